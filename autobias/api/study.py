@@ -12,8 +12,9 @@ from autobias.batch.checkpoint import Checkpoint
 from autobias.batch.chunks import check_result_size, replicate_keys, run_chunks
 from autobias.batch.mapping import chunk_size
 from autobias.batch.workers import on_executor
-from autobias.core.arrays import as_key, take
+from autobias.core.arrays import take
 from autobias.core.errors import AutobiasError, check_count, check_level, warn
+from autobias.core.random import as_key
 from autobias.estimation.estimators import as_estimator, is_estimator
 from autobias.inference import intervals as interval_kinds
 from autobias.inference import tests as test_kinds

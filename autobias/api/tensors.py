@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError, ExpectationError, warn
 from autobias.estimation.fitting import check_information
 from autobias.estimation.planning import plan_expectations
@@ -24,6 +23,7 @@ from autobias.tensors.adjustments import parameter_bias
 from autobias.tensors.cumulants import MOST_PARAMETERS, full_tensors
 from autobias.tensors.moments import Moments
 from autobias.tensors.simulation_error import batch_means
+from autobias.tracing.compiling import compiled
 
 
 @compiled

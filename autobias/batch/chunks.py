@@ -18,8 +18,8 @@ from jax import Array
 
 from autobias.batch.checkpoint import Checkpoint
 from autobias.batch.workers import Task, Workers
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError
+from autobias.tracing.compiling import compiled
 
 # Bytes of results that one call may return.
 MOST_BYTES = 8 * 2**30

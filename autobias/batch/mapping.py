@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from autobias.core.compiling import compiled
+from autobias.tracing.compiling import compiled
 
 # Numbers in one batch's largest array. A CPU wants them in its cache; a GPU wants many.
 _BATCH_NUMBERS = {"cpu": 2**15}

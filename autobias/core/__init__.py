@@ -1,1 +1,1 @@
-"""Errors, statuses, small numerics and the tracing of users' functions."""
+"""Errors, statuses, array helpers and random streams."""

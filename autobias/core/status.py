@@ -2,6 +2,14 @@
 
 from enum import IntEnum
 
+import numpy as np
+
+from autobias.core.arrays import namespace, select
+from autobias.core.shapes import Count, Flag
+
+# The status of a search that has not ended.
+RUNNING = -1
+
 
 class Status(IntEnum):
     """How a fit ended. Under `jit` or `vmap` it is an integer array with these values."""
@@ -34,3 +42,11 @@ _LABELS = {
     Status.NOT_FINITE: "not finite",
     Status.RESAMPLING_FAILED: "resampling failed",
 }
+
+
+def first_status(*cases: tuple[Flag, int], otherwise: Count | int) -> Count:
+    """The status of the first case that holds."""
+    status = otherwise
+    for holds, value in reversed(cases):
+        status = select(holds, int(value), status)
+    return namespace(status).asarray(status, np.int32)[()]

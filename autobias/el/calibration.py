@@ -9,7 +9,6 @@ from jax import Array
 from scipy import special
 
 from autobias.core.arrays import is_traced
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError, check_count, check_level, warn
 from autobias.core.status import Status
 from autobias.el import profile
@@ -21,6 +20,7 @@ from autobias.equations.resampling import check_whole, draw_counts, over_keys, t
 from autobias.equations.whitening import centred, whiten
 from autobias.inference.intervals import check_choice
 from autobias.inference.targets import Target
+from autobias.tracing.compiling import compiled
 
 LABELS = {
     "chi2": "χ²",

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from autobias.core.errors import AutobiasError
-from autobias.core.linalg import invert, times
 from autobias.el.dual import Dual
 from autobias.equations.whitening import centred
 from autobias.inference.intervals import check_choice
+from autobias.numerics.linalg import invert, times
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from autobias.core.arrays import all_finite, by_precision
-from autobias.core.linalg import inner, invert, times
-from autobias.core.status import Status
+from autobias.core.status import Status, first_status
 from autobias.equations.descent import RUNNING
 from autobias.equations.whitening import whiten
-from autobias.estimation.problem import first_status
+from autobias.numerics.linalg import inner, invert, times
 
 _MOST_STEPS = 1000
 
@@ -69,7 +68,7 @@ def maximise(dual: Dual) -> Solution:
         scaled = rows / (1 + times(rows, multiplier))[:, None]
         weighted = counts[:, None] * scaled
         gradient = weighted.sum(axis=0)
-        curvature = inner(weighted, scaled).reshape(1, 1) if size == 1 else weighted.T @ scaled
+        curvature = inner(weighted.T, scaled.T)[None] if size == 1 else weighted.T @ scaled
         if ridge is not None:
             gradient, curvature = gradient + linear - times(ridge, multiplier), curvature + ridge
         inverse = invert(curvature)

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from autobias.core.compiling import compiled
-from autobias.core.status import Status
+from autobias.core.status import Status, first_status
 from autobias.el import dual
 from autobias.el.corrections import Correction, Extended
 from autobias.equations import moments
@@ -17,9 +16,9 @@ from autobias.equations.paths import Surface, reach
 from autobias.equations.reading import Equations
 from autobias.equations.smoothness import flag_jumps
 from autobias.equations.whitening import whiten
-from autobias.estimation.problem import first_status
 from autobias.inference.targets import Target
 from autobias.likelihood.constraints import Box
+from autobias.tracing.compiling import compiled
 
 
 class Ratio(eqx.Module):

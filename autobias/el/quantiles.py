@@ -10,18 +10,17 @@ import numpy as np
 from jax import Array
 
 from autobias.core.arrays import is_traced
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError, warn
-from autobias.core.status import Status
+from autobias.core.status import Status, first_status
 from autobias.el.calibration import LABELS, Reference
 from autobias.el.hypothesis import Test, judge
 from autobias.el.profile import Statistic
 from autobias.el.ready_made import one_variable
 from autobias.equations.estimates import STATIC, Estimates, as_status, concrete, read_null, result
-from autobias.estimation.problem import first_status
 from autobias.inference.intervals import check_choice
 from autobias.likelihood.parameters import flatten
 from autobias.results.summary import Summary
+from autobias.tracing.compiling import compiled
 
 
 def _ratio(below: Array, up_to: Array, n: Array, probability: Any) -> tuple[Array, Array]:

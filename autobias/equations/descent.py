@@ -13,11 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from autobias.core.arrays import all_finite, by_precision, select
-from autobias.core.linalg import inner, invert, times
-from autobias.core.status import Status
-from autobias.estimation.problem import first_status
+from autobias.core.status import Status, first_status
 from autobias.inference.targets import Target
 from autobias.likelihood.constraints import Box
+from autobias.numerics.linalg import inner, invert, times
 
 RUNNING = -1
 _PROJECTIONS = 8

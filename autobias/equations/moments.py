@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from autobias.core.arrays import by_precision
-from autobias.core.linalg import invert, norm
-from autobias.core.status import Status
+from autobias.core.status import Status, first_status
 from autobias.equations.descent import RUNNING, Point, least_squares, minimise
 from autobias.equations.reading import Equations
 from autobias.equations.whitening import whiten
-from autobias.estimation.problem import first_status
 from autobias.likelihood.constraints import Box
+from autobias.numerics.linalg import invert, norm
 
 
 class Root(NamedTuple):

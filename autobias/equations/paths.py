@@ -13,13 +13,12 @@ from jax import Array
 
 from autobias.batch.mapping import map_within
 from autobias.core.arrays import by_precision, float_type, select, under_transformation
-from autobias.core.compiling import compiled
-from autobias.core.linalg import invert, norm
-from autobias.core.status import Status
+from autobias.core.status import Status, first_status
 from autobias.equations.descent import RUNNING, Restriction, blank, minimise
-from autobias.estimation.problem import first_status
 from autobias.inference.targets import Target
 from autobias.likelihood.constraints import Box
+from autobias.numerics.linalg import invert, norm
+from autobias.tracing.compiling import compiled
 
 # A statistic still below its critical value this many standard errors out never reaches it.
 _UNBOUNDED = 1e5

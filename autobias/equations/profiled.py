@@ -10,11 +10,11 @@ import numpy as np
 
 from autobias.core.arrays import float_type, is_traced
 from autobias.core.errors import AutobiasError
-from autobias.core.program import trace
 from autobias.equations.estimates import Estimates, check_restrictions, concrete, result
 from autobias.equations.paths import Surface, distances, linearise
 from autobias.inference.targets import Target, function_target
 from autobias.likelihood.parameters import Layout, flatten
+from autobias.tracing.program import trace
 
 
 @result

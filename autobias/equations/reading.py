@@ -12,13 +12,13 @@ from jax import Array
 
 from autobias.core.arrays import float_type, is_traced
 from autobias.core.errors import AutobiasError, rows_where
-from autobias.core.program import Traced, trace
 from autobias.likelihood.calling import as_vector, flat_shape, one_row, trace_with_covariates
 from autobias.likelihood.constraints import Box, make_box
 from autobias.likelihood.data import Data, read_data, readings
 from autobias.likelihood.density import trace_density
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout, flatten
+from autobias.tracing.program import Traced, trace
 
 MOST_EQUATIONS = 500
 

@@ -10,8 +10,9 @@ from jax import Array
 
 from autobias.batch.chunks import check_result_size, replicate_keys, run_chunks
 from autobias.batch.mapping import Batches, batch_width, chunk_size, is_long, map_within
-from autobias.core.arrays import as_key, float_type, is_traced, under_transformation
+from autobias.core.arrays import float_type, is_traced, under_transformation
 from autobias.core.errors import AutobiasError
+from autobias.core.random import as_key
 
 
 def check_whole(weights: Any) -> None:

@@ -9,12 +9,11 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from autobias.core.program import Traced
-from autobias.core.status import Status
+from autobias.core.status import Status, first_status
 from autobias.equations.reading import Equations
 from autobias.equations.whitening import whiten
-from autobias.estimation.problem import first_status
-from autobias.likelihood.predictors import downstream
+from autobias.tracing.predictors import downstream
+from autobias.tracing.program import Traced
 
 _STEPS = {
     *("lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"),

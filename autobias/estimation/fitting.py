@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from autobias.core.arrays import all_finite, as_key, take
-from autobias.core.compiling import compiled
+from autobias.core.arrays import all_finite, take
 from autobias.core.errors import AutobiasError
+from autobias.core.random import as_key
 from autobias.core.status import Status
 from autobias.estimation import openings
 from autobias.estimation.estimators.base import Estimator
@@ -25,6 +25,7 @@ from autobias.estimation.rescue import Attempts, one_by_one
 from autobias.estimation.sandwich import objective
 from autobias.likelihood.likelihood import flat_directions
 from autobias.likelihood.setup import Setup, check_design, not_finite, unidentified
+from autobias.tracing.compiling import compiled
 
 
 @dataclass(frozen=True)

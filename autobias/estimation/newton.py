@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from autobias.core.arrays import all_finite, by_precision, select
-from autobias.core.compiling import compiled
-from autobias.core.linalg import inner, invert, norm, times
-from autobias.core.status import Status
-from autobias.estimation.problem import Controls, Solution, first_status, noise_floor, solution
+from autobias.core.status import Status, first_status
+from autobias.estimation.problem import Controls, Solution, noise_floor, solution
 from autobias.likelihood.likelihood import Likelihood, Observed
+from autobias.numerics.linalg import inner, invert, norm, times
+from autobias.tracing.compiling import compiled
 
 _RUNNING = -1
 # An opening move stops about this many standard errors from the maximum.

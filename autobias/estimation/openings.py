@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from autobias.core.compiling import compiled
 from autobias.estimation.newton import OPENING_TOLERANCE, maximise
 from autobias.estimation.problem import Solution, controls
 from autobias.estimation.sandwich import objective
 from autobias.likelihood.likelihood import Likelihood
+from autobias.tracing.compiling import compiled
 
 
 def approach(likelihood: Likelihood, y: Array, start: Array) -> Solution:

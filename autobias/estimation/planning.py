@@ -6,9 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.core.arrays import as_key
 from autobias.core.errors import AutobiasError, ExpectationError
-from autobias.core.program import Traced
+from autobias.core.random import as_key
 from autobias.estimation.estimators.base import Estimator
 from autobias.expectation import diagnosis
 from autobias.expectation.monte_carlo import Simulation, default_draws
@@ -25,6 +24,7 @@ from autobias.likelihood.density import trace_sample
 from autobias.likelihood.model import Exact, Model, MonteCarlo, rule_settings, with_support
 from autobias.likelihood.setup import Setup
 from autobias.tensors.simulation_error import check_sampler
+from autobias.tracing.program import Traced
 
 
 @dataclass(frozen=True)

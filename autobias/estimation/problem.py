@@ -164,11 +164,3 @@ def solution(
     drift = jnp.zeros_like(likelihood.coordinates.origin)
     counts = jnp.asarray(status, jnp.int32), jnp.asarray(iterations, jnp.int32)
     return Solution(phi, cov, loglik, *counts, jnp.zeros(()), drift, Resamples(*[none] * 4))
-
-
-def first_status(*cases: tuple[Any, int], otherwise: Any) -> Array:
-    """The status of the first case that holds."""
-    status = otherwise
-    for holds, value in reversed(cases):
-        status = jnp.where(holds, int(value), status)
-    return status.astype(jnp.int32)

@@ -14,7 +14,6 @@ from jax import Array
 from autobias.batch.mapping import map_within
 from autobias.core.arrays import float_type, is_traced, take
 from autobias.core.errors import AutobiasError, rows_where, unknown
-from autobias.core.program import Traced
 from autobias.core.status import Status
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.problem import Problem, Resamples, Solution, replicate_controls
@@ -22,6 +21,7 @@ from autobias.estimation.sandwich import Groups, read_groups
 from autobias.expectation.sampler import Inversion
 from autobias.likelihood.calling import flat_shape, trace_with_covariates, with_covariates
 from autobias.likelihood.setup import Setup
+from autobias.tracing.program import Traced
 
 MOST_ROWS = 10_000_000
 

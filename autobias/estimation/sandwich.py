@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError, rows_where
-from autobias.core.linalg import invert, times
 from autobias.likelihood.likelihood import Likelihood, Observed
+from autobias.numerics.linalg import invert
+from autobias.tracing.compiling import compiled
 
 
 class Groups(eqx.Module):
@@ -72,7 +72,7 @@ class Sandwich:
     def adjustment(self) -> Array:
         """A_r = −tr(j⁻¹d_r) − ½ tr(j⁻¹ e j⁻ᵀ u_r); for an objective, the slope of −½ tr(j⁻¹e)."""
         _, first, second = self._slopes
-        moved = times(self._design.jacobian, self._units @ self.inverse.T)
+        moved = (self._design.jacobian * (self._units @ self.inverse.T)).sum(-1)
         curved = jnp.sum(second * self._design.spread(self.cov)[:, :, None], axis=(0, 1))
         return -self._design.pull(jnp.sum(first * moved[:, None], axis=0) + curved / 2)
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from autobias.core.arrays import all_finite, by_precision, select
-from autobias.core.linalg import Inverse, inner, times
-from autobias.core.status import Status
-from autobias.estimation.problem import Controls, first_status, noise_floor
+from autobias.core.status import Status, first_status
+from autobias.estimation.problem import Controls, noise_floor
+from autobias.numerics.linalg import Inverse, inner, times
 
 _RUNNING = -1
 
@@ -71,8 +71,8 @@ class _State(NamedTuple):
 def _extrapolate(state: _State) -> Array:
     """The combination of recent steps whose residual is shortest, in standard errors."""
     points, steps = state.history
-    weighted = times(state.at.information, steps[:, None, :])
-    (a, b), (_, d) = times(weighted[:, None, :], steps)
+    weighted = times(state.at.information, steps)
+    (a, b), (_, d) = times(steps, weighted)
     u, v = times(weighted, state.step)
     determinant = a * d - b * b
     two = determinant > by_precision(1e-8, 1e-3) * a * d

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from autobias.core.arrays import float_type
-from autobias.core.compiling import compiled
 from autobias.expectation import locate
 from autobias.expectation.rule import Rule, block_rows, map_rows
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
+from autobias.tracing.compiling import compiled
 
 MOST_NODES = 4096
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from autobias.core.blocks import Pick, cache_rows, join_blocks, sum_blocks
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
+from autobias.numerics.blocks import Pick, cache_rows, join_blocks, sum_blocks
 
 # Numbers held at once for one block of rows.
 BLOCK_BUDGET = 2**21

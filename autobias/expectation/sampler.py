@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from autobias.core.compiling import compiled
-from autobias.core.program import Traced
 from autobias.expectation import locate, tables
 from autobias.expectation.quadrature import Quadrature
 from autobias.expectation.rule import Expectation, block_rows, map_rows
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
+from autobias.tracing.compiling import compiled
+from autobias.tracing.program import Traced
 
 _MOST_CELLS = 16384
 # Larger tables are not kept; they are built block by block for each chunk of replicates.

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from autobias.core.arrays import by_precision, float_type, is_traced, take
-from autobias.core.compiling import compiled
 from autobias.expectation import lattice, quadrature
 from autobias.expectation.rule import Expectation, Rule
 from autobias.expectation.terms import Checks, check, make_terms
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.support import Support
+from autobias.tracing.compiling import compiled
 
 _PROBED_ROWS = 24
 _ALWAYS_ENUMERATE = 32

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from autobias.core.arrays import float_type
-from autobias.core.compiling import compiled
 from autobias.core.errors import ExpectationError
 from autobias.expectation import diagnosis
 from autobias.expectation.selection import Prober, Trial, exact_enough
@@ -16,6 +15,7 @@ from autobias.likelihood import support as supports
 from autobias.likelihood.domain import resolve
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.support import Support
+from autobias.tracing.compiling import compiled
 
 _MOST_CATEGORIES = 32
 _NEGATIVE, _INSIDE_UNIT, _ABOVE_ONE = slice(0, 4), slice(4, 7), slice(7, None)

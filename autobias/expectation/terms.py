@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from autobias.core.arrays import by_precision
-from autobias.core.compiling import held, sum_along
 from autobias.expectation.rule import BLOCK_BUDGET, Rule
 from autobias.likelihood.design import Design
 from autobias.likelihood.likelihood import Likelihood, derivatives
+from autobias.tracing.compiling import held, sum_along
 
 
 class Terms(NamedTuple):

@@ -5,11 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from autobias.core.arrays import is_traced
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError, ExpectationError, check_count
-from autobias.core.status import Status
+from autobias.core.status import Status, first_status
 from autobias.equations.estimates import concrete
-from autobias.estimation.problem import first_status
 from autobias.indirect.bridges import Bridge, read_stated
 from autobias.indirect.expected import Averaged, ByRule, Expected, read_expected
 from autobias.indirect.finishing import check_count_of_statistics, finish, read_free
@@ -19,6 +17,7 @@ from autobias.indirect.simulated import read_simulator
 from autobias.indirect.statistics import read_statistic
 from autobias.indirect.variances import LABELS, observe, row_count, source_of
 from autobias.likelihood.model import Model
+from autobias.tracing.compiling import compiled
 
 INEXACT = (
     "The expectation of the naive estimating function could not be made exact. It may have a step "

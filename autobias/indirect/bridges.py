@@ -11,10 +11,10 @@ from jax import Array
 
 from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError
-from autobias.core.program import Traced, trace
 from autobias.indirect.variances import Observed
 from autobias.likelihood.calling import as_vector, explain_trace_failure, flat_shape
 from autobias.likelihood.parameters import Layout
+from autobias.tracing.program import Traced, trace
 
 
 @dataclass(frozen=True)

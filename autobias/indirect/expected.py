@@ -12,7 +12,6 @@ from jax import Array
 
 from autobias.core.arrays import is_traced
 from autobias.core.errors import AutobiasError
-from autobias.core.program import Traced
 from autobias.equations.reading import Equations, read_rows
 from autobias.equations.whitening import centred
 from autobias.estimation.planning import plan_expectations
@@ -26,6 +25,7 @@ from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout
 from autobias.likelihood.setup import set_up
+from autobias.tracing.program import Traced
 
 
 @dataclass(frozen=True)

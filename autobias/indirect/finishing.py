@@ -6,20 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import float_type, is_traced
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError, listing, warn
-from autobias.core.status import Status
+from autobias.core.status import Status, first_status
 from autobias.equations.descent import Point
 from autobias.equations.diagnosis import undetermined
 from autobias.equations.estimates import as_status, concrete
 from autobias.equations.paths import Surface
 from autobias.equations.reading import read_parameters
-from autobias.estimation.problem import first_status
 from autobias.indirect.fits import Description, Fit
 from autobias.indirect.matching import Distance, Match, Problem, first_probes, nearby
 from autobias.inference.targets import Target
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.parameters import Layout, flatten
+from autobias.tracing.compiling import compiled
 
 
 class Parameters(NamedTuple):

@@ -11,10 +11,8 @@ from jax import Array
 from scipy import special
 
 from autobias.core.arrays import is_traced
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError, check_level
-from autobias.core.linalg import invert
-from autobias.core.status import Status
+from autobias.core.status import Status, first_status
 from autobias.equations.estimates import (
     STATIC,
     Estimates,
@@ -27,15 +25,16 @@ from autobias.equations.estimates import (
 from autobias.equations.paths import Surface, reach
 from autobias.equations.profiled import Profiled
 from autobias.equations.reading import Equations, read_equations
-from autobias.estimation.problem import first_status
 from autobias.indirect.matching import Problem, standardiser
 from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
 from autobias.inference.targets import Target, named_positions, selection
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.model import Model, as_model
 from autobias.likelihood.parameters import Layout
+from autobias.numerics.linalg import invert
 from autobias.results.hypothesis import HypothesisTest
 from autobias.results.summary import Summary, number, p_value
+from autobias.tracing.compiling import compiled
 
 
 class Description(NamedTuple):

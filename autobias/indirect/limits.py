@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from autobias.core.arrays import as_key, by_precision, is_traced
+from autobias.core.arrays import by_precision, is_traced
 from autobias.core.errors import AutobiasError, ExpectationError, check_count
+from autobias.core.random import as_key
 from autobias.core.status import Status
 from autobias.equations.estimates import concrete
 from autobias.equations.reading import read_rows

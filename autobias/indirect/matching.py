@@ -9,15 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from autobias.core.arrays import by_precision
-from autobias.core.compiling import compiled
-from autobias.core.linalg import inner, invert, norm
-from autobias.core.status import Status
+from autobias.core.status import Status, first_status
 from autobias.equations.descent import RUNNING, Point, least_squares, minimise
-from autobias.estimation.problem import first_status
 from autobias.indirect.bridges import Bridge
 from autobias.indirect.variances import Observed
 from autobias.inference.targets import Target
 from autobias.likelihood.constraints import Box
+from autobias.numerics.linalg import inner, invert, norm
+from autobias.tracing.compiling import compiled
 
 
 class Problem(eqx.Module):

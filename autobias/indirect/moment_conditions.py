@@ -10,9 +10,7 @@ import numpy as np
 from jax import Array
 
 from autobias.core.arrays import is_traced
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError
-from autobias.core.linalg import invert
 from autobias.core.status import Status
 from autobias.equations.descent import minimise
 from autobias.equations.diagnosis import STEPS
@@ -27,6 +25,8 @@ from autobias.indirect.matching import Distance, Match, Problem, match, standard
 from autobias.indirect.variances import Observed, read_matrix
 from autobias.inference.intervals import check_choice
 from autobias.likelihood.model import Model
+from autobias.numerics.linalg import invert
+from autobias.tracing.compiling import compiled
 
 _TITLES = {
     "two_step": "Two-step GMM",

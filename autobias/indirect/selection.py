@@ -11,12 +11,12 @@ from jax import Array
 from autobias.batch.chunks import run_chunks
 from autobias.batch.mapping import Batches, batch_width, chunk_size, is_long
 from autobias.core.errors import AutobiasError, check_count, listing, unknown, warn
-from autobias.core.linalg import invert, norm, times
 from autobias.equations.descent import Point, minimise
 from autobias.equations.paths import Surface
 from autobias.indirect.fits import Fit
 from autobias.inference.intervals import check_choice
 from autobias.inference.targets import named_positions
+from autobias.numerics.linalg import invert, norm, times
 from autobias.results.summary import Summarised, Summary, Table, frame, number, summarise
 
 _MOST_OPTIONAL = 16

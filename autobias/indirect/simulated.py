@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 
 from autobias.batch.mapping import map_within
-from autobias.core.arrays import as_key
 from autobias.core.errors import AutobiasError
-from autobias.core.program import Traced, trace
+from autobias.core.random import as_key
 from autobias.equations.reading import Equations
 from autobias.equations.smoothness import may_jump
 from autobias.indirect.bridges import Bridge
@@ -20,6 +19,7 @@ from autobias.indirect.statistics import Statistic
 from autobias.indirect.variances import Observed
 from autobias.likelihood.calling import explain_trace_failure, flat_shape
 from autobias.likelihood.parameters import Layout
+from autobias.tracing.program import Traced, trace
 
 SIMULATOR_CALL = "It is called as simulate(key, theta), with a JAX key."
 # Keeps the simulations apart from data that the user drew with the same key.

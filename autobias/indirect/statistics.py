@@ -10,9 +10,7 @@ import numpy as np
 from jax import Array
 
 from autobias.core.arrays import is_traced, under_transformation
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError
-from autobias.core.program import Traced
 from autobias.core.status import Status
 from autobias.equations import moments
 from autobias.equations.diagnosis import check_root
@@ -29,6 +27,8 @@ from autobias.likelihood.calling import as_vector, trace_with_covariates
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout, flatten
+from autobias.tracing.compiling import compiled
+from autobias.tracing.program import Traced
 
 
 @dataclass(frozen=True)

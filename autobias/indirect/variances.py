@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from autobias.core.arrays import as_key, by_precision, float_type, is_traced, take
+from autobias.core.arrays import by_precision, float_type, is_traced, take
 from autobias.core.errors import AutobiasError, warn
-from autobias.core.program import Traced
+from autobias.core.random import as_key
 from autobias.equations.reading import Equations
 from autobias.equations.resampling import check_whole, draw_counts, over_keys, too_many_lost
 from autobias.indirect.statistics import Statistic, call_untraced, evaluate, root_of
 from autobias.inference.intervals import check_choice
 from autobias.likelihood.data import as_numbers
+from autobias.tracing.program import Traced
 
 LABELS = {
     "sandwich": "the sandwich",

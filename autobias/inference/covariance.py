@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError
-from autobias.core.linalg import Inverse, invert
 from autobias.estimation.planning import plan_expectations
 from autobias.estimation.problem import Problem
 from autobias.estimation.sandwich import Groups, Sandwich, read_groups
 from autobias.inference.cases import Method
+from autobias.numerics.linalg import Inverse, invert
+from autobias.tracing.compiling import compiled
 
 KINDS = ("expected", "observed", "sandwich")
 

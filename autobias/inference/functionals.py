@@ -13,11 +13,11 @@ from jax import Array
 
 from autobias.batch.mapping import map_within, padded
 from autobias.core.arrays import float_type
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError, listing
 from autobias.inference.targets import Target, function_target
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.parameters import Layout, flatten
+from autobias.tracing.compiling import compiled
 
 MOST_COMPONENTS = 2000
 _BLOCK_NUMBERS, _WIDEST_BLOCK = 2**20, 512

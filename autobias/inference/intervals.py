@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from autobias.core.compiling import compiled
 from autobias.core.distributions import normal_quantile
 from autobias.core.errors import check_level, unknown
 from autobias.estimation.problem import Solution
@@ -17,6 +16,7 @@ from autobias.inference import profile, resampled
 from autobias.inference.cases import Cases, estimates
 from autobias.inference.targets import Target
 from autobias.likelihood.design import Coordinates
+from autobias.tracing.compiling import compiled
 
 METHODS = ("wald", "profile", "score", *resampled.METHODS)
 ALTERNATIVES = ("two-sided", "less", "greater")

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from autobias.core.arrays import take
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError
 from autobias.estimation.estimators.base import AdjustedScore
 from autobias.estimation.estimators.correction import Correction
@@ -29,6 +28,7 @@ from autobias.inference.intervals import delta_method
 from autobias.inference.targets import Target
 from autobias.tensors.adjustments import mean_adjustment, median_shift
 from autobias.tensors.moments import Moments
+from autobias.tracing.compiling import compiled
 
 METHODS = ("plugin", "corrected", "median", "simulation_average")
 _DRAWS_AT_ONCE = 2**22

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from autobias.core.compiling import compiled
 from autobias.core.distributions import normal_cdf, normal_quantile
 from autobias.core.status import Status
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.problem import Problem, Solution, replicate_controls
 from autobias.estimation.resampling import Scheme, refit
 from autobias.estimation.sandwich import Sandwich
+from autobias.tracing.compiling import compiled
 
 METHODS = ("percentile", "basic", "studentised", "bca")
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from autobias.core.arrays import by_precision, select
-from autobias.core.linalg import Inverse, invert, norm
 from autobias.core.status import Status
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.problem import Problem, controls
 from autobias.estimation.scoring import Equations, find_root
 from autobias.inference.targets import Target
+from autobias.numerics.linalg import Inverse, invert, norm
 
 
 class Point(NamedTuple):

@@ -11,10 +11,10 @@ from jax import Array
 
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError
-from autobias.core.program import Traced
 from autobias.likelihood.calling import trace_of_parameters
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.parameters import Layout
+from autobias.tracing.program import Traced
 
 
 class Target(eqx.Module):

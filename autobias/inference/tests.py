@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from autobias.batch.mapping import map_within
-from autobias.core.compiling import compiled
 from autobias.core.distributions import chi_square_tail, normal_cdf
 from autobias.core.errors import AutobiasError
 from autobias.core.status import Status
@@ -21,6 +20,7 @@ from autobias.inference.intervals import linearise
 from autobias.inference.profile import summit
 from autobias.inference.restricted import Point, walk_to_null
 from autobias.inference.targets import Target
+from autobias.tracing.compiling import compiled
 
 METHODS = ("wald", "score", "lr", "bartlett")
 

@@ -10,9 +10,9 @@ from jax import Array
 
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError
-from autobias.core.program import Traced, trace
 from autobias.likelihood.data import readings
 from autobias.likelihood.parameters import Layout
+from autobias.tracing.program import Traced, trace
 
 
 def flat_shape(layout: Layout) -> jax.ShapeDtypeStruct:

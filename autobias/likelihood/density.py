@@ -13,7 +13,6 @@ from jax import Array
 
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError
-from autobias.core.program import Program, Traced
 from autobias.likelihood.calling import (
     accepts,
     as_vector,
@@ -25,13 +24,14 @@ from autobias.likelihood.calling import (
 from autobias.likelihood.data import readings
 from autobias.likelihood.model import EstimatingFunction, Model
 from autobias.likelihood.parameters import Layout
-from autobias.likelihood.predictors import (
+from autobias.tracing.predictors import (
     RESPONSE,
     THETA,
     downstream,
     find_predictors,
     last_before_response,
 )
+from autobias.tracing.program import Program, Traced
 
 
 class Density(eqx.Module):

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from autobias.core.arrays import all_finite, by_precision, select
-from autobias.core.blocks import Pick, cache_rows, sum_blocks
-from autobias.core.linalg import times, triangular_root
+from autobias.numerics.blocks import Pick, cache_rows, sum_blocks
+from autobias.numerics.linalg import triangular_root
 
 # Below this many entries the products of the design's columns are kept, which turns the
 # information of a whole batch of replicates into one matrix product.
@@ -95,7 +95,7 @@ class Design(eqx.Module):
             return (matrix.ravel() @ self.products[1]).reshape(len(self.offset), *self.offset.shape)
         mapped = self.jacobian @ matrix
         if len(mapped) <= 4:
-            return times(mapped[:, None], self.jacobian[None])
+            return (mapped[:, None] * self.jacobian[None]).sum(-1)
         return jnp.einsum("anq,bnq->abn", mapped, self.jacobian)
 
     def rows(self, pick: Any) -> "Design":

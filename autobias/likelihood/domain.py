@@ -11,8 +11,8 @@ from jax import Array
 
 from autobias.core.arrays import float_type, is_traced
 from autobias.core.errors import AutobiasError, listing, rows_where
-from autobias.core.logarithms import log1p_of_fraction
 from autobias.likelihood.support import Bound, Support
+from autobias.tracing.logarithms import log1p_of_fraction
 
 
 class Domain(eqx.Module):

@@ -12,12 +12,11 @@ import numpy as np
 from jax import Array
 
 from autobias.core.arrays import by_precision, float_type
-from autobias.core.blocks import Pick, cache_rows, join_blocks, sum_blocks
-from autobias.core.compiling import compiled
-from autobias.core.linalg import times
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.density import Density
 from autobias.likelihood.design import Coordinates, Design, whitening, with_products
+from autobias.numerics.blocks import Pick, cache_rows, join_blocks, sum_blocks
+from autobias.tracing.compiling import compiled
 
 
 class Observed(NamedTuple):
@@ -93,19 +92,19 @@ class Likelihood(eqx.Module):
         if self.density.is_score:
             return None, self.by_row(phi, y, order)
         value, *slopes = self.by_row(phi, y, order + 1)
-        return times(value, self.weights), slopes
+        return (value * self.weights).sum(), slopes
 
     def loglik(self, phi: Array, y: Array) -> Array:
-        return times(self.by_row(phi, y, 0)[0], self.weights)
+        return (self.by_row(phi, y, 0)[0] * self.weights).sum()
 
     def loglik_and_score(self, phi: Array, y: Array) -> tuple[Array, Array]:
         value, slope = self.by_row(phi, y, 1)
-        return times(value, self.weights), self.design.pull(slope * self.weights)
+        return (value * self.weights).sum(), self.design.pull(slope * self.weights)
 
     def observed(self, phi: Array, y: Array) -> Observed:
         value, slope, curvature = self.by_row(phi, y, 2)
         return Observed(
-            times(value, self.weights),
+            (value * self.weights).sum(),
             self.design.pull(slope * self.weights),
             self.design.gram(-curvature * self.weights),
         )

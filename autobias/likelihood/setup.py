@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from autobias.core.arrays import by_precision, float_type, under_transformation
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError, rows_where
 from autobias.likelihood.constraints import make_box
 from autobias.likelihood.data import Data, read_data
@@ -19,6 +18,7 @@ from autobias.likelihood.domain import Domain, check_responses, resolve
 from autobias.likelihood.likelihood import Likelihood, bind, flat_directions
 from autobias.likelihood.model import Model, as_model
 from autobias.likelihood.parameters import Layout, flatten
+from autobias.tracing.compiling import compiled
 
 
 @dataclass(frozen=True)

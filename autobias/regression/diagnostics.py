@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError
-from autobias.core.program import Traced, trace
 from autobias.estimation.fitting import Fitted
 from autobias.estimation.planning import plan_expectations
 from autobias.expectation.rule import Expectation, block_rows, map_rows
@@ -22,6 +20,8 @@ from autobias.regression.families.base import Row
 from autobias.regression.links import IDENTITY, Linked
 from autobias.regression.reading import Reading
 from autobias.tensors.moments import Moments
+from autobias.tracing.compiling import compiled
+from autobias.tracing.program import Traced, trace
 
 RESIDUALS = ("response", "pearson", "deviance", "score")
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.core.arrays import as_key
 from autobias.core.errors import AutobiasError, check_count, listing, warn
+from autobias.core.random import as_key
 from autobias.core.status import Status
 from autobias.estimation.fitting import Fitted
 from autobias.estimation.messages import cautions

@@ -10,13 +10,13 @@ from jax import Array
 
 from autobias.batch.chunks import check_result_size, replicate_keys, run_chunks
 from autobias.batch.mapping import Batches, batch_width, chunk_size, is_long
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError
 from autobias.estimation.problem import Problem, Solution, replicate_controls
 from autobias.estimation.resampling import Scheme, work_size
 from autobias.estimation.rescue import Attempts
 from autobias.inference.cases import Method
 from autobias.inference.resampled import sample_score, score_to_estimate
+from autobias.tracing.compiling import compiled
 
 
 class Refits(NamedTuple):

@@ -15,13 +15,13 @@ from jax import Array
 from autobias.batch.mapping import Batches, batch_width, is_long
 from autobias.core.arrays import take
 from autobias.core.errors import AutobiasError
-from autobias.core.program import Traced, trace
 from autobias.core.status import Status
 from autobias.estimation.problem import Resamples
 from autobias.likelihood.calling import accepts, as_vector
 from autobias.likelihood.data import readings
 from autobias.simulation.procedures import Chunk, Outcome, Request
 from autobias.simulation.quantities import with_plugins
+from autobias.tracing.program import Traced, trace
 
 
 class Estimate(NamedTuple):

@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array
 
 from autobias.batch.chunks import replicate_keys
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError
-from autobias.core.program import Traced, trace
 from autobias.expectation.sampler import Sampler
 from autobias.likelihood.calling import accepts, explain_trace_failure
 from autobias.likelihood.data import readings
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.setup import Setup
+from autobias.tracing.compiling import compiled
+from autobias.tracing.program import Traced, trace
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from autobias.core.compiling import held
-from autobias.core.linalg import times
 from autobias.expectation.terms import Terms
+from autobias.numerics.linalg import times
 from autobias.tensors.moments import Moments
+from autobias.tracing.compiling import held
 
 
 def _apply(matrix: Array, vectors: Array) -> Any:
@@ -73,7 +73,7 @@ def median_shift(moments: Moments, contrasts: Array) -> Array:
         curvature = jnp.einsum("abmn,anr,bnr->rmn", terms.hessian, along, along)
         return times(terms.mean(slope * (slope**2 / 3 + curvature / 2)), terms.weights)
 
-    variances = times(directions, contrasts)
+    variances = (directions * contrasts).sum(-1)
     return moments.total(on_block) / jnp.where(variances > 0, variances, 1.0)
 
 

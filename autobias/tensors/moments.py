@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from autobias.core.linalg import invert
 from autobias.expectation.rule import Expectation, block_rows, fold_rows
 from autobias.expectation.terms import Terms, check, make_terms
 from autobias.likelihood.likelihood import Likelihood
+from autobias.numerics.linalg import invert
 
 
 class Moments:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from autobias.core.compiling import compiled
 from autobias.core.errors import ExpectationError
 from autobias.expectation.diagnosis import OTHER_ROUTES
 from autobias.expectation.rule import Expectation
@@ -18,6 +17,7 @@ from autobias.expectation.terms import Terms
 from autobias.likelihood.likelihood import Likelihood
 from autobias.tensors.adjustments import parameter_bias
 from autobias.tensors.moments import Moments
+from autobias.tracing.compiling import compiled
 
 _BATCHES = 16
 # With 16 batches a sound sampler passes this many standard errors about once in a million.

@@ -271,7 +271,7 @@ def test_a_fit_and_a_study_chunk_lower_for_cuda(monkeypatch):
 
 
 def test_compiled_code_is_dropped_before_memory_maps_run_out(monkeypatch):
-    from autobias.core import compiling
+    from autobias.tracing import compiling
 
     cleared = []
     monkeypatch.setattr(compiling, "_SHORTEST_COMPILATION", 0)

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from autobias.core.arrays import all_finite
-from autobias.core.compiling import compiled
-from autobias.core.linalg import invert, norm
 from autobias.core.status import Status
 from autobias.estimation.openings import by_newton
 from autobias.estimation.problem import Problem, Solution, solution
 from autobias.estimation.scoring import Equations, find_root
 from autobias.likelihood.setup import Setup
+from autobias.numerics.linalg import invert, norm
 from autobias.tensors.moments import Moments
+from autobias.tracing.compiling import compiled
 
 
 class Estimator(eqx.Module):

@@ -4,12 +4,12 @@ from typing import ClassVar
 
 from jax import Array
 
-from autobias.core.compiling import compiled
 from autobias.core.status import Status
 from autobias.estimation.estimators.base import Estimator, settle, vouched
 from autobias.estimation.estimators.ml import maximum
 from autobias.estimation.problem import Problem, Solution
 from autobias.tensors.adjustments import first_order_bias
+from autobias.tracing.compiling import compiled
 
 
 class Correction(Estimator):

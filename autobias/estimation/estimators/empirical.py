@@ -9,9 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from autobias.core.arrays import all_finite, select
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError
-from autobias.core.linalg import invert
 from autobias.core.status import Status
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.newton import maximise
@@ -20,6 +18,8 @@ from autobias.estimation.sandwich import Groups, Sandwich, objective, precision,
 from autobias.estimation.scoring import Equations, find_root
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.setup import Setup
+from autobias.numerics.linalg import invert
+from autobias.tracing.compiling import compiled
 
 
 class Unadjusted(Estimator):

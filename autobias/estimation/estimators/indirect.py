@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from autobias.core.errors import check_count
-from autobias.core.linalg import invert
 from autobias.core.status import Status
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.refitting import Refitting
@@ -23,6 +22,7 @@ from autobias.estimation.resampling import (
 )
 from autobias.estimation.scoring import Equations, find_root
 from autobias.likelihood.setup import Setup
+from autobias.numerics.linalg import invert
 
 
 class Indirect(Refitting):

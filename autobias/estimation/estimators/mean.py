@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from autobias.core.arrays import by_precision
-from autobias.core.compiling import compiled
-from autobias.core.linalg import norm
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
 from autobias.estimation.estimators.jeffreys import Jeffreys
 from autobias.estimation.problem import Problem
+from autobias.numerics.linalg import norm
 from autobias.tensors.adjustments import mean_adjustment
 from autobias.tensors.moments import Moments
+from autobias.tracing.compiling import compiled
 
 
 class Mean(AdjustedScore):

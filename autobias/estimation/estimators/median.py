@@ -8,9 +8,9 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from autobias.core.linalg import times
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
 from autobias.likelihood.setup import Setup
+from autobias.numerics.linalg import times
 from autobias.tensors.adjustments import mean_adjustment, median_shift
 from autobias.tensors.moments import Moments
 

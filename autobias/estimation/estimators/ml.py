@@ -5,13 +5,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from autobias.core.compiling import compiled
-from autobias.core.linalg import invert
 from autobias.core.status import Status
 from autobias.estimation.estimators.base import Estimator, vouched
 from autobias.estimation.newton import maximise
 from autobias.estimation.problem import Problem, Solution
 from autobias.estimation.scoring import Equations
+from autobias.numerics.linalg import invert
+from autobias.tracing.compiling import compiled
 
 
 class ML(Estimator):

@@ -9,11 +9,11 @@ import jax
 from jax import Array
 
 from autobias.batch.mapping import is_long
-from autobias.core.compiling import compiled
 from autobias.core.errors import AutobiasError
 from autobias.estimation.estimators.base import Estimator, settle
 from autobias.estimation.problem import Problem, Solution
 from autobias.estimation.resampling import for_refits, work_size
+from autobias.tracing.compiling import compiled
 
 
 def _as_estimator(method: Any) -> Estimator:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from autobias.core.program import Operation, Program
+from autobias.tracing.program import Operation, Program
 
 # Slots of the first two arguments of a traced log-likelihood.
 THETA, RESPONSE = 0, 1

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from autobias.core import logarithms, special
+from autobias.tracing import logarithms, special
 
 
 def _larger(a: Array, b: Array) -> Array:

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from autobias.core import rewrites
-from autobias.core.compiling import held_with_tangents
+from autobias.tracing import rewrites
+from autobias.tracing.compiling import held_with_tangents
 
 # Calls whose body is inlined, with the parameter that holds the body. A custom_vjp is inlined
 # because the engine differentiates in forward mode.

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from autobias.core.compiling import held
-from autobias.core.logarithms import polynomial
+from autobias.tracing.compiling import held
+from autobias.tracing.logarithms import polynomial
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 # The series reach rounding error from here on; smaller arguments are shifted up by as much.

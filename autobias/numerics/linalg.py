@@ -1,0 +1,117 @@
+"""Linear algebra on information matrices: LAPACK on the host, and in a trace forms that fuse."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from autobias.core.arrays import by_precision, frozen, namespace, quietly
+from autobias.core.shapes import Flag, Matrix, Scalar, Vector
+from autobias.tracing.compiling import held
+
+# Up to this size plain elimination beats LAPACK in a trace, where that is called once for each
+# replicate and wakes its own threads.
+_SMALL = 96
+
+
+class Inverse(NamedTuple):
+    """The inverse of a symmetric matrix; meaningful only where `definite`."""
+
+    matrix: Matrix
+    log_determinant: Scalar
+    definite: Flag
+
+
+def diagonal(matrix: Matrix) -> Vector:
+    """Each lane's diagonal."""
+    return matrix.diagonal(0, -2, -1)
+
+
+@quietly
+def invert(matrix: Matrix) -> Inverse:
+    """Invert a symmetric matrix that should be positive definite."""
+    xp = namespace(matrix)
+    size = frozen(xp.abs(diagonal(matrix)), matrix)
+    scale = size**-0.5 if xp is np else jax.lax.rsqrt(size)
+    scale = scale[..., None] * scale[..., None, :]
+    method = _by_lapack if xp is np else _sweep if len(matrix) <= _SMALL else _cholesky
+    inverse, pivots = method(matrix * scale)
+    definite = pivots.min(-1) > by_precision(1e-13, 1e-6)
+    return Inverse(inverse * scale, xp.log(pivots * size).sum(-1), definite)
+
+
+def _eliminate(work: Matrix, unit: Vector, j: int) -> tuple[Matrix, Scalar]:
+    """Gauss–Jordan elimination of one column, which is stable on a unit diagonal."""
+    row, pivot = held(work[..., j, :] - unit), work[..., j, j]
+    return work - row[..., None] * (row * (1 / pivot)[..., None])[..., None, :], pivot
+
+
+def _sweep(matrix: Matrix) -> tuple[Matrix, Vector]:
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    order = jnp.arange(len(matrix), dtype=jnp.uint32)
+    swept, pivots = jax.lax.scan(lambda work, j: _eliminate(work, identity[j], j), matrix, order)
+    return 2 * identity - swept, pivots
+
+
+def _cholesky(matrix: Matrix) -> tuple[Matrix, Vector]:
+    factor = jnp.linalg.cholesky(matrix)
+    root = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
+    return root.T @ root, jnp.diagonal(factor) ** 2
+
+
+def _by_lapack(matrix: Matrix) -> tuple[Matrix, Vector]:
+    size = matrix.shape[-1]
+    if size == 1:
+        return 1 / matrix, matrix[..., 0]
+    try:
+        pivots = diagonal(np.linalg.cholesky(matrix)) ** 2
+        return np.linalg.inv(matrix), pivots
+    except np.linalg.LinAlgError:
+        # LAPACK refuses the whole batch for one lane that is not definite.
+        if size > _SMALL and matrix.ndim == 2:
+            return matrix * np.nan, np.full(size, np.nan)
+        if size > _SMALL:
+            inverses, pivots = zip(*map(_by_lapack, matrix), strict=True)
+            return np.stack(inverses), np.stack(pivots)
+    identity, pivots = np.eye(size), np.empty(matrix.shape[:-1])
+    for j in range(size):
+        matrix, pivots[..., j] = _eliminate(matrix, identity[j], j)
+    return 2 * identity - matrix, pivots
+
+
+def triangular_root(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    """The upper triangular R with RᵀR = matrix, and its inverse; NaN if there is none."""
+    if namespace(matrix) is np:
+        try:
+            root = np.linalg.cholesky(matrix).T
+            return root, np.linalg.inv(root)
+        except np.linalg.LinAlgError:
+            return matrix * np.nan, matrix * np.nan
+    root = jnp.linalg.cholesky(matrix).T
+    return root, jax.scipy.linalg.solve_triangular(root, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    """Each lane's transpose."""
+    return matrix.swapaxes(-1, -2)
+
+
+def times(matrix: Matrix, vector: Vector) -> Vector:
+    """Each lane's matrix-vector product. In a trace it fuses with its neighbours when batched."""
+    if namespace(matrix, vector) is np:
+        return matrix @ vector if vector.ndim == 1 else (matrix @ vector[..., None])[..., 0]
+    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+
+
+def inner(a: Vector, b: Vector) -> Scalar:
+    """Inner products along the last axis. In a trace they fuse with their neighbours."""
+    if namespace(a, b) is np:
+        return a @ b if b.ndim == 1 else np.einsum("...i,...i->...", a, b)
+    return jnp.sum(a * b, axis=-1)
+
+
+def norm(vector: Vector, metric: Matrix) -> Scalar:
+    """The length of a vector in a positive definite metric."""
+    square = inner(vector, times(metric, vector))
+    return namespace(square).sqrt(abs(square))

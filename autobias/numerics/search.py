@@ -1,0 +1,124 @@
+"""The one profile search: follows restricted fits outwards, for tests, limits and regions.
+
+A path is the restricted fits at target(θ) = its estimate + t · direction, for t from 0. Each fit
+starts from the last, so none needs a starting value of its own. That matters where the objective
+is finite only on a small set, and where the equations have other roots. Strides double while fits
+succeed and fall to a quarter when one fails; once the goal is in reach, secants close in on it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from autobias.core.arrays import by_precision, namespace, select
+from autobias.core.shapes import Count, Scalar, Tree, Vector
+from autobias.core.status import RUNNING, Status, first_status
+from autobias.numerics.driver import drive
+
+# A statistic still below its critical value this many standard errors out never reaches it.
+_UNBOUNDED = 1e5
+# In standard errors.
+_FIRST_STRIDE = 2.5
+_MOST_FITS = 200
+# A rule that fails its checks is not worth creeping up on: a finer one will pass the place.
+_SHORTEST_INEXACT_STRIDE = 1e-2
+
+
+class Goal(NamedTuple):
+    """A path with statistic W(t) ends where root · √W + t · (linear + expansion · W) = 1.
+
+    So a limit has root = 1/√(critical value), and a test linear = 1. The equation is solved to
+    within `tolerance`, and a unit of t is `speed` standard errors.
+    """
+
+    root: Scalar
+    linear: Scalar
+    expansion: Scalar
+    speed: Scalar
+    tolerance: Scalar
+
+
+class Stop(NamedTuple):
+    """A restricted fit, with whatever `extra` the next one, or the caller, wants of it."""
+
+    statistic: Scalar
+    theta: Vector
+    extra: Tree
+    status: Count
+
+
+class Path(NamedTuple):
+    """A search. It ends at its goal (CONVERGED), at an edge (OUTSIDE), or never (INFINITE).
+
+    Attributes:
+        t: Where the `last` good fit was made, which missed the goal by `excess`.
+        aim: Where the next would be; at the goal, a still closer value than `t`.
+        inside: The largest t known to fall short, as `beyond` is the least known to overshoot.
+        velocity: The change in θ for a unit of t, as `slope` is that in the statistic.
+    """
+
+    t: Scalar
+    last: Stop
+    excess: Scalar
+    velocity: Vector
+    slope: Scalar
+    aim: Scalar
+    stride: Scalar
+    inside: Scalar
+    beyond: Scalar
+    fits: Count
+    status: Count
+
+
+def follow(
+    fit_at: Callable[[Any, Scalar, Stop, Vector], Stop], origin: Stop, goal: Goal, data: Tree = None
+) -> Path:
+    """Walk from `origin`, by `fit_at(data, t, the last good fit, θ extrapolated from it)`."""
+    xp = namespace(goal.speed, origin.theta)
+
+    def step(path: Path, lanes: tuple[Goal, Tree]) -> Path:
+        (goal, data), aim, last = lanes, path.aim, path.last
+        gone = aim - path.t
+        found = fit_at(data, aim, last, last.theta + gone[..., None] * path.velocity)
+        # A value below the minimum shows that the estimate was only a local one.
+        good = (found.status == Status.CONVERGED) & (found.statistic > -(goal.tolerance**0.5))
+        statistic = xp.maximum(found.statistic, 0)
+        excess = goal.root * statistic**0.5 + aim * (goal.linear + goal.expansion * statistic) - 1
+        inside = select(good & (excess < 0), aim, path.inside)
+        beyond = select(good & (excess >= 0), aim, path.beyond)
+        stride = select(good, 2 * path.stride, gone / 4)
+        farthest = xp.minimum(beyond, aim + xp.abs(stride))
+        secant = aim - excess * gone / (excess - path.excess)
+        fallback = select(xp.isfinite(beyond), (inside + beyond) / 2, farthest)
+        onward = select((secant >= inside) & (secant <= farthest), secant, fallback)
+        arrived = (xp.abs(excess) < goal.tolerance) | (
+            beyond - inside < 1e-2 * goal.tolerance * aim
+        )
+        shortest = select(
+            found.status == Status.INEXACT, _SHORTEST_INEXACT_STRIDE, by_precision(1e-7, 1e-4)
+        )
+        stalled = ~good & ~(xp.abs(gone) >= shortest * xp.maximum(path.t, 1e-3 / goal.speed))
+        # Against a hull the statistic grows like a barrier, and rounding may stop the fits first.
+        barrier = path.slope * path.t > by_precision(1e4, 1e2) * (1 + last.statistic)
+        status = first_status(
+            (good & arrived, Status.CONVERGED),
+            ((goal.linear == 0) & (inside * goal.speed > _UNBOUNDED), Status.INFINITE),
+            (stalled & (barrier | (found.status == Status.NOT_FINITE)), Status.OUTSIDE),
+            (stalled | (path.fits >= _MOST_FITS), Status.NOT_CONVERGED),
+            otherwise=RUNNING,
+        )
+        velocity = (found.theta - last.theta) / gone[..., None]
+        slope = (statistic - last.statistic) / gone
+        reached = aim, found._replace(statistic=statistic), excess, velocity, slope, onward
+        kept = select(good, reached, (*path[:5], path.t + stride))
+        return Path._make((*kept, stride, inside, beyond, path.fits + 1, status))
+
+    zero = xp.zeros_like(goal.speed)[()]
+    none = xp.zeros(zero.shape, np.int32)[()]
+    aim = xp.minimum(1 / (goal.root * goal.speed + goal.linear), _FIRST_STRIDE / goal.speed)
+    still = xp.zeros_like(origin.theta)
+    start = Path(
+        zero, origin, zero - 1, still, zero, aim, aim, zero, zero + np.inf, none, none + RUNNING
+    )
+    return drive(step, start, (goal, data))

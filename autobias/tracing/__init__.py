@@ -1,0 +1,1 @@
+"""The only folder that reads jaxprs or steers XLA: programs, kernels and their caches."""
