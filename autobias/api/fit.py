@@ -4,30 +4,28 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from autobias.core.errors import AutobiasError, warn
+from autobias.estimation.binding import bind
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import prepared
 from autobias.estimation.estimators.base import Estimator
-from autobias.estimation.fitting import Fitted, fit_checked, fit_traced
+from autobias.estimation.fitting import fitted
 from autobias.estimation.messages import refusal
 from autobias.likelihood.model import Model
-from autobias.likelihood.setup import set_up
 from autobias.results.bootstrap import Bootstrap
 from autobias.results.fit import Fit
 
 
 def solve(
     model: Any, y: Any, x: Any, init: Any, method: Any, weights: Any, fixed: Any, key: Any
-) -> Fitted:
+) -> BoundModel:
     """The engine's side of `fit`, for front doors that return their own kind of `Fit`."""
     if y is None:
         raise AutobiasError("y is None. Give the responses, one row for each observation.")
-    setup = set_up(model, init, y, x, role="init", weights=weights, fixed=fixed, key=key)
-    estimator = prepared(method, setup)
-    if setup.traced:
-        return fit_traced(setup, estimator, key)
-    fitted = fit_checked(setup, estimator, key)
-    if error := refusal(fitted):
+    bound = bind(model, init, y, x, role="init", weights=weights, fixed=fixed, key=key)
+    bound = fitted(bound, prepared(method, bound), key)
+    if not bound.traced and (error := refusal(bound)):
         raise error
-    return fitted
+    return bound
 
 
 def fit(

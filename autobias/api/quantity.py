@@ -3,16 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-import numpy as np
 from jax import Array
 
-from autobias.api.tensors import _expected
+from autobias.api.tensors import expected
 from autobias.core.errors import AutobiasError
+from autobias.estimation.binding import bind
 from autobias.inference.functionals import expand, read_functional, standard_axes
 from autobias.inference.regularity import check_smooth
 from autobias.likelihood.model import Model
-from autobias.likelihood.setup import set_up
 from autobias.results.fit import Fit
 from autobias.results.quantity import DRAWS, Quantity, split_frame
 from autobias.tensors.adjustments import parameter_bias
@@ -58,7 +56,7 @@ def quantity(
             f"quantity takes the result of autobias.fit or regress; got {type(fit).__name__}. "
             "For a fit from autobias.el or autobias.indirect, call fit.quantity(tau)."
         )
-    functional = read_functional(tau, fit._whole.setup.layout, _stem(tau), names)
+    functional = read_functional(tau, fit._whole.layout, _stem(tau), names)
     return Quantity(fit, tau, functional, method, scale, replicates, key)
 
 
@@ -95,13 +93,13 @@ def bias_split(
         over simulated coefficients adds. `plugin_bias` sums the first two, and
         `simulation_average_bias` all three.
     """
-    setup = set_up(model, theta, None, x, n=n, weights=weights, key=key)
-    if setup.traced:
+    bound = bind(model, theta, None, x, n=n, weights=weights, key=key)
+    if bound.traced:
         raise AutobiasError("bias_split makes a table, so it cannot run inside jit, vmap or grad.")
-    functional = read_functional(tau, setup.layout, _stem(tau), names)
-    bias, cov = jax.device_get(_expected(_bias_and_covariance, setup, key)[0])
-    coordinates = jax.device_get(setup.likelihood.coordinates)
-    point, axes = coordinates.to_theta(np.asarray(setup.phi)), standard_axes(coordinates, cov)
+    functional = read_functional(tau, bound.layout, _stem(tau), names)
+    bias, cov = expected(_bias_and_covariance, bound, key)[0]
+    coordinates = bound.coordinates
+    point, axes = coordinates.to_theta(bound.phi), standard_axes(coordinates, cov)
     taylor = expand(functional.target, point[None], axes[None], bias)
     check_smooth(functional, point, axes, taylor, "theta")
     return split_frame(taylor, functional.names)

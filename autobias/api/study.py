@@ -9,19 +9,19 @@ import numpy as np
 
 from autobias.api.studied import plain_quantities, read_quantities
 from autobias.batch.checkpoint import Checkpoint
-from autobias.batch.chunks import check_result_size, replicate_keys, run_chunks
+from autobias.batch.chunks import check_result_size, run_chunks
 from autobias.batch.mapping import chunk_size
 from autobias.batch.workers import on_executor
 from autobias.core.arrays import take
 from autobias.core.errors import AutobiasError, check_count, check_level, warn
-from autobias.core.random import as_key
+from autobias.core.random import raw_key, replicate_keys
+from autobias.estimation.binding import bind
 from autobias.estimation.estimators import as_estimator, is_estimator
 from autobias.inference import intervals as interval_kinds
 from autobias.inference import tests as test_kinds
 from autobias.inference.targets import Target, read_hypothesis
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout, flatten
-from autobias.likelihood.setup import set_up
 from autobias.results.study import Study
 from autobias.simulation.identity import identity
 from autobias.simulation.procedures import Request
@@ -41,15 +41,14 @@ def simulate(
     progress: bool | None = None,
 ) -> Any:
     """Draw data sets, replicates first. They are the ones that `study` uses with the same key."""
-    replicates, key = check_count("replicates", replicates), as_key(key)
-    setup = set_up(model, theta, None, x, n=n, key=key)
+    replicates, key = check_count("replicates", replicates), raw_key(key)
+    bound = bind(model, theta, None, x, n=n, key=key)
     check_result_size(
         replicates,
-        setup.data.n
-        * max(1, int(np.prod(setup.likelihood.density.response.shape[setup.model.joint :]))),
+        bound.data.n * max(1, int(np.prod(bound.likelihood.response.shape[bound.model.joint :]))),
     )
-    source = model_source(setup)
-    if setup.traced:
+    source = model_source(bound, replicates)
+    if bound.traced:
         return source.for_user(source.draw(replicate_keys(key, 0, replicates)[0]))
     size = chunk_size(source.numbers)
     y = run_chunks(
@@ -62,8 +61,8 @@ def simulate(
         raise AutobiasError(
             "Some draws are NaN or infinite. Check that theta gives every row a valid distribution."
         )
-    support = setup.model.support
-    is_label = np.issubdtype(setup.likelihood.density.response.dtype, np.integer) or (
+    support = bound.model.support
+    is_label = np.issubdtype(bound.likelihood.response.dtype, np.integer) or (
         support is not None and support.labels
     )
     return y.astype(int) if is_label else y
@@ -109,11 +108,11 @@ def _read_tests(tests: Any, layout: Layout) -> dict[str, tuple[Target, str]]:
     return read
 
 
-def _read_source(source: Any, truth: Any, x: Any, n: int | None) -> Source | None:
+def _read_source(source: Any, truth: Any, x: Any, n: int | None, replicates: int) -> Source | None:
     if source is None:
         return None
     if isinstance(source, tuple) and len(source) == 2:
-        return model_source(set_up(*source, None, x, role="The source's theta", n=n))
+        return model_source(bind(*source, None, x, role="The source's theta", n=n), replicates)
     if not callable(source):
         raise AutobiasError(
             "source must be a pair (model, theta), or a function source(key) that draws one data "
@@ -174,7 +173,7 @@ def study(
     """
     replicates, key, named = (
         check_count("replicates", replicates),
-        as_key(key),
+        raw_key(key),
         _named_methods(methods),
     )
     options = {"n": n, "levels": levels, "intervals": intervals, "tests": tests, "source": source}
@@ -222,12 +221,12 @@ def _build(
         )
     flat, layout = flatten(truth, "truth", getattr(model, "names", None))
     check_result_size(replicates, 2 * layout.size * len(methods))
-    drawn = _read_source(source, truth, x, n)
-    setup = None
+    drawn = _read_source(source, truth, x, n, replicates)
+    bound = None
     if model is not None:
         example = None if drawn is None else take(drawn.for_user(drawn.chunk(key, 0, 1, 1)[0]), 0)
-        setup = set_up(model, truth, example, x, role="truth", n=n)
-        if setup.traced:
+        bound = bind(model, truth, example, x, role="truth", n=n)
+        if bound.traced:
             raise AutobiasError(
                 "study manages its own compilation and cannot run inside jit, vmap or grad."
             )
@@ -236,5 +235,5 @@ def _build(
         kinds = (*kinds, SCALED_WALD)
     resamples = check_count("resamples", resamples, 2)
     request = Request(layout, levels, kinds, _read_tests(tests, layout), resamples, studied)
-    run = prepare(setup, drawn, x, methods, request, key, replicates)
-    return run, flat, n if setup is None else setup.data.n
+    run = prepare(bound, drawn, x, methods, request, key, replicates)
+    return run, flat, n if bound is None else bound.data.n

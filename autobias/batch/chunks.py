@@ -6,20 +6,16 @@ import warnings
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing
-from functools import partial
 from itertools import islice
 from queue import SimpleQueue
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from autobias.batch.checkpoint import Checkpoint
 from autobias.batch.workers import Task, Workers
 from autobias.core.errors import AutobiasError
-from autobias.tracing.compiling import compiled
 
 # Bytes of results that one call may return.
 MOST_BYTES = 8 * 2**30
@@ -33,14 +29,6 @@ def check_result_size(replicates: int, numbers_each: int) -> None:
             f"{8 * replicates * numbers_each / 2**30:,.0f} GiB, past the limit of "
             f"{MOST_BYTES // 2**30} GiB. Ask for fewer, in several calls with different keys."
         )
-
-
-@partial(compiled, static_argnames="count")
-def replicate_keys(key: Array, start: Any, count: int) -> tuple[Array, Array]:
-    """For each replicate, a key for its data and raw key data for its estimators."""
-    keys = jax.vmap(partial(jax.random.fold_in, key))(start + jnp.arange(count, dtype=jnp.uint32))
-    pairs = jax.vmap(jax.random.split)(keys)
-    return pairs[:, 0], jax.random.key_data(pairs[:, 1])
 
 
 def _cores() -> int:

@@ -1,26 +1,33 @@
-"""Maps a function over replicates: `vmap` inside a batch, a compiled loop over batches."""
+"""Maps a function over data sets: as NumPy lanes on the host, or by `vmap` in a compiled loop."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from autobias.core.arrays import joined, namespace, quietly, take, with_lane
+from autobias.core.shapes import Array, Tree
 from autobias.tracing.compiling import compiled
 
 # Numbers in one batch's largest array. A CPU wants them in its cache; a GPU wants many.
 _BATCH_NUMBERS = {"cpu": 2**15}
 _WIDEST = {"cpu": 32}
+# On the host, wider batches also spread the cost of Python.
+_HOST_NUMBERS, _WIDEST_ON_HOST = 2**17, 2048
 _CHUNK_NUMBERS = 2**20
 _LARGEST_CHUNK = {"cpu": 1024}
+# Compiling takes about as long as host fits on this many numbers, counting some for each fit's own
+# algebra. Fewer fits than the last never wait for it, so that exploring data compiles nothing.
+_WORTH_COMPILING, _NUMBERS_FOR_A_FIT, _FEWEST_COMPILED = 10**7, 64, 2**13
+_WORTH_TUNING = 2**21
 
 
 def _power_of_two_below(number: float) -> int:
-    return 1 << int(np.log2(max(number, 1)))
+    return 1 << int(max(number, 1)).bit_length() - 1
 
 
 def batch_width(numbers: int) -> int:
@@ -42,70 +49,135 @@ def chunk_size(numbers: int, fits: int = 1) -> int:
     )
 
 
-def _map_batches(
-    function: Callable[..., Any], width: int, shared: Any, inputs: Any, batches: Array
-) -> Any:
-    def on_batch(batch: Any) -> Any:
-        return jax.vmap(partial(function, shared))(*batch)
+def padded(array: Array, size: int) -> np.ndarray:
+    """Repeat the last entry up to `size`, so that every chunk has one shape."""
+    array = np.asarray(array)
+    return array if len(array) == size else array[np.minimum(np.arange(size), len(array) - 1)]
 
+
+def _count(inputs: Tree) -> int:
+    return len(jax.tree.leaves(inputs)[0])
+
+
+class Mapper(Protocol):
+    """Maps `function(shared, *inputs)` over the first axis of `inputs`, to NumPy arrays."""
+
+    @property
+    def on_host(self) -> bool: ...
+
+    def __call__(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree: ...
+
+    def for_retries(self, count: int) -> "Mapper":
+        """The mapper for `count` of a chunk's inputs."""
+
+
+@quietly
+def _in_lanes(function: Callable[[Array], Tree], count: int, numbers: int) -> Tree:
+    """Join `function(index)` over runs of lanes. A lone lane has an int, which drops its axis."""
+    width = min(_WIDEST_ON_HOST, _HOST_NUMBERS // numbers)
+    if min(count, width) <= 1:
+        return joined([with_lane(function(lane)) for lane in range(count)])
+    return joined([function(run) for run in np.array_split(np.arange(count), -(-count // width))])
+
+
+@dataclass(frozen=True)
+class Host:
+    """A `Mapper` that compiles nothing, for functions that take lanes of this many numbers."""
+
+    numbers: int
+    on_host = True
+
+    def __call__(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree:
+        return _in_lanes(
+            lambda run: function(shared, *take(inputs, run)), _count(inputs), self.numbers
+        )
+
+    def for_retries(self, count: int) -> Mapper:
+        return self
+
+
+def _map_batches(
+    function: Callable[..., Tree], width: int, shared: Tree, inputs: Tree, batches: Array
+) -> Tree:
+    if _count(inputs) == 1:
+        return jax.tree.map(
+            lambda leaf: jnp.asarray(leaf)[None], function(shared, *take(inputs, 0))
+        )
     # Traced once: the loop below and the shapes of its results share this.
-    on_batch = jax.jit(on_batch)
+    on_batch = jax.jit(lambda batch: jax.vmap(partial(function, shared))(*batch))
     inputs = jax.tree.map(lambda leaf: leaf.reshape(-1, width, *leaf.shape[1:]), inputs)
-    shapes = on_batch.eval_shape(jax.tree.map(lambda leaf: leaf[0], inputs))
-    most = len(jax.tree.leaves(inputs)[0])
+    shapes, most = on_batch.eval_shape(take(inputs, 0)), _count(inputs)
     results = jax.tree.map(lambda leaf: jnp.zeros((most, *leaf.shape), leaf.dtype), shapes)
 
-    def store(index: Array, results: Any) -> Any:
-        found = on_batch(jax.tree.map(lambda leaf: leaf[index], inputs))
+    def store(index: Array, results: Tree) -> Tree:
+        found = on_batch(take(inputs, index))
         return jax.tree.map(lambda old, new: old.at[index].set(new), results, found)
 
     results = jax.lax.fori_loop(0, batches, store, results)
     return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * width, *leaf.shape[2:]), results)
 
 
-_MAP_BATCHES = {
-    tuned: compiled(_map_batches, tuned, static_argnames=("function", "width"))
-    for tuned in (False, True)
-}
-
-
-def is_long(numbers: float) -> bool:
-    """Whether fits on arrays of this many numbers in all repay the time to compile them well."""
-    return numbers > 2**21
-
-
-def padded(array: Any, size: int) -> np.ndarray:
-    """Repeat the last entry up to `size`, so that every chunk has one shape."""
-    array = np.asarray(array)
-    return array if len(array) == size else array[np.minimum(np.arange(size), len(array) - 1)]
-
-
 @dataclass(frozen=True)
 class Batches:
-    """Maps `function(shared, *inputs)` over up to `chunk` inputs with one compilation."""
+    """A `Mapper` for up to `chunk` inputs with one compilation. Retries go to any `host`."""
 
     chunk: int
     width: int
-    tuned: bool = True
+    tuned: bool | None = True
+    host: Host | None = None
+    on_host = False
 
-    def for_retries(self, count: int) -> "Batches":
-        """The mapping for `count` of a chunk's inputs. A few do not repay a tuned compilation."""
-        return self if 16 * count > self.chunk else replace(self, width=1, tuned=False)
+    def for_retries(self, count: int) -> Mapper:
+        # A few do not repay a compilation, still less a tuned one.
+        if 16 * count > self.chunk:
+            return self
+        return self.host or replace(self, width=1, tuned=False)
 
-    def __call__(self, function: Callable[..., Any], shared: Any, inputs: tuple[Any, ...]) -> Any:
-        count, width = len(jax.tree.leaves(inputs)[0]), min(self.width, self.chunk)
+    def __call__(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree:
+        count, width = _count(inputs), min(self.width, self.chunk)
         full = jax.tree.map(lambda leaf: padded(leaf, self.chunk), inputs)
-        batches = np.int32(-(-count // width))
-        results = _MAP_BATCHES[self.tuned](function, width, shared, full, batches)
+        run = compiled(_map_batches, self.tuned, static_argnames="width")
+        results = run(function, width, shared, full, np.int32(-(-count // width)))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
 
 
-def map_within(function: Callable[..., Any], inputs: Any, numbers: int) -> Any:
+def mapper_for(
+    numbers: int, count: int, chunk: int, fits: int = 1, may_use_host: bool = False
+) -> Mapper:
+    """For `count` inputs, a `chunk` at a time, each of `fits` fits on arrays of this size."""
+    host, total = Host(numbers * fits) if may_use_host else None, count * fits
+    is_long = total * (numbers + _NUMBERS_FOR_A_FIT) > _WORTH_COMPILING and total > _FEWEST_COMPILED
+    if host and (count == 1 or not is_long):
+        return host
+    tuned = True if total * numbers > _WORTH_TUNING else None if count == 1 else False
+    return Batches(chunk, batch_width(numbers * fits), tuned, host)
+
+
+def map_within(function: Callable[..., Tree], inputs: Tree, numbers: int) -> Tree:
     """Map inside a trace, in batches. Pads rather than compile a second, shorter batch."""
-    count = len(jax.tree.leaves(inputs)[0])
+    count = _count(inputs)
     batches = -(-count // batch_width(numbers))
     index = np.minimum(np.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
-    results = jax.lax.map(
-        lambda rows: jax.vmap(function)(jax.tree.map(lambda leaf: leaf[rows], inputs)), index
-    )
+    results = jax.lax.map(lambda rows: jax.vmap(function)(take(inputs, rows)), index)
     return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], results)
+
+
+def for_samples(
+    function: Callable[..., Tree], outer: tuple, inner: tuple, lanes: tuple[int, ...], numbers: int
+) -> Tree:
+    """`function(*outer, *inner)` for each of the samples that each lane has of its own.
+
+    `inner` has axes `[samples, *lanes, ...]`, and the results `[*lanes, samples, ...]`. On the host
+    the samples of all lanes become the lanes of one batch.
+    """
+    if namespace(jax.tree.leaves(inner)[0]) is not np:
+        return map_within(lambda own: function(*outer, *own), inner, numbers)
+    count, wide = _count(inner), lanes[0] if lanes else 1
+    if not lanes:
+        outer, inner = with_lane(outer), jax.tree.map(lambda leaf: leaf[:, None], inner)
+
+    def on_run(run: Array) -> Tree:
+        return function(*take(outer, run // count), *take(inner, (run % count, run // count)))
+
+    results = _in_lanes(on_run, wide * count, numbers)
+    return jax.tree.map(lambda leaf: leaf.reshape(*lanes, count, *leaf.shape[1:]), results)

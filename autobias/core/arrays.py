@@ -67,6 +67,15 @@ def _marker() -> jax.Array:
         return jax.device_put(np.float32(0))
 
 
+def for_user(tree: Same) -> Same:
+    """Results as JAX arrays of the working precision. Moving them there compiles nothing."""
+
+    def place(leaf: Array) -> Array:
+        return jax.device_put(np.asarray(leaf, float_type())) if namespace(leaf) is np else leaf
+
+    return jax.tree.map(place, tree)
+
+
 def frozen(tree: Same, like: Array) -> Same:
     """`tree` with no derivatives, if the work is in a trace, as `like` tells."""
     return tree if isinstance(like, _ON_HOST) else jax.lax.stop_gradient(tree)
@@ -103,6 +112,21 @@ def take(tree: Same, index: Any) -> Same:
         tree,
         is_leaf=_picks_own_lanes,
     )
+
+
+def with_lane(tree: Same) -> Same:
+    """One data set as a batch of one."""
+    return jax.tree.map(
+        lambda part: part if _picks_own_lanes(part) else np.asarray(part)[None],
+        tree,
+        is_leaf=_picks_own_lanes,
+    )
+
+
+def filled(like: Array, value: float, *shape: int) -> Array:
+    """`value` in each lane of the vectors `like`, as an array of `shape`. Ints are 32 bits wide."""
+    dtype = bool if isinstance(value, bool) else np.int32 if isinstance(value, int) else like.dtype
+    return namespace(like).full(like.shape[:-1] + shape, value, dtype)[()]
 
 
 def joined(trees: list[Same]) -> Same:

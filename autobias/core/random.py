@@ -58,6 +58,8 @@ def _is_default_generator() -> bool:
 
 def raw_key(key: Any) -> Key:
     """A user's key as this module takes it: in NumPy unless it is traced or of another kind."""
+    if isinstance(key, np.ndarray) and key.dtype == np.uint32 and key.shape == (2,):
+        return key
     if type(key) is int and 0 <= key < 2**31 and _is_default_generator():
         return np.array([0, key], np.uint32)
     key = as_key(key)
@@ -65,6 +67,18 @@ def raw_key(key: Any) -> Key:
         return key
     data = jax.random.key_data(key)
     return data if is_traced(data) else np.asarray(data)
+
+
+def raw_words(key: Any) -> Key:
+    """`raw_key`, except that a key of another kind seeds one of the default kind."""
+    return _as_default(raw_key(key))
+
+
+def _as_default(key: Key) -> Key:
+    if key.dtype == np.uint32:
+        return key
+    words = jax.random.key_data(key)[..., -len(raw_key(0)) :]
+    return words if is_traced(words) else np.asarray(words)
 
 
 def typed(key: Key) -> jax.Array:
@@ -130,7 +144,7 @@ def replicate_keys(key: Key, start: int | Array, count: int) -> tuple[Keys, Keys
     data, other = split(jax.vmap(jax.random.fold_in, (None, 0))(typed(key), numbers), 2)
     if key.dtype != np.uint32:
         # A key of another kind draws the data itself, and seeds default keys for the rest.
-        return data, jax.random.key_data(other)[:, -len(raw_key(0)) :]
+        return data, _as_default(other)
     found = jax.random.key_data(data), jax.random.key_data(other)
     return jax.device_get(found) if isinstance(key, np.ndarray) and not is_traced(found) else found
 

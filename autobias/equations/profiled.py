@@ -14,7 +14,7 @@ from autobias.equations.estimates import Estimates, check_restrictions, concrete
 from autobias.equations.paths import Surface, distances, linearise
 from autobias.inference.targets import Target, function_target
 from autobias.likelihood.parameters import Layout, flatten
-from autobias.tracing.program import trace
+from autobias.tracing.flattening import trace
 
 
 @result

@@ -18,7 +18,8 @@ from autobias.likelihood.data import Data, read_data, readings
 from autobias.likelihood.density import trace_density
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout, flatten
-from autobias.tracing.program import Traced, trace
+from autobias.tracing.flattening import trace
+from autobias.tracing.program import Traced
 
 MOST_EQUATIONS = 500
 

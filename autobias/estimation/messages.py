@@ -4,12 +4,13 @@ import numpy as np
 
 from autobias.core.errors import AutobiasError, ExpectationError, listing
 from autobias.core.status import Status
-from autobias.estimation.fitting import Fitted
-from autobias.estimation.problem import Resamples
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.planning import inexactness
+from autobias.estimation.solution import Resamples
 
 
-def _infinite(fitted: Fitted) -> str:
-    drift, names = fitted.solution.drift, fitted.setup.layout.names
+def _infinite(fitted: BoundModel) -> str:
+    drift, names = fitted.solution.drift, fitted.layout.names
     limits = {1.0: "+inf", -1.0: "-inf"}
     concerned = listing(
         f"{names[i]} ({limits.get(float(drift[i]), 'undetermined')})" for i in np.flatnonzero(drift)
@@ -20,13 +21,10 @@ def _infinite(fitted: Fitted) -> str:
     )
 
 
-def _values(fitted: Fitted) -> str:
-    theta = np.asarray(fitted.setup.likelihood.coordinates.to_theta(fitted.solution.phi))
+def _values(fitted: BoundModel) -> str:
+    theta = np.asarray(fitted.coordinates.to_theta(fitted.solution.phi))
     return listing(
-        (
-            f"{name} = {value:.4g}"
-            for name, value in zip(fitted.setup.layout.names, theta, strict=True)
-        ),
+        (f"{name} = {value:.4g}" for name, value in zip(fitted.layout.names, theta, strict=True)),
         12,
     )
 
@@ -42,7 +40,7 @@ def describe_resamples(counts: Resamples) -> str:
     return f"Of {int(counts.total):,} refitted samples, {found}."
 
 
-def refusal(fitted: Fitted) -> AutobiasError | None:
+def refusal(fitted: BoundModel) -> AutobiasError | None:
     """The error for a fit that has no estimate worth returning."""
     status, estimator = fitted.solution.status, fitted.estimator
     if status == Status.INFINITE and estimator.name != "ml":
@@ -76,7 +74,7 @@ def refusal(fitted: Fitted) -> AutobiasError | None:
     return None
 
 
-def cautions(fitted: Fitted) -> list[str]:
+def cautions(fitted: BoundModel) -> list[str]:
     """The warnings that go with a returned fit."""
     found, notes = fitted.solution, []
     if found.status == Status.INFINITE:
@@ -94,7 +92,7 @@ def cautions(fitted: Fitted) -> list[str]:
             "log-likelihood is smooth and bounded above and that the data determine every "
             "parameter."
         )
-    elif inexact := fitted.plan.inexactness(float(found.error)):
+    elif inexact := inexactness(fitted, float(found.error)):
         notes.append(inexact)
     if sum(found.resamples[1:]):
         notes.append(

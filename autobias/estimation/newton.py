@@ -1,37 +1,45 @@
 """Maximum likelihood by damped Newton steps, and the detection of infinite estimates.
 
-It uses the observed information, so it needs no expectation. The loop holds a single evaluation
-of the log-likelihood: a rejected step is just another iteration, which keeps compilation short
-and the lanes of a `vmap` in step.
+With S the score, H the observed information and D a diagonal scale, the step is (H + λD)⁻¹S
+(Levenberg and Marquardt). The damping λ rises until H + λD is definite and the step gains a fair
+share of what its quadratic model predicts, and then falls to 0, where convergence is quadratic.
+It needs no expectation. A step holds a single evaluation of the log-likelihood: a rejected one is
+just another iteration, which keeps compilation short and the lanes in step.
 """
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from autobias.core.arrays import all_finite, by_precision, select
-from autobias.core.status import Status, first_status
-from autobias.estimation.problem import Controls, Solution, noise_floor, solution
+from autobias.core.arrays import all_finite, by_precision, filled, frozen, namespace, select
+from autobias.core.shapes import Count, Flag, Matrix, Responses, Scalar, Theta, Vector
+from autobias.core.status import RUNNING, Status, first_status
+from autobias.estimation.solution import Controls, Solution, noise_floor, solution
 from autobias.likelihood.likelihood import Likelihood, Observed
-from autobias.numerics.linalg import inner, invert, norm, times
-from autobias.tracing.compiling import compiled
+from autobias.numerics.driver import drive
+from autobias.numerics.linalg import diagonal, inner, invert, norm, times
 
-_RUNNING = -1
 # An opening move stops about this many standard errors from the maximum.
 OPENING_TOLERANCE = 0.5
-_ESCAPING_STEPS = 6
+# The share of its predicted gain that a step needs to be taken, and to lower the damping.
+_LEAST_GAIN, _GOOD_GAIN = 1e-3, 0.25
+# Below the first, damping changes by a factor of 100; below the second it is dropped.
+_SLIGHT_DAMPING, _NO_DAMPING = 1e-3, 1e-12
+_MOST_DAMPING, _MOST_REJECTIONS = 1e30, 10
+# Variances that change by less than this share in a step have settled.
+_STEADY = 0.05
+# An escape is this many steps in a row, each at least this share of the one before.
+_ESCAPING_STEPS, _PERSISTENT = 6, 0.8
 
 
 class _Move(NamedTuple):
     """The step proposed from the current point; `length` is in standard errors."""
 
-    step: Array
-    length: Array
-    cov: Array
-    variances: Array
-    damping: Array
+    step: Vector
+    length: Scalar
+    cov: Matrix
+    variances: Theta
+    damping: Scalar
 
 
 class _Escape(NamedTuple):
@@ -41,125 +49,124 @@ class _Escape(NamedTuple):
     keep their size while the gain vanishes, and the variances of the parameters concerned grow.
     """
 
-    streak: Array
-    suspected: Array
-    drift: Array
+    streak: Count
+    suspected: Flag
+    drift: Theta
 
 
-class _State(NamedTuple):
-    phi: Array
+class _Climb(NamedTuple):
+    phi: Vector
     point: Observed
     move: _Move
-    scale: Array
-    rejections: Array
+    scale: Vector
+    rejections: Count
     escape: _Escape
-    status: Array
-    evaluations: Array
+    status: Count
+    evaluations: Count
 
 
-def _propose(likelihood: Likelihood, point: Observed, scale: Array, damping: Array) -> _Move:
+def _propose(likelihood: Likelihood, point: Observed, scale: Vector, damping: Scalar) -> _Move:
     """The Newton step under the least damping, from `damping` up, that makes it an ascent."""
+    xp = namespace(scale)
 
-    def attempt(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        _, _, _, level = state
-        inverse = invert(point.information + level * jnp.diag(scale))
-        higher = jnp.maximum(level * jnp.where(level < 1e-3, 100, 4), by_precision(1e-10, 1e-4))
-        return inverse.matrix, inverse.definite | ~(level < 1e30), level, higher
+    def attempt(state: tuple[Matrix, Flag, Scalar, Scalar], data: tuple[Matrix, Vector]) -> tuple:
+        level, (information, scale) = state[3], data
+        inverse = invert(information + (level[..., None] * scale)[..., None] * identity)
+        higher = level * select(level < _SLIGHT_DAMPING, 100, 4)
+        ended = inverse.definite | ~(level < _MOST_DAMPING)
+        return inverse.matrix, ended, level, xp.maximum(higher, by_precision(1e-10, 1e-4))
 
-    start = (point.information, jnp.array(False), damping, damping)
-    cov, _, damping, _ = jax.lax.while_loop(lambda state: ~state[1], attempt, start)
+    identity = xp.eye(scale.shape[-1], dtype=scale.dtype)
+    start = point.information, filled(scale, False), damping, damping
+    cov, _, damping, _ = drive(attempt, start, (point.information, scale), lambda state: state[1])
     step = times(cov, point.score)
-    length = jnp.sqrt(jnp.abs(inner(step, point.score)))
+    length = xp.sqrt(abs(inner(step, point.score)))
     return _Move(step, length, cov, likelihood.coordinates.variances(cov), damping)
 
 
-def _judge(state: _State, step: Array, trial: Observed) -> tuple[Array, Array]:
+def _judge(state: _Climb, step: Vector, trial: Observed) -> tuple[Flag, Scalar]:
     """Whether to accept a finite trial point, and the damping to use next."""
     point, move = state.point, state.move
     predicted = inner(step, point.score - times(point.information, step) / 2)
-    gain = trial.loglik - point.loglik
-    rounding = by_precision(1e-14, 1e-6) * (1 + jnp.abs(point.loglik))
+    gain = trial.loglik - point.loglik + by_precision(1e-14, 1e-6) * (1 + abs(point.loglik))
     # Close to the top the gain drowns in rounding, but the score still shrinks.
     closer = (move.length < by_precision(1e-2, 0.3)) & (
         norm(trial.score, move.cov) < 0.7 * move.length
     )
-    accept = (gain >= 1e-3 * jnp.maximum(predicted, 0) - rounding) | closer
-    relaxed = move.damping / jnp.where(move.damping < 1e-3, 100, 8)
-    relaxed = jnp.where((relaxed < 1e-12) | (move.length < 1e-2), 0.0, relaxed)
-    return accept, jnp.where(closer | (gain > predicted / 4 - rounding), relaxed, move.damping)
+    accept = (gain >= _LEAST_GAIN * predicted) & (gain >= 0) | closer
+    relaxed = move.damping / select(move.damping < _SLIGHT_DAMPING, 100, 8)
+    relaxed = relaxed * ((relaxed >= _NO_DAMPING) & (move.length >= 1e-2))
+    return accept, select(closer | (gain > _GOOD_GAIN * predicted), relaxed, move.damping)
 
 
 def _watch(
-    likelihood: Likelihood, state: _State, point: Observed, move: _Move
-) -> tuple[_Escape, Array]:
+    likelihood: Likelihood, state: _Climb, point: Observed, move: _Move
+) -> tuple[_Escape, Flag]:
     """Update the evidence after an accepted step, and say whether it is now conclusive."""
-    before = state.move
+    xp, before = namespace(move.step), state.move
     persistence = inner(point.score, before.step) / norm(before.step, point.information) ** 2
-    escaping = (
-        (persistence > 0.8) & (move.length < before.length) & (move.damping + before.damping == 0)
+    undamped = move.damping + before.damping == 0
+    streak = (state.escape.streak + 1) * (
+        (persistence > _PERSISTENT) & (move.length < before.length) & undamped
     )
-    streak = jnp.where(escaping, state.escape.streak + 1, 0)
     suspect = (streak >= _ESCAPING_STEPS) & (move.length < 0.1)
-    heading = likelihood.coordinates.basis @ move.step / jnp.sqrt(move.variances)
-    sign = jnp.where(jnp.abs(heading) > 1e-3 * move.length, jnp.sign(heading), jnp.nan)
-    drift = jnp.where(move.variances > 1.1 * before.variances, sign, 0.0)
+    if xp is np and not suspect.any():
+        return state.escape._replace(streak=streak), suspect
+    heading = move.step @ likelihood.coordinates.basis.T / xp.sqrt(move.variances)
+    sign = xp.where(abs(heading) > 1e-3 * move.length[..., None], xp.sign(heading), np.nan)
+    drift = xp.where(move.variances > 1.1 * before.variances, sign, 0.0)
     # Stop before the information is lost in rounding; sooner where the steps even grow.
-    vanished = by_precision(1e-9, 1e-3) * jnp.maximum(1, likelihood.weights.sum() / 1000)
-    vanished = jnp.where(persistence > 1.2, jnp.maximum(vanished, 1e-6), vanished)
-    escape = _Escape(
-        streak, suspect | state.escape.suspected, jnp.where(suspect, drift, state.escape.drift)
+    vanished = by_precision(1e-9, 1e-3) * xp.maximum(1, likelihood.weights.sum(-1) / 1000)
+    vanished = select(persistence > 1.2, xp.maximum(vanished, 1e-6), vanished)
+    drift = select(suspect, drift, state.escape.drift)
+    return _Escape(streak, suspect | state.escape.suspected, drift), suspect & (
+        move.length**2 < vanished
     )
-    return escape, suspect & (move.length**2 < vanished)
 
 
-def _pinned(likelihood: Likelihood, start: Array, phi: Array, move: _Move) -> Array:
+def _pinned(likelihood: Likelihood, start: Vector, phi: Vector, move: _Move) -> Flag:
     """Whether a parameter has been pushed all the way to one of its bounds."""
-    if likelihood.box is None:
-        return jnp.array(False)
-    step = likelihood.coordinates.basis @ move.step
-    first, room = (
-        likelihood.box.room(likelihood.coordinates.to_theta(p), step) for p in (start, phi)
-    )
-    close = room < jnp.minimum(by_precision(1e-9, 1e-5) * first, 1e-4 * jnp.sqrt(move.variances))
-    return jnp.any(close & (jnp.abs(step) > room))
+    box, coordinates = likelihood.box, likelihood.coordinates
+    if box is None:
+        return np.False_
+    step = move.step @ coordinates.basis.T
+    first, room = (box.room(coordinates.to_theta(point), step) for point in (start, phi))
+    close = (room < by_precision(1e-9, 1e-5) * first) & (room < 1e-4 * move.variances**0.5)
+    return (close & (abs(step) > room)).any(-1)
 
 
-@compiled
-def maximise(likelihood: Likelihood, y: Array, start: Array, controls: Controls) -> Solution:
+def maximise(likelihood: Likelihood, y: Responses, start: Vector, controls: Controls) -> Solution:
     """Maximise the log-likelihood. The covariance is the inverse of the observed information."""
-    likelihood, y, start = jax.lax.stop_gradient((likelihood, y, start))
+    xp, lanes = namespace(start), start.ndim - 1
+    likelihood, y, start = data = frozen((likelihood, y, start), start)
+    is_opening = controls.tolerance >= OPENING_TOLERANCE
 
-    def iterate(state: _State) -> _State:
-        first = state.evaluations == 0
+    def step(state: _Climb, data: tuple[Likelihood, Responses, Vector]) -> _Climb:
+        (likelihood, y, start), first = data, state.evaluations == 0
         moved = likelihood.advance(state.phi, state.move.step)
         trial = likelihood.observed(moved, y)
-        finite = all_finite(*trial) & likelihood.admits(moved)
+        finite = all_finite(*trial, lanes=lanes) & likelihood.admits(moved)
         accept, damping = _judge(state, moved - state.phi, trial)
         accept = finite & (accept | first)
         phi, point = select(accept, (moved, trial), (state.phi, state.point))
 
-        rejections = jnp.where(accept, 0, state.rejections + 1)
-        stiffer = jnp.maximum(state.move.damping * 2.0 ** (rejections + 1), 0.1 ** (4 - rejections))
-        curvature = jnp.maximum(
-            jnp.abs(jnp.diagonal(point.information)), point.score**2 / (1 + jnp.abs(point.loglik))
-        )
-        scale = jnp.maximum(curvature, state.scale * jnp.where(accept, 0.1, 1))
-        move = _propose(
-            likelihood, point, jnp.where(scale > 0, scale, 1), jnp.where(accept, damping, stiffer)
-        )
-        escape, infinite = select(
-            accept, _watch(likelihood, state, point, move), (state.escape, False)
-        )
+        rejections = (state.rejections + 1) * ~accept
+        stiffer = xp.maximum(state.move.damping * 2.0 ** (rejections + 1), 0.1 ** (4 - rejections))
+        slope = point.score**2 / (1 + abs(point.loglik))[..., None]
+        curvature = xp.maximum(abs(diagonal(point.information)), slope)
+        scale = xp.maximum(curvature, select(accept, 0.1 * state.scale, state.scale))
+        move = _propose(likelihood, point, scale + (scale == 0), select(accept, damping, stiffer))
+        escape, infinite = _watch(likelihood, state, point, move)
+        escape, infinite = select(accept, escape, state.escape), accept & infinite
 
-        undamped = accept & (move.damping == 0)
-        steady = jnp.all(jnp.abs(move.variances - state.move.variances) <= 0.05 * move.variances)
-        no_progress = (move.length < noise_floor()) & (move.length >= 0.9 * state.move.length)
-        small = move.length < controls.tolerance
-        converged = undamped & (
-            small & (controls.tolerance >= OPENING_TOLERANCE) | (small | no_progress) & steady
+        steady = (abs(move.variances - state.move.variances) <= _STEADY * move.variances).all(-1)
+        quiet, small = move.length < noise_floor(), move.length < controls.tolerance
+        no_progress = quiet & (move.length >= 0.9 * state.move.length)
+        converged = (
+            accept & (move.damping == 0) & (small & is_opening | (small | no_progress) & steady)
         )
-        flat = accept & (damping == 0) & (move.damping > 0) & (move.length < noise_floor())
-        stuck = (rejections >= 10) | (state.evaluations + 1 >= controls.max_steps)
+        flat = accept & (damping == 0) & (move.damping > 0) & quiet
+        stuck = (rejections >= _MOST_REJECTIONS) | (state.evaluations + 1 >= controls.max_steps)
         status = first_status(
             (first & ~finite, Status.NOT_FINITE),
             (converged, Status.CONVERGED),
@@ -167,20 +174,22 @@ def maximise(likelihood: Likelihood, y: Array, start: Array, controls: Controls)
             (flat & (move.damping < by_precision(1e-5, 1e-3)), Status.UNIDENTIFIED),
             (_pinned(likelihood, start, phi, move) | stuck & ~finite, Status.BOUNDARY),
             (flat | stuck, Status.NOT_CONVERGED),
-            otherwise=_RUNNING,
+            otherwise=RUNNING,
         )
-        return _State(phi, point, move, scale, rejections, escape, status, state.evaluations + 1)
+        return _Climb(phi, point, move, scale, rejections, escape, status, state.evaluations + 1)
 
-    zero, none = jnp.zeros(()), jnp.zeros((), jnp.int32)
-    vector, identity = jnp.zeros_like(start), jnp.eye(len(start))
-    by_parameter = jnp.zeros_like(likelihood.coordinates.origin)
-    move = _Move(vector, zero, identity, by_parameter, zero)
-    escape = _Escape(none, jnp.array(False), by_parameter)
-    state = _State(
-        start, Observed(zero, vector, identity), move, vector, none, escape, none + _RUNNING, none
+    q, p = likelihood.coordinates.inverse.shape
+    zero, none, vector, by_parameter = (
+        filled(start, *a) for a in ((0.0,), (0,), (0.0, q), (0.0, p))
     )
-    end = jax.lax.while_loop(lambda state: state.status == _RUNNING, iterate, state)
-    polish = (end.status == Status.CONVERGED) & (controls.tolerance < OPENING_TOLERANCE)
-    phi = likelihood.advance(end.phi, jnp.where(polish, end.move.step, 0.0))
+    identity = vector[..., None] + xp.eye(q, dtype=start.dtype)
+    move = _Move(vector, zero, identity, by_parameter, zero)
+    escape = _Escape(none, filled(start, False), by_parameter)
+    point = Observed(zero, vector, identity)
+    end = drive(step, _Climb(start, point, move, vector, none, escape, none + RUNNING, none), data)
+    polish = (end.status == Status.CONVERGED) & ~is_opening
+    phi = likelihood.advance(end.phi, select(polish, end.move.step, vector))
     found = solution(likelihood, phi, end.move.cov, end.point.loglik, end.status, end.evaluations)
-    return found._replace(drift=jnp.where(end.status == Status.INFINITE, end.escape.drift, 0.0))
+    return found._replace(
+        drift=select(end.status == Status.INFINITE, end.escape.drift, by_parameter)
+    )

@@ -1,81 +1,116 @@
 """Ways to get from a poor start to somewhere an estimator can begin."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+from collections.abc import Callable
+from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Float
+
+from autobias.core.arrays import filled, namespace, select
+from autobias.core.shapes import Array, Count, Responses, Scalar, Vector
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.newton import OPENING_TOLERANCE, maximise
-from autobias.estimation.problem import Solution, controls
 from autobias.estimation.sandwich import objective
+from autobias.estimation.solution import Solution, controls
 from autobias.likelihood.likelihood import Likelihood
-from autobias.tracing.compiling import compiled
+from autobias.numerics.driver import drive
+from autobias.numerics.linalg import inner
+
+Departure = Callable[[Likelihood, Responses, Vector], Vector]
+
+_MEMORY, _MOST_HALVINGS, _MOST_EVALUATIONS = 10, 60, 2000
+# Line searches end after this many in a row gain less than this; Newton's method does the rest.
+_MOST_IDLE, _SMALL_GAIN = 3, 1e-2
+_ARMIJO = 1e-4
 
 
-def approach(likelihood: Likelihood, y: Array, start: Array) -> Solution:
-    """Climb to within half a standard error of the maximum.
+def approach(
+    bound: BoundModel, departure: Departure | None, y: Responses, start: Vector
+) -> Solution:
+    """Climb to within half a standard error of the maximum, after any `departure` from the start.
 
     Stopping early matters: where the ML estimate is infinite, the point reached is still moderate.
     """
+    likelihood = bound.likelihood
+    if departure is not None:
+        start = departure(objective(likelihood, y, start), y, start)
     return maximise(objective(likelihood, y, start), y, start, controls(OPENING_TOLERANCE, 300))
 
 
-def by_newton(likelihood: Likelihood, y: Array, start: Array) -> Array:
-    return approach(likelihood, y, start).phi
-
-
-def unchanged(likelihood: Likelihood, y: Array, start: Array) -> Array:
-    return start
-
-
-@compiled
-def _nudge(likelihood: Likelihood, y: Array, start: Array) -> Array:
-    """A nearby point off any symmetry, pulled towards zero as far as the likelihood allows."""
-    theta = likelihood.coordinates.to_theta(start)
+def nudge(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
+    """Leave a saddle or a flat far-off start: off any symmetry, and as near zero as is allowed."""
+    xp, theta = namespace(start), likelihood.coordinates.to_theta(start)
     # Rounded multiples of the golden ratio: fixed, and different for every parameter.
-    pattern = (jnp.arange(1, len(start) + 1) * 0.618034) % 1 - 0.5
-    size = jnp.where(start == 0, 1, jnp.abs(start))
-    best = start
+    pattern = (np.arange(1, start.shape[-1] + 1) * 0.618034) % 1 - 0.5
+    size, best = xp.where(start == 0, 1, abs(start)), start
     for pull, spread in ((0.0, 1e-3), (0.0, 0.1), (0.9, 0.03)):
-        towards_zero = likelihood.coordinates.inverse @ (-pull * theta)
+        towards_zero = -pull * theta @ likelihood.coordinates.inverse.T
         candidate = likelihood.advance(start, towards_zero + spread * size * pattern)
-        best = jnp.where(jnp.isfinite(likelihood.loglik(candidate, y)), candidate, best)
+        best = select(xp.isfinite(likelihood.loglik(candidate, y)), candidate, best)
     return best
 
 
-def by_nudging(likelihood: Likelihood, y: Array, start: Array) -> Array:
-    """Leave a saddle, or a start so far out that the likelihood is flat."""
-    return by_newton(likelihood, y, _nudge(objective(likelihood, y, start), y, start))
+class _LineSearch(NamedTuple):
+    """The last moves and the falls in the score over them come newest first."""
+
+    phi: Vector
+    loglik: Scalar
+    score: Vector
+    moves: Float[Array, "*lanes memory q"]
+    falls: Float[Array, "*lanes memory q"]
+    step: Vector
+    halvings: Count
+    idle: Count
+    evaluations: Count
 
 
-@compiled
-def _lbfgs(likelihood: Likelihood, y: Array, start: Array) -> Array:
-    import optax  # Slow to import, and needed only when Newton's method has failed.
+def _quasi_newton(score: Vector, moves: Array, falls: Array) -> Vector:
+    """Nocedal's two-loop recursion. With nothing remembered the step is at most 1 long."""
+    xp, curvature = namespace(score), inner(moves, falls)
+    rho, shares, step = xp.where(curvature > 0, 1 / curvature, 0.0), [], score
+    for j in range(_MEMORY):
+        shares.append((rho[..., j] * inner(moves[..., j, :], step))[..., None])
+        step = step - shares[j] * falls[..., j, :]
+    learnt = curvature[..., 0] / inner(falls[..., 0, :], falls[..., 0, :])
+    first = xp.minimum(1, inner(score, score) ** -0.5)
+    step = step * select(curvature[..., 0] > 0, learnt, first)[..., None]
+    for j in reversed(range(_MEMORY)):
+        back = (rho[..., j] * inner(falls[..., j, :], step))[..., None]
+        step = step + (shares[j] - back) * moves[..., j, :]
+    return step
 
-    def loss(phi: Array) -> Array:
-        value = -likelihood.loglik(phi, y)
-        return jnp.where(jnp.isfinite(value) & likelihood.admits(phi), value, jnp.inf)
 
-    search = optax.scale_by_backtracking_linesearch(60, decrease_factor=0.5, increase_factor=4.0)
-    solver = optax.lbfgs(linesearch=search)
+def lbfgs(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
+    """Climb by L-BFGS with backtracking, which follows another path than Newton's method."""
+    xp = namespace(start)
 
-    def iterate(
-        state: tuple[Array, optax.OptState, Array, Array],
-    ) -> tuple[Array, optax.OptState, Array, Array]:
-        phi, memory, idle, count = state
-        loglik, score = likelihood.loglik_and_score(phi, y)
-        step, memory = solver.update(-score, memory, phi, value=-loglik, grad=-score, value_fn=loss)
-        gain = -loglik - loss(phi + step)
-        return (
-            jnp.where(gain > 0, phi + step, phi),
-            memory,
-            jnp.where(gain > 1e-2, 0, idle + 1),
-            count + 1,
+    def step(state: _LineSearch, data: tuple[Likelihood, Responses]) -> _LineSearch:
+        phi = state.phi + state.step
+        loglik, score = data[0].loglik_and_score(phi, data[1])
+        gain, count = loglik - state.loglik, state.evaluations + 1
+        accept = (gain > _ARMIJO * inner(state.step, state.score)) & data[0].admits(phi)
+        moves, falls = (
+            xp.concatenate([newest[..., None, :], kept[..., :-1, :]], axis=-2)
+            for newest, kept in ((state.step, state.moves), (state.score - score, state.falls))
         )
+        # Where the score has not fallen along the move, there is no curvature to go by.
+        onward = select(
+            inner(state.step, state.score - score) > 0,
+            _quasi_newton(score, moves, falls),
+            4 * state.step,
+        )
+        onward = select(state.evaluations == 0, _quasi_newton(score, 0 * moves, 0 * falls), onward)
+        idle = (state.idle + 1) * ~(gain > _SMALL_GAIN)
+        moved = _LineSearch(phi, loglik, score, moves, falls, onward, 0 * count, idle, count)
+        stayed = state._replace(step=state.step / 2, halvings=state.halvings + 1, evaluations=count)
+        return select(accept & xp.isfinite(loglik + score.sum(-1)), moved, stayed)
 
-    state = (start, solver.init(start), jnp.array(0), jnp.array(0))
-    return jax.lax.while_loop(lambda s: (s[2] < 3) & (s[3] < 500), iterate, state)[0]
+    def done(state: _LineSearch) -> Array:
+        ended = (state.idle >= _MOST_IDLE) | (state.halvings >= _MOST_HALVINGS)
+        return ended | (state.evaluations >= _MOST_EVALUATIONS)
 
-
-def by_lbfgs(likelihood: Likelihood, y: Array, start: Array) -> Array:
-    """Climb by line searches, which follow another path than Newton's method."""
-    return by_newton(likelihood, y, _lbfgs(objective(likelihood, y, start), y, start))
+    none, still, memory = filled(start, 0), 0 * start, filled(start, 0.0, _MEMORY, start.shape[-1])
+    state = _LineSearch(
+        start, filled(start, -np.inf), still, memory, memory, still, none, none, none
+    )
+    return drive(step, state, (likelihood, y), done).phi

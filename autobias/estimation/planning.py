@@ -1,19 +1,22 @@
 """Decides how a model's expectations will be taken, and how it will be simulated."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
+from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError, ExpectationError
-from autobias.core.random import as_key
+from autobias.core.random import raw_words
+from autobias.core.shapes import Vector
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.simulation_error import check_sampler
 from autobias.expectation import diagnosis
 from autobias.expectation.monte_carlo import Simulation, default_draws
 from autobias.expectation.rule import Expectation
 from autobias.expectation.sampler import OwnSampler, Sampler, derive_sampler
-from autobias.expectation.selection import Prober, exact_enough, untried_expectation
+from autobias.expectation.selection import exact_enough, untried_expectation
 from autobias.expectation.support_search import (
     AmbiguousSupportError,
     Choice,
@@ -21,162 +24,164 @@ from autobias.expectation.support_search import (
     try_support,
 )
 from autobias.likelihood.density import trace_sample
-from autobias.likelihood.model import Exact, Model, MonteCarlo, rule_settings, with_support
-from autobias.likelihood.setup import Setup
-from autobias.tensors.simulation_error import check_sampler
-from autobias.tracing.program import Traced
+from autobias.likelihood.model import Exact, MonteCarlo, rule_settings, with_support
+from autobias.tracing.kernel import Kernel
 
 
-@dataclass(frozen=True)
-class Plan:
-    """How expectations are taken, or why they cannot be.
-
-    Attributes:
-        model: The model, carrying its support if that was inferred.
-        prober: What tried the exact rule, kept to explain any trouble later.
-        obstacle: Why there are no expectations, or no sampler.
-    """
-
-    model: Model
-    expectation: Expectation | None = None
-    prober: Prober | None = None
-    obstacle: ExpectationError | None = None
-
-    def required(self) -> Expectation:
-        """The expectation, or the error that says why there is none."""
-        if self.obstacle is not None:
-            raise self.obstacle
-        assert self.expectation is not None
-        return self.expectation
-
-    def inexactness(self, error: float) -> str | None:
-        """The warning that an error of this size in the rule's checks calls for."""
-        if self.prober is None or error <= exact_enough():
-            return None
-        return diagnosis.inexact_message(self.prober, error)
+def required(bound: BoundModel) -> BoundModel:
+    """A planned model, using the rule that was chosen; or the error that says why there is none."""
+    if bound.obstacle is not None:
+        raise bound.obstacle
+    return replace(bound, expectation=bound.available)
 
 
-def own_sample(setup: Setup) -> Traced:
+def inexactness(bound: BoundModel, error: float) -> str | None:
+    """The warning that an error of this size in the rule's checks calls for."""
+    if bound.prober is None or error <= exact_enough():
+        return None
+    return diagnosis.inexact_message(bound.prober, error)
+
+
+def _own_sampler(bound: BoundModel) -> OwnSampler:
     """The model's sampler, checked against the shape of a response."""
-    sample, _ = trace_sample(setup.model, setup.layout, setup.data.x, setup.data.n)
-    drawn, wanted = sample.result.shape, setup.likelihood.density.response.shape
+    sample, _ = trace_sample(bound.model, bound.layout, bound.data.x, bound.data.n)
+    drawn, wanted = sample.result.shape, bound.likelihood.response.shape
     if drawn != wanted:
-        unit = "the whole data set" if setup.model.joint else "one observation"
+        unit = "the whole data set" if bound.model.joint else "one observation"
         raise AutobiasError(
             f"The sampler returned shape {drawn}, but it must draw {unit}, of shape {wanted}."
         )
-    return sample
+    return OwnSampler(bound.domain, Kernel(sample))
 
 
-def _from_choice(model: Model, choice: Choice) -> Plan:
+def _chosen(bound: BoundModel, choice: Choice) -> BoundModel:
     if not diagnosis.is_tolerable(choice.prober, choice.trial):
         raise ExpectationError(diagnosis.failure_message(choice.support, choice.trial))
-    return Plan(
-        with_support(model, choice.support), choice.prober.expectation(choice.trial), choice.prober
+    model, available = (
+        with_support(bound.model, choice.support),
+        choice.prober.expectation(choice.trial),
     )
+    return replace(bound, model=model, available=available, prober=choice.prober)
 
 
-def _exact(setup: Setup, phi: Any, nodes: int | None) -> Plan:
-    model, likelihood = setup.model, setup.likelihood
-    if model.joint or likelihood.density.response.shape:
+def _anchored(bound: BoundModel, expectation: Expectation) -> BoundModel:
+    placed = replace(bound, expectation=expectation).run(_placed, bound.opening)
+    return replace(bound, available=placed, prober=None)
+
+
+def _placed(bound: BoundModel, phi: Vector) -> Expectation | None:
+    return bound.anchored(phi).expectation
+
+
+def _exact(bound: BoundModel, nodes: int | None) -> BoundModel:
+    model, likelihood, phi = bound.model, bound.likelihood, bound.opening
+    if model.joint or likelihood.response.shape:
         kind = "dependent data" if model.joint else "a vector response"
         raise ExpectationError(
             f"Expectations for {kind} are taken by Monte Carlo, which needs a sampler: give "
             f'Model(..., sample=) and leave expectation="auto". {diagnosis.OTHER_ROUTES}'
         )
-    if setup.traced:
-        if model.support is None or setup.domain is None:
+    if bound.traced:
+        if model.support is None or bound.domain is None:
             raise ExpectationError(
                 "Inside jit, vmap or grad the support cannot be inferred. Give Model(..., "
                 "support=), or pass fit.model from an ordinary fit."
             )
-        return Plan(
-            model, untried_expectation(model.support, setup.domain, nodes).anchored(likelihood, phi)
-        )
+        return _anchored(bound, untried_expectation(model.support, bound.domain, nodes))
     if model.support is not None:
-        return _from_choice(model, try_support(model.support, likelihood, phi, setup.y, nodes or 0))
-    try:
-        return _from_choice(model, infer_support(likelihood, phi, setup.y, nodes or 0))
-    except AmbiguousSupportError as error:
-        return replace(_from_choice(model, error.choice), model=model, obstacle=error)
-
-
-def _monte_carlo(setup: Setup, phi: Any, draws: int | None, key: Any, thrift: int) -> Plan:
-    model, likelihood = setup.model, setup.likelihood
-    sampler: Sampler
-    if model.sample is None:
-        exact = _exact(setup, phi, None)
-        model, sampler = (
-            exact.model,
-            derive_sampler(exact.required(), likelihood, phi, setup.traced),
+        choice = try_support(
+            model.support, likelihood, phi, bound.y, nodes or 0, domain=bound.domain
         )
-    else:
-        sampler = OwnSampler(setup.domain, own_sample(setup))
-    rule = Simulation(
-        sampler,
-        as_key(0 if key is None else key),
-        jnp.asarray(phi),
-        draws or default_draws(likelihood, thrift),
-    )
-    expectation = Expectation(
-        rule, sampler.domain, None, jnp.array(False), jnp.asarray(exact_enough())
-    )
-    expectation = expectation.anchored(likelihood, rule.centre)
-    if not setup.traced:
-        check_sampler(likelihood, expectation, phi)
-    return Plan(model, expectation)
+        return _chosen(bound, choice)
+    try:
+        return _chosen(bound, infer_support(likelihood, phi, bound.y, nodes or 0))
+    except AmbiguousSupportError as error:
+        return replace(_chosen(bound, error.choice), model=model, obstacle=error)
 
 
-def plan_expectations(setup: Setup, phi: Any, key: Any = None, thrift: int = 1) -> Plan:
+def _monte_carlo(bound: BoundModel, draws: int | None, key: Any, thrift: int) -> BoundModel:
+    if bound.model.sample is None:
+        bound = _exact(bound, None)
+    sampler = sampler_of(bound)
+    draws = draws or default_draws(bound.likelihood, thrift)
+    rule = Simulation(sampler, raw_words(0 if key is None else key), bound.opening, draws)
+    limit = float_type().type(exact_enough())
+    bound = _anchored(bound, Expectation(rule, sampler.domain, None, np.False_, limit))
+    if not bound.traced:
+        check_sampler(required(bound), bound.opening)
+    return bound
+
+
+def _unplanned(bound: BoundModel, phi: Vector) -> BoundModel:
+    return replace(bound, opening=phi, available=None, prober=None, obstacle=None)
+
+
+def planned(bound: BoundModel, phi: Vector, key: Any = None, thrift: int = 1) -> BoundModel:
     """Choose a rule for parameters near `phi`. `thrift` divides the default Monte Carlo budget."""
-    settings = rule_settings(setup.model)
+    bound, settings = _unplanned(bound, phi), rule_settings(bound.model)
     try:
         if isinstance(settings, MonteCarlo):
-            return _monte_carlo(setup, phi, settings.draws, key, thrift)
+            return _monte_carlo(bound, settings.draws, key, thrift)
         try:
-            return _exact(setup, phi, settings.nodes if isinstance(settings, Exact) else None)
+            return _exact(bound, settings.nodes if isinstance(settings, Exact) else None)
         except ExpectationError:
-            if isinstance(settings, Exact) or setup.model.sample is None:
+            if isinstance(settings, Exact) or bound.model.sample is None:
                 raise
-        return _monte_carlo(setup, phi, None, key, thrift)
+        return _monte_carlo(bound, None, key, thrift)
     except ExpectationError as error:
-        return Plan(setup.model, obstacle=error)
+        return replace(bound, obstacle=error)
 
 
-def plan_for(
-    estimators: list[Estimator], setup: Setup, phi: Any, key: Any = None, thrift: int = 1
-) -> Plan:
-    """A plan that serves these estimators, or the error that says why there is none."""
+def planned_once(bound: BoundModel) -> BoundModel:
+    """The model as it was planned; or planned now, if its estimator had no use for that."""
+    is_planned = bound.available is not None or bound.obstacle is not None
+    return bound if is_planned else planned(bound, bound.opening)
+
+
+def planned_for(
+    estimators: list[Estimator], bound: BoundModel, phi: Vector, key: Any = None, thrift: int = 1
+) -> BoundModel:
+    """The model with a rule that serves these estimators, or the error that says why not."""
     needed = any(estimator.needs_expectation for estimator in estimators)
     if not needed and not any(e.uses_expectation or e.needs_sampler for e in estimators):
-        return Plan(setup.model)
-    plan = plan_expectations(setup, phi, key, thrift)
-    if needed:
-        plan.required()
-    return plan
+        return _unplanned(bound, phi)
+    bound = planned(bound, phi, key, thrift)
+    return required(bound) if needed else bound
 
 
-def expectation_for(estimator: Estimator, plan: Plan) -> Expectation | None:
-    """The expectation that an estimator should use.
+def for_estimator(bound: BoundModel, estimator: Estimator) -> BoundModel:
+    """A planned model with what an estimator needs, and no more.
 
     One that needs only standard errors is better served by the observed information than by a
     rule that is inexact, or by simulation that was not asked for.
     """
-    expectation = plan.expectation
-    if estimator.needs_expectation or expectation is None:
-        return expectation
-    unasked = expectation.rule.is_random and not isinstance(rule_settings(plan.model), MonteCarlo)
-    inexact = plan.prober is not None and np.asarray(expectation.limit) > 10 * exact_enough()
-    return None if unasked or inexact or not estimator.uses_expectation else expectation
+    expectation = bound.available
+    if expectation is not None and not estimator.needs_expectation:
+        unasked = expectation.rule.is_random and not isinstance(
+            rule_settings(bound.model), MonteCarlo
+        )
+        inexact = bound.prober is not None and expectation.limit > 10 * exact_enough()
+        expectation = None if unasked or inexact or not estimator.uses_expectation else expectation
+    sampler = sampler_of(bound) if estimator.needs_sampler else None
+    return replace(bound, estimator=estimator, expectation=expectation, sampler=sampler)
 
 
-def plan_sampler(setup: Setup, phi: Any, plan: Plan | None = None) -> Sampler:
+def sampler_of(bound: BoundModel) -> Sampler:
     """The model's own sampler, or else one derived from its log-likelihood."""
-    if setup.model.sample is not None:
-        return OwnSampler(setup.domain, own_sample(setup))
-    if plan is None or (plan.expectation is None and plan.obstacle is None):
-        plan = plan_expectations(setup, phi)
-    expectation = plan.required()
+    if bound.model.sample is not None:
+        return _own_sampler(bound)
+    expectation = required(planned_once(bound)).expectation
+    assert expectation is not None
     if isinstance(expectation.rule, Simulation):
         return expectation.rule.sampler
-    return derive_sampler(expectation, setup.likelihood, phi, setup.traced)
+    return derive_sampler(expectation, bound.likelihood, None if bound.traced else bound.opening)
+
+
+def with_sampler(bound: BoundModel) -> BoundModel:
+    """The model, able to simulate."""
+    return bound if bound.sampler else replace(bound, sampler=sampler_of(bound))
+
+
+def with_expectation(bound: BoundModel) -> BoundModel:
+    """A fitted model with expectations at its estimate, which it may have done without."""
+    return bound if bound.expectation else required(planned(bound, bound.solution.phi))

@@ -1,34 +1,46 @@
-"""Ways to draw new data sets from a fit, and the refitting of many of them inside a trace."""
+"""Ways to draw new data sets from a fit, and the refitting of many of them within a solver."""
 
-from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Int
 
-from autobias.batch.mapping import map_within
-from autobias.core.arrays import float_type, is_traced, take
+from autobias.batch.mapping import for_samples
+from autobias.core import random
+from autobias.core.arrays import STATIC, float_type, is_traced, namespace, node, take
 from autobias.core.errors import AutobiasError, rows_where, unknown
+from autobias.core.shapes import (
+    Array,
+    ByRow,
+    Flag,
+    Key,
+    Keys,
+    Responses,
+    Samples,
+    Theta,
+    Tree,
+    Vector,
+)
 from autobias.core.status import Status
-from autobias.estimation.estimators.base import Estimator
-from autobias.estimation.problem import Problem, Resamples, Solution, replicate_controls
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators.base import Estimator, solve_sample
 from autobias.estimation.sandwich import Groups, read_groups
-from autobias.expectation.sampler import Inversion
+from autobias.estimation.solution import Resamples, Solution, replicate_controls
 from autobias.likelihood.calling import flat_shape, trace_with_covariates, with_covariates
-from autobias.likelihood.setup import Setup
-from autobias.tracing.program import Traced
+from autobias.numerics.blocks import these_rows
+from autobias.numerics.counting import count_below, tally
+from autobias.tracing.kernel import Kernel
 
 MOST_ROWS = 10_000_000
 
 
-def whole_frequencies(setup: Setup) -> np.ndarray | None:
+def whole_frequencies(bound: BoundModel) -> np.ndarray | None:
     """The weights as counts, or None where there are none. Resampling needs them whole."""
-    weights = setup.data.weights
+    weights = bound.data.weights
     if weights is None:
         return None
     if is_traced(weights):
@@ -48,129 +60,139 @@ def whole_frequencies(setup: Setup) -> np.ndarray | None:
     return weights.astype(int)
 
 
-class Scheme(eqx.Module):
+@node
+class Scheme:
     """Draws data sets like the observed one.
 
     Attributes:
         rows: The rows, each repeated as often as its frequency, or None without weights. A
-            scheme draws for `problem.repeated(rows)`.
+            scheme draws for `bound.repeated(rows)`.
     """
 
     needs_sampler: ClassVar[bool] = False
 
-    rows: Array | None
+    rows: Int[Array, " rows"] | None
 
-    def written_out(self, problem: Problem, y: Array) -> tuple[Problem, Array]:
-        """The problem and responses with their frequencies written out."""
-        return problem.repeated(self.rows), y if self.rows is None else y[self.rows]
+    def written_out(self, bound: BoundModel, y: Responses) -> tuple[BoundModel, Responses]:
+        """The model and responses with their frequencies written out."""
+        axis = -1 - len(bound.likelihood.response.shape)
+        return bound.repeated(self.rows), y if self.rows is None else these_rows(self.rows)(y, axis)
 
-    @abstractmethod
     def draw(
-        self, problem: Problem, y: Array, phi: Array, keys: Array
-    ) -> tuple[Array, Array | None]:
+        self, bound: BoundModel, y: Responses, phi: Vector, keys: Keys
+    ) -> tuple[Samples, Samples | None]:
         """Responses and, if they vary, weights for each key."""
+        raise NotImplementedError
 
 
+@node
 class Parametric(Scheme):
     """Responses from the fitted model."""
 
     needs_sampler: ClassVar[bool] = True
 
-    def draw(self, problem: Problem, y: Array, phi: Array, keys: Array) -> tuple[Array, None]:
-        assert problem.sampler is not None
-        return problem.sampler.draw(problem.likelihood, phi, keys), None
+    def draw(
+        self, bound: BoundModel, y: Responses, phi: Vector, keys: Keys
+    ) -> tuple[Samples, None]:
+        assert bound.sampler is not None
+        return bound.sampler.draw(bound.likelihood, phi, keys), None
 
 
-class Cases(Scheme):
+@node
+class Frequencies(Scheme):
     """Observations, or whole clusters, with replacement. A sample is a set of frequencies."""
 
     clusters: Groups | None
-    observations: int = eqx.field(static=True)
+    observations: int = field(metadata=STATIC)
 
-    def draw(self, problem: Problem, y: Array, phi: Array, keys: Array) -> tuple[Array, Array]:
-        weights = problem.likelihood.weights
-
-        def frequencies(key: Array) -> Array:
-            if self.clusters is None:
-                chosen = jax.random.choice(
-                    key, len(y), (self.observations,), p=weights / weights.sum()
-                )
-                return jnp.bincount(chosen, length=len(y)).astype(weights.dtype)
+    def draw(
+        self, bound: BoundModel, y: Responses, phi: Vector, keys: Keys
+    ) -> tuple[Samples, Samples]:
+        xp, weights = namespace(phi), bound.likelihood.weights
+        if self.clusters is None:
+            edges = (weights / weights.sum(-1, keepdims=True)).cumsum(-1)
+            levels = edges[..., -1:] * (1 - random.uniform(keys, self.observations))
+            edges = xp.moveaxis(edges, -1, 0)[..., None]
+            drawn = tally(count_below(edges, levels), len(edges))
+        else:
             count = self.clusters.count
-            times_drawn = jnp.bincount(jax.random.randint(key, (count,), 0, count), length=count)
-            return weights * times_drawn[self.clusters.index]
-
-        return jnp.broadcast_to(y, (len(keys), *y.shape)), jax.vmap(frequencies)(keys)
-
-
-def _shuffled(residuals: Array, keys: Array) -> Array:
-    rows = len(residuals)
-    return residuals[jax.vmap(lambda key: jax.random.randint(key, (rows,), 0, rows))(keys)]
+            drawn = (
+                weights
+                * tally(random.integers(keys, count, count), count)[..., self.clusters.index]
+            )
+        return xp.broadcast_to(y, (len(keys), *y.shape)), drawn
 
 
+def _shuffled(residuals: Responses, lanes: int, keys: Keys) -> Samples:
+    index = random.integers(keys, residuals.shape[lanes], residuals.shape[lanes])
+    return residuals[np.arange(len(residuals))[:, None], index] if lanes else residuals[index]
+
+
+@node
 class QuantileResiduals(Scheme):
     """Each response's level in its fitted distribution, resampled and mapped back."""
 
     needs_sampler: ClassVar[bool] = True
 
-    def draw(self, problem: Problem, y: Array, phi: Array, keys: Array) -> tuple[Array, None]:
-        sampler = problem.sampler
-        if (
-            not isinstance(sampler, Inversion)
-            or sampler.domain.discrete
-            or sampler.domain.atoms.size
-        ):
+    def draw(
+        self, bound: BoundModel, y: Responses, phi: Vector, keys: Keys
+    ) -> tuple[Samples, None]:
+        sampler: Any = bound.sampler
+        if not sampler.has_levels:
             raise AutobiasError(
                 "The default residual needs a continuous scalar response and a model without its "
                 'own sampler. Give residual=(to_residual, to_response), or use kind="parametric".'
             )
-        levels = _shuffled(sampler.levels(problem.likelihood, phi, y), keys)
-        return sampler.quantiles(problem.likelihood, phi, levels), None
+        levels = _shuffled(sampler.levels(bound.likelihood, phi, y), phi.ndim - 1, keys)
+        return sampler.quantiles(bound.likelihood, phi, levels), None
 
 
+@node
 class OwnResiduals(Scheme):
     """The user's residuals, centred, resampled and mapped back."""
 
-    to_residual: Traced
-    to_response: Traced
-    x: Any
+    to_residual: Kernel
+    to_response: Kernel
+    x: list[Array]
 
-    def draw(self, problem: Problem, y: Array, phi: Array, keys: Array) -> tuple[Array, None]:
-        theta, x = problem.likelihood.coordinates.to_theta(phi), self.x
-        residuals = jax.vmap(self.to_residual, (None, 0, 0))(theta, y, x)
-        drawn = _shuffled(residuals - residuals.mean(axis=0), keys)
-        return jax.vmap(jax.vmap(self.to_response, (None, 0, 0)), (None, 0, None))(
-            theta, drawn, x
-        ), None
+    def draw(
+        self, bound: BoundModel, y: Responses, phi: Vector, keys: Keys
+    ) -> tuple[Samples, None]:
+        theta, lanes = bound.coordinates.to_theta(phi), phi.ndim - 1
+        residuals = self.to_residual.at(theta, [y, *self.x])
+        drawn = _shuffled(residuals - residuals.mean(axis=lanes, keepdims=True), lanes, keys)
+        return self.to_response.at(theta, [drawn, *self.x]), None
 
 
-def _trace_row_function(function: Callable[..., Any], setup: Setup, name: str) -> Traced:
-    def flat(theta: Array, value: Array, row: Any) -> Array:
-        result = with_covariates(function, setup.layout.unflatten(theta), value, x=row)
+def _row_kernel(function: Callable[..., Any], bound: BoundModel, name: str) -> Kernel:
+    def flat(theta: Theta, value: Array, row: Tree) -> Array:
+        result = with_covariates(function, bound.layout.unflatten(theta), value, x=row)
         return jnp.asarray(result, float_type()).reshape(value.shape)
 
-    value = jax.ShapeDtypeStruct(setup.likelihood.density.response.shape, float_type())
-    leading = [(flat_shape(setup.layout), value)]
+    value = jax.ShapeDtypeStruct(bound.likelihood.response.shape, float_type())
+    leading = [(flat_shape(bound.layout), value)]
     context = "It is called like the log-likelihood, on one observation."
-    return trace_with_covariates(flat, leading, setup.data.x, False, name, lambda: context)[0]
+    return Kernel(
+        trace_with_covariates(flat, leading, bound.data.x, False, name, lambda: context)[0]
+    )
 
 
-def make_scheme(setup: Setup, kind: str, residual: Any = None, clusters: Any = None) -> Scheme:
+def make_scheme(bound: BoundModel, kind: str, residual: Any = None, clusters: Any = None) -> Scheme:
     """The scheme that a bootstrap's arguments ask for."""
     if kind not in ("parametric", "case", "residual"):
         raise unknown("kind of bootstrap", kind, ["parametric", "case", "residual"])
     if (residual is not None and kind != "residual") or (clusters is not None and kind != "case"):
         raise AutobiasError('residual= goes with kind="residual", and clusters= with kind="case".')
-    if setup.model.joint and kind != "parametric":
+    if bound.model.joint and kind != "parametric":
         raise AutobiasError(
             'A joint model has no separate rows to resample. Use kind="parametric".'
         )
     if clusters is not None:
-        return Cases(None, read_groups(clusters, setup.data.n, "clusters"), 0)
-    counts = whole_frequencies(setup)
+        return Frequencies(None, read_groups(clusters, bound.data.n, "clusters"), 0)
+    counts = whole_frequencies(bound)
     if kind == "case":
-        return Cases(None, None, setup.data.n if counts is None else int(counts.sum()))
-    rows = None if counts is None else jnp.asarray(np.repeat(np.arange(len(counts)), counts))
+        return Frequencies(None, None, bound.data.n if counts is None else int(counts.sum()))
+    rows = None if counts is None else np.repeat(np.arange(len(counts)), counts)
     if kind == "parametric":
         return Parametric(rows)
     if residual is None:
@@ -186,70 +208,61 @@ def make_scheme(setup: Setup, kind: str, residual: Any = None, clusters: Any = N
         )
     return OwnResiduals(
         rows,
-        _trace_row_function(residual[0], setup, "The residual"),
-        _trace_row_function(residual[1], setup, "The map from residual to response"),
-        setup.data.x if rows is None else take(setup.data.x, rows),
+        _row_kernel(residual[0], bound, "The residual"),
+        _row_kernel(residual[1], bound, "The map from residual to response"),
+        jax.tree.leaves(bound.data.x if rows is None else take(bound.data.x, rows)),
     )
 
 
-def for_refits(problem: Problem, estimator: Estimator) -> Problem:
-    """The problem for refits whose standard errors are not wanted."""
-    expectation = problem.expectation if estimator.needs_expectation else None
+def for_refits(bound: BoundModel, estimator: Estimator) -> BoundModel:
+    """The model for refits whose standard errors are not wanted."""
+    expectation = bound.expectation if estimator.needs_expectation else None
     return replace(
-        problem, expectation=expectation, controls=replicate_controls(), differentiable=False
+        bound, expectation=expectation, controls=replicate_controls(), differentiable=False
     )
 
 
-def work_size(problem: Problem) -> int:
-    """Roughly the numbers in one fit's largest array."""
-    likelihood = problem.likelihood
-    k, _, q = likelihood.design.jacobian.shape
-    rows = len(likelihood.weights) * int(np.prod(likelihood.density.response.shape))
-    nodes = 0 if problem.expectation is None else problem.expectation.rule.size
-    distinct = rows if likelihood.x is not None else rows // len(likelihood.weights)
-    return max(
-        rows * k * k,
-        distinct * nodes * k * k,
-        q * q,
-        0 if likelihood.design.products is not None else rows * k * q,
-    )
-
-
-def refit(
-    estimator: Estimator, problem: Problem, y: Array, weights: Any, start: Array, keys: Array
+def refit_sample(
+    estimator: Estimator, bound: BoundModel, start: Vector, y: Responses, weights: ByRow, key: Key
 ) -> Solution:
-    """One attempt at each of several data sets, inside a trace. `start` has a row for each."""
-
-    def solve(inputs: tuple[Array, Any, Array, Array]) -> Solution:
-        responses, frequencies, phi, key = inputs
-        own = problem if frequencies is None else problem.reweighted(frequencies)
-        return estimator.solve(own.with_key(key), responses, phi, key)
-
-    start = jnp.broadcast_to(start, (len(y), start.shape[-1]))
-    return map_within(
-        solve,
-        (y, weights, start, jax.vmap(jax.random.fold_in, (0, None))(keys, 2)),
-        work_size(problem),
-    )
+    """One attempt at a sample that was drawn with `key`."""
+    key = random.fold_in(key, random.Stream.REFITS)
+    return solve_sample(estimator, bound, y, weights, start, key)
 
 
-def count_refits(status: Any, counted: Any = True) -> Resamples:
+def resampled(
+    function: Callable[..., Tree],
+    scheme: Scheme,
+    bound: BoundModel,
+    y: Responses,
+    phi: Vector,
+    keys: Keys,
+    fits: int = 1,
+) -> Tree:
+    """`function(bound, phi, responses, weights, key)` for a sample drawn at `phi` with each key.
+
+    Its results have the samples after the lanes. Each call takes about `fits` fits.
+    """
+    samples = *scheme.draw(bound, y, phi, keys), keys
+    return for_samples(function, (bound, phi), samples, phi.shape[:-1], fits * bound.work)
+
+
+def count_refits(status: Int[Array, "*lanes samples"], counted: Flag = np.True_) -> Resamples:
     """Tally the refits that count, by how they ended."""
-    counted = counted & (status == status)
     infinite, singular = status == Status.INFINITE, status == Status.UNIDENTIFIED
     failed = (status != Status.CONVERGED) & ~infinite & ~singular
-    return Resamples(
-        *((kind & counted).sum().astype(np.int32) for kind in (True, infinite, singular, failed))
-    )
+    kinds = status == status, infinite, singular, failed
+    return Resamples(*((kind & counted).sum(-1).astype(np.int32) for kind in kinds))
 
 
-def mean_estimate(refits: Solution, counted: Any = True) -> Array:
-    """The mean over the refits that converged."""
-    return jnp.mean(refits.phi, axis=0, where=(refits.converged & counted)[:, None])
+def mean_where(values: Array, kept: Array) -> Vector:
+    """The mean of vectors `[*lanes, samples, q]` over the samples that are kept."""
+    total = namespace(values).where(kept[..., None], values, 0.0).sum(-2)
+    return total / kept.sum(-1)[..., None]
 
 
 def with_refits(found: Solution, counts: Resamples, least_share: float) -> Solution:
     """Record the tally, and fail unless at least this share of the refits converged."""
     lost = counts.infinite + counts.singular + counts.failed
-    found = found._replace(resamples=jax.tree.map(lambda count: count * found.converged, counts))
+    found = found._replace(resamples=Resamples(*(count * found.converged for count in counts)))
     return found.unless(counts.total - lost < least_share * counts.total, Status.RESAMPLING_FAILED)

@@ -1,142 +1,126 @@
-"""Tries again, with finer rules and from other starts, wherever an estimator fell short."""
+"""Solves for each data set, and tries again wherever the estimator fell short.
 
-from collections.abc import Callable
+A fit, a bootstrap sample and a study's replicate all go down the same list of remedies.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
+from jaxtyping import Int
 
-from autobias.batch.mapping import Batches
+from autobias.batch.mapping import Mapper
 from autobias.core.arrays import take
+from autobias.core.shapes import Array, ByRow, Count, Flag, Key, Responses, Vector
 from autobias.core.status import Status
 from autobias.estimation import openings
-from autobias.estimation.estimators.base import Estimator
-from autobias.estimation.problem import Problem, Solution
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators.base import Estimator, solve_sample
+from autobias.estimation.solution import Solution
+from autobias.numerics.retry import Remedy, retry
 
-# Maps `function(shared, *inputs)` over the first axis of `inputs`, to NumPy arrays.
-Mapper = Callable[[Callable[..., Any], Any, tuple[Any, ...]], Any]
-
+# No other start would change these.
 _FINAL = (Status.CONVERGED, Status.INFINITE, Status.OUTSIDE, Status.RESAMPLING_FAILED)
-_RESTARTS = (
-    (openings.by_newton, True),
-    (openings.unchanged, False),
-    (openings.by_nudging, True),
-    (openings.by_lbfgs, False),
-)
+_PATIENT_STEPS = 1000
+
+Lanes = Int[Array, " lanes"]
 
 
-def one_by_one(function: Callable[..., Any], shared: Any, inputs: tuple[Any, ...]) -> Any:
-    """A `Mapper` that needs no batched compilation."""
-    results = [jax.device_get(function(shared, *take(inputs, i))) for i in range(len(inputs[0]))]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+class Attempt(NamedTuple):
+    """Solutions, and how many times the rule was refined for each."""
+
+    found: Solution
+    refinements: Count
 
 
-def for_retries(mapper: Mapper, rows: np.ndarray) -> Mapper:
-    """The mapper for some of the data sets."""
-    return mapper.for_retries(len(rows)) if isinstance(mapper, Batches) else mapper
+def _is_final(attempt: Attempt) -> Flag:
+    return (attempt.found.status[:, None] == _FINAL).any(-1)
 
 
-def weighted(problem: Problem, weights: Array | None) -> Problem:
-    """The problem under a replicate's own weights, if it has any."""
-    return problem if weights is None else problem.reweighted(weights)
+def _is_ended(attempt: Attempt) -> Flag:
+    return _is_final(attempt) | (attempt.found.status == Status.INEXACT)
 
 
-def _solve(
-    shared: tuple[Problem, Estimator], y: Array, weights: Any, start: Array, key: Array
-) -> Solution:
-    problem, estimator = weighted(shared[0], weights), shared[1]
-    if problem.is_random or estimator.needs_sampler or estimator.resamples:
-        key = jax.random.wrap_key_data(key)
-    return estimator.solve(problem.with_key(key), y, start, key)
+def _solve(shared: tuple[BoundModel, Estimator], *sample: Array) -> Solution:
+    return solve_sample(shared[1], shared[0], *sample)
 
 
 def _solve_anchored(
-    shared: tuple[Problem, Estimator], y: Array, weights: Any, start: Array, key: Array
+    shared: tuple[BoundModel, Estimator], y: Responses, weights: ByRow, start: Vector, key: Key
 ) -> Solution:
-    return _solve((shared[0].anchored(start), shared[1]), y, weights, start, key)
+    return solve_sample(shared[1], shared[0].anchored(start), y, weights, start, key)
 
 
-def _open(shared: tuple[Problem, Any], y: Array, weights: Any, start: Array) -> Array:
-    return shared[1](weighted(shared[0], weights).likelihood, y, start)
+def _open(
+    shared: tuple[BoundModel, openings.Departure], y: Responses, weights: ByRow, start: Vector
+) -> Vector:
+    return openings.approach(shared[0].reweighted(weights), shared[1], y, start).phi
 
 
-class Attempts:
-    """The best solution so far for each of several data sets. `keys` is raw key data."""
+def persevere(
+    bound: BoundModel,
+    mapper: Mapper,
+    y: Responses,
+    weights: ByRow | None,
+    start: Vector,
+    keys: Key,
+    origin: Vector | None = None,
+    falls_back: bool = True,
+) -> Attempt:
+    """The best solution for each of several data sets. Restarts begin at `origin` or `start`.
 
-    def __init__(
-        self,
-        mapper: Mapper,
-        problem: Problem,
-        estimator: Estimator,
-        y: Any,
-        weights: Any,
-        start: Any,
-        keys: Any,
-    ) -> None:
-        self.mapper, self.problem, self.estimator = mapper, problem, estimator
-        self.data, self.keys = (y, weights), keys
-        self.starts = np.broadcast_to(start, (len(y), len(start)))
-        self.best = mapper(_solve, (problem, estimator), (y, weights, self.starts, keys))
-        # How many times each solution's rule was refined.
-        self.refinements = np.zeros(len(y), int)
+    With `falls_back`, an estimator that wanted expectations only for its standard errors takes the
+    observed information where no rule is exact.
+    """
+    starts = np.broadcast_to(start, (len(y), len(start)))
+    origins = starts if origin is None else np.broadcast_to(origin, starts.shape)
+    found = mapper(_solve, (bound, bound.estimator), (y, weights, starts, keys))
+    first = Attempt(found, np.zeros(len(y), int))
+    if _is_final(first).all():
+        return first
 
-    def _unfinished(self) -> np.ndarray:
-        return np.flatnonzero(~np.isin(self.best.status, (*_FINAL, Status.INEXACT)))
+    def again(own: BoundModel, lanes: Lanes, phi: Vector, level: int = 0) -> Attempt:
+        inputs = *take((y, weights), lanes), phi, keys[lanes]
+        solve = _solve_anchored if level else _solve
+        found = mapper.for_retries(len(lanes))(solve, (own, bound.estimator), inputs)
+        return Attempt(found, np.full(len(lanes), level))
 
-    def _retry(
-        self, function: Any, problem: Problem, rows: np.ndarray, starts: Any, level: int
-    ) -> Solution:
-        inputs = (*take(self.data, rows), starts, self.keys[rows])
-        found = for_retries(self.mapper, rows)(function, (problem, self.estimator), inputs)
-        better = np.isin(found.status, (*_FINAL, Status.INEXACT))
-        self.best = jax.tree.map(np.array, self.best)
-        for old, new in zip(jax.tree.leaves(self.best), jax.tree.leaves(found), strict=True):
-            old[rows[better]] = new[better]
-        self.refinements[rows[better]] = level
-        return found
+    def opened(departure: openings.Departure | None, lanes: Lanes) -> Vector:
+        inputs = take((y, weights, origins), lanes)
+        return mapper.for_retries(len(lanes))(_open, (bound, departure), inputs)
 
-    def _opened(self, opening: Any, rows: np.ndarray, starts: Any) -> Any:
-        if opening is openings.unchanged:
-            return starts[rows]
-        shared = self.problem, jax.tree_util.Partial(opening)
-        return for_retries(self.mapper, rows)(_open, shared, (*take(self.data, rows), starts[rows]))
+    def restart(place: Callable[[Lanes], Vector], accelerate: bool) -> Remedy:
+        settings = bound.controls._replace(
+            max_steps=np.int32(_PATIENT_STEPS), accelerate=np.bool_(accelerate)
+        )
+        patient = replace(bound, controls=settings)
+        return Remedy(lambda a: ~_is_ended(a), lambda lanes, _: again(patient, lanes, place(lanes)))
 
-    def _refine(self, rows: np.ndarray, starts: Any) -> None:
-        problem, level = self.problem, 0
-        while len(rows) and problem.expectation and (rule := problem.expectation.rule.finer()):
-            problem, level = (
-                replace(problem, expectation=replace(problem.expectation, rule=rule)),
-                level + 1,
+    def refine(finer: BoundModel, level: int) -> Remedy:
+        return Remedy(
+            lambda a: (a.found.status == Status.INEXACT) & (a.refinements == level - 1),
+            lambda lanes, last: again(finer, lanes, last.found.phi, level),
+        )
+
+    def remedies() -> Iterator[Remedy]:
+        finer = bound.refinements()
+        yield restart(partial(opened, None), accelerate=True)
+        if finer:
+            # A rule that has lost the mass can itself be why the solver stalled.
+            yield Remedy(
+                lambda a: ~_is_ended(a) & ~bound.passes(a.found.error),
+                lambda lanes, _: again(finer[0], lanes, opened(None, lanes), 1),
             )
-            found = self._retry(_solve_anchored, problem, rows, starts, level)
-            inexact = found.status == Status.INEXACT
-            rows, starts = rows[inexact], found.phi[inexact]
+        yield restart(origins.__getitem__, accelerate=False)
+        yield restart(partial(opened, openings.nudge), accelerate=True)
+        yield restart(partial(opened, openings.lbfgs), accelerate=False)
+        yield from map(refine, finer, range(1, len(finer) + 1))
+        if falls_back and not bound.estimator.needs_expectation:
+            yield Remedy(
+                lambda a: a.found.status == Status.INEXACT,
+                lambda lanes, _: again(replace(bound, expectation=None), lanes, starts[lanes]),
+            )
 
-    def persevere(self, origin: Any = None) -> Solution:
-        """Retry what fell short. Restarts begin at `origin`, or else at the first start."""
-        if np.isin(self.best.status, _FINAL).all():
-            return self.best
-        starts = self.starts if origin is None else np.broadcast_to(origin, self.starts.shape)
-        for opening, accelerate in _RESTARTS:
-            if len(rows := self._unfinished()):
-                settings = self.problem.controls._replace(
-                    max_steps=np.int32(1000), accelerate=np.bool_(accelerate)
-                )
-                patient = replace(self.problem, controls=settings)
-                self._retry(_solve, patient, rows, self._opened(opening, rows, starts), 0)
-            if opening is openings.by_newton and self.problem.expectation:
-                # A rule that has lost the mass can itself be why the solver stalled.
-                rows = self._unfinished()
-                rows = rows[~(self.best.error[rows] <= self.problem.expectation.limit)]
-                if len(rows):
-                    self._refine(rows, self._opened(opening, rows, starts))
-        rows = np.flatnonzero((self.best.status == Status.INEXACT) & (self.refinements == 0))
-        self._refine(rows, self.best.phi[rows])
-        rows = np.flatnonzero(self.best.status == Status.INEXACT)
-        if len(rows) and origin is None and not self.estimator.needs_expectation:
-            # Only the standard errors wanted expectations, and the observed information will do.
-            observed = replace(self.problem, expectation=None)
-            self._retry(_solve, observed, rows, self.starts[rows], 0)
-        return self.best
+    return retry(first, remedies(), _is_ended)

@@ -4,25 +4,34 @@ With ψ the score or the estimating function, j = −Σ ∂ψᵢ/∂θ and e = �
 units (Kosmidis and Lunardon).
 """
 
-from typing import Any
+from dataclasses import field, replace
+from typing import Any, Self
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float, Int
 
+from autobias.core.arrays import STATIC, namespace, node, select
 from autobias.core.errors import AutobiasError, rows_where
+from autobias.core.shapes import Array, Matrix, Responses, Scalar, Vector
 from autobias.likelihood.likelihood import Likelihood, Observed
-from autobias.numerics.linalg import invert
-from autobias.tracing.compiling import compiled
+from autobias.numerics.linalg import diagonal, inner, invert, invert_any, times, transposed
 
 
-class Groups(eqx.Module):
+@node
+class Groups:
     """Each row's group, as a number from 0."""
 
-    index: Array
-    count: int = eqx.field(static=True)
+    index: Int[Array, " rows"]
+    count: int = field(metadata=STATIC)
+
+    def sums(self, values: Float[Array, "*lanes rows q"]) -> Float[Array, "*lanes groups q"]:
+        """The total of each group."""
+        if namespace(values, self.index) is not np:
+            return jax.ops.segment_sum(values, self.index, self.count)
+        order = np.argsort(self.index, kind="stable")
+        firsts = np.searchsorted(self.index[order], np.arange(self.count))
+        return np.add.reduceat(values[..., order, :], firsts, axis=-2)
 
 
 def read_groups(labels: Any, rows: int, name: str) -> Groups:
@@ -41,83 +50,79 @@ def read_groups(labels: Any, rows: int, name: str) -> Groups:
     index = np.array([numbers.setdefault(value, len(numbers)) for value in values.tolist()])
     if len(numbers) < 2:
         raise AutobiasError(f"{name} puts all rows in one group. At least two are needed.")
-    return Groups(jnp.asarray(index), len(numbers))
+    return Groups(index, len(numbers))
 
 
 class Sandwich:
     """ψ, j and e at one point, in working coordinates. `order` 2 allows the adjustment."""
 
     def __init__(
-        self, likelihood: Likelihood, y: Array, phi: Array, clusters: Groups | None, order: int = 1
+        self,
+        likelihood: Likelihood,
+        y: Responses,
+        phi: Vector,
+        clusters: Groups | None,
+        order: int = 1,
     ) -> None:
-        self._design, weights = likelihood.design, likelihood.weights
+        self._design, weights = likelihood.design, likelihood.weights[..., None]
+        self._jacobian = self._design.for_lanes(phi.ndim - 1)
         self.loglik, slopes = likelihood.slopes(phi, y, order)
-        self._slopes = [slope * weights for slope in slopes]
+        self._slopes = list(map(likelihood.weighted, slopes))
         self.score = self._design.pull(self._slopes[0])
         # Derivative axes come first, so the equation's own axis must be moved to the front.
-        self.bread = -self._design.gram(jnp.swapaxes(self._slopes[1], 0, 1))
-        rows = jnp.sum(slopes[0][:, :, None] * self._design.jacobian, axis=0)
+        self.bread = -self._design.gram(self._slopes[1].swapaxes(0, 1))
+        rows = (slopes[0][..., None] * self._jacobian).sum(axis=0)
         # For each row, the score of the independent unit that it belongs to.
         self._units = rows
         if clusters is not None:
-            self._units = jax.ops.segment_sum(
-                rows * weights[:, None], clusters.index, clusters.count
-            )[clusters.index]
-        self.meat = (rows * weights[:, None]).T @ self._units
-        self.inverse = (
-            invert(self.bread).matrix if self.loglik is not None else jnp.linalg.inv(self.bread)
-        )
-        self.cov = self.inverse @ self.meat @ self.inverse.T
+            self._units = clusters.sums(rows * weights)[..., clusters.index, :]
+        self.meat = transposed(rows * weights) @ self._units
+        self.inverse = invert_any(self.bread) if self.loglik is None else invert(self.bread).matrix
+        self.cov = self.inverse @ self.meat @ transposed(self.inverse)
 
-    def adjustment(self) -> Array:
+    def adjustment(self) -> Vector:
         """A_r = −tr(j⁻¹d_r) − ½ tr(j⁻¹ e j⁻ᵀ u_r); for an objective, the slope of −½ tr(j⁻¹e)."""
         _, first, second = self._slopes
-        moved = (self._design.jacobian * (self._units @ self.inverse.T)).sum(-1)
-        curved = jnp.sum(second * self._design.spread(self.cov)[:, :, None], axis=(0, 1))
-        return -self._design.pull(jnp.sum(first * moved[:, None], axis=0) + curved / 2)
+        moved = (self._jacobian * (self._units @ transposed(self.inverse))).sum(-1)
+        curved = (second * self._design.spread(self.cov)[:, :, None]).sum(axis=(0, 1))
+        return -self._design.pull((first * moved[:, None]).sum(axis=0) + curved / 2)
 
-    def dispersion(self) -> Array:
+    def dispersion(self) -> Scalar:
         """tr(j⁻¹e)/p, which is near 1 for a correct likelihood."""
-        return jnp.sum(self.inverse * self.meat) / len(self.meat)
+        return (self.inverse * self.meat).sum((-2, -1)) / self.meat.shape[-1]
 
 
+@node
 class _Distance(Likelihood):
     """−½ ψᵀWψ in place of a log-likelihood, so that Newton's method can seek a root of ψ."""
 
-    metric: Array
+    metric: Matrix
 
-    def observed(self, phi: Array, y: Array) -> Observed:
+    def of_lanes(self, index: Int[Array, " lanes"]) -> Self:
+        return replace(Likelihood.of_lanes(self, index), metric=self.metric[index])
+
+    def observed(self, phi: Vector, y: Responses) -> Observed:
         parts = Sandwich(self, y, phi, None)
-        weighted = parts.bread.T @ self.metric
-        return Observed(
-            -parts.score @ self.metric @ parts.score / 2,
-            weighted @ parts.score,
-            weighted @ parts.bread,
-        )
+        weighted = transposed(parts.bread) @ self.metric
+        distance = inner(parts.score, times(self.metric, parts.score))
+        return Observed(-distance / 2, times(weighted, parts.score), weighted @ parts.bread)
 
-    def loglik(self, phi: Array, y: Array) -> Array:
+    def loglik(self, phi: Vector, y: Responses) -> Scalar:
         return self.observed(phi, y).loglik
 
-    def loglik_and_score(self, phi: Array, y: Array) -> tuple[Array, Array]:
+    def loglik_and_score(self, phi: Vector, y: Responses) -> tuple[Scalar, Vector]:
         return self.observed(phi, y)[:2]
 
 
-def precision(meat: Array) -> Array:
+def precision(meat: Matrix) -> Matrix:
     """The inverse of e, or of its diagonal where e is singular."""
-    inverse, diagonal = invert(meat), jnp.diagonal(meat)
-    return jnp.where(
-        inverse.definite, inverse.matrix, jnp.diag(1 / jnp.where(diagonal > 0, diagonal, 1))
-    )
+    xp, inverse, variances = namespace(meat), invert(meat), diagonal(meat)
+    apart = xp.eye(meat.shape[-1]) / xp.where(variances > 0, variances, 1)[..., None]
+    return select(inverse.definite, inverse.matrix, apart)
 
 
-@compiled
-def _metric(likelihood: Likelihood, y: Array, phi: Array) -> Array:
-    return precision(Sandwich(likelihood, y, phi, None).meat)
-
-
-def objective(likelihood: Likelihood, y: Array, phi: Array) -> Likelihood:
+def objective(likelihood: Likelihood, y: Responses, phi: Vector) -> Likelihood:
     """What to maximise: the likelihood, or for estimating functions a distance set at `phi`."""
-    if not likelihood.density.is_score:
+    if not likelihood.is_score:
         return likelihood
-    parts = (likelihood.density, likelihood.design, likelihood.x, likelihood.weights)
-    return _Distance(*parts, likelihood.coordinates, likelihood.box, _metric(likelihood, y, phi))
+    return _Distance(**vars(likelihood), metric=precision(Sandwich(likelihood, y, phi, None).meat))

@@ -1,5 +1,9 @@
 """Solves adjusted score equations by quasi-Fisher scoring with Anderson acceleration.
 
+The plain step F⁻¹(S + A) converges only linearly, since it ignores the slope of A. Anderson's
+method learns that slope from the last two steps: it takes the combination of them whose own step
+would be shortest in standard errors.
+
 The equations need not be the gradient of anything. A step is judged by the work that the adjusted
 score does along it: the change in the log-likelihood, plus the adjustment by the trapezoid rule.
 """
@@ -7,16 +11,25 @@ score does along it: the change in the log-likelihood, plus the adjustment by th
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from autobias.core.arrays import all_finite, by_precision, select
-from autobias.core.status import Status, first_status
-from autobias.estimation.problem import Controls, noise_floor
-from autobias.numerics.linalg import Inverse, inner, times
+from autobias.core.arrays import all_finite, by_precision, filled, namespace, select
+from autobias.core.shapes import Count, Flag, Matrix, Scalar, Tree, Vector
+from autobias.core.status import RUNNING, Status, first_status
+from autobias.estimation.solution import Controls, noise_floor
+from autobias.numerics.driver import drive
+from autobias.numerics.linalg import Inverse, inner, norm, times
 
-_RUNNING = -1
+# An extrapolation is at most this many plain steps long; nearer than _LINEAR standard errors to
+# the root, where the equations are nearly linear, it may be longer.
+_FAR_LEAP, _NEAR_LEAP, _LINEAR = 3, 20, 0.05
+# The share of the work at a step's start that it must do on average.
+_LEAST_WORK = 0.02
+# A change in log det F below which the information has settled.
+_STEADY = 0.01
+# Steps without progress after which a short step is put down to rounding.
+_MOST_IDLE = 4
+_LEAST_SHRINK = 1e-9
 
 
 class Equations(NamedTuple):
@@ -26,146 +39,139 @@ class Equations(NamedTuple):
     the adjustment, where there is one. `extra` is carried along for the caller.
     """
 
-    loglik: Any
-    score: Array
-    adjustment: Array
-    information: Array
+    loglik: Scalar | None
+    score: Vector
+    adjustment: Vector
+    information: Matrix
     inverse: Inverse
-    error: Any = 0.0
-    penalty: Any = 0.0
-    extra: Any = None
+    error: Scalar = 0.0
+    penalty: Scalar = 0.0
+    extra: Tree = None
 
     @property
-    def value(self) -> Array:
+    def value(self) -> Vector:
         return self.score + self.adjustment
 
 
+class _Change(NamedTuple):
+    """A move, and what it did to the scoring step."""
+
+    point: Vector
+    step: Vector
+
+
 class Root(NamedTuple):
-    """Where the search ended."""
+    """A search for a root. `length` is that of the plain `step`, of which `shrink` is taken."""
 
-    phi: Array
+    phi: Vector
     equations: Equations
-    status: Array
-    evaluations: Array
+    step: Vector
+    length: Scalar
+    newest: _Change
+    older: _Change
+    shrink: Scalar
+    idle: Count
+    status: Count
+    evaluations: Count
 
 
-class _History(NamedTuple):
-    """The last two changes in the point and in its scoring step, newest first."""
-
-    points: Array
-    steps: Array
-
-
-class _State(NamedTuple):
-    phi: Array
-    at: Equations
-    step: Array
-    length: Array
-    history: _History
-    shrink: Array
-    idle: Array
-    status: Array
-    evaluations: Array
-
-
-def _extrapolate(state: _State) -> Array:
-    """The combination of recent steps whose residual is shortest, in standard errors."""
-    points, steps = state.history
-    weighted = times(state.at.information, steps)
-    (a, b), (_, d) = times(steps, weighted)
-    u, v = times(weighted, state.step)
-    determinant = a * d - b * b
+def _proposal(state: Root, accelerate: Flag) -> Vector:
+    information, newest, older = state.equations.information, state.newest, state.older
+    first, second = times(information, newest.step), times(information, older.step)
+    a, b, d = inner(first, newest.step), inner(first, older.step), inner(second, older.step)
+    u, v = inner(first, state.step), inner(second, state.step)
+    determinant, shrink = a * d - b * b, state.shrink[..., None]
     two = determinant > by_precision(1e-8, 1e-3) * a * d
-    newest = jnp.where(two, (u * d - v * b) / determinant, jnp.where(a > 0, u / a, 0.0))
-    older = jnp.where(two, (v * a - u * b) / determinant, 0.0)
-    changes = points + state.shrink * steps
-    return state.shrink * state.step - newest * changes[0] - older * changes[1]
+    of_newest = select(two, (u * d - v * b) / determinant, select(a > 0, u / a, 0 * a))
+    of_older = select(two, (v * a - u * b) / determinant, 0 * a)
+    plain = shrink * state.step
+    bold = plain - of_newest[..., None] * (newest.point + shrink * newest.step)
+    bold = bold - of_older[..., None] * (older.point + shrink * older.step)
+    room = (
+        state.length
+        * select(state.length < _LINEAR, _NEAR_LEAP, _FAR_LEAP)
+        / norm(bold, information)
+    )
+    bold = select(room < 1, bold * room[..., None], bold)
+    return select(accelerate & (inner(bold, state.equations.value) > 0), bold, plain)
 
 
-def _proposal(state: _State, accelerate: Array) -> Array:
-    plain, bold = state.shrink * state.step, _extrapolate(state)
-    length = jnp.sqrt(inner(bold, times(state.at.information, bold)))
-    # Far from the root the equations are not linear enough for long leaps.
-    longest = state.length * jnp.where(state.length < 0.05, 20, 3)
-    uphill = inner(bold, state.at.value) > 0
-    return jnp.where(accelerate & uphill, bold * jnp.minimum(1, longest / length), plain)
-
-
-def _is_progress(state: _State, move: Array, trial: Equations, length: Array) -> Array:
-    before = state.at
-    slope = inner(move, before.value)
+def _is_progress(state: Root, move: Vector, trial: Equations, length: Scalar) -> Flag:
+    before = state.equations
     change = inner(move, before.score + trial.score) / 2
     if trial.loglik is not None:
-        change = jnp.where(
+        # Over a short step the change in the log-likelihood itself drowns in rounding.
+        change = select(
             state.length < by_precision(1e-2, 0.3), change, trial.loglik - before.loglik
         )
     work = change + inner(move, before.adjustment + trial.adjustment) / 2
-    return (work >= 0.02 * jnp.abs(slope)) | (state.length < 0.5) & (length < 0.8 * state.length)
+    shorter = (state.length < 0.5) & (length < 0.8 * state.length)
+    return (work >= _LEAST_WORK * abs(inner(move, before.value))) | shorter
 
 
 def find_root(
-    evaluate: Callable[[Array], Equations],
-    advance: Callable[[Array, Array], Array],
-    start: Array,
+    evaluate: Callable[[Any, Vector], Equations],
+    advance: Callable[[Any, Vector, Vector], Vector],
+    start: Vector,
     controls: Controls,
+    data: Tree,
     has_loglik: bool = True,
-    extra: Any = None,
+    extra: Tree = None,
 ) -> Root:
-    """Solve `evaluate(phi).value = 0`. `advance(phi, step)` takes a step within the constraints.
+    """Solve `evaluate(data, phi).value = 0`. `advance(data, phi, step)` heeds the constraints.
 
     `has_loglik` and `extra` tell the shape of what `evaluate` returns, to save tracing it twice.
     """
+    xp, lanes = namespace(start), start.ndim - 1
 
-    def iterate(state: _State) -> _State:
-        first = state.evaluations == 0
-        moved = advance(state.phi, jnp.where(first, 0.0, _proposal(state, controls.accelerate)))
-        trial = evaluate(moved)
-        step = times(trial.inverse.matrix, trial.value)
-        length = jnp.sqrt(jnp.abs(inner(step, times(trial.information, step))))
-        defined = all_finite(*jax.tree.leaves((trial.loglik, trial.score, trial.information)))
-        usable = defined & trial.inverse.definite & jnp.isfinite(length)
-        accept = first | usable & _is_progress(state, moved - state.phi, trial, length)
+    def step(state: Root, own: tuple[Tree, Scalar]) -> Root:
+        (data, tolerance), first = own, state.evaluations == 0
+        moved = advance(data, state.phi, _proposal(state, controls.accelerate))
+        trial, move = evaluate(data, moved), moved - state.phi
+        plain = times(trial.inverse.matrix, trial.value)
+        length = norm(plain, trial.information)
+        defined = all_finite(trial.loglik, trial.score, trial.information, lanes=lanes)
+        usable = defined & trial.inverse.definite & (length < np.inf)
+        accept = first | usable & _is_progress(state, move, trial, length)
 
-        remembered = _History(
-            jnp.stack([moved - state.phi, state.history.points[0]]),
-            jnp.stack([step - state.step, state.history.steps[0]]),
-        )
-        history = jax.tree.map(lambda part: jnp.where(accept & ~first, part, 0.0), remembered)
-        extrapolated = controls.accelerate & jnp.any(state.history.points != 0)
-        shorter = state.shrink * jnp.where(
-            extrapolated, 1.0, jnp.where(state.shrink < 0.3, 0.25, 0.5)
-        )
-        shrink = jnp.where(accept, jnp.minimum(1.0, 2 * state.shrink), shorter)
+        history = _Change(move, plain - state.step), state.newest
+        history = select(accept & ~first, history, (_Change(*[xp.zeros_like(move)] * 2),) * 2)
+        # A rejected extrapolation says nothing against the plain step.
+        extrapolated = controls.accelerate & (
+            (state.newest.point != 0) | (state.older.point != 0)
+        ).any(-1)
+        shorter = state.shrink * select(extrapolated, 1.0, select(state.shrink < 0.3, 0.25, 0.5))
+        shrink = select(accept, xp.minimum(1.0, 2 * state.shrink), shorter)
 
         # Steps also look short where the information vanishes, so it must have settled too.
-        steady = jnp.abs(trial.inverse.log_determinant - state.at.inverse.log_determinant) < 0.01
-        converged = accept & usable & steady & ~first & (length < controls.tolerance)
-        idle = jnp.where(first | accept & (length < 0.95 * state.length), 0, state.idle + 1)
-        phi, at, step, length = select(accept, (moved, trial, step, length), state[:4])
-        floor = jnp.maximum(noise_floor(), jnp.minimum(10 * at.error, 0.05))
-        stuck = (shrink < 1e-9) | (state.evaluations + 1 >= controls.max_steps)
+        steady = (
+            abs(trial.inverse.log_determinant - state.equations.inverse.log_determinant) < _STEADY
+        )
+        converged = accept & usable & steady & ~first & (length < tolerance)
+        idle = (state.idle + 1) * ~(first | accept & (length < 0.95 * state.length))
+        phi, at, plain, length = select(accept, (moved, trial, plain, length), state[:4])
+        # Rounding, or the error of the rule, is as near as a root can be found.
+        at_floor = (length < noise_floor()) | (length < 10 * at.error) & (length < 0.05)
+        stuck = (shrink < _LEAST_SHRINK) | (state.evaluations + 1 >= controls.max_steps)
         status = first_status(
             (first & defined & ~trial.inverse.definite, Status.UNIDENTIFIED),
             (first & ~usable, Status.NOT_FINITE),
-            (converged | (idle >= 4) & (length < floor), Status.CONVERGED),
+            (converged | (idle >= _MOST_IDLE) & at_floor, Status.CONVERGED),
             (stuck & ~defined, Status.BOUNDARY),
             (stuck, Status.NOT_CONVERGED),
-            otherwise=_RUNNING,
+            otherwise=RUNNING,
         )
-        return _State(phi, at, step, length, history, shrink, idle, status, state.evaluations + 1)
+        return Root(phi, at, plain, length, *history, shrink, idle, status, state.evaluations + 1)  # type: ignore[call-arg]
 
-    zero, none = jnp.zeros(()), jnp.zeros((), jnp.int32)
-    vector, matrix, pair = jnp.zeros_like(start), jnp.eye(len(start)), jnp.zeros((2, len(start)))
-    inverse = Inverse(matrix, zero, jnp.array(True))
+    zero, none, vector = filled(start, 0.0), filled(start, 0), xp.zeros_like(start)
+    matrix, still = (
+        vector[..., None] + xp.eye(start.shape[-1], dtype=start.dtype),
+        _Change(vector, vector),
+    )
+    inverse = Inverse(matrix, zero, filled(start, True))
     at = Equations(zero if has_loglik else None, vector, vector, matrix, inverse, zero, zero, extra)
-    state = _State(
-        start, at, vector, zero, _History(pair, pair), zero + 1, none, none + _RUNNING, none
-    )
-    end = jax.lax.while_loop(lambda state: state.status == _RUNNING, iterate, state)
-    last = jnp.where(end.status == Status.CONVERGED, _proposal(end, controls.accelerate), 0.0)
-    return Root(
-        advance(end.phi, jnp.where(jnp.isfinite(last), last, 0.0)),
-        end.at,
-        end.status,
-        end.evaluations,
-    )
+    state = Root(start, at, vector, zero, still, still, zero + 1, none, none + RUNNING, none)
+    end = drive(step, state, (data, zero + controls.tolerance))
+    last = _proposal(end, controls.accelerate)
+    last = select((end.status == Status.CONVERGED) & all_finite(last, lanes=lanes), last, vector)
+    return end._replace(phi=advance(data, end.phi, last))

@@ -16,19 +16,17 @@ _TOLERABLE, _TOLERABLE_FROM_ROUNDING = 1e-4, 0.5
 
 def loses_mass_to_rounding(prober: Prober) -> bool:
     """Whether the density is unbounded at a bound, yet integrable, where y runs out of digits."""
-    rows, (domain, _) = prober.probed
+    rows, domain = prober.rows, prober.probed.domain
     if domain.discrete or domain.unbounded_scale:
         return False
     eta = rows.design.predictors(prober.phi)
-    for bound, inward in ((np.asarray(domain.lower), 1), (np.asarray(domain.upper), -1)):
+    for bound, inward in ((domain.lower, 1), (domain.upper, -1)):
         if not np.isfinite(bound).all():
             continue
         gap = np.maximum(
             np.abs(bound) * np.finfo(bound.dtype).eps, np.finfo(bound.dtype).tiny * 1e3
         )
-        near, far = np.asarray(
-            rows.log_at_nodes(eta, bound + inward * gap * np.array([[4.0], [400.0]]))
-        )
+        near, far = rows.log_at_nodes(eta, bound + inward * gap * np.array([[4.0], [400.0]]))
         with np.errstate(all="ignore"):
             power = (near - far) / np.log(100)
             if np.any((power > 0.1) & (power < 1) & (near + np.log(gap) > -25)):

@@ -1,24 +1,26 @@
 """Sums over integers: enumeration, windows that find the mass, and graded lattices."""
 
 import math
+from dataclasses import field
 from functools import cache
-from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
-from autobias.core.arrays import float_type
-from autobias.expectation.locate import find_window
-from autobias.expectation.rule import Rule
+from autobias.core.arrays import STATIC, ahead_of, frozen, namespace, node
+from autobias.core.shapes import Array, AtNodes, ByRow, Predictors, Vector
+from autobias.expectation.locate import MOST_CELLS, SEARCH_POINTS, find_window
+from autobias.expectation.rule import Rule, block_rows
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
+from autobias.numerics.blocks import Pick, join_blocks
 
 MOST_NODES = 16384
+# The window that a sampler allows for where it cannot look.
+_UNSEEN_WINDOW = 1024
 
 
+@node
 class Lattice(Rule):
     """Nodes at whole-number `offsets`, from the bottom of the support or across a window.
 
@@ -26,10 +28,10 @@ class Lattice(Rule):
     smooth mass function a strided sum is as exact as the trapezoid rule.
     """
 
-    offsets: Any
-    log_weights: Any
-    located: bool = eqx.field(static=True)
-    exhaustive: bool = eqx.field(static=True, default=False)
+    offsets: Float[Array, " nodes"]
+    log_weights: Float[Array, " nodes"]
+    located: bool = field(metadata=STATIC)
+    exhaustive: bool = field(default=False, metadata=STATIC)
 
     @property
     def size(self) -> int:
@@ -45,17 +47,33 @@ class Lattice(Rule):
         return f"sum over {self.size:,} counts"
 
     def nodes(
-        self, likelihood: Likelihood, domain: Domain, anchor: Any, eta: Array
-    ) -> tuple[Array, Array]:
-        offsets, log_weights = self.offsets[:, None], self.log_weights[:, None]
+        self, likelihood: Likelihood, domain: Domain, anchor: None, eta: Predictors
+    ) -> tuple[AtNodes, AtNodes]:
+        xp = namespace(eta)
+        offsets, log_weights = ahead_of(self.offsets, eta[0]), ahead_of(self.log_weights, eta[0])
         if self.located:
-            first, last = find_window(*jax.lax.stop_gradient((likelihood, domain, eta)))
-            stride = jnp.maximum(jnp.ceil((last - first) / offsets.max()), 1)
-            y = jnp.concatenate([domain.lower[None], first + stride * offsets])
-            log_weights = jnp.pad(log_weights + jnp.log(stride), ((1, 0), (0, 0)))
+            first, last = find_window(*frozen((likelihood, domain, eta), eta))
+            stride = xp.maximum(xp.ceil((last - first) / offsets.max()), 1)
+            lowest = xp.broadcast_to(domain.lower, (1, *first.shape))
+            y = xp.concatenate([lowest, first + stride * offsets])
+            log_weights = xp.concatenate([xp.zeros_like(lowest), log_weights + xp.log(stride)])
         else:
             y = domain.lower.min() + offsets
-        return y, jnp.where((y >= domain.lower) & (y <= domain.upper), log_weights, -jnp.inf)
+        return y, xp.where((y >= domain.lower) & (y <= domain.upper), log_weights, -np.inf)
+
+    def table_cells(self, likelihood: Likelihood, domain: Domain, phi: Vector | None) -> int:
+        def widths(pick: Pick) -> ByRow:
+            rows = likelihood.rows(pick)
+            first, last = find_window(rows, domain.rows(pick), rows.design.predictors(phi))
+            return last - first
+
+        if self.exhaustive:
+            return self.size
+        width, size = _UNSEEN_WINDOW, block_rows(likelihood, SEARCH_POINTS)
+        if phi is not None:
+            width = join_blocks(widths, phi, likelihood.length, size).max()
+        # Room to spare, since bootstraps inside a study draw at other parameters too.
+        return int(min(2 ** np.ceil(np.log2(2 * max(width, 16))), MOST_CELLS))
 
     def finer(self) -> "Lattice | None":
         count = len(self.offsets)
@@ -73,7 +91,7 @@ class Lattice(Rule):
 @cache
 def even(count: int, located: bool, exhaustive: bool = False) -> Lattice:
     """`count` consecutive nodes."""
-    offsets = np.arange(count, dtype=float_type())
+    offsets = np.arange(count, dtype=float)
     return Lattice(offsets, np.zeros_like(offsets), located, exhaustive)
 
 
@@ -99,4 +117,4 @@ def graded(count: int, per_octave: int, located: bool) -> Lattice:
         for level in range(levels)
     )
     log_weights = np.log(np.maximum(weights, 1e-30))
-    return Lattice(offsets.astype(float_type()), log_weights.astype(float_type()), located)
+    return Lattice(offsets, log_weights, located)

@@ -1,125 +1,135 @@
-"""Finds where each row's distribution has its mass, from the log-density alone."""
+"""Finds where each row's distribution has its mass, from values of the log-density alone."""
 
 from collections.abc import Callable
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
-from autobias.core.arrays import by_precision
+from autobias.core.arrays import ahead_of, by_precision, namespace
+from autobias.core.shapes import Array, AtNodes, ByRow, Predictors
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
+from autobias.numerics.counting import entries
+from autobias.numerics.driver import drive
 
-# Maps `[points, rows]` to the log-density there, with -inf wherever that is not finite.
-Height = Callable[[Array], Array]
+# The log-density at some points in each row, with -inf wherever that is not finite.
+Height = Callable[[AtNodes], AtNodes]
+# Each row's mode, its width, and whether its curvature tells its width.
+Bump = Float[Array, "3 *lanes rows"]
 
 # Evaluations of the log-density held at once for each row, for sizing blocks.
 SEARCH_POINTS = 512
+# The most cells in a sampler's table.
+MOST_CELLS = 16384
+_GRID = np.sinh(np.linspace(-36, 36, 289))
+_DISTANCES = 2.0 ** np.arange(-50, 50, 0.5)
+_ZOOM = np.linspace(-1, 1, 9)
+# Counts this far below the mode in log-density have no mass worth summing.
+_NEGLIGIBLE_FALL = 32
+_MOST_MOVES = 20
 
 
-def _finite_or_lowest(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), values, -jnp.inf)
+def finite_or_lowest(values: Array) -> Array:
+    xp = namespace(values)
+    return xp.where(xp.isfinite(values), values, -np.inf)
 
 
-def height_on_line(likelihood: Likelihood, domain: Domain, eta: Array) -> Height:
+def height_on_line(likelihood: Likelihood, domain: Domain, eta: Predictors) -> Height:
     """The log-density of the response after its map to the real line."""
 
-    def height(u: Array) -> Array:
+    def height(u: AtNodes) -> AtNodes:
         y, log_jacobian = domain.point(u)
-        return _finite_or_lowest(likelihood.log_at_nodes(eta, y) + log_jacobian)
+        return finite_or_lowest(likelihood.log_at_nodes(eta, y) + log_jacobian)
 
     return height
 
 
-def _at(array: Array, index: Array) -> Array:
-    return jnp.take_along_axis(array, jnp.clip(index, 0, len(array) - 1)[None], axis=0)[0]
-
-
-def _summit(height: Height, grid: Array, passes: int) -> Array:
+def _summit(height: Height, grid: AtNodes, passes: int) -> ByRow:
     """The highest point of a sorted grid, refined by zooming in on its neighbours."""
+    xp = namespace(grid)
+    fraction, around = ahead_of(_ZOOM, grid[0]), ahead_of(np.arange(-1, 2), grid[0])
 
-    def neighbours(points: Array) -> tuple[Array, Array, Array]:
-        best = jnp.argmax(height(points), axis=0)
-        return _at(points, best - 1), _at(points, best), _at(points, best + 1)
+    def neighbours(points: AtNodes) -> AtNodes:
+        return entries(points, height(points).argmax(axis=0) + around)
 
-    def zoom(_: int, bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, best, high = bracket
-        fraction = jnp.linspace(-1, 1, 9)[:, None]
-        return neighbours(best + fraction * jnp.where(fraction < 0, best - low, high - best))
+    def zoom(state: tuple[AtNodes, Array], _: None) -> tuple[AtNodes, Array]:
+        (low, best, high), count = state
+        points = best + fraction * xp.where(fraction < 0, best - low, high - best)
+        return neighbours(points), count + 1
 
-    return jax.lax.fori_loop(0, passes, zoom, neighbours(grid))[1]
-
-
-def _sides(height: Height, top: Array, distances: np.ndarray) -> Array:
-    """The log-density at the top less that at each distance, `[2 sides, distances, rows]`."""
-    offsets = np.concatenate([[0.0], -distances, distances])[:, None]
-    heights = height(top + offsets)
-    return (heights[0] - heights[1:]).reshape(2, len(distances), -1)
+    return drive(zoom, (neighbours(grid), xp.zeros((), int)), done=lambda s: s[1] >= passes)[0][1]
 
 
-def _slope_and_curvature(height: Height, u: Array) -> tuple[Array, Array]:
-    ones = jnp.ones_like(u)[None]
-    slope, curvature = jax.jvp(lambda v: jax.jvp(height, (v,), (ones,))[1], (u[None],), (ones,))
-    return slope[0], curvature[0]
+def _sides(height: Height, top: ByRow, distances: np.ndarray) -> Array:
+    """The log-density at the top less that at each distance, `[2 sides, distances, ...]`."""
+    heights = height(top + ahead_of(np.concatenate([[0.0], -distances, distances]), top))
+    return (heights[0] - heights[1:]).reshape(2, len(distances), *top.shape)
 
 
-def find_bump(height: Height, rows: int, hint: Any) -> Array:
-    """`[rows, 3]`: each row's mode, its width, and whether its curvature tells its width.
+def _slope_and_curvature(height: Height, u: ByRow, width: ByRow) -> tuple[ByRow, ByRow]:
+    """By central differences over a small part of the width, so the kernel needs no slope in y."""
+    step = by_precision(1e-2, 5e-2) * width
+    below, here, above = height(u + ahead_of(np.arange(-1.0, 2.0), u) * step)
+    return (above - below) / (2 * step), (above + below - 2 * here) / step**2
 
-    Uses no derivative until the end, so kinks, flat tops and overflow do not mislead it. A
-    `hint` on the line, such as the observed response, finds a bump too narrow for the grid.
+
+def find_bump(likelihood: Likelihood, domain: Domain, eta: Predictors, hint: ByRow | None) -> Bump:
+    """Uses no slope until the end, so kinks, flat tops and overflow do not mislead it.
+
+    A `hint` on the line, such as the observed response, finds a bump too narrow for the grid.
     """
-    grid = jnp.broadcast_to(np.sinh(np.linspace(-36, 36, 289))[:, None], (289, rows))
+    xp, height = namespace(eta), height_on_line(likelihood, domain, eta)
+    grid = xp.broadcast_to(
+        ahead_of(_GRID, eta[0]), (len(_GRID), *eta.shape[1:-1], likelihood.length)
+    )
     if hint is not None:
-        hint = jnp.where(jnp.isfinite(hint), hint, 0.0)
+        hint = xp.where(xp.isfinite(hint), hint, 0.0)
         # Moving the nearest point keeps the grid sorted and its points distinct.
-        nearest = jnp.argmin(jnp.abs(grid - hint), axis=0)
-        grid = jnp.where(jnp.arange(len(grid))[:, None] == nearest, hint, grid)
+        nearest = xp.abs(grid - hint).argmin(axis=0)
+        grid = xp.where(ahead_of(np.arange(len(grid)), nearest) == nearest, hint, grid)
     centre = _summit(height, grid, passes=26)
-    distances = 2.0 ** np.arange(-50, 50, 0.5)
-    falls = _sides(height, centre, distances)
     # A normal density falls by 2 at two standard deviations.
-    reach = jnp.asarray(distances)[jnp.argmax(~(falls < 2), axis=1)]
+    reach = xp.asarray(_DISTANCES)[(~(_sides(height, centre, _DISTANCES) < 2)).argmax(axis=1)]
     width = reach.mean(axis=0) / 2.4
-    ratio = -_slope_and_curvature(height, centre)[1] * width**2
+    ratio = -_slope_and_curvature(height, centre, width)[1] * width**2
     smooth = (ratio > 0.15) & (ratio < 30)
-    return jnp.stack([centre, jnp.where(smooth, width / jnp.sqrt(ratio), width), smooth], axis=1)
+    return xp.stack([centre, xp.where(smooth, width / xp.sqrt(ratio), width), smooth])
 
 
-def follow_bump(height: Height, bump: Array) -> tuple[Array, Array]:
+def follow_bump(height: Height, bump: Bump, eta: Predictors) -> tuple[ByRow, ByRow]:
     """The mode and width, by Newton's method from a `bump` found at nearby parameters."""
-    start, start_width, smooth = bump[:, 0], bump[:, 1], bump[:, 2] > 0
+    xp, smooth = namespace(eta), bump[2] > 0
 
-    def improve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        centre, width, _, count = state
-        slope, curvature = _slope_and_curvature(height, centre)
-        usable = smooth & jnp.isfinite(slope + curvature)
+    def improve(state: tuple[ByRow, ByRow, Array, Array], _: None) -> tuple[Array, ...]:
+        centre, width, moving, count = state
+        slope, curvature = _slope_and_curvature(height, centre, width)
+        usable = moving & smooth & xp.isfinite(slope + curvature)
         concave = usable & (curvature < 0)
-        new_width = jnp.clip(jax.lax.rsqrt(-curvature), width / 8, width * 8)
-        step = jnp.where(concave, -slope / curvature, jnp.sign(slope) * width)
-        step = jnp.where(usable, jnp.clip(step, -4 * width, 4 * width), 0.0)
-        width = jnp.where(concave, new_width, width)
-        return centre + step, width, jnp.any(jnp.abs(step) > 0.3 * width), count + 1
+        new_width = xp.clip(1 / xp.sqrt(-curvature), width / 8, width * 8)
+        step = xp.where(concave, -slope / curvature, xp.sign(slope) * width)
+        step = xp.where(usable, xp.clip(step, -4 * width, 4 * width), 0.0)
+        width = xp.where(concave, new_width, width)
+        return centre + step, width, (xp.abs(step) > 0.3 * width).any(-1, keepdims=True), count + 1
 
-    state = (start, start_width, jnp.array(True), jnp.array(0))
-    return jax.lax.while_loop(lambda s: s[2] & (s[3] < 20), improve, state)[:2]
+    lanes = eta.shape[1:-1]
+    centre, width = (xp.broadcast_to(part, (*lanes, bump.shape[-1])) for part in bump[:2])
+    state = centre, width, xp.ones((*lanes, 1), bool), xp.zeros((), int)
+    return drive(improve, state, done=lambda s: ~s[2].any() | (s[3] >= _MOST_MOVES))[:2]
 
 
-def find_window(likelihood: Likelihood, domain: Domain, eta: Array) -> tuple[Array, Array]:
+def find_window(likelihood: Likelihood, domain: Domain, eta: Predictors) -> tuple[ByRow, ByRow]:
     """The first and last counts with any mass, leaving aside the lowest, which may be inflated."""
-    first = domain.lower + 1
+    xp, first = namespace(eta), domain.lower + 1
 
-    def height(points: Array) -> Array:
-        y = jnp.round(points)
-        values = _finite_or_lowest(likelihood.log_at_nodes(eta, y))
-        return jnp.where((y >= first) & (y <= domain.upper), values, -jnp.inf)
+    def height(points: AtNodes) -> AtNodes:
+        y = xp.round(points)
+        values = finite_or_lowest(likelihood.log_at_nodes(eta, y))
+        return xp.where((y >= first) & (y <= domain.upper), values, -np.inf)
 
     steps = np.unique(np.round(2.0 ** np.arange(0, by_precision(40, 23), 0.25)))
-    grid = jnp.minimum(domain.lower + steps[:, None], domain.upper)
-    mode = jnp.round(_summit(height, grid, passes=20))
-    falls = _sides(height, mode, steps)
-    last_with_mass = jnp.max(jnp.where(falls < 32, np.arange(len(steps))[:, None], -1), axis=1)
-    reach = jnp.asarray(steps)[jnp.minimum(last_with_mass + 1, len(steps) - 1)]
-    return jnp.maximum(mode - reach[0], first), jnp.minimum(mode + reach[1], domain.upper)
+    grid = xp.minimum(domain.lower + ahead_of(steps, eta[0]), domain.upper)
+    mode = xp.round(_summit(height, grid, passes=20))
+    has_mass = _sides(height, mode, steps) < _NEGLIGIBLE_FALL
+    last_with_mass = xp.where(has_mass, ahead_of(np.arange(len(steps)), mode), -1).max(axis=1)
+    reach = xp.asarray(steps)[xp.minimum(last_with_mass + 1, len(steps) - 1)]
+    return xp.maximum(mode - reach[0], first), xp.minimum(mode + reach[1], domain.upper)

@@ -4,58 +4,74 @@ The draws are made at `centre` and kept while θ moves, so the solver sees a smo
 function even when the response is discrete.
 """
 
-from dataclasses import replace
-from math import prod
-from typing import Any
+import math
+from dataclasses import field, replace
+from typing import ClassVar, Self
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jaxtyping import Int
 
+from autobias.core import random
+from autobias.core.arrays import STATIC, frozen, namespace, node
+from autobias.core.shapes import Array, AtNodes, Key, Predictors, Responses, Vector
 from autobias.expectation.rule import Rule
 from autobias.expectation.sampler import Sampler
+from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
 
 _DEFAULT_DRAWS, _DEFAULT_NUMBERS, _FEWEST_DRAWS = 200_000, 4_000_000, 512
 
 
+@node
 class Simulation(Rule):
     """`draws` simulated responses for each row."""
 
+    is_random: ClassVar[bool] = True
+
     sampler: Sampler
-    key: Array
-    centre: Array
-    draws: int = eqx.field(static=True)
+    key: Key
+    centre: Vector
+    draws: int = field(metadata=STATIC)
 
     @property
     def size(self) -> int:
         return self.draws
 
-    @property
-    def is_random(self) -> bool:
-        return True
-
     def describe(self) -> str:
         return f"Monte Carlo, {self.draws:,} draws"
 
-    def anchor(self, likelihood: Likelihood, domain: Any, phi: Array, hint: Any) -> Array:
-        return jnp.arange(len(likelihood.weights))
+    def anchor(
+        self, likelihood: Likelihood, domain: Domain, phi: Vector, hint: Responses | None
+    ) -> Int[Array, " rows"]:
+        return namespace(phi).arange(likelihood.length)
+
+    def centred(self, phi: Vector) -> Self:
+        return replace(self, centre=phi)
+
+    def with_key(self, key: Key) -> Self:
+        return replace(self, key=random.fold_in(key, random.Stream.MONTE_CARLO))
+
+    def of_lanes(self, index: Int[Array, " lanes"]) -> Self:
+        key, centre = (part[index] if part.ndim > 1 else part for part in (self.key, self.centre))
+        return replace(self, key=key, centre=centre)
 
     def nodes(
-        self, likelihood: Likelihood, domain: Any, anchor: Array, eta: Array
-    ) -> tuple[Array, Array]:
+        self, likelihood: Likelihood, domain: Domain, anchor: Array, eta: Predictors
+    ) -> tuple[AtNodes, AtNodes]:
         sampler = replace(self.sampler, domain=domain)
-        likelihood, centre, sampler = jax.lax.stop_gradient((likelihood, self.centre, sampler))
+        likelihood, centre, sampler = frozen((likelihood, self.centre, sampler), eta)
+        key = self.key
+        if lanes := eta.shape[1:-1]:
+            key, centre = (np.broadcast_to(a, lanes + a.shape[-1:]) for a in (key, centre))
         # A block of rows takes its keys from the number of its first row.
-        keys = jax.random.split(jax.random.fold_in(self.key, anchor[0]), self.draws)
-        y = sampler.draw(likelihood, centre, keys)
+        y = sampler.draw(
+            likelihood, centre, random.split(random.fold_in(key, anchor[0]), self.draws)
+        )
         proposal = likelihood.log_at_nodes(likelihood.design.predictors(centre), y)
-        return y, -proposal - jnp.log(self.draws)
+        return y, -proposal - math.log(self.draws)
 
 
 def default_draws(likelihood: Likelihood, thrift: int) -> int:
     """Draws for each row, within a fixed budget divided by `thrift`."""
-    size = prod(likelihood.density.response.shape)
-    total = min(_DEFAULT_DRAWS, _DEFAULT_NUMBERS // size) // thrift
-    return max(_FEWEST_DRAWS, total // len(likelihood.distinct().weights))
+    total = min(_DEFAULT_DRAWS, _DEFAULT_NUMBERS // math.prod(likelihood.response.shape)) // thrift
+    return max(_FEWEST_DRAWS, total // likelihood.distinct().length)

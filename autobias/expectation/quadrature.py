@@ -1,20 +1,19 @@
 """The trapezoid rule on the line, centred and scaled for each row."""
 
+from dataclasses import field
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
-from autobias.core.arrays import float_type
+from autobias.core.arrays import STATIC, ahead_of, frozen, namespace, node
+from autobias.core.shapes import Array, AtNodes, Predictors, Responses, Vector
 from autobias.expectation import locate
-from autobias.expectation.rule import Rule, block_rows, map_rows
+from autobias.expectation.rule import Rule, block_rows
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
-from autobias.tracing.compiling import compiled
+from autobias.numerics.blocks import Pick, join_blocks
 
 MOST_NODES = 4096
 
@@ -34,11 +33,13 @@ class Stretch(NamedTuple):
     def grid(self, count: int) -> np.ndarray:
         return np.linspace(self.position(-self.left), self.position(self.right), count)
 
-    def position(self, offset: Any, numpy: Any = np) -> Any:
-        return self.b * numpy.arcsinh(self.a * numpy.arcsinh(offset / self.a) / self.b)
+    def position(self, offset: Array) -> Array:
+        arcsinh = namespace(offset).arcsinh
+        return self.b * arcsinh(self.a * arcsinh(offset / self.a) / self.b)
 
-    def offset(self, t: Any, numpy: Any = np) -> Any:
-        return self.a * numpy.sinh(self.b * numpy.sinh(t / self.b) / self.a)
+    def offset(self, t: Array) -> Array:
+        sinh = namespace(t).sinh
+        return self.a * sinh(self.b * sinh(t / self.b) / self.a)
 
     def log_slope(self, t: np.ndarray) -> np.ndarray:
         return np.log(np.cosh(self.b * np.sinh(t / self.b) / self.a) * np.cosh(t / self.b))
@@ -58,14 +59,15 @@ STRETCHES = (
 )
 
 
+@node
 class Quadrature(Rule):
     """Nodes at `mode + width · offsets` on the line, beside any point masses."""
 
-    offsets: Any
-    log_weights: Any
+    offsets: Float[Array, " nodes"]
+    log_weights: Float[Array, " nodes"]
     # As data, so that all rules of one size share their compilations.
-    stretch: Any
-    atoms: int = eqx.field(static=True)
+    stretch: Float[Array, "4"]
+    atoms: int = field(metadata=STATIC)
 
     @property
     def size(self) -> int:
@@ -74,19 +76,31 @@ class Quadrature(Rule):
     def describe(self) -> str:
         return f"quadrature, {self.size:,} nodes"
 
-    def anchor(self, likelihood: Likelihood, domain: Domain, phi: Array, hint: Any) -> Array:
-        return find_bumps(likelihood, domain, phi, hint)
+    def anchor(
+        self, likelihood: Likelihood, domain: Domain, phi: Vector, hint: Responses | None
+    ) -> locate.Bump:
+        def on_block(pick: Pick) -> locate.Bump:
+            rows, bounds = likelihood.rows(pick), domain.rows(pick)
+            y = None if hint is None else pick(hint, -1)
+            u = y if y is None or bounds.unbounded_scale else bounds.to_line(y)
+            return locate.find_bump(rows, bounds, rows.design.predictors(phi), u)
+
+        size = block_rows(likelihood, locate.SEARCH_POINTS)
+        return join_blocks(on_block, phi, likelihood.length, size)
 
     def nodes(
-        self, likelihood: Likelihood, domain: Domain, anchor: Array, eta: Array
-    ) -> tuple[Array, Array]:
-        height = locate.height_on_line(*jax.lax.stop_gradient((likelihood, domain, eta)))
-        centre, width = locate.follow_bump(height, anchor)
-        y, log_jacobian = domain.point(centre + width * self.offsets[:, None])
-        return with_atoms(domain, y, log_jacobian + jnp.log(width) + self.log_weights[:, None])
+        self, likelihood: Likelihood, domain: Domain, anchor: locate.Bump, eta: Predictors
+    ) -> tuple[AtNodes, AtNodes]:
+        height = locate.height_on_line(*frozen((likelihood, domain, eta), eta))
+        centre, width = locate.follow_bump(height, anchor, eta)
+        y, log_jacobian = domain.point(centre + width * ahead_of(self.offsets, centre))
+        log_spacing = namespace(eta).log(width) + ahead_of(self.log_weights, centre)
+        return with_atoms(domain, y, log_jacobian + log_spacing)
+
+    def table_cells(self, likelihood: Likelihood, domain: Domain, phi: Vector | None) -> int:
+        return min(max(1024, 8 * len(self.offsets)), locate.MOST_CELLS)
 
     def doubled(self) -> "Quadrature":
-        """The rule with the same reach and twice the nodes."""
         return quadrature(2 * len(self.offsets), Stretch(*self.stretch.tolist()), self.atoms)
 
     def finer(self) -> "Quadrature | None":
@@ -96,30 +110,19 @@ class Quadrature(Rule):
         return quadrature(256 if count <= 64 else min(4 * count, MOST_NODES), WIDE, self.atoms)
 
 
-@compiled
-def find_bumps(likelihood: Likelihood, domain: Domain, phi: Array, hint: Any) -> Array:
-    """Each row's bump; see `locate.find_bump`. `hint` holds responses."""
-
-    def on_block(rows: Likelihood, extras: tuple[Domain, Any]) -> Array:
-        bounds, y = extras
-        height = locate.height_on_line(rows, bounds, rows.design.predictors(phi))
-        u = y if y is None or bounds.unbounded_scale else bounds.to_line(y)
-        return locate.find_bump(height, len(rows.weights), u)
-
-    size = block_rows(likelihood, locate.SEARCH_POINTS)
-    return map_rows(on_block, likelihood, (domain, hint), size)
-
-
-def with_atoms(domain: Domain, y: Array, log_weights: Array) -> tuple[Array, Array]:
+def with_atoms(domain: Domain, y: AtNodes, log_weights: AtNodes) -> tuple[AtNodes, AtNodes]:
     """Append the point masses to a density's nodes, counting each finite point once."""
-    atoms = domain.atoms.T
+    xp, atoms = namespace(y), domain.atoms
     if not len(atoms):
         return y, log_weights
     earlier = np.tri(len(atoms), k=-1, dtype=bool)[:, :, None]
-    unused = jnp.isinf(atoms) | jnp.any((atoms[:, None] == atoms[None]) & earlier, axis=1)
-    return jnp.concatenate([y, atoms]), jnp.concatenate(
-        [log_weights, jnp.where(unused, -jnp.inf, 0.0)]
-    )
+    unused = xp.isinf(atoms) | ((atoms[:, None] == atoms[None]) & earlier).any(axis=1)
+
+    def appended(nodes: AtNodes, masses: Array) -> AtNodes:
+        masses = masses[:, None] if y.ndim > 2 else masses
+        return xp.concatenate([nodes, xp.broadcast_to(masses, (len(atoms), *y.shape[1:]))])
+
+    return appended(y, atoms), appended(log_weights, xp.where(unused, -np.inf, 0.0))
 
 
 @cache
@@ -127,6 +130,4 @@ def quadrature(count: int, stretch: Stretch, atoms: int) -> Quadrature:
     """The rule with `count` nodes."""
     t = stretch.grid(count)
     log_weights = stretch.log_slope(t) + np.log(t[1] - t[0])
-    arrays = (stretch.offset(t), log_weights, np.array(stretch))
-    offsets, log_weights, shape = (array.astype(float_type()) for array in arrays)
-    return Quadrature(offsets, log_weights, shape, atoms)
+    return Quadrature(stretch.offset(t), log_weights, np.array(stretch, float), atoms)

@@ -1,61 +1,79 @@
 """What every rule for E_θ provides, and a rule bound to a model's rows."""
 
-from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import ClassVar, Self
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Int
 
+from autobias.core.arrays import frozen, node
+from autobias.core.shapes import Array, AtNodes, Key, Predictors, Responses, Vector
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
-from autobias.numerics.blocks import Pick, cache_rows, join_blocks, sum_blocks
+from autobias.numerics.blocks import Pick, cache_rows, every_row
 
 # Numbers held at once for one block of rows.
 BLOCK_BUDGET = 2**21
 
 
-class Rule(eqx.Module):
-    """E[f(Y)] = Σⱼ f(yⱼ) exp(ℓ(yⱼ) + log wⱼ), for each row."""
+class Rule:
+    """E[f(Y)] = Σⱼ f(yⱼ) exp(ℓ(yⱼ) + log wⱼ), for each row. A subclass is a `node`."""
+
+    is_random: ClassVar[bool] = False
 
     @property
-    @abstractmethod
     def size(self) -> int:
         """The number of nodes for each row."""
-
-    @abstractmethod
-    def nodes(
-        self, likelihood: Likelihood, domain: Any, anchor: Any, eta: Array
-    ) -> tuple[Array, Array]:
-        """The nodes yⱼ and log wⱼ, each `[nodes, rows]` or `[nodes, 1]`."""
-
-    @abstractmethod
-    def describe(self) -> str:
-        """A few words for a summary."""
-
-    def anchor(self, likelihood: Likelihood, domain: Any, phi: Array, hint: Any) -> Any:
-        """Whatever the rule keeps about each row to place nodes near `phi`; rows first."""
-        return None
-
-    def finer(self) -> "Rule | None":
-        """The rule to try where this one fails its checks."""
-        return None
+        raise NotImplementedError
 
     @property
     def is_exhaustive(self) -> bool:
         """Whether the nodes are the whole support."""
         return False
 
-    @property
-    def is_random(self) -> bool:
-        return False
+    def nodes(
+        self, likelihood: Likelihood, domain: Domain, anchor: Array, eta: Predictors
+    ) -> tuple[AtNodes, AtNodes]:
+        """The nodes yⱼ and log wⱼ. Any axis but the first may be 1 long."""
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        """A few words for a summary."""
+        raise NotImplementedError
+
+    def anchor(
+        self, likelihood: Likelihood, domain: Domain, phi: Vector, hint: Responses | None
+    ) -> Array | None:
+        """Whatever the rule keeps about each row to place nodes near `phi`; rows last."""
+        return None
+
+    def centred(self, phi: Vector) -> Self:
+        """The rule for parameters near `phi`. Only Monte Carlo's depends on them."""
+        return self
+
+    def with_key(self, key: Key) -> Self:
+        """The rule with fresh draws, if it has any."""
+        return self
+
+    def of_lanes(self, index: Int[Array, " lanes"]) -> Self:
+        return self
+
+    def finer(self) -> "Rule | None":
+        """The rule to try where this one fails its checks."""
+        return None
+
+    def doubled(self) -> "Rule | None":
+        """The rule with twice the nodes, if this one must agree with that to be trusted."""
+        return None
+
+    def table_cells(self, likelihood: Likelihood, domain: Domain, phi: Vector | None) -> int:
+        """The cells that the sampler derived from this rule needs; near `phi`, if that is known."""
+        raise NotImplementedError
 
 
-class Expectation(eqx.Module):
+@node
+class Expectation:
     """A rule with the rows' domains and anchors.
 
     Attributes:
@@ -64,59 +82,42 @@ class Expectation(eqx.Module):
     """
 
     rule: Rule
-    domain: Domain | None
-    anchor: Any
-    normalised: Any
-    limit: Any
+    domain: Domain
+    anchor: Array
+    normalised: Array
+    limit: Array
 
-    def anchored(self, likelihood: Likelihood, phi: Array) -> "Expectation":
+    def anchored(self, likelihood: Likelihood, phi: Vector) -> "Expectation":
         """The same rule, placed afresh for parameters near `phi`."""
-        rule = replace(self.rule, centre=phi) if self.rule.is_random else self.rule  # type: ignore[call-arg]
-        anchor = place(rule, likelihood.distinct(), self.domain, phi, None)
+        rule = self.rule.centred(phi)
+        anchor = rule.anchor(*frozen((likelihood.distinct(), self.domain, phi), phi), None)
         return replace(self, rule=rule, anchor=anchor)
 
+    def refinements(self) -> Iterator["Expectation"]:
+        """The same with each finer rule in turn."""
+        rule = self.rule.finer()
+        while rule is not None:
+            yield replace(self, rule=rule)
+            rule = rule.finer()
 
-def place(rule: Rule, likelihood: Likelihood, domain: Any, phi: Array, hint: Any) -> Any:
-    """The rule's anchor for each row."""
-    return rule.anchor(*jax.lax.stop_gradient((likelihood, domain, phi, hint)))
+    def rows(self, pick: Pick) -> "Expectation":
+        """The same for some of the rows."""
+        if pick is every_row:
+            return self
+        anchor = None if self.anchor is None else pick(self.anchor, -1)
+        return replace(self, domain=self.domain and self.domain.rows(pick), anchor=anchor)
+
+    def of_lanes(self, index: Int[Array, " lanes"]) -> "Expectation":
+        has_lanes = self.anchor is not None and self.anchor.ndim > 2
+        anchor = self.anchor[:, index] if has_lanes else self.anchor
+        return replace(self, rule=self.rule.of_lanes(index), anchor=anchor)
 
 
 def block_rows(likelihood: Likelihood, numbers_per_row: int) -> int:
     """How many rows to work on at once."""
     k, _, q = likelihood.design.jacobian.shape
     design = 0 if likelihood.design.is_shared else k * q
-    per_row = numbers_per_row * prod(likelihood.density.response.shape)
+    per_row = numbers_per_row * prod(likelihood.response.shape)
     most = cache_rows(design) if design > per_row else max(1, BLOCK_BUDGET // per_row)
-    rows = len(likelihood.weights)
-    blocks = -(-rows // most)
-    return -(-rows // blocks)
-
-
-def _block(likelihood: Likelihood, extras: Any, pick: Pick) -> tuple[Likelihood, Any]:
-    return likelihood.rows(pick), jax.tree.map(lambda leaf: pick(leaf, 0), extras)
-
-
-def fold_rows(
-    function: Callable[[Likelihood, Any], Any],
-    combine: Callable[[Any, Any], Any],
-    likelihood: Likelihood,
-    extras: Any,
-    size: int,
-) -> Any:
-    """Combine `function(rows, their extras)` over blocks of rows, starting from zeros."""
-
-    def on_block(pick: Pick, fresh: Array) -> Any:
-        rows, own = _block(likelihood, extras, pick)
-        return function(rows.reweighted(jnp.where(fresh, rows.weights, 0.0)), own)
-
-    return sum_blocks(on_block, len(likelihood.weights), size, combine)
-
-
-def map_rows(
-    function: Callable[[Likelihood, Any], Array], likelihood: Likelihood, extras: Any, size: int
-) -> Array:
-    """`function(rows, their extras)`, which has the rows first, computed block by block."""
-    if size >= len(likelihood.weights):
-        return function(likelihood, extras)
-    rows = len(likelihood.weights)
-    return join_blocks(lambda pick: function(*_block(likelihood, extras, pick)), rows, size)
+    blocks = -(-likelihood.length // most)
+    return -(-likelihood.length // blocks)

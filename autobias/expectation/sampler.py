@@ -1,74 +1,93 @@
 """Draws responses, with the model's own sampler or by inverting its distribution function."""
 
-from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import field, replace
+from typing import Self
 
-import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
 
+from autobias.core import random
+from autobias.core.arrays import STATIC, float_type, namespace, node, quietly
+from autobias.core.shapes import Keys, Responses, Samples, Vector
 from autobias.expectation import locate, tables
-from autobias.expectation.quadrature import Quadrature
-from autobias.expectation.rule import Expectation, block_rows, map_rows
+from autobias.expectation.rule import Expectation, block_rows
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
-from autobias.tracing.compiling import compiled
-from autobias.tracing.program import Traced
+from autobias.numerics.blocks import Pick, join_blocks
+from autobias.tracing.kernel import Kernel
 
-_MOST_CELLS = 16384
 # Larger tables are not kept; they are built block by block for each chunk of replicates.
 _LARGEST_KEPT = 2**24
+# A level of 0 would draw the very end of the support.
+_LEAST_LEVEL = 1e-30
 
 
-class Sampler(eqx.Module):
+@node
+class Sampler:
     """Draws data sets. Each depends only on its key and the parameters."""
 
-    domain: Any
+    domain: Domain
 
-    @abstractmethod
-    def draw(self, likelihood: Likelihood, phi: Array, keys: Array) -> Array:
-        """Responses `[keys, rows, ...]`, as the log-likelihood receives them."""
+    def draw(self, likelihood: Likelihood, phi: Vector, keys: Keys) -> Samples:
+        """Responses, as the log-likelihood receives them."""
+        raise NotImplementedError
 
-    def prepared(self, likelihood: Likelihood, phi: Array) -> "Sampler":
+    def prepared(self, likelihood: Likelihood, phi: Vector) -> Self:
         """A sampler for these parameters only, with whatever can be worked out ahead."""
         return self
 
+    @property
+    def is_exact_anywhere(self) -> bool:
+        """Whether NumPy and XLA give the same draws to the last bit."""
+        return False
 
+    @property
+    def has_levels(self) -> bool:
+        """Whether it maps responses one to one to uniform `levels`, and back by `quantiles`."""
+        return False
+
+
+@node
 class OwnSampler(Sampler):
     """The user's `sample`."""
 
-    sample: Traced
+    sample: Kernel
 
-    def draw(self, likelihood: Likelihood, phi: Array, keys: Array) -> Array:
+    def draw(self, likelihood: Likelihood, phi: Vector, keys: Keys) -> Samples:
+        row_keys = namespace(keys).moveaxis(random.split(keys, likelihood.length), 0, phi.ndim)
         theta = likelihood.coordinates.to_theta(phi)
-
-        def data_set(key: Array) -> Array:
-            row_keys = jax.random.split(key, len(likelihood.weights))
-            return jax.vmap(self.sample, (0, None, 0))(row_keys, theta, likelihood.x)
-
-        y = jax.vmap(data_set)(keys)
+        y = self.sample.at(theta, [row_keys, *jax.tree.leaves(likelihood.x)])
         return y if self.domain is None else self.domain.encode(y)
 
 
+@node
 class Inversion(Sampler):
     """Tabulates each row's distribution function, and looks uniform numbers up in it."""
 
-    cells: int = eqx.field(static=True)
-    enumerated: bool = eqx.field(static=True)
-    table: Any = None
+    cells: int = field(metadata=STATIC)
+    enumerated: bool = field(metadata=STATIC)
+    table: tables.Table | None = None
 
-    def _tabulate(self, rows: Likelihood, domain: Domain, phi: Array) -> Any:
-        eta = rows.design.predictors(phi)
+    @property
+    def is_exact_anywhere(self) -> bool:
+        return self.domain.discrete and self.table is not None
+
+    @property
+    def has_levels(self) -> bool:
+        return not self.domain.discrete and not self.domain.atoms.size
+
+    def _tabulate(self, rows: Likelihood, domain: Domain, phi: Vector) -> tables.Table:
+        eta, table = rows.design.predictors(phi), None
         if domain.discrete:
-            return tables.count_table(rows, domain, eta, self.cells, self.enumerated)
-        return tables.density_table(rows, domain, eta, self.cells)
+            table = tables.count_table(rows, domain, eta, self.cells, self.enumerated)
+        table = table or tables.density_table(rows, domain, eta, self.cells)
+        return jax.tree.map(lambda part: part.astype(float_type(), order="C"), table)
 
-    def prepared(self, likelihood: Likelihood, phi: Array) -> Sampler:
+    @quietly
+    def prepared(self, likelihood: Likelihood, phi: Vector) -> Self:
         rows = likelihood.distinct()
-        if len(rows.weights) * self._work > _LARGEST_KEPT:
+        if rows.length * self._work > _LARGEST_KEPT:
             return self
         return replace(self, table=self._tabulate(rows, self.domain, phi))
 
@@ -76,59 +95,39 @@ class Inversion(Sampler):
     def _work(self) -> int:
         return self.cells if self.enumerated else max(self.cells, locate.SEARCH_POINTS)
 
-    def draw(self, likelihood: Likelihood, phi: Array, keys: Array) -> Array:
-        rows = len(likelihood.weights)
-        levels = jax.vmap(lambda key: jax.random.uniform(key, (rows,), minval=1e-30))(keys)
-        return self.quantiles(likelihood, phi, levels)
+    def draw(self, likelihood: Likelihood, phi: Vector, keys: Keys) -> Samples:
+        return self.quantiles(
+            likelihood, phi, random.uniform(keys, likelihood.length, _LEAST_LEVEL)
+        )
 
-    def quantiles(self, likelihood: Likelihood, phi: Array, levels: Array) -> Array:
-        """The quantiles of each row's distribution at `levels`, `[any, rows]`."""
+    def quantiles(self, likelihood: Likelihood, phi: Vector, levels: Samples) -> Samples:
+        """The quantiles of each row's distribution at `levels`."""
         return self._apply(lambda table, *rest: table.quantiles(*rest), likelihood, phi, levels)
 
-    def levels(self, likelihood: Likelihood, phi: Array, y: Array) -> Array:
-        """Each row's distribution function at its response, for a density with no point masses."""
+    def levels(self, likelihood: Likelihood, phi: Vector, y: Responses) -> Responses:
+        """Each row's distribution function at its response."""
         return self._apply(tables.DensityTable.levels, likelihood, phi, y[None])[0]
 
     def _apply(
-        self, look_up: Callable[..., Array], likelihood: Likelihood, phi: Array, values: Array
-    ) -> Array:
-        if likelihood.x is None or self.table is not None:
+        self, look_up: Callable[..., Samples], likelihood: Likelihood, phi: Vector, values: Samples
+    ) -> Samples:
+        if likelihood.identical or self.table is not None:
             table = self.table or self._tabulate(likelihood.distinct(), self.domain, phi)
-            return look_up(table, self.domain, values.reshape(-1, len(self.domain.lower))).reshape(
-                values.shape
-            )
+            return look_up(table, self.domain, values)
 
-        def on_block(rows: Likelihood, extras: tuple[Domain, Array]) -> Array:
-            return look_up(self._tabulate(rows, extras[0], phi), extras[0], extras[1].T).T
+        def on_block(pick: Pick) -> Samples:
+            domain = self.domain.rows(pick)
+            table = self._tabulate(likelihood.rows(pick), domain, phi)
+            return look_up(table, domain, pick(values, -1))
 
-        return map_rows(
-            on_block, likelihood, (self.domain, values.T), block_rows(likelihood, self._work)
-        ).T
-
-
-@compiled
-def _widest_window(likelihood: Likelihood, domain: Domain, phi: Array) -> Array:
-    def on_block(rows: Likelihood, bounds: Domain) -> Array:
-        first, last = locate.find_window(rows, bounds, rows.design.predictors(phi))
-        return last - first
-
-    return map_rows(
-        on_block, likelihood, domain, block_rows(likelihood, locate.SEARCH_POINTS)
-    ).max()
+        size = block_rows(likelihood, self._work * int(np.prod(phi.shape[:-1])))
+        return join_blocks(on_block, phi, likelihood.length, size)
 
 
-def derive_sampler(
-    expectation: Expectation, likelihood: Likelihood, phi: Any, traced: bool
-) -> Inversion:
-    """The sampler that goes with an exact rule."""
+@quietly
+def derive_sampler(expectation: Expectation, likelihood: Likelihood, phi: Vector | None) -> Sampler:
+    """The sampler that goes with an exact rule; for parameters near `phi`, if that is known."""
     rule, domain = expectation.rule, expectation.domain
-    assert domain is not None
-    if isinstance(rule, Quadrature):
-        return Inversion(domain, min(max(1024, 8 * len(rule.offsets)), _MOST_CELLS), False)
-    if rule.is_exhaustive:
-        return Inversion(domain, rule.size, True)
-    # Room to spare, since bootstraps inside a study draw at other parameters too.
-    width = 1024 if traced else float(_widest_window(likelihood.distinct(), domain, phi))
     return Inversion(
-        domain, int(min(2 ** np.ceil(np.log2(2 * max(width, 16))), _MOST_CELLS)), False
+        domain, rule.table_cells(likelihood.distinct(), domain, phi), rule.is_exhaustive
     )

@@ -2,27 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache, partial
-from typing import Any
+from functools import cache
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from autobias.core.arrays import by_precision, float_type, is_traced, take
+from autobias.core.arrays import by_precision, float_type, is_traced, quietly
+from autobias.core.shapes import Responses, Vector
 from autobias.expectation import lattice, quadrature
 from autobias.expectation.rule import Expectation, Rule
 from autobias.expectation.terms import Checks, check, make_terms
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.support import Support
-from autobias.tracing.compiling import compiled
+from autobias.numerics.blocks import Pick, every_row, these_rows
 
 _PROBED_ROWS = 24
 _ALWAYS_ENUMERATE = 32
-# Candidates are padded to one of these sizes, so that a few compilations serve them all.
-_PADDED_SIZES = (128, 1024, 4096, lattice.MOST_NODES)
 
 
 def exact_enough() -> float:
@@ -43,41 +38,14 @@ class Trial:
     moments: np.ndarray
 
 
-@partial(compiled, static_argnames="count")
-def _probed_rows(likelihood: Likelihood, extras: Any, phi: Array, count: int) -> Any:
+def _probed_rows(likelihood: Likelihood, phi: Vector) -> Pick:
     """A few rows that span the range of the predictors, counted rows first."""
-    eta = likelihood.design.predictors(phi)
-    counted = likelihood.weights > 0
-    extremes = [
-        jnp.argmax(jnp.where(counted, sign * eta[: count // 3], -jnp.inf), axis=1)
-        for sign in (1, -1)
-    ]
-    spaced = np.linspace(0, len(counted) - 1, count).astype(int)
-    index = jnp.concatenate([*extremes, spaced])[:count]
-    rows = likelihood.rows(lambda array, axis: jnp.take(array, index, axis=axis))
-    return rows, take(extras, index)
-
-
-@compiled
-def _probe(
-    rule: Rule, rows: Likelihood, domain: Domain, anchor: Any, phi: Array
-) -> tuple[Array, Array, Array]:
-    terms = make_terms(rule, rows, domain, anchor, phi)
-    checks = check(terms, terms.information())._replace(mass=jnp.abs(terms.log_mass).max())
-    return (
-        jnp.stack(checks),
-        terms.log_mass,
-        jnp.stack([terms.mean(terms.score**j) for j in (2, 3)]),
-    )
-
-
-def _padded(rule: Any) -> Rule:
-    count = len(rule.offsets)
-    extra = (0, next(size for size in _PADDED_SIZES if size >= count) - count)
-    offsets = np.pad(rule.offsets, extra)
-    return replace(
-        rule, offsets=offsets, log_weights=np.pad(rule.log_weights, extra, constant_values=-np.inf)
-    )
+    if likelihood.length <= _PROBED_ROWS:
+        return every_row
+    eta = likelihood.design.predictors(phi)[: _PROBED_ROWS // 3]
+    extremes = [likelihood.counted(sign * eta, -np.inf).argmax(axis=1) for sign in (1, -1)]
+    spaced = np.linspace(0, likelihood.length - 1, _PROBED_ROWS).astype(int)
+    return these_rows(np.concatenate([*extremes, spaced])[:_PROBED_ROWS])
 
 
 def _span(domain: Domain) -> float:
@@ -104,7 +72,7 @@ def _quadratures(atoms: int) -> list[list[Rule]]:
     return [small, *large]  # type: ignore[list-item]
 
 
-def _lattices(span: float) -> Iterator[list[Any]]:
+def _lattices(span: float) -> Iterator[list[Rule]]:
     if span <= _ALWAYS_ENUMERATE:
         yield [lattice.even(int(span), False, exhaustive=True)]
         return
@@ -127,27 +95,25 @@ def _lattices(span: float) -> Iterator[list[Any]]:
 class Prober:
     """Tries rules for one support on a few rows, at one value of the parameters."""
 
-    def __init__(self, likelihood: Likelihood, domain: Domain, phi: Any, y: Any) -> None:
-        self.likelihood, self.domain, self.phi = likelihood.distinct(), domain, phi
-        rows = len(self.likelihood.weights)
-        hint = None if y is None else y[:rows]
-        self.anchor = (
-            None if domain.discrete else quadrature.find_bumps(self.likelihood, domain, phi, hint)
-        )
-        self.probed = self.likelihood, (domain, self.anchor)
-        if rows > _PROBED_ROWS:
-            self.probed = _probed_rows(*self.probed, phi, _PROBED_ROWS)
+    @quietly
+    def __init__(
+        self, likelihood: Likelihood, domain: Domain, phi: Vector, y: Responses | None
+    ) -> None:
+        likelihood, self.domain, self.phi = likelihood.distinct(), domain, phi
+        atoms, hint = len(domain.atoms), None if y is None else y[: likelihood.length]
+        self.groups = list(_lattices(_span(domain))) if domain.discrete else _quadratures(atoms)
+        rule, pick = self.groups[0][0], _probed_rows(likelihood, phi)
+        anchor = rule.anchor(likelihood, domain, phi, hint)
+        self._whole = Expectation(rule, domain, anchor, np.True_, np.float64(0))
+        self.rows, self.probed = likelihood.rows(pick), self._whole.rows(pick)
 
-    def groups(self) -> list[list[Rule]]:
-        if self.domain.discrete:
-            return list(_lattices(_span(self.domain)))
-        return _quadratures(self.domain.atoms.shape[1])
-
+    @quietly
     def run(self, rule: Rule) -> Trial:
-        rows, (domain, anchor) = self.probed
-        padded = rule if rule.is_exhaustive else _padded(rule)
-        numbers, log_mass, moments = jax.device_get(_probe(padded, rows, domain, anchor, self.phi))
-        checks = Checks(*np.nan_to_num(numbers, nan=np.inf, posinf=np.inf))
+        terms = make_terms(self.rows, replace(self.probed, rule=rule), self.phi)
+        log_mass = terms.log_mass
+        moments = np.stack([terms.mean(terms.score**j) for j in (2, 3)])
+        found = check(terms, terms.information())._replace(mass=np.abs(log_mass).max())
+        checks = Checks(*(np.inf if np.isnan(value) else float(value) for value in found))
         identities = max(checks.score, checks.information)
         # Mass is the slowest check to fail, so a large miss beside sound identities is a constant.
         normalised = not checks.mass > max(1e-3, 100 * identities)
@@ -155,11 +121,12 @@ class Prober:
         error = float(error) if np.isfinite(checks.mass) else np.inf
         return Trial(rule, checks, log_mass, normalised, error, moments)
 
+    @quietly
     def best(self, least_nodes: int = 0, thorough: bool = True) -> Trial:
         """The first rule to reach the target, or else the smallest of those that come closest."""
         # A lattice stays put as θ moves, so it needs more to spare than a quadrature.
         target = by_precision(1e-10 if self.domain.discrete else 1e-8, 1e-4)
-        groups, trials = self.groups(), []
+        groups, trials = self.groups, []
         for group in groups if thorough else groups[:1]:
             for rule in group:
                 if (
@@ -168,7 +135,7 @@ class Prober:
                     and rule is not groups[-1][-1]
                 ):
                     continue
-                trials.append(self._settled(self._confirmed(self.run(rule), groups)))
+                trials.append(self._settled(self._confirmed(self.run(rule))))
                 if trials[-1].error <= target:
                     return trials[-1]
             if trials and min(trial.error for trial in trials) <= exact_enough() / 10:
@@ -178,11 +145,11 @@ class Prober:
         # Where no rule comes near, the finest tells best what is wrong with the density.
         return close[0] if least <= 0.5 else max(close, key=lambda trial: trial.rule.size)
 
-    def _confirmed(self, trial: Trial, groups: list[list[Rule]]) -> Trial:
+    def _confirmed(self, trial: Trial) -> Trial:
         """Mass other than 1 is a dropped constant only if a far wider rule finds no more."""
         if trial.normalised or trial.rule.is_exhaustive or trial.error > exact_enough():
             return trial
-        widest = self.run(groups[-1][-1] if self.domain.discrete else groups[1][-1])
+        widest = self.run(self.groups[-1 if self.domain.discrete else 1][-1])
         missed = np.nan_to_num(np.max(widest.log_mass - trial.log_mass), nan=np.inf)
         return replace(trial, error=max(trial.error, float(missed)))
 
@@ -191,20 +158,19 @@ class Prober:
 
         So a quadrature that passes must also agree with one of twice the nodes.
         """
-        if not isinstance(trial.rule, quadrature.Quadrature) or trial.error > exact_enough():
+        if trial.error > exact_enough() or (doubled := trial.rule.doubled()) is None:
             return trial
-        finer = self.run(trial.rule.doubled()).moments
-        with np.errstate(all="ignore"):
-            size = finer[0] + by_precision(1e-6, 1e-2) * finer[0].mean(axis=-1, keepdims=True)
-            # A third moment reaches the estimate only through the adjustment.
-            scales = np.stack([size, 10 * (size**1.5 + np.abs(finer[1]))])
-            change = np.nan_to_num(np.abs(trial.moments - finer) / scales).max()
+        finer = self.run(doubled).moments
+        size = finer[0] + by_precision(1e-6, 1e-2) * finer[0].mean(axis=-1, keepdims=True)
+        # A third moment reaches the estimate only through the adjustment.
+        scales = np.stack([size, 10 * (size**1.5 + np.abs(finer[1]))])
+        change = np.nan_to_num(np.abs(trial.moments - finer) / scales).max()
         return replace(trial, error=max(trial.error, float(change)))
 
     def expectation(self, trial: Trial) -> Expectation:
-        limit = max(exact_enough(), 10 * trial.error)
-        flags = np.bool_(trial.normalised), float_type().type(limit)
-        return jax.device_put(Expectation(trial.rule, self.domain, self.anchor, *flags))
+        limit = float_type().type(max(exact_enough(), 10 * trial.error))
+        normalised = np.bool_(trial.normalised)
+        return replace(self._whole, rule=trial.rule, normalised=normalised, limit=limit)
 
 
 def untried_expectation(support: Support, domain: Domain, nodes: int | None) -> Expectation:
@@ -216,4 +182,4 @@ def untried_expectation(support: Support, domain: Domain, nodes: int | None) -> 
         rule = lattice.even(int(_span(domain)), False, exhaustive=True)
     else:
         rule = lattice.graded(nodes or 512, max(14, (nodes or 512) // 16), True)
-    return Expectation(rule, domain, None, jnp.array(False), jnp.asarray(exact_enough()))
+    return Expectation(rule, domain, None, np.False_, float_type().type(exact_enough()))

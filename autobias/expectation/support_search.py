@@ -1,21 +1,19 @@
 """Infers the support of a scalar response from its log-likelihood and its data."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
-from autobias.core.arrays import float_type
 from autobias.core.errors import ExpectationError
+from autobias.core.shapes import Responses, Vector
 from autobias.expectation import diagnosis
 from autobias.expectation.selection import Prober, Trial, exact_enough
 from autobias.likelihood import support as supports
-from autobias.likelihood.domain import resolve
+from autobias.likelihood.domain import Domain, resolve
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.support import Support
-from autobias.tracing.compiling import compiled
+from autobias.numerics.blocks import these_rows
 
 _MOST_CATEGORIES = 32
 _NEGATIVE, _INSIDE_UNIT, _ABOVE_ONE = slice(0, 4), slice(4, 7), slice(7, None)
@@ -39,31 +37,25 @@ class AmbiguousSupportError(ExpectationError):
 def try_support(
     support: Support,
     likelihood: Likelihood,
-    phi: Any,
-    y: Any,
+    phi: Vector,
+    y: Responses | None,
     nodes: int = 0,
     thorough: bool = True,
+    domain: Domain | None = None,
 ) -> Choice:
-    """Find the best rule for one support."""
-    rows = len(likelihood.weights) if likelihood.x is not None else 1
-    prober = Prober(likelihood, resolve(support, likelihood.x, rows), phi, y)
+    """Find the best rule for one support. Bounds that depend on x must come as a `domain`."""
+    domain = domain or resolve(support, None, 1 if likelihood.identical else likelihood.length)
+    prober = Prober(likelihood, domain, phi, y)
     return Choice(support, prober, prober.best(nodes, thorough))
 
 
-@compiled
-def _is_defined(likelihood: Likelihood, phi: Array, points: Array) -> Array:
-    first = likelihood.rows(
-        lambda array, axis: jax.lax.slice_in_dim(array, 0, min(8, array.shape[axis]), axis=axis)
-    )
-    values = first.log_at_nodes(first.design.predictors(phi), points[:, None])
-    return jax.numpy.isfinite(values).any(axis=1)
-
-
-def _continuous(likelihood: Likelihood, phi: Any, seen: np.ndarray) -> Iterator[Support]:
+def _continuous(likelihood: Likelihood, phi: Vector, seen: np.ndarray) -> Iterator[Support]:
     """The candidates that hold the data and on which the function is defined, widest first."""
-    if np.issubdtype(likelihood.density.response.dtype, np.integer):
+    if np.issubdtype(likelihood.response.dtype, np.integer):
         return
-    defined = np.asarray(_is_defined(likelihood, phi, _TEST_POINTS.astype(float_type())))
+    first = likelihood.rows(these_rows(slice(8)))
+    values = first.log_at_nodes(first.design.predictors(phi), _TEST_POINTS[:, None])
+    defined = np.isfinite(values).any(axis=1)
     negative, beyond = np.any(seen <= 0), np.any(seen >= 1)
     if defined[_NEGATIVE].any() or np.any(seen < 0):
         yield supports.real
@@ -80,7 +72,7 @@ def _discrete(likelihood: Likelihood, seen: np.ndarray) -> Iterator[Support]:
     top = int(seen.max(initial=1))
     if top == 1:
         yield supports.binary
-    as_labels = np.issubdtype(likelihood.density.response.dtype, np.integer)
+    as_labels = np.issubdtype(likelihood.response.dtype, np.integer)
     if not as_labels:
         yield supports.counts
     # The top categories may not have been seen.
@@ -91,9 +83,11 @@ def _discrete(likelihood: Likelihood, seen: np.ndarray) -> Iterator[Support]:
         yield supports.integers(1, top) if as_labels and top > 1 else supports.integers(1)
 
 
-def infer_support(likelihood: Likelihood, phi: Any, y: Any, nodes: int = 0) -> Choice:
+def infer_support(
+    likelihood: Likelihood, phi: Vector, y: Responses | None, nodes: int = 0
+) -> Choice:
     """The widest continuous candidate that passes, or else the narrowest discrete one."""
-    seen = np.zeros(0) if y is None else np.asarray(y)[np.asarray(likelihood.weights) > 0]
+    seen = np.zeros(0) if y is None else y[likelihood.weights > 0]
     tried: list[Choice] = []
 
     def first_passing(candidates: list[Support], thorough: bool) -> Choice | None:
@@ -112,7 +106,7 @@ def infer_support(likelihood: Likelihood, phi: Any, y: Any, nodes: int = 0) -> C
         return found
     continuous = list(_continuous(likelihood, phi, seen))
     discrete = [support for support in discrete if support != supports.binary]
-    # Small rules settle most cases, and each further size costs a compilation.
+    # Small rules settle most cases.
     for thorough in (False, True):
         smooth = first_passing(continuous, thorough)
         rivals = [s for s in discrete if s == supports.counts] if smooth else discrete

@@ -1,85 +1,82 @@
-"""Tables of each row's distribution function, `[cells, rows]`, and their inversion."""
+"""Tables of each row's distribution function, with the cells first, and their inversion."""
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from autobias.core.arrays import ahead_of, namespace
+from autobias.core.shapes import Array, AtNodes, ByRow, Predictors, Samples
 from autobias.expectation import locate
 from autobias.expectation.quadrature import WIDE, with_atoms
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
+from autobias.numerics.counting import count_below, entries
 
 
-def _scaled(log_masses: Array) -> Array:
-    log_masses = jnp.where(jnp.isfinite(log_masses), log_masses, -jnp.inf)
-    return jnp.exp(log_masses - log_masses.max(axis=0))
+def _scaled(log_masses: AtNodes) -> AtNodes:
+    log_masses = locate.finite_or_lowest(log_masses)
+    return namespace(log_masses).exp(log_masses - log_masses.max(axis=0))
 
 
-def _pick(table: Array, cell: Array) -> Array:
-    return jnp.take_along_axis(table, cell, axis=0, mode="clip")
+def _padded(cells: AtNodes, before: int, after: int, value: float = 0.0) -> AtNodes:
+    widths = ((before, after), *((0, 0),) * (cells.ndim - 1))
+    return namespace(cells).pad(cells, widths, constant_values=value)
 
 
-def _cumulative(masses: Array) -> Array:
+def _cumulative(masses: AtNodes) -> AtNodes:
     """The distribution function at the cells' edges, from 0 to 1."""
-    total = jnp.cumsum(jnp.pad(masses, ((1, 0), (0, 0))), axis=0)
+    total = _padded(masses, 1, 0).cumsum(axis=0)
     return total / total[-1]
 
 
-def _look_up(cumulative: Array, levels: Array) -> tuple[Array, Array]:
+def _look_up(cumulative: AtNodes, levels: Samples) -> tuple[Samples, Samples]:
     """The cell in which each level falls, and how far into it; NaN for a table with no mass."""
-    if len(cumulative) <= 8:
-        cell = sum((levels > edge).astype(jnp.int32) for edge in cumulative[:-1]) - 1
-    else:
-        cell = jax.vmap(jnp.searchsorted, 1, 1)(cumulative, levels) - 1
-    cell = jnp.clip(cell, 0, len(cumulative) - 2)
-    low, high = _pick(cumulative, cell), _pick(cumulative, cell + 1)
+    cell = (count_below(cumulative[:-1], levels) - 1).clip(0, len(cumulative) - 2)
+    low, high = entries(cumulative, cell), entries(cumulative, cell + 1)
     return cell, (levels - low) / (high - low)
 
 
 class CountTable(NamedTuple):
     """Cells of consecutive counts."""
 
-    starts: Array
-    widths: Array
-    cumulative: Array
+    starts: AtNodes
+    widths: AtNodes
+    cumulative: AtNodes
 
-    def quantiles(self, domain: Domain, levels: Array) -> Array:
+    def quantiles(self, domain: Domain, levels: Samples) -> Samples:
         cell, fraction = _look_up(self.cumulative, levels)
-        width = _pick(self.widths, cell)
-        return _pick(self.starts, cell) + jnp.minimum(jnp.floor(fraction * width), width - 1)
+        xp, width = namespace(fraction), entries(self.widths, cell)
+        return entries(self.starts, cell) + xp.minimum(xp.floor(fraction * width), width - 1)
 
 
 def count_table(
-    rows: Likelihood, domain: Domain, eta: Array, cells: int, enumerated: bool
+    rows: Likelihood, domain: Domain, eta: Predictors, cells: int, enumerated: bool
 ) -> CountTable:
     """Cells hold one count each, but the later ones grow if the window is too wide."""
+    xp = namespace(eta)
 
-    def log_mass(y: Array) -> Array:
-        return jnp.where(y <= domain.upper, rows.log_at_nodes(eta, y), -jnp.inf)
+    def log_mass(y: AtNodes) -> AtNodes:
+        return xp.where(y <= domain.upper, rows.log_at_nodes(eta, y), -np.inf)
 
-    index = jnp.arange(cells + 1.0)[:, None]
+    index = ahead_of(xp.arange(cells + 1.0), eta[0])
     if enumerated:
         starts = domain.lower + index[:-1]
-        return CountTable(starts, jnp.ones_like(starts), _cumulative(_scaled(log_mass(starts))))
+        return CountTable(starts, xp.ones_like(starts), _cumulative(_scaled(log_mass(starts))))
     first, last = locate.find_window(rows, domain, eta)
-    excess = jnp.maximum(last + 1 - first - cells, 0)
-    edges = first + index + jnp.floor(excess * (index / cells) ** 4)
-    starts = jnp.concatenate([domain.lower[None], edges[:-1]])
-    widths = jnp.pad(jnp.diff(edges, axis=0), ((1, 0), (0, 0)), constant_values=1)
+    excess = xp.maximum(last + 1 - first - cells, 0)
+    edges = first + index + xp.floor(excess * (index / cells) ** 4)
+    starts = xp.concatenate([xp.broadcast_to(domain.lower, edges[:1].shape), edges[:-1]])
+    widths = _padded(xp.diff(edges, axis=0), 1, 0, 1.0)
     middle = starts + (widths - 1) / 2
-    heights = jnp.logaddexp(log_mass(jnp.floor(middle)), log_mass(jnp.ceil(middle)))
+    heights = xp.logaddexp(log_mass(xp.floor(middle)), log_mass(xp.ceil(middle)))
     return CountTable(starts, widths, _cumulative(_scaled(heights) * widths))
 
 
 def _cubic(s: Array, start_slope: Array, end_slope: Array) -> tuple[Array, Array]:
     """The value and slope of the cubic from (0, 0) to (1, 1) with these end slopes."""
     square, cube = 3 - 2 * start_slope - end_slope, start_slope + end_slope - 2
-    return s * (start_slope + s * (square + s * cube)), start_slope + s * (
-        2 * square + 3 * s * cube
-    )
+    value = s * (start_slope + s * (square + s * cube))
+    return value, start_slope + s * (2 * square + 3 * s * cube)
 
 
 class DensityTable(NamedTuple):
@@ -88,58 +85,60 @@ class DensityTable(NamedTuple):
     Within a cell the distribution function is a cubic, so draws are continuous.
     """
 
-    centre: Array
-    width: Array
-    density: Array
-    cumulative: Array
+    centre: ByRow
+    width: ByRow
+    density: AtNodes
+    cumulative: AtNodes
 
     @property
     def _grid(self) -> tuple[float, float]:
         first, second = WIDE.grid(len(self.density))[:2]
         return float(first), float(second - first)
 
-    def _cell(self, cell: Array) -> tuple[Array, Array, list[Array]]:
+    def _cell(self, cell: Samples) -> tuple[Samples, Samples, list[Samples]]:
         """Where a cell starts, its mass, and the density at its ends relative to the mean."""
-        low = _pick(self.cumulative, cell)
-        mass = _pick(self.cumulative, cell + 1) - low
-        ends = [jnp.where(mass > 0, _pick(self.density, cell + j) / mass, 1) for j in (0, 1)]
-        return low, mass, [jnp.clip(end, 0.1, 2.5) for end in ends]
+        low = entries(self.cumulative, cell)
+        mass = entries(self.cumulative, cell + 1) - low
+        ends = [entries(self.density, cell + j) / mass for j in (0, 1)]
+        return low, mass, [namespace(low).where(mass > 0, end, 1).clip(0.1, 2.5) for end in ends]
 
-    def quantiles(self, domain: Domain, levels: Array) -> Array:
+    def quantiles(self, domain: Domain, levels: Samples) -> Samples:
         cell, fraction = _look_up(self.cumulative, levels)
-        s, (_, _, slopes) = fraction, self._cell(cell)
+        xp, s, (_, _, slopes) = namespace(fraction), fraction, self._cell(cell)
         for _ in range(3):
             value, slope = _cubic(s, *slopes)
-            s = jnp.clip(s - (value - fraction) / slope, 0, 1)
+            s = (s - (value - fraction) / slope).clip(0, 1)
         first, spacing = self._grid
-        u = self.centre + self.width * WIDE.offset(first + spacing * (cell + s), jnp)
+        u = self.centre + self.width * WIDE.offset(first + spacing * (cell + s))
         drawn = u if domain.unbounded_scale else domain.clip_inside(domain.from_line(u))
         if not domain.atoms.size:
             return drawn
         atom = cell + 1 - len(self.density)
-        return jnp.where(atom < 0, drawn, _pick(domain.atoms.T, jnp.maximum(atom, 0)))
+        return xp.where(atom < 0, drawn, entries(domain.atoms, atom))
 
-    def levels(self, domain: Domain, y: Array) -> Array:
+    def levels(self, domain: Domain, y: Samples) -> Samples:
         u = y if domain.unbounded_scale else domain.to_line(y)
         first, spacing = self._grid
-        position = (WIDE.position((u - self.centre) / self.width, jnp) - first) / spacing
-        cell = jnp.clip(position.astype(int), 0, len(self.density) - 2)
+        position = (WIDE.position((u - self.centre) / self.width) - first) / spacing
+        cell = position.astype(int).clip(0, len(self.density) - 2)
         low, mass, slopes = self._cell(cell)
-        return jnp.clip(
-            low + mass * _cubic(position - cell, *slopes)[0], 1e-30, 1 - jnp.finfo(u.dtype).eps
-        )
+        level = low + mass * _cubic(position - cell, *slopes)[0]
+        return level.clip(1e-30, 1 - np.finfo(self.centre.dtype).eps)
 
 
-def density_table(rows: Likelihood, domain: Domain, eta: Array, cells: int) -> DensityTable:
+Table = CountTable | DensityTable
+
+
+def density_table(rows: Likelihood, domain: Domain, eta: Predictors, cells: int) -> DensityTable:
     """Tabulate a continuous response."""
-    bump = locate.find_bump(locate.height_on_line(rows, domain, eta), len(rows.weights), None)
-    centre, width, t = bump[:, 0], bump[:, 1], WIDE.grid(cells + 1)
-    y, log_jacobian = domain.point(centre + width * WIDE.offset(t)[:, None])
-    log_spacing = jnp.log(width) + (WIDE.log_slope(t) + np.log(t[1] - t[0]))[:, None]
+    xp, t = namespace(eta), WIDE.grid(cells + 1)
+    centre, width, _ = locate.find_bump(rows, domain, eta, None)
+    y, log_jacobian = domain.point(centre + width * ahead_of(WIDE.offset(t), centre))
+    log_spacing = xp.log(width) + ahead_of(WIDE.log_slope(t) + np.log(t[1] - t[0]), centre)
     y, log_weights = with_atoms(domain, y, log_jacobian + log_spacing)
-    density, atoms = jnp.split(_scaled(rows.log_at_nodes(eta, y) + log_weights), [len(t)])
+    density, atoms = xp.split(_scaled(rows.log_at_nodes(eta, y) + log_weights), [len(t)])
     # Each cell's mass under the cubic through its four nearest points.
-    padded = jnp.pad(density, ((1, 1), (0, 0)))
+    padded = _padded(density, 1, 1)
     masses = (13 * (padded[1:-2] + padded[2:-1]) - padded[:-3] - padded[3:]) / 24
-    masses = jnp.concatenate([jnp.maximum(masses, 0), atoms])
+    masses = xp.concatenate([xp.maximum(masses, 0), atoms])
     return DensityTable(centre, width, density / masses.sum(axis=0), _cumulative(masses))

@@ -1,85 +1,102 @@
 """The score and Hessian at a rule's nodes, and the identities that vouch for the rule."""
 
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jaxtyping import Float
 
-from autobias.core.arrays import by_precision
-from autobias.expectation.rule import BLOCK_BUDGET, Rule
-from autobias.likelihood.design import Design
-from autobias.likelihood.likelihood import Likelihood, derivatives
-from autobias.tracing.compiling import held, sum_along
+from autobias.core.arrays import by_precision, frozen, namespace
+from autobias.core.shapes import Array, AtNodes, ByRow, Predictors, RowMatrices, Scalar, Vector
+from autobias.expectation.locate import finite_or_lowest
+from autobias.expectation.rule import BLOCK_BUDGET, Expectation
+from autobias.likelihood.design import FEW_PREDICTORS, Design
+from autobias.likelihood.likelihood import Likelihood
+from autobias.tracing.fusion import held, sum_along
+
+# With fewer nodes, a row's own work is not worth keeping apart from theirs.
+_MANY_NODES = 5
 
 
 class Terms(NamedTuple):
-    """Derivatives in the k predictors, on axes that end in `[nodes, rows]`."""
+    """Derivatives in the k predictors at each node of some rows."""
 
-    design: Design
-    weights: Array
-    probability: Array
-    log_mass: Array
-    # The mass less 1. In a solver's loop it is cheaper than the logarithm.
-    excess: Array
-    score: Array
-    hessian: Array
-    third: Array | None
+    rows: Likelihood
+    nodes: AtNodes
+    probability: AtNodes
+    # The rule's sum of the density, which should be 1, is `total` times e to the `shift`.
+    total: ByRow
+    shift: ByRow
+    score: Float[Array, "k nodes *lanes rows"]
+    hessian: Float[Array, "k k nodes *lanes rows"]
+    third: Float[Array, "k k k nodes *lanes rows"] | None = None
+
+    @property
+    def design(self) -> Design:
+        return self.rows.design
+
+    @property
+    def weights(self) -> ByRow:
+        return self.rows.weights
+
+    @property
+    def log_mass(self) -> ByRow:
+        return self.rows.counted(self.shift + namespace(self.total).log(self.total))
 
     def mean(self, values: Array) -> Array:
         """Each row's expectation."""
-        return sum_along(values * self.probability, -2)
+        return sum_along(values * self.probability, -self.probability.ndim)
 
-    def information(self) -> Array:
-        """Each row's E[SSᵀ], `[k, k, rows]`."""
-        if len(self.score) > 4:
-            return jnp.einsum("amn,bmn->abn", self.score * self.probability, self.score)
+    def information(self) -> RowMatrices:
+        """Each row's E[SSᵀ]."""
+        xp = namespace(self.score)
+        if len(self.score) > FEW_PREDICTORS or xp is np:
+            return xp.einsum("am...,bm...->ab...", self.score * self.probability, self.score)
         return self.mean(self.score[:, None] * self.score[None])
 
 
 class Checks(NamedTuple):
     """How far the worst row is from mass 1, E[S] = 0 and E[SSᵀ + H] = 0, in relative terms."""
 
-    mass: Any
-    score: Any
-    information: Any
+    mass: Scalar
+    score: Scalar
+    information: Scalar
 
-    def error(self, normalised: Any) -> Array:
-        return jnp.maximum(
-            jnp.where(normalised, self.mass, 0.0), jnp.maximum(self.score, self.information)
-        )
+    def error(self, normalised: Array) -> Scalar:
+        xp = namespace(self.score)
+        identities = xp.maximum(self.score, self.information)
+        return xp.maximum(xp.where(normalised, self.mass, 0.0), identities)
 
 
 def _at_nodes(
-    likelihood: Likelihood, eta: Array, y: Array, order: int, forward_only: bool
+    likelihood: Likelihood, eta: Predictors, y: AtNodes, order: int, forward_only: bool
 ) -> list[Array]:
-    def expand(nodes: Array) -> list[Array]:
-        return derivatives(lambda e: likelihood.log_at_nodes(e, nodes, forward_only), eta, order)
+    def expand(nodes: AtNodes) -> list[Array]:
+        return likelihood.at(eta, nodes, order, forward_only and len(nodes) >= _MANY_NODES)
 
     at_once = max(1, 4 * BLOCK_BUDGET // (prod(y.shape[1:]) * len(eta) ** order))
-    if at_once >= len(y):
+    if at_once >= len(y) or namespace(eta) is np:
         return expand(y)
     pieces = jax.lax.map(lambda node: expand(node[None]), y, batch_size=at_once)
     return [jnp.moveaxis(piece[..., 0, :], 0, -2) for piece in pieces]
 
 
 def make_terms(
-    rule: Rule,
     likelihood: Likelihood,
-    domain: Any,
-    anchor: Any,
-    phi: Array,
+    expectation: Expectation,
+    phi: Vector,
     order: int = 2,
     differentiable: bool = False,
 ) -> Terms:
     """Evaluate the log-likelihood and its derivatives at every node of every row."""
-    eta = likelihood.design.predictors(phi)
-    y, log_weights = rule.nodes(likelihood, domain, anchor, eta)
+    rule, eta = expectation.rule, likelihood.design.predictors(phi)
+    xp = namespace(eta)
+    y, log_weights = rule.nodes(likelihood, expectation.domain, expectation.anchor, eta)
     if differentiable and not rule.is_random:
         # Reverse mode would carry NaN back from nodes without mass, so move them to the mode.
-        heights = jax.lax.stop_gradient(likelihood.log_at_nodes(eta, y) + log_weights)
-        heights = jnp.where(jnp.isfinite(heights), heights, -jnp.inf)
+        heights = finite_or_lowest(frozen(likelihood.log_at_nodes(eta, y) + log_weights, eta))
         alive, y = heights > heights.max(axis=0) - 200, jnp.broadcast_to(y, heights.shape)
         y = jnp.where(alive, y, jnp.take_along_axis(y, heights.argmax(axis=0)[None], axis=0))
         log_weights = jnp.where(alive, log_weights, -jnp.inf)
@@ -87,46 +104,37 @@ def make_terms(
     height = value + log_weights
     if rule.is_random:
         # Plain importance weights are unbiased however few the draws in a row.
-        shift = jnp.zeros(height.shape[1])
+        shift, mass, total = xp.zeros_like(height[0]), xp.exp(height), xp.ones_like(height[0])
     else:
         # A NaN in a far tail is overflow, but among a few categories it marks a bad θ.
-        dead = log_weights == -jnp.inf if rule.is_exhaustive else ~jnp.isfinite(height)
-        height = jnp.where(dead, -jnp.inf, height)
-        shift = jax.lax.stop_gradient(height.max(axis=0))
-    counted = likelihood.weights > 0
-    mass = jnp.exp(height - shift)
-    total = jnp.ones_like(shift) if rule.is_random else sum_along(mass, 0)
-    probability = held(jnp.where(counted, mass * (1 / total), 0.0))
+        dead = log_weights == -np.inf if rule.is_exhaustive else ~xp.isfinite(height)
+        height = _blanked(dead, -np.inf, height)
+        shift = frozen(height.max(axis=0), eta)
+        mass = xp.exp(height - shift)
+        total = sum_along(mass, 0)
+    probability = held(likelihood.counted(mass * (1 / total)))
     # Derivatives may overflow where the mass has long since vanished.
     negligible = probability < by_precision(1e-100, 1e-25)
-    slopes = [held(jnp.where(negligible, 0.0, slope)) for slope in slopes]
-    log_mass = jnp.where(counted, shift + jnp.log(total), 0.0)
-    excess = jnp.where(counted, jnp.exp(shift) * total - 1, 0.0)
-    third = slopes[2] if order > 2 else None
-    return Terms(
-        likelihood.design,
-        likelihood.weights,
-        probability,
-        log_mass,
-        excess,
-        slopes[0],
-        slopes[1],
-        third,
-    )
+    slopes = [held(_blanked(negligible, 0.0, slope)) for slope in slopes]
+    return Terms(likelihood, y, probability, total, shift, *slopes)
 
 
-def check(terms: Terms, information: Array) -> Checks:
+def _blanked(mask: Array, blank: float, values: Array) -> Array:
+    xp = namespace(values)
+    return values if xp is np and not mask.any() else xp.where(mask, blank, values)
+
+
+def check(terms: Terms, information: RowMatrices) -> Checks:
     """Test the identities that every regular, normalised likelihood satisfies."""
-    curvature = terms.mean(terms.hessian)
-    size = jnp.diagonal(jnp.maximum(information, jnp.abs(curvature))).T
+    xp, curvature = namespace(information), terms.mean(terms.hessian)
+    each = np.arange(len(information))
+    size = xp.maximum(information[each, each], xp.abs(curvature[each, each]))
     # Rows that carry next to no information are not held to their own tiny scale.
-    floor = by_precision(1e-6, 1e-2) * size.mean(axis=1, keepdims=True) + by_precision(
-        1e-280, 1e-30
-    )
-    scale = jax.lax.rsqrt(size + floor)
+    floor = by_precision(1e-6, 1e-2) * size.sum(axis=-1, keepdims=True) / size.shape[-1]
+    scale = 1 / xp.sqrt(size + (floor + by_precision(1e-280, 1e-30)))
     checks = Checks(
-        jnp.max(jnp.abs(terms.excess)),
-        jnp.max(jnp.abs(terms.mean(terms.score)) * scale),
-        jnp.max(jnp.abs(information + curvature) * scale[:, None] * scale[None]),
+        xp.abs(terms.rows.counted(xp.exp(terms.shift) * terms.total - 1)).max(-1),
+        (xp.abs(terms.mean(terms.score)) * scale).max((0, -1)),
+        (xp.abs(information + curvature) * scale[:, None] * scale[None]).max((0, 1, -1)),
     )
-    return jax.lax.stop_gradient(checks)
+    return frozen(checks, information)

@@ -14,7 +14,8 @@ from autobias.core.errors import AutobiasError
 from autobias.indirect.variances import Observed
 from autobias.likelihood.calling import as_vector, explain_trace_failure, flat_shape
 from autobias.likelihood.parameters import Layout
-from autobias.tracing.program import Traced, trace
+from autobias.tracing.flattening import trace
+from autobias.tracing.program import Traced
 
 
 @dataclass(frozen=True)

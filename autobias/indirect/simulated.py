@@ -19,7 +19,8 @@ from autobias.indirect.statistics import Statistic
 from autobias.indirect.variances import Observed
 from autobias.likelihood.calling import explain_trace_failure, flat_shape
 from autobias.likelihood.parameters import Layout
-from autobias.tracing.program import Traced, trace
+from autobias.tracing.flattening import trace
+from autobias.tracing.program import Traced
 
 SIMULATOR_CALL = "It is called as simulate(key, theta), with a JAX key."
 # Keeps the simulations apart from data that the user drew with the same key.

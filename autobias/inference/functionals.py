@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from jax import Array
 from autobias.batch.mapping import map_within, padded
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError, listing
-from autobias.inference.targets import Target, function_target
+from autobias.inference.targets import Target, function_target, propagate
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.tracing.compiling import compiled
@@ -76,8 +75,7 @@ def _work(target: Target) -> int:
     """The size of the largest array in one evaluation."""
     if target.function is None:
         return target.matrix.shape[1]
-    program = target.function.program
-    return max(1, *(prod(kind.shape) for kind in program.types))
+    return target.function.program.largest
 
 
 def _in_blocks(function: Callable[..., Any], numbers: int, *inputs: np.ndarray) -> Any:
@@ -125,7 +123,7 @@ class Taylor(NamedTuple):
 
     @property
     def se(self) -> np.ndarray:
-        return np.sqrt(np.sum(self.slopes**2, axis=-2))
+        return propagate(self.slopes.swapaxes(-1, -2), np.eye(self.slopes.shape[-2]))
 
     @property
     def transformation_bias(self) -> np.ndarray:

@@ -1,22 +1,29 @@
 """Confidence limits of every kind, for a batch of fitted data sets."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from autobias.core.arrays import namespace, quietly
 from autobias.core.distributions import normal_quantile
 from autobias.core.errors import check_level, unknown
-from autobias.estimation.problem import Solution
+from autobias.core.shapes import (
+    Components,
+    Key,
+    Limits,
+    Probabilities,
+    Responses,
+    Vector,
+)
+from autobias.estimation.planning import with_sampler
 from autobias.estimation.resampling import make_scheme
+from autobias.estimation.solution import Solution
 from autobias.inference import profile, resampled
 from autobias.inference.cases import Cases, estimates
-from autobias.inference.targets import Target
+from autobias.inference.targets import Target, propagate
 from autobias.likelihood.design import Coordinates
-from autobias.tracing.compiling import compiled
+from autobias.numerics.linalg import transposed
 
 METHODS = ("wald", "profile", "score", *resampled.METHODS)
 ALTERNATIVES = ("two-sided", "less", "greater")
@@ -37,95 +44,55 @@ def tail_probabilities(level: float, alternative: str = "two-sided") -> np.ndarr
     return np.array(by_side[check_choice("alternative", alternative, ALTERNATIVES)], float)
 
 
-def with_open_ends(limits: Any, probabilities: np.ndarray) -> Any:
+def with_open_ends(
+    limits: Callable[[Probabilities], Limits], probabilities: Probabilities
+) -> Limits:
     """Compute `limits(p)`, `[..., p]`, for a pair of probabilities, with ±∞ at 0 or 1."""
     inner = (probabilities > 0) & (probabilities < 1)
     found = limits(probabilities[inner])
     if inner.all():
         return found
-    return (np if isinstance(found, np.ndarray) else jnp).where(
-        inner, found, np.where(probabilities > 0, np.inf, -np.inf)
-    )
+    return namespace(found).where(inner, found, np.where(probabilities > 0, np.inf, -np.inf))
 
 
-def wald_limits(estimate: Any, se: Any, probabilities: Any) -> Any:
-    """`[..., quantities, probabilities]`. An infinite estimate has no Wald interval."""
+def wald_limits(estimate: Components, se: Components, probabilities: Probabilities) -> Limits:
+    """An infinite estimate has no Wald interval."""
     with np.errstate(invalid="ignore"):
         return estimate[..., None] + se[..., None] * normal_quantile(probabilities)
 
 
-@compiled
-def _linearised(target: Target, coordinates: Coordinates, phi: Array) -> tuple[Array, Array]:
-    flat = phi.reshape(-1, phi.shape[-1])
-    value, jacobian = jax.vmap(partial(target.in_working, coordinates))(flat)
-    return value.reshape(*phi.shape[:-1], -1), jacobian.reshape(
-        *phi.shape[:-1], *jacobian.shape[1:]
-    )
-
-
-def linearise(target: Target, coordinates: Coordinates, phi: Any) -> tuple[Any, Any]:
-    """A target's values and Jacobians at many points."""
-    if target.function is None:
-        return coordinates.to_theta(
-            phi
-        ) @ target.matrix.T - target.shift, target.matrix @ coordinates.basis
-    # Padded to a power of two, so that chunks of any length share a few compilations.
-    rows = np.minimum(np.arange(1 << (len(phi) - 1).bit_length()), len(phi) - 1)
-    value, jacobian = jax.device_get(_linearised(target, coordinates, phi[rows]))
-    return value[: len(phi)], jacobian[: len(phi)]
-
-
-def delta_method(
+@quietly
+def plug_in(
     target: Target, coordinates: Coordinates, found: Solution
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Components, Components]:
     """A target's plug-in estimates and standard errors; NaN where a fit failed.
 
     With an infinite estimate, parameters are ±∞ with no standard error, and functions are NaN.
     """
-    value, jacobian = linearise(target, coordinates, found.phi)
-    with np.errstate(invalid="ignore"):
-        se = np.sqrt(np.sum((jacobian @ found.cov) * jacobian, axis=-1))
+    value, jacobian = target.in_working(coordinates, found.phi)
     if target.function is None:
         # Only used to pick parameters, so each row of the matrix has a single 1.
         value = estimates(coordinates, found)[..., np.argmax(target.matrix, axis=1)]
     else:
         value = np.where(np.any(found.drift != 0, axis=-1, keepdims=True), np.nan, value)
-    value = resampled.failed_as_nan(value, found.status)
-    return value, np.where(np.isfinite(value), se, np.nan)
+    value = np.where(found.usable[..., None], value, np.nan)
+    return value, np.where(np.isfinite(value), propagate(jacobian, found.cov), np.nan)
 
 
-def _inverted(ratio: bool, shared: tuple[Any, ...], y: Array, found: Solution) -> Array:
-    problem, estimator, opening, target, goals = shared
-    top = profile.summit(estimator, problem, y, found, opening)
-    return profile.limits(estimator, problem, y, top, target, goals, ratio)
-
-
-@compiled
-def _by_profile(shared: tuple[Any, ...], y: Array, found: Solution, key: Array) -> Array:
-    return _inverted(True, shared, y, found)
-
-
-@compiled
-def _by_score(shared: tuple[Any, ...], y: Array, found: Solution, key: Array) -> Array:
-    return _inverted(False, shared, y, found)
+def _inverted(shared: tuple, y: Responses, found: Solution, key: Key) -> Limits:
+    bound, estimator, opening, target, goals, kind = shared
+    top = profile.summit(estimator, bound, y, found, opening)
+    return profile.limits(estimator, bound, y, top, target, goals, kind == "profile")
 
 
 def inverted_limits(
-    cases: Cases, target: Target, probabilities: np.ndarray, ratio: bool
-) -> np.ndarray:
-    """`[cases, components, probabilities]`, by inverting the likelihood ratio or the score."""
-    method = cases.method
-    estimator = method.maximiser if ratio else method.solver
-    goals = jnp.asarray(normal_quantile(probabilities))
-    limits = cases.map(
-        _by_profile if ratio else _by_score,
-        method.problem,
-        estimator,
-        method.opening,
-        target,
-        goals,
-    )
-    value, se = delta_method(target, method.coordinates, cases.found)
+    cases: Cases, target: Target, probabilities: Probabilities, kind: str
+) -> Limits:
+    """By inverting the likelihood ratio, for "profile", or else the score."""
+    bound, goals = cases.bound, normal_quantile(probabilities)
+    estimator = cases.maximiser() if kind == "profile" else cases.solver()
+    limits = cases.map(_inverted, bound, estimator, bound.opening, target, goals, kind)
+    value, se = plug_in(target, bound.coordinates, cases.found)
     # A parameter that is held fixed has nothing to vary, and one at infinity no limit on that side.
     known = (se[..., None] == 0) | (
         np.isinf(value)[..., None] & (np.sign(value)[..., None] == np.sign(goals))
@@ -134,37 +101,35 @@ def inverted_limits(
 
 
 def as_replicates(
-    target: Target, coordinates: Coordinates, phi: Any, refits: Solution, linear: Any
+    target: Target, coordinates: Coordinates, phi: Vector, refits: resampled.Refits
 ) -> resampled.Replicates:
     """Refits `[..., samples]` of the data sets fitted at `phi`, in terms of a target."""
-    _, jacobian = linearise(target, coordinates, phi)
-    return resampled.Replicates(
-        *delta_method(target, coordinates, refits), linear @ np.swapaxes(jacobian, -1, -2)
-    )
+    linear = refits.linear @ transposed(target.in_working(coordinates, phi)[1])
+    return resampled.Replicates(*plug_in(target, coordinates, refits.solutions), linear)
 
 
-def nested_refits(cases: Cases, resamples: int) -> tuple[Solution, np.ndarray]:
+def nested_refits(cases: Cases, resamples: int) -> resampled.Refits:
     """A parametric bootstrap of each case."""
-    method = cases.method
-    shared = (
-        method.with_sampler,
-        method.estimator,
-        make_scheme(method.setup, "parametric"),
-        np.zeros(resamples, bool),
-    )
+    bound, scheme = with_sampler(cases.bound), make_scheme(cases.bound, "parametric")
+    shared = bound, bound.estimator, scheme, range(resamples)
     return cases.mapper(resampled.nested_bootstrap, shared, (cases.y, cases.found, cases.keys))
 
 
 def limits(
-    cases: Cases, method: str, target: Target, probabilities: np.ndarray, refits: Any = None
-) -> np.ndarray:
-    """`[cases, components, probabilities]`. The bootstrap's methods need `nested_refits`."""
+    cases: Cases,
+    method: str,
+    target: Target,
+    probabilities: Probabilities,
+    refits: resampled.Refits | None = None,
+) -> Limits:
+    """The limits of each case. The bootstrap's methods need `nested_refits`."""
     if method in ("profile", "score"):
-        return inverted_limits(cases, target, probabilities, method == "profile")
-    coordinates = cases.method.coordinates
-    estimate, se = delta_method(target, coordinates, cases.found)
+        return inverted_limits(cases, target, probabilities, method)
+    coordinates = cases.bound.coordinates
+    estimate, se = plug_in(target, coordinates, cases.found)
     if method == "wald":
         return wald_limits(estimate, se, probabilities)
-    samples = as_replicates(target, coordinates, cases.found.phi, *refits)
+    assert refits is not None
+    samples = as_replicates(target, coordinates, cases.found.phi, refits)
     found = resampled.bootstrap_limits(method, estimate, se, samples, probabilities)
-    return np.where(cases.found.converged[:, None, None], np.swapaxes(found, -1, -2), np.nan)
+    return np.where(cases.found.converged[:, None, None], transposed(found), np.nan)

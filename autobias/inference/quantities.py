@@ -2,91 +2,71 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from autobias.core.arrays import take
+from autobias.core.arrays import namespace, select, take
 from autobias.core.errors import AutobiasError
-from autobias.estimation.estimators.base import AdjustedScore
-from autobias.estimation.estimators.correction import Correction
-from autobias.estimation.estimators.empirical import Empirical, Unadjusted
-from autobias.estimation.estimators.mean import Mean
+from autobias.core.shapes import (
+    Key,
+    Probabilities,
+    Responses,
+    Theta,
+    Vector,
+)
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.median import Median
-from autobias.estimation.estimators.ml import ML
-from autobias.estimation.estimators.refitting import Refitting
-from autobias.estimation.planning import plan_expectations
-from autobias.estimation.problem import Problem, Solution
-from autobias.estimation.rescue import Attempts
-from autobias.estimation.scoring import Equations
-from autobias.inference.cases import Cases, Method
+from autobias.estimation.planning import planned_once
+from autobias.estimation.rescue import persevere
+from autobias.estimation.solution import Solution
+from autobias.inference.cases import Cases
 from autobias.inference.functionals import Taylor, expand, standard_axes, values_at
-from autobias.inference.intervals import delta_method
+from autobias.inference.intervals import plug_in
 from autobias.inference.targets import Target
+from autobias.numerics.linalg import inner, times
 from autobias.tensors.adjustments import mean_adjustment, median_shift
 from autobias.tensors.moments import Moments
-from autobias.tracing.compiling import compiled
 
 METHODS = ("plugin", "corrected", "median", "simulation_average")
 _DRAWS_AT_ONCE = 2**22
 
 
-def _with_expectation(method: Method, purpose: str) -> Problem:
-    """The fit's problem with expectations, which its estimator may have done without."""
-    if method.problem.expectation is not None:
-        return method.problem
-    plan = method.plan
-    untried = plan.expectation is None and plan.obstacle is None
-    if untried and not method.setup.likelihood.density.is_score:
-        plan = plan_expectations(method.setup, method.opening)
-    if plan.expectation is None or plan.obstacle is not None:
-        why = plan.obstacle or "Estimating functions have none."
+def _with_expectation(bound: BoundModel, purpose: str) -> BoundModel:
+    """The model with expectations, which its estimator may have done without."""
+    if bound.expectation is not None:
+        return bound
+    bound = bound if bound.likelihood.is_score else planned_once(bound)
+    if bound.available is None or bound.obstacle is not None:
+        why = bound.obstacle or "Estimating functions have none."
         raise AutobiasError(f"{purpose} needs expectations under the model. {why}")
-    return replace(method.problem, expectation=plan.expectation)
+    return replace(bound, expectation=bound.available)
 
 
-@compiled
-def _model_bias(shared: tuple[Problem, Any], y: Array, found: Solution, key: Array) -> Array:
-    """V(adjustment − A): what is left of the ML estimator's bias, −VA."""
-    problem, estimator = shared
-    moments = problem.near(found.phi).moments(found.phi)
-    own = 0.0 if estimator is None else estimator.adjustment(moments)
-    assert problem.expectation is not None
-    sound = moments.error <= problem.expectation.limit
-    bias = jnp.where(sound, moments.inverse.matrix @ (own - mean_adjustment(moments)), jnp.nan)
-    return jnp.where(found.converged, bias, 0.0)
+def _bias(shared: tuple[BoundModel, Estimator], y: Responses, found: Solution, key: Key) -> Vector:
+    bias = shared[1]._bias(shared[0], y, found.phi)
+    return select(found.converged, bias, namespace(bias).zeros_like(bias))
 
 
-@compiled
-def _empirical_bias(shared: tuple[Problem, Any], y: Array, found: Solution, key: Array) -> Array:
-    at = shared[1].equations(shared[0], y, found.phi)
-    return jnp.where(found.converged, -at.inverse.matrix @ at.adjustment, 0.0)
-
-
-def coefficient_bias(cases: Cases) -> np.ndarray:
+def coefficient_bias(cases: Cases) -> Theta:
     """The first-order bias that the estimator leaves in the user's parameters."""
-    method, estimator = cases.method, cases.method.estimator
-    if isinstance(estimator, Mean | Correction | Empirical | Refitting):
-        bias = np.zeros_like(cases.found.phi)
-    elif isinstance(estimator, Unadjusted):
-        bias = cases.map(_empirical_bias, method.problem, Empirical(estimator.clusters))
-    elif isinstance(estimator, ML | AdjustedScore):
-        problem = _with_expectation(method, 'The bias of this fit, unlike that of "empirical",')
-        bias = cases.map(_model_bias, problem, None if isinstance(estimator, ML) else estimator)
-    else:
+    bound, estimator = cases.bound, cases.bound.estimator
+    if estimator._bias_source is None:
         raise AutobiasError(
             f"The bias of method={estimator.name!r} is not known, so it cannot be removed. Derive "
             'the estimator from AdjustedScore, or fit with method="mean".'
         )
-    return bias @ method.coordinates.basis.T
+    if estimator._bias_source == "none":
+        return np.zeros_like(cases.estimates)
+    if estimator._bias_source == "model":
+        bound = _with_expectation(bound, 'The bias of this fit, unlike that of "empirical",')
+    return cases.map(_bias, bound, estimator) @ bound.coordinates.basis.T
 
 
-def expansion(cases: Cases, target: Target, bias: Any = 0.0) -> Taylor:
+def expansion(cases: Cases, target: Target, bias: Theta = 0.0) -> Taylor:
     """τ about each estimate, with its slope along `bias`."""
-    coordinates = cases.method.coordinates
+    coordinates = cases.bound.coordinates
     axes = standard_axes(coordinates, cases.found.cov)
     return expand(target, coordinates.to_theta(cases.found.phi), axes, bias)
 
@@ -104,41 +84,38 @@ class MedianOf(Median):
 
     target: Target
 
-    def equations(self, problem: Problem, y: Array, phi: Array) -> Equations:
-        moments = problem.moments(phi)
-        loglik, score = problem.likelihood.loglik_and_score(phi, y)
-        adjustment = self._adjustment_at(moments, phi)
-        return Equations(loglik, score, adjustment, moments.fisher, moments.inverse, moments.error)
-
-    def _adjustment_at(self, moments: Moments, phi: Array) -> Array:
-        def tau(phi: Array) -> Array:
-            return self.target(moments.coordinates.to_theta(phi))[0]
-
-        cov, usual = moments.inverse.matrix, self.adjustment(moments)
-        gradient, hessian = jax.jacfwd(tau)(phi), jax.jacfwd(jax.jacfwd(tau))(phi)
-        direction = cov @ gradient
-        variance = gradient @ direction
-        bend = jnp.sum(hessian * cov) - direction @ hessian @ direction / variance
-        excess = direction @ (usual - mean_adjustment(moments)) + bend / 2
-        excess += median_shift(moments, gradient[None])[0]
-        return usual - jnp.where(variance > 0, gradient * excess / variance, 0.0)
+    def adjustment(self, moments: Moments) -> Vector:
+        coordinates, cov, usual = (
+            moments.coordinates,
+            moments.inverse.matrix,
+            super().adjustment(moments),
+        )
+        _, slopes, curvatures = self.target.expansion(coordinates.to_theta(moments.phi), 2)
+        xp, weights, basis = namespace(cov), self.target.matrix[0], coordinates.basis
+        gradient = weights @ slopes.T @ basis
+        hessian = basis.T @ xp.tensordot(weights, curvatures, (0, 2)).T @ basis
+        direction = times(cov, gradient)
+        variance = inner(gradient, direction)
+        bend = (hessian * cov).sum((-2, -1)) - inner(
+            direction, times(hessian, direction)
+        ) / variance
+        excess = inner(direction, usual - mean_adjustment(moments)) + bend / 2
+        excess += median_shift(moments, gradient[..., None, :])[..., 0]
+        return select(variance > 0, usual - gradient * (excess / variance)[..., None], usual)
 
 
 def median_solutions(cases: Cases, target: Target) -> Iterator[Solution]:
     """For each component, the parameters at which it is median unbiased."""
-    method = cases.method
-    problem = _with_expectation(method, "A median-unbiased estimate")
+    bound = _with_expectation(cases.bound, "A median-unbiased estimate")
     for index in range(len(target.shift)):
-        estimator = MedianOf(target.component(index))
-        yield Attempts(
-            cases.mapper, problem, estimator, cases.y, None, method.opening, cases.keys
-        ).persevere()
+        own = replace(bound, estimator=MedianOf(target.component(index)))
+        yield persevere(own, cases.mapper, cases.y, None, bound.opening, cases.keys).found
 
 
 def median_estimates(cases: Cases, target: Target) -> tuple[np.ndarray, np.ndarray]:
     """Median-unbiased estimates and their standard errors; NaN where none was found."""
     columns = [
-        delta_method(target.component(index), cases.method.coordinates, found)
+        plug_in(target.component(index), cases.bound.coordinates, found)
         for index, found in enumerate(median_solutions(cases, target))
     ]
     value, se = np.concatenate(columns, axis=-1)
@@ -150,7 +127,7 @@ def simulated(cases: Cases, target: Target, draws: int) -> Iterator[np.ndarray]:
 
     The draws come in opposite pairs, which takes the linear part of τ out of the average's error.
     """
-    coordinates, count = cases.method.coordinates, len(cases.keys)
+    coordinates, count = cases.bound.coordinates, len(cases.keys)
     size = max(1, _DRAWS_AT_ONCE // (draws * (len(target.shift) + len(coordinates.origin))))
     for start in range(0, count, size):
         phi, cov, keys = take(
@@ -174,7 +151,7 @@ class Simulated(NamedTuple):
     lost: np.ndarray
 
 
-def summarise_draws(values: np.ndarray, probabilities: Any = ()) -> Simulated:
+def summarise_draws(values: np.ndarray, probabilities: Probabilities = ()) -> Simulated:
     """Summaries of draws from `simulated`; NaN where fewer than two are finite."""
     lost = np.isnan(values).sum(axis=1)
     enough = lost < values.shape[1] - 1

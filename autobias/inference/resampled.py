@@ -1,20 +1,27 @@
 """Refits of bootstrap samples, and the intervals that follow from them."""
 
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
+from autobias.core import random
 from autobias.core.distributions import normal_cdf, normal_quantile
-from autobias.core.status import Status
+from autobias.core.shapes import (
+    ByRow,
+    Components,
+    Key,
+    Matrix,
+    Probabilities,
+    Responses,
+    Vector,
+)
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
-from autobias.estimation.problem import Problem, Solution, replicate_controls
-from autobias.estimation.resampling import Scheme, refit
+from autobias.estimation.resampling import Scheme, refit_sample, resampled
 from autobias.estimation.sandwich import Sandwich
-from autobias.tracing.compiling import compiled
+from autobias.estimation.solution import Solution, replicate_controls
+from autobias.numerics.linalg import transposed
 
 METHODS = ("percentile", "basic", "studentised", "bca")
 
@@ -33,46 +40,42 @@ class Replicates(NamedTuple):
     linear: np.ndarray
 
 
-def sample_score(problem: Problem, y: Array, weights: Any, phi: Array) -> Array:
-    """The linear approximation, from the original estimate `phi`, to a sample's estimate."""
-    likelihood = problem.likelihood if weights is None else problem.likelihood.reweighted(weights)
-    return likelihood.design.pull(likelihood.slopes(phi, y, 0)[1][0] * likelihood.weights)
+class Refits(NamedTuple):
+    """Samples' solutions, and their linear approximations, in working coordinates."""
+
+    solutions: Solution
+    linear: Vector
 
 
-def score_to_estimate(problem: Problem, estimator: Estimator, y: Array, found: Solution) -> Array:
-    """The matrix that turns a score into a change in the estimate."""
+def sample_score(bound: BoundModel, y: Responses, weights: ByRow | None, phi: Vector) -> Vector:
+    """A sample's score at the original estimate `phi`."""
+    return bound.reweighted(weights).likelihood.loglik_and_score(phi, y)[1]
+
+
+def score_to_estimate(
+    bound: BoundModel, estimator: Estimator, y: Responses, found: Solution
+) -> Matrix:
+    """The matrix that turns a score into the linear approximation to a change in the estimate."""
     return (
-        Sandwich(problem.likelihood, y, found.phi, None).inverse
-        if estimator.sandwich
-        else found.cov
+        Sandwich(bound.likelihood, y, found.phi, None).inverse if estimator.sandwich else found.cov
     )
 
 
-@partial(compiled, static_argnums=0)
-def _nested(
-    count: int, shared: tuple[Problem, Estimator, Scheme], y: Array, found: Solution, key: Array
-) -> tuple[Solution, Array]:
-    problem, estimator, scheme = shared
-    problem, y = scheme.written_out(replace(problem, controls=replicate_controls()), y)
-    keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key), 3), count)
-    samples = scheme.draw(problem, y, found.phi, keys)
-    scores = jax.vmap(partial(sample_score, problem, phi=found.phi))(*samples)
-    return refit(estimator, problem, *samples, found.phi, keys), scores @ score_to_estimate(
-        problem, estimator, y, found
-    ).T
-
-
 def nested_bootstrap(
-    shared: tuple[Any, ...], y: Array, found: Solution, key: Array
-) -> tuple[Solution, Array]:
-    """A bootstrap inside one replicate. The last of `shared` has an entry for each sample."""
-    return _nested(len(shared[-1]), shared[:-1], y, found, key)
+    shared: tuple[BoundModel, Estimator, Scheme, range], y: Responses, found: Solution, key: Key
+) -> Refits:
+    """A bootstrap inside one replicate."""
+    bound, estimator, scheme, samples = shared
 
+    def refit(bound: BoundModel, phi: Vector, y: Responses, weights: ByRow, key: Key) -> tuple:
+        return refit_sample(estimator, bound, phi, y, weights, key), sample_score(
+            bound, y, weights, phi
+        )
 
-def failed_as_nan(values: np.ndarray, status: Any) -> np.ndarray:
-    """Blank the refits that reached neither a finite nor an infinite estimate."""
-    usable = np.isin(status, (Status.CONVERGED, Status.INFINITE))
-    return np.where(usable[..., None], values, np.nan)
+    bound, y = scheme.written_out(replace(bound, controls=replicate_controls()), y)
+    keys = random.split(random.fold_in(key, random.Stream.NESTED_BOOTSTRAP), len(samples))
+    solutions, scores = resampled(refit, scheme, bound, y, found.phi, keys, estimator.fits)
+    return Refits(solutions, scores @ transposed(score_to_estimate(bound, estimator, y, found)))
 
 
 def _quantiles(values: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
@@ -89,7 +92,11 @@ def _quantiles(values: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
 
 
 def bootstrap_limits(
-    method: str, estimate: Any, se: Any, samples: Replicates, probabilities: Any
+    method: str,
+    estimate: Components,
+    se: Components,
+    samples: Replicates,
+    probabilities: Probabilities,
 ) -> np.ndarray:
     """Confidence limits `[..., probabilities, quantities]`. Infinite refits keep their rank."""
     estimate, se = estimate[..., None, :], se[..., None, :]

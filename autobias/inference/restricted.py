@@ -3,22 +3,28 @@
 The adjustment and the penalty stay those of the full model; only the steps are restricted.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from autobias.core.arrays import by_precision, select
-from autobias.core.status import Status
+from autobias.core.arrays import by_precision, filled, select
+from autobias.core.shapes import Components, Count, Flag, Matrix, Responses, Scalar, Vector
+from autobias.core.status import Status, first_status
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
-from autobias.estimation.problem import Problem, controls
 from autobias.estimation.scoring import Equations, find_root
+from autobias.estimation.solution import controls
 from autobias.inference.targets import Target
-from autobias.numerics.linalg import Inverse, invert, norm
+from autobias.likelihood.design import Coordinates
+from autobias.numerics.driver import drive
+from autobias.numerics.linalg import Inverse, invert, norm, times, transposed
+
+_MOST_PROJECTIONS = 30
+# Times the precision of the target, added to the information across the restriction.
+_STIFFENING = 10
 
 
-class Point(NamedTuple):
+class Restricted(NamedTuple):
     """A restricted solution.
 
     Attributes:
@@ -27,120 +33,99 @@ class Point(NamedTuple):
         pull: The unrestricted scoring step's effect on the target, whose sign is the score's.
     """
 
-    phi: Array
-    cov: Array
-    objective: Array
-    score: Array
-    pull: Array
-    status: Array
+    phi: Vector
+    cov: Matrix
+    objective: Scalar
+    score: Scalar
+    pull: Scalar
+    status: Count
 
 
-def _project(problem: Problem, target: Target, value: Array, cov: Array, phi: Array) -> Array:
-    """The nearest point, in the metric of `cov`, where the restriction holds; NaN if none."""
+class _Restriction(NamedTuple):
+    """target(θ) = value, near a point where the covariance is about `cov`."""
 
-    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        current, jacobian = target.in_working(problem.likelihood.coordinates, state[0])
-        precision = invert(jacobian @ cov @ jacobian.T).matrix
-        step = cov @ jacobian.T @ precision @ (value - current)
-        return state[0] + step, norm(value - current, precision), state[2] + 1
+    target: Target
+    value: Components
+    cov: Matrix
 
-    state = (phi, jnp.asarray(jnp.inf), jnp.array(0))
-    if target.function is None:
-        return improve(state)[0]
-    close = by_precision(1e-7, 1e-3)
-    phi, miss, _ = jax.lax.while_loop(lambda s: (s[1] > close) & (s[2] < 30), improve, state)
-    return jnp.where(miss <= close, phi, jnp.nan)
+    def project(self, coordinates: Coordinates, phi: Vector) -> Vector:
+        """The nearest point, in the metric of `cov`, where the restriction holds; NaN if none."""
+
+        def improve(state: tuple[Vector, Scalar, Count], own: _Restriction) -> tuple:
+            current, jacobian = own.target.in_working(coordinates, state[0])
+            across, gap = own.cov @ transposed(jacobian), own.value - current
+            precision = invert(jacobian @ across).matrix
+            return (
+                state[0] + times(across, times(precision, gap)),
+                norm(gap, precision),
+                state[2] + 1,
+            )
+
+        state, close = (phi, filled(phi, np.inf), filled(phi, 0)), by_precision(1e-7, 1e-3)
+        if self.target.function is None:
+            return improve(state, self)[0]
+        phi, miss, _ = drive(
+            improve, state, self, lambda s: ~(s[1] > close) | (s[2] >= _MOST_PROJECTIONS)
+        )
+        return select(miss <= close, phi, phi * np.nan)
 
 
 def solve_restricted(
     estimator: Estimator,
-    problem: Problem,
-    y: Array,
+    bound: BoundModel,
+    y: Responses,
     target: Target,
-    value: Array,
-    phi: Array,
-    cov: Array,
-    infinite: Any = False,
-) -> Point:
+    value: Components,
+    phi: Vector,
+    cov: Matrix,
+    infinite: Flag,
+) -> Restricted:
     """Solve under the restriction, from a nearby `phi` where the covariance is about `cov`.
 
     Where the solution may be `infinite`, stop before its information is lost in rounding. The
     objective is then off by the square of the last step.
     """
-    likelihood = problem.likelihood
-    start = _project(problem, target, value, cov, phi)
-    problem = problem.near(start)
+    restriction, coordinates = _Restriction(target, value, cov), bound.coordinates
+    start = restriction.project(coordinates, phi)
 
-    def evaluate(point: Array) -> Equations:
-        at = estimator.equations(problem, y, point)
-        _, jacobian = target.in_working(likelihood.coordinates, point)
-        step = at.inverse.matrix @ at.value
-        spread = jacobian @ estimator.covariance(problem, y, point, at) @ jacobian.T
-        score = norm(jacobian @ step, invert(spread).matrix) ** 2
+    def evaluate(data: tuple[BoundModel, Responses, _Restriction], point: Vector) -> Equations:
+        bound, y, (target, _, cov) = data
+        at, jacobian = (
+            estimator.equations(bound, y, point),
+            target.in_working(coordinates, point)[1],
+        )
+        normals, pull = transposed(jacobian), times(jacobian, times(at.inverse.matrix, at.value))
+        spread = jacobian @ estimator.covariance(bound, y, point, at) @ normals
+        score = norm(pull, invert(spread).matrix) ** 2
         # Stiffening across the restriction leaves the steps along it unchanged, and makes an
         # observed information definite where only its restricted part is.
         stiff = (
-            at.information + 10 * jacobian.T @ invert(jacobian @ cov @ jacobian.T).matrix @ jacobian
+            at.information
+            + _STIFFENING * normals @ invert(jacobian @ cov @ normals).matrix @ jacobian
         )
         inverse = invert(stiff)
-        across = inverse.matrix @ jacobian.T
-        along = inverse.matrix - across @ invert(jacobian @ across).matrix @ across.T
+        across = inverse.matrix @ normals
+        along = inverse.matrix - across @ invert(jacobian @ across).matrix @ transposed(across)
         # The determinant is withheld: a supremum at an infinite nuisance parameter will do.
-        restricted = Inverse(along, jnp.zeros(()), inverse.definite & likelihood.admits(point))
-        extra = (
-            inverse.matrix,
-            jnp.where(at.inverse.definite, score, jnp.nan),
-            (jacobian @ step)[0],
+        restricted = Inverse(
+            along, filled(point, 0.0), inverse.definite & bound.likelihood.admits(point)
         )
+        extra = inverse.matrix, select(at.inverse.definite, score, score * np.nan), pull[..., 0][()]
         return at._replace(information=stiff, inverse=restricted, extra=extra)
 
-    def advance(point: Array, step: Array) -> Array:
-        return _project(problem, target, value, cov, likelihood.advance(point, step))
+    def advance(
+        data: tuple[BoundModel, Responses, _Restriction], point: Vector, step: Vector
+    ) -> Vector:
+        return data[2].project(coordinates, bound.likelihood.advance(point, step))
 
-    has_loglik, blank = not likelihood.density.is_score, (cov, jnp.zeros(()), jnp.zeros(()))
-    settings = select(infinite, controls(1e-4), controls(1e-7))
-    root = find_root(evaluate, advance, start, settings, has_loglik, blank)
-    at = root.equations
-    status = root.status
-    if problem.expectation is not None:
-        inexact = (status == Status.CONVERGED) & ~(at.error <= problem.expectation.limit)
-        status = jnp.where(inexact, int(Status.INEXACT), status)
-    objective = at.loglik + at.penalty if has_loglik else jnp.zeros(())
-    return Point(root.phi, at.extra[0], objective, at.extra[1], at.extra[2], status)
-
-
-def walk_to_null(
-    estimator: Estimator,
-    problem: Problem,
-    y: Array,
-    target: Target,
-    phi: Array,
-    cov: Array,
-    infinite: Any = False,
-) -> Point:
-    """Solve under target = 0, approaching it in stages where one leap would fail."""
-    origin = target(problem.likelihood.coordinates.to_theta(phi))
-
-    def stage(state: tuple[Point, Array, Array, Array]) -> tuple[Point, Array, Array, Array]:
-        last, done, stride, count = state
-        aim = jnp.minimum(done + stride, 1.0)
-        point = solve_restricted(
-            estimator, problem, y, target, (1 - aim) * origin, last.phi, last.cov, infinite
-        )
-        good = point.status == Status.CONVERGED
-        last = select(good, point, last._replace(status=point.status))
-        stride = jnp.where(point.status == Status.INEXACT, 0.0, stride * jnp.where(good, 2, 0.25))
-        return last, jnp.where(good, aim, done), stride, count + 1
-
-    state = (unsolved(phi, cov), jnp.zeros(()), jnp.ones(()), jnp.array(0))
-    end, done, _, _ = jax.lax.while_loop(
-        lambda s: (s[1] < 1) & (s[2] > 1e-5) & (s[3] < 60), stage, state
+    zero, has_loglik, settings = filled(phi, 0.0), not bound.likelihood.is_score, controls(1e-7)
+    settings = settings._replace(
+        tolerance=select(infinite, controls(1e-4).tolerance, settings.tolerance)
     )
-    stopped = jnp.where(end.status == Status.CONVERGED, int(Status.NOT_CONVERGED), end.status)
-    return end._replace(status=jnp.where(done < 1, stopped, end.status))
-
-
-def unsolved(phi: Array, cov: Array) -> Point:
-    """A place to start from."""
-    zero = jnp.zeros(())
-    return Point(phi, cov, zero, zero, zero, jnp.asarray(Status.NOT_CONVERGED, jnp.int32))
+    data = bound.near(start), y, restriction
+    root = find_root(evaluate, advance, start, settings, data, has_loglik, (cov, zero, zero))
+    at = root.equations
+    inexact = (root.status == Status.CONVERGED) & ~bound.passes(at.error)
+    status = first_status((inexact, Status.INEXACT), otherwise=root.status)
+    objective = at.loglik + at.penalty if has_loglik else zero
+    return Restricted(root.phi, at.extra[0], objective, at.extra[1], at.extra[2], status)

@@ -3,39 +3,73 @@
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float, Int
 
-from autobias.core.arrays import float_type
+from autobias.core.arrays import float_type, is_traced, node
 from autobias.core.errors import AutobiasError
+from autobias.core.shapes import Array, Components, Count, Matrix, Theta, Vector
 from autobias.likelihood.calling import trace_of_parameters
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.parameters import Layout
+from autobias.numerics.linalg import times, transposed
+from autobias.tracing.kernel import Kernel
 from autobias.tracing.program import Traced
 
+Jacobian = Float[Array, "*lanes components p"]
 
-class Target(eqx.Module):
+
+@node
+class Target:
     """matrix · f(θ) − shift, where f is a user's function or the identity."""
 
-    matrix: Any
-    shift: Any
+    matrix: Float[Array, "*lanes components results"]
+    shift: Components
     function: Traced | None = None
 
-    def __call__(self, theta: Array) -> Array:
-        return self.matrix @ (theta if self.function is None else self.function(theta)) - self.shift
+    def __call__(self, theta: Theta) -> Components:
+        values = theta if self.function is None else self.expansion(theta, 0)[0].T
+        return times(self.matrix, values) - self.shift
 
-    def in_working(self, coordinates: Coordinates, phi: Array) -> tuple[Array, Array]:
-        """The value and its Jacobian in φ."""
+    def expansion(self, theta: Theta, order: int) -> list[Array]:
+        """f and its derivatives, `[*parameters, results, *lanes]`."""
+        assert self.function is not None
+        first = jax.numpy.asarray(theta) if is_traced(self.function) else theta
+        return Kernel(self.function, order=1)(first.T, (), order)
+
+    def linearised(self, theta: Theta) -> tuple[Components, Jacobian]:
+        """The value and its Jacobian. A Jacobian that is the same in all lanes may have none."""
         if self.function is None:
-            return self(coordinates.to_theta(phi)), self.matrix @ coordinates.basis
-        value, linear = jax.linearize(lambda p: self(coordinates.to_theta(p)), phi)
-        return value, jax.vmap(linear, out_axes=1)(jnp.eye(len(phi)))
+            return self(theta), self.matrix
+        values, slopes = self.expansion(theta, 1)
+        return times(self.matrix, values.T) - self.shift, self.matrix @ slopes.T
 
-    def component(self, index: Any) -> "Target":
-        return Target(self.matrix[index][None], self.shift[index][None], self.function)
+    def in_working(self, coordinates: Coordinates, phi: Vector) -> tuple[Components, Jacobian]:
+        """The value and its Jacobian in φ."""
+        value, jacobian = self.linearised(coordinates.to_theta(phi))
+        return value, jacobian @ coordinates.basis
+
+    def component(self, index: Count | int) -> "Target":
+        """One component, which may differ by lane."""
+        return Target(self.matrix[index][..., None, :], self.shift[index][..., None], self.function)
+
+    def of_lanes(self, index: Int[Array, " lanes"]) -> "Target":
+        if self.shift.ndim == 1:
+            return self
+        return Target(self.matrix[index], self.shift[index], self.function)
+
+
+def propagate(jacobian: Jacobian, cov: Matrix, whole: bool = False) -> Array:
+    """The delta method: the standard errors of functions with these slopes, or their covariance."""
+    mapped = jacobian @ cov
+    return mapped @ transposed(jacobian) if whole else abs((mapped * jacobian).sum(-1)) ** 0.5
+
+
+def delta_method(target: Target, theta: Theta, cov: Matrix) -> tuple[Components, Matrix]:
+    """A target's estimate and its covariance."""
+    value, jacobian = target.linearised(theta)
+    return value, propagate(jacobian, cov, whole=True)
 
 
 def selection(layout: Layout, positions: Any, values: Any = 0.0) -> Target:

@@ -1,26 +1,32 @@
 """Test statistics for target(θ) = 0, for a batch of fitted data sets."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from autobias.batch.mapping import map_within
+from autobias.core import random
+from autobias.core.arrays import namespace, quietly
 from autobias.core.distributions import chi_square_tail, normal_cdf
 from autobias.core.errors import AutobiasError
+from autobias.core.shapes import (
+    Array,
+    Count,
+    Key,
+    Responses,
+    Scalar,
+    Vector,
+)
 from autobias.core.status import Status
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
-from autobias.estimation.problem import Problem, Solution, replicate_controls
-from autobias.estimation.resampling import make_scheme, work_size
-from autobias.inference.cases import Cases, Method
-from autobias.inference.intervals import linearise
-from autobias.inference.profile import summit
-from autobias.inference.restricted import Point, walk_to_null
-from autobias.inference.targets import Target
-from autobias.tracing.compiling import compiled
+from autobias.estimation.planning import with_sampler
+from autobias.estimation.resampling import make_scheme, resampled
+from autobias.estimation.solution import Solution, replicate_controls
+from autobias.inference.cases import Cases
+from autobias.inference.profile import at_null, summit
+from autobias.inference.restricted import Restricted
+from autobias.inference.targets import Target, propagate
 
 METHODS = ("wald", "score", "lr", "bartlett")
 
@@ -36,14 +42,13 @@ class Statistics(NamedTuple):
 
     statistic: np.ndarray
     sign: np.ndarray
-    factor: Any = 1.0
-    lost: Any = 0
+    factor: Scalar = 1.0
+    lost: Count = 0
 
 
-def check_restrictions(method: Method, target: Target, phi: Any) -> int:
+def check_restrictions(bound: BoundModel, target: Target, phi: Vector) -> int:
     """The degrees of freedom, once the restrictions are seen to be sound at `phi`."""
-    value, jacobian = linearise(target, method.coordinates, np.asarray(phi)[None])
-    jacobian = jacobian.reshape(len(target.shift), -1)
+    value, jacobian = target.in_working(bound.coordinates, phi)
     if not np.isfinite(value).all() or not np.isfinite(jacobian).all():
         raise AutobiasError(
             "The hypothesis, or its derivative, is not finite at the estimate. Write it in a "
@@ -61,63 +66,53 @@ def check_restrictions(method: Method, target: Target, phi: Any) -> int:
 
 def _ratio(
     estimator: Estimator,
-    problem: Problem,
-    y: Array,
+    bound: BoundModel,
+    y: Responses,
     found: Solution,
-    opening: Array,
+    opening: Vector,
     target: Target,
-) -> tuple[Array, Point]:
-    top = summit(estimator, problem, y, found, opening)
-    null = walk_to_null(estimator, problem, y, target, top.phi, top.cov, top.infinite)
-    ratio = 2 * (top.objective - null.objective)
+) -> tuple[Scalar, Restricted]:
+    top = summit(estimator, bound, y, found, opening)
+    null = at_null(estimator, bound, y, top, target)
+    xp, ratio = namespace(top.phi), 2 * (top.objective - null.objective)
     # Below zero by more than rounding, the fit was only a local maximum.
-    return jnp.where(
-        (null.status == Status.CONVERGED) & (ratio > -1e-3), jnp.maximum(ratio, 0), jnp.nan
-    ), null
+    sound = (null.status == Status.CONVERGED) & (ratio > -1e-3)
+    return xp.where(sound, xp.maximum(ratio, 0), np.nan), null
 
 
-@compiled
-def _by_restriction(shared: tuple[Any, ...], y: Array, found: Solution, key: Array) -> Array:
-    problem, estimator, opening, target, by_ratio = shared
-    ratio, null = _ratio(estimator, problem, y, found, opening, target)
-    score = jnp.where(null.status == Status.CONVERGED, null.score, jnp.nan)
-    return jnp.stack([jnp.where(by_ratio, ratio, score), jnp.sign(null.pull)])
+def _by_restriction(shared: tuple, y: Responses, found: Solution, key: Key) -> Array:
+    bound, estimator, opening, target, by_ratio = shared
+    xp, (ratio, null) = namespace(found.phi), _ratio(estimator, bound, y, found, opening, target)
+    score = xp.where(null.status == Status.CONVERGED, null.score, np.nan)
+    return xp.stack([xp.where(by_ratio, ratio, score), xp.sign(null.pull)], axis=-1)
 
 
-@compiled
-def _by_bartlett(shared: tuple[Any, ...], y: Array, found: Solution, key: Array) -> Array:
-    problem, estimator, opening, target, scheme, samples = shared
-    ratio, null = _ratio(estimator, problem, y, found, opening, target)
-    problem, y = scheme.written_out(replace(problem, controls=replicate_controls()), y)
-    keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key), 4), len(samples))
+def _by_bartlett(shared: tuple, y: Responses, found: Solution, key: Key) -> Array:
+    bound, estimator, opening, target, scheme, samples = shared
+    xp, (ratio, null) = namespace(found.phi), _ratio(estimator, bound, y, found, opening, target)
 
-    def under_null(responses: Array) -> Array:
-        refit = estimator.solve(problem, responses, null.phi, keys[0])
-        usable = refit.converged | (refit.status == Status.INFINITE)
-        return jnp.where(
-            usable, _ratio(estimator, problem, responses, refit, null.phi, target)[0], jnp.nan
-        )
+    def under_null(bound: BoundModel, phi: Vector, y: Responses, _: None, key: Key) -> Scalar:
+        refit = estimator.solve(bound, y, phi, key)
+        return xp.where(refit.usable, _ratio(estimator, bound, y, refit, phi, target)[0], np.nan)
 
-    ratios = map_within(under_null, scheme.draw(problem, y, null.phi, keys)[0], work_size(problem))
-    factor, lost = jnp.nanmean(ratios) / len(target.shift), jnp.isnan(ratios).sum()
-    return jnp.stack(
-        [
-            jnp.where(2 * lost < len(ratios), ratio / factor, jnp.nan),
-            jnp.sign(null.pull),
-            factor,
-            lost,
-        ]
-    )
+    bound, y = scheme.written_out(replace(bound, controls=replicate_controls()), y)
+    keys = random.split(random.fold_in(key, random.Stream.BARTLETT), len(samples))
+    ratios = resampled(under_null, scheme, bound, y, null.phi, keys)
+    lost = xp.isnan(ratios).sum(-1)
+    factor = xp.nansum(ratios, -1) / (len(samples) - lost) / len(target.shift)
+    statistic = xp.where(2 * lost < len(samples), ratio / factor, np.nan)
+    return xp.stack([statistic, xp.sign(null.pull), factor, lost], axis=-1)
 
 
+@quietly
 def _wald(cases: Cases, target: Target) -> Statistics:
     found = cases.found
-    value, jacobian = linearise(target, cases.method.coordinates, found.phi)
-    variance = jacobian @ found.cov @ np.swapaxes(jacobian, -1, -2)
+    value, jacobian = target.in_working(cases.bound.coordinates, found.phi)
+    variance = propagate(jacobian, found.cov, whole=True)
     # Only the parameters that the hypothesis involves need be finite.
     involved = np.any(target.matrix != 0, axis=0) if target.function is None else True
     sound = (
-        cases.usable
+        found.usable
         & ~np.any((found.drift != 0) & involved, axis=1)
         & np.isfinite(variance).all(axis=(1, 2))
     )
@@ -131,20 +126,16 @@ def _wald(cases: Cases, target: Target) -> Statistics:
 
 def statistics(cases: Cases, test: str, target: Target, resamples: int) -> Statistics:
     """The statistic of one of `METHODS` for each case."""
-    method = cases.method
     if test == "wald":
         return _wald(cases, target)
-    shared = (method.solver if test == "score" else method.maximiser, method.opening, target)
+    bound = cases.bound
+    shared = cases.solver() if test == "score" else cases.maximiser(), bound.opening, target
     if test == "bartlett":
-        scheme = make_scheme(method.setup, "parametric")
-        return Statistics(
-            *cases.map(
-                _by_bartlett, method.with_sampler, *shared, scheme, np.zeros(resamples, bool)
-            ).T
-        )
-    return Statistics(
-        *cases.map(_by_restriction, method.problem, *shared, np.bool_(test == "lr")).T
-    )
+        scheme = make_scheme(bound, "parametric")
+        found = cases.map(_by_bartlett, with_sampler(bound), *shared, scheme, range(resamples))
+    else:
+        found = cases.map(_by_restriction, bound, *shared, np.bool_(test == "lr"))
+    return Statistics(*found.T)
 
 
 def p_values(found: Statistics, df: int, alternative: str = "two-sided") -> np.ndarray:

@@ -12,7 +12,8 @@ from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError
 from autobias.likelihood.data import readings
 from autobias.likelihood.parameters import Layout
-from autobias.tracing.program import Traced, trace
+from autobias.tracing.flattening import trace
+from autobias.tracing.program import Traced
 
 
 def flat_shape(layout: Layout) -> jax.ShapeDtypeStruct:

@@ -3,12 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from autobias.core.arrays import float_type
+from autobias.core.arrays import float_type, namespace
 from autobias.core.errors import AutobiasError
+from autobias.core.shapes import Array, Theta
 from autobias.likelihood.parameters import Layout, path_name
 from autobias.likelihood.support import Support
 
@@ -16,20 +15,21 @@ from autobias.likelihood.support import Support
 class Box(NamedTuple):
     """Open bounds for each parameter."""
 
-    lower: Any
-    upper: Any
+    lower: Theta
+    upper: Theta
 
-    def holds(self, theta: Any) -> Any:
+    def holds(self, theta: Theta) -> Array:
         """Which parameters are strictly inside."""
         return (theta > self.lower) & (theta < self.upper)
 
-    def room(self, theta: Array, step: Array) -> Array:
+    def room(self, theta: Theta, step: Theta) -> Theta:
         """The distance from each parameter to the bound that `step` moves it towards."""
-        return jnp.where(step > 0, self.upper - theta, theta - self.lower)
+        return namespace(theta, step).where(step > 0, self.upper - theta, theta - self.lower)
 
-    def shorten(self, theta: Array, step: Array) -> Array:
+    def shorten(self, theta: Theta, step: Theta) -> Theta:
         """Cut each part of a step back to nine tenths of the way to its bound."""
-        return jnp.sign(step) * jnp.minimum(jnp.abs(step), 0.9 * self.room(theta, step))
+        xp = namespace(theta, step, self.lower)
+        return xp.sign(step) * xp.minimum(xp.abs(step), 0.9 * self.room(theta, step))
 
 
 def make_box(constraints: Any, layout: Layout) -> Box | None:

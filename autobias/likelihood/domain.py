@@ -1,127 +1,164 @@
 """A support with its bounds worked out for each row, and its map to the real line."""
 
+from collections.abc import Callable
+from dataclasses import field
 from math import inf
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
-from autobias.core.arrays import float_type, is_traced
+from autobias.core.arrays import STATIC, float_type, is_traced, namespace, node, quietly
 from autobias.core.errors import AutobiasError, listing, rows_where
+from autobias.core.shapes import Array, ByRow, Tree
+from autobias.likelihood.calling import one_row
 from autobias.likelihood.support import Bound, Support
+from autobias.numerics.blocks import Pick
+from autobias.tracing.flattening import trace
 from autobias.tracing.logarithms import log1p_of_fraction
+from autobias.tracing.rows import only_selects, selected
+
+_Lazy = Callable[[], ByRow]
 
 
-class Domain(eqx.Module):
-    """Bounds `[rows]` and point masses `[rows, atoms]`. Responses have the rows last."""
+@node
+class Domain:
+    """Bounds and point masses. Responses have the rows last."""
 
-    lower: Array
-    upper: Array
-    atoms: Any
+    lower: Float[Array, " rows"]
+    upper: Float[Array, " rows"]
+    atoms: Float[Array, "atoms rows"]
     # Whether each bound is finite; None where that differs by row.
-    finite: tuple[bool | None, bool | None] = eqx.field(static=True)
-    discrete: bool = eqx.field(static=True)
-    unbounded_scale: bool = eqx.field(static=True)
+    finite: tuple[bool | None, bool | None] = field(metadata=STATIC)
+    discrete: bool = field(metadata=STATIC)
+    unbounded_scale: bool = field(metadata=STATIC)
 
-    def _by_shape(self, between: Any, above: Any, below: Any, line: Any) -> Array:
-        def choose(known: bool | None, bound: Array, yes: Any, no: Any) -> Any:
-            if known is None:
-                return jnp.where(jnp.isfinite(bound), yes, no)
-            return yes if known else no
+    def rows(self, pick: Pick) -> "Domain":
+        """The domain of some rows."""
+        return jax.tree.map(lambda leaf: pick(leaf, -1), self)
 
-        bounded = choose(self.finite[1], self.upper, between, above)
-        unbounded = choose(self.finite[1], self.upper, below, line)
-        return choose(self.finite[0], self.lower, bounded, unbounded)
+    def _by_shape(self, between: _Lazy, above: _Lazy, below: _Lazy, line: _Lazy) -> ByRow:
+        def choose(known: bool | None, bound: Array, yes: _Lazy, no: _Lazy) -> ByRow:
+            if known is not None:
+                return yes() if known else no()
+            cases = yes(), no()
+            return namespace(bound, *cases).where(abs(bound) < inf, *cases)
 
-    def from_line(self, u: Array) -> Array:
+        return choose(
+            self.finite[0],
+            self.lower,
+            lambda: choose(self.finite[1], self.upper, between, above),
+            lambda: choose(self.finite[1], self.upper, below, line),
+        )
+
+    @quietly
+    def from_line(self, u: ByRow) -> ByRow:
         """The point of the interval that a point of the line stands for."""
-        between = self.lower + (self.upper - self.lower) * jax.nn.sigmoid(u)
-        return self._by_shape(between, self.lower + jnp.exp(u), self.upper - jnp.exp(-u), u)
+        xp = namespace(u, self.lower)
+        sigmoid = jax.nn.sigmoid if xp is jnp else lambda v: 1 / (1 + np.exp(-v))
+        return self._by_shape(
+            lambda: self.lower + (self.upper - self.lower) * sigmoid(u),
+            lambda: self.lower + xp.exp(u),
+            lambda: self.upper - xp.exp(-u),
+            lambda: u,
+        ).astype(self.lower.dtype, copy=False)
 
-    def to_line(self, y: Array) -> Array:
+    @quietly
+    def to_line(self, y: ByRow) -> ByRow:
         """The inverse of `from_line`."""
-        above, below = jnp.log(y - self.lower), -jnp.log(self.upper - y)
-        return self._by_shape(above + below, above, below, y)
+        xp = namespace(y, self.lower)
+        above, below = xp.log(y - self.lower), -xp.log(self.upper - y)
+        return self._by_shape(lambda: above + below, lambda: above, lambda: below, lambda: y)
 
-    def log_jacobian(self, u: Array) -> Array:
+    def log_jacobian(self, u: ByRow) -> ByRow:
         """log dy/du."""
-        size = jnp.where(u < 0, -u, u)
-        between = jnp.log(self.upper - self.lower) - size - 2 * log1p_of_fraction(jnp.exp(-size))
-        return self._by_shape(between, u, -u, jnp.zeros_like(u))
+        xp = namespace(u, self.lower)
 
-    def point(self, u: Array) -> tuple[Array, Array]:
+        def between() -> ByRow:
+            size, log1p = xp.abs(u), log1p_of_fraction if xp is jnp else np.log1p
+            return xp.log(self.upper - self.lower) - size - 2 * log1p(xp.exp(-size))
+
+        return self._by_shape(between, lambda: u, lambda: -u, lambda: xp.zeros_like(u))
+
+    def point(self, u: ByRow) -> tuple[ByRow, ByRow]:
         """What the log-likelihood receives for `u`, and log dy/du, or -inf if y hits a bound."""
         if self.unbounded_scale:
             return u, self.log_jacobian(u)
         y = self.from_line(u)
         inside = (y > self.lower) & (y < self.upper)
-        for atom in self.atoms.T:
+        for atom in self.atoms:
             inside &= y != atom
-        return y, jnp.where(inside, self.log_jacobian(u), -jnp.inf)
+        return y, namespace(y).where(inside, self.log_jacobian(u), -inf)
 
-    def encode(self, y: Any) -> Any:
+    def encode(self, y: ByRow) -> ByRow:
         """The user's responses as the log-likelihood receives them."""
         return self.to_line(y) if self.unbounded_scale else y
 
-    def decode(self, y: Any) -> Any:
+    def decode(self, y: ByRow) -> ByRow:
         """The inverse of `encode`. Draws that would round to a bound stay just inside it."""
         return self.clip_inside(self.from_line(y)) if self.unbounded_scale else y
 
-    def clip_inside(self, y: Array) -> Array:
+    @quietly
+    def clip_inside(self, y: ByRow) -> ByRow:
         """Move values on or beyond a bound to the nearest number inside."""
-        tiny = jnp.finfo(y.dtype).tiny
-        low = jnp.maximum(jnp.nextafter(self.lower, self.upper), self.lower + tiny)
-        return jnp.clip(
-            y, low, jnp.minimum(jnp.nextafter(self.upper, self.lower), self.upper - tiny)
-        )
+        xp, tiny = namespace(y, self.lower), np.finfo(y.dtype).tiny
+        low = xp.maximum(xp.nextafter(self.lower, self.upper), self.lower + tiny)
+        return xp.clip(y, low, xp.minimum(xp.nextafter(self.upper, self.lower), self.upper - tiny))
 
-    def holds(self, y: Any) -> Any:
+    def holds(self, y: ByRow) -> Array:
         """Which of the user's responses lie in the support."""
         if self.discrete:
             return (y >= self.lower) & (y <= self.upper) & (y == y.round())
-        on_atom = (y[..., None] == self.atoms).any(axis=-1)
+        on_atom = (y[..., None, :] == self.atoms).any(axis=-2)
         return (y > self.lower) & (y < self.upper) | on_atom
 
 
-def resolve(support: Support, x: Any, rows: int) -> Domain:
+def _in_each_row(bound: Callable[[Tree], Array], x: Tree) -> ByRow:
+    if x is None:
+        raise AutobiasError("A bound of the support is a function of x, but no x was given.")
+
+    def of_row(row: Tree) -> Array:
+        return jnp.asarray(bound(row), float).reshape(())
+
+    try:
+        traced = trace(of_row, one_row(x))
+    except (TypeError, IndexError, KeyError) as error:
+        raise AutobiasError(
+            "A bound of the support must be a JAX function that gives one number for one "
+            f"row of x. Calling it failed: {error}"
+        ) from error
+    leaves = jax.tree.leaves(x)
+    # Responses are compared with bounds exactly, so any arithmetic is left to JAX.
+    is_plain = only_selects(traced) and not traced.constants
+    values = selected(traced, leaves)[0] if is_plain else jax.vmap(of_row)(x)
+    return values if is_traced(values) else np.broadcast_to(values, len(leaves[0])).copy()
+
+
+def resolve(support: Support, x: Tree, rows: int) -> Domain:
     """Work out the bounds of `support` for each row of `x`."""
 
-    def by_row(bound: Bound) -> Any:
-        if not callable(bound):
-            return np.full(rows, bound, float_type())
-        if x is None:
-            raise AutobiasError("A bound of the support is a function of x, but no x was given.")
-        try:
-            values = jax.vmap(lambda row: jnp.asarray(bound(row), float).reshape(()))(x)
-        except (TypeError, IndexError, KeyError) as error:
-            raise AutobiasError(
-                "A bound of the support must be a JAX function that gives one number for one "
-                f"row of x. Calling it failed: {error}"
-            ) from error
-        return values if is_traced(values) else np.asarray(values)
+    def by_row(bound: Bound) -> ByRow:
+        return _in_each_row(bound, x) if callable(bound) else np.full(rows, bound, float_type())
 
-    def finite(bound: Bound, values: Any) -> bool | None:
+    def finite(bound: Bound, values: ByRow) -> bool | None:
         if not callable(bound):
             return abs(bound) < inf
         return True if not is_traced(values) and np.isfinite(values).all() else None
 
     lower, upper = by_row(support.lower), by_row(support.upper)
     atoms = [by_row(atom) for atom in support.atoms]
-    if not is_traced((lower, upper)):
+    if namespace(lower, upper) is np:
         empty = ~(lower <= upper) if support.discrete else ~(lower < upper)
         if empty.any():
             raise AutobiasError(
                 f"The support {support} is empty in {rows_where(empty)}: its lower bound is not "
                 "below its upper bound. Check the bounds in x."
             )
-    stack = jnp.stack if is_traced(atoms) else np.stack
     return Domain(
         lower,
         upper,
-        stack(atoms, axis=1) if atoms else np.zeros((rows, 0), float_type()),
+        namespace(*atoms).stack(atoms) if atoms else np.zeros((0, rows), float_type()),
         (finite(support.lower, lower), finite(support.upper, upper)),
         support.discrete,
         support.unbounded_scale,

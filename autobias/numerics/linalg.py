@@ -8,7 +8,7 @@ import numpy as np
 
 from autobias.core.arrays import by_precision, frozen, namespace, quietly
 from autobias.core.shapes import Flag, Matrix, Scalar, Vector
-from autobias.tracing.compiling import held
+from autobias.tracing.fusion import held
 
 # Up to this size plain elimination beats LAPACK in a trace, where that is called once for each
 # replicate and wakes its own threads.
@@ -78,6 +78,14 @@ def _by_lapack(matrix: Matrix) -> tuple[Matrix, Vector]:
     for j in range(size):
         matrix, pivots[..., j] = _eliminate(matrix, identity[j], j)
     return 2 * identity - matrix, pivots
+
+
+def invert_any(matrix: Matrix) -> Matrix:
+    """The inverse of a matrix that need not be symmetric; not finite where it is singular."""
+    try:
+        return namespace(matrix).linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return matrix * np.nan if matrix.ndim == 2 else np.stack(list(map(invert_any, matrix)))
 
 
 def triangular_root(matrix: Matrix) -> tuple[Matrix, Matrix]:

@@ -6,37 +6,41 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from autobias.core.arrays import quietly
 from autobias.core.errors import AutobiasError
-from autobias.estimation.fitting import Fitted
-from autobias.estimation.planning import plan_expectations
-from autobias.expectation.rule import Expectation, block_rows, map_rows
+from autobias.core.shapes import (
+    Array,
+    ByRow,
+    Theta,
+    Tree,
+)
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.planning import with_expectation
+from autobias.expectation.rule import block_rows
 from autobias.expectation.terms import make_terms
-from autobias.likelihood.calling import one_row
-from autobias.likelihood.likelihood import Likelihood
+from autobias.likelihood.calling import flat_shape, one_row
 from autobias.likelihood.parameters import Layout
+from autobias.numerics.blocks import Pick, join_blocks
 from autobias.regression.families.base import Row
 from autobias.regression.links import IDENTITY, Linked
 from autobias.regression.reading import Reading
-from autobias.tensors.moments import Moments
-from autobias.tracing.compiling import compiled
-from autobias.tracing.program import Traced, trace
+from autobias.tracing import rows as by_rows
+from autobias.tracing.flattening import trace
+from autobias.tracing.kernel import Kernel
 
 RESIDUALS = ("response", "pearson", "deviance", "score")
 
 
-@compiled
-def _each_row(function: Traced, theta: Array, rows: Any) -> Any:
-    return jax.vmap(function, (None, 0))(theta, rows)
+def over_rows(
+    function: Callable[[Theta, Tree], Array | None], theta: Theta, rows: Tree
+) -> Array | None:
+    """`function(theta, row)` for each row, compiled once however many rows there are."""
+    traced = trace(function, theta, one_row(rows))
+    return None if traced.result is None else Kernel(traced).at(theta, jax.tree.leaves(rows)).copy()
 
 
-def over_rows(function: Callable[[Array, Any], Any], theta: np.ndarray, rows: Any) -> Any:
-    """`function(theta, row)` for each row, compiled once for each structure and shape."""
-    return jax.device_get(_each_row(trace(function, theta, one_row(rows)), theta, rows))
-
-
-def residuals(reading: Reading, fitted: Fitted, theta: np.ndarray, kind: str) -> np.ndarray:
+def residuals(reading: Reading, fitted: BoundModel, theta: np.ndarray, kind: str) -> np.ndarray:
     """One observation's residual in each row, whatever the row's frequency."""
     structure, labels = reading.structure, reading.outcome.labels
     family = structure.family
@@ -44,7 +48,7 @@ def residuals(reading: Reading, fitted: Fitted, theta: np.ndarray, kind: str) ->
     def residual(flat: Array, row: tuple[Array, Array, Row]) -> Array | None:
         y, encoded, x = row
         encoded = encoded.astype(int) if labels else encoded
-        values = structure.values(fitted.setup.layout.unflatten(flat), x)
+        values = structure.values(fitted.layout.unflatten(flat), x)
         first = values["beta"]
 
         def loglik(link: Any, eta: Array) -> Array:
@@ -68,52 +72,45 @@ def residuals(reading: Reading, fitted: Fitted, theta: np.ndarray, kind: str) ->
             return jnp.sign(gap) * jnp.sqrt(2 * jnp.maximum(drop, 0))
         return gap
 
-    found = over_rows(residual, theta, (reading.outcome.y, fitted.setup.y, reading.x))
+    found = over_rows(residual, theta, (reading.outcome.y, fitted.y, reading.x))
     if found is None:
         raise AutobiasError(
             f'{type(family).__name__} has no {kind} residuals. Use kind="response".'
         )
-    counted = np.asarray(fitted.setup.likelihood.weights) > 0
+    counted = fitted.likelihood.weights > 0
     return np.where(counted, found.T, np.nan).T
 
 
-@compiled
-def _fisher(likelihood: Likelihood, expectation: Expectation, phi: Array) -> Array:
-    return Moments(likelihood, expectation, phi).fisher
+@quietly
+def leverages(fitted: BoundModel, of_mean: np.ndarray) -> ByRow:
+    """Each row's share of the expected information on the parameters where `of_mean` holds."""
+    bound, phi = with_expectation(fitted), fitted.solution.phi
+    likelihood, expectation = bound.likelihood, bound.expectation
+    assert expectation is not None
+    moves = np.linalg.qr(bound.coordinates.inverse[:, of_mean & bound.free])[0]
+    inverse = moves @ np.linalg.solve(moves.T @ bound.moments(phi).fisher @ moves, moves.T)
 
-
-@compiled
-def _shares(likelihood: Likelihood, expectation: Expectation, phi: Array, inverse: Array) -> Array:
-    def on_block(rows: Likelihood, extras: Any) -> Array:
-        terms = make_terms(expectation.rule, rows, extras[0], extras[1], phi)
-        return jnp.sum(terms.information() * terms.design.spread(inverse), (0, 1)) * terms.weights
+    def shares(pick: Pick) -> ByRow:
+        terms = make_terms(likelihood.rows(pick), expectation.rows(pick), phi)
+        return (terms.information() * terms.design.spread(inverse)).sum((0, 1)) * terms.weights
 
     size = block_rows(likelihood, expectation.rule.size * (len(likelihood.design.offset) + 1) ** 2)
-    return map_rows(on_block, likelihood, (expectation.domain, expectation.anchor), size)
-
-
-def leverages(fitted: Fitted, of_mean: np.ndarray) -> np.ndarray:
-    """Each row's share of the expected information on the parameters where `of_mean` holds."""
-    setup, phi = fitted.setup, fitted.solution.phi
-    expectation = fitted.problem.expectation or plan_expectations(setup, phi).required()
-    moves = np.asarray(setup.likelihood.coordinates.inverse)[:, of_mean & setup.free]
-    moves = np.linalg.qr(moves)[0]
-    fisher = np.asarray(_fisher(setup.likelihood, expectation, phi))
-    inverse = moves @ np.linalg.solve(moves.T @ fisher @ moves, moves.T)
-    return np.asarray(_shares(setup.likelihood, expectation, phi, inverse))
+    return join_blocks(shares, phi, likelihood.length, size)
 
 
 def margins(reading: Reading, layout: Layout) -> np.ndarray | None:
     """The family's margins in the rows that count, as linear functions of θ, if it has them."""
     structure, outcome = reading.structure, reading.outcome
 
-    def of_row(flat: Array, row: tuple[Array, Row]) -> Array | None:
+    def of_row(flat: Theta, row: tuple[Array, Row]) -> Array | None:
         y, x = row
         return structure.family._margins(structure.values(layout.unflatten(flat), x), y, x)
 
-    found = over_rows(jax.jacfwd(of_row), np.zeros(layout.size), (outcome.y, reading.x))
-    if found is None:
+    rows = outcome.y, reading.x
+    traced = trace(of_row, flat_shape(layout), one_row(rows))
+    if traced.result is None:
         return None
+    found = by_rows.slopes(traced, np.eye(layout.size), jax.tree.leaves(rows)).swapaxes(0, 1)
     return (found if outcome.weights is None else found[outcome.weights > 0]).reshape(
         -1, layout.size
     )

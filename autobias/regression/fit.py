@@ -10,7 +10,7 @@ import pandas as pd
 
 from autobias.core.errors import AutobiasError
 from autobias.core.status import Status
-from autobias.estimation.fitting import Fitted
+from autobias.estimation.bound import BoundModel
 from autobias.inference.functionals import read_functional
 from autobias.inference.intervals import check_choice
 from autobias.regression import diagnostics, prediction
@@ -42,7 +42,7 @@ class RegressionFit(Fit):
         aliased: The columns that were left out as constant or as combinations of others.
     """
 
-    def __init__(self, fitted: Fitted, reading: Reading) -> None:
+    def __init__(self, fitted: BoundModel, reading: Reading) -> None:
         super().__init__(fitted)
         self._reading, outcome = reading, reading.outcome
         self.formula, self.family = reading.formula, reading.structure.family
@@ -66,8 +66,7 @@ class RegressionFit(Fit):
     @property
     def _theta(self) -> np.ndarray:
         """The estimate or, where it is infinite, a point at which the fit has reached its limit."""
-        method = self._case().method
-        return np.asarray(method.coordinates.to_theta(self._whole.solution.phi))
+        return self._case().bound.coordinates.to_theta(self._whole.solution.phi)
 
     def _by_row(self, values: np.ndarray, name: str) -> Any:
         if values.ndim == 1:
@@ -180,7 +179,7 @@ class RegressionFit(Fit):
 
     @cached_property
     def _separation(self) -> Separation | None:
-        margins, free = diagnostics.margins(self._reading, self._layout), self._whole.setup.free
+        margins, free = diagnostics.margins(self._reading, self._layout), self._whole.free
         if margins is None:
             return None
         return find_separation(margins[:, free], [self.names[i] for i in np.flatnonzero(free)])

@@ -15,6 +15,8 @@ from scipy import special
 from autobias.core.errors import AutobiasError, unknown
 from autobias.likelihood.calling import explain_trace_failure
 from autobias.regression.stable import log1mexp
+from autobias.tracing.flattening import trace
+from autobias.tracing.rows import values
 
 Function = Callable[[Any], Any]
 LinkLike = str | Function
@@ -35,6 +37,11 @@ class Link:
     image: tuple[float, float] | None = None
     log: Function | None = None
     log_complement: Function | None = None
+
+    def in_numpy(self, eta: np.ndarray) -> np.ndarray:
+        """The inverse at each of a vector of predictors, with no compilation for its length."""
+        traced = trace(lambda _, one: self.inverse(one), np.zeros(1), np.float64(0))
+        return values(traced, np.zeros(1), [eta])[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Rebuilt and not copied, since lambdas do not pickle and links are compared by identity.

@@ -11,6 +11,7 @@ from jax import Array
 
 from autobias.core.distributions import normal_quantile
 from autobias.core.errors import AutobiasError, check_level, listing, unknown, warn
+from autobias.inference.targets import propagate
 from autobias.likelihood.parameters import Layout
 from autobias.regression.covariates import GIVEN_OFFSET, Covariates
 from autobias.regression.diagnostics import over_rows
@@ -78,7 +79,7 @@ def predict_rows(
         link, eta = function(layout.unflatten(flat), row)
         eta = jnp.atleast_1d(eta)
         slope = jax.jacrev(lambda t: jnp.atleast_1d(function(layout.unflatten(t), row).eta))(flat)
-        se = jnp.sqrt(jnp.maximum(jnp.sum((slope @ cov) * slope, axis=1), 0))
+        se = propagate(slope, cov)
         ends = eta + np.array([[-reach], [reach]]) * se
         if link.name in _ONE_SIDED:
             ends = jnp.where(ends * eta > 0, ends, jnp.copysign(0.0, eta))

@@ -9,6 +9,7 @@ from autobias.estimation.messages import describe_resamples
 from autobias.estimation.resampling import count_refits
 from autobias.inference import intervals, resampled
 from autobias.inference.cases import Cases
+from autobias.inference.resampled import Refits
 from autobias.inference.targets import Target, selection
 from autobias.results.summary import (
     Summarised,
@@ -20,7 +21,6 @@ from autobias.results.summary import (
     summarise,
     with_error,
 )
-from autobias.simulation.bootstrap import Refits
 from autobias.simulation.measures import mean_with_error
 
 
@@ -39,7 +39,7 @@ class Bootstrap(Summarised):
 
     def __init__(self, case: Cases, refits: Refits, kind: str) -> None:
         self._case, self._refits, self.kind = case, refits, kind
-        layout = case.method.setup.layout
+        layout = case.bound.layout
         self._parameters = selection(layout, slice(None))
         self.names = list(layout.names)
         self.estimates = self._samples(self._parameters).estimates
@@ -60,14 +60,12 @@ class Bootstrap(Summarised):
 
     def _samples(self, target: Target) -> resampled.Replicates:
         return intervals.as_replicates(
-            target, self._case.method.coordinates, self._case.found.phi, *self._refits
+            target, self._case.bound.coordinates, self._case.found.phi, self._refits
         )
 
     def _limits(self, target: Target, level: float, method: str, alternative: str) -> np.ndarray:
         method = intervals.check_choice("bootstrap interval", method, resampled.METHODS)
-        estimate, se = intervals.delta_method(
-            target, self._case.method.coordinates, self._case.found
-        )
+        estimate, se = intervals.plug_in(target, self._case.bound.coordinates, self._case.found)
         samples = self._samples(target)
         samples = samples._replace(linear=samples.linear.reshape(samples.estimates.shape))
         probabilities = intervals.tail_probabilities(level, alternative)
@@ -131,7 +129,7 @@ class Bootstrap(Summarised):
             f"{percent(level)} lower",
             f"{percent(level)} upper",
         ]
-        title = f"{self.kind.capitalize()} bootstrap of {self._case.method.estimator.label}"
+        title = f"{self.kind.capitalize()} bootstrap of {self._case.bound.estimator.label}"
         return summarise(
             title,
             [f"Samples: {len(self.estimates):,}. Intervals: {method}."],

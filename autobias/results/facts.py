@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from autobias.core.status import Status
-from autobias.estimation.fitting import Fitted
+from autobias.estimation.bound import BoundModel
 from autobias.results.summary import number
 
 
-def describe_fit(fit: Any, fitted: Fitted) -> list[str]:
+def describe_fit(fit: Any, fitted: BoundModel) -> list[str]:
     """How the fit ended, how well it fits, and where its standard errors come from."""
-    size = f"Observations: {fit.n:,.10g}. Parameters: {fitted.setup.likelihood.size}."
+    size = f"Observations: {fit.n:,.10g}. Parameters: {fitted.likelihood.size}."
     facts = [f"{size} {_ending(fit)}."]
     if fitted.estimator.sandwich and not np.isnan(fit.loglik):
         facts.append(f"Objective: {fit.loglik:.4f}.")
@@ -26,8 +26,8 @@ def _ending(fit: Any) -> str:
     return "NOT CONVERGED" + ("" if fit.status == Status.NOT_CONVERGED else f": {fit.status}")
 
 
-def _source_of_errors(fit: Any, fitted: Fitted) -> str:
-    expectation = fitted.problem.expectation
+def _source_of_errors(fit: Any, fitted: BoundModel) -> str:
+    expectation = fitted.expectation
     if fitted.estimator.sandwich:
         return "sandwich"
     if expectation is None:

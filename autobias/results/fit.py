@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.errors import AutobiasError, check_count, listing, warn
-from autobias.core.random import as_key
+from autobias.core.random import raw_key
 from autobias.core.status import Status
-from autobias.estimation.fitting import Fitted
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.messages import cautions
 from autobias.estimation.resampling import make_scheme
+from autobias.estimation.simulation_error import batch_means
 from autobias.inference import covariance, intervals, resampled, tests
-from autobias.inference.cases import Cases, Method, estimates, method_of, single_case
+from autobias.inference.cases import Cases, estimates, single_case
 from autobias.inference.targets import named_positions, read_hypothesis, selection
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout
@@ -24,7 +25,7 @@ from autobias.results.facts import describe_fit
 from autobias.results.hypothesis import HypothesisTest, run_test
 from autobias.results.summary import Summarised, Summary, summarise
 from autobias.simulation.bootstrap import run_bootstrap
-from autobias.tensors.simulation_error import bias_error
+from autobias.tensors.adjustments import parameter_bias
 
 _ARRAYS = ("coef", "cov", "loglik", "status", "iterations", "n", "model")
 
@@ -57,10 +58,10 @@ class Fit(Summarised):
     notes: tuple[str, ...] = ()
     _layout: Layout
     _free: int
-    _fitted: Fitted | None = None
+    _fitted: BoundModel | None = None
 
-    def __init__(self, fitted: Fitted) -> None:
-        setup, found = fitted.setup, fitted.solution
+    def __init__(self, fitted: BoundModel) -> None:
+        setup, found = fitted, fitted.solution
         coordinates = setup.likelihood.coordinates
         numpy = jnp if setup.traced else np
         coordinates = coordinates if setup.traced else jax.device_get(coordinates)
@@ -71,7 +72,7 @@ class Fit(Summarised):
         )
         self.loglik, self.status, self.iterations = found.loglik, found.status, found.iterations
         self.n = setup.data.n if setup.data.weights is None else setup.data.weights.sum()
-        self.model, self.method = fitted.plan.model, fitted.estimator.name
+        self.model, self.method = fitted.model, fitted.estimator.name
         self._layout, self._free = setup.layout, setup.likelihood.size
         if not setup.traced:
             self.loglik, self.status, self.iterations = (
@@ -141,14 +142,12 @@ class Fit(Summarised):
     def mc_error(self) -> Any:
         """Monte Carlo standard errors of `coef` due to simulated expectations; otherwise zeros."""
         fitted = self._whole
-        if not fitted.problem.is_random or not fitted.estimator.needs_expectation:
+        if not fitted.is_random or not fitted.estimator.needs_expectation:
             return np.zeros_like(self.coef)
-        return np.asarray(
-            bias_error(fitted.problem.likelihood, fitted.problem.expectation, fitted.solution.phi)
-        )
+        return fitted.run(batch_means, parameter_bias, fitted.solution.phi)[1]
 
     @property
-    def _whole(self) -> Fitted:
+    def _whole(self) -> BoundModel:
         if self._fitted is None:
             raise AutobiasError(
                 "A fit made inside jit, vmap or grad keeps only its estimates, covariance and "
@@ -156,17 +155,13 @@ class Fit(Summarised):
             )
         return self._fitted
 
-    @cached_property
-    def _method(self) -> Method:
-        return method_of(self._whole)
-
     def _case(self, key: Any = None, allow_infinite: bool = True) -> Cases:
         """This fit, for inference that needs it to have converged."""
         if not self.converged and not (allow_infinite and self.status == Status.INFINITE):
             raise AutobiasError(
                 f"This fit cannot be used for inference ({self.status}). {' '.join(self.notes)}"
             )
-        return single_case(self._method, self._whole.solution, None if key is None else as_key(key))
+        return single_case(self._whole, key)
 
     def _bootstrap(
         self,
@@ -177,13 +172,12 @@ class Fit(Summarised):
         **options: Any,
     ) -> Bootstrap:
         case = self._case(allow_infinite=False)
-        scheme = make_scheme(case.method.setup, kind, **options)
+        scheme = make_scheme(case.bound, kind, **options)
         refits = run_bootstrap(
-            case.method,
-            self._whole.solution,
+            case.bound,
             scheme,
             check_count("replicates", replicates, 2),
-            as_key(key),
+            raw_key(key),
             progress,
         )
         return Bootstrap(case, refits, kind)
@@ -267,7 +261,7 @@ class Fit(Summarised):
         """
         kind = intervals.check_choice("covariance", kind, covariance.KINDS)
         case = self._case(allow_infinite=False)
-        return covariance.covariance(case.method, self._whole.solution.phi, kind, clusters)
+        return covariance.covariance(case.bound, kind, clusters)
 
     def _facts(self) -> list[str]:
         """The lines under the summary's title."""
@@ -282,8 +276,8 @@ class Fit(Summarised):
         notes = [f"Intervals: {method}. The z statistics and p-values are Wald's."] * (
             method != "wald"
         )
-        if not fitted.setup.free.all():
-            notes.append(f"Held fixed: {self._layout.describe(~fitted.setup.free)}.")
+        if not fitted.free.all():
+            notes.append(f"Held fixed: {self._layout.describe(~fitted.free)}.")
         title = fitted.estimator.label
         return summarise(
             title[0].upper() + title[1:], self._facts(), [table], [*notes, *self.notes]

@@ -47,7 +47,7 @@ def run_test(
     case: Cases, target: Target, method: str, alternative: str, replicates: int
 ) -> HypothesisTest:
     """Test `target` = 0 on one fit."""
-    df = tests.check_restrictions(case.method, target, case.found.phi[0])
+    df = tests.check_restrictions(case.bound, target, case.found.phi[0])
     found = tests.statistics(case, method, target, replicates)
     if np.isnan(found.statistic[0]):
         raise AutobiasError(_why_no_statistic(case, method))
@@ -62,7 +62,7 @@ def run_test(
         if lost := int(found.lost[0]):
             notes.append(f"{lost:,} of them could not be fitted and were left out of the factor.")
             warn(" ".join(notes[-2:]))
-    title = f"{_TITLES[method]}, {case.method.estimator.label}"
+    title = f"{_TITLES[method]}, {case.bound.estimator.label}"
     pvalue = float(tests.p_values(found, df, alternative)[0])
     return HypothesisTest(float(found.statistic[0]), df, pvalue, title, tuple(notes))
 
@@ -74,7 +74,7 @@ def _why_no_statistic(case: Cases, method: str) -> str:
             "fit itself. Check that the hypothesis lies strictly inside the parameter space, and "
             "try other starting values for the fit."
         )
-    if infinite := case.method.setup.layout.describe(case.found.drift[0] != 0):
+    if infinite := case.bound.layout.describe(case.found.drift[0] != 0):
         return (
             f"The estimates of {infinite} are infinite, so there is no Wald test. Use "
             'method="lr", or fit with method="mean".'

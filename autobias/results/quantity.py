@@ -103,7 +103,7 @@ class Quantity(Summarised):
     @property
     def _point(self) -> tuple[np.ndarray, np.ndarray]:
         case = self._case()
-        return case.estimates[0], standard_axes(case.method.coordinates, case.found.cov[0])
+        return case.estimates[0], standard_axes(case.bound.coordinates, case.found.cov[0])
 
     def _expansion(self, with_bias: bool) -> Taylor:
         case = self._case()
@@ -124,7 +124,7 @@ class Quantity(Summarised):
         return taylor
 
     def _check_range(self, bounds: tuple[Any, Any] | None) -> None:
-        box = self._fit._whole.setup.likelihood.box
+        box = self._fit._whole.likelihood.box
         low, high = bounds or regularity.reachable(self._functional, *self._point, box)
         slack = 1e-9 * np.abs(self._centre[0])
         outside = (self._estimate < low - slack) | (self._estimate > high + slack)

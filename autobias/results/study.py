@@ -10,7 +10,7 @@ import numpy as np
 from autobias.core.errors import AutobiasError, listing, unknown
 from autobias.core.status import Status
 from autobias.estimation.messages import describe_resamples
-from autobias.estimation.problem import Resamples
+from autobias.estimation.solution import Resamples
 from autobias.results.summary import (
     Summarised,
     Summary,

@@ -12,16 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from autobias.batch.mapping import Batches, batch_width, is_long
+from autobias.batch.mapping import mapper_for
 from autobias.core.arrays import take
 from autobias.core.errors import AutobiasError
 from autobias.core.status import Status
-from autobias.estimation.problem import Resamples
+from autobias.estimation.solution import Resamples
 from autobias.likelihood.calling import accepts, as_vector
 from autobias.likelihood.data import readings
 from autobias.simulation.procedures import Chunk, Outcome, Request
 from autobias.simulation.quantities import with_plugins
-from autobias.tracing.program import Traced, trace
+from autobias.tracing.flattening import trace
+from autobias.tracing.program import Traced
 
 
 class Estimate(NamedTuple):
@@ -173,10 +174,8 @@ class FunctionProcedure:
         if self._traced:
             numbers = sum(leaf[0].size for leaf in jax.tree.leaves(data))
             # Nothing tells how much work a function is, so assume a few fits' worth.
-            batches = Batches(
-                chunk.size, batch_width(8 * numbers), is_long(64 * numbers * chunk.replicates)
-            )
-            return batches(_call_traced, self._traced, (data, chunk.keys))
+            mapper = mapper_for(8 * numbers, 8 * chunk.replicates, chunk.size)
+            return mapper(_call_traced, self._traced, (data, chunk.keys))
         with self._lock:
             outcomes = [self._run_guarded(take(data, i), key) for i, key in enumerate(chunk.keys)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *outcomes)

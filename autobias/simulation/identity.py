@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from autobias.core.arrays import float_type
+from autobias.core.random import typed
 from autobias.likelihood.data import readings
 from autobias.simulation.study import Run
 
@@ -44,7 +45,7 @@ def identity(
     """The study's settings, and digests of its functions that hold for this Python only."""
     request = run.request
     settings = {
-        "key": np.asarray(jax.random.key_data(run.key)).tolist(),
+        "key": np.asarray(jax.random.key_data(typed(run.key))).tolist(),
         "precision": float_type().name,
         "parameters": request.names,
         "true values": np.asarray(truth).tolist(),

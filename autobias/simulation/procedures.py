@@ -7,11 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from autobias.batch.mapping import Batches, batch_width, is_long
-from autobias.estimation.resampling import count_refits, work_size
-from autobias.estimation.rescue import Attempts
+from autobias.core.shapes import (
+    Array,
+    Components,
+    Count,
+    Key,
+    Responses,
+    Scalar,
+)
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.resampling import count_refits
+from autobias.estimation.rescue import persevere
 from autobias.inference import intervals, resampled, tests
-from autobias.inference.cases import Cases, Method
+from autobias.inference.cases import Cases
 from autobias.inference.targets import Target, selection
 from autobias.likelihood.parameters import Layout
 from autobias.simulation.quantities import Columns, Studied, side_by_side
@@ -20,12 +28,12 @@ from autobias.simulation.quantities import Columns, Studied, side_by_side
 class Outcome(NamedTuple):
     """One method's results, with the replicates first. Limits are `[parameters, levels, 2]`."""
 
-    estimates: Any
-    se: Any
-    status: Any
-    limits: dict[str, Any]
-    pvalues: dict[str, Any]
-    resamples: Any
+    estimates: Components
+    se: Components
+    status: Count
+    limits: dict[str, Array]
+    pvalues: dict[str, Scalar]
+    resamples: Array
 
 
 @dataclass(frozen=True)
@@ -61,37 +69,29 @@ class Chunk(NamedTuple):
     """Some replicates' data in the user's terms and the engine's, and their raw keys."""
 
     data: Callable[[], Any]
-    y: Any
-    keys: np.ndarray
+    y: Responses
+    keys: Key
     size: int
     # In the whole study.
     replicates: int
-
-    def mapper(self, work: int) -> Batches:
-        """The mapping for a function that works on this many numbers for each replicate."""
-        return Batches(self.size, batch_width(work), is_long(work * self.replicates))
 
 
 @dataclass(frozen=True)
 class EstimatorProcedure:
     """Fits with one of the engine's estimators, starting at the truth."""
 
-    method: Method
+    bound: BoundModel
     request: Request
 
     @property
     def fits(self) -> int:
-        return self.method.estimator.fits * self.request.fits
+        return self.bound.estimator.fits * self.request.fits
 
     def __call__(self, chunk: Chunk) -> Outcome:
-        method, request = self.method, self.request
-        mapper = chunk.mapper(work_size(method.problem) * method.estimator.fits)
-        found = Attempts(
-            mapper, method.problem, method.estimator, chunk.y, None, method.opening, chunk.keys
-        ).persevere()
-        cases = Cases(
-            method, chunk.mapper(work_size(method.problem) * self.fits), chunk.y, found, chunk.keys
-        )
+        bound, request = self.bound, self.request
+        mapper = partial(bound.mapper, chunk.replicates, chunk.size)
+        found = persevere(bound, mapper(), chunk.y, None, bound.opening, chunk.keys).found
+        cases = Cases(bound, mapper(request.fits), chunk.y, found, chunk.keys)
         target = selection(request.layout, slice(None))
         probabilities = np.concatenate(
             [intervals.tail_probabilities(level) for level in request.levels]
@@ -99,10 +99,8 @@ class EstimatorProcedure:
         counts, refits = np.stack(found.resamples, axis=1), None
         if set(request.intervals) & set(resampled.METHODS):
             refits = intervals.nested_refits(cases, request.resamples)
-            counts = counts + [
-                count_refits(row, ok)
-                for row, ok in zip(refits[0].status, found.converged, strict=True)
-            ]
+            nested = count_refits(refits.solutions.status, found.converged[:, None])
+            counts = counts + np.stack(nested, axis=1)
         columns = partial(
             Columns, cases, draws=request.resamples, probabilities=probabilities, refits=refits
         )

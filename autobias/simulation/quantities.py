@@ -36,9 +36,7 @@ class Columns:
 
     @cached_property
     def _plugin(self) -> tuple[np.ndarray, np.ndarray]:
-        return intervals.delta_method(
-            self._target, self._cases.method.coordinates, self._cases.found
-        )
+        return intervals.plug_in(self._target, self._cases.bound.coordinates, self._cases.found)
 
     @cached_property
     def _median(self) -> tuple[np.ndarray, np.ndarray]:

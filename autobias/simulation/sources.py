@@ -9,17 +9,29 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from autobias.batch.chunks import replicate_keys
+from autobias.core import random
+from autobias.core.arrays import quietly
 from autobias.core.errors import AutobiasError
+from autobias.core.shapes import (
+    Key,
+    Keys,
+    Samples,
+    Tree,
+    Vector,
+)
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.planning import with_sampler
 from autobias.expectation.sampler import Sampler
 from autobias.likelihood.calling import accepts, explain_trace_failure
 from autobias.likelihood.data import readings
 from autobias.likelihood.likelihood import Likelihood
-from autobias.likelihood.setup import Setup
 from autobias.tracing.compiling import compiled
-from autobias.tracing.program import Traced, trace
+from autobias.tracing.flattening import trace
+from autobias.tracing.program import Traced
+
+# Fewer draws than this do not repay a compilation.
+_FEW_DRAWS = 2**21
 
 
 @dataclass(frozen=True)
@@ -28,47 +40,56 @@ class Source:
 
     Attributes:
         draw: Gives data with the replicates first.
-        setup: The model that draws them, in whose engine terms they are; None for a function.
+        bound: The model that draws them, in whose engine terms they are; None for a function.
         numbers: The size of one data set.
     """
 
-    draw: Callable[[Array], Any]
-    setup: Setup | None
+    draw: Callable[[Keys], Tree]
+    bound: BoundModel | None
     numbers: int
 
-    def chunk(self, key: Array, start: int, count: int, size: int) -> tuple[Any, np.ndarray]:
-        """`count` data sets from number `start` on, with raw keys for their estimators."""
-        data_keys, other_keys = replicate_keys(key, np.uint32(start), size)
+    def chunk(self, key: Key, start: int, count: int, size: int) -> tuple[Tree, Keys]:
+        """`count` data sets from number `start` on, with keys for their estimators."""
+        data_keys, other_keys = random.replicate_keys(key, start, size)
         return jax.tree.map(
             lambda leaf: np.asarray(leaf)[:count], (self.draw(data_keys), other_keys)
         )
 
-    def for_user(self, data: Any) -> Any:
-        return data if self.setup is None else self.setup.for_user(data)
+    def for_user(self, data: Tree) -> Tree:
+        return data if self.bound is None else self.bound.for_user(data)
 
 
-@compiled
-def _tabulate(sampler: Sampler, likelihood: Likelihood, phi: Array) -> Sampler:
-    return sampler.prepared(likelihood, phi)
+def _tabulate(bound: BoundModel, phi: Vector) -> Sampler:
+    assert bound.sampler is not None
+    return bound.sampler.prepared(bound.likelihood, phi)
 
 
-# Always compiled alike, so that draws do not depend on the size of a chunk even in the last bit.
-@partial(compiled, tuned=True)
-def _draw(sampler: Sampler, likelihood: Likelihood, phi: Array, keys: Array) -> Array:
+def _draw(sampler: Sampler, likelihood: Likelihood, phi: Vector, keys: Keys) -> Samples:
     return sampler.draw(likelihood, phi, keys)
 
 
-def from_model(setup: Setup, sampler: Sampler) -> Source:
-    """Data from a model at the parameters that it was set up with."""
-    likelihood = setup.likelihood
-    sampler = _tabulate(sampler, likelihood, setup.phi)
-    numbers = len(likelihood.weights) * prod(likelihood.density.response.shape)
-    return Source(lambda keys: _draw(sampler, likelihood, setup.phi, keys), setup, numbers)
+def from_model(bound: BoundModel, replicates: int) -> Source:
+    """Data from a model at the parameters that it was bound with.
+
+    Draws do not depend on how many there are, even in the last bit. So they are always compiled,
+    and alike, unless NumPy would give the very same.
+    """
+    likelihood, sampler = bound.likelihood, with_sampler(bound).run(_tabulate, bound.phi)
+    numbers = likelihood.length * prod(likelihood.response.shape)
+    on_host = bound.on_host and sampler.is_exact_anywhere and replicates * numbers < _FEW_DRAWS
+
+    def draw(keys: Keys) -> Samples:
+        in_numpy = on_host and isinstance(keys, np.ndarray)
+        return (quietly(_draw) if in_numpy else compiled(_draw, True))(
+            sampler, likelihood, bound.phi, keys
+        )
+
+    return Source(draw, bound, numbers)
 
 
 @partial(compiled, tuned=True)
-def _call_each(function: Traced, keys: Array) -> Any:
-    return jax.vmap(function)(keys)
+def _call_each(function: Traced, keys: Keys) -> Tree:
+    return jax.vmap(function)(random.typed(keys))
 
 
 def from_function(function: Callable[..., Any], truth: Any, x: Any) -> Source:
@@ -86,7 +107,7 @@ def from_function(function: Callable[..., Any], truth: Any, x: Any) -> Source:
             "key."
         )
         raise explain_trace_failure(error, "The source", context) from error
-    if not any(0 in op.inputs for op in traced.program.operations):
+    if not traced.uses(0):
         raise AutobiasError(
             "The source does not use its key, so every replicate would be the same. Draw with "
             "jax.random."

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from autobias.batch.checkpoint import Checkpoint
 from autobias.batch.chunks import check_result_size, run_chunks
@@ -14,14 +13,23 @@ from autobias.batch.mapping import chunk_size
 from autobias.batch.workers import Workers
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError, warn
+from autobias.core.shapes import (
+    Key,
+)
+from autobias.estimation.binding import check_design
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import is_estimator, prepared
-from autobias.estimation.fitting import check_information, make_problem
-from autobias.estimation.planning import Plan, plan_expectations, plan_for, plan_sampler
-from autobias.estimation.problem import replicate_controls
-from autobias.inference.cases import Method
+from autobias.estimation.fitting import check_information
+from autobias.estimation.planning import (
+    for_estimator,
+    inexactness,
+    planned_for,
+    planned_once,
+    required,
+)
+from autobias.estimation.solution import replicate_controls
 from autobias.inference.tests import check_restrictions
 from autobias.likelihood.domain import check_responses, resolve
-from autobias.likelihood.setup import Setup, check_design
 from autobias.simulation.functions import FunctionProcedure
 from autobias.simulation.procedures import Chunk, EstimatorProcedure, Outcome, Request
 from autobias.simulation.sources import Source, from_model
@@ -30,28 +38,28 @@ from autobias.simulation.sources import Source, from_model
 _THRIFT = 20
 
 
-def model_source(setup: Setup, plan: Plan | None = None) -> Source:
+def model_source(bound: BoundModel, replicates: int) -> Source:
     """Data from a model, with a warning if its expectations, and so its draws, are inexact."""
-    if setup.model.sample is None:
-        plan = (
-            plan
-            if plan and (plan.expectation or plan.obstacle)
-            else plan_expectations(setup, setup.phi)
-        )
-        if not setup.traced and (inexact := plan.inexactness(float(plan.required().limit) / 10)):
+    if bound.model.sample is None:
+        bound = planned_once(bound)
+        expectation: Any = required(bound).expectation
+        if not bound.traced and (inexact := inexactness(bound, float(expectation.limit) / 10)):
             warn(inexact)
-    return from_model(setup, plan_sampler(setup, setup.phi, plan))
+    return from_model(bound, replicates)
 
 
 @dataclass(frozen=True)
 class Run:
-    """A study that is ready to run: where the data come from and what is done with them."""
+    """A study that is ready to run: where the data come from and what is done with them.
 
-    setup: Setup | None
+    `bound` is the model to fit, where the data come from elsewhere and must be checked against it.
+    """
+
+    bound: BoundModel | None
     source: Source
     procedures: Mapping[str, Any]
     request: Request
-    key: Array
+    key: Key
     replicates: int
 
     @property
@@ -62,17 +70,17 @@ class Run:
 
     def _responses(self, data: Any) -> Any:
         """The data as the fitted model's engine takes them."""
-        setup = self.setup
-        if setup is None or self.source.setup is setup:
+        bound = self.bound
+        if bound is None:
             return data
         y = np.asarray(self.source.for_user(data), float_type())
-        y = y[..., 0] if y.shape[2:] == (1,) and not setup.model.joint else y
-        support = setup.model.support
-        if support is not None and y.ndim == 2 and not setup.model.joint:
-            domain = jax.device_get(setup.domain or resolve(support, None, 1))
+        y = y[..., 0] if y.shape[2:] == (1,) and not bound.model.joint else y
+        support = bound.model.support
+        if support is not None and y.ndim == 2 and not bound.model.joint:
+            domain = bound.domain or resolve(support, None, 1)
             for replicate in y[~domain.holds(y).all(axis=1)][:1]:
                 check_responses(domain, support, replicate, np.ones(len(replicate), bool))
-        return np.asarray(setup.for_engine(y))
+        return np.asarray(bound.for_engine(y))
 
     def __call__(self, start: int, count: int) -> dict[str, Outcome]:
         data, keys = self.source.chunk(self.key, start, count, self.chunk)
@@ -87,50 +95,43 @@ class Run:
 
 
 def prepare(
-    setup: Setup | None,
+    bound: BoundModel | None,
     source: Source | None,
     x: Any,
     methods: Mapping[str, Any],
     request: Request,
-    key: Array,
+    key: Key,
     replicates: int,
 ) -> Run:
     """Choose rules and bind each method. Without a `source`, the model draws its own data."""
     procedures: dict[str, Any] = {}
     estimators = {name: method for name, method in methods.items() if is_estimator(method)}
-    plan = None
     if estimators:
-        if setup is None:
+        if bound is None:
             raise AutobiasError(
                 f"method {next(iter(estimators))!r} needs a model to fit; with model=None, give "
                 "functions of the data."
             )
-        check_design(setup)
-        estimators = {name: prepared(method, setup) for name, method in estimators.items()}
-        plan = plan_for(list(estimators.values()), setup, setup.phi, key, _THRIFT)
+        check_design(bound)
+        estimators = {name: prepared(method, bound) for name, method in estimators.items()}
+        bound = replace(bound.for_many(), controls=replicate_controls())
+        bound = planned_for(list(estimators.values()), bound, bound.phi, key, _THRIFT)
         for name, estimator in estimators.items():
-            method = Method(
-                setup,
-                plan,
-                make_problem(setup, plan, estimator, setup.phi, replicate_controls()),
-                estimator,
-                setup.phi,
-            )
-            check_information(method.setup, method.problem, setup.phi)
+            own = for_estimator(bound, estimator)
+            check_information(own, bound.phi)
             for null, _ in request.tests.values():
-                check_restrictions(method, null, setup.phi)
-            procedures[name] = EstimatorProcedure(method, request)
+                check_restrictions(own, null, bound.phi)
+            procedures[name] = EstimatorProcedure(own, request)
+    checked = bound if estimators and source is not None else None
     if source is None:
-        assert setup is not None
-        source = model_source(setup, plan)
-    elif setup is not None and plan is not None:
-        setup = replace(setup, model=plan.model)
+        assert bound is not None
+        source = model_source(bound, replicates)
     for name, function in methods.items():
         if name not in estimators:
             examples = jax.device_get(source.for_user(source.chunk(key, 0, 8, 8)[0]))
             procedures[name] = FunctionProcedure(function, x, request, examples)
     in_order = {name: procedures[name] for name in methods}
-    return Run(setup if estimators else None, source, in_order, request, key, replicates)
+    return Run(checked, source, in_order, request, key, replicates)
 
 
 def run_study(

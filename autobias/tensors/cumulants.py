@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from autobias.core.arrays import namespace
+from autobias.core.shapes import Array
 from autobias.expectation.terms import Terms
 from autobias.tensors.adjustments import mean_adjustment
 from autobias.tensors.moments import Moments
@@ -29,15 +30,15 @@ class Tensors(NamedTuple):
 
 def full_tensors(moments: Moments) -> Tensors:
     """Every tensor. `moments` must hold third derivatives."""
-    to_working = moments.coordinates.inverse
+    xp, to_working = namespace(moments.fisher), moments.coordinates.inverse
 
     def on_block(terms: Terms) -> list[Array]:
         assert terms.third is not None
         jacobian = terms.design.jacobian @ to_working
         weighted = terms.score * terms.probability
         by_row = [
-            jnp.einsum("amn,bmn,cmn->abcn", terms.score, terms.score, weighted),
-            jnp.einsum("abmn,cmn->abcn", terms.hessian, weighted),
+            xp.einsum("abmn,cmn->abcn", terms.score[:, None] * terms.score, weighted),
+            xp.einsum("abmn,cmn->abcn", terms.hessian, weighted),
             terms.mean(terms.third),
         ]
         by_row = [tensor * terms.weights for tensor in by_row]
@@ -49,7 +50,7 @@ def full_tensors(moments: Moments) -> Tensors:
     fisher = to_working.T @ moments.fisher @ to_working
     adjustment = mean_adjustment(moments)
     bias = -moments.coordinates.basis @ (moments.inverse.matrix @ adjustment)
-    Q = jnp.moveaxis(k_ij_l, -1, 0)
+    Q = xp.moveaxis(k_ij_l, -1, 0)
     return Tensors(
         fisher, P, Q, -fisher, k_ijl, k_ij_l, k_ijl + k_ij_l, adjustment @ to_working, bias
     )
@@ -57,9 +58,14 @@ def full_tensors(moments: Moments) -> Tensors:
 
 def _to_parameters(tensor: Array, jacobian: Array) -> Array:
     """Σᵢ Tᵢ(Jᵢ, Jᵢ, Jᵢ), one slice at a time so that nothing of size rows × p² is held."""
-    partial = jnp.einsum("abcn,cnl->labn", tensor, jacobian)
+    xp = namespace(tensor)
+    partial = xp.einsum("abcn,cnl->labn", tensor, jacobian, optimize=True)
 
     def one_slice(pair: Array) -> Array:
-        return jnp.einsum("ani,anj->ij", jacobian, jnp.einsum("abn,bnj->anj", pair, jacobian))
+        mixed = xp.einsum("abn,bnj->anj", pair, jacobian, optimize=True)
+        return xp.tensordot(jacobian, mixed, ((0, 1), (0, 1)))
 
-    return jnp.moveaxis(jax.lax.map(one_slice, partial), 0, -1)
+    slices = (
+        np.stack(list(map(one_slice, partial))) if xp is np else jax.lax.map(one_slice, partial)
+    )
+    return xp.moveaxis(slices, 0, -1)

@@ -1,16 +1,21 @@
 """The Fisher information at one point, and sums of other expectations over the rows."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import reduce
+from math import prod
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from autobias.expectation.rule import Expectation, block_rows, fold_rows
+from autobias.core.arrays import filled, namespace
+from autobias.core.shapes import Matrix, Scalar, Tree, Vector
+from autobias.expectation.rule import Expectation, block_rows
 from autobias.expectation.terms import Terms, check, make_terms
 from autobias.likelihood.likelihood import Likelihood
+from autobias.numerics.blocks import Fresh, Pick, add, host_blocks, sum_blocks
 from autobias.numerics.linalg import invert
+
+# The host keeps the derivatives at the nodes of all blocks, up to this many numbers.
+_MOST_KEPT = 2**24
 
 
 class Moments:
@@ -29,48 +34,42 @@ class Moments:
         self,
         likelihood: Likelihood,
         expectation: Expectation,
-        phi: Array,
+        phi: Vector,
         order: int = 2,
         differentiable: bool = False,
     ) -> None:
-        self.coordinates = likelihood.coordinates
-        self._rows = likelihood.distinct()
-        self._extras = expectation.domain, expectation.anchor
-        rule, k = expectation.rule, len(likelihood.design.offset)
-        self._size = block_rows(self._rows, rule.size * (k**order + k + 2))
+        xp, rows, k = namespace(phi), likelihood.distinct(), len(likelihood.design.offset)
+        numbers = expectation.rule.size * (k**order + k + 2)
+        self.coordinates, self.phi = likelihood.coordinates, phi
+        self._blocks = rows.length, block_rows(rows, numbers)
 
-        def terms(rows: Likelihood, extras: Any) -> Terms:
-            return make_terms(rule, rows, extras[0], extras[1], phi, order, differentiable)
-
-        def information(block: Terms) -> tuple[Array, Array]:
-            by_row = block.information()
-            error = (
-                jnp.zeros(())
-                if rule.is_random
-                else check(block, by_row).error(expectation.normalised)
+        def terms(pick: Pick, fresh: Fresh) -> Terms:
+            return make_terms(
+                rows.rows(pick, fresh), expectation.rows(pick), phi, order, differentiable
             )
-            return block.design.gram(by_row * block.weights), error
 
-        self._make = terms
-        self._kept = (
-            terms(self._rows, self._extras) if self._size == len(self._rows.weights) else None
-        )
-        self.fisher, self.error = self._fold(
-            information, lambda a, b: (a[0] + b[0], jnp.maximum(a[1], b[1]))
+        def information(block: Terms) -> tuple[Matrix, Scalar]:
+            by_row = block.information()
+            fisher = block.design.gram(block.rows.weighted(by_row))
+            if expectation.rule.is_random:
+                return fisher, filled(phi, 0.0)
+            return fisher, check(block, by_row).error(expectation.normalised)
+
+        self._make, self._kept = terms, []
+        fits = xp is np and numbers * rows.length * prod(phi.shape[:-1]) <= _MOST_KEPT
+        if fits or self._blocks[1] == rows.length:
+            self._kept = [terms(*block) for block in host_blocks(*self._blocks)]
+        self.fisher, self.error = self.total(
+            information, lambda a, b: (a[0] + b[0], xp.maximum(a[1], b[1]))
         )
         self.inverse = invert(self.fisher)
 
-    def _fold(self, function: Callable[[Terms], Any], combine: Callable[[Any, Any], Any]) -> Any:
-        if self._kept is not None:
-            return function(self._kept)
-        return fold_rows(
-            lambda *block: function(self._make(*block)),
-            combine,
-            self._rows,
-            self._extras,
-            self._size,
-        )
-
-    def total(self, function: Callable[[Terms], Any]) -> Any:
+    def total(
+        self, function: Callable[[Terms], Tree], combine: Callable[[Tree, Tree], Tree] = add
+    ) -> Tree:
         """Sum a function of the rows' `Terms` over all blocks of rows."""
-        return self._fold(function, lambda a, b: jax.tree.map(jnp.add, a, b))
+        if self._kept:
+            return reduce(combine, map(function, self._kept))
+        return sum_blocks(
+            lambda *block: function(self._make(*block)), self.phi, *self._blocks, combine
+        )

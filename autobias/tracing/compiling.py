@@ -1,17 +1,19 @@
-"""Steers XLA's CPU back end, whose defaults suit large tensors and not many small fits."""
+"""Compiles with options that suit many small fits, and keeps a bounded stock of the code."""
 
 import gc
-import time
-from collections.abc import Callable
+import inspect
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from functools import cache, wraps
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from autobias.core.arrays import namespace, under_transformation
+from autobias.core.arrays import under_transformation
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -21,27 +23,30 @@ _FOR_LARGE_ARRAYS = (
     ("xla_cpu_prefer_vector_width", 512),
 )
 # On small arrays, so does sharing a loop among threads.
-_TUNED = (*_FOR_LARGE_ARRAYS, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
+TUNED = (*_FOR_LARGE_ARRAYS, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
 # These compile in a third of the time, which is what counts when the work is small.
-_HASTY = (*_TUNED, ("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
-_SHORTEST_COMPILATION = 0.1
-# XLA splits a longer sum into slow windows.
-_LONGEST_FUSED_SUM = 32
+_HASTY = (*TUNED, ("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+
+_MOST_KEPT = 160
+# Compiled code takes memory maps, and XLA crashes the process when Linux's allowance runs out.
+_MOST_OF_MEMORY_MAPS = 0.5
+_FEWEST_KEPT = 16
+
+_kept: OrderedDict[Hashable, Any] = OrderedDict()
+_lock = threading.RLock()
 
 
 @cache
-def _known(options: Options) -> dict[str, Any]:
+def known(options: Options) -> dict[str, Any]:
     """Those of the options that this release of XLA knows."""
-    return dict(filter(_is_known, options)) if jax.default_backend() == "cpu" else {}
-
-
-@cache
-def _is_known(option: tuple[str, Any]) -> bool:
+    if not options or jax.default_backend() != "cpu":
+        return {}
     try:
-        jax.jit(lambda: None).lower().compile(compiler_options=dict([option]))
+        jax.jit(lambda: None).lower().compile(compiler_options=dict(options))
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        each = [known((option,)) for option in options] if len(options) > 1 else []
+        return {name: value for found in each for name, value in found.items()}
+    return dict(options)
 
 
 def _share_of_memory_maps() -> float:
@@ -53,11 +58,23 @@ def _share_of_memory_maps() -> float:
         return 0.0
 
 
-def _make_room_for_code() -> None:
-    """Each compiled kernel takes memory maps, and XLA crashes the process when they run out."""
-    if _share_of_memory_maps() > 0.75:
-        jax.clear_caches()
-        gc.collect()
+def kept(key: Hashable, make: Callable[[], Any]) -> Any:
+    """The code for `key`, made on first use. The longest unused makes room for it.
+
+    JAX holds code only while its function lives, so this frees it and touches no one else's.
+    """
+    with _lock:
+        if key in _kept:
+            _kept.move_to_end(key)
+            return _kept[key]
+        while len(_kept) >= _MOST_KEPT:
+            _kept.popitem(last=False)
+        while len(_kept) > _FEWEST_KEPT and _share_of_memory_maps() > _MOST_OF_MEMORY_MAPS:
+            for _ in range(_FEWEST_KEPT // 2):
+                _kept.popitem(last=False)
+            gc.collect()
+        _kept[key] = made = make()
+        return made
 
 
 def _options_for(leaves: list[Any]) -> Options:
@@ -65,64 +82,44 @@ def _options_for(leaves: list[Any]) -> Options:
     largest = max((array.size for array in arrays), default=0)
     if largest <= 2**16 and all(max(array.shape) <= 512 for array in arrays):
         return _HASTY
-    return _TUNED if largest < 2**19 else _FOR_LARGE_ARRAYS
+    return TUNED if largest < 2**19 else _FOR_LARGE_ARRAYS
 
 
 def compiled(
-    function: Callable[..., Any], tuned: bool | None = None, **settings: Any
+    function: Callable[..., Any],
+    tuned: bool | None = None,
+    static_argnames: str | tuple[str, ...] = (),
 ) -> Callable[..., Any]:
     """`jax.jit` with options, which JAX accepts only outside any other transformation.
 
+    Leaves that are not numbers, such as functions and text, are static without being named.
     `tuned` code is slow to compile and fast to run. By default it is made for large arguments.
     The choice changes no result beyond rounding.
     """
-    nested = jax.jit(function, **settings)
-
-    @cache
-    def outermost(options: Options) -> Callable[..., Any]:
-        return jax.jit(function, compiler_options=_known(options), **settings)
+    names = (static_argnames,) if isinstance(static_argnames, str) else static_argnames
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        leaves = jax.tree.leaves((arguments, keywords))
+        named = {}
+        if names:
+            keywords = inspect.signature(function).bind(*arguments, **keywords).arguments
+            arguments, named = (), {name: keywords.pop(name) for name in names if name in keywords}
+        leaves, structure = jax.tree.flatten((arguments, keywords))
+        statics = tuple(None if eqx.is_array_like(leaf) else leaf for leaf in leaves)
+        leaves = [leaf for leaf, static in zip(leaves, statics, strict=True) if static is None]
+        options = _options_for(leaves) if tuned is None else TUNED if tuned else _HASTY
         if under_transformation(leaves):
-            return nested(*arguments, **keywords)
-        chosen = _options_for(leaves) if tuned is None else _TUNED if tuned else _HASTY
-        started = time.perf_counter()
-        result = outermost(chosen)(*arguments, **keywords)
-        if time.perf_counter() - started > _SHORTEST_COMPILATION:
-            _make_room_for_code()
-        return result
+            options = ()
+
+        def flat(*arrays: Any) -> Any:
+            rest = iter(arrays)
+            whole = (next(rest) if static is None else static for static in statics)
+            positional, by_name = jax.tree.unflatten(structure, whole)
+            return function(*positional, **by_name, **named)
+
+        flat.__name__ = getattr(function, "__name__", "function")
+        kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        key = function, options, structure, statics, tuple(named.items()), kinds
+        return kept(key, lambda: jax.jit(flat, compiler_options=known(options) or None))(*leaves)
 
     return call
-
-
-def held(x: Array) -> Array:
-    """`x`, computed once and kept.
-
-    XLA copies cheap arithmetic into each of its users, even across a broadcast, so that work for
-    a row is redone at every node. It never copies a division, and cannot see through this one.
-    """
-    if namespace(x) is not jnp:
-        return x
-    return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
-
-
-@jax.custom_jvp
-def held_with_tangents(x: Array) -> Array:
-    """`held`, for `x` and each of its forward derivatives. It has no reverse mode."""
-    return held(x)
-
-
-held_with_tangents.defjvps(lambda tangent, _, x: held_with_tangents(tangent))
-
-
-def sum_along(values: Array, axis: int) -> Array:
-    """A sum that fuses with the arithmetic before it."""
-    axis %= values.ndim
-    length = values.shape[axis]
-    part = max(size for size in range(1, _LONGEST_FUSED_SUM + 1) if length % size == 0)
-    if length <= _LONGEST_FUSED_SUM or part < 4:
-        return values.sum(axis)
-    parts = values.reshape(*values.shape[:axis], -1, part, *values.shape[axis + 1 :])
-    return sum_along(held(parts.sum(axis + 1)), axis)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from autobias.core.arrays import by_precision
-from autobias.tracing.compiling import held
+from autobias.tracing.fusion import held
 
 _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 

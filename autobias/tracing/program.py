@@ -1,33 +1,30 @@
 """A user's function as a flat list of operations that can be analysed and replayed.
 
-Functions are traced afresh on every call and compared by structure. So a new lambda with the
-same body compiles nothing, and a changed global or closure is never served from a stale cache.
+Programs compare by structure. So a new lambda with the same body compiles nothing, and a changed
+global or closure is never served from a stale cache.
 """
 
 import hashlib
-import os
-from collections.abc import Callable, Container, Iterable, Sequence
-from functools import cache, cached_property
+from collections.abc import Container, Iterable, Sequence
+from dataclasses import field
+from functools import cached_property, lru_cache, partial
+from math import prod
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from autobias.core.arrays import STATIC, node
+from autobias.core.shapes import Array, Tree
 from autobias.tracing import rewrites
-from autobias.tracing.compiling import held_with_tangents
+from autobias.tracing.fusion import held_with_tangents
 
-# Calls whose body is inlined, with the parameter that holds the body. A custom_vjp is inlined
-# because the engine differentiates in forward mode.
-_BODIES = {
-    "jit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "checkpoint": "jaxpr",
-    "remat2": "jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
-_REPLACED = ("betaln", "logaddexp", "xlogy", "xlog1py")
+# Analyses of programs are kept for this many.
+REMEMBERED = 128
+# Starts the signature of an operation that cannot be described by value, which equals no other.
+OPAQUE = "opaque"
 
 
 class Operation(NamedTuple):
@@ -55,7 +52,7 @@ class Program:
         """A digest of the structure, the same in every process."""
         parts = (
             [(op.signature, op.inputs, op.outputs) for op in self.operations],
-            [(kind.shape, str(kind.dtype)) for kind in self.types],
+            [(kind.shape, kind.dtype.name) for kind in self.types],
             [(slot, value.tobytes()) for slot, value in self.literals.items()],
             self.constants,
             self.results,
@@ -68,6 +65,16 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self.fingerprint == other.fingerprint
 
+    @cached_property
+    def is_opaque(self) -> bool:
+        """Whether part of it, such as a callback, has no description that could outlive it."""
+        return any(op.signature.startswith(OPAQUE) for op in self.operations)
+
+    @cached_property
+    def largest(self) -> int:
+        """The size of the largest array in one evaluation."""
+        return max(1, *(prod(kind.shape) for kind in self.types))
+
     def needed(self, wanted: Iterable[int], known: Iterable[int] = ()) -> list[Operation]:
         """The operations that lead from the `known` slots to the `wanted` ones."""
         known = set(known)
@@ -78,185 +85,153 @@ class Program:
                 open_slots.update(set(op.inputs) - known)
         return chosen[::-1]
 
-    def run(
-        self, known: dict[int, Any], wanted: Sequence[int], kept: Container[int] = ()
-    ) -> list[Any]:
-        """Compute the `wanted` slots from the `known` ones. XLA may not recompute the `kept`."""
-        values = self.literals | known
-        for op in self.needed(wanted, known):
-            results = _apply(op, [values[slot] for slot in op.inputs])
-            for slot, result in zip(op.outputs, results, strict=True):
-                values.setdefault(slot, held_with_tangents(result) if slot in kept else result)
-        return [values[slot] for slot in wanted]
+    def downstream(self, *slots: int) -> set[int]:
+        """The slots whose value depends on any of these."""
+        reached = set(slots)
+        for op in self.operations:
+            if reached.intersection(op.inputs):
+                reached.update(op.outputs)
+        return reached
 
 
-def _apply(op: Operation, inputs: list[Any]) -> Sequence[Any]:
-    rewritten = rewrites.apply(op.name, inputs)
-    if rewritten is not None:
-        return [rewritten]
-    equation = op.equation
-    if not any(True for _ in core.jaxprs_in_params(equation.params)):
-        result = equation.primitive.bind(*inputs, **equation.params)
-        return result if equation.primitive.multiple_results else [result]
-    # Operations with a body bind differently in each JAX release; JAX's interpreter knows how.
+@lru_cache(maxsize=REMEMBERED)
+def _part(
+    whole: Program, arguments: tuple[int, ...], results: tuple[int, ...]
+) -> tuple[Program, list[int]]:
+    """The program from some slots to others, numbered afresh, and which constants it keeps."""
+    part, slots, kept = Program(), dict[int, int](), []
+
+    def add(slot: int) -> int:
+        part.types.append(whole.types[slot])
+        return slots.setdefault(slot, len(part.types) - 1)
+
+    def read(slot: int) -> int:
+        if slot not in slots and slot in whole.literals:
+            part.literals[add(slot)] = whole.literals[slot]
+        elif slot not in slots:
+            part.constants.append(add(slot))
+            kept.append(whole.constants.index(slot))
+        return slots[slot]
+
+    for slot in arguments:
+        add(slot)
+    for op in whole.needed(results, arguments):
+        inputs, first = tuple(map(read, op.inputs)), len(part.types)
+        for slot in op.outputs:
+            add(slot)
+        outputs = tuple(range(first, len(part.types)))
+        part.operations.append(op._replace(inputs=inputs, outputs=outputs))
+    part.results = list(map(read, results))
+    return part, kept
+
+
+def alone(equation: Any) -> core.ClosedJaxpr:
+    """An equation that has a body, as a function of its own."""
     arguments = [core.Var(variable.aval) for variable in equation.invars]
     results = [core.Var(variable.aval) for variable in equation.outvars]
-    alone = [equation.replace(invars=arguments, outvars=results)]
+    lone = [equation.replace(invars=arguments, outvars=results)]
     info = next(iter(core.jaxprs_in_params(equation.params))).debug_info.with_unknown_names()
-    jaxpr = core.Jaxpr([], arguments, results, alone, equation.effects, info)
-    return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*inputs)
+    return core.ClosedJaxpr(core.Jaxpr([], arguments, results, lone, equation.effects, info), [])
 
 
-def _describe(value: Any) -> Any:
-    """A stable description of an equation's parameter."""
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        program, constants = _Builder().build(value)
-        return program.fingerprint, [np.asarray(constant).tobytes() for constant in constants]
-    if isinstance(value, tuple | list):
-        return [_describe(item) for item in value]
-    text = repr(value)
-    return type(value).__name__ if " at 0x" in text else text
+def is_real(kind: Any) -> bool:
+    return jnp.issubdtype(kind.dtype, jnp.floating)
 
 
-class _Builder:
-    """Flattens a jaxpr, computing each repeated expression once."""
+def push_forward(equation: Any, primals: Sequence[Array], tangents: Sequence[Array]) -> Tree:
+    """An equation's results, and by its own rule the tangents of the real ones among them.
 
-    def __init__(self) -> None:
-        self.program = Program()
-        self.values: list[Any] = []
-        self.seen: dict[Any, tuple[int, ...]] = {}
+    `tangents` are those of its real arguments. A reverse-mode rule is transposed.
+    """
 
-    def build(self, jaxpr: Any) -> tuple[Program, list[Any]]:
-        arguments = [self.slot(v.aval) for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
-        self.program.results = self.inline(jaxpr, arguments)
-        return self.program, self.values
+    def of_reals(*reals: Array) -> tuple[list[Array], list[Array]]:
+        rest = iter(reals)
+        results = core.jaxpr_as_fun(alone(equation))(
+            *(next(rest) if is_real(primal) else primal for primal in primals)
+        )
+        return list(filter(is_real, results)), results
 
-    def slot(self, kind: Any) -> int:
-        self.program.types.append(kind)
-        return len(self.program.types) - 1
-
-    def literal(self, value: Any, kind: Any) -> int:
-        value = np.asarray(value, kind.dtype)
-        key = _literal_key(value)
-        if key not in self.seen:
-            self.seen[key] = (self.slot(kind),)
-            self.program.literals[self.seen[key][0]] = value
-        return self.seen[key][0]
-
-    def constant(self, value: Any, kind: Any) -> int:
-        self.program.constants.append(self.slot(kind))
-        self.values.append(value if isinstance(value, jax.Array) else np.asarray(value))
-        return self.program.constants[-1]
-
-    def inline(self, closed: Any, arguments: Sequence[int]) -> list[int]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        slots = dict(zip(jaxpr.invars, arguments, strict=True))
-        for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=False):
-            slots[variable] = self.constant(value, variable.aval)
-
-        def read(atom: Any) -> int:
-            is_literal = isinstance(atom, core.Literal)
-            return self.literal(atom.val, atom.aval) if is_literal else slots[atom]
-
-        for equation in jaxpr.eqns:
-            outputs = self.add(equation, tuple(map(read, equation.invars)))
-            slots.update(zip(equation.outvars, outputs, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
-
-    def add(self, equation: Any, inputs: tuple[int, ...]) -> Sequence[int]:
-        name, params = equation.primitive.name, equation.params
-        if replaced := _replaced_function(equation):
-            name = signature = replaced
-        elif name in _BODIES:
-            return self.inline(params[_BODIES[name]], inputs)
-        elif name == "convert_element_type" and (
-            params["new_dtype"] == equation.invars[0].aval.dtype
-        ):
-            return inputs
-        else:
-            signature = f"{name}{[(key, _describe(params[key])) for key in sorted(params)]}"
-        if (signature, inputs) not in self.seen:
-            outputs = tuple(self.slot(variable.aval) for variable in equation.outvars)
-            self.program.operations.append(Operation(name, inputs, outputs, equation, signature))
-            self.seen[signature, inputs] = outputs
-        return self.seen[signature, inputs]
-
-    def replace_inlined_betaln(self) -> None:
-        """Older JAX inlines a betaln that is good to only 1e-6. Find it by replaying its trace."""
-        operations = self.program.operations
-        for arguments in [op.inputs for op in operations if op.name == "min"]:
-            kinds = [self.program.types[slot] for slot in arguments]
-            if not all(np.issubdtype(kind.dtype, np.floating) for kind in kinds):
-                continue
-            result = self.find(_betaln_trace(*((k.shape, k.dtype) for k in kinds)), arguments)
-            for index, op in enumerate(operations):
-                if op.outputs == (result,):
-                    operations[index] = Operation("betaln", arguments, op.outputs, None, "betaln")
-
-    def find(self, pattern: Program, arguments: Sequence[int]) -> int | None:
-        """The slot that holds `pattern` applied to the arguments, if there is one."""
-        slots = dict(enumerate(arguments))
-        try:
-            slots |= {s: self.seen[_literal_key(v)][0] for s, v in pattern.literals.items()}
-            for op in pattern.operations:
-                found = self.seen[op.signature, tuple(slots[slot] for slot in op.inputs)]
-                slots.update(zip(op.outputs, found, strict=True))
-        except KeyError:
-            return None
-        return slots[pattern.results[0]]
+    reals = tuple(filter(is_real, primals))
+    if equation.primitive.name == "custom_jvp_call":
+        return jax.jvp(of_reals, reals, tuple(tangents), has_aux=True)[:0:-1]
+    values, pull, results = jax.vjp(of_reals, *reals, has_aux=True)
+    return results, jax.vjp(pull, list(map(jnp.zeros_like, values)))[1](tuple(tangents))[0]
 
 
-def _literal_key(value: np.ndarray) -> tuple[Any, ...]:
-    return value.dtype, value.shape, value.tobytes()
+def _in_forward_mode(equation: Any, inputs: list[Array]) -> Sequence[Array]:
+    """A `custom_vjp` call with the same derivatives in forward mode, which the engine uses."""
+    from autobias.tracing.flattening import trace  # It builds on this module.
+
+    function = jax.custom_jvp(lambda *arguments: core.jaxpr_as_fun(alone(equation))(*arguments))
+
+    @function.defjvp
+    def rule(primals: Tree, tangents: Tree) -> Tree:
+        # Tracing the rule gives any `custom_vjp` inside it the same treatment.
+        arguments = primals, [t for p, t in zip(primals, tangents, strict=True) if is_real(p)]
+        results, slopes = trace(partial(push_forward, equation), *arguments)(*arguments)
+        rest = iter(slopes)
+        return results, [
+            next(rest) if is_real(r) else np.zeros(r.shape, jax.dtypes.float0) for r in results
+        ]
+
+    return function(*map(jnp.asarray, inputs))
 
 
-def _replaced_function(equation: Any) -> str | None:
-    """The name of the JAX function that this equation calls, if it has a stand-in."""
-    for body in core.jaxprs_in_params(equation.params):
-        name, _, path = body.debug_info.func_src_info.partition(" at ")
-        is_jax = path.startswith(os.path.dirname(jax.__file__) + os.sep)
-        if is_jax and name.lstrip("_") in _REPLACED and len(equation.invars) == 2:
-            return name.lstrip("_")
-    return None
+def _apply(op: Operation, inputs: list[Array]) -> Sequence[Array]:
+    rewritten, equation = rewrites.apply(op.name, inputs), op.equation
+    if rewritten is not None:
+        return [rewritten]
+    if op.name == "custom_vjp_call":
+        return _in_forward_mode(equation, inputs)
+    if any(True for _ in core.jaxprs_in_params(equation.params)):
+        # Operations with a body bind differently in each JAX release; JAX's interpreter knows how.
+        return core.jaxpr_as_fun(alone(equation))(*inputs)
+    result = equation.primitive.bind(*inputs, **equation.params)
+    return result if equation.primitive.multiple_results else [result]
 
 
-@cache
-def _betaln_trace(*kinds: tuple[Any, Any]) -> Program:
-    arguments = [jax.ShapeDtypeStruct(*kind) for kind in kinds]
-    return _Builder().build(jax.make_jaxpr(jax.scipy.special.betaln)(*arguments))[0]
-
-
-class Traced(eqx.Module):
+@node
+class Traced:
     """A traced function as a pytree: its structure is static, what it closes over is data."""
 
-    program: Program = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
-    constants: list[Any]
+    program: Program = field(metadata=STATIC)
+    structure: Any = field(metadata=STATIC)
+    constants: list[Array]
 
-    def run(
-        self, known: dict[int, Any], wanted: Sequence[int], kept: Container[int] = ()
-    ) -> list[Any]:
-        """Compute some slots from others."""
+    def known(self, arguments: Iterable[Array]) -> dict[int, Array]:
+        """The slots that are filled before the first operation."""
         constants = dict(zip(self.program.constants, self.constants, strict=True))
-        return self.program.run(constants | known, wanted, kept)
+        return self.program.literals | constants | dict(enumerate(arguments))
 
-    def __call__(self, *arguments: Any) -> Any:
-        results = self.run(dict(enumerate(jax.tree.leaves(arguments))), self.program.results)
-        return jax.tree.unflatten(self.structure, map(jax.numpy.asarray, results))
+    def run(self, arguments: Iterable[Array], kept: Container[int] = ()) -> list[Array]:
+        """The flat results for flat arguments. XLA may not recompute the `kept` slots."""
+        values = self.known(arguments)
+        for op in self.program.operations:
+            results = _apply(op, [values[slot] for slot in op.inputs])
+            for slot, result in zip(op.outputs, results, strict=True):
+                values[slot] = held_with_tangents(result) if slot in kept else result
+        return [jnp.asarray(values[slot]) for slot in self.program.results]
+
+    def __call__(self, *arguments: Tree) -> Tree:
+        return jax.tree.unflatten(self.structure, self.run(jax.tree.leaves(arguments)))
+
+    def part(self, arguments: Sequence[int], results: Sequence[int]) -> "Traced":
+        """The function from some slots to a list of others."""
+        program, kept = _part(self.program, tuple(arguments), tuple(results))
+        structure = jax.tree.structure([0] * len(results))
+        return Traced(program, structure, [self.constants[index] for index in kept])
+
+    def argument(self, position: int) -> Any:
+        """The shape and dtype of a flat argument."""
+        return self.program.types[position]
+
+    def uses(self, position: int) -> bool:
+        """Whether the results depend on a flat argument."""
+        return not self.program.downstream(position).isdisjoint(self.program.results)
 
     @property
-    def result(self) -> Any:
+    def result(self) -> Tree:
         """The shapes and dtypes of what the function returns."""
         kinds = [self.program.types[slot] for slot in self.program.results]
         leaves = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in kinds]
         return jax.tree.unflatten(self.structure, leaves)
-
-
-def trace(function: Callable[..., Any], *examples: Any) -> Traced:
-    """Trace `function` for arguments with the shapes and dtypes of `examples`."""
-    jaxpr, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
-    builder = _Builder()
-    program, constants = builder.build(jaxpr)
-    builder.replace_inlined_betaln()
-    program.operations = program.needed(program.results)
-    return Traced(program, jax.tree.structure(shapes), constants)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from autobias.core.errors import AutobiasError, unknown
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.bootstrap import Bootstrap
 from autobias.estimation.estimators.correction import Correction
@@ -13,7 +14,6 @@ from autobias.estimation.estimators.jeffreys import Jeffreys
 from autobias.estimation.estimators.mean import Mean
 from autobias.estimation.estimators.median import Median
 from autobias.estimation.estimators.ml import ML
-from autobias.likelihood.setup import Setup
 
 _KINDS: tuple[Any, ...] = (
     ML,
@@ -45,10 +45,10 @@ def as_estimator(method: Any) -> Estimator:
     return method() if isinstance(method, type) else method
 
 
-def prepared(method: Any, setup: Setup) -> Estimator:
+def prepared(method: Any, bound: BoundModel) -> Estimator:
     """The estimator for `method`, checked against the model and ready to solve."""
-    estimator = as_estimator(method).prepare(setup)
-    if setup.likelihood.density.is_score and not estimator.takes_equations:
+    estimator = as_estimator(method).prepare(bound)
+    if bound.likelihood.is_score and not estimator.takes_equations:
         raise AutobiasError(
             f"method={estimator.name!r} needs a log-likelihood. For an EstimatingFunction use "
             'method="empirical", or "unadjusted" for the plain root; a jackknife or case '

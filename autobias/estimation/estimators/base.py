@@ -1,23 +1,26 @@
 """The interface of an estimator, and the two kinds that most estimators belong to."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from autobias.core.arrays import all_finite
+from autobias.core.arrays import filled, frozen, namespace, select
+from autobias.core.random import typed
+from autobias.core.shapes import ByRow, Count, Flag, Key, Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
-from autobias.estimation.openings import by_newton
-from autobias.estimation.problem import Problem, Solution, solution
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.openings import approach
 from autobias.estimation.scoring import Equations, find_root
-from autobias.likelihood.setup import Setup
-from autobias.numerics.linalg import invert, norm
+from autobias.estimation.solution import Solution, solution
+from autobias.numerics.driver import drive
+from autobias.numerics.linalg import invert, norm, times
+from autobias.tensors.adjustments import mean_adjustment
 from autobias.tensors.moments import Moments
-from autobias.tracing.compiling import compiled
+
+# Monte Carlo draws are made again if the root is more standard errors than this from their centre.
+_NEAR_DRAWS, _MOST_REDRAWS = 0.3, 5
 
 
 class Estimator(eqx.Module):
@@ -45,7 +48,7 @@ class Estimator(eqx.Module):
     takes_equations: ClassVar[bool] = False
     sandwich: ClassVar[bool] = False
 
-    def prepare(self, setup: Setup) -> "Estimator":
+    def prepare(self, setup: BoundModel) -> "Estimator":
         """Check and bind whatever depends on the data's layout; runs once, outside `jit`."""
         return self
 
@@ -54,21 +57,35 @@ class Estimator(eqx.Module):
         """Roughly how many fits one estimate takes, for sizing batches."""
         return 1
 
+    @property
+    def runs_on_host(self) -> bool:
+        """Whether it also takes NumPy arrays with leading lanes. Others get JAX's, compiled."""
+        return type(self).__module__.startswith("autobias.")
+
     @abstractmethod
-    def solve(self, problem: Problem, y: Array, start: Array, key: Array) -> Solution:
+    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
         """Estimate from the responses `y`, given a `start` that is not far off."""
 
-    def equations(self, problem: Problem, y: Array, phi: Array) -> Equations:
+    def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
         """The estimating equations at `phi`."""
         raise NotImplementedError
 
-    def covariance(self, problem: Problem, y: Array, phi: Array, at: Equations) -> Array:
+    def covariance(self, problem: BoundModel, y: Responses, phi: Vector, at: Equations) -> Matrix:
         """The estimator's covariance at `phi`, given its `equations` there."""
         return at.inverse.matrix
 
-    def as_maximiser(self, problem: Problem, phi: Array) -> "Estimator | None":
+    def as_maximiser(self, problem: BoundModel, phi: Vector) -> "Estimator | None":
         """This estimator as the maximiser of its equations' `loglik + penalty`, if it is one."""
         return None
+
+    @property
+    def _bias_source(self) -> str | None:
+        """What `_bias` rests on: "none" is left, the "model" or the "data"; None if not known."""
+        return None
+
+    def _bias(self, bound: BoundModel, y: Responses, phi: Vector) -> Vector:
+        """The first-order bias that the estimator leaves; NaN where expectations fail."""
+        raise NotImplementedError
 
 
 class AdjustedScore(Estimator):
@@ -78,14 +95,14 @@ class AdjustedScore(Estimator):
     has_equations: ClassVar[bool] = True
 
     @abstractmethod
-    def adjustment(self, moments: Moments) -> Array:
+    def adjustment(self, moments: Moments) -> Vector:
         """A, in the working coordinates of `moments`."""
 
-    def penalty(self, moments: Moments) -> Array:
+    def penalty(self, moments: Moments) -> Scalar:
         """The function whose gradient is A, for an estimator that offers `as_maximiser`."""
-        return jnp.zeros(())
+        return filled(moments.phi, 0.0)
 
-    def equations(self, problem: Problem, y: Array, phi: Array) -> Equations:
+    def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
         moments = problem.moments(phi)
         loglik, score = problem.likelihood.loglik_and_score(phi, y)
         adjustment, penalty = self.adjustment(moments), self.penalty(moments)
@@ -93,74 +110,104 @@ class AdjustedScore(Estimator):
             loglik, score, adjustment, moments.fisher, moments.inverse, moments.error, penalty
         )
 
-    def solve(self, problem: Problem, y: Array, start: Array, key: Array) -> Solution:
+    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
         return solve_equations(self, problem, y, start)
 
+    @property
+    def _bias_source(self) -> str:
+        return "model"
 
-@compiled
-def solve_equations(estimator: Estimator, problem: Problem, y: Array, start: Array) -> Solution:
+    def _bias(self, bound: BoundModel, y: Responses, phi: Vector) -> Vector:
+        moments = bound.near(phi).moments(phi)
+        return remaining_bias(bound, moments, self.adjustment(moments))
+
+
+def remaining_bias(bound: BoundModel, moments: Moments, adjustment: Vector) -> Vector:
+    """V(adjustment − A): what is left of the ML estimator's bias, −VA."""
+    bias = times(moments.inverse.matrix, adjustment - mean_adjustment(moments))
+    return select(bound.passes(moments.error), bias, bias * np.nan)
+
+
+def solve_sample(
+    estimator: Estimator,
+    bound: BoundModel,
+    y: Responses,
+    weights: ByRow | None,
+    start: Vector,
+    key: Key,
+) -> Solution:
+    """One attempt at a data set, with its own weights, if any, and its own Monte Carlo draws."""
+    key = key if namespace(start) is np else typed(key)
+    return estimator.solve(bound.reweighted(weights).with_key(key), y, start, key)
+
+
+def within_bounds(data: tuple, phi: Vector, step: Vector) -> Vector:
+    """For `find_root`, a step within the constraints of the model that leads `data`."""
+    return data[0].likelihood.advance(phi, step)
+
+
+def solve_equations(
+    estimator: Estimator, bound: BoundModel, y: Responses, start: Vector
+) -> Solution:
     """The root of an estimator's `equations`, with the inverse of their information."""
-    fixed, data, settings = problem.frozen(), *jax.lax.stop_gradient((y, estimator))
+    fixed, (responses, start) = bound.frozen(), frozen((y, start), start)
+    arrays, rest = eqx.partition(estimator, eqx.is_array) if bound.differentiable else (None, None)
+    settings = estimator if rest is None else eqx.combine(frozen(arrays, start), rest)
 
-    def search(phi: Array) -> Solution:
-        near = fixed.near(phi)
+    def search(own: BoundModel, y: Responses, phi: Vector) -> Solution:
+        data = own.near(phi), y
         root = find_root(
-            lambda p: settings.equations(near, data, p), near.likelihood.advance, phi, near.controls
+            lambda d, p: settings.equations(*d, p), within_bounds, phi, own.controls, data
         )
         at = root.equations
         found = solution(
-            near.likelihood, root.phi, at.inverse.matrix, at.loglik, root.status, root.evaluations
+            own.likelihood, root.phi, at.inverse.matrix, at.loglik, root.status, root.evaluations
         )
         return found._replace(error=at.error)
 
-    start = jax.lax.stop_gradient(start)
-    if problem.is_random:
-        start, found = _follow_draws(search, by_newton(fixed.likelihood, data, start))
-        problem = problem.near(start)
+    def redraw(state: tuple[Vector, Solution, Count], data: tuple[BoundModel, Responses]) -> tuple:
+        return state[1].phi, search(*data, state[1].phi), state[2] + 1
+
+    if bound.is_random:
+        # Draw again until the root lies near where the draws were made, so the weights stay even.
+        start = (first := approach(fixed, None, responses, start)).phi
+        state = drive(redraw, (start, first, filled(start, 0)), (fixed, responses), _has_settled)
+        bound, found = bound.near(state[0]), state[1].unless(_wandered(state), Status.NOT_CONVERGED)
     else:
-        found = search(start)
-    if problem.differentiable:
-        phi = problem.root(lambda p: estimator.equations(problem, y, p).value, found.phi)
-        at = estimator.equations(problem, y, phi)
+        found = search(fixed, responses, start)
+    if bound.differentiable:
+        phi = bound.root(lambda p: estimator.equations(bound, y, p).value, found.phi)
+        at = estimator.equations(bound, y, phi)
         found = found._replace(phi=phi, cov=at.inverse.matrix, loglik=at.loglik)
-    return vouched(problem, found)
+    return vouched(bound, found)
 
 
-def _follow_draws(search: Callable[[Array], Solution], start: Array) -> tuple[Array, Solution]:
-    """Draw again until the root lies near where the draws were made, so the weights stay even."""
-
-    def wandered(state: tuple[Array, Solution, Array]) -> Array:
-        centre, found, _ = state
-        return norm(found.phi - centre, invert(found.cov).matrix) > 0.3
-
-    def again(state: tuple[Array, Solution, Array]) -> tuple[Array, Solution, Array]:
-        return state[1].phi, search(state[1].phi), state[2] + 1
-
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, start))._replace(phi=start)
-    state = (start, empty, jnp.array(0))
-    state = jax.lax.while_loop(lambda s: (s[2] == 0) | (s[2] < 5) & wandered(s), again, state)
-    return state[0], state[1].unless(wandered(state), Status.NOT_CONVERGED)
+def _wandered(state: tuple[Vector, Solution, Count]) -> Flag:
+    centre, found, _ = state
+    return norm(found.phi - centre, invert(found.cov).matrix) > _NEAR_DRAWS
 
 
-def vouched(problem: Problem, found: Solution) -> Solution:
+def _has_settled(state: tuple[Vector, Solution, Count]) -> Flag:
+    return (state[2] > 0) & ((state[2] >= _MOST_REDRAWS) | ~_wandered(state))
+
+
+def vouched(problem: BoundModel, found: Solution) -> Solution:
     """Mark a solution whose expectations failed their checks."""
-    if problem.expectation is None:
-        return found
-    return found.unless(~(found.error <= problem.expectation.limit), Status.INEXACT)
+    return found.unless(~problem.passes(found.error), Status.INEXACT)
 
 
-@compiled
 def settle(
-    problem: Problem, y: Array, found: Solution, phi: Array, like: Estimator | None = None
+    problem: BoundModel, y: Responses, found: Solution, phi: Vector, like: Estimator | None = None
 ) -> Solution:
     """Move a converged solution to the corrected estimate `phi`, with the covariance there.
 
     That is the inverse of the information, or else the covariance of the estimator `like`.
     """
-    phi = jnp.where(found.converged, phi, found.phi)
+    phi = select(found.converged, phi, found.phi)
+    xp = namespace(phi)
     if like is not None:
         at = like.equations(problem, y, phi)
-        loglik, error = jnp.zeros(()) if at.loglik is None else at.loglik, found.error
+        loglik, error = filled(phi, 0.0) if at.loglik is None else at.loglik, found.error
         inverse = at.inverse._replace(matrix=like.covariance(problem, y, phi, at))
     elif problem.expectation is None:
         loglik, _, information = problem.likelihood.observed(phi, y)
@@ -168,9 +215,9 @@ def settle(
     else:
         moments = problem.near(phi).moments(phi)
         loglik, inverse = problem.likelihood.loglik(phi, y), moments.inverse
-        error = jnp.maximum(found.error, moments.error)
+        error = xp.maximum(found.error, moments.error)
     # Outside the parameter space a formula may stay finite, but it stops being a density.
-    inside = all_finite(loglik) & problem.likelihood.admits(phi) & inverse.definite & (error < 0.5)
-    cov = jnp.where(found.converged, inverse.matrix, found.cov)
+    inside = xp.isfinite(loglik) & problem.likelihood.admits(phi) & inverse.definite & (error < 0.5)
+    cov = select(found.converged, inverse.matrix, found.cov)
     moved = found._replace(phi=phi, cov=cov, loglik=loglik, error=error)
     return vouched(problem, moved.unless(~inside, Status.OUTSIDE))

@@ -1,27 +1,29 @@
 """Bias correction by the bootstrap, the double bootstrap and the fast double bootstrap."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import Array
 
-from autobias.batch.mapping import map_within
+from autobias.core import random
+from autobias.core.arrays import select
 from autobias.core.errors import check_count
+from autobias.core.shapes import Array, Key, Responses, Vector
+from autobias.core.status import Status
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.refitting import Refitting
-from autobias.estimation.problem import Problem, Solution
 from autobias.estimation.resampling import (
     count_refits,
     make_scheme,
-    mean_estimate,
-    refit,
+    mean_where,
+    refit_sample,
+    resampled,
     with_refits,
-    work_size,
 )
-from autobias.likelihood.setup import Setup
+from autobias.estimation.solution import Solution
+from autobias.numerics.blocks import add
 
 
 class Bootstrap(Refitting):
@@ -61,42 +63,38 @@ class Bootstrap(Refitting):
     def fits(self) -> int:
         return self.replicates * (1 + self.inner) * self.base.fits
 
-    def prepare(self, setup: Setup) -> Estimator:
+    def prepare(self, setup: BoundModel) -> Estimator:
         scheme = self._scheme or make_scheme(setup, self.kind, self.residual, self.clusters)
         return replace(
             self, residual=None, clusters=None, _scheme=scheme, base=self.base.prepare(setup)
         )
 
-    def _resample(
-        self, problem: Problem, y: Array, phi: Array, keys: Array
-    ) -> tuple[Any, Solution]:
-        drawn, weights = self._scheme.draw(problem, y, phi, keys)
-        return (drawn, weights), refit(self.base, problem, drawn, weights, phi, keys)
-
     def correct(
-        self, problem: Problem, y: Array, found: Solution, key: Array
-    ) -> tuple[Solution, Array]:
+        self, problem: BoundModel, y: Responses, found: Solution, key: Key
+    ) -> tuple[Solution, Vector]:
+        refit = partial(refit_sample, self.base)
+
+        def twice(bound: BoundModel, phi: Vector, y: Responses, weights: Array, key: Key) -> tuple:
+            """A sample's refit, and the shifts from it to its own samples' refits."""
+            first = refit(bound, phi, y, weights, key)
+            if not self.inner:
+                return first.phi, first.status, None
+            centre, keys = select(first.converged, first.phi, phi), random.split(key, self.inner)
+            second = resampled(refit, self._scheme, bound.reweighted(weights), y, centre, keys)
+            return first.phi, first.status, (second.phi - centre[..., None, :], second.status)
+
         problem, y = self._scheme.written_out(problem, y)
-        keys = jax.random.split(key, self.replicates)
-        samples, first = self._resample(problem, y, found.phi, keys)
-        bias, counts = mean_estimate(first) - found.phi, count_refits(first.status)
-        if self.inner:
-
-            def again(inputs: Any) -> tuple[Array, Array]:
-                (responses, weights), phi, own_key = inputs
-                own = problem if weights is None else problem.reweighted(weights)
-                _, second = self._resample(
-                    own, responses, phi, jax.random.split(own_key, self.inner)
-                )
-                return jnp.where(
-                    second.converged[:, None], second.phi - phi, jnp.nan
-                ), second.status
-
-            centres = jnp.where(first.converged[:, None], first.phi, found.phi)
-            shifts, status = map_within(
-                again, (samples, centres, keys), self.inner * work_size(problem)
+        keys, lanes = random.split(key, self.replicates), found.phi.shape[:-1]
+        fits = (1 + self.inner) * self.base.fits
+        phi, status, second = resampled(twice, self._scheme, problem, y, found.phi, keys, fits)
+        converged = status == Status.CONVERGED
+        bias, counts = mean_where(phi, converged) - found.phi, count_refits(status)
+        if second is not None:
+            shifts, status = (
+                second[0].reshape(*lanes, -1, phi.shape[-1]),
+                second[1].reshape(*lanes, -1),
             )
-            shifts = jnp.where(first.converged[:, None, None], shifts, jnp.nan)
-            bias = 2 * bias - jnp.nanmean(shifts, axis=(0, 1))
-            counts = jax.tree.map(jnp.add, counts, count_refits(status, first.converged[:, None]))
+            counted = converged.repeat(self.inner, axis=-1)
+            bias = 2 * bias - mean_where(shifts, counted & (status == Status.CONVERGED))
+            counts = add(counts, count_refits(status, counted))
         return with_refits(found, counts, 0.5), found.phi - bias

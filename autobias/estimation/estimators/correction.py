@@ -2,14 +2,13 @@
 
 from typing import ClassVar
 
-from jax import Array
-
+from autobias.core.shapes import Responses, Vector
 from autobias.core.status import Status
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, settle, vouched
 from autobias.estimation.estimators.ml import maximum
-from autobias.estimation.problem import Problem, Solution
+from autobias.estimation.solution import Solution
 from autobias.tensors.adjustments import first_order_bias
-from autobias.tracing.compiling import compiled
 
 
 class Correction(Estimator):
@@ -19,14 +18,16 @@ class Correction(Estimator):
     label: ClassVar[str] = "bias-corrected maximum likelihood"
     needs_expectation: ClassVar[bool] = True
 
-    def solve(self, problem: Problem, y: Array, start: Array, key: Array) -> Solution:
+    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Responses) -> Solution:
         return settle(problem, y, *_corrected(problem, maximum(problem, y, start)))
 
+    @property
+    def _bias_source(self) -> str:
+        return "none"
 
-@compiled
-def _corrected(problem: Problem, found: Solution) -> tuple[Solution, Array]:
+
+def _corrected(problem: BoundModel, found: Solution) -> tuple[Solution, Vector]:
     moments = problem.near(found.phi).moments(found.phi)
     found = vouched(problem, found._replace(error=moments.error))
-    return found.unless(
-        ~moments.inverse.definite, Status.UNIDENTIFIED
-    ), found.phi - first_order_bias(moments)
+    found = found.unless(~moments.inverse.definite, Status.UNIDENTIFIED)
+    return found, found.phi - first_order_bias(moments)

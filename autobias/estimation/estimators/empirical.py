@@ -4,22 +4,20 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from autobias.core.arrays import all_finite, select
+from autobias.core.arrays import all_finite, filled, frozen, namespace, select
 from autobias.core.errors import AutobiasError
+from autobias.core.shapes import Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
-from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators.base import Estimator, within_bounds
 from autobias.estimation.newton import maximise
-from autobias.estimation.problem import Problem, Solution
 from autobias.estimation.sandwich import Groups, Sandwich, objective, precision, read_groups
 from autobias.estimation.scoring import Equations, find_root
+from autobias.estimation.solution import Controls, Solution
 from autobias.likelihood.likelihood import Likelihood
-from autobias.likelihood.setup import Setup
-from autobias.numerics.linalg import invert
-from autobias.tracing.compiling import compiled
+from autobias.numerics.linalg import invert, norm, times, transposed
 
 
 class Unadjusted(Estimator):
@@ -39,7 +37,7 @@ class Unadjusted(Estimator):
 
     clusters: Any = None
 
-    def prepare(self, setup: Setup) -> Estimator:
+    def prepare(self, setup: BoundModel) -> Estimator:
         if setup.model.joint:
             raise AutobiasError(
                 f"method={self.name!r} needs a sum over independent units, and a joint model has "
@@ -50,39 +48,34 @@ class Unadjusted(Estimator):
             return self
         return replace(self, clusters=read_groups(self.clusters, setup.data.n, "clusters"))
 
-    def equations(self, problem: Problem, y: Array, phi: Array) -> Equations:
+    def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
         parts = Sandwich(problem.likelihood, y, phi, self.clusters, order=1 + self._adjusts)
-        adjustment = parts.adjustment() if self._adjusts else jnp.zeros_like(phi)
+        score, information, zero = parts.score, parts.bread, filled(phi, 0.0)
+        adjustment = parts.adjustment() if self._adjusts else namespace(phi).zeros_like(phi)
         if parts.loglik is not None:
-            penalty = -self._adjusts * parts.dispersion() * len(phi) / 2
-            return Equations(
-                parts.loglik,
-                parts.score,
-                adjustment,
-                parts.bread,
-                invert(parts.bread),
-                jnp.zeros(()),
-                penalty,
-            )
-        # Weighted like this, equations of any sign and scale behave like a score.
-        weighted = parts.bread.T @ precision(parts.meat)
-        information = weighted @ parts.bread
-        return Equations(
-            None,
-            weighted @ parts.score,
-            weighted @ adjustment,
-            information,
-            invert(information),
-            jnp.zeros(()),
-            jnp.zeros(()),
-        )
+            penalty = -self._adjusts * parts.dispersion() * phi.shape[-1] / 2
+        else:
+            # Weighted like this, equations of any sign and scale behave like a score.
+            weighted, penalty = transposed(parts.bread) @ precision(parts.meat), zero
+            score, adjustment = times(weighted, score), times(weighted, adjustment)
+            information = weighted @ information
+        inverse = invert(information)
+        return Equations(parts.loglik, score, adjustment, information, inverse, zero, penalty)
+
+    @property
+    def _bias_source(self) -> str:
+        return "none" if self._adjusts else "data"
+
+    def _bias(self, bound: BoundModel, y: Responses, phi: Vector) -> Vector:
+        at = Empirical(self.clusters).equations(bound, y, phi)
+        return -times(at.inverse.matrix, at.adjustment)
 
     def covariance(
-        self, problem: Problem, y: Array, phi: Array, at: Equations | None = None
-    ) -> Array:
+        self, problem: BoundModel, y: Responses, phi: Vector, at: Equations | None = None
+    ) -> Matrix:
         return Sandwich(problem.likelihood, y, phi, self.clusters).cov
 
-    def solve(self, problem: Problem, y: Array, start: Array, key: Array) -> Solution:
+    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Responses) -> Solution:
         return _finish(
             self, problem, y, _plain_estimate(problem.likelihood, y, start, problem.controls)
         )
@@ -106,84 +99,74 @@ class Empirical(Unadjusted):
     def has_equations(self) -> bool:  # type: ignore[override]
         return not self.one_step
 
-    def as_maximiser(self, problem: Problem, phi: Array) -> Estimator | None:
-        plain = (
-            self.clusters is None and not self.one_step and not problem.likelihood.density.is_score
-        )
+    def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator | None:
+        plain = self.clusters is None and not self.one_step and not problem.likelihood.is_score
         return self if plain else None
 
-    def solve(self, problem: Problem, y: Array, start: Array, key: Array) -> Solution:
+    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Responses) -> Solution:
         plain = _plain_estimate(problem.likelihood, y, start, problem.controls)
         return _finish(
             self, problem, y, (_step if self.one_step else _solve)(self, problem, y, plain)
         )
 
 
-@compiled
-def _in_standard_errors(likelihood: Likelihood, y: Array, phi: Array) -> Likelihood:
-    """The objective rescaled so that the solver's tolerance is in standard errors near `phi`."""
-    if likelihood.density.is_score:
-        return likelihood
-    dispersion = jax.lax.stop_gradient(Sandwich(likelihood, y, phi, None).dispersion())
-    return likelihood.reweighted(likelihood.weights / jnp.where(dispersion > 0, dispersion, 1))
+def _unit(likelihood: Likelihood, y: Responses, phi: Vector) -> Scalar:
+    """The factor on the objective that puts the solver's tolerance in standard errors near `phi`."""
+    if likelihood.is_score:
+        return filled(phi, 1.0)
+    dispersion = frozen(Sandwich(likelihood, y, phi, None).dispersion(), phi)
+    return select(dispersion > 0, 1 / dispersion, filled(phi, 1.0))
 
 
-def _plain_estimate(likelihood: Likelihood, y: Array, start: Array, controls: Any) -> Solution:
+def _plain_estimate(
+    likelihood: Likelihood, y: Responses, start: Vector, controls: Controls
+) -> Solution:
     rough = maximise(objective(likelihood, y, start), y, start, controls)
-    rescaled = objective(_in_standard_errors(likelihood, y, rough.phi), y, rough.phi)
-    return select(
-        rough.status == Status.INFINITE, rough, maximise(rescaled, y, rough.phi, controls)
+    rescaled = likelihood.reweighted(
+        likelihood.weights * _unit(likelihood, y, rough.phi)[..., None]
     )
+    exact = maximise(objective(rescaled, y, rough.phi), y, rough.phi, controls)
+    return select(rough.status == Status.INFINITE, rough, exact)
 
 
-@compiled
-def _step(estimator: Empirical, problem: Problem, y: Array, plain: Solution) -> Solution:
-    phi = problem.root(lambda p: Sandwich(problem.likelihood, y, p, None).score, plain.phi)
-    parts = Sandwich(problem.likelihood, y, phi, estimator.clusters, order=2)
+def _step(estimator: Empirical, bound: BoundModel, y: Responses, plain: Solution) -> Solution:
+    phi = bound.root(lambda p: Sandwich(bound.likelihood, y, p, None).score, plain.phi)
+    parts = Sandwich(bound.likelihood, y, phi, estimator.clusters, order=2)
     return plain._replace(
-        phi=phi + jnp.where(plain.converged, parts.inverse @ parts.adjustment(), 0.0)
+        phi=select(plain.converged, phi + times(parts.inverse, parts.adjustment()), phi)
     )
 
 
-@compiled
-def _solve(estimator: Empirical, problem: Problem, y: Array, plain: Solution) -> Solution:
-    problem, y = problem.frozen(), jax.lax.stop_gradient(y)
-    likelihood = problem.likelihood
-    scale = _in_standard_errors(likelihood, y, plain.phi).weights.sum() / likelihood.weights.sum()
+def _solve(estimator: Empirical, bound: BoundModel, y: Responses, plain: Solution) -> Solution:
+    def evaluate(data: tuple[BoundModel, Responses, Scalar], phi: Vector) -> Equations:
+        at, unit = estimator.equations(*data[:2], phi), data[2][..., None]
+        return at._replace(
+            loglik=None if at.loglik is None else at.loglik * data[2],
+            score=at.score * unit,
+            adjustment=at.adjustment * unit,
+            information=at.information * unit[..., None],
+            inverse=at.inverse._replace(matrix=at.inverse.matrix / unit[..., None]),
+        )
 
-    def evaluate(phi: Array) -> Equations:
-        at = estimator.equations(problem, y, phi)
-        scaled = jax.tree.map(lambda part: part * scale, at[:4])
-        inverse = at.inverse._replace(matrix=at.inverse.matrix / scale)
-        return Equations._make((*scaled, inverse, *at[5:]))
-
-    root = find_root(
-        evaluate, likelihood.advance, plain.phi, problem.controls, not likelihood.density.is_score
+    bound, y = bound.frozen(), frozen(y, plain.phi)
+    data, has_loglik = (
+        (bound, y, _unit(bound.likelihood, y, plain.phi)),
+        not bound.likelihood.is_score,
     )
-    return select(
-        plain.converged,
-        plain._replace(phi=root.phi, status=root.status, iterations=root.evaluations),
-        plain,
-    )
+    root = find_root(evaluate, within_bounds, plain.phi, bound.controls, data, has_loglik)
+    solved = plain._replace(phi=root.phi, status=root.status, iterations=root.evaluations)
+    return select(plain.converged, solved, plain)
 
 
-@compiled
-def _finish(estimator: Unadjusted, problem: Problem, y: Array, found: Solution) -> Solution:
+def _finish(estimator: Unadjusted, bound: BoundModel, y: Responses, found: Solution) -> Solution:
     phi = found.phi
     if estimator.has_equations:
-        phi = problem.root(lambda p: estimator.equations(problem, y, p).value, phi)
-    parts = Sandwich(problem.likelihood, y, phi, estimator.clusters)
-    found = found._replace(
-        phi=phi,
-        cov=parts.cov,
-        loglik=jnp.full((), jnp.nan) if parts.loglik is None else parts.loglik,
-    )
-    inside = all_finite(*jax.tree.leaves((parts.loglik, parts.cov))) & problem.likelihood.admits(
-        phi
-    )
+        phi = bound.root(lambda p: estimator.equations(bound, y, p).value, phi)
+    parts = Sandwich(bound.likelihood, y, phi, estimator.clusters)
+    loglik = filled(phi, np.nan) if parts.loglik is None else parts.loglik
+    found = found._replace(phi=phi, cov=parts.cov, loglik=loglik)
     # A least distance from zero need not be a root.
     if parts.loglik is None and not estimator._adjusts:
-        found = found.unless(
-            parts.score @ precision(parts.meat) @ parts.score > 1e-6, Status.NOT_CONVERGED
-        )
+        found = found.unless(norm(parts.score, precision(parts.meat)) > 1e-3, Status.NOT_CONVERGED)
+    inside = all_finite(parts.loglik, parts.cov, lanes=phi.ndim - 1) & bound.likelihood.admits(phi)
     return found.unless(~inside, Status.OUTSIDE)

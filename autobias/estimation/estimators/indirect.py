@@ -1,28 +1,30 @@
 """Bias reduction by indirect inference: solves θ = θ̂ − B(θ) by simulation."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import Array
 
+from autobias.core import random
+from autobias.core.arrays import filled
 from autobias.core.errors import check_count
+from autobias.core.shapes import Responses, Vector
 from autobias.core.status import Status
-from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators.base import Estimator, within_bounds
 from autobias.estimation.estimators.refitting import Refitting
-from autobias.estimation.problem import Problem, Solution, controls
 from autobias.estimation.resampling import (
     count_refits,
     make_scheme,
-    mean_estimate,
-    refit,
+    mean_where,
+    refit_sample,
+    resampled,
     with_refits,
 )
 from autobias.estimation.scoring import Equations, find_root
-from autobias.likelihood.setup import Setup
-from autobias.numerics.linalg import invert
+from autobias.estimation.solution import Resamples, Solution, controls
+from autobias.numerics.linalg import invert, times
 
 
 class Indirect(Refitting):
@@ -50,35 +52,29 @@ class Indirect(Refitting):
     def fits(self) -> int:
         return 5 * self.replicates * self.base.fits
 
-    def prepare(self, setup: Setup) -> Estimator:
+    def prepare(self, setup: BoundModel) -> Estimator:
         return replace(
             self, _scheme=make_scheme(setup, "parametric"), base=self.base.prepare(setup)
         )
 
     def correct(
-        self, problem: Problem, y: Array, found: Solution, key: Array
-    ) -> tuple[Solution, Array]:
-        problem, y = self._scheme.written_out(problem, y)
-        keys = jax.random.split(key, self.replicates)
-        information = invert(found.cov).matrix
-        noise = self.replicates**-0.5
+        self, problem: BoundModel, y: Responses, found: Solution, key: Responses
+    ) -> tuple[Solution, Vector]:
+        noise, refit = self.replicates**-0.5, partial(refit_sample, self.base)
 
-        def evaluate(phi: Array) -> Equations:
-            drawn, _ = self._scheme.draw(problem, y, phi, keys)
-            refits = refit(self.base, problem, drawn, None, phi, keys)
-            value = information @ (found.phi - mean_estimate(refits))
-            at = Equations(
-                None,
-                value,
-                jnp.zeros_like(phi),
-                information,
-                invert(information),
-                jnp.asarray(noise / 10),
+        def evaluate(data: tuple, phi: Vector) -> Equations:
+            bound, y, observed, information, key = data
+            refits = resampled(
+                refit, self._scheme, bound, y, phi, random.split(key, self.replicates)
             )
-            return at._replace(extra=count_refits(refits.status))
+            value = times(information, observed - mean_where(refits.phi, refits.converged))
+            error, counts = filled(phi, noise / 10), count_refits(refits.status)
+            return Equations(
+                None, value, 0 * phi, information, invert(information), error, 0 * error, counts
+            )
 
-        settings = controls(0.01 * noise, 60)
-        blank = count_refits(jnp.zeros(1, jnp.int32))
-        root = find_root(evaluate, problem.likelihood.advance, found.phi, settings, False, blank)
+        data = *self._scheme.written_out(problem, y), found.phi, invert(found.cov).matrix, key
+        settings, blank = controls(0.01 * noise, 60), Resamples(*[filled(found.phi, 0)] * 4)
+        root = find_root(evaluate, within_bounds, found.phi, settings, data, False, blank)
         found = with_refits(found, root.equations.extra, 0.5)
         return found.unless(root.status != Status.CONVERGED, Status.NOT_CONVERGED), root.phi

@@ -4,19 +4,18 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from autobias.batch.mapping import map_within
+from autobias.batch.mapping import for_samples
+from autobias.core.arrays import namespace
 from autobias.core.errors import AutobiasError
+from autobias.core.shapes import Array, ByRow, Count, Key, Responses, Vector
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.refitting import Refitting
-from autobias.estimation.problem import Problem, Solution, controls
-from autobias.estimation.resampling import count_refits, whole_frequencies, with_refits, work_size
+from autobias.estimation.resampling import count_refits, whole_frequencies, with_refits
 from autobias.estimation.sandwich import Groups, read_groups
-from autobias.likelihood.setup import Setup
+from autobias.estimation.solution import Solution, controls
 
 MOST_REFITS = 200_000
 
@@ -50,7 +49,7 @@ class Jackknife(Refitting):
     def fits(self) -> int:
         return self._units * (1 if self.order == 1 else (self._units + 3) // 2) * self.base.fits
 
-    def prepare(self, setup: Setup) -> Estimator:
+    def prepare(self, setup: BoundModel) -> Estimator:
         if setup.model.joint:
             raise AutobiasError(
                 'A joint model has no separate rows to leave out. Use method="bootstrap".'
@@ -69,42 +68,50 @@ class Jackknife(Refitting):
             )
         return ready
 
-    def _without(self, weights: Array, unit: Array) -> Array:
+    def _without(self, weights: ByRow, unit: Count) -> ByRow:
+        xp, unit = namespace(unit), unit[..., None]
         if self.groups is None:
-            return jnp.maximum(weights - (jnp.arange(len(weights)) == unit), 0)
-        return jnp.where(self.groups.index == unit, 0.0, weights)
+            return xp.maximum(weights - (xp.arange(weights.shape[-1]) == unit), 0)
+        return xp.where(self.groups.index == unit, 0.0, weights)
 
-    def _contrast(self, weights: Array) -> tuple[np.ndarray, Array]:
+    def _contrast(self, weights: ByRow) -> tuple[np.ndarray, Array]:
         """The units left out of each refit (-1 for none), and its part in the correction."""
+        xp = namespace(weights)
         singles = np.column_stack([np.arange(self._units), np.full(self._units, -1)])
         if self.groups is None:
-            copies, sizes = weights, jnp.ones_like(weights)
+            copies, sizes = weights, xp.ones_like(weights)
         else:
-            sizes = jax.ops.segment_sum(weights, self.groups.index, self._units)
+            sizes = self.groups.sums(weights[..., None])[..., 0]
             copies = (sizes > 0).astype(weights.dtype)
         if self.order == 1:
             # Weighting by what remains keeps unequal groups from biasing the extrapolation.
-            return singles, -copies * (1 - sizes / weights.sum())
-        n, (first, second) = copies.sum(), np.triu_indices(self._units)
-        pairs = jnp.where(
-            first == second, copies[first] * (copies[first] - 1) / 2, copies[first] * copies[second]
-        )
+            return singles, -copies * (1 - sizes / weights.sum(-1, keepdims=True))
+        n, (first, second) = copies.sum(-1, keepdims=True), np.triu_indices(self._units)
+        one, other = copies[..., first], copies[..., second]
+        pairs = xp.where(first == second, one * (one - 1) / 2, one * other)
         parts = [-((n - 1) ** 2) * copies / n, (n - 2) ** 2 * pairs / (n * (n - 1))]
-        return np.concatenate([singles, np.column_stack([first, second])]), jnp.concatenate(parts)
+        return np.concatenate([singles, np.column_stack([first, second])]), xp.concatenate(
+            parts, -1
+        )
 
     def correct(
-        self, problem: Problem, y: Array, found: Solution, key: Array
-    ) -> tuple[Solution, Array]:
+        self, problem: BoundModel, y: Responses, found: Solution, key: Key
+    ) -> tuple[Solution, Vector]:
         # The correction multiplies the refits' errors by n or n², so they need full accuracy.
-        problem = replace(problem, controls=controls(1e-11))
-        weights = problem.likelihood.weights
-        units, parts = self._contrast(weights)
+        problem = replace(problem.for_many(), controls=controls(1e-11))
+        xp, lanes = namespace(found.phi), found.phi.shape[:-1]
+        units, parts = self._contrast(problem.likelihood.weights)
 
-        def leave_out(pair: Array) -> tuple[Array, Array]:
-            rest = problem.reweighted(self._without(self._without(weights, pair[0]), pair[1]))
-            refit = self.base.solve(rest, y, found.phi, key)
+        def leave_out(bound: BoundModel, y: Responses, phi: Vector, key: Key, pair: Array) -> tuple:
+            rest = self._without(
+                self._without(bound.likelihood.weights, pair[..., 0]), pair[..., 1]
+            )
+            refit = self.base.solve(bound.reweighted(rest), y, phi, key)
             return refit.phi, refit.status
 
-        phi, status = map_within(leave_out, jnp.asarray(units), work_size(problem))
-        shifts = jnp.where(parts[:, None] != 0, phi - found.phi, 0.0)
-        return with_refits(found, count_refits(status, parts != 0), 1.0), found.phi + parts @ shifts
+        pairs = xp.broadcast_to(units[:, None] if lanes else units, (len(units), *lanes, 2))
+        outer, work = (problem, y, found.phi, key), problem.work * self.base.fits
+        phi, status = for_samples(leave_out, outer, (pairs,), lanes, work)
+        shifts = xp.where(parts[..., None] != 0, phi - found.phi[..., None, :], 0.0)
+        corrected = found.phi + (parts[..., None] * shifts).sum(-2)
+        return with_refits(found, count_refits(status, parts != 0), 1.0), corrected

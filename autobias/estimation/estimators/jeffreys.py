@@ -3,12 +3,11 @@
 from numbers import Real
 from typing import ClassVar
 
-from jax import Array
-
 from autobias.core.arrays import is_traced
 from autobias.core.errors import AutobiasError
+from autobias.core.shapes import Scalar, Vector
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
-from autobias.estimation.problem import Problem
 from autobias.tensors.adjustments import log_determinant_slope
 from autobias.tensors.moments import Moments
 
@@ -33,11 +32,11 @@ class Jeffreys(AdjustedScore):
                 f"power must be a number of at least 0, such as 0.5; got {self.power!r}."
             )
 
-    def adjustment(self, moments: Moments) -> Array:
+    def adjustment(self, moments: Moments) -> Vector:
         return self.power * log_determinant_slope(moments)
 
-    def penalty(self, moments: Moments) -> Array:
+    def penalty(self, moments: Moments) -> Scalar:
         return self.power * moments.inverse.log_determinant
 
-    def as_maximiser(self, problem: Problem, phi: Array) -> Estimator:
+    def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator:
         return self

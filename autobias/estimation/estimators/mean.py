@@ -2,17 +2,16 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from autobias.core.arrays import by_precision
+from autobias.core.shapes import Matrix, Scalar, Vector
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
 from autobias.estimation.estimators.jeffreys import Jeffreys
-from autobias.estimation.problem import Problem
 from autobias.numerics.linalg import norm
 from autobias.tensors.adjustments import mean_adjustment
 from autobias.tensors.moments import Moments
-from autobias.tracing.compiling import compiled
 
 
 class Mean(AdjustedScore):
@@ -21,20 +20,23 @@ class Mean(AdjustedScore):
     name: ClassVar[str] = "mean"
     label: ClassVar[str] = "mean bias reduction"
 
-    def adjustment(self, moments: Moments) -> Array:
+    def adjustment(self, moments: Moments) -> Vector:
         return mean_adjustment(moments)
 
-    def as_maximiser(self, problem: Problem, phi: Array) -> Estimator | None:
+    @property
+    def _bias_source(self) -> str:
+        return "none"
+
+    def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator | None:
         """In the canonical parameters of an exponential family, this is Jeffreys' penalty."""
-        gap, cov = _gap_to_jeffreys(problem, phi)
+        gap, cov = problem.run(_gap_to_jeffreys, phi)
         # The two can also meet by symmetry at a single point, so look at a second.
-        step = jnp.sqrt(jnp.diagonal(cov)) * jnp.cos(jnp.arange(len(phi))) / 10
-        nearby, _ = _gap_to_jeffreys(problem, problem.likelihood.advance(phi, step))
-        return Jeffreys() if jnp.maximum(gap, nearby) < by_precision(1e-6, 1e-3) else None
+        step = np.sqrt(cov.diagonal()) * np.cos(np.arange(len(phi))) / 10
+        nearby, _ = problem.run(_gap_to_jeffreys, problem.likelihood.advance(phi, step))
+        return Jeffreys() if np.maximum(gap, nearby) < by_precision(1e-6, 1e-3) else None
 
 
-@compiled
-def _gap_to_jeffreys(problem: Problem, phi: Array) -> tuple[Array, Array]:
-    moments = problem.near(phi).moments(phi)
+def _gap_to_jeffreys(bound: BoundModel, phi: Vector) -> tuple[Scalar, Matrix]:
+    moments = bound.near(phi).moments(phi)
     cov = moments.inverse.matrix
     return norm(mean_adjustment(moments) - Jeffreys().adjustment(moments), cov), cov

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-from jax import Array
 
+from autobias.core.shapes import Array, Vector
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
-from autobias.likelihood.setup import Setup
 from autobias.numerics.linalg import times
 from autobias.tensors.adjustments import mean_adjustment, median_shift
 from autobias.tensors.moments import Moments
@@ -21,13 +21,13 @@ class Median(AdjustedScore):
     name: ClassVar[str] = "median"
     label: ClassVar[str] = "median bias reduction"
 
-    def _chosen(self) -> Any:
+    def _chosen(self) -> Array:
         return 1.0
 
-    def adjustment(self, moments: Moments) -> Array:
+    def adjustment(self, moments: Moments) -> Vector:
         coordinates = moments.coordinates
         shift = median_shift(moments, coordinates.basis) * self._chosen()
-        return mean_adjustment(moments) - times(moments.fisher, times(coordinates.inverse, shift))
+        return mean_adjustment(moments) - times(moments.fisher, shift @ coordinates.inverse.T)
 
 
 def _as_tuple(names: Any) -> tuple[Any, ...]:
@@ -45,11 +45,11 @@ class Mixed(Median):
     label: ClassVar[str] = "mixed mean and median bias reduction"
 
     median: Sequence[Any] | str = eqx.field(static=True, converter=_as_tuple)
-    _mask: Any = eqx.field(default=None, kw_only=True, repr=False)
+    _mask: Array = eqx.field(default=None, kw_only=True, repr=False)
 
-    def prepare(self, setup: Setup) -> Estimator:
+    def prepare(self, setup: BoundModel) -> Estimator:
         positions = [position for name in self.median for position in setup.layout.positions(name)]
         return replace(self, _mask=np.isin(np.arange(setup.layout.size), positions))
 
-    def _chosen(self) -> Any:
+    def _chosen(self) -> Array:
         return self._mask

@@ -2,16 +2,15 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
-from jax import Array
-
+from autobias.core.arrays import filled, namespace, select
+from autobias.core.shapes import Responses, Vector
 from autobias.core.status import Status
-from autobias.estimation.estimators.base import Estimator, vouched
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators.base import Estimator, remaining_bias, vouched
 from autobias.estimation.newton import maximise
-from autobias.estimation.problem import Problem, Solution
 from autobias.estimation.scoring import Equations
+from autobias.estimation.solution import Solution
 from autobias.numerics.linalg import invert
-from autobias.tracing.compiling import compiled
 
 
 class ML(Estimator):
@@ -21,26 +20,30 @@ class ML(Estimator):
     label: ClassVar[str] = "maximum likelihood"
     has_equations: ClassVar[bool] = True
 
-    def solve(self, problem: Problem, y: Array, start: Array, key: Array) -> Solution:
+    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Responses) -> Solution:
         return _with_information(problem, y, maximum(problem, y, start))
 
-    def equations(self, problem: Problem, y: Array, phi: Array) -> Equations:
+    def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
+        none, zero = namespace(phi).zeros_like(phi), filled(phi, 0.0)
         if problem.expectation is None:
             loglik, score, information = problem.likelihood.observed(phi, y)
-            return Equations(
-                loglik, score, jnp.zeros_like(phi), information, invert(information), jnp.zeros(())
-            )
+            return Equations(loglik, score, none, information, invert(information), zero, zero)
         moments = problem.moments(phi)
         loglik, score = problem.likelihood.loglik_and_score(phi, y)
-        return Equations(
-            loglik, score, jnp.zeros_like(phi), moments.fisher, moments.inverse, moments.error
-        )
+        return Equations(loglik, score, none, moments.fisher, moments.inverse, moments.error, zero)
 
-    def as_maximiser(self, problem: Problem, phi: Array) -> Estimator:
+    @property
+    def _bias_source(self) -> str:
+        return "model"
+
+    def _bias(self, bound: BoundModel, y: Responses, phi: Vector) -> Vector:
+        return remaining_bias(bound, bound.near(phi).moments(phi), 0.0)
+
+    def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator:
         return self
 
 
-def maximum(problem: Problem, y: Array, start: Array) -> Solution:
+def maximum(problem: BoundModel, y: Responses, start: Vector) -> Solution:
     """The ML estimate with the observed information."""
     found = maximise(problem.likelihood, y, start, problem.controls)
     if not problem.differentiable:
@@ -50,12 +53,11 @@ def maximum(problem: Problem, y: Array, start: Array) -> Solution:
     )
 
 
-@compiled
-def _with_information(problem: Problem, y: Array, found: Solution) -> Solution:
+def _with_information(problem: BoundModel, y: Responses, found: Solution) -> Solution:
     if problem.expectation is None and not problem.differentiable:
         return found
     at = ML().equations(problem.near(found.phi), y, found.phi)
-    cov = jnp.where(at.inverse.definite, at.inverse.matrix, found.cov)
+    cov = select(at.inverse.definite, at.inverse.matrix, found.cov)
     loglik = at.loglik if problem.differentiable else found.loglik
     found = vouched(problem, found._replace(cov=cov, loglik=loglik, error=at.error))
     return found.unless(~at.inverse.definite, Status.UNIDENTIFIED)

@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-from jax import Array
 
-from autobias.batch.mapping import is_long
+from autobias.core.arrays import frozen
 from autobias.core.errors import AutobiasError
+from autobias.core.shapes import Key, Responses, Vector
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, settle
-from autobias.estimation.problem import Problem, Solution
-from autobias.estimation.resampling import for_refits, work_size
-from autobias.tracing.compiling import compiled
+from autobias.estimation.resampling import for_refits
+from autobias.estimation.solution import Solution
 
 
 def _as_estimator(method: Any) -> Estimator:
@@ -45,41 +45,34 @@ class Refitting(Estimator):
     def takes_equations(self) -> bool:  # type: ignore[override]
         return self.base.takes_equations and not self.needs_sampler
 
+    @property
+    def runs_on_host(self) -> bool:
+        return super().runs_on_host and self.base.runs_on_host
+
+    @property
+    def _bias_source(self) -> str:
+        return "none"
+
     @abstractmethod
     def correct(
-        self, problem: Problem, y: Array, found: Solution, key: Array
-    ) -> tuple[Solution, Array]:
+        self, problem: BoundModel, y: Responses, found: Solution, key: Responses
+    ) -> tuple[Solution, Vector]:
         """The base solution with its tally of refits, and the corrected estimate."""
 
-    def solve(self, problem: Problem, y: Array, start: Array, key: Array) -> Solution:
+    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
         inner = for_refits(problem, self.base)
         found = self.base.solve(replace(inner, controls=problem.controls), y, start, key)
-        tuned = is_long(self.fits * work_size(inner))
-        found, phi = _CORRECT[tuned](self, inner, y, found, key)
+        found, phi = self.correct(*frozen((inner, y), start), found, key)
         if problem.differentiable:
+            likelihood = problem.likelihood
             phi = _not_differentiable(
-                phi,
-                (
-                    y,
-                    problem.likelihood.weights,
-                    problem.likelihood.design,
-                    problem.likelihood.density,
-                ),
+                phi, (y, likelihood.weights, likelihood.design, likelihood.kernel)
             )
         return settle(problem, y, found, phi, self.base if self.sandwich else None)
 
 
-def _correct(
-    estimator: Refitting, problem: Problem, y: Array, found: Solution, key: Array
-) -> tuple[Solution, Array]:
-    return estimator.correct(*jax.lax.stop_gradient((problem, y)), found, key)
-
-
-_CORRECT = {tuned: compiled(_correct, tuned) for tuned in (False, True)}
-
-
 @jax.custom_jvp
-def _not_differentiable(phi: Array, data: Any) -> Array:
+def _not_differentiable(phi: Vector, data: Any) -> Vector:
     return phi
 
 

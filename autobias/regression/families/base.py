@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -144,7 +143,7 @@ class Family:
             f"The {block.key} went to 0, so the data show no need of it. Use {simpler} instead."
             for block in self._blocks(1, ())
             if (simpler := self._without.get(block.key)) and np.ndim(theta[block.key]) == 0
-            if block.link.inverse(theta[block.key]) < 1e-6
+            if block.link.in_numpy(np.ravel(theta[block.key])) < 1e-6
         ]
 
     def _variance(self, values: Values, x: Row) -> Array | None:
@@ -179,7 +178,7 @@ class Family:
         target = np.where(np.isfinite(target), target, 0.0)
         start = {"beta": least_squares(matrix, target - offset, weights)}
         if len(blocks) > 1:
-            mean = np.asarray(jax.jit(link.inverse)(matrix @ start["beta"] + offset))
+            mean = link.in_numpy(matrix @ start["beta"] + offset)
             with np.errstate(all="ignore"):
                 rough = self._guess_extras(y, mean, x, weights)
             for block in blocks[1:]:

@@ -1,65 +1,33 @@
 """Puts a model, its parameters and its data together, checking each against the others."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from autobias.core.arrays import by_precision, float_type, under_transformation
+from autobias.core.arrays import (
+    by_precision,
+    float_type,
+    is_traced,
+    namespace,
+    under_transformation,
+)
 from autobias.core.errors import AutobiasError, rows_where
-from autobias.likelihood.constraints import make_box
+from autobias.core.shapes import Array, Responses, Theta, Tree, Vector
+from autobias.estimation.bound import BoundModel
+from autobias.likelihood.constraints import Box, make_box
 from autobias.likelihood.data import Data, read_data
 from autobias.likelihood.density import trace_density, trace_sample
-from autobias.likelihood.domain import Domain, check_responses, resolve
-from autobias.likelihood.likelihood import Likelihood, bind, flat_directions
-from autobias.likelihood.model import Model, as_model
+from autobias.likelihood.design import make_design
+from autobias.likelihood.domain import check_responses, resolve
+from autobias.likelihood.likelihood import Likelihood
+from autobias.likelihood.model import EstimatingFunction, Model, as_model
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.tracing.compiling import compiled
-
-
-@dataclass(frozen=True)
-class Setup:
-    """A model bound to its data.
-
-    Attributes:
-        data: The data in the user's terms, with `x` as the log-likelihood accepted it.
-        y: The responses as the engine holds them, or None where only a design was given.
-        phi: The given parameters in working coordinates.
-        domain: The rows' supports, if the model states one.
-        design_gram: Singular where columns of the design are aliased.
-        traced: Whether this runs inside `jit`, `vmap` or `grad`, where values cannot be checked.
-    """
-
-    model: Model
-    layout: Layout
-    data: Data
-    likelihood: Likelihood
-    y: Any
-    phi: Any
-    domain: Domain | None
-    design_gram: Any
-    traced: bool
-
-    @property
-    def free(self) -> Any:
-        """Which parameters are estimated."""
-        return np.asarray(self.likelihood.coordinates.basis).any(axis=1)
-
-    def for_user(self, y: Any) -> Any:
-        """Simulated responses `[replicates, rows, ...]` in the user's terms."""
-        if self.model.joint:
-            return y[:, 0]
-        return y if self.domain is None else self.domain.decode(y)
-
-    def for_engine(self, y: Any) -> Any:
-        """The inverse of `for_user`."""
-        if self.model.joint:
-            return y[:, None]
-        return y if self.domain is None else self.domain.encode(y)
+from autobias.tracing.program import Traced
+from autobias.tracing.rows import selected
+from autobias.tracing.splitting import split
 
 
 def _response_shape(model: Model, layout: Layout, data: Data) -> tuple[int, ...]:
@@ -72,18 +40,45 @@ def _response_shape(model: Model, layout: Layout, data: Data) -> tuple[int, ...]
     return ()
 
 
-def _fixing(theta: Any, layout: Layout, fixed: Mapping[Any, Any] | None) -> tuple[Any, np.ndarray]:
+def _held_fixed(layout: Layout, fixed: Mapping[Any, Any] | None) -> tuple[Theta, np.ndarray]:
+    """The fixed values, with 0 for the other parameters, and which those are."""
     free, values = np.ones(layout.size, bool), np.zeros(layout.size, float_type())
-    if fixed is None:
-        return theta, free
-    for position, value in layout.assignments(fixed).items():
+    for position, value in layout.assignments({} if fixed is None else fixed).items():
         free[position], values[position] = False, value
     if not free.any():
         raise AutobiasError("Every parameter is fixed, so there is nothing to estimate.")
-    return theta * free + values, free
+    return values, free
 
 
-def set_up(
+def _copied(tree: Tree) -> Tree:
+    """Later changes to the caller's arrays must not reach a fit."""
+    return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
+def _likelihood(
+    model: Model, density: Traced, data: Data, origin: Theta, free: np.ndarray, box: Box | None
+) -> tuple[Likelihood, Array | None]:
+    x = jax.tree.map(lambda leaf: leaf[None], data.x) if model.joint else data.x
+    leaves, weights = jax.tree.leaves(x), data.weights
+    linear = bool(leaves) and not model.joint and not isinstance(model, EstimatingFunction)
+    parts, selection = (
+        split(density, len(leaves), linear),
+        np.eye(len(free), dtype=origin.dtype)[:, free],
+    )
+    arguments = parts.predictors, parts.nearest, leaves, None if weights is None else weights > 0
+    make = compiled(make_design) if is_traced(arguments) else make_design
+    design, coordinates, doubtful = make(*arguments, origin, selection)
+    own = selected(parts.covariates, leaves), None if model.sample is None else x, weights
+    covariates, x, counts = _copied(own)
+    if weights is None:
+        counts = np.ones(1 if model.joint else data.n, origin.dtype)
+    flags = not leaves, weights is None
+    return Likelihood(
+        parts.kernel, design, covariates, x, counts, coordinates, box, *flags
+    ), doubtful
+
+
+def bind(
     model: Any,
     theta: Any,
     y: Any,
@@ -94,12 +89,13 @@ def set_up(
     weights: Any = None,
     fixed: Mapping[Any, Any] | None = None,
     key: Any = None,
-) -> Setup:
+) -> BoundModel:
     """Read and check everything. `role` is the name under which the user passed `theta`."""
     model = as_model(model)
     support = model.support
     flat, layout = flatten(theta, role, model.names)
-    flat, free = _fixing(flat, layout, fixed)
+    origin, free = _held_fixed(layout, fixed)
+    flat = flat * free + origin
     bounds_in_x = support is not None and (callable(support.lower) or callable(support.upper))
     data = read_data(y, x, weights, n, joint=model.joint, allow_infinite_x=bounds_in_x)
     shape = _response_shape(model, layout, data)
@@ -115,38 +111,42 @@ def set_up(
         )
     if box is not None:
         box.lower[~free], box.upper[~free] = -np.inf, np.inf
-    rows = 1 if model.joint else data.n
-    counts = np.ones(rows, float_type()) if data.weights is None else data.weights
-    y, x = jax.tree.map(lambda leaf: leaf[None], (data.y, x)) if model.joint else (data.y, x)
-    likelihood, gram = bind(density, x, counts, flat, free, box)
-    if density.is_split and model.sample is None and not (support and support.depends_on_x):
-        # The design now holds what these columns said, and a second copy would double the memory.
-        likelihood = replace(likelihood, x=jax.device_put(density.needed_covariates(likelihood.x)))
+    likelihood, doubtful = _likelihood(model, density, data, origin, free, box)
 
-    domain = None
+    y, domain = _copied(data.y), None
     if support is not None and shape == () and not model.joint:
-        domain = resolve(support, x, 1 if x is None else rows)
+        domain = resolve(support, x, 1 if x is None else data.n)
         if y is not None and not traced:
-            check_responses(domain, support, y, counts > 0)
+            check_responses(domain, support, y, likelihood.weights > 0)
         y = None if y is None else domain.encode(y)
-    coordinates = likelihood.coordinates if traced else jax.device_get(likelihood.coordinates)
-    y = None if y is None else jax.device_put(y)
-    return Setup(
-        model, layout, data, likelihood, y, coordinates.from_theta(flat), domain, gram, traced
+    phi = likelihood.coordinates.from_theta(flat)
+    return BoundModel(
+        likelihood,
+        differentiable=traced,
+        model=model,
+        layout=layout,
+        data=data,
+        y=y[None] if model.joint and y is not None else y,
+        phi=phi,
+        domain=domain,
+        doubtful_gram=doubtful,
+        traced=traced,
+        opening=phi,
     )
 
 
-def check_design(setup: Setup) -> None:
+def check_design(bound: BoundModel) -> None:
     """Refuse a design whose columns are aliased."""
-    gram, coordinates = jax.device_get((setup.design_gram, setup.likelihood.coordinates))
+    if (gram := bound.doubtful_gram) is None:
+        return
     if not np.isfinite(gram).all():
         raise AutobiasError(
             "The linear predictors are not finite for some rows of x. Check any transformation "
             "of x inside the log-likelihood, such as the log of zero or of a negative number."
         )
-    aliased = flat_directions(gram, coordinates, by_precision(1e-9, 1e-3))
+    aliased = bound.coordinates.flat_directions(gram, by_precision(1e-9, 1e-3))
     if aliased.any():
-        raise unidentified(setup.layout, aliased)
+        raise unidentified(bound.layout, aliased)
 
 
 def unidentified(layout: Layout, mask: np.ndarray) -> AutobiasError:
@@ -159,25 +159,22 @@ def unidentified(layout: Layout, mask: np.ndarray) -> AutobiasError:
     )
 
 
-@compiled
-def _finite_rows(likelihood: Likelihood, y: Array, phi: Array) -> tuple[Array, Array]:
-    value, slope, curvature = likelihood.by_row(phi, y, 2)
-    value, slope, curvature = (
-        part.reshape(-1, len(y)).sum(axis=0) for part in (value, slope, curvature)
-    )
-    return jnp.isfinite(value), jnp.isfinite(slope + curvature)
+def _finite_rows(bound: BoundModel, y: Responses, phi: Vector) -> tuple[Array, Array]:
+    parts = bound.likelihood.by_row(phi, y, 2)
+    value, slope, curvature = (part.reshape(-1, len(y)).sum(axis=0) for part in parts)
+    return namespace(phi).isfinite(value), namespace(phi).isfinite(slope + curvature)
 
 
-def not_finite(setup: Setup, role: str) -> AutobiasError:
+def not_finite(bound: BoundModel, role: str) -> AutobiasError:
     """The error for a log-likelihood that cannot be evaluated at the given parameters."""
-    values, slopes = jax.device_get(_finite_rows(setup.likelihood, setup.y, setup.phi))
+    values, slopes = bound.run(_finite_rows, bound.y, bound.phi)
     if values.all():
-        where = "" if setup.model.joint or slopes.all() else f" in {rows_where(~slopes)}"
+        where = "" if bound.model.joint or slopes.all() else f" in {rows_where(~slopes)}"
         return AutobiasError(
             f"The derivatives of the log-likelihood are not finite at {role}{where}. Start "
             "elsewhere, or rewrite terms such as sqrt(0), 0**b or an exp that overflows."
         )
-    where = "" if setup.model.joint else f" in {rows_where(~values)}"
+    where = "" if bound.model.joint else f" in {rows_where(~values)}"
     return AutobiasError(
         f"The log-likelihood is not finite at {role}{where}. Either {role} is outside the "
         "parameter space (a scale or precision must start above 0) or so far off that a term "

@@ -1,0 +1,220 @@
+"""A model bound to its data: the one object that a fit, its inference and a study pass around."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from math import prod
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Int
+
+from autobias.batch.mapping import Mapper, mapper_for
+from autobias.core.arrays import frozen, quietly
+from autobias.core.errors import ExpectationError
+from autobias.core.shapes import Array, ByRow, Key, Matrix, Responses, Samples, Tree, Vector
+from autobias.estimation.solution import Controls, Solution, controls
+from autobias.expectation.rule import Expectation
+from autobias.expectation.sampler import Sampler
+from autobias.expectation.selection import Prober
+from autobias.likelihood.data import Data
+from autobias.likelihood.design import Coordinates
+from autobias.likelihood.domain import Domain
+from autobias.likelihood.likelihood import Likelihood
+from autobias.likelihood.model import Model
+from autobias.likelihood.parameters import Layout
+from autobias.numerics.blocks import these_rows
+from autobias.tensors.moments import Moments
+from autobias.tracing.compiling import compiled
+
+if TYPE_CHECKING:
+    from autobias.estimation.estimators.base import Estimator
+
+_NOT_YET: Any = None
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, repr=False, eq=False)
+class BoundModel:
+    """Each stage of a fit fills in more. Only the first group of fields enters a trace.
+
+    Attributes:
+        expectation: The rule that the estimator uses, if any.
+        sampler: Present where the work at hand simulates.
+        differentiable: Whether solutions must carry their derivatives.
+        order: The highest derivatives that `moments` holds.
+        data: The data in the user's terms, with `x` as the log-likelihood accepted it.
+        y: The responses as the engine holds them, or None where only a design was given.
+        phi: The given parameters, in working coordinates.
+        domain: The rows' supports, if the model states one.
+        doubtful_gram: Where columns of the design may be aliased, a matrix that shows which.
+        traced: Whether this runs inside `jit`, `vmap` or `grad`, where values cannot be checked.
+        opening: Where the rule was chosen: near the estimate, and moderate where that is infinite.
+        available: The rule that was chosen there, whether or not the estimator uses it.
+        prober: What tried that rule, kept to explain any trouble later.
+        obstacle: Why there are no expectations, or no sampler.
+    """
+
+    likelihood: Likelihood
+    expectation: Expectation | None = None
+    sampler: Sampler | None = None
+    controls: Controls = field(default_factory=controls)
+    differentiable: bool = False
+    order: int = 2
+
+    # From `bind`.
+    model: Model = _NOT_YET
+    layout: Layout = _NOT_YET
+    data: Data = _NOT_YET
+    y: Responses = None
+    phi: Vector = None
+    domain: Domain | None = None
+    doubtful_gram: Matrix | None = None
+    traced: bool = False
+
+    # From `planned`.
+    opening: Vector = None
+    available: Expectation | None = None
+    prober: Prober | None = None
+    obstacle: ExpectationError | None = None
+
+    # From `for_estimator` and `fitted`.
+    estimator: "Estimator" = _NOT_YET
+    solution: Solution = _NOT_YET
+
+    def tree_flatten(self) -> tuple[Tree, tuple[bool, int]]:
+        parts = self.likelihood, self.expectation, self.sampler, self.controls
+        return parts, (self.differentiable, self.order)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[bool, int], parts: Tree) -> Self:
+        return cls(*parts, *static)
+
+    def of_lanes(self, index: Int[Array, " lanes"]) -> Self:
+        expectation = self.expectation and self.expectation.of_lanes(index)
+        return replace(self, likelihood=self.likelihood.of_lanes(index), expectation=expectation)
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.likelihood.coordinates
+
+    @property
+    def free(self) -> Bool[Array, " p"]:
+        """Which parameters are estimated."""
+        return self.coordinates.basis.any(axis=1)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether expectations are by Monte Carlo."""
+        return self.expectation is not None and self.expectation.rule.is_random
+
+    def for_user(self, y: Samples) -> Samples:
+        """Simulated responses in the user's terms."""
+        if self.model.joint:
+            return y[:, 0]
+        return y if self.domain is None else self.domain.decode(y)
+
+    def for_engine(self, y: Samples) -> Samples:
+        """The inverse of `for_user`."""
+        if self.model.joint:
+            return y[:, None]
+        return y if self.domain is None else self.domain.encode(y)
+
+    @property
+    def on_host(self) -> bool:
+        """Whether short work runs in NumPy. A joint model has no rows for a kernel to work on."""
+        return not self.traced and not self.model.joint and jax.default_backend() == "cpu"
+
+    @property
+    def work(self) -> int:
+        """Roughly the numbers in one fit's largest array."""
+        likelihood = self.likelihood
+        k, _, q = likelihood.design.jacobian.shape
+        rows = likelihood.length * prod(likelihood.response.shape)
+        nodes = 0 if self.expectation is None else self.expectation.rule.size
+        distinct = rows // likelihood.length if likelihood.identical else rows
+        design = 0 if likelihood.design.products is not None else rows * k * q
+        return max(rows * k * k, distinct * nodes * k * k, q * q, design)
+
+    def run(self, function: Callable[..., Tree], *arguments: Tree) -> Tree:
+        """`function(self, *arguments)` for one data set: on the host if it may be, or compiled."""
+        if self.on_host:
+            return quietly(function)(self, *arguments)
+        found = compiled(function)(self, *arguments)
+        return found if self.traced else jax.device_get(found)
+
+    def mapper(self, count: int = 1, chunk: int = 1, fits: int = 1) -> Mapper:
+        """How to run the estimator `fits` times on each of `count` data sets, a chunk at a time."""
+        may_use_host = self.on_host and self.estimator.runs_on_host
+        return mapper_for(self.work, count, chunk, fits * self.estimator.fits, may_use_host)
+
+    def moments(self, phi: Vector) -> Moments:
+        """Expectations at `phi`."""
+        assert self.expectation is not None
+        return Moments(self.likelihood, self.expectation, phi, self.order, self.differentiable)
+
+    def anchored(self, phi: Vector) -> Self:
+        """The same with its rule placed afresh at `phi`."""
+        expectation = self.expectation and self.expectation.anchored(self.likelihood, phi)
+        return replace(self, expectation=expectation)
+
+    def near(self, phi: Vector) -> Self:
+        """The same with expectations that hold at `phi`. Exact rules follow θ by themselves."""
+        return self.anchored(phi) if self.is_random else self
+
+    def refinements(self) -> list[Self]:
+        """The same with each finer rule in turn."""
+        finer = self.expectation.refinements() if self.expectation else ()
+        return [replace(self, expectation=expectation) for expectation in finer]
+
+    def with_key(self, key: Key) -> Self:
+        """The same with fresh Monte Carlo draws."""
+        if self.expectation is None or not self.is_random:
+            return self
+        rule = self.expectation.rule.with_key(key)
+        return replace(self, expectation=replace(self.expectation, rule=rule))
+
+    def reweighted(self, weights: ByRow | None) -> Self:
+        """The same under a sample's own weights, if it has any."""
+        if weights is None:
+            return self
+        return replace(self, likelihood=self.likelihood.reweighted(weights))
+
+    def for_many(self) -> Self:
+        """The same, ready for many data sets or restrictions at once."""
+        return replace(self, likelihood=self.likelihood.with_products())
+
+    def repeated(self, index: Int[Array, " rows"] | None) -> Self:
+        """The same on the rows `index`, each with weight 1: frequencies written out."""
+        if index is None:
+            return self.for_many()
+        pick, expectation, sampler = these_rows(index), self.expectation, self.sampler
+        rows = self.likelihood.rows(pick).with_products()
+        rows = replace(rows, weights=rows.weights * 0 + 1, unweighted=True)
+        if not rows.identical:
+            expectation = expectation and expectation.rows(pick)
+            sampler = sampler and replace(
+                sampler, domain=sampler.domain and sampler.domain.rows(pick)
+            )
+        return replace(self, likelihood=rows, expectation=expectation, sampler=sampler)
+
+    def frozen(self) -> Self:
+        """The model as a solver's loop sees it: derivatives go through `root` instead."""
+        if not self.differentiable:
+            return self
+        return frozen(replace(self, differentiable=False), self.likelihood.weights)
+
+    def root(self, equations: Callable[[Vector], Vector], phi: Vector) -> Vector:
+        """`phi`, a root of `equations`, with its implicit derivatives attached if wanted."""
+        if not self.differentiable:
+            return phi
+
+        def tangent_solve(linear: Callable[[Vector], Vector], target: Vector) -> Vector:
+            return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(target)), target)
+
+        return jax.lax.custom_root(equations, phi, lambda _, found: found, tangent_solve)
+
+    def passes(self, error: Array) -> Array:
+        """Whether an error in the rule's checks still counts as exact."""
+        return np.True_ if self.expectation is None else error <= self.expectation.limit

@@ -1,0 +1,96 @@
+"""A solver's settings, and what it returns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from autobias.core.arrays import by_precision, filled, float_type, namespace
+from autobias.core.shapes import Count, Flag, Matrix, Scalar, Theta, Vector
+from autobias.core.status import Status, first_status
+from autobias.likelihood.likelihood import Likelihood
+
+
+class Controls(NamedTuple):
+    """Solver settings. They are data, so changing them compiles nothing.
+
+    Attributes:
+        tolerance: The step, in standard errors, below which a fit has converged.
+        max_steps: Evaluations allowed.
+        accelerate: Whether quasi-Fisher scoring may extrapolate.
+    """
+
+    tolerance: Scalar
+    max_steps: Count
+    accelerate: Flag
+
+
+def controls(tolerance: float = 1e-9, max_steps: int = 200, accelerate: bool = True) -> Controls:
+    """Settings, with the tolerance raised to what the working precision can reach."""
+    tolerance = max(tolerance, by_precision(0, 1e-3))
+    return Controls(float_type().type(tolerance), np.int32(max_steps), np.bool_(accelerate))
+
+
+def replicate_controls() -> Controls:
+    """Settings for resampled and simulated data, where Monte Carlo error dwarfs the solver's."""
+    return controls(1e-6, 100)
+
+
+def noise_floor() -> float:
+    """A step, in standard errors, small enough to accept once rounding stops all progress."""
+    return by_precision(1e-6, 1e-2)
+
+
+class Resamples(NamedTuple):
+    """How many samples an estimator refitted, and how many of them gave no estimate."""
+
+    total: Count
+    infinite: Count
+    singular: Count
+    failed: Count
+
+
+class Solution(NamedTuple):
+    """An estimate and its covariance in working coordinates, and how the search ended.
+
+    Attributes:
+        error: The largest error in the expectation rule's checks.
+        drift: For each of the user's parameters, 0 if its estimate is finite, ±1 if it is ±∞,
+            and NaN if an infinite estimate of others leaves it undetermined.
+    """
+
+    phi: Vector
+    cov: Matrix
+    loglik: Scalar
+    status: Count
+    iterations: Count
+    error: Scalar
+    drift: Theta
+    resamples: Resamples
+
+    @property
+    def converged(self) -> Flag:
+        return self.status == Status.CONVERGED
+
+    @property
+    def usable(self) -> Flag:
+        """Where the likelihood's supremum was reached, though perhaps at infinity."""
+        return self.converged | (self.status == Status.INFINITE)
+
+    def unless(self, trouble: Flag, status: Status) -> "Solution":
+        """Mark a converged solution with `status` where there is `trouble`."""
+        marked = first_status((self.converged & trouble, status), otherwise=self.status)
+        return self._replace(status=marked)
+
+
+def solution(
+    likelihood: Likelihood,
+    phi: Vector,
+    cov: Matrix,
+    loglik: Scalar,
+    status: Count,
+    iterations: Count = 0,
+) -> Solution:
+    """A solution with nothing infinite, inexact or resampled."""
+    none, drift = filled(phi, 0), filled(phi, 0.0, len(likelihood.coordinates.origin))
+    counts = (none + namespace(phi).asarray(count, np.int32) for count in (status, iterations))
+    return Solution(phi, cov, loglik, *counts, filled(phi, 0.0), drift, Resamples(*[none] * 4))  # type: ignore[call-arg]

@@ -1,0 +1,234 @@
+"""A traced function and its derivatives at many points: all that the host ever compiles.
+
+On NumPy arrays the points go through one executable in blocks of a fixed size, so it serves any
+number of rows, nodes and replicates. On JAX arrays the function joins the caller's trace.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import field
+from functools import cache, lru_cache, partial
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from autobias.core.arrays import STATIC, float_type, namespace, node
+from autobias.core.random import typed
+from autobias.core.shapes import Array
+from autobias.tracing import compiling, store
+from autobias.tracing.program import REMEMBERED, Program, Traced, is_real
+
+Shape = tuple[int, ...]
+
+# A block is small enough for one fit not to wait on its padding, and large enough to repay a call.
+_BLOCK_NUMBERS, _WIDEST_BLOCK = 2**16, 2048
+# Wider arguments are copied to their points a block at a time, not all at once.
+_NARROW = 8
+# Settings of JAX that change the code for one and the same program.
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_threefry_partitionable",
+    "jax_default_prng_impl",
+    "jax_default_matmul_precision",
+)
+
+
+def derivatives(function: Callable[[Array], Array], first: Array, order: int) -> list[Array]:
+    """The value of `function` and its derivatives in `first`, each new axis in front.
+
+    `first` is `[k, *points]`, and each point of the result depends on its own point only. Forward
+    mode keeps a NaN in the unused branch of a `where` out of the derivatives.
+    """
+    if order == 0:
+        return [function(first)]
+    k = len(first)
+    units = jnp.eye(k, dtype=first.dtype).reshape(k, k, *(1,) * (first.ndim - 1))
+
+    def along(direction: Array) -> tuple[list[Array], Array]:
+        lower, slopes = jax.jvp(
+            lambda e: derivatives(function, e, order - 1), (first,), (direction,)
+        )
+        return lower, slopes[-1]
+
+    lower, highest = jax.vmap(along, out_axes=(None, 0))(jnp.broadcast_to(units, (k, *first.shape)))
+    return [*lower, highest]
+
+
+@lru_cache(maxsize=REMEMBERED)
+def _last_before(program: Program, pieces: int) -> frozenset[int]:
+    """The values that depend on the pieces but not on the next argument, and that go straight into
+    something that does.
+    """
+    by_node, by_row = program.downstream(pieces), program.downstream(*range(pieces))
+    feeding = (op.inputs for op in program.operations if by_node.intersection(op.inputs))
+    slots = {slot for inputs in feeding for slot in inputs} & (by_row - by_node)
+    return frozenset(slot for slot in slots if is_real(program.types[slot]))
+
+
+@cache
+def _host() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
+def _in_blocks(array: Array, own: int, points: Shape, size: int, dtype: Any) -> Iterator[Array]:
+    """Blocks `[*own axes, size]` of an array that has those axes first. The last is padded."""
+    shape, count = array.shape[:own], prod(points)
+    padded, stretch = -(-count // size) * size, (1,) * (own + len(points) - array.ndim)
+    if prod(shape) <= _NARROW:
+        flat = np.empty((*shape, padded), dtype)
+        flat[..., :count].reshape(shape + points)[...] = array.reshape(
+            shape + stretch + array.shape[own:]
+        )
+        flat[..., count:] = flat[..., :1]
+        return (flat[..., start : start + size] for start in range(0, padded, size))
+    index, distinct = np.zeros(padded, int), array.shape[own:]
+    index[:count].reshape(points)[...] = np.arange(prod(distinct)).reshape(distinct)
+    flat = array.reshape(*shape, -1).astype(dtype, copy=False)
+    return (flat[..., rows] for rows in index.reshape(-1, size))
+
+
+@node
+class Kernel:
+    """`function(*pieces, *others)`, differentiated in its pieces, which come as one vector.
+
+    Attributes:
+        pieces: How many of the function's arguments make up that vector.
+        order: The derivatives that are usually wanted. Fewer share their executable.
+    """
+
+    function: Traced
+    pieces: int = field(default=1, metadata=STATIC)
+    order: int = field(default=0, metadata=STATIC)
+
+    def __call__(
+        self,
+        first: Float[Array, "k *points"],
+        others: Sequence[Shaped[Array, "*points_then_own"]] = (),
+        order: int = 0,
+        shares_work: bool = False,
+    ) -> list[Array]:
+        """The value `[*own, *points]`, the slopes `[k, *own, *points]`, and so on up to `order`.
+
+        The arguments' points broadcast. `shares_work` has a trace do once what is free of the first
+        of the `others`, and promises that no reverse-mode derivative will be taken.
+        """
+        owns = [self._own_axes(index, other) for index, other in enumerate(others)]
+        shapes = [other.shape[: other.ndim - own] for other, own in zip(others, owns, strict=True)]
+        shapes.insert(0, first.shape[1:])
+        points = np.broadcast_shapes(*shapes)
+        if namespace(first, *others) is np:
+            return self._on_host(first, others, owns, points, order)
+        return derivatives(
+            self._mapped(others, shapes, points, shares_work), jnp.asarray(first), order
+        )
+
+    def at(self, theta: Float[Array, "*lanes p"], others: Sequence[Array]) -> Array:
+        """The values, with their own axes last, for points that end in `*lanes rows`."""
+        (found,) = self(theta.T[..., None], others)
+        own = len(self._value_shape)
+        return found.transpose(*range(own, found.ndim), *range(own))
+
+    @property
+    def _value_shape(self) -> Shape:
+        kinds = [self.function.program.types[slot] for slot in self.function.program.results]
+        return kinds[0].shape if len(kinds) == 1 else (sum(prod(kind.shape) for kind in kinds),)
+
+    def _own_axes(self, index: int, other: Array) -> int:
+        kind = self.function.argument(self.pieces + index)
+        is_raw_key = other.dtype == np.uint32 and kind.dtype != np.uint32
+        return len(kind.shape) + is_raw_key
+
+    def _at_point(self, shares_work: bool, first: Array, *others: Array) -> Array:
+        function, arguments, start = self.function, [], 0
+        for position in range(self.pieces):
+            shape = function.argument(position).shape
+            arguments.append(first[start : start + prod(shape)].reshape(shape))
+            start += prod(shape)
+        for position, other in enumerate(others, start=self.pieces):
+            dtype = function.argument(position).dtype
+            is_key = jnp.issubdtype(dtype, jax.dtypes.prng_key)
+            arguments.append(typed(other) if is_key else other.astype(dtype))
+        kept = _last_before(function.program, self.pieces) if shares_work else ()
+        results = function.run(arguments, kept)
+        return results[0] if len(results) == 1 else jnp.concatenate(list(map(jnp.ravel, results)))
+
+    def _mapped(
+        self, others: Sequence[Array], shapes: list[Shape], points: Shape, shares_work: bool
+    ) -> Callable[[Array], Array]:
+        """The function of `first` at all points. Nothing is copied along an axis that it lacks."""
+        function: Callable[..., Array] = partial(self._at_point, shares_work)
+        for axis in range(-1, -len(points) - 1, -1):
+            has = [len(shape) >= -axis and shape[axis] > 1 for shape in shapes]
+            axes = (1 if has[0] else None, *(0 if flag else None for flag in has[1:]))
+            function = jax.vmap(function, axes, len(self._value_shape), axis_size=points[axis])
+        kept = [tuple(length for length in shape if length > 1) for shape in shapes]
+        others = [
+            other.reshape(long + other.shape[len(shape) :])
+            for other, shape, long in zip(others, shapes[1:], kept[1:], strict=True)
+        ]
+        return lambda first: function(first.reshape(len(first), *kept[0]), *others)
+
+    def _on_host(
+        self, first: Array, others: Sequence[Array], owns: list[int], points: Shape, order: int
+    ) -> list[Array]:
+        program, highest = self.function.program, max(order, self.order)
+        numbers = program.largest * len(first) ** highest
+        size = 1 << min(_WIDEST_BLOCK, max(1, _BLOCK_NUMBERS // numbers)).bit_length() - 1
+        streams = [_in_blocks(first, 1, points, size, float_type())]
+        for other, own in zip(others, owns, strict=True):
+            moved = np.moveaxis(other, range(-own, 0), range(own)) if own else other
+            dtype = jax.dtypes.canonicalize_dtype(other.dtype)
+            streams.append(_in_blocks(moved, own, points, size, dtype))
+        constants, blocks, executable = self.function.constants, [], None
+        for block in zip(*streams, strict=True):
+            executable = executable or self._executable(highest, block)
+            blocks.append(executable(constants, np.bool_(order), *block)[: order + 1])
+        count = prod(points)
+        results = [
+            np.concatenate(list(map(np.asarray, parts)), -1)
+            if len(parts) > 1
+            else np.asarray(*parts)
+            for parts in zip(*blocks, strict=True)
+        ]
+        return [result[..., :count].reshape(result.shape[:-1] + points) for result in results]
+
+    def _executable(self, order: int, block: tuple[Array, ...]) -> Callable[..., list[Array]]:
+        program, structure = self.function.program, self.function.structure
+        kinds = tuple((array.shape, array.dtype.char) for array in block)
+        settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
+        key = program.fingerprint, self.pieces, order, kinds, settings
+
+        def on_block(constants: list[Array], differentiates: Array, *arrays: Array) -> list[Array]:
+            kernel = Kernel(Traced(program, structure, constants), self.pieces)
+            function = jax.vmap(partial(kernel._at_point, False), -1, -1)
+            expand = jax.jit(partial(derivatives, lambda e: function(e, *arrays[1:]), order=order))
+            if not order:
+                return expand(arrays[0])
+            blanks = [
+                jnp.zeros(part.shape, part.dtype) for part in expand.eval_shape(arrays[0])[1:]
+            ]
+            return jax.lax.cond(
+                differentiates, expand, lambda e: [function(e, *arrays[1:]), *blanks], arrays[0]
+            )
+
+        def build() -> Callable[..., list[Array]]:
+            if not program.is_opaque and (stored := store.load(key, _host())):
+                return stored
+            place = jax.sharding.SingleDeviceSharding(_host())
+            examples = jax.tree.map(
+                lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=place),
+                (self.function.constants, np.bool_(), *block),
+            )
+            lowered = jax.jit(on_block).lower(*examples)
+            made = lowered.compile(compiling.known(compiling.TUNED))
+            if not program.is_opaque:
+                store.save(key, made)
+            return made
+
+        return compiling.kept(key, build)

@@ -1,0 +1,118 @@
+"""Keeps compiled kernels between processes. Any trouble here only costs a compilation.
+
+A stored executable is code, so the folder and each file must be the user's alone. A file is named
+by a digest of everything that the code depends on, and starts with a digest of its content.
+"""
+
+import hashlib
+import os
+import pickle
+import platform
+import stat
+import time
+import uuid
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import platformdirs
+from jax.experimental import serialize_executable
+
+MOST_BYTES = 256 * 2**20
+_SUFFIX, _UNFINISHED = ".autobias-kernel", ".autobias-partial"
+_ABANDONED_SECONDS = 3600
+
+
+def _is_private(status: os.stat_result) -> bool:
+    # Windows has no such modes, and keeps the user's cache folder private itself.
+    return not hasattr(os, "getuid") or (
+        status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    )
+
+
+def _folder() -> Path | None:
+    named = os.environ.get("AUTOBIAS_CACHE")
+    if named == "0":
+        return None
+    folder = Path(named).expanduser() if named else platformdirs.user_cache_path("autobias")
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return folder if _is_private(folder.stat()) else None
+
+
+def _processor() -> Any:
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        for line in lines:
+            if line.startswith(("flags", "Features")):
+                return line
+    # Where the features cannot be read, code stays on the machine that made it.
+    return platform.uname()
+
+
+@cache
+def _environment() -> str:
+    """What every kernel depends on, this folder's own source included."""
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py*"))]
+    versions = jax.__version__, jaxlib.__version__, platform.python_version()
+    machine = platform.system(), platform.machine(), _processor(), os.environ.get("XLA_FLAGS")
+    return hashlib.sha256(repr((sources, versions, machine)).encode()).hexdigest()
+
+
+def _path(key: Any) -> Path | None:
+    name = hashlib.sha256(repr((_environment(), key)).encode()).hexdigest()
+    return (folder := _folder()) and folder / (name + _SUFFIX)
+
+
+def _digest(path: Path, payload: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + payload).digest()
+
+
+def load(key: Any, device: Any) -> Any:
+    """The executable stored for `key`, or None."""
+    with suppress(Exception):
+        path = _path(key)
+        if path is None or not path.is_file():
+            return None
+        with path.open("rb") as file:
+            private, digest, payload = (
+                _is_private(os.fstat(file.fileno())),
+                file.read(32),
+                file.read(),
+            )
+        if private and digest == _digest(path, payload):
+            with suppress(OSError):
+                path.touch()
+            return serialize_executable.deserialize_and_load(
+                *pickle.loads(payload), backend=device.client, execution_devices=[device]
+            )
+    return None
+
+
+def save(key: Any, executable: Any) -> None:
+    """Store an executable, under a temporary name until it is whole."""
+    with suppress(Exception):
+        if (path := _path(key)) is None:
+            return
+        payload = pickle.dumps(serialize_executable.serialize(executable))
+        unfinished = path.with_name(uuid.uuid4().hex + _UNFINISHED)
+        try:
+            with open(unfinished, "xb", opener=lambda name, how: os.open(name, how, 0o600)) as file:
+                file.write(_digest(path, payload) + payload)
+            unfinished.replace(path)
+        finally:
+            unfinished.unlink(missing_ok=True)
+        _trim(path.parent)
+
+
+def _trim(folder: Path) -> None:
+    """Remove what killed processes left, and the longest unused kernels past the limit."""
+    for path in folder.glob("*" + _UNFINISHED):
+        if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+            path.unlink(missing_ok=True)
+    files, total = [(path.stat(), path) for path in folder.glob("*" + _SUFFIX)], 0
+    for status, path in sorted(files, key=lambda file: -file[0].st_mtime_ns):
+        total += status.st_size
+        if total > MOST_BYTES:
+            path.unlink(missing_ok=True)
