@@ -3,9 +3,9 @@
 from autobias.el.api import fit, test
 from autobias.el.corrections import Adjusted, Balanced, Penalised
 from autobias.el.fits import Fit
-from autobias.el.hypothesis import Test
 from autobias.el.quantiles import QuantileFit, quantile
 from autobias.el.ready_made import correlation, mean, probability, regression, variance, volatility
+from autobias.results.hypothesis import HypothesisTest as Test
 
 __all__ = [
     "Adjusted",

@@ -8,15 +8,15 @@ from autobias.core.errors import AutobiasError, warn
 from autobias.core.status import Status
 from autobias.el import profile
 from autobias.el.calibration import read_calibration, redraw_point
-from autobias.el.corrections import Correction, Extended, as_correction
+from autobias.el.corrections import HullCorrection, as_correction
 from autobias.el.fits import Fit
-from autobias.el.hypothesis import Test, judge
-from autobias.equations.diagnosis import check_root
-from autobias.equations.estimates import as_status, concrete
-from autobias.equations.reading import Reading, check_enough, check_finite, read_equations
-from autobias.equations.whitening import check_independent
+from autobias.estimation.unsolvable import check_finite, check_independent, check_root
 from autobias.inference.targets import Target, selection
+from autobias.likelihood.equations import RowEquations, check_enough, read_equations
 from autobias.likelihood.model import Model
+from autobias.likelihood.unknowns import Unknowns, read_unknowns
+from autobias.results.estimates import as_status, concrete
+from autobias.results.hypothesis import HypothesisTest
 
 _TROUBLE = {
     Status.OUTSIDE: (
@@ -36,11 +36,11 @@ def test(
     data: Any,
     *,
     method: str = "chi2",
-    correction: str | Correction | None = None,
+    correction: str | HullCorrection | None = None,
     weights: Any = None,
     replicates: int = 999,
     key: Any = 0,
-) -> Test:
+) -> HypothesisTest:
     """Test that every equation has mean zero at `theta`.
 
     The equations need not be smooth. To profile out parameters, use `fit(...).test(...)`.
@@ -60,24 +60,24 @@ def test(
         key: Their random key.
     """
     calibration, correction = read_calibration(method, replicates, key), as_correction(correction)
-    reading = read_equations(equations, theta, data, weights, "theta")
-    system, flat = reading.equations, reading.theta
+    unknowns = read_unknowns(theta, "theta", equations)
+    system, flat = read_equations(equations, unknowns.layout, data, weights), unknowns.start
     check_enough(system)
-    if isinstance(correction, Extended):
+    if correction._expands:
         if system.size != len(flat):
             raise AutobiasError(
                 "The extended likelihood expands about the estimate, so el.test needs as many "
                 "equations as parameters. With more, use el.fit(...).test(...)."
             )
-        null = Target(selection(reading.layout, slice(None)).matrix, flat)
-        return _fitted(reading, correction)._test(null, calibration)
+        null = Target(selection(unknowns.layout, slice(None)).matrix, flat)
+        return _fitted(system, unknowns, correction)._test(null, calibration)
     ratio = profile.Ratio(system, correction)
     found = profile.at_point(ratio, flat)
     if not is_traced(found) and found.status in (Status.NOT_FINITE, Status.UNIDENTIFIED):
         check_finite(system, flat, "theta")
-        check_independent(system(flat), system.counts, "at theta")
+        check_independent(system, flat, "at theta")
     reference = calibration.reference(ratio, flat, system.size, redraw_point, (ratio, flat))
-    return judge(found, reference, calibration.method, f"{correction._label} ratio test")
+    return reference.judge(found, f"{correction._label} ratio test")
 
 
 def fit(
@@ -85,7 +85,7 @@ def fit(
     data: Any,
     *,
     init: Any,
-    correction: str | Correction | None = None,
+    correction: str | HullCorrection | None = None,
     weights: Any = None,
     constraints: Any = None,
 ) -> Fit:
@@ -106,23 +106,19 @@ def fit(
         AutobiasError: For bad input, and for equations that are collinear, jump, or do not
             identify the parameters. A fit that does not converge is returned with a warning.
     """
-    reading = read_equations(equations, init, data, weights, "init", constraints)
-    return _fitted(reading, as_correction(correction))
+    unknowns = read_unknowns(init, "init", equations, constraints)
+    system = read_equations(equations, unknowns.layout, data, weights)
+    return _fitted(system, unknowns, as_correction(correction))
 
 
-def _fitted(reading: Reading, correction: Correction) -> Fit:
-    equations, start, layout, box = reading
-    check_enough(equations)
-    if equations.size < layout.size:
-        raise AutobiasError(
-            f"{equations.size} equation(s) cannot determine {layout.size} parameters. Add "
-            "equations, or take known parameters out of init."
-        )
+def _fitted(equations: RowEquations, unknowns: Unknowns, correction: HullCorrection) -> Fit:
+    layout, start, box = unknowns[:3]
+    check_enough(equations, layout.size, "take known parameters out of init")
     ratio = profile.Ratio(equations, correction)
     top = concrete(profile.estimate(ratio, start, box))
     status, notes = as_status(top.status), []
-    if isinstance(status, Status) and status != Status.CONVERGED:
-        check_root(reading, top.theta, status)
+    if not is_traced(status) and status != Status.CONVERGED:
+        check_root(equations, unknowns, top.theta, status)
         notes.append(_TROUBLE.get(status, _TROUBLE[Status.NOT_CONVERGED]))
         warn(notes[0])
     surface, everything = profile.surface_of(ratio, top, box), selection(layout, slice(None))

@@ -1,25 +1,29 @@
-"""The distributions against which a ratio statistic is judged."""
+"""The distributions against which a ratio statistic is judged, and the test that results."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 from scipy import special
 
-from autobias.core.arrays import is_traced
-from autobias.core.errors import AutobiasError, check_count, check_level, warn
+from autobias.batch.counts import check_losses, check_whole, draw_counts
+from autobias.batch.replicates import over_replicates
+from autobias.core.arrays import is_traced, namespace
+from autobias.core.errors import AutobiasError, check_count, check_level
+from autobias.core.shapes import Array, ByRow, Key, Scalar, Theta, Tree
 from autobias.core.status import Status
 from autobias.el import profile
-from autobias.el.corrections import Correction
-from autobias.equations.estimates import chi_square_pvalue
-from autobias.equations.paths import Surface
-from autobias.equations.reading import Equations
-from autobias.equations.resampling import check_whole, draw_counts, over_keys, too_many_lost
-from autobias.equations.whitening import centred, whiten
+from autobias.el.corrections import HullCorrection
+from autobias.el.dual import LogRatio
 from autobias.inference.intervals import check_choice
+from autobias.inference.surfaces import Surface
 from autobias.inference.targets import Target
+from autobias.likelihood.equations import RowEquations
+from autobias.numerics.whitening import centred, whiten
+from autobias.results.estimates import as_status, concrete
+from autobias.results.hypothesis import HypothesisTest, chi_square_pvalue
 from autobias.tracing.compiling import compiled
 
 LABELS = {
@@ -29,39 +33,43 @@ LABELS = {
     "bootstrap_bartlett": "χ² with a Bartlett factor from the bootstrap",
     "bootstrap": "the bootstrap",
 }
+Draws: TypeAlias = Float[Array, " samples"]
+# Keeps a rank that is a whole number from being rounded up to the next.
+_ROUNDING = 1e-9
 
 
 class Reference(NamedTuple):
     """`factor` · χ², or else a scaled F on `n` observations, or bootstrap `draws`."""
 
+    method: str
     df: int
-    factor: Any = 1.0
-    n: Any = None
-    draws: Any = None
+    factor: Scalar = 1.0
+    n: Scalar | None = None
+    draws: Draws | None = None
     notes: tuple[str, ...] = ()
 
-    def pvalue(self, statistic: Any) -> Any:
-        df, n, traced = self.df, self.n, is_traced((statistic, self[1:4]))
-        numpy = jnp if traced else np
+    def pvalue(self, statistic: Scalar) -> Scalar:
+        df, n, traced = self.df, self.n, is_traced((statistic, self.factor, self.n, self.draws))
         if self.draws is not None:
             share = (1 + (self.draws >= statistic).sum()) / (1 + (self.draws >= 0).sum())
-            return numpy.where(numpy.isnan(statistic), np.nan, share)[()]
+            xp = jnp if traced else np
+            return xp.where(xp.isnan(statistic), np.nan, share)[()]
         if n is not None:
             betainc = jax.scipy.special.betainc if traced else special.betainc
             return betainc((n - df) / 2, df / 2, (n - 1) / (n - 1 + statistic))
         return chi_square_pvalue(statistic / self.factor, df)
 
-    def threshold(self, level: float) -> Any:
+    def threshold(self, level: float) -> Scalar:
         df, n, level = self.df, self.n, check_level(level)
         if self.draws is not None:
-            if level * (len(self.draws) + 1) > len(self.draws) + 1e-9:
+            if level * (len(self.draws) + 1) > len(self.draws) + _ROUNDING:
                 raise AutobiasError(
                     f"{len(self.draws)} replicates are too few for the level {level}. Use at "
                     f"least {round(10 / (1 - level)) - 1:,}."
                 )
-            numpy = jnp if is_traced(self.draws) else np
-            rank = numpy.ceil(level * (1 + (self.draws >= 0).sum()) - 1e-9).astype(int)
-            return numpy.sort(self.draws)[rank - 1]
+            xp = namespace(self.draws)
+            rank = xp.ceil(level * (1 + (self.draws >= 0).sum()) - _ROUNDING).astype(int)
+            return xp.sort(self.draws)[rank - 1]
         if is_traced(n):
             raise AutobiasError(
                 "An F interval needs to know the sum of the weights, which is traced here. Use "
@@ -71,9 +79,32 @@ class Reference(NamedTuple):
             return df * (n - 1) / (n - df) * special.fdtri(df, n - df, level)
         return self.factor * special.chdtri(df, 1 - level)
 
+    def judge(self, found: LogRatio, title: str) -> HypothesisTest:
+        """Refer a statistic to this distribution."""
+        (statistic, weights, status), factor = concrete(found), concrete(self.factor)
+        status, notes = as_status(status), [f"Calibrated by {LABELS[self.method]}.", *self.notes]
+        if "bartlett" in self.method and not is_traced(factor):
+            notes.append(f"The statistic is divided by {factor:.4f} for the p-value.")
+        if not is_traced(status) and status == Status.OUTSIDE:
+            notes.append(
+                "No reweighting of the data satisfies the hypothesis: it lies outside the convex "
+                "hull or the parameter space. A correction= gives a finite statistic beyond the "
+                "hull."
+            )
+        elif not is_traced(status) and status != Status.CONVERGED:
+            raise AutobiasError(
+                f"The ratio under the hypothesis could not be found ({status}). Check that the "
+                "equations are defined there, state any bounds in constraints=, and try another "
+                "init in case the estimate is only a local maximum."
+            )
+        pvalue = self.pvalue(statistic)
+        return HypothesisTest(
+            statistic, self.df, pvalue, title, tuple(notes), weights, factor, status
+        )
+
 
 @compiled
-def bartlett_factor(equations: Equations, theta: Array) -> Array:
+def bartlett_factor(equations: RowEquations, theta: Theta) -> Scalar:
     """1 + a/n, with a from the third and fourth moments (DiCiccio, Hall and Romano, 1991)."""
     shares = equations.counts / equations.n
     z = whiten(centred(equations(theta), shares)[0], shares).rows
@@ -82,19 +113,14 @@ def bartlett_factor(equations: Equations, theta: Array) -> Array:
     return 1 + (fourth / 2 - jnp.sum(third**2) / 3) / (equations.size * equations.n)
 
 
-def _counts(equations: Equations, raw: Array, probabilities: Any = None) -> Array:
-    key = jax.random.wrap_key_data(raw)
-    return draw_counts(key, equations.length, equations.weights, probabilities)
-
-
-def redraw_point(shared: tuple[profile.Ratio, Array], raw: Array) -> Array:
+def redraw_point(shared: tuple[profile.Ratio, Theta], key: Key) -> Scalar:
     """One resampled statistic at θ. Centring makes the hypothesis true of the sample."""
     ratio, theta = shared
     values = centred(ratio.equations(theta), ratio.equations.counts)[0]
-    return profile.at_values(ratio.correction, values, _counts(ratio.equations, raw)).value
+    return profile.at_values(ratio.correction, values, draw_counts(ratio.equations, key)).value
 
 
-def redraw_profile(shared: tuple[Surface, Array, Target | None], raw: Array) -> Array:
+def redraw_profile(shared: tuple[Surface, ByRow, Target | None], key: Key) -> Scalar:
     """One resampled statistic for a target at its estimate, or with None for over-identification.
 
     Rows are drawn with their fitted probabilities, under which all the equations hold.
@@ -102,7 +128,7 @@ def redraw_profile(shared: tuple[Surface, Array, Target | None], raw: Array) -> 
     surface, probabilities, target = shared
     equations, correction = surface.objective.equations, surface.objective.correction
     tilted = probabilities if equations.size > len(surface.theta) else None
-    ratio = profile.Ratio(equations.with_counts(_counts(equations, raw, tilted)), correction)
+    ratio = profile.Ratio(equations.with_counts(draw_counts(equations, key, tilted)), correction)
     top = profile.estimate(ratio, surface.theta, surface.box)
     if target is None:
         return top.value
@@ -111,27 +137,21 @@ def redraw_profile(shared: tuple[Surface, Array, Target | None], raw: Array) -> 
     return jnp.where(top.status == Status.CONVERGED, found.value, jnp.nan)
 
 
-def _from_draws(method: str, df: int, draws: Any) -> Reference:
-    numpy, notes = jnp if is_traced(draws) else np, []
-    kept = numpy.isfinite(draws) if method == "bootstrap_bartlett" else ~numpy.isnan(draws)
-    if numpy is np:
+def _from_draws(method: str, df: int, draws: Draws) -> Reference:
+    xp, notes = namespace(draws), []
+    kept = xp.isfinite(draws) if method == "bootstrap_bartlett" else ~xp.isnan(draws)
+    if xp is np:
         notes = [f"{len(draws):,} bootstrap samples."]
         if outside := np.isinf(draws).sum():
             treated = "count as infinite" if method == "bootstrap" else "are left out of the factor"
             notes.append(f"{outside:,} put the estimate outside their hull, and {treated}.")
         if failed := np.isnan(draws).sum():
             notes.append(f"{failed:,} could not be fitted, and are left out.")
-        if kept.sum() < len(draws) / 2:
-            raise AutobiasError(f"{' '.join(notes)} Too few remain: use another method.")
-        if not kept.all():
-            warn(" ".join(notes))
-    usable = numpy.where(
-        (kept.sum() < len(draws) / 2) | too_many_lost(numpy.isnan(draws)), np.nan, 1
-    )
+    usable = check_losses(kept, xp.isnan(draws), notes, "use another method")
     if method == "bootstrap":
-        return Reference(df, draws=draws * usable, notes=tuple(notes))
-    factor = usable * numpy.where(kept, draws, 0).sum() / (df * kept.sum())
-    return Reference(df, factor, notes=tuple(notes))
+        return Reference(method, df, draws=draws * usable, notes=tuple(notes))
+    factor = usable * xp.where(kept, draws, 0).sum() / (df * kept.sum())
+    return Reference(method, df, factor, notes=tuple(notes))
 
 
 class Calibration(NamedTuple):
@@ -142,22 +162,22 @@ class Calibration(NamedTuple):
     key: Any
 
     def reference(
-        self, ratio: profile.Ratio, theta: Any, df: int, redraw: Any, shared: Any
+        self, ratio: profile.Ratio, theta: Theta, df: int, redraw: Any, shared: Tree
     ) -> Reference:
         """For a statistic on `df` degrees of freedom, which `redraw(shared, key)` resamples."""
         equations = ratio.equations
         if self.method in ("chi2", "f"):
-            return Reference(df, n=equations.n if self.method == "f" else None)
+            return Reference(self.method, df, n=equations.n if self.method == "f" else None)
         if self.method == "bartlett":
-            if df != equations.size or type(ratio.correction) is not Correction:
+            if df != equations.size or ratio.correction != HullCorrection():
                 raise AutobiasError(
                     "The Bartlett factor from moments holds for plain empirical likelihood with "
                     'no parameter profiled out. Use method="bootstrap_bartlett" here.'
                 )
-            return Reference(df, bartlett_factor(equations, theta))
+            return Reference(self.method, df, bartlett_factor(equations, theta))
         check_whole(equations.weights)
         numbers = equations.length * equations.size * len(theta)
-        draws = over_keys(redraw, shared, self.key, self.replicates, numbers)
+        draws = over_replicates(redraw, shared, self.key, self.replicates, numbers)
         return _from_draws(self.method, df, draws)
 
 

@@ -1,35 +1,38 @@
 """The concave dual problem behind every empirical likelihood ratio."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from autobias.core.arrays import all_finite, by_precision
-from autobias.core.status import Status, first_status
-from autobias.equations.descent import RUNNING
-from autobias.equations.whitening import whiten
+from autobias.core.shapes import ByRow, Count, Matrix, Scalar, Vector
+from autobias.core.status import RUNNING, Status, first_status
+from autobias.inference.surfaces import with_status
+from autobias.numerics.driver import drive
 from autobias.numerics.linalg import inner, invert, times
+from autobias.numerics.whitening import RowVectors, whiten
 
 _MOST_STEPS = 1000
+# A step points away from the hull only if it makes some 1 + rows λ grow by this fraction.
+_ESCAPING = 0.5
 
 
 class Dual(NamedTuple):
     """−2 log R is the maximum over λ of 2 Σ counts · log(1 + rows λ) + 2 linear·λ − λᵀ ridge λ."""
 
-    rows: Array
-    counts: Any
-    linear: Any = None
-    ridge: Any = None
+    rows: RowVectors
+    counts: ByRow
+    linear: Vector = None
+    ridge: Matrix | None = None
 
-    def value(self, multiplier: Array) -> Array:
+    def value(self, multiplier: Vector) -> Scalar:
         total = 2 * inner(self.counts, jnp.log1p(times(self.rows, multiplier)))
         if self.ridge is None:
             return total
         return total + inner(multiplier, 2 * self.linear - times(self.ridge, multiplier))
 
-    def transformed(self, transform: Array) -> "Dual":
+    def transformed(self, transform: Matrix) -> "Dual":
         """The same problem in μ, where λ = transform μ."""
         rows = jnp.where(self.counts[:, None] > 0, self.rows @ transform, 0)
         if self.ridge is None:
@@ -38,20 +41,21 @@ class Dual(NamedTuple):
             rows, self.counts, self.linear @ transform, transform.T @ self.ridge @ transform
         )
 
-    def probabilities(self, multiplier: Array) -> Array:
+    def probabilities(self, multiplier: Vector) -> ByRow:
         return self.counts / (self.counts.sum() * (1 + times(self.rows, multiplier)))
 
 
-class Solution(NamedTuple):
+class DualMaximum(NamedTuple):
     """The maximum in whitened coordinates. `inverse` inverts half the negative Hessian there."""
 
-    transform: Array
-    multiplier: Array
-    inverse: Array
-    status: Array
+    transform: Matrix
+    multiplier: Vector
+    inverse: Matrix
+    status: Count
+    steps: Count = 0
 
 
-def maximise(dual: Dual) -> Solution:
+def maximise(dual: Dual) -> DualMaximum:
     """Newton's method with a step that provably stays feasible and ascends.
 
     If a full step would shrink some 1 + rows λ by the fraction ρ at most, the curvature a share t
@@ -63,8 +67,8 @@ def maximise(dual: Dual) -> Solution:
     white = whiten(dual.rows, dual.counts)
     rows, counts, linear, ridge = dual.transformed(white.transform)
 
-    def iterate(state: Any) -> Any:
-        multiplier, _, _, count = state
+    def iterate(last: DualMaximum, _: None) -> DualMaximum:
+        multiplier = last.multiplier
         scaled = rows / (1 + times(rows, multiplier))[:, None]
         weighted = counts[:, None] * scaled
         gradient = weighted.sum(axis=0)
@@ -76,14 +80,15 @@ def maximise(dual: Dual) -> Solution:
         change = times(scaled, step)
         shrink, growth = jnp.maximum(-change.min(), 0), change.max()
         # On a face of the hull the step never quite clears it, but the curvature degenerates.
-        separated = (shrink <= by_precision(1e-13, 1e-6) * growth) & (growth > 0.5)
+        separated = (shrink <= by_precision(1e-13, 1e-6) * growth) & (growth > _ESCAPING)
         status = first_status(
             (inverse.definite & (shrink + growth < by_precision(1e-7, 1e-3)), Status.CONVERGED),
             ((separated | ~inverse.definite) & (ridge is None), Status.OUTSIDE),
-            (~inverse.definite | (count >= _MOST_STEPS), Status.NOT_CONVERGED),
+            (~inverse.definite | (last.steps >= _MOST_STEPS), Status.NOT_CONVERGED),
             otherwise=RUNNING,
         )
-        return multiplier + step / (1 + shrink), inverse.matrix, status, count + 1
+        multiplier += step / (1 + shrink)
+        return DualMaximum(last.transform, multiplier, inverse.matrix, status, last.steps + 1)
 
     size = rows.shape[1]
     status = first_status(
@@ -91,24 +96,29 @@ def maximise(dual: Dual) -> Solution:
         (white.redundant.any(), Status.UNIDENTIFIED),
         otherwise=RUNNING,
     )
-    start = jnp.zeros(size), jnp.eye(size), status, jnp.int32(0)
-    multiplier, inverse, status, _ = jax.lax.while_loop(lambda s: s[2] == RUNNING, iterate, start)
-    multiplier = jnp.where(status == Status.CONVERGED, multiplier, 0)
-    return Solution(white.transform, multiplier, inverse, status)
+    end = drive(iterate, DualMaximum(white.transform, jnp.zeros(size), jnp.eye(size), status))
+    return end._replace(multiplier=jnp.where(end.status == Status.CONVERGED, end.multiplier, 0))
 
 
-def with_status(statistic: Array, status: Array) -> Array:
-    """The statistic where it was found, infinity outside the hull, and NaN otherwise."""
-    otherwise = jnp.where(status == Status.OUTSIDE, jnp.inf, jnp.nan)
-    return jnp.where(status == Status.CONVERGED, jnp.maximum(statistic, 0), otherwise)
+class LogRatio(NamedTuple):
+    """−2 log R, and the probabilities of the rows; they are NaN unless it was found."""
+
+    value: Scalar
+    probabilities: ByRow
+    status: Count
+
+    def ending(self, status: Count) -> "LogRatio":
+        """The same with this status, and with only what the status lets stand."""
+        probabilities = jnp.where(status == Status.CONVERGED, self.probabilities, jnp.nan)
+        return LogRatio(with_status(self.value, status), probabilities, status)
 
 
-def ratio(dual: Dual) -> tuple[Array, Array, Array]:
-    """−2 log R, the probabilities and the status."""
+def ratio(dual: Dual, rows: int) -> LogRatio:
+    """The ratio, with the probabilities of the first `rows`, as the others are not observed."""
     found = maximise(dual)
     white = dual.transformed(found.transform)
     # A Newton step that changes nothing gives the multiplier its implicit derivative.
     slope = jax.grad(white.value)(found.multiplier)
     multiplier = found.multiplier + times(found.inverse, slope - jax.lax.stop_gradient(slope)) / 2
-    probabilities = jnp.where(found.status == 0, white.probabilities(multiplier), jnp.nan)
-    return with_status(white.value(multiplier), found.status), probabilities, found.status
+    probabilities = white.probabilities(multiplier)[:rows]
+    return LogRatio(white.value(multiplier), probabilities, found.status).ending(found.status)

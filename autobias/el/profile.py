@@ -1,43 +1,45 @@
 """The ratio as a function of the parameters: its maximum, and its profiles."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from autobias.core.arrays import select
+from autobias.core.shapes import ByRow, Count, Matrix, Scalar, Theta, Tree, Vector
 from autobias.core.status import Status, first_status
 from autobias.el import dual
-from autobias.el.corrections import Correction, Extended
-from autobias.equations import moments
-from autobias.equations.descent import Point, minimise
-from autobias.equations.paths import Surface, reach
-from autobias.equations.reading import Equations
-from autobias.equations.smoothness import flag_jumps
-from autobias.equations.whitening import whiten
+from autobias.el.corrections import HullCorrection
+from autobias.el.dual import LogRatio
+from autobias.estimation.descent import Quadratic, minimise
+from autobias.estimation.jumps import flag_jumps
+from autobias.estimation.method_of_moments import solve_moments
+from autobias.inference.surfaces import Surface, reach, with_status
 from autobias.inference.targets import Target
 from autobias.likelihood.constraints import Box
+from autobias.likelihood.equations import RowEquations
+from autobias.numerics.whitening import RowVectors, whiten
 from autobias.tracing.compiling import compiled
 
 
 class Ratio(eqx.Module):
     """−2 log R(θ), with the probabilities as its extra."""
 
-    equations: Equations
-    correction: Correction
+    equations: RowEquations
+    correction: HullCorrection
 
-    def dual(self, theta: Array) -> dual.Dual:
+    def dual(self, theta: Theta) -> dual.Dual:
         return self.correction._dual(self.equations(theta), self.equations.counts)
 
-    def __call__(self, theta: Array) -> Point:
+    def __call__(self, theta: Theta) -> Quadratic:
         problem = self.dual(theta)
         found = dual.maximise(problem)
 
-        def saddle(theta: Array, multiplier: Array) -> Array:
+        def saddle(theta: Theta, multiplier: Vector) -> Scalar:
             return self.dual(theta).transformed(found.transform).value(multiplier)
 
-        def slopes(theta: Array) -> tuple[Any, Any]:
+        def slopes(theta: Theta) -> Tree:
             value, both = jax.value_and_grad(saddle, (0, 1))(theta, found.multiplier)
             return both, (value, both[0])
 
@@ -45,63 +47,49 @@ class Ratio(eqx.Module):
         (direct, mixed), (value, gradient) = jax.jacfwd(slopes, has_aux=True)(theta)
         hessian = direct + mixed.T @ found.inverse @ mixed / 2
         probabilities = problem.transformed(found.transform).probabilities(found.multiplier)
-        value = dual.with_status(value, found.status)
-        return Point(value, gradient, hessian, probabilities[: self.equations.length])
+        value = with_status(value, found.status)
+        return Quadratic(value, gradient, hessian, probabilities[: self.equations.length])
 
 
 class Maximum(NamedTuple):
     """The maximum empirical likelihood estimate; `value` is −2 log R there."""
 
-    theta: Array
-    value: Array
-    cov: Array
-    probabilities: Array
-    status: Array
-
-
-class Statistic(NamedTuple):
-    """A test's statistic, and the probabilities under its hypothesis."""
-
-    value: Any
-    probabilities: Any
-    status: Any
+    theta: Theta
+    value: Scalar
+    cov: Matrix
+    probabilities: ByRow
+    status: Count
 
 
 @compiled
-def at_values(correction: Correction, values: Array, counts: Any) -> Statistic:
+def at_values(correction: HullCorrection, values: RowVectors, counts: ByRow) -> LogRatio:
     """The ratio for the hypothesis that rows with these values have mean zero."""
-    value, probabilities, status = dual.ratio(correction._dual(values, counts))
-    return Statistic(value, probabilities[: len(values)], status)
+    return dual.ratio(correction._dual(values, counts), len(values))
 
 
 @compiled
-def at_point(ratio: Ratio, theta: Array) -> Statistic:
+def at_point(ratio: Ratio, theta: Theta) -> LogRatio:
     """The ratio with every parameter given. It takes no derivative of the equations."""
     return at_values(ratio.correction, ratio.equations(theta), ratio.equations.counts)
 
 
-def _covariance(equations: Equations, theta: Array) -> Array:
+def _covariance(equations: RowEquations, theta: Theta) -> Matrix:
     transform = whiten(equations(theta), equations.counts).transform
     root = whiten(transform.T @ jax.jacfwd(equations.total)(theta), jnp.ones(equations.size))
     return root.transform @ root.transform.T
 
 
 @compiled
-def estimate(ratio: Ratio, start: Array, box: Box | None) -> Maximum:
+def estimate(ratio: Ratio, start: Theta, box: Box | None) -> Maximum:
     """Set out from the method of moments, which needs no start inside the hull."""
     equations = ratio.equations
-    theta, cov, status = moments.solve(equations, moments.climb(equations, start, box), box)
+    theta, cov, status, _ = solve_moments(equations, start, box)
     value, probabilities = jnp.zeros(()), equations.counts / equations.n
-    solved = status == Status.CONVERGED
     if equations.size > len(start):
-        found = minimise(ratio, theta, box)
-        theta = jnp.where(solved, found.theta, theta)
-        value, probabilities = found.point.value, found.point.extra
-        outside = found.status == Status.NOT_FINITE
-        status = jnp.where(
-            solved, first_status((outside, Status.OUTSIDE), otherwise=found.status), status
-        )
-        value = dual.with_status(value, status)
+        top, point, ending = minimise(ratio, theta, box)
+        ending = first_status((ending == Status.NOT_FINITE, Status.OUTSIDE), otherwise=ending)
+        theta, status = select(status == Status.CONVERGED, (top, ending), (theta, status))
+        value, probabilities = with_status(point.value, status), point.extra
         cov = _covariance(equations, theta)
     status = flag_jumps(equations, theta, cov, status)
     failed = jnp.where(status == Status.CONVERGED, 0, jnp.nan)
@@ -117,25 +105,24 @@ def fixes_everything(ratio: Ratio, null: Target) -> bool:
     """Whether the hypothesis is one value of θ, at which the ratio itself is the statistic."""
     size = ratio.equations.size
     is_plain_point = null.function is None and null.matrix.shape == (size, size)
-    return is_plain_point and not isinstance(ratio.correction, Extended)
+    return is_plain_point and not ratio.correction._expands
 
 
-def profiled(surface: Surface, null: Target) -> Statistic:
+def profiled(surface: Surface, null: Target) -> LogRatio:
     """The statistic for null(θ) = 0, with the other parameters profiled out."""
     ratio = surface.objective
     if fixes_everything(ratio, null):
         return _at_solution(ratio, null, surface.box)
     end = reach(surface, null, ratio.correction._expansion(ratio.equations.n))
     probabilities = jnp.where(end.status == Status.CONVERGED, end.extra, jnp.nan)
-    return Statistic(end.statistic, probabilities, end.status)
+    return LogRatio(end.statistic, probabilities, end.status)
 
 
 @compiled
-def _at_solution(ratio: Ratio, null: Target, box: Box | None) -> Statistic:
+def _at_solution(ratio: Ratio, null: Target, box: Box | None) -> LogRatio:
     theta = jnp.linalg.solve(null.matrix, null.shift)
     found = at_point(ratio, theta)
     if box is None:
         return found
-    status = first_status((~box.holds(theta).all(), Status.OUTSIDE), otherwise=found.status)
-    probabilities = jnp.where(status == Status.CONVERGED, found.probabilities, jnp.nan)
-    return Statistic(dual.with_status(found.value, status), probabilities, status)
+    outside = ~box.holds(theta).all()
+    return found.ending(first_status((outside, Status.OUTSIDE), otherwise=found.status))

@@ -7,23 +7,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from autobias.core.arrays import is_traced
+from autobias.core.arrays import STATIC, is_traced, node
 from autobias.core.errors import AutobiasError, warn
+from autobias.core.shapes import ByRow, Limits, Responses, Scalar, Theta
 from autobias.core.status import Status, first_status
 from autobias.el.calibration import LABELS, Reference
-from autobias.el.hypothesis import Test, judge
-from autobias.el.profile import Statistic
+from autobias.el.dual import LogRatio
 from autobias.el.ready_made import one_variable
-from autobias.equations.estimates import STATIC, Estimates, as_status, concrete, read_null, result
 from autobias.inference.intervals import check_choice
 from autobias.likelihood.parameters import flatten
+from autobias.results.estimates import FrozenEstimates, concrete
+from autobias.results.hypothesis import HypothesisTest, read_null
 from autobias.results.summary import Summary
 from autobias.tracing.compiling import compiled
 
 
-def _ratio(below: Array, up_to: Array, n: Array, probability: Any) -> tuple[Array, Array]:
+def _ratio(below: Scalar, up_to: Scalar, n: Scalar, probability: float) -> tuple[Scalar, Scalar]:
     """The statistic, and how many observations count as lower, given those < and ≤ a value.
 
     A value is a quantile if P(Y < value) ≤ probability ≤ P(Y ≤ value), so observations tied
@@ -36,7 +36,7 @@ def _ratio(below: Array, up_to: Array, n: Array, probability: Any) -> tuple[Arra
 
 
 @compiled
-def _at(y: Array, counts: Array, probability: Any, value: Any) -> Statistic:
+def _at(y: Responses, counts: ByRow, probability: float, value: Scalar) -> LogRatio:
     below, tied, above = (jnp.sum(counts * side) for side in (y < value, y == value, y > value))
     statistic, lower = _ratio(below, below + tied, below + tied + above, probability)
     is_low = (y < value) | (y == value) & (lower > below) & (lower >= below + tied)
@@ -48,11 +48,13 @@ def _at(y: Array, counts: Array, probability: Any, value: Any) -> Statistic:
     )
     outside = jnp.isinf(statistic)
     status = first_status((outside, Status.OUTSIDE), otherwise=Status.CONVERGED)
-    return Statistic(statistic, jnp.where(outside, jnp.nan, counts * each), status)
+    return LogRatio(statistic, jnp.where(outside, jnp.nan, counts * each), status)
 
 
 @compiled
-def _survey(y: Array, counts: Array, probability: Any, threshold: Any) -> tuple[Array, Array]:
+def _survey(
+    y: Responses, counts: ByRow, probability: float, threshold: Scalar
+) -> tuple[Theta, Limits]:
     """The estimate, and the extreme observations whose statistic is within the threshold."""
     y, counts = jax.lax.sort_key_val(y, counts)
     running = jnp.append(0, jnp.cumsum(counts))
@@ -64,30 +66,30 @@ def _survey(y: Array, counts: Array, probability: Any, threshold: Any) -> tuple[
     return y[jnp.argmax(reached)][None], limits[None]
 
 
-@result
-class QuantileFit(Estimates):
+@node
+class QuantileFit(FrozenEstimates):
     """The result of `el.quantile`. It has no standard error, as no density is estimated."""
 
-    _y: Any
-    _weights: Any
+    _y: Responses
+    _weights: ByRow | None
     probability: float = field(metadata=STATIC)
 
     @property
-    def n(self) -> Any:
+    def n(self) -> Scalar:
         """The number of observations, counting frequencies."""
         return self._y.shape[-1] if self._weights is None else self._weights.sum(axis=-1)
 
     @property
-    def _sample(self) -> tuple[Any, Any, float]:
+    def _sample(self) -> tuple[Responses, ByRow, float]:
         self._require_usable()
         counts = np.ones(len(self._y)) if self._weights is None else self._weights
         return self._y, counts, self.probability
 
     def _reference(self, method: str) -> Reference:
         is_f = check_choice("method for a quantile", method, ("chi2", "f")) == "f"
-        return Reference(1, n=self.n if is_f else None)
+        return Reference(method, 1, n=self.n if is_f else None)
 
-    def confint(self, level: float = 0.95, method: str = "chi2") -> Any:
+    def confint(self, level: float = 0.95, method: str = "chi2") -> Limits:
         """A closed interval between two observations, calibrated by "chi2" or "f"."""
         threshold = self._reference(method).threshold(level)
         limits = concrete(_survey(*self._sample, threshold)[1])
@@ -101,13 +103,13 @@ class QuantileFit(Estimates):
             )
         return limits
 
-    def test(self, hypothesis: Any, method: str = "chi2") -> Test:
+    def test(self, hypothesis: Any, method: str = "chi2") -> HypothesisTest:
         """Test a value of the quantile, given as a number or as `{"quantile": value}`."""
         null = read_null(hypothesis, self._layout)
         if null.function is not None or null.matrix.shape != (1, 1):
             raise AutobiasError("Give the quantile's value under the hypothesis, as a number.")
         found = _at(*self._sample, null.shift[0])
-        return judge(found, self._reference(method), method, "Empirical likelihood ratio test")
+        return self._reference(method).judge(found, "Empirical likelihood ratio test")
 
     def summary(self, level: float = 0.95, method: str = "chi2") -> Summary:
         """The estimate and its interval."""
@@ -137,4 +139,4 @@ def quantile(y: Any, probability: float = 0.5, *, weights: Any = None) -> Quanti
     counts = np.ones(len(y)) if weights is None else weights
     coef = concrete(_survey(y, counts, float(probability), np.float64(0))[0])
     layout, cov = flatten({"quantile": 0.0}, "quantile")[1], np.full((1, 1), np.nan)
-    return QuantileFit(coef, cov, as_status(0), layout, (), y, weights, float(probability))
+    return QuantileFit(coef, cov, Status.CONVERGED, layout, (), y, weights, float(probability))

@@ -11,10 +11,10 @@ import numpy as np
 
 from autobias.core.arrays import is_traced
 from autobias.core.errors import AutobiasError, rows_where
+from autobias.core.shapes import ByRow, Responses
 from autobias.el.api import fit
 from autobias.el.fits import Fit
 from autobias.inference.intervals import check_choice
-from autobias.inference.targets import selection
 from autobias.likelihood.data import as_numbers, read_data
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import flatten
@@ -28,7 +28,7 @@ _FAMILIES: dict[str, tuple[Callable[..., Any], float, float]] = {
 }
 
 
-def one_variable(y: Any, weights: Any = None) -> tuple[Any, Any]:
+def one_variable(y: Any, weights: Any = None) -> tuple[Responses, ByRow | None]:
     """A checked vector of observations, and its frequencies."""
     data = read_data(y, None, weights, joint=False)
     if np.ndim(data.y) != 1:
@@ -37,12 +37,12 @@ def one_variable(y: Any, weights: Any = None) -> tuple[Any, Any]:
 
 
 def _only(whole: Fit, name: str) -> Fit:
-    chosen = selection(whole._layout, whole._layout.positions(name))
+    chosen = whole._picking(whole._layout.positions(name))
     return whole._showing(chosen, flatten({name: 0.0}, name)[1])
 
 
-def _labelled(whole: Fit, table: Any, prefix: str = "{}") -> Fit:
-    labels = [prefix.format(label) for label in getattr(table, "columns", ())]
+def _labelled(whole: Fit, table: Any) -> Fit:
+    labels = [str(label) for label in getattr(table, "columns", ())]
     if len(labels) != len(whole.names):
         return whole
     return replace(whole, _layout=replace(whole._layout, names=tuple(labels)))

@@ -1,28 +1,21 @@
 """`indirect.fit`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
-from autobias.core.arrays import is_traced
-from autobias.core.errors import AutobiasError, ExpectationError, check_count
-from autobias.core.status import Status, first_status
-from autobias.equations.estimates import concrete
+from autobias.core.errors import AutobiasError, check_count
+from autobias.core.shapes import Theta
+from autobias.indirect.attempts import match_exactly
 from autobias.indirect.bridges import Bridge, read_stated
-from autobias.indirect.expected import Averaged, ByRule, Expected, read_expected
-from autobias.indirect.finishing import check_count_of_statistics, finish, read_free
+from autobias.indirect.expected import Expected, read_expected
+from autobias.indirect.finishing import check_count_of_statistics, finish
 from autobias.indirect.fits import Description, Fit
-from autobias.indirect.matching import Distance, Match, Problem, match, nearby
+from autobias.indirect.matching import Distance, Matching, embedding
 from autobias.indirect.simulated import read_simulator
 from autobias.indirect.statistics import read_statistic
-from autobias.indirect.variances import LABELS, observe, row_count, source_of
+from autobias.indirect.variances import LABELS, observe, source_of
 from autobias.likelihood.model import Model
-from autobias.tracing.compiling import compiled
-
-INEXACT = (
-    "The expectation of the naive estimating function could not be made exact. It may have a step "
-    "in y or no finite mean, or the true model may be far from the data. Give simulate= instead."
-)
+from autobias.likelihood.unknowns import read_unknowns
 
 
 def choose_bridge(bridge: Any, simulate: Any) -> Any:
@@ -33,53 +26,6 @@ def choose_bridge(bridge: Any, simulate: Any) -> Any:
             "data at each theta; one and not both."
         )
     return Expected(bridge) if isinstance(bridge, Model) else bridge
-
-
-@compiled
-def is_exact(bridge: Averaged, theta: Any, s: Any, transform: Any) -> Any:
-    """Whether a bridge's rule can be trusted at `theta`."""
-    return bridge.is_exact(theta, s, transform)
-
-
-def _search(problem: Problem, start: Any) -> Match:
-    """Bold steps first. They can leap over a pole of the bridge, so on failure try timid ones.
-
-    The last try sets out a little way off, in case the bridge is flat just at the start.
-    """
-    found = concrete(match(problem, start, 0.0))
-    if is_traced(found) or found.status == Status.CONVERGED:
-        return found
-    for origin, caution in (start, 1.0), (start, 1e2), (start, 1e5), (nearby(problem, start), 1.0):
-        other = concrete(match(problem, origin, caution))
-        if other.status == Status.CONVERGED:
-            return other
-    return found
-
-
-def _match_exactly(
-    problem: Problem, start: Any, derive: Callable[[Any], Averaged]
-) -> tuple[Problem, Match]:
-    """Match, and where the rule chosen at the start fails at the end, choose again from there."""
-    for attempt in range(4):
-        found, bridge = _search(problem, start), problem.bridge
-        if not isinstance(bridge, Averaged) or not isinstance(bridge.expect, ByRule):
-            return problem, found
-        theta = problem.embed(found.theta)
-        exact = is_exact(bridge, theta, problem.observed.s, found.transform)
-        if is_traced(exact):
-            status = first_status((~exact, Status.INEXACT), otherwise=found.status)
-            return problem, found._replace(status=status)
-        if exact or found.status == Status.NOT_FINITE:
-            return problem, found
-        # A search that ran away says nothing about where the rule is needed.
-        start = found.theta if found.status == Status.CONVERGED else start
-        fresh: Any = derive(problem.embed(start))
-        for _ in range(attempt + (found.status != Status.CONVERGED)):
-            fresh = fresh.refined() or fresh
-        problem = replace(problem, bridge=fresh)
-    if found.status == Status.CONVERGED:
-        raise ExpectationError(INEXACT)
-    return problem, found
 
 
 def fit(
@@ -126,16 +72,15 @@ def fit(
     """
     bridge = choose_bridge(bridge, simulate)
     simulations = check_count("simulations", simulations)
-    true = getattr(bridge, "model", None)
-    constraints = getattr(true, "constraints", None) if constraints is None else constraints
-    parameters = read_free(init, fixed, constraints, getattr(true, "names", None))
-    layout, start, embed, box, _ = parameters
+    unknowns = read_unknowns(init, "init", getattr(bridge, "model", None), constraints, fixed)
+    layout, start, embed = unknowns.layout, unknowns.start, embedding(unknowns)
     bound = read_statistic(statistic, data, weights, init, simulate is not None)
-    replicates = check_count("replicates", replicates, bound.layout.size + 2)
+    shape = bound.unknowns.layout
+    replicates = check_count("replicates", replicates, shape.size + 2)
     source = source_of(cov, bound, simulate is not None)
     observed, notes = observe(bound, source, cov, data, key, replicates)
 
-    def derive(theta: Any) -> Averaged:
+    def derive(theta: Theta) -> Bridge:
         sandwich = source == "sandwich"
         return read_expected(bridge, bound.equations, theta, layout, observed.s, sandwich)
 
@@ -145,12 +90,10 @@ def fit(
     elif isinstance(bridge, Expected):
         built = derive(embed(start))
     else:
-        built = read_stated(bridge, layout, bound.layout)
-    problem = Problem(built, observed, embed, box)
-    check_count_of_statistics(problem, parameters, bound.layout.size)
-    problem, found = _match_exactly(problem, start, derive)
+        built = read_stated(bridge, layout, shape)
+    matching = Matching(built, observed, embed, unknowns.box)
+    check_count_of_statistics(matching, unknowns, shape.size)
+    matching, _, found, _ = match_exactly(matching, start, derive)
     facts = f"Bridge: {built.label}. Variance of the statistic: {LABELS[source]}."
-    about = Description(
-        "Indirect inference", facts, bound.layout.names, bound.layout, row_count(bound.data)
-    )
-    return finish(Distance(problem, found.transform, found.probes), found, parameters, about, notes)
+    about = Description("Indirect inference", facts, shape.names, shape, bound.rows)
+    return finish(Distance(matching, found.transform, found.probes), found, unknowns, about, notes)

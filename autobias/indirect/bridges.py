@@ -1,19 +1,20 @@
 """Bridges between the true parameters and the statistic, as a residual that should be near zero."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError
-from autobias.indirect.variances import Observed
+from autobias.core.shapes import Flag, Matrix, Theta, Vector
+from autobias.indirect.variances import Intermediate
 from autobias.likelihood.calling import as_vector, explain_trace_failure, flat_shape
 from autobias.likelihood.parameters import Layout
+from autobias.numerics.whitening import RowVectors
 from autobias.tracing.program import Traced, trace
 
 
@@ -22,11 +23,6 @@ class Implicit:
     """A bridge given by `function(theta, s)`, which is zero where `s` is the statistic's limit."""
 
     function: Callable[[Any, Any], Any]
-
-
-def sum_of_squares(rows: Array, counts: Any) -> Array:
-    """Σ counts · rowᵀrow."""
-    return (counts[:, None] * rows).T @ rows
 
 
 class Bridge(eqx.Module):
@@ -46,19 +42,27 @@ class Bridge(eqx.Module):
         """The move, in standard errors, below which new weights no longer matter."""
         return by_precision(1e-7, 1e-2)
 
-    def residual(self, theta: Array, s: Array, /) -> Array:
+    def residual(self, theta: Theta, s: Vector, /) -> Vector:
         raise NotImplementedError
 
-    def variance(self, theta: Array, observed: Observed) -> Array:
+    def variance(self, theta: Theta, observed: Intermediate) -> Matrix:
         slope = jax.jacfwd(self.residual, 1)(theta, observed.s)
         return slope @ observed.cov @ slope.T
 
-    def contributions(self, theta: Array, observed: Observed) -> Array:
+    def contributions(self, theta: Theta, observed: Intermediate) -> RowVectors:
         """Each row's share of the residual, to first order."""
         equations, s = observed.equations, observed.s
         assert equations is not None
         shares = -jnp.linalg.solve(jax.jacfwd(equations.total)(s), equations(s).T)
         return (jax.jacfwd(self.residual, 1)(theta, s) @ shares).T
+
+    def is_exact(self, theta: Theta, s: Vector, transform: Matrix, /) -> Flag:
+        """Whether the residual can be trusted here, given the `transform` that standardises it."""
+        return True
+
+    def refinements(self) -> Iterator["Bridge"]:
+        """The same bridge with ever finer rules."""
+        return iter(())
 
 
 class Stated(Bridge):
@@ -71,11 +75,11 @@ class Stated(Bridge):
     def label(self) -> str:
         return "explicit" if self.explicit else "implicit"
 
-    def residual(self, theta: Array, s: Array) -> Array:
+    def residual(self, theta: Theta, s: Vector) -> Vector:
         return self.function(theta, s)
 
 
-def _like_statistic(value: Any, statistic: Layout, explicit: bool) -> Array:
+def _like_statistic(value: Any, statistic: Layout, explicit: bool) -> Vector:
     vector, example = as_vector(value), statistic.unflatten(jnp.zeros(statistic.size))
     if vector.size != statistic.size:
         raise AutobiasError(
@@ -100,7 +104,7 @@ def read_stated(bridge: Any, layout: Layout, statistic: Layout) -> Stated:
             f"got {type(bridge).__name__}."
         )
 
-    def residual(theta: Array, s: Array) -> Array:
+    def residual(theta: Theta, s: Vector) -> Vector:
         theta = layout.unflatten(theta)
         if explicit:
             return s - _like_statistic(bridge(theta), statistic, True)

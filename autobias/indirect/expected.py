@@ -1,31 +1,38 @@
 """Bridges that average the naive estimating function under the true model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from autobias.core.arrays import is_traced
 from autobias.core.errors import AutobiasError
-from autobias.equations.reading import Equations, read_rows
-from autobias.equations.whitening import centred
+from autobias.core.shapes import Array, ByRow, Flag, Matrix, Responses, Theta, Tree, Vector
 from autobias.estimation.planning import plan_expectations
 from autobias.expectation.rule import Expectation, block_rows, map_rows
 from autobias.expectation.terms import check, make_terms
-from autobias.indirect.bridges import Bridge, sum_of_squares
-from autobias.indirect.variances import Observed
+from autobias.indirect.bridges import Bridge
+from autobias.indirect.variances import Intermediate
 from autobias.likelihood.calling import flat_shape, trace_with_covariates
 from autobias.likelihood.data import readings
+from autobias.likelihood.equations import RowEquations, read_rows
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout
 from autobias.likelihood.setup import set_up
+from autobias.numerics.whitening import RowVectors, centred, sum_of_squares
+from autobias.tracing.compiling import compiled
+from autobias.tracing.dependence import argument_dtype
 from autobias.tracing.program import Traced
+
+# In standard errors, between a rule and the next finer.
+_AGREEMENT = 0.01
+# Linearity is tested this far between two responses, at no round number, to this relative error.
+_BETWEEN, _LINEAR = 0.3183, 1e-5
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,8 @@ class Expected:
     z: Any = None
     weights: Any = None
 
+    _OTHER_ROWS: ClassVar[str] = "population"
+
 
 @dataclass(frozen=True)
 class Validation(Expected):
@@ -56,19 +65,23 @@ class Validation(Expected):
     The `weights` are frequencies.
     """
 
+    _OTHER_ROWS: ClassVar[str] = "validation"
 
-def _naive(function: Traced, s: Array, y: Array, z: Any) -> Array:
+
+def _naive(function: Traced, s: Vector, y: Responses, z: Tree) -> Vector:
     """The naive estimating function of one row, whose first part is the response."""
-    return function(s, y.astype(function.program.types[1].dtype), z)
+    return function(s, y.astype(argument_dtype(function, 1)), z)
 
 
 class ByMean(eqx.Module):
     """E[g(s; Y, z) | x] for g linear in Y."""
 
     mean: Traced
-    x: Any
+    x: Tree
 
-    def __call__(self, function: Traced, theta: Array, s: Array, z: Any) -> tuple[Array, Array]:
+    def __call__(
+        self, function: Traced, theta: Theta, s: Vector, z: Tree
+    ) -> tuple[RowVectors, Flag]:
         rows = jax.vmap(lambda x, z: _naive(function, s, self.mean(theta, x), z))(self.x, z)
         return rows, jnp.array(True)
 
@@ -118,31 +131,31 @@ class Averaged(Bridge):
 
     function: Traced
     expect: ByMean | ByRule
-    z: Any
-    counts: Any
+    z: Tree
+    counts: ByRow
     rows: str = eqx.field(static=True)
     sandwich: bool = eqx.field(static=True)
 
+    _SOURCE: ClassVar[str] = "the true mean"
+
     @property
     def label(self) -> str:
-        exact = isinstance(self.expect, ByRule)
-        source = "expectations under the true model" if exact else "the true mean"
-        return source + " in validation data" * (self.rows == "validation")
+        return self._SOURCE + " in validation data" * (self.rows == "validation")
 
-    def _each(self, theta: Array, s: Array) -> Array:
+    def _each(self, theta: Theta, s: Vector) -> RowVectors:
         means = self.expect(self.function, theta, s, self.z)[0]
         return jnp.where(self.counts[:, None] > 0, means, 0)
 
-    def residual(self, theta: Array, s: Array) -> Array:
+    def residual(self, theta: Theta, s: Vector) -> Vector:
         return self.counts @ self._each(theta, s) / self.counts.sum()
 
-    def contributions(self, theta: Array, observed: Observed) -> Array:
+    def contributions(self, theta: Theta, observed: Intermediate) -> RowVectors:
         assert observed.equations is not None
         # Given the covariates, only the departure from each row's expectation is random.
         expected = self._each(theta, observed.s) if self.rows == "own" else 0
         return (expected - observed.equations(observed.s)) / observed.equations.n
 
-    def variance(self, theta: Array, observed: Observed) -> Array:
+    def variance(self, theta: Theta, observed: Intermediate) -> Matrix:
         assert observed.equations is not None
         if self.sandwich:
             main = sum_of_squares(self.contributions(theta, observed), observed.equations.counts)
@@ -153,23 +166,33 @@ class Averaged(Bridge):
         deviations = centred(self._each(theta, observed.s), self.counts)[0]
         return main + sum_of_squares(deviations / self.counts.sum(), self.counts)
 
-    def refined(self) -> "Averaged | None":
-        """The bridge with a finer rule, if a still finer one remains to check it against."""
-        finer = self.expect.finer() if isinstance(self.expect, ByRule) else None
-        return None if finer is None or finer.finer() is None else replace(self, expect=finer)
 
-    def is_exact(self, theta: Array, s: Array, transform: Array) -> Array:
-        """Whether the rule passes its checks, and a finer one agrees to 0.01 standard errors."""
+class Integrated(Averaged):
+    """The same by a rule, which has to be checked."""
+
+    expect: ByRule
+
+    _SOURCE: ClassVar[str] = "expectations under the true model"
+
+    def refinements(self) -> Iterator[Bridge]:
+        # Each needs a still finer rule to be checked against.
+        rule = self.expect.finer()
+        while rule is not None and (finer := rule.finer()) is not None:
+            yield replace(self, expect=rule)
+            rule = finer
+
+    @compiled
+    def is_exact(self, theta: Theta, s: Vector, transform: Matrix, /) -> Flag:
+        """Whether the rule passes its checks, and a finer one agrees."""
         means, passed = self.expect(self.function, theta, s, self.z)
-        finer = self.expect.finer() if isinstance(self.expect, ByRule) else None
-        if finer is None:
+        if (finer := self.expect.finer()) is None:
             return passed
         changes = finer(self.function, theta, s, self.z)[0] - means
         change = self.counts @ jnp.where(self.counts[:, None] > 0, changes, 0) / self.counts.sum()
-        return passed & (jnp.linalg.norm(change @ transform) < 0.01)
+        return passed & (jnp.linalg.norm(change @ transform) < _AGREEMENT)
 
 
-def _split(equations: Equations | None) -> tuple[Any, Any]:
+def _split(equations: RowEquations | None) -> tuple[Responses, Tree]:
     if equations is None:
         raise AutobiasError(
             "A bridge from the true model takes the expectation of each row's contribution. Write "
@@ -182,8 +205,8 @@ def _split(equations: Equations | None) -> tuple[Any, Any]:
     return y, z
 
 
-def _shaped_like(z: Any, own: Any) -> Any:
-    def form(tree: Any) -> Any:
+def _shaped_like(z: Tree, own: Tree) -> Tree:
+    def form(tree: Tree) -> Tree:
         return jax.tree.map(lambda leaf: (leaf.shape[1:], leaf.dtype.kind), tree)
 
     for reading in readings(z):
@@ -192,17 +215,17 @@ def _shaped_like(z: Any, own: Any) -> Any:
     raise AutobiasError("z must have the same columns and shapes as the covariates in the data.")
 
 
-def _check_linear(equations: Equations, s: Any) -> None:
+def _check_linear(equations: RowEquations, s: Vector) -> None:
     y, z = _split(equations)
     if is_traced((equations, s)):
         return
     low, high = y.min(axis=0), y.max(axis=0)
     at = [
-        np.asarray(Equations(equations.function, ((0 * y + value).astype(y.dtype), z))(s))
-        for value in (low, high, low + 0.3183 * (high - low))
+        np.asarray(RowEquations(equations.function, ((0 * y + value).astype(y.dtype), z))(s))
+        for value in (low, high, low + _BETWEEN * (high - low))
     ]
-    missed = np.abs(at[0] + 0.3183 * (at[1] - at[0]) - at[2]).max(axis=0)
-    if not (missed <= 1e-5 * np.abs(at).max(axis=(0, 1))).all():
+    missed = np.abs(at[0] + _BETWEEN * (at[1] - at[0]) - at[2]).max(axis=0)
+    if not (missed <= _LINEAR * np.abs(at).max(axis=(0, 1))).all():
         raise AutobiasError(
             "The naive estimating function is not linear in the response, so the true mean does "
             "not determine its expectation. Give the true Model."
@@ -219,10 +242,10 @@ def _by_rule(model: Model, theta: Any, y: Any, x: Any, counts: Any) -> ByRule:
 
 def read_expected(
     given: Expected,
-    equations: Equations | None,
-    theta: Any,
+    equations: RowEquations | None,
+    theta: Theta,
     layout: Layout,
-    s: Any,
+    s: Vector,
     sandwich: bool,
 ) -> Averaged:
     """Bind the true model to the rows that it is averaged over, with a rule suited to `theta`."""
@@ -234,22 +257,18 @@ def read_expected(
             raise AutobiasError("Rows other than the data's own need both x and z.")
         read = read_rows({"x": x, "z": given.z}, given.weights)
         counts = np.ones(read.n) if read.weights is None else read.weights
-        rows, z = (
-            "validation" if isinstance(given, Validation) else "population",
-            _shaped_like(given.z, z),
-        )
+        rows, z = given._OTHER_ROWS, _shaped_like(given.z, z)
     if isinstance(given.model, Model):
         hint = y if rows == "own" and given.model.support is None and sandwich else None
-        expect: Any = _by_rule(given.model, layout.unflatten(theta), hint, x, counts)
-    else:
-        _check_linear(equations, s)
-        mean, x = trace_with_covariates(
-            lambda flat, row: jnp.reshape(given.model(layout.unflatten(flat), row), y.shape[1:]),  # type: ignore[operator]
-            [(flat_shape(layout),)],
-            read_rows(x, counts).x,
-            False,
-            "The true mean",
-            lambda: "It is called as mean(theta, x) on one row; wrap a log-likelihood in Model.",
-        )
-        expect = ByMean(mean, x)
-    return Averaged(equations.function, expect, z, counts, rows, sandwich)
+        expect = _by_rule(given.model, layout.unflatten(theta), hint, x, counts)
+        return Integrated(equations.function, expect, z, counts, rows, sandwich)
+    _check_linear(equations, s)
+    mean, x = trace_with_covariates(
+        lambda flat, row: jnp.reshape(given.model(layout.unflatten(flat), row), y.shape[1:]),  # type: ignore[operator]
+        [(flat_shape(layout),)],
+        read_rows(x, counts).x,
+        False,
+        "The true mean",
+        lambda: "It is called as mean(theta, x) on one row; wrap a log-likelihood in Model.",
+    )
+    return Averaged(equations.function, ByMean(mean, x), z, counts, rows, sandwich)

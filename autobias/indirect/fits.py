@@ -7,33 +7,27 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy import special
 
-from autobias.core.arrays import is_traced
+from autobias.core.arrays import STATIC, is_traced, namespace, node
 from autobias.core.errors import AutobiasError, check_level
+from autobias.core.shapes import Flag, Limits, Matrix, Scalar, Theta, Tree
 from autobias.core.status import Status, first_status
-from autobias.equations.estimates import (
-    STATIC,
-    Estimates,
-    as_status,
-    chi_square_pvalue,
-    concrete,
-    read_null,
-    result,
-)
-from autobias.equations.paths import Surface, reach
-from autobias.equations.profiled import Profiled
-from autobias.equations.reading import Equations, read_equations
-from autobias.indirect.matching import Problem, standardiser
-from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
-from autobias.inference.targets import Target, named_positions, selection
+from autobias.indirect.matching import Matching
+from autobias.inference.intervals import check_choice
+from autobias.inference.surfaces import Surface, reach
+from autobias.inference.targets import Target, named_positions
 from autobias.likelihood.constraints import Box
+from autobias.likelihood.equations import RowEquations, read_equations
 from autobias.likelihood.model import Model, as_model
 from autobias.likelihood.parameters import Layout
+from autobias.likelihood.unknowns import read_unknowns
 from autobias.numerics.linalg import invert
-from autobias.results.hypothesis import HypothesisTest
-from autobias.results.summary import Summary, number, p_value
+from autobias.numerics.whitening import RowVectors
+from autobias.results.estimates import FrozenEstimates, as_status, concrete
+from autobias.results.hypothesis import HypothesisTest, chi_square_pvalue, read_null
+from autobias.results.profiled import SIDES, Profiled
+from autobias.results.summary import Summary
 from autobias.tracing.compiling import compiled
 
 
@@ -48,20 +42,19 @@ class Description(NamedTuple):
 
 
 @compiled
-def _influence(surface: Surface, view: Target) -> Array:
-    problem, theta = surface.objective.problem, surface.theta
-    transform = standardiser(problem.variance(theta))
-    jacobian = transform.T @ jax.jacfwd(problem.residual)(theta)
-    if problem.bridge.roughness:
+def _influence(surface: Surface, view: Target) -> RowVectors:
+    matching, theta = surface.objective.matching, surface.theta
+    transform, jacobian = matching.slopes(theta)
+    if matching.bridge.roughness:
         transform, jacobian = surface.objective.transform, surface.objective(theta).extra
-    shares = problem.bridge.contributions(problem.embed(theta), problem.observed) @ transform
+    shares = matching.bridge.contributions(matching.embed(theta), matching.observed) @ transform
     moves = -shares @ jacobian @ invert(jacobian.T @ jacobian).matrix
-    return problem.observed.equations.n * moves @ jax.jacfwd(view)(theta).T
+    return matching.observed.equations.n * moves @ view.linearised(theta)[1].T
 
 
 @compiled
-def _newton_step(score: Equations, theta: Array, free: Array, box: Box | None) -> tuple[Any, ...]:
-    def inverse_information(theta: Array) -> tuple[Array, Array]:
+def _newton_step(score: RowEquations, theta: Theta, free: Flag, box: Box | None) -> Tree:
+    def inverse_information(theta: Theta) -> tuple[Matrix, Flag]:
         both = free & free[:, None]
         inverse = invert(jnp.where(both, -jax.jacfwd(score.total)(theta), jnp.eye(len(free))))
         return jnp.where(both, inverse.matrix, 0), inverse.definite
@@ -80,13 +73,13 @@ def _newton_step(score: Equations, theta: Array, free: Array, box: Box | None) -
     return theta, cov, status
 
 
-@result
-class OneStep(Estimates):
+@node
+class OneStep(FrozenEstimates):
     """The result of `Fit.one_step`, with standard errors from the observed information."""
 
-    def confint(self, level: float = 0.95) -> Any:
+    def confint(self, level: float = 0.95) -> Limits:
         """Wald intervals, as an array with a row of (lower, upper) for each parameter."""
-        return wald_limits(self.coef, self._flat_se, tail_probabilities(level))
+        return self._wald_limits(level)
 
     def summary(self, level: float = 0.95) -> Summary:
         """A table of the estimates."""
@@ -98,7 +91,7 @@ class OneStep(Estimates):
         return self._frame(self.confint(level))
 
 
-@result
+@node
 class Fit(Profiled):
     """The result of `indirect.fit` or `indirect.gmm`. It is a pytree.
 
@@ -111,34 +104,36 @@ class Fit(Profiled):
 
     _description: Description = field(metadata=STATIC)
 
-    @property
-    def _problem(self) -> Problem:
-        return self._surface.objective.problem
+    _PARTS = "statistics"
 
     @property
-    def _surplus(self) -> int:
-        return len(self._description.names) - self._surface.theta.shape[-1]
+    def _matching(self) -> Matching:
+        return self._surface.objective.matching
 
     @property
-    def naive(self) -> Any:
+    def _size(self) -> int:
+        return len(self._description.names)
+
+    @property
+    def naive(self) -> Tree:
         """The intermediate statistic, shaped as it was defined; None for GMM."""
         layout = self._description.layout
-        return layout and layout.unflatten(self._problem.observed.s)
+        return layout and layout.unflatten(self._matching.observed.s)
 
     @property
-    def naive_cov(self) -> Any:
+    def naive_cov(self) -> Matrix | None:
         """The flat statistic's variance; None where only the simulator gives it."""
-        return self._problem.observed.cov
+        return self._matching.observed.cov
 
     @property
-    def n(self) -> Any:
+    def n(self) -> Scalar | None:
         """The number of rows in the data, counting frequencies."""
-        equations = self._problem.observed.equations
+        equations = self._matching.observed.equations
         return self._description.rows if equations is None else equations.n
 
     def _require_smooth(self) -> None:
         self._require_usable()
-        if self._problem.bridge.roughness:
+        if self._matching.bridge.roughness:
             raise AutobiasError(
                 "The simulated bridge may jump as the parameters move, as with discrete data, so "
                 "its indirect likelihood is not profiled. Use the default method, which rests on "
@@ -152,7 +147,9 @@ class Fit(Profiled):
                 f"{name} works on the parameters, not on a quantity. Call it on the original fit."
             )
 
-    def confint(self, level: float = 0.95, method: str = "wald", *, parameters: Any = None) -> Any:
+    def confint(
+        self, level: float = 0.95, method: str = "wald", *, parameters: Any = None
+    ) -> Limits:
         """Confidence intervals, as an array with a row of (lower, upper) for each parameter.
 
         Args:
@@ -161,20 +158,17 @@ class Fit(Profiled):
             parameters: Names, to compute only some rows.
         """
         positions, level = named_positions(self._layout, parameters), check_level(level)
-        wald = wald_limits(self.coef, self._flat_se, tail_probabilities(level))
         if check_choice("interval", method, ("wald", "profile")) == "wald":
-            return wald[..., np.array(positions), :]
+            return self._wald_limits(level, np.array(positions))
         self._require_smooth()
-        threshold, sides = special.chdtri(1, 1 - level), np.array([[-1.0], [1.0]])
 
-        def limits(position: int) -> Any:
+        def limits(position: int) -> Limits:
             if self._is_plain and self._flat_se[position] == 0:
-                return wald[position]
-            target = self._through_view(selection(self._layout, [position]))
-            return self._contour(target, sides, threshold)[:, 0]
+                return self._wald_limits(level, position)
+            threshold = special.chdtri(1, 1 - level)
+            return self._contour(self._picking([position]), SIDES, threshold)[:, 0]
 
-        rows = [limits(position) for position in positions]
-        return self._checked_limits((jnp if is_traced(rows) else np).stack(rows), positions)
+        return self._checked_limits([limits(position) for position in positions], positions)
 
     def test(self, hypothesis: Any, method: str = "wald") -> HypothesisTest:
         """Test a hypothesis.
@@ -187,10 +181,10 @@ class Fit(Profiled):
         """
         self._require_usable()
         null = self._through_view(read_null(hypothesis, self._layout))
-        centre, cov = self._linearised(null)
+        centre, cov = self._testable(null)
         if check_choice("test", method, ("wald", "lr")) == "wald":
-            numpy = jnp if is_traced(cov) else np
-            return self._judged(centre @ numpy.linalg.solve(cov, centre), len(centre), "Wald test")
+            statistic = centre @ namespace(cov).linalg.solve(cov, centre)
+            return self._judged(statistic, len(centre), "Wald test")
         self._require_smooth()
         statistic = reach(self._surface, null).statistic
         if not is_traced(statistic) and not np.isfinite(statistic):
@@ -200,28 +194,24 @@ class Fit(Profiled):
             )
         return self._judged(statistic, len(centre), "Indirect likelihood ratio test")
 
-    def _judged(self, statistic: Any, df: int, title: str) -> HypothesisTest:
+    def _judged(self, statistic: Scalar, df: int, title: str) -> HypothesisTest:
         traced = is_traced(statistic)
         statistic = jnp.where(self.converged, statistic, jnp.nan) if traced else float(statistic)
-        return HypothesisTest(statistic, df, chi_square_pvalue(statistic, df), title)
+        pvalue = chi_square_pvalue(statistic, df)
+        return HypothesisTest(statistic, df, pvalue, title, status=self.status)
 
     def goodness_of_fit(self) -> HypothesisTest:
         """The least H against χ² on q − p degrees of freedom. For GMM it is Hansen's J test."""
-        self._require_usable()
-        if not self._surplus:
-            raise AutobiasError(
-                "With as many statistics as parameters the fit is perfect and there is nothing to "
-                "test. Add statistics."
-            )
+        self._require_surplus()
         return self._judged(self._surface.value, self._surplus, "Goodness-of-fit test")
 
-    def influence(self) -> Any:
+    def influence(self) -> RowVectors:
         """The influence function at each row, `[rows, parameters]`.
 
         One more observation like a row would move the estimate by about its entry over n.
         """
         self._require_usable()
-        if self._problem.observed.equations is None:
+        if self._matching.observed.equations is None:
             raise AutobiasError(
                 "Influence needs each row's contribution. Write the statistic with Means or "
                 "Auxiliary."
@@ -234,7 +224,8 @@ class Fit(Profiled):
         """One Newton step on the true log-likelihood, which is asymptotically as good as ML."""
         self._require_parameters("one_step")
         model = as_model(model)
-        score, theta, _, box = read_equations(model, self.params, (y, x), weights, "The estimate")
+        layout, theta, box = read_unknowns(self.params, "The estimate", model)[:3]
+        score = read_equations(model, layout, (y, x), weights)
         if score.loglik is None:
             raise AutobiasError("The update needs the true log-likelihood, as a Model.")
         coef, cov, status = concrete(_newton_step(score, theta, self._flat_se > 0, box))
@@ -260,21 +251,10 @@ class Fit(Profiled):
 
     def summary(self, level: float = 0.95, method: str = "wald") -> Summary:
         """A table of the estimates, with intervals by `method` as in `confint`."""
-        about, size = self._description, len(self._description.names)
-        counted = "" if self.n is None else f"Rows: {self.n:,.10g}. "
-        facts = [f"{counted}Statistics: {size}. Parameters: {size - self._surplus}.", about.facts]
-        if self._surplus and self.converged:
-            test = self.goodness_of_fit()
-            facts.append(
-                f"Goodness of fit: {number(test.statistic, 4)} on {test.df} df, "
-                f"p {p_value(test.pvalue)}."
-            )
-        notes = ["Intervals: profile. The z statistics and p-values are Wald's."] * (
-            method != "wald"
-        )
-        if (held := self._flat_se == 0).any():
-            notes.append(f"Held fixed: {self._layout.describe(held)}.")
-        return self._summary(about.title, facts, self.confint(level, method), level, notes)
+        about, rows = self._description, "" if self.n is None else f"Rows: {self.n:,.10g}. "
+        sizes, *tested = self._facts(rows, "Goodness of fit", self.goodness_of_fit)
+        limits, notes = self.confint(level, method), self._remarks(method, self._flat_se == 0)
+        return self._summary(about.title, [sizes, about.facts, *tested], limits, level, notes)
 
     def to_frame(self, level: float = 0.95, method: str = "wald") -> Any:
         """The summary's table as a pandas DataFrame."""

@@ -2,29 +2,33 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from autobias.core.arrays import by_precision, is_traced
-from autobias.core.errors import AutobiasError, ExpectationError, check_count
+from autobias.core.errors import AutobiasError, check_count
 from autobias.core.random import as_key
+from autobias.core.shapes import Flag, Matrix, Theta, Tree, Vector
 from autobias.core.status import Status
-from autobias.equations.estimates import concrete
-from autobias.equations.reading import read_rows
-from autobias.indirect.api import INEXACT, choose_bridge, is_exact
+from autobias.indirect.api import choose_bridge
+from autobias.indirect.attempts import Attempt, checked
+from autobias.indirect.bound import BoundStatistic
 from autobias.indirect.bridges import Bridge, read_stated
-from autobias.indirect.expected import Averaged, ByRule, Expected, read_expected
-from autobias.indirect.matching import Match, Problem, match
+from autobias.indirect.expected import Expected, read_expected
+from autobias.indirect.matching import Match, Matching, embedding, match
 from autobias.indirect.simulated import SIMULATOR_CALL, read_simulator
-from autobias.indirect.statistics import Statistic, read_statistic
-from autobias.indirect.variances import Observed
-from autobias.inference.targets import selection
+from autobias.indirect.statistics import read_statistic
+from autobias.indirect.variances import Intermediate
 from autobias.likelihood.calling import explain_trace_failure
+from autobias.likelihood.equations import read_rows
 from autobias.likelihood.parameters import flatten
+from autobias.likelihood.unknowns import Unknowns, read_unknowns
+from autobias.numerics.retry import Remedy, retry
+from autobias.results.estimates import concrete
 
 
 class _Reversed(Bridge):
@@ -32,31 +36,33 @@ class _Reversed(Bridge):
 
     bridge: Bridge
 
-    def residual(self, unknown: Array, given: Array, /) -> Array:
+    def residual(self, unknown: Vector, given: Theta, /) -> Vector:
         return self.bridge.residual(given, unknown)
 
-    def variance(self, s: Array, observed: Observed) -> Array:
+    def variance(self, s: Vector, observed: Intermediate) -> Matrix:
         slopes = jax.jacfwd(self.residual)(s, observed.s) * (1 + jnp.abs(s))
         return jnp.diag(by_precision(1e-8, 1e-4) * jnp.sum(slopes**2, axis=1))
 
-
-def _solve(bridge: Bridge, theta: Any, statistic: Statistic) -> Match:
-    everything = selection(statistic.layout, slice(None))
-    problem = Problem(_Reversed(bridge), Observed(theta, None, None, 0), everything, statistic.box)
-    found = concrete(match(problem, statistic.start))
-    if not isinstance(bridge, Averaged) or not isinstance(bridge.expect, ByRule):
-        return found
-    exact = is_exact(bridge, theta, found.theta, found.transform)
-    if is_traced(exact):
-        return found._replace(status=jnp.where(exact, found.status, int(Status.INEXACT)))
-    if exact or found.status != Status.CONVERGED:
-        return found
-    if (refined := bridge.refined()) is None:
-        raise ExpectationError(INEXACT)
-    return _solve(refined, theta, statistic)
+    def is_exact(self, unknown: Vector, given: Theta, transform: Matrix, /) -> Flag:
+        return self.bridge.is_exact(given, unknown, transform)
 
 
-def _example_data(bridge: Expected) -> Any:
+def solve_bridge(bridge: Bridge, theta: Theta, statistic: Unknowns) -> Match:
+    """The statistic's limit at `theta`, by finer rules until one can be trusted."""
+    given, start = Intermediate(theta, None, None, Status.CONVERGED.value), statistic.start
+
+    def solve(bridge: Bridge, *_: Any) -> Attempt:
+        matching = Matching(_Reversed(bridge), given, embedding(statistic), statistic.box)
+        return checked(matching, start, concrete(match(matching, start)))
+
+    def needed(last: Attempt) -> Flag:
+        return last.inexact and last.found.converged
+
+    remedies = (Remedy(needed, partial(solve, finer)) for finer in bridge.refinements())
+    return retry(solve(bridge), remedies).accepted().found
+
+
+def _example_data(bridge: Expected) -> Tree:
     """Data of the right form, whose responses differ so that linearity can be checked."""
     z = bridge.x if bridge.z is None else bridge.z
     if z is None:
@@ -102,18 +108,18 @@ def limit(
     elif isinstance(bridge, Expected):
         bound = read_statistic(statistic, _example_data(bridge), None, init, True)
         bridge = replace(bridge, z=bridge.x if bridge.z is None else bridge.z)
-        built = read_expected(bridge, bound.equations, flat, layout, bound.start, False)
+        built = read_expected(bridge, bound.equations, flat, layout, bound.unknowns.start, False)
     elif callable(bridge):
         return bridge(layout.unflatten(jnp.asarray(flat)))
     else:
-        start, shape = flatten(init, "init")
-        bound, built = Statistic(shape, start, None), read_stated(bridge, layout, shape)
-    found = _solve(built, flat, bound)
+        bound = BoundStatistic(read_unknowns(init, "init"), None)
+        built = read_stated(bridge, layout, bound.unknowns.layout)
+    found, shaped = solve_bridge(built, flat, bound.unknowns), bound.unknowns.layout.unflatten
     if is_traced(found):
-        return bound.layout.unflatten(jnp.where(found.status == 0, found.theta, jnp.nan))
-    if found.status != Status.CONVERGED:
+        return shaped(jnp.where(found.converged, found.theta, jnp.nan))
+    if not found.converged:
         raise AutobiasError(
             "The bridge could not be solved for the statistic at this theta. Try other starting "
             "values for the statistic, and check that theta is valid and the limit finite."
         )
-    return bound.layout.unflatten(found.theta)
+    return shaped(found.theta)

@@ -1,40 +1,63 @@
 """Minimises a residual's distance from zero, weighted by the inverse of its variance."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from autobias.core.arrays import by_precision
-from autobias.core.status import Status, first_status
-from autobias.equations.descent import RUNNING, Point, least_squares, minimise
+from autobias.core.arrays import by_precision, float_type
+from autobias.core.shapes import Count, Flag, Matrix, Scalar, Vector
+from autobias.core.status import RUNNING, Status, first_status
+from autobias.estimation.descent import Quadratic, least_squares, minimise, with_jacobian
 from autobias.indirect.bridges import Bridge
-from autobias.indirect.variances import Observed
+from autobias.indirect.variances import Intermediate
 from autobias.inference.targets import Target
 from autobias.likelihood.constraints import Box
-from autobias.numerics.linalg import inner, invert, norm
+from autobias.likelihood.unknowns import Unknowns
+from autobias.numerics.driver import drive
+from autobias.numerics.linalg import invert, norm
 from autobias.tracing.compiling import compiled
 
+# Steps in a round, rounds in which they may fail, and rounds in all.
+_SMOOTH_BUDGET, _ROUGH_BUDGET = (100, 4, 50), (16, 20, 20)
+# In standard errors: a search that still moves this far is approaching, and one that runs out of
+# rounds is usable if it moves this little.
+_FAR, _NEAR = 3, 0.01
+# Probes should be this many standard errors long. They are stretched by a factor within these
+# bounds, and trusted if it is within those.
+_PROBE_LENGTH, _STRETCH, _TRUSTED_STRETCH = 2, (0.2, 4), (0.7, 1.4)
+_FIRST_PROBE, _SHARE_OF_ROOM = 0.1, 0.9
 
-class Problem(eqx.Module):
+
+class Matching(eqx.Module):
     """A bridge at the observed statistic. `embed` adds the fixed parameters to the free ones."""
 
     bridge: Bridge
-    observed: Observed
+    observed: Intermediate
     embed: Target
     box: Box | None
 
-    def residual(self, free: Array) -> Array:
+    def residual(self, free: Vector) -> Vector:
         return self.bridge.residual(self.embed(free), self.observed.s)
 
-    def variance(self, free: Array) -> Array:
+    def variance(self, free: Vector) -> Matrix:
         return self.bridge.variance(self.embed(free), self.observed)
 
+    def slopes(self, free: Vector) -> tuple[Matrix, Matrix]:
+        """What standardises the residual here, and the Jacobian in those units."""
+        transform = standardiser(self.variance(free))
+        return transform, transform.T @ jax.jacfwd(self.residual)(free)
 
-def standardiser(variance: Array) -> Array:
+
+def embedding(unknowns: Unknowns) -> Target:
+    """The map that adds the fixed parameters to the free ones."""
+    return Target(np.eye(len(unknowns.free), dtype=float_type())[:, unknowns.free], -unknowns.held)
+
+
+def standardiser(variance: Matrix) -> Matrix:
     """T with Tᵀ · variance · T = I; NaN if the variance is singular."""
     scale = jax.lax.rsqrt(jnp.diagonal(variance))
     root = jnp.linalg.cholesky(variance * scale * scale[:, None])
@@ -50,88 +73,98 @@ class Distance(eqx.Module):
         probes: For a rough bridge, the moves over which slopes are taken, as columns.
     """
 
-    problem: Problem
-    transform: Any
-    probes: Any = None
+    matching: Matching
+    transform: Matrix | None
+    probes: Matrix = None
 
-    def standardised(self, free: Array) -> Array:
-        problem, transform = self.problem, self.transform
-        transform = standardiser(problem.variance(free)) if transform is None else transform
-        return problem.residual(free) @ transform
+    def standardised(self, free: Vector) -> Vector:
+        matching, transform = self.matching, self.transform
+        transform = standardiser(matching.variance(free)) if transform is None else transform
+        return matching.residual(free) @ transform
 
-    def __call__(self, free: Array) -> Point:
-        if not self.problem.bridge.roughness:
-            return least_squares(self.standardised, free)
-        moves, box, size = self.probes.T, self.problem.box, len(free)
+    def __call__(self, free: Vector) -> Quadratic:
+        if not self.matching.bridge.roughness:
+            return least_squares(*with_jacobian(self.standardised, free))
+        moves, box, size = self.probes.T, self.matching.box, len(free)
         if box is not None:
-            room = 0.9 * jnp.minimum(free - box.lower, box.upper - free)
+            room = _SHARE_OF_ROOM * jnp.minimum(free - box.lower, box.upper - free)
             moves = moves * jnp.minimum(1, room / jnp.abs(moves)).min(axis=1, keepdims=True)
         values = jax.lax.map(self.standardised, free + jnp.vstack([moves, -moves, 0 * free]))
-        value = values[-1]
         jacobian = jnp.linalg.solve(moves, (values[:size] - values[size:-1]) / 2).T
-        return Point(inner(value, value), 2 * value @ jacobian, 2 * jacobian.T @ jacobian, jacobian)
+        return least_squares(values[-1], jacobian)
 
 
 class Match(NamedTuple):
     """The adjusted estimate; `value` is H there. The transform is NaN for a singular variance."""
 
-    theta: Array
-    value: Array
-    cov: Array
-    transform: Array
-    probes: Array
-    status: Array
+    theta: Vector
+    value: Scalar
+    cov: Matrix
+    transform: Matrix
+    probes: Matrix
+    status: Count
+    rounds: Count
+    approaching: Flag
+
+    @property
+    def converged(self) -> Flag:
+        return self.status == Status.CONVERGED
 
 
-def first_probes(start: Array) -> Array:
+def first_probes(start: Vector) -> Matrix:
     """Moves for a rough bridge's slopes, before any standard error is known."""
-    return jnp.diag(0.1 * jnp.maximum(jnp.abs(start), 0.1))
+    return jnp.diag(_FIRST_PROBE * jnp.maximum(jnp.abs(start), _FIRST_PROBE))
 
 
-def nearby(problem: Problem, start: Array) -> Array:
+def nearby(matching: Matching, start: Vector) -> Vector:
     """A point a little way from `start`, which may itself be special, as zero often is."""
     step = first_probes(start) @ jnp.cos(jnp.arange(1.0, len(start) + 1))
-    return start + (step if problem.box is None else problem.box.shorten(start, step))
+    return start + (step if matching.box is None else matching.box.shorten(start, step))
 
 
-def _next_probes(probes: Array, information: Array) -> tuple[Array, Array]:
+def _next_probes(probes: Matrix, information: Matrix) -> tuple[Matrix, Flag]:
     """Moves nearer to two standard errors in every direction, and whether these were near that.
 
     Shorter ones would let the noise of the simulations into the slopes.
     """
     values, directions = jnp.linalg.eigh(probes.T @ information @ probes)
-    stretch = jnp.clip(2 * jax.lax.rsqrt(jnp.maximum(values, 1e-30)), 0.2, 4)
+    stretch = jnp.clip(_PROBE_LENGTH * jax.lax.rsqrt(jnp.maximum(values, 1e-30)), *_STRETCH)
     moved = jnp.where(jnp.isfinite(values).all(), probes @ (directions * stretch), probes / 4)
-    return moved, jnp.all((stretch > 0.7) & (stretch < 1.4))
+    return moved, jnp.all((stretch > _TRUSTED_STRETCH[0]) & (stretch < _TRUSTED_STRETCH[1]))
 
 
 @partial(compiled, static_argnames="two_step")
 def match(
-    problem: Problem, start: Array, caution: Any = 0.0, opening: Any = None, two_step: bool = False
+    matching: Matching,
+    start: Vector,
+    caution: Scalar = 0.0,
+    opening: Matrix | None = None,
+    two_step: bool = False,
 ) -> Match:
     """Minimise H, weighting afresh until nothing moves. `opening` standardises the first round.
 
     A rough or cautious search approaches with the statistics' correlations ignored, since those
     at a poor start can point far astray, and takes few steps between new weights and probes.
     """
-    roughness, close = problem.bridge.roughness, problem.bridge.precision
-    size = jax.eval_shape(problem.residual, start).size
-    steps, patience, most = (16, 20, 20) if roughness else (100, 4, 2 if two_step else 50)
+    roughness, close = matching.bridge.roughness, matching.bridge.precision
+    size = jax.eval_shape(matching.residual, start).size
+    steps, patience, most = _ROUGH_BUDGET if roughness else _SMOOTH_BUDGET
+    most = 2 if two_step else most
 
-    def refit(state: tuple[Match, Array, Array]) -> tuple[Match, Array, Array]:
-        last, count, approaching = state[0], state[1] + 1, state[2]
-        variance = problem.variance(last.theta)
+    def refit(last: Match, _: None) -> Match:
+        count, approaching = last.rounds + 1, last.approaching
+        variance = matching.variance(last.theta)
         transform = standardiser(jnp.where(approaching, jnp.diag(variance.diagonal()), variance))
         if opening is not None:
             # Any multiple gives the same estimate, and this one suits the solver's tolerances.
             scaled = opening * jnp.sqrt(size / jnp.trace(opening.T @ variance @ opening))
             transform = jnp.where(count == 1, scaled, transform)
-        distance = Distance(problem, transform, last.probes)
+        distance = Distance(matching, transform, last.probes)
         damping = caution * approaching / count**2
         theta, point, ending = minimise(
-            distance, last.theta, problem.box, None, steps, roughness, damping
+            distance, last.theta, matching.box, steps, roughness=roughness, caution=damping
         )
-        inverse, finite = invert(point.hessian / 2), ending != Status.NOT_FINITE
+        cov, finite = invert(point.hessian / 2).matrix, ending != Status.NOT_FINITE
         move = norm(theta - last.theta, point.hessian / 2)
         probes, trusted = last.probes, jnp.array(True)
         if roughness:
@@ -140,7 +173,7 @@ def match(
             trusted &= ending == Status.CONVERGED
         settled = (move < close) & trusted
         failing = (ending != Status.CONVERGED) & (count >= patience)
-        usable = two_step | (move < max(4 * close, 0.01)) & trusted
+        usable = two_step | (move < max(4 * close, _NEAR)) & trusted
         unmatched = (size == len(start)) & (point.value > roughness + by_precision(1e-7, 1e-2))
         status = first_status(
             (jnp.isnan(transform).any(), Status.NOT_FINITE),
@@ -150,10 +183,8 @@ def match(
             ((ending == Status.CONVERGED) & ~usable, Status.NOT_CONVERGED),
             otherwise=ending,
         )
-        found = Match(theta, point.value, inverse.matrix, transform, probes, status)
-        return found, count, approaching & (move > 3) & (count < most // 2)
+        approaching &= (move > _FAR) & (count < most // 2)
+        return Match(theta, point.value, cov, transform, probes, status, count, approaching)
 
-    square, running = jnp.eye(len(start)), jnp.int32(RUNNING)
-    blank = Match(start, jnp.zeros(()), square, jnp.eye(size), first_probes(start), running)
-    state = blank, jnp.int32(0), jnp.asarray(roughness + caution > 0)
-    return jax.lax.while_loop(lambda state: state[0].status == RUNNING, refit, state)[0]
+    blank = start, jnp.zeros(()), jnp.eye(len(start)), jnp.eye(size), first_probes(start)
+    return drive(refit, Match(*blank, jnp.int32(RUNNING), 0, jnp.asarray(roughness + caution > 0)))

@@ -4,28 +4,28 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from autobias.core.arrays import is_traced
 from autobias.core.errors import AutobiasError
+from autobias.core.shapes import Matrix, Theta, Vector
 from autobias.core.status import Status
-from autobias.equations.descent import minimise
-from autobias.equations.diagnosis import STEPS
-from autobias.equations.estimates import concrete
-from autobias.equations.reading import Equations, check_enough, check_finite, read_equations
-from autobias.equations.smoothness import flag_jumps
-from autobias.equations.whitening import centred
-from autobias.indirect.bridges import Bridge, sum_of_squares
-from autobias.indirect.finishing import finish, read_free
+from autobias.estimation.descent import minimise
+from autobias.estimation.jumps import flag_jumps
+from autobias.estimation.unsolvable import STEPS, check_finite
+from autobias.indirect.bridges import Bridge
+from autobias.indirect.finishing import finish
 from autobias.indirect.fits import Description, Fit
-from autobias.indirect.matching import Distance, Match, Problem, match, standardiser
-from autobias.indirect.variances import Observed, read_matrix
+from autobias.indirect.matching import Distance, Match, Matching, embedding, match
+from autobias.indirect.variances import Intermediate, read_matrix
 from autobias.inference.intervals import check_choice
+from autobias.likelihood.equations import RowEquations, check_enough, read_equations
 from autobias.likelihood.model import Model
+from autobias.likelihood.unknowns import read_unknowns
 from autobias.numerics.linalg import invert
+from autobias.numerics.whitening import RowVectors, centred, sum_of_squares
+from autobias.results.estimates import concrete
 from autobias.tracing.compiling import compiled
 
 _TITLES = {
@@ -36,33 +36,33 @@ _TITLES = {
 
 
 class _Conditions(Bridge):
-    equations: Equations
+    equations: RowEquations
 
-    def residual(self, theta: Array, s: Any) -> Array:
+    def residual(self, theta: Theta, s: None) -> Vector:
         return self.equations.total(theta) / self.equations.n
 
-    def contributions(self, theta: Array, observed: Observed) -> Array:
+    def contributions(self, theta: Theta, observed: Intermediate) -> RowVectors:
         return centred(self.equations(theta), self.equations.counts)[0] / self.equations.n
 
-    def variance(self, theta: Array, observed: Observed) -> Array:
+    def variance(self, theta: Theta, observed: Intermediate) -> Matrix:
         return sum_of_squares(self.contributions(theta, observed), self.equations.counts)
 
 
 @partial(compiled, static_argnames="method")
-def _estimate(problem: Problem, start: Array, opening: Any, method: str) -> Match:
-    found = match(problem, start, 0.0, opening, two_step=method != "iterated")
+def _estimate(matching: Matching, start: Vector, opening: Matrix | None, method: str) -> Match:
+    found = match(matching, start, 0.0, opening, two_step=method != "iterated")
     if method == "continuous":
-        theta, point, status = minimise(Distance(problem, None), found.theta, problem.box)
-        status = jnp.where(found.status == Status.CONVERGED, status, found.status)
+        theta, point, status = minimise(Distance(matching, None), found.theta, matching.box)
+        status = jnp.where(found.converged, status, found.status)
         found = found._replace(theta=theta, value=point.value, status=status)
-    theta, embed = found.theta, problem.embed
-    jacobian = standardiser(problem.variance(theta)).T @ jax.jacfwd(problem.residual)(theta)
+    theta, embed = found.theta, matching.embed
+    jacobian = matching.slopes(theta)[1]
     cov = invert(jacobian.T @ jacobian).matrix
-    status = flag_jumps(problem.observed.equations, theta, cov, found.status, embed)  # type: ignore[arg-type]
+    status = flag_jumps(matching.observed.equations, theta, cov, found.status, embed)  # type: ignore[arg-type]
     return found._replace(cov=cov, status=status)
 
 
-def _opening(first_weight: Any, size: int) -> Any:
+def _opening(first_weight: Any, size: int) -> Matrix:
     if first_weight is None:
         return np.eye(size)
     root = concrete(jnp.linalg.cholesky(read_matrix(first_weight, size, "first_weight")))
@@ -99,25 +99,19 @@ def gmm(
         constraints: Bounds on the parameters, as for `Model`.
     """
     method = check_choice("method", method, tuple(_TITLES))
-    system = read_equations(equations, init, data, weights, "init").equations
-    constraints = getattr(equations, "constraints", None) if constraints is None else constraints
-    parameters = read_free(init, fixed, constraints, getattr(equations, "names", None))
-    check_enough(system)
-    if system.size < len(parameters.names):
-        raise AutobiasError(
-            f"{system.size} equation(s) cannot determine {len(parameters.names)} parameters. Add "
-            "equations, or hold some parameters with fixed=."
-        )
-    observed = Observed(None, None, system, np.int32(0))
-    problem = Problem(_Conditions(system), observed, parameters.embed, parameters.box)
+    unknowns = read_unknowns(init, "init", equations, constraints, fixed)
+    system, start = read_equations(equations, unknowns.layout, data, weights), unknowns.start
+    check_enough(system, len(start), "hold some parameters with fixed=")
+    observed = Intermediate(None, None, system, np.int32(Status.CONVERGED))
+    matching = Matching(_Conditions(system), observed, embedding(unknowns), unknowns.box)
     # With no equation to spare the weights do not matter, and the identity may be badly scaled.
-    opening = _opening(first_weight, system.size) if system.size > len(parameters.names) else None
-    found = concrete(_estimate(problem, parameters.start, opening, method))
-    if not is_traced(found) and found.status != Status.CONVERGED:
+    opening = _opening(first_weight, system.size) if system.size > len(start) else None
+    found = concrete(_estimate(matching, start, opening, method))
+    if not is_traced(found) and not found.converged:
         if found.status == Status.INEXACT:
             raise AutobiasError(STEPS)
-        check_finite(system, parameters.embed(parameters.start), "init")
+        check_finite(system, matching.embed(start), "init")
     names = tuple(f"equation {j}" for j in range(system.size))
     about = Description(_TITLES[method], "Rows are taken as independent.", names, None, None)
-    distance = Distance(problem, None if method == "continuous" else found.transform)
-    return finish(distance, found, parameters, about, [])
+    distance = Distance(matching, None if method == "continuous" else found.transform)
+    return finish(distance, found, unknowns, about, [])

@@ -6,20 +6,21 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from autobias.batch.chunks import run_chunks
-from autobias.batch.mapping import Batches, batch_width, chunk_size, is_long
+from autobias.batch.replicates import over_inputs
 from autobias.core.errors import AutobiasError, check_count, listing, unknown, warn
-from autobias.equations.descent import Point, minimise
-from autobias.equations.paths import Surface
+from autobias.core.shapes import Flag, Matrix, Scalar, Theta, Vector
+from autobias.core.status import Status
+from autobias.estimation.descent import Quadratic, minimise
 from autobias.indirect.fits import Fit
 from autobias.inference.intervals import check_choice
+from autobias.inference.surfaces import Surface
 from autobias.inference.targets import named_positions
 from autobias.numerics.linalg import invert, norm, times
 from autobias.results.summary import Summarised, Summary, Table, frame, number, summarise
 
 _MOST_OPTIONAL = 16
+_MOST_STEPS = 1000
 _WINDOW = 6
 
 
@@ -86,30 +87,33 @@ class Selection(Summarised):
         return summarise("Selection by Bayesian cost", facts, [table], self.notes)
 
 
-def _masked(matrix: Array, held: Array) -> Array:
+def _masked(matrix: Matrix, held: Flag) -> Matrix:
     return jnp.where(held | held[:, None], jnp.eye(len(held)), matrix)
 
 
-def _quadratic(surface: Surface, held: Array, values: Array) -> tuple[Array, Array]:
+def _quadratic(surface: Surface, held: Flag, values: Vector) -> tuple[Scalar, Vector]:
     gap, precision = held * (values - surface.theta), invert(_masked(surface.cov, ~held)).matrix
     theta = surface.theta + times(surface.cov, times(precision, gap))
     return surface.value + norm(gap, precision) ** 2, jnp.where(held, values, theta)
 
 
-def _exact(surface: Surface, held: Array, values: Array) -> tuple[Array, Array]:
-    def restricted(theta: Array) -> Point:
+def _exact(surface: Surface, held: Flag, values: Vector) -> tuple[Scalar, Vector]:
+    def restricted(theta: Theta) -> Quadratic:
         point = surface.objective(jnp.where(held, values, theta))
-        return Point(point.value, jnp.where(held, 0, point.gradient), _masked(point.hessian, held))
+        return Quadratic(
+            point.value, jnp.where(held, 0, point.gradient), _masked(point.hessian, held)
+        )
 
     start = jnp.where(held, surface.theta, _quadratic(surface, held, values)[1])
     if surface.box is not None:
         start = surface.theta + surface.box.shorten(surface.theta, start - surface.theta)
-    found = minimise(restricted, start, surface.box, most_steps=1000)
-    theta = jnp.where(held, values, found.theta)
-    return jnp.where(found.status == 0, found.point.value, jnp.nan), theta
+    theta, point, status = minimise(restricted, start, surface.box, _MOST_STEPS)
+    return jnp.where(status == Status.CONVERGED, point.value, jnp.nan), jnp.where(
+        held, values, theta
+    )
 
 
-def _subsets(fit: Fit, optional: Any) -> tuple[list[str], np.ndarray, np.ndarray]:
+def _subsets(fit: Fit, optional: Any) -> tuple[list[str], Flag, Theta]:
     positions = list(dict.fromkeys(named_positions(fit._layout, optional)))
     if len(positions) > _MOST_OPTIONAL:
         raise AutobiasError(
@@ -122,7 +126,7 @@ def _subsets(fit: Fit, optional: Any) -> tuple[list[str], np.ndarray, np.ndarray
     return [" + ".join(names[row]) or "none" for row in kept], held, np.zeros(held.shape)
 
 
-def _listed(fit: Fit, candidates: Any) -> tuple[list[str], np.ndarray, np.ndarray]:
+def _listed(fit: Fit, candidates: Any) -> tuple[list[str], Flag, Theta]:
     if not isinstance(candidates, Mapping) or not candidates:
         raise AutobiasError(
             'candidates must be a dict of models, such as {"full": [], "no slope": ["beta[1]"]}.'
@@ -162,22 +166,15 @@ def select(
     exact = check_choice("method", method, ("quadratic", "exact")) == "exact"
     (fit._require_smooth if exact else fit._require_usable)()
     n = fit.n if n is None else check_count("n", n, 2)
-    if n is None or (n <= len(fit._description.names) + 1 and fit.n == n):
+    if n is None or (n <= fit._size + 1 and fit.n == n):
         raise AutobiasError("The data's rows do not tell the sample size. Give n=.")
     models, held, values = _listed(fit, candidates) if optional is None else _subsets(fit, optional)
     free, surface = np.asarray(fit._view.matrix).any(axis=1), fit._surface
     if (clash := held.any(axis=0) & ~free).any():
         raise AutobiasError(f"{fit._layout.describe(clash)} is already fixed in the fit.")
     held, values = held[:, free], values[:, free]
-    numbers = len(fit._description.names) * held.shape[1]
-    chunk = min(chunk_size(numbers), 1 << (len(models) - 1).bit_length())
-    batches = Batches(chunk, batch_width(numbers), is_long(exact * numbers * len(models)))
-    score = _exact if exact else _quadratic
-
-    def task(start: int, count: int) -> Any:
-        return batches(score, surface, (held[start : start + count], values[start : start + count]))
-
-    distance, theta = run_chunks(task, len(models), chunk, None)
+    score, numbers = _exact if exact else _quadratic, fit._size * held.shape[1]
+    distance, theta = over_inputs(score, surface, (held, values), numbers)
     size, notes = (~held).sum(axis=1), []
     cost = distance + size * np.log(n)
     if (failed := np.isnan(cost)).any():
@@ -189,7 +186,7 @@ def select(
             raise AutobiasError(notes[0])
         warn(notes[0])
     order, support = np.argsort(cost, kind="stable"), np.exp((np.nanmin(cost) - cost) / 2)
-    coef = np.where(failed[:, None], np.nan, theta @ fit._view.matrix.T - fit._view.shift)
+    coef = np.where(failed[:, None], np.nan, fit._view.linearised(theta)[0])
     columns = distance, size, cost, support / np.nansum(support), coef
     distance, size, cost, probability, coef = (column[order] for column in columns)
     return Selection(

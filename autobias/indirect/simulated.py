@@ -7,34 +7,33 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from autobias.batch.mapping import map_within
 from autobias.core.errors import AutobiasError
-from autobias.core.random import as_key
-from autobias.equations.reading import Equations
-from autobias.equations.smoothness import may_jump
+from autobias.core.random import Stream, fold_in, raw_key, split, typed
+from autobias.core.shapes import Key, Matrix, Theta, Tree, Vector
+from autobias.indirect.bound import BoundStatistic
 from autobias.indirect.bridges import Bridge
-from autobias.indirect.statistics import Statistic
-from autobias.indirect.variances import Observed
+from autobias.indirect.variances import Intermediate
 from autobias.likelihood.calling import explain_trace_failure, flat_shape
 from autobias.likelihood.parameters import Layout
+from autobias.tracing.dependence import may_jump, uses_argument
 from autobias.tracing.program import Traced, trace
 
 SIMULATOR_CALL = "It is called as simulate(key, theta), with a JAX key."
-# Keeps the simulations apart from data that the user drew with the same key.
-_STREAM = 0x1D1E
+# Random streams within the bridge's own.
+_FOR_MEAN, _FOR_VARIANCE = 0, 1
 _FEWEST_FOR_SLOPES = 20
 
 
-class Simulated(Bridge):
+class BySimulation(Bridge):
     """The mean over simulated data sets of `draw(θ, s, key)`.
 
     For estimating equations that is their value at s, so no simulated data set has to be fitted.
     """
 
     draw: Traced
-    key: Array
+    key: Key
     simulations: int = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
     numbers: int = eqx.field(static=True)
@@ -53,23 +52,21 @@ class Simulated(Bridge):
     def precision(self) -> float:
         return 0.02 if self.smooth else 0.25
 
-    def _draws(self, theta: Array, s: Array, stream: int, count: int) -> Array:
-        keys = jax.random.split(
-            jax.random.fold_in(jax.random.wrap_key_data(self.key), stream), count
-        )
+    def _draws(self, theta: Theta, s: Vector, stream: int, count: int) -> Matrix:
+        keys = typed(split(fold_in(self.key, stream), count))
         return map_within(lambda key: self.draw(theta, s, key), keys, self.numbers)
 
-    def residual(self, theta: Array, s: Array) -> Array:
-        return self._draws(theta, s, 0, self.simulations).mean(axis=0)
+    def residual(self, theta: Theta, s: Vector) -> Vector:
+        return self._draws(theta, s, _FOR_MEAN, self.simulations).mean(axis=0)
 
-    def variance(self, theta: Array, observed: Observed) -> Array:
+    def variance(self, theta: Theta, observed: Intermediate) -> Matrix:
         if observed.cov is not None:
             return super().variance(theta, observed) * (1 + 1 / self.simulations)
-        draws = self._draws(theta, observed.s, 1, self.replicates)
+        draws = self._draws(theta, observed.s, _FOR_VARIANCE, self.replicates)
         return jnp.atleast_2d(jnp.cov(draws, rowvar=False)) * (1 + 1 / self.simulations)
 
 
-def _like(drawn: Any, statistic: Statistic) -> Any:
+def _like(drawn: Tree, statistic: BoundStatistic) -> Tree:
     """Simulated data in the form of the observed. A model's responses keep its covariates."""
     data = statistic.data
     leaves, (observed, structure) = jax.tree.leaves(drawn), jax.tree.flatten(data)
@@ -92,27 +89,25 @@ def _like(drawn: Any, statistic: Statistic) -> Any:
 def read_simulator(
     simulate: Callable[..., Any],
     layout: Layout,
-    statistic: Statistic,
+    statistic: BoundStatistic,
     key: Any,
     simulations: int,
     replicates: int,
-) -> Simulated:
+) -> BySimulation:
     """Trace `simulate(key, theta)` through to the statistic."""
     equations = statistic.equations
     if equations is not None and equations.weights is not None:
         raise AutobiasError("Simulated data have one row for each observation. Expand the weights.")
 
-    def draw(theta: Array, s: Array, key: Array) -> Array:
-        data = _like(simulate(key, layout.unflatten(theta)), statistic)
-        if equations is None:
-            return s - statistic.function(data)
-        return Equations(equations.function, data).total(s) / equations.length
+    def draw(theta: Theta, s: Vector, key: jax.Array) -> Vector:
+        return statistic.residual(s, _like(simulate(key, layout.unflatten(theta)), statistic))
 
+    shapes = flat_shape(layout), flat_shape(statistic.unknowns.layout), jax.random.key(0)
     try:
-        traced = trace(draw, flat_shape(layout), flat_shape(statistic.layout), jax.random.key(0))
+        traced = trace(draw, *shapes)
     except Exception as error:
         raise explain_trace_failure(error, "simulate", SIMULATOR_CALL) from error
-    if not any(2 in op.inputs for op in traced.program.operations):
+    if not uses_argument(traced, 2):
         raise AutobiasError("simulate does not use its key. Draw with jax.random, not NumPy.")
     smooth = not may_jump(traced)
     if not smooth and simulations < _FEWEST_FOR_SLOPES:
@@ -121,5 +116,5 @@ def read_simulator(
             f"differences, and those need simulations={_FEWEST_FOR_SLOPES} or more."
         )
     numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(statistic.data))
-    key = jax.random.key_data(jax.random.fold_in(as_key(key), _STREAM))
-    return Simulated(traced, key, simulations, replicates, numbers, smooth)
+    key = fold_in(raw_key(key), Stream.SIMULATED_BRIDGE)
+    return BySimulation(traced, key, simulations, replicates, numbers, smooth)

@@ -11,9 +11,11 @@ from jax import Array
 
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError
+from autobias.core.shapes import Components, Matrix, Theta
 from autobias.likelihood.calling import trace_of_parameters
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.parameters import Layout
+from autobias.tracing.compiling import compiled
 from autobias.tracing.program import Traced
 
 
@@ -34,8 +36,26 @@ class Target(eqx.Module):
         value, linear = jax.linearize(lambda p: self(coordinates.to_theta(p)), phi)
         return value, jax.vmap(linear, out_axes=1)(jnp.eye(len(phi)))
 
+    def linearised(self, theta: Theta) -> tuple[Components, Matrix]:
+        """The value and its Jacobian, in each lane."""
+        if self.function is not None:
+            return _linearised(self, theta)
+        return theta @ self.matrix.T - self.shift, self.matrix
+
     def component(self, index: Any) -> "Target":
         return Target(self.matrix[index][None], self.shift[index][None], self.function)
+
+
+@compiled
+def _linearised(target: Target, theta: Theta) -> tuple[Components, Matrix]:
+    both = jnp.vectorize(lambda t: (target(t), jax.jacfwd(target)(t)), signature="(p)->(c),(c,p)")
+    return both(theta)
+
+
+def delta_method(target: Target, theta: Theta, cov: Matrix) -> tuple[Components, Matrix]:
+    """A target's estimate and its covariance."""
+    value, jacobian = target.linearised(theta)
+    return value, jacobian @ cov @ jacobian.swapaxes(-1, -2)
 
 
 def selection(layout: Layout, positions: Any, values: Any = 0.0) -> Target:

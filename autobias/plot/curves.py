@@ -7,11 +7,10 @@ from scipy import special
 
 from autobias import el, indirect
 from autobias.core.errors import AutobiasError, ExpectationError, check_count, check_level, listing
-from autobias.core.status import Status
-from autobias.indirect.limits import _solve
-from autobias.indirect.statistics import Statistic
+from autobias.indirect.limits import solve_bridge
 from autobias.inference.intervals import tail_probabilities, wald_limits
 from autobias.inference.targets import named_positions
+from autobias.likelihood.unknowns import read_unknowns
 from autobias.plot.canvas import REFERENCE, axes, caption, legend, literal
 from autobias.plot.choosing import one_of, position, require
 from autobias.results.fit import Fit
@@ -150,18 +149,17 @@ def quantity(
 
 def _limit_at(fit: indirect.Fit, theta: np.ndarray) -> np.ndarray:
     """The flat statistic's limit, or NaN."""
-    problem, layout = fit._problem, fit._description.layout
-    assert layout is not None
+    matching = fit._matching
     try:
-        found = _solve(problem.bridge, theta, Statistic(layout, problem.observed.s, None))
+        found = solve_bridge(matching.bridge, theta, read_unknowns(matching.observed.s, "s"))
     except ExpectationError:
-        return np.full(layout.size, np.nan)
-    return np.where(found.status == Status.CONVERGED, found.theta, np.nan)
+        return np.full(fit._size, np.nan)
+    return np.where(found.converged, found.theta, np.nan)
 
 
 def _around(fit: indirect.Fit, row: int) -> np.ndarray:
     """Four standard errors either way, kept inside any bounds."""
-    centre, se, box = fit.coef[row], fit._flat_se, fit._problem.box
+    centre, se, box = fit.coef[row], fit._flat_se, fit._matching.box
     if se[row] == 0:
         raise AutobiasError(f"{fit.names[row]} is held fixed. Give the values= to draw it over.")
     low, high = centre - 4 * se[row], centre + 4 * se[row]
@@ -208,7 +206,7 @@ def bridge(
     varied, coef = np.arange(len(fit.coef)) == row, np.asarray(fit.coef)
     thetas = np.where(varied, values[:, None], coef).astype(coef.dtype)
     curve = np.array([_limit_at(fit, theta)[column] for theta in thetas])
-    ax, observed = axes(ax), np.asarray(fit._problem.observed.s)[column]
+    ax, observed = axes(ax), np.asarray(fit._matching.observed.s)[column]
     ax.plot(values, curve, label="bridge")
     ax.axhline(observed, color="C1", label="observed")
     if fit.naive_cov is not None:

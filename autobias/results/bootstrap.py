@@ -10,16 +10,8 @@ from autobias.estimation.resampling import count_refits
 from autobias.inference import intervals, resampled
 from autobias.inference.cases import Cases
 from autobias.inference.targets import Target, selection
-from autobias.results.summary import (
-    Summarised,
-    Summary,
-    Table,
-    frame,
-    number,
-    percent,
-    summarise,
-    with_error,
-)
+from autobias.results.summary import Summarised, Summary, number, percent, summarise, with_error
+from autobias.results.tables import interval_frame, interval_table
 from autobias.simulation.bootstrap import Refits
 from autobias.simulation.measures import mean_with_error
 
@@ -71,9 +63,8 @@ class Bootstrap(Summarised):
         samples = self._samples(target)
         samples = samples._replace(linear=samples.linear.reshape(samples.estimates.shape))
         probabilities = intervals.tail_probabilities(level, alternative)
-        if (len(self.estimates) + 1) * (1 - level) / (
-            2 if alternative == "two-sided" else 1
-        ) < 1 - 1e-9:
+        tail = (1 - level) / (2 if alternative == "two-sided" else 1)
+        if (len(self.estimates) + 1) * tail < 1 - 1e-9:
             warn(
                 f"{len(self.estimates):,} samples are too few for a {percent(level)} interval, "
                 "which will be too short. Draw more."
@@ -91,50 +82,22 @@ class Bootstrap(Summarised):
 
     def to_frame(self, level: float = 0.95, method: str = "percentile") -> Any:
         """The summary's table as a pandas DataFrame."""
-        lower, upper = self.confint(level, method).T
         columns = {
             "estimate": self._case.estimates[0],
             "bias": self.bias,
             "bias_mcse": self._bias_error,
             "se": self.se,
         }
-        return frame(columns | {"lower": lower, "upper": upper}, index=self.names).rename_axis(
-            "parameter"
-        )
+        return interval_frame("parameter", self.names, columns, self.confint(level, method))
 
     def summary(self, level: float = 0.95, method: str = "percentile") -> Summary:
         """Bias, standard errors and intervals."""
-        columns = (
-            self.names,
-            self._case.estimates[0],
-            self.bias,
-            self._bias_error,
-            self.se,
-            self.confint(level, method),
-        )
-        rows = [
-            [
-                name,
-                number(estimate),
-                with_error(bias, error),
-                number(se, 4),
-                number(lower, 5),
-                number(upper, 5),
-            ]
-            for name, estimate, bias, error, se, (lower, upper) in zip(*columns, strict=True)
-        ]
-        header = [
-            "",
-            "estimate",
-            "bias (mcse)",
-            "se",
-            f"{percent(level)} lower",
-            f"{percent(level)} upper",
-        ]
+        columns = {
+            "estimate": map(number, self._case.estimates[0]),
+            "bias (mcse)": map(with_error, self.bias, self._bias_error),
+            "se": [number(se, 4) for se in self.se],
+        }
+        table = interval_table(self.names, columns, self.confint(level, method), level)
         title = f"{self.kind.capitalize()} bootstrap of {self._case.method.estimator.label}"
-        return summarise(
-            title,
-            [f"Samples: {len(self.estimates):,}. Intervals: {method}."],
-            [Table(header, rows)],
-            self.notes,
-        )
+        facts = [f"Samples: {len(self.estimates):,}. Intervals: {method}."]
+        return summarise(title, facts, [table], self.notes)

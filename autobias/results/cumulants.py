@@ -1,9 +1,9 @@
 """The cumulant tensors, as users hold them."""
 
-from typing import Any
-
 import equinox as eqx
-from jax import Array
+from jaxtyping import Float
+
+from autobias.core.shapes import Array, Matrix, Scalar, Theta, Tree
 
 
 class Cumulants(eqx.Module):
@@ -25,14 +25,14 @@ class Cumulants(eqx.Module):
             names; otherwise None.
     """
 
-    fisher: Array
-    P: Array
-    Q: Array
-    k_ij: Array
-    k_ijl: Array
-    k_ij_l: Array
-    dk_ij: Array
-    adjustment: Array
-    bias: Array
-    error: Array
-    mc_error: Any
+    fisher: Matrix
+    P: Float[Array, "p p p"]
+    Q: Float[Array, "p p p"]
+    k_ij: Matrix
+    k_ijl: Float[Array, "p p p"]
+    k_ij_l: Float[Array, "p p p"]
+    dk_ij: Float[Array, "p p p"]
+    adjustment: Theta
+    bias: Theta
+    error: Scalar
+    mc_error: Tree

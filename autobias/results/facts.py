@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from autobias.core.status import Status
 from autobias.estimation.fitting import Fitted
 from autobias.results.summary import number
 
@@ -12,18 +11,13 @@ from autobias.results.summary import number
 def describe_fit(fit: Any, fitted: Fitted) -> list[str]:
     """How the fit ended, how well it fits, and where its standard errors come from."""
     size = f"Observations: {fit.n:,.10g}. Parameters: {fitted.setup.likelihood.size}."
-    facts = [f"{size} {_ending(fit)}."]
+    ending = f"Converged in {fit.iterations} iterations" if fit.converged else fit._failure
+    facts = [f"{size} {ending}."]
     if fitted.estimator.sandwich and not np.isnan(fit.loglik):
         facts.append(f"Objective: {fit.loglik:.4f}.")
     elif not np.isnan(fit.loglik):
         facts.append(f"Log-likelihood: {fit.loglik:.4f}. AIC: {fit.aic:.2f}. BIC: {fit.bic:.2f}.")
     return [*facts, f"Standard errors: {_source_of_errors(fit, fitted)}."]
-
-
-def _ending(fit: Any) -> str:
-    if fit.converged:
-        return f"Converged in {fit.iterations} iterations"
-    return "NOT CONVERGED" + ("" if fit.status == Status.NOT_CONVERGED else f": {fit.status}")
 
 
 def _source_of_errors(fit: Any, fitted: Fitted) -> str:

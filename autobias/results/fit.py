@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.core.errors import AutobiasError, check_count, listing, warn
+from autobias.core.errors import AutobiasError, check_count
 from autobias.core.random import as_key
+from autobias.core.shapes import Count, Limits, Scalar, Theta
 from autobias.core.status import Status
 from autobias.estimation.fitting import Fitted
 from autobias.estimation.messages import cautions
@@ -17,12 +18,11 @@ from autobias.inference import covariance, intervals, resampled, tests
 from autobias.inference.cases import Cases, Method, estimates, method_of, single_case
 from autobias.inference.targets import named_positions, read_hypothesis, selection
 from autobias.likelihood.model import Model
-from autobias.likelihood.parameters import Layout
 from autobias.results.bootstrap import Bootstrap
-from autobias.results.coefficients import coefficient_frame, coefficient_table
+from autobias.results.estimates import Estimates
 from autobias.results.facts import describe_fit
 from autobias.results.hypothesis import HypothesisTest, run_test
-from autobias.results.summary import Summarised, Summary, summarise
+from autobias.results.summary import Summary
 from autobias.simulation.bootstrap import run_bootstrap
 from autobias.tensors.simulation_error import bias_error
 
@@ -30,7 +30,7 @@ _ARRAYS = ("coef", "cov", "loglik", "status", "iterations", "n", "model")
 
 
 @jax.tree_util.register_pytree_node_class
-class Fit(Summarised):
+class Fit(Estimates):
     """The result of `autobias.fit`. It is a pytree, so `jit` and `vmap` can return it.
 
     Attributes:
@@ -46,16 +46,12 @@ class Fit(Summarised):
         notes: Whatever was warned about.
     """
 
-    coef: Any
-    cov: Any
-    loglik: Any
-    status: Any
-    iterations: Any
-    n: Any
+    loglik: Scalar
+    iterations: Count
+    n: Scalar
     model: Model
     method: str
     notes: tuple[str, ...] = ()
-    _layout: Layout
     _free: int
     _fitted: Fitted | None = None
 
@@ -93,52 +89,22 @@ class Fit(Summarised):
         return fit
 
     @property
-    def names(self) -> list[str]:
-        return list(self._layout.names)
-
-    @property
-    def params(self) -> Any:
-        """The estimates, shaped like `init`."""
-        return self._shaped(self.coef)
-
-    @property
-    def se(self) -> Any:
-        """The standard errors, shaped like `init`."""
-        return self._shaped(self._flat_se)
-
-    @property
-    def _flat_se(self) -> Any:
-        return abs(self.cov.diagonal(axis1=-2, axis2=-1)) ** 0.5
-
-    def _shaped(self, flat: Any) -> Any:
-        return self._layout.unflatten(flat, jax.device_put)
-
-    @property
-    def converged(self) -> Any:
-        """Whether the solver reached a finite estimate."""
-        return self.status == Status.CONVERGED
-
-    @property
     def infinite(self) -> list[str]:
         """The parameters whose estimate is infinite, or is left undetermined by those that are."""
-        return [
-            name
-            for name, value in zip(self.names, self.coef, strict=True)
-            if not np.isfinite(value)
-        ]
+        return [self.names[i] for i in np.flatnonzero(~np.isfinite(self.coef))]
 
     @property
-    def aic(self) -> Any:
+    def aic(self) -> Scalar:
         """Akaike's criterion, from the unpenalised log-likelihood at this estimate."""
         return 2 * self._free - 2 * self.loglik
 
     @property
-    def bic(self) -> Any:
+    def bic(self) -> Scalar:
         """Schwarz's criterion, from the unpenalised log-likelihood at this estimate."""
         return self._free * (np if self._fitted else jnp).log(self.n) - 2 * self.loglik
 
     @cached_property
-    def mc_error(self) -> Any:
+    def mc_error(self) -> Theta:
         """Monte Carlo standard errors of `coef` due to simulated expectations; otherwise zeros."""
         fitted = self._whole
         if not fitted.problem.is_random or not fitted.estimator.needs_expectation:
@@ -162,11 +128,9 @@ class Fit(Summarised):
 
     def _case(self, key: Any = None, allow_infinite: bool = True) -> Cases:
         """This fit, for inference that needs it to have converged."""
-        if not self.converged and not (allow_infinite and self.status == Status.INFINITE):
-            raise AutobiasError(
-                f"This fit cannot be used for inference ({self.status}). {' '.join(self.notes)}"
-            )
-        return single_case(self._method, self._whole.solution, None if key is None else as_key(key))
+        fitted = self._whole
+        self._require_usable(*[Status.INFINITE] * allow_infinite)
+        return single_case(self._method, fitted.solution, None if key is None else as_key(key))
 
     def _bootstrap(
         self,
@@ -197,7 +161,7 @@ class Fit(Summarised):
         parameters: Any = None,
         replicates: int = 999,
         key: Any = 0,
-    ) -> Any:
+    ) -> Limits:
         """Confidence intervals, as an array with a row of (lower, upper) for each parameter.
 
         Args:
@@ -218,21 +182,12 @@ class Fit(Summarised):
                 level, method, alternative=alternative
             )[positions]
         if method == "wald":
-            coef, se = self.coef[..., positions], self._flat_se[..., positions]
-            return intervals.with_open_ends(
-                lambda p: intervals.wald_limits(coef, se, p), probabilities
-            )
+            return self._wald_limits(level, positions, alternative)
         case, target = self._case(), selection(self._layout, positions)
         limits = intervals.with_open_ends(
             lambda p: intervals.limits(case, method, target, p)[0], probabilities
         )
-        if missing := [self.names[i] for i in positions[np.isnan(limits).any(axis=1)]]:
-            warn(
-                f"A {method} limit for {listing(missing)} could not be found and is NaN: the "
-                "restricted fits stopped converging on the way. If a parameter has a bound, state "
-                "it in constraints=; otherwise use a bootstrap interval."
-            )
-        return limits
+        return self._warn_if_lost(limits, method, positions)
 
     def test(
         self,
@@ -276,31 +231,15 @@ class Fit(Summarised):
     def summary(self, level: float = 0.95, method: str = "wald") -> Summary:
         """A table of the estimates, with intervals by `method` as in `confint`."""
         fitted = self._whole
-        table = coefficient_table(
-            self.names, self.coef, self._flat_se, self.confint(level, method), level
-        )
-        notes = [f"Intervals: {method}. The z statistics and p-values are Wald's."] * (
-            method != "wald"
-        )
-        if not fitted.setup.free.all():
-            notes.append(f"Held fixed: {self._layout.describe(~fitted.setup.free)}.")
-        title = fitted.estimator.label
-        return summarise(
-            title[0].upper() + title[1:], self._facts(), [table], [*notes, *self.notes]
-        )
+        title, notes = fitted.estimator.label, self._remarks(method, ~fitted.setup.free)
+        limits = self.confint(level, method)
+        return self._summary(title[0].upper() + title[1:], self._facts(), limits, level, notes)
 
     def to_frame(self, level: float = 0.95, method: str = "wald") -> Any:
         """The summary's table as a pandas DataFrame."""
-        return coefficient_frame(
-            self.names,
-            np.asarray(self.coef),
-            np.asarray(self._flat_se),
-            np.asarray(self.confint(level, method)),
-        )
+        return self._frame(self.confint(level, method))
 
     def __repr__(self) -> str:
-        return (
-            super().__repr__()
-            if self._fitted
-            else f"Fit(method={self.method!r}, coef={self.coef}, status={self.status})"
-        )
+        if self._fitted:
+            return super().__repr__()
+        return f"Fit(method={self.method!r}, coef={self.coef}, status={self.status})"

@@ -6,15 +6,20 @@ from typing import Any
 import numpy as np
 
 from autobias.core.errors import AutobiasError, check_count, warn
+from autobias.core.shapes import Components, Limits, Probabilities, Tree
+from autobias.core.status import Status
 from autobias.inference import intervals, quantities, regularity, resampled
 from autobias.inference.functionals import Functional, Taylor, standard_axes
 from autobias.inference.scales import check_scale, limits_on_scale
+from autobias.results.estimates import Estimates
 from autobias.results.fit import Fit
-from autobias.results.summary import Summarised, Summary, Table, frame, number, percent, summarise
+from autobias.results.summary import Summary, frame
 
 INTERVALS = ("wald", "delta", "simulation", *intervals.METHODS[1:])
 DRAWS = 10_000
 _MOST_DRAWN = 10**8
+# A slope this many times smaller than its curvature gives no useful standard error.
+_SWAMPED = 10
 _TITLES = {
     "plugin": "Plug-in estimate",
     "corrected": "Bias-corrected estimate",
@@ -41,7 +46,7 @@ def split_frame(taylor: Taylor, names: list[str]) -> Any:
     return frame(columns, index=names).rename_axis("quantity")
 
 
-class Quantity(Summarised):
+class Quantity(Estimates):
     """The result of `autobias.quantity`.
 
     Attributes:
@@ -55,6 +60,9 @@ class Quantity(Summarised):
         notes: Whatever was warned about.
     """
 
+    _KIND = "quantity"
+    _LOST_LIMIT = "it may lie on the edge of the quantity's range. Use a bootstrap interval."
+
     def __init__(
         self,
         fit: Fit,
@@ -66,32 +74,39 @@ class Quantity(Summarised):
         key: Any,
         *,
         facts: tuple[str, ...] = (),
-        bounds: tuple[Any, Any] | None = None,
+        bounds: tuple[Components, Components] | None = None,
     ) -> None:
         self._fit, self._functional, self._facts = fit, functional, facts
-        self.tau, self.names, self.scale = tau, functional.names, check_scale(scale)
+        self.tau, self._layout, self.scale = tau, functional.layout, check_scale(scale)
         self.method = intervals.check_choice("method for a quantity", method, quantities.METHODS)
         self.notes: list[str] = []
+        self.status = Status.CONVERGED
         # A τ that comes with its bounds is the package's own, and known to be smooth.
         self._replicates, self._key, self._smooth = replicates, key, bounds is not None
         # The components whose slope is swamped by their curvature.
         self._turning = np.zeros(len(self.names), bool)
         if self.method == "median":
-            self._estimate, self._se = self._median()
-            self._centre = self._estimate, self._se
+            self._centre = self.coef, self._se = self._median()
         elif self.method == "simulation_average":
             drawn = self._draws(replicates, key)
-            self._centre = self._estimate, self._se = drawn.mean[0], drawn.sd[0]
+            self._centre = self.coef, self._se = drawn.mean[0], drawn.sd[0]
         else:
             taylor = self._expansion(self.method == "corrected")
-            self._centre = self._estimate, self._se = taylor.value[0], taylor.se[0]
+            self._centre = self.coef, self._se = taylor.value[0], taylor.se[0]
             if self.method == "corrected":
-                self._estimate = (taylor.value - taylor.shifted - taylor.transformation_bias)[0]
+                self.coef = (taylor.value - taylor.shifted - taylor.transformation_bias)[0]
                 self._check_range(bounds)
-        self.estimate, self.se = map(self._shaped, (self._estimate, self._se))
+        self.estimate = self.params
 
-    def _shaped(self, flat: np.ndarray) -> Any:
-        return self._functional.layout.unflatten(flat, lambda leaf: leaf[()])
+    @property
+    def _flat_se(self) -> Components:
+        return self._se
+
+    def _shaped(self, flat: Components) -> Tree:
+        return self._layout.unflatten(flat, lambda leaf: leaf[()])
+
+    def _columns(self) -> dict[str, Components]:
+        return {"estimate": self.coef, "se": self._se}
 
     def _warn(self, note: str) -> None:
         self.notes += [note] * (note not in self.notes)
@@ -120,24 +135,24 @@ class Quantity(Summarised):
         else:
             regularity.check_smooth(self._functional, *self._point, taylor, "the estimate")
             self._smooth = True
-        self._turning = taylor.se[0] < np.linalg.norm(taylor.curvatures[0], axis=0) / 10
+        self._turning = taylor.se[0] < np.linalg.norm(taylor.curvatures[0], axis=0) / _SWAMPED
         return taylor
 
-    def _check_range(self, bounds: tuple[Any, Any] | None) -> None:
+    def _check_range(self, bounds: tuple[Components, Components] | None) -> None:
         box = self._fit._whole.setup.likelihood.box
         low, high = bounds or regularity.reachable(self._functional, *self._point, box)
         slack = 1e-9 * np.abs(self._centre[0])
-        outside = (self._estimate < low - slack) | (self._estimate > high + slack)
+        outside = (self.coef < low - slack) | (self.coef > high + slack)
         if outside.any():
             first = np.argmax(outside)
             self._warn(
                 f"The correction takes {self._functional.describe(outside)} outside the range of "
-                f"the quantity: from {self._centre[0][first]:.4g} to {self._estimate[first]:.4g}"
+                f"the quantity: from {self._centre[0][first]:.4g} to {self.coef[first]:.4g}"
                 f"{' in the first' * (int(outside.sum()) > 1)}. It is nearly unbiased on average, "
                 'but no parameters give this value. Use method="median", which stays in range.'
             )
 
-    def _median(self) -> tuple[np.ndarray, np.ndarray]:
+    def _median(self) -> tuple[Components, Components]:
         if self._fit.converged:
             self._expansion(False)
         value, se = quantities.median_estimates(self._fit._case(self._key), self._functional.target)
@@ -167,7 +182,7 @@ class Quantity(Summarised):
             )
         return drawn
 
-    def _wald(self, probabilities: np.ndarray, scale: Any) -> np.ndarray:
+    def _wald(self, probabilities: Probabilities, scale: Any) -> Limits:
         if scale is None:
             if self._turning.any() and self.method != "simulation_average":
                 self._warn(
@@ -175,7 +190,7 @@ class Quantity(Summarised):
                     "tiny beside its curvature, so the standard error and the Wald interval are "
                     "far too small. Make an interval for the parameters, and transform that."
                 )
-            return intervals.wald_limits(self._estimate, self._se, probabilities)
+            return intervals.wald_limits(self.coef, self._se, probabilities)
         limits = limits_on_scale(scale, *self._centre, probabilities)
         if (bad := np.isnan(limits).any(axis=1)).any():
             raise AutobiasError(
@@ -194,7 +209,7 @@ class Quantity(Summarised):
         scale: Any = None,
         replicates: int | None = None,
         key: Any = 0,
-    ) -> np.ndarray:
+    ) -> Limits:
         """Confidence intervals, as an array with a row of (lower, upper) for each component.
 
         Only Wald intervals depend on how the quantity was estimated. A correction holds on the
@@ -234,12 +249,7 @@ class Quantity(Summarised):
         limits = intervals.with_open_ends(
             lambda p: intervals.limits(self._case(), method, target, p)[0], tails
         )
-        if (bad := np.isnan(limits).any(axis=1)).any():
-            warn(
-                f"A {method} limit for {self._functional.describe(bad)} could not be found and is "
-                "NaN. It may lie on the edge of the quantity's range. Use a bootstrap interval."
-            )
-        return limits
+        return self._warn_if_lost(limits, method)
 
     def bias_split(self) -> Any:
         """The first-order bias by source, as in `autobias.bias_split`, for this fit's method."""
@@ -247,29 +257,16 @@ class Quantity(Summarised):
 
     def to_frame(self, level: float = 0.95, method: str = "wald") -> Any:
         """The summary's table as a pandas DataFrame."""
-        lower, upper = self.confint(level, method).T
-        columns = {"estimate": self._estimate, "se": self._se, "lower": lower, "upper": upper}
-        return frame(columns, index=self.names).rename_axis("quantity")
+        return self._frame(self.confint(level, method))
 
     def summary(self, level: float = 0.95, method: str = "wald") -> Summary:
         """A table of the estimates, with intervals by `method` as in `confint`."""
-        columns = zip(
-            self.names, self._estimate, self._se, self.confint(level, method), strict=True
-        )
-        rows = [
-            [name, number(estimate), number(se), number(lower, 5), number(upper, 5)]
-            for name, estimate, se, (lower, upper) in columns
-        ]
-        header = ["", "estimate", "se", f"{percent(level)} lower", f"{percent(level)} upper"]
-        kind = method
+        limits, kind = self.confint(level, method), method
         if method in ("wald", "delta") and self.scale is not None:
             kind += (
                 f", on {f'the {self.scale}' if isinstance(self.scale, str) else 'a given'} scale"
             )
         source = f"Fit: {self._fit._whole.estimator.label}. " * (self.method != "median")
-        return summarise(
-            _TITLES[self.method],
-            [*self._facts, f"{source}Intervals: {kind}."],
-            [Table(header, rows)],
-            [_DOUBLED] * (self.method == "simulation_average") + self.notes,
-        )
+        facts = [*self._facts, f"{source}Intervals: {kind}."]
+        notes = [_DOUBLED] * (self.method == "simulation_average")
+        return self._summary(_TITLES[self.method], facts, limits, level, notes)

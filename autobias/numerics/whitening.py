@@ -1,30 +1,33 @@
 """Orthonormal combinations of estimating functions, which also reveal the redundant ones."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jaxtyping import Bool, Float
 
 from autobias.core.arrays import by_precision
-from autobias.core.errors import AutobiasError, listing
+from autobias.core.shapes import Array, ByRow, Count, Matrix, Vector
+
+RowVectors: TypeAlias = Float[Array, "rows q"]
 
 
 class Whitened(NamedTuple):
     """`rows` = values @ `transform`, with Σ counts · rowsᵀrows = I unless some are `redundant`."""
 
-    rows: Array
-    transform: Array
-    redundant: Array
+    rows: RowVectors
+    transform: Matrix
+    redundant: Bool[Array, " q"]
 
 
-def whiten(values: Array, counts: Any) -> Whitened:
+def whiten(values: RowVectors, counts: ByRow) -> Whitened:
     """Modified Gram–Schmidt: it never squares the condition number, and it vectorises."""
     size = values.shape[1]
     squares = jnp.sum(counts[:, None] * values**2, axis=0)
 
-    def sweep(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+    def sweep(
+        state: tuple[RowVectors, Matrix], j: Count
+    ) -> tuple[tuple[RowVectors, Matrix], Array]:
         rows, transform = state
         products = jnp.sum((counts * rows[:, j])[:, None] * rows, axis=0)
         redundant = ~(products[j] > by_precision(1e-20, 1e-9) * squares[j])
@@ -40,19 +43,12 @@ def whiten(values: Array, counts: Any) -> Whitened:
     return Whitened(rows, transform, redundant)
 
 
-def centred(values: Array, counts: Any) -> tuple[Array, Array]:
+def centred(values: RowVectors, counts: ByRow) -> tuple[RowVectors, Vector]:
     """The rows less their mean, and that mean."""
     mean = jnp.sum(counts[:, None] * values, axis=0) / counts.sum()
     return values - mean, mean
 
 
-def check_independent(values: Any, counts: Any, where: str) -> None:
-    """Refuse equations that are constant or collinear over the rows, naming them."""
-    with_constant = jnp.column_stack([jnp.ones(len(values)), values])
-    redundant = np.flatnonzero(whiten(with_constant, counts).redundant[1:])
-    if len(redundant):
-        raise AutobiasError(
-            f"The equations are collinear {where}: number {listing(redundant)} (counting from 0) "
-            "is constant over the rows, or a combination of earlier ones. Drop it, or check for "
-            "constant or repeated columns and for too few distinct observations."
-        )
+def sum_of_squares(rows: RowVectors, counts: ByRow) -> Matrix:
+    """Σ counts · rowᵀrow."""
+    return (counts[:, None] * rows).T @ rows

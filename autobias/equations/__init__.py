@@ -1,1 +1,0 @@
-"""Estimating functions and their solvers, shared by `el` and `indirect`."""

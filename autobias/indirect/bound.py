@@ -1,0 +1,167 @@
+"""A statistic bound to its data, which can evaluate and resample itself."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from autobias.batch.counts import check_whole, draw_counts
+from autobias.batch.replicates import over_replicates
+from autobias.core.arrays import is_traced, take
+from autobias.core.errors import AutobiasError
+from autobias.core.random import as_key, integers
+from autobias.core.shapes import Array, Key, Tree, Vector
+from autobias.core.status import Status, first_status
+from autobias.estimation.jumps import flag_jumps
+from autobias.estimation.method_of_moments import MomentEstimate, solve_moments
+from autobias.estimation.unsolvable import check_finite, check_root
+from autobias.likelihood.constraints import Box
+from autobias.likelihood.equations import RowEquations, check_enough
+from autobias.likelihood.unknowns import Unknowns
+from autobias.numerics.whitening import sum_of_squares
+from autobias.results.estimates import concrete
+from autobias.tracing.compiling import compiled
+from autobias.tracing.program import Traced
+
+_FEWEST_ROWS = 10
+
+
+@dataclass(frozen=True)
+class BoundStatistic:
+    """A traced function of all the data, or in subclasses another kind of statistic.
+
+    Attributes:
+        unknowns: Its layout, and where a search for its value may begin.
+        has_response: Whether the data are a model's, so that their first part is the response.
+    """
+
+    unknowns: Unknowns
+    data: Tree
+    function: Any = None
+    equations: Any = None
+    has_response: bool = False
+
+    @property
+    def rows(self) -> int | None:
+        """The number of rows, if every part of the data has the same."""
+        lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(self.data, _is_list)}
+        return next(iter(lengths))[0] if len(lengths) == 1 and () not in lengths else None
+
+    def _value(self, data: Tree) -> Vector:
+        return _call(self.function, data)
+
+    def evaluate(self) -> MomentEstimate:
+        """The observed statistic, with its sandwich variance if it has one."""
+        s = concrete(self._value(self.data))
+        if not is_traced(s) and (bad := ~np.isfinite(s)).any():
+            raise AutobiasError(
+                f"The statistic is NaN or infinite in {self.unknowns.layout.describe(bad)}. Check "
+                "the data for missing values."
+            )
+        return MomentEstimate(s, None, np.int32(Status.CONVERGED))
+
+    def residual(self, s: Vector, data: Tree) -> Vector:
+        """What is zero where `s` is the statistic of other data."""
+        return s - self.function(data)
+
+    def _rows_to_resample(self) -> int:
+        if self.rows is None or self.rows < _FEWEST_ROWS:
+            raise AutobiasError(
+                f"The bootstrap needs data with one row for each of at least {_FEWEST_ROWS} "
+                "independent observations. For a table of counts or a summary, give cov=."
+            )
+        return self.rows
+
+    def resample(self, s: Vector, key: Any, replicates: int) -> Float[Array, "samples q"]:
+        """The statistic of each bootstrap sample; NaN where it has none."""
+        shared = self.function, self.data
+        return over_replicates(_redraw_rows, shared, key, replicates, self._rows_to_resample())
+
+
+class Untraced(BoundStatistic):
+    """A function that JAX cannot trace, with the data as the user gave them."""
+
+    def _value(self, data: Tree) -> Vector:
+        leaves = jax.tree.leaves(self.function(data))
+        return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in leaves])
+
+    def resample(self, s: Vector, key: Any, replicates: int) -> Float[Array, "samples q"]:
+        n = self._rows_to_resample()
+        generator = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+        samples = (_pick(self.data, generator.integers(n, size=n)) for _ in range(replicates))
+        return np.array([self._value(sample) for sample in samples])
+
+
+@compiled
+def by_search(equations: RowEquations, start: Vector, box: Box | None) -> MomentEstimate:
+    """The root of any equations, with its sandwich variance."""
+    found = solve_moments(equations, start, box)
+    return found._replace(status=flag_jumps(equations, *found[:3]))
+
+
+@compiled
+def by_averaging(equations: RowEquations, start: Vector, box: None) -> MomentEstimate:
+    """The same for the equations f(row) − s."""
+    s = start + equations.total(start) / equations.n
+    status = first_status((jnp.isfinite(s).all(), Status.CONVERGED), otherwise=Status.NOT_FINITE)
+    return MomentEstimate(s, sum_of_squares(equations(s) / equations.n, equations.counts), status)
+
+
+class RootOfEquations(BoundStatistic):
+    """The root of `equations`, which `function` finds: `by_search` or `by_averaging`."""
+
+    def evaluate(self) -> MomentEstimate:
+        equations, unknowns = self.equations, self.unknowns
+        check_enough(equations)
+        root = concrete(self.function(equations, unknowns.start, unknowns.box))
+        if not is_traced(root) and root.status != Status.CONVERGED:
+            check_finite(equations, unknowns.start, "its starting values")
+            check_root(equations, unknowns, root.theta, root.status)
+            raise AutobiasError(
+                "The auxiliary equations could not be solved. Try other starting values in "
+                "Auxiliary(..., init), and check that a finite solution exists: separated data "
+                "have none."
+            )
+        return root
+
+    def residual(self, s: Vector, data: Tree) -> Vector:
+        return replace(self.equations, data=data).total(s) / self.equations.length
+
+    def resample(self, s: Vector, key: Any, replicates: int) -> Float[Array, "samples q"]:
+        equations = self.equations
+        check_whole(equations.weights)
+        shared = jax.tree_util.Partial(self.function), equations, s, self.unknowns.box
+        return over_replicates(_redraw_root, shared, key, replicates, equations.length * len(s))
+
+
+def _is_list(part: Tree) -> bool:
+    return isinstance(part, list)
+
+
+def _pick(data: Tree, rows: Array) -> Tree:
+    def of_part(part: Any) -> Any:
+        if hasattr(part, "iloc"):
+            return part.iloc[rows].reset_index(drop=True)
+        return [part[i] for i in rows] if _is_list(part) else part[rows]
+
+    return jax.tree.map(of_part, data, is_leaf=_is_list)
+
+
+@compiled
+def _call(function: Traced, data: Tree) -> Vector:
+    return function(data)
+
+
+def _redraw_rows(shared: tuple[Traced, Tree], key: Key) -> Vector:
+    function, data = shared
+    n = len(jax.tree.leaves(data)[0])
+    return function(take(data, integers(key, n, n)))
+
+
+def _redraw_root(shared: Tree, key: Key) -> Vector:
+    solve, equations, start, box = shared
+    found = solve(equations.with_counts(draw_counts(equations, key)), start, box)
+    return jnp.where(found.status == Status.CONVERGED, found.theta, jnp.nan)

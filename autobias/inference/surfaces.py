@@ -1,0 +1,140 @@
+"""Profiles of any objective on the χ² scale, for tests, interval limits and regions."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from autobias.batch.mapping import map_within
+from autobias.core.arrays import by_precision, float_type, under_transformation
+from autobias.core.shapes import Array, Components, Count, Matrix, Scalar, Vector
+from autobias.core.status import Status, first_status
+from autobias.estimation.descent import Moves, Objective, Quadratic, blank, descend
+from autobias.inference.targets import Target, delta_method
+from autobias.likelihood.constraints import Box
+from autobias.numerics.linalg import inner, invert, norm
+from autobias.numerics.search import Goal, Stop, follow
+from autobias.tracing.compiling import compiled
+
+_PROJECTIONS = 8
+_MOST_STEPS = 60
+
+
+class Surface(NamedTuple):
+    """An `Objective` that is a pytree, its minimum, and the covariance there."""
+
+    objective: Any
+    theta: Vector
+    value: Scalar
+    cov: Matrix
+    box: Box | None
+
+
+@dataclass(frozen=True)
+class _Restriction(Moves):
+    """target(θ) = value. The columns of `basis` are uncorrelated moves of one standard error."""
+
+    target: Target
+    value: Components
+    basis: Matrix
+
+    def _normals(self, jacobian: Matrix) -> Matrix:
+        standard = jacobian @ self.basis
+        return invert(standard @ standard.T).matrix @ standard
+
+    def advance(self, theta: Vector, step: Vector) -> Vector:
+        """The point nearest to θ + step that obeys the restriction, or NaN."""
+
+        def project(theta: Vector, _: None) -> tuple[Vector, Scalar]:
+            value, jacobian = self.target.linearised(theta)
+            move = (self.value - value) @ self._normals(jacobian)
+            return theta + self.basis @ move, inner(move, move)
+
+        if self.target.function is None:
+            return project(theta + step, None)[0]
+        theta, moves = jax.lax.scan(project, theta + step, length=_PROJECTIONS)
+        return jnp.where(moves[-1] < by_precision(1e-12, 1e-5), theta, jnp.nan)
+
+    def reduce(self, theta: Vector, point: Quadratic) -> tuple[Matrix, Vector, Matrix]:
+        jacobian, hessian = self.target.linearised(theta)[1], point.hessian
+        normals = self._normals(jacobian)
+        across = (jacobian @ self.basis).T @ normals
+        multipliers = normals @ (point.gradient @ self.basis)
+        if self.box is not None:
+            # Coleman and Li's scaling lets a parameter come to rest against its bound.
+            push = multipliers @ jacobian - point.gradient
+            hessian += jnp.diag(jnp.abs(push) / self.box.room(theta, push))
+        if self.target.function is not None:
+            hessian -= jax.jacfwd(jax.jacfwd(lambda t: multipliers @ self.target(t)))(theta)
+        along = self.basis - self.basis @ across
+        curvature = along.T @ hessian @ along
+        filler = 1 + jnp.abs(jnp.trace(curvature)) / len(theta)
+        return along, point.gradient @ along, curvature + filler * across
+
+    def minimum(self, objective: Objective, start: Vector) -> tuple[Vector, Quadratic, Count]:
+        if len(self.value) < len(start):
+            return descend(objective, start, self, _MOST_STEPS)[:3]
+        theta = self.advance(start, 0)
+        point = objective(theta)
+        outside = ~self.admits(theta, point)
+        return theta, point, first_status((outside, Status.NOT_FINITE), otherwise=Status.CONVERGED)
+
+
+@compiled
+def _walk(
+    surface: Surface, target: Target, direction: Components, goal: Float[Array, "3"]
+) -> tuple[Scalar, Stop]:
+    """Where the path along `direction` ends. `goal` has a `Goal`'s root, linear and expansion."""
+    centre, cov = delta_method(target, surface.theta, surface.cov)
+    basis = jnp.linalg.cholesky(surface.cov)
+
+    def fit_at(_: None, t: Scalar, last: Stop, start: Vector) -> Stop:
+        restriction = _Restriction(surface.box, target, centre + t * direction, basis)
+        theta, point, status = restriction.minimum(surface.objective, start)
+        return Stop(point.value - surface.value, theta, point.extra, status)
+
+    speed, extra = (
+        norm(direction, invert(cov).matrix),
+        blank(surface.objective, surface.theta).extra,
+    )
+    origin = Stop(jnp.zeros_like(speed), surface.theta, extra, jnp.int32(Status.CONVERGED))
+    path = follow(fit_at, origin, Goal._make((*goal, speed, by_precision(1e-9, 1e-3))))
+    return path.t, path.last._replace(status=path.status)
+
+
+def with_status(statistic: Scalar, status: Count, xp: Any = jnp) -> Scalar:
+    """The statistic where it was found, infinity past an edge, and NaN otherwise."""
+    otherwise = xp.where(status == Status.OUTSIDE, np.inf, np.nan)
+    return xp.where(status == Status.CONVERGED, xp.maximum(statistic, 0), otherwise)
+
+
+def reach(surface: Surface, null: Target, expansion: Scalar | float = 0.0) -> Stop:
+    """The profile at null(θ) = 0."""
+    xp = jnp if under_transformation((surface, null, expansion)) else np
+    direction = -null.linearised(surface.theta)[0]
+    end = _walk(surface, null, direction, xp.array([0, 1, expansion], float_type()))[1]
+    return end._replace(statistic=with_status(end.statistic, end.status, xp))
+
+
+def distances(
+    surface: Surface, target: Target, directions: Components, threshold: Scalar
+) -> Scalar:
+    """The multiple of each direction at which the statistic reaches `threshold`; NaN on failure."""
+    xp = jnp if under_transformation((surface, directions, threshold)) else np
+    goal = xp.array([xp.where(xp.isfinite(threshold), threshold, 1) ** -0.5, 0, 0], float_type())
+
+    def one(direction: Components) -> tuple[Scalar, Count]:
+        t, end = _walk(surface, target, direction, goal)
+        return t, end.status
+
+    if xp is np:
+        # One path at a time shares its compilation with tests, and a path is quick.
+        t, status = np.array([one(direction) for direction in directions], float_type()).T
+    else:
+        numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(surface))
+        t, status = map_within(one, jnp.asarray(directions), numbers)
+    t = xp.where((status == Status.NOT_CONVERGED) | xp.isnan(threshold), np.nan, t)
+    return xp.where((status == Status.INFINITE) | xp.isinf(threshold), np.inf, t)

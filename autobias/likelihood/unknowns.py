@@ -1,0 +1,61 @@
+"""The parameters to be solved for: their start, their bounds, and which are held fixed."""
+
+import re
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool
+
+from autobias.core.arrays import float_type, is_traced
+from autobias.core.errors import AutobiasError
+from autobias.core.shapes import Array, Theta, Tree, Vector
+from autobias.likelihood.constraints import Box, make_box
+from autobias.likelihood.model import Model
+from autobias.likelihood.parameters import Layout, flatten
+
+
+class Unknowns(NamedTuple):
+    """`start` and `box` are those of the `free` parameters; `held` is zero in their places."""
+
+    layout: Layout
+    start: Vector
+    box: Box | None
+    free: Bool[Array, " p"]
+    held: Theta
+
+    @property
+    def names(self) -> np.ndarray:
+        """The free parameters' names."""
+        return np.array(self.layout.names)[self.free]
+
+
+def read_unknowns(
+    theta: Tree, role: str, model: Any = None, constraints: Any = None, fixed: Any = None
+) -> Unknowns:
+    """Flatten parameters, with the names of a `Model`, and by default its constraints."""
+    names, bounds = (model.names, model.constraints) if isinstance(model, Model) else (None, None)
+    flat, layout = flatten(theta, role, names)
+    free, held = np.ones(layout.size, bool), np.zeros(layout.size, float_type())
+    for position, value in layout.assignments({} if fixed is None else fixed).items():
+        free[position], held[position] = False, value
+    if not free.any():
+        raise AutobiasError("Every parameter is fixed, so there is nothing to estimate.")
+    box = make_box(bounds if constraints is None else constraints, layout)
+    if box is not None and not is_traced(flat) and (broken := free & ~box.holds(flat)).any():
+        raise AutobiasError(
+            f"{role} breaks the constraints on {layout.describe(broken)}. Give values strictly "
+            "inside them."
+        )
+    return Unknowns(layout, flat[free], box and Box(box.lower[free], box.upper[free]), free, held)
+
+
+def layout_of(example: Tree, role: str, stem: str) -> Layout:
+    """How flat values fold into what a user's function returned, with `stem` for a bare array."""
+
+    def renamed(names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(re.sub(r"^theta(?=\[|$)", stem, name) for name in names)
+
+    layout = flatten(jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), example), role)[1]
+    return replace(layout, names=renamed(layout.names), leaf_names=renamed(layout.leaf_names))

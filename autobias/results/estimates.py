@@ -1,0 +1,154 @@
+"""What every fit and quantity holds, prints and exports."""
+
+from collections.abc import Sequence
+from dataclasses import field
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from autobias.core.arrays import STATIC, Same, is_traced, node, quietly
+from autobias.core.distributions import normal_cdf
+from autobias.core.errors import AutobiasError, listing, warn
+from autobias.core.shapes import Components, Count, Flag, Limits, Matrix, Tree
+from autobias.core.status import Status
+from autobias.inference.intervals import tail_probabilities, wald_limits, with_open_ends
+from autobias.likelihood.parameters import Layout
+from autobias.results.summary import Summarised, Summary, number, p_value, summarise
+from autobias.results.tables import interval_frame, interval_table
+
+_AS_TEXT = {
+    "estimate": number,
+    "se": number,
+    "z": lambda z: "-" if np.isnan(z) else f"{z:.2f}",
+    "pvalue": p_value,
+}
+
+
+def concrete(tree: Same) -> Same:
+    """NumPy arrays and scalars, where the values are known."""
+    return tree if is_traced(tree) else jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
+
+
+def as_status(status: Count) -> Count:
+    """A `Status`, where the value is known."""
+    return status if is_traced(status) else Status(int(status))
+
+
+class Estimates(Summarised):
+    """Named estimates with standard errors, which by default come from their covariance."""
+
+    coef: Components
+    cov: Matrix
+    status: Count
+    notes: Sequence[str]
+    _layout: Layout
+
+    _KIND: ClassVar[str] = "parameter"
+    _LOST_LIMIT: ClassVar[str] = (
+        "the restricted fits stopped converging on the way. If a parameter has a bound, state it "
+        "in constraints=; otherwise use a bootstrap interval."
+    )
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the entries of `coef`."""
+        return list(self._layout.names)
+
+    @property
+    def params(self) -> Tree:
+        """The estimates, shaped like `init`."""
+        return self._shaped(self.coef)
+
+    @property
+    def se(self) -> Tree:
+        """The standard errors, shaped like `init`."""
+        return self._shaped(self._flat_se)
+
+    @property
+    def converged(self) -> Flag:
+        """Whether the solver reached a finite estimate that can be used."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def _flat_se(self) -> Components:
+        return abs(self.cov.diagonal(axis1=-2, axis2=-1)) ** 0.5
+
+    def _shaped(self, flat: Components) -> Tree:
+        return self._layout.unflatten(flat, jax.device_put)
+
+    @property
+    def _is_plain(self) -> bool:
+        return not is_traced(self.coef) and np.ndim(self.coef) == 1
+
+    @property
+    def _failure(self) -> str:
+        return f"NOT CONVERGED: {as_status(self.status)}".removesuffix(": not converged")
+
+    def _require_usable(self, *tolerated: Status) -> None:
+        if np.ndim(self.coef) > 1:
+            raise AutobiasError("This is a batch of fits. Call the method inside the vmap.")
+        if self._is_plain and not self.converged and self.status not in tolerated:
+            raise AutobiasError(
+                f"This fit cannot be used for inference ({as_status(self.status)}). "
+                + " ".join(self.notes)
+            )
+
+    def _wald_limits(
+        self, level: float, rows: Any = slice(None), alternative: str = "two-sided"
+    ) -> Limits:
+        coef, se = self.coef[..., rows], self._flat_se[..., rows]
+        tails = tail_probabilities(level, alternative)
+        return with_open_ends(lambda p: wald_limits(coef, se, p), tails)
+
+    def _warn_if_lost(self, limits: Limits, method: str, rows: Any = slice(None)) -> Limits:
+        if len(lost := np.array(self.names)[rows][np.isnan(limits).any(axis=1)]):
+            warn(
+                f"A {method} limit for {listing(lost)} could not be found and is NaN: "
+                + self._LOST_LIMIT
+            )
+        return limits
+
+    @quietly
+    def _columns(self) -> dict[str, Components]:
+        coef, se = np.asarray(self.coef), np.asarray(self._flat_se)
+        z = np.where(se > 0, coef / se, np.nan)
+        return {"estimate": coef, "se": se, "z": z, "pvalue": 2 * normal_cdf(-np.abs(z))}
+
+    def _frame(self, limits: Limits) -> Any:
+        return interval_frame(self._KIND, self.names, self._columns(), np.asarray(limits))
+
+    def _remarks(self, intervals: str, held: Flag = False) -> list[str]:
+        """Notes on intervals of another kind than the table's tests, and on fixed parameters."""
+        notes = [f"Intervals: {intervals}. The z statistics and p-values are Wald's."]
+        fixed = [f"Held fixed: {self._layout.describe(held)}."]
+        return notes * (intervals != "wald") + fixed * bool(np.any(held))
+
+    def _summary(
+        self, title: str, facts: list[str], limits: Limits, level: float, notes: list[str]
+    ) -> Summary:
+        cells = {k.removesuffix("value"): map(_AS_TEXT[k], v) for k, v in self._columns().items()}
+        table = interval_table(self.names, cells, np.asarray(limits), level)
+        return summarise(title, facts, [table], [*notes, *self.notes])
+
+
+@node
+class FrozenEstimates(Estimates):
+    """Estimates that keep all they hold when `jit` or `vmap` returns them."""
+
+    coef: Components
+    cov: Matrix
+    status: Count
+    _layout: Layout = field(metadata=STATIC)
+    notes: tuple[str, ...] = field(metadata=STATIC)
+
+    def _summary(
+        self, title: str, facts: list[str], limits: Limits, level: float, notes: list[str]
+    ) -> Summary:
+        ending = [] if self.converged else [f"{self._failure}."]
+        return super()._summary(title, facts + ending, limits, level, notes)
+
+    def __repr__(self) -> str:
+        if self._is_plain:
+            return super().__repr__()
+        return f"{type(self).__name__}(coef={self.coef}, status={self.status})"

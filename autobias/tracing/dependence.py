@@ -1,0 +1,48 @@
+"""How a traced function depends on its arguments, which are numbered by their flat leaves."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from autobias.tracing.predictors import downstream
+from autobias.tracing.program import Traced
+
+_STEPS = {
+    *("lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"),
+    *("random_gamma", "pure_callback"),
+}
+
+
+def _is_step(equation: Any) -> bool:
+    """Whether an operation, or one in its body, turns real numbers into discrete ones."""
+    name = equation.primitive.name
+    takes_reals = any(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars)
+    if name == "convert_element_type":
+        return takes_reals and not jnp.issubdtype(equation.params["new_dtype"], jnp.inexact)
+    if name == "custom_jvp_call":
+        # Functions such as softplus branch inside, but state their own derivative.
+        return False
+    if name in _STEPS:
+        return takes_reals
+    return any(_is_step(e) for body in core.jaxprs_in_params(equation.params) for e in body.eqns)
+
+
+def may_jump(function: Traced) -> bool:
+    """Whether the first argument reaches a comparison or a rounding."""
+    varying = downstream(function.program, 0)
+    return any(
+        op.equation is not None and varying.intersection(op.inputs) and _is_step(op.equation)
+        for op in function.program.operations
+    )
+
+
+def uses_argument(function: Traced, number: int) -> bool:
+    """Whether any operation reads this argument."""
+    return any(number in op.inputs for op in function.program.operations)
+
+
+def argument_dtype(function: Traced, number: int) -> np.dtype:
+    """The type that this argument was traced with."""
+    return function.program.types[number].dtype
