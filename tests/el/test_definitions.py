@@ -192,3 +192,19 @@ def test_the_balanced_ratio_tends_to_hotellings():
     hotelling = N * gap @ np.linalg.solve(np.cov(PAIRS.T), gap)
     found = ab.el.test(deviation, [1.5, 0.5], PAIRS, correction=ab.el.Balanced(s)).statistic
     assert_allclose(2 * N * s**2 / (N + 2) ** 2 * found, hotelling, rtol=1e-3)
+
+
+def test_a_quantity_is_named_after_tau_and_may_be_long():
+    design = np.random.default_rng(0).normal(size=(2500, 2))
+    means = ab.el.mean(PAIRS)
+    predicted = means.quantity(lambda theta: design @ theta["mean"])
+    assert predicted.names[:2] == ["tau[0]", "tau[1]"]
+    assert_allclose(predicted.se, np.sqrt(np.sum(design @ means.cov * design, axis=1)))
+    assert predicted.confint(method="wald", parameters="tau").shape == (2500, 2)
+
+
+def test_a_finished_fit_can_be_used_inside_jit():
+    fit = ab.el.mean(TIME)
+    limits, test = jax.jit(lambda value: (fit.confint(), fit.test(value)))(30.0)
+    assert_allclose(limits, fit.confint())
+    assert_allclose(test.pvalue, fit.test(30.0).pvalue)

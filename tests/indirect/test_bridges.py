@@ -67,6 +67,25 @@ def test_fixing_what_the_message_asks_for():
     assert "Held fixed: b" in found.summary()
 
 
+def test_a_batch_of_tests_is_one_test():
+    def wald(y):
+        return fit(MEAN, y, init=0.0, bridge=jnp.exp).test(1.3)
+
+    batch = jax.vmap(wald)(np.stack([Y, 2 * Y]))
+    assert type(batch) is ab.el.Test
+    assert_allclose(batch.statistic, [wald(Y).statistic, wald(2 * Y).statistic])
+    assert wald(Y) == wald(Y) != wald(2 * Y)
+    with pytest.raises(ab.AutobiasError, match="batch of tests"):
+        batch.summary()
+
+
+def test_a_limit_is_refused_when_no_finer_rule_settles_it():
+    positive = ab.support.positive
+    model = ab.Model(lambda mean, y: -jnp.log(mean) - y / mean, support=positive)
+    with pytest.raises(ab.AutobiasError, match="could not be made exact"):
+        ab.indirect.limit(Means(lambda y: jnp.minimum(y, 2.0)), 2.0, bridge=model)
+
+
 def test_a_batch_reports_a_statistic_out_of_range():
     def adjust(s):
         return fit(lambda s: s, s, init=0.0, bridge=lambda t: t / (1 + t**2), cov=0.01)
