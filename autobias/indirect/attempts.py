@@ -20,7 +20,7 @@ _CAUTIONS = (1.0, 1e2, 1e5)
 _MOST_NEW_RULES = 3
 
 
-class Attempt(NamedTuple):
+class CheckedMatch(NamedTuple):
     """A search from `start`, and whether the bridge is `inexact` where it ended."""
 
     matching: Matching
@@ -28,7 +28,7 @@ class Attempt(NamedTuple):
     found: Match
     inexact: Flag
 
-    def accepted(self) -> "Attempt":
+    def accepted(self) -> "CheckedMatch":
         """This attempt, unless it converged with a bridge that cannot be trusted."""
         if self.inexact and self.found.converged:
             raise ExpectationError(
@@ -39,17 +39,17 @@ class Attempt(NamedTuple):
         return self
 
 
-def checked(matching: Matching, start: Vector, found: Match) -> Attempt:
+def checked(matching: Matching, start: Vector, found: Match) -> CheckedMatch:
     """Check the bridge where a search ended. In a trace, where nothing is retried, by a status."""
     theta, s = matching.embed(found.theta), matching.observed.s
     exact = matching.bridge.is_exact(theta, s, found.transform)
     if not is_traced(exact):
-        return Attempt(matching, start, found, not exact)
+        return CheckedMatch(matching, start, found, not exact)
     status = first_status((~exact, Status.INEXACT), otherwise=found.status)
-    return Attempt(matching, start, found._replace(status=status), False)
+    return CheckedMatch(matching, start, found._replace(status=status), False)
 
 
-def _search(matching: Matching, start: Vector) -> Attempt:
+def _search(matching: Matching, start: Vector) -> CheckedMatch:
     """Bold steps first. They can leap over a pole of the bridge, so on failure try timid ones.
 
     The last try sets out a little way off, in case the bridge is flat just at the start.
@@ -66,13 +66,15 @@ def _search(matching: Matching, start: Vector) -> Attempt:
     return checked(matching, start, found)
 
 
-def match_exactly(matching: Matching, start: Vector, derive: Callable[[Theta], Bridge]) -> Attempt:
+def match_exactly(
+    matching: Matching, start: Vector, derive: Callable[[Theta], Bridge]
+) -> CheckedMatch:
     """Match, and where the rule chosen at the start fails at the end, choose again from there."""
 
-    def needed(last: Attempt) -> Flag:
+    def needed(last: CheckedMatch) -> Flag:
         return last.inexact and last.found.status != Status.NOT_FINITE
 
-    def with_new_rule(refinements: int, _: Any, last: Attempt) -> Attempt:
+    def with_new_rule(refinements: int, _: Any, last: CheckedMatch) -> CheckedMatch:
         # A search that ran away says nothing about where the rule is needed.
         ran_away = not last.found.converged
         start = last.start if ran_away else last.found.theta

@@ -15,7 +15,7 @@ from autobias.core.random import as_key
 from autobias.core.shapes import Flag, Matrix, Theta, Tree, Vector
 from autobias.core.status import Status
 from autobias.indirect.api import choose_bridge
-from autobias.indirect.attempts import Attempt, checked
+from autobias.indirect.attempts import CheckedMatch, checked
 from autobias.indirect.bound import BoundStatistic
 from autobias.indirect.bridges import Bridge, read_stated
 from autobias.indirect.expected import Expected, read_expected
@@ -51,11 +51,11 @@ def solve_bridge(bridge: Bridge, theta: Theta, statistic: Unknowns) -> Match:
     """The statistic's limit at `theta`, by finer rules until one can be trusted."""
     given, start = Intermediate(theta, None, None, Status.CONVERGED.value), statistic.start
 
-    def solve(bridge: Bridge, *_: Any) -> Attempt:
+    def solve(bridge: Bridge, *_: Any) -> CheckedMatch:
         matching = Matching(_Reversed(bridge), given, embedding(statistic), statistic.box)
         return checked(matching, start, concrete(match(matching, start)))
 
-    def needed(last: Attempt) -> Flag:
+    def needed(last: CheckedMatch) -> Flag:
         return last.inexact and last.found.converged
 
     remedies = (Remedy(needed, partial(solve, finer)) for finer in bridge.refinements())
