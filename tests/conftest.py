@@ -1,3 +1,8 @@
+import atexit
+import os
+import shutil
+import tempfile
+
 from hypothesis import HealthCheck, settings
 
 # Seeded, and patient with the first example, which compiles.
@@ -10,3 +15,8 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("autobias")
+
+# The tests keep compiled kernels in a folder of their own, which their subprocesses inherit.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["AUTOBIAS_CACHE"] = tempfile.mkdtemp(prefix="autobias-tests-")
+    atexit.register(shutil.rmtree, os.environ["AUTOBIAS_CACHE"], ignore_errors=True)

@@ -8,22 +8,22 @@ import numpy as np
 
 from autobias.core.arrays import (
     by_precision,
-    float_type,
     is_traced,
     namespace,
     under_transformation,
 )
 from autobias.core.errors import AutobiasError, rows_where
-from autobias.core.shapes import Array, Responses, Theta, Tree, Vector
+from autobias.core.shapes import Array, Responses, Tree, Vector
 from autobias.estimation.bound import BoundModel
-from autobias.likelihood.constraints import Box, make_box
+from autobias.likelihood.constraints import Box
 from autobias.likelihood.data import Data, read_data
 from autobias.likelihood.density import trace_density, trace_sample
 from autobias.likelihood.design import make_design
 from autobias.likelihood.domain import check_responses, resolve
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import EstimatingFunction, Model, as_model
-from autobias.likelihood.parameters import Layout, flatten
+from autobias.likelihood.parameters import Layout
+from autobias.likelihood.unknowns import Unknowns, read_unknowns
 from autobias.tracing.compiling import compiled
 from autobias.tracing.program import Traced
 from autobias.tracing.rows import selected
@@ -40,26 +40,21 @@ def _response_shape(model: Model, layout: Layout, data: Data) -> tuple[int, ...]
     return ()
 
 
-def _held_fixed(layout: Layout, fixed: Mapping[Any, Any] | None) -> tuple[Theta, np.ndarray]:
-    """The fixed values, with 0 for the other parameters, and which those are."""
-    free, values = np.ones(layout.size, bool), np.zeros(layout.size, float_type())
-    for position, value in layout.assignments({} if fixed is None else fixed).items():
-        free[position], values[position] = False, value
-    if not free.any():
-        raise AutobiasError("Every parameter is fixed, so there is nothing to estimate.")
-    return values, free
-
-
 def _copied(tree: Tree) -> Tree:
     """Later changes to the caller's arrays must not reach a fit."""
     return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 def _likelihood(
-    model: Model, density: Traced, data: Data, origin: Theta, free: np.ndarray, box: Box | None
+    model: Model, density: Traced, data: Data, unknowns: Unknowns
 ) -> tuple[Likelihood, Array | None]:
     x = jax.tree.map(lambda leaf: leaf[None], data.x) if model.joint else data.x
-    leaves, weights = jax.tree.leaves(x), data.weights
+    leaves, weights, (_, _, box, free, origin) = jax.tree.leaves(x), data.weights, unknowns
+    if box is not None:
+        # Parameters that are held fixed are not bounded.
+        whole = np.outer([-np.inf, np.inf], np.ones_like(origin))
+        whole[:, free] = box
+        box = Box(*whole)
     linear = bool(leaves) and not model.joint and not isinstance(model, EstimatingFunction)
     parts, selection = (
         split(density, len(leaves), linear),
@@ -93,25 +88,16 @@ def bind(
     """Read and check everything. `role` is the name under which the user passed `theta`."""
     model = as_model(model)
     support = model.support
-    flat, layout = flatten(theta, role, model.names)
-    origin, free = _held_fixed(layout, fixed)
-    flat = flat * free + origin
+    unknowns = read_unknowns(theta, role, model, fixed=fixed)
+    layout = unknowns.layout
     bounds_in_x = support is not None and (callable(support.lower) or callable(support.upper))
     data = read_data(y, x, weights, n, joint=model.joint, allow_infinite_x=bounds_in_x)
     shape = _response_shape(model, layout, data)
     density, x = trace_density(model, layout, shape, data.x)
     data = data._replace(x=x, n=data.n or (shape[0] if shape else 1))
-    traced = under_transformation((flat, data, density, key))
+    traced = under_transformation((unknowns.start, data, density, key))
 
-    box = make_box(model.constraints, layout)
-    if box is not None and not traced and not box.holds(flat)[free].all():
-        raise AutobiasError(
-            f"{role} breaks the model's constraints in {layout.describe(~box.holds(flat) & free)}. "
-            "Give values strictly inside the bounds."
-        )
-    if box is not None:
-        box.lower[~free], box.upper[~free] = -np.inf, np.inf
-    likelihood, doubtful = _likelihood(model, density, data, origin, free, box)
+    likelihood, doubtful = _likelihood(model, density, data, unknowns)
 
     y, domain = _copied(data.y), None
     if support is not None and shape == () and not model.joint:
@@ -119,7 +105,7 @@ def bind(
         if y is not None and not traced:
             check_responses(domain, support, y, likelihood.weights > 0)
         y = None if y is None else domain.encode(y)
-    phi = likelihood.coordinates.from_theta(flat)
+    phi = unknowns.start @ likelihood.coordinates.inverse[:, unknowns.free].T
     return BoundModel(
         likelihood,
         differentiable=traced,

@@ -12,7 +12,7 @@ from autobias.core.shapes import Array
 _FEW_EDGES = 8
 
 
-def entries(table: Float[Array, "cells *rows"], cell: Int[Array, "any *rows"]) -> Array:
+def entries(table: Float[Array, " cells *rows"], cell: Int[Array, " any *rows"]) -> Array:
     """Each row's entries in its own column of the table, whose ends stand for what lies beyond."""
     if namespace(table, cell) is jnp:
         return jnp.take_along_axis(table, jnp.maximum(cell, 0), axis=0, mode="clip")
@@ -21,8 +21,8 @@ def entries(table: Float[Array, "cells *rows"], cell: Int[Array, "any *rows"]) -
 
 
 def count_below(
-    edges: Float[Array, "cells *rows"], levels: Float[Array, "any *rows"]
-) -> Int[Array, "any *rows"]:
+    edges: Float[Array, " cells *rows"], levels: Float[Array, " any *rows"]
+) -> Int[Array, " any *rows"]:
     """How many of each row's sorted edges lie below each of its levels."""
     if len(edges) <= _FEW_EDGES:
         return sum((levels > edge).astype(np.int32) for edge in edges)

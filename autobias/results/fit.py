@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.core.errors import AutobiasError, check_count, listing, warn
+from autobias.core.arrays import float_type, namespace
+from autobias.core.errors import AutobiasError, check_count
 from autobias.core.random import raw_key
+from autobias.core.shapes import Count, Limits, Scalar, Theta
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.messages import cautions
@@ -18,12 +20,11 @@ from autobias.inference import covariance, intervals, resampled, tests
 from autobias.inference.cases import Cases, estimates, single_case
 from autobias.inference.targets import named_positions, read_hypothesis, selection
 from autobias.likelihood.model import Model
-from autobias.likelihood.parameters import Layout
 from autobias.results.bootstrap import Bootstrap
-from autobias.results.coefficients import coefficient_frame, coefficient_table
+from autobias.results.estimates import Estimates
 from autobias.results.facts import describe_fit
 from autobias.results.hypothesis import HypothesisTest, run_test
-from autobias.results.summary import Summarised, Summary, summarise
+from autobias.results.summary import Summary
 from autobias.simulation.bootstrap import run_bootstrap
 from autobias.tensors.adjustments import parameter_bias
 
@@ -31,7 +32,7 @@ _ARRAYS = ("coef", "cov", "loglik", "status", "iterations", "n", "model")
 
 
 @jax.tree_util.register_pytree_node_class
-class Fit(Summarised):
+class Fit(Estimates):
     """The result of `autobias.fit`. It is a pytree, so `jit` and `vmap` can return it.
 
     Attributes:
@@ -47,39 +48,29 @@ class Fit(Summarised):
         notes: Whatever was warned about.
     """
 
-    coef: Any
-    cov: Any
-    loglik: Any
-    status: Any
-    iterations: Any
-    n: Any
+    loglik: Scalar
+    iterations: Count
+    n: Scalar
     model: Model
     method: str
     notes: tuple[str, ...] = ()
-    _layout: Layout
     _free: int
     _fitted: BoundModel | None = None
 
     def __init__(self, fitted: BoundModel) -> None:
-        setup, found = fitted, fitted.solution
-        coordinates = setup.likelihood.coordinates
-        numpy = jnp if setup.traced else np
-        coordinates = coordinates if setup.traced else jax.device_get(coordinates)
-        self.coef = estimates(coordinates, found)
+        found, data, coordinates = fitted.solution, fitted.data, fitted.coordinates
         infinite = found.drift != 0
-        self.cov = numpy.where(
+        cov = namespace(infinite).where(
             infinite | infinite[:, None], np.nan, coordinates.covariance(found.cov)
         )
+        self.coef, self.cov = (a.astype(float_type()) for a in (estimates(coordinates, found), cov))
         self.loglik, self.status, self.iterations = found.loglik, found.status, found.iterations
-        self.n = setup.data.n if setup.data.weights is None else setup.data.weights.sum()
+        self.n = data.n if data.weights is None else data.weights.sum()
         self.model, self.method = fitted.model, fitted.estimator.name
-        self._layout, self._free = setup.layout, setup.likelihood.size
-        if not setup.traced:
-            self.loglik, self.status, self.iterations = (
-                float(found.loglik),
-                Status(int(found.status)),
-                int(found.iterations),
-            )
+        self._layout, self._free = fitted.layout, fitted.likelihood.size
+        if not fitted.traced:
+            self.loglik, self.iterations = float(found.loglik), int(found.iterations)
+            self.status = Status(int(found.status))
             self._fitted, self.notes = fitted, tuple(cautions(fitted))
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
@@ -94,52 +85,22 @@ class Fit(Summarised):
         return fit
 
     @property
-    def names(self) -> list[str]:
-        return list(self._layout.names)
-
-    @property
-    def params(self) -> Any:
-        """The estimates, shaped like `init`."""
-        return self._shaped(self.coef)
-
-    @property
-    def se(self) -> Any:
-        """The standard errors, shaped like `init`."""
-        return self._shaped(self._flat_se)
-
-    @property
-    def _flat_se(self) -> Any:
-        return abs(self.cov.diagonal(axis1=-2, axis2=-1)) ** 0.5
-
-    def _shaped(self, flat: Any) -> Any:
-        return self._layout.unflatten(flat, jax.device_put)
-
-    @property
-    def converged(self) -> Any:
-        """Whether the solver reached a finite estimate."""
-        return self.status == Status.CONVERGED
-
-    @property
     def infinite(self) -> list[str]:
         """The parameters whose estimate is infinite, or is left undetermined by those that are."""
-        return [
-            name
-            for name, value in zip(self.names, self.coef, strict=True)
-            if not np.isfinite(value)
-        ]
+        return [self.names[i] for i in np.flatnonzero(~np.isfinite(self.coef))]
 
     @property
-    def aic(self) -> Any:
+    def aic(self) -> Scalar:
         """Akaike's criterion, from the unpenalised log-likelihood at this estimate."""
         return 2 * self._free - 2 * self.loglik
 
     @property
-    def bic(self) -> Any:
+    def bic(self) -> Scalar:
         """Schwarz's criterion, from the unpenalised log-likelihood at this estimate."""
         return self._free * (np if self._fitted else jnp).log(self.n) - 2 * self.loglik
 
     @cached_property
-    def mc_error(self) -> Any:
+    def mc_error(self) -> Theta:
         """Monte Carlo standard errors of `coef` due to simulated expectations; otherwise zeros."""
         fitted = self._whole
         if not fitted.is_random or not fitted.estimator.needs_expectation:
@@ -157,11 +118,9 @@ class Fit(Summarised):
 
     def _case(self, key: Any = None, allow_infinite: bool = True) -> Cases:
         """This fit, for inference that needs it to have converged."""
-        if not self.converged and not (allow_infinite and self.status == Status.INFINITE):
-            raise AutobiasError(
-                f"This fit cannot be used for inference ({self.status}). {' '.join(self.notes)}"
-            )
-        return single_case(self._whole, key)
+        fitted = self._whole
+        self._require_usable(*[Status.INFINITE] * allow_infinite)
+        return single_case(fitted, key)
 
     def _bootstrap(
         self,
@@ -191,7 +150,7 @@ class Fit(Summarised):
         parameters: Any = None,
         replicates: int = 999,
         key: Any = 0,
-    ) -> Any:
+    ) -> Limits:
         """Confidence intervals, as an array with a row of (lower, upper) for each parameter.
 
         Args:
@@ -212,21 +171,12 @@ class Fit(Summarised):
                 level, method, alternative=alternative
             )[positions]
         if method == "wald":
-            coef, se = self.coef[..., positions], self._flat_se[..., positions]
-            return intervals.with_open_ends(
-                lambda p: intervals.wald_limits(coef, se, p), probabilities
-            )
+            return self._wald_limits(level, positions, alternative)
         case, target = self._case(), selection(self._layout, positions)
         limits = intervals.with_open_ends(
             lambda p: intervals.limits(case, method, target, p)[0], probabilities
         )
-        if missing := [self.names[i] for i in positions[np.isnan(limits).any(axis=1)]]:
-            warn(
-                f"A {method} limit for {listing(missing)} could not be found and is NaN: the "
-                "restricted fits stopped converging on the way. If a parameter has a bound, state "
-                "it in constraints=; otherwise use a bootstrap interval."
-            )
-        return limits
+        return self._warn_if_lost(limits, method, positions)
 
     def test(
         self,
@@ -270,31 +220,15 @@ class Fit(Summarised):
     def summary(self, level: float = 0.95, method: str = "wald") -> Summary:
         """A table of the estimates, with intervals by `method` as in `confint`."""
         fitted = self._whole
-        table = coefficient_table(
-            self.names, self.coef, self._flat_se, self.confint(level, method), level
-        )
-        notes = [f"Intervals: {method}. The z statistics and p-values are Wald's."] * (
-            method != "wald"
-        )
-        if not fitted.free.all():
-            notes.append(f"Held fixed: {self._layout.describe(~fitted.free)}.")
-        title = fitted.estimator.label
-        return summarise(
-            title[0].upper() + title[1:], self._facts(), [table], [*notes, *self.notes]
-        )
+        title, notes = fitted.estimator.label, self._remarks(method, ~fitted.free)
+        limits = self.confint(level, method)
+        return self._summary(title[0].upper() + title[1:], self._facts(), limits, level, notes)
 
     def to_frame(self, level: float = 0.95, method: str = "wald") -> Any:
         """The summary's table as a pandas DataFrame."""
-        return coefficient_frame(
-            self.names,
-            np.asarray(self.coef),
-            np.asarray(self._flat_se),
-            np.asarray(self.confint(level, method)),
-        )
+        return self._frame(self.confint(level, method))
 
     def __repr__(self) -> str:
-        return (
-            super().__repr__()
-            if self._fitted
-            else f"Fit(method={self.method!r}, coef={self.coef}, status={self.status})"
-        )
+        if self._fitted:
+            return super().__repr__()
+        return f"Fit(method={self.method!r}, coef={self.coef}, status={self.status})"

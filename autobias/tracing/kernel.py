@@ -108,7 +108,7 @@ class Kernel:
 
     def __call__(
         self,
-        first: Float[Array, "k *points"],
+        first: Float[Array, " k *points"],
         others: Sequence[Shaped[Array, "*points_then_own"]] = (),
         order: int = 0,
         shares_work: bool = False,
