@@ -9,15 +9,7 @@ import numpy as np
 
 from autobias.core.arrays import all_finite, for_user, namespace
 from autobias.core.errors import AutobiasError, ExpectationError, warn
-from autobias.core.shapes import (
-    Array,
-    Flag,
-    Responses,
-    Scalar,
-    Theta,
-    Tree,
-    Vector,
-)
+from autobias.core.shapes import Array, Flag, Responses, Scalar, Theta, Tree, Vector
 from autobias.estimation.binding import bind, check_design, not_finite
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.fitting import check_information
@@ -74,7 +66,8 @@ def expected(
         check_design(bound)
     bound = required(planned(bound, bound.phi, key))
     if bound.traced:
-        return *under(bound)[:2], bound
+        value, error, _, _ = under(bound)
+        return value, error, bound
     remedies = (
         Remedy(lambda last: ~bound.passes(last[1]), lambda *_, finer=finer: under(finer))  # type: ignore[misc]
         for finer in bound.refinements()

@@ -17,6 +17,9 @@ from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError, warn
 
 FORMAT, VERSION = "autobias study", 1
+# Raised whenever a release may give other results for the same study. Folders from before it was
+# recorded have revision 0.
+REVISION = 1
 MANIFEST = "study.json"
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
 _PROBED = 16
@@ -104,17 +107,28 @@ class Checkpoint:
         if manifest is None:
             self._create({name: _for_json(values) for name, values in probe.items()})
             return first
-        for name, values in manifest["probe"].items():
-            if name not in probe or not _agree(values, probe[name]):
-                raise self._refusal(
-                    f"holds other results ({name}) for the first replicates, so the model, the "
-                    "source or a method has changed, or draws random numbers without its key"
-                )
+        stored = manifest["probe"]
+        shapes_match = all(n in probe and np.shape(v) == probe[n].shape for n, v in stored.items())
+        changed = [n for n, v in stored.items() if n not in probe or not _agree(v, probe[n])]
+        if changed and shapes_match and manifest.get("revision", 0) != REVISION:
+            warn(
+                f"The checkpoint {str(self.folder)!r} is from another release of autobias, and "
+                f"this one gives other results ({changed[0]}) for its first replicates. It is "
+                "resumed with the stored replicates as they are. If a result has been corrected, "
+                "or your model or a method has changed, run the study again in a new folder."
+            )
+        elif changed:
+            raise self._refusal(
+                f"holds other results ({changed[0]}) for the first replicates, so the model, the "
+                "source or a method has changed, or draws random numbers without its key"
+            )
         return first
 
     def _create(self, probe: dict[str, Any]) -> None:
-        manifest = {"format": FORMAT, "version": VERSION, "identity": self._identity}
-        text = json.dumps(manifest | {"digests": self._digests, "probe": probe})
+        manifest = {"format": FORMAT, "version": VERSION, "revision": REVISION}
+        text = json.dumps(
+            manifest | {"identity": self._identity, "digests": self._digests, "probe": probe}
+        )
         self._write(MANIFEST, lambda file: file.write(text.encode()))
 
     def _write(self, name: str, fill: Callable[[IO[bytes]], Any]) -> None:

@@ -6,12 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from autobias.core.arrays import (
-    by_precision,
-    is_traced,
-    namespace,
-    under_transformation,
-)
+from autobias.core.arrays import by_precision, is_traced, namespace, under_transformation
 from autobias.core.errors import AutobiasError, rows_where
 from autobias.core.shapes import Array, Responses, Tree, Vector
 from autobias.estimation.bound import BoundModel
@@ -20,10 +15,12 @@ from autobias.likelihood.data import Data, read_data
 from autobias.likelihood.density import trace_density, trace_sample
 from autobias.likelihood.design import make_design
 from autobias.likelihood.domain import check_responses, resolve
-from autobias.likelihood.likelihood import Likelihood
+from autobias.likelihood.likelihood import Likelihood, Patterns
 from autobias.likelihood.model import EstimatingFunction, Model, as_model
 from autobias.likelihood.parameters import Layout
 from autobias.likelihood.unknowns import Unknowns, read_unknowns
+from autobias.numerics.blocks import these_rows
+from autobias.numerics.counting import repeated_rows
 from autobias.tracing.compiling import compiled
 from autobias.tracing.program import Traced
 from autobias.tracing.rows import selected
@@ -56,21 +53,21 @@ def _likelihood(
         whole[:, free] = box
         box = Box(*whole)
     linear = bool(leaves) and not model.joint and not isinstance(model, EstimatingFunction)
-    parts, selection = (
-        split(density, len(leaves), linear),
-        np.eye(len(free), dtype=origin.dtype)[:, free],
-    )
-    arguments = parts.predictors, parts.nearest, leaves, None if weights is None else weights > 0
-    make = compiled(make_design) if is_traced(arguments) else make_design
+    parts = split(density, len(leaves), linear)
+    selection = np.eye(len(free), dtype=origin.dtype)[:, free]
+    counted = None if weights is None else weights > 0
+    arguments, patterns = (parts.predictors, parts.nearest, leaves, counted), None
+    traced = is_traced(arguments)
+    make = compiled(make_design) if traced else make_design
     design, coordinates, doubtful = make(*arguments, origin, selection)
+    if linear and not traced and (found := repeated_rows(jax.tree.leaves((leaves, counted)))):
+        patterns = Patterns(*found, design.rows(these_rows(found[0])))
     own = selected(parts.covariates, leaves), None if model.sample is None else x, weights
     covariates, x, counts = _copied(own)
     if weights is None:
         counts = np.ones(1 if model.joint else data.n, origin.dtype)
-    flags = not leaves, weights is None
-    return Likelihood(
-        parts.kernel, design, covariates, x, counts, coordinates, box, *flags
-    ), doubtful
+    rest = coordinates, box, patterns, not leaves, weights is None
+    return Likelihood(parts.kernel, design, covariates, x, counts, *rest), doubtful
 
 
 def bind(

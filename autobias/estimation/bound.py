@@ -89,7 +89,8 @@ class BoundModel:
 
     @classmethod
     def tree_unflatten(cls, static: tuple[bool, int], parts: Tree) -> Self:
-        return cls(*parts, *static)
+        likelihood, expectation, sampler, settings = parts
+        return cls(likelihood, expectation, sampler, settings, *static)
 
     def of_lanes(self, index: Int[Array, " lanes"]) -> Self:
         expectation = self.expectation and self.expectation.of_lanes(index)
@@ -134,6 +135,8 @@ class BoundModel:
         rows = likelihood.length * prod(likelihood.response.shape)
         nodes = 0 if self.expectation is None else self.expectation.rule.size
         distinct = rows // likelihood.length if likelihood.identical else rows
+        if likelihood.patterns is not None and not self.is_random:
+            distinct = likelihood.patterns.groups.count
         design = 0 if likelihood.design.products is not None else rows * k * q
         return max(rows * k * k, distinct * nodes * k * k, q * q, design)
 

@@ -51,7 +51,7 @@ def _own_sampler(bound: BoundModel) -> OwnSampler:
         raise AutobiasError(
             f"The sampler returned shape {drawn}, but it must draw {unit}, of shape {wanted}."
         )
-    return OwnSampler(bound.domain, Kernel(sample))
+    return OwnSampler(bound.domain, Kernel(sample))  # type: ignore[arg-type]
 
 
 def _chosen(bound: BoundModel, choice: Choice) -> BoundModel:

@@ -28,11 +28,11 @@ from autobias.core.shapes import (
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, solve_sample
-from autobias.estimation.sandwich import Groups, read_groups
+from autobias.estimation.sandwich import read_groups
 from autobias.estimation.solution import Resamples, Solution, replicate_controls
 from autobias.likelihood.calling import flat_shape, trace_with_covariates, with_covariates
 from autobias.numerics.blocks import these_rows
-from autobias.numerics.counting import count_below, tally
+from autobias.numerics.counting import Groups, count_below, tally
 from autobias.tracing.kernel import Kernel
 
 MOST_ROWS = 10_000_000

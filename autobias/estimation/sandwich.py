@@ -4,34 +4,18 @@ With ψ the score or the estimating function, j = −Σ ∂ψᵢ/∂θ and e = �
 units (Kosmidis and Lunardon).
 """
 
-from dataclasses import field, replace
+from dataclasses import replace
 from typing import Any, Self
 
-import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from autobias.core.arrays import STATIC, namespace, node, select
+from autobias.core.arrays import namespace, node, select
 from autobias.core.errors import AutobiasError, rows_where
 from autobias.core.shapes import Array, Matrix, Responses, Scalar, Vector
 from autobias.likelihood.likelihood import Likelihood, Observed
+from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import diagonal, inner, invert, invert_any, times, transposed
-
-
-@node
-class Groups:
-    """Each row's group, as a number from 0."""
-
-    index: Int[Array, " rows"]
-    count: int = field(metadata=STATIC)
-
-    def sums(self, values: Float[Array, "*lanes rows q"]) -> Float[Array, "*lanes groups q"]:
-        """The total of each group."""
-        if namespace(values, self.index) is not np:
-            return jax.ops.segment_sum(values, self.index, self.count)
-        order = np.argsort(self.index, kind="stable")
-        firsts = np.searchsorted(self.index[order], np.arange(self.count))
-        return np.add.reduceat(values[..., order, :], firsts, axis=-2)
 
 
 def read_groups(labels: Any, rows: int, name: str) -> Groups:

@@ -66,13 +66,15 @@ def failure_message(support: Support, trial: Trial) -> str:
     with np.errstate(over="ignore"):
         worst = trial.log_mass[np.argmax(np.nan_to_num(np.abs(trial.log_mass), nan=np.inf))]
         mass = f"{np.exp(worst):.4g}" if np.isfinite(worst) else "no finite number"
-    if checks.mass > max(loose, min(checks.score, 1) / 5):
+    # A kink also slows the rule, which then misses the other checks by a little.
+    slight = max(loose, min(checks.information, 1) / 20)
+    if checks.mass > max(slight, min(checks.score, 1) / 5):
         cause = (
             f"exp(loglik) sums to {mass} over the support {support}, not to 1, so the density is "
             "not normalised there. Restore any dropped term that involves y or theta, such as "
             "log y!, and check the support: a truncated or censored response needs its own."
         )
-    elif checks.score > loose:
+    elif checks.score > slight:
         cause = (
             f"The score's mean is not zero on the support {support} (off by {checks.score:.1g}). "
             "Either a term in theta is missing, so that the density is not normalised, or the "

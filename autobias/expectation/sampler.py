@@ -5,6 +5,7 @@ from dataclasses import field, replace
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from autobias.core import random
@@ -78,11 +79,15 @@ class Inversion(Sampler):
         return not self.domain.discrete and not self.domain.atoms.size
 
     def _tabulate(self, rows: Likelihood, domain: Domain, phi: Vector) -> tables.Table:
-        eta, table = rows.design.predictors(phi), None
-        if domain.discrete:
-            table = tables.count_table(rows, domain, eta, self.cells, self.enumerated)
-        table = table or tables.density_table(rows, domain, eta, self.cells)
-        return jax.tree.map(lambda part: part.astype(float_type(), order="C"), table)
+        eta = rows.design.predictors(phi)
+        table = (
+            tables.count_table(rows, domain, eta, self.cells, self.enumerated)
+            if domain.discrete
+            else tables.density_table(rows, domain, eta, self.cells)
+        )
+        # Look-ups flatten the table, which copies it unless it is contiguous.
+        place = np.ascontiguousarray if namespace(eta) is np else jnp.asarray
+        return jax.tree.map(lambda part: place(part, float_type()), table)
 
     @quietly
     def prepared(self, likelihood: Likelihood, phi: Vector) -> Self:

@@ -1,6 +1,6 @@
 """Chooses the smallest exact rule that passes its checks, or says why none does."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -53,7 +53,7 @@ def _span(domain: Domain) -> float:
 
 
 @cache
-def _quadratures(atoms: int) -> list[list[Rule]]:
+def _quadratures(atoms: int) -> list[Sequence[Rule]]:
     """Groups of candidates, cheapest first. A later group is tried only if the earlier fail."""
     small = [
         quadrature.quadrature(count, stretch, atoms)
@@ -69,10 +69,10 @@ def _quadratures(atoms: int) -> list[list[Rule]]:
         ]
         for counts in ((192, 256, 512, 1024), (2048, quadrature.MOST_NODES))
     ]
-    return [small, *large]  # type: ignore[list-item]
+    return [small, *large]
 
 
-def _lattices(span: float) -> Iterator[list[Rule]]:
+def _lattices(span: float) -> Iterator[Sequence[Rule]]:
     if span <= _ALWAYS_ENUMERATE:
         yield [lattice.even(int(span), False, exhaustive=True)]
         return

@@ -94,7 +94,7 @@ class ByRule(eqx.Module):
 
     def finer(self) -> "ByRule | None":
         finer = next(self.expectation.refinements(), None)
-        return finer and replace(self, expectation=finer)
+        return None if finer is None else replace(self, expectation=finer)
 
     def __call__(
         self, function: Traced, theta: Theta, s: Vector, z: Tree

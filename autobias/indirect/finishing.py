@@ -100,11 +100,7 @@ def _explain(
 
 
 def finish(
-    distance: Distance,
-    found: Match,
-    unknowns: Unknowns,
-    description: Description,
-    notes: list[str],
+    distance: Distance, found: Match, unknowns: Unknowns, description: Description, notes: list[str]
 ) -> Fit:
     """The fit, unless the search shows that there can be none."""
     matching, embed = distance.matching, distance.matching.embed

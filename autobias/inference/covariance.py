@@ -4,7 +4,8 @@ from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Matrix, Responses, Tree, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.planning import with_expectation
-from autobias.estimation.sandwich import Groups, Sandwich, read_groups
+from autobias.estimation.sandwich import Sandwich, read_groups
+from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import Inverse, invert
 
 KINDS = ("expected", "observed", "sandwich")

@@ -8,14 +8,7 @@ import numpy as np
 from autobias.core.arrays import namespace, quietly
 from autobias.core.distributions import normal_quantile
 from autobias.core.errors import check_level, unknown
-from autobias.core.shapes import (
-    Components,
-    Key,
-    Limits,
-    Probabilities,
-    Responses,
-    Vector,
-)
+from autobias.core.shapes import Components, Key, Limits, Probabilities, Responses, Vector
 from autobias.estimation.planning import with_sampler
 from autobias.estimation.resampling import make_scheme
 from autobias.estimation.solution import Solution

@@ -8,13 +8,7 @@ import numpy as np
 
 from autobias.core.arrays import namespace, select, take
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import (
-    Key,
-    Probabilities,
-    Responses,
-    Theta,
-    Vector,
-)
+from autobias.core.shapes import Key, Probabilities, Responses, Theta, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.median import Median

@@ -7,15 +7,7 @@ import numpy as np
 
 from autobias.core import random
 from autobias.core.distributions import normal_cdf, normal_quantile
-from autobias.core.shapes import (
-    ByRow,
-    Components,
-    Key,
-    Matrix,
-    Probabilities,
-    Responses,
-    Vector,
-)
+from autobias.core.shapes import ByRow, Components, Key, Matrix, Probabilities, Responses, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.resampling import Scheme, refit_sample, resampled

@@ -9,14 +9,7 @@ from autobias.core import random
 from autobias.core.arrays import namespace, quietly
 from autobias.core.distributions import chi_square_tail, normal_cdf
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import (
-    Array,
-    Count,
-    Key,
-    Responses,
-    Scalar,
-    Vector,
-)
+from autobias.core.shapes import Array, Count, Key, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator

@@ -104,6 +104,10 @@ class Design:
         def on_block(pick: Pick, fresh: Fresh) -> Matrix:
             jacobian, weights = pick(self.jacobian, 1), pick(by_row, -1)
             weights = weights if fresh is None else xp.where(fresh, weights, 0.0)
+            if xp is np and weights.size == weights.shape[-1] and weights.min() >= 0:
+                # BLAS halves the work for a matrix times its own transpose.
+                scaled = np.sqrt(weights[0][..., None, :]) * jacobian[0].T
+                return (scaled @ scaled.swapaxes(-1, -2))[0]
             if xp is np:
                 return sum(map(np.matmul, _mixed(weights, jacobian.swapaxes(1, 2)), jacobian))
             if k <= FEW_PREDICTORS:

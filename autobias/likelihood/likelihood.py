@@ -22,7 +22,8 @@ from autobias.core.shapes import (
 )
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.design import Coordinates, Design
-from autobias.numerics.blocks import Fresh, Pick, every_row
+from autobias.numerics.blocks import Fresh, Pick, every_row, these_rows
+from autobias.numerics.counting import Groups
 from autobias.tracing.kernel import Kernel
 
 
@@ -32,6 +33,14 @@ class Observed(NamedTuple):
     loglik: Scalar
     score: Vector
     information: Matrix
+
+
+class Patterns(NamedTuple):
+    """Where rows of covariates repeat: the first of each pattern, each row's, and their design."""
+
+    first: Int[Array, " patterns"]
+    groups: Groups
+    design: Design
 
 
 @node
@@ -54,6 +63,7 @@ class Likelihood:
     weights: ByRow
     coordinates: Coordinates
     box: Box | None
+    patterns: Patterns | None
     identical: bool = field(metadata=STATIC)
     unweighted: bool = field(metadata=STATIC)
 
@@ -139,7 +149,17 @@ class Likelihood:
 
     def with_products(self) -> Self:
         """The same likelihood, ready for many data sets."""
-        return replace(self, design=self.design.with_products())
+        patterns = self.patterns
+        patterns = patterns and patterns._replace(design=patterns.design.with_products())
+        return replace(self, design=self.design.with_products(), patterns=patterns)
+
+    def merged(self) -> tuple[Self, Pick]:
+        """One row for each pattern of covariates, with the weight of all; and which rows."""
+        if self.patterns is None:
+            return self.distinct(), every_row
+        (first, groups, design), weights = self.patterns, self.weights[..., None]
+        rows = replace(self, design=design)._of_rows(these_rows(first))
+        return rows.reweighted(groups.sums(weights)[..., 0]), these_rows(first)
 
     def distinct(self) -> Self:
         """The rows that expectations run over: without covariates, one stands for all."""
@@ -149,10 +169,13 @@ class Likelihood:
         """Some of the rows. Those that are not `fresh` get no weight."""
         if pick is every_row:
             return self
+        rows = replace(self, design=self.design.rows(pick))._of_rows(pick)
+        return rows if fresh is None else rows.reweighted(rows.weights * fresh)
+
+    def _of_rows(self, pick: Pick) -> Self:
         covariates, x = jax.tree.map(lambda leaf: pick(leaf, 0), (self.covariates, self.x))
-        design, weights = self.design.rows(pick), pick(self.weights, -1)
-        rows = replace(self, design=design, covariates=covariates, x=x, weights=weights)
-        return rows if fresh is None else rows.reweighted(weights * fresh)
+        weights = pick(self.weights, -1)
+        return replace(self, covariates=covariates, x=x, weights=weights, patterns=None)
 
     def of_lanes(self, index: Int[Array, " lanes"]) -> Self:
         return self if self.weights.ndim == 1 else replace(self, weights=self.weights[index])

@@ -1,15 +1,19 @@
 """Searching and counting, with a table or a tally for each lane."""
 
+from dataclasses import field
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from autobias.core.arrays import float_type, namespace
+from autobias.core.arrays import STATIC, float_type, namespace, node
 from autobias.core.shapes import Array
 
 # Up to this many edges, comparing with each beats bisection.
 _FEW_EDGES = 8
+# Rows are not sorted into patterns unless some repeat among this many.
+_SAMPLED_ROWS = 128
 
 
 def entries(table: Float[Array, " cells *rows"], cell: Int[Array, " any *rows"]) -> Array:
@@ -39,9 +43,41 @@ def count_below(
 def tally(chosen: Int[Array, "*lanes any"], length: int) -> Float[Array, "*lanes length"]:
     """How often each number below `length` was chosen."""
     flat = chosen.reshape(-1, chosen.shape[-1])
+    counts: Array
     if namespace(chosen) is jnp:
         counts = jax.vmap(lambda own: jnp.bincount(own, length=length))(flat)
     else:
         apart = flat + length * np.arange(len(flat))[:, None]
         counts = np.bincount(apart.ravel(), minlength=length * len(flat))
     return counts.reshape(*chosen.shape[:-1], length).astype(float_type())
+
+
+@node
+class Groups:
+    """Each row's group, as a number from 0."""
+
+    index: Int[Array, " rows"]
+    count: int = field(metadata=STATIC)
+
+    def sums(self, values: Float[Array, "*lanes rows q"]) -> Float[Array, "*lanes groups q"]:
+        """The total of each group."""
+        if namespace(values, self.index) is not np:
+            return jax.ops.segment_sum(values, self.index, self.count)
+        order = np.argsort(self.index, kind="stable")
+        firsts = np.searchsorted(self.index[order], np.arange(self.count))
+        return np.add.reduceat(values[..., order, :], firsts, axis=-2)
+
+
+def repeated_rows(columns: list[Array]) -> tuple[Int[Array, " groups"], Groups] | None:
+    """The first row of each pattern and every row's pattern, if that at least halves the rows."""
+
+    def patterns(step: int) -> Array:
+        parts = [np.array(a[::step], order="C").reshape(len(a[::step]), -1) for a in columns]
+        raw = np.hstack([part.view(np.uint8) for part in parts])
+        return raw.view(f"V{raw.shape[1]}")[:, 0]
+
+    sample = patterns(1 + len(columns[0]) // _SAMPLED_ROWS).tolist()
+    if len(set(sample)) > 0.9 * len(sample):
+        return None
+    _, first, index = np.unique(patterns(1), return_index=True, return_inverse=True)
+    return (first, Groups(index, len(first))) if 2 * len(first) <= len(index) else None

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import by_precision, frozen, namespace, quietly
-from autobias.core.shapes import Flag, Matrix, Scalar, Vector
+from autobias.core.shapes import Count, Flag, Matrix, Scalar, Vector
 from autobias.tracing.fusion import held
 
 # Up to this size plain elimination beats LAPACK in a trace, where that is called once for each
@@ -41,7 +41,7 @@ def invert(matrix: Matrix) -> Inverse:
     return Inverse(inverse * scale, xp.log(pivots * size).sum(-1), definite)
 
 
-def _eliminate(work: Matrix, unit: Vector, j: int) -> tuple[Matrix, Scalar]:
+def _eliminate(work: Matrix, unit: Vector, j: Count) -> tuple[Matrix, Scalar]:
     """Gauss–Jordan elimination of one column, which is stable on a unit diagonal."""
     row, pivot = held(work[..., j, :] - unit), work[..., j, j]
     return work - row[..., None] * (row * (1 / pivot)[..., None])[..., None, :], pivot

@@ -9,12 +9,7 @@ import numpy as np
 
 from autobias.core.arrays import quietly
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import (
-    Array,
-    ByRow,
-    Theta,
-    Tree,
-)
+from autobias.core.shapes import Array, ByRow, Theta, Tree
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.planning import with_expectation
 from autobias.expectation.rule import block_rows
@@ -32,9 +27,7 @@ from autobias.tracing.kernel import Kernel
 RESIDUALS = ("response", "pearson", "deviance", "score")
 
 
-def over_rows(
-    function: Callable[[Theta, Tree], Array | None], theta: Theta, rows: Tree
-) -> Array | None:
+def over_rows(function: Callable[[Theta, Tree], Tree], theta: Theta, rows: Tree) -> Tree:
     """`function(theta, row)` for each row, compiled once however many rows there are."""
     traced = trace(function, theta, one_row(rows))
     return None if traced.result is None else Kernel(traced).at(theta, jax.tree.leaves(rows)).copy()

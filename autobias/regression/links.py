@@ -142,9 +142,7 @@ def _from_function(inverse: Function) -> Link:
     if len(np.unique(values[order])) < 3:
         raise AutobiasError("The inverse link must be a smooth function that is not constant.")
     return Link(
-        "custom",
-        jnp.vectorize(inverse),
-        lambda mean: np.interp(mean, values[order], grid[order]),
+        "custom", jnp.vectorize(inverse), lambda mean: np.interp(mean, values[order], grid[order])
     )
 
 

@@ -133,11 +133,7 @@ class Fit(Estimates):
         case = self._case(allow_infinite=False)
         scheme = make_scheme(case.bound, kind, **options)
         refits = run_bootstrap(
-            case.bound,
-            scheme,
-            check_count("replicates", replicates, 2),
-            raw_key(key),
-            progress,
+            case.bound, scheme, check_count("replicates", replicates, 2), raw_key(key), progress
         )
         return Bootstrap(case, refits, kind)
 

@@ -54,12 +54,7 @@ class Study(Summarised):
         self, outcomes: Mapping[str, Outcome], truth: np.ndarray, request: Request, n: int | None
     ) -> None:
         self._outcomes, self._wald = outcomes, "wald" in request.intervals
-        self.truth, self.names, self.levels, self.n = (
-            truth,
-            request.names,
-            request.levels,
-            n,
-        )
+        self.truth, self.names, self.levels, self.n = (truth, request.names, request.levels, n)
         self._quantities, self._parameters = request.quantities, request.layout.size
         self.methods = list(outcomes)
         self.estimates, self.se, self.status, self.limits, self.pvalues = (

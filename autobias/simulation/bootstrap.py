@@ -50,8 +50,9 @@ def run_bootstrap(
 
     def task(start: int, count: int) -> Refits:
         data_keys, keys = replicate_keys(key, start, count if on_host else size)
-        samples, keys = take(jax.device_get((draw(data_keys), keys)), slice(count))
-        scores = mapper(sample_score, bound, (*samples, np.broadcast_to(phi, (count, len(phi)))))
-        return Refits(persevere(bound, mapper, *samples, phi, keys).found, scores @ to_estimate.T)
+        (drawn, weights), keys = take(jax.device_get((draw(data_keys), keys)), slice(count))
+        scores = mapper(sample_score, bound, (drawn, weights, np.tile(phi, (count, 1))))
+        found = persevere(bound, mapper, drawn, weights, phi, keys).found
+        return Refits(found, scores @ to_estimate.T)
 
     return run_chunks(task, replicates, size, progress)

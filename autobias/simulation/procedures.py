@@ -7,14 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from autobias.core.shapes import (
-    Array,
-    Components,
-    Count,
-    Key,
-    Responses,
-    Scalar,
-)
+from autobias.core.shapes import Array, Components, Count, Key, Responses, Scalar
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.resampling import count_refits
 from autobias.estimation.rescue import persevere

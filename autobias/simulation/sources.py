@@ -13,13 +13,7 @@ import numpy as np
 from autobias.core import random
 from autobias.core.arrays import quietly
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import (
-    Key,
-    Keys,
-    Samples,
-    Tree,
-    Vector,
-)
+from autobias.core.shapes import Key, Keys, Samples, Tree, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.planning import with_sampler
 from autobias.expectation.sampler import Sampler

@@ -13,9 +13,7 @@ from autobias.batch.mapping import chunk_size
 from autobias.batch.workers import Workers
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError, warn
-from autobias.core.shapes import (
-    Key,
-)
+from autobias.core.shapes import Key
 from autobias.estimation.binding import check_design
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import is_estimator, prepared

@@ -11,7 +11,7 @@ from autobias.core.shapes import Matrix, Scalar, Tree, Vector
 from autobias.expectation.rule import Expectation, block_rows
 from autobias.expectation.terms import Terms, check, make_terms
 from autobias.likelihood.likelihood import Likelihood
-from autobias.numerics.blocks import Fresh, Pick, add, host_blocks, sum_blocks
+from autobias.numerics.blocks import Fresh, Pick, add, every_row, host_blocks, sum_blocks
 from autobias.numerics.linalg import invert
 
 # The host keeps the derivatives at the nodes of all blocks, up to this many numbers.
@@ -38,7 +38,11 @@ class Moments:
         order: int = 2,
         differentiable: bool = False,
     ) -> None:
-        xp, rows, k = namespace(phi), likelihood.distinct(), len(likelihood.design.offset)
+        xp, k = namespace(phi), len(likelihood.design.offset)
+        # Under Monte Carlo each row has draws of its own.
+        is_random = expectation.rule.is_random
+        rows, chosen = (likelihood.distinct(), every_row) if is_random else likelihood.merged()
+        expectation = expectation.rows(chosen)
         numbers = expectation.rule.size * (k**order + k + 2)
         self.coordinates, self.phi = likelihood.coordinates, phi
         self._blocks = rows.length, block_rows(rows, numbers)
@@ -51,7 +55,7 @@ class Moments:
         def information(block: Terms) -> tuple[Matrix, Scalar]:
             by_row = block.information()
             fisher = block.design.gram(block.rows.weighted(by_row))
-            if expectation.rule.is_random:
+            if is_random:
                 return fisher, filled(phi, 0.0)
             return fisher, check(block, by_row).error(expectation.normalised)
 

@@ -119,7 +119,7 @@ def compiled(
 
         flat.__name__ = getattr(function, "__name__", "function")
         kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-        key = function, options, structure, statics, tuple(named.items()), kinds
+        key: Any = function, options, structure, statics, tuple(named.items()), kinds
         return kept(key, lambda: jax.jit(flat, compiler_options=known(options) or None))(*leaves)
 
     return call

@@ -218,12 +218,13 @@ class Kernel:
             )
 
         def build() -> Callable[..., list[Array]]:
-            if not program.is_opaque and (stored := store.load(key, _host())):
+            arguments = self.function.constants, np.True_, *block
+            if not program.is_opaque and (stored := store.load(key, _host(), arguments)):
                 return stored
             place = jax.sharding.SingleDeviceSharding(_host())
             examples = jax.tree.map(
                 lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=place),
-                (self.function.constants, np.bool_(), *block),
+                arguments,
             )
             lowered = jax.jit(on_block).lower(*examples)
             made = lowered.compile(compiling.known(compiling.TUNED))

@@ -69,24 +69,24 @@ def _digest(path: Path, payload: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + payload).digest()
 
 
-def load(key: Any, device: Any) -> Any:
-    """The executable stored for `key`, or None."""
+def load(key: Any, device: Any, arguments: tuple[Any, ...]) -> Any:
+    """The executable stored for `key`, if there is one and it runs on these arguments."""
     with suppress(Exception):
-        path = _path(key)
-        if path is None or not path.is_file():
+        if (path := _path(key)) is None or not path.is_file():
             return None
         with path.open("rb") as file:
-            private, digest, payload = (
-                _is_private(os.fstat(file.fileno())),
-                file.read(32),
-                file.read(),
-            )
+            private, content = _is_private(os.fstat(file.fileno())), file.read()
+        digest, payload = content[:32], content[32:]
         if private and digest == _digest(path, payload):
             with suppress(OSError):
                 path.touch()
-            return serialize_executable.deserialize_and_load(
-                *pickle.loads(payload), backend=device.client, execution_devices=[device]
+            code, inputs, results = pickle.loads(payload)
+            found = serialize_executable.deserialize_and_load(
+                code, inputs, results, device.client, [device]
             )
+            # One that came out of JAX's own cache is stored without its code, and still loads.
+            jax.block_until_ready(found(*arguments))
+            return found
     return None
 
 

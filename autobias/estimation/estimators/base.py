@@ -48,6 +48,9 @@ class Estimator(eqx.Module):
     takes_equations: ClassVar[bool] = False
     sandwich: ClassVar[bool] = False
 
+    # Equinox wraps a method at each look-up, which costs the host more than a solver's step.
+    __getattribute__ = object.__getattribute__
+
     def prepare(self, setup: BoundModel) -> "Estimator":
         """Check and bind whatever depends on the data's layout; runs once, outside `jit`."""
         return self
@@ -157,7 +160,7 @@ def solve_equations(
     def search(own: BoundModel, y: Responses, phi: Vector) -> Solution:
         data = own.near(phi), y
         root = find_root(
-            lambda d, p: settings.equations(*d, p), within_bounds, phi, own.controls, data
+            lambda d, p: settings.equations(d[0], d[1], p), within_bounds, phi, own.controls, data
         )
         at = root.equations
         found = solution(

@@ -13,10 +13,11 @@ from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, within_bounds
 from autobias.estimation.newton import maximise
-from autobias.estimation.sandwich import Groups, Sandwich, objective, precision, read_groups
+from autobias.estimation.sandwich import Sandwich, objective, precision, read_groups
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Controls, Solution
 from autobias.likelihood.likelihood import Likelihood
+from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import invert, norm, times, transposed
 
 
@@ -111,7 +112,7 @@ class Empirical(Unadjusted):
 
 
 def _unit(likelihood: Likelihood, y: Responses, phi: Vector) -> Scalar:
-    """The factor on the objective that puts the solver's tolerance in standard errors near `phi`."""
+    """The factor on the objective that puts tolerances in standard errors near `phi`."""
     if likelihood.is_score:
         return filled(phi, 1.0)
     dispersion = frozen(Sandwich(likelihood, y, phi, None).dispersion(), phi)

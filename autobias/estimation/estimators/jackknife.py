@@ -14,8 +14,9 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.refitting import Refitting
 from autobias.estimation.resampling import count_refits, whole_frequencies, with_refits
-from autobias.estimation.sandwich import Groups, read_groups
+from autobias.estimation.sandwich import read_groups
 from autobias.estimation.solution import Solution, controls
+from autobias.numerics.counting import Groups
 
 MOST_REFITS = 200_000
 
