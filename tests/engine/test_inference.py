@@ -11,16 +11,7 @@ from scipy import stats
 
 import autobias as ab
 from models import endometrial
-from tests.engine.likelihoods import (
-    EXPONENTIAL,
-    LINEAR_INIT,
-    TIMES,
-    N,
-    X,
-    Y,
-    least_squares,
-    linear,
-)
+from tests.engine.likelihoods import EXPONENTIAL, LINEAR_INIT, TIMES, N, X, Y, least_squares, linear
 
 # From firthmodels 0.8.2, with gtol = xtol = 1e-6 and the limits to 1e-10.
 PROFILE_LIMITS = [

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special
 
 import autobias as ab
-from autobias.core import special as series
 from autobias.tracing import logarithms
+from autobias.tracing import special as series
 from models import endometrial
 from tests.engine.likelihoods import X, Y
 

@@ -155,6 +155,18 @@ def test_a_checkpoint_of_format_1_opens_whole(tmp_path):
     assert_allclose(extended.estimates["mean"], fresh.estimates["mean"], atol=1e-5)
 
 
+def test_a_released_checkpoint_resumes_with_a_warning_where_results_have_changed(tmp_path):
+    folder = Path(shutil.copytree(ROOT / "tests/reference/checkpoint-1", tmp_path / "copy"))
+    manifest = json.loads((folder / "study.json").read_text())
+    manifest["probe"]["mean/estimates"][3][0] += 0.1
+    (folder / "study.json").write_text(json.dumps(manifest))
+    with pytest.warns(ab.AutobiasWarning, match="another release.*mean/estimates"):
+        study = stored_study(folder, 60)
+    stored = np.concatenate([np.load(p)["mean/estimates"] for p in sorted(folder.glob("chunk*"))])
+    assert len(stored) == 60
+    assert_array_equal(study.estimates["mean"], stored)
+
+
 def test_a_grid_is_its_studies_in_one_table(tmp_path):
     options = {"methods": "mean", "replicates": 3000, "key": 0, "checkpoint": tmp_path}
     grid = ab.study_grid(EXPONENTIAL, {"slow": 1.0, "fast": 5.0}, n=(16, 17), **options)
@@ -196,12 +208,14 @@ ON_DEVICES = """
 import json, jax, autobias as ab
 from autobias.batch import mapping
 from tests.engine.test_scaling import EXPONENTIAL, run
-used, original = set(), mapping._MAP_BATCHES[False]
-def spy(*arguments):
-    results = original(*arguments)
-    used.update(jax.tree.leaves(results)[0].devices())
-    return results
-mapping._MAP_BATCHES[False] = spy
+used, original = set(), mapping.compiled
+def spy(*arguments, **settings):
+    def call(*inputs):
+        results = original(*arguments, **settings)(*inputs)
+        used.update(jax.tree.leaves(results)[0].devices())
+        return results
+    return call
+mapping.compiled, mapping._WORTH_COMPILING, mapping._FEWEST_COMPILED = spy, 0, 0
 estimates = run().estimates
 in_study = len(used); used.clear()
 ab.bootstrap(ab.fit(EXPONENTIAL, [1.0, 2.0, 4.0], init=1.0), replicates=60, key=0)
@@ -209,7 +223,7 @@ print(json.dumps([in_study, len(used), {k: v.tolist() for k, v in estimates.item
 """
 
 
-def test_studies_and_bootstraps_use_every_device():
+def test_long_studies_and_bootstraps_use_every_device():
     output = python(ON_DEVICES, JAX_NUM_CPU_DEVICES="3").communicate()[0]
     in_study, in_bootstrap, estimates = json.loads(output)
     assert in_study == in_bootstrap == 3
@@ -253,30 +267,23 @@ def test_a_fit_and_a_study_chunk_lower_for_cuda(monkeypatch):
     class Lowered(Exception):
         pass
 
-    def draw(sampler, likelihood, phi, keys, original=sources._draw):
-        assert_lowers_for_cuda(lambda: original(sampler, likelihood, phi, keys))
-        return original(sampler, likelihood, phi, keys)
+    def draw(function, tuned):
+        def call(*arguments):
+            assert_lowers_for_cuda(function, *arguments)
+            return function(*arguments)
 
-    def solve(function, width, shared, inputs, batches):
-        assert_lowers_for_cuda(
-            lambda inputs: mapping._map_batches(function, width, shared, inputs, batches).phi,
-            inputs,
-        )
-        raise Lowered
+        return call
 
-    monkeypatch.setattr(sources, "_draw", draw)
-    monkeypatch.setitem(mapping._MAP_BATCHES, False, solve)
+    def solve(function, tuned, static_argnames):
+        def call(solver, width, shared, inputs, batches):
+            assert_lowers_for_cuda(
+                lambda inputs: function(solver, width, shared, inputs, batches).phi, inputs
+            )
+            raise Lowered
+
+        return call
+
+    monkeypatch.setattr(sources, "compiled", draw)
+    monkeypatch.setattr(mapping, "compiled", solve)
     with pytest.raises(Lowered):
-        ab.study(model, gasoline.INIT, x, methods="mean", replicates=8, key=0)
-
-
-def test_compiled_code_is_dropped_before_memory_maps_run_out(monkeypatch):
-    from autobias.tracing import compiling
-
-    cleared = []
-    monkeypatch.setattr(compiling, "_SHORTEST_COMPILATION", 0)
-    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(share))
-    for share in (0.5, 0.9):
-        monkeypatch.setattr(compiling, "_share_of_memory_maps", lambda share=share: share)
-        compiling.compiled(jax.numpy.negative)(1.0)
-    assert cleared == [0.9]
+        ab.study(model, gasoline.INIT, x, methods="mean", replicates=50_000, key=0)

@@ -1,5 +1,8 @@
 """The solver on the designs that users report: separated, sparse, raw and without an intercept."""
 
+import sys
+from concurrent.futures import ThreadPoolExecutor, wait
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import autobias as ab
+from benchmarks.timing import resident_megabytes
 from models import endometrial, gasoline
 
 
@@ -21,15 +25,19 @@ def hard_design(seed):
     return rng.random(79) < expit(signal), x
 
 
+def assert_solves_firth_s_equations(fit, y, x):
+    mu = expit(x @ fit.coef)
+    q = np.linalg.qr(x * np.sqrt(mu * (1 - mu))[:, None])[0]
+    score = x.T @ (y - mu + np.sum(q**2, axis=1) * (0.5 - mu))
+    assert fit.converged and np.max(np.abs(fit.cov @ score) / fit.se) < 1e-6
+
+
 @settings(max_examples=200)
 @given(st.integers(0, 2**31))
 def test_firth_s_equations_are_solved_on_hard_designs(seed):
     y, x = hard_design(seed)
     fit = ab.fit(endometrial.loglik, y, x, init=np.zeros(4))
-    mu = expit(x @ fit.coef)
-    q = np.linalg.qr(x * np.sqrt(mu * (1 - mu))[:, None])[0]
-    score = x.T @ (y - mu + np.sum(q**2, axis=1) * (0.5 - mu))
-    assert fit.converged and np.max(np.abs(fit.cov @ score) / fit.se) < 1e-6
+    assert_solves_firth_s_equations(fit, y, x)
 
 
 @settings(max_examples=100)
@@ -52,8 +60,23 @@ def test_rough_starts_reach_the_same_estimate(intercept, slope, log_phi):
     assert_allclose(fit.params["phi"], 261.03777, rtol=1e-7)
 
 
+def with_memory_growth(call):
+    """A call's result, and the most megabytes that it added.
+
+    Polled, since tracemalloc cannot see XLA and the process's own peak belongs to earlier tests.
+    """
+    before = most = resident_megabytes()
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(call)
+        while wait([running], timeout=0.005).not_done:
+            most = max(most, resident_megabytes())
+    return running.result(), most - before
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_many_parameters_build_no_cubic_tensor():
-    rng = np.random.default_rng(0)
-    x, y = rng.normal(size=(500, 250)) / 16, rng.random(500) < 0.5
-    fit = ab.fit(endometrial.loglik, y, x, init=np.zeros(250))
-    assert fit.converged and fit._whole.problem.likelihood.design.jacobian.shape == (1, 500, 250)
+    rng, p = np.random.default_rng(0), 500
+    x, y = rng.normal(size=(3 * p, p)) / p**0.5, rng.random(3 * p) < 0.5
+    fit, growth = with_memory_growth(lambda: ab.fit(endometrial.loglik, y, x, init=np.zeros(p)))
+    assert growth < 8 * p**3 / 1e6 / 2
+    assert_solves_firth_s_equations(fit, y, x)

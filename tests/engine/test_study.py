@@ -36,9 +36,6 @@ def bias_against_unbiased(study, method):
         # These leave a term of order 1/n² or less, with no closed form.
         ("jackknife", 0, 2 / n**2),
         (Bootstrap(50, "case"), 0, 2 / n**2),
-        (Bootstrap(50), -(b**2), 0),
-        (Bootstrap(25, inner=1), b**3, 0),
-        (Bootstrap(10, inner=3), b**3, 0),
         (Indirect(30), 0, 1 / (n * 30)),
     ],
     ids=lambda value: getattr(value, "name", None),
@@ -47,6 +44,17 @@ def test_each_estimator_removes_the_bias_that_theory_says(method, expected, slac
     study = rate_study({"ml": "ml", "reduced": method}, 500)
     assert_within_mcse(bias_against_unbiased(study, "ml"), b)
     assert_within_mcse(bias_against_unbiased(study, "reduced"), expected, slack)
+
+
+@pytest.mark.parametrize(("inner", "samples"), [(0, 200), (1, 800), (3, 400)])
+def test_each_level_of_the_bootstrap_removes_one_more_term(inner, samples):
+    # Five observations make the second term, b², large enough to see beside Monte Carlo error.
+    b, methods = 1 / 4, {"ml": "ml", "reduced": Bootstrap(samples, inner=inner)}
+    study = ab.study(EXPONENTIAL, 1.0, n=5, methods=methods, replicates=100, key=0)
+    # The ratio does not depend on the data. Times 1 + b, its mean is 1 − b² or 1 + b³.
+    ratio = study.estimates["reduced"][:, 0] / study.estimates["ml"][:, 0]
+    assert_within_mcse((ratio.mean(), stats.sem(ratio)), 1 - b + b**2 * (inner > 0))
+    assert 7 * stats.sem(ratio) < b**2
 
 
 def test_empirical_bias_reduction_leaves_a_term_of_second_order():

@@ -145,9 +145,16 @@ def test_profiles_are_the_likelihood_ratio(fit, separated, ax):
     ab.plot.profile(separated, points=4, label=NAME, ax=ax)
     b, height = ax.lines[2].get_data()
     assert np.isnan(b[5:]).all() and "upper limit is infinite" in caption(ax)
-    found = ~np.isnan(b)
-    assert_allclose(height[found], 16 * np.logaddexp(0, -b[found]), atol=1e-4)
-    assert found[:4].all() and found[4] != ("not found at 1 of 5" in caption(ax))
+    roots = Z * np.array([1.35, 1, 0.02 + 1.33 * 2 / 3, 0.02 + 1.33 / 3, 0.02])
+    assert_allclose(height[:5], roots**2)
+    # With eight successes the statistic is 16 log(1 + exp(−b)).
+    lower = -np.log(np.expm1(roots**2 / 16))
+    assert_allclose(b[:4], lower[:4], rtol=1e-4)
+    # The last limit lies where the likelihood is all but flat. It is right, or said to be missing.
+    if np.isnan(b[4]):
+        assert "lower limit was not found at 1 of 5" in caption(ax)
+    else:
+        assert b[4] == pytest.approx(lower[4], rel=1e-2) and "not found" not in caption(ax)
 
 
 def test_quantity_curve_is_sorted_with_its_band(fit, ax):
