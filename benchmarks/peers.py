@@ -53,11 +53,15 @@ cat(time[["elapsed"]], time[["user.self"]] + time[["sys.self"]])
 """
 
 
-def brglm2_gamma(responses: np.ndarray, x: np.ndarray, truth: np.ndarray) -> Timing:
-    """brglm2's fitting function, from the truth and with no formula, timed inside R."""
+def require_brglm2() -> None:
     probe = ["Rscript", "-e", "library(brglm2)"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         raise MissingPeerError("R with brglm2 is not installed (Debian: r-cran-brglm2)")
+
+
+def brglm2_gamma(responses: np.ndarray, x: np.ndarray, truth: np.ndarray) -> Timing:
+    """brglm2's fitting function, from the truth and with no formula, timed inside R."""
+    require_brglm2()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for file, values in (("x", x), ("y", responses), ("truth", truth)):

@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -23,20 +23,20 @@ Row = dict[str, str]
 REPLICATES, PEER_REPLICATES = 50_000, 300
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
 
 
-def _versus(ours: Timing, peer: Timing, name: str) -> Row:
+def versus(ours: Timing, peer: Timing, name: str) -> Row:
     return {
-        "autobias": _duration(ours.seconds),
-        "peer": f"{_duration(peer.seconds)} {name}",
+        "autobias": duration(ours.seconds),
+        "peer": f"{duration(peer.seconds)} {name}",
         "result": f"{peer.seconds / ours.seconds:.3g}× as fast",
         "cores": f"{ours.cores:.1f} : {peer.cores:.1f}",
     }
 
 
-def _gap(theirs: np.ndarray, ours: np.ndarray, se: np.ndarray) -> Row:
+def gap(theirs: np.ndarray, ours: np.ndarray, se: np.ndarray) -> Row:
     """The largest difference in standard errors. The peers stop at looser tolerances."""
     gaps = np.max(np.abs(theirs - ours) / se, axis=-1)
     if not np.mean(gaps < 1e-2) > 0.98:
@@ -44,9 +44,9 @@ def _gap(theirs: np.ndarray, ours: np.ndarray, se: np.ndarray) -> Row:
     return {"gap, se": f"{np.max(gaps):.0e}"}
 
 
-def _cold_and_warm(call: Callable[[], Any], repeats: int = 3) -> tuple[Timing, Row]:
+def cold_and_warm(call: Callable[[], Any], repeats: int = 3) -> tuple[Timing, Row]:
     cold, warm = timed(call), timed(call, repeats)
-    compilation = _duration(max(cold.seconds - warm.seconds, 0))
+    compilation = duration(max(cold.seconds - warm.seconds, 0))
     return warm, {"compilation": compilation, "peak": f"{peak_megabytes():,.0f} MB"}
 
 
@@ -55,15 +55,15 @@ def study_row(model: Any, peer: Callable[..., Timing], name: str, peer_method: s
     y, x = model.data()
     fit = ab.fit(getattr(model, "MODEL", model.loglik), y, x, init=model.INIT, method=peer_method)
     study = partial(ab.study, fit.model, fit.params, x, key=0, progress=False)
-    ours, costs = _cold_and_warm(lambda: study(methods="mean", replicates=REPLICATES))
+    ours, costs = cold_and_warm(lambda: study(methods="mean", replicates=REPLICATES))
     if not ours.result.converged["mean"].all():
         raise SystemExit("Some replicates failed.")
     responses = ab.simulate(fit.model, fit.params, x, replicates=PEER_REPLICATES, key=0)
     theirs = peer(responses, x, fit.coef)
     same = study(methods=peer_method, replicates=PEER_REPLICATES)
     each = ours._replace(seconds=ours.seconds / REPLICATES)
-    row = _versus(each, theirs._replace(seconds=theirs.seconds / PEER_REPLICATES), name)
-    return row | _gap(theirs.result, same.estimates[peer_method], same.se[peer_method]) | costs
+    row = versus(each, theirs._replace(seconds=theirs.seconds / PEER_REPLICATES), name)
+    return row | gap(theirs.result, same.estimates[peer_method], same.se[peer_method]) | costs
 
 
 def logistic_data(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
@@ -77,49 +77,10 @@ def logistic_fit(n: int, p: int) -> Callable[[], ab.Fit]:
     return partial(ab.fit, endometrial.loglik, *logistic_data(n, p), init=np.zeros(p))
 
 
-def fit_row(n: int, p: int) -> Row:
-    """One warm fit, against the faster of firthmodels' two back ends."""
-    y, x = logistic_data(n, p)
-    count = 20 if n * p < 1e5 else 1
-    ours, costs = _cold_and_warm(logistic_fit(n, p), 3 * count)
-    both = [peers.firthmodels(np.tile(y, (count, 1)), x, name) for name in ("numba", "numpy")]
-    theirs = min(both, key=lambda timing: timing.seconds)
-    row = _versus(ours, theirs._replace(seconds=theirs.seconds / count), "firthmodels")
-    return row | _gap(theirs.result, ours.result.coef, ours.result.se) | costs
-
-
-_START = "import numpy as np; y, x = np.load('y.npy'), np.load('x.npy')\n"
-_OURS = """import autobias as ab, jax.numpy as jnp
-print(ab.fit(lambda b, y, x: y * (x @ b) - jnp.logaddexp(0, x @ b), y, x, init=np.zeros(4)))"""
-_THEIRS = """from firthmodels import FirthLogisticRegression
-print(FirthLogisticRegression(backend="{}", fit_intercept=False).fit(x, y).coef_)"""
-
-
-def start_row(cached: bool) -> Row:
-    """A new process, from import to the printed endometrial fit."""
-    with tempfile.TemporaryDirectory() as folder:
-        for name, values in zip("yx", endometrial.data(), strict=True):
-            np.save(f"{folder}/{name}.npy", values)
-        cache = {
-            "JAX_COMPILATION_CACHE_DIR": folder,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-        environment = os.environ | {"PYTHONPATH": os.getcwd()} | (cache if cached else {})
-
-        def run(code: str) -> Timing:
-            command = [sys.executable, "-c", _START + code]
-            options = {"cwd": folder, "env": environment, "capture_output": True}
-            return timed(partial(subprocess.run, command, check=True, **options), 4)
-
-        both = [run(_THEIRS.format(backend)) for backend in ("numba", "numpy")]
-        theirs = min(both, key=lambda timing: timing.seconds)
-        return _versus(run(_OURS), theirs, "firthmodels") | {"cores": ""}
-
-
 def rows_row() -> Row:
     """Logistic fits with 50 columns."""
-    small, large = (_cold_and_warm(logistic_fit(n, 50))[0].seconds for n in (100_000, 1_000_000))
-    return {"autobias": _duration(large), "result": f"{large / small:.3g}× the time"}
+    small, large = (cold_and_warm(logistic_fit(n, 50))[0].seconds for n in (100_000, 1_000_000))
+    return {"autobias": duration(large), "result": f"{large / small:.3g}× the time"}
 
 
 def replicates_row() -> Row:
@@ -127,14 +88,14 @@ def replicates_row() -> Row:
     y, x = endometrial.data()
     fit = ab.fit(endometrial.loglik, y, x, init=endometrial.INIT)
     study = partial(ab.study, fit.model, fit.params, x, methods="mean", key=0, progress=False)
-    small = _cold_and_warm(lambda: study(replicates=100_000).replicates)[0]
+    small = cold_and_warm(lambda: study(replicates=100_000).replicates)[0]
     before = peak_megabytes()
     large = timed(lambda: study(replicates=1_000_000).replicates, 2)
     # Estimates, standard errors, status and counts of refits.
     results = 900_000 * (4 * 8 * 2 + 4 + 4 * 4 + 1) / 1e6
     growth = f"+{peak_megabytes() - before:.0f} MB, results +{results:.0f} MB"
     ratio = f"{large.seconds / small.seconds:.3g}× the time"
-    return {"autobias": _duration(large.seconds), "result": ratio, "peak": growth}
+    return {"autobias": duration(large.seconds), "result": ratio, "peak": growth}
 
 
 def memory_row(n: int, p: int) -> Row:
@@ -143,9 +104,9 @@ def memory_row(n: int, p: int) -> Row:
     cold, peak = timed(lambda: fit().status), peak_megabytes()
     warm, data = timed(lambda: fit().status), 8 * n * (p + 1) / 1e6
     return {
-        "autobias": _duration(warm.seconds),
+        "autobias": duration(warm.seconds),
         "result": f"{peak / data:.3g}× the data" if data > 100 else str(warm.result),
-        "compilation": _duration(cold.seconds - warm.seconds),
+        "compilation": duration(cold.seconds - warm.seconds),
         "peak": f"{peak:,.0f} MB",
     }
 
@@ -160,11 +121,6 @@ ROWS: dict[str, Callable[[], Row]] = {
     "clotting study, each replicate": partial(
         study_row, clotting, peers.brglm2_gamma, "brglm2", "mean"
     ),
-    "warm fit, 1,000 × 5": partial(fit_row, 1000, 5),
-    "warm fit, 1,000 × 50": partial(fit_row, 1000, 50),
-    "warm fit, 100,000 × 50": partial(fit_row, 100_000, 50),
-    "new process": partial(start_row, False),
-    "new process, JAX's cache on": partial(start_row, True),
     "rows, 100,000 to 1,000,000": rows_row,
     "replicates, 100,000 to 1,000,000": replicates_row,
     "fit, 1,000,000 × 50": partial(memory_row, 1_000_000, 50),
@@ -172,25 +128,51 @@ ROWS: dict[str, Callable[[], Row]] = {
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def row_parser(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("words", nargs="*", help="run only the rows whose name has one of these")
-    parser.add_argument("--row", choices=list(ROWS), metavar="NAME", help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.row:
-        try:
-            print(json.dumps(ROWS[arguments.row]()))
-        except peers.MissingPeerError as error:
-            print(json.dumps({"result": f"skipped: {error}"}))
-        return
-    rows = {}
-    for name in ROWS:
-        if any(word in name for word in arguments.words or [""]):
+    parser.add_argument("--row", help=argparse.SUPPRESS)
+    return parser
+
+
+def selected(names: Iterable[str], words: list[str]) -> Iterator[str]:
+    for name in names:
+        if any(word in name for word in words or [""]):
             print(f"{name} ...", file=sys.stderr)
-            command = [sys.executable, "-m", "benchmarks.speed", "--row", name]
-            output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
-            rows[name] = json.loads(output.splitlines()[-1])
-    print(f"JAX {jax.__version__} on {jax.local_devices()}, {os.cpu_count()} cores, float64")
+            yield name
+
+
+def report(measure: Callable[[], Row]) -> None:
+    """Print a row for `in_new_process` to read."""
+    try:
+        print(json.dumps(measure()))
+    except peers.MissingPeerError as error:
+        print(json.dumps({"result": f"skipped: {error}"}))
+
+
+def in_new_process(module: str, *arguments: str) -> Row:
+    """The row that a module reports, with no kernels left by earlier runs."""
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-m", module, *arguments]
+        environment = os.environ | {"AUTOBIAS_CACHE": cache}
+        output = subprocess.run(command, stdout=subprocess.PIPE, env=environment, check=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def machine() -> str:
+    return f"JAX {jax.__version__} on {jax.local_devices()}, {os.cpu_count()} cores, float64"
+
+
+def main() -> None:
+    arguments = row_parser(__doc__).parse_args()
+    if arguments.row:
+        report(ROWS[arguments.row])
+        return
+    rows = {
+        name: in_new_process("benchmarks.speed", "--row", name)
+        for name in selected(ROWS, arguments.words)
+    }
+    print(machine())
     print(pd.DataFrame.from_dict(rows, orient="index").reindex(list(rows)).fillna("").to_string())
 
 
