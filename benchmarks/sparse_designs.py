@@ -1,20 +1,21 @@
-"""Mean bias reduction on small, sparse and separated designs: is every estimate finite?
+"""Mean bias reduction on small, sparse and separated designs: is each estimate the right root?
 
-Run as `python -m benchmarks.sparse_designs [designs]`. Each fit is also checked against the
-adjusted score of its family, written out by hand in NumPy.
+Run as `python -m benchmarks.sparse_designs [designs] [--limits]`. Each fit is checked against the
+searches of `adjusted_scores.py`, which share no code with the library.
 """
 
-import sys
-import time
+import argparse
 import warnings
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 import autobias as ab
+from benchmarks import adjusted_scores as by_hand
 
 FAMILIES = {
     "logit": ab.families.Binomial(),
@@ -23,8 +24,8 @@ FAMILIES = {
     "poisson": ab.families.Poisson(),
     "multinomial": ab.families.Multinomial(),
 }
-# Designs are padded to this many rows with zero weights, so that they share compilations.
 ROWS = 30
+ROOT_STARTS, LIMIT_STARTS = 40, 400
 
 
 def _column(rng: np.random.Generator, rows: int) -> np.ndarray:
@@ -52,76 +53,89 @@ def design(seed: int, kind: str, covariates: int) -> pd.DataFrame:
         if np.linalg.matrix_rank(x) > covariates and (kind != "multinomial" or len(set(y)) == 3):
             break
     data = pd.DataFrame(x[:, 1:] * 10.0 ** rng.integers(-3, 4, covariates)).add_prefix("x")
-    return data.assign(y=y).iloc[np.arange(ROWS) % rows].assign(w=1 * (np.arange(ROWS) < rows))
+    return data.assign(y=y)
 
 
-def _hat(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """xᵀVx for each row, and V."""
-    cov = np.linalg.inv(x.T * weights @ x)
-    return np.sum(x @ cov * x, axis=1), cov
+def separated(seed: int) -> pd.DataFrame:
+    """Binary responses that a plane separates, with 20 to 40 rows and 5 to 8 covariates."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(rng.integers(20, 41), rng.integers(5, 9)))
+    return pd.DataFrame(x).add_prefix("x").assign(y=(x @ rng.normal(size=x.shape[1]) > 0) * 1)
 
 
-def _multinomial_score(x: np.ndarray, y: np.ndarray, beta: np.ndarray) -> tuple[Any, Any]:
-    p = special.softmax(np.column_stack([np.zeros(len(x)), x @ beta.T]), axis=1)
-    gaps = np.eye(3)[None, :, 1:] - p[:, None, 1:]
-    scores = np.einsum("nka,nb->nkab", gaps, x).reshape(len(x), 3, -1)
-    cov = np.linalg.inv(np.einsum("nk,nka,nkb->ab", p, scores, scores))
-    counts = np.eye(3)[y] + p * np.einsum("nka,ab,nkb->nk", scores, cov, scores) / 2
-    return np.einsum("nk,nka->a", counts, scores), cov
+def _problem(kind: str, data: pd.DataFrame) -> by_hand.Problem:
+    x = np.column_stack([np.ones(len(data)), data.drop(columns="y")])
+    return by_hand.Problem(kind, x, data["y"].to_numpy())
 
 
-def distance_from_root(kind: str, fit: Any) -> float:
-    """The length, in standard errors, of a scoring step on the hand-derived adjusted score."""
-    counted = fit.weights > 0
-    x, y, beta = fit.x["beta"][counted], fit.y[counted], np.asarray(fit.params["beta"])
-    if kind == "multinomial":
-        score, cov = _multinomial_score(x, y.astype(int), beta)
-    elif kind == "poisson":
-        mean = np.exp(x @ beta)
-        spread, cov = _hat(x, mean)
-        score = (y - mean + spread * mean / 2) @ x
-    else:
-        eta = x @ beta
-        law, bend = {
-            "logit": (stats.logistic, -np.tanh(eta / 2)),
-            "probit": (stats.norm, -eta),
-            "cloglog": (stats.gumbel_l, 1 - np.exp(np.minimum(eta, 30))),
-        }[kind]
-        eta = np.clip(eta, -600, 30 if kind == "cloglog" else 600)
-        up, down = (np.exp(law.logpdf(eta) - tail(eta)) for tail in (law.logcdf, law.logsf))
-        spread, cov = _hat(x, up * down)
-        score = (y * up - (1 - y) * down + spread * up * down * bend / 2) @ x
-    return float(np.sqrt(score @ cov @ score))
+def root_trouble(kind: str, data: pd.DataFrame, fit: Any) -> str:
+    """What is wrong with the estimate, if anything."""
+    if not fit.converged:
+        return f"failed: {fit.status}"
+    problem, beta = _problem(kind, data), np.asarray(fit.coef)
+    at = by_hand.evaluate(problem, beta[None])
+    if not (distance := by_hand.scoring_step(at)[1][0]) < 1e-5:
+        return f"failed: {distance:.1e} se from a root"
+    if kind in by_hand.PENALISED:
+        starts = by_hand.starts_around(beta, np.asarray(fit.cov), ROOT_STARTS, 0)
+        gain = by_hand.highest(problem, np.vstack([0 * beta, starts])) - at.penalised[0]
+        return f"other root: its penalised log-likelihood is {gain:.2g} higher" * bool(gain > 1e-4)
+    gap = by_hand.cautious_root(problem, 0 * beta) - beta
+    distance = np.sqrt(gap @ at.information[0] @ gap)
+    return f"other root: cautious scoring ends {distance:.2g} se away" * (not distance < 0.02)
 
 
-def fit_design(seed: int, kind: str, covariates: int) -> Any:
-    """The fit from the default start."""
-    return ab.regress("y ~ .", design(seed, kind, covariates), FAMILIES[kind], weights="w")
+def ratios_at_limits(data: pd.DataFrame, fit: Any) -> np.ndarray:
+    """The least penalised likelihood ratio found at each 95% profile limit of a logistic fit."""
+    problem, beta, cov = _problem("logit", data), np.asarray(fit.coef), np.asarray(fit.cov)
+    top, limits = by_hand.evaluate(problem, beta[None]).penalised[0], fit.confint(method="profile")
+    ratios = np.full(limits.shape, np.nan)
+    for index, side in np.argwhere(np.isfinite(limits)):
+        starts = by_hand.starts_around(beta, cov, LIMIT_STARTS, 2 * index + side)
+        # Along the regression of the others on the one held, and straight across.
+        gap = float(limits[index, side]) - starts[:, index]
+        starts[::2] += gap[::2, None] * cov[index] / cov[index, index]
+        starts[:, index] = limits[index, side]
+        ratios[index, side] = 2 * (top - by_hand.highest(problem, starts, index))
+    return ratios
 
 
-def main(designs: int = 10_000) -> None:
+def check_root(seed: int) -> Iterator[tuple[str, str]]:
+    kind = list(FAMILIES)[seed % 5]
+    data = design(seed, kind, (1, 3, 5)[seed % 3])
+    yield kind, "designs"
+    try:
+        fit = ab.regress("y ~ .", data, FAMILIES[kind])
+    except ab.AutobiasError as error:
+        yield kind, f"failed: {error}"
+        return
+    yield kind, "separated" * bool(fit.separation)
+    yield kind, root_trouble(kind, data, fit)
+
+
+def check_limits(seed: int) -> Iterator[tuple[str, str]]:
+    data, critical = separated(seed), stats.chi2.ppf(0.95, 1)
+    for ratio in ratios_at_limits(data, ab.regress("y ~ .", data, FAMILIES["logit"])).ravel():
+        yield "logit", "limits"
+        yield "logit", "failed: no limit" * bool(np.isnan(ratio))
+        yield "logit", f"short: the ratio is {ratio:.3f}" * bool(ratio < critical - 0.01)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("designs", type=int, nargs="?", default=100_000)
+    parser.add_argument("--limits", action="store_true", help="check profile limits, not roots")
+    asked, counts = parser.parse_args(), Counter[tuple[str, str]]()
     warnings.simplefilter("ignore")
-    started, counts, worst = time.process_time(), Counter[tuple[str, str]](), 0.0
-    for seed in range(designs):
-        kind, covariates = list(FAMILIES)[seed % 5], (1, 3, 5)[seed % 3]
-        counts[kind, "designs"] += 1
-        try:
-            fit = fit_design(seed, kind, covariates)
-            counts[kind, "separated"] += bool(fit.separation)
-            distance = distance_from_root(kind, fit) if fit.converged else np.inf
-            trouble = "" if distance < 1e-5 else f"{fit.status}, {distance:.1e} se from the root"
-        except ab.AutobiasError as error:
-            trouble = str(error)
-        counts[kind, "failed"] += bool(trouble)
-        if trouble:
-            print(f"seed {seed}, {kind}, {covariates} covariates: {trouble}", flush=True)
-        else:
-            worst = max(worst, distance)
-    print(pd.Series(counts).unstack())
-    print(
-        f"Farthest from the root: {worst:.1e} se. CPU time: {time.process_time() - started:.0f} s."
-    )
+    for seed in range(asked.designs):
+        for kind, finding in (check_limits if asked.limits else check_root)(seed):
+            if ":" in finding:
+                print(f"seed {seed}, {kind}, {finding}", flush=True)
+            if finding:
+                counts[kind, finding.split(":")[0]] += 1
+        if (seed + 1) % 5000 == 0 or seed + 1 == asked.designs:
+            print(pd.Series(counts).unstack(fill_value=0), flush=True)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()

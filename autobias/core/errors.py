@@ -22,8 +22,14 @@ class ExpectationError(AutobiasError):
     """No rule gives trustworthy expectations for this log-likelihood."""
 
 
+class Remark(str):
+    """A note that a result shows, but that calls for no warning."""
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the package."""
+    if isinstance(message, Remark):
+        return
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "autobias":
         level, frame = level + 1, frame.f_back

@@ -105,6 +105,7 @@ def bind(
     phi = unknowns.start @ likelihood.coordinates.inverse[:, unknowns.free].T
     return BoundModel(
         likelihood,
+        origin=phi,
         differentiable=traced,
         model=model,
         layout=layout,

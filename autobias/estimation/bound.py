@@ -42,6 +42,8 @@ class BoundModel:
     Attributes:
         expectation: The rule that the estimator uses, if any.
         sampler: Present where the work at hand simulates.
+        origin: The user's start, from which a cautious search sets out.
+        looks_further: Whether strained solutions are checked for other roots.
         differentiable: Whether solutions must carry their derivatives.
         order: The highest derivatives that `moments` holds.
         data: The data in the user's terms, with `x` as the log-likelihood accepted it.
@@ -60,6 +62,8 @@ class BoundModel:
     expectation: Expectation | None = None
     sampler: Sampler | None = None
     controls: Controls = field(default_factory=controls)
+    origin: Vector = None
+    looks_further: bool = False
     differentiable: bool = False
     order: int = 2
 
@@ -83,14 +87,14 @@ class BoundModel:
     estimator: "Estimator" = _NOT_YET
     solution: Solution = _NOT_YET
 
-    def tree_flatten(self) -> tuple[Tree, tuple[bool, int]]:
-        parts = self.likelihood, self.expectation, self.sampler, self.controls
-        return parts, (self.differentiable, self.order)
+    def tree_flatten(self) -> tuple[Tree, tuple[bool, bool, int]]:
+        parts = self.likelihood, self.expectation, self.sampler, self.controls, self.origin
+        return parts, (self.looks_further, self.differentiable, self.order)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[bool, int], parts: Tree) -> Self:
-        likelihood, expectation, sampler, settings = parts
-        return cls(likelihood, expectation, sampler, settings, *static)
+    def tree_unflatten(cls, static: tuple[bool, bool, int], parts: Tree) -> Self:
+        likelihood, expectation, sampler, settings, origin = parts
+        return cls(likelihood, expectation, sampler, settings, origin, *static)
 
     def of_lanes(self, index: Int[Array, " lanes"]) -> Self:
         expectation = self.expectation and self.expectation.of_lanes(index)
@@ -109,6 +113,12 @@ class BoundModel:
     def is_random(self) -> bool:
         """Whether expectations are by Monte Carlo."""
         return self.expectation is not None and self.expectation.rule.is_random
+
+    @property
+    def has_point_masses(self) -> bool:
+        """Whether an exact rule has responses of positive probability, which can reach 1."""
+        domain = None if self.expectation is None or self.is_random else self.expectation.domain
+        return domain is not None and (domain.discrete or len(domain.atoms) > 0)
 
     def for_user(self, y: Samples) -> Samples:
         """Simulated responses in the user's terms."""
@@ -183,6 +193,10 @@ class BoundModel:
         if weights is None:
             return self
         return replace(self, likelihood=self.likelihood.reweighted(weights))
+
+    def thorough(self) -> Self:
+        """The same, looking for other roots wherever there may be some."""
+        return replace(self, looks_further=self.has_point_masses)
 
     def for_many(self) -> Self:
         """The same, ready for many data sets or restrictions at once."""

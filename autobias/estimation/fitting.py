@@ -73,7 +73,8 @@ def _fitted_in_trace(bound: BoundModel, estimator: Estimator, key: Key) -> Bound
     """One attempt, with trouble reported as a status."""
     start = bound.run(openings.approach, None, bound.y, bound.phi).phi
     bound = for_estimator(planned_for([estimator], bound, start, key), estimator)
-    found, weights = bound.run(_solve, estimator, bound.y, start, key), bound.likelihood.weights
+    found = bound.thorough().run(_solve, estimator, bound.y, start, key)
+    weights = bound.likelihood.weights
     valid = all_finite(weights) & jnp.all(weights >= 0)
     if bound.domain is not None:
         valid &= jnp.all(bound.domain.holds(bound.data.y) | (weights == 0))

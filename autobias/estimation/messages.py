@@ -2,11 +2,17 @@
 
 import numpy as np
 
-from autobias.core.errors import AutobiasError, ExpectationError, listing
+from autobias.core.errors import AutobiasError, ExpectationError, Remark, listing
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.planning import inexactness
 from autobias.estimation.solution import Resamples
+
+_OTHER_ROOTS = (
+    "The adjusted equations have other roots, as they often do under separation. This one has the "
+    "highest penalised likelihood found or, where there is no penalty, is the one that cautious "
+    "scoring reaches from the start."
+)
 
 
 def _infinite(fitted: BoundModel) -> str:
@@ -94,6 +100,8 @@ def cautions(fitted: BoundModel) -> list[str]:
         )
     elif inexact := inexactness(fitted, float(found.error)):
         notes.append(inexact)
+    if found.has_others:
+        notes.append(Remark(_OTHER_ROOTS))
     if sum(found.resamples[1:]):
         notes.append(
             f"{describe_resamples(found.resamples)} They were left out of the estimate of the "

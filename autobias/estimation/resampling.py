@@ -219,7 +219,7 @@ def for_refits(bound: BoundModel, estimator: Estimator) -> BoundModel:
     expectation = bound.expectation if estimator.needs_expectation else None
     return replace(
         bound, expectation=expectation, controls=replicate_controls(), differentiable=False
-    )
+    ).thorough()
 
 
 def refit_sample(

@@ -18,6 +18,7 @@ from autobias.core.status import Status
 from autobias.estimation import openings
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, solve_sample
+from autobias.estimation.roots import may_have_others
 from autobias.estimation.solution import Solution
 from autobias.numerics.retry import Remedy, retry
 
@@ -78,7 +79,7 @@ def persevere(
     origins = starts if origin is None else np.broadcast_to(origin, starts.shape)
     found = mapper(_solve, (bound, bound.estimator), (y, weights, starts, keys))
     first = Attempt(found, np.zeros(len(y), int))
-    if _is_final(first).all():
+    if (_is_final(first) & ~may_have_others(bound, found)).all():
         return first
 
     def again(own: BoundModel, lanes: Lanes, phi: Vector, level: int = 0) -> Attempt:
@@ -123,4 +124,14 @@ def persevere(
                 lambda lanes, _: again(replace(bound, expectation=None), lanes, starts[lanes]),
             )
 
-    return retry(first, remedies(), _is_ended)
+    def look_further(own: BoundModel, level: int) -> Remedy:
+        return Remedy(
+            lambda a: (
+                may_have_others(bound, a.found) & a.found.converged & (a.refinements == level)
+            ),
+            lambda lanes, last: again(own.thorough(), lanes, last.found.phi, level),
+        )
+
+    best = retry(first, remedies(), _is_ended)
+    rules = [bound, *bound.refinements()]
+    return retry(best, map(look_further, rules, range(len(rules))), lambda a: a.found.converged)

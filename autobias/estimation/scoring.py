@@ -29,7 +29,9 @@ _LEAST_WORK = 0.02
 _STEADY = 0.01
 # Steps without progress after which a short step is put down to rounding.
 _MOST_IDLE = 4
-_LEAST_SHRINK = 1e-9
+_LEAST_SHRINK, _LEAST_SHARE = 1e-9, 0.25
+# A search is against a bound if no more than this share of a step can be taken.
+_BLOCKED = 1e-4
 
 
 class Equations(NamedTuple):
@@ -71,6 +73,7 @@ class Root(NamedTuple):
     older: _Change
     shrink: Scalar
     idle: Count
+    strain: Scalar
     status: Count
     evaluations: Count
 
@@ -124,9 +127,12 @@ def find_root(
     """
     xp, lanes = namespace(start), start.ndim - 1
 
-    def step(state: Root, own: tuple[Tree, Scalar]) -> Root:
-        (data, tolerance), first = own, state.evaluations == 0
-        moved = advance(data, state.phi, _proposal(state, controls.accelerate))
+    def step(state: Root, own: tuple[Tree, Scalar, Scalar]) -> Root:
+        (data, tolerance, reach), first = own, state.evaluations == 0
+        # A cautious search follows the scoring direction until it is nearly there.
+        share = xp.clip(reach / state.length, _LEAST_SHARE, 1)[..., None]
+        accelerate = controls.accelerate & ((reach == np.inf) | (state.length < _LINEAR))
+        moved = advance(data, state.phi, share * _proposal(state, accelerate))
         trial, move = evaluate(data, moved), moved - state.phi
         plain = times(trial.inverse.matrix, trial.value)
         length = norm(plain, trial.information)
@@ -137,9 +143,7 @@ def find_root(
         history = _Change(move, plain - state.step), state.newest
         history = select(accept & ~first, history, (_Change(*[xp.zeros_like(move)] * 2),) * 2)
         # A rejected extrapolation says nothing against the plain step.
-        extrapolated = controls.accelerate & (
-            (state.newest.point != 0) | (state.older.point != 0)
-        ).any(-1)
+        extrapolated = accelerate & ((state.newest.point != 0) | (state.older.point != 0)).any(-1)
         shorter = state.shrink * select(extrapolated, 1.0, select(state.shrink < 0.3, 0.25, 0.5))
         shrink = select(accept, xp.minimum(1.0, 2 * state.shrink), shorter)
 
@@ -153,15 +157,18 @@ def find_root(
         # Rounding, or the error of the rule, is as near as a root can be found.
         at_floor = (length < noise_floor()) | (length < 10 * at.error) & (length < 0.05)
         stuck = (shrink < _LEAST_SHRINK) | (state.evaluations + 1 >= controls.max_steps)
+        blocked = (idle >= _MOST_IDLE) & (norm(move, at.information) < _BLOCKED * shrink * length)
+        strain = xp.fmax(state.strain, norm(at.adjustment, at.inverse.matrix) ** 2)
         status = first_status(
             (first & defined & ~trial.inverse.definite, Status.UNIDENTIFIED),
             (first & ~usable, Status.NOT_FINITE),
             (converged | (idle >= _MOST_IDLE) & at_floor, Status.CONVERGED),
-            (stuck & ~defined, Status.BOUNDARY),
+            (blocked | stuck & ~defined, Status.BOUNDARY),
             (stuck, Status.NOT_CONVERGED),
             otherwise=RUNNING,
         )
-        return Root(phi, at, plain, length, *history, shrink, idle, status, state.evaluations + 1)  # type: ignore[call-arg]
+        counts = shrink, idle, strain, status, state.evaluations + 1
+        return Root._make((phi, at, plain, length, *history, *counts))
 
     zero, none, vector = filled(start, 0.0), filled(start, 0), xp.zeros_like(start)
     matrix, still = (
@@ -170,8 +177,8 @@ def find_root(
     )
     inverse = Inverse(matrix, zero, filled(start, True))
     at = Equations(zero if has_loglik else None, vector, vector, matrix, inverse, zero, zero, extra)
-    state = Root(start, at, vector, zero, still, still, zero + 1, none, none + RUNNING, none)
-    end = drive(step, state, (data, zero + controls.tolerance))
+    state = Root(start, at, vector, zero, still, still, zero + 1, none, zero, none + RUNNING, none)
+    end = drive(step, state, (data, zero + controls.tolerance, zero + controls.reach))
     last = _proposal(end, controls.accelerate)
     last = select((end.status == Status.CONVERGED) & all_finite(last, lanes=lanes), last, vector)
     return end._replace(phi=advance(data, end.phi, last))

@@ -17,17 +17,20 @@ class Controls(NamedTuple):
         tolerance: The step, in standard errors, below which a fit has converged.
         max_steps: Evaluations allowed.
         accelerate: Whether quasi-Fisher scoring may extrapolate.
+        reach: Its longest step in standard errors, though it may always go a quarter of the way.
     """
 
     tolerance: Scalar
     max_steps: Count
     accelerate: Flag
+    reach: Scalar = np.inf
 
 
 def controls(tolerance: float = 1e-9, max_steps: int = 200, accelerate: bool = True) -> Controls:
     """Settings, with the tolerance raised to what the working precision can reach."""
     tolerance = max(tolerance, by_precision(0, 1e-3))
-    return Controls(float_type().type(tolerance), np.int32(max_steps), np.bool_(accelerate))
+    real = float_type().type
+    return Controls(real(tolerance), np.int32(max_steps), np.bool_(accelerate), real(np.inf))
 
 
 def replicate_controls() -> Controls:
@@ -56,6 +59,10 @@ class Solution(NamedTuple):
         error: The largest error in the expectation rule's checks.
         drift: For each of the user's parameters, 0 if its estimate is finite, ±1 if it is ±∞,
             and NaN if an infinite estimate of others leaves it undetermined.
+        strain: The largest AᵀVA on the way: how far an adjustment pulled, in squared standard
+            errors.
+        has_others: Whether other roots were met.
+        on_edge: Whether a BOUNDARY result solves the equations along the boundary.
     """
 
     phi: Vector
@@ -66,6 +73,9 @@ class Solution(NamedTuple):
     error: Scalar
     drift: Theta
     resamples: Resamples
+    strain: Scalar = 0.0
+    has_others: Flag = False
+    on_edge: Flag = False
 
     @property
     def converged(self) -> Flag:
@@ -93,4 +103,5 @@ def solution(
     """A solution with nothing infinite, inexact or resampled."""
     none, drift = filled(phi, 0), filled(phi, 0.0, len(likelihood.coordinates.origin))
     counts = (none + namespace(phi).asarray(count, np.int32) for count in (status, iterations))
-    return Solution(phi, cov, loglik, *counts, filled(phi, 0.0), drift, Resamples(*[none] * 4))  # type: ignore[call-arg]
+    zero, no, resamples = filled(phi, 0.0), filled(phi, False), Resamples(*[none] * 4)
+    return Solution._make((phi, cov, loglik, *counts, zero, drift, resamples, zero, no, no))

@@ -11,10 +11,11 @@ from autobias.batch.mapping import Mapper
 from autobias.core.arrays import namespace, take, with_lane
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.random import raw_words
-from autobias.core.shapes import Array, Key, Responses, Theta, Tree
+from autobias.core.shapes import Array, Flag, Key, Responses, Theta, Tree
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.planning import planned_once, required
+from autobias.estimation.roots import may_have_others
 from autobias.estimation.solution import Solution
 from autobias.likelihood.design import Coordinates
 from autobias.numerics.retry import Remedy, retry
@@ -37,25 +38,35 @@ class Cases:
         """In the user's parameters, with infinite estimates as ±∞."""
         return estimates(self.bound.coordinates, self.found)
 
-    def map(self, function: Callable[..., Array], bound: BoundModel, *shared: Tree) -> np.ndarray:
+    def map(
+        self,
+        function: Callable[..., Array],
+        bound: BoundModel,
+        *shared: Tree,
+        maximises: bool = False,
+    ) -> np.ndarray:
         """`function((bound, *shared), y, solution, key)` for each case.
 
         Restricted fits lie far from where the rule was chosen, so cases that give NaN are tried
-        again with finer rules.
+        again with finer rules. Where it `maximises`, it looks further in strained cases.
         """
         inputs, usable = (self.y, self.found, self.keys), self.found.usable
+        strained = may_have_others(bound, self.found) & usable & maximises
 
-        def with_rule(finer: BoundModel) -> Remedy:
+        def remedy(own: BoundModel, concerned: Flag, if_lost: bool) -> Remedy:
             return Remedy(
-                lambda found: np.isnan(found).reshape(len(found), -1).any(axis=1) & usable,
+                lambda found: concerned & (not if_lost or _has_gaps(found)),
                 lambda lanes, _: self.mapper.for_retries(len(lanes))(
-                    function, (finer, *shared), take(inputs, lanes)
+                    function, (own, *shared), take(inputs, lanes)
                 ),
             )
 
         bound = bound.for_many()
-        first = np.array(self.mapper(function, (bound, *shared), inputs))
-        results = retry(first, map(with_rule, bound.refinements()[:_MOST_REFINEMENTS]))
+        wider = bound.thorough()
+        remedies = [remedy(wider, strained, False)]
+        for own, concerned in (bound, usable & ~strained), (wider, strained):
+            remedies += [remedy(r, concerned, True) for r in own.refinements()[:_MOST_REFINEMENTS]]
+        results = retry(np.array(self.mapper(function, (bound, *shared), inputs)), remedies)
         results[~usable] = np.nan
         return results
 
@@ -88,6 +99,10 @@ class Cases:
                     f"shown to be one. {offer}"
                 ) from error
         return found
+
+
+def _has_gaps(results: np.ndarray) -> Flag:
+    return np.isnan(results).reshape(len(results), -1).any(axis=1)
 
 
 def estimates(coordinates: Coordinates, found: Solution) -> Theta:

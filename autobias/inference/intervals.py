@@ -84,7 +84,8 @@ def inverted_limits(
     """By inverting the likelihood ratio, for "profile", or else the score."""
     bound, goals = cases.bound, normal_quantile(probabilities)
     estimator = cases.maximiser() if kind == "profile" else cases.solver()
-    limits = cases.map(_inverted, bound, estimator, bound.opening, target, goals, kind)
+    shared = estimator, bound.opening, target, goals, kind
+    limits = cases.map(_inverted, bound, *shared, maximises=kind == "profile")
     value, se = plug_in(target, bound.coordinates, cases.found)
     # A parameter that is held fixed has nothing to vary, and one at infinity no limit on that side.
     known = (se[..., None] == 0) | (
@@ -104,7 +105,7 @@ def as_replicates(
 def nested_refits(cases: Cases, resamples: int) -> resampled.Refits:
     """A parametric bootstrap of each case."""
     bound, scheme = with_sampler(cases.bound), make_scheme(cases.bound, "parametric")
-    shared = bound, bound.estimator, scheme, range(resamples)
+    shared = bound.thorough(), bound.estimator, scheme, range(resamples)
     return cases.mapper(resampled.nested_bootstrap, shared, (cases.y, cases.found, cases.keys))
 
 

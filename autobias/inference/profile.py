@@ -18,14 +18,19 @@ from autobias.core.shapes import (
     Scalar,
     Vector,
 )
-from autobias.core.status import Status, first_status
+from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.roots import highest, may_have_others, scattered
 from autobias.estimation.solution import Solution
 from autobias.inference.restricted import Restricted, solve_restricted
 from autobias.inference.targets import Target
+from autobias.numerics.driver import drive, is_ended, only_where
 from autobias.numerics.linalg import norm
-from autobias.numerics.search import Goal, Path, Stop, follow
+from autobias.numerics.search import Goal, Path, Stop, follow, setting_out
+
+# One start in four finds a higher restricted maximum, where small logistic designs have one.
+_SCATTERED, _MOST_LEGS = 48, 8
 
 
 class Summit(NamedTuple):
@@ -35,6 +40,10 @@ class Summit(NamedTuple):
     phi: Vector
     cov: Matrix
     infinite: Flag
+    strained: Flag
+
+
+Statistic = Callable[[Summit, Restricted], Scalar]
 
 
 def summit(
@@ -46,7 +55,7 @@ def summit(
     at, objective = estimator.equations(bound.near(phi), y, phi), filled(phi, 0.0)
     if at.loglik is not None:
         objective = select(infinite, found.loglik, at.loglik + at.penalty)
-    return Summit(objective, phi, at.inverse.matrix, infinite)
+    return Summit(objective, phi, at.inverse.matrix, infinite, may_have_others(bound, found))
 
 
 class _Walk(NamedTuple):
@@ -59,22 +68,42 @@ class _Walk(NamedTuple):
     centre: Components
     direction: Components
 
+    def fit(self, estimator: Estimator, t: Scalar, phi: Vector, cov: Matrix) -> Restricted:
+        bound, y, top, target, centre, direction = self
+        value = centre + t[..., None] * direction
+        return solve_restricted(estimator, bound, y, target, value, phi, cov, top.infinite)
+
     def follow(
-        self, estimator: Estimator, statistic: Callable[[Summit, Restricted], Scalar], goal: Goal
+        self, estimator: Estimator, statistic: Statistic, goal: Goal, origin: Restricted
     ) -> Path:
         def fit_at(walk: _Walk, t: Scalar, last: Stop, _: Vector) -> Stop:
-            bound, y, top, target, centre, direction = walk
             # Going on from the last point would push an infinite nuisance parameter ever further.
-            phi, cov = select(top.infinite, (top.phi, top.cov), last.extra[:2])
-            value = centre + t[..., None] * direction
-            point = solve_restricted(estimator, bound, y, target, value, phi, cov, top.infinite)
+            top = walk.top
+            point = walk.fit(estimator, t, *select(top.infinite, top[1:3], last.extra[:2]))
             blocked = point.status == Status.UNIDENTIFIED
             status = first_status((blocked, Status.NOT_FINITE), otherwise=point.status)
             return Stop(statistic(top, point), point.phi, point, status)
 
-        zero, none = filled(self.top.phi, 0.0), filled(self.top.phi, 0)
-        origin = Restricted(self.top.phi, self.top.cov, zero, zero, zero, none)
-        return follow(fit_at, Stop(zero, self.top.phi, origin, none), goal, self)
+        start = Stop(filled(origin.phi, 0.0), origin.phi, origin, origin.status)
+        return follow(fit_at, start, goal, self)
+
+    def highest(self, estimator: Estimator, t: Scalar, point: Restricted) -> Restricted:
+        """`point`, or a higher maximum under the restriction at `t` from scattered starts."""
+
+        def from_start(walk: _Walk, t: Scalar, start: Vector) -> Restricted:
+            return walk.fit(estimator, t, start, walk.top.cov)
+
+        xp, bound, top = namespace(point.phi), self.bound, self.top
+        starts = scattered(bound, top.phi, top.cov, _SCATTERED)
+        found = for_samples(from_start, (self, t), (starts,), t.shape, bound.work)
+        best = highest(xp.where(found.status == Status.CONVERGED, found.objective, -np.inf), found)
+        is_higher = best.objective > point.objective + by_precision(1e-4, 1e-2)
+        return select((best.status == Status.CONVERGED) & is_higher, best, point)
+
+
+def _unrestricted(top: Summit) -> Restricted:
+    zero = filled(top.phi, 0.0)
+    return Restricted(top.phi, top.cov, zero, zero, zero, filled(top.phi, 0))
 
 
 def at_null(
@@ -84,8 +113,34 @@ def at_null(
     zero, centre = filled(top.phi, 0.0), target(bound.coordinates.to_theta(top.phi))
     goal = Goal(zero, zero + 1, zero, speed=zero + 1, tolerance=zero + by_precision(1e-9, 1e-5))
     walk = _Walk(bound, y, top, target, centre, -centre)
-    path = walk.follow(estimator, lambda _, point: filled(point.phi, 0.0), goal)
-    return path.last.extra._replace(status=path.status)
+    path = walk.follow(estimator, lambda _, point: filled(point.phi, 0.0), goal, _unrestricted(top))
+    point = path.last.extra._replace(status=path.status)
+    if not bound.looks_further:
+        return point
+    return only_where(
+        top.strained, lambda p, d: d[0].highest(estimator, d[1], p), point, (walk, zero + 1)
+    )
+
+
+def _past_lower_maxima(estimator: Estimator, walk: _Walk, goal: Goal) -> Path:
+    """Follow the ratio to its goal; and on from there, while a higher maximum is found there."""
+    xp, zero = namespace(goal.root), filled(walk.top.phi, 0.0)
+
+    def leg(state: tuple[Path, Scalar, Count], own: tuple[_Walk, Goal]) -> tuple:
+        (last, gone, legs), (walk, goal) = state, own
+        onward = walk._replace(centre=walk.centre + gone[..., None] * walk.direction)
+        path = onward.follow(estimator, _ratio, goal, last.last.extra)
+        path = path._replace(t=path.t + gone, aim=path.aim + gone)
+        best = walk.highest(estimator, path.t, path.last.extra)
+        goes_on = (best.objective > path.last.extra.objective) & (path.status != Status.INFINITE)
+        status = first_status((goes_on & (legs < _MOST_LEGS), RUNNING), otherwise=path.status)
+        excess = xp.where(goes_on, np.nan, path.excess)[()]
+        stop = path.last._replace(extra=best)
+        return path._replace(last=stop, excess=excess, status=status), path.t, legs + 1
+
+    none = filled(walk.top.phi, 0)
+    start = setting_out(Stop(zero, walk.top.phi, _unrestricted(walk.top), none), goal)
+    return drive(leg, (start, zero, none), (walk, goal), lambda state: is_ended(state[0]))[0]
 
 
 def _ratio(top: Summit, point: Restricted) -> Scalar:
@@ -122,7 +177,11 @@ def limits(
         )
         goal = Goal(1 / size, zero, zero, speed=zero + 1, tolerance=by_precision(1e-6, 5e-3) / size)
         walk = _Walk(bound, y, top, one, centre, unit[..., None])
-        path = walk.follow(estimator, _ratio if ratio else lambda _, point: point.score, goal)
+        if bound.looks_further:
+            path = _past_lower_maxima(estimator, walk, goal)
+        else:
+            statistic = _ratio if ratio else lambda _, point: point.score
+            path = walk.follow(estimator, statistic, goal, _unrestricted(top))
         # Across a jump to another root the search closes in on a place that is no limit.
         arrived = abs(path.excess) <= 100 * goal.tolerance
         at_edge = (

@@ -125,9 +125,11 @@ def statistics(cases: Cases, test: str, target: Target, resamples: int) -> Stati
     shared = cases.solver() if test == "score" else cases.maximiser(), bound.opening, target
     if test == "bartlett":
         scheme = make_scheme(bound, "parametric")
-        found = cases.map(_by_bartlett, with_sampler(bound), *shared, scheme, range(resamples))
+        bound, samples = with_sampler(bound).thorough(), range(resamples)
+        found = cases.map(_by_bartlett, bound, *shared, scheme, samples)
     else:
-        found = cases.map(_by_restriction, bound, *shared, np.bool_(test == "lr"))
+        by_ratio = test == "lr"
+        found = cases.map(_by_restriction, bound, *shared, np.bool_(by_ratio), maximises=by_ratio)
     return Statistics(*found.T)
 
 

@@ -45,3 +45,14 @@ def drive(
         finished = done(state)
     lanes, state = joined([*ended, (lanes, state)])
     return take(state, np.argsort(lanes)) if ended else state
+
+
+def only_where(
+    needed: Flag, improve: Callable[[State, Any], State], state: State, data: Tree
+) -> State:
+    """`improve(state, data)` where `needed`. Even under `vmap` it is skipped if no lane is."""
+
+    def once(both: tuple[State, Flag], data: Tree) -> tuple[State, Flag]:
+        return improve(both[0], data), ~both[1]
+
+    return drive(once, (state, ~needed), data, lambda both: both[1])[0]

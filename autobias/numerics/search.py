@@ -114,11 +114,15 @@ def follow(
         kept = select(good, reached, (*path[:5], path.t + stride))
         return Path._make((*kept, stride, inside, beyond, path.fits + 1, status))
 
-    zero = xp.zeros_like(goal.speed)[()]
+    return drive(step, setting_out(origin, goal), (goal, data))
+
+
+def setting_out(origin: Stop, goal: Goal) -> Path:
+    """A path before its first fit."""
+    xp = namespace(goal.speed, origin.theta)
+    zero, still = xp.zeros_like(goal.speed)[()], xp.zeros_like(origin.theta)
     none = xp.zeros(zero.shape, np.int32)[()]
     aim = xp.minimum(1 / (goal.root * goal.speed + goal.linear), _FIRST_STRIDE / goal.speed)
-    still = xp.zeros_like(origin.theta)
-    start = Path(
+    return Path(
         zero, origin, zero - 1, still, zero, aim, aim, zero, zero + np.inf, none, none + RUNNING
     )
-    return drive(step, start, (goal, data))

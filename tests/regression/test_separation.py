@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import autobias as ab
 from autobias.regression.separation import find_separation
-from benchmarks.sparse_designs import distance_from_root, fit_design
+from benchmarks.sparse_designs import FAMILIES, design, root_trouble
 
 
 def binary(x, y):
@@ -59,6 +59,7 @@ def test_endometrial_is_separated_by_one_covariate():
 @pytest.mark.parametrize("kind", ["logit", "poisson", "multinomial"])
 @given(seed=st.integers(0, 2**32))
 def test_mean_bias_reduction_is_finite_on_sparse_designs(kind, seed):
-    fit = fit_design(seed, kind, 3)
+    data = design(seed, kind, 3)
+    fit = ab.regress("y ~ .", data, FAMILIES[kind])
     assert fit.converged and np.isfinite(fit.cov).all()
-    assert distance_from_root(kind, fit) < 1e-5
+    assert not root_trouble(kind, data, fit)

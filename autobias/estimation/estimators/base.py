@@ -12,9 +12,10 @@ from autobias.core.shapes import ByRow, Count, Flag, Key, Matrix, Responses, Sca
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.openings import approach
+from autobias.estimation.roots import may_have_others, preferred_root
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, solution
-from autobias.numerics.driver import drive
+from autobias.numerics.driver import drive, only_where
 from autobias.numerics.linalg import invert, norm, times
 from autobias.tensors.adjustments import mean_adjustment
 from autobias.tensors.moments import Moments
@@ -80,6 +81,10 @@ class Estimator(eqx.Module):
     def as_maximiser(self, problem: BoundModel, phi: Vector) -> "Estimator | None":
         """This estimator as the maximiser of its equations' `loglik + penalty`, if it is one."""
         return None
+
+    def _is_penalised(self, bound: BoundModel, phi: Vector) -> Flag:
+        """For each lane, whether `equations` are the gradient of their `loglik + penalty`."""
+        return filled(phi, False)
 
     @property
     def _bias_source(self) -> str | None:
@@ -157,7 +162,7 @@ def solve_equations(
     arrays, rest = eqx.partition(estimator, eqx.is_array) if bound.differentiable else (None, None)
     settings = estimator if rest is None else eqx.combine(frozen(arrays, start), rest)
 
-    def search(own: BoundModel, y: Responses, phi: Vector) -> Solution:
+    def search(own: BoundModel, y: Responses, phi: Vector) -> tuple[Solution, Scalar]:
         data = own.near(phi), y
         root = find_root(
             lambda d, p: settings.equations(d[0], d[1], p), within_bounds, phi, own.controls, data
@@ -166,10 +171,13 @@ def solve_equations(
         found = solution(
             own.likelihood, root.phi, at.inverse.matrix, at.loglik, root.status, root.evaluations
         )
-        return found._replace(error=at.error)
+        return found._replace(error=at.error, strain=root.strain), at.loglik + at.penalty
+
+    def look_further(first: Solution, data: tuple[BoundModel, Responses]) -> Solution:
+        return preferred_root(search, *data, first, settings._is_penalised(data[0], first.phi))
 
     def redraw(state: tuple[Vector, Solution, Count], data: tuple[BoundModel, Responses]) -> tuple:
-        return state[1].phi, search(*data, state[1].phi), state[2] + 1
+        return state[1].phi, search(*data, state[1].phi)[0], state[2] + 1
 
     if bound.is_random:
         # Draw again until the root lies near where the draws were made, so the weights stay even.
@@ -177,7 +185,11 @@ def solve_equations(
         state = drive(redraw, (start, first, filled(start, 0)), (fixed, responses), _has_settled)
         bound, found = bound.near(state[0]), state[1].unless(_wandered(state), Status.NOT_CONVERGED)
     else:
-        found = search(fixed, responses, start)
+        found = search(fixed, responses, start)[0]
+        if bound.looks_further:
+            found = only_where(
+                may_have_others(bound, found), look_further, found, (fixed, responses)
+            )
     if bound.differentiable:
         phi = bound.root(lambda p: estimator.equations(bound, y, p).value, found.phi)
         at = estimator.equations(bound, y, phi)

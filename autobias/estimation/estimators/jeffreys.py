@@ -3,9 +3,9 @@
 from numbers import Real
 from typing import ClassVar
 
-from autobias.core.arrays import is_traced
+from autobias.core.arrays import filled, is_traced
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Scalar, Vector
+from autobias.core.shapes import Flag, Scalar, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
 from autobias.tensors.adjustments import log_determinant_slope
@@ -37,6 +37,9 @@ class Jeffreys(AdjustedScore):
 
     def penalty(self, moments: Moments) -> Scalar:
         return self.power * moments.inverse.log_determinant
+
+    def _is_penalised(self, bound: BoundModel, phi: Vector) -> Flag:
+        return filled(phi, True)
 
     def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator:
         return self

@@ -4,13 +4,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from autobias.core.arrays import by_precision
-from autobias.core.shapes import Matrix, Scalar, Vector
+from autobias.core.arrays import by_precision, namespace
+from autobias.core.shapes import Flag, Matrix, Scalar, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
 from autobias.estimation.estimators.jeffreys import Jeffreys
-from autobias.numerics.linalg import norm
-from autobias.tensors.adjustments import mean_adjustment
+from autobias.numerics.linalg import diagonal, norm
+from autobias.tensors.adjustments import log_determinant_slope, mean_adjustment
 from autobias.tensors.moments import Moments
 
 
@@ -27,16 +27,26 @@ class Mean(AdjustedScore):
     def _bias_source(self) -> str:
         return "none"
 
-    def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator | None:
+    def penalty(self, moments: Moments) -> Scalar:
+        return moments.inverse.log_determinant / 2
+
+    def _is_penalised(self, bound: BoundModel, phi: Vector) -> Flag:
         """In the canonical parameters of an exponential family, this is Jeffreys' penalty."""
-        gap, cov = problem.run(_gap_to_jeffreys, phi)
+        gap, cov = _gap_to_jeffreys(bound, phi)
         # The two can also meet by symmetry at a single point, so look at a second.
-        step = np.sqrt(cov.diagonal()) * np.cos(np.arange(len(phi))) / 10
-        nearby, _ = problem.run(_gap_to_jeffreys, problem.likelihood.advance(phi, step))
-        return Jeffreys() if np.maximum(gap, nearby) < by_precision(1e-6, 1e-3) else None
+        step = diagonal(cov) ** 0.5 * np.cos(np.arange(phi.shape[-1], dtype=phi.dtype)) / 10
+        nearby, _ = _gap_to_jeffreys(bound, bound.likelihood.advance(phi, step))
+        return namespace(phi).maximum(gap, nearby) < by_precision(1e-6, 1e-3)
+
+    def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator | None:
+        return Jeffreys() if problem.run(_is_jeffreys, phi) else None
+
+
+def _is_jeffreys(bound: BoundModel, phi: Vector) -> Flag:
+    return Mean()._is_penalised(bound, phi)
 
 
 def _gap_to_jeffreys(bound: BoundModel, phi: Vector) -> tuple[Scalar, Matrix]:
     moments = bound.near(phi).moments(phi)
     cov = moments.inverse.matrix
-    return norm(mean_adjustment(moments) - Jeffreys().adjustment(moments), cov), cov
+    return norm(mean_adjustment(moments) - log_determinant_slope(moments) / 2, cov), cov

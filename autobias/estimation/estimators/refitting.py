@@ -68,6 +68,8 @@ class Refitting(Estimator):
             phi = _not_differentiable(
                 phi, (y, likelihood.weights, likelihood.design, likelihood.kernel)
             )
+        # The base has looked further already.
+        found = found._replace(strain=0 * found.strain)
         return settle(problem, y, found, phi, self.base if self.sandwich else None)
 
 

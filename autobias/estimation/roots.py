@@ -1,0 +1,91 @@
+"""Which root is the estimate, where adjusted equations may have several.
+
+With a penalty it is the highest maximum found, and otherwise the root that cautious scoring reaches
+from the start. Others appear where probabilities saturate, as under separation. There the
+adjustment is as strong as the data, so nothing more is tried unless it moves the estimate by about
+a standard error.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from autobias.batch.mapping import for_samples
+from autobias.core.arrays import ahead_of, by_precision, float_type, namespace, select
+from autobias.core.shapes import Array, Flag, Matrix, Responses, Samples, Scalar, Tree, Vector
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.solution import Solution
+from autobias.numerics.linalg import diagonal, invert, norm, times
+
+# AᵀVA, from which on other roots are sought. On small logistic designs a higher maximum was never
+# found below 0.95, and one separated dummy alone gives about 0.6.
+STRAINED = 0.8
+_CAUTIOUS_STEP, _CAUTIOUS_STEPS = 0.3, 300
+# Starts along the way to the ML estimate, in multiples of the scoring step towards it.
+_OUTWARD = np.array([3.0, 8.0, 20.0])
+# Scattered starts are s·(φ + noise), with s up to this, and noise of so many standard errors.
+_MOST_SCALE, _NOISE = 6.0, (0.7, 2.0)
+# They are thinned so that all of them hold no more entries of the design than this.
+_SCATTER_BUDGET, _SCATTERED = 2**17, 16
+# Roots are the same within this many standard errors.
+_SAME = 0.02
+
+Search = Callable[[BoundModel, Responses, Vector], tuple[Solution, Scalar]]
+
+
+def may_have_others(bound: BoundModel, found: Solution) -> Flag:
+    """Where a solution is strained, and the response has values of positive probability."""
+    return (found.strain > STRAINED) & bound.has_point_masses
+
+
+def scattered(bound: BoundModel, phi: Vector, cov: Matrix, most: int) -> Samples:
+    """Starts `[starts, *lanes, q]` around the ray through `phi`. They are the same in every run."""
+    likelihood, rng = bound.likelihood, np.random.default_rng(0)
+    count = int(np.clip(_SCATTER_BUDGET // (likelihood.length * likelihood.size), 1, most))
+    noise = rng.normal(size=(count, phi.shape[-1])) * rng.uniform(*_NOISE, (count, 1))
+    scales = _MOST_SCALE ** rng.permutation((np.arange(count) + 0.5) / count)
+    # The symmetric root of the correlations needs no test of definiteness.
+    xp, se = namespace(cov), abs(diagonal(cov)) ** 0.5
+    values, vectors = xp.linalg.eigh(xp.nan_to_num(cov / se[..., None] / se[..., None, :]))
+    root = vectors * abs(values[..., None, :]) ** 0.5 @ vectors.swapaxes(-1, -2)
+    moves = xp.moveaxis(noise @ root, -2, 0) * se
+    return (ahead_of(scales, phi) * (phi + moves)).astype(float_type())
+
+
+def highest(heights: Float[Array, "*lanes samples"], candidates: Tree) -> Tree:
+    """For each lane, the candidate `[*lanes, samples, ...]` of greatest height."""
+    best = heights.argmax(-1)
+    index = (np.arange(len(best)), best) if best.ndim else best
+    return jax.tree.map(lambda leaf: leaf[index], candidates)
+
+
+def preferred_root(
+    search: Search, bound: BoundModel, y: Responses, first: Solution, penalised: Flag
+) -> Solution:
+    """The estimate, given the root met `first`. `search` also gives the penalised likelihood."""
+    xp, lanes = namespace(first.phi), first.phi.shape[:-1]
+
+    def from_start(own: BoundModel, y: Responses, start: Vector, reach: Scalar) -> Tree:
+        settings = own.controls._replace(reach=reach, max_steps=np.int32(_CAUTIOUS_STEPS))
+        return search(replace(own, controls=settings), y, start)
+
+    starts = xp.stack([xp.broadcast_to(bound.origin, first.phi.shape), first.phi])
+    if xp is not np or np.any(penalised):
+        score = bound.likelihood.loglik_and_score(first.phi, y)[1]
+        outward = first.phi + ahead_of(_OUTWARD, score) * times(first.cov, score)
+        far = scattered(bound, first.phi, first.cov, _SCATTERED)
+        starts = xp.concatenate([starts, outward.astype(far.dtype), far])
+    order = np.arange(len(starts))
+    reach = np.where(order == 0, _CAUTIOUS_STEP, np.inf).astype(float_type())
+    reach = xp.broadcast_to(reach[:, None] if lanes else reach, starts.shape[:-1])
+    roots, heights = for_samples(from_start, (bound, y), (starts, reach), lanes, bound.work)
+    met = roots.converged & bound.passes(roots.error) & (penalised[..., None] | (order < 2))
+    # Earlier starts win ties.
+    heights = xp.where(penalised[..., None], heights, 0) - by_precision(1e-7, 1e-3) * order
+    best = highest(xp.where(met, heights, -np.inf), roots)
+    information = invert(best.cov).matrix[..., None, :, :]
+    others = (met & (norm(roots.phi - best.phi[..., None, :], information) > _SAME)).any(-1)
+    return select(met.any(-1), best._replace(has_others=others, strain=first.strain), first)
