@@ -5,7 +5,7 @@ A fit, a bootstrap sample and a study's replicate all go down the same list of r
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +54,10 @@ def _solve_anchored(
     return solve_sample(shared[1], shared[0].anchored(start), y, weights, start, key)
 
 
+def _is_penalised(bound: BoundModel, estimator: Estimator, phi: Vector) -> Flag:
+    return estimator._is_penalised(bound, phi)
+
+
 def _open(
     shared: tuple[BoundModel, openings.Departure], y: Responses, weights: ByRow, start: Vector
 ) -> Vector:
@@ -79,7 +83,13 @@ def persevere(
     origins = starts if origin is None else np.broadcast_to(origin, starts.shape)
     found = mapper(_solve, (bound, bound.estimator), (y, weights, starts, keys))
     first = Attempt(found, np.zeros(len(y), int))
-    if (_is_final(first) & ~may_have_others(bound, found)).all():
+    is_penalised = cache(lambda: bound.run(_is_penalised, bound.estimator, start))
+
+    def is_strained(found: Solution) -> Flag:
+        maybe = may_have_others(bound, found)
+        return may_have_others(bound, found, is_penalised()) if maybe.any() else maybe
+
+    if (_is_final(first) & ~is_strained(found)).all():
         return first
 
     def again(own: BoundModel, lanes: Lanes, phi: Vector, level: int = 0) -> Attempt:
@@ -126,9 +136,7 @@ def persevere(
 
     def look_further(own: BoundModel, level: int) -> Remedy:
         return Remedy(
-            lambda a: (
-                may_have_others(bound, a.found) & a.found.converged & (a.refinements == level)
-            ),
+            lambda a: is_strained(a.found) & a.found.converged & (a.refinements == level),
             lambda lanes, last: again(own.thorough(), lanes, last.found.phi, level),
         )
 

@@ -2,8 +2,8 @@
 
 With a penalty it is the highest maximum found, and otherwise the root that cautious scoring reaches
 from the start. Others appear where probabilities saturate, as under separation. There the
-adjustment is as strong as the data, so nothing more is tried unless it moves the estimate by about
-a standard error.
+adjustment is as strong as the data, so nothing more is tried unless it moves the estimate by more
+than half a standard error.
 """
 
 from collections.abc import Callable
@@ -20,9 +20,9 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.solution import Solution
 from autobias.numerics.linalg import diagonal, invert, norm, times
 
-# AᵀVA, from which on other roots are sought. On small logistic designs a higher maximum was never
-# found below 0.95, and one separated dummy alone gives about 0.6.
-STRAINED = 0.8
+# AᵀVA from which on other roots are sought, with a penalty and without. On small designs none was
+# found below 0.95 and 0.49. One separated dummy alone gives about 0.6.
+_STRAINED_PENALTY, _STRAINED = 0.8, 0.3
 _CAUTIOUS_STEP, _CAUTIOUS_STEPS = 0.3, 300
 # Starts along the way to the ML estimate, in multiples of the scoring step towards it.
 _OUTWARD = np.array([3.0, 8.0, 20.0])
@@ -36,9 +36,10 @@ _SAME = 0.02
 Search = Callable[[BoundModel, Responses, Vector], tuple[Solution, Scalar]]
 
 
-def may_have_others(bound: BoundModel, found: Solution) -> Flag:
+def may_have_others(bound: BoundModel, found: Solution, penalised: Flag = False) -> Flag:
     """Where a solution is strained, and the response has values of positive probability."""
-    return (found.strain > STRAINED) & bound.has_point_masses
+    strained = (found.strain > _STRAINED_PENALTY) | (found.strain > _STRAINED) & (penalised ^ True)
+    return strained & bound.has_point_masses
 
 
 def scattered(bound: BoundModel, phi: Vector, cov: Matrix, most: int) -> Samples:

@@ -51,7 +51,7 @@ class Cases:
         again with finer rules. Where it `maximises`, it looks further in strained cases.
         """
         inputs, usable = (self.y, self.found, self.keys), self.found.usable
-        strained = may_have_others(bound, self.found) & usable & maximises
+        strained = may_have_others(bound, self.found, penalised=True) & usable & maximises
 
         def remedy(own: BoundModel, concerned: Flag, if_lost: bool) -> Remedy:
             return Remedy(

@@ -55,7 +55,8 @@ def summit(
     at, objective = estimator.equations(bound.near(phi), y, phi), filled(phi, 0.0)
     if at.loglik is not None:
         objective = select(infinite, found.loglik, at.loglik + at.penalty)
-    return Summit(objective, phi, at.inverse.matrix, infinite, may_have_others(bound, found))
+    strained = may_have_others(bound, found, penalised=True)
+    return Summit(objective, phi, at.inverse.matrix, infinite, strained)
 
 
 class _Walk(NamedTuple):

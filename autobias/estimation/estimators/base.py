@@ -174,7 +174,13 @@ def solve_equations(
         return found._replace(error=at.error, strain=root.strain), at.loglik + at.penalty
 
     def look_further(first: Solution, data: tuple[BoundModel, Responses]) -> Solution:
-        return preferred_root(search, *data, first, settings._is_penalised(data[0], first.phi))
+        penalised = settings._is_penalised(data[0], first.phi)
+        return only_where(
+            may_have_others(bound, first, penalised),
+            lambda first, own: preferred_root(search, own[0], own[1], first, own[2]),
+            first,
+            (*data, penalised),
+        )
 
     def redraw(state: tuple[Vector, Solution, Count], data: tuple[BoundModel, Responses]) -> tuple:
         return state[1].phi, search(*data, state[1].phi)[0], state[2] + 1
