@@ -80,7 +80,7 @@ def expected(
         )
     if inverts and not definite:
         check_information(bound, bound.phi)
-    if inexact := inexactness(bound, float(error)):
+    if inexact := inexactness(bound, bound.phi, float(error), 3 if inverts else 2):
         warn(inexact)
     return value, error, bound
 

@@ -56,6 +56,7 @@ class BoundModel:
         available: The rule that was chosen there, whether or not the estimator uses it.
         prober: What tried that rule, kept to explain any trouble later.
         obstacle: Why there are no expectations, or no sampler.
+        doubt: An error that did not stop the fit, but that its result should mention.
     """
 
     likelihood: Likelihood
@@ -82,6 +83,7 @@ class BoundModel:
     available: Expectation | None = None
     prober: Prober | None = None
     obstacle: ExpectationError | None = None
+    doubt: ExpectationError | None = None
 
     # From `for_estimator` and `fitted`.
     estimator: "Estimator" = _NOT_YET

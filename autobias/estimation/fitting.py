@@ -1,15 +1,18 @@
 """One fit, from the user's start to a solution."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import all_finite, quietly, take, with_lane
-from autobias.core.errors import AutobiasError
+from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.random import raw_words, typed
-from autobias.core.shapes import Flag, Key, Matrix, Responses, Vector
+from autobias.core.shapes import Flag, Key, Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation import openings
 from autobias.estimation.binding import check_design, not_finite, unidentified
@@ -19,7 +22,11 @@ from autobias.estimation.planning import for_estimator, planned_for
 from autobias.estimation.rescue import persevere
 from autobias.estimation.sandwich import objective
 from autobias.estimation.solution import Solution
+from autobias.expectation.diagnosis import AbruptEndError
 from autobias.numerics.retry import Remedy, retry
+
+# Standard errors from the ML estimate within which the data do not rule a point out.
+_MODERATE = 2.0
 
 
 def fitted(bound: BoundModel, estimator: Estimator, key: Any) -> BoundModel:
@@ -38,29 +45,69 @@ def fitted(bound: BoundModel, estimator: Estimator, key: Any) -> BoundModel:
         found, refinements = take(attempt, 0)
         if refinements:
             planned = quietly(planned.refinements()[refinements - 1].anchored)(found.phi)
-        return replace(planned, solution=found, opening=opening)
+        return replace(planned, solution=found)
 
     def planned_at(last: BoundModel, phi: Vector) -> BoundModel:
         return solved(for_estimator(planned_for([estimator], last, phi, key), estimator), phi)
+
+    def planned_again(last: BoundModel) -> BoundModel:
+        return replace(planned_at(last, last.solution.phi), opening=last.opening)
+
+    def at_first() -> BoundModel:
+        try:
+            return planned_at(bound, opening)
+        except ExpectationError as error:
+            return _from_short_of(bound, opening, planned_at, error)
 
     def is_inexact(last: BoundModel) -> Flag:
         return last.solution.status == Status.INEXACT
 
     remedies = (
         # The rule was chosen at another point. Choosing again here gives a rule or the reason.
-        Remedy(is_inexact, lambda _, last: planned_at(last, last.solution.phi)),
+        Remedy(is_inexact, lambda _, last: planned_again(last)),
         Remedy(
             lambda last: is_inexact(last) and not estimator.needs_expectation,
             lambda _, last: solved(replace(last, expectation=None), last.solution.phi),
         ),
     )
-    bound = retry(planned_at(bound, opening), remedies)
+    bound = retry(at_first(), remedies)
     found = bound.solution
     if found.status == Status.UNIDENTIFIED:
         raise _why_singular(bound, found.phi)
     if found.status == Status.NOT_CONVERGED and _is_on_a_bound(bound, found.phi):
         bound = replace(bound, solution=found._replace(status=np.int32(Status.BOUNDARY)))
     return bound.with_key(key)
+
+
+def _from_short_of(
+    bound: BoundModel,
+    opening: Vector,
+    planned_at: Callable[[BoundModel, Vector], BoundModel],
+    error: ExpectationError,
+) -> BoundModel:
+    """The fit where no rule serves at the ML estimate, which may be diverging; or else the error.
+
+    The rule's checks must still hold at the solution.
+    """
+    moderate = bound.run(openings.approach, None, bound.y, bound.phi, _MODERATE).phi
+    for last, phi in pairwise((opening, moderate, bound.phi)):
+        if np.array_equal(phi, last):
+            continue
+        with suppress(ExpectationError):
+            fit = planned_at(bound, phi)
+            if not fit.solution.usable:
+                continue
+            if not isinstance(error, AbruptEndError):
+                return fit
+            # The bias has a pole where it ceases to exist, which holds a root on the near side.
+            if bound.run(_loglik, bound.y, opening) - fit.solution.loglik < _MODERATE**2 / 2:
+                return replace(fit, doubt=error)
+            break
+    raise error
+
+
+def _loglik(bound: BoundModel, y: Responses, phi: Vector) -> Scalar:
+    return bound.likelihood.loglik(phi, y)
 
 
 def _solve(
@@ -71,7 +118,8 @@ def _solve(
 
 def _fitted_in_trace(bound: BoundModel, estimator: Estimator, key: Key) -> BoundModel:
     """One attempt, with trouble reported as a status."""
-    start = bound.run(openings.approach, None, bound.y, bound.phi).phi
+    first = bound.run(openings.approach, None, bound.y, bound.phi)
+    start = bound.run(openings.reconsidered, bound.y, bound.phi, first).phi
     bound = for_estimator(planned_for([estimator], bound, start, key), estimator)
     found = bound.thorough().run(_solve, estimator, bound.y, start, key)
     weights = bound.likelihood.weights
@@ -99,6 +147,8 @@ def _opening(bound: BoundModel) -> Vector:
         remedy(openings.lbfgs, Status.NOT_CONVERGED),
     )
     found = retry(first, remedies)
+    if found.has_others:
+        found = bound.run(openings.reconsidered, bound.y, bound.phi, found)
     return found.phi if found.converged else bound.phi
 
 

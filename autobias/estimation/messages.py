@@ -7,11 +7,16 @@ from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.planning import inexactness
 from autobias.estimation.solution import Resamples
+from autobias.expectation.diagnosis import AbruptEndError
 
 _OTHER_ROOTS = (
     "The adjusted equations have other roots, as they often do under separation. This one has the "
     "highest penalised likelihood found or, where there is no penalty, is the one that cautious "
     "scoring reaches from the start."
+)
+_EITHER_SUPPORT = (
+    "The log-likelihood is a valid density both for counts and for a continuous response. This fit "
+    "takes it as continuous. To simulate from it, say which with Model(..., support=)."
 )
 
 
@@ -83,8 +88,16 @@ def refusal(fitted: BoundModel) -> AutobiasError | None:
 def cautions(fitted: BoundModel) -> list[str]:
     """The warnings that go with a returned fit."""
     found, notes = fitted.solution, []
+    moment = 3 if fitted.estimator.needs_expectation else 2
     if found.status == Status.INFINITE:
         notes.append(f'{_infinite(fitted)} Use method="mean" for finite estimates.')
+    elif found.on_edge:
+        notes.append(
+            f"The estimate is on the boundary of the parameter space, at {_values(fitted)}. The "
+            f"boundary holds {fitted.layout.describe(found.pinned)}, for which there is no "
+            "standard error; the equations are solved along it. Bias formulas do not hold there. "
+            "Simplify the model, hold a parameter with fixed=, or try another method."
+        )
     elif found.status == Status.BOUNDARY:
         notes.append(
             f"The fit did not converge: it ran into the boundary of the parameter space, at "
@@ -98,8 +111,15 @@ def cautions(fitted: BoundModel) -> list[str]:
             "log-likelihood is smooth and bounded above and that the data determine every "
             "parameter."
         )
-    elif inexact := inexactness(fitted, float(found.error)):
+    elif inexact := inexactness(fitted, found.phi, float(found.error), moment):
         notes.append(inexact)
+    if isinstance(fitted.doubt, AbruptEndError):
+        notes.append(
+            f"{fitted.doubt.cause} That power is the one near the maximum likelihood estimate. The "
+            "bias exists at this estimate, but the data do not show that it does at the truth."
+        )
+    elif fitted.doubt is not None and fitted.expectation is not None:
+        notes.append(Remark(_EITHER_SUPPORT))
     if found.has_others:
         notes.append(Remark(_OTHER_ROOTS))
     if sum(found.resamples[1:]):

@@ -7,6 +7,7 @@ It needs no expectation. A step holds a single evaluation of the log-likelihood:
 just another iteration, which keeps compilation short and the lanes in step.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,7 @@ class _Climb(NamedTuple):
     scale: Vector
     rejections: Count
     escape: _Escape
+    was_damped: Flag
     status: Count
     evaluations: Count
 
@@ -135,8 +137,18 @@ def _pinned(likelihood: Likelihood, start: Vector, phi: Vector, move: _Move) -> 
     return (close & (abs(step) > room)).any(-1)
 
 
-def maximise(likelihood: Likelihood, y: Responses, start: Vector, controls: Controls) -> Solution:
-    """Maximise the log-likelihood. The covariance is the inverse of the observed information."""
+def maximise(
+    likelihood: Likelihood,
+    y: Responses,
+    start: Vector,
+    controls: Controls,
+    shorten: Callable[[Likelihood, Responses, Vector, Vector], Vector] | None = None,
+) -> Solution:
+    """Maximise the log-likelihood. The covariance is the inverse of the observed information.
+
+    `shorten(likelihood, y, phi, step)` may cut each step back. An opening that needed damping is
+    marked as one that `has_others`: the surface is not concave, or far from quadratic.
+    """
     xp, lanes = namespace(start), start.ndim - 1
     likelihood, y, start = data = frozen((likelihood, y, start), start)
     is_opening = controls.tolerance >= OPENING_TOLERANCE
@@ -144,6 +156,8 @@ def maximise(likelihood: Likelihood, y: Responses, start: Vector, controls: Cont
     def step(state: _Climb, data: tuple[Likelihood, Responses, Vector]) -> _Climb:
         (likelihood, y, start), first = data, state.evaluations == 0
         moved = likelihood.advance(state.phi, state.move.step)
+        if shorten is not None:
+            moved = state.phi + shorten(likelihood, y, state.phi, moved - state.phi)
         trial = likelihood.observed(moved, y)
         finite = all_finite(*trial, lanes=lanes) & likelihood.admits(moved)
         accept, damping = _judge(state, moved - state.phi, trial)
@@ -176,7 +190,8 @@ def maximise(likelihood: Likelihood, y: Responses, start: Vector, controls: Cont
             (flat | stuck, Status.NOT_CONVERGED),
             otherwise=RUNNING,
         )
-        return _Climb(phi, point, move, scale, rejections, escape, status, state.evaluations + 1)
+        record = rejections, escape, state.was_damped | (move.damping > 0)
+        return _Climb(phi, point, move, scale, *record, status, state.evaluations + 1)
 
     q, p = likelihood.coordinates.inverse.shape
     zero, none, vector, by_parameter = (
@@ -186,10 +201,10 @@ def maximise(likelihood: Likelihood, y: Responses, start: Vector, controls: Cont
     move = _Move(vector, zero, identity, by_parameter, zero)
     escape = _Escape(none, filled(start, False), by_parameter)
     point = Observed(zero, vector, identity)
-    end = drive(step, _Climb(start, point, move, vector, none, escape, none + RUNNING, none), data)
+    record = none, escape, filled(start, False)
+    end = drive(step, _Climb(start, point, move, vector, *record, none + RUNNING, none), data)
     polish = (end.status == Status.CONVERGED) & ~is_opening
     phi = likelihood.advance(end.phi, select(polish, end.move.step, vector))
     found = solution(likelihood, phi, end.move.cov, end.point.loglik, end.status, end.evaluations)
-    return found._replace(
-        drift=select(end.status == Status.INFINITE, end.escape.drift, by_parameter)
-    )
+    drift = select(end.status == Status.INFINITE, end.escape.drift, by_parameter)
+    return found._replace(drift=drift, has_others=end.was_damped & is_opening)

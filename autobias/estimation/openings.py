@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from autobias.core.arrays import filled, namespace, select
+from autobias.batch.mapping import for_samples
+from autobias.core.arrays import ahead_of, filled, namespace, select
 from autobias.core.shapes import Array, Count, Responses, Scalar, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.newton import OPENING_TOLERANCE, maximise
 from autobias.estimation.sandwich import objective
 from autobias.estimation.solution import Solution, controls
 from autobias.likelihood.likelihood import Likelihood
-from autobias.numerics.driver import drive
+from autobias.numerics.driver import drive, only_where
 from autobias.numerics.linalg import inner
 
 Departure = Callable[[Likelihood, Responses, Vector], Vector]
@@ -22,10 +23,19 @@ _MEMORY, _MOST_HALVINGS, _MOST_EVALUATIONS = 10, 60, 2000
 # Line searches end after this many in a row gain less than this; Newton's method does the rest.
 _MOST_IDLE, _SMALL_GAIN = 3, 1e-2
 _ARMIJO = 1e-4
+_MOST_STEPS = 300
+# Two openings on one hill differ by less than this in log-likelihood, even if it rises for ever.
+_CLEARLY_HIGHER = 0.6
+# Where a careful step is looked at.
+_SHARES = np.concatenate([[0.0], 2.0 ** np.arange(-10, -4), np.arange(1, 17) / 16])
 
 
 def approach(
-    bound: BoundModel, departure: Departure | None, y: Responses, start: Vector
+    bound: BoundModel,
+    departure: Departure | None,
+    y: Responses,
+    start: Vector,
+    tolerance: Scalar = OPENING_TOLERANCE,
 ) -> Solution:
     """Climb to within half a standard error of the maximum, after any `departure` from the start.
 
@@ -34,7 +44,44 @@ def approach(
     likelihood = bound.likelihood
     if departure is not None:
         start = departure(objective(likelihood, y, start), y, start)
-    return maximise(objective(likelihood, y, start), y, start, controls(OPENING_TOLERANCE, 300))
+    settings = controls(max_steps=_MOST_STEPS)._replace(tolerance=tolerance)
+    return maximise(objective(likelihood, y, start), y, start, settings)
+
+
+def reconsidered(bound: BoundModel, y: Responses, start: Vector, first: Solution) -> Solution:
+    """The `first` opening; or, if it met a rough surface, a clearly higher one by another path."""
+
+    def highest(best: Solution, _: None) -> Solution:
+        for departure in (careful, lbfgs):
+            other = approach(bound, departure, y, start)
+            is_higher = other.loglik > best.loglik + _CLEARLY_HIGHER
+            best = select(other.converged & is_higher, other, best)
+        return best
+
+    return (
+        first if bound.likelihood.is_score else only_where(first.has_others, highest, first, None)
+    )
+
+
+def _to_first_summit(likelihood: Likelihood, y: Responses, phi: Vector, step: Vector) -> Vector:
+    """As much of a step as goes uphill all the way."""
+    xp, points = namespace(phi), phi + ahead_of(_SHARES, step).astype(phi.dtype) * step
+    numbers = likelihood.length * len(likelihood.design.offset)
+    heights = for_samples(
+        lambda own, y, point: own.loglik(point, y),
+        (likelihood, y),
+        (points,),
+        phi.shape[:-1],
+        numbers,
+    )
+    rises = xp.cumprod(heights[..., 1:] >= heights[..., :-1], axis=-1).sum(-1)
+    return step * xp.asarray(_SHARES, phi.dtype)[xp.maximum(rises, 1)][..., None]
+
+
+def careful(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
+    """Climb without crossing a valley, as a long step may do at a pole of a nonlinear mean."""
+    settings = controls(OPENING_TOLERANCE, _MOST_STEPS)
+    return maximise(likelihood, y, start, settings, _to_first_summit).phi
 
 
 def nudge(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:

@@ -11,7 +11,7 @@ from autobias.core.random import raw_words
 from autobias.core.shapes import Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
-from autobias.estimation.simulation_error import check_sampler
+from autobias.estimation.simulation_error import check_sampler, heavy_tails
 from autobias.expectation import diagnosis
 from autobias.expectation.monte_carlo import Simulation, default_draws
 from autobias.expectation.rule import Expectation
@@ -35,8 +35,10 @@ def required(bound: BoundModel) -> BoundModel:
     return replace(bound, expectation=bound.available)
 
 
-def inexactness(bound: BoundModel, error: float) -> str | None:
-    """The warning that an error of this size in the rule's checks calls for."""
+def inexactness(bound: BoundModel, phi: Vector, error: float, moment: int = 3) -> str | None:
+    """The warning that expectations up to this moment call for, given the error in their checks."""
+    if bound.is_random:
+        return heavy_tails(bound, phi, moment)
     if bound.prober is None or error <= exact_enough():
         return None
     return diagnosis.inexact_message(bound.prober, error)
@@ -56,7 +58,8 @@ def _own_sampler(bound: BoundModel) -> OwnSampler:
 
 def _chosen(bound: BoundModel, choice: Choice) -> BoundModel:
     if not diagnosis.is_tolerable(choice.prober, choice.trial):
-        raise ExpectationError(diagnosis.failure_message(choice.support, choice.trial))
+        abrupt = diagnosis.abrupt_end(choice.prober)
+        raise abrupt or ExpectationError(diagnosis.failure_message(*choice))
     model, available = (
         with_support(bound.model, choice.support),
         choice.prober.expectation(choice.trial),
@@ -96,7 +99,8 @@ def _exact(bound: BoundModel, nodes: int | None) -> BoundModel:
     try:
         return _chosen(bound, infer_support(likelihood, phi, bound.y, nodes or 0))
     except AmbiguousSupportError as error:
-        return replace(_chosen(bound, error.choice), model=model, obstacle=error)
+        obstacle = None if error.agree else error
+        return replace(_chosen(bound, error.choice), model=model, obstacle=obstacle, doubt=error)
 
 
 def _monte_carlo(bound: BoundModel, draws: int | None, key: Any, thrift: int) -> BoundModel:
@@ -113,7 +117,7 @@ def _monte_carlo(bound: BoundModel, draws: int | None, key: Any, thrift: int) ->
 
 
 def _unplanned(bound: BoundModel, phi: Vector) -> BoundModel:
-    return replace(bound, opening=phi, available=None, prober=None, obstacle=None)
+    return replace(bound, opening=phi, available=None, prober=None, obstacle=None, doubt=None)
 
 
 def planned(bound: BoundModel, phi: Vector, key: Any = None, thrift: int = 1) -> BoundModel:
@@ -170,7 +174,10 @@ def sampler_of(bound: BoundModel) -> Sampler:
     """The model's own sampler, or else one derived from its log-likelihood."""
     if bound.model.sample is not None:
         return _own_sampler(bound)
-    expectation = required(planned_once(bound)).expectation
+    bound = required(planned_once(bound))
+    if isinstance(bound.doubt, AmbiguousSupportError):
+        raise bound.doubt
+    expectation = bound.expectation
     assert expectation is not None
     if isinstance(expectation.rule, Simulation):
         return expectation.rule.sampler

@@ -17,6 +17,7 @@ from autobias.core.shapes import Array, ByRow, Count, Flag, Key, Responses, Vect
 from autobias.core.status import Status
 from autobias.estimation import openings
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.boundary import along_the_edge
 from autobias.estimation.estimators.base import Estimator, solve_sample
 from autobias.estimation.roots import may_have_others
 from autobias.estimation.solution import Solution
@@ -24,6 +25,7 @@ from autobias.numerics.retry import Remedy, retry
 
 # No other start would change these.
 _FINAL = (Status.CONVERGED, Status.INFINITE, Status.OUTSIDE, Status.RESAMPLING_FAILED)
+_STALLED = (Status.BOUNDARY, Status.NOT_CONVERGED)
 _PATIENT_STEPS = 1000
 
 Lanes = Int[Array, " lanes"]
@@ -52,6 +54,19 @@ def _solve_anchored(
     shared: tuple[BoundModel, Estimator], y: Responses, weights: ByRow, start: Vector, key: Key
 ) -> Solution:
     return solve_sample(shared[1], shared[0].anchored(start), y, weights, start, key)
+
+
+def _solve_on_edge(
+    shared: tuple[BoundModel, Estimator],
+    y: Responses,
+    weights: ByRow,
+    stalled: Vector,
+    origin: Vector,
+    key: Key,
+) -> Solution:
+    return along_the_edge(
+        shared[1], shared[0].reweighted(weights).with_key(key), y, stalled, origin
+    )
 
 
 def _is_penalised(bound: BoundModel, estimator: Estimator, phi: Vector) -> Flag:
@@ -140,6 +155,18 @@ def persevere(
             lambda lanes, last: again(own.thorough(), lanes, last.found.phi, level),
         )
 
+    def on_the_edge(lanes: Lanes, last: Attempt) -> Attempt:
+        inputs = *take((y, weights), lanes), last.found.phi, origins[lanes], keys[lanes]
+        # Lanes differ in their fences, which only the host can leave out where there are none.
+        found = mapper.for_retries(0)(_solve_on_edge, (bound, bound.estimator), inputs)
+        inside = Remedy(
+            lambda a: a.found.converged, lambda own, a: again(bound, lanes[own], a.found.phi)
+        )
+        return retry(Attempt(found, 0 * last.refinements), [inside])
+
     best = retry(first, remedies(), _is_ended)
+    if bound.estimator.has_equations:
+        edge = Remedy(lambda a: (a.found.status[:, None] == _STALLED).any(-1), on_the_edge)
+        best = retry(best, [edge], lambda a: _is_final(a) | a.found.on_edge)
     rules = [bound, *bound.refinements()]
     return retry(best, map(look_further, rules, range(len(rules))), lambda a: a.found.converged)

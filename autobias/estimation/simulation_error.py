@@ -1,4 +1,4 @@
-"""Monte Carlo standard errors, and a test that a sampler matches its log-likelihood."""
+"""Monte Carlo standard errors, and tests of the sampler and of the tails that they rely on."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from autobias.core import random
-from autobias.core.arrays import namespace
+from autobias.core.arrays import namespace, quietly
 from autobias.core.errors import ExpectationError
 from autobias.core.shapes import Array, Matrix, Tree, Vector
 from autobias.estimation.bound import BoundModel
@@ -21,6 +21,8 @@ from autobias.tensors.moments import Moments
 _BATCHES = 16
 # With 16 batches a sound sampler passes this many standard errors about once in a million.
 _ALARM = 8.0
+# A variance is in doubt where one draw gives more than this share of it.
+_DOMINANT = 0.05
 
 
 def batch_means(
@@ -72,3 +74,43 @@ def check_sampler(bound: BoundModel, phi: Vector) -> None:
                 "zero. Check that both describe the same distribution, with the same "
                 f"parametrisation, and that the density is normalised. {OTHER_ROUTES}"
             )
+
+
+def _largest_scores(bound: BoundModel, phi: Vector, count: range) -> Array:
+    """The greatest lengths, in standard errors, of one row's score among the draws, ascending."""
+    xp, moments = namespace(phi), bound.near(phi).moments(phi)
+
+    def largest(*parts: Array) -> Array:
+        return xp.sort(xp.concatenate([xp.zeros(len(count)), *parts]))[-len(count) :]
+
+    def on_block(terms: Terms) -> Array:
+        spread = terms.design.spread(moments.inverse.matrix)
+        square = (terms.score[:, None] * spread[:, :, None] * terms.score[None]).sum((0, 1))
+        return largest((abs(square) ** 0.5 * terms.weights ** (1 / 3)).ravel())
+
+    return moments.total(on_block, largest)
+
+
+@quietly
+def heavy_tails(bound: BoundModel, phi: Vector, moment: int) -> str | None:
+    """The warning for a score whose `moment`, being simulated, has no finite variance.
+
+    A generalised Pareto shape ξ is fitted to the largest draws by probability-weighted moments
+    (Hosking and Wallis, 1987). Moments exist up to order 1/ξ.
+    """
+    assert bound.expectation is not None
+    draws = bound.expectation.rule.size * bound.likelihood.distinct().length
+    top = bound.run(_largest_scores, phi, range(int(min(3 * draws**0.5, draws / 5)) + 2))
+    excess = top[1:] - top[0]
+    beyond = 1 - (np.arange(len(excess)) + 0.65) / len(excess)
+    shape = 2 - excess.mean() / (excess.mean() - 2 * (excess * beyond).mean())
+    is_dominated = _DOMINANT * np.sum((top / top[-1]) ** (2 * moment)) < 1
+    if not (shape - 2 / len(excess) ** 0.5 > 1 / (2 * moment) and is_dominated):
+        return None
+    return (
+        f"The Monte Carlo error cannot be trusted: the simulated score is heavy-tailed, with "
+        f"moments up to about order {1 / shape:.1f}, where the error needs order {2 * moment}. The "
+        "result may be many stated errors off, and more draws help little. Use "
+        'expectation="exact" for a scalar response, or a method that needs no expectation, such as '
+        '"bootstrap".'
+    )

@@ -62,7 +62,7 @@ class Solution(NamedTuple):
         strain: The largest AᵀVA on the way: how far an adjustment pulled, in squared standard
             errors.
         has_others: Whether other roots were met.
-        on_edge: Whether a BOUNDARY result solves the equations along the boundary.
+        pinned: For each of the user's parameters, whether an edge of the parameter space holds it.
     """
 
     phi: Vector
@@ -75,7 +75,7 @@ class Solution(NamedTuple):
     resamples: Resamples
     strain: Scalar = 0.0
     has_others: Flag = False
-    on_edge: Flag = False
+    pinned: Flag = False
 
     @property
     def converged(self) -> Flag:
@@ -85,6 +85,11 @@ class Solution(NamedTuple):
     def usable(self) -> Flag:
         """Where the likelihood's supremum was reached, though perhaps at infinity."""
         return self.converged | (self.status == Status.INFINITE)
+
+    @property
+    def on_edge(self) -> Flag:
+        """Where a BOUNDARY result solves the equations along the boundary."""
+        return (self.status == Status.BOUNDARY) & self.pinned.any(-1)
 
     def unless(self, trouble: Flag, status: Status) -> "Solution":
         """Mark a converged solution with `status` where there is `trouble`."""
@@ -104,4 +109,4 @@ def solution(
     none, drift = filled(phi, 0), filled(phi, 0.0, len(likelihood.coordinates.origin))
     counts = (none + namespace(phi).asarray(count, np.int32) for count in (status, iterations))
     zero, no, resamples = filled(phi, 0.0), filled(phi, False), Resamples(*[none] * 4)
-    return Solution._make((phi, cov, loglik, *counts, zero, drift, resamples, zero, no, no))
+    return Solution._make((phi, cov, loglik, *counts, zero, drift, resamples, zero, no, drift != 0))

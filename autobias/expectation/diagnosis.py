@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from autobias.core.arrays import quietly
+from autobias.core.errors import ExpectationError
+from autobias.expectation.ends import find_ends
 from autobias.expectation.selection import Prober, Trial, exact_enough
 from autobias.likelihood.support import Support
 
@@ -12,6 +15,49 @@ OTHER_ROUTES = (
 
 # Errors up to these sizes get a warning and a result; larger ones are refused.
 _TOLERABLE, _TOLERABLE_FROM_ROUNDING = 1e-4, 0.5
+
+_STATUS_FROM_Y = (
+    "Expectations vary y and hold x fixed, so a censoring status or other indicator must be "
+    "computed from y, as in event = y < limit, and not read from x."
+)
+
+
+class AbruptEndError(ExpectationError):
+    """The density stops so abruptly, at a point that moves with θ, that a moment is infinite."""
+
+    cause: str
+
+
+@quietly
+def abrupt_end(prober: Prober) -> AbruptEndError | None:
+    """The error for a moving end at which the score has no third moments, if there is one."""
+    rows, domain = prober.rows, prober.probed.domain
+    if domain.discrete:
+        return None
+    ends = find_ends(rows, domain, rows.design.predictors(prober.phi), *prober.probed.anchor[:2])
+    alpha = ends.alpha[ends.moves & (ends.alpha > 0) & (ends.alpha <= 3) & (rows.weights > 0)]
+    if not alpha.size:
+        return None
+    cause = (
+        "The density stops at an end point that depends on theta, where it falls like the "
+        f"distance to the power {round(alpha.min() - 1, 2) + 0:g}. The score's third moments, and "
+        "so the bias, exist only for powers above 2: for a generalised Pareto or extreme value "
+        "law, at shapes above -1/3."
+    )
+    offer = 'Use method="ml", whose standard errors hold for powers above 1, or method="bootstrap"'
+    error = AbruptEndError(f"{cause} {offer} with a sampler of your own.")
+    error.cause = cause
+    return error
+
+
+@quietly
+def _ignores_point_masses(prober: Prober) -> bool:
+    """Whether the log-likelihood gives each point mass just what it gives the points beside it."""
+    rows, atoms = prober.rows, prober.probed.domain.atoms
+    eta, gap = rows.design.predictors(prober.phi), np.finfo(atoms.dtype).eps ** 0.75 * abs(atoms)
+    here, below, above = (rows.log_at_nodes(eta, atoms + side * gap) for side in (0, -1, 1))
+    is_same = np.isclose(here, below, 1e-3, 1e-3) & np.isclose(here, above, 1e-3, 1e-3)
+    return bool(is_same[np.isfinite(atoms) & (gap > 0)].all() and (gap > 0).any())
 
 
 def loses_mass_to_rounding(prober: Prober) -> bool:
@@ -60,8 +106,13 @@ def inexact_message(prober: Prober, error: float) -> str:
     )
 
 
-def failure_message(support: Support, trial: Trial) -> str:
+def failure_message(support: Support, prober: Prober, trial: Trial) -> str:
     """Why the best rule failed."""
+    if support.atoms and _ignores_point_masses(prober):
+        return (
+            f"The support {support} has a point mass, but the log-likelihood treats it like any "
+            f"other y. {_STATUS_FROM_Y}"
+        )
     checks, loose = trial.checks, max(1e-3, exact_enough())
     with np.errstate(over="ignore"):
         worst = trial.log_mass[np.argmax(np.nan_to_num(np.abs(trial.log_mass), nan=np.inf))]
@@ -74,11 +125,13 @@ def failure_message(support: Support, trial: Trial) -> str:
             "not normalised there. Restore any dropped term that involves y or theta, such as "
             "log y!, and check the support: a truncated or censored response needs its own."
         )
+        if prober.rows.covariates:
+            cause = f"{cause} {_STATUS_FROM_Y}"
     elif checks.score > slight:
         cause = (
             f"The score's mean is not zero on the support {support} (off by {checks.score:.1g}). "
             "Either a term in theta is missing, so that the density is not normalised, or the "
-            "support depends on theta, which the theory of these methods does not allow."
+            "support depends on theta and the density does not fall smoothly to 0 at its end."
         )
     elif checks.information > loose:
         cause = (

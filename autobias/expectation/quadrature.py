@@ -10,6 +10,7 @@ from jaxtyping import Float
 from autobias.core.arrays import STATIC, ahead_of, frozen, namespace, node
 from autobias.core.shapes import Array, AtNodes, Predictors, Responses, Vector
 from autobias.expectation import locate
+from autobias.expectation.ends import find_ends
 from autobias.expectation.rule import Rule, block_rows
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
@@ -61,13 +62,17 @@ STRETCHES = (
 
 @node
 class Quadrature(Rule):
-    """Nodes at `mode + width · offsets` on the line, beside any point masses."""
+    """Nodes at `mode + width · offsets` on the line, beside any point masses.
+
+    With `seeks_ends` they are bent to stay where the density is finite.
+    """
 
     offsets: Float[Array, " nodes"]
     log_weights: Float[Array, " nodes"]
     # As data, so that all rules of one size share their compilations.
     stretch: Float[Array, "4"]
     atoms: int = field(metadata=STATIC)
+    seeks_ends: bool = field(metadata=STATIC)
 
     @property
     def size(self) -> int:
@@ -91,23 +96,31 @@ class Quadrature(Rule):
     def nodes(
         self, likelihood: Likelihood, domain: Domain, anchor: locate.Bump, eta: Predictors
     ) -> tuple[AtNodes, AtNodes]:
-        height = locate.height_on_line(*frozen((likelihood, domain, eta), eta))
-        centre, width = locate.follow_bump(height, anchor, eta)
-        y, log_jacobian = domain.point(centre + width * ahead_of(self.offsets, centre))
+        density = frozen((likelihood, domain, eta), eta)
+        centre, width = locate.follow_bump(locate.height_on_line(*density), anchor, eta)
+        u = z = centre + width * ahead_of(self.offsets, centre)
         log_spacing = namespace(eta).log(width) + ahead_of(self.log_weights, centre)
+        if self.seeks_ends:
+            ends = find_ends(*density, centre, width)
+            u, log_slope = ends.between(z)
+            log_spacing = log_spacing + ends.continued(z, log_slope, moment=3)
+        y, log_jacobian = domain.point(u)
         return with_atoms(domain, y, log_jacobian + log_spacing)
 
     def table_cells(self, likelihood: Likelihood, domain: Domain, phi: Vector | None) -> int:
         return min(max(1024, 8 * len(self.offsets)), locate.MOST_CELLS)
 
     def doubled(self) -> "Quadrature":
-        return quadrature(2 * len(self.offsets), Stretch(*self.stretch.tolist()), self.atoms)
+        stretch = Stretch(*self.stretch.tolist())
+        return quadrature(2 * len(self.offsets), stretch, self.atoms, self.seeks_ends)
 
     def finer(self) -> "Quadrature | None":
         count = len(self.offsets)
         if count >= MOST_NODES:
             return None
-        return quadrature(256 if count <= 64 else min(4 * count, MOST_NODES), WIDE, self.atoms)
+        return quadrature(
+            256 if count <= 64 else min(4 * count, MOST_NODES), WIDE, self.atoms, True
+        )
 
 
 def with_atoms(domain: Domain, y: AtNodes, log_weights: AtNodes) -> tuple[AtNodes, AtNodes]:
@@ -126,8 +139,8 @@ def with_atoms(domain: Domain, y: AtNodes, log_weights: AtNodes) -> tuple[AtNode
 
 
 @cache
-def quadrature(count: int, stretch: Stretch, atoms: int) -> Quadrature:
+def quadrature(count: int, stretch: Stretch, atoms: int, seeks_ends: bool = False) -> Quadrature:
     """The rule with `count` nodes."""
     t = stretch.grid(count)
     log_weights = stretch.log_slope(t) + np.log(t[1] - t[0])
-    return Quadrature(stretch.offset(t), log_weights, np.array(stretch, float), atoms)
+    return Quadrature(stretch.offset(t), log_weights, np.array(stretch, float), atoms, seeks_ends)

@@ -21,6 +21,7 @@ class Rule:
     """E[f(Y)] = Σⱼ f(yⱼ) exp(ℓ(yⱼ) + log wⱼ), for each row. A subclass is a `node`."""
 
     is_random: ClassVar[bool] = False
+    seeks_ends: bool = False
 
     @property
     def size(self) -> int:

@@ -68,6 +68,7 @@ class Inversion(Sampler):
 
     cells: int = field(metadata=STATIC)
     enumerated: bool = field(metadata=STATIC)
+    seeks_ends: bool = field(metadata=STATIC)
     table: tables.Table | None = None
 
     @property
@@ -83,7 +84,7 @@ class Inversion(Sampler):
         table = (
             tables.count_table(rows, domain, eta, self.cells, self.enumerated)
             if domain.discrete
-            else tables.density_table(rows, domain, eta, self.cells)
+            else tables.density_table(rows, domain, eta, self.cells, self.seeks_ends)
         )
         # Look-ups flatten the table, which copies it unless it is contiguous.
         place = np.ascontiguousarray if namespace(eta) is np else jnp.asarray
@@ -133,6 +134,5 @@ class Inversion(Sampler):
 def derive_sampler(expectation: Expectation, likelihood: Likelihood, phi: Vector | None) -> Sampler:
     """The sampler that goes with an exact rule; for parameters near `phi`, if that is known."""
     rule, domain = expectation.rule, expectation.domain
-    return Inversion(
-        domain, rule.table_cells(likelihood.distinct(), domain, phi), rule.is_exhaustive
-    )
+    cells = rule.table_cells(likelihood.distinct(), domain, phi)
+    return Inversion(domain, cells, rule.is_exhaustive, rule.seeks_ends)

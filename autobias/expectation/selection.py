@@ -18,6 +18,7 @@ from autobias.numerics.blocks import Pick, every_row, these_rows
 
 _PROBED_ROWS = 24
 _ALWAYS_ENUMERATE = 32
+_MOST_WITH_ENDS = 512
 
 
 def exact_enough() -> float:
@@ -36,6 +37,16 @@ class Trial:
     error: float
     # E[S²] and E[S³] for each predictor and row.
     moments: np.ndarray
+
+
+@quietly
+def disagreement(trial: Trial, finer: Trial) -> float:
+    """The largest relative difference between two rules' moments."""
+    second, third = finer.moments
+    size = second + by_precision(1e-6, 1e-2) * second.mean(axis=-1, keepdims=True)
+    # A third moment reaches the estimate only through the adjustment.
+    scales = np.stack([size, 10 * (size**1.5 + np.abs(third))])
+    return float(np.nan_to_num(np.abs(trial.moments - finer.moments) / scales).max())
 
 
 def _probed_rows(likelihood: Likelihood, phi: Vector) -> Pick:
@@ -61,11 +72,13 @@ def _quadratures(atoms: int) -> list[Sequence[Rule]]:
         for stretch in quadrature.STRETCHES
         if count >= 48 or stretch.left + stretch.right < 2 * count
     ]
+    kinds = (quadrature.STRETCHES[-2], False), (quadrature.WIDE, False), (quadrature.WIDE, True)
     large = [
         [
-            quadrature.quadrature(count, s, atoms)
+            quadrature.quadrature(count, stretch, atoms, seeks_ends)
             for count in counts
-            for s in quadrature.STRETCHES[-2:]
+            for stretch, seeks_ends in kinds
+            if not seeks_ends or count <= _MOST_WITH_ENDS
         ]
         for counts in ((192, 256, 512, 1024), (2048, quadrature.MOST_NODES))
     ]
@@ -160,12 +173,7 @@ class Prober:
         """
         if trial.error > exact_enough() or (doubled := trial.rule.doubled()) is None:
             return trial
-        finer = self.run(doubled).moments
-        size = finer[0] + by_precision(1e-6, 1e-2) * finer[0].mean(axis=-1, keepdims=True)
-        # A third moment reaches the estimate only through the adjustment.
-        scales = np.stack([size, 10 * (size**1.5 + np.abs(finer[1]))])
-        change = np.nan_to_num(np.abs(trial.moments - finer) / scales).max()
-        return replace(trial, error=max(trial.error, float(change)))
+        return replace(trial, error=max(trial.error, disagreement(trial, self.run(doubled))))
 
     def expectation(self, trial: Trial) -> Expectation:
         limit = float_type().type(max(exact_enough(), 10 * trial.error))

@@ -8,7 +8,7 @@ import numpy as np
 from autobias.core.errors import ExpectationError
 from autobias.core.shapes import Responses, Vector
 from autobias.expectation import diagnosis
-from autobias.expectation.selection import Prober, Trial, exact_enough
+from autobias.expectation.selection import Prober, Trial, disagreement, exact_enough
 from autobias.likelihood import support as supports
 from autobias.likelihood.domain import Domain, resolve
 from autobias.likelihood.likelihood import Likelihood
@@ -29,9 +29,10 @@ class Choice(NamedTuple):
 
 
 class AmbiguousSupportError(ExpectationError):
-    """Both a discrete and a continuous support pass. Their expectations agree; draws do not."""
+    """A discrete and a continuous support both pass. Expectations may `agree`; draws do not."""
 
     choice: Choice
+    agree: bool
 
 
 def try_support(
@@ -119,6 +120,7 @@ def infer_support(
                 f"support=ab.support.{smooth.support}."
             )
             error.choice = smooth
+            error.agree = disagreement(whole.trial, smooth.trial) <= exact_enough()
             raise error
         if found := smooth or whole:
             return found
@@ -126,6 +128,9 @@ def infer_support(
         raise ExpectationError(
             "No standard support holds these responses. Give Model(..., support=)."
         )
+    for choice in {choice.support: choice for choice in tried}.values():
+        if abrupt := diagnosis.abrupt_end(choice.prober):
+            raise abrupt
     names = ", ".join(dict.fromkeys(str(choice.support) for choice in tried))
     # A few categories hold too little of any density to tell what is wrong with it.
     standard = [c for c in tried if c.support.upper in (1, np.inf)]
@@ -133,5 +138,5 @@ def infer_support(
     raise ExpectationError(
         f"The log-likelihood fails its checks on every support tried ({names}). If the "
         "response lives elsewhere, give Model(..., support=). For the closest: "
-        + diagnosis.failure_message(closest.support, closest.trial)
+        + diagnosis.failure_message(*closest)
     )

@@ -7,6 +7,7 @@ import numpy as np
 from autobias.core.arrays import ahead_of, namespace
 from autobias.core.shapes import Array, AtNodes, ByRow, Predictors, Samples
 from autobias.expectation import locate
+from autobias.expectation.ends import Ends, find_ends
 from autobias.expectation.quadrature import WIDE, with_atoms
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
@@ -89,6 +90,7 @@ class DensityTable(NamedTuple):
     width: ByRow
     density: AtNodes
     cumulative: AtNodes
+    ends: Ends | None
 
     @property
     def _grid(self) -> tuple[float, float]:
@@ -110,6 +112,7 @@ class DensityTable(NamedTuple):
             s = (s - (value - fraction) / slope).clip(0, 1)
         first, spacing = self._grid
         u = self.centre + self.width * WIDE.offset(first + spacing * (cell + s))
+        u = u if self.ends is None else self.ends.between(u)[0]
         drawn = u if domain.unbounded_scale else domain.clip_inside(domain.from_line(u))
         if not domain.atoms.size:
             return drawn
@@ -118,6 +121,7 @@ class DensityTable(NamedTuple):
 
     def levels(self, domain: Domain, y: Samples) -> Samples:
         u = y if domain.unbounded_scale else domain.to_line(y)
+        u = u if self.ends is None else self.ends.unbent(u)
         first, spacing = self._grid
         position = (WIDE.position((u - self.centre) / self.width) - first) / spacing
         cell = position.astype(int).clip(0, len(self.density) - 2)
@@ -129,16 +133,23 @@ class DensityTable(NamedTuple):
 Table = CountTable | DensityTable
 
 
-def density_table(rows: Likelihood, domain: Domain, eta: Predictors, cells: int) -> DensityTable:
+def density_table(
+    rows: Likelihood, domain: Domain, eta: Predictors, cells: int, seeks_ends: bool
+) -> DensityTable:
     """Tabulate a continuous response."""
     xp, t = namespace(eta), WIDE.grid(cells + 1)
     centre, width, _ = locate.find_bump(rows, domain, eta, None)
-    y, log_jacobian = domain.point(centre + width * ahead_of(WIDE.offset(t), centre))
+    u = z = centre + width * ahead_of(WIDE.offset(t), centre)
     log_spacing = xp.log(width) + ahead_of(WIDE.log_slope(t) + np.log(t[1] - t[0]), centre)
+    ends = find_ends(rows, domain, eta, centre, width) if seeks_ends else None
+    if ends is not None:
+        u, log_slope = ends.between(z)
+        log_spacing = log_spacing + ends.continued(z, log_slope, moment=0)
+    y, log_jacobian = domain.point(u)
     y, log_weights = with_atoms(domain, y, log_jacobian + log_spacing)
     density, atoms = xp.split(_scaled(rows.log_at_nodes(eta, y) + log_weights), [len(t)])
     # Each cell's mass under the cubic through its four nearest points.
     padded = _padded(density, 1, 1)
     masses = (13 * (padded[1:-2] + padded[2:-1]) - padded[:-3] - padded[3:]) / 24
     masses = xp.concatenate([xp.maximum(masses, 0), atoms])
-    return DensityTable(centre, width, density / masses.sum(axis=0), _cumulative(masses))
+    return DensityTable(centre, width, density / masses.sum(axis=0), _cumulative(masses), ends)

@@ -29,8 +29,8 @@ from autobias.numerics.driver import drive, is_ended, only_where
 from autobias.numerics.linalg import norm
 from autobias.numerics.search import Goal, Path, Stop, follow, setting_out
 
-# One start in four finds a higher restricted maximum, where small logistic designs have one.
-_SCATTERED, _MOST_LEGS = 48, 8
+# With half as many starts, about 1 limit in 150 is short on separated logistic designs.
+_SCATTERED, _MOST_LEGS = 96, 8
 
 
 class Summit(NamedTuple):

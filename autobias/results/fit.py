@@ -59,9 +59,9 @@ class Fit(Estimates):
 
     def __init__(self, fitted: BoundModel) -> None:
         found, data, coordinates = fitted.solution, fitted.data, fitted.coordinates
-        infinite = found.drift != 0
-        cov = namespace(infinite).where(
-            infinite | infinite[:, None], np.nan, coordinates.covariance(found.cov)
+        irregular = (found.drift != 0) | found.pinned
+        cov = namespace(irregular).where(
+            irregular | irregular[:, None], np.nan, coordinates.covariance(found.cov)
         )
         self.coef, self.cov = (a.astype(float_type()) for a in (estimates(coordinates, found), cov))
         self.loglik, self.status, self.iterations = found.loglik, found.status, found.iterations

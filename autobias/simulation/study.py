@@ -41,7 +41,9 @@ def model_source(bound: BoundModel, replicates: int) -> Source:
     if bound.model.sample is None:
         bound = planned_once(bound)
         expectation: Any = required(bound).expectation
-        if not bound.traced and (inexact := inexactness(bound, float(expectation.limit) / 10)):
+        if not bound.traced and (
+            inexact := inexactness(bound, bound.phi, float(expectation.limit) / 10)
+        ):
             warn(inexact)
     return from_model(bound, replicates)
 
@@ -117,6 +119,8 @@ def prepare(
         for name, estimator in estimators.items():
             own = for_estimator(bound, estimator)
             check_information(own, bound.phi)
+            if own.is_random and (heavy := inexactness(own, bound.phi, 0.0)):
+                warn(heavy)
             for null, _ in request.tests.values():
                 check_restrictions(own, null, bound.phi)
             procedures[name] = EstimatorProcedure(own, request)
