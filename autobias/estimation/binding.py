@@ -8,7 +8,7 @@ import numpy as np
 
 from autobias.core.arrays import by_precision, is_traced, namespace, under_transformation
 from autobias.core.errors import AutobiasError, rows_where
-from autobias.core.shapes import Array, Responses, Tree, Vector
+from autobias.core.shapes import Array, Matrix, Responses, Tree, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.data import Data, read_data
@@ -140,6 +140,32 @@ def unidentified(layout: Layout, mask: np.ndarray) -> AutobiasError:
         "They can change, alone or together, without changing the likelihood. Look for a column "
         "of x that is zero, repeated or a combination of others, or a parameter that the "
         "log-likelihood does not use; then drop it, or hold it with fixed=."
+    )
+
+
+def _informed_gram(bound: BoundModel, y: Responses, points: list[Vector]) -> Matrix:
+    """The design's Gram matrix, without the predictors that a row's likelihood ignores."""
+    likelihood, k = bound.likelihood, len(bound.likelihood.design.offset)
+    matters = False
+    for phi in points:
+        _, slope, curvature = likelihood.by_row(phi, y, 2)
+        matters = matters | (slope != 0) | (curvature != 0).any(axis=0)
+    return likelihood.design.gram(np.eye(k, dtype=points[0].dtype)[..., None] * matters)
+
+
+def uninformed(bound: BoundModel, points: list[Vector]) -> AutobiasError | None:
+    """The error for parameters that the data's likelihood ignores at all these points, if any."""
+    if bound.likelihood.is_score:
+        return None
+    gram = bound.run(_informed_gram, bound.y, points)
+    mask = bound.coordinates.flat_directions(gram, by_precision(1e-9, 1e-3))
+    if not mask.any():
+        return None
+    return AutobiasError(
+        f"Parameters are not identified: {bound.layout.describe(mask)}. They can change without "
+        "changing the likelihood of these data. Look for a group with no response of the kind that "
+        "would inform them, such as a level with no positive count in a hurdle model, or for a "
+        "parameter that is not used; then merge or drop it, or hold it with fixed=."
     )
 
 

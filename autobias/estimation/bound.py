@@ -12,7 +12,7 @@ from jaxtyping import Bool, Int
 
 from autobias.batch.mapping import Mapper, mapper_for
 from autobias.core.arrays import frozen, quietly
-from autobias.core.errors import ExpectationError
+from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Array, ByRow, Key, Matrix, Responses, Samples, Tree, Vector
 from autobias.estimation.solution import Controls, Solution, controls
 from autobias.expectation.rule import Expectation
@@ -83,7 +83,7 @@ class BoundModel:
     available: Expectation | None = None
     prober: Prober | None = None
     obstacle: ExpectationError | None = None
-    doubt: ExpectationError | None = None
+    doubt: AutobiasError | None = None
 
     # From `for_estimator` and `fitted`.
     estimator: "Estimator" = _NOT_YET

@@ -15,7 +15,7 @@ from autobias.core.random import raw_words, typed
 from autobias.core.shapes import Flag, Key, Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation import openings
-from autobias.estimation.binding import check_design, not_finite, unidentified
+from autobias.estimation.binding import check_design, not_finite, unidentified, uninformed
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.planning import for_estimator, planned_for
@@ -36,7 +36,23 @@ def fitted(bound: BoundModel, estimator: Estimator, key: Any) -> BoundModel:
         return _fitted_in_trace(bound, estimator, key)
     check_design(bound)
     opening = _opening(bound)
+    if opening.converged:
+        return _fitted_from(opening.phi, bound, estimator, key)
+    doubt = uninformed(bound, [opening.phi, bound.run(_nudged, bound.y, bound.phi)])
+    try:
+        fit = _fitted_from(bound.phi, bound, estimator, key)
+    except AutobiasError as error:
+        raise doubt or error from None
+    if doubt and fit.solution.status in (Status.INEXACT, Status.NOT_FINITE):
+        raise doubt
+    return replace(fit, doubt=doubt or fit.doubt)
 
+
+def _nudged(bound: BoundModel, y: Responses, phi: Vector) -> Vector:
+    return openings.nudge(objective(bound.likelihood, y, phi), y, phi)
+
+
+def _fitted_from(opening: Vector, bound: BoundModel, estimator: Estimator, key: Key) -> BoundModel:
     def solved(planned: BoundModel, start: Vector) -> BoundModel:
         lane = with_lane((bound.y, key))
         attempt = persevere(
@@ -130,7 +146,7 @@ def _fitted_in_trace(bound: BoundModel, estimator: Estimator, key: Key) -> Bound
     return replace(bound, solution=found._replace(status=status))
 
 
-def _opening(bound: BoundModel) -> Vector:
+def _opening(bound: BoundModel) -> Solution:
     """A point near the estimate, at which a rule can be chosen."""
 
     def remedy(departure: openings.Departure, *statuses: Status) -> Remedy:
@@ -149,7 +165,7 @@ def _opening(bound: BoundModel) -> Vector:
     found = retry(first, remedies)
     if found.has_others:
         found = bound.run(openings.reconsidered, bound.y, bound.phi, found)
-    return found.phi if found.converged else bound.phi
+    return found
 
 
 def _is_on_a_bound(bound: BoundModel, phi: Vector) -> bool:

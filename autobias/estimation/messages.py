@@ -8,6 +8,7 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.planning import inexactness
 from autobias.estimation.solution import Resamples
 from autobias.expectation.diagnosis import AbruptEndError
+from autobias.expectation.support_search import AmbiguousSupportError
 
 _OTHER_ROOTS = (
     "The adjusted equations have other roots, as they often do under separation. This one has the "
@@ -92,11 +93,12 @@ def cautions(fitted: BoundModel) -> list[str]:
     if found.status == Status.INFINITE:
         notes.append(f'{_infinite(fitted)} Use method="mean" for finite estimates.')
     elif found.on_edge:
+        uncorrected = "" if fitted.estimator.has_equations else ", and no correction is made"
         notes.append(
             f"The estimate is on the boundary of the parameter space, at {_values(fitted)}. The "
             f"boundary holds {fitted.layout.describe(found.pinned)}, for which there is no "
-            "standard error; the equations are solved along it. Bias formulas do not hold there. "
-            "Simplify the model, hold a parameter with fixed=, or try another method."
+            f"standard error; the equations are solved along it{uncorrected}. Bias formulas do not "
+            "hold there. Simplify the model, hold a parameter with fixed=, or try another method."
         )
     elif found.status == Status.BOUNDARY:
         notes.append(
@@ -118,8 +120,10 @@ def cautions(fitted: BoundModel) -> list[str]:
             f"{fitted.doubt.cause} That power is the one near the maximum likelihood estimate. The "
             "bias exists at this estimate, but the data do not show that it does at the truth."
         )
-    elif fitted.doubt is not None and fitted.expectation is not None:
-        notes.append(Remark(_EITHER_SUPPORT))
+    elif isinstance(fitted.doubt, AmbiguousSupportError):
+        notes += [Remark(_EITHER_SUPPORT)] * (fitted.expectation is not None)
+    elif fitted.doubt is not None:
+        notes.append(f"{fitted.doubt} The values shown for them do not come from the data.")
     if found.has_others:
         notes.append(Remark(_OTHER_ROOTS))
     if sum(found.resamples[1:]):

@@ -29,6 +29,8 @@ _SLIGHT_DAMPING, _NO_DAMPING = 1e-3, 1e-12
 _MOST_DAMPING, _MOST_REJECTIONS = 1e30, 10
 # Variances that change by less than this share in a step have settled.
 _STEADY = 0.05
+# An edge is met where a damped step this short is not finite, or a bound is this near.
+_BLOCKED, _TOUCHING = 1e-3, 1e-5
 # An escape is this many steps in a row, each at least this share of the one before.
 _ESCAPING_STEPS, _PERSISTENT = 6, 0.8
 
@@ -137,6 +139,15 @@ def _pinned(likelihood: Likelihood, start: Vector, phi: Vector, move: _Move) -> 
     return (close & (abs(step) > room)).any(-1)
 
 
+def _touches(likelihood: Likelihood, phi: Vector, move: _Move) -> Flag:
+    """Whether a parameter is on a bound, as a standard deviation is whose score vanishes at 0."""
+    if (box := likelihood.box) is None:
+        return np.False_
+    theta = likelihood.coordinates.to_theta(phi)
+    room = namespace(phi).minimum(theta - box.lower, box.upper - theta)
+    return (room < _TOUCHING * move.variances**0.5).any(-1)
+
+
 def maximise(
     likelihood: Likelihood,
     y: Responses,
@@ -181,12 +192,14 @@ def maximise(
         )
         flat = accept & (damping == 0) & (move.damping > 0) & quiet
         stuck = (rejections >= _MOST_REJECTIONS) | (state.evaluations + 1 >= controls.max_steps)
+        is_short = (state.move.length < _BLOCKED) & (state.move.damping > 1)
         status = first_status(
             (first & ~finite, Status.NOT_FINITE),
+            (converged & ~is_opening & _touches(likelihood, phi, move), Status.BOUNDARY),
             (converged, Status.CONVERGED),
             (infinite | escape.suspected & (flat | stuck), Status.INFINITE),
             (flat & (move.damping < by_precision(1e-5, 1e-3)), Status.UNIDENTIFIED),
-            (_pinned(likelihood, start, phi, move) | stuck & ~finite, Status.BOUNDARY),
+            (_pinned(likelihood, start, phi, move) | (stuck | is_short) & ~finite, Status.BOUNDARY),
             (flat | stuck, Status.NOT_CONVERGED),
             otherwise=RUNNING,
         )

@@ -25,7 +25,6 @@ from autobias.numerics.retry import Remedy, retry
 
 # No other start would change these.
 _FINAL = (Status.CONVERGED, Status.INFINITE, Status.OUTSIDE, Status.RESAMPLING_FAILED)
-_STALLED = (Status.BOUNDARY, Status.NOT_CONVERGED)
 _PATIENT_STEPS = 1000
 
 Lanes = Int[Array, " lanes"]
@@ -39,7 +38,7 @@ class Attempt(NamedTuple):
 
 
 def _is_final(attempt: Attempt) -> Flag:
-    return (attempt.found.status[:, None] == _FINAL).any(-1)
+    return (attempt.found.status[:, None] == _FINAL).any(-1) | attempt.found.on_edge
 
 
 def _is_ended(attempt: Attempt) -> Flag:
@@ -132,6 +131,7 @@ def persevere(
 
     def remedies() -> Iterator[Remedy]:
         finer = bound.refinements()
+        yield along_edges(Status.BOUNDARY)
         yield restart(partial(opened, None), accelerate=True)
         if finer:
             # A rule that has lost the mass can itself be why the solver stalled.
@@ -142,6 +142,7 @@ def persevere(
         yield restart(origins.__getitem__, accelerate=False)
         yield restart(partial(opened, openings.nudge), accelerate=True)
         yield restart(partial(opened, openings.lbfgs), accelerate=False)
+        yield along_edges(Status.NOT_CONVERGED)
         yield from map(refine, finer, range(1, len(finer) + 1))
         if falls_back and not bound.estimator.needs_expectation:
             yield Remedy(
@@ -157,16 +158,17 @@ def persevere(
 
     def on_the_edge(lanes: Lanes, last: Attempt) -> Attempt:
         inputs = *take((y, weights), lanes), last.found.phi, origins[lanes], keys[lanes]
-        # Lanes differ in their fences, which only the host can leave out where there are none.
-        found = mapper.for_retries(0)(_solve_on_edge, (bound, bound.estimator), inputs)
+        # Only the host can leave out the fences that are not there, so it is asked for.
+        found = mapper.for_retries(0)(_solve_on_edge, (bound, bound.estimator._on_edge), inputs)
         inside = Remedy(
             lambda a: a.found.converged, lambda own, a: again(bound, lanes[own], a.found.phi)
         )
         return retry(Attempt(found, 0 * last.refinements), [inside])
 
+    def along_edges(status: Status) -> Remedy:
+        is_able = bound.estimator._on_edge is not None
+        return Remedy(lambda a: is_able & (a.found.status == status) & ~_is_ended(a), on_the_edge)
+
     best = retry(first, remedies(), _is_ended)
-    if bound.estimator.has_equations:
-        edge = Remedy(lambda a: (a.found.status[:, None] == _STALLED).any(-1), on_the_edge)
-        best = retry(best, [edge], lambda a: _is_final(a) | a.found.on_edge)
     rules = [bound, *bound.refinements()]
     return retry(best, map(look_further, rules, range(len(rules))), lambda a: a.found.converged)

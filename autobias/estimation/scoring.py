@@ -157,7 +157,10 @@ def find_root(
         # Rounding, or the error of the rule, is as near as a root can be found.
         at_floor = (length < noise_floor()) | (length < 10 * at.error) & (length < 0.05)
         stuck = (shrink < _LEAST_SHRINK) | (state.evaluations + 1 >= controls.max_steps)
-        blocked = (idle >= _MOST_IDLE) & (norm(move, at.information) < _BLOCKED * shrink * length)
+        gone = norm(move, at.information)
+        blocked = (idle >= _MOST_IDLE) & (
+            (gone < _BLOCKED * shrink * length) | ~defined & (gone < _BLOCKED * length)
+        )
         strain = xp.fmax(state.strain, norm(at.adjustment, at.inverse.matrix) ** 2)
         status = first_status(
             (first & defined & ~trial.inverse.definite, Status.UNIDENTIFIED),

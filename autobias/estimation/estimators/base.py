@@ -87,6 +87,11 @@ class Estimator(eqx.Module):
         return filled(phi, False)
 
     @property
+    def _on_edge(self) -> "Estimator | None":
+        """Whose equations to solve along a boundary, where no correction can be made."""
+        return self if self.has_equations else None
+
+    @property
     def _bias_source(self) -> str | None:
         """What `_bias` rests on: "none" is left, the "model" or the "data"; None if not known."""
         return None

@@ -6,7 +6,7 @@ from autobias.core.shapes import Responses, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, settle, vouched
-from autobias.estimation.estimators.ml import maximum
+from autobias.estimation.estimators.ml import ML, maximum
 from autobias.estimation.solution import Solution
 from autobias.tensors.adjustments import first_order_bias
 
@@ -20,6 +20,10 @@ class Correction(Estimator):
 
     def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Responses) -> Solution:
         return settle(problem, y, *_corrected(problem, maximum(problem, y, start)))
+
+    @property
+    def _on_edge(self) -> Estimator:
+        return ML()
 
     @property
     def _bias_source(self) -> str:

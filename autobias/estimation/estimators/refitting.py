@@ -50,6 +50,10 @@ class Refitting(Estimator):
         return super().runs_on_host and self.base.runs_on_host
 
     @property
+    def _on_edge(self) -> Estimator | None:
+        return self.base._on_edge
+
+    @property
     def _bias_source(self) -> str:
         return "none"
 
