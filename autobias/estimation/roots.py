@@ -2,8 +2,8 @@
 
 With a penalty it is the highest maximum found, and otherwise the root that cautious scoring reaches
 from the start. Others appear where probabilities saturate, as under separation. There the
-adjustment is as strong as the data, so nothing more is tried unless it moves the estimate by more
-than half a standard error.
+adjustment is as strong as the data, so nothing more is tried unless it moves the estimate by half
+a standard error or more.
 """
 
 from collections.abc import Callable
@@ -20,16 +20,16 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.solution import Solution
 from autobias.numerics.linalg import diagonal, invert, norm, times
 
-# AᵀVA from which on other roots are sought, with a penalty and without. On small designs none was
-# found below 0.95 and 0.49. One separated dummy alone gives about 0.6.
-_STRAINED_PENALTY, _STRAINED = 0.8, 0.3
+# AᵀVA from which on other roots are sought, with a penalty and without. A separated dummy, which has
+# no other root, gives about 0.7. About 1 small design in 1,000 has a higher maximum below these.
+_STRAINED_PENALTY, _STRAINED = 0.8, 0.25
 _CAUTIOUS_STEP, _CAUTIOUS_STEPS = 0.3, 300
 # Starts along the way to the ML estimate, in multiples of the scoring step towards it.
 _OUTWARD = np.array([3.0, 8.0, 20.0])
 # Scattered starts are s·(φ + noise), with s up to this, and noise of so many standard errors.
 _MOST_SCALE, _NOISE = 6.0, (0.7, 2.0)
 # They are thinned so that all of them hold no more entries of the design than this.
-_SCATTER_BUDGET, _SCATTERED = 2**17, 16
+_SCATTER_BUDGET, _SCATTERED = 2**17, 32
 # Roots are the same within this many standard errors.
 _SAME = 0.02
 
