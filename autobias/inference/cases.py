@@ -1,7 +1,7 @@
 """Fitted data sets awaiting inference: the one of a fit, or a chunk of a study's replicates."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -66,6 +66,9 @@ class Cases:
         remedies = [remedy(wider, strained, False)]
         for own, concerned in (bound, usable & ~strained), (wider, strained):
             remedies += [remedy(r, concerned, True) for r in own.refinements()[:_MOST_REFINEMENTS]]
+        if maximises and bound.expectation and not bound.estimator.needs_expectation:
+            # A plain likelihood ratio wanted expectations only to steer by.
+            remedies.append(remedy(replace(bound, expectation=None), usable, True))
         results = retry(np.array(self.mapper(function, (bound, *shared), inputs)), remedies)
         results[~usable] = np.nan
         return results
