@@ -1,6 +1,7 @@
 """`fit` and `bootstrap`."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from autobias.core.errors import AutobiasError, warn
@@ -10,18 +11,29 @@ from autobias.estimation.estimators import prepared
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.fitting import fitted
 from autobias.estimation.messages import refusal
+from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model
 from autobias.results.bootstrap import Bootstrap
 from autobias.results.fit import Fit
 
 
 def solve(
-    model: Any, y: Any, x: Any, init: Any, method: Any, weights: Any, fixed: Any, key: Any
+    model: Any,
+    y: Any,
+    x: Any,
+    init: Any,
+    method: Any,
+    weights: Any,
+    fixed: Any,
+    key: Any,
+    origin: Origin | None = None,
 ) -> BoundModel:
     """The engine's side of `fit`, for front doors that return their own kind of `Fit`."""
     if y is None:
         raise AutobiasError("y is None. Give the responses, one row for each observation.")
     bound = bind(model, init, y, x, role="init", weights=weights, fixed=fixed, key=key)
+    if origin is not None:
+        bound = replace(bound, data=bound.data._replace(origin=origin))
     bound = fitted(bound, prepared(method, bound), key)
     if not bound.traced and (error := refusal(bound)):
         raise error
@@ -87,7 +99,7 @@ def bootstrap(
         residual: A pair `(to_residual(theta, y, x), to_response(theta, r, x))` for one
             observation; the residuals are centred. The default is each response's level in its
             fitted distribution, which serves any continuous response.
-        clusters: For "case", a label for each row; whole clusters are resampled.
+        clusters: For "case", labels as in `Fit.covariance`; whole clusters are resampled.
         progress: Whether to show a progress bar; by default, in terminals and notebooks.
     """
     if not isinstance(fit, Fit):

@@ -188,7 +188,7 @@ def make_scheme(bound: BoundModel, kind: str, residual: Any = None, clusters: An
             'A joint model has no separate rows to resample. Use kind="parametric".'
         )
     if clusters is not None:
-        return Frequencies(None, read_groups(clusters, bound.data.n, "clusters"), 0)
+        return Frequencies(None, read_groups(clusters, bound.data, "clusters"), 0)
     counts = whole_frequencies(bound)
     if kind == "case":
         return Frequencies(None, None, bound.data.n if counts is None else int(counts.sum()))

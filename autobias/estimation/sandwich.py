@@ -13,14 +13,15 @@ from jaxtyping import Int
 from autobias.core.arrays import namespace, node, select
 from autobias.core.errors import AutobiasError, rows_where
 from autobias.core.shapes import Array, Matrix, Responses, Scalar, Vector
+from autobias.likelihood.data import Data
 from autobias.likelihood.likelihood import Likelihood, Observed
 from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import diagonal, inner, invert, invert_any, times, transposed
 
 
-def read_groups(labels: Any, rows: int, name: str) -> Groups:
+def read_groups(labels: Any, data: Data, name: str) -> Groups:
     """Number the groups that a column of labels of any kind defines."""
-    values = np.asarray(labels)
+    values, rows = data.origin.labels(labels, name), data.n
     if values.shape != (rows,):
         raise AutobiasError(
             f"{name} must have one label for each of the {rows:,} rows; got shape {values.shape}."

@@ -35,7 +35,7 @@ def covariance(bound: BoundModel, kind: str, clusters: Tree = None) -> Matrix:
     if kind == "expected":
         inverse = with_expectation(bound).run(_expected, bound.solution.phi)
     else:
-        groups = None if clusters is None else read_groups(clusters, bound.data.n, "clusters")
+        groups = None if clusters is None else read_groups(clusters, bound.data, "clusters")
         inverse, sandwich = bound.run(_from_data, bound.y, bound.solution.phi, groups)
         if kind == "sandwich":
             return bound.coordinates.covariance(sandwich)

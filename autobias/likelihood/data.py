@@ -9,6 +9,7 @@ import numpy as np
 
 from autobias.core.arrays import float_type, is_traced
 from autobias.core.errors import AutobiasError, check_count, rows_where
+from autobias.likelihood.labels import Origin
 
 
 class Data(NamedTuple):
@@ -18,6 +19,7 @@ class Data(NamedTuple):
     x: Any
     weights: Any
     n: int
+    origin: Origin = Origin()
 
 
 def _is_frame(value: Any) -> bool:
@@ -76,7 +78,8 @@ def _columns(frame: Any, name: str) -> dict[str, Any]:
     return {label: as_numbers(c, f"Column {label!r} of {name}") for label, c in columns.items()}
 
 
-def _check_alignment(*values: Any) -> None:
+def _shared_index(*values: Any) -> Any:
+    """The index of the first pandas object, once no other has it in another order."""
     leaves = jax.tree.leaves(values, is_leaf=_is_column)
     indexes = [leaf.index for leaf in leaves if hasattr(leaf, "iloc")]
     for index in indexes[1:]:
@@ -86,6 +89,7 @@ def _check_alignment(*values: Any) -> None:
                 "The pandas objects hold the same index in different orders, and rows are matched "
                 "by position. Align them first, as in x.loc[y.index], or pass arrays."
             )
+    return indexes[0].copy() if indexes else None
 
 
 def _check_finite(array: Any, name: str, allow_infinite: bool = False) -> None:
@@ -136,10 +140,10 @@ def read_data(
     y: Any, x: Any, weights: Any, n: Any = None, *, joint: bool, allow_infinite_x: bool = False
 ) -> Data:
     """Check the data's types, values and lengths. `x` is returned as given; see `readings`."""
-    _check_alignment(y, x, weights)
+    origin = Origin(_shared_index(y, x, weights))
     lengths = {} if n is None else {"n": check_count("n", n)}
     if y is not None:
-        y = as_numbers(y, "y").astype(float_type(), copy=False)
+        y = as_numbers(y, "y").astype(float_type())
         if y.ndim == 0:
             raise AutobiasError(
                 "y is a single number; give an array with one row for each observation."
@@ -165,11 +169,11 @@ def read_data(
     rows = next(iter(lengths.values()), None)
     if rows == 0:
         raise AutobiasError("The data are empty. Give at least one observation.")
-    return Data(y, x if covariates else None, weights, rows or 0)
+    return Data(y, x if covariates else None, weights, rows or 0, origin)
 
 
 def readings(x: Any) -> Iterator[Any]:
-    """Ways to hand `x` to a function, the most usual first.
+    """Ways to hand `x` to a function, the most usual first. Each is a copy, for a fit to keep.
 
     Integers become floats unless the function needs them as indices, and a data frame is a
     matrix unless the function asks for its columns by name.
@@ -184,6 +188,6 @@ def readings(x: Any) -> Iterator[Any]:
     has_frame = any(map(_is_frame, jax.tree.leaves(x, is_leaf=_is_column)))
     for convert in (as_matrix, by_name) if has_frame else (as_matrix,):
         arrays = jax.tree.map(convert, x, is_leaf=_is_column)
-        yield jax.tree.map(lambda leaf: leaf.astype(float_type(), copy=False), arrays)
+        yield jax.tree.map(lambda leaf: leaf.astype(float_type()), arrays)
         if any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(arrays)):
-            yield arrays
+            yield jax.tree.map(lambda leaf: leaf.copy(), arrays)

@@ -203,7 +203,9 @@ class Fit(Estimates):
     def covariance(self, kind: str = "expected", *, clusters: Any = None) -> np.ndarray:
         """The covariance from the "expected" or "observed" information, or the "sandwich".
 
-        The sandwich has no small-sample factor. `clusters` gives it a label for each row.
+        The sandwich has no small-sample factor. `clusters` gives it a label for each row. A pandas
+        Series is aligned on the data's index. After `regress`, it may also be a column's name, and
+        may include the rows that were dropped.
         """
         kind = intervals.check_choice("covariance", kind, covariance.KINDS)
         case = self._case(allow_infinite=False)

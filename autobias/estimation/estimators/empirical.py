@@ -47,7 +47,7 @@ class Unadjusted(Estimator):
             )
         if self.clusters is None or isinstance(self.clusters, Groups):
             return self
-        return replace(self, clusters=read_groups(self.clusters, setup.data.n, "clusters"))
+        return replace(self, clusters=read_groups(self.clusters, setup.data, "clusters"))
 
     def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
         parts = Sandwich(problem.likelihood, y, phi, self.clusters, order=1 + self._adjusts)

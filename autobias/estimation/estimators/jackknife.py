@@ -59,7 +59,7 @@ class Jackknife(Refitting):
         if groups is None:
             whole_frequencies(setup)
         elif not isinstance(groups, Groups):
-            groups = read_groups(groups, setup.data.n, "groups")
+            groups = read_groups(groups, setup.data, "groups")
         units = setup.data.n if groups is None else groups.count
         ready = replace(self, groups=groups, _units=units, base=self.base.prepare(setup))
         if ready.fits > MOST_REFITS:
