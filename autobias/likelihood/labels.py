@@ -40,13 +40,17 @@ class Origin:
     kept: np.ndarray | None = None
     column: Callable[[str], Any] | None = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A saved fit must not carry the columns that it never used.
+        return Origin, (self.index, self.kept)
+
     def labels(self, values: Any, name: str) -> np.ndarray:
         """Labels for the fitted rows, from a column's name or from labels for them or for all."""
         if isinstance(values, str):
             if self.column is None:
                 raise AutobiasError(
-                    f"{name}={values!r} names a column, but this fit keeps no data frame: only "
-                    "regress does. Pass the column itself."
+                    f"{name}={values!r} names a column, but this fit has no data frame to look in. "
+                    "Pass the column itself."
                 )
             values = self.column(values)
         elif self.index is not None and hasattr(values, "iloc") and values.ndim == 1:

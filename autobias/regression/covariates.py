@@ -68,14 +68,23 @@ class Covariates:
             x["offset"] = x.get("offset", 0.0) + term
         return x
 
-    def design(self, frame: pd.DataFrame, check: bool = False) -> dict[str, np.ndarray]:
+    def gaps(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The rows to which a term gives no level."""
+        gaps = [matrix.gaps(frame) for matrix in self.matrices.values()]
+        return pd.DataFrame({name: own[name] for own in gaps for name in own}, frame.index)
+
+    def design(
+        self, frame: pd.DataFrame, check: bool = False, company: pd.DataFrame | None = None
+    ) -> dict[str, np.ndarray]:
         """The design for conforming columns. `check` warns of rows that aliasing leaves open."""
-        matrices = {key: matrix(frame, check) for key, matrix in self.matrices.items()}
+        matrices = {key: matrix(frame, check, company) for key, matrix in self.matrices.items()}
         return matrices | self.others(frame)
 
     @cached_property
     def _is_row_by_row(self) -> bool:
         """Whether a row's design stays the same in other company."""
+        if self.gaps(self.frame).any(axis=None):
+            return False
         whole, count = self.design(self.frame), len(self.frame)
         for rows in (np.array([0]), np.array([count - 1]), np.arange(count)[::-2]):
             try:

@@ -6,9 +6,12 @@ column named `C` hides a function. So every column is given a plain alias first.
 
 import ast
 import builtins
+import copy
 import keyword
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -25,13 +28,18 @@ _TOKEN = re.compile(
     | \bQ\(\s*(?P<mark>["'])(?P<asked>.*?)(?P=mark)\s*\)
     | "[^"]*" | '[^']*'
     | \.?\d[\w.]*
-    | (?<![\w.)\]])(?P<name>[^\W\d][\w.\u0300-\u036f]*)(?P<call>(?=\s*(\(|=(?!=))))?
+    | (?<![\w.)\]])(?P<name>[^\W\d][\w.\u0300-\u036f]*)
+      ((?P<call>(?=\s*\())|(?P<keyword>(?=\s*=(?!=))))?
     | (?<![\w)\]])(?P<dot>\.)(?!\w)""",
     re.VERBOSE,
 )
 _ALIAS = re.compile(r"_column(\d+)_")
+# Stands for a caller's value that has the name of a function, since a formula may use both.
+_OWN = re.compile(r"\b_own_(\w+)")
 _FACTOR = re.compile(r"\b(?:C|factor)\(\s*_column(\d+)_\s*[,)]")
+_STANDING = re.compile(r"([IC]\()?_column\d+_\)?")
 _FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "factor": TRANSFORMS["C"]}
+_PROVIDED = {**TRANSFORMS, **_FUNCTIONS}
 _PAIRS = ("cbind", "Surv")
 
 
@@ -46,13 +54,33 @@ def _split(text: str, separator: str) -> list[str]:
     return [*pieces, text[start:]]
 
 
+def _as_labels(values: Any, contrasts: Any = None, *, levels: Any = None, **_: Any) -> pd.Series:
+    """The labels that `C` would encode, with gaps where it has no level."""
+    labels = pd.Series(np.asarray(getattr(values, "__wrapped__", values), object), dtype=object)
+    return labels if levels is None else labels.where(labels.isin(list(levels)))
+
+
+def _can_stand_for(name: str, value: Any) -> bool:
+    """Whether a caller's variable could be the function that a formula calls by `name`."""
+    with suppress(AttributeError):
+        function = attrgetter(name.partition(".")[2])(value) if "." in name else value
+        # Those of the standard library take no columns.
+        return callable(function) and getattr(function, "__module__", "") not in ("math", "cmath")
+    return False
+
+
 class Language:
-    """Rewrites the user's expressions over aliases, evaluates them, and names them again."""
+    """Rewrites the user's expressions over aliases, evaluates them, and names them again.
+
+    Attributes:
+        replaced: The provided functions that gave way to the caller's of the same name.
+    """
 
     def __init__(self, columns: Sequence[str], scope: Mapping[str, Any], rows: int) -> None:
         self.columns = list(columns)
         self._borrowed: dict[str, Any] = {}
         self._scope, self._rows = scope, rows
+        self.replaced: set[str] = set()
 
     @property
     def context(self) -> dict[str, Any]:
@@ -66,12 +94,16 @@ class Language:
 
     def restore(self, text: str) -> str:
         """Text with the columns' own names."""
-        return _ALIAS.sub(lambda found: self.columns[int(found[1])], text)
+        return _ALIAS.sub(lambda found: self.columns[int(found[1])], _OWN.sub(r"\1", text))
 
     def used(self, texts: Iterable[str], as_factors: bool = False) -> list[str]:
         """The columns that some expressions mention, or that they pass straight to `C`."""
         found = (_FACTOR if as_factors else _ALIAS).findall(" ".join(texts))
         return [self.columns[int(position)] for position in dict.fromkeys(found)]
+
+    def standing(self, texts: Iterable[str]) -> list[str]:
+        """The columns that are one of these expressions, alone or inside `I` or `C`."""
+        return self.used(text for text in texts if _STANDING.fullmatch(text))
 
     def _name(self, name: str, is_called: bool) -> str:
         parts = name.split(".")
@@ -79,15 +111,24 @@ class Language:
             if ".".join(parts[:end]) in self.columns:
                 return ".".join([self.alias(".".join(parts[:end])), *parts[end:]])
         root = parts[0]
-        if root in self.context or root in TRANSFORMS or keyword.iskeyword(root):
+        if keyword.iskeyword(root) or (is_called and name in ("offset", *_PAIRS)):
             return name
-        value = self._scope.get(root, getattr(builtins, root, None))
+        is_provided = root in _PROVIDED
+        value = self._scope.get(root, None if is_provided else getattr(builtins, root, None))
         # Data from outside the frame would not follow its rows through dropping and prediction.
         is_data = isinstance(value, pd.DataFrame | pd.Series) or (
             getattr(value, "shape", None) == (self._rows,)
         )
+        if is_provided:
+            unusable = is_data or value is None or (is_called and not _can_stand_for(name, value))
+            if unusable or value is _PROVIDED[root]:
+                return name
+            self.replaced.add(root)
+            root, name = (root, name) if is_called else (f"_own_{root}", f"_own_{name}")
         if value is not None and not is_data:
-            self._borrowed[root] = value
+            # Predictions evaluate the formula again, so knots and the like must stay as they are.
+            is_container = isinstance(value, np.ndarray | list | dict | set)
+            self._borrowed[root] = copy.copy(value) if is_container else value
         elif not is_called or is_data:
             raise no_column(name, self.columns)
         return name
@@ -98,6 +139,8 @@ class Language:
         def replace(found: re.Match[str]) -> str:
             if found["dot"]:
                 return f"({' + '.join(map(self.alias, others)) or '1'})"
+            if found["keyword"] is not None:
+                return found[0]
             if found["name"]:
                 return self._name(found["name"], found["call"] is not None)
             column = found["asked"] if found["quoted"] is None else found["quoted"]
@@ -125,7 +168,7 @@ class Language:
         columns = {self.alias(name): frame[name] for name in self.used([text])}
         if text in columns:
             return columns[text]
-        variables = {**TRANSFORMS, **self.context, **columns, "C": pd.Categorical}
+        variables = {**_PROVIDED, "C": pd.Categorical, **self._borrowed, **columns}
         try:
             with np.errstate(all="ignore"):
                 value = stateful_eval(text, variables, None, {}, None)
@@ -133,6 +176,25 @@ class Language:
             return pd.Series(value, index=frame.index, name=self.restore(text))
         except Exception as error:
             raise self.failure(text, error) from error
+
+    def gaps(
+        self, texts: Iterable[str], frame: pd.DataFrame, state: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Where expressions that give labels give none, as `pd.cut` does outside its bins.
+
+        formulaic would code those rows as the baseline. `state` is what its transforms learnt.
+        """
+        gaps = pd.DataFrame(index=frame.index)
+        functions = {**_PROVIDED, "C": _as_labels, "factor": _as_labels, **self._borrowed}
+        for text in (text for text in dict.fromkeys(texts) if not _ALIAS.fullmatch(text)):
+            columns = {self.alias(name): frame[name] for name in self.used([text])}
+            # Whatever fails here is explained when the matrix is made.
+            with suppress(Exception), np.errstate(all="ignore"):
+                value = stateful_eval(text, functions | columns, None, dict(state or {}), None)
+                value = getattr(value, "__wrapped__", value)
+                if value.dtype.kind in "OU" and (missing := np.asarray(pd.isna(value))).any():
+                    gaps[self.restore(text)] = missing
+        return gaps
 
 
 def read_sides(formula: Any) -> tuple[str, list[str]]:

@@ -1,8 +1,6 @@
 """Reads the columns of data frames as people have them, and refuses those that would mislead."""
 
 import re
-import unicodedata
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
@@ -11,15 +9,23 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from autobias.core.errors import AutobiasError, listing, warn
+from autobias.core.errors import AutobiasError, listing
+from autobias.likelihood.labels import Origin, on_index
+from autobias.regression import text
 
-_NUMBER = re.compile(r"[-+−(]?[$€£]?\s*[-+−]?[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?\s*[%$€£)-]?")
-_MISSING_MARKS = {"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "-", "--", "–", "—", "?", "."}
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+# From here on, floats cannot tell neighbouring integers apart.
+_LONG = 2**53
+# Before pandas 3 a frame is kept only by copying it, which is not worth it past this many cells.
+_MOST_COPIED = 10**7
 
 
 class Table:
-    """Any data frame, as pandas columns indexed by position."""
+    """Any data frame, as pandas columns indexed by position.
+
+    Attributes:
+        arbitrary: The columns read so far whose order of levels may be an accident.
+    """
 
     def __init__(self, data: Any) -> None:
         if isinstance(data, Mapping):
@@ -36,24 +42,37 @@ class Table:
         self.is_pandas = isinstance(data, pd.DataFrame)
         self.names = [str(name) for name in data.columns]
         self.index = data.index if self.is_pandas else pd.RangeIndex(len(data))
+        self.arbitrary: set[str] = set()
         if not len(data):
             raise AutobiasError("The data frame has no rows.")
 
     def column(self, name: str) -> pd.Series:
-        """Floats, nullable booleans, a categorical or objects, with gaps for missing values."""
+        """Floats, nullable booleans, a categorical or objects, with gaps for missing values.
+
+        Integers that are too long for floats are objects.
+        """
         if name not in self.names:
             raise no_column(name, self.names)
         if self.names.count(name) > 1:
             raise AutobiasError(f"The data have several columns named {name!r}. Rename them.")
-        if self.is_pandas:
-            return plain(self._data.iloc[:, self.names.index(name)], name)
-        column = self._data[name]
-        if column.dtype.is_numeric():
-            return plain(pd.Series(column.cast(nw.Float64).to_numpy()), name)
-        values = pd.Series(column.to_list(), dtype=object)
-        if column.dtype == nw.Enum:
-            values = values.astype(pd.CategoricalDtype(column.dtype.categories, ordered=True))
-        return plain(values.astype("category") if column.dtype == nw.Categorical else values, name)
+        source = self._data.iloc[:, self.names.index(name)] if self.is_pandas else self._data[name]
+        column = plain(source if self.is_pandas else _from_narwhals(source), name)
+        is_arrow = _is_arrow(source) if self.is_pandas else source.implementation.is_pyarrow()
+        if is_arrow and is_factor(column) and not column.cat.ordered:
+            from_pandas = not self.is_pandas and self._data.to_native().schema.pandas_metadata
+            levels = column.cat.categories.tolist()
+            if not from_pandas and sorted(levels) != levels == column.dropna().unique().tolist():
+                self.arbitrary.add(name)
+        return column
+
+    def origin(self, kept: pd.Index) -> Origin:
+        """Where the rows at these positions came from, safe from later changes to the frame."""
+        data, mask = self._data, np.isin(np.arange(len(self.index)), kept)
+        if not self.is_pandas:
+            return Origin(None, mask, Table(data.clone()).column)
+        deep = int(pd.__version__.partition(".")[0]) < 3
+        column = None if deep and data.size > _MOST_COPIED else Table(data.copy(deep=deep)).column
+        return Origin(self.index.copy(), mask, column)
 
     def beside(self, values: Any, name: str) -> pd.Series:
         """Numbers that were passed apart from the frame, one for each of its rows."""
@@ -64,28 +83,61 @@ class Table:
             )
         if not isinstance(values, pd.Series):
             values = pd.Series(np.asarray(values))
-        elif self.is_pandas and not values.index.equals(self.index):
-            if not (values.index.is_unique and self.index.isin(values.index).all()):
-                raise AutobiasError(
-                    f"The index of {name} does not match the data's. Align them, or pass an "
-                    "array to match rows by position."
-                )
-            values = values.loc[self.index]
+        elif self.is_pandas and (values := on_index(values, self.index)) is None:
+            raise AutobiasError(
+                f"The index of {name} does not match the data's. Align them, or pass an array to "
+                "match rows by position."
+            )
         return plain(values, name)
+
+
+def _is_long(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and abs(int(value)) >= _LONG
+
+
+def _is_arrow(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.ArrowDtype)
+
+
+def _from_narwhals(column: nw.Series[Any]) -> pd.Series:
+    if column.dtype.is_numeric():
+        ends = column.min() or 0, column.max() or 0
+        if column.dtype.is_float() or max(map(abs, ends)) < _LONG:
+            return pd.Series(column.cast(nw.Float64).to_numpy())
+    if column.dtype == nw.Categorical and column.implementation.is_pyarrow():
+        return column.to_native().to_pandas()
+    values = pd.Series(column.to_list(), dtype=object)
+    if column.dtype == nw.Enum:
+        return values.astype(pd.CategoricalDtype(column.dtype.categories, ordered=True))
+    return values.astype("category") if column.dtype == nw.Categorical else values
+
+
+def _as_column(values: Any) -> Any:
+    """A dict's entry, kept from losing its levels' order or its digits on the way into pandas."""
+    if isinstance(values, list | tuple) and any(_is_long(value) for value in values):
+        return pd.array(values, dtype=object)
+    if hasattr(values, "to_pylist"):
+        return pd.arrays.ArrowExtensionArray(values)
+    if not isinstance(values, pd.Series):
+        series = nw.from_native(values, series_only=True, pass_through=True)
+        if isinstance(series, nw.Series):
+            return _from_narwhals(series).array
+    return values
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     single = all(np.ndim(value) == 0 for value in data.values())
     try:
-        return pd.DataFrame(dict(data), index=[0] if single else None)
+        columns = {name: _as_column(values) for name, values in data.items()}
+        return pd.DataFrame(columns, index=[0] if single else None)
     except ValueError as error:
         raise AutobiasError(f"The columns do not make a table: {error}.") from error
 
 
 def no_column(name: Any, names: Sequence[str]) -> AutobiasError:
     """The error for a column that is not there."""
-    folded = {_folded(known): known for known in names}
-    close = [folded[match] for match in get_close_matches(_folded(name), folded, 1, 0.5)]
+    folded = {text.folded(known): known for known in names}
+    close = [folded[match] for match in get_close_matches(text.folded(name), folded, 1, 0.5)]
     close = close or [known for known in names if str(name) in known.split()]
     hint = f" Did you mean {close[0]!r}?" if close else ""
     if len(names) == 1 and re.search("[;,\t|]", names[0]):
@@ -99,19 +151,34 @@ def no_column(name: Any, names: Sequence[str]) -> AutobiasError:
 
 def plain(column: pd.Series, name: str) -> pd.Series:
     """A column in one of the four forms that `Table.column` gives."""
-    column = column.reset_index(drop=True).rename(name)
+    if _is_arrow(column) and hasattr(column.dtype.pyarrow_dtype, "index_type"):
+        column = column.array.__arrow_array__().to_pandas()
+    return _typed(column.reset_index(drop=True).rename(name))
+
+
+def _typed(column: pd.Series) -> pd.Series:
     if is_factor(column):
         return column
     kind = pd.api.types.infer_dtype(column, skipna=True)
     if kind == "boolean":
         return column.astype("boolean")
     if kind in (*_NUMERIC_OBJECTS, "integer-na") or column.isna().all():
-        return pd.Series(column.to_numpy(float, na_value=np.nan), name=name)
+        floats = pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
+        is_long = kind != "floating" and (floats.abs() >= _LONG).any()
+        if not is_long or np.isinf(floats).any() or (floats % 1 > 0).any():
+            return floats
+        exact = [None if pd.isna(value) else int(value) for value in column.tolist()]
+        return pd.Series(exact, column.index, object, column.name)
     return column.astype(object)
 
 
 def is_factor(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def holds_long_integers(column: pd.Series) -> bool:
+    """Whether a column from `Table.column` holds integers that floats would round."""
+    return column.dtype == object and pd.api.types.infer_dtype(column) == "integer"
 
 
 def rows_of(rows: pd.Series | pd.Index) -> str:
@@ -120,18 +187,10 @@ def rows_of(rows: pd.Series | pd.Index) -> str:
     return f"row{'s' if len(rows) > 1 else ''} {listing(rows)} (counting from 0)"
 
 
-def _folded(label: Any) -> str:
-    text = unicodedata.normalize("NFKC", str(label))
-    return "".join(c for c in text if not c.isspace() and unicodedata.category(c)[0] != "C").lower()
-
-
 def _check_text(column: pd.Series) -> None:
     """Refuse text that stands for numbers or for missing values."""
     counts = column.value_counts(sort=False)
-    # Beside a plus, a dash is a negative result and not a gap.
-    missing = _MISSING_MARKS - {"-", "--", "–"} if "+" in counts.index else _MISSING_MARKS
-    marks = [label for label in counts.index if _folded(label) in missing]
-    numbers = [label for label in counts.index if _NUMBER.fullmatch(_folded(label).lstrip("'"))]
+    marks, numbers = text.missing_marks(counts.index), text.number_labels(counts.index)
     escape = f"If they are categories, make the column categorical or write C({column.name})."
     if numbers and 2 * counts.loc[numbers].sum() > counts.drop(marks).sum():
         odd = counts.index[pd.to_numeric(counts.index, errors="coerce").isna()]
@@ -150,30 +209,28 @@ def _check_text(column: pd.Series) -> None:
         )
 
 
-def _check_lookalikes(column: pd.Series) -> None:
-    groups = defaultdict(list)
-    for label in column.unique():
-        groups[_folded(label).rstrip(".,;")].append(label)
-    for labels in (group for group in groups.values() if len(group) > 1):
-        message = (
-            f"Column {column.name!r} has levels that differ only by case, spaces or a final stop: "
-            f"{listing(map(repr, labels))}. Make them the same, as with .str.strip().str.lower()."
-        )
-        if not is_factor(column):
-            raise AutobiasError(f"{message} If they do differ, make the column categorical.")
-        warn(f"{message} As the column is categorical, they were kept apart.")
-
-
-def settled(column: pd.Series, declared: bool = False) -> pd.Series:
-    """A column without gaps as floats, booleans or a categorical, once its text has been checked.
+def settled(column: pd.Series, notes: list[str], declared: bool = False) -> pd.Series:
+    """A column without gaps as numbers, booleans or a categorical, once its text has been checked.
 
     A column that was `declared` to hold labels may hold any text, and keeps whole numbers whole.
+    Doubts are added to `notes`.
     """
+    # Text may have stood only in rows that have been dropped.
+    column = _typed(column) if column.dtype == object else column
     if column.dtype == "boolean":
         return column.astype(bool)
     if column.dtype == float:
-        whole = declared and (column.abs() < 2**53).all() and (column % 1 == 0).all()
+        whole = declared and (column.abs() < _LONG).all() and (column % 1 == 0).all()
         return column.astype(int) if whole else column
+    if holds_long_integers(column):
+        if declared:
+            return column.infer_objects()
+        if column.astype(float).nunique() < column.nunique():
+            notes.append(
+                f"Column {column.name!r} holds integers so long that some became equal as floats. "
+                f"If they are identifiers, write C({column.name}); otherwise subtract a baseline."
+            )
+        return column.astype(float)
     if not is_factor(column):
         kind = pd.api.types.infer_dtype(column)
         if kind != "string" and not kind.startswith("mixed") and not declared:
@@ -184,7 +241,10 @@ def settled(column: pd.Series, declared: bool = False) -> pd.Series:
         column = column.map(str).astype(object) if kind.startswith("mixed") else column
         if not declared:
             _check_text(column)
-    _check_lookalikes(column)
+    for message in text.lookalikes(column):
+        if not is_factor(column):
+            raise AutobiasError(f"{message} If they do differ, make the column categorical.")
+        notes.append(f"{message} As the column is categorical, they were kept apart.")
     return column.astype("category")
 
 

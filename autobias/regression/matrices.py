@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning
+from formulaic.parser.types import Factor
 
 from autobias.core.errors import AutobiasError, listing, warn
 from autobias.regression.formula import Language, expressions_of
@@ -31,16 +32,20 @@ def independent_columns(matrix: np.ndarray) -> np.ndarray:
     return kept
 
 
-def _materialise(spec: Any, language: Language, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
+def _materialise(
+    spec: Any, language: Language, frame: pd.DataFrame, company: pd.DataFrame | None = None
+) -> tuple[np.ndarray, Any]:
+    whole = frame if company is None else pd.concat([frame, company]).sort_index()
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            found = spec.get_model_matrix(language.aliased(frame), context=language.context)
+            found = spec.get_model_matrix(language.aliased(whole), context=language.context)
             matrix = np.asarray(found, float).reshape(
-                len(frame), len(found.model_spec.column_names)
+                len(whole), len(found.model_spec.column_names)
             )
     except Exception as error:
         raise language.failure(" + ".join(map(str, spec.formula)), error) from error
+    matrix = matrix if company is None else matrix[whole.index.isin(frame.index)]
     for j in np.flatnonzero(~np.isfinite(matrix).all(axis=0)):
         name = language.restore(found.model_spec.column_names[j])
         numbers(pd.Series(matrix[:, j], frame.index), f"The term {name!r}")
@@ -84,12 +89,20 @@ class Matrix:
 
     @classmethod
     def learn(
-        cls, terms: Any, language: Language, frame: pd.DataFrame, implied: np.ndarray | None = None
+        cls,
+        terms: Any,
+        language: Language,
+        frame: pd.DataFrame,
+        implied: np.ndarray | None,
+        company: pd.DataFrame | None,
     ) -> tuple["Matrix", np.ndarray]:
-        """Learn levels, knots and aliasing. `implied` holds columns that the model has anyway."""
+        """Learn levels, knots and aliasing. `implied` holds columns that the model has anyway.
+
+        Terms also see the rows in `company`, so that bins do not move when those are dropped.
+        """
         _check_width(terms, language, frame)
         spec = ModelSpec(formula=terms, na_action="ignore", output="numpy")
-        full, spec = _materialise(spec, language, frame)
+        full, spec = _materialise(spec, language, frame, company)
         names = np.array([language.restore(name) for name in spec.column_names], object)
         before = np.zeros((len(frame), 0)) if implied is None else implied
         kept = independent_columns(np.column_stack([before, full]))[before.shape[1] :]
@@ -103,9 +116,23 @@ class Matrix:
         aliased += [language.restore(str(row.term)) for row in spec.structure if not row.columns]
         return cls(spec, language, kept, list(names[kept]), aliased, relation), full[:, kept]
 
-    def __call__(self, frame: pd.DataFrame, check: bool) -> np.ndarray:
+    def gaps(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The rows to which a term gives no level."""
+        encoded = self.spec.encoder_state.items()
+        factors = [text for text, (kind, _) in encoded if kind is Factor.Kind.CATEGORICAL]
+        return self.language.gaps(factors, frame, self.spec.transform_state)
+
+    def __call__(
+        self, frame: pd.DataFrame, check: bool, company: pd.DataFrame | None = None
+    ) -> np.ndarray:
         """The matrix for other rows."""
-        full, _ = _materialise(self.spec, self.language, frame)
+        if company is None:
+            for name, missing in self.gaps(frame).items():
+                raise AutobiasError(
+                    f"The term {name!r} has no level for the values in {rows_of(missing)}. Keep "
+                    "to the values that it covers, or widen it and fit again."
+                )
+        full, _ = _materialise(self.spec, self.language, frame, company)
         matrix = full[:, self.kept]
         if self.relation is not None and check:
             constant = np.ones((len(frame), len(self.relation) - matrix.shape[1]))

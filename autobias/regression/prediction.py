@@ -53,15 +53,19 @@ def new_rows(covariates: Covariates, data: Any, offset: Any) -> tuple[pd.DataFra
         },
         index=pd.RangeIndex(len(table.index)),
     )
-    gaps = frame.isna()
-    if lost := gaps.any(axis=1).sum():
+    gaps, frame = frame.isna(), frame.dropna()
+    if len(frame):
+        frame = pd.DataFrame({n: covariates.conform(frame[n]) for n in names}, index=frame.index)
+        gaps = pd.concat(
+            [gaps, covariates.gaps(frame).reindex(gaps.index, fill_value=False)], axis=1
+        )
+    lost = gaps.any(axis=1)
+    if lost.any():
         where = listing(map(repr, gaps.columns[gaps.any()]))
-        if lost == len(frame):
+        if lost.all():
             raise AutobiasError(f"Every row of the new data has a missing value, in {where}.")
-        warn(f"{lost:,} of {len(frame):,} predictions are NaN, for missing values in {where}.")
-    frame = frame.dropna()
-    columns = {name: covariates.conform(frame[name]) for name in names}
-    return pd.DataFrame(columns, index=frame.index), table.index
+        warn(f"{lost.sum():,} of {len(lost):,} predictions are NaN, for missing values in {where}.")
+    return frame[~lost[frame.index]], table.index
 
 
 def predict_rows(

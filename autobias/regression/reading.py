@@ -2,19 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from autobias.core.errors import AutobiasError, listing
+from autobias.likelihood.labels import Origin
 from autobias.regression import formula as formulas
-from autobias.regression.covariates import GIVEN_OFFSET, Covariates, levels_of
+from autobias.regression.covariates import GIVEN_OFFSET, Covariates
 from autobias.regression.families.base import Family
 from autobias.regression.formula import Language
 from autobias.regression.frames import Table, is_factor, numbers, rows_of, settled
 from autobias.regression.matrices import Matrix
 from autobias.regression.response import Outcome, Response
+from autobias.regression.rows import choose_rows
 from autobias.regression.structure import Structure
 
 
@@ -24,6 +27,7 @@ class Reading:
 
     Attributes:
         index: The user's labels for the rows that were kept.
+        origin: Where they stood in the user's frame.
         dropped: How many rows had missing values.
         notes: What the user must be warned of.
     """
@@ -34,6 +38,7 @@ class Reading:
     outcome: Outcome
     x: dict[str, np.ndarray]
     index: pd.Index
+    origin: Origin
     dropped: int
     notes: list[str]
 
@@ -43,7 +48,7 @@ def _read_weights(table: Table, weights: Any) -> pd.Series:
         return pd.Series(np.ones(len(table.index)), name="weights")
     column = table.column(weights) if isinstance(weights, str) else table.beside(weights, "weights")
     role = f"The weights column {weights!r}" if isinstance(weights, str) else "weights"
-    values = numbers(settled(column.dropna()), role)
+    values = numbers(settled(column.dropna(), []), role)
     if (values < 0).any():
         raise AutobiasError(
             f"{role} is negative in {rows_of(values < 0)}. Weights count how often each row "
@@ -52,41 +57,29 @@ def _read_weights(table: Table, weights: Any) -> pd.Series:
     return values.reindex(column.index)
 
 
-def _usable_rows(frame: pd.DataFrame, weights: pd.Series) -> tuple[pd.Series, int, list[str]]:
-    """The rows without gaps, how many that count were lost, and the warning for them."""
-    gaps = pd.concat([frame, weights], axis=1).isna()
-    incomplete = gaps.any(axis=1)
-    lost = incomplete & (weights != 0)
-    counts = gaps[lost].sum()
-    causes = listing(f"{name!r} ({count:,})" for name, count in counts.items() if count)
-    if not (weights[~incomplete] > 0).any():
-        why = f"Values are missing in {causes}" if causes else "Every weight is zero"
-        raise AutobiasError(f"No row is left to fit. {why}.")
-    note = f"Dropped {lost.sum():,} of {len(frame):,} rows for missing values in {causes}."
-    return ~incomplete, int(lost.sum()), [note] * bool(causes)
-
-
-def _on_counted_levels(
-    frame: pd.DataFrame, counted: pd.Series, declared: Sequence[str]
-) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
-    """Keep only the levels that carry weight. Rows of other levels have none, and are let go."""
-    levels = levels_of(frame[counted], declared)
-    for name, values in levels.items():
-        frame = frame[frame[name].isin(values)]
-        if is_factor(frame[name]):
-            frame[name] = frame[name].cat.set_categories(values)
-    return frame, levels
+def _order_notes(table: Table, frame: pd.DataFrame) -> list[str]:
+    return [
+        f"The levels of {name!r} are in the order of their first appearance, "
+        f"{listing(map(repr, frame[name].cat.categories))}, which sets the baseline or success. "
+        "If that is meant, make the Arrow dictionary ordered; otherwise cast it to its values."
+        for name in frame
+        if name in table.arbitrary
+    ]
 
 
 def _matrices(
-    structure: Structure, parts: Sequence[Any], language: Language, frame: pd.DataFrame
+    structure: Structure,
+    parts: Sequence[Any],
+    language: Language,
+    frame: pd.DataFrame,
+    company: pd.DataFrame | None,
 ) -> tuple[dict[str, Matrix], dict[str, np.ndarray]]:
     matrices, x = {}, {}
     implied = np.ones((len(frame), 1)) if structure.family._has_cutpoints else None
     # An effect that differs by cut point includes the common one, so it is read first.
     for block in reversed(structure.blocks):
         if block.part is not None:
-            learnt = Matrix.learn(parts[block.part], language, frame, implied)
+            learnt = Matrix.learn(parts[block.part], language, frame, implied, company)
             matrices[block.key], x[block.key] = learnt
             implied = None if implied is None else np.column_stack([implied, x[block.key]])
     return dict(reversed(matrices.items())), x
@@ -105,12 +98,43 @@ def read(
     formula: str, data: Any, family: Family, weights: Any, offset: Any, scope: Mapping[str, Any]
 ) -> Reading:
     """Check everything and make the design. `scope` holds the caller's variables."""
-    left, right = formulas.read_sides(formula)
-    table = Table(data)
-    given = {}
+    sides, table, given = formulas.read_sides(formula), Table(data), {}
     if offset is not None and not isinstance(offset, str):
         given[GIVEN_OFFSET], offset = table.beside(offset, "offset"), GIVEN_OFFSET
-    language = Language([*table.names, *given], scope, len(table.index))
+    columns, rows = [*table.names, *given], len(table.index)
+    attempt = partial(
+        _read, " ".join(formula.split()), sides, table, given, family, weights, offset
+    )
+    language = Language(columns, scope, rows)
+    try:
+        return attempt(language)
+    except AutobiasError as error:
+        if not language.replaced or error.__cause__ is None:
+            raise
+        # A name such as `log` may be the caller's by accident, and mean nothing for a column.
+        others = {name: value for name, value in scope.items() if name not in language.replaced}
+        try:
+            reading = attempt(Language(columns, others, rows))
+        except AutobiasError:
+            raise error from error.__cause__
+        reading.notes.append(
+            f"The formula failed with your own {listing(sorted(language.replaced))}, so the "
+            f"built-in one was used in its place. Rename yours. {error}"
+        )
+        return reading
+
+
+def _read(
+    formula: str,
+    sides: tuple[str, list[str]],
+    table: Table,
+    given: Mapping[str, pd.Series],
+    family: Family,
+    weights: Any,
+    offset: str | None,
+    language: Language,
+) -> Reading:
+    left, right = sides
     responses = formulas.read_response(left, language)
     offsets = [] if offset is None else [language.translate(offset)]
     frequencies, named = _read_weights(table, weights), family._columns()
@@ -134,40 +158,41 @@ def read(
         )
     known = family._columns(predicting=True)
     needed = list(dict.fromkeys([*language.used([*expressions, *offsets]), *known.values()]))
-    factors = language.used(expressions, as_factors=True)
-    declared = [*factors, *language.used(responses, as_factors=not family._names_labels())]
     used = dict.fromkeys([*language.used(responses), *needed, *named.values()])
-    frame = pd.DataFrame({n: given[n] if n in given else table.column(n) for n in used})
-    complete, dropped, notes = _usable_rows(frame, frequencies)
-    frame = pd.DataFrame({n: settled(frame[n][complete], n in declared) for n in used})
-    columns, levels = _on_counted_levels(frame[needed], frequencies[complete] > 0, factors)
-    frame = frame.loc[columns.index]
-
+    raw = pd.DataFrame({n: given[n] if n in given else table.column(n) for n in used})
+    rows = choose_rows(
+        raw, frequencies, language, responses, expressions, needed, family._names_labels()
+    )
+    frame, columns, company, notes = rows.frame, rows.columns, rows.company, rows.notes
+    labels = next((raw[name] for name in language.standing(responses)), rows.responses[0])
     outcome = family._read(
         Response(
-            [language.evaluate(text, frame) for text in responses],
+            rows.responses,
             None if weights is None else frequencies[frame.index].to_numpy(),
             {key: frame[name] for key, name in named.items()},
+            is_factor(labels),
+            notes,
         )
     )
     structure = Structure(family, family._blocks(len(parts), outcome.labels))
     if offsets and structure.blocks[0].labels:
         raise AutobiasError(f"{type(family).__name__} has several logits and takes no offset.")
     counted = columns if outcome.weights is None else columns[outcome.weights > 0]
-    matrices, x = _matrices(structure, parts, language, counted)
-    covariates = Covariates(language, matrices, offsets, known, columns, levels)
+    matrices, x = _matrices(structure, parts, language, counted, company)
+    covariates = Covariates(language, matrices, offsets, known, columns, rows.levels)
     x = (
         x | covariates.others(columns)
         if len(counted) == len(columns)
-        else covariates.design(columns)
+        else covariates.design(columns, company=company)
     )
     return Reading(
-        " ".join(formula.split()),
+        formula,
         structure,
         covariates,
         outcome,
         {**x, **outcome.known},
         table.index[frame.index],
-        dropped,
-        notes + _aliasing_notes(matrices),
+        table.origin(frame.index),
+        rows.dropped,
+        notes + _order_notes(table, frame) + _aliasing_notes(matrices),
     )

@@ -82,7 +82,9 @@ def regress(
     columns = {name: matrix.names for name, matrix in reading.covariates.matrices.items()}
     model, start = structure.model(outcome, columns), structure.start(outcome, reading.x)
     start = start if init is None else _overridden(start, init, model)
-    fitted = solve(model, outcome.y, reading.x, start, method, outcome.weights, fixed, key)
+    fitted = solve(
+        model, outcome.y, reading.x, start, method, outcome.weights, fixed, key, reading.origin
+    )
     result = RegressionFit(fitted, reading)
     for note in result.notes[len(reading.notes) :]:
         warn(note)

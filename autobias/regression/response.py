@@ -9,6 +9,7 @@ import pandas as pd
 
 from autobias.core.errors import AutobiasError, listing
 from autobias.regression.frames import is_factor, numbers, rows_of
+from autobias.regression.text import folded
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,18 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Response:
-    """The left side of a formula, with the weights and any columns that the family named."""
+    """The left side of a formula, with the weights and any columns that the family named.
+
+    Attributes:
+        has_own_order: Whether the user, and not sorting, put its labels in order.
+        notes: Collects what the user must be warned of.
+    """
 
     columns: Sequence[pd.Series]
     weights: np.ndarray | None
     known: Mapping[str, pd.Series]
+    has_own_order: bool
+    notes: list[str]
 
     @property
     def name(self) -> str:
@@ -86,6 +94,22 @@ class Response:
         values = sorted(column.unique().tolist())
         whole = all(isinstance(value, float) and value.is_integer() for value in values)
         return [int(value) for value in values] if whole else values
+
+    def second_of(self, labels: Sequence[Any]) -> Any:
+        """The second of two labels. Text is put in alphabetical order, whatever its capitals."""
+        first, second = labels
+        is_text = isinstance(first, str) and isinstance(second, str)
+        if not is_text or not (first < second and folded(first) > folded(second)):
+            return second
+        if self.has_own_order and self.single().cat.ordered:
+            return second
+        chosen = second if self.has_own_order else first
+        rule = "its second category" if self.has_own_order else "the later in the alphabet"
+        self.notes.append(
+            f"The order of {first!r} and {second!r} in {self.name!r} depends on capitals or "
+            f"spaces. The success is {chosen!r}, {rule}. State it with success=."
+        )
+        return chosen
 
     def outcome(self, y: Any, **rest: Any) -> Outcome:
         return Outcome(np.asarray(y, float), self.weights, **rest)

@@ -1,0 +1,101 @@
+"""Chooses the rows that a regression fits, and settles their columns."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from autobias.core.errors import AutobiasError, listing
+from autobias.regression.covariates import levels_of
+from autobias.regression.formula import Language
+from autobias.regression.frames import holds_long_integers, is_factor, settled
+from autobias.regression.text import doubt_as_factor
+
+
+class Rows(NamedTuple):
+    """The rows to fit, indexed by their positions in the user's frame.
+
+    Attributes:
+        frame: Every column in use.
+        columns: Those that the mean needs, with only the `levels` that carry weight.
+        company: The same for rows that were dropped because a term gives them no level.
+        dropped: How many rows that count were lost.
+    """
+
+    frame: pd.DataFrame
+    responses: list[pd.Series]
+    columns: pd.DataFrame
+    levels: dict[str, list[Any]]
+    company: pd.DataFrame | None
+    dropped: int
+    notes: list[str]
+
+
+def _usable_rows(gaps: pd.DataFrame, weights: pd.Series) -> tuple[pd.Series, int, list[str]]:
+    """The rows without gaps, how many that count were lost, and the warning for them."""
+    gaps = pd.concat([gaps, weights.isna()], axis=1)
+    incomplete = gaps.any(axis=1)
+    lost = incomplete & (weights != 0)
+    counts = gaps[lost].sum()
+    causes = listing(f"{name!r} ({count:,})" for name, count in counts.items() if count)
+    if not (weights[~incomplete] > 0).any():
+        why = f"Values are missing in {causes}" if causes else "Every weight is zero"
+        raise AutobiasError(f"No row is left to fit. {why}.")
+    note = f"Dropped {lost.sum():,} of {len(gaps):,} rows for missing values in {causes}."
+    return ~incomplete, int(lost.sum()), [note] * bool(causes)
+
+
+def _on_counted_levels(
+    frame: pd.DataFrame, counted: pd.Series, declared: Sequence[str]
+) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
+    """Keep only the levels that carry weight. Rows of other levels have none, and are let go."""
+    levels = levels_of(frame[counted], declared)
+    for name, values in levels.items():
+        frame = frame[frame[name].isin(values)]
+        if is_factor(frame[name]):
+            frame[name] = frame[name].cat.set_categories(values)
+    return frame, levels
+
+
+def _as_company(
+    rows: pd.DataFrame, like: pd.DataFrame, levels: Mapping[str, Sequence[Any]]
+) -> pd.DataFrame | None:
+    """Rows that terms may see though they are not fitted, without any levels of their own."""
+    if rows.empty:
+        return None
+    known = {n: rows[n].where(rows[n].isin(values), values[0]) for n, values in levels.items()}
+    return rows.assign(**known).astype(like.dtypes)
+
+
+def choose_rows(
+    raw: pd.DataFrame,
+    weights: pd.Series,
+    language: Language,
+    responses: Sequence[str],
+    terms: Sequence[str],
+    needed: list[str],
+    names_labels: bool,
+) -> Rows:
+    """Drop rows with gaps, in the data or made by a term. The mean needs the columns `needed`."""
+    factors = language.used(terms, as_factors=True)
+    declared = [*factors, *language.used(responses, as_factors=not names_labels)]
+    declared += [n for n in language.standing(responses) if holds_long_integers(raw[n])]
+    complete, doubts = _usable_rows(raw.isna(), weights)[0], list[str]()
+    frame = pd.DataFrame({n: settled(raw[n][complete], doubts, n in declared) for n in raw})
+    columns, _ = _on_counted_levels(frame[needed], weights[complete] > 0, factors)
+    frame = frame.loc[columns.index]
+    evaluated = [language.evaluate(text, frame) for text in responses]
+
+    unlabelled = language.gaps([*responses, *terms], frame.assign(**columns))
+    gaps = pd.concat([raw.isna(), unlabelled.reindex(raw.index, fill_value=False)], axis=1)
+    complete, dropped, notes = _usable_rows(gaps, weights)
+    labelled = columns[complete[columns.index]]
+    kept, levels = _on_counted_levels(labelled, weights[labelled.index] > 0, factors)
+    company, frame = _as_company(columns.drop(labelled.index), kept, levels), frame.loc[kept.index]
+
+    for name in language.standing([*responses, *terms]):
+        is_text = is_factor(frame[name]) and not is_factor(raw[name]) and name not in declared
+        if is_text and (doubt := doubt_as_factor(frame[name])):
+            doubts.append(doubt)
+    evaluated = [column.loc[kept.index] for column in evaluated]
+    return Rows(frame, evaluated, kept, levels, company, dropped, notes + doubts)
