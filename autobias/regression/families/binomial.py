@@ -39,7 +39,7 @@ def _from_labels(response: Response, success: Any) -> Outcome:
             f"The response {response.name!r} is always {labels[0]!r}, so it is not clear whether "
             "that is a success. Code it as 0 or 1, or as a categorical with both labels."
         )
-    success = labels[1] if success is None else success
+    success = response.second_of(labels) if success is None else success
     if success not in labels:
         raise unknown(f"label of {response.name!r}:", success, list(map(str, labels)))
     return response.outcome(column == success, facts=[f"Success: {response.name} = {success}."])
