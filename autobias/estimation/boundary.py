@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from autobias.core.arrays import by_precision, filled, namespace
+from autobias.core.arrays import by_precision, filled, namespace, select
 from autobias.core.shapes import Count, Flag, Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.estimators.base import Estimator, vouched
 from autobias.estimation.fences import Fences, find_fences
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, controls, solution
@@ -64,7 +64,9 @@ def _held(
     def evaluate(data: tuple[BoundModel, Responses, Fences, Scalar], phi: Vector) -> Equations:
         own, y, fences, weight = data
         at, (value, slope, stiffness) = estimator.equations(own, y, phi), fences.barrier(phi)
-        information = _definite(at.information) + weight[..., None, None] * stiffness
+        stiffness = weight[..., None, None] * stiffness
+        is_concave = invert(at.information + stiffness).definite
+        information = select(is_concave, at.information, _definite(at.information)) + stiffness
         return at._replace(
             loglik=at.loglik + weight * value if has_loglik else None,
             score=at.score + weight[..., None] * slope,
@@ -103,15 +105,26 @@ def _pinned(bound: BoundModel, fences: Fences, last: _Stage) -> Flag:
     return (holds[..., None] & (parts > _NO_PART * largest)).any(-2)
 
 
+def _covariance(
+    estimator: Estimator, bound: BoundModel, y: Responses, fences: Fences, last: _Stage
+) -> Matrix:
+    """The estimator's own covariance, with the barrier's stiffness added to its information."""
+    phi, weight = last.found.phi, last.barrier / _KEPT
+    at = estimator.equations(bound.near(phi), y, phi)
+    inverse = invert(at.information + weight[..., None, None] * fences.barrier(phi)[2])
+    cov = estimator.covariance(bound, y, phi, at._replace(inverse=inverse))
+    return select(inverse.definite & bound.passes(at.error), cov, last.found.cov)
+
+
 def along_the_edge(
     estimator: Estimator, bound: BoundModel, y: Responses, stalled: Vector, origin: Vector
 ) -> Solution:
     """The solution from where a search `stalled`: BOUNDARY and `pinned`, or CONVERGED if inside."""
-    if not estimator.needs_expectation:
-        bound = replace(bound, expectation=None)
     start = stalled + _RETREAT * (origin - stalled)
     fences = find_fences(bound.likelihood, y, start, origin)
-    last = _held(estimator, bound, y, fences, start)
-    found = last.found.unless(~bound.passes(last.found.error), Status.INEXACT)
+    steering = bound if estimator.needs_expectation else replace(bound, expectation=None)
+    last = _held(estimator, steering, y, fences, start)
+    found = vouched(steering, last.found)
     pinned = found.converged[..., None] & _pinned(bound, fences, last)
-    return found._replace(pinned=pinned).unless(pinned.any(-1), Status.BOUNDARY)
+    found = found._replace(cov=_covariance(estimator, bound, y, fences, last), pinned=pinned)
+    return found.unless(pinned.any(-1), Status.BOUNDARY)

@@ -21,7 +21,7 @@ from autobias.estimation.solution import Solution
 from autobias.numerics.linalg import diagonal, invert, norm, times
 
 # AᵀVA from which on other roots are sought, with a penalty and without. A separated dummy, which has
-# no other root, gives about 0.7. About 1 small design in 1,000 has a higher maximum below.
+# no other root, gives about 0.7. Of small designs, 1 in 1,000 has a higher maximum below.
 _STRAINED_PENALTY, _STRAINED = 0.8, 0.25
 _CAUTIOUS_STEP, _CAUTIOUS_STEPS = 0.3, 300
 # Starts along the way to the ML estimate, in multiples of the scoring step towards it.

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from autobias.core.errors import AutobiasError
+from autobias.core.errors import AutobiasError, warn
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.inference.functionals import read_functional
@@ -52,7 +52,8 @@ class RegressionFit(Fit):
         self.aliased = list(dict.fromkeys(name for matrix in matrices for name in matrix.aliased))
         self.notes = (*reading.notes, *self.notes)
         if not self.converged:
-            self.notes += tuple(self.family._advice(self.params))
+            edge = self.family._beyond_the_edge() if self.status == Status.BOUNDARY else None
+            self.notes += tuple(self.family._advice(self.params) or filter(None, [edge]))
         if self.method == "ml" and self.status != Status.INFINITE and self._quick_separation:
             self.notes += (
                 f"{self._quick_separation} The values shown are only where the solver stopped. "
@@ -133,6 +134,9 @@ class RegressionFit(Fit):
         numbers[rows] = prediction.predict_rows(
             function, self._layout, self.coef, self.cov, x, level
         )
+        if lost := np.isnan(numbers[rows, :, 0]).any(axis=1).sum():
+            cause = self.family._beyond_the_edge() or "The model is not defined there."
+            warn(f"{lost:,} of {len(index):,} predictions are NaN. {cause}")
         if kind == "mean":
             bounds = (np.reshape(bound, (-1, 1, 1)) for bound in self.family._limits(x))
             numbers[rows, :, 2:] = np.clip(numbers[rows, :, 2:], *bounds)

@@ -137,6 +137,18 @@ class Family:
         """The bounds of the mean."""
         return self._range.lower, self._range.upper
 
+    def _beyond_the_edge(self) -> str | None:
+        """What goes wrong where the first predictor leaves the parameter space, and the remedy."""
+        if self._range == support.real or self._link.image == (
+            self._range.lower,
+            self._range.upper,
+        ):
+            return None
+        return (
+            f"With the {self._link.name} link a row's mean can reach the end of its range, "
+            f"{self._range}. The family's default link never lets it."
+        )
+
     def _advice(self, theta: Mapping[str, Any]) -> list[str]:
         """What to try after a fit that stopped at `theta` without converging."""
         return [

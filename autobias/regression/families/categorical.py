@@ -202,6 +202,13 @@ class Cumulative(_Ordinal):
         # Crossed cut points are no distribution, even for a response that lies elsewhere.
         return jnp.where(jnp.all(cuts.eta[:-1] <= cuts.eta[1:]), log, jnp.nan)
 
+    def _beyond_the_edge(self) -> str:
+        return (
+            "Cumulative curves cross where a cut point passes the next, which would give a "
+            "category a negative probability. Move terms from after the bar to before it, merge "
+            "sparse categories, or use AdjacentCategory, whose curves cannot cross."
+        )
+
     def _margins(self, values: Values, y: Array, x: Row) -> Array | None:
         if callable(self.link):
             return None

@@ -1,0 +1,102 @@
+"""Maxima on the edge of the parameter space, and parameters that the data say nothing of."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax.scipy.stats import norm
+from numpy.testing import assert_allclose
+from scipy import optimize, special
+
+import autobias as ab
+from autobias import families
+
+
+def on_edge(fit, *arguments, saying="boundary", **options):
+    with pytest.warns(ab.AutobiasWarning) as caught:
+        found = fit(*arguments, **options)
+    assert found.status == ab.Status.BOUNDARY
+    assert any(saying in str(warning.message) for warning in caught)
+    return found
+
+
+def underdispersed():
+    rng = np.random.default_rng(2)
+    x = rng.normal(size=40)
+    return pd.DataFrame({"x": x, "y": rng.binomial(8, special.expit(0.4 * x))})
+
+
+@pytest.mark.parametrize("method", ["ml", "correction"])
+def test_with_no_overdispersion_the_rest_is_the_poisson_fit(method):
+    data, family = underdispersed(), families.NegativeBinomial()
+    fit = on_edge(ab.regress, "y ~ x", data, family, method=method, saying="Use Poisson")
+    peer = sm.GLM(data.y, sm.add_constant(data.x), sm.families.Poisson()).fit(tol=1e-12)
+    assert_allclose(fit.coef, [*peer.params, 0], atol=1e-6)
+    assert_allclose(np.diag(fit.cov) ** 0.5, [*peer.bse, np.nan], rtol=1e-5)
+
+
+@given(seed=st.integers(0, 50))
+@settings(max_examples=5)
+def test_a_risk_of_one_gives_the_constrained_maximum(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=60), "t": np.arange(60) % 2})
+    y, x = 1 * (rng.random(60) < special.expit(3 * data.x + data.t)), np.c_[np.ones(60), data]
+    expected = optimize.minimize(
+        lambda b: -np.where(y, x @ b, np.log(np.maximum(-np.expm1(x @ b), 1e-300))).sum(),
+        [-1, 0, 0],
+        constraints={"type": "ineq", "fun": lambda b: -x @ b},
+        method="SLSQP",
+        tol=1e-13,
+    )
+    arguments = "y ~ x + t", data.assign(y=y), families.Binomial("log")
+    fit = on_edge(ab.regress, *arguments, method="ml", saying="end of its range")
+    assert_allclose(fit.coef, expected.x, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("between", "constraints"),
+    [
+        (lambda t: t, {"tau": ab.support.positive}),
+        (lambda t: t**2, {"tau": ab.support.positive}),
+        (lambda t: jnp.where(t >= 0, t, jnp.nan), None),
+    ],
+)
+def test_a_variance_of_zero_leaves_the_weighted_mean(between, constraints):
+    def meta_analysis(theta, y, within):
+        return norm.logpdf(y, theta["mu"], jnp.sqrt(within + between(theta["tau"])))
+
+    y, within = np.array([0.9, 1.3, 0.6, 1.1, 1.2]), np.array([0.5, 1.0, 2.0, 0.7, 1.5])
+    model, init = ab.Model(meta_analysis, constraints=constraints), {"mu": 0.0, "tau": 1.0}
+    fit = on_edge(ab.fit, model, y, within, init=init, method="ml", saying="holds tau")
+    assert_allclose(fit.coef[0], np.average(y, weights=1 / within), atol=1e-7)
+    assert_allclose(fit.cov[0, 0], 1 / np.sum(1 / within), rtol=1e-5)
+    assert fit.coef[1] < 1e-3
+
+
+def test_cumulative_curves_that_meet_are_named():
+    data = pd.DataFrame({"t": np.repeat(["a", "b"], 12), "y": [0, 1, 2] * 4 + [0, 2] * 6})
+    arguments = "y ~ 1 | t", data, families.Cumulative()
+    fit = on_edge(ab.regress, *arguments, method="ml", saying="Cumulative curves cross")
+    # Saturated: each group's cut points are its own cumulative logits.
+    assert_allclose(fit.coef, np.log(2) * np.array([-1, 1, -1, 1]), atol=1e-6)
+
+
+def test_predictions_where_curves_cross_say_so():
+    rng = np.random.default_rng(0)
+    x, u = rng.uniform(-1, 1, 200), rng.random(200)
+    data = {"x": x, "y": 1 * (u > special.expit(-1 - x)) + (u > special.expit(1))}
+    fit = ab.regress("y ~ 1 | x", data, families.Cumulative())
+    with pytest.warns(ab.AutobiasWarning, match="1 of 2 predictions are NaN. Cumulative curves"):
+        found = fit.predict({"x": [0.0, -9.0]})
+    assert_allclose(found.estimate.loc[0].sum(), 1)
+
+
+@pytest.mark.parametrize("method", ["mean", "ml"])
+def test_a_hurdle_level_with_no_positive_count_is_named(method):
+    y = [0, 4, 3, 0, 5, 2, 0, 6, 3, 1, 2, 0, 0, 3, 1, 0, 4, 2, 0, 0] + [0] * 10
+    data = pd.DataFrame({"t": np.repeat(["a", "b", "c"], 10), "y": y})
+    with pytest.raises(ab.AutobiasError, match=r"identified: t\[T.c\]\. .* no positive count"):
+        ab.regress("y ~ t | t", data, families.Hurdle(), method=method)

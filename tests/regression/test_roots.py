@@ -1,0 +1,71 @@
+"""Which root is the estimate, against searches that share no code with the library."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import autobias as ab
+from benchmarks import sparse_designs
+from benchmarks.sparse_designs import FAMILIES, design, root_trouble
+
+
+def cloglog_design():
+    data = pd.DataFrame(np.random.RandomState(39).normal(size=(20, 2)).round(1), columns=["a", "b"])
+    return data.assign(y=1 * (data.a > 0.35))
+
+
+def logit_design():
+    rng = np.random.default_rng(69)
+    x = rng.normal(size=(20, 3)).round(2)
+    y = 1 * (x @ rng.normal(size=3) + rng.logistic(size=20) > 0)
+    return pd.DataFrame(x, columns=["a", "b", "c"]).assign(y=y)
+
+
+# The values are brglm2's.
+CASES = {
+    "cloglog": (cloglog_design, [-0.991470, 2.051317, 0.235683]),
+    "logit": (logit_design, [1.095218, 3.063057, -2.303810, 0.067342]),
+}
+
+
+@pytest.mark.parametrize("kind", CASES)
+def test_of_several_roots_the_defined_one_is_taken_and_the_fit_says_so(kind):
+    data, expected = CASES[kind]
+    fit = ab.regress("y ~ .", data(), FAMILIES[kind])
+    assert_allclose(fit.coef, expected, atol=1e-5)
+    assert "other roots" in fit.notes[-1]
+
+
+def test_a_fit_under_jit_takes_the_same_root():
+    fit = ab.regress("y ~ .", logit_design(), FAMILIES["logit"])
+    traced = jax.jit(lambda y: ab.fit(fit.model, y, fit.x, init={"beta": np.zeros(4)}))(fit.y)
+    assert_allclose(traced.coef, CASES["logit"][1], atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", [117, 397, 441, 591, 2599, 5024])
+def test_designs_whose_first_root_is_not_the_estimate(seed):
+    kind = list(FAMILIES)[seed % 5]
+    data = design(seed, kind, (1, 3, 5)[seed % 3])
+    assert not root_trouble(kind, data, ab.regress("y ~ .", data, FAMILIES[kind]))
+
+
+def test_replicates_take_the_highest_maximum_too():
+    data = logit_design()
+    fit, draws = ab.regress("y ~ .", data, FAMILIES["logit"]), {"replicates": 30, "key": 0}
+    study = ab.study(fit.model, fit.params, fit.x, methods="mean", **draws)
+    for y, found in zip(
+        ab.simulate(fit.model, fit.params, fit.x, **draws), study.estimates["mean"], strict=True
+    ):
+        own = ab.fit(fit.model, y, fit.x, init={"beta": np.zeros(4)})
+        assert_allclose(found, own.coef, atol=1e-3)
+
+
+def test_profile_limits_and_ratios_use_the_highest_restricted_maximum():
+    data = sparse_designs.separated(19)
+    fit = ab.regress("y ~ .", data, FAMILIES["logit"])
+    assert_allclose(sparse_designs.ratios_at_limits(data, fit), stats.chi2.ppf(0.95, 1), atol=2e-3)
+    limit = float(fit.confint(method="profile", parameters="x2")[0, 0])
+    assert_allclose(fit.test({"x2": limit}, "lr").pvalue, 0.05, atol=1e-4)
