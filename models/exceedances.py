@@ -1,4 +1,7 @@
-"""Excesses over a threshold, with a generalised Pareto law whose end point moves with θ."""
+"""Excesses over a threshold, with a generalised Pareto law whose end point moves with θ.
+
+At this sample size the first-order bias overstates the true one, so "mean" overshoots.
+"""
 
 import jax.numpy as jnp
 import numpy as np

@@ -20,8 +20,8 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.solution import Solution
 from autobias.numerics.linalg import diagonal, invert, norm, times
 
-# AᵀVA from which on other roots are sought, with a penalty and without. A separated dummy, which has
-# no other root, gives about 0.7. Of small designs, 1 in 1,000 has a higher maximum below.
+# AᵀVA from which on other roots are sought, with a penalty and without. A separated dummy, with no
+# other root, gives about 0.7. Of small designs, 1 in 1,000 has a higher maximum below these.
 _STRAINED_PENALTY, _STRAINED = 0.8, 0.25
 _CAUTIOUS_STEP, _CAUTIOUS_STEPS = 0.3, 300
 # Starts along the way to the ML estimate, in multiples of the scoring step towards it.
