@@ -18,11 +18,15 @@ from autobias.core.arrays import ahead_of, by_precision, float_type, namespace, 
 from autobias.core.shapes import Array, Flag, Matrix, Responses, Samples, Scalar, Tree, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.solution import Solution
+from autobias.likelihood.likelihood import Likelihood
+from autobias.numerics.driver import only_where
 from autobias.numerics.linalg import diagonal, invert, norm, times
 
 # AᵀVA from which on other roots are sought, with a penalty and without. A separated dummy, with no
 # other root, gives about 0.7. Of small designs, 1 in 1,000 has a higher maximum below these.
 _STRAINED_PENALTY, _STRAINED = 0.8, 0.25
+# Beyond this many entries, the rows' net gain must also be this share of their gross gain.
+_SMALL_DESIGN, _AGREED = 2**13, 0.3
 _CAUTIOUS_STEP, _CAUTIOUS_STEPS = 0.3, 300
 # Starts along the way to the ML estimate, in multiples of the scoring step towards it.
 _OUTWARD = np.array([3.0, 8.0, 20.0])
@@ -40,6 +44,24 @@ def may_have_others(bound: BoundModel, found: Solution, penalised: Flag = False)
     """Where a solution is strained, and the response has values of positive probability."""
     strained = (found.strain > _STRAINED_PENALTY) | (found.strain > _STRAINED) & (penalised ^ True)
     return strained & bound.has_point_masses
+
+
+def with_true_strain(bound: BoundModel, y: Responses, found: Solution) -> Solution:
+    """In a large design, no strain unless the rows agree on the way to the ML estimate.
+
+    They all do under separation. Many parameters strain a solution too, but by rows that cancel.
+    """
+
+    def judged(found: Solution, data: tuple[Likelihood, Responses]) -> Solution:
+        design, slope = data[0].design, data[0].weighted(data[0].by_row(found.phi, data[1], 1)[1])
+        step = times(found.cov, design.pull(slope))
+        gains = (slope * (design.predictors(step) - design.predictors(0 * step))).sum(0)
+        return found._replace(strain=found.strain * (gains.sum(-1) > _AGREED * abs(gains).sum(-1)))
+
+    likelihood = bound.likelihood
+    if likelihood.length * likelihood.size <= _SMALL_DESIGN or not bound.has_point_masses:
+        return found
+    return only_where(may_have_others(bound, found), judged, found, (likelihood, y))
 
 
 def scattered(bound: BoundModel, phi: Vector, cov: Matrix, most: int) -> Samples:

@@ -12,7 +12,7 @@ from autobias.core.shapes import ByRow, Count, Flag, Key, Matrix, Responses, Sca
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.openings import approach
-from autobias.estimation.roots import may_have_others, preferred_root
+from autobias.estimation.roots import may_have_others, preferred_root, with_true_strain
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, solution
 from autobias.numerics.driver import drive, only_where
@@ -196,7 +196,7 @@ def solve_equations(
         state = drive(redraw, (start, first, filled(start, 0)), (fixed, responses), _has_settled)
         bound, found = bound.near(state[0]), state[1].unless(_wandered(state), Status.NOT_CONVERGED)
     else:
-        found = search(fixed, responses, start)[0]
+        found = with_true_strain(fixed, responses, search(fixed, responses, start)[0])
         if bound.looks_further:
             found = only_where(
                 may_have_others(bound, found), look_further, found, (fixed, responses)
