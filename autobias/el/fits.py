@@ -163,17 +163,27 @@ class Fit(Profiled):
         title = f"{self._ratio.correction._label} test of over-identification"
         return reference.judge(LogRatio(surface.value, self.weights, self.status), title)
 
-    def _limits(self, level: float, method: str, options: dict[str, Any]) -> Limits:
-        return self.confint(level, method if self.converged else "wald", **options)
+    def _inference(
+        self, level: float, method: str, options: dict[str, Any]
+    ) -> tuple[Limits, Components | None]:
+        """A table's limits and, unless they are Wald's, the tests of zero that they invert."""
+        if method == "wald" or not self.converged:
+            return self.confint(level, "wald", **options), None
+        limits = self.confint(level, method, **options)
+        drawing = {name: value for name, value in options.items() if name != "parameters"}
+        return limits, self._scores_from(lambda null: self.test(null, method, **drawing))
 
     def summary(self, level: float = 0.95, method: str = "chi2", **options: Any) -> Summary:
-        """A table of the estimates, with intervals as in `confint`."""
-        limits, rows = self._limits(level, method, options), f"Observations: {self.n:,.10g}. "
+        """A table of the estimates, with intervals and tests as in `confint`."""
+        (limits, z), rows = (
+            self._inference(level, method, options),
+            f"Observations: {self.n:,.10g}. ",
+        )
         facts = self._facts(rows, "Over-identification", self.goodness_of_fit)
-        kind = "Wald's" if method == "wald" else f"profile, calibrated by {LABELS[method.lower()]}"
+        kind = "Wald's" if z is None else f"profile, calibrated by {LABELS[method.lower()]}"
         title = self._ratio.correction._label
-        return self._summary(title, facts, limits, level, self._remarks(kind))
+        return self._summary(title, facts, limits, level, self._remarks(kind, z), z)
 
     def to_frame(self, level: float = 0.95, method: str = "chi2", **options: Any) -> Any:
         """The summary's table as a pandas DataFrame."""
-        return self._frame(self._limits(level, method, options))
+        return self._frame(*self._inference(level, method, options))

@@ -11,7 +11,7 @@ from scipy import special
 
 from autobias.core.arrays import STATIC, is_traced, namespace, node
 from autobias.core.errors import AutobiasError, check_level
-from autobias.core.shapes import Flag, Limits, Matrix, Scalar, Theta, Tree
+from autobias.core.shapes import Components, Flag, Limits, Matrix, Scalar, Theta, Tree
 from autobias.core.status import Status, first_status
 from autobias.indirect.matching import Matching
 from autobias.inference.intervals import check_choice
@@ -249,13 +249,17 @@ class Fit(Profiled):
         with np.errstate(divide="ignore", invalid="ignore"):
             return self._layout.unflatten(ml.cov.diagonal() / self.cov.diagonal())
 
+    def _scores(self, method: str) -> Components | None:
+        return None if method == "wald" else self._scores_from(lambda null: self.test(null, "lr"))
+
     def summary(self, level: float = 0.95, method: str = "wald") -> Summary:
         """A table of the estimates, with intervals by `method` as in `confint`."""
         about, rows = self._description, "" if self.n is None else f"Rows: {self.n:,.10g}. "
         sizes, *tested = self._facts(rows, "Goodness of fit", self.goodness_of_fit)
-        limits, notes = self.confint(level, method), self._remarks(method, self._flat_se == 0)
-        return self._summary(about.title, [sizes, about.facts, *tested], limits, level, notes)
+        limits, z = self.confint(level, method), self._scores(method)
+        notes = self._remarks(method, z, self._flat_se == 0)
+        return self._summary(about.title, [sizes, about.facts, *tested], limits, level, notes, z)
 
     def to_frame(self, level: float = 0.95, method: str = "wald") -> Any:
         """The summary's table as a pandas DataFrame."""
-        return self._frame(self.confint(level, method))
+        return self._frame(self.confint(level, method), self._scores(method))

@@ -90,9 +90,12 @@ def bootstrap_limits(
     samples: Replicates,
     probabilities: Probabilities,
 ) -> np.ndarray:
-    """Confidence limits `[..., probabilities, quantities]`. Infinite refits keep their rank."""
+    """Confidence limits `[..., probabilities, quantities]`. Infinite refits keep their rank.
+
+    With a second axis, `probabilities` has a column for each quantity.
+    """
     estimate, se = estimate[..., None, :], se[..., None, :]
-    p = np.asarray(probabilities)[:, None] + np.zeros(estimate.shape)
+    p = np.reshape(probabilities, (len(probabilities), -1)) + np.zeros(estimate.shape)
     with np.errstate(invalid="ignore", divide="ignore"):
         if method == "percentile":
             return _quantiles(samples.estimates, p)

@@ -1,5 +1,6 @@
 """The result of a bootstrap."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from autobias.core.errors import warn
 from autobias.estimation.messages import describe_resamples
 from autobias.estimation.resampling import count_refits
-from autobias.inference import intervals, resampled
+from autobias.inference import intervals, resampled, zeros
 from autobias.inference.cases import Cases
 from autobias.inference.resampled import Refits
 from autobias.inference.targets import Target, selection
@@ -55,11 +56,23 @@ class Bootstrap(Summarised):
             target, self._case.bound.coordinates, self._case.found.phi, self._refits
         )
 
-    def _limits(self, target: Target, level: float, method: str, alternative: str) -> np.ndarray:
+    def _limits_at(self, target: Target, method: str) -> Callable[[np.ndarray], np.ndarray]:
         method = intervals.check_choice("bootstrap interval", method, resampled.METHODS)
         estimate, se = intervals.plug_in(target, self._case.bound.coordinates, self._case.found)
         samples = self._samples(target)
         samples = samples._replace(linear=samples.linear.reshape(samples.estimates.shape))
+        return lambda p: resampled.bootstrap_limits(method, estimate[0], se[0], samples, p).T
+
+    def _scores(self, method: str) -> np.ndarray:
+        """The tests of zero that these intervals invert, as normal scores."""
+        limits = self._limits_at(self._parameters, method)
+        z = zeros.by_inversion(
+            lambda p: limits(p[None])[:, 0], len(self.names), len(self.estimates)
+        )
+        return np.where(self._case.bound.free, z, np.nan)
+
+    def _limits(self, target: Target, level: float, method: str, alternative: str) -> np.ndarray:
+        limits = self._limits_at(target, method)
         probabilities = intervals.tail_probabilities(level, alternative)
         tail = (1 - level) / (2 if alternative == "two-sided" else 1)
         if (len(self.estimates) + 1) * tail < 1 - 1e-9:
@@ -67,10 +80,7 @@ class Bootstrap(Summarised):
                 f"{len(self.estimates):,} samples are too few for a {percent(level)} interval, "
                 "which will be too short. Draw more."
             )
-        return intervals.with_open_ends(
-            lambda p: resampled.bootstrap_limits(method, estimate[0], se[0], samples, p).T,
-            probabilities,
-        )
+        return intervals.with_open_ends(limits, probabilities)
 
     def confint(
         self, level: float = 0.95, method: str = "percentile", *, alternative: str = "two-sided"

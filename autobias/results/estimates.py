@@ -1,6 +1,7 @@
 """What every fit and quantity holds, prints and exports."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import field
 from typing import Any, ClassVar
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 
 from autobias.core.arrays import STATIC, Same, is_traced, node, quietly
-from autobias.core.distributions import normal_cdf
+from autobias.core.distributions import normal_cdf, normal_quantile
 from autobias.core.errors import AutobiasError, listing, warn
 from autobias.core.shapes import Components, Count, Flag, Limits, Matrix, Tree
 from autobias.core.status import Status
@@ -109,25 +110,49 @@ class Estimates(Summarised):
             )
         return limits
 
+    def _scores_from(self, test: Callable[[dict[str, float]], Any]) -> Components:
+        """The normal score of each `test({name: 0})`; NaN where it cannot be made."""
+        pvalues = np.full(len(self.names), np.nan)
+        for position, name in enumerate(self.names):
+            with suppress(AutobiasError):
+                pvalues[position] = test({name: 0.0}).pvalue
+        return np.copysign(normal_quantile(pvalues / 2), self.coef)
+
     @quietly
-    def _columns(self) -> dict[str, Components]:
+    def _columns(self, z: Components | None) -> dict[str, Components]:
+        """The table's columns. `z` tests zero as the intervals do, and by default is Wald's."""
         coef, se = np.asarray(self.coef), np.asarray(self._flat_se)
-        z = np.where(se > 0, coef / se, np.nan)
+        z = np.where(se > 0, coef / se, np.nan) if z is None else z
         return {"estimate": coef, "se": se, "z": z, "pvalue": 2 * normal_cdf(-np.abs(z))}
 
-    def _frame(self, limits: Limits) -> Any:
-        return interval_frame(self._KIND, self.names, self._columns(), np.asarray(limits))
+    def _frame(self, limits: Limits, z: Components | None = None) -> Any:
+        return interval_frame(self._KIND, self.names, self._columns(z), np.asarray(limits))
 
-    def _remarks(self, intervals: str, held: Flag = False) -> list[str]:
-        """Notes on intervals of another kind than the table's tests, and on fixed parameters."""
-        notes = [f"Intervals: {intervals}. The z statistics and p-values are Wald's."]
-        fixed = [f"Held fixed: {self._layout.describe(held)}."]
-        return notes * (intervals != "wald") + fixed * bool(np.any(held))
+    def _remarks(self, intervals: str, z: Components | None, held: Flag = False) -> list[str]:
+        """Notes on intervals and tests other than Wald's, and on fixed parameters."""
+        notes = []
+        if z is not None:
+            notes.append(
+                f"Intervals: {intervals}. The p-values test zero in the same way, and z is their "
+                "normal score."
+            )
+            if (untested := np.isnan(z) & ~np.asarray(held)).any():
+                notes.append(
+                    f"There is no p-value for {self._layout.describe(untested)}: zero lies outside "
+                    "the parameter space, or the fit there failed."
+                )
+        return notes + [f"Held fixed: {self._layout.describe(held)}."] * bool(np.any(held))
 
     def _summary(
-        self, title: str, facts: list[str], limits: Limits, level: float, notes: list[str]
+        self,
+        title: str,
+        facts: list[str],
+        limits: Limits,
+        level: float,
+        notes: list[str],
+        z: Components | None = None,
     ) -> Summary:
-        cells = {k.removesuffix("value"): map(_AS_TEXT[k], v) for k, v in self._columns().items()}
+        cells = {k.removesuffix("value"): map(_AS_TEXT[k], v) for k, v in self._columns(z).items()}
         table = interval_table(self.names, cells, np.asarray(limits), level)
         return summarise(title, facts, [table], [*notes, *self.notes])
 
@@ -143,10 +168,16 @@ class FrozenEstimates(Estimates):
     notes: tuple[str, ...] = field(metadata=STATIC)
 
     def _summary(
-        self, title: str, facts: list[str], limits: Limits, level: float, notes: list[str]
+        self,
+        title: str,
+        facts: list[str],
+        limits: Limits,
+        level: float,
+        notes: list[str],
+        z: Components | None = None,
     ) -> Summary:
         ending = [] if self.converged else [f"{self._failure}."]
-        return super()._summary(title, facts + ending, limits, level, notes)
+        return super()._summary(title, facts + ending, limits, level, notes, z)
 
     def __repr__(self) -> str:
         if self._is_plain:

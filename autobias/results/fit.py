@@ -10,13 +10,13 @@ import numpy as np
 from autobias.core.arrays import float_type, namespace
 from autobias.core.errors import AutobiasError, check_count
 from autobias.core.random import raw_key
-from autobias.core.shapes import Count, Limits, Scalar, Theta
+from autobias.core.shapes import Components, Count, Limits, Scalar, Theta
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.messages import cautions
 from autobias.estimation.resampling import make_scheme
 from autobias.estimation.simulation_error import batch_means
-from autobias.inference import covariance, intervals, resampled, tests
+from autobias.inference import covariance, intervals, resampled, tests, zeros
 from autobias.inference.cases import Cases, estimates, single_case
 from autobias.inference.targets import named_positions, read_hypothesis, selection
 from autobias.likelihood.model import Model
@@ -29,6 +29,7 @@ from autobias.simulation.bootstrap import run_bootstrap
 from autobias.tensors.adjustments import parameter_bias
 
 _ARRAYS = ("coef", "cov", "loglik", "status", "iterations", "n", "model")
+_SAMPLES = 999
 
 
 @jax.tree_util.register_pytree_node_class
@@ -144,7 +145,7 @@ class Fit(Estimates):
         *,
         alternative: str = "two-sided",
         parameters: Any = None,
-        replicates: int = 999,
+        replicates: int = _SAMPLES,
         key: Any = 0,
     ) -> Limits:
         """Confidence intervals, as an array with a row of (lower, upper) for each parameter.
@@ -215,16 +216,27 @@ class Fit(Estimates):
         """The lines under the summary's title."""
         return describe_fit(self, self._whole)
 
-    def summary(self, level: float = 0.95, method: str = "wald") -> Summary:
-        """A table of the estimates, with intervals by `method` as in `confint`."""
-        fitted = self._whole
-        title, notes = fitted.estimator.label, self._remarks(method, ~fitted.free)
+    def _inference(self, level: float, method: str) -> tuple[Limits, Components | None]:
+        """A table's limits and, unless they are Wald's, the tests of zero that they invert."""
+        method = intervals.check_choice("interval", method, intervals.METHODS)
+        if method in resampled.METHODS:
+            samples = self._bootstrap(_SAMPLES, 0, None)
+            return samples.confint(level, method), samples._scores(method)
         limits = self.confint(level, method)
-        return self._summary(title[0].upper() + title[1:], self._facts(), limits, level, notes)
+        return limits, None if method == "wald" else zeros.signed_roots(self._case(), method)
+
+    def summary(self, level: float = 0.95, method: str = "wald") -> Summary:
+        """A table of the estimates, with intervals by `method` as in `confint`.
+
+        Its p-values come from the same statistic as its intervals.
+        """
+        fitted, (limits, z) = self._whole, self._inference(level, method)
+        title, notes = fitted.estimator.label, self._remarks(method, z, ~fitted.free)
+        return self._summary(title[0].upper() + title[1:], self._facts(), limits, level, notes, z)
 
     def to_frame(self, level: float = 0.95, method: str = "wald") -> Any:
         """The summary's table as a pandas DataFrame."""
-        return self._frame(self.confint(level, method))
+        return self._frame(*self._inference(level, method))
 
     def __repr__(self) -> str:
         if self._fitted:

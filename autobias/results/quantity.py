@@ -105,7 +105,7 @@ class Quantity(Estimates):
     def _shaped(self, flat: Components) -> Tree:
         return self._layout.unflatten(flat, lambda leaf: leaf[()])
 
-    def _columns(self) -> dict[str, Components]:
+    def _columns(self, z: Components | None) -> dict[str, Components]:
         return {"estimate": self.coef, "se": self._se}
 
     def _warn(self, note: str) -> None:

@@ -1,0 +1,77 @@
+"""Tests that each parameter is zero, by the statistic behind each kind of interval.
+
+They are given as normal scores, so that a table's p-value is always 2Φ(−|z|).
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from autobias.core.arrays import by_precision
+from autobias.core.distributions import normal_cdf, normal_quantile
+from autobias.core.shapes import Components, Limits, Probabilities
+from autobias.inference import tests
+from autobias.inference.cases import Cases
+from autobias.inference.targets import selection
+
+_HALVINGS = 30
+# Normal scores past which a p-value is lost beside 1, and past which it underflows.
+_NEGLIGIBLE, _UNDERFLOW = 8.3, 38.5
+
+
+def _limit_at_bound(root: Callable[[float], float], estimate: float) -> float:
+    """Where zero is a bound, as for a dispersion, the statistic is its limit from inside."""
+    roots = [np.nan]
+    for share in np.geomspace(1e-2, by_precision(1e-6, 1e-4), 3):
+        if np.isnan(found := root(share * estimate)):
+            break
+        roots.append(found)
+        if abs(found) > _UNDERFLOW:
+            break
+    if len(roots) > 2 and np.isclose(*roots[-2:], rtol=1e-2, atol=1e-2):
+        return roots[-1]
+    return np.copysign(np.inf, estimate) if abs(roots[-1]) > _NEGLIGIBLE else np.nan
+
+
+def signed_roots(case: Cases, interval: str) -> Components:
+    """For a "profile" or "score" interval. NaN where zero is excluded, or the fit there fails."""
+    bound, estimates = case.bound, case.estimates[0]
+    lower, upper = bound.likelihood.box or np.outer([-np.inf, np.inf], np.ones(len(estimates)))
+    if interval == "profile" and not bound.estimator.needs_expectation:
+        # The ratio does not use them, and as far out as zero they may fail their checks.
+        case = replace(case, bound=replace(bound, expectation=None))
+
+    def root(j: int, value: float) -> float:
+        null = selection(bound.layout, [j], value)
+        found = tests.statistics(case, "lr" if interval == "profile" else "score", null, 0)
+        side = found.sign[0] if np.isnan(estimates[j]) else estimates[j]
+        return np.copysign(np.sqrt(found.statistic[0]), side)
+
+    roots = np.full(len(estimates), np.nan)
+    for j in np.flatnonzero(bound.free & (lower <= 0) & (upper >= 0)):
+        on_bound = 0 in (lower[j], upper[j]) and np.isfinite(estimates[j])
+        roots[j] = _limit_at_bound(partial(root, j), estimates[j]) if on_bound else root(j, 0.0)
+    return roots
+
+
+def by_inversion(limits: Callable[[Probabilities], Limits], size: int, samples: int) -> Components:
+    """For a bootstrap's interval: the level at which it reaches zero, as far as `samples` tell.
+
+    `limits` takes a probability for each of `size` parameters, and gives each one's limit there.
+    """
+    reach = -normal_quantile(1 / (samples + 1))
+
+    def clear_of_zero(side: int) -> Components:
+        """How far out the limit that faces zero still lies on this side of it."""
+        near, far = np.zeros(size), np.full(size, reach)
+        for _ in range(_HALVINGS):
+            middle = (near + far) / 2
+            clear = side * limits(normal_cdf(-side * middle)) > 0
+            near, far = np.where(clear, middle, near), np.where(clear, far, middle)
+        return near
+
+    return np.where(
+        np.isnan(limits(np.full(size, 0.5))), np.nan, clear_of_zero(1) - clear_of_zero(-1)
+    )
