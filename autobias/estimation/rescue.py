@@ -25,6 +25,7 @@ from autobias.numerics.retry import Remedy, retry
 # No other start would change these.
 _FINAL = (Status.CONVERGED, Status.INFINITE, Status.OUTSIDE, Status.RESAMPLING_FAILED)
 _PATIENT_STEPS = 1000
+_NO_RULE = -1
 
 Lanes = Int[Array, " lanes"]
 
@@ -34,6 +35,11 @@ class Attempt(NamedTuple):
 
     found: Solution
     refinements: Count
+
+    @property
+    def fell_back(self) -> Flag:
+        """Where no rule held, so that a finite estimate has the observed information."""
+        return (self.refinements == _NO_RULE) & self.found.converged
 
 
 def _is_final(attempt: Attempt) -> Flag:
@@ -84,7 +90,7 @@ def persevere(
 
     def again(own: BoundModel, lanes: Lanes, phi: Vector, level: int = 0) -> Attempt:
         inputs = *take((y, weights), lanes), phi, keys[lanes]
-        solve = _solve_anchored if level else _solve
+        solve = _solve_anchored if level > 0 else _solve
         found = mapper.for_retries(len(lanes))(solve, (own, bound.estimator), inputs)
         return Attempt(found, np.full(len(lanes), level))
 
@@ -121,7 +127,9 @@ def persevere(
         if falls_back and not bound.estimator.needs_expectation:
             yield Remedy(
                 lambda a: a.found.status == Status.INEXACT,
-                lambda lanes, _: again(replace(bound, expectation=None), lanes, starts[lanes]),
+                lambda lanes, _: again(
+                    replace(bound, expectation=None), lanes, starts[lanes], _NO_RULE
+                ),
             )
 
     def look_further(own: BoundModel, level: int) -> Remedy:
