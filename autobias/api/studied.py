@@ -25,6 +25,7 @@ class Entry(NamedTuple):
     method: str = "plugin"
     scale: Any = None
     names: list[str] | None = None
+    bounds: Any = None
 
 
 def plain_quantities(quantities: Any) -> dict[str, Entry]:
@@ -41,7 +42,7 @@ def plain_quantities(quantities: Any) -> dict[str, Entry]:
         if isinstance(tau, Quantity):
             method = entry.method if len(parts) > 1 else tau.method
             scale = entry.scale if len(parts) > 2 else tau.scale
-            entry = Entry(tau.tau, method, scale, tau.names)
+            entry = Entry(tau.tau, method, scale, tau.names, tau._bounds)
         method = check_choice("method for a quantity", entry.method, METHODS)
         entries[str(name)] = entry._replace(method=method, scale=check_scale(entry.scale))
     return entries
@@ -54,7 +55,7 @@ def read_quantities(
     functions = [name for name, method in methods.items() if not is_estimator(method)]
     studied, truths, names = [], [truth], list(layout.names)
     targets: dict[int, Any] = {}
-    for name, (tau, method, scale, labels) in entries.items():
+    for name, (tau, method, scale, labels, bounds) in entries.items():
         if functions and method != "plugin":
             raise AutobiasError(
                 f"The quantity {name!r} needs a fitted model for {method!r}, but method "
@@ -74,6 +75,6 @@ def read_quantities(
             raise AutobiasError(f"The name {taken.pop()!r} is taken. Give the quantity another.")
         truths.append(values_at(functional.target, truth))
         check_finite(functional, truths[-1], "the truth")
-        studied.append(Studied(functional, method, scale))
+        studied.append(Studied(functional, method, scale, bounds))
         names += labels
     return tuple(studied), np.concatenate(truths)

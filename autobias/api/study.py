@@ -10,24 +10,29 @@ import numpy as np
 from autobias.api.studied import plain_quantities, read_quantities
 from autobias.batch.checkpoint import Checkpoint
 from autobias.batch.chunks import check_result_size, run_chunks
+from autobias.batch.contents import Contents, held_by
 from autobias.batch.mapping import chunk_size
 from autobias.batch.workers import on_executor
 from autobias.core.arrays import take
 from autobias.core.errors import AutobiasError, check_count, check_level, warn
 from autobias.core.random import raw_key, replicate_keys
 from autobias.estimation.binding import bind
+from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import as_estimator, is_estimator
 from autobias.inference import intervals as interval_kinds
 from autobias.inference import tests as test_kinds
 from autobias.inference.targets import Target, read_hypothesis
+from autobias.likelihood.frequencies import check_sample_size
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.results.study import Study
-from autobias.simulation.identity import identity
+from autobias.simulation.identity import contents, functions_of, identity
 from autobias.simulation.procedures import Request
 from autobias.simulation.quantities import SCALED_WALD
 from autobias.simulation.sources import Source, from_function
 from autobias.simulation.study import Run, model_source, prepare, run_study
+
+Built = tuple[Run, Any, BoundModel | None]
 
 
 def simulate(
@@ -43,6 +48,7 @@ def simulate(
     """Draw data sets, replicates first. They are the ones that `study` uses with the same key."""
     replicates, key = check_count("replicates", replicates), raw_key(key)
     bound = bind(model, theta, None, x, n=n, key=key)
+    check_sample_size(bound.model, bound.data)
     check_result_size(
         replicates,
         bound.data.n * max(1, int(np.prod(bound.likelihood.response.shape[bound.model.joint :]))),
@@ -169,7 +175,7 @@ def study(
         executor: A Dask `Client`, or any `concurrent.futures.Executor`, to run the chunks. By
             default they run on all local cores and devices.
         checkpoint: A folder that keeps each finished chunk. The same call then resumes, and one
-            with more replicates extends it.
+            with more replicates extends it. One job at a time may use it.
     """
     replicates, key, named = (
         check_count("replicates", replicates),
@@ -179,18 +185,36 @@ def study(
     options = {"n": n, "levels": levels, "intervals": intervals, "tests": tests, "source": source}
     options["quantities"] = plain_quantities(quantities)
     build = partial(_build, model, truth, x, named, replicates, key, resamples=resamples, **options)
-    run, flat, n = build()
+    if checkpoint is None and executor is None:
+        (run, flat, bound), workers = build(), None
+    else:
+        run, flat, bound, own = _described(build)
+        workers = (
+            None if executor is None else on_executor(executor, run, own, partial(_job, build))
+        )
+    n = n if bound is None else bound.data.n
     if checkpoint is not None:
-        checkpoint = Checkpoint(checkpoint, *identity(run, model, source, named, flat, x, n))
-    workers = None if executor is None else on_executor(executor, partial(_task, build))
-    result = Study(run_study(run, progress, workers, checkpoint), flat, run.request, n)
-    for note in result.notes:
+        checkpoint = Checkpoint(checkpoint, *identity(run, model, source, named, flat, x, n), own)
+    box = None if bound is None else bound.likelihood.box
+    result = Study(run_study(run, progress, workers, checkpoint), flat, run.request, n, box)
+    for note in result._warnings:
         warn(note)
     return result
 
 
-def _task(build: Callable[[], tuple[Run, Any, Any]]) -> Run:
-    return build()[0]
+def _described(build: partial[Built]) -> tuple[Run, Any, BoundModel | None, Contents]:
+    """What `build` gives, and what its functions compute."""
+    model, _, _, methods, *_ = build.args
+    source, tests, quantities = (build.keywords[k] for k in ("source", "tests", "quantities"))
+    functions = functions_of(model, source, methods, tests, quantities)
+    before = held_by(functions)
+    run, flat, bound = build()
+    return run, flat, bound, contents(run, bound, quantities, before, held_by(functions))
+
+
+def _job(build: partial[Built]) -> tuple[Run, Contents]:
+    run, _, _, own = _described(build)
+    return run, own
 
 
 def _build(
@@ -208,8 +232,8 @@ def _build(
     quantities: Any,
     source: Any,
     resamples: int,
-) -> tuple[Run, Any, int | None]:
-    """The run, the flat truth and the sample size. A cluster's workers repeat this call."""
+) -> Built:
+    """The run, the flat truth and the model to fit. A cluster's workers repeat this call."""
     levels = tuple(dict.fromkeys(map(check_level, _as_tuple(levels))))
     kinds = tuple(
         interval_kinds.check_choice("interval", kind, (*interval_kinds.METHODS, "simulation"))
@@ -236,4 +260,6 @@ def _build(
     resamples = check_count("resamples", resamples, 2)
     request = Request(layout, levels, kinds, _read_tests(tests, layout), resamples, studied)
     run = prepare(bound, drawn, x, methods, request, key, replicates)
-    return run, flat, n if bound is None else bound.data.n
+    if (drawing := run.source.bound or bound) is not None:
+        check_sample_size(drawing.model, drawing.data)
+    return run, flat, bound

@@ -15,6 +15,7 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.fitting import check_information
 from autobias.estimation.planning import inexactness, planned, required
 from autobias.estimation.simulation_error import batch_means
+from autobias.likelihood.frequencies import check_sample_size
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import flatten
 from autobias.numerics.linalg import invert
@@ -58,6 +59,7 @@ def expected(
     statistic: Callable[[Moments], Tree], bound: BoundModel, key: Any, inverts: bool = True
 ) -> tuple[Tree, Scalar, BoundModel]:
     """A statistic of the moments and its error, under the smallest rule that passes every row."""
+    check_sample_size(bound.model, bound.data)
 
     def under(rule: BoundModel) -> tuple:
         return *rule.run(_evaluate, statistic, rule.phi), rule

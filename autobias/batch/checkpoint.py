@@ -6,15 +6,17 @@ import re
 import uuid
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 import jax
 import numpy as np
 
+from autobias.batch.contents import Contents
 from autobias.batch.workers import Task
 from autobias.core.arrays import by_precision
-from autobias.core.errors import AutobiasError, warn
+from autobias.core.errors import AutobiasError, listing, warn
 
 FORMAT, VERSION = "autobias study", 1
 # Raised whenever a release may give other results for the same study. Folders from before it was
@@ -23,11 +25,17 @@ REVISION = 1
 MANIFEST = "study.json"
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
 _PROBED = 16
+_LOCK = ".lock"
 
 
 def _named(tree: Any) -> dict[str, Any]:
     entries = jax.tree.flatten_with_path(tree)[0]
     return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in entries}
+
+
+def _is_mark(values: np.ndarray) -> bool:
+    """Flags say how a result came about. They are not probed, and older chunks lack them."""
+    return values.dtype == bool
 
 
 def _for_json(values: np.ndarray) -> list[Any]:
@@ -47,6 +55,11 @@ def _agree(stored: Any, found: np.ndarray) -> bool:
     return bool(np.all(np.abs(stored - found) <= by_precision(1e-5, 1e-2) * scale + 1e-300))
 
 
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
+
+
 class Checkpoint:
     """Reads and writes one study's folder.
 
@@ -54,15 +67,21 @@ class Checkpoint:
         folder: Its path.
         identity: What must be equal for the study to be the same.
         digests: What must be equal wherever both studies have it.
+        contents: What its functions compute.
     """
 
     def __init__(
-        self, folder: Any, identity: Mapping[str, Any], digests: Mapping[str, Any]
+        self,
+        folder: Any,
+        identity: Mapping[str, Any],
+        digests: Mapping[str, Any],
+        contents: Contents,
     ) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise AutobiasError(f"checkpoint must be the path of a folder; got {folder!r}.")
         self.folder = Path(folder).expanduser()
         self._identity, self._digests = json.loads(json.dumps([identity, digests]))
+        self._contents = contents
 
     def _refusal(self, reason: str) -> AutobiasError:
         return AutobiasError(
@@ -82,11 +101,53 @@ class Checkpoint:
             manifest = json.loads((self.folder / MANIFEST).read_text(encoding="utf-8"))
             known = manifest["format"] == FORMAT and manifest["version"] <= VERSION
             whole = all(isinstance(manifest[k], dict) for k in ("identity", "digests", "probe"))
-        except (ValueError, KeyError, TypeError) as error:
+            if known and "contents" in manifest:
+                self._contents.changes(Contents(**manifest["contents"]))
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise self._refusal(f"has a damaged {MANIFEST}") from error
         if not known or not whole:
             raise self._refusal("is in a format that this autobias cannot read; upgrade it")
         return manifest
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other jobs out. The system frees the lock of a job that is killed."""
+        from filelock import FileLock, Timeout  # Slow to import, and few studies need it.
+
+        self._manifest()
+        path = self.folder / _LOCK
+        with ExitStack() as stack:
+            try:
+                self.folder.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(FileLock(path, timeout=0))
+                # A job that slips in as the file goes is still checked against the manifest.
+                stack.callback(_remove, path)
+            except Timeout:
+                raise AutobiasError(
+                    f"The checkpoint {str(self.folder)!r} is in use by another job. Wait for that "
+                    "one to end, or give each job a folder of its own."
+                ) from None
+            except (OSError, NotImplementedError) as error:
+                # A folder that cannot be written can still be read, and needs no lock.
+                if os.access(self.folder, os.W_OK):
+                    warn(
+                        f"The checkpoint {str(self.folder)!r} cannot be locked ({error}). See that "
+                        "no other job uses it meanwhile."
+                    )
+            yield
+
+    def _check_contents(self, stored: Contents) -> None:
+        changes = self._contents.changes(stored)
+        if sure := [name for name, surely in changes.items() if surely]:
+            raise self._refusal(
+                f"is from a study that differs in its {sure[0]}, or in a value that this uses"
+            )
+        if changes:
+            warn(
+                f"Since the checkpoint {str(self.folder)!r} was made, something has changed in the "
+                f"{listing(changes, 3)}. It is resumed with the stored replicates as they are. If "
+                "that affects any result, run the study again in a new folder."
+            )
 
     def open(self, task: Task, chunk: int) -> Any:
         """Claim the folder, or see that it is this study's. Returns the first replicates' results.
@@ -103,7 +164,7 @@ class Checkpoint:
         count = len(next(iter(manifest["probe"].values()))) if manifest else min(chunk, _PROBED)
         parts = [task(start, min(chunk, count - start)) for start in range(0, count, chunk)]
         first = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-        probe = _named(first)
+        probe = {n: v for n, v in _named(first).items() if not _is_mark(v)}
         if manifest is None:
             self._create({name: _for_json(values) for name, values in probe.items()})
             return first
@@ -122,13 +183,14 @@ class Checkpoint:
                 f"holds other results ({changed[0]}) for the first replicates, so the model, the "
                 "source or a method has changed, or draws random numbers without its key"
             )
+        if "contents" in manifest:
+            self._check_contents(Contents(**manifest["contents"]))
         return first
 
     def _create(self, probe: dict[str, Any]) -> None:
         manifest = {"format": FORMAT, "version": VERSION, "revision": REVISION}
-        text = json.dumps(
-            manifest | {"identity": self._identity, "digests": self._digests, "probe": probe}
-        )
+        manifest |= {"identity": self._identity, "digests": self._digests}
+        text = json.dumps(manifest | {"contents": self._contents._asdict(), "probe": probe})
         self._write(MANIFEST, lambda file: file.write(text.encode()))
 
     def _write(self, name: str, fill: Callable[[IO[bytes]], Any]) -> None:
@@ -164,8 +226,11 @@ class Checkpoint:
                 continue
             try:
                 with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+                    count = int(match[2]) - start
                     leaves = [
-                        arrays[name].reshape(int(match[2]) - start, *leaf.shape[1:])
+                        np.zeros(count, bool)
+                        if _is_mark(leaf) and name not in arrays
+                        else arrays[name].reshape(count, *leaf.shape[1:])
                         for name, leaf in wanted.items()
                     ]
             except (EOFError, ValueError, KeyError, NotImplementedError, zipfile.BadZipFile):

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import closing
+from contextlib import closing, nullcontext
 from itertools import islice
 from queue import SimpleQueue
 from typing import Any
@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from autobias.batch.checkpoint import Checkpoint
-from autobias.batch.workers import Task, Workers
+from autobias.batch.workers import Task, Workers, for_other_threads
 from autobias.core.errors import AutobiasError
 
 # Bytes of results that one call may return.
@@ -49,7 +49,7 @@ def _progress_bar(total: int, progress: bool | None) -> Any:
 
 
 def _on_local_devices(task: Task) -> Workers:
-    devices = jax.local_devices()
+    task, devices = for_other_threads(task), jax.local_devices()
     count = max(len(devices), _cores()) if jax.default_backend() == "cpu" else len(devices)
     idle: SimpleQueue[Any] = SimpleQueue()
     for worker in range(count):
@@ -77,15 +77,16 @@ def _missing(done: np.ndarray, size: int) -> Iterator[tuple[int, int]]:
 
 def _finished(workers: Workers, spans: Iterator[tuple[int, int]]) -> Generator[tuple[int, Any]]:
     """Each span's start and results, with only a few spans in flight."""
-    running: dict[Future[Any], int] = {}
+    running: dict[Future[Any], tuple[int, int]] = {}
     try:
         while True:
             for start, count in islice(spans, 2 * workers.size - len(running)):
-                running[workers.submit(start, count)] = start
+                running[workers.submit(start, count)] = start, count
             if not running:
                 return
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                yield running.pop(future), future.result()
+                start, count = running.pop(future)
+                yield start, workers.receive(start, count, future.result())
     finally:
         for future in running:
             future.cancel()
@@ -101,7 +102,10 @@ def run_chunks(
     checkpoint: Checkpoint | None = None,
 ) -> Any:
     """Join the results of `task(start, count)`, pytrees with the replicates first."""
-    with _progress_bar(replicates, progress) as bar:
+    with (
+        checkpoint.locked() if checkpoint else nullcontext(),
+        _progress_bar(replicates, progress) as bar,
+    ):
         # A few replicates alone first, so that the threads do not all compile the same thing.
         first = task(0, 1) if checkpoint is None else checkpoint.open(task, chunk)
         results = jax.tree.map(lambda a: np.empty((replicates, *a.shape[1:]), a.dtype), first)

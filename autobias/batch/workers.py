@@ -3,32 +3,83 @@
 import os
 import pickle
 import threading
+import uuid
 import warnings
-from collections.abc import Callable
-from concurrent.futures import Executor, Future
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-from autobias.core.arrays import float_type
-from autobias.core.errors import AutobiasError, AutobiasWarning
+import jax
+
+from autobias.batch.contents import Contents
+from autobias.core.errors import AutobiasError, AutobiasWarning, listing, warn
 
 # Gives the results of `count` replicates from `start` on.
 Task = Callable[[int, int], Any]
 
 _BUILDING = threading.Lock()
+# JAX's settings that change results. Each may be set for one thread alone.
+_SETTINGS = (
+    "enable_x64",
+    "default_prng_impl",
+    "threefry_partitionable",
+    "default_matmul_precision",
+)
+
+
+class Job(Protocol):
+    """A task that keeps the first error of each of its methods."""
+
+    @property
+    def errors(self) -> dict[str, str]: ...
+
+    def __call__(self, start: int, count: int) -> Any: ...
 
 
 class Workers(NamedTuple):
-    """`submit(start, count)` starts a chunk, and `size` chunks can run at once."""
+    """`submit(start, count)` starts a chunk, and `size` chunks can run at once.
+
+    `receive(start, count, answer)` turns a future's answer into the chunk's results.
+    """
 
     submit: Callable[..., Future[Any]]
     size: int
     close: Callable[[], Any] = lambda: None
+    receive: Callable[[int, int, Any], Any] = lambda start, count, answer: answer
 
 
-def on_executor(executor: Any, build: Callable[[], Task]) -> Workers:
-    """Workers that each make the task once, with `build`. Compiled code cannot be sent."""
+def _settings() -> dict[str, Any]:
+    return {name: getattr(jax, name).value for name in _SETTINGS}
+
+
+@contextmanager
+def _under(settings: Mapping[str, Any]) -> Iterator[None]:
+    with ExitStack() as stack:
+        for name, value in _settings().items():
+            if value != settings[name]:
+                stack.enter_context(getattr(jax, name)(settings[name]))
+        yield
+
+
+def for_other_threads(task: Task) -> Task:
+    """The task under this thread's settings of JAX, wherever it is called."""
+    return _under(_settings())(task)
+
+
+def on_executor(
+    executor: Any, job: Job, contents: Contents, build: Callable[[], tuple[Job, Contents]]
+) -> Workers:
+    """Workers that each make the job again, with `build`. Compiled code cannot be sent.
+
+    A worker imports the user's modules for itself, and may hold other values in them than the
+    caller does. If its `contents` show that, its chunks are run here.
+    """
     size = getattr(executor, "_max_workers", os.cpu_count() or 1)
+    if type(executor) is ThreadPoolExecutor:
+        task = for_other_threads(job)
+        return Workers(lambda *span: executor.submit(task, *span), size)
     if hasattr(executor, "get_executor"):
         size = max(sum(executor.nthreads().values()), 2)
         executor = executor.get_executor(pure=False)
@@ -37,17 +88,32 @@ def on_executor(executor: Any, build: Callable[[], Task]) -> Workers:
             "executor must be a Dask Client or a concurrent.futures.Executor; got "
             f"{type(executor).__name__}."
         )
-    run = partial(_run, _packed(build), float_type().name)
-    return Workers(lambda start, count: executor.submit(run, start, count), size)
+    stale: list[str] = []
+
+    def receive(start: int, count: int, answer: tuple[list[str], Any, dict[str, str]]) -> Any:
+        changes, results, errors = answer
+        for name, error in errors.items():
+            job.errors.setdefault(name, error)
+        if changes and not stale:
+            stale.extend(changes)
+            warn(
+                f"A worker's copy of the {listing(changes, 3)} differs from yours, so its chunks "
+                "are run here instead. Workers import your modules afresh, or keep what they "
+                "imported before: restart them, and pass changed values as arguments or closures."
+            )
+        return job(start, count) if changes else results
+
+    run = partial(_run, uuid.uuid4().hex, _packed((build, contents)), _settings())
+    return Workers(lambda *span: executor.submit(run, *span), size, receive=receive)
 
 
-def _packed(build: Callable[[], Task]) -> bytes:
+def _packed(study: Any) -> bytes:
     try:
         import cloudpickle
     except ImportError as error:
         raise AutobiasError('executor= needs the extra "dask": install autobias[dask].') from error
     try:
-        return cloudpickle.dumps(build)
+        return cloudpickle.dumps(study)
     except (TypeError, pickle.PicklingError) as error:
         raise AutobiasError(
             f"The study cannot be sent to the workers ({error}). Its functions must not hold on "
@@ -56,19 +122,20 @@ def _packed(build: Callable[[], Task]) -> bytes:
 
 
 @lru_cache(maxsize=4)
-def _task(packed: bytes) -> Task:
+def _job(call: str, packed: bytes) -> tuple[Job, list[str]]:
+    """Built once for each `call`, since equal pickles name functions that may have changed."""
     with warnings.catch_warnings():
-        # The caller has built the same task, and has given its warnings.
+        # The caller has built the same job, and has given its warnings.
         warnings.simplefilter("ignore", AutobiasWarning)
-        return pickle.loads(packed)()
+        build, expected = pickle.loads(packed)
+        job, contents = build()
+    return job, list(contents.changes(expected))
 
 
-def _run(packed: bytes, precision: str, start: int, count: int) -> Any:
-    if float_type().name != precision:
-        raise AutobiasError(
-            f"A worker computes in {float_type().name} and the study in {precision}. Give the "
-            "workers the same JAX_ENABLE_X64."
-        )
-    with _BUILDING:
-        task = _task(packed)
-    return task(start, count)
+def _run(
+    call: str, packed: bytes, settings: Mapping[str, Any], start: int, count: int
+) -> tuple[list[str], Any, dict[str, str]]:
+    with _under(settings):
+        with _BUILDING:
+            job, changes = _job(call, packed)
+        return changes, None if changes else job(start, count), dict(job.errors)

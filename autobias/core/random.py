@@ -1,7 +1,7 @@
 """Random numbers that are the same as JAX's, but on the host need no compilation for each shape.
 
-Keys are raw: two 32-bit words on the last axis. A NumPy key runs Threefry-2x32 (Salmon, Moraes,
-Dror and Shaw, 2011) in NumPy, and any other key goes to `jax.random`.
+Keys are raw: 32-bit words on the last axis, two by default. A NumPy key runs Threefry-2x32 (Salmon,
+Moraes, Dror and Shaw, 2011) in NumPy, and any other key goes to `jax.random`.
 """
 
 from collections.abc import Callable
@@ -14,12 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from autobias.core.arrays import float_type, is_traced, quietly
+from autobias.core.arrays import float_type, is_traced, quietly, take
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Array, Key, Keys
+from autobias.core.shapes import Array, Key, Keys, Tree
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+# Under vmap these generators draw for a whole batch from its first key.
+_DRAW_TOGETHER = ("rbg", "unsafe_rbg")
 
 
 class Stream(IntEnum):
@@ -40,8 +42,8 @@ def as_key(key: Any) -> jax.Array:
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key  # type: ignore[return-value]
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key))
+        if key.dtype == np.uint32 and key.shape in ((2,), (4,), (_default_words(),)):
+            return typed(jnp.asarray(key))
         if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
             return jax.random.key(key)
     raise AutobiasError(f"key must be an int or one JAX random key, such as key=0; got {key!r}.")
@@ -54,6 +56,10 @@ def _is_default_generator() -> bool:
         and config.jax_default_prng_impl == "threefry2x32"
         and not config.jax_random_seed_offset
     )
+
+
+def _default_words() -> int:
+    return 2 if _is_default_generator() else jax.eval_shape(jax.random.PRNGKey, 0).shape[0]
 
 
 def raw_key(key: Any) -> Key:
@@ -77,13 +83,29 @@ def raw_words(key: Any) -> Key:
 def _as_default(key: Key) -> Key:
     if key.dtype == np.uint32:
         return key
-    words = jax.random.key_data(key)[..., -len(raw_key(0)) :]
+    words = jnp.tile(jax.random.key_data(key), 4)[..., -_default_words() :]
     return words if is_traced(words) else np.asarray(words)
 
 
 def typed(key: Key) -> jax.Array:
     """Keys as `jax.random` takes them."""
-    return jax.random.wrap_key_data(key) if key.dtype == np.uint32 else key
+    if key.dtype != np.uint32:
+        return key
+    words = key.shape[-1]
+    kind = None if words == _default_words() else {2: "threefry2x32", 4: "rbg"}[words]
+    return jax.random.wrap_key_data(key, impl=kind)
+
+
+def draw_together(keys: Key) -> bool:
+    """Whether what these keys draw in a batch depends on the rest of the batch."""
+    return not _runs_in_numpy(keys) and jax.random.key_impl(typed(keys)) in _DRAW_TOGETHER
+
+
+def each_alone(draw: Callable[[Keys], Tree], keys: Keys) -> Tree:
+    """`draw(keys)`, with each key's result the same in any batch."""
+    if not draw_together(keys):
+        return draw(keys)
+    return jax.lax.map(lambda key: take(draw(key[None]), 0), keys)
 
 
 def _runs_in_numpy(key: Key) -> bool:
@@ -135,12 +157,22 @@ def split(key: Key, count: int) -> Keys:
     return keys.transpose(axis, *range(axis), *range(axis + 1, keys.ndim))
 
 
+@jax.jit
+def _keys_in_turn(key: Key, numbers: Array) -> tuple[Keys, Keys]:
+    pairs = jax.lax.map(lambda number: jax.random.split(jax.random.fold_in(key, number)), numbers)
+    # Estimators always run in batches, so they get Threefry's keys.
+    return pairs[:, 0], jax.random.key_data(pairs[:, 1])[:, -2:]
+
+
 def replicate_keys(key: Key, start: int | Array, count: int) -> tuple[Keys, Keys]:
     """For each replicate from number `start` on, a key for its data and one for its estimators."""
     if _runs_in_numpy(key) and not isinstance(start, jax.Array):
         data, other = split(np.stack(_threefry(key, start + np.arange(count)), axis=-1), 2)
         return data, other
     numbers = start + jnp.arange(count, dtype=jnp.uint32)
+    if draw_together(key):
+        data, other = _keys_in_turn(typed(key), numbers)
+        return data, other if is_traced(other) else np.asarray(other)
     data, other = split(jax.vmap(jax.random.fold_in, (None, 0))(typed(key), numbers), 2)
     if key.dtype != np.uint32:
         # A key of another kind draws the data itself, and seeds default keys for the rest.

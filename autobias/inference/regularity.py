@@ -61,3 +61,9 @@ def reachable(functional: Functional, theta: np.ndarray, axes: np.ndarray, box: 
     if box is not None:
         values[~box.holds(points).all(axis=-1)] = np.nan
     return np.stack([np.nanmin(values, axis=(0, 1)), np.nanmax(values, axis=(0, 1))])
+
+
+def outside(corrected: np.ndarray, plugin: np.ndarray, low: Any, high: Any) -> np.ndarray:
+    """Where a correction has left the range from `low` to `high` by more than rounding."""
+    slack = 1e-9 * np.abs(plugin)
+    return (corrected < low - slack) | (corrected > high + slack)

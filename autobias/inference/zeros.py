@@ -30,7 +30,7 @@ def _limit_at_bound(root: Callable[[float], float], estimate: float) -> float:
         roots.append(found)
         if abs(found) > _UNDERFLOW:
             break
-    if len(roots) > 2 and np.isclose(*roots[-2:], rtol=1e-2, atol=1e-2):
+    if len(roots) > 2 and np.isclose(roots[-2], roots[-1], rtol=1e-2, atol=1e-2):
         return roots[-1]
     return np.copysign(np.inf, estimate) if abs(roots[-1]) > _NEGLIGIBLE else np.nan
 
@@ -50,7 +50,7 @@ def signed_roots(case: Cases, interval: str) -> Components:
         return np.copysign(np.sqrt(found.statistic[0]), side)
 
     roots = np.full(len(estimates), np.nan)
-    for j in np.flatnonzero(bound.free & (lower <= 0) & (upper >= 0)):
+    for j in np.flatnonzero(bound.free & (lower <= 0) & (upper >= 0)).tolist():
         on_bound = 0 in (lower[j], upper[j]) and np.isfinite(estimates[j])
         roots[j] = _limit_at_bound(partial(root, j), estimates[j]) if on_bound else root(j, 0.0)
     return roots

@@ -13,6 +13,7 @@ from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.inference.functionals import read_functional
 from autobias.inference.intervals import check_choice
+from autobias.likelihood.frequencies import noting_weights
 from autobias.regression import diagnostics, prediction
 from autobias.regression.effects import read_effect
 from autobias.regression.reading import Reading
@@ -47,6 +48,9 @@ class RegressionFit(Fit):
         self._reading, outcome = reading, reading.outcome
         self.formula, self.family = reading.formula, reading.structure.family
         self.x, self.y, self.weights = reading.x, outcome.y, outcome.weights
+        if "trials" in self.x and np.all(self.weights == (self.x["trials"] > 0)):
+            # These weights only mark rows without trials, which are empty in a study too.
+            self.model = noting_weights(self.model, None)
         self.categories, self.dropped = list(outcome.labels), reading.dropped
         matrices = reading.covariates.matrices.values()
         self.aliased = list(dict.fromkeys(name for matrix in matrices for name in matrix.aliased))

@@ -99,7 +99,7 @@ def _is_arrow(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.ArrowDtype)
 
 
-def _from_narwhals(column: nw.Series[Any]) -> pd.Series:
+def _from_narwhals(column: Any) -> pd.Series:
     if column.dtype.is_numeric():
         ends = column.min() or 0, column.max() or 0
         if column.dtype.is_float() or max(map(abs, ends)) < _LONG:

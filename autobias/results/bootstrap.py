@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from autobias.core.errors import warn
+from autobias.core.shapes import Flag
 from autobias.estimation.messages import describe_resamples
 from autobias.estimation.resampling import count_refits
 from autobias.inference import intervals, resampled, zeros
@@ -30,7 +31,8 @@ class Bootstrap(Summarised):
             `failed` in another way.
     """
 
-    def __init__(self, case: Cases, refits: Refits, kind: str) -> None:
+    def __init__(self, case: Cases, refits: Refits, observed: Flag, kind: str) -> None:
+        self._observed = int(observed.sum())
         self._case, self._refits, self.kind = case, refits, kind
         layout = case.bound.layout
         self._parameters = selection(layout, slice(None))
@@ -79,6 +81,11 @@ class Bootstrap(Summarised):
             warn(
                 f"{len(self.estimates):,} samples are too few for a {percent(level)} interval, "
                 "which will be too short. Draw more."
+            )
+        if self._observed and method in ("studentised", "studentized"):
+            warn(
+                f"In {self._observed:,} of {len(self.estimates):,} samples no exact expectation "
+                "could be had, so they are studentised by the observed information."
             )
         return intervals.with_open_ends(limits, probabilities)
 

@@ -19,6 +19,7 @@ from autobias.estimation.simulation_error import batch_means
 from autobias.inference import covariance, intervals, resampled, tests, zeros
 from autobias.inference.cases import Cases, estimates, single_case
 from autobias.inference.targets import named_positions, read_hypothesis, selection
+from autobias.likelihood.frequencies import noting_weights
 from autobias.likelihood.model import Model
 from autobias.results.bootstrap import Bootstrap
 from autobias.results.estimates import Estimates
@@ -72,6 +73,7 @@ class Fit(Estimates):
         if not fitted.traced:
             self.loglik, self.iterations = float(found.loglik), int(found.iterations)
             self.status = Status(int(found.status))
+            self.model = noting_weights(fitted.model, data.weights)
             self._fitted, self.notes = fitted, tuple(cautions(fitted))
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
@@ -136,7 +138,7 @@ class Fit(Estimates):
         refits = run_bootstrap(
             case.bound, scheme, check_count("replicates", replicates, 2), raw_key(key), progress
         )
-        return Bootstrap(case, refits, kind)
+        return Bootstrap(case, *refits, kind)
 
     def confint(
         self,

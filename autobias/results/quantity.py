@@ -76,7 +76,7 @@ class Quantity(Estimates):
         facts: tuple[str, ...] = (),
         bounds: tuple[Components, Components] | None = None,
     ) -> None:
-        self._fit, self._functional, self._facts = fit, functional, facts
+        self._fit, self._functional, self._facts, self._bounds = fit, functional, facts, bounds
         self.tau, self._layout, self.scale = tau, functional.layout, check_scale(scale)
         self.method = intervals.check_choice("method for a quantity", method, quantities.METHODS)
         self.notes: list[str] = []
@@ -141,8 +141,7 @@ class Quantity(Estimates):
     def _check_range(self, bounds: tuple[Components, Components] | None) -> None:
         box = self._fit._whole.likelihood.box
         low, high = bounds or regularity.reachable(self._functional, *self._point, box)
-        slack = 1e-9 * np.abs(self._centre[0])
-        outside = (self.coef < low - slack) | (self.coef > high + slack)
+        outside = regularity.outside(self.coef, self._centre[0], low, high)
         if outside.any():
             first = np.argmax(outside)
             self._warn(

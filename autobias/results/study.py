@@ -1,7 +1,7 @@
 """The result of a simulation study."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +23,7 @@ from autobias.results.summary import (
 )
 from autobias.simulation.measures import Measure, mean_with_error, measure, nearness
 from autobias.simulation.procedures import Outcome, Request
-from autobias.simulation.quantities import SCALED_WALD, split_errors
+from autobias.simulation.quantities import SCALED_WALD, Studied, out_of_range, split_errors
 
 _ESTIMATE_TABLES = {
     "Bias": {"bias": "bias", "percent_bias": "% bias", "median_bias": "median bias"},
@@ -51,9 +51,14 @@ class Study(Summarised):
     """
 
     def __init__(
-        self, outcomes: Mapping[str, Outcome], truth: np.ndarray, request: Request, n: int | None
+        self,
+        outcomes: Mapping[str, Outcome],
+        truth: np.ndarray,
+        request: Request,
+        n: int | None,
+        box: Any,
     ) -> None:
-        self._outcomes, self._wald = outcomes, "wald" in request.intervals
+        self._outcomes, self._wald, self._box = outcomes, "wald" in request.intervals, box
         self.truth, self.names, self.levels, self.n = (truth, request.names, request.levels, n)
         self._quantities, self._parameters = request.quantities, request.layout.size
         self.methods = list(outcomes)
@@ -64,6 +69,30 @@ class Study(Summarised):
         self.converged = {name: status == Status.CONVERGED for name, status in self.status.items()}
         self.replicates = len(self.status[self.methods[0]])
 
+    def _by_quantity(self, method: str) -> Iterator[tuple[Studied, slice, np.ndarray, np.ndarray]]:
+        """Each quantity's columns, with the parameters and estimates wherever it has any."""
+        estimates, end = self.estimates[method], self._parameters
+        for studied in self._quantities:
+            own = slice(end, end := end + len(studied.functional.names))
+            kept = estimates[self.converged[method] & ~np.isnan(estimates[:, own]).any(axis=1)]
+            if len(kept):
+                yield studied, own, kept[:, : self._parameters], kept[:, own]
+
+    @cached_property
+    def _out_of_range(self) -> dict[str, list[Measure]]:
+        return {
+            method: [
+                Measure(name, "out_of_range", int(count), np.nan, len(theta))
+                for studied, own, theta, estimates in self._by_quantity(method)
+                if studied.method == "corrected"
+                for name, count in zip(
+                    self.names[own], out_of_range(studied, theta, estimates, self._box), strict=True
+                )
+                if count
+            ]
+            for method in self.methods
+        }
+
     @cached_property
     def _measures(self) -> dict[str, list[Measure]]:
         scaled = {n for s in self._quantities if s.scale is not None for n in s.functional.names}
@@ -73,6 +102,7 @@ class Study(Summarised):
                 for row in measure(outcome, self.names, self.truth, self.levels, self._wald)
                 if row.interval != SCALED_WALD or row.parameter in scaled
             ]
+            + self._out_of_range[name]
             for name, outcome in self._outcomes.items()
         }
 
@@ -104,24 +134,28 @@ class Study(Summarised):
         if not self._quantities:
             raise AutobiasError("This study has no quantities. Run it with quantities=.")
         rows = []
-        for method, estimates in self.estimates.items():
-            end = self._parameters
-            for studied in self._quantities:
-                own = slice(end, end := end + len(studied.functional.names))
-                kept = estimates[self.converged[method] & ~np.isnan(estimates[:, own]).any(axis=1)]
-                if len(kept):
-                    theta = kept[:, : self._parameters]
-                    parts = dict(split_errors(studied, theta, kept[:, own], self.truth[own]))
-                    rows += [
-                        (method, name, source, *mean_with_error(errors[:, j]))
-                        for j, name in enumerate(self.names[own])
-                        for source, errors in parts.items()
-                    ]
+        for method in self.methods:
+            for studied, own, theta, estimates in self._by_quantity(method):
+                parts = dict(split_errors(studied, theta, estimates, self.truth[own]))
+                rows += [
+                    (method, name, source, *mean_with_error(errors[:, j]))
+                    for j, name in enumerate(self.names[own])
+                    for source, errors in parts.items()
+                ]
         return frame(rows, columns=["method", "quantity", "source", "value", "mcse", "replicates"])
 
     @property
     def notes(self) -> list[str]:
         """Which replicates had trouble, and what was done with them."""
+        return self._warnings + [
+            f"{method}: no exact expectation could be had, so all standard errors and Wald "
+            "intervals use the observed information."
+            for method, outcome in self._outcomes.items()
+            if 0 < outcome.observed.sum() == self.converged[method].sum()
+        ]
+
+    @property
+    def _warnings(self) -> list[str]:
         notes = []
         for method, outcome in self._outcomes.items():
             codes, counts = np.unique(
@@ -136,6 +170,19 @@ class Study(Summarised):
                     f"estimate ({causes}). "
                     "Means, variances and Wald intervals leave them out; medians keep the infinite "
                     "ones." + " Quantities leave them all out." * bool(self._quantities)
+                )
+            if 0 < (observed := outcome.observed.sum()) < self.converged[method].sum():
+                notes.append(
+                    f"{method}: in {observed:,} of {self.replicates:,} replicates no exact "
+                    "expectation could be had, so their standard errors and Wald intervals use the "
+                    "observed information. They count as converged."
+                )
+            if outside := self._out_of_range[method]:
+                where = listing(f"{row.parameter!r} in {row.value:,}" for row in outside)
+                notes.append(
+                    f"{method}: the corrected estimate lies outside the quantity's range for "
+                    f"{where} of {self.replicates:,} replicates. Every measure keeps those values. "
+                    'The method "median" stays in range.'
                 )
             if outcome.resamples[:, 1:].any():
                 counted = describe_resamples(Resamples(*outcome.resamples.sum(axis=0)))

@@ -10,8 +10,8 @@ from autobias.batch.chunks import check_result_size, run_chunks
 from autobias.batch.mapping import chunk_size
 from autobias.core.arrays import quietly, take
 from autobias.core.errors import AutobiasError
-from autobias.core.random import replicate_keys
-from autobias.core.shapes import Key, Keys, Responses, Vector
+from autobias.core.random import draw_together, each_alone, replicate_keys
+from autobias.core.shapes import Flag, Key, Keys, Responses, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.planning import with_sampler
 from autobias.estimation.resampling import Scheme
@@ -22,13 +22,13 @@ from autobias.tracing.compiling import compiled
 
 
 def _draw(scheme: Scheme, bound: BoundModel, y: Responses, phi: Vector, keys: Keys) -> tuple:
-    return scheme.draw(bound, y, phi, keys)
+    return each_alone(partial(scheme.draw, bound, y, phi), keys)
 
 
 def run_bootstrap(
     fitted: BoundModel, scheme: Scheme, replicates: int, key: Key, progress: bool | None
-) -> Refits:
-    """Draw and refit `replicates` samples."""
+) -> tuple[Refits, Flag]:
+    """Draw and refit `replicates` samples. Also tells which took the observed information."""
     estimator, phi = fitted.estimator, fitted.solution.phi
     check_result_size(replicates, (len(phi) + 3) * len(phi))
     if scheme.rows is not None and (
@@ -45,14 +45,14 @@ def run_bootstrap(
     if bound.sampler is not None:
         source = replace(bound, sampler=bound.sampler.prepared(bound.likelihood, phi))
     mapper = bound.mapper(replicates, size)
-    on_host = mapper.on_host and isinstance(key, np.ndarray)
+    on_host = mapper.on_host and isinstance(key, np.ndarray) and not draw_together(key)
     draw = partial(quietly(_draw) if on_host else compiled(_draw), scheme, source, y, phi)
 
-    def task(start: int, count: int) -> Refits:
+    def task(start: int, count: int) -> tuple[Refits, Flag]:
         data_keys, keys = replicate_keys(key, start, count if on_host else size)
         (drawn, weights), keys = take(jax.device_get((draw(data_keys), keys)), slice(count))
         scores = mapper(sample_score, bound, (drawn, weights, np.tile(phi, (count, 1))))
-        found = persevere(bound, mapper, drawn, weights, phi, keys).found
-        return Refits(found, scores @ to_estimate.T)
+        attempt = persevere(bound, mapper, drawn, weights, phi, keys)
+        return Refits(attempt.found, scores @ to_estimate.T), attempt.fell_back
 
     return run_chunks(task, replicates, size, progress)

@@ -3,7 +3,7 @@
 import inspect
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from jax import Array
 from autobias.batch.mapping import mapper_for
 from autobias.core.arrays import take
 from autobias.core.errors import AutobiasError
+from autobias.core.random import typed
 from autobias.core.status import Status
 from autobias.estimation.solution import Resamples
 from autobias.likelihood.calling import accepts, as_vector
@@ -96,6 +97,7 @@ def _as_outcome(result: Any, request: Request) -> Outcome:
         {name: value.reshape(size, levels, 2) for name, value in limits.items()},
         {name: jnp.asarray(value, float).reshape(()) for name, value in pvalues.items()},
         jnp.zeros(len(Resamples._fields), jnp.int32),
+        jnp.zeros((), bool),
     )
 
 
@@ -108,37 +110,36 @@ class FunctionProcedure:
     """Runs a user's function of the data: vectorised if JAX can trace it, or else in a loop.
 
     Attributes:
-        errors: The first exception that the function raised in the loop, if any.
+        examples: A few data sets, and keys for them.
+        on_error: Is told of each exception that the function raises in the loop.
+        traced: The function of a data set and a key, if it can be traced.
     """
 
     function: Callable[..., Any]
     x: Any
     request: Request
-    examples: Any
-    errors: list[Exception] = field(default_factory=list)
+    examples: tuple[Any, Any]
+    on_error: Callable[[str], Any]
+    traced: Traced | None = None
 
     def __post_init__(self) -> None:
         self._lock = threading.Lock()
-        self._traced: Traced | None = None
         x = None if self.x is None else next(readings(self.x))
-        example = take(self.examples, 0)
         try:
-            self._traced = trace(
-                lambda data, key: self._run(data, x, key), example, np.zeros(2, np.uint32)
-            )
+            self.traced = trace(lambda data, key: self._run(data, x, key), *take(self.examples, 0))
         except Exception:
             self._blank = self._blank_outcome()
 
     @property
     def fits(self) -> int:
-        return 1 if self._traced else 256
+        return 1 if self.traced else 256
 
     def _run(self, data: Any, x: Any, key: Any) -> Outcome:
         try:
             keywords = inspect.signature(self.function).parameters
         except ValueError:
             keywords = {}  # type: ignore[assignment]
-        options = {"key": jax.random.wrap_key_data(key), "levels": self.request.levels}
+        options = {"key": typed(key), "levels": self.request.levels}
         function = partial(
             self.function, **{name: value for name, value in options.items() if name in keywords}
         )
@@ -147,15 +148,18 @@ class FunctionProcedure:
 
     def _blank_outcome(self) -> Outcome:
         """What stands for a replicate where the function raises. Some example must work."""
-        for index in range(len(jax.tree.leaves(self.examples)[0])):
+        for index in range(len(self.examples[1])):
+            data, key = take(self.examples, index)
             try:
-                outcome = self._run(take(self.examples, index), self.x, np.zeros(2, np.uint32))
+                outcome = self._run(data, self.x, key)
             except Exception as error:
                 failure = error
                 continue
             blank = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), outcome)
             return blank._replace(
-                status=np.int32(Status.NOT_CONVERGED), resamples=outcome.resamples
+                status=np.int32(Status.NOT_CONVERGED),
+                resamples=outcome.resamples,
+                observed=np.False_,
             )
         raise failure
 
@@ -163,7 +167,7 @@ class FunctionProcedure:
         try:
             return self._run(data, self.x, key)
         except Exception as error:
-            self.errors[:] = self.errors or [error]
+            self.on_error(repr(error))
             return self._blank
 
     def __call__(self, chunk: Chunk) -> Outcome:
@@ -171,11 +175,11 @@ class FunctionProcedure:
 
     def _outcomes(self, chunk: Chunk) -> Outcome:
         data = chunk.data()
-        if self._traced:
+        if self.traced:
             numbers = sum(leaf[0].size for leaf in jax.tree.leaves(data))
             # Nothing tells how much work a function is, so assume a few fits' worth.
             mapper = mapper_for(8 * numbers, 8 * chunk.replicates, chunk.size)
-            return mapper(_call_traced, self._traced, (data, chunk.keys))
+            return mapper(_call_traced, self.traced, (data, chunk.keys))
         with self._lock:
             outcomes = [self._run_guarded(take(data, i), key) for i, key in enumerate(chunk.keys)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *outcomes)

@@ -3,16 +3,22 @@
 import hashlib
 import sys
 from collections.abc import Mapping
-from types import CodeType
 from typing import Any
 
 import jax
 import numpy as np
 
+from autobias.batch.checkpoint import REVISION
+from autobias.batch.contents import Contents, Held, digest_of_traces, instructions
 from autobias.core.arrays import float_type
 from autobias.core.random import typed
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators import as_estimator, is_estimator
 from autobias.likelihood.data import readings
+from autobias.likelihood.density import trace_density, trace_sample
+from autobias.likelihood.model import Model
 from autobias.simulation.study import Run
+from autobias.tracing.program import Traced
 
 
 def _digest_of_covariates(x: Any) -> str:
@@ -24,19 +30,12 @@ def _digest_of_covariates(x: Any) -> str:
     return digest.hexdigest()
 
 
-def _instructions(value: Any) -> Any:
-    """Code without its local names, line numbers and strings, which change no result."""
-    if isinstance(value, CodeType):
-        return value.co_code, value.co_names, [_instructions(c) for c in value.co_consts]
-    return value if isinstance(value, int | float) else None
-
-
 def _digest_of_code(function: Any) -> str | None:
     """A digest of a user's plain function. The package's own may change between releases."""
     code, module = getattr(function, "__code__", None), getattr(function, "__module__", None)
     if code is None or str(module).partition(".")[0] in ("autobias", "jax", "numpy"):
         return None
-    return hashlib.sha256(repr(_instructions(code)).encode()).hexdigest()
+    return hashlib.sha256(repr(instructions(code)).encode()).hexdigest()
 
 
 def identity(
@@ -64,3 +63,64 @@ def identity(
         if (digest := _digest_of_code(function))
     }
     return settings, digests
+
+
+def functions_of(
+    model: Any, source: Any, methods: Mapping[str, Any], tests: Any, quantities: Mapping[str, Any]
+) -> dict[str, Any]:
+    """A study's arguments that may hold the user's functions, by what messages call them."""
+
+    def of_model(given: Any) -> Any:
+        return (given.loglik, given.sample) if isinstance(given, Model) else (given, None)
+
+    is_pair = isinstance(source, tuple) and len(source) == 2
+    functions = {"model": of_model(model), "source": of_model(source[0]) if is_pair else source}
+    if is_pair:
+        functions["source's theta"] = tuple(jax.tree.leaves(source[1]))
+    for name, method in methods.items():
+        functions[f"method {name!r}"] = as_estimator(method) if is_estimator(method) else method
+    if isinstance(tests, Mapping):
+        functions |= {f"test {str(name)!r}": test for name, test in tests.items()}
+    return functions | {f"quantity {name!r}": entry.tau for name, entry in quantities.items()}
+
+
+def _traces(bound: BoundModel | None) -> list[Traced]:
+    if bound is None:
+        return []
+    model, layout, data = bound.model, bound.layout, bound.data
+    density = trace_density(model, layout, bound.likelihood.response.shape, data.x)[0]
+    return (
+        [density]
+        if model.sample is None
+        else [density, trace_sample(model, layout, data.x, data.n)[0]]
+    )
+
+
+def contents(
+    run: Run,
+    bound: BoundModel | None,
+    quantities: Mapping[str, Any],
+    before: Mapping[str, Held],
+    after: Mapping[str, Held],
+) -> Contents:
+    """What the study's functions compute, given what they held `before` and `after` its building.
+
+    Whatever changed in between, as a log or a cache does, is no part of the study.
+    """
+    source, request = run.source, run.request
+    traced = {"model": digest_of_traces(_traces(bound))}
+    if source.traced is not None:
+        traced["source"] = digest_of_traces([source.traced])
+    elif bound is None or source.bound is None or source.bound.data is not bound.data:
+        traced["source"] = digest_of_traces(_traces(source.bound))
+    own = {f"method {n!r}": getattr(p, "traced", None) for n, p in run.procedures.items()}
+    own |= {f"test {name!r}": null.function for name, (null, _) in request.tests.items()}
+    for name, studied in zip(quantities, request.quantities, strict=True):
+        own[f"quantity {name!r}"] = studied.functional.target.function
+    traced |= {name: digest_of_traces([trace]) for name, trace in own.items() if trace is not None}
+    release = sys.modules["autobias"].__version__
+    return Contents(
+        f"JAX {jax.__version__}, autobias {release}, revision {REVISION}",
+        {name: digest for name, digest in traced.items() if digest},
+        {name: dict(sorted(held.items() & before[name].items())) for name, held in after.items()},
+    )

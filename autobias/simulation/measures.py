@@ -97,6 +97,8 @@ def measure(
         Measure(None, "failed", total - int(converged.sum()) - infinite, np.nan, total),
         Measure(None, "infinite", infinite, np.nan, total),
     ]
+    if observed := int(outcome.observed.sum()):
+        rows.append(Measure(None, "observed_information", observed, np.nan, total))
     with np.errstate(invalid="ignore", over="ignore"):
         for j, name in enumerate(names):
             estimates, se = outcome.estimates[:, j], outcome.se[:, j]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from autobias.core.shapes import Array, Components, Count, Key, Responses, Scalar
+from autobias.core.shapes import Array, Components, Count, Flag, Key, Responses, Scalar
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.resampling import count_refits
 from autobias.estimation.rescue import persevere
@@ -19,7 +19,10 @@ from autobias.simulation.quantities import Columns, Studied, side_by_side
 
 
 class Outcome(NamedTuple):
-    """One method's results, with the replicates first. Limits are `[parameters, levels, 2]`."""
+    """One method's results, with the replicates first. Limits are `[parameters, levels, 2]`.
+
+    `observed` marks standard errors from the observed information where the expected was wanted.
+    """
 
     estimates: Components
     se: Components
@@ -27,6 +30,7 @@ class Outcome(NamedTuple):
     limits: dict[str, Array]
     pvalues: dict[str, Scalar]
     resamples: Array
+    observed: Flag
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,14 @@ class EstimatorProcedure:
     def __call__(self, chunk: Chunk) -> Outcome:
         bound, request = self.bound, self.request
         mapper = partial(bound.mapper, chunk.replicates, chunk.size)
-        found = persevere(bound, mapper(), chunk.y, None, bound.opening, chunk.keys).found
+        attempt = persevere(bound, mapper(), chunk.y, None, bound.opening, chunk.keys)
+        found, observed = attempt.found, attempt.fell_back
+        if (
+            bound.expectation is None
+            and bound.estimator.uses_expectation
+            and not bound.estimator.sandwich
+        ):
+            observed = found.converged
         cases = Cases(bound, mapper(request.fits), chunk.y, found, chunk.keys)
         target = selection(request.layout, slice(None))
         probabilities = np.concatenate(
@@ -112,4 +123,4 @@ class EstimatorProcedure:
             )
             for name, (null, kind) in request.tests.items()
         }
-        return Outcome(estimates, se, found.status, limits, pvalues, counts)
+        return Outcome(estimates, se, found.status, limits, pvalues, counts, observed)

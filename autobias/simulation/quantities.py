@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from autobias.inference import intervals, quantities
+from autobias.inference import intervals, quantities, regularity
 from autobias.inference.cases import Cases
 from autobias.inference.functionals import Functional, expand, values_at
 from autobias.inference.scales import limits_on_scale
@@ -17,11 +17,12 @@ SCALED_WALD = "scaled wald"
 
 
 class Studied(NamedTuple):
-    """A quantity, how it is estimated, and the scale of its Wald intervals."""
+    """A quantity, how it is estimated, the scale of its Wald intervals, and any known range."""
 
     functional: Functional
     method: str = "plugin"
     scale: Any = None
+    bounds: Any = None
 
 
 class Columns:
@@ -114,6 +115,24 @@ def with_plugins(outcome: Any, studied: Sequence[Studied]) -> Any:
         se=widened(outcome.se),
         limits={kind: widened(limits) for kind, limits in outcome.limits.items()},
     )
+
+
+def out_of_range(
+    studied: Studied, theta: np.ndarray, estimates: np.ndarray, box: Any
+) -> np.ndarray:
+    """For each component, how many corrected `estimates` are values that no parameters give.
+
+    Unless the range is known, it is sought along lines through the replicates' own parameters.
+    """
+    plugin = values_at(studied.functional.target, theta)
+    if studied.bounds is not None:
+        return regularity.outside(estimates, plugin, *studied.bounds).sum(axis=0)
+    centre = np.median(theta, axis=0)
+    spread = np.median(np.abs(theta - centre), axis=0)
+    axes = np.diag(np.where(spread > 0, spread, np.ptp(theta, axis=0) + np.abs(centre) / 10))
+    reached = np.vstack([plugin, regularity.reachable(studied.functional, centre, axes, box)])
+    low, high = np.nanmin(reached, axis=0), np.nanmax(reached, axis=0)
+    return regularity.outside(estimates, plugin, low, high).sum(axis=0)
 
 
 _ADDED_BY = {"simulation_average": "simulation", "corrected": "correction", "median": "correction"}

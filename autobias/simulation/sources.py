@@ -36,11 +36,13 @@ class Source:
         draw: Gives data with the replicates first.
         bound: The model that draws them, in whose engine terms they are; None for a function.
         numbers: The size of one data set.
+        traced: The function, if that is what draws them.
     """
 
     draw: Callable[[Keys], Tree]
     bound: BoundModel | None
     numbers: int
+    traced: Traced | None = None
 
     def chunk(self, key: Key, start: int, count: int, size: int) -> tuple[Tree, Keys]:
         """`count` data sets from number `start` on, with keys for their estimators."""
@@ -59,7 +61,7 @@ def _tabulate(bound: BoundModel, phi: Vector) -> Sampler:
 
 
 def _draw(sampler: Sampler, likelihood: Likelihood, phi: Vector, keys: Keys) -> Samples:
-    return sampler.draw(likelihood, phi, keys)
+    return random.each_alone(partial(sampler.draw, likelihood, phi), keys)
 
 
 def from_model(bound: BoundModel, replicates: int) -> Source:
@@ -83,7 +85,7 @@ def from_model(bound: BoundModel, replicates: int) -> Source:
 
 @partial(compiled, tuned=True)
 def _call_each(function: Traced, keys: Keys) -> Tree:
-    return jax.vmap(function)(random.typed(keys))
+    return random.each_alone(jax.vmap(function), random.typed(keys))
 
 
 def from_function(function: Callable[..., Any], truth: Any, x: Any) -> Source:
@@ -107,4 +109,4 @@ def from_function(function: Callable[..., Any], truth: Any, x: Any) -> Source:
             "jax.random."
         )
     numbers = sum(leaf.size for leaf in jax.tree.leaves(traced.result))
-    return Source(lambda keys: _call_each(traced, keys), None, numbers)
+    return Source(lambda keys: _call_each(traced, keys), None, numbers, traced)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -51,6 +52,7 @@ class Run:
     """A study that is ready to run: where the data come from and what is done with them.
 
     `bound` is the model to fit, where the data come from elsewhere and must be checked against it.
+    `errors` collects the first exception of each of the user's functions.
     """
 
     bound: BoundModel | None
@@ -59,6 +61,7 @@ class Run:
     request: Request
     key: Key
     replicates: int
+    errors: dict[str, str]
 
     @property
     def chunk(self) -> int:
@@ -124,12 +127,17 @@ def prepare(
     if source is None:
         assert bound is not None
         source = model_source(bound, replicates)
+    errors: dict[str, str] = {}
     for name, function in methods.items():
         if name not in estimators:
-            examples = jax.device_get(source.for_user(source.chunk(key, 0, 8, 8)[0]))
-            procedures[name] = FunctionProcedure(function, x, request, examples)
+            data, keys = source.chunk(key, 0, 8, 8)
+            examples, on_error = (
+                jax.device_get((source.for_user(data), keys)),
+                partial(errors.setdefault, name),
+            )
+            procedures[name] = FunctionProcedure(function, x, request, examples, on_error)
     in_order = {name: procedures[name] for name in methods}
-    return Run(checked, source, in_order, request, key, replicates)
+    return Run(checked, source, in_order, request, key, replicates, errors)
 
 
 def run_study(
@@ -140,10 +148,10 @@ def run_study(
     limits = 2 * len(request.levels) * len(set(request.intervals) - {"wald"})
     check_result_size(run.replicates, len(run.procedures) * (len(request.names) * (2 + limits) + 3))
     outcomes = run_chunks(run, run.replicates, run.chunk, progress, workers, checkpoint)
-    for name, procedure in run.procedures.items():
-        for error in getattr(procedure, "errors", ()):
+    for name in run.procedures:
+        if name in run.errors:
             warn(
                 f"Method {name!r} raised on some replicates, which count as failed. The first: "
-                f"{error!r}"
+                f"{run.errors[name]}"
             )
     return {name: outcomes[name] for name in run.procedures}
