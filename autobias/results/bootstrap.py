@@ -1,13 +1,15 @@
 """The result of a bootstrap."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from autobias.core.errors import warn
+from autobias.core.shapes import Flag
 from autobias.estimation.messages import describe_resamples
 from autobias.estimation.resampling import count_refits
-from autobias.inference import intervals, resampled
+from autobias.inference import intervals, resampled, zeros
 from autobias.inference.cases import Cases
 from autobias.inference.resampled import Refits
 from autobias.inference.targets import Target, selection
@@ -29,7 +31,8 @@ class Bootstrap(Summarised):
             `failed` in another way.
     """
 
-    def __init__(self, case: Cases, refits: Refits, kind: str) -> None:
+    def __init__(self, case: Cases, refits: Refits, observed: Flag, kind: str) -> None:
+        self._observed = int(observed.sum())
         self._case, self._refits, self.kind = case, refits, kind
         layout = case.bound.layout
         self._parameters = selection(layout, slice(None))
@@ -55,11 +58,23 @@ class Bootstrap(Summarised):
             target, self._case.bound.coordinates, self._case.found.phi, self._refits
         )
 
-    def _limits(self, target: Target, level: float, method: str, alternative: str) -> np.ndarray:
+    def _limits_at(self, target: Target, method: str) -> Callable[[np.ndarray], np.ndarray]:
         method = intervals.check_choice("bootstrap interval", method, resampled.METHODS)
         estimate, se = intervals.plug_in(target, self._case.bound.coordinates, self._case.found)
         samples = self._samples(target)
         samples = samples._replace(linear=samples.linear.reshape(samples.estimates.shape))
+        return lambda p: resampled.bootstrap_limits(method, estimate[0], se[0], samples, p).T
+
+    def _scores(self, method: str) -> np.ndarray:
+        """The tests of zero that these intervals invert, as normal scores."""
+        limits = self._limits_at(self._parameters, method)
+        z = zeros.by_inversion(
+            lambda p: limits(p[None])[:, 0], len(self.names), len(self.estimates)
+        )
+        return np.where(self._case.bound.free, z, np.nan)
+
+    def _limits(self, target: Target, level: float, method: str, alternative: str) -> np.ndarray:
+        limits = self._limits_at(target, method)
         probabilities = intervals.tail_probabilities(level, alternative)
         tail = (1 - level) / (2 if alternative == "two-sided" else 1)
         if (len(self.estimates) + 1) * tail < 1 - 1e-9:
@@ -67,10 +82,12 @@ class Bootstrap(Summarised):
                 f"{len(self.estimates):,} samples are too few for a {percent(level)} interval, "
                 "which will be too short. Draw more."
             )
-        return intervals.with_open_ends(
-            lambda p: resampled.bootstrap_limits(method, estimate[0], se[0], samples, p).T,
-            probabilities,
-        )
+        if self._observed and method in ("studentised", "studentized"):
+            warn(
+                f"In {self._observed:,} of {len(self.estimates):,} samples no exact expectation "
+                "could be had, so they are studentised by the observed information."
+            )
+        return intervals.with_open_ends(limits, probabilities)
 
     def confint(
         self, level: float = 0.95, method: str = "percentile", *, alternative: str = "two-sided"
