@@ -60,16 +60,19 @@ def plug_in(
 ) -> tuple[Components, Components]:
     """A target's plug-in estimates and standard errors; NaN where a fit failed.
 
-    With an infinite estimate, parameters are ±∞ with no standard error, and functions are NaN.
+    With an infinite estimate, parameters are ±∞ with no standard error, and functions are NaN. On a
+    boundary, neither functions nor the parameters that it holds have a standard error.
     """
     value, jacobian = target.in_working(coordinates, found.phi)
+    held = found.on_edge[..., None]
     if target.function is None:
         # Only used to pick parameters, so each row of the matrix has a single 1.
         value = estimates(coordinates, found)[..., np.argmax(target.matrix, axis=1)]
+        held = held & found.pinned[..., np.argmax(target.matrix, axis=1)]
     else:
         value = np.where(np.any(found.drift != 0, axis=-1, keepdims=True), np.nan, value)
-    value = np.where(found.usable[..., None], value, np.nan)
-    return value, np.where(np.isfinite(value), propagate(jacobian, found.cov), np.nan)
+    value = np.where((found.usable | found.on_edge)[..., None], value, np.nan)
+    return value, np.where(np.isfinite(value) & ~held, propagate(jacobian, found.cov), np.nan)
 
 
 def _inverted(shared: tuple, y: Responses, found: Solution, key: Key) -> Limits:

@@ -7,6 +7,7 @@ import numpy as np
 
 from autobias.core.errors import warn
 from autobias.core.shapes import Flag
+from autobias.core.status import Status
 from autobias.estimation.messages import describe_resamples
 from autobias.estimation.resampling import count_refits
 from autobias.inference import intervals, resampled, zeros
@@ -25,7 +26,7 @@ class Bootstrap(Summarised):
         estimates: Each sample's estimates: ±inf where infinite, NaN where the refit failed.
         converged: Which samples gave a finite estimate.
         status: Each sample's `Status`.
-        bias: The mean of the converged samples' estimates, less the fit's.
+        bias: The mean of the samples' finite estimates, less the fit's.
         se: Their standard deviation.
         counts: The `total` number of samples, and how many were `infinite`, `singular` or
             `failed` in another way.
@@ -39,19 +40,26 @@ class Bootstrap(Summarised):
         self.names = list(layout.names)
         self.estimates = self._samples(self._parameters).estimates
         self.status, self.converged = refits.solutions.status, refits.solutions.converged
-        self.counts = count_refits(self.status)
-        errors = self.estimates[self.converged] - case.estimates[0]
+        on_edge = refits.solutions.on_edge
+        self.counts = count_refits(np.where(on_edge, Status.CONVERGED, self.status))
+        errors = self.estimates[self.converged | on_edge] - case.estimates[0]
         self.bias, self._bias_error, _ = np.transpose(
             [mean_with_error(column) for column in errors.T]
         )
         self.se = self._bias_error * np.sqrt(len(errors))
         self.notes: list[str] = []
-        if not self.converged.all():
+        if any(self.counts[1:]):
             self.notes.append(
                 f"{describe_resamples(self.counts)} The bias and standard errors leave them all "
                 "out. Percentile, basic and BCa intervals keep infinite estimates in the ranking."
             )
-            warn(self.notes[0])
+        if on_edge.any():
+            self.notes.append(
+                f"{on_edge.sum():,} of {len(on_edge):,} samples have an estimate on the boundary. "
+                "They are kept, except in studentised intervals where they lack a standard error."
+            )
+        for note in self.notes:
+            warn(note)
 
     def _samples(self, target: Target) -> resampled.Replicates:
         return intervals.as_replicates(

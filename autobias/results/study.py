@@ -158,9 +158,8 @@ class Study(Summarised):
     def _warnings(self) -> list[str]:
         notes = []
         for method, outcome in self._outcomes.items():
-            codes, counts = np.unique(
-                outcome.status[outcome.status != Status.CONVERGED], return_counts=True
-            )
+            lost = ~self.converged[method] & ~outcome.on_edge
+            codes, counts = np.unique(outcome.status[lost], return_counts=True)
             if len(codes):
                 causes = ", ".join(
                     f"{count:,} {Status(code)}" for code, count in zip(codes, counts, strict=True)
@@ -170,6 +169,12 @@ class Study(Summarised):
                     f"estimate ({causes}). "
                     "Means, variances and Wald intervals leave them out; medians keep the infinite "
                     "ones." + " Quantities leave them all out." * bool(self._quantities)
+                )
+            if on_edge := outcome.on_edge.sum():
+                notes.append(
+                    f"{method}: {on_edge:,} of {self.replicates:,} estimates are on the boundary. "
+                    "Measures of the parameters' estimates keep them, as do the Wald intervals of "
+                    "parameters that it does not hold. Everything else leaves them out."
                 )
             if 0 < (observed := outcome.observed.sum()) < self.converged[method].sum():
                 notes.append(

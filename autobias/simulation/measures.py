@@ -51,9 +51,9 @@ def _percent(measure: tuple[float, float, int], of: float) -> tuple[float, float
 
 
 def _of_estimates(
-    name: str, truth: float, estimates: np.ndarray, se: np.ndarray, converged: np.ndarray
+    name: str, truth: float, estimates: np.ndarray, se: np.ndarray, finite: np.ndarray
 ) -> Iterator[Measure]:
-    errors = estimates[converged] - truth
+    errors = estimates[finite & ~np.isnan(estimates)] - truth
     bias, mse = mean_with_error(errors), mean_with_error(errors**2)
     spread = (
         (errors - bias[0]) ** 2 * len(errors) / (len(errors) - 1 if len(errors) > 1 else np.nan)
@@ -65,7 +65,7 @@ def _of_estimates(
         "median_bias": _median_with_error(estimates - truth),
         "underestimation": mean_with_error((1 - np.sign(estimates - truth)) / 2),
         "empirical_se": _root(mean_with_error(spread)),
-        "model_se": _root(mean_with_error(se[converged] ** 2)),
+        "model_se": _root(mean_with_error(se[finite] ** 2)),
         "mse": mse,
         "percent_mse": _percent(mse, truth**2),
     }
@@ -91,23 +91,23 @@ def measure(
     outcome: Outcome, names: Sequence[str], truth: np.ndarray, levels: Sequence[float], wald: bool
 ) -> list[Measure]:
     """Every measure of one method."""
-    converged, total = outcome.status == Status.CONVERGED, len(outcome.status)
+    finite, total = (outcome.status == Status.CONVERGED) | outcome.on_edge, len(outcome.status)
     infinite = int(np.sum(outcome.status == Status.INFINITE))
     rows = [
-        Measure(None, "failed", total - int(converged.sum()) - infinite, np.nan, total),
+        Measure(None, "failed", total - int(finite.sum()) - infinite, np.nan, total),
         Measure(None, "infinite", infinite, np.nan, total),
     ]
+    if on_edge := int(outcome.on_edge.sum()):
+        rows.append(Measure(None, "boundary", on_edge, np.nan, total))
     if observed := int(outcome.observed.sum()):
         rows.append(Measure(None, "observed_information", observed, np.nan, total))
     with np.errstate(invalid="ignore", over="ignore"):
         for j, name in enumerate(names):
             estimates, se = outcome.estimates[:, j], outcome.se[:, j]
-            rows += _of_estimates(name, truth[j], estimates, se, converged)
+            rows += _of_estimates(name, truth[j], estimates, se, finite)
             for index, level in enumerate(levels):
                 if wald and not np.isnan(se).all():
-                    limits = wald_limits(
-                        estimates[converged], se[converged], tail_probabilities(level)
-                    )
+                    limits = wald_limits(estimates[finite], se[finite], tail_probabilities(level))
                     rows += _of_interval(name, truth[j], limits, "wald", level)
                 for interval, limits in outcome.limits.items():
                     rows += _of_interval(name, truth[j], limits[:, j, index], interval, level)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from autobias.core.shapes import Array, Components, Count, Flag, Key, Responses, Scalar
+from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.resampling import count_refits
 from autobias.estimation.rescue import persevere
@@ -31,6 +32,11 @@ class Outcome(NamedTuple):
     pvalues: dict[str, Scalar]
     resamples: Array
     observed: Flag
+
+    @property
+    def on_edge(self) -> Flag:
+        """Which replicates have an estimate on the boundary, and did not just stop there."""
+        return (self.status == Status.BOUNDARY) & ~np.isnan(self.estimates).all(axis=1)
 
 
 @dataclass(frozen=True)

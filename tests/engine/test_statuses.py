@@ -44,7 +44,11 @@ def test_replicates_on_the_boundary_are_those_whose_maximum_is_beyond_it():
     beyond = free > 2
     assert 5 < beyond.sum() < 25
     assert_array_equal(study.status["ml"], np.where(beyond, ab.Status.BOUNDARY, 0))
-    assert_allclose(study.estimates["ml"][:, 0], np.where(beyond, np.nan, free), rtol=1e-5)
+    assert_allclose(study.estimates["ml"][:, 0], np.minimum(free, 2), rtol=1e-5)
+    assert_array_equal(np.isnan(study.se["ml"][:, 0]), beyond)
+    measures = study.to_frame().set_index("measure").value
+    assert_allclose(measures["bias"], np.minimum(free, 2).mean() - 1.7, atol=1e-5)
+    assert (measures["boundary"], measures["failed"]) == (beyond.sum(), 0)
 
 
 def test_too_few_nodes_under_jit_are_inexact():

@@ -100,3 +100,15 @@ def test_a_hurdle_level_with_no_positive_count_is_named(method):
     data = pd.DataFrame({"t": np.repeat(["a", "b", "c"], 10), "y": y})
     with pytest.raises(ab.AutobiasError, match=r"identified: t\[T.c\]\. .* no positive count"):
         ab.regress("y ~ t | t", data, families.Hurdle(), method=method)
+
+
+def test_bootstrap_samples_with_no_overdispersion_are_kept_as_poisson_fits():
+    rng = np.random.default_rng(3)
+    data = {"y": rng.negative_binomial(12, 0.75, 40)}
+    fit = ab.regress("y ~ 1", data, families.NegativeBinomial(), method="ml")
+    with pytest.warns(ab.AutobiasWarning, match="on the boundary. They are kept"):
+        samples = ab.bootstrap(fit, replicates=40, key=0)
+    y = np.asarray(ab.simulate(fit.model, fit.params, fit.x, replicates=40, key=0))
+    np.testing.assert_array_equal(samples.status == ab.Status.BOUNDARY, y.var(1) <= y.mean(1))
+    assert_allclose(samples.estimates[:, 0], np.log(y.mean(1)), atol=1e-6)
+    assert_allclose(samples.se, samples.estimates.std(0, ddof=1))

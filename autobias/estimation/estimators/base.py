@@ -151,7 +151,9 @@ def solve_sample(
 ) -> Solution:
     """One attempt at a data set, with its own weights, if any, and its own Monte Carlo draws."""
     key = key if namespace(start) is np else typed(key)
-    return estimator.solve(bound.reweighted(weights).with_key(key), y, start, key)
+    found = estimator.solve(bound.reweighted(weights).with_key(key), y, start, key)
+    # A user's estimator may have left this at its default, which has no axis of parameters.
+    return found._replace(pinned=namespace(start).broadcast_to(found.pinned, found.drift.shape))
 
 
 def within_bounds(data: tuple, phi: Vector, step: Vector) -> Vector:
