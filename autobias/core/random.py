@@ -6,6 +6,7 @@ Moraes, Dror and Shaw, 2011) in NumPy, and any other key goes to `jax.random`.
 
 from collections.abc import Callable
 from enum import IntEnum
+from functools import cache
 from numbers import Integral
 from typing import Any
 
@@ -59,7 +60,14 @@ def _is_default_generator() -> bool:
 
 
 def _default_words() -> int:
-    return 2 if _is_default_generator() else jax.eval_shape(jax.random.PRNGKey, 0).shape[0]
+    return _words_of(jax.default_prng_impl.value)
+
+
+@cache
+def _words_of(kind: str) -> int:
+    if kind == "threefry2x32":
+        return 2
+    return jax.eval_shape(lambda: jax.random.PRNGKey(0, impl=kind)).shape[0]
 
 
 def raw_key(key: Any) -> Key:
@@ -76,14 +84,15 @@ def raw_key(key: Any) -> Key:
 
 
 def raw_words(key: Any) -> Key:
-    """`raw_key`, except that a key of another kind seeds one of the default kind."""
-    return _as_default(raw_key(key))
+    """`raw_key`, except that a key of another kind seeds a raw one."""
+    return _as_raw(raw_key(key))
 
 
-def _as_default(key: Key) -> Key:
+def _as_raw(key: Key) -> Key:
     if key.dtype == np.uint32:
         return key
-    words = jnp.tile(jax.random.key_data(key), 4)[..., -_default_words() :]
+    # Two words are a Threefry key, unless the default generator's are as long.
+    words = jnp.tile(jax.random.key_data(key), 2)[..., -2:]
     return words if is_traced(words) else np.asarray(words)
 
 
@@ -109,7 +118,11 @@ def each_alone(draw: Callable[[Keys], Tree], keys: Keys) -> Tree:
 
 
 def _runs_in_numpy(key: Key) -> bool:
-    return isinstance(key, np.ndarray) and _is_default_generator()
+    if not isinstance(key, np.ndarray):
+        return False
+    if _is_default_generator():
+        return True
+    return key.shape[-1] == 2 != _default_words() and jax.threefry_partitionable.value
 
 
 def _by_jax(function: Callable[[jax.Array], Array], key: Key) -> Array:
@@ -175,8 +188,8 @@ def replicate_keys(key: Key, start: int | Array, count: int) -> tuple[Keys, Keys
         return data, other if is_traced(other) else np.asarray(other)
     data, other = split(jax.vmap(jax.random.fold_in, (None, 0))(typed(key), numbers), 2)
     if key.dtype != np.uint32:
-        # A key of another kind draws the data itself, and seeds default keys for the rest.
-        return data, _as_default(other)
+        # A key of another kind draws the data itself, and seeds raw keys for the rest.
+        return data, _as_raw(other)
     found = jax.random.key_data(data), jax.random.key_data(other)
     return jax.device_get(found) if isinstance(key, np.ndarray) and not is_traced(found) else found
 
