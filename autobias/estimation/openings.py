@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from autobias.batch.mapping import for_samples
-from autobias.core.arrays import ahead_of, filled, namespace, select
+from autobias.core.arrays import ahead_of, filled, frozen, namespace, select, take
 from autobias.core.shapes import Array, Count, Responses, Scalar, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.newton import OPENING_TOLERANCE, maximise
@@ -49,18 +49,24 @@ def approach(
 
 
 def reconsidered(bound: BoundModel, y: Responses, start: Vector, first: Solution) -> Solution:
-    """The `first` opening; or, if it met a rough surface, a clearly higher one by another path."""
+    """The `first` opening; or, if it met a rough surface, a clearly higher one by another path.
 
-    def highest(best: Solution, _: None) -> Solution:
-        for departure in (careful, lbfgs):
-            other = approach(bound, departure, y, start)
-            is_higher = other.loglik > best.loglik + _CLEARLY_HIGHER
-            best = select(other.converged & is_higher, other, best)
-        return best
+    A long step may cross a valley, as at a pole of a nonlinear mean. The other paths never do. One
+    sets out from the start, and one from where L-BFGS leads.
+    """
+    likelihood, settings = bound.likelihood, controls(OPENING_TOLERANCE, _MOST_STEPS)
 
-    return (
-        first if bound.likelihood.is_score else only_where(first.has_others, highest, first, None)
-    )
+    def climb(own: Likelihood, y: Responses, phi: Vector) -> Solution:
+        return maximise(own, y, phi, settings, _to_first_summit)
+
+    def highest(first: Solution, _: None) -> Solution:
+        own, responses, phi = frozen((likelihood, y, start), start)
+        starts = namespace(phi).stack([phi, lbfgs(own, responses, phi)])
+        others = for_samples(climb, (own, responses), (starts,), (), bound.work)
+        best = take(others, namespace(phi).where(others.converged, others.loglik, -np.inf).argmax())
+        return select(best.converged & (best.loglik > first.loglik + _CLEARLY_HIGHER), best, first)
+
+    return first if likelihood.is_score else only_where(first.has_others, highest, first, None)
 
 
 def _to_first_summit(likelihood: Likelihood, y: Responses, phi: Vector, step: Vector) -> Vector:
@@ -76,12 +82,6 @@ def _to_first_summit(likelihood: Likelihood, y: Responses, phi: Vector, step: Ve
     )
     rises = xp.cumprod(heights[..., 1:] >= heights[..., :-1], axis=-1).sum(-1)
     return step * xp.asarray(_SHARES, phi.dtype)[xp.maximum(rises, 1)][..., None]
-
-
-def careful(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
-    """Climb without crossing a valley, as a long step may do at a pole of a nonlinear mean."""
-    settings = controls(OPENING_TOLERANCE, _MOST_STEPS)
-    return maximise(likelihood, y, start, settings, _to_first_summit).phi
 
 
 def nudge(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
