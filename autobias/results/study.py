@@ -147,15 +147,25 @@ class Study(Summarised):
     @property
     def notes(self) -> list[str]:
         """Which replicates had trouble, and what was done with them."""
-        return self._warnings + [
-            f"{method}: no exact expectation could be had, so all standard errors and Wald "
-            "intervals use the observed information."
-            for method, outcome in self._outcomes.items()
-            if 0 < outcome.observed.sum() == self.converged[method].sum()
-        ]
+        notes = self._warnings
+        for method, outcome in self._outcomes.items():
+            if 0 < outcome.observed.sum() == self.converged[method].sum():
+                notes.append(
+                    f"{method}: no exact expectation could be had, so all standard errors and Wald "
+                    "intervals use the observed information."
+                )
+            if outside := self._out_of_range[method]:
+                where = listing(f"{row.parameter!r} in {row.value:,}" for row in outside)
+                notes.append(
+                    f"{method}: the corrected estimate lies outside the quantity's range for "
+                    f"{where} of {self.replicates:,} replicates. Every measure keeps those values. "
+                    'The method "median" stays in range.'
+                )
+        return notes
 
     @property
     def _warnings(self) -> list[str]:
+        """The notes on figures that leave replicates out, or mix two kinds of them."""
         notes = []
         for method, outcome in self._outcomes.items():
             codes, counts = np.unique(
@@ -176,13 +186,6 @@ class Study(Summarised):
                     f"{method}: in {observed:,} of {self.replicates:,} replicates no exact "
                     "expectation could be had, so their standard errors and Wald intervals use the "
                     "observed information. They count as converged."
-                )
-            if outside := self._out_of_range[method]:
-                where = listing(f"{row.parameter!r} in {row.value:,}" for row in outside)
-                notes.append(
-                    f"{method}: the corrected estimate lies outside the quantity's range for "
-                    f"{where} of {self.replicates:,} replicates. Every measure keeps those values. "
-                    'The method "median" stays in range.'
                 )
             if outcome.resamples[:, 1:].any():
                 counted = describe_resamples(Resamples(*outcome.resamples.sum(axis=0)))

@@ -210,8 +210,8 @@ def test_replicates_on_the_observed_information_are_counted(tmp_path):
 def test_corrections_outside_their_range_are_counted():
     model = ab.Model(lambda mean, y: jax.scipy.stats.norm.logpdf(y, mean), ab.support.real)
     quantities = {"square": (jnp.square, "corrected"), "cube": (lambda m: m**3, "corrected")}
-    with pytest.warns(ab.AutobiasWarning, match="outside the quantity's range for 'square' in"):
-        study = ab.study(model, 0.3, n=4, methods="ml", replicates=60, key=0, quantities=quantities)
+    study = ab.study(model, 0.3, n=4, methods="ml", replicates=60, key=0, quantities=quantities)
+    assert "outside the quantity's range for 'square' in" in study.summary()
     mean, square, _ = study.estimates["ml"].T
     assert_allclose(square, mean**2 - 1 / 4, atol=1e-6)
     rows = study.to_frame().query("measure == 'out_of_range'")
