@@ -128,7 +128,7 @@ def _variables(function: FunctionType) -> dict[str, Any]:
 def _parts(value: Any) -> tuple[Mapping[Any, Any], bool]:
     """What a value holds, and whether it uses all of that, as an object or a dict need not."""
     if isinstance(value, FunctionType):
-        return _variables(value), True
+        return _variables(value), _is_users(value.__code__.co_filename)
     if isinstance(value, partial):
         return {"function": value.func, **dict(enumerate(value.args)), **value.keywords}, True
     if isinstance(value, MethodType):

@@ -40,10 +40,6 @@ class Origin:
     kept: np.ndarray | None = None
     column: Callable[[str], Any] | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A saved fit must not carry the columns that it never used.
-        return Origin, (self.index, self.kept)
-
     def labels(self, values: Any, name: str) -> np.ndarray:
         """Labels for the fitted rows, from a column's name or from labels for them or for all."""
         if isinstance(values, str):

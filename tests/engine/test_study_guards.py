@@ -27,13 +27,21 @@ def capped(y):
     return np.minimum(np.asarray(y)[0], CAP)
 
 
+def source(key):
+    return jax.random.exponential(key, (3,))
+
+
 def first(y):
     return y[0]
 
 
 def run(method=first, **options):
-    options = {"n": 3, "replicates": 24, "key": 0} | options
-    return ab.study(EXPONENTIAL, 1.0, methods={"m": method}, **options)
+    options = {"source": source, "replicates": 24, "key": 0} | options
+    return ab.study(None, 1.0, methods={"m": method}, **options)
+
+
+def data_keys(key):
+    return [jax.random.split(jax.random.fold_in(key, number))[0] for number in range(24)]
 
 
 class Elsewhere(Executor):
@@ -117,7 +125,10 @@ def _in_a_sampler(cap):
     def sample(key, rate):
         return jnp.minimum(jax.random.exponential(key), cap) / rate
 
-    return {"source": (ab.Model(EXPONENTIAL.loglik, sample=sample), 1.0)}
+    return {
+        "source": (ab.Model(EXPONENTIAL.loglik, EXPONENTIAL.support, sample=sample), 1.0),
+        "n": 3,
+    }
 
 
 # No draw comes near either cap, so running the first replicates again cannot tell them apart.
@@ -222,9 +233,8 @@ def test_corrections_outside_their_range_are_counted():
 @pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
 def test_draws_depend_only_on_a_key_of_any_kind_and_their_number(kind):
     key = jax.random.key(5, impl=kind)
-    draws = ab.simulate(EXPONENTIAL, 1.0, n=3, replicates=24, key=key)
-    assert_array_equal(ab.simulate(EXPONENTIAL, 1.0, n=3, replicates=7, key=key), draws[:7])
-    assert len(np.unique(draws)) == draws.size
+    expected = [source(own)[0] for own in data_keys(key)]
+    assert_allclose(run(key=key).estimates["m"][:, 0], expected, rtol=1e-14)
     later = random.replicate_keys(key, 3, 4)[1]
     assert_array_equal(later, random.replicate_keys(key, 0, 7)[1][3:])
 
@@ -232,7 +242,7 @@ def test_draws_depend_only_on_a_key_of_any_kind_and_their_number(kind):
 def test_raw_keys_of_four_words_and_another_default_generator_work():
     draw = partial(ab.simulate, EXPONENTIAL, 1.0, n=3, replicates=7)
     expected = draw(key=jax.random.key(5, impl="rbg"))
-    assert_array_equal(draw(key=jax.random.PRNGKey(5, impl="rbg")), expected)
+    assert_array_equal(draw(key=jax.random.PRNGKey(5, impl="rbg"), replicates=20)[:7], expected)
     with jax.default_prng_impl("rbg"):
         assert_array_equal(draw(key=5), expected)
 
@@ -240,9 +250,7 @@ def test_raw_keys_of_four_words_and_another_default_generator_work():
 @pytest.mark.quick
 def test_threads_take_the_callers_precision():
     with jax.enable_x64(False):
-        found = ab.simulate(EXPONENTIAL, 1.0, n=3, replicates=7, key=0)
-        in_one_thread = jax.jit(lambda k: ab.simulate(EXPONENTIAL, 1.0, n=3, replicates=7, key=k))(
-            0
-        )
+        found = run().estimates["m"]
+        expected = [jax.random.exponential(key, (3,))[0] for key in data_keys(jax.random.key(0))]
     assert found.dtype == np.float32
-    assert_allclose(found, in_one_thread, rtol=1e-3)
+    assert_allclose(found[:, 0], expected, rtol=1e-6)

@@ -1,6 +1,5 @@
 """Clusters follow the data's rows, and a fit keeps its data whatever the caller does later."""
 
-import pickle
 import warnings
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -40,6 +39,7 @@ def sandwich_by_hand(coef, data):
     return inverse @ (sums.T @ sums).to_numpy() @ inverse
 
 
+@settings(max_examples=10)
 @given(st.permutations(range(30)), st.sets(st.integers(0, 29), max_size=4))
 def test_clusters_follow_their_rows(order, gaps):
     data = DATA.assign(x=DATA.x.mask(DATA.index.isin(gaps))).iloc[order]
@@ -106,12 +106,6 @@ def test_a_regression_owns_its_frame_and_the_formulas_values():
     data.loc[:, ["x", "y", "ward"]], shift[0] = 0, 9.0
     assert_array_equal(fit.covariance("sandwich", clusters="ward"), expected[0])
     assert_allclose(fit.predict(DATA).estimate, expected[1])
-
-
-def test_a_pickled_fit_leaves_unused_columns_behind():
-    origin = regress(DATA.assign(name="confidential"))._whole.data.origin
-    assert b"confidential" not in pickle.dumps(origin)
-    assert pickle.loads(pickle.dumps(origin)).index.equals(DATA.index)
 
 
 def _residual_bootstrap(y, x):

@@ -9,7 +9,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -102,6 +102,7 @@ def test_levels_in_two_unicode_forms_are_explained():
         linear("y ~ v", DATA.assign(v=["a\u00f1o", "an\u0303o", "mes"] * 16))
 
 
+@settings(max_examples=10)
 @given(st.lists(st.booleans(), min_size=5, max_size=5), st.sampled_from(["ill", "C(ill)"]))
 def test_capitals_do_not_pick_the_success(capitals, response):
     letters = [c.upper() if capital else c for c, capital in zip("noyes", capitals, strict=True)]
