@@ -25,6 +25,7 @@ class Table:
 
     Attributes:
         arbitrary: The columns read so far whose order of levels may be an accident.
+        unordered: Those that are categorical, but whose levels came in no order.
     """
 
     def __init__(self, data: Any) -> None:
@@ -43,6 +44,7 @@ class Table:
         self.names = [str(name) for name in data.columns]
         self.index = data.index if self.is_pandas else pd.RangeIndex(len(data))
         self.arbitrary: set[str] = set()
+        self.unordered: set[str] = set()
         if not len(data):
             raise AutobiasError("The data frame has no rows.")
 
@@ -58,6 +60,8 @@ class Table:
         source = self._data.iloc[:, self.names.index(name)] if self.is_pandas else self._data[name]
         column = plain(source if self.is_pandas else _from_narwhals(source), name)
         is_arrow = _is_arrow(source) if self.is_pandas else source.implementation.is_pyarrow()
+        if not self.is_pandas and not is_arrow and source.dtype == nw.Categorical:
+            self.unordered.add(name)
         if is_arrow and is_factor(column) and not column.cat.ordered:
             from_pandas = not self.is_pandas and self._data.to_native().schema.pandas_metadata
             levels = column.cat.categories.tolist()

@@ -38,7 +38,8 @@ def _materialise(
     whole = frame if company is None else pd.concat([frame, company]).sort_index()
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
+            # The company has no levels, and is left out below.
+            warnings.simplefilter("error" if company is None else "ignore", DataMismatchWarning)
             found = spec.get_model_matrix(language.aliased(whole), context=language.context)
             matrix = np.asarray(found, float).reshape(
                 len(whole), len(found.model_spec.column_names)

@@ -170,7 +170,7 @@ def _read(
             rows.responses,
             None if weights is None else frequencies[frame.index].to_numpy(),
             {key: frame[name] for key, name in named.items()},
-            is_factor(labels),
+            is_factor(labels) and labels.name not in table.unordered,
             notes,
         )
     )

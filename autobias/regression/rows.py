@@ -1,6 +1,7 @@
 """Chooses the rows that a regression fits, and settles their columns."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -59,12 +60,23 @@ def _on_counted_levels(
 
 def _as_company(
     rows: pd.DataFrame, like: pd.DataFrame, levels: Mapping[str, Sequence[Any]]
-) -> pd.DataFrame | None:
+) -> pd.DataFrame:
     """Rows that terms may see though they are not fitted, without any levels of their own."""
-    if rows.empty:
-        return None
     known = {n: rows[n].where(rows[n].isin(values), values[0]) for n, values in levels.items()}
     return rows.assign(**known).astype(like.dtypes)
+
+
+def _text_doubts(
+    expressions: Sequence[str], texts: Sequence[str], language: Language, frame: pd.DataFrame
+) -> list[str]:
+    """Warnings for the columns `texts`, where they or text that is made of them become factors."""
+    factors = [frame[name] for name in language.standing(expressions) if name in texts]
+    for text in dict.fromkeys(expressions):
+        if ".str." in text and set(language.used([text])) & set(texts):
+            with suppress(AutobiasError):
+                made = language.evaluate(text, frame)
+                factors += [made] * (pd.api.types.infer_dtype(made) == "string")
+    return [doubt for column in factors if (doubt := doubt_as_factor(column))]
 
 
 def choose_rows(
@@ -80,22 +92,21 @@ def choose_rows(
     factors = language.used(terms, as_factors=True)
     declared = [*factors, *language.used(responses, as_factors=not names_labels)]
     declared += [n for n in language.standing(responses) if holds_long_integers(raw[n])]
-    complete, doubts = _usable_rows(raw.isna(), weights)[0], list[str]()
+    (complete, dropped, notes), doubts = _usable_rows(raw.isna(), weights), list[str]()
     frame = pd.DataFrame({n: settled(raw[n][complete], doubts, n in declared) for n in raw})
-    columns, _ = _on_counted_levels(frame[needed], weights[complete] > 0, factors)
+    columns, levels = _on_counted_levels(frame[needed], weights[complete] > 0, factors)
     frame = frame.loc[columns.index]
     evaluated = [language.evaluate(text, frame) for text in responses]
 
-    unlabelled = language.gaps([*responses, *terms], frame.assign(**columns))
-    gaps = pd.concat([raw.isna(), unlabelled.reindex(raw.index, fill_value=False)], axis=1)
-    complete, dropped, notes = _usable_rows(gaps, weights)
-    labelled = columns[complete[columns.index]]
-    kept, levels = _on_counted_levels(labelled, weights[labelled.index] > 0, factors)
-    company, frame = _as_company(columns.drop(labelled.index), kept, levels), frame.loc[kept.index]
+    unlabelled, company = language.gaps([*responses, *terms], frame.assign(**columns)), None
+    if len(unlabelled.columns):
+        gaps = pd.concat([raw.isna(), unlabelled.reindex(raw.index, fill_value=False)], axis=1)
+        complete, dropped, notes = _usable_rows(gaps, weights)
+        labelled, rest = columns[complete[columns.index]], columns[~complete[columns.index]]
+        columns, levels = _on_counted_levels(labelled, weights[labelled.index] > 0, factors)
+        company, frame = _as_company(rest, columns, levels), frame.loc[columns.index]
+        evaluated = [column.loc[columns.index] for column in evaluated]
 
-    for name in language.standing([*responses, *terms]):
-        is_text = is_factor(frame[name]) and not is_factor(raw[name]) and name not in declared
-        if is_text and (doubt := doubt_as_factor(frame[name])):
-            doubts.append(doubt)
-    evaluated = [column.loc[kept.index] for column in evaluated]
-    return Rows(frame, evaluated, kept, levels, company, dropped, notes + doubts)
+    texts = [n for n in raw if is_factor(frame[n]) and not is_factor(raw[n]) and n not in declared]
+    doubts += _text_doubts([*responses, *terms], texts, language, frame)
+    return Rows(frame, evaluated, columns, levels, company, dropped, notes + doubts)

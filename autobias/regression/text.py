@@ -22,7 +22,8 @@ _DAY, _YEAR = r"\d\d?(st|nd|rd|th)?", r"(19|20)\d\d"
 _DATE = re.compile(
     rf"""((mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]?)?
     ( \d{{1,4}}[-/.年]\d\d?[-/.月]\d.*
-    | {_YEAR}[-/](0?[1-9]|1[0-2]) | (0?[1-9]|1[0-2])[-/]{_YEAR} | {_YEAR}-?[qw]\d\d?
+    | {_YEAR}[-/](0?[1-9]|1[0-2]) | (0?[1-9]|1[0-2])[-/]{_YEAR}
+    | {_YEAR}-?[qw]\d\d? | q[1-4][-/]?{_YEAR}
     | {_YEAR}\d{{4}}t\d.*
     | (\d{{4}}|{_DAY})[-/.]?{_MONTH}([-/.,]*\d.*)?
     | {_MONTH}[-/.]?\d.*
@@ -32,8 +33,9 @@ _DATE = re.compile(
 )
 _MEASURE = re.compile(
     # Ordinals, stages such as 2b, and ranges such as 18-25 or 65+ are labels.
-    rf"""{_DIGITS}(?!(st|nd|rd|th|[ab]|to\d.*)$)([^\W\d_]|[°%‰/×*"(¥₹]).{{0,20}}
-    | (usd|eur|gbp|chf|jpy|inr|cad|aud|rs\.?|kr\.?|[a-z]{{1,2}}\$|[¥₹]){_DIGITS}""",
+    rf"""{_DIGITS}(?!(st|nd|rd|th|[ab]|to\d.*)$)([^\W\d_]|[°%‰/×±*"(¥₹]).{{0,20}}
+    | (usd|eur|gbp|chf|jpy|inr|cad|aud|rs\.?|kr\.?|[a-z]{{1,2}}\$|[¥₹~≈]){_DIGITS}
+    | [a-z]{{2,4}}\d+[.,]\d+""",
     re.VERBOSE,
 )
 _LIMIT = re.compile(r"[<>≤≥~≈]=?(?=.)")
@@ -79,7 +81,9 @@ def doubt_as_factor(column: pd.Series) -> str | None:
     if prevail(dates):
         what, shown = "dates or times", dates
         remedy = "Convert it to numbers, such as days since a start, with pandas.to_datetime."
-    elif numbers and len(numbers) >= len(measures) and prevail(amounts):
+    elif len(numbers) == len(texts):
+        what, shown, remedy = "numbers", numbers, "Convert it with pandas.to_numeric."
+    elif numbers and len(numbers) >= len(measures) and (len(numbers) > 1 or prevail(amounts)):
         what, shown = "numbers among marks", [label for label in texts if label not in numbers]
         remedy = "Decide what the marks stand for, and convert it with pandas.to_numeric."
     elif len(amounts) > 1 and prevail(amounts):

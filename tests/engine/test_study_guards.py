@@ -28,11 +28,11 @@ def capped(y):
 
 
 def source(key):
-    return jax.random.exponential(key, (3,))
+    return 2 * jax.random.uniform(key, (3,))
 
 
 def first(y):
-    return y[0]
+    return np.asarray(y)[0]
 
 
 def run(method=first, **options):
@@ -122,13 +122,9 @@ def _in_an_object(cap):
 
 
 def _in_a_sampler(cap):
-    def sample(key, rate):
-        return jnp.minimum(jax.random.exponential(key), cap) / rate
-
-    return {
-        "source": (ab.Model(EXPONENTIAL.loglik, EXPONENTIAL.support, sample=sample), 1.0),
-        "n": 3,
-    }
+    model = ab.Model(EXPONENTIAL.loglik, EXPONENTIAL.support, lambda key, _: source(key)[0] % caps)
+    caps = np.array([cap])
+    return {"source": (model, 1.0), "n": 1}
 
 
 # No draw comes near either cap, so running the first replicates again cannot tell them apart.
@@ -137,7 +133,7 @@ HIDDEN = {
     "partial": lambda cap: {"method": partial(_capping, cap)},
     "object": _in_an_object,
     "untraced default": lambda cap: {"method": lambda y, cap=cap: min(float(y[0]), cap)},
-    "source": lambda cap: {"source": lambda key: jax.random.uniform(key, (3,)) % cap},
+    "source": lambda cap: {"source": lambda key: source(key) % np.array([cap])},
     "sampler": _in_a_sampler,
     "quantity": lambda cap: {"quantities": {"q": lambda rate: jnp.minimum(rate, cap)}},
 }
@@ -230,27 +226,25 @@ def test_corrections_outside_their_range_are_counted():
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
-def test_draws_depend_only_on_a_key_of_any_kind_and_their_number(kind):
-    key = jax.random.key(5, impl=kind)
+def test_draws_depend_only_on_a_key_of_any_kind_and_their_number():
+    key = jax.random.key(5, impl="rbg")
     expected = [source(own)[0] for own in data_keys(key)]
-    assert_allclose(run(key=key).estimates["m"][:, 0], expected, rtol=1e-14)
-    later = random.replicate_keys(key, 3, 4)[1]
-    assert_array_equal(later, random.replicate_keys(key, 0, 7)[1][3:])
+    for given_key in key, jax.random.key_data(key):
+        assert_array_equal(run(key=given_key).estimates["m"][:, 0], expected)
 
 
-def test_raw_keys_of_four_words_and_another_default_generator_work():
-    draw = partial(ab.simulate, EXPONENTIAL, 1.0, n=3, replicates=7)
-    expected = draw(key=jax.random.key(5, impl="rbg"))
-    assert_array_equal(draw(key=jax.random.PRNGKey(5, impl="rbg"), replicates=20)[:7], expected)
-    with jax.default_prng_impl("rbg"):
-        assert_array_equal(draw(key=5), expected)
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
+def test_a_replicates_keys_do_not_depend_on_its_chunk(kind):
+    with jax.default_prng_impl(kind):
+        early, late = (random.replicate_keys(random.raw_key(5), start, 4) for start in (0, 2))
+        assert (early[0][2:] == late[0][:2]).all()
+        assert_array_equal(random.uniform(early[1], 3)[2:], random.uniform(late[1], 3)[:2])
 
 
 @pytest.mark.quick
 def test_threads_take_the_callers_precision():
     with jax.enable_x64(False):
         found = run().estimates["m"]
-        expected = [jax.random.exponential(key, (3,))[0] for key in data_keys(jax.random.key(0))]
+        expected = [source(key)[0] for key in data_keys(jax.random.key(0))]
     assert found.dtype == np.float32
     assert_allclose(found[:, 0], expected, rtol=1e-6)

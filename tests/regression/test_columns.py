@@ -53,6 +53,8 @@ DATE_FORMS = ["%Y-%m-%d", "%d/%m/%Y", "%d %b %Y", "%B %d, %Y", "%Y-%m", "%a %d-%
         (written("{} °C"), "units"),
         (written("{} µmol/L", "<1 µmol/L"), "units"),
         (written("USD {}"), "units"),
+        (written("{} ± 0.5"), "units"),
+        (["ND", "BLQ", "trace"] * 15 + ["ND", "1.2", "3.4"], "marks"),
         (written("ND", "ND", "ND", "{}.2"), "marks"),
         (written("<0.1", "BLQ", "<0.5", "{}"), "marks"),
     ],
@@ -82,9 +84,12 @@ def test_ordinary_labels_pass_in_silence(labels):
     assert linear("y ~ v", DATA.assign(v=labels * 16)).notes == ()
 
 
-def test_text_is_doubted_in_a_response_but_not_inside_a_term():
+def test_text_is_doubted_only_where_it_becomes_a_factor():
     data = DATA.assign(v=["5 mg", "10 mg", "20 mg"] * 16)
     assert linear("y ~ I(v == '5 mg')", data).notes == ()
+    assert linear("y ~ I(v.str.replace(' mg', '').astype(float))", data).notes == ()
+    with pytest.warns(ab.AutobiasWarning, match="replace.* holds numbers as text"):
+        linear("y ~ v.str.replace(' mg', '')", data)
     with pytest.warns(ab.AutobiasWarning, match="'v' holds numbers with units"):
         ab.regress("v ~ 1", data, families.Multinomial())
 
@@ -119,6 +124,9 @@ def test_capitals_do_not_pick_the_success(capitals, response):
 def test_a_stated_order_or_success_stands():
     labels, flipped = np.where(DATA.ill, "Yes", "no"), -logistic(DATA).coef
     assert_allclose(logistic(DATA.assign(ill=labels), success="no").coef, flipped)
+    unordered = pl.DataFrame({"ill": labels, "age": DATA.age.values}).cast({"ill": pl.Categorical})
+    with pytest.warns(ab.AutobiasWarning, match="The success is 'Yes'"):
+        assert_allclose(logistic(unordered).coef, -flipped)
     ordered = DATA.assign(ill=pd.Categorical(labels, ["Yes", "no"], ordered=True))
     assert_allclose(logistic(ordered).coef, flipped)
     with pytest.warns(ab.AutobiasWarning, match="The success is 'no'"):
@@ -164,6 +172,13 @@ def test_a_response_or_a_later_predictor_without_a_level_is_dropped():
         with pytest.warns(ab.AutobiasWarning, match="Dropped"):
             fit = ab.regress(formula, DATA, family)
         assert_allclose(fit.coef, ab.regress(formula, young, family).coef)
+
+
+def test_rows_without_a_level_and_rows_without_weight_can_meet():
+    data, formula = DATA.assign(w=STEPS), "y ~ pd.cut(age, [20, 40, 60])"
+    with pytest.warns(ab.AutobiasWarning, match="Dropped"):
+        fit = linear(formula, data, weights="w")
+    assert_allclose(fit.coef, linear(formula, data[data.age <= 60], weights="w").coef)
 
 
 def test_new_rows_without_a_level_are_not_the_baseline():
