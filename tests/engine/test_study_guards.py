@@ -27,13 +27,21 @@ def capped(y):
     return np.minimum(np.asarray(y)[0], CAP)
 
 
+def source(key):
+    return 2 * jax.random.uniform(key, (3,))
+
+
 def first(y):
-    return y[0]
+    return np.asarray(y)[0]
 
 
 def run(method=first, **options):
-    options = {"n": 3, "replicates": 24, "key": 0} | options
-    return ab.study(EXPONENTIAL, 1.0, methods={"m": method}, **options)
+    options = {"source": source, "replicates": 24, "key": 0} | options
+    return ab.study(None, 1.0, methods={"m": method}, **options)
+
+
+def data_keys(key):
+    return [jax.random.split(jax.random.fold_in(key, number))[0] for number in range(24)]
 
 
 class Elsewhere(Executor):
@@ -114,10 +122,9 @@ def _in_an_object(cap):
 
 
 def _in_a_sampler(cap):
-    def sample(key, rate):
-        return jnp.minimum(jax.random.exponential(key), cap) / rate
-
-    return {"source": (ab.Model(EXPONENTIAL.loglik, sample=sample), 1.0)}
+    model = ab.Model(EXPONENTIAL.loglik, EXPONENTIAL.support, lambda key, _: source(key)[0] % caps)
+    caps = np.array([cap])
+    return {"source": (model, 1.0), "n": 1}
 
 
 # No draw comes near either cap, so running the first replicates again cannot tell them apart.
@@ -126,7 +133,7 @@ HIDDEN = {
     "partial": lambda cap: {"method": partial(_capping, cap)},
     "object": _in_an_object,
     "untraced default": lambda cap: {"method": lambda y, cap=cap: min(float(y[0]), cap)},
-    "source": lambda cap: {"source": lambda key: jax.random.uniform(key, (3,)) % cap},
+    "source": lambda cap: {"source": lambda key: source(key) % np.array([cap])},
     "sampler": _in_a_sampler,
     "quantity": lambda cap: {"quantities": {"q": lambda rate: jnp.minimum(rate, cap)}},
 }
@@ -210,8 +217,8 @@ def test_replicates_on_the_observed_information_are_counted(tmp_path):
 def test_corrections_outside_their_range_are_counted():
     model = ab.Model(lambda mean, y: jax.scipy.stats.norm.logpdf(y, mean), ab.support.real)
     quantities = {"square": (jnp.square, "corrected"), "cube": (lambda m: m**3, "corrected")}
-    with pytest.warns(ab.AutobiasWarning, match="outside the quantity's range for 'square' in"):
-        study = ab.study(model, 0.3, n=4, methods="ml", replicates=60, key=0, quantities=quantities)
+    study = ab.study(model, 0.3, n=4, methods="ml", replicates=60, key=0, quantities=quantities)
+    assert "outside the quantity's range for 'square' in" in study.summary()
     mean, square, _ = study.estimates["ml"].T
     assert_allclose(square, mean**2 - 1 / 4, atol=1e-6)
     rows = study.to_frame().query("measure == 'out_of_range'")
@@ -219,30 +226,25 @@ def test_corrections_outside_their_range_are_counted():
 
 
 @pytest.mark.quick
+def test_draws_depend_only_on_a_key_of_any_kind_and_their_number():
+    key = jax.random.key(5, impl="rbg")
+    expected = [source(own)[0] for own in data_keys(key)]
+    for given_key in key, jax.random.key_data(key):
+        assert_array_equal(run(key=given_key).estimates["m"][:, 0], expected)
+
+
 @pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
-def test_draws_depend_only_on_a_key_of_any_kind_and_their_number(kind):
-    key = jax.random.key(5, impl=kind)
-    draws = ab.simulate(EXPONENTIAL, 1.0, n=3, replicates=24, key=key)
-    assert_array_equal(ab.simulate(EXPONENTIAL, 1.0, n=3, replicates=7, key=key), draws[:7])
-    assert len(np.unique(draws)) == draws.size
-    later = random.replicate_keys(key, 3, 4)[1]
-    assert_array_equal(later, random.replicate_keys(key, 0, 7)[1][3:])
-
-
-def test_raw_keys_of_four_words_and_another_default_generator_work():
-    draw = partial(ab.simulate, EXPONENTIAL, 1.0, n=3, replicates=7)
-    expected = draw(key=jax.random.key(5, impl="rbg"))
-    assert_array_equal(draw(key=jax.random.PRNGKey(5, impl="rbg")), expected)
-    with jax.default_prng_impl("rbg"):
-        assert_array_equal(draw(key=5), expected)
+def test_a_replicates_keys_do_not_depend_on_its_chunk(kind):
+    with jax.default_prng_impl(kind):
+        early, late = (random.replicate_keys(random.raw_key(5), start, 4) for start in (0, 2))
+        assert (early[0][2:] == late[0][:2]).all()
+        assert_array_equal(random.uniform(early[1], 3)[2:], random.uniform(late[1], 3)[:2])
 
 
 @pytest.mark.quick
 def test_threads_take_the_callers_precision():
     with jax.enable_x64(False):
-        found = ab.simulate(EXPONENTIAL, 1.0, n=3, replicates=7, key=0)
-        in_one_thread = jax.jit(lambda k: ab.simulate(EXPONENTIAL, 1.0, n=3, replicates=7, key=k))(
-            0
-        )
+        found = run().estimates["m"]
+        expected = [source(key)[0] for key in data_keys(jax.random.key(0))]
     assert found.dtype == np.float32
-    assert_allclose(found, in_one_thread, rtol=1e-3)
+    assert_allclose(found[:, 0], expected, rtol=1e-6)
