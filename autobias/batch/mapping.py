@@ -119,17 +119,21 @@ def _map_batches(
 
 @dataclass(frozen=True)
 class Batches:
-    """A `Mapper` for up to `chunk` inputs with one compilation. Retries go to any `host`."""
+    """A `Mapper` for up to `chunk` inputs with one compilation. Retries go to any `host`.
+
+    Attributes:
+        fewest: How many retries in a chunk it takes to repay a compilation of their own.
+    """
 
     chunk: int
     width: int
     tuned: bool | None = True
     host: Host | None = None
+    fewest: float = 0
     on_host = False
 
     def for_retries(self, count: int) -> Mapper:
-        # A few do not repay a compilation, still less a tuned one.
-        if 16 * count > self.chunk:
+        if count > max(self.chunk / 16, self.fewest):
             return self
         return self.host or replace(self, width=1, tuned=False)
 
@@ -146,11 +150,12 @@ def mapper_for(
 ) -> Mapper:
     """For `count` inputs, a `chunk` at a time, each of `fits` fits on arrays of this size."""
     host, total = Host(numbers * fits) if may_use_host else None, count * fits
-    is_long = total * (numbers + _NUMBERS_FOR_A_FIT) > _WORTH_COMPILING and total > _FEWEST_COMPILED
-    if host and (count == 1 or not is_long):
+    worthwhile = max(_WORTH_COMPILING / (numbers + _NUMBERS_FOR_A_FIT), _FEWEST_COMPILED)
+    if host and (count == 1 or total <= worthwhile):
         return host
     tuned = True if total * numbers > _WORTH_TUNING else None if count == 1 else False
-    return Batches(chunk, batch_width(numbers * fits), tuned, host)
+    fewest = min(count, chunk) * worthwhile / total if host else 0
+    return Batches(chunk, batch_width(numbers * fits), tuned, host, fewest)
 
 
 def map_within(function: Callable[..., Tree], inputs: Tree, numbers: int) -> Tree:

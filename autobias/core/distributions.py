@@ -13,7 +13,8 @@ def normal_quantile(probability: Any) -> Any:
     def one(p: float) -> float:
         return NormalDist().inv_cdf(p) if 0 < p < 1 else (p - 0.5) * math.inf
 
-    return np.vectorize(one, otypes=[float])(probability)[()]
+    with np.errstate(invalid="ignore"):
+        return np.vectorize(one, otypes=[float])(probability)[()]
 
 
 def normal_cdf(z: Any) -> Any:
