@@ -110,13 +110,13 @@ class Estimates(Summarised):
             )
         return limits
 
-    def _scores_from(self, test: Callable[[dict[str, float]], Any]) -> Components:
-        """The normal score of each `test({name: 0})`; NaN where it cannot be made."""
+    def _scores_from(self, test: Callable[[dict[int, float]], Any]) -> Components:
+        """The normal score of each `test({position: 0})`; NaN where it cannot be made."""
         pvalues = np.full(len(self.names), np.nan)
-        for position, name in enumerate(self.names):
+        for position in range(len(pvalues)):
             with suppress(AutobiasError):
-                pvalues[position] = test({name: 0.0}).pvalue
-        return np.copysign(normal_quantile(pvalues / 2), self.coef)
+                pvalues[position] = test({position: 0.0}).pvalue
+        return np.copysign(quietly(normal_quantile)(pvalues / 2), self.coef)
 
     @quietly
     def _columns(self, z: Components | None) -> dict[str, Components]:
@@ -167,17 +167,9 @@ class FrozenEstimates(Estimates):
     _layout: Layout = field(metadata=STATIC)
     notes: tuple[str, ...] = field(metadata=STATIC)
 
-    def _summary(
-        self,
-        title: str,
-        facts: list[str],
-        limits: Limits,
-        level: float,
-        notes: list[str],
-        z: Components | None = None,
-    ) -> Summary:
+    def _summary(self, title: str, facts: list[str], *rest: Any, **named: Any) -> Summary:
         ending = [] if self.converged else [f"{self._failure}."]
-        return super()._summary(title, facts + ending, limits, level, notes, z)
+        return super()._summary(title, facts + ending, *rest, **named)
 
     def __repr__(self) -> str:
         if self._is_plain:

@@ -57,7 +57,12 @@ def test_parameters_that_cannot_be_zero_have_no_p_value():
 def test_empirical_likelihood_and_gmm_tables_use_their_ratios():
     fit = ab.el.mean(SAMPLE)
     assert_allclose(fit.to_frame(method="f").pvalue, fit.test(0.0, "f").pvalue)
-    fit = ab.indirect.gmm(lambda t, y: y - np.e**t + 1, SAMPLE, init=0.0)
-    pvalue = fit.to_frame(method="profile").pvalue
-    assert_allclose(pvalue, fit.test(0.0, "lr").pvalue)
-    assert not np.allclose(pvalue, fit.to_frame().pvalue, rtol=0.05)
+    fit = ab.indirect.gmm(
+        lambda theta, y: (y + 1 - np.e ** theta["a"], y**2 - theta["b"]),
+        SAMPLE,
+        init={"a": 0.0, "b": 1.0},
+        constraints={"b": ab.support.interval(0.01, 9)},
+    )
+    pvalues = fit.to_frame(method="profile").pvalue
+    assert_allclose(pvalues, [fit.test("a", "lr").pvalue, np.nan])
+    assert pvalues["a"] != pytest.approx(fit.to_frame().pvalue["a"], rel=0.05)
