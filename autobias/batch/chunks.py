@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import closing, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from itertools import islice
 from queue import SimpleQueue
 from typing import Any
@@ -48,6 +48,11 @@ def _progress_bar(total: int, progress: bool | None) -> Any:
     )
 
 
+def _on(device: Any) -> AbstractContextManager[Any]:
+    # JAX compiles again when the default is set, even to the only device.
+    return jax.default_device(device) if len(jax.local_devices()) > 1 else nullcontext()
+
+
 def _on_local_devices(task: Task) -> Workers:
     task, devices = for_other_threads(task), jax.local_devices()
     count = max(len(devices), _cores()) if jax.default_backend() == "cpu" else len(devices)
@@ -58,7 +63,7 @@ def _on_local_devices(task: Task) -> Workers:
     def on_idle_device(start: int, size: int) -> Any:
         device = idle.get()
         try:
-            with jax.default_device(device):
+            with _on(device):
                 return task(start, size)
         finally:
             idle.put(device)
@@ -107,7 +112,8 @@ def run_chunks(
         _progress_bar(replicates, progress) as bar,
     ):
         # A few replicates alone first, so that the threads do not all compile the same thing.
-        first = task(0, 1) if checkpoint is None else checkpoint.open(task, chunk)
+        with _on(jax.local_devices()[0]):
+            first = task(0, 1) if checkpoint is None else checkpoint.open(task, chunk)
         results = jax.tree.map(lambda a: np.empty((replicates, *a.shape[1:]), a.dtype), first)
         done = np.zeros(replicates, bool)
 
