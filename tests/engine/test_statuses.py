@@ -67,7 +67,10 @@ def test_replicates_that_no_rule_serves_are_inexact():
         return jnp.full(8, jax.random.choice(key, jnp.array([2.0, 20.0])))
 
     methods = {"mean": "mean", "ml": "ml", "count": lambda y: y[0]}
-    with pytest.warns(ab.AutobiasWarning, match="mean: .* inexact expectations"):
+    with (
+        pytest.warns(ab.AutobiasWarning, match="ml: .* use the observed information"),
+        pytest.warns(ab.AutobiasWarning, match="mean: .* inexact expectations"),
+    ):
         study = ab.study(
             CUT_SHORT, [0.0], ONES, source=source, methods=methods, replicates=10, key=0
         )
