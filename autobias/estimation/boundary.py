@@ -14,6 +14,7 @@ from autobias.core.shapes import Count, Flag, Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, vouched
+from autobias.estimation.estimators.ml import ML
 from autobias.estimation.fences import Fences, find_fences
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, controls, solution
@@ -56,9 +57,10 @@ def _inside(
 
 
 def _held(
-    estimator: Estimator, bound: BoundModel, y: Responses, fences: Fences, start: Vector
+    estimator: Estimator, bound: BoundModel, y: Responses, fences: Fences, stages: float
 ) -> _Stage:
-    """The last solution under the barrier, and the one `before`."""
+    """From the fences' centre, the last solution under the barrier and the one `before`."""
+    start = fences.centre
     has_loglik, settings = not bound.likelihood.is_score, controls(1e-6, 100)
 
     def evaluate(data: tuple[BoundModel, Responses, Fences, Scalar], phi: Vector) -> Equations:
@@ -87,10 +89,7 @@ def _held(
 
     zero, square = filled(start, 0.0), filled(start, 0.0, *start.shape[-1:] * 2)
     first = solution(bound.likelihood, start, square, zero, Status.CONVERGED)
-    state, stages = (
-        _Stage(first, start, zero + _FIRST_BARRIER, filled(start, 0)),
-        by_precision(4, 2),
-    )
+    state = _Stage(first, start, zero + _FIRST_BARRIER, filled(start, 0))
     return drive(stage, state, (bound, y, fences), lambda state: state.count >= stages)
 
 
@@ -108,12 +107,19 @@ def _pinned(bound: BoundModel, fences: Fences, last: _Stage) -> Flag:
 def _covariance(
     estimator: Estimator, bound: BoundModel, y: Responses, fences: Fences, last: _Stage
 ) -> Matrix:
-    """The estimator's own covariance, with the barrier's stiffness added to its information."""
+    """The inverse of the information, stiffened by the barrier. A sandwich has no such form."""
+    if estimator.sandwich:
+        return last.found.cov * np.nan
     phi, weight = last.found.phi, last.barrier / _KEPT
     at = estimator.equations(bound.near(phi), y, phi)
     inverse = invert(at.information + weight[..., None, None] * fences.barrier(phi)[2])
-    cov = estimator.covariance(bound, y, phi, at._replace(inverse=inverse))
-    return select(inverse.definite & bound.passes(at.error), cov, last.found.cov)
+    return select(inverse.definite & bound.passes(at.error), inverse.matrix, last.found.cov)
+
+
+def near_the_edge(bound: BoundModel, y: Responses, stalled: Vector, origin: Vector) -> Solution:
+    """An opening where the likelihood is greatest on the boundary: a little way inside it."""
+    fences = find_fences(bound.likelihood, y, stalled + _RETREAT * (origin - stalled), origin)
+    return _held(ML(), replace(bound, expectation=None), y, fences, 1).found
 
 
 def along_the_edge(
@@ -123,7 +129,11 @@ def along_the_edge(
     start = stalled + _RETREAT * (origin - stalled)
     fences = find_fences(bound.likelihood, y, start, origin)
     steering = bound if estimator.needs_expectation else replace(bound, expectation=None)
-    last = _held(estimator, steering, y, fences, start)
+    if namespace(start) is np:
+        # Measured again from near the solution, they are true to its scale and to any curve.
+        start = _held(estimator, steering, y, fences, 1).found.phi
+        fences = find_fences(bound.likelihood, y, start, start)
+    last = _held(estimator, steering, y, fences, by_precision(4, 2))
     found = vouched(steering, last.found)
     pinned = found.converged[..., None] & _pinned(bound, fences, last)
     found = found._replace(cov=_covariance(estimator, bound, y, fences, last), pinned=pinned)

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.core.arrays import all_finite, quietly, take, with_lane
+from autobias.core.arrays import all_finite, by_precision, quietly, take, with_lane
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.random import raw_words, typed
 from autobias.core.shapes import Flag, Key, Matrix, Responses, Scalar, Vector
@@ -17,16 +17,20 @@ from autobias.core.status import Status
 from autobias.estimation import openings
 from autobias.estimation.binding import check_design, not_finite, unidentified, uninformed
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.boundary import near_the_edge
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.planning import for_estimator, planned_for
 from autobias.estimation.rescue import persevere
 from autobias.estimation.sandwich import objective
 from autobias.estimation.solution import Solution
 from autobias.expectation.diagnosis import AbruptEndError
+from autobias.numerics.linalg import invert
 from autobias.numerics.retry import Remedy, retry
 
 # Standard errors from the ML estimate within which the data do not rule a point out.
 _MODERATE = 2.0
+# A gain in log-likelihood that is more than the looseness of an opening.
+_HIGHER = 0.15
 
 
 def fitted(bound: BoundModel, estimator: Estimator, key: Any) -> BoundModel:
@@ -45,7 +49,8 @@ def fitted(bound: BoundModel, estimator: Estimator, key: Any) -> BoundModel:
         raise doubt or error from None
     if doubt and fit.solution.status in (Status.INEXACT, Status.NOT_FINITE):
         raise doubt
-    return replace(fit, doubt=doubt or fit.doubt)
+    # A search that is lost may have met only underflow, which looks the same.
+    return replace(fit, doubt=doubt) if doubt and fit.solution.usable else fit
 
 
 def _nudged(bound: BoundModel, y: Responses, phi: Vector) -> Vector:
@@ -78,9 +83,14 @@ def _fitted_from(opening: Vector, bound: BoundModel, estimator: Estimator, key: 
     def is_inexact(last: BoundModel) -> Flag:
         return last.solution.status == Status.INEXACT
 
+    def met_an_end(last: BoundModel) -> Flag:
+        return isinstance(last.obstacle, AbruptEndError) and last.solution.converged
+
     remedies = (
         # The rule was chosen at another point. Choosing again here gives a rule or the reason.
-        Remedy(is_inexact, lambda _, last: planned_again(last)),
+        Remedy(
+            lambda last: is_inexact(last) or met_an_end(last), lambda _, last: planned_again(last)
+        ),
         Remedy(
             lambda last: is_inexact(last) and not estimator.needs_expectation,
             lambda _, last: solved(replace(last, expectation=None), last.solution.phi),
@@ -165,7 +175,23 @@ def _opening(bound: BoundModel) -> Solution:
     found = retry(first, remedies)
     if found.has_others:
         found = bound.run(openings.reconsidered, bound.y, bound.phi, found)
+    if bound.likelihood.is_score:
+        return found
+    # A point of inflection, such as a skew-normal's at shape 0, draws in all starts on one side.
+    for leap in (openings.leap_up, openings.leap_down) * _is_flat(found):
+        other = bound.run(openings.approach, leap, bound.y, bound.phi)
+        found = other if other.converged and other.loglik > found.loglik + _HIGHER else found
+    if found.status == Status.BOUNDARY:
+        inside = bound.run(near_the_edge, bound.y, found.phi, bound.phi)
+        return inside if inside.converged else found
     return found
+
+
+@quietly
+def _is_flat(found: Solution) -> bool:
+    inflation = found.cov.diagonal() * invert(found.cov).matrix.diagonal()
+    is_doubtful = found.converged and not inflation.max() < by_precision(1e8, 1e4)
+    return bool(is_doubtful or found.status == Status.UNIDENTIFIED)
 
 
 def _is_on_a_bound(bound: BoundModel, phi: Vector) -> bool:

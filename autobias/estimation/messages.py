@@ -93,7 +93,9 @@ def cautions(fitted: BoundModel) -> list[str]:
     if found.status == Status.INFINITE:
         notes.append(f'{_infinite(fitted)} Use method="mean" for finite estimates.')
     elif found.on_edge:
-        uncorrected = "" if fitted.estimator.has_equations else ", and no correction is made"
+        uncorrected = (
+            "" if fitted.estimator._on_edge is fitted.estimator else ", and no correction is made"
+        )
         notes.append(
             f"The estimate is on the boundary of the parameter space, at {_values(fitted)}. The "
             f"boundary holds {fitted.layout.describe(found.pinned)}, for which there is no "
@@ -115,6 +117,11 @@ def cautions(fitted: BoundModel) -> list[str]:
         )
     elif inexact := inexactness(fitted, found.phi, float(found.error), moment):
         notes.append(inexact)
+    if isinstance(fitted.obstacle, AbruptEndError) and fitted.obstacle.power <= 1:
+        notes.append(
+            f"{fitted.obstacle.cause} At powers up to 1 the information does not exist either, so "
+            "standard errors, intervals and tests do not hold."
+        )
     if isinstance(fitted.doubt, AbruptEndError):
         notes.append(
             f"{fitted.doubt.cause} That power is the one near the maximum likelihood estimate. The "

@@ -97,6 +97,22 @@ def nudge(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
     return best
 
 
+def _leap(likelihood: Likelihood, start: Vector, share: float) -> Vector:
+    xp, theta = namespace(start), likelihood.coordinates.to_theta(start)
+    step = share * xp.where(theta == 0, 2, abs(theta))
+    return likelihood.advance(start, step @ likelihood.coordinates.inverse.T)
+
+
+def leap_up(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
+    """Raise each parameter by half its size, or from 0 to 1."""
+    return _leap(likelihood, start, 0.5)
+
+
+def leap_down(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
+    """Lower each parameter by half its size, or from 0 to −1."""
+    return _leap(likelihood, start, -0.5)
+
+
 class _LineSearch(NamedTuple):
     """The last moves and the falls in the score over them come newest first."""
 

@@ -174,7 +174,10 @@ def sampler_of(bound: BoundModel) -> Sampler:
     """The model's own sampler, or else one derived from its log-likelihood."""
     if bound.model.sample is not None:
         return _own_sampler(bound)
-    bound = required(planned_once(bound))
+    bound = planned_once(bound)
+    if isinstance(bound.obstacle, diagnosis.AbruptEndError):
+        return derive_sampler(bound.obstacle.for_draws, bound.likelihood, bound.opening)
+    bound = required(bound)
     if isinstance(bound.doubt, AmbiguousSupportError):
         raise bound.doubt
     expectation = bound.expectation

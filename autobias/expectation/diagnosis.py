@@ -1,10 +1,14 @@
 """Words for a rule that fails its checks."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from autobias.core.arrays import quietly
 from autobias.core.errors import ExpectationError
 from autobias.expectation.ends import find_ends
+from autobias.expectation.quadrature import WIDE, quadrature
+from autobias.expectation.rule import Expectation
 from autobias.expectation.selection import Prober, Trial, exact_enough
 from autobias.likelihood.support import Support
 
@@ -23,9 +27,16 @@ _STATUS_FROM_Y = (
 
 
 class AbruptEndError(ExpectationError):
-    """The density stops so abruptly, at a point that moves with θ, that a moment is infinite."""
+    """The density stops so abruptly, at a point that moves with θ, that a moment is infinite.
+
+    Attributes:
+        power: That of the distance, by which the density falls.
+        for_draws: A rule that is right for the density itself, so that it can be simulated.
+    """
 
     cause: str
+    power: float
+    for_draws: Expectation
 
 
 @quietly
@@ -38,15 +49,18 @@ def abrupt_end(prober: Prober) -> AbruptEndError | None:
     alpha = ends.alpha[ends.moves & (ends.alpha > 0) & (ends.alpha <= 3) & (rows.weights > 0)]
     if not alpha.size:
         return None
+    trial = prober.run(replace(quadrature(256, WIDE, len(domain.atoms), True), moment=0.0))
+    # A dropped constant is the same in every row; anything else is another trouble.
+    if not (np.abs(trial.log_mass).max() < 10 and np.ptp(trial.log_mass) < _TOLERABLE):
+        return None
+    power = round(float(alpha.min()) - 1, 2) + 0
     cause = (
         "The density stops at an end point that depends on theta, where it falls like the "
-        f"distance to the power {round(alpha.min() - 1, 2) + 0:g}. The score's third moments, and "
-        "so the bias, exist only for powers above 2: for a generalised Pareto or extreme value "
-        "law, at shapes above -1/3."
+        f"distance to the power {power:g}. The score's third moments, and so the bias, exist only "
+        "for powers above 2: for a generalised Pareto or extreme value law, at shapes above -1/3."
     )
-    offer = 'Use method="ml", whose standard errors hold for powers above 1, or method="bootstrap"'
-    error = AbruptEndError(f"{cause} {offer} with a sampler of your own.")
-    error.cause = cause
+    error = AbruptEndError(f'{cause} Use method="ml" or "bootstrap", which need no expectation.')
+    error.cause, error.power, error.for_draws = cause, power, prober.expectation(trial)
     return error
 
 

@@ -1,4 +1,4 @@
-"""End points inside the support, beyond which the log-density is not finite. They may move with θ.
+"""End points inside the support, beyond which there is no density. They may move with θ.
 
 At a distance d from such an end the density is like d^(α−1) and, if the end moves, the score is
 like 1/d. So third moments exist for α > 3, but as α nears 3 they come from closer to the end than
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from autobias.core.arrays import ahead_of, by_precision, namespace
-from autobias.core.shapes import Array, AtNodes, ByRow, Predictors
+from autobias.core.shapes import Array, AtNodes, ByRow, Predictors, Scalar
 from autobias.expectation.locate import height_on_line
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
@@ -26,6 +26,8 @@ _SECTIONS = np.linspace(0, 1, 17)
 _OUTWARD = np.array([-1.0, 1.0])
 # Powers are measured between the nearest point that has digits enough and this multiple of it.
 _SPAN = 8.0
+# A fall in log-density that ends it too, as where a very low number stands for −∞.
+_FATAL_FALL = 600
 
 
 class Ends(NamedTuple):
@@ -57,7 +59,7 @@ class Ends(NamedTuple):
         below, above = (xp.log(-xp.expm1(gap / soft)) for gap in (lower - u, u - upper))
         return u + soft * (below - above)
 
-    def continued(self, z: AtNodes, log_slope: AtNodes, moment: int) -> AtNodes:
+    def continued(self, z: AtNodes, log_slope: AtNodes, moment: Scalar) -> AtNodes:
         """log du/dz, with points that were held at the margin made to stand for nearer ones.
 
         It is exact for the score's `moment`, beside which lower ones have nothing left there.
@@ -76,14 +78,14 @@ def find_ends(
 ) -> Ends:
     """The nearest points on either side of each row's mode where the density stops."""
     xp, height = namespace(eta), height_on_line(likelihood, domain, eta)
-    outward = ahead_of(_OUTWARD, centre)
+    outward, floor = ahead_of(_OUTWARD, centre), height(centre[None])[0] - _FATAL_FALL
 
     def on_both_sides(u: Array) -> AtNodes:
         return u.reshape(-1, *centre.shape)
 
     def bracket(u: Array) -> tuple[Array, Array]:
         """The points around the first that is dead, and whether there is one."""
-        dead = height(on_both_sides(u[1:])).reshape(u[1:].shape) == -np.inf
+        dead = ~(height(on_both_sides(u[1:])).reshape(u[1:].shape) > floor)
         first = xp.where(dead.any(axis=0), dead.argmax(axis=0), len(dead) - 1)
         return entries(u, first + ahead_of(np.arange(2), first)), dead.any(axis=0)
 

@@ -73,6 +73,8 @@ class Quadrature(Rule):
     stretch: Float[Array, "4"]
     atoms: int = field(metadata=STATIC)
     seeks_ends: bool = field(metadata=STATIC)
+    # The highest moment of the score that it must get right beside an end.
+    moment: float = 3.0
 
     @property
     def size(self) -> int:
@@ -103,7 +105,7 @@ class Quadrature(Rule):
         if self.seeks_ends:
             ends = find_ends(*density, centre, width)
             u, log_slope = ends.between(z)
-            log_spacing = log_spacing + ends.continued(z, log_slope, moment=3)
+            log_spacing = log_spacing + ends.continued(z, log_slope, self.moment)
         y, log_jacobian = domain.point(u)
         return with_atoms(domain, y, log_jacobian + log_spacing)
 

@@ -69,7 +69,9 @@ class Cases:
         if maximises and bound.expectation and not bound.estimator.needs_expectation:
             # A plain likelihood ratio wanted expectations only to steer by.
             remedies.append(remedy(replace(bound, expectation=None), usable, True))
-        results = retry(np.array(self.mapper(function, (bound, *shared), inputs)), remedies)
+        # Searches from a fit that failed would only wander, so a sound one stands in for it.
+        sound = take(inputs, np.where(usable, np.arange(len(usable)), usable.argmax()))
+        results = retry(np.array(self.mapper(function, (bound, *shared), sound)), remedies)
         results[~usable] = np.nan
         return results
 

@@ -19,13 +19,7 @@ from autobias.estimation.binding import check_design
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import is_estimator, prepared
 from autobias.estimation.fitting import check_information
-from autobias.estimation.planning import (
-    for_estimator,
-    inexactness,
-    planned_for,
-    planned_once,
-    required,
-)
+from autobias.estimation.planning import for_estimator, inexactness, planned_for, planned_once
 from autobias.estimation.solution import replicate_controls
 from autobias.inference.tests import check_restrictions
 from autobias.likelihood.domain import check_responses, resolve
@@ -41,10 +35,8 @@ def model_source(bound: BoundModel, replicates: int) -> Source:
     """Data from a model, with a warning if its expectations, and so its draws, are inexact."""
     if bound.model.sample is None:
         bound = planned_once(bound)
-        expectation: Any = required(bound).expectation
-        if not bound.traced and (
-            inexact := inexactness(bound, bound.phi, float(expectation.limit) / 10)
-        ):
+        error = 0.0 if bound.traced or bound.available is None else bound.available.limit / 10
+        if inexact := inexactness(bound, bound.phi, float(error)):
             warn(inexact)
     return from_model(bound, replicates)
 

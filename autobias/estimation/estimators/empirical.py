@@ -100,6 +100,11 @@ class Empirical(Unadjusted):
     def has_equations(self) -> bool:  # type: ignore[override]
         return not self.one_step
 
+    @property
+    def _on_edge(self) -> Estimator:
+        # The adjustment divides by the observed information, which need not be definite there.
+        return Unadjusted(self.clusters)
+
     def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator | None:
         plain = self.clusters is None and not self.one_step and not problem.likelihood.is_score
         return self if plain else None
