@@ -116,23 +116,29 @@ def _covariance(
     return select(inverse.definite & bound.passes(at.error), inverse.matrix, last.found.cov)
 
 
+def _fences_near(
+    estimator: Estimator, bound: BoundModel, y: Responses, stalled: Vector, origin: Vector
+) -> Fences:
+    fences = find_fences(bound.likelihood, y, stalled + _RETREAT * (origin - stalled), origin)
+    if namespace(stalled) is not np:
+        return fences
+    # Measured again from near the solution, they are true to its scale and to any curve.
+    near = _held(estimator, bound, y, fences, 1).found.phi
+    return find_fences(bound.likelihood, y, near, near)
+
+
 def near_the_edge(bound: BoundModel, y: Responses, stalled: Vector, origin: Vector) -> Solution:
     """An opening where the likelihood is greatest on the boundary: a little way inside it."""
-    fences = find_fences(bound.likelihood, y, stalled + _RETREAT * (origin - stalled), origin)
-    return _held(ML(), replace(bound, expectation=None), y, fences, 1).found
+    problem = ML(), replace(bound, expectation=None), y
+    return _held(*problem, _fences_near(*problem, stalled, origin), 1).found
 
 
 def along_the_edge(
     estimator: Estimator, bound: BoundModel, y: Responses, stalled: Vector, origin: Vector
 ) -> Solution:
     """The solution from where a search `stalled`: BOUNDARY and `pinned`, or CONVERGED if inside."""
-    start = stalled + _RETREAT * (origin - stalled)
-    fences = find_fences(bound.likelihood, y, start, origin)
     steering = bound if estimator.needs_expectation else replace(bound, expectation=None)
-    if namespace(start) is np:
-        # Measured again from near the solution, they are true to its scale and to any curve.
-        start = _held(estimator, steering, y, fences, 1).found.phi
-        fences = find_fences(bound.likelihood, y, start, start)
+    fences = _fences_near(estimator, steering, y, stalled, origin)
     last = _held(estimator, steering, y, fences, by_precision(4, 2))
     found = vouched(steering, last.found)
     pinned = found.converged[..., None] & _pinned(bound, fences, last)

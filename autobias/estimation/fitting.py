@@ -178,7 +178,7 @@ def _opening(bound: BoundModel) -> Solution:
     if bound.likelihood.is_score:
         return found
     # A point of inflection, such as a skew-normal's at shape 0, draws in all starts on one side.
-    for leap in (openings.leap_up, openings.leap_down) * _is_flat(found):
+    for leap in (openings.leap_up, openings.leap_down) * (_is_flat(first) or _is_flat(found)):
         other = bound.run(openings.approach, leap, bound.y, bound.phi)
         found = other if other.converged and other.loglik > found.loglik + _HIGHER else found
     if found.status == Status.BOUNDARY:

@@ -80,8 +80,9 @@ def refusal(fitted: BoundModel) -> AutobiasError | None:
     if status == Status.INEXACT:
         return ExpectationError(
             f"Expectations fail their checks at the estimate, {_values(fitted)}, with error "
-            f"{float(fitted.solution.error):.0e}. Check the support and the normalisation, or "
-            'give the model a sampler and expectation="monte_carlo".'
+            f"{float(fitted.solution.error):.0e}. Either the data hardly inform some of these "
+            "values, as for a level with only zeros in a zero-inflated model, which should then be "
+            "merged or dropped; or a likelihood of your own has the wrong support or normalisation."
         )
     return None
 

@@ -60,7 +60,9 @@ def _continuous(likelihood: Likelihood, phi: Vector, seen: np.ndarray) -> Iterat
     negative, beyond = np.any(seen <= 0), np.any(seen >= 1)
     if defined[_NEGATIVE].any() or np.any(seen < 0):
         yield supports.real
-    if not negative and (defined[_ABOVE_ONE].any() or (np.any(seen % 1 != 0) and beyond)):
+    # A density that stops short of 1 does so at an end of its own, which may move past it.
+    is_open = defined[_ABOVE_ONE].any() or not defined[_INSIDE_UNIT][-1]
+    if not negative and (is_open or (np.any(seen % 1 != 0) and beyond)):
         yield supports.positive
     if not negative and not beyond and defined[_INSIDE_UNIT].any():
         yield supports.unit_interval

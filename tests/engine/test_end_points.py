@@ -101,3 +101,21 @@ def test_monte_carlo_warns_of_heavy_tails_and_only_of_those():
         ab.bias(model, {"scale": 1.0, "shape": -0.25}, n=50, key=0)
     light = ab.bias(model, {"scale": 1.0, "shape": 0.5}, n=50, key=0)
     assert_allclose(light, published_bias(1.0, 0.5, 50), rtol=0.1)
+
+
+def test_a_floor_in_place_of_minus_infinity_and_tiny_units_change_nothing():
+    def floored(theta, y):
+        inside = jnp.maximum(1 + theta["shape"] * y / theta["scale"], 1e-300)
+        return -jnp.log(theta["scale"]) - (1 + 1 / theta["shape"]) * jnp.log(inside)
+
+    y = quantiles(-0.2, 100)
+    fit = ab.fit(floored, y * 1e-7, init={"scale": 1e-7, "shape": 0.1})
+    assert_allclose(fit.coef / np.array([1e-7, 1]), mean_root(y), atol=1e-6)
+    assert fit.model.support == ab.support.positive
+
+
+def test_past_the_limit_ml_is_still_simulated_and_says_when_its_errors_fail():
+    y = np.ravel(ab.simulate(MODEL, {"scale": 1.0, "shape": -0.7}, n=5000, replicates=1, key=0))
+    assert stats.kstest(y, stats.genpareto(-0.7).cdf).pvalue > 0.01
+    with pytest.warns(ab.AutobiasWarning, match="information does not exist"):
+        ab.fit(MODEL, y[:200], init=START, method="ml")

@@ -34,11 +34,19 @@ def test_a_start_from_ones_does_not_end_beyond_a_pole(seed, effect, unit):
     assert_allclose(fit.coef[1:3], expected[1:], rtol=1e-5)
 
 
-def test_rules_are_not_judged_at_a_diverged_estimate():
-    def skew_normal(theta, y):
-        z = (y - theta[0]) / theta[1]
-        return jnp.log(2 / theta[1]) + norm.logpdf(z) + norm.logcdf(theta[2] * z)
+def skew_normal(theta, y):
+    z = (y - theta[0]) / theta[1]
+    return jnp.log(2 / theta[1]) + norm.logpdf(z) + norm.logcdf(theta[2] * z)
 
+
+@pytest.mark.parametrize("shape", [4, -4])
+def test_a_start_on_a_point_of_inflection_is_left(shape):
+    y = stats.skewnorm(shape).rvs(80, random_state=1)
+    fit = ab.fit(skew_normal, y, init=np.array([y.mean(), y.std(), 0]), method="ml")
+    assert_allclose(fit.coef, np.roll(stats.skewnorm.fit(y), -1), atol=2e-3)
+
+
+def test_rules_are_not_judged_at_a_diverged_estimate():
     y = stats.skewnorm(4).rvs(50, random_state=np.random.RandomState(11))
     # From a dense quadrature that shares no code with the library.
     assert_allclose(ab.fit(skew_normal, y, init=np.array([0.0, 1, 1])).coef[2], 5.7427983, 1e-6)
