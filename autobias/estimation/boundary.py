@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from autobias.core.arrays import by_precision, filled, namespace, select
-from autobias.core.shapes import Count, Flag, Matrix, Responses, Scalar, Vector
+from autobias.core.shapes import Count, Flag, Matrix, Responses, Scalar, Theta, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, vouched
@@ -21,8 +21,10 @@ from autobias.estimation.solution import Solution, controls, solution
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import diagonal, invert, times, transposed
 
-# μ starts here, and each stage keeps this share of it.
-_FIRST_BARRIER, _KEPT = 1e-2, 1e-2
+# From 1, each stage keeps this share of μ. It is solved to this multiple of √μ standard errors.
+_KEPT, _LOOSENESS, _MOST_STEPS = 1e-2, 0.1, 100
+# A variance that grows by this factor in the last stage belongs to an infinite estimate.
+_GROWTH = 2.0
 # The search sets out from this share of the way back to the start.
 _RETREAT = 0.05
 # A slack that holds the solution falls like μ, or like its square root if the score vanishes there.
@@ -32,10 +34,13 @@ _NO_PART = 1e-4
 
 
 class _Stage(NamedTuple):
+    """The last solution `found`, under this `barrier`, and the one `before`, of `count` in all."""
+
     found: Solution
-    before: Vector
+    before: Solution
     barrier: Scalar
     count: Count
+    is_stuck: Flag
 
 
 def _definite(matrix: Matrix) -> Matrix:
@@ -59,9 +64,12 @@ def _inside(
 def _held(
     estimator: Estimator, bound: BoundModel, y: Responses, fences: Fences, stages: float
 ) -> _Stage:
-    """From the fences' centre, the last solution under the barrier and the one `before`."""
-    start = fences.centre
-    has_loglik, settings = not bound.likelihood.is_score, controls(1e-6, 100)
+    """Solutions from the fences' centre on, for as many stages as can be solved.
+
+    They are loose and heed no change in the information, so that an estimate which is infinite in
+    other parameters, or a likelihood that loses its digits at the edge, ends them gracefully.
+    """
+    start, has_loglik = fences.centre, not bound.likelihood.is_score
 
     def evaluate(data: tuple[BoundModel, Responses, Fences, Scalar], phi: Vector) -> Equations:
         own, y, fences, weight = data
@@ -73,35 +81,43 @@ def _held(
             loglik=at.loglik + weight * value if has_loglik else None,
             score=at.score + weight[..., None] * slope,
             information=information,
-            inverse=invert(information),
+            inverse=invert(information)._replace(log_determinant=0 * value),
             extra=at.loglik if has_loglik else 0 * value,
         )
 
     def stage(state: _Stage, data: tuple[BoundModel, Responses, Fences]) -> _Stage:
-        phi, zero = state.found.phi, 0 * state.barrier
-        own = data[0].near(phi), *data[1:], state.barrier
-        root = find_root(evaluate, _inside, phi, settings, own, has_loglik, zero)
-        at, steps = root.equations, state.found.iterations + root.evaluations
-        found = solution(
-            bound.likelihood, root.phi, at.inverse.matrix, at.extra, root.status, steps
-        )
-        return _Stage(found._replace(error=at.error), phi, state.barrier * _KEPT, state.count + 1)
+        last, barrier = state.found, state.barrier * _KEPT
+        own = data[0].near(last.phi), *data[1:], barrier
+        settings = controls(max_steps=_MOST_STEPS)._replace(tolerance=_LOOSENESS * barrier**0.5)
+        root = find_root(evaluate, _inside, last.phi, settings, own, has_loglik, 0 * barrier)
+        at, steps = root.equations, last.iterations + root.evaluations
+        ended = root.phi, at.inverse.matrix, at.extra, root.status, steps
+        found = solution(bound.likelihood, *ended)._replace(error=at.error)
+        onward = _Stage(found, last, barrier, state.count + 1, ~found.converged)
+        is_kept = found.converged | (state.count < 2)
+        return select(is_kept, onward, state._replace(is_stuck=~found.converged))
 
     zero, square = filled(start, 0.0), filled(start, 0.0, *start.shape[-1:] * 2)
     first = solution(bound.likelihood, start, square, zero, Status.CONVERGED)
-    state = _Stage(first, start, zero + _FIRST_BARRIER, filled(start, 0))
-    return drive(stage, state, (bound, y, fences), lambda state: state.count >= stages)
+    state = _Stage(first, first, zero + 1, filled(start, 0), filled(start, False))
+    return drive(stage, state, (bound, y, fences), lambda s: s.is_stuck | (s.count >= stages))
 
 
 def _pinned(bound: BoundModel, fences: Fences, last: _Stage) -> Flag:
     """Which of the user's parameters take part in a fence that holds the solution."""
-    holds = fences.slack(last.found.phi) < _HOLDING * fences.slack(last.before)
+    holds = fences.slack(last.found.phi) < _HOLDING * fences.slack(last.before.phi)
     inverse = bound.coordinates.inverse
     # Each parameter's part is measured against the size of its column.
     parts = abs(fences.normals @ inverse) / (inverse**2).sum(0) ** 0.5
-    holds &= fences.room < np.inf
     largest = namespace(parts).nan_to_num(parts).max(-1, keepdims=True)
     return (holds[..., None] & (parts > _NO_PART * largest)).any(-2)
+
+
+def _drift(bound: BoundModel, last: _Stage, origin: Vector) -> Theta:
+    """The sign of each parameter that moves off with a variance that keeps growing, or else 0."""
+    coordinates, now, before = bound.coordinates, last.found, last.before
+    grows = coordinates.variances(now.cov) > _GROWTH * coordinates.variances(before.cov)
+    return namespace(grows).sign((now.phi - origin) @ coordinates.basis.T) * grows
 
 
 def _covariance(
@@ -110,7 +126,7 @@ def _covariance(
     """The inverse of the information, stiffened by the barrier. A sandwich has no such form."""
     if estimator.sandwich:
         return last.found.cov * np.nan
-    phi, weight = last.found.phi, last.barrier / _KEPT
+    phi, weight = last.found.phi, last.barrier
     at = estimator.equations(bound.near(phi), y, phi)
     inverse = invert(at.information + weight[..., None, None] * fences.barrier(phi)[2])
     return select(inverse.definite & bound.passes(at.error), inverse.matrix, last.found.cov)
@@ -143,4 +159,11 @@ def along_the_edge(
     found = vouched(steering, last.found)
     pinned = found.converged[..., None] & _pinned(bound, fences, last)
     found = found._replace(cov=_covariance(estimator, bound, y, fences, last), pinned=pinned)
+    drift = select(pinned.any(-1), _drift(bound, last, origin), found.drift)
+    is_infinite = (drift != 0).any(-1)
+    if estimator.needs_expectation:
+        return found.unless(is_infinite, Status.NOT_CONVERGED).unless(
+            pinned.any(-1), Status.BOUNDARY
+        )
+    found = found._replace(drift=drift).unless(is_infinite, Status.INFINITE)
     return found.unless(pinned.any(-1), Status.BOUNDARY)

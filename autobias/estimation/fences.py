@@ -21,6 +21,8 @@ ByFence = Float[Array, "*lanes fences"]
 _REACH = 4.0
 # Their tilt is measured over this share of the distance to the nearest.
 _SIDESTEP = 0.01
+# A row's fence pushes until its slack is this multiple of its room.
+_FARTHEST = 5.0
 
 
 class Fences(NamedTuple):
@@ -29,16 +31,21 @@ class Fences(NamedTuple):
     centre: Vector
     normals: Float[Array, "*lanes fences q"]
     room: ByFence
+    pull: ByFence
 
     def slack(self, phi: Vector) -> ByFence:
         return self.room - times(self.normals, phi - self.centre)
 
     def barrier(self, phi: Vector) -> tuple[Array, Vector, Matrix]:
-        """Σ log slack, up to a constant, with its gradient and negative Hessian."""
+        """Σ log s − pull · s, for s = slack/room, with its gradient and negative Hessian.
+
+        Without a pull it would push a flat likelihood away from the fences for ever.
+        """
         xp, slack = namespace(phi), self.slack(phi)
+        share = xp.where(self.room < np.inf, slack / self.room, 1.0)
         pushes = self.normals / slack[..., None]
-        value = xp.log(xp.where(self.room < np.inf, slack / self.room, 1.0)).sum(-1)
-        return value, -pushes.sum(-2), transposed(pushes) @ pushes
+        slope = (pushes * (self.pull * share - 1)[..., None]).sum(-2)
+        return (xp.log(share) - self.pull * (share - 1)).sum(-1), slope, transposed(pushes) @ pushes
 
 
 def _distances(
@@ -104,7 +111,9 @@ def find_fences(likelihood: Likelihood, y: Responses, phi: Vector, origin: Vecto
     """The fences around `phi`, as far off as `origin` is and some more."""
     xp = namespace(phi)
     none = xp.zeros_like(phi)[..., None, :], xp.zeros_like(phi)[..., :1] + np.inf
-    normals, rooms = zip(
-        none, *_of_box(likelihood, phi), *_of_rows(likelihood, y, phi, origin), strict=True
+    stated, measured = [none, *_of_box(likelihood, phi)], _of_rows(likelihood, y, phi, origin)
+    normals, rooms = zip(*stated, *measured, strict=True)
+    pulls = [xp.full_like(room, (i >= len(stated)) / _FARTHEST) for i, room in enumerate(rooms)]
+    return Fences(
+        phi, xp.concatenate(normals, -2), *(xp.concatenate(a, -1) for a in (rooms, pulls))
     )
-    return Fences(phi, xp.concatenate(normals, -2), xp.concatenate(rooms, -1))

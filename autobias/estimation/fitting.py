@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.core.arrays import all_finite, by_precision, quietly, take, with_lane
+from autobias.core.arrays import all_finite, quietly, take, with_lane
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.random import raw_words, typed
 from autobias.core.shapes import Flag, Key, Matrix, Responses, Scalar, Vector
@@ -31,6 +31,8 @@ from autobias.numerics.retry import Remedy, retry
 _MODERATE = 2.0
 # A gain in log-likelihood that is more than the looseness of an opening.
 _HIGHER = 0.15
+# A variance inflated by this factor may be that of a point of inflection.
+_FLAT = 200
 
 
 def fitted(bound: BoundModel, estimator: Estimator, key: Any) -> BoundModel:
@@ -101,8 +103,10 @@ def _fitted_from(opening: Vector, bound: BoundModel, estimator: Estimator, key: 
     if found.status == Status.UNIDENTIFIED:
         raise _why_singular(bound, found.phi)
     if found.status == Status.NOT_CONVERGED and _is_on_a_bound(bound, found.phi):
-        bound = replace(bound, solution=found._replace(status=np.int32(Status.BOUNDARY)))
-    return bound.with_key(key)
+        found = found._replace(status=np.int32(Status.BOUNDARY))
+    if found.status == Status.BOUNDARY and not found.on_edge:
+        found = found._replace(cov=found.cov * np.nan)
+    return replace(bound, solution=found).with_key(key)
 
 
 def _from_short_of(
@@ -121,7 +125,7 @@ def _from_short_of(
             continue
         with suppress(ExpectationError):
             fit = planned_at(bound, phi)
-            if not fit.solution.usable:
+            if not (fit.solution.usable or fit.solution.on_edge):
                 continue
             if not isinstance(error, AbruptEndError):
                 return fit
@@ -190,7 +194,7 @@ def _opening(bound: BoundModel) -> Solution:
 @quietly
 def _is_flat(found: Solution) -> bool:
     inflation = found.cov.diagonal() * invert(found.cov).matrix.diagonal()
-    is_doubtful = found.converged and not inflation.max() < by_precision(1e8, 1e4)
+    is_doubtful = found.converged and not inflation.max() < _FLAT
     return bool(is_doubtful or found.status == Status.UNIDENTIFIED)
 
 

@@ -93,6 +93,8 @@ def cautions(fitted: BoundModel) -> list[str]:
     moment = 3 if fitted.estimator.needs_expectation else 2
     if found.status == Status.INFINITE:
         notes.append(f'{_infinite(fitted)} Use method="mean" for finite estimates.')
+        if np.any(found.pinned):
+            notes.append(f"It is also on the boundary, in {fitted.layout.describe(found.pinned)}.")
     elif found.on_edge:
         uncorrected = (
             "" if fitted.estimator._on_edge is fitted.estimator else ", and no correction is made"

@@ -99,17 +99,17 @@ def nudge(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
 
 def _leap(likelihood: Likelihood, start: Vector, share: float) -> Vector:
     xp, theta = namespace(start), likelihood.coordinates.to_theta(start)
-    step = share * xp.where(theta == 0, 2, abs(theta))
+    step = share * xp.where((theta == 0).any(-1, keepdims=True), 2.0 * (theta == 0), abs(theta))
     return likelihood.advance(start, step @ likelihood.coordinates.inverse.T)
 
 
 def leap_up(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
-    """Raise each parameter by half its size, or from 0 to 1."""
+    """Raise the parameters that are 0 to 1; or if there are none, each by half its size."""
     return _leap(likelihood, start, 0.5)
 
 
 def leap_down(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
-    """Lower each parameter by half its size, or from 0 to −1."""
+    """The opposite of `leap_up`."""
     return _leap(likelihood, start, -0.5)
 
 

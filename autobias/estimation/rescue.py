@@ -137,7 +137,7 @@ def persevere(
 
     def remedies() -> Iterator[Remedy]:
         finer = bound.refinements()
-        yield along_edges(Status.BOUNDARY)
+        yield from (along_edges(Status.BOUNDARY, afresh) for afresh in (False, True))
         yield restart(partial(opened, None), accelerate=True)
         if finer:
             # A rule that has lost the mass can itself be why the solver stalled.
@@ -148,7 +148,7 @@ def persevere(
         yield restart(origins.__getitem__, accelerate=False)
         yield restart(partial(opened, openings.nudge), accelerate=True)
         yield restart(partial(opened, openings.lbfgs), accelerate=False)
-        yield along_edges(Status.NOT_CONVERGED)
+        yield from (along_edges(Status.NOT_CONVERGED, afresh) for afresh in (False, True))
         yield from map(refine, finer, range(1, len(finer) + 1))
         if falls_back and not bound.estimator.needs_expectation:
             yield Remedy(
@@ -164,18 +164,20 @@ def persevere(
             lambda lanes, last: again(own.thorough(), lanes, last.found.phi, level),
         )
 
-    def on_the_edge(lanes: Lanes, last: Attempt) -> Attempt:
-        inputs = *take((y, weights), lanes), last.found.phi, origins[lanes], keys[lanes]
-        # Only the host can leave out the fences that are not there, so it is asked for.
-        found = mapper.for_retries(0)(_solve_on_edge, (bound, bound.estimator._on_edge), inputs)
-        inside = Remedy(
-            lambda a: a.found.converged, lambda own, a: again(bound, lanes[own], a.found.phi)
-        )
-        return retry(Attempt(found, 0 * last.refinements), [inside])
+    def along_edges(status: Status, afresh: bool) -> Remedy:
+        def attempt(lanes: Lanes, last: Attempt) -> Attempt:
+            stalled = origins[lanes] if afresh else last.found.phi
+            inputs = *take((y, weights), lanes), stalled, origins[lanes], keys[lanes]
+            # Only the host can leave out the fences that are not there, so it is asked for.
+            found = mapper.for_retries(0)(_solve_on_edge, (bound, solver), inputs)
+            inside = Remedy(
+                lambda a: a.found.converged, lambda own, a: again(bound, lanes[own], a.found.phi)
+            )
+            return retry(Attempt(found, 0 * last.refinements), [inside])
 
-    def along_edges(status: Status) -> Remedy:
-        is_able = bound.estimator._on_edge is not None
-        return Remedy(lambda a: is_able & (a.found.status == status) & ~_is_ended(a), on_the_edge)
+        solver = bound.estimator._on_edge
+        is_able = solver is not None
+        return Remedy(lambda a: is_able & (a.found.status == status) & ~_is_ended(a), attempt)
 
     best = retry(first, remedies(), _is_ended)
     rules = [bound, *bound.refinements()]

@@ -151,7 +151,8 @@ def failure_message(support: Support, prober: Prober, trial: Trial) -> str:
         cause = (
             f"E[SS' + H] is not zero on the support {support} (off by {checks.information:.1g}). "
             "The log-likelihood probably has a kink, as from abs or max, or a support that "
-            "depends on theta. These methods need it to be smooth in theta."
+            "depends on theta. These methods need it to be smooth in theta. Or it loses digits to "
+            "cancellation here, as gammaln(y + 1/phi) - gammaln(1/phi) does when phi nears 0."
         )
     else:
         cause = (

@@ -137,8 +137,14 @@ def infer_support(
     # A few categories hold too little of any density to tell what is wrong with it.
     standard = [c for c in tried if c.support.upper in (1, np.inf)]
     closest = min(standard or tried, key=lambda choice: choice.trial.error)
+    zeros = ""
+    if np.any(seen % 1 != 0) and seen.min() == 0:
+        zeros = (
+            "y is exactly 0 in some rows, which rules out the support positive. Correct or censor "
+            "those values, or use support.inflated. "
+        )
     raise ExpectationError(
-        f"The log-likelihood fails its checks on every support tried ({names}). If the "
+        f"{zeros}The log-likelihood fails its checks on every support tried ({names}). If the "
         "response lives elsewhere, give Model(..., support=). For the closest: "
         + diagnosis.failure_message(*closest)
     )

@@ -64,11 +64,11 @@ def plug_in(
     boundary, neither functions nor the parameters that it holds have a standard error.
     """
     value, jacobian = target.in_working(coordinates, found.phi)
-    held = found.on_edge[..., None]
+    held = found.pinned.any(-1, keepdims=True)
     if target.function is None:
         # Only used to pick parameters, so each row of the matrix has a single 1.
         value = estimates(coordinates, found)[..., np.argmax(target.matrix, axis=1)]
-        held = held & found.pinned[..., np.argmax(target.matrix, axis=1)]
+        held = found.pinned[..., np.argmax(target.matrix, axis=1)]
     else:
         value = np.where(np.any(found.drift != 0, axis=-1, keepdims=True), np.nan, value)
     value = np.where((found.usable | found.on_edge)[..., None], value, np.nan)

@@ -102,11 +102,11 @@ def _wald(cases: Cases, target: Target) -> Statistics:
     found = cases.found
     value, jacobian = target.in_working(cases.bound.coordinates, found.phi)
     variance = propagate(jacobian, found.cov, whole=True)
-    # Only the parameters that the hypothesis involves need be finite.
+    # Only the parameters that the hypothesis involves need be finite and off the boundary.
     involved = np.any(target.matrix != 0, axis=0) if target.function is None else True
     sound = (
-        found.usable
-        & ~np.any((found.drift != 0) & involved, axis=1)
+        (found.usable | found.on_edge)
+        & ~np.any(((found.drift != 0) | found.pinned) & involved, axis=1)
         & np.isfinite(variance).all(axis=(1, 2))
     )
     sound[sound] = np.linalg.slogdet(variance[sound])[0] > 0

@@ -9,11 +9,17 @@ import numpy as np
 from autobias.core.errors import AutobiasError, rows_where, warn
 
 
-def on_index(values: Any, index: Any) -> Any:
+def on_index(values: Any, index: Any, name: str) -> Any:
     """A pandas Series in the order of `index`, or None if its own index cannot tell that."""
     if values.index.equals(index):
         return values
     if values.index.is_unique and index.isin(values.index).all():
+        if len(values) == len(index) and not index.is_unique:
+            warn(
+                f"The data's index repeats labels, as after pandas.concat. {name} was matched to "
+                "it by label, so some of its values are used twice and others not at all. To match "
+                "by position, pass an array or reset the data's index."
+            )
         return values.loc[index]
     return None
 
@@ -69,7 +75,7 @@ class Origin:
     def _aligned(self, values: Any, name: str) -> Any:
         fitted = self.index if self.kept is None else self.index[self.kept]
         for index in (self.index, fitted):
-            if (aligned := on_index(values, index)) is not None:
+            if (aligned := on_index(values, index, name)) is not None:
                 return aligned
         if len(values) in (len(self.index), len(fitted)):
             warn(

@@ -37,6 +37,7 @@ _ALIAS = re.compile(r"_column(\d+)_")
 # Stands for a caller's value that has the name of a function, since a formula may use both.
 _OWN = re.compile(r"\b_own_(\w+)")
 _FACTOR = re.compile(r"\b(?:C|factor)\(\s*_column(\d+)_\s*[,)]")
+_SUM = re.compile(r"(?:^|[(,])\s*(_column\d+_\s*\+\s*_column\d+_)\s*(?=[+),]|$)")
 _STANDING = re.compile(r"([IC]\()?_column\d+_\)?")
 _FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "factor": TRANSFORMS["C"]}
 _PROVIDED = {**TRANSFORMS, **_FUNCTIONS}
@@ -104,6 +105,10 @@ class Language:
     def standing(self, texts: Iterable[str]) -> list[str]:
         """The columns that are one of these expressions, alone or inside `I` or `C`."""
         return self.used(text for text in texts if _STANDING.fullmatch(text))
+
+    def added(self, texts: Iterable[str]) -> list[list[str]]:
+        """The pairs of columns that these expressions add directly."""
+        return [self.used([pair]) for text in texts for pair in _SUM.findall(text)]
 
     def _name(self, name: str, is_called: bool) -> str:
         parts = name.split(".")

@@ -87,7 +87,7 @@ class Table:
             )
         if not isinstance(values, pd.Series):
             values = pd.Series(np.asarray(values))
-        elif self.is_pandas and (values := on_index(values, self.index)) is None:
+        elif self.is_pandas and (values := on_index(values, self.index, name)) is None:
             raise AutobiasError(
                 f"The index of {name} does not match the data's. Align them, or pass an array to "
                 "match rows by position."

@@ -67,6 +67,15 @@ def _order_notes(table: Table, frame: pd.DataFrame) -> list[str]:
     ]
 
 
+def _notes_on_sums(pairs: list[list[str]], frame: pd.DataFrame) -> list[str]:
+    return [
+        f"{listing(map(repr, pair))} are boolean, so their sum is a logical OR and not a count. "
+        "To count them, multiply the first by 1."
+        for pair in pairs
+        if all(frame[name].dtype == "boolean" for name in pair)
+    ]
+
+
 def _matrices(
     structure: Structure,
     parts: Sequence[Any],
@@ -164,6 +173,7 @@ def _read(
         raw, frequencies, language, responses, expressions, needed, family._names_labels()
     )
     frame, columns, company, notes = rows.frame, rows.columns, rows.company, rows.notes
+    notes += _notes_on_sums(language.added([*responses, *expressions]), raw)
     labels = next((raw[name] for name in language.standing(responses)), rows.responses[0])
     outcome = family._read(
         Response(

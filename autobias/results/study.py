@@ -183,8 +183,9 @@ class Study(Summarised):
             if on_edge := outcome.on_edge.sum():
                 notes.append(
                     f"{method}: {on_edge:,} of {self.replicates:,} estimates are on the boundary. "
-                    "Measures of the parameters' estimates keep them, as do the Wald intervals of "
-                    "parameters that it does not hold. Everything else leaves them out."
+                    "Measures of the parameters' estimates keep them, as do Wald intervals and "
+                    "tests of parameters that it does not hold. Everything else leaves them out, "
+                    "and so is conditional on an estimate inside."
                 )
             if 0 < (observed := outcome.observed.sum()) < self.converged[method].sum():
                 notes.append(

@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 from numpy.testing import assert_allclose
 from scipy import optimize, special
@@ -112,3 +113,31 @@ def test_bootstrap_samples_with_no_overdispersion_are_kept_as_poisson_fits():
     np.testing.assert_array_equal(samples.status == ab.Status.BOUNDARY, y.var(1) <= y.mean(1))
     assert_allclose(samples.estimates[:, 0], np.log(y.mean(1)), atol=1e-6)
     assert_allclose(samples.se, samples.estimates.std(0, ddof=1))
+
+
+@pytest.mark.parametrize(
+    ("family", "y"),
+    [
+        (families.NegativeBinomial(), [2, 3, 3, 4, 2, 3, 5, 4, 6, 5, 4, 5]),
+        (families.Binomial("log"), [1, 1, 1, 0, 0, 0, 1, 1, 1, 1, 1, 1]),
+    ],
+)
+def test_an_estimate_may_be_on_the_boundary_and_infinite_too(family, y):
+    data = {"g": np.repeat(["a", "b", "c"], 6), "y": y + [0] * 6}
+    with pytest.warns(ab.AutobiasWarning):
+        fit = ab.regress("y ~ g", data, family, method="ml")
+    assert fit.status == ab.Status.INFINITE and "also on the boundary" in " ".join(fit.notes)
+    first, second = np.log(np.reshape(y, (2, 6)).mean(1))
+    assert_allclose(fit.coef[:3], [first, second - first, -np.inf], atol=1e-4)
+
+
+def test_a_likelihood_that_loses_its_digits_at_the_edge_still_reaches_it():
+    def loglik(theta, y, x):
+        mean, k = jnp.exp(x @ theta["beta"]), 1 / theta["phi"]
+        ways = gammaln(y + k) - gammaln(k) - gammaln(y + 1)
+        return ways + y * jnp.log(mean / (mean + k)) + k * jnp.log(k / (mean + k))
+
+    data = underdispersed()
+    model, x = ab.Model(loglik, constraints={"phi": ab.support.positive}), sm.add_constant(data.x)
+    fit = on_edge(ab.fit, model, data.y, x, init={"beta": np.zeros(2), "phi": 1.0}, method="ml")
+    assert_allclose(fit.coef[:2], sm.GLM(data.y, x, sm.families.Poisson()).fit().params, atol=1e-5)
