@@ -229,7 +229,7 @@ class Kernel:
             lowered = jax.jit(on_block).lower(*examples)
             made = lowered.compile(compiling.known(compiling.TUNED))
             if not program.is_opaque:
-                store.save(key, made)
+                store.save(key, made, _host(), arguments)
             return made
 
         return compiling.kept(key, build)

@@ -69,6 +69,16 @@ def _digest(path: Path, payload: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + payload).digest()
 
 
+def _tried(payload: bytes, device: Any, arguments: tuple[Any, ...]) -> Any:
+    """The executable in `payload`, run once: one stored without its code still loads."""
+    code, inputs, results = pickle.loads(payload)
+    found = serialize_executable.deserialize_and_load(
+        code, inputs, results, device.client, [device]
+    )
+    jax.block_until_ready(found(*arguments))
+    return found
+
+
 def load(key: Any, device: Any, arguments: tuple[Any, ...]) -> Any:
     """The executable stored for `key`, if there is one and it runs on these arguments."""
     with suppress(Exception):
@@ -80,22 +90,19 @@ def load(key: Any, device: Any, arguments: tuple[Any, ...]) -> Any:
         if private and digest == _digest(path, payload):
             with suppress(OSError):
                 path.touch()
-            code, inputs, results = pickle.loads(payload)
-            found = serialize_executable.deserialize_and_load(
-                code, inputs, results, device.client, [device]
-            )
-            # One that came out of JAX's own cache is stored without its code, and still loads.
-            jax.block_until_ready(found(*arguments))
-            return found
+            return _tried(payload, device, arguments)
     return None
 
 
-def save(key: Any, executable: Any) -> None:
+def save(key: Any, executable: Any, device: Any, arguments: tuple[Any, ...]) -> None:
     """Store an executable, under a temporary name until it is whole."""
     with suppress(Exception):
         if (path := _path(key)) is None:
             return
         payload = pickle.dumps(serialize_executable.serialize(executable))
+        if jax.config.values["jax_compilation_cache_dir"]:
+            # What came out of JAX's own cache has lost its code, and would replace a sound file.
+            _tried(payload, device, arguments)
         unfinished = path.with_name(uuid.uuid4().hex + _UNFINISHED)
         try:
             with open(unfinished, "xb", opener=lambda name, how: os.open(name, how, 0o600)) as file:

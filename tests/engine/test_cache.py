@@ -140,4 +140,4 @@ def test_processes_that_start_together_share_the_folder(folder):
     assert not compiles()
     next(folder.iterdir()).unlink()
     assert start().wait() == 0
-    compiles()
+    assert compiles() and not compiles()
