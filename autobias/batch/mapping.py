@@ -1,6 +1,6 @@
 """Maps a function over data sets: as NumPy lanes on the host, or by `vmap` in a compiled loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
@@ -11,18 +11,19 @@ import numpy as np
 
 from autobias.core.arrays import joined, namespace, quietly, take, with_lane
 from autobias.core.shapes import Array, Tree
+from autobias.numerics.driver import BATCHES_IN_A_PASS
 from autobias.tracing.compiling import compiled
 
 # Numbers in one batch's largest array. A CPU wants them in its cache; a GPU wants many.
 _BATCH_NUMBERS = {"cpu": 2**15}
-_WIDEST = {"cpu": 32}
+_WIDEST, _WIDEST_REFILLED = {"cpu": 32}, {"cpu": 64}
 # On the host, wider batches also spread the cost of Python.
 _HOST_NUMBERS, _WIDEST_ON_HOST = 2**17, 2048
 _CHUNK_NUMBERS = 2**20
 _LARGEST_CHUNK = {"cpu": 1024}
 # Compiling takes about as long as host fits on this many numbers, counting some for each fit's own
 # algebra. Fewer fits than the last never wait for it, so that exploring data compiles nothing.
-_WORTH_COMPILING, _NUMBERS_FOR_A_FIT, _FEWEST_COMPILED = 10**7, 64, 2**13
+_WORTH_COMPILING, _NUMBERS_FOR_A_FIT, _FEWEST_COMPILED = 4 * 10**6, 64, 2**13
 _WORTH_TUNING = 2**21
 
 
@@ -30,14 +31,14 @@ def _power_of_two_below(number: float) -> int:
     return 1 << int(max(number, 1)).bit_length() - 1
 
 
-def batch_width(numbers: int) -> int:
+def batch_width(numbers: int, widest: Mapping[str, int] = _WIDEST) -> int:
     """How many replicates to vectorise over, when each works on arrays of this size.
 
     A batched loop waits for its slowest lane, which also favours narrow batches.
     """
     backend = jax.default_backend()
     return _power_of_two_below(
-        min(_BATCH_NUMBERS.get(backend, 2**24) / numbers, _WIDEST.get(backend, 8192))
+        min(_BATCH_NUMBERS.get(backend, 2**24) / numbers, widest.get(backend, 8192))
     )
 
 
@@ -70,6 +71,9 @@ class Mapper(Protocol):
     def for_retries(self, count: int) -> "Mapper":
         """The mapper for `count` of a chunk's inputs."""
 
+    def resized(self, numbers: int, takes_lanes: bool) -> "Mapper":
+        """The mapper for a function with arrays of this size, which may take lanes in a trace."""
+
 
 @quietly
 def _in_lanes(function: Callable[[Array], Tree], count: int, numbers: int) -> Tree:
@@ -94,6 +98,9 @@ class Host:
 
     def for_retries(self, count: int) -> Mapper:
         return self
+
+    def resized(self, numbers: int, takes_lanes: bool) -> Mapper:
+        return Host(numbers)
 
 
 def _map_batches(
@@ -137,12 +144,40 @@ class Batches:
             return self
         return self.host or replace(self, width=1, tuned=False)
 
+    def resized(self, numbers: int, takes_lanes: bool) -> Mapper:
+        if takes_lanes and jax.default_backend() == "cpu":
+            size = BATCHES_IN_A_PASS * batch_width(numbers, _WIDEST_REFILLED)
+            return Lanes(size, size, self.tuned)
+        return replace(self, width=batch_width(numbers))
+
     def __call__(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree:
         count, width = _count(inputs), min(self.width, self.chunk)
         full = jax.tree.map(lambda leaf: padded(leaf, self.chunk), inputs)
         run = compiled(_map_batches, self.tuned, static_argnames="width")
         results = run(function, width, shared, full, np.int32(-(-count // width)))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
+
+
+@dataclass(frozen=True)
+class Lanes(Batches):
+    """Maps a function that takes lanes in a trace too, so that its solver can refill them."""
+
+    def __call__(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree:
+        size = self.width
+
+        def filled_up(leaf: Array) -> Array:
+            # A solver ends at once on NaN.
+            full = padded(leaf, size)
+            if len(leaf) < size and full.dtype.kind == "f":
+                full[len(leaf) :] = np.nan
+            return full
+
+        def on_run(run: slice) -> Tree:
+            own = take(inputs, run)
+            found = compiled(function, self.tuned)(shared, *jax.tree.map(filled_up, own))
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[: _count(own)], found)
+
+        return joined([on_run(slice(i, i + size)) for i in range(0, _count(inputs), size)])
 
 
 def mapper_for(

@@ -18,6 +18,8 @@ from autobias.estimation.solution import Controls, Solution, controls
 from autobias.expectation.rule import Expectation
 from autobias.expectation.sampler import Sampler
 from autobias.expectation.selection import Prober
+from autobias.expectation.shortcuts.base import Shortcut
+from autobias.expectation.shortcuts.finding import find_shortcut
 from autobias.likelihood.data import Data
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.domain import Domain
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
     from autobias.estimation.estimators.base import Estimator
 
 _NOT_YET: Any = None
+# A table takes about as long to make as host fits on this many numbers.
+_WORTH_A_TABLE = 5 * 10**5
 
 
 @jax.tree_util.register_pytree_node_class
@@ -57,6 +61,8 @@ class BoundModel:
         prober: What tried that rule, kept to explain any trouble later.
         obstacle: Why there are no expectations, or no sampler.
         doubt: An error that did not stop the fit, but that its result should mention.
+        shortcut: What stands in for the rule in a long run of data sets, if anything can.
+        searcher: What then searches for other roots, in place of the host.
     """
 
     likelihood: Likelihood
@@ -88,6 +94,10 @@ class BoundModel:
     # From `for_estimator` and `fitted`.
     estimator: "Estimator" = _NOT_YET
     solution: Solution = _NOT_YET
+
+    # From `for_long_run` and `persevere`.
+    shortcut: Shortcut | None = None
+    searcher: Callable[["BoundModel", Responses, Vector], Solution] | None = None
 
     def tree_flatten(self) -> tuple[Tree, tuple[bool, bool, int]]:
         parts = self.likelihood, self.expectation, self.sampler, self.controls, self.origin
@@ -146,6 +156,7 @@ class BoundModel:
         k, _, q = likelihood.design.jacobian.shape
         rows = likelihood.length * prod(likelihood.response.shape)
         nodes = 0 if self.expectation is None else self.expectation.rule.size
+        nodes = 1 if self.expectation and self.expectation.shortcut else nodes
         distinct = rows // likelihood.length if likelihood.identical else rows
         if likelihood.patterns is not None and not self.is_random:
             distinct = likelihood.patterns.groups.count
@@ -203,6 +214,30 @@ class BoundModel:
     def for_many(self) -> Self:
         """The same, ready for many data sets or restrictions at once."""
         return replace(self, likelihood=self.likelihood.with_products())
+
+    def for_long_run(self, phi: Vector, count: int, fits: int = 1) -> Self:
+        """The same with any shortcut near `phi` that repays `fits` on each of `count` data sets."""
+        expectation, may_compile = self.expectation, not self.mapper(count, 1, fits).on_host
+        if expectation is None or self.is_random or not self.estimator._takes_shortcut:
+            return self
+        if self.traced or not may_compile and count * fits * self.work < _WORTH_A_TABLE:
+            return self
+        cov = quietly(self.moments)(phi).inverse.matrix
+        shortcut = find_shortcut(self.likelihood, expectation, phi, cov, may_compile)
+        return replace(self, shortcut=shortcut)
+
+    @property
+    def has_shortcut(self) -> bool:
+        return self.shortcut is not None and self.expectation is not None
+
+    def by_shortcut(
+        self, mapper: Mapper, function: Callable[..., Tree], shared: tuple, inputs: tuple
+    ) -> Tree:
+        """Map `function((self, *shared), *inputs)`, which must fail outside the shortcut's box."""
+        assert self.expectation is not None
+        own = replace(self, expectation=replace(self.expectation, shortcut=self.shortcut))
+        has_products = self.likelihood.design.products is not None
+        return mapper.resized(own.work, has_products)(function, (own, *shared), inputs)
 
     def repeated(self, index: Int[Array, " rows"] | None) -> Self:
         """The same on the rows `index`, each with weight 1: frequencies written out."""

@@ -17,7 +17,7 @@ from autobias.core.shapes import Count, Flag, Matrix, Responses, Scalar, Theta, 
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.solution import Controls, Solution, noise_floor, solution
 from autobias.likelihood.likelihood import Likelihood, Observed
-from autobias.numerics.driver import drive
+from autobias.numerics.driver import batch_of, drive
 from autobias.numerics.linalg import diagonal, inner, invert, norm, times
 
 # An opening move stops about this many standard errors from the maximum.
@@ -215,7 +215,8 @@ def maximise(
     escape = _Escape(none, filled(start, False), by_parameter)
     point = Observed(zero, vector, identity)
     record = none, escape, filled(start, False)
-    end = drive(step, _Climb(start, point, move, vector, *record, none + RUNNING, none), data)
+    first = _Climb(start, point, move, vector, *record, none + RUNNING, none)
+    end = drive(step, first, data, width=batch_of(start))
     polish = (end.status == Status.CONVERGED) & ~is_opening
     phi = likelihood.advance(end.phi, select(polish, end.move.step, vector))
     found = solution(likelihood, phi, end.move.cov, end.point.loglik, end.status, end.evaluations)

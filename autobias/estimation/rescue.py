@@ -13,7 +13,7 @@ from jaxtyping import Int
 
 from autobias.batch.mapping import Mapper
 from autobias.core.arrays import take
-from autobias.core.shapes import Array, ByRow, Count, Flag, Key, Responses, Vector
+from autobias.core.shapes import Array, ByRow, Count, Flag, Key, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation import openings
 from autobias.estimation.bound import BoundModel
@@ -53,6 +53,29 @@ def _is_ended(attempt: Attempt) -> Flag:
 
 def _solve(shared: tuple[BoundModel, Estimator], *sample: Array) -> Solution:
     return solve_sample(shared[1], shared[0], *sample)
+
+
+def _solve_within(
+    shared: tuple[BoundModel, Estimator], reach: Scalar, *sample: Array
+) -> Solution:
+    bound = replace(shared[0], controls=shared[0].controls._replace(reach=reach))
+    return solve_sample(shared[1], bound, *sample)
+
+
+def _first_attempt(bound: BoundModel, mapper: Mapper, inputs: tuple) -> Solution:
+    """By the shortcut, if there is one. What it cannot vouch for is solved afresh by the rule."""
+    estimator, reach = bound.estimator, bound.controls.reach
+    if not bound.has_shortcut or not estimator._takes_shortcut:
+        return mapper(_solve, (bound, estimator), inputs)
+    inputs = np.broadcast_to(reach, len(inputs[0])), *inputs
+    bound = replace(bound, controls=bound.controls._replace(reach=reach.dtype.type(np.inf)))
+    by_rule = Remedy(
+        lambda found: ~found.usable | ~bound.passes(found.error),
+        lambda lanes, _: mapper.for_retries(len(lanes))(
+            _solve_within, (bound, estimator), take(inputs, lanes)
+        ),
+    )
+    return retry(bound.by_shortcut(mapper, _solve_within, (estimator,), inputs), [by_rule])
 
 
 def _solve_anchored(
@@ -101,7 +124,7 @@ def persevere(
     """
     starts = np.broadcast_to(start, (len(y), len(start)))
     origins = starts if origin is None else np.broadcast_to(origin, starts.shape)
-    found = mapper(_solve, (bound, bound.estimator), (y, weights, starts, keys))
+    found = _first_attempt(bound, mapper, (y, weights, starts, keys))
     first = Attempt(found, np.zeros(len(y), int))
     is_penalised = cache(lambda: bound.run(_is_penalised, bound.estimator, start))
 
@@ -158,7 +181,14 @@ def persevere(
                 ),
             )
 
+    def searcher(own: BoundModel, y: Responses, start: Vector) -> Solution:
+        own_weights = None if weights is None else own.likelihood.weights
+        inputs = y, own_weights, start, keys[np.zeros(len(y), int)]
+        return _first_attempt(replace(bound, controls=own.controls), mapper, inputs)
+
     def look_further(own: BoundModel, level: int) -> Remedy:
+        if level == 0 and own.has_shortcut:
+            own = replace(own, searcher=searcher)
         return Remedy(
             lambda a: is_strained(a.found) & a.found.converged & (a.refinements == level),
             lambda lanes, last: again(own.thorough(), lanes, last.found.phi, level),

@@ -37,7 +37,7 @@ _SCATTER_BUDGET, _SCATTERED = 2**17, 32
 # Roots are the same within this many standard errors.
 _SAME = 0.02
 
-Search = Callable[[BoundModel, Responses, Vector], tuple[Solution, Scalar]]
+Search = Callable[[BoundModel, Responses, Vector], Solution]
 
 
 def may_have_others(bound: BoundModel, found: Solution, penalised: Flag = False) -> Flag:
@@ -88,7 +88,7 @@ def highest(heights: Float[Array, "*lanes samples"], candidates: Tree) -> Tree:
 def preferred_root(
     search: Search, bound: BoundModel, y: Responses, first: Solution, penalised: Flag
 ) -> Solution:
-    """The estimate, given the root met `first`. `search` also gives the penalised likelihood."""
+    """The estimate, given the root met `first`."""
     xp, lanes = namespace(first.phi), first.phi.shape[:-1]
 
     def from_start(own: BoundModel, y: Responses, start: Vector, reach: Scalar) -> Tree:
@@ -104,10 +104,11 @@ def preferred_root(
     order = np.arange(len(starts))
     reach = np.where(order == 0, _CAUTIOUS_STEP, np.inf).astype(float_type())
     reach = xp.broadcast_to(reach[:, None] if lanes else reach, starts.shape[:-1])
-    roots, heights = for_samples(from_start, (bound, y), (starts, reach), lanes, bound.work)
+    roots = for_samples(from_start, (bound, y), (starts, reach), lanes, bound.work)
     met = roots.converged & bound.passes(roots.error) & (penalised[..., None] | (order < 2))
     # Earlier starts win ties.
-    heights = xp.where(penalised[..., None], heights, 0) - by_precision(1e-7, 1e-3) * order
+    heights = xp.where(penalised[..., None], roots.loglik + roots.penalty, 0)
+    heights = heights - by_precision(1e-7, 1e-3) * order
     best = highest(xp.where(met, heights, -np.inf), roots)
     information = invert(best.cov).matrix[..., None, :, :]
     others = (met & (norm(roots.phi - best.phi[..., None, :], information) > _SAME)).any(-1)

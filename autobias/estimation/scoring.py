@@ -17,7 +17,7 @@ from autobias.core.arrays import all_finite, by_precision, filled, namespace, se
 from autobias.core.shapes import Count, Flag, Matrix, Scalar, Tree, Vector
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.solution import Controls, noise_floor
-from autobias.numerics.driver import drive
+from autobias.numerics.driver import batch_of, drive
 from autobias.numerics.linalg import Inverse, inner, norm, times
 
 # An extrapolation is at most this many plain steps long; nearer than _LINEAR standard errors to
@@ -181,7 +181,8 @@ def find_root(
     inverse = Inverse(matrix, zero, filled(start, True))
     at = Equations(zero if has_loglik else None, vector, vector, matrix, inverse, zero, zero, extra)
     state = Root(start, at, vector, zero, still, still, zero + 1, none, zero, none + RUNNING, none)
-    end = drive(step, state, (data, zero + controls.tolerance, zero + controls.reach))
+    own = data, zero + controls.tolerance, zero + controls.reach
+    end = drive(step, state, own, width=batch_of(start))
     last = _proposal(end, controls.accelerate)
     last = select((end.status == Status.CONVERGED) & all_finite(last, lanes=lanes), last, vector)
     return end._replace(phi=advance(data, end.phi, last))

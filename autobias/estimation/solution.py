@@ -63,6 +63,7 @@ class Solution(NamedTuple):
             errors.
         has_others: Whether other roots were met.
         pinned: For each of the user's parameters, whether an edge of the parameter space holds it.
+        penalty: What a penalised likelihood adds to `loglik`.
     """
 
     phi: Vector
@@ -76,6 +77,7 @@ class Solution(NamedTuple):
     strain: Scalar = 0.0
     has_others: Flag = False
     pinned: Flag = False
+    penalty: Scalar = 0.0
 
     @property
     def converged(self) -> Flag:
@@ -109,4 +111,5 @@ def solution(
     none, drift = filled(phi, 0), filled(phi, 0.0, len(likelihood.coordinates.origin))
     counts = (none + namespace(phi).asarray(count, np.int32) for count in (status, iterations))
     zero, no, resamples = filled(phi, 0.0), filled(phi, False), Resamples(*[none] * 4)
-    return Solution._make((phi, cov, loglik, *counts, zero, drift, resamples, zero, no, drift != 0))
+    marks = zero, no, drift != 0, zero
+    return Solution._make((phi, cov, loglik, *counts, zero, drift, resamples, *marks))

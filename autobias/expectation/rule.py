@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 from autobias.core.arrays import frozen, node
 from autobias.core.shapes import Array, AtNodes, Key, Predictors, Responses, Vector
+from autobias.expectation.shortcuts.base import Shortcut
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import Pick, cache_rows, every_row
@@ -80,6 +81,7 @@ class Expectation:
     Attributes:
         normalised: Whether the density should have mass 1; not where a constant was dropped.
         limit: The largest error in the rule's checks that still counts as exact.
+        shortcut: What stands in for the rule in a long run of data sets.
     """
 
     rule: Rule
@@ -87,6 +89,7 @@ class Expectation:
     anchor: Array
     normalised: Array
     limit: Array
+    shortcut: Shortcut | None = None
 
     def anchored(self, likelihood: Likelihood, phi: Vector) -> "Expectation":
         """The same rule, placed afresh for parameters near `phi`."""
@@ -106,7 +109,8 @@ class Expectation:
         if pick is every_row:
             return self
         anchor = None if self.anchor is None else pick(self.anchor, -1)
-        return replace(self, domain=self.domain and self.domain.rows(pick), anchor=anchor)
+        domain, shortcut = (part and part.rows(pick) for part in (self.domain, self.shortcut))
+        return replace(self, domain=domain, anchor=anchor, shortcut=shortcut)
 
     def of_lanes(self, index: Int[Array, " lanes"]) -> "Expectation":
         has_lanes = self.anchor is not None and self.anchor.ndim > 2

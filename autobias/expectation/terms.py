@@ -15,6 +15,7 @@ from autobias.expectation.rule import BLOCK_BUDGET, Expectation
 from autobias.likelihood.design import FEW_PREDICTORS, Design
 from autobias.likelihood.likelihood import Likelihood
 from autobias.tracing.fusion import held, sum_along
+from autobias.tracing.logarithms import exponential
 
 # With fewer nodes, a row's own work is not worth keeping apart from theirs.
 _MANY_NODES = 5
@@ -56,6 +57,42 @@ class Terms(NamedTuple):
             return xp.einsum("am...,bm...->ab...", self.score * self.probability, self.score)
         return self.mean(self.score[:, None] * self.score[None])
 
+    def inexactness(self, information: RowMatrices, normalised: Array) -> Scalar:
+        """The largest error in the checks."""
+        return check(self, information).error(normalised)
+
+    def cubic(self, of_p: float, of_q: float) -> Float[Array, "k k k *lanes rows"]:
+        """Each row's mix of P = E[S_a S_b S_c] and Q = E[H_ab S_c]."""
+        pair = of_p * self.score[:, None] * self.score[None] + of_q * self.hessian
+        return self.mean(pair[:, :, None] * self.score[None, None])
+
+    def adjustment_trace(self, spread: RowMatrices) -> Predictors:
+        """Each row's tr{M(P_c + Q_c)}, for its matrix M."""
+        k = len(self.score)
+        hessian = self.hessian.reshape(k * k, *self.hessian.shape[2:])
+        trace = _contract(self.score, _apply(spread, self.score))
+        trace += _contract(spread.reshape(k * k, 1, *spread.shape[2:]), hessian)
+        return self.mean(held(trace) * self.score)
+
+    def information_trace(self, spread: RowMatrices) -> Predictors:
+        """Each row's tr{M ∂F/∂η_c}, from ∂F/∂η_c = E[SSᵀS_c + H_c Sᵀ + S H_cᵀ]."""
+        mapped = _apply(spread, self.score)
+        slope = _contract(self.score, mapped) * self.score
+        return self.mean(slope + 2 * _contract(self.hessian, mapped[:, None]))
+
+
+def _contract(a: Array, b: Array) -> Array:
+    """Sum a product over its first axis. Written out when short, so that it fuses."""
+    if len(a) > FEW_PREDICTORS:
+        return (a * b).sum(axis=0)
+    return sum((a[i] * b[i] for i in range(1, len(a))), a[0] * b[0])
+
+
+def _apply(matrix: RowMatrices, vectors: Float[Array, "k nodes *lanes rows"]) -> Array:
+    if len(matrix) > FEW_PREDICTORS:
+        return namespace(matrix).einsum("ab...,bm...->am...", matrix, vectors)
+    return _contract(matrix.swapaxes(0, 1)[:, :, None], vectors)
+
 
 class Checks(NamedTuple):
     """How far the worst row is from mass 1, E[S] = 0 and E[SSᵀ + H] = 0, in relative terms."""
@@ -83,16 +120,20 @@ def _at_nodes(
     return [jnp.moveaxis(piece[..., 0, :], 0, -2) for piece in pieces]
 
 
-def make_terms(
+def make_terms(likelihood: Likelihood, expectation: Expectation, phi: Vector) -> Terms:
+    """The terms at `phi`."""
+    return terms_at(likelihood, expectation, likelihood.design.predictors(phi))
+
+
+def terms_at(
     likelihood: Likelihood,
     expectation: Expectation,
-    phi: Vector,
+    eta: Predictors,
     order: int = 2,
     differentiable: bool = False,
 ) -> Terms:
     """Evaluate the log-likelihood and its derivatives at every node of every row."""
-    rule, eta = expectation.rule, likelihood.design.predictors(phi)
-    xp = namespace(eta)
+    rule, xp = expectation.rule, namespace(eta)
     y, log_weights = rule.nodes(likelihood, expectation.domain, expectation.anchor, eta)
     if differentiable and not rule.is_random:
         # Reverse mode would carry NaN back from nodes without mass, so move them to the mode.
@@ -110,7 +151,7 @@ def make_terms(
         dead = log_weights == -np.inf if rule.is_exhaustive else ~xp.isfinite(height)
         height = _blanked(dead, -np.inf, height)
         shift = frozen(height.max(axis=0), eta)
-        mass = xp.exp(height - shift)
+        mass = exponential(height - shift)
         total = sum_along(mass, 0)
     probability = held(likelihood.counted(mass * (1 / total)))
     # Derivatives may overflow where the mass has long since vanished.

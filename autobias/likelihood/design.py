@@ -4,6 +4,7 @@ The solver works in coordinates φ, with θ = origin + basis · φ, chosen so th
 design are orthonormal. Raw, correlated columns then cost neither accuracy nor iterations.
 """
 
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -89,9 +90,9 @@ class Design:
 
     def pull(self, by_row: Predictors) -> Vector:
         """Σ Jᵢᵀ vᵢ."""
-        if namespace(by_row, self.jacobian) is jnp:
+        if namespace(by_row, self.jacobian) is jnp and by_row.ndim == 2:
             return jnp.tensordot(self._pooled(by_row), self.jacobian, 2)
-        return sum(map(np.matmul, self._pooled(by_row), self.jacobian))
+        return sum(map(operator.matmul, self._pooled(by_row), self.jacobian))
 
     def gram(self, by_row: RowMatrices) -> Matrix:
         """Σ Jᵢᵀ Wᵢ Jᵢ."""

@@ -34,6 +34,11 @@ class Domain:
     discrete: bool = field(metadata=STATIC)
     unbounded_scale: bool = field(metadata=STATIC)
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether every row has the same."""
+        return all((part == part[..., :1]).all() for part in (self.lower, self.upper, self.atoms))
+
     def rows(self, pick: Pick) -> "Domain":
         """The domain of some rows."""
         return jax.tree.map(lambda leaf: pick(leaf, -1), self)

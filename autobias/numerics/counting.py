@@ -62,7 +62,8 @@ class Groups:
     def sums(self, values: Float[Array, "*lanes rows q"]) -> Float[Array, "*lanes groups q"]:
         """The total of each group."""
         if namespace(values, self.index) is not np:
-            return jax.ops.segment_sum(values, self.index, self.count)
+            sums = jax.ops.segment_sum(jnp.moveaxis(values, -2, 0), self.index, self.count)
+            return jnp.moveaxis(sums, 0, -2)
         order = np.argsort(self.index, kind="stable")
         firsts = np.searchsorted(self.index[order], np.arange(self.count))
         return np.add.reduceat(values[..., order, :], firsts, axis=-2)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import by_precision, frozen, namespace, quietly
-from autobias.core.shapes import Count, Flag, Matrix, Scalar, Vector
+from autobias.core.shapes import Array, Count, Flag, Matrix, Scalar, Vector
 from autobias.tracing.fusion import held
 
 # Up to this size plain elimination beats LAPACK in a trace, where that is called once for each
@@ -35,7 +35,7 @@ def invert(matrix: Matrix) -> Inverse:
     size = frozen(xp.abs(diagonal(matrix)), matrix)
     scale = size**-0.5 if xp is np else jax.lax.rsqrt(size)
     scale = scale[..., None] * scale[..., None, :]
-    method = _by_lapack if xp is np else _sweep if len(matrix) <= _SMALL else _cholesky
+    method = _by_lapack if xp is np else _sweep if matrix.shape[-1] <= _SMALL else _cholesky
     inverse, pivots = method(matrix * scale)
     definite = pivots.min(-1) > by_precision(1e-13, 1e-6)
     return Inverse(inverse * scale, xp.log(pivots * size).sum(-1), definite)
@@ -43,21 +43,29 @@ def invert(matrix: Matrix) -> Inverse:
 
 def _eliminate(work: Matrix, unit: Vector, j: Count) -> tuple[Matrix, Scalar]:
     """Gauss–Jordan elimination of one column, which is stable on a unit diagonal."""
-    row, pivot = held(work[..., j, :] - unit), work[..., j, j]
+    row, pivot = work[..., j, :] - unit, work[..., j, j]
     return work - row[..., None] * (row * (1 / pivot)[..., None])[..., None, :], pivot
 
 
 def _sweep(matrix: Matrix) -> tuple[Matrix, Vector]:
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    order = jnp.arange(len(matrix), dtype=jnp.uint32)
-    swept, pivots = jax.lax.scan(lambda work, j: _eliminate(work, identity[j], j), matrix, order)
-    return 2 * identity - swept, pivots
+    """`_eliminate` for each column, with any lanes last, where they vectorise."""
+    size, lanes = matrix.shape[-1], (1,) * (matrix.ndim - 2)
+    identity = jnp.eye(size, dtype=matrix.dtype).reshape(size, size, *lanes)
+
+    def eliminate(work: Array, j: Count) -> tuple[Array, Scalar]:
+        row, pivot = held(work[j] - identity[j]), work[j, j]
+        return work - row[:, None] * (row * (1 / pivot)), pivot
+
+    work, order = jnp.moveaxis(matrix, (-2, -1), (0, 1)), jnp.arange(size, dtype=jnp.uint32)
+    swept, pivots = jax.lax.scan(eliminate, work, order)
+    return jnp.moveaxis(2 * identity - swept, (0, 1), (-2, -1)), jnp.moveaxis(pivots, 0, -1)
 
 
 def _cholesky(matrix: Matrix) -> tuple[Matrix, Vector]:
     factor = jnp.linalg.cholesky(matrix)
-    root = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
-    return root.T @ root, jnp.diagonal(factor) ** 2
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1]), matrix.shape)
+    root = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+    return transposed(root) @ root, diagonal(factor) ** 2
 
 
 def _by_lapack(matrix: Matrix) -> tuple[Matrix, Vector]:

@@ -3,56 +3,34 @@
 With M = J V Jᵀ the variance of a row's predictors, traces against V become k × k sums.
 """
 
+from collections.abc import Callable
+
 from jaxtyping import Float
 
 from autobias.core.arrays import namespace
-from autobias.core.shapes import Array, RowMatrices, Theta, Vector
+from autobias.core.shapes import Array, Predictors, RowMatrices, Theta, Vector
 from autobias.expectation.terms import Terms
 from autobias.likelihood.design import FEW_PREDICTORS
 from autobias.numerics.linalg import times, transposed
 from autobias.tensors.moments import Moments
-from autobias.tracing.fusion import held
 
 
-def _contract(a: Array, b: Array) -> Array:
-    """Sum a product over its first axis. Written out when short, so that it fuses."""
-    if len(a) > FEW_PREDICTORS:
-        return (a * b).sum(axis=0)
-    return sum((a[i] * b[i] for i in range(1, len(a))), a[0] * b[0])
+def _pulled(moments: Moments, trace: Callable[[Terms, RowMatrices], Predictors]) -> Vector:
+    def on_block(terms: Terms) -> Vector:
+        by_row = trace(terms, terms.design.spread(moments.inverse.matrix))
+        return terms.design.pull(terms.rows.weighted(by_row))
 
-
-def _apply(matrix: RowMatrices, vectors: Float[Array, "k nodes *lanes rows"]) -> Array:
-    if len(matrix) > FEW_PREDICTORS:
-        return namespace(matrix).einsum("ab...,bm...->am...", matrix, vectors)
-    return _contract(matrix.swapaxes(0, 1)[:, :, None], vectors)
-
-
-def _pulled(terms: Terms, at_nodes: Array) -> Vector:
-    return terms.design.pull(terms.rows.weighted(terms.mean(at_nodes)))
+    return moments.total(on_block)
 
 
 def mean_adjustment(moments: Moments) -> Vector:
     """A_t = ½ tr{V(P_t + Q_t)}. The first-order bias is −VA."""
-
-    def on_block(terms: Terms) -> Vector:
-        spread, k = terms.design.spread(moments.inverse.matrix), len(terms.score)
-        hessian = terms.hessian.reshape(k * k, *terms.hessian.shape[2:])
-        trace = _contract(terms.score, _apply(spread, terms.score))
-        trace += _contract(spread.reshape(k * k, 1, *spread.shape[2:]), hessian)
-        return _pulled(terms, held(trace) * terms.score) / 2
-
-    return moments.total(on_block)
+    return _pulled(moments, lambda terms, spread: terms.adjustment_trace(spread)) / 2
 
 
 def log_determinant_slope(moments: Moments) -> Vector:
-    """The gradient of log det F, from ∂F/∂θ_t = E[SSᵀS_t + H_t Sᵀ + S H_tᵀ]."""
-
-    def on_block(terms: Terms) -> Vector:
-        mapped = _apply(terms.design.spread(moments.inverse.matrix), terms.score)
-        slope = _contract(terms.score, mapped) * terms.score
-        return _pulled(terms, slope + 2 * _contract(terms.hessian, mapped[:, None]))
-
-    return moments.total(on_block)
+    """The gradient of log det F."""
+    return _pulled(moments, lambda terms, spread: terms.information_trace(spread))
 
 
 def median_shift(
@@ -63,15 +41,13 @@ def median_shift(
     xp = namespace(directions)
 
     def on_block(terms: Terms) -> Array:
-        score, k = terms.score, len(terms.score)
         along = terms.design.for_lanes(directions.ndim - 2) @ transposed(directions)
-        along = xp.broadcast_to(along, (k, *score.shape[2:], along.shape[-1]))
-        if k <= max(FEW_PREDICTORS, len(terms.probability)):
-            pair = score[:, None] * score[None] / 3 + terms.hessian / 2
-            tensor = terms.rows.weighted(terms.mean(pair[:, :, None] * score[None, None]))
+        along = xp.broadcast_to(along, (*along.shape[:-2], terms.rows.length, along.shape[-1]))
+        if len(along) <= FEW_PREDICTORS or len(along) <= len(terms.probability):
+            tensor = terms.rows.weighted(terms.cubic(1 / 3, 1 / 2))
             cubic = xp.einsum("abc...,c...r->ab...r", tensor, along)
             return (cubic * along[:, None] * along[None]).sum(axis=(0, 1, -2))
-        slope = xp.einsum("am...,a...r->rm...", score, along)
+        slope = xp.einsum("am...,a...r->rm...", terms.score, along)
         curvature = xp.einsum(
             "abm...,a...r,b...r->rm...", terms.hessian, along, along, optimize=True
         )

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from functools import reduce
 from math import prod
+from typing import Any
 
 import numpy as np
 
 from autobias.core.arrays import filled, namespace
 from autobias.core.shapes import Matrix, Scalar, Tree, Vector
 from autobias.expectation.rule import Expectation, block_rows
-from autobias.expectation.terms import Terms, check, make_terms
+from autobias.expectation.terms import Terms, terms_at
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import Fresh, Pick, add, every_row, host_blocks, sum_blocks
 from autobias.numerics.linalg import invert
@@ -43,21 +44,24 @@ class Moments:
         is_random = expectation.rule.is_random
         rows, chosen = (likelihood.distinct(), every_row) if is_random else likelihood.merged()
         expectation = expectation.rows(chosen)
-        numbers = expectation.rule.size * (k**order + k + 2)
+        nodes = expectation.rule.size if expectation.shortcut is None else k**3
+        numbers = nodes * (k**order + k + 2)
         self.coordinates, self.phi = likelihood.coordinates, phi
         self._blocks = rows.length, block_rows(rows, numbers)
 
-        def terms(pick: Pick, fresh: Fresh) -> Terms:
-            return make_terms(
-                rows.rows(pick, fresh), expectation.rows(pick), phi, order, differentiable
-            )
+        def terms(pick: Pick, fresh: Fresh) -> Any:
+            block, own = rows.rows(pick, fresh), expectation.rows(pick)
+            eta = block.design.predictors(phi)
+            if own.shortcut is not None:
+                return own.shortcut.cumulants(block, eta)
+            return terms_at(block, own, eta, order, differentiable)
 
         def information(block: Terms) -> tuple[Matrix, Scalar]:
             by_row = block.information()
             fisher = block.design.gram(block.rows.weighted(by_row))
             if is_random:
                 return fisher, filled(phi, 0.0)
-            return fisher, check(block, by_row).error(expectation.normalised)
+            return fisher, block.inexactness(by_row, expectation.normalised)
 
         self._make, self._kept = terms, []
         fits = xp is np and numbers * rows.length * prod(phi.shape[:-1]) <= _MOST_KEPT

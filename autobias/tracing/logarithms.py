@@ -1,15 +1,20 @@
-"""Logarithms, in forms that vectorise and whose derivatives share their work."""
+"""Logarithms and exponentials, in forms that vectorise and whose derivatives share their work."""
 
 import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from autobias.core.arrays import by_precision
+from autobias.core.arrays import by_precision, namespace
 from autobias.tracing.fusion import held
 
 _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+# Beyond these the exponential is no normal number.
+_EXP_RANGE = -708.39, 709.79
+# In two parts, the first so short that its multiples are exact.
+_LOG_TWO = 0.6931471803691238, 1.9082149292705877e-10
 
 
 def polynomial(coefficients: list[float], x: Array) -> Array:
@@ -18,6 +23,40 @@ def polynomial(coefficients: list[float], x: Array) -> Array:
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
     return total
+
+
+@jax.custom_jvp
+@jax.jit
+def exp(x: Array) -> Array:
+    """The exponential. In double precision XLA's takes three times as long."""
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    inside = jnp.clip(x, *_EXP_RANGE)
+    power = jnp.round(inside * (1 / math.log(2)))
+    rest = inside - power * _LOG_TWO[0] - power * _LOG_TWO[1]
+    value = polynomial([1 / math.factorial(j) for j in range(14)], rest)
+    # The highest power, 2¹⁰²⁴, is no number, so one factor of two is kept apart.
+    is_high = power > 0
+    exponent = power + jnp.where(is_high, 2.0**52 + 1022, 2.0**52 + 1023)
+    bits = jax.lax.bitcast_convert_type(exponent, jnp.int64) << 52
+    value *= jax.lax.bitcast_convert_type(bits, jnp.float64)
+    return held(jnp.where(x < _EXP_RANGE[0], 0.0, jnp.where(is_high, value + value, value)))
+
+
+exp.defjvps(lambda tangent, value, _: tangent * value)
+
+
+def exponential(x: Array) -> Array:
+    """`exp` for NumPy arrays too."""
+    return exp(x) if namespace(x) is jnp else np.exp(x)
+
+
+@jax.custom_jvp
+def logistic(x: Array) -> Array:
+    return 1 / (1 + exp(-x))
+
+
+logistic.defjvps(lambda tangent, value, _: tangent * (value * (1 - value)))
 
 
 def _log_of_ratio(s: Array) -> Array:
@@ -67,7 +106,7 @@ log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 def _ratio(a: Array, b: Array) -> Array:
     """The smaller of eᵃ and eᵇ over the larger."""
-    return jnp.exp(-jnp.abs(jnp.where(a == b, 0.0, a - b)))
+    return exp(-jnp.abs(jnp.where(a == b, 0.0, a - b)))
 
 
 @jax.custom_jvp

@@ -36,6 +36,8 @@ _STAND_INS: dict[str, Callable[..., Array]] = {
     "lgamma": special.lgamma,
     "digamma": lambda x: special.polygamma(0, x),
     "betaln": lambda a, b: special.betaln(*jnp.broadcast_arrays(a, b)),
+    "exp": logarithms.exp,
+    "logistic": logarithms.logistic,
     "log": logarithms.log,
     "log1p": logarithms.log1p,
     "xlogy": logarithms.xlogy,

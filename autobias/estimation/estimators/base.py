@@ -66,6 +66,11 @@ class Estimator(eqx.Module):
         """Whether it also takes NumPy arrays with leading lanes. Others get JAX's, compiled."""
         return type(self).__module__.startswith("autobias.")
 
+    @property
+    def _takes_shortcut(self) -> bool:
+        """Whether it also takes lanes in a trace, and reports the error of all its `moments`."""
+        return False
+
     @abstractmethod
     def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
         """Estimate from the responses `y`, given a `start` that is not far off."""
@@ -127,6 +132,10 @@ class AdjustedScore(Estimator):
         return solve_equations(self, problem, y, start)
 
     @property
+    def _takes_shortcut(self) -> bool:
+        return self.runs_on_host
+
+    @property
     def _bias_source(self) -> str:
         return "model"
 
@@ -169,7 +178,7 @@ def solve_equations(
     arrays, rest = eqx.partition(estimator, eqx.is_array) if bound.differentiable else (None, None)
     settings = estimator if rest is None else eqx.combine(frozen(arrays, start), rest)
 
-    def search(own: BoundModel, y: Responses, phi: Vector) -> tuple[Solution, Scalar]:
+    def search(own: BoundModel, y: Responses, phi: Vector) -> Solution:
         data = own.near(phi), y
         root = find_root(
             lambda d, p: settings.equations(d[0], d[1], p), within_bounds, phi, own.controls, data
@@ -178,19 +187,19 @@ def solve_equations(
         found = solution(
             own.likelihood, root.phi, at.inverse.matrix, at.loglik, root.status, root.evaluations
         )
-        return found._replace(error=at.error, strain=root.strain), at.loglik + at.penalty
+        return found._replace(error=at.error, strain=root.strain, penalty=at.penalty)
 
     def look_further(first: Solution, data: tuple[BoundModel, Responses]) -> Solution:
         penalised = settings._is_penalised(data[0], first.phi)
         return only_where(
             may_have_others(bound, first, penalised),
-            lambda first, own: preferred_root(search, own[0], own[1], first, own[2]),
+            lambda first, own: preferred_root(bound.searcher or search, own[0], own[1], first, own[2]),
             first,
             (*data, penalised),
         )
 
     def redraw(state: tuple[Vector, Solution, Count], data: tuple[BoundModel, Responses]) -> tuple:
-        return state[1].phi, search(*data, state[1].phi)[0], state[2] + 1
+        return state[1].phi, search(*data, state[1].phi), state[2] + 1
 
     if bound.is_random:
         # Draw again until the root lies near where the draws were made, so the weights stay even.
@@ -198,7 +207,7 @@ def solve_equations(
         state = drive(redraw, (start, first, filled(start, 0)), (fixed, responses), _has_settled)
         bound, found = bound.near(state[0]), state[1].unless(_wandered(state), Status.NOT_CONVERGED)
     else:
-        found = with_true_strain(fixed, responses, search(fixed, responses, start)[0])
+        found = with_true_strain(fixed, responses, search(fixed, responses, start))
         if bound.looks_further:
             found = only_where(
                 may_have_others(bound, found), look_further, found, (fixed, responses)

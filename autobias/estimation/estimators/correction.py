@@ -26,6 +26,10 @@ class Correction(Estimator):
         return ML()
 
     @property
+    def _takes_shortcut(self) -> bool:
+        return self.runs_on_host
+
+    @property
     def _bias_source(self) -> str:
         return "none"
 

@@ -33,6 +33,10 @@ class ML(Estimator):
         return Equations(loglik, score, none, moments.fisher, moments.inverse, moments.error, zero)
 
     @property
+    def _takes_shortcut(self) -> bool:
+        return self.runs_on_host
+
+    @property
     def _bias_source(self) -> str:
         return "model"
 
