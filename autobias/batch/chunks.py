@@ -127,7 +127,8 @@ def run_chunks(
         for start, found in checkpoint.stored(first, replicates) if checkpoint else [(0, first)]:
             keep(start, found)
         workers = workers or _on_local_devices(task)
-        size = min(chunk, -(-replicates // workers.size))
+        # Equal shares, so that no worker is left with a last chunk to itself.
+        size = -(-replicates // (workers.size * -(-replicates // (workers.size * chunk))))
         with closing(_finished(workers, _missing(done.copy(), size))) as finished:
             for start, found in finished:
                 if checkpoint:

@@ -21,6 +21,8 @@ _WIDEST, _WIDEST_REFILLED = {"cpu": 32}, {"cpu": 64}
 _HOST_NUMBERS, _WIDEST_ON_HOST = 2**17, 2048
 _CHUNK_NUMBERS = 2**20
 _LARGEST_CHUNK = {"cpu": 1024}
+# Where fits are compiled and take a shortcut, the Python around each chunk would otherwise tell.
+_QUICK_CHUNK = 8192
 # Compiling takes about as long as host fits on this many numbers, counting some for each fit's own
 # algebra. Fewer fits than the last never wait for it, so that exploring data compiles nothing.
 _WORTH_COMPILING, _NUMBERS_FOR_A_FIT, _FEWEST_COMPILED = 4 * 10**6, 64, 2**13
@@ -42,11 +44,12 @@ def batch_width(numbers: int, widest: Mapping[str, int] = _WIDEST) -> int:
     )
 
 
-def chunk_size(numbers: int, fits: int = 1) -> int:
+def chunk_size(numbers: int, fits: int = 1, is_quick: bool = False) -> int:
     """Replicates held at once, when each has this many responses and takes this many fits."""
     largest = _LARGEST_CHUNK.get(jax.default_backend(), 16384)
+    most = max(largest, _QUICK_CHUNK) if is_quick else largest
     return _power_of_two_below(
-        min(_CHUNK_NUMBERS * largest / 1024 / numbers, largest, 16 * largest / fits)
+        min(_CHUNK_NUMBERS * largest / 1024 / numbers, most, 16 * most / fits)
     )
 
 

@@ -230,6 +230,10 @@ class BoundModel:
     def has_shortcut(self) -> bool:
         return self.shortcut is not None and self.expectation is not None
 
+    def is_quick(self, count: int, fits: int = 1) -> bool:
+        """Whether such a run is compiled and takes a shortcut."""
+        return self.has_shortcut and not self.mapper(count, 1, fits).on_host
+
     def by_shortcut(
         self, mapper: Mapper, function: Callable[..., Tree], shared: tuple, inputs: tuple
     ) -> Tree:

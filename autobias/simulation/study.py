@@ -59,9 +59,13 @@ class Run:
 
     @property
     def chunk(self) -> int:
-        return chunk_size(
-            self.source.numbers, max(procedure.fits for procedure in self.procedures.values())
+        procedures = self.procedures.values()
+        is_quick = all(
+            isinstance(procedure, EstimatorProcedure)
+            and procedure.bound.is_quick(self.replicates, procedure.request.fits)
+            for procedure in procedures
         )
+        return chunk_size(self.source.numbers, max(each.fits for each in procedures), is_quick)
 
     def _responses(self, data: Any) -> Any:
         """The data as the fitted model's engine takes them."""
@@ -118,7 +122,7 @@ def prepare(
                 warn(heavy)
             for null, _ in request.tests.values():
                 check_restrictions(own, null, bound.phi)
-            procedures[name] = EstimatorProcedure(own.for_long_run(bound.phi, replicates), request)
+            procedures[name] = EstimatorProcedure(own.for_long_run(bound.phi, replicates, request.fits), request)
     checked = bound if estimators and source is not None else None
     if source is None:
         assert bound is not None
