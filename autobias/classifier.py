@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from autobias.api.fit import solve
 from autobias.core.errors import AutobiasError, warn
+from autobias.estimation.recipe import solve
 from autobias.regression.families.binomial import Binomial
 from autobias.regression.links import Linked, LinkLike
 from autobias.regression.matrices import MOST_COLUMNS, independent_columns
@@ -77,7 +77,7 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
         outcome = Outcome(y[rows % len(y)], np.pad(weights, (0, len(rows) - len(y))))
         x = {"beta": matrix[rows % len(y)]}
         model, start = structure.model(outcome, {"beta": names}), structure.start(outcome, x)
-        fit = Fit(solve(model, outcome.y, x, start, self.method, outcome.weights, None, None))
+        fit = Fit(*solve(model, outcome.y, x, start, self.method, outcome.weights, None, None))
         if not fit.converged:
             raise AutobiasError(" ".join(fit.notes))
         for note in fit.notes:

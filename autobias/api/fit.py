@@ -1,43 +1,15 @@
 """`fit` and `bootstrap`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 from autobias.core.errors import AutobiasError, warn
-from autobias.estimation.binding import bind
-from autobias.estimation.bound import BoundModel
-from autobias.estimation.estimators import prepared
 from autobias.estimation.estimators.base import Estimator
-from autobias.estimation.fitting import fitted
-from autobias.estimation.messages import refusal
-from autobias.likelihood.labels import Origin
+from autobias.estimation.recipe import solve
 from autobias.likelihood.model import Model
 from autobias.results.bootstrap import Bootstrap
+from autobias.results.estimates import Estimates
 from autobias.results.fit import Fit
-
-
-def solve(
-    model: Any,
-    y: Any,
-    x: Any,
-    init: Any,
-    method: Any,
-    weights: Any,
-    fixed: Any,
-    key: Any,
-    origin: Origin | None = None,
-) -> BoundModel:
-    """The engine's side of `fit`, for front doors that return their own kind of `Fit`."""
-    if y is None:
-        raise AutobiasError("y is None. Give the responses, one row for each observation.")
-    bound = bind(model, init, y, x, role="init", weights=weights, fixed=fixed, key=key)
-    if origin is not None:
-        bound = replace(bound, data=bound.data._replace(origin=origin))
-    bound = fitted(bound, prepared(method, bound), key)
-    if not bound.traced and (error := refusal(bound)):
-        raise error
-    return bound
 
 
 def fit(
@@ -72,7 +44,7 @@ def fit(
             checks, or a correction that cannot be made. A fit that does not converge, or an
             infinite ML estimate, is returned with a warning and a `status`.
     """
-    result = Fit(solve(model, y, x, init, method, weights, fixed, key))
+    result = Fit(*solve(model, y, x, init, method, weights, fixed, key))
     for note in result.notes:
         warn(note)
     return result
@@ -87,6 +59,8 @@ def bootstrap(
     residual: tuple[Callable[..., Any], Callable[..., Any]] | None = None,
     clusters: Any = None,
     progress: bool | None = None,
+    executor: Any = None,
+    checkpoint: Any = None,
 ) -> Bootstrap:
     """Refit a fit's estimator on resampled data.
 
@@ -101,9 +75,19 @@ def bootstrap(
             fitted distribution, which serves any continuous response.
         clusters: For "case", labels as in `Fit.covariance`; whole clusters are resampled.
         progress: Whether to show a progress bar; by default, in terminals and notebooks.
+        executor: A Dask `Client`, or any `concurrent.futures.Executor`, to run the chunks. By
+            default they run on all local cores and devices.
+        checkpoint: A folder that keeps each finished chunk. The same call then resumes, and one
+            with more replicates extends it. One job at a time may use it.
     """
+    if isinstance(fit, Estimates) and not isinstance(fit, Fit):
+        raise AutobiasError(
+            "bootstrap takes the result of autobias.fit or autobias.regress. Quantities and the "
+            "fits of autobias.el and autobias.indirect resample in their own methods, under "
+            "replicates=, with no executor or checkpoint."
+        )
     if not isinstance(fit, Fit):
         raise AutobiasError(
             f"bootstrap takes the result of autobias.fit; got {type(fit).__name__}."
         )
-    return fit._bootstrap(replicates, key, progress, kind, residual=residual, clusters=clusters)
+    return fit._bootstrap(replicates, key, progress, kind, residual, clusters, executor, checkpoint)

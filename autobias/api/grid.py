@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from autobias.api.study import study
-from autobias.batch.checkpoint import MANIFEST
+from autobias.batch.checkpoint import owner
 from autobias.core.errors import AutobiasError, AutobiasWarning, check_count, warn
 from autobias.likelihood.model import Model
 from autobias.results.grid import StudyGrid
@@ -58,9 +58,9 @@ def study_grid(
             "A source function cannot see n. Give x as a function of n, and draw with "
             "source(key, truth, x)."
         )
-    if checkpoint is not None and (Path(checkpoint) / MANIFEST).exists():
+    if checkpoint is not None and (claimed := owner(Path(checkpoint).expanduser())):
         raise AutobiasError(
-            f"The checkpoint {str(checkpoint)!r} is a single study's. Name another."
+            f"The checkpoint {str(checkpoint)!r} is a single {claimed}'s. Name another."
         )
     designs, studies = {size: x(size) if callable(x) else x for size in sizes}, {}
     for size, (index, label) in product(designs, enumerate(truths)):

@@ -1,4 +1,4 @@
-"""A folder that keeps a study's finished chunks. docs/scaling.md states the format."""
+"""A folder that keeps a study's or bootstrap's chunks. docs/scaling.md states the formats."""
 
 import json
 import os
@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,11 +18,11 @@ from autobias.batch.workers import Task
 from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError, listing, warn
 
-FORMAT, VERSION = "autobias study", 1
-# Raised whenever a release may give other results for the same study. Folders from before it was
+VERSION = 1
+# Raised whenever a release may give other results for the same job. Folders from before it was
 # recorded have revision 0.
 REVISION = 1
-MANIFEST = "study.json"
+_MANIFESTS = {"study": "study.json", "bootstrap": "bootstrap.json"}
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
 _PROBED = 16
 _LOCK = ".lock"
@@ -60,14 +60,35 @@ def _remove(path: Path) -> None:
         path.unlink()
 
 
+def _unmarked(results: Any) -> dict[str, np.ndarray]:
+    return {name: values for name, values in _named(results).items() if not _is_mark(values)}
+
+
+class Kind(NamedTuple):
+    """A kind of job: its name, what decides its results, and which of them are compared."""
+
+    name: str
+    causes: str
+    probed: Callable[[Any], dict[str, np.ndarray]]
+
+
+STUDY = Kind("study", "the model, the source or a method", _unmarked)
+
+
+def owner(folder: Path) -> str | None:
+    """The name of the kind of job that has claimed a folder, if any has."""
+    return next((name for name, file in _MANIFESTS.items() if (folder / file).exists()), None)
+
+
 class Checkpoint:
-    """Reads and writes one study's folder.
+    """Reads and writes one job's folder.
 
     Args:
         folder: Its path.
-        identity: What must be equal for the study to be the same.
-        digests: What must be equal wherever both studies have it.
+        identity: What must be equal for the job to be the same.
+        digests: What must be equal wherever both jobs have it.
         contents: What its functions compute.
+        kind: What kind of job it is.
     """
 
     def __init__(
@@ -76,12 +97,14 @@ class Checkpoint:
         identity: Mapping[str, Any],
         digests: Mapping[str, Any],
         contents: Contents,
+        kind: Kind = STUDY,
     ) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise AutobiasError(f"checkpoint must be the path of a folder; got {folder!r}.")
         self.folder = Path(folder).expanduser()
         self._identity, self._digests = json.loads(json.dumps([identity, digests]))
-        self._contents = contents
+        self._contents, self._kind = contents, kind
+        self._file, self._format = _MANIFESTS[kind.name], f"autobias {kind.name}"
 
     def _refusal(self, reason: str) -> AutobiasError:
         return AutobiasError(
@@ -93,18 +116,20 @@ class Checkpoint:
         """The folder's manifest, or None for a folder that is new or empty."""
         if self.folder.exists() and not self.folder.is_dir():
             raise self._refusal("is a file, not a folder")
-        if not (self.folder / MANIFEST).exists():
+        if (claimed := owner(self.folder)) not in (None, self._kind.name):
+            raise self._refusal(f"is from a {claimed}, not a {self._kind.name}")
+        if claimed is None:
             if any(not path.name.startswith(".") for path in self.folder.glob("*")):
-                raise self._refusal(f"holds other files and no {MANIFEST}")
+                raise self._refusal(f"holds other files and no {self._file}")
             return None
         try:
-            manifest = json.loads((self.folder / MANIFEST).read_text(encoding="utf-8"))
-            known = manifest["format"] == FORMAT and manifest["version"] <= VERSION
+            manifest = json.loads((self.folder / self._file).read_text(encoding="utf-8"))
+            known = manifest["format"] == self._format and manifest["version"] <= VERSION
             whole = all(isinstance(manifest[k], dict) for k in ("identity", "digests", "probe"))
             if known and "contents" in manifest:
                 self._contents.changes(Contents(**manifest["contents"]))
         except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise self._refusal(f"has a damaged {MANIFEST}") from error
+            raise self._refusal(f"has a damaged {self._file}") from error
         if not known or not whole:
             raise self._refusal("is in a format that this autobias cannot read; upgrade it")
         return manifest
@@ -112,7 +137,7 @@ class Checkpoint:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep other jobs out. The system frees the lock of a job that is killed."""
-        from filelock import FileLock, Timeout  # Slow to import, and few studies need it.
+        from filelock import FileLock, Timeout  # Slow to import, and few jobs need it.
 
         self._manifest()
         path = self.folder / _LOCK
@@ -140,17 +165,18 @@ class Checkpoint:
         changes = self._contents.changes(stored)
         if sure := [name for name, surely in changes.items() if surely]:
             raise self._refusal(
-                f"is from a study that differs in its {sure[0]}, or in a value that this uses"
+                f"is from a {self._kind.name} that differs in its {sure[0]}, or in a value that "
+                "this uses"
             )
         if changes:
             warn(
                 f"Since the checkpoint {str(self.folder)!r} was made, something has changed in the "
                 f"{listing(changes, 3)}. It is resumed with the stored replicates as they are. If "
-                "that affects any result, run the study again in a new folder."
+                f"that affects any result, run the {self._kind.name} again in a new folder."
             )
 
     def open(self, task: Task, chunk: int) -> Any:
-        """Claim the folder, or see that it is this study's. Returns the first replicates' results.
+        """Claim the folder, or see that it is this job's. Returns the first replicates' results.
 
         Running those again shows that the model and methods are the same, in a way that no
         upgrade of JAX or Python disturbs.
@@ -160,11 +186,11 @@ class Checkpoint:
             stored = manifest["identity"] | manifest["digests"]
             for name, value in (self._identity | self._digests).items():
                 if stored.get(name, value) != value:
-                    raise self._refusal(f"is from a study that differs in its {name}")
+                    raise self._refusal(f"is from a {self._kind.name} that differs in its {name}")
         count = len(next(iter(manifest["probe"].values()))) if manifest else min(chunk, _PROBED)
         parts = [task(start, min(chunk, count - start)) for start in range(0, count, chunk)]
         first = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-        probe = {n: v for n, v in _named(first).items() if not _is_mark(v)}
+        probe = self._kind.probed(first)
         if manifest is None:
             self._create({name: _for_json(values) for name, values in probe.items()})
             return first
@@ -176,22 +202,23 @@ class Checkpoint:
                 f"The checkpoint {str(self.folder)!r} is from another release of autobias, and "
                 f"this one gives other results ({changed[0]}) for its first replicates. It is "
                 "resumed with the stored replicates as they are. If a result has been corrected, "
-                "or your model or a method has changed, run the study again in a new folder."
+                f"or your model or a method has changed, run the {self._kind.name} again in a new "
+                "folder."
             )
         elif changed:
             raise self._refusal(
-                f"holds other results ({changed[0]}) for the first replicates, so the model, the "
-                "source or a method has changed, or draws random numbers without its key"
+                f"holds other results ({changed[0]}) for the first replicates, so "
+                f"{self._kind.causes} has changed, or draws random numbers without its key"
             )
         if "contents" in manifest:
             self._check_contents(Contents(**manifest["contents"]))
         return first
 
     def _create(self, probe: dict[str, Any]) -> None:
-        manifest = {"format": FORMAT, "version": VERSION, "revision": REVISION}
+        manifest = {"format": self._format, "version": VERSION, "revision": REVISION}
         manifest |= {"identity": self._identity, "digests": self._digests}
         text = json.dumps(manifest | {"contents": self._contents._asdict(), "probe": probe})
-        self._write(MANIFEST, lambda file: file.write(text.encode()))
+        self._write(self._file, lambda file: file.write(text.encode()))
 
     def _write(self, name: str, fill: Callable[[IO[bytes]], Any]) -> None:
         partial = self.folder / f".{uuid.uuid4().hex}.partial"

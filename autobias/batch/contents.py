@@ -1,4 +1,4 @@
-"""Digests of what a study's functions compute, to tell whether two studies are the same.
+"""Digests of what a job's functions compute, to tell whether two jobs are the same.
 
 A function that JAX can trace is known by its trace. Any other is known by the values that it can
 reach: its defaults, closure and globals, and those of the functions and objects among them.

@@ -29,6 +29,10 @@ _SETTINGS = (
 )
 
 
+class DiffersError(Exception):
+    """A worker's `build` found that its copy of the thing named is not the caller's."""
+
+
 class Job(Protocol):
     """A task that keeps the first error of each of its methods."""
 
@@ -69,12 +73,16 @@ def for_other_threads(task: Task) -> Task:
 
 
 def on_executor(
-    executor: Any, job: Job, contents: Contents, build: Callable[[], tuple[Job, Contents]]
+    executor: Any,
+    job: Job,
+    contents: Contents,
+    build: Callable[[], tuple[Job, Contents]],
+    noun: str = "study",
 ) -> Workers:
     """Workers that each make the job again, with `build`. Compiled code cannot be sent.
 
     A worker imports the user's modules for itself, and may hold other values in them than the
-    caller does. If its `contents` show that, its chunks are run here.
+    caller does. If its `contents` show that, its chunks are run here. Messages call the job `noun`.
     """
     size = getattr(executor, "_max_workers", os.cpu_count() or 1)
     if type(executor) is ThreadPoolExecutor:
@@ -100,35 +108,40 @@ def on_executor(
                 f"A worker's copy of the {listing(changes, 3)} differs from yours, so its chunks "
                 "are run here instead. Workers import your modules afresh, or keep what they "
                 "imported before: restart them, and pass changed values as arguments or closures."
+                + " If a value has changed since the fit, fit again."
+                * (noun == "bootstrap")
             )
         return job(start, count) if changes else results
 
-    run = partial(_run, uuid.uuid4().hex, _packed((build, contents)), _settings())
+    run = partial(_run, uuid.uuid4().hex, _packed((build, contents), noun), _settings())
     return Workers(lambda *span: executor.submit(run, *span), size, receive=receive)
 
 
-def _packed(study: Any) -> bytes:
+def _packed(job: Any, noun: str) -> bytes:
     try:
         import cloudpickle
     except ImportError as error:
         raise AutobiasError('executor= needs the extra "dask": install autobias[dask].') from error
     try:
-        return cloudpickle.dumps(study)
+        return cloudpickle.dumps(job)
     except (TypeError, pickle.PicklingError) as error:
         raise AutobiasError(
-            f"The study cannot be sent to the workers ({error}). Its functions must not hold on "
+            f"The {noun} cannot be sent to the workers ({error}). Its functions must not hold on "
             "to open files, locks or connections."
         ) from error
 
 
 @lru_cache(maxsize=4)
-def _job(call: str, packed: bytes) -> tuple[Job, list[str]]:
+def _job(call: str, packed: bytes) -> tuple[Job | None, list[str]]:
     """Built once for each `call`, since equal pickles name functions that may have changed."""
     with warnings.catch_warnings():
         # The caller has built the same job, and has given its warnings.
         warnings.simplefilter("ignore", AutobiasWarning)
         build, expected = pickle.loads(packed)
-        job, contents = build()
+        try:
+            job, contents = build()
+        except DiffersError as error:
+            return None, [str(error)]
     return job, list(contents.changes(expected))
 
 
@@ -138,4 +151,6 @@ def _run(
     with _under(settings):
         with _BUILDING:
             job, changes = _job(call, packed)
-        return changes, None if changes else job(start, count), dict(job.errors)
+        if job is None or changes:
+            return changes, None, {}
+        return changes, job(start, count), dict(job.errors)

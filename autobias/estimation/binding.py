@@ -37,7 +37,7 @@ def _response_shape(model: Model, layout: Layout, data: Data) -> tuple[int, ...]
     return ()
 
 
-def _copied(tree: Tree) -> Tree:
+def copied(tree: Tree) -> Tree:
     """Later changes to the caller's arrays must not reach a fit."""
     return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
 
@@ -63,7 +63,7 @@ def _likelihood(
     if linear and not traced and (found := repeated_rows(jax.tree.leaves((leaves, counted)))):
         patterns = Patterns(*found, design.rows(these_rows(found[0])))
     own = selected(parts.covariates, leaves), None if model.sample is None else x, weights
-    covariates, x, counts = _copied(own)
+    covariates, x, counts = copied(own)
     if weights is None:
         counts = np.ones(1 if model.joint else data.n, origin.dtype)
     rest = coordinates, box, patterns, not leaves, weights is None
@@ -83,6 +83,13 @@ def bind(
     key: Any = None,
 ) -> BoundModel:
     """Read and check everything. `role` is the name under which the user passed `theta`."""
+    return bind_with_density(model, theta, y, x, role, n, weights, fixed, key)[0]
+
+
+def bind_with_density(
+    model: Any, theta: Any, y: Any, x: Any, role: str, n: Any, weights: Any, fixed: Any, key: Any
+) -> tuple[BoundModel, Traced]:
+    """`bind`, and the whole trace of the log-likelihood."""
     model = as_model(model)
     support = model.support
     unknowns = read_unknowns(theta, role, model, fixed=fixed)
@@ -96,14 +103,14 @@ def bind(
 
     likelihood, doubtful = _likelihood(model, density, data, unknowns)
 
-    y, domain = _copied(data.y), None
+    y, domain = copied(data.y), None
     if support is not None and shape == () and not model.joint:
         domain = resolve(support, x, 1 if x is None else data.n)
         if y is not None and not traced:
             check_responses(domain, support, y, likelihood.weights > 0)
         y = None if y is None else domain.encode(y)
     phi = unknowns.start @ likelihood.coordinates.inverse[:, unknowns.free].T
-    return BoundModel(
+    bound = BoundModel(
         likelihood,
         origin=phi,
         differentiable=traced,
@@ -117,6 +124,7 @@ def bind(
         traced=traced,
         opening=phi,
     )
+    return bound, density
 
 
 def check_design(bound: BoundModel) -> None:

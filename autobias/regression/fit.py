@@ -11,6 +11,7 @@ import pandas as pd
 from autobias.core.errors import AutobiasError, warn
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.recipe import Recipe
 from autobias.inference.functionals import read_functional
 from autobias.inference.intervals import check_choice
 from autobias.likelihood.frequencies import noting_weights
@@ -43,8 +44,8 @@ class RegressionFit(Fit):
         aliased: The columns that were left out as constant or as combinations of others.
     """
 
-    def __init__(self, fitted: BoundModel, reading: Reading) -> None:
-        super().__init__(fitted)
+    def __init__(self, fitted: BoundModel, recipe: Recipe, reading: Reading) -> None:
+        super().__init__(fitted, recipe)
         self._reading, outcome = reading, reading.outcome
         self.formula, self.family = reading.formula, reading.structure.family
         self.x, self.y, self.weights = reading.x, outcome.y, outcome.weights

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from autobias.api.fit import solve
 from autobias.core.errors import AutobiasError, warn
 from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.recipe import solve
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import flatten
 from autobias.regression.families.base import Family
@@ -82,10 +82,10 @@ def regress(
     columns = {name: matrix.names for name, matrix in reading.covariates.matrices.items()}
     model, start = structure.model(outcome, columns), structure.start(outcome, reading.x)
     start = start if init is None else _overridden(start, init, model)
-    fitted = solve(
+    fitted, recipe = solve(
         model, outcome.y, reading.x, start, method, outcome.weights, fixed, key, reading.origin
     )
-    result = RegressionFit(fitted, reading)
+    result = RegressionFit(fitted, recipe, reading)
     for note in result.notes[len(reading.notes) :]:
         warn(note)
     return result

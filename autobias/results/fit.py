@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from autobias.batch.chunks import run_chunks
 from autobias.core.arrays import float_type, namespace
 from autobias.core.errors import AutobiasError, check_count
 from autobias.core.random import raw_key
@@ -14,6 +15,7 @@ from autobias.core.shapes import Components, Count, Limits, Scalar, Theta
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.messages import cautions
+from autobias.estimation.recipe import Recipe
 from autobias.estimation.resampling import make_scheme
 from autobias.estimation.simulation_error import batch_means
 from autobias.inference import covariance, intervals, resampled, tests, zeros
@@ -26,7 +28,8 @@ from autobias.results.estimates import Estimates
 from autobias.results.facts import describe_fit
 from autobias.results.hypothesis import HypothesisTest, run_test
 from autobias.results.summary import Summary
-from autobias.simulation.bootstrap import run_bootstrap
+from autobias.simulation.bootstrap import prepare_bootstrap
+from autobias.simulation.distributing import run_distributed
 from autobias.tensors.adjustments import parameter_bias
 
 _ARRAYS = ("coef", "cov", "loglik", "status", "iterations", "n", "model")
@@ -59,7 +62,7 @@ class Fit(Estimates):
     _free: int
     _fitted: BoundModel | None = None
 
-    def __init__(self, fitted: BoundModel) -> None:
+    def __init__(self, fitted: BoundModel, recipe: Recipe) -> None:
         found, data, coordinates = fitted.solution, fitted.data, fitted.coordinates
         irregular = (found.drift != 0) | found.pinned
         cov = namespace(irregular).where(
@@ -75,6 +78,7 @@ class Fit(Estimates):
             self.status = Status(int(found.status))
             self.model = noting_weights(fitted.model, data.weights)
             self._fitted, self.notes = fitted, tuple(cautions(fitted))
+            self._recipe = recipe
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         return [getattr(self, name) for name in _ARRAYS], (self.method, self._layout, self._free)
@@ -131,14 +135,22 @@ class Fit(Estimates):
         key: Any,
         progress: bool | None,
         kind: str = "parametric",
-        **options: Any,
+        residual: Any = None,
+        clusters: Any = None,
+        executor: Any = None,
+        checkpoint: Any = None,
     ) -> Bootstrap:
         case = self._case(allow_infinite=False)
-        scheme = make_scheme(case.bound, kind, **options)
-        refits = run_bootstrap(
-            case.bound, scheme, check_count("replicates", replicates, 2), raw_key(key), progress
-        )
-        return Bootstrap(case, *refits, kind)
+        scheme = make_scheme(case.bound, kind, residual, clusters)
+        replicates = check_count("replicates", replicates, 2)
+        run = prepare_bootstrap(case.bound, scheme, replicates, raw_key(key))
+        if executor is None and checkpoint is None:
+            refits, observed = run_chunks(run.task, replicates, run.chunk, progress)
+        else:
+            refits, observed = run_distributed(
+                run, self._recipe, kind, residual, progress, executor, checkpoint
+            )
+        return Bootstrap(case, refits, observed, kind)
 
     def confint(
         self,

@@ -1,12 +1,14 @@
 """Refits a fit's estimator on resampled data, chunk by chunk."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from autobias.batch.chunks import check_result_size, run_chunks
+from autobias.batch.chunks import check_result_size
 from autobias.batch.mapping import chunk_size
 from autobias.core.arrays import quietly, take
 from autobias.core.errors import AutobiasError
@@ -21,14 +23,29 @@ from autobias.inference.resampled import Refits, sample_score, score_to_estimate
 from autobias.tracing.compiling import compiled
 
 
+class Resampling(NamedTuple):
+    """A bootstrap that is ready to run.
+
+    Attributes:
+        source: The model that draws the samples.
+        task: Refits `count` samples from `start` on, and tells which took the observed information.
+    """
+
+    fitted: BoundModel
+    source: BoundModel
+    scheme: Scheme
+    replicates: int
+    key: Key
+    chunk: int
+    task: Callable[[int, int], tuple[Refits, Flag]]
+
+
 def _draw(scheme: Scheme, bound: BoundModel, y: Responses, phi: Vector, keys: Keys) -> tuple:
     return each_alone(partial(scheme.draw, bound, y, phi), keys)
 
 
-def run_bootstrap(
-    fitted: BoundModel, scheme: Scheme, replicates: int, key: Key, progress: bool | None
-) -> tuple[Refits, Flag]:
-    """Draw and refit `replicates` samples. Also tells which took the observed information."""
+def prepare_bootstrap(fitted: BoundModel, scheme: Scheme, replicates: int, key: Key) -> Resampling:
+    """Set up the drawing and refitting of `replicates` samples."""
     estimator, phi = fitted.estimator, fitted.solution.phi
     check_result_size(replicates, (len(phi) + 3) * len(phi))
     if scheme.rows is not None and (
@@ -55,4 +72,4 @@ def run_bootstrap(
         attempt = persevere(bound, mapper, drawn, weights, phi, keys)
         return Refits(attempt.found, scores @ to_estimate.T), attempt.fell_back
 
-    return run_chunks(task, replicates, size, progress)
+    return Resampling(fitted, source, scheme, replicates, key, size, task)

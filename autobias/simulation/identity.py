@@ -1,4 +1,4 @@
-"""What makes a study the same as the one in a checkpoint. Stored folders depend on every detail."""
+"""What makes a study or bootstrap the one in a checkpoint. Stored folders depend on each detail."""
 
 import hashlib
 import sys
@@ -9,21 +9,24 @@ import jax
 import numpy as np
 
 from autobias.batch.checkpoint import REVISION
-from autobias.batch.contents import Contents, Held, digest_of_traces, instructions
+from autobias.batch.contents import Contents, Held, digest_of_traces, held_by, instructions
 from autobias.core.arrays import float_type
 from autobias.core.random import typed
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import as_estimator, is_estimator
+from autobias.estimation.recipe import Recipe, fixed_values
 from autobias.likelihood.data import readings
 from autobias.likelihood.density import trace_density, trace_sample
 from autobias.likelihood.model import Model
+from autobias.numerics.counting import Groups
+from autobias.simulation.bootstrap import Resampling
 from autobias.simulation.study import Run
 from autobias.tracing.program import Traced
 
 
-def _digest_of_covariates(x: Any) -> str:
+def _digest_of_arrays(arrays: Any) -> str:
     digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(next(readings(x))):
+    for leaf in jax.tree.leaves(arrays):
         values = np.ascontiguousarray(leaf, "<f8")
         digest.update(repr(values.shape).encode())
         digest.update(values.data)
@@ -38,18 +41,35 @@ def _digest_of_code(function: Any) -> str | None:
     return hashlib.sha256(repr(instructions(code)).encode()).hexdigest()
 
 
+def _digests_of_code(functions: Mapping[str, Any]) -> dict[str, str]:
+    return {
+        f"{name} (as code for {sys.implementation.cache_tag})": digest
+        for name, function in functions.items()
+        if (digest := _digest_of_code(function))
+    }
+
+
+def _words(key: Any) -> list[int]:
+    return np.asarray(jax.random.key_data(typed(key))).tolist()
+
+
+def _versions() -> str:
+    release = sys.modules["autobias"].__version__
+    return f"JAX {jax.__version__}, autobias {release}, revision {REVISION}"
+
+
 def identity(
     run: Run, model: Any, source: Any, methods: Mapping[str, Any], truth: Any, x: Any, n: Any
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """The study's settings, and digests of its functions that hold for this Python only."""
     request = run.request
     settings = {
-        "key": np.asarray(jax.random.key_data(typed(run.key))).tolist(),
+        "key": _words(run.key),
         "precision": float_type().name,
         "parameters": request.names,
         "true values": np.asarray(truth).tolist(),
         "sample size": n,
-        "covariates": _digest_of_covariates(x),
+        "covariates": _digest_of_arrays(next(readings(x))),
         "methods": sorted(methods),
         "levels": request.levels,
         "intervals": sorted(set(request.intervals) - {"wald"}),
@@ -57,12 +77,7 @@ def identity(
     }
     functions = {"model": getattr(model, "loglik", model), "source": source}
     functions |= {f"method {name!r}": method for name, method in methods.items()}
-    digests = {
-        f"{name} (as code for {sys.implementation.cache_tag})": digest
-        for name, function in functions.items()
-        if (digest := _digest_of_code(function))
-    }
-    return settings, digests
+    return settings, _digests_of_code(functions)
 
 
 def functions_of(
@@ -118,9 +133,62 @@ def contents(
     for name, studied in zip(quantities, request.quantities, strict=True):
         own[f"quantity {name!r}"] = studied.functional.target.function
     traced |= {name: digest_of_traces([trace]) for name, trace in own.items() if trace is not None}
-    release = sys.modules["autobias"].__version__
     return Contents(
-        f"JAX {jax.__version__}, autobias {release}, revision {REVISION}",
+        _versions(),
         {name: digest for name, digest in traced.items() if digest},
         {name: dict(sorted(held.items() & before[name].items())) for name, held in after.items()},
     )
+
+
+def _within(tree: Any, kind: type) -> list[Any]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def bootstrap_identity(
+    run: Resampling, kind: str, residual: Any
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """As `identity`. The fit's estimates are left to the probe, which allows for rounding."""
+    fitted, data = run.fitted, run.fitted.data
+
+    def labels(tree: Any) -> str:
+        return _digest_of_arrays([groups.index for groups in _within(tree, Groups)])
+
+    settings = {
+        "key": _words(run.key),
+        "precision": float_type().name,
+        "parameters": fitted.layout.names,
+        "kind": kind,
+        "residual": "default" if residual is None else "own",
+        "responses": _digest_of_arrays(data.y),
+        "covariates": _digest_of_arrays(data.x),
+        "weights": _digest_of_arrays(data.weights),
+        "clusters": labels(run.scheme),
+        "fixed parameters": fixed_values(fitted),
+        "constraints": _digest_of_arrays(fitted.likelihood.box),
+        "method": fitted.estimator.name,
+        "method's groups": labels(fitted.estimator),
+    }
+    functions = {"model": fitted.model.loglik}
+    functions |= dict(zip(("residual", "map to responses"), residual or (), strict=False))
+    return settings, _digests_of_code(functions)
+
+
+def bootstrap_contents(run: Resampling, recipe: Recipe, residual: Any) -> Contents:
+    """What a bootstrap's functions compute, by the very traces that it runs."""
+    fitted = run.fitted
+    traces = {
+        "model": [recipe.density],
+        "sampler": _within((run.source.sampler, run.source.expectation), Traced),
+        "residual": _within(run.scheme, Traced),
+        "method's residual": _within(fitted.estimator, Traced),
+    }
+    functions = {
+        "model": fitted.model.loglik,
+        "sampler": fitted.model.sample if traces["sampler"] else None,
+        "residual": tuple(residual or ()),
+        "method": fitted.estimator,
+        "method's residual": None,
+    }
+    traced = {name: digest for name, own in traces.items() if (digest := digest_of_traces(own))}
+    return Contents(_versions(), traced, held_by(functions))

@@ -1,0 +1,67 @@
+"""A fit from the user's arguments, which it keeps so that another process can repeat it."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+
+from autobias.core.errors import AutobiasError
+from autobias.estimation.binding import bind_with_density, copied
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators import as_estimator, prepared
+from autobias.estimation.fitting import fitted
+from autobias.estimation.messages import refusal
+from autobias.likelihood.labels import Origin
+from autobias.tracing.program import Traced
+
+
+class Recipe(NamedTuple):
+    """What a fitted model does not keep of its call.
+
+    Attributes:
+        density: The log-likelihood as it was then, whatever has become of its closure.
+    """
+
+    model: Any
+    init: Any
+    method: Any
+    key: Any
+    density: Traced
+
+    def arguments(self, bound: BoundModel) -> tuple[Any, ...]:
+        """Those with which `solve` gives `bound` again. Unlike it, they can be pickled."""
+        data, origin = bound.data, bound.data.origin
+        if not any(isinstance(leaf, str) for leaf in jax.tree.leaves(as_estimator(self.method))):
+            # The user's whole frame is wanted only where the method names one of its columns.
+            origin = replace(origin, column=None)
+        settings = self.init, self.method, data.weights, fixed_values(bound), self.key, origin
+        return self.model, data.y, data.x, *settings
+
+
+def fixed_values(bound: BoundModel) -> dict[int, float]:
+    """The values of the fixed parameters, by position."""
+    values = bound.coordinates.origin.tolist()
+    return {index: values[index] for index, free in enumerate(bound.free) if not free}
+
+
+def solve(
+    model: Any,
+    y: Any,
+    x: Any,
+    init: Any,
+    method: Any,
+    weights: Any,
+    fixed: Any,
+    key: Any,
+    origin: Origin | None = None,
+) -> tuple[BoundModel, Recipe]:
+    """The engine's side of `fit`, for front doors that return their own kind of `Fit`."""
+    if y is None:
+        raise AutobiasError("y is None. Give the responses, one row for each observation.")
+    bound, density = bind_with_density(model, init, y, x, "init", None, weights, fixed, key)
+    if origin is not None:
+        bound = replace(bound, data=bound.data._replace(origin=origin))
+    bound = fitted(bound, prepared(method, bound), key)
+    if not bound.traced and (error := refusal(bound)):
+        raise error
+    return bound, Recipe(model, copied(init), method, key, density)
