@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from autobias.core.errors import AutobiasError, warn
+from autobias.core.memory import within_memory
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.recipe import solve
 from autobias.likelihood.model import Model
@@ -90,4 +91,7 @@ def bootstrap(
         raise AutobiasError(
             f"bootstrap takes the result of autobias.fit; got {type(fit).__name__}."
         )
-    return fit._bootstrap(replicates, key, progress, kind, residual, clusters, executor, checkpoint)
+    with within_memory("The bootstrap", "Lower replicates."):
+        return fit._bootstrap(
+            replicates, key, progress, kind, residual, clusters, executor, checkpoint
+        )

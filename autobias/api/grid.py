@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from autobias.api.study import study
+from autobias.api.study import named_methods, study
 from autobias.batch.checkpoint import owner
 from autobias.core.errors import AutobiasError, AutobiasWarning, check_count, warn
+from autobias.core.memory import within_memory
+from autobias.estimation.sizes import of_floats
 from autobias.likelihood.model import Model
 from autobias.results.grid import StudyGrid
+from autobias.simulation.sizes import LOWER_N, check_data
 
 
 def _labelled(truths: Any) -> dict[Any, Any]:
@@ -24,6 +27,21 @@ def _labelled(truths: Any) -> dict[Any, Any]:
             '{"weak": theta_1, "strong": theta_2}. For a single truth, give [truth].'
         )
     return dict(truths)
+
+
+def _designs(
+    model: Any, truth: Any, x: Any, sizes: list[Any], options: Mapping[str, Any]
+) -> dict[Any, Any]:
+    """Each size's covariates. A size that is too large is refused before any scenario runs."""
+    largest = max(sizes)
+    if callable(x) and model is not None and not getattr(model, "joint", False):
+        of_floats(largest, largest).check(2, 1, LOWER_N)
+    with within_memory("Making the covariates", "Lower n."):
+        designs = {size: x(size) if callable(x) else x for size in sizes}
+    if "methods" in options:
+        methods = named_methods(options["methods"])
+        check_data(model, truth, designs[largest], largest, options.get("source"), methods)
+    return designs
 
 
 def study_grid(
@@ -62,7 +80,7 @@ def study_grid(
         raise AutobiasError(
             f"The checkpoint {str(checkpoint)!r} is a single {claimed}'s. Name another."
         )
-    designs, studies = {size: x(size) if callable(x) else x for size in sizes}, {}
+    designs, studies = _designs(model, next(iter(truths.values())), x, sizes, options), {}
     for size, (index, label) in product(designs, enumerate(truths)):
         folder = None if checkpoint is None else Path(checkpoint) / f"n-{size}-truth-{index}"
         with warnings.catch_warnings(record=True) as caught:

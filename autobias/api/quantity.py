@@ -7,7 +7,7 @@ from jax import Array
 
 from autobias.api.tensors import expected
 from autobias.core.errors import AutobiasError
-from autobias.estimation.binding import bind
+from autobias.estimation.sizes import bind_design
 from autobias.inference.functionals import expand, read_functional, standard_axes
 from autobias.inference.regularity import check_smooth
 from autobias.likelihood.model import Model
@@ -93,7 +93,7 @@ def bias_split(
         over simulated coefficients adds. `plugin_bias` sums the first two, and
         `simulation_average_bias` all three.
     """
-    bound = bind(model, theta, None, x, n=n, weights=weights, key=key)
+    bound = bind_design(model, theta, x, n, weights, key)
     if bound.traced:
         raise AutobiasError("bias_split makes a table, so it cannot run inside jit, vmap or grad.")
     functional = read_functional(tau, bound.layout, _stem(tau), names)

@@ -15,10 +15,12 @@ from autobias.batch.mapping import chunk_size
 from autobias.batch.workers import on_executor
 from autobias.core.arrays import take
 from autobias.core.errors import AutobiasError, check_count, check_level, warn
+from autobias.core.memory import within_memory
 from autobias.core.random import raw_key, replicate_keys
 from autobias.estimation.binding import bind
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import as_estimator, is_estimator
+from autobias.estimation.sizes import drawn_size
 from autobias.inference import intervals as interval_kinds
 from autobias.inference import tests as test_kinds
 from autobias.inference.targets import Target, read_hypothesis
@@ -29,6 +31,7 @@ from autobias.results.study import Study
 from autobias.simulation.identity import contents, functions_of, identity
 from autobias.simulation.procedures import Request
 from autobias.simulation.quantities import SCALED_WALD
+from autobias.simulation.sizes import check_data, check_request
 from autobias.simulation.sources import Source, from_function
 from autobias.simulation.study import Run, model_source, prepare, run_study
 
@@ -47,12 +50,15 @@ def simulate(
 ) -> Any:
     """Draw data sets, replicates first. They are the ones that `study` uses with the same key."""
     replicates, key = check_count("replicates", replicates), raw_key(key)
-    bound = bind(model, theta, None, x, n=n, key=key)
+    size = drawn_size(model, theta, "theta", x, n)
+    check_result_size(replicates, size.numbers)
+    size.check(2, 1, "Lower n.")
+    with within_memory("The simulation", "Lower n or replicates."):
+        return _simulated(bind(model, theta, None, x, n=n, key=key), replicates, key, progress)
+
+
+def _simulated(bound: BoundModel, replicates: int, key: Any, progress: bool | None) -> Any:
     check_sample_size(bound.model, bound.data)
-    check_result_size(
-        replicates,
-        bound.data.n * max(1, int(np.prod(bound.likelihood.response.shape[bound.model.joint :]))),
-    )
     source = model_source(bound, replicates)
     if bound.traced:
         return source.for_user(source.draw(replicate_keys(key, 0, replicates)[0]))
@@ -78,7 +84,7 @@ def _as_tuple(value: Any) -> tuple[Any, ...]:
     return (value,) if isinstance(value, str) or not np.iterable(value) else tuple(value)
 
 
-def _named_methods(methods: Any) -> dict[str, Any]:
+def named_methods(methods: Any) -> dict[str, Any]:
     given = list(methods.values()) if isinstance(methods, Mapping) else _as_tuple(methods)
     for method in given:
         if is_estimator(method) or not callable(method):
@@ -180,23 +186,26 @@ def study(
     replicates, key, named = (
         check_count("replicates", replicates),
         raw_key(key),
-        _named_methods(methods),
+        named_methods(methods),
     )
     options = {"n": n, "levels": levels, "intervals": intervals, "tests": tests, "source": source}
     options["quantities"] = plain_quantities(quantities)
     build = partial(_build, model, truth, x, named, replicates, key, resamples=resamples, **options)
-    if checkpoint is None and executor is None:
-        (run, flat, bound), workers = build(), None
-    else:
-        run, flat, bound, own = _described(build)
-        workers = (
-            None if executor is None else on_executor(executor, run, own, partial(_job, build))
-        )
-    n = n if bound is None else bound.data.n
-    if checkpoint is not None:
-        checkpoint = Checkpoint(checkpoint, *identity(run, model, source, named, flat, x, n), own)
+    with within_memory("The study", "Lower n or resamples, or the size of what a source draws."):
+        if checkpoint is None and executor is None:
+            (run, flat, bound), workers = build(), None
+        else:
+            run, flat, bound, own = _described(build)
+            workers = (
+                None if executor is None else on_executor(executor, run, own, partial(_job, build))
+            )
+        n = n if bound is None else bound.data.n
+        if checkpoint is not None:
+            same = identity(run, model, source, named, flat, x, n)
+            checkpoint = Checkpoint(checkpoint, *same, own)
+        outcomes = run_study(run, progress, workers, checkpoint)
     box = None if bound is None else bound.likelihood.box
-    result = Study(run_study(run, progress, workers, checkpoint), flat, run.request, n, box)
+    result = Study(outcomes, flat, run.request, n, box)
     for note in result._warnings:
         warn(note)
     return result
@@ -245,6 +254,7 @@ def _build(
         )
     flat, layout = flatten(truth, "truth", getattr(model, "names", None))
     check_result_size(replicates, 2 * layout.size * len(methods))
+    check_data(model, truth, x, n, source, methods)
     drawn = _read_source(source, truth, x, n, replicates)
     bound = None
     if model is not None:
@@ -259,6 +269,8 @@ def _build(
         kinds = (*kinds, SCALED_WALD)
     resamples = check_count("resamples", resamples, 2)
     request = Request(layout, levels, kinds, _read_tests(tests, layout), resamples, studied)
+    if bound is not None:
+        check_request(bound, methods, request)
     run = prepare(bound, drawn, x, methods, request, key, replicates)
     if (drawing := run.source.bound or bound) is not None:
         check_sample_size(drawing.model, drawing.data)

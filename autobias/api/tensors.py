@@ -15,6 +15,7 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.fitting import check_information
 from autobias.estimation.planning import inexactness, planned, required
 from autobias.estimation.simulation_error import batch_means
+from autobias.estimation.sizes import bind_design
 from autobias.likelihood.frequencies import check_sample_size
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import flatten
@@ -101,7 +102,7 @@ def fisher(
     key: Any = None,
 ) -> Array:
     """The expected information F(θ) of the sample with covariates `x`, or of `n` observations."""
-    bound = bind(model, theta, None, x, n=n, weights=weights, key=key)
+    bound = bind_design(model, theta, x, n, weights, key)
     return for_user(expected(_fisher, bound, key, inverts=False)[0])
 
 
@@ -115,7 +116,7 @@ def bias(
     key: Any = None,
 ) -> Array:
     """The first-order bias b(θ)/n of the ML estimator, flat."""
-    bound = bind(model, theta, None, x, n=n, weights=weights, key=key)
+    bound = bind_design(model, theta, x, n, weights, key)
     return for_user(expected(parameter_bias, bound, key)[0])
 
 
@@ -134,7 +135,7 @@ def cumulants(
             f"Full tensors for {size:,} parameters would take {40 * size**3 / 2**30:,.1f} GiB; the "
             f"limit is {MOST_PARAMETERS} parameters. fisher, bias and fit need no such tensor."
         )
-    bound = replace(bind(model, theta, None, x, n=n, weights=weights, key=key), order=3)
+    bound = replace(bind_design(model, theta, x, n, weights, key), order=3)
     (tensors, error, bound), errors = expected(full_tensors, bound, key), None
     if bound.is_random:
         errors = bound.run(batch_means, full_tensors, bound.phi)[1]

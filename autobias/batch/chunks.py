@@ -16,6 +16,7 @@ import numpy as np
 from autobias.batch.checkpoint import Checkpoint
 from autobias.batch.workers import Task, Workers, for_other_threads
 from autobias.core.errors import AutobiasError
+from autobias.core.memory import gibibytes
 
 # Bytes of results that one call may return.
 MOST_BYTES = 8 * 2**30
@@ -24,10 +25,15 @@ MOST_BYTES = 8 * 2**30
 def check_result_size(replicates: int, numbers_each: int) -> None:
     """Refuse, before any work, a run whose results alone would not fit."""
     if 8 * replicates * numbers_each > MOST_BYTES:
+        remedy = (
+            f"Each has {numbers_each:,} numbers, which is itself too many: lower n."
+            if 8 * numbers_each > MOST_BYTES
+            else "Ask for fewer, in several calls with different keys."
+        )
         raise AutobiasError(
             f"The results of {replicates:,} replicates would take "
-            f"{8 * replicates * numbers_each / 2**30:,.0f} GiB, past the limit of "
-            f"{MOST_BYTES // 2**30} GiB. Ask for fewer, in several calls with different keys."
+            f"{gibibytes(8 * replicates * numbers_each)}, past the limit of "
+            f"{gibibytes(MOST_BYTES)}. {remedy}"
         )
 
 

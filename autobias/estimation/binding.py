@@ -27,7 +27,8 @@ from autobias.tracing.rows import selected
 from autobias.tracing.splitting import split
 
 
-def _response_shape(model: Model, layout: Layout, data: Data) -> tuple[int, ...]:
+def response_shape(model: Model, layout: Layout, data: Data) -> tuple[int, ...]:
+    """That of one row's response, or of a joint model's whole data set."""
     if data.y is not None:
         return data.y.shape if model.joint else data.y.shape[1:]
     if model.sample is not None:
@@ -96,7 +97,7 @@ def bind_with_density(
     layout = unknowns.layout
     bounds_in_x = support is not None and (callable(support.lower) or callable(support.upper))
     data = read_data(y, x, weights, n, joint=model.joint, allow_infinite_x=bounds_in_x)
-    shape = _response_shape(model, layout, data)
+    shape = response_shape(model, layout, data)
     density, x = trace_density(model, layout, shape, data.x)
     data = data._replace(x=x, n=data.n or (shape[0] if shape else 1))
     traced = under_transformation((unknowns.start, data, density, key))

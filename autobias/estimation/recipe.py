@@ -11,6 +11,7 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import as_estimator, prepared
 from autobias.estimation.fitting import fitted
 from autobias.estimation.messages import refusal
+from autobias.estimation.sizes import check_estimator
 from autobias.likelihood.labels import Origin
 from autobias.tracing.program import Traced
 
@@ -61,7 +62,9 @@ def solve(
     bound, density = bind_with_density(model, init, y, x, "init", None, weights, fixed, key)
     if origin is not None:
         bound = replace(bound, data=bound.data._replace(origin=origin))
-    bound = fitted(bound, prepared(method, bound), key)
+    estimator = prepared(method, bound)
+    check_estimator(estimator, bound)
+    bound = fitted(bound, estimator, key)
     if not bound.traced and (error := refusal(bound)):
         raise error
     return bound, Recipe(model, copied(init), method, key, density)

@@ -10,6 +10,7 @@ import numpy as np
 
 from autobias.batch.mapping import map_within
 from autobias.core.errors import AutobiasError
+from autobias.core.memory import check_memory
 from autobias.core.random import Stream, fold_in, raw_key, split, typed
 from autobias.core.shapes import Key, Matrix, Theta, Tree, Vector
 from autobias.indirect.bound import BoundStatistic
@@ -54,6 +55,9 @@ class BySimulation(Bridge):
         return 0.02 if self.smooth else 0.25
 
     def _draws(self, theta: Theta, s: Vector, stream: int, count: int) -> Matrix:
+        # Each has a key and a statistic, both as they are made and as they are kept.
+        least = 2 * count * (8 + s.size * s.dtype.itemsize)
+        check_memory(least, f"{count:,} simulated data sets", "Lower simulations or replicates.")
         keys = typed(split(fold_in(self.key, stream), count))
         return map_within(lambda key: self.draw(theta, s, key), keys, self.numbers)
 

@@ -18,6 +18,7 @@ from autobias.estimation.messages import cautions
 from autobias.estimation.recipe import Recipe
 from autobias.estimation.resampling import make_scheme
 from autobias.estimation.simulation_error import batch_means
+from autobias.estimation.sizes import check_resamples
 from autobias.inference import covariance, intervals, resampled, tests, zeros
 from autobias.inference.cases import Cases, estimates, single_case
 from autobias.inference.targets import named_positions, read_hypothesis, selection
@@ -213,7 +214,12 @@ class Fit(Estimates):
         method = intervals.check_choice("test", method, tests.METHODS)
         alternative = intervals.check_choice("alternative", alternative, intervals.ALTERNATIVES)
         case, target = self._case(key), read_hypothesis(hypothesis, self._layout)
-        return run_test(case, target, method, alternative, check_count("replicates", replicates, 2))
+        replicates = check_count("replicates", replicates, 2)
+        if method == "bartlett":
+            check_resamples(
+                "replicates", replicates, case.bound, make_scheme(case.bound, "parametric")
+            )
+        return run_test(case, target, method, alternative, replicates)
 
     def covariance(self, kind: str = "expected", *, clusters: Any = None) -> np.ndarray:
         """The covariance from the "expected" or "observed" information, or the "sandwich".

@@ -56,16 +56,18 @@ class Request:
         return [*self.layout.names, *(n for s in self.quantities for n in s.functional.names)]
 
     @property
+    def is_nested(self) -> bool:
+        """Whether each replicate has a bootstrap of its own."""
+        kinds = {*self.intervals, *(kind for _, kind in self.tests.values())}
+        return not kinds.isdisjoint({*resampled.METHODS, "bartlett"})
+
+    @property
     def fits(self) -> int:
         """Roughly the fits that it adds to each replicate."""
-        nested = {*self.intervals, *(kind for _, kind in self.tests.values())} & {
-            *resampled.METHODS,
-            "bartlett",
-        }
         inverted = (
             len({"profile", "score"} & {*self.intervals}) * 10 * len(self.names) * len(self.levels)
         )
-        return 1 + inverted + self.resamples * bool(nested)
+        return 1 + inverted + self.resamples * self.is_nested
 
 
 class Chunk(NamedTuple):

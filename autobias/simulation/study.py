@@ -29,6 +29,8 @@ from autobias.simulation.sources import Source, from_model
 
 # Each replicate has Monte Carlo draws of its own, whose errors average out, so fewer will do.
 _THRIFT = 20
+# Data sets on which a user's function is tried before the study.
+EXAMPLES = 8
 
 
 def model_source(bound: BoundModel, replicates: int) -> Source:
@@ -130,7 +132,7 @@ def prepare(
     errors: dict[str, str] = {}
     for name, function in methods.items():
         if name not in estimators:
-            data, keys = source.chunk(key, 0, 8, 8)
+            data, keys = source.chunk(key, 0, EXAMPLES, EXAMPLES)
             examples, on_error = (
                 jax.device_get((source.for_user(data), keys)),
                 partial(errors.setdefault, name),

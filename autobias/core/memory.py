@@ -1,0 +1,65 @@
+"""Refuses work that cannot fit in this machine's memory."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+import jax
+
+from autobias.core.errors import AutobiasError
+
+# For systems that do not tell.
+_ASSUMED = 2**40
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def _number_in(file: str, pattern: str) -> int | None:
+    with suppress(OSError):
+        if match := re.search(pattern, Path(file).read_text(encoding="ascii")):
+            return int(match[1])
+    return None
+
+
+@cache
+def total_memory() -> int:
+    """Bytes that the machine, or its container, has in all. Linux's swap space counts."""
+    try:
+        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        physical = 0
+    limits = [_number_in(file, r"^(\d+)") for file in _CONTAINER_LIMITS]
+    swap = 1024 * (_number_in("/proc/meminfo", r"SwapTotal:\s*(\d+)") or 0)
+    return min([physical if physical > 0 else _ASSUMED, *filter(None, limits)]) + swap
+
+
+def gibibytes(size: int) -> str:
+    """In whole numbers throughout, since a count may be too large for a float."""
+    whole, tenths = divmod(10 * size // 2**30, 10)
+    return f"{whole:,} GiB" if whole >= 100 or not tenths else f"{whole}.{tenths} GiB"
+
+
+def check_memory(least: int, what: str, remedy: str) -> None:
+    """Refuse work that takes at `least` this many bytes. What might fit is let through."""
+    if least > total_memory():
+        raise AutobiasError(
+            f"{what} would take at least {gibibytes(least)}, past the limit of "
+            f"{gibibytes(total_memory())} that this machine's memory sets. {remedy}"
+        )
+
+
+@contextmanager
+def within_memory(what: str, remedy: str) -> Iterator[None]:
+    """Explain an allocation that fails although `check_memory` let the work through."""
+    try:
+        yield
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        said = str(error).partition("\n")[0]
+        if not isinstance(error, MemoryError) and not re.search("EXHAUSTED|Out of memory", said):
+            raise
+        raise AutobiasError(
+            f"{what} ran out of memory, of which this machine has {gibibytes(total_memory())} "
+            f"({said or 'MemoryError'}). {remedy}"
+        ) from error
