@@ -220,7 +220,7 @@ class BoundModel:
         expectation, may_compile = self.expectation, not self.mapper(count, 1, fits).on_host
         if expectation is None or self.is_random or not self.estimator._takes_shortcut:
             return self
-        if self.traced or not may_compile and count * fits * self.work < _WORTH_A_TABLE:
+        if self.traced or (not may_compile and count * fits * self.work < _WORTH_A_TABLE):
             return self
         cov = quietly(self.moments)(phi).inverse.matrix
         shortcut = find_shortcut(self.likelihood, expectation, phi, cov, may_compile)

@@ -55,9 +55,7 @@ def _solve(shared: tuple[BoundModel, Estimator], *sample: Array) -> Solution:
     return solve_sample(shared[1], shared[0], *sample)
 
 
-def _solve_within(
-    shared: tuple[BoundModel, Estimator], reach: Scalar, *sample: Array
-) -> Solution:
+def _solve_within(shared: tuple[BoundModel, Estimator], reach: Scalar, *sample: Array) -> Solution:
     bound = replace(shared[0], controls=shared[0].controls._replace(reach=reach))
     return solve_sample(shared[1], bound, *sample)
 

@@ -109,7 +109,8 @@ class Expectation:
         if pick is every_row:
             return self
         anchor = None if self.anchor is None else pick(self.anchor, -1)
-        domain, shortcut = (part and part.rows(pick) for part in (self.domain, self.shortcut))
+        shortcut = self.shortcut and self.shortcut.rows(pick)
+        domain = self.domain and self.domain.rows(pick)
         return replace(self, domain=domain, anchor=anchor, shortcut=shortcut)
 
     def of_lanes(self, index: Int[Array, " lanes"]) -> "Expectation":

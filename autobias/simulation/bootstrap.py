@@ -58,9 +58,10 @@ def prepare_bootstrap(fitted: BoundModel, scheme: Scheme, replicates: int, key: 
     to_estimate = fitted.run(score_to_estimate, estimator, fitted.y, fitted.solution)
     bound = with_sampler(fitted) if scheme.needs_sampler else fitted
     bound, y = scheme.written_out(replace(bound, controls=replicate_controls()), bound.y)
-    source, size = bound, chunk_size(y.size, estimator.fits)
+    source, bound = bound, bound.for_long_run(phi, replicates)
+    size = chunk_size(y.size, estimator.fits, bound.is_quick(replicates))
     if bound.sampler is not None:
-        source = replace(bound, sampler=bound.sampler.prepared(bound.likelihood, phi))
+        source = replace(source, sampler=bound.sampler.prepared(bound.likelihood, phi))
     mapper = bound.mapper(replicates, size)
     on_host = mapper.on_host and isinstance(key, np.ndarray) and not draw_together(key)
     draw = partial(quietly(_draw) if on_host else compiled(_draw), scheme, source, y, phi)

@@ -124,7 +124,9 @@ def prepare(
                 warn(heavy)
             for null, _ in request.tests.values():
                 check_restrictions(own, null, bound.phi)
-            procedures[name] = EstimatorProcedure(own.for_long_run(bound.phi, replicates, request.fits), request)
+            procedures[name] = EstimatorProcedure(
+                own.for_long_run(bound.phi, replicates, request.fits), request
+            )
     checked = bound if estimators and source is not None else None
     if source is None:
         assert bound is not None

@@ -46,7 +46,7 @@ def exp(x: Array) -> Array:
 exp.defjvps(lambda tangent, value, _: tangent * value)
 
 
-def exponential(x: Array) -> Array:
+def exponential(x: Array | np.ndarray) -> Array | np.ndarray:
     """`exp` for NumPy arrays too."""
     return exp(x) if namespace(x) is jnp else np.exp(x)
 

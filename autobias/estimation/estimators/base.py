@@ -193,7 +193,9 @@ def solve_equations(
         penalised = settings._is_penalised(data[0], first.phi)
         return only_where(
             may_have_others(bound, first, penalised),
-            lambda first, own: preferred_root(bound.searcher or search, own[0], own[1], first, own[2]),
+            lambda first, own: preferred_root(
+                bound.searcher or search, own[0], own[1], first, own[2]
+            ),
             first,
             (*data, penalised),
         )

@@ -38,7 +38,7 @@ class Affine(Shortcut):
         return type(self)(*(pick(part, -1) for part in (self.lower, self.upper, self.responses)))
 
     def _expectations(self, rows: Likelihood, eta: Predictors) -> tuple[RowMatrices, Cubic]:
-        (value, score, curvature, third), other = (rows.at(eta, y, 3) for y in self.responses)
+        (_, score, curvature, third), other = (rows.at(eta, y, 3) for y in self.responses)
         inverse = 1 / (other[1] - score)
         multiple = (other[2] - curvature) * inverse
         fisher = multiple * score - curvature

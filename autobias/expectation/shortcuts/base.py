@@ -6,7 +6,7 @@ beforehand, over a box of predictors, and it reports an error wherever a row has
 
 from collections.abc import Callable
 from itertools import product
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -16,6 +16,9 @@ from autobias.core.shapes import Array, Predictors, RowMatrices, Scalar
 from autobias.likelihood.design import Design
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import Pick
+
+if TYPE_CHECKING:
+    from autobias.expectation.terms import Terms
 
 RowCubics = Float[Array, "k k k *lanes rows"]
 # Each row's mix of P = E[S_a S_b S_c] and Q = E[H_ab S_c], given how much of each.
@@ -80,7 +83,7 @@ class Shortcut:
         return Cumulants(rows, of_rows(fisher), lambda *mix: of_rows(cubic(*mix)), error)
 
 
-def tensors_of(terms: Cumulants) -> Tensors:
+def tensors_of(terms: "Cumulants | Terms") -> Tensors:
     return terms.information(), terms.cubic(1, 0), terms.cubic(0, 1)
 
 

@@ -163,7 +163,7 @@ def find_table(
             [centre - reach * se, centre + reach * se],
         )[..., counted]
         lower, upper = ends.min((0, 2))[:, None], ends.max((0, 2))[:, None]
-        table = Table(lower, upper, (), tuple(is_log.tolist()), tuple(common.tolist()))
+        table = Table(lower, upper, (lower,) * 3, tuple(is_log.tolist()), tuple(common.tolist()))
         for count in _POINTS:
             nodes = np.polynomial.chebyshev.chebpts1(count)
             values = reference(table.predictors(np.array(list(product(nodes, repeat=k))).T))
