@@ -77,12 +77,6 @@ def logistic_fit(n: int, p: int) -> Callable[[], ab.Fit]:
     return partial(ab.fit, endometrial.loglik, *logistic_data(n, p), init=np.zeros(p))
 
 
-def rows_row() -> Row:
-    """Logistic fits with 50 columns."""
-    small, large = (cold_and_warm(logistic_fit(n, 50))[0].seconds for n in (100_000, 1_000_000))
-    return {"autobias": duration(large), "result": f"{large / small:.3g}× the time"}
-
-
 def replicates_row() -> Row:
     """Endometrial studies."""
     y, x = endometrial.data()
@@ -98,19 +92,6 @@ def replicates_row() -> Row:
     return {"autobias": duration(large.seconds), "result": ratio, "peak": growth}
 
 
-def memory_row(n: int, p: int) -> Row:
-    """One logistic fit. The peak counts the whole process: Python, JAX and the data."""
-    fit = logistic_fit(n, p)
-    cold, peak = timed(lambda: fit().status), peak_megabytes()
-    warm, data = timed(lambda: fit().status), 8 * n * (p + 1) / 1e6
-    return {
-        "autobias": duration(warm.seconds),
-        "result": f"{peak / data:.3g}× the data" if data > 100 else str(warm.result),
-        "compilation": duration(cold.seconds - warm.seconds),
-        "peak": f"{peak:,.0f} MB",
-    }
-
-
 ROWS: dict[str, Callable[[], Row]] = {
     "endometrial study, each replicate": partial(
         study_row, endometrial, lambda y, x, _: peers.firthmodels(y, x), "firthmodels", "mean"
@@ -121,10 +102,7 @@ ROWS: dict[str, Callable[[], Row]] = {
     "clotting study, each replicate": partial(
         study_row, clotting, peers.brglm2_gamma, "brglm2", "mean"
     ),
-    "rows, 100,000 to 1,000,000": rows_row,
     "replicates, 100,000 to 1,000,000": replicates_row,
-    "fit, 1,000,000 × 50": partial(memory_row, 1_000_000, 50),
-    "fit, 2,000 × 500": partial(memory_row, 2000, 500),
 }
 
 
