@@ -15,6 +15,7 @@ from autobias.likelihood.data import Data, read_data
 from autobias.likelihood.density import trace_density, trace_sample
 from autobias.likelihood.design import make_design
 from autobias.likelihood.domain import check_responses, resolve
+from autobias.likelihood.factored import factored
 from autobias.likelihood.likelihood import Likelihood, Patterns
 from autobias.likelihood.model import EstimatingFunction, Model, as_model
 from autobias.likelihood.parameters import Layout
@@ -60,13 +61,21 @@ def _likelihood(
     arguments, patterns = (parts.predictors, parts.nearest, leaves, counted), None
     traced = is_traced(arguments)
     make = compiled(make_design) if traced else make_design
-    design, coordinates, doubtful = make(*arguments, origin, selection)
+    # Rows that do not count are blanked in the Jacobian, which x itself cannot be.
+    in_place = linear and not traced and (counted is None or counted.all())
+    design, coordinates, doubtful = make(
+        *arguments, origin, selection, factored if in_place else None
+    )
     if linear and not traced and (found := repeated_rows(jax.tree.leaves((leaves, counted)))):
         patterns = Patterns(*found, design.rows(these_rows(found[0])))
-    own = selected(parts.covariates, leaves), None if model.sample is None else x, weights
-    covariates, x, counts = copied(own)
+    # The data are the fit's own copies already. Columns are gathered, for the kernel to read fast.
+    covariates = [
+        np.ascontiguousarray(part) if isinstance(part, np.ndarray) else part
+        for part in selected(parts.covariates, leaves)
+    ]
+    x, counts = None if model.sample is None else x, weights
     if weights is None:
-        counts = np.ones(1 if model.joint else data.n, origin.dtype)
+        counts = np.broadcast_to(origin.dtype.type(1), 1 if model.joint else data.n)
     rest = coordinates, box, patterns, not leaves, weights is None
     return Likelihood(parts.kernel, design, covariates, x, counts, *rest), doubtful
 
@@ -104,7 +113,7 @@ def bind_with_density(
 
     likelihood, doubtful = _likelihood(model, density, data, unknowns)
 
-    y, domain = copied(data.y), None
+    y, domain = data.y, None
     if support is not None and shape == () and not model.joint:
         domain = resolve(support, x, 1 if x is None else data.n)
         if y is not None and not traced:

@@ -153,7 +153,7 @@ class BoundModel:
     def work(self) -> int:
         """Roughly the numbers in one fit's largest array."""
         likelihood = self.likelihood
-        k, _, q = likelihood.design.jacobian.shape
+        k, _, q = likelihood.design.shape
         rows = likelihood.length * prod(likelihood.response.shape)
         nodes = 0 if self.expectation is None else self.expectation.rule.size
         nodes = 1 if self.expectation and self.expectation.shortcut else nodes

@@ -5,7 +5,7 @@ design are orthonormal. Raw, correlated columns then cost neither accuracy nor i
 """
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -67,6 +67,11 @@ class Design:
     jacobian: Float[Array, "k rows q"]
     offset: Float[Array, "k rows"]
     products: tuple[Array, Array] | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of predictors, rows and free parameters."""
+        return self.jacobian.shape
 
     @property
     def is_shared(self) -> bool:
@@ -182,10 +187,12 @@ def make_design(
     counted: Bool[Array, " rows"] | None,
     origin: Float[Array, " p"],
     selection: Float[Array, "p q"],
+    factor: Callable[..., Design | None] | None = None,
 ) -> tuple[Design, Coordinates, Matrix | None]:
     """The design in the parameters that `selection` leaves free, zero in rows that do not count.
 
     Also gives the Gram matrix in φ where columns may be aliased; it is singular if they are.
+    `factor` may offer a design that holds no Jacobian.
     """
     xp, rows = namespace(origin), len(x[0]) if x else 1
     varies = any(map(predictors.uses, range(1, 1 + len(x))))
@@ -212,20 +219,23 @@ def make_design(
         if xp is np and not stretch < by_precision(1e3, 10):
             doubtful = gram(nearest, coordinates.basis)
     if not varies:
-        x = [leaf[:1] for leaf in x]
-        jacobian = by_rows.slopes(predictors, coordinates.basis, x)
-    else:
-        # The rows lie next to each other in memory, which is the axis that the CPU vectorises.
-        jacobian = join_blocks(
-            lambda pick: slopes(predictors, coordinates.basis, pick).swapaxes(1, 2),
-            origin,
-            rows,
-            size,
-        ).swapaxes(1, 2)
+        x, rows = [leaf[:1] for leaf in x], 1
     offset = join_blocks(
         lambda pick: by_rows.values(predictors, origin, [pick(leaf, 0) for leaf in x]),
         origin,
-        jacobian.shape[1],
+        rows,
         size,
     )
-    return Design(jacobian, offset), coordinates, doubtful
+    if not varies:
+        return (
+            Design(by_rows.slopes(predictors, coordinates.basis, x), offset),
+            coordinates,
+            doubtful,
+        )
+    if factor and doubtful is None and (lean := factor(predictors, x, coordinates.basis, offset)):
+        return lean, coordinates, None
+    # The rows lie next to each other in memory, which is the axis that the CPU vectorises.
+    jacobian = join_blocks(
+        lambda pick: slopes(predictors, coordinates.basis, pick).swapaxes(1, 2), origin, rows, size
+    )
+    return Design(jacobian.swapaxes(1, 2), offset), coordinates, doubtful

@@ -144,7 +144,9 @@ def resolve(support: Support, x: Tree, rows: int) -> Domain:
     """Work out the bounds of `support` for each row of `x`."""
 
     def by_row(bound: Bound) -> ByRow:
-        return _in_each_row(bound, x) if callable(bound) else np.full(rows, bound, float_type())
+        if callable(bound):
+            return _in_each_row(bound, x)
+        return np.broadcast_to(np.asarray(bound, float_type()), rows)
 
     def finite(bound: Bound, values: ByRow) -> bool | None:
         if not callable(bound):

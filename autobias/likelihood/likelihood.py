@@ -1,13 +1,15 @@
 """A kernel joined to its design and weights: the log-likelihood of the data and its derivatives."""
 
+from collections.abc import Callable
 from dataclasses import field, replace
+from functools import reduce, wraps
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
-from autobias.core.arrays import STATIC, namespace, node
+from autobias.core.arrays import STATIC, Same, namespace, node
 from autobias.core.shapes import (
     Array,
     AtNodes,
@@ -22,9 +24,12 @@ from autobias.core.shapes import (
 )
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.design import Coordinates, Design
-from autobias.numerics.blocks import Fresh, Pick, every_row, these_rows
+from autobias.numerics.blocks import Fresh, Pick, add, every_row, these_rows
 from autobias.numerics.counting import Groups
 from autobias.tracing.kernel import Kernel
+
+# The host sums over this many rows at a time, so that what it holds for each stays in the cache.
+_ROWS_AT_ONCE = 2**15
 
 
 class Observed(NamedTuple):
@@ -41,6 +46,20 @@ class Patterns(NamedTuple):
     first: Int[Array, " patterns"]
     groups: Groups
     design: Design
+
+
+def _in_blocks(total: Callable[[Any, Vector, Responses], Same]) -> Callable[..., Same]:
+    """A method that sums over the rows, applied on the host to a block of them at a time."""
+
+    @wraps(total)
+    def summed(self: "Likelihood", phi: Vector, y: Responses) -> Same:
+        if self.length <= _ROWS_AT_ONCE or namespace(phi, y, self.weights) is not np:
+            return total(self, phi, y)
+        starts, axis = range(0, self.length, _ROWS_AT_ONCE), -1 - len(self.response.shape)
+        picks = (these_rows(slice(start, start + _ROWS_AT_ONCE)) for start in starts)
+        return reduce(add, (total(self.rows(pick), phi, pick(y, axis)) for pick in picks))
+
+    return summed
 
 
 @node
@@ -70,7 +89,7 @@ class Likelihood:
     @property
     def size(self) -> int:
         """The number of free parameters."""
-        return self.design.jacobian.shape[-1]
+        return self.design.shape[-1]
 
     @property
     def length(self) -> int:
@@ -119,13 +138,16 @@ class Likelihood:
         value, *slopes = self.by_row(phi, y, order + 1)
         return self.weighted(value).sum(-1), slopes
 
+    @_in_blocks
     def loglik(self, phi: Vector, y: Responses) -> Scalar:
         return self.weighted(self.by_row(phi, y, 0)[0]).sum(-1)
 
+    @_in_blocks
     def loglik_and_score(self, phi: Vector, y: Responses) -> tuple[Scalar, Vector]:
         loglik, (slope,) = self.slopes(phi, y, 0)
         return loglik, self.design.pull(self.weighted(slope))
 
+    @_in_blocks
     def observed(self, phi: Vector, y: Responses) -> Observed:
         value, slope, curvature = map(self.weighted, self.by_row(phi, y, 2))
         return Observed(value.sum(-1), self.design.pull(slope), self.design.gram(-curvature))

@@ -1,0 +1,154 @@
+"""A large design that reads the fit's copy of x in place, instead of holding a Jacobian beside it.
+
+Whitening is applied to the small matrices. That costs digits where columns nearly cancel, so such
+designs keep their Jacobian.
+"""
+
+from collections.abc import Sequence
+from dataclasses import field, replace
+from itertools import product
+from typing import ClassVar
+
+import numpy as np
+from jaxtyping import Float
+
+from autobias.core.arrays import STATIC, by_precision, namespace, node
+from autobias.core.shapes import Array, Matrix, Predictors, RowMatrices, Vector
+from autobias.likelihood.design import Design
+from autobias.numerics.blocks import Fresh, Pick, cache_rows, host_blocks, sum_blocks
+from autobias.tracing import rows as by_rows
+from autobias.tracing.program import Traced
+
+# A Jacobian with fewer entries is kept: it is small beside the process, and quicker to work with.
+_LEAST_ENTRIES = 2**23
+
+
+@node
+class Factored(Design):
+    """The Jacobian of a predictor is the sum of `columns[source] @ map` over its terms.
+
+    Attributes:
+        terms: The predictor and the source that go with each of the `maps`.
+    """
+
+    columns: list[Float[Array, "rows _"]]
+    maps: list[Float[Array, "_ q"]]
+    terms: tuple[tuple[int, int], ...] = field(metadata=STATIC)
+    products: ClassVar[None] = None  # type: ignore[misc]
+    # Made whenever it is asked for, which is best done for a block of rows.
+    jacobian: ClassVar[Array] = property(  # type: ignore[misc]
+        lambda self: self._stacked([[x @ to for x, to in own] for own in self._factors])
+    )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *self.offset.shape, self.maps[0].shape[1]
+
+    @property
+    def _factors(self) -> list[list[tuple[Array, Array]]]:
+        """For each predictor, the columns and the map of each term."""
+        pairs = list(zip(self.terms, self.maps, strict=True))
+        return [
+            [(self.columns[source], to) for (owner, source), to in pairs if owner == a]
+            for a in range(len(self.offset))
+        ]
+
+    @staticmethod
+    def _stacked(parts: list[list[Array]]) -> Array:
+        sums = [sum(own[1:], own[0]) for own in parts]
+        return sums[0][None] if len(sums) == 1 else namespace(*sums).stack(sums)
+
+    def predictors(self, phi: Vector) -> Predictors:
+        moves = self._stacked([[phi @ to.T @ x.T for x, to in own] for own in self._factors])
+        return moves + (self.offset[:, None] if phi.ndim > 1 else self.offset)
+
+    def pull(self, by_row: Predictors) -> Vector:
+        by_row = self._pooled(by_row)
+        return sum(by_row[a] @ x @ to for a, own in enumerate(self._factors) for x, to in own)
+
+    def gram(self, by_row: RowMatrices) -> Matrix:
+        by_row, xp = self._pooled(by_row), namespace(by_row, self.offset)
+        factors = [(a, *factor) for a, own in enumerate(self._factors) for factor in own]
+
+        def cross(left: Array, weights: Array, right: Array) -> Matrix:
+            def on_block(pick: Pick, fresh: Fresh) -> Matrix:
+                own = pick(weights, -1) if fresh is None else xp.where(fresh, pick(weights, -1), 0)
+                if xp is np and left is right and own.size == own.shape[-1] and own.min() >= 0:
+                    # BLAS halves the work for a matrix times its own transpose.
+                    scaled = np.sqrt(own[..., None]) * pick(left, 0)
+                    return scaled.swapaxes(-1, -2) @ scaled
+                return own[..., None, :] * pick(left, 0).T @ pick(right, 0)
+
+            return sum_blocks(on_block, weights, len(left), cache_rows(left.shape[1]))
+
+        return sum(
+            first.T @ cross(left, by_row[a, b], right) @ second
+            for (a, left, first), (b, right, second) in product(factors, factors)
+        )
+
+    def spread(self, matrix: Matrix) -> RowMatrices:
+        xp, factors = namespace(matrix, self.offset), self._factors
+        parts = [
+            [
+                xp.einsum("...nm,nm->...n", left @ (first @ matrix @ second.T), right)
+                for (left, first), (right, second) in product(one, other)
+            ]
+            for one, other in product(factors, factors)
+        ]
+        return self._stacked(parts).reshape(len(factors), len(factors), *parts[0][0].shape)
+
+    def rows(self, pick: Pick) -> Design:
+        if self.is_shared:
+            return self
+        return replace(
+            self, offset=pick(self.offset, 1), columns=[pick(x, 0) for x in self.columns]
+        )
+
+    def with_products(self) -> Design:
+        return self
+
+
+def _raw_maps(predictors: Traced, x: Sequence[Array], p: int) -> list[Float[Array, "k _ p"]]:
+    """What a unit of each column of each leaf adds to the slopes in θ; and last, those at x = 0."""
+    edges = np.cumsum([leaf[0].size for leaf in x])
+    units = np.split(np.eye(edges[-1] + 1, edges[-1]), edges[:-1], axis=1)
+    rows = [
+        unit.reshape(len(unit), *leaf.shape[1:]).astype(leaf.dtype)
+        for unit, leaf in zip(units, x, strict=True)
+    ]
+    found = by_rows.slopes(predictors, np.eye(p, dtype=predictors.argument(0).dtype), rows)
+    found = np.broadcast_to(found, (len(found), edges[-1] + 1, p))
+    return [*np.split(found[:, :-1] - found[:, -1:], edges[:-1], axis=1), found[:, -1:]]
+
+
+def factored(
+    predictors: Traced, x: Sequence[Array], basis: Float[Array, "p q"], offset: Predictors
+) -> Factored | None:
+    """The design, if it is large, and its slopes are affine in x and lose few digits that way."""
+    (k, rows), (p, q) = offset.shape, basis.shape
+    if k * rows * q < _LEAST_ENTRIES or sum(leaf[0].size for leaf in x) > min(4 * p, rows):
+        return None
+    raw = _raw_maps(predictors, x, p)
+    sources = [source for source, maps in enumerate(raw) if maps.any()]
+    terms = tuple((a, i) for a in range(k) for i, s in enumerate(sources) if raw[s][a].any())
+    # Every pair of terms takes a pass over the rows.
+    if len(terms) > 2 * k or len({a for a, _ in terms}) < k:
+        return None
+    columns = [x[s].reshape(rows, -1) if s < len(x) else np.ones((rows, 1)) for s in sources]
+    columns = [part.astype(basis.dtype, copy=False) for part in columns]
+    maps = [raw[sources[i]][a] @ basis for a, i in terms]
+    # The whitened columns have length 1, and are sums of parts that are this long.
+    lengths = [np.sqrt(np.einsum("nm,nm->m", part, part)) for part in columns]
+    parts = sum(lengths[i] @ np.abs(to) for (_, i), to in zip(terms, maps, strict=True))
+    if not np.max(parts) < by_precision(1e3, 10):
+        return None
+    # The maps came from a few made-up rows, so every real one is checked, in a generic direction.
+    design = Factored(np.broadcast_to(basis.dtype.type(0), offset.shape), columns, maps, terms)
+    direction = np.random.default_rng(0).uniform(1, 2, q).astype(basis.dtype)
+    tolerance = by_precision(1e-11, 1e-4) * np.sqrt(q / rows)
+    for pick, _ in host_blocks(rows, cache_rows(k * p)):
+        own = [pick(leaf, 0) for leaf in x]
+        wanted = by_rows.slopes(predictors, basis @ direction[:, None], own)[..., 0]
+        if not np.abs(design.rows(pick).predictors(direction) - wanted).max() <= tolerance:
+            return None
+    return replace(design, offset=offset) if offset.any() else design
