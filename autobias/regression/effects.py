@@ -1,6 +1,7 @@
 """Predictions, differences, marginal effects and ratios as functions of `theta`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from autobias.inference.intervals import check_choice
 from autobias.likelihood import support
 from autobias.regression import scenarios
 from autobias.regression.covariates import Covariates
+from autobias.regression.pool import Pool, over_blocks
 from autobias.regression.reading import Reading
 from autobias.regression.structure import Structure
 
@@ -25,7 +27,7 @@ _TITLES = {
     "risk_ratio": "Risk ratio",
     "rate_ratio": "Rate ratio",
 }
-_MOST_ENTRIES = 10**8
+_MOST_ENTRIES = 2 * 10**8
 
 
 class Change(NamedTuple):
@@ -87,22 +89,23 @@ def _name(kind: str, change: Change | None, case: Mapping[str, Any]) -> str:
 
 def _designs(
     rows: scenarios.Population, kind: str, change: Change | None, case: Mapping[str, Any]
-) -> tuple[Any, ...]:
+) -> Iterator[dict[str, np.ndarray]]:
     """One design for a prediction, a design and its slope, or the designs before and after."""
-    frame = rows.with_values(case)
-    if change is None:
-        return (rows.design(frame),)
-    if change.values is not None:
+    if change is not None and change.values is not None:
         if change.name in case:
             raise AutobiasError(f"{change.name!r} is both changed and set in at=. Keep one.")
-        return tuple(rows.design(rows.with_values({**case, change.name: v})) for v in change.values)
-    if kind == "marginal":
-        return rows.design(frame), rows.slope(frame, change.name)
-    return rows.design(frame), rows.design(frame.assign(**{change.name: frame[change.name] + 1}))
+        yield from (rows.design(rows.with_values({**case, change.name: v})) for v in change.values)
+        return
+    frame = rows.with_values(case)
+    yield rows.design(frame)
+    if change is not None and kind == "marginal":
+        yield rows.slope(frame, change.name)
+    elif change is not None:
+        yield rows.design(frame.assign(**{change.name: frame[change.name] + 1}))
 
 
-def _measure(structure: Structure, kind: str, theta: Any, shares: Any, *designs: Any) -> Array:
-    """One effect, for each category. Ratios are between the averages."""
+def _measure(structure: Structure, kind: str, theta: Any, shares: Any, *designs: Any) -> Any:
+    """Some rows' part in one effect, for each category. For a ratio, in its log averages."""
 
     def means(x: Any, part: str = "value") -> Array:
         values = jax.vmap(lambda row: getattr(structure.mean(theta, row), part))(x)
@@ -111,17 +114,23 @@ def _measure(structure: Structure, kind: str, theta: Any, shares: Any, *designs:
     def log_average(x: Any, part: str) -> Array:
         return jax.nn.logsumexp(means(x, part) + jnp.log(shares)[:, None], axis=0)
 
-    def log_level(x: Any) -> Array:
-        complement = log_average(x, "log_complement") if kind == "odds_ratio" else 0.0
-        return log_average(x, "log") - complement
-
     if kind == "prediction":
         return shares @ means(designs[0])
     if kind == "marginal":
         return shares @ jax.jvp(means, designs[:1], designs[1:])[1]
     if kind == "difference":
         return shares @ (means(designs[1]) - means(designs[0]))
-    return jnp.exp(log_level(designs[1]) - log_level(designs[0]))
+    parts = ("log", "log_complement") if kind == "odds_ratio" else ("log",)
+    return [{part: log_average(x, part) for part in parts} for x in designs]
+
+
+def _combined(kind: str, parts: Any) -> Array:
+    """Effects from their parts in each block of rows. Ratios are between the averages."""
+    if not kind.endswith("ratio"):
+        return parts.sum(axis=0)
+    logs = jax.tree.map(lambda a: jax.nn.logsumexp(a, axis=0) if len(a) > 1 else a[0], parts)
+    before, after = (own["log"] - own.get("log_complement", 0.0) for own in logs)
+    return jnp.exp(after - before)
 
 
 def _bounds(kind: str, lower: Any, upper: Any) -> tuple[float, float]:
@@ -134,14 +143,13 @@ def _bounds(kind: str, lower: Any, upper: Any) -> tuple[float, float]:
     }.get(kind, (0.0, np.inf))
 
 
-def _check_size(reading: Reading, count: int, rows: int) -> None:
-    width = sum(values[:1].size for values in reading.x.values())
-    components = count * max(len(reading.outcome.labels), 1)
-    if not 0 < components <= MOST_COMPONENTS or 2 * count * rows * width > _MOST_ENTRIES:
+def _check_size(components: int, rows: int, entries: int = 0) -> None:
+    if not 0 < components <= MOST_COMPONENTS or entries > _MOST_ENTRIES:
         raise AutobiasError(
             f"That is {components:,} effects over {rows:,} rows. There must be from 1 to "
-            f"{MOST_COMPONENTS:,}, with at most {_MOST_ENTRIES:,} numbers in their designs. Choose "
-            'variables and values with of= and at=, or use others="average".'
+            f"{MOST_COMPONENTS:,}, with at most {_MOST_ENTRIES:,} numbers in the distinct columns "
+            "of their designs. Choose variables and values with of= and at=, or use "
+            'others="average".'
         )
 
 
@@ -166,20 +174,23 @@ def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> E
     weights *= 1.0 if reading.outcome.weights is None else reading.outcome.weights
     rows = scenarios.population(covariates, weights, others, set(cases[0]))
     shares = np.ones(1) if rows.pooled else rows.shares
-    _check_size(reading, len(changes) * len(cases), len(shares))
+    components = len(changes) * len(cases) * max(len(labels), 1)
+    _check_size(components, len(shares))
     pairs = [(change, case) for change in changes for case in cases]
     # A factor has no slope, so its marginal effect is a difference.
     kinds = ["difference" if kind == "marginal" and c.values else kind for c, _ in pairs]
-    groups = {}
-    for group in dict.fromkeys(kinds):
-        designs = [_designs(rows, group, *pairs[i]) for i, own in enumerate(kinds) if own == group]
-        groups[group] = jax.tree.map(lambda *parts: np.stack(parts), *designs)
+    pool, groups = Pool(shares), dict[str, list[Any]]()
+    for own, pair in zip(kinds, pairs, strict=True):
+        groups.setdefault(own, []).append(tuple(map(pool.add, _designs(rows, own, *pair))))
+        _check_size(components, len(shares), pool.size)
+    blocks = pool.blocks()
+    stacks = {own: jax.tree.map(lambda *a: np.stack(a), *found) for own, found in groups.items()}
     order = np.argsort(np.argsort([list(groups).index(own) for own in kinds], kind="stable"))
 
     def tau(theta: Any) -> Array:
         found = [
-            jax.vmap(lambda *x, own=group: _measure(structure, own, theta, shares, *x))(*designs)
-            for group, designs in groups.items()
+            _combined(own, over_blocks(partial(_measure, structure, own, theta), blocks, stack))
+            for own, stack in stacks.items()
         ]
         return jnp.concatenate(found)[order].ravel()
 

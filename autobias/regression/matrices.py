@@ -13,17 +13,22 @@ from formulaic.parser.types import Factor
 from autobias.core.errors import AutobiasError, listing, warn
 from autobias.regression.formula import Language, expressions_of
 from autobias.regression.frames import is_factor, numbers, rows_of
+from autobias.regression.triangles import column_sizes, condensed
 
 MOST_COLUMNS = 2000
 # A column is aliased if earlier ones explain all but this share of its length.
 _ALIASED = 1e-8
 
 
-def independent_columns(matrix: np.ndarray) -> np.ndarray:
-    """Which columns are not combinations of those before them."""
-    size = np.abs(matrix).max(axis=0, initial=0.0)
-    triangle: Any = np.linalg.qr(matrix / np.where(size > 0, size, 1.0), mode="r")
-    basis, kept = np.zeros((len(triangle), 0)), np.zeros(matrix.shape[1], bool)
+def independent_columns(*matrices: np.ndarray) -> np.ndarray:
+    """Which columns, of these side by side, are not combinations of those before them."""
+    size = np.concatenate(list(map(column_sizes, matrices)))
+    size = np.where(size > 0, size, 1.0)
+    few = condensed(
+        lambda rows: np.hstack([own[rows] for own in matrices]) / size, len(matrices[0]), len(size)
+    )
+    triangle: Any = np.linalg.qr(few, mode="r")
+    basis, kept = np.zeros((len(triangle), 0)), np.zeros(len(size), bool)
     for j, column in enumerate(triangle.T):
         rest = column - basis @ (column @ basis)
         rest -= basis @ (rest @ basis)
@@ -106,7 +111,7 @@ class Matrix:
         full, spec = _materialise(spec, language, frame, company)
         names = np.array([language.restore(name) for name in spec.column_names], object)
         before = np.zeros((len(frame), 0)) if implied is None else implied
-        kept = independent_columns(np.column_stack([before, full]))[before.shape[1] :]
+        kept = independent_columns(before, full)[before.shape[1] :]
         aliased = [name for name in names[~kept] if implied is None or name != "Intercept"]
         relation = None
         if aliased and before.shape[1] <= 1:
@@ -115,7 +120,8 @@ class Matrix:
             relation = np.linalg.lstsq(basis / size, full[:, ~kept])[0] / size[:, None]
         # A factor with a single level makes no column at all.
         aliased += [language.restore(str(row.term)) for row in spec.structure if not row.columns]
-        return cls(spec, language, kept, list(names[kept]), aliased, relation), full[:, kept]
+        matrix = full if kept.all() else full[:, kept]
+        return cls(spec, language, kept, list(names[kept]), aliased, relation), matrix
 
     def gaps(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The rows to which a term gives no level."""
@@ -134,7 +140,7 @@ class Matrix:
                     "to the values that it covers, or widen it and fit again."
                 )
         full, _ = _materialise(self.spec, self.language, frame, company)
-        matrix = full[:, self.kept]
+        matrix = full if self.kept.all() else full[:, self.kept]
         if self.relation is not None and check:
             constant = np.ones((len(frame), len(self.relation) - matrix.shape[1]))
             basis, left_out = np.column_stack([constant, matrix]), full[:, ~self.kept]

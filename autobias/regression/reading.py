@@ -168,13 +168,14 @@ def _read(
     known = family._columns(predicting=True)
     needed = list(dict.fromkeys([*language.used([*expressions, *offsets]), *known.values()]))
     used = dict.fromkeys([*language.used(responses), *needed, *named.values()])
-    raw = pd.DataFrame({n: given[n] if n in given else table.column(n) for n in used})
+    raw = pd.DataFrame({n: given[n] if n in given else table.column(n) for n in used}, copy=False)
     rows = choose_rows(
         raw, frequencies, language, responses, expressions, needed, family._names_labels()
     )
     frame, columns, company, notes = rows.frame, rows.columns, rows.company, rows.notes
     notes += _notes_on_sums(language.added([*responses, *expressions]), raw)
     labels = next((raw[name] for name in language.standing(responses)), rows.responses[0])
+    del raw  # A copy of the data, which need not stand beside the design.
     outcome = family._read(
         Response(
             rows.responses,
@@ -187,7 +188,8 @@ def _read(
     structure = Structure(family, family._blocks(len(parts), outcome.labels))
     if offsets and structure.blocks[0].labels:
         raise AutobiasError(f"{type(family).__name__} has several logits and takes no offset.")
-    counted = columns if outcome.weights is None else columns[outcome.weights > 0]
+    all_count = outcome.weights is None or outcome.weights.all()
+    counted = columns if all_count else columns[outcome.weights > 0]
     matrices, x = _matrices(structure, parts, language, counted, company)
     covariates = Covariates(language, matrices, offsets, known, columns, rows.levels)
     x = (

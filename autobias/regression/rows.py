@@ -93,9 +93,12 @@ def choose_rows(
     declared = [*factors, *language.used(responses, as_factors=not names_labels)]
     declared += [n for n in language.standing(responses) if holds_long_integers(raw[n])]
     (complete, dropped, notes), doubts = _usable_rows(raw.isna(), weights), list[str]()
-    frame = pd.DataFrame({n: settled(raw[n][complete], doubts, n in declared) for n in raw})
+    # Each column is copied once and apart, so that selections share it and keep no others alive.
+    frame = pd.DataFrame(
+        {n: settled(raw[n][complete], doubts, n in declared).copy() for n in raw}, copy=False
+    )
     columns, levels = _on_counted_levels(frame[needed], weights[complete] > 0, factors)
-    frame = frame.loc[columns.index]
+    frame = frame if len(columns) == len(frame) else frame.loc[columns.index]
     evaluated = [language.evaluate(text, frame) for text in responses]
 
     unlabelled, company = language.gaps([*responses, *terms], frame.assign(**columns)), None

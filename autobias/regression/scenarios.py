@@ -15,6 +15,21 @@ from autobias.regression.frames import Table, plain
 _STEP = 1e-5
 
 
+def _columns(values: np.ndarray) -> np.ndarray:
+    """A view of a matrix's columns, or of a vector as the only one."""
+    return np.atleast_2d(values.T)
+
+
+def _changed_columns(
+    before: Mapping[str, np.ndarray], after: Mapping[str, np.ndarray]
+) -> dict[tuple[str, int], np.ndarray]:
+    return {
+        (key, j): _columns(after[key])[j].copy()
+        for key in before
+        for j in np.flatnonzero(_columns(before[key] != after[key]).any(axis=1))
+    }
+
+
 class Population(NamedTuple):
     """Rows with their shares. With `pooled`, the design is averaged and not the mean."""
 
@@ -24,7 +39,7 @@ class Population(NamedTuple):
     pooled: bool
 
     def with_values(self, values: Mapping[str, Any]) -> pd.DataFrame:
-        frame = self.frame.copy()
+        frame = self.frame.copy(deep=False)
         for name, value in values.items():
             frame[name] = pd.Series(value, frame.index, self.covariates.frame[name].dtype)
         return frame
@@ -42,25 +57,30 @@ class Population(NamedTuple):
         size = np.clip(np.abs(value), spread * 1e-4, spread) if fitted.min() > 0 else spread
         # One-sided and inwards, since a spline or a logarithm may not exist past the data's end.
         step = value + np.where(value > fitted.mean(), -_STEP, _STEP) * size - value
-        here, near, far = (
-            self.covariates.design(frame.assign(**{name: value + j * step})) for j in range(3)
-        )
+
+        def moved(steps: int) -> pd.DataFrame:
+            return frame.assign(**{name: value + steps * step})
+
+        # Few columns move, and only those are kept.
+        here = self.covariates.design(frame)
+        near, far = (_changed_columns(here, self.covariates.design(moved(j))) for j in (1, 2))
         # A step long enough to show whether aliasing leaves this slope open, which is warned of.
-        self.covariates.for_new_rows(frame.assign(**{name: value + 1000 * step}))
-        slopes = {}
-        for key in here:
+        self.covariates.for_new_rows(moved(1000))
+        slopes = {key: np.zeros(values.shape, order="F") for key, values in here.items()}
+        for key, j in near | far:
+            start = _columns(here[key])[j]
+            middle, end = near.get((key, j), start), far.get((key, j), start)
             with np.errstate(invalid="ignore"):
                 first, second = (
-                    np.where(a[key] == b[key], 0.0, b[key] - a[key]).T / step
-                    for a, b in ((here, near), (near, far))
+                    np.where(a == b, 0.0, b - a) / step for a, b in ((start, middle), (middle, end))
                 )
-            scale = np.nan_to_num(np.abs(here[key]), posinf=0).max(axis=0)[..., None] / spread
+            scale = np.nan_to_num(np.abs(start), posinf=0).max() / spread
             if np.any(np.abs(first - second) > 1e-2 * (np.abs(first) + scale)):
                 raise AutobiasError(
                     f"The formula is not differentiable in {name!r} at some of these values: it "
                     'has a jump or a kink there. Use a "difference" between two values.'
                 )
-            slopes[key] = (1.5 * first - 0.5 * second).T
+            _columns(slopes[key])[j] = 1.5 * first - 0.5 * second
         return self.pool(slopes)
 
 
@@ -71,7 +91,8 @@ def population(
     if others not in ("observed", "average"):
         raise unknown("choice of others=", others, ["observed", "average"])
     frame = covariates.frame
-    frame, shares = frame[weights > 0], weights[weights > 0] / weights.sum()
+    frame = frame if weights.all() else frame[weights > 0]
+    shares = weights[weights > 0] / weights.sum()
     if given >= set(frame.columns):
         return Population(covariates, frame[:1], np.ones(1), False)
     if others == "average":

@@ -81,7 +81,7 @@ class Structure:
     def start(self, outcome: Outcome, x: Row) -> dict[str, Any]:
         """Starting values, with the mean's coefficients first in the flat order."""
         weights = np.ones(len(outcome.y)) if outcome.weights is None else outcome.weights
-        counted = weights > 0
+        counted = slice(None) if weights.all() else weights > 0
         rows = {key: column[counted] for key, column in x.items()}
         start = self.family._start(self.blocks, outcome.y[counted], rows, weights[counted])
         start = {block.key: start[block.key] for block in self._flat_order}

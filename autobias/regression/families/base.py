@@ -13,6 +13,7 @@ from autobias.likelihood import support
 from autobias.likelihood.support import Support
 from autobias.regression.links import IDENTITY, LOG, LOGIT, Link, Linked, LinkLike, as_link
 from autobias.regression.response import Outcome, Response
+from autobias.regression.triangles import column_sizes, condensed
 
 Row = Mapping[str, Any]
 Values = Mapping[str, Linked]
@@ -48,8 +49,13 @@ def natural_link(bounds: Support) -> Link:
 
 def least_squares(matrix: np.ndarray, target: Any, weights: np.ndarray) -> np.ndarray:
     """Weighted least squares, whatever the scales of the columns."""
-    root, size = np.sqrt(weights), np.abs(matrix).max(axis=0)
-    return np.linalg.lstsq(matrix / size * root[:, None], target * root)[0] / size
+    root, size = np.sqrt(weights), column_sizes(matrix)
+    target = np.broadcast_to(target, root.shape)
+    both = condensed(
+        lambda rows: np.column_stack([matrix[rows] / size, target[rows]]) * root[rows, None],
+        *matrix.shape,
+    )
+    return np.linalg.lstsq(both[:, :-1], both[:, -1])[0] / size
 
 
 @dataclass(frozen=True, repr=False)
