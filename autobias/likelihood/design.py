@@ -77,6 +77,12 @@ class Design:
     def is_shared(self) -> bool:
         return self.offset.shape[1] == 1
 
+    @property
+    def is_small(self) -> bool:
+        """Whether the products of its columns are few enough to keep."""
+        k, rows, q = self.shape
+        return k * k * rows * q * q <= _PRODUCTS_LIMIT
+
     def _pooled(self, by_row: Array) -> Array:
         return by_row.sum(axis=-1, keepdims=True) if self.is_shared else by_row
 
@@ -145,11 +151,10 @@ class Design:
 
     def with_products(self) -> "Design":
         """Keep the products of a small design's columns, for work on many data sets."""
-        k, rows, q = self.jacobian.shape
-        if self.products is not None or k * k * rows * q * q > _PRODUCTS_LIMIT:
+        if self.products is not None or not self.is_small:
             return self
         products = self.jacobian[:, None, :, :, None] * self.jacobian[None, :, :, None, :]
-        products = products.reshape(-1, q * q)
+        products = products.reshape(-1, self.shape[-1] ** 2)
         return Design(self.jacobian, self.offset, (products, products.T))
 
 
@@ -227,11 +232,8 @@ def make_design(
         size,
     )
     if not varies:
-        return (
-            Design(by_rows.slopes(predictors, coordinates.basis, x), offset),
-            coordinates,
-            doubtful,
-        )
+        jacobian = by_rows.slopes(predictors, coordinates.basis, x)
+        return Design(jacobian, offset), coordinates, doubtful
     if factor and doubtful is None and (lean := factor(predictors, x, coordinates.basis, offset)):
         return lean, coordinates, None
     # The rows lie next to each other in memory, which is the axis that the CPU vectorises.

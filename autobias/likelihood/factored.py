@@ -105,7 +105,8 @@ class Factored(Design):
         )
 
     def with_products(self) -> Design:
-        return self
+        # The few patterns of a large design may well be small enough.
+        return Design(self.jacobian, self.offset).with_products() if self.is_small else self
 
 
 def _raw_maps(predictors: Traced, x: Sequence[Array], p: int) -> list[Float[Array, "k _ p"]]:
@@ -119,6 +120,24 @@ def _raw_maps(predictors: Traced, x: Sequence[Array], p: int) -> list[Float[Arra
     found = by_rows.slopes(predictors, np.eye(p, dtype=predictors.argument(0).dtype), rows)
     found = np.broadcast_to(found, (len(found), edges[-1] + 1, p))
     return [*np.split(found[:, :-1] - found[:, -1:], edges[:-1], axis=1), found[:, -1:]]
+
+
+def _agrees(
+    design: Factored, predictors: Traced, x: Sequence[Array], basis: Array, sizes: Array
+) -> bool:
+    """Whether it gives the slopes of every row to within rounding, in a generic direction.
+
+    `sizes` bounds each predictor's columns. Measured by them, the test does not depend on units.
+    """
+    k, rows, q = design.shape
+    direction = (np.random.default_rng(0).uniform(1, 2, q) / sizes.sum(0)).astype(basis.dtype)
+    squares = np.zeros(k)
+    for pick, _ in host_blocks(rows, cache_rows(k * len(basis))):
+        own = [pick(leaf, 0) for leaf in x]
+        wanted = by_rows.slopes(predictors, basis @ direction[:, None], own)[..., 0]
+        gaps = (design.rows(pick).predictors(direction) - wanted) / (sizes @ direction)[:, None]
+        squares += (gaps**2).sum(-1)
+    return bool(np.sqrt(squares).max() <= 10 * np.finfo(basis.dtype).eps)
 
 
 def factored(
@@ -139,16 +158,13 @@ def factored(
     maps = [raw[sources[i]][a] @ basis for a, i in terms]
     # The whitened columns have length 1, and are sums of parts that are this long.
     lengths = [np.sqrt(np.einsum("nm,nm->m", part, part)) for part in columns]
-    parts = sum(lengths[i] @ np.abs(to) for (_, i), to in zip(terms, maps, strict=True))
-    if not np.max(parts) < by_precision(1e3, 10):
+    sizes = np.zeros((k, q))
+    for (a, i), to in zip(terms, maps, strict=True):
+        sizes[a] += lengths[i] @ np.abs(to)
+    if not sizes.sum(0).max() < by_precision(1e3, 10):
         return None
-    # The maps came from a few made-up rows, so every real one is checked, in a generic direction.
     design = Factored(np.broadcast_to(basis.dtype.type(0), offset.shape), columns, maps, terms)
-    direction = np.random.default_rng(0).uniform(1, 2, q).astype(basis.dtype)
-    tolerance = by_precision(1e-11, 1e-4) * np.sqrt(q / rows)
-    for pick, _ in host_blocks(rows, cache_rows(k * p)):
-        own = [pick(leaf, 0) for leaf in x]
-        wanted = by_rows.slopes(predictors, basis @ direction[:, None], own)[..., 0]
-        if not np.abs(design.rows(pick).predictors(direction) - wanted).max() <= tolerance:
-            return None
+    # The maps came from a few made-up rows, which say nothing of a likelihood that transforms x.
+    if not _agrees(design, predictors, x, basis, sizes):
+        return None
     return replace(design, offset=offset) if offset.any() else design

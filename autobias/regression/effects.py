@@ -27,7 +27,7 @@ _TITLES = {
     "risk_ratio": "Risk ratio",
     "rate_ratio": "Rate ratio",
 }
-_MOST_ENTRIES = 2 * 10**8
+_MOST_ENTRIES = 10**8
 
 
 class Change(NamedTuple):
