@@ -17,10 +17,10 @@ from autobias.core.arrays import under_transformation
 
 Options = tuple[tuple[str, Any], ...]
 
+# Library calls for small reductions cost more than the work. Vectors keep XLA's own width: at 512
+# bits its arctangent gives wrong values, or crashes.
 _FOR_LARGE_ARRAYS = (
-    # Library calls for small reductions cost more than the work.
     ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
-    ("xla_cpu_prefer_vector_width", 512),
 )
 # On small arrays, so does sharing a loop among threads.
 TUNED = (*_FOR_LARGE_ARRAYS, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))

@@ -8,10 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.scipy import special, stats
 from numpy.testing import assert_allclose
+from scipy import special as reference
 from scipy.special import kv
 
 import autobias as ab
 from autobias.estimation.binding import bind
+from autobias.tracing.compiling import compiled
 from autobias.tracing.flattening import trace
 
 COUNTS = np.arange(1.0, 6.0)
@@ -98,6 +100,26 @@ def test_a_random_program_has_jaxs_own_value_and_derivatives(steps, seed):
     found = value, score @ inverse, inverse.T @ information @ inverse
     for ours, theirs in zip(found, expected, strict=True):
         assert_allclose(ours, theirs, atol=1e-8 * (1 + np.abs(theirs).max()))
+
+
+ELEMENTARY = "sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arctanh exp expm1 log log1p"
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("tuned", [True, False])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_elementary_functions_survive_the_compilers_options_and_the_stand_ins(tuned, dtype):
+    pairs = [(getattr(jnp, name), getattr(np, name)) for name in ELEMENTARY.split()]
+    pairs += [(getattr(special, n), getattr(reference, n)) for n in ("erf", "erfc", "expit")]
+    x = np.linspace(0.01, 0.95, 2048, dtype=dtype)
+
+    def each(x):
+        return [function(x) for function, _ in pairs]
+
+    with_stand_ins = trace(each, x)
+    for found in compiled(lambda x: (each(x), with_stand_ins(x)), tuned)(x):
+        for values, (_, wanted) in zip(found, pairs, strict=True):
+            assert_allclose(values, wanted(x.astype(float)), rtol=20 * np.finfo(dtype).eps)
 
 
 def by_callback(function, argument, **options):
