@@ -129,7 +129,7 @@ def _map_batches(
 
 @dataclass(frozen=True)
 class Batches:
-    """A `Mapper` for up to `chunk` inputs with one compilation. Retries go to any `host`.
+    """A `Mapper` compiled for `chunk` inputs at a time. Retries go to any `host`.
 
     Attributes:
         fewest: How many retries in a chunk it takes to repay a compilation of their own.
@@ -154,33 +154,33 @@ class Batches:
         return replace(self, width=batch_width(numbers))
 
     def __call__(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree:
-        count, width = _count(inputs), min(self.width, self.chunk)
+        def on_chunk(own: tuple) -> Tree:
+            results = self._on_chunk(function, shared, own)
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[: _count(own)], results)
+
+        starts = range(0, _count(inputs), self.chunk)
+        return joined([on_chunk(take(inputs, slice(i, i + self.chunk))) for i in starts])
+
+    def _on_chunk(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree:
+        width = min(self.width, self.chunk)
         full = jax.tree.map(lambda leaf: padded(leaf, self.chunk), inputs)
         run = compiled(_map_batches, self.tuned, static_argnames="width")
-        results = run(function, width, shared, full, np.int32(-(-count // width)))
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
+        return run(function, width, shared, full, np.int32(-(-_count(inputs) // width)))
 
 
 @dataclass(frozen=True)
 class Lanes(Batches):
     """Maps a function that takes lanes in a trace too, so that its solver can refill them."""
 
-    def __call__(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree:
-        size = self.width
-
+    def _on_chunk(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree:
         def filled_up(leaf: Array) -> Array:
             # A solver ends at once on NaN.
-            full = padded(leaf, size)
-            if len(leaf) < size and full.dtype.kind == "f":
+            full = padded(leaf, self.chunk)
+            if len(leaf) < self.chunk and full.dtype.kind == "f":
                 full[len(leaf) :] = np.nan
             return full
 
-        def on_run(run: slice) -> Tree:
-            own = take(inputs, run)
-            found = compiled(function, self.tuned)(shared, *jax.tree.map(filled_up, own))
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[: _count(own)], found)
-
-        return joined([on_run(slice(i, i + size)) for i in range(0, _count(inputs), size)])
+        return compiled(function, self.tuned)(shared, *jax.tree.map(filled_up, inputs))
 
 
 def mapper_for(

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from autobias.batch.mapping import Mapper, mapper_for
-from autobias.core.arrays import frozen, quietly
+from autobias.core.arrays import frozen, quietly, take
 from autobias.core.errors import AutobiasError, ExpectationError
-from autobias.core.shapes import Array, ByRow, Key, Matrix, Responses, Samples, Tree, Vector
+from autobias.core.shapes import Array, ByRow, Flag, Key, Matrix, Responses, Samples, Tree, Vector
 from autobias.estimation.solution import Controls, Solution, controls
 from autobias.expectation.rule import Expectation
 from autobias.expectation.sampler import Sampler
@@ -27,6 +27,7 @@ from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout
 from autobias.numerics.blocks import these_rows
+from autobias.numerics.retry import Remedy, retry
 from autobias.tensors.moments import Moments
 from autobias.tracing.compiling import compiled
 
@@ -63,6 +64,7 @@ class BoundModel:
         doubt: An error that did not stop the fit, but that its result should mention.
         shortcut: What stands in for the rule in a long run of data sets, if anything can.
         searcher: What then searches for other roots, in place of the host.
+        restricter: What then maps restricted fits, while the host steers their paths.
     """
 
     likelihood: Likelihood
@@ -95,9 +97,10 @@ class BoundModel:
     estimator: "Estimator" = _NOT_YET
     solution: Solution = _NOT_YET
 
-    # From `for_long_run` and `persevere`.
+    # From `for_long_run`, `persevere` and `Cases.map`.
     shortcut: Shortcut | None = None
     searcher: Callable[["BoundModel", Responses, Vector], Solution] | None = None
+    restricter: Mapper | None = None
 
     def tree_flatten(self) -> tuple[Tree, tuple[bool, bool, int]]:
         parts = self.likelihood, self.expectation, self.sampler, self.controls, self.origin
@@ -235,13 +238,25 @@ class BoundModel:
         return self.has_shortcut and not self.mapper(count, 1, fits).on_host
 
     def by_shortcut(
-        self, mapper: Mapper, function: Callable[..., Tree], shared: tuple, inputs: tuple
+        self,
+        mapper: Mapper,
+        function: Callable[..., Tree],
+        shared: tuple,
+        inputs: tuple,
+        falls_short: Callable[[Tree], Flag],
     ) -> Tree:
-        """Map `function((self, *shared), *inputs)`, which must fail outside the shortcut's box."""
+        """Map `function((self, *shared), *inputs)`, and afresh by the rule where it `falls_short`.
+
+        It must do so outside the shortcut's box.
+        """
         assert self.expectation is not None
         own = replace(self, expectation=replace(self.expectation, shortcut=self.shortcut))
-        has_products = self.likelihood.design.products is not None
-        return mapper.resized(own.work, has_products)(function, (own, *shared), inputs)
+        quick = mapper.resized(own.work, self.likelihood.design.products is not None)
+
+        def by_rule(lanes: Int[Array, " lanes"], _: Tree) -> Tree:
+            return mapper.for_retries(len(lanes))(function, (self, *shared), take(inputs, lanes))
+
+        return retry(quick(function, (own, *shared), inputs), [Remedy(falls_short, by_rule)])
 
     def repeated(self, index: Int[Array, " rows"] | None) -> Self:
         """The same on the rows `index`, each with weight 1: frequencies written out."""

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Int
 
 from autobias.batch.mapping import Mapper
-from autobias.core.arrays import take
+from autobias.core.arrays import take, with_lane
 from autobias.core.shapes import Array, ByRow, Count, Flag, Key, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation import openings
@@ -67,13 +67,9 @@ def _first_attempt(bound: BoundModel, mapper: Mapper, inputs: tuple) -> Solution
         return mapper(_solve, (bound, estimator), inputs)
     inputs = np.broadcast_to(reach, len(inputs[0])), *inputs
     bound = replace(bound, controls=bound.controls._replace(reach=reach.dtype.type(np.inf)))
-    by_rule = Remedy(
-        lambda found: ~found.usable | ~bound.passes(found.error),
-        lambda lanes, _: mapper.for_retries(len(lanes))(
-            _solve_within, (bound, estimator), take(inputs, lanes)
-        ),
+    return bound.by_shortcut(
+        mapper, _solve_within, (estimator,), inputs, lambda s: ~s.usable | ~bound.passes(s.error)
     )
-    return retry(bound.by_shortcut(mapper, _solve_within, (estimator,), inputs), [by_rule])
 
 
 def _solve_anchored(
@@ -180,7 +176,10 @@ def persevere(
             )
 
     def searcher(own: BoundModel, y: Responses, start: Vector) -> Solution:
-        own_weights = None if weights is None else own.likelihood.weights
+        if start.ndim == 1:
+            return take(searcher(own, *with_lane((y, start))), 0)
+        own_weights = own.likelihood.weights
+        own_weights = None if weights is None else own_weights.reshape(len(y), -1)
         inputs = y, own_weights, start, keys[np.zeros(len(y), int)]
         return _first_attempt(replace(bound, controls=own.controls), mapper, inputs)
 

@@ -180,7 +180,10 @@ def find_root(
     )
     inverse = Inverse(matrix, zero, filled(start, True))
     at = Equations(zero if has_loglik else None, vector, vector, matrix, inverse, zero, zero, extra)
-    state = Root(start, at, vector, zero, still, still, zero + 1, none, zero, none + RUNNING, none)
+    # In a trace, lanes that only fill up a batch cost nothing.
+    is_filling = xp.isnan(start).all(-1) if lanes and xp is not np else np.False_
+    status = select(is_filling, none + Status.NOT_FINITE, none + RUNNING)
+    state = Root(start, at, vector, zero, still, still, zero + 1, none, zero, status, none)
     own = data, zero + controls.tolerance, zero + controls.reach
     end = drive(step, state, own, width=batch_of(start))
     last = _proposal(end, controls.accelerate)

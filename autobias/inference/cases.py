@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from autobias.batch.mapping import Mapper
+from autobias.batch.mapping import Host, Mapper
 from autobias.core.arrays import namespace, take, with_lane
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.random import raw_words
@@ -43,12 +43,15 @@ class Cases:
         function: Callable[..., Array],
         bound: BoundModel,
         *shared: Tree,
+        restricts: bool = False,
         maximises: bool = False,
     ) -> np.ndarray:
         """`function((bound, *shared), y, solution, key)` for each case.
 
         Restricted fits lie far from where the rule was chosen, so cases that give NaN are tried
-        again with finer rules. Where it `maximises`, it looks further in strained cases.
+        again with finer rules. Where it `maximises`, it looks further in strained cases. Where
+        all that it does is `restricts`, and there is a shortcut, the host steers and the mapper
+        takes only the restricted fits, so that none waits for the slowest path.
         """
         inputs, usable = (self.y, self.found, self.keys), self.found.usable
         strained = may_have_others(bound, self.found, penalised=True) & usable & maximises
@@ -56,10 +59,15 @@ class Cases:
         def remedy(own: BoundModel, concerned: Flag, if_lost: bool) -> Remedy:
             return Remedy(
                 lambda found: concerned & (not if_lost or _has_gaps(found)),
-                lambda lanes, _: self.mapper.for_retries(len(lanes))(
-                    function, (own, *shared), take(inputs, lanes)
+                lambda lanes, _: run(
+                    own, self.mapper.for_retries(len(lanes)), take(inputs, lanes), not if_lost
                 ),
             )
+
+        def run(own: BoundModel, mapper: Mapper, inputs: tuple, is_first: bool) -> Array:
+            if is_first and restricts and own.has_shortcut and own.on_host:
+                own, mapper = replace(own, restricter=self.mapper), Host(own.work)
+            return mapper(function, (own, *shared), inputs)
 
         bound = bound.for_many()
         wider = bound.thorough()
@@ -71,7 +79,7 @@ class Cases:
             remedies.append(remedy(replace(bound, expectation=None), usable, True))
         # Searches from a fit that failed would only wander, so a sound one stands in for it.
         sound = take(inputs, np.where(usable, np.arange(len(usable)), usable.argmax()))
-        results = retry(np.array(self.mapper(function, (bound, *shared), sound)), remedies)
+        results = retry(np.array(run(bound, self.mapper, sound, True)), remedies)
         results[~usable] = np.nan
         return results
 

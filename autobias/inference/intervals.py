@@ -88,7 +88,7 @@ def inverted_limits(
     bound, goals = cases.bound, normal_quantile(probabilities)
     estimator = cases.maximiser() if kind == "profile" else cases.solver()
     shared = estimator, bound.opening, target, goals, kind
-    limits = cases.map(_inverted, bound, *shared, maximises=kind == "profile")
+    limits = cases.map(_inverted, bound, *shared, restricts=True, maximises=kind == "profile")
     value, se = plug_in(target, bound.coordinates, cases.found)
     # A parameter that is held fixed has nothing to vary, and one at infinity no limit on that side.
     known = (se[..., None] == 0) | (

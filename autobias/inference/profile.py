@@ -22,7 +22,7 @@ from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.roots import highest, may_have_others, scattered
-from autobias.estimation.solution import Solution
+from autobias.estimation.solution import Solution, controls
 from autobias.inference.restricted import Restricted, solve_restricted
 from autobias.inference.targets import Target
 from autobias.numerics.driver import drive, is_ended, only_where
@@ -60,7 +60,7 @@ def summit(
 
 
 class _Walk(NamedTuple):
-    """The restrictions target = centre + t · direction."""
+    """The restrictions target = centre + t · direction, each solved to within `tolerance`."""
 
     bound: BoundModel
     y: Responses
@@ -68,11 +68,12 @@ class _Walk(NamedTuple):
     target: Target
     centre: Components
     direction: Components
+    tolerance: Scalar
 
     def fit(self, estimator: Estimator, t: Scalar, phi: Vector, cov: Matrix) -> Restricted:
-        bound, y, top, target, centre, direction = self
+        bound, y, _, target, centre, direction, tolerance = self
         value = centre + t[..., None] * direction
-        return solve_restricted(estimator, bound, y, target, value, phi, cov, top.infinite)
+        return solve_restricted(estimator, bound, y, target, value, phi, cov, tolerance)
 
     def follow(
         self, estimator: Estimator, statistic: Statistic, goal: Goal, origin: Restricted
@@ -102,6 +103,12 @@ class _Walk(NamedTuple):
         return select((best.status == Status.CONVERGED) & is_higher, best, point)
 
 
+def _tolerance(top: Summit, for_ratio: bool = False) -> Scalar:
+    """An infinite estimate's fits stop before their information is lost in rounding."""
+    finite, infinite = (controls(t).tolerance for t in (1e-5 if for_ratio else 1e-7, 1e-4))
+    return filled(top.phi, 0.0) + select(top.infinite, infinite, finite)
+
+
 def _unrestricted(top: Summit) -> Restricted:
     zero = filled(top.phi, 0.0)
     return Restricted(top.phi, top.cov, zero, zero, zero, filled(top.phi, 0))
@@ -113,7 +120,7 @@ def at_null(
     """The solution under target = 0: in one leap, or in stages where that fails."""
     zero, centre = filled(top.phi, 0.0), target(bound.coordinates.to_theta(top.phi))
     goal = Goal(zero, zero + 1, zero, speed=zero + 1, tolerance=zero + by_precision(1e-9, 1e-5))
-    walk = _Walk(bound, y, top, target, centre, -centre)
+    walk = _Walk(bound, y, top, target, centre, -centre, _tolerance(top))
     path = walk.follow(estimator, lambda _, point: filled(point.phi, 0.0), goal, _unrestricted(top))
     point = path.last.extra._replace(status=path.status)
     if not bound.looks_further:
@@ -177,7 +184,7 @@ def limits(
             abs(quantile) + (quantile == 0),
         )
         goal = Goal(1 / size, zero, zero, speed=zero + 1, tolerance=by_precision(1e-6, 5e-3) / size)
-        walk = _Walk(bound, y, top, one, centre, unit[..., None])
+        walk = _Walk(bound, y, top, one, centre, unit[..., None], _tolerance(top, ratio))
         if bound.looks_further:
             path = _past_lower_maxima(estimator, walk, goal)
         else:

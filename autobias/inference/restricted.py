@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from autobias.core.arrays import by_precision, filled, select
-from autobias.core.shapes import Components, Count, Flag, Matrix, Responses, Scalar, Vector
+from autobias.core.arrays import by_precision, filled, namespace, select
+from autobias.core.shapes import Array, Components, Count, Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status, first_status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
@@ -78,13 +78,43 @@ def solve_restricted(
     value: Components,
     phi: Vector,
     cov: Matrix,
-    infinite: Flag,
+    tolerance: Scalar,
 ) -> Restricted:
     """Solve under the restriction, from a nearby `phi` where the covariance is about `cov`.
 
-    Where the solution may be `infinite`, stop before its information is lost in rounding. The
-    objective is then off by the square of the last step.
+    The `tolerance` is in standard errors. The objective is off by about its square.
     """
+    if bound.restricter is None or phi.ndim == 1:
+        return _solve(estimator, bound, y, target, value, phi, cov, tolerance)
+    matrix = np.broadcast_to(target.matrix, (len(phi), *target.matrix.shape[-2:]))
+    inputs = y, matrix, value + target.shift, phi, cov, tolerance
+    return bound.by_shortcut(
+        bound.restricter,
+        _solve_lanes,
+        (estimator, target.function),
+        inputs,
+        lambda found: found.status != Status.CONVERGED,
+    )
+
+
+def _solve_lanes(
+    shared: tuple, y: Responses, matrix: Matrix, value: Components, *start: Array
+) -> Restricted:
+    bound, estimator, function = shared
+    target = Target(matrix, namespace(value).zeros_like(value), function)
+    return _solve(estimator, bound, y, target, value, *start)
+
+
+def _solve(
+    estimator: Estimator,
+    bound: BoundModel,
+    y: Responses,
+    target: Target,
+    value: Components,
+    phi: Vector,
+    cov: Matrix,
+    tolerance: Scalar,
+) -> Restricted:
     restriction, coordinates = _Restriction(target, value, cov), bound.coordinates
     start = restriction.project(coordinates, phi)
 
@@ -118,10 +148,8 @@ def solve_restricted(
     ) -> Vector:
         return data[2].project(coordinates, bound.likelihood.advance(point, step))
 
-    zero, has_loglik, settings = filled(phi, 0.0), not bound.likelihood.is_score, controls(1e-7)
-    settings = settings._replace(
-        tolerance=select(infinite, controls(1e-4).tolerance, settings.tolerance)
-    )
+    zero, has_loglik = filled(phi, 0.0), not bound.likelihood.is_score
+    settings = controls()._replace(tolerance=tolerance)
     data = bound.near(start), y, restriction
     root = find_root(evaluate, advance, start, settings, data, has_loglik, (cov, zero, zero))
     at = root.equations

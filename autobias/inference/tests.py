@@ -129,7 +129,9 @@ def statistics(cases: Cases, test: str, target: Target, resamples: int) -> Stati
         found = cases.map(_by_bartlett, bound, *shared, scheme, samples)
     else:
         by_ratio = test == "lr"
-        found = cases.map(_by_restriction, bound, *shared, np.bool_(by_ratio), maximises=by_ratio)
+        found = cases.map(
+            _by_restriction, bound, *shared, np.bool_(by_ratio), restricts=True, maximises=by_ratio
+        )
     return Statistics(*found.T)
 
 
