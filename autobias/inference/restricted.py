@@ -93,7 +93,7 @@ def solve_restricted(
         _solve_lanes,
         (estimator, target.function),
         inputs,
-        lambda found: found.status != Status.CONVERGED,
+        lambda found: ~np.isin(found.status, (Status.CONVERGED, Status.NOT_CONVERGED)),
     )
 
 
@@ -153,7 +153,9 @@ def _solve(
     data = bound.near(start), y, restriction
     root = find_root(evaluate, advance, start, settings, data, has_loglik, (cov, zero, zero))
     at = root.equations
-    inexact = (root.status == Status.CONVERGED) & ~bound.passes(at.error)
+    # Only a search that stalled outside a shortcut's box is worth repeating by the rule.
+    by_shortcut = bound.expectation is not None and bound.expectation.shortcut is not None
+    inexact = ((root.status == Status.CONVERGED) | by_shortcut) & ~bound.passes(at.error)
     status = first_status((inexact, Status.INEXACT), otherwise=root.status)
     objective = at.loglik + at.penalty if has_loglik else zero
     return Restricted(root.phi, at.extra[0], objective, at.extra[1], at.extra[2], status)
