@@ -15,12 +15,15 @@ class MissingPeerError(Exception):
     """The peer is not installed."""
 
 
-def firthmodels(responses: np.ndarray, x: np.ndarray, backend: str = "numba") -> Timing:
-    """Firth's logistic regression, with compilation left out."""
+def firthmodels(
+    responses: np.ndarray, x: np.ndarray, backend: str = "numba", profile: bool = False
+) -> Timing:
+    """Firth's logistic estimates, or their profile limits, with compilation left out."""
     from firthmodels import FirthLogisticRegression
 
     def fit(y: np.ndarray) -> np.ndarray:
-        return FirthLogisticRegression(backend=backend, fit_intercept=False).fit(x, y).coef_
+        found = FirthLogisticRegression(backend=backend, fit_intercept=False).fit(x, y)
+        return found.conf_int(method="pl") if profile else found.coef_
 
     with warnings.catch_warnings(action="ignore"):
         fit(responses[0])
@@ -39,15 +42,21 @@ def beta_model(responses: np.ndarray, x: np.ndarray) -> Timing:
         return timed(lambda: np.array([fit(y) for y in responses]), 3)
 
 
-_GAMMA_IN_R = """
-x <- as.matrix(read.table("x")); responses <- as.matrix(read.table("y")); truth <- scan("truth")
+# The gamma fit takes no formula. brnb has no such entry.
+GAMMA_IN_R = """
 family <- Gamma("log"); control <- brglm2::brglmControl(type = "AS_mean")
+fit <- function(y) brglm2::brglmFit(x, y, start = truth, family = family, control = control)
+"""
+NEGATIVE_BINOMIAL_IN_R = """
 fit <- function(y) {
-  found <- brglm2::brglmFit(x, y, start = truth, family = family, control = control)
-  c(found$coefficients, found$dispersion)
+  brglm2::brnb(y ~ x - 1, start = truth, transformation = "identity", type = "AS_mean")
 }
-invisible(apply(responses[1:5, ], 1, fit))
-time <- system.time(estimates <- t(apply(responses, 1, fit)))
+"""
+_LOOP_IN_R = """
+x <- as.matrix(read.table("x")); responses <- as.matrix(read.table("y")); truth <- scan("truth")
+estimate <- function(y) with(fit(y), c(coefficients[seq_len(ncol(x))], dispersion))
+invisible(apply(responses[1:5, ], 1, estimate))
+time <- system.time(estimates <- t(apply(responses, 1, estimate)))
 write.table(estimates, "estimates", row.names = FALSE, col.names = FALSE)
 cat(time[["elapsed"]], time[["user.self"]] + time[["sys.self"]])
 """
@@ -59,14 +68,14 @@ def require_brglm2() -> None:
         raise MissingPeerError("R with brglm2 is not installed (Debian: r-cran-brglm2)")
 
 
-def brglm2_gamma(responses: np.ndarray, x: np.ndarray, truth: np.ndarray) -> Timing:
-    """brglm2's fitting function, from the truth and with no formula, timed inside R."""
+def brglm2(fit: str, responses: np.ndarray, x: np.ndarray, truth: np.ndarray) -> Timing:
+    """R code that defines `fit(y)`, started at the truth and timed inside R."""
     require_brglm2()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for file, values in (("x", x), ("y", responses), ("truth", truth)):
             np.savetxt(folder / file, values)
-        (folder / "fit.R").write_text(_GAMMA_IN_R)
+        (folder / "fit.R").write_text(fit + _LOOP_IN_R)
         run = subprocess.run(["Rscript", "fit.R"], cwd=folder, capture_output=True, check=True)
         wall, cpu = map(float, run.stdout.split())
         return Timing(np.loadtxt(folder / "estimates"), wall, cpu / wall)

@@ -17,7 +17,7 @@ import pandas as pd
 import autobias as ab
 from benchmarks import peers
 from benchmarks.timing import Timing, peak_megabytes, timed
-from models import clotting, endometrial, gasoline
+from models import clotting, endometrial, gasoline, quine
 
 Row = dict[str, str]
 REPLICATES, PEER_REPLICATES = 50_000, 300
@@ -50,20 +50,34 @@ def cold_and_warm(call: Callable[[], Any], repeats: int = 3) -> tuple[Timing, Ro
     return warm, {"compilation": compilation, "peak": f"{peak_megabytes():,.0f} MB"}
 
 
-def study_row(model: Any, peer: Callable[..., Timing], name: str, peer_method: str) -> Row:
+def _for_each(timing: Timing, replicates: int) -> Timing:
+    return timing._replace(seconds=timing.seconds / replicates)
+
+
+def study_row(
+    model: Any,
+    peer: Callable[..., Timing],
+    name: str,
+    peer_method: str = "mean",
+    intervals: tuple[str, ...] = ("wald",),
+) -> Row:
     """The time for each replicate of a mean-bias-reduced study, with its simulation."""
     y, x = model.data()
     fit = ab.fit(getattr(model, "MODEL", model.loglik), y, x, init=model.INIT, method=peer_method)
-    study = partial(ab.study, fit.model, fit.params, x, key=0, progress=False)
-    ours, costs = cold_and_warm(lambda: study(methods="mean", replicates=REPLICATES))
+    study = partial(ab.study, fit.model, fit.params, x, key=0, progress=False, intervals=intervals)
+    ours, costs = cold_and_warm(lambda: study(methods="mean", replicates=REPLICATES), 2)
     if not ours.result.converged["mean"].all():
         raise SystemExit("Some replicates failed.")
     responses = ab.simulate(fit.model, fit.params, x, replicates=PEER_REPLICATES, key=0)
-    theirs = peer(responses, x, fit.coef)
-    same = study(methods=peer_method, replicates=PEER_REPLICATES)
-    each = ours._replace(seconds=ours.seconds / REPLICATES)
-    row = versus(each, theirs._replace(seconds=theirs.seconds / PEER_REPLICATES), name)
-    return row | gap(theirs.result, same.estimates[peer_method], same.se[peer_method]) | costs
+    theirs = peer(np.asarray(responses), x, fit.coef)
+    same = ours.result if peer_method == "mean" else study(methods="ml", replicates=REPLICATES)
+    found, se = (part[peer_method][:PEER_REPLICATES] for part in (same.estimates, same.se))
+    if "profile" in intervals:
+        found, se = same.limits["mean"]["profile"][:PEER_REPLICATES, :, 0], se[..., None]
+    each = _for_each(ours, REPLICATES)
+    row = versus(each, _for_each(theirs, PEER_REPLICATES), name)
+    row["on one core"] = duration(each.seconds * each.cores)
+    return row | gap(theirs.result, found, se) | costs
 
 
 def logistic_data(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
@@ -94,13 +108,23 @@ def replicates_row() -> Row:
 
 ROWS: dict[str, Callable[[], Row]] = {
     "endometrial study, each replicate": partial(
-        study_row, endometrial, lambda y, x, _: peers.firthmodels(y, x), "firthmodels", "mean"
+        study_row, endometrial, lambda y, x, _: peers.firthmodels(y, x), "firthmodels"
     ),
     "gasoline study, each replicate": partial(
         study_row, gasoline, lambda y, x, _: peers.beta_model(y, x), "BetaModel, ML", "ml"
     ),
     "clotting study, each replicate": partial(
-        study_row, clotting, peers.brglm2_gamma, "brglm2", "mean"
+        study_row, clotting, partial(peers.brglm2, peers.GAMMA_IN_R), "brglm2"
+    ),
+    "quine study, each replicate": partial(
+        study_row, quine, partial(peers.brglm2, peers.NEGATIVE_BINOMIAL_IN_R), "brnb"
+    ),
+    "endometrial study with profile intervals": partial(
+        study_row,
+        endometrial,
+        lambda y, x, _: peers.firthmodels(y, x, profile=True),
+        "firthmodels",
+        intervals=("profile",),
     ),
     "replicates, 100,000 to 1,000,000": replicates_row,
 }
