@@ -87,7 +87,11 @@ def _in_passes(
 
     def one_pass(state: State) -> State:
         finished = done(state)
-        order, waiting = jnp.argsort(finished, stable=True), (~finished).sum()
+        # The running lanes first. Counting is several times quicker than sorting.
+        lane, running = jnp.arange(len(finished)), jnp.cumsum(~finished)
+        waiting = running[-1]
+        places = jnp.where(finished, waiting + lane - running, running - 1)
+        order = lane.at[places].set(lane, unique_indices=True)
         most_left = jnp.where(waiting > width, int(_LEFT_BEHIND * width), 0)
 
         def one_batch(number: Count, state: State) -> State:

@@ -22,8 +22,9 @@ Options = tuple[tuple[str, Any], ...]
 _FOR_LARGE_ARRAYS = (
     ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
 )
-# On small arrays, so does sharing a loop among threads.
-TUNED = (*_FOR_LARGE_ARRAYS, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
+# On small arrays, sharing a loop among threads costs more than the work too. Moved reshapes hide
+# from XLA that two derivatives take the same exponential.
+TUNED = (*_FOR_LARGE_ARRAYS, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,reshape-mover"))
 # These compile in a third of the time, which is what counts when the work is small.
 _HASTY = (*TUNED, ("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 
