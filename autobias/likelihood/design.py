@@ -139,7 +139,7 @@ class Design:
             return xp.moveaxis(found, 0, 2) if lanes else found
         if xp is np:
             columns = self.for_lanes(len(lanes)).swapaxes(-1, -2)
-            return np.einsum("a...qn,b...qn->ab...n", matrix @ columns, columns)
+            return np.einsum("a...qn,b...qn->ab...n", columns, matrix @ columns)
         mapped = self.jacobian @ matrix
         if k <= FEW_PREDICTORS:
             return (mapped[:, None] * self.jacobian[None]).sum(-1)
@@ -159,12 +159,12 @@ class Design:
 
 
 def _mixed(weights: RowMatrices, columns: Float[Array, "k q rows"]) -> Array:
-    """Σ_b W[a, b] J[b] on the host, as `[k, *lanes, q, rows]`."""
+    """Σ_a J[a]ᵀ W[a, b] on the host, as `[k, *lanes, q, rows]`. W need not be symmetric."""
     if len(weights) == 1:
         return weights[0][..., None, :] * columns[0]
     if len(weights) <= FEW_PREDICTORS:
-        return np.einsum("ba...n,bqn->a...qn", weights.swapaxes(0, 1), columns)
-    mixed = np.moveaxis(weights, (0, 1), (-2, -1)) @ columns.transpose(2, 0, 1)
+        return np.einsum("ab...n,aqn->b...qn", weights, columns)
+    mixed = np.moveaxis(weights, (0, 1), (-1, -2)) @ columns.transpose(2, 0, 1)
     return np.moveaxis(mixed, (-3, -2), (-1, 0))
 
 
