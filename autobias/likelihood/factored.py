@@ -4,8 +4,10 @@ Whitening is applied to the small matrices. That costs digits where columns near
 designs keep their Jacobian.
 """
 
+import operator
 from collections.abc import Sequence
 from dataclasses import field, replace
+from functools import reduce
 from itertools import product
 from typing import ClassVar
 
@@ -31,9 +33,9 @@ class Factored(Design):
         terms: The predictor and the source that go with each of the `maps`.
     """
 
-    columns: list[Float[Array, "rows _"]]
-    maps: list[Float[Array, "_ q"]]
-    terms: tuple[tuple[int, int], ...] = field(metadata=STATIC)
+    columns: list[Float[Array, "rows _"]] = field(kw_only=True)
+    maps: list[Float[Array, "_ q"]] = field(kw_only=True)
+    terms: tuple[tuple[int, int], ...] = field(metadata=STATIC, kw_only=True)
     products: ClassVar[None] = None  # type: ignore[misc]
     # Made whenever it is asked for, which is best done for a block of rows.
     jacobian: ClassVar[Array] = property(  # type: ignore[misc]
@@ -55,7 +57,7 @@ class Factored(Design):
 
     @staticmethod
     def _stacked(parts: list[list[Array]]) -> Array:
-        sums = [sum(own[1:], own[0]) for own in parts]
+        sums = [reduce(operator.add, own) for own in parts]
         return sums[0][None] if len(sums) == 1 else namespace(*sums).stack(sums)
 
     def predictors(self, phi: Vector) -> Predictors:
@@ -163,7 +165,8 @@ def factored(
         sizes[a] += lengths[i] @ np.abs(to)
     if not sizes.sum(0).max() < by_precision(1e3, 10):
         return None
-    design = Factored(np.broadcast_to(basis.dtype.type(0), offset.shape), columns, maps, terms)
+    none = np.broadcast_to(basis.dtype.type(0), offset.shape)
+    design = Factored(offset=none, columns=columns, maps=maps, terms=terms)  # type: ignore[call-arg]
     # The maps came from a few made-up rows, which say nothing of a likelihood that transforms x.
     if not _agrees(design, predictors, x, basis, sizes):
         return None

@@ -188,8 +188,8 @@ def _read(
     structure = Structure(family, family._blocks(len(parts), outcome.labels))
     if offsets and structure.blocks[0].labels:
         raise AutobiasError(f"{type(family).__name__} has several logits and takes no offset.")
-    all_count = outcome.weights is None or outcome.weights.all()
-    counted = columns if all_count else columns[outcome.weights > 0]
+    counts = outcome.weights
+    counted = columns if counts is None or counts.all() else columns[counts > 0]
     matrices, x = _matrices(structure, parts, language, counted, company)
     covariates = Covariates(language, matrices, offsets, known, columns, rows.levels)
     x = (

@@ -26,7 +26,7 @@ def _changed_columns(
     return {
         (key, j): _columns(after[key])[j].copy()
         for key in before
-        for j in np.flatnonzero(_columns(before[key] != after[key]).any(axis=1))
+        for j in np.flatnonzero(_columns(before[key] != after[key]).any(axis=1)).tolist()
     }
 
 
