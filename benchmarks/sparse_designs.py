@@ -85,18 +85,20 @@ def root_trouble(kind: str, data: pd.DataFrame, fit: Any) -> str:
     return f"other root: cautious scoring ends {distance:.2g} se away" * (not distance < 0.02)
 
 
-def ratios_at_limits(data: pd.DataFrame, fit: Any) -> np.ndarray:
+def ratios_at_limits(data: pd.DataFrame, fit: Any, held: list[int] | None = None) -> np.ndarray:
     """The least penalised likelihood ratio found at each 95% profile limit of a logistic fit."""
     problem, beta, cov = _problem("logit", data), np.asarray(fit.coef), np.asarray(fit.cov)
-    top, limits = by_hand.evaluate(problem, beta[None]).penalised[0], fit.confint(method="profile")
+    top, held = by_hand.evaluate(problem, beta[None]).penalised[0], held or list(range(len(beta)))
+    limits = np.asarray(fit.confint(method="profile", parameters=held))
     ratios = np.full(limits.shape, np.nan)
-    for index, side in np.argwhere(np.isfinite(limits)):
+    for row, side in np.argwhere(np.isfinite(limits)):
+        index = held[row]
         starts = by_hand.starts_around(beta, cov, LIMIT_STARTS, 2 * index + side)
         # Along the regression of the others on the one held, and straight across.
-        gap = float(limits[index, side]) - starts[:, index]
+        gap = limits[row, side] - starts[:, index]
         starts[::2] += gap[::2, None] * cov[index] / cov[index, index]
-        starts[:, index] = limits[index, side]
-        ratios[index, side] = 2 * (top - by_hand.highest(problem, starts, index))
+        starts[:, index] = limits[row, side]
+        ratios[row, side] = 2 * (top - by_hand.highest(problem, starts, index))
     return ratios
 
 

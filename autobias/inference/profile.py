@@ -31,6 +31,8 @@ from autobias.numerics.search import Goal, Path, Stop, follow, setting_out
 
 # With half as many starts, about 1 limit in 150 is short on separated logistic designs.
 _SCATTERED, _MOST_LEGS = 96, 8
+# A later leg sets out with this share of the usual stride, lest it fall back on the lower maximum.
+_CAREFUL = 1 / 8
 
 
 class Summit(NamedTuple):
@@ -137,10 +139,14 @@ def _past_lower_maxima(estimator: Estimator, walk: _Walk, goal: Goal) -> Path:
     def leg(state: tuple[Path, Scalar, Count], own: tuple[_Walk, Goal]) -> tuple:
         (last, gone, legs), (walk, goal) = state, own
         onward = walk._replace(centre=walk.centre + gone[..., None] * walk.direction)
+        goal = goal._replace(speed=select(legs > 0, goal.speed / _CAREFUL, goal.speed))
         path = onward.follow(estimator, _ratio, goal, last.last.extra)
+        # A lower maximum, met further out, makes a path close in on a place short of its goal.
+        misled = (path.excess < -100 * goal.tolerance) & (path.t > _CAREFUL)
         path = path._replace(t=path.t + gone, aim=path.aim + gone)
         best = walk.highest(estimator, path.t, path.last.extra)
-        goes_on = (best.objective > path.last.extra.objective) & (path.status != Status.INFINITE)
+        is_higher = best.objective > path.last.extra.objective
+        goes_on = (is_higher | misled) & (path.status != Status.INFINITE)
         status = first_status((goes_on & (legs < _MOST_LEGS), RUNNING), otherwise=path.status)
         excess = xp.where(goes_on, np.nan, path.excess)[()]
         stop = path.last._replace(extra=best)

@@ -14,7 +14,7 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import controls
-from autobias.inference.targets import Target
+from autobias.inference.targets import Jacobian, Target
 from autobias.likelihood.design import Coordinates
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import Inverse, invert, norm, times, transposed
@@ -158,4 +158,12 @@ def _solve(
     inexact = ((root.status == Status.CONVERGED) | by_shortcut) & ~bound.passes(at.error)
     status = first_status((inexact, Status.INEXACT), otherwise=root.status)
     objective = at.loglik + at.penalty if has_loglik else zero
-    return Restricted(root.phi, at.extra[0], objective, at.extra[1], at.extra[2], status)
+    cov = _unstiffened(at.extra[0], target.in_working(coordinates, root.phi)[1], cov)
+    return Restricted(root.phi, cov, objective, at.extra[1], at.extra[2], status)
+
+
+def _unstiffened(stiff: Matrix, jacobian: Jacobian, before: Matrix) -> Matrix:
+    """`stiff` with the target's variance as it was `before`, lest a path stiffen at every fit."""
+    normals = transposed(jacobian)
+    slopes = stiff @ normals @ invert(jacobian @ stiff @ normals).matrix
+    return stiff + slopes @ (jacobian @ (before - stiff) @ normals) @ transposed(slopes)

@@ -69,3 +69,11 @@ def test_profile_limits_and_ratios_use_the_highest_restricted_maximum():
     assert_allclose(sparse_designs.ratios_at_limits(data, fit), stats.chi2.ppf(0.95, 1), atol=2e-3)
     limit = float(fit.confint(method="profile", parameters="x2")[0, 0])
     assert_allclose(fit.test({"x2": limit}, "lr").pvalue, 0.05, atol=1e-4)
+
+
+@pytest.mark.parametrize(("seed", "name"), [(121, "x2"), (127, "Intercept")])
+def test_a_lower_maximum_further_out_does_not_stop_a_profile(seed, name):
+    data = sparse_designs.separated(seed)
+    fit = ab.regress("y ~ .", data, FAMILIES["logit"])
+    ratios = sparse_designs.ratios_at_limits(data, fit, [fit.names.index(name)])
+    assert_allclose(ratios, stats.chi2.ppf(0.95, 1), atol=2e-3)
