@@ -27,6 +27,8 @@ _FAR_LEAP, _NEAR_LEAP, _LINEAR = 3, 20, 0.05
 _LEAST_WORK = 0.02
 # A change in log det F below which the information has settled.
 _STEADY = 0.01
+# Its growth over the last few hundredths of a standard error that no interior root shows.
+_MOST_SWELLING = 1.0
 # Steps without progress after which a short step is put down to rounding.
 _MOST_IDLE = 4
 _LEAST_SHRINK, _LEAST_SHARE = 1e-9, 0.25
@@ -63,7 +65,11 @@ class _Change(NamedTuple):
 
 
 class Root(NamedTuple):
-    """A search for a root. `length` is that of the plain `step`, of which `shrink` is taken."""
+    """A search for a root. `length` is that of the plain `step`, of which `shrink` is taken.
+
+    Attributes:
+        swelling: The growth in log det F since the steps became short.
+    """
 
     phi: Vector
     equations: Equations
@@ -74,8 +80,14 @@ class Root(NamedTuple):
     shrink: Scalar
     idle: Count
     strain: Scalar
+    swelling: Scalar
     status: Count
     evaluations: Count
+
+    @property
+    def is_squeezed(self) -> Flag:
+        """Whether steps vanished only as the standard errors did, as they can towards an edge."""
+        return self.swelling > _MOST_SWELLING
 
 
 def _proposal(state: Root, accelerate: Flag) -> Vector:
@@ -148,10 +160,10 @@ def find_root(
         shrink = select(accept, xp.minimum(1.0, 2 * state.shrink), shorter)
 
         # Steps also look short where the information vanishes, so it must have settled too.
-        steady = (
-            abs(trial.inverse.log_determinant - state.equations.inverse.log_determinant) < _STEADY
-        )
-        converged = accept & usable & steady & ~first & (length < tolerance)
+        growth = trial.inverse.log_determinant - state.equations.inverse.log_determinant
+        converged = accept & usable & (abs(growth) < _STEADY) & ~first & (length < tolerance)
+        is_near = ~first & (state.length < _LINEAR)
+        swelling = select(is_near, state.swelling + select(accept, growth, 0.0), 0.0)
         idle = (state.idle + 1) * ~(first | accept & (length < 0.95 * state.length))
         phi, at, plain, length = select(accept, (moved, trial, plain, length), state[:4])
         # Rounding, or the error of the rule, is as near as a root can be found.
@@ -170,7 +182,7 @@ def find_root(
             (stuck, Status.NOT_CONVERGED),
             otherwise=RUNNING,
         )
-        counts = shrink, idle, strain, status, state.evaluations + 1
+        counts = shrink, idle, strain, swelling, status, state.evaluations + 1
         return Root._make((phi, at, plain, length, *history, *counts))
 
     zero, none, vector = filled(start, 0.0), filled(start, 0), xp.zeros_like(start)
@@ -183,7 +195,7 @@ def find_root(
     # In a trace, lanes that only fill up a batch cost nothing.
     is_filling = xp.isnan(start).all(-1) if lanes and xp is not np else np.False_
     status = select(is_filling, none + Status.NOT_FINITE, none + RUNNING)
-    state = Root(start, at, vector, zero, still, still, zero + 1, none, zero, status, none)
+    state = Root(start, at, vector, zero, still, still, zero + 1, none, zero, zero, status, none)
     own = data, zero + controls.tolerance, zero + controls.reach
     end = drive(step, state, own, width=batch_of(start))
     last = _proposal(end, controls.accelerate)

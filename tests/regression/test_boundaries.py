@@ -141,3 +141,20 @@ def test_a_likelihood_that_loses_its_digits_at_the_edge_still_reaches_it():
     model, x = ab.Model(loglik, constraints={"phi": ab.support.positive}), sm.add_constant(data.x)
     fit = on_edge(ab.fit, model, data.y, x, init={"beta": np.zeros(2), "phi": 1.0}, method="ml")
     assert_allclose(fit.coef[:2], sm.GLM(data.y, x, sm.families.Poisson()).fit().params, atol=1e-5)
+
+
+def test_steps_that_vanish_with_the_standard_error_have_found_the_boundary():
+    def loglik(beta, y, x):
+        return y * jnp.log(x @ beta) - x @ beta - gammaln(y + 1)
+
+    model, init = ab.Model(loglik, ab.support.counts), np.array([1.5, 2])
+    y, x = [0, 0, 0, 0, 6, 1, 2, 2, 4, 5, 9, 6], np.c_[np.ones(12), np.repeat([0, 1, 2], 4)]
+    fit = on_edge(ab.fit, model, y, x, init=init)
+    # The line through the origin, whose slope is unbiased.
+    assert_allclose(fit.coef, [0, 35 / 12], atol=1e-6)
+    assert_allclose(fit.se, [np.nan, 35**0.5 / 12], rtol=1e-6)
+
+    with pytest.warns(ab.AutobiasWarning, match="boundary"):
+        study = ab.study(model, np.array([0.4, 2]), x, methods=("ml", "mean"), replicates=60, key=0)
+    assert (study.status["ml"] == ab.Status.BOUNDARY).sum() > 5
+    assert (study.status["mean"] == study.status["ml"]).all()

@@ -187,7 +187,8 @@ def solve_equations(
         found = solution(
             own.likelihood, root.phi, at.inverse.matrix, at.loglik, root.status, root.evaluations
         )
-        return found._replace(error=at.error, strain=root.strain, penalty=at.penalty)
+        found = found._replace(error=at.error, strain=root.strain, penalty=at.penalty)
+        return found.unless(root.is_squeezed, Status.BOUNDARY)
 
     def look_further(first: Solution, data: tuple[BoundModel, Responses]) -> Solution:
         penalised = settings._is_penalised(data[0], first.phi)
