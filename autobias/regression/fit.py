@@ -12,7 +12,7 @@ from autobias.core.errors import AutobiasError, warn
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.recipe import Recipe
-from autobias.inference.functionals import read_functional
+from autobias.inference.functionals import read_functional, standard_axes
 from autobias.inference.intervals import check_choice
 from autobias.likelihood.frequencies import noting_weights
 from autobias.regression import diagnostics, prediction
@@ -126,8 +126,8 @@ class RegressionFit(Fit):
             level: The coverage aimed at.
             offset: The new rows' offset, if the fit's was an array.
         """
-        self._case(allow_infinite=False)
-        reading = self._reading
+        case, reading = self._case(allow_infinite=False), self._reading
+        axes = standard_axes(case.bound.coordinates, case.found.cov[0])
         function, labels = prediction.predicted(reading, kind)
         x, index, rows = self.x, reading.index, slice(None)
         if data is not None:
@@ -136,9 +136,7 @@ class RegressionFit(Fit):
         elif offset is not None:
             raise AutobiasError("offset= goes with new data. Pass the rows to predict as well.")
         numbers = np.full((len(index), len(labels) or 1, 4), np.nan)
-        numbers[rows] = prediction.predict_rows(
-            function, self._layout, self.coef, self.cov, x, level
-        )
+        numbers[rows] = prediction.predict_rows(function, self._layout, self.coef, axes, x, level)
         if lost := np.isnan(numbers[rows, :, 0]).any(axis=1).sum():
             cause = self.family._beyond_the_edge() or "The model is not defined there."
             warn(f"{lost:,} of {len(index):,} predictions are NaN. {cause}")

@@ -72,18 +72,22 @@ def predict_rows(
     function: Callable[[Any, Row], Linked],
     layout: Layout,
     coef: np.ndarray,
-    cov: np.ndarray,
+    axes: np.ndarray,
     x: Row,
     level: float,
 ) -> np.ndarray:
-    """`[rows, categories, 4]`: the estimate, its standard error, and its limits."""
+    """`[rows, categories, 4]`: the estimate, its standard error, and its limits.
+
+    The covariance comes as its `standard_axes`, since its entries cancel where a column's mean
+    dwarfs its spread.
+    """
     reach = float(normal_quantile((1 + check_level(level)) / 2))
 
     def of_row(flat: Array, row: Row) -> Array:
         link, eta = function(layout.unflatten(flat), row)
         eta = jnp.atleast_1d(eta)
         slope = jax.jacrev(lambda t: jnp.atleast_1d(function(layout.unflatten(t), row).eta))(flat)
-        se = propagate(slope, cov)
+        se = propagate(slope @ axes.T, np.eye(len(axes), dtype=axes.dtype))
         ends = eta + np.array([[-reach], [reach]]) * se
         if link.name in _ONE_SIDED:
             ends = jnp.where(ends * eta > 0, ends, jnp.copysign(0.0, eta))

@@ -136,3 +136,11 @@ def test_the_design_serves_the_engine():
     again = ab.fit(pickle.loads(pickle.dumps(fit.model)), fit.y, fit.x, init=fit.params)
     np.testing.assert_allclose(again.coef, fit.coef)
     assert jax.tree.map(lambda leaf: leaf, fit).names == fit.names
+
+
+def test_predictions_do_not_depend_on_a_columns_origin():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=200).round(2)
+    data = pd.DataFrame({"x": x, "far": x + 2e7, "y": 1 * (rng.logistic(size=200) < x)})
+    near, far = (ab.regress(f"y ~ {name}", data, ab.families.Binomial()) for name in ("x", "far"))
+    np.testing.assert_allclose(far.predict(), near.predict(), rtol=1e-6)
