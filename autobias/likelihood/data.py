@@ -140,7 +140,7 @@ def read_data(
     y: Any, x: Any, weights: Any, n: Any = None, *, joint: bool, allow_infinite_x: bool = False
 ) -> Data:
     """Check the data's types, values and lengths. `x` is returned as given; see `readings`."""
-    origin = Origin(_shared_index(y, x, weights))
+    origin = Origin(_shared_index(y, x, weights), by_position=True)
     lengths = {} if n is None else {"n": check_count("n", n)}
     if y is not None:
         y = as_numbers(y, "y").astype(float_type())

@@ -40,11 +40,13 @@ class Origin:
         index: The pandas index of all the user's rows, if they had one.
         kept: Which of those rows were fitted, if not simply all.
         column: Looks up a column of the user's frame by name.
+        by_position: Whether the data's other parts were matched by position.
     """
 
     index: Any = None
     kept: np.ndarray | None = None
     column: Callable[[str], Any] | None = None
+    by_position: bool = False
 
     def labels(self, values: Any, name: str) -> np.ndarray:
         """Labels for the fitted rows, from a column's name or from labels for them or for all."""
@@ -76,6 +78,11 @@ class Origin:
         fitted = self.index if self.kept is None else self.index[self.kept]
         for index in (self.index, fitted):
             if (aligned := on_index(values, index, name)) is not None:
+                if self.by_position and aligned is not values and len(aligned) == len(values):
+                    warn(
+                        f"The index of {name} is in another order than the data's, so it was "
+                        "aligned on it. To match rows by position, pass an array."
+                    )
                 return aligned
         if len(values) in (len(self.index), len(fitted)):
             warn(

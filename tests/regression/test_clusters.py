@@ -70,6 +70,8 @@ def test_every_use_of_clusters_reads_them_alike(clusters):
 def test_clusters_are_aligned_with_pandas_data_in_fit():
     fit = ab.fit(loglik, CLEAN.y, CLEAN.x, init=np.zeros(2), method=Unadjusted(DATA.ward))
     assert_allclose(fit.cov, sandwich_by_hand(fit.coef, CLEAN), rtol=1e-7)
+    with pytest.warns(ab.AutobiasWarning, match="another order"):
+        assert_allclose(fit.covariance("sandwich", clusters=CLEAN.ward[::-1]), fit.cov, rtol=1e-7)
     with pytest.raises(ab.AutobiasError, match="Pass the column itself"):
         fit.covariance("sandwich", clusters="ward")
 
