@@ -1,12 +1,14 @@
 """Decides how a model's expectations will be taken, and how it will be simulated."""
 
 from dataclasses import replace
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError, ExpectationError
+from autobias.core.memory import check_memory
 from autobias.core.random import raw_words
 from autobias.core.shapes import Vector
 from autobias.estimation.bound import BoundModel
@@ -108,6 +110,9 @@ def _monte_carlo(bound: BoundModel, draws: int | None, key: Any, thrift: int) ->
         bound = _exact(bound, None)
     sampler = sampler_of(bound)
     draws = draws or default_draws(bound.likelihood, thrift)
+    # Each draw of one row has a key, a response and a log-density.
+    least = draws * (8 + (prod(bound.likelihood.response.shape) + 1) * float_type().itemsize)
+    check_memory(least, f"Monte Carlo with {draws:,} draws for each row", "Lower draws.")
     rule = Simulation(sampler, raw_words(0 if key is None else key), bound.opening, draws)
     limit = float_type().type(exact_enough())
     bound = _anchored(bound, Expectation(rule, sampler.domain, None, np.False_, limit))

@@ -19,6 +19,7 @@ def normal(mean, y):
 
 
 WIDE = ab.Model(normal, sample=lambda key, mean: mean + jax.random.normal(key, (10**5,)))
+DRAWN = ab.Model(normal, ab.support.real, expectation=ab.MonteCarlo(draws=HUGE))
 JOINT = ab.Model(normal, sample=lambda key, mean, n: jax.random.normal(key, (n,)), joint=True)
 
 
@@ -70,6 +71,7 @@ TOO_LARGE = [
     (REPLICATES, lambda: fit(method=Bootstrap(5, base=Indirect(HUGE)))),
     (REPLICATES, lambda: fit().test({"theta": 1}, "bartlett", replicates=HUGE)),
     ("999 samples of 1,000,000 ", lambda: fit(method="bootstrap", weights=np.full(10, 10**5))),
+    ("draws for each row.*past the limit.*Lower draws", lambda: ab.fit(DRAWN, TIMES, init=1.0)),
     ("8 GiB.*Ask for fewer", lambda: ab.bootstrap(fit(), replicates=HUGE, key=0)),
     ("past the limit of what float64", lambda: ab.bias(EXPONENTIAL, 1.0, n=10**400)),
     (
