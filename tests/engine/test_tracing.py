@@ -119,7 +119,9 @@ def test_elementary_functions_survive_the_compilers_options_and_the_stand_ins(tu
     with_stand_ins = trace(each, x)
     for found in compiled(lambda x: (each(x), with_stand_ins(x)), tuned)(x):
         for values, (_, wanted) in zip(found, pairs, strict=True):
-            assert_allclose(values, wanted(x.astype(float)), rtol=20 * np.finfo(dtype).eps)
+            # Under its default options too, XLA's arctanh is up to 72 units in the last place off.
+            units = 100 if wanted is np.arctanh else 20
+            assert_allclose(values, wanted(x.astype(float)), rtol=units * np.finfo(dtype).eps)
 
 
 def by_callback(function, argument, **options):
