@@ -49,6 +49,7 @@ class BoundModel:
         sampler: Present where the work at hand simulates.
         origin: The user's start, from which a cautious search sets out.
         looks_further: Whether strained solutions are checked for other roots.
+        unpenalised: Whether the estimator is known to have no penalty, which shortens that check.
         differentiable: Whether solutions must carry their derivatives.
         order: The highest derivatives that `moments` holds.
         data: The data in the user's terms, with `x` as the log-likelihood accepted it.
@@ -73,6 +74,7 @@ class BoundModel:
     controls: Controls = field(default_factory=controls)
     origin: Vector = None
     looks_further: bool = False
+    unpenalised: bool = False
     differentiable: bool = False
     order: int = 2
 
@@ -102,12 +104,12 @@ class BoundModel:
     searcher: Callable[["BoundModel", Responses, Vector], Solution] | None = None
     restricter: Mapper | None = None
 
-    def tree_flatten(self) -> tuple[Tree, tuple[bool, bool, int]]:
+    def tree_flatten(self) -> tuple[Tree, tuple[bool, bool, bool, int]]:
         parts = self.likelihood, self.expectation, self.sampler, self.controls, self.origin
-        return parts, (self.looks_further, self.differentiable, self.order)
+        return parts, (self.looks_further, self.unpenalised, self.differentiable, self.order)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[bool, bool, int], parts: Tree) -> Self:
+    def tree_unflatten(cls, static: tuple[bool, bool, bool, int], parts: Tree) -> Self:
         likelihood, expectation, sampler, settings, origin = parts
         return cls(likelihood, expectation, sampler, settings, origin, *static)
 
@@ -210,9 +212,9 @@ class BoundModel:
             return self
         return replace(self, likelihood=self.likelihood.reweighted(weights))
 
-    def thorough(self) -> Self:
+    def thorough(self, unpenalised: bool = False) -> Self:
         """The same, looking for other roots wherever there may be some."""
-        return replace(self, looks_further=self.has_point_masses)
+        return replace(self, looks_further=self.has_point_masses, unpenalised=unpenalised)
 
     def for_many(self) -> Self:
         """The same, ready for many data sets or restrictions at once."""

@@ -188,7 +188,7 @@ def persevere(
             own = replace(own, searcher=searcher)
         return Remedy(
             lambda a: is_strained(a.found) & a.found.converged & (a.refinements == level),
-            lambda lanes, last: again(own.thorough(), lanes, last.found.phi, level),
+            lambda lanes, a: again(own.thorough(not is_penalised()), lanes, a.found.phi, level),
         )
 
     def along_edges(status: Status, afresh: bool) -> Remedy:

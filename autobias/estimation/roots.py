@@ -96,7 +96,7 @@ def preferred_root(
         return search(replace(own, controls=settings), y, start)
 
     starts = xp.stack([xp.broadcast_to(bound.origin, first.phi.shape), first.phi])
-    if xp is not np or np.any(penalised):
+    if np.any(penalised) if xp is np else not bound.unpenalised:
         score = bound.likelihood.loglik_and_score(first.phi, y)[1]
         outward = first.phi + ahead_of(_OUTWARD, score) * times(first.cov, score)
         far = scattered(bound, first.phi, first.cov, _SCATTERED)

@@ -191,7 +191,9 @@ def solve_equations(
         return found.unless(root.is_squeezed, Status.BOUNDARY)
 
     def look_further(first: Solution, data: tuple[BoundModel, Responses]) -> Solution:
-        penalised = settings._is_penalised(data[0], first.phi)
+        penalised = filled(first.phi, False)
+        if not bound.unpenalised:
+            penalised = settings._is_penalised(data[0], first.phi)
         return only_where(
             may_have_others(bound, first, penalised),
             lambda first, own: preferred_root(
