@@ -25,6 +25,10 @@ from autobias.numerics.linalg import diagonal, invert, times, transposed
 _KEPT, _LOOSENESS, _MOST_STEPS = 1e-2, 0.1, 100
 # A variance that grows by this factor in the last stage belongs to an infinite estimate.
 _GROWTH = 2.0
+# This share of the diagonal keeps a stiff fence and a flat direction invertible together.
+_DAMPING = 1e-13
+# A variance that owes this share to the damping can no longer show that it grows.
+_DAMPED = 0.1
 # The search sets out from this share of the way back to the start.
 _RETREAT = 0.05
 # A slack that holds the solution falls like μ, or like its square root if the score vanishes there.
@@ -34,13 +38,17 @@ _NO_PART = 1e-4
 
 
 class _Stage(NamedTuple):
-    """The last solution `found`, under this `barrier`, and the one `before`, of `count` in all."""
+    """The last solution `found`, under this `barrier`, and the one `before`, of `count` in all.
+
+    `grows` marks the user's parameters whose variance was still growing when last it could be seen.
+    """
 
     found: Solution
     before: Solution
     barrier: Scalar
     count: Count
     is_stuck: Flag
+    grows: Flag
 
 
 def _definite(matrix: Matrix) -> Matrix:
@@ -50,6 +58,16 @@ def _definite(matrix: Matrix) -> Matrix:
     scale = size[..., None] * size[..., None, :]
     values, vectors = xp.linalg.eigh(xp.nan_to_num(matrix / scale, posinf=0, neginf=0))
     return vectors * abs(values[..., None, :]) @ transposed(vectors) * scale
+
+
+def _damping(information: Matrix) -> Matrix:
+    return information * _DAMPING * np.eye(information.shape[-1], dtype=information.dtype)
+
+
+def _grows(bound: BoundModel, at: Equations, last: _Stage) -> Flag:
+    variances, cov = bound.coordinates.variances, at.inverse.matrix
+    is_damped = variances(cov @ _damping(at.information) @ cov) > _DAMPED * variances(cov)
+    return (variances(cov) > _GROWTH * variances(last.found.cov)) | is_damped & last.grows
 
 
 def _inside(
@@ -77,6 +95,7 @@ def _held(
         stiffness = weight[..., None, None] * stiffness
         is_concave = invert(at.information + stiffness).definite
         information = select(is_concave, at.information, _definite(at.information)) + stiffness
+        information = information + _damping(information)
         return at._replace(
             loglik=at.loglik + weight * value if has_loglik else None,
             score=at.score + weight[..., None] * slope,
@@ -93,13 +112,15 @@ def _held(
         at, steps = root.equations, last.iterations + root.evaluations
         ended = root.phi, at.inverse.matrix, at.extra, root.status, steps
         found = solution(bound.likelihood, *ended)._replace(error=at.error)
-        onward = _Stage(found, last, barrier, state.count + 1, ~found.converged)
+        grows = _grows(data[0], at, state)
+        onward = _Stage(found, last, barrier, state.count + 1, ~found.converged, grows)
         is_kept = found.converged | (state.count < 2)
         return select(is_kept, onward, state._replace(is_stuck=~found.converged))
 
     zero, square = filled(start, 0.0), filled(start, 0.0, *start.shape[-1:] * 2)
     first = solution(bound.likelihood, start, square, zero, Status.CONVERGED)
-    state = _Stage(first, first, zero + 1, filled(start, 0), filled(start, False))
+    grows = bound.coordinates.variances(square) > 0
+    state = _Stage(first, first, zero + 1, filled(start, 0), filled(start, False), grows)
     return drive(stage, state, (bound, y, fences), lambda s: s.is_stuck | (s.count >= stages))
 
 
@@ -115,9 +136,8 @@ def _pinned(bound: BoundModel, fences: Fences, last: _Stage) -> Flag:
 
 def _drift(bound: BoundModel, last: _Stage, origin: Vector) -> Theta:
     """The sign of each parameter that moves off with a variance that keeps growing, or else 0."""
-    coordinates, now, before = bound.coordinates, last.found, last.before
-    grows = coordinates.variances(now.cov) > _GROWTH * coordinates.variances(before.cov)
-    return namespace(grows).sign((now.phi - origin) @ coordinates.basis.T) * grows
+    moved = (last.found.phi - origin) @ bound.coordinates.basis.T
+    return namespace(moved).sign(moved) * last.grows
 
 
 def _covariance(

@@ -128,7 +128,7 @@ def test_an_estimate_may_be_on_the_boundary_and_infinite_too(family, y):
         fit = ab.regress("y ~ g", data, family, method="ml")
     assert fit.status == ab.Status.INFINITE and "also on the boundary" in " ".join(fit.notes)
     first, second = np.log(np.reshape(y, (2, 6)).mean(1))
-    assert_allclose(fit.coef[:3], [first, second - first, -np.inf], atol=1e-4)
+    assert_allclose(fit.coef[:3], [first, second - first, -np.inf], atol=1e-6)
 
 
 def test_a_likelihood_that_loses_its_digits_at_the_edge_still_reaches_it():
@@ -158,3 +158,17 @@ def test_steps_that_vanish_with_the_standard_error_have_found_the_boundary():
         study = ab.study(model, np.array([0.4, 2]), x, methods=("ml", "mean"), replicates=60, key=0)
     assert (study.status["ml"] == ab.Status.BOUNDARY).sum() > 5
     assert (study.status["mean"] == study.status["ml"]).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_risk_of_one_does_not_hide_a_risk_of_zero(seed):
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(3, 200, 4)
+    events = np.array([rng.integers(1, sizes[0]), sizes[1], 0, rng.integers(1, sizes[3])])
+    y = np.concatenate([np.arange(n) < k for n, k in zip(sizes, events, strict=True)])
+    data = {"g": np.repeat(list("abcd"), sizes), "y": y * 1}
+    with pytest.warns(ab.AutobiasWarning):
+        fit = ab.regress("y ~ g", data, families.Binomial("log"), method="ml")
+    a, b, d = np.log((events / sizes)[[0, 1, 3]])
+    assert fit.status == ab.Status.INFINITE
+    assert_allclose(fit.coef, [a, b - a, -np.inf, d - a], atol=1e-6)
