@@ -13,8 +13,10 @@ nav:
       - likelihoods.md
       - methods.md
       - inference.md
+      - higher-order.md
       - regression.md
       - quantities.md
+      - saving.md
       - studies.md
       - scaling.md
       - indirect-inference.md

@@ -10,14 +10,16 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 from autobias import estimators, support
+from autobias.api.compare import compare
 from autobias.api.fit import bootstrap, fit
 from autobias.api.grid import study_grid
 from autobias.api.quantity import bias_split, quantity
 from autobias.api.study import simulate, study
-from autobias.api.tensors import bias, cumulants, fisher, score
+from autobias.api.tensors import bias, covariance, cumulants, fisher, score
 from autobias.core.errors import AutobiasError, AutobiasWarning
 from autobias.core.status import Status
 from autobias.likelihood.model import EstimatingFunction, Exact, Model, MonteCarlo
+from autobias.loading import load
 from autobias.results.fit import Fit
 from autobias.results.study import Study
 from autobias.simulation.functions import Estimate
@@ -38,6 +40,8 @@ __all__ = [
     "bias",
     "bias_split",
     "bootstrap",
+    "compare",
+    "covariance",
     "cumulants",
     "datasets",
     "el",
@@ -46,6 +50,7 @@ __all__ = [
     "fisher",
     "fit",
     "indirect",
+    "load",
     "plot",
     "quantity",
     "regress",

@@ -27,7 +27,9 @@ def main() -> None:
     print(ab.fit(MODEL, y, X, init=INIT, method="ml"), end="\n\n")
     fit = ab.fit(MODEL, y, X, init=INIT)
     print(fit.summary(method="profile"), end="\n\n")
-    print(ab.study(fit.model, fit.params, X, methods=("mean", "median"), replicates=10_000, key=0))
+    study = ab.study(fit, methods=("mean", "median"), replicates=10_000, key=0)
+    medians = study.to_frame().query("measure == 'median_bias'")
+    print(study, medians[["parameter", "method", "value", "mcse"]].round(4), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -76,7 +76,9 @@ def main(replicates: int) -> None:
         key=0,
         levels=(0.9, 0.95, 0.99),
     )
-    print(f"\n{study.summary()}")
+    coverage = study.to_frame().query("measure == 'coverage'")
+    by_level = coverage.pivot_table("value", ["parameter", "method"], "level", sort=False)
+    print(f"\n{study.summary()}\n\nCoverage, %\n{(100 * by_level).round(1)}")
 
 
 if __name__ == "__main__":

@@ -23,7 +23,9 @@ def main() -> None:
     fit = ab.fit(loglik, y, CONCENTRATIONS, init={"half": 1.0, "top": 1.0, "variance": 1.0})
     print(fit, end="\n\n")
     methods = ("ml", "mean", "median")
-    print(ab.study(fit.model, TRUTH, CONCENTRATIONS, methods=methods, replicates=20_000, key=0))
+    study = ab.study(fit, TRUTH, methods=methods, replicates=20_000, key=0)
+    medians = study.to_frame().query("measure == 'median_bias'")
+    print(study, medians[["parameter", "method", "value", "mcse"]].round(4), sep="\n\n")
 
 
 if __name__ == "__main__":

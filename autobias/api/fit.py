@@ -34,8 +34,8 @@ def fit(
         y: The responses, one row for each observation.
         x: Covariates: an array, a data frame, or a pytree of them, with one row for each.
         init: Starting values, in whatever pytree the log-likelihood takes. Rough ones will do.
-        method: "ml", "correction", "mean", "median", "jeffreys", "empirical", "unadjusted",
-            "jackknife", "bootstrap", "indirect", or an object from `autobias.estimators`.
+        method: "ml", "correction", "correction2", "mean", "median", "jeffreys", "empirical",
+            "unadjusted", "jackknife", "bootstrap", "indirect", or one from `autobias.estimators`.
         weights: How often each row occurs.
         key: An int or JAX key, for Monte Carlo expectations and resampling. The default is 0.
         fixed: Parameters to hold at known values, as `{name: value}`.

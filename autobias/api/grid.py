@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from autobias.api.study import named_methods, study
+from autobias.api.scenario import read_scenario
+from autobias.api.study import methods_of, study
 from autobias.batch.checkpoint import owner
 from autobias.core.errors import AutobiasError, AutobiasWarning, check_count, warn
 from autobias.core.memory import within_memory
 from autobias.estimation.sizes import of_floats
 from autobias.likelihood.model import Model
+from autobias.results.fit import Fit
 from autobias.results.grid import StudyGrid
 from autobias.simulation.sizes import LOWER_N, check_data
 
@@ -34,19 +36,21 @@ def _designs(
 ) -> dict[Any, Any]:
     """Each size's covariates. A size that is too large is refused before any scenario runs."""
     largest = max(sizes)
-    if callable(x) and model is not None and not getattr(model, "joint", False):
+    plain = model.model if isinstance(model, Fit) else model
+    if callable(x) and plain is not None and not getattr(plain, "joint", False):
         of_floats(largest, largest).check(2, 1, LOWER_N)
     with within_memory("Making the covariates", "Lower n."):
         designs = {size: x(size) if callable(x) else x for size in sizes}
-    if "methods" in options:
-        methods = named_methods(options["methods"])
-        check_data(model, truth, designs[largest], largest, options.get("source"), methods)
+        weights, fixed, source = map(options.get, ("weights", "fixed", "source"))
+        scenario = read_scenario(model, truth, designs[largest], largest, weights, fixed, source)
+    methods = methods_of(model, options.get("methods"))
+    check_data(scenario.model, scenario.truth, scenario.x, scenario.n, source, methods)
     return designs
 
 
 def study_grid(
-    model: Model | Callable[..., Any] | None,
-    truths: Sequence[Any] | Mapping[Any, Any],
+    model: Fit | Model | Callable[..., Any] | None,
+    truths: Sequence[Any] | Mapping[Any, Any] | None = None,
     x: Any = None,
     *,
     n: int | Sequence[int] | None = None,
@@ -59,13 +63,14 @@ def study_grid(
 
     Args:
         model: As for `study`.
-        truths: A list of true parameters, or a dict that labels them.
+        truths: A list of true parameters, or a dict that labels them. With a fit, each may give
+            only some values by name, or be None for its estimates, which are the default.
         x: The covariates, or a function that gives them for a sample size.
         n: The sample sizes. They may be left out with fixed covariates.
         checkpoint: A folder, which gets a subfolder for each scenario.
         **options: The other arguments of `study`, such as `methods`, `replicates` and `key`.
     """
-    truths = _labelled(truths)
+    truths = _labelled({"fit": None} if truths is None and isinstance(model, Fit) else truths)
     sizes = [None] if n is None else [check_count("n", size) for size in np.ravel(n).tolist()]
     if not sizes or (callable(x) and n is None):
         raise AutobiasError("Give the sample sizes, such as n=(20, 50, 100).")

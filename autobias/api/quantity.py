@@ -1,6 +1,6 @@
 """`quantity` and `bias_split`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jax import Array
@@ -8,35 +8,34 @@ from jax import Array
 from autobias.api.tensors import expected
 from autobias.core.errors import AutobiasError
 from autobias.estimation.sizes import bind_design
-from autobias.inference.functionals import expand, read_functional, standard_axes
+from autobias.inference.functionals import expand, read_functional, standard_axes, stem_of
 from autobias.inference.regularity import check_smooth
 from autobias.likelihood.model import Model
+from autobias.results.estimates import Estimates
 from autobias.results.fit import Fit
-from autobias.results.quantity import DRAWS, Quantity, split_frame
+from autobias.results.quantity import DRAWS, split_frame
 from autobias.tensors.adjustments import parameter_bias
 from autobias.tensors.moments import Moments
 
 
-def _stem(tau: Any) -> str:
-    name = getattr(tau, "__name__", "")
-    return name if name.isidentifier() else "tau"
-
-
 def quantity(
-    fit: Fit,
-    tau: Callable[[Any], Any],
+    fit: Any,
+    tau: Callable[[Any], Any] | str | Sequence[str],
     method: str = "plugin",
     *,
     names: Sequence[str] | str | None = None,
     scale: Any = None,
+    null: Any = None,
     replicates: int = DRAWS,
     key: Any = 0,
-) -> Quantity:
+) -> Any:
     """Estimate a function of a fit's parameters.
 
     Args:
-        fit: A converged fit. For "median", an ML fit with infinite estimates will also do.
-        tau: A JAX function of `theta` that returns a number, an array or a pytree of them.
+        fit: A converged fit. For "median", an ML fit with infinite estimates will also do. One
+            from `el` or `indirect` takes only `names`, and gives a fit of its own kind.
+        tau: A JAX function of `theta` that returns a number, an array or a pytree of them; or
+            an expression in the parameters' names, such as "a / b", or a list of those.
         method: "plugin" for τ(θ̂). "corrected" removes from that the transformation-induced bias
             ½ tr(∇²τ V) and the first-order bias that the fit's method leaves in θ̂. "median"
             makes each component as likely to fall below the truth as above it.
@@ -44,6 +43,7 @@ def quantity(
             doubles the transformation-induced bias.
         names: A name for each component.
         scale: The default scale of Wald intervals, as in `Quantity.confint`.
+        null: A value to test, which gives the tables p-values.
         replicates: The number of simulated coefficients. They are drawn in opposite pairs.
         key: Their random key.
 
@@ -51,13 +51,15 @@ def quantity(
         AutobiasError: If τ is not finite or not differentiable at the estimate. A correction that
             leaves τ's range is returned with a warning.
     """
-    if not isinstance(fit, Fit):
+    if isinstance(fit, Fit):
+        options = {"names": names, "scale": scale, "null": null}
+        return fit.quantity(tau, method, **options, replicates=replicates, key=key)
+    if not isinstance(fit, Estimates) or not hasattr(fit, "quantity"):
         raise AutobiasError(
-            f"quantity takes the result of autobias.fit or regress; got {type(fit).__name__}. "
-            "For a fit from autobias.el or autobias.indirect, call fit.quantity(tau)."
+            "quantity takes a fit from autobias.fit, regress, el or indirect, with its model; got "
+            f"{type(fit).__name__}."
         )
-    functional = read_functional(tau, fit._whole.layout, _stem(tau), names)
-    return Quantity(fit, tau, functional, method, scale, replicates, key)
+    return fit.quantity(tau, method, names=names, scale=scale, null=null)
 
 
 def _bias_and_covariance(moments: Moments) -> tuple[Array, Array]:
@@ -74,6 +76,7 @@ def bias_split(
     weights: Any = None,
     names: Sequence[str] | str | None = None,
     key: Any = None,
+    fixed: Mapping[Any, Any] | None = None,
 ) -> Any:
     """The first-order bias of a quantity estimated by ML, split by its source, at a true `theta`.
 
@@ -86,6 +89,7 @@ def bias_split(
         weights: How often each row occurs.
         names: A name for each component.
         key: An int or JAX key, for Monte Carlo expectations.
+        fixed: Parameters that are known and not estimated, as `{name: value}`.
 
     Returns:
         A pandas DataFrame with a row for each component. `value` is τ(θ). `coefficient` is
@@ -93,10 +97,10 @@ def bias_split(
         over simulated coefficients adds. `plugin_bias` sums the first two, and
         `simulation_average_bias` all three.
     """
-    bound = bind_design(model, theta, x, n, weights, key)
+    bound = bind_design(model, theta, x, n, weights, key, fixed)
     if bound.traced:
         raise AutobiasError("bias_split makes a table, so it cannot run inside jit, vmap or grad.")
-    functional = read_functional(tau, bound.layout, _stem(tau), names)
+    functional = read_functional(tau, bound.layout, stem_of(tau), names)
     bias, cov = expected(_bias_and_covariance, bound, key)[0]
     coordinates = bound.coordinates
     point, axes = coordinates.to_theta(bound.phi), standard_axes(coordinates, cov)

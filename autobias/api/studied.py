@@ -8,6 +8,7 @@ import numpy as np
 
 from autobias.core.errors import AutobiasError
 from autobias.estimation.estimators import is_estimator
+from autobias.inference.contrasts import as_function
 from autobias.inference.functionals import read_functional, values_at
 from autobias.inference.intervals import check_choice
 from autobias.inference.quantities import METHODS
@@ -40,6 +41,7 @@ def plain_quantities(quantities: Any) -> dict[str, Entry]:
             raise AutobiasError(usage)
         tau, entry = parts[0], Entry(*parts)
         if isinstance(tau, Quantity):
+            tau._whole()
             method = entry.method if len(parts) > 1 else tau.method
             scale = entry.scale if len(parts) > 2 else tau.scale
             entry = Entry(tau.tau, method, scale, tau.names, tau._bounds)
@@ -61,8 +63,9 @@ def read_quantities(
                 f"The quantity {name!r} needs a fitted model for {method!r}, but method "
                 f"{functions[0]!r} is a function of the data. Study them apart."
             )
-        functional = read_functional(tau, layout, name)
-        labels = labels or functional.names
+        function, written = as_function(tau, layout)
+        functional = read_functional(function, layout, name)
+        labels = labels or written or functional.names
         labels = [name] if len(labels) == 1 else labels
         labels = [label if label.startswith(name) else f"{name}: {label}" for label in labels]
         # Entries with one function share a target, and so its intervals.

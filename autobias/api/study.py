@@ -1,60 +1,71 @@
 """`simulate` and `study`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from autobias.api.studied import plain_quantities, read_quantities
+from autobias.api.building import build_study, described, job, named_methods
+from autobias.api.scenario import Scenario, read_scenario, warn_if_changed
+from autobias.api.studied import plain_quantities
 from autobias.batch.checkpoint import Checkpoint
 from autobias.batch.chunks import check_result_size, run_chunks
-from autobias.batch.contents import Contents, held_by
 from autobias.batch.mapping import chunk_size
 from autobias.batch.workers import on_executor
-from autobias.core.arrays import take
-from autobias.core.errors import AutobiasError, check_count, check_level, warn
+from autobias.core.errors import AutobiasError, check_count, warn
 from autobias.core.memory import within_memory
 from autobias.core.random import raw_key, replicate_keys
-from autobias.estimation.binding import bind
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import as_estimator, is_estimator
 from autobias.estimation.sizes import drawn_size
-from autobias.inference import intervals as interval_kinds
-from autobias.inference import tests as test_kinds
-from autobias.inference.targets import Target, read_hypothesis
 from autobias.likelihood.frequencies import check_sample_size
 from autobias.likelihood.model import Model
-from autobias.likelihood.parameters import Layout, flatten
-from autobias.results.study import Study
-from autobias.simulation.identity import contents, functions_of, identity
+from autobias.results.fit import Fit
+from autobias.results.study import Setting, Study
+from autobias.simulation.identity import identity
 from autobias.simulation.procedures import Request
-from autobias.simulation.quantities import SCALED_WALD
-from autobias.simulation.sizes import check_data, check_request
-from autobias.simulation.sources import Source, from_function
-from autobias.simulation.study import Run, model_source, prepare, run_study
+from autobias.simulation.study import model_source, run_study
 
-Built = tuple[Run, Any, BoundModel | None]
+_WHOLE = (
+    "This fit's response is fractional, but its model draws whole successes, which vary otherwise. "
+    "To study data like yours, give a source= that draws fractions."
+)
+_ROBUST = (
+    "This fit has robust standard errors, but the study does not assess them: it draws independent "
+    "rows, and uses each method's own standard errors. For a sandwich, study "
+    "methods=estimators.Unadjusted(clusters=...), with a source= that draws dependent rows."
+)
 
 
 def simulate(
-    model: Model | Callable[..., Any],
-    theta: Any,
+    model: Fit | Model | Callable[..., Any],
+    theta: Any = None,
     x: Any = None,
     *,
     n: int | None = None,
     replicates: int,
     key: Any,
     progress: bool | None = None,
+    weights: Any = None,
 ) -> Any:
-    """Draw data sets, replicates first. They are the ones that `study` uses with the same key."""
+    """Draw data sets, replicates first. They are the ones that `study` uses with the same key.
+
+    The arguments are as for `study`, so a fit may stand for the model, `theta` and the design.
+    Under weights, each row has as many columns, side by side, as its weight.
+    """
     replicates, key = check_count("replicates", replicates), raw_key(key)
-    size = drawn_size(model, theta, "theta", x, n)
-    check_result_size(replicates, size.numbers)
-    size.check(2, 1, "Lower n.")
     with within_memory("The simulation", "Lower n or replicates."):
-        return _simulated(bind(model, theta, None, x, n=n, key=key), replicates, key, progress)
+        scenario = read_scenario(model, theta, x, n, weights, role="theta")
+        size = drawn_size(scenario.model, scenario.truth, "theta", scenario.x, scenario.n)
+        check_result_size(replicates, size.numbers)
+        size.check(2, 1, "Lower n.")
+        if isinstance(model, Fit):
+            warn_if_changed(model)
+        bound = scenario.bound("theta", scenario.held_at_truth, key=key)
+        return _simulated(bound, replicates, key, progress)
 
 
 def _simulated(bound: BoundModel, replicates: int, key: Any, progress: bool | None) -> Any:
@@ -80,67 +91,44 @@ def _simulated(bound: BoundModel, replicates: int, key: Any, progress: bool | No
     return y.astype(int) if is_label else y
 
 
-def _as_tuple(value: Any) -> tuple[Any, ...]:
-    return (value,) if isinstance(value, str) or not np.iterable(value) else tuple(value)
+def methods_of(model: Any, methods: Any) -> dict[str, Any]:
+    """The methods by name; for a fit, by default its own."""
+    if methods is None and isinstance(model, Fit):
+        methods = [model._recipe.method]
+    return named_methods(methods)
 
 
-def named_methods(methods: Any) -> dict[str, Any]:
-    given = list(methods.values()) if isinstance(methods, Mapping) else _as_tuple(methods)
-    for method in given:
-        if is_estimator(method) or not callable(method):
-            as_estimator(method)
-    names = (
-        list(map(str, methods))
-        if isinstance(methods, Mapping)
-        else [
-            as_estimator(method).name
-            if is_estimator(method)
-            else getattr(method, "__name__", type(method).__name__)
-            for method in given
-        ]
+def _for_workers(scenario: Scenario, methods: Mapping[str, Any]) -> Scenario:
+    """Without the user's whole frame, unless a method names one of its columns."""
+    estimators = [as_estimator(method) for method in methods.values() if is_estimator(method)]
+    if scenario.origin is None or any(isinstance(a, str) for a in jax.tree.leaves(estimators)):
+        return scenario
+    return scenario._replace(origin=replace(scenario.origin, column=None))
+
+
+def _setting(
+    request: Request, n: int | None, fixed: Mapping[int, float], methods: Mapping[str, Any]
+) -> Setting:
+    names = request.names
+    return Setting(
+        names,
+        request.layout.size,
+        request.levels,
+        None if n is None else int(n),
+        "wald" in request.intervals,
+        [name for s in request.quantities if s.scale is not None for name in s.functional.names],
+        {names[position]: float(fixed[position]) for position in sorted(fixed)},
+        [name for name, method in methods.items() if is_estimator(method)],
     )
-    if not names or len(set(names)) < len(names):
-        raise AutobiasError(
-            f"A study needs one or more methods with distinct names; got {names}. Name them with "
-            'a dict, such as methods={"weak": Jeffreys(0.25), "strong": Jeffreys(1.0)}.'
-        )
-    return dict(zip(names, given, strict=True))
-
-
-def _read_tests(tests: Any, layout: Layout) -> dict[str, tuple[Target, str]]:
-    if not isinstance(tests or {}, Mapping):
-        raise AutobiasError('tests must be a dict, such as {"no slope": ("beta[1]", "lr")}.')
-    read = {}
-    for name, test in (tests or {}).items():
-        hypothesis, kind = test if isinstance(test, tuple) and len(test) == 2 else (test, "wald")
-        read[str(name)] = (
-            read_hypothesis(hypothesis, layout),
-            interval_kinds.check_choice("test", kind, test_kinds.METHODS),
-        )
-    return read
-
-
-def _read_source(source: Any, truth: Any, x: Any, n: int | None, replicates: int) -> Source | None:
-    if source is None:
-        return None
-    if isinstance(source, tuple) and len(source) == 2:
-        return model_source(bind(*source, None, x, role="The source's theta", n=n), replicates)
-    if not callable(source):
-        raise AutobiasError(
-            "source must be a pair (model, theta), or a function source(key) that draws one data "
-            "set."
-        )
-    flat, layout = flatten(truth, "truth")
-    return from_function(source, layout.unflatten(flat, jax.device_put), x)
 
 
 def study(
-    model: Model | Callable[..., Any] | None,
-    truth: Any,
+    model: Fit | Model | Callable[..., Any] | None,
+    truth: Any = None,
     x: Any = None,
     *,
     n: int | None = None,
-    methods: Sequence[Any] | Mapping[str, Any],
+    methods: Sequence[Any] | Mapping[str, Any] | None = None,
     replicates: int,
     key: Any,
     levels: Sequence[float] = (0.95,),
@@ -152,13 +140,17 @@ def study(
     progress: bool | None = None,
     executor: Any = None,
     checkpoint: Any = None,
+    weights: Any = None,
+    fixed: Mapping[Any, Any] | None = None,
 ) -> Study:
     """Compare methods on simulated data.
 
     Args:
         model: The model to fit and, without a `source`, to draw from. It may be None if every
-            method is a function.
+            method is a function. A fit by `fit` or `regress` also supplies its estimates as the
+            truth, and its design, weights, fixed parameters and method, unless you give others.
         truth: The true parameters, against which estimates are measured. Fits start there.
+            With a fit, a dict of some values by name will also do.
         x: The covariates, the same in every replicate.
         n: The sample size, where there is no `x`.
         methods: Names or estimators as for `fit`, and functions `f(y)` or `f(y, x)` of a whole
@@ -169,12 +161,13 @@ def study(
         levels: Confidence levels. Tests are run at one minus each.
         intervals: The kinds of interval to assess, as for `Fit.confint`, and "simulation" for
             quantiles over coefficients drawn from their normal approximation.
-        tests: `{name: hypothesis}` or `{name: (hypothesis, method)}`, as for `Fit.test`.
+        tests: `{name: hypothesis}`, `{name: (hypothesis, method)}` or
+            `{name: (hypothesis, method, alternative)}`, as for `Fit.test`.
         quantities: Functions of `theta` to assess beside the parameters: `{name: tau}`,
             `{name: (tau, method)}` or `{name: (tau, method, scale)}` as for `quantity`. A
             `Quantity` may stand for `tau`. A scale adds intervals of the kind "scaled wald".
-        source: Data from elsewhere than the fitted model: a pair `(model, theta)`, or a JAX
-            function `source(key)`, `source(key, truth)` or `source(key, truth, x)`.
+        source: Data from elsewhere than the fitted model: a pair `(model, theta)`, a fit, or
+            a JAX function `source(key)`, `source(key, truth)` or `source(key, truth, x)`.
         resamples: Samples inside each replicate, for bootstrap intervals, Bartlett tests and
             simulated coefficients.
         progress: Whether to show a progress bar; by default, in terminals and notebooks.
@@ -182,96 +175,40 @@ def study(
             default they run on all local cores and devices.
         checkpoint: A folder that keeps each finished chunk. The same call then resumes, and one
             with more replicates extends it. One job at a time may use it.
+        weights: How often each row occurs, in whole numbers. Each occurrence has its own draw.
+        fixed: Parameters that every fit holds at known values, as `{name: value}`. The data are
+            still drawn at the truth.
     """
-    replicates, key, named = (
-        check_count("replicates", replicates),
-        raw_key(key),
-        named_methods(methods),
-    )
-    options = {"n": n, "levels": levels, "intervals": intervals, "tests": tests, "source": source}
-    options["quantities"] = plain_quantities(quantities)
-    build = partial(_build, model, truth, x, named, replicates, key, resamples=resamples, **options)
+    replicates, key = check_count("replicates", replicates), raw_key(key)
+    source = (source.model, source.params) if isinstance(source, Fit) else source
+    options = {"levels": levels, "intervals": intervals, "tests": tests, "source": source}
+    options |= {"quantities": plain_quantities(quantities), "resamples": resamples}
     with within_memory("The study", "Lower n or resamples, or the size of what a source draws."):
+        scenario = read_scenario(model, truth, x, n, weights, fixed, source)
+        named = methods_of(model, methods)
+        if isinstance(model, Fit):
+            warn_if_changed(model)
+            if model._robust is not None:
+                warn(_ROBUST)
+            if model._is_quasi and source is None:
+                warn(_WHOLE)
+        scenario = _for_workers(scenario, named)
+        build = partial(build_study, scenario, named, replicates, key, **options)
         if checkpoint is None and executor is None:
             (run, flat, bound), workers = build(), None
         else:
-            run, flat, bound, own = _described(build)
+            run, flat, bound, own = described(build)
             workers = (
-                None if executor is None else on_executor(executor, run, own, partial(_job, build))
+                None if executor is None else on_executor(executor, run, own, partial(job, build))
             )
-        n = n if bound is None else bound.data.n
+        n = scenario.n if bound is None else bound.data.n
+        setting = _setting(run.request, n, scenario.fixed, named)
         if checkpoint is not None:
-            same = identity(run, model, source, named, flat, x, n)
+            same = identity(run, scenario.model, source, named, flat, scenario.x, n, setting.fixed)
             checkpoint = Checkpoint(checkpoint, *same, own)
         outcomes = run_study(run, progress, workers, checkpoint)
     box = None if bound is None else bound.likelihood.box
-    result = Study(outcomes, flat, run.request, n, box)
+    result = Study(outcomes, flat, setting, run.request.quantities, box)
     for note in result._warnings:
         warn(note)
     return result
-
-
-def _described(build: partial[Built]) -> tuple[Run, Any, BoundModel | None, Contents]:
-    """What `build` gives, and what its functions compute."""
-    model, _, _, methods, *_ = build.args
-    source, tests, quantities = (build.keywords[k] for k in ("source", "tests", "quantities"))
-    functions = functions_of(model, source, methods, tests, quantities)
-    before = held_by(functions)
-    run, flat, bound = build()
-    return run, flat, bound, contents(run, bound, quantities, before, held_by(functions))
-
-
-def _job(build: partial[Built]) -> tuple[Run, Contents]:
-    run, _, _, own = _described(build)
-    return run, own
-
-
-def _build(
-    model: Any,
-    truth: Any,
-    x: Any,
-    methods: dict[str, Any],
-    replicates: int,
-    key: Any,
-    *,
-    n: int | None,
-    levels: Any,
-    intervals: Any,
-    tests: Any,
-    quantities: Any,
-    source: Any,
-    resamples: int,
-) -> Built:
-    """The run, the flat truth and the model to fit. A cluster's workers repeat this call."""
-    levels = tuple(dict.fromkeys(map(check_level, _as_tuple(levels))))
-    kinds = tuple(
-        interval_kinds.check_choice("interval", kind, (*interval_kinds.METHODS, "simulation"))
-        for kind in _as_tuple(intervals)
-    )
-    if not levels or (model is None and source is None):
-        raise AutobiasError(
-            "A study needs at least one level, and a model or a source to draw its data from."
-        )
-    flat, layout = flatten(truth, "truth", getattr(model, "names", None))
-    check_result_size(replicates, 2 * layout.size * len(methods))
-    check_data(model, truth, x, n, source, methods)
-    drawn = _read_source(source, truth, x, n, replicates)
-    bound = None
-    if model is not None:
-        example = None if drawn is None else take(drawn.for_user(drawn.chunk(key, 0, 1, 1)[0]), 0)
-        bound = bind(model, truth, example, x, role="truth", n=n)
-        if bound.traced:
-            raise AutobiasError(
-                "study manages its own compilation and cannot run inside jit, vmap or grad."
-            )
-    studied, flat = read_quantities(quantities, layout, flat, methods)
-    if "wald" in kinds and any(entry.scale is not None for entry in studied):
-        kinds = (*kinds, SCALED_WALD)
-    resamples = check_count("resamples", resamples, 2)
-    request = Request(layout, levels, kinds, _read_tests(tests, layout), resamples, studied)
-    if bound is not None:
-        check_request(bound, methods, request)
-    run = prepare(bound, drawn, x, methods, request, key, replicates)
-    if (drawing := run.source.bound or bound) is not None:
-        check_sample_size(drawing.model, drawing.data)
-    return run, flat, bound

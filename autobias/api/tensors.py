@@ -1,7 +1,8 @@
-"""`score`, `fisher`, `bias` and `cumulants`."""
+"""`score`, `fisher`, `bias`, `covariance` and `cumulants`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -9,13 +10,15 @@ import numpy as np
 
 from autobias.core.arrays import all_finite, for_user, namespace
 from autobias.core.errors import AutobiasError, ExpectationError, warn
-from autobias.core.shapes import Array, Flag, Responses, Scalar, Theta, Tree, Vector
+from autobias.core.shapes import Array, Flag, Matrix, Responses, Scalar, Theta, Tree, Vector
 from autobias.estimation.binding import bind, check_design, not_finite
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.fitting import check_information
+from autobias.estimation.higher_moments import check_second_order, with_moments
 from autobias.estimation.planning import inexactness, planned, required
 from autobias.estimation.simulation_error import batch_means
 from autobias.estimation.sizes import bind_design
+from autobias.inference.intervals import check_choice
 from autobias.likelihood.frequencies import check_sample_size
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import flatten
@@ -23,8 +26,12 @@ from autobias.numerics.linalg import invert
 from autobias.numerics.retry import Remedy, retry
 from autobias.results.cumulants import Cumulants
 from autobias.tensors.adjustments import parameter_bias
-from autobias.tensors.cumulants import MOST_PARAMETERS, full_tensors
+from autobias.tensors.cumulants import full_tensors
 from autobias.tensors.moments import Moments
+from autobias.tensors.second_order import DIVERGENT, SecondOrder
+from autobias.tensors.whitened import MOST_PARAMETERS
+
+_SECOND = "order=2"
 
 
 def _score(bound: BoundModel, y: Responses, phi: Vector) -> tuple[Theta, Flag]:
@@ -46,7 +53,7 @@ def score(
 def _evaluate(
     bound: BoundModel, statistic: Callable[[Moments], Tree], phi: Vector
 ) -> tuple[Tree, Scalar, Flag]:
-    moments = bound.moments(phi)
+    moments = bound.cubic_moments(phi) if bound.order > 3 else bound.moments(phi)
     # Under a transformation nothing can be raised, so a failed check gives NaN.
     spoilt = namespace(phi).where(bound.passes(moments.error), 1, np.nan)
     return (
@@ -68,6 +75,8 @@ def expected(
     if inverts and not bound.traced:
         check_design(bound)
     bound = required(planned(bound, bound.phi, key))
+    if bound.order > 3:
+        bound = with_moments(bound, 5, _SECOND)
     if bound.traced:
         value, error, _, _ = under(bound)
         return value, error, bound
@@ -100,9 +109,13 @@ def fisher(
     n: int | None = None,
     weights: Any = None,
     key: Any = None,
+    fixed: Mapping[Any, Any] | None = None,
 ) -> Array:
-    """The expected information F(θ) of the sample with covariates `x`, or of `n` observations."""
-    bound = bind_design(model, theta, x, n, weights, key)
+    """The expected information F(θ) of the sample with covariates `x`, or of `n` observations.
+
+    Parameters in `fixed`, `{name: value}`, are known, and their rows and columns are zero.
+    """
+    bound = bind_design(model, theta, x, n, weights, key, fixed)
     return for_user(expected(_fisher, bound, key, inverts=False)[0])
 
 
@@ -114,10 +127,78 @@ def bias(
     n: int | None = None,
     weights: Any = None,
     key: Any = None,
+    fixed: Mapping[Any, Any] | None = None,
+    order: int = 1,
 ) -> Array:
-    """The first-order bias b(θ)/n of the ML estimator, flat."""
-    bound = bind_design(model, theta, x, n, weights, key)
-    return for_user(expected(parameter_bias, bound, key)[0])
+    """The bias of the ML estimator, flat: b₁(θ)/n, or with `order=2`, b₁(θ)/n + b₂(θ)/n².
+
+    Parameters in `fixed`, `{name: value}`, are known and not estimated, so their bias is zero.
+    """
+    bound = _to_order(bind_design(model, theta, x, n, weights, key, fixed), order)
+    return (
+        for_user(expected(parameter_bias, bound, key)[0])
+        if order == 1
+        else _second(_bias, bound, key)
+    )
+
+
+def _to_order(bound: BoundModel, order: Any) -> BoundModel:
+    if isinstance(order, bool) or not isinstance(order, Integral) or order not in (1, 2):
+        raise AutobiasError(f"order must be 1 or 2; got {order!r}.")
+    if order == 1:
+        return bound
+    check_second_order(bound, _SECOND)
+    return replace(bound, order=4)
+
+
+def _second(statistic: Callable[[Moments], tuple], bound: BoundModel, key: Any) -> Array:
+    value, diverges = expected(statistic, bound, key)[0]
+    if not bound.traced and diverges:
+        warn(DIVERGENT)
+    return for_user(value)
+
+
+def _bias(moments: Moments) -> tuple[Theta, Flag]:
+    expansion = SecondOrder(moments)
+    return expansion.bias @ moments.coordinates.basis.T, expansion.diverges
+
+
+def _first_covariance(moments: Moments) -> Matrix:
+    return moments.coordinates.covariance(moments.inverse.matrix)
+
+
+def _covariance(moments: Moments) -> tuple[Matrix, Flag]:
+    expansion = SecondOrder(moments)
+    return moments.coordinates.covariance(expansion.covariance), expansion.diverges
+
+
+def _corrected_covariance(moments: Moments) -> tuple[Matrix, Flag]:
+    expansion = SecondOrder(moments)
+    return moments.coordinates.covariance(expansion.corrected_covariance), expansion.diverges
+
+
+def covariance(
+    model: Model | Callable[..., Any],
+    theta: Any,
+    x: Any = None,
+    *,
+    n: int | None = None,
+    weights: Any = None,
+    key: Any = None,
+    fixed: Mapping[Any, Any] | None = None,
+    order: int = 1,
+    method: str = "ml",
+) -> Array:
+    """An estimator's covariance at a true `theta`: F⁻¹, or with `order=2`, up to terms in 1/n².
+
+    `method` is "ml", "correction" or "correction2". The last two share theirs, which to this order
+    is also their mean squared error. ML's adds the square of its `bias`.
+    """
+    method = check_choice("method for a covariance", method, ("ml", "correction", "correction2"))
+    bound = _to_order(bind_design(model, theta, x, n, weights, key, fixed), order)
+    if order == 1:
+        return for_user(expected(_first_covariance, bound, key)[0])
+    return _second(_covariance if method == "ml" else _corrected_covariance, bound, key)
 
 
 def cumulants(

@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import uuid
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -17,6 +16,7 @@ from autobias.batch.contents import Contents
 from autobias.batch.workers import Task
 from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError, listing, warn
+from autobias.core.files import write_atomically
 
 VERSION = 1
 # Raised whenever a release may give other results for the same job. Folders from before it was
@@ -221,17 +221,9 @@ class Checkpoint:
         self._write(self._file, lambda file: file.write(text.encode()))
 
     def _write(self, name: str, fill: Callable[[IO[bytes]], Any]) -> None:
-        partial = self.folder / f".{uuid.uuid4().hex}.partial"
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            try:
-                with partial.open("wb") as file:
-                    fill(file)
-                    file.flush()
-                    os.fsync(file.fileno())
-                partial.replace(self.folder / name)
-            finally:
-                partial.unlink(missing_ok=True)
+            write_atomically(self.folder / name, fill)
         except OSError as error:
             raise AutobiasError(
                 f"The checkpoint {str(self.folder)!r} cannot be written: {error}. The chunks "

@@ -118,10 +118,8 @@ def on_executor(
 
 
 def _packed(job: Any, noun: str) -> bytes:
-    try:
-        import cloudpickle
-    except ImportError as error:
-        raise AutobiasError('executor= needs the extra "dask": install autobias[dask].') from error
+    import cloudpickle
+
     try:
         return cloudpickle.dumps(job)
     except (TypeError, pickle.PicklingError) as error:

@@ -1,22 +1,29 @@
 """`el.test` and `el.fit`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
-from autobias.core.arrays import is_traced
+import numpy as np
+
+from autobias.core.arrays import is_traced, namespace
 from autobias.core.errors import AutobiasError, warn
+from autobias.core.shapes import Vector
 from autobias.core.status import Status
 from autobias.el import profile
-from autobias.el.calibration import read_calibration, redraw_point
+from autobias.el.calibration import read_calibration, read_method, redraw_point
 from autobias.el.corrections import HullCorrection, as_correction
 from autobias.el.fits import Fit
 from autobias.estimation.unsolvable import check_finite, check_independent, check_root
-from autobias.inference.targets import Target, selection
+from autobias.inference.surfaces import embedding
+from autobias.inference.targets import Target, delta_method, selection
 from autobias.likelihood.equations import RowEquations, check_enough, read_equations
 from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import Unknowns, read_unknowns
 from autobias.results.estimates import as_status, concrete
 from autobias.results.hypothesis import HypothesisTest
+from autobias.results.profiled import read_side
+from autobias.results.repeatable import remembered
 
 _TROUBLE = {
     Status.OUTSIDE: (
@@ -36,6 +43,7 @@ def test(
     data: Any,
     *,
     method: str = "chi2",
+    alternative: str = "two-sided",
     correction: str | HullCorrection | None = None,
     weights: Any = None,
     replicates: int = 999,
@@ -51,35 +59,58 @@ def test(
         theta: The hypothesis: a value for every parameter, in any pytree.
         data: An array, a data frame or a pytree of them, with one row for each observation.
             For a `Model`, `y` or the pair `(y, x)`.
-        method: The calibration: "chi2", "f", "bartlett" (the factor from moments),
-            "bootstrap_bartlett" or "bootstrap".
+        method: The calibration: "chi2" (also named "profile" or "lr"), "f", "bartlett" (the
+            factor from moments), "bootstrap_bartlett" or "bootstrap". "wald" fits the equations,
+            and uses the standard errors instead.
+        alternative: With one parameter and one equation, "less" or "greater" than `theta`.
         correction: None, "adjusted", "balanced", "penalised" or "extended"; or a configured
             `Adjusted`, `Balanced` or `Penalised`.
         weights: How often each row occurs.
         replicates: Bootstrap samples.
         key: Their random key.
     """
-    calibration, correction = read_calibration(method, replicates, key), as_correction(correction)
+    method, correction = read_method(method), as_correction(correction)
     unknowns = read_unknowns(theta, "theta", equations)
     system, flat = read_equations(equations, unknowns.layout, data, weights), unknowns.start
     check_enough(system)
-    if correction._expands:
+    if (side := read_side(alternative)) and (system.size, len(flat)) != (1, 1):
+        raise AutobiasError(
+            f"A one-sided el.test needs one parameter and one equation; got {len(flat)} and "
+            f"{system.size}. Use el.fit(...).test(...) for a single restriction."
+        )
+    if correction._expands or method == "wald":
         if system.size != len(flat):
+            reason = (
+                "A Wald test starts from"
+                if method == "wald"
+                else "The extended likelihood expands about"
+            )
             raise AutobiasError(
-                "The extended likelihood expands about the estimate, so el.test needs as many "
-                "equations as parameters. With more, use el.fit(...).test(...)."
+                f"{reason} the estimate, so el.test needs as many equations as parameters. With "
+                "more, use el.fit(...).test(...)."
             )
         null = Target(selection(unknowns.layout, slice(None)).matrix, flat)
-        return _fitted(system, unknowns, correction)._test(null, calibration)
-    ratio = profile.Ratio(system, correction)
+        whole = _fitted(system, unknowns, correction)
+        return whole._test(null, method, alternative, replicates, key)
+    calibration, ratio = (
+        read_calibration(method, replicates, key),
+        profile.Ratio(system, correction),
+    )
     found = profile.at_point(ratio, flat)
     if not is_traced(found) and found.status in (Status.NOT_FINITE, Status.UNIDENTIFIED):
         check_finite(system, flat, "theta")
         check_independent(system, flat, "at theta")
     reference = calibration.reference(ratio, flat, system.size, redraw_point, (ratio, flat))
-    return reference.judge(found, f"{correction._label} ratio test")
+    mean, fall = concrete(profile.bearing(system, flat)) if side else (0.0, 1.0)
+    if not is_traced(fall) and np.isnan(fall):
+        raise AutobiasError(
+            "The equation's standardised mean does not change with theta, so the test has no "
+            "sides. Write it as a function of theta, as in y - theta."
+        )
+    return reference.turned(fall).judge(found, f"{correction._label} ratio test", side, mean * fall)
 
 
+@remembered
 def fit(
     equations: Model | Callable[..., Any],
     data: Any,
@@ -87,6 +118,7 @@ def fit(
     init: Any,
     correction: str | HullCorrection | None = None,
     weights: Any = None,
+    fixed: Mapping[Any, Any] | None = None,
     constraints: Any = None,
 ) -> Fit:
     """The maximum empirical likelihood estimate, from which intervals and tests follow.
@@ -100,28 +132,43 @@ def fit(
             the convex hull.
         correction: As for `test`. It applies to all the fit's intervals and tests.
         weights: How often each row occurs.
+        fixed: Parameters to hold at known values, as `{name: value}`. Every equation is kept, so
+            each adds a degree of freedom to `goodness_of_fit`.
         constraints: Bounds on the parameters, as for `Model`.
 
     Raises:
         AutobiasError: For bad input, and for equations that are collinear, jump, or do not
             identify the parameters. A fit that does not converge is returned with a warning.
     """
-    unknowns = read_unknowns(init, "init", equations, constraints)
+    unknowns = read_unknowns(init, "init", equations, constraints, fixed)
     system = read_equations(equations, unknowns.layout, data, weights)
     return _fitted(system, unknowns, as_correction(correction))
 
 
+def _free_start(equations: RowEquations, unknowns: Unknowns) -> Vector:
+    """Where the equations are a score, the restricted maximum is a surer start than `init`."""
+    start = unknowns.start
+    if equations.loglik is None:
+        return start
+    score = equations.restricted_score(embedding(unknowns), len(start))
+    top = concrete(profile.estimate(profile.Ratio(score, HullCorrection()), start, unknowns.box))
+    return namespace(top.theta).where(top.status == Status.CONVERGED, top.theta, start)
+
+
 def _fitted(equations: RowEquations, unknowns: Unknowns, correction: HullCorrection) -> Fit:
-    layout, start, box = unknowns[:3]
-    check_enough(equations, layout.size, "take known parameters out of init")
+    (layout, start, box), embed = unknowns[:3], embedding(unknowns)
+    check_enough(equations, len(start), "hold some parameters with fixed=")
+    if not unknowns.free.all():
+        start, equations = _free_start(equations, unknowns), equations.restricted(embed, len(start))
     ratio = profile.Ratio(equations, correction)
     top = concrete(profile.estimate(ratio, start, box))
     status, notes = as_status(top.status), []
     if not is_traced(status) and status != Status.CONVERGED:
-        check_root(equations, unknowns, top.theta, status)
+        of_free = replace(layout, names=tuple(unknowns.names))
+        check_root(equations, unknowns._replace(layout=of_free), top.theta, status)
         notes.append(_TROUBLE.get(status, _TROUBLE[Status.NOT_CONVERGED]))
         warn(notes[0])
-    surface, everything = profile.surface_of(ratio, top, box), selection(layout, slice(None))
-    return Fit(
-        top.theta, top.cov, status, layout, tuple(notes), surface, everything, top.probabilities
-    )
+    surface, coef, cov = profile.surface_of(ratio, top, box), top.theta, top.cov
+    if not unknowns.free.all():
+        coef, cov = delta_method(embed, coef, cov)
+    return Fit(coef, cov, status, layout, tuple(notes), surface, embed, top.probabilities)

@@ -24,6 +24,7 @@ from autobias.likelihood.equations import RowEquations
 from autobias.numerics.whitening import centred, whiten
 from autobias.results.estimates import as_status, concrete
 from autobias.results.hypothesis import HypothesisTest, chi_square_pvalue
+from autobias.results.profiled import side_notes, sided_pvalue, sided_threshold
 from autobias.tracing.compiling import compiled
 
 LABELS = {
@@ -33,13 +34,18 @@ LABELS = {
     "bootstrap_bartlett": "χ² with a Bartlett factor from the bootstrap",
     "bootstrap": "the bootstrap",
 }
+_SPELLINGS = {"F": "f", "profile": "chi2", "lr": "chi2"}
 Draws: TypeAlias = Float[Array, " samples"]
 # Keeps a rank that is a whole number from being rounded up to the next.
 _ROUNDING = 1e-9
 
 
 class Reference(NamedTuple):
-    """`factor` · χ², or else a scaled F on `n` observations, or bootstrap `draws`."""
+    """`factor` · χ², or else a scaled F on `n` observations, or bootstrap `draws`.
+
+    A `side` is as from `read_side`. The draws carry the sign of their estimate's error, so that
+    each tail of the signed root has its own quantiles; the other distributions are symmetric.
+    """
 
     method: str
     df: int
@@ -48,28 +54,45 @@ class Reference(NamedTuple):
     draws: Draws | None = None
     notes: tuple[str, ...] = ()
 
-    def pvalue(self, statistic: Scalar) -> Scalar:
-        df, n, traced = self.df, self.n, is_traced((statistic, self.factor, self.n, self.draws))
-        if self.draws is not None:
-            share = (1 + (self.draws >= statistic).sum()) / (1 + (self.draws >= 0).sum())
-            xp = jnp if traced else np
-            return xp.where(xp.isnan(statistic), np.nan, share)[()]
+    def turned(self, sign: Scalar) -> "Reference":
+        """With the draws' signs multiplied by `sign`."""
+        return self if self.draws is None else self._replace(draws=sign * self.draws)
+
+    def pvalue(self, statistic: Scalar, side: int = 0, gap: Scalar = 0.0) -> Scalar:
+        """`gap` is the estimate less its null value, of which only the sign matters."""
+        if self.draws is None:
+            both = self._tail(statistic)
+            return sided_pvalue(both, side * gap) if side else both
+        xp = jnp if is_traced((statistic, gap, self.draws)) else np
+        draws = side * self.draws if side else abs(self.draws)
+        signed = xp.where(side * gap < 0, -statistic, statistic)
+        share = (1 + (draws >= signed).sum()) / (1 + (~xp.isnan(draws)).sum())
+        return xp.where(xp.isnan(statistic + gap), np.nan, share)[()]
+
+    def _tail(self, statistic: Scalar) -> Scalar:
+        df, n, traced = self.df, self.n, is_traced((statistic, self.factor, self.n))
         if n is not None:
             betainc = jax.scipy.special.betainc if traced else special.betainc
             return betainc((n - df) / 2, df / 2, (n - 1) / (n - 1 + statistic))
         return chi_square_pvalue(statistic / self.factor, df)
 
-    def threshold(self, level: float) -> Scalar:
-        df, n, level = self.df, self.n, check_level(level)
-        if self.draws is not None:
-            if level * (len(self.draws) + 1) > len(self.draws) + _ROUNDING:
-                raise AutobiasError(
-                    f"{len(self.draws)} replicates are too few for the level {level}. Use at "
-                    f"least {round(10 / (1 - level)) - 1:,}."
-                )
-            xp = namespace(self.draws)
-            rank = xp.ceil(level * (1 + (self.draws >= 0).sum()) - _ROUNDING).astype(int)
-            return xp.sort(self.draws)[rank - 1]
+    def threshold(self, level: float, side: int = 0) -> Scalar:
+        """The statistic at a limit; negative where a one-sided limit lies across the estimate."""
+        if self.draws is None:
+            return sided_threshold(self._quantile, level, side)
+        level, count, xp = check_level(level), len(self.draws), namespace(self.draws)
+        extreme = max(level, 1 - level) if side else level
+        if extreme * (count + 1) > count + _ROUNDING:
+            raise AutobiasError(
+                f"{count} replicates are too few for the level {level}. Use at "
+                f"least {round(10 / (1 - extreme)) - 1:,}."
+            )
+        draws = side * self.draws if side else abs(self.draws)
+        rank = xp.ceil(level * (1 + (~xp.isnan(draws)).sum()) - _ROUNDING).astype(int)
+        return xp.sort(draws)[rank - 1]
+
+    def _quantile(self, level: float) -> Scalar:
+        df, n = self.df, self.n
         if is_traced(n):
             raise AutobiasError(
                 "An F interval needs to know the sum of the weights, which is traced here. Use "
@@ -79,7 +102,9 @@ class Reference(NamedTuple):
             return df * (n - 1) / (n - df) * special.fdtri(df, n - df, level)
         return self.factor * special.chdtri(df, 1 - level)
 
-    def judge(self, found: LogRatio, title: str) -> HypothesisTest:
+    def judge(
+        self, found: LogRatio, title: str, side: int = 0, gap: Scalar = 0.0
+    ) -> HypothesisTest:
         """Refer a statistic to this distribution."""
         (statistic, weights, status), factor = concrete(found), concrete(self.factor)
         status, notes = as_status(status), [f"Calibrated by {LABELS[self.method]}.", *self.notes]
@@ -97,7 +122,7 @@ class Reference(NamedTuple):
                 "equations are defined there, state any bounds in constraints=, and try another "
                 "init in case the estimate is only a local maximum."
             )
-        pvalue = self.pvalue(statistic)
+        pvalue, notes = self.pvalue(statistic, side, gap), [*notes, *side_notes(side)]
         return HypothesisTest(
             statistic, self.df, pvalue, title, tuple(notes), weights, factor, status
         )
@@ -114,16 +139,22 @@ def bartlett_factor(equations: RowEquations, theta: Theta) -> Scalar:
 
 
 def redraw_point(shared: tuple[profile.Ratio, Theta], key: Key) -> Scalar:
-    """One resampled statistic at θ. Centring makes the hypothesis true of the sample."""
+    """One resampled statistic at θ. Centring makes the hypothesis true of the sample.
+
+    It has the sign of the first equation's mean.
+    """
     ratio, theta = shared
     values = centred(ratio.equations(theta), ratio.equations.counts)[0]
-    return profile.at_values(ratio.correction, values, draw_counts(ratio.equations, key)).value
+    counts = draw_counts(ratio.equations, key)
+    statistic = profile.at_values(ratio.correction, values, counts).value
+    return jnp.copysign(statistic, counts @ values[:, 0])
 
 
 def redraw_profile(shared: tuple[Surface, ByRow, Target | None], key: Key) -> Scalar:
     """One resampled statistic for a target at its estimate, or with None for over-identification.
 
-    Rows are drawn with their fitted probabilities, under which all the equations hold.
+    Rows are drawn with their fitted probabilities, under which all the equations hold. The
+    statistic has the sign of the error in the target's first component.
     """
     surface, probabilities, target = shared
     equations, correction = surface.objective.equations, surface.objective.correction
@@ -134,7 +165,8 @@ def redraw_profile(shared: tuple[Surface, ByRow, Target | None], key: Key) -> Sc
         return top.value
     null = Target(target.matrix, target.shift + target(surface.theta), target.function)
     found = profile.profiled(profile.surface_of(ratio, top, surface.box), null)
-    return jnp.where(top.status == Status.CONVERGED, found.value, jnp.nan)
+    signed = jnp.copysign(found.value, null(top.theta)[0])
+    return jnp.where(top.status == Status.CONVERGED, signed, jnp.nan)
 
 
 def _from_draws(method: str, df: int, draws: Draws) -> Reference:
@@ -150,7 +182,7 @@ def _from_draws(method: str, df: int, draws: Draws) -> Reference:
     usable = check_losses(kept, xp.isnan(draws), notes, "use another method")
     if method == "bootstrap":
         return Reference(method, df, draws=draws * usable, notes=tuple(notes))
-    factor = usable * xp.where(kept, draws, 0).sum() / (df * kept.sum())
+    factor = usable * xp.where(kept, abs(draws), 0).sum() / (df * kept.sum())
     return Reference(method, df, factor, notes=tuple(notes))
 
 
@@ -161,13 +193,19 @@ class Calibration(NamedTuple):
     replicates: int
     key: Any
 
+    def asymptotic(self, df: int, n: Scalar) -> Reference | None:
+        """The distribution, if it needs nothing of the data but their number."""
+        if self.method not in ("chi2", "f"):
+            return None
+        return Reference(self.method, df, n=n if self.method == "f" else None)
+
     def reference(
         self, ratio: profile.Ratio, theta: Theta, df: int, redraw: Any, shared: Tree
     ) -> Reference:
         """For a statistic on `df` degrees of freedom, which `redraw(shared, key)` resamples."""
         equations = ratio.equations
-        if self.method in ("chi2", "f"):
-            return Reference(self.method, df, n=equations.n if self.method == "f" else None)
+        if (known := self.asymptotic(df, equations.n)) is not None:
+            return known
         if self.method == "bartlett":
             if df != equations.size or ratio.correction != HullCorrection():
                 raise AutobiasError(
@@ -181,7 +219,16 @@ class Calibration(NamedTuple):
         return _from_draws(self.method, df, draws)
 
 
+def read_method(
+    method: Any, known: tuple[str, ...] = (*LABELS, "wald"), kind: str = "method"
+) -> str:
+    """One of the `known` methods, by any of its names."""
+    return check_choice(
+        kind, _SPELLINGS.get(method, method) if isinstance(method, str) else method, known
+    )
+
+
 def read_calibration(method: Any, replicates: Any, key: Any) -> Calibration:
     """Check the arguments that choose a calibration."""
-    method = check_choice("method", "f" if method == "F" else method, tuple(LABELS))
+    method = read_method(method, tuple(LABELS))
     return Calibration(method, check_count("replicates", replicates, 2), key)

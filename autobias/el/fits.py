@@ -15,13 +15,16 @@ from autobias.el.calibration import (
     Calibration,
     Reference,
     read_calibration,
+    read_method,
     redraw_point,
     redraw_profile,
 )
 from autobias.el.dual import LogRatio
 from autobias.inference.targets import Target, named_positions
+from autobias.results.estimates import concrete
 from autobias.results.hypothesis import HypothesisTest, read_null
-from autobias.results.profiled import SIDES, Profiled
+from autobias.results.profiled import Profiled, read_side, with_contrasts
+from autobias.results.repeatable import kept
 from autobias.results.summary import Summary
 
 
@@ -41,41 +44,46 @@ class Fit(Profiled):
 
     _PARTS = "equations"
 
-    @property
+    @kept
     def n(self) -> Scalar:
         """The number of observations, counting frequencies."""
-        return self._ratio.equations.n
+        frequencies = self._ratio.equations.weights
+        return self.weights.shape[-1] if frequencies is None else frequencies.sum(axis=-1)
 
     @property
     def _ratio(self) -> profile.Ratio:
         return self._surface.objective
 
-    @property
+    @kept
     def _size(self) -> int:
         return self._ratio.equations.size
 
-    def _reference(self, target: Target, calibration: Calibration) -> Reference:
-        ratio, theta, df = self._ratio, self._surface.theta, len(target.shift)
-        if profile.fixes_everything(ratio, target):
-            return calibration.reference(ratio, theta, df, redraw_point, (ratio, theta))
-        shared = self._surface, self.weights, target
-        return calibration.reference(ratio, theta, df, redraw_profile, shared)
+    @kept
+    def _title(self) -> str:
+        return self._ratio.correction._label
 
-    def _boundary(
-        self, positions: list[int], units: Components, level: float, calibration: Calibration
-    ) -> Components:
-        """Where these parameters' region ends, along directions given in standard errors."""
-        self._require_usable()
-        target = self._picking(positions)
-        self._testable(target)
-        threshold = self._reference(target, calibration).threshold(level)
-        return self._contour(target, units, threshold, self._ratio.correction._expansion(self.n))
+    @property
+    def _expansion(self) -> Scalar:
+        return self._ratio.correction._expansion(self.n)
+
+    def _reference(self, target: Target, calibration: Calibration, side: int = 0) -> Reference:
+        ratio, theta, df = self._ratio, self._surface.theta, len(target.shift)
+        if not profile.fixes_everything(ratio, target):
+            shared = self._surface, self.weights, target
+            return calibration.reference(ratio, theta, df, redraw_profile, shared)
+        reference = calibration.reference(ratio, theta, df, redraw_point, (ratio, theta))
+        if not side or reference.draws is None:
+            return reference
+        # These draws have the sign of the equation's mean, which may oppose the target's.
+        fall, slope = concrete(profile.bearing(ratio.equations, theta)[1]), target.matrix[0, 0]
+        return reference.turned(fall * slope / abs(slope))
 
     def confint(
         self,
         level: float = 0.95,
         method: str = "chi2",
         *,
+        alternative: str = "two-sided",
         parameters: Any = None,
         replicates: int = 999,
         key: Any = 0,
@@ -84,18 +92,24 @@ class Fit(Profiled):
 
         Args:
             level: The coverage aimed at.
-            method: The calibration: "chi2", "f", "bartlett" (the factor from moments),
-                "bootstrap_bartlett" or "bootstrap". "wald" uses the standard errors instead.
+            method: The calibration: "chi2" (also named "profile" or "lr"), "f", "bartlett" (the
+                factor from moments), "bootstrap_bartlett" or "bootstrap". "wald" uses the
+                standard errors instead.
+            alternative: "two-sided", "less" for an upper limit only, or "greater" for a lower.
             parameters: Names, to compute only some rows.
             replicates: Bootstrap samples.
             key: The bootstrap's random key.
         """
         positions, level = named_positions(self._layout, parameters), check_level(level)
-        if method == "wald":
-            return self._wald_limits(level, np.array(positions))
-        calibration = read_calibration(method, replicates, key)
-        rows = [self._boundary([i], SIDES, level, calibration)[:, 0] for i in positions]
-        return self._checked_limits(rows, positions)
+        if read_method(method) == "wald":
+            return self._wald_limits(level, np.array(positions), alternative)
+        calibration, side = read_calibration(method, replicates, key), read_side(alternative)
+        self._require_usable()
+
+        def threshold(target: Target) -> Scalar:
+            return self._reference(target, calibration, side).threshold(level, side)
+
+        return self._profile_limits(positions, side, threshold, self._expansion)
 
     def region(
         self,
@@ -119,71 +133,119 @@ class Fit(Profiled):
         calibration = read_calibration(method, replicates, key)
         angles = np.linspace(0, 2 * np.pi, check_count("points", points, 3), endpoint=False)
         units = np.column_stack([np.cos(angles), np.sin(angles)])
-        curve = self._boundary(positions, units, level, calibration)
+        self._require_usable()
+        self._testable(target := self._picking(positions))
+        threshold = self._reference(target, calibration).threshold(level)
+        curve = self._contour(target, units, threshold, self._expansion)
         if not is_traced(curve) and np.isinf(curve).any():
             warn("The region is unbounded, so some of its points are infinite. Lower the level.")
         return self._checked_limits(list(curve.T), positions).T[np.r_[: len(angles), 0]]
 
     def test(
-        self, hypothesis: Any, method: str = "chi2", *, replicates: int = 999, key: Any = 0
+        self,
+        hypothesis: Any,
+        method: str = "chi2",
+        *,
+        alternative: str = "two-sided",
+        level: float = 0.95,
+        replicates: int = 999,
+        key: Any = 0,
     ) -> HypothesisTest:
         """Test a hypothesis, with the other parameters profiled out.
 
         Args:
-            hypothesis: A dict `{name: value}`, names (all zero), a matrix C (C @ coef = 0), a
-                function of `theta` that is zero under the hypothesis, or the value of the only
-                parameter.
-            method: The calibration, as for `confint`.
+            hypothesis: A dict `{name: value}`, names (all zero), text such as "a - b = 0", a
+                matrix C (C @ coef = 0), a function of `theta` that is zero under the hypothesis,
+                or the value of the only parameter.
+            method: The calibration, or "wald", as for `confint`.
+            alternative: For a single restriction, "less" or "greater" than the null value.
+            level: The coverage of the interval that comes with a contrast.
             replicates: Bootstrap samples.
             key: Their random key.
         """
-        calibration = read_calibration(method, replicates, key)
-        return self._test(read_null(hypothesis, self._layout), calibration)
+        options = {"alternative": alternative, "replicates": replicates, "key": key}
+        test = self._test(read_null(hypothesis, self._layout), method, **options)
+        return with_contrasts(test, self, hypothesis, level, method, **options)
 
-    def _test(self, null: Target, calibration: Calibration) -> HypothesisTest:
+    def _test(
+        self, null: Target, method: str, alternative: str, replicates: int, key: Any
+    ) -> HypothesisTest:
+        if read_method(method) == "wald":
+            return self._wald_test(null, alternative)
+        calibration = read_calibration(method, replicates, key)
         self._require_usable()
-        null = self._through_view(null)
-        self._testable(null)
-        found = profile.profiled(self._surface, null)
+        null, side = self._through_view(null), read_side(alternative, len(null.shift))
+        gap, found = self._testable(null)[0], profile.profiled(self._surface, null)
         if is_traced(self.status):
             found = found.ending(jnp.where(self.converged, found.status, int(Status.NOT_CONVERGED)))
-        title = f"{self._ratio.correction._label} ratio test"
-        return self._reference(null, calibration).judge(found, title)
+        reference = self._reference(null, calibration, side)
+        return reference.judge(found, f"{self._title} ratio test", side, gap[0])
 
     def goodness_of_fit(
         self, method: str = "chi2", *, replicates: int = 999, key: Any = 0
     ) -> HypothesisTest:
         """The test of over-identification: whether all the equations can hold at once."""
-        calibration, surface = read_calibration(method, replicates, key), self._surface
+        calibration, df = read_calibration(method, replicates, key), self._surplus
         self._require_surplus()
-        shared = surface, self.weights, None
-        reference = calibration.reference(
-            self._ratio, surface.theta, self._surplus, redraw_profile, shared
-        )
-        title = f"{self._ratio.correction._label} test of over-identification"
-        return reference.judge(LogRatio(surface.value, self.weights, self.status), title)
+        if (reference := calibration.asymptotic(df, self.n)) is None:
+            shared, theta = (self._surface, self.weights, None), self._surface.theta
+            reference = calibration.reference(self._ratio, theta, df, redraw_profile, shared)
+        title = f"{self._title} test of over-identification"
+        return reference.judge(LogRatio(self._least, self.weights, self.status), title)
 
     def _inference(
         self, level: float, method: str, options: dict[str, Any]
     ) -> tuple[Limits, Components | None]:
         """A table's limits and, unless they are Wald's, the tests of zero that they invert."""
+        rows = named_positions(self._layout, options.pop("parameters", None))
+        if rows != [*range(len(self.names))]:
+            raise AutobiasError("A table has every parameter. Give parameters= to confint.")
         if method == "wald" or not self.converged:
             return self.confint(level, "wald", **options), None
         limits = self.confint(level, method, **options)
-        drawing = {name: value for name, value in options.items() if name != "parameters"}
-        return limits, self._scores_from(lambda null: self.test(null, method, **drawing))
-
-    def summary(self, level: float = 0.95, method: str = "chi2", **options: Any) -> Summary:
-        """A table of the estimates, with intervals and tests as in `confint`."""
-        (limits, z), rows = (
-            self._inference(level, method, options),
-            f"Observations: {self.n:,.10g}. ",
+        return limits, self._scores_from(
+            lambda null: self.test(null, method, **options), options["alternative"]
         )
-        facts = self._facts(rows, "Over-identification", self.goodness_of_fit)
-        kind = "Wald's" if z is None else f"profile, calibrated by {LABELS[method.lower()]}"
-        title = self._ratio.correction._label
-        return self._summary(title, facts, limits, level, self._remarks(kind, z), z)
 
-    def to_frame(self, level: float = 0.95, method: str = "chi2", **options: Any) -> Any:
+    def summary(
+        self,
+        level: float = 0.95,
+        method: str = "chi2",
+        *,
+        exponentiate: bool = False,
+        alternative: str = "two-sided",
+        **options: Any,
+    ) -> Summary:
+        """A table of the estimates, with intervals and tests as in `confint`."""
+        limits, z = self._inference(level, method, options | {"alternative": alternative})
+        rows = f"Observations: {self.n:,.10g}. "
+        facts = self._facts(rows, "Over-identification", self.goodness_of_fit)
+        kind = "Wald's" if z is None else f"profile, calibrated by {LABELS[read_method(method)]}"
+        notes = self._remarks(kind, z, self._flat_se == 0)
+        return self._summary(self._title, facts, limits, level, notes, z, exponentiate, alternative)
+
+    def to_frame(
+        self,
+        level: float = 0.95,
+        method: str = "chi2",
+        *,
+        exponentiate: bool = False,
+        alternative: str = "two-sided",
+        **options: Any,
+    ) -> Any:
         """The summary's table as a pandas DataFrame."""
-        return self._frame(*self._inference(level, method, options))
+        limits, z = self._inference(level, method, options | {"alternative": alternative})
+        return self._frame(limits, z, exponentiate, alternative)
+
+    def _shown(self) -> Summary:
+        """An unpickled fit whose call cannot be repeated still prints, with Wald intervals."""
+        try:
+            return self.summary()
+        except AutobiasError:
+            return self.summary(method="wald")
+
+    def __repr__(self) -> str:
+        return str(self._shown()) if self._is_plain else super().__repr__()
+
+    def _repr_html_(self) -> str:
+        return self._shown()._repr_html_()

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from autobias.core.arrays import select
+from autobias.core.arrays import by_precision, select
 from autobias.core.shapes import ByRow, Count, Matrix, Scalar, Theta, Tree, Vector
 from autobias.core.status import Status, first_status
 from autobias.el import dual
@@ -71,6 +72,27 @@ def at_values(correction: HullCorrection, values: RowVectors, counts: ByRow) -> 
 def at_point(ratio: Ratio, theta: Theta) -> LogRatio:
     """The ratio with every parameter given. It takes no derivative of the equations."""
     return at_values(ratio.correction, ratio.equations(theta), ratio.equations.counts)
+
+
+@compiled
+def bearing(equations: RowEquations, theta: Theta) -> tuple[Scalar, Scalar]:
+    """For one equation in one parameter: the sign of its mean, and that of its fall as θ rises.
+
+    Their product is the side of θ on which the estimate lies. The equation may be a step function,
+    so the fall is taken over the shortest span that shows one, and is NaN if none does. The mean
+    is standardised, because factors that depend on θ alone change its slope but not the ratio.
+    """
+
+    def standardised(theta: Theta) -> Scalar:
+        values, shares = equations(theta)[:, 0], equations.counts / equations.n
+        return shares @ values / jnp.sqrt(shares @ values**2)
+
+    spans, here = (4.0 ** np.arange(-30, 31)).astype(theta.dtype), standardised(theta)
+    around = jax.lax.map(standardised, theta + np.append(-spans, spans)[:, None])
+    below, above = jnp.where(jnp.isnan(around), here, around).reshape(2, -1)
+    shows = jnp.abs(below - above) > by_precision(1e-7, 1e-3)
+    fall = jnp.where(shows.any(), jnp.sign(below - above)[jnp.argmax(shows)], jnp.nan)
+    return jnp.sign(here), fall
 
 
 def _covariance(equations: RowEquations, theta: Theta) -> Matrix:

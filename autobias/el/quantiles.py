@@ -1,24 +1,33 @@
 """Quantiles, whose ratio is a step function with a closed form."""
 
-from dataclasses import field
+from collections.abc import Callable
+from dataclasses import field, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.core.arrays import STATIC, is_traced, node
+from autobias.core.arrays import STATIC, is_traced, namespace, node, under_transformation
 from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import ByRow, Limits, Responses, Scalar, Theta
 from autobias.core.status import Status, first_status
-from autobias.el.calibration import LABELS, Reference
+from autobias.el.calibration import LABELS, Reference, read_method
 from autobias.el.dual import LogRatio
 from autobias.el.ready_made import one_variable
-from autobias.inference.intervals import check_choice
-from autobias.likelihood.parameters import flatten
+from autobias.inference.targets import Target, named_positions
+from autobias.likelihood.parameters import Layout, flatten
 from autobias.results.estimates import FrozenEstimates, concrete
 from autobias.results.hypothesis import HypothesisTest, read_null
+from autobias.results.profiled import (
+    Names,
+    check_plain,
+    open_ended,
+    read_quantity,
+    read_side,
+    with_contrasts,
+)
 from autobias.results.summary import Summary
 from autobias.tracing.compiling import compiled
 
@@ -61,18 +70,23 @@ def _survey(
     below, up_to = (running[jnp.searchsorted(y, y, side)] for side in ("left", "right"))
     n = running[-1]
     kept = (_ratio(below, up_to, n, probability)[0] <= threshold) & (counts > 0)
-    limits = jnp.array([jnp.where(kept, y, jnp.inf).min(), jnp.where(kept, y, -jnp.inf).max()])
-    reached = up_to >= n * probability * (1 - 4 * jnp.finfo(y.dtype).eps)
-    return y[jnp.argmax(reached)][None], limits[None]
+    estimate = y[jnp.argmax(up_to >= n * probability * (1 - 4 * jnp.finfo(y.dtype).eps))]
+    inside = jnp.where(kept, y, estimate)
+    return estimate[None], jnp.array([[inside.min(), inside.max()]])
 
 
 @node
 class QuantileFit(FrozenEstimates):
-    """The result of `el.quantile`. It has no standard error, as no density is estimated."""
+    """The result of `el.quantile`. It has no standard error, as no density is estimated.
+
+    What is on show is `_turn` times the quantile of `_y`, where `_turn` is −1 for a decreasing
+    quantity and otherwise 1.
+    """
 
     _y: Responses
     _weights: ByRow | None
     probability: float = field(metadata=STATIC)
+    _turn: Scalar = 1.0
 
     @property
     def n(self) -> Scalar:
@@ -86,41 +100,142 @@ class QuantileFit(FrozenEstimates):
         return self._y, counts, self.probability
 
     def _reference(self, method: str) -> Reference:
-        is_f = check_choice("method for a quantile", method, ("chi2", "f")) == "f"
-        return Reference(method, 1, n=self.n if is_f else None)
+        method = read_method(method, ("chi2", "f"), "method for a quantile")
+        return Reference(method, 1, n=self.n if method == "f" else None)
 
-    def confint(self, level: float = 0.95, method: str = "chi2") -> Limits:
-        """A closed interval between two observations, calibrated by "chi2" or "f"."""
-        threshold = self._reference(method).threshold(level)
-        limits = concrete(_survey(*self._sample, threshold)[1])
-        # The log-probability that one observation falls on the quantile's fuller side.
-        fuller = np.log(max(self.probability, 1 - self.probability))
-        if not is_traced(limits) and -2 * self.n * fuller <= threshold:
+    def confint(
+        self,
+        level: float = 0.95,
+        method: str = "chi2",
+        *,
+        alternative: str = "two-sided",
+        parameters: Any = None,
+    ) -> Limits:
+        """A closed interval between two observations, calibrated by "chi2" or "f".
+
+        The arguments are those of `Fit.confint`.
+        """
+        rows, side = (
+            np.array(named_positions(self._layout, parameters), int),
+            read_side(alternative),
+        )
+        threshold = self._reference(method).threshold(level, side)
+        ends = self._turn * concrete(_survey(*self._sample, np.float64(abs(threshold)))[1])
+        limits = namespace(ends).sort(ends)
+        if side:
+            limits = open_ended(limits[:, [int((side < 0) == (threshold >= 0))]], side)
+        if is_traced(limits):
+            return jnp.where(self.converged, limits, jnp.nan)[rows]
+        # The chance that one observation falls short of the quantile, seen from a limit's side.
+        chances = self.probability, 1 - self.probability
+        self._warn_if_short(
+            chances[int(side * self._turn > 0)] if side else max(chances), threshold
+        )
+        return limits[rows]
+
+    def _warn_if_short(self, chance: float, threshold: Scalar) -> None:
+        if -2 * self.n * np.log(chance) <= threshold:
             warn(
                 f"The {self.probability:g} quantile lies beyond all {self.n:,.10g} observations in "
-                f"{np.exp(self.n * fuller):.0%} of samples, but the interval cannot, so it is too "
+                f"{chance**self.n:.0%} of samples, but the interval cannot, so it is too "
                 "short. Use more data, a quantile nearer the median, or a parametric model."
             )
-        return limits
 
-    def test(self, hypothesis: Any, method: str = "chi2") -> HypothesisTest:
-        """Test a value of the quantile, given as a number or as `{"quantile": value}`."""
-        null = read_null(hypothesis, self._layout)
-        if null.function is not None or null.matrix.shape != (1, 1):
+    def test(
+        self,
+        hypothesis: Any,
+        method: str = "chi2",
+        *,
+        alternative: str = "two-sided",
+        level: float = 0.95,
+    ) -> HypothesisTest:
+        """Test a value of the quantile: a number, `{"quantile": value}` or "quantile = value".
+
+        The other arguments are those of `Fit.test`.
+        """
+        null, side = read_null(hypothesis, self._layout), read_side(alternative)
+        is_value = null.function is None and null.matrix.shape == (1, 1)
+        if not is_value or not (is_traced(null.matrix) or null.matrix.all()):
             raise AutobiasError("Give the quantile's value under the hypothesis, as a number.")
-        found = _at(*self._sample, null.shift[0])
-        return self._reference(method).judge(found, "Empirical likelihood ratio test")
+        found = _at(*self._sample, self._turn * null.shift[0] / null.matrix[0, 0])
+        if is_traced(self.status):
+            found = found.ending(jnp.where(self.converged, found.status, int(Status.NOT_CONVERGED)))
+        title = "Empirical likelihood ratio test"
+        test = self._reference(method).judge(found, title, side, null(self.coef)[0])
+        return with_contrasts(test, self, hypothesis, level, method, alternative=alternative)
 
-    def summary(self, level: float = 0.95, method: str = "chi2") -> Summary:
+    def quantity(
+        self,
+        tau: Callable[[Any], Any] | str,
+        method: str = "plugin",
+        *,
+        names: Names = None,
+        **options: Any,
+    ) -> Self:
+        """The same fit, seen through a function that is monotone over the observations.
+
+        Args:
+            tau: A JAX function `tau(theta)` that returns one number, or text for one.
+            method: Only "plugin".
+            names: Its name.
+            **options: Those that only a likelihood's quantities take are refused.
+        """
+        check_plain(method, options)
+        return self._seen_through(*read_quantity(tau, self._layout, names))
+
+    def _seen_through(self, target: Target, layout: Layout) -> Self:
+        y, counts, _ = self._sample
+        if layout.size != 1:
+            raise AutobiasError(
+                f"A function of a quantile must return one number, not {layout.size}. Call "
+                "quantity once for each."
+            )
+        xp = jnp if under_transformation((y, counts, target)) else np
+        # Rows that never occur stand at the estimate, where they can do no harm.
+        shown = xp.append(xp.where(counts > 0, self._turn * y, self.coef), self.coef)
+        mapped = target(shown[:, None])[:, 0]
+        with np.errstate(invalid="ignore"):
+            steps = xp.diff(mapped[xp.argsort(self._turn * shown)])
+        rises, falls = (steps > 0).any(), (steps < 0).any()
+        sound = xp.isfinite(mapped).all() & (rises != falls)
+        if not is_traced(sound) and not sound:
+            raise AutobiasError(
+                "A function of a quantile must be finite, and either rise or fall, over all the "
+                "observations. For the quantile of another function of y, give el.quantile those "
+                "values."
+            )
+        status = self.status if xp is np else jnp.where(sound, self.status, int(Status.NOT_FINITE))
+        turn = xp.where(falls, -1, 1).astype(mapped.dtype)[()]
+        coef, y = xp.where(sound, mapped[-1:], np.nan), turn * mapped[:-1]
+        return replace(self, coef=coef, status=status, _layout=layout, _y=y, _turn=turn)
+
+    def summary(
+        self,
+        level: float = 0.95,
+        method: str = "chi2",
+        *,
+        exponentiate: bool = False,
+        alternative: str = "two-sided",
+    ) -> Summary:
         """The estimate and its interval."""
-        limits = self.confint(level, method)
+        limits = self.confint(level, method, alternative=alternative)
         title = f"Empirical likelihood for the {self.probability:g} quantile"
-        notes = [f"The interval is calibrated by {LABELS[method]}."]
-        return self._summary(title, [f"Observations: {self.n:,.10g}."], limits, level, notes)
+        notes = [f"The interval is calibrated by {LABELS[read_method(method)]}."]
+        facts = [f"Observations: {self.n:,.10g}."]
+        return self._summary(title, facts, limits, level, notes, None, exponentiate, alternative)
 
-    def to_frame(self, level: float = 0.95, method: str = "chi2") -> Any:
+    def to_frame(
+        self,
+        level: float = 0.95,
+        method: str = "chi2",
+        *,
+        exponentiate: bool = False,
+        alternative: str = "two-sided",
+    ) -> Any:
         """The summary's table as a pandas DataFrame."""
-        return self._frame(self.confint(level, method))
+        return self._frame(
+            self.confint(level, method, alternative=alternative), None, exponentiate, alternative
+        )
 
 
 def quantile(y: Any, probability: float = 0.5, *, weights: Any = None) -> QuantileFit:

@@ -1,6 +1,6 @@
 """Fits for the usual quantities, with their estimating functions already written."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -15,9 +15,11 @@ from autobias.core.shapes import ByRow, Responses
 from autobias.el.api import fit
 from autobias.el.fits import Fit
 from autobias.inference.intervals import check_choice
+from autobias.inference.targets import selection
 from autobias.likelihood.data import as_numbers, read_data
 from autobias.likelihood.model import Model
-from autobias.likelihood.parameters import flatten
+from autobias.likelihood.parameters import Layout, flatten
+from autobias.results.repeatable import remembered
 
 # Quasi-likelihoods, whose scores are each family's estimating functions, and the range of y.
 _FAMILIES: dict[str, tuple[Callable[..., Any], float, float]] = {
@@ -37,17 +39,16 @@ def one_variable(y: Any, weights: Any = None) -> tuple[Responses, ByRow | None]:
 
 
 def _only(whole: Fit, name: str) -> Fit:
-    chosen = whole._picking(whole._layout.positions(name))
-    return whole._showing(chosen, flatten({name: 0.0}, name)[1])
+    chosen = selection(whole._layout, whole._layout.positions(name))
+    return whole._seen_through(chosen, flatten({name: 0.0}, name)[1])
 
 
-def _labelled(whole: Fit, table: Any) -> Fit:
-    labels = [str(label) for label in getattr(table, "columns", ())]
-    if len(labels) != len(whole.names):
-        return whole
-    return replace(whole, _layout=replace(whole._layout, names=tuple(labels)))
+def _labelled(layout: Layout, table: Any) -> Layout:
+    labels = tuple(str(label) for label in getattr(table, "columns", ()))
+    return replace(layout, names=labels) if len(labels) == layout.size else layout
 
 
+@remembered
 def mean(y: Any, *, correction: Any = None, weights: Any = None) -> Fit:
     """The mean of a variable, or of each column, as the parameter "mean".
 
@@ -61,9 +62,10 @@ def mean(y: Any, *, correction: Any = None, weights: Any = None) -> Fit:
         correction=correction,
         weights=weights,
     )
-    return _labelled(whole, y)
+    return replace(whole, _layout=_labelled(whole._layout, y))
 
 
+@remembered
 def probability(events: Any, *, correction: Any = None, weights: Any = None) -> Fit:
     """The probability of an event, from whether it happened in each observation."""
     events = one_variable(events, weights)[0]
@@ -91,11 +93,13 @@ def _spread(y: Any, correction: Any, weights: Any) -> Fit:
     return fit(equations, y, init=init, correction=correction, weights=weights)
 
 
+@remembered
 def variance(y: Any, *, correction: Any = None, weights: Any = None) -> Fit:
     """The variance, with the mean profiled out. The estimate has the divisor n."""
     return _only(_spread(y, correction, weights), "variance")
 
 
+@remembered
 def volatility(
     returns: Any, periods: float = 255, *, correction: Any = None, weights: Any = None
 ) -> Fit:
@@ -106,6 +110,7 @@ def volatility(
     return whole.quantity(lambda theta: {"volatility": jnp.sqrt(periods * theta["variance"])})
 
 
+@remembered
 def correlation(x: Any, y: Any, *, correction: Any = None, weights: Any = None) -> Fit:
     """Pearson's correlation, with the means and standard deviations profiled out."""
 
@@ -125,6 +130,7 @@ def correlation(x: Any, y: Any, *, correction: Any = None, weights: Any = None) 
     return _only(whole, "correlation")
 
 
+@remembered
 def regression(
     y: Any,
     x: Any,
@@ -133,6 +139,7 @@ def regression(
     offset: Any = None,
     correction: Any = None,
     weights: Any = None,
+    fixed: Mapping[Any, Any] | None = None,
 ) -> Fit:
     """Linear or generalised linear regression that assumes only the mean.
 
@@ -145,6 +152,8 @@ def regression(
         offset: Added to the linear predictor.
         correction: As for `fit`.
         weights: How often each row occurs.
+        fixed: Coefficients to hold at known values, as `{name: value}`. Their equations are kept,
+            so `goodness_of_fit` tests those values; to drop them too, use `offset`.
     """
     quasi, lowest, highest = _FAMILIES[check_choice("family", family, tuple(_FAMILIES))]
     read_data(y, x if offset is None else {"design": x, "offset": offset}, weights, joint=False)
@@ -156,11 +165,14 @@ def regression(
         )
     design = design.reshape(len(y), -1)
     shift = np.zeros(len(y)) if offset is None else one_variable(offset)[0]
+    init = {"beta": np.zeros(design.shape[1])}
+    layout = _labelled(flatten(init, "init")[1], x)
     whole = fit(
         Model(lambda theta, y, row: quasi(y, row[0] @ theta["beta"] + row[1])),
         (y, (design, shift)),
-        init={"beta": np.zeros(design.shape[1])},
+        init=init,
         correction=correction,
         weights=weights,
+        fixed=None if fixed is None else layout.assignments(fixed),
     )
-    return _labelled(whole, x)
+    return replace(whole, _layout=layout)

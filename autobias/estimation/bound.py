@@ -185,6 +185,13 @@ class BoundModel:
         assert self.expectation is not None
         return Moments(self.likelihood, self.expectation, phi, self.order, self.differentiable)
 
+    def cubic_moments(self, phi: Vector) -> Moments:
+        """`moments`, in blocks that leave room for a matrix of parameters in each row."""
+        assert self.expectation is not None
+        k, _, q = self.likelihood.design.shape
+        settings = self.order, self.differentiable, k * max(q, k) ** 2
+        return Moments(self.likelihood, self.expectation, phi, *settings)
+
     def anchored(self, phi: Vector) -> Self:
         """The same with its rule placed afresh at `phi`."""
         expectation = self.expectation and self.expectation.anchored(self.likelihood, phi)

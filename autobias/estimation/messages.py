@@ -134,6 +134,8 @@ def cautions(fitted: BoundModel) -> list[str]:
         notes += [Remark(_EITHER_SUPPORT)] * (fitted.expectation is not None)
     elif fitted.doubt is not None:
         notes.append(f"{fitted.doubt} The values shown for them do not come from the data.")
+    if found.converged:
+        notes += fitted.estimator._cautions(fitted)
     if found.has_others:
         notes.append(Remark(_OTHER_ROOTS))
     if sum(found.resamples[1:]):

@@ -163,6 +163,7 @@ def maximise(
     xp, lanes = namespace(start), start.ndim - 1
     likelihood, y, start = data = frozen((likelihood, y, start), start)
     is_opening = controls.tolerance >= OPENING_TOLERANCE
+    is_final = controls.tolerance < OPENING_TOLERANCE
 
     def step(state: _Climb, data: tuple[Likelihood, Responses, Vector]) -> _Climb:
         (likelihood, y, start), first = data, state.evaluations == 0
@@ -195,7 +196,7 @@ def maximise(
         is_short = (state.move.length < _BLOCKED) & (state.move.damping > 1)
         status = first_status(
             (first & ~finite, Status.NOT_FINITE),
-            (converged & ~is_opening & _touches(likelihood, phi, move), Status.BOUNDARY),
+            (converged & is_final & _touches(likelihood, phi, move), Status.BOUNDARY),
             (converged, Status.CONVERGED),
             (infinite | escape.suspected & (flat | stuck), Status.INFINITE),
             (flat & (move.damping < by_precision(1e-5, 1e-3)), Status.UNIDENTIFIED),
@@ -217,7 +218,7 @@ def maximise(
     record = none, escape, filled(start, False)
     first = _Climb(start, point, move, vector, *record, none + RUNNING, none)
     end = drive(step, first, data, width=batch_of(start))
-    polish = (end.status == Status.CONVERGED) & ~is_opening
+    polish = (end.status == Status.CONVERGED) & is_final
     phi = likelihood.advance(end.phi, select(polish, end.move.step, vector))
     found = solution(likelihood, phi, end.move.cov, end.point.loglik, end.status, end.evaluations)
     drift = select(end.status == Status.INFINITE, end.escape.drift, by_parameter)

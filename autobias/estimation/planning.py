@@ -13,6 +13,7 @@ from autobias.core.random import raw_words
 from autobias.core.shapes import Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.higher_moments import with_moments
 from autobias.estimation.simulation_error import check_sampler, heavy_tails
 from autobias.expectation import diagnosis
 from autobias.expectation.monte_carlo import Simulation, default_draws
@@ -172,7 +173,10 @@ def for_estimator(bound: BoundModel, estimator: Estimator) -> BoundModel:
         inexact = bound.prober is not None and expectation.limit > 10 * exact_enough()
         expectation = None if unasked or inexact or not estimator.uses_expectation else expectation
     sampler = sampler_of(bound) if estimator.needs_sampler else None
-    return replace(bound, estimator=estimator, expectation=expectation, sampler=sampler)
+    bound = replace(bound, estimator=estimator, expectation=expectation, sampler=sampler)
+    if estimator._moment > 3:
+        return with_moments(bound, estimator._moment, f"method={estimator.name!r}")
+    return bound
 
 
 def sampler_of(bound: BoundModel) -> Sampler:
@@ -195,6 +199,17 @@ def sampler_of(bound: BoundModel) -> Sampler:
 def with_sampler(bound: BoundModel) -> BoundModel:
     """The model, able to simulate."""
     return bound if bound.sampler else replace(bound, sampler=sampler_of(bound))
+
+
+def needing_expectation(bound: BoundModel, purpose: str) -> BoundModel:
+    """The model with the expectations that were planned, for a `purpose` that must have them."""
+    if bound.expectation is not None:
+        return bound
+    bound = bound if bound.likelihood.is_score else planned_once(bound)
+    if bound.available is None or bound.obstacle is not None:
+        why = bound.obstacle or "Estimating functions have none."
+        raise AutobiasError(f"{purpose} needs expectations under the model. {why}")
+    return replace(bound, expectation=bound.available)
 
 
 def with_expectation(bound: BoundModel) -> BoundModel:

@@ -8,11 +8,11 @@ import jax
 from autobias.core.errors import AutobiasError
 from autobias.estimation.binding import bind_with_density, copied
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.estimators import as_estimator, prepared
+from autobias.estimation.estimators import as_estimator, prepared, relabelled
 from autobias.estimation.fitting import fitted
 from autobias.estimation.messages import refusal
 from autobias.estimation.sizes import check_estimator
-from autobias.likelihood.labels import Origin
+from autobias.likelihood.labels import Origin, kept_copy
 from autobias.tracing.program import Traced
 
 
@@ -67,4 +67,5 @@ def solve(
     bound = fitted(bound, estimator, key)
     if not bound.traced and (error := refusal(bound)):
         raise error
+    method = method if bound.traced else relabelled(method, kept_copy)
     return bound, Recipe(model, copied(init), method, key, density)

@@ -54,7 +54,19 @@ def drawn_size(model: Any, theta: Any, role: str, x: Any, n: Any) -> Size:
     return of_floats(rows, rows * prod(shape))
 
 
-def bind_design(model: Any, theta: Any, x: Any, n: Any, weights: Any, key: Any) -> BoundModel:
+def _check_known(bound: BoundModel, theta: Any) -> None:
+    """Refuse two values for one parameter. The first-order theory is that of a correct model."""
+    flat = flatten(theta, "theta")[0]
+    if (differs := ~bound.free & ~np.isclose(bound.coordinates.origin, flat, 1e-6, 0)).any():
+        raise AutobiasError(
+            f"theta and fixed give different values for {bound.layout.describe(differs)}. Make "
+            "them agree; study measures what holding a parameter at a wrong value does."
+        )
+
+
+def bind_design(
+    model: Any, theta: Any, x: Any, n: Any, weights: Any, key: Any, fixed: Any = None
+) -> BoundModel:
     """A model bound for its expectations. Identical rows count through one row's weight."""
     if as_model(model).joint:
         drawn_size(model, theta, "theta", x, n).check(1, 0, "Lower n.")
@@ -62,7 +74,10 @@ def bind_design(model: Any, theta: Any, x: Any, n: Any, weights: Any, key: Any) 
         if int(n) > float(np.finfo(float_type()).max):
             raise AutobiasError(f"n is past the limit of what {float_type().name} holds. Lower it.")
         n, weights = None, np.array([n], float_type())
-    return bind(model, theta, None, x, n=n, weights=weights, key=key)
+    bound = bind(model, theta, None, x, n=n, weights=weights, key=key, fixed=fixed)
+    if fixed and not bound.traced:
+        _check_known(bound, theta)
+    return bound
 
 
 def check_resamples(name: str, count: int, bound: BoundModel, scheme: Scheme | None = None) -> None:

@@ -40,13 +40,33 @@ class AbruptEndError(ExpectationError):
 
 
 @quietly
-def abrupt_end(prober: Prober) -> AbruptEndError | None:
-    """The error for a moving end at which the score has no third moments, if there is one."""
+def _moving_ends(prober: Prober, moment: int) -> np.ndarray:
+    """α at each end that moves with θ, and at which the score lacks this moment."""
     rows, domain = prober.rows, prober.probed.domain
     if domain.discrete:
-        return None
+        return np.zeros(0)
     ends = find_ends(rows, domain, rows.design.predictors(prober.phi), *prober.probed.anchor[:2])
-    alpha = ends.alpha[ends.moves & (ends.alpha > 0) & (ends.alpha <= 3) & (rows.weights > 0)]
+    return ends.alpha[ends.moves & (ends.alpha > 0) & (ends.alpha <= moment) & (rows.weights > 0)]
+
+
+def lacking_moment(prober: Prober, trial: Trial, moment: int) -> str:
+    """Why the best rule for a higher moment failed."""
+    if (alpha := _moving_ends(prober, moment)).size:
+        return (
+            "They do not exist: the density stops at an end point that depends on theta, where it "
+            f"falls like the distance to the power {alpha.min() - 1:.2f}, and they need a power "
+            f"above {moment - 1}."
+        )
+    return (
+        f"No rule finds them (best error {trial.error:.0e}): the tails are so heavy that they are "
+        "infinite, or nearly so."
+    )
+
+
+@quietly
+def abrupt_end(prober: Prober) -> AbruptEndError | None:
+    """The error for a moving end at which the score has no third moments, if there is one."""
+    alpha, domain = _moving_ends(prober, 3), prober.probed.domain
     if not alpha.size:
         return None
     trial = prober.run(replace(quadrature(256, WIDE, len(domain.atoms), True), moment=0.0))

@@ -75,6 +75,10 @@ class Lattice(Rule):
         # Room to spare, since bootstraps inside a study draw at other parameters too.
         return int(min(2 ** np.ceil(np.log2(2 * max(width, 16))), MOST_CELLS))
 
+    def edges(self, is_live: AtNodes) -> AtNodes | None:
+        is_last = ahead_of(np.arange(self.size) == self.size - 1, is_live[0])
+        return None if self.exhaustive else is_live & is_last
+
     def finer(self) -> "Lattice | None":
         count = len(self.offsets)
         if self.exhaustive or count >= MOST_NODES:

@@ -1,8 +1,8 @@
 """The trapezoid rule on the line, centred and scaled for each row."""
 
-from dataclasses import field
+from dataclasses import field, replace
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -111,6 +111,15 @@ class Quadrature(Rule):
 
     def table_cells(self, likelihood: Likelihood, domain: Domain, phi: Vector | None) -> int:
         return min(max(1024, 8 * len(self.offsets)), locate.MOST_CELLS)
+
+    def for_moment(self, moment: int) -> Self:
+        return replace(self, moment=float(moment))
+
+    def edges(self, is_live: AtNodes) -> AtNodes:
+        xp, count = namespace(is_live), self.offsets.shape[-1]
+        grid, none = is_live[:count], xp.zeros_like(is_live[:1])
+        inside = xp.concatenate([none, grid[:-1]]) & xp.concatenate([grid[1:], none])
+        return xp.concatenate([grid & ~inside, xp.zeros_like(is_live[count:])])
 
     def doubled(self) -> "Quadrature":
         stretch = Stretch(*self.stretch.tolist())

@@ -1,13 +1,13 @@
 """What every rule for E_θ provides, and a rule bound to a model's rows."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import field, replace
 from math import prod
 from typing import ClassVar, Self
 
 from jaxtyping import Int
 
-from autobias.core.arrays import frozen, node
+from autobias.core.arrays import STATIC, frozen, node
 from autobias.core.shapes import Array, AtNodes, Key, Predictors, Responses, Vector
 from autobias.expectation.shortcuts.base import Shortcut
 from autobias.likelihood.domain import Domain
@@ -61,6 +61,14 @@ class Rule:
     def of_lanes(self, index: Int[Array, " lanes"]) -> Self:
         return self
 
+    def for_moment(self, moment: int) -> Self:
+        """The rule for the score's moments up to this order."""
+        return self
+
+    def edges(self, is_live: AtNodes) -> AtNodes | None:
+        """Among the nodes with mass, those beyond which the sum has been cut off, if it ever is."""
+        return None
+
     def finer(self) -> "Rule | None":
         """The rule to try where this one fails its checks."""
         return None
@@ -82,6 +90,7 @@ class Expectation:
         normalised: Whether the density should have mass 1; not where a constant was dropped.
         limit: The largest error in the rule's checks that still counts as exact.
         shortcut: What stands in for the rule in a long run of data sets.
+        moment: The highest moment of the score that the checks vouch for.
     """
 
     rule: Rule
@@ -90,6 +99,10 @@ class Expectation:
     normalised: Array
     limit: Array
     shortcut: Shortcut | None = None
+    moment: int = field(default=3, metadata=STATIC)
+
+    def for_moment(self, moment: int) -> "Expectation":
+        return replace(self, rule=self.rule.for_moment(moment), moment=moment)
 
     def anchored(self, likelihood: Likelihood, phi: Vector) -> "Expectation":
         """The same rule, placed afresh for parameters near `phi`."""
@@ -101,7 +114,7 @@ class Expectation:
         """The same with each finer rule in turn."""
         rule = self.rule.finer()
         while rule is not None:
-            yield replace(self, rule=rule)
+            yield replace(self, rule=rule.for_moment(self.moment))
             rule = rule.finer()
 
     def rows(self, pick: Pick) -> "Expectation":

@@ -1,5 +1,6 @@
 """Chooses the smallest exact rule that passes its checks, or says why none does."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -35,17 +36,17 @@ class Trial:
     log_mass: np.ndarray
     normalised: bool
     error: float
-    # E[S²] and E[S³] for each predictor and row.
+    # E[S²], E[S³] and any higher moments, for each predictor and row.
     moments: np.ndarray
 
 
 @quietly
 def disagreement(trial: Trial, finer: Trial) -> float:
     """The largest relative difference between two rules' moments."""
-    second, third = finer.moments
+    second, *higher = finer.moments
     size = second + by_precision(1e-6, 1e-2) * second.mean(axis=-1, keepdims=True)
-    # A third moment reaches the estimate only through the adjustment.
-    scales = np.stack([size, 10 * (size**1.5 + np.abs(third))])
+    # Higher moments reach a result only through its adjustment.
+    scales = np.stack([size, *(10 * (size ** (j / 2) + abs(m)) for j, m in enumerate(higher, 3))])
     return float(np.nan_to_num(np.abs(trial.moments - finer.moments) / scales).max())
 
 
@@ -119,18 +120,30 @@ class Prober:
         anchor = rule.anchor(likelihood, domain, phi, hint)
         self._whole = Expectation(rule, domain, anchor, np.True_, np.float64(0))
         self.rows, self.probed = likelihood.rows(pick), self._whole.rows(pick)
+        self._moment, self._higher = 3, dict[int, Trial]()
+
+    def for_moment(self, moment: int) -> Trial:
+        """The `best` rule for the score's moments up to a higher order than the third."""
+        if moment not in self._higher:
+            strict = copy.copy(self)
+            strict._moment = moment
+            self._higher[moment] = strict.best()
+        return self._higher[moment]
 
     @quietly
     def run(self, rule: Rule) -> Trial:
+        rule = rule.for_moment(self._moment) if self._moment > 3 else rule
         terms = make_terms(self.rows, replace(self.probed, rule=rule), self.phi)
         log_mass = terms.log_mass
-        moments = np.stack([terms.mean(terms.score**j) for j in (2, 3)])
+        moments = np.stack([terms.mean(terms.score**j) for j in range(2, self._moment + 1)])
         found = check(terms, terms.information())._replace(mass=np.abs(log_mass).max())
         checks = Checks(*(np.inf if np.isnan(value) else float(value) for value in found))
         identities = max(checks.score, checks.information)
         # Mass is the slowest check to fail, so a large miss beside sound identities is a constant.
         normalised = not checks.mass > max(1e-3, 100 * identities)
         error = max(identities, checks.mass if normalised else 0.0)
+        if self._moment > 3:
+            error = max(error, np.nan_to_num(terms.tail_error(rule, self._moment), nan=np.inf))
         error = float(error) if np.isfinite(checks.mass) else np.inf
         return Trial(rule, checks, log_mass, normalised, error, moments)
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from autobias.core.arrays import by_precision, frozen, namespace
 from autobias.core.shapes import Array, AtNodes, ByRow, Predictors, RowMatrices, Scalar, Vector
 from autobias.expectation.locate import finite_or_lowest
-from autobias.expectation.rule import BLOCK_BUDGET, Expectation
+from autobias.expectation.rule import BLOCK_BUDGET, Expectation, Rule
 from autobias.likelihood.design import FEW_PREDICTORS, Design
 from autobias.likelihood.likelihood import Likelihood
 from autobias.tracing.fusion import held, sum_along
@@ -19,6 +19,8 @@ from autobias.tracing.logarithms import exponential
 
 # With fewer nodes, a row's own work is not worth keeping apart from theirs.
 _MANY_NODES = 5
+# Only rules with more nodes than this reach the ends of the floating-point range.
+_FAR_REACHING = 128
 
 
 class Terms(NamedTuple):
@@ -30,9 +32,11 @@ class Terms(NamedTuple):
     # The rule's sum of the density, which should be 1, is `total` times e to the `shift`.
     total: ByRow
     shift: ByRow
+    loglik: AtNodes
     score: Float[Array, "k nodes *lanes rows"]
     hessian: Float[Array, "k k nodes *lanes rows"]
     third: Float[Array, "k k k nodes *lanes rows"] | None = None
+    fourth: Float[Array, "k k k k nodes *lanes rows"] | None = None
 
     @property
     def design(self) -> Design:
@@ -60,6 +64,26 @@ class Terms(NamedTuple):
     def inexactness(self, information: RowMatrices, normalised: Array) -> Scalar:
         """The largest error in the checks."""
         return check(self, information).error(normalised)
+
+    def share_at_edges(self, sizes: Float[Array, "k nodes *lanes rows"], rule: Rule) -> Scalar:
+        """The largest part of a row's mean size that comes from where the rule's nodes end.
+
+        It is about what the rule leaves out. If the mean is infinite, no rule makes it small.
+        """
+        edges = rule.edges(self.probability >= by_precision(1e-100, 1e-25))
+        if edges is None:
+            return 0 * self.total[..., 0]
+        whole = self.mean(sizes)
+        floor = by_precision(1e-6, 1e-2) * whole.mean(axis=-1, keepdims=True)
+        return (self.mean(sizes * edges) / (whole + floor + by_precision(1e-280, 1e-30))).max(
+            (0, -1)
+        )
+
+    def tail_error(self, rule: Rule, moment: int) -> Scalar:
+        """`share_at_edges` for products of derivatives whose orders sum to `moment`."""
+        each = np.arange(len(self.score))
+        sizes = abs(self.score) ** moment + abs(self.hessian[each, each]) ** (moment / 2)
+        return frozen(self.share_at_edges(sizes, rule), self.score)
 
     def cubic(self, of_p: float, of_q: float) -> Float[Array, "k k k *lanes rows"]:
         """Each row's mix of P = E[S_a S_b S_c] and Q = E[H_ab S_c]."""
@@ -156,8 +180,18 @@ def terms_at(
     probability = held(likelihood.counted(mass * (1 / total)))
     # Derivatives may overflow where the mass has long since vanished.
     negligible = probability < by_precision(1e-100, 1e-25)
+    if not rule.is_random and (order > 2 or len(y) > _FAR_REACHING):
+        # Far out, or at a high order, they do so sooner. The checks vouch for what is lost.
+        highest = slopes[-1].reshape(-1, *slopes[-1].shape[order:]).sum(axis=0)
+        negligible |= overflows(highest, probability)
+        probability = _blanked(negligible, 0.0, probability)
     slopes = [held(_blanked(negligible, 0.0, slope)) for slope in slopes]
-    return Terms(likelihood, y, probability, total, shift, *slopes)
+    return Terms(likelihood, y, probability, total, shift, value, *slopes)
+
+
+def overflows(values: AtNodes, probability: AtNodes) -> Array:
+    """The nodes of next to no mass at which `values` are not finite."""
+    return ~namespace(values).isfinite(values) & (probability < by_precision(1e-12, 1e-6))
 
 
 def _blanked(mask: Array, blank: float, values: Array) -> Array:

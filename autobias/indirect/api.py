@@ -10,12 +10,14 @@ from autobias.indirect.bridges import Bridge, read_stated
 from autobias.indirect.expected import Expected, read_expected
 from autobias.indirect.finishing import check_count_of_statistics, finish
 from autobias.indirect.fits import Description, Fit
-from autobias.indirect.matching import Distance, Matching, embedding
+from autobias.indirect.matching import Distance, Matching
 from autobias.indirect.simulated import read_simulator
 from autobias.indirect.statistics import read_statistic
 from autobias.indirect.variances import LABELS, observe, source_of
+from autobias.inference.surfaces import embedding
 from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import read_unknowns
+from autobias.results.repeatable import remembered
 
 
 def choose_bridge(bridge: Any, simulate: Any) -> Any:
@@ -28,6 +30,7 @@ def choose_bridge(bridge: Any, simulate: Any) -> Any:
     return Expected(bridge) if isinstance(bridge, Model) else bridge
 
 
+@remembered
 def fit(
     statistic: Any,
     data: Any,

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from autobias.core.arrays import STATIC, is_traced, namespace, node
-from autobias.core.errors import AutobiasError, check_level
+from autobias.core.arrays import STATIC, is_traced, node
+from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Components, Flag, Limits, Matrix, Scalar, Theta, Tree
 from autobias.core.status import Status, first_status
 from autobias.indirect.matching import Matching
@@ -24,10 +24,12 @@ from autobias.likelihood.parameters import Layout
 from autobias.likelihood.unknowns import read_unknowns
 from autobias.numerics.linalg import invert
 from autobias.numerics.whitening import RowVectors
-from autobias.results.estimates import FrozenEstimates, as_status, concrete
-from autobias.results.hypothesis import HypothesisTest, chi_square_pvalue, read_null
-from autobias.results.profiled import SIDES, Profiled
+from autobias.results.estimates import as_status, concrete
+from autobias.results.hypothesis import HypothesisTest, read_null
+from autobias.results.profiled import Profiled, read_side, sided_threshold, with_contrasts
+from autobias.results.repeatable import kept
 from autobias.results.summary import Summary
+from autobias.results.wald import WaldEstimates
 from autobias.tracing.compiling import compiled
 
 
@@ -74,21 +76,11 @@ def _newton_step(score: RowEquations, theta: Theta, free: Flag, box: Box | None)
 
 
 @node
-class OneStep(FrozenEstimates):
+class OneStep(WaldEstimates):
     """The result of `Fit.one_step`, with standard errors from the observed information."""
 
-    def confint(self, level: float = 0.95) -> Limits:
-        """Wald intervals, as an array with a row of (lower, upper) for each parameter."""
-        return self._wald_limits(level)
-
-    def summary(self, level: float = 0.95) -> Summary:
-        """A table of the estimates."""
-        facts = ["Standard errors: observed information."]
-        return self._summary("One-step efficient update", facts, self.confint(level), level, [])
-
-    def to_frame(self, level: float = 0.95) -> Any:
-        """The summary's table as a pandas DataFrame."""
-        return self._frame(self.confint(level))
+    _TITLE = "One-step efficient update"
+    _SOURCE = "observed information"
 
 
 @node
@@ -110,22 +102,30 @@ class Fit(Profiled):
     def _matching(self) -> Matching:
         return self._surface.objective.matching
 
-    @property
+    @kept
     def _size(self) -> int:
         return len(self._description.names)
+
+    @kept
+    def _statistic(self) -> Components | None:
+        return self._matching.observed.s
+
+    @kept
+    def _is_quantity(self) -> bool:
+        return self._view.function is not None
 
     @property
     def naive(self) -> Tree:
         """The intermediate statistic, shaped as it was defined; None for GMM."""
         layout = self._description.layout
-        return layout and layout.unflatten(self._matching.observed.s)
+        return layout and layout.unflatten(self._statistic)
 
-    @property
+    @kept
     def naive_cov(self) -> Matrix | None:
         """The flat statistic's variance; None where only the simulator gives it."""
         return self._matching.observed.cov
 
-    @property
+    @kept
     def n(self) -> Scalar | None:
         """The number of rows in the data, counting frequencies."""
         equations = self._matching.observed.equations
@@ -142,68 +142,72 @@ class Fit(Profiled):
 
     def _require_parameters(self, name: str) -> None:
         self._require_usable()
-        if self._view.function is not None:
+        if self._is_quantity:
             raise AutobiasError(
                 f"{name} works on the parameters, not on a quantity. Call it on the original fit."
             )
 
     def confint(
-        self, level: float = 0.95, method: str = "wald", *, parameters: Any = None
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        alternative: str = "two-sided",
+        parameters: Any = None,
     ) -> Limits:
         """Confidence intervals, as an array with a row of (lower, upper) for each parameter.
 
         Args:
             level: The coverage aimed at.
             method: "wald", or "profile" to invert the indirect likelihood ratio test.
+            alternative: "two-sided", "less" for an upper limit only, or "greater" for a lower.
             parameters: Names, to compute only some rows.
         """
-        positions, level = named_positions(self._layout, parameters), check_level(level)
+        positions, side = named_positions(self._layout, parameters), read_side(alternative)
         if check_choice("interval", method, ("wald", "profile")) == "wald":
-            return self._wald_limits(level, np.array(positions))
+            return self._wald_limits(level, np.array(positions), alternative)
+        threshold = sided_threshold(lambda both: special.chdtri(1, 1 - both), level, side)
         self._require_smooth()
+        return self._profile_limits(positions, side, lambda _: threshold)
 
-        def limits(position: int) -> Limits:
-            if self._is_plain and self._flat_se[position] == 0:
-                return self._wald_limits(level, position)
-            threshold = special.chdtri(1, 1 - level)
-            return self._contour(self._picking([position]), SIDES, threshold)[:, 0]
-
-        return self._checked_limits([limits(position) for position in positions], positions)
-
-    def test(self, hypothesis: Any, method: str = "wald") -> HypothesisTest:
+    def test(
+        self,
+        hypothesis: Any,
+        method: str = "wald",
+        *,
+        alternative: str = "two-sided",
+        level: float = 0.95,
+    ) -> HypothesisTest:
         """Test a hypothesis.
 
         Args:
-            hypothesis: A dict `{name: value}`, names (all zero), a matrix C (C @ coef = 0), a
-                function of `theta` that is zero under the hypothesis, or the value of the only
-                parameter.
+            hypothesis: A dict `{name: value}`, names (all zero), text such as "a - b = 0", a
+                matrix C (C @ coef = 0), a function of `theta` that is zero under the hypothesis,
+                or the value of the only parameter.
             method: "wald", or "lr" for the indirect likelihood ratio: the rise in H.
+            alternative: For a single restriction, "less" or "greater" than the null value.
+            level: The coverage of the interval that comes with a contrast.
         """
-        self._require_usable()
-        null = self._through_view(read_null(hypothesis, self._layout))
-        centre, cov = self._testable(null)
-        if check_choice("test", method, ("wald", "lr")) == "wald":
-            statistic = centre @ namespace(cov).linalg.solve(cov, centre)
-            return self._judged(statistic, len(centre), "Wald test")
+        method = check_choice("test", method, ("wald", "lr"))
+        run = self._wald_test if method == "wald" else self._ratio_test
+        test = run(read_null(hypothesis, self._layout), alternative)
+        return with_contrasts(test, self, hypothesis, level, method, alternative=alternative)
+
+    def _ratio_test(self, null: Target, alternative: str) -> HypothesisTest:
         self._require_smooth()
-        statistic = reach(self._surface, null).statistic
+        null, side = self._through_view(null), read_side(alternative, len(null.shift))
+        gap, statistic = self._testable(null)[0], reach(self._surface, null).statistic
         if not is_traced(statistic) and not np.isfinite(statistic):
             raise AutobiasError(
                 "The fit under the hypothesis did not converge. Check that the hypothesis lies "
                 'strictly inside the parameter space, or use method="wald".'
             )
-        return self._judged(statistic, len(centre), "Indirect likelihood ratio test")
-
-    def _judged(self, statistic: Scalar, df: int, title: str) -> HypothesisTest:
-        traced = is_traced(statistic)
-        statistic = jnp.where(self.converged, statistic, jnp.nan) if traced else float(statistic)
-        pvalue = chi_square_pvalue(statistic, df)
-        return HypothesisTest(statistic, df, pvalue, title, status=self.status)
+        return self._judged(statistic, len(gap), "Indirect likelihood ratio test", side, gap[0])
 
     def goodness_of_fit(self) -> HypothesisTest:
         """The least H against χ² on q − p degrees of freedom. For GMM it is Hansen's J test."""
         self._require_surplus()
-        return self._judged(self._surface.value, self._surplus, "Goodness-of-fit test")
+        return self._judged(self._least, self._surplus, "Goodness-of-fit test")
 
     def influence(self) -> RowVectors:
         """The influence function at each row, `[rows, parameters]`.
@@ -252,14 +256,32 @@ class Fit(Profiled):
     def _scores(self, method: str) -> Components | None:
         return None if method == "wald" else self._scores_from(lambda null: self.test(null, "lr"))
 
-    def summary(self, level: float = 0.95, method: str = "wald") -> Summary:
+    def summary(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        exponentiate: bool = False,
+        alternative: str = "two-sided",
+    ) -> Summary:
         """A table of the estimates, with intervals by `method` as in `confint`."""
         about, rows = self._description, "" if self.n is None else f"Rows: {self.n:,.10g}. "
         sizes, *tested = self._facts(rows, "Goodness of fit", self.goodness_of_fit)
-        limits, z = self.confint(level, method), self._scores(method)
-        notes = self._remarks(method, z, self._flat_se == 0)
-        return self._summary(about.title, [sizes, about.facts, *tested], limits, level, notes, z)
+        limits, z = self.confint(level, method, alternative=alternative), self._scores(method)
+        facts, notes = (
+            [sizes, about.facts, *tested],
+            self._remarks("profile", z, self._flat_se == 0),
+        )
+        return self._summary(about.title, facts, limits, level, notes, z, exponentiate, alternative)
 
-    def to_frame(self, level: float = 0.95, method: str = "wald") -> Any:
+    def to_frame(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        exponentiate: bool = False,
+        alternative: str = "two-sided",
+    ) -> Any:
         """The summary's table as a pandas DataFrame."""
-        return self._frame(self.confint(level, method), self._scores(method))
+        limits = self.confint(level, method, alternative=alternative)
+        return self._frame(limits, self._scores(method), exponentiate, alternative)

@@ -19,10 +19,11 @@ from autobias.indirect.attempts import CheckedMatch, checked
 from autobias.indirect.bound import BoundStatistic
 from autobias.indirect.bridges import Bridge, read_stated
 from autobias.indirect.expected import Expected, read_expected
-from autobias.indirect.matching import Match, Matching, embedding, match
+from autobias.indirect.matching import Match, Matching, match
 from autobias.indirect.simulated import SIMULATOR_CALL, read_simulator
 from autobias.indirect.statistics import read_statistic
 from autobias.indirect.variances import Intermediate
+from autobias.inference.surfaces import embedding
 from autobias.likelihood.calling import explain_trace_failure
 from autobias.likelihood.equations import read_rows
 from autobias.likelihood.parameters import flatten

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from autobias.core.arrays import by_precision, float_type
+from autobias.core.arrays import by_precision
 from autobias.core.shapes import Count, Flag, Matrix, Scalar, Vector
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.descent import Quadratic, least_squares, minimise, with_jacobian
@@ -16,7 +15,6 @@ from autobias.indirect.bridges import Bridge
 from autobias.indirect.variances import Intermediate
 from autobias.inference.targets import Target
 from autobias.likelihood.constraints import Box
-from autobias.likelihood.unknowns import Unknowns
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import invert, norm
 from autobias.tracing.compiling import compiled
@@ -50,11 +48,6 @@ class Matching(eqx.Module):
         """What standardises the residual here, and the Jacobian in those units."""
         transform = standardiser(self.variance(free))
         return transform, transform.T @ jax.jacfwd(self.residual)(free)
-
-
-def embedding(unknowns: Unknowns) -> Target:
-    """The map that adds the fixed parameters to the free ones."""
-    return Target(np.eye(len(unknowns.free), dtype=float_type())[:, unknowns.free], -unknowns.held)
 
 
 def standardiser(variance: Matrix) -> Matrix:

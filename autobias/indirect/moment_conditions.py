@@ -17,15 +17,17 @@ from autobias.estimation.unsolvable import STEPS, check_finite
 from autobias.indirect.bridges import Bridge
 from autobias.indirect.finishing import finish
 from autobias.indirect.fits import Description, Fit
-from autobias.indirect.matching import Distance, Match, Matching, embedding, match
+from autobias.indirect.matching import Distance, Match, Matching, match
 from autobias.indirect.variances import Intermediate, read_matrix
 from autobias.inference.intervals import check_choice
+from autobias.inference.surfaces import embedding
 from autobias.likelihood.equations import RowEquations, check_enough, read_equations
 from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import read_unknowns
 from autobias.numerics.linalg import invert
 from autobias.numerics.whitening import RowVectors, centred, sum_of_squares
 from autobias.results.estimates import concrete
+from autobias.results.repeatable import remembered
 from autobias.tracing.compiling import compiled
 
 _TITLES = {
@@ -71,6 +73,7 @@ def _opening(first_weight: Any, size: int) -> Matrix:
     return root
 
 
+@remembered
 def gmm(
     equations: Model | Callable[..., Any],
     data: Any,

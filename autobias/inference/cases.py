@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,13 +14,28 @@ from autobias.core.random import raw_words
 from autobias.core.shapes import Array, Flag, Key, Responses, Theta, Tree
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.estimators.ml import ML
 from autobias.estimation.planning import planned_once, required
+from autobias.estimation.rescue import persevere
 from autobias.estimation.roots import may_have_others
 from autobias.estimation.solution import Solution
+from autobias.inference import adjusted
 from autobias.likelihood.design import Coordinates
 from autobias.numerics.retry import Remedy, retry
 
 _MOST_REFINEMENTS = 2
+
+
+class Located(NamedTuple):
+    """Solutions without their model or data, which is all that Wald inference needs."""
+
+    coordinates: Coordinates
+    found: Solution
+    keys: Key
+
+    @property
+    def estimates(self) -> Theta:
+        return estimates(self.coordinates, self.found)
 
 
 @dataclass(frozen=True)
@@ -32,6 +47,10 @@ class Cases:
     y: Responses
     found: Solution
     keys: Key
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.bound.coordinates
 
     @cached_property
     def estimates(self) -> Theta:
@@ -82,6 +101,20 @@ class Cases:
         results = retry(np.array(run(bound, self.mapper, sound, True)), remedies)
         results[~usable] = np.nan
         return results
+
+    def for_adjusting(self, kind: str) -> "Cases":
+        """The same data sets fitted by ML, with the rule that r* or Lawley's factor needs."""
+        bound = adjusted.prepared(self.bound, kind)
+        return replace(self, bound=replace(bound, estimator=ML()), found=self._by_ml)
+
+    @cached_property
+    def _by_ml(self) -> Solution:
+        bound = self.bound
+        if type(bound.estimator) is ML:
+            return self.found
+        # Neither statistic uses the fit's own expected information.
+        own = replace(bound, estimator=ML(), expectation=None)
+        return persevere(own, self.mapper, self.y, None, bound.opening, self.keys).found
 
     def solver(self) -> Estimator:
         """The estimator, if it is the root of equations."""

@@ -22,16 +22,22 @@ def _from_data(
     return invert(parts.bread), parts.cov
 
 
+def check_rows(bound: BoundModel) -> None:
+    """Refuse a sandwich where there is nothing to sum over."""
+    if bound.model.joint:
+        raise AutobiasError(
+            "The sandwich needs independent rows or clusters, and a joint model has one."
+        )
+
+
 def covariance(bound: BoundModel, kind: str, clusters: Tree = None) -> Matrix:
     """The covariance of a fit's parameters."""
     if clusters is not None and kind != "sandwich":
         raise AutobiasError('clusters= goes with kind="sandwich".')
     if bound.likelihood.is_score and kind != "sandwich":
         raise AutobiasError('Estimating functions have no information matrix. Use kind="sandwich".')
-    if bound.model.joint and kind == "sandwich":
-        raise AutobiasError(
-            "The sandwich needs independent rows or clusters, and a joint model has one."
-        )
+    if kind == "sandwich":
+        check_rows(bound)
     if kind == "expected":
         inverse = with_expectation(bound).run(_expected, bound.solution.phi)
     else:

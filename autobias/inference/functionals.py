@@ -37,6 +37,12 @@ class Functional:
         return listing(repr(self.layout.names[i]) for i in np.flatnonzero(mask))
 
 
+def stem_of(tau: Any) -> str:
+    """What to call a function's results."""
+    name = getattr(tau, "__name__", "")
+    return name if name.isidentifier() else "tau"
+
+
 def read_functional(
     tau: Callable[[Any], Any], layout: Layout, stem: str, names: Sequence[str] | str | None = None
 ) -> Functional:

@@ -12,19 +12,21 @@ from autobias.core.shapes import Components, Key, Limits, Probabilities, Respons
 from autobias.estimation.planning import with_sampler
 from autobias.estimation.resampling import make_scheme
 from autobias.estimation.solution import Solution
-from autobias.inference import profile, resampled
+from autobias.inference import adjusted, higher_order, profile, resampled
 from autobias.inference.cases import Cases, estimates
 from autobias.inference.targets import Target, propagate
 from autobias.likelihood.design import Coordinates
 from autobias.numerics.linalg import transposed
 
-METHODS = ("wald", "profile", "score", *resampled.METHODS)
+METHODS = ("wald", "profile", "score", *adjusted.KINDS, *resampled.METHODS)
 ALTERNATIVES = ("two-sided", "less", "greater")
+_SYNONYMS = {"studentized": "studentised", "profile": "lr", "lr": "profile"}
 
 
 def check_choice(kind: str, given: Any, known: tuple[str, ...]) -> str:
     """Return one of the `known` options, or refuse."""
-    given = "studentised" if given == "studentized" else given
+    if isinstance(given, str) and given not in known and _SYNONYMS.get(given) in known:
+        return _SYNONYMS[given]
     if not isinstance(given, str) or given not in known:
         raise unknown(kind, given, known)
     return given
@@ -65,10 +67,16 @@ def plug_in(
     """
     value, jacobian = target.in_working(coordinates, found.phi)
     held = found.pinned.any(-1, keepdims=True)
-    if target.function is None:
-        # Only used to pick parameters, so each row of the matrix has a single 1.
-        value = estimates(coordinates, found)[..., np.argmax(target.matrix, axis=1)]
-        held = found.pinned[..., np.argmax(target.matrix, axis=1)]
+    involved = target.matrix != 0
+    if target.function is None and (involved.sum(axis=1) == 1).all():
+        picked = involved.argmax(axis=1)
+        value = estimates(coordinates, found)[..., picked] * target.matrix[involved] - target.shift
+        held = found.pinned[..., picked]
+    elif target.function is None:
+        # Infinite estimates that pull opposite ways, or are undetermined, leave NaN.
+        pulls = np.where(involved, found.drift[..., None, :] * target.matrix, 0)
+        value = value + np.where(pulls == 0, 0, pulls * np.inf).sum(axis=-1)
+        held = found.pinned @ involved.T
     else:
         value = np.where(np.any(found.drift != 0, axis=-1, keepdims=True), np.nan, value)
     value = np.where((found.usable | found.on_edge)[..., None], value, np.nan)
@@ -78,23 +86,33 @@ def plug_in(
 def _inverted(shared: tuple, y: Responses, found: Solution, key: Key) -> Limits:
     bound, estimator, opening, target, goals, kind = shared
     top = profile.summit(estimator, bound, y, found, opening)
-    return profile.limits(estimator, bound, y, top, target, goals, kind == "profile")
+    statistic = profile.by_ratio if kind == "profile" else profile.by_score
+    return profile.limits(estimator, bound, y, top, target, goals, statistic)
 
 
 def inverted_limits(
     cases: Cases, target: Target, probabilities: Probabilities, kind: str
 ) -> Limits:
-    """By inverting the likelihood ratio, for "profile", or else the score."""
+    """By inverting the likelihood ratio, for "profile", or else the statistic that `kind` names."""
+    if kind in adjusted.KINDS:
+        cases, search, leading = cases.for_adjusting(kind), higher_order.limits, []
+    else:
+        search, leading = _inverted, [cases.maximiser() if kind == "profile" else cases.solver()]
     bound, goals = cases.bound, normal_quantile(probabilities)
-    estimator = cases.maximiser() if kind == "profile" else cases.solver()
-    shared = estimator, bound.opening, target, goals, kind
-    limits = cases.map(_inverted, bound, *shared, restricts=True, maximises=kind == "profile")
     value, se = plug_in(target, bound.coordinates, cases.found)
+    # A search for a fixed parameter's limit would take every step allowed, and find nothing.
+    moves = target.matrix[:, slice(None) if target.function else bound.free].any(axis=1)
+    moving = Target(target.matrix[moves], target.shift[moves], target.function)
+    limits = np.full((*value.shape, len(goals)), np.nan, value.dtype)
+    if moves.any():
+        shared, ratio = (*leading, bound.opening, moving, goals, kind), kind == "profile"
+        limits[:, moves] = cases.map(search, bound, *shared, restricts=True, maximises=ratio)
     # A parameter that is held fixed has nothing to vary, and one at infinity no limit on that side.
     known = (se[..., None] == 0) | (
         np.isinf(value)[..., None] & (np.sign(value)[..., None] == np.sign(goals))
     )
-    return np.where(known, value[..., None], limits)
+    limits = np.where(known, value[..., None], limits)
+    return np.where(cases.found.converged[:, None, None] | bool(leading), limits, np.nan)
 
 
 def as_replicates(
@@ -120,7 +138,7 @@ def limits(
     refits: resampled.Refits | None = None,
 ) -> Limits:
     """The limits of each case. The bootstrap's methods need `nested_refits`."""
-    if method in ("profile", "score"):
+    if method in ("profile", "score", *adjusted.KINDS):
         return inverted_limits(cases, target, probabilities, method)
     coordinates = cases.bound.coordinates
     estimate, se = plug_in(target, coordinates, cases.found)

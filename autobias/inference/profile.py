@@ -16,6 +16,7 @@ from autobias.core.shapes import (
     Probabilities,
     Responses,
     Scalar,
+    Tree,
     Vector,
 )
 from autobias.core.status import RUNNING, Status, first_status
@@ -45,7 +46,8 @@ class Summit(NamedTuple):
     strained: Flag
 
 
-Statistic = Callable[[Summit, Restricted], Scalar]
+# At a point t along a walk: the statistic, and the point with the status that it leaves.
+Statistic = Callable[["Walk", Scalar, Restricted], tuple[Scalar, Restricted]]
 
 
 def summit(
@@ -61,8 +63,11 @@ def summit(
     return Summit(objective, phi, at.inverse.matrix, infinite, strained)
 
 
-class _Walk(NamedTuple):
-    """The restrictions target = centre + t · direction, each solved to within `tolerance`."""
+class Walk(NamedTuple):
+    """The restrictions target = centre + t · direction, each solved to within `tolerance`.
+
+    `extra` is whatever else the statistic needs of each lane.
+    """
 
     bound: BoundModel
     y: Responses
@@ -71,22 +76,24 @@ class _Walk(NamedTuple):
     centre: Components
     direction: Components
     tolerance: Scalar
+    extra: Tree = None
 
     def fit(self, estimator: Estimator, t: Scalar, phi: Vector, cov: Matrix) -> Restricted:
-        bound, y, _, target, centre, direction, tolerance = self
+        bound, y, _, target, centre, direction, tolerance, _ = self
         value = centre + t[..., None] * direction
         return solve_restricted(estimator, bound, y, target, value, phi, cov, tolerance)
 
     def follow(
         self, estimator: Estimator, statistic: Statistic, goal: Goal, origin: Restricted
     ) -> Path:
-        def fit_at(walk: _Walk, t: Scalar, last: Stop, _: Vector) -> Stop:
+        def fit_at(walk: Walk, t: Scalar, last: Stop, _: Vector) -> Stop:
             # Going on from the last point would push an infinite nuisance parameter ever further.
             top = walk.top
             point = walk.fit(estimator, t, *select(top.infinite, top[1:3], last.extra[:2]))
+            value, point = statistic(walk, t, point)
             blocked = point.status == Status.UNIDENTIFIED
             status = first_status((blocked, Status.NOT_FINITE), otherwise=point.status)
-            return Stop(statistic(top, point), point.phi, point, status)
+            return Stop(value, point.phi, point, status)
 
         start = Stop(filled(origin.phi, 0.0), origin.phi, origin, origin.status)
         return follow(fit_at, start, goal, self)
@@ -94,7 +101,7 @@ class _Walk(NamedTuple):
     def highest(self, estimator: Estimator, t: Scalar, point: Restricted) -> Restricted:
         """`point`, or a higher maximum under the restriction at `t` from scattered starts."""
 
-        def from_start(walk: _Walk, t: Scalar, start: Vector) -> Restricted:
+        def from_start(walk: Walk, t: Scalar, start: Vector) -> Restricted:
             return walk.fit(estimator, t, start, walk.top.cov)
 
         xp, bound, top = namespace(point.phi), self.bound, self.top
@@ -122,8 +129,8 @@ def at_null(
     """The solution under target = 0: in one leap, or in stages where that fails."""
     zero, centre = filled(top.phi, 0.0), target(bound.coordinates.to_theta(top.phi))
     goal = Goal(zero, zero + 1, zero, speed=zero + 1, tolerance=zero + by_precision(1e-9, 1e-5))
-    walk = _Walk(bound, y, top, target, centre, -centre, _tolerance(top))
-    path = walk.follow(estimator, lambda _, point: filled(point.phi, 0.0), goal, _unrestricted(top))
+    walk = Walk(bound, y, top, target, centre, -centre, _tolerance(top))
+    path = walk.follow(estimator, lambda _, t, point: (0 * t, point), goal, _unrestricted(top))
     point = path.last.extra._replace(status=path.status)
     if not bound.looks_further:
         return point
@@ -132,15 +139,15 @@ def at_null(
     )
 
 
-def _past_lower_maxima(estimator: Estimator, walk: _Walk, goal: Goal) -> Path:
+def _past_lower_maxima(estimator: Estimator, walk: Walk, goal: Goal) -> Path:
     """Follow the ratio to its goal; and on from there, while a higher maximum is found there."""
     xp, zero = namespace(goal.root), filled(walk.top.phi, 0.0)
 
-    def leg(state: tuple[Path, Scalar, Count], own: tuple[_Walk, Goal]) -> tuple:
+    def leg(state: tuple[Path, Scalar, Count], own: tuple[Walk, Goal]) -> tuple:
         (last, gone, legs), (walk, goal) = state, own
         onward = walk._replace(centre=walk.centre + gone[..., None] * walk.direction)
         goal = goal._replace(speed=select(legs > 0, goal.speed / _CAREFUL, goal.speed))
-        path = onward.follow(estimator, _ratio, goal, last.last.extra)
+        path = onward.follow(estimator, by_ratio, goal, last.last.extra)
         # A lower maximum, met further out, makes a path close in on a place short of its goal.
         misled = (path.excess < -100 * goal.tolerance) & (path.t > _CAREFUL)
         path = path._replace(t=path.t + gone, aim=path.aim + gone)
@@ -157,8 +164,13 @@ def _past_lower_maxima(estimator: Estimator, walk: _Walk, goal: Goal) -> Path:
     return drive(leg, (start, zero, none), (walk, goal), lambda state: is_ended(state[0]))[0]
 
 
-def _ratio(top: Summit, point: Restricted) -> Scalar:
-    return namespace(point.phi).maximum(2 * (top.objective - point.objective), 0)
+def by_ratio(walk: Walk, t: Scalar, point: Restricted) -> tuple[Scalar, Restricted]:
+    """The likelihood ratio, as a `Statistic`."""
+    return namespace(point.phi).maximum(2 * (walk.top.objective - point.objective), 0), point
+
+
+def by_score(walk: Walk, t: Scalar, point: Restricted) -> tuple[Scalar, Restricted]:
+    return point.score, point
 
 
 def _near_a_bound(bound: BoundModel, top: Summit, phi: Vector) -> Flag:
@@ -168,6 +180,54 @@ def _near_a_bound(bound: BoundModel, top: Summit, phi: Vector) -> Flag:
     return (box.room(theta, theta - start) < 1e-6 * abs(theta - start)).any(-1)
 
 
+def along(bound: BoundModel, y: Responses, top: Summit, one: Target, side: Scalar) -> Walk:
+    """The walk from the estimate of one component, in steps of `side` standard errors."""
+    centre, jacobian = one.in_working(bound.coordinates, top.phi)
+    unit = side * norm(jacobian[..., 0, :], top.cov)
+    return Walk(bound, y, top, one, centre, unit[..., None], _tolerance(top))
+
+
+def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) -> Scalar:
+    """The value of the walk's target at which the square root of a statistic reaches `root`."""
+    bound, top, zero, size = walk.bound, walk.top, filled(walk.top.phi, 0.0), root + (root == 0)
+    # The secant after the last fit is far closer than that fit, and a replicate needs no more.
+    close = by_precision(1e-6, 5e-3)
+    if statistic not in (by_ratio, by_score):
+        close = namespace(zero).clip(500 * bound.controls.tolerance, close, max(close, 5e-4))
+    goal = Goal(1 / size, zero, zero, speed=zero + 1, tolerance=close / size)
+    walk = walk._replace(tolerance=_tolerance(top, statistic is by_ratio))
+    if bound.looks_further:
+        path = _past_lower_maxima(estimator, walk, goal)
+    else:
+        path = walk.follow(estimator, statistic, goal, _unrestricted(top))
+    # Across a jump to another root the search closes in on a place that is no limit.
+    arrived = abs(path.excess) <= 100 * goal.tolerance
+    at_edge = (path.status == Status.OUTSIDE) & (path.t > 0)
+    at_edge &= _near_a_bound(bound, top, path.last.theta)
+    t = select(arrived, path.aim, select(at_edge, path.t, zero + np.nan))
+    t = select(path.status == Status.INFINITE, zero + np.inf, t)
+    return walk.centre[..., 0] + select(root == 0, zero, walk.direction[..., 0] * t)
+
+
+def for_pairs(
+    function: Callable[..., Scalar], lanes: tuple, count: int, goals: Probabilities
+) -> Limits:
+    """`function(*lanes, index, goal)` for each of `count` components and each goal.
+
+    `lanes` starts with the model, the responses and the summit.
+    """
+    bound, _, top, *_ = lanes
+    xp, shape = namespace(top.phi), top.phi.shape[:-1]
+    pairs = xp.repeat(xp.arange(count), len(goals)), xp.tile(goals, count)
+    inner = tuple(np.repeat(part[:, None], shape[0], 1) for part in pairs) if shape else pairs
+    numbers = (1 if xp is np else 4) * bound.work
+    if bound.restricter is not None:
+        # The host only steers, and the more fits it hands over at once the fewer lanes are idle.
+        numbers = max(top.phi.shape[-1] ** 2 // 2, bound.likelihood.length)
+    found = for_samples(function, lanes, inner, shape, numbers)
+    return found.reshape(*shape, count, len(goals))
+
+
 def limits(
     estimator: Estimator,
     bound: BoundModel,
@@ -175,39 +235,12 @@ def limits(
     top: Summit,
     target: Target,
     goals: Probabilities,
-    ratio: bool,
+    statistic: Statistic,
 ) -> Limits:
     """Where the signed root of each component's statistic reaches each normal quantile."""
-    xp, lanes, count = namespace(top.phi), top.phi.shape[:-1], len(target.shift)
 
-    def limit(
-        bound: BoundModel, y: Responses, top: Summit, index: Count, quantile: Scalar
-    ) -> Scalar:
-        one, zero = target.component(index), filled(top.phi, 0.0)
-        centre, jacobian = one.in_working(bound.coordinates, top.phi)
-        unit, size = (
-            xp.sign(quantile) * norm(jacobian[..., 0, :], top.cov),
-            abs(quantile) + (quantile == 0),
-        )
-        goal = Goal(1 / size, zero, zero, speed=zero + 1, tolerance=by_precision(1e-6, 5e-3) / size)
-        walk = _Walk(bound, y, top, one, centre, unit[..., None], _tolerance(top, ratio))
-        if bound.looks_further:
-            path = _past_lower_maxima(estimator, walk, goal)
-        else:
-            statistic = _ratio if ratio else lambda _, point: point.score
-            path = walk.follow(estimator, statistic, goal, _unrestricted(top))
-        # Across a jump to another root the search closes in on a place that is no limit.
-        arrived = abs(path.excess) <= 100 * goal.tolerance
-        at_edge = (
-            (path.status == Status.OUTSIDE)
-            & (path.t > 0)
-            & _near_a_bound(bound, top, path.last.theta)
-        )
-        t = select(arrived, path.aim, select(at_edge, path.t, zero + np.nan))
-        t = select(path.status == Status.INFINITE, zero + np.inf, t)
-        return centre[..., 0] + select(quantile == 0, zero, unit * t)
+    def one(bound: BoundModel, y: Responses, top: Summit, index: Count, quantile: Scalar) -> Scalar:
+        walk = along(bound, y, top, target.component(index), namespace(top.phi).sign(quantile))
+        return limit(estimator, walk, statistic, abs(quantile))
 
-    pairs = xp.repeat(xp.arange(count), len(goals)), xp.tile(goals, count)
-    inner = tuple(np.repeat(part[:, None], lanes[0], 1) for part in pairs) if lanes else pairs
-    found = for_samples(limit, (bound, y, top), inner, lanes, (1 if xp is np else 4) * bound.work)
-    return found.reshape(*lanes, count, len(goals))
+    return for_pairs(one, (bound, y, top), len(target.shift), goals)

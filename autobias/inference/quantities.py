@@ -7,15 +7,16 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from autobias.core.arrays import namespace, select, take
+from autobias.core.distributions import normal_quantile
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Key, Probabilities, Responses, Theta, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.median import Median
-from autobias.estimation.planning import planned_once
+from autobias.estimation.planning import needing_expectation
 from autobias.estimation.rescue import persevere
 from autobias.estimation.solution import Solution
-from autobias.inference.cases import Cases
+from autobias.inference.cases import Cases, Located
 from autobias.inference.functionals import Taylor, expand, standard_axes, values_at
 from autobias.inference.intervals import plug_in
 from autobias.inference.targets import Target
@@ -25,17 +26,6 @@ from autobias.tensors.moments import Moments
 
 METHODS = ("plugin", "corrected", "median", "simulation_average")
 _DRAWS_AT_ONCE = 2**22
-
-
-def _with_expectation(bound: BoundModel, purpose: str) -> BoundModel:
-    """The model with expectations, which its estimator may have done without."""
-    if bound.expectation is not None:
-        return bound
-    bound = bound if bound.likelihood.is_score else planned_once(bound)
-    if bound.available is None or bound.obstacle is not None:
-        why = bound.obstacle or "Estimating functions have none."
-        raise AutobiasError(f"{purpose} needs expectations under the model. {why}")
-    return replace(bound, expectation=bound.available)
 
 
 def _bias(shared: tuple[BoundModel, Estimator], y: Responses, found: Solution, key: Key) -> Vector:
@@ -54,13 +44,13 @@ def coefficient_bias(cases: Cases) -> Theta:
     if estimator._bias_source == "none":
         return np.zeros_like(cases.estimates)
     if estimator._bias_source == "model":
-        bound = _with_expectation(bound, 'The bias of this fit, unlike that of "empirical",')
+        bound = needing_expectation(bound, 'The bias of this fit, unlike that of "empirical",')
     return cases.map(_bias, bound, estimator) @ bound.coordinates.basis.T
 
 
-def expansion(cases: Cases, target: Target, bias: Theta = 0.0) -> Taylor:
+def expansion(cases: Cases | Located, target: Target, bias: Theta = 0.0) -> Taylor:
     """τ about each estimate, with its slope along `bias`."""
-    coordinates = cases.bound.coordinates
+    coordinates = cases.coordinates
     axes = standard_axes(coordinates, cases.found.cov)
     return expand(target, coordinates.to_theta(cases.found.phi), axes, bias)
 
@@ -84,10 +74,10 @@ class MedianOf(Median):
             moments.inverse.matrix,
             super().adjustment(moments),
         )
-        _, slopes, curvatures = self.target.expansion(coordinates.to_theta(moments.phi), 2)
-        xp, weights, basis = namespace(cov), self.target.matrix[0], coordinates.basis
-        gradient = weights @ slopes.T @ basis
-        hessian = basis.T @ xp.tensordot(weights, curvatures, (0, 2)).T @ basis
+        gradient = self.target.in_working(coordinates, moments.phi)[1][..., 0, :]
+        curvatures = self.target.curvatures(coordinates, moments.phi)
+        assert curvatures is not None
+        hessian = curvatures[..., 0, :, :]
         direction = times(cov, gradient)
         variance = inner(gradient, direction)
         bend = (hessian * cov).sum((-2, -1)) - inner(
@@ -100,7 +90,7 @@ class MedianOf(Median):
 
 def median_solutions(cases: Cases, target: Target) -> Iterator[Solution]:
     """For each component, the parameters at which it is median unbiased."""
-    bound = _with_expectation(cases.bound, "A median-unbiased estimate")
+    bound = needing_expectation(cases.bound, "A median-unbiased estimate")
     for index in range(len(target.shift)):
         own = replace(bound, estimator=MedianOf(target.component(index)))
         yield persevere(own, cases.mapper, cases.y, None, bound.opening, cases.keys).found
@@ -116,12 +106,12 @@ def median_estimates(cases: Cases, target: Target) -> tuple[np.ndarray, np.ndarr
     return value, se
 
 
-def simulated(cases: Cases, target: Target, draws: int) -> Iterator[np.ndarray]:
+def simulated(cases: Cases | Located, target: Target, draws: int) -> Iterator[np.ndarray]:
     """τ at draws from N(θ̂, V), `[some cases, draws, components]`; NaN where it is not finite.
 
     The draws come in opposite pairs, which takes the linear part of τ out of the average's error.
     """
-    coordinates, count = cases.bound.coordinates, len(cases.keys)
+    coordinates, count = cases.coordinates, len(cases.keys)
     size = max(1, _DRAWS_AT_ONCE // (draws * (len(target.shift) + len(coordinates.origin))))
     for start in range(0, count, size):
         phi, cov, keys = take(
@@ -134,6 +124,14 @@ def simulated(cases: Cases, target: Target, draws: int) -> Iterator[np.ndarray]:
         theta = coordinates.to_theta(phi)[:, None] + np.concatenate([steps, -steps], axis=1)
         values = values_at(target, theta)
         yield np.where(np.isfinite(values), values, np.nan)
+
+
+def simulated_scores(case: Located, target: Target, draws: int, null: np.ndarray) -> np.ndarray:
+    """The normal score of the share of one case's draws above `null`, as far as they resolve it."""
+    [[values]] = simulated(case, target, draws)
+    count = np.sum(~np.isnan(values), axis=0)
+    above = np.sum(values > null, axis=0) + np.sum(values == null, axis=0) / 2
+    return normal_quantile(np.clip(above, 1, count) / (count + 1))
 
 
 class Simulated(NamedTuple):

@@ -44,6 +44,20 @@ def _turns_back(inverse: Any, centre: np.ndarray, ends: np.ndarray) -> np.ndarra
     return np.asarray(rises & falls)
 
 
+def scores_on_scale(scale: Any, value: np.ndarray, se: np.ndarray, null: np.ndarray) -> np.ndarray:
+    """Wald's z on a scale, or with None on the quantity's own."""
+    if scale is not None:
+        forward = (_SCALES[scale] if isinstance(scale, str) else scale)[0]
+        (value, se), null = jax.device_get((jax.jvp(forward, (value,), (se,)), forward(null)))
+    with np.errstate(all="ignore"):
+        # What only fixed parameters move has a standard error of mere rounding.
+        return np.where(
+            abs(se) > 100 * np.finfo(se.dtype).eps * np.maximum(abs(value), abs(null)),
+            (value - null) / se,
+            np.nan,
+        )
+
+
 def limits_on_scale(scale: Any, value: np.ndarray, se: np.ndarray, probabilities: Any) -> Any:
     """`[..., quantities, probabilities]`; NaN where a value or a limit is off the scale."""
     forward, inverse = _SCALES[scale] if isinstance(scale, str) else scale

@@ -15,6 +15,7 @@ from autobias.core.status import Status, first_status
 from autobias.estimation.descent import Moves, Objective, Quadratic, blank, descend
 from autobias.inference.targets import Target, delta_method
 from autobias.likelihood.constraints import Box
+from autobias.likelihood.unknowns import Unknowns
 from autobias.numerics.linalg import inner, invert, norm
 from autobias.numerics.search import Goal, Stop, follow
 from autobias.tracing.compiling import compiled
@@ -31,6 +32,11 @@ class Surface(NamedTuple):
     value: Scalar
     cov: Matrix
     box: Box | None
+
+
+def embedding(unknowns: Unknowns) -> Target:
+    """The map that adds the fixed parameters to the free ones."""
+    return Target(np.eye(len(unknowns.free), dtype=float_type())[:, unknowns.free], -unknowns.held)
 
 
 @dataclass(frozen=True)
@@ -124,7 +130,8 @@ def distances(
 ) -> Scalar:
     """The multiple of each direction at which the statistic reaches `threshold`; NaN on failure."""
     xp = jnp if under_transformation((surface, directions, threshold)) else np
-    goal = xp.array([xp.where(xp.isfinite(threshold), threshold, 1) ** -0.5, 0, 0], float_type())
+    reachable = xp.isfinite(threshold) & (threshold > 0)
+    goal = xp.array([xp.where(reachable, threshold, 1) ** -0.5, 0, 0], float_type())
 
     def one(direction: Components) -> tuple[Scalar, Count]:
         t, end = _walk(surface, target, direction, goal)
@@ -137,4 +144,5 @@ def distances(
         numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(surface))
         t, status = map_within(one, jnp.asarray(directions), numbers)
     t = xp.where((status == Status.NOT_CONVERGED) | xp.isnan(threshold), np.nan, t)
-    return xp.where((status == Status.INFINITE) | xp.isinf(threshold), np.inf, t)
+    t = xp.where((status == Status.INFINITE) | xp.isinf(threshold), np.inf, t)
+    return xp.where(threshold == 0, 0, t)

@@ -7,13 +7,16 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from autobias.core.arrays import float_type, is_traced, node
+from autobias.core.arrays import float_type, is_traced, namespace, node, quietly
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, Components, Count, Matrix, Theta, Vector
-from autobias.likelihood.calling import trace_of_parameters
+from autobias.inference import text
+from autobias.likelihood.calling import flat_shape, trace_of_parameters
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.parameters import Layout
+from autobias.likelihood.terms import Term
 from autobias.numerics.linalg import times, transposed
+from autobias.tracing.flattening import trace
 from autobias.tracing.kernel import Kernel
 from autobias.tracing.program import Traced
 
@@ -49,6 +52,17 @@ class Target:
         """The value and its Jacobian in φ."""
         value, jacobian = self.linearised(coordinates.to_theta(phi))
         return value, jacobian @ coordinates.basis
+
+    def curvatures(
+        self, coordinates: Coordinates, phi: Vector
+    ) -> Float[Array, "*lanes components q q"] | None:
+        """The Hessian of each component in φ; None if all are linear."""
+        if self.function is None:
+            return None
+        second, basis = self.expansion(coordinates.to_theta(phi), 2)[2].T, coordinates.basis
+        return (
+            basis.T @ namespace(second).einsum("...cr,...rst->...cst", self.matrix, second) @ basis
+        )
 
     def component(self, index: Count | int) -> "Target":
         """One component, which may differ by lane."""
@@ -93,6 +107,59 @@ def named_positions(layout: Layout, names: Any) -> list[int]:
     return [position for name in names for position in layout.positions(name)]
 
 
+def as_texts(given: Any) -> list[str]:
+    """A string or several as a list, which is empty for anything else."""
+    texts = [given] if isinstance(given, str) else given
+    is_text = isinstance(texts, list | tuple) and all(isinstance(one, str) for one in texts)
+    return list(texts) if is_text else []
+
+
+def equations_of(texts: list[str], layout: Layout) -> list[text.Equation]:
+    """The equations in some texts. A name among them says that all its parameters are zero."""
+    written = (
+        [f"`{layout.names[j].strip('`')}`" for j in layout.positions(one)]
+        if layout.has(one) and len(layout.positions(one)) > 1
+        else [one]
+        for one in texts
+    )
+    return [found for own in written for one in own for found in text.read_equations(one, layout)]
+
+
+@quietly
+def _from_equations(equations: list[text.Equation], layout: Layout) -> Target:
+    def values(theta: Theta) -> list[Array]:
+        return [text.evaluate(equation.expression, theta) for equation in equations]
+
+    nulls = np.array([equation.value for equation in equations], float_type())
+    if max(text.degree(equation.expression) for equation in equations) > 1:
+        traced = trace(lambda theta: jax.numpy.stack(values(theta)), flat_shape(layout))
+        return Target(np.eye(len(nulls), dtype=float_type()), nulls, traced)
+    with jax.ensure_compile_time_eval():
+        at_axes = np.array(values(np.eye(layout.size, layout.size + 1)))
+    matrix, constants = at_axes[:, :-1] - at_axes[:, -1:], at_axes[:, -1]
+    return Target(matrix.astype(float_type()), (nulls - constants).astype(float_type()))
+
+
+def without_term(term: Term, layout: Layout) -> Matrix:
+    """C, where C θ = 0 says that the model does as well without the term."""
+    chosen = selection(layout, list(term.positions)).matrix
+    if term.restrictions is None:
+        return chosen
+    return np.array(term.restrictions, float_type()).reshape(-1, len(chosen)) @ chosen
+
+
+def _zeroing(name: str, layout: Layout) -> Matrix:
+    term = None if name in layout.names else layout.term(name)
+    if term is None:
+        return selection(layout, layout.positions(name)).matrix
+    if not len(matrix := without_term(term, layout)):
+        raise AutobiasError(
+            f"The model is the same without {name!r}, as columns of other terms were left out for "
+            "repeating it. Drop one of those terms, and test again."
+        )
+    return matrix
+
+
 def read_hypothesis(hypothesis: Any, layout: Layout) -> Target:
     """The function that a null hypothesis says is zero."""
     if callable(hypothesis):
@@ -100,16 +167,18 @@ def read_hypothesis(hypothesis: Any, layout: Layout) -> Target:
     if isinstance(hypothesis, Mapping) and hypothesis:
         values = layout.assignments(hypothesis)
         return selection(layout, list(values), list(values.values()))
-    names = [hypothesis] if isinstance(hypothesis, str) else hypothesis
-    if isinstance(names, list | tuple) and names and all(isinstance(name, str) for name in names):
-        return selection(layout, named_positions(layout, names))
+    if texts := as_texts(hypothesis):
+        if not all(map(layout.has, texts)):
+            return _from_equations(equations_of(texts, layout), layout)
+        matrix = np.vstack([_zeroing(name, layout) for name in texts])
+        return Target(matrix, np.zeros(len(matrix), float_type()))
     try:
         matrix = np.atleast_2d(np.asarray(hypothesis, float_type()))
     except (TypeError, ValueError):
         matrix = np.zeros((0, 0))
     if matrix.ndim != 2 or matrix.shape[1] != layout.size or not np.isfinite(matrix).all():
         raise AutobiasError(
-            f"A hypothesis is a parameter's name or a list of names (all zero), a dict such as "
+            f"A hypothesis is a name or a list of names (all zero), an equation, a dict such as "
             f"{{{layout.names[0]!r}: 1.0}}, a matrix C with {layout.size} columns (C @ coef = 0), "
             "or a function of theta that is zero under the hypothesis."
         )

@@ -16,12 +16,15 @@ from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.planning import with_sampler
 from autobias.estimation.resampling import make_scheme, resampled
 from autobias.estimation.solution import Solution, replicate_controls
-from autobias.inference.cases import Cases
+from autobias.inference import adjusted, higher_order
+from autobias.inference.cases import Cases, Located
 from autobias.inference.profile import at_null, summit
 from autobias.inference.restricted import Restricted
 from autobias.inference.targets import Target, propagate
 
-METHODS = ("wald", "score", "lr", "bartlett")
+METHODS = ("wald", "score", "lr", "bartlett", *adjusted.KINDS)
+# Correlations whose least eigenvalue is within this many roundings of zero are singular.
+_SINGULAR = 4
 
 
 class Statistics(NamedTuple):
@@ -30,6 +33,7 @@ class Statistics(NamedTuple):
     Attributes:
         sign: The side of the null value on which the first component's estimate lies.
         factor: The Bartlett factor that the statistic was divided by.
+        root: For r* and Lawley's test, the signed root of the plain likelihood ratio.
         lost: Bootstrap samples left out of that factor because their fits failed.
     """
 
@@ -37,24 +41,43 @@ class Statistics(NamedTuple):
     sign: np.ndarray
     factor: Scalar = 1.0
     lost: Count = 0
+    root: Scalar = np.nan
 
 
-def check_restrictions(bound: BoundModel, target: Target, phi: Vector) -> int:
+def check_restrictions(fit: BoundModel | Cases | Located, target: Target, phi: Vector) -> int:
     """The degrees of freedom, once the restrictions are seen to be sound at `phi`."""
-    value, jacobian = target.in_working(bound.coordinates, phi)
+    value, jacobian = target.in_working(fit.coordinates, phi)
     if not np.isfinite(value).all() or not np.isfinite(jacobian).all():
         raise AutobiasError(
             "The hypothesis, or its derivative, is not finite at the estimate. Write it in a "
             "smoother form."
         )
     lengths = np.linalg.norm(jacobian, axis=1, keepdims=True)
-    if not lengths.all() or np.linalg.matrix_rank(jacobian / lengths, tol=1e-9) < len(jacobian):
+    if not lengths.all():
+        raise AutobiasError(
+            "The hypothesis is redundant: a restriction involves no free parameter, or is flat at "
+            "the estimate. Leave it out; to test a fixed parameter, fit again without fixed=."
+        )
+    if np.linalg.matrix_rank(jacobian / lengths, tol=1e-9) < len(jacobian):
         raise AutobiasError(
             "The hypothesis is redundant: one of its restrictions follows from the others, or "
-            "involves no free parameter. Remove that one; k equal parameters are k - 1 "
+            "contradicts them. Remove that one; k equal parameters are k - 1 "
             "restrictions."
         )
     return len(jacobian)
+
+
+def check_method(test: str, target: Target, alternative: str = "two-sided") -> None:
+    """Refuse r*, or one side, for several restrictions."""
+    if alternative != "two-sided" and (df := len(target.shift)) != 1:
+        raise AutobiasError(
+            f"A one-sided test needs a single restriction; this hypothesis has {df}."
+        )
+    if test == "rstar" and len(target.shift) > 1:
+        raise AutobiasError(
+            f"r* tests a single restriction, and this hypothesis has {len(target.shift)}. Use "
+            'method="lawley".'
+        )
 
 
 def _ratio(
@@ -98,9 +121,10 @@ def _by_bartlett(shared: tuple, y: Responses, found: Solution, key: Key) -> Arra
 
 
 @quietly
-def _wald(cases: Cases, target: Target) -> Statistics:
+def wald(cases: Cases | Located, target: Target) -> Statistics:
+    """Wald's statistic for each case."""
     found = cases.found
-    value, jacobian = target.in_working(cases.bound.coordinates, found.phi)
+    value, jacobian = target.in_working(cases.coordinates, found.phi)
     variance = propagate(jacobian, found.cov, whole=True)
     # Only the parameters that the hypothesis involves need be finite and off the boundary.
     involved = np.any(target.matrix != 0, axis=0) if target.function is None else True
@@ -109,7 +133,10 @@ def _wald(cases: Cases, target: Target) -> Statistics:
         & ~np.any(((found.drift != 0) | found.pinned) & involved, axis=1)
         & np.isfinite(variance).all(axis=(1, 2))
     )
-    sound[sound] = np.linalg.slogdet(variance[sound])[0] > 0
+    sound &= (np.diagonal(variance, axis1=1, axis2=2) > 0).all(axis=1)
+    size = np.sqrt(np.diagonal(variance[sound], axis1=1, axis2=2))[..., None]
+    least = np.linalg.eigvalsh(variance[sound] / size / size.swapaxes(1, 2))[:, 0]
+    sound[sound] = least > _SINGULAR * len(target.shift) * np.finfo(variance.dtype).eps
     statistic = np.full(len(value), np.nan)
     statistic[sound] = np.sum(
         value[sound] * np.linalg.solve(variance[sound], value[sound, :, None])[..., 0], axis=1
@@ -120,7 +147,13 @@ def _wald(cases: Cases, target: Target) -> Statistics:
 def statistics(cases: Cases, test: str, target: Target, resamples: int) -> Statistics:
     """The statistic of one of `METHODS` for each case."""
     if test == "wald":
-        return _wald(cases, target)
+        return wald(cases, target)
+    if test in adjusted.KINDS:
+        cases = cases.for_adjusting(test)
+        own = cases.bound.opening, target, test
+        found = cases.map(higher_order.statistics, cases.bound, *own, restricts=True)
+        statistic, sign, factor, root = np.where(cases.found.converged, found.T, np.nan)
+        return Statistics(statistic, sign, factor, root=root)
     bound = cases.bound
     shared = cases.solver() if test == "score" else cases.maximiser(), bound.opening, target
     if test == "bartlett":
@@ -139,8 +172,4 @@ def p_values(found: Statistics, df: int, alternative: str = "two-sided") -> np.n
     """From the χ² distribution, or for one side from the normal."""
     if alternative == "two-sided":
         return chi_square_tail(found.statistic, df)
-    if df != 1:
-        raise AutobiasError(
-            f"A one-sided test needs a single restriction; this hypothesis has {df}."
-        )
     return normal_cdf(found.sign * np.sqrt(found.statistic) * (1 if alternative == "less" else -1))

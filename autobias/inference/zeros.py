@@ -1,4 +1,4 @@
-"""Tests that each parameter is zero, by the statistic behind each kind of interval.
+"""Tests that each parameter is zero, or a quantity its null value, by each interval's statistic.
 
 They are given as normal scores, so that a table's p-value is always 2Φ(−|z|).
 """
@@ -12,9 +12,9 @@ import numpy as np
 from autobias.core.arrays import by_precision
 from autobias.core.distributions import normal_cdf, normal_quantile
 from autobias.core.shapes import Components, Limits, Probabilities
-from autobias.inference import tests
+from autobias.inference import adjusted, tests
 from autobias.inference.cases import Cases
-from autobias.inference.targets import selection
+from autobias.inference.targets import Target, selection
 
 _HALVINGS = 30
 # Normal scores past which a p-value is lost beside 1, and past which it underflows.
@@ -35,25 +35,39 @@ def _limit_at_bound(root: Callable[[float], float], estimate: float) -> float:
     return np.copysign(np.inf, estimate) if abs(roots[-1]) > _NEGLIGIBLE else np.nan
 
 
+def signed_root(case: Cases, interval: str, null: Target, side: float) -> float:
+    """For one restriction, with the sign of `side` where that is known."""
+    if interval == "profile" and not case.bound.estimator.needs_expectation:
+        # The ratio does not use them, and as far out as the null they may fail their checks.
+        case = replace(case, bound=replace(case.bound, expectation=None))
+    found = tests.statistics(case, "lr" if interval == "profile" else interval, null, 0)
+    # These two are built on the ML fit, and r* need not have the sign of any estimate.
+    has_own_sign = np.isnan(side) or interval in adjusted.KINDS
+    return np.copysign(np.sqrt(found.statistic[0]), found.sign[0] if has_own_sign else side)
+
+
 def signed_roots(case: Cases, interval: str) -> Components:
-    """For a "profile" or "score" interval. NaN where zero is excluded, or the fit there fails."""
+    """For an interval that inverts a test. NaN where zero is excluded, or the fit there fails."""
     bound, estimates = case.bound, case.estimates[0]
     lower, upper = bound.likelihood.box or np.outer([-np.inf, np.inf], np.ones(len(estimates)))
-    if interval == "profile" and not bound.estimator.needs_expectation:
-        # The ratio does not use them, and as far out as zero they may fail their checks.
-        case = replace(case, bound=replace(bound, expectation=None))
 
     def root(j: int, value: float) -> float:
-        null = selection(bound.layout, [j], value)
-        found = tests.statistics(case, "lr" if interval == "profile" else "score", null, 0)
-        side = found.sign[0] if np.isnan(estimates[j]) else estimates[j]
-        return np.copysign(np.sqrt(found.statistic[0]), side)
+        return signed_root(case, interval, selection(bound.layout, [j], value), estimates[j])
 
     roots = np.full(len(estimates), np.nan)
     for j in np.flatnonzero(bound.free & (lower <= 0) & (upper >= 0)).tolist():
         on_bound = 0 in (lower[j], upper[j]) and np.isfinite(estimates[j])
         roots[j] = _limit_at_bound(partial(root, j), estimates[j]) if on_bound else root(j, 0.0)
     return roots
+
+
+def of_target(case: Cases, interval: str, target: Target, null: Components) -> Components:
+    """`signed_root` for each component of a target, at its own null value."""
+    target = Target(target.matrix, target.shift + null, target.function)
+    sides = target(case.estimates[0])
+    return np.array(
+        [signed_root(case, interval, target.component(j), s) for j, s in enumerate(sides)]
+    )
 
 
 def by_inversion(limits: Callable[[Probabilities], Limits], size: int, samples: int) -> Components:

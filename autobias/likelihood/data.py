@@ -22,11 +22,11 @@ class Data(NamedTuple):
     origin: Origin = Origin()
 
 
-def _is_frame(value: Any) -> bool:
+def is_frame(value: Any) -> bool:
     return hasattr(value, "columns") and hasattr(value, "to_numpy")
 
 
-def _is_column(node: Any) -> bool:
+def is_column(node: Any) -> bool:
     """Lists, and tuples of plain numbers, are data; other containers hold several variables."""
     if isinstance(node, tuple) and node:
         return all(np.isscalar(item) for item in node)
@@ -37,7 +37,7 @@ def as_numbers(value: Any, name: str) -> Any:
     """A numeric array that keeps whether it was boolean, integer or real."""
     if is_traced(value):
         return jnp.asarray(value)
-    if _is_frame(value) and len(value.columns):
+    if is_frame(value) and len(value.columns):
         return np.column_stack(list(_columns(value, name).values()))
     if np.ma.is_masked(value):
         value = value.astype(float).filled(np.nan)
@@ -80,7 +80,7 @@ def _columns(frame: Any, name: str) -> dict[str, Any]:
 
 def _shared_index(*values: Any) -> Any:
     """The index of the first pandas object, once no other has it in another order."""
-    leaves = jax.tree.leaves(values, is_leaf=_is_column)
+    leaves = jax.tree.leaves(values, is_leaf=is_column)
     indexes = [leaf.index for leaf in leaves if hasattr(leaf, "iloc")]
     for index in indexes[1:]:
         reordered = len(index) == len(indexes[0]) and not index.equals(indexes[0])
@@ -106,7 +106,7 @@ def _check_finite(array: Any, name: str, allow_infinite: bool = False) -> None:
 
 def _covariates(x: Any, joint: bool, allow_infinite: bool) -> dict[str, Any]:
     named = {}
-    for path, leaf in jax.tree.flatten_with_path(x, is_leaf=_is_column)[0]:
+    for path, leaf in jax.tree.flatten_with_path(x, is_leaf=is_column)[0]:
         name = "x" + jax.tree_util.keystr(path)
         named[name] = as_numbers(leaf, name)
         if named[name].ndim == 0 and not joint:
@@ -183,11 +183,11 @@ def readings(x: Any) -> Iterator[Any]:
         return as_numbers(leaf, "x")
 
     def by_name(leaf: Any) -> Any:
-        return _columns(leaf, "x") if _is_frame(leaf) else as_matrix(leaf)
+        return _columns(leaf, "x") if is_frame(leaf) else as_matrix(leaf)
 
-    has_frame = any(map(_is_frame, jax.tree.leaves(x, is_leaf=_is_column)))
+    has_frame = any(map(is_frame, jax.tree.leaves(x, is_leaf=is_column)))
     for convert in (as_matrix, by_name) if has_frame else (as_matrix,):
-        arrays = jax.tree.map(convert, x, is_leaf=_is_column)
+        arrays = jax.tree.map(convert, x, is_leaf=is_column)
         yield jax.tree.map(lambda leaf: leaf.astype(float_type()), arrays)
         if any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(arrays)):
             yield jax.tree.map(lambda leaf: leaf.copy(), arrays)

@@ -174,7 +174,8 @@ def resolve(support: Support, x: Tree, rows: int) -> Domain:
 
 def check_responses(domain: Domain, support: Support, y: np.ndarray, counted: np.ndarray) -> None:
     """Refuse responses outside the support, in the rows that count."""
-    outside = ~domain.holds(y) & counted
+    is_between = support.fractions & (y >= domain.lower) & (y <= domain.upper)
+    outside = ~(domain.holds(y) | is_between) & counted
     if not outside.any():
         return
     if support.discrete:

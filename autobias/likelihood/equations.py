@@ -62,6 +62,23 @@ class RowEquations(eqx.Module):
     def with_counts(self, counts: ByRow) -> "RowEquations":
         return RowEquations(self.function, self.data, counts, self.loglik)
 
+    def restricted(self, embed: Callable[[Vector], Theta], size: int) -> "RowEquations":
+        """All the equations, as functions of the `size` parameters that `embed` completes."""
+        return RowEquations(self._through(self.function, embed, size), self.data, self.weights)
+
+    def restricted_score(self, embed: Callable[[Vector], Theta], size: int) -> "RowEquations":
+        """The part of a score that belongs to those parameters, with its log-likelihood."""
+        assert self.loglik is not None
+        loglik = self._through(self.loglik, embed, size)
+        score = self._through(jax.grad(loglik), jnp.asarray, size)
+        return RowEquations(score, self.data, self.weights, loglik)
+
+    def _through(
+        self, function: Callable[..., Any], embed: Callable[[Vector], Theta], size: int
+    ) -> Traced:
+        shapes = jax.ShapeDtypeStruct((size,), float_type()), one_row(self.data)
+        return trace(lambda free, row: function(embed(free), row), *shapes)
+
 
 def read_rows(data: Tree, weights: Any) -> Data:
     """Check a pytree of arrays with one row for each observation. It comes back as `x`."""

@@ -1,12 +1,16 @@
-"""Lets a weighted fit's model remember its weights, which its design alone does not carry."""
+"""Frequency weights where a design stands alone: remembered by a fit's model, or written out."""
 
 import copy
+from dataclasses import dataclass, field
+from typing import Any
 
+import jax
 import numpy as np
 
-from autobias.core.errors import warn
+from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import ByRow
-from autobias.likelihood.data import Data
+from autobias.likelihood.data import Data, as_numbers, is_column, is_frame
+from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model
 
 # Not a field, so that models still compare and trace alike.
@@ -27,9 +31,46 @@ def noting_weights(model: Model, weights: ByRow | None) -> Model:
 def check_sample_size(model: Model, data: Data) -> None:
     """Warn if a weighted fit's rows are about to count once each."""
     rows, total = getattr(model, _SIZES, None) or (None, None)
-    if data.x is not None and data.weights is None and data.n == rows:
+    is_weighted = data.weights is not None or isinstance(data.origin, WrittenOut)
+    if data.x is not None and not is_weighted and data.n == rows:
         warn(
             f"This model comes from a fit whose weights stand for {total:,.10g} observations, but "
             f"each of the {rows:,} rows of x counts once here. To keep the fit's sample size, "
-            "repeat the rows: jax.tree.map(lambda a: a.repeat(weights.astype(int), axis=0), x)."
+            "give its weights=, or pass the fit itself to study or simulate."
         )
+
+
+@dataclass(frozen=True, eq=False)
+class WrittenOut(Origin):
+    """The origin of rows that were each repeated `counts` times. Their labels repeat with them."""
+
+    counts: np.ndarray = field(kw_only=True)
+
+    def labels(self, values: Any, name: str) -> np.ndarray:
+        rows, total = len(self.counts), int(self.counts.sum())
+        is_plain = not isinstance(values, str) and not hasattr(values, "iloc")
+        is_clear = total not in (rows, rows if self.kept is None else len(self.kept))
+        if is_plain and is_clear and (own := Origin().labels(values, name)).shape == (total,):
+            return own
+        values = super().labels(values, name)
+        if values.shape != (rows,):
+            raise AutobiasError(
+                f"{name} must have one label for each of the {rows:,} weighted rows, or be an "
+                f"array for the {total:,} observations that they stand for; got shape "
+                f"{values.shape}."
+            )
+        return values.repeat(self.counts)
+
+
+def written_out(data: Data) -> Data:
+    """A design with each row as often as its whole weight says. Frames stay frames."""
+    counts = data.weights.astype(int)
+    rows = np.repeat(np.arange(len(counts)), counts)
+
+    def repeated(leaf: Any) -> Any:
+        if hasattr(leaf, "iloc"):
+            return leaf.iloc[rows]
+        return (leaf if is_frame(leaf) else as_numbers(leaf, "x"))[rows]
+
+    x = jax.tree.map(repeated, data.x, is_leaf=is_column)
+    return Data(None, x, None, len(rows), WrittenOut(**vars(data.origin), counts=counts))

@@ -32,6 +32,14 @@ def _as_objects(values: Any) -> np.ndarray:
     return np.asarray(values, object if isinstance(values, list | tuple) else None)
 
 
+def kept_copy(labels: Any) -> Any:
+    """Labels as a column's name, a Series or an array, safe from later changes to the caller's."""
+    if hasattr(labels, "iloc"):
+        return labels.copy()
+    is_column = np.iterable(labels) and not isinstance(labels, str)
+    return np.array(_as_objects(labels)) if is_column else labels
+
+
 @dataclass(frozen=True, eq=False)
 class Origin:
     """Where a fit's rows stood in the user's data.

@@ -9,6 +9,7 @@ import jax
 
 from autobias.core.errors import AutobiasError, check_count, unknown
 from autobias.likelihood.support import Support
+from autobias.likelihood.terms import Names
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ class Model(eqx.Module):
         self._constraints = (structure, tuple(leaves))
         self.expectation = expectation
         self.joint = bool(joint)
-        self.names = None if names is None else tuple(map(str, names))
+        self.names = None if names is None else Names.of(names)
 
     @property
     def loglik(self) -> Callable[..., Any]:

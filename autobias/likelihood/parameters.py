@@ -12,6 +12,7 @@ import numpy as np
 
 from autobias.core.arrays import float_type, is_traced
 from autobias.core.errors import AutobiasError, listing, unknown
+from autobias.likelihood.terms import Term, find_term
 
 
 def _is_number_list(node: Any) -> bool:
@@ -47,6 +48,7 @@ class Layout:
     others: tuple[Any, ...]
     leaf_names: tuple[str, ...]
     names: tuple[str, ...]
+    terms: tuple[Term, ...] = ()
 
     @property
     def size(self) -> int:
@@ -64,22 +66,42 @@ class Layout:
             start += prod(shape)
         return jax.tree.unflatten(self.structure, leaves)
 
-    def positions(self, name: Any) -> list[int]:
-        """The flat positions meant by an index, a parameter's name or the name of a subtree."""
-        if isinstance(name, int | np.integer) and -self.size <= name < self.size:
-            return [int(name) % self.size]
-        if name in self.names:
-            return [self.names.index(name)]
-        owners = [
+    @property
+    def _owners(self) -> list[str]:
+        return [
             leaf
             for leaf, shape in zip(self.leaf_names, self.shapes, strict=True)
             for _ in range(0 if shape is None else prod(shape))
         ]
-        prefixes = (f"{name}.", f"{name}[")
-        found = [i for i, leaf in enumerate(owners) if leaf == name or leaf.startswith(prefixes)]
-        if not found:
-            raise unknown("parameter", name, list(dict.fromkeys([*owners, *self.names])))
-        return found
+
+    @property
+    def choices(self) -> list[str]:
+        """The names that `positions` takes."""
+        return list(dict.fromkeys([*self._owners, *(t.name for t in self.terms), *self.names]))
+
+    def _named(self, name: Any) -> list[int]:
+        if isinstance(name, int | np.integer) and -self.size <= name < self.size:
+            return [int(name) % self.size]
+        if name in self.names:
+            return [self.names.index(name)]
+        starts = (f"{name}.", f"{name}[")
+        return [i for i, leaf in enumerate(self._owners) if leaf == name or leaf.startswith(starts)]
+
+    def term(self, name: Any) -> Term | None:
+        """The term of a formula that `name` stands for, unless it names other parameters."""
+        term, named = find_term(self.terms, name), tuple(self._named(name))
+        return term if term and named in ((), term.positions) else None
+
+    def has(self, name: Any) -> bool:
+        return bool(self._named(name) or self.term(name))
+
+    def positions(self, name: Any) -> list[int]:
+        """The flat positions meant by an index, or the name of a parameter, subtree or term."""
+        if found := self._named(name):
+            return found
+        if (term := self.term(name)) is None:
+            raise unknown("parameter", name, self.choices)
+        return list(term.positions)
 
     def assignments(self, values: Mapping[Any, Any]) -> dict[int, float]:
         """Spread `{name: value}` over flat positions."""
@@ -126,7 +148,8 @@ def flatten(theta: Any, role: str, names: Sequence[str] | None = None) -> tuple[
             "Give one name for each."
         )
     leaf_names = tuple(path_name(path) for path, _ in entries)
-    layout = Layout(structure, tuple(shapes), tuple(others), leaf_names, tuple(names or found))
+    terms, names = getattr(names, "terms", ()), tuple(names or found)
+    layout = Layout(structure, tuple(shapes), tuple(others), leaf_names, names, terms)
     flat = numpy.concatenate(pieces)
     if numpy is np and not np.isfinite(flat).all():
         raise AutobiasError(

@@ -24,6 +24,8 @@ class Support:
     atoms: tuple[Bound, ...] = ()
     labels: bool = False
     unbounded_scale: bool = False
+    # Whether the data may lie between the integers, as in a quasi-likelihood.
+    fractions: bool = False
 
     @property
     def depends_on_x(self) -> bool:
@@ -33,6 +35,8 @@ class Support:
         def show(bound: Bound) -> str:
             return "f(x)" if callable(bound) else f"{bound:g}"
 
+        if self.fractions:
+            return f"{replace(self, fractions=False)}, with fractional data"
         if self in _NAMES:
             return _NAMES[self]
         if self.labels:

@@ -16,8 +16,9 @@ from autobias.core.shapes import Count, Scalar, Tree, Vector
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.numerics.driver import drive
 
-# A statistic still below its critical value this many standard errors out never reaches it.
-_UNBOUNDED = 1e5
+# A statistic still below its critical value this many standard errors out never reaches it. One
+# that rises like a logarithm, as a variance's does, is followed as far as the second.
+_UNBOUNDED, _FARTHEST = 1e5, 1e12
 # In standard errors.
 _FIRST_STRIDE = 2.5
 _MOST_FITS = 200
@@ -101,9 +102,11 @@ def follow(
         stalled = ~good & ~(xp.abs(gone) >= shortest * xp.maximum(path.t, 1e-3 / goal.speed))
         # Against a hull the statistic grows like a barrier, and rounding may stop the fits first.
         barrier = path.slope * path.t > by_precision(1e4, 1e2) * (1 + last.statistic)
+        is_rising = good & ((statistic - last.statistic) * aim > 0.1 * abs(gone))
+        is_far = inside * goal.speed > select(is_rising | (beyond < np.inf), _FARTHEST, _UNBOUNDED)
         status = first_status(
             (good & arrived, Status.CONVERGED),
-            ((goal.linear == 0) & (inside * goal.speed > _UNBOUNDED), Status.INFINITE),
+            ((goal.linear == 0) & is_far, Status.INFINITE),
             (stalled & (barrier | (found.status == Status.NOT_FINITE)), Status.OUTSIDE),
             (stalled | (path.fits >= _MOST_FITS), Status.NOT_CONVERGED),
             otherwise=RUNNING,

@@ -64,10 +64,10 @@ def caption(ax: Any, notes: Iterable[str]) -> None:
     )
 
 
-def legend(ax: Any) -> None:
+def legend(ax: Any, **options: Any) -> None:
     """A legend, if anything has a label."""
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small")
+        ax.legend(fontsize="small", **options)
 
 
 def finite_span(*arrays: Any) -> tuple[float, float]:

@@ -20,6 +20,8 @@ from autobias.results.summary import percent
 _STATISTICS = {
     "profile": "likelihood ratio statistic",
     "score": "score statistic",
+    "rstar": "square of r*",
+    "lawley": "likelihood ratio over Lawley's factor",
     "chi2": "empirical likelihood ratio statistic",
 }
 
@@ -47,8 +49,9 @@ def profile(
         fit: From `fit`, `regress`, `quantity`, `indirect` or `el`.
         parameter: A name or index, if there are several.
         level: The level of the dashed line.
-        method: "profile", the default, for the likelihood ratio, penalised where the estimator
-            is; or "score". An empirical likelihood fit has only "chi2".
+        method: "profile" (the default) or "lr" for the likelihood ratio, penalised where the
+            estimator is; "score"; "rstar"; or "lawley". An empirical likelihood fit has only its
+            ratio, "chi2".
         points: The number of points on each side of the estimate.
         label: The curve's entry in the legend, for drawing several on the same axes.
         ax: The axes to draw on; by default those of a new figure.
@@ -57,8 +60,8 @@ def profile(
         The axes.
     """
     require(fit, Fit | Quantity | indirect.Fit | el.Fit, "profile", "a fit or a quantity")
-    kinds = ["chi2"] if isinstance(fit, el.Fit) else ["profile", "score"]
-    method = kinds[0] if method is None else one_of("method", method, kinds)
+    kinds = ["chi2"] if isinstance(fit, el.Fit) else ["profile", "score", "rstar", "lawley"]
+    method = kinds[0] if method in (None, "profile", "lr") else one_of("method", method, kinds)
     row, critical = position(parameter, fit.names), special.chdtri(1, 1 - check_level(level))
     roots = np.sqrt(critical) * np.linspace(0.02, 1.35, check_count("points", points, 2))
     heights = np.union1d(np.minimum(roots**2, max(critical, 40)), critical)
@@ -84,7 +87,9 @@ def profile(
     ends = np.array([lower, upper])[:, np.searchsorted(heights, critical)]
     ax.vlines(ends[np.isfinite(ends)], 0, critical, color=line.get_color(), linestyle=":")
     ax.axhline(critical, **REFERENCE)
-    ax.set(xlabel=literal(fit.names[row]), ylabel=_STATISTICS[method], ylim=(0, heights[-1]))
+    # Curves of several kinds may share the axes.
+    statistic = _STATISTICS[method] if ax.get_ylabel() in ("", _STATISTICS[method]) else "statistic"
+    ax.set(xlabel=literal(fit.names[row]), ylabel=statistic, ylim=(0, heights[-1]))
     if not any(critical in side.get_yticks() for side in ax.child_axes):
         ax.secondary_yaxis("right").set_yticks([critical], [percent(level)])
     legend(ax)

@@ -7,9 +7,13 @@ import numpy as np
 
 from autobias.core.errors import AutobiasError, check_level, listing
 from autobias.core.status import Status
-from autobias.plot.canvas import axes, caption, finite_span, legend, literal
+from autobias.plot.canvas import REFERENCE, axes, caption, finite_span, legend, literal
 from autobias.plot.choosing import positions
+from autobias.results.comparison import Comparison
 from autobias.results.summary import percent
+
+_LEVEL = 0.95
+_DRAWN = (Status.CONVERGED, Status.INFINITE)
 
 
 def _table(result: Any, level: float, method: str | None) -> tuple[Any, str | None]:
@@ -19,10 +23,32 @@ def _table(result: Any, level: float, method: str | None) -> tuple[Any, str | No
             "plot.intervals takes a fit, a quantity or a bootstrap, or a dict that labels several; "
             f"got {type(result).__name__}."
         )
-    status, columns = getattr(result, "status", None), ["estimate", "lower", "upper"]
-    if isinstance(status, Status) and status not in (Status.CONVERGED, Status.INFINITE):
-        return result.to_frame(level)[columns] * np.nan, f"the fit is not drawn ({status})"
-    return result.to_frame(level, *[method] * (method is not None))[columns], None
+    status = getattr(result, "status", None)
+    status = status if isinstance(status, Status) else Status.CONVERGED
+    is_asked = method is not None and status in _DRAWN
+    return _drawn(result.to_frame(level, *[method] * is_asked), status)
+
+
+def _drawn(table: Any, status: int) -> tuple[Any, str | None]:
+    table = table[["estimate", "lower", "upper"]]
+    if status in _DRAWN:
+        return table, None
+    return table * np.nan, f"the fit is not drawn ({Status(status)})"
+
+
+def _of_comparison(
+    comparison: Comparison, level: float, method: str | None
+) -> dict[str, tuple[Any, str | None]]:
+    if (level, method) != (comparison.level, comparison.method):
+        if not comparison.fits:
+            raise AutobiasError("A loaded comparison has only its own intervals. Pass it alone.")
+        comparison = Comparison(
+            comparison.fits, level, method, comparison.exponentiate, comparison._options
+        )
+    return {
+        label: _drawn(table, comparison._statuses[label])
+        for label, table in comparison._tables.items()
+    }
 
 
 def _gaps(table: Any) -> list[str]:
@@ -35,7 +61,7 @@ def _gaps(table: Any) -> list[str]:
 
 def intervals(
     results: Any,
-    level: float = 0.95,
+    level: float = _LEVEL,
     method: str | None = None,
     *,
     parameters: Any = None,
@@ -47,7 +73,8 @@ def intervals(
     estimates, missing limits and fits that did not converge.
 
     Args:
-        results: A fit of any kind, a quantity or a bootstrap; or a dict that labels several.
+        results: A fit of any kind, a quantity or a bootstrap; a dict that labels several; or a
+            comparison, whose own level, method and exponentials are then the default.
         level: The coverage aimed at.
         method: The kind of interval, as in each result's `confint`; by default its own.
         parameters: Names or indices, to draw only some rows.
@@ -56,28 +83,49 @@ def intervals(
     Returns:
         The axes.
     """
-    labelled = dict(results) if isinstance(results, Mapping) and results else {"": results}
-    found = {label: _table(one, check_level(level), method) for label, one in labelled.items()}
-    names = list(dict.fromkeys(name for table, _ in found.values() for name in table.index))
+    exponentiate = isinstance(results, Comparison) and results.exponentiate
+    if isinstance(results, Comparison):
+        level, method = results.level if level == _LEVEL else level, method or results.method
+        found, names = _of_comparison(results, check_level(level), method), results.names
+    else:
+        labelled = dict(results) if isinstance(results, Mapping) and results else {"": results}
+        found = {label: _table(one, check_level(level), method) for label, one in labelled.items()}
+        names = list(dict.fromkeys(name for table, _ in found.values() for name in table.index))
     names = list(dict.fromkeys(names[i] for i in positions(parameters, names)))
     tables = {label: table[table.index.isin(names)] for label, (table, _) in found.items()}
-    span, notes = finite_span(*(table.to_numpy() for table in tables.values())), []
+    notes = []
+    if exponentiate:
+        if left := [name for name in names if name in results._own_scale]:
+            notes.append(f"Not drawn, as they are no ratios: {listing(left)}.")
+        names = [name for name in names if name not in left]
+        tables = {label: table[table.index.isin(names)] for label, table in tables.items()}
+        # Ratios belong on a logarithmic axis, where an infinite estimate is at 0 or ∞.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            tables = {label: np.log(table) for label, table in tables.items()}
+    span = finite_span(*(table.to_numpy() for table in tables.values()))
+    place = np.exp if exponentiate else np.asarray
     ax = axes(ax, min(1 + 0.13 * len(names) * (len(tables) + 1), 40))
     for index, (label, table) in enumerate(tables.items()):
         offset = (index - (len(tables) - 1) / 2) / (len(tables) + 1.5)
         rows, numbers = np.array([names.index(n) for n in table.index]) + offset, table.to_numpy()
-        estimate, lower, upper = np.clip(numbers, *span).T
+        estimate, lower, upper = place(np.clip(numbers, *span)).T
         shown = np.where(np.isfinite(numbers[:, 0]), estimate, np.nan)
         [points] = ax.plot(shown, rows, "o", markersize=5, label=literal(label))
         ax.hlines(rows, lower, upper, color=points.get_color())
-        for edge, end, marker in zip(span, (-np.inf, np.inf), "<>", strict=True):
+        for edge, end, marker in zip(place(span), (-np.inf, np.inf), "<>", strict=True):
             if len(at := rows[(numbers == end).any(axis=1)]):
                 ax.plot([edge] * len(at), at, marker, color=points.get_color(), clip_on=False)
         if gaps := found[label][1] or "; ".join(_gaps(table)):
             notes.append(f"{label}: {gaps}." if label != "" else f"{gaps[0].upper()}{gaps[1:]}.")
     ax.set_yticks(range(len(names)), map(literal, names))
-    ax.set(xlim=span, ylim=(len(names) - 0.5, -0.5))
-    ax.set_xlabel(f"estimate and {percent(level)} {f'{method} ' if method else ''}interval")
-    legend(ax)
+    if exponentiate:
+        ax.set_xscale("log")
+    if isinstance(results, Comparison):
+        ax.axvline(place(0.0), zorder=0, **REFERENCE)
+    ax.set(xlim=place(span), ylim=(len(names) - 0.5, -0.5))
+    what = "exp(estimate)" if exponentiate else "estimate"
+    ax.set_xlabel(f"{what} and {percent(level)} {f'{method} ' if method else ''}interval")
+    # Above the axes, where its dots cannot be taken for estimates.
+    legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
     caption(ax, notes)
     return ax

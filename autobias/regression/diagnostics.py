@@ -1,4 +1,4 @@
-"""Residuals, leverages and the margins that define separation."""
+"""Residuals, the deviance and the margins that define separation."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,16 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.core.arrays import quietly
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Array, ByRow, Theta, Tree
+from autobias.core.shapes import Array, Theta, Tree
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.planning import with_expectation
-from autobias.expectation.rule import block_rows
-from autobias.expectation.terms import make_terms
 from autobias.likelihood.calling import flat_shape, one_row
 from autobias.likelihood.parameters import Layout
-from autobias.numerics.blocks import Pick, join_blocks
 from autobias.regression.families.base import Row
 from autobias.regression.links import IDENTITY, Linked
 from autobias.regression.reading import Reading
@@ -74,21 +69,23 @@ def residuals(reading: Reading, fitted: BoundModel, theta: np.ndarray, kind: str
     return np.where(counted, found.T, np.nan).T
 
 
-@quietly
-def leverages(fitted: BoundModel, of_mean: np.ndarray) -> ByRow:
-    """Each row's share of the expected information on the parameters where `of_mean` holds."""
-    bound, phi = with_expectation(fitted), fitted.solution.phi
-    likelihood, expectation = bound.likelihood, bound.expectation
-    assert expectation is not None
-    moves = np.linalg.qr(bound.coordinates.inverse[:, of_mean & bound.free])[0]
-    inverse = moves @ np.linalg.solve(moves.T @ bound.moments(phi).fisher @ moves, moves.T)
+def deviance(reading: Reading, fitted: BoundModel, theta: np.ndarray) -> float:
+    """Twice the log-likelihood that a perfect mean would gain, with any dispersion taken out."""
+    structure, family = reading.structure, reading.structure.family
+    if reading.outcome.labels:
+        return -2 * float(fitted.solution.loglik)
+    if not family._has_deviance:
+        raise AutobiasError(
+            f"{type(family).__name__} has no saturated model, and so no deviance. Compare fits by "
+            "fit.loglik or fit.aic."
+        )
 
-    def shares(pick: Pick) -> ByRow:
-        terms = make_terms(likelihood.rows(pick), expectation.rows(pick), phi)
-        return (terms.information() * terms.design.spread(inverse)).sum((0, 1)) * terms.weights
+    def dispersion(flat: Array, x: Row) -> Array:
+        return jnp.asarray(family._dispersion(structure.values(fitted.layout.unflatten(flat), x)))
 
-    size = block_rows(likelihood, expectation.rule.size * (len(likelihood.design.offset) + 1) ** 2)
-    return join_blocks(shares, phi, likelihood.length, size)
+    squares = residuals(reading, fitted, theta, "deviance") ** 2
+    squares, weights = squares * over_rows(dispersion, theta, reading.x), fitted.likelihood.weights
+    return float(weights[weights > 0] @ squares[weights > 0])
 
 
 def margins(reading: Reading, layout: Layout) -> np.ndarray | None:

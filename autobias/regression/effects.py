@@ -43,6 +43,7 @@ class Effect(NamedTuple):
     scale: str | None
     fact: str
     bounds: tuple[Any, Any]
+    null: float | None
 
 
 def _shown(value: Any) -> str:
@@ -203,5 +204,7 @@ def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> E
         scale = {support.unit_interval: "logit", support.positive: "log"}.get(bounds)
     where = "at the average case" if rows.pooled else "averaged over the observed values"
     where = "at the given values" if len(rows.frame) == 1 else where
-    fact = f"{_TITLES[kind]} {where}, in {reading.formula}."
-    return Effect(tau, names, scale, fact, _bounds(kind, *structure.family._limits(reading.x)))
+    fact = f"{_TITLES[kind]} {where}, in {' '.join(reading.formula.split())}."
+    null = None if kind == "prediction" else float(kind.endswith("ratio"))
+    limits = _bounds(kind, *structure.family._limits(reading.x))
+    return Effect(tau, names, scale, fact, limits, null)

@@ -2,32 +2,42 @@
 
 import textwrap
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
 
-from autobias.core.errors import AutobiasError, warn
+from autobias.core.errors import AutobiasError, listing, warn
+from autobias.core.scopes import callers_variables
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.recipe import Recipe
 from autobias.inference.functionals import read_functional, standard_axes
+from autobias.inference.influence import Influence
 from autobias.inference.intervals import check_choice
 from autobias.likelihood.frequencies import noting_weights
-from autobias.regression import diagnostics, prediction
+from autobias.regression import diagnostics, prediction, record
+from autobias.regression.calls import Call, carried, solved, updated
 from autobias.regression.effects import read_effect
 from autobias.regression.reading import Reading
+from autobias.regression.recorded import Recorded
 from autobias.regression.separation import MOST_ENTRIES, Separation, find_separation
 from autobias.results.fit import Fit
 from autobias.results.quantity import DRAWS, Quantity
+from autobias.results.robust import Robust
+from autobias.results.storing import no_code
 
 # Past this many numbers, a summary does not wait for the linear programmes.
 _QUICK_SEPARATION = 200_000
+_FRACTIONAL = (
+    "The response is fractional, so this is a quasi-likelihood. Its standard errors, intervals and "
+    "tests take the variance of whole successes, which is usually too large. Use fit.robust()."
+)
 
 
 @jax.tree_util.register_pytree_node_class
-class RegressionFit(Fit):
+class RegressionFit(Recorded):
     """The result of `autobias.regress`: a `Fit` that knows its formula and data.
 
     `params` is a dict. It has the first predictor's coefficients under "beta", and the family's
@@ -44,18 +54,25 @@ class RegressionFit(Fit):
         aliased: The columns that were left out as constant or as combinations of others.
     """
 
-    def __init__(self, fitted: BoundModel, recipe: Recipe, reading: Reading) -> None:
+    def __init__(self, fitted: BoundModel, recipe: Recipe, reading: Reading, call: Call) -> None:
         super().__init__(fitted, recipe)
-        self._reading, outcome = reading, reading.outcome
-        self.formula, self.family = reading.formula, reading.structure.family
+        self._read, self._call, outcome = reading, call, reading.outcome
+        self.formula, self.family = " ".join(reading.formula.split()), reading.structure.family
         self.x, self.y, self.weights = reading.x, outcome.y, outcome.weights
         if "trials" in self.x and np.all(self.weights == (self.x["trials"] > 0)):
             # These weights only mark rows without trials, which are empty in a study too.
             self.model = noting_weights(self.model, None)
         self.categories, self.dropped = list(outcome.labels), reading.dropped
-        matrices = reading.covariates.matrices.values()
-        self.aliased = list(dict.fromkeys(name for matrix in matrices for name in matrix.aliased))
-        self.notes = (*reading.notes, *self.notes)
+        self.aliased, self.notes = list(reading.aliased), (*reading.notes, *self.notes)
+        places = self._layout.unflatten(np.arange(len(self.coef)))
+        self._own_scale = tuple(int(places[key]) for key in reading.structure.unlinked)
+        self._of_mean = np.zeros(len(self.coef), bool)
+        for block in reading.structure.blocks:
+            self._of_mean[places[block.key]] = block.key == "beta" or bool(block.labels)
+        counted = self._of_mean | (not self.family._has_deviance)
+        self._df_resid = self.n - int(np.sum(counted & fitted.free))
+        self._caveats = (_FRACTIONAL,) * (self._is_quasi and not self._is_sandwich)
+        self.notes += self._caveats
         if not self.converged:
             edge = self.family._beyond_the_edge() if self.status == Status.BOUNDARY else None
             self.notes += tuple(self.family._advice(self.params) or filter(None, [edge]))
@@ -66,13 +83,64 @@ class RegressionFit(Fit):
             )
 
     @classmethod
+    def _made(cls, call: Call, is_robust: bool = False) -> Self:
+        fitted, recipe, reading, call = solved(call)
+        fit = cls(fitted, recipe, reading, call)
+        for note in fit.notes[len(reading.notes) :]:
+            if not is_robust or note not in fit._caveats:
+                warn(note)
+        return fit
+
+    def _doubts_of_a_sandwich(self, robust: Robust) -> list[str]:
+        doubts = super()._doubts_of_a_sandwich(robust)
+        if separation := self._quick_separation:
+            doubts.append(
+                f"The data are separated in {listing(separation.infinite)}. Residuals there are "
+                "near zero, so the robust standard errors are far too small. Use profile intervals "
+                "from the fit before robust()."
+            )
+        return doubts
+
+    def update(self, formula: str | None = None, **changes: Any) -> Self:
+        """Fit again, with other values for some arguments of `autobias.regress`, given by name.
+
+        A robust fit stays robust, and takes other `clusters=` too. Rows are dropped afresh for
+        missing values.
+
+        Args:
+            formula: A dot stands for what was there, as in ". ~ . + age" or ". ~ . - x | . + z".
+            **changes: Such as `method=`, `data=` or `family=`.
+        """
+        changes |= {} if formula is None else {"formula": formula}
+        kept, robust = self._kept, self._robust
+        is_given = robust is not None and "clusters" in changes
+        clusters = changes.pop("clusters") if is_given else robust and robust.clusters
+        call = updated(self._call, kept, changes, callers_variables())
+        no_code(call.family, "model")
+        no_code(call.method, "method")
+        record.check_variables(call._replace(scope={n: call.scope[n] for n in self._call.scope}))
+        clusters = clusters if is_given else carried(clusters, kept, "data" in changes, "clusters")
+        try:
+            fit = self._made(call, robust is not None)
+        except AutobiasError as error:
+            if call.fixed and "fixed" not in changes and str(error).startswith("Unknown parameter"):
+                raise AutobiasError(f"{error} The old fit held it fixed: pass fixed=.") from None
+            raise
+        return fit.robust(robust.kind, clusters) if robust else fit
+
+    @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], arrays: Any) -> Fit:
         return Fit.tree_unflatten(static, arrays)
 
     @property
+    def df_resid(self) -> float:
+        return self._df_resid
+
+    @property
     def _theta(self) -> np.ndarray:
         """The estimate or, where it is infinite, a point at which the fit has reached its limit."""
-        return self._case().bound.coordinates.to_theta(self._whole.solution.phi)
+        located = self._located(None, Status.INFINITE)
+        return located.coordinates.to_theta(located.found.phi[0])
 
     def _by_row(self, values: np.ndarray, name: str) -> Any:
         if values.ndim == 1:
@@ -104,12 +172,25 @@ class RegressionFit(Fit):
     @cached_property
     def leverages(self) -> Any:
         """Each row's share of the information on the mean's coefficients: a GLM's hat values."""
-        self._case(allow_infinite=False)
-        of_mean = np.zeros(len(self.coef), bool)
-        positions = self._layout.unflatten(np.arange(len(of_mean)))
-        for block in self._reading.structure.blocks:
-            of_mean[positions[block.key]] = block.key == "beta" or bool(block.labels)
-        return self._by_row(diagnostics.leverages(self._whole, of_mean), "leverage")
+        return self._by_row(self._influence().leverages, "leverage")
+
+    @cached_property
+    def cooks_distance(self) -> Any:
+        """How far the mean's coefficients move without one of a row's observations, by one step.
+
+        It is NaN where the row has no weight, or alone determines a coefficient.
+        """
+        distances = self._influence().cooks_distances()
+        counted = self._whole.likelihood.weights > 0
+        return self._by_row(np.where(counted, distances, np.nan), "cooks_distance")
+
+    def _influence(self) -> Influence:
+        return Influence(self._case(allow_infinite=False).bound, self._of_mean)
+
+    @cached_property
+    def deviance(self) -> float:
+        """The residual deviance of a GLM, not divided by its dispersion; for categories, −2ℓ."""
+        return diagnostics.deviance(self._reading, self._whole, self._theta)
 
     def predict(
         self, data: Any = None, kind: str = "mean", *, level: float = 0.95, offset: Any = None
@@ -126,8 +207,8 @@ class RegressionFit(Fit):
             level: The coverage aimed at.
             offset: The new rows' offset, if the fit's was an array.
         """
-        case, reading = self._case(allow_infinite=False), self._reading
-        axes = standard_axes(case.bound.coordinates, case.found.cov[0])
+        case, reading = self._located(), self._reading
+        axes = standard_axes(case.coordinates, case.found.cov[0])
         function, labels = prediction.predicted(reading, kind)
         x, index, rows = self.x, reading.index, slice(None)
         if data is not None:
@@ -136,7 +217,7 @@ class RegressionFit(Fit):
         elif offset is not None:
             raise AutobiasError("offset= goes with new data. Pass the rows to predict as well.")
         numbers = np.full((len(index), len(labels) or 1, 4), np.nan)
-        numbers[rows] = prediction.predict_rows(function, self._layout, self.coef, axes, x, level)
+        numbers[rows] = prediction.predict_rows(function, self._layout, self._theta, axes, x, level)
         if lost := np.isnan(numbers[rows, :, 0]).any(axis=1).sum():
             cause = self.family._beyond_the_edge() or "The model is not defined there."
             warn(f"{lost:,} of {len(index):,} predictions are NaN. {cause}")
@@ -159,6 +240,7 @@ class RegressionFit(Fit):
         """A prediction, or the effect of variables on the mean, as a `Quantity`.
 
         Variables are the data's columns. A change in one passes through every term that uses it.
+        Its tables test that a difference or slope is 0, or that a ratio is 1.
 
         Args:
             kind: "prediction", "difference", "marginal" (a slope; for a factor, a difference),
@@ -174,11 +256,10 @@ class RegressionFit(Fit):
             replicates: As for `autobias.quantity`.
             key: As for `autobias.quantity`.
         """
-        tau, names, scale, fact, bounds = read_effect(self._reading, kind, of, at, others)
+        tau, names, scale, fact, bounds, null = read_effect(self._reading, kind, of, at, others)
         functional = read_functional(tau, self._layout, kind, names)
-        return Quantity(
-            self, tau, functional, method, scale, replicates, key, facts=(fact,), bounds=bounds
-        )
+        known: Any = {"null": null, "facts": (fact,), "bounds": bounds}
+        return Quantity(self, tau, functional, method, scale, replicates, key, **known)
 
     @property
     def _margin_entries(self) -> int:
@@ -186,7 +267,7 @@ class RegressionFit(Fit):
 
     @cached_property
     def _separation(self) -> Separation | None:
-        margins, free = diagnostics.margins(self._reading, self._layout), self._whole.free
+        margins, free = diagnostics.margins(self._reading, self._layout), self._estimated
         if margins is None:
             return None
         return find_separation(margins[:, free], [self.names[i] for i in np.flatnonzero(free)])
@@ -214,11 +295,11 @@ class RegressionFit(Fit):
             )
         return self._separation
 
-    def _facts(self) -> list[str]:
+    def _describe(self) -> list[str]:
         facts = [
             f"Formula: {textwrap.shorten(self.formula, 500)}",
             " ".join([f"Family: {self.family}.", *self._reading.outcome.facts]),
-            *super()._facts(),
+            *super()._describe(),
         ]
         if self.method != "ml" and self._quick_separation:
             facts.append(str(self._quick_separation))

@@ -44,7 +44,7 @@ _PROVIDED = {**TRANSFORMS, **_FUNCTIONS}
 _PAIRS = ("cbind", "Surv")
 
 
-def _split(text: str, separator: str) -> list[str]:
+def split_outside(text: str, separator: str) -> list[str]:
     """Split at a separator that is outside all brackets and quotes."""
     pieces, depth, start = [], 0, 0
     for found in re.finditer(r"""`[^`]*`|"[^"]*"|'[^']*'|\S""", text):
@@ -53,6 +53,13 @@ def _split(text: str, separator: str) -> list[str]:
             pieces.append(text[start : found.start()])
             start = found.end()
     return [*pieces, text[start:]]
+
+
+def with_dot(text: str, meaning: str = ".") -> str | None:
+    """The text with `meaning` for each lone dot, or None if it has none."""
+    if not any(found["dot"] for found in _TOKEN.finditer(text)):
+        return None
+    return _TOKEN.sub(lambda found: meaning if found["dot"] else found[0], text)
 
 
 def _as_labels(values: Any, contrasts: Any = None, *, levels: Any = None, **_: Any) -> pd.Series:
@@ -87,6 +94,11 @@ class Language:
     def context(self) -> dict[str, Any]:
         """What expressions may use beside columns and formulaic's own functions."""
         return _FUNCTIONS | self._borrowed
+
+    @property
+    def borrowed(self) -> dict[str, Any]:
+        """The caller's variables that the expressions use, by the caller's names."""
+        return {name.removeprefix("_own_"): value for name, value in self._borrowed.items()}
 
     def alias(self, column: str) -> str:
         if column not in self.columns:
@@ -204,8 +216,8 @@ class Language:
 
 def read_sides(formula: Any) -> tuple[str, list[str]]:
     """The response, and the predictors between the bars."""
-    sides = _split(formula, "~") if isinstance(formula, str) else []
-    parts = _split(sides[-1], "|") if sides else []
+    sides = split_outside(formula, "~") if isinstance(formula, str) else []
+    parts = split_outside(sides[-1], "|") if sides else []
     if len(sides) != 2 or not all(text.strip() for text in (sides[0], *parts)):
         raise AutobiasError(
             f'The formula must be text such as "y ~ x + z" or "y ~ x | z"; got {formula!r}.'

@@ -69,14 +69,24 @@ class Table:
                 self.arbitrary.add(name)
         return column
 
-    def origin(self, kept: pd.Index) -> Origin:
-        """Where the rows at these positions came from, safe from later changes to the frame."""
-        data, mask = self._data, np.isin(np.arange(len(self.index)), kept)
+    def frozen(self, used: Sequence[str]) -> "Table":
+        """The same, safe from later changes to the frame. A huge one may keep only those `used`."""
         if not self.is_pandas:
-            return Origin(None, mask, Table(data.clone()).column)
+            return Table(self._data.clone())
         deep = int(pd.__version__.partition(".")[0]) < 3
-        column = None if deep and data.size > _MOST_COPIED else Table(data.copy(deep=deep)).column
-        return Origin(self.index.copy(), mask, column)
+        if deep and self._data.size > _MOST_COPIED:
+            return self.only(used)
+        return Table(self._data.copy(deep=deep))
+
+    def only(self, used: Sequence[str]) -> "Kept":
+        """Copies of some columns, and the others' names."""
+        columns = {name: self.column(name).copy() for name in used}
+        marks = sorted(self.arbitrary), sorted(self.unordered)
+        return Kept(self.names, self.index.copy(), self.is_pandas, columns, *marks)
+
+    def origin(self, kept: np.ndarray) -> Origin:
+        """Where the rows that were `kept` came from."""
+        return Origin(self.index if self.is_pandas else None, kept, self.column)
 
     def beside(self, values: Any, name: str) -> pd.Series:
         """Numbers that were passed apart from the frame, one for each of its rows."""
@@ -93,6 +103,41 @@ class Table:
                 "match rows by position."
             )
         return plain(values, name)
+
+
+class Kept(Table):
+    """What is left of a table: some of its columns, and the names of all."""
+
+    def __init__(
+        self,
+        names: list[str],
+        index: pd.Index,
+        is_pandas: bool,
+        columns: Mapping[str, pd.Series],
+        arbitrary: Sequence[str],
+        unordered: Sequence[str],
+    ) -> None:
+        self.names, self.index, self.is_pandas, self._columns = names, index, is_pandas, columns
+        self.arbitrary, self.unordered = set(arbitrary), set(unordered)
+
+    def column(self, name: str) -> pd.Series:
+        if name not in self.names:
+            raise no_column(name, self.names)
+        if name not in self._columns:
+            raise AutobiasError(
+                f"This fit kept only the columns that it uses, and not {name!r}. Pass the column "
+                "itself, or to update() the whole frame as data=."
+            )
+        return self._columns[name]
+
+    def frozen(self, used: Sequence[str]) -> Table:
+        return self
+
+    def record(self) -> dict[str, Any]:
+        """The arguments that make it again."""
+        marks = {"arbitrary": sorted(self.arbitrary), "unordered": sorted(self.unordered)}
+        known = {"names": self.names, "index": self.index, "is_pandas": self.is_pandas}
+        return known | {"columns": dict(self._columns)} | marks
 
 
 def _is_long(value: Any) -> bool:

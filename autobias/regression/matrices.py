@@ -82,8 +82,8 @@ class Matrix:
     Attributes:
         kept: Which of the formula's columns are used.
         aliased: The names of those that are constant or combinations of others.
-        relation: Gives the columns that are not kept from the kept ones, where that is a test of
-            whether a new row can be predicted.
+        relation: Gives the columns that are not kept from the `implied` ones, which the model has
+            anyway, and then the kept ones. `sizes` are those columns' largest entries.
     """
 
     spec: Any
@@ -92,6 +92,8 @@ class Matrix:
     names: list[str]
     aliased: list[str]
     relation: np.ndarray | None
+    implied: int
+    sizes: np.ndarray
 
     @classmethod
     def learn(
@@ -113,15 +115,16 @@ class Matrix:
         before = np.zeros((len(frame), 0)) if implied is None else implied
         kept = independent_columns(before, full)[before.shape[1] :]
         aliased = [name for name in names[~kept] if implied is None or name != "Intercept"]
-        relation = None
-        if aliased and before.shape[1] <= 1:
+        relation, size = None, np.zeros(0)
+        if aliased:
             basis = np.column_stack([before, full[:, kept]])
-            size = np.abs(basis).max(axis=0)
+            size = np.maximum(np.abs(basis).max(axis=0), np.finfo(float).tiny)
             relation = np.linalg.lstsq(basis / size, full[:, ~kept])[0] / size[:, None]
         # A factor with a single level makes no column at all.
         aliased += [language.restore(str(row.term)) for row in spec.structure if not row.columns]
         matrix = full if kept.all() else full[:, kept]
-        return cls(spec, language, kept, list(names[kept]), aliased, relation), matrix
+        learnt = kept, list(names[kept]), aliased, relation, before.shape[1], size
+        return cls(spec, language, *learnt), matrix
 
     def gaps(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The rows to which a term gives no level."""
@@ -141,8 +144,8 @@ class Matrix:
                 )
         full, _ = _materialise(self.spec, self.language, frame, company)
         matrix = full if self.kept.all() else full[:, self.kept]
-        if self.relation is not None and check:
-            constant = np.ones((len(frame), len(self.relation) - matrix.shape[1]))
+        if self.relation is not None and check and self.implied <= 1:
+            constant = np.ones((len(frame), self.implied))
             basis, left_out = np.column_stack([constant, matrix]), full[:, ~self.kept]
             size = 1 + np.abs(basis) @ np.abs(self.relation)
             broken = (np.abs(basis @ self.relation - left_out) > 1e-6 * size).any(axis=1)

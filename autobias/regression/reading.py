@@ -1,8 +1,8 @@
 """Reads a formula and a frame into what the engine fits."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import pandas as pd
 
 from autobias.core.errors import AutobiasError, listing
 from autobias.likelihood.labels import Origin
+from autobias.likelihood.model import Model
+from autobias.likelihood.terms import Term
 from autobias.regression import formula as formulas
 from autobias.regression.covariates import GIVEN_OFFSET, Covariates
 from autobias.regression.families.base import Family
@@ -19,6 +21,7 @@ from autobias.regression.matrices import Matrix
 from autobias.regression.response import Outcome, Response
 from autobias.regression.rows import choose_rows
 from autobias.regression.structure import Structure
+from autobias.regression.terms import find_terms
 
 
 @dataclass(frozen=True)
@@ -26,21 +29,44 @@ class Reading:
     """A regression that is ready to fit.
 
     Attributes:
-        index: The user's labels for the rows that were kept.
-        origin: Where they stood in the user's frame.
+        learn: Gives the `covariates`. For a fit that was loaded, this evaluates the formula.
+        table: The user's data, of which the rows `kept` and the columns `used` are fitted.
+        columns: The names of each matrix's columns.
+        aliased: The names of those that were left out.
         dropped: How many rows had missing values.
         notes: What the user must be warned of.
     """
 
     formula: str
     structure: Structure
-    covariates: Covariates
+    learn: Callable[[], Covariates]
     outcome: Outcome
     x: dict[str, np.ndarray]
-    index: pd.Index
-    origin: Origin
+    table: Table
+    kept: np.ndarray
+    used: list[str]
+    columns: dict[str, list[str]]
+    aliased: list[str]
+    terms: Sequence[Term]
     dropped: int
     notes: list[str]
+
+    @cached_property
+    def covariates(self) -> Covariates:
+        return self.learn()
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The user's labels for the rows that were kept."""
+        return self.table.index[self.kept]
+
+    @property
+    def origin(self) -> Origin:
+        return self.table.origin(self.kept)
+
+    @property
+    def model(self) -> Model:
+        return self.structure.model(self.outcome, self.columns, self.terms)
 
 
 def _read_weights(table: Table, weights: Any) -> pd.Series:
@@ -104,16 +130,20 @@ def _aliasing_notes(matrices: Mapping[str, Matrix]) -> list[str]:
 
 
 def read(
-    formula: str, data: Any, family: Family, weights: Any, offset: Any, scope: Mapping[str, Any]
+    formula: str,
+    table: Table,
+    family: Family,
+    weights: Any,
+    offset: Any,
+    scope: Mapping[str, Any],
+    needs_only_mean: bool,
 ) -> Reading:
     """Check everything and make the design. `scope` holds the caller's variables."""
-    sides, table, given = formulas.read_sides(formula), Table(data), {}
+    sides, given = formulas.read_sides(formula), {}
     if offset is not None and not isinstance(offset, str):
         given[GIVEN_OFFSET], offset = table.beside(offset, "offset"), GIVEN_OFFSET
     columns, rows = [*table.names, *given], len(table.index)
-    attempt = partial(
-        _read, " ".join(formula.split()), sides, table, given, family, weights, offset
-    )
+    attempt = partial(_read, formula, sides, table, given, family, weights, offset, needs_only_mean)
     language = Language(columns, scope, rows)
     try:
         return attempt(language)
@@ -141,6 +171,7 @@ def _read(
     family: Family,
     weights: Any,
     offset: str | None,
+    needs_only_mean: bool,
     language: Language,
 ) -> Reading:
     left, right = sides
@@ -183,6 +214,7 @@ def _read(
             {key: frame[name] for key, name in named.items()},
             is_factor(labels) and labels.name not in table.unordered,
             notes,
+            needs_only_mean,
         )
     )
     structure = Structure(family, family._blocks(len(parts), outcome.labels))
@@ -192,19 +224,28 @@ def _read(
     counted = columns if counts is None or counts.all() else columns[counts > 0]
     matrices, x = _matrices(structure, parts, language, counted, company)
     covariates = Covariates(language, matrices, offsets, known, columns, rows.levels)
-    x = (
-        x | covariates.others(columns)
-        if len(counted) == len(columns)
-        else covariates.design(columns, company=company)
-    )
+    if len(counted) == len(columns):
+        x |= covariates.others(columns)
+    else:
+        try:
+            x = covariates.design(columns, company=company)
+        except AutobiasError:
+            # Rows without weight may lie where a term is not defined, as beyond a spline's knots.
+            covariates, outcome = replace(covariates, frame=counted), outcome.of_counted()
+            x, frame = x | covariates.others(counted), counted
+    fitted = [name for name in used if name not in given] + [weights] * isinstance(weights, str)
     return Reading(
         formula,
         structure,
-        covariates,
+        lambda: covariates,
         outcome,
         {**x, **outcome.known},
-        table.index[frame.index],
-        table.origin(frame.index),
+        table.frozen(fitted),
+        np.isin(np.arange(len(table.index)), frame.index),
+        fitted,
+        {key: matrix.names for key, matrix in matrices.items()},
+        list(dict.fromkeys(name for matrix in matrices.values() for name in matrix.aliased)),
+        find_terms(structure, matrices),
         rows.dropped,
         notes + _order_notes(table, frame) + _aliasing_notes(matrices),
     )

@@ -1,7 +1,7 @@
 """The response as the formula gives it, and the checks that families make of it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ class Outcome:
         known: What else the log-likelihood needs of each row, such as its trials.
         labels: The categories that `y` counts through.
         facts: Lines for the summary.
+        is_fractional: Whether `y` lies between the counts that the family describes.
     """
 
     y: np.ndarray
@@ -27,6 +28,14 @@ class Outcome:
     known: Mapping[str, np.ndarray] = field(default_factory=dict)
     labels: Sequence[Any] = ()
     facts: Sequence[str] = ()
+    is_fractional: bool = False
+
+    def of_counted(self) -> "Outcome":
+        """Without the rows of zero weight."""
+        assert self.weights is not None
+        rows = self.weights > 0
+        known = {key: values[rows] for key, values in self.known.items()}
+        return replace(self, y=self.y[rows], weights=self.weights[rows], known=known)
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,7 @@ class Response:
     Attributes:
         has_own_order: Whether the user, and not sorting, put its labels in order.
         notes: Collects what the user must be warned of.
+        needs_only_mean: Whether the method is consistent whenever the model's mean is right.
     """
 
     columns: Sequence[pd.Series]
@@ -43,6 +53,7 @@ class Response:
     known: Mapping[str, pd.Series]
     has_own_order: bool
     notes: list[str]
+    needs_only_mean: bool
 
     @property
     def name(self) -> str:

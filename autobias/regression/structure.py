@@ -10,6 +10,8 @@ from jax import Array
 
 from autobias.core.errors import AutobiasError
 from autobias.likelihood.model import Model
+from autobias.likelihood.support import Support
+from autobias.likelihood.terms import Names, Term
 from autobias.regression.families.base import Block, Family, Row
 from autobias.regression.links import IDENTITY, Linked
 from autobias.regression.response import Outcome
@@ -40,21 +42,20 @@ class Structure:
         return self.family._mean(self.values(theta, x), x)
 
     @property
-    def _flat_order(self) -> list[Block]:
+    def flat_order(self) -> list[Block]:
         return sorted(self.blocks, key=lambda block: (block.key != "beta", block.key))
 
     def _names(self, columns: Mapping[str, Sequence[str]]) -> list[str]:
         names: list[str] = []
         keys = {block.key for block in self.blocks[1:]}
-        for block in self._flat_order:
-            linked = block.key if block.link is IDENTITY else f"{block.link.name}({block.key})"
+        for block in self.flat_order:
             if block.part is None:
-                names += block.labels or [linked]
+                names += block.labels or [block.name]
             elif block.key == "beta" and not block.labels:
                 # A column may share its name with a parameter, such as "scale".
                 names += [f"`{name}`" if name in keys else name for name in columns["beta"]]
             else:
-                prefixes = block.labels or [linked]
+                prefixes = block.labels or [block.name]
                 names += [f"{prefix}:{name}" for prefix in prefixes for name in columns[block.key]]
         if not names:
             raise AutobiasError("The formula leaves nothing to estimate. Add a term, such as 1.")
@@ -64,19 +65,21 @@ class Structure:
             )
         return names
 
-    def model(self, outcome: Outcome, columns: Mapping[str, Sequence[str]]) -> Model:
-        """The model, given the names of each matrix's columns."""
-        bounded = {
+    @property
+    def unlinked(self) -> dict[str, Support]:
+        """The ranges of the further parameters that are estimated as themselves."""
+        return {
             block.key: block.range
             for block in self.blocks
             if block.part is None and block.link is IDENTITY and not block.labels
         }
-        return Model(
-            self.loglik,
-            self.family._support(outcome),
-            constraints=bounded,
-            names=self._names(columns),
-        )
+
+    def model(
+        self, outcome: Outcome, columns: Mapping[str, Sequence[str]], terms: Sequence[Term] = ()
+    ) -> Model:
+        """The model, given the names of each matrix's columns."""
+        support, names = self.family._support(outcome), Names.of(self._names(columns), terms)
+        return Model(self.loglik, support, constraints=self.unlinked, names=names)
 
     def start(self, outcome: Outcome, x: Row) -> dict[str, Any]:
         """Starting values, with the mean's coefficients first in the flat order."""
@@ -84,6 +87,6 @@ class Structure:
         counted = slice(None) if weights.all() else weights > 0
         rows = {key: column[counted] for key, column in x.items()}
         start = self.family._start(self.blocks, outcome.y[counted], rows, weights[counted])
-        start = {block.key: start[block.key] for block in self._flat_order}
+        start = {block.key: start[block.key] for block in self.flat_order}
         # JAX sorts the keys of a plain dict.
         return start if list(start) == sorted(start) else OrderedDict(start)

@@ -1,25 +1,30 @@
 """The result of a bootstrap."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from autobias.core.arrays import take, with_lane
 from autobias.core.errors import warn
-from autobias.core.shapes import Flag
+from autobias.core.records import Record
+from autobias.core.shapes import Components, Flag, Limits
 from autobias.core.status import Status
 from autobias.estimation.messages import describe_resamples
 from autobias.estimation.resampling import count_refits
 from autobias.inference import intervals, resampled, zeros
-from autobias.inference.cases import Cases
+from autobias.inference.cases import Located
 from autobias.inference.resampled import Refits
-from autobias.inference.targets import Target, selection
+from autobias.inference.targets import Target, named_positions, selection
+from autobias.likelihood.parameters import Layout
+from autobias.results import locations
+from autobias.results.storing import Given, Restored
 from autobias.results.summary import Summarised, Summary, number, percent, summarise, with_error
-from autobias.results.tables import interval_frame, interval_table
+from autobias.results.tables import Labelled, exponentiated, interval_frame, interval_table
 from autobias.simulation.measures import mean_with_error
 
 
-class Bootstrap(Summarised):
+class Bootstrap(Restored, Labelled, Summarised):
     """The result of `autobias.bootstrap`. Arrays are flat, in the order of `names`.
 
     Attributes:
@@ -32,10 +37,20 @@ class Bootstrap(Summarised):
             `failed` in another way.
     """
 
-    def __init__(self, case: Cases, refits: Refits, observed: Flag, kind: str) -> None:
-        self._observed = int(observed.sum())
-        self._case, self._refits, self.kind = case, refits, kind
-        layout = case.bound.layout
+    _RECORD = "bootstrap"
+
+    def __init__(
+        self,
+        case: Located,
+        refits: Refits,
+        observed: Flag,
+        kind: str,
+        layout: Layout,
+        label: str,
+        own_scale: tuple[int, ...],
+    ) -> None:
+        self._case, self._refits, self._observed, self.kind = case, refits, observed, kind
+        self._layout, self._label, self._own_scale = layout, label, own_scale
         self._parameters = selection(layout, slice(None))
         self.names = list(layout.names)
         self.estimates = self._samples(self._parameters).estimates
@@ -58,28 +73,52 @@ class Bootstrap(Summarised):
                 f"{on_edge.sum():,} of {len(on_edge):,} samples have an estimate on the boundary. "
                 "They are kept, except in studentised intervals where they lack a standard error."
             )
+
+    def _warning(self) -> Self:
         for note in self.notes:
             warn(note)
+        return self
+
+    def _record(self) -> Record:
+        coordinates = self._case.coordinates
+        return {
+            "parameters": locations.layout_record(self._layout),
+            "location": locations.location_record(coordinates, take(self._case.found, 0)),
+            "samples": locations.location_record(coordinates, self._refits.solutions),
+            "linear": self._refits.linear,
+            "observed": self._observed,
+            "kind": self.kind,
+            "label": self._label,
+            "own_scale": self._own_scale,
+        }
+
+    @classmethod
+    def _restored(cls, record: Record, given: Given) -> Self:
+        coordinates, found = locations.restored_location(record["location"])
+        refits = Refits(locations.restored_location(record["samples"])[1], record["linear"])
+        layout = locations.restored_layout(record["parameters"])
+        about = record["observed"], record["kind"], layout, record["label"], record["own_scale"]
+        return cls(Located(coordinates, with_lane(found), None), refits, *about)
 
     def _samples(self, target: Target) -> resampled.Replicates:
-        return intervals.as_replicates(
-            target, self._case.bound.coordinates, self._case.found.phi, self._refits
-        )
+        case = self._case
+        return intervals.as_replicates(target, case.coordinates, case.found.phi, self._refits)
 
     def _limits_at(self, target: Target, method: str) -> Callable[[np.ndarray], np.ndarray]:
         method = intervals.check_choice("bootstrap interval", method, resampled.METHODS)
-        estimate, se = intervals.plug_in(target, self._case.bound.coordinates, self._case.found)
+        estimate, se = intervals.plug_in(target, self._case.coordinates, self._case.found)
         samples = self._samples(target)
         samples = samples._replace(linear=samples.linear.reshape(samples.estimates.shape))
         return lambda p: resampled.bootstrap_limits(method, estimate[0], se[0], samples, p).T
 
     def _scores(self, method: str) -> np.ndarray:
         """The tests of zero that these intervals invert, as normal scores."""
-        limits = self._limits_at(self._parameters, method)
-        z = zeros.by_inversion(
-            lambda p: limits(p[None])[:, 0], len(self.names), len(self.estimates)
-        )
-        return np.where(self._case.bound.free, z, np.nan)
+        z = self._scores_of(self._parameters, method, 0.0)
+        return np.where(self._case.coordinates.basis.any(axis=1), z, np.nan)
+
+    def _scores_of(self, target: Target, method: str, null: Components) -> Components:
+        limits, size = self._limits_at(target, method), len(target.shift)
+        return zeros.by_inversion(lambda p: limits(p[None])[:, 0] - null, size, len(self.estimates))
 
     def _limits(self, target: Target, level: float, method: str, alternative: str) -> np.ndarray:
         limits = self._limits_at(target, method)
@@ -90,37 +129,64 @@ class Bootstrap(Summarised):
                 f"{len(self.estimates):,} samples are too few for a {percent(level)} interval, "
                 "which will be too short. Draw more."
             )
-        if self._observed and method in ("studentised", "studentized"):
+        if self._observed.any() and method in ("studentised", "studentized"):
             warn(
-                f"In {self._observed:,} of {len(self.estimates):,} samples no exact expectation "
-                "could be had, so they are studentised by the observed information."
+                f"In {self._observed.sum():,} of {len(self.estimates):,} samples no exact "
+                "expectation could be had, so they are studentised by the observed information."
             )
         return intervals.with_open_ends(limits, probabilities)
 
     def confint(
-        self, level: float = 0.95, method: str = "percentile", *, alternative: str = "two-sided"
+        self,
+        level: float = 0.95,
+        method: str = "percentile",
+        *,
+        alternative: str = "two-sided",
+        parameters: Any = None,
     ) -> np.ndarray:
         """Intervals by "percentile", "basic", "studentised" or "bca", a row for each parameter."""
-        return self._limits(self._parameters, level, method, alternative)
+        rows = named_positions(self._layout, parameters)
+        return self._limits(self._parameters, level, method, alternative)[rows]
 
-    def to_frame(self, level: float = 0.95, method: str = "percentile") -> Any:
+    def _table(
+        self, level: float, method: str, exponentiate: bool, alternative: str
+    ) -> tuple[dict[str, Components], Limits]:
+        columns = {"estimate": self._case.estimates[0], "se": self.se}
+        limits = self.confint(level, method, alternative=alternative)
+        if exponentiate:
+            # The bias of a logarithm says little of its exponential's.
+            return exponentiated(columns, limits, self._own_scale)
+        bias = {"bias": self.bias, "bias_mcse": self._bias_error}
+        return {"estimate": columns["estimate"], **bias, "se": self.se}, limits
+
+    def to_frame(
+        self,
+        level: float = 0.95,
+        method: str = "percentile",
+        *,
+        exponentiate: bool = False,
+        alternative: str = "two-sided",
+    ) -> Any:
         """The summary's table as a pandas DataFrame."""
-        columns = {
-            "estimate": self._case.estimates[0],
-            "bias": self.bias,
-            "bias_mcse": self._bias_error,
-            "se": self.se,
-        }
-        return interval_frame("parameter", self.names, columns, self.confint(level, method))
+        table = self._table(level, method, exponentiate, alternative)
+        return interval_frame("parameter", self.names, *table)
 
-    def summary(self, level: float = 0.95, method: str = "percentile") -> Summary:
-        """Bias, standard errors and intervals."""
-        columns = {
-            "estimate": map(number, self._case.estimates[0]),
-            "bias (mcse)": map(with_error, self.bias, self._bias_error),
-            "se": [number(se, 4) for se in self.se],
-        }
-        table = interval_table(self.names, columns, self.confint(level, method), level)
-        title = f"{self.kind.capitalize()} bootstrap of {self._case.bound.estimator.label}"
+    def summary(
+        self,
+        level: float = 0.95,
+        method: str = "percentile",
+        *,
+        exponentiate: bool = False,
+        alternative: str = "two-sided",
+    ) -> Summary:
+        """Bias, standard errors and intervals. `exponentiate` leaves the bias out."""
+        columns, limits = self._table(level, method, exponentiate, alternative)
+        cells = {"estimate": list(map(number, columns["estimate"]))}
+        if not exponentiate:
+            cells["bias (mcse)"] = list(map(with_error, self.bias, self._bias_error))
+        cells["se"] = [number(se, 4) for se in columns["se"]]
+        table = interval_table(self.names, cells, limits, level, exponentiate)
+        title = f"{self.kind.capitalize()} bootstrap of {self._label}"
         facts = [f"Samples: {len(self.estimates):,}. Intervals: {method}."]
-        return summarise(title, facts, [table], self.notes)
+        notes = [*self._on_exponentials() * bool(exponentiate), *self.notes]
+        return summarise(title, facts, [table], notes)

@@ -11,12 +11,16 @@ import numpy as np
 from autobias.core.arrays import STATIC, Same, is_traced, node, quietly
 from autobias.core.distributions import normal_cdf, normal_quantile
 from autobias.core.errors import AutobiasError, listing, warn
+from autobias.core.records import Record
 from autobias.core.shapes import Components, Count, Flag, Limits, Matrix, Tree
 from autobias.core.status import Status
+from autobias.inference.adjusted import OBSTACLES
 from autobias.inference.intervals import tail_probabilities, wald_limits, with_open_ends
 from autobias.likelihood.parameters import Layout
-from autobias.results.summary import Summarised, Summary, number, p_value, summarise
-from autobias.results.tables import interval_frame, interval_table
+from autobias.results.locations import layout_record
+from autobias.results.storing import Saved
+from autobias.results.summary import Summarised, Summary, frame, number, p_value, summarise
+from autobias.results.tables import Labelled, exponentiated, interval_frame, interval_table
 
 _AS_TEXT = {
     "estimate": number,
@@ -36,7 +40,7 @@ def as_status(status: Count) -> Count:
     return status if is_traced(status) else Status(int(status))
 
 
-class Estimates(Summarised):
+class Estimates(Saved, Labelled, Summarised):
     """Named estimates with standard errors, which by default come from their covariance."""
 
     coef: Components
@@ -45,7 +49,6 @@ class Estimates(Summarised):
     notes: Sequence[str]
     _layout: Layout
 
-    _KIND: ClassVar[str] = "parameter"
     _LOST_LIMIT: ClassVar[str] = (
         "the restricted fits stopped converging on the way. If a parameter has a bound, state it "
         "in constraints=; otherwise use a bootstrap interval."
@@ -70,6 +73,13 @@ class Estimates(Summarised):
     def converged(self) -> Flag:
         """Whether the solver reached a finite estimate that can be used."""
         return self.status == Status.CONVERGED
+
+    def cov_frame(self) -> Any:
+        """`cov` as a pandas DataFrame, labelled by `names`."""
+        return self._square(self.cov)
+
+    def _square(self, matrix: Matrix) -> Any:
+        return frame(np.asarray(matrix), index=self.names, columns=self.names)
 
     @property
     def _flat_se(self) -> Components:
@@ -106,16 +116,25 @@ class Estimates(Summarised):
         if len(lost := np.array(self.names)[rows][np.isnan(limits).any(axis=1)]):
             warn(
                 f"A {method} limit for {listing(lost)} could not be found and is NaN: "
-                + self._LOST_LIMIT
+                + self._why_lost(method)
             )
         return limits
 
-    def _scores_from(self, test: Callable[[dict[int, float]], Any]) -> Components:
+    def _why_lost(self, method: str) -> str:
+        if method not in OBSTACLES:
+            return self._LOST_LIMIT
+        return f'on the way, {OBSTACLES[method]}; or the fits stopped converging. Use "profile".'
+
+    def _scores_from(
+        self, test: Callable[[dict[int, float]], Any], alternative: str = "two-sided"
+    ) -> Components:
         """The normal score of each `test({position: 0})`; NaN where it cannot be made."""
         pvalues = np.full(len(self.names), np.nan)
         for position in range(len(pvalues)):
             with suppress(AutobiasError):
                 pvalues[position] = test({position: 0.0}).pvalue
+        if alternative != "two-sided":
+            return quietly(normal_quantile)(pvalues) * (1 if alternative == "less" else -1)
         return np.copysign(quietly(normal_quantile)(pvalues / 2), self.coef)
 
     @quietly
@@ -125,8 +144,43 @@ class Estimates(Summarised):
         z = np.where(se > 0, coef / se, np.nan) if z is None else z
         return {"estimate": coef, "se": se, "z": z, "pvalue": 2 * normal_cdf(-np.abs(z))}
 
-    def _frame(self, limits: Limits, z: Components | None = None) -> Any:
-        return interval_frame(self._KIND, self.names, self._columns(z), np.asarray(limits))
+    def _table(
+        self, limits: Limits, z: Components | None, exponentiate: bool, alternative: str
+    ) -> tuple[dict[str, Components], Limits]:
+        columns = self._columns(z)
+        if "z" in columns and alternative != "two-sided":
+            columns["pvalue"] = normal_cdf(columns["z"] * (1 if alternative == "less" else -1))
+        table = columns, np.asarray(limits)
+        return exponentiated(*table, self._own_scale) if exponentiate else table
+
+    def _frame(
+        self,
+        limits: Limits,
+        z: Components | None = None,
+        exponentiate: bool = False,
+        alternative: str = "two-sided",
+    ) -> Any:
+        table = self._table(limits, z, exponentiate, alternative)
+        return interval_frame(self._KIND, self.names, *table)
+
+    def _record(self) -> Record:
+        """The tables alone, which is all that is left without the objective."""
+        if not self._is_plain:
+            raise AutobiasError("This is a batch of fits, or is traced. Save one fit at a time.")
+        title, facts, tables, notes = self.summary()._parts
+        table = self.to_frame()  # type: ignore[attr-defined]
+        limits = table[["lower", "upper"]].to_numpy()
+        return {
+            "n": getattr(self, "n", None),
+            "is_wald": np.array_equal(limits, self._wald_limits(0.95)),
+            "parameters": layout_record(self._layout),
+            "coef": self.coef,
+            "cov": self.cov,
+            "status": int(self.status),
+            "notes": tuple(self.notes),
+            "table": table,
+            "summary": [title, facts, list(map(list, tables)), notes],
+        }
 
     def _remarks(self, intervals: str, z: Components | None, held: Flag = False) -> list[str]:
         """Notes on intervals and tests other than Wald's, and on fixed parameters."""
@@ -151,9 +205,15 @@ class Estimates(Summarised):
         level: float,
         notes: list[str],
         z: Components | None = None,
+        exponentiate: bool = False,
+        alternative: str = "two-sided",
     ) -> Summary:
-        cells = {k.removesuffix("value"): map(_AS_TEXT[k], v) for k, v in self._columns(z).items()}
-        table = interval_table(self.names, cells, np.asarray(limits), level)
+        columns, limits = self._table(limits, z, exponentiate, alternative)
+        if alternative != "two-sided":
+            notes = [f"One-sided: the alternative is {alternative} than the null value.", *notes]
+        cells = {k.removesuffix("value"): map(_AS_TEXT[k], v) for k, v in columns.items()}
+        table = interval_table(self.names, cells, limits, level, exponentiate)
+        notes = [*self._on_exponentials() * bool(exponentiate), *notes]
         return summarise(title, facts, [table], [*notes, *self.notes])
 
 

@@ -8,19 +8,20 @@ from autobias.estimation.bound import BoundModel
 from autobias.results.summary import number
 
 
-def describe_fit(fit: Any, fitted: BoundModel) -> list[str]:
-    """How the fit ended, how well it fits, and where its standard errors come from."""
-    size = f"Observations: {fit.n:,.10g}. Parameters: {fitted.likelihood.size}."
+def describe_fit(fit: Any) -> list[str]:
+    """How the fit ended, and how well it fits."""
+    size = f"Observations: {fit.n:,.10g}. Parameters: {fit._free}."
     ending = f"Converged in {fit.iterations} iterations" if fit.converged else fit._failure
     facts = [f"{size} {ending}."]
-    if fitted.estimator.sandwich and not np.isnan(fit.loglik):
+    if fit._is_sandwich and not np.isnan(fit.loglik):
         facts.append(f"Objective: {fit.loglik:.4f}.")
     elif not np.isnan(fit.loglik):
         facts.append(f"Log-likelihood: {fit.loglik:.4f}. AIC: {fit.aic:.2f}. BIC: {fit.bic:.2f}.")
-    return [*facts, f"Standard errors: {_source_of_errors(fit, fitted)}."]
+    return facts
 
 
-def _source_of_errors(fit: Any, fitted: BoundModel) -> str:
+def source_of_errors(fit: Any, fitted: BoundModel) -> str:
+    """Where the estimator's own standard errors come from."""
     expectation = fitted.expectation
     if fitted.estimator.sandwich:
         return "sandwich"
@@ -29,7 +30,8 @@ def _source_of_errors(fit: Any, fitted: BoundModel) -> str:
     if not expectation.rule.is_random:
         detail = f"{fit.model.support or 'support not settled'}, check {fitted.solution.error:.0e}"
     elif fit.mc_error.any():
-        largest = np.nanmax(fit.mc_error / np.sqrt(np.where(fit.mc_error, np.diag(fit.cov), 1)))
+        variances = fitted.coordinates.variances(fitted.solution.cov)
+        largest = np.nanmax(fit.mc_error / np.sqrt(np.where(fit.mc_error, variances, 1)))
         detail = f"Monte Carlo error at most {number(largest, 2)} se"
     else:
         detail = "reweighted"

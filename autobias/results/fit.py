@@ -1,44 +1,33 @@
 """A fitted model."""
 
-from functools import cached_property
-from typing import Any
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.batch.chunks import run_chunks
-from autobias.core.arrays import float_type, namespace
-from autobias.core.errors import AutobiasError, check_count
-from autobias.core.random import raw_key
-from autobias.core.shapes import Components, Count, Limits, Scalar, Theta
+from autobias.core.errors import AutobiasError, check_count, check_level, warn
+from autobias.core.shapes import Components, Limits, Scalar
 from autobias.core.status import Status
-from autobias.estimation.bound import BoundModel
-from autobias.estimation.messages import cautions
-from autobias.estimation.recipe import Recipe
-from autobias.estimation.resampling import make_scheme
-from autobias.estimation.simulation_error import batch_means
-from autobias.estimation.sizes import check_resamples
+from autobias.estimation.estimators import own_clusters
+from autobias.estimation.recipe import fixed_values, solve
 from autobias.inference import covariance, intervals, resampled, tests, zeros
-from autobias.inference.cases import Cases, estimates, single_case
+from autobias.inference.contrasts import as_function
+from autobias.inference.functionals import read_functional, stem_of
 from autobias.inference.targets import named_positions, read_hypothesis, selection
-from autobias.likelihood.frequencies import noting_weights
-from autobias.likelihood.model import Model
-from autobias.results.bootstrap import Bootstrap
-from autobias.results.estimates import Estimates
-from autobias.results.facts import describe_fit
-from autobias.results.hypothesis import HypothesisTest, run_test
+from autobias.results.fitted import Fitted
+from autobias.results.hypothesis import HypothesisTest
+from autobias.results.quantity import DRAWS, Quantity
+from autobias.results.robust import Robust, make_robust, on_weights
 from autobias.results.summary import Summary
-from autobias.simulation.bootstrap import prepare_bootstrap
-from autobias.simulation.distributing import run_distributed
-from autobias.tensors.adjustments import parameter_bias
-
-_ARRAYS = ("coef", "cov", "loglik", "status", "iterations", "n", "model")
-_SAMPLES = 999
+from autobias.results.testing import Tester
 
 
 @jax.tree_util.register_pytree_node_class
-class Fit(Estimates):
+class Fit(Fitted):
     """The result of `autobias.fit`. It is a pytree, so `jit` and `vmap` can return it.
 
     Attributes:
@@ -54,44 +43,6 @@ class Fit(Estimates):
         notes: Whatever was warned about.
     """
 
-    loglik: Scalar
-    iterations: Count
-    n: Scalar
-    model: Model
-    method: str
-    notes: tuple[str, ...] = ()
-    _free: int
-    _fitted: BoundModel | None = None
-
-    def __init__(self, fitted: BoundModel, recipe: Recipe) -> None:
-        found, data, coordinates = fitted.solution, fitted.data, fitted.coordinates
-        irregular = (found.drift != 0) | found.pinned
-        cov = namespace(irregular).where(
-            irregular | irregular[:, None], np.nan, coordinates.covariance(found.cov)
-        )
-        self.coef, self.cov = (a.astype(float_type()) for a in (estimates(coordinates, found), cov))
-        self.loglik, self.status, self.iterations = found.loglik, found.status, found.iterations
-        self.n = data.n if data.weights is None else data.weights.sum()
-        self.model, self.method = fitted.model, fitted.estimator.name
-        self._layout, self._free = fitted.layout, fitted.likelihood.size
-        if not fitted.traced:
-            self.loglik, self.iterations = float(found.loglik), int(found.iterations)
-            self.status = Status(int(found.status))
-            self.model = noting_weights(fitted.model, data.weights)
-            self._fitted, self.notes = fitted, tuple(cautions(fitted))
-            self._recipe = recipe
-
-    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(self, name) for name in _ARRAYS], (self.method, self._layout, self._free)
-
-    @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], arrays: Any) -> "Fit":
-        fit = cls.__new__(cls)
-        vars(fit).update(
-            zip((*_ARRAYS, "method", "_layout", "_free"), (*arrays, *static), strict=True)
-        )
-        return fit
-
     @property
     def infinite(self) -> list[str]:
         """The parameters whose estimate is infinite, or is left undetermined by those that are."""
@@ -105,53 +56,12 @@ class Fit(Estimates):
     @property
     def bic(self) -> Scalar:
         """Schwarz's criterion, from the unpenalised log-likelihood at this estimate."""
-        return self._free * (np if self._fitted else jnp).log(self.n) - 2 * self.loglik
-
-    @cached_property
-    def mc_error(self) -> Theta:
-        """Monte Carlo standard errors of `coef` due to simulated expectations; otherwise zeros."""
-        fitted = self._whole
-        if not fitted.is_random or not fitted.estimator.needs_expectation:
-            return np.zeros_like(self.coef)
-        return fitted.run(batch_means, parameter_bias, fitted.solution.phi)[1]
+        return self._free * (np if self._location else jnp).log(self.n) - 2 * self.loglik
 
     @property
-    def _whole(self) -> BoundModel:
-        if self._fitted is None:
-            raise AutobiasError(
-                "A fit made inside jit, vmap or grad keeps only its estimates, covariance and "
-                "status. Fit again outside the transformation for anything else."
-            )
-        return self._fitted
-
-    def _case(self, key: Any = None, allow_infinite: bool = True) -> Cases:
-        """This fit, for inference that needs it to have converged."""
-        fitted = self._whole
-        self._require_usable(*[Status.INFINITE] * allow_infinite)
-        return single_case(fitted, key)
-
-    def _bootstrap(
-        self,
-        replicates: int,
-        key: Any,
-        progress: bool | None,
-        kind: str = "parametric",
-        residual: Any = None,
-        clusters: Any = None,
-        executor: Any = None,
-        checkpoint: Any = None,
-    ) -> Bootstrap:
-        case = self._case(allow_infinite=False)
-        scheme = make_scheme(case.bound, kind, residual, clusters)
-        replicates = check_count("replicates", replicates, 2)
-        run = prepare_bootstrap(case.bound, scheme, replicates, raw_key(key))
-        if executor is None and checkpoint is None:
-            refits, observed = run_chunks(run.task, replicates, run.chunk, progress)
-        else:
-            refits, observed = run_distributed(
-                run, self._recipe, kind, residual, progress, executor, checkpoint
-            )
-        return Bootstrap(case, refits, observed, kind)
+    def df_resid(self) -> Scalar:
+        """The observations less the free parameters. A GLM's dispersion is not counted."""
+        return self.n - self._free
 
     def confint(
         self,
@@ -160,34 +70,33 @@ class Fit(Estimates):
         *,
         alternative: str = "two-sided",
         parameters: Any = None,
-        replicates: int = _SAMPLES,
+        replicates: int = 999,
         key: Any = 0,
     ) -> Limits:
         """Confidence intervals, as an array with a row of (lower, upper) for each parameter.
 
         Args:
             level: The coverage aimed at.
-            method: "wald"; "profile" (likelihood, penalised where the estimator is); "score"
-                (inverts the adjusted score); or by the parametric bootstrap "percentile",
-                "basic", "studentised" or "bca".
+            method: "wald"; "profile" or "lr" (likelihood, penalised where the estimator is);
+                "score" (inverts the adjusted score); "rstar" or "lawley" (of higher order, from
+                the ML fit); or by the bootstrap "percentile", "basic", "studentised" or "bca".
+                That is parametric, unless the fit is `robust`.
             alternative: "two-sided", "less" for an upper limit only, or "greater" for a lower.
-            parameters: Names, to compute only some rows.
+            parameters: Names of parameters or terms, to compute only some rows.
             replicates: Bootstrap samples.
             key: The bootstrap's random key.
         """
         method = intervals.check_choice("interval", method, intervals.METHODS)
         probabilities = intervals.tail_probabilities(level, alternative)
-        positions = np.array(named_positions(self._layout, parameters))
+        positions = np.array(named_positions(self._layout, parameters), int)
         if method in resampled.METHODS:
             return self._bootstrap(replicates, key, None).confint(
                 level, method, alternative=alternative
             )[positions]
         if method == "wald":
             return self._wald_limits(level, positions, alternative)
-        case, target = self._case(), selection(self._layout, positions)
-        limits = intervals.with_open_ends(
-            lambda p: intervals.limits(case, method, target, p)[0], probabilities
-        )
+        case = self._case_for(method, f"A {method} interval")
+        limits = self._limits_by(case, method, selection(self._layout, positions), probabilities)
         return self._warn_if_lost(limits, method, positions)
 
     def test(
@@ -198,28 +107,63 @@ class Fit(Estimates):
         alternative: str = "two-sided",
         replicates: int = 999,
         key: Any = 0,
+        level: float = 0.95,
     ) -> HypothesisTest:
         """Test a linear or nonlinear hypothesis.
 
         Args:
-            hypothesis: A name or list of names (all zero), a dict `{name: value}`, a matrix C
-                (C @ coef = 0), or a function of `theta` that is zero under the hypothesis.
-            method: "wald", "score" (the adjusted score), "lr" (the likelihood ratio, with the
-                full model's penalty on both sides), or "bartlett" (that ratio, divided by its
-                bootstrap mean for each degree of freedom).
+            hypothesis: The name of a parameter or term, or a list of names (all zero); equations
+                such as "a - b = 0"; a dict `{name: value}`; a matrix C (C @ coef = 0); or a
+                function of `theta` that is zero under the hypothesis.
+            method: "wald", "score" (the adjusted score), "lr" or "profile" (the likelihood ratio,
+                with the full model's penalty on both sides), "bartlett" (that ratio, divided by
+                its bootstrap mean for each degree of freedom), "lawley" (the ML fit's ratio,
+                divided by its mean to order 1/n), or for one restriction "rstar".
             alternative: For a single restriction, "less" or "greater" than the null value.
             replicates: Bootstrap samples, for "bartlett".
             key: Their random key.
+            level: That of a contrast's interval.
         """
         method = intervals.check_choice("test", method, tests.METHODS)
         alternative = intervals.check_choice("alternative", alternative, intervals.ALTERNATIVES)
-        case, target = self._case(key), read_hypothesis(hypothesis, self._layout)
-        replicates = check_count("replicates", replicates, 2)
-        if method == "bartlett":
-            check_resamples(
-                "replicates", replicates, case.bound, make_scheme(case.bound, "parametric")
+        tester = Tester(self, method, check_count("replicates", replicates, 2), key)
+        found = tester.test(read_hypothesis(hypothesis, self._layout), alternative)
+        return tester.explained(found, hypothesis, check_level(level), alternative)
+
+    def anova(self, method: str = "wald", *, replicates: int = 999, key: Any = 0) -> Any:
+        """Test each term of the formula against the whole model, as R's `drop1` does.
+
+        A term that an interaction contains is left out. The arguments are those of `test`.
+
+        Returns:
+            A pandas DataFrame of `statistic`, `df` and `pvalue`, indexed by term.
+        """
+        if isinstance(method, Fit):
+            raise AutobiasError(
+                "anova tests each term of one fit. To test it against a smaller model, name what "
+                'that leaves out: fit.test(["a", "b"], "lr").'
             )
-        return run_test(case, target, method, alternative, replicates)
+        method = intervals.check_choice("test", method, tests.METHODS)
+        return Tester(self, method, check_count("replicates", replicates, 2), key).anova()
+
+    def quantity(
+        self,
+        tau: Callable[[Any], Any] | str | Sequence[str],
+        method: str = "plugin",
+        *,
+        names: Sequence[str] | str | None = None,
+        scale: Any = None,
+        null: Any = None,
+        replicates: int = DRAWS,
+        key: Any = 0,
+    ) -> Quantity:
+        """A function of the parameters, as from `autobias.quantity`."""
+        self._located(None, Status.INFINITE)
+        tau, written = as_function(tau, self._layout)
+        functional = read_functional(
+            tau, self._layout, stem_of(tau), written if names is None else names
+        )
+        return Quantity(self, tau, functional, method, scale, replicates, key, null=null)
 
     def covariance(self, kind: str = "expected", *, clusters: Any = None) -> np.ndarray:
         """The covariance from the "expected" or "observed" information, or the "sandwich".
@@ -232,33 +176,111 @@ class Fit(Estimates):
         case = self._case(allow_infinite=False)
         return covariance.covariance(case.bound, kind, clusters)
 
-    def _facts(self) -> list[str]:
-        """The lines under the summary's title."""
-        return describe_fit(self, self._whole)
+    def cov_frame(self, kind: str | None = None, *, clusters: Any = None) -> Any:
+        """`cov`, or the `covariance` of this kind, as a pandas DataFrame labelled by `names`."""
+        if kind is None and clusters is None:
+            return super().cov_frame()
+        return self._square(self.covariance(kind or "sandwich", clusters=clusters))
 
-    def _inference(self, level: float, method: str) -> tuple[Limits, Components | None]:
-        """A table's limits and, unless they are Wald's, the tests of zero that they invert."""
-        method = intervals.check_choice("interval", method, intervals.METHODS)
-        if method in resampled.METHODS:
-            samples = self._bootstrap(_SAMPLES, 0, None)
-            return samples.confint(level, method), samples._scores(method)
-        limits = self.confint(level, method)
-        return limits, None if method == "wald" else zeros.signed_roots(self._case(), method)
+    def robust(self, kind: str = "HC1", clusters: Any = None) -> Self:
+        """The same estimates, with a sandwich covariance for all their Wald inference.
 
-    def summary(self, level: float = 0.95, method: str = "wald") -> Summary:
-        """A table of the estimates, with intervals by `method` as in `confint`.
-
-        Its p-values come from the same statistic as its intervals.
+        Args:
+            kind: "HC0", the plain sandwich; "HC1", which scales it by n / `df_resid`, or with G
+                clusters by G(n − 1) / {(G − 1) `df_resid`}; or "HC3", which inflates each
+                observation's or cluster's score by its leverage.
+            clusters: Labels as in `covariance`. By default the method's own, if it has any.
         """
-        fitted, (limits, z) = self._whole, self._inference(level, method)
-        title, notes = fitted.estimator.label, self._remarks(method, z, ~fitted.free)
-        return self._summary(title[0].upper() + title[1:], self._facts(), limits, level, notes, z)
+        fitted = self._case(allow_infinite=False).bound
+        clusters = own_clusters(self._recipe.method) if clusters is None else clusters
+        fit = copy.copy(self)
+        fit._robust, cov = make_robust(fitted, kind, clusters, self.df_resid)
+        fit._location = fitted.coordinates, fitted.solution._replace(cov=cov)
+        fit.cov = fitted.coordinates.covariance(cov).astype(self.cov.dtype)
+        fit._caveats = tuple(self._doubts_of_a_sandwich(fit._robust))
+        fit.notes = (*(note for note in self.notes if note not in self._caveats), *fit._caveats)
+        for note in fit._caveats:
+            warn(note)
+        return fit
 
-    def to_frame(self, level: float = 0.95, method: str = "wald") -> Any:
+    def _doubts_of_a_sandwich(self, robust: Robust) -> list[str]:
+        return on_weights(self._whole.data.weights) if robust.units is None else []
+
+    def update(self, **changes: Any) -> Self:
+        """Fit again, with other values for some arguments of `autobias.fit`, given by name.
+
+        A robust fit stays robust, and takes other `clusters=` too.
+        """
+        robust = self._robust
+        clusters = robust and changes.pop("clusters", robust.clusters)
+        fitted, recipe = self._whole, self._recipe
+        data = fitted.data
+        call = {"model": recipe.model, "y": data.y, "x": data.x, "init": recipe.init}
+        call |= {"method": recipe.method, "weights": data.weights}
+        call |= {"fixed": {self.names[j]: value for j, value in fixed_values(fitted).items()}}
+        call |= {"key": recipe.key}
+        if unknown := set(changes) - set(call):
+            raise AutobiasError(
+                f"This fit has no argument {unknown.pop()!r} to update. It has {', '.join(call)}."
+            )
+        origin = None if {"y", "x"} & set(changes) else replace(data.origin, column=None)
+        fit = type(self)(*solve(**call | changes, origin=origin))
+        for note in fit.notes:
+            warn(note)
+        return fit.robust(robust.kind, clusters) if robust else fit
+
+    def _inference(
+        self, level: float, method: str, alternative: str, replicates: int, key: Any
+    ) -> tuple[Limits, Components | None]:
+        """A table's limits and, unless they are Wald's, the tests of zero that they invert."""
+        if method in resampled.METHODS:
+            samples = self._bootstrap(replicates, key, None)
+            return samples.confint(level, method, alternative=alternative), samples._scores(method)
+        limits = self.confint(level, method, alternative=alternative)
+        if method == "wald":
+            return limits, None
+        return limits, zeros.signed_roots(self._case_for(method, ""), method)
+
+    def summary(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        exponentiate: bool = False,
+        alternative: str = "two-sided",
+        replicates: int = 999,
+        key: Any = 0,
+    ) -> Summary:
+        """A table of the estimates, with intervals by `method` and the rest as in `confint`.
+
+        Its p-values come from the same statistic as its intervals. `exponentiate` shows the
+        exponentials of the estimates and limits, such as odds ratios.
+        """
+        method, held = (
+            intervals.check_choice("interval", method, intervals.METHODS),
+            ~self._estimated,
+        )
+        limits, z = self._inference(level, method, alternative, replicates, key)
+        title, facts = self._label[0].upper() + self._label[1:], self._facts
+        facts, notes = [*facts, f"Standard errors: {self._errors}."], self._remarks(method, z, held)
+        return self._summary(title, facts, limits, level, notes, z, exponentiate, alternative)
+
+    def to_frame(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        exponentiate: bool = False,
+        alternative: str = "two-sided",
+        replicates: int = 999,
+        key: Any = 0,
+    ) -> Any:
         """The summary's table as a pandas DataFrame."""
-        return self._frame(*self._inference(level, method))
+        method = intervals.check_choice("interval", method, intervals.METHODS)
+        limits, z = self._inference(level, method, alternative, replicates, key)
+        return self._frame(limits, z, exponentiate, alternative)
 
     def __repr__(self) -> str:
-        if self._fitted:
+        if self._location:
             return super().__repr__()
         return f"Fit(method={self.method!r}, coef={self.coef}, status={self.status})"

@@ -1,21 +1,40 @@
 """The result of a grid of studies."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
+
+from autobias.core.records import Record
+from autobias.results.performance import performance_tables
+from autobias.results.storing import Given, Restored
 from autobias.results.study import Study
 from autobias.results.summary import Summarised, Summary, summarise
 
 
-class StudyGrid(Summarised):
+class StudyGrid(Restored, Summarised):
     """The result of `autobias.study_grid`.
 
     Attributes:
         studies: Each scenario's `Study`, keyed by its sample size and the label of its truth.
     """
 
+    _RECORD = "study grid"
+
     def __init__(self, studies: Mapping[tuple[Any, Any], Study]) -> None:
         self.studies = dict(studies)
+
+    def _record(self) -> Record:
+        labels = np.fromiter(self.studies, object)
+        return {
+            "scenarios": labels,
+            "studies": [study._record() for study in self.studies.values()],
+        }
+
+    @classmethod
+    def _restored(cls, record: Record, given: Given) -> Self:
+        studies = (Study._restored(own, given) for own in record["studies"])
+        return cls(dict(zip(record["scenarios"], studies, strict=True)))
 
     def to_frame(self) -> Any:
         """All the studies' tidy tables in one, led by the columns `n` and `scenario`."""
@@ -31,19 +50,12 @@ class StudyGrid(Summarised):
 
     def summary(self) -> Summary:
         """The tables of `Study.summary`, each with the rows of all the scenarios."""
-        merged: dict[str, Any] = {}
-        notes = []
+        parts, notes = [], []
         for (n, label), study in self.studies.items():
+            parts.append(study._part("-" if n is None else str(n), str(label)))
             notes += [f"n = {n}, truth {label!r}: {note}" for note in study.notes]
-            for table in study._tables():
-                header, labels = ["n", "scenario", *table.header], table.labels + 2
-                whole = merged.setdefault(
-                    table.title, table._replace(header=header, rows=[], labels=labels)
-                )
-                whole.rows.append([str(n), str(label), *table.rows[0]])
-                whole.rows.extend(["", "", *row] for row in table.rows[1:])
+        facts, tables = performance_tables(parts, study.levels, ("n", "scenario"))
         title = (
             f"Simulation study: {len(self.studies)} scenarios of {study.replicates:,} replicates"
         )
-        facts = ["Monte Carlo standard errors are in parentheses."]
-        return summarise(title, facts, list(merged.values()), notes)
+        return summarise(title, [*facts, *study._on_fixed], tables, notes)

@@ -1,8 +1,8 @@
 """The result of a hypothesis test."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +10,22 @@ import numpy as np
 
 from autobias.core.arrays import STATIC, is_traced
 from autobias.core.distributions import chi_square_tail
-from autobias.core.errors import AutobiasError, warn
-from autobias.core.shapes import ByRow, Count, Scalar
+from autobias.core.errors import AutobiasError
+from autobias.core.shapes import ByRow, Components, Count, Limits, Scalar
 from autobias.core.status import Status
-from autobias.inference import tests
-from autobias.inference.cases import Cases
+from autobias.inference.contrasts import Contrasts
 from autobias.inference.targets import Target, read_hypothesis, selection
 from autobias.likelihood.parameters import Layout
 from autobias.results.summary import Summarised, Summary, Table, frame, number, p_value, summarise
+from autobias.results.tables import interval_table
 
-_TITLES = {
-    "wald": "Wald test",
-    "score": "Score test",
-    "lr": "Likelihood ratio test",
-    "bartlett": "Likelihood ratio test with a bootstrap Bartlett correction",
-}
+
+class _Shown(NamedTuple):
+    """How a test's contrasts are labelled."""
+
+    names: tuple[str, ...]
+    level: float
+    written: bool
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +42,12 @@ class HypothesisTest(Summarised):
             outside the hull. An adjusted likelihood leaves some over for its pseudo-observations.
         factor: The Bartlett factor, or one.
         status: `Status.OUTSIDE` if no reweighting of the data satisfies the hypothesis.
+        estimate: For an equation in text or a matrix of one row, the estimate of the contrast
+            that it tests; an array if there are several. Otherwise None.
+        se: Its standard error.
+        lower: Its lower limit, by the test's own method and alternative.
+        upper: Its upper limit.
+        mc_error: The Monte Carlo standard error of r* or of Lawley's factor, or zero.
     """
 
     statistic: Scalar = field(hash=False)
@@ -51,6 +58,26 @@ class HypothesisTest(Summarised):
     weights: ByRow | None = field(default=None, compare=False)
     factor: Scalar = field(default=1.0, compare=False)
     status: Count = field(default=Status.CONVERGED, compare=False)
+    estimate: Components | None = field(default=None, compare=False)
+    se: Components | None = field(default=None, compare=False)
+    lower: Components | None = field(default=None, compare=False)
+    upper: Components | None = field(default=None, compare=False)
+    mc_error: Scalar = field(default=0.0, compare=False)
+    _shown: _Shown | None = field(default=None, compare=False, metadata=STATIC)
+
+    def _with_contrasts(
+        self,
+        contrasts: Contrasts,
+        estimate: Components,
+        se: Components,
+        limits: Limits,
+        level: float,
+    ) -> "HypothesisTest":
+        """The same test, with its contrasts' estimates and their limits `[contrasts, 2]`."""
+        parts = map(np.asarray, (estimate, se, *np.transpose(limits)))
+        estimate, se, lower, upper = (a if a.size > 1 else a.item() for a in parts)
+        shown = _Shown(tuple(contrasts.names), level, contrasts.written)
+        return replace(self, estimate=estimate, se=se, lower=lower, upper=upper, _shown=shown)
 
     def _numbers(self) -> tuple[float, float]:
         if np.ndim(self.statistic):
@@ -61,13 +88,20 @@ class HypothesisTest(Summarised):
         """The result as a table."""
         statistic, pvalue = self._numbers()
         row = [number(statistic), str(self.df), p_value(pvalue)]
-        table = Table(["statistic", "df", "p"], [row], labels=0)
-        return summarise(self.title, [], [table], self.notes)
+        tables = [Table(["statistic", "df", "p"], [row], labels=0)]
+        if self._shown is not None:
+            found = np.column_stack([self.estimate, self.se, self.lower, self.upper])  # type: ignore[list-item]
+            cells = {"estimate": map(number, found[:, 0]), "se": map(number, found[:, 1])}
+            tables.append(interval_table(self._shown.names, cells, found[:, 2:], self._shown.level))
+        return summarise(self.title, [], tables, self.notes)
 
     def to_frame(self) -> Any:
-        """The result as a one-row DataFrame."""
+        """The result as a one-row DataFrame. A single equation in text adds its contrast."""
         statistic, pvalue = self._numbers()
-        return frame({"statistic": statistic, "df": self.df, "pvalue": pvalue}, index=[self.title])
+        columns = {"statistic": statistic, "df": self.df, "pvalue": pvalue}
+        if self._shown is not None and self._shown.written and self.df == 1:
+            columns |= {name: getattr(self, name) for name in ("estimate", "se", "lower", "upper")}
+        return frame(columns, index=[self.title])
 
     def __repr__(self) -> str:
         if is_traced(self.statistic) or np.ndim(self.statistic):
@@ -99,46 +133,3 @@ def read_null(hypothesis: Any, layout: Layout) -> Target:
     if is_traced(hypothesis):
         return Target(jnp.ones((1, 1)), jnp.ravel(hypothesis) + 0.0)
     return selection(layout, [0], layout.assignments({0: hypothesis})[0])
-
-
-def run_test(
-    case: Cases, target: Target, method: str, alternative: str, replicates: int
-) -> HypothesisTest:
-    """Test `target` = 0 on one fit."""
-    df = tests.check_restrictions(case.bound, target, case.found.phi[0])
-    found = tests.statistics(case, method, target, replicates)
-    if np.isnan(found.statistic[0]):
-        raise AutobiasError(_why_no_statistic(case, method))
-    notes = []
-    if alternative != "two-sided":
-        notes.append(f"One-sided: the alternative is {alternative} than the null value.")
-    if method == "bartlett":
-        notes.append(
-            f"Bartlett factor {found.factor[0]:.4f}, from {replicates:,} samples drawn under the "
-            "hypothesis."
-        )
-        if lost := int(found.lost[0]):
-            notes.append(f"{lost:,} of them could not be fitted and were left out of the factor.")
-            warn(" ".join(notes[-2:]))
-    title = f"{_TITLES[method]}, {case.bound.estimator.label}"
-    pvalue = float(tests.p_values(found, df, alternative)[0])
-    statistic, factor = float(found.statistic[0]), float(np.ravel(found.factor)[0])
-    return HypothesisTest(statistic, df, pvalue, title, tuple(notes), factor=factor)
-
-
-def _why_no_statistic(case: Cases, method: str) -> str:
-    if method != "wald":
-        return (
-            "The fit under the hypothesis did not converge, or found a higher likelihood than the "
-            "fit itself. Check that the hypothesis lies strictly inside the parameter space, and "
-            "try other starting values for the fit."
-        )
-    if infinite := case.bound.layout.describe(case.found.drift[0] != 0):
-        return (
-            f"The estimates of {infinite} are infinite, so there is no Wald test. Use "
-            'method="lr", or fit with method="mean".'
-        )
-    return (
-        "The covariance of the tested quantities is singular, as with fewer clusters than "
-        "restrictions. Test fewer."
-    )

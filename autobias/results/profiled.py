@@ -1,6 +1,6 @@
 """Estimates that keep their objective, so that it can be profiled along any function of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -9,25 +9,187 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import float_type, is_traced, namespace, node
-from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Components, Limits, Matrix, Scalar
+from autobias.core.errors import AutobiasError, check_level
+from autobias.core.shapes import Components, Flag, Limits, Matrix, Scalar
+from autobias.inference.contrasts import as_function, read_contrasts
+from autobias.inference.intervals import ALTERNATIVES, check_choice
 from autobias.inference.surfaces import Surface, distances
 from autobias.inference.targets import Target, delta_method, function_target, selection
-from autobias.likelihood.parameters import Layout
+from autobias.likelihood.calling import flat_shape
+from autobias.likelihood.parameters import Layout, flatten
 from autobias.likelihood.unknowns import layout_of
-from autobias.results.estimates import FrozenEstimates, concrete
-from autobias.results.hypothesis import HypothesisTest
+from autobias.results.estimates import concrete
+from autobias.results.hypothesis import HypothesisTest, chi_square_pvalue
+from autobias.results.repeatable import Repeatable, kept, remembered
 from autobias.results.summary import number, p_value
 from autobias.tracing.flattening import trace
 
+Names = Sequence[str] | str | None
+
 # The directions of an interval's two limits, in standard errors.
-SIDES = np.array([[-1.0], [1.0]])
+_SIDES = np.array([[-1.0], [1.0]])
 # Below this eigenvalue of their correlations, quantities do not vary freely.
 _LEAST_VARIATION = 1e-12
 
 
+def read_side(alternative: Any, df: int = 1) -> int:
+    """0 for two sides; else the sign of the estimates that speak for the alternative."""
+    side = (0, -1, 1)[ALTERNATIVES.index(check_choice("alternative", alternative, ALTERNATIVES))]
+    if side and df != 1:
+        raise AutobiasError(
+            f"A one-sided test needs a single restriction; this hypothesis has {df}."
+        )
+    return side
+
+
+def side_notes(side: int) -> tuple[str, ...]:
+    """What a test says of its alternative."""
+    word = "less" if side < 0 else "greater"
+    return (f"One-sided: the alternative is {word} than the null value.",) * abs(side)
+
+
+def sided_pvalue(pvalue: Scalar, lean: Scalar) -> Scalar:
+    """One tail of a symmetric signed root. `lean` is positive towards the alternative."""
+    return namespace(pvalue, lean).where(lean > 0, pvalue / 2, 1 - pvalue / 2)[()]
+
+
+def sided_threshold(two_sided: Callable[[float], Scalar], level: float, side: int) -> Scalar:
+    """The statistic at a limit, for a symmetric signed root.
+
+    It is negative where a one-sided limit lies across the estimate, as it does below 50%.
+    """
+    level = check_level(level)
+    if not side:
+        return two_sided(level)
+    return 0.0 if level == 0.5 else (1 if level > 0.5 else -1) * two_sided(abs(2 * level - 1))
+
+
+def open_ended(limit: Scalar, side: int) -> Limits:
+    """A one-sided interval: "greater" has only a lower limit, and "less" only an upper."""
+    return namespace(limit).where(side * _SIDES[:, 0] < 0, limit, side * np.inf)
+
+
+def check_plain(method: str, options: dict[str, Any]) -> None:
+    """Refuse what only the quantities of a likelihood's fit can do."""
+    asked = [f"{name}=" for name, value in options.items() if value is not None]
+    if asked := asked + [f"method={method!r}"] * (method != "plugin"):
+        raise AutobiasError(
+            "A fit from autobias.el or autobias.indirect gives a quantity's plug-in estimate, as a "
+            f"fit whose own confint and test do the rest. Leave out {asked[0]}."
+        )
+
+
+def read_quantity(tau: Any, layout: Layout, names: Names) -> tuple[Target, Layout]:
+    """A function of `theta`, or text for one, and how its results fold and are named."""
+    function, written = as_function(tau, layout)
+    if not callable(function):
+        raise AutobiasError(
+            f'A quantity is a JAX function of theta, or text such as "a - b"; got {tau!r}.'
+        )
+    target = function_target(function, layout, "The quantity")
+    shapes = jax.eval_shape(lambda flat: function(layout.unflatten(flat)), flat_shape(layout))
+    shown = layout_of(shapes, "The quantity", "theta" if isinstance(shapes, dict) else "tau")
+    if (names := written if names is None else names) is None:
+        return target, shown
+    names = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(names) != shown.size:
+        raise AutobiasError(
+            f"There are {len(names)} names for {shown.size} quantities. Give one for each."
+        )
+    return target, replace(shown, names=names)
+
+
+def with_contrasts(
+    test: HypothesisTest, fit: Any, hypothesis: Any, level: float, method: str, **options: Any
+) -> HypothesisTest:
+    """Add the estimates of the contrasts tested, and their `confint(level, method, **options)`."""
+    level = check_level(level)
+    if is_traced(test) or (contrasts := read_contrasts(hypothesis, fit._layout)) is None:
+        return test
+    target, layout = contrasts.target, flatten(np.zeros(test.df), "tau", contrasts.names)[1]
+    if method == "wald":
+        # This leaves the objective alone, which an unpickled fit would have to rebuild.
+        seen: Any = Asymptotic(fit.coef, fit.cov, fit.status, fit._layout, ())
+        seen = seen._seen_through(target, layout)
+        limits = seen._wald_limits(level, alternative=options["alternative"])
+    else:
+        seen = fit._seen_through(target, layout)
+        try:
+            limits = seen.confint(level, method, **options)
+        except AutobiasError as error:
+            # A test can stand where its interval cannot, as with too few replicates for the level.
+            limits = np.full((test.df, 2), np.nan)
+            test = replace(test, notes=(*test.notes, f"There is no interval. {error}"))
+    return test._with_contrasts(contrasts, seen.coef, seen._flat_se, limits, level)
+
+
+def _freely_varying(centre: Components, cov: Matrix) -> tuple[Components, Matrix]:
+    if is_traced(cov):
+        return centre, cov
+    se = np.sqrt(np.abs(np.diagonal(cov)))
+    if not (se > 0).all() or np.linalg.eigvalsh(cov / se / se[:, None])[0] < _LEAST_VARIATION:
+        raise AutobiasError(
+            "The quantities are held fixed, redundant, undefined or flat at the estimate. Leave "
+            "out those that follow from the others, and use functions with a non-zero derivative."
+        )
+    return centre, cov
+
+
 @node
-class Profiled(FrozenEstimates):
+class Asymptotic(Repeatable):
+    """Wald tests and the delta method, which need only the estimates and their covariance."""
+
+    def _judged(
+        self, statistic: Scalar, df: int, title: str, side: int = 0, gap: Scalar = 0.0
+    ) -> HypothesisTest:
+        """Refer a statistic to χ². `gap` is the estimate less its null value."""
+        traced = is_traced(statistic)
+        statistic = jnp.where(self.converged, statistic, jnp.nan) if traced else float(statistic)
+        pvalue = chi_square_pvalue(statistic, df)
+        pvalue = sided_pvalue(pvalue, side * gap) if side else pvalue
+        return HypothesisTest(statistic, df, pvalue, title, side_notes(side), status=self.status)
+
+    def _wald_test(self, null: Target, alternative: str) -> HypothesisTest:
+        self._require_usable()
+        gap, cov = _freely_varying(*concrete(delta_method(null, self.coef, self.cov)))
+        statistic, side = (
+            gap @ namespace(cov).linalg.solve(cov, gap),
+            read_side(alternative, len(gap)),
+        )
+        return self._judged(statistic, len(gap), "Wald test", side, gap[0])
+
+    def _moved(self, coef: Components, cov: Matrix, layout: Layout, **others: Any) -> Self:
+        if not is_traced(cov) and self.converged and not np.isfinite(coef.sum() + cov.sum()):
+            raise AutobiasError("The quantity or its derivative is not finite at the estimate.")
+        return replace(self, coef=coef, cov=cov, _layout=layout, **others)
+
+    def _seen_through(self, target: Target, layout: Layout) -> Self:
+        return self._moved(*concrete(delta_method(target, self.coef, self.cov)), layout)
+
+    @remembered
+    def quantity(
+        self,
+        tau: Callable[[Any], Any] | str,
+        method: str = "plugin",
+        *,
+        names: Names = None,
+        **options: Any,
+    ) -> Self:
+        """The same fit, seen through a smooth function of its parameters.
+
+        Args:
+            tau: A JAX function `tau(theta)`, or text such as "a - b". A dict names its results.
+            method: Only "plugin".
+            names: A name for each component.
+            **options: Those that only a likelihood's quantities take are refused.
+        """
+        check_plain(method, options)
+        self._require_usable()
+        return self._seen_through(*read_quantity(tau, self._layout, names))
+
+
+@node
+class Profiled(Asymptotic):
     """`_view` maps the parameters of the objective to those on show."""
 
     _surface: Surface
@@ -35,18 +197,23 @@ class Profiled(FrozenEstimates):
 
     # What the objective is made of, of which there are `_size`.
     _PARTS: ClassVar[str]
+    _TRACED = ("_surface", "_view")
     _LOST_LIMIT = (
         "the restricted fits stopped converging on the way, or found a better fit than the "
         'estimate. State any bounds in constraints=, try another init, or use method="wald".'
     )
 
-    @property
+    @kept
     def _size(self) -> int:
         raise NotImplementedError
 
-    @property
+    @kept
     def _surplus(self) -> int:
         return self._size - self._surface.theta.shape[-1]
+
+    @kept
+    def _least(self) -> Scalar:
+        return self._surface.value
 
     def _require_surplus(self) -> None:
         if not self._surplus:
@@ -82,16 +249,7 @@ class Profiled(FrozenEstimates):
 
     def _testable(self, target: Target) -> tuple[Components, Matrix]:
         """The estimate and covariance of a target, unless its components do not vary freely."""
-        centre, cov = self._estimate(target)
-        if is_traced(cov):
-            return centre, cov
-        se = np.sqrt(np.abs(np.diagonal(cov)))
-        if not (se > 0).all() or np.linalg.eigvalsh(cov / se / se[:, None])[0] < _LEAST_VARIATION:
-            raise AutobiasError(
-                "The quantities are redundant, undefined or flat at the estimate. Leave out those "
-                "that follow from the others, and use functions with a non-zero derivative."
-            )
-        return centre, cov
+        return _freely_varying(*self._estimate(target))
 
     def _contour(
         self, target: Target, units: Components, threshold: Scalar, expansion: Scalar = 0.0
@@ -105,21 +263,42 @@ class Profiled(FrozenEstimates):
         with np.errstate(invalid="ignore"):
             return centre + xp.where(directions == 0, 0, lengths[:, None] * directions)
 
+    def _is_held(self, position: int) -> Flag:
+        """Whether a row rests on fixed parameters alone, and is not just flat at the estimate."""
+        still = self._flat_se[position] == 0
+        if not is_traced(still) and not still:
+            return False
+        target, (_, theta, _, cov, _) = self._picking([position]), self._surface
+        aside = theta + (cov.diagonal() / np.arange(2, len(theta) + 2, dtype=cov.dtype)) ** 0.5
+        return still & (target.linearised(aside)[0] == target.linearised(theta)[0])[0]
+
+    def _profile_limits(
+        self,
+        positions: list[int],
+        side: int,
+        threshold_of: Callable[[Target], Scalar],
+        expansion: Scalar = 0.0,
+    ) -> Limits:
+        """Intervals that end at each target's threshold, which is signed as `sided_threshold`."""
+
+        def limits(position: int) -> Limits:
+            held, target = self._is_held(position), self._picking([position])
+            found = self.coef[position] * np.ones(2, float_type())
+            if is_traced(held) or not held:
+                self._testable(target)
+                xp = namespace(threshold := threshold_of(target))
+                units = xp.where(threshold < 0, side, -side).reshape(1, 1) if side else _SIDES
+                ends = self._contour(target, units, abs(threshold), expansion)[:, 0]
+                found = namespace(held, ends).where(held, found, ends)
+            return open_ended(found, side) if side else found
+
+        return self._checked_limits([limits(position) for position in positions], positions)
+
     def _checked_limits(self, rows: list[Limits], positions: list[int]) -> Limits:
         if is_traced(rows):
             return jnp.where(self.converged, jnp.stack(rows), jnp.nan)
         return self._warn_if_lost(np.stack(rows), "profile", positions)
 
-    def quantity(self, tau: Callable[[Any], Any]) -> Self:
-        """The same fit, seen through a smooth function `tau(theta)`. A dict names its results."""
-        self._require_usable()
-        target = function_target(tau, self._layout, "The quantity")
-        shapes = jax.eval_shape(lambda flat: tau(self._layout.unflatten(flat)), self.coef)
-        stem = "theta" if isinstance(shapes, dict) else "tau"
-        return self._showing(self._through_view(target), layout_of(shapes, "The quantity", stem))
-
-    def _showing(self, view: Target, layout: Layout) -> Self:
-        coef, cov = self._estimate(view)
-        if not is_traced(cov) and self.converged and not np.isfinite(coef.sum() + cov.sum()):
-            raise AutobiasError("The quantity or its derivative is not finite at the estimate.")
-        return replace(self, coef=coef, cov=cov, _layout=layout, _view=view)
+    def _seen_through(self, target: Target, layout: Layout) -> Self:
+        view = self._through_view(target)
+        return self._moved(*self._estimate(view), layout, _view=view)

@@ -1,42 +1,45 @@
 """The result of a simulation study."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from autobias.core.errors import AutobiasError, listing, unknown
+from autobias.core.records import Record
 from autobias.core.status import Status
 from autobias.estimation.messages import describe_resamples
 from autobias.estimation.solution import Resamples
-from autobias.results.summary import (
-    Summarised,
-    Summary,
-    Table,
-    frame,
-    number,
-    percent,
-    summarise,
-    with_error,
-)
+from autobias.results.performance import Part, performance_tables
+from autobias.results.storing import Given, Restored
+from autobias.results.summary import Summarised, Summary, frame, summarise
 from autobias.simulation.measures import Measure, mean_with_error, measure, nearness
-from autobias.simulation.procedures import Outcome, Request
+from autobias.simulation.procedures import Outcome
 from autobias.simulation.quantities import SCALED_WALD, Studied, out_of_range, split_errors
 
-_ESTIMATE_TABLES = {
-    "Bias": {"bias": "bias", "percent_bias": "% bias", "median_bias": "median bias"},
-    "Precision": {
-        "empirical_se": "empirical se",
-        "model_se": "model se",
-        "mse": "MSE",
-        "percent_mse": "% MSE",
-    },
-}
+
+class Setting(NamedTuple):
+    """What a study was asked, as plain data.
+
+    Attributes:
+        names: Those of the `parameters`, which are so many, and then of the quantities.
+        wald: Whether Wald intervals are assessed.
+        scaled: The names of the quantities that have a scale.
+        fixed: The values, by name, at which the `estimators` among the methods hold parameters.
+    """
+
+    names: Sequence[str]
+    parameters: int
+    levels: Sequence[float]
+    n: int | None
+    wald: bool
+    scaled: Sequence[str]
+    fixed: Mapping[str, float]
+    estimators: Sequence[str]
 
 
-class Study(Summarised):
+class Study(Restored, Summarised):
     """The result of `autobias.study`. The dicts are keyed by method, with the replicates first.
 
     Attributes:
@@ -48,19 +51,24 @@ class Study(Summarised):
         limits: For each kind of interval but Wald's, `[replicates, parameters, levels, 2]`.
         pvalues: For each test, `[replicates]`.
         truth: The flat true values, in the order of `names`.
+        fixed: The values, by name, at which parameters were held.
     """
+
+    _RECORD = "study"
 
     def __init__(
         self,
         outcomes: Mapping[str, Outcome],
         truth: np.ndarray,
-        request: Request,
-        n: int | None,
-        box: Any,
+        setting: Setting,
+        quantities: Sequence[Studied] = (),
+        box: Any = None,
     ) -> None:
-        self._outcomes, self._wald, self._box = outcomes, "wald" in request.intervals, box
-        self.truth, self.names, self.levels, self.n = (truth, request.names, request.levels, n)
-        self._quantities, self._parameters = request.quantities, request.layout.size
+        self._outcomes, self.truth, self._setting = outcomes, truth, setting
+        # Only `_out_of_range` and `_split_rows` read these; given those two, a study needs neither.
+        self._quantities, self._box = quantities, box
+        self.names, self.levels = list(setting.names), tuple(setting.levels)
+        self.n, self.fixed, self._parameters = setting.n, dict(setting.fixed), setting.parameters
         self.methods = list(outcomes)
         self.estimates, self.se, self.status, self.limits, self.pvalues = (
             {name: getattr(outcome, field) for name, outcome in outcomes.items()}
@@ -68,6 +76,30 @@ class Study(Summarised):
         )
         self.converged = {name: status == Status.CONVERGED for name, status in self.status.items()}
         self.replicates = len(self.status[self.methods[0]])
+
+    def _record(self) -> Record:
+        return {
+            "setting": self._setting._asdict(),
+            "truth": self.truth,
+            "outcomes": {name: outcome._asdict() for name, outcome in self._outcomes.items()},
+            "out_of_range": self._out_of_range,
+            "bias_split": self._split_rows,
+        }
+
+    @classmethod
+    def _restored(cls, record: Record, given: Given) -> Self:
+        outcomes = {name: Outcome(**outcome) for name, outcome in record["outcomes"].items()}
+        study = cls(outcomes, record["truth"], Setting(**record["setting"]))
+        vars(study).update(_out_of_range=record["out_of_range"], _split_rows=record["bias_split"])
+        return study
+
+    @property
+    def _has_quantities(self) -> bool:
+        return len(self.names) > self._parameters
+
+    def _held(self, method: str) -> np.ndarray:
+        """Which columns a method holds fixed. A user's function holds none."""
+        return np.isin(self.names, list(self.fixed)) & (method in self._setting.estimators)
 
     def _by_quantity(self, method: str) -> Iterator[tuple[Studied, slice, np.ndarray, np.ndarray]]:
         """Each quantity's columns, with the parameters and estimates wherever it has any."""
@@ -79,31 +111,59 @@ class Study(Summarised):
                 yield studied, own, kept[:, : self._parameters], kept[:, own]
 
     @cached_property
-    def _out_of_range(self) -> dict[str, list[Measure]]:
-        return {
-            method: [
-                Measure(name, "out_of_range", int(count), np.nan, len(theta))
-                for studied, own, theta, estimates in self._by_quantity(method)
-                if studied.method == "corrected"
-                for name, count in zip(
-                    self.names[own], out_of_range(studied, theta, estimates, self._box), strict=True
-                )
-                if count
-            ]
-            for method in self.methods
-        }
+    def _out_of_range(self) -> list[tuple[str, str, int, int]]:
+        """A method, a corrected quantity, and how often it left its range in how many estimates."""
+        rows = []
+        for method in self.methods:
+            free = ~self._held(method)[: self._parameters]
+            for studied, own, theta, estimates in self._by_quantity(method):
+                if studied.method == "corrected":
+                    counts = out_of_range(studied, theta, estimates, self._box, free)
+                    rows += [
+                        (method, name, int(count), len(theta))
+                        for name, count in zip(self.names[own], counts, strict=True)
+                        if count
+                    ]
+        return rows
+
+    @cached_property
+    def _split_rows(self) -> list[tuple[str, str, str, float, float, int]]:
+        """The rows of `bias_split`."""
+        rows = []
+        for method in self.methods:
+            for studied, own, theta, estimates in self._by_quantity(method):
+                parts = dict(split_errors(studied, theta, estimates, self.truth[own]))
+                rows += [
+                    (method, name, source, *mean_with_error(errors[:, j]))
+                    for j, name in enumerate(self.names[own])
+                    for source, errors in parts.items()
+                ]
+        return rows
+
+    def _outside(self, method: str) -> list[Measure]:
+        return [
+            Measure(name, "out_of_range", count, np.nan, total)
+            for own, name, count, total in self._out_of_range
+            if own == method
+        ]
 
     @cached_property
     def _measures(self) -> dict[str, list[Measure]]:
-        scaled = {n for s in self._quantities if s.scale is not None for n in s.functional.names}
+        setting = self._setting
+
+        def applies(method: str, row: Measure) -> bool:
+            if row.interval and row.parameter in self.fixed and method in setting.estimators:
+                return False
+            return row.interval != SCALED_WALD or row.parameter in setting.scaled
+
         return {
-            name: [
+            method: [
                 row
-                for row in measure(outcome, self.names, self.truth, self.levels, self._wald)
-                if row.interval != SCALED_WALD or row.parameter in scaled
+                for row in measure(outcome, self.names, self.truth, self.levels, setting.wald)
+                if applies(method, row)
             ]
-            + self._out_of_range[name]
-            for name, outcome in self._outcomes.items()
+            + self._outside(method)
+            for method, outcome in self._outcomes.items()
         }
 
     def to_frame(self) -> Any:
@@ -131,18 +191,10 @@ class Study(Summarised):
         The sources are "coefficient", τ(E θ̂) − τ(θ); "transformation", E τ(θ̂) − τ(E θ̂); what
         "simulation" or a "correction" adds to the plug-in estimate; and their "total".
         """
-        if not self._quantities:
+        if not self._has_quantities:
             raise AutobiasError("This study has no quantities. Run it with quantities=.")
-        rows = []
-        for method in self.methods:
-            for studied, own, theta, estimates in self._by_quantity(method):
-                parts = dict(split_errors(studied, theta, estimates, self.truth[own]))
-                rows += [
-                    (method, name, source, *mean_with_error(errors[:, j]))
-                    for j, name in enumerate(self.names[own])
-                    for source, errors in parts.items()
-                ]
-        return frame(rows, columns=["method", "quantity", "source", "value", "mcse", "replicates"])
+        columns = ["method", "quantity", "source", "value", "mcse", "replicates"]
+        return frame(self._split_rows, columns=columns)
 
     @property
     def notes(self) -> list[str]:
@@ -154,7 +206,7 @@ class Study(Summarised):
                     f"{method}: no exact expectation could be had, so all standard errors and Wald "
                     "intervals use the observed information."
                 )
-            if outside := self._out_of_range[method]:
+            if outside := self._outside(method):
                 where = listing(f"{row.parameter!r} in {row.value:,}" for row in outside)
                 notes.append(
                     f"{method}: the corrected estimate lies outside the quantity's range for "
@@ -178,7 +230,7 @@ class Study(Summarised):
                     f"{method}: {counts.sum():,} of {self.replicates:,} replicates gave no finite "
                     f"estimate ({causes}). "
                     "Means, variances and Wald intervals leave them out; medians keep the infinite "
-                    "ones." + " Quantities leave them all out." * bool(self._quantities)
+                    "ones." + " Quantities leave them all out." * self._has_quantities
                 )
             if on_edge := outcome.on_edge.sum():
                 notes.append(
@@ -199,11 +251,12 @@ class Study(Summarised):
                     f"{method}, resampling within replicates: {counted} Means over the samples "
                     "leave them out."
                 )
-            converged = self.converged[method]
+            converged, free = self.converged[method], ~self._held(method)
+            is_parameter = np.arange(len(free)) < self._parameters
             missing = {
-                f"{kind} interval": np.isnan(v[converged, :columns]).any(axis=(1, 2, 3)).sum()
+                f"{kind} interval": np.isnan(v[converged][:, columns]).any(axis=(1, 2, 3)).sum()
                 for kind, v in outcome.limits.items()
-                for columns in [self._parameters if kind == "own" else None]
+                for columns in [is_parameter if kind == "own" else free]
             }
             gaps = np.isnan(outcome.estimates[converged])
             lacking = listing(repr(self.names[j]) for j in np.flatnonzero(gaps.any(axis=0)))
@@ -220,67 +273,24 @@ class Study(Summarised):
             ]
         return notes
 
-    def _tables(self) -> list[Table]:
-        cells: dict[tuple[Any, ...], dict[Any, str]] = defaultdict(dict)
-        for method, measures in self._measures.items():
-            for row in measures:
-                is_rate = row.measure in ("coverage", "rejection")
-                group = (
-                    row.measure
-                    if row.measure in ("coverage", "width", "rejection")
-                    else "estimates"
-                )
-                column = row.measure if group == "estimates" else row.level
-                cells[group, row.parameter, method, row.interval][column] = with_error(
-                    row.value, row.mcse, 100 if is_rate else 1
-                )
+    @property
+    def _on_fixed(self) -> list[str]:
+        """What a summary says of the fixed parameters."""
+        if not self.fixed:
+            return []
+        values = listing(f"{name} = {value:.6g}" for name, value in self.fixed.items())
+        functions = listing(repr(m) for m in self.methods if m not in self._setting.estimators)
+        return [
+            f"Held fixed, with no intervals: {values}."
+            + f" That does not bind the functions {functions}." * bool(functions)
+        ]
 
-        def table(group: str, title: str, columns: Mapping[Any, str]) -> Table:
-            keys = [key for key in cells if key[0] == group and key[1] is not None]
-            order = list(dict.fromkeys(key[1] for key in keys))
-            keys.sort(key=lambda key: order.index(key[1]))
-            rows = [
-                [key[1], key[2], *key[3:] * (key[3] is not None), *(cells[key][c] for c in columns)]
-                for key in keys
-            ]
-            for row, before in zip(rows[:0:-1], rows[-2::-1], strict=True):
-                row[0] = "" if row[0] == before[0] else row[0]
-            labels = ["test" if group == "rejection" else "", "method"] + ["interval"] * (
-                group in ("coverage", "width")
-            )
-            return Table([*labels, *columns.values()], rows, title, len(labels))
-
-        tables = [table("estimates", title, columns) for title, columns in _ESTIMATE_TABLES.items()]
-        truths = dict(zip(self.names, self.truth, strict=True))
-        with_truth = [
-            [*row[:2], number(truths[row[0]]) if row[0] else "", *row[2:]] for row in tables[0].rows
-        ]
-        tables[0] = tables[0]._replace(
-            header=[*tables[0].header[:2], "truth", *tables[0].header[2:]], rows=with_truth
-        )
-        by_level = {level: percent(level) for level in self.levels}
-        tables += [
-            table("coverage", "Coverage, %", by_level),
-            table("width", "Mean width", by_level),
-        ]
-        tables.append(
-            table(
-                "rejection",
-                "Rejection rate, %",
-                {level: f"at {percent(round(1 - level, 12))}" for level in self.levels},
-            )
-        )
-        counts = [
-            [method, *(f"{int(row.value):,}" for row in rows[:2])]
-            for method, rows in self._measures.items()
-        ]
-        return [Table(["method", "failed", "infinite"], counts), *(t for t in tables if t.rows)]
+    def _part(self, *labels: str) -> Part:
+        return Part(labels, dict(zip(self.names, self.truth, strict=True)), self._measures)
 
     def summary(self) -> Summary:
-        """Tables of bias, precision, coverage, width and rejection rates."""
+        """Bias, RMSE and coverage for each parameter and method, and any tests' rejection rates."""
         size = "" if self.n is None else f" of {self.n:,} observations"
-        facts = ["Monte Carlo standard errors are in parentheses."]
-        tables = self._tables()
-        return summarise(
-            f"Simulation study: {self.replicates:,} replicates{size}", facts, tables, self.notes
-        )
+        title = f"Simulation study: {self.replicates:,} replicates{size}"
+        facts, tables = performance_tables([self._part()], self.levels)
+        return summarise(title, [*facts, *self._on_fixed], tables, self.notes)

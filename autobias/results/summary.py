@@ -1,21 +1,56 @@
 """Summaries that read well in a terminal and in a notebook."""
 
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from html import escape
 from typing import Any, NamedTuple
 
 _WIDTH = 100
+_SYMBOLS = ("leq", "geq", "neq", "pm", "times", "approx", "infty")
+_GREEK = (
+    *("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa"),
+    *("lambda", "mu", "nu", "xi", "pi", "rho", "sigma", "tau", "upsilon", "phi", "chi", "psi"),
+    "omega",
+)
+_LATEX = {
+    **{mark: f"\\{mark}" for mark in "{}$&#_%"},
+    # After a line break these would be read as its arguments, and two hyphens as a dash.
+    **{mark: f"{{{mark}}}" for mark in "[]*"},
+    "-": "-{}",
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    '"': "''",
+    "²": r"$^2$",
+    "−": "$-$",
+    **{mark: rf"$\{name}$" for mark, name in zip("≤≥≠±×≈∞", _SYMBOLS, strict=True)},
+    **{mark: rf"$\{name}$" for mark, name in zip("αβγδεζηθικλμνξπρστυφχψω", _GREEK, strict=True)},
+}
+_NUMBERS = re.compile(r"[-+\d.e()\[\], ]+|[-+]inf")
+
+
+def _latex(text: str) -> str:
+    escaped = "".join(_LATEX.get(mark, mark) for mark in " ".join(text.split()))
+    return re.sub(r"-\{\}(?!-)", "-", escaped)
 
 
 class Table(NamedTuple):
-    """Cells of text. The first `labels` columns are aligned left, and the rest right."""
+    """Cells of text. The first `labels` columns are aligned left, and the rest right.
+
+    The last `footer` rows are ruled off.
+    """
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     title: str = ""
     labels: int = 1
+    footer: int = 0
 
     def text(self) -> str:
         lines = [
@@ -30,7 +65,27 @@ class Table(NamedTuple):
             for line in lines
         ]
         rule = "-" * (sum(widths) + 2 * len(widths) - 2)
-        return "\n".join([self.title] * bool(self.title) + [aligned[0], rule, *aligned[1:]])
+        return "\n".join([self.title] * bool(self.title) + self._ruled(aligned, rule))
+
+    def _ruled(self, lines: list[str], rule: str) -> list[str]:
+        end = len(lines) - self.footer
+        return [lines[0], rule, *lines[1:end], *[rule] * bool(self.footer), *lines[end:]]
+
+    def latex(self) -> str:
+        def cell(text: str, column: int) -> str:
+            is_number = column >= self.labels and _NUMBERS.fullmatch(text)
+            return re.sub(r"(?<!e)-(?=[\di])", "$-$", _latex(text)) if is_number else _latex(text)
+
+        lines = [
+            " & ".join(cell(text, j) for j, text in enumerate(line)) + r" \\"
+            for line in (self.header, *self.rows)
+        ]
+        sides = "".join("l" if j < self.labels else "r" for j in range(len(self.header)))
+        title = [rf"\multicolumn{{{len(sides)}}}{{l}}{{{_latex(self.title)}}} \\"] * bool(
+            self.title
+        )
+        body = [*title, r"\hline", *self._ruled(lines, r"\hline"), r"\hline"]
+        return "\n".join([rf"\begin{{tabular}}{{{sides}}}", *body, r"\end{tabular}"])
 
     def html(self) -> str:
         def line(cells: Sequence[str], tag: str) -> str:
@@ -49,16 +104,26 @@ class Table(NamedTuple):
             f'<caption style="text-align:left;caption-side:top">{escape(self.title)}</caption>'
             * bool(self.title)
         )
-        body = "".join(line(row, "td") for row in self.rows)
-        return (
-            f"<table>{caption}<thead>{line(self.header, 'th')}</thead><tbody>{body}</tbody></table>"
-        )
+        rows, end = [line(row, "td") for row in self.rows], len(self.rows) - self.footer
+        head, body = f"<thead>{line(self.header, 'th')}</thead>", "".join(rows[:end])
+        foot = f'<tfoot style="border-top:1px solid">{"".join(rows[end:])}</tfoot>'
+        return f"<table>{caption}{head}<tbody>{body}</tbody>{foot * bool(self.footer)}</table>"
 
 
 class Summary(str):
     """Text that prints without quotes, and that a notebook shows as tables."""
 
     _html: str
+    _parts: tuple[str, Sequence[str], Sequence[Table], Sequence[str]]
+
+    def to_html(self) -> str:
+        """The same as an HTML fragment."""
+        return self._html
+
+    def to_latex(self) -> str:
+        """The tables as LaTeX `tabular` environments, and the notes as paragraphs after them."""
+        _, _, tables, notes = self._parts
+        return "\n\n".join([*(table.latex() for table in tables), *map(_latex, notes)]) + "\n"
 
     def __repr__(self) -> str:
         return str(self)
@@ -83,6 +148,7 @@ def summarise(
     # The classes keep a notebook from reading dollar signs in names as mathematics.
     body = f"<p>{head}</p>{''.join(table.html() for table in tables)}{foot}"
     summary._html = f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+    summary._parts = title, list(facts), list(tables), list(notes)
     return summary
 
 

@@ -20,6 +20,7 @@ from autobias.likelihood.density import trace_density, trace_sample
 from autobias.likelihood.model import Model
 from autobias.numerics.counting import Groups
 from autobias.simulation.bootstrap import Resampling
+from autobias.simulation.procedures import EstimatorProcedure
 from autobias.simulation.study import Run
 from autobias.tracing.program import Traced
 
@@ -58,22 +59,49 @@ def _versions() -> str:
     return f"JAX {jax.__version__}, autobias {release}, revision {REVISION}"
 
 
+def _within(tree: Any, kind: type) -> list[Any]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def _digest_of_labels(tree: Any) -> str:
+    return _digest_of_arrays([groups.index for groups in _within(tree, Groups)])
+
+
 def identity(
-    run: Run, model: Any, source: Any, methods: Mapping[str, Any], truth: Any, x: Any, n: Any
+    run: Run,
+    model: Any,
+    source: Any,
+    methods: Mapping[str, Any],
+    truth: Any,
+    x: Any,
+    n: Any,
+    fixed: Mapping[str, float],
 ) -> tuple[dict[str, Any], dict[str, str]]:
-    """The study's settings, and digests of its functions that hold for this Python only."""
+    """The study's settings, and digests of its functions that hold for this Python only.
+
+    Weights show in the sample size, the covariates and the groups, which have them written out.
+    """
     request = run.request
+    estimators = {
+        name: procedure.bound.estimator
+        for name, procedure in run.procedures.items()
+        if isinstance(procedure, EstimatorProcedure)
+    }
     settings = {
         "key": _words(run.key),
         "precision": float_type().name,
-        "parameters": request.names,
+        "fixed parameters": fixed,
+        # A setting that a folder lacks is not compared, and early ones lack the one above.
+        "parameters": [f"{name} (fixed)" if name in fixed else name for name in request.names],
         "true values": np.asarray(truth).tolist(),
         "sample size": n,
         "covariates": _digest_of_arrays(next(readings(x))),
         "methods": sorted(methods),
+        "methods' groups": _digest_of_labels(estimators),
         "levels": request.levels,
         "intervals": sorted(set(request.intervals) - {"wald"}),
-        "tests": {name: kind for name, (_, kind) in request.tests.items()},
+        "tests": {name: test.label for name, test in request.tests.items()},
     }
     functions = {"model": getattr(model, "loglik", model), "source": source}
     functions |= {f"method {name!r}": method for name, method in methods.items()}
@@ -129,7 +157,7 @@ def contents(
     elif bound is None or source.bound is None or source.bound.data is not bound.data:
         traced["source"] = digest_of_traces(_traces(source.bound))
     own = {f"method {n!r}": getattr(p, "traced", None) for n, p in run.procedures.items()}
-    own |= {f"test {name!r}": null.function for name, (null, _) in request.tests.items()}
+    own |= {f"test {name!r}": test.null.function for name, test in request.tests.items()}
     for name, studied in zip(quantities, request.quantities, strict=True):
         own[f"quantity {name!r}"] = studied.functional.target.function
     traced |= {name: digest_of_traces([trace]) for name, trace in own.items() if trace is not None}
@@ -140,20 +168,11 @@ def contents(
     )
 
 
-def _within(tree: Any, kind: type) -> list[Any]:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
-    return [node for node in nodes if isinstance(node, kind)]
-
-
 def bootstrap_identity(
     run: Resampling, kind: str, residual: Any
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """As `identity`. The fit's estimates are left to the probe, which allows for rounding."""
     fitted, data = run.fitted, run.fitted.data
-
-    def labels(tree: Any) -> str:
-        return _digest_of_arrays([groups.index for groups in _within(tree, Groups)])
-
     settings = {
         "key": _words(run.key),
         "precision": float_type().name,
@@ -163,11 +182,11 @@ def bootstrap_identity(
         "responses": _digest_of_arrays(data.y),
         "covariates": _digest_of_arrays(data.x),
         "weights": _digest_of_arrays(data.weights),
-        "clusters": labels(run.scheme),
+        "clusters": _digest_of_labels(run.scheme),
         "fixed parameters": fixed_values(fitted),
         "constraints": _digest_of_arrays(fitted.likelihood.box),
         "method": fitted.estimator.name,
-        "method's groups": labels(fitted.estimator),
+        "method's groups": _digest_of_labels(fitted.estimator),
     }
     functions = {"model": fitted.model.loglik}
     functions |= dict(zip(("residual", "map to responses"), residual or (), strict=False))

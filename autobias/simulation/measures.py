@@ -27,6 +27,9 @@ def mean_with_error(values: np.ndarray) -> tuple[float, float, int]:
     values = values[~np.isnan(values)]
     if len(values) < 2 or np.isinf(values).any():
         return float(values.mean()) if len(values) else np.nan, np.nan, len(values)
+    if not np.ptp(values):
+        # Summing would leave rounding error where there is no Monte Carlo error.
+        return float(values[0]), 0.0, len(values)
     return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values))), len(values)
 
 
@@ -68,6 +71,7 @@ def _of_estimates(
         "model_se": _root(mean_with_error(se[finite] ** 2)),
         "mse": mse,
         "percent_mse": _percent(mse, truth**2),
+        "rmse": _root(mse),
     }
     for measure, values in measures.items():
         yield Measure(name, measure, *values)

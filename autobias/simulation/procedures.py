@@ -12,7 +12,7 @@ from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.resampling import count_refits
 from autobias.estimation.rescue import persevere
-from autobias.inference import intervals, resampled, tests
+from autobias.inference import adjusted, intervals, resampled, tests
 from autobias.inference.cases import Cases
 from autobias.inference.targets import Target, selection
 from autobias.likelihood.parameters import Layout
@@ -39,6 +39,19 @@ class Outcome(NamedTuple):
         return (self.status == Status.BOUNDARY) & ~np.isnan(self.estimates).all(axis=1)
 
 
+class AskedTest(NamedTuple):
+    """A hypothesis, and how to test it."""
+
+    null: Target
+    kind: str
+    alternative: str
+
+    @property
+    def label(self) -> str:
+        """What a checkpoint knows it by."""
+        return self.kind if self.alternative == "two-sided" else f"{self.kind}, {self.alternative}"
+
+
 @dataclass(frozen=True)
 class Request:
     """The inference that a study asks of every estimator."""
@@ -46,7 +59,7 @@ class Request:
     layout: Layout
     levels: tuple[float, ...]
     intervals: tuple[str, ...]
-    tests: Mapping[str, tuple[Target, str]]
+    tests: Mapping[str, AskedTest]
     resamples: int
     quantities: tuple[Studied, ...] = ()
 
@@ -58,15 +71,14 @@ class Request:
     @property
     def is_nested(self) -> bool:
         """Whether each replicate has a bootstrap of its own."""
-        kinds = {*self.intervals, *(kind for _, kind in self.tests.values())}
+        kinds = {*self.intervals, *(test.kind for test in self.tests.values())}
         return not kinds.isdisjoint({*resampled.METHODS, "bartlett"})
 
     @property
     def fits(self) -> int:
         """Roughly the fits that it adds to each replicate."""
-        inverted = (
-            len({"profile", "score"} & {*self.intervals}) * 10 * len(self.names) * len(self.levels)
-        )
+        kinds = {"profile", "score", *adjusted.KINDS} & {*self.intervals}
+        inverted = len(kinds) * 10 * len(self.names) * len(self.levels)
         return 1 + inverted + self.resamples * self.is_nested
 
 
@@ -127,8 +139,8 @@ class EstimatorProcedure:
         )
         pvalues = {
             name: tests.p_values(
-                tests.statistics(cases, kind, null, request.resamples), len(null.shift)
+                tests.statistics(cases, kind, null, request.resamples), len(null.shift), side
             )
-            for name, (null, kind) in request.tests.items()
+            for name, (null, kind, side) in request.tests.items()
         }
         return Outcome(estimates, se, found.status, limits, pvalues, counts, observed)

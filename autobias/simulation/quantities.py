@@ -118,18 +118,19 @@ def with_plugins(outcome: Any, studied: Sequence[Studied]) -> Any:
 
 
 def out_of_range(
-    studied: Studied, theta: np.ndarray, estimates: np.ndarray, box: Any
+    studied: Studied, theta: np.ndarray, estimates: np.ndarray, box: Any, free: np.ndarray
 ) -> np.ndarray:
     """For each component, how many corrected `estimates` are values that no parameters give.
 
-    Unless the range is known, it is sought along lines through the replicates' own parameters.
+    Unless the range is known, it is sought along lines through the replicates' own parameters, in
+    those that are `free`.
     """
     plugin = values_at(studied.functional.target, theta)
     if studied.bounds is not None:
         return regularity.outside(estimates, plugin, *studied.bounds).sum(axis=0)
     centre = np.median(theta, axis=0)
     spread = np.median(np.abs(theta - centre), axis=0)
-    axes = np.diag(np.where(spread > 0, spread, np.ptp(theta, axis=0) + np.abs(centre) / 10))
+    axes = np.diag(np.where(spread > 0, spread, np.ptp(theta, axis=0) + np.abs(centre) / 10))[free]
     reached = np.vstack([plugin, regularity.reachable(studied.functional, centre, axes, box)])
     low, high = np.nanmin(reached, axis=0), np.nanmax(reached, axis=0)
     return regularity.outside(estimates, plugin, low, high).sum(axis=0)

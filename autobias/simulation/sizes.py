@@ -4,18 +4,45 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
-from autobias.core.arrays import float_type
+from autobias.core.arrays import float_type, is_traced
+from autobias.core.errors import AutobiasError, rows_where
 from autobias.core.memory import check_memory
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import as_estimator, is_estimator
+from autobias.estimation.resampling import MOST_ROWS
 from autobias.estimation.sizes import Size, check_estimator, check_resamples, drawn_size, of_floats
+from autobias.likelihood.data import Data, readings
 from autobias.likelihood.parameters import flatten
 from autobias.simulation.procedures import Request
 from autobias.simulation.sources import from_function
 from autobias.simulation.study import EXAMPLES
 
 LOWER_N = "Lower n; bias and fisher give first-order answers for any n."
+
+
+def check_frequencies(data: Data) -> None:
+    """Refuse weights that cannot be written out as rows."""
+    if is_traced(data.weights):
+        raise AutobiasError(
+            "The weights set the number of draws, so they cannot be traced by jit or vmap. Pass "
+            "them as a NumPy array."
+        )
+    if (fractional := data.weights % 1 != 0).any():
+        raise AutobiasError(
+            "A simulation draws each row as often as its weight says, but the weights are not "
+            f"whole numbers in {rows_where(fractional)}. Give counts as weights=; ones draw each "
+            "row once. bias and fisher give first-order answers for any weights."
+        )
+    if (total := data.weights.sum(dtype=np.float64)) > max(MOST_ROWS, data.n):
+        raise AutobiasError(
+            f"The weights stand for {total:,.0f} observations, past the limit of {MOST_ROWS:,} for "
+            "a simulation. Write the model for the counts themselves; bias and fisher give "
+            "first-order answers for any weights."
+        )
+    columns = sum(leaf[0].size for leaf in jax.tree.leaves(next(readings(data.x))))
+    of_floats(int(total), int(total) * columns).check(2, 1, "Lower the weights.")
 
 
 def _of_function(source: Any, truth: Any, x: Any, joint: bool) -> Size:

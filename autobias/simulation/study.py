@@ -21,6 +21,8 @@ from autobias.estimation.estimators import is_estimator, prepared
 from autobias.estimation.fitting import check_information
 from autobias.estimation.planning import for_estimator, inexactness, planned_for, planned_once
 from autobias.estimation.solution import replicate_controls
+from autobias.inference import adjusted
+from autobias.inference.cases import Cases
 from autobias.inference.tests import check_restrictions
 from autobias.likelihood.domain import check_responses, resolve
 from autobias.simulation.functions import FunctionProcedure
@@ -95,6 +97,18 @@ class Run:
         return {name: procedure(chunk) for name, procedure in self.procedures.items()}
 
 
+def _check_methods(bound: BoundModel, request: Request) -> None:
+    """Refuse, before anything is drawn, inference that this estimator cannot have."""
+    kinds = {*request.intervals, *(test.kind for test in request.tests.values())}
+    none = Cases(bound, bound.mapper(), None, bound.solution, None)
+    if kinds & {"profile", "lr", "bartlett"}:
+        none.maximiser()
+    if "score" in kinds:
+        none.solver()
+    for kind in kinds.intersection(adjusted.KINDS):
+        adjusted.prepared(bound, kind)
+
+
 def prepare(
     bound: BoundModel | None,
     source: Source | None,
@@ -122,7 +136,8 @@ def prepare(
             check_information(own, bound.phi)
             if own.is_random and (heavy := inexactness(own, bound.phi, 0.0)):
                 warn(heavy)
-            for null, _ in request.tests.values():
+            _check_methods(own, request)
+            for null, *_ in request.tests.values():
                 check_restrictions(own, null, bound.phi)
             procedures[name] = EstimatorProcedure(
                 own.for_long_run(bound.phi, replicates, request.fits), request

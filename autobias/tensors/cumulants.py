@@ -11,8 +11,6 @@ from autobias.expectation.terms import Terms
 from autobias.tensors.adjustments import mean_adjustment
 from autobias.tensors.moments import Moments
 
-MOST_PARAMETERS = 200
-
 
 class Tensors(NamedTuple):
     """Cumulants of the log-likelihood's derivatives, summed over the observations."""

@@ -25,7 +25,10 @@ class Moments:
     Small problems keep their derivatives at the nodes. Large ones compute them again, block by
     block, for each `total`, so that memory does not grow with the rows.
 
+    `row_numbers` are those that a `total` will hold for each row, if more than its derivatives.
+
     Attributes:
+        work: Roughly the numbers in one evaluation's largest array.
         fisher: The expected information F.
         inverse: V = F⁻¹, with log det F and whether F is positive definite.
         error: The largest error in the rule's checks; zero for Monte Carlo.
@@ -38,16 +41,20 @@ class Moments:
         phi: Vector,
         order: int = 2,
         differentiable: bool = False,
+        row_numbers: int = 0,
     ) -> None:
         xp, k = namespace(phi), len(likelihood.design.offset)
         # Under Monte Carlo each row has draws of its own.
         is_random = expectation.rule.is_random
         rows, chosen = (likelihood.distinct(), every_row) if is_random else likelihood.merged()
+        self.likelihood, self.expectation = likelihood, expectation
+        self.differentiable = differentiable
         expectation = expectation.rows(chosen)
         nodes = expectation.rule.size if expectation.shortcut is None else k**3
         numbers = nodes * (k**order + k + 2)
         self.coordinates, self.phi = likelihood.coordinates, phi
-        self._blocks = rows.length, block_rows(rows, numbers)
+        self._blocks = rows.length, block_rows(rows, max(numbers, row_numbers))
+        self.work = rows.length * max(nodes * k * k, k * rows.size)
 
         def terms(pick: Pick, fresh: Fresh) -> Any:
             block, own = rows.rows(pick, fresh), expectation.rows(pick)
@@ -61,7 +68,10 @@ class Moments:
             fisher = block.design.gram(block.rows.weighted(by_row))
             if is_random:
                 return fisher, filled(phi, 0.0)
-            return fisher, block.inexactness(by_row, expectation.normalised)
+            error = block.inexactness(by_row, expectation.normalised)
+            if expectation.moment > 3:
+                error = xp.maximum(error, block.tail_error(expectation.rule, expectation.moment))
+            return fisher, error
 
         self._make, self._kept = terms, []
         fits = xp is np and numbers * rows.length * prod(phi.shape[:-1]) <= _MOST_KEPT

@@ -221,7 +221,9 @@ class Kernel:
             arguments = self.function.constants, np.True_, *block
             if not program.is_opaque and (stored := store.load(key, _host(), arguments)):
                 return stored
-            place = jax.sharding.SingleDeviceSharding(_host())
+            # The newest JAX has deprecated the class for a function that the oldest lacks.
+            on_device = getattr(jax.sharding, "make_single_device_sharding", None)
+            place = (on_device or jax.sharding.SingleDeviceSharding)(_host())
             examples = jax.tree.map(
                 lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=place),
                 arguments,

@@ -73,6 +73,8 @@ def test_regression_matches_statsmodels_and_ignores_units():
     assert_allclose(fit.cov, peer.cov_HC0, rtol=1e-7)
     expected = peer.el_test(np.array([0.2]), np.array([1]))[0]
     assert_allclose(fit.test({"vectors": 0.2}).statistic, expected, rtol=1e-6)
+    held = ab.el.regression(y, x, fixed={"vectors": 0.2})
+    assert_allclose([held.coef[1], held.goodness_of_fit().statistic], [0.2, expected], rtol=1e-6)
     rescaled = ab.el.regression(1e6 * y, x.assign(vectors=1e-3 * x["vectors"] + 20))
     assert_allclose(rescaled.confint()[1], 1e9 * fit.confint()[1], rtol=1e-6)
     with pytest.raises(ab.AutobiasError, match=r"do not determine beta\[1\], beta\[2\]"):

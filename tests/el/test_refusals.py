@@ -33,6 +33,8 @@ REFUSED = {
     "nothing to test": lambda: el.mean(Y).goodness_of_fit(),
     "two parameters": lambda: el.mean(Y).region(),
     "Say which parameters": lambda: el.mean(Y).test([1.0, 2.0]),
+    "single restriction": lambda: el.mean(Y).test([[1.0], [2.0]], alternative="less"),
+    "one parameter and one": lambda: el.test(deviation, [0, 0], np.c_[Y, Y], alternative="less"),
     "always or never": lambda: el.probability(Y > 0),
     "between 0 and 1": lambda: el.quantile(Y, 50),
     "binomial response": lambda: el.regression(Y, np.ones(18), "binomial"),
@@ -43,6 +45,13 @@ REFUSED = {
 def test_refusal(message):
     with pytest.raises(ab.AutobiasError, match=message):
         REFUSED[message]()
+
+
+def test_a_one_sided_table_has_the_one_sided_limit():
+    fit = el.mean(Y)
+    row = fit.to_frame(alternative="less").iloc[0]
+    assert row.lower == -np.inf
+    assert row.upper == pytest.approx(float(fit.confint(0.9)[0, 1]))
 
 
 def test_a_kink_is_not_a_jump():

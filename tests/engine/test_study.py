@@ -96,6 +96,7 @@ def test_measures_against_the_exact_distribution():
         "model_se": np.sqrt(n / ((n - 1) * (n - 2))),
         "mse": mse,
         "percent_mse": 100 * mse,
+        "rmse": np.sqrt(mse),
     }
     for name, value in expected.items():
         assert_within_mcse(measure(study, "ml", name), value)

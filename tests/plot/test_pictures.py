@@ -143,6 +143,7 @@ def test_profiles_are_the_likelihood_ratio(fit, separated, ax):
     assert_allclose(height, 2 * (top - 6 * b + 8 * np.logaddexp(0, b)), atol=1e-4)
     assert not caption(ax)
     ab.plot.profile(separated, points=4, label=NAME, ax=ax)
+    assert ax.get_ylabel() == "likelihood ratio statistic"
     b, height = ax.lines[2].get_data()
     assert np.isnan(b[5:]).all() and "upper limit is infinite" in caption(ax)
     roots = Z * np.array([1.35, 1, 0.02 + 1.33 * 2 / 3, 0.02 + 1.33 / 3, 0.02])

@@ -156,7 +156,8 @@ def test_intervals_for_a_rate():
         (lambda mu: mu * jax.lax.stop_gradient(mu), "not differentiable"),
         (lambda mu: np.exp(mu), "Use jax.numpy"),
         (lambda mu: None, "return statement"),
-        ("mu", "is a JAX function"),
+        (1.5, "is a JAX function"),
+        ("mu", "Unknown parameter"),
     ],
 )
 def test_irregular_functions_are_refused(tau, message):

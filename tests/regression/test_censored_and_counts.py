@@ -11,6 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import autobias as ab
 from autobias import families
+from autobias.regression.frames import Table
 from autobias.regression.reading import read
 
 N = 60
@@ -20,6 +21,10 @@ NOISE = np.random.default_rng(0).normal(size=N)
 
 def regress(formula, family, **columns):
     return ab.regress(formula, {"x": X[:, 1], **columns}, family, method="ml")
+
+
+def read_intercept(data, family):
+    return read("y ~ 1", Table(data), family, None, None, {}, needs_only_mean=False)
 
 
 def assert_maximises(fit, loglik, start):
@@ -76,7 +81,7 @@ def test_censored_log_normal():
 
 
 def test_weibull_has_its_closed_form_bias():
-    reading = read("t ~ 1", {"t": np.exp(NOISE)}, families.Weibull(), None, None, {})
+    reading = read_intercept({"y": np.exp(NOISE)}, families.Weibull())
     model = reading.structure.model(reading.outcome, {"beta": ["Intercept"]})
     bias = ab.bias(model, {"beta": np.ones(1), "scale": 0.7}, reading.x)
     # The shape's relative bias is 18(π² − 2ζ(3))/π⁴n, and its relative variance 6/π²n.
@@ -139,5 +144,5 @@ def test_zero_truncated_negative_binomial():
 @pytest.mark.parametrize("stored", ["y", "limit"])
 def test_float32_storage_does_not_hide_censoring(family, stored):
     data = pd.DataFrame({"y": [0.1, 0.1, 0.7, 1.9, 2.3, 2.3], "limit": 2.3})
-    reading = read("y ~ 1", data.astype({stored: "float32"}), family, None, None, {})
+    reading = read_intercept(data.astype({stored: "float32"}), family)
     assert reading.outcome.facts[0].startswith("Censored: 2.")

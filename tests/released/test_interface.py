@@ -36,8 +36,10 @@ def parameters(function):
 
 
 def breaks_calls(released, present):
-    """Whether the parameters differ by more than optional ones that displace none."""
+    """Whether the parameters differ by more than new defaults, and options that displace none."""
     names = {name for name, *_ in released}
+    required = {name for name, _, *default in released if not default}
+    present = [p[:2] if p[0] in required else p for p in present]
     added = [p for p in present if p[0] not in names]
     positional = [p for p in released if "positional" in p[1]]
     return (
@@ -52,6 +54,9 @@ def breaks_calls(released, present):
     [
         (lambda a, b=1, *, c=2, d=3: 0, False),
         (lambda a, b=1, e=4, *, f=5, c=2, d=3, **more: 0, False),
+        (lambda a=0, b=1, *, c=2, d=3: 0, False),
+        (lambda a, b, *, c=2, d=3: 0, True),
+        (lambda *, a=0, b=1, c=2, d=3: 0, True),
         (lambda a, *, c=2, d=3: 0, True),
         (lambda z, b=1, *, c=2, d=3: 0, True),
         (lambda a, e=4, b=1, *, c=2, d=3: 0, True),

@@ -1,5 +1,7 @@
 """One file for each estimator, and the names by which they are asked for."""
 
+from collections.abc import Callable
+from dataclasses import fields, replace
 from typing import Any
 
 from autobias.core.errors import AutobiasError, unknown
@@ -7,17 +9,20 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.bootstrap import Bootstrap
 from autobias.estimation.estimators.correction import Correction
+from autobias.estimation.estimators.correction2 import Correction2
 from autobias.estimation.estimators.empirical import Empirical, Unadjusted
 from autobias.estimation.estimators.indirect import Indirect
 from autobias.estimation.estimators.jackknife import Jackknife
 from autobias.estimation.estimators.jeffreys import Jeffreys
 from autobias.estimation.estimators.mean import Mean
-from autobias.estimation.estimators.median import Median
+from autobias.estimation.estimators.median import Median, Mixed
 from autobias.estimation.estimators.ml import ML
+from autobias.estimation.estimators.refitting import Refitting
 
 _KINDS: tuple[Any, ...] = (
     ML,
     Correction,
+    Correction2,
     Mean,
     Median,
     Jeffreys,
@@ -28,6 +33,7 @@ _KINDS: tuple[Any, ...] = (
     Indirect,
 )
 _BY_NAME = {kind.name: kind for kind in _KINDS}
+BUILT_IN = _BY_NAME | {Mixed.name: Mixed}
 
 
 def is_estimator(method: Any) -> bool:
@@ -43,6 +49,26 @@ def as_estimator(method: Any) -> Estimator:
         raise unknown("method", method, list(_BY_NAME))
     method = _BY_NAME[method] if isinstance(method, str) else method
     return method() if isinstance(method, type) else method
+
+
+def relabelled(method: Any, change: Callable[[Any], Any]) -> Any:
+    """`method` with `change` applied to any labels of rows among its settings."""
+    if not isinstance(method, Estimator) or BUILT_IN.get(method.name) is not type(method):
+        return method
+    settings = {field.name: getattr(method, field.name) for field in fields(method)}
+    labels = (name for name in ("clusters", "groups") if settings.get(name) is not None)
+    changes = {name: change(settings[name]) for name in labels}
+    if "base" in settings:
+        changes["base"] = relabelled(settings["base"], change)
+    return replace(method, **changes) if changes else method
+
+
+def own_clusters(method: Any) -> Any:
+    """The clusters of an estimator whose covariance is the sandwich, as they were given."""
+    estimator = as_estimator(method)
+    if isinstance(estimator, Refitting):
+        return own_clusters(estimator.base)
+    return estimator.clusters if isinstance(estimator, Unadjusted) else None
 
 
 def prepared(method: Any, bound: BoundModel) -> Estimator:

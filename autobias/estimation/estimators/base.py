@@ -48,6 +48,8 @@ class Estimator(eqx.Module):
     has_equations: ClassVar[bool] = False
     takes_equations: ClassVar[bool] = False
     sandwich: ClassVar[bool] = False
+    # The highest moment of the score that it takes.
+    _moment: ClassVar[int] = 3
 
     # Equinox wraps a method at each look-up, which costs the host more than a solver's step.
     __getattribute__ = object.__getattribute__
@@ -86,6 +88,10 @@ class Estimator(eqx.Module):
     def as_maximiser(self, problem: BoundModel, phi: Vector) -> "Estimator | None":
         """This estimator as the maximiser of its equations' `loglik + penalty`, if it is one."""
         return None
+
+    def _cautions(self, fitted: BoundModel) -> list[str]:
+        """Warnings of its own about a single fit that converged."""
+        return []
 
     def _is_penalised(self, bound: BoundModel, phi: Vector) -> Flag:
         """For each lane, whether `equations` are the gradient of their `loglik + penalty`."""

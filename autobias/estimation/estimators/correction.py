@@ -9,6 +9,7 @@ from autobias.estimation.estimators.base import Estimator, settle, vouched
 from autobias.estimation.estimators.ml import ML, maximum
 from autobias.estimation.solution import Solution
 from autobias.tensors.adjustments import first_order_bias
+from autobias.tensors.moments import Moments
 
 
 class Correction(Estimator):
@@ -19,7 +20,17 @@ class Correction(Estimator):
     needs_expectation: ClassVar[bool] = True
 
     def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Responses) -> Solution:
-        return settle(problem, y, *_corrected(problem, maximum(problem, y, start)))
+        found = maximum(problem, y, start)
+        moments = self._moments(problem, found.phi)
+        found = vouched(problem, found._replace(error=moments.error))
+        found = found.unless(~moments.inverse.definite, Status.UNIDENTIFIED)
+        return settle(problem, y, found, found.phi - self._correction(moments))
+
+    def _moments(self, bound: BoundModel, phi: Vector) -> Moments:
+        return bound.near(phi).moments(phi)
+
+    def _correction(self, moments: Moments) -> Vector:
+        return first_order_bias(moments)
 
     @property
     def _on_edge(self) -> Estimator:
@@ -32,10 +43,3 @@ class Correction(Estimator):
     @property
     def _bias_source(self) -> str:
         return "none"
-
-
-def _corrected(problem: BoundModel, found: Solution) -> tuple[Solution, Vector]:
-    moments = problem.near(found.phi).moments(found.phi)
-    found = vouched(problem, found._replace(error=moments.error))
-    found = found.unless(~moments.inverse.definite, Status.UNIDENTIFIED)
-    return found, found.phi - first_order_bias(moments)

@@ -1,6 +1,6 @@
 """The jackknife. Observations are left out by lowering their weights, so all refits batch."""
 
-from dataclasses import replace
+from dataclasses import InitVar, field, replace
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -25,8 +25,8 @@ class Jackknife(Refitting):
     """Extrapolates in 1/n from fits that leave data out. Every refit must converge.
 
     Attributes:
-        groups: A label for each row, to leave out a group at a time. By default one
-            observation is left out at a time.
+        groups: A label for each row, to leave out a cluster at a time. It may also be given as
+            `clusters=`. By default one observation is left out at a time.
         order: 1 removes the bias of order 1/n; 2 also leaves out pairs and removes that of 1/n².
         base: The estimator to correct.
     """
@@ -37,6 +37,14 @@ class Jackknife(Refitting):
     groups: Any = None
     order: int = eqx.field(static=True, default=1)
     _units: int = eqx.field(static=True, default=0, kw_only=True, repr=False)
+    clusters: InitVar[Any] = field(default=None, kw_only=True)
+
+    def __post_init__(self, clusters: Any) -> None:
+        if clusters is None:
+            return
+        if self.groups is not None:
+            raise AutobiasError("clusters and groups are two names for one setting. Give only one.")
+        self.groups = clusters
 
     def __check_init__(self) -> None:
         if self.order not in (1, 2):
@@ -59,13 +67,13 @@ class Jackknife(Refitting):
         if groups is None:
             whole_frequencies(setup)
         elif not isinstance(groups, Groups):
-            groups = read_groups(groups, setup.data, "groups")
+            groups = read_groups(groups, setup.data, "clusters (or groups)")
         units = setup.data.n if groups is None else groups.count
         ready = replace(self, groups=groups, _units=units, base=self.base.prepare(setup))
         if ready.fits > MOST_REFITS:
             raise AutobiasError(
                 f"This jackknife needs {ready.fits:,} refits, past the limit of {MOST_REFITS:,}. "
-                "Leave out groups of rows, with Jackknife(groups=...)."
+                "Leave out groups of rows, with Jackknife(clusters=...)."
             )
         return ready
 

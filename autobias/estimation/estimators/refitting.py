@@ -46,6 +46,10 @@ class Refitting(Estimator):
         return self.base.takes_equations and not self.needs_sampler
 
     @property
+    def _moment(self) -> int:  # type: ignore[override]
+        return self.base._moment
+
+    @property
     def runs_on_host(self) -> bool:
         return super().runs_on_host and self.base.runs_on_host
 

@@ -41,6 +41,10 @@ class Block(NamedTuple):
     part: int | None
     labels: tuple[str, ...] = ()
 
+    @property
+    def name(self) -> str:
+        return self.key if self.link is IDENTITY else f"{self.link.name}({self.key})"
+
 
 def natural_link(bounds: Support) -> Link:
     """The link that maps a range to the whole line."""
@@ -166,6 +170,10 @@ class Family:
 
     def _variance(self, values: Values, x: Row) -> Array | None:
         return None
+
+    def _dispersion(self, values: Values) -> Any:
+        """What divides a row's deviance in its likelihood."""
+        return 1.0
 
     def _observed(self, y: Any, x: Row) -> Any:
         """The response on the scale of the mean."""

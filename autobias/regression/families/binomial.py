@@ -1,7 +1,7 @@
 """Successes out of trials."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -19,6 +19,10 @@ from autobias.regression.response import Outcome, Response
 from autobias.regression.stable import log_choose, log_rising
 
 _FORMS = 'write "cbind(successes, failures) ~ ...", or name the trials with trials='
+_FRACTIONS = (
+    ' For a fractional response, use method="empirical", which reduces the bias, or "unadjusted": '
+    "both assume only the mean, and have sandwich standard errors."
+)
 
 
 def _trials(x: Row) -> Any:
@@ -45,20 +49,44 @@ def _from_labels(response: Response, success: Any) -> Outcome:
     return response.outcome(column == success, facts=[f"Success: {response.name} = {success}."])
 
 
-def _from_proportions(response: Response) -> Outcome:
+def _fractional(
+    response: Response, column: pd.Series, between: Any, fault: str, remedy: str, allowed: bool
+) -> bool:
+    """Whether some successes are not whole. Only a quasi-likelihood can have such."""
+    if not (allowed and response.needs_only_mean):
+        response.refuse(column, between, fault, remedy + _FRACTIONS * allowed)
+    return bool(np.any(np.asarray(between) & response.counted))
+
+
+def _successes(response: Response, column: pd.Series, fractions: bool) -> pd.Series:
+    """Counts, or where they may be fractional, numbers of at least 0."""
+    values = response.numbers(column)
+    between = ((values - values.round()).abs() > 1e-8) & (values >= 0)
+    if not _fractional(response, values, between, "is fractional", "Counts are whole.", fractions):
+        return response.counts(column)
+    response.counts(values.where(values < 0, 0.0))
+    return values
+
+
+def _from_proportions(response: Response, fractions: bool) -> Outcome:
     share = response.numbers()
     remedy = f"For two labels, say which is the success with success=. For counts, {_FORMS}."
     response.refuse(share, (share < 0) | (share > 1), "is outside 0 to 1", remedy)
     if response.weights is None:
         remedy = f"Give its trials as weights=, or {_FORMS}. If there are no trials, use Beta."
-        response.refuse(share, share % 1 != 0, "is a proportion", remedy)
-        return response.outcome(share)
-    trials = response.counts(pd.Series(response.weights, share.index, name="weights")).to_numpy()
+        found = _fractional(response, share, share % 1 != 0, "is a proportion", remedy, fractions)
+        return response.outcome(share, is_fractional=found)
+    weights = pd.Series(response.weights, share.index, name="weights")
+    remedy = "The weights of proportions are their trials, which are whole numbers."
+    response.refuse(weights, (weights - weights.round()).abs() > 1e-8, "is fractional", remedy)
+    trials = weights.round().to_numpy()
     successes = (share * trials).round()
     # Proportions are often rounded for print, which still leaves the count in no doubt.
     unclear = (share * trials - successes).abs() > np.minimum(0.0051 * trials, 0.25)
     remedy = f"The weights of proportions are their trials. Correct them, or {_FORMS}."
-    response.refuse(share, unclear, "times its weight is not a whole number", remedy)
+    fault = "times its weight is not a whole number"
+    if _fractional(response, share, unclear, fault, remedy, fractions):
+        successes = share * trials
     return _with_trials(successes, trials, None)
 
 
@@ -69,14 +97,16 @@ def _with_trials(successes: pd.Series, trials: Any, weights: np.ndarray | None) 
     total = np.sum(trials if weights is None else trials * weights)
     if not total:
         raise AutobiasError("Every row has zero trials, so the data are empty.")
-    return Outcome(
-        successes.to_numpy(float), weights, {"trials": trials}, facts=[f"Trials: {total:,.10g}."]
-    )
+    y = successes.to_numpy(float)
+    is_fractional = bool(np.any((y % 1 != 0) & (True if weights is None else weights > 0)))
+    return Outcome(y, weights, {"trials": trials}, (), [f"Trials: {total:,.10g}."], is_fractional)
 
 
 @dataclass(frozen=True, repr=False)
 class _Trials(Family):
     _range: ClassVar[Support] = support.unit_interval
+    # Whether the score is linear in the response, and so has mean zero for fractions too.
+    _takes_fractions: ClassVar[bool] = False
 
     link: LinkLike = "logit"
     trials: str | None = None
@@ -85,18 +115,25 @@ class _Trials(Family):
         return {} if self.trials is None or predicting else {"trials": self.trials}
 
     def _read(self, response: Response) -> Outcome:
+        fractions = self._takes_fractions
         if len(response.columns) == 2 and self.trials is None:
-            successes, failures = map(response.counts, response.columns)
-            return _with_trials(successes, successes + failures, response.weights)
+            successes, failures = (_successes(response, c, fractions) for c in response.columns)
+            trials = successes + failures
+            fault = f"and {failures.name!r} do not sum to a whole number of trials"
+            remedy = "Correct them, or give the share of successes alone."
+            response.refuse(successes, (trials - trials.round()).abs() > 1e-8, fault, remedy)
+            return _with_trials(successes, trials.round(), response.weights)
         if self.trials is None:
-            return _from_proportions(response)
-        successes, trials = response.counts(), response.counts(response.known["trials"])
+            return _from_proportions(response, fractions)
+        successes = _successes(response, response.single(), fractions)
+        trials = response.counts(response.known["trials"])
         fault = f"exceeds the trials in {self.trials!r}"
         response.refuse(successes, successes > trials, fault, "Correct those rows.")
         return _with_trials(successes, trials, response.weights)
 
     def _support(self, outcome: Outcome) -> Support:
-        return support.integers(0, _trials) if outcome.known else support.binary
+        counts = support.integers(0, _trials) if outcome.known else support.binary
+        return replace(counts, fractions=outcome.is_fractional)
 
     def _loglik(self, values: Values, y: Array, x: Row) -> Array:
         mean, trials = values["beta"], _trials(x)
@@ -118,7 +155,8 @@ class Binomial(_Trials):
     """Logistic regression and its kin.
 
     The response is 0/1, boolean or two labels; `cbind(successes, failures)`; successes, with
-    `trials`; or proportions, with their trials as `weights`.
+    `trials`; or proportions, with their trials as `weights`. Fractional responses need a method
+    that assumes only the mean: "ml", "unadjusted" or "empirical".
 
     Args:
         link: "logit", "probit", "cloglog", "loglog", "cauchit", "log", "identity", or a JAX
@@ -128,6 +166,7 @@ class Binomial(_Trials):
     """
 
     _has_deviance: ClassVar[bool] = True
+    _takes_fractions: ClassVar[bool] = True
 
     success: Any = None
 

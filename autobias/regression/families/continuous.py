@@ -43,6 +43,9 @@ class _PowerVariance(Family):
     def _variance(self, values: Values, x: Row) -> Array:
         return values["dispersion"].value * values["beta"].value ** self._power
 
+    def _dispersion(self, values: Values) -> Array:
+        return values["dispersion"].value
+
     def _guess_extras(self, y: Any, mean: Any, x: Row, weights: np.ndarray) -> dict[str, Any]:
         return {"dispersion": (y - mean) ** 2 / mean**self._power}
 

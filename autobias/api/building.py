@@ -1,0 +1,163 @@
+"""Turns the arguments of `study` into a run. A cluster's workers repeat this for themselves."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from autobias.api.scenario import Scenario
+from autobias.api.studied import read_quantities
+from autobias.batch.chunks import check_result_size
+from autobias.batch.contents import Contents, held_by
+from autobias.core.arrays import take
+from autobias.core.errors import AutobiasError, check_count, check_level
+from autobias.estimation.binding import bind
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators import as_estimator, is_estimator
+from autobias.inference import intervals as interval_kinds
+from autobias.inference import tests as test_kinds
+from autobias.inference.intervals import ALTERNATIVES
+from autobias.inference.targets import read_hypothesis
+from autobias.likelihood.frequencies import check_sample_size
+from autobias.likelihood.parameters import Layout, flatten
+from autobias.simulation.identity import contents, functions_of
+from autobias.simulation.procedures import AskedTest, Request
+from autobias.simulation.quantities import SCALED_WALD
+from autobias.simulation.sizes import check_data, check_request
+from autobias.simulation.sources import Source, from_function
+from autobias.simulation.study import Run, model_source, prepare
+
+Built = tuple[Run, Any, BoundModel | None]
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    return (value,) if isinstance(value, str) or not np.iterable(value) else tuple(value)
+
+
+def named_methods(methods: Any) -> dict[str, Any]:
+    """Each method under its name in the results."""
+    if methods is None:
+        raise AutobiasError('Give the methods to compare, such as methods=("ml", "mean").')
+    given = list(methods.values()) if isinstance(methods, Mapping) else _as_tuple(methods)
+    for method in given:
+        if is_estimator(method) or not callable(method):
+            as_estimator(method)
+    names = (
+        list(map(str, methods))
+        if isinstance(methods, Mapping)
+        else [
+            as_estimator(method).name
+            if is_estimator(method)
+            else getattr(method, "__name__", type(method).__name__)
+            for method in given
+        ]
+    )
+    if not names or len(set(names)) < len(names):
+        raise AutobiasError(
+            f"A study needs one or more methods with distinct names; got {names}. Name them with "
+            'a dict, such as methods={"weak": Jeffreys(0.25), "strong": Jeffreys(1.0)}.'
+        )
+    return dict(zip(names, given, strict=True))
+
+
+def _read_tests(tests: Any, layout: Layout) -> dict[str, AskedTest]:
+    if not isinstance(tests or {}, Mapping):
+        raise AutobiasError('tests must be a dict, such as {"no slope": ("beta[1]", "lr")}.')
+    read = {}
+    for name, test in (tests or {}).items():
+        is_paired = isinstance(test, tuple) and len(test) == 2
+        is_sided = isinstance(test, tuple) and len(test) == 3 and str(test[2]) in ALTERNATIVES
+        hypothesis, kind, side = (
+            (*test, "two-sided")[:3] if is_paired or is_sided else (test, "wald", "two-sided")
+        )
+        null = read_hypothesis(hypothesis, layout)
+        kind = interval_kinds.check_choice("test", kind, test_kinds.METHODS)
+        test_kinds.check_method(kind, null, side)
+        read[str(name)] = AskedTest(null, kind, side)
+    return read
+
+
+def _read_source(source: Any, scenario: Scenario, replicates: int) -> Source | None:
+    """None where the model that is fitted also draws the data."""
+    _, truth, x, n, fixed, _ = scenario
+    if source is None:
+        if fixed == scenario.held_at_truth:
+            return None
+        return model_source(scenario.bound("truth", scenario.held_at_truth), replicates)
+    if isinstance(source, tuple) and len(source) == 2:
+        drawing = bind(*source, None, x, role="The source's theta", n=n)
+        return model_source(scenario.placed(drawing), replicates)
+    if not callable(source):
+        raise AutobiasError(
+            "source must be a pair (model, theta), or a function source(key) that draws one data "
+            "set."
+        )
+    flat, layout = flatten(truth, "truth")
+    return from_function(source, layout.unflatten(flat, jax.device_put), x)
+
+
+def described(build: partial[Built]) -> tuple[Run, Any, BoundModel | None, Contents]:
+    """What `build` gives, and what its functions compute."""
+    scenario, methods, *_ = build.args
+    source, tests, quantities = (build.keywords[k] for k in ("source", "tests", "quantities"))
+    functions = functions_of(scenario.model, source, methods, tests, quantities)
+    before = held_by(functions)
+    run, flat, bound = build()
+    return run, flat, bound, contents(run, bound, quantities, before, held_by(functions))
+
+
+def job(build: partial[Built]) -> tuple[Run, Contents]:
+    """What a worker runs, and what it compares with the caller's."""
+    run, _, _, own = described(build)
+    return run, own
+
+
+def build_study(
+    scenario: Scenario,
+    methods: dict[str, Any],
+    replicates: int,
+    key: Any,
+    *,
+    levels: Any,
+    intervals: Any,
+    tests: Any,
+    quantities: Any,
+    source: Any,
+    resamples: int,
+) -> Built:
+    """The run, the flat truth and the model to fit."""
+    model, truth, x, n, fixed, _ = scenario
+    levels = tuple(dict.fromkeys(map(check_level, _as_tuple(levels))))
+    kinds = tuple(
+        interval_kinds.check_choice("interval", kind, (*interval_kinds.METHODS, "simulation"))
+        for kind in _as_tuple(intervals)
+    )
+    if not levels or (model is None and source is None):
+        raise AutobiasError(
+            "A study needs at least one level, and a model or a source to draw its data from."
+        )
+    flat, layout = flatten(truth, "truth", getattr(model, "names", None))
+    check_result_size(replicates, 2 * layout.size * len(methods))
+    check_data(model, truth, x, n, source, methods)
+    drawn = _read_source(source, scenario, replicates)
+    bound = None
+    if model is not None:
+        example = None if drawn is None else take(drawn.for_user(drawn.chunk(key, 0, 1, 1)[0]), 0)
+        bound = scenario.bound("truth", fixed, example)
+        if bound.traced:
+            raise AutobiasError(
+                "study manages its own compilation and cannot run inside jit, vmap or grad."
+            )
+    studied, flat = read_quantities(quantities, layout, flat, methods)
+    if "wald" in kinds and any(entry.scale is not None for entry in studied):
+        kinds = (*kinds, SCALED_WALD)
+    resamples = check_count("resamples", resamples, 2)
+    request = Request(layout, levels, kinds, _read_tests(tests, layout), resamples, studied)
+    if bound is not None:
+        check_request(bound, methods, request)
+    run = prepare(bound, drawn, x, methods, request, key, replicates)
+    if (drawing := run.source.bound or bound) is not None:
+        check_sample_size(drawing.model, drawing.data)
+    return run, flat, bound

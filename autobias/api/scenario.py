@@ -1,0 +1,200 @@
+"""Reads the model, truth and design of a simulation, from their own arguments or from a fit."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from autobias.batch.contents import digest_of_traces
+from autobias.core.errors import AutobiasError, warn
+from autobias.core.shapes import Flag, Theta, Tree
+from autobias.core.status import Status
+from autobias.estimation.binding import bind
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.recipe import fixed_values
+from autobias.likelihood.data import read_data
+from autobias.likelihood.density import trace_density
+from autobias.likelihood.frequencies import written_out
+from autobias.likelihood.labels import Origin
+from autobias.likelihood.model import EstimatingFunction, Model, as_model
+from autobias.likelihood.parameters import Layout, flatten
+from autobias.results.fit import Fit
+from autobias.simulation.sizes import check_frequencies
+
+_REMEDIES = {
+    Status.INFINITE: 'fit again with method="mean"',
+    Status.BOUNDARY: "fit the simpler model that the boundary stands for",
+}
+
+
+class Scenario(NamedTuple):
+    """What is simulated, with any frequencies written out. Unlike a fit, it can be sent to workers.
+
+    Attributes:
+        fixed: The values at which fits hold parameters, by position.
+        origin: Where the rows stood in the user's data, if `x` no longer shows that.
+    """
+
+    model: Any
+    truth: Tree
+    x: Any
+    n: int | None
+    fixed: dict[int, float]
+    origin: Origin | None
+
+    def bound(self, role: str, fixed: Any, y: Any = None, key: Any = None) -> BoundModel:
+        """The model on this design, starting at the truth."""
+        bound = bind(self.model, self.truth, y, self.x, role=role, n=self.n, fixed=fixed, key=key)
+        return self.placed(bound)
+
+    def placed(self, bound: BoundModel) -> BoundModel:
+        """A model on this design, able to match labels such as clusters to its rows."""
+        if self.origin is None:
+            return bound
+        return replace(bound, data=bound.data._replace(origin=self.origin))
+
+    @property
+    def held_at_truth(self) -> dict[int, float]:
+        """What to hold for drawing. Left free, these might break a constraint or be aliased."""
+        flat = flatten(self.truth, "truth")[0] if self.fixed else ()
+        return {position: float(flat[position]) for position in self.fixed}
+
+
+def _given_values(truth: Any, layout: Layout, role: str) -> dict[int, float]:
+    """By position, from all the parameters in their own shape or flat, or from some by name."""
+    if hasattr(truth, "iloc") and truth.ndim == 1 and set(truth.index) & set(layout.names):
+        return layout.assignments(truth.to_dict())
+    shaped = layout.unflatten(np.zeros(layout.size))
+    is_named = isinstance(truth, Mapping)
+    if not is_named or (isinstance(shaped, Mapping) and set(truth) == set(shaped)):
+        flat, own = flatten(truth, role)
+        is_flat = own.shapes == ((layout.size,),) and not is_named
+        if is_flat or (own.leaf_names, own.shapes) == (layout.leaf_names, layout.shapes):
+            return dict(enumerate(flat))
+    if is_named and not any(isinstance(value, Mapping) for value in truth.values()):
+        return layout.assignments(truth)
+    raise AutobiasError(
+        f"With a fit, {role} must be shaped like fit.params, be a dict of some values by name, or "
+        f"hold all {layout.size} in the order {layout.describe(np.ones(layout.size, bool))}."
+    )
+
+
+def _unsound(fit: Fit) -> Flag:
+    """Which of a fit's estimates cannot serve as a truth."""
+    found = fit._whole.solution
+    if fit.converged or fit.status == Status.INFINITE or found.on_edge:
+        return ~np.isfinite(fit.coef) | found.pinned
+    return fit._whole.free
+
+
+def _truth(fit: Fit, given: Any, role: str) -> Theta:
+    layout, flat, unsound = fit._whole.layout, np.array(fit.coef), np.array(_unsound(fit))
+    for position, value in ({} if given is None else _given_values(given, layout, role)).items():
+        flat[position], unsound[position] = value, False
+    if unsound.any():
+        example = {layout.names[np.flatnonzero(unsound)[0]]: 1.0}
+        other = _REMEDIES.get(fit.status, "fit again so that it converges")
+        raise AutobiasError(
+            f"This fit ({fit.status}) has no estimate of {layout.describe(unsound)} to draw data "
+            f"at. Give the values, as in {role}={example}, or {other}."
+        )
+    return flat
+
+
+def _model(fit: Fit, flat: Theta, draws: bool) -> Model:
+    """The fit's model under the fit's names, which a pandas `init` may have given."""
+    model, bound = fit.model, fit._whole
+    if draws and isinstance(model, EstimatingFunction):
+        raise AutobiasError(
+            "Estimating functions do not say how data arise, so nothing can be drawn from this "
+            "fit. Give study a source=, or simulate from a model with a log-likelihood."
+        )
+    if draws and model.sample is None and bound.likelihood.response.shape:
+        raise AutobiasError(
+            "Dependent data and vector responses can be drawn only by the model's own sampler. "
+            "Fit again with Model(..., sample=), or give study a source=."
+        )
+    names = bound.layout.names
+    if flatten(bound.layout.unflatten(flat), "truth", model.names)[1].names == names:
+        return model
+    if isinstance(model, EstimatingFunction):
+        return EstimatingFunction(model.loglik, model.constraints, names=names)
+    settings = model.support, model.sample, model.constraints, model.expectation, model.joint
+    return Model(model.loglik, *settings, names=names)
+
+
+def _design(fit: Fit, x: Any, n: Any, weights: Any) -> tuple[Any, Any, Any, Origin | None]:
+    """`x`, `n`, `weights` and the rows' origin. New rows leave the fit's weights behind."""
+    data, joint = fit._whole.data, fit.model.joint
+    fit._check_new_design(x, weights)
+    if x is not None or (n is not None and data.x is None):
+        return x, n, weights, None
+    if n is not None:
+        raise AutobiasError(
+            "This fit's covariates set the sample size. Leave n out; for another size, give "
+            "weights= for its rows, or new rows as x."
+        )
+    if weights is not None and not joint:
+        weights = data.origin.labels(weights, "weights")
+    return data.x, data.n, data.weights if weights is None else weights, data.origin
+
+
+def _is_joint(model: Any, source: Any) -> bool:
+    models = model, *(source[:1] if isinstance(source, tuple) else ())
+    return any(getattr(each, "joint", False) for each in models)
+
+
+def read_scenario(
+    model: Any,
+    truth: Any,
+    x: Any,
+    n: Any,
+    weights: Any,
+    fixed: Any = None,
+    source: Any = None,
+    role: str = "truth",
+) -> Scenario:
+    """`model` may be a fit, which supplies whatever is left out. `role` is the truth's name."""
+    origin = None
+    if isinstance(model, Fit):
+        fit, flat = model, _truth(model, truth, role)
+        model, truth = _model(fit, flat, source is None), fit._whole.layout.unflatten(flat)
+        x, n, weights, origin = _design(fit, x, n, weights)
+        fixed = fixed_values(fit._whole) if fixed is None else fixed
+    elif not (model is None or isinstance(model, Model) or callable(model)):
+        kind = type(model)
+        if kind.__module__.startswith(("autobias.el.", "autobias.indirect.")):
+            raise AutobiasError(
+                "The fits of autobias.el and autobias.indirect have no likelihood to draw from. "
+                "Give the data as a source and the fit as a function of them, as in "
+                "study(None, truth, source=draw, methods=[fit_one], ...)."
+            )
+        raise AutobiasError(
+            "The model must be a Model, a function loglik(theta, y, x), or the result of "
+            f"autobias.fit or regress; got {kind.__name__}."
+        )
+    elif truth is None:
+        raise AutobiasError(f"Give the true parameters as {role}, or a fit in place of the model.")
+    held: dict[int, float] = {}
+    if fixed is not None:
+        held = flatten(truth, role, getattr(model, "names", None))[1].assignments(fixed)
+    if held and model is None:
+        raise AutobiasError("fixed= holds a model's parameters, and there is none. Leave it out.")
+    if weights is not None:
+        data = read_data(None, x, weights, n, joint=_is_joint(model, source), allow_infinite_x=True)
+        check_frequencies(data)
+        _, x, _, n, origin = written_out(data._replace(origin=origin or data.origin))
+    return Scenario(model, truth, x, n, held, origin)
+
+
+def warn_if_changed(fit: Fit) -> None:
+    """A simulation traces the log-likelihood afresh, and so sees what its closure holds now."""
+    bound, recipe = fit._whole, fit._recipe
+    shape = bound.likelihood.response.shape
+    now = trace_density(as_model(recipe.model), bound.layout, shape, bound.data.x)[0]
+    if digest_of_traces([now]) != digest_of_traces([recipe.density]):
+        warn(
+            "The log-likelihood, or a value that it uses, has changed since this fit. The "
+            "simulation uses it as it is now. Fit again, or restore the value."
+        )

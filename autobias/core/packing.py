@@ -1,0 +1,49 @@
+"""Lets a pickle carry users' functions, and still open where they cannot follow."""
+
+import pickle
+from contextlib import suppress
+from typing import Any
+
+import jax
+
+from autobias.core.errors import AutobiasError
+
+
+class Packed:
+    """A value as cloudpickle writes it, lambdas included. It is opened only when it is needed.
+
+    Attributes:
+        failure: Why it could not be packed, if it could not.
+    """
+
+    def __init__(self, value: Any) -> None:
+        import cloudpickle
+
+        self._bytes, self._by_name, self.failure = b"", b"", None
+        # A copy of a script's class is no pytree, so the reader's own class must come first.
+        if not jax.tree_util.all_leaves([value]):
+            with suppress(Exception):
+                self._by_name = pickle.dumps(value)
+        try:
+            if not self._by_name or b"__main__" in self._by_name:
+                self._bytes = cloudpickle.dumps(value)
+        except Exception as error:  # A user's object may raise anything.
+            self.failure = None if self._by_name else f"{type(error).__name__}: {error}"
+
+    def unpacked(self, what: str) -> Any:
+        """The value, or an error that calls it `what`."""
+        if self._by_name:
+            with suppress(Exception):
+                return pickle.loads(self._by_name)
+        if self.failure is not None:
+            raise AutobiasError(
+                f"{what} could not be pickled with this result ({self.failure}), which keeps only "
+                "its tables. Functions must not hold on to open files, locks or connections."
+            )
+        try:
+            return pickle.loads(self._bytes or self._by_name)
+        except Exception as error:
+            raise AutobiasError(
+                f"{what} cannot be unpickled here ({type(error).__name__}: {error}), so this "
+                "result has only its tables. Make the modules that it uses importable."
+            ) from error

@@ -1,0 +1,45 @@
+"""The ML estimate less its bias to second order."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+from autobias.core.shapes import Flag, Vector
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.estimators.correction import Correction
+from autobias.estimation.higher_moments import check_second_order
+from autobias.tensors.moments import Moments
+from autobias.tensors.second_order import DIVERGENT, SecondOrder
+
+
+class Correction2(Correction):
+    """An explicit correction that leaves a bias of order 1/n³. It needs a finite ML estimate."""
+
+    name: ClassVar[str] = "correction2"
+    label: ClassVar[str] = "maximum likelihood corrected to second order"
+    _moment: ClassVar[int] = 5
+
+    def prepare(self, setup: BoundModel) -> Estimator:
+        check_second_order(setup, 'method="correction2"')
+        return self
+
+    @property
+    def fits(self) -> int:
+        return 4
+
+    @property
+    def _takes_shortcut(self) -> bool:
+        return False
+
+    def _moments(self, bound: BoundModel, phi: Vector) -> Moments:
+        return replace(bound, order=4).near(phi).cubic_moments(phi)
+
+    def _correction(self, moments: Moments) -> Vector:
+        return SecondOrder(moments).correction
+
+    def _cautions(self, fitted: BoundModel) -> list[str]:
+        return [DIVERGENT] * bool(fitted.run(_diverges, self, fitted.opening))
+
+
+def _diverges(bound: BoundModel, estimator: Correction2, phi: Vector) -> Flag:
+    return SecondOrder(estimator._moments(bound, phi)).diverges

@@ -1,0 +1,127 @@
+"""What r* and Lawley's statistic make of a restricted ML fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from autobias.core.arrays import by_precision, namespace
+from autobias.core.errors import AutobiasError
+from autobias.core.shapes import Array, Components, Flag, Matrix, Responses, Scalar, Vector
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators import own_clusters
+from autobias.estimation.estimators.ml import ML
+from autobias.estimation.higher_moments import check_cubes, with_moments
+from autobias.estimation.planning import needing_expectation
+from autobias.estimation.scoring import Equations
+from autobias.inference.targets import Target
+from autobias.numerics.linalg import inner, invert
+from autobias.tensors.bartlett import bartlett_factor
+from autobias.tensors.moments import Moments
+from autobias.tensors.skovgaard import log_u
+from autobias.tracing.program import Traced
+
+KINDS = ("rstar", "lawley")
+NAMES = {"rstar": "r*", "lawley": "Lawley's factor"}
+# The factor is 1 plus a term that is taken to be small. Beyond the first range that is in doubt,
+# and beyond the second the statistic no longer grows with the evidence.
+MODERATE, USABLE = (0.8, 2.0), (0.5, 4.0)
+# What can keep each from being had, besides a restricted fit that fails.
+OBSTACLES = {
+    "rstar": "the support moves with theta, or u takes the wrong sign",
+    "lawley": (
+        f"the factor leaves the range from {USABLE[0]:g} to {USABLE[1]:g} in which its expansion "
+        "holds, as with small expected counts or heavy tails"
+    ),
+}
+
+
+class ByNewton(ML):
+    """ML by the observed information: a restricted fit needs no expectation to find its place."""
+
+    def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
+        return super().equations(replace(problem, expectation=None), y, phi)
+
+
+def prepared(bound: BoundModel, kind: str) -> BoundModel:
+    """The model with expectations that serve one of `KINDS`, or the error that says why not."""
+    if own_clusters(bound.estimator) is not None:
+        raise AutobiasError(
+            f"{NAMES[kind]} takes the rows as independent, and this fit has clusters. Use Wald or "
+            "score inference."
+        )
+    if kind == "rstar":
+        return needing_expectation(bound, NAMES[kind])
+    check_cubes(bound, NAMES[kind])
+    return with_moments(needing_expectation(bound, NAMES[kind]), 4, NAMES[kind])
+
+
+def near_zero() -> float:
+    """Within this many standard errors of the estimate, rounding would swamp log(u/r)/r."""
+    return by_precision(0.025, 0.3)
+
+
+def lawley_factor(moments: Moments, target: Target) -> Scalar:
+    """For `target` = 0, at the restricted fit where the `moments` are."""
+    coordinates, phi = moments.coordinates, moments.phi
+    slopes = target.in_working(coordinates, phi)[1]
+    return bartlett_factor(moments, slopes, target.curvatures(coordinates, phi))
+
+
+def root_correction(
+    moments: Moments, y: Responses, target: Target, cov: Matrix, phi: Vector, root: Scalar
+) -> tuple[Scalar, Scalar]:
+    """r* − r at the restricted fit `phi`, and the rule's error.
+
+    `moments` and `cov`, the inverse of the observed information, are those at the ML estimate.
+    """
+    xp, coordinates = namespace(phi), moments.coordinates
+    _, score, curvature = moments.likelihood.observed(phi, y)
+    gradient = target.in_working(coordinates, phi)[1][..., 0, :]
+    if (bend := target.curvatures(coordinates, phi)) is not None:
+        multiplier = inner(score, gradient) / inner(gradient, gradient)
+        curvature = curvature + multiplier[..., None, None] * bend[..., 0, :, :]
+    sign, size, error = log_u(moments, phi, gradient, curvature, -invert(cov).log_determinant)
+    return xp.where(sign * root > 0, (size - xp.log(abs(root))) / root, np.nan)[()], error
+
+
+def _of_lanes(
+    shared: tuple[BoundModel, str, Traced | None], y: Responses, matrix: Matrix, *rest: Array
+) -> tuple[Scalar, Flag]:
+    (bound, kind, function), (estimate, cov, phi, root) = shared, rest
+    target = Target(matrix, 0 * matrix[..., 0], function)
+    if kind == "lawley":
+        moments = bound.near(phi).cubic_moments(phi)
+        factor = lawley_factor(moments, target)
+        is_usable = (factor > USABLE[0]) & (factor < USABLE[1])
+        return namespace(factor).where(is_usable, factor, np.nan)[()], bound.passes(moments.error)
+    moments = bound.near(estimate).moments(estimate)
+    correction, error = root_correction(moments, y, target, cov, phi, root)
+    return correction, bound.passes(error)
+
+
+def adjustment(
+    kind: str,
+    bound: BoundModel,
+    y: Responses,
+    target: Target,
+    summit: tuple[Vector, Matrix],
+    phi: Vector,
+    root: Components,
+) -> tuple[Scalar, Flag]:
+    """Lawley's factor or r* − r, NaN where it has no sense; and whether the rule's checks pass.
+
+    Args:
+        kind: One of `KINDS`.
+        bound: The model.
+        y: The responses.
+        target: The restricted functions.
+        summit: The ML estimate and the inverse of its observed information.
+        phi: The restricted fit.
+        root: r, the likelihood ratio's signed root.
+    """
+    shared = bound, kind, target.function
+    if bound.restricter is None or phi.ndim == 1:
+        return _of_lanes(shared, y, target.matrix, *summit, phi, root)
+    matrix = np.broadcast_to(target.matrix, (len(phi), *target.matrix.shape[-2:]))
+    mapper = bound.restricter.resized(bound.work, False)
+    return mapper(_of_lanes, shared, (y, matrix, *summit, phi, root))

@@ -1,0 +1,192 @@
+"""A regression's part of a fit's record. Restoring it does not evaluate the formula."""
+
+import builtins
+import importlib
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from autobias.core.errors import AutobiasError, AutobiasWarning, listing
+from autobias.core.records import Missing, Record, first_missing
+from autobias.estimation.estimators import relabelled
+from autobias.estimation.revival import key_record, restored_key, restored_method
+from autobias.likelihood.describing import restored_support, support_record
+from autobias.likelihood.terms import Term
+from autobias.regression.calls import Call
+from autobias.regression.covariates import Covariates
+from autobias.regression.families import binomial, categorical, censored, continuous, counts, custom
+from autobias.regression.families.base import Family
+from autobias.regression.frames import Kept
+from autobias.regression.reading import Reading, read
+from autobias.regression.response import Outcome
+from autobias.regression.structure import Structure
+
+_FAMILIES = {
+    name: kind
+    for module in (binomial, categorical, censored, continuous, counts, custom)
+    for name, kind in vars(module).items()
+    if isinstance(kind, type) and kind.__module__ == module.__name__ and name[0] != "_"
+}
+# A formula that used one of these finds it again under the same name.
+_MODULES = ("math", "numpy", "pandas", "scipy", "scipy.special", "scipy.stats", "jax", "jax.numpy")
+
+
+def family_record(family: Family) -> Any:
+    """A built-in family's name and settings."""
+    if _FAMILIES.get(name := type(family).__name__) is not type(family):
+        return family
+    settings = {field.name: getattr(family, field.name) for field in fields(family)}
+    if "base" in settings:
+        settings["base"] = family_record(settings["base"])
+    if np.iterable(order := settings.get("order")) and not isinstance(order, str):
+        settings["order"] = list(order)
+    if isinstance(family, custom.Custom):
+        ranges = {n: support_record(s) for n, s in (family.parameters or {}).items()} or None
+        settings |= {"support": support_record(family.support), "parameters": ranges}
+    return {"name": name, "settings": settings}
+
+
+def _built(record: Any, function: Any) -> Family:
+    """The family, with `function` in place of any code that it lacks."""
+    if isinstance(record, Family):
+        return record
+    settings = {k: function if isinstance(v, Missing) else v for k, v in record["settings"].items()}
+    if "base" in settings:
+        settings["base"] = _built(settings["base"], function)
+    if record["name"] == "Custom":
+        ranges = settings["parameters"]
+        settings["parameters"] = ranges and {n: restored_support(s) for n, s in ranges.items()}
+        settings["support"] = restored_support(settings["support"])
+    return _FAMILIES[record["name"]](**settings)
+
+
+def has_functions(record: Any) -> bool:
+    """Whether a family's record holds the user's code."""
+    if not isinstance(record, dict):
+        return callable(record) or isinstance(record, Family)
+    return any(map(has_functions, record.values()))
+
+
+def _count_missing(tree: Any) -> int:
+    if isinstance(tree, dict | list | tuple):
+        return sum(map(_count_missing, tree.values() if isinstance(tree, dict) else tree))
+    return isinstance(tree, Missing)
+
+
+def restored_family(record: Any, given: Any) -> Family | Missing:
+    """The family. A user gives it again whole, or gives the one function of theirs that it had."""
+    if given is None:
+        return first_missing(record) or _built(record, None)
+    if isinstance(owner := getattr(getattr(given, "loglik", None), "__self__", None), Structure):
+        given = owner.family
+    name = record["name"] if isinstance(record, dict) else type(given).__name__
+    if isinstance(given, Family) and type(given).__name__ == name:
+        return given
+    is_function = callable(given) and not isinstance(given, type)
+    if is_function and isinstance(record, dict) and _count_missing(record) == 1:
+        return _built(record, given)
+    raise AutobiasError(
+        f"This is a regression with the family {name}. "
+        + ("Pass that family as model=." if first_missing(record) else "Leave model= out.")
+    )
+
+
+def regression_record(reading: Reading, call: Call, clusters: Any) -> Record:
+    """Of the data it keeps the columns that the fit uses, and the others' names."""
+    named, outcome = [clusters], reading.outcome
+    relabelled(call.method, lambda labels: named.append(labels) or labels)  # type: ignore[func-returns-value]
+    table = call.data.only([*reading.used, *(name for name in named if isinstance(name, str))])
+    return {
+        "formula": call.formula,
+        "family": family_record(call.family),
+        "table": table.record(),
+        **{name: getattr(call, name) for name in ("weights", "offset", "init", "fixed")},
+        "key": key_record(call.key),
+        "variables": dict(call.scope),
+        "known": list(outcome.known),
+        "labels": np.fromiter(outcome.labels, object),
+        "is_fractional": outcome.is_fractional,
+        "columns": reading.columns,
+        "aliased": reading.aliased,
+        "dropped": reading.dropped,
+        "used": reading.used,
+        "reading_notes": reading.notes,
+    }
+
+
+def _variables(stored: Record, scope: Mapping[str, Any]) -> dict[str, Any]:
+    """What the formula borrowed. Code is taken from the loader's own variables of those names."""
+
+    def found(name: str, value: Any) -> Any:
+        if not (missing := first_missing(value)):
+            return value
+        if missing is value and (module := value.what.removeprefix("module ")) in _MODULES:
+            return importlib.import_module(module)
+        return scope.get(name, getattr(builtins, name, missing))
+
+    return {name: found(name, value) for name, value in stored.items()}
+
+
+def restored_call(record: Record, problem: Record, family: Any, method: Any, scope: Any) -> Call:
+    own = restored_method(problem["method"])
+    own = method if isinstance(own, Missing) and method is not None else own
+    settings = (record["weights"], record["offset"], record["init"], restored_key(record["key"]))
+    table, variables = Kept(**record["table"]), _variables(record["variables"], scope)
+    return Call(record["formula"], table, family, own, *settings, record["fixed"], variables)
+
+
+def check_variables(call: Call) -> None:
+    """Refuse to evaluate a formula that lacks some of its functions."""
+    if lost := {name: own for name, own in call.scope.items() if isinstance(own, Missing)}:
+        why = next(iter(lost.values())).why or (
+            "A file holds no code, so define that under the same name, and then load the fit again."
+        )
+        raise AutobiasError(f"The formula uses your own {listing(map(repr, lost))}. {why}")
+
+
+def _learnt_again(call: Call, x: Mapping[str, np.ndarray], columns: Record) -> Covariates:
+    """Knots, centres and levels come out of the same rows as before, which the design must show."""
+    check_variables(call)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AutobiasWarning)
+        again = read(*call[:3], call.weights, call.offset, call.scope, True)
+    for key, stored in x.items():
+        found, size = (
+            again.x.get(key, np.zeros(())),
+            np.abs(np.nan_to_num(stored, posinf=0, neginf=0)).max(0),
+        )
+        slack = 1e3 * np.finfo(stored.dtype).eps ** 0.75 * size
+        is_same = np.shape(found) == stored.shape and np.isclose(found, stored, 0, slack).all()
+        if not is_same or again.columns.get(key) != columns.get(key):
+            raise AutobiasError(
+                f"The formula no longer gives the design that was fitted ({key!r} differs), so it "
+                "cannot be used on other rows. A function that it calls has changed, or is "
+                "random. Restore the function, or fit again."
+            )
+    return again.covariates
+
+
+def restored_reading(record: Record, problem: Record, call: Call, terms: Sequence[Term]) -> Reading:
+    stored, kept, labels = problem["x"], problem["kept"], list(record["labels"])
+    x = {key: np.asarray(values, float) for key, values in stored.items()}
+    known = {key: x[key] for key in record["known"]}
+    outcome = Outcome(problem["y"], problem["weights"], known, labels)
+    blocks = call.family._blocks(len(record["columns"]), labels)
+    return Reading(
+        call.formula,
+        Structure(call.family, blocks),
+        lambda: _learnt_again(call, stored, record["columns"]),
+        replace(outcome, is_fractional=record["is_fractional"]),
+        x,
+        call.data,
+        kept,
+        record["used"],
+        record["columns"],
+        record["aliased"],
+        terms,
+        record["dropped"],
+        record["reading_notes"],
+    )

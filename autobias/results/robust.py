@@ -1,0 +1,78 @@
+"""What a fit with a robust covariance keeps of how that was made."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from autobias.core.errors import AutobiasError, Remark, unknown
+from autobias.core.shapes import Matrix
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.sandwich import read_groups
+from autobias.inference.covariance import check_rows
+from autobias.inference.influence import ROBUST_KINDS, count_clusters, robust_covariance
+from autobias.likelihood.labels import kept_copy
+
+
+class Robust(NamedTuple):
+    """A robust covariance.
+
+    Attributes:
+        clusters: As they were given.
+        numbers: Each fitted row's cluster.
+        units: How many clusters carry weight.
+        model_cov: The covariance that it replaced, in the same working coordinates.
+    """
+
+    kind: str
+    clusters: Any
+    numbers: np.ndarray | None
+    units: int | None
+    model_cov: Matrix
+
+    @property
+    def source(self) -> str:
+        """Where the standard errors come from."""
+        name = f" of {self.clusters}" * isinstance(self.clusters, str)
+        clusters = "" if self.units is None else f", {self.units:,} clusters{name}"
+        return f"robust ({self.kind}{clusters})"
+
+    def refusal(self, what: str) -> AutobiasError:
+        """The error for inference that cannot use this covariance."""
+        return AutobiasError(
+            f"{what} would trust the model's own variance, and ignore this fit's {self.kind} "
+            "covariance. Use Wald's method or a case bootstrap, or go back to the fit before "
+            "robust()."
+        )
+
+    def check_restrictions(self, df: int) -> None:
+        if self.units is not None and df >= self.units:
+            raise AutobiasError(
+                f"{self.units:,} clusters can test at most {self.units - 1:,} restrictions at "
+                f"once, and this hypothesis has {df:,}. Test fewer."
+            )
+
+
+def on_weights(weights: np.ndarray | None) -> list[str]:
+    """A sandwich without clusters takes each of a row's observations to be independent."""
+    if weights is None or np.isin(weights, (0, 1)).all():
+        return []
+    note = (
+        "Weights are frequencies, so this sandwich takes a row of weight 3 for three independent "
+        "observations. If they are sampling weights or trials, give each row a cluster of its own."
+    )
+    return [note if np.any(weights % 1) else Remark(note)]
+
+
+def make_robust(
+    fitted: BoundModel, kind: Any, clusters: Any, df_resid: float
+) -> tuple[Robust, Matrix]:
+    """The description, and the covariance in working coordinates."""
+    if not isinstance(kind, str) or (kind := kind.upper()) not in ROBUST_KINDS:
+        raise unknown("kind of robust covariance", kind, ROBUST_KINDS)
+    check_rows(fitted)
+    groups = None if clusters is None else read_groups(clusters, fitted.data, "clusters")
+    numbers, count = None if groups is None else groups.index, None
+    if groups is not None and (count := count_clusters(fitted, groups)) < 2:
+        raise AutobiasError("All the weight is in one cluster. At least two are needed.")
+    robust = Robust(kind, kept_copy(clusters), numbers, count, fitted.solution.cov)
+    return robust, robust_covariance(fitted, kind, groups, df_resid)
