@@ -12,12 +12,15 @@ from autobias.regression.families.counts import (
     ZeroTruncated,
 )
 from autobias.regression.families.custom import Custom
+from autobias.regression.families.partial import ConditionalLogit, Cox
 
 __all__ = [
     "AdjacentCategory",
     "Beta",
     "BetaBinomial",
     "Binomial",
+    "ConditionalLogit",
+    "Cox",
     "Cumulative",
     "Custom",
     "Gamma",

@@ -3,14 +3,15 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from autobias.core.errors import AutobiasError, warn
+from autobias.core.errors import AutobiasError
 from autobias.core.memory import within_memory
 from autobias.estimation.estimators.base import Estimator
-from autobias.estimation.recipe import solve
+from autobias.estimation.planning import can_draw
 from autobias.likelihood.model import Model
 from autobias.results.bootstrap import Bootstrap
 from autobias.results.estimates import Estimates
 from autobias.results.fit import Fit
+from autobias.results.indexed import Call, made_fit
 
 
 def fit(
@@ -29,6 +30,9 @@ def fit(
     Given an explicit support this also works inside `jit`, `vmap` and `grad`. There it makes one
     attempt, and reports trouble only through `status`.
 
+    A vector of 200 or more parameters of which each row reads one entry, as in
+    `theta["alpha"][x["unit"]]`, costs time and memory linear in its length.
+
     Args:
         model: A `Model`, or a bare `loglik(theta, y, x)`.
         y: The responses, one row for each observation.
@@ -45,10 +49,7 @@ def fit(
             checks, or a correction that cannot be made. A fit that does not converge, or an
             infinite ML estimate, is returned with a warning and a `status`.
     """
-    result = Fit(*solve(model, y, x, init, method, weights, fixed, key))
-    for note in result.notes:
-        warn(note)
-    return result
+    return made_fit(Call(model, y, x, init, method, weights, fixed, key))
 
 
 def bootstrap(
@@ -56,7 +57,7 @@ def bootstrap(
     *,
     replicates: int,
     key: Any,
-    kind: str = "parametric",
+    kind: str | None = None,
     residual: tuple[Callable[..., Any], Callable[..., Any]] | None = None,
     clusters: Any = None,
     progress: bool | None = None,
@@ -70,7 +71,8 @@ def bootstrap(
         replicates: The number of samples.
         key: An int or JAX key.
         kind: "parametric" draws from the fitted model, "case" resamples observations, and
-            "residual" resamples residuals on the same covariates.
+            "residual" resamples residuals on the same covariates. The default is "parametric", or
+            "case" where the likelihood is partial and cannot draw.
         residual: A pair `(to_residual(theta, y, x), to_response(theta, r, x))` for one
             observation; the residuals are centred. The default is each response's level in its
             fitted distribution, which serves any continuous response.
@@ -91,6 +93,8 @@ def bootstrap(
         raise AutobiasError(
             f"bootstrap takes the result of autobias.fit; got {type(fit).__name__}."
         )
+    if kind is None:
+        kind = "parametric" if can_draw(fit._whole) else "case"
     with within_memory("The bootstrap", "Lower replicates."):
         return fit._bootstrap(
             replicates, key, progress, kind, residual, clusters, executor, checkpoint

@@ -12,7 +12,9 @@ from autobias.core.shapes import Flag, Theta, Tree
 from autobias.core.status import Status
 from autobias.estimation.binding import bind
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.planning import sampler_of
 from autobias.estimation.recipe import fixed_values
+from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.data import read_data
 from autobias.likelihood.density import trace_density
 from autobias.likelihood.frequencies import written_out
@@ -110,7 +112,9 @@ def _model(fit: Fit, flat: Theta, draws: bool) -> Model:
             "Estimating functions do not say how data arise, so nothing can be drawn from this "
             "fit. Give study a source=, or simulate from a model with a log-likelihood."
         )
-    if draws and model.sample is None and bound.likelihood.response.shape:
+    if draws and isinstance(bound.likelihood, Coupled):
+        sampler_of(bound)
+    elif draws and model.sample is None and bound.likelihood.response.shape:
         raise AutobiasError(
             "Dependent data and vector responses can be drawn only by the model's own sampler. "
             "Fit again with Model(..., sample=), or give study a source=."
@@ -181,6 +185,11 @@ def read_scenario(
         held = flatten(truth, role, getattr(model, "names", None))[1].assignments(fixed)
     if held and model is None:
         raise AutobiasError("fixed= holds a model's parameters, and there is none. Leave it out.")
+    if weights is not None and getattr(getattr(model, "loglik", None), "by_group", False):
+        raise AutobiasError(
+            "These weights count whole strata, which a simulation cannot write out. Repeat the "
+            "strata in the data, each copy with a label of its own, and fit without weights."
+        )
     if weights is not None:
         data = read_data(None, x, weights, n, joint=_is_joint(model, source), allow_infinite_x=True)
         check_frequencies(data)

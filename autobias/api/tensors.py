@@ -14,6 +14,7 @@ from autobias.core.shapes import Array, Flag, Matrix, Responses, Scalar, Theta, 
 from autobias.estimation.binding import bind, check_design, not_finite
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.fitting import check_information
+from autobias.estimation.grouping import check_separate_rows
 from autobias.estimation.higher_moments import check_second_order, with_moments
 from autobias.estimation.planning import inexactness, planned, required
 from autobias.estimation.simulation_error import batch_means
@@ -217,6 +218,7 @@ def cumulants(
             f"limit is {MOST_PARAMETERS} parameters. fisher, bias and fit need no such tensor."
         )
     bound = replace(bind_design(model, theta, x, n, weights, key), order=3)
+    check_separate_rows(bound.likelihood, "cumulants", "Use fisher and bias.")
     (tensors, error, bound), errors = expected(full_tensors, bound, key), None
     if bound.is_random:
         errors = bound.run(batch_means, full_tensors, bound.phi)[1]

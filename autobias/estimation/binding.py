@@ -6,16 +6,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from autobias.core.arrays import by_precision, is_traced, namespace, under_transformation
+from autobias.core.arrays import (
+    by_precision,
+    float_type,
+    is_traced,
+    namespace,
+    under_transformation,
+)
 from autobias.core.errors import AutobiasError, rows_where
+from autobias.core.memory import check_memory
 from autobias.core.shapes import Array, Matrix, Responses, Tree, Vector
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.grouping import NO_EFFECTS, grouped_likelihood
 from autobias.likelihood.constraints import Box
+from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.data import Data, read_data
 from autobias.likelihood.density import trace_density, trace_sample
 from autobias.likelihood.design import make_design
 from autobias.likelihood.domain import check_responses, resolve
 from autobias.likelihood.factored import factored
+from autobias.likelihood.grouped import Grouped, GroupedLoglik
 from autobias.likelihood.likelihood import Likelihood, Patterns
 from autobias.likelihood.model import EstimatingFunction, Model, as_model
 from autobias.likelihood.parameters import Layout
@@ -26,6 +36,13 @@ from autobias.tracing.compiling import compiled
 from autobias.tracing.program import Traced
 from autobias.tracing.rows import selected
 from autobias.tracing.splitting import split
+
+MANY_PARAMETERS = 2000
+_ABSORB = (
+    'Effects of units need none in regress(absorb=), or in a fit by "ml", "correction", "mean", '
+    '"median" or "jeffreys" that reads them only as theta["alpha"][x["unit"]], with no bounds. '
+    "Study that fit's fit.common."
+)
 
 
 def response_shape(model: Model, layout: Layout, data: Data) -> tuple[int, ...]:
@@ -44,6 +61,12 @@ def copied(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
+def check_dense(size: int, rows: int, remedy: str) -> None:
+    """Refuse so many parameters that their information, and any design, cannot be held."""
+    numbers = size * (2 * rows + (8 if rows else 3) * size)
+    check_memory(numbers * float_type().itemsize, f"A matrix for {size:,} parameters", remedy)
+
+
 def _likelihood(
     model: Model, density: Traced, data: Data, unknowns: Unknowns
 ) -> tuple[Likelihood, Array | None]:
@@ -56,6 +79,16 @@ def _likelihood(
         box = Box(*whole)
     linear = bool(leaves) and not model.joint and not isinstance(model, EstimatingFunction)
     parts = split(density, len(leaves), linear)
+    # The data are the fit's own copies already. Columns are gathered, for the kernel to read fast.
+    covariates = [
+        np.ascontiguousarray(part) if isinstance(part, np.ndarray) else part
+        for part in selected(parts.covariates, leaves)
+    ]
+    x = None if model.sample is None else x
+    if isinstance(model.loglik, GroupedLoglik):
+        return grouped_likelihood(model.loglik, parts, leaves, (covariates, x, box), data, unknowns)
+    if len(free) > MANY_PARAMETERS:
+        check_dense(len(free), data.n, _ABSORB)
     selection = np.eye(len(free), dtype=origin.dtype)[:, free]
     counted = None if weights is None else weights > 0
     arguments, patterns = (parts.predictors, parts.nearest, leaves, counted), None
@@ -68,12 +101,7 @@ def _likelihood(
     )
     if linear and not traced and (found := repeated_rows(jax.tree.leaves((leaves, counted)))):
         patterns = Patterns(*found, design.rows(these_rows(found[0])))
-    # The data are the fit's own copies already. Columns are gathered, for the kernel to read fast.
-    covariates = [
-        np.ascontiguousarray(part) if isinstance(part, np.ndarray) else part
-        for part in selected(parts.covariates, leaves)
-    ]
-    x, counts = None if model.sample is None else x, weights
+    counts = weights
     if weights is None:
         counts = np.broadcast_to(origin.dtype.type(1), 1 if model.joint else data.n)
     rest = coordinates, box, patterns, not leaves, weights is None
@@ -119,11 +147,14 @@ def bind_with_density(
         if y is not None and not traced:
             check_responses(domain, support, y, likelihood.weights > 0)
         y = None if y is None else domain.encode(y)
+    if isinstance(likelihood, Coupled) and y is not None:
+        y = likelihood.coupling.encode(y)
     phi = unknowns.start @ likelihood.coordinates.inverse[:, unknowns.free].T
     bound = BoundModel(
         likelihood,
         origin=phi,
         differentiable=traced,
+        takes_observed=model.expectation == "observed",
         model=model,
         layout=layout,
         data=data,
@@ -173,7 +204,7 @@ def _informed_gram(bound: BoundModel, y: Responses, points: list[Vector]) -> Mat
 
 def uninformed(bound: BoundModel, points: list[Vector]) -> AutobiasError | None:
     """The error for parameters that the data's likelihood ignores at all these points, if any."""
-    if bound.likelihood.is_score:
+    if bound.likelihood.is_score or isinstance(bound.likelihood, Grouped):
         return None
     gram = bound.run(_informed_gram, bound.y, points)
     mask = bound.coordinates.flat_directions(gram, by_precision(1e-9, 1e-3))
@@ -195,7 +226,11 @@ def _finite_rows(bound: BoundModel, y: Responses, phi: Vector) -> tuple[Array, A
 
 def not_finite(bound: BoundModel, role: str) -> AutobiasError:
     """The error for a log-likelihood that cannot be evaluated at the given parameters."""
+    if isinstance(bound.likelihood, Coupled):
+        return AutobiasError(f"The log-likelihood overflows at {role}. Start nearer zero.")
     values, slopes = bound.run(_finite_rows, bound.y, bound.phi)
+    if bound.absorbs and values.all() and slopes.all():
+        return AutobiasError(NO_EFFECTS)
     if values.all():
         where = "" if bound.model.joint or slopes.all() else f" in {rows_where(~slopes)}"
         return AutobiasError(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
-from autobias.batch.mapping import Mapper, mapper_for
+from autobias.batch.mapping import Host, Mapper, mapper_for
 from autobias.core.arrays import frozen, quietly, take
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Array, ByRow, Flag, Key, Matrix, Responses, Samples, Tree, Vector
@@ -20,15 +20,20 @@ from autobias.expectation.sampler import Sampler
 from autobias.expectation.selection import Prober
 from autobias.expectation.shortcuts.base import Shortcut
 from autobias.expectation.shortcuts.finding import find_shortcut
+from autobias.likelihood.absorbed import Absorbed
+from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.data import Data
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.domain import Domain
+from autobias.likelihood.grouped import Grouped
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout
 from autobias.numerics.blocks import these_rows
 from autobias.numerics.retry import Remedy, retry
 from autobias.tensors.moments import Moments
+from autobias.tensors.observed import ObservedMoments
+from autobias.tensors.units import UnitMoments
 from autobias.tracing.compiling import compiled
 
 if TYPE_CHECKING:
@@ -52,6 +57,7 @@ class BoundModel:
         unpenalised: Whether the estimator is known to have no penalty, which shortens that check.
         differentiable: Whether solutions must carry their derivatives.
         order: The highest derivatives that `moments` holds.
+        takes_observed: Whether the observed information stands in for expectations.
         data: The data in the user's terms, with `x` as the log-likelihood accepted it.
         y: The responses as the engine holds them, or None where only a design was given.
         phi: The given parameters, in working coordinates.
@@ -77,6 +83,7 @@ class BoundModel:
     unpenalised: bool = False
     differentiable: bool = False
     order: int = 2
+    takes_observed: bool = False
 
     # From `bind`.
     model: Model = _NOT_YET
@@ -104,12 +111,13 @@ class BoundModel:
     searcher: Callable[["BoundModel", Responses, Vector], Solution] | None = None
     restricter: Mapper | None = None
 
-    def tree_flatten(self) -> tuple[Tree, tuple[bool, bool, bool, int]]:
+    def tree_flatten(self) -> tuple[Tree, tuple[bool, bool, bool, int, bool]]:
         parts = self.likelihood, self.expectation, self.sampler, self.controls, self.origin
-        return parts, (self.looks_further, self.unpenalised, self.differentiable, self.order)
+        searches = self.looks_further, self.unpenalised
+        return parts, (*searches, self.differentiable, self.order, self.takes_observed)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[bool, bool, bool, int], parts: Tree) -> Self:
+    def tree_unflatten(cls, static: tuple[bool, bool, bool, int, bool], parts: Tree) -> Self:
         likelihood, expectation, sampler, settings, origin = parts
         return cls(likelihood, expectation, sampler, settings, origin, *static)
 
@@ -132,8 +140,18 @@ class BoundModel:
         return self.expectation is not None and self.expectation.rule.is_random
 
     @property
-    def has_point_masses(self) -> bool:
-        """Whether an exact rule has responses of positive probability, which can reach 1."""
+    def absorbs(self) -> bool:
+        """Whether each unit has an effect, which is solved for at every φ."""
+        return isinstance(self.likelihood, Absorbed)
+
+    @property
+    def may_saturate(self) -> bool:
+        """Whether some responses have a probability that can reach 1, so that roots may be several.
+
+        With absorbed effects every solution is strained, and other roots are not sought.
+        """
+        if self.takes_observed or self.absorbs:
+            return self.takes_observed
         domain = None if self.expectation is None or self.is_random else self.expectation.domain
         return domain is not None and (domain.discrete or len(domain.atoms) > 0)
 
@@ -147,11 +165,15 @@ class BoundModel:
         """The inverse of `for_user`."""
         if self.model.joint:
             return y[:, None]
+        if isinstance(self.likelihood, Coupled):
+            return np.stack(list(map(self.likelihood.coupling.encode, y)))
         return y if self.domain is None else self.domain.encode(y)
 
     @property
     def on_host(self) -> bool:
         """Whether short work runs in NumPy. A joint model has no rows for a kernel to work on."""
+        if isinstance(self.likelihood, Grouped):
+            return True
         return not self.traced and not self.model.joint and jax.default_backend() == "cpu"
 
     @property
@@ -177,12 +199,24 @@ class BoundModel:
 
     def mapper(self, count: int = 1, chunk: int = 1, fits: int = 1) -> Mapper:
         """How to run the estimator `fits` times on each of `count` data sets, a chunk at a time."""
+        if isinstance(self.likelihood, Grouped):
+            return Host(self.work * fits * self.estimator.fits)
         may_use_host = self.on_host and self.estimator.runs_on_host
         return mapper_for(self.work, count, chunk, fits * self.estimator.fits, may_use_host)
 
-    def moments(self, phi: Vector) -> Moments:
-        """Expectations at `phi`."""
+    def moments(self, phi: Vector, y: Responses = None) -> Any:
+        """`Moments` at `phi`, or what stands in for them.
+
+        That may need the responses: for the observed information, or to find absorbed effects.
+        """
+        likelihood = self.likelihood
+        if self.takes_observed and y is not None:
+            return ObservedMoments(likelihood, y, phi)
         assert self.expectation is not None
+        if isinstance(likelihood, Absorbed):
+            effects = likelihood.profile(phi, y)[0] if y is not None else likelihood.held
+            effects = effects or likelihood.unmoved(phi)
+            return UnitMoments(likelihood, self.expectation, phi, effects)
         return Moments(self.likelihood, self.expectation, phi, self.order, self.differentiable)
 
     def cubic_moments(self, phi: Vector) -> Moments:
@@ -199,6 +233,8 @@ class BoundModel:
 
     def near(self, phi: Vector) -> Self:
         """The same with expectations that hold at `phi`. Exact rules follow θ by themselves."""
+        if self.absorbs:
+            return replace(self, likelihood=self.likelihood.for_search())
         return self.anchored(phi) if self.is_random else self
 
     def refinements(self) -> list[Self]:
@@ -221,7 +257,7 @@ class BoundModel:
 
     def thorough(self, unpenalised: bool = False) -> Self:
         """The same, looking for other roots wherever there may be some."""
-        return replace(self, looks_further=self.has_point_masses, unpenalised=unpenalised)
+        return replace(self, looks_further=self.may_saturate, unpenalised=unpenalised)
 
     def for_many(self) -> Self:
         """The same, ready for many data sets or restrictions at once."""
@@ -230,7 +266,8 @@ class BoundModel:
     def for_long_run(self, phi: Vector, count: int, fits: int = 1) -> Self:
         """The same with any shortcut near `phi` that repays `fits` on each of `count` data sets."""
         expectation, may_compile = self.expectation, not self.mapper(count, 1, fits).on_host
-        if expectation is None or self.is_random or not self.estimator._takes_shortcut:
+        is_plain = not (self.is_random or self.absorbs)
+        if expectation is None or not is_plain or not self.estimator._takes_shortcut:
             return self
         if self.traced or (not may_compile and count * fits * self.work < _WORTH_A_TABLE):
             return self

@@ -18,6 +18,7 @@ from autobias.estimation import openings
 from autobias.estimation.binding import check_design, not_finite, unidentified, uninformed
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.boundary import near_the_edge
+from autobias.estimation.effects import near_effects
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.planning import for_estimator, planned_for
 from autobias.estimation.rescue import persevere
@@ -43,7 +44,7 @@ def fitted(bound: BoundModel, estimator: Estimator, key: Any) -> BoundModel:
     check_design(bound)
     opening = _opening(bound)
     if opening.converged:
-        return _fitted_from(opening.phi, bound, estimator, key)
+        return _fitted_from(opening.phi, near_effects(bound, opening.phi), estimator, key)
     doubt = uninformed(bound, [opening.phi, bound.run(_nudged, bound.y, bound.phi)])
     try:
         fit = _fitted_from(bound.phi, bound, estimator, key)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.grouping import check_separate_rows
 from autobias.estimation.simulation_error import heavy_tails
 from autobias.expectation.diagnosis import lacking_moment
 from autobias.tensors.second_order import MOST_PREDICTORS
@@ -15,6 +16,7 @@ _REMEDY = "Use a first-order method, or a bootstrap."
 
 def check_cubes(bound: BoundModel, what: str) -> None:
     """Refuse a model whose cumulants cannot be summed over rows and held."""
+    check_separate_rows(bound.likelihood, what, _REMEDY)
     if bound.model.joint:
         raise AutobiasError(
             f"{what} expands in the number of independent rows, and a joint model has one. "
@@ -40,7 +42,8 @@ def check_second_order(bound: BoundModel, what: str) -> None:
 def with_moments(bound: BoundModel, moment: int, what: str) -> BoundModel:
     """A model that has expectations, with a rule whose checks reach this moment of the score."""
     expectation, prober = bound.expectation, bound.prober
-    assert expectation is not None
+    if expectation is None:
+        raise AutobiasError(f'{what} needs expectations, which expectation="observed" leaves out.')
     if expectation.moment >= moment:
         return bound
     if (

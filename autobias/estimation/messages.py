@@ -5,15 +5,21 @@ import numpy as np
 from autobias.core.errors import AutobiasError, ExpectationError, Remark, listing
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.grouping import NO_EFFECTS
 from autobias.estimation.planning import inexactness
 from autobias.estimation.solution import Resamples
 from autobias.expectation.diagnosis import AbruptEndError
 from autobias.expectation.support_search import AmbiguousSupportError
+from autobias.likelihood.coupled import Coupled
 
 _OTHER_ROOTS = (
     "The adjusted equations have other roots, as they often do under separation. This one has the "
     "highest penalised likelihood found or, where there is no penalty, is the one that cautious "
     "scoring reaches from the start."
+)
+_OBSERVED = (
+    "The observed information stands in for the expected. Bias formulas hold for that where theta "
+    "is a canonical parameter, as in conditional logit or Cox regression, and otherwise do not."
 )
 _EITHER_SUPPORT = (
     "The log-likelihood is a valid density both for counts and for a continuous response. This fit "
@@ -71,6 +77,8 @@ def refusal(fitted: BoundModel) -> AutobiasError | None:
             f"{describe_resamples(fitted.solution.resamples)} Without them method="
             f'{estimator.name!r} has no valid estimate. Use method="mean", which needs no refits.'
         )
+    if status == Status.NOT_FINITE and fitted.absorbs:
+        return AutobiasError(NO_EFFECTS)
     if status == Status.NOT_FINITE:
         return AutobiasError(
             f"The equations of method={estimator.name!r} are not finite at {_values(fitted)}, "
@@ -136,6 +144,9 @@ def cautions(fitted: BoundModel) -> list[str]:
         notes.append(f"{fitted.doubt} The values shown for them do not come from the data.")
     if found.converged:
         notes += fitted.estimator._cautions(fitted)
+    is_own = fitted.takes_observed and not isinstance(fitted.likelihood, Coupled)
+    if is_own and fitted.estimator.needs_expectation:
+        notes.append(Remark(_OBSERVED))
     if found.has_others:
         notes.append(Remark(_OTHER_ROOTS))
     if sum(found.resamples[1:]):

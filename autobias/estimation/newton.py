@@ -161,7 +161,7 @@ def maximise(
     marked as one that `has_others`: the surface is not concave, or far from quadratic.
     """
     xp, lanes = namespace(start), start.ndim - 1
-    likelihood, y, start = data = frozen((likelihood, y, start), start)
+    likelihood, y, start = data = frozen((likelihood.for_search(), y, start), start)
     is_opening = controls.tolerance >= OPENING_TOLERANCE
     is_final = controls.tolerance < OPENING_TOLERANCE
 

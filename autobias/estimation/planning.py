@@ -18,7 +18,7 @@ from autobias.estimation.simulation_error import check_sampler, heavy_tails
 from autobias.expectation import diagnosis
 from autobias.expectation.monte_carlo import Simulation, default_draws
 from autobias.expectation.rule import Expectation
-from autobias.expectation.sampler import OwnSampler, Sampler, derive_sampler
+from autobias.expectation.sampler import CoupledSampler, OwnSampler, Sampler, derive_sampler
 from autobias.expectation.selection import exact_enough, untried_expectation
 from autobias.expectation.support_search import (
     AmbiguousSupportError,
@@ -26,9 +26,20 @@ from autobias.expectation.support_search import (
     infer_support,
     try_support,
 )
+from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.density import trace_sample
 from autobias.likelihood.model import Exact, MonteCarlo, rule_settings, with_support
 from autobias.tracing.kernel import Kernel
+
+_NO_DISTRIBUTION = (
+    "A partial or conditional likelihood gives no distribution for each row, so it has only its "
+    'observed information. Use "wald", "profile" or "score" inference, or a bootstrap.'
+)
+NO_SAMPLER = (
+    "A partial likelihood does not say how responses arise, and a conditional one draws only "
+    "whole strata without weights. "
+    'Bootstrap with kind="case", and give a study a source= that draws them.'
+)
 
 
 def required(bound: BoundModel) -> BoundModel:
@@ -107,6 +118,8 @@ def _exact(bound: BoundModel, nodes: int | None) -> BoundModel:
 
 
 def _monte_carlo(bound: BoundModel, draws: int | None, key: Any, thrift: int) -> BoundModel:
+    if bound.absorbs:
+        raise ExpectationError("Effects can be absorbed only where expectations are exact.")
     if bound.model.sample is None:
         bound = _exact(bound, None)
     sampler = sampler_of(bound)
@@ -129,6 +142,8 @@ def _unplanned(bound: BoundModel, phi: Vector) -> BoundModel:
 def planned(bound: BoundModel, phi: Vector, key: Any = None, thrift: int = 1) -> BoundModel:
     """Choose a rule for parameters near `phi`. `thrift` divides the default Monte Carlo budget."""
     bound, settings = _unplanned(bound, phi), rule_settings(bound.model)
+    if isinstance(bound.likelihood, Coupled):
+        return replace(bound, obstacle=ExpectationError(_NO_DISTRIBUTION))
     try:
         if isinstance(settings, MonteCarlo):
             return _monte_carlo(bound, settings.draws, key, thrift)
@@ -153,7 +168,8 @@ def planned_for(
 ) -> BoundModel:
     """The model with a rule that serves these estimators, or the error that says why not."""
     needed = any(estimator.needs_expectation for estimator in estimators)
-    if not needed and not any(e.uses_expectation or e.needs_sampler for e in estimators):
+    is_used = needed or any(e.uses_expectation or e.needs_sampler for e in estimators)
+    if not is_used or bound.takes_observed:
         return _unplanned(bound, phi)
     bound = planned(bound, phi, key, thrift)
     return required(bound) if needed else bound
@@ -183,6 +199,10 @@ def sampler_of(bound: BoundModel) -> Sampler:
     """The model's own sampler, or else one derived from its log-likelihood."""
     if bound.model.sample is not None:
         return _own_sampler(bound)
+    if isinstance(bound.likelihood, Coupled):
+        if not bound.likelihood.coupling.can_draw:
+            raise ExpectationError(NO_SAMPLER)
+        return CoupledSampler(None)  # type: ignore[arg-type]
     bound = planned_once(bound)
     if isinstance(bound.obstacle, diagnosis.AbruptEndError):
         return derive_sampler(bound.obstacle.for_draws, bound.likelihood, bound.opening)
@@ -210,6 +230,23 @@ def needing_expectation(bound: BoundModel, purpose: str) -> BoundModel:
         why = bound.obstacle or "Estimating functions have none."
         raise AutobiasError(f"{purpose} needs expectations under the model. {why}")
     return replace(bound, expectation=bound.available)
+
+
+def needing_moments(bound: BoundModel, purpose: str) -> BoundModel:
+    """`needing_expectation`, unless the observed information stands in."""
+    if bound.absorbs:
+        raise AutobiasError(
+            f'{purpose} is not worked out for a model with absorbed effects. Fit with method="mean" '
+            "for a corrected quantity, or take the plug-in one."
+        )
+    return bound if bound.takes_observed else needing_expectation(bound, purpose)
+
+
+def can_draw(bound: BoundModel) -> bool:
+    """False for a likelihood that declares the observed information and defines no sampler."""
+    if isinstance(bound.likelihood, Coupled):
+        return bound.likelihood.coupling.can_draw and bound.data.weights is None
+    return not bound.takes_observed or bound.model.joint or bound.model.sample is not None
 
 
 def with_expectation(bound: BoundModel) -> BoundModel:

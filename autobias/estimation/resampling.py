@@ -28,9 +28,12 @@ from autobias.core.shapes import (
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, solve_sample
-from autobias.estimation.sandwich import read_groups
+from autobias.estimation.planning import NO_SAMPLER, can_draw
+from autobias.estimation.sandwich import read_clusters
 from autobias.estimation.solution import Resamples, Solution, replicate_controls
+from autobias.likelihood.absorbed import Absorbed
 from autobias.likelihood.calling import flat_shape, trace_with_covariates, with_covariates
+from autobias.likelihood.coupled import Coupled
 from autobias.numerics.blocks import these_rows
 from autobias.numerics.counting import Groups, count_below, tally
 from autobias.tracing.kernel import Kernel
@@ -188,8 +191,15 @@ def make_scheme(bound: BoundModel, kind: str, residual: Any = None, clusters: An
             'A joint model has no separate rows to resample. Use kind="parametric".'
         )
     if clusters is not None:
-        return Frequencies(None, read_groups(clusters, bound.data, "clusters"), 0)
+        return Frequencies(None, read_clusters(clusters, bound, "clusters", resamples=True), 0)
+    if isinstance(bound.likelihood, Absorbed) and kind == "case":
+        return Frequencies(None, bound.likelihood.groups, 0)
+    is_coupled = isinstance(bound.likelihood, Coupled)
+    if is_coupled and (kind == "residual" or (kind == "parametric" and not can_draw(bound))):
+        raise AutobiasError(NO_SAMPLER)
     counts = whole_frequencies(bound)
+    if is_coupled and kind == "case":
+        return Frequencies(None, None, int(bound.likelihood.weights.sum()))
     if kind == "case":
         return Frequencies(None, None, bound.data.n if counts is None else int(counts.sum()))
     rows = None if counts is None else np.repeat(np.arange(len(counts)), counts)
@@ -212,6 +222,11 @@ def make_scheme(bound: BoundModel, kind: str, residual: Any = None, clusters: An
         _row_kernel(residual[1], bound, "The map from residual to response"),
         jax.tree.leaves(bound.data.x if rows is None else take(bound.data.x, rows)),
     )
+
+
+def inner_scheme(bound: BoundModel) -> Scheme:
+    """The scheme for samples within each of many data sets, whose own effects are not kept."""
+    return make_scheme(bound, "parametric" if can_draw(bound) and not bound.absorbs else "case")
 
 
 def for_refits(bound: BoundModel, estimator: Estimator) -> BoundModel:

@@ -43,7 +43,7 @@ Search = Callable[[BoundModel, Responses, Vector], Solution]
 def may_have_others(bound: BoundModel, found: Solution, penalised: Flag = False) -> Flag:
     """Where a solution is strained, and the response has values of positive probability."""
     strained = (found.strain > _STRAINED_PENALTY) | (found.strain > _STRAINED) & (penalised ^ True)
-    return strained & bound.has_point_masses
+    return strained & bound.may_saturate
 
 
 def with_true_strain(bound: BoundModel, y: Responses, found: Solution) -> Solution:
@@ -53,13 +53,13 @@ def with_true_strain(bound: BoundModel, y: Responses, found: Solution) -> Soluti
     """
 
     def judged(found: Solution, data: tuple[Likelihood, Responses]) -> Solution:
-        design, slope = data[0].design, data[0].weighted(data[0].by_row(found.phi, data[1], 1)[1])
+        design, slope = data[0].design, data[0].row_slopes(found.phi, data[1])
         step = times(found.cov, design.pull(slope))
         gains = (slope * (design.predictors(step) - design.predictors(0 * step))).sum(0)
         return found._replace(strain=found.strain * (gains.sum(-1) > _AGREED * abs(gains).sum(-1)))
 
     likelihood = bound.likelihood
-    if likelihood.length * likelihood.size <= _SMALL_DESIGN or not bound.has_point_masses:
+    if likelihood.length * likelihood.size <= _SMALL_DESIGN or not bound.may_saturate:
         return found
     return only_where(may_have_others(bound, found), judged, found, (likelihood, y))
 

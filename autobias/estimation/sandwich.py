@@ -14,6 +14,7 @@ from autobias.core.arrays import namespace, node, select
 from autobias.core.errors import AutobiasError, rows_where
 from autobias.core.shapes import Array, Matrix, Responses, Scalar, Vector
 from autobias.likelihood.data import Data
+from autobias.likelihood.grouped import Grouped
 from autobias.likelihood.likelihood import Likelihood, Observed
 from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import diagonal, inner, invert, invert_any, times, transposed
@@ -38,6 +39,25 @@ def read_groups(labels: Any, data: Data, name: str) -> Groups:
     return Groups(index, len(numbers))
 
 
+def read_clusters(labels: Any, bound: Any, name: str, resamples: bool = False) -> Groups:
+    """`read_groups` for a `BoundModel`, refusing clusters that cut through its own groups.
+
+    Matched sets must always stay together, and absorbed units where they are resampled.
+    """
+    clusters = read_groups(labels, bound.data, name)
+    if not (getattr(bound.model.loglik, "by_group", False) or (resamples and bound.absorbs)):
+        return clusters
+    groups = bound.likelihood.groups
+    one = np.zeros(groups.count, int)
+    one[groups.index] = clusters.index
+    if (is_apart := one[groups.index] != clusters.index).any():
+        raise AutobiasError(
+            f"Each stratum or unit must lie in a single cluster, but {name} splits those of fitted "
+            f"{rows_where(is_apart)}. Give labels that are constant within each."
+        )
+    return clusters
+
+
 class Sandwich:
     """ψ, j and e at one point, in working coordinates. `order` 2 allows the adjustment."""
 
@@ -50,13 +70,17 @@ class Sandwich:
         order: int = 1,
     ) -> None:
         self._design, weights = likelihood.design, likelihood.weights[..., None]
-        self._jacobian = self._design.for_lanes(phi.ndim - 1)
-        self.loglik, slopes = likelihood.slopes(phi, y, order)
-        self._slopes = list(map(likelihood.weighted, slopes))
-        self.score = self._design.pull(self._slopes[0])
-        # Derivative axes come first, so the equation's own axis must be moved to the front.
-        self.bread = -self._design.gram(self._slopes[1].swapaxes(0, 1))
-        rows = (slopes[0][..., None] * self._jacobian).sum(axis=0)
+        if isinstance(likelihood, Grouped):
+            self.loglik, rows, self.bread = likelihood.contributions(phi, y)
+            self.score = (rows * weights).sum(-2)
+        else:
+            self._jacobian = self._design.for_lanes(phi.ndim - 1)
+            self.loglik, slopes = likelihood.slopes(phi, y, order)
+            self._slopes = list(map(likelihood.weighted, slopes))
+            self.score = self._design.pull(self._slopes[0])
+            # Derivative axes come first, so the equation's own axis must be moved to the front.
+            self.bread = -self._design.gram(self._slopes[1].swapaxes(0, 1))
+            rows = (slopes[0][..., None] * self._jacobian).sum(axis=0)
         # For each row, the score of the independent unit that it belongs to.
         self._units = rows
         if clusters is not None:

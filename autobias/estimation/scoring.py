@@ -111,10 +111,12 @@ def _proposal(state: Root, accelerate: Flag) -> Vector:
     return select(accelerate & (inner(bold, state.equations.value) > 0), bold, plain)
 
 
-def _is_progress(state: Root, move: Vector, trial: Equations, length: Scalar) -> Flag:
+def _is_progress(
+    state: Root, move: Vector, trial: Equations, length: Scalar, by_loglik: bool
+) -> Flag:
     before = state.equations
     change = inner(move, before.score + trial.score) / 2
-    if trial.loglik is not None:
+    if by_loglik:
         # Over a short step the change in the log-likelihood itself drowns in rounding.
         change = select(
             state.length < by_precision(1e-2, 0.3), change, trial.loglik - before.loglik
@@ -132,12 +134,14 @@ def find_root(
     data: Tree,
     has_loglik: bool = True,
     extra: Tree = None,
+    trusts_loglik: bool = True,
 ) -> Root:
     """Solve `evaluate(data, phi).value = 0`. `advance(data, phi, step)` heeds the constraints.
 
     `has_loglik` and `extra` tell the shape of what `evaluate` returns, to save tracing it twice.
+    Without `trusts_loglik`, the score is not quite the log-likelihood's slope, and judges alone.
     """
-    xp, lanes = namespace(start), start.ndim - 1
+    xp, lanes, by_loglik = namespace(start), start.ndim - 1, has_loglik and trusts_loglik
 
     def step(state: Root, own: tuple[Tree, Scalar, Scalar]) -> Root:
         (data, tolerance, reach), first = own, state.evaluations == 0
@@ -150,7 +154,7 @@ def find_root(
         length = norm(plain, trial.information)
         defined = all_finite(trial.loglik, trial.score, trial.information, lanes=lanes)
         usable = defined & trial.inverse.definite & (length < np.inf)
-        accept = first | usable & _is_progress(state, move, trial, length)
+        accept = first | usable & _is_progress(state, move, trial, length, by_loglik)
 
         history = _Change(move, plain - state.step), state.newest
         history = select(accept & ~first, history, (_Change(*[xp.zeros_like(move)] * 2),) * 2)

@@ -10,6 +10,7 @@ from autobias.core.shapes import Array, Components, Flag, Matrix, Responses, Sca
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import own_clusters
 from autobias.estimation.estimators.ml import ML
+from autobias.estimation.grouping import check_separate_rows
 from autobias.estimation.higher_moments import check_cubes, with_moments
 from autobias.estimation.planning import needing_expectation
 from autobias.estimation.scoring import Equations
@@ -49,6 +50,7 @@ def prepared(bound: BoundModel, kind: str) -> BoundModel:
             f"{NAMES[kind]} takes the rows as independent, and this fit has clusters. Use Wald or "
             "score inference."
         )
+    check_separate_rows(bound.likelihood, NAMES[kind], 'Use "profile" or "score" inference.')
     if kind == "rstar":
         return needing_expectation(bound, NAMES[kind])
     check_cubes(bound, NAMES[kind])

@@ -1,10 +1,12 @@
 """Expected, observed and sandwich covariance at an estimate."""
 
+from dataclasses import replace
+
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Matrix, Responses, Tree, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.planning import with_expectation
-from autobias.estimation.sandwich import Sandwich, read_groups
+from autobias.estimation.sandwich import Sandwich, read_clusters
 from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import Inverse, invert
 
@@ -12,13 +14,14 @@ KINDS = ("expected", "observed", "sandwich")
 
 
 def _expected(bound: BoundModel, phi: Vector) -> Inverse:
-    return bound.near(phi).moments(phi).inverse
+    likelihood = bound.likelihood.as_fitted()
+    return replace(bound, likelihood=likelihood).near(phi).moments(phi).inverse
 
 
 def _from_data(
     bound: BoundModel, y: Responses, phi: Vector, clusters: Groups | None
 ) -> tuple[Inverse, Matrix]:
-    parts = Sandwich(bound.likelihood, y, phi, clusters)
+    parts = Sandwich(bound.likelihood.as_fitted(), y, phi, clusters)
     return invert(parts.bread), parts.cov
 
 
@@ -41,7 +44,7 @@ def covariance(bound: BoundModel, kind: str, clusters: Tree = None) -> Matrix:
     if kind == "expected":
         inverse = with_expectation(bound).run(_expected, bound.solution.phi)
     else:
-        groups = None if clusters is None else read_groups(clusters, bound.data, "clusters")
+        groups = None if clusters is None else read_clusters(clusters, bound, "clusters")
         inverse, sandwich = bound.run(_from_data, bound.y, bound.solution.phi, groups)
         if kind == "sandwich":
             return bound.coordinates.covariance(sandwich)

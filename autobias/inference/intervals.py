@@ -10,7 +10,7 @@ from autobias.core.distributions import normal_quantile
 from autobias.core.errors import check_level, unknown
 from autobias.core.shapes import Components, Key, Limits, Probabilities, Responses, Vector
 from autobias.estimation.planning import with_sampler
-from autobias.estimation.resampling import make_scheme
+from autobias.estimation.resampling import inner_scheme
 from autobias.estimation.solution import Solution
 from autobias.inference import adjusted, higher_order, profile, resampled
 from autobias.inference.cases import Cases, estimates
@@ -124,8 +124,9 @@ def as_replicates(
 
 
 def nested_refits(cases: Cases, resamples: int) -> resampled.Refits:
-    """A parametric bootstrap of each case."""
-    bound, scheme = with_sampler(cases.bound), make_scheme(cases.bound, "parametric")
+    """A bootstrap of each case, parametric where it can be."""
+    scheme = inner_scheme(cases.bound)
+    bound = with_sampler(cases.bound) if scheme.needs_sampler else cases.bound
     shared = bound.thorough(), bound.estimator, scheme, range(resamples)
     return cases.mapper(resampled.nested_bootstrap, shared, (cases.y, cases.found, cases.keys))
 

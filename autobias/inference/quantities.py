@@ -13,7 +13,7 @@ from autobias.core.shapes import Key, Probabilities, Responses, Theta, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.median import Median
-from autobias.estimation.planning import needing_expectation
+from autobias.estimation.planning import needing_moments
 from autobias.estimation.rescue import persevere
 from autobias.estimation.solution import Solution
 from autobias.inference.cases import Cases, Located
@@ -44,7 +44,7 @@ def coefficient_bias(cases: Cases) -> Theta:
     if estimator._bias_source == "none":
         return np.zeros_like(cases.estimates)
     if estimator._bias_source == "model":
-        bound = needing_expectation(bound, 'The bias of this fit, unlike that of "empirical",')
+        bound = needing_moments(bound, 'The bias of this fit, unlike that of "empirical",')
     return cases.map(_bias, bound, estimator) @ bound.coordinates.basis.T
 
 
@@ -90,7 +90,7 @@ class MedianOf(Median):
 
 def median_solutions(cases: Cases, target: Target) -> Iterator[Solution]:
     """For each component, the parameters at which it is median unbiased."""
-    bound = needing_expectation(cases.bound, "A median-unbiased estimate")
+    bound = needing_moments(cases.bound, "A median-unbiased estimate")
     for index in range(len(target.shift)):
         own = replace(bound, estimator=MedianOf(target.component(index)))
         yield persevere(own, cases.mapper, cases.y, None, bound.opening, cases.keys).found

@@ -151,7 +151,9 @@ def _solve(
     zero, has_loglik = filled(phi, 0.0), not bound.likelihood.is_score
     settings = controls()._replace(tolerance=tolerance)
     data = bound.near(start), y, restriction
-    root = find_root(evaluate, advance, start, settings, data, has_loglik, (cov, zero, zero))
+    root = find_root(
+        evaluate, advance, start, settings, data, has_loglik, (cov, zero, zero), not bound.absorbs
+    )
     at = root.equations
     # Only a search that stalled outside a shortcut's box is worth repeating by the rule.
     by_shortcut = bound.expectation is not None and bound.expectation.shortcut is not None

@@ -14,7 +14,7 @@ from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.planning import with_sampler
-from autobias.estimation.resampling import make_scheme, resampled
+from autobias.estimation.resampling import Scheme, make_scheme, resampled
 from autobias.estimation.solution import Solution, replicate_controls
 from autobias.inference import adjusted, higher_order
 from autobias.inference.cases import Cases, Located
@@ -78,6 +78,16 @@ def check_method(test: str, target: Target, alternative: str = "two-sided") -> N
             f"r* tests a single restriction, and this hypothesis has {len(target.shift)}. Use "
             'method="lawley".'
         )
+
+
+def null_scheme(bound: BoundModel) -> Scheme:
+    """How a Bartlett factor's samples are drawn."""
+    if bound.absorbs:
+        raise AutobiasError(
+            'A bootstrap Bartlett factor is not worked out with absorbed effects. Use "lr" or '
+            '"score".'
+        )
+    return make_scheme(bound, "parametric")
 
 
 def _ratio(
@@ -157,7 +167,7 @@ def statistics(cases: Cases, test: str, target: Target, resamples: int) -> Stati
     bound = cases.bound
     shared = cases.solver() if test == "score" else cases.maximiser(), bound.opening, target
     if test == "bartlett":
-        scheme = make_scheme(bound, "parametric")
+        scheme = null_scheme(bound)
         bound, samples = with_sampler(bound).thorough(), range(resamples)
         found = cases.map(_by_bartlett, bound, *shared, scheme, samples)
     else:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, Theta, Tree
+from autobias.likelihood.absorbed import AbsorbingLoglik
 from autobias.likelihood.calling import (
     accepts,
     as_vector,
@@ -19,6 +20,7 @@ from autobias.likelihood.calling import (
     with_covariates,
 )
 from autobias.likelihood.data import readings
+from autobias.likelihood.grouped import GroupedLoglik
 from autobias.likelihood.model import EstimatingFunction, Model
 from autobias.likelihood.parameters import Layout
 from autobias.tracing.program import Traced
@@ -34,8 +36,14 @@ def trace_density(
             "x was given, so the log-likelihood must take three arguments: loglik(theta, y, x)."
         )
 
+    loglik = model.loglik
+
     def flat_loglik(theta: Array, y: Array, row: Any) -> Array:
-        value = with_covariates(model.loglik, layout.unflatten(theta), y, x=row)
+        if isinstance(loglik, AbsorbingLoglik):
+            value = loglik.shifted(layout.unflatten(theta[:-1]), theta[-1], y, row)
+        else:
+            function = loglik.of_row if isinstance(loglik, GroupedLoglik) else loglik
+            value = with_covariates(function, layout.unflatten(theta), y, x=row)
         if isinstance(model, EstimatingFunction):
             return _one_for_each_parameter(value, layout)
         return _one_number(value, model.joint)
@@ -46,7 +54,9 @@ def trace_density(
         jax.ShapeDtypeStruct(response_shape, kind)
         for kind in ([integer] if labels else [float_type(), integer])
     ]
-    leading = [(flat_shape(layout), response) for response in responses]
+    # A shift in the row's absorbed effect follows θ.
+    flat = jax.ShapeDtypeStruct((layout.size + isinstance(loglik, AbsorbingLoglik),), float_type())
+    leading = [(flat, response) for response in responses]
 
     def context() -> str:
         theta = ", ".join(

@@ -168,7 +168,7 @@ def _mixed(weights: RowMatrices, columns: Float[Array, "k q rows"]) -> Array:
     return np.moveaxis(mixed, (-3, -2), (-1, 0))
 
 
-def _whitening(gram: Matrix) -> tuple[Matrix, Matrix, Array]:
+def whitening(gram: Matrix) -> tuple[Matrix, Matrix, Array]:
     """T with Tᵀ · gram · T near the identity, its inverse, and how far it stretches unit columns.
 
     Any invertible T gives the same fit, so a small ridge costs nothing and keeps it finite.
@@ -219,7 +219,7 @@ def make_design(
 
     coordinates, doubtful = Coordinates(origin, selection, selection.T), None
     if nearest is not None:
-        basis, inverse, stretch = _whitening(gram(nearest, selection))
+        basis, inverse, stretch = whitening(gram(nearest, selection))
         coordinates = Coordinates(origin, selection @ basis, inverse @ selection.T)
         if xp is np and not stretch < by_precision(1e3, 10):
             doubtful = gram(nearest, coordinates.basis)

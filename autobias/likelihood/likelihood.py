@@ -138,6 +138,10 @@ class Likelihood:
         value, *slopes = self.by_row(phi, y, order + 1)
         return self.weighted(value).sum(-1), slopes
 
+    def row_slopes(self, phi: Vector, y: Responses) -> Predictors:
+        """The slope of the whole log-likelihood in each row's predictors."""
+        return self.weighted(self.by_row(phi, y, 1)[1])
+
     @_in_blocks
     def loglik(self, phi: Vector, y: Responses) -> Scalar:
         return self.weighted(self.by_row(phi, y, 0)[0]).sum(-1)
@@ -165,6 +169,14 @@ class Likelihood:
         if self.box is None:
             return np.True_
         return self.box.holds(self.coordinates.to_theta(phi)).all(-1)
+
+    def for_search(self) -> Self:
+        """The same, free to remember what it finds at one point of a search for the next."""
+        return self
+
+    def as_fitted(self) -> Self:
+        """The same, with any effects that it would solve for held where the fit left them."""
+        return self
 
     def reweighted(self, weights: ByRow) -> Self:
         return replace(self, weights=weights, unweighted=False)

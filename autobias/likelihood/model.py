@@ -45,7 +45,12 @@ class MonteCarlo:
             check_count("draws", self.draws, 32)
 
 
-_EXPECTATIONS = {"exact": Exact(), "monte_carlo": MonteCarlo(), "auto": "auto"}
+_EXPECTATIONS = {
+    "exact": Exact(),
+    "monte_carlo": MonteCarlo(),
+    "auto": "auto",
+    "observed": "observed",
+}
 
 
 @jax.tree_util.register_static
@@ -78,6 +83,8 @@ class Model(eqx.Module):
             name parameters or parts of `theta`; a pytree shaped like `theta`, or one support
             for all of it, also works. Bias is always reduced in `theta` itself.
         expectation: "auto", "exact", "monte_carlo", or a configured `Exact` or `MonteCarlo`.
+            "observed" takes none, for a partial or conditional likelihood: the observed
+            information stands in for the expected, so "mean" maximises ℓ + ½ log det j.
         joint: Whether `loglik` and `sample` see the whole data set at once (dependent data).
         names: A label for each entry of the flattened `theta`.
     """
@@ -169,7 +176,7 @@ def as_model(model: Model | Callable[..., Any]) -> Model:
 
 
 def rule_settings(model: Model) -> Any:
-    """The model's `Exact` or `MonteCarlo`, or "auto"."""
+    """The model's `Exact` or `MonteCarlo`, or "auto" or "observed"."""
     return _EXPECTATIONS.get(model.expectation, model.expectation)
 
 

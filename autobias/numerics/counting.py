@@ -1,6 +1,7 @@
 """Searching and counting, with a table or a tally for each lane."""
 
 from dataclasses import field
+from math import prod
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from autobias.core.shapes import Array
 _FEW_EDGES = 8
 # Rows are not sorted into patterns unless some repeat among this many.
 _SAMPLED_ROWS = 128
+# Lanes with more rows than this are summed one by one.
+_LONG_ROWS = 2000
 
 
 def entries(table: Float[Array, " cells *rows"], cell: Int[Array, " any *rows"]) -> Array:
@@ -50,6 +53,23 @@ def tally(chosen: Int[Array, "*lanes any"], length: int) -> Float[Array, "*lanes
         apart = flat + length * np.arange(len(flat))[:, None]
         counts = np.bincount(apart.ravel(), minlength=length * len(flat))
     return counts.reshape(*chosen.shape[:-1], length).astype(float_type())
+
+
+def binned(
+    index: Int[Array, "*any rows"], values: Float[Array, "*lanes rows"], length: int
+) -> Float[Array, "*lanes length"]:
+    """On the host, the sum of the values with each number below `length`."""
+    shape = np.broadcast_shapes(index.shape, values.shape)
+    count = prod(shape[:-1])
+    index, values = (np.broadcast_to(part, shape) for part in (index, values))
+    if count == 1 or shape[-1] > _LONG_ROWS:
+        found = np.empty((*shape[:-1], length), values.dtype)
+        for lane in np.ndindex(shape[:-1]):
+            found[lane] = np.bincount(index[lane], values[lane], length)
+        return found
+    apart = index + length * np.arange(count).reshape(*shape[:-1], 1)
+    sums = np.bincount(apart.ravel(), values.ravel(), length * count)
+    return sums.reshape(*shape[:-1], length).astype(values.dtype, copy=False)
 
 
 @node

@@ -3,6 +3,7 @@
 import re
 from collections import ChainMap
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from autobias.core.errors import AutobiasError, warn
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import as_estimator, relabelled
 from autobias.estimation.recipe import Recipe, solve
+from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.labels import kept_copy
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import flatten
@@ -32,6 +34,7 @@ class Call(NamedTuple):
     init: Any
     key: Any
     fixed: Any
+    absorb: Any
     scope: Mapping[str, Any]
 
 
@@ -82,17 +85,29 @@ def solved(call: Call) -> tuple[BoundModel, Recipe, Reading, Call]:
     weights = _by_position(call.weights, table, "weights")
     offset = _by_position(call.offset, table, "offset")
     needs_only_mean = estimator.name == "ml" or estimator.takes_equations
-    reading = read(call.formula, table, family, weights, offset, call.scope, needs_only_mean)
+    reading = read(
+        call.formula, table, family, weights, offset, call.scope, needs_only_mean, call.absorb
+    )
     for note in reading.notes:
         warn(note)
     structure, outcome = reading.structure, reading.outcome
-    model, start = reading.model, structure.start(outcome, reading.x)
-    start = start if call.init is None else _overridden(start, call.init, model)
-    data = outcome.y, reading.x, start, call.method, outcome.weights, call.fixed, call.key
+    model, (start, x) = reading.model, structure.start(outcome, reading.x)
+    given = start if call.init is None else _overridden(start, call.init, model)
+    if structure.absorbs and (call.init is not None or call.fixed):
+        held = _overridden(given, call.fixed, model) if isinstance(call.fixed, Mapping) else given
+        x = structure.moved(x, held["beta"] - start["beta"])
+    data = outcome.y, x, given, call.method, outcome.weights, call.fixed, call.key
     fitted, recipe = solve(model, *data, reading.origin)
+    if structure.absorbs:
+        reading = replace(reading, x={**x, EFFECT: fitted.data.x[EFFECT]})
     settings = recipe.method, weights, offset, _plain(call.init), call.key, _plain(call.fixed)
     scope = reading.covariates.language.borrowed
-    return fitted, recipe, reading, Call(call.formula, reading.table, family, *settings, scope)
+    return (
+        fitted,
+        recipe,
+        reading,
+        Call(call.formula, reading.table, family, *settings, call.absorb, scope),
+    )
 
 
 def _tidied(old: str, new: str) -> str | None:

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from autobias.core.arrays import quietly
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, Theta, Tree
 from autobias.estimation.bound import BoundModel
 from autobias.likelihood.calling import flat_shape, one_row
 from autobias.likelihood.parameters import Layout
 from autobias.regression.families.base import Row
+from autobias.regression.families.partial import Relative
 from autobias.regression.links import IDENTITY, Linked
 from autobias.regression.reading import Reading
 from autobias.tracing import rows as by_rows
@@ -32,6 +34,8 @@ def residuals(reading: Reading, fitted: BoundModel, theta: np.ndarray, kind: str
     """One observation's residual in each row, whatever the row's frequency."""
     structure, labels = reading.structure, reading.outcome.labels
     family = structure.family
+    if isinstance(family, Relative):
+        return _of_sets(fitted, kind)
 
     def residual(flat: Array, row: tuple[Array, Array, Row]) -> Array | None:
         y, encoded, x = row
@@ -67,6 +71,19 @@ def residuals(reading: Reading, fitted: BoundModel, theta: np.ndarray, kind: str
         )
     counted = fitted.likelihood.weights > 0
     return np.where(counted, found.T, np.nan).T
+
+
+@quietly
+def _of_sets(fitted: BoundModel, kind: str) -> np.ndarray:
+    """Events less their expected number, which for survival times is the martingale residual."""
+    y, weights = fitted.data.y, 1.0 if fitted.data.weights is None else fitted.data.weights
+    gap = fitted.likelihood.row_slopes(fitted.solution.phi, fitted.y)[0] / weights
+    if kind == "deviance" and y.ndim > 1:
+        drop = -gap - np.where(y[:, -1] == 1, np.log1p(-gap), 0)
+        return np.sign(gap) * np.sqrt(2 * np.maximum(drop, 0))
+    if kind not in ("response", "score"):
+        raise AutobiasError(f'This family has no {kind} residuals. Use kind="response".')
+    return gap
 
 
 def deviance(reading: Reading, fitted: BoundModel, theta: np.ndarray) -> float:

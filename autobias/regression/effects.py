@@ -15,6 +15,7 @@ from autobias.inference.intervals import check_choice
 from autobias.likelihood import support
 from autobias.regression import scenarios
 from autobias.regression.covariates import Covariates
+from autobias.regression.families.partial import Relative
 from autobias.regression.pool import Pool, over_blocks
 from autobias.regression.reading import Reading
 from autobias.regression.structure import Structure
@@ -26,6 +27,7 @@ _TITLES = {
     "odds_ratio": "Odds ratio",
     "risk_ratio": "Risk ratio",
     "rate_ratio": "Rate ratio",
+    "hazard_ratio": "Hazard ratio",
 }
 _MOST_ENTRIES = 10**8
 
@@ -115,6 +117,8 @@ def _measure(structure: Structure, kind: str, theta: Any, shares: Any, *designs:
     def log_average(x: Any, part: str) -> Array:
         return jax.nn.logsumexp(means(x, part) + jnp.log(shares)[:, None], axis=0)
 
+    if isinstance(structure.family, Relative):
+        return shares @ (means(designs[1], "eta") - means(designs[0], "eta"))
     if kind == "prediction":
         return shares @ means(designs[0])
     if kind == "marginal":
@@ -129,6 +133,9 @@ def _combined(kind: str, parts: Any) -> Array:
     """Effects from their parts in each block of rows. Ratios are between the averages."""
     if not kind.endswith("ratio"):
         return parts.sum(axis=0)
+    if not isinstance(parts, list):
+        # With no baseline there are no means to average, so the rows' log ratios are.
+        return jnp.exp(parts.sum(axis=0))
     logs = jax.tree.map(lambda a: jax.nn.logsumexp(a, axis=0) if len(a) > 1 else a[0], parts)
     before, after = (own["log"] - own.get("log_complement", 0.0) for own in logs)
     return jnp.exp(after - before)
@@ -159,7 +166,21 @@ def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> E
     kind = check_choice("kind of effect", kind, tuple(_TITLES))
     covariates, structure, labels = reading.covariates, reading.structure, reading.outcome.labels
     bounds = structure.family._range
-    if kind == "odds_ratio" and bounds != support.unit_interval:
+    if structure.absorbs:
+        raise AutobiasError(
+            "An effect on the mean depends on every absorbed intercept, and its standard error is "
+            "not worked out. Use predict, or summary(exponentiate=True) for ratios; with few "
+            "units, put their factor in the formula."
+        )
+    if isinstance(structure.family, Relative):
+        if kind != structure.family._ratio:
+            raise AutobiasError(
+                f"{type(structure.family).__name__} leaves the baseline out, so its only effect is "
+                f"the {structure.family._ratio!r}."
+            )
+    elif kind == "hazard_ratio":
+        raise AutobiasError('A hazard ratio needs families.Cox. Use "rate_ratio" or "difference".')
+    elif kind == "odds_ratio" and bounds != support.unit_interval:
         raise AutobiasError(
             f"Odds need a mean that is a probability, which {type(structure.family).__name__} "
             'does not have. Use "rate_ratio" or "difference".'

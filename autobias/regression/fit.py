@@ -13,15 +13,17 @@ from autobias.core.scopes import callers_variables
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.recipe import Recipe
-from autobias.inference.functionals import read_functional, standard_axes
+from autobias.inference.functionals import read_functional
 from autobias.inference.influence import Influence
 from autobias.inference.intervals import check_choice
 from autobias.likelihood.frequencies import noting_weights
+from autobias.likelihood.grouped import EFFECT
 from autobias.regression import diagnostics, prediction, record
 from autobias.regression.calls import Call, carried, solved, updated
 from autobias.regression.effects import read_effect
+from autobias.regression.families.partial import Relative
+from autobias.regression.grouped import WithGroups
 from autobias.regression.reading import Reading
-from autobias.regression.recorded import Recorded
 from autobias.regression.separation import MOST_ENTRIES, Separation, find_separation
 from autobias.results.fit import Fit
 from autobias.results.quantity import DRAWS, Quantity
@@ -37,7 +39,7 @@ _FRACTIONAL = (
 
 
 @jax.tree_util.register_pytree_node_class
-class RegressionFit(Recorded):
+class RegressionFit(WithGroups):
     """The result of `autobias.regress`: a `Fit` that knows its formula and data.
 
     `params` is a dict. It has the first predictor's coefficients under "beta", and the family's
@@ -71,6 +73,11 @@ class RegressionFit(Recorded):
             self._of_mean[places[block.key]] = block.key == "beta" or bool(block.labels)
         counted = self._of_mean | (not self.family._has_deviance)
         self._df_resid = self.n - int(np.sum(counted & fitted.free))
+        if fitted.absorbs:
+            self._df_resid -= self._absorbed
+            self.notes += tuple(self._on_units())
+        elif getattr(fitted.model.loglik, "by_group", False):
+            self._df_resid += fitted.likelihood.weights.sum() - self.n
         self._caveats = (_FRACTIONAL,) * (self._is_quasi and not self._is_sandwich)
         self.notes += self._caveats
         if not self.converged:
@@ -149,7 +156,14 @@ class RegressionFit(Recorded):
 
     @cached_property
     def fitted(self) -> Any:
-        """The fitted means as a Series, or the categories' probabilities as a DataFrame."""
+        """The fitted means as a Series, or the categories' probabilities as a DataFrame.
+
+        Under a partial or conditional likelihood, they are the expected numbers of events or cases.
+        """
+        if isinstance(self.family, Relative):
+            return (self.y if self.y.ndim == 1 else self.y[:, -1]) - self.residuals().rename(
+                "fitted"
+            )
         mean, layout = self._reading.structure.mean, self._layout
         values = diagnostics.over_rows(
             lambda flat, x: mean(layout.unflatten(flat), x).value, self._theta, self.x
@@ -207,8 +221,7 @@ class RegressionFit(Recorded):
             level: The coverage aimed at.
             offset: The new rows' offset, if the fit's was an array.
         """
-        case, reading = self._located(), self._reading
-        axes = standard_axes(case.coordinates, case.found.cov[0])
+        axes, reading = self._axes, self._reading
         function, labels = prediction.predicted(reading, kind)
         x, index, rows = self.x, reading.index, slice(None)
         if data is not None:
@@ -216,8 +229,11 @@ class RegressionFit(Recorded):
             x, rows = reading.covariates.for_new_rows(frame), frame.index
         elif offset is not None:
             raise AutobiasError("offset= goes with new data. Pass the rows to predict as well.")
+        x, units = self._with_units(x, data, rows)
         numbers = np.full((len(index), len(labels) or 1, 4), np.nan)
-        numbers[rows] = prediction.predict_rows(function, self._layout, self._theta, axes, x, level)
+        numbers[rows] = prediction.predict_rows(
+            function, self._layout, self._theta, axes, x, level, units
+        )
         if lost := np.isnan(numbers[rows, :, 0]).any(axis=1).sum():
             cause = self.family._beyond_the_edge() or "The model is not defined there."
             warn(f"{lost:,} of {len(index):,} predictions are NaN. {cause}")
@@ -244,7 +260,8 @@ class RegressionFit(Recorded):
 
         Args:
             kind: "prediction", "difference", "marginal" (a slope; for a factor, a difference),
-                "odds_ratio", "risk_ratio" or "rate_ratio". A ratio is between averaged means.
+                "odds_ratio", "risk_ratio" or "rate_ratio". A ratio is between averaged means. `Cox`
+                has only "hazard_ratio", and `ConditionalLogit` only "odds_ratio".
             of: A variable or a list of them; by default all. Each level of a factor is compared
                 with the first, 1 with 0 in a 0/1 column, and any other number with itself plus 1.
                 `{name: (start, end)}` states the change.
@@ -267,6 +284,8 @@ class RegressionFit(Recorded):
 
     @cached_property
     def _separation(self) -> Separation | None:
+        if self._reading.grouping is not None:
+            return None
         margins, free = diagnostics.margins(self._reading, self._layout), self._estimated
         if margins is None:
             return None
@@ -289,9 +308,10 @@ class RegressionFit(Recorded):
                 f'of {MOST_ENTRIES:,}. Fit with method="ml" and look at fit.infinite.'
             )
         if self._separation is None:
+            absorbed = " with absorbed effects" * (EFFECT in self.x)
             raise AutobiasError(
-                f"There is no linear programme for separation under {self.family}. Fit with "
-                'method="ml" and look at fit.infinite.'
+                f"There is no linear programme for separation under {self.family}{absorbed}. Fit "
+                'with method="ml" and look at fit.infinite.'
             )
         return self._separation
 
@@ -299,6 +319,7 @@ class RegressionFit(Recorded):
         facts = [
             f"Formula: {textwrap.shorten(self.formula, 500)}",
             " ".join([f"Family: {self.family}.", *self._reading.outcome.facts]),
+            *self._on_absorbing(),
             *super()._describe(),
         ]
         if self.method != "ml" and self._quick_separation:

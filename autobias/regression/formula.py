@@ -178,6 +178,8 @@ class Language:
         cause = self.restore(str(error).strip().split("\n")[0])
         hint = " Inside a function, write powers with **." if "^" in text else ""
         hint += " Random effects are not supported." if "|" in text else ""
+        hint += " Give strata as the family's strata=." if "strata(" in text else ""
+        hint += " For clusters, use fit.robust(clusters=)." if "cluster(" in text else ""
         return AutobiasError(f"Cannot evaluate {self.restore(text)!r}: {cause}{hint}")
 
     def evaluate(self, text: str, frame: pd.DataFrame) -> pd.Series:

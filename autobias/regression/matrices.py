@@ -13,6 +13,7 @@ from formulaic.parser.types import Factor
 from autobias.core.errors import AutobiasError, listing, warn
 from autobias.regression.formula import Language, expressions_of
 from autobias.regression.frames import is_factor, numbers, rows_of
+from autobias.regression.groups import Grouping
 from autobias.regression.triangles import column_sizes, condensed
 
 MOST_COLUMNS = 2000
@@ -71,7 +72,8 @@ def _check_width(terms: Any, language: Language, frame: pd.DataFrame) -> None:
         raise AutobiasError(
             f"The formula makes about {total:,.0f} columns, past the limit of {MOST_COLUMNS:,}. "
             f"The widest term is {language.restore(max(widths, key=widths.__getitem__))!r}: leave "
-            "it out if it is an identifier, or merge its levels."
+            "it out if it is an identifier, or merge its levels. To give each level an intercept, "
+            "name its column in absorb=, which has no such limit."
         )
 
 
@@ -94,6 +96,7 @@ class Matrix:
     relation: np.ndarray | None
     implied: int
     sizes: np.ndarray
+    is_within: bool
 
     @classmethod
     def learn(
@@ -103,27 +106,30 @@ class Matrix:
         frame: pd.DataFrame,
         implied: np.ndarray | None,
         company: pd.DataFrame | None,
+        grouping: Grouping | None,
     ) -> tuple["Matrix", np.ndarray]:
         """Learn levels, knots and aliasing. `implied` holds columns that the model has anyway.
 
         Terms also see the rows in `company`, so that bins do not move when those are dropped.
+        With a `grouping`, only what varies within its groups counts.
         """
         _check_width(terms, language, frame)
         spec = ModelSpec(formula=terms, na_action="ignore", output="numpy")
         full, spec = _materialise(spec, language, frame, company)
         names = np.array([language.restore(name) for name in spec.column_names], object)
         before = np.zeros((len(frame), 0)) if implied is None else implied
-        kept = independent_columns(before, full)[before.shape[1] :]
+        seen = full if grouping is None else grouping.within(full)
+        kept = independent_columns(before, seen)[before.shape[1] :]
         aliased = [name for name in names[~kept] if implied is None or name != "Intercept"]
         relation, size = None, np.zeros(0)
         if aliased:
-            basis = np.column_stack([before, full[:, kept]])
+            basis = np.column_stack([before, seen[:, kept]])
             size = np.maximum(np.abs(basis).max(axis=0), np.finfo(float).tiny)
-            relation = np.linalg.lstsq(basis / size, full[:, ~kept])[0] / size[:, None]
+            relation = np.linalg.lstsq(basis / size, seen[:, ~kept])[0] / size[:, None]
         # A factor with a single level makes no column at all.
         aliased += [language.restore(str(row.term)) for row in spec.structure if not row.columns]
         matrix = full if kept.all() else full[:, kept]
-        learnt = kept, list(names[kept]), aliased, relation, before.shape[1], size
+        learnt = kept, list(names[kept]), aliased, relation, before.shape[1], size, seen is not full
         return cls(spec, language, *learnt), matrix
 
     def gaps(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -144,7 +150,7 @@ class Matrix:
                 )
         full, _ = _materialise(self.spec, self.language, frame, company)
         matrix = full if self.kept.all() else full[:, self.kept]
-        if self.relation is not None and check and self.implied <= 1:
+        if self.relation is not None and check and self.implied <= 1 and not self.is_within:
             constant = np.ones((len(frame), self.implied))
             basis, left_out = np.column_stack([constant, matrix]), full[:, ~self.kept]
             size = 1 + np.abs(basis) @ np.abs(self.relation)

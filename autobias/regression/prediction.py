@@ -12,6 +12,7 @@ from jax import Array
 from autobias.core.distributions import normal_quantile
 from autobias.core.errors import AutobiasError, check_level, listing, unknown, warn
 from autobias.inference.targets import propagate
+from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.parameters import Layout
 from autobias.regression.covariates import GIVEN_OFFSET, Covariates
 from autobias.regression.diagnostics import over_rows
@@ -22,6 +23,8 @@ from autobias.regression.reading import Reading
 
 # Links whose inverse turns round, or ends, where the predictor is zero.
 _ONE_SIDED = ("sqrt", "inverse", "inverse_squared")
+# For each row, how its effect falls as the coefficients rise, and its variance given those.
+Units = tuple[np.ndarray, np.ndarray]
 
 
 def predicted(reading: Reading, kind: str) -> tuple[Callable[[Any, Row], Linked], Sequence[Any]]:
@@ -75,26 +78,34 @@ def predict_rows(
     axes: np.ndarray,
     x: Row,
     level: float,
+    units: Units | None = None,
 ) -> np.ndarray:
     """`[rows, categories, 4]`: the estimate, its standard error, and its limits.
 
     The covariance comes as its `standard_axes`, since its entries cancel where a column's mean
-    dwarfs its spread.
+    dwarfs its spread. Absorbed effects add their own error to that of the coefficients.
     """
     reach = float(normal_quantile((1 + check_level(level)) / 2))
 
-    def of_row(flat: Array, row: Row) -> Array:
+    def of_row(flat: Array, both: tuple[Row, Units | None]) -> Array:
+        row, unit = both
         link, eta = function(layout.unflatten(flat), row)
         eta = jnp.atleast_1d(eta)
         slope = jax.jacrev(lambda t: jnp.atleast_1d(function(layout.unflatten(t), row).eta))(flat)
-        se = propagate(slope @ axes.T, np.eye(len(axes), dtype=axes.dtype))
+        parts = slope @ axes.T
+        if unit is not None:
+            own = jax.jacfwd(lambda a: function(layout.unflatten(flat), {**row, EFFECT: a}).eta)
+            gain = jnp.reshape(own(row[EFFECT]), (-1, 1))
+            alone = jnp.where(gain == 0, 0, gain * unit[1] ** 0.5)
+            parts = jnp.hstack([(slope - gain * unit[0]) @ axes.T, alone])
+        se = propagate(parts, np.eye(parts.shape[1], dtype=axes.dtype))
         ends = eta + np.array([[-reach], [reach]]) * se
         if link.name in _ONE_SIDED:
             ends = jnp.where(ends * eta > 0, ends, jnp.copysign(0.0, eta))
         value, value_se = jax.jvp(link.inverse, (eta,), (se,))
         return jnp.stack([value, jnp.abs(value_se), *jnp.sort(link.inverse(ends), axis=0)], axis=1)
 
-    return over_rows(of_row, coef, x)
+    return over_rows(of_row, coef, (x, units))
 
 
 def prediction_frame(numbers: np.ndarray, index: pd.Index, labels: Sequence[Any]) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from autobias.core.errors import AutobiasError, listing
+from autobias.likelihood.grouped import GROUP
 from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model
 from autobias.likelihood.terms import Term
@@ -17,6 +18,7 @@ from autobias.regression.covariates import GIVEN_OFFSET, Covariates
 from autobias.regression.families.base import Family
 from autobias.regression.formula import Language
 from autobias.regression.frames import Table, is_factor, numbers, rows_of, settled
+from autobias.regression.groups import Grouping, grouping_columns
 from autobias.regression.matrices import Matrix
 from autobias.regression.response import Outcome, Response
 from autobias.regression.rows import choose_rows
@@ -35,6 +37,7 @@ class Reading:
         aliased: The names of those that were left out.
         dropped: How many rows had missing values.
         notes: What the user must be warned of.
+        grouping: The strata or the absorbed units.
     """
 
     formula: str
@@ -50,6 +53,7 @@ class Reading:
     terms: Sequence[Term]
     dropped: int
     notes: list[str]
+    grouping: Grouping | None
 
     @cached_property
     def covariates(self) -> Covariates:
@@ -108,22 +112,27 @@ def _matrices(
     language: Language,
     frame: pd.DataFrame,
     company: pd.DataFrame | None,
+    grouping: Grouping | None,
 ) -> tuple[dict[str, Matrix], dict[str, np.ndarray]]:
     matrices, x = {}, {}
     implied = np.ones((len(frame), 1)) if structure.family._has_cutpoints else None
     # An effect that differs by cut point includes the common one, so it is read first.
     for block in reversed(structure.blocks):
         if block.part is not None:
-            learnt = Matrix.learn(parts[block.part], language, frame, implied, company)
+            own = grouping if block.key == "beta" else None
+            known = implied if own is None else np.ones((len(frame), 1))
+            learnt = Matrix.learn(parts[block.part], language, frame, known, company, own)
             matrices[block.key], x[block.key] = learnt
             implied = None if implied is None else np.column_stack([implied, x[block.key]])
     return dict(reversed(matrices.items())), x
 
 
-def _aliasing_notes(matrices: Mapping[str, Matrix]) -> list[str]:
+def _aliasing_notes(matrices: Mapping[str, Matrix], groups: Sequence[str] | None) -> list[str]:
+    within = f" within each {listing(groups)}" if groups else ""
     return [
-        f"Left out{'' if key == 'beta' else f' of the {key} predictor'}, as constant or a "
-        f"combination of other columns: {listing(matrix.aliased, 50)}."
+        f"Left out{'' if key == 'beta' else f' of the {key} predictor'}, as constant"
+        f"{within * (key == 'beta')} or a combination of other columns: "
+        f"{listing(matrix.aliased, 50)}."
         for key, matrix in matrices.items()
         if matrix.aliased
     ]
@@ -137,13 +146,15 @@ def read(
     offset: Any,
     scope: Mapping[str, Any],
     needs_only_mean: bool,
+    absorb: Any,
 ) -> Reading:
     """Check everything and make the design. `scope` holds the caller's variables."""
     sides, given = formulas.read_sides(formula), {}
     if offset is not None and not isinstance(offset, str):
         given[GIVEN_OFFSET], offset = table.beside(offset, "offset"), GIVEN_OFFSET
     columns, rows = [*table.names, *given], len(table.index)
-    attempt = partial(_read, formula, sides, table, given, family, weights, offset, needs_only_mean)
+    settings = family, weights, offset, needs_only_mean, absorb
+    attempt = partial(_read, formula, sides, table, given, *settings)
     language = Language(columns, scope, rows)
     try:
         return attempt(language)
@@ -172,6 +183,7 @@ def _read(
     weights: Any,
     offset: str | None,
     needs_only_mean: bool,
+    absorb: Any,
     language: Language,
 ) -> Reading:
     left, right = sides
@@ -179,7 +191,8 @@ def _read(
     offsets = [] if offset is None else [language.translate(offset)]
     frequencies, named = _read_weights(table, weights), family._columns()
     taken = [*language.used([*responses, *offsets]), *named.values()]
-    taken += [weights] * isinstance(weights, str)
+    groups = grouping_columns(family, absorb)
+    taken += [weights] * isinstance(weights, str) + list(groups or ())
     parts: list[Any] = []
     for text in right:
         terms, inline = formulas.read_terms(
@@ -200,6 +213,9 @@ def _read(
     needed = list(dict.fromkeys([*language.used([*expressions, *offsets]), *known.values()]))
     used = dict.fromkeys([*language.used(responses), *needed, *named.values()])
     raw = pd.DataFrame({n: given[n] if n in given else table.column(n) for n in used}, copy=False)
+    for name in (name for name in groups or () if name not in used):
+        # Only its gaps matter here.
+        raw[name], used[name] = np.where(table.column(name).isna(), np.nan, 0.0), None
     rows = choose_rows(
         raw, frequencies, language, responses, expressions, needed, family._names_labels()
     )
@@ -207,22 +223,27 @@ def _read(
     notes += _notes_on_sums(language.added([*responses, *expressions]), raw)
     labels = next((raw[name] for name in language.standing(responses)), rows.responses[0])
     del raw  # A copy of the data, which need not stand beside the design.
+    beside, grouping = {key: frame[name] for key, name in named.items()}, None
+    if groups is not None:
+        grouping = Grouping.of(table, groups, frame.index, len(frame))
+        beside[GROUP], notes = pd.Series(grouping.codes, frame.index), notes + grouping.doubts()
     outcome = family._read(
         Response(
             rows.responses,
             None if weights is None else frequencies[frame.index].to_numpy(),
-            {key: frame[name] for key, name in named.items()},
+            beside,
             is_factor(labels) and labels.name not in table.unordered,
             notes,
             needs_only_mean,
         )
     )
-    structure = Structure(family, family._blocks(len(parts), outcome.labels))
+    structure = Structure(family, family._blocks(len(parts), outcome.labels), absorb is not None)
     if offsets and structure.blocks[0].labels:
         raise AutobiasError(f"{type(family).__name__} has several logits and takes no offset.")
     counts = outcome.weights
     counted = columns if counts is None or counts.all() else columns[counts > 0]
-    matrices, x = _matrices(structure, parts, language, counted, company)
+    within = grouping and replace(grouping, codes=beside[GROUP][counted.index].to_numpy())
+    matrices, x = _matrices(structure, parts, language, counted, company, within)
     covariates = Covariates(language, matrices, offsets, known, columns, rows.levels)
     if len(counted) == len(columns):
         x |= covariates.others(columns)
@@ -233,6 +254,10 @@ def _read(
             # Rows without weight may lie where a term is not defined, as beyond a spline's knots.
             covariates, outcome = replace(covariates, frame=counted), outcome.of_counted()
             x, frame = x | covariates.others(counted), counted
+    if groups is not None:
+        if len(frame) < len(beside[GROUP]):
+            grouping = Grouping.of(table, groups, frame.index, len(frame))
+        x[GROUP] = grouping.codes.astype(float)  # type: ignore[union-attr]
     fitted = [name for name in used if name not in given] + [weights] * isinstance(weights, str)
     return Reading(
         formula,
@@ -247,5 +272,6 @@ def _read(
         list(dict.fromkeys(name for matrix in matrices.values() for name in matrix.aliased)),
         find_terms(structure, matrices),
         rows.dropped,
-        notes + _order_notes(table, frame) + _aliasing_notes(matrices),
+        notes + _order_notes(table, frame) + _aliasing_notes(matrices, groups),
+        grouping,
     )

@@ -14,19 +14,29 @@ from autobias.core.records import Missing, Record, first_missing
 from autobias.estimation.estimators import relabelled
 from autobias.estimation.revival import key_record, restored_key, restored_method
 from autobias.likelihood.describing import restored_support, support_record
+from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.terms import Term
 from autobias.regression.calls import Call
 from autobias.regression.covariates import Covariates
-from autobias.regression.families import binomial, categorical, censored, continuous, counts, custom
+from autobias.regression.families import (
+    binomial,
+    categorical,
+    censored,
+    continuous,
+    counts,
+    custom,
+    partial,
+)
 from autobias.regression.families.base import Family
 from autobias.regression.frames import Kept
+from autobias.regression.groups import Grouping, grouping_columns
 from autobias.regression.reading import Reading, read
 from autobias.regression.response import Outcome
 from autobias.regression.structure import Structure
 
 _FAMILIES = {
     name: kind
-    for module in (binomial, categorical, censored, continuous, counts, custom)
+    for module in (binomial, categorical, censored, continuous, counts, custom, partial)
     for name, kind in vars(module).items()
     if isinstance(kind, type) and kind.__module__ == module.__name__ and name[0] != "_"
 }
@@ -80,7 +90,8 @@ def restored_family(record: Any, given: Any) -> Family | Missing:
     """The family. A user gives it again whole, or gives the one function of theirs that it had."""
     if given is None:
         return first_missing(record) or _built(record, None)
-    if isinstance(owner := getattr(getattr(given, "loglik", None), "__self__", None), Structure):
+    loglik = getattr(given, "loglik", None)
+    if isinstance(owner := getattr(getattr(loglik, "of_row", loglik), "__self__", None), Structure):
         given = owner.family
     name = record["name"] if isinstance(record, dict) else type(given).__name__
     if isinstance(given, Family) and type(given).__name__ == name:
@@ -103,7 +114,7 @@ def regression_record(reading: Reading, call: Call, clusters: Any) -> Record:
         "formula": call.formula,
         "family": family_record(call.family),
         "table": table.record(),
-        **{name: getattr(call, name) for name in ("weights", "offset", "init", "fixed")},
+        **{name: getattr(call, name) for name in ("weights", "offset", "init", "fixed", "absorb")},
         "key": key_record(call.key),
         "variables": dict(call.scope),
         "known": list(outcome.known),
@@ -135,7 +146,16 @@ def restored_call(record: Record, problem: Record, family: Any, method: Any, sco
     own = method if isinstance(own, Missing) and method is not None else own
     settings = (record["weights"], record["offset"], record["init"], restored_key(record["key"]))
     table, variables = Kept(**record["table"]), _variables(record["variables"], scope)
-    return Call(record["formula"], table, family, own, *settings, record["fixed"], variables)
+    return Call(
+        record["formula"],
+        table,
+        family,
+        own,
+        *settings,
+        record["fixed"],
+        record.get("absorb"),
+        variables,
+    )
 
 
 def check_variables(call: Call) -> None:
@@ -152,8 +172,10 @@ def _learnt_again(call: Call, x: Mapping[str, np.ndarray], columns: Record) -> C
     check_variables(call)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AutobiasWarning)
-        again = read(*call[:3], call.weights, call.offset, call.scope, True)
+        again = read(*call[:3], call.weights, call.offset, call.scope, True, call.absorb)
     for key, stored in x.items():
+        if key == EFFECT:
+            continue
         found, size = (
             again.x.get(key, np.zeros(())),
             np.abs(np.nan_to_num(stored, posinf=0, neginf=0)).max(0),
@@ -175,9 +197,10 @@ def restored_reading(record: Record, problem: Record, call: Call, terms: Sequenc
     known = {key: x[key] for key in record["known"]}
     outcome = Outcome(problem["y"], problem["weights"], known, labels)
     blocks = call.family._blocks(len(record["columns"]), labels)
+    groups = grouping_columns(call.family, call.absorb)
     return Reading(
         call.formula,
-        Structure(call.family, blocks),
+        Structure(call.family, blocks, call.absorb is not None),
         lambda: _learnt_again(call, stored, record["columns"]),
         replace(outcome, is_fractional=record["is_fractional"]),
         x,
@@ -189,4 +212,5 @@ def restored_reading(record: Record, problem: Record, call: Call, terms: Sequenc
         terms,
         record["dropped"],
         record["reading_notes"],
+        None if groups is None else Grouping.of(call.data, groups, kept, kept.sum()),
     )

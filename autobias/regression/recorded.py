@@ -30,6 +30,9 @@ class Recorded(Fit):
     _RECORD = "regression"
 
     x: dict[str, np.ndarray]
+    y: np.ndarray
+    weights: np.ndarray | None
+    family: Any
     _read: Reading | Missing
     _call: Call
     _of_mean: np.ndarray

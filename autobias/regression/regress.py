@@ -21,6 +21,7 @@ def regress(
     init: Any = None,
     key: Any = None,
     fixed: Mapping[Any, Any] | None = None,
+    absorb: str | None = None,
 ) -> RegressionFit:
     """Fit a regression from a formula and a data frame.
 
@@ -39,6 +40,8 @@ def regress(
         init: Starting values in place of the family's, as `{name: value}` or a flat array.
         key: An int or JAX key, for methods that resample.
         fixed: Parameters to hold at known values, as `{name: value}`.
+        absorb: A column whose every label has its own intercept in the first predictor, at a cost
+            linear in their number. `coef` leaves them out, and `unit_effects()` gives them.
     """
-    settings = method, weights, offset, init, key, fixed
+    settings = method, weights, offset, init, key, fixed, absorb
     return RegressionFit._made(Call(formula, data, family, *settings, callers_variables()))

@@ -9,10 +9,14 @@ import numpy as np
 from jax import Array
 
 from autobias.core.errors import AutobiasError
+from autobias.likelihood.absorbed import AbsorbingLoglik
+from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.model import Model
 from autobias.likelihood.support import Support
 from autobias.likelihood.terms import Names, Term
+from autobias.numerics.counting import binned
 from autobias.regression.families.base import Block, Family, Row
+from autobias.regression.families.partial import Relative
 from autobias.regression.links import IDENTITY, Linked
 from autobias.regression.response import Outcome
 
@@ -23,6 +27,7 @@ class Structure:
 
     family: Family
     blocks: Sequence[Block]
+    absorbs: bool = False
 
     def values(self, theta: Mapping[str, Any], x: Row) -> dict[str, Linked]:
         """The parameters of one row."""
@@ -31,6 +36,8 @@ class Structure:
             eta = theta[block.key] if block.part is None else theta[block.key] @ x[block.key]
             if block.key == "beta" and "offset" in x:
                 eta = eta + x["offset"]
+            if block.key == "beta" and self.absorbs:
+                eta = eta + x[EFFECT]
             values[block.key] = Linked(block.link, eta)
         return values
 
@@ -58,7 +65,9 @@ class Structure:
                 prefixes = block.labels or [block.name]
                 names += [f"{prefix}:{name}" for prefix in prefixes for name in columns[block.key]]
         if not names:
-            raise AutobiasError("The formula leaves nothing to estimate. Add a term, such as 1.")
+            is_grouped = self.absorbs or isinstance(self.family, Relative)
+            term = " that varies within units or strata" if is_grouped else ", such as 1"
+            raise AutobiasError(f"The formula leaves nothing to estimate. Add a term{term}.")
         if repeated := [name for name in names if names.count(name) > 1]:
             raise AutobiasError(
                 f"Two coefficients would be named {repeated[0]!r}. Rename a column."
@@ -79,14 +88,40 @@ class Structure:
     ) -> Model:
         """The model, given the names of each matrix's columns."""
         support, names = self.family._support(outcome), Names.of(self._names(columns), terms)
-        return Model(self.loglik, support, constraints=self.unlinked, names=names)
+        if isinstance(self.family, Relative):
+            return Model(self.family._coupled(self.loglik), expectation="observed", names=names)
+        loglik = AbsorbingLoglik(self.loglik) if self.absorbs else self.loglik
+        return Model(loglik, support, constraints=self.unlinked, names=names)
 
-    def start(self, outcome: Outcome, x: Row) -> dict[str, Any]:
-        """Starting values, with the mean's coefficients first in the flat order."""
+    def start(self, outcome: Outcome, x: Row) -> tuple[dict[str, Any], Row]:
+        """Starting values, with the mean's coefficients first; and `x` with any effects' own."""
         weights = np.ones(len(outcome.y)) if outcome.weights is None else outcome.weights
         counted = slice(None) if weights.all() else weights > 0
         rows = {key: column[counted] for key, column in x.items()}
-        start = self.family._start(self.blocks, outcome.y[counted], rows, weights[counted])
+        y, weights = outcome.y[counted], weights[counted]
+        if self.absorbs:
+            start, effects = self._start_within(y, rows, weights, int(x[GROUP].max()) + 1)
+            x = {**x, EFFECT: effects[x[GROUP].astype(int)]}
+        else:
+            start = self.family._start(self.blocks, y, rows, weights)
         start = {block.key: start[block.key] for block in self.flat_order}
         # JAX sorts the keys of a plain dict.
-        return start if list(start) == sorted(start) else OrderedDict(start)
+        return start if list(start) == sorted(start) else OrderedDict(start), x
+
+    def moved(self, x: Row, change: np.ndarray) -> Row:
+        """`x` with effects that keep each unit's mean predictor after a `change` of coefficients."""
+        units = x[GROUP].astype(int)
+        means = np.bincount(units, x["beta"] @ change) / np.bincount(units)
+        return {**x, EFFECT: x[EFFECT] - means[units]}
+
+    def _start_within(
+        self, y: np.ndarray, x: Row, weights: np.ndarray, count: int
+    ) -> tuple[dict[str, Any], np.ndarray]:
+        """The family's start from differences within units, and the effects that go with it."""
+        units, offset = x[GROUP].astype(int), x.get("offset", 0.0)
+        rough = self.family._rough_predictors(y, x, weights) - offset
+        sums = binned(units, np.vstack([np.ones(len(y)), rough, x["beta"].T]) * weights, count)
+        means = sums[1:] / np.where(sums[0] > 0, sums[0], 1)
+        within = {"beta": x["beta"] - means[1:].T[units], "offset": offset + means[0, units]}
+        start = self.family._start(self.blocks, y, {**x, **within}, weights)
+        return start, means[0] - start["beta"] @ means[1:]

@@ -25,6 +25,8 @@ def source_of_errors(fit: Any, fitted: BoundModel) -> str:
     expectation = fitted.expectation
     if fitted.estimator.sandwich:
         return "sandwich"
+    if fitted.takes_observed:
+        return "observed information"
     if expectation is None:
         return "observed information, as no exact expectation could be had"
     if not expectation.rule.is_random:

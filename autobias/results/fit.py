@@ -49,19 +49,28 @@ class Fit(Fitted):
         return [self.names[i] for i in np.flatnonzero(~np.isfinite(self.coef))]
 
     @property
+    def _absorbed(self) -> int:
+        """The number of effects that are estimated beside `coef`."""
+        return 0
+
+    @property
+    def _dimension(self) -> int:
+        return self._free + self._absorbed
+
+    @property
     def aic(self) -> Scalar:
         """Akaike's criterion, from the unpenalised log-likelihood at this estimate."""
-        return 2 * self._free - 2 * self.loglik
+        return 2 * self._dimension - 2 * self.loglik
 
     @property
     def bic(self) -> Scalar:
         """Schwarz's criterion, from the unpenalised log-likelihood at this estimate."""
-        return self._free * (np if self._location else jnp).log(self.n) - 2 * self.loglik
+        return self._dimension * (np if self._location else jnp).log(self.n) - 2 * self.loglik
 
     @property
     def df_resid(self) -> Scalar:
         """The observations less the free parameters. A GLM's dispersion is not counted."""
-        return self.n - self._free
+        return self.n - self._dimension
 
     def confint(
         self,

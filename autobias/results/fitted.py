@@ -17,6 +17,7 @@ from autobias.estimation import revival
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import own_clusters
 from autobias.estimation.messages import cautions
+from autobias.estimation.planning import can_draw
 from autobias.estimation.recipe import Recipe
 from autobias.estimation.resampling import make_scheme
 from autobias.estimation.simulation_error import batch_means
@@ -44,6 +45,12 @@ _ARRAYS = ("coef", "cov", "loglik", "status", "iterations", "n", "model")
 _STORED = ("coef", "cov", "loglik", "iterations", "n", "method", "mc_error")
 # Kept by a record, and so never worked out again by a fit that comes from one.
 _WORKED_OUT = ("_label", "_facts", "_model_errors", "_is_sandwich", "_is_quasi", "_caveats")
+
+
+def _resampled_units(bound: BoundModel) -> str:
+    """What a case bootstrap takes whole, if that is not a row."""
+    by_group = getattr(bound.model.loglik, "by_group", False)
+    return ", resampling whole units" * bound.absorbs + ", resampling whole strata" * by_group
 
 
 class Fitted(Restored, Estimates):
@@ -217,9 +224,9 @@ class Fitted(Restored, Estimates):
         executor: Any = None,
         checkpoint: Any = None,
     ) -> Bootstrap:
-        """By default parametric; but of cases, where the fit distrusts the model's variance."""
+        """By default parametric; but of cases, where the fit distrusts or lacks a distribution."""
         robust, is_quasi = self._robust, self._is_quasi and self._is_sandwich
-        kind = kind or ("case" if robust or is_quasi else "parametric")
+        kind = kind or ("case" if robust or is_quasi or not can_draw(self._whole) else "parametric")
         trusting = f"A {kind} bootstrap" if kind in ("parametric", "residual") else ""
         case = self._case(allow_infinite=False, trusting=trusting)
         own = own_clusters(self._recipe.method)
@@ -240,7 +247,8 @@ class Fitted(Restored, Estimates):
                 run, self._recipe, kind, residual, progress, executor, checkpoint
             )
         located = Located(case.coordinates, case.found, case.keys)
-        about = self._layout, self._label, self._own_scale
+        label = self._label + _resampled_units(case.bound) * (kind == "case" and clusters is None)
+        about = self._layout, label, self._own_scale
         return Bootstrap(located, refits, observed, kind, *about)._warning()
 
     @cached_property

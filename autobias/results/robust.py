@@ -7,7 +7,7 @@ import numpy as np
 from autobias.core.errors import AutobiasError, Remark, unknown
 from autobias.core.shapes import Matrix
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.sandwich import read_groups
+from autobias.estimation.sandwich import read_clusters
 from autobias.inference.covariance import check_rows
 from autobias.inference.influence import ROBUST_KINDS, count_clusters, robust_covariance
 from autobias.likelihood.labels import kept_copy
@@ -70,7 +70,7 @@ def make_robust(
     if not isinstance(kind, str) or (kind := kind.upper()) not in ROBUST_KINDS:
         raise unknown("kind of robust covariance", kind, ROBUST_KINDS)
     check_rows(fitted)
-    groups = None if clusters is None else read_groups(clusters, fitted.data, "clusters")
+    groups = None if clusters is None else read_clusters(clusters, fitted, "clusters")
     numbers, count = None if groups is None else groups.index, None
     if groups is not None and (count := count_clusters(fitted, groups)) < 2:
         raise AutobiasError("All the weight is in one cluster. At least two are needed.")

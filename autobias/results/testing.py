@@ -9,12 +9,12 @@ from autobias.core.distributions import normal_cdf, normal_quantile
 from autobias.core.errors import AutobiasError, listing, warn
 from autobias.core.shapes import Limits, Probabilities
 from autobias.core.status import Status
-from autobias.estimation.resampling import make_scheme
 from autobias.estimation.sizes import check_resamples
 from autobias.inference import intervals
 from autobias.inference.cases import Cases, Located
 from autobias.inference.contrasts import read_contrasts
 from autobias.inference.targets import Target, as_texts, without_term
+from autobias.inference.tests import null_scheme
 from autobias.results.fitted import Fitted
 from autobias.results.hypothesis import HypothesisTest
 from autobias.results.judging import run_test
@@ -32,7 +32,7 @@ class Tester:
             self._case = case = fit._case_for(method, f"A test by {method!r}", key)
             case.solver() if method == "score" else case.maximiser()
         if method == "bartlett":
-            scheme = make_scheme(case.bound, "parametric")
+            scheme = null_scheme(case.bound)
             check_resamples("replicates", replicates, case.bound, scheme)
 
     def test(self, null: Target, alternative: str = "two-sided") -> HypothesisTest:

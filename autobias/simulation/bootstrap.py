@@ -64,6 +64,7 @@ def prepare_bootstrap(fitted: BoundModel, scheme: Scheme, replicates: int, key: 
         source = replace(source, sampler=bound.sampler.prepared(bound.likelihood, phi))
     mapper = bound.mapper(replicates, size)
     on_host = mapper.on_host and isinstance(key, np.ndarray) and not draw_together(key)
+    on_host |= bound.sampler is not None and bound.sampler.needs_host
     draw = partial(quietly(_draw) if on_host else compiled(_draw), scheme, source, y, phi)
 
     def task(start: int, count: int) -> tuple[Refits, Flag]:

@@ -112,7 +112,7 @@ class EstimatorProcedure:
         if (
             bound.expectation is None
             and bound.estimator.uses_expectation
-            and not bound.estimator.sandwich
+            and not (bound.estimator.sandwich or bound.takes_observed)
         ):
             observed = found.converged
         cases = Cases(bound, mapper(request.fits), chunk.y, found, chunk.keys)

@@ -75,7 +75,7 @@ def from_model(bound: BoundModel, replicates: int) -> Source:
     on_host = bound.on_host and sampler.is_exact_anywhere and replicates * numbers < _FEW_DRAWS
 
     def draw(keys: Keys) -> Samples:
-        in_numpy = on_host and isinstance(keys, np.ndarray)
+        in_numpy = (on_host and isinstance(keys, np.ndarray)) or sampler.needs_host
         return (quietly(_draw) if in_numpy else compiled(_draw, True))(
             sampler, likelihood, bound.phi, keys
         )

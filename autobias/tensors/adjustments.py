@@ -1,17 +1,19 @@
 """Adjustments to the score. Each is contracted row by row, so no p³ tensor is formed.
 
-With M = J V Jᵀ the variance of a row's predictors, traces against V become k × k sums.
+With M = J V Jᵀ the variance of a row's predictors, traces against V become k × k sums. Other
+kinds of moments, in `observed.py` and `units.py`, register their own forms.
 """
 
 from collections.abc import Callable
+from functools import singledispatch
 
 from jaxtyping import Float
 
 from autobias.core.arrays import namespace
-from autobias.core.shapes import Array, Predictors, RowMatrices, Theta, Vector
+from autobias.core.shapes import Array, Predictors, RowMatrices, Scalar, Theta, Vector
 from autobias.expectation.terms import Terms
 from autobias.likelihood.design import FEW_PREDICTORS
-from autobias.numerics.linalg import times, transposed
+from autobias.numerics.linalg import norm, times, transposed
 from autobias.tensors.moments import Moments
 
 
@@ -23,16 +25,19 @@ def _pulled(moments: Moments, trace: Callable[[Terms, RowMatrices], Predictors])
     return moments.total(on_block)
 
 
+@singledispatch
 def mean_adjustment(moments: Moments) -> Vector:
     """A_t = ½ tr{V(P_t + Q_t)}. The first-order bias is −VA."""
     return _pulled(moments, lambda terms, spread: terms.adjustment_trace(spread)) / 2
 
 
+@singledispatch
 def log_determinant_slope(moments: Moments) -> Vector:
     """The gradient of log det F."""
     return _pulled(moments, lambda terms, spread: terms.information_trace(spread))
 
 
+@singledispatch
 def median_shift(
     moments: Moments, contrasts: Float[Array, "*lanes r q"]
 ) -> Float[Array, "*lanes r"]:
@@ -57,6 +62,20 @@ def median_shift(
     return moments.total(on_block) / xp.where(variances > 0, variances, 1.0)
 
 
+@singledispatch
+def median_pull(moments: Moments, chosen: Theta | None) -> Vector:
+    """FM, which the mean's adjustment loses to become the median's in the `chosen` parameters."""
+    shift = median_shift(moments, moments.coordinates.basis) * (1.0 if chosen is None else chosen)
+    return times(moments.fisher, shift @ moments.coordinates.inverse.T)
+
+
+@singledispatch
+def score_length(moments: Moments, score: Vector) -> Scalar:
+    """The length of a score or an adjustment, in standard errors."""
+    return norm(score, moments.inverse.matrix)
+
+
+@singledispatch
 def first_order_bias(moments: Moments) -> Vector:
     """b/n in working coordinates."""
     return -times(moments.inverse.matrix, mean_adjustment(moments))

@@ -11,13 +11,14 @@ from autobias.core.random import typed
 from autobias.core.shapes import ByRow, Count, Flag, Key, Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.concentrating import concentrated
 from autobias.estimation.openings import approach
 from autobias.estimation.roots import may_have_others, preferred_root, with_true_strain
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, solution
 from autobias.numerics.driver import drive, only_where
 from autobias.numerics.linalg import invert, norm, times
-from autobias.tensors.adjustments import mean_adjustment
+from autobias.tensors.adjustments import first_order_bias
 from autobias.tensors.moments import Moments
 
 # Monte Carlo draws are made again if the root is more standard errors than this from their centre.
@@ -127,8 +128,13 @@ class AdjustedScore(Estimator):
         return filled(moments.phi, 0.0)
 
     def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
-        moments = problem.moments(phi)
-        loglik, score = problem.likelihood.loglik_and_score(phi, y)
+        if problem.absorbs:
+            return concentrated(self, problem, y, phi)[0]
+        moments = problem.moments(phi, y)
+        if problem.takes_observed:
+            loglik, score, _ = moments.curvature.observed
+        else:
+            loglik, score = problem.likelihood.loglik_and_score(phi, y)
         adjustment, penalty = self.adjustment(moments), self.penalty(moments)
         return Equations(
             loglik, score, adjustment, moments.fisher, moments.inverse, moments.error, penalty
@@ -146,13 +152,15 @@ class AdjustedScore(Estimator):
         return "model"
 
     def _bias(self, bound: BoundModel, y: Responses, phi: Vector) -> Vector:
-        moments = bound.near(phi).moments(phi)
+        moments = bound.near(phi).moments(phi, y)
         return remaining_bias(bound, moments, self.adjustment(moments))
 
 
-def remaining_bias(bound: BoundModel, moments: Moments, adjustment: Vector) -> Vector:
+def remaining_bias(bound: BoundModel, moments: Moments, adjustment: Vector | None) -> Vector:
     """V(adjustment − A): what is left of the ML estimator's bias, −VA."""
-    bias = times(moments.inverse.matrix, adjustment - mean_adjustment(moments))
+    bias = first_order_bias(moments)
+    if adjustment is not None:
+        bias = bias + times(moments.inverse.matrix, adjustment)
     return select(bound.passes(moments.error), bias, bias * np.nan)
 
 
@@ -187,7 +195,12 @@ def solve_equations(
     def search(own: BoundModel, y: Responses, phi: Vector) -> Solution:
         data = own.near(phi), y
         root = find_root(
-            lambda d, p: settings.equations(d[0], d[1], p), within_bounds, phi, own.controls, data
+            lambda d, p: settings.equations(d[0], d[1], p),
+            within_bounds,
+            phi,
+            own.controls,
+            data,
+            trusts_loglik=not own.absorbs,
         )
         at = root.equations
         found = solution(
@@ -261,7 +274,7 @@ def settle(
         loglik, _, information = problem.likelihood.observed(phi, y)
         inverse, error = invert(information), found.error
     else:
-        moments = problem.near(phi).moments(phi)
+        moments = problem.near(phi).moments(phi, y)
         loglik, inverse = problem.likelihood.loglik(phi, y), moments.inverse
         error = xp.maximum(found.error, moments.error)
     # Outside the parameter space a formula may stay finite, but it stops being a density.

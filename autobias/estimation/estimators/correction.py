@@ -1,6 +1,7 @@
 """The ML estimate less its first-order bias."""
 
-from typing import ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar
 
 from autobias.core.shapes import Responses, Vector
 from autobias.core.status import Status
@@ -8,7 +9,8 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, settle, vouched
 from autobias.estimation.estimators.ml import ML, maximum
 from autobias.estimation.solution import Solution
-from autobias.tensors.adjustments import first_order_bias
+from autobias.likelihood.absorbed import Effects
+from autobias.tensors.adjustments import first_order_bias, mean_adjustment
 from autobias.tensors.moments import Moments
 
 
@@ -21,13 +23,16 @@ class Correction(Estimator):
 
     def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Responses) -> Solution:
         found = maximum(problem, y, start)
-        moments = self._moments(problem, found.phi)
+        moments = self._moments(problem, found.phi, y)
         found = vouched(problem, found._replace(error=moments.error))
         found = found.unless(~moments.inverse.definite, Status.UNIDENTIFIED)
+        if problem.absorbs:
+            held: Any = {"held": corrected_effects(moments)}
+            problem = replace(problem, likelihood=replace(problem.likelihood, **held))
         return settle(problem, y, found, found.phi - self._correction(moments))
 
-    def _moments(self, bound: BoundModel, phi: Vector) -> Moments:
-        return bound.near(phi).moments(phi)
+    def _moments(self, bound: BoundModel, phi: Vector, y: Responses = None) -> Moments:
+        return bound.near(phi).moments(phi, y)
 
     def _correction(self, moments: Moments) -> Vector:
         return first_order_bias(moments)
@@ -43,3 +48,9 @@ class Correction(Estimator):
     @property
     def _bias_source(self) -> str:
         return "none"
+
+
+def corrected_effects(moments: Any) -> Effects:
+    """Absorbed effects less their bias, given the `UnitMoments` at the ML estimate."""
+    shift, infinite = moments.effects
+    return Effects(shift + moments.step(mean_adjustment(moments))[1], infinite)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import ClassVar
 
-from autobias.core.shapes import Flag, Vector
+from autobias.core.shapes import Flag, Responses, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.correction import Correction
@@ -31,7 +31,7 @@ class Correction2(Correction):
     def _takes_shortcut(self) -> bool:
         return False
 
-    def _moments(self, bound: BoundModel, phi: Vector) -> Moments:
+    def _moments(self, bound: BoundModel, phi: Vector, y: Responses = None) -> Moments:
         return replace(bound, order=4).near(phi).cubic_moments(phi)
 
     def _correction(self, moments: Moments) -> Vector:

@@ -14,7 +14,7 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.refitting import Refitting
 from autobias.estimation.resampling import count_refits, whole_frequencies, with_refits
-from autobias.estimation.sandwich import read_groups
+from autobias.estimation.sandwich import read_clusters
 from autobias.estimation.solution import Solution, controls
 from autobias.numerics.counting import Groups
 
@@ -67,7 +67,7 @@ class Jackknife(Refitting):
         if groups is None:
             whole_frequencies(setup)
         elif not isinstance(groups, Groups):
-            groups = read_groups(groups, setup.data, "clusters (or groups)")
+            groups = read_clusters(groups, setup, "clusters (or groups)")
         units = setup.data.n if groups is None else groups.count
         ready = replace(self, groups=groups, _units=units, base=self.base.prepare(setup))
         if ready.fits > MOST_REFITS:

@@ -4,13 +4,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from autobias.core.arrays import by_precision, namespace
+from autobias.core.arrays import by_precision, filled, namespace
 from autobias.core.shapes import Flag, Matrix, Scalar, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
 from autobias.estimation.estimators.jeffreys import Jeffreys
-from autobias.numerics.linalg import diagonal, norm
-from autobias.tensors.adjustments import log_determinant_slope, mean_adjustment
+from autobias.numerics.linalg import diagonal
+from autobias.tensors.adjustments import log_determinant_slope, mean_adjustment, score_length
 from autobias.tensors.moments import Moments
 
 
@@ -32,6 +32,8 @@ class Mean(AdjustedScore):
 
     def _is_penalised(self, bound: BoundModel, phi: Vector) -> Flag:
         """In the canonical parameters of an exponential family, this is Jeffreys' penalty."""
+        if bound.takes_observed:
+            return filled(phi, True)
         gap, cov = _gap_to_jeffreys(bound, phi)
         # The two can also meet by symmetry at a single point, so look at a second.
         step = diagonal(cov) ** 0.5 * np.cos(np.arange(phi.shape[-1], dtype=phi.dtype)) / 10
@@ -48,5 +50,5 @@ def _is_jeffreys(bound: BoundModel, phi: Vector) -> Flag:
 
 def _gap_to_jeffreys(bound: BoundModel, phi: Vector) -> tuple[Scalar, Matrix]:
     moments = bound.near(phi).moments(phi)
-    cov = moments.inverse.matrix
-    return norm(mean_adjustment(moments) - log_determinant_slope(moments) / 2, cov), cov
+    gap = mean_adjustment(moments) - log_determinant_slope(moments) / 2
+    return score_length(moments, gap), moments.inverse.matrix

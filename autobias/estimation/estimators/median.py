@@ -10,8 +10,7 @@ import numpy as np
 from autobias.core.shapes import Array, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
-from autobias.numerics.linalg import times
-from autobias.tensors.adjustments import mean_adjustment, median_shift
+from autobias.tensors.adjustments import mean_adjustment, median_pull
 from autobias.tensors.moments import Moments
 
 
@@ -21,13 +20,11 @@ class Median(AdjustedScore):
     name: ClassVar[str] = "median"
     label: ClassVar[str] = "median bias reduction"
 
-    def _chosen(self) -> Array:
-        return 1.0
+    def _chosen(self) -> Array | None:
+        return None
 
     def adjustment(self, moments: Moments) -> Vector:
-        coordinates = moments.coordinates
-        shift = median_shift(moments, coordinates.basis) * self._chosen()
-        return mean_adjustment(moments) - times(moments.fisher, shift @ coordinates.inverse.T)
+        return mean_adjustment(moments) - median_pull(moments, self._chosen())
 
 
 def _as_tuple(names: Any) -> tuple[Any, ...]:

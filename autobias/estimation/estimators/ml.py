@@ -28,7 +28,7 @@ class ML(Estimator):
         if problem.expectation is None:
             loglik, score, information = problem.likelihood.observed(phi, y)
             return Equations(loglik, score, none, information, invert(information), zero, zero)
-        moments = problem.moments(phi)
+        moments = problem.moments(phi, y)
         loglik, score = problem.likelihood.loglik_and_score(phi, y)
         return Equations(loglik, score, none, moments.fisher, moments.inverse, moments.error, zero)
 
@@ -41,7 +41,7 @@ class ML(Estimator):
         return "model"
 
     def _bias(self, bound: BoundModel, y: Responses, phi: Vector) -> Vector:
-        return remaining_bias(bound, bound.near(phi).moments(phi), 0.0)
+        return remaining_bias(bound, bound.near(phi).moments(phi, y), None)
 
     def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator:
         return self

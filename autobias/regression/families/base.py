@@ -76,6 +76,8 @@ class Family:
     _has_deviance: ClassVar[bool] = False
     # Whether the family supplies intercepts of its own.
     _has_cutpoints: ClassVar[bool] = False
+    # Whether the first predictor has a single intercept, which units can have in their turn.
+    _has_intercept: ClassVar[bool] = True
     # The simpler family that remains where a further parameter is 0.
     _without: ClassVar[Mapping[str, str]] = {}
 
@@ -118,7 +120,8 @@ class Family:
             layout = " | ".join(["mean", *names])
             raise AutobiasError(
                 f"The formula has {parts} predictors, but {type(self).__name__} takes at most "
-                f'{1 + len(names)}: "y ~ {layout}". Remove a bar, or choose another family.'
+                f'{1 + len(names)}: "y ~ {layout}". Remove a bar, or choose another family. Fixed '
+                "effects go in absorb=, and a family's strata in its strata=."
             )
 
     def _blocks(self, parts: int, labels: Sequence[Any]) -> list[Block]:
@@ -191,17 +194,20 @@ class Family:
         """For each further parameter, numbers whose average is a rough value."""
         return {}
 
-    def _start(
-        self, blocks: Sequence[Block], y: np.ndarray, x: Row, weights: np.ndarray
-    ) -> dict[str, Any]:
+    def _rough_predictors(self, y: np.ndarray, x: Row, weights: np.ndarray) -> np.ndarray:
         link, guess = self._link, self._guess(y, x, weights)
-        offset, matrix = x.get("offset", 0.0), x["beta"]
         with np.errstate(all="ignore"):
             target = link.forward(guess)
             # A line through the data may leave the range of a link that does not enforce it.
             if link.image != (self._range.lower, self._range.upper):
                 target = np.full(len(y), link.forward(np.average(guess, weights=weights)))
-        target = np.where(np.isfinite(target), target, 0.0)
+        return np.where(np.isfinite(target), target, 0.0)
+
+    def _start(
+        self, blocks: Sequence[Block], y: np.ndarray, x: Row, weights: np.ndarray
+    ) -> dict[str, Any]:
+        link, target = self._link, self._rough_predictors(y, x, weights)
+        offset, matrix = x.get("offset", 0.0), x["beta"]
         start = {"beta": least_squares(matrix, target - offset, weights)}
         if len(blocks) > 1:
             mean = link.in_numpy(matrix @ start["beta"] + offset)

@@ -25,6 +25,7 @@ MOST_CATEGORIES = 32
 
 @dataclass(frozen=True, repr=False)
 class _Categories(Family):
+    _has_intercept: ClassVar[bool] = False
     _range: ClassVar[Support] = support.unit_interval
 
     def _labels(self, response: Response) -> tuple[list[Any], str]:

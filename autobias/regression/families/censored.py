@@ -88,6 +88,7 @@ class Tobit(Family):
         known = {
             side: numbers(column, f"The limit {column.name!r}", True).to_numpy()
             for side, column in response.known.items()
+            if side in self._columns()
         }
         lower, upper = self._limits(known)
         y = _onto(_onto(y, lower), upper)

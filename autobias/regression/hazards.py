@@ -1,0 +1,103 @@
+"""The baseline hazard of a Cox fit, and the survival curves that follow from it."""
+
+import numpy as np
+import pandas as pd
+
+from autobias.core.arrays import quietly
+from autobias.core.distributions import normal_quantile
+from autobias.core.errors import AutobiasError, check_level
+from autobias.estimation.bound import BoundModel
+from autobias.likelihood.coupled import Coupled
+from autobias.likelihood.grouped import GROUP
+from autobias.regression.families.base import Row
+from autobias.regression.risk_sets import RiskSets, Runs, scales
+
+MOST_POINTS = 10**7
+
+
+def _predictors(x: Row, coef: np.ndarray) -> np.ndarray:
+    return x["beta"] @ coef + x.get("offset", 0.0)
+
+
+class Hazards:
+    """Breslow's estimate of the hazard at each event time, or Efron's if the fit has his ties.
+
+    Attributes:
+        logs: The log hazard where the predictor is 0.
+        squares: The variance of that hazard, given the coefficients, over its square.
+        means: The mean covariates of those at risk, by which it falls as the coefficients rise.
+        ends: Each stratum's last time of follow-up.
+    """
+
+    @quietly
+    def __init__(self, fitted: BoundModel, coef: np.ndarray, axes: np.ndarray) -> None:
+        likelihood, x, y = fitted.likelihood, fitted.data.x, fitted.y
+        assert isinstance(likelihood, Coupled) and isinstance(likelihood.coupling, RiskSets)
+        self.coef, self.axes = coef, axes
+        runs, strata = Runs(likelihood.coupling, y[None], likelihood.weights[None]), x[GROUP]
+        is_event, strata = y[:, -3] == 1, strata.astype(int)
+        self.times, self.strata = np.zeros(runs.times), np.zeros(runs.times, int)
+        own = runs.own[0, 0, is_event]
+        self.times[own], self.strata[own] = y[is_event, -4], strata[is_event]
+        self.ends = np.full(strata.max() + 1, -np.inf)
+        np.maximum.at(self.ends, strata, np.where(likelihood.weights > 0, y[:, -4], -np.inf))
+        self.at_risk, self.events = runs.at_risk(runs.weights)[0, 0], runs.deaths[0, 0]
+        self.logs, self.squares = np.zeros((2, runs.times))
+        self.means, centre = np.zeros((len(coef), runs.times)), x["beta"].mean(0)[:, None]
+        for scale in scales(runs, _predictors(x, coef)[None, None]):
+            live, hazard = scale.inverse[0, 0] > 0, scale.sums([1.0])[0]
+            squares = scale.sums([1.0, scale.share])[0] * scale.inverse / hazard**2
+            means = scale.sums(scale.means((x["beta"].T - centre)[None]))[0] / hazard + centre
+            self.logs[live] = (np.log(hazard) - scale.top)[0, 0, live]
+            self.squares[live], self.means[:, live] = squares[0, 0, live], means[0][:, live]
+
+    @quietly
+    def curve(
+        self, row: np.ndarray, eta: float, stratum: int, times: np.ndarray | None, level: float
+    ) -> dict[str, np.ndarray]:
+        """One row's curve, at its stratum's event times or else at `times`."""
+        own = slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
+        hazards = np.exp(self.logs[own] + eta)
+        slopes = self.axes @ (hazards * (row[:, None] - self.means[:, own])).cumsum(-1)
+        total = hazards.cumsum()
+        se = np.sqrt((hazards**2 * self.squares[own]).cumsum() + (slopes**2).sum(0))
+        found = {"time": self.times[own], "at_risk": self.at_risk[own], "events": self.events[own]}
+        if times is not None:
+            found, place = {"time": times}, np.searchsorted(self.times[own], times, "right")
+            unknown = np.where(times > self.ends[stratum], np.nan, 0)
+            total, se = (np.append(0, part)[place] + unknown for part in (total, se))
+        reach = np.exp(normal_quantile((1 + level) / 2) * se / np.where(total > 0, total, 1))
+        return found | {
+            "cumulative_hazard": total,
+            "hazard_se": se,
+            "survival": np.exp(-total),
+            "se": np.exp(-total) * se,
+            "lower": np.exp(-total * reach),
+            "upper": np.exp(-total / reach),
+        }
+
+    def curves(
+        self, x: Row, strata: np.ndarray, times: object, level: float
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        """The curves of some rows, one after another, and which row each line belongs to."""
+        level, at = check_level(level), None if times is None else _read_times(times)
+        sizes = np.bincount(self.strata, minlength=len(self.ends))[strata]
+        if (points := sizes.sum() if at is None else len(at) * len(strata)) > MOST_POINTS:
+            raise AutobiasError(
+                f"These curves have {points:,} points, past the limit of {MOST_POINTS:,}. Give "
+                "fewer rows, or choose times=."
+            )
+        rows = zip(x["beta"], _predictors(x, self.coef), strata, strict=True)
+        found = [self.curve(*row, at, level) for row in rows]
+        table = pd.DataFrame({key: np.concatenate([own[key] for own in found]) for key in found[0]})
+        return table, np.repeat(np.arange(len(strata)), [len(own["time"]) for own in found])
+
+
+def _read_times(times: object) -> np.ndarray:
+    try:
+        values = np.atleast_1d(np.asarray(times, float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise AutobiasError(f"times must be one or more finite numbers; got {times!r}.")
+    return values

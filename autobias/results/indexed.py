@@ -1,0 +1,215 @@
+"""The fit of a log-likelihood that indexes a long vector of parameters, made in linear time."""
+
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from autobias.core.arrays import under_transformation
+from autobias.core.errors import AutobiasError, warn
+from autobias.core.packing import Packed
+from autobias.core.shapes import Components, Flag, Limits, Matrix, Scalar
+from autobias.core.status import Status
+from autobias.estimation.binding import MANY_PARAMETERS, check_dense, copied
+from autobias.estimation.effects import unit_effects
+from autobias.estimation.estimators import as_estimator
+from autobias.estimation.estimators.base import AdjustedScore
+from autobias.estimation.estimators.correction import Correction
+from autobias.estimation.estimators.ml import ML
+from autobias.estimation.recipe import solve
+from autobias.inference.targets import as_texts, named_positions, read_hypothesis
+from autobias.likelihood.data import read_data
+from autobias.likelihood.frequencies import noting_weights
+from autobias.likelihood.grouped import GroupedLoglik
+from autobias.likelihood.indexing import indexed, longest_vector
+from autobias.likelihood.model import Model, MonteCarlo, as_model, rule_settings, with_support
+from autobias.likelihood.parameters import Layout, flatten
+from autobias.results.facts import describe_fit
+from autobias.results.fit import Fit
+from autobias.results.hypothesis import HypothesisTest
+
+_USE_COMMON = "fit.common has the other parameters alone, and does all this in linear time."
+
+
+class Call(NamedTuple):
+    """The arguments of `autobias.fit`."""
+
+    model: Any
+    y: Any
+    x: Any
+    init: Any
+    method: Any
+    weights: Any
+    fixed: Any
+    key: Any
+
+
+def made_fit(call: Call) -> Fit:
+    """The fit, with its warnings given."""
+    fit = _by_absorbing(call) or Fit(*solve(*call))
+    for note in fit.notes:
+        warn(note)
+    return fit
+
+
+def _by_absorbing(call: Call) -> "IndexedFit | None":
+    if call.x is None or call.y is None or under_transformation(call):
+        return None
+    model = as_model(call.model)
+    flat, layout = flatten(call.init, "init", model.names)
+    if (position := longest_vector(layout)) is None:
+        return None
+    estimator, rule = as_estimator(call.method), rule_settings(model)
+    is_plain = type(model) is Model and not isinstance(model.loglik, GroupedLoglik)
+    is_served = isinstance(estimator, AdjustedScore) or type(estimator) in (ML, Correction)
+    if (
+        not (is_plain and is_served)
+        or model.joint
+        or rule == "observed"
+        or type(rule) is MonteCarlo
+    ):
+        return None
+    try:
+        data = read_data(call.y, call.x, call.weights, joint=False, allow_infinite_x=True)
+        held = layout.assignments({} if call.fixed is None else call.fixed)
+        found = indexed(model, flat, layout, position, data)
+        if found is None or found.is_effect[list(held)].any():
+            return None
+        fixed = {layout.names[j]: value for j, value in held.items()}
+        settings = found.init, call.method, data.weights, fixed, call.key, data.origin
+        common = Fit(*solve(found.model, data.y, found.x, *settings))
+    except AutobiasError:
+        # The whole matrix has more remedies, and names the effects in its errors.
+        if layout.size > MANY_PARAMETERS:
+            raise
+        return None
+    if not common.converged and layout.size <= MANY_PARAMETERS:
+        return None
+    own = {"y": data.y, "x": found.x["x"], "weights": data.weights, "init": copied(call.init)}
+    return IndexedFit(common, found.is_effect, call._replace(**own))
+
+
+@jax.tree_util.register_pytree_node_class
+class IndexedFit(Fit):
+    """A `Fit` whose estimates and standard errors were found with the vector absorbed.
+
+    Whatever else involves that vector's entries is left to a fit with the whole information
+    matrix, which is made when it is first needed.
+
+    Attributes:
+        common: The fit of the other parameters alone. Its tests, intervals, bootstraps and studies
+            take time linear in the units.
+    """
+
+    def __init__(self, common: Fit, is_effect: Flag, call: Call) -> None:
+        self.common, self._is_effect, self._call = common, is_effect, call
+        model, fitted = as_model(call.model), common._whole
+        self._layout: Layout = flatten(call.init, "init", model.names)[1]
+        self._effects = effects = unit_effects(fitted)
+        self.coef = self._joined(common.coef, effects.estimates)
+        self._se = self._joined(common._flat_se, effects.se(fitted.solution.cov))
+        self.model = noting_weights(
+            with_support(model, model.support or common.model.support), call.weights
+        )
+        for name in ("loglik", "status", "iterations", "n", "method", "notes", "_label"):
+            setattr(self, name, getattr(common, name))
+        self._free, self._is_sandwich = common._free + len(effects.values), False
+        self._model_errors, self.mc_error = common._model_errors, np.zeros_like(self.coef)
+        if (lost := self._joined(0 * common.coef, ~np.isfinite(effects.estimates)) == 1).any():
+            self.status = Status.INFINITE if common.converged else common.status
+            self.notes += (
+                f"The maximum likelihood estimate is infinite in {self._layout.describe(lost)}, as "
+                'when the responses of a unit are all alike. Use method="mean" for finite estimates.',
+            )
+        self._facts = describe_fit(self)
+
+    def _joined(self, common: Components, effects: Components) -> Components:
+        whole = np.empty(len(self._is_effect), self.common.coef.dtype)
+        whole[~self._is_effect], whole[self._is_effect] = common, effects
+        return whole
+
+    @property
+    def _flat_se(self) -> Components:
+        return self._se
+
+    @property
+    def _estimated(self) -> Flag:
+        return self._joined(self.common._estimated, 1) == 1
+
+    @property
+    def bic(self) -> Scalar:
+        return self._free * np.log(self.n) - 2 * self.loglik
+
+    @cached_property
+    def cov(self) -> Matrix:  # type: ignore[override]
+        """The whole covariance, if memory holds it."""
+        check_dense(len(self.coef), 0, f"fit.se has the standard errors. {_USE_COMMON}")
+        fitted, effects = self.common._whole, self._effects
+        slopes = np.empty((len(self.coef), fitted.likelihood.size), self.coef.dtype)
+        slopes[~self._is_effect], slopes[self._is_effect] = (
+            fitted.coordinates.basis,
+            -effects.slopes.T,
+        )
+        cov = slopes @ fitted.solution.cov @ slopes.T + np.diag(self._joined(0, effects.own))
+        return np.where(np.isnan(self._se + self._se[:, None]), np.nan, cov)
+
+    @cached_property
+    def _dense(self) -> Fit:
+        check_dense(len(self.coef), len(self._call.y), _USE_COMMON)
+        if len(self.coef) > MANY_PARAMETERS:
+            warn(f"This inverts a matrix of {len(self.coef):,} rows, which is slow. {_USE_COMMON}")
+        start = self._layout.unflatten(self.coef) if self.converged else self._call.init
+        return Fit(*solve(*self._call._replace(init=start), self.common._whole.data.origin))
+
+    @property
+    def _location(self) -> Any:  # type: ignore[override]
+        return self._dense._location
+
+    def _bind(self) -> Any:  # type: ignore[override]
+        return self._dense._bind()
+
+    def confint(
+        self, level: float = 0.95, method: str = "wald", *, parameters: Any = None, **options: Any
+    ) -> Limits:
+        positions = named_positions(self._layout, parameters)
+        if method in ("profile", "lr", "score") and not self._is_effect[positions].any():
+            names = [self._layout.names[j] for j in positions]
+            return self.common.confint(level, method, parameters=names, **options)
+        return super().confint(level, method, parameters=parameters, **options)
+
+    def test(self, hypothesis: Any, method: str = "wald", **options: Any) -> HypothesisTest:
+        names = list(hypothesis) if isinstance(hypothesis, dict) else as_texts(hypothesis)
+        if as_texts(names) and method in ("wald", "score", "lr", "profile"):
+            try:
+                is_common = len(read_hypothesis(hypothesis, self.common._layout).shift) > 0
+            except AutobiasError:
+                is_common = False
+            named = [
+                j for name in names if self._layout.has(name) for j in self._layout.positions(name)
+            ]
+            if is_common and not self._is_effect[named].any():
+                return self.common.test(hypothesis, method, **options)
+        return super().test(hypothesis, method, **options)
+
+    def robust(self, kind: str = "HC1", clusters: Any = None) -> Any:
+        return self._dense.robust(kind, clusters)
+
+    def update(self, **changes: Any) -> Any:
+        if unknown := set(changes) - set(Call._fields):
+            raise AutobiasError(f"This fit has no argument {unknown.pop()!r} to update.")
+        return made_fit(self._call._replace(**changes))
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], arrays: Any) -> Fit:
+        return Fit.tree_unflatten(static, arrays)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self)._unpickled, (self.common, self._is_effect, Packed(self._call))
+
+    @classmethod
+    def _unpickled(cls, common: Fit, is_effect: Flag, call: Packed) -> Self:
+        return cls(common, is_effect, call.unpacked("The model"))
