@@ -6,15 +6,18 @@ import pandas as pd
 
 __all__ = [
     "alligators",
+    "breast",
     "clotting",
     "endometrial",
     "gasoline",
+    "infert",
     "lizards",
     "marks",
     "quine",
     "rats",
     "reading_skills",
     "stemcell",
+    "veteran",
     "wine",
 ]
 
@@ -29,6 +32,14 @@ def _read(name: str, credit: str) -> pd.DataFrame:
 def alligators() -> pd.DataFrame:
     """Alligators' main food by lake, sex and size, with frequencies (Agresti, 2002)."""
     return _read("alligators", "Agresti (2002), as distributed in the R package brglm2")
+
+
+def breast() -> pd.DataFrame:
+    """Survival `TIME` of 100 breast cancer patients (Heinze and Schemper, 2001).
+
+    `CENS` is 1 for a death. There is none with grading `G` = 0, so its ML estimate is infinite.
+    """
+    return _read("breast", "Heinze and Schemper (2001), as distributed in the R package coxphf")
 
 
 def clotting() -> pd.DataFrame:
@@ -46,6 +57,11 @@ def endometrial() -> pd.DataFrame:
 def gasoline() -> pd.DataFrame:
     """The share of crude oil turned into gasoline, in ten batches (Prater, 1956)."""
     return _read("gasoline", "Prater (1956), as distributed in the R package betareg")
+
+
+def infert() -> pd.DataFrame:
+    """Infertility and earlier abortions, in 83 matched sets (Trichopoulos et al., 1976)."""
+    return _read("infert", "Trichopoulos et al. (1976), as distributed in R's datasets")
 
 
 def lizards() -> pd.DataFrame:
@@ -83,6 +99,13 @@ def stemcell() -> pd.DataFrame:
     order = ["definitely", "probably", "probably not", "definitely not"]
     data["research"] = pd.Categorical(data["research"], order, ordered=True)
     return data
+
+
+def veteran() -> pd.DataFrame:
+    """Survival of 137 lung cancer patients in a trial (Kalbfleisch and Prentice, 1980)."""
+    return _read(
+        "veteran", "Kalbfleisch and Prentice (1980), as distributed in the R package survival"
+    )
 
 
 def wine() -> pd.DataFrame:

@@ -54,7 +54,7 @@ def _solved(fitted: BoundModel) -> Effects:
 
 @quietly
 def near_effects(bound: BoundModel, phi: Vector) -> BoundModel:
-    """The model with its finite effects near their best, so that a rule is chosen where it serves."""
+    """The model with its finite effects near their best, where a rule has to serve."""
     if not isinstance(likelihood := bound.likelihood, Absorbed):
         return bound
     shift, infinite = likelihood.profile(phi, bound.y)[0]

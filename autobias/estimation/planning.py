@@ -236,8 +236,8 @@ def needing_moments(bound: BoundModel, purpose: str) -> BoundModel:
     """`needing_expectation`, unless the observed information stands in."""
     if bound.absorbs:
         raise AutobiasError(
-            f'{purpose} is not worked out for a model with absorbed effects. Fit with method="mean" '
-            "for a corrected quantity, or take the plug-in one."
+            f"{purpose} is not worked out for a model with absorbed effects. Fit with "
+            'method="mean" for a corrected quantity, or take the plug-in one.'
         )
     return bound if bound.takes_observed else needing_expectation(bound, purpose)
 

@@ -117,6 +117,7 @@ def _is_progress(
     before = state.equations
     change = inner(move, before.score + trial.score) / 2
     if by_loglik:
+        assert trial.loglik is not None and before.loglik is not None
         # Over a short step the change in the log-likelihood itself drowns in rounding.
         change = select(
             state.length < by_precision(1e-2, 0.3), change, trial.loglik - before.loglik

@@ -216,7 +216,8 @@ class Absorbed(Grouped):
 
     def contributions(self, phi: Vector, y: Responses) -> tuple[Scalar, Array, Matrix]:
         _, loglik, slopes, within = self.profile(phi, y)
-        rows = sum(own[..., None, :] * one for own, one in zip(slopes, within.columns, strict=True))
+        pairs = zip(slopes, within.columns, strict=True)
+        rows: Array = sum(own[..., None, :] * one for own, one in pairs)
         return loglik, rows.swapaxes(-1, -2), within.information
 
     def reweighted(self, weights: ByRow) -> Self:

@@ -52,7 +52,7 @@ class Indexed(NamedTuple):
 
 def _with_leaf(theta: Tree, position: int, value: Any) -> Tree:
     leaves, structure = jax.tree.flatten(theta)
-    return structure.unflatten([*leaves[:position], value, *leaves[position + 1 :]])
+    return jax.tree.unflatten(structure, [*leaves[:position], value, *leaves[position + 1 :]])
 
 
 def longest_vector(layout: Layout) -> int | None:

@@ -36,7 +36,7 @@ class Guess(NamedTuple):
 
     Attributes:
         ratio: Each equation's slope over its information.
-        infinite: Where the root is at infinity, and `point` so far out that nothing is left to gain.
+        infinite: Where the root is at infinity, and `point` so far out that no gain is left.
     """
 
     point: Each
@@ -128,6 +128,7 @@ def solve_each(
 
     start, none = guess.point, filled(guess.point, 0)
     blank, far = np.full_like(start, np.nan), filled(start, np.inf)
-    marks = blank, blank, blank, start, blank, np.zeros(start.shape, bool)
+    marks: list[Any] = [blank, blank, blank, start, blank, np.zeros(start.shape, bool)]
+    counts: list[Any] = [far, far, none, none, none + RUNNING, None]
     origin = guess._replace(point=np.zeros_like(start))
-    return drive(advance, Search(origin, *marks, far, far, none, none, none + RUNNING, None), data)
+    return drive(advance, Search(origin, *marks, *counts), data)

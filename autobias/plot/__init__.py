@@ -4,6 +4,7 @@ from autobias.plot.curves import bridge, profile, quantity, region
 from autobias.plot.forest import intervals
 from autobias.plot.grids import bias, coverage
 from autobias.plot.replicates import distribution, zipper
+from autobias.plot.steps import survival
 
 __all__ = [
     "bias",
@@ -14,5 +15,6 @@ __all__ = [
     "profile",
     "quantity",
     "region",
+    "survival",
     "zipper",
 ]

@@ -52,9 +52,9 @@ class WithGroups(Recorded):
             return []
         return [
             Remark(
-                f"{count:,} of {self._counted_units.sum():,} units have no finite estimate of their "
-                "effect, as when their responses are all alike. They say nothing of the first "
-                'predictor\'s coefficients. With method="mean" or "median" they stay in.'
+                f"{count:,} of {self._counted_units.sum():,} units have no finite estimate of "
+                "their effect, as when their responses are all alike. They say nothing of the "
+                'first predictor\'s coefficients. With method="mean" or "median" they stay in.'
             )
         ]
 
@@ -132,9 +132,9 @@ class WithGroups(Recorded):
     ) -> Any:
         """A Cox fit's survival curves, as a DataFrame that is indexed like the rows of `data`.
 
-        Each row has a line for each event time of its stratum, with the `time`, `survival`, its `se`,
-        its limits `lower` and `upper`, and the `cumulative_hazard`. The limits are made on the log
-        of that.
+        Each row has a line for each event time of its stratum, with the `time`, `survival`, its
+        `se`, its limits `lower` and `upper`, and the `cumulative_hazard`. The limits are made on
+        the log of that.
 
         Args:
             data: The covariates and strata of each curve, as a frame or a dict of columns.
@@ -142,9 +142,20 @@ class WithGroups(Recorded):
             level: The coverage aimed at, at each time.
             offset: As for `predict`.
         """
+        table, rows, _ = self._curves(data, times, level, offset)
+        shown = table[["time", "survival", "se", "lower", "upper", "cumulative_hazard"]]
+        return shown.set_axis(Table(data).index[rows])
+
+    def _curves(
+        self, data: Any, times: Any, level: float, offset: Any
+    ) -> tuple[pd.DataFrame, np.ndarray, dict[int, float]]:
+        """The curves, the position in `data` of each line, and where each curve ends."""
         hazards, covariates = self._hazards, self._reading.covariates
-        frame, index = prediction.new_rows(covariates, data, offset)
+        frame, _ = prediction.new_rows(covariates, data, offset)
         strata = self._grouping.find(Table(data), frame.index)
         table, rows = hazards.curves(covariates.for_new_rows(frame), strata, times, level)
-        shown = table[["time", "survival", "se", "lower", "upper", "cumulative_hazard"]]
-        return shown.set_axis(index[frame.index[rows]])
+        return (
+            table,
+            np.asarray(frame.index)[rows],
+            dict(zip(frame.index, hazards.ends[strata], strict=True)),
+        )

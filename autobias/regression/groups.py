@@ -105,7 +105,8 @@ class Grouping:
         codes = self.labels.astype(object).get_indexer(given.astype(object))
         if (codes < 0).any():
             raise AutobiasError(
-                f"{listing(map(repr, self.columns))} has a new label in {rows_of(rows[codes < 0])}: "
+                f"{listing(map(repr, self.columns))} has a new label in "
+                f"{rows_of(rows[codes < 0])}: "
                 f"{listing(map(repr, given[codes < 0].unique().tolist()))}. The fit says nothing "
                 "of groups that it has not seen."
             )

@@ -31,7 +31,7 @@ _LEAST_SHARE, _LEAST_SHARE_OF_A_DIFFERENCE, _MOST_SCALES = 1e-150, 1e-13, 64
 class RiskSets(Coupling):
     """The responses are (time, event) or (start, stop, event).
 
-    Encoded, they are followed by the numbers of the first time at risk and of the one past the last.
+    Encoded, they are followed by the numbers of the first time at risk and of that past the last.
     """
 
     def __init__(self, is_efron: bool, strata: Groups, x: Any, weights: ByRow) -> None:

@@ -109,7 +109,7 @@ class Structure:
         return start if list(start) == sorted(start) else OrderedDict(start), x
 
     def moved(self, x: Row, change: np.ndarray) -> Row:
-        """`x` with effects that keep each unit's mean predictor after a `change` of coefficients."""
+        """`x` with effects that keep each unit's mean predictor as the coefficients `change`."""
         units = x[GROUP].astype(int)
         means = np.bincount(units, x["beta"] @ change) / np.bincount(units)
         return {**x, EFFECT: x[EFFECT] - means[units]}

@@ -119,8 +119,9 @@ class IndexedFit(Fit):
         if (lost := self._joined(0 * common.coef, ~np.isfinite(effects.estimates)) == 1).any():
             self.status = Status.INFINITE if common.converged else common.status
             self.notes += (
-                f"The maximum likelihood estimate is infinite in {self._layout.describe(lost)}, as "
-                'when the responses of a unit are all alike. Use method="mean" for finite estimates.',
+                f"The maximum likelihood estimate is infinite in {self._layout.describe(lost)}, "
+                'as when the responses of a unit are all alike. Use method="mean" for finite '
+                "estimates.",
             )
         self._facts = describe_fit(self)
 

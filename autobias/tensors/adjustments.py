@@ -6,6 +6,7 @@ kinds of moments, in `observed.py` and `units.py`, register their own forms.
 
 from collections.abc import Callable
 from functools import singledispatch
+from typing import Any, TypeAlias
 
 from jaxtyping import Float
 
@@ -15,6 +16,9 @@ from autobias.expectation.terms import Terms
 from autobias.likelihood.design import FEW_PREDICTORS
 from autobias.numerics.linalg import norm, times, transposed
 from autobias.tensors.moments import Moments
+
+# `Moments`, or a kind that stands in for them.
+AnyMoments: TypeAlias = Any
 
 
 def _pulled(moments: Moments, trace: Callable[[Terms, RowMatrices], Predictors]) -> Vector:
@@ -26,20 +30,20 @@ def _pulled(moments: Moments, trace: Callable[[Terms, RowMatrices], Predictors])
 
 
 @singledispatch
-def mean_adjustment(moments: Moments) -> Vector:
+def mean_adjustment(moments: AnyMoments) -> Vector:
     """A_t = ½ tr{V(P_t + Q_t)}. The first-order bias is −VA."""
     return _pulled(moments, lambda terms, spread: terms.adjustment_trace(spread)) / 2
 
 
 @singledispatch
-def log_determinant_slope(moments: Moments) -> Vector:
+def log_determinant_slope(moments: AnyMoments) -> Vector:
     """The gradient of log det F."""
     return _pulled(moments, lambda terms, spread: terms.information_trace(spread))
 
 
 @singledispatch
 def median_shift(
-    moments: Moments, contrasts: Float[Array, "*lanes r q"]
+    moments: AnyMoments, contrasts: Float[Array, "*lanes r q"]
 ) -> Float[Array, "*lanes r"]:
     """M for each row c of `contrasts`: Σ_t v_t · vᵀ(P_t/3 + Q_t/2)v / (cᵀv), with v = Vc."""
     directions = contrasts @ moments.inverse.matrix
@@ -63,20 +67,20 @@ def median_shift(
 
 
 @singledispatch
-def median_pull(moments: Moments, chosen: Theta | None) -> Vector:
+def median_pull(moments: AnyMoments, chosen: Theta | None) -> Vector:
     """FM, which the mean's adjustment loses to become the median's in the `chosen` parameters."""
     shift = median_shift(moments, moments.coordinates.basis) * (1.0 if chosen is None else chosen)
     return times(moments.fisher, shift @ moments.coordinates.inverse.T)
 
 
 @singledispatch
-def score_length(moments: Moments, score: Vector) -> Scalar:
+def score_length(moments: AnyMoments, score: Vector) -> Scalar:
     """The length of a score or an adjustment, in standard errors."""
     return norm(score, moments.inverse.matrix)
 
 
 @singledispatch
-def first_order_bias(moments: Moments) -> Vector:
+def first_order_bias(moments: AnyMoments) -> Vector:
     """b/n in working coordinates."""
     return -times(moments.inverse.matrix, mean_adjustment(moments))
 

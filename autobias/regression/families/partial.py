@@ -118,8 +118,8 @@ class Cox(Relative):
             raise AutobiasError(f"There are no events: {event.name!r} is 0 in every row.")
         if len(times) == 1 and (early := np.sum((values[:, 0] < 0) & response.counted)):
             response.notes.append(
-                f"{times[0].name!r} is negative in {early:,} rows. Only the order of times matters, "
-                "so they come first. If that is a code for a missing value, replace it."
+                f"{times[0].name!r} is negative in {early:,} rows. Only the order of times "
+                "matters, so they come first. If that is a code for a missing value, replace it."
             )
         facts = [f"Events: {events:,.10g}. Ties: {_TIES[self.ties]}."]
         if self._strata:
