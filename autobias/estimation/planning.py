@@ -33,7 +33,7 @@ from autobias.tracing.kernel import Kernel
 
 _NO_DISTRIBUTION = (
     "A partial or conditional likelihood gives no distribution for each row, so it has only its "
-    'observed information. Use "wald", "profile" or "score" inference, or a bootstrap.'
+    'observed information. Fit it, and read fit.cov; method="correction" subtracts the bias.'
 )
 NO_SAMPLER = (
     "A partial likelihood does not say how responses arise, and a conditional one draws only "

@@ -41,7 +41,7 @@ def covariance(bound: BoundModel, kind: str, clusters: Tree = None) -> Matrix:
         raise AutobiasError('Estimating functions have no information matrix. Use kind="sandwich".')
     if kind == "sandwich":
         check_rows(bound)
-    if kind == "expected":
+    if kind == "expected" and not bound.takes_observed:
         inverse = with_expectation(bound).run(_expected, bound.solution.phi)
     else:
         groups = None if clusters is None else read_clusters(clusters, bound, "clusters")

@@ -131,4 +131,4 @@ def solve_each(
     marks: list[Any] = [blank, blank, blank, start, blank, np.zeros(start.shape, bool)]
     counts: list[Any] = [far, far, none, none, none + RUNNING, None]
     origin = guess._replace(point=np.zeros_like(start))
-    return drive(advance, Search(origin, *marks, *counts), data)
+    return drive(advance, Search(origin, *(marks + counts)), data)

@@ -8,6 +8,7 @@ import pandas as pd
 from autobias.core.errors import AutobiasError, check_level
 from autobias.plot.canvas import axes, caption, legend, literal
 from autobias.plot.choosing import require
+from autobias.regression.covariates import GIVEN_OFFSET
 from autobias.regression.fit import RegressionFit
 from autobias.regression.frames import Table
 from autobias.results.summary import percent
@@ -52,7 +53,7 @@ def survival(
         )
     curves, rows, ends = fit._curves(data, None, coverage, offset)
     named = [*fit._reading.covariates.frame.columns, *fit._grouping.columns]
-    labels = _labels(table, [name for name in dict.fromkeys(named) if table.has(name)])
+    labels = _labels(table, [name for name in dict.fromkeys(named) if name != GIVEN_OFFSET])
     ax, start = axes(ax), min(0, fit.y[:, :-1].min())
     for row, end in ends.items():
         own = curves[rows == row]
