@@ -30,6 +30,16 @@ def firthmodels(
         return timed(lambda: np.array([fit(y) for y in responses]), 3)
 
 
+def firthmodels_cox(x: np.ndarray, time: np.ndarray, event: np.ndarray, repeats: int) -> Timing:
+    """Firth's Cox estimates, by the faster of the two backends."""
+    from firthmodels import FirthCoxPH
+
+    def by(backend: str) -> Timing:
+        return timed(lambda: FirthCoxPH(backend=backend).fit(x, (event, time)).coef_, repeats)
+
+    return min(map(by, ("numba", "numpy")), key=lambda timing: timing.seconds)
+
+
 def beta_model(responses: np.ndarray, x: np.ndarray) -> Timing:
     """statsmodels' ML beta regression, by Newton's method. Its default, BFGS, is slower."""
     from statsmodels.othermod.betareg import BetaModel
@@ -55,7 +65,7 @@ fit <- function(y) {
 _LOOP_IN_R = """
 x <- as.matrix(read.table("x")); responses <- as.matrix(read.table("y")); truth <- scan("truth")
 estimate <- function(y) with(fit(y), c(coefficients[seq_len(ncol(x))], dispersion))
-invisible(apply(responses[1:5, ], 1, estimate))
+for (i in seq_len(warm_up)) estimate(responses[i, ])
 time <- system.time(estimates <- t(apply(responses, 1, estimate)))
 write.table(estimates, "estimates", row.names = FALSE, col.names = FALSE)
 cat(time[["elapsed"]], time[["user.self"]] + time[["sys.self"]])
@@ -68,14 +78,16 @@ def require_brglm2() -> None:
         raise MissingPeerError("R with brglm2 is not installed (Debian: r-cran-brglm2)")
 
 
-def brglm2(fit: str, responses: np.ndarray, x: np.ndarray, truth: np.ndarray) -> Timing:
+def brglm2(
+    fit: str, responses: np.ndarray, x: np.ndarray, truth: np.ndarray, warm_up: int = 5
+) -> Timing:
     """R code that defines `fit(y)`, started at the truth and timed inside R."""
     require_brglm2()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for file, values in (("x", x), ("y", responses), ("truth", truth)):
             np.savetxt(folder / file, values)
-        (folder / "fit.R").write_text(fit + _LOOP_IN_R)
+        (folder / "fit.R").write_text(f"warm_up <- {warm_up}{fit}{_LOOP_IN_R}")
         run = subprocess.run(["Rscript", "fit.R"], cwd=folder, capture_output=True, check=True)
         wall, cpu = map(float, run.stdout.split())
         return Timing(np.loadtxt(folder / "estimates"), wall, cpu / wall)

@@ -65,18 +65,5 @@ ROWS: dict[str, Callable[[], Row]] = {
 }
 
 
-def main() -> None:
-    arguments = speed.row_parser(__doc__).parse_args()
-    if arguments.row:
-        speed.report(ROWS[arguments.row])
-        return
-    rows = {
-        name: speed.in_new_process("benchmarks.scale", "--row", name)
-        for name in speed.selected(ROWS, arguments.words)
-    }
-    print(speed.machine())
-    print(pd.DataFrame.from_dict(rows, orient="index").reindex(list(rows)).fillna("").to_string())
-
-
 if __name__ == "__main__":
-    main()
+    speed.run_rows("benchmarks.scale", __doc__, ROWS)

@@ -165,18 +165,18 @@ def machine() -> str:
     return f"JAX {jax.__version__} on {jax.local_devices()}, {os.cpu_count()} cores, float64"
 
 
-def main() -> None:
-    arguments = row_parser(__doc__).parse_args()
+def run_rows(module: str, description: str | None, rows: dict[str, Callable[[], Row]]) -> None:
+    """Print the table of the rows that the command line selects."""
+    arguments = row_parser(description).parse_args()
     if arguments.row:
-        report(ROWS[arguments.row])
+        report(rows[arguments.row])
         return
-    rows = {
-        name: in_new_process("benchmarks.speed", "--row", name)
-        for name in selected(ROWS, arguments.words)
+    found = {
+        name: in_new_process(module, "--row", name) for name in selected(rows, arguments.words)
     }
     print(machine())
-    print(pd.DataFrame.from_dict(rows, orient="index").reindex(list(rows)).fillna("").to_string())
+    print(pd.DataFrame.from_dict(found, orient="index").reindex(list(found)).fillna("").to_string())
 
 
 if __name__ == "__main__":
-    main()
+    run_rows("benchmarks.speed", __doc__, ROWS)

@@ -12,3 +12,8 @@ PANEL = pd.read_csv(FOLDER / "panel.csv")
 
 def values(named):
     return list(named.values())
+
+
+def measured(study, method, measure, column="value"):
+    table = study.to_frame()
+    return table[(table.method == method) & (table.measure == measure)][column].to_numpy()

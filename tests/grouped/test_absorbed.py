@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import autobias as ab
 from autobias import families
-from tests.grouped.references import PANEL, PEERS, values
+from tests.grouped.references import PANEL, PEERS, measured, values
 
 
 def binary(link="probit", data=PANEL, **options):
@@ -87,8 +87,9 @@ def test_inference_is_that_of_the_model_with_columns():
     for method in "profile", "score":
         limits = dense.confint(method=method, parameters=["x1", "x2"])
         assert_allclose(fit.confint(method=method), limits, atol=1e-5)
-    clustered = [f.robust("HC0", "unit").to_frame().loc[["x1", "x2"], "se"] for f in (fit, dense)]
-    assert_allclose(*clustered, 1e-6)
+    with pytest.warns(ab.AutobiasWarning, match="separated"):
+        clustered = dense.robust("HC0", "unit").to_frame().loc[["x1", "x2"], "se"]
+    assert_allclose(fit.robust("HC0", "unit").se["beta"], clustered, 1e-6)
 
 
 def test_a_stored_fit_has_its_effects(tmp_path):
@@ -102,9 +103,10 @@ def test_a_stored_fit_has_its_effects(tmp_path):
 def test_a_study_and_a_bootstrap_find_neyman_and_scotts_bias():
     fit = ab.regress("z ~ 1", PANEL, families.Gaussian(), absorb="unit")
     found = ab.study(fit, methods=["ml", "mean"], replicates=200, key=0)
-    print(found.to_frame())
+    biases = [measured(found, method, "percent_bias")[0] for method in ("ml", "mean")]
+    assert_allclose(biases, [-25, 0], atol=2.5)
     ml = fit.update(method="ml")
-    assert_allclose(ab.bootstrap(ml, replicates=200, key=0).bias["dispersion"], -ml.coef / 4, 0.1)
+    assert_allclose(ab.bootstrap(ml, replicates=200, key=0).bias, -ml.coef / 4, 0.1)
 
 
 def test_a_column_that_is_constant_in_each_unit_is_named():

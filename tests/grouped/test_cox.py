@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import autobias as ab
 from autobias.families import Cox
-from tests.grouped.references import PEERS, values
+from tests.grouped.references import PEERS, measured, values
 
 VETERAN = ab.datasets.veteran().assign(
     start=lambda d: d.time * (d.age % 3) / 4,
@@ -36,8 +36,7 @@ def test_firths_estimates_limits_and_tests(name):
     assert_allclose([fit.coef, fit.se["beta"]], [values(peer[k]) for k in ("estimate", "se")], 1e-7)
     limits = [values(peer[f"profile_{end}95"]) for end in ("lower", "upper")]
     assert_allclose(np.transpose(fit.confint(method="profile")), limits, atol=1e-6)
-    table = fit.anova("lr").to_frame()
-    assert_allclose(table["p"], values(peer["penalised_lr_p"]), 1e-5, 1e-12)
+    assert_allclose(fit.anova("lr")["pvalue"], values(peer["penalised_lr_p"]), 1e-5, 1e-12)
 
 
 def test_an_infinite_estimate_is_named_and_the_others_are_those_of_the_limit():
@@ -149,7 +148,7 @@ def test_a_bootstrap_resamples_cases_and_says_so():
     fit = ab.regress(LUNG, VETERAN, Cox())
     samples = ab.bootstrap(fit, replicates=400, key=0)
     assert "case" in str(samples.summary()).lower()
-    assert_allclose(samples.se["beta"], fit.robust().se["beta"], 0.2)
+    assert_allclose(samples.se, fit.robust().se["beta"], 0.2)
     with pytest.raises(ab.AutobiasError, match='kind="case"'):
         ab.bootstrap(fit, kind="parametric", key=0)
 
@@ -162,9 +161,12 @@ def test_a_study_takes_its_times_from_a_source():
         return jax.numpy.stack([time, time * 0 + 1], 1)
 
     with pytest.raises(ab.AutobiasError, match="source="):
-        ab.study(fit, key=0)
+        ab.study(fit, replicates=9, key=0)
     found = ab.study(fit, source=times, methods="mean", replicates=300, key=0)
-    print(found)
+    assert (
+        abs(measured(found, "mean", "bias")) < 3 * measured(found, "mean", "bias", "mcse")
+    ).all()
+    assert_allclose(measured(found, "mean", "coverage"), 0.95, atol=0.04)
 
 
 @pytest.mark.parametrize(

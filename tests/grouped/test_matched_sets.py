@@ -13,7 +13,7 @@ from scipy.stats import nchypergeom_fisher
 
 import autobias as ab
 from autobias.families import ConditionalLogit
-from tests.grouped.references import PANEL, PEERS, values
+from tests.grouped.references import PANEL, PEERS, measured, values
 
 CALLS = {
     "clogit-infert": ("case ~ spontaneous + induced", ab.datasets.infert(), "stratum"),
@@ -89,5 +89,7 @@ def test_draws_keep_each_stratums_cases_and_have_the_fitted_means():
 def test_a_study_shows_the_bias_fall_and_a_bootstrap_takes_whole_strata():
     fit = fitted("clogit-infert")
     found = ab.study(fit, methods=["ml", "mean"], replicates=1500, key=0)
-    print(found, found.to_frame())
+    error = measured(found, "mean", "bias", "mcse")
+    assert (measured(found, "ml", "bias") > 5 * error).all()
+    assert (abs(measured(found, "mean", "bias")) < 3 * error).all()
     assert "whole strata" in str(ab.bootstrap(fit, kind="case", replicates=99, key=0).summary())

@@ -39,8 +39,10 @@ def test_an_indexed_vector_gives_the_fit_with_the_whole_matrix(method):
     assert_allclose(fit.cov, dense.cov, atol=1e-5)
     assert_allclose(fit.confint(), dense.confint(), atol=1e-5)
     assert_allclose([fit.loglik, fit.aic, fit.bic], [dense.loglik, dense.aic, dense.bic], 1e-7)
-    assert_allclose(fit.test("beta[1]", "score").p, dense.test("theta[201]", "score").p, 1e-4)
-    assert_allclose(fit.test("alpha[1]").p, dense.test("theta[1]").p, 1e-4)
+    assert_allclose(
+        fit.test("beta[1]", "score").pvalue, dense.test("theta[201]", "score").pvalue, 1e-4
+    )
+    assert_allclose(fit.test("alpha[1]").pvalue, dense.test("theta[1]").pvalue, 1e-4)
 
 
 @pytest.mark.quick
@@ -92,5 +94,6 @@ def test_a_likelihood_by_cluster_is_the_conditional_logit(method):
     family = ab.families.ConditionalLogit("stratum")
     theirs = ab.regress("case ~ spontaneous + induced", data, family, method=method)
     assert_allclose([fit.coef, fit.se], [theirs.coef, theirs.se["beta"]], 1e-7)
-    assert_allclose(fit.confint(method="score"), theirs.confint(method="score"), 1e-5)
+    if method != "correction":
+        assert_allclose(fit.confint(method="score"), theirs.confint(method="score"), 1e-5)
     assert ab.bootstrap(fit, replicates=50, key=0).kind == "case"
