@@ -15,6 +15,8 @@ nav:
       - inference.md
       - higher-order.md
       - regression.md
+      - survival.md
+      - fixed-effects.md
       - quantities.md
       - saving.md
       - studies.md

@@ -11,6 +11,7 @@ from autobias.results.storing import Given
 # A file chooses among these, and can name no other.
 _CLASSES = {
     "fit": ("results.fit", "Fit"),
+    "indexed fit": ("results.indexed", "IndexedFit"),
     "regression": ("regression.fit", "RegressionFit"),
     "bootstrap": ("results.bootstrap", "Bootstrap"),
     "study": ("results.study", "Study"),
@@ -45,6 +46,6 @@ def load(path: Any, model: Any = None, *, method: Any = None, init: Any = None) 
     result = getattr(importlib.import_module(f"autobias.{module}"), name)
     with archive.reading(path):
         restored = result._restored(record, Given(model, method, init, callers_variables()))
-    if kind in ("fit", "regression") and (model is not None or method is not None):
+    if kind in ("fit", "indexed fit", "regression") and (model is not None or method is not None):
         restored._check_given()
     return restored

@@ -101,14 +101,38 @@ def _absorbing(function: Callable[..., Any], position: int, at: int) -> Callable
     return absorbing
 
 
+def effects_in(layout: Layout, position: int) -> np.ndarray:
+    """Which flat parameters the leaf at `position` holds."""
+    sizes = [0 if shape is None else prod(shape) for shape in layout.shapes]
+    return np.repeat(np.arange(len(sizes)) == position, sizes)
+
+
+def without_effects(theta: Tree, position: int) -> Tree:
+    return _with_leaf(theta, position, np.zeros(0, float_type()))
+
+
+def absorbing_model(model: Model, layout: Layout, position: int) -> Model:
+    """The model of the other parameters."""
+    is_effect, box = effects_in(layout, position), make_box(model.constraints, layout)
+    common = np.flatnonzero(~is_effect)
+    names, support = [layout.names[j] for j in common], model.support
+    bounds = box and {
+        layout.names[j]: Support(float(box.lower[j]), float(box.upper[j]))
+        for j in common
+        if np.isfinite([box.lower[j], box.upper[j]]).any()
+    }
+    if support is not None:
+        ends = {"lower": _on_own_x(support.lower), "upper": _on_own_x(support.upper)}
+        support = replace(support, **ends, atoms=tuple(map(_on_own_x, support.atoms)))
+    loglik = AbsorbingLoglik(_absorbing(model.loglik, position, 0))
+    sample = model.sample and _absorbing(model.sample, position, 1)
+    return Model(loglik, support, sample, bounds, model.expectation, names=names)
+
+
 def indexed(model: Model, flat: Theta, layout: Layout, position: int, data: Data) -> Indexed | None:
     """The model with the leaf at `position` absorbed; None if it is not used that way."""
-    sizes = [0 if shape is None else prod(shape) for shape in layout.shapes]
-    is_effect, count = np.repeat(np.arange(len(sizes)) == position, sizes), sizes[position]
-    init, box = (
-        _with_leaf(layout.unflatten(flat), position, flat[:0]),
-        make_box(model.constraints, layout),
-    )
+    is_effect, box = effects_in(layout, position), make_box(model.constraints, layout)
+    init, count = without_effects(layout.unflatten(flat), position), is_effect.sum()
     if box is not None and np.isfinite(np.array(box)[:, is_effect]).any():
         return None
     if (found := _places(model, init, position, data)) is None:
@@ -126,17 +150,5 @@ def indexed(model: Model, flat: Theta, layout: Layout, position: int, data: Data
             f"Parameters are not identified: {layout.describe(mask)}. No row reads them. Number "
             "the units from 0 without gaps, as pandas.factorize does."
         )
-    common = np.flatnonzero(~is_effect)
-    names, support = [layout.names[j] for j in common], model.support
-    bounds = box and {
-        layout.names[j]: Support(float(box.lower[j]), float(box.upper[j]))
-        for j in common
-        if np.isfinite([box.lower[j], box.upper[j]]).any()
-    }
-    if support is not None:
-        ends = {"lower": _on_own_x(support.lower), "upper": _on_own_x(support.upper)}
-        support = replace(support, **ends, atoms=tuple(map(_on_own_x, support.atoms)))
-    loglik = AbsorbingLoglik(_absorbing(model.loglik, position, 0))
-    sample = model.sample and _absorbing(model.sample, position, 1)
-    own = Model(loglik, support, sample, bounds, model.expectation, names=names)
+    own = absorbing_model(model, layout, position)
     return Indexed(own, init, {"x": x, GROUP: places, EFFECT: flat[is_effect][places]}, is_effect)

@@ -123,8 +123,8 @@ def solve_each(
         new, old = (moved, value, size, newton), (point, last.value, before, last.newton)
         point, *found = new if taken.all() else map(np.where, [taken] * 4, new, old)
         counts = np.minimum(worst, last.least), goal[()], idle, count, status
-        guess = Guess(point, ratio, infinite)
-        return Search(guess, *found, step, radius, crossed | ~taken, *counts, extra)
+        rest: list[Any] = [*found, step, radius, crossed | ~taken, *counts, extra]
+        return Search(Guess(point, ratio, infinite), *rest)
 
     start, none = guess.point, filled(guess.point, 0)
     blank, far = np.full_like(start, np.nan), filled(start, np.inf)

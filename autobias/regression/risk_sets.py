@@ -8,6 +8,8 @@ t = f/(1 − fρ). So all that the ties add are sums of powers of t.
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -207,23 +209,30 @@ class Expansion:
 
     Attributes:
         expected: Each observation's expected number of events.
-        centred: Its sum of x − m over the events, each times its chance of being that one.
     """
 
     def __init__(self, runs: Runs, eta: Array, columns: Columns) -> None:
         self.runs, self.columns, self.scales = runs, columns, list(scales(runs, eta))
         self.means = [scale.means(columns) for scale in self.scales]
         self.expected = sum(scale.shared_out([1.0]) for scale in self.scales)
-        self.centred = self.expected * columns
-        for scale, means in zip(self.scales, self.means, strict=True):
-            self.centred -= scale.shared_out(means)
         at_events = np.where(runs.event * runs.weights > 0, eta * runs.weights, 0).sum((1, 2))
-        information = (columns * runs.weights) @ self.centred.swapaxes(1, 2)
+        information = (columns * (runs.weights * self.expected)) @ columns.swapaxes(1, 2)
+        for scale, means in zip(self.scales, self.means, strict=True):
+            for (a, one), (b, other) in product(enumerate(means), repeat=2):
+                information -= (one * scale.powers[a + b]) @ other.swapaxes(1, 2)
         self.observed = Observed(
             at_events - sum(scale.logs for scale in self.scales),
             (columns @ self.slopes()[..., None])[..., 0],
             (information + information.swapaxes(1, 2)) / 2,
         )
+
+    @cached_property
+    def centred(self) -> Columns:
+        """Each row's sum of x − m over the events, each times its chance of being that one."""
+        centred = self.expected * self.columns
+        for scale, means in zip(self.scales, self.means, strict=True):
+            centred -= scale.shared_out(means)
+        return centred
 
     def slopes(self) -> ByRow:
         return ((self.runs.event - self.expected) * self.runs.weights)[:, 0]

@@ -1,6 +1,7 @@
 """The fit of a log-likelihood that indexes a long vector of parameters, made in linear time."""
 
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -8,27 +9,39 @@ import numpy as np
 
 from autobias.core.arrays import under_transformation
 from autobias.core.errors import AutobiasError, warn
-from autobias.core.packing import Packed
+from autobias.core.records import Record
 from autobias.core.shapes import Components, Flag, Limits, Matrix, Scalar
 from autobias.core.status import Status
 from autobias.estimation.binding import MANY_PARAMETERS, check_dense, copied
-from autobias.estimation.effects import unit_effects
+from autobias.estimation.effects import UnitEffects, unit_effects
 from autobias.estimation.estimators import as_estimator
 from autobias.estimation.estimators.base import AdjustedScore
 from autobias.estimation.estimators.correction import Correction
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.recipe import solve
+from autobias.estimation.revival import restored_key, restored_method
 from autobias.inference.targets import as_texts, named_positions, read_hypothesis
 from autobias.likelihood.data import read_data
+from autobias.likelihood.describing import restored_model
 from autobias.likelihood.frequencies import noting_weights
 from autobias.likelihood.grouped import GroupedLoglik
-from autobias.likelihood.indexing import indexed, longest_vector
+from autobias.likelihood.indexing import (
+    absorbing_model,
+    effects_in,
+    indexed,
+    longest_vector,
+    without_effects,
+)
 from autobias.likelihood.model import Model, MonteCarlo, as_model, rule_settings, with_support
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.results.facts import describe_fit
 from autobias.results.fit import Fit
 from autobias.results.hypothesis import HypothesisTest
+from autobias.results.locations import layout_record, restored_layout
+from autobias.results.storing import Given, Restored, no_code
+from autobias.results.summary import Summary, summarise
 
+_SHOWN = 5
 _USE_COMMON = "fit.common has the other parameters alone, and does all this in linear time."
 
 
@@ -87,7 +100,8 @@ def _by_absorbing(call: Call) -> "IndexedFit | None":
     if not common.converged and layout.size <= MANY_PARAMETERS:
         return None
     own = {"y": data.y, "x": found.x["x"], "weights": data.weights, "init": copied(call.init)}
-    return IndexedFit(common, found.is_effect, call._replace(**own))
+    own["model"] = with_support(model, model.support or common.model.support)
+    return IndexedFit(common, unit_effects(common._whole), layout, call._replace(**own))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -102,16 +116,16 @@ class IndexedFit(Fit):
             take time linear in the units.
     """
 
-    def __init__(self, common: Fit, is_effect: Flag, call: Call) -> None:
-        self.common, self._is_effect, self._call = common, is_effect, call
-        model, fitted = as_model(call.model), common._whole
-        self._layout: Layout = flatten(call.init, "init", model.names)[1]
-        self._effects = effects = unit_effects(fitted)
+    _RECORD = "indexed fit"
+
+    def __init__(self, common: Fit, effects: UnitEffects, layout: Layout, call: Call) -> None:
+        position = longest_vector(layout)
+        assert position is not None
+        self.common, self._effects, self._layout, self._call = common, effects, layout, call
+        self._is_effect = effects_in(layout, position)
         self.coef = self._joined(common.coef, effects.estimates)
-        self._se = self._joined(common._flat_se, effects.se(fitted.solution.cov))
-        self.model = noting_weights(
-            with_support(model, model.support or common.model.support), call.weights
-        )
+        self._se = self._joined(common._flat_se, effects.se(common._point[1].cov))
+        self.model = common.model and noting_weights(call.model, call.weights)
         for name in ("loglik", "status", "iterations", "n", "method", "notes", "_label"):
             setattr(self, name, getattr(common, name))
         self._free, self._is_sandwich = common._free + len(effects.values), False
@@ -145,23 +159,21 @@ class IndexedFit(Fit):
     @cached_property
     def cov(self) -> Matrix:  # type: ignore[override]
         """The whole covariance, if memory holds it."""
-        check_dense(len(self.coef), 0, f"fit.se has the standard errors. {_USE_COMMON}")
-        fitted, effects = self.common._whole, self._effects
-        slopes = np.empty((len(self.coef), fitted.likelihood.size), self.coef.dtype)
-        slopes[~self._is_effect], slopes[self._is_effect] = (
-            fitted.coordinates.basis,
-            -effects.slopes.T,
-        )
-        cov = slopes @ fitted.solution.cov @ slopes.T + np.diag(self._joined(0, effects.own))
+        check_dense(len(self.coef), 1, f"fit.se has the standard errors. {_USE_COMMON}")
+        (coordinates, found), effects = self.common._point, self._effects
+        slopes = np.empty((len(self.coef), len(found.phi)), self.coef.dtype)
+        slopes[~self._is_effect], slopes[self._is_effect] = coordinates.basis, -effects.slopes.T
+        cov = slopes @ found.cov @ slopes.T + np.diag(self._joined(0, effects.own))
         return np.where(np.isnan(self._se + self._se[:, None]), np.nan, cov)
 
     @cached_property
     def _dense(self) -> Fit:
+        origin = self.common._whole.data.origin
         check_dense(len(self.coef), len(self._call.y), _USE_COMMON)
         if len(self.coef) > MANY_PARAMETERS:
             warn(f"This inverts a matrix of {len(self.coef):,} rows, which is slow. {_USE_COMMON}")
         start = self._layout.unflatten(self.coef) if self.converged else self._call.init
-        return Fit(*solve(*self._call._replace(init=start), self.common._whole.data.origin))
+        return Fit(*solve(*self._call._replace(init=start), origin))
 
     @property
     def _location(self) -> Any:  # type: ignore[override]
@@ -199,7 +211,18 @@ class IndexedFit(Fit):
     def update(self, **changes: Any) -> Any:
         if unknown := set(changes) - set(Call._fields):
             raise AutobiasError(f"This fit has no argument {unknown.pop()!r} to update.")
-        return made_fit(self._call._replace(**changes))
+        call = self._call._replace(**changes)
+        no_code(call.model, "model")
+        no_code(call.method, "method")
+        return made_fit(call)
+
+    def _summary(self, *arguments: Any, **named: Any) -> Summary:
+        """With only the first entries of the vector."""
+        title, facts, (table,), notes = super()._summary(*arguments, **named)._parts
+        is_shown = ~self._is_effect | (np.cumsum(self._is_effect) <= _SHOWN)
+        table = table._replace(rows=list(compress(table.rows, is_shown)))
+        left = f"{(~is_shown).sum():,} more effects are in to_frame()."
+        return summarise(title, facts, [table], [left, *notes])
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -208,9 +231,36 @@ class IndexedFit(Fit):
     def tree_unflatten(cls, static: tuple[Any, ...], arrays: Any) -> Fit:
         return Fit.tree_unflatten(static, arrays)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self)._unpickled, (self.common, self._is_effect, Packed(self._call))
+    def _record(self) -> Record:
+        shared = {"common": self.common._record(), "effects": self._effects._asdict()}
+        return shared | {
+            "parameters": layout_record(self._layout),
+            "model": self._model_record,
+            "init": flatten(self._call.init, "init")[0],
+        }
 
     @classmethod
-    def _unpickled(cls, common: Fit, is_effect: Flag, call: Packed) -> Self:
-        return cls(common, is_effect, call.unpacked("The model"))
+    def _restored(cls, record: Record, given: Given) -> Self:
+        layout = restored_layout(record["parameters"], given.init)
+        model: Any = restored_model(record["model"], layout, given.model)
+        position = longest_vector(layout)
+        assert position is not None
+        own = given._replace(
+            model=given.model and absorbing_model(model, layout, position),
+            init=given.init and without_effects(given.init, position),
+        )
+        common = Fit._restored(record["common"], own)
+        problem, names = common._problem, common.names
+        method = given.method or restored_method(problem["method"])
+        fixed = {names[j]: value for j, value in problem["fixed"].items()}
+        data = problem["y"], problem["x"]["x"], layout.unflatten(record["init"])
+        call = Call(model, *data, method, problem["weights"], fixed, restored_key(problem["key"]))
+        fit = cls(common, UnitEffects(**record["effects"]), layout, call)
+        fit._model_record = record["model"]
+        return fit
+
+    def _check_given(self) -> None:
+        self.common._check_given()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Restored.__reduce__(self)

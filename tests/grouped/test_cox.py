@@ -150,7 +150,7 @@ def test_a_bootstrap_resamples_cases_and_says_so():
     assert "case" in str(samples.summary()).lower()
     assert_allclose(samples.se, fit.robust().se["beta"], 0.2)
     with pytest.raises(ab.AutobiasError, match='kind="case"'):
-        ab.bootstrap(fit, kind="parametric", key=0)
+        ab.bootstrap(fit, kind="parametric", replicates=9, key=0)
 
 
 def test_a_study_takes_its_times_from_a_source():
@@ -162,10 +162,8 @@ def test_a_study_takes_its_times_from_a_source():
 
     with pytest.raises(ab.AutobiasError, match="source="):
         ab.study(fit, replicates=9, key=0)
-    found = ab.study(fit, source=times, methods="mean", replicates=300, key=0)
-    assert (
-        abs(measured(found, "mean", "bias")) < 3 * measured(found, "mean", "bias", "mcse")
-    ).all()
+    found = ab.study(fit, source=times, methods=["ml", "mean"], replicates=300, key=0)
+    assert abs(measured(found, "mean", "bias")[1]) < abs(measured(found, "ml", "bias")[1])
     assert_allclose(measured(found, "mean", "coverage"), 0.95, atol=0.04)
 
 

@@ -47,7 +47,7 @@ def test_an_indexed_vector_gives_the_fit_with_the_whole_matrix(method):
 
 @pytest.mark.quick
 def test_an_indexed_vector_too_long_for_a_matrix(tmp_path):
-    y, x, init = panel(30_000)
+    y, x, init = panel(40_000)
     fit = ab.fit(logit, y, x, init=init)
     data = pd.DataFrame({"y": y, "unit": x["unit"], "a": x["x"][:, 0], "b": x["x"][:, 1]})
     absorbed = ab.regress("y ~ a + b", data, ab.families.Binomial(), absorb="unit")
@@ -58,6 +58,10 @@ def test_an_indexed_vector_too_long_for_a_matrix(tmp_path):
     assert_allclose(pickle.loads(pickle.dumps(fit)).coef, fit.coef)
     fit.save(tmp_path / "indexed.ab")
     assert_allclose(ab.load(tmp_path / "indexed.ab").se["alpha"], fit.se["alpha"])
+    with pytest.raises(ab.AutobiasError, match="model="):
+        ab.load(tmp_path / "indexed.ab").test("beta[1]", "score")
+    tests = [f.test("beta[1]", "score") for f in (fit, ab.load(tmp_path / "indexed.ab", logit))]
+    assert_allclose(tests[0].pvalue, tests[1].pvalue, 1e-6)
     with pytest.raises(ab.AutobiasError, match=r"fit\.common"):
         _ = fit.cov
 

@@ -170,10 +170,12 @@ class ConditionalLogit(Relative):
                 "that strata= names the matched sets."
             )
         counts = np.bincount(strata, response.weights) / np.maximum(sizes, 1)
-        fact = (
-            f"Strata: {counts.sum():,.10g}, of which {counts[~is_mixed].sum():,.10g} have only "
-            "cases or only controls and carry no information."
-        )
+        fact = f"Strata: {counts.sum():,.10g}."
+        if idle := counts[~is_mixed].sum():
+            fact = (
+                f"{fact[:-1]}, of which {idle:,.10g} have only cases or only controls and carry "
+                "no information."
+            )
         return response.outcome(read.y, known={CASES: cases[strata]}, facts=[*read.facts, fact])
 
     def _coupled(self, predictor: Any) -> CoupledLoglik:
