@@ -7,6 +7,7 @@ from autobias.core.errors import AutobiasError
 from autobias.core.memory import within_memory
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.planning import can_draw
+from autobias.likelihood.clustering import clustered
 from autobias.likelihood.model import Model
 from autobias.results.bootstrap import Bootstrap
 from autobias.results.estimates import Estimates
@@ -24,6 +25,7 @@ def fit(
     weights: Any = None,
     key: Any = None,
     fixed: Mapping[Any, Any] | None = None,
+    clusters: Any = None,
 ) -> Fit:
     """Fit a model.
 
@@ -43,13 +45,17 @@ def fit(
         weights: How often each row occurs.
         key: An int or JAX key, for Monte Carlo expectations and resampling. The default is 0.
         fixed: Parameters to hold at known values, as `{name: value}`.
+        clusters: For a `Model` with `random=`, a label for each row.
 
     Raises:
         AutobiasError: For bad input, unidentified parameters, expectations that fail their
             checks, or a correction that cannot be made. A fit that does not converge, or an
             infinite ML estimate, is returned with a warning and a `status`.
     """
-    return made_fit(Call(model, y, x, init, method, weights, fixed, key))
+    x, labels = clustered(model, x, clusters, y)
+    found = made_fit(Call(model, y, x, init, method, weights, fixed, key))
+    found._cluster_labels = labels
+    return found
 
 
 def bootstrap(

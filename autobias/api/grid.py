@@ -42,7 +42,16 @@ def _designs(
     with within_memory("Making the covariates", "Lower n."):
         designs = {size: x(size) if callable(x) else x for size in sizes}
         weights, fixed, source = map(options.get, ("weights", "fixed", "source"))
-        scenario = read_scenario(model, truth, designs[largest], largest, weights, fixed, source)
+        scenario = read_scenario(
+            model,
+            truth,
+            designs[largest],
+            largest,
+            weights,
+            fixed,
+            source,
+            clusters=options.get("clusters"),
+        )
     methods = methods_of(model, options.get("methods"))
     check_data(scenario.model, scenario.truth, scenario.x, scenario.n, source, methods)
     return designs

@@ -14,6 +14,7 @@ from autobias.estimation.binding import bind
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.planning import sampler_of
 from autobias.estimation.recipe import fixed_values
+from autobias.likelihood.clustering import clustered
 from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.data import read_data
 from autobias.likelihood.density import trace_density
@@ -125,7 +126,7 @@ def _model(fit: Fit, flat: Theta, draws: bool) -> Model:
     if isinstance(model, EstimatingFunction):
         return EstimatingFunction(model.loglik, model.constraints, names=names)
     settings = model.support, model.sample, model.constraints, model.expectation, model.joint
-    return Model(model.loglik, *settings, names=names)
+    return Model(model.loglik, *settings, names=names, random=model.random)
 
 
 def _design(fit: Fit, x: Any, n: Any, weights: Any) -> tuple[Any, Any, Any, Origin | None]:
@@ -158,6 +159,7 @@ def read_scenario(
     fixed: Any = None,
     source: Any = None,
     role: str = "truth",
+    clusters: Any = None,
 ) -> Scenario:
     """`model` may be a fit, which supplies whatever is left out. `role` is the truth's name."""
     origin = None
@@ -180,6 +182,7 @@ def read_scenario(
         )
     elif truth is None:
         raise AutobiasError(f"Give the true parameters as {role}, or a fit in place of the model.")
+    x = clustered(model, x, clusters)[0]
     held: dict[int, float] = {}
     if fixed is not None:
         held = flatten(truth, role, getattr(model, "names", None))[1].assignments(fixed)

@@ -50,6 +50,7 @@ def simulate(
     key: Any,
     progress: bool | None = None,
     weights: Any = None,
+    clusters: Any = None,
 ) -> Any:
     """Draw data sets, replicates first. They are the ones that `study` uses with the same key.
 
@@ -58,7 +59,7 @@ def simulate(
     """
     replicates, key = check_count("replicates", replicates), raw_key(key)
     with within_memory("The simulation", "Lower n or replicates."):
-        scenario = read_scenario(model, theta, x, n, weights, role="theta")
+        scenario = read_scenario(model, theta, x, n, weights, role="theta", clusters=clusters)
         size = drawn_size(scenario.model, scenario.truth, "theta", scenario.x, scenario.n)
         check_result_size(replicates, size.numbers)
         size.check(2, 1, "Lower n.")
@@ -141,6 +142,7 @@ def study(
     executor: Any = None,
     checkpoint: Any = None,
     weights: Any = None,
+    clusters: Any = None,
     fixed: Mapping[Any, Any] | None = None,
 ) -> Study:
     """Compare methods on simulated data.
@@ -176,6 +178,7 @@ def study(
         checkpoint: A folder that keeps each finished chunk. The same call then resumes, and one
             with more replicates extends it. One job at a time may use it.
         weights: How often each row occurs, in whole numbers. Each occurrence has its own draw.
+        clusters: For a `Model` with `random=`, a label for each row. A fit supplies its own.
         fixed: Parameters that every fit holds at known values, as `{name: value}`. The data are
             still drawn at the truth.
     """
@@ -184,7 +187,7 @@ def study(
     options = {"levels": levels, "intervals": intervals, "tests": tests, "source": source}
     options |= {"quantities": plain_quantities(quantities), "resamples": resamples}
     with within_memory("The study", "Lower n or resamples, or the size of what a source draws."):
-        scenario = read_scenario(model, truth, x, n, weights, fixed, source)
+        scenario = read_scenario(model, truth, x, n, weights, fixed, source, clusters=clusters)
         named = methods_of(model, methods)
         if isinstance(model, Fit):
             warn_if_changed(model)

@@ -20,6 +20,7 @@ from autobias.estimation.planning import inexactness, planned, required
 from autobias.estimation.simulation_error import batch_means
 from autobias.estimation.sizes import bind_design
 from autobias.inference.intervals import check_choice
+from autobias.likelihood.clustering import clustered
 from autobias.likelihood.frequencies import check_sample_size
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import flatten
@@ -41,10 +42,16 @@ def _score(bound: BoundModel, y: Responses, phi: Vector) -> tuple[Theta, Flag]:
 
 
 def score(
-    model: Model | Callable[..., Any], theta: Any, y: Any, x: Any = None, *, weights: Any = None
+    model: Model | Callable[..., Any],
+    theta: Any,
+    y: Any,
+    x: Any = None,
+    *,
+    weights: Any = None,
+    clusters: Any = None,
 ) -> Array:
     """The score S(θ), flat, in the order of `jax.flatten_util.ravel_pytree`."""
-    bound = bind(model, theta, y, x, weights=weights)
+    bound = bind(model, theta, y, clustered(model, x, clusters, y)[0], weights=weights)
     found, finite = bound.run(_score, bound.y, bound.phi)
     if not bound.traced and not finite:
         raise not_finite(bound, "theta")
@@ -111,12 +118,13 @@ def fisher(
     weights: Any = None,
     key: Any = None,
     fixed: Mapping[Any, Any] | None = None,
+    clusters: Any = None,
 ) -> Array:
     """The expected information F(θ) of the sample with covariates `x`, or of `n` observations.
 
     Parameters in `fixed`, `{name: value}`, are known, and their rows and columns are zero.
     """
-    bound = bind_design(model, theta, x, n, weights, key, fixed)
+    bound = bind_design(model, theta, x, n, weights, key, fixed, clusters)
     return for_user(expected(_fisher, bound, key, inverts=False)[0])
 
 
@@ -129,13 +137,14 @@ def bias(
     weights: Any = None,
     key: Any = None,
     fixed: Mapping[Any, Any] | None = None,
+    clusters: Any = None,
     order: int = 1,
 ) -> Array:
     """The bias of the ML estimator, flat: b₁(θ)/n, or with `order=2`, b₁(θ)/n + b₂(θ)/n².
 
     Parameters in `fixed`, `{name: value}`, are known and not estimated, so their bias is zero.
     """
-    bound = _to_order(bind_design(model, theta, x, n, weights, key, fixed), order)
+    bound = _to_order(bind_design(model, theta, x, n, weights, key, fixed, clusters), order)
     return (
         for_user(expected(parameter_bias, bound, key)[0])
         if order == 1
@@ -187,6 +196,7 @@ def covariance(
     weights: Any = None,
     key: Any = None,
     fixed: Mapping[Any, Any] | None = None,
+    clusters: Any = None,
     order: int = 1,
     method: str = "ml",
 ) -> Array:
@@ -196,7 +206,7 @@ def covariance(
     is also their mean squared error. ML's adds the square of its `bias`.
     """
     method = check_choice("method for a covariance", method, ("ml", "correction", "correction2"))
-    bound = _to_order(bind_design(model, theta, x, n, weights, key, fixed), order)
+    bound = _to_order(bind_design(model, theta, x, n, weights, key, fixed, clusters), order)
     if order == 1:
         return for_user(expected(_first_covariance, bound, key)[0])
     return _second(_covariance if method == "ml" else _corrected_covariance, bound, key)

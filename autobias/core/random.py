@@ -32,6 +32,7 @@ class Stream(IntEnum):
     REFITS = 2
     NESTED_BOOTSTRAP = 3
     BARTLETT = 4
+    RANDOM_EFFECTS = 5
     # Keeps indirect inference's simulations apart from data that the user drew with the same key.
     SIMULATED_BRIDGE = 0x1D1E
 

@@ -18,6 +18,8 @@ from autobias.core.memory import check_memory
 from autobias.core.shapes import Array, Matrix, Responses, Tree, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.grouping import NO_EFFECTS, grouped_likelihood
+from autobias.estimation.integrating import integrated_likelihood
+from autobias.likelihood.clustering import clustered
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.data import Data, read_data
@@ -78,13 +80,18 @@ def _likelihood(
         whole[:, free] = box
         box = Box(*whole)
     linear = bool(leaves) and not model.joint and not isinstance(model, EstimatingFunction)
-    parts = split(density, len(leaves), linear)
+    drawn = min(model.random, 1)
+    parts = split(density, len(leaves), linear, drawn)
     # The data are the fit's own copies already. Columns are gathered, for the kernel to read fast.
     covariates = [
         np.ascontiguousarray(part) if isinstance(part, np.ndarray) else part
-        for part in selected(parts.covariates, leaves)
+        for part in selected(parts.covariates, leaves[drawn:])
     ]
     x = None if model.sample is None else x
+    if model.random:
+        return integrated_likelihood(
+            model.loglik, parts, leaves, (covariates, x, box), data, unknowns
+        )
     if isinstance(model.loglik, GroupedLoglik):
         return grouped_likelihood(model.loglik, parts, leaves, (covariates, x, box), data, unknowns)
     if len(free) > MANY_PARAMETERS:
@@ -129,7 +136,7 @@ def bind_with_density(
 ) -> tuple[BoundModel, Traced]:
     """`bind`, and the whole trace of the log-likelihood."""
     model = as_model(model)
-    support = model.support
+    support, x = model.support, clustered(model, x, None)[0]
     unknowns = read_unknowns(theta, role, model, fixed=fixed)
     layout = unknowns.layout
     bounds_in_x = support is not None and (callable(support.lower) or callable(support.upper))
@@ -231,6 +238,12 @@ def not_finite(bound: BoundModel, role: str) -> AutobiasError:
     values, slopes = bound.run(_finite_rows, bound.y, bound.phi)
     if bound.absorbs and values.all() and slopes.all():
         return AutobiasError(NO_EFFECTS)
+    if bound.integrates and values.all() and slopes.all():
+        return AutobiasError(
+            f"The random effects cannot be integrated out at {role}. The log-likelihood must be "
+            "finite and smooth for every u, so use a link that keeps the mean inside its range, "
+            "and start with a moderate variance above zero."
+        )
     if values.all():
         where = "" if bound.model.joint or slopes.all() else f" in {rows_where(~slopes)}"
         return AutobiasError(

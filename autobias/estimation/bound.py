@@ -26,11 +26,13 @@ from autobias.likelihood.data import Data
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.grouped import Grouped
+from autobias.likelihood.integrated import Integrated
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout
 from autobias.numerics.blocks import these_rows
 from autobias.numerics.retry import Remedy, retry
+from autobias.tensors.clustered import ClusterMoments
 from autobias.tensors.moments import Moments
 from autobias.tensors.observed import ObservedMoments
 from autobias.tensors.units import UnitMoments
@@ -145,12 +147,17 @@ class BoundModel:
         return isinstance(self.likelihood, Absorbed)
 
     @property
+    def integrates(self) -> bool:
+        """Whether the rows of a cluster share random effects."""
+        return isinstance(self.likelihood, Integrated)
+
+    @property
     def may_saturate(self) -> bool:
         """Whether some responses have a probability that can reach 1, so that roots may be several.
 
-        With absorbed effects every solution is strained, and other roots are not sought.
+        With absorbed or random effects, other roots are not sought.
         """
-        if self.takes_observed or self.absorbs:
+        if self.takes_observed or self.absorbs or self.integrates:
             return self.takes_observed
         domain = None if self.expectation is None or self.is_random else self.expectation.domain
         return domain is not None and (domain.discrete or len(domain.atoms) > 0)
@@ -213,6 +220,8 @@ class BoundModel:
         if self.takes_observed and y is not None:
             return ObservedMoments(likelihood, y, phi)
         assert self.expectation is not None
+        if isinstance(likelihood, Integrated):
+            return ClusterMoments(likelihood, self.expectation, phi)
         if isinstance(likelihood, Absorbed):
             effects = likelihood.profile(phi, y)[0] if y is not None else likelihood.held
             effects = effects or likelihood.unmoved(phi)
@@ -266,7 +275,7 @@ class BoundModel:
     def for_long_run(self, phi: Vector, count: int, fits: int = 1) -> Self:
         """The same with any shortcut near `phi` that repays `fits` on each of `count` data sets."""
         expectation, may_compile = self.expectation, not self.mapper(count, 1, fits).on_host
-        is_plain = not (self.is_random or self.absorbs)
+        is_plain = not (self.is_random or isinstance(self.likelihood, Grouped))
         if expectation is None or not is_plain or not self.estimator._takes_shortcut:
             return self
         if self.traced or (not may_compile and count * fits * self.work < _WORTH_A_TABLE):

@@ -18,8 +18,10 @@ from autobias.estimation.estimators.ml import ML
 from autobias.estimation.fences import Fences, find_fences
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, controls, solution
+from autobias.likelihood.cone import cone_of
+from autobias.numerics.blocks import add
 from autobias.numerics.driver import drive
-from autobias.numerics.linalg import diagonal, invert, times, transposed
+from autobias.numerics.linalg import diagonal, invert, transposed
 
 # From 1, each stage keeps this share of μ. It is solved to this multiple of √μ standard errors.
 _KEPT, _LOOSENESS, _MOST_STEPS = 1e-2, 0.1, 100
@@ -70,12 +72,19 @@ def _grows(bound: BoundModel, at: Equations, last: _Stage) -> Flag:
     return (variances(cov) > _GROWTH * variances(last.found.cov)) | is_damped & last.grows
 
 
+def _barrier(bound: BoundModel, fences: Fences, phi: Vector) -> tuple[Scalar, Vector, Matrix]:
+    cone = cone_of(bound.likelihood)
+    return add(fences.barrier(phi), cone.barrier(phi)) if cone else fences.barrier(phi)
+
+
 def _inside(
     data: tuple[BoundModel, Responses, Fences, Scalar], phi: Vector, step: Vector
 ) -> Vector:
     """A step that leaves each fence as much of its slack as the next stage would."""
-    fences = data[2]
-    closing = (times(fences.normals, step) / fences.slack(phi)).max(-1)
+    closing = data[2].closing(phi, step)
+    if cone := cone_of(data[0].likelihood):
+        # Along a curved edge, steps from so near it would be very short.
+        closing = np.maximum(closing, 1.25 * cone.closing(phi, step))
     return phi + step / namespace(phi).maximum(closing / (1 - _KEPT), 1)[..., None]
 
 
@@ -91,7 +100,7 @@ def _held(
 
     def evaluate(data: tuple[BoundModel, Responses, Fences, Scalar], phi: Vector) -> Equations:
         own, y, fences, weight = data
-        at, (value, slope, stiffness) = estimator.equations(own, y, phi), fences.barrier(phi)
+        at, (value, slope, stiffness) = estimator.equations(own, y, phi), _barrier(own, fences, phi)
         stiffness = weight[..., None, None] * stiffness
         is_concave = invert(at.information + stiffness).definite
         information = select(is_concave, at.information, _definite(at.information)) + stiffness
@@ -131,7 +140,11 @@ def _pinned(bound: BoundModel, fences: Fences, last: _Stage) -> Flag:
     # Each parameter's part is measured against the size of its column.
     parts = abs(fences.normals @ inverse) / (inverse**2).sum(0) ** 0.5
     largest = namespace(parts).nan_to_num(parts).max(-1, keepdims=True)
-    return (holds[..., None] & (parts > _NO_PART * largest)).any(-2)
+    pinned = (holds[..., None] & (parts > _NO_PART * largest)).any(-2)
+    if cone := cone_of(bound.likelihood):
+        fall = cone.barrier(last.found.phi)[0] - cone.barrier(last.before.phi)[0]
+        pinned |= (fall < np.log(_HOLDING))[..., None] & cone.entries
+    return pinned
 
 
 def _drift(bound: BoundModel, last: _Stage, origin: Vector) -> Theta:
@@ -148,7 +161,7 @@ def _covariance(
         return last.found.cov * np.nan
     phi, weight = last.found.phi, last.barrier
     at = estimator.equations(bound.near(phi), y, phi)
-    inverse = invert(at.information + weight[..., None, None] * fences.barrier(phi)[2])
+    inverse = invert(at.information + weight[..., None, None] * _barrier(bound, fences, phi)[2])
     return select(inverse.definite & bound.passes(at.error), inverse.matrix, last.found.cov)
 
 
@@ -175,7 +188,8 @@ def along_the_edge(
     """The solution from where a search `stalled`: BOUNDARY and `pinned`, or CONVERGED if inside."""
     steering = bound if estimator.needs_expectation else replace(bound, expectation=None)
     fences = _fences_near(estimator, steering, y, stalled, origin)
-    last = _held(estimator, steering, y, fences, by_precision(4, 2))
+    # Derivatives in a variance lose their digits as it nears zero.
+    last = _held(estimator, steering, y, fences, by_precision(4 - bound.integrates, 2))
     found = vouched(steering, last.found)
     pinned = found.converged[..., None] & _pinned(bound, fences, last)
     found = found._replace(cov=_covariance(estimator, bound, y, fences, last), pinned=pinned)

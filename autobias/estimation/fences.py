@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from autobias.core.arrays import ahead_of, by_precision, namespace
 from autobias.core.shapes import Array, Matrix, Predictors, Responses, Vector
+from autobias.likelihood.cone import cone_of
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import times, transposed
@@ -32,6 +33,10 @@ class Fences(NamedTuple):
     normals: Float[Array, "*lanes fences q"]
     room: ByFence
     pull: ByFence
+
+    def closing(self, phi: Vector, step: Vector) -> Array:
+        """The share of the way to the nearest fence that a step goes."""
+        return (times(self.normals, step) / self.slack(phi)).max(-1)
 
     def slack(self, phi: Vector) -> ByFence:
         return self.room - times(self.normals, phi - self.centre)
@@ -111,7 +116,8 @@ def find_fences(likelihood: Likelihood, y: Responses, phi: Vector, origin: Vecto
     """The fences around `phi`, as far off as `origin` is and some more."""
     xp = namespace(phi)
     none = xp.zeros_like(phi)[..., None, :], xp.zeros_like(phi)[..., :1] + np.inf
-    stated, measured = [none, *_of_box(likelihood, phi)], _of_rows(likelihood, y, phi, origin)
+    stated, is_curved = [none, *_of_box(likelihood, phi)], cone_of(likelihood) is not None
+    measured = [] if is_curved else _of_rows(likelihood, y, phi, origin)
     normals, rooms = zip(*stated, *measured, strict=True)
     pulls = [xp.full_like(room, (i >= len(stated)) / _FARTHEST) for i, room in enumerate(rooms)]
     return Fences(

@@ -1,7 +1,10 @@
 """What to tell the user about how a fit ended."""
 
+from typing import Any
+
 import numpy as np
 
+from autobias.core.arrays import quietly
 from autobias.core.errors import AutobiasError, ExpectationError, Remark, listing
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
@@ -11,6 +14,8 @@ from autobias.estimation.solution import Resamples
 from autobias.expectation.diagnosis import AbruptEndError
 from autobias.expectation.support_search import AmbiguousSupportError
 from autobias.likelihood.coupled import Coupled
+from autobias.likelihood.integrals import settled
+from autobias.likelihood.integrated import Integrated
 
 _OTHER_ROOTS = (
     "The adjusted equations have other roots, as they often do under separation. This one has the "
@@ -95,6 +100,19 @@ def refusal(fitted: BoundModel) -> AutobiasError | None:
     return None
 
 
+def on_quadrature(fitted: BoundModel) -> str | None:
+    """The warning for a fit whose integrals the finest rule did not settle."""
+    likelihood: Any = fitted.likelihood
+    found = quietly(likelihood.by_cluster)(fitted.solution.phi, fitted.y, 0, lambda _: ())
+    if not found.error.max() > 10 * settled():
+        return None
+    return (
+        f"The integral over the random effects is uncertain by {found.error.max():.0e} in some "
+        f"cluster's log-likelihood, even with {found.nodes.max()} nodes on each axis. That happens "
+        "when a variance is very large, as where most clusters' responses are all alike."
+    )
+
+
 def cautions(fitted: BoundModel) -> list[str]:
     """The warnings that go with a returned fit."""
     found, notes = fitted.solution, []
@@ -147,6 +165,8 @@ def cautions(fitted: BoundModel) -> list[str]:
     is_own = fitted.takes_observed and not isinstance(fitted.likelihood, Coupled)
     if is_own and fitted.estimator.needs_expectation:
         notes.append(Remark(_OBSERVED))
+    if isinstance(fitted.likelihood, Integrated) and (doubt := on_quadrature(fitted)):
+        notes.append(doubt)
     if found.has_others:
         notes.append(Remark(_OTHER_ROOTS))
     if sum(found.resamples[1:]):

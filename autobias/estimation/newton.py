@@ -201,6 +201,7 @@ def maximise(
             (infinite | escape.suspected & (flat | stuck), Status.INFINITE),
             (flat & (move.damping < by_precision(1e-5, 1e-3)), Status.UNIDENTIFIED),
             (_pinned(likelihood, start, phi, move) | (stuck | is_short) & ~finite, Status.BOUNDARY),
+            (likelihood.is_cornered(phi, move.step) & (state.evaluations > 1), Status.BOUNDARY),
             (flat | stuck, Status.NOT_CONVERGED),
             otherwise=RUNNING,
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from autobias.core.arrays import float_type
+from autobias.core.arrays import float_type, quietly
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.memory import check_memory
 from autobias.core.random import raw_words
@@ -14,8 +14,12 @@ from autobias.core.shapes import Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.higher_moments import with_moments
+from autobias.estimation.integrating import at_some_draws, check_size, enumeration
 from autobias.estimation.simulation_error import check_sampler, heavy_tails
 from autobias.expectation import diagnosis
+from autobias.expectation.clusters.enumerated import Enumerated
+from autobias.expectation.clusters.normal import normal_rule
+from autobias.expectation.clusters.simulated import ClusterSampler, Simulated, cluster_draws
 from autobias.expectation.monte_carlo import Simulation, default_draws
 from autobias.expectation.rule import Expectation
 from autobias.expectation.sampler import CoupledSampler, OwnSampler, Sampler, derive_sampler
@@ -28,7 +32,10 @@ from autobias.expectation.support_search import (
 )
 from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.density import trace_sample
+from autobias.likelihood.domain import resolve
+from autobias.likelihood.integrated import Integrated
 from autobias.likelihood.model import Exact, MonteCarlo, rule_settings, with_support
+from autobias.likelihood.support import real
 from autobias.tracing.kernel import Kernel
 
 _NO_DISTRIBUTION = (
@@ -51,7 +58,7 @@ def required(bound: BoundModel) -> BoundModel:
 
 def inexactness(bound: BoundModel, phi: Vector, error: float, moment: int = 3) -> str | None:
     """The warning that expectations up to this moment call for, given the error in their checks."""
-    if bound.is_random:
+    if bound.is_random and not bound.integrates:
         return heavy_tails(bound, phi, moment)
     if bound.prober is None or error <= exact_enough():
         return None
@@ -135,6 +142,52 @@ def _monte_carlo(bound: BoundModel, draws: int | None, key: Any, thrift: int) ->
     return bound
 
 
+def _by_rows(bound: BoundModel, likelihood: Integrated) -> tuple[BoundModel, Any, Sampler]:
+    """The model with its support, any rule that is exact for its clusters, and their sampler."""
+    model, domain, rule = bound.model, bound.domain, None
+    if model.support in (None, real) and (rule := normal_rule(likelihood, bound.y, bound.opening)):
+        model, domain, rows = (
+            with_support(model, real),
+            resolve(real, None, likelihood.length),
+            rule.law,
+        )
+    elif not likelihood.response.shape:
+        given, zero = at_some_draws(likelihood, bound.opening), np.zeros(1, float_type())
+        found = required(_exact(replace(bound, likelihood=given, opening=zero), None))
+        assert found.expectation is not None
+        model, domain = found.model, found.expectation.domain
+        rows = derive_sampler(found.expectation, given, zero)
+        rule = enumeration(likelihood, domain, isinstance(rule_settings(model), Exact))
+    elif model.sample is None:
+        raise ExpectationError("With random effects, a vector response needs Model(..., sample=).")
+    sampler = ClusterSampler(domain, rows if model.sample is None else _own_sampler(bound))  # type: ignore[arg-type]
+    return replace(bound, model=model), rule, sampler
+
+
+@quietly
+def _for_clusters(bound: BoundModel, settings: Any, key: Any, thrift: int) -> BoundModel:
+    likelihood: Any = bound.likelihood
+    check_size(likelihood)
+    (bound, rule, sampler), phi = _by_rows(bound, likelihood), bound.opening
+    if rule is None and isinstance(settings, Exact):
+        raise ExpectationError(
+            "These clusters are not normal, and have too many outcomes to list. Leave "
+            'expectation="auto" for Monte Carlo.'
+        )
+    if rule is None or isinstance(settings, MonteCarlo):
+        draws = getattr(settings, "draws", None) or cluster_draws(likelihood, thrift)
+        least = 2 * draws * likelihood.members.sizes.sum() * float_type().itemsize
+        check_memory(least, f"Monte Carlo with {draws:,} draws of each cluster", "Lower draws.")
+        rule = Simulated(sampler, raw_words(0 if key is None else key), phi, draws)
+    elif isinstance(rule, Enumerated):
+        rule = rule.suited(likelihood, sampler.domain, phi)
+    limit = float_type().type(10 * exact_enough())
+    bound = replace(bound, available=Expectation(rule, sampler.domain, None, np.False_, limit))
+    if rule.is_random and bound.model.sample is not None:
+        check_sampler(required(bound), phi)
+    return bound
+
+
 def _unplanned(bound: BoundModel, phi: Vector) -> BoundModel:
     return replace(bound, opening=phi, available=None, prober=None, obstacle=None, doubt=None)
 
@@ -145,6 +198,8 @@ def planned(bound: BoundModel, phi: Vector, key: Any = None, thrift: int = 1) ->
     if isinstance(bound.likelihood, Coupled):
         return replace(bound, obstacle=ExpectationError(_NO_DISTRIBUTION))
     try:
+        if bound.integrates:
+            return _for_clusters(bound, settings, key, thrift)
         if isinstance(settings, MonteCarlo):
             return _monte_carlo(bound, settings.draws, key, thrift)
         try:
@@ -197,6 +252,8 @@ def for_estimator(bound: BoundModel, estimator: Estimator) -> BoundModel:
 
 def sampler_of(bound: BoundModel) -> Sampler:
     """The model's own sampler, or else one derived from its log-likelihood."""
+    if isinstance(bound.likelihood, Integrated):
+        return quietly(_by_rows)(bound, bound.likelihood)[2]
     if bound.model.sample is not None:
         return _own_sampler(bound)
     if isinstance(bound.likelihood, Coupled):

@@ -34,6 +34,7 @@ from autobias.estimation.solution import Resamples, Solution, replicate_controls
 from autobias.likelihood.absorbed import Absorbed
 from autobias.likelihood.calling import flat_shape, trace_with_covariates, with_covariates
 from autobias.likelihood.coupled import Coupled
+from autobias.likelihood.integrated import Integrated
 from autobias.numerics.blocks import these_rows
 from autobias.numerics.counting import Groups, count_below, tally
 from autobias.tracing.kernel import Kernel
@@ -192,8 +193,12 @@ def make_scheme(bound: BoundModel, kind: str, residual: Any = None, clusters: An
         )
     if clusters is not None:
         return Frequencies(None, read_clusters(clusters, bound, "clusters", resamples=True), 0)
-    if isinstance(bound.likelihood, Absorbed) and kind == "case":
+    if isinstance(bound.likelihood, Absorbed | Integrated) and kind == "case":
         return Frequencies(None, bound.likelihood.groups, 0)
+    if bound.integrates and kind == "residual":
+        raise AutobiasError(
+            'Residuals within a cluster are not independent. Use kind="parametric", or "case".'
+        )
     is_coupled = isinstance(bound.likelihood, Coupled)
     if is_coupled and (kind == "residual" or (kind == "parametric" and not can_draw(bound))):
         raise AutobiasError(NO_SAMPLER)

@@ -15,6 +15,8 @@ from autobias.core.errors import AutobiasError, rows_where
 from autobias.core.shapes import Array, Matrix, Responses, Scalar, Vector
 from autobias.likelihood.data import Data
 from autobias.likelihood.grouped import Grouped
+from autobias.likelihood.integrated import Integrated
+from autobias.likelihood.labels import numbered
 from autobias.likelihood.likelihood import Likelihood, Observed
 from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import diagonal, inner, invert, invert_any, times, transposed
@@ -22,38 +24,27 @@ from autobias.numerics.linalg import diagonal, inner, invert, invert_any, times,
 
 def read_groups(labels: Any, data: Data, name: str) -> Groups:
     """Number the groups that a column of labels of any kind defines."""
-    values, rows = data.origin.labels(labels, name), data.n
-    if values.shape != (rows,):
-        raise AutobiasError(
-            f"{name} must have one label for each of the {rows:,} rows; got shape {values.shape}."
-        )
-    numbers: dict[Any, int] = {}
-    missing = [
-        v is None or type(v).__name__ in ("NAType", "NaTType") or v != v for v in values.tolist()
-    ]
-    if any(missing):
-        raise AutobiasError(f"{name} is missing in {rows_where(missing)}. Give every row a label.")
-    index = np.array([numbers.setdefault(value, len(numbers)) for value in values.tolist()])
-    if len(numbers) < 2:
-        raise AutobiasError(f"{name} puts all rows in one group. At least two are needed.")
-    return Groups(index, len(numbers))
+    index, distinct = numbered(data.origin.labels(labels, name), data.n, name)
+    return Groups(index, len(distinct))
 
 
 def read_clusters(labels: Any, bound: Any, name: str, resamples: bool = False) -> Groups:
     """`read_groups` for a `BoundModel`, refusing clusters that cut through its own groups.
 
-    Matched sets must always stay together, and absorbed units where they are resampled.
+    Matched sets and clusters with random effects must always stay together, and absorbed
+    units where they are resampled.
     """
     clusters = read_groups(labels, bound.data, name)
-    if not (getattr(bound.model.loglik, "by_group", False) or (resamples and bound.absorbs)):
+    is_whole = getattr(bound.model.loglik, "by_group", False) or bound.integrates
+    if not (is_whole or (resamples and bound.absorbs)):
         return clusters
     groups = bound.likelihood.groups
     one = np.zeros(groups.count, int)
     one[groups.index] = clusters.index
     if (is_apart := one[groups.index] != clusters.index).any():
         raise AutobiasError(
-            f"Each stratum or unit must lie in a single cluster, but {name} splits those of fitted "
-            f"{rows_where(is_apart)}. Give labels that are constant within each."
+            f"The model's own groups must each lie in one cluster, but {name} splits those of "
+            f"fitted {rows_where(is_apart)}. Give labels that are constant within each."
         )
     return clusters
 
@@ -85,12 +76,18 @@ class Sandwich:
         self._units = rows
         if clusters is not None:
             self._units = clusters.sums(rows * weights)[..., clusters.index, :]
+        elif isinstance(likelihood, Integrated):
+            self._units = rows * likelihood.members.sizes[likelihood.groups.index, None]
+        self._at = likelihood, phi, y
         self.meat = transposed(rows * weights) @ self._units
         self.inverse = invert_any(self.bread) if self.loglik is None else invert(self.bread).matrix
         self.cov = self.inverse @ self.meat @ transposed(self.inverse)
 
     def adjustment(self) -> Vector:
         """A_r = −tr(j⁻¹d_r) − ½ tr(j⁻¹ e j⁻ᵀ u_r); for an objective, the slope of −½ tr(j⁻¹e)."""
+        likelihood, phi, y = self._at
+        if isinstance(likelihood, Integrated):
+            return likelihood.empirical_adjustment(phi, y, self._units @ self.inverse, self.cov)
         _, first, second = self._slopes
         moved = (self._jacobian * (self._units @ transposed(self.inverse))).sum(-1)
         curved = (second * self._design.spread(self.cov)[:, :, None]).sum(axis=(0, 1))

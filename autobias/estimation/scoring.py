@@ -136,6 +136,7 @@ def find_root(
     has_loglik: bool = True,
     extra: Tree = None,
     trusts_loglik: bool = True,
+    is_cornered: Callable[[Vector, Vector], Flag] | None = None,
 ) -> Root:
     """Solve `evaluate(data, phi).value = 0`. `advance(data, phi, step)` heeds the constraints.
 
@@ -178,6 +179,8 @@ def find_root(
         blocked = (idle >= _MOST_IDLE) & (
             (gone < _BLOCKED * shrink * length) | ~defined & (gone < _BLOCKED * length)
         )
+        if is_cornered is not None:
+            blocked |= is_cornered(phi, plain) & (state.evaluations > 1)
         strain = xp.fmax(state.strain, norm(at.adjustment, at.inverse.matrix) ** 2)
         status = first_status(
             (first & defined & ~trial.inverse.definite, Status.UNIDENTIFIED),

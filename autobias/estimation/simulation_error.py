@@ -56,9 +56,23 @@ def _identities(moments: Moments) -> tuple[Vector, Vector, Vector]:
     return score, (moments.fisher + curvature).diagonal(), moments.fisher.diagonal()
 
 
+def _of_clusters(bound: BoundModel, phi: Vector) -> tuple[tuple, tuple]:
+    """As `_identities`, of which clusters have only the second."""
+    expectation: Any = bound.expectation
+    gaps = replace(expectation, rule=replace(expectation.rule, by_squares=True))
+    (size, _), (gap, error) = (
+        own.run(batch_means, lambda moments: moments.fisher.diagonal(), phi)
+        for own in (bound, replace(bound, expectation=gaps))
+    )
+    return (0 * gap, gap, size), (error, error)
+
+
 def check_sampler(bound: BoundModel, phi: Vector) -> None:
     """Refuse a sampler under which E[S] or E[SSᵀ + H] is plainly not zero."""
-    means, errors = bound.run(batch_means, _identities, phi)
+    if bound.integrates:
+        means, errors = _of_clusters(bound, phi)
+    else:
+        means, errors = bound.run(batch_means, _identities, phi)
     if not all(np.isfinite(mean).all() for mean in means):
         raise ExpectationError(
             "The log-likelihood or its derivatives are not finite at some of the sampler's draws. "

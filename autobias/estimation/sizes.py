@@ -15,6 +15,7 @@ from autobias.estimation.estimators.bootstrap import Bootstrap
 from autobias.estimation.estimators.indirect import Indirect
 from autobias.estimation.estimators.refitting import Refitting
 from autobias.estimation.resampling import Scheme
+from autobias.likelihood.clustering import clustered
 from autobias.likelihood.data import read_data
 from autobias.likelihood.model import as_model
 from autobias.likelihood.parameters import flatten
@@ -65,9 +66,17 @@ def _check_known(bound: BoundModel, theta: Any) -> None:
 
 
 def bind_design(
-    model: Any, theta: Any, x: Any, n: Any, weights: Any, key: Any, fixed: Any = None
+    model: Any,
+    theta: Any,
+    x: Any,
+    n: Any,
+    weights: Any,
+    key: Any,
+    fixed: Any = None,
+    clusters: Any = None,
 ) -> BoundModel:
     """A model bound for its expectations. Identical rows count through one row's weight."""
+    x = clustered(model, x, clusters)[0]
     if as_model(model).joint:
         drawn_size(model, theta, "theta", x, n).check(1, 0, "Lower n.")
     elif x is None and weights is None and n and check_count("n", n) > _MOST_WRITTEN_OUT:

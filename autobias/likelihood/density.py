@@ -19,6 +19,7 @@ from autobias.likelihood.calling import (
     trace_with_covariates,
     with_covariates,
 )
+from autobias.likelihood.clustering import given_draws, own_x
 from autobias.likelihood.data import readings
 from autobias.likelihood.grouped import GroupedLoglik
 from autobias.likelihood.model import EstimatingFunction, Model
@@ -31,19 +32,25 @@ def trace_density(
     model: Model, layout: Layout, response_shape: tuple[int, ...], x: Any
 ) -> tuple[Traced, Tree]:
     """Trace the log-likelihood. Returns it with the reading of `x` that it accepted."""
-    if x is not None and not accepts(model.loglik, 3):
+    if (
+        model.random
+        and not accepts(model.loglik, 4)
+        and (own_x(x) is not None or not accepts(model.loglik, 3))
+    ):
+        raise AutobiasError("With random=, the log-likelihood must be loglik(theta, y, x, u).")
+    if x is not None and not model.random and not accepts(model.loglik, 3):
         raise AutobiasError(
             "x was given, so the log-likelihood must take three arguments: loglik(theta, y, x)."
         )
 
-    loglik = model.loglik
+    loglik, call = model.loglik, given_draws if model.random else with_covariates
 
     def flat_loglik(theta: Array, y: Array, row: Any) -> Array:
         if isinstance(loglik, AbsorbingLoglik):
             value = loglik.shifted(layout.unflatten(theta[:-1]), theta[-1], y, row)
         else:
             function = loglik.of_row if isinstance(loglik, GroupedLoglik) else loglik
-            value = with_covariates(function, layout.unflatten(theta), y, x=row)
+            value = call(function, layout.unflatten(theta), y, x=row)
         if isinstance(model, EstimatingFunction):
             return _one_for_each_parameter(value, layout)
         return _one_number(value, model.joint)
@@ -65,9 +72,9 @@ def trace_density(
             if shape is not None
         )
         row = jax.tree.map(lambda leaf: str(leaf.shape), one_row(next(readings(x)), model.joint))
-        covariates = (
-            "no x; pass x if it needs covariates" if x is None else f"x {row}".replace("'", "")
-        )
+        covariates = f"x {own_x(row)}".replace("'", "")
+        covariates = "no x; pass x if it needs covariates" if own_x(x) is None else covariates
+        covariates += f", and u ({model.random},)" * bool(model.random)
         seen = "the whole data set" if model.joint else "one observation at a time"
         return f"It is called on {seen}, with shapes {theta}, y {response_shape} and {covariates}."
 
@@ -81,13 +88,14 @@ def trace_density(
 def trace_sample(model: Model, layout: Layout, x: Any, n: int) -> tuple[Traced, Any]:
     """Trace the model's sampler as a function of flat θ, a key and one row of x."""
     sample: Any = model.sample
+    call = given_draws if model.random else with_covariates
     if model.joint and "n" in inspect.signature(sample).parameters:
         if not n:
             raise AutobiasError("The model's sampler needs the sample size. Give n=.")
         sample = partial(sample, n=n)
 
     def flat_sample(theta: Theta, key: Array, row: Any) -> Array:
-        y = jnp.asarray(with_covariates(sample, key, layout.unflatten(theta), x=row), float_type())
+        y = jnp.asarray(call(sample, key, layout.unflatten(theta), x=row), float_type())
         return y[0] if y.shape == (1,) and not model.joint else y
 
     def context() -> str:

@@ -36,6 +36,7 @@ def model_record(model: Model, layout: Layout) -> Record:
         "bounds": box and np.array(box),
         "expectation": rule if isinstance(rule, str) else [type(rule).__name__, asdict(rule)],
         "joint": model.joint,
+        "random": model.random,
     }
 
 
@@ -76,4 +77,4 @@ def restored_model(record: Record, layout: Layout, given: Any = None) -> Model |
     rule = rule if isinstance(rule, str) else _RULES[rule[0]](**rule[1])
     support = restored_support(record["support"])
     settings: Any = support, record["sample"], bounds, rule, record["joint"]
-    return Model(record["function"], *settings, names=names)
+    return Model(record["function"], *settings, names=names, random=record.get("random", 0))

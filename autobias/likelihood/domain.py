@@ -13,6 +13,7 @@ from autobias.core.arrays import STATIC, float_type, is_traced, namespace, node,
 from autobias.core.errors import AutobiasError, listing, rows_where
 from autobias.core.shapes import Array, ByRow, Tree
 from autobias.likelihood.calling import one_row
+from autobias.likelihood.clustering import own_x
 from autobias.likelihood.support import Bound, Support
 from autobias.numerics.blocks import Pick
 from autobias.tracing.flattening import trace
@@ -124,7 +125,7 @@ def _in_each_row(bound: Callable[[Tree], Array], x: Tree) -> ByRow:
         raise AutobiasError("A bound of the support is a function of x, but no x was given.")
 
     def of_row(row: Tree) -> Array:
-        return jnp.asarray(bound(row), float).reshape(())
+        return jnp.asarray(bound(own_x(row)), float).reshape(())
 
     try:
         traced = trace(of_row, one_row(x))

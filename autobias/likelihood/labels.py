@@ -32,6 +32,24 @@ def _as_objects(values: Any) -> np.ndarray:
     return np.asarray(values, object if isinstance(values, list | tuple) else None)
 
 
+def numbered(values: np.ndarray, rows: int, name: str) -> tuple[np.ndarray, list[Any]]:
+    """Each row's group, numbered as they first appear, and the groups' labels."""
+    if values.shape != (rows,):
+        raise AutobiasError(
+            f"{name} must have one label for each of the {rows:,} rows; got shape {values.shape}."
+        )
+    numbers: dict[Any, int] = {}
+    missing = [
+        v is None or type(v).__name__ in ("NAType", "NaTType") or v != v for v in values.tolist()
+    ]
+    if any(missing):
+        raise AutobiasError(f"{name} is missing in {rows_where(missing)}. Give every row a label.")
+    index = np.array([numbers.setdefault(value, len(numbers)) for value in values.tolist()])
+    if len(numbers) < 2:
+        raise AutobiasError(f"{name} puts all rows in one group. At least two are needed.")
+    return index, list(numbers)
+
+
 def kept_copy(labels: Any) -> Any:
     """Labels as a column's name, a Series or an array, safe from later changes to the caller's."""
     if hasattr(labels, "iloc"):

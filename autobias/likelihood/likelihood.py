@@ -170,6 +170,10 @@ class Likelihood:
             return np.True_
         return self.box.holds(self.coordinates.to_theta(phi)).all(-1)
 
+    def is_cornered(self, phi: Vector, step: Vector) -> Flag:
+        """Whether a search should stop short of an edge that it is heading far beyond."""
+        return np.False_
+
     def for_search(self) -> Self:
         """The same, free to remember what it finds at one point of a search for the next."""
         return self

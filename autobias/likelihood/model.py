@@ -11,6 +11,8 @@ from autobias.core.errors import AutobiasError, check_count, unknown
 from autobias.likelihood.support import Support
 from autobias.likelihood.terms import Names
 
+MOST_RANDOM = 3
+
 
 @dataclass(frozen=True)
 class Exact:
@@ -87,6 +89,8 @@ class Model(eqx.Module):
             information stands in for the expected, so "mean" maximises ℓ + ½ log det j.
         joint: Whether `loglik` and `sample` see the whole data set at once (dependent data).
         names: A label for each entry of the flattened `theta`.
+        random: The number of random effects, up to 3. `loglik` and any `sample` then take a last
+            argument `u`: that many standard normal draws, which the rows of a cluster share.
     """
 
     _loglik: Any
@@ -96,6 +100,8 @@ class Model(eqx.Module):
     expectation: Any = eqx.field(static=True)
     joint: bool = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
+    # The default serves models that were pickled without one.
+    random: int = eqx.field(static=True, default=0)
 
     def __init__(
         self,
@@ -107,6 +113,7 @@ class Model(eqx.Module):
         joint: bool = False,
         *,
         names: Sequence[str] | None = None,
+        random: int = 0,
     ) -> None:
         if not callable(loglik):
             raise AutobiasError(
@@ -124,6 +131,14 @@ class Model(eqx.Module):
             raise unknown("expectation", expectation, list(_EXPECTATIONS))
         if names is not None and len(set(map(str, names))) < len(names):
             raise AutobiasError("The parameters' names must all differ.")
+        self.random = check_count("random", random, 0)
+        if random > MOST_RANDOM:
+            raise AutobiasError(
+                f"Quadrature serves at most {MOST_RANDOM} random effects for each cluster, and "
+                f"this model has {random:,}. Leave some out."
+            )
+        if random and (joint or expectation == "observed"):
+            raise AutobiasError('random= goes with neither joint=True nor expectation="observed".')
         leaves, structure = jax.tree.flatten(constraints, is_leaf=lambda leaf: leaf is None)
         self._loglik = _held(loglik)
         self._sample = None if sample is None else _held(sample)
@@ -185,4 +200,4 @@ def with_support(model: Model, support: Support | None) -> Model:
     if support == model.support:
         return model
     settings = (model.sample, model.constraints, model.expectation, model.joint)
-    return Model(model.loglik, support, *settings, names=model.names)
+    return Model(model.loglik, support, *settings, names=model.names, random=model.random)

@@ -13,6 +13,11 @@ def describe_fit(fit: Any) -> list[str]:
     size = f"Observations: {fit.n:,.10g}. Parameters: {fit._free}."
     ending = f"Converged in {fit.iterations} iterations" if fit.converged else fit._failure
     facts = [f"{size} {ending}."]
+    if getattr(fit.model, "random", 0):
+        sizes = fit._whole.likelihood.members.sizes
+        low, high = sizes[sizes > 0].min(), sizes.max()
+        span = f"{low:,.0f}" if low == high else f"{low:,.0f} to {high:,.0f}"
+        facts.insert(0, f"Clusters: {np.count_nonzero(sizes):,}, of {span} observations.")
     if fit._is_sandwich and not np.isnan(fit.loglik):
         facts.append(f"Objective: {fit.loglik:.4f}.")
     elif not np.isnan(fit.loglik):

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import jax
@@ -18,11 +19,14 @@ from autobias.inference import covariance, intervals, resampled, tests, zeros
 from autobias.inference.contrasts import as_function
 from autobias.inference.functionals import read_functional, stem_of
 from autobias.inference.targets import named_positions, read_hypothesis, selection
+from autobias.likelihood.clustering import clustered, own_x
+from autobias.likelihood.grouped import read_group
+from autobias.likelihood.integrated import Integrated, Predicted
 from autobias.results.fitted import Fitted
 from autobias.results.hypothesis import HypothesisTest
 from autobias.results.quantity import DRAWS, Quantity
 from autobias.results.robust import Robust, make_robust, on_weights
-from autobias.results.summary import Summary
+from autobias.results.summary import Summary, frame
 from autobias.results.testing import Tester
 
 
@@ -228,15 +232,57 @@ class Fit(Fitted):
         call |= {"method": recipe.method, "weights": data.weights}
         call |= {"fixed": {self.names[j]: value for j, value in fixed_values(fitted).items()}}
         call |= {"key": recipe.key}
+        labels = self._cluster_labels
+        if self.model.random and {"x", "clusters"} & set(changes):
+            own = changes.pop(
+                "clusters", np.fromiter(self._labels, object)[read_group(data.x).index]
+            )
+            given = {"x": own_x(data.x), "y": data.y} | changes
+            changes["x"], labels = clustered(
+                changes.get("model", self.model), given["x"], own, given["y"]
+            )
         if unknown := set(changes) - set(call):
             raise AutobiasError(
                 f"This fit has no argument {unknown.pop()!r} to update. It has {', '.join(call)}."
             )
         origin = None if {"y", "x"} & set(changes) else replace(data.origin, column=None)
         fit = type(self)(*solve(**call | changes, origin=origin))
+        fit._cluster_labels = labels
         for note in fit.notes:
             warn(note)
         return fit.robust(robust.kind, clusters) if robust else fit
+
+    @property
+    def _labels(self) -> Any:
+        """Those of the clusters."""
+        return self._cluster_labels or range(read_group(self._whole.data.x).count)
+
+    @cached_property
+    def _predicted(self) -> Predicted:
+        fitted = self._whole
+        if not isinstance(fitted.likelihood, Integrated):
+            raise AutobiasError(
+                "This fit has no random effects. They come with (1 | group) in a formula, or with "
+                "Model(..., random=)."
+            )
+        self._located(None, Status.INFINITE)
+        return fitted.run(lambda own: own.likelihood.predicted(own.solution.phi, own.y))
+
+    def _on_own_scale(self) -> tuple[np.ndarray, list[str]]:
+        """The map from the draws u to the effects that are reported, and their names."""
+        q = self.model.random
+        return np.eye(q), [f"u[{j}]" for j in range(q)]
+
+    def cluster_effects(self) -> Any:
+        """Each cluster's predicted random effects, as a DataFrame of `effect`, `estimate` and `se`.
+
+        They are the mode and standard deviation given the cluster's responses, with the parameters
+        taken as known. For `fit` they are those of u; for `regress`, of the formula's effects.
+        """
+        (u, cov, _), (root, names) = self._predicted, self._on_own_scale()
+        se = np.einsum("aj,cjk,ak->ca", root, cov, root) ** 0.5
+        table = {"effect": names * len(u), "estimate": (u @ root.T).ravel(), "se": se.ravel()}
+        return frame(table, index=frame(None, index=self._labels).index.repeat(len(names)))
 
     def _inference(
         self, level: float, method: str, alternative: str, replicates: int, key: Any

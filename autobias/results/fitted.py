@@ -50,7 +50,8 @@ _WORKED_OUT = ("_label", "_facts", "_model_errors", "_is_sandwich", "_is_quasi",
 def _resampled_units(bound: BoundModel) -> str:
     """What a case bootstrap takes whole, if that is not a row."""
     by_group = getattr(bound.model.loglik, "by_group", False)
-    return ", resampling whole units" * bound.absorbs + ", resampling whole strata" * by_group
+    units = "units" * bound.absorbs + "strata" * by_group + "clusters" * bound.integrates
+    return units and f", resampling whole {units}"
 
 
 class Fitted(Restored, Estimates):
@@ -80,6 +81,8 @@ class Fitted(Restored, Estimates):
     _is_quasi = False
     # The notes that make its standard errors doubtful.
     _caveats: tuple[str, ...] = ()
+    # Those of a model with random effects, if they were given apart from `x`.
+    _cluster_labels: list[Any] | None = None
 
     def __init__(self, fitted: BoundModel, recipe: Recipe) -> None:
         found, data, coordinates = fitted.solution, fitted.data, fitted.coordinates
@@ -269,12 +272,15 @@ class Fitted(Restored, Estimates):
             "robust": robust and robust._asdict(),
             "model": self._model_record,
             "problem": self._problem,
+            "clusters": self._cluster_labels,
         }
 
     @classmethod
     def _restored(cls, record: Record, given: Given) -> Self:
         fit = cls.__new__(cls)
-        vars(fit).update(record["results"], _problem=record["problem"])
+        vars(fit).update(
+            record["results"], _problem=record["problem"], _cluster_labels=record.get("clusters")
+        )
         vars(fit).update({f"_{name}": value for name, value in record["description"].items()})
         if np.finfo(fit.coef.dtype).eps < np.finfo(float_type()).eps:
             warn(

@@ -79,6 +79,7 @@ def _by_absorbing(call: Call) -> "IndexedFit | None":
     if (
         not (is_plain and is_served)
         or model.joint
+        or model.random
         or rule == "observed"
         or type(rule) is MonteCarlo
     ):

@@ -18,6 +18,7 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.planning import with_sampler
 from autobias.expectation.sampler import Sampler
 from autobias.likelihood.calling import accepts, explain_trace_failure
+from autobias.likelihood.clustering import own_x
 from autobias.likelihood.data import readings
 from autobias.likelihood.likelihood import Likelihood
 from autobias.tracing.compiling import compiled
@@ -90,6 +91,7 @@ def _call_each(function: Traced, keys: Keys) -> Tree:
 
 def from_function(function: Callable[..., Any], truth: Any, x: Any) -> Source:
     """Data from `function(key)`, `function(key, truth)` or `function(key, truth, x)`."""
+    x = own_x(x)
     arguments = [truth] if x is None else [truth, next(readings(x))]
     while arguments and not accepts(function, 1 + len(arguments)):
         arguments.pop()

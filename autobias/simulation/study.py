@@ -24,6 +24,7 @@ from autobias.estimation.solution import replicate_controls
 from autobias.inference import adjusted
 from autobias.inference.cases import Cases
 from autobias.inference.tests import check_restrictions
+from autobias.likelihood.clustering import own_x
 from autobias.likelihood.domain import check_responses, resolve
 from autobias.simulation.functions import FunctionProcedure
 from autobias.simulation.procedures import Chunk, EstimatorProcedure, Outcome, Request
@@ -154,7 +155,7 @@ def prepare(
                 jax.device_get((source.for_user(data), keys)),
                 partial(errors.setdefault, name),
             )
-            procedures[name] = FunctionProcedure(function, x, request, examples, on_error)
+            procedures[name] = FunctionProcedure(function, own_x(x), request, examples, on_error)
     in_order = {name: procedures[name] for name in methods}
     return Run(checked, source, in_order, request, key, replicates, errors)
 

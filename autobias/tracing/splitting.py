@@ -63,15 +63,15 @@ class Split(NamedTuple):
     nearest: Traced | None
 
 
-def split(function: Traced, leaves: int, linear: bool) -> Split:
+def split(function: Traced, leaves: int, linear: bool, drawn: int = 0) -> Split:
     """Split `function(θ, y, *leaves of x)`; without `linear`, the predictors are θ itself.
 
     The predictors take in offsets, and products with a single column, so that the kernel is the
-    same whatever the terms.
+    same whatever the terms. The first `drawn` leaves vary as y does, and only the kernel has them.
     """
-    program, x = function.program, range(_RESPONSE + 1, _RESPONSE + 1 + leaves)
-    nearest, cut, read = _cuts(program, leaves, linear)
-    tail = function.part((*cut, _RESPONSE, *read), program.results)
+    program, x = function.program, range(_RESPONSE + 1 + drawn, _RESPONSE + 1 + leaves)
+    nearest, cut, read = _cuts(program, x, linear)
+    tail = function.part((*cut, *range(_RESPONSE, x.start), *read), program.results)
     # Estimating functions are already a first derivative.
     order = 1 if program.types[program.results[0]].shape else 2
     return Split(
@@ -98,12 +98,12 @@ def guard_products(function: Traced) -> None:
 
 
 @lru_cache(maxsize=REMEMBERED)
-def _cuts(program: Program, leaves: int, linear: bool) -> tuple[tuple[int, ...], ...]:
+def _cuts(program: Program, x: range, linear: bool) -> tuple[tuple[int, ...], ...]:
     """The slots of the nearest predictors, of the kernel's, and of the parts of x that it reads."""
-    nearest = cut = _minimum_cut(program, False) if linear else (_THETA,)
+    nearest = cut = _minimum_cut(program, x.start, False) if linear else (_THETA,)
     if linear and (nearest != (_THETA,) or program.types[_THETA].size <= _FEW):
-        cut = _minimum_cut(program, True)
-    picked = set(range(_RESPONSE + 1, _RESPONSE + 1 + leaves))
+        cut = _minimum_cut(program, x.start, True)
+    picked = set(x)
     for op in program.operations:
         if op.name in SELECTIONS and op.inputs[0] in picked:
             picked.update(op.outputs)
@@ -123,14 +123,14 @@ def _is_affine(op: Operation, linear: set[int], program: Program) -> bool:
     return op.name in _AFFINE or (op.name == "div" and not flags[1])
 
 
-def _minimum_cut(program: Program, late: bool) -> tuple[int, ...]:
+def _minimum_cut(program: Program, first_of_x: int, late: bool) -> tuple[int, ...]:
     """The smallest set of slots, affine in θ and free of y, that carries all dependence on θ.
 
     It is a minimum cut between θ and the operations that are not affine, so `eta` and `-eta`
     count once. Ties go to the earliest slots, or with `late` to the latest; but never past a
     product of scalars, whose other factor may be infinite in rows where a `where` ignores it.
     """
-    varying = program.downstream(_THETA, _RESPONSE)
+    varying = program.downstream(*range(first_of_x))
     # For each affine slot, the operations between θ and it; none are counted past such a product.
     depth, scaled = {_THETA: 0}, set[int]()
     capacity: dict[Any, dict[Any, float]] = defaultdict(lambda: defaultdict(float))

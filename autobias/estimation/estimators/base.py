@@ -201,6 +201,7 @@ def solve_equations(
             own.controls,
             data,
             trusts_loglik=not own.absorbs,
+            is_cornered=own.likelihood.is_cornered,
         )
         at = root.equations
         found = solution(

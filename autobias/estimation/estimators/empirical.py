@@ -47,7 +47,7 @@ class Unadjusted(Estimator):
                 "one. Write the log-likelihood of one observation, with lagged responses in x; "
                 "pass clusters= for dependence within groups."
             )
-        if self._adjusts:
+        if self._adjusts and not setup.integrates:
             check_separate_rows(setup.likelihood, f"method={self.name!r}", 'Use method="mean".')
         if self.clusters is None or isinstance(self.clusters, Groups):
             return self

@@ -64,7 +64,9 @@ class Jackknife(Refitting):
                 'A joint model has no separate rows to leave out. Use method="bootstrap".'
             )
         groups = self.groups
-        if groups is None:
+        if groups is None and setup.integrates:
+            groups = setup.likelihood.groups  # type: ignore[attr-defined]
+        elif groups is None:
             whole_frequencies(setup)
         elif not isinstance(groups, Groups):
             groups = read_clusters(groups, setup, "clusters (or groups)")

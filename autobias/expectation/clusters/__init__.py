@@ -1,0 +1,1 @@
+"""Expectations for clusters whose rows share random effects."""

@@ -1,0 +1,57 @@
+"""How the clusters of a model with random effects travel: inside `x`, wherever that goes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from autobias.core.errors import AutobiasError
+from autobias.likelihood.calling import accepts
+from autobias.likelihood.data import read_data
+from autobias.likelihood.grouped import GROUP
+from autobias.likelihood.labels import numbered
+
+# The keys in `x` of each row's standard normal draws, which sorts first, and of the user's own `x`.
+DRAWS, OWN = "(draws)", "(x)"
+
+
+def is_clustered(x: Any) -> bool:
+    return isinstance(x, dict) and DRAWS in x
+
+
+def own_x(x: Any) -> Any:
+    """`x` as the user gave it. A regression's design holds its clusters beside the rest."""
+    return x[OWN] if is_clustered(x) and OWN in x else x
+
+
+def given_draws(function: Callable[..., Any], *leading: Any, x: Any) -> Any:
+    """Call a user's function with `x` and then u, or without `x` where it can do without."""
+    own = own_x(x)
+    if own is None and accepts(function, len(leading) + 1):
+        return function(*leading, x[DRAWS])
+    return function(*leading, own, x[DRAWS])
+
+
+def clustered(model: Any, x: Any, clusters: Any, y: Any = None) -> tuple[Any, list[Any] | None]:
+    """`x` as the engine takes it, and the clusters' labels if they were given."""
+    if not (draws := getattr(model, "random", 0)):
+        if clusters is not None:
+            raise AutobiasError(
+                "clusters= goes with Model(..., random=). For standard errors that allow for "
+                "clusters, use fit.robust(clusters=)."
+            )
+        return x, None
+    if clusters is None:
+        if is_clustered(x):
+            return x, None
+        raise AutobiasError("A model with random effects needs clusters=, a label for each row.")
+    rows = None if y is not None or x is not None else np.size(clusters)
+    data = read_data(y, own_x(x), None, rows, joint=False, allow_infinite_x=True)
+    index, labels = numbered(data.origin.labels(clusters, "clusters"), data.n, "clusters")
+    is_design = is_clustered(x) and OWN not in x
+    return (x if is_design else {OWN: data.x}) | with_groups(index, draws), labels
+
+
+def with_groups(index: np.ndarray, draws: int) -> dict[str, np.ndarray]:
+    """The entries of `x` that give each row its cluster."""
+    return {GROUP: index.astype(float), DRAWS: np.zeros((len(index), draws))}

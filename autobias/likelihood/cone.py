@@ -1,0 +1,76 @@
+"""The constraint that some parameters form a positive definite matrix."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from autobias.core.shapes import Array, Matrix, Scalar, Theta, Vector
+from autobias.likelihood.design import Coordinates
+
+Square = Float[Array, "*lanes d d"]
+
+
+@dataclass(frozen=True, eq=False)
+class WithCovariance:
+    """A log-likelihood whose last parameters are a covariance matrix, Σ = Σ_j θ_j `places[j]`."""
+
+    of_row: Callable[..., Any]
+    places: Float[Array, "entries d d"]
+
+    def __call__(self, theta: Any, y: Any, x: Any, u: Any) -> Any:
+        return self.of_row(theta, y, x, u)
+
+
+@dataclass(frozen=True, eq=False)
+class Cone:
+    """Σ(φ) = origin + Σ_j φ_j slopes[j], without any variable whose variance is held at zero."""
+
+    origin: Square
+    slopes: Float[Array, "q d d"]
+    entries: Theta
+
+    @classmethod
+    def of(cls, places: Array, coordinates: Coordinates) -> "Cone | None":
+        """None where bounds on the variances say it all."""
+        origin, basis = (part[-len(places) :] for part in coordinates[:2])
+        matrix, slopes = np.tensordot(origin, places, 1), np.tensordot(basis.T, places, 1)
+        kept = (matrix.diagonal() != 0) | slopes.any(0).diagonal()
+        matrix, slopes = (a[..., kept, :][..., kept].astype(origin.dtype) for a in (matrix, slopes))
+        if not np.triu((matrix != 0) | slopes.any(0), 1).any():
+            return None
+        entries = np.pad(basis.any(1), (len(coordinates.origin) - len(places), 0))
+        return cls(matrix, slopes, entries)
+
+    def at(self, phi: Vector) -> Square:
+        return self.origin + np.tensordot(phi, self.slopes, 1)
+
+    def _whitening(self, phi: Vector) -> tuple[Square, Scalar]:
+        """T with TᵀΣT = I, and log det Σ; NaN outside the cone."""
+        matrix = self.at(phi)
+        size = np.sqrt(matrix.diagonal(0, -2, -1))
+        scaled = np.nan_to_num(matrix / size[..., None] / size[..., None, :], posinf=0, neginf=0)
+        values, vectors = np.linalg.eigh(scaled)
+        root = vectors / size[..., None] / np.sqrt(values)[..., None, :]
+        return root, np.log(values * size**2).sum(-1)
+
+    def holds(self, phi: Vector) -> Array:
+        return np.isfinite(self._whitening(phi)[1])
+
+    def closing(self, phi: Vector, step: Vector) -> Scalar:
+        """The share of the way to the edge that a step goes."""
+        root = self._whitening(phi)[0]
+        change = root.swapaxes(-1, -2) @ np.tensordot(step, self.slopes, 1) @ root
+        return -np.linalg.eigvalsh(np.nan_to_num(change, posinf=0, neginf=0))[..., 0]
+
+    def barrier(self, phi: Vector) -> tuple[Scalar, Vector, Matrix]:
+        """log det Σ, with its gradient and negative Hessian."""
+        root, value = self._whitening(phi)
+        slopes = root.swapaxes(-1, -2)[..., None, :, :] @ self.slopes @ root[..., None, :, :]
+        return value, slopes.trace(0, -2, -1), np.einsum("...rab,...sab->...rs", slopes, slopes)
+
+
+def cone_of(likelihood: Any) -> Cone | None:
+    return getattr(likelihood, "cone", None)
