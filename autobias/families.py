@@ -3,7 +3,13 @@
 from autobias.regression.families.binomial import BetaBinomial, Binomial
 from autobias.regression.families.categorical import AdjacentCategory, Cumulative, Multinomial
 from autobias.regression.families.censored import LogNormal, Tobit, Weibull
-from autobias.regression.families.continuous import Beta, Gamma, Gaussian, InverseGaussian
+from autobias.regression.families.continuous import (
+    Beta,
+    Gamma,
+    Gaussian,
+    InverseGaussian,
+    MetaAnalysis,
+)
 from autobias.regression.families.counts import (
     Hurdle,
     NegativeBinomial,
@@ -28,6 +34,7 @@ __all__ = [
     "Hurdle",
     "InverseGaussian",
     "LogNormal",
+    "MetaAnalysis",
     "Multinomial",
     "NegativeBinomial",
     "Poisson",

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import joined, namespace, quietly, take, with_lane
+from autobias.core.memory import reuse_freed_memory
 from autobias.core.shapes import Array, Tree
 from autobias.numerics.driver import BATCHES_IN_A_PASS
 from autobias.tracing.compiling import compiled
@@ -81,6 +82,7 @@ class Mapper(Protocol):
 @quietly
 def _in_lanes(function: Callable[[Array], Tree], count: int, numbers: int) -> Tree:
     """Join `function(index)` over runs of lanes. A lone lane has an int, which drops its axis."""
+    reuse_freed_memory()
     width = min(_WIDEST_ON_HOST, _HOST_NUMBERS // numbers)
     if min(count, width) <= 1:
         return joined([with_lane(function(lane)) for lane in range(count)])

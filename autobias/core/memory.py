@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from autobias.core.errors import AutobiasError
 
@@ -63,3 +64,12 @@ def within_memory(what: str, remedy: str) -> Iterator[None]:
             f"{what} ran out of memory, of which this machine has {gibibytes(total_memory())} "
             f"({said or 'MemoryError'}). {remedy}"
         ) from error
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """glibc returns any block larger than the largest yet freed to the system, up to 32 MiB.
+
+    Faulting such blocks in again takes NumPy as long as the arithmetic, so free a large one once.
+    """
+    np.empty(31 * 2**20, np.uint8)

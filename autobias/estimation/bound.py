@@ -15,12 +15,14 @@ from autobias.core.arrays import frozen, quietly, take
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Array, ByRow, Flag, Key, Matrix, Responses, Samples, Tree, Vector
 from autobias.estimation.solution import Controls, Solution, controls
+from autobias.expectation.clusters.enumerated import Enumerated
 from autobias.expectation.rule import Expectation
 from autobias.expectation.sampler import Sampler
 from autobias.expectation.selection import Prober
 from autobias.expectation.shortcuts.base import Shortcut
 from autobias.expectation.shortcuts.finding import find_shortcut
 from autobias.likelihood.absorbed import Absorbed
+from autobias.likelihood.cone import WithCovariance
 from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.data import Data
 from autobias.likelihood.design import Coordinates
@@ -152,6 +154,11 @@ class BoundModel:
         return isinstance(self.likelihood, Integrated)
 
     @property
+    def has_variances(self) -> bool:
+        """Whether it has variance components. Where one is zero, a fit is that of a simpler model."""
+        return self.integrates or isinstance(self.model.loglik, WithCovariance)
+
+    @property
     def may_saturate(self) -> bool:
         """Whether some responses have a probability that can reach 1, so that roots may be several.
 
@@ -275,6 +282,14 @@ class BoundModel:
     def for_long_run(self, phi: Vector, count: int, fits: int = 1) -> Self:
         """The same with any shortcut near `phi` that repays `fits` on each of `count` data sets."""
         expectation, may_compile = self.expectation, not self.mapper(count, 1, fits).on_host
+        if isinstance(self.likelihood, Integrated) and isinstance(
+            getattr(expectation, "rule", None), Enumerated
+        ):
+            own: Any = expectation
+            rule = own.rule.for_long_run(
+                self.likelihood, own.domain, count * fits * self.likelihood.groups.count
+            )
+            return replace(self, expectation=replace(own, rule=rule))
         is_plain = not (self.is_random or isinstance(self.likelihood, Grouped))
         if expectation is None or not is_plain or not self.estimator._takes_shortcut:
             return self

@@ -188,8 +188,7 @@ def along_the_edge(
     """The solution from where a search `stalled`: BOUNDARY and `pinned`, or CONVERGED if inside."""
     steering = bound if estimator.needs_expectation else replace(bound, expectation=None)
     fences = _fences_near(estimator, steering, y, stalled, origin)
-    # Derivatives in a variance lose their digits as it nears zero.
-    last = _held(estimator, steering, y, fences, by_precision(4 - bound.integrates, 2))
+    last = _held(estimator, steering, y, fences, by_precision(4, 2))
     found = vouched(steering, last.found)
     pinned = found.converged[..., None] & _pinned(bound, fences, last)
     found = found._replace(cov=_covariance(estimator, bound, y, fences, last), pinned=pinned)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from autobias.core.arrays import ahead_of, by_precision, namespace
 from autobias.core.shapes import Array, Matrix, Predictors, Responses, Vector
-from autobias.likelihood.cone import cone_of
+from autobias.likelihood.integrated import Integrated
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import times, transposed
@@ -116,8 +116,10 @@ def find_fences(likelihood: Likelihood, y: Responses, phi: Vector, origin: Vecto
     """The fences around `phi`, as far off as `origin` is and some more."""
     xp = namespace(phi)
     none = xp.zeros_like(phi)[..., None, :], xp.zeros_like(phi)[..., :1] + np.inf
-    stated, is_curved = [none, *_of_box(likelihood, phi)], cone_of(likelihood) is not None
-    measured = [] if is_curved else _of_rows(likelihood, y, phi, origin)
+    # Every row would repeat the bound on a variance, and could only touch that on a covariance.
+    stated = [none, *_of_box(likelihood, phi)]
+    is_known = isinstance(likelihood, Integrated) and likelihood.box is not None
+    measured = [] if is_known else _of_rows(likelihood, y, phi, origin)
     normals, rooms = zip(*stated, *measured, strict=True)
     pulls = [xp.full_like(room, (i >= len(stated)) / _FARTHEST) for i, room in enumerate(rooms)]
     return Fences(

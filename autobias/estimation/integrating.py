@@ -85,7 +85,7 @@ def _with_signs(likelihood: Integrated, data: Data, unknowns: Unknowns) -> Integ
     That is a parameter which removes a draw when it is zero, and whose sign the draw's undoes.
     """
     box, free, q = likelihood.box, np.flatnonzero(unknowns.free), likelihood.dimension
-    if len(free) > MOST_PARAMETERS or data.y is None:
+    if len(free) > MOST_PARAMETERS:
         return likelihood
     theta = unknowns.held.copy()
     # Away from the start, where a coefficient of zero may hide what a parameter does.
@@ -93,12 +93,13 @@ def _with_signs(likelihood: Integrated, data: Data, unknowns: Unknowns) -> Integ
     index = np.flatnonzero(likelihood.weights)[:: 1 + data.n // 64]
     rows, u = likelihood.rows(lambda a, axis: a.take(index, axis)), np.array([0.7, -1.1, 0.4])[:q]
 
+    # Without data, a response that most supports hold.
+    y = np.ones((len(index), *likelihood.response.shape)) if data.y is None else data.y[index]
+
     def values(factor: float, draws: Array) -> Array:
         moved = theta * np.where(np.eye(len(theta), dtype=bool)[free], factor, 1)
         eta = rows.design.predictors(rows.coordinates.from_theta(moved.astype(theta.dtype)))
-        return rows.kernel(
-            eta, [data.y[index], draws[None].astype(theta.dtype), *rows.covariates[1:]]
-        )[0]
+        return rows.kernel(eta, [y, draws[None].astype(theta.dtype), *rows.covariates[1:]])[0]
 
     def are_same(one: Array, other: Array) -> Array:
         return (np.isclose(one, other, 1e-9) | np.isnan(one + other)).all(1)
@@ -151,4 +152,4 @@ def enumeration(likelihood: Integrated, domain: Domain, is_asked: bool) -> Enume
     is_small = work.max() <= _MOST_FOR_ONE and (work.sum() <= _MOST_IN_ALL or work.mean() <= _SMALL)
     if not (is_small or (is_asked and work.max() <= _MOST_IF_ASKED)):
         return None
-    return Enumerated(int(outcomes.max()), max(1, int(work.sum() / likelihood.length / 16)))
+    return Enumerated(int(outcomes.max()))

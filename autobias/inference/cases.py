@@ -72,7 +72,8 @@ class Cases:
         all that it does is `restricts`, and there is a shortcut, the host steers and the mapper
         takes only the restricted fits, so that none waits for the slowest path.
         """
-        inputs, usable = (self.y, self.found, self.keys), self.found.usable
+        inputs = self.y, self.found, self.keys
+        usable = self.found.usable | self.found.on_edge & bound.has_variances
         strained = may_have_others(bound, self.found, penalised=True) & usable & maximises
 
         def remedy(own: BoundModel, concerned: Flag, if_lost: bool) -> Remedy:

@@ -16,12 +16,15 @@ from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import controls
 from autobias.inference.targets import Jacobian, Target
 from autobias.likelihood.design import Coordinates
+from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import Inverse, invert, norm, times, transposed
 
 _MOST_PROJECTIONS = 30
 # Times the precision of the target, added to the information across the restriction.
 _STIFFENING = 10
+# A parameter is held this many standard errors from its bound.
+_NEAREST = 1e-7
 
 
 class Restricted(NamedTuple):
@@ -124,6 +127,8 @@ def _solve(
             estimator.equations(bound, y, point),
             target.in_working(coordinates, point)[1],
         )
+        if bound.likelihood.box is not None:
+            at = _held_by_bounds(at, bound.likelihood, point, jacobian)
         normals, pull = transposed(jacobian), times(jacobian, times(at.inverse.matrix, at.value))
         spread = jacobian @ estimator.covariance(bound, y, point, at) @ normals
         score = norm(pull, invert(spread).matrix) ** 2
@@ -162,6 +167,28 @@ def _solve(
     objective = at.loglik + at.penalty if has_loglik else zero
     cov = _unstiffened(at.extra[0], target.in_working(coordinates, root.phi)[1], cov)
     return Restricted(root.phi, cov, objective, at.extra[1], at.extra[2], status)
+
+
+def _held_by_bounds(
+    at: Equations, likelihood: Likelihood, phi: Vector, jacobian: Jacobian
+) -> Equations:
+    """With a parameter that the step would take past its bound stiffened, so that it stops there.
+
+    As it nears the bound the stiffness grows without limit, and the others' steps become those
+    with it held (Coleman and Li, 1996).
+    """
+    basis, cov, xp = likelihood.coordinates.basis, at.inverse.matrix, namespace(phi)
+    across = cov @ transposed(jacobian)
+    along = cov - across @ invert(jacobian @ across).matrix @ transposed(across)
+    step, variances = times(along, at.value) @ basis.T, likelihood.coordinates.variances(along)
+    assert likelihood.box is not None
+    size = likelihood.coordinates.variances(cov) ** 0.5
+    room = likelihood.box.room(likelihood.coordinates.to_theta(phi), step) - _NEAREST * size
+    is_held = (abs(step) > room) & (variances > 1e-6 * size**2) & at.inverse.definite[..., None]
+    stiffness = (abs(step) / xp.maximum(room, 1e-6 * _NEAREST * size) - 1).clip(0) / variances
+    information = at.information + basis.T * xp.where(is_held, stiffness, 0)[..., None, :] @ basis
+    stiff = at._replace(information=information, inverse=invert(information))
+    return select(is_held.any(-1), stiff, at)
 
 
 def _unstiffened(stiff: Matrix, jacobian: Jacobian, before: Matrix) -> Matrix:

@@ -15,13 +15,16 @@ Square = Float[Array, "*lanes d d"]
 
 @dataclass(frozen=True, eq=False)
 class WithCovariance:
-    """A log-likelihood whose last parameters are a covariance matrix, Σ = Σ_j θ_j `places[j]`."""
+    """A log-likelihood whose last parameters are a covariance matrix, Σ = Σ_j θ_j `places[j]`.
+
+    Any draws u are read from `x`.
+    """
 
     of_row: Callable[..., Any]
     places: Float[Array, "entries d d"]
 
-    def __call__(self, theta: Any, y: Any, x: Any, u: Any) -> Any:
-        return self.of_row(theta, y, x, u)
+    def __call__(self, theta: Any, y: Any, x: Any, *u: Any) -> Any:
+        return self.of_row(theta, y, x)
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,7 @@ from autobias.tracing.kernel import Kernel
 # Predicted effects are modes, to this many standard deviations.
 _EXACT_MODE = 1e-6
 # A multiple of the distance to an edge.
-_FAR_BEYOND = 50
+_FAR_BEYOND = 20
 
 
 class Members:

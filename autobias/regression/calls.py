@@ -91,7 +91,10 @@ def solved(call: Call) -> tuple[BoundModel, Recipe, Reading, Call]:
     for note in reading.notes:
         warn(note)
     structure, outcome = reading.structure, reading.outcome
-    model, (start, x) = reading.model, structure.start(outcome, reading.x)
+    model, (start, x) = (
+        reading.model,
+        structure.start(outcome, reading.x, bool(call.fixed or call.init is not None)),
+    )
     given = start if call.init is None else _overridden(start, call.init, model)
     if structure.absorbs and (call.init is not None or call.fixed):
         held = _overridden(given, call.fixed, model) if isinstance(call.fixed, Mapping) else given

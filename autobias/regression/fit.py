@@ -1,6 +1,7 @@
 """A fitted regression."""
 
 import textwrap
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -23,6 +24,7 @@ from autobias.regression.calls import Call, carried, solved, updated
 from autobias.regression.effects import read_effect
 from autobias.regression.families.partial import Relative
 from autobias.regression.grouped import WithGroups
+from autobias.regression.random_terms import RANDOM
 from autobias.regression.reading import Reading
 from autobias.regression.separation import MOST_ENTRIES, Separation, find_separation
 from autobias.results.fit import Fit
@@ -68,6 +70,7 @@ class RegressionFit(WithGroups):
         self.aliased, self.notes = list(reading.aliased), (*reading.notes, *self.notes)
         places = self._layout.unflatten(np.arange(len(self.coef)))
         self._own_scale = tuple(int(places[key]) for key in reading.structure.unlinked)
+        self._own_scale += tuple(map(int, places[RANDOM])) if reading.structure.random else ()
         self._of_mean = np.zeros(len(self.coef), bool)
         for block in reading.structure.blocks:
             self._of_mean[places[block.key]] = block.key == "beta" or bool(block.labels)
@@ -166,7 +169,7 @@ class RegressionFit(WithGroups):
             )
         mean, layout = self._reading.structure.mean, self._layout
         values = diagnostics.over_rows(
-            lambda flat, x: mean(layout.unflatten(flat), x).value, self._theta, self.x
+            lambda flat, x: mean(layout.unflatten(flat), x).value, self._theta, self._fitted_x
         )
         return self._by_row(values, "fitted")
 
@@ -180,7 +183,10 @@ class RegressionFit(WithGroups):
         """
         kind = check_choice("kind of residual", kind, diagnostics.RESIDUALS)
         return self._by_row(
-            diagnostics.residuals(self._reading, self._whole, self._theta, kind), kind
+            diagnostics.residuals(
+                replace(self._reading, x=self._fitted_x), self._whole, self._theta, kind
+            ),
+            kind,
         )
 
     @cached_property
@@ -204,10 +210,18 @@ class RegressionFit(WithGroups):
     @cached_property
     def deviance(self) -> float:
         """The residual deviance of a GLM, not divided by its dispersion; for categories, −2ℓ."""
-        return diagnostics.deviance(self._reading, self._whole, self._theta)
+        return diagnostics.deviance(
+            replace(self._reading, x=self._fitted_x), self._whole, self._theta
+        )
 
     def predict(
-        self, data: Any = None, kind: str = "mean", *, level: float = 0.95, offset: Any = None
+        self,
+        data: Any = None,
+        kind: str = "mean",
+        *,
+        level: float = 0.95,
+        offset: Any = None,
+        random: str | None = None,
     ) -> Any:
         """Predictions as a pandas DataFrame of `estimate`, `se`, `lower` and `upper`.
 
@@ -220,6 +234,8 @@ class RegressionFit(WithGroups):
                 parameter, such as "precision".
             level: The coverage aimed at.
             offset: The new rows' offset, if the fit's was an array.
+            random: With random effects: "conditional", the default, for each row's own cluster;
+                "marginal", the mean over all clusters; or "zero", for a cluster with no effect.
         """
         axes, reading = self._axes, self._reading
         function, labels = prediction.predicted(reading, kind)
@@ -229,7 +245,7 @@ class RegressionFit(WithGroups):
             x, rows = reading.covariates.for_new_rows(frame), frame.index
         elif offset is not None:
             raise AutobiasError("offset= goes with new data. Pass the rows to predict as well.")
-        x, units = self._with_units(x, data, rows)
+        x, units = self._with_units(x, data, rows, random)
         numbers = np.full((len(index), len(labels) or 1, 4), np.nan)
         numbers[rows] = prediction.predict_rows(
             function, self._layout, self._theta, axes, x, level, units
@@ -284,9 +300,13 @@ class RegressionFit(WithGroups):
 
     @cached_property
     def _separation(self) -> Separation | None:
-        if self._reading.grouping is not None:
+        reading, free = self._reading, self._estimated.copy()
+        if random := reading.structure.random:
+            free[-len(random.pairs) :] = False
+            reading = replace(reading, structure=replace(reading.structure, random=None))
+        elif reading.grouping is not None:
             return None
-        margins, free = diagnostics.margins(self._reading, self._layout), self._estimated
+        margins = diagnostics.margins(reading, self._layout)
         if margins is None:
             return None
         return find_separation(margins[:, free], [self.names[i] for i in np.flatnonzero(free)])

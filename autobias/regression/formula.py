@@ -177,7 +177,9 @@ class Language:
         """The error for an expression that could not be read or evaluated."""
         cause = self.restore(str(error).strip().split("\n")[0])
         hint = " Inside a function, write powers with **." if "^" in text else ""
-        hint += " Random effects are not supported." if "|" in text else ""
+        hint += (
+            " Add random effects to the first predictor, as in x + (1 | g)." if "|" in text else ""
+        )
         hint += " Give strata as the family's strata=." if "strata(" in text else ""
         hint += " For clusters, use fit.robust(clusters=)." if "cluster(" in text else ""
         return AutobiasError(f"Cannot evaluate {self.restore(text)!r}: {cause}{hint}")

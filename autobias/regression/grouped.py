@@ -1,4 +1,4 @@
-"""What a regression with strata or absorbed units adds to a fit."""
+"""What a regression with strata, absorbed units or random effects adds to a fit."""
 
 from functools import cached_property
 from typing import Any
@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from autobias.core.arrays import take
 from autobias.core.errors import AutobiasError, Remark, warn
 from autobias.core.status import Status
 from autobias.estimation.effects import UnitEffects, unit_effects
 from autobias.inference.functionals import standard_axes
-from autobias.inference.intervals import tail_probabilities, wald_limits
+from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
+from autobias.likelihood.clustering import DRAWS
 from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.regression import prediction
 from autobias.regression.families.partial import Cox
@@ -96,16 +98,53 @@ class WithGroups(Recorded):
         table = {"estimate": effects.estimates, "se": se, "lower": lower, "upper": upper}
         return pd.DataFrame(table, self._grouping.labels)[self._counted_units]
 
-    def _with_units(self, x: Any, data: Any, rows: Any) -> tuple[Any, prediction.Units | None]:
+    @property
+    def _labels(self) -> Any:
+        return self._grouping.labels
+
+    def _on_own_scale(self) -> tuple[np.ndarray, list[str]]:
+        random: Any = self._reading.structure.random
+        coordinates, found = self._point
+        entries = coordinates.to_theta(found.phi)[-len(random.pairs) :]
+        return np.asarray(random.root(entries)), random.effects
+
+    @property
+    def _fitted_x(self) -> Any:
+        """The design with any predicted random effects."""
+        return self._with_units(self.x, None, None, None)[0] if DRAWS in self.x else self.x
+
+    def _with_units(
+        self, x: Any, data: Any, rows: Any, random: str | None
+    ) -> tuple[Any, prediction.Units | None]:
         """A design with its rows' effects, and how those vary. `data` holds any new rows."""
+        if DRAWS in self.x:
+            return self._with_draws(x, data, rows, random or "conditional")
+        if random is not None:
+            raise AutobiasError("This fit has no random effects. Leave random= out.")
         if EFFECT not in self.x:
             return x, None
         effects, grouping = self._effects, self._grouping
         codes = grouping.codes if data is None else grouping.find(Table(data), rows)
-        slopes = (self._whole.coordinates.inverse.T @ effects.slopes).T
-        own = np.where(np.isfinite(effects.estimates), effects.own, np.nan)
+        slopes = -(self._whole.coordinates.inverse.T @ effects.slopes).T[codes, None]
+        own = np.where(np.isfinite(effects.estimates), effects.own, np.nan)[codes, None, None]
         values = np.where(np.isnan(effects.estimates), np.nan, effects.values)
-        return x | {EFFECT: values[codes]}, (slopes[codes], own[codes])
+        return x | {EFFECT: values[codes]}, {EFFECT: (slopes, own**0.5)}
+
+    def _with_draws(
+        self, x: Any, data: Any, rows: Any, kind: str
+    ) -> tuple[Any, prediction.Units | None]:
+        kind = check_choice("choice of random=", kind, ("conditional", "marginal", "zero"))
+        x = {key: values for key, values in x.items() if key != DRAWS}
+        if kind != "conditional":
+            zeros = np.zeros((len(x["beta"]), self.model.random))
+            return x | {DRAWS: zeros} if kind == "zero" else x, None
+        try:
+            codes = self._grouping.codes if data is None else self._grouping.find(Table(data), rows)
+        except AutobiasError as error:
+            raise AutobiasError(f'{error} For other clusters, use random="marginal".') from None
+        u, cov, slopes = self._predicted
+        own = slopes @ self._whole.coordinates.inverse, np.linalg.cholesky(cov)
+        return x | {DRAWS: u[codes]}, {DRAWS: take(own, codes)}
 
     @cached_property
     def _hazards(self) -> Hazards:

@@ -10,13 +10,22 @@ import pandas as pd
 from autobias.core.errors import AutobiasError, listing
 from autobias.regression import text
 from autobias.regression.frames import Table, rows_of
+from autobias.regression.random_terms import RandomTerm
 
 
-def grouping_columns(family: Any, absorb: Any) -> tuple[str, ...] | None:
+def grouping_columns(
+    family: Any, absorb: Any, random: Sequence[RandomTerm]
+) -> tuple[str, ...] | None:
     """The columns that group the rows; None for a model that has no groups, not even one."""
     strata = getattr(family, "_strata", None)
+    if random and (absorb is not None or strata is not None):
+        what = "absorb=" if strata is None else type(family).__name__
+        raise AutobiasError(
+            f"Random effects do not go with {what}. Make the groups fixed effects or strata, or "
+            "allow for them with fit.robust(clusters=)."
+        )
     if absorb is None:
-        return strata
+        return random[0].factor if random else strata
     names = [absorb] if isinstance(absorb, str) else absorb
     if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
         raise AutobiasError(

@@ -12,7 +12,6 @@ from jax import Array
 from autobias.core.distributions import normal_quantile
 from autobias.core.errors import AutobiasError, check_level, listing, unknown, warn
 from autobias.inference.targets import propagate
-from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.parameters import Layout
 from autobias.regression.covariates import GIVEN_OFFSET, Covariates
 from autobias.regression.diagnostics import over_rows
@@ -23,8 +22,9 @@ from autobias.regression.reading import Reading
 
 # Links whose inverse turns round, or ends, where the predictor is zero.
 _ONE_SIDED = ("sqrt", "inverse", "inverse_squared")
-# For each row, how its effect falls as the coefficients rise, and its variance given those.
-Units = tuple[np.ndarray, np.ndarray]
+# By their key in `x`: the slopes of each row's effects in the coefficients, and a square root of
+# their covariance given those.
+Units = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
 def predicted(reading: Reading, kind: str) -> tuple[Callable[[Any, Row], Linked], Sequence[Any]]:
@@ -83,7 +83,7 @@ def predict_rows(
     """`[rows, categories, 4]`: the estimate, its standard error, and its limits.
 
     The covariance comes as its `standard_axes`, since its entries cancel where a column's mean
-    dwarfs its spread. Absorbed effects add their own error to that of the coefficients.
+    dwarfs its spread. Absorbed or random effects add their own error to that of the coefficients.
     """
     reach = float(normal_quantile((1 + check_level(level)) / 2))
 
@@ -93,11 +93,11 @@ def predict_rows(
         eta = jnp.atleast_1d(eta)
         slope = jax.jacrev(lambda t: jnp.atleast_1d(function(layout.unflatten(t), row).eta))(flat)
         parts = slope @ axes.T
-        if unit is not None:
-            own = jax.jacfwd(lambda a: function(layout.unflatten(flat), {**row, EFFECT: a}).eta)
-            gain = jnp.reshape(own(row[EFFECT]), (-1, 1))
-            alone = jnp.where(gain == 0, 0, gain * unit[1] ** 0.5)
-            parts = jnp.hstack([(slope - gain * unit[0]) @ axes.T, alone])
+        for key, (rise, root) in (unit or {}).items():
+            own = jax.jacfwd(lambda a: function(layout.unflatten(flat), {**row, **a}).eta)
+            gain = own({key: row[key]})[key].reshape(len(eta), -1)
+            alone = jnp.where(gain.any(1, keepdims=True), gain @ root, 0)
+            parts = jnp.hstack([(slope + gain @ rise) @ axes.T, alone])
         se = propagate(parts, np.eye(parts.shape[1], dtype=axes.dtype))
         ends = eta + np.array([[-reach], [reach]]) * se
         if link.name in _ONE_SIDED:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from autobias.core.errors import AutobiasError, listing
+from autobias.likelihood.clustering import DRAWS
 from autobias.likelihood.grouped import GROUP
 from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model
@@ -20,6 +21,7 @@ from autobias.regression.formula import Language
 from autobias.regression.frames import Table, is_factor, numbers, rows_of, settled
 from autobias.regression.groups import Grouping, grouping_columns
 from autobias.regression.matrices import Matrix
+from autobias.regression.random_terms import RandomPart, key_of, split_random
 from autobias.regression.response import Outcome, Response
 from autobias.regression.rows import choose_rows
 from autobias.regression.structure import Structure
@@ -37,7 +39,7 @@ class Reading:
         aliased: The names of those that were left out.
         dropped: How many rows had missing values.
         notes: What the user must be warned of.
-        grouping: The strata or the absorbed units.
+        grouping: The strata, the absorbed units, or the clusters with random effects.
     """
 
     formula: str
@@ -129,8 +131,9 @@ def _matrices(
 
 def _aliasing_notes(matrices: Mapping[str, Matrix], groups: Sequence[str] | None) -> list[str]:
     within = f" within each {listing(groups)}" if groups else ""
+    places = {key: f" of the {key} predictor" for key in matrices if key[0] != "("} | {"beta": ""}
     return [
-        f"Left out{'' if key == 'beta' else f' of the {key} predictor'}, as constant"
+        f"Left out{places.get(key, ' of the random effects')}, as constant"
         f"{within * (key == 'beta')} or a combination of other columns: "
         f"{listing(matrix.aliased, 50)}."
         for key, matrix in matrices.items()
@@ -186,12 +189,16 @@ def _read(
     absorb: Any,
     language: Language,
 ) -> Reading:
-    left, right = sides
+    (left, right), (first, random) = sides, split_random(sides[1][0])
+    right, needs_only_mean = (
+        [first, *right[1:], *(term.terms for term in random)],
+        needs_only_mean and not random,
+    )
     responses = formulas.read_response(left, language)
     offsets = [] if offset is None else [language.translate(offset)]
     frequencies, named = _read_weights(table, weights), family._columns()
     taken = [*language.used([*responses, *offsets]), *named.values()]
-    groups = grouping_columns(family, absorb)
+    groups = grouping_columns(family, absorb, random)
     taken += [weights] * isinstance(weights, str) + list(groups or ())
     parts: list[Any] = []
     for text in right:
@@ -237,13 +244,24 @@ def _read(
             needs_only_mean,
         )
     )
-    structure = Structure(family, family._blocks(len(parts), outcome.labels), absorb is not None)
+    fixed_parts = len(parts) - len(random)
+    structure = Structure(family, family._blocks(fixed_parts, outcome.labels), absorb is not None)
     if offsets and structure.blocks[0].labels:
         raise AutobiasError(f"{type(family).__name__} has several logits and takes no offset.")
     counts = outcome.weights
     counted = columns if counts is None or counts.all() else columns[counts > 0]
     within = grouping and replace(grouping, codes=beside[GROUP][counted.index].to_numpy())
-    matrices, x = _matrices(structure, parts, language, counted, company, within)
+    matrices, x = _matrices(
+        structure, parts, language, counted, company, None if random else within
+    )
+    for number, terms in enumerate(parts[fixed_parts:]):
+        key = key_of(number)
+        matrices[key], x[key] = Matrix.learn(terms, language, counted, None, company, None)
+    names = {key: matrix.names for key, matrix in matrices.items()}
+    if random:
+        structure = replace(
+            structure, random=RandomPart.of(random, names, structure.blocks[0].labels)
+        )
     covariates = Covariates(language, matrices, offsets, known, columns, rows.levels)
     if len(counted) == len(columns):
         x |= covariates.others(columns)
@@ -258,6 +276,8 @@ def _read(
         if len(frame) < len(beside[GROUP]):
             grouping = Grouping.of(table, groups, frame.index, len(frame))
         x[GROUP] = grouping.codes.astype(float)  # type: ignore[union-attr]
+    if structure.random:
+        x[DRAWS] = np.zeros((len(frame), len(structure.random.effects)))
     fitted = [name for name in used if name not in given] + [weights] * isinstance(weights, str)
     return Reading(
         formula,
@@ -268,10 +288,10 @@ def _read(
         table.frozen(fitted),
         np.isin(np.arange(len(table.index)), frame.index),
         fitted,
-        {key: matrix.names for key, matrix in matrices.items()},
+        names,
         list(dict.fromkeys(name for matrix in matrices.values() for name in matrix.aliased)),
         find_terms(structure, matrices),
         rows.dropped,
-        notes + _order_notes(table, frame) + _aliasing_notes(matrices, groups),
+        notes + _order_notes(table, frame) + _aliasing_notes(matrices, None if random else groups),
         grouping,
     )

@@ -28,8 +28,10 @@ from autobias.regression.families import (
     partial,
 )
 from autobias.regression.families.base import Family
+from autobias.regression.formula import read_sides
 from autobias.regression.frames import Kept
 from autobias.regression.groups import Grouping, grouping_columns
+from autobias.regression.random_terms import RandomPart, split_random
 from autobias.regression.reading import Reading, read
 from autobias.regression.response import Outcome
 from autobias.regression.structure import Structure
@@ -196,11 +198,13 @@ def restored_reading(record: Record, problem: Record, call: Call, terms: Sequenc
     x = {key: np.asarray(values, float) for key, values in stored.items()}
     known = {key: x[key] for key in record["known"]}
     outcome = Outcome(problem["y"], problem["weights"], known, labels)
-    blocks = call.family._blocks(len(record["columns"]), labels)
-    groups = grouping_columns(call.family, call.absorb)
+    random = split_random(read_sides(call.formula)[1][0])[1]
+    blocks = call.family._blocks(len(record["columns"]) - len(random), labels)
+    groups = grouping_columns(call.family, call.absorb, random)
+    part = RandomPart.of(random, record["columns"], blocks[0].labels) if random else None
     return Reading(
         call.formula,
-        Structure(call.family, blocks, call.absorb is not None),
+        Structure(call.family, blocks, call.absorb is not None, part),
         lambda: _learnt_again(call, stored, record["columns"]),
         replace(outcome, is_fractional=record["is_fractional"]),
         x,

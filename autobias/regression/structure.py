@@ -5,19 +5,23 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from autobias.core.errors import AutobiasError
 from autobias.likelihood.absorbed import AbsorbingLoglik
+from autobias.likelihood.clustering import DRAWS
+from autobias.likelihood.cone import WithCovariance
 from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.model import Model
-from autobias.likelihood.support import Support
+from autobias.likelihood.support import Support, positive
 from autobias.likelihood.terms import Names, Term
 from autobias.numerics.counting import binned
 from autobias.regression.families.base import Block, Family, Row
 from autobias.regression.families.partial import Relative
-from autobias.regression.links import IDENTITY, Linked
+from autobias.regression.links import IDENTITY, LOG, LOGIT, Linked
+from autobias.regression.random_terms import RANDOM, RandomPart
 from autobias.regression.response import Outcome
 
 
@@ -28,6 +32,7 @@ class Structure:
     family: Family
     blocks: Sequence[Block]
     absorbs: bool = False
+    random: RandomPart | None = None
 
     def values(self, theta: Mapping[str, Any], x: Row) -> dict[str, Linked]:
         """The parameters of one row."""
@@ -38,6 +43,8 @@ class Structure:
                 eta = eta + x["offset"]
             if block.key == "beta" and self.absorbs:
                 eta = eta + x[EFFECT]
+            if block.key == "beta" and self.random and DRAWS in x:
+                eta = eta + (self.random.loading(theta[RANDOM], x) * x[DRAWS]).sum(-1)
             values[block.key] = Linked(block.link, eta)
         return values
 
@@ -45,8 +52,29 @@ class Structure:
         return self.family._loglik(self.values(theta, x), y, x)
 
     def mean(self, theta: Mapping[str, Any], x: Row) -> Linked:
-        """The mean of one row, or its categories' probabilities."""
-        return self.family._mean(self.values(theta, x), x)
+        """The mean of one row, or its categories' probabilities; over any draws that `x` lacks."""
+        values = self.values(theta, x)
+        mean, (link, eta) = self.family._mean(values, x), values["beta"]
+        if self.random is None or DRAWS in x:
+            return mean
+        shifts, log_weights = self.random.shifts(theta[RANDOM], x)
+
+        def log_average(part: str) -> Array:
+            return jax.nn.logsumexp(shifted(part).T + log_weights, -1)
+
+        def shifted(part: str) -> Array:
+            def at(shift: Array) -> Array:
+                return getattr(
+                    self.family._mean(values | {"beta": Linked(link, eta + shift)}, x), part
+                )
+
+            return jax.vmap(at)(shifts)
+
+        if mean.link.image == LOGIT.image:
+            return Linked(LOGIT, log_average("log") - log_average("log_complement"))
+        if mean.link.name == LOG.name:
+            return Linked(LOG, log_average("log"))
+        return Linked(IDENTITY, np.exp(log_weights) @ shifted("value"))
 
     @property
     def flat_order(self) -> list[Block]:
@@ -64,6 +92,7 @@ class Structure:
             else:
                 prefixes = block.labels or [block.name]
                 names += [f"{prefix}:{name}" for prefix in prefixes for name in columns[block.key]]
+        names += self.random.names if self.random else []
         if not names:
             is_grouped = self.absorbs or isinstance(self.family, Relative)
             term = " that varies within units or strata" if is_grouped else ", such as 1"
@@ -90,10 +119,17 @@ class Structure:
         support, names = self.family._support(outcome), Names.of(self._names(columns), terms)
         if isinstance(self.family, Relative):
             return Model(self.family._coupled(self.loglik), expectation="observed", names=names)
+        if self.random:
+            count = len(self.random.effects)
+            loglik: Any = WithCovariance(self.loglik, self.random.places)
+            bounds = self.unlinked | dict.fromkeys(self.random.names[:count], positive)
+            return Model(loglik, support, constraints=bounds, names=names, random=count)
         loglik = AbsorbingLoglik(self.loglik) if self.absorbs else self.loglik
+        if self.family._ends_in_a_variance and len(self.unlinked) and not self.absorbs:
+            loglik = WithCovariance(loglik, np.ones((1, 1, 1)))
         return Model(loglik, support, constraints=self.unlinked, names=names)
 
-    def start(self, outcome: Outcome, x: Row) -> tuple[dict[str, Any], Row]:
+    def start(self, outcome: Outcome, x: Row, holds_some: bool) -> tuple[dict[str, Any], Row]:
         """Starting values, with the mean's coefficients first; and `x` with any effects' own."""
         weights = np.ones(len(outcome.y)) if outcome.weights is None else outcome.weights
         counted = slice(None) if weights.all() else weights > 0
@@ -105,8 +141,25 @@ class Structure:
         else:
             start = self.family._start(self.blocks, y, rows, weights)
         start = {block.key: start[block.key] for block in self.flat_order}
+        if self.random:
+            variance = self._variance_between(start["beta"], y, rows, weights)
+            start[RANDOM] = self.random.start(variance, rows, holds_some)
         # JAX sorts the keys of a plain dict.
         return start if list(start) == sorted(start) else OrderedDict(start), x
+
+    def _variance_between(
+        self, beta: np.ndarray, y: np.ndarray, x: Row, weights: np.ndarray
+    ) -> float:
+        """Roughly that of the clusters' mean predictors."""
+        if not self.family._has_intercept:
+            return 0.5
+        fitted, clusters = (
+            x["beta"] @ beta + x.get("offset", 0.0),
+            np.unique(x[GROUP], return_inverse=True)[1],
+        )
+        rest = self.family._rough_predictors(y, x, weights) - fitted
+        means = np.bincount(clusters, rest * weights) / np.bincount(clusters, weights)
+        return max(means.var() / 2, rest.var() / 20, 1e-12 * np.mean(fitted**2)) or 1.0
 
     def moved(self, x: Row, change: np.ndarray) -> Row:
         """`x` with effects that keep each unit's mean predictor as the coefficients `change`."""

@@ -168,7 +168,8 @@ class Fitted(Restored, Estimates):
     def _located(self, key: Any = None, *tolerated: Status) -> Located:
         """This fit, for inference that needs only its estimate and covariance."""
         coordinates, found = self._point
-        self._require_usable(*tolerated)
+        if not (found.on_edge and self._whole.has_variances):
+            self._require_usable(*tolerated)
         return Located(coordinates, *with_lane((found, raw_words(0 if key is None else key))))
 
     def _case(self, key: Any = None, allow_infinite: bool = True, trusting: str = "") -> Cases:

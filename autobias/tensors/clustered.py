@@ -22,7 +22,14 @@ class ClusterMoments:
     def __init__(self, likelihood: Integrated, expectation: Expectation, phi: Vector) -> None:
         assert isinstance(expectation.rule, ClusterRule)
         self.likelihood, self.coordinates, self.phi = likelihood, likelihood.coordinates, phi
-        sums = expectation.rule.sums(likelihood, expectation.domain, np.atleast_2d(phi))
+        rule, lanes = expectation.rule, np.atleast_2d(phi)
+        # Replicates all start at the truth.
+        if likelihood.copies is None and not rule.is_random and (lanes == lanes[0]).all():
+            sums = take(
+                rule.sums(likelihood, expectation.domain, lanes[:1]), np.zeros(len(lanes), int)
+            )
+        else:
+            sums = rule.sums(likelihood, expectation.domain, lanes)
         self.fisher, self.skewness, self.both, self.error = sums if phi.ndim > 1 else take(sums, 0)
         self.inverse = invert(self.fisher)
 

@@ -9,6 +9,7 @@ from autobias.core.shapes import Flag, Matrix, Scalar, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
 from autobias.estimation.estimators.jeffreys import Jeffreys
+from autobias.estimation.estimators.penalised import by_blocks
 from autobias.numerics.linalg import diagonal
 from autobias.tensors.adjustments import log_determinant_slope, mean_adjustment, score_length
 from autobias.tensors.moments import Moments
@@ -41,7 +42,7 @@ class Mean(AdjustedScore):
         return namespace(phi).maximum(gap, nearby) < by_precision(1e-6, 1e-3)
 
     def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator | None:
-        return Jeffreys() if problem.run(_is_jeffreys, phi) else None
+        return Jeffreys() if problem.run(_is_jeffreys, phi) else by_blocks(self, problem, phi)
 
 
 def _is_jeffreys(bound: BoundModel, phi: Vector) -> Flag:

@@ -10,6 +10,7 @@ import numpy as np
 from autobias.core.shapes import Array, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
+from autobias.estimation.estimators.penalised import by_blocks
 from autobias.tensors.adjustments import mean_adjustment, median_pull
 from autobias.tensors.moments import Moments
 
@@ -25,6 +26,9 @@ class Median(AdjustedScore):
 
     def adjustment(self, moments: Moments) -> Vector:
         return mean_adjustment(moments) - median_pull(moments, self._chosen())
+
+    def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator | None:
+        return by_blocks(self, problem, phi)
 
 
 def _as_tuple(names: Any) -> tuple[Any, ...]:

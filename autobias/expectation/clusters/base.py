@@ -29,7 +29,11 @@ class Sums(NamedTuple):
 
 
 class ClusterRule(Rule):
-    """It needs no nodes of the row by row kind."""
+    """It works in blocks of its own, so that any number of lanes can share its calls."""
+
+    @property
+    def size(self) -> int:
+        return 1
 
     def sums(self, likelihood: Integrated, domain: Domain, phi: Float[Array, "lanes p"]) -> Sums:
         raise NotImplementedError

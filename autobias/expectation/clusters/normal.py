@@ -78,10 +78,6 @@ class Normal(ClusterRule):
 
     law: Kernel
 
-    @property
-    def size(self) -> int:
-        return 4
-
     def describe(self) -> str:
         return "closed form for normal clusters"
 

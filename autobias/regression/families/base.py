@@ -78,6 +78,8 @@ class Family:
     _has_cutpoints: ClassVar[bool] = False
     # Whether the first predictor has a single intercept, which units can have in their turn.
     _has_intercept: ClassVar[bool] = True
+    # Whether the last parameter is a variance between studies, which may well be 0.
+    _ends_in_a_variance: ClassVar[bool] = False
     # The simpler family that remains where a further parameter is 0.
     _without: ClassVar[Mapping[str, str]] = {}
 
@@ -121,7 +123,8 @@ class Family:
             raise AutobiasError(
                 f"The formula has {parts} predictors, but {type(self).__name__} takes at most "
                 f'{1 + len(names)}: "y ~ {layout}". Remove a bar, or choose another family. Fixed '
-                "effects go in absorb=, and a family's strata in its strata=."
+                "effects go in absorb=, a family's strata in its strata=, and random effects in "
+                "brackets, as in (1 | group)."
             )
 
     def _blocks(self, parts: int, labels: Sequence[Any]) -> list[Block]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import betaln, gammaln
 
+from autobias.core.errors import AutobiasError
 from autobias.likelihood import support
 from autobias.likelihood.support import Support
 from autobias.regression.families.base import Extra, Family, Row, Values
@@ -67,6 +68,53 @@ class Gaussian(_PowerVariance):
     def _loglik(self, values: Values, y: Array, x: Row) -> Array:
         variance = values["dispersion"]
         return -(_LOG_TWO_PI + variance.log + (y - values["beta"].value) ** 2 / variance.value) / 2
+
+
+@dataclass(frozen=True, repr=False)
+class MetaAnalysis(Family):
+    """Estimates with known variances, whose true effects are normal with variance `tau2`.
+
+    `method="mean"` is REML. With that or "median", `"profile"` intervals use the penalised
+    likelihood.
+
+    Args:
+        variance: The column of the estimates' variances, which are their squared standard errors.
+    """
+
+    _ends_in_a_variance: ClassVar[bool] = True
+
+    variance: str = field(default=None)  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.variance, str):
+            raise AutobiasError('Name the column of variances: MetaAnalysis(variance="vi").')
+
+    def _extras(self) -> Sequence[Extra]:
+        return [Extra("tau2", support.positive)]
+
+    def _columns(self, predicting: bool = False) -> dict[str, str]:
+        return {} if predicting else {"variance": self.variance}
+
+    def _read(self, response: Response) -> Outcome:
+        variance = response.numbers(response.known["variance"])
+        remedy = "Give each study its squared standard error."
+        response.refuse(variance, variance <= 0, "is not positive", remedy)
+        known = {"variance": variance.where(variance > 0, 1.0).to_numpy()}
+        return response.outcome(response.numbers(), known=known)
+
+    def _support(self, outcome: Outcome) -> Support:
+        return support.real
+
+    def _variance(self, values: Values, x: Row) -> Array:
+        return x["variance"] + values["tau2"].value
+
+    def _loglik(self, values: Values, y: Array, x: Row) -> Array:
+        variance = self._variance(values, x)
+        return -(_LOG_TWO_PI + jnp.log(variance) + (y - values["beta"].value) ** 2 / variance) / 2
+
+    def _guess_extras(self, y: Any, mean: Any, x: Row, weights: np.ndarray) -> dict[str, Any]:
+        excess = np.average((y - mean) ** 2 - x["variance"], weights=weights)
+        return {"tau2": max(excess, x["variance"].min() / 2)}
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,0 +1,88 @@
+"""Adjustments that are the slope of Σ c_b log det F_b, over orthogonal blocks b of parameters.
+
+REML is such a penalty, and so are both kinds of bias reduction in a meta-analysis (Kosmidis, Guolo
+and Varin, 2017; Kyriakou, Kosmidis and Sartori, 2019). The blocks and their powers are found
+numerically, and checked at more points than it takes to find them.
+"""
+
+import copy
+from typing import ClassVar
+
+import numpy as np
+
+from autobias.core.arrays import by_precision, filled, namespace, quietly
+from autobias.core.shapes import Array, Flag, Matrix, Scalar, Vector
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators.base import AdjustedScore, Estimator
+from autobias.numerics.linalg import invert
+from autobias.tensors.adjustments import log_determinant_slope
+from autobias.tensors.moments import Moments
+
+_MOST_BLOCKS, _POINTS = 4, 6
+
+
+class Penalised(AdjustedScore):
+    """`base`, with its penalty. Each row of `blocks` marks some working coordinates."""
+
+    name: ClassVar[str] = "penalised"
+
+    base: AdjustedScore
+    blocks: Array
+    powers: Array
+
+    def adjustment(self, moments: Moments) -> Vector:
+        return self.base.adjustment(moments)
+
+    def penalty(self, moments: Moments) -> Scalar:
+        xp, identity = (
+            namespace(moments.fisher),
+            np.eye(self.blocks.shape[1], dtype=moments.phi.dtype),
+        )
+        return sum(
+            power * invert(xp.where(own & own[:, None], moments.fisher, identity)).log_determinant
+            for own, power in zip(self.blocks, self.powers, strict=True)
+        )
+
+    def _is_penalised(self, bound: BoundModel, phi: Vector) -> Flag:
+        return filled(phi, True)
+
+
+def _blocks(fisher: Matrix) -> np.ndarray:
+    size = np.sqrt(fisher.diagonal())
+    linked = abs(fisher) > by_precision(1e-7, 1e-3) * size * size[:, None]
+    while not np.array_equal(further := linked @ linked, linked):
+        linked = further
+    return np.unique(linked, axis=0)
+
+
+@quietly
+def by_blocks(estimator: AdjustedScore, bound: BoundModel, phi: Vector) -> Estimator | None:
+    """The estimator with its penalty, if it has one of this form."""
+    if not bound.on_host or bound.expectation is None or bound.is_random or bound.absorbs:
+        return None
+    first = bound.moments(phi)
+    if not 1 < len(blocks := _blocks(first.fisher)) <= _MOST_BLOCKS:
+        return None
+    equations = []
+    for number in range(1, _POINTS + 1):
+        step = first.inverse.matrix.diagonal() ** 0.5 * np.cos(number * (np.arange(len(phi)) + 1))
+        moments = bound.moments(bound.likelihood.advance(phi, step.astype(phi.dtype) / 4))
+        if not (moments.inverse.definite and np.array_equal(_blocks(moments.fisher), blocks)):
+            return None
+        columns = []
+        for own in blocks:
+            part = copy.copy(moments)
+            part.inverse = moments.inverse._replace(
+                matrix=moments.inverse.matrix * own * own[:, None]
+            )
+            columns.append(log_determinant_slope(part))
+        root = np.linalg.cholesky(moments.inverse.matrix)
+        equations.append(root.T @ np.column_stack([*columns, estimator.adjustment(moments)]))
+    slopes, adjustments = np.split(np.vstack(equations), [-1], axis=1)
+    powers = np.linalg.lstsq(slopes, adjustments, by_precision(1e-7, 1e-3))[0]
+    if (
+        not abs(slopes @ powers - adjustments).max()
+        < by_precision(1e-6, 1e-3) * abs(adjustments).max()
+    ):
+        return None
+    return Penalised(estimator, blocks, powers[:, 0])

@@ -1,0 +1,196 @@
+"""The terms such as (1 + x | g) in a formula, and the covariance matrix of their effects."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from autobias.core.errors import AutobiasError, listing
+from autobias.likelihood.model import MOST_RANDOM
+from autobias.numerics.normal_rules import NormalRule, gauss_hermite, grid
+from autobias.regression.families.base import Row
+from autobias.regression.formula import split_outside
+
+# The key in `theta` of the variances and covariances.
+RANDOM = "random"
+_NAME = re.compile(r"(?:C|factor)\(\s*(.*?)\s*\)")
+
+
+class RandomTerm(NamedTuple):
+    """What stands before and after the bar. With two bars, the effects are independent."""
+
+    terms: str
+    factor: tuple[str, ...]
+    is_independent: bool
+
+
+def key_of(number: int) -> str:
+    """The key in `x` of a term's columns."""
+    return f"(z{number})"
+
+
+def _read_term(text: str) -> RandomTerm | None:
+    inner = text.strip()[1:-1]
+    is_bracketed = text.strip()[:1] == "(" and len(split_outside(f"{inner}|", "|")[-1]) == 0
+    if not is_bracketed or len(pieces := split_outside(inner, "|")) == 1:
+        return None
+    terms, *between, factor = (piece.strip() for piece in pieces)
+    if between not in ([], [""]) or not terms or not factor:
+        raise AutobiasError(f"Write a random effect as (1 | group) or (1 + x | group); got {text}.")
+    if any(len(split_outside(factor, mark)) > 1 for mark in "/+*"):
+        raise _several([factor])
+    names = [name.strip() for name in split_outside(factor, ":")]
+    names = [found[1] if (found := _NAME.fullmatch(name)) else name for name in names]
+    return RandomTerm(terms, tuple(name.strip("`") for name in names), bool(between))
+
+
+def _several(factors: Sequence[str]) -> AutobiasError:
+    return AutobiasError(
+        f"Crossed or nested random effects ({listing(factors)}) are not supported: there can be one "
+        "grouping factor. Keep the one with the most levels random, and write the other as a fixed "
+        'effect, as in "y ~ x + C(site) + (1 | subject)".'
+    )
+
+
+def split_random(predictor: str) -> tuple[str, list[RandomTerm]]:
+    """A predictor without its random terms, and those."""
+    if "|" not in predictor:
+        return predictor, []
+    fixed, found = "", []
+    for added in split_outside(predictor, "+"):
+        for number, text in enumerate(split_outside(added, "-")):
+            if (term := _read_term(text)) is None:
+                fixed += f" {'-' if number else '+'} {text.strip()}" * bool(text.strip())
+            else:
+                found = [own for own in found if own != term] + [term] * (not number)
+    if len(factors := {":".join(sorted(term.factor)) for term in found}) > 1:
+        raise _several(sorted(factors))
+    return fixed.removeprefix(" + ") or "1", found
+
+
+def _root(variance: Array) -> Array:
+    """With no slope at zero, where a variance may be held."""
+    return jnp.where(
+        variance > 0,
+        jnp.sqrt(jnp.where(variance > 0, variance, 1)),
+        jnp.where(variance < 0, jnp.nan, 0),
+    )
+
+
+def cholesky(matrix: Sequence[Sequence[Any]]) -> Array:
+    """Written out, since a kernel needs it at each of many points."""
+    factor: list[list[Any]] = [[0.0] * len(matrix) for _ in matrix]
+    for a in range(len(matrix)):
+        for b in range(a + 1):
+            rest = matrix[a][b] - sum(factor[a][c] * factor[b][c] for c in range(b))
+            factor[a][b] = (
+                _root(rest) if a == b else rest / jnp.where(factor[b][b] == 0, 1, factor[b][b])
+            )
+    return jnp.array(factor)
+
+
+@dataclass(frozen=True)
+class RandomPart:
+    """Each logit has an effect of each column. The variances come first, and then the covariances.
+
+    Attributes:
+        columns: The names of each term's.
+        logits: Their labels, for a family that has several.
+    """
+
+    terms: Sequence[RandomTerm]
+    columns: Sequence[Sequence[str]]
+    logits: Sequence[str]
+
+    @classmethod
+    def of(
+        cls,
+        terms: Sequence[RandomTerm],
+        columns: Mapping[str, Sequence[str]],
+        logits: Sequence[str],
+    ) -> "RandomPart":
+        part = cls(terms, [columns[key_of(number)] for number in range(len(terms))], logits)
+        if not 0 < len(part.effects) <= MOST_RANDOM:
+            raise AutobiasError(
+                f"There must be from 1 to {MOST_RANDOM} random effects for each cluster, and the "
+                f"formula has {len(part.effects):,}: {listing(part.effects) or 'none'}."
+            )
+        if len(set(part.effects)) < len(part.effects):
+            raise AutobiasError(
+                f"A random effect occurs twice among {listing(part.effects)}. A term has an "
+                "intercept unless it starts with 0, as in (1 | g) + (0 + x | g)."
+            )
+        return part
+
+    @cached_property
+    def effects(self) -> list[str]:
+        names = [name for own in self.columns for name in own]
+        return [f"{logit}:{name}" for logit in self.logits for name in names] or names
+
+    @cached_property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The entry of the matrix that each parameter is."""
+        sets = [
+            (number, name if term.is_independent else "")
+            for number, term in enumerate(self.terms)
+            for name in self.columns[number]
+        ] * max(len(self.logits), 1)
+        apart = zip(*np.triu_indices(len(sets), 1), strict=True)
+        return [(a, a) for a in range(len(sets))] + [(a, b) for a, b in apart if sets[a] == sets[b]]
+
+    @property
+    def names(self) -> list[str]:
+        factor, own = ":".join(self.terms[0].factor), self.effects
+        return [
+            f"var({own[a]} | {factor})" if a == b else f"cov({own[a]}, {own[b]} | {factor})"
+            for a, b in self.pairs
+        ]
+
+    @property
+    def places(self) -> np.ndarray:
+        places = np.zeros((len(self.pairs), *(len(self.effects),) * 2))
+        for own, (a, b) in zip(places, self.pairs, strict=True):
+            own[a, b] = own[b, a] = 1
+        return places
+
+    def root(self, entries: Array) -> Array:
+        """L, where the effects are Lu."""
+        size, own = range(len(self.effects)), dict(zip(self.pairs, entries, strict=True))
+        return cholesky([[own.get((min(a, b), max(a, b)), 0.0) for b in size] for a in size])
+
+    def loading(self, entries: Array, x: Row) -> Array:
+        """How the draws move one row's predictor, or each of its logits."""
+        z = jnp.concatenate([x[key_of(number)] for number in range(len(self.terms))])
+        root = self.root(entries).reshape(-1, len(z), len(self.effects))
+        found = (root * z[:, None]).sum(1)
+        return found if self.logits else found[0]
+
+    def shifts(self, entries: Array, x: Row) -> NormalRule:
+        """Values that the random part of one row's predictor takes, with their weights."""
+        loading = self.loading(entries, x)
+        if len(self.logits) > 1:
+            nodes, log_weights = gauss_hermite(60 // len(self.logits), len(self.effects))
+            return NormalRule(nodes @ loading.T, log_weights)
+        nodes, log_weights = grid(0.1, 14, 1)[0]
+        shifts = nodes * _root((loading**2).sum())
+        return NormalRule(shifts if self.logits else shifts[:, 0], log_weights)
+
+    def start(self, variance: float, x: Row, is_diagonal: bool) -> np.ndarray:
+        """A covariance under which the predictor has about this variance."""
+        grams = [x[key_of(n)].T @ x[key_of(n)] / len(x[key_of(n)]) for n in range(len(self.terms))]
+        inverses = [
+            np.diag(1 / gram.diagonal())
+            if is_diagonal or term.is_independent
+            else np.linalg.inv(gram)
+            for gram, term in zip(grams, self.terms, strict=True)
+        ]
+        matrix, first = np.zeros(self.places.shape[1:]), 0
+        for inverse in inverses * max(len(self.logits), 1):
+            own = slice(first, first := first + len(inverse))
+            matrix[own, own] = inverse
+        return np.array([matrix[pair] for pair in self.pairs]) * variance / len(matrix)
