@@ -155,7 +155,7 @@ class BoundModel:
 
     @property
     def has_variances(self) -> bool:
-        """Whether it has variance components. Where one is zero, a fit is that of a simpler model."""
+        """Whether it has variance components, so that its boundary is a simpler model."""
         return self.integrates or isinstance(self.model.loglik, WithCovariance)
 
     @property

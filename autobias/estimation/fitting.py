@@ -178,7 +178,8 @@ def _opening(bound: BoundModel) -> Solution:
         remedy(openings.lbfgs, Status.NOT_CONVERGED),
     )
     found = retry(first, remedies)
-    if found.has_others:
+    # With random effects, a start that needs damping is usual and says nothing of other maxima.
+    if found.has_others and not bound.integrates:
         found = bound.run(openings.reconsidered, bound.y, bound.phi, found)
     if bound.likelihood.is_score:
         return found

@@ -26,15 +26,15 @@ MOST_OBSERVATIONS, MOST_PARAMETERS = 10**7, 100
 _GRID = {1: 32, 2: 700, 3: 13_000}
 # Outcomes times nodes: for one cluster, for one if exactness is asked for, and for them all. Past
 # the last, Monte Carlo's fewest draws are quicker, unless the clusters are small.
-_MOST_FOR_ONE, _MOST_IF_ASKED, _MOST_IN_ALL, _SMALL = 2**17, 2**22, 2**26, 2**14
+_MOST_FOR_ONE, _MOST_IF_ASKED, _MOST_IN_ALL, _SMALL = 2**20, 2**22, 2**25, 2**14
 _DRAWS = np.array([0.0, 1.0, -1.0, 2.5, -2.5, 3.5, -3.5])
 
 
 def _in_draws(kernel: Kernel, covariates: int) -> Kernel:
-    """The kernel with u as its first argument."""
+    """The kernel with u as its first argument. It has few points, so its blocks are small."""
     function, u = kernel.function, kernel.pieces + 1
     order = u, *range(u), *range(u + 1, u + covariates)
-    return Kernel(function.part(order, function.program.results), order=2)
+    return Kernel(function.part(order, function.program.results), order=2, widest=256)
 
 
 def integrated_likelihood(
@@ -152,4 +152,4 @@ def enumeration(likelihood: Integrated, domain: Domain, is_asked: bool) -> Enume
     is_small = work.max() <= _MOST_FOR_ONE and (work.sum() <= _MOST_IN_ALL or work.mean() <= _SMALL)
     if not (is_small or (is_asked and work.max() <= _MOST_IF_ASKED)):
         return None
-    return Enumerated(int(outcomes.max()))
+    return Enumerated(int(outcomes.max()), not is_asked and work.mean() > _SMALL)

@@ -13,6 +13,7 @@ from autobias.estimation.planning import inexactness
 from autobias.estimation.solution import Resamples
 from autobias.expectation.diagnosis import AbruptEndError
 from autobias.expectation.support_search import AmbiguousSupportError
+from autobias.likelihood.cone import cone_of
 from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.integrals import settled
 from autobias.likelihood.integrated import Integrated
@@ -117,14 +118,22 @@ def cautions(fitted: BoundModel) -> list[str]:
     """The warnings that go with a returned fit."""
     found, notes = fitted.solution, []
     moment = 3 if fitted.estimator.needs_expectation else 2
+    is_own = fitted.estimator._on_edge is fitted.estimator
+    uncorrected = "" if is_own else ", and no correction is made"
     if found.status == Status.INFINITE:
         notes.append(f'{_infinite(fitted)} Use method="mean" for finite estimates.')
         if np.any(found.pinned):
             notes.append(f"It is also on the boundary, in {fitted.layout.describe(found.pinned)}.")
-    elif found.on_edge:
-        uncorrected = (
-            "" if fitted.estimator._on_edge is fitted.estimator else ", and no correction is made"
+    elif found.on_edge and fitted.has_variances:
+        cone = cone_of(fitted.likelihood)
+        is_singular = cone is not None and (found.pinned & cone.entries).any()
+        edge = "the random effects' covariance is singular" if is_singular else "it is at its bound"
+        notes.append(
+            f"The estimate is on the boundary in {fitted.layout.describe(found.pinned)}: {edge}, "
+            "and has no standard error. The other estimates and their standard errors are those "
+            f"with it held there{uncorrected}. Bias formulas do not hold on a boundary."
         )
+    elif found.on_edge:
         notes.append(
             f"The estimate is on the boundary of the parameter space, at {_values(fitted)}. The "
             f"boundary holds {fitted.layout.describe(found.pinned)}, for which there is no "

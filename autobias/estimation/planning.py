@@ -144,7 +144,7 @@ def _monte_carlo(bound: BoundModel, draws: int | None, key: Any, thrift: int) ->
 
 def _by_rows(bound: BoundModel, likelihood: Integrated) -> tuple[BoundModel, Any, Sampler]:
     """The model with its support, any rule that is exact for its clusters, and their sampler."""
-    model, domain, rule = bound.model, bound.domain, None
+    model, domain, rule, is_normalised = bound.model, bound.domain, None, False
     if model.support in (None, real) and (rule := normal_rule(likelihood, bound.y, bound.opening)):
         model, domain, rows = (
             with_support(model, real),
@@ -157,10 +157,13 @@ def _by_rows(bound: BoundModel, likelihood: Integrated) -> tuple[BoundModel, Any
         assert found.expectation is not None
         model, domain = found.model, found.expectation.domain
         rows = derive_sampler(found.expectation, given, zero)
+        is_normalised = bool(found.expectation.normalised)
         rule = enumeration(likelihood, domain, isinstance(rule_settings(model), Exact))
     elif model.sample is None:
         raise ExpectationError("With random effects, a vector response needs Model(..., sample=).")
-    sampler = ClusterSampler(domain, rows if model.sample is None else _own_sampler(bound))  # type: ignore[arg-type]
+    sampler = ClusterSampler(
+        domain, rows if model.sample is None else _own_sampler(bound), is_normalised
+    )  # type: ignore[arg-type]
     return replace(bound, model=model), rule, sampler
 
 
@@ -218,6 +221,16 @@ def planned_once(bound: BoundModel) -> BoundModel:
     return bound if is_planned else planned(bound, bound.opening)
 
 
+def _is_costly(bound: BoundModel) -> bool:
+    """Whether clusters' expectations were not asked for, and would take far longer than a fit."""
+    likelihood, support = bound.likelihood, bound.model.support
+    if not isinstance(likelihood, Integrated) or rule_settings(bound.model) != "auto":
+        return False
+    if bound.domain is None or support == real:
+        return False
+    return (rule := enumeration(likelihood, bound.domain, False)) is None or rule.is_costly
+
+
 def planned_for(
     estimators: list[Estimator], bound: BoundModel, phi: Vector, key: Any = None, thrift: int = 1
 ) -> BoundModel:
@@ -225,6 +238,8 @@ def planned_for(
     needed = any(estimator.needs_expectation for estimator in estimators)
     is_used = needed or any(e.uses_expectation or e.needs_sampler for e in estimators)
     if not is_used or bound.takes_observed:
+        return _unplanned(bound, phi)
+    if not needed and _is_costly(bound):
         return _unplanned(bound, phi)
     bound = planned(bound, phi, key, thrift)
     return required(bound) if needed else bound
@@ -241,6 +256,7 @@ def for_estimator(bound: BoundModel, estimator: Estimator) -> BoundModel:
         unasked = expectation.rule.is_random and not isinstance(
             rule_settings(bound.model), MonteCarlo
         )
+        unasked |= getattr(expectation.rule, "is_costly", False)
         inexact = bound.prober is not None and expectation.limit > 10 * exact_enough()
         expectation = None if unasked or inexact or not estimator.uses_expectation else expectation
     sampler = sampler_of(bound) if estimator.needs_sampler else None

@@ -91,6 +91,7 @@ class DensityTable(NamedTuple):
     density: AtNodes
     cumulative: AtNodes
     ends: Ends | None
+    log_mass: ByRow
 
     @property
     def _grid(self) -> tuple[float, float]:
@@ -134,11 +135,19 @@ Table = CountTable | DensityTable
 
 
 def density_table(
-    rows: Likelihood, domain: Domain, eta: Predictors, cells: int, seeks_ends: bool
+    rows: Likelihood,
+    domain: Domain,
+    eta: Predictors,
+    cells: int,
+    seeks_ends: bool,
+    near: locate.Bump | None = None,
 ) -> DensityTable:
-    """Tabulate a continuous response."""
+    """Tabulate a continuous response. A bump that is `near` its own saves the search for that."""
     xp, t = namespace(eta), WIDE.grid(cells + 1)
-    centre, width, _ = locate.find_bump(rows, domain, eta, None)
+    if near is None:
+        centre, width, _ = locate.find_bump(rows, domain, eta, None)
+    else:
+        centre, width = locate.follow_bump(locate.height_on_line(rows, domain, eta), near, eta)
     u = z = centre + width * ahead_of(WIDE.offset(t), centre)
     log_spacing = xp.log(width) + ahead_of(WIDE.log_slope(t) + np.log(t[1] - t[0]), centre)
     ends = find_ends(rows, domain, eta, centre, width) if seeks_ends else None
@@ -147,9 +156,13 @@ def density_table(
         log_spacing = log_spacing + ends.continued(z, log_slope, moment=0)
     y, log_jacobian = domain.point(u)
     y, log_weights = with_atoms(domain, y, log_jacobian + log_spacing)
-    density, atoms = xp.split(_scaled(rows.log_at_nodes(eta, y) + log_weights), [len(t)])
+    heights = rows.log_at_nodes(eta, y) + log_weights
+    density, atoms = xp.split(_scaled(heights), [len(t)])
     # Each cell's mass under the cubic through its four nearest points.
     padded = _padded(density, 1, 1)
     masses = (13 * (padded[1:-2] + padded[2:-1]) - padded[:-3] - padded[3:]) / 24
     masses = xp.concatenate([xp.maximum(masses, 0), atoms])
-    return DensityTable(centre, width, density / masses.sum(axis=0), _cumulative(masses), ends)
+    total, top = masses.sum(axis=0), locate.finite_or_lowest(heights).max(axis=0)
+    return DensityTable(
+        centre, width, density / total, _cumulative(masses), ends, top + xp.log(total)
+    )

@@ -77,12 +77,12 @@ class Cases:
         strained = may_have_others(bound, self.found, penalised=True) & usable & maximises
 
         def remedy(own: BoundModel, concerned: Flag, if_lost: bool) -> Remedy:
-            return Remedy(
-                lambda found: concerned & (not if_lost or _has_gaps(found)),
-                lambda lanes, _: run(
-                    own, self.mapper.for_retries(len(lanes)), take(inputs, lanes), not if_lost
-                ),
-            )
+            def attempt(lanes: Array, last: np.ndarray) -> np.ndarray:
+                mapper = self.mapper.for_retries(len(lanes))
+                found = run(own, mapper, take(inputs, lanes), not if_lost)
+                return np.where(np.isnan(found) & if_lost, last, found)
+
+            return Remedy(lambda found: concerned & (not if_lost or _has_gaps(found)), attempt)
 
         def run(own: BoundModel, mapper: Mapper, inputs: tuple, is_first: bool) -> Array:
             if is_first and restricts and own.has_shortcut and own.on_host:

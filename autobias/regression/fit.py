@@ -83,7 +83,7 @@ class RegressionFit(WithGroups):
             self._df_resid += fitted.likelihood.weights.sum() - self.n
         self._caveats = (_FRACTIONAL,) * (self._is_quasi and not self._is_sandwich)
         self.notes += self._caveats
-        if not self.converged:
+        if not (self.converged or (fitted.has_variances and fitted.solution.on_edge)):
             edge = self.family._beyond_the_edge() if self.status == Status.BOUNDARY else None
             self.notes += tuple(self.family._advice(self.params) or filter(None, [edge]))
         if self.method == "ml" and self.status != Status.INFINITE and self._quick_separation:

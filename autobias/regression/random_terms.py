@@ -1,5 +1,6 @@
 """The terms such as (1 + x | g) in a formula, and the covariance matrix of their effects."""
 
+import operator
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -51,9 +52,9 @@ def _read_term(text: str) -> RandomTerm | None:
 
 def _several(factors: Sequence[str]) -> AutobiasError:
     return AutobiasError(
-        f"Crossed or nested random effects ({listing(factors)}) are not supported: there can be one "
-        "grouping factor. Keep the one with the most levels random, and write the other as a fixed "
-        'effect, as in "y ~ x + C(site) + (1 | subject)".'
+        f"Crossed or nested random effects ({listing(factors)}) are not supported: there can be "
+        "one grouping factor. Keep the one with the most levels random, and write the other as "
+        'a fixed effect, as in "y ~ x + C(site) + (1 | subject)".'
     )
 
 
@@ -82,7 +83,7 @@ def _root(variance: Array) -> Array:
     )
 
 
-def cholesky(matrix: Sequence[Sequence[Any]]) -> Array:
+def _cholesky(matrix: Sequence[Sequence[Any]]) -> list[list[Any]]:
     """Written out, since a kernel needs it at each of many points."""
     factor: list[list[Any]] = [[0.0] * len(matrix) for _ in matrix]
     for a in range(len(matrix)):
@@ -91,7 +92,7 @@ def cholesky(matrix: Sequence[Sequence[Any]]) -> Array:
             factor[a][b] = (
                 _root(rest) if a == b else rest / jnp.where(factor[b][b] == 0, 1, factor[b][b])
             )
-    return jnp.array(factor)
+    return factor
 
 
 @dataclass(frozen=True)
@@ -158,21 +159,30 @@ class RandomPart:
             own[a, b] = own[b, a] = 1
         return places
 
-    def root(self, entries: Array) -> Array:
+    def root(self, entries: Array) -> list[list[Any]]:
         """L, where the effects are Lu."""
         size, own = range(len(self.effects)), dict(zip(self.pairs, entries, strict=True))
-        return cholesky([[own.get((min(a, b), max(a, b)), 0.0) for b in size] for a in size])
+        return _cholesky([[own.get((min(a, b), max(a, b)), 0.0) for b in size] for a in size])
 
-    def loading(self, entries: Array, x: Row) -> Array:
+    def loading(self, entries: Array, x: Row) -> list[list[Any]]:
         """How the draws move one row's predictor, or each of its logits."""
-        z = jnp.concatenate([x[key_of(number)] for number in range(len(self.terms))])
-        root = self.root(entries).reshape(-1, len(z), len(self.effects))
-        found = (root * z[:, None]).sum(1)
-        return found if self.logits else found[0]
+        z, root = [own for n in range(len(self.terms)) for own in x[key_of(n)]], self.root(entries)
+        return [
+            [
+                sum(own * root[first + j][b] for j, own in enumerate(z) if first + j >= b)
+                for b in range(len(root))
+            ]
+            for first in range(0, len(root), len(z))
+        ]
+
+    def shift(self, entries: Array, x: Row, u: Array) -> Array:
+        """The random part of one row's predictor."""
+        found = [sum(map(operator.mul, own, u)) for own in self.loading(entries, x)]
+        return jnp.stack(found) if self.logits else found[0]
 
     def shifts(self, entries: Array, x: Row) -> NormalRule:
         """Values that the random part of one row's predictor takes, with their weights."""
-        loading = self.loading(entries, x)
+        loading = jnp.array(self.loading(entries, x), float)
         if len(self.logits) > 1:
             nodes, log_weights = gauss_hermite(60 // len(self.logits), len(self.effects))
             return NormalRule(nodes @ loading.T, log_weights)

@@ -44,7 +44,7 @@ class Structure:
             if block.key == "beta" and self.absorbs:
                 eta = eta + x[EFFECT]
             if block.key == "beta" and self.random and DRAWS in x:
-                eta = eta + (self.random.loading(theta[RANDOM], x) * x[DRAWS]).sum(-1)
+                eta = eta + self.random.shift(theta[RANDOM], x, x[DRAWS])
             values[block.key] = Linked(block.link, eta)
         return values
 

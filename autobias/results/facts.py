@@ -32,6 +32,8 @@ def source_of_errors(fit: Any, fitted: BoundModel) -> str:
         return "sandwich"
     if fitted.takes_observed:
         return "observed information"
+    if expectation is None and fitted.integrates:
+        return "observed information"
     if expectation is None:
         return "observed information, as no exact expectation could be had"
     if not expectation.rule.is_random:

@@ -100,11 +100,13 @@ class Kernel:
     Attributes:
         pieces: How many of the function's arguments make up that vector.
         order: The derivatives that are usually wanted. Fewer share their executable.
+        widest: The most points in a block.
     """
 
     function: Traced
     pieces: int = field(default=1, metadata=STATIC)
     order: int = field(default=0, metadata=STATIC)
+    widest: int = field(default=_WIDEST_BLOCK, metadata=STATIC)
 
     def __call__(
         self,
@@ -179,7 +181,7 @@ class Kernel:
     ) -> list[Array]:
         program, highest = self.function.program, max(order, self.order)
         numbers = program.largest * len(first) ** highest
-        size = 1 << min(_WIDEST_BLOCK, max(1, _BLOCK_NUMBERS // numbers)).bit_length() - 1
+        size = 1 << min(self.widest, max(1, _BLOCK_NUMBERS // numbers)).bit_length() - 1
         streams = [_in_blocks(first, 1, points, size, float_type())]
         for other, own in zip(others, owns, strict=True):
             moved = np.moveaxis(other, range(-own, 0), range(own)) if own else other

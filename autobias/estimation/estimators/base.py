@@ -1,6 +1,7 @@
 """The interface of an estimator, and the two kinds that most estimators belong to."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import ClassVar
 
 import equinox as eqx
@@ -23,6 +24,8 @@ from autobias.tensors.moments import Moments
 
 # Monte Carlo draws are made again if the root is more standard errors than this from their centre.
 _NEAR_DRAWS, _MOST_REDRAWS = 0.3, 5
+# Simulated clusters are slow to evaluate, and their error is far more standard errors than this.
+_ENOUGH_FOR_CLUSTERS = 1e-3
 
 
 class Estimator(eqx.Module):
@@ -226,6 +229,9 @@ def solve_equations(
     def redraw(state: tuple[Vector, Solution, Count], data: tuple[BoundModel, Responses]) -> tuple:
         return state[1].phi, search(*data, state[1].phi), state[2] + 1
 
+    if bound.is_random and bound.integrates:
+        loose = np.maximum(fixed.controls.tolerance, _ENOUGH_FOR_CLUSTERS)
+        fixed = replace(fixed, controls=fixed.controls._replace(tolerance=loose))
     if bound.is_random:
         # Draw again until the root lies near where the draws were made, so the weights stay even.
         start = (first := approach(fixed, None, responses, start)).phi

@@ -24,7 +24,7 @@ from autobias.numerics.normal_rules import grid
 from autobias.numerics.shelves import Shelf, runs
 
 # The widest spacing of the grid, and the share of it that each finer one keeps.
-_SPACING, _FINER = 0.6, 2**-0.25
+_SPACING, _FINER, _USUAL_LEVEL = 0.6, 2**-0.25, 3
 # Outcomes times nodes that one cluster may have.
 _MOST_NUMBERS = 2**24
 # Fits times clusters of one kind.
@@ -67,6 +67,7 @@ class Enumerated(ClusterRule):
     """It sets out from the grid of this `level`, and refines that where a cluster needs it."""
 
     outcomes: int = field(metadata=STATIC)
+    is_costly: bool = field(metadata=STATIC)
     level: int = field(default=0, metadata=STATIC)
     compiles: bool = field(default=False, metadata=STATIC)
 
@@ -75,6 +76,8 @@ class Enumerated(ClusterRule):
 
     def suited(self, likelihood: Integrated, domain: Domain, phi: Vector) -> Self:
         """The rule that sets out from a grid which serves most clusters near `phi`."""
+        if self.is_costly:
+            return replace(self, level=_USUAL_LEVEL)
         return replace(
             self, level=int(np.quantile(self._sums(likelihood, domain, phi[None])[1], 0.9))
         )

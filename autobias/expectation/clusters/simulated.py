@@ -1,7 +1,7 @@
 """Draws clusters, and takes expectations from such draws where no exact rule serves."""
 
 from dataclasses import field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,25 +9,29 @@ import numpy as np
 from jaxtyping import Float
 
 from autobias.core import random
-from autobias.core.arrays import STATIC, float_type, node, take
+from autobias.core.arrays import STATIC, by_precision, float_type, node, take
 from autobias.core.shapes import Array, Keys, Samples, Vector
+from autobias.expectation import locate
 from autobias.expectation.clusters.base import ClusterRule, Sums, add_products
 from autobias.expectation.monte_carlo import Simulation
 from autobias.expectation.sampler import Inversion, OwnSampler, Sampler
+from autobias.expectation.tables import density_table
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.integrals import Posterior
 from autobias.likelihood.integrated import Integrated
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import these_rows
 from autobias.numerics.linalg import invert
+from autobias.numerics.retry import Remedy, retry
 from autobias.numerics.shelves import runs
 from autobias.tracing.kernel import Kernel
 
 # Simulated clusters need a coarser quadrature than the data, since their own error is far larger.
 _ROUGH = 2e-3
-_ROWS_AT_ONCE, _LEAST_LEVEL = 2**17, 1e-30
+_ROWS_AT_ONCE, _LEAST_LEVEL = 2**15, 1e-30
+_TABLES_AT_ONCE, _CELLS = 2048, 128
 # The rows that one evaluation simulates by default, with one random effect.
-_DEFAULT_ROWS, _FEWEST_DRAWS = 300_000, 32
+_DEFAULT_ROWS, _FEWEST_DRAWS = 120_000, 32
 
 
 def _normal(levels: Array) -> Array:
@@ -38,9 +42,14 @@ def _normal(levels: Array) -> Array:
 
 @node
 class ClusterSampler(Sampler):
-    """Draws u for each cluster, and then each row by `rows`: a sampler, or a normal row's law."""
+    """Draws u for each cluster, and then each row by `rows`: a sampler, or a normal row's law.
+
+    Attributes:
+        is_normalised: Whether each row has mass 1, which vouches for the quicker ways to draw.
+    """
 
     rows: Inversion | OwnSampler | Kernel
+    is_normalised: bool = field(metadata=STATIC)
 
     @property
     def needs_host(self) -> bool:
@@ -77,9 +86,44 @@ class ClusterSampler(Sampler):
             return law[0] + np.einsum("qsn,snq->sn", law[2:], u) + law[1] ** 0.5 * _normal(chances)
         index = np.tile(np.arange(likelihood.length), len(phi))
         given = likelihood.given(eta.reshape(len(eta), -1), u.reshape(len(index), -1), index)
-        sampler = replace(self.rows, domain=self.domain.rows(these_rows(index)))
-        found = sampler.quantiles(given, np.zeros(1, float_type()), chances.reshape(1, -1))
-        return found.reshape(chances.shape)
+        domain, levels = self.domain.rows(these_rows(index)), chances.ravel()
+
+        def by_table(own: Array, _: Array) -> Array:
+            sampler: Any = replace(self.rows, domain=domain.rows(these_rows(own)))
+            return sampler.quantiles(given.rows(these_rows(own)), zero, levels[None, own])[0]
+
+        def by_counting(count: int, own: Array, _: Array) -> Array:
+            """Each draw has a distribution of its own, and most counts are small."""
+            rows, y = (
+                given.rows(these_rows(own)),
+                domain.lower[own] + np.arange(count, dtype=zero.dtype)[:, None],
+            )
+            mass = np.exp(rows.log_at_nodes(rows.design.offset, y))
+            below = np.where(y <= domain.upper[own], mass, 0).cumsum(0)
+            return np.where(below[-1] >= levels[own], y[0] + (below < levels[own]).sum(0), np.nan)
+
+        def by_following(own: Array, _: Array) -> Array:
+            """A small table, placed from where the row's mass lies when u is zero."""
+            first = these_rows(slice(likelihood.length))
+            plain = likelihood.given(
+                eta[:, 0], likelihood.covariates[0], index[: likelihood.length]
+            )
+            near = locate.find_bump(plain, domain.rows(first), eta[:, 0], None)[:, index]
+            found = []
+            for pick in (these_rows(own[run]) for run in runs(len(own), _TABLES_AT_ONCE)):
+                rows, ends = given.rows(pick), domain.rows(pick)
+                table = density_table(rows, ends, rows.design.offset, _CELLS, False, pick(near, 1))
+                y = table.quantiles(ends, pick(levels, 0)[None])[0]
+                found.append(np.where(abs(table.log_mass) < by_precision(1e-4, 1e-3), y, np.nan))
+            return np.concatenate(found)
+
+        counting = [partial(by_counting, count) for count in (4, 16, 128)]
+        ways = (counting if domain.discrete else [by_following]) * self.is_normalised
+        zero, remedies = (
+            np.zeros(1, float_type()),
+            (Remedy(np.isnan, own) for own in (*ways, by_table)),
+        )
+        return retry(levels * np.nan, remedies).reshape(chances.shape)
 
 
 class _Place(NamedTuple):
