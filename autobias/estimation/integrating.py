@@ -12,7 +12,7 @@ from autobias.expectation.clusters.enumerated import Enumerated, count_values
 from autobias.likelihood.cone import Cone, WithCovariance
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.data import Data
-from autobias.likelihood.design import make_design
+from autobias.likelihood.design import Coordinates, Design, make_design, whitening
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.grouped import read_group
 from autobias.likelihood.integrated import Integrated, Members
@@ -69,13 +69,34 @@ def integrated_likelihood(
     design, coordinates, doubtful = make_design(
         parts.predictors, parts.nearest, leaves[1:], counted, unknowns.held, selection
     )
+    places = loglik.places if isinstance(loglik, WithCovariance) else None
+    if places is not None and (cone := Cone.of(places, coordinates)):
+        design, coordinates = _whitened(cone, design, coordinates, unknowns)
     covariates = [np.zeros_like(leaves[0]), *covariates]
     plain = parts.kernel, design, covariates, x, weights, coordinates, box, None, False
     own = groups, _in_draws(parts.kernel, len(covariates)), members
     likelihood = Integrated(*plain, data.weights is None, *own)
-    if isinstance(loglik, WithCovariance):
-        return replace(likelihood, cone=Cone.of(loglik.places, coordinates)), doubtful
+    if places is not None:
+        return replace(likelihood, cone=Cone.of(places, coordinates)), doubtful
     return _with_signs(likelihood, data, unknowns), doubtful
+
+
+@quietly
+def _whitened(
+    cone: Cone, design: Design, coordinates: Coordinates, unknowns: Unknowns
+) -> tuple[Design, Coordinates]:
+    """In coordinates where changes to the starting covariance are about uncorrelated."""
+    origin, basis, inverse = coordinates
+    gram = cone.barrier(unknowns.start @ inverse[:, unknowns.free].T)[2]
+    if not np.isfinite(gram).all():
+        raise AutobiasError(
+            "The random effects' covariance matrix is not positive definite at the values given. "
+            "Make each covariance smaller than the product of its standard deviations."
+        )
+    change, back, _ = whitening(gram + np.diag(gram.diagonal() == 0))
+    return Design(design.jacobian @ change, design.offset), Coordinates(
+        origin, basis @ change, back @ inverse
+    )
 
 
 @quietly

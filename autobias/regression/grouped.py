@@ -106,7 +106,7 @@ class WithGroups(Recorded):
         random: Any = self._reading.structure.random
         coordinates, found = self._point
         entries = coordinates.to_theta(found.phi)[-len(random.pairs) :]
-        return np.asarray(random.root(entries)), random.effects
+        return random.root(entries), random.effects
 
     @property
     def _fitted_x(self) -> Any:

@@ -3,7 +3,7 @@
 import operator
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from autobias.core.errors import AutobiasError, listing
+from autobias.likelihood.design import whitening
 from autobias.likelihood.model import MOST_RANDOM
 from autobias.numerics.normal_rules import NormalRule, gauss_hermite, grid
 from autobias.regression.families.base import Row
@@ -95,18 +96,20 @@ def _cholesky(matrix: Sequence[Sequence[Any]]) -> list[list[Any]]:
     return factor
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RandomPart:
     """Each logit has an effect of each column. The variances come first, and then the covariances.
 
     Attributes:
         columns: The names of each term's.
         logits: Their labels, for a family that has several.
+        axes: Makes the columns of each term orthonormal, so that a year does as well as an age.
     """
 
     terms: Sequence[RandomTerm]
     columns: Sequence[Sequence[str]]
     logits: Sequence[str]
+    axes: np.ndarray
 
     @classmethod
     def of(
@@ -114,8 +117,11 @@ class RandomPart:
         terms: Sequence[RandomTerm],
         columns: Mapping[str, Sequence[str]],
         logits: Sequence[str],
+        x: Row,
     ) -> "RandomPart":
-        part = cls(terms, [columns[key_of(number)] for number in range(len(terms))], logits)
+        part = cls(
+            terms, [columns[key_of(number)] for number in range(len(terms))], logits, np.eye(0)
+        )
         if not 0 < len(part.effects) <= MOST_RANDOM:
             raise AutobiasError(
                 f"There must be from 1 to {MOST_RANDOM} random effects for each cluster, and the "
@@ -126,7 +132,9 @@ class RandomPart:
                 f"A random effect occurs twice among {listing(part.effects)}. A term has an "
                 "intercept unless it starts with 0, as in (1 | g) + (0 + x | g)."
             )
-        return part
+        z = np.hstack([x[key_of(number)] for number in range(len(terms))] * max(len(logits), 1))
+        gram = z.T @ z / len(z) * part.places.any(0)
+        return replace(part, axes=whitening(gram)[0])
 
     @cached_property
     def effects(self) -> list[str]:
@@ -159,14 +167,21 @@ class RandomPart:
             own[a, b] = own[b, a] = 1
         return places
 
-    def root(self, entries: Array) -> list[list[Any]]:
-        """L, where the effects are Lu."""
-        size, own = range(len(self.effects)), dict(zip(self.pairs, entries, strict=True))
+    def _root(self, entries: Array) -> list[list[Any]]:
+        """The Cholesky factor of the covariance of the orthonormal columns' effects."""
+        inverse, (rows, columns) = np.linalg.inv(self.axes), np.transpose(self.pairs)
+        change = (inverse @ self.places @ inverse.T)[:, rows, columns]
+        size, own = range(len(self.effects)), dict(zip(self.pairs, entries @ change, strict=True))
         return _cholesky([[own.get((min(a, b), max(a, b)), 0.0) for b in size] for a in size])
+
+    def root(self, entries: Array) -> np.ndarray:
+        """L, where the effects are Lu."""
+        return self.axes @ np.array(self._root(entries))
 
     def loading(self, entries: Array, x: Row) -> list[list[Any]]:
         """How the draws move one row's predictor, or each of its logits."""
-        z, root = [own for n in range(len(self.terms)) for own in x[key_of(n)]], self.root(entries)
+        z = jnp.concatenate([x[key_of(number)] for number in range(len(self.terms))])
+        z, root = list((z[:, None] * self.axes[: len(z), : len(z)]).sum(0)), self._root(entries)
         return [
             [
                 sum(own * root[first + j][b] for j, own in enumerate(z) if first + j >= b)
@@ -190,17 +205,9 @@ class RandomPart:
         shifts = nodes * _root((loading**2).sum())
         return NormalRule(shifts if self.logits else shifts[:, 0], log_weights)
 
-    def start(self, variance: float, x: Row, is_diagonal: bool) -> np.ndarray:
+    def start(self, variance: float, is_diagonal: bool) -> np.ndarray:
         """A covariance under which the predictor has about this variance."""
-        grams = [x[key_of(n)].T @ x[key_of(n)] / len(x[key_of(n)]) for n in range(len(self.terms))]
-        inverses = [
-            np.diag(1 / gram.diagonal())
-            if is_diagonal or term.is_independent
-            else np.linalg.inv(gram)
-            for gram, term in zip(grams, self.terms, strict=True)
-        ]
-        matrix, first = np.zeros(self.places.shape[1:]), 0
-        for inverse in inverses * max(len(self.logits), 1):
-            own = slice(first, first := first + len(inverse))
-            matrix[own, own] = inverse
+        matrix = self.axes @ self.axes.T
+        if is_diagonal:
+            matrix = np.diag(1 / np.linalg.inv(matrix).diagonal())
         return np.array([matrix[pair] for pair in self.pairs]) * variance / len(matrix)

@@ -260,7 +260,7 @@ def _read(
     names = {key: matrix.names for key, matrix in matrices.items()}
     if random:
         structure = replace(
-            structure, random=RandomPart.of(random, names, structure.blocks[0].labels)
+            structure, random=RandomPart.of(random, names, structure.blocks[0].labels, x)
         )
     covariates = Covariates(language, matrices, offsets, known, columns, rows.levels)
     if len(counted) == len(columns):

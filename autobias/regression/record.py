@@ -201,7 +201,7 @@ def restored_reading(record: Record, problem: Record, call: Call, terms: Sequenc
     random = split_random(read_sides(call.formula)[1][0])[1]
     blocks = call.family._blocks(len(record["columns"]) - len(random), labels)
     groups = grouping_columns(call.family, call.absorb, random)
-    part = RandomPart.of(random, record["columns"], blocks[0].labels) if random else None
+    part = RandomPart.of(random, record["columns"], blocks[0].labels, x) if random else None
     return Reading(
         call.formula,
         Structure(call.family, blocks, call.absorb is not None, part),

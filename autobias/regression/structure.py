@@ -143,7 +143,7 @@ class Structure:
         start = {block.key: start[block.key] for block in self.flat_order}
         if self.random:
             variance = self._variance_between(start["beta"], y, rows, weights)
-            start[RANDOM] = self.random.start(variance, rows, holds_some)
+            start[RANDOM] = self.random.start(variance, holds_some)
         # JAX sorts the keys of a plain dict.
         return start if list(start) == sorted(start) else OrderedDict(start), x
 
