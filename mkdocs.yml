@@ -17,6 +17,7 @@ nav:
       - regression.md
       - survival.md
       - fixed-effects.md
+      - random-effects.md
       - quantities.md
       - saving.md
       - studies.md

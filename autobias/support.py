@@ -12,6 +12,7 @@ from autobias.likelihood.support import (
     real,
     transformed,
     unit_interval,
+    vector,
 )
 
 __all__ = [
@@ -26,4 +27,5 @@ __all__ = [
     "real",
     "transformed",
     "unit_interval",
+    "vector",
 ]

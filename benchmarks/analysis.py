@@ -102,7 +102,7 @@ def _against(folder: str, ours: Timing, peer: Timing, name: str) -> Row:
 
 def analysis_row(filled: bool, repeats: int) -> Row:
     """Seven regressions of three families and a bootstrap, with every summary printed."""
-    peers.require_brglm2()
+    peers.require("brglm2")
     with tempfile.TemporaryDirectory() as folder:
         for name in ("endometrial", "clotting", "quine"):
             getattr(ab.datasets, name)().to_csv(f"{folder}/{name}.csv", index=False)

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.timing import Timing, timed
 
@@ -67,27 +68,55 @@ x <- as.matrix(read.table("x")); responses <- as.matrix(read.table("y")); truth 
 estimate <- function(y) with(fit(y), c(coefficients[seq_len(ncol(x))], dispersion))
 for (i in seq_len(warm_up)) estimate(responses[i, ])
 time <- system.time(estimates <- t(apply(responses, 1, estimate)))
+"""
+_REPORT_IN_R = """
 write.table(estimates, "estimates", row.names = FALSE, col.names = FALSE)
 cat(time[["elapsed"]], time[["user.self"]] + time[["sys.self"]])
 """
 
 
-def require_brglm2() -> None:
-    probe = ["Rscript", "-e", "library(brglm2)"]
+def _in_r(code: str, folder: Path) -> Timing:
+    """Run code that leaves its `estimates` and their `time`."""
+    (folder / "fit.R").write_text(code + _REPORT_IN_R)
+    run = subprocess.run(["Rscript", "fit.R"], cwd=folder, capture_output=True, check=True)
+    wall, cpu = map(float, run.stdout.split())
+    return Timing(np.loadtxt(folder / "estimates"), wall, cpu / wall)
+
+
+def require(package: str) -> None:
+    probe = ["Rscript", "-e", f"library({package})"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
-        raise MissingPeerError("R with brglm2 is not installed (Debian: r-cran-brglm2)")
+        raise MissingPeerError(f"R with {package} is not installed (Debian: r-cran-{package})")
 
 
 def brglm2(
     fit: str, responses: np.ndarray, x: np.ndarray, truth: np.ndarray, warm_up: int = 5
 ) -> Timing:
     """R code that defines `fit(y)`, started at the truth and timed inside R."""
-    require_brglm2()
+    require("brglm2")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for file, values in (("x", x), ("y", responses), ("truth", truth)):
             np.savetxt(folder / file, values)
-        (folder / "fit.R").write_text(f"warm_up <- {warm_up}{fit}{_LOOP_IN_R}")
-        run = subprocess.run(["Rscript", "fit.R"], cwd=folder, capture_output=True, check=True)
-        wall, cpu = map(float, run.stdout.split())
-        return Timing(np.loadtxt(folder / "estimates"), wall, cpu / wall)
+        return _in_r(f"warm_up <- {warm_up}{fit}{_LOOP_IN_R}", folder)
+
+
+_GLMER = """
+suppressMessages(library(lme4)); data <- read.csv("data"); responses <- as.matrix(read.table("y"))
+estimate <- function(y) {{
+  data$y <- y
+  fit <- suppressMessages(suppressWarnings(glmer({formula}, data, binomial, nAGQ = {nodes})))
+  c(fixef(fit), getME(fit, "theta")^2)
+}}
+invisible(estimate(responses[1, ]))
+time <- system.time(estimates <- t(apply(responses, 1, estimate)))
+"""
+
+
+def glmer(formula: str, data: pd.DataFrame, responses: np.ndarray, nodes: int) -> Timing:
+    """lme4's ML estimates, with each row of `responses` as `y`."""
+    require("lme4")
+    with tempfile.TemporaryDirectory() as name:
+        data.to_csv(Path(name) / "data", index=False)
+        np.savetxt(Path(name) / "y", responses)
+        return _in_r(_GLMER.format(formula=formula, nodes=nodes), Path(name))

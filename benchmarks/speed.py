@@ -50,7 +50,7 @@ def cold_and_warm(call: Callable[[], Any], repeats: int = 3) -> tuple[Timing, Ro
     return warm, {"compilation": compilation, "peak": f"{peak_megabytes():,.0f} MB"}
 
 
-def _for_each(timing: Timing, replicates: int) -> Timing:
+def for_each(timing: Timing, replicates: int) -> Timing:
     return timing._replace(seconds=timing.seconds / replicates)
 
 
@@ -74,8 +74,8 @@ def study_row(
     found, se = (part[peer_method][:PEER_REPLICATES] for part in (same.estimates, same.se))
     if "profile" in intervals:
         found, se = same.limits["mean"]["profile"][:PEER_REPLICATES, :, 0], se[..., None]
-    each = _for_each(ours, REPLICATES)
-    row = versus(each, _for_each(theirs, PEER_REPLICATES), name)
+    each = for_each(ours, REPLICATES)
+    row = versus(each, for_each(theirs, PEER_REPLICATES), name)
     row["on one core"] = duration(each.seconds * each.cores)
     return row | gap(theirs.result, found, se) | costs
 

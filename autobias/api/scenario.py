@@ -115,7 +115,12 @@ def _model(fit: Fit, flat: Theta, draws: bool) -> Model:
         )
     if draws and isinstance(bound.likelihood, Coupled):
         sampler_of(bound)
-    elif draws and model.sample is None and bound.likelihood.response.shape:
+    elif (
+        draws
+        and model.sample is None
+        and bound.likelihood.response.shape
+        and not getattr(model.support, "parts", ())
+    ):
         raise AutobiasError(
             "Dependent data and vector responses can be drawn only by the model's own sampler. "
             "Fit again with Model(..., sample=), or give study a source=."

@@ -86,10 +86,11 @@ def raw_key(key: Any) -> Key:
 
 def raw_words(key: Any) -> Key:
     """`raw_key`, except that a key of another kind seeds a raw one."""
-    return _as_raw(raw_key(key))
+    return as_words(raw_key(key))
 
 
-def _as_raw(key: Key) -> Key:
+def as_words(key: Key) -> Key:
+    """Keys of any kind as raw ones."""
     if key.dtype == np.uint32:
         return key
     # Two words are a Threefry key, unless the default generator's are as long.
@@ -190,7 +191,7 @@ def replicate_keys(key: Key, start: int | Array, count: int) -> tuple[Keys, Keys
     data, other = split(jax.vmap(jax.random.fold_in, (None, 0))(typed(key), numbers), 2)
     if key.dtype != np.uint32:
         # A key of another kind draws the data itself, and seeds raw keys for the rest.
-        return data, _as_raw(other)
+        return data, as_words(other)
     found = jax.random.key_data(data), jax.random.key_data(other)
     return jax.device_get(found) if isinstance(key, np.ndarray) and not is_traced(found) else found
 

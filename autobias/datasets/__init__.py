@@ -6,7 +6,9 @@ import pandas as pd
 
 __all__ = [
     "alligators",
+    "bcg",
     "breast",
+    "cbpp",
     "clotting",
     "endometrial",
     "gasoline",
@@ -16,6 +18,7 @@ __all__ = [
     "quine",
     "rats",
     "reading_skills",
+    "sleepstudy",
     "stemcell",
     "veteran",
     "wine",
@@ -34,12 +37,22 @@ def alligators() -> pd.DataFrame:
     return _read("alligators", "Agresti (2002), as distributed in the R package brglm2")
 
 
+def bcg() -> pd.DataFrame:
+    """13 trials of a tuberculosis vaccine: log risk ratios `yi`, variances `vi` and latitudes."""
+    return _read("bcg", "Colditz et al. (1994), as distributed in the R package metadat")
+
+
 def breast() -> pd.DataFrame:
     """Survival `TIME` of 100 breast cancer patients (Heinze and Schemper, 2001).
 
     `CENS` is 1 for a death. There is none with grading `G` = 0, so its ML estimate is infinite.
     """
     return _read("breast", "Heinze and Schemper (2001), as distributed in the R package coxphf")
+
+
+def cbpp() -> pd.DataFrame:
+    """New cases of pleuropneumonia in 15 herds of cattle over 4 periods (Lesnoff et al., 2004)."""
+    return _read("cbpp", "Lesnoff et al. (2004), as distributed in the R package lme4")
 
 
 def clotting() -> pd.DataFrame:
@@ -91,6 +104,11 @@ def reading_skills() -> pd.DataFrame:
         "Pammer and Kevan (2004), via Smithson and Verkuilen (2006), as distributed in the R "
         "package betareg",
     )
+
+
+def sleepstudy() -> pd.DataFrame:
+    """Reaction times of 18 subjects over 10 days of short sleep (Belenky et al., 2003)."""
+    return _read("sleepstudy", "Belenky et al. (2003), as distributed in the R package lme4")
 
 
 def stemcell() -> pd.DataFrame:

@@ -19,13 +19,14 @@ from autobias.core.shapes import Array, Matrix, Responses, Tree, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.grouping import NO_EFFECTS, grouped_likelihood
 from autobias.estimation.integrating import integrated_likelihood
+from autobias.estimation.solution import controls
 from autobias.likelihood.clustering import clustered
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.data import Data, read_data
 from autobias.likelihood.density import trace_density, trace_sample
 from autobias.likelihood.design import make_design
-from autobias.likelihood.domain import check_responses, resolve
+from autobias.likelihood.domain import check_responses, check_vectors, resolve
 from autobias.likelihood.factored import factored
 from autobias.likelihood.grouped import Grouped, GroupedLoglik
 from autobias.likelihood.likelihood import Likelihood, Patterns
@@ -39,7 +40,7 @@ from autobias.tracing.program import Traced
 from autobias.tracing.rows import selected
 from autobias.tracing.splitting import split
 
-MANY_PARAMETERS = 2000
+MANY_PARAMETERS, _STEPS_WITH_INTEGRALS = 2000, 60
 _ABSORB = (
     'Effects of units need none in regress(absorb=), or in a fit by "ml", "correction", "mean", '
     '"median" or "jeffreys" that reads them only as theta["alpha"][x["unit"]], with no bounds. '
@@ -51,6 +52,8 @@ def response_shape(model: Model, layout: Layout, data: Data) -> tuple[int, ...]:
     """That of one row's response, or of a joint model's whole data set."""
     if data.y is not None:
         return data.y.shape if model.joint else data.y.shape[1:]
+    if model.support is not None and model.support.parts:
+        return (len(model.support.parts),)
     if model.sample is not None:
         return trace_sample(model, layout, data.x, data.n)[0].result.shape
     if model.joint:
@@ -149,7 +152,10 @@ def bind_with_density(
     likelihood, doubtful = _likelihood(model, density, data, unknowns)
 
     y, domain = data.y, None
-    if support is not None and shape == () and not model.joint:
+    if support is not None and support.parts:
+        if y is not None and not traced:
+            check_vectors(support, y, likelihood.weights > 0)
+    elif support is not None and shape == () and not model.joint:
         domain = resolve(support, x, 1 if x is None else data.n)
         if y is not None and not traced:
             check_responses(domain, support, y, likelihood.weights > 0)
@@ -159,6 +165,7 @@ def bind_with_density(
     phi = unknowns.start @ likelihood.coordinates.inverse[:, unknowns.free].T
     bound = BoundModel(
         likelihood,
+        controls=controls(max_steps=_STEPS_WITH_INTEGRALS) if model.random else controls(),
         origin=phi,
         differentiable=traced,
         takes_observed=model.expectation == "observed",

@@ -291,6 +291,7 @@ class BoundModel:
             )
             return replace(self, expectation=replace(own, rule=rule))
         is_plain = not (self.is_random or isinstance(self.likelihood, Grouped))
+        is_plain &= not self.likelihood.response.shape
         if expectation is None or not is_plain or not self.estimator._takes_shortcut:
             return self
         if self.traced or (not may_compile and count * fits * self.work < _WORTH_A_TABLE):

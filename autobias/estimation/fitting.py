@@ -228,4 +228,11 @@ def _why_singular(bound: BoundModel, phi: Vector) -> AutobiasError:
         basis=coordinates.basis / size, inverse=coordinates.inverse * size[:, None]
     )
     flat = rescaled.flat_directions(np.nan_to_num(information / size / size[:, None]), 1e-7)
-    return unidentified(bound.layout, flat)
+    error = unidentified(bound.layout, flat)
+    if bound.absorbs:
+        return AutobiasError(
+            f"{error} Units whose responses are all alike inform nothing under ML."
+        )
+    if bound.integrates:
+        return AutobiasError(f"{error} A variance also needs clusters of more than one row.")
+    return error

@@ -21,8 +21,9 @@ MOST_PREDICTORS = 12
 NO_EFFECTS = (
     "The effect of some unit could not be found: its equation has no root inside the parameter "
     "space. That happens where a link lets the mean reach the end of its range, or where a unit "
-    "has no response that informs its effect, as with only zeros in a hurdle model. Use the "
-    'default link, leave such units out, or try method="ml".'
+    "has no response that informs its effect, as with only zeros in a hurdle or zero-inflated "
+    'model. Use the default link, leave such units out, or try method="ml". With few units, a '
+    "factor in the formula has more remedies."
 )
 
 

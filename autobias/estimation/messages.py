@@ -83,7 +83,7 @@ def refusal(fitted: BoundModel) -> AutobiasError | None:
             f"{describe_resamples(fitted.solution.resamples)} Without them method="
             f'{estimator.name!r} has no valid estimate. Use method="mean", which needs no refits.'
         )
-    if status == Status.NOT_FINITE and fitted.absorbs:
+    if status in (Status.NOT_FINITE, Status.INEXACT) and fitted.absorbs:
         return AutobiasError(NO_EFFECTS)
     if status == Status.NOT_FINITE:
         return AutobiasError(
@@ -110,7 +110,8 @@ def on_quadrature(fitted: BoundModel) -> str | None:
     return (
         f"The integral over the random effects is uncertain by {found.error.max():.0e} in some "
         f"cluster's log-likelihood, even with {found.nodes.max()} nodes on each axis. That happens "
-        "when a variance is very large, as where most clusters' responses are all alike."
+        "when a variance is very large, as where most clusters' responses are all alike. "
+        'Then the ML estimate of the variance may be infinite, and method="mean" shrinks it.'
     )
 
 
@@ -127,7 +128,11 @@ def cautions(fitted: BoundModel) -> list[str]:
     elif found.on_edge and fitted.has_variances:
         cone = cone_of(fitted.likelihood)
         is_singular = cone is not None and (found.pinned & cone.entries).any()
-        edge = "the random effects' covariance is singular" if is_singular else "it is at its bound"
+        edge = (
+            "the random effects' covariance is singular"
+            if is_singular
+            else "it is at its bound, such as zero"
+        )
         notes.append(
             f"The estimate is on the boundary in {fitted.layout.describe(found.pinned)}: {edge}, "
             "and has no standard error. The other estimates and their standard errors are those "

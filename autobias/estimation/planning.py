@@ -30,6 +30,7 @@ from autobias.expectation.support_search import (
     infer_support,
     try_support,
 )
+from autobias.expectation.vectors import Outcomes, OutcomeSampler, enumerated
 from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.density import trace_sample
 from autobias.likelihood.domain import resolve
@@ -100,7 +101,11 @@ def _placed(bound: BoundModel, phi: Vector) -> Expectation | None:
 def _exact(bound: BoundModel, nodes: int | None) -> BoundModel:
     model, likelihood, phi = bound.model, bound.likelihood, bound.opening
     if model.joint or likelihood.response.shape:
+        is_listed = not (model.joint or bound.traced or likelihood.is_score)
+        if is_listed and (found := enumerated(model.support, likelihood, phi, bound.y)):
+            return replace(bound, model=with_support(model, found[0]), available=found[1])
         kind = "dependent data" if model.joint else "a vector response"
+        kind += ", unless it is a density on a few whole-number outcomes," * is_listed
         raise ExpectationError(
             f"Expectations for {kind} are taken by Monte Carlo, which needs a sampler: give "
             f'Model(..., sample=) and leave expectation="auto". {diagnosis.OTHER_ROUTES}'
@@ -286,6 +291,8 @@ def sampler_of(bound: BoundModel) -> Sampler:
     assert expectation is not None
     if isinstance(expectation.rule, Simulation):
         return expectation.rule.sampler
+    if isinstance(expectation.rule, Outcomes):
+        return OutcomeSampler(expectation.domain, expectation.rule)
     return derive_sampler(expectation, bound.likelihood, None if bound.traced else bound.opening)
 
 

@@ -54,7 +54,7 @@ def whole_frequencies(bound: BoundModel) -> np.ndarray | None:
     if np.any(weights % 1):
         raise AutobiasError(
             f"Resampling treats weights as frequencies, but they are not whole numbers in "
-            f'{rows_where(weights % 1)}. Give counts, or use method="mean" or "empirical".'
+            f"{rows_where(weights % 1)}. Give counts, or use Wald or profile inference."
         )
     if weights.sum() > MOST_ROWS:
         raise AutobiasError(

@@ -50,7 +50,7 @@ def disagreement(trial: Trial, finer: Trial) -> float:
     return float(np.nan_to_num(np.abs(trial.moments - finer.moments) / scales).max())
 
 
-def _probed_rows(likelihood: Likelihood, phi: Vector) -> Pick:
+def probed_rows(likelihood: Likelihood, phi: Vector) -> Pick:
     """A few rows that span the range of the predictors, counted rows first."""
     if likelihood.length <= _PROBED_ROWS:
         return every_row
@@ -116,7 +116,7 @@ class Prober:
         likelihood, self.domain, self.phi = likelihood.distinct(), domain, phi
         atoms, hint = len(domain.atoms), None if y is None else y[: likelihood.length]
         self.groups = list(_lattices(_span(domain))) if domain.discrete else _quadratures(atoms)
-        rule, pick = self.groups[0][0], _probed_rows(likelihood, phi)
+        rule, pick = self.groups[0][0], probed_rows(likelihood, phi)
         anchor = rule.anchor(likelihood, domain, phi, hint)
         self._whole = Expectation(rule, domain, anchor, np.True_, np.float64(0))
         self.rows, self.probed = likelihood.rows(pick), self._whole.rows(pick)

@@ -7,6 +7,7 @@ from autobias.core.shapes import Matrix, Responses, Tree, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.planning import with_expectation
 from autobias.estimation.sandwich import Sandwich, read_clusters
+from autobias.likelihood.coupled import Coupled
 from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import Inverse, invert
 
@@ -41,7 +42,7 @@ def covariance(bound: BoundModel, kind: str, clusters: Tree = None) -> Matrix:
         raise AutobiasError('Estimating functions have no information matrix. Use kind="sandwich".')
     if kind == "sandwich":
         check_rows(bound)
-    if kind == "expected" and not bound.takes_observed:
+    if kind == "expected" and not isinstance(bound.likelihood, Coupled):
         inverse = with_expectation(bound).run(_expected, bound.solution.phi)
     else:
         groups = None if clusters is None else read_clusters(clusters, bound, "clusters")

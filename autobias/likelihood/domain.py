@@ -192,3 +192,16 @@ def check_responses(domain: Domain, support: Support, y: np.ndarray, counted: np
         f"y lies outside the support {support} in {rows_where(outside)}, with values "
         f"{listing(f'{value:g}' for value in y[outside])}. {remedy}"
     )
+
+
+def check_vectors(support: Support, y: np.ndarray, counted: np.ndarray) -> None:
+    """`check_responses` for a vector of whole numbers."""
+    if y.shape[1:] != (len(support.parts),):
+        raise AutobiasError(f"y has shape {y.shape}, but its support is a {support}.")
+    (low, high), (least, most) = np.transpose(support.parts), support.total or (-inf, inf)
+    is_inside = ((y >= low) & (y <= high) & (y % 1 == 0)).all(1)
+    if (outside := counted & ~(is_inside & (y.sum(1) >= least) & (y.sum(1) <= most))).any():
+        raise AutobiasError(
+            f"y lies outside its support, a {support}, in {rows_where(outside)}. Correct the "
+            "data, or choose a support that holds them."
+        )

@@ -129,6 +129,29 @@ def absorbing_model(model: Model, layout: Layout, position: int) -> Model:
     return Model(loglik, support, sample, bounds, model.expectation, names=names)
 
 
+def _past(name: str, count: int, places: np.ndarray) -> str | None:
+    if not (outside := (places < -count) | (places >= count)).any():
+        return None
+    return (
+        f"{name} has {count:,} entries, and its subscript is past them in {rows_where(outside)}, "
+        "where JAX reads the last instead. Number the units from 0, as pandas.factorize does, and "
+        "give each an entry."
+    )
+
+
+def subscripts_past(model: Model, flat: Theta, layout: Layout, data: Data) -> list[str]:
+    """A message for each vector of parameters that some row subscripts beyond its end."""
+    found = []
+    for position, shape in enumerate(layout.shapes):
+        if (
+            shape
+            and len(shape) == 1
+            and (own := _places(model, layout.unflatten(flat), position, data))
+        ):
+            found.append(_past(layout.leaf_names[position], shape[0], own[0]))
+    return list(filter(None, found))
+
+
 def indexed(model: Model, flat: Theta, layout: Layout, position: int, data: Data) -> Indexed | None:
     """The model with the leaf at `position` absorbed; None if it is not used that way."""
     is_effect, box = effects_in(layout, position), make_box(model.constraints, layout)
@@ -138,11 +161,8 @@ def indexed(model: Model, flat: Theta, layout: Layout, position: int, data: Data
     if (found := _places(model, init, position, data)) is None:
         return None
     (places, x), name = found, layout.leaf_names[position]
-    if (outside := (places < -count) | (places >= count)).any():
-        raise AutobiasError(
-            f"{name} has {count:,} entries, and its subscript is past them in "
-            f"{rows_where(outside)}. Number the units from 0, as pandas.factorize does."
-        )
+    if past := _past(name, count, places):
+        raise AutobiasError(past)
     places = places % count
     if (unused := np.bincount(places, data.weights, count) == 0).any():
         mask = np.isin(np.arange(layout.size), np.flatnonzero(is_effect)[unused])

@@ -6,9 +6,12 @@ from math import inf
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from autobias.core.errors import AutobiasError, check_count
 
 Bound = float | Callable[[Any], Any]
+MOST_OUTCOMES = 4096
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,9 @@ class Support:
     unbounded_scale: bool = False
     # Whether the data may lie between the integers, as in a quasi-likelihood.
     fractions: bool = False
+    # For a vector of whole numbers: the range of each, and of their sum.
+    parts: tuple[tuple[int, int], ...] = ()
+    total: tuple[int, int] | None = None
 
     @property
     def depends_on_x(self) -> bool:
@@ -35,6 +41,10 @@ class Support:
         def show(bound: Bound) -> str:
             return "f(x)" if callable(bound) else f"{bound:g}"
 
+        if self.parts:
+            each = [f"{low} to {high}" for low, high in dict.fromkeys(self.parts)]
+            total = "" if self.total is None else ", summing to {} to {}".format(*self.total)
+            return f"vector of {len(self.parts)}, from {' or '.join(each)}{total}"
         if self.fractions:
             return f"{replace(self, fractions=False)}, with fractional data"
         if self in _NAMES:
@@ -116,6 +126,43 @@ def transformed(base: Support) -> Support:
     if not isinstance(base, Support) or base.discrete or base.atoms:
         raise AutobiasError("transformed() needs a continuous support with no point masses.")
     return replace(base, unbounded_scale=True)
+
+
+def vector(*parts: Support, total: int | tuple[int, int] | None = None) -> Support:
+    """A vector of whole numbers with one support for each, as in `vector(*[binary] * 4)`.
+
+    `total` is their sum, or its least and greatest values. There may be up to 4,096 outcomes.
+    """
+    is_finite = (
+        isinstance(p, Support) and p.discrete and not p.depends_on_x and p.upper != inf
+        for p in parts
+    )
+    if len(parts) < 2 or not all(is_finite):
+        raise AutobiasError("vector() needs two or more supports such as binary or integers(0, 3).")
+    ranges = tuple((int(part.lower), int(part.upper)) for part in parts)  # type: ignore[arg-type]
+    sums = None if total is None else tuple(np.broadcast_to(total, 2).astype(int).tolist())
+    ends = float(min(min(ranges))), float(max(high for _, high in ranges))
+    labels = any(part.labels for part in parts)
+    found = Support(*ends, True, labels=labels, parts=ranges, total=sums)  # type: ignore[arg-type]
+    if (values := outcomes_of(found)) is None or not 1 < len(values) <= MOST_OUTCOMES:
+        raise AutobiasError(
+            f"A vector support must have from 2 to {MOST_OUTCOMES:,} outcomes. For more, give the "
+            "model a sample= in its place."
+        )
+    return found
+
+
+def outcomes_of(support: Support) -> np.ndarray | None:
+    """Each value of a vector response; None if there are far too many."""
+    values, (least, most) = np.zeros((1, 0), int), support.total or (-inf, inf)
+    for number, (low, high) in enumerate(support.parts, start=1):
+        if len(values) * (high - low + 1) > 64 * MOST_OUTCOMES:
+            return None
+        own = np.arange(low, high + 1)
+        values = np.column_stack([values.repeat(len(own), 0), np.tile(own, len(values))])
+        rest, sums = np.sum([(0, 0), *support.parts[number:]], 0), values.sum(1)
+        values = values[(sums + rest[0] <= most) & (sums + rest[1] >= least)]
+    return values
 
 
 binary = integers(0, 1)

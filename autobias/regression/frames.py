@@ -285,7 +285,7 @@ def settled(column: pd.Series, notes: list[str], declared: bool = False) -> pd.S
         if kind != "string" and not kind.startswith("mixed") and not declared:
             raise AutobiasError(
                 f"Column {column.name!r} holds {kind} values. Convert them to numbers, such as "
-                f"days since a start, or write C({column.name}) to use them as categories."
+                f"days since a start. In a predictor, C({column.name}) uses them as categories."
             )
         column = column.map(str).astype(object) if kind.startswith("mixed") else column
         if not declared:

@@ -86,12 +86,19 @@ class WithGroups(Recorded):
                 'in every data set that is drawn from it. A fit by method="mean" has none.'
             )
 
+    def _warn_if_robust(self) -> None:
+        if self._robust is not None:
+            warn(
+                "A unit's few rows give no robust error for its effect, so these standard errors "
+                "rest on the model's own variance. Those of the coefficients are robust."
+            )
+
     def unit_effects(self, level: float = 0.95) -> Any:
         """The absorbed effects, as a DataFrame of `estimate`, `se` and Wald limits for each unit.
 
-        Each is the unit's intercept in the first predictor. Its standard error is the model's own,
-        even for a robust fit. An infinite estimate has none.
+        Each is the unit's intercept in the first predictor. An infinite estimate has no error.
         """
+        self._warn_if_robust()
         effects = self._effects
         se = effects.se(self._whole.solution.cov) + (0 if self.converged else np.nan)
         lower, upper = wald_limits(effects.estimates, se, tail_probabilities(level)).T
@@ -127,8 +134,8 @@ class WithGroups(Recorded):
         codes = grouping.codes if data is None else grouping.find(Table(data), rows)
         slopes = -(self._whole.coordinates.inverse.T @ effects.slopes).T[codes, None]
         own = np.where(np.isfinite(effects.estimates), effects.own, np.nan)[codes, None, None]
-        values = np.where(np.isnan(effects.estimates), np.nan, effects.values)
-        return x | {EFFECT: values[codes]}, {EFFECT: (slopes, own**0.5)}
+        self._warn_if_robust()
+        return x | {EFFECT: effects.estimates[codes]}, {EFFECT: (slopes, own**0.5)}
 
     def _with_draws(
         self, x: Any, data: Any, rows: Any, kind: str

@@ -95,9 +95,13 @@ class Hazards:
 
 def _read_times(times: object) -> np.ndarray:
     try:
-        values = np.atleast_1d(np.asarray(times, float))
+        # Durations and dates would become counts of some tiny unit.
+        is_dated = np.asarray(times).dtype.kind in "mM"
+        values = np.atleast_1d(np.asarray(np.nan if is_dated else times, float))
     except (TypeError, ValueError):
         values = np.array([np.nan])
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise AutobiasError(f"times must be one or more finite numbers; got {times!r}.")
+        raise AutobiasError(
+            f"times must be one or more finite numbers, in the fit's units; got {times!r}."
+        )
     return values

@@ -110,6 +110,11 @@ class Response:
         """The second of two labels. Text is put in alphabetical order, whatever its capitals."""
         first, second = labels
         is_text = isinstance(first, str) and isinstance(second, str)
+        if is_text and folded(second).startswith("control") and not self.has_own_order:
+            self.notes.append(
+                f"The success in {self.name!r} is {second!r}, the later in the alphabet. To model "
+                f"{first!r}, give the family success={first!r}."
+            )
         if not is_text or not (first < second and folded(first) > folded(second)):
             return second
         if self.has_own_order and self.single().cat.ordered:

@@ -30,6 +30,7 @@ from autobias.likelihood.indexing import (
     effects_in,
     indexed,
     longest_vector,
+    subscripts_past,
     without_effects,
 )
 from autobias.likelihood.model import Model, MonteCarlo, as_model, rule_settings, with_support
@@ -60,10 +61,29 @@ class Call(NamedTuple):
 
 def made_fit(call: Call) -> Fit:
     """The fit, with its warnings given."""
-    fit = _by_absorbing(call) or Fit(*solve(*call))
+    fit: Fit | None = _by_absorbing(call)
+    if fit is None:
+        try:
+            fit = Fit(*solve(*call))
+        except AutobiasError as error:
+            if "not identified" in str(error) and (past := _past_an_end(call)):
+                raise AutobiasError(past[0]) from error
+            raise
+        # Integers in x stay integers only if they are subscripts.
+        x = jax.tree.leaves(fit._whole.data.x) if fit._location else ()
+        if any(leaf.dtype.kind == "i" for leaf in x):
+            fit.notes += tuple(_past_an_end(call))
     for note in fit.notes:
         warn(note)
     return fit
+
+
+def _past_an_end(call: Call) -> list[str]:
+    model = as_model(call.model)
+    if call.x is None or model.joint or model.random or under_transformation(call):
+        return []
+    data = read_data(call.y, call.x, call.weights, joint=False, allow_infinite_x=True)
+    return subscripts_past(model, *flatten(call.init, "init", model.names), data)
 
 
 def _by_absorbing(call: Call) -> "IndexedFit | None":

@@ -62,6 +62,8 @@ def _tabulate(bound: BoundModel, phi: Vector) -> Sampler:
 
 
 def _draw(sampler: Sampler, likelihood: Likelihood, phi: Vector, keys: Keys) -> Samples:
+    if sampler.needs_host:
+        return sampler.draw(likelihood, phi, np.asarray(random.as_words(keys)))
     return random.each_alone(partial(sampler.draw, likelihood, phi), keys)
 
 

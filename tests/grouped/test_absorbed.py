@@ -124,3 +124,12 @@ def test_a_factor_with_too_many_levels_points_to_absorbing():
     data = pd.DataFrame({"unit": np.arange(40_000) // 2, "y": np.arange(40_000) % 2})
     with pytest.raises(ab.AutobiasError, match="absorb="):
         ab.regress("y ~ C(unit)", data, families.Binomial())
+
+
+def test_predictions_for_an_infinite_effect_are_at_their_limit():
+    fit = binary(method="ml")
+    effects = fit.unit_effects()["estimate"]
+    new = {"unit": [effects.idxmin(), effects.idxmax()], "x1": [50, -50], "x2": 0}
+    assert fit.predict(new)["estimate"].tolist() == [0, 1]
+    with pytest.warns(ab.AutobiasWarning, match="no robust error"):
+        binary().robust().predict(new)

@@ -93,3 +93,9 @@ def test_a_study_shows_the_bias_fall_and_a_bootstrap_takes_whole_strata():
     assert (measured(found, "ml", "bias") > 5 * error).all()
     assert (abs(measured(found, "mean", "bias")) < 3 * error).all()
     assert "whole strata" in str(ab.bootstrap(fit, kind="case", replicates=99, key=0).summary())
+
+
+def test_taking_controls_for_the_successes_is_warned_of():
+    data = ab.datasets.infert().replace({"case": {0: "control", 1: "case"}})
+    with pytest.warns(ab.AutobiasWarning, match="success='case'"):
+        ab.regress("case ~ induced", data, ConditionalLogit("stratum"))

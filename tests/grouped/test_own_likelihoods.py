@@ -101,3 +101,12 @@ def test_a_likelihood_by_cluster_is_the_conditional_logit(method):
     if method != "correction":
         assert_allclose(fit.confint(method="score"), theirs.confint(method="score"), 1e-5)
     assert ab.bootstrap(fit, replicates=50, key=0).kind == "case"
+
+
+@pytest.mark.parametrize("units", [30, 250])
+def test_a_short_vector_is_not_clamped_in_silence(units):
+    y, x, init = panel(units)
+    with pytest.warns(ab.AutobiasWarning, match="subscript is past them"):
+        ab.fit(logit, y, x, init=init | {"alpha": np.zeros(units - 5)})
+    with pytest.raises(ab.AutobiasError, match="from 0"):
+        ab.fit(logit, y, x | {"unit": x["unit"] + 1}, init=init)

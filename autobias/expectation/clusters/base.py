@@ -42,7 +42,7 @@ class ClusterRule(Rule):
 def add_by_lane(total: Array, lane: Int[Array, " units"], values: Array) -> None:
     """Add each unit's values to its lane's total. The lanes are in order."""
     starts = np.flatnonzero(np.diff(lane, prepend=-1))
-    total[lane[starts]] += np.add.reduceat(values, starts).reshape(-1, *total.shape[1:])
+    total[lane[starts]] += np.add.reduceat(values, starts).reshape(len(starts), *total.shape[1:])
 
 
 def add_products(total: Array, lane: Int[Array, " units"], left: Array, right: Array) -> None:

@@ -111,7 +111,8 @@ def _add(sums: Sums, batch: Batch, counts: Array, law: Array, first: Array, seco
     scale[1] **= 2
     z, second = np.moveaxis(law[2:] * scale[2:], 0, -1), second * scale
     slopes = np.einsum("uapm,ajum->upmj", batch.columns, first * scale)
-    varying = np.flatnonzero(slopes[..., 1:].any((0, 2, 3)))
+    is_varying = slopes[..., 1:].any((0, 2, 3))
+    varying = np.flatnonzero(is_varying) if is_varying.any() else np.zeros(1, int)
     mean, d_t, z_t = (
         slopes[..., 0].swapaxes(1, 2),
         slopes[:, varying, :, 1:2],

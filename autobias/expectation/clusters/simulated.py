@@ -63,9 +63,7 @@ class ClusterSampler(Sampler):
         shape, u = u.shape[:-1], u.reshape(-1, groups.count, q)
         phi = np.broadcast_to(phi, (*shape, likelihood.size)).reshape(len(u), -1)
         if isinstance(self.rows, OwnSampler):
-            chances = np.moveaxis(random.raw_words(random.split(keys, n)), 0, -2).reshape(
-                len(u), n, -1
-            )
+            chances = np.moveaxis(random.split(np.asarray(keys), n), 0, -2).reshape(len(u), n, -1)
         else:
             chances = np.asarray(random.uniform(keys, n, _LEAST_LEVEL)).reshape(len(u), n)
         found = [
@@ -172,7 +170,7 @@ class Simulated(ClusterRule, Simulation):
     def sums(self, likelihood: Integrated, domain: Domain, phi: Float[Array, "lanes p"]) -> Sums:
         sums, (whole, pick) = Sums.none(phi), likelihood.written_out()
         sampler = replace(self.sampler, domain=domain and domain.rows(pick))
-        keys = np.asarray(random.raw_words(self.key))
+        keys = np.asarray(self.key)
         keys, centres = (np.broadcast_to(a, (len(phi), a.shape[-1])) for a in (keys, self.centre))
         for lane, (key, centre) in enumerate(zip(keys, centres, strict=True)):
             rows, squares = whole.of_lanes(lane), np.zeros_like(sums.fisher[:1])
