@@ -34,6 +34,8 @@ from autobias.numerics.search import Goal, Path, Stop, follow, setting_out
 _SCATTERED, _MOST_LEGS = 96, 8
 # A later leg sets out with this share of the usual stride, lest it fall back on the lower maximum.
 _CAREFUL = 1 / 8
+# In standard errors. Nearer to zero, derivatives in a variance are lost in rounding.
+_SHORT_OF_THE_EDGE = 1e-5
 
 
 class Summit(NamedTuple):
@@ -66,7 +68,7 @@ def summit(
 class Walk(NamedTuple):
     """The restrictions target = centre + t · direction, each solved to within `tolerance`.
 
-    `extra` is whatever else the statistic needs of each lane.
+    `extra` is whatever else the statistic needs of each lane. Past any `edge`, the fit is that there.
     """
 
     bound: BoundModel
@@ -77,9 +79,11 @@ class Walk(NamedTuple):
     direction: Components
     tolerance: Scalar
     extra: Tree = None
+    edge: Scalar | None = None
 
     def fit(self, estimator: Estimator, t: Scalar, phi: Vector, cov: Matrix) -> Restricted:
-        bound, y, _, target, centre, direction, tolerance, _ = self
+        bound, y, _, target, centre, direction, tolerance, _, edge = self
+        t = t if edge is None else np.minimum(t, np.maximum(edge - _SHORT_OF_THE_EDGE, 0))
         value = centre + t[..., None] * direction
         return solve_restricted(estimator, bound, y, target, value, phi, cov, tolerance)
 
@@ -180,6 +184,17 @@ def _near_a_bound(bound: BoundModel, top: Summit, phi: Vector) -> Flag:
     return (box.room(theta, theta - start) < 1e-6 * abs(theta - start)).any(-1)
 
 
+def _edge(walk: Walk) -> Scalar | None:
+    """With random effects, where a walk in one parameter meets its bound."""
+    (bound, _, top, target, *_), box = walk, walk.bound.likelihood.box
+    if not bound.integrates or box is None or target.function is not None:
+        return None
+    row = target.matrix[..., 0, :]
+    move = np.where((row != 0).sum(-1, keepdims=True) == 1, walk.direction / row, np.inf)
+    room = box.room(bound.coordinates.to_theta(top.phi), move) / abs(move)
+    return np.where(np.isfinite(move), room, np.inf).min(-1)
+
+
 def along(bound: BoundModel, y: Responses, top: Summit, one: Target, side: Scalar) -> Walk:
     """The walk from the estimate of one component, in steps of `side` standard errors."""
     centre, jacobian = one.in_working(bound.coordinates, top.phi)
@@ -195,7 +210,7 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
     if statistic not in (by_ratio, by_score):
         close = namespace(zero).clip(500 * bound.controls.tolerance, close, max(close, 5e-4))
     goal = Goal(1 / size, zero, zero, speed=zero + 1, tolerance=close / size)
-    walk = walk._replace(tolerance=_tolerance(top, statistic is by_ratio))
+    walk = walk._replace(tolerance=_tolerance(top, statistic is by_ratio), edge=_edge(walk))
     if bound.looks_further:
         path = _past_lower_maxima(estimator, walk, goal)
     else:
@@ -206,6 +221,7 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
     at_edge &= _near_a_bound(bound, top, path.last.theta)
     t = select(arrived, path.aim, select(at_edge, path.t, zero + np.nan))
     t = select(path.status == Status.INFINITE, zero + np.inf, t)
+    t = t if walk.edge is None else np.minimum(t, walk.edge)
     return walk.centre[..., 0] + select(root == 0, zero, walk.direction[..., 0] * t)
 
 

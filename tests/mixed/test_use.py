@@ -104,3 +104,12 @@ def test_clusters_and_random_effects_go_together():
         binary(lambda theta, y, x: -theta @ theta)
     with pytest.raises(ab.AutobiasError, match="not whole"):
         binary(weights=np.full(120, 0.5))
+
+
+@pytest.mark.parametrize(("method", "kind"), [("ml", "profile"), ("mean", "score")])
+def test_an_interval_for_a_small_variance_ends_at_zero(method, kind):
+    y = np.random.default_rng(3).random(120) < 0.5
+    fit = quiet(binary, y=y, method=method)
+    lower, upper = fit.confint(method=kind)[2]
+    assert abs(lower) < 1e-12
+    assert_allclose(fit.test({"theta[2]": upper}, kind).pvalue, 0.05, 1e-4)
