@@ -54,6 +54,7 @@ __all__ = [
     "plot",
     "quantity",
     "regress",
+    "scan",
     "score",
     "simulate",
     "study",
@@ -70,6 +71,7 @@ _LAZY = {
     "indirect": "autobias.indirect",
     "plot": "autobias.plot",
     "regress": "autobias.regression.regress:regress",
+    "scan": "autobias.scanning.scan:scan",
 }
 
 

@@ -1,12 +1,14 @@
-"""Bias-reduced binary regression as a scikit-learn classifier."""
+"""Bias-reduced logistic regression as a scikit-learn classifier."""
 
 from typing import Any
 
 import numpy as np
+from scipy.special import log_softmax
 
 from autobias.core.errors import AutobiasError, warn
 from autobias.estimation.recipe import solve
 from autobias.regression.families.binomial import Binomial
+from autobias.regression.families.categorical import MOST_CATEGORIES, Multinomial
 from autobias.regression.links import Linked, LinkLike
 from autobias.regression.matrices import MOST_COLUMNS, independent_columns
 from autobias.regression.response import Outcome
@@ -15,7 +17,7 @@ from autobias.results.fit import Fit
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
-    from sklearn.utils.multiclass import check_classification_targets, type_of_target
+    from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -43,17 +45,19 @@ def _frequencies(sample_weight: Any, rows: int) -> np.ndarray:
 
 
 class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
-    """Firth's logistic regression, and its kin, for two classes.
+    """Firth's logistic regression, and its kin. More than two classes get a multinomial fit.
 
     Args:
         link: As for `autobias.families.Binomial`.
-        method: As for `autobias.fit`.
+        method: As for `autobias.fit`. For two classes, "flic" and "flac" keep the mean predicted
+            probability at the share of events, where "mean" overpredicts rare ones.
         fit_intercept: Whether to add a constant column.
 
     Attributes:
-        classes_: The two labels. The model is of the second's probability.
-        coef_: The slopes, `[1, features]`; 0 for a feature that is constant or aliased.
-        intercept_: `[1]`.
+        classes_: The labels. With two, the model is of the second's probability.
+        coef_: The slopes, `[1, features]`; 0 for a feature that is constant or aliased. With more
+            classes there is a row for each, and that of the first is zero.
+        intercept_: One for each row of `coef_`.
         coef_se_: The slopes' standard errors; NaN for a feature that was left out.
         intercept_se_: The intercept's.
     """
@@ -67,16 +71,26 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
+        tags.classifier_tags.multi_class = self._takes_many
         return tags
 
+    @property
+    def _takes_many(self) -> bool:
+        return self.link == "logit" and not (
+            isinstance(self.method, str) and self.method in ("flic", "flac")
+        )
+
     def _solve(self, matrix: np.ndarray, y: np.ndarray, weights: np.ndarray, names: Any) -> Fit:
-        family = Binomial(self.link)
-        structure = Structure(family, family._blocks(1, ()))
+        labels = list(range(len(self.classes_))) if len(self.classes_) > 2 else []
+        family = Multinomial() if labels else Binomial(self.link)
+        structure = Structure(family, family._blocks(1, labels))
         rows = np.arange(_padded_length(len(y)))
-        outcome = Outcome(y[rows % len(y)], np.pad(weights, (0, len(rows) - len(y))))
+        outcome = Outcome(y[rows % len(y)], np.pad(weights, (0, len(rows) - len(y))), labels=labels)
         x = {"beta": matrix[rows % len(y)]}
-        model, start = structure.model(outcome, {"beta": names}), structure.start(outcome, x)
+        model, (start, x) = (
+            structure.model(outcome, {"beta": names}),
+            structure.start(outcome, x, False),
+        )
         fit = Fit(*solve(model, outcome.y, x, start, self.method, outcome.weights, None, None))
         if not fit.converged:
             raise AutobiasError(" ".join(fit.notes))
@@ -88,12 +102,14 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
         """Fit the model. `sample_weight` holds frequencies."""
         X, y = validate_data(self, X, y, dtype=np.float64)
         check_classification_targets(y)
-        if (kind := type_of_target(y, input_name="y")) != "binary":
-            raise AutobiasError(
-                f"Only binary classification is supported. The type of the target is {kind}. Use "
-                "autobias.regress with families.Multinomial(), or wrap this in OneVsRestClassifier."
-            )
         self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) > 2 and not self._takes_many:
+            raise AutobiasError(
+                "Only binary classification is supported by this link or method. For more classes, "
+                'use the logit link and method="mean", or wrap this in OneVsRestClassifier.'
+            )
+        if len(self.classes_) > MOST_CATEGORIES:
+            raise AutobiasError(f"y has more than {MOST_CATEGORIES} classes. Merge some.")
         if len(self.classes_) < 2:
             raise AutobiasError("y holds only one class. Give examples of both.")
         if X.shape[1] > MOST_COLUMNS:
@@ -107,16 +123,20 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
             aliased = ", ".join(names[1:][~kept[1:]])
             warn(f"Left out, as constant or a combination of other features: {aliased}.")
         fit = self._solve(matrix[:, kept], codes.astype(float), weights, list(names[kept]))
-        coef, se = np.zeros(len(kept)), np.full(len(kept), np.nan)
-        coef[kept], se[kept] = fit.coef, fit.se["beta"]
-        self.intercept_, self.coef_ = coef[:1], coef[None, 1:]
-        self.intercept_se_, self.coef_se_ = se[:1], se[None, 1:]
+        logits = len(self.classes_) - 1
+        coef, se = np.zeros((logits, len(kept))), np.full((logits, len(kept)), np.nan)
+        coef[:, kept], se[:, kept] = fit.coef.reshape(logits, -1), fit._flat_se.reshape(logits, -1)
+        coef, se = (np.pad(own, ((int(logits > 1), 0), (0, 0))) for own in (coef, se))
+        self.intercept_, self.coef_ = coef[:, 0], coef[:, 1:]
+        self.intercept_se_, self.coef_se_ = se[:, 0], se[:, 1:]
         return self
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """The log-probability of each class."""
         check_is_fitted(self)
         X = validate_data(self, X, reset=False, dtype=np.float64)
+        if len(self.classes_) > 2:
+            return log_softmax(X @ self.coef_.T + self.intercept_, axis=1)
         eta = X @ self.coef_[0] + self.intercept_[0]
         mean = Linked(Binomial(self.link)._link, np.resize(eta, _padded_length(len(eta))))
         log = np.column_stack([mean.log_complement, mean.log])[: len(eta)]
@@ -132,10 +152,11 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
         return np.exp(self.predict_log_proba(X))
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """The log-odds of the second class. Under the logit link this is the linear predictor."""
-        return np.diff(self.predict_log_proba(X))[:, 0]
+        """The log-odds of the second class; or with more classes, of each against the first."""
+        log = self.predict_log_proba(X)
+        return log[:, 1] - log[:, 0] if log.shape[1] == 2 else log - log[:, :1]
 
     def predict(self, X: Any) -> np.ndarray:
-        """The more probable class."""
-        second = self.decision_function(X) > 0
-        return self.classes_[second.astype(int)]
+        """The most probable class."""
+        likeliest = self.predict_log_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]

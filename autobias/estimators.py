@@ -7,11 +7,13 @@ from autobias.estimation.estimators.indirect import Indirect
 from autobias.estimation.estimators.jackknife import Jackknife
 from autobias.estimation.estimators.jeffreys import Jeffreys
 from autobias.estimation.estimators.median import Mixed
+from autobias.regression.logistic import DiaconisYlvisaker
 from autobias.tensors.adjustments import mean_adjustment
 
 __all__ = [
     "AdjustedScore",
     "Bootstrap",
+    "DiaconisYlvisaker",
     "Empirical",
     "Estimator",
     "Indirect",

@@ -14,6 +14,7 @@ _CLASSES = {
     "indexed fit": ("results.indexed", "IndexedFit"),
     "regression": ("regression.fit", "RegressionFit"),
     "bootstrap": ("results.bootstrap", "Bootstrap"),
+    "scan": ("scanning.result", "Scan"),
     "study": ("results.study", "Study"),
     "study grid": ("results.grid", "StudyGrid"),
     "quantity": ("results.quantity", "Quantity"),

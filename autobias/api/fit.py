@@ -41,7 +41,8 @@ def fit(
         x: Covariates: an array, a data frame, or a pytree of them, with one row for each.
         init: Starting values, in whatever pytree the log-likelihood takes. Rough ones will do.
         method: "ml", "correction", "correction2", "mean", "median", "jeffreys", "empirical",
-            "unadjusted", "jackknife", "bootstrap", "indirect", or one from `autobias.estimators`.
+            "unadjusted", "jackknife", "bootstrap", "indirect", for logistic regression "flic" or
+            "flac", or one from `autobias.estimators`.
         weights: How often each row occurs.
         key: An int or JAX key, for Monte Carlo expectations and resampling. The default is 0.
         fixed: Parameters to hold at known values, as `{name: value}`.

@@ -1,4 +1,4 @@
-"""A folder that keeps a study's or bootstrap's chunks. docs/scaling.md states the formats."""
+"""A folder that keeps the chunks of a job. docs/scaling.md states the formats."""
 
 import json
 import os
@@ -22,7 +22,7 @@ VERSION = 1
 # Raised whenever a release may give other results for the same job. Folders from before it was
 # recorded have revision 0.
 REVISION = 1
-_MANIFESTS = {"study": "study.json", "bootstrap": "bootstrap.json"}
+_MANIFESTS = {"study": "study.json", "bootstrap": "bootstrap.json", "scan": "scan.json"}
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
 _PROBED = 16
 _LOCK = ".lock"

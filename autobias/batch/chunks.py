@@ -41,7 +41,7 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _progress_bar(total: int, progress: bool | None) -> Any:
+def progress_bar(total: int | None, progress: bool | None, unit: str = "replicates") -> Any:
     # In a notebook without widgets the bar falls back to text, which needs no warning.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "IProgress not found")
@@ -50,7 +50,7 @@ def _progress_bar(total: int, progress: bool | None) -> Any:
     watched = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
     shown = watched if progress is None else progress
     return tqdm(
-        total=total, unit=" replicates", disable=not shown, delay=0 if progress else 1, leave=False
+        total=total, unit=f" {unit}", disable=not shown, delay=0 if progress else 1, leave=False
     )
 
 
@@ -59,18 +59,18 @@ def _on(device: Any) -> AbstractContextManager[Any]:
     return jax.default_device(device) if len(jax.local_devices()) > 1 else nullcontext()
 
 
-def _on_local_devices(task: Task) -> Workers:
+def on_local_devices(task: Task) -> Workers:
     task, devices = for_other_threads(task), jax.local_devices()
     count = max(len(devices), _cores()) if jax.default_backend() == "cpu" else len(devices)
     idle: SimpleQueue[Any] = SimpleQueue()
     for worker in range(count):
         idle.put(devices[worker % len(devices)])
 
-    def on_idle_device(start: int, size: int) -> Any:
+    def on_idle_device(*span: Any) -> Any:
         device = idle.get()
         try:
             with _on(device):
-                return task(start, size)
+                return task(*span)
         finally:
             idle.put(device)
 
@@ -86,13 +86,13 @@ def _missing(done: np.ndarray, size: int) -> Iterator[tuple[int, int]]:
             yield start, min(size, last - start)
 
 
-def _finished(workers: Workers, spans: Iterator[tuple[int, int]]) -> Generator[tuple[int, Any]]:
-    """Each span's start and results, with only a few spans in flight."""
+def finished(workers: Workers, spans: Iterator[tuple]) -> Generator[tuple[int, Any]]:
+    """Each span's start and results, with only a few in flight. A span may go on with its data."""
     running: dict[Future[Any], tuple[int, int]] = {}
     try:
         while True:
-            for start, count in islice(spans, 2 * workers.size - len(running)):
-                running[workers.submit(start, count)] = start, count
+            for start, count, *data in islice(spans, 2 * workers.size - len(running)):
+                running[workers.submit(start, count, *data)] = start, count
             if not running:
                 return
             for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -115,7 +115,7 @@ def run_chunks(
     """Join the results of `task(start, count)`, pytrees with the replicates first."""
     with (
         checkpoint.locked() if checkpoint else nullcontext(),
-        _progress_bar(replicates, progress) as bar,
+        progress_bar(replicates, progress) as bar,
     ):
         # A few replicates alone first, so that the threads do not all compile the same thing.
         with _on(jax.local_devices()[0]):
@@ -132,11 +132,11 @@ def run_chunks(
 
         for start, found in checkpoint.stored(first, replicates) if checkpoint else [(0, first)]:
             keep(start, found)
-        workers = workers or _on_local_devices(task)
+        workers = workers or on_local_devices(task)
         # Equal shares, so that no worker is left with a last chunk to itself.
         size = -(-replicates // (workers.size * -(-replicates // (workers.size * chunk))))
-        with closing(_finished(workers, _missing(done.copy(), size))) as finished:
-            for start, found in finished:
+        with closing(finished(workers, _missing(done.copy(), size))) as chunks:
+            for start, found in chunks:
                 if checkpoint:
                     checkpoint.store(start, found)
                 keep(start, found)

@@ -17,7 +17,7 @@ from autobias.batch.contents import Contents
 from autobias.core.errors import AutobiasError, AutobiasWarning, listing, warn
 
 # Gives the results of `count` replicates from `start` on.
-Task = Callable[[int, int], Any]
+Task = Callable[..., Any]
 
 _BUILDING = threading.Lock()
 # JAX's settings that change results. Each may be set for one thread alone.
@@ -144,11 +144,11 @@ def _job(call: str, packed: bytes) -> tuple[Job | None, list[str]]:
 
 
 def _run(
-    call: str, packed: bytes, settings: Mapping[str, Any], start: int, count: int
+    call: str, packed: bytes, settings: Mapping[str, Any], *span: Any
 ) -> tuple[list[str], Any, dict[str, str]]:
     with _under(settings):
         with _BUILDING:
             job, changes = _job(call, packed)
         if job is None or changes:
             return changes, None, {}
-        return changes, job(start, count), dict(job.errors)
+        return changes, job(*span), dict(job.errors)

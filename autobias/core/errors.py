@@ -2,7 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
@@ -26,9 +28,22 @@ class Remark(str):
     """A note that a result shows, but that calls for no warning."""
 
 
+_IS_MUTED = ContextVar("is_muted", default=False)
+
+
+@contextmanager
+def unwarned() -> Iterator[None]:
+    """Give none of our warnings in this thread, whose results say the same in another way."""
+    token = _IS_MUTED.set(True)
+    try:
+        yield
+    finally:
+        _IS_MUTED.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the package."""
-    if isinstance(message, Remark):
+    if isinstance(message, Remark) or _IS_MUTED.get():
         return
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "autobias":

@@ -213,7 +213,7 @@ class BoundModel:
 
     def mapper(self, count: int = 1, chunk: int = 1, fits: int = 1) -> Mapper:
         """How to run the estimator `fits` times on each of `count` data sets, a chunk at a time."""
-        if isinstance(self.likelihood, Grouped):
+        if isinstance(self.likelihood, Grouped) or self.estimator._needs_host:
             return Host(self.work * fits * self.estimator.fits)
         may_use_host = self.on_host and self.estimator.runs_on_host
         return mapper_for(self.work, count, chunk, fits * self.estimator.fits, may_use_host)

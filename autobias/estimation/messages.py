@@ -67,6 +67,8 @@ def describe_resamples(counts: Resamples) -> str:
 def refusal(fitted: BoundModel) -> AutobiasError | None:
     """The error for a fit that has no estimate worth returning."""
     status, estimator = fitted.solution.status, fitted.estimator
+    if reason := estimator._refusal(fitted):
+        return AutobiasError(reason)
     if status == Status.INFINITE and estimator.name != "ml":
         return AutobiasError(
             f"{_infinite(fitted)} method={estimator.name!r} starts from that estimate, so it "

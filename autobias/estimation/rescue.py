@@ -179,9 +179,7 @@ def persevere(
     def searcher(own: BoundModel, y: Responses, start: Vector) -> Solution:
         if start.ndim == 1:
             return take(searcher(own, *with_lane((y, start))), 0)
-        own_weights = own.likelihood.weights
-        own_weights = None if weights is None else own_weights.reshape(len(y), -1)
-        inputs = y, own_weights, start, keys[np.zeros(len(y), int)]
+        inputs = y, own.likelihood.variation(weights, len(y)), start, keys[np.zeros(len(y), int)]
         return _first_attempt(replace(bound, controls=own.controls), mapper, inputs)
 
     def look_further(own: BoundModel, level: int) -> Remedy:

@@ -135,7 +135,7 @@ class Expectation:
 def block_rows(likelihood: Likelihood, numbers_per_row: int) -> int:
     """How many rows to work on at once."""
     k, _, q = likelihood.design.shape
-    design = 0 if likelihood.design.is_shared else k * q
+    design = 0 if likelihood.design.is_shared or likelihood.design.products is not None else k * q
     per_row = numbers_per_row * prod(likelihood.response.shape)
     most = cache_rows(design) if design > per_row else max(1, BLOCK_BUDGET // per_row)
     blocks = -(-likelihood.length // most)

@@ -117,6 +117,11 @@ class Cases:
         own = replace(bound, estimator=ML(), expectation=None)
         return persevere(own, self.mapper, self.y, None, bound.opening, self.keys).found
 
+    def check_ratio(self) -> None:
+        """Refuse a likelihood ratio test that the estimator does not have."""
+        if not self.bound.estimator._rescales_ratio:
+            self.maximiser()
+
     def solver(self) -> Estimator:
         """The estimator, if it is the root of equations."""
         estimator = self.bound.estimator

@@ -83,7 +83,7 @@ def plug_in(
     return value, np.where(np.isfinite(value) & ~held, propagate(jacobian, found.cov), np.nan)
 
 
-def _inverted(shared: tuple, y: Responses, found: Solution, key: Key) -> Limits:
+def inverted(shared: tuple, y: Responses, found: Solution, key: Key) -> Limits:
     bound, estimator, opening, target, goals, kind = shared
     top = profile.summit(estimator, bound, y, found, opening)
     statistic = profile.by_ratio if kind == "profile" else profile.by_score
@@ -97,7 +97,7 @@ def inverted_limits(
     if kind in adjusted.KINDS:
         cases, search, leading = cases.for_adjusting(kind), higher_order.limits, []
     else:
-        search, leading = _inverted, [cases.maximiser() if kind == "profile" else cases.solver()]
+        search, leading = inverted, [cases.maximiser() if kind == "profile" else cases.solver()]
     bound, goals = cases.bound, normal_quantile(probabilities)
     value, se = plug_in(target, bound.coordinates, cases.found)
     # A search for a fixed parameter's limit would take every step allowed, and find nothing.

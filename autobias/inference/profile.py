@@ -68,7 +68,7 @@ def summit(
 class Walk(NamedTuple):
     """The restrictions target = centre + t · direction, each solved to within `tolerance`.
 
-    `extra` is whatever else the statistic needs of each lane. Past any `edge`, the fit is that there.
+    `extra` is whatever else the statistic needs of each lane. No fit goes past any `edge`.
     """
 
     bound: BoundModel

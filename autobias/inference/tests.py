@@ -106,7 +106,7 @@ def _ratio(
     return xp.where(sound, xp.maximum(ratio, 0), np.nan), null
 
 
-def _by_restriction(shared: tuple, y: Responses, found: Solution, key: Key) -> Array:
+def by_restriction(shared: tuple, y: Responses, found: Solution, key: Key) -> Array:
     bound, estimator, opening, target, by_ratio = shared
     xp, (ratio, null) = namespace(found.phi), _ratio(estimator, bound, y, found, opening, target)
     score = xp.where(null.status == Status.CONVERGED, null.score, np.nan)
@@ -154,6 +154,16 @@ def wald(cases: Cases | Located, target: Target) -> Statistics:
     return Statistics(statistic, np.sign(value[:, 0]))
 
 
+@quietly
+def _rescaled(cases: Cases, target: Target) -> Statistics:
+    own = cases.bound.estimator._rescaled_ratio(cases.bound, cases.y, cases.found)
+    if target.function is not None or target.shift.any():
+        raise AutobiasError('This fit\'s ratio tests only that coefficients are zero. Use "wald".')
+    plain = replace(cases, bound=replace(cases.bound, estimator=own[0]), found=own[1])
+    found = statistics(plain, "lr", target, 0)
+    return found._replace(statistic=found.statistic * own[2])
+
+
 def statistics(cases: Cases, test: str, target: Target, resamples: int) -> Statistics:
     """The statistic of one of `METHODS` for each case."""
     if test == "wald":
@@ -165,6 +175,8 @@ def statistics(cases: Cases, test: str, target: Target, resamples: int) -> Stati
         statistic, sign, factor, root = np.where(cases.found.converged, found.T, np.nan)
         return Statistics(statistic, sign, factor, root=root)
     bound = cases.bound
+    if test == "lr" and bound.estimator._rescales_ratio:
+        return _rescaled(cases, target)
     shared = cases.solver() if test == "score" else cases.maximiser(), bound.opening, target
     if test == "bartlett":
         scheme = null_scheme(bound)
@@ -173,7 +185,7 @@ def statistics(cases: Cases, test: str, target: Target, resamples: int) -> Stati
     else:
         by_ratio = test == "lr"
         found = cases.map(
-            _by_restriction, bound, *shared, np.bool_(by_ratio), restricts=True, maximises=by_ratio
+            by_restriction, bound, *shared, np.bool_(by_ratio), restricts=True, maximises=by_ratio
         )
     return Statistics(*found.T)
 

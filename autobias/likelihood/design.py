@@ -149,9 +149,10 @@ class Design:
         """The design of some rows."""
         return self if self.is_shared else Design(pick(self.jacobian, 1), pick(self.offset, 1))
 
-    def with_products(self) -> "Design":
+    def with_products(self, most: int = _PRODUCTS_LIMIT) -> "Design":
         """Keep the products of a small design's columns, for work on many data sets."""
-        if self.products is not None or not self.is_small:
+        k, rows, q = self.shape
+        if self.products is not None or k * k * rows * q * q > most:
             return self
         products = self.jacobian[:, None, :, :, None] * self.jacobian[None, :, :, None, :]
         products = products.reshape(-1, self.shape[-1] ** 2)

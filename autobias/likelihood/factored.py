@@ -106,7 +106,7 @@ class Factored(Design):
             self, offset=pick(self.offset, 1), columns=[pick(x, 0) for x in self.columns]
         )
 
-    def with_products(self) -> Design:
+    def with_products(self, most: int = 0) -> Design:
         # The few patterns of a large design may well be small enough.
         return Design(self.jacobian, self.offset).with_products() if self.is_small else self
 

@@ -22,6 +22,7 @@ from autobias.core.shapes import (
     Tree,
     Vector,
 )
+from autobias.likelihood.bordered import Bordered, Varied
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.design import Coordinates, Design
 from autobias.numerics.blocks import Fresh, Pick, add, every_row, these_rows
@@ -182,7 +183,10 @@ class Likelihood:
         """The same, with any effects that it would solve for held where the fit left them."""
         return self
 
-    def reweighted(self, weights: ByRow) -> Self:
+    def reweighted(self, weights: ByRow | Varied) -> Self:
+        if isinstance(weights, Varied):
+            own = self if weights.weights is None else self.reweighted(weights.weights)
+            return replace(own, design=replace(self.design, column=weights.column))  # type: ignore[call-arg]
         return replace(self, weights=weights, unweighted=False)
 
     def with_products(self) -> Self:
@@ -216,4 +220,14 @@ class Likelihood:
         return replace(self, covariates=covariates, x=x, weights=weights, patterns=None)
 
     def of_lanes(self, index: Int[Array, " lanes"]) -> Self:
-        return self if self.weights.ndim == 1 else replace(self, weights=self.weights[index])
+        own = self if self.weights.ndim == 1 else replace(self, weights=self.weights[index])
+        if isinstance(self.design, Bordered):
+            return replace(own, design=self.design.for_these(index))
+        return own
+
+    def variation(self, like: ByRow | Varied | None, lanes: int) -> ByRow | Varied | None:
+        """The inverse of `reweighted`, with a row for each lane."""
+        if isinstance(like, Varied):
+            column = self.design.column.reshape(lanes, -1)  # type: ignore[attr-defined]
+            return Varied(self.variation(like.weights, lanes), column)
+        return None if like is None else self.weights.reshape(lanes, -1)

@@ -3,6 +3,7 @@
 from autobias.plot.curves import bridge, profile, quantity, region
 from autobias.plot.forest import intervals
 from autobias.plot.grids import bias, coverage
+from autobias.plot.quantiles import qq
 from autobias.plot.replicates import distribution, zipper
 from autobias.plot.steps import survival
 
@@ -13,6 +14,7 @@ __all__ = [
     "distribution",
     "intervals",
     "profile",
+    "qq",
     "quantity",
     "region",
     "survival",

@@ -84,6 +84,13 @@ class Table:
         marks = sorted(self.arbitrary), sorted(self.unordered)
         return Kept(self.names, self.index.copy(), self.is_pandas, columns, *marks)
 
+    def with_column(self, name: str, values: np.ndarray) -> "Table":
+        """The same with numbers under this name, in place of any column that has it."""
+        if self.is_pandas:
+            return Table(self._data.assign(**{name: values}))
+        own = nw.new_series(name, values, backend=self._data.implementation)
+        return Table(self._data.with_columns(own))
+
     def origin(self, kept: np.ndarray) -> Origin:
         """Where the rows that were `kept` came from."""
         return Origin(self.index if self.is_pandas else None, kept, self.column)

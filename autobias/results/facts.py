@@ -30,6 +30,8 @@ def source_of_errors(fit: Any, fitted: BoundModel) -> str:
     expectation = fitted.expectation
     if fitted.estimator.sandwich:
         return "sandwich"
+    if own := fitted.estimator._errors:
+        return own
     if fitted.takes_observed:
         return "observed information"
     if expectation is None and fitted.integrates:

@@ -102,7 +102,9 @@ def _check_methods(bound: BoundModel, request: Request) -> None:
     """Refuse, before anything is drawn, inference that this estimator cannot have."""
     kinds = {*request.intervals, *(test.kind for test in request.tests.values())}
     none = Cases(bound, bound.mapper(), None, bound.solution, None)
-    if kinds & {"profile", "lr", "bartlett"}:
+    if "lr" in kinds:
+        none.check_ratio()
+    if kinds & {"profile", "bartlett"}:
         none.maximiser()
     if "score" in kinds:
         none.solver()

@@ -37,6 +37,12 @@ _BY_NAME = {kind.name: kind for kind in _KINDS}
 BUILT_IN = _BY_NAME | {Mixed.name: Mixed}
 
 
+def register(*kinds: type[Estimator]) -> None:
+    """Give names, and a place in saved results, to estimators that serve particular models."""
+    for kind in kinds:
+        _BY_NAME[kind.name] = BUILT_IN[kind.name] = kind
+
+
 def is_estimator(method: Any) -> bool:
     """Whether `method` names or is an estimator, as opposed to a user's function of the data."""
     return isinstance(method, str | Estimator) or (

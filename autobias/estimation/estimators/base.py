@@ -93,6 +93,30 @@ class Estimator(eqx.Module):
         """This estimator as the maximiser of its equations' `loglik + penalty`, if it is one."""
         return None
 
+    @property
+    def _needs_host(self) -> bool:
+        """Whether it runs only in NumPy, however long the work."""
+        return False
+
+    @property
+    def _errors(self) -> str | None:
+        """Where its standard errors come from, if not from the model's rule or a sandwich."""
+        return None
+
+    @property
+    def _rescales_ratio(self) -> bool:
+        return False
+
+    def _rescaled_ratio(
+        self, bound: BoundModel, y: Responses, found: Solution
+    ) -> "tuple[Estimator, Solution, Scalar]":
+        """Another maximiser and its solution, and the factor by which that one's ratio tests zeros."""
+        raise NotImplementedError
+
+    def _refusal(self, fitted: BoundModel) -> str | None:
+        """Its own reason why a single fit has no estimate."""
+        return None
+
     def _cautions(self, fitted: BoundModel) -> list[str]:
         """Warnings of its own about a single fit that converged."""
         return []

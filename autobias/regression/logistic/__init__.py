@@ -1,0 +1,9 @@
+"""Estimators that serve logistic regression alone."""
+
+from autobias.estimation.estimators import register
+from autobias.regression.logistic.calibrated import FLAC, FLIC
+from autobias.regression.logistic.diaconis_ylvisaker import DiaconisYlvisaker
+
+__all__ = ["DiaconisYlvisaker"]
+
+register(FLIC, FLAC, DiaconisYlvisaker)

@@ -1,0 +1,80 @@
+"""What these estimators share: the check that a model is logistic, and its rows in closed form."""
+
+import numpy as np
+
+from autobias.core.arrays import by_precision, namespace, quietly
+from autobias.core.errors import AutobiasError
+from autobias.core.shapes import ByRow, Predictors, Vector
+from autobias.estimation.bound import BoundModel
+from autobias.likelihood.grouped import Grouped
+
+_PROBES = (-1.3, 0.4)
+
+
+def softplus(eta: ByRow) -> ByRow:
+    return namespace(eta).logaddexp(0, eta)
+
+
+def expit(eta: ByRow) -> ByRow:
+    return namespace(eta).exp(-softplus(-eta))
+
+
+class Logits:
+    """A logistic model's rows. The kernel's predictor may be the log odds, or minus that.
+
+    Attributes:
+        trials: Each row's, times its frequency.
+    """
+
+    def __init__(self, bound: BoundModel) -> None:
+        self._likelihood = likelihood = bound.likelihood
+        xp = namespace(likelihood.design.offset, likelihood.weights)
+        # With no events and even odds, the score is minus half the trials.
+        slope = self.slopes(xp.zeros((1, likelihood.length)), 0)
+        self.trials, self.sign = 2 * abs(slope), -xp.sign(slope.sum())
+
+    def slopes(self, predictors: Predictors, y: int) -> ByRow:
+        own = self._likelihood
+        return own.weighted(own.counted(own.at(predictors, 0 * predictors[0] + y, 1)[1][0]))
+
+    def at(self, phi: Vector) -> ByRow:
+        return self.sign * self._likelihood.design.predictors(phi)[0]
+
+    def pull(self, by_row: ByRow) -> Vector:
+        return self.sign * self._likelihood.design.pull(by_row[None])
+
+
+def trials(bound: BoundModel) -> ByRow:
+    return Logits(bound).trials
+
+
+@quietly
+def check_logistic(bound: BoundModel, name: str) -> None:
+    """Refuse a model whose rows' scores are not y − m · expit(η)."""
+    likelihood = bound.likelihood
+    if bound.traced:
+        raise AutobiasError(f"method={name!r} checks its model, so it cannot be used inside jit.")
+    is_plain = not (isinstance(likelihood, Grouped) or likelihood.is_score or bound.model.joint)
+    if is_plain and likelihood.design.shape[0] == 1 and not likelihood.response.shape:
+        rows, ones = Logits(bound), np.ones(likelihood.length, bound.phi.dtype)
+        gaps = [
+            rows.sign * rows.slopes(rows.sign * eta * ones[None], y)
+            - likelihood.weighted(y * ones) * (rows.trials > 0)
+            + rows.trials * expit(eta * ones)
+            for y, eta in enumerate(_PROBES)
+        ]
+        if (np.abs(gaps) <= by_precision(1e-9, 1e-4) * rows.trials).all():
+            return
+    raise AutobiasError(
+        f"method={name!r} serves only plain logistic regression, as families.Binomial() gives with "
+        'no absorbed or random effects. Use method="mean".'
+    )
+
+
+def intercept(bound: BoundModel) -> Vector | None:
+    """The move in φ that adds 1 to all the log odds, if there is one."""
+    design, counted = bound.likelihood.design, 1.0 * (bound.likelihood.weights > 0)[None]
+    move = np.linalg.lstsq(design.gram(counted[None]), design.pull(counted))[0]
+    gaps = (design.predictors(move) - design.offset - 1) * counted
+    is_found = abs(gaps).max() < by_precision(1e-6, 1e-2)
+    return (Logits(bound).sign * move).astype(bound.phi.dtype) if is_found else None

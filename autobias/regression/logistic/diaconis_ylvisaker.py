@@ -1,0 +1,176 @@
+"""Logistic regression on responses that are shrunk towards a half (Rigon and Aliverti, 2023)."""
+
+from dataclasses import replace
+from numbers import Real
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+
+from autobias.core.arrays import filled, select
+from autobias.core.errors import AutobiasError, Remark
+from autobias.core.shapes import Array, Flag, Key, Responses, Scalar, Vector
+from autobias.core.status import Status
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.scoring import Equations, find_root
+from autobias.estimation.solution import Solution, solution
+from autobias.numerics.linalg import invert
+from autobias.regression.logistic.base import Logits, check_logistic, expit, intercept, trials
+from autobias.regression.logistic.state_evolution import State, solve_state
+
+_ASSUMPTIONS = (
+    "The state-evolution correction assumes a correct logistic model with no intercept, "
+    "independent rows of normal covariates with mean zero, and many of them."
+)
+_NO_STATE = (
+    "The state-evolution equations have no solution for these data: their signal is too weak, or "
+    "too strong, to be measured. Use corrected=False."
+)
+
+
+class DiaconisYlvisaker(Estimator):
+    """Logistic ML for the responses αy + (1 − α)/2, which is always finite.
+
+    Attributes:
+        alpha: From 0 to 1. The default is n/(n + k), for k covariates besides any intercept.
+        corrected: Whether to rescale the estimates, their errors and the likelihood ratio for
+            covariates that are a fair share of the observations. That needs a model with no
+            intercept, and assumes normal covariates with mean zero.
+    """
+
+    name: ClassVar[str] = "diaconis_ylvisaker"
+    uses_expectation: ClassVar[bool] = False
+
+    alpha: float | None = None
+    corrected: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        if self.alpha is not None and not (isinstance(self.alpha, Real) and 0 < self.alpha < 1):
+            raise AutobiasError(f"alpha must lie strictly between 0 and 1; got {self.alpha!r}.")
+
+    @property
+    def label(self) -> str:  # type: ignore[override]
+        alpha = "" if self.alpha is None else f" (alpha = {self.alpha:.4g})"
+        return (
+            f"Diaconis-Ylvisaker penalty{alpha}" + ", corrected by state evolution" * self.corrected
+        )
+
+    @property
+    def has_equations(self) -> bool:  # type: ignore[override]
+        return not self.corrected
+
+    @property
+    def _needs_host(self) -> bool:
+        return self.corrected
+
+    @property
+    def _rescales_ratio(self) -> bool:
+        return self.corrected
+
+    def prepare(self, setup: BoundModel) -> Estimator:
+        check_logistic(setup, self.name)
+        counts, has_intercept = trials(setup), intercept(setup) is not None
+        if self.corrected and has_intercept:
+            raise AutobiasError(
+                "The state-evolution correction is worked out only for a model with no intercept, "
+                'as in "y ~ 0 + x1 + x2". If the model needs one, use corrected=False.'
+            )
+        is_plain = np.allclose(counts, 1) and not setup.likelihood.design.offset.any()
+        if self.corrected and not (is_plain and setup.likelihood.size < len(counts)):
+            raise AutobiasError(
+                "The state-evolution correction needs one trial in each row, no weights or offset, "
+                "and more rows than covariates."
+            )
+        n, k = float(counts.sum()), max(setup.likelihood.size - has_intercept, 1)
+        return replace(self, alpha=n / (n + k) if self.alpha is None else self.alpha)
+
+    def _pull(self, bound: BoundModel, y: Responses) -> Array:
+        """What shrinking adds to each row's events."""
+        assert self.alpha is not None
+        return (1 - self.alpha) * (trials(bound) / 2 - bound.likelihood.weighted(y))
+
+    def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
+        logits, pull = Logits(problem), self._pull(problem, y)
+        loglik, score, information = problem.likelihood.observed(phi, y)
+        parts = score, logits.pull(pull) + 0 * phi, information, invert(information)
+        return Equations(loglik, *parts, 0 * loglik, (pull * logits.at(phi)).sum(-1))
+
+    def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator:
+        return self
+
+    def _is_penalised(self, bound: BoundModel, phi: Vector) -> Flag:
+        return filled(phi, True)
+
+    def _plain(self, bound: BoundModel, y: Responses, start: Vector) -> Solution:
+        """The objective is concave, so there is no other root to seek."""
+        root = find_root(
+            lambda data, phi: self.equations(*data, phi),
+            lambda _, phi, step: phi + step,
+            start,
+            bound.controls,
+            (bound, y),
+        )
+        at = root.equations
+        ended = root.phi, at.inverse.matrix, at.loglik, root.status, root.evaluations
+        return solution(bound.likelihood, *ended)._replace(penalty=at.penalty)
+
+    def _states(self, bound: BoundModel, y: Responses, plain: Solution) -> State:
+        """Each lane's, or NaN. A row's leave-one-out predictor is found by one Newton step."""
+        design, counts = bound.likelihood.design, trials(bound)
+        eta, spread = Logits(bound).at(plain.phi), design.spread(plain.cov)[0, 0]
+        mean, n = expit(eta), counts.sum(-1, keepdims=True)
+        residual = y + (1 - self.alpha) * (0.5 - y) - mean  # type: ignore[operator]
+        left_out = eta - spread * residual / (1 - spread * mean * (1 - mean))
+        centred = left_out - (counts * left_out).sum(-1, keepdims=True) / n
+        nu, kappa = (
+            np.sqrt((counts * centred**2 / (n - 1)).sum(-1)),
+            bound.likelihood.size / n.max(),
+        )
+        found = [
+            (np.isfinite(own) and solve_state(kappa, self.alpha, float(own))) or [np.nan] * 4  # type: ignore[arg-type]
+            for own in np.ravel(nu)
+        ]
+        return State(*np.array(found, plain.phi.dtype).T.reshape(4, *np.shape(nu)))
+
+    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
+        plain = self._plain(problem, y, start)
+        if not self.corrected:
+            return plain
+        (mu, _, sigma, _), likelihood, counts = (
+            self._states(problem, y, plain),
+            problem.likelihood,
+            trials(problem),
+        )
+        n = counts.sum(-1)
+        factor = np.asarray((sigma / mu) ** 2 * (n - likelihood.size + 1) / n)
+        cov = factor[..., None, None] * invert(likelihood.design.gram(counts[None, None])).matrix
+        phi = select(np.isfinite(mu), plain.phi / np.asarray(mu)[..., None], plain.phi)
+        found = plain._replace(phi=phi, cov=cov, loglik=likelihood.loglik(phi, y))
+        return found.unless(np.isnan(mu), Status.OUTSIDE)
+
+    def _rescaled_ratio(
+        self, bound: BoundModel, y: Responses, found: Solution
+    ) -> tuple[Estimator, Solution, Scalar]:
+        plain = self._plain(bound, y, found.phi)
+        _, b, sigma, _ = self._states(bound, y, plain)
+        kappa = bound.likelihood.size / bound.likelihood.length
+        return replace(self, corrected=False), plain, b / (kappa * sigma**2)
+
+    def _refusal(self, fitted: BoundModel) -> str | None:
+        return _NO_STATE if fitted.solution.status == Status.OUTSIDE else None
+
+    @property
+    def _errors(self) -> str:
+        return "state evolution" if self.corrected else "expected information"
+
+    def _cautions(self, fitted: BoundModel) -> list[str]:
+        if not self.corrected:
+            return []
+        with np.errstate(all="ignore"):
+            plain = self._plain(fitted, fitted.y, fitted.solution.phi)
+            mu, b, sigma, gamma = self._states(fitted, fitted.y, plain)
+        kappa = fitted.likelihood.size / fitted.likelihood.length
+        values = {"kappa": kappa, "gamma": gamma, "mu": mu, "b": b, "sigma": sigma}
+        state = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+        return [Remark(f"{_ASSUMPTIONS} Here {state}.")]

@@ -1,0 +1,96 @@
+"""Reads columns in any of the forms that people hold them in, a bounded block at a time."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from autobias.core.errors import AutobiasError
+from autobias.likelihood.data import is_frame
+from autobias.likelihood.labels import on_index
+
+# How readers of genotypes mark a missing value in 8 bits.
+_MISSING_BYTE = -127
+
+
+def _is_whole(source: Any) -> bool:
+    is_numbers = isinstance(source, list | tuple) and len(source) and np.ndim(source[0]) < 2
+    return bool(hasattr(source, "shape") or isinstance(source, Mapping) or is_numbers)
+
+
+def count_columns(source: Any) -> int | None:
+    """None for an iterator."""
+    shape = getattr(source, "shape", ())
+    return shape[1] if len(shape) == 2 else None
+
+
+def _matrix(part: Any, index: pd.Index, role: str) -> tuple[Any, list[Any] | None]:
+    """Something whose columns can be sliced, and their names if they have any."""
+    part = pd.DataFrame(part) if isinstance(part, Mapping | pd.Series) else part
+    if isinstance(part, pd.DataFrame) and len(part) and not part.index.equals(index):
+        is_plain = isinstance(part.index, pd.RangeIndex) and len(part) == len(index)
+        if (aligned := on_index(part, index, role)) is not None:
+            part = aligned
+        elif not (is_plain or isinstance(index, pd.RangeIndex)):
+            raise AutobiasError(
+                f"The index of {role} lacks some of the data's labels. Align them, or pass an "
+                "array to match rows by position."
+            )
+    names = list(part.columns) if is_frame(part) else None
+    part = (
+        part.tocsc()
+        if hasattr(part, "tocsc")
+        else part
+        if hasattr(part, "shape")
+        else np.array(part)
+    )
+    part = part[:, None] if len(part.shape) == 1 and isinstance(part, np.ndarray) else part
+    if len(part.shape) != 2 or part.shape[0] != len(index):
+        hint = " Transpose it." * (part.shape[-1:] == (len(index),))
+        raise AutobiasError(
+            f"{role} must have a row for each of the data's {len(index):,}; got shape "
+            f"{part.shape}.{hint}"
+        )
+    return part, names
+
+
+def _numbers(part: Any, run: slice, role: str) -> np.ndarray:
+    """`[columns, rows]`, with NaN for what is missing."""
+    own = part.iloc[:, run] if hasattr(part, "iloc") else part[:, run]
+    try:
+        if hasattr(own, "iloc"):
+            own = own.to_numpy(float, na_value=np.nan)
+        own = own.toarray() if hasattr(own, "toarray") else own.to_numpy() if is_frame(own) else own
+        if own.dtype == np.int8 and (own == _MISSING_BYTE).any():
+            own = np.where(own == _MISSING_BYTE, np.nan, own)
+        if own.dtype.kind in "mMc":
+            raise TypeError(f"it holds {own.dtype}")
+        return np.ascontiguousarray(np.ma.filled(own.astype(float), np.nan).T)
+    except (TypeError, ValueError) as error:
+        raise AutobiasError(
+            f"{role} must hold numbers, with NaN where one is missing: {error}"
+        ) from None
+
+
+def read_blocks(
+    source: Any, index: pd.Index, size: int, role: str, names: list[Any]
+) -> Iterator[np.ndarray]:
+    """Blocks of `size` columns, and then the rest. Each column's name is added to `names`."""
+    if not _is_whole(source) and (isinstance(source, str) or not np.iterable(source)):
+        raise AutobiasError(
+            f"{role} must be an array, a frame or a sparse matrix, or an iterator of those; got "
+            f"{type(source).__name__}."
+        )
+    held = np.zeros((0, len(index)))
+    for piece in [source] if _is_whole(source) else source:
+        (part, own), start = _matrix(piece, index, role), 0
+        names += own or range(len(names), len(names) + part.shape[1])
+        while start < part.shape[1]:
+            more = _numbers(part, slice(start, start := start + size - len(held)), role)
+            held = np.concatenate([held, more]) if len(held) else more
+            if len(held) == size:
+                yield held
+                held = held[:0].copy()
+    if len(held):
+        yield held

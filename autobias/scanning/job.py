@@ -1,0 +1,150 @@
+"""Runs a scan's blocks, here or on an executor, and keeps them in any checkpoint."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import closing, nullcontext
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from autobias.batch import chunks
+from autobias.batch.checkpoint import Checkpoint, Kind
+from autobias.batch.contents import Contents
+from autobias.batch.workers import DiffersError, on_executor
+from autobias.core.arrays import joined
+from autobias.core.errors import AutobiasError, unwarned
+from autobias.core.status import Status
+from autobias.regression.fit import RegressionFit
+from autobias.scanning.lanes import Batched
+from autobias.scanning.single import Request, Rows
+
+_SCAN = Kind("scan", "the data, the family or the method", lambda values: {"null": values})
+_NO_CONTENTS = Contents("", {}, {})
+
+
+class Job:
+    """Fits blocks of columns.
+
+    Attributes:
+        template: The fit to the column `first`, or without it, which shows the model.
+        names: Those of the coefficients that are reported.
+        errors: The first refusal of a column.
+        waiting: The blocks that are being fitted, by their starts.
+    """
+
+    def __init__(self, request: Request, first: np.ndarray, columns: int) -> None:
+        self.request, self.errors, self.waiting = request, dict[str, str](), dict[int, np.ndarray]()
+        self.arguments, self.template = (request, first, columns), request.fit(first)
+        positions = request.positions(self.template)
+        self.names = [self.template.names[j] for j in positions]
+        self._check_inference(self.template)
+        if not request.of_responses and len(positions) == 1 and len(self.template.coef) > 1:
+            self.template = request.fit(first, fixed={self.names[0]: 0.0})
+        self.batched = (
+            Batched.of(request, self.template, positions, first)
+            if len(self.template.coef) > len(positions) or request.of_responses
+            else None
+        )
+        if self.batched is not None:
+            self.batched.speed_up(columns)
+        self.is_counted = self.template._reading.kept.copy()
+        if self.template.weights is not None:
+            self.is_counted[self.is_counted] = self.template.weights > 0
+
+    def _check_inference(self, fit: RegressionFit) -> None:
+        """Refuse at once a test or interval that no column can have."""
+        kinds, usable = {self.request.test, self.request.intervals}, fit._whole.solution.usable
+        if usable and kinds & {"lr", "profile"}:
+            try:
+                fit._case().check_ratio()
+            except AutobiasError as error:
+                raise AutobiasError(f'{error} In a scan that is test="score".') from None
+        if usable and "score" in kinds:
+            fit._case().solver()
+
+    def __call__(self, start: int, count: int, block: np.ndarray | None = None) -> Rows:
+        block = self.waiting[start] if block is None else block
+        found, own = Rows.blank(count, len(self.names)), block[:, self.is_counted]
+        found.rows[:] = own.shape[1] - np.isnan(own).sum(1)
+        is_left = np.fmin.reduce(own, 1) < np.fmax.reduce(own, 1)
+        if self.batched is not None and is_left.any():
+            with unwarned():
+                own = block if is_left.all() else block[is_left]
+                is_left[is_left] = ~self.batched.fill(found, np.flatnonzero(is_left), own)
+        for place in np.flatnonzero(is_left):
+            try:
+                self.request.fill(found, place, block[place], self.names)
+            except AutobiasError as error:
+                if np.isnan(found.estimate[place]).all():
+                    is_aliased = "not identified" in str(error) or "nothing to estimate" in str(
+                        error
+                    )
+                    found.status[place] = Status.UNIDENTIFIED if is_aliased else Status.NOT_FINITE
+                self.errors.setdefault("column", f"In column number {start + place:,}: {error}")
+        return found
+
+    @property
+    def fingerprint(self) -> np.ndarray:
+        """By which a worker or a checkpoint knows that it has the same model and data."""
+        return np.nan_to_num(np.append(self.template.coef, self.template.loglik))[None]
+
+
+def _rebuilt(arguments: tuple, fingerprint: np.ndarray) -> tuple[Job, Contents]:
+    if not np.allclose((job := Job(*arguments)).fingerprint, fingerprint, 1e-5, 1e-8):
+        raise DiffersError("model")
+    return job, _NO_CONTENTS
+
+
+def _digests(block: np.ndarray) -> np.ndarray:
+    words = b"".join(hashlib.sha256(column).digest()[:8] for column in block)
+    return np.frombuffer(words, np.int64)
+
+
+def run_scan(
+    job: Job,
+    blocks: Iterator[np.ndarray],
+    total: int | None,
+    progress: bool | None,
+    executor: Any,
+    folder: Any,
+) -> Rows:
+    """A stored block is used only if each of its columns is the same."""
+    request, done, stored, checkpoint = job.request, dict[int, Rows](), {}, None
+    if folder is not None:
+        settings = {name: getattr(request, name) for name in ("test", "intervals", "level")}
+        settings |= {"formula": request.call.formula, "coefficients": job.names}
+        settings |= {"method": job.template.method, "rows": len(job.is_counted)}
+        checkpoint = Checkpoint(folder, settings, {}, _NO_CONTENTS, _SCAN)
+    workers = chunks.on_local_devices(job)
+    if executor is not None:
+        build = partial(_rebuilt, job.arguments, job.fingerprint)
+        workers = on_executor(executor, job, _NO_CONTENTS, build, _SCAN.name)
+
+    def spans() -> Iterator[tuple[int, int, np.ndarray]]:
+        end = 0
+        for block in blocks:
+            start, end = end, end + len(block)
+            if start in stored and np.array_equal(stored[start].digest, _digests(block)):
+                done[start] = stored[start]
+                bar.update(len(block))
+            else:
+                job.waiting[start] = block
+                yield start, len(block), block
+
+    with (
+        checkpoint.locked() if checkpoint else nullcontext(),
+        chunks.progress_bar(total, progress, "columns") as bar,
+    ):
+        if checkpoint:
+            checkpoint.open(lambda *_: job.fingerprint, 1)
+            stored = dict(checkpoint.stored(Rows.blank(1, len(job.names)), 2**62))
+        with closing(chunks.finished(workers, spans())) as results:
+            for start, found in results:
+                done[start], block = found, job.waiting.pop(start)
+                if checkpoint:
+                    checkpoint.store(start, found._replace(digest=_digests(block)))
+                bar.update(len(block))
+    if not done:
+        raise AutobiasError("There are no columns to scan.")
+    return joined([done[start] for start in sorted(done)])

@@ -1,0 +1,255 @@
+"""Many columns of a scan at once, as lanes. It gives only results that it can vouch for."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from autobias.batch.mapping import Host, Lanes, Mapper
+from autobias.core.arrays import by_precision, float_type, namespace, quietly, take
+from autobias.core.distributions import normal_quantile
+from autobias.core.shapes import Array, Flag, Responses, Tree, Vector
+from autobias.core.status import Status
+from autobias.estimation.binding import bind
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators.base import AdjustedScore
+from autobias.estimation.estimators.correction import Correction
+from autobias.estimation.estimators.jeffreys import Jeffreys
+from autobias.estimation.estimators.ml import ML
+from autobias.estimation.rescue import persevere
+from autobias.estimation.roots import may_have_others
+from autobias.estimation.solution import Solution, controls
+from autobias.expectation.shortcuts.finding import find_shortcut
+from autobias.inference import intervals, tests
+from autobias.inference.cases import Cases, Located
+from autobias.inference.restricted import solve_restricted
+from autobias.inference.targets import selection
+from autobias.likelihood.bordered import Bordered, Varied
+from autobias.likelihood.design import Coordinates
+from autobias.likelihood.grouped import Grouped
+from autobias.numerics.driver import BATCHES_IN_A_PASS
+from autobias.numerics.linalg import diagonal, invert
+from autobias.numerics.retry import Remedy, retry
+from autobias.regression.fit import RegressionFit
+from autobias.scanning.single import Request, Rows
+
+# Columns times rows from which on compiling is repaid, and the most products of the design kept.
+_WORTH_COMPILING, _MOST_PRODUCTS = 5 * 10**6, 2**25
+# A column may move a predictor far more than its standard error, so a shortcut reaches further.
+_LEAST_SPREAD = 0.15
+
+
+@dataclass(frozen=True)
+class _Wide(Lanes):
+    """Lanes that share long rows keep their width, so that the design is read once for many."""
+
+    def resized(self, numbers: int, takes_lanes: bool) -> Mapper:
+        return self
+
+    def for_retries(self, count: int) -> Mapper:
+        assert self.host is not None
+        return self.host
+
+
+def _bordered(template: RegressionFit, position: int, column: np.ndarray) -> BoundModel:
+    """The fit with the scanned coefficient held at zero, now with that free and last in φ."""
+    null, x = template._whole, template.x
+    likelihood, (origin, basis, inverse) = null.likelihood, null.coordinates
+    ones = x | {"beta": x["beta"] * 0 + 1}
+    others = {j: 0.0 for j in range(len(origin)) if j != position}
+    alone = bind(null.model, null.layout.unflatten(template._theta), None, ones, fixed=others)
+    loading = alone.likelihood.design.jacobian[..., 0] * alone.coordinates.inverse[0, position]
+    shared, unit = likelihood.design, np.eye(len(origin), dtype=origin.dtype)[position]
+    design = Bordered(shared=shared.with_products(_MOST_PRODUCTS), loading=loading, column=column)  # type: ignore[call-arg]
+    coordinates = Coordinates(origin, np.column_stack([basis, unit]), np.vstack([inverse, unit]))
+    likelihood = replace(likelihood, design=design, coordinates=coordinates, patterns=None)
+    start, first = (np.pad(phi, (0, 1)) for phi in (null.solution.phi, null.origin))
+    return replace(null, likelihood=likelihood, opening=start, origin=first)
+
+
+def _by_restriction(shared: tuple, y: Responses, varied: Tree, found: Solution) -> Array:
+    return tests.by_restriction((shared[0].reweighted(varied), *shared[1:]), y, found, None)[..., 0]
+
+
+def _from_null(shared: tuple, y: Responses, varied: Tree, found: Solution, start: Vector) -> Array:
+    """The same statistic by one restricted fit, from the fit without the column."""
+    bound, estimator, _, target, by_ratio = shared
+    zero = 0 * start[..., :1]
+    tolerance = zero[..., 0] + controls(1e-7).tolerance
+    null = solve_restricted(
+        estimator, bound.reweighted(varied), y, target, zero, start, found.cov, tolerance
+    )
+    ratio = 2 * (found.loglik + found.penalty - null.objective)
+    xp = namespace(start)
+    is_sound = (null.status == Status.CONVERGED) & (ratio > -1e-6)
+    return xp.where(is_sound, xp.where(by_ratio, abs(ratio), null.score), np.nan)
+
+
+def _limits(shared: tuple, y: Responses, varied: Tree, found: Solution) -> Array:
+    return intervals.inverted((shared[0].reweighted(varied), *shared[1:]), y, found, None)
+
+
+class Batched:
+    """The model that the lanes share.
+
+    Attributes:
+        takes_gaps: Whether leaving rows out leaves the others' design and responses as they are.
+    """
+
+    def __init__(self, request: Request, template: RegressionFit, positions: list[int]) -> None:
+        self.request, self.positions, reading = request, positions, template._reading
+        self.kept, self.labels = reading.kept, template.y if template.categories else None
+        bound = template._whole
+        if request.of_responses:
+            bound = replace(bound.for_many(), opening=bound.solution.phi)
+        else:
+            column = template.x["beta"][:, positions[0]].astype(float_type())
+            bound = _bordered(template, positions[0], column)
+        self.bound = replace(bound, controls=controls(1e-7, 100))
+        self.target, self._quick = selection(bound.layout, np.array(positions)), None
+        is_learnt = any(own.spec.transform_state for own in reading.covariates.matrices.values())
+        given = {"trials", *reading.structure.family._columns()}
+        self.takes_gaps = (
+            not is_learnt
+            and set(reading.outcome.known) <= given
+            and reading.covariates._is_row_by_row
+        )
+
+    @classmethod
+    def of(
+        cls, request: Request, template: RegressionFit, positions: list[int], first: np.ndarray
+    ) -> "Batched | None":
+        """None where each column needs a model of its own. The `template` fitted `first`."""
+        bound, estimator = template._whole, template._whole.estimator
+        is_served = isinstance(estimator, AdjustedScore) or type(estimator) in (ML, Correction)
+        if not (is_served and estimator.runs_on_host and bound.on_host and template.converged):
+            return None
+        if isinstance(bound.likelihood, Grouped) or bound.is_random or bound.expectation is None:
+            return None
+        if request.of_responses:
+            is_plain = (
+                request.call.formula.startswith(f"{request.name} ~") and bound.domain is not None
+            )
+            is_plain = is_plain and not (
+                template.categories or (template.dropped and np.isnan(first).any())
+            )
+            is_plain = is_plain and set(template._reading.outcome.known) <= set(
+                template.family._columns()
+            )
+            is_plain = is_plain and np.array_equal(template.y, first[template._reading.kept])
+            return cls(request, template, positions) if is_plain else None
+        return cls(request, template, positions) if len(positions) == 1 else None
+
+    @property
+    def width(self) -> int:
+        """The lanes that a compiled solver steps together."""
+        return int(np.clip(2**17 // self.bound.likelihood.length, 2, 16))
+
+    @quietly
+    def speed_up(self, columns: int) -> None:
+        """Look for a shortcut, if there are enough columns to repay compiling it."""
+        bound, likelihood = self.bound, self.bound.likelihood
+        if columns * likelihood.length < _WORTH_COMPILING or likelihood.design.products is None:
+            return
+        cov, k = bound.moments(bound.opening).inverse.matrix, likelihood.design.shape[0]
+        if k == 1:
+            cov = cov * max(1, _LEAST_SPREAD**2 / np.median(likelihood.design.spread(cov)))
+        assert bound.expectation is not None
+        if (
+            shortcut := find_shortcut(likelihood, bound.expectation, bound.opening, cov, True)
+        ) and likelihood.length * k**5 <= 2**19:
+            size = BATCHES_IN_A_PASS * self.width
+            self._quick = (
+                replace(bound, shortcut=shortcut),
+                _Wide(size, size, True, Host(bound.work)),
+            )
+
+    def _lanes(self, block: np.ndarray) -> tuple[Flag, Responses, Tree, np.ndarray]:
+        """Which columns can be lanes; and their responses, what else varies, and their scales."""
+        bound, own = self.bound, block if self.kept.all() else block[:, self.kept]
+        weights, is_gap = bound.likelihood.weights, np.isnan(own)
+        has_gaps = is_gap.any(1)
+        own = (
+            np.where(is_gap, bound.data.y if self.request.of_responses else 0, own)
+            if has_gaps.any()
+            else own
+        )
+        able = np.isfinite(own.sum(1)) & (~has_gaps | self.takes_gaps)
+        varied = (weights * ~is_gap).astype(weights.dtype) if has_gaps.any() else None
+        if varied is not None and self.labels is not None:
+            able &= (varied @ (self.labels[:, None] == np.unique(self.labels)) > 0).all(1)
+        if self.request.of_responses:
+            assert bound.domain is not None
+            able &= bound.domain.holds(own).all(1)
+            y = bound.domain.encode(own.astype(float_type()))
+            return able, *take((y, varied, np.ones(len(own))), able)
+        scale = np.sqrt(np.einsum("ln,ln->l", own, own))
+        column = (own / scale[:, None]).astype(float_type(), copy=False)
+        lanes = np.broadcast_to(bound.y, own.shape), Varied(varied, column), scale
+        return able, *(lanes if able.all() else take(lanes, able))
+
+    @quietly
+    def fill(self, found: Rows, places: np.ndarray, block: np.ndarray) -> Flag:
+        """Put results in these `places` of `found`. Gives which columns got them."""
+        able, y, varied, scale = self._lanes(block)
+        if not able.any():
+            return able
+        request, host = self.request, Host(self.bound.work)
+        bound, mapper = (
+            self._quick if self._quick and 4 * len(y) > self._quick[1].chunk else (self.bound, host)
+        )
+        keys = np.zeros((len(y), 2), np.uint32)
+        attempt = persevere(bound, mapper, y, varied, bound.opening, keys, bound.origin, False)
+        fits, located = attempt.found, Located(bound.coordinates, attempt.found, keys)
+        inflation = (diagonal(fits.cov) * diagonal(invert(fits.cov).matrix)).max(1)
+        is_sound = fits.converged & ~fits.has_others & (inflation < by_precision(1e7, 1e3))
+        estimate, se = intervals.plug_in(self.target, bound.coordinates, fits)
+        tails, cases = (
+            intervals.tail_probabilities(request.level),
+            Cases(bound, host, y, fits, keys),
+        )
+        is_strained = may_have_others(bound, fits, penalised=True)
+
+        def on_host(function: Any, shared: tuple, is_thorough: bool) -> Remedy:
+            own = self.bound.thorough() if is_thorough else self.bound
+            return Remedy(
+                lambda last: (
+                    np.isnan(last.reshape(len(y), -1)).any(1)
+                    & is_sound
+                    & (is_strained == is_thorough)
+                ),
+                lambda lanes, _: host(function, (own, *shared), take((y, varied, fits), lanes)),
+            )
+
+        statistic, limits = (
+            tests.wald(located, self.target).statistic,
+            intervals.wald_limits(estimate, se, tails),
+        )
+        if request.test != "wald":
+            solver = cases.maximiser() if request.test == "lr" else cases.solver()
+            shared = solver, bound.opening, self.target, np.bool_(request.test == "lr")
+            statistic = statistic * np.nan
+            if not request.of_responses and type(solver) in (type(bound.estimator), Jeffreys):
+                inputs = y, varied, fits, np.broadcast_to(bound.opening, fits.phi.shape)
+                statistic = (
+                    bound.by_shortcut(mapper, _from_null, shared, inputs, lambda own: own != own)
+                    if bound.has_shortcut
+                    else host(_from_null, (bound, *shared), inputs)
+                )
+                statistic = np.where(is_strained, np.nan, statistic)
+            statistic = retry(
+                statistic, (on_host(_by_restriction, shared, own) for own in (False, True))
+            )
+        if request.intervals != "wald":
+            solver = cases.maximiser() if request.intervals == "profile" else cases.solver()
+            shared = solver, bound.opening, self.target, normal_quantile(tails), request.intervals
+            limits = retry(
+                limits * np.nan, (on_host(_limits, shared, own) for own in (False, True))
+            )
+        is_sound &= np.isfinite(statistic) & ~np.isnan(limits).any((1, 2))
+        able[able], size = is_sound, scale[:, None]
+        results = take((estimate / size, se / size, limits / size[..., None], statistic), is_sound)
+        for whole, part in zip(found, results, strict=False):
+            whole[places[able]] = part
+        found.status[places[able]] = Status.CONVERGED
+        return able

@@ -1,0 +1,153 @@
+"""The result of a scan."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from autobias.core.arrays import quietly
+from autobias.core.errors import Remark
+from autobias.core.records import Record
+from autobias.core.status import Status
+from autobias.results.storing import Given, Restored
+from autobias.results.summary import Summarised, Summary, Table, number, percent, summarise
+from autobias.scanning.single import Rows
+
+_SHOWN = 10
+_TESTS = {"lr": "likelihood ratio", "wald": "Wald", "score": "score"}
+_STATUSES = {Status.UNIDENTIFIED: "constant or aliased", Status.NOT_FINITE: "refused"}
+
+
+@quietly
+def log_tail(statistic: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """log P(χ² > statistic), also where that underflows."""
+    a, x = df / 2, statistic / 2
+    far = (
+        (a - 1) * np.log(x)
+        - x
+        - special.gammaln(a)
+        + np.log1p((a - 1) / x * (1 + (a - 2) / x * (1 + (a - 3) / x)))
+    )
+    plain = special.chdtrc(df, statistic)
+    return np.where(plain < 1e-300, far, np.log(plain))
+
+
+@dataclass(repr=False, eq=False)
+class Scan(Restored, Summarised):
+    """The result of `autobias.scan`.
+
+    Attributes:
+        names: Those of the columns or responses; their positions, if they had none.
+    """
+
+    _RECORD = "scan"
+
+    _found: Rows
+    names: list[Any]
+    _coefficients: Sequence[str]
+    _rows: int
+    _label: str
+    _facts: list[str]
+    _test: str
+    _intervals: str
+    _level: float
+    _role: str
+    _given_notes: list[str]
+
+    @property
+    def notes(self) -> list[str]:
+        """Whatever was warned of."""
+        found, notes = self._found, list(self._given_notes)
+        codes, counts = np.unique(found.status[found.status != 0], return_counts=True)
+        if len(codes):
+            kinds = ", ".join(
+                f"{count:,} {_text(code)}" for code, count in zip(codes, counts, strict=True)
+            )
+            notes.append(
+                f"Of {len(self.names):,} {self._role}, some have no ordinary fit: {kinds}. See "
+                "the column status."
+            )
+        if lost := np.sum(np.isnan(found.statistic) & (found.status == 0)):
+            notes.append(f"The test failed for {lost:,} fits, whose p-values are NaN.")
+        if gaps := np.sum(found.rows < self._rows):
+            notes.append(
+                Remark(
+                    f"Missing values dropped up to {self._rows - found.rows.min():,} rows from "
+                    f"{gaps:,} fits."
+                )
+            )
+        return notes
+
+    def to_frame(self, *, exponentiate: bool = False) -> Any:
+        """A pandas DataFrame with a row for each column or response.
+
+        It has `estimate`, `se`, `lower`, `upper`, the test's `statistic` and `pvalue`, the natural
+        `log_pvalue`, which does not underflow, the `rows` used, how many were `missing`, and the
+        `status`. A term of several coefficients has a row for each, which share its test.
+
+        Args:
+            exponentiate: Give the exponentials of the estimates and limits, such as odds ratios.
+        """
+        found, width = self._found, len(self._coefficients)
+        estimate, se, limits = found.estimate.ravel(), found.se.ravel(), found.limits.reshape(-1, 2)
+        if exponentiate:
+            estimate, limits = quietly(np.exp)(estimate), quietly(np.exp)(limits)
+            se = se * estimate
+        logs = log_tail(found.statistic, found.df)
+        each = {"statistic": found.statistic, "pvalue": np.exp(logs), "log_pvalue": logs}
+        each |= {"rows": found.rows, "missing": self._rows - found.rows}
+        each["status"] = np.array(list(map(_text, Status)), object)[found.status]
+        table = {"estimate": estimate, "se": se, "lower": limits[:, 0], "upper": limits[:, 1]}
+        table = (
+            {"coefficient": np.tile(self._coefficients, len(logs))} | table if width > 1 else table
+        )
+        index = pd.Index(self.names, name=self._role[:-1], tupleize_cols=False).repeat(width)
+        return pd.DataFrame(table | {name: own.repeat(width) for name, own in each.items()}, index)
+
+    def summary(self, *, exponentiate: bool = False) -> Summary:
+        """The ten with the smallest p-values."""
+        top = self.to_frame(exponentiate=exponentiate).sort_values("log_pvalue", kind="stable")[
+            :_SHOWN
+        ]
+        rows = [
+            [
+                f"{row.Index} {getattr(row, 'coefficient', '')}".strip(),
+                *(number(value, 4) for value in (row.estimate, row.se, row.lower, row.upper)),
+                _p_value(row.log_pvalue),
+                f"{row.rows:,}",
+            ]
+            for row in top.itertuples()
+        ]
+        level, estimate = percent(self._level), "exp(estimate)" if exponentiate else "estimate"
+        header = ["", estimate, "se", f"{level} lower", f"{level} upper", "p", "rows"]
+        term = f" of {', '.join(self._coefficients)}" * (self._role == "responses")
+        facts = [*self._facts, f"Test: {_TESTS[self._test]}{term}. Intervals: {self._intervals}."]
+        table = Table(header, rows, "The smallest p-values, not adjusted for their number")
+        return summarise(
+            f"Scan of {len(self.names):,} {self._role} by {self._label}", facts, [table], self.notes
+        )
+
+    def _record(self) -> Record:
+        own = {name.lstrip("_"): value for name, value in vars(self).items()}
+        return own | {"found": self._found._asdict(), "names": np.fromiter(self.names, object)}
+
+    @classmethod
+    def _restored(cls, record: Record, given: Given) -> Self:
+        own = record | {"found": Rows(**record["found"]), "names": list(record["names"])}
+        return cls(*(own[name.lstrip("_")] for name in cls.__dataclass_fields__))
+
+
+def _text(code: int) -> str:
+    return _STATUSES.get(Status(code), str(Status(code)))
+
+
+def _p_value(log: float) -> str:
+    if not np.isfinite(log):
+        return "-"
+    power = int(np.floor(log / np.log(10)))
+    return (
+        f"{np.exp(log):.2g}" if power > -300 else f"{np.exp(log - power * np.log(10)):.1f}e{power}"
+    )

@@ -1,0 +1,130 @@
+"""`scan`."""
+
+import re
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from autobias.core.errors import AutobiasError, check_level, warn
+from autobias.core.scopes import callers_variables
+from autobias.inference.intervals import check_choice
+from autobias.regression.calls import Call
+from autobias.regression.frames import Table
+from autobias.scanning.blocks import count_columns, read_blocks
+from autobias.scanning.job import Job, run_scan
+from autobias.scanning.result import Scan
+from autobias.scanning.single import Request, with_scanned
+
+# A block holds up to this many columns, and fewer if they have more than so many numbers in all.
+_MOST_COLUMNS, _BLOCK_NUMBERS, _FEWEST_COLUMNS = 256, 2**21, 32
+# What is assumed of an iterator that fills its first block.
+_MANY = 10**4
+
+
+def scan(
+    formula: str,
+    data: Any,
+    family: Any,
+    *,
+    columns: Any = None,
+    responses: Any = None,
+    method: Any = "mean",
+    test: str = "lr",
+    term: str | None = None,
+    intervals: str = "wald",
+    level: float = 0.95,
+    weights: Any = None,
+    offset: Any = None,
+    absorb: str | None = None,
+    key: Any = None,
+    progress: bool | None = None,
+    executor: Any = None,
+    checkpoint: Any = None,
+) -> Scan:
+    """Fit a regression once for each of many columns, or for each of many responses.
+
+    Each fit is the one that `regress` gives. A missing value drops its row from that fit alone.
+
+    Args:
+        formula: As for `regress`, and so are `data`, `family`, `method`, `weights`, `offset`,
+            `absorb` and `key`.
+        columns: Each is added to the first predictor in turn. An array, a frame, a sparse matrix or
+            a memory map, with a row for each of the data's; or an iterator of such blocks.
+        responses: In place of `columns`. Each in turn stands for the name before the formula's ~.
+        test: "lr", "wald" or "score", of the column or the `term`.
+        term: With `responses`, the term to report. The default is the first.
+        intervals: "wald", "profile" or "score". The last two take several times as long.
+        level: Their coverage.
+        progress: Whether to show a progress bar; by default, in terminals and notebooks.
+        executor: A Dask `Client`, or any `concurrent.futures.Executor`, to fit the blocks.
+        checkpoint: A folder that keeps each finished block, so that the same call resumes.
+    """
+    if (columns is None) == (responses is None) or (term is not None and responses is None):
+        raise AutobiasError("Give either columns=, or responses= and perhaps the term= to report.")
+    source, role = (responses, "responses") if columns is None else (columns, "columns")
+    table, scope, names = Table(data), callers_variables(), list[Any]()
+    whole, name = with_scanned(formula, table, columns is None, scope)
+    used = {
+        word: scope[word]
+        for word in set(re.findall(r"\w+", whole)) - set(table.names)
+        if word in scope
+    }
+    call = Call(whole, table, family, method, weights, offset, None, key, None, absorb, used)
+    test = check_choice("test", test, ("lr", "wald", "score"))
+    intervals = check_choice("interval", intervals, ("wald", "profile", "score"))
+    request = Request(
+        call, name, term if columns is None else name, test, intervals, check_level(level)
+    )
+    size = int(np.clip(_BLOCK_NUMBERS // len(table.index), _FEWEST_COLUMNS, _MOST_COLUMNS))
+    blocks, total = read_blocks(source, table.index, size, role, names), count_columns(source)
+    if (first := next(blocks, None)) is None:
+        raise AutobiasError("There are no columns to scan.")
+    job = Job(
+        request, _example(request, first), total or (_MANY if len(first) == size else len(first))
+    )
+    for note in (notes := list(job.template._reading.notes)):
+        warn(note)
+    found = run_scan(job, chain([first], blocks), total, progress, executor, checkpoint)
+    fit, most = job.template, int(job.is_counted.sum())
+    facts = [f"Formula: {' '.join(formula.split())}", f"Family: {fit.family}. Rows: {most:,}."]
+    coefficients = [own.replace(f":{name}", "") for own in job.names]
+    result = Scan(
+        found,
+        names,
+        coefficients,
+        most,
+        fit._label,
+        facts,
+        test,
+        intervals,
+        request.level,
+        role,
+        notes + list(job.errors.values()),
+    )
+    for note in result.notes[len(notes) :]:
+        warn(note)
+    return result
+
+
+def _example(request: Request, block: np.ndarray) -> np.ndarray:
+    """A full column that shows the model: noise, or the first response that can be fitted."""
+    # A seed that no simulated covariate is likely to share.
+    rng = np.random.default_rng([0x5CA9, len(block[0])])
+    if not request.of_responses:
+        return rng.standard_normal(block.shape[1])
+    errors = []
+    for column in block:
+        if len(set(seen := column[~np.isnan(column)])) > 1:
+            try:
+                request.fit(
+                    whole := np.where(np.isnan(column), rng.choice(seen, len(column)), column)
+                )
+                return whole
+            except AutobiasError as error:
+                errors.append(error)
+    raise (
+        errors[0]
+        if errors
+        else AutobiasError(f"The first {len(block):,} responses are constant. Leave them out.")
+    )
