@@ -15,9 +15,11 @@ nav:
       - inference.md
       - higher-order.md
       - regression.md
+      - logistic.md
       - survival.md
       - fixed-effects.md
       - random-effects.md
+      - scans.md
       - quantities.md
       - saving.md
       - studies.md

@@ -30,7 +30,7 @@ class Tester:
         self._case: Cases | Located = fit._located(key, Status.INFINITE)
         if method != "wald":
             self._case = case = fit._case_for(method, f"A test by {method!r}", key)
-            case.solver() if method == "score" else case.check_ratio() if method != "bartlett" else case.maximiser()
+            {"score": case.solver, "lr": case.check_ratio}.get(method, case.maximiser)()
         if method == "bartlett":
             scheme = null_scheme(case.bound)
             check_resamples("replicates", replicates, case.bound, scheme)

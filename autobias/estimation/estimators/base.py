@@ -110,7 +110,7 @@ class Estimator(eqx.Module):
     def _rescaled_ratio(
         self, bound: BoundModel, y: Responses, found: Solution
     ) -> "tuple[Estimator, Solution, Scalar]":
-        """Another maximiser and its solution, and the factor by which that one's ratio tests zeros."""
+        """Another maximiser and its solution, and the factor on that one's ratio for zeros."""
         raise NotImplementedError
 
     def _refusal(self, fitted: BoundModel) -> str | None:
