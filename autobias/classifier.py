@@ -86,11 +86,8 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
         structure = Structure(family, family._blocks(1, labels))
         rows = np.arange(_padded_length(len(y)))
         outcome = Outcome(y[rows % len(y)], np.pad(weights, (0, len(rows) - len(y))), labels=labels)
-        x = {"beta": matrix[rows % len(y)]}
-        model, (start, x) = (
-            structure.model(outcome, {"beta": names}),
-            structure.start(outcome, x, False),
-        )
+        model = structure.model(outcome, {"beta": names})
+        start, x = structure.start(outcome, {"beta": matrix[rows % len(y)]}, False)
         fit = Fit(*solve(model, outcome.y, x, start, self.method, outcome.weights, None, None))
         if not fit.converged:
             raise AutobiasError(" ".join(fit.notes))

@@ -15,12 +15,10 @@ from autobias.core.arrays import frozen, quietly, take
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Array, ByRow, Flag, Key, Matrix, Responses, Samples, Tree, Vector
 from autobias.estimation.solution import Controls, Solution, controls
-from autobias.expectation.clusters.enumerated import Enumerated
 from autobias.expectation.rule import Expectation
 from autobias.expectation.sampler import Sampler
 from autobias.expectation.selection import Prober
 from autobias.expectation.shortcuts.base import Shortcut
-from autobias.expectation.shortcuts.finding import find_shortcut
 from autobias.likelihood.absorbed import Absorbed
 from autobias.likelihood.cone import WithCovariance
 from autobias.likelihood.coupled import Coupled
@@ -44,8 +42,6 @@ if TYPE_CHECKING:
     from autobias.estimation.estimators.base import Estimator
 
 _NOT_YET: Any = None
-# A table takes about as long to make as host fits on this many numbers.
-_WORTH_A_TABLE = 5 * 10**5
 
 
 @jax.tree_util.register_pytree_node_class
@@ -278,27 +274,6 @@ class BoundModel:
     def for_many(self) -> Self:
         """The same, ready for many data sets or restrictions at once."""
         return replace(self, likelihood=self.likelihood.with_products())
-
-    def for_long_run(self, phi: Vector, count: int, fits: int = 1) -> Self:
-        """The same with any shortcut near `phi` that repays `fits` on each of `count` data sets."""
-        expectation, may_compile = self.expectation, not self.mapper(count, 1, fits).on_host
-        if isinstance(self.likelihood, Integrated) and isinstance(
-            getattr(expectation, "rule", None), Enumerated
-        ):
-            own: Any = expectation
-            rule = own.rule.for_long_run(
-                self.likelihood, own.domain, count * fits * self.likelihood.groups.count
-            )
-            return replace(self, expectation=replace(own, rule=rule))
-        is_plain = not (self.is_random or isinstance(self.likelihood, Grouped))
-        is_plain &= not self.likelihood.response.shape
-        if expectation is None or not is_plain or not self.estimator._takes_shortcut:
-            return self
-        if self.traced or (not may_compile and count * fits * self.work < _WORTH_A_TABLE):
-            return self
-        cov = quietly(self.moments)(phi).inverse.matrix
-        shortcut = find_shortcut(self.likelihood, expectation, phi, cov, may_compile)
-        return replace(self, shortcut=shortcut)
 
     @property
     def has_shortcut(self) -> bool:

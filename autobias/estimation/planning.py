@@ -149,13 +149,13 @@ def _monte_carlo(bound: BoundModel, draws: int | None, key: Any, thrift: int) ->
 
 def _by_rows(bound: BoundModel, likelihood: Integrated) -> tuple[BoundModel, Any, Sampler]:
     """The model with its support, any rule that is exact for its clusters, and their sampler."""
-    model, domain, rule, is_normalised = bound.model, bound.domain, None, False
+    model, is_normalised = bound.model, False
+    domain: Any = bound.domain
+    rule: Any = None
+    rows: Any = None
     if model.support in (None, real) and (rule := normal_rule(likelihood, bound.y, bound.opening)):
-        model, domain, rows = (
-            with_support(model, real),
-            resolve(real, None, likelihood.length),
-            rule.law,
-        )
+        model, rows = with_support(model, real), rule.law
+        domain = resolve(real, None, likelihood.length)
     elif not likelihood.response.shape:
         given, zero = at_some_draws(likelihood, bound.opening), np.zeros(1, float_type())
         found = required(_exact(replace(bound, likelihood=given, opening=zero), None))
@@ -166,10 +166,8 @@ def _by_rows(bound: BoundModel, likelihood: Integrated) -> tuple[BoundModel, Any
         rule = enumeration(likelihood, domain, isinstance(rule_settings(model), Exact))
     elif model.sample is None:
         raise ExpectationError("With random effects, a vector response needs Model(..., sample=).")
-    sampler = ClusterSampler(
-        domain, rows if model.sample is None else _own_sampler(bound), is_normalised
-    )  # type: ignore[arg-type]
-    return replace(bound, model=model), rule, sampler
+    rows = rows if model.sample is None else _own_sampler(bound)
+    return replace(bound, model=model), rule, ClusterSampler(domain, rows, is_normalised)
 
 
 @quietly

@@ -40,7 +40,7 @@ class Cone:
         """None where bounds on the variances say it all."""
         origin, basis = (part[-len(places) :] for part in coordinates[:2])
         matrix, slopes = np.tensordot(origin, places, 1), np.tensordot(basis.T, places, 1)
-        kept = (matrix.diagonal() != 0) | slopes.any(0).diagonal()
+        kept = (matrix.diagonal() != 0) | slopes.diagonal(0, 1, 2).any(0)
         matrix, slopes = (a[..., kept, :][..., kept].astype(origin.dtype) for a in (matrix, slopes))
         if not np.triu((matrix != 0) | slopes.any(0), 1).any():
             return None

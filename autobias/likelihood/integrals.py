@@ -157,7 +157,7 @@ class Posterior(NamedTuple):
         (score, centred), columns = self.scores(), self.batch.columns
         hessian = centred * self.weights[:, None] @ centred.swapaxes(1, 2)
         for a, bends in enumerate(self.mean(self.slopes[1])):
-            mixed = sum(columns[:, b] * own[:, None] for b, own in enumerate(bends))
+            mixed: Array = sum(columns[:, b] * own[:, None] for b, own in enumerate(bends))
             hessian += columns[:, a] @ mixed.swapaxes(1, 2)
         return score, hessian
 

@@ -126,7 +126,8 @@ class Integrated(Grouped):
 
     def by_cluster(self, phi: Vector, *arguments: Any) -> Integral:
         """The `integrals` as `[*lanes, clusters, *own]`, with zeros for clusters of no weight."""
-        whole, shape = None, (len(np.atleast_2d(phi)), self.groups.count)
+        whole: Any = None
+        shape = len(np.atleast_2d(phi)), self.groups.count
         for batch, found in self.integrals(phi, *arguments):
             whole = whole or jax.tree.map(lambda a: np.zeros(shape + a.shape[1:], a.dtype), found)
             for places, part in zip(jax.tree.leaves(whole), jax.tree.leaves(found), strict=True):

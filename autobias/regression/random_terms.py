@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -63,7 +64,7 @@ def split_random(predictor: str) -> tuple[str, list[RandomTerm]]:
     """A predictor without its random terms, and those."""
     if "|" not in predictor:
         return predictor, []
-    fixed, found = "", []
+    fixed, found = "", list[RandomTerm]()
     for added in split_outside(predictor, "+"):
         for number, text in enumerate(split_outside(added, "-")):
             if (term := _read_term(text)) is None:
@@ -149,7 +150,7 @@ class RandomPart:
             for number, term in enumerate(self.terms)
             for name in self.columns[number]
         ] * max(len(self.logits), 1)
-        apart = zip(*np.triu_indices(len(sets), 1), strict=True)
+        apart = combinations(range(len(sets)), 2)
         return [(a, a) for a in range(len(sets))] + [(a, b) for a, b in apart if sets[a] == sets[b]]
 
     @property
@@ -180,8 +181,9 @@ class RandomPart:
 
     def loading(self, entries: Array, x: Row) -> list[list[Any]]:
         """How the draws move one row's predictor, or each of its logits."""
-        z = jnp.concatenate([x[key_of(number)] for number in range(len(self.terms))])
-        z, root = list((z[:, None] * self.axes[: len(z), : len(z)]).sum(0)), self._root(entries)
+        raw = jnp.concatenate([x[key_of(number)] for number in range(len(self.terms))])
+        z = list((raw[:, None] * self.axes[: len(raw), : len(raw)]).sum(0))
+        root = self._root(entries)
         return [
             [
                 sum(own * root[first + j][b] for j, own in enumerate(z) if first + j >= b)
@@ -192,7 +194,7 @@ class RandomPart:
 
     def shift(self, entries: Array, x: Row, u: Array) -> Array:
         """The random part of one row's predictor."""
-        found = [sum(map(operator.mul, own, u)) for own in self.loading(entries, x)]
+        found: list[Any] = [sum(map(operator.mul, own, u)) for own in self.loading(entries, x)]
         return jnp.stack(found) if self.logits else found[0]
 
     def shifts(self, entries: Array, x: Row) -> NormalRule:

@@ -21,7 +21,7 @@ def _is_whole(source: Any) -> bool:
 
 def count_columns(source: Any) -> int | None:
     """None for an iterator."""
-    shape = getattr(source, "shape", ())
+    shape: tuple[int, ...] = getattr(source, "shape", ())
     return shape[1] if len(shape) == 2 else None
 
 

@@ -72,7 +72,7 @@ class Job:
             with unwarned():
                 own = block if is_left.all() else block[is_left]
                 is_left[is_left] = ~self.batched.fill(found, np.flatnonzero(is_left), own)
-        for place in np.flatnonzero(is_left):
+        for place in np.flatnonzero(is_left).tolist():
             try:
                 self.request.fill(found, place, block[place], self.names)
             except AutobiasError as error:
@@ -110,7 +110,8 @@ def run_scan(
     folder: Any,
 ) -> Rows:
     """A stored block is used only if each of its columns is the same."""
-    request, done, stored, checkpoint = job.request, dict[int, Rows](), {}, None
+    request, done, checkpoint = job.request, dict[int, Rows](), None
+    stored: dict[int, Any] = {}
     if folder is not None:
         settings = {name: getattr(request, name) for name in ("test", "intervals", "level")}
         settings |= {"formula": request.call.formula, "coefficients": job.names}

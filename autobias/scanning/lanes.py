@@ -106,7 +106,8 @@ class Batched:
             column = template.x["beta"][:, positions[0]].astype(float_type())
             bound = _bordered(template, positions[0], column)
         self.bound = replace(bound, controls=controls(1e-7, 100))
-        self.target, self._quick = selection(bound.layout, np.array(positions)), None
+        self.target = selection(bound.layout, np.array(positions))
+        self._quick: tuple[BoundModel, _Wide] | None = None
         is_learnt = any(own.spec.transform_state for own in reading.covariates.matrices.values())
         given = {"trials", *reading.structure.family._columns()}
         self.takes_gaps = (
@@ -159,10 +160,8 @@ class Batched:
             shortcut := find_shortcut(likelihood, bound.expectation, bound.opening, cov, True)
         ) and likelihood.length * k**5 <= 2**19:
             size = BATCHES_IN_A_PASS * self.width
-            self._quick = (
-                replace(bound, shortcut=shortcut),
-                _Wide(size, size, True, Host(bound.work)),
-            )
+            mapper = _Wide(size, size, True, Host(bound.work))
+            self._quick = replace(bound, shortcut=shortcut), mapper
 
     def _lanes(self, block: np.ndarray) -> tuple[Flag, Responses, Tree, np.ndarray]:
         """Which columns can be lanes; and their responses, what else varies, and their scales."""
@@ -242,10 +241,8 @@ class Batched:
             )
         if request.intervals != "wald":
             solver = cases.maximiser() if request.intervals == "profile" else cases.solver()
-            shared = solver, bound.opening, self.target, normal_quantile(tails), request.intervals
-            limits = retry(
-                limits * np.nan, (on_host(_limits, shared, own) for own in (False, True))
-            )
+            asked = solver, bound.opening, self.target, normal_quantile(tails), request.intervals
+            limits = retry(limits * np.nan, (on_host(_limits, asked, own) for own in (False, True)))
         is_sound &= np.isfinite(statistic) & ~np.isnan(limits).any((1, 2))
         able[able], size = is_sound, scale[:, None]
         results = take((estimate / size, se / size, limits / size[..., None], statistic), is_sound)

@@ -136,8 +136,8 @@ class Scan(Restored, Summarised):
 
     @classmethod
     def _restored(cls, record: Record, given: Given) -> Self:
-        own = record | {"found": Rows(**record["found"]), "names": list(record["names"])}
-        return cls(*(own[name.lstrip("_")] for name in cls.__dataclass_fields__))
+        own: Record = record | {"found": Rows(**record["found"]), "names": list(record["names"])}
+        return cls(**{name: own[name.lstrip("_")] for name in cls.__dataclass_fields__})
 
 
 def _text(code: int) -> str:

@@ -112,7 +112,7 @@ def _example(request: Request, block: np.ndarray) -> np.ndarray:
     # A seed that no simulated covariate is likely to share.
     rng = np.random.default_rng([0x5CA9, len(block[0])])
     if not request.of_responses:
-        return rng.standard_normal(block.shape[1])
+        return rng.standard_normal(block.shape[1:])
     errors = []
     for column in block:
         if len(set(seen := column[~np.isnan(column)])) > 1:

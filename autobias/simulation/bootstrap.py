@@ -15,6 +15,7 @@ from autobias.core.errors import AutobiasError
 from autobias.core.random import draw_together, each_alone, replicate_keys
 from autobias.core.shapes import Flag, Key, Keys, Responses, Vector
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.long_run import for_long_run
 from autobias.estimation.planning import with_sampler
 from autobias.estimation.resampling import Scheme
 from autobias.estimation.rescue import persevere
@@ -58,7 +59,7 @@ def prepare_bootstrap(fitted: BoundModel, scheme: Scheme, replicates: int, key: 
     to_estimate = fitted.run(score_to_estimate, estimator, fitted.y, fitted.solution)
     bound = with_sampler(fitted) if scheme.needs_sampler else fitted
     bound, y = scheme.written_out(replace(bound, controls=replicate_controls()), bound.y)
-    source, bound = bound, bound.for_long_run(phi, replicates)
+    source, bound = bound, for_long_run(bound, phi, replicates)
     size = chunk_size(y.size, estimator.fits, bound.is_quick(replicates))
     if bound.sampler is not None:
         source = replace(source, sampler=bound.sampler.prepared(bound.likelihood, phi))

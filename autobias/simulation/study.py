@@ -19,6 +19,7 @@ from autobias.estimation.binding import check_design
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import is_estimator, prepared
 from autobias.estimation.fitting import check_information
+from autobias.estimation.long_run import for_long_run
 from autobias.estimation.planning import for_estimator, inexactness, planned_for, planned_once
 from autobias.estimation.solution import replicate_controls
 from autobias.inference import adjusted
@@ -143,7 +144,7 @@ def prepare(
             for null, *_ in request.tests.values():
                 check_restrictions(own, null, bound.phi)
             procedures[name] = EstimatorProcedure(
-                own.for_long_run(bound.phi, replicates, request.fits), request
+                for_long_run(own, bound.phi, replicates, request.fits), request
             )
     checked = bound if estimators and source is not None else None
     if source is None:

@@ -2,7 +2,7 @@
 
 from dataclasses import field, replace
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -87,7 +87,7 @@ class ClusterSampler(Sampler):
         domain, levels = self.domain.rows(these_rows(index)), chances.ravel()
 
         def by_table(own: Array, _: Array) -> Array:
-            sampler: Any = replace(self.rows, domain=domain.rows(these_rows(own)))
+            sampler = replace(cast(Any, self.rows), domain=domain.rows(these_rows(own)))
             return sampler.quantiles(given.rows(these_rows(own)), zero, levels[None, own])[0]
 
         def by_counting(count: int, own: Array, _: Array) -> Array:

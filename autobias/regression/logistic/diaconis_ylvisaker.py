@@ -105,7 +105,7 @@ class DiaconisYlvisaker(Estimator):
     def _plain(self, bound: BoundModel, y: Responses, start: Vector) -> Solution:
         """The objective is concave, so there is no other root to seek."""
         root = find_root(
-            lambda data, phi: self.equations(*data, phi),
+            lambda data, phi: self.equations(data[0], data[1], phi),
             lambda _, phi, step: phi + step,
             start,
             bound.controls,
