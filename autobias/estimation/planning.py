@@ -30,7 +30,7 @@ from autobias.expectation.support_search import (
     infer_support,
     try_support,
 )
-from autobias.expectation.vectors import Outcomes, OutcomeSampler, enumerated
+from autobias.expectation.vectors import NOT_LISTED, Outcomes, OutcomeSampler, enumerated
 from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.density import trace_sample
 from autobias.likelihood.domain import resolve
@@ -105,10 +105,10 @@ def _exact(bound: BoundModel, nodes: int | None) -> BoundModel:
         if is_listed and (found := enumerated(model.support, likelihood, phi, bound.y)):
             return replace(bound, model=with_support(model, found[0]), available=found[1])
         kind = "dependent data" if model.joint else "a vector response"
-        kind += ", unless it is a density on a few whole-number outcomes," * is_listed
         raise ExpectationError(
             f"Expectations for {kind} are taken by Monte Carlo, which needs a sampler: give "
-            f'Model(..., sample=) and leave expectation="auto". {diagnosis.OTHER_ROUTES}'
+            f'Model(..., sample=) and leave expectation="auto". {NOT_LISTED * is_listed}'
+            f"{diagnosis.OTHER_ROUTES}"
         )
     if bound.traced:
         if model.support is None or bound.domain is None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from autobias.core.arrays import ahead_of, namespace
+from autobias.core.arrays import ahead_of, by_precision, namespace
 from autobias.core.shapes import Array, AtNodes, ByRow, Predictors, Samples
 from autobias.expectation import locate
 from autobias.expectation.ends import Ends, find_ends
@@ -12,6 +12,9 @@ from autobias.expectation.quadrature import WIDE, with_atoms
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.counting import count_below, entries
+
+# They place a mode of up to 2³² to within a few parts in a hundred thousand.
+_HALVINGS = 19
 
 
 def _scaled(log_masses: AtNodes) -> AtNodes:
@@ -71,6 +74,36 @@ def count_table(
     middle = starts + (widths - 1) / 2
     heights = xp.logaddexp(log_mass(xp.floor(middle)), log_mass(xp.ceil(middle)))
     return CountTable(starts, widths, _cumulative(_scaled(heights) * widths))
+
+
+def hump_table(rows: Likelihood, domain: Domain, eta: Predictors, reach: int) -> CountTable:
+    """A small table for counts that form one smooth hump, with `reach` spreads above its mode.
+
+    It is NaN unless it holds a mass of 1. A cell has an odd width, so that its middle is a count.
+    """
+
+    def log_mass(y: AtNodes) -> AtNodes:
+        inside = (y >= domain.lower) & (y <= domain.upper)
+        return np.where(inside, locate.finite_or_lowest(rows.log_at_nodes(eta, y)), -np.inf)
+
+    sides, power = np.array([[-1], [0], [1]], eta.dtype), np.full_like(eta[0], 16)
+    for stride in 8 * 0.5 ** np.arange(_HALVINGS):
+        mode = domain.lower + np.round(2**power)
+        step = np.round(2 ** (power / 2))
+        here, above = log_mass(mode + step * sides[1:])
+        power = power + np.where(above > here, stride, -stride).astype(eta.dtype)
+    below, here, above = log_mass(mode + step * sides)
+    spread, cells = step / np.sqrt(2 * here - below - above), 6 * (reach + 7)
+    width = 2 * np.floor(spread / 12 + 0.5) + 1
+    starts = mode + width * np.arange(-42, cells - 42, dtype=eta.dtype)[:, None] - (width - 1) / 2
+    masses = np.exp(log_mass(starts + (width - 1) / 2)) * width
+    is_whole = abs(masses.sum(0) - 1) < by_precision(1e-6, 1e-3)
+    # Sheppard's correction, since spreading a draw over its cell adds to the variance.
+    masses -= (1 - width**-2) / 24 * np.diff(_padded(masses, 1, 1), 2, axis=0)
+    masses *= (starts >= domain.lower) & (starts + width - 1 <= domain.upper)
+    is_whole &= abs(masses.sum(0) - 1) < by_precision(1e-6, 1e-3)
+    cumulative = np.where(is_whole, _cumulative(masses.clip(0)), np.nan)
+    return CountTable(starts, np.broadcast_to(width, starts.shape), cumulative)
 
 
 def _cubic(s: Array, start_slope: Array, end_slope: Array) -> tuple[Array, Array]:

@@ -21,6 +21,11 @@ from autobias.likelihood.support import MOST_OUTCOMES, Support, outcomes_of
 from autobias.numerics.blocks import Pick, join_blocks
 from autobias.numerics.counting import count_below
 
+NOT_LISTED = (
+    f"Whole numbers need none if there are at most {MOST_OUTCOMES:,} outcomes, these hold the "
+    "data, and the density sums to 1 over them: check any support.vector against that. "
+)
+
 
 @node
 class Outcomes(Rule):

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Matrix, Responses, Tree, Vector
 from autobias.estimation.bound import BoundModel
@@ -14,16 +16,34 @@ from autobias.numerics.linalg import Inverse, invert
 KINDS = ("expected", "observed", "sandwich")
 
 
-def _expected(bound: BoundModel, phi: Vector) -> Inverse:
+def _expected(bound: BoundModel, phi: Vector) -> tuple[Inverse, Matrix]:
     likelihood = bound.likelihood.as_fitted()
-    return replace(bound, likelihood=likelihood).near(phi).moments(phi).inverse
+    moments = replace(bound, likelihood=likelihood).near(phi).moments(phi)
+    return moments.inverse, moments.fisher
 
 
 def _from_data(
     bound: BoundModel, y: Responses, phi: Vector, clusters: Groups | None
-) -> tuple[Inverse, Matrix]:
+) -> tuple[Inverse, Matrix, Matrix, Matrix]:
     parts = Sandwich(bound.likelihood.as_fitted(), y, phi, clusters)
-    return invert(parts.bread), parts.cov
+    return invert(parts.bread), parts.bread, parts.meat, parts.cov
+
+
+def inverse_on_edge(fitted: BoundModel, information: Matrix) -> Inverse:
+    """The inverse with the parameters that are on the boundary held there."""
+    moves = np.linalg.qr(fitted.coordinates.inverse[:, fitted.free & ~fitted.solution.pinned])[0]
+    inverse = invert(moves.T @ information @ moves)
+    return inverse._replace(matrix=moves @ inverse.matrix @ moves.T)
+
+
+def in_users_terms(fitted: BoundModel, cov: Matrix) -> Matrix:
+    """A parameter on the boundary has no variance."""
+    cov, pinned = fitted.coordinates.covariance(cov), fitted.solution.pinned
+    return np.where(pinned | pinned[:, None], np.nan, cov) if _is_on_edge(fitted) else cov
+
+
+def _is_on_edge(fitted: BoundModel) -> bool:
+    return not fitted.traced and bool(fitted.solution.on_edge)
 
 
 def check_rows(bound: BoundModel) -> None:
@@ -43,14 +63,18 @@ def covariance(bound: BoundModel, kind: str, clusters: Tree = None) -> Matrix:
     if kind == "sandwich":
         check_rows(bound)
     if kind == "expected" and not isinstance(bound.likelihood, Coupled):
-        inverse = with_expectation(bound).run(_expected, bound.solution.phi)
+        inverse, information = with_expectation(bound).run(_expected, bound.solution.phi)
     else:
         groups = None if clusters is None else read_clusters(clusters, bound, "clusters")
-        inverse, sandwich = bound.run(_from_data, bound.y, bound.solution.phi, groups)
-        if kind == "sandwich":
-            return bound.coordinates.covariance(sandwich)
+        found = bound.run(_from_data, bound.y, bound.solution.phi, groups)
+        inverse, information, meat, sandwich = found
+    if _is_on_edge(bound):
+        inverse = inverse_on_edge(bound, information)
+    if kind == "sandwich":
+        bread = inverse.matrix
+        return in_users_terms(bound, bread @ meat @ bread if _is_on_edge(bound) else sandwich)
     if not inverse.definite:
         raise AutobiasError(
             f"The {kind} information is not positive definite at this estimate. Use another kind."
         )
-    return bound.coordinates.covariance(inverse.matrix)
+    return in_users_terms(bound, inverse.matrix)

@@ -20,6 +20,7 @@ from autobias.estimation.planning import with_expectation
 from autobias.estimation.sandwich import Sandwich
 from autobias.expectation.rule import block_rows
 from autobias.expectation.terms import make_terms
+from autobias.inference.covariance import inverse_on_edge
 from autobias.numerics.blocks import Pick, join_blocks
 from autobias.numerics.counting import Groups
 
@@ -104,14 +105,14 @@ class Influence:
         return scores.T @ scores
 
     def _of_clusters(self, clusters: Groups) -> Scores:
-        jacobian = np.asarray(self._design.for_lanes(0))
-        jacobian = np.broadcast_to(jacobian, (len(jacobian), len(self._weights), self._size))
+        jacobian, size = np.asarray(self._design.for_lanes(0)), len(self._inverse)
+        jacobian = np.broadcast_to(jacobian, (len(jacobian), len(self._weights), size))
         order, scores = np.argsort(clusters.index, kind="stable"), []
         for rows in np.split(order, np.cumsum(np.bincount(clusters.index))[:-1]):
             own, weights = jacobian[:, rows], self._weights[rows]
             mixed = np.einsum("abn,bnq->anq", self._information[..., rows] * weights, own)
-            own = own.reshape(-1, self._size)
-            rest = np.eye(self._size) - own.T @ mixed.reshape(own.shape) @ self._inverse
+            own = own.reshape(-1, size)
+            rest = np.eye(size) - own.T @ mixed.reshape(own.shape) @ self._inverse
             scores.append(_solved(rest, (self._slopes[:, rows] * weights).ravel() @ own))
         return np.array(scores)
 
@@ -136,7 +137,7 @@ def _require_others(alone: Bool[Array, " rows"], unit: str) -> None:
 
 def _sandwich(bound: BoundModel, y: Responses, phi: Vector, clusters: Groups | None) -> tuple:
     parts = Sandwich(bound.likelihood.as_fitted(), y, phi, clusters)
-    return parts.inverse, parts.meat
+    return parts.inverse, parts.meat, parts.bread
 
 
 def count_clusters(fitted: BoundModel, clusters: Groups) -> int:
@@ -148,10 +149,13 @@ def robust_covariance(
     fitted: BoundModel, kind: str, clusters: Groups | None, df_resid: float
 ) -> Matrix:
     """In working coordinates, with the observed information as the bread."""
-    bread, meat = fitted.run(_sandwich, fitted.y, fitted.solution.phi, clusters)
+    bread, meat, information = fitted.run(_sandwich, fitted.y, fitted.solution.phi, clusters)
+    among = None
+    if fitted.solution.on_edge:
+        bread, among = inverse_on_edge(fitted, information).matrix, ~fitted.solution.pinned
     n = float(np.sum(fitted.likelihood.weights))
     if kind == "HC3":
-        meat = Influence(fitted).meat(clusters)
+        meat = Influence(fitted, among).meat(clusters)
     elif kind == "HC1" and df_resid <= 0:
         raise AutobiasError(
             f"HC1 needs more observations than parameters, and the weights count {n:.4g}. Simplify "

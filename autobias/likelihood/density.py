@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError
@@ -19,7 +20,8 @@ from autobias.likelihood.calling import (
     trace_with_covariates,
     with_covariates,
 )
-from autobias.likelihood.clustering import given_draws, own_x
+from autobias.likelihood.clustering import DRAWS, given_draws, own_x
+from autobias.likelihood.cone import WithCovariance
 from autobias.likelihood.data import readings
 from autobias.likelihood.grouped import GroupedLoglik
 from autobias.likelihood.model import EstimatingFunction, Model
@@ -82,7 +84,23 @@ def trace_density(
         flat_loglik, leading, x, model.joint, "The log-likelihood", context
     )
     guard_products(function)
+    if model.random and not isinstance(loglik, WithCovariance):
+        _check_draws(flat_loglik, leading[0], one_row(x, False))
     return function, x
+
+
+def _check_draws(flat_loglik: Any, leading: tuple, row: Any) -> None:
+    """Past the end of u JAX reads the last entry, where NumPy objects."""
+    u = np.zeros(row[DRAWS].shape)
+    try:
+        jax.eval_shape(lambda theta, y, x: flat_loglik(theta, y, x | {DRAWS: u}), *leading, row)
+    except IndexError:
+        raise AutobiasError(
+            f"The log-likelihood reads past the end of u, which has {len(u)} with random={len(u)}. "
+            "Set random= to the number of effects, and count them from u[0]."
+        ) from None
+    except Exception:
+        pass
 
 
 def trace_sample(model: Model, layout: Layout, x: Any, n: int) -> tuple[Traced, Any]:

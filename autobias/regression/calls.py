@@ -20,6 +20,7 @@ from autobias.regression.families.base import Family
 from autobias.regression.formula import read_sides, split_outside, with_dot
 from autobias.regression.frames import Table
 from autobias.regression.reading import Reading, read
+from autobias.regression.variances import check_variances
 
 
 class Call(NamedTuple):
@@ -90,6 +91,7 @@ def solved(call: Call) -> tuple[BoundModel, Recipe, Reading, Call]:
     )
     for note in reading.notes:
         warn(note)
+    check_variances(reading, call.fixed)
     structure, outcome = reading.structure, reading.outcome
     model, (start, x) = (
         reading.model,
@@ -124,7 +126,20 @@ def _tidied(old: str, new: str) -> str | None:
     return " + ".join(left) or "1"
 
 
+def _intercept(predictor: str) -> bool | None:
+    """Whether its last word on the matter asks for one."""
+    said = [
+        (text.strip() == "1") == (number == 0)
+        for added in split_outside(predictor, "+")
+        for number, text in enumerate(split_outside(added, "-"))
+        if text.strip() in ("0", "1")
+    ]
+    return said[-1] if said else None
+
+
 def _updated_part(old: str, new: str) -> str:
+    if new.strip() == ".":
+        return old.strip()
     if (tidy := _tidied(old, new)) is not None:
         return tidy
     terms = [term.strip() for term in split_outside(old, "+")]
@@ -136,7 +151,11 @@ def _updated_part(old: str, new: str) -> str:
     if re.match(r"\s*\.\s*[-+]", new):
         rest = new.strip()[1:].strip()
         return f"{old.strip()} {with_dot(rest, f'({old.strip()})') or rest}"
-    return (with_dot(new, f"({old.strip()})") or new).strip()
+    if (whole := with_dot(new, f"({old.strip()})")) is None:
+        return new.strip()
+    # Within brackets, a formula cannot take the intercept away.
+    is_lost = _intercept(old) is False and _intercept(new) is None
+    return "0 + " * is_lost + whole.strip()
 
 
 def updated_formula(old: str, new: Any) -> tuple[str, bool]:

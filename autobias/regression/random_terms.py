@@ -60,6 +60,11 @@ def _several(factors: Sequence[str]) -> AutobiasError:
     )
 
 
+def _spelling(term: RandomTerm) -> tuple:
+    parts = {"".join(part.split()) for part in split_outside(term.terms, "+")}
+    return parts - {"1"}, set(term.factor), term.is_independent
+
+
 def split_random(predictor: str) -> tuple[str, list[RandomTerm]]:
     """A predictor without its random terms, and those."""
     if "|" not in predictor:
@@ -69,8 +74,14 @@ def split_random(predictor: str) -> tuple[str, list[RandomTerm]]:
         for number, text in enumerate(split_outside(added, "-")):
             if (term := _read_term(text)) is None:
                 fixed += f" {'-' if number else '+'} {text.strip()}" * bool(text.strip())
-            else:
-                found = [own for own in found if own != term] + [term] * (not number)
+                continue
+            others = [own for own in found if _spelling(own) != _spelling(term)]
+            if number and others == found:
+                raise AutobiasError(
+                    f"The formula has no random term {text.strip()} to take away. Write the term "
+                    "as it stands there, or write out the whole new formula."
+                )
+            found = others + [term] * (not number)
     if len(factors := {":".join(sorted(term.factor)) for term in found}) > 1:
         raise _several(sorted(factors))
     return fixed.removeprefix(" + ") or "1", found

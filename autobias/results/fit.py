@@ -17,6 +17,7 @@ from autobias.estimation.estimators import own_clusters
 from autobias.estimation.recipe import fixed_values, solve
 from autobias.inference import covariance, intervals, resampled, tests, zeros
 from autobias.inference.contrasts import as_function
+from autobias.inference.covariance import in_users_terms
 from autobias.inference.functionals import read_functional, stem_of
 from autobias.inference.targets import named_positions, read_hypothesis, selection
 from autobias.likelihood.clustering import clustered, own_x
@@ -209,7 +210,7 @@ class Fit(Fitted):
         fit = copy.copy(self)
         fit._robust, cov = make_robust(fitted, kind, clusters, self.df_resid)
         fit._location = fitted.coordinates, fitted.solution._replace(cov=cov)
-        fit.cov = fitted.coordinates.covariance(cov).astype(self.cov.dtype)
+        fit.cov = in_users_terms(fitted, cov).astype(self.cov.dtype)
         fit._caveats = tuple(self._doubts_of_a_sandwich(fit._robust))
         fit.notes = (*(note for note in self.notes if note not in self._caveats), *fit._caveats)
         for note in fit._caveats:

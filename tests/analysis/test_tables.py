@@ -154,3 +154,12 @@ def test_a_simulation_does_not_misread_a_regressions_design():
         ab.simulate(part, weights=np.ones(120), replicates=2, key=0)
     study = ab.study(part, replicates=5, key=0, quantities={"ratio": "exp(g)"}, source=part)
     assert_allclose(np.log(study.estimates["ml"][:, 2]), study.estimates["ml"][:, 1])
+
+
+@pytest.mark.parametrize("old", ["y ~ 0 + .", "y ~ x + z - 1", "y ~ -1 + x * z", "y ~ 0 + x + z"])
+@pytest.mark.parametrize("new", [None, ". ~ . - z", ". ~ z + .", ". ~ (.)^2", ". ~ . * z"])
+def test_update_adds_no_intercept(old, new):
+    data = dict(zip("yxz", np.random.default_rng(0).normal(size=(3, 12)), strict=True))
+    fit = ab.regress(old, data, ab.families.Gaussian(), method="ml")
+    assert "Intercept" not in fit.update(new).names
+    assert "Intercept" in fit.update(". ~ . + 1").names

@@ -15,7 +15,7 @@ from autobias.expectation import locate
 from autobias.expectation.clusters.base import ClusterRule, Sums, add_products
 from autobias.expectation.monte_carlo import Simulation
 from autobias.expectation.sampler import Inversion, OwnSampler, Sampler
-from autobias.expectation.tables import density_table
+from autobias.expectation.tables import density_table, hump_table
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.integrals import Posterior
 from autobias.likelihood.integrated import Integrated
@@ -100,6 +100,14 @@ class ClusterSampler(Sampler):
             below = np.where(y <= domain.upper[own], mass, 0).cumsum(0)
             return np.where(below[-1] >= levels[own], y[0] + (below < levels[own]).sum(0), np.nan)
 
+        def by_hump(reach: int, own: Array, _: Array) -> Array:
+            found = []
+            for pick in (these_rows(own[run]) for run in runs(len(own), _TABLES_AT_ONCE)):
+                rows, ends = given.rows(pick), domain.rows(pick)
+                table = hump_table(rows, ends, rows.design.offset, reach)
+                found.append(table.quantiles(ends, pick(levels, 0)[None])[0])
+            return np.concatenate(found)
+
         def by_following(own: Array, _: Array) -> Array:
             """A small table, placed from where the row's mass lies when u is zero."""
             first = these_rows(slice(likelihood.length))
@@ -116,6 +124,7 @@ class ClusterSampler(Sampler):
             return np.concatenate(found)
 
         counting = [partial(by_counting, count) for count in (4, 16, 128)]
+        counting += [partial(by_hump, reach) for reach in (7, 30)]
         ways = (counting if domain.discrete else [by_following]) * self.is_normalised
         zero, remedies = (
             np.zeros(1, float_type()),

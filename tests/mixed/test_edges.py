@@ -1,0 +1,87 @@
+"""Variances that are zero or not identified, large counts, and slips in stating a model."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from jax.scipy.stats import norm
+from scipy import stats
+
+import autobias as ab
+from autobias.families import Gaussian, MetaAnalysis, Poisson
+
+
+def clustered(spread):
+    rng, g = np.random.default_rng(3), np.repeat(np.arange(20), 4)
+    x, noise = rng.normal(size=(2, 80))
+    noise -= 0.5 * np.bincount(g, noise)[g] / 4
+    return pd.DataFrame({"g": g, "x": x, "y": x / 5 + noise + spread * rng.normal(size=20)[g]})
+
+
+@pytest.fixture(scope="module")
+def at_zero():
+    data = clustered(0)
+    with pytest.warns(ab.AutobiasWarning, match="boundary"):
+        fit = ab.regress("y ~ x + (1 | g)", data, Gaussian(), method="ml")
+    return fit, ab.regress("y ~ x", data, Gaussian(), method="ml")
+
+
+def test_covariances_hold_a_zero_variance_there(at_zero):
+    fit, plain = at_zero
+    pairs = [
+        (fit.robust("HC0").cov, plain.robust("HC0", "g").cov),
+        (fit.covariance("sandwich"), plain.covariance("sandwich", clusters="g")),
+        *((fit.covariance(kind), plain.covariance(kind)) for kind in ("expected", "observed")),
+    ]
+    for found, expected in pairs:
+        np.testing.assert_allclose(found[:3, :3], expected, rtol=1e-5, atol=1e-8)
+        assert np.isnan(found[3]).all()
+
+
+def test_profile_table_tests_coefficients_at_a_zero_variance(at_zero):
+    found, expected = (fit.to_frame(method="profile").pvalue[:2] for fit in at_zero)
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_variances_that_nothing_informs_are_refused():
+    data = clustered(1)
+    with pytest.raises(ab.AutobiasError, match="already fit every cluster"):
+        ab.regress("y ~ x + C(g) + (1 | g)", data, Gaussian())
+    with pytest.raises(ab.AutobiasError, match=r"cov\(.*must be zero too"):
+        ab.regress("y ~ x + (x | g)", data, Gaussian(), fixed={"var(x | g)": 0})
+    with pytest.raises(ab.AutobiasError, match="tau2 is not identified"):
+        ab.regress("y ~ 1", {"y": [0.3], "v": [0.1]}, MetaAnalysis(variance="v"))
+    one = ab.regress("y ~ 1", {"y": [0.3], "v": [0.1]}, MetaAnalysis("v"), fixed={"tau2": 0})
+    np.testing.assert_allclose([one.coef[0], one.cov[0, 0]], [0.3, 0.1])
+
+
+def test_a_random_term_is_taken_away_however_it_is_spelt():
+    data = clustered(1)
+    fit = ab.regress("y ~ x + (1 | g)", data, Gaussian())
+    again = ab.regress("y ~ x + (1 + x | g) - (x|g) + (1 | g)", data, Gaussian())
+    np.testing.assert_allclose(again.coef, fit.coef)
+    with pytest.raises(ab.AutobiasError, match="no random term"):
+        fit.update(". ~ . - (x | g)")
+
+
+def test_reading_past_the_draws_is_refused():
+    def loglik(theta, y, x, u):
+        return norm.logpdf(y, jnp.exp(theta[0]) * u[0] + jnp.exp(theta[1]) * u[1] * x)
+
+    data = clustered(1)
+    with pytest.raises(ab.AutobiasError, match="past the end of u"):
+        ab.fit(ab.Model(loglik, random=1), data.y, data.x, init=[0.0, 0.0], clusters=data.g)
+
+
+@pytest.mark.parametrize("mean", [300, 10**6])
+def test_large_counts_are_drawn_from_their_own_law(mean):
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(10), 2)
+    data = {"g": g, "y": rng.poisson(mean * np.exp(rng.normal(0, 0.3, 10))[g])}
+    fit = ab.regress("y ~ 1 + (1 | g)", data, Poisson(), method="ml")
+    drawn = ab.simulate(fit, replicates=2000, key=0)
+    first, second = np.asarray(drawn, float).reshape(-1, 2).T
+    # Given their sum, one of two Poisson counts with the same mean is binomial.
+    levels = stats.binom.cdf(first, first + second, 0.5)
+    levels -= rng.random(len(first)) * stats.binom.pmf(first, first + second, 0.5)
+    assert stats.kstest(levels, "uniform").pvalue > 0.01
+    assert np.var(stats.norm.ppf(levels)) == pytest.approx(1, abs=0.03)
