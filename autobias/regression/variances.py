@@ -24,7 +24,7 @@ def _check_held(reading: Reading, fixed: Mapping[str, Any]) -> None:
     random: Any = reading.structure.random
     names = dict(zip(random.pairs, (reading.model.names or ())[-len(random.pairs) :], strict=True))
     for (a, b), name in names.items():
-        zeros = [own for own in (names[a, a], names[b, b]) if np.array_equal(fixed.get(own), 0)]
+        zeros = [own for own in (names[a, a], names[b, b]) if np.array_equal(fixed.get(own, 1), 0)]
         if zeros and a != b and name not in fixed:
             raise AutobiasError(
                 f"With {zeros[0]} held at zero, {name} must be zero too. Hold it there as well, "
