@@ -9,6 +9,7 @@ import pandas as pd
 from autobias.core.errors import AutobiasError
 from autobias.likelihood.data import is_frame
 from autobias.likelihood.labels import on_index
+from autobias.regression.frames import Table
 
 # How readers of genotypes mark a missing value in 8 bits.
 _MISSING_BYTE = -127
@@ -25,26 +26,28 @@ def count_columns(source: Any) -> int | None:
     return shape[1] if len(shape) == 2 else None
 
 
-def _matrix(part: Any, index: pd.Index, role: str) -> tuple[Any, list[Any] | None]:
-    """Something whose columns can be sliced, and their names if they have any."""
-    part = pd.DataFrame(part) if isinstance(part, Mapping | pd.Series) else part
-    if isinstance(part, pd.DataFrame) and len(part) and not part.index.equals(index):
-        is_plain = isinstance(part.index, pd.RangeIndex) and len(part) == len(index)
-        if (aligned := on_index(part, index, role)) is not None:
-            part = aligned
-        elif not (is_plain or isinstance(index, pd.RangeIndex)):
-            raise AutobiasError(
-                f"The index of {role} lacks some of the data's labels. Align them, or pass an "
-                "array to match rows by position."
-            )
-    names = list(part.columns) if is_frame(part) else None
-    part = (
-        part.tocsc()
-        if hasattr(part, "tocsc")
-        else part
-        if hasattr(part, "shape")
-        else np.array(part)
+def _aligned(part: pd.DataFrame, index: pd.Index, role: str) -> pd.DataFrame:
+    if (aligned := on_index(part, index, role)) is not None:
+        return aligned
+    if part.index.equals(pd.RangeIndex(len(part))) and index.dtype.kind not in "iuf":
+        return part
+    raise AutobiasError(
+        f"The index of {role} lacks some of the data's labels. Align them, or pass an array to "
+        "match rows by position."
     )
+
+
+def _matrix(part: Any, table: Table, role: str) -> tuple[Any, list[Any] | None]:
+    """Something whose columns can be sliced, and their names if they have any."""
+    index, pieces = table.index, part.values() if isinstance(part, Mapping) else [part]
+    has_labels = table.is_pandas and any(hasattr(piece, "iloc") for piece in pieces)
+    part = pd.DataFrame(part) if isinstance(part, Mapping | pd.Series) else part
+    part = _aligned(part, index, role) if has_labels and len(part) else part
+    names = list(part.columns) if is_frame(part) else None
+    if hasattr(part, "tocsc"):
+        part = part.tocsc()
+    elif not hasattr(part, "shape"):
+        part = np.array(part)
     part = part[:, None] if len(part.shape) == 1 and isinstance(part, np.ndarray) else part
     if len(part.shape) != 2 or part.shape[0] != len(index):
         hint = " Transpose it." * (part.shape[-1:] == (len(index),))
@@ -60,7 +63,9 @@ def _numbers(part: Any, run: slice, role: str) -> np.ndarray:
     own = part.iloc[:, run] if hasattr(part, "iloc") else part[:, run]
     try:
         if hasattr(own, "iloc"):
+            is_byte = np.array([str(kind).lower().startswith("int8") for kind in own.dtypes])
             own = own.to_numpy(float, na_value=np.nan)
+            own = np.where(is_byte & (own == _MISSING_BYTE), np.nan, own)
         own = own.toarray() if hasattr(own, "toarray") else own.to_numpy() if is_frame(own) else own
         if own.dtype == np.int8 and (own == _MISSING_BYTE).any():
             own = np.where(own == _MISSING_BYTE, np.nan, own)
@@ -69,12 +74,13 @@ def _numbers(part: Any, run: slice, role: str) -> np.ndarray:
         return np.ascontiguousarray(np.ma.filled(own.astype(float), np.nan).T)
     except (TypeError, ValueError) as error:
         raise AutobiasError(
-            f"{role} must hold numbers, with NaN where one is missing: {error}"
+            f"{role} must hold numbers, with NaN where one is missing. Give categories numeric "
+            f"codes. The trouble: {error}"
         ) from None
 
 
 def read_blocks(
-    source: Any, index: pd.Index, size: int, role: str, names: list[Any]
+    source: Any, table: Table, size: int, role: str, names: list[Any]
 ) -> Iterator[np.ndarray]:
     """Blocks of `size` columns, and then the rest. Each column's name is added to `names`."""
     if not _is_whole(source) and (isinstance(source, str) or not np.iterable(source)):
@@ -82,9 +88,9 @@ def read_blocks(
             f"{role} must be an array, a frame or a sparse matrix, or an iterator of those; got "
             f"{type(source).__name__}."
         )
-    held = np.zeros((0, len(index)))
+    held = np.zeros((0, len(table.index)))
     for piece in [source] if _is_whole(source) else source:
-        (part, own), start = _matrix(piece, index, role), 0
+        (part, own), start = _matrix(piece, table, role), 0
         names += own or range(len(names), len(names) + part.shape[1])
         while start < part.shape[1]:
             more = _numbers(part, slice(start, start := start + size - len(held)), role)

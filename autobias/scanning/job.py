@@ -15,11 +15,15 @@ from autobias.batch.workers import DiffersError, on_executor
 from autobias.core.arrays import joined
 from autobias.core.errors import AutobiasError, unwarned
 from autobias.core.status import Status
+from autobias.likelihood.grouped import EFFECT
 from autobias.regression.fit import RegressionFit
 from autobias.scanning.lanes import Batched
 from autobias.scanning.single import Request, Rows
 
-_SCAN = Kind("scan", "the data, the family or the method", lambda values: {"null": values})
+_SCAN = Kind(
+    "scan", "the data, their order, the family or the method", lambda values: {"null": values}
+)
+_ALIASED = ("not identified", "nothing to estimate")
 _NO_CONTENTS = Contents("", {}, {})
 
 
@@ -59,7 +63,7 @@ class Job:
             try:
                 fit._case().check_ratio()
             except AutobiasError as error:
-                raise AutobiasError(f'{error} In a scan that is test="score".') from None
+                raise AutobiasError(f"{error} In a scan, choose one with test=.") from None
         if usable and "score" in kinds:
             fit._case().solver()
 
@@ -77,17 +81,26 @@ class Job:
                 self.request.fill(found, place, block[place], self.names)
             except AutobiasError as error:
                 if np.isnan(found.estimate[place]).all():
-                    is_aliased = "not identified" in str(error) or "nothing to estimate" in str(
-                        error
-                    )
+                    is_aliased = any(map(str(error).__contains__, _ALIASED))
                     found.status[place] = Status.UNIDENTIFIED if is_aliased else Status.NOT_FINITE
-                self.errors.setdefault("column", f"In column number {start + place:,}: {error}")
+                where = f"In column number {start + place:,}, counting from 0"
+                self.errors.setdefault("column", f"{where}: {error}")
         return found
 
     @property
     def fingerprint(self) -> np.ndarray:
-        """By which a worker or a checkpoint knows that it has the same model and data."""
-        return np.nan_to_num(np.append(self.template.coef, self.template.loglik))[None]
+        """By which a worker or a checkpoint knows that it has the same model and data.
+
+        A fit ignores the order of its rows, so it is joined by sums that weigh each row's place.
+        """
+        fit, reading = self.template, self.template._reading
+        places = np.flatnonzero(reading.kept).astype(np.uint64) + np.uint64(1)
+        shares = (places**3 * np.uint64(2654435761) % np.uint64(65521)) / 65521 - 0.5
+        parts = [reading.x[key] for key in sorted(reading.x) if key != EFFECT]
+        parts += [part for part in (reading.outcome.y, reading.outcome.weights) if part is not None]
+        rows = np.column_stack([np.reshape(part, (len(shares), -1)) for part in parts])
+        sums = shares @ np.where(np.isfinite(rows), rows, 0)
+        return np.nan_to_num(np.r_[fit.coef, fit.loglik, sums])[None]
 
 
 def _rebuilt(arguments: tuple, fingerprint: np.ndarray) -> tuple[Job, Contents]:

@@ -77,7 +77,7 @@ def scan(
         call, name, term if columns is None else name, test, intervals, check_level(level)
     )
     size = int(np.clip(_BLOCK_NUMBERS // len(table.index), _FEWEST_COLUMNS, _MOST_COLUMNS))
-    blocks, total = read_blocks(source, table.index, size, role, names), count_columns(source)
+    blocks, total = read_blocks(source, table, size, role, names), count_columns(source)
     if (first := next(blocks, None)) is None:
         raise AutobiasError("There are no columns to scan.")
     job = Job(

@@ -78,8 +78,13 @@ class Request:
         found.rows[place] = (
             np.count_nonzero(fit._whole.data.weights) if fit.weights is not None else len(fit.y)
         )
-        if not set(names) <= set(fit.names):
-            return
+        if lost := [name for name in names if name not in fit.names]:
+            if not self.of_responses:
+                return
+            raise AutobiasError(
+                f"The rows that have this response cannot estimate {listing(lost)}, as where they "
+                "lack a level. Fit it with regress."
+            )
         own, is_usable = [fit.names.index(name) for name in names], fit._whole.solution.on_edge
         found.status[place] = fit.status
         if not (is_usable or fit._whole.solution.usable):

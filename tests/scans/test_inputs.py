@@ -1,0 +1,50 @@
+"""Columns meet the right rows, however they are held."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import autobias as ab
+
+RANDOM = np.random.default_rng(0)
+DATA = pd.DataFrame({"y": RANDOM.random(60) < 0.4, "x": RANDOM.normal(size=60)})
+G, ORDER = RANDOM.integers(0, 3, (60, 2), np.int8), RANDOM.permutation(60)
+
+
+def estimates(data, columns, formula="y ~ x", **options):
+    found = ab.scan(formula, data, ab.families.Binomial(), columns=columns, **options)
+    return found.to_frame()["estimate"].to_numpy()
+
+
+@pytest.mark.parametrize(
+    "held", [pd.DataFrame, lambda g: pd.DataFrame(g).astype("Int8"), lambda g: dict(enumerate(g.T))]
+)
+def test_a_missing_byte_is_missing_in_a_frame(held):
+    gaps = np.where(np.arange(60)[:, None] % 9 == 0, np.int8(-127), G)
+    assert_allclose(estimates(DATA, held(gaps)), estimates(DATA, np.where(gaps < 0, np.nan, G)))
+
+
+def test_only_labels_are_aligned_and_they_must_match():
+    expected, shuffled = estimates(DATA, G), DATA.iloc[ORDER]
+    assert_allclose(estimates(shuffled, pd.DataFrame(G)), expected)
+    assert_allclose(estimates(shuffled, dict(enumerate(G[ORDER].T))), expected)
+    assert_allclose(estimates(DATA.rename(index=str), pd.DataFrame(G)), expected)
+    with pytest.raises(ab.AutobiasError, match="lacks some of the data's labels"):
+        estimates(DATA, pd.DataFrame(G).rename(index={7: 999}).iloc[ORDER])
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ 1"])
+def test_a_checkpoint_refuses_rows_in_another_order(formula, tmp_path):
+    estimates(DATA.iloc[ORDER], G, formula, checkpoint=tmp_path)
+    with pytest.raises(ab.AutobiasError, match="their order"):
+        estimates(DATA, G, formula, checkpoint=tmp_path)
+
+
+def test_a_response_that_lacks_a_level_says_so():
+    data = DATA.assign(f=list("abc") * 20)
+    responses = np.column_stack([G[:, 0] > 0, np.where(data.f == "a", np.nan, data.y)])
+    with pytest.warns(ab.AutobiasWarning) as caught:
+        found = ab.scan("r ~ f", data, ab.families.Binomial(), responses=responses)
+    assert any("lack a level" in str(each.message) for each in caught)
+    assert list(found.to_frame()["status"]) == ["converged"] * 2 + ["refused"] * 2
