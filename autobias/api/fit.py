@@ -6,7 +6,6 @@ from typing import Any
 from autobias.core.errors import AutobiasError
 from autobias.core.memory import within_memory
 from autobias.estimation.estimators.base import Estimator
-from autobias.estimation.planning import can_draw
 from autobias.likelihood.clustering import clustered
 from autobias.likelihood.model import Model
 from autobias.results.bootstrap import Bootstrap
@@ -64,7 +63,7 @@ def bootstrap(
     *,
     replicates: int,
     key: Any,
-    kind: str | None = None,
+    kind: str = "parametric",
     residual: tuple[Callable[..., Any], Callable[..., Any]] | None = None,
     clusters: Any = None,
     progress: bool | None = None,
@@ -78,8 +77,8 @@ def bootstrap(
         replicates: The number of samples.
         key: An int or JAX key.
         kind: "parametric" draws from the fitted model, "case" resamples observations, and
-            "residual" resamples residuals on the same covariates. The default is "parametric", or
-            "case" where the likelihood is partial and cannot draw.
+            "residual" resamples residuals on the same covariates. A partial likelihood, such as
+            Cox's, cannot draw and needs "case".
         residual: A pair `(to_residual(theta, y, x), to_response(theta, r, x))` for one
             observation; the residuals are centred. The default is each response's level in its
             fitted distribution, which serves any continuous response.
@@ -100,8 +99,6 @@ def bootstrap(
         raise AutobiasError(
             f"bootstrap takes the result of autobias.fit; got {type(fit).__name__}."
         )
-    if kind is None:
-        kind = "parametric" if can_draw(fit._whole) else "case"
     with within_memory("The bootstrap", "Lower replicates."):
         return fit._bootstrap(
             replicates, key, progress, kind, residual, clusters, executor, checkpoint

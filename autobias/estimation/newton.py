@@ -33,6 +33,8 @@ _STEADY = 0.05
 _BLOCKED, _TOUCHING = 1e-3, 1e-5
 # An escape is this many steps in a row, each at least this share of the one before.
 _ESCAPING_STEPS, _PERSISTENT = 6, 0.8
+# A squared distance, in standard errors.
+_VANISHED = 1e-6
 
 
 class _Move(NamedTuple):
@@ -67,6 +69,7 @@ class _Climb(NamedTuple):
     was_damped: Flag
     status: Count
     evaluations: Count
+    first_loglik: Scalar
 
 
 def _propose(likelihood: Likelihood, point: Observed, scale: Vector, damping: Scalar) -> _Move:
@@ -194,11 +197,19 @@ def maximise(
         flat = accept & (damping == 0) & (move.damping > 0) & quiet
         stuck = (rejections >= _MOST_REJECTIONS) | (state.evaluations + 1 >= controls.max_steps)
         is_short = (state.move.length < _BLOCKED) & (state.move.damping > 1)
+        # Under complete separation the information can vanish before an escape is seen: the whole
+        # way from the start, though it gained much, is then no distance at all.
+        first_loglik = select(first, point.loglik, state.first_loglik)
+        saturated = flat & ~escape.suspected & (point.loglik > first_loglik + 1)
+        saturated &= abs(inner(phi - start, times(point.information, phi - start))) < _VANISHED
+        if xp is not np or saturated.any():
+            onward = xp.sign((phi - start) @ likelihood.coordinates.basis.T)
+            escape = escape._replace(drift=select(saturated, onward, escape.drift))
         status = first_status(
             (first & ~finite, Status.NOT_FINITE),
             (converged & is_final & _touches(likelihood, phi, move), Status.BOUNDARY),
             (converged, Status.CONVERGED),
-            (infinite | escape.suspected & (flat | stuck), Status.INFINITE),
+            (infinite | saturated | escape.suspected & (flat | stuck), Status.INFINITE),
             (flat & (move.damping < by_precision(1e-5, 1e-3)), Status.UNIDENTIFIED),
             (_pinned(likelihood, start, phi, move) | (stuck | is_short) & ~finite, Status.BOUNDARY),
             (likelihood.is_cornered(phi, move.step) & (state.evaluations > 1), Status.BOUNDARY),
@@ -206,7 +217,7 @@ def maximise(
             otherwise=RUNNING,
         )
         record = rejections, escape, state.was_damped | (move.damping > 0)
-        return _Climb(phi, point, move, scale, *record, status, state.evaluations + 1)
+        return _Climb(phi, point, move, scale, *record, status, state.evaluations + 1, first_loglik)
 
     q, p = likelihood.coordinates.inverse.shape
     zero, none, vector, by_parameter = (
@@ -217,7 +228,7 @@ def maximise(
     escape = _Escape(none, filled(start, False), by_parameter)
     point = Observed(zero, vector, identity)
     record = none, escape, filled(start, False)
-    first = _Climb(start, point, move, vector, *record, none + RUNNING, none)
+    first = _Climb(start, point, move, vector, *record, none + RUNNING, none, zero)
     end = drive(step, first, data, width=batch_of(start))
     polish = (end.status == Status.CONVERGED) & is_final
     phi = likelihood.advance(end.phi, select(polish, end.move.step, vector))

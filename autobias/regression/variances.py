@@ -49,6 +49,8 @@ def check_variances(reading: Reading, fixed: Any) -> None:
                 f"than coefficients. Simplify the model, or hold it with fixed={{{name!r}: 0}}."
             )
         return
+    if not np.ptp(x[GROUP]):
+        return  # A single cluster has an error of its own.
     spanned = [
         name
         for number, names in enumerate(structure.random.columns)

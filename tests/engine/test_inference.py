@@ -137,7 +137,7 @@ def test_covariances_and_criteria_equal_statsmodels():
 
 def test_a_method_without_a_penalised_likelihood_offers_the_score():
     with pytest.raises(ab.AutobiasError, match=r'no penalised likelihood.*method="score"'):
-        normal("median").confint(method="profile")
+        logistic("median").confint(method="profile")
     with pytest.raises(ab.AutobiasError, match="redundant"):
         normal().test([[0, 1, 0, 0], [0, 2, 0, 0]])
 

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit
@@ -42,6 +42,7 @@ def test_firth_s_equations_are_solved_on_hard_designs(seed):
 
 @settings(max_examples=100)
 @given(st.integers(0, 2**31))
+@example(200_000)
 @pytest.mark.filterwarnings("ignore:The maximum likelihood estimate is infinite")
 def test_ml_is_infinite_exactly_under_separation(seed):
     from scipy.optimize import linprog

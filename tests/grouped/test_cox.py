@@ -146,7 +146,7 @@ def test_hazard_ratios_and_stored_fits(tmp_path):
 
 def test_a_bootstrap_resamples_cases_and_says_so():
     fit = ab.regress(LUNG, VETERAN, Cox())
-    samples = ab.bootstrap(fit, replicates=400, key=0)
+    samples = ab.bootstrap(fit, replicates=400, key=0, kind="case")
     assert "case" in str(samples.summary()).lower()
     assert_allclose(samples.se, fit.robust().se["beta"], 0.2)
     with pytest.raises(ab.AutobiasError, match='kind="case"'):

@@ -100,7 +100,9 @@ def test_a_likelihood_by_cluster_is_the_conditional_logit(method):
     assert_allclose([fit.coef, fit.se], [theirs.coef, theirs.se["beta"]], 1e-7)
     if method != "correction":
         assert_allclose(fit.confint(method="score"), theirs.confint(method="score"), 1e-5)
-    assert ab.bootstrap(fit, replicates=50, key=0).kind == "case"
+    assert ab.bootstrap(fit, replicates=50, key=0, kind="case").kind == "case"
+    with pytest.raises(ab.AutobiasError, match="case"):
+        ab.bootstrap(fit, replicates=50, key=0)
 
 
 @pytest.mark.parametrize("units", [30, 250])

@@ -24,7 +24,7 @@ def regress(formula, family, **columns):
 
 
 def read_intercept(data, family):
-    return read("y ~ 1", Table(data), family, None, None, {}, needs_only_mean=False)
+    return read("y ~ 1", Table(data), family, None, None, {}, needs_only_mean=False, absorb=None)
 
 
 def assert_maximises(fit, loglik, start):

@@ -177,7 +177,7 @@ def test_misleading_columns_are_refused(data, message):
         ("hg ~ NV", families.Binomial(), "no column 'hg'. Did you mean 'HG'"),
         ("HG ~ log(PI)", families.Binomial(), r"'log\(PI\)' is infinite or undefined in row"),
         ("HG ~ I(EH^2)", families.Binomial(), r"powers with \*\*"),
-        ("HG ~ EH + (1 | NV)", families.Binomial(), "Random effects"),
+        ("HG ~ EH + (1 | NV) + (1 | PI)", families.Binomial(), "Crossed or nested"),
         ("HG ~ EH | NV", families.Binomial(), "takes at most 1"),
         ("HG ~ HG + EH", families.Binomial(), "both sides"),
         ("HG ~ C(EH) * C(PI) * C(NV)", families.Binomial(), "past the limit"),
