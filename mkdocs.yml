@@ -26,6 +26,7 @@ nav:
       - scaling.md
       - indirect-inference.md
       - empirical-likelihood.md
+      - dependent-data.md
       - plots.md
   - Reference:
       - api.md

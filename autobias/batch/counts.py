@@ -29,7 +29,8 @@ def draw_counts(equations: RowEquations, key: Key, probabilities: ByRow | None =
     key, length, weights = typed(key), equations.length, equations.weights
     if weights is not None:
         shares = weights if probabilities is None else probabilities
-        return jax.random.multinomial(key, weights.sum(), shares / shares.sum(), dtype=float_type())
+        total = jnp.round(weights.sum())
+        return jax.random.multinomial(key, total, shares / shares.sum(), dtype=float_type())
     if probabilities is None:
         rows = (length * jax.random.uniform(key, (length,))).astype(int)
     else:

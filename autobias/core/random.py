@@ -35,6 +35,7 @@ class Stream(IntEnum):
     RANDOM_EFFECTS = 5
     # Keeps indirect inference's simulations apart from data that the user drew with the same key.
     SIMULATED_BRIDGE = 0x1D1E
+    SIMULATED_TEST = 0x1D1F
 
 
 def as_key(key: Any) -> jax.Array:

@@ -6,6 +6,7 @@ import pandas as pd
 
 __all__ = [
     "alligators",
+    "aml",
     "bcg",
     "breast",
     "cbpp",
@@ -35,6 +36,11 @@ def _read(name: str, credit: str) -> pd.DataFrame:
 def alligators() -> pd.DataFrame:
     """Alligators' main food by lake, sex and size, with frequencies (Agresti, 2002)."""
     return _read("alligators", "Agresti (2002), as distributed in the R package brglm2")
+
+
+def aml() -> pd.DataFrame:
+    """Weeks to relapse of 23 patients with leukaemia; `status` is 0 if censored (Miller, 1997)."""
+    return _read("aml", "Miller (1997), as distributed in the R package survival")
 
 
 def bcg() -> pd.DataFrame:

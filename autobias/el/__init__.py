@@ -5,6 +5,7 @@ from autobias.el.corrections import Adjusted, Balanced, Penalised
 from autobias.el.fits import Fit
 from autobias.el.quantiles import QuantileFit, quantile
 from autobias.el.ready_made import correlation, mean, probability, regression, variance, volatility
+from autobias.el.survival import survival
 from autobias.results.hypothesis import HypothesisTest as Test
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "probability",
     "quantile",
     "regression",
+    "survival",
     "test",
     "variance",
     "volatility",

@@ -14,9 +14,12 @@ from autobias.el import profile
 from autobias.el.calibration import read_calibration, read_method, redraw_point
 from autobias.el.corrections import HullCorrection, as_correction
 from autobias.el.fits import Fit
+from autobias.el.pooled import pooled
 from autobias.estimation.unsolvable import check_finite, check_independent, check_root
 from autobias.inference.surfaces import embedding
 from autobias.inference.targets import Target, delta_method, selection
+from autobias.likelihood.dependence import Dependence
+from autobias.likelihood.dependence_reading import read_dependence
 from autobias.likelihood.equations import RowEquations, check_enough, read_equations
 from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import Unknowns, read_unknowns
@@ -46,6 +49,8 @@ def test(
     alternative: str = "two-sided",
     correction: str | HullCorrection | None = None,
     weights: Any = None,
+    clusters: Any = None,
+    lags: int | str | None = None,
     replicates: int = 999,
     key: Any = 0,
 ) -> HypothesisTest:
@@ -66,11 +71,16 @@ def test(
         correction: None, "adjusted", "balanced", "penalised" or "extended"; or a configured
             `Adjusted`, `Balanced` or `Penalised`.
         weights: How often each row occurs.
+        clusters: A label for each row, or the name of a column of them. Each cluster's equations
+            are summed, and count as one observation.
+        lags: For a time series in order, how many rows apart dependence is allowed for, or "auto".
+            The observations are then the overlapping blocks of `lags` + 1 rows.
         replicates: Bootstrap samples.
         key: Their random key.
     """
     method, correction = read_method(method), as_correction(correction)
     unknowns = read_unknowns(theta, "theta", equations)
+    data, dependence = read_dependence(data, weights, clusters, lags)
     system, flat = read_equations(equations, unknowns.layout, data, weights), unknowns.start
     check_enough(system)
     if (side := read_side(alternative)) and (system.size, len(flat)) != (1, 1):
@@ -90,8 +100,11 @@ def test(
                 "more, use el.fit(...).test(...)."
             )
         null = Target(selection(unknowns.layout, slice(None)).matrix, flat)
-        whole = _fitted(system, unknowns, correction)
+        whole = _fitted(system, dependence, unknowns, correction)
         return whole._test(null, method, alternative, replicates, key)
+    if dependence.is_undecided:
+        dependence = dependence.suited_to(system(flat))
+    system = pooled(system, dependence)
     calibration, ratio = (
         read_calibration(method, replicates, key),
         profile.Ratio(system, correction),
@@ -101,13 +114,15 @@ def test(
         check_finite(system, flat, "theta")
         check_independent(system, flat, "at theta")
     reference = calibration.reference(ratio, flat, system.size, redraw_point, (ratio, flat))
+    if not dependence.is_independent and not is_traced(dependence):
+        reference = reference._replace(notes=(*reference.notes, dependence.facts))
     mean, fall = concrete(profile.bearing(system, flat)) if side else (0.0, 1.0)
     if not is_traced(fall) and np.isnan(fall):
         raise AutobiasError(
             "The equation's standardised mean does not change with theta, so the test has no "
             "sides. Write it as a function of theta, as in y - theta."
         )
-    return reference.turned(fall).judge(found, f"{correction._label} ratio test", side, mean * fall)
+    return reference.turned(fall).judge(found, f"{ratio.label} ratio test", side, mean * fall)
 
 
 @remembered
@@ -118,6 +133,8 @@ def fit(
     init: Any,
     correction: str | HullCorrection | None = None,
     weights: Any = None,
+    clusters: Any = None,
+    lags: int | str | None = None,
     fixed: Mapping[Any, Any] | None = None,
     constraints: Any = None,
 ) -> Fit:
@@ -132,6 +149,8 @@ def fit(
             the convex hull.
         correction: As for `test`. It applies to all the fit's intervals and tests.
         weights: How often each row occurs.
+        clusters: As for `test`.
+        lags: As for `test`.
         fixed: Parameters to hold at known values, as `{name: value}`. Every equation is kept, so
             each adds a degree of freedom to `goodness_of_fit`.
         constraints: Bounds on the parameters, as for `Model`.
@@ -140,9 +159,24 @@ def fit(
         AutobiasError: For bad input, and for equations that are collinear, jump, or do not
             identify the parameters. A fit that does not converge is returned with a warning.
     """
+    data, dependence = read_dependence(data, weights, clusters, lags)
+    return fit_rows(equations, data, init, correction, weights, dependence, fixed, constraints)
+
+
+def fit_rows(
+    equations: Model | Callable[..., Any],
+    data: Any,
+    init: Any,
+    correction: str | HullCorrection | None,
+    weights: Any,
+    dependence: Dependence,
+    fixed: Mapping[Any, Any] | None = None,
+    constraints: Any = None,
+) -> Fit:
+    """`fit`, once the rows' dependence has been read."""
     unknowns = read_unknowns(init, "init", equations, constraints, fixed)
     system = read_equations(equations, unknowns.layout, data, weights)
-    return _fitted(system, unknowns, as_correction(correction))
+    return _fitted(system, dependence, unknowns, as_correction(correction))
 
 
 def _free_start(equations: RowEquations, unknowns: Unknowns) -> Vector:
@@ -155,11 +189,19 @@ def _free_start(equations: RowEquations, unknowns: Unknowns) -> Vector:
     return namespace(top.theta).where(top.status == Status.CONVERGED, top.theta, start)
 
 
-def _fitted(equations: RowEquations, unknowns: Unknowns, correction: HullCorrection) -> Fit:
+def _fitted(
+    equations: RowEquations, dependence: Dependence, unknowns: Unknowns, correction: HullCorrection
+) -> Fit:
     (layout, start, box), embed = unknowns[:3], embedding(unknowns)
     check_enough(equations, len(start), "hold some parameters with fixed=")
     if not unknowns.free.all():
         start, equations = _free_start(equations, unknowns), equations.restricted(embed, len(start))
+    if dependence.is_undecided:
+        first = profile.estimate(
+            profile.Ratio(pooled(equations, dependence), correction), start, box
+        )
+        dependence = dependence.suited_to(equations(first.theta))
+    equations = pooled(equations, dependence)
     ratio = profile.Ratio(equations, correction)
     top = concrete(profile.estimate(ratio, start, box))
     status, notes = as_status(top.status), []

@@ -15,7 +15,6 @@ from autobias.core.errors import AutobiasError, check_count, check_level
 from autobias.core.shapes import Array, ByRow, Key, Scalar, Theta, Tree
 from autobias.core.status import Status
 from autobias.el import profile
-from autobias.el.corrections import HullCorrection
 from autobias.el.dual import LogRatio
 from autobias.inference.intervals import check_choice
 from autobias.inference.surfaces import Surface
@@ -139,15 +138,9 @@ def bartlett_factor(equations: RowEquations, theta: Theta) -> Scalar:
 
 
 def redraw_point(shared: tuple[profile.Ratio, Theta], key: Key) -> Scalar:
-    """One resampled statistic at θ. Centring makes the hypothesis true of the sample.
-
-    It has the sign of the first equation's mean.
-    """
+    """One resampled statistic at θ, with the sign of the first equation's mean."""
     ratio, theta = shared
-    values = centred(ratio.equations(theta), ratio.equations.counts)[0]
-    counts = draw_counts(ratio.equations, key)
-    statistic = profile.at_values(ratio.correction, values, counts).value
-    return jnp.copysign(statistic, counts @ values[:, 0])
+    return ratio.resampled(theta, draw_counts(ratio.equations, key))
 
 
 def redraw_profile(shared: tuple[Surface, ByRow, Target | None], key: Key) -> Scalar:
@@ -157,9 +150,9 @@ def redraw_profile(shared: tuple[Surface, ByRow, Target | None], key: Key) -> Sc
     statistic has the sign of the error in the target's first component.
     """
     surface, probabilities, target = shared
-    equations, correction = surface.objective.equations, surface.objective.correction
+    equations = surface.objective.equations
     tilted = probabilities if equations.size > len(surface.theta) else None
-    ratio = profile.Ratio(equations.with_counts(draw_counts(equations, key, tilted)), correction)
+    ratio = surface.objective.with_counts(draw_counts(equations, key, tilted))
     top = profile.estimate(ratio, surface.theta, surface.box)
     if target is None:
         return top.value
@@ -207,14 +200,16 @@ class Calibration(NamedTuple):
         if (known := self.asymptotic(df, equations.n)) is not None:
             return known
         if self.method == "bartlett":
-            if df != equations.size or ratio.correction != HullCorrection():
+            if df != equations.size or not ratio.has_bartlett_factor:
                 raise AutobiasError(
-                    "The Bartlett factor from moments holds for plain empirical likelihood with "
-                    'no parameter profiled out. Use method="bootstrap_bartlett" here.'
+                    "The Bartlett factor from moments holds for plain empirical likelihood, with "
+                    "no parameter profiled out, no lags and no censoring. Use "
+                    'method="bootstrap_bartlett" here.'
                 )
             return Reference(self.method, df, bartlett_factor(equations, theta))
-        check_whole(equations.weights)
-        numbers = equations.length * equations.size * len(theta)
+        if ratio.dependence.is_independent:
+            check_whole(equations.weights)
+        numbers = equations.unpooled.length * equations.size * len(theta)
         draws = over_replicates(redraw, shared, self.key, self.replicates, numbers)
         return _from_draws(self.method, df, draws)
 

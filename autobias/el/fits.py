@@ -7,7 +7,7 @@ import numpy as np
 
 from autobias.core.arrays import is_traced, node
 from autobias.core.errors import AutobiasError, check_count, check_level, warn
-from autobias.core.shapes import ByRow, Components, Limits, Scalar
+from autobias.core.shapes import ByRow, Components, Count, Limits, Scalar
 from autobias.core.status import Status
 from autobias.el import profile
 from autobias.el.calibration import (
@@ -21,6 +21,7 @@ from autobias.el.calibration import (
 )
 from autobias.el.dual import LogRatio
 from autobias.inference.targets import Target, named_positions
+from autobias.likelihood.dependence import Dependence
 from autobias.results.estimates import concrete
 from autobias.results.hypothesis import HypothesisTest, read_null
 from autobias.results.profiled import Profiled, read_side, with_contrasts
@@ -35,7 +36,8 @@ class Fit(Profiled):
     Attributes:
         coef: The flat estimates; `params` has them shaped like `init`.
         cov: Their asymptotic covariance; `se` is shaped like `init`.
-        weights: The fitted probability of each row.
+        weights: The fitted probability of each row; or of each cluster, in the order in which
+            they first appear; or of the block that starts at each row.
         status: How the fit ended.
         notes: Whatever was warned about.
     """
@@ -47,8 +49,24 @@ class Fit(Profiled):
     @kept
     def n(self) -> Scalar:
         """The number of observations, counting frequencies."""
-        frequencies = self._ratio.equations.weights
-        return self.weights.shape[-1] if frequencies is None else frequencies.sum(axis=-1)
+        frequencies = self._ratio.equations.unpooled.weights
+        rows = getattr(self._dependence, "rows", self.weights.shape[-1])
+        return rows if frequencies is None else frequencies.sum(axis=-1)
+
+    @property
+    def lags(self) -> Count | None:
+        """The lags that were given or chosen. A block has one row more."""
+        return self._dependence.lag_count
+
+    @kept
+    def _dependence(self) -> Dependence:
+        return self._ratio.dependence
+
+    @kept
+    def _units(self) -> Scalar:
+        """How many independent observations the data are worth."""
+        counts = self._ratio.equations.weights
+        return self.weights.shape[-1] if counts is None else counts.sum(axis=-1)
 
     @property
     def _ratio(self) -> profile.Ratio:
@@ -60,11 +78,11 @@ class Fit(Profiled):
 
     @kept
     def _title(self) -> str:
-        return self._ratio.correction._label
+        return self._ratio.label
 
     @property
     def _expansion(self) -> Scalar:
-        return self._ratio.correction._expansion(self.n)
+        return self._ratio.correction._expansion(self._units)
 
     def _reference(self, target: Target, calibration: Calibration, side: int = 0) -> Reference:
         ratio, theta, df = self._ratio, self._surface.theta, len(target.shift)
@@ -187,7 +205,7 @@ class Fit(Profiled):
         """The test of over-identification: whether all the equations can hold at once."""
         calibration, df = read_calibration(method, replicates, key), self._surplus
         self._require_surplus()
-        if (reference := calibration.asymptotic(df, self.n)) is None:
+        if (reference := calibration.asymptotic(df, self._units)) is None:
             shared, theta = (self._surface, self.weights, None), self._surface.theta
             reference = calibration.reference(self._ratio, theta, df, redraw_profile, shared)
         title = f"{self._title} test of over-identification"
@@ -220,6 +238,8 @@ class Fit(Profiled):
         limits, z = self._inference(level, method, options | {"alternative": alternative})
         rows = f"Observations: {self.n:,.10g}. "
         facts = self._facts(rows, "Over-identification", self.goodness_of_fit)
+        if not self._dependence.is_independent:
+            facts.insert(1, self._dependence.facts)
         kind = "Wald's" if z is None else f"profile, calibrated by {LABELS[read_method(method)]}"
         notes = self._remarks(kind, z, self._flat_se == 0)
         return self._summary(self._title, facts, limits, level, notes, z, exponentiate, alternative)

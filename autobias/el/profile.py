@@ -1,6 +1,7 @@
 """The ratio as a function of the parameters: its maximum, and its profiles."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -19,8 +20,9 @@ from autobias.estimation.method_of_moments import solve_moments
 from autobias.inference.surfaces import Surface, reach, with_status
 from autobias.inference.targets import Target
 from autobias.likelihood.constraints import Box
+from autobias.likelihood.dependence import Dependence, RowBlocks
 from autobias.likelihood.equations import RowEquations
-from autobias.numerics.whitening import RowVectors, whiten
+from autobias.numerics.whitening import RowVectors, centred, whiten
 from autobias.tracing.compiling import compiled
 
 
@@ -29,6 +31,50 @@ class Ratio(eqx.Module):
 
     equations: RowEquations
     correction: HullCorrection
+
+    @property
+    def label(self) -> str:
+        label, is_serial = self.correction._label, isinstance(self.dependence, RowBlocks)
+        return f"Blockwise {label.lower()}" if is_serial else label
+
+    @property
+    def dependence(self) -> Dependence:
+        return getattr(self.equations, "dependence", Dependence())
+
+    @property
+    def has_bartlett_factor(self) -> bool:
+        """Whether the factor from moments holds, if no parameter is profiled out."""
+        return self.correction == HullCorrection() and not isinstance(self.dependence, RowBlocks)
+
+    def with_counts(self, counts: ByRow) -> Self:
+        return replace(self, equations=self.equations.with_counts(counts))
+
+    def at(self, theta: Theta) -> LogRatio:
+        """With every parameter given. It takes no derivative of the equations."""
+        return at_values(self.correction, self.equations(theta), self.equations.counts)
+
+    def resampled(self, theta: Theta, counts: ByRow) -> Scalar:
+        """The statistic of a bootstrap sample, with the sign of its first equation's mean.
+
+        Centring makes the hypothesis true of the data that were resampled.
+        """
+        values = centred(self.equations(theta), self.equations.counts)[0]
+        return jnp.copysign(at_values(self.correction, values, counts).value, counts @ values[:, 0])
+
+    def maximum(self, start: Theta, box: Box | None) -> "Maximum":
+        """Set out from the method of moments, which needs no start inside the hull."""
+        equations = self.equations
+        theta, cov, status, _ = solve_moments(equations, start, box)
+        value, probabilities = jnp.zeros(()), equations.counts / equations.n
+        if equations.size > len(start):
+            top, point, ending = minimise(self, theta, box)
+            ending = first_status((ending == Status.NOT_FINITE, Status.OUTSIDE), otherwise=ending)
+            theta, status = select(status == Status.CONVERGED, (top, ending), (theta, status))
+            value, probabilities = with_status(point.value, status), point.extra
+            cov = _covariance(equations, theta)
+        status = flag_jumps(equations, theta, cov, status)
+        failed = jnp.where(status == Status.CONVERGED, 0, jnp.nan)
+        return Maximum(theta, value, cov + failed, probabilities + failed, status)
 
     def dual(self, theta: Theta) -> dual.Dual:
         return self.correction._dual(self.equations(theta), self.equations.counts)
@@ -70,8 +116,7 @@ def at_values(correction: HullCorrection, values: RowVectors, counts: ByRow) -> 
 
 @compiled
 def at_point(ratio: Ratio, theta: Theta) -> LogRatio:
-    """The ratio with every parameter given. It takes no derivative of the equations."""
-    return at_values(ratio.correction, ratio.equations(theta), ratio.equations.counts)
+    return ratio.at(theta)
 
 
 @compiled
@@ -103,19 +148,7 @@ def _covariance(equations: RowEquations, theta: Theta) -> Matrix:
 
 @compiled
 def estimate(ratio: Ratio, start: Theta, box: Box | None) -> Maximum:
-    """Set out from the method of moments, which needs no start inside the hull."""
-    equations = ratio.equations
-    theta, cov, status, _ = solve_moments(equations, start, box)
-    value, probabilities = jnp.zeros(()), equations.counts / equations.n
-    if equations.size > len(start):
-        top, point, ending = minimise(ratio, theta, box)
-        ending = first_status((ending == Status.NOT_FINITE, Status.OUTSIDE), otherwise=ending)
-        theta, status = select(status == Status.CONVERGED, (top, ending), (theta, status))
-        value, probabilities = with_status(point.value, status), point.extra
-        cov = _covariance(equations, theta)
-    status = flag_jumps(equations, theta, cov, status)
-    failed = jnp.where(status == Status.CONVERGED, 0, jnp.nan)
-    return Maximum(theta, value, cov + failed, probabilities + failed, status)
+    return ratio.maximum(start, box)
 
 
 def surface_of(ratio: Ratio, top: Maximum, box: Box | None) -> Surface:

@@ -11,12 +11,15 @@ import numpy as np
 
 from autobias.core.arrays import STATIC, is_traced, namespace, node, under_transformation
 from autobias.core.errors import AutobiasError, warn
-from autobias.core.shapes import ByRow, Limits, Responses, Scalar, Theta
+from autobias.core.shapes import ByRow, Count, Limits, Responses, Scalar, Theta
 from autobias.core.status import Status, first_status
 from autobias.el.calibration import LABELS, Reference, read_method
 from autobias.el.dual import LogRatio
+from autobias.el.pooled_quantiles import pooled_counts, pooled_limits, pooled_ratio
 from autobias.el.ready_made import one_variable
 from autobias.inference.targets import Target, named_positions
+from autobias.likelihood.dependence import Dependence
+from autobias.likelihood.dependence_reading import read_dependence
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.results.estimates import FrozenEstimates, concrete
 from autobias.results.hypothesis import HypothesisTest, read_null
@@ -87,11 +90,24 @@ class QuantileFit(FrozenEstimates):
     _weights: ByRow | None
     probability: float = field(metadata=STATIC)
     _turn: Scalar = 1.0
+    _dependence: Dependence = field(default_factory=Dependence)
 
     @property
     def n(self) -> Scalar:
         """The number of observations, counting frequencies."""
         return self._y.shape[-1] if self._weights is None else self._weights.sum(axis=-1)
+
+    @property
+    def lags(self) -> Count | None:
+        """The lags that were given or chosen. A block has one row more."""
+        return self._dependence.lag_count
+
+    @property
+    def _units(self) -> Scalar:
+        """How many independent observations the data are worth."""
+        if (counts := self._dependence.unit_counts) is not None:
+            return counts.sum()
+        return getattr(self._dependence, "units", self.n)
 
     @property
     def _sample(self) -> tuple[Responses, ByRow, float]:
@@ -101,7 +117,7 @@ class QuantileFit(FrozenEstimates):
 
     def _reference(self, method: str) -> Reference:
         method = read_method(method, ("chi2", "f"), "method for a quantile")
-        return Reference(method, 1, n=self.n if method == "f" else None)
+        return Reference(method, 1, n=self._units if method == "f" else None)
 
     def confint(
         self,
@@ -120,7 +136,12 @@ class QuantileFit(FrozenEstimates):
             read_side(alternative),
         )
         threshold = self._reference(method).threshold(level, side)
-        ends = self._turn * concrete(_survey(*self._sample, np.float64(abs(threshold)))[1])
+        sample, reach = self._sample, np.float64(abs(threshold))
+        if self._dependence.is_independent:
+            ends = _survey(*sample, reach)[1]
+        else:
+            ends = pooled_limits(*sample, self._dependence, self._turn * self.coef[0], reach)
+        ends = self._turn * concrete(ends)
         limits = namespace(ends).sort(ends)
         if side:
             limits = open_ended(limits[:, [int((side < 0) == (threshold >= 0))]], side)
@@ -157,7 +178,11 @@ class QuantileFit(FrozenEstimates):
         is_value = null.function is None and null.matrix.shape == (1, 1)
         if not is_value or not (is_traced(null.matrix) or null.matrix.all()):
             raise AutobiasError("Give the quantile's value under the hypothesis, as a number.")
-        found = _at(*self._sample, self._turn * null.shift[0] / null.matrix[0, 0])
+        value = self._turn * null.shift[0] / null.matrix[0, 0]
+        if self._dependence.is_independent:
+            found = _at(*self._sample, value)
+        else:
+            found = pooled_ratio(*self._sample, self._dependence, value)
         if is_traced(self.status):
             found = found.ending(jnp.where(self.converged, found.status, int(Status.NOT_CONVERGED)))
         title = "Empirical likelihood ratio test"
@@ -222,6 +247,8 @@ class QuantileFit(FrozenEstimates):
         title = f"Empirical likelihood for the {self.probability:g} quantile"
         notes = [f"The interval is calibrated by {LABELS[read_method(method)]}."]
         facts = [f"Observations: {self.n:,.10g}."]
+        if not self._dependence.is_independent:
+            facts.append(self._dependence.facts)
         return self._summary(title, facts, limits, level, notes, None, exponentiate, alternative)
 
     def to_frame(
@@ -238,20 +265,41 @@ class QuantileFit(FrozenEstimates):
         )
 
 
-def quantile(y: Any, probability: float = 0.5, *, weights: Any = None) -> QuantileFit:
+def quantile(
+    y: Any,
+    probability: float = 0.5,
+    *,
+    weights: Any = None,
+    clusters: Any = None,
+    lags: int | str | None = None,
+) -> QuantileFit:
     """A quantile, exactly: nothing is smoothed, and ties are allowed.
 
     Args:
         y: The observations.
         probability: Which quantile; the default is the median.
         weights: How often each row occurs.
+        clusters: As for `fit`.
+        lags: As for `fit`.
     """
     if not isinstance(probability, Real) or not 0 < float(probability) < 1:
         raise AutobiasError(f"probability must lie between 0 and 1; got {probability!r}.")
+    y, dependence = read_dependence(y, weights, clusters, lags, keep_column=False)
     y, weights = one_variable(y, weights)
     if len(y) < 2:
         raise AutobiasError("Too few observations: a quantile's interval needs at least two.")
     counts = np.ones(len(y)) if weights is None else weights
-    coef = concrete(_survey(y, counts, float(probability), np.float64(0))[0])
+
+    def estimate(counts: ByRow) -> Theta:
+        return concrete(_survey(y, counts, float(probability), np.float64(0))[0])
+
+    coef = estimate(counts)
+    if dependence.is_undecided:
+        dependence = dependence.suited_to((y[:, None] <= coef).astype(y.dtype))
+    if not dependence.is_independent:
+        dependence.check_enough(1, pooled=True)
+        coef = estimate(pooled_counts(counts, dependence))
     layout, cov = flatten({"quantile": 0.0}, "quantile")[1], np.full((1, 1), np.nan)
-    return QuantileFit(coef, cov, Status.CONVERGED, layout, (), y, weights, float(probability))
+    return QuantileFit(
+        coef, cov, Status.CONVERGED, layout, (), y, weights, float(probability), 1.0, dependence
+    )

@@ -35,7 +35,7 @@ def undetermined(jacobian: Matrix) -> Flag:
 
 def check_finite(equations: RowEquations, theta: Theta, role: str) -> None:
     """Refuse equations that are NaN or infinite at `theta`, naming the rows."""
-    bad = ~np.isfinite(equations(jnp.asarray(theta))).all(axis=1)
+    bad = ~np.isfinite(equations.unpooled(jnp.asarray(theta))).all(axis=1)
     if bad.any():
         raise AutobiasError(
             f"The estimating function is NaN or infinite at {role} in {rows_where(bad)}. Choose "
@@ -47,11 +47,12 @@ def check_independent(equations: RowEquations, theta: Theta, where: str) -> None
     """Refuse equations that are constant or collinear over the rows, naming them."""
     with_constant = jnp.column_stack([jnp.ones(equations.length), equations(theta)])
     redundant = np.flatnonzero(whiten(with_constant, equations.counts).redundant[1:])
+    units = "rows" if equations.unpooled is equations else "clusters or blocks"
     if len(redundant):
         raise AutobiasError(
             f"The equations are collinear {where}: number {listing(redundant)} (counting from 0) "
-            "is constant over the rows, or a combination of earlier ones. Drop it, or check for "
-            "constant or repeated columns and for too few distinct observations."
+            f"is constant over the {units}, or a combination of earlier ones. Drop it, or check "
+            "for constant or repeated columns and for too few distinct observations."
         )
 
 

@@ -13,8 +13,9 @@ from autobias.indirect.fits import Description, Fit
 from autobias.indirect.matching import Distance, Matching
 from autobias.indirect.simulated import read_simulator
 from autobias.indirect.statistics import read_statistic
-from autobias.indirect.variances import LABELS, observe, source_of
+from autobias.indirect.variances import FROM_ROWS, LABELS, observe, source_of
 from autobias.inference.surfaces import embedding
+from autobias.likelihood.dependence_reading import read_dependence
 from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import read_unknowns
 from autobias.results.repeatable import remembered
@@ -41,6 +42,8 @@ def fit(
     cov: Any = None,
     key: Any = 0,
     weights: Any = None,
+    clusters: Any = None,
+    lags: int | str | None = None,
     fixed: Mapping[Any, Any] | None = None,
     constraints: Any = None,
     simulations: int = 100,
@@ -60,10 +63,14 @@ def fit(
         simulate: In place of a bridge, `simulate(key, theta)` draws one data set like `data`.
             For a `Model` with data `(y, x)` it may draw `y` alone.
         cov: The statistic's variance: a matrix, a function of the data that gives one,
-            "sandwich", "bootstrap" or "simulated". The default is "simulated" with a simulator,
-            else "sandwich" where there is one, else "bootstrap".
+            "sandwich", "bootstrap" or "simulated". The default is "simulated" with a simulator
+            and no `clusters` or `lags`, else "sandwich" where there is one, else "bootstrap".
         key: An int or JAX key, for simulation and the bootstrap.
         weights: How often each row occurs.
+        clusters: A label for each row, or the name of a column of them. The sandwich sums each
+            cluster, and the bootstrap draws whole ones.
+        lags: For a time series in order, how many rows apart dependence is allowed for, or "auto".
+            The sandwich is then Newey and West's, and the bootstrap draws blocks of `lags` + 1.
         fixed: Parameters to hold at known values, as `{name: value}`.
         constraints: Bounds on the parameters, as for `Model`.
         simulations: Data sets in a simulated bridge. They inflate variances by 1 + 1/simulations.
@@ -77,11 +84,12 @@ def fit(
     simulations = check_count("simulations", simulations)
     unknowns = read_unknowns(init, "init", getattr(bridge, "model", None), constraints, fixed)
     layout, start, embed = unknowns.layout, unknowns.start, embedding(unknowns)
+    data, dependence = read_dependence(data, weights, clusters, lags)
     bound = read_statistic(statistic, data, weights, init, simulate is not None)
     shape = bound.unknowns.layout
     replicates = check_count("replicates", replicates, shape.size + 2)
-    source = source_of(cov, bound, simulate is not None)
-    observed, notes = observe(bound, source, cov, data, key, replicates)
+    source = source_of(cov, bound, simulate is not None, dependence)
+    observed, notes = observe(bound, dependence, source, cov, data, key, replicates)
 
     def derive(theta: Theta) -> Bridge:
         sandwich = source == "sandwich"
@@ -98,5 +106,7 @@ def fit(
     check_count_of_statistics(matching, unknowns, shape.size)
     matching, _, found, _ = match_exactly(matching, start, derive)
     facts = f"Bridge: {built.label}. Variance of the statistic: {LABELS[source]}."
-    about = Description("Indirect inference", facts, shape.names, shape, bound.rows)
+    about = Description(
+        "Indirect inference", facts, shape.names, shape, bound.rows, source in FROM_ROWS
+    )
     return finish(Distance(matching, found.transform, found.probes), found, unknowns, about, notes)

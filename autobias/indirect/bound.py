@@ -1,7 +1,10 @@
 """A statistic bound to its data, which can evaluate and resample itself."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +13,25 @@ from jaxtyping import Float
 
 from autobias.batch.counts import check_whole, draw_counts
 from autobias.batch.replicates import over_replicates
-from autobias.core.arrays import is_traced, take
+from autobias.core.arrays import is_traced, namespace, take, under_transformation
 from autobias.core.errors import AutobiasError
 from autobias.core.random import as_key, integers
-from autobias.core.shapes import Array, Key, Tree, Vector
+from autobias.core.shapes import Array, Count, Key, Tree, Vector
 from autobias.core.status import Status, first_status
 from autobias.estimation.jumps import flag_jumps
 from autobias.estimation.method_of_moments import MomentEstimate, solve_moments
 from autobias.estimation.unsolvable import check_finite, check_root
 from autobias.likelihood.constraints import Box
+from autobias.likelihood.data import as_numbers, is_frame
+from autobias.likelihood.dependence import Dependence
 from autobias.likelihood.equations import RowEquations, check_enough
 from autobias.likelihood.unknowns import Unknowns
-from autobias.numerics.whitening import sum_of_squares
+from autobias.numerics.whitening import RowVectors, sum_of_squares
 from autobias.results.estimates import concrete
 from autobias.tracing.compiling import compiled
 from autobias.tracing.program import Traced
+
+Samples: TypeAlias = Float[Array, "samples q"]
 
 _FEWEST_ROWS = 10
 
@@ -36,6 +43,7 @@ class BoundStatistic:
     Attributes:
         unknowns: Its layout, and where a search for its value may begin.
         has_response: Whether the data are a model's, so that their first part is the response.
+        original: The function as it was given, which takes any number of rows.
     """
 
     unknowns: Unknowns
@@ -43,6 +51,7 @@ class BoundStatistic:
     function: Any = None
     equations: Any = None
     has_response: bool = False
+    original: Any = None
 
     @property
     def rows(self) -> int | None:
@@ -75,10 +84,28 @@ class BoundStatistic:
             )
         return self.rows
 
-    def resample(self, s: Vector, key: Any, replicates: int) -> Float[Array, "samples q"]:
+    def series(self, s: Vector) -> RowVectors:
+        """What shows how far dependence reaches: here, the data's numeric columns."""
+        rows, parts = self._rows_to_resample(), jax.tree.leaves(self.data, _is_list)
+        columns = [np.zeros(rows)]
+        for part in parts:
+            for column in (part[name] for name in part.columns) if is_frame(part) else [part]:
+                with suppress(AutobiasError):
+                    columns.append(as_numbers(column, "data").reshape(rows, -1))
+        return namespace(*columns).column_stack(columns)
+
+    def resample(self, s: Vector, dependence: Dependence, key: Any, replicates: int) -> Samples:
         """The statistic of each bootstrap sample; NaN where it has none."""
-        shared = self.function, self.data
-        return over_replicates(_redraw_rows, shared, key, replicates, self._rows_to_resample())
+        rows, shared = self._rows_to_resample(), (self.function, self.data, dependence)
+        if dependence.has_even_samples:
+            return over_replicates(_redraw_rows, shared, key, replicates, rows)
+        if under_transformation(self.data):
+            raise AutobiasError(
+                "Bootstrap samples of unequal clusters differ in length, which jit and vmap cannot "
+                "allow. Write the statistic with Means or Auxiliary."
+            )
+        untraced = Untraced(self.unknowns, self.data, partial(_call, self.original))
+        return untraced.resample(s, dependence, key, replicates)
 
 
 class Untraced(BoundStatistic):
@@ -88,10 +115,14 @@ class Untraced(BoundStatistic):
         leaves = jax.tree.leaves(self.function(data))
         return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in leaves])
 
-    def resample(self, s: Vector, key: Any, replicates: int) -> Float[Array, "samples q"]:
+    def resample(self, s: Vector, dependence: Dependence, key: Any, replicates: int) -> Samples:
         n = self._rows_to_resample()
         generator = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
-        samples = (_pick(self.data, generator.integers(n, size=n)) for _ in range(replicates))
+
+        def draw(count: int, below: Count) -> Array:
+            return generator.integers(below, size=count)
+
+        samples = (_pick(self.data, dependence.drawn_rows(draw, n)) for _ in range(replicates))
         return np.array([self._value(sample) for sample in samples])
 
 
@@ -108,6 +139,11 @@ def by_averaging(equations: RowEquations, start: Vector, box: None) -> MomentEst
     s = start + equations.total(start) / equations.n
     status = first_status((jnp.isfinite(s).all(), Status.CONVERGED), otherwise=Status.NOT_FINITE)
     return MomentEstimate(s, sum_of_squares(equations(s) / equations.n, equations.counts), status)
+
+
+def shares_of_root(equations: RowEquations, s: Vector) -> RowVectors:
+    """How far each row moves the root, to first order."""
+    return -jnp.linalg.solve(jax.jacfwd(equations.total)(s), equations(s).T).T
 
 
 class RootOfEquations(BoundStatistic):
@@ -130,10 +166,14 @@ class RootOfEquations(BoundStatistic):
     def residual(self, s: Vector, data: Tree) -> Vector:
         return replace(self.equations, data=data).total(s) / self.equations.length
 
-    def resample(self, s: Vector, key: Any, replicates: int) -> Float[Array, "samples q"]:
+    def series(self, s: Vector) -> RowVectors:
+        return self.equations(s)
+
+    def resample(self, s: Vector, dependence: Dependence, key: Any, replicates: int) -> Samples:
         equations = self.equations
-        check_whole(equations.weights)
-        shared = jax.tree_util.Partial(self.function), equations, s, self.unknowns.box
+        if dependence.is_independent:
+            check_whole(equations.weights)
+        shared = jax.tree_util.Partial(self.function), equations, dependence, s, self.unknowns.box
         return over_replicates(_redraw_root, shared, key, replicates, equations.length * len(s))
 
 
@@ -151,17 +191,23 @@ def _pick(data: Tree, rows: Array) -> Tree:
 
 
 @compiled
-def _call(function: Traced, data: Tree) -> Vector:
+def _call(function: Callable[[Tree], Vector], data: Tree) -> Vector:
     return function(data)
 
 
-def _redraw_rows(shared: tuple[Traced, Tree], key: Key) -> Vector:
-    function, data = shared
+def _redraw_rows(shared: tuple[Traced, Tree, Dependence], key: Key) -> Vector:
+    function, data, dependence = shared
     n = len(jax.tree.leaves(data)[0])
-    return function(take(data, integers(key, n, n)))
+    return function(take(data, dependence.drawn_rows(partial(integers, key), n)))
 
 
 def _redraw_root(shared: Tree, key: Key) -> Vector:
-    solve, equations, start, box = shared
-    found = solve(equations.with_counts(draw_counts(equations, key)), start, box)
+    solve, equations, dependence, start, box = shared
+    if dependence.is_independent:
+        counts = draw_counts(equations, key)
+    else:
+        counts = equations.counts * dependence.drawn_counts(
+            partial(integers, key), equations.length
+        )
+    found = solve(equations.with_counts(counts), start, box)
     return jnp.where(found.status == Status.CONVERGED, found.theta, jnp.nan)

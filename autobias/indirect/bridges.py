@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Flag, Matrix, Theta, Vector
+from autobias.indirect.bound import shares_of_root
 from autobias.indirect.variances import Intermediate
 from autobias.likelihood.calling import as_vector, explain_trace_failure, flat_shape
 from autobias.likelihood.parameters import Layout
@@ -54,8 +55,7 @@ class Bridge(eqx.Module):
         """Each row's share of the residual, to first order."""
         equations, s = observed.equations, observed.s
         assert equations is not None
-        shares = -jnp.linalg.solve(jax.jacfwd(equations.total)(s), equations(s).T)
-        return (jax.jacfwd(self.residual, 1)(theta, s) @ shares).T
+        return shares_of_root(equations, s) @ jax.jacfwd(self.residual, 1)(theta, s).T
 
     def is_exact(self, theta: Theta, s: Vector, transform: Matrix, /) -> Flag:
         """Whether the residual can be trusted here, given the `transform` that standardises it."""

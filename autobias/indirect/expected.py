@@ -158,7 +158,8 @@ class Averaged(Bridge):
     def variance(self, theta: Theta, observed: Intermediate) -> Matrix:
         assert observed.equations is not None
         if self.sandwich:
-            main = sum_of_squares(self.contributions(theta, observed), observed.equations.counts)
+            shares = self.contributions(theta, observed)
+            main = observed.dependence.variance(shares, observed.equations.counts)
         else:
             main = super().variance(theta, observed)
         if self.rows != "validation":

@@ -1,46 +1,47 @@
 """An adjusted estimate, with its intervals, tests and diagnostics."""
 
 from collections.abc import Callable
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
 from autobias.core.arrays import STATIC, is_traced, node
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Components, Flag, Limits, Matrix, Scalar, Theta, Tree
-from autobias.core.status import Status, first_status
+from autobias.core.shapes import Components, Count, Limits, Matrix, Scalar, Tree
 from autobias.indirect.matching import Matching
+from autobias.indirect.one_step import OneStep, update
+from autobias.indirect.simulated_tests import read_test, simulated_test
 from autobias.inference.intervals import check_choice
 from autobias.inference.surfaces import Surface, reach
 from autobias.inference.targets import Target, named_positions
-from autobias.likelihood.constraints import Box
-from autobias.likelihood.equations import RowEquations, read_equations
+from autobias.likelihood.dependence import Dependence
 from autobias.likelihood.model import Model, as_model
 from autobias.likelihood.parameters import Layout
-from autobias.likelihood.unknowns import read_unknowns
 from autobias.numerics.linalg import invert
 from autobias.numerics.whitening import RowVectors
-from autobias.results.estimates import as_status, concrete
+from autobias.results.estimates import concrete
 from autobias.results.hypothesis import HypothesisTest, read_null
 from autobias.results.profiled import Profiled, read_side, sided_threshold, with_contrasts
 from autobias.results.repeatable import kept
 from autobias.results.summary import Summary
-from autobias.results.wald import WaldEstimates
 from autobias.tracing.compiling import compiled
 
 
 class Description(NamedTuple):
-    """What a summary says of a fit. `names` are the statistics', and `rows` counts the data's."""
+    """What a summary says of a fit. `names` are the statistics', and `rows` counts the data's.
+
+    `from_rows` tells whether the variance is estimated from the rows, so that it matters how they
+    depend.
+    """
 
     title: str
     facts: str
     names: tuple[str, ...]
     layout: Layout | None
     rows: int | None
+    from_rows: bool = False
 
 
 @compiled
@@ -54,33 +55,12 @@ def _influence(surface: Surface, view: Target) -> RowVectors:
     return matching.observed.equations.n * moves @ view.linearised(theta)[1].T
 
 
-@compiled
-def _newton_step(score: RowEquations, theta: Theta, free: Flag, box: Box | None) -> Tree:
-    def inverse_information(theta: Theta) -> tuple[Matrix, Flag]:
-        both = free & free[:, None]
-        inverse = invert(jnp.where(both, -jax.jacfwd(score.total)(theta), jnp.eye(len(free))))
-        return jnp.where(both, inverse.matrix, 0), inverse.definite
-
-    before, concave = inverse_information(theta)
-    theta = theta + before @ score.total(theta)
-    cov, still_concave = inverse_information(theta)
-    inside = jnp.isfinite(score.each(score.loglik, theta).sum())  # type: ignore[arg-type]
-    inside &= True if box is None else (box.holds(theta) | ~free).all()
-    status = first_status(
-        (~concave, Status.NOT_CONVERGED),
-        (~inside, Status.OUTSIDE),
-        (~still_concave, Status.NOT_CONVERGED),
-        otherwise=Status.CONVERGED,
-    )
-    return theta, cov, status
-
-
-@node
-class OneStep(WaldEstimates):
-    """The result of `Fit.one_step`, with standard errors from the observed information."""
-
-    _TITLE = "One-step efficient update"
-    _SOURCE = "observed information"
+def _check_reached(statistic: Scalar) -> None:
+    if not is_traced(statistic) and not np.isfinite(statistic):
+        raise AutobiasError(
+            "The fit under the hypothesis did not converge. Check that the hypothesis lies "
+            'strictly inside the parameter space, or use method="wald".'
+        )
 
 
 @node
@@ -131,13 +111,22 @@ class Fit(Profiled):
         equations = self._matching.observed.equations
         return self._description.rows if equations is None else equations.n
 
+    @property
+    def lags(self) -> Count | None:
+        """The lags that were given or chosen."""
+        return self._dependence.lag_count
+
+    @kept
+    def _dependence(self) -> Dependence:
+        return self._matching.observed.dependence
+
     def _require_smooth(self) -> None:
         self._require_usable()
         if self._matching.bridge.roughness:
             raise AutobiasError(
                 "The simulated bridge may jump as the parameters move, as with discrete data, so "
-                "its indirect likelihood is not profiled. Use the default method, which rests on "
-                "the quadratic approximation."
+                "its indirect likelihood is not profiled. For intervals and tests use "
+                'method="simulated"; the default method rests on the quadratic approximation.'
             )
 
     def _require_parameters(self, name: str) -> None:
@@ -154,21 +143,32 @@ class Fit(Profiled):
         *,
         alternative: str = "two-sided",
         parameters: Any = None,
+        replicates: int = 999,
+        key: Any = 0,
     ) -> Limits:
         """Confidence intervals, as an array with a row of (lower, upper) for each parameter.
 
         Args:
             level: The coverage aimed at.
-            method: "wald", or "profile" to invert the indirect likelihood ratio test.
+            method: "wald"; "profile" to invert the indirect likelihood ratio test; or, with a
+                simulator, "simulated" to invert the simulated test.
             alternative: "two-sided", "less" for an upper limit only, or "greater" for a lower.
             parameters: Names, to compute only some rows.
+            replicates: The data sets that a simulated test draws at each value.
+            key: Their random key.
         """
         positions, side = named_positions(self._layout, parameters), read_side(alternative)
-        if check_choice("interval", method, ("wald", "profile")) == "wald":
+        if (method := check_choice("interval", method, ("wald", "profile", "simulated"))) == "wald":
             return self._wald_limits(level, np.array(positions), alternative)
         threshold = sided_threshold(lambda both: special.chdtri(1, 1 - both), level, side)
-        self._require_smooth()
-        return self._profile_limits(positions, side, lambda _: threshold)
+        judge = None
+        if method == "simulated":
+            self._require_usable()
+            judge = read_test(self._matching, replicates, key)
+            judge.check_resolves(level, side)
+        else:
+            self._require_smooth()
+        return self._profile_limits(positions, side, lambda _: threshold, judge=judge)
 
     def test(
         self,
@@ -177,6 +177,8 @@ class Fit(Profiled):
         *,
         alternative: str = "two-sided",
         level: float = 0.95,
+        replicates: int = 999,
+        key: Any = 0,
     ) -> HypothesisTest:
         """Test a hypothesis.
 
@@ -184,25 +186,39 @@ class Fit(Profiled):
             hypothesis: A dict `{name: value}`, names (all zero), text such as "a - b = 0", a
                 matrix C (C @ coef = 0), a function of `theta` that is zero under the hypothesis,
                 or the value of the only parameter.
-            method: "wald", or "lr" for the indirect likelihood ratio: the rise in H.
+            method: "wald"; "lr" for the indirect likelihood ratio, the rise in H; or "simulated",
+                which ranks the estimate among those of data simulated under the hypothesis.
             alternative: For a single restriction, "less" or "greater" than the null value.
             level: The coverage of the interval that comes with a contrast.
+            replicates: The data sets that a simulated test draws.
+            key: Their random key.
         """
-        method = check_choice("test", method, ("wald", "lr"))
-        run = self._wald_test if method == "wald" else self._ratio_test
-        test = run(read_null(hypothesis, self._layout), alternative)
-        return with_contrasts(test, self, hypothesis, level, method, alternative=alternative)
+        method = check_choice("test", method, ("wald", "lr", "simulated"))
+        null = read_null(hypothesis, self._layout)
+        options = {"alternative": alternative, "replicates": replicates, "key": key}
+        if method == "simulated":
+            test = self._simulated_test(null, **options)
+        else:
+            test = (self._wald_test if method == "wald" else self._ratio_test)(null, alternative)
+        return with_contrasts(test, self, hypothesis, level, method, **options)
 
     def _ratio_test(self, null: Target, alternative: str) -> HypothesisTest:
         self._require_smooth()
         null, side = self._through_view(null), read_side(alternative, len(null.shift))
         gap, statistic = self._testable(null)[0], reach(self._surface, null).statistic
-        if not is_traced(statistic) and not np.isfinite(statistic):
-            raise AutobiasError(
-                "The fit under the hypothesis did not converge. Check that the hypothesis lies "
-                'strictly inside the parameter space, or use method="wald".'
-            )
+        _check_reached(statistic)
         return self._judged(statistic, len(gap), "Indirect likelihood ratio test", side, gap[0])
+
+    def _simulated_test(
+        self, null: Target, alternative: str, replicates: int, key: Any
+    ) -> HypothesisTest:
+        self._require_usable()
+        judge = read_test(self._matching, replicates, key)
+        null, side = self._through_view(null), read_side(alternative, len(null.shift))
+        self._testable(null)
+        test = simulated_test(judge, self._surface, null, side, self.converged)
+        _check_reached(test.statistic)
+        return replace(test, status=self.status)
 
     def goodness_of_fit(self) -> HypothesisTest:
         """The least H against χ² on q − p degrees of freedom. For GMM it is Hansen's J test."""
@@ -227,21 +243,7 @@ class Fit(Profiled):
     ) -> OneStep:
         """One Newton step on the true log-likelihood, which is asymptotically as good as ML."""
         self._require_parameters("one_step")
-        model = as_model(model)
-        layout, theta, box = read_unknowns(self.params, "The estimate", model)[:3]
-        score = read_equations(model, layout, (y, x), weights)
-        if score.loglik is None:
-            raise AutobiasError("The update needs the true log-likelihood, as a Model.")
-        coef, cov, status = concrete(_newton_step(score, theta, self._flat_se > 0, box))
-        if not is_traced(status) and status != Status.CONVERGED:
-            raise AutobiasError(
-                "The Newton step leaves the parameter space, or the log-likelihood is not concave "
-                'around it. Maximise it fully: autobias.fit(..., init=fit.params, method="ml").'
-            )
-        if is_traced(status):
-            status = jnp.where(self.converged, status, int(Status.NOT_CONVERGED))
-            cov = jnp.where(status == Status.CONVERGED, cov, jnp.nan)
-        return OneStep(coef, cov, as_status(status), self._layout, ())
+        return update(self, as_model(model), (y, x), weights, self._dependence)
 
     def efficiency(self, ml: Any) -> Any:
         """The variance of an ML fit or of `one_step` over this fit's, shaped like `init`."""
@@ -253,8 +255,16 @@ class Fit(Profiled):
         with np.errstate(divide="ignore", invalid="ignore"):
             return self._layout.unflatten(ml.cov.diagonal() / self.cov.diagonal())
 
-    def _scores(self, method: str) -> Components | None:
-        return None if method == "wald" else self._scores_from(lambda null: self.test(null, "lr"))
+    def _inference(
+        self, level: float, method: str, **options: Any
+    ) -> tuple[Limits, Components | None]:
+        """A table's limits and, unless they are Wald's, the tests of zero that they invert."""
+        limits = self.confint(level, method, parameters=None, **options)
+        if method == "wald":
+            return limits, None
+        return limits, self._scores_from(
+            lambda null: self.test(null, method, **options), options["alternative"]
+        )
 
     def summary(
         self,
@@ -263,15 +273,15 @@ class Fit(Profiled):
         *,
         exponentiate: bool = False,
         alternative: str = "two-sided",
+        **options: Any,
     ) -> Summary:
         """A table of the estimates, with intervals by `method` as in `confint`."""
         about, rows = self._description, "" if self.n is None else f"Rows: {self.n:,.10g}. "
         sizes, *tested = self._facts(rows, "Goodness of fit", self.goodness_of_fit)
-        limits, z = self.confint(level, method, alternative=alternative), self._scores(method)
-        facts, notes = (
-            [sizes, about.facts, *tested],
-            self._remarks("profile", z, self._flat_se == 0),
-        )
+        limits, z = self._inference(level, method, alternative=alternative, **options)
+        facts = [*filter(None, (sizes, about.facts, self._dependence.facts * about.from_rows))]
+        kind = "by inverting a simulated test" if method == "simulated" else "profile"
+        facts, notes = facts + tested, self._remarks(kind, z, self._flat_se == 0)
         return self._summary(about.title, facts, limits, level, notes, z, exponentiate, alternative)
 
     def to_frame(
@@ -281,7 +291,8 @@ class Fit(Profiled):
         *,
         exponentiate: bool = False,
         alternative: str = "two-sided",
+        **options: Any,
     ) -> Any:
         """The summary's table as a pandas DataFrame."""
-        limits = self.confint(level, method, alternative=alternative)
-        return self._frame(limits, self._scores(method), exponentiate, alternative)
+        limits, z = self._inference(level, method, alternative=alternative, **options)
+        return self._frame(limits, z, exponentiate, alternative)

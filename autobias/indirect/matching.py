@@ -70,13 +70,17 @@ class Distance(eqx.Module):
     transform: Matrix | None
     probes: Matrix = None
 
+    @property
+    def roughness(self) -> float:
+        return self.matching.bridge.roughness
+
     def standardised(self, free: Vector) -> Vector:
         matching, transform = self.matching, self.transform
         transform = standardiser(matching.variance(free)) if transform is None else transform
         return matching.residual(free) @ transform
 
     def __call__(self, free: Vector) -> Quadratic:
-        if not self.matching.bridge.roughness:
+        if not self.roughness:
             return least_squares(*with_jacobian(self.standardised, free))
         moves, box, size = self.probes.T, self.matching.box, len(free)
         if box is not None:

@@ -1,6 +1,7 @@
 """The generalised method of moments, as a bridge whose residual is the mean of the equations."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,11 +22,12 @@ from autobias.indirect.matching import Distance, Match, Matching, match
 from autobias.indirect.variances import Intermediate, read_matrix
 from autobias.inference.intervals import check_choice
 from autobias.inference.surfaces import embedding
+from autobias.likelihood.dependence_reading import read_dependence
 from autobias.likelihood.equations import RowEquations, check_enough, read_equations
 from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import read_unknowns
 from autobias.numerics.linalg import invert
-from autobias.numerics.whitening import RowVectors, centred, sum_of_squares
+from autobias.numerics.whitening import RowVectors, centred
 from autobias.results.estimates import concrete
 from autobias.results.repeatable import remembered
 from autobias.tracing.compiling import compiled
@@ -47,7 +49,8 @@ class _Conditions(Bridge):
         return centred(self.equations(theta), self.equations.counts)[0] / self.equations.n
 
     def variance(self, theta: Theta, observed: Intermediate) -> Matrix:
-        return sum_of_squares(self.contributions(theta, observed), self.equations.counts)
+        shares = self.equations(theta) / self.equations.n
+        return observed.dependence.variance(shares, self.equations.counts, centre=True)
 
 
 @partial(compiled, static_argnames="method")
@@ -82,10 +85,12 @@ def gmm(
     method: str = "two_step",
     first_weight: Any = None,
     weights: Any = None,
+    clusters: Any = None,
+    lags: int | str | None = None,
     fixed: Mapping[Any, Any] | None = None,
     constraints: Any = None,
 ) -> Fit:
-    """The generalised method of moments, for independent rows.
+    """The generalised method of moments.
 
     Weights are the inverse of the equations' centred covariance, and standard errors use that
     covariance at the final estimate.
@@ -98,23 +103,32 @@ def gmm(
         method: "two_step", "iterated" or "continuous" (continuously updated).
         first_weight: The first step's weight matrix; the default is the identity.
         weights: How often each row occurs.
+        clusters: A label for each row, or the name of a column of them. Each cluster's equations
+            are summed in the covariance.
+        lags: For a time series in order, the lags in Newey and West's covariance, or "auto".
         fixed: Parameters to hold at known values, as `{name: value}`.
         constraints: Bounds on the parameters, as for `Model`.
     """
     method = check_choice("method", method, tuple(_TITLES))
     unknowns = read_unknowns(init, "init", equations, constraints, fixed)
+    data, dependence = read_dependence(data, weights, clusters, lags)
     system, start = read_equations(equations, unknowns.layout, data, weights), unknowns.start
     check_enough(system, len(start), "hold some parameters with fixed=")
-    observed = Intermediate(None, None, system, np.int32(Status.CONVERGED))
+    dependence.check_enough(system.size)
+    observed = Intermediate(None, None, system, np.int32(Status.CONVERGED), dependence)
     matching = Matching(_Conditions(system), observed, embedding(unknowns), unknowns.box)
     # With no equation to spare the weights do not matter, and the identity may be badly scaled.
     opening = _opening(first_weight, system.size) if system.size > len(start) else None
+    if dependence.is_undecided:
+        first = matching.embed(_estimate(matching, start, opening, method).theta)
+        observed = observed._replace(dependence=dependence.suited_to(system(first)))
+        matching = replace(matching, observed=observed)
     found = concrete(_estimate(matching, start, opening, method))
     if not is_traced(found) and not found.converged:
         if found.status == Status.INEXACT:
             raise AutobiasError(STEPS)
         check_finite(system, matching.embed(start), "init")
     names = tuple(f"equation {j}" for j in range(system.size))
-    about = Description(_TITLES[method], "Rows are taken as independent.", names, None, None)
+    about = Description(_TITLES[method], "", names, None, None, True)
     distance = Distance(matching, None if method == "continuous" else found.transform)
     return finish(distance, found, unknowns, about, [])

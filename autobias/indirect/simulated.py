@@ -54,20 +54,21 @@ class BySimulation(Bridge):
     def precision(self) -> float:
         return 0.02 if self.smooth else 0.25
 
-    def _draws(self, theta: Theta, s: Vector, stream: int, count: int) -> Matrix:
+    def draws(self, theta: Theta, s: Vector, key: Key, count: int) -> Matrix:
+        """The residual at `s` of each of `count` data sets."""
         # Each has a key and a statistic, both as they are made and as they are kept.
         least = 2 * count * (8 + s.size * s.dtype.itemsize)
         check_memory(least, f"{count:,} simulated data sets", "Lower simulations or replicates.")
-        keys = typed(split(fold_in(self.key, stream), count))
+        keys = typed(split(key, count))
         return map_within(lambda key: self.draw(theta, s, key), keys, self.numbers)
 
     def residual(self, theta: Theta, s: Vector) -> Vector:
-        return self._draws(theta, s, _FOR_MEAN, self.simulations).mean(axis=0)
+        return self.draws(theta, s, fold_in(self.key, _FOR_MEAN), self.simulations).mean(axis=0)
 
     def variance(self, theta: Theta, observed: Intermediate) -> Matrix:
         if observed.cov is not None:
             return super().variance(theta, observed) * (1 + 1 / self.simulations)
-        draws = self._draws(theta, observed.s, _FOR_VARIANCE, self.replicates)
+        draws = self.draws(theta, observed.s, fold_in(self.key, _FOR_VARIANCE), self.replicates)
         return jnp.atleast_2d(jnp.cov(draws, rowvar=False)) * (1 + 1 / self.simulations)
 
 

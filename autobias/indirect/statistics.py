@@ -98,7 +98,7 @@ def _from_function(function: Any, data: Tree, must_trace: bool) -> BoundStatisti
             return Untraced(_zeros(function(data)), data, function)
         except Exception as direct:
             raise error from direct
-    return BoundStatistic(found[-1], data, traced)
+    return BoundStatistic(found[-1], data, traced, original=flat)
 
 
 def read_statistic(

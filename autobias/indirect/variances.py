@@ -8,17 +8,21 @@ from autobias.batch.counts import check_losses
 from autobias.core.arrays import by_precision, float_type, is_traced, namespace
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Count, Matrix, Vector
-from autobias.indirect.bound import BoundStatistic
+from autobias.indirect.bound import BoundStatistic, shares_of_root
 from autobias.inference.intervals import check_choice
 from autobias.likelihood.data import as_numbers
+from autobias.likelihood.dependence import Dependence
 from autobias.likelihood.equations import RowEquations
+from autobias.results.estimates import concrete
+from autobias.tracing.compiling import compiled
 
 LABELS = {
     "sandwich": "the sandwich",
-    "bootstrap": "the bootstrap, taking the rows as independent",
+    "bootstrap": "the bootstrap",
     "simulated": "simulation at the estimate",
     "given": "as given",
 }
+FROM_ROWS = ("bootstrap", "sandwich")
 
 
 class Intermediate(NamedTuple):
@@ -28,6 +32,7 @@ class Intermediate(NamedTuple):
     cov: Matrix | None
     equations: RowEquations | None
     status: Count
+    dependence: Dependence = Dependence()
 
 
 def _from_draws(draws: Matrix) -> tuple[Matrix, list[str]]:
@@ -41,6 +46,11 @@ def _from_draws(draws: Matrix) -> tuple[Matrix, list[str]]:
     usable = check_losses(kept, ~kept, notes, "choose another cov=")
     deviations = xp.where(kept, draws - xp.where(kept, draws, 0).sum(axis=0) / kept.sum(), 0)
     return deviations.T @ deviations / (usable * (kept.sum() - 1)), notes
+
+
+@compiled
+def _sandwich(equations: RowEquations, dependence: Dependence, s: Vector) -> Matrix:
+    return dependence.variance(shares_of_root(equations, s), equations.counts)
 
 
 def read_matrix(given: Any, size: int, name: str) -> Matrix:
@@ -58,13 +68,20 @@ def read_matrix(given: Any, size: int, name: str) -> Matrix:
     return matrix
 
 
-def source_of(cov: Any, statistic: BoundStatistic, simulated: bool) -> str:
+def source_of(cov: Any, statistic: BoundStatistic, simulated: bool, dependence: Dependence) -> str:
     """Where the variance will come from."""
     if cov is None:
-        return "simulated" if simulated else "sandwich" if statistic.equations else "bootstrap"
-    if not isinstance(cov, str):
-        return "given"
-    source = check_choice("cov", cov, ("sandwich", "bootstrap", "simulated"))
+        if simulated and dependence.is_independent:
+            return "simulated"
+        return "sandwich" if statistic.equations else "bootstrap"
+    source = "given"
+    if isinstance(cov, str):
+        source = check_choice("cov", cov, ("sandwich", "bootstrap", "simulated"))
+    if source not in FROM_ROWS and not dependence.is_independent:
+        raise AutobiasError(
+            f"clusters= and lags= shape the sandwich or the bootstrap, but a {source} variance "
+            "must allow for the dependence itself. Leave them out, or leave out cov=."
+        )
     if source == "simulated" and not simulated:
         raise AutobiasError('cov="simulated" needs simulate=.')
     if source == "sandwich" and statistic.equations is None:
@@ -76,18 +93,29 @@ def source_of(cov: Any, statistic: BoundStatistic, simulated: bool) -> str:
 
 
 def observe(
-    statistic: BoundStatistic, source: str, cov: Any, data: Any, key: Any, replicates: int
+    statistic: BoundStatistic,
+    dependence: Dependence,
+    source: str,
+    cov: Any,
+    data: Any,
+    key: Any,
+    replicates: int,
 ) -> tuple[Intermediate, list[str]]:
     """The statistic and its variance, with anything that was warned about."""
     (s, sandwich, status, _), notes = statistic.evaluate(), list[str]()
+    if dependence.is_undecided:
+        dependence = dependence.suited_to(statistic.series(s))
+    dependence.check_enough(len(s))
     if source == "bootstrap":
-        cov, notes = _from_draws(statistic.resample(s, key, replicates))
+        cov, notes = _from_draws(statistic.resample(s, dependence, key, replicates))
+    elif source == "sandwich" and not dependence.is_independent:
+        cov = concrete(_sandwich(statistic.equations, dependence, s))
     elif source == "given":
         cov = read_matrix(cov(data) if callable(cov) else cov, len(s), "cov")
     else:
         cov = sandwich if source == "sandwich" else None
-    if source in ("bootstrap", "sandwich"):
+    if source in FROM_ROWS:
         # Rounding gives a constant a tiny variance, which would pass for great precision.
         varies = cov.diagonal() > by_precision(1e-26, 1e-12) * s**2
         cov = cov * varies * varies[:, None]
-    return Intermediate(s, cov, statistic.equations, status), notes
+    return Intermediate(s, cov, statistic.equations, status, dependence), notes

@@ -1,7 +1,7 @@
 """Profiles of any objective on the χ² scale, for tests, interval limits and regions."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,16 @@ class Surface(NamedTuple):
     value: Scalar
     cov: Matrix
     box: Box | None
+
+
+class Judge(Protocol):
+    """A pytree that scores restricted fits on the χ² scale, in place of the objective's rise."""
+
+    tolerance: float
+
+    def __call__(
+        self, surface: Surface, target: Target, theta: Vector, direction: Components
+    ) -> Scalar: ...
 
 
 def embedding(unknowns: Unknowns) -> Target:
@@ -82,7 +92,8 @@ class _Restriction(Moves):
 
     def minimum(self, objective: Objective, start: Vector) -> tuple[Vector, Quadratic, Count]:
         if len(self.value) < len(start):
-            return descend(objective, start, self, _MOST_STEPS)[:3]
+            roughness = getattr(objective, "roughness", 0.0)
+            return descend(objective, start, self, _MOST_STEPS, roughness)[:3]
         theta = self.advance(start, 0)
         point = objective(theta)
         outside = ~self.admits(theta, point)
@@ -91,7 +102,11 @@ class _Restriction(Moves):
 
 @compiled
 def _walk(
-    surface: Surface, target: Target, direction: Components, goal: Float[Array, "3"]
+    surface: Surface,
+    target: Target,
+    direction: Components,
+    goal: Float[Array, "3"],
+    judge: Judge | None,
 ) -> tuple[Scalar, Stop]:
     """Where the path along `direction` ends. `goal` has a `Goal`'s root, linear and expansion."""
     centre, cov = delta_method(target, surface.theta, surface.cov)
@@ -100,14 +115,19 @@ def _walk(
     def fit_at(_: None, t: Scalar, last: Stop, start: Vector) -> Stop:
         restriction = _Restriction(surface.box, target, centre + t * direction, basis)
         theta, point, status = restriction.minimum(surface.objective, start)
-        return Stop(point.value - surface.value, theta, point.extra, status)
+        if judge is None:
+            return Stop(point.value - surface.value, theta, point.extra, status)
+        return Stop(judge(surface, target, theta, direction), theta, point.extra, status)
 
     speed, extra = (
         norm(direction, invert(cov).matrix),
         blank(surface.objective, surface.theta).extra,
     )
     origin = Stop(jnp.zeros_like(speed), surface.theta, extra, jnp.int32(Status.CONVERGED))
-    path = follow(fit_at, origin, Goal._make((*goal, speed, by_precision(1e-9, 1e-3))))
+    tolerance: Scalar = by_precision(1e-9, 1e-3)
+    if judge is not None:
+        tolerance = jnp.where(goal[0] > 0, judge.tolerance, tolerance)
+    path = follow(fit_at, origin, Goal._make((*goal, speed, tolerance)))
     return path.t, path.last._replace(status=path.status)
 
 
@@ -117,24 +137,30 @@ def with_status(statistic: Scalar, status: Count, xp: Any = jnp) -> Scalar:
     return xp.where(status == Status.CONVERGED, xp.maximum(statistic, 0), otherwise)
 
 
-def reach(surface: Surface, null: Target, expansion: Scalar | float = 0.0) -> Stop:
+def reach(
+    surface: Surface, null: Target, expansion: Scalar | float = 0.0, judge: Judge | None = None
+) -> Stop:
     """The profile at null(θ) = 0."""
-    xp = jnp if under_transformation((surface, null, expansion)) else np
+    xp = jnp if under_transformation((surface, null, expansion, judge)) else np
     direction = -null.linearised(surface.theta)[0]
-    end = _walk(surface, null, direction, xp.array([0, 1, expansion], float_type()))[1]
+    end = _walk(surface, null, direction, xp.array([0, 1, expansion], float_type()), judge)[1]
     return end._replace(statistic=with_status(end.statistic, end.status, xp))
 
 
 def distances(
-    surface: Surface, target: Target, directions: Components, threshold: Scalar
+    surface: Surface,
+    target: Target,
+    directions: Components,
+    threshold: Scalar,
+    judge: Judge | None = None,
 ) -> Scalar:
     """The multiple of each direction at which the statistic reaches `threshold`; NaN on failure."""
-    xp = jnp if under_transformation((surface, directions, threshold)) else np
+    xp = jnp if under_transformation((surface, directions, threshold, judge)) else np
     reachable = xp.isfinite(threshold) & (threshold > 0)
     goal = xp.array([xp.where(reachable, threshold, 1) ** -0.5, 0, 0], float_type())
 
     def one(direction: Components) -> tuple[Scalar, Count]:
-        t, end = _walk(surface, target, direction, goal)
+        t, end = _walk(surface, target, direction, goal, judge)
         return t, end.status
 
     if xp is np:

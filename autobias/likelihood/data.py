@@ -78,7 +78,7 @@ def _columns(frame: Any, name: str) -> dict[str, Any]:
     return {label: as_numbers(c, f"Column {label!r} of {name}") for label, c in columns.items()}
 
 
-def _shared_index(*values: Any) -> Any:
+def shared_index(*values: Any) -> Any:
     """The index of the first pandas object, once no other has it in another order."""
     leaves = jax.tree.leaves(values, is_leaf=is_column)
     indexes = [leaf.index for leaf in leaves if hasattr(leaf, "iloc")]
@@ -140,7 +140,7 @@ def read_data(
     y: Any, x: Any, weights: Any, n: Any = None, *, joint: bool, allow_infinite_x: bool = False
 ) -> Data:
     """Check the data's types, values and lengths. `x` is returned as given; see `readings`."""
-    origin = Origin(_shared_index(y, x, weights), by_position=True)
+    origin = Origin(shared_index(y, x, weights), by_position=True)
     lengths = {} if n is None else {"n": check_count("n", n)}
     if y is not None:
         y = as_numbers(y, "y").astype(float_type())

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -48,6 +49,11 @@ class RowEquations(eqx.Module):
     def n(self) -> Scalar:
         return self.length if self.weights is None else self.weights.sum()
 
+    @property
+    def unpooled(self) -> "RowEquations":
+        """The equations of the data's own rows, where a subclass has joined some."""
+        return self
+
     def each(self, function: Traced, theta: Theta) -> RowVectors | ByRow:
         """`function` at every row. Rows that never occur give zero, whatever they hold."""
         values = jax.vmap(lambda row: function(theta, row))(self.data)
@@ -59,19 +65,19 @@ class RowEquations(eqx.Module):
     def total(self, theta: Theta) -> Vector:
         return jnp.sum(self.counts[:, None] * self(theta), axis=0)
 
-    def with_counts(self, counts: ByRow) -> "RowEquations":
-        return RowEquations(self.function, self.data, counts, self.loglik)
+    def with_counts(self, counts: ByRow) -> Self:
+        return replace(self, weights=counts)
 
-    def restricted(self, embed: Callable[[Vector], Theta], size: int) -> "RowEquations":
+    def restricted(self, embed: Callable[[Vector], Theta], size: int) -> Self:
         """All the equations, as functions of the `size` parameters that `embed` completes."""
-        return RowEquations(self._through(self.function, embed, size), self.data, self.weights)
+        return replace(self, function=self._through(self.function, embed, size), loglik=None)
 
-    def restricted_score(self, embed: Callable[[Vector], Theta], size: int) -> "RowEquations":
+    def restricted_score(self, embed: Callable[[Vector], Theta], size: int) -> Self:
         """The part of a score that belongs to those parameters, with its log-likelihood."""
         assert self.loglik is not None
         loglik = self._through(self.loglik, embed, size)
         score = self._through(jax.grad(loglik), jnp.asarray, size)
-        return RowEquations(score, self.data, self.weights, loglik)
+        return replace(self, function=score, loglik=loglik)
 
     def _through(
         self, function: Callable[..., Any], embed: Callable[[Vector], Theta], size: int

@@ -13,7 +13,7 @@ from autobias.core.errors import AutobiasError, check_level
 from autobias.core.shapes import Components, Flag, Limits, Matrix, Scalar
 from autobias.inference.contrasts import as_function, read_contrasts
 from autobias.inference.intervals import ALTERNATIVES, check_choice
-from autobias.inference.surfaces import Surface, distances
+from autobias.inference.surfaces import Judge, Surface, distances
 from autobias.inference.targets import Target, delta_method, function_target, selection
 from autobias.likelihood.calling import flat_shape
 from autobias.likelihood.parameters import Layout, flatten
@@ -252,12 +252,17 @@ class Profiled(Asymptotic):
         return _freely_varying(*self._estimate(target))
 
     def _contour(
-        self, target: Target, units: Components, threshold: Scalar, expansion: Scalar = 0.0
+        self,
+        target: Target,
+        units: Components,
+        threshold: Scalar,
+        expansion: Scalar = 0.0,
+        judge: Judge | None = None,
     ) -> Components:
         """Where the profile reaches `threshold`, along directions given in standard errors."""
         centre, cov = self._testable(target)
         directions = units.astype(float_type()) @ namespace(cov).linalg.cholesky(cov).T
-        lengths = distances(self._surface, target, directions, threshold)
+        lengths = distances(self._surface, target, directions, threshold, judge)
         xp = namespace(lengths)
         lengths = lengths * (1 + expansion * xp.nan_to_num(threshold))
         with np.errstate(invalid="ignore"):
@@ -278,6 +283,7 @@ class Profiled(Asymptotic):
         side: int,
         threshold_of: Callable[[Target], Scalar],
         expansion: Scalar = 0.0,
+        judge: Judge | None = None,
     ) -> Limits:
         """Intervals that end at each target's threshold, which is signed as `sided_threshold`."""
 
@@ -288,7 +294,7 @@ class Profiled(Asymptotic):
                 self._testable(target)
                 xp = namespace(threshold := threshold_of(target))
                 units = xp.where(threshold < 0, side, -side).reshape(1, 1) if side else _SIDES
-                ends = self._contour(target, units, abs(threshold), expansion)[:, 0]
+                ends = self._contour(target, units, abs(threshold), expansion, judge)[:, 0]
                 found = namespace(held, ends).where(held, found, ends)
             return open_ended(found, side) if side else found
 

@@ -1,0 +1,75 @@
+"""One Newton step on the true log-likelihood, from a consistent estimate."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from autobias.core.arrays import is_traced, node
+from autobias.core.errors import AutobiasError, warn
+from autobias.core.shapes import Flag, Matrix, Theta, Tree
+from autobias.core.status import Status, first_status
+from autobias.likelihood.constraints import Box
+from autobias.likelihood.dependence import Dependence
+from autobias.likelihood.equations import RowEquations, read_equations
+from autobias.likelihood.model import Model
+from autobias.likelihood.unknowns import read_unknowns
+from autobias.numerics.linalg import invert
+from autobias.results.estimates import Estimates, as_status, concrete
+from autobias.results.wald import WaldEstimates
+from autobias.tracing.compiling import compiled
+
+
+@compiled
+def _newton_step(score: RowEquations, theta: Theta, free: Flag, box: Box | None) -> Tree:
+    def inverse_information(theta: Theta) -> tuple[Matrix, Flag]:
+        both = free & free[:, None]
+        inverse = invert(jnp.where(both, -jax.jacfwd(score.total)(theta), jnp.eye(len(free))))
+        return jnp.where(both, inverse.matrix, 0), inverse.definite
+
+    before, concave = inverse_information(theta)
+    theta = theta + before @ score.total(theta)
+    cov, still_concave = inverse_information(theta)
+    inside = jnp.isfinite(score.each(score.loglik, theta).sum())  # type: ignore[arg-type]
+    inside &= True if box is None else (box.holds(theta) | ~free).all()
+    status = first_status(
+        (~concave, Status.NOT_CONVERGED),
+        (~inside, Status.OUTSIDE),
+        (~still_concave, Status.NOT_CONVERGED),
+        otherwise=Status.CONVERGED,
+    )
+    return theta, cov, status
+
+
+@node
+class OneStep(WaldEstimates):
+    """The result of `Fit.one_step`, with standard errors from the observed information."""
+
+    _TITLE = "One-step efficient update"
+    _SOURCE = "observed information"
+
+
+def update(
+    fit: Estimates, model: Model, data: Tree, weights: Any, dependence: Dependence
+) -> OneStep:
+    """The step from `fit`, whose own rows have this `dependence`."""
+    layout, theta, box = read_unknowns(fit.params, "The estimate", model)[:3]
+    score = read_equations(model, layout, data, weights)
+    if score.loglik is None:
+        raise AutobiasError("The update needs the true log-likelihood, as a Model.")
+    if score.length == getattr(dependence, "rows", None):
+        warn(
+            "This fit allows for dependent rows, but one_step takes its rows as independent, "
+            "so its standard errors may be too small. Give a likelihood with a row for each "
+            "independent unit."
+        )
+    coef, cov, status = concrete(_newton_step(score, theta, fit._flat_se > 0, box))
+    if not is_traced(status) and status != Status.CONVERGED:
+        raise AutobiasError(
+            "The Newton step leaves the parameter space, or the log-likelihood is not concave "
+            'around it. Maximise it fully: autobias.fit(..., init=fit.params, method="ml").'
+        )
+    if is_traced(status):
+        status = jnp.where(fit.converged, status, int(Status.NOT_CONVERGED))
+        cov = jnp.where(status == Status.CONVERGED, cov, jnp.nan)
+    return OneStep(coef, cov, as_status(status), fit._layout, ())

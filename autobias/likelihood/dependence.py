@@ -1,0 +1,221 @@
+"""How the rows of estimating equations hang together: not at all, in clusters, or in time."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from autobias.core.arrays import float_type, is_traced, namespace
+from autobias.core.errors import AutobiasError, warn
+from autobias.core.shapes import Array, ByRow, Count, Matrix
+from autobias.numerics.whitening import RowVectors, centred, sum_of_squares
+from autobias.tracing.compiling import compiled
+
+# `draw(count, below)` gives `count` random whole numbers from 0.
+Draw = Callable[[int, Count], Int[Array, " count"]]
+UnitVectors = Float[Array, "units q"]
+
+# Automatic blocks fit into the series at least this often, with a warning below the second.
+_FEWEST_BLOCKS, _FEW_BLOCKS = 4, 8
+
+
+class Dependence(eqx.Module):
+    """Independent rows. Subclasses pool rows into *units*, which stand in for independent ones."""
+
+    is_independent: ClassVar[bool] = True
+
+    @property
+    def is_undecided(self) -> bool:
+        """Whether `suited_to` has yet to choose something."""
+        return False
+
+    @property
+    def has_even_samples(self) -> bool:
+        """Whether all bootstrap samples have the same number of rows."""
+        return True
+
+    @property
+    def lag_count(self) -> Count | None:
+        return None
+
+    @property
+    def facts(self) -> str:
+        """For a summary."""
+        return "Rows are taken as independent."
+
+    @property
+    def unit_counts(self) -> ByRow | None:
+        """How many independent observations each unit is worth, if not one."""
+        return None
+
+    def suited_to(self, values: RowVectors) -> "Dependence":
+        """With any automatic choice made, from the equations' values near the estimate."""
+        return self
+
+    def check_enough(self, size: int, pooled: bool = False) -> None:
+        """Refuse too few units for `size` equations, which empirical likelihood has `pooled`."""
+
+    def pool(self, values: RowVectors, counts: ByRow) -> UnitVectors:
+        return values
+
+    def variance(self, values: RowVectors, counts: ByRow, centre: bool = False) -> Matrix:
+        """That of Σ counts · values, whose mean is zero unless there is one to `centre` on."""
+        return sum_of_squares(centred(values, counts)[0] if centre else values, counts)
+
+    def drawn_rows(self, draw: Draw, rows: int) -> Int[Array, " drawn"]:
+        """The rows of one bootstrap sample."""
+        return draw(rows, rows)
+
+    def drawn_counts(self, draw: Draw, rows: int) -> ByRow:
+        """How often each row is in it."""
+        return jnp.bincount(self.drawn_rows(draw, rows), length=rows)
+
+
+class RowClusters(Dependence):
+    """A unit is the sum of a cluster. `index` numbers each row's, of which there are `units`."""
+
+    index: Int[Array, " rows"]
+    units: int = eqx.field(static=True)
+    sizes: tuple[int, int] = eqx.field(static=True)
+
+    is_independent: ClassVar[bool] = False
+
+    @property
+    def rows(self) -> int:
+        return self.index.shape[-1]
+
+    @property
+    def has_even_samples(self) -> bool:
+        return self.sizes[0] == self.sizes[1]
+
+    @property
+    def facts(self) -> str:
+        sizes = " to ".join(f"{size:,}" for size in dict.fromkeys(self.sizes))
+        return f"Clusters: {self.units:,}, of {sizes} row{'s' * (self.sizes[1] > 1)}."
+
+    def check_enough(self, size: int, pooled: bool = False) -> None:
+        if self.units <= size:
+            raise AutobiasError(
+                f"Too few clusters: {self.units} for {size} equation(s) or statistic(s). Each "
+                "cluster counts as one observation, so use fewer of those, or smaller clusters."
+            )
+
+    def pool(self, values: RowVectors, counts: ByRow) -> UnitVectors:
+        return jax.ops.segment_sum((counts * values.T).T, self.index, self.units)
+
+    def variance(self, values: RowVectors, counts: ByRow, centre: bool = False) -> Matrix:
+        return super().variance(self.pool(values, counts), jnp.ones(self.units), centre)
+
+    def drawn_rows(self, draw: Draw, rows: int) -> Int[Array, " drawn"]:
+        drawn = draw(self.units, self.units)
+        order = namespace(drawn, self.index).argsort(self.index, stable=True)
+        if self.has_even_samples:
+            return order.reshape(self.units, -1)[drawn].ravel()
+        sizes = np.bincount(self.index)
+        shifts = sizes.cumsum()[drawn] - sizes[drawn].cumsum()
+        return order[np.arange(sizes[drawn].sum()) + shifts.repeat(sizes[drawn])]
+
+    def drawn_counts(self, draw: Draw, rows: int) -> ByRow:
+        return jnp.bincount(draw(self.units, self.units), length=self.units)[self.index]
+
+
+class RowBlocks(Dependence):
+    """A unit is the mean of `lags` + 1 successive rows, and one starts at every row.
+
+    Those that would run past the end count for nothing. So no shape depends on `lags`, which can
+    then be chosen inside a trace.
+    """
+
+    lags: Count
+    rows: int = eqx.field(static=True)
+    automatic: bool = eqx.field(static=True, default=False)
+
+    is_independent: ClassVar[bool] = False
+
+    @property
+    def units(self) -> int:
+        return self.rows
+
+    @property
+    def is_undecided(self) -> bool:
+        return self.automatic
+
+    @property
+    def lag_count(self) -> Count:
+        return self.lags if is_traced(self.lags) or np.ndim(self.lags) else int(self.lags)
+
+    @property
+    def facts(self) -> str:
+        return f"Rows are a time series. Lags: {int(self.lags):,}."
+
+    @property
+    def unit_counts(self) -> ByRow:
+        """Q blocks of M rows are worth n/M observations in all, which is Kitamura's scaling."""
+        width, blocks = self.lags + 1, self.rows - self.lags
+        is_whole = namespace(self.lags).arange(self.rows) < blocks
+        return (is_whole * (self.rows / width / blocks)).astype(float_type())
+
+    def suited_to(self, values: RowVectors) -> "RowBlocks":
+        if not self.automatic:
+            return self
+        most = max(self.rows // max(_FEWEST_BLOCKS, values.shape[1] + 1) - 1, 0)
+        wanted = _suitable_lags(values)
+        if not is_traced(wanted):
+            wanted = np.asarray(wanted)
+            if _FEW_BLOCKS * (wanted + 1) > self.rows or wanted > most:
+                warn(
+                    f"The series is short for its dependence: its {self.rows:,} rows call for "
+                    f"{wanted:,.0f} lags, and {min(wanted, most):,.0f} are used. Intervals will be "
+                    "too short. Check for a trend, and difference the series or model its dynamics."
+                )
+        lags = namespace(wanted).minimum(wanted, most).astype(np.int32)
+        return replace(self, lags=lags, automatic=False)
+
+    def check_enough(self, size: int, pooled: bool = False) -> None:
+        most = (self.rows - 1) // size - 1 if pooled else self.rows - 2
+        if not is_traced(self.lags) and self.lags > most:
+            raise AutobiasError(
+                f"lags={int(self.lags):,} is too many for {self.rows:,} rows and {size} "
+                f'equation(s) or statistic(s). Use at most {max(most, 0):,}, or lags="auto".'
+            )
+
+    def _sums(self, values: RowVectors, starts: Int[Array, " blocks"]) -> UnitVectors:
+        """Over the part of each block that lies within the series."""
+        first, last = (jnp.clip(end, 0, self.rows) for end in (starts, starts + self.lags + 1))
+        # Running sums of deviations stay small, so their differences keep their digits.
+        mean = values.mean(axis=0)
+        running = jnp.cumulative_sum(values - mean, axis=0, include_initial=True)
+        return running[last] - running[first] + jnp.multiply.outer(last - first, mean)
+
+    def pool(self, values: RowVectors, counts: ByRow) -> UnitVectors:
+        means = self._sums(values, jnp.arange(self.rows)) / (self.lags + 1)
+        return jnp.where(self.unit_counts > 0, means.T, 0).T
+
+    def variance(self, values: RowVectors, counts: ByRow, centre: bool = False) -> Matrix:
+        """Newey and West's. Rows j apart share M − j blocks of M, if blocks may overhang."""
+        values = centred(values, counts)[0] if centre else values
+        sums = self._sums(values, jnp.arange(1 - self.rows, self.rows))
+        return sums.T @ sums / (self.lags + 1)
+
+    def drawn_rows(self, draw: Draw, rows: int) -> Int[Array, " drawn"]:
+        starts = draw(rows, rows - self.lags)
+        block, place = divmod(namespace(starts).arange(rows), self.lags + 1)
+        return starts[block] + place
+
+
+@compiled
+def _suitable_lags(values: RowVectors) -> Count:
+    """Andrews's (1991) bandwidth for AR(1) series, with each equation weighted alike.
+
+    Other dependence may hide from the first autocorrelation, so Newey and West's (1994) rule of
+    thumb is a floor.
+    """
+    n, deviations = len(values), values - values.mean(axis=0)
+    rho = (deviations[1:] * deviations[:-1]).sum(axis=0) / (deviations**2).sum(axis=0)
+    width = 1.1447 * jnp.cbrt(n * jnp.nanmean((2 * rho / (1 - rho**2)) ** 2))
+    return jnp.fmax(jnp.floor(width), np.floor(4 * (n / 100) ** (2 / 9)))
