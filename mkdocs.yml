@@ -9,6 +9,10 @@ theme:
 
 nav:
   - Home: index.md
+  - Start:
+      - tutorial-separation.md
+      - tutorial-likelihood.md
+      - from-r.md
   - Guide:
       - likelihoods.md
       - methods.md
@@ -42,7 +46,13 @@ validation:
   unrecognized_links: warn
   anchors: warn
 
+hooks: [docs/mathml.py]
+exclude_docs: |
+  mathml.py
+  __pycache__/
+
 markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}

@@ -24,7 +24,7 @@ from autobias.results.fit import Fit
 from autobias.results.study import Study
 from autobias.simulation.functions import Estimate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AutobiasError",

@@ -1,13 +1,19 @@
 """The code in the README and the manual runs and prints what they show, and their links hold.
 
-`AUTOBIAS_WRITE_DOCS=1 pytest tests/test_docs.py` refreshes the outputs.
+`AUTOBIAS_WRITE_DOCS=1 pytest tests/test_docs.py` refreshes the outputs, and the pictures that a
+page's code saves under the name by which the page shows them.
 """
 
 import os
 import re
+import shutil
+import textwrap
+import warnings
 from pathlib import Path
 
 import pytest
+
+import autobias as ab
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -17,6 +23,7 @@ EXAMPLE = re.compile(
     r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.MULTILINE | re.DOTALL
 )
 NUMBER = re.compile(r"-?\d+\.\d+(?:e[-+]\d+)?")
+PICTURE = re.compile(r"!\[[^]]*\]\(([^)]+)\)")
 # These move with the processor.
 VOLATILE = re.compile(r"check \S+\)|\d+ iterations|--+")
 
@@ -24,6 +31,11 @@ VOLATILE = re.compile(r"check \S+\)|\d+ iterations|--+")
 def words_and_numbers(output):
     output = VOLATILE.sub("", output)
     return NUMBER.sub("#", output).split(), list(map(float, NUMBER.findall(output)))
+
+
+def print_warning(message, category, *_):
+    if issubclass(category, ab.AutobiasWarning):
+        print(textwrap.fill(f"AutobiasWarning: {message}", 100))
 
 
 @pytest.mark.parametrize(
@@ -35,7 +47,12 @@ def test_code_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
 
     def run(example):
         code, shown = example.groups()
-        exec(compile(code, page.name, "exec"), namespace)
+        with warnings.catch_warnings():
+            # Our warnings are errors, unless the page shows them.
+            if shown is not None:
+                warnings.simplefilter("always", ab.AutobiasWarning)
+                warnings.showwarning = print_warning
+            exec(compile(code, page.name, "exec"), namespace)
         printed = re.sub(r" +$", "", capsys.readouterr().out, flags=re.MULTILINE)
         if shown is None:
             return example[0]
@@ -47,11 +64,24 @@ def test_code_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
 
     refreshed = EXAMPLE.sub(run, page.read_text())
     assert "ab" in namespace
+    pictures = [page.parent / link for link in PICTURE.findall(refreshed)]
+    assert all((tmp_path / picture.name).exists() for picture in pictures)
     if is_writing:
         page.write_text(refreshed)
+        for picture in pictures:
+            shutil.copyfile(tmp_path / picture.name, picture)
 
 
 def test_links_lead_to_files():
-    for page in PAGES:
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
         for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
             assert (page.parent / link).exists(), (page.name, link)
+
+
+def test_reference_lists_every_public_name():
+    paths = re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    assert set(ab.__all__) <= {path.rpartition(".")[2] for path in paths}
+
+
+def test_citation_names_this_version():
+    assert f"\nversion: {ab.__version__}\n" in (ROOT / "CITATION.cff").read_text()
