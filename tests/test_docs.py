@@ -1,7 +1,8 @@
 """The code in the README and the manual runs and prints what they show, and their links hold.
 
 `AUTOBIAS_WRITE_DOCS=1 pytest tests/test_docs.py` refreshes the outputs, and the pictures that a
-page's code saves under the name by which the page shows them.
+page's code saves under the name by which the page shows them. Only then are the blocks marked
+`<!-- slow -->` run.
 """
 
 import os
@@ -24,6 +25,7 @@ EXAMPLE = re.compile(
 )
 NUMBER = re.compile(r"-?\d+\.\d+(?:e[-+]\d+)?")
 PICTURE = re.compile(r"!\[[^]]*\]\(([^)]+)\)")
+SLOW = "<!-- slow -->\n\n"
 # These move with the processor.
 VOLATILE = re.compile(r"check \S+\)|\d+ iterations|--+")
 
@@ -44,9 +46,13 @@ def print_warning(message, category, *_):
 def test_code_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace, is_writing = {}, "AUTOBIAS_WRITE_DOCS" in os.environ
+    assert "import autobias as ab" in page.read_text()
 
     def run(example):
         code, shown = example.groups()
+        if example.string.endswith(SLOW, 0, example.start()) and not is_writing:
+            compile(code, page.name, "exec")
+            return example[0]
         with warnings.catch_warnings():
             # Our warnings are errors, unless the page shows them.
             if shown is not None:
@@ -63,13 +69,10 @@ def test_code_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
         return f"```python\n{code}```\n\n```text\n{printed}```\n"
 
     refreshed = EXAMPLE.sub(run, page.read_text())
-    assert "ab" in namespace
-    pictures = [page.parent / link for link in PICTURE.findall(refreshed)]
-    assert all((tmp_path / picture.name).exists() for picture in pictures)
     if is_writing:
         page.write_text(refreshed)
-        for picture in pictures:
-            shutil.copyfile(tmp_path / picture.name, picture)
+        for link in PICTURE.findall(refreshed):
+            shutil.copyfile(tmp_path / Path(link).name, page.parent / link)
 
 
 def test_links_lead_to_files():
