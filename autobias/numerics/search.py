@@ -101,7 +101,7 @@ def follow(
         )
         stalled = ~good & ~(xp.abs(gone) >= shortest * xp.maximum(path.t, 1e-3 / goal.speed))
         # Against a hull the statistic grows like a barrier, and rounding may stop the fits first.
-        barrier = path.slope * path.t > by_precision(1e4, 1e2) * (1 + last.statistic)
+        barrier = path.slope * path.t > by_precision(1e3, 1e2) * (1 + last.statistic)
         is_rising = good & ((statistic - last.statistic) * aim > 0.1 * abs(gone))
         is_far = inside * goal.speed > select(is_rising | (beyond < np.inf), _FARTHEST, _UNBOUNDED)
         status = first_status(
