@@ -17,14 +17,24 @@ settings.register_profile(
 )
 settings.load_profile("autobias")
 
+
+def add_xla_flags(options):
+    flags = (f"--{name}={str(value).lower()}" for name, value in options.items())
+    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
+
+
 # The tests keep compiled kernels in a folder of their own, which their subprocesses inherit.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["AUTOBIAS_CACHE"] = tempfile.mkdtemp(prefix="autobias-tests-")
     atexit.register(shutil.rmtree, os.environ["AUTOBIAS_CACHE"], ignore_errors=True)
+    # Most of the tests' time is compilation, so workers and subprocesses skip XLA's optimisations.
+    if "AUTOBIAS_TEST_OPTIMISED" not in os.environ:
+        from autobias.tracing.compiling import UNOPTIMISED, known
+
+        add_xla_flags(known(UNOPTIMISED))
 else:
     # Each worker has one core, so threads for compiling and for BLAS only get in the way.
-    flags = os.environ.get("XLA_FLAGS", "")
-    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_parallel_codegen_split_count=1".strip()
+    add_xla_flags({"xla_cpu_parallel_codegen_split_count": 1})
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Tracing makes many objects, and each full collection walks all that JAX has cached.

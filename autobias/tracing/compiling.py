@@ -26,7 +26,8 @@ _FOR_LARGE_ARRAYS = (
 # from XLA that two derivatives take the same exponential.
 TUNED = (*_FOR_LARGE_ARRAYS, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,reshape-mover"))
 # These compile in a third of the time, which is what counts when the work is small.
-_HASTY = (*TUNED, ("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+UNOPTIMISED = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+_HASTY = (*TUNED, *UNOPTIMISED)
 
 _MOST_KEPT = 160
 # Compiled code takes memory maps, and XLA crashes the process when Linux's allowance runs out.
