@@ -19,7 +19,7 @@ from autobias.core.shapes import Array, Flag, Matrix, Responses, Samples, Scalar
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.solution import Solution
 from autobias.likelihood.likelihood import Likelihood
-from autobias.numerics.driver import only_where
+from autobias.numerics.driver import batch_of, only_where
 from autobias.numerics.linalg import diagonal, invert, norm, times
 
 # AᵀVA from which on other roots are sought, with a penalty and without. A separated dummy, with no
@@ -61,7 +61,8 @@ def with_true_strain(bound: BoundModel, y: Responses, found: Solution) -> Soluti
     likelihood = bound.likelihood
     if likelihood.length * likelihood.size <= _SMALL_DESIGN or not bound.may_saturate:
         return found
-    return only_where(may_have_others(bound, found), judged, found, (likelihood, y))
+    needed = may_have_others(bound, found)
+    return only_where(needed, judged, found, (likelihood, y), batch_of(found.phi))
 
 
 def scattered(bound: BoundModel, phi: Vector, cov: Matrix, most: int) -> Samples:

@@ -3,12 +3,49 @@
 from dataclasses import field, replace
 from typing import ClassVar, NamedTuple, Self
 
+import numpy as np
 from jaxtyping import Float, Int
 
 from autobias.core.arrays import namespace, node
 from autobias.core.shapes import Array, ByRow, Matrix, Predictors, RowMatrices, Vector
 from autobias.likelihood.design import Design
 from autobias.numerics.blocks import Pick
+from autobias.tracing.fusion import held
+
+
+@node
+class Triangular(Design):
+    """Keeps only the products for r ≤ s, made symmetric. That halves the work of long rows.
+
+    So it serves only symmetric matrices.
+    """
+
+    @classmethod
+    def of(cls, design: Design, most: int) -> Design:
+        """The design as it is, if a whole set of products would have over `most` entries."""
+        k, rows, q = design.shape
+        if k * k * rows * q * q > most:
+            return design
+        (r, s), jacobian = np.triu_indices(q), design.jacobian
+        products = jacobian[:, None, :, r] * jacobian[None, :, :, s]
+        products = ((products + products.swapaxes(0, 1)) / 2).reshape(-1, len(r))
+        return cls(jacobian, design.offset, (products, products.T))
+
+    def gram(self, by_row: RowMatrices) -> Matrix:
+        assert self.products is not None
+        (r, s), lanes = np.triu_indices(self.shape[2]), by_row.shape[2:-1]
+        places = np.zeros((self.shape[2],) * 2, int)
+        places[r, s] = places[s, r] = np.arange(len(r))
+        flat = namespace(by_row).moveaxis(by_row, 2, 0) if lanes else by_row
+        return (flat.reshape(*lanes, -1) @ self.products[0])[..., places]
+
+    def spread(self, matrix: Matrix) -> RowMatrices:
+        assert self.products is not None
+        (k, rows, q), lanes = self.shape, matrix.shape[:-2]
+        r, s = np.triu_indices(q)
+        upper = matrix[..., r, s] * (2 - (r == s)).astype(matrix.dtype)
+        found = (upper @ self.products[1]).reshape(*lanes, k, k, rows)
+        return namespace(found).moveaxis(found, 0, 2) if lanes else found
 
 
 class Varied(NamedTuple):
@@ -34,8 +71,9 @@ class Bordered(Design):
         k, rows, q = self.shared.shape
         return k, rows, q + 1
 
-    def _last(self, lanes: int) -> Predictors:
-        return (self.loading[:, None] if lanes else self.loading) * self.column
+    def _last(self, lanes: int, times: Array = 1) -> Predictors:
+        """The last column, times something. XLA would keep a copy for each use of it alone."""
+        return (self.loading[:, None] if lanes else self.loading) * times * self.column
 
     def for_lanes(self, lanes: int) -> Float[Array, "k *lanes rows q"]:
         last, xp = self._last(lanes)[..., None], namespace(self.column)
@@ -43,28 +81,30 @@ class Bordered(Design):
         return xp.concatenate([first, last], -1)
 
     def predictors(self, phi: Vector) -> Predictors:
-        return self.shared.predictors(phi[..., :-1]) + self._last(phi.ndim - 1) * phi[..., -1:]
+        return self.shared.predictors(phi[..., :-1]) + self._last(phi.ndim - 1, phi[..., -1:])
 
     def pull(self, by_row: Predictors) -> Vector:
-        last = (self._last(by_row.ndim - 2) * by_row).sum((0, -1))
+        return self._pull(held(by_row))
+
+    def _pull(self, by_row: Predictors) -> Vector:
+        last = self._last(by_row.ndim - 2, by_row).sum((0, -1))
         return namespace(last).concatenate([self.shared.pull(by_row), last[..., None]], -1)
 
     def gram(self, by_row: RowMatrices) -> Matrix:
         """For symmetric matrices."""
-        border = self.pull((by_row * self._last(by_row.ndim - 3)).sum(1))
+        by_row = held(by_row)
+        border = self._pull(self._last(by_row.ndim - 3, by_row).sum(1))
         xp, inner = namespace(border), self.shared.gram(by_row)
         upper = xp.concatenate([inner, border[..., :-1, None]], -1)
         return xp.concatenate([upper, border[..., None, :]], -2)
 
     def spread(self, matrix: Matrix) -> RowMatrices:
-        last, offset = self._last(matrix.ndim - 2), self.offset
-        offset = offset[:, None] if matrix.ndim > 2 else offset
-        half = (
-            self.shared.predictors(matrix[..., -1, :-1]) - offset + last * matrix[..., -1, -1:] / 2
-        )
-        return (
-            self.shared.spread(matrix[..., :-1, :-1]) + half[:, None] * last + last[:, None] * half
-        )
+        lanes = matrix.ndim - 2
+        offset = self.offset[:, None] if lanes else self.offset
+        half = self.shared.predictors(matrix[..., -1, :-1]) - offset
+        half = half + self._last(lanes, matrix[..., -1, -1:] / 2)
+        across = self._last(lanes, half[:, None])
+        return self.shared.spread(matrix[..., :-1, :-1]) + across + across.swapaxes(0, 1)
 
     def rows(self, pick: Pick) -> Self:
         own = {"loading": pick(self.loading, 1), "column": pick(self.column, -1)}

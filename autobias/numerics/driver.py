@@ -108,11 +108,15 @@ def _in_passes(
 
 
 def only_where(
-    needed: Flag, improve: Callable[[State, Any], State], state: State, data: Tree
+    needed: Flag,
+    improve: Callable[[State, Any], State],
+    state: State,
+    data: Tree,
+    width: int | None = None,
 ) -> State:
     """`improve(state, data)` where `needed`. Even under `vmap` it is skipped if no lane is."""
 
     def once(both: tuple[State, Flag], data: Tree) -> tuple[State, Flag]:
         return improve(both[0], data), ~both[1]
 
-    return drive(once, (state, ~needed), data, lambda both: both[1])[0]
+    return drive(once, (state, ~needed), data, lambda both: both[1], width)[0]

@@ -24,7 +24,7 @@ from autobias.inference import intervals, tests
 from autobias.inference.cases import Cases, Located
 from autobias.inference.restricted import solve_restricted
 from autobias.inference.targets import selection
-from autobias.likelihood.bordered import Bordered, Varied
+from autobias.likelihood.bordered import Bordered, Triangular, Varied
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.grouped import Grouped
 from autobias.numerics.driver import BATCHES_IN_A_PASS
@@ -60,7 +60,7 @@ def _bordered(template: RegressionFit, position: int, column: np.ndarray) -> Bou
     alone = bind(null.model, null.layout.unflatten(template._theta), None, ones, fixed=others)
     loading = alone.likelihood.design.jacobian[..., 0] * alone.coordinates.inverse[0, position]
     shared, unit = likelihood.design, np.eye(len(origin), dtype=origin.dtype)[position]
-    design = Bordered(shared=shared.with_products(_MOST_PRODUCTS), loading=loading, column=column)  # type: ignore[call-arg]
+    design = Bordered(shared=Triangular.of(shared, _MOST_PRODUCTS), loading=loading, column=column)  # type: ignore[call-arg]
     coordinates = Coordinates(origin, np.column_stack([basis, unit]), np.vstack([inverse, unit]))
     likelihood = replace(likelihood, design=design, coordinates=coordinates, patterns=None)
     start, first = (np.pad(phi, (0, 1)) for phi in (null.solution.phi, null.origin))
