@@ -35,7 +35,7 @@ from autobias.results.bootstrap import Bootstrap
 from autobias.results.estimates import Estimates
 from autobias.results.facts import describe_fit, source_of_errors
 from autobias.results.judging import warn_of_limits
-from autobias.results.robust import Robust
+from autobias.results.robust import Robust, check_few_parameters
 from autobias.results.storing import Given, Restored, no_code
 from autobias.simulation.bootstrap import prepare_bootstrap
 from autobias.simulation.distributing import run_distributed
@@ -233,6 +233,8 @@ class Fitted(Restored, Estimates):
         kind = kind or ("case" if robust or is_quasi or not can_draw(self._whole) else "parametric")
         trusting = f"A {kind} bootstrap" if kind in ("parametric", "residual") else ""
         case = self._case(allow_infinite=False, trusting=trusting)
+        if kind == "case":
+            check_few_parameters(case.bound, "A case bootstrap")
         own = own_clusters(self._recipe.method)
         if clusters is None and (robust or is_quasi):
             clusters = robust.numbers if robust else own

@@ -63,6 +63,16 @@ def on_weights(weights: np.ndarray | None) -> list[str]:
     return [note if np.any(weights % 1) else Remark(note)]
 
 
+def check_few_parameters(fitted: BoundModel, what: str) -> None:
+    """Refuse what needs far more rows than parameters, for a method that assumes otherwise."""
+    if fitted.estimator._rescales_ratio:
+        raise AutobiasError(
+            f"{what} does not hold where the covariates are a fair share of the rows, as this "
+            "fit's correction takes them to be. Use its own standard errors, or a parametric "
+            "bootstrap."
+        )
+
+
 def make_robust(
     fitted: BoundModel, kind: Any, clusters: Any, df_resid: float
 ) -> tuple[Robust, Matrix]:
@@ -70,6 +80,7 @@ def make_robust(
     if not isinstance(kind, str) or (kind := kind.upper()) not in ROBUST_KINDS:
         raise unknown("kind of robust covariance", kind, ROBUST_KINDS)
     check_rows(fitted)
+    check_few_parameters(fitted, "A sandwich")
     groups = None if clusters is None else read_clusters(clusters, fitted, "clusters")
     if groups is None and fitted.integrates:
         groups = fitted.likelihood.groups  # type: ignore[attr-defined]

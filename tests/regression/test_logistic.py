@@ -81,6 +81,15 @@ def test_the_correction_of_estimates_errors_and_ratios():
     assert_allclose(
         fit.test(["x1", "x2"], "lr").statistic, (null.deviance - full.deviance) * factor, 1e-6
     )
+    for refused in fit.robust, lambda: ab.bootstrap(fit, replicates=9, key=0, kind="case"):
+        with pytest.raises(ab.AutobiasError, match="fair share of the rows"):
+            refused()
+
+
+def test_the_correction_warns_of_an_intercept_that_was_left_out():
+    rare = WIDE.assign(y=WIDE.y * (np.arange(len(WIDE)) % 3 > 0))
+    with pytest.warns(ab.AutobiasWarning, match=f"{rare.y.mean():.0%} of the rows are events"):
+        ab.regress("y ~ 0 + .", rare, Binomial(), method=CORRECTED)
 
 
 @pytest.mark.parametrize(

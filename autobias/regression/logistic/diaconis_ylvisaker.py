@@ -27,6 +27,8 @@ _NO_STATE = (
     "The state-evolution equations have no solution for these data: their signal is too weak, or "
     "too strong, to be measured. Use corrected=False."
 )
+# Standard errors from a half, which chance exceeds once in 1,000 times.
+_UNBALANCED = 3.29
 
 
 class DiaconisYlvisaker(Estimator):
@@ -173,4 +175,15 @@ class DiaconisYlvisaker(Estimator):
         kappa = fitted.likelihood.size / fitted.likelihood.length
         values = {"kappa": kappa, "gamma": gamma, "mu": mu, "b": b, "sigma": sigma}
         state = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
-        return [Remark(f"{_ASSUMPTIONS} Here {state}.")]
+        return [Remark(f"{_ASSUMPTIONS} Here {state}."), *_on_balance(np.asarray(fitted.y))]
+
+
+def _on_balance(y: np.ndarray) -> list[str]:
+    """Under the correction's assumptions, each row is an event with probability a half."""
+    if abs(2 * y.mean() - 1) * len(y) ** 0.5 < _UNBALANCED:
+        return []
+    return [
+        f"{y.mean():.0%} of the rows are events, where the state-evolution correction assumes "
+        "half. So the model needs an intercept, or the covariates' means are not zero, and the "
+        "corrected estimates and their errors are wrong. Use corrected=False, with an intercept."
+    ]
