@@ -51,6 +51,8 @@ def _matrix(part: Any, table: Table, role: str) -> tuple[Any, list[Any] | None]:
     part = part[:, None] if len(part.shape) == 1 and isinstance(part, np.ndarray) else part
     if len(part.shape) != 2 or part.shape[0] != len(index):
         hint = " Transpose it." * (part.shape[-1:] == (len(index),))
+        if isinstance(part, np.ndarray) and part.dtype.kind == "U":
+            hint = " Pass the values and not their names, as in data[names]."
         raise AutobiasError(
             f"{role} must have a row for each of the data's {len(index):,}; got shape "
             f"{part.shape}.{hint}"

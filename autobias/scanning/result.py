@@ -9,9 +9,10 @@ import pandas as pd
 from scipy import special
 
 from autobias.core.arrays import quietly
-from autobias.core.errors import Remark
+from autobias.core.errors import AutobiasError, Remark
 from autobias.core.records import Record
 from autobias.core.status import Status
+from autobias.inference.intervals import tail_probabilities, wald_limits
 from autobias.results.storing import Given, Restored
 from autobias.results.summary import Summarised, Summary, Table, number, percent, summarise
 from autobias.scanning.single import Rows
@@ -81,7 +82,25 @@ class Scan(Restored, Summarised):
             )
         return notes
 
-    def to_frame(self, *, exponentiate: bool = False) -> Any:
+    def _sided(self, alternative: str) -> tuple[np.ndarray, np.ndarray]:
+        """The limits, and the logarithms of the p-values."""
+        found, tails = self._found, tail_probabilities(self._level, alternative)
+        if alternative == "two-sided":
+            return found.limits, log_tail(found.statistic, found.df)
+        if (width := len(self._coefficients)) > 1:
+            raise AutobiasError(
+                f"A one-sided test needs a single coefficient; this scan's term has {width}."
+            )
+        if self._intervals != "wald":
+            raise AutobiasError(
+                f"This scan holds only its two-sided {self._intervals} limits. For one side, scan "
+                'with intervals="wald", or take one limit of a scan with twice the error rate.'
+            )
+        root = np.sign(found.estimate[:, 0]) * np.sqrt(np.maximum(found.statistic, 0))
+        logs = special.log_ndtr(root if alternative == "less" else -root)
+        return wald_limits(found.estimate, found.se, tails), logs
+
+    def to_frame(self, *, exponentiate: bool = False, alternative: str = "two-sided") -> Any:
         """A pandas DataFrame with a row for each column or response.
 
         It has `estimate`, `se`, `lower`, `upper`, the test's `statistic` and `pvalue`, the natural
@@ -90,13 +109,14 @@ class Scan(Restored, Summarised):
 
         Args:
             exponentiate: Give the exponentials of the estimates and limits, such as odds ratios.
+            alternative: "less" or "greater" makes the tests and Wald's limits one-sided.
         """
         found, width = self._found, len(self._coefficients)
-        estimate, se, limits = found.estimate.ravel(), found.se.ravel(), found.limits.reshape(-1, 2)
+        limits, logs = self._sided(alternative)
+        estimate, se, limits = found.estimate.ravel(), found.se.ravel(), limits.reshape(-1, 2)
         if exponentiate:
             estimate, limits = quietly(np.exp)(estimate), quietly(np.exp)(limits)
             se = se * estimate
-        logs = log_tail(found.statistic, found.df)
         each = {"statistic": found.statistic, "pvalue": np.exp(logs), "log_pvalue": logs}
         each |= {"rows": found.rows, "missing": self._rows - found.rows}
         each["status"] = np.array(list(map(_text, Status)), object)[found.status]
@@ -107,11 +127,10 @@ class Scan(Restored, Summarised):
         index = pd.Index(self.names, name=self._role[:-1], tupleize_cols=False).repeat(width)
         return pd.DataFrame(table | {name: own.repeat(width) for name, own in each.items()}, index)
 
-    def summary(self, *, exponentiate: bool = False) -> Summary:
+    def summary(self, *, exponentiate: bool = False, alternative: str = "two-sided") -> Summary:
         """The ten with the smallest p-values."""
-        top = self.to_frame(exponentiate=exponentiate).sort_values("log_pvalue", kind="stable")[
-            :_SHOWN
-        ]
+        frame = self.to_frame(exponentiate=exponentiate, alternative=alternative)
+        top = frame.sort_values("log_pvalue", kind="stable")[:_SHOWN]
         rows = [
             [
                 f"{row.Index} {getattr(row, 'coefficient', '')}".strip(),
@@ -124,6 +143,7 @@ class Scan(Restored, Summarised):
         level, estimate = percent(self._level), "exp(estimate)" if exponentiate else "estimate"
         header = ["", estimate, "se", f"{level} lower", f"{level} upper", "p", "rows"]
         term = f" of {', '.join(self._coefficients)}" * (self._role == "responses")
+        term += f", one-sided ({alternative})" * (alternative != "two-sided")
         facts = [*self._facts, f"Test: {_TESTS[self._test]}{term}. Intervals: {self._intervals}."]
         table = Table(header, rows, "The smallest p-values, not adjusted for their number")
         return summarise(

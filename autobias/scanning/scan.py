@@ -14,7 +14,7 @@ from autobias.regression.frames import Table
 from autobias.scanning.blocks import count_columns, read_blocks
 from autobias.scanning.job import Job, run_scan
 from autobias.scanning.result import Scan
-from autobias.scanning.single import Request, with_scanned
+from autobias.scanning.single import Request, noise, with_scanned
 
 # A block holds up to this many columns, and fewer if they have more than so many numbers in all.
 _MOST_COLUMNS, _BLOCK_NUMBERS, _FEWEST_COLUMNS = 256, 2**21, 32
@@ -109,11 +109,9 @@ def scan(
 
 def _example(request: Request, block: np.ndarray) -> np.ndarray:
     """A full column that shows the model: noise, or the first response that can be fitted."""
-    # A seed that no simulated covariate is likely to share.
-    rng = np.random.default_rng([0x5CA9, len(block[0])])
     if not request.of_responses:
-        return rng.standard_normal(block.shape[1:])
-    errors = []
+        return noise(block.shape[1])
+    rng, errors = np.random.default_rng([0x5CA9, block.shape[1]]), []
     for column in block:
         if len(set(seen := column[~np.isnan(column)])) > 1:
             try:

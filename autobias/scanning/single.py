@@ -19,6 +19,12 @@ from autobias.regression.frames import Table
 SCANNED = "scanned_"
 
 
+def noise(rows: int) -> np.ndarray:
+    """A column that is aliased with nothing."""
+    # A seed that no simulated covariate is likely to share.
+    return np.random.default_rng([0x5CA9, rows]).standard_normal(rows)
+
+
 class Rows(NamedTuple):
     """Results, with the columns first. Each field's name is that of an array in a checkpoint."""
 
@@ -69,8 +75,21 @@ class Request:
         """Those of the coefficients that are reported."""
         layout = fit._layout
         if self.term is not None:
-            return list(layout.positions(self.term))
-        return list(layout.terms[0].positions) if layout.terms else [0]
+            found = list(layout.positions(self.term))
+        else:
+            found = list(layout.terms[0].positions) if layout.terms else [0]
+        if not found:
+            raise AutobiasError(
+                "The term to report is constant or aliased, so it has no coefficient. Name "
+                "another with term=."
+            )
+        return found
+
+    def _displaces(self, fit: RegressionFit, column: np.ndarray) -> bool:
+        """Whether the column is aliased with an interaction, which `regress` leaves out for it."""
+        if self.of_responses or not fit.aliased:
+            return False
+        return len(self.fit(noise(len(column)) + 0 * column).names) > len(fit.names)
 
     def fill(self, found: Rows, place: int, column: np.ndarray, names: list[str]) -> None:
         """Put one column's results in `found`. The coefficients must have these `names`."""
@@ -85,6 +104,8 @@ class Request:
                 f"The rows that have this response cannot estimate {listing(lost)}, as where they "
                 "lack a level. Fit it with regress."
             )
+        if self._displaces(fit, column):
+            return
         own, is_usable = [fit.names.index(name) for name in names], fit._whole.solution.on_edge
         found.status[place] = fit.status
         if not (is_usable or fit._whole.solution.usable):

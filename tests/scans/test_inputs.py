@@ -41,6 +41,39 @@ def test_a_checkpoint_refuses_rows_in_another_order(formula, tmp_path):
         estimates(DATA, G, formula, checkpoint=tmp_path)
 
 
+def test_a_column_never_takes_the_place_of_an_interaction():
+    data = DATA.assign(f=list("abc") * 20)
+    # The second column's gaps leave a coefficient of the covariates out, which is no fault of its.
+    gappy = np.where((data.f == "c") & (data.index > 2), np.nan, G[:, 0])
+    with pytest.warns(ab.AutobiasWarning, match="1 constant or aliased"):
+        found = estimates(data, np.column_stack([data.x * (data.f == "b"), gappy]), "y ~ x * f")
+    with pytest.warns(ab.AutobiasWarning):
+        fit = ab.regress("y ~ x * f + g", data.assign(g=gappy), ab.families.Binomial())
+    assert fit.aliased
+    assert_allclose(found, [np.nan, fit.to_frame()["estimate"]["g"]])
+
+
+def test_names_for_columns_and_an_empty_term_are_refused():
+    with pytest.raises(ab.AutobiasError, match="not their names"):
+        estimates(DATA, ["x"])
+    with pytest.raises(ab.AutobiasError, match="Name another with term="):
+        ab.scan("r ~ I(0 * x) + x", DATA, ab.families.Binomial(), responses=G > 0)
+
+
+@pytest.mark.parametrize("alternative", ["less", "greater"])
+def test_one_side_is_that_of_regress(alternative):
+    call = "y ~ x", DATA, ab.families.Binomial()
+    found = ab.scan(*call, columns=G)
+    for j, row in found.to_frame(alternative=alternative).iterrows():
+        fit = ab.regress("y ~ x + g", DATA.assign(g=G[:, j]), call[2])
+        assert_allclose(row.pvalue, fit.test("g", "lr", alternative=alternative).pvalue, 1e-6)
+        limits = fit.confint(alternative=alternative, parameters="g")[0]
+        assert_allclose([row.lower, row.upper], limits, 1e-6)
+    assert f"one-sided ({alternative})" in found.summary(alternative=alternative)
+    with pytest.raises(ab.AutobiasError, match="two-sided profile limits"):
+        ab.scan(*call, columns=G[:, 0], intervals="profile").to_frame(alternative=alternative)
+
+
 def test_a_response_that_lacks_a_level_says_so():
     data = DATA.assign(f=list("abc") * 20)
     responses = np.column_stack([G[:, 0] > 0, np.where(data.f == "a", np.nan, data.y)])
