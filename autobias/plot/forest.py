@@ -16,7 +16,9 @@ _LEVEL = 0.95
 _DRAWN = (Status.CONVERGED, Status.INFINITE)
 
 
-def _table(result: Any, level: float, method: str | None) -> tuple[Any, str | None]:
+def _table(
+    result: Any, level: float, method: str | None, options: dict[str, Any]
+) -> tuple[Any, str | None]:
     """The estimates and limits, and the reason if there are none to draw."""
     if not hasattr(result, "confint"):
         raise AutobiasError(
@@ -26,7 +28,7 @@ def _table(result: Any, level: float, method: str | None) -> tuple[Any, str | No
     status = getattr(result, "status", None)
     status = status if isinstance(status, Status) else Status.CONVERGED
     is_asked = method is not None and status in _DRAWN
-    return _drawn(result.to_frame(level, *[method] * is_asked), status)
+    return _drawn(result.to_frame(level, *[method] * is_asked, **options), status)
 
 
 def _drawn(table: Any, status: int) -> tuple[Any, str | None]:
@@ -37,14 +39,13 @@ def _drawn(table: Any, status: int) -> tuple[Any, str | None]:
 
 
 def _of_comparison(
-    comparison: Comparison, level: float, method: str | None
+    comparison: Comparison, level: float, method: str | None, options: dict[str, Any]
 ) -> dict[str, tuple[Any, str | None]]:
-    if (level, method) != (comparison.level, comparison.method):
+    if options or (level, method) != (comparison.level, comparison.method):
         if not comparison.fits:
             raise AutobiasError("A loaded comparison has only its own intervals. Pass it alone.")
-        comparison = Comparison(
-            comparison.fits, level, method, comparison.exponentiate, comparison._options
-        )
+        options = {**comparison._options, **options}
+        comparison = Comparison(comparison.fits, level, method, comparison.exponentiate, options)
     return {
         label: _drawn(table, comparison._statuses[label])
         for label, table in comparison._tables.items()
@@ -65,6 +66,9 @@ def intervals(
     method: str | None = None,
     *,
     parameters: Any = None,
+    alternative: str | None = None,
+    replicates: int | None = None,
+    key: Any = None,
     ax: Any = None,
 ) -> Any:
     """Estimates and confidence intervals, with a row for each parameter and a colour for each fit.
@@ -78,18 +82,24 @@ def intervals(
         level: The coverage aimed at.
         method: The kind of interval, as in each result's `confint`; by default its own.
         parameters: Names or indices, to draw only some rows.
+        alternative: As in `confint`, and so are `replicates` and `key`.
         ax: The axes to draw on; by default those of a new figure.
 
     Returns:
         The axes.
     """
+    given = {"alternative": alternative, "replicates": replicates, "key": key}
+    options = {name: value for name, value in given.items() if value is not None}
     exponentiate = isinstance(results, Comparison) and results.exponentiate
     if isinstance(results, Comparison):
         level, method = results.level if level == _LEVEL else level, method or results.method
-        found, names = _of_comparison(results, check_level(level), method), results.names
+        found, names = _of_comparison(results, check_level(level), method, options), results.names
     else:
         labelled = dict(results) if isinstance(results, Mapping) and results else {"": results}
-        found = {label: _table(one, check_level(level), method) for label, one in labelled.items()}
+        found = {
+            label: _table(one, check_level(level), method, options)
+            for label, one in labelled.items()
+        }
         names = list(dict.fromkeys(name for table, _ in found.values() for name in table.index))
     names = list(dict.fromkeys(names[i] for i in positions(parameters, names)))
     tables = {label: table[table.index.isin(names)] for label, (table, _) in found.items()}
@@ -124,7 +134,8 @@ def intervals(
         ax.axvline(place(0.0), zorder=0, **REFERENCE)
     ax.set(xlim=place(span), ylim=(len(names) - 0.5, -0.5))
     what = "exp(estimate)" if exponentiate else "estimate"
-    ax.set_xlabel(f"{what} and {percent(level)} {f'{method} ' if method else ''}interval")
+    kind = "one-sided " * (alternative in ("less", "greater")) + (f"{method} " if method else "")
+    ax.set_xlabel(f"{what} and {percent(level)} {kind}interval")
     # Above the axes, where its dots cannot be taken for estimates.
     legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
     caption(ax, notes)

@@ -90,6 +90,13 @@ def test_intervals_show_an_infinite_estimate(fit, separated, ax):
     assert "_all ones: infinite" in caption(ax) and "all ones" in "".join(labelled(ax))
 
 
+def test_intervals_take_one_side(fit, ax):
+    ab.plot.intervals(ab.compare(fit, fit), alternative="greater", ax=ax)
+    ends = ax.collections[0].get_segments()[0][:, 0]
+    assert_allclose(ends, [fit.confint(0.9)[0, 0], ax.get_xlim()[1]])
+    assert "one-sided" in ax.get_xlabel()
+
+
 def test_distribution_accounts_for_every_replicate(study, ax):
     ab.plot.distribution(study, ax=ax)
     share, drawn = shares(8), labelled(ax)
