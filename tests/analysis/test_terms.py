@@ -168,3 +168,9 @@ def test_text_is_the_matrix_that_it_spells(row, value):
 def test_text_that_cannot_be_read(text, message):
     with pytest.raises(ab.AutobiasError, match=message):
         regress("event ~ g + x").test(text)
+
+
+def test_backticks_keep_names_apart():
+    fit = regress("event ~ x + z + `x-z`", data=DATA.assign(**{"x-z": DATA.w}))
+    assert_allclose(fit.test("`x`-`z`").statistic, fit.test(np.array([[0, 1, -1, 0]])).statistic)
+    assert_allclose(fit.test("`x-z`").statistic, fit.to_frame().z["x-z"] ** 2)
