@@ -58,7 +58,9 @@ def for_a_mean(**dependence: Any) -> dict[str, Any]:
     return {
         "EL, as if independent": procedure(el.mean),
         "EL": procedure(lambda y: el.mean(y, **dependence)),
-        "EL, bootstrap": procedure(lambda y: el.mean(y, **dependence), method="bootstrap"),
+        "EL, bootstrap": procedure(
+            lambda y: el.mean(y, **dependence), method="bootstrap", replicates=199
+        ),
         "GMM, as if independent": procedure(gmm),
         "GMM": procedure(lambda y: gmm(y, **dependence)),
     }

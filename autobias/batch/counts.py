@@ -27,15 +27,16 @@ def check_whole(weights: ByRow | None) -> None:
 def draw_counts(equations: RowEquations, key: Key, probabilities: ByRow | None = None) -> ByRow:
     """How often each row occurs in one bootstrap sample."""
     key, length, weights = typed(key), equations.length, equations.weights
-    if weights is not None:
-        shares = weights if probabilities is None else probabilities
-        total = jnp.round(weights.sum())
-        return jax.random.multinomial(key, total, shares / shares.sum(), dtype=float_type())
-    if probabilities is None:
+    shares = weights if probabilities is None else probabilities
+    if weights is not None and equations.unpooled is equations:
+        return jax.random.multinomial(key, weights.sum(), shares / shares.sum(), dtype=float_type())
+    if shares is None:
         rows = (length * jax.random.uniform(key, (length,))).astype(int)
     else:
-        rows = jax.random.choice(key, length, (length,), p=probabilities / probabilities.sum())
-    return jnp.zeros(length).at[rows].add(1)
+        rows = jax.random.choice(key, length, (length,), p=shares / shares.sum())
+    # Overlapping blocks are worth fewer observations than there are blocks.
+    is_drawn = jnp.arange(length) < jnp.round(equations.n)
+    return jnp.zeros(length).at[rows].add(is_drawn.astype(float_type()))
 
 
 def check_losses(kept: Flag, failed: Flag, notes: list[str], remedy: str) -> Scalar:

@@ -32,7 +32,7 @@ _LATEX = {
     **{mark: rf"$\{name}$" for mark, name in zip("≤≥≠±×≈∞", _SYMBOLS, strict=True)},
     **{mark: rf"$\{name}$" for mark, name in zip("αβγδεζηθικλμνξπρστυφχψω", _GREEK, strict=True)},
 }
-_NUMBERS = re.compile(r"[-+\d.e()\[\], ]+|[-+]inf")
+_NUMBERS = re.compile(r"([-+\d.e()\[\], ]|inf)+")
 
 
 def _latex(text: str) -> str:
@@ -73,8 +73,10 @@ class Table(NamedTuple):
 
     def latex(self) -> str:
         def cell(text: str, column: int) -> str:
-            is_number = column >= self.labels and _NUMBERS.fullmatch(text)
-            return re.sub(r"(?<!e)-(?=[\di])", "$-$", _latex(text)) if is_number else _latex(text)
+            if column < self.labels or not _NUMBERS.fullmatch(text):
+                return _latex(text)
+            signed = re.sub(r"(?<!e)-(?=\d)", "$-$", _latex(text))
+            return re.sub(r"([-+]?)inf", r"$\1\\infty$", signed)
 
         lines = [
             " & ".join(cell(text, j) for j, text in enumerate(line)) + r" \\"

@@ -120,6 +120,7 @@ def test_comparison():
     lines = str(comparison).splitlines()
     assert lines[2].split() == ["ml", "mean", "median"]
     assert lines[6].split() == ["NV", "+inf", *(f"{fit.coef[1]:.3f}" for fit in fits[1:])]
+    assert r"NV & $+\infty$ &" in comparison.to_latex()
     assert "ml: there is no finite estimate of NV." in lines
     pd.testing.assert_frame_equal(comparison.to_frame().loc["mean"], fits[1].to_frame())
     ratios = ab.compare({"Firth": fits[1]}, method="profile", exponentiate=True)
