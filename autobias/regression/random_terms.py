@@ -144,8 +144,9 @@ class RandomPart:
                 f"A random effect occurs twice among {listing(part.effects)}. A term has an "
                 "intercept unless it starts with 0, as in (1 | g) + (0 + x | g)."
             )
-        z = np.hstack([x[key_of(number)] for number in range(len(terms))] * max(len(logits), 1))
-        gram = z.T @ z / len(z) * part.places.any(0)
+        z = np.hstack([x[key_of(number)] for number in range(len(terms))])
+        # `loading` gives every logit the same axes, which must therefore not mix logits.
+        gram = np.kron(np.eye(max(len(logits), 1)), z.T @ z / len(z)) * part.places.any(0)
         return replace(part, axes=whitening(gram)[0])
 
     @cached_property

@@ -37,6 +37,17 @@ def test_the_likelihood_of_uneven_clusters_with_two_effects(seed):
     assert_allclose(fit.loglik, total, atol=1e-5)
 
 
+def test_multinomial_variances_are_those_of_the_logits():
+    random, cluster = np.random.default_rng(1), np.arange(120) // 6
+    y = (random.gumbel(size=(120, 3)) + random.normal(size=(20, 3))[cluster]).argmax(1)
+    fit = ab.regress("y ~ (1 | g)", {"y": y, "g": cluster}, families.Multinomial(), method="ml")
+    *intercepts, first, second, both = fit.coef
+    root = np.linalg.cholesky([[first, both], [both, second]])
+    eta = np.pad(np.array(list(product(GRID, GRID))) @ root.T + intercepts, ((0, 0), (1, 0)))
+    given = (np.exp(eta) / np.exp(eta).sum(1, keepdims=True))[:, y.reshape(20, 6)].prod(-1)
+    assert_allclose(fit.loglik, np.log(np.outer(WEIGHTS, WEIGHTS).ravel() @ given).sum(), atol=1e-5)
+
+
 def marginal(theta, y, x):
     """A whole cluster of four as one row."""
     eta = (x @ theta[:2])[:, None] + jnp.sqrt(theta[2]) * GRID
