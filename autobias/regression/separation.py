@@ -72,6 +72,8 @@ def _unit(rows: np.ndarray) -> np.ndarray:
 def find_separation(margins: np.ndarray, names: Sequence[str]) -> Separation:
     """`margins` has a row for each linear function of θ that must not fall."""
     margins = margins[margins.any(axis=1)].astype(np.float64)
+    if not margins.size:
+        return Separation({}, False)
     margins = margins / np.abs(margins).max(axis=0)
     # Orthonormal columns keep the tolerance meaningful where the design's are nearly collinear.
     to_theta = np.linalg.inv(np.linalg.qr(margins, mode="r"))

@@ -151,12 +151,14 @@ def _minimum_cut(program: Program, first_of_x: int, late: bool) -> tuple[int, ..
     unit = 1 + sum(depth.values())
     for slot, steps in depth.items():
         size = prod(program.types[slot].shape)
-        capacity["in", slot]["out", slot] = size and size * unit - late * steps
+        # An empty array, as of a predictor with no columns, cannot be handed to the kernel.
+        is_empty = size == 0 and slot != _THETA
+        capacity["in", slot]["out", slot] = inf if is_empty else size * unit - late * steps
         if slot in program.results:
             capacity["out", slot]["end"] = inf
     near = _source_side(capacity, ("in", _THETA), "end")
     cut = sorted(slot for slot in depth if ("in", slot) in near and ("out", slot) not in near)
-    return tuple(slot for slot in cut if prod(program.types[slot].shape)) or (_THETA,)
+    return tuple(cut) or (_THETA,)
 
 
 def _source_side(capacity: dict[Any, dict[Any, float]], source: Any, sink: Any) -> set[Any]:
