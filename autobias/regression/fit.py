@@ -103,9 +103,10 @@ class RegressionFit(WithGroups):
 
     def _doubts_of_a_sandwich(self, robust: Robust) -> list[str]:
         doubts = super()._doubts_of_a_sandwich(robust)
-        if separation := self._quick_separation:
+        found = self._quick_separation
+        if separated := found.infinite if found else self._infinite_by_ml(_QUICK_SEPARATION):
             doubts.append(
-                f"The data are separated in {listing(separation.infinite)}. Residuals there are "
+                f"The data are separated in {listing(separated)}. Residuals there are "
                 "near zero, so the robust standard errors are far too small. Use profile intervals "
                 "from the fit before robust()."
             )

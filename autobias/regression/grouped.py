@@ -10,6 +10,7 @@ from autobias.core.arrays import take
 from autobias.core.errors import AutobiasError, Remark, warn
 from autobias.core.status import Status
 from autobias.estimation.effects import UnitEffects, unit_effects
+from autobias.estimation.recipe import fixed_values, solve
 from autobias.inference.functionals import standard_axes
 from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
 from autobias.likelihood.clustering import DRAWS
@@ -85,6 +86,18 @@ class WithGroups(Recorded):
                 "Some units of this fit have infinite effects, so their responses are all alike "
                 'in every data set that is drawn from it. A fit by method="mean" has none.'
             )
+
+    def _infinite_by_ml(self, most_entries: int) -> list[str]:
+        """With strata or units there is no linear programme for separation, so ML is tried."""
+        if GROUP not in self.x or DRAWS in self.x or self.x["beta"].size > most_entries:
+            return []
+        fitted, recipe = self._whole, self._recipe
+        data, fixed = fitted.data, fixed_values(fitted)
+        try:
+            ml = solve(recipe.model, data.y, data.x, recipe.init, "ml", data.weights, fixed, None)
+        except AutobiasError:
+            return []
+        return [self.names[j] for j in np.flatnonzero(ml[0].solution.drift != 0)]
 
     def _warn_if_robust(self) -> None:
         if self._robust is not None:

@@ -48,6 +48,11 @@ def test_an_infinite_estimate_is_named_and_the_others_are_those_of_the_limit():
     assert_allclose(np.delete(fit.coef, 2), limit.coef, atol=1e-6)
 
 
+def test_robust_errors_warn_of_a_monotone_likelihood():
+    with pytest.warns(ab.AutobiasWarning, match="separated in G. .* far too small"):
+        ab.regress(BREAST, ab.datasets.breast(), Cox()).robust("HC0")
+
+
 @pytest.mark.parametrize("name", [name for name in PEERS if name.startswith("coxph-")])
 def test_ml_residuals_robust_errors_and_curves_are_those_of_survival(name):
     peer, options = PEERS[name], {"method": "ml"}
