@@ -23,15 +23,15 @@ _NEGLIGIBLE, _UNDERFLOW = 8.3, 38.5
 
 def _limit_at_bound(root: Callable[[float], float], estimate: float) -> float:
     """Where zero is a bound, as for a dispersion, the statistic is its limit from inside."""
-    roots = [np.nan]
-    for share in np.geomspace(1e-2, by_precision(1e-6, 1e-4), 3):
+    roots, shrink = [np.nan], by_precision(1e-2, 1e-1)
+    for share in 1e-2 * shrink ** np.arange(3):
         if np.isnan(found := root(share * estimate)):
             break
         roots.append(found)
         if abs(found) > _UNDERFLOW:
             break
     if len(roots) > 2 and np.isclose(roots[-2], roots[-1], rtol=1e-2, atol=1e-2):
-        return roots[-1]
+        return roots[-1] + (roots[-1] - roots[-2]) * shrink / (1 - shrink)
     return np.copysign(np.inf, estimate) if abs(roots[-1]) > _NEGLIGIBLE else np.nan
 
 
@@ -61,6 +61,27 @@ def signed_roots(case: Cases, interval: str) -> Components:
         on_bound = 0 in (lower[j], upper[j]) and np.isfinite(estimates[j])
         roots[j] = _limit_at_bound(partial(root, j), estimates[j]) if on_bound else root(j, 0.0)
     return roots
+
+
+def is_on_bound(case: Cases, null: Target) -> bool:
+    """Whether a hypothesis sets some parameter to one of its bounds."""
+    if (box := case.bound.likelihood.box) is None or null.function is not None:
+        return False
+    rows, places = np.nonzero((null.matrix != 0) & ((null.matrix != 0).sum(1) == 1)[:, None])
+    values = null.shift[rows] / null.matrix[rows, places]
+    is_met = (values == box.lower[places]) | (values == box.upper[places])
+    return bool(is_met.any() and np.isfinite(case.estimates[0, places]).all())
+
+
+def from_inside(case: Cases, test: str, null: Target) -> tests.Statistics:
+    """The ratio or score statistic of such a hypothesis, as a limit on the way from the fit."""
+    gap = null(case.coordinates.to_theta(case.found.phi[0]))
+
+    def root(share: float) -> float:
+        nearby = Target(null.matrix, null.shift + share * gap)
+        return signed_root(case, "profile" if test == "lr" else test, nearby, 1.0)
+
+    return tests.Statistics(np.array([_limit_at_bound(root, 1.0) ** 2]), np.sign(gap[:1]))
 
 
 def of_target(case: Cases, interval: str, target: Target, null: Components) -> Components:

@@ -5,7 +5,7 @@ import numpy as np
 from autobias.core.arrays import take
 from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import Limits
-from autobias.inference import adjusted, higher_order, tests
+from autobias.inference import adjusted, higher_order, tests, zeros
 from autobias.inference.cases import Cases, Located
 from autobias.inference.targets import Target
 from autobias.likelihood.parameters import Layout
@@ -25,6 +25,15 @@ _IMMODERATE = (
     f"Lawley's factor is outside {adjusted.MODERATE[0]:g} to {adjusted.MODERATE[1]:g} here, so its "
     'expansion is in doubt. Compare the result with that of "rstar" or "bartlett".'
 )
+_AT_THE_EDGE = (
+    "The hypothesis is on the edge of the parameter space, so this p-value is too large. For a "
+    "single variance the one-sided test gives the right one, which is half as large."
+)
+_NOT_AT_THE_EDGE = (
+    "The hypothesis is on the edge of the parameter space, and the fits near it did not converge. "
+    "A variance of zero has covariances of zero, so test it in a list with those; or compare the "
+    "log-likelihood with that of the smaller model."
+)
 
 
 def run_test(
@@ -39,13 +48,18 @@ def run_test(
     """Test `target` = 0 on one fit, whose estimator has this `label`."""
     df = tests.check_restrictions(case, target, case.found.phi[0])
     tests.check_method(method, target, alternative)
+    notes = []
     if isinstance(case, Located):
         found = tests.wald(case, target)
+    elif method in ("lr", "score") and zeros.is_on_bound(case, target):
+        found = zeros.from_inside(case, method, target)
+        if np.isnan(found.statistic[0]):
+            raise AutobiasError(_NOT_AT_THE_EDGE)
+        notes += [_AT_THE_EDGE] * (method == "lr" and alternative == "two-sided")
     else:
         found = tests.statistics(case, method, target, replicates)
     if np.isnan(found.statistic[0]):
         raise AutobiasError(_why_no_statistic(case, layout, method))
-    notes = []
     if alternative != "two-sided":
         notes.append(f"One-sided: the alternative is {alternative} than the null value.")
     if method == "bartlett":

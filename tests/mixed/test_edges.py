@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import autobias as ab
-from autobias.families import Gaussian, MetaAnalysis, Poisson
+from autobias.families import Cumulative, Gaussian, MetaAnalysis, Poisson
 
 
 def clustered(spread):
@@ -41,6 +41,34 @@ def test_covariances_hold_a_zero_variance_there(at_zero):
 def test_profile_table_tests_coefficients_at_a_zero_variance(at_zero):
     found, expected = (fit.to_frame(method="profile").pvalue[:2] for fit in at_zero)
     np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("terms", "fewer", "tested"),
+    [
+        ("(1 | g)", "1", ["var(Intercept | g)"]),
+        ("(x | g)", "(1 | g)", ["var(x | g)", "cov(Intercept, x | g)"]),
+    ],
+)
+def test_a_variance_of_zero_is_tested_by_the_smaller_models_likelihood(terms, fewer, tested):
+    data = ab.datasets.sleepstudy().set_axis(["g", "x", "y"], axis=1)
+    fit, smaller = (
+        ab.regress(f"y ~ x + {own}", data, Gaussian(), method="ml") for own in (terms, fewer)
+    )
+    found = fit.test(tested, "lr")
+    assert found.statistic == pytest.approx(2 * (fit.loglik - smaller.loglik), rel=1e-6)
+    assert found.df == len(tested) and "too large" in found.notes[0]
+
+
+def test_a_predictor_may_have_nothing_but_random_effects():
+    data = clustered(1).assign(ill=lambda own: 1 * (own.y > 0))
+    ordinal, binary = (
+        ab.regress("ill ~ 1 + (1 | g)", data, family, method="ml")
+        for family in (Cumulative(), ab.families.Binomial())
+    )
+    np.testing.assert_allclose(ordinal.coef * [-1, 1], binary.coef, rtol=1e-6)
+    held = binary.update("ill ~ 0 + (1 | g)"), binary.update(fixed={"Intercept": 0})
+    assert held[0].coef[0] == pytest.approx(held[1].coef[1], rel=1e-6)
 
 
 def test_variances_that_nothing_informs_are_refused():
