@@ -96,7 +96,8 @@ def centred_design(
     totals = binned(groups.index, (loading**2).sum(0), groups.count)
     centres = binned(groups.index, np.einsum("an,aqn->qn", loading, columns), groups.count)
     centres = centres / np.where(totals > 0, totals, 1)
-    columns -= loading[:, None] * centres[:, groups.index]
+    for column, centre in zip(columns.swapaxes(0, 1), centres, strict=True):
+        column -= loading * centre.take(groups.index)
     # What is left of a column that is constant in each group is only rounding.
     columns[:, np.einsum("aqn,aqn->q", columns, columns) < by_precision(1e-26, 1e-12) * sizes] = 0
     gram = (columns @ columns.swapaxes(1, 2)).sum(0)

@@ -124,9 +124,11 @@ class Grouping:
     def within(self, matrix: np.ndarray) -> np.ndarray:
         """Columns less their groups' means."""
         counts = np.maximum(np.bincount(self.codes), 1)
-        found = np.empty(matrix.shape, order="F")
-        for j, column in enumerate(matrix.T):
-            rest = column - (np.bincount(self.codes, column) / counts)[self.codes]
+        found = np.array(matrix, float, order="F")
+        for column in found.T:
+            size = column @ column
+            column -= (np.bincount(self.codes, column) / counts)[self.codes]
             # What is left of a column that is constant in each group is only rounding.
-            found[:, j] = rest if rest @ rest > 1e-26 * (column @ column) else 0
+            if not column @ column > 1e-26 * size:
+                column[:] = 0
         return found

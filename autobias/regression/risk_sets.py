@@ -8,7 +8,6 @@ t = f/(1 − fρ). So all that the ties add are sums of powers of t.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
@@ -28,6 +27,7 @@ MOST_EVENTS = 10**7
 # The least share of all the rows' risk that a risk set may hold and keep its digits: where rows
 # only join it, and where they also leave. Smaller ones are summed again, without the other rows.
 _LEAST_SHARE, _LEAST_SHARE_OF_A_DIFFERENCE, _MOST_SCALES = 1e-150, 1e-13, 64
+_CACHED = 2**17
 
 
 class RiskSets(Coupling):
@@ -63,9 +63,10 @@ class RiskSets(Coupling):
         first = self.strata * (len(distinct) + 1)
         keys = first[:, None] + 1 + ranks.reshape(times.shape)
         is_event = (event == 1) & counted
-        events, ends = np.unique(keys[is_event, -1]), keys[:, -1]
-        starts = keys[:, 0] if y.shape[1] == 3 else first
-        runs = [np.searchsorted(events, own, "right") * counted for own in (starts, ends)]
+        ends, place = np.unique(keys[:, -1], return_inverse=True)
+        has_event = np.bincount(place, is_event) > 0
+        starts = np.searchsorted(ends[has_event], keys[:, 0] if y.shape[1] == 3 else first, "right")
+        runs = starts * counted, has_event.cumsum()[place] * counted
         return np.column_stack([times, is_event, *runs]).astype(y.dtype)
 
     def expand(self, eta: ByRow, columns: Columns, y: Responses, weights: ByRow) -> "Expansion":
@@ -123,6 +124,12 @@ def picked(by_time: ByTime, index: Array) -> Array:
     return by_time.take(starts + index)
 
 
+def _few_columns(shape: tuple[int, ...]) -> Iterator[slice]:
+    """Runs of the columns of `[lanes, columns, rows]` whose passes stay in the cache."""
+    most = max(1, _CACHED // (shape[0] * shape[2]))
+    return (slice(start, start + most) for start in range(0, shape[1], most))
+
+
 def _exactly(sums: Callable[[Array], Array], values: Array) -> Array:
     """Sums and differences that keep twice the digits, as the leading ones add without rounding."""
     big = 3 * 2.0 ** np.frexp(abs(values).sum(-1, keepdims=True))[1]
@@ -149,11 +156,15 @@ class Scale(NamedTuple):
 
     def means(self, by_row: Array) -> list[ByTime]:
         """E[g], and with ties Δg: a polynomial in t."""
-        weighted = by_row * (self.risk * self.runs.weights)
-        mean = self.runs.at_risk(weighted) * self.inverse
-        if self.runs.tied is None:
-            return [mean]
-        return [mean, self.share * mean - self.runs.of_events(weighted) * self.inverse]
+        runs, risk = self.runs, self.risk * self.runs.weights
+        shape = len(risk), *by_row.shape[1:]
+        found = np.empty((1 + (runs.tied is not None), *shape[:2], runs.times))
+        for few in _few_columns(shape):
+            weighted = by_row[:, few] * risk
+            mean = np.multiply(runs.at_risk(weighted), self.inverse, out=found[0, :, few])
+            if runs.tied is not None:
+                found[1, :, few] = self.share * mean - runs.of_events(weighted) * self.inverse
+        return list(found)
 
     def sums(self, polynomial: list[Any]) -> tuple[ByTime, ByTime | None]:
         """Over each time's events, its sum for a row at risk, and what a tied row loses of that."""
@@ -165,11 +176,15 @@ class Scale(NamedTuple):
 
     def shared_out(self, polynomial: list[Any]) -> Array:
         """Its sum over all events, each times an observation's chance of being that event."""
+        return self.exposed(polynomial) * self.risk
+
+    def exposed(self, polynomial: list[Any]) -> Array:
+        """The same for each unit of an observation's risk."""
         runs, (whole, lost) = self.runs, self.sums(polynomial)
         found = runs.while_at_risk(whole)
         if lost is not None:
             found -= picked(lost, runs.own) * runs.event
-        return found * self.risk
+        return found
 
 
 def scales(runs: Runs, eta: Array) -> Iterator[Scale]:
@@ -226,14 +241,6 @@ class Expansion:
             (information + information.swapaxes(1, 2)) / 2,
         )
 
-    @cached_property
-    def centred(self) -> Columns:
-        """Each row's sum of x − m over the events, each times its chance of being that one."""
-        centred = self.expected * self.columns
-        for scale, means in zip(self.scales, self.means, strict=True):
-            centred -= scale.shared_out(means)
-        return centred
-
     def slopes(self) -> ByRow:
         return ((self.runs.event - self.expected) * self.runs.weights)[:, 0]
 
@@ -241,9 +248,13 @@ class Expansion:
         """Sums E[x · ((x − m)ᵀV(x − m) − its mean)], which is the third central moment's trace."""
         mapped = matrix @ self.columns
         squares = np.einsum("...qn,...qn->...n", mapped, self.columns)[:, None]
-        by_row = 2 * np.einsum("lqn,lqn->ln", mapped, self.centred)[:, None]
-        by_row -= squares * self.expected
+        by_row = squares * self.expected
         for scale, means in zip(self.scales, self.means, strict=True):
+            crossed = sum(
+                np.einsum("lqn,lqn->ln", mapped[:, few], scale.exposed([m[:, few] for m in means]))
+                for few in _few_columns(mapped.shape)
+            )
+            by_row -= 2 * scale.risk * np.expand_dims(crossed, 1)
             twice = _product(means, [2 * matrix @ mean for mean in means])
             for power, mean in enumerate(scale.means(squares)):
                 twice[power] = twice[power] - mean
@@ -257,4 +268,6 @@ class Expansion:
             for scale, means in zip(self.scales, self.means, strict=True)
             for mean, power in zip(means, scale.powers, strict=False)
         ) / np.where(runs.deaths > 0, runs.deaths, 1)
-        return runs.event * (self.columns - picked(average, runs.own)) - self.centred
+        shared = sum(map(Scale.shared_out, self.scales, self.means))
+        own = runs.event * (self.columns - picked(average, runs.own))
+        return own - (self.expected * self.columns - shared)

@@ -34,6 +34,8 @@ class Rows(NamedTuple):
 
 def _usable_rows(gaps: pd.DataFrame, weights: pd.Series) -> tuple[pd.Series, int, list[str]]:
     """The rows without gaps, how many that count were lost, and the warning for them."""
+    if not gaps.to_numpy().any() and (own := weights.to_numpy()).min() >= 0 and own.any():
+        return pd.Series(True, gaps.index), 0, []
     gaps = pd.concat([gaps, weights.isna()], axis=1)
     incomplete = gaps.any(axis=1)
     lost = incomplete & (weights != 0)
@@ -50,7 +52,7 @@ def _on_counted_levels(
     frame: pd.DataFrame, counted: pd.Series, declared: Sequence[str]
 ) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
     """Keep only the levels that carry weight. Rows of other levels have none, and are let go."""
-    levels = levels_of(frame[counted], declared)
+    levels = levels_of(frame if counted.all() else frame[counted], declared)
     for name, values in levels.items():
         frame = frame[frame[name].isin(values)]
         if is_factor(frame[name]):
@@ -94,14 +96,14 @@ def choose_rows(
     declared += [n for n in language.standing(responses) if holds_long_integers(raw[n])]
     (complete, dropped, notes), doubts = _usable_rows(raw.isna(), weights), list[str]()
     # Each column is copied once and apart, so that selections share it and keep no others alive.
-    frame = pd.DataFrame(
-        {n: settled(raw[n][complete], doubts, n in declared).copy() for n in raw}, copy=False
-    )
+    own = raw.items() if complete.all() else ((n, raw[n][complete]) for n in raw)
+    frame = pd.DataFrame({n: settled(c, doubts, n in declared).copy() for n, c in own}, copy=False)
     columns, levels = _on_counted_levels(frame[needed], weights[complete] > 0, factors)
     frame = frame if len(columns) == len(frame) else frame.loc[columns.index]
     evaluated = [language.evaluate(text, frame) for text in responses]
 
-    unlabelled, company = language.gaps([*responses, *terms], frame.assign(**columns)), None
+    levelled = frame.assign(**{name: columns[name] for name in levels})
+    unlabelled, company = language.gaps([*responses, *terms], levelled), None
     if len(unlabelled.columns):
         gaps = pd.concat([raw.isna(), unlabelled.reindex(raw.index, fill_value=False)], axis=1)
         complete, dropped, notes = _usable_rows(gaps, weights)
