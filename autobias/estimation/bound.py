@@ -224,7 +224,7 @@ class BoundModel:
             return ObservedMoments(likelihood, y, phi)
         assert self.expectation is not None
         if isinstance(likelihood, Integrated):
-            return ClusterMoments(likelihood, self.expectation, phi)
+            return ClusterMoments(likelihood, self.expectation, phi, y)
         if isinstance(likelihood, Absorbed):
             effects = likelihood.profile(phi, y)[0] if y is not None else likelihood.held
             effects = effects or likelihood.unmoved(phi)

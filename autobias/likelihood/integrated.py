@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from autobias.core.arrays import STATIC, node, take
 from autobias.core.shapes import (
@@ -56,6 +56,13 @@ class Predicted(NamedTuple):
     u: Float[Array, "clusters q"]
     cov: Float[Array, "clusters q q"]
     slopes: Float[Array, "clusters q p"]
+
+
+class Known(NamedTuple):
+    """Clusters' log-likelihoods and scores. The first is NaN where they have yet to be found."""
+
+    loglik: Float[Array, "lanes clusters"]
+    score: Float[Array, "lanes clusters p"]
 
 
 @node
@@ -107,7 +114,7 @@ class Integrated(Grouped):
             return np.ones(len(batch.lane), batch.eta.dtype)
         return self.copies[(batch.lane, batch.cluster) if self.copies.ndim > 1 else batch.cluster]
 
-    def _responses(self, batch: Batch, y: Responses) -> Array:
+    def responses(self, batch: Batch, y: Responses) -> Array:
         has_lanes = y.ndim > 1 + len(self.response.shape)
         return y[batch.lane[:, None], batch.rows] if has_lanes else y[batch.rows]
 
@@ -118,11 +125,15 @@ class Integrated(Grouped):
         order: int,
         summarise: Callable[[Posterior], Tree],
         tolerance: float | None = None,
+        wanted: Bool[Array, "lanes clusters"] | None = None,
     ) -> Iterator[tuple[Batch, Integral]]:
         kernels, tolerance = (self.kernel, self.in_draws), tolerance or integrals.settled()
         for batch in self.batches(np.atleast_2d(phi), None, self.size**2 * (order > 1)):
-            own = self._responses(batch, y)
-            yield batch, integrals.integrate(kernels, batch, own, order, summarise, tolerance)
+            if wanted is not None:
+                batch = take(batch, np.flatnonzero(wanted[batch.lane, batch.cluster]))
+            if len(batch.lane):
+                own = self.responses(batch, y)
+                yield batch, integrals.integrate(kernels, batch, own, order, summarise, tolerance)
 
     def by_cluster(self, phi: Vector, *arguments: Any) -> Integral:
         """The `integrals` as `[*lanes, clusters, *own]`, with zeros for clusters of no weight."""
@@ -155,6 +166,22 @@ class Integrated(Grouped):
         loglik, score = self.summed(phi, y, 1, lambda posterior: (posterior.score(),))
         return loglik, score
 
+    def nothing_known(self, phi: Float[Array, "lanes p"]) -> Known:
+        """Except of clusters that do not occur, which add nothing."""
+        occurs = self.members.sizes * (1 if self.copies is None else self.copies) > 0
+        score = np.zeros((len(phi), self.groups.count, self.size), phi.dtype)
+        return Known(np.where(occurs, np.nan, score[..., 0]), score)
+
+    def completed(self, phi: Vector, y: Responses, known: Known) -> tuple[Scalar, Vector]:
+        """`loglik_and_score`, with integrals only for what is not `known`."""
+        loglik, score = (part.copy() for part in known)
+        for batch, found in self.integrals(phi, y, 1, Posterior.score, None, np.isnan(loglik)):
+            loglik[batch[:2]], score[batch[:2]] = found.loglik, found.summary
+        if self.copies is not None:
+            loglik, score = loglik * self.copies, score * self.copies[..., None]
+        totals = loglik.sum(1), score.sum(1)
+        return totals if phi.ndim > 1 else take(totals, 0)
+
     def observed(self, phi: Vector, y: Responses) -> Observed:
         loglik, score, hessian = self.summed(phi, y, 2, Posterior.score_and_hessian)
         return Observed(loglik, score, -hessian)
@@ -182,7 +209,7 @@ class Integrated(Grouped):
     def predicted(self, phi: Vector, y: Responses) -> Predicted:
         u = np.zeros((self.groups.count, self.dimension), phi.dtype)
         for batch in self.batches(phi[None]):
-            own = self._responses(batch, y)
+            own = self.responses(batch, y)
             u[batch.cluster] = integrals.modes(
                 (self.kernel, self.in_draws), batch, own, _EXACT_MODE
             ).u

@@ -7,29 +7,38 @@ import numpy as np
 from jaxtyping import Float
 
 from autobias.core.arrays import take
-from autobias.core.shapes import Array, Vector
+from autobias.core.shapes import Array, Responses, Vector
 from autobias.expectation.clusters.base import ClusterRule
 from autobias.expectation.rule import Expectation
 from autobias.likelihood.curvature import Directions
-from autobias.likelihood.integrated import Integrated
+from autobias.likelihood.integrated import Integrated, Known
 from autobias.numerics.linalg import invert
 from autobias.tensors import adjustments
 
 
 class ClusterMoments:
-    """Serves in place of `Moments`, whose attributes it shares."""
+    """Serves in place of `Moments`, whose attributes it shares.
 
-    def __init__(self, likelihood: Integrated, expectation: Expectation, phi: Vector) -> None:
+    Attributes:
+        known: What the rule found on its way of the likelihood of `y`.
+    """
+
+    def __init__(
+        self, likelihood: Integrated, expectation: Expectation, phi: Vector, y: Responses = None
+    ) -> None:
         assert isinstance(expectation.rule, ClusterRule)
         self.likelihood, self.coordinates, self.phi = likelihood, likelihood.coordinates, phi
         rule, lanes = expectation.rule, np.atleast_2d(phi)
+        self.known: Known | None = None
         # Replicates all start at the truth.
         if likelihood.copies is None and not rule.is_random and (lanes == lanes[0]).all():
             sums = take(
                 rule.sums(likelihood, expectation.domain, lanes[:1]), np.zeros(len(lanes), int)
             )
-        else:
+        elif y is None:
             sums = rule.sums(likelihood, expectation.domain, lanes)
+        else:
+            sums, self.known = rule.with_data(likelihood, expectation.domain, lanes, y)
         self.fisher, self.skewness, self.both, self.error = sums if phi.ndim > 1 else take(sums, 0)
         self.inverse = invert(self.fisher)
 

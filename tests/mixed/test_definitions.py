@@ -1,5 +1,6 @@
 """Integrals and expectations against plain sums, and each rule against another."""
 
+from dataclasses import replace
 from itertools import product
 
 import jax
@@ -106,6 +107,21 @@ def test_monte_carlo_agrees_with_enumeration_within_its_stated_error():
     assert (abs(simulated.coef - exact.coef) < 4 * simulated.mc_error).all()
     assert (simulated.mc_error < 0.03 * np.asarray(exact.se)).all()
     assert_allclose(simulated.se, exact.se, 0.02)
+
+
+def test_an_enumeration_shows_the_likelihood_of_the_data():
+    weights = np.where(np.arange(120) % 7, 1, 2) * (BINARY.cluster != 3)
+    bound, random = binary(weights=weights)._whole, np.random.default_rng(0)
+    copies = random.integers(0, 3, (3, 30))
+    likelihood = bound.likelihood.reweighted(copies[:, BINARY.cluster - 1] * 1.0 * weights.values)
+    phi = bound.coordinates.from_theta(np.array([[0, 1, 0.5], [-1, 0, 3], [7, 1, 1]]))
+    y = random.integers(0, 2, (3, 120)) * np.where(np.arange(120) == 50, 0.5, 1)
+    rule = replace(bound.expectation.rule, compiles=True)
+    known = rule.with_data(likelihood, bound.expectation.domain, phi, y)[1]
+    assert 0 < np.isnan(known.loglik).mean() < 0.4
+    found = likelihood.completed(phi, y, known)
+    for own, integrated in zip(found, likelihood.loglik_and_score(phi, y), strict=True):
+        assert_allclose(own, integrated, atol=1e-6)
 
 
 def test_a_sampler_of_ones_own_is_used_and_checked():

@@ -160,6 +160,8 @@ class AdjustedScore(Estimator):
         moments = problem.moments(phi, y)
         if problem.takes_observed:
             loglik, score, _ = moments.curvature.observed
+        elif problem.integrates and moments.known is not None:
+            loglik, score = moments.likelihood.completed(phi, y, moments.known)
         else:
             loglik, score = problem.likelihood.loglik_and_score(phi, y)
         adjustment, penalty = self.adjustment(moments), self.penalty(moments)

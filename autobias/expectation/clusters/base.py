@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from autobias.core.shapes import Array, Matrix, Scalar
+from autobias.core.shapes import Array, Matrix, Responses, Scalar
 from autobias.expectation.rule import Rule
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.integrals import Batch
-from autobias.likelihood.integrated import Integrated
+from autobias.likelihood.integrated import Integrated, Known
 
 Cubes = Float[Array, "lanes p p p"]
 
@@ -38,10 +38,16 @@ class ClusterRule(Rule):
     def sums(self, likelihood: Integrated, domain: Domain, phi: Float[Array, "lanes p"]) -> Sums:
         raise NotImplementedError
 
+    def with_data(
+        self, likelihood: Integrated, domain: Domain, phi: Float[Array, "lanes p"], y: Responses
+    ) -> tuple[Sums, Known | None]:
+        """The `sums`, and whatever they show on the way of the data's own likelihood."""
+        return self.sums(likelihood, domain, phi), None
+
 
 def add_by_lane(total: Array, lane: Int[Array, " units"], values: Array) -> None:
     """Add each unit's values to its lane's total. The lanes are in order."""
-    starts = np.flatnonzero(np.diff(lane, prepend=-1))
+    starts = np.flatnonzero(np.concatenate([[True], lane[1:] != lane[:-1]]))
     total[lane[starts]] += np.add.reduceat(values, starts).reshape(len(starts), *total.shape[1:])
 
 

@@ -5,6 +5,8 @@ of the rows' scores, and one from their second derivatives. NumPy sums these by 
 is quick only with the units innermost, so long runs have a form of their own.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -18,6 +20,24 @@ from autobias.tracing.kernel import Kernel
 
 # Whether each outcome has each member, which is one value of one row.
 Has = Float[Array, "outcomes members"]
+
+
+class Listed(NamedTuple):
+    """Each outcome's probability and score, and how far the grid may have missed the first.
+
+    Attributes:
+        rough: The error of a grid of half the nodes.
+        rim: The part that lies on the outermost nodes, which stands for what lies beyond them.
+    """
+
+    chance: Float[Array, "units outcomes"]
+    score: Float[Array, "units outcomes p"]
+    rough: Float[Array, "units outcomes"]
+    rim: Float[Array, "units outcomes"]
+
+
+def _rim(log_weights: Array) -> Array:
+    return (log_weights < log_weights.min() + 2).astype(log_weights.dtype)
 
 
 def roughest() -> float:
@@ -46,17 +66,17 @@ def _error(mean: Array, squares: Array) -> ByUnit:
 
 def add_on_host(
     sums: Sums, kernel: Kernel, batch: Batch, y: Array, counts: ByUnit, has: Has, grid: Tree
-) -> ByUnit:
-    """Add the units that the grid serves, and give each one's error under half the nodes."""
+) -> tuple[ByUnit, Listed | None]:
+    """Add any units that the grid serves, and give each one's error under half the nodes."""
     ((u, log_weights), signs), (units, k, p, members) = grid, batch.columns.shape
     value, first, second = found = batch.at(kernel, y, u[None], 2)
     if not np.isfinite(value.sum() + second.sum()):
         value, first, second = _alive(log_weights, *found)
     joint = np.exp(has @ value + log_weights)
     mass = (chance := joint.sum(-1)).sum(1)
-    rough = abs(joint @ signs).sum((1, 2)) / mass
+    rough = (halved := abs(joint @ signs).sum(2)).sum(1) / mass
     if not (is_served := ~(rough > roughest())).any():
-        return rough
+        return rough, None
     columns = np.ascontiguousarray(batch.columns.transpose(0, 3, 2, 1))
     by_member = columns @ np.ascontiguousarray(first.transpose(1, 2, 0, 3))
     given = (has @ by_member.reshape(units, members, -1)).reshape(units, len(has), p, -1)
@@ -71,17 +91,19 @@ def add_on_host(
     add_bends(sums.both, batch, bends.reshape(units, p, members, k, k))
     error = _error(slope.sum(1).T, (slope * score).sum(1).T * mass)
     np.maximum.at(sums.error, batch.lane, np.where(is_served, error, 0))
-    return rough
+    return rough, Listed(chance, score, halved, joint @ _rim(log_weights))
 
 
-def _of_each(kernel: Kernel, batch: Batch, y: Array, has: Has, grid: Tree) -> tuple[Sums, ByUnit]:
+def _of_each(
+    kernel: Kernel, batch: Batch, y: Array, has: Has, grid: Tree
+) -> tuple[Sums, ByUnit, Listed]:
     ((u, log_weights), signs), (_, k, p, _) = grid, batch.columns.shape
     eta, columns = jnp.moveaxis(batch.eta, 0, -1), jnp.moveaxis(batch.columns, 0, -1)
     others = [y.T[:, None], u[:, None], *(own.swapaxes(0, 1)[:, None] for own in batch.covariates)]
     value, first, second = _alive(log_weights[:, None], *kernel(eta[:, :, None], others, 2, True))
     joint = jnp.exp(jnp.tensordot(has, value, 1) + log_weights[:, None])
     mass = (chance := joint.sum(1)).sum(0)
-    rough = sum(abs((joint * own[:, None]).sum(1)).sum(0) for own in signs.T) / mass
+    halved = jnp.stack([abs((joint * own[:, None]).sum(1)) for own in signs.T]).sum(0)
     by_member = (sum(columns[a, r, :, None] * first[a] for a in range(k)) for r in range(p))
     given = [jnp.tensordot(has, own, 1) for own in by_member]
     score = _scores(slope := jnp.stack([(own * joint).sum(1) for own in given]), chance)
@@ -94,18 +116,21 @@ def _of_each(kernel: Kernel, batch: Batch, y: Array, has: Has, grid: Tree) -> tu
     fisher = (slope[:, None] * score).sum(-2)
     skewness = (slope[:, None, None] * score[:, None] * score).sum(-2)
     error = _error(slope.sum(1), fisher.diagonal().T * mass)
-    return Sums(fisher / mass, skewness / mass, both / mass, error), rough
+    listed = Listed(chance, score, halved, (joint * _rim(log_weights)[:, None]).sum(1))
+    return Sums(fisher / mass, skewness / mass, both / mass, error), halved.sum(0) / mass, listed
 
 
 def add_compiled(
     size: int, sums: Sums, kernel: Kernel, batch: Batch, y: Array, counts: ByUnit, *shared: Tree
-) -> ByUnit:
+) -> tuple[ByUnit, Listed]:
     """The same as `add_on_host`, by code for `size` units."""
-    padded = take((batch, y), np.minimum(np.arange(size), len(y) - 1))
-    each, rough = compiled(_of_each, True)(kernel, *padded, *shared)
+    padded = batch, y
+    if len(y) < size:
+        padded = take(padded, np.minimum(np.arange(size), len(y) - 1))
+    each, rough, listed = compiled(_of_each, True)(kernel, *padded, *shared)
     *parts, error, rough = (np.asarray(part)[..., : len(y)] for part in (*each, rough))
     is_served = ~(rough > roughest())
     for total, part in zip(sums, parts, strict=False):
         add_by_lane(total, batch.lane, np.moveaxis(part * (counts * is_served), -1, 0))
     np.maximum.at(sums.error, batch.lane, np.where(is_served, error, 0))
-    return rough
+    return rough, Listed(*(np.asarray(part).T[: len(y)] for part in listed))
