@@ -101,8 +101,8 @@ def test_a_likelihood_by_cluster_is_the_conditional_logit(method):
     if method != "correction":
         assert_allclose(fit.confint(method="score"), theirs.confint(method="score"), 1e-5)
     assert ab.bootstrap(fit, replicates=50, key=0, kind="case").kind == "case"
-    with pytest.raises(ab.AutobiasError, match="case"):
-        ab.bootstrap(fit, replicates=50, key=0)
+    # A set's three outcomes can be listed, so they can be drawn.
+    assert_allclose(ab.bootstrap(fit, replicates=200, key=0).se, fit.se, 0.25)
 
 
 @pytest.mark.parametrize("units", [30, 250])
