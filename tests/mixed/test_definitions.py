@@ -1,5 +1,6 @@
 """Integrals and expectations against plain sums, and each rule against another."""
 
+from dataclasses import replace
 from itertools import product
 
 import jax
@@ -35,6 +36,17 @@ def test_the_likelihood_of_uneven_clusters_with_two_effects(seed):
         means = np.exp((effects + fit.coef[:2]) @ [np.ones(len(own)), own.x])
         total += np.log(poisson.pmf(own.y, means).prod(1) @ np.outer(WEIGHTS, WEIGHTS).ravel())
     assert_allclose(fit.loglik, total, atol=1e-5)
+
+
+def test_multinomial_variances_are_those_of_the_logits():
+    random, cluster = np.random.default_rng(1), np.arange(120) // 6
+    y = (random.gumbel(size=(120, 3)) + random.normal(size=(20, 3))[cluster]).argmax(1)
+    fit = ab.regress("y ~ (1 | g)", {"y": y, "g": cluster}, families.Multinomial(), method="ml")
+    *intercepts, first, second, both = fit.coef
+    root = np.linalg.cholesky([[first, both], [both, second]])
+    eta = np.pad(np.array(list(product(GRID, GRID))) @ root.T + intercepts, ((0, 0), (1, 0)))
+    given = (np.exp(eta) / np.exp(eta).sum(1, keepdims=True))[:, y.reshape(20, 6)].prod(-1)
+    assert_allclose(fit.loglik, np.log(np.outer(WEIGHTS, WEIGHTS).ravel() @ given).sum(), atol=1e-5)
 
 
 def marginal(theta, y, x):
@@ -95,6 +107,21 @@ def test_monte_carlo_agrees_with_enumeration_within_its_stated_error():
     assert (abs(simulated.coef - exact.coef) < 4 * simulated.mc_error).all()
     assert (simulated.mc_error < 0.03 * np.asarray(exact.se)).all()
     assert_allclose(simulated.se, exact.se, 0.02)
+
+
+def test_an_enumeration_shows_the_likelihood_of_the_data():
+    weights = np.where(np.arange(120) % 7, 1, 2) * (BINARY.cluster != 3)
+    bound, random = binary(weights=weights)._whole, np.random.default_rng(0)
+    copies = random.integers(0, 3, (3, 30))
+    likelihood = bound.likelihood.reweighted(copies[:, BINARY.cluster - 1] * 1.0 * weights.values)
+    phi = bound.coordinates.from_theta(np.array([[0, 1, 0.5], [-1, 0, 3], [7, 1, 1]]))
+    y = random.integers(0, 2, (3, 120)) * np.where(np.arange(120) == 50, 0.5, 1)
+    rule = replace(bound.expectation.rule, compiles=True)
+    known = rule.with_data(likelihood, bound.expectation.domain, phi, y)[1]
+    assert 0 < np.isnan(known.loglik).mean() < 0.4
+    found = likelihood.completed(phi, y, known)
+    for own, integrated in zip(found, likelihood.loglik_and_score(phi, y), strict=True):
+        assert_allclose(own, integrated, atol=1e-6)
 
 
 def test_a_sampler_of_ones_own_is_used_and_checked():
