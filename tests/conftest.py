@@ -27,7 +27,7 @@ def add_xla_flags(options):
 if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["AUTOBIAS_CACHE"] = tempfile.mkdtemp(prefix="autobias-tests-")
     atexit.register(shutil.rmtree, os.environ["AUTOBIAS_CACHE"], ignore_errors=True)
-    # Most of the tests' time is compilation, so workers and subprocesses skip XLA's optimisations.
+    # The library sets its own options. These are for what the tests jit, and for eager calls.
     if "AUTOBIAS_TEST_OPTIMISED" not in os.environ:
         from autobias.tracing.compiling import UNOPTIMISED, known
 

@@ -99,6 +99,11 @@ def _read_times(time: Any, event: Any, weights: Any) -> tuple[ByRow, Flag, ByRow
             f"event must be true or false, or 1 or 0: see {rows_where(other)}. For other codes "
             "give a condition, such as status == 2."
         )
+    if not is_traced(time) and (time < 0).any():
+        warn(f"time is negative in {rows_where(time < 0)}. Check that this is no code for missing.")
+    if not is_traced(time) and np.asarray(given[0]).dtype == np.float32 != time.dtype:
+        # By way of its digits, so that a single-precision 0.3 does not become more than 0.3.
+        time = np.asarray(given[0]).astype(str).astype(time.dtype)
     weights = read_data(*given, weights, joint=False).weights
     return time.astype(float_type()), event == 1, weights
 

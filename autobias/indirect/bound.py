@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from autobias.batch.counts import check_whole, draw_counts
 from autobias.batch.replicates import over_replicates
-from autobias.core.arrays import is_traced, namespace, take, under_transformation
+from autobias.core.arrays import by_precision, is_traced, namespace, take, under_transformation
 from autobias.core.errors import AutobiasError
 from autobias.core.random import as_key, integers
 from autobias.core.shapes import Array, Count, Key, Tree, Vector
@@ -23,7 +23,8 @@ from autobias.estimation.method_of_moments import MomentEstimate, solve_moments
 from autobias.estimation.unsolvable import check_finite, check_root
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.data import as_numbers, is_frame
-from autobias.likelihood.dependence import Dependence
+from autobias.likelihood.dependence import Dependence, RowClusters
+from autobias.likelihood.dependence_reading import column_of, with_column
 from autobias.likelihood.equations import RowEquations, check_enough
 from autobias.likelihood.unknowns import Unknowns
 from autobias.numerics.whitening import RowVectors, sum_of_squares
@@ -97,14 +98,14 @@ class BoundStatistic:
     def resample(self, s: Vector, dependence: Dependence, key: Any, replicates: int) -> Samples:
         """The statistic of each bootstrap sample; NaN where it has none."""
         rows, shared = self._rows_to_resample(), (self.function, self.data, dependence)
-        if dependence.has_even_samples:
+        untraced = Untraced(self.unknowns, self.data, partial(_call, self.original))
+        if dependence.has_even_samples and untraced.grouping(s, dependence) is None:
             return over_replicates(_redraw_rows, shared, key, replicates, rows)
         if under_transformation(self.data):
             raise AutobiasError(
                 "Bootstrap samples of unequal clusters differ in length, which jit and vmap cannot "
                 "allow. Write the statistic with Means or Auxiliary."
             )
-        untraced = Untraced(self.unknowns, self.data, partial(_call, self.original))
         return untraced.resample(s, dependence, key, replicates)
 
 
@@ -122,8 +123,33 @@ class Untraced(BoundStatistic):
         def draw(count: int, below: Count) -> Array:
             return generator.integers(below, size=count)
 
-        samples = (_pick(self.data, dependence.drawn_rows(draw, n)) for _ in range(replicates))
-        return np.array([self._value(sample) for sample in samples])
+        def sample() -> Tree:
+            picked = _pick(self.data, rows := dependence.drawn_rows(draw, n))
+            return picked if relabel is None else relabel(picked, rows)
+
+        relabel = self.grouping(s, dependence)
+        return np.array([self._value(sample()) for _ in range(replicates)])
+
+    def grouping(self, s: Vector, clusters: Dependence) -> Callable[[Tree, Array], Tree] | None:
+        """What gives each drawn cluster a label of its own, if the statistic groups by them.
+
+        Then it changes when two clusters share a label, but not when all swap theirs.
+        """
+        if not isinstance(clusters, RowClusters) or under_transformation(self.data):
+            return None
+        try:
+            labels = np.asarray(column_of(self.data, name := clusters.column or ""))
+        except AutobiasError:
+            return None
+
+        def is_same(numbers: Array) -> bool:
+            firsts = np.unique(clusters.index, return_index=True)[1]
+            found = self._value(with_column(self.data, name, labels[firsts[numbers]]))
+            return found.shape == s.shape and np.allclose(found, s, by_precision(1e-9, 1e-5), 0)
+
+        if is_same(np.maximum(clusters.index, 1)) or not is_same(clusters.index - 1):
+            return None
+        return lambda data, rows: with_column(data, name, labels[clusters.relabelling(rows)])
 
 
 @compiled

@@ -95,7 +95,8 @@ def _explain(
         )
     return (
         f"The search stopped at {where} without converging. The best fit may lie on a bound or at "
-        "infinity: hold that parameter with fixed=, or try another init."
+        "infinity: state any bounds in constraints=, hold that parameter with fixed=, or try "
+        "another init."
     )
 
 

@@ -1,12 +1,15 @@
 """Tests by simulation under the hypothesis, and the intervals that invert them.
 
-The estimate is linearised in the statistic, so no simulated data set has to be fitted: its residual
-at the observed statistic tells how far, and to which side, its own estimate would lie.
+They are score tests: weights and slopes are those at the restricted estimate, so it does not matter
+how a hypothesis is written. The estimate is linearised there, and no simulated data set is fitted.
+Its residual at the observed statistic tells how far, and to which side, its own estimate would lie.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
@@ -15,22 +18,56 @@ from jaxtyping import Float
 from autobias.core.arrays import by_precision, is_traced, namespace
 from autobias.core.errors import AutobiasError, check_count
 from autobias.core.random import Stream, fold_in, raw_key
-from autobias.core.shapes import Array, Components, Flag, Key, Scalar, Theta
-from autobias.core.status import Status
+from autobias.core.shapes import Array, Components, Count, Flag, Key, Scalar, Theta, Vector
+from autobias.core.status import Status, first_status
+from autobias.estimation.descent import Quadratic, least_squares
+from autobias.indirect.matching import Distance, standardiser
 from autobias.indirect.simulated import BySimulation
-from autobias.inference.surfaces import Surface, reach
+from autobias.inference.surfaces import Restriction, Surface, reach
 from autobias.inference.targets import Target
+from autobias.numerics.search import Stop
 from autobias.results.estimates import concrete
 from autobias.results.hypothesis import HypothesisTest
 from autobias.results.profiled import side_notes
 from autobias.tracing.compiling import compiled
 
-# A simulated estimate this many standard deviations from the observed one is tied with it.
+# A simulated estimate is tied with the observed one within this share of the largest gap.
 _TIED = 1e-9, 1e-4
+# The share of the estimate's own variance and slopes that is kept, for where the data stop varying.
+_ANCHOR = 1e-3
+_REWEIGHTINGS = 3
+
+
+class _Nearby(Distance):
+    """H with the weights of a point under the hypothesis, which may lie close to a bound."""
+
+    anchor: Array = eqx.field(kw_only=True)
+
+    def __call__(self, free: Vector) -> Quadratic:
+        if not self.roughness:
+            return super().__call__(free)
+        # Each end of a probe is cut short apart, so that it keeps some length beside a bound.
+        moves, box, size = jnp.vstack([self.probes.T, -self.probes.T]), self.matching.box, len(free)
+        moves = moves if box is None else box.shorten(free, moves)
+        values = jax.lax.map(self.standardised, free + jnp.vstack([moves, 0 * free]))
+        rises = values[:size] - values[size:-1]
+        jacobian = jnp.linalg.solve(moves[:size] - moves[size:], rises).T
+        jacobian = jnp.where(jnp.isfinite(jacobian).all(), jacobian, 0) + _ANCHOR * self.anchor
+        return least_squares(values[-1], jacobian)
+
+
+def _near(surface: Surface, theta: Theta, jacobian: Array) -> _Nearby:
+    """`jacobian` is that of the standardised residual at the estimate."""
+    distance, matching = surface.objective, surface.objective.matching
+    simulated = replace(matching, observed=matching.observed._replace(cov=None))
+    variance = distance.transform.T @ simulated.variance(theta) @ distance.transform
+    change = standardiser(variance + _ANCHOR * jnp.eye(len(variance)))
+    transform = distance.transform @ change
+    return _Nearby(matching, transform, distance.probes, anchor=change.T @ jacobian)
 
 
 class SimulatedTest(eqx.Module):
-    """A `Judge` of restricted fits, by `replicates` data sets with the same keys at each."""
+    """A `Judge`, by `replicates` data sets that have the same keys at every θ."""
 
     key: Key
     replicates: int = eqx.field(static=True)
@@ -44,11 +81,14 @@ class SimulatedTest(eqx.Module):
         """The target's estimate in each data set drawn at `theta`, less the observed estimate."""
         distance, matching = surface.objective, surface.objective.matching
         jacobian = distance(surface.theta).extra
+        if jacobian.size > 1:
+            distance = _near(surface, theta, jacobian)
+            jacobian = distance(theta).extra
         residuals = matching.bridge.draws(
             matching.embed(theta), matching.observed.s, self.key, self.replicates
         )
         moves = residuals @ distance.transform @ jnp.linalg.pinv(jacobian).T
-        return moves @ target.linearised(surface.theta)[1].T
+        return moves @ target.linearised(theta)[1].T
 
     def _share(self, extreme: Array, gaps: Array) -> Scalar:
         share = (1 + extreme.sum(axis=0)) / (1 + self.replicates)
@@ -60,11 +100,28 @@ class SimulatedTest(eqx.Module):
         return self._share(jnp.column_stack([gaps <= tied, gaps >= -tied]), gaps)
 
     def __call__(
-        self, surface: Surface, target: Target, theta: Theta, direction: Components
-    ) -> Scalar:
-        """The squared normal score of the tail that shrinks along `direction`."""
-        tails = self._tails(self._gaps(surface, target, theta)[:, 0])
-        return jnp.maximum(-ndtri(jnp.where(direction[0] > 0, tails[0], tails[1])), 0) ** 2
+        self, surface: Surface, restriction: Restriction, start: Theta, direction: Components
+    ) -> Stop:
+        """The restricted fit, with the squared normal score of the tail that is shrinking."""
+        jacobian = surface.objective(surface.theta).extra
+
+        def refit(theta: Theta, _: None) -> tuple[Theta, Count]:
+            theta, _, status = restriction.minimum(_near(surface, theta, jacobian), theta)
+            return theta, status
+
+        rounds = _REWEIGHTINGS if len(restriction.value) < len(start) else 1
+        theta, statuses = jax.lax.scan(refit, start, length=rounds)
+        tails = self._tails(self._gaps(surface, restriction.target, theta)[:, 0])
+        score = jnp.maximum(-ndtri(jnp.where(direction[0] > 0, tails[0], tails[1])), 0)
+        # Only a stated bound ends an interval. Other trouble leaves its limit unknown.
+        aimed = restriction.advance(start, 0)
+        is_outside = False if surface.box is None else ~surface.box.holds(aimed).all()
+        status = first_status(
+            ((statuses[-1] == Status.CONVERGED) & jnp.isfinite(score), Status.CONVERGED),
+            (is_outside, Status.NOT_FINITE),
+            otherwise=Status.NOT_CONVERGED,
+        )
+        return Stop(score**2, theta, jacobian, status)
 
     @compiled
     def at(self, surface: Surface, null: Target, theta: Theta) -> tuple[Scalar, Float[Array, "3"]]:

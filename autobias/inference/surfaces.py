@@ -34,23 +34,13 @@ class Surface(NamedTuple):
     box: Box | None
 
 
-class Judge(Protocol):
-    """A pytree that scores restricted fits on the χ² scale, in place of the objective's rise."""
-
-    tolerance: float
-
-    def __call__(
-        self, surface: Surface, target: Target, theta: Vector, direction: Components
-    ) -> Scalar: ...
-
-
 def embedding(unknowns: Unknowns) -> Target:
     """The map that adds the fixed parameters to the free ones."""
     return Target(np.eye(len(unknowns.free), dtype=float_type())[:, unknowns.free], -unknowns.held)
 
 
 @dataclass(frozen=True)
-class _Restriction(Moves):
+class Restriction(Moves):
     """target(θ) = value. The columns of `basis` are uncorrelated moves of one standard error."""
 
     target: Target
@@ -100,6 +90,16 @@ class _Restriction(Moves):
         return theta, point, first_status((outside, Status.NOT_FINITE), otherwise=Status.CONVERGED)
 
 
+class Judge(Protocol):
+    """A pytree that makes the restricted fits its own way, and scores them on the χ² scale."""
+
+    tolerance: float
+
+    def __call__(
+        self, surface: Surface, restriction: Restriction, start: Vector, direction: Components
+    ) -> Stop: ...
+
+
 @compiled
 def _walk(
     surface: Surface,
@@ -113,11 +113,11 @@ def _walk(
     basis = jnp.linalg.cholesky(surface.cov)
 
     def fit_at(_: None, t: Scalar, last: Stop, start: Vector) -> Stop:
-        restriction = _Restriction(surface.box, target, centre + t * direction, basis)
+        restriction = Restriction(surface.box, target, centre + t * direction, basis)
+        if judge is not None:
+            return judge(surface, restriction, start, direction)
         theta, point, status = restriction.minimum(surface.objective, start)
-        if judge is None:
-            return Stop(point.value - surface.value, theta, point.extra, status)
-        return Stop(judge(surface, target, theta, direction), theta, point.extra, status)
+        return Stop(point.value - surface.value, theta, point.extra, status)
 
     speed, extra = (
         norm(direction, invert(cov).matrix),

@@ -77,11 +77,18 @@ class Dependence(eqx.Module):
 
 
 class RowClusters(Dependence):
-    """A unit is the sum of a cluster. `index` numbers each row's, of which there are `units`."""
+    """A unit is the sum of a cluster.
+
+    Attributes:
+        index: The number of each row's, of which there are `units`.
+        sizes: The fewest and the most rows in one.
+        column: The name that their labels came by, if any.
+    """
 
     index: Int[Array, " rows"]
     units: int = eqx.field(static=True)
     sizes: tuple[int, int] = eqx.field(static=True)
+    column: str | None = eqx.field(static=True)
 
     is_independent: ClassVar[bool] = False
 
@@ -119,6 +126,11 @@ class RowClusters(Dependence):
         sizes = np.bincount(self.index)
         shifts = sizes.cumsum()[drawn] - sizes[drawn].cumsum()
         return order[np.arange(sizes[drawn].sum()) + shifts.repeat(sizes[drawn])]
+
+    def relabelling(self, rows: Int[Array, " drawn"]) -> Int[Array, " drawn"]:
+        """For the `drawn_rows`, those whose labels would give each draw one of its own."""
+        firsts = np.unique(self.index, return_index=True)[1]
+        return firsts[np.isin(rows, firsts).cumsum() - 1]
 
     def drawn_counts(self, draw: Draw, rows: int) -> ByRow:
         return jnp.bincount(draw(self.units, self.units), length=self.units)[self.index]
@@ -182,6 +194,12 @@ class RowBlocks(Dependence):
             raise AutobiasError(
                 f"lags={int(self.lags):,} is too many for {self.rows:,} rows and {size} "
                 f'equation(s) or statistic(s). Use at most {max(most, 0):,}, or lags="auto".'
+            )
+        if not is_traced(self.lags) and self.lags and _FEWEST_BLOCKS * (self.lags + 1) > self.rows:
+            warn(
+                f"lags={int(self.lags):,} leaves under {_FEWEST_BLOCKS} separate blocks in "
+                f"{self.rows:,} rows. They all lie near the estimate, so intervals will be far too "
+                'short. Use fewer, or lags="auto".'
             )
 
     def _sums(self, values: RowVectors, starts: Int[Array, " blocks"]) -> UnitVectors:

@@ -41,11 +41,16 @@ def read_dependence(
             "clusters must be known outside jit and vmap, since their number sets a shape. Keep "
             "them in a NumPy array that the function closes over."
         )
-    origin = Origin(index, column=lambda name: _column(data, name), by_position=True)
+    origin = Origin(index, column=lambda name: column_of(data, name), by_position=True)
     numbers = numbered(origin.labels(clusters, "clusters"), rows, "clusters")[0]
-    if isinstance(clusters, str):
-        data = _recoded(data, clusters, numbers if keep_column else None)
-    return data, _clusters(numbers, weights)
+    name = clusters if isinstance(clusters, str) else getattr(clusters, "name", None)
+    if isinstance(clusters, str) and not keep_column:
+        data = with_column(data, clusters, None)
+    elif (
+        isinstance(clusters, str) and np.asarray(column_of(data, clusters)).dtype.kind not in "biuf"
+    ):
+        data = with_column(data, clusters, numbers)
+    return data, _clusters(numbers, weights, name if isinstance(name, str) else None)
 
 
 def _blocks(lags: Any, rows: int, index: Any, weights: Any) -> RowBlocks:
@@ -64,7 +69,7 @@ def _blocks(lags: Any, rows: int, index: Any, weights: Any) -> RowBlocks:
     return RowBlocks(np.int32(0 if automatic else lags), rows, automatic)
 
 
-def _clusters(numbers: np.ndarray, weights: Any) -> RowClusters:
+def _clusters(numbers: np.ndarray, weights: Any, name: str | None) -> RowClusters:
     occurs = np.ones(len(numbers), bool)
     if weights is not None and not is_traced(weights) and np.shape(weights) == numbers.shape:
         occurs = as_numbers(weights, "weights") != 0
@@ -72,14 +77,15 @@ def _clusters(numbers: np.ndarray, weights: Any) -> RowClusters:
     # A cluster with no weight joins a neighbour, to which it adds nothing.
     index = np.maximum(np.cumsum(sizes > 0) - 1, 0)[numbers]
     sizes = sizes[sizes > 0] if sizes.any() else sizes
-    return RowClusters(index, len(sizes), (int(sizes.min()), int(sizes.max())))
+    return RowClusters(index, len(sizes), (int(sizes.min()), int(sizes.max())), name)
 
 
 def _has(part: Any, name: str) -> bool:
     return name in (part.columns if is_frame(part) else part if isinstance(part, Mapping) else ())
 
 
-def _column(data: Tree, name: str) -> Any:
+def column_of(data: Tree, name: str) -> Any:
+    """From whichever frame or dict among the data has it."""
     for part in jax.tree.leaves(data, is_leaf=lambda part: _has(part, name) or is_column(part)):
         if _has(part, name):
             return part[name]
@@ -89,21 +95,23 @@ def _column(data: Tree, name: str) -> Any:
     )
 
 
-def _recoded(data: Tree, name: str, numbers: np.ndarray | None) -> Tree:
+def with_column(data: Tree, name: str, values: np.ndarray | None) -> Tree:
+    """The data with other values in a column, or with None without it."""
+
     def of_part(part: Any) -> Any:
         if not _has(part, name):
             return part
-        if numbers is not None and np.asarray(part[name]).dtype.kind in "biuf":
-            return part
         if isinstance(part, Mapping):
+            if values is not None:
+                return {**part, name: values}
             rest = {key: value for key, value in part.items() if key != name}
-            return rest if numbers is None else rest | {name: numbers}
+            return next(iter(rest.values())) if len(rest) == 1 else rest
         import narwhals
 
         frame = narwhals.from_native(part, eager_only=True)
-        if numbers is None:
+        if values is None:
             return frame.drop(name).to_native()
-        column = narwhals.new_series(name, numbers, backend=frame.implementation)
+        column = narwhals.new_series(name, values, backend=frame.implementation)
         return frame.with_columns(column).to_native()
 
     return jax.tree.map(of_part, data, is_leaf=lambda part: _has(part, name) or is_column(part))

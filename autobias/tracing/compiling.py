@@ -21,6 +21,9 @@ Options = tuple[tuple[str, Any], ...]
 # bits its arctangent gives wrong values, or crashes.
 _FOR_LARGE_ARRAYS = (
     ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
+    # XLA's defaults, stated so that inner loops stay quick whatever XLA_FLAGS say.
+    ("xla_backend_optimization_level", 3),
+    ("xla_cpu_use_fusion_emitters", True),
 )
 # On small arrays, sharing a loop among threads costs more than the work too. Moved reshapes hide
 # from XLA that two derivatives take the same exponential.

@@ -120,10 +120,12 @@ def test_weights_repeat_rows_within_their_clusters():
     assert_allclose(test.pvalue, stats.f.sf(test.statistic, 1, 18))
 
 
-@pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame, dict])
 def test_a_named_column_keeps_its_place_except_in_ready_made_fits(kind):
     frame = kind({"id": [f"c{label}" for label in IDS], "y": Y})
-    test = el.test(lambda mean, row: row[1] - mean, 0.3, frame, clusters="id")
+    test = el.test(
+        lambda mean, row: row["y" if kind is dict else 1] - mean, 0.3, frame, clusters="id"
+    )
     assert_allclose(test.statistic, by_clusters(Y - 0.3))
     assert_allclose(el.mean(frame, clusters="id").cov, el.mean(Y, clusters=IDS).cov)
 
@@ -154,7 +156,9 @@ def test_refusals(options, message):
         el.test(deviation, 0.0, Y, **options)
 
 
-def test_times_out_of_order_are_doubted():
+def test_too_few_blocks_and_times_out_of_order_are_doubted():
+    with pytest.warns(ab.AutobiasWarning, match="under 4 separate blocks"):
+        el.test(deviation, 0.0, Y, lags=25)
     series = pd.Series(Y, pd.date_range("2020-01-01", periods=N)).sample(frac=1, random_state=0)
     with pytest.warns(ab.AutobiasWarning, match="Sort them"):
         el.test(deviation, 0.0, series, lags=2)

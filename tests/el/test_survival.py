@@ -86,6 +86,13 @@ def test_clusters_give_the_robust_error_of_survfit():
     assert_allclose([fit.coef[0], fit.se], [PEER["censored-el-surv"]["estimate"], 0.0652641374607])
 
 
+def test_times_as_people_hold_them():
+    fit = el.survival(np.float32(TIME / 100), EVENT, lambda t: t > 0.23)
+    assert_allclose(fit.coef, el.survival(TIME, EVENT, lambda t: t > 23).coef)
+    with pytest.warns(ab.AutobiasWarning, match="code for missing"):
+        el.survival(np.r_[-1, TIME[1:]], EVENT, lambda t: t > 20)
+
+
 def test_it_runs_under_jit():
     statistic = jax.jit(lambda t, e: el.survival(t, e, lambda t: t > 20).test(0.5).statistic)
     assert_allclose(statistic(TIME, EVENT), PEER["censored-el-surv"]["minus2logR"][1])
@@ -98,7 +105,7 @@ def test_it_runs_under_jit():
         (TIME, 0 * EVENT, lambda t: t > 20, "no events"),
         (TIME, EVENT, lambda t: t > 1, "before the first event"),
         (TIME, EVENT, 20, "function of one time"),
-        (TIME - 5, EVENT, jnp.log, "NaN or infinite at the times"),
+        (TIME, EVENT, lambda t: jnp.log(t - 5), "NaN or infinite at the times"),
         (np.where(EVENT, TIME, np.inf), EVENT, jnp.log, "end of follow-up"),
     ],
 )

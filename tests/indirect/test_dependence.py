@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -96,6 +97,17 @@ def test_bootstraps_draw_blocks_or_clusters(statistic, case):
     expected = peer_cov(y, np.ones(150), kind, settings)
     assert expected > 1.7 * y.var() / 150
     assert_allclose(fit.cov, expected, rtol=0.15)
+
+
+def test_a_cluster_drawn_twice_is_two_to_a_statistic_that_groups():
+    frame = pd.DataFrame({"id": [f"c{label}" for label in UNEVEN], "y": NOISE[:, 0]})
+    means = frame.groupby("id").y.mean()
+
+    def statistic(data):
+        return data.groupby("id").y.mean().mean()
+
+    fit = indirect.fit(statistic, frame, init=0.0, bridge=same, clusters=frame.id, replicates=599)
+    assert_allclose(fit.se, means.std(ddof=0) / 30**0.5, rtol=0.08)
 
 
 def test_a_given_variance_takes_no_clusters():

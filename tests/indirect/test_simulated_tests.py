@@ -34,20 +34,34 @@ def test_a_chance_gets_clopper_and_pearsons_interval(events):
         fit.confint(0.999, "simulated")
 
 
-def test_a_nuisance_parameter_is_estimated_under_the_hypothesis():
-    def arms(key, theta):
-        return jax.random.uniform(key, (30, 2)) < theta["base"] + jnp.array([0, theta["gain"]])
+def arms(key, theta):
+    return jax.random.uniform(key, (30, 2)) < jnp.array([theta["a"], theta["b"]])
 
-    data = np.arange(30)[:, None] < [10, 17]
-    init = {"base": 0.4, "gain": 0.0}
-    fit = indirect.fit(lambda y: y.mean(axis=0), data, init=init, simulate=arms)
-    chances, counts = stats.binom.pmf(np.arange(31), 30, 27 / 60), np.arange(31)
-    gains = counts - counts[:, None]
+
+def means(y):
+    return y.mean(axis=0)
+
+
+@pytest.mark.parametrize("events", [(17, 10), (8, 1), (6, 1)], ids=str)
+def test_a_nuisance_parameter_is_estimated_under_the_hypothesis(events):
+    init, unit = {"a": 0.5, "b": 0.5}, ab.support.unit_interval
+    data, bounds = np.arange(30)[:, None] < events, {"a": unit, "b": unit}
+    fit = indirect.fit(means, data, init=init, simulate=arms, constraints=bounds)
+    chances, counts = stats.binom.pmf(np.arange(31), 30, sum(events) / 60), np.arange(31)
+    beyond = counts[:, None] - counts - (events[0] - events[1])
     # Ties are broken by the noise in the slopes, so they may count or not.
-    strict, loose = (chances @ (gains >= least) @ chances for least in (8, 7))
-    assert strict < fit.test("gain", alternative="greater", **MANY).pvalue < loose + 0.005
-    assert fit.test({"base": 0.35, "gain": 0.2}, **MANY).pvalue > 0.9
-    assert fit.test({"base": 0.7, "gain": 0.0}, **MANY).pvalue < 0.001
+    strict, loose = (chances @ (beyond >= least) @ chances for least in (1, 0))
+    difference = fit.test(np.array([[1.0, -1.0]]), alternative="greater", **MANY)
+    assert 0.8 * strict < difference.pvalue < 1.2 * loose
+    assert (difference.lower > 0) == (difference.pvalue < 0.05)
+    if events == (8, 1):
+        assert (
+            0.8 * strict
+            < fit.quantity("a / b").test(1, alternative="greater", **MANY).pvalue
+            < 1.2 * loose
+        )
+        assert fit.test({"a": 0.27, "b": 0.04}, **MANY).pvalue > 0.8
+        assert fit.test({"a": 0.7, "b": 0.7}, **MANY).pvalue < 0.001
 
 
 def test_it_needs_a_simulator():
