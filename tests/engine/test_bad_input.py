@@ -82,6 +82,7 @@ def test_refusal_names_the_cause(message):
         REFUSALS[message]()
 
 
+@pytest.mark.slow
 def test_an_unbounded_likelihood_is_never_reported_as_converged():
     with pytest.warns(ab.AutobiasWarning, match="did not converge|infinite"):
         fit = normal(X @ [1.0, 2.0, 3.0], method="ml")

@@ -126,6 +126,7 @@ def test_the_folder_is_bounded_and_other_files_are_kept(folder, monkeypatch):
     assert not first.exists() and len(list(folder.iterdir())) == 2
 
 
+@pytest.mark.slow
 def test_processes_that_start_together_share_the_folder(folder):
     command = [sys.executable, "-c", "from tests.engine.test_cache import compiles; compiles()"]
     # JAX's own cache hands back executables that have been stored once already.

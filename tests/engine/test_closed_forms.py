@@ -117,6 +117,7 @@ def test_nonlinear_regression_has_box_s_bias():
     assert_allclose(ab.bias(nonlinear_regression.loglik, truth, x), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_autoregression_by_monte_carlo():
     model, truth, n = autoregression.MODEL, autoregression.TRUTH, 100
     found = ab.cumulants(model, truth, n=n, key=0)

@@ -46,6 +46,7 @@ def frame(n=50):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::autobias.AutobiasWarning")
 @pytest.mark.parametrize(
     ("response", "family", "replicates"),

@@ -57,6 +57,7 @@ def newton(function, theta):
     return theta
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("equations", "init"),
     [

@@ -212,6 +212,7 @@ def test_expansions_agree_with_exact_enumeration():
     assert_allclose(np.polyfit(1 / sizes, left, 2)[-1], np.r_[second, excess], rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_predictors_give_what_theta_itself_does():
     def weibull(theta, y, x, bend):
         # A function of theta that is not linear keeps the engine from finding any predictors.

@@ -74,6 +74,7 @@ def test_a_checkpoint_resumes_after_an_interrupt_and_extends(tmp_path, monkeypat
     assert before.items() <= contents(tmp_path).items()
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_after_a_kill(tmp_path):
     code = f"from tests.engine.test_scaling import run; run(10**7, checkpoint={str(tmp_path)!r})"
     with python(code) as process:
@@ -179,6 +180,7 @@ def test_a_grid_is_its_studies_in_one_table(tmp_path):
         ab.study_grid(EXPONENTIAL, [2.0], n=16, **options)
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_the_death_of_a_worker(tmp_path):
     from distributed import Client, LocalCluster
 
@@ -223,6 +225,7 @@ print(json.dumps([in_study, len(used), {k: v.tolist() for k, v in estimates.item
 """
 
 
+@pytest.mark.slow
 def test_long_studies_and_bootstraps_use_every_device():
     output = python(ON_DEVICES, JAX_NUM_CPU_DEVICES="3").communicate()[0]
     in_study, in_bootstrap, estimates = json.loads(output)
@@ -242,6 +245,7 @@ print(json.dumps([[fit.coef.tolist() for fit in fits], int(study.converged["mean
 """
 
 
+@pytest.mark.slow
 def test_float32_is_within_a_hundredth_of_a_standard_error():
     estimates, converged = json.loads(python(IN_FLOAT32, JAX_ENABLE_X64="0").communicate()[0])
     assert converged == 100
@@ -255,6 +259,7 @@ def assert_lowers_for_cuda(function, *arguments):
     assert "stablehlo.while" in module and "callback" not in module
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_a_fit_and_a_study_chunk_lower_for_cuda(monkeypatch):
     from autobias.batch import mapping

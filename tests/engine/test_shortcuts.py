@@ -100,6 +100,7 @@ def as_a_long_run(monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_a_separated_study_keeps_its_roots_limits_and_tests(as_a_long_run):
     y, x = endometrial.data()
     truth = ab.fit(endometrial.MODEL, y, x, init=endometrial.INIT).params

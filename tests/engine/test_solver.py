@@ -32,6 +32,7 @@ def assert_solves_firth_s_equations(fit, y, x):
     assert fit.converged and np.max(np.abs(fit.cov @ score) / fit.se) < 1e-6
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(st.integers(0, 2**31))
 def test_firth_s_equations_are_solved_on_hard_designs(seed):

@@ -27,6 +27,7 @@ def bias_against_unbiased(study, method):
     return gaps.mean(), gaps.std() / np.sqrt(len(gaps))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "expected", "slack"),
     [
@@ -46,6 +47,7 @@ def test_each_estimator_removes_the_bias_that_theory_says(method, expected, slac
     assert_within_mcse(bias_against_unbiased(study, "reduced"), expected, slack)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("inner", "samples"), [(0, 200), (1, 800), (3, 400)])
 def test_each_level_of_the_bootstrap_removes_one_more_term(inner, samples):
     # Five observations make the second term, b², large enough to see beside Monte Carlo error.
@@ -69,6 +71,7 @@ def test_empirical_bias_reduction_leaves_a_term_of_second_order():
     assert exact_bias(n) < b / 3 and exact_bias(4 * n) < exact_bias(n) / 10
 
 
+@pytest.mark.slow
 def test_second_order_jackknife_removes_the_next_term():
     study = rate_study({"ml": "ml", "second": Jackknife(order=2)})
     # E[estimate from m observations] is m/(m − 1).

@@ -77,6 +77,7 @@ CURVED = [
 STEPS = st.tuples(st.sampled_from(LINEAR + CURVED), st.integers(0, 9), st.integers(0, 9))
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.lists(STEPS, min_size=2, max_size=5), st.integers(0, 99))
 def test_a_random_program_has_jaxs_own_value_and_derivatives(steps, seed):

@@ -45,6 +45,7 @@ def test_an_indexed_vector_gives_the_fit_with_the_whole_matrix(method):
     assert_allclose(fit.test("alpha[1]").pvalue, dense.test("theta[1]").pvalue, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_an_indexed_vector_too_long_for_a_matrix(tmp_path):
     y, x, init = panel(40_000)
@@ -72,6 +73,7 @@ def test_a_subscript_past_the_vector_is_refused():
         ab.fit(logit, y, x | {"unit": x["unit"] + 1}, init=init)
 
 
+@pytest.mark.slow
 def test_a_joint_likelihood_penalised_by_its_observed_information_is_coxphf():
     data, peer = ab.datasets.breast(), PEERS["cox-breast"]
 

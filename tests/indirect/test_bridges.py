@@ -79,6 +79,7 @@ def test_a_batch_of_tests_is_one_test():
         batch.summary()
 
 
+@pytest.mark.slow
 def test_a_limit_is_refused_when_no_finer_rule_settles_it():
     positive = ab.support.positive
     model = ab.Model(lambda mean, y: -jnp.log(mean) - y / mean, support=positive)

@@ -13,6 +13,7 @@ def assert_printed(found, printed, places=4):
     assert_allclose(np.ravel(found), printed, atol=0.51 * 10.0**-places, rtol=0)
 
 
+@pytest.mark.slow
 def test_censored_exponential_bridge_and_its_inverse():
     model = naive_limits.CENSORED_EXPONENTIAL
     y = np.minimum(np.random.default_rng(0).exponential(3, 100), 2)
@@ -23,6 +24,7 @@ def test_censored_exponential_bridge_and_its_inverse():
     assert_allclose(fit.se, y.std() / 10 / slope, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_truncated_poisson_gives_ml_even_from_a_start_that_needs_another_rule():
     y = np.random.default_rng(0).poisson(1.5, 200)
     for counts in (y[y > 0][:100], 60 + y[:100]):
@@ -110,6 +112,7 @@ def test_omitted_covariate():
     assert_allclose(naive_limits.omitted_covariate([0.5, -1.0, 0.4]), [0.5 + 0.4**2 / 2, -1])
 
 
+@pytest.mark.slow
 def test_complete_cases():
     found = naive_limits.complete_cases({"mean": 1.0, "sd": 2.0, "alpha": 0.3, "beta": 0.5})
     spread = np.sqrt(1 + (0.5 * 2) ** 2)

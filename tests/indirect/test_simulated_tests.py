@@ -42,6 +42,7 @@ def means(y):
     return y.mean(axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("events", [(17, 10), (8, 1), (6, 1)], ids=str)
 def test_a_nuisance_parameter_is_estimated_under_the_hypothesis(events):
     init, unit = {"a": 0.5, "b": 0.5}, ab.support.unit_interval

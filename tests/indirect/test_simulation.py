@@ -19,10 +19,12 @@ def assert_calibrated(study):
         assert (abs(rows["value"] - expected) < 3 * rows["mcse"]).all()
 
 
+@pytest.mark.slow
 def test_moving_average_covers():
     assert_calibrated(moving_average.study(256))
 
 
+@pytest.mark.slow
 def test_validation_data_recover_the_truth_and_cover():
     assert_calibrated(nitrogen_dioxide.study(400))
 

@@ -26,6 +26,7 @@ def test_a_variance_of_zero_leaves_the_fit_without_random_effects(scale):
     assert_allclose(fit.test("theta[1]", "lr").pvalue, plain.test("x", "lr").pvalue, 1e-4)
 
 
+@pytest.mark.slow
 def test_separated_data_get_finite_estimates_or_a_reason():
     data = BINARY.assign(rare=(BINARY.y == 1) & (BINARY.index % 3 == 0))
     with pytest.warns(ab.AutobiasWarning, match="infinite in rare"):

@@ -22,6 +22,7 @@ def table(n, p):
     return data.assign(y=1.0 * (rng.logistic(size=n) < data.x0))
 
 
+@pytest.mark.slow
 def test_effects_over_many_rows_are_right_and_stack_no_designs(monkeypatch):
     data = table(20_011, 10)
     formula = "y ~ " + " + ".join(data.columns[:-1])

@@ -39,6 +39,7 @@ def test_with_no_overdispersion_the_rest_is_the_poisson_fit(method):
     assert_allclose(np.diag(fit.cov) ** 0.5, [*peer.bse, np.nan], rtol=1e-5)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 50))
 @settings(max_examples=5)
 def test_a_risk_of_one_gives_the_constrained_maximum(seed):
@@ -95,6 +96,7 @@ def test_predictions_where_curves_cross_say_so():
     assert_allclose(found.estimate.loc[0].sum(), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mean", "ml"])
 def test_a_hurdle_level_with_no_positive_count_is_named(method):
     y = [0, 4, 3, 0, 5, 2, 0, 6, 3, 1, 2, 0, 0, 3, 1, 0, 4, 2, 0, 0] + [0] * 10

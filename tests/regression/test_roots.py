@@ -39,6 +39,7 @@ def test_of_several_roots_the_defined_one_is_taken_and_the_fit_says_so(kind):
     assert "other roots" in fit.notes[-1]
 
 
+@pytest.mark.slow
 def test_a_fit_under_jit_takes_the_same_root():
     fit = ab.regress("y ~ .", logit_design(), FAMILIES["logit"])
     traced = jax.jit(lambda y: ab.fit(fit.model, y, fit.x, init={"beta": np.zeros(4)}))(fit.y)

@@ -78,6 +78,7 @@ def test_each_column_gets_the_fit_of_regress(formula, family, options):
     assert table["missing"].drop("gappy").eq(0).all() and table["missing"]["gappy"] > 0
 
 
+@pytest.mark.slow
 def test_compiled_lanes_give_what_the_host_does(monkeypatch):
     columns = RANDOM.binomial(2, RANDOM.uniform(0.02, 0.2, 100), (N, 100)) * 1.0
     columns[3, ::7] = np.nan
