@@ -27,7 +27,7 @@ def check_whole(weights: ByRow | None) -> None:
 def draw_counts(equations: RowEquations, key: Key, probabilities: ByRow | None = None) -> ByRow:
     """How often each row occurs in one bootstrap sample."""
     key, length, weights = typed(key), equations.length, equations.weights
-    shares = weights if probabilities is None else probabilities
+    shares: ByRow = weights if probabilities is None else probabilities
     if weights is not None and equations.unpooled is equations:
         return jax.random.multinomial(key, weights.sum(), shares / shares.sum(), dtype=float_type())
     if shares is None:

@@ -106,7 +106,7 @@ class SimulatedTest(eqx.Module):
         jacobian = surface.objective(surface.theta).extra
 
         def refit(theta: Theta, _: None) -> tuple[Theta, Count]:
-            theta, _, status = restriction.minimum(_near(surface, theta, jacobian), theta)
+            theta, _point, status = restriction.minimum(_near(surface, theta, jacobian), theta)
             return theta, status
 
         rounds = _REWEIGHTINGS if len(restriction.value) < len(start) else 1

@@ -76,7 +76,7 @@ def distribution(
         if lost := _left_out(values, edges):
             notes.append(f"{method}: not shown, of {len(values):,} replicates: {lost}.")
     ax.axvline(centre, label=label, **REFERENCE)
-    ax.plot([], [], "^", color="grey", label="mean of the estimates")
+    ax.plot([], [], "^", color="grey", label="average estimate")
     ax.set(xlabel=literal(result.names[column]), ylabel="share of replicates")
     ax.set(xlim=edges[[0, -1]], ylim=(0, None))
     legend(ax)
