@@ -16,6 +16,7 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, vouched
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.fences import Fences, find_fences
+from autobias.estimation.newton import is_saturated
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, controls, solution
 from autobias.likelihood.cone import cone_of
@@ -153,6 +154,23 @@ def _drift(bound: BoundModel, last: _Stage, origin: Vector) -> Theta:
     return namespace(moved).sign(moved) * last.grows
 
 
+def _drift_if_saturated(bound: BoundModel, y: Responses, found: Solution, origin: Vector) -> Theta:
+    """Where the likelihood has gone flat, it says nothing of the parameters that have bounds."""
+    likelihood, way, xp = bound.likelihood, found.phi - origin, namespace(origin)
+    loglik, _, information = likelihood.observed(found.phi, y)
+    is_flat = found.converged & is_saturated(
+        way, loglik - likelihood.loglik(origin, y), information
+    )
+    drift = xp.sign(way @ bound.coordinates.basis.T)
+    if (box := likelihood.box) is not None:
+        drift = xp.where(
+            (xp.isfinite(box.lower) | xp.isfinite(box.upper)) & bound.free, np.nan, drift
+        )
+    if cone := cone_of(likelihood):
+        drift = xp.where(cone.entries, np.nan, drift)
+    return select(is_flat, drift, found.drift)
+
+
 def _covariance(
     estimator: Estimator, bound: BoundModel, y: Responses, fences: Fences, last: _Stage
 ) -> Matrix:
@@ -192,7 +210,10 @@ def along_the_edge(
     found = vouched(steering, last.found)
     pinned = found.converged[..., None] & _pinned(bound, fences, last)
     found = found._replace(cov=_covariance(estimator, bound, y, fences, last), pinned=pinned)
-    drift = select(pinned.any(-1), _drift(bound, last, origin), found.drift)
+    drift = (
+        _drift_if_saturated(bound, y, found, origin) if isinstance(estimator, ML) else found.drift
+    )
+    drift = select(pinned.any(-1), _drift(bound, last, origin), drift)
     is_infinite = (drift != 0).any(-1)
     if estimator.needs_expectation:
         return found.unless(is_infinite, Status.NOT_CONVERGED).unless(

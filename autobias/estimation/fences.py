@@ -121,7 +121,11 @@ def find_fences(likelihood: Likelihood, y: Responses, phi: Vector, origin: Vecto
     is_known = isinstance(likelihood, Integrated) and likelihood.box is not None
     measured = [] if is_known else _of_rows(likelihood, y, phi, origin)
     normals, rooms = zip(*stated, *measured, strict=True)
-    pulls = [xp.full_like(room, (i >= len(stated)) / _FARTHEST) for i, room in enumerate(rooms)]
+    # Clusters that are predicted perfectly stay so as their variance grows, so that is pulled too.
+    pulls = [
+        xp.full_like(room, (is_known or i >= len(stated)) / _FARTHEST)
+        for i, room in enumerate(rooms)
+    ]
     return Fences(
         phi, xp.concatenate(normals, -2), *(xp.concatenate(a, -1) for a in (rooms, pulls))
     )

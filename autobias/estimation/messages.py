@@ -109,11 +109,19 @@ def on_quadrature(fitted: BoundModel) -> str | None:
     found = quietly(likelihood.by_cluster)(fitted.solution.phi, fitted.y, 0, lambda _: ())
     if not found.error.max() > 10 * settled():
         return None
+    if not (fitted.solution.usable or fitted.solution.on_edge):
+        other = 'method="mean", which may stay finite; ' * (fitted.estimator.name != "mean")
+        return (
+            f"The fit did not converge: the variance grew until the random effects could not be "
+            f"integrated, at {_values(fitted)}. Do not use these values. Where nearly every "
+            "cluster's responses are all alike, the estimate of the variance is infinite. Try "
+            f"{other}holding the variance with fixed=; or one row for each cluster."
+        )
     return (
         f"The integral over the random effects is uncertain by {found.error.max():.0e} in some "
         f"cluster's log-likelihood, even with {found.nodes.max()} nodes on each axis. That happens "
-        "when a variance is very large, as where most clusters' responses are all alike. "
-        'Then the ML estimate of the variance may be infinite, and method="mean" shrinks it.'
+        "when a variance is very large, as where most clusters' responses are all alike. The ML "
+        "estimate of the variance may then be infinite."
     )
 
 
@@ -123,6 +131,7 @@ def cautions(fitted: BoundModel) -> list[str]:
     moment = 3 if fitted.estimator.needs_expectation else 2
     is_own = fitted.estimator._on_edge is fitted.estimator
     uncorrected = "" if is_own else ", and no correction is made"
+    unsettled = on_quadrature(fitted) if isinstance(fitted.likelihood, Integrated) else None
     if found.status == Status.INFINITE:
         notes.append(f'{_infinite(fitted)} Use method="mean" for finite estimates.')
         if np.any(found.pinned):
@@ -137,8 +146,8 @@ def cautions(fitted: BoundModel) -> list[str]:
         )
         notes.append(
             f"The estimate is on the boundary in {fitted.layout.describe(found.pinned)}: {edge}, "
-            "and has no standard error. The other estimates and their standard errors are those "
-            f"with it held there{uncorrected}. Bias formulas do not hold on a boundary."
+            "and has no standard error. The other estimates solve their equations with it held "
+            f"there{uncorrected}. Bias formulas do not hold on a boundary."
         )
     elif found.on_edge:
         notes.append(
@@ -147,20 +156,22 @@ def cautions(fitted: BoundModel) -> list[str]:
             f"standard error; the equations are solved along it{uncorrected}. Bias formulas do not "
             "hold there. Simplify the model, hold a parameter with fixed=, or try another method."
         )
-    elif found.status == Status.BOUNDARY:
+    elif found.status == Status.BOUNDARY and not unsettled:
         notes.append(
             f"The fit did not converge: it ran into the boundary of the parameter space, at "
             f"{_values(fitted)}. Standard errors and bias formulas do not hold there. Simplify "
             "the model, hold the parameter on its bound with fixed=, or try another method."
         )
-    elif found.status == Status.NOT_CONVERGED:
+    elif found.status == Status.NOT_CONVERGED and not unsettled:
         notes.append(
             f"The fit did not converge from any start tried; it stopped at {_values(fitted)}. Do "
             "not use these values. Try a better init, add constraints=, and check that the "
             "log-likelihood is smooth and bounded above and that the data determine every "
             "parameter."
         )
-    elif inexact := inexactness(fitted, found.phi, float(found.error), moment):
+    elif (found.converged or not unsettled) and (
+        inexact := inexactness(fitted, found.phi, float(found.error), moment)
+    ):
         notes.append(inexact)
     if isinstance(fitted.obstacle, AbruptEndError) and fitted.obstacle.power <= 1:
         notes.append(
@@ -181,8 +192,8 @@ def cautions(fitted: BoundModel) -> list[str]:
     is_own = fitted.takes_observed and not isinstance(fitted.likelihood, Coupled)
     if is_own and fitted.estimator.needs_expectation:
         notes.append(Remark(_OBSERVED))
-    if isinstance(fitted.likelihood, Integrated) and (doubt := on_quadrature(fitted)):
-        notes.append(doubt)
+    if unsettled:
+        notes.append(unsettled)
     if found.has_others:
         notes.append(Remark(_OTHER_ROOTS))
     if sum(found.resamples[1:]):

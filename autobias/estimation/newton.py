@@ -151,6 +151,14 @@ def _touches(likelihood: Likelihood, phi: Vector, move: _Move) -> Flag:
     return (room < _TOUCHING * move.variances**0.5).any(-1)
 
 
+def is_saturated(way: Vector, gain: Scalar, information: Matrix) -> Flag:
+    """Whether the whole way from the start, though it gained much, is now no distance at all.
+
+    So it is under complete separation, where the information can vanish before an escape is seen.
+    """
+    return (gain > 1) & (abs(inner(way, times(information, way))) < _VANISHED)
+
+
 def maximise(
     likelihood: Likelihood,
     y: Responses,
@@ -197,11 +205,9 @@ def maximise(
         flat = accept & (damping == 0) & (move.damping > 0) & quiet
         stuck = (rejections >= _MOST_REJECTIONS) | (state.evaluations + 1 >= controls.max_steps)
         is_short = (state.move.length < _BLOCKED) & (state.move.damping > 1)
-        # Under complete separation the information can vanish before an escape is seen: the whole
-        # way from the start, though it gained much, is then no distance at all.
         first_loglik = select(first, point.loglik, state.first_loglik)
-        saturated = flat & ~escape.suspected & (point.loglik > first_loglik + 1)
-        saturated &= abs(inner(phi - start, times(point.information, phi - start))) < _VANISHED
+        saturated = is_saturated(phi - start, point.loglik - first_loglik, point.information)
+        saturated &= flat & ~escape.suspected
         if xp is not np or saturated.any():
             onward = xp.sign((phi - start) @ likelihood.coordinates.basis.T)
             escape = escape._replace(drift=select(saturated, onward, escape.drift))

@@ -44,7 +44,8 @@ def approach(
     likelihood = bound.likelihood
     if departure is not None:
         start = departure(objective(likelihood, y, start), y, start)
-    settings = controls(max_steps=_MOST_STEPS)._replace(tolerance=tolerance)
+    steps = bound.controls.max_steps if bound.integrates else _MOST_STEPS
+    settings = controls()._replace(tolerance=tolerance, max_steps=np.int32(steps))
     return maximise(objective(likelihood, y, start), y, start, settings)
 
 

@@ -38,6 +38,25 @@ def test_separated_data_get_finite_estimates_or_a_reason():
     assert alike.converged and "all alike" in alike.notes[-1]
 
 
+@pytest.mark.parametrize("effects", ["1", "1 + x"])
+def test_complete_separation_is_infinite_and_leaves_the_variances_open(effects):
+    data, formula = BINARY.assign(y=BINARY.x > 0.5), f"y ~ x + ({effects} | cluster)"
+    with pytest.warns(ab.AutobiasWarning, match=r"x \(\+inf\), var.* \(undetermined\)") as warned:
+        fit = ab.regress(formula, data, families.Binomial(), method="ml")
+    assert fit.status == ab.Status.INFINITE and len(warned) == 1
+    assert_allclose(fit.coef, [-np.inf, np.inf, *[np.nan] * (len(fit.coef) - 2)])
+    assert_allclose(fit.loglik, 0, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_variance_that_grows_without_end_is_named():
+    with pytest.warns(ab.AutobiasWarning, match="the variance grew.*all alike") as warned:
+        fit = ab.regress(
+            FORMULA, BINARY.assign(y=BINARY.cluster % 2), families.Binomial(), method="ml"
+        )
+    assert not fit.converged and len(warned) == 1
+
+
 def test_an_ordinal_response_of_two_categories_is_binary():
     fits = [
         ab.regress(FORMULA, BINARY, own) for own in (families.Binomial(), families.Cumulative())
