@@ -15,6 +15,7 @@ from autobias.batch.workers import DiffersError, on_executor
 from autobias.core.arrays import joined
 from autobias.core.errors import AutobiasError, unwarned
 from autobias.core.status import Status
+from autobias.estimation.recipe import fixed_values
 from autobias.likelihood.grouped import EFFECT
 from autobias.regression.fit import RegressionFit
 from autobias.scanning.lanes import Batched
@@ -33,6 +34,7 @@ class Job:
     Attributes:
         template: The fit to the column `first`, or without it, which shows the model.
         names: Those of the coefficients that are reported.
+        held: The fixed parameters and their values, as text.
         errors: The first refusal of a column.
         waiting: The blocks that are being fitted, by their starts.
     """
@@ -42,12 +44,17 @@ class Job:
         self.arguments, self.template = (request, first, columns), request.fit(first)
         positions = request.positions(self.template)
         self.names = [self.template.names[j] for j in positions]
+        fixed = fixed_values(self.template._whole)
+        self.held = [f"{self.template.names[j]} = {value:g}" for j, value in fixed.items()]
+        if set(fixed) & set(positions):
+            raise AutobiasError("fixed= holds what the scan is to estimate. Leave that one out.")
         self._check_inference(self.template)
-        if not request.of_responses and len(positions) == 1 and len(self.template.coef) > 1:
-            self.template = request.fit(first, fixed={self.names[0]: 0.0})
+        has_others = len(self.template.coef) - len(fixed) > len(positions)
+        if not request.of_responses and len(positions) == 1 and has_others:
+            self.template = request.fit(first, fixed=fixed | {positions[0]: 0.0})
         self.batched = (
             Batched.of(request, self.template, positions, first)
-            if len(self.template.coef) > len(positions) or request.of_responses
+            if has_others or request.of_responses
             else None
         )
         if self.batched is not None:
@@ -129,6 +136,7 @@ def run_scan(
         settings = {name: getattr(request, name) for name in ("test", "intervals", "level")}
         settings |= {"formula": request.call.formula, "coefficients": job.names}
         settings |= {"method": job.template.method, "rows": len(job.is_counted)}
+        settings |= {"fixed": job.held} if job.held else {}
         checkpoint = Checkpoint(folder, settings, {}, _NO_CONTENTS, _SCAN)
     workers = chunks.on_local_devices(job)
     if executor is not None:

@@ -1,12 +1,13 @@
 """`scan`."""
 
 import re
+from collections.abc import Mapping
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from autobias.core.errors import AutobiasError, check_level, warn
+from autobias.core.errors import AutobiasError, check_level, listing, warn
 from autobias.core.scopes import callers_variables
 from autobias.inference.intervals import check_choice
 from autobias.regression.calls import Call
@@ -37,6 +38,7 @@ def scan(
     weights: Any = None,
     offset: Any = None,
     absorb: str | None = None,
+    fixed: Mapping[Any, Any] | None = None,
     key: Any = None,
     progress: bool | None = None,
     executor: Any = None,
@@ -48,7 +50,7 @@ def scan(
 
     Args:
         formula: As for `regress`, and so are `data`, `family`, `method`, `weights`, `offset`,
-            `absorb` and `key`.
+            `absorb`, `fixed` and `key`.
         columns: Each is added to the first predictor in turn. An array, a frame, a sparse matrix or
             a memory map, with a row for each of the data's; or an iterator of such blocks.
         responses: In place of `columns`. Each in turn stands for the name before the formula's ~.
@@ -70,7 +72,7 @@ def scan(
         for word in set(re.findall(r"\w+", whole)) - set(table.names)
         if word in scope
     }
-    call = Call(whole, table, family, method, weights, offset, None, key, None, absorb, used)
+    call = Call(whole, table, family, method, weights, offset, None, key, fixed, absorb, used)
     test = check_choice("test", test, ("lr", "wald", "score"))
     intervals = check_choice("interval", intervals, ("wald", "profile", "score"))
     request = Request(
@@ -88,6 +90,7 @@ def scan(
     found = run_scan(job, chain([first], blocks), total, progress, executor, checkpoint)
     fit, most = job.template, int(job.is_counted.sum())
     facts = [f"Formula: {' '.join(formula.split())}", f"Family: {fit.family}. Rows: {most:,}."]
+    facts += [f"Held fixed: {listing(job.held)}."] * bool(job.held)
     coefficients = [own.replace(f":{name}", "") for own in job.names]
     result = Scan(
         found,

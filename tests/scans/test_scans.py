@@ -1,8 +1,10 @@
 """Every row of a scan is the fit that regress gives."""
 
+import shutil
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -60,6 +62,9 @@ def assert_is_regress(row, fit, name, test, intervals="wald"):
         ("ill ~ bs(age, df=3)", families.Binomial(), {"test": "wald", "method": "flac"}),
         ("count ~ age", families.NegativeBinomial(), {"test": "score", "weights": "w"}),
         ("size ~ 1 | sex", families.Gamma(), {"test": "lr", "method": "ml"}),
+        ("size ~ age", families.Gamma(), {"test": "score", "fixed": {"dispersion": 0.5}}),
+        ("ill ~ age", families.Binomial(), {"test": "lr", "fixed": {"age": 0.02}}),
+        ("ill ~ 1", families.Binomial(), {"test": "lr", "fixed": {"Intercept": -1}}),
         ("grade ~ sex", families.Cumulative(), {"test": "wald"}),
         ("Surv(size, ill) ~ age", families.Cox(), {"test": "lr"}),
     ],
@@ -68,7 +73,7 @@ def assert_is_regress(row, fit, name, test, intervals="wald"):
 def test_each_column_gets_the_fit_of_regress(formula, family, options):
     columns = G if "weights" not in options else G.drop(columns="single")
     table = ab.scan(formula, DATA, family, columns=columns, **options).to_frame()
-    shared = {key: options[key] for key in options.keys() & {"method", "weights"}}
+    shared = {key: options[key] for key in options.keys() & {"method", "weights", "fixed"}}
     for name in columns:
         whole = formula.replace("~", f"~ {name} +")
         fit = quiet(ab.regress, whole, DATA.join(G), family, **shared)
@@ -163,3 +168,27 @@ def test_a_checkpoint_resumes_only_the_same_columns_and_workers_agree(tmp_path, 
     assert_allclose(again["estimate"] * [*[1] * 299, 2], first["estimate"], 1e-6)
     with pytest.raises(ab.AutobiasError, match="left untouched"):
         ab.scan("ill ~ age", DATA.assign(ill=~DATA.ill), call[2], columns=columns, **options)
+
+
+def test_fixed_values_are_shown_and_cannot_be_what_is_scanned():
+    call, responses = ("y ~ age + sex", DATA, families.Binomial()), DATA[["ill"]]
+    found = ab.scan(*call, responses=responses, fixed={"Intercept": -1})
+    fit = ab.regress("ill ~ age + sex", *call[1:], fixed={"Intercept": -1})
+    assert_is_regress(found.to_frame().iloc[0], fit, "age", "lr")
+    assert "Held fixed: Intercept = -1." in str(found.summary())
+    with pytest.raises(ab.AutobiasError, match="holds what the scan is to estimate"):
+        ab.scan(*call, responses=responses, fixed={"age": 0})
+
+
+def stored_scan(folder, columns):
+    variants = 1 * ((np.arange(79)[:, None] ** 2 * np.arange(1, columns + 1) + 5) % 311 < 40)
+    call = "HG ~ PI + EH", ab.datasets.endometrial(), families.Binomial()
+    return ab.scan(*call, columns=variants, checkpoint=folder).to_frame()
+
+
+def test_a_checkpoint_of_version_1_resumes(tmp_path, monkeypatch):
+    wanted, fitted, fill = stored_scan(None, 260), [], lanes.Batched.fill
+    folder = shutil.copytree(Path(__file__).parents[1] / "reference" / "scan-1", tmp_path / "kept")
+    monkeypatch.setattr(lanes.Batched, "fill", lambda *a: fitted.append(len(a[-1])) or fill(*a))
+    pd.testing.assert_frame_equal(stored_scan(folder, 260), wanted, rtol=1e-5)
+    assert fitted == [260 - 256]
