@@ -14,13 +14,14 @@ from autobias.estimation.binding import bind
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.planning import sampler_of
 from autobias.estimation.recipe import fixed_values
+from autobias.expectation.vectors import enumerated
 from autobias.likelihood.clustering import clustered
 from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.data import read_data
 from autobias.likelihood.density import trace_density
 from autobias.likelihood.frequencies import written_out
 from autobias.likelihood.labels import Origin
-from autobias.likelihood.model import EstimatingFunction, Model, as_model
+from autobias.likelihood.model import EstimatingFunction, Model, as_model, with_support
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.results.fit import Fit
 from autobias.simulation.sizes import check_frequencies
@@ -121,10 +122,15 @@ def _model(fit: Fit, flat: Theta, draws: bool) -> Model:
         and bound.likelihood.response.shape
         and not getattr(model.support, "parts", ())
     ):
-        raise AutobiasError(
-            "Dependent data and vector responses can be drawn only by the model's own sampler. "
-            "Fit again with Model(..., sample=), or give study a source=."
-        )
+        # A method that takes no expectations has not looked for a list of outcomes.
+        can_list = not (model.joint or bound.integrates)
+        listed = can_list and enumerated(model.support, bound.likelihood, bound.opening, bound.y)
+        if not listed:
+            raise AutobiasError(
+                "Dependent data and vector responses can be drawn only by the model's own sampler. "
+                "Fit again with Model(..., sample=), or give study a source=."
+            )
+        model = with_support(model, listed[0])
     names = bound.layout.names
     if flatten(bound.layout.unflatten(flat), "truth", model.names)[1].names == names:
         return model

@@ -11,7 +11,7 @@ import numpy as np
 
 from autobias.core.arrays import by_precision
 from autobias.core.distributions import normal_cdf, normal_quantile
-from autobias.core.shapes import Components, Limits, Probabilities
+from autobias.core.shapes import Components, Limits, Probabilities, Theta
 from autobias.inference import adjusted, tests
 from autobias.inference.cases import Cases
 from autobias.inference.targets import Target, selection
@@ -54,7 +54,9 @@ def signed_roots(case: Cases, interval: str) -> Components:
     lower, upper = bound.likelihood.box or np.outer([-np.inf, np.inf], np.ones(len(estimates)))
 
     def root(j: int, value: float) -> float:
-        return signed_root(case, interval, selection(bound.layout, [j], value), estimates[j])
+        # At an estimate that a bound holds, the score points outwards.
+        side = np.nan if case.found.pinned[0, j] and interval == "score" else estimates[j]
+        return signed_root(case, interval, selection(bound.layout, [j], value), side)
 
     roots = np.full(len(estimates), np.nan)
     for j in np.flatnonzero(bound.free & (lower <= 0) & (upper >= 0)).tolist():
@@ -63,14 +65,14 @@ def signed_roots(case: Cases, interval: str) -> Components:
     return roots
 
 
-def is_on_bound(case: Cases, null: Target) -> bool:
-    """Whether a hypothesis sets some parameter to one of its bounds."""
+def is_on_bound(case: Cases, null: Target, theta: Theta) -> bool:
+    """Whether a hypothesis sets some parameter to a bound that can be approached from `theta`."""
     if (box := case.bound.likelihood.box) is None or null.function is not None:
         return False
     rows, places = np.nonzero((null.matrix != 0) & ((null.matrix != 0).sum(1) == 1)[:, None])
     values = null.shift[rows] / null.matrix[rows, places]
     is_met = (values == box.lower[places]) | (values == box.upper[places])
-    return bool(is_met.any() and np.isfinite(case.estimates[0, places]).all())
+    return bool(is_met.any() and np.isfinite(theta[places]).all())
 
 
 def from_inside(case: Cases, test: str, null: Target) -> tests.Statistics:
@@ -79,9 +81,20 @@ def from_inside(case: Cases, test: str, null: Target) -> tests.Statistics:
 
     def root(share: float) -> float:
         nearby = Target(null.matrix, null.shift + share * gap)
-        return signed_root(case, "profile" if test == "lr" else test, nearby, 1.0)
+        return signed_root(case, "profile" if test == "lr" else test, nearby, side)
 
-    return tests.Statistics(np.array([_limit_at_bound(root, 1.0) ** 2]), np.sign(gap[:1]))
+    inwards = np.copysign(1.0, gap[0])
+    side = np.nan if test == "score" and len(gap) == 1 else inwards
+    limit = np.array([_limit_at_bound(lambda own: root(abs(own)), inwards)])
+    return tests.Statistics(limit**2, np.sign(limit))
+
+
+def just_inside(cases: Cases, test: str, null: Target) -> Target:
+    """For many cases at once, such a hypothesis is moved a little towards where they start."""
+    start = cases.coordinates.to_theta(cases.bound.opening)
+    if test not in ("lr", "score") or not is_on_bound(cases, null, start):
+        return null
+    return Target(null.matrix, null.shift + by_precision(1e-6, 1e-4) * null(start))
 
 
 def of_target(case: Cases, interval: str, target: Target, null: Components) -> Components:

@@ -51,7 +51,7 @@ def run_test(
     notes = []
     if isinstance(case, Located):
         found = tests.wald(case, target)
-    elif method in ("lr", "score") and zeros.is_on_bound(case, target):
+    elif method in ("lr", "score") and zeros.is_on_bound(case, target, case.estimates[0]):
         found = zeros.from_inside(case, method, target)
         if np.isnan(found.statistic[0]):
             raise AutobiasError(_NOT_AT_THE_EDGE)

@@ -235,9 +235,9 @@ class Study(Restored, Summarised):
             if on_edge := outcome.on_edge.sum():
                 notes.append(
                     f"{method}: {on_edge:,} of {self.replicates:,} estimates are on the boundary. "
-                    "Measures of the parameters' estimates keep them, as do Wald intervals and "
-                    "tests of parameters that it does not hold. Everything else leaves them out, "
-                    "and so is conditional on an estimate inside."
+                    "Measures of the parameters' estimates keep them. An interval, test or "
+                    "quantity that cannot be had there leaves them out, and is then conditional "
+                    "on an estimate inside: see the column replicates of to_frame()."
                 )
             if 0 < (observed := outcome.observed.sum()) < self.converged[method].sum():
                 notes.append(

@@ -12,7 +12,7 @@ from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.resampling import count_refits
 from autobias.estimation.rescue import persevere
-from autobias.inference import adjusted, intervals, resampled, tests
+from autobias.inference import adjusted, intervals, resampled, tests, zeros
 from autobias.inference.cases import Cases
 from autobias.inference.targets import Target, selection
 from autobias.likelihood.parameters import Layout
@@ -139,7 +139,11 @@ class EstimatorProcedure:
         )
         pvalues = {
             name: tests.p_values(
-                tests.statistics(cases, kind, null, request.resamples), len(null.shift), side
+                tests.statistics(
+                    cases, kind, zeros.just_inside(cases, kind, null), request.resamples
+                ),
+                len(null.shift),
+                side,
             )
             for name, (null, kind, side) in request.tests.items()
         }

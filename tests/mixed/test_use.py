@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import autobias as ab
 from autobias import families
@@ -74,6 +75,23 @@ def test_a_study_fits_each_replicate_as_fit_does():
         assert_allclose(
             study.estimates["mean"][number], quiet(fit.update, y=y[number]).coef, atol=1e-5
         )
+
+
+def test_a_study_tests_a_variance_of_zero_as_a_fit_does():
+    fit = ab.regress(FORMULA, BINARY, families.Binomial(), method="ml")
+    name = fit.names[-1]
+    tests, truth = {kind: (name, kind, "greater") for kind in ("lr", "score")}, {name: 0.05}
+    study = quiet(ab.study, fit, truth, tests=tests, replicates=8, key=0)
+    assert set(study.status["ml"].tolist()) == {ab.Status.CONVERGED, ab.Status.BOUNDARY}
+    for number, y in enumerate(ab.simulate(fit, truth, replicates=8, key=0)):
+        full = quiet(fit.update, data=BINARY.assign(y=y))
+        root = np.sqrt(2 * abs(full.loglik - full.update("y ~ x").loglik))
+        assert_allclose(study.pvalues["ml"]["lr"][number], stats.norm.sf(root), atol=1e-3)
+        score = full.test(name, "score", alternative="greater").pvalue
+        assert_allclose(study.pvalues["ml"]["score"][number], score, atol=1e-4)
+        assert (score > 0.5) == (full.status == ab.Status.BOUNDARY)
+    table = full.to_frame(method="score", alternative="greater")
+    assert_allclose(table["pvalue"][name], score)
 
 
 def test_a_case_bootstrap_takes_whole_clusters():

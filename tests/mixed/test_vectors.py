@@ -66,6 +66,16 @@ def test_occupancy_is_drawn_and_studied_from_its_likelihood():
     assert ab.bootstrap(fit, replicates=20, key=0).converged.all()
 
 
+@pytest.mark.parametrize("expectation", ["auto", "observed"])
+def test_a_fit_that_took_no_expectations_is_drawn_from_all_the_same(expectation):
+    fit = ab.fit(
+        ab.Model(history, expectation=expectation), HISTORIES, init=0.5, method="empirical"
+    )
+    plain = ab.fit(history, HISTORIES, init=0.5)
+    assert_allclose(*(ab.simulate(own, 0.4, replicates=5, key=0) for own in (fit, plain)))
+    assert ab.study(fit, replicates=5, key=0).converged["empirical"].all()
+
+
 def test_data_outside_a_stated_support_are_refused():
     model = ab.Model(history, support.vector(*[support.binary] * 3, total=(1, 2)))
     with pytest.raises(ab.AutobiasError, match="outside its support"):
