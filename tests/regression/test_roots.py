@@ -53,6 +53,15 @@ def test_designs_whose_first_root_is_not_the_estimate(seed):
     assert not root_trouble(kind, data, ab.regress("y ~ .", data, FAMILIES[kind]))
 
 
+def test_the_penalty_is_recognised_beside_saturated_probabilities():
+    data = design(5024, "multinomial", 5)
+    fit = ab.regress("y ~ .", data, FAMILIES["multinomial"])
+    for order in np.random.default_rng(0).permuted(np.tile(data.index, (4, 1)), axis=1):
+        again = fit.update(data=data.loc[order])
+        assert_allclose(again.coef, fit.coef, 1e-5)
+        assert 0 < again.test(fit.names[1], "lr").pvalue < 1
+
+
 def test_replicates_take_the_highest_maximum_too():
     data = logit_design()
     fit, draws = ab.regress("y ~ .", data, FAMILIES["logit"]), {"replicates": 30, "key": 0}

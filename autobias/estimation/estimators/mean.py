@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from autobias.core.arrays import by_precision, filled, namespace
+from autobias.core.arrays import by_precision, filled
 from autobias.core.shapes import Flag, Matrix, Scalar, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
@@ -13,6 +13,9 @@ from autobias.estimation.estimators.penalised import by_blocks
 from autobias.numerics.linalg import diagonal
 from autobias.tensors.adjustments import log_determinant_slope, mean_adjustment, score_length
 from autobias.tensors.moments import Moments
+
+# Where a variance grows by this factor in a tenth of a standard error, only rounding is left.
+_SATURATED = 1e4
 
 
 class Mean(AdjustedScore):
@@ -38,8 +41,10 @@ class Mean(AdjustedScore):
         gap, cov = _gap_to_jeffreys(bound, phi)
         # The two can also meet by symmetry at a single point, so look at a second.
         step = diagonal(cov) ** 0.5 * np.cos(np.arange(phi.shape[-1], dtype=phi.dtype)) / 10
-        nearby, _ = _gap_to_jeffreys(bound, bound.likelihood.advance(phi, step))
-        return namespace(phi).maximum(gap, nearby) < by_precision(1e-6, 1e-3)
+        nearby, there = _gap_to_jeffreys(bound, bound.likelihood.advance(phi, step))
+        is_saturated = ~(diagonal(there) < _SATURATED * diagonal(cov)).all(-1)
+        tolerance = by_precision(1e-6, 1e-3)
+        return (gap < tolerance) & ((nearby < tolerance) | is_saturated)
 
     def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator | None:
         return Jeffreys() if problem.run(_is_jeffreys, phi) else by_blocks(self, problem, phi)
