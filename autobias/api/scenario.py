@@ -24,6 +24,7 @@ from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import EstimatingFunction, Model, as_model, with_support
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.results.fit import Fit
+from autobias.results.stored import StoredEstimates
 from autobias.simulation.sizes import check_frequencies
 
 _REMEDIES = {
@@ -181,7 +182,9 @@ def read_scenario(
         fixed = fixed_values(fit._whole) if fixed is None else fixed
     elif not (model is None or isinstance(model, Model) or callable(model)):
         kind = type(model)
-        if kind.__module__.startswith(("autobias.el.", "autobias.indirect.")):
+        if kind.__module__.startswith(("autobias.el.", "autobias.indirect.")) or (
+            kind is StoredEstimates
+        ):
             raise AutobiasError(
                 "The fits of autobias.el and autobias.indirect have no likelihood to draw from. "
                 "Give the data as a source and the fit as a function of them, as in "

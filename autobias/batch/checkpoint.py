@@ -206,8 +206,9 @@ class Checkpoint:
                 "folder."
             )
         elif changed:
+            which = f" ({changed[0]}) for the first replicates" * (self._kind.name != "scan")
             raise self._refusal(
-                f"holds other results ({changed[0]}) for the first replicates, so "
+                f"holds other results{which}, so "
                 f"{self._kind.causes} has changed, or draws random numbers without its key"
             )
         if "contents" in manifest:

@@ -16,6 +16,9 @@ from autobias.likelihood.unknowns import Unknowns
 from autobias.results.estimates import as_status, concrete
 from autobias.tracing.compiling import compiled
 
+# In standard errors. A count of one lies a whole one from zero.
+_NEAR_BOUND = 0.75
+
 
 @compiled
 def _jacobian(distance: Distance, free: Vector) -> Matrix:
@@ -60,11 +63,30 @@ def _singular(variance: Matrix, statistics: np.ndarray, where: str) -> AutobiasE
             "The weight matrix is not positive definite. Check cov=, or drop nearly redundant "
             "statistics."
         )
+    if len(statistics) == 1:
+        return AutobiasError(
+            f"The weight matrix is singular: {statistics[0]} does not vary, in the data or under "
+            f"the model at {where}. That happens on a bound, as with no events or only events. "
+            "Check init, and state any bounds in constraints=."
+        )
     return AutobiasError(
         f"The weight matrix is singular in {listing(statistics[involved])}: they are constant, or "
         "vary only together, as shares that sum to one do. Drop one. If their variance depends on "
         f"the parameters, note that it was taken at {where}, and check init and constraints=."
     )
+
+
+def _on_a_bound(matching: Matching, found: Match, names: np.ndarray) -> list[str]:
+    """A rough search ends only near its solution, so it cannot tell a bound from a point nearby."""
+    if (box := matching.box) is None or not matching.bridge.roughness:
+        return []
+    room = np.minimum(found.theta - box.lower, box.upper - found.theta)
+    if not (is_near := room < _NEAR_BOUND * np.sqrt(found.cov.diagonal())).any():
+        return []
+    return [
+        f"The estimate of {listing(names[is_near])} is on or near its bound, as where there are no "
+        'events. Standard errors and Wald\'s intervals do not hold there. Use method="simulated".'
+    ]
 
 
 def _explain(
@@ -93,10 +115,10 @@ def _explain(
             f"tell: the nearest it came was {found.value**0.5:.3g} standard errors, at {where}. "
             "The model may be wrong or the truth near its edge; or else try another init."
         )
+    state = "state any bounds in constraints=, " * (matching.box is None)
     return (
         f"The search stopped at {where} without converging. The best fit may lie on a bound or at "
-        "infinity: state any bounds in constraints=, hold that parameter with fixed=, or try "
-        "another init."
+        f"infinity: {state}hold that parameter with fixed=, or try another init."
     )
 
 
@@ -112,6 +134,9 @@ def finish(
         cov = jnp.where(status == Status.CONVERGED, cov, jnp.nan)
     elif status != Status.CONVERGED:
         notes, cov = [*notes, _explain(matching, found, unknowns, description.names)], cov * np.nan
+        warn(notes[-1])
+    elif doubts := _on_a_bound(matching, found, unknowns.names):
+        notes = notes + doubts
         warn(notes[-1])
     return Fit(
         *delta_method(embed, found.theta, cov),

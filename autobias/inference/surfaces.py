@@ -1,6 +1,6 @@
 """Profiles of any objective on the χ² scale, for tests, interval limits and regions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from autobias.batch.mapping import map_within
 from autobias.core.arrays import by_precision, float_type, under_transformation
-from autobias.core.shapes import Array, Components, Count, Matrix, Scalar, Vector
+from autobias.core.shapes import Array, Components, Count, Flag, Matrix, Scalar, Vector
 from autobias.core.status import Status, first_status
 from autobias.estimation.descent import Moves, Objective, Quadratic, blank, descend
 from autobias.inference.targets import Target, delta_method
@@ -20,7 +20,7 @@ from autobias.numerics.linalg import inner, invert, norm
 from autobias.numerics.search import Goal, Stop, follow
 from autobias.tracing.compiling import compiled
 
-_PROJECTIONS = 8
+_PROJECTIONS, _HOLDINGS = 8, 3
 _MOST_STEPS = 60
 
 
@@ -63,6 +63,23 @@ class Restriction(Moves):
             return project(theta + step, None)[0]
         theta, moves = jax.lax.scan(project, theta + step, length=_PROJECTIONS)
         return jnp.where(moves[-1] < by_precision(1e-12, 1e-5), theta, jnp.nan)
+
+    def within_bounds(self, last: Vector, start: Vector) -> Vector:
+        """`start`, or if it would be outside the box, a point that obeys both.
+
+        Parameters that would cross a bound stay as at `last`, and the others make up for them.
+        """
+        if (box := self.box) is None or len(self.value) == len(start):
+            return start
+
+        def hold(state: tuple[Vector, Flag], _: None) -> tuple[tuple[Vector, Flag], None]:
+            held = state[1] | ~box.holds(state[0])
+            others = replace(self, basis=self.basis * ~held[:, None])
+            return (others.advance(jnp.where(held, last, start), 0), held), None
+
+        aimed = self.advance(start, 0)
+        moved = jax.lax.scan(hold, (aimed, jnp.zeros(len(start), bool)), length=_HOLDINGS)[0][0]
+        return jnp.where(~box.holds(aimed).all() & box.holds(moved).all(), moved, start)
 
     def reduce(self, theta: Vector, point: Quadratic) -> tuple[Matrix, Vector, Matrix]:
         jacobian, hessian = self.target.linearised(theta)[1], point.hessian
@@ -114,6 +131,7 @@ def _walk(
 
     def fit_at(_: None, t: Scalar, last: Stop, start: Vector) -> Stop:
         restriction = Restriction(surface.box, target, centre + t * direction, basis)
+        start = restriction.within_bounds(last.theta, start)
         if judge is not None:
             return judge(surface, restriction, start, direction)
         theta, point, status = restriction.minimum(surface.objective, start)

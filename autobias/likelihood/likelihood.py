@@ -227,7 +227,8 @@ class Likelihood:
 
     def variation(self, like: ByRow | Varied | None, lanes: int) -> ByRow | Varied | None:
         """The inverse of `reweighted`, with a row for each lane."""
+        shape = lanes, self.length
         if isinstance(like, Varied):
-            column = self.design.column.reshape(lanes, -1)  # type: ignore[attr-defined]
+            column = np.broadcast_to(self.design.column, shape)  # type: ignore[attr-defined]
             return Varied(self.variation(like.weights, lanes), column)
-        return None if like is None else self.weights.reshape(lanes, -1)
+        return None if like is None else np.broadcast_to(self.weights, shape)

@@ -155,10 +155,12 @@ def summarise(
 
 
 def number(value: Any, digits: int = 6) -> str:
-    """A number to about `digits` significant digits."""
+    """A number to about `digits` significant digits, with no exponent up to a million."""
     value = float(value)
     if not math.isfinite(value):
         return "-" if math.isnan(value) else f"{value:+}"
+    if 10**digits - 0.5 <= abs(value) < 1e6:
+        return f"{value:.0f}"
     return f"{value:#.{digits}g}".rstrip(".") if value else "0"
 
 

@@ -48,6 +48,11 @@ def _matrix(part: Any, table: Table, role: str) -> tuple[Any, list[Any] | None]:
         part = part.tocsc()
     elif not hasattr(part, "shape"):
         part = np.array(part)
+    elif not hasattr(part, "__getitem__"):
+        raise AutobiasError(
+            f"{role} cannot be sliced: it is of type {type(part).__name__}. If that reads a file, "
+            "pass an iterator of the blocks that it reads."
+        )
     part = part[:, None] if len(part.shape) == 1 and isinstance(part, np.ndarray) else part
     if len(part.shape) != 2 or part.shape[0] != len(index):
         hint = " Transpose it." * (part.shape[-1:] == (len(index),))

@@ -22,7 +22,9 @@ from autobias.scanning.lanes import Batched
 from autobias.scanning.single import Request, Rows
 
 _SCAN = Kind(
-    "scan", "the data, their order, the family or the method", lambda values: {"null": values}
+    "scan",
+    "the data, their order or weights, the family or the method",
+    lambda values: {"null": values},
 )
 _ALIASED = ("not identified", "nothing to estimate")
 _NO_CONTENTS = Contents("", {}, {})

@@ -65,6 +65,17 @@ def test_a_nuisance_parameter_is_estimated_under_the_hypothesis(events):
         assert fit.test({"a": 0.7, "b": 0.7}, **MANY).pvalue < 0.001
 
 
+@pytest.mark.slow
+def test_a_limit_is_followed_along_the_bound_of_another_parameter():
+    init, unit = {"a": 0.5, "b": 0.5}, ab.support.unit_interval
+    data, bounds = np.arange(30)[:, None] < (0, 8), {"a": unit, "b": unit}
+    with pytest.warns(ab.AutobiasWarning, match="of a is on or near its bound"):
+        fit = indirect.fit(means, data, init=init, simulate=arms, constraints=bounds)
+    # Out there `a` stays at zero, so the limit is that of the other chance alone.
+    upper = stats.binomtest(8, 30).proportion_ci().high
+    assert_allclose(fit.test("b - a = 0", "simulated").upper, upper, atol=0.03)
+
+
 def test_it_needs_a_simulator():
     fit = indirect.fit(jnp.mean, np.arange(30.0), init=0.0, bridge=lambda mean: mean, cov=1.0)
     with pytest.raises(ab.AutobiasError, match="needs a fit with simulate="):

@@ -1,5 +1,7 @@
 """Columns meet the right rows, however they are held."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,3 +83,8 @@ def test_a_response_that_lacks_a_level_says_so():
         found = ab.scan("r ~ f", data, ab.families.Binomial(), responses=responses)
     assert any("lack a level" in str(each.message) for each in caught)
     assert list(found.to_frame()["status"]) == ["converged"] * 2 + ["refused"] * 2
+
+
+def test_a_reader_is_refused_in_place_of_its_blocks():
+    with pytest.raises(ab.AutobiasError, match="iterator of the blocks"):
+        estimates(DATA, SimpleNamespace(shape=G.shape))

@@ -87,6 +87,8 @@ def test_each_column_gets_the_fit_of_regress(formula, family, options):
 def test_compiled_lanes_give_what_the_host_does(monkeypatch):
     columns = RANDOM.binomial(2, RANDOM.uniform(0.02, 0.2, 100), (N, 100)) * 1.0
     columns[3, ::7] = np.nan
+    # With no cases left, this one alone is searched for other roots.
+    columns[DATA.ill, 9] = np.nan
     call = "ill ~ age + sex", DATA, families.Binomial()
     on_host = quiet(ab.scan, *call, columns=columns).to_frame()
     monkeypatch.setattr(lanes, "_WORTH_COMPILING", 0)
