@@ -16,6 +16,7 @@ from autobias.core.shapes import Array, Tree
 from autobias.expectation.clusters.base import Sums, add_bends, add_by_lane, add_products
 from autobias.likelihood.integrals import Batch, ByUnit
 from autobias.tracing.compiling import compiled
+from autobias.tracing.fusion import held
 from autobias.tracing.kernel import Kernel
 
 # Whether each outcome has each member, which is one value of one row.
@@ -101,6 +102,7 @@ def _of_each(
     eta, columns = jnp.moveaxis(batch.eta, 0, -1), jnp.moveaxis(batch.columns, 0, -1)
     others = [y.T[:, None], u[:, None], *(own.swapaxes(0, 1)[:, None] for own in batch.covariates)]
     value, first, second = _alive(log_weights[:, None], *kernel(eta[:, :, None], others, 2, True))
+    first, second = held(first), held(second)
     joint = jnp.exp(jnp.tensordot(has, value, 1) + log_weights[:, None])
     mass = (chance := joint.sum(1)).sum(0)
     halved = jnp.stack([abs((joint * own[:, None]).sum(1)) for own in signs.T]).sum(0)
@@ -109,10 +111,10 @@ def _of_each(
     score = _scores(slope := jnp.stack([(own * joint).sum(1) for own in given]), chance)
     pairs = [[given[min(r, s)] * given[max(r, s)] * joint for s in range(p)] for r in range(p)]
     both = (jnp.array([[own.sum(1) for own in row] for row in pairs])[:, :, None] * score).sum(-2)
-    shares = jnp.stack([jnp.tensordot(has.T, joint * own[:, None], 1) for own in score])
-    bends = (shares * second[:, :, None]).sum(-2)
+    shares = [jnp.tensordot(has.T, joint * own[:, None], 1) for own in score]
     for a, b in np.ndindex(k, k):
-        both += (columns[a, :, None, None] * columns[b, :, None] * bends[a, b]).sum(-2)
+        bends = jnp.stack([(own * second[min(a, b), max(a, b)]).sum(1) for own in shares])
+        both += (columns[a, :, None, None] * columns[b, :, None] * bends).sum(-2)
     fisher = (slope[:, None] * score).sum(-2)
     skewness = (slope[:, None, None] * score[:, None] * score).sum(-2)
     error = _error(slope.sum(1), fisher.diagonal().T * mass)
