@@ -17,6 +17,7 @@ from autobias.expectation.terms import Terms, overflows
 from autobias.numerics.blocks import add
 from autobias.numerics.linalg import invert
 from autobias.tensors.moments import Moments
+from autobias.tracing.fusion import held
 
 
 def _bordered(matrix: Matrix, column: Vector, row: Vector) -> tuple[Scalar, Scalar]:
@@ -40,7 +41,7 @@ def _covariances(moments: Moments, restricted: Vector) -> tuple[tuple, Scalar]:
         is_live = terms.probability > by_precision(1e-100, 1e-25)
         parts = xp.where(is_live & ~overflows(parts.sum(axis=0), terms.probability), parts, 0.0)
         # Centring takes the rule's own error out of u/r, which must be 1 where r is 0.
-        products = (terms.score - terms.mean(terms.score)[:, None])[:, None] * parts
+        products = held(terms.score - terms.mean(terms.score)[:, None])[:, None] * held(parts)
         means, k = rows.weighted(terms.mean(products)), len(slope)
         sums = design.gram(means[:, :k]), design.gram(means[:, k:-1]), design.pull(means[:, -1])
         return sums, terms.share_at_edges(abs(products[:, k:-1]).sum(axis=1), rule)
