@@ -182,9 +182,8 @@ def read_scenario(
         fixed = fixed_values(fit._whole) if fixed is None else fixed
     elif not (model is None or isinstance(model, Model) or callable(model)):
         kind = type(model)
-        if kind.__module__.startswith(("autobias.el.", "autobias.indirect.")) or (
-            kind is StoredEstimates
-        ):
+        is_of_equations = kind.__module__.startswith(("autobias.el.", "autobias.indirect."))
+        if is_of_equations or kind is StoredEstimates:
             raise AutobiasError(
                 "The fits of autobias.el and autobias.indirect have no likelihood to draw from. "
                 "Give the data as a source and the fit as a function of them, as in "

@@ -158,17 +158,14 @@ def _drift_if_saturated(bound: BoundModel, y: Responses, found: Solution, origin
     """Where the likelihood has gone flat, it says nothing of the parameters that have bounds."""
     likelihood, way, xp = bound.likelihood, found.phi - origin, namespace(origin)
     loglik, _, information = likelihood.observed(found.phi, y)
-    is_flat = found.converged & is_saturated(
-        way, loglik - likelihood.loglik(origin, y), information
-    )
+    is_flat = is_saturated(way, loglik - likelihood.loglik(origin, y), information)
     drift = xp.sign(way @ bound.coordinates.basis.T)
     if (box := likelihood.box) is not None:
-        drift = xp.where(
-            (xp.isfinite(box.lower) | xp.isfinite(box.upper)) & bound.free, np.nan, drift
-        )
+        is_bounded = xp.isfinite(box.lower) | xp.isfinite(box.upper)
+        drift = xp.where(is_bounded & bound.free, np.nan, drift)
     if cone := cone_of(likelihood):
         drift = xp.where(cone.entries, np.nan, drift)
-    return select(is_flat, drift, found.drift)
+    return select(found.converged & is_flat, drift, found.drift)
 
 
 def _covariance(
@@ -210,10 +207,9 @@ def along_the_edge(
     found = vouched(steering, last.found)
     pinned = found.converged[..., None] & _pinned(bound, fences, last)
     found = found._replace(cov=_covariance(estimator, bound, y, fences, last), pinned=pinned)
-    drift = (
-        _drift_if_saturated(bound, y, found, origin) if isinstance(estimator, ML) else found.drift
-    )
-    drift = select(pinned.any(-1), _drift(bound, last, origin), drift)
+    if isinstance(estimator, ML):
+        found = found._replace(drift=_drift_if_saturated(bound, y, found, origin))
+    drift = select(pinned.any(-1), _drift(bound, last, origin), found.drift)
     is_infinite = (drift != 0).any(-1)
     if estimator.needs_expectation:
         return found.unless(is_infinite, Status.NOT_CONVERGED).unless(

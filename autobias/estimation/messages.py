@@ -112,7 +112,7 @@ def on_quadrature(fitted: BoundModel) -> str | None:
     if not (fitted.solution.usable or fitted.solution.on_edge):
         other = 'method="mean", which may stay finite; ' * (fitted.estimator.name != "mean")
         return (
-            f"The fit did not converge: the variance grew until the random effects could not be "
+            "The fit did not converge: the variance grew until the random effects could not be "
             f"integrated, at {_values(fitted)}. Do not use these values. Where nearly every "
             "cluster's responses are all alike, the estimate of the variance is infinite. Try "
             f"{other}holding the variance with fixed=; or one row for each cluster."

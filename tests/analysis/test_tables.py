@@ -133,6 +133,12 @@ def test_comparison():
     assert fewer.names == ["Intercept", "NV", "EH", "PI"] and "different numbers" in str(fewer)
 
 
+def test_few_digits_bring_no_exponent_to_a_moderate_number():
+    fit = regress("HG ~ NV + PI + EH", F.Binomial, "mean", ab.datasets.endometrial())
+    table = fit.summary(method="profile", exponentiate=True).to_latex(digits=3)
+    assert "18.7 &" in table and "& 2578" in table
+
+
 def test_names_stay_text():
     name = r"<b>&_$x^2%#{\}~"
     fit = regress(f"event ~ `{name}`", data=DATA.rename(columns={"x": name}))
