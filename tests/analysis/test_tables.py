@@ -135,8 +135,8 @@ def test_comparison():
 
 def test_few_digits_bring_no_exponent_to_a_moderate_number():
     fit = regress("HG ~ NV + PI + EH", F.Binomial, "mean", ab.datasets.endometrial())
-    table = fit.summary(method="profile", exponentiate=True).to_latex(digits=3)
-    assert "18.7 &" in table and "& 2578" in table
+    table = ab.compare({"Firth": fit}, method="profile", exponentiate=True).to_latex(digits=3)
+    assert "& 18.7 " in table and "{[}1.84, 2578{]}" in table
 
 
 def test_names_stay_text():
