@@ -10,6 +10,7 @@ from pathlib import Path
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import joblib
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -74,6 +75,32 @@ def test_a_regression_works_in_a_new_process(tmp_path):
         for ours, theirs in zip(analysis(fit), found, strict=True):
             assert_allclose(theirs, ours, rtol=1e-9, atol=1e-10)
     pd.testing.assert_series_equal(back.fitted, fit.fitted)
+
+
+def through_joblib(work, argument):
+    return joblib.Parallel(n_jobs=2)([joblib.delayed(work)(argument)])[0]
+
+
+def through_dask(work, argument):
+    from distributed import Client, LocalCluster
+
+    settings = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **settings) as cluster, Client(cluster) as client:
+        return client.submit(work, argument).result()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("through", [through_joblib, through_dask])
+def test_results_go_to_a_worker_and_back(through):
+    # The workers cannot import the tests, so these functions go by value.
+    model = ab.Model(lambda rate, y: jnp.log(rate) - rate * y, ab.support.positive)
+    fit = ab.fit(model, TIMES, init=1.0)
+    ml, resampled = through(
+        lambda sent: (sent.update(method="ml"), ab.bootstrap(sent, replicates=20, key=0)), fit
+    )
+    assert_allclose(ml.coef, 1 / TIMES.mean())
+    assert_allclose(ml.update(method="mean").coef, (len(TIMES) - 1) / TIMES.sum())
+    assert_allclose(resampled.estimates, ab.bootstrap(fit, replicates=20, key=0).estimates)
 
 
 @pytest.mark.parametrize(
