@@ -63,7 +63,7 @@ def separated(seed: int) -> pd.DataFrame:
     return pd.DataFrame(x).add_prefix("x").assign(y=(x @ rng.normal(size=x.shape[1]) > 0) * 1)
 
 
-def _problem(kind: str, data: pd.DataFrame) -> by_hand.Problem:
+def problem_of(kind: str, data: pd.DataFrame) -> by_hand.Problem:
     x = np.column_stack([np.ones(len(data)), data.drop(columns="y")])
     return by_hand.Problem(kind, x, data["y"].to_numpy())
 
@@ -72,7 +72,7 @@ def root_trouble(kind: str, data: pd.DataFrame, fit: Any) -> str:
     """What is wrong with the estimate, if anything."""
     if not fit.converged:
         return f"failed: {fit.status}"
-    problem, beta = _problem(kind, data), np.asarray(fit.coef)
+    problem, beta = problem_of(kind, data), np.asarray(fit.coef)
     at = by_hand.evaluate(problem, beta[None])
     if not (distance := by_hand.scoring_step(at)[1][0]) < 1e-5:
         return f"failed: {distance:.1e} se from a root"
@@ -87,7 +87,7 @@ def root_trouble(kind: str, data: pd.DataFrame, fit: Any) -> str:
 
 def ratios_at_limits(data: pd.DataFrame, fit: Any, held: list[int] | None = None) -> np.ndarray:
     """The least penalised likelihood ratio found at each 95% profile limit of a logistic fit."""
-    problem, beta, cov = _problem("logit", data), np.asarray(fit.coef), np.asarray(fit.cov)
+    problem, beta, cov = problem_of("logit", data), np.asarray(fit.coef), np.asarray(fit.cov)
     top, held = by_hand.evaluate(problem, beta[None]).penalised[0], held or list(range(len(beta)))
     limits = np.asarray(fit.confint(method="profile", parameters=held))
     ratios = np.full(limits.shape, np.nan)
@@ -102,6 +102,15 @@ def ratios_at_limits(data: pd.DataFrame, fit: Any, held: list[int] | None = None
     return ratios
 
 
+def ratio_trouble(kind: str, fit: Any) -> str:
+    """A likelihood ratio should be offered just where the adjustment is a penalty's slope."""
+    try:
+        fit.test(fit.names[1], "lr")
+    except ab.AutobiasError as error:
+        return f"no ratio: {error}" * (kind in by_hand.PENALISED)
+    return "false ratio: there is no penalty" * (kind not in by_hand.PENALISED)
+
+
 def check_root(seed: int) -> Iterator[tuple[str, str]]:
     kind = list(FAMILIES)[seed % 5]
     data = design(seed, kind, (1, 3, 5)[seed % 3])
@@ -113,6 +122,7 @@ def check_root(seed: int) -> Iterator[tuple[str, str]]:
         return
     yield kind, "separated" * bool(fit.separation)
     yield kind, root_trouble(kind, data, fit)
+    yield kind, ratio_trouble(kind, fit)
 
 
 def check_limits(seed: int) -> Iterator[tuple[str, str]]:

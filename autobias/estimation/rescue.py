@@ -19,7 +19,7 @@ from autobias.estimation import openings
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.boundary import along_the_edge
 from autobias.estimation.estimators.base import Estimator, solve_sample
-from autobias.estimation.roots import may_have_others
+from autobias.estimation.roots import may_have_others, probes
 from autobias.estimation.solution import Solution
 from autobias.numerics.retry import Remedy, retry
 
@@ -120,7 +120,10 @@ def persevere(
     origins = starts if origin is None else np.broadcast_to(origin, starts.shape)
     found = _first_attempt(bound, mapper, (y, weights, starts, keys))
     first = Attempt(found, np.zeros(len(y), int))
-    is_penalised = cache(lambda: bound.run(_is_penalised, bound.estimator, start))
+
+    @cache
+    def is_penalised() -> bool:
+        return any(bound.run(_is_penalised, bound.estimator, phi) for phi in probes(start, found))
 
     def is_strained(found: Solution) -> Flag:
         maybe = may_have_others(bound, found)

@@ -46,6 +46,14 @@ def may_have_others(bound: BoundModel, found: Solution, penalised: Flag = False)
     return strained & bound.may_saturate
 
 
+def probes(opening: Vector, found: Solution | None) -> list[Vector]:
+    """Where to ask if an estimator has a penalty: the `opening`, then the first lane's root.
+
+    Under separation the information may be singular at the opening, but not at a root.
+    """
+    return [opening] if found is None else [opening, *found.phi[found.converged][:1]]
+
+
 def with_true_strain(bound: BoundModel, y: Responses, found: Solution) -> Solution:
     """In a large design, no strain unless the rows agree on the way to the ML estimate.
 

@@ -17,7 +17,7 @@ from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.planning import planned_once, required
 from autobias.estimation.rescue import persevere
-from autobias.estimation.roots import may_have_others
+from autobias.estimation.roots import may_have_others, probes
 from autobias.estimation.solution import Solution
 from autobias.inference import adjusted
 from autobias.likelihood.design import Coordinates
@@ -135,7 +135,8 @@ class Cases:
 
     def maximiser(self) -> Estimator:
         """The estimator as the maximiser of a penalised likelihood, if it is one."""
-        found = self.solver().as_maximiser(self.bound, self.bound.opening)
+        solver, points = self.solver(), probes(self.bound.opening, self.found)
+        found = next(filter(None, (solver.as_maximiser(self.bound, phi) for phi in points)), None)
         offer = 'Use the adjusted score in its place, with method="score".'
         if found is None:
             raise AutobiasError(

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import autobias as ab
+from benchmarks import adjusted_scores as by_hand
 from benchmarks import sparse_designs
 from benchmarks.sparse_designs import FAMILIES, design, root_trouble
 
@@ -60,6 +61,25 @@ def test_the_penalty_is_recognised_beside_saturated_probabilities():
         again = fit.update(data=data.loc[order])
         assert_allclose(again.coef, fit.coef, 1e-5)
         assert 0 < again.test(fit.names[1], "lr").pvalue < 1
+
+
+# A sum that ends too soon a little way off; an information that is singular where the fit opens.
+@pytest.mark.parametrize("seed", [88, 2078, 3053, 794, 3869])
+def test_sparse_designs_have_their_penalised_ratio(seed):
+    kind = list(FAMILIES)[seed % 5]
+    data = design(seed, kind, (1, 3, 5)[seed % 3])
+    fit, problem = ab.regress("y ~ .", data, FAMILIES[kind]), sparse_designs.problem_of(kind, data)
+    beta = np.asarray(fit.coef)
+    starts = np.vstack([0 * beta, by_hand.starts_around(beta, np.asarray(fit.cov), 40, 0)])
+    starts[:, 1] = 0
+    fall = by_hand.evaluate(problem, beta[None]).penalised[0] - by_hand.highest(problem, starts, 1)
+    assert_allclose(fit.test(fit.names[1], "lr").statistic, 2 * fall, atol=1e-4)
+
+
+def test_a_probit_has_no_penalty_even_where_it_meets_jeffreys_by_symmetry():
+    data = pd.DataFrame({"a": [0, 0, 1, 1] * 3, "y": [0, 1] * 6})
+    with pytest.raises(ab.AutobiasError, match="no penalised likelihood"):
+        ab.regress("y ~ a", data, FAMILIES["probit"]).test("a", "lr")
 
 
 def test_replicates_take_the_highest_maximum_too():

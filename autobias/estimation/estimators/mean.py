@@ -5,17 +5,14 @@ from typing import ClassVar
 import numpy as np
 
 from autobias.core.arrays import by_precision, filled
-from autobias.core.shapes import Flag, Matrix, Scalar, Vector
+from autobias.core.shapes import Flag, Scalar, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
 from autobias.estimation.estimators.jeffreys import Jeffreys
 from autobias.estimation.estimators.penalised import by_blocks
-from autobias.numerics.linalg import diagonal
+from autobias.numerics.linalg import diagonal, norm
 from autobias.tensors.adjustments import log_determinant_slope, mean_adjustment, score_length
 from autobias.tensors.moments import Moments
-
-# Where a variance grows by this factor in a tenth of a standard error, only rounding is left.
-_SATURATED = 1e4
 
 
 class Mean(AdjustedScore):
@@ -38,13 +35,10 @@ class Mean(AdjustedScore):
         """In the canonical parameters of an exponential family, this is Jeffreys' penalty."""
         if bound.takes_observed:
             return filled(phi, True)
-        gap, cov = _gap_to_jeffreys(bound, phi)
+        here = bound.near(phi).moments(phi)
         # The two can also meet by symmetry at a single point, so look at a second.
-        step = diagonal(cov) ** 0.5 * np.cos(np.arange(phi.shape[-1], dtype=phi.dtype)) / 10
-        nearby, there = _gap_to_jeffreys(bound, bound.likelihood.advance(phi, step))
-        is_saturated = ~(diagonal(there) < _SATURATED * diagonal(cov)).all(-1)
-        tolerance = by_precision(1e-6, 1e-3)
-        return (gap < tolerance) & ((nearby < tolerance) | is_saturated)
+        nearby = bound.likelihood.advance(phi, _short_step(here))
+        return _meets_jeffreys(here) & _meets_jeffreys(bound.near(nearby).moments(nearby))
 
     def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator | None:
         return Jeffreys() if problem.run(_is_jeffreys, phi) else by_blocks(self, problem, phi)
@@ -54,7 +48,17 @@ def _is_jeffreys(bound: BoundModel, phi: Vector) -> Flag:
     return Mean()._is_penalised(bound, phi)
 
 
-def _gap_to_jeffreys(bound: BoundModel, phi: Vector) -> tuple[Scalar, Matrix]:
-    moments = bound.near(phi).moments(phi)
+def _meets_jeffreys(moments: Moments) -> Flag:
     gap = mean_adjustment(moments) - log_determinant_slope(moments) / 2
-    return score_length(moments, gap), moments.inverse.matrix
+    return score_length(moments, gap) < by_precision(1e-6, 1e-3)
+
+
+def _short_step(moments: Moments) -> Vector:
+    """A tenth of a standard error, or less where the information changes fast.
+
+    Near saturation a whole tenth leads to where the information is only rounding.
+    """
+    se = diagonal(moments.inverse.matrix) ** 0.5
+    direction = se * np.cos(np.arange(se.shape[-1], dtype=se.dtype))
+    steepness = score_length(moments, log_determinant_slope(moments) / 2)
+    return direction / (10 * norm(direction, moments.fisher) * (1 + steepness))[..., None]
