@@ -122,12 +122,15 @@ def persevere(
     first = Attempt(found, np.zeros(len(y), int))
 
     @cache
-    def is_penalised() -> bool:
-        return any(bound.run(_is_penalised, bound.estimator, phi) for phi in probes(start, found))
+    def is_penalised_at(phi: tuple[float, ...]) -> bool:
+        return bool(bound.run(_is_penalised, bound.estimator, np.array(phi, start.dtype)))
+
+    def is_penalised(found: Solution) -> bool:
+        return any(is_penalised_at(tuple(phi.tolist())) for phi in probes(start, found))
 
     def is_strained(found: Solution) -> Flag:
         maybe = may_have_others(bound, found)
-        return may_have_others(bound, found, is_penalised()) if maybe.any() else maybe
+        return may_have_others(bound, found, is_penalised(found)) if maybe.any() else maybe
 
     if (_is_final(first) & ~is_strained(found)).all():
         return first
@@ -190,7 +193,9 @@ def persevere(
             own = replace(own, searcher=searcher)
         return Remedy(
             lambda a: is_strained(a.found) & a.found.converged & (a.refinements == level),
-            lambda lanes, a: again(own.thorough(not is_penalised()), lanes, a.found.phi, level),
+            lambda lanes, a: again(
+                own.thorough(not is_penalised(a.found)), lanes, a.found.phi, level
+            ),
         )
 
     def along_edges(status: Status, afresh: bool) -> Remedy:
