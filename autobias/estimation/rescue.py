@@ -18,7 +18,7 @@ from autobias.core.status import Status
 from autobias.estimation import openings
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.boundary import along_the_edge
-from autobias.estimation.estimators.base import Estimator, solve_sample
+from autobias.estimation.estimators.base import Estimator, has_penalty, solve_sample
 from autobias.estimation.roots import may_have_others, probes
 from autobias.estimation.solution import Solution
 from autobias.numerics.retry import Remedy, retry
@@ -91,10 +91,6 @@ def _solve_on_edge(
     )
 
 
-def _is_penalised(bound: BoundModel, estimator: Estimator, phi: Vector) -> Flag:
-    return estimator._is_penalised(bound, phi)
-
-
 def _open(
     shared: tuple[BoundModel, openings.Departure], y: Responses, weights: ByRow, start: Vector
 ) -> Vector:
@@ -123,7 +119,7 @@ def persevere(
 
     @cache
     def is_penalised_at(phi: tuple[float, ...]) -> bool:
-        return bool(bound.run(_is_penalised, bound.estimator, np.array(phi, start.dtype)))
+        return bool(bound.run(has_penalty, bound.estimator, np.array(phi, start.dtype)))
 
     def is_penalised(found: Solution) -> bool:
         return any(is_penalised_at(tuple(phi.tolist())) for phi in probes(start, found))

@@ -193,6 +193,11 @@ def remaining_bias(bound: BoundModel, moments: Moments, adjustment: Vector | Non
     return select(bound.passes(moments.error), bias, bias * np.nan)
 
 
+def has_penalty(bound: BoundModel, estimator: Estimator, phi: Vector) -> Flag:
+    """`Estimator._is_penalised`, in the form that `bound.run` takes."""
+    return estimator._is_penalised(bound, phi)
+
+
 def solve_sample(
     estimator: Estimator,
     bound: BoundModel,

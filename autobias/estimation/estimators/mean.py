@@ -7,7 +7,7 @@ import numpy as np
 from autobias.core.arrays import by_precision, filled
 from autobias.core.shapes import Flag, Scalar, Vector
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.estimators.base import AdjustedScore, Estimator
+from autobias.estimation.estimators.base import AdjustedScore, Estimator, has_penalty
 from autobias.estimation.estimators.jeffreys import Jeffreys
 from autobias.estimation.estimators.penalised import by_blocks
 from autobias.numerics.linalg import diagonal, norm
@@ -41,11 +41,8 @@ class Mean(AdjustedScore):
         return _meets_jeffreys(here) & _meets_jeffreys(bound.near(nearby).moments(nearby))
 
     def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator | None:
-        return Jeffreys() if problem.run(_is_jeffreys, phi) else by_blocks(self, problem, phi)
-
-
-def _is_jeffreys(bound: BoundModel, phi: Vector) -> Flag:
-    return Mean()._is_penalised(bound, phi)
+        is_jeffreys = problem.run(has_penalty, Mean(), phi)
+        return Jeffreys() if is_jeffreys else by_blocks(self, problem, phi)
 
 
 def _meets_jeffreys(moments: Moments) -> Flag:
