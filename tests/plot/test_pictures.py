@@ -231,3 +231,19 @@ def test_refusals_name_the_remedy(fit, study, grid, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
     with pytest.raises(ab.AutobiasError, match='"plot" extra'):
         ab.plot.distribution(study)
+
+
+def test_survival_curves_are_breslows_steps(ax):
+    data = pd.DataFrame({"time": [1.0, 2, 3, 4, 5, 6], "x": [1, 0, 1, 0, 0, 1]})
+    data["event"] = data.time < 6
+    cox = ab.regress("Surv(time, event) ~ x", data, ab.families.Cox())
+    ab.plot.survival(cox, pd.DataFrame({"x": [0, 1]}, ["none", NAME]), ax=ax)
+    ratio = np.exp(float(cox.coef[0]))
+    hazard = np.cumsum([1 / (ratio ** data.x[first:]).sum() for first in range(5)])
+    for x, (line, band) in enumerate(zip(ax.lines, ax.collections, strict=True)):
+        assert line.get_drawstyle() == "steps-post"
+        assert_allclose(line.get_xdata(), np.arange(7))
+        assert_allclose(line.get_ydata(), np.exp(-np.r_[0, hazard, hazard[-1]] * ratio**x))
+        limits = cox.survival({"x": x})[["lower", "upper"]]
+        assert_allclose(np.unique(band.get_paths()[0].vertices[:, 1]), np.union1d(limits, 1))
+    assert [line.get_label() for line in ax.lines] == ["none", literal(NAME)]

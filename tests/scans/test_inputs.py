@@ -2,10 +2,12 @@
 
 from types import SimpleNamespace
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import autobias as ab
 
@@ -88,3 +90,21 @@ def test_a_response_that_lacks_a_level_says_so():
 def test_a_reader_is_refused_in_place_of_its_blocks():
     with pytest.raises(ab.AutobiasError, match="iterator of the blocks"):
         estimates(DATA, SimpleNamespace(shape=G.shape))
+
+
+def test_a_family_of_ones_own_is_scanned():
+    def normal(y, mu, variance):
+        return -(jnp.log(variance) + (y - mu) ** 2 / variance) / 2
+
+    family = ab.families.Custom(
+        normal, ab.support.real, parameters={"variance": ab.support.positive}
+    )
+    table = ab.scan("x ~ 1", DATA, family, columns=G, test="wald").to_frame()
+    lines = [stats.linregress(column, DATA.x) for column in G.T]
+    assert_allclose(table[["estimate", "se"]], [(own.slope, own.stderr) for own in lines], 1e-6)
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_progress_is_shown_on_request(progress, capsys):
+    estimates(DATA, G, progress=progress)
+    assert ("columns/s" in capsys.readouterr().err) == progress
