@@ -12,6 +12,7 @@ from autobias.api.studied import read_quantities
 from autobias.batch.chunks import check_result_size
 from autobias.batch.contents import Contents, held_by
 from autobias.core.arrays import take
+from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, check_count, check_level
 from autobias.estimation.binding import bind
 from autobias.estimation.bound import BoundModel
@@ -126,6 +127,7 @@ def build_study(
     quantities: Any,
     source: Any,
     resamples: int,
+    device: Any,
 ) -> Built:
     """The run, the flat truth and the model to fit."""
     model, truth, x, n, fixed, _ = scenario
@@ -157,7 +159,7 @@ def build_study(
     request = Request(layout, levels, kinds, _read_tests(tests, layout), resamples, studied)
     if bound is not None:
         check_request(bound, methods, request)
-    run = prepare(bound, drawn, x, methods, request, key, replicates)
+    run = prepare(bound, drawn, x, methods, request, key, replicates, Placement(device))
     if (drawing := run.source.bound or bound) is not None:
         check_sample_size(drawing.model, drawing.data)
     return run, flat, bound

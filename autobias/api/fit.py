@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from autobias.core.devices import check_device
 from autobias.core.errors import AutobiasError
 from autobias.core.memory import within_memory
 from autobias.estimation.estimators.base import Estimator
@@ -69,6 +70,7 @@ def bootstrap(
     progress: bool | None = None,
     executor: Any = None,
     checkpoint: Any = None,
+    device: Any = None,
 ) -> Bootstrap:
     """Refit a fit's estimator on resampled data.
 
@@ -85,9 +87,11 @@ def bootstrap(
         clusters: For "case", labels as in `Fit.covariance`; whole clusters are resampled.
         progress: Whether to show a progress bar; by default, in terminals and notebooks.
         executor: A Dask `Client`, or any `concurrent.futures.Executor`, to run the chunks. By
-            default they run on all local cores and devices.
+            default they run in this process.
         checkpoint: A folder that keeps each finished chunk. The same call then resumes, and one
             with more replicates extends it. One job at a time may use it.
+        device: "cpu", "gpu", one of JAX's devices or a list of them. By default a run goes to
+            JAX's accelerators if it is long enough to repay compiling for them.
     """
     if isinstance(fit, Estimates) and not isinstance(fit, Fit):
         raise AutobiasError(
@@ -99,7 +103,8 @@ def bootstrap(
         raise AutobiasError(
             f"bootstrap takes the result of autobias.fit; got {type(fit).__name__}."
         )
+    check_device(device, executor)
     with within_memory("The bootstrap", "Lower replicates."):
         return fit._bootstrap(
-            replicates, key, progress, kind, residual, clusters, executor, checkpoint
+            replicates, key, progress, kind, residual, clusters, executor, checkpoint, device
         )

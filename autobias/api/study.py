@@ -15,6 +15,7 @@ from autobias.batch.checkpoint import Checkpoint
 from autobias.batch.chunks import check_result_size, run_chunks
 from autobias.batch.mapping import chunk_size
 from autobias.batch.workers import on_executor
+from autobias.core.devices import check_device
 from autobias.core.errors import AutobiasError, check_count, warn
 from autobias.core.memory import within_memory
 from autobias.core.random import raw_key, replicate_keys
@@ -144,6 +145,7 @@ def study(
     weights: Any = None,
     clusters: Any = None,
     fixed: Mapping[Any, Any] | None = None,
+    device: Any = None,
 ) -> Study:
     """Compare methods on simulated data.
 
@@ -174,18 +176,25 @@ def study(
             simulated coefficients.
         progress: Whether to show a progress bar; by default, in terminals and notebooks.
         executor: A Dask `Client`, or any `concurrent.futures.Executor`, to run the chunks. By
-            default they run on all local cores and devices.
+            default they run in this process.
         checkpoint: A folder that keeps each finished chunk. The same call then resumes, and one
             with more replicates extends it. One job at a time may use it.
         weights: How often each row occurs, in whole numbers. Each occurrence has its own draw.
         clusters: For a `Model` with `random=`, a label for each row. A fit supplies its own.
         fixed: Parameters that every fit holds at known values, as `{name: value}`. The data are
             still drawn at the truth.
+        device: "cpu", "gpu", one of JAX's devices or a list of them. By default a run goes to
+            JAX's accelerators if it is long enough to repay compiling for them.
     """
     replicates, key = check_count("replicates", replicates), raw_key(key)
+    check_device(device, executor)
     source = (source.model, source.params) if isinstance(source, Fit) else source
     options = {"levels": levels, "intervals": intervals, "tests": tests, "source": source}
-    options |= {"quantities": plain_quantities(quantities), "resamples": resamples}
+    options |= {
+        "quantities": plain_quantities(quantities),
+        "resamples": resamples,
+        "device": device,
+    }
     with within_memory("The study", "Lower n or resamples, or the size of what a source draws."):
         scenario = read_scenario(model, truth, x, n, weights, fixed, source, clusters=clusters)
         named = methods_of(model, methods)

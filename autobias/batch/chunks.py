@@ -1,13 +1,11 @@
 """Runs chunks of replicates on all cores and devices, with a progress bar."""
 
-import os
 import sys
 import warnings
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import closing, nullcontext
 from itertools import islice
-from queue import SimpleQueue
 from typing import Any
 
 import jax
@@ -15,6 +13,7 @@ import numpy as np
 
 from autobias.batch.checkpoint import Checkpoint
 from autobias.batch.workers import Task, Workers, for_other_threads
+from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError
 from autobias.core.memory import gibibytes
 
@@ -37,10 +36,6 @@ def check_result_size(replicates: int, numbers_each: int) -> None:
         )
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def progress_bar(total: int | None, progress: bool | None, unit: str = "replicates") -> Any:
     # In a notebook without widgets the bar falls back to text, which needs no warning.
     with warnings.catch_warnings():
@@ -54,28 +49,9 @@ def progress_bar(total: int | None, progress: bool | None, unit: str = "replicat
     )
 
 
-def _on(device: Any) -> AbstractContextManager[Any]:
-    # JAX compiles again when the default is set, even to the only device.
-    return jax.default_device(device) if len(jax.local_devices()) > 1 else nullcontext()
-
-
-def on_local_devices(task: Task) -> Workers:
-    task, devices = for_other_threads(task), jax.local_devices()
-    count = max(len(devices), _cores()) if jax.default_backend() == "cpu" else len(devices)
-    idle: SimpleQueue[Any] = SimpleQueue()
-    for worker in range(count):
-        idle.put(devices[worker % len(devices)])
-
-    def on_idle_device(*span: Any) -> Any:
-        device = idle.get()
-        try:
-            with _on(device):
-                return task(*span)
-        finally:
-            idle.put(device)
-
-    pool = ThreadPoolExecutor(count)
-    return Workers(lambda *span: pool.submit(on_idle_device, *span), count, pool.shutdown)
+def on_local_devices(task: Task, placement: Placement) -> Workers:
+    task, pool = for_other_threads(placement.spread(task)), ThreadPoolExecutor(placement.threads)
+    return Workers(lambda *span: pool.submit(task, *span), placement.threads, pool.shutdown)
 
 
 def _missing(done: np.ndarray, size: int) -> Iterator[tuple[int, int]]:
@@ -111,14 +87,16 @@ def run_chunks(
     progress: bool | None,
     workers: Workers | None = None,
     checkpoint: Checkpoint | None = None,
+    placement: Placement | None = None,
 ) -> Any:
     """Join the results of `task(start, count)`, pytrees with the replicates first."""
+    placement = placement or Placement()
     with (
         checkpoint.locked() if checkpoint else nullcontext(),
         progress_bar(replicates, progress) as bar,
     ):
         # A few replicates alone first, so that the threads do not all compile the same thing.
-        with _on(jax.local_devices()[0]):
+        with placement.on_first():
             first = task(0, 1) if checkpoint is None else checkpoint.open(task, chunk)
         results = jax.tree.map(lambda a: np.empty((replicates, *a.shape[1:]), a.dtype), first)
         done = np.zeros(replicates, bool)
@@ -132,9 +110,11 @@ def run_chunks(
 
         for start, found in checkpoint.stored(first, replicates) if checkpoint else [(0, first)]:
             keep(start, found)
-        workers = workers or on_local_devices(task)
-        # Equal shares, so that no worker is left with a last chunk to itself.
-        size = -(-replicates // (workers.size * -(-replicates // (workers.size * chunk))))
+        workers = workers or on_local_devices(task, placement)
+        # Equal shares, so that no worker is left with a last chunk to itself. An accelerator takes
+        # as long over a part of a chunk as over all of it.
+        sharing = 1 if placement.is_accelerated else workers.size
+        size = -(-replicates // (sharing * -(-replicates // (sharing * chunk))))
         with closing(finished(workers, _missing(done.copy(), size))) as chunks:
             for start, found in chunks:
                 if checkpoint:

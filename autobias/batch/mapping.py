@@ -1,6 +1,6 @@
 """Maps a function over data sets: as NumPy lanes on the host, or by `vmap` in a compiled loop."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
@@ -9,19 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from autobias.batch.resident import as_block, fetched, padded
+from autobias.core import devices
 from autobias.core.arrays import joined, namespace, quietly, take, with_lane
 from autobias.core.memory import reuse_freed_memory
 from autobias.core.shapes import Array, Tree
 from autobias.numerics.driver import BATCHES_IN_A_PASS
 from autobias.tracing.compiling import compiled
 
-# Numbers in one batch's largest array. A CPU wants them in its cache; a GPU wants many.
-_BATCH_NUMBERS = {"cpu": 2**15}
-_WIDEST, _WIDEST_REFILLED = {"cpu": 32}, {"cpu": 64}
+# Numbers in one batch's largest array, which a CPU wants in its cache.
+_BATCH_NUMBERS = 2**15
+_WIDEST, _WIDEST_REFILLED = 32, 64
+# On an accelerator. Each lane also has its small vectors, and its results are held on the host.
+_WIDEST_BLOCK = 2**16
+# Of a replicate's many fits, about so many follow each other, as along a profile's path.
+_FITS_IN_TURN = 8
 # On the host, wider batches also spread the cost of Python.
 _HOST_NUMBERS, _WIDEST_ON_HOST = 2**17, 2048
 _CHUNK_NUMBERS = 2**20
-_LARGEST_CHUNK = {"cpu": 1024}
+_LARGEST_CHUNK = 1024
 # Where fits are compiled and take a shortcut, the Python around each chunk would otherwise tell.
 _QUICK_CHUNK = 8192
 # Compiling takes about as long as host fits on this many numbers, counting some for each fit's own
@@ -34,30 +40,32 @@ def _power_of_two_below(number: float) -> int:
     return 1 << int(max(number, 1)).bit_length() - 1
 
 
-def batch_width(numbers: int, widest: Mapping[str, int] = _WIDEST) -> int:
+def block_width(numbers: int, room: int) -> int:
+    """How many replicates fill this `room` on an accelerator, when each has so many numbers."""
+    return _power_of_two_below(min(room / numbers, _WIDEST_BLOCK))
+
+
+def batch_width(numbers: int, widest: int = _WIDEST) -> int:
     """How many replicates to vectorise over, when each works on arrays of this size.
 
     A batched loop waits for its slowest lane, which also favours narrow batches.
     """
-    backend = jax.default_backend()
-    return _power_of_two_below(
-        min(_BATCH_NUMBERS.get(backend, 2**24) / numbers, widest.get(backend, 8192))
-    )
+    if (room := devices.room()) is not None:
+        return block_width(numbers, room)
+    return _power_of_two_below(min(_BATCH_NUMBERS / numbers, widest))
 
 
 def chunk_size(numbers: int, fits: int = 1, is_quick: bool = False) -> int:
     """Replicates held at once, when each has this many responses and takes this many fits."""
-    largest = _LARGEST_CHUNK.get(jax.default_backend(), 16384)
-    most = max(largest, _QUICK_CHUNK) if is_quick else largest
-    return _power_of_two_below(
-        min(_CHUNK_NUMBERS * largest / 1024 / numbers, most, 16 * most / fits)
-    )
+    held, most = _CHUNK_NUMBERS, _QUICK_CHUNK if is_quick else _LARGEST_CHUNK
+    if (room := devices.capacity(devices.current())) is not None:
+        held, most = room, _WIDEST_BLOCK
+    return _power_of_two_below(min(held / numbers, most, 16 * most / fits))
 
 
-def padded(array: Array, size: int) -> np.ndarray:
-    """Repeat the last entry up to `size`, so that every chunk has one shape."""
-    array = np.asarray(array)
-    return array if len(array) == size else array[np.minimum(np.arange(size), len(array) - 1)]
+def work_of(numbers: int, fits: int) -> int:
+    """A measure of the time for so many fits, on arrays of this size."""
+    return fits * (numbers + _NUMBERS_FOR_A_FIT)
 
 
 def _count(inputs: Tree) -> int:
@@ -70,6 +78,10 @@ class Mapper(Protocol):
     @property
     def on_host(self) -> bool: ...
 
+    @property
+    def steered(self) -> int | None:
+        """How many fits to hand it at once while the host steers them, if not the host's usual."""
+
     def __call__(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree: ...
 
     def for_retries(self, count: int) -> "Mapper":
@@ -80,10 +92,12 @@ class Mapper(Protocol):
 
 
 @quietly
-def _in_lanes(function: Callable[[Array], Tree], count: int, numbers: int) -> Tree:
+def _in_lanes(
+    function: Callable[[Array], Tree], count: int, numbers: int, width: int | None = None
+) -> Tree:
     """Join `function(index)` over runs of lanes. A lone lane has an int, which drops its axis."""
     reuse_freed_memory()
-    width = min(_WIDEST_ON_HOST, _HOST_NUMBERS // numbers)
+    width = width or min(_WIDEST_ON_HOST, _HOST_NUMBERS // numbers)
     if min(count, width) <= 1:
         return joined([with_lane(function(lane)) for lane in range(count)])
     return joined([function(run) for run in np.array_split(np.arange(count), -(-count // width))])
@@ -95,8 +109,10 @@ class Host:
 
     numbers: int
     on_host = True
+    steered = None
 
     def __call__(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree:
+        inputs = fetched(inputs)
         return _in_lanes(
             lambda run: function(shared, *take(inputs, run)), _count(inputs), self.numbers
         )
@@ -108,6 +124,11 @@ class Host:
         return Host(numbers)
 
 
+def _vmapped(function: Callable[..., Tree], *batch: Tree) -> Tree:
+    with devices.shared_by(_count(batch)):
+        return jax.vmap(function)(*batch)
+
+
 def _map_batches(
     function: Callable[..., Tree], width: int, shared: Tree, inputs: Tree, batches: Array
 ) -> Tree:
@@ -116,7 +137,7 @@ def _map_batches(
             lambda leaf: jnp.asarray(leaf)[None], function(shared, *take(inputs, 0))
         )
     # Traced once: the loop below and the shapes of its results share this.
-    on_batch = jax.jit(lambda batch: jax.vmap(partial(function, shared))(*batch))
+    on_batch = jax.jit(lambda batch: _vmapped(partial(function, shared), *batch))
     inputs = jax.tree.map(lambda leaf: leaf.reshape(-1, width, *leaf.shape[1:]), inputs)
     shapes, most = on_batch.eval_shape(take(inputs, 0)), _count(inputs)
     results = jax.tree.map(lambda leaf: jnp.zeros((most, *leaf.shape), leaf.dtype), shapes)
@@ -143,6 +164,7 @@ class Batches:
     host: Host | None = None
     fewest: float = 0
     on_host = False
+    steered = None
 
     def for_retries(self, count: int) -> Mapper:
         if count > max(self.chunk / 16, self.fewest):
@@ -150,7 +172,7 @@ class Batches:
         return self.host or replace(self, width=1, tuned=False)
 
     def resized(self, numbers: int, takes_lanes: bool) -> Mapper:
-        if takes_lanes and jax.default_backend() == "cpu":
+        if takes_lanes:
             size = BATCHES_IN_A_PASS * batch_width(numbers, _WIDEST_REFILLED)
             return Lanes(size, size, self.tuned)
         return replace(self, width=batch_width(numbers))
@@ -185,16 +207,69 @@ class Lanes(Batches):
         return compiled(function, self.tuned)(shared, *jax.tree.map(filled_up, inputs))
 
 
+def _map_block(
+    function: Callable[..., Tree], takes_lanes: bool, shared: Tree, block: tuple
+) -> Tree:
+    if not takes_lanes:
+        return _vmapped(partial(function, shared), *block)
+    with devices.shared_by(_count(block)):
+        return function(shared, *block)
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """A `Mapper` for an accelerator, which steps a whole block of `width` inputs at once.
+
+    Attributes:
+        chunk: The most inputs that it is given at a time.
+        room: The most numbers in a block's largest array.
+        fewest: How many retries in a chunk it takes to repay a compilation of their own.
+    """
+
+    chunk: int
+    width: int
+    room: int
+    host: Host | None = None
+    fewest: float = 0
+    takes_lanes: bool = False
+    on_host = False
+
+    @property
+    def steered(self) -> int:
+        return self.chunk
+
+    def for_retries(self, count: int) -> Mapper:
+        return self if self.host is None or count > max(self.chunk / 16, self.fewest) else self.host
+
+    def resized(self, numbers: int, takes_lanes: bool) -> Mapper:
+        width = min(self.chunk, block_width(numbers, self.room))
+        return replace(self, width=width, takes_lanes=takes_lanes)
+
+    def __call__(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree:
+        device = devices.current()
+        run = compiled(_map_block, static_argnames="takes_lanes", device=device)
+
+        def on_block(own: tuple) -> Tree:
+            results = run(function, self.takes_lanes, shared, as_block(own, self.width, device))
+            return take(jax.device_get(results), slice(_count(own)))
+
+        starts = range(0, _count(inputs), self.width)
+        return joined([on_block(take(inputs, slice(i, i + self.width))) for i in starts])
+
+
 def mapper_for(
     numbers: int, count: int, chunk: int, fits: int = 1, may_use_host: bool = False
 ) -> Mapper:
     """For `count` inputs, a `chunk` at a time, each of `fits` fits on arrays of this size."""
     host, total = Host(numbers * fits) if may_use_host else None, count * fits
-    worthwhile = max(_WORTH_COMPILING / (numbers + _NUMBERS_FOR_A_FIT), _FEWEST_COMPILED)
+    worthwhile = max(_WORTH_COMPILING / work_of(numbers, 1), _FEWEST_COMPILED)
+    fewest = min(count, chunk) * worthwhile / total if host else 0
+    if count > 1 and (room := devices.capacity(devices.current())) is not None:
+        width = block_width(numbers * max(1, fits // _FITS_IN_TURN), room)
+        return Blocks(chunk, min(chunk, width), room, host, fewest)
     if host and (count == 1 or total <= worthwhile):
         return host
     tuned = True if total * numbers > _WORTH_TUNING else None if count == 1 else False
-    fewest = min(count, chunk) * worthwhile / total if host else 0
     return Batches(chunk, batch_width(numbers * fits), tuned, host, fewest)
 
 
@@ -203,17 +278,22 @@ def map_within(function: Callable[..., Tree], inputs: Tree, numbers: int) -> Tre
     count = _count(inputs)
     batches = -(-count // batch_width(numbers))
     index = np.minimum(np.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
-    results = jax.lax.map(lambda rows: jax.vmap(function)(take(inputs, rows)), index)
+    results = jax.lax.map(lambda rows: _vmapped(function, take(inputs, rows)), index)
     return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], results)
 
 
 def for_samples(
-    function: Callable[..., Tree], outer: tuple, inner: tuple, lanes: tuple[int, ...], numbers: int
+    function: Callable[..., Tree],
+    outer: tuple,
+    inner: tuple,
+    lanes: tuple[int, ...],
+    numbers: int,
+    width: int | None = None,
 ) -> Tree:
     """`function(*outer, *inner)` for each of the samples that each lane has of its own.
 
     `inner` has axes `[samples, *lanes, ...]`, and the results `[*lanes, samples, ...]`. On the host
-    the samples of all lanes become the lanes of one batch.
+    the samples of all lanes become the lanes of one batch, which is taken `width` at a time.
     """
     if namespace(jax.tree.leaves(inner)[0]) is not np:
         return map_within(lambda own: function(*outer, *own), inner, numbers)
@@ -224,5 +304,5 @@ def for_samples(
     def on_run(run: Array) -> Tree:
         return function(*take(outer, run // count), *take(inner, (run % count, run // count)))
 
-    results = _in_lanes(on_run, wide * count, numbers)
+    results = _in_lanes(on_run, wide * count, numbers, width)
     return jax.tree.map(lambda leaf: leaf.reshape(*lanes, count, *leaf.shape[1:]), results)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 
 from autobias.batch.contents import Contents
+from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, AutobiasWarning, listing, warn
 
 # Gives the results of `count` replicates from `start` on.
@@ -38,6 +39,9 @@ class Job(Protocol):
 
     @property
     def errors(self) -> dict[str, str]: ...
+
+    @property
+    def placement(self) -> Placement: ...
 
     def __call__(self, start: int, count: int) -> Any: ...
 
@@ -86,7 +90,7 @@ def on_executor(
     """
     size = getattr(executor, "_max_workers", os.cpu_count() or 1)
     if type(executor) is ThreadPoolExecutor:
-        task = for_other_threads(job)
+        task = for_other_threads(job.placement.spread(job))
         return Workers(lambda *span: executor.submit(task, *span), size)
     if hasattr(executor, "get_executor"):
         size = max(sum(executor.nthreads().values()), 2)
@@ -111,7 +115,7 @@ def on_executor(
                 + " If a value has changed since the fit, fit again."
                 * (noun == "bootstrap")
             )
-        return job(start, count) if changes else results
+        return job.placement.spread(job)(start, count) if changes else results
 
     run = partial(_run, uuid.uuid4().hex, _packed((build, contents), noun), _settings())
     return Workers(lambda *span: executor.submit(run, *span), size, receive=receive)
@@ -151,4 +155,4 @@ def _run(
             job, changes = _job(call, packed)
         if job is None or changes:
             return changes, None, {}
-        return changes, job(*span), dict(job.errors)
+        return changes, job.placement.spread(job)(*span), dict(job.errors)

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from math import prod
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
-from autobias.batch.mapping import Host, Mapper, mapper_for
+from autobias.batch.mapping import Host, Mapper, mapper_for, work_of
 from autobias.core.arrays import frozen, quietly, take
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Array, ByRow, Flag, Key, Matrix, Responses, Samples, Tree, Vector
@@ -42,6 +42,13 @@ if TYPE_CHECKING:
     from autobias.estimation.estimators.base import Estimator
 
 _NOT_YET: Any = None
+
+
+class Searcher(NamedTuple):
+    """Solves from given starts in compiled code, best handed `width` of them at a time."""
+
+    solve: Callable[["BoundModel", Responses, Vector], Solution]
+    width: int | None
 
 
 @jax.tree_util.register_pytree_node_class
@@ -108,7 +115,7 @@ class BoundModel:
 
     # From `for_long_run`, `persevere` and `Cases.map`.
     shortcut: Shortcut | None = None
-    searcher: Callable[["BoundModel", Responses, Vector], Solution] | None = None
+    searcher: Searcher | None = None
     restricter: Mapper | None = None
 
     def tree_flatten(self) -> tuple[Tree, tuple[bool, bool, bool, int, bool]]:
@@ -184,7 +191,15 @@ class BoundModel:
         """Whether short work runs in NumPy. A joint model has no rows for a kernel to work on."""
         if isinstance(self.likelihood, Grouped):
             return True
-        return not self.traced and not self.model.joint and jax.default_backend() == "cpu"
+        return not self.traced and not self.model.joint
+
+    @property
+    def kept_on_host(self) -> str | None:
+        """Why its fits run in NumPy however many there are, if they do."""
+        if isinstance(self.likelihood, Grouped):
+            return "Risk sets, matched sets and absorbed or random effects are fitted in NumPy"
+        name = self.estimator.name
+        return f"method={name!r} is computed in NumPy" if self.estimator._needs_host else None
 
     @property
     def work(self) -> int:
@@ -209,7 +224,7 @@ class BoundModel:
 
     def mapper(self, count: int = 1, chunk: int = 1, fits: int = 1) -> Mapper:
         """How to run the estimator `fits` times on each of `count` data sets, a chunk at a time."""
-        if isinstance(self.likelihood, Grouped) or self.estimator._needs_host:
+        if self.kept_on_host:
             return Host(self.work * fits * self.estimator.fits)
         may_use_host = self.on_host and self.estimator.runs_on_host
         return mapper_for(self.work, count, chunk, fits * self.estimator.fits, may_use_host)
@@ -283,6 +298,16 @@ class BoundModel:
         """Whether such a run is compiled and takes a shortcut."""
         return self.has_shortcut and not self.mapper(count, 1, fits).on_host
 
+    @property
+    def _quick(self) -> Self:
+        assert self.expectation is not None
+        return replace(self, expectation=replace(self.expectation, shortcut=self.shortcut))
+
+    def long_run_work(self, count: int, fits: int = 1) -> int:
+        """A measure of the time that such a run takes on a CPU."""
+        numbers = (self._quick if self.has_shortcut else self).work
+        return work_of(numbers, count * fits * self.estimator.fits)
+
     def by_shortcut(
         self,
         mapper: Mapper,
@@ -295,8 +320,7 @@ class BoundModel:
 
         It must do so outside the shortcut's box.
         """
-        assert self.expectation is not None
-        own = replace(self, expectation=replace(self.expectation, shortcut=self.shortcut))
+        own = self._quick
         quick = mapper.resized(own.work, self.likelihood.design.products is not None)
 
         def by_rule(lanes: Int[Array, " lanes"], _: Tree) -> Tree:

@@ -16,7 +16,7 @@ from autobias.core.arrays import take, with_lane
 from autobias.core.shapes import Array, ByRow, Count, Flag, Key, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation import openings
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import BoundModel, Searcher
 from autobias.estimation.boundary import along_the_edge
 from autobias.estimation.estimators.base import Estimator, has_penalty, solve_sample
 from autobias.estimation.roots import may_have_others, probes
@@ -186,7 +186,7 @@ def persevere(
 
     def look_further(own: BoundModel, level: int) -> Remedy:
         if level == 0 and own.has_shortcut:
-            own = replace(own, searcher=searcher)
+            own = replace(own, searcher=Searcher(searcher, mapper.steered))
         return Remedy(
             lambda a: is_strained(a.found) & a.found.converged & (a.refinements == level),
             lambda lanes, a: again(

@@ -6,7 +6,6 @@ adjustment is as strong as the data, so nothing more is tried unless it moves th
 a standard error or more.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -16,7 +15,7 @@ from jaxtyping import Float
 from autobias.batch.mapping import for_samples
 from autobias.core.arrays import ahead_of, by_precision, float_type, namespace, select
 from autobias.core.shapes import Array, Flag, Matrix, Responses, Samples, Scalar, Tree, Vector
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import BoundModel, Searcher
 from autobias.estimation.solution import Solution
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.driver import batch_of, only_where
@@ -36,8 +35,6 @@ _MOST_SCALE, _NOISE = 6.0, (0.7, 2.0)
 _SCATTER_BUDGET, _SCATTERED = 2**17, 32
 # Roots are the same within this many standard errors.
 _SAME = 0.02
-
-Search = Callable[[BoundModel, Responses, Vector], Solution]
 
 
 def may_have_others(bound: BoundModel, found: Solution, penalised: Flag = False) -> Flag:
@@ -95,14 +92,14 @@ def highest(heights: Float[Array, "*lanes samples"], candidates: Tree) -> Tree:
 
 
 def preferred_root(
-    search: Search, bound: BoundModel, y: Responses, first: Solution, penalised: Flag
+    searcher: Searcher, bound: BoundModel, y: Responses, first: Solution, penalised: Flag
 ) -> Solution:
     """The estimate, given the root met `first`."""
     xp, lanes = namespace(first.phi), first.phi.shape[:-1]
 
     def from_start(own: BoundModel, y: Responses, start: Vector, reach: Scalar) -> Tree:
         settings = own.controls._replace(reach=reach, max_steps=np.int32(_CAUTIOUS_STEPS))
-        return search(replace(own, controls=settings), y, start)
+        return searcher.solve(replace(own, controls=settings), y, start)
 
     starts = xp.stack([xp.broadcast_to(bound.origin, first.phi.shape), first.phi])
     if np.any(penalised) if xp is np else not bound.unpenalised:
@@ -113,7 +110,7 @@ def preferred_root(
     order = np.arange(len(starts))
     reach = np.where(order == 0, _CAUTIOUS_STEP, np.inf).astype(float_type())
     reach = xp.broadcast_to(reach[:, None] if lanes else reach, starts.shape[:-1])
-    roots = for_samples(from_start, (bound, y), (starts, reach), lanes, bound.work)
+    roots = for_samples(from_start, (bound, y), (starts, reach), lanes, bound.work, searcher.width)
     met = roots.converged & bound.passes(roots.error) & (penalised[..., None] | (order < 2))
     # Earlier starts win ties.
     heights = xp.where(penalised[..., None], roots.loglik + roots.penalty, 0)

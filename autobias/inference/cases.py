@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from autobias.batch.mapping import Host, Mapper
+from autobias.batch.mapping import Blocks, Host, Mapper
 from autobias.core.arrays import namespace, take, with_lane
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.random import raw_words
@@ -70,7 +70,8 @@ class Cases:
         Restricted fits lie far from where the rule was chosen, so cases that give NaN are tried
         again with finer rules. Where it `maximises`, it looks further in strained cases. Where
         all that it does is `restricts`, and there is a shortcut, the host steers and the mapper
-        takes only the restricted fits, so that none waits for the slowest path.
+        takes only the restricted fits, so that none waits for the slowest path. An accelerator
+        would wait for the host instead, so it takes whole paths, unless they look further.
         """
         inputs = self.y, self.found, self.keys
         usable = self.found.usable | self.found.on_edge & bound.has_variances
@@ -85,7 +86,8 @@ class Cases:
             return Remedy(lambda found: concerned & (not if_lost or _has_gaps(found)), attempt)
 
         def run(own: BoundModel, mapper: Mapper, inputs: tuple, is_first: bool) -> Array:
-            if is_first and restricts and own.has_shortcut and own.on_host:
+            is_steered = is_first and restricts and own.has_shortcut and own.on_host
+            if is_steered and (own.looks_further or not isinstance(self.mapper, Blocks)):
                 own, mapper = replace(own, restricter=self.mapper), Host(own.work)
             return mapper(function, (own, *shared), inputs)
 

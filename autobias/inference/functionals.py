@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from autobias.batch.mapping import map_within, padded
+from autobias.batch.mapping import map_within
+from autobias.batch.resident import padded
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError, listing
 from autobias.inference.targets import Target, function_target, propagate

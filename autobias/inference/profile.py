@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from autobias.batch.mapping import for_samples
+from autobias.core import devices
 from autobias.core.arrays import by_precision, filled, namespace, select
 from autobias.core.shapes import (
     Components,
@@ -110,10 +111,14 @@ class Walk(NamedTuple):
 
         xp, bound, top = namespace(point.phi), self.bound, self.top
         starts = scattered(bound, top.phi, top.cov, _SCATTERED)
-        found = for_samples(from_start, (self, t), (starts,), t.shape, bound.work)
+        found = for_samples(from_start, (self, t), (starts,), t.shape, bound.work, _steered(bound))
         best = highest(xp.where(found.status == Status.CONVERGED, found.objective, -np.inf), found)
         is_higher = best.objective > point.objective + by_precision(1e-4, 1e-2)
         return select((best.status == Status.CONVERGED) & is_higher, best, point)
+
+
+def _steered(bound: BoundModel) -> int | None:
+    return None if bound.restricter is None else bound.restricter.steered
 
 
 def _tolerance(top: Summit, for_ratio: bool = False) -> Scalar:
@@ -236,11 +241,12 @@ def for_pairs(
     xp, shape = namespace(top.phi), top.phi.shape[:-1]
     pairs = xp.repeat(xp.arange(count), len(goals)), xp.tile(goals, count)
     inner = tuple(np.repeat(part[:, None], shape[0], 1) for part in pairs) if shape else pairs
-    numbers = (1 if xp is np else 4) * bound.work
+    # Paths differ much in length, so a CPU compiles them in narrower batches than plain fits.
+    numbers = (1 if xp is np or devices.room() else 4) * bound.work
     if bound.restricter is not None:
         # The host only steers, and the more fits it hands over at once the fewer lanes are idle.
         numbers = max(top.phi.shape[-1] ** 2 // 2, bound.likelihood.length)
-    found = for_samples(function, lanes, inner, shape, numbers)
+    found = for_samples(function, lanes, inner, shape, numbers, _steered(bound))
     return found.reshape(*shape, count, len(goals))
 
 

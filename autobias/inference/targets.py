@@ -76,6 +76,10 @@ class Target:
 
 def propagate(jacobian: Jacobian, cov: Matrix, whole: bool = False) -> Array:
     """The delta method: the standard errors of functions with these slopes, or their covariance."""
+    if jacobian.ndim == 2 and cov.ndim == 3 and not whole:
+        # One product for all lanes, where `@` would make one for each.
+        xp = namespace(jacobian, cov)
+        return abs(xp.einsum("lqc,cq->lc", xp.tensordot(cov, jacobian, (2, 1)), jacobian)) ** 0.5
     mapped = jacobian @ cov
     return mapped @ transposed(jacobian) if whole else abs((mapped * jacobian).sum(-1)) ** 0.5
 

@@ -156,7 +156,7 @@ def wald(cases: Cases | Located, target: Target) -> Statistics:
 
 @quietly
 def _rescaled(cases: Cases, target: Target) -> Statistics:
-    own = cases.bound.estimator._rescaled_ratio(cases.bound, cases.y, cases.found)
+    own = cases.bound.estimator._rescaled_ratio(cases.bound, np.asarray(cases.y), cases.found)
     if target.function is not None or target.shift.any():
         raise AutobiasError('This fit\'s ratio tests only that coefficients are zero. Use "wald".')
     plain = replace(cases, bound=replace(cases.bound, estimator=own[0]), found=own[1])

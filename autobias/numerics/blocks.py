@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
+from autobias.core import devices
 from autobias.core.arrays import namespace
 from autobias.core.shapes import Array, Tree
 
@@ -21,8 +22,8 @@ Fresh = Bool[Array, " rows"] | None
 
 
 def cache_rows(numbers_per_row: int) -> int:
-    """The rows in a block that is to stay in the processor's cache."""
-    return max(2048, (2**17 if jax.default_backend() == "cpu" else 2**25) // numbers_per_row)
+    """The rows in a block that is to stay in the processor's cache, or to fill an accelerator."""
+    return max(2048, (devices.room() or 2**17) // numbers_per_row)
 
 
 def every_row(array: Array, axis: int) -> Array:

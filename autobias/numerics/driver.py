@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from autobias.core import devices
 from autobias.core.arrays import joined, namespace, select, take
 from autobias.core.shapes import Count, Flag, Tree, Vector
 
@@ -23,8 +24,10 @@ def is_ended(state: Any) -> Flag:
 
 
 def batch_of(vectors: Vector) -> int | None:
-    """The `width` for a solver on these lanes."""
-    return max(1, len(vectors) // BATCHES_IN_A_PASS) if vectors.ndim > 1 else None
+    """The `width` for a solver on these lanes. An accelerator steps them all at once."""
+    if vectors.ndim == 1 or devices.room() is not None:
+        return None
+    return max(1, len(vectors) // BATCHES_IN_A_PASS)
 
 
 def drive(

@@ -227,6 +227,7 @@ class Fitted(Restored, Estimates):
         clusters: Any = None,
         executor: Any = None,
         checkpoint: Any = None,
+        device: Any = None,
     ) -> Bootstrap:
         """By default parametric; but of cases, where the fit distrusts or lacks a distribution."""
         robust, is_quasi = self._robust, self._is_quasi and self._is_sandwich
@@ -245,12 +246,14 @@ class Fitted(Restored, Estimates):
             )
         scheme = make_scheme(case.bound, kind, residual, clusters)
         replicates = check_count("replicates", replicates, 2)
-        run = prepare_bootstrap(case.bound, scheme, replicates, raw_key(key))
+        run = prepare_bootstrap(case.bound, scheme, replicates, raw_key(key), device)
         if executor is None and checkpoint is None:
-            refits, observed = run_chunks(run.task, replicates, run.chunk, progress)
+            refits, observed = run_chunks(
+                run.task, replicates, run.chunk, progress, placement=run.placement
+            )
         else:
             refits, observed = run_distributed(
-                run, self._recipe, kind, residual, progress, executor, checkpoint
+                run, self._recipe, kind, residual, progress, executor, checkpoint, device
             )
         located = Located(case.coordinates, case.found, case.keys)
         label = self._label + _resampled_units(case.bound) * (kind == "case" and clusters is None)

@@ -13,6 +13,13 @@ from autobias.regression.frames import Table
 
 # How readers of genotypes mark a missing value in 8 bits.
 _MISSING_BYTE = -127
+# A block holds up to this many columns, and fewer if they have more than so many numbers in all.
+_MOST_COLUMNS, _BLOCK_NUMBERS, _FEWEST_COLUMNS = 256, 2**21, 32
+
+
+def block_size(rows: int) -> int:
+    """The columns in a block. A checkpoint holds whole blocks, so no device changes this."""
+    return int(np.clip(_BLOCK_NUMBERS // rows, _FEWEST_COLUMNS, _MOST_COLUMNS))
 
 
 def _is_whole(source: Any) -> bool:

@@ -13,6 +13,7 @@ from autobias.batch.checkpoint import Checkpoint, Kind
 from autobias.batch.contents import Contents
 from autobias.batch.workers import DiffersError, on_executor
 from autobias.core.arrays import joined
+from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, unwarned
 from autobias.core.status import Status
 from autobias.estimation.recipe import fixed_values
@@ -27,6 +28,7 @@ _SCAN = Kind(
     lambda values: {"null": values},
 )
 _ALIASED = ("not identified", "nothing to estimate")
+_ONE_BY_ONE = "In this scan each column needs a model of its own"
 _NO_CONTENTS = Contents("", {}, {})
 
 
@@ -41,9 +43,9 @@ class Job:
         waiting: The blocks that are being fitted, by their starts.
     """
 
-    def __init__(self, request: Request, first: np.ndarray, columns: int) -> None:
+    def __init__(self, request: Request, first: np.ndarray, columns: int, device: Any) -> None:
         self.request, self.errors, self.waiting = request, dict[str, str](), dict[int, np.ndarray]()
-        self.arguments, self.template = (request, first, columns), request.fit(first)
+        self.arguments, self.template = (request, first, columns, device), request.fit(first)
         positions = request.positions(self.template)
         self.names = [self.template.names[j] for j in positions]
         fixed = fixed_values(self.template._whole)
@@ -59,8 +61,11 @@ class Job:
             if has_others or request.of_responses
             else None
         )
-        if self.batched is not None:
-            self.batched.speed_up(columns)
+        self.placement = Placement(device)
+        if self.batched is None:
+            self.placement = self.placement.for_work(0, _ONE_BY_ONE)
+        else:
+            self.placement = self.batched.speed_up(columns, self.placement)
         self.is_counted = self.template._reading.kept.copy()
         if self.template.weights is not None:
             self.is_counted[self.is_counted] = self.template.weights > 0
@@ -140,7 +145,7 @@ def run_scan(
         settings |= {"method": job.template.method, "rows": len(job.is_counted)}
         settings |= {"fixed": job.held} if job.held else {}
         checkpoint = Checkpoint(folder, settings, {}, _NO_CONTENTS, _SCAN)
-    workers = chunks.on_local_devices(job)
+    workers = chunks.on_local_devices(job, job.placement)
     if executor is not None:
         build = partial(_rebuilt, job.arguments, job.fingerprint)
         workers = on_executor(executor, job, _NO_CONTENTS, build, _SCAN.name)

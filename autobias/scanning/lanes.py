@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from autobias.batch.mapping import Host, Lanes, Mapper
+from autobias.batch.mapping import Blocks, Host, Lanes, Mapper
 from autobias.core.arrays import by_precision, float_type, namespace, quietly, take
+from autobias.core.devices import Placement, capacity
 from autobias.core.distributions import normal_quantile
 from autobias.core.shapes import Array, Flag, Responses, Tree, Vector
 from autobias.core.status import Status
@@ -31,12 +32,14 @@ from autobias.numerics.driver import BATCHES_IN_A_PASS
 from autobias.numerics.linalg import diagonal, invert
 from autobias.numerics.retry import Remedy, retry
 from autobias.regression.fit import RegressionFit
+from autobias.scanning.blocks import block_size
 from autobias.scanning.single import Request, Rows
 
 # Columns times rows from which on compiling is repaid, and the most products of the design kept.
 _WORTH_COMPILING, _MOST_PRODUCTS = 5 * 10**6, 2**25
 # A column may move a predictor far more than its standard error, so a shortcut reaches further.
 _LEAST_SPREAD = 0.15
+_TOO_LARGE = "This scan's design is too large to compile, or its family has no shortcut"
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,7 @@ class Batched:
             bound = _bordered(template, positions[0], column)
         self.bound = replace(bound, controls=controls(1e-7, 100))
         self.target = selection(bound.layout, np.array(positions))
-        self._quick: tuple[BoundModel, _Wide] | None = None
+        self._quick: tuple[BoundModel, _Wide | Blocks] | None = None
         is_learnt = any(own.spec.transform_state for own in reading.covariates.matrices.values())
         given = {"trials", *reading.structure.family._columns()}
         self.takes_gaps = (
@@ -147,21 +150,29 @@ class Batched:
         return int(np.clip(2**17 // self.bound.likelihood.length, 2, 16))
 
     @quietly
-    def speed_up(self, columns: int) -> None:
-        """Look for a shortcut, if there are enough columns to repay compiling it."""
+    def speed_up(self, columns: int, placement: Placement) -> Placement:
+        """Compile the fits if there are enough columns to repay it, and choose where they run."""
         bound, likelihood = self.bound, self.bound.likelihood
-        if columns * likelihood.length < _WORTH_COMPILING or likelihood.design.products is None:
-            return
+        if columns * likelihood.length < _WORTH_COMPILING and not placement.is_accelerated:
+            return placement
+        if likelihood.design.products is None:
+            return placement.for_work(0, _TOO_LARGE)
         cov, k = bound.moments(bound.opening).inverse.matrix, likelihood.design.shape[0]
         if k == 1:
             cov = cov * max(1, _LEAST_SPREAD**2 / np.median(likelihood.design.spread(cov)))
         assert bound.expectation is not None
-        if (
-            shortcut := find_shortcut(likelihood, bound.expectation, bound.opening, cov, True)
-        ) and likelihood.length * k**5 <= 2**19:
+        shortcut = find_shortcut(likelihood, bound.expectation, bound.opening, cov, True)
+        if shortcut is None or likelihood.length * k**5 > 2**19:
+            return placement.for_work(0, _TOO_LARGE)
+        quick, host = replace(bound, shortcut=shortcut), Host(bound.work)
+        placement = placement.for_work(quick.long_run_work(columns))
+        if (room := capacity(placement.devices[0])) is None:
             size = BATCHES_IN_A_PASS * self.width
-            mapper = _Wide(size, size, True, Host(bound.work))
-            self._quick = replace(bound, shortcut=shortcut), mapper
+            self._quick = quick, _Wide(size, size, True, host)
+        else:
+            size = block_size(len(self.kept))
+            self._quick = quick, Blocks(size, size, room, host, fewest=np.inf)
+        return placement
 
     def _lanes(self, block: np.ndarray) -> tuple[Flag, Responses, Tree, np.ndarray]:
         """Which columns can be lanes; and their responses, what else varies, and their scales."""

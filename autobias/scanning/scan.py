@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from autobias.core.devices import check_device
 from autobias.core.errors import AutobiasError, check_level, listing, warn
 from autobias.core.scopes import callers_variables
 from autobias.inference.intervals import check_choice
 from autobias.regression.calls import Call
 from autobias.regression.frames import Table
-from autobias.scanning.blocks import count_columns, read_blocks
+from autobias.scanning.blocks import block_size, count_columns, read_blocks
 from autobias.scanning.job import Job, run_scan
 from autobias.scanning.result import Scan
 from autobias.scanning.single import Request, noise, with_scanned
 
-# A block holds up to this many columns, and fewer if they have more than so many numbers in all.
-_MOST_COLUMNS, _BLOCK_NUMBERS, _FEWEST_COLUMNS = 256, 2**21, 32
 # What is assumed of an iterator that fills its first block.
 _MANY = 10**4
 
@@ -43,6 +42,7 @@ def scan(
     progress: bool | None = None,
     executor: Any = None,
     checkpoint: Any = None,
+    device: Any = None,
 ) -> Scan:
     """Fit a regression once for each of many columns, or for each of many responses.
 
@@ -61,9 +61,12 @@ def scan(
         progress: Whether to show a progress bar; by default, in terminals and notebooks.
         executor: A Dask `Client`, or any `concurrent.futures.Executor`, to fit the blocks.
         checkpoint: A folder that keeps each finished block, so that the same call resumes.
+        device: "cpu", "gpu", one of JAX's devices or a list of them. By default a run goes to
+            JAX's accelerators if it is long enough to repay compiling for them.
     """
     if (columns is None) == (responses is None) or (term is not None and responses is None):
         raise AutobiasError("Give either columns=, or responses= and perhaps the term= to report.")
+    check_device(device, executor)
     source, role = (responses, "responses") if columns is None else (columns, "columns")
     table, scope, names = Table(data), callers_variables(), list[Any]()
     whole, name = with_scanned(formula, table, columns is None, scope)
@@ -78,12 +81,15 @@ def scan(
     request = Request(
         call, name, term if columns is None else name, test, intervals, check_level(level)
     )
-    size = int(np.clip(_BLOCK_NUMBERS // len(table.index), _FEWEST_COLUMNS, _MOST_COLUMNS))
+    size = block_size(len(table.index))
     blocks, total = read_blocks(source, table, size, role, names), count_columns(source)
     if (first := next(blocks, None)) is None:
         raise AutobiasError("There are no columns to scan.")
     job = Job(
-        request, _example(request, first), total or (_MANY if len(first) == size else len(first))
+        request,
+        _example(request, first),
+        total or (_MANY if len(first) == size else len(first)),
+        device,
     )
     for note in (notes := list(job.template._reading.notes)):
         warn(note)

@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from autobias.batch.chunks import check_result_size
 from autobias.batch.mapping import chunk_size
-from autobias.core.arrays import quietly, take
+from autobias.batch.resident import first_drawn
+from autobias.core.arrays import quietly
+from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError
 from autobias.core.random import draw_together, each_alone, replicate_keys
 from autobias.core.shapes import Flag, Key, Keys, Responses, Vector
@@ -21,6 +22,7 @@ from autobias.estimation.resampling import Scheme
 from autobias.estimation.rescue import persevere
 from autobias.estimation.solution import replicate_controls
 from autobias.inference.resampled import Refits, sample_score, score_to_estimate
+from autobias.simulation.sources import drawing_device
 from autobias.tracing.compiling import compiled
 
 
@@ -38,6 +40,7 @@ class Resampling(NamedTuple):
     replicates: int
     key: Key
     chunk: int
+    placement: Placement
     task: Callable[[int, int], tuple[Refits, Flag]]
 
 
@@ -45,7 +48,9 @@ def _draw(scheme: Scheme, bound: BoundModel, y: Responses, phi: Vector, keys: Ke
     return each_alone(partial(scheme.draw, bound, y, phi), keys)
 
 
-def prepare_bootstrap(fitted: BoundModel, scheme: Scheme, replicates: int, key: Key) -> Resampling:
+def prepare_bootstrap(
+    fitted: BoundModel, scheme: Scheme, replicates: int, key: Key, device: Any
+) -> Resampling:
     """Set up the drawing and refitting of `replicates` samples."""
     estimator, phi = fitted.estimator, fitted.solution.phi
     check_result_size(replicates, (len(phi) + 3) * len(phi))
@@ -59,20 +64,27 @@ def prepare_bootstrap(fitted: BoundModel, scheme: Scheme, replicates: int, key: 
     to_estimate = fitted.run(score_to_estimate, estimator, fitted.y, fitted.solution)
     bound = with_sampler(fitted) if scheme.needs_sampler else fitted
     bound, y = scheme.written_out(replace(bound, controls=replicate_controls()), bound.y)
-    source, bound = bound, for_long_run(bound, phi, replicates)
-    size = chunk_size(y.size, estimator.fits, bound.is_quick(replicates))
+    placement = Placement(device)
+    with placement.on_first():
+        source, bound = bound, for_long_run(bound, phi, replicates)
+    placement = placement.for_work(bound.long_run_work(replicates), bound.kept_on_host)
+    with placement.on_first():
+        size = chunk_size(y.size, estimator.fits, bound.is_quick(replicates))
+        mapper = bound.mapper(replicates, size)
     if bound.sampler is not None:
         source = replace(source, sampler=bound.sampler.prepared(bound.likelihood, phi))
-    mapper = bound.mapper(replicates, size)
     on_host = mapper.on_host and isinstance(key, np.ndarray) and not draw_together(key)
     on_host |= bound.sampler is not None and bound.sampler.needs_host
-    draw = partial(quietly(_draw) if on_host else compiled(_draw), scheme, source, y, phi)
 
     def task(start: int, count: int) -> tuple[Refits, Flag]:
-        data_keys, keys = replicate_keys(key, start, count if on_host else size)
-        (drawn, weights), keys = take(jax.device_get((draw(data_keys), keys)), slice(count))
-        scores = mapper(sample_score, bound, (drawn, weights, np.tile(phi, (count, 1))))
+        data_keys, keys = replicate_keys(key, start, count if on_host else max(size, count))
+        draw = quietly(_draw) if on_host else compiled(_draw, device=drawing_device(data_keys))
+        drawn, weights = first_drawn(draw(scheme, source, y, phi, data_keys), count)
+        keys = np.asarray(keys)[:count]
+        scores = mapper(
+            sample_score, bound, (drawn, weights, np.broadcast_to(phi, (count, len(phi))))
+        )
         attempt = persevere(bound, mapper, drawn, weights, phi, keys)
         return Refits(attempt.found, scores @ to_estimate.T), attempt.fell_back
 
-    return Resampling(fitted, source, scheme, replicates, key, size, task)
+    return Resampling(fitted, source, scheme, replicates, key, size, placement, task)

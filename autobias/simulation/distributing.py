@@ -11,6 +11,7 @@ from autobias.batch.chunks import check_result_size, run_chunks
 from autobias.batch.contents import Contents
 from autobias.batch.workers import DiffersError, on_executor
 from autobias.core.arrays import by_precision
+from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Flag, Key, Theta
 from autobias.estimation.bound import BoundModel
@@ -29,6 +30,10 @@ class _Job:
     run: Resampling
     errors: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def placement(self) -> Placement:
+        return self.run.placement
+
     def __call__(self, start: int, count: int) -> Samples:
         return as_samples(self.run.fitted, *self.run.task(start, count))
 
@@ -38,12 +43,17 @@ def _estimate(fitted: BoundModel) -> Theta:
 
 
 def _rebuilt(
-    arguments: tuple[Any, ...], estimate: Theta, options: dict[str, Any], replicates: int, key: Key
+    arguments: tuple[Any, ...],
+    estimate: Theta,
+    options: dict[str, Any],
+    replicates: int,
+    key: Key,
+    device: str | None,
 ) -> tuple[_Job, Contents]:
     """A worker's job. It fits the model for itself, and must find the caller's `estimate`."""
     try:
         fitted, recipe = solve(*arguments)
-        run = prepare_bootstrap(fitted, make_scheme(fitted, **options), replicates, key)
+        run = prepare_bootstrap(fitted, make_scheme(fitted, **options), replicates, key, device)
     except AutobiasError as error:
         raise DiffersError("fit") from error
     se = np.sqrt(fitted.coordinates.variances(fitted.solution.cov))
@@ -61,6 +71,7 @@ def run_distributed(
     progress: bool | None,
     executor: Any,
     checkpoint: Any,
+    device: Any,
 ) -> tuple[Refits, Flag]:
     """What running the chunks here would give."""
     fitted, job, workers = run.fitted, _Job(run), None
@@ -74,8 +85,16 @@ def run_distributed(
         groups = getattr(run.scheme, "clusters", None)
         options = {"kind": kind, "residual": residual, "clusters": groups and groups.index}
         build = partial(
-            _rebuilt, recipe.arguments(fitted), _estimate(fitted), options, run.replicates, run.key
+            _rebuilt,
+            recipe.arguments(fitted),
+            _estimate(fitted),
+            options,
+            run.replicates,
+            run.key,
+            device,
         )
         workers = on_executor(executor, job, own, build, _BOOTSTRAP.name)
-    samples = run_chunks(job, run.replicates, run.chunk, progress, workers, checkpoint)
+    samples = run_chunks(
+        job, run.replicates, run.chunk, progress, workers, checkpoint, run.placement
+    )
     return as_refits(fitted, samples)

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from autobias.batch.mapping import mapper_for
+from autobias.batch.mapping import mapper_for, work_of
+from autobias.core import devices
 from autobias.core.arrays import take
 from autobias.core.errors import AutobiasError
 from autobias.core.random import typed
@@ -134,6 +135,11 @@ class FunctionProcedure:
     def fits(self) -> int:
         return 1 if self.traced else 256
 
+    def work(self, replicates: int) -> int:
+        """A measure of the time that its compiled runs take on a CPU."""
+        numbers = sum(leaf[0].size for leaf in jax.tree.leaves(self.examples[0]))
+        return work_of(numbers, replicates) if self.traced else 0
+
     def _run(self, data: Any, x: Any, key: Any) -> Outcome:
         try:
             keywords = inspect.signature(self.function).parameters
@@ -180,6 +186,6 @@ class FunctionProcedure:
             # Nothing tells how much work a function is, so assume a few fits' worth.
             mapper = mapper_for(8 * numbers, 8 * chunk.replicates, chunk.size)
             return mapper(_call_traced, self.traced, (data, chunk.keys))
-        with self._lock:
+        with self._lock, devices.using(devices.host()):
             outcomes = [self._run_guarded(take(data, i), key) for i, key in enumerate(chunk.keys)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *outcomes)

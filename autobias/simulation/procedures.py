@@ -104,6 +104,10 @@ class EstimatorProcedure:
     def fits(self) -> int:
         return self.bound.estimator.fits * self.request.fits
 
+    def work(self, replicates: int) -> int:
+        """A measure of the time that it takes on a CPU."""
+        return self.bound.long_run_work(replicates, self.request.fits)
+
     def __call__(self, chunk: Chunk) -> Outcome:
         bound, request = self.bound, self.request
         mapper = partial(bound.mapper, chunk.replicates, chunk.size)

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.core import random
+from autobias.batch.resident import fetched, first_drawn
+from autobias.core import devices, random
 from autobias.core.arrays import quietly
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Key, Keys, Samples, Tree, Vector
@@ -47,13 +48,17 @@ class Source:
 
     def chunk(self, key: Key, start: int, count: int, size: int) -> tuple[Tree, Keys]:
         """`count` data sets from number `start` on, with keys for their estimators."""
-        data_keys, other_keys = random.replicate_keys(key, start, size)
-        return jax.tree.map(
-            lambda leaf: np.asarray(leaf)[:count], (self.draw(data_keys), other_keys)
-        )
+        data_keys, other_keys = random.replicate_keys(key, start, max(size, count))
+        return first_drawn(self.draw(data_keys), count), np.asarray(other_keys)[:count]
 
     def for_user(self, data: Tree) -> Tree:
+        data = fetched(data)
         return data if self.bound is None else self.bound.for_user(data)
+
+
+def drawing_device(keys: Keys) -> devices.Device:
+    """Where to draw. The generators that draw together give other bits on an accelerator."""
+    return devices.host() if random.draw_together(keys) else devices.current()
 
 
 def _tabulate(bound: BoundModel, phi: Vector) -> Sampler:
@@ -79,14 +84,12 @@ def from_model(bound: BoundModel, replicates: int) -> Source:
 
     def draw(keys: Keys) -> Samples:
         in_numpy = (on_host and isinstance(keys, np.ndarray)) or sampler.needs_host
-        return (quietly(_draw) if in_numpy else compiled(_draw, True))(
-            sampler, likelihood, bound.phi, keys
-        )
+        run = quietly(_draw) if in_numpy else compiled(_draw, True, device=drawing_device(keys))
+        return run(sampler, likelihood, bound.phi, keys)
 
     return Source(draw, bound, numbers)
 
 
-@partial(compiled, tuned=True)
 def _call_each(function: Traced, keys: Keys) -> Tree:
     return random.each_alone(jax.vmap(function), random.typed(keys))
 
@@ -113,4 +116,8 @@ def from_function(function: Callable[..., Any], truth: Any, x: Any) -> Source:
             "jax.random."
         )
     numbers = sum(leaf.size for leaf in jax.tree.leaves(traced.result))
-    return Source(lambda keys: _call_each(traced, keys), None, numbers, traced)
+
+    def draw(keys: Keys) -> Tree:
+        return compiled(_call_each, True, device=drawing_device(keys))(traced, keys)
+
+    return Source(draw, None, numbers, traced)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from autobias.batch.chunks import check_result_size, run_chunks
 from autobias.batch.mapping import chunk_size
 from autobias.batch.workers import Workers
 from autobias.core.arrays import float_type
+from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import Key
 from autobias.estimation.binding import check_design
@@ -62,8 +63,9 @@ class Run:
     key: Key
     replicates: int
     errors: dict[str, str]
+    placement: Placement
 
-    @property
+    @cached_property
     def chunk(self) -> int:
         procedures = self.procedures.values()
         is_quick = all(
@@ -71,7 +73,8 @@ class Run:
             and procedure.bound.is_quick(self.replicates, procedure.request.fits)
             for procedure in procedures
         )
-        return chunk_size(self.source.numbers, max(each.fits for each in procedures), is_quick)
+        with self.placement.on_first():
+            return chunk_size(self.source.numbers, max(each.fits for each in procedures), is_quick)
 
     def _responses(self, data: Any) -> Any:
         """The data as the fitted model's engine takes them."""
@@ -121,6 +124,7 @@ def prepare(
     request: Request,
     key: Key,
     replicates: int,
+    placement: Placement,
 ) -> Run:
     """Choose rules and bind each method. Without a `source`, the model draws its own data."""
     procedures: dict[str, Any] = {}
@@ -143,9 +147,9 @@ def prepare(
             _check_methods(own, request)
             for null, *_ in request.tests.values():
                 check_restrictions(own, null, bound.phi)
-            procedures[name] = EstimatorProcedure(
-                for_long_run(own, bound.phi, replicates, request.fits), request
-            )
+            with placement.on_first():
+                own = for_long_run(own, bound.phi, replicates, request.fits)
+            procedures[name] = EstimatorProcedure(own, request)
     checked = bound if estimators and source is not None else None
     if source is None:
         assert bound is not None
@@ -159,8 +163,11 @@ def prepare(
                 partial(errors.setdefault, name),
             )
             procedures[name] = FunctionProcedure(function, own_x(x), request, examples, on_error)
+    obstacles = (procedures[name].bound.kept_on_host for name in estimators)
+    work = sum(procedure.work(replicates) for procedure in procedures.values())
+    placement = placement.for_work(work, next(filter(None, obstacles), None))
     in_order = {name: procedures[name] for name in methods}
-    return Run(checked, source, in_order, request, key, replicates, errors)
+    return Run(checked, source, in_order, request, key, replicates, errors, placement)
 
 
 def run_study(
@@ -170,7 +177,9 @@ def run_study(
     request = run.request
     limits = 2 * len(request.levels) * len(set(request.intervals) - {"wald"})
     check_result_size(run.replicates, len(run.procedures) * (len(request.names) * (2 + limits) + 3))
-    outcomes = run_chunks(run, run.replicates, run.chunk, progress, workers, checkpoint)
+    outcomes = run_chunks(
+        run, run.replicates, run.chunk, progress, workers, checkpoint, run.placement
+    )
     for name in run.procedures:
         if name in run.errors:
             warn(

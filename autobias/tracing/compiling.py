@@ -3,8 +3,10 @@
 import gc
 import inspect
 import threading
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from functools import cache, wraps
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from autobias.core import devices
 from autobias.core.arrays import under_transformation
 
 Options = tuple[tuple[str, Any], ...]
@@ -31,6 +34,10 @@ TUNED = (*_FOR_LARGE_ARRAYS, ("xla_disable_hlo_passes", "cpu-parallel-task-assig
 # These compile in a third of the time, which is what counts when the work is small.
 UNOPTIMISED = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 _HASTY = (*TUNED, *UNOPTIMISED)
+# Timing the variants of each small matrix product takes longer than any of them saves.
+_ON_ACCELERATORS = {"xla_gpu_autotune_level": 0}
+# Arrays of more numbers than this stay on an accelerator for as long as they live on the host.
+_WORTH_KEEPING = 2**14
 
 _MOST_KEPT = 160
 # Compiled code takes memory maps, and XLA crashes the process when Linux's allowance runs out.
@@ -38,16 +45,16 @@ _MOST_OF_MEMORY_MAPS = 0.5
 _FEWEST_KEPT = 16
 
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
+_sent: dict[tuple[int, devices.Device], jax.Array] = {}
 _lock = threading.RLock()
 
 
 @cache
 def known(options: Options) -> dict[str, Any]:
     """Those of the options that this release of XLA knows."""
-    if not options or jax.default_backend() != "cpu":
-        return {}
     try:
-        jax.jit(lambda: None).lower().compile(compiler_options=dict(options))
+        with devices.as_default(devices.first_processor()):
+            jax.jit(lambda: None).lower().compile(compiler_options=dict(options))
     except jax.errors.JaxRuntimeError:
         each = [known((option,)) for option in options] if len(options) > 1 else []
         return {name: value for found in each for name, value in found.items()}
@@ -90,16 +97,29 @@ def _options_for(leaves: list[Any]) -> Options:
     return TUNED if largest < 2**19 else _FOR_LARGE_ARRAYS
 
 
+def _send(leaf: Any, device: devices.Device) -> jax.Array:
+    """`leaf` on an accelerator. A design is sent once, however many blocks share it."""
+    if not isinstance(leaf, np.ndarray) or leaf.size <= _WORTH_KEEPING:
+        return jax.device_put(leaf, device)
+    key = id(leaf), device
+    if (sent := _sent.get(key)) is None:
+        sent = _sent[key] = jax.device_put(leaf, device)
+        weakref.finalize(leaf, _sent.pop, key, None)
+    return sent
+
+
 def compiled(
     function: Callable[..., Any],
     tuned: bool | None = None,
     static_argnames: str | tuple[str, ...] = (),
+    device: devices.Device | None = None,
 ) -> Callable[..., Any]:
     """`jax.jit` with options, which JAX accepts only outside any other transformation.
 
     Leaves that are not numbers, such as functions and text, are static without being named.
     `tuned` code is slow to compile and fast to run. By default it is made for large arguments.
-    The choice changes no result beyond rounding.
+    The choice changes no result beyond rounding. The code runs on the host's processor, unless it
+    is given a `device` or joins a transformation.
     """
     names = (static_argnames,) if isinstance(static_argnames, str) else static_argnames
 
@@ -112,19 +132,26 @@ def compiled(
         leaves, structure = jax.tree.flatten((arguments, keywords))
         statics = tuple(None if eqx.is_array_like(leaf) else leaf for leaf in leaves)
         leaves = [leaf for leaf, static in zip(leaves, statics, strict=True) if static is None]
-        options = _options_for(leaves) if tuned is None else TUNED if tuned else _HASTY
-        if under_transformation(leaves):
-            options = ()
+        target = None if under_transformation(leaves) else device or devices.host()
+        if target is None:
+            options, room = {}, devices.room() or devices.capacity(devices.defaults()[0])
+        elif (room := devices.capacity(target)) is not None:
+            options, leaves = _ON_ACCELERATORS, [_send(leaf, target) for leaf in leaves]
+        else:
+            options = known(_options_for(leaves) if tuned is None else TUNED if tuned else _HASTY)
 
         def flat(*arrays: Any) -> Any:
             rest = iter(arrays)
             whole = (next(rest) if static is None else static for static in statics)
             positional, by_name = jax.tree.unflatten(structure, whole)
-            return function(*positional, **by_name, **named)
+            with devices.tracing_with(room):
+                return function(*positional, **by_name, **named)
 
         flat.__name__ = getattr(function, "__name__", "function")
         kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-        key: Any = function, options, structure, statics, tuple(named.items()), kinds
-        return kept(key, lambda: jax.jit(flat, compiler_options=known(options) or None))(*leaves)
+        key: Any = function, room, structure, statics, (*named.items(), *options.items()), kinds
+        run = kept(key, lambda: jax.jit(flat, compiler_options=options or None))
+        with nullcontext() if target is None else devices.as_default(target):
+            return run(*leaves)
 
     return call

@@ -66,6 +66,19 @@ def _bytes_of(value: Array) -> tuple[Any, ...]:
     return value.shape, str(value.dtype), np.asarray(value).tobytes()
 
 
+def _unplaced(value: Array, kind: Any) -> Array:
+    """A constant that ties code to no device, wherever the user put it."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    if not isinstance(value, jax.Array):
+        return np.array(value, kind.dtype)
+    if not jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return np.asarray(value)
+    with jax.ensure_compile_time_eval():
+        words = jnp.asarray(np.asarray(jax.random.key_data(value)))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(value))
+
+
 def _shapes(variables: Sequence[Any]) -> tuple[jax.ShapeDtypeStruct, ...]:
     return tuple(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables)
 
@@ -94,7 +107,7 @@ class _Builder:
 
     def constant(self, value: Array, kind: Any) -> int:
         self.program.constants.append(self.slot(kind))
-        self.values.append(value if isinstance(value, jax.Array) else np.array(value, kind.dtype))
+        self.values.append(_unplaced(value, kind))
         return self.program.constants[-1]
 
     def inline(self, closed: Any, arguments: Sequence[int]) -> list[int]:

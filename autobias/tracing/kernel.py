@@ -6,7 +6,7 @@ number of rows, nodes and replicates. On JAX arrays the function joins the calle
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import field
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from math import prod
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from autobias.core.arrays import STATIC, float_type, namespace, node
+from autobias.core.devices import first_processor
 from autobias.core.random import typed
 from autobias.core.shapes import Array
 from autobias.tracing import compiling, store
@@ -66,14 +67,6 @@ def _last_before(program: Program, pieces: int) -> frozenset[int]:
     feeding = (op.inputs for op in program.operations if by_node.intersection(op.inputs))
     slots = {slot for inputs in feeding for slot in inputs} & (by_row - by_node)
     return frozenset(slot for slot in slots if is_real(program.types[slot]))
-
-
-@cache
-def _host() -> Any:
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return jax.local_devices()[0]
 
 
 def _in_blocks(array: Array, own: int, points: Shape, size: int, dtype: Any) -> Iterator[Array]:
@@ -221,11 +214,12 @@ class Kernel:
 
         def build() -> Callable[..., list[Array]]:
             arguments = self.function.constants, np.True_, *block
-            if not program.is_opaque and (stored := store.load(key, _host(), arguments)):
+            host = first_processor()
+            if not program.is_opaque and (stored := store.load(key, host, arguments)):
                 return stored
             # The newest JAX has deprecated the class for a function that the oldest lacks.
             on_device = getattr(jax.sharding, "make_single_device_sharding", None)
-            place = (on_device or jax.sharding.SingleDeviceSharding)(_host())
+            place = (on_device or jax.sharding.SingleDeviceSharding)(host)
             examples = jax.tree.map(
                 lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=place),
                 arguments,
@@ -233,7 +227,7 @@ class Kernel:
             lowered = jax.jit(on_block).lower(*examples)
             made = lowered.compile(compiling.known(compiling.TUNED))
             if not program.is_opaque:
-                store.save(key, made, _host(), arguments)
+                store.save(key, made, host, arguments)
             return made
 
         return compiling.kept(key, build)

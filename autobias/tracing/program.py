@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from autobias.core import devices
 from autobias.core.arrays import STATIC, node
 from autobias.core.shapes import Array, Tree
 from autobias.tracing import rewrites
@@ -186,7 +187,11 @@ def _apply(op: Operation, inputs: list[Array]) -> Sequence[Array]:
     if any(True for _ in core.jaxprs_in_params(equation.params)):
         # Operations with a body bind differently in each JAX release; JAX's interpreter knows how.
         return core.jaxpr_as_fun(alone(equation))(*inputs)
-    result = equation.primitive.bind(*inputs, **equation.params)
+    params = equation.params
+    if op.name == "dot_general" and devices.room() is not None:
+        # The function was traced before it was known to be for an accelerator.
+        params = params | {"precision": params["precision"] or (jax.lax.Precision.HIGHEST,) * 2}
+    result = equation.primitive.bind(*inputs, **params)
     return result if equation.primitive.multiple_results else [result]
 
 

@@ -11,7 +11,7 @@ from autobias.core.arrays import filled, frozen, namespace, select
 from autobias.core.random import typed
 from autobias.core.shapes import ByRow, Count, Flag, Key, Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import BoundModel, Searcher
 from autobias.estimation.concentrating import concentrated
 from autobias.estimation.openings import approach
 from autobias.estimation.roots import may_have_others, preferred_root, with_true_strain
@@ -244,15 +244,15 @@ def solve_equations(
         found = found._replace(error=at.error, strain=root.strain, penalty=at.penalty)
         return found.unless(root.is_squeezed, Status.BOUNDARY)
 
+    searcher = bound.searcher or Searcher(search, None)
+
     def look_further(first: Solution, data: tuple[BoundModel, Responses]) -> Solution:
         penalised = filled(first.phi, False)
         if not bound.unpenalised:
             penalised = settings._is_penalised(data[0], first.phi)
         return only_where(
             may_have_others(bound, first, penalised),
-            lambda first, own: preferred_root(
-                bound.searcher or search, own[0], own[1], first, own[2]
-            ),
+            lambda first, own: preferred_root(searcher, own[0], own[1], first, own[2]),
             first,
             (*data, penalised),
         )
@@ -269,7 +269,7 @@ def solve_equations(
         state = drive(redraw, (start, first, filled(start, 0)), (fixed, responses), _has_settled)
         bound, found = bound.near(state[0]), state[1].unless(_wandered(state), Status.NOT_CONVERGED)
     else:
-        found = with_true_strain(fixed, responses, search(fixed, responses, start))
+        found = with_true_strain(fixed, responses, searcher.solve(fixed, responses, start))
         if bound.looks_further:
             found = only_where(
                 may_have_others(bound, found), look_further, found, (fixed, responses)

@@ -1,0 +1,196 @@
+"""Which of JAX's devices does the work.
+
+Short work stays on the CPU whatever JAX's default is, because an accelerator compiles for longer
+than such work takes. A long run has a `Placement`, and each of its chunks takes a turn on a device.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from functools import cache
+from itertools import cycle
+from typing import Any, TypeAlias
+
+import jax
+
+from autobias.core.errors import AutobiasError
+from autobias.core.memory import total_memory
+
+Device: TypeAlias = Any
+
+# Threads for each accelerator. While one's block is on it, the others check and retry their own.
+_FEEDERS = 8
+# A solver holds up to this many arrays as large as its largest, with room to spare.
+_LIVE_ARRAYS = 64
+# Numbers in a block's largest array. This many fill an H100, and more only take longer to pad.
+_FULL_BLOCK = 2**23
+# Numbers that one core works through in the further time that an accelerator takes to compile.
+_WORTH_AN_ACCELERATOR = 3 * 10**7
+
+_turn: ContextVar[Device | None] = ContextVar("device", default=None)
+_room: ContextVar[int | None] = ContextVar("room", default=None)
+
+
+def is_accelerator(device: Device) -> bool:
+    return device.platform != "cpu"
+
+
+@cache
+def _processors() -> tuple[Device, ...]:
+    """The CPU's devices, unless `JAX_PLATFORMS` leaves them out."""
+    try:
+        return tuple(jax.local_devices(backend="cpu"))
+    except RuntimeError:
+        return tuple(jax.local_devices())
+
+
+def first_processor() -> Device:
+    """Where kernels run."""
+    return _processors()[0]
+
+
+def current() -> Device:
+    """Where the chunk at hand is solved."""
+    return _turn.get() or first_processor()
+
+
+def host() -> Device:
+    """Where all other work runs."""
+    return first_processor() if is_accelerator(current()) else current()
+
+
+def defaults() -> tuple[Device, ...]:
+    """The devices that JAX itself would use."""
+    chosen = jax.default_device.value
+    return tuple(jax.local_devices()) if chosen is None else _read(chosen)
+
+
+def as_default(device: Device) -> AbstractContextManager[Any]:
+    """Send JAX's work to `device`."""
+    # JAX compiles again when the default is set, even to the only device.
+    return nullcontext() if jax.local_devices() == [device] else jax.default_device(device)
+
+
+@contextmanager
+def _holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
+def using(device: Device) -> Iterator[None]:
+    """Make `device` the current one."""
+    with _holding(_turn, device), as_default(host()):
+        yield
+
+
+def capacity(device: Device) -> int | None:
+    """How many numbers a block's largest array may have on an accelerator; None for a CPU."""
+    if not is_accelerator(device):
+        return None
+    memory = (device.memory_stats() or {}).get("bytes_limit", total_memory())
+    return min(_FULL_BLOCK, memory // (8 * _LIVE_ARRAYS * _FEEDERS))
+
+
+def room() -> int | None:
+    """In a trace for an accelerator, each lane's share of its `capacity`; otherwise None."""
+    return _room.get()
+
+
+@contextmanager
+def tracing_with(numbers: int | None) -> Iterator[None]:
+    """Set `room` for what is traced inside."""
+    # An accelerator would otherwise keep only 10 bits of each factor in a float32 matrix product.
+    in_full = nullcontext() if numbers is None else jax.default_matmul_precision("highest")
+    with _holding(_room, numbers), in_full:
+        yield
+
+
+def shared_by(lanes: int) -> AbstractContextManager[None]:
+    """For tracing a batch of so many lanes, which divide the `room`."""
+    whole = room()
+    return _holding(_room, whole and max(1, whole // lanes))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _read(device: Any) -> tuple[Device, ...]:
+    if isinstance(device, str) and device:
+        try:
+            return tuple(jax.local_devices(backend=device))
+        except RuntimeError:
+            found = sorted({each.platform for each in (*jax.local_devices(), first_processor())})
+            raise AutobiasError(
+                f"JAX has no {device!r} device here, only {' and '.join(map(repr, found))}. Name "
+                "one that it has, or leave device= out. A GPU needs a build of JAX for it."
+            ) from None
+    given = tuple(device) if isinstance(device, list | tuple) else (device,)
+    if not given or not all(isinstance(each, jax.Device) for each in given):
+        raise AutobiasError(
+            f'device must be "cpu", "gpu", one of jax.devices() or a list of them; got {device!r}.'
+        )
+    if len(set(map(is_accelerator, given))) > 1:
+        raise AutobiasError("device lists both a CPU and an accelerator. Give one kind.")
+    return tuple(dict.fromkeys(given))
+
+
+def check_device(device: Any, executor: Any) -> None:
+    """Refuse, before any work, a `device=` that names nothing."""
+    if device is not None:
+        _read(device)
+    if executor is not None and not isinstance(device, str | None):
+        raise AutobiasError(
+            "An executor's workers have devices of their own. Name only their kind, as in "
+            'device="gpu".'
+        )
+
+
+class Placement:
+    """The devices of a long run, all of one kind.
+
+    Attributes:
+        is_open: Whether the user left the choice to `for_work`.
+    """
+
+    def __init__(self, device: Any = None) -> None:
+        self.is_open = device is None
+        self.devices: Sequence[Device] = _processors() if self.is_open else _read(device)
+        self._turns = cycle(self.devices)
+
+    @property
+    def is_accelerated(self) -> bool:
+        return is_accelerator(self.devices[0])
+
+    @property
+    def threads(self) -> int:
+        """How many chunks run at once."""
+        most = _FEEDERS * len(self.devices) if self.is_accelerated else _cores()
+        return max(len(self.devices), min(most, _cores()))
+
+    def for_work(self, numbers: float, obstacle: str | None = None) -> "Placement":
+        """Where to fit data sets with so many numbers in all, unless something keeps them here."""
+        if self.is_open:
+            pays = obstacle is None and numbers > _WORTH_AN_ACCELERATOR * _cores()
+            return Placement(defaults()) if pays and is_accelerator(defaults()[0]) else self
+        if obstacle is not None and self.is_accelerated:
+            raise AutobiasError(f"{obstacle}, so this runs only on the CPU. Leave device= out.")
+        return self
+
+    def on_first(self) -> AbstractContextManager[None]:
+        """For set-up, which sizes its blocks by the current device, and for a first trial."""
+        return using(self.devices[0])
+
+    def spread(self, task: Callable[..., Any]) -> Callable[..., Any]:
+        """`task`, with each call on the next device."""
+
+        def in_turn(*arguments: Any) -> Any:
+            with using(next(self._turns)):
+                return task(*arguments)
+
+        return in_turn
