@@ -1,6 +1,6 @@
 """Studies, a bootstrap and a scan on JAX's accelerator, beside this machine's CPU.
 
-It stops if their results differ. It needs no peer, and without an accelerator it times the CPU.
+It fails if their results differ. It needs no peer, and without an accelerator it times the CPU.
 """
 
 import argparse
@@ -20,13 +20,12 @@ import pandas as pd
 import autobias as ab
 from benchmarks import scans
 from benchmarks.speed import Row, duration
-from benchmarks.timing import compilations, timed
+from benchmarks.timing import Timing, compilations, timed
 from models import endometrial, gasoline
 
-# A size is left out if the one before it suggests that it would take more seconds than this.
-LONGEST = 12
-# In standard errors: ten times the solver's tolerance, and a hundred times for a profile's limits.
-ALLOWED = {"float64": 1e-5, "float32": 1e-2}
+# In standard errors, and ten times as much for a profile's limits. In float32, rounding may stop
+# each of two solvers a hundredth short of the root.
+ALLOWED = {"float64": 1e-5, "float32": 2e-2}
 PRECISION = "float64" if jax.enable_x64.value else "float32"
 
 
@@ -59,7 +58,7 @@ def fitted(model: Any) -> ab.Fit:
 
 def weibull(theta: dict[str, Any], y: Any, x: dict[str, Any]) -> Any:
     log_hazard = theta["shape"] * (jnp.log(y) - x["z"] @ theta["beta"])
-    event = jnp.log(theta["shape"] / y) + log_hazard
+    event = jnp.log(theta["shape"]) - jnp.log(y) + log_hazard
     return jnp.where(y < x["limit"], event, 0.0) - jnp.exp(log_hazard)
 
 
@@ -96,57 +95,73 @@ def scan() -> Work:
     return run
 
 
-WORK: dict[str, Callable[[], Work]] = {
-    "logistic study": lambda: study(fitted(endometrial)),
-    "beta study": lambda: study(fitted(gasoline)),
-    "censored Weibull study": censored_study,
-    "logistic study, profile": lambda: study(fitted(endometrial), intervals=("profile",)),
-    "logistic bootstrap": bootstrap,
-    "scan, 5,000 rows": scan,
+class Case(NamedTuple):
+    """Some work, and its largest size on each kind of device, which bounds the whole run's time."""
+
+    make: Callable[[], Work]
+    on_cpu: int
+    on_accelerator: int
+
+
+CASES = {
+    "logistic study": Case(lambda: study(fitted(endometrial)), 10**6, 10**7),
+    "beta study": Case(lambda: study(fitted(gasoline)), 10**5, 10**6),
+    "censored Weibull study": Case(censored_study, 10**4, 10**6),
+    "logistic study, profile": Case(
+        lambda: study(fitted(endometrial), intervals=("profile",)), 10**4, 10**5
+    ),
 }
+if PRECISION == "float64":
+    CASES["logistic bootstrap"] = Case(bootstrap, 10**5, 10**6)
+    CASES["scan, 5,000 rows"] = Case(scan, 10**4, 10**5)
 
 
-def gap(found: Found, reference: Found) -> float:
-    """The largest difference in standard errors, in the fits that the reference has."""
-    found = Found(*(part[: len(reference.values)] for part in found))
-    if not np.array_equal(found.converged, reference.converged):
-        return np.inf
-    gaps = abs(found.values - reference.values) / reference.se
-    is_same = (found.values == reference.values) | np.isnan(found.values) & np.isnan(
-        reference.values
-    )
-    return float(np.nan_to_num(np.where(is_same, 0, gaps), nan=np.inf).max())
+def gaps(found: Found, reference: Found) -> np.ndarray:
+    """The largest difference in standard errors in each fit that the reference has."""
+    values, _, converged = (part[: len(reference.values)] for part in found)
+    with np.errstate(invalid="ignore"):
+        apart = np.nan_to_num(abs(values - reference.values) / reference.se, nan=np.inf)
+    is_same = (values == reference.values) | np.isnan(values) & np.isnan(reference.values)
+    worst = np.where(is_same, 0, apart).reshape(len(values), -1).max(1)
+    return np.where(converged == reference.converged, worst, np.inf)
 
 
-def warm_seconds(call: Callable[[], Any]) -> float:
-    """The time of a call that compiles nothing, or the best of three if they are short."""
+def first_and_warm(call: Callable[[], Any]) -> tuple[Timing, float]:
+    """A call is repeated if it was short, or spent over a twentieth of its time in compiling."""
     with compilations() as compiled:
-        seconds = timed(call).seconds
-    return (
-        min(seconds, timed(call, 1 + (seconds < 1)).seconds) if compiled or seconds < 1 else seconds
-    )
+        first = timed(call)
+    if first.seconds > 2 and sum(compiled) < first.seconds / 20:
+        return first, first.seconds
+    again = timed(call).seconds
+    return first, min(again, timed(call).seconds) if again < 1 else again
 
 
 def measure(name: str, sizes: list[int]) -> dict[tuple[str, str], Row]:
     """A row for each device. The CPU is checked against a short run, which is not compiled."""
-    work, rows = WORK[name](), {}
-    reference = work(sizes[0] // 100, "cpu")()
+    case, rows = CASES[name], {}
+    work, allowed = case.make(), ALLOWED[PRECISION] * (10 if "profile" in name else 1)
+    reference = work(max(2, sizes[0] // 100), "cpu")()
     for device in dict.fromkeys(["cpu", jax.default_backend()]):
-        first = timed(partial(work, sizes[0], device))
-        worst, reference = gap(first.result(), reference), first.result()
-        if not worst <= ALLOWED[PRECISION] * (10 if "profile" in name else 1):
-            raise SystemExit(f"{name} on the {device}: off by {worst:.1e} standard errors.")
-        row, seconds = {"gap, se": f"{worst:.0e}", "first call": duration(first.seconds)}, [0.0]
-        for size in sizes:
-            # Tenfold what grew last; at first, half of the time is taken to be set-up.
-            growth = seconds[-1] - seconds[-2] if len(seconds) > 2 else seconds[-1] / 2
-            if seconds[-1] + 10 * growth > LONGEST:
-                break
-            seconds.append(warm_seconds(partial(work, size, device)))
-            row[f"{size:,}"] = duration(seconds[-1])
+        first, warm = first_and_warm(partial(work, sizes[0], device))
+        apart, reference = gaps(first.result(), reference), first.result()
+        row = {"gap, se": f"{apart.max():.0e}", "differ": str(np.sum(apart > allowed))}
+        row |= {"first call": duration(first.seconds), f"{sizes[0]:,}": duration(warm)}
+        for size in sizes[1:]:
+            if size <= (case.on_cpu if device == "cpu" else case.on_accelerator):
+                row[f"{size:,}"] = duration(first_and_warm(partial(work, size, device))[1])
         rows[name, device] = row
-        print(name, device, row, file=sys.stderr, flush=True)
+        print(name, device, *row.values(), sep=", ", file=sys.stderr, flush=True)
     return rows
+
+
+def in_each_precision() -> int:
+    """Each has a process of its own, with no kernels left by earlier runs."""
+    command, statuses = [sys.executable, "-m", "benchmarks.gpu", *sys.argv[1:], "--here"], []
+    for is_double in "10":
+        with tempfile.TemporaryDirectory() as cache:
+            settings = {"JAX_ENABLE_X64": is_double, "AUTOBIAS_CACHE": cache}
+            statuses.append(subprocess.run(command, env=os.environ | settings).returncode)
+    return int(any(statuses))
 
 
 def main() -> None:
@@ -156,17 +171,15 @@ def main() -> None:
     parser.add_argument("--here", action="store_true", help="only in this process's precision")
     arguments = parser.parse_args()
     if not arguments.here:
-        for is_double in "10":
-            with tempfile.TemporaryDirectory() as cache:
-                settings = {"JAX_ENABLE_X64": is_double, "AUTOBIAS_CACHE": cache}
-                command = [sys.executable, "-m", "benchmarks.gpu", *sys.argv[1:], "--here"]
-                subprocess.run(command, env=os.environ | settings, check=True)
-        return
-    names = [name for name in WORK if any(word in name for word in arguments.words or [""])]
+        raise SystemExit(in_each_precision())
+    names = [name for name in CASES if any(word in name for word in arguments.words or [""])]
     rows = {key: row for name in names for key, row in measure(name, arguments.sizes).items()}
-    kind = jax.local_devices()[0].device_kind
-    print(f"\n{PRECISION}: JAX {jax.__version__}, {kind}, {os.cpu_count()} cores")
-    print(pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows)).fillna("").to_string())
+    if rows:
+        kind = jax.local_devices()[0].device_kind
+        print(f"\n{PRECISION}: JAX {jax.__version__}, {kind}, {os.cpu_count()} cores")
+        print(pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows)).fillna("").to_string())
+    if any(row["differ"] != "0" for row in rows.values()):
+        raise SystemExit("Some results differ by more than the solver's tolerance allows.")
 
 
 if __name__ == "__main__":

@@ -1,15 +1,17 @@
 """Runs chunks of replicates on all cores and devices, with a progress bar."""
 
 import sys
+import threading
 import warnings
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import closing, nullcontext
+from contextlib import ExitStack, closing, nullcontext
 from itertools import islice
 from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from autobias.batch.checkpoint import Checkpoint
 from autobias.batch.workers import Task, Workers, for_other_threads
@@ -19,6 +21,8 @@ from autobias.core.memory import gibibytes
 
 # Bytes of results that one call may return.
 MOST_BYTES = 8 * 2**30
+# The limit is the process's, so of runs that overlap only the first may set and restore it.
+_LIMITING_BLAS = threading.Lock()
 
 
 def check_result_size(replicates: int, numbers_each: int) -> None:
@@ -51,7 +55,13 @@ def progress_bar(total: int | None, progress: bool | None, unit: str = "replicat
 
 def on_local_devices(task: Task, placement: Placement) -> Workers:
     task, pool = for_other_threads(placement.spread(task)), ThreadPoolExecutor(placement.threads)
-    return Workers(lambda *span: pool.submit(task, *span), placement.threads, pool.shutdown)
+    held = ExitStack()
+    if placement.is_accelerated and _LIMITING_BLAS.acquire(blocking=False):
+        # BLAS's idle threads spin on the cores that feed the accelerator.
+        held.callback(_LIMITING_BLAS.release)
+        held.enter_context(threadpool_limits(1, "blas"))
+    held.enter_context(pool)
+    return Workers(lambda *span: pool.submit(task, *span), placement.threads, held.close)
 
 
 def _missing(done: np.ndarray, size: int) -> Iterator[tuple[int, int]]:

@@ -21,7 +21,9 @@ from autobias.tracing.compiling import compiled
 _BATCH_NUMBERS = 2**15
 _WIDEST, _WIDEST_REFILLED = 32, 64
 # On an accelerator. Each lane also has its small vectors, and its results are held on the host.
-_WIDEST_BLOCK = 2**16
+_WIDEST_BLOCK = 2**15
+# A chunk has several blocks, so that the fits which it retries fill one too.
+_BLOCKS_IN_A_CHUNK = 4
 # Of a replicate's many fits, about so many follow each other, as along a profile's path.
 _FITS_IN_TURN = 8
 # On the host, wider batches also spread the cost of Python.
@@ -59,13 +61,20 @@ def chunk_size(numbers: int, fits: int = 1, is_quick: bool = False) -> int:
     """Replicates held at once, when each has this many responses and takes this many fits."""
     held, most = _CHUNK_NUMBERS, _QUICK_CHUNK if is_quick else _LARGEST_CHUNK
     if (room := devices.capacity(devices.current())) is not None:
-        held, most = room, _WIDEST_BLOCK
+        held, most = 2 * room, _BLOCKS_IN_A_CHUNK * _WIDEST_BLOCK
     return _power_of_two_below(min(held / numbers, most, 16 * most / fits))
 
 
-def work_of(numbers: int, fits: int) -> int:
-    """A measure of the time for so many fits, on arrays of this size."""
-    return fits * (numbers + _NUMBERS_FOR_A_FIT)
+def _at_once(fits: int) -> int:
+    return max(1, fits // _FITS_IN_TURN)
+
+
+def work_of(numbers: int, count: int, fits: int = 1) -> int:
+    """The work on arrays of this size, for `fits` on each of `count` data sets.
+
+    Fits that follow each other count once, since their loop also takes that much longer to compile.
+    """
+    return count * _at_once(fits) * (numbers + _NUMBERS_FOR_A_FIT)
 
 
 def _count(inputs: Tree) -> int:
@@ -262,10 +271,10 @@ def mapper_for(
 ) -> Mapper:
     """For `count` inputs, a `chunk` at a time, each of `fits` fits on arrays of this size."""
     host, total = Host(numbers * fits) if may_use_host else None, count * fits
-    worthwhile = max(_WORTH_COMPILING / work_of(numbers, 1), _FEWEST_COMPILED)
+    worthwhile = max(_WORTH_COMPILING / work_of(numbers, count=1), _FEWEST_COMPILED)
     fewest = min(count, chunk) * worthwhile / total if host else 0
     if count > 1 and (room := devices.capacity(devices.current())) is not None:
-        width = block_width(numbers * max(1, fits // _FITS_IN_TURN), room)
+        width = block_width(numbers * _at_once(fits), room)
         return Blocks(chunk, min(chunk, width), room, host, fewest)
     if host and (count == 1 or total <= worthwhile):
         return host

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
@@ -34,7 +35,7 @@ class Resident:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         (device,) = self.table.devices()
-        rows = _gathered(self, _copy_size(len(self), len(self.table)), device)
+        rows = as_block(self, _copy_size(len(self), len(self.table)), device)
         return np.asarray(jax.device_get(rows)[: len(self)], dtype)
 
 
@@ -55,32 +56,39 @@ def _is_resident(part: Tree) -> bool:
     return isinstance(part, Resident)
 
 
-def _pick_rows(tables: list[Array], indices: list[Array]) -> list[Array]:
-    return [table[index] for table, index in zip(tables, indices, strict=True)]
+def _pick_rows(tables: list[Array], indices: list[Array | None], last: Array, size: int) -> list:
+    in_order = jnp.minimum(jnp.arange(size), last)
+    return [
+        table.at[in_order if index is None else index].get(mode="clip")
+        for table, index in zip(tables, indices, strict=True)
+    ]
 
 
-def _gathered(residents: Tree, size: int, device: devices.Device) -> Tree:
-    parts, structure = jax.tree.flatten(residents)
-    indices = [jax.device_put(padded(part.index.astype(np.int32), size), device) for part in parts]
-    rows = compiled(_pick_rows, device=device)([part.table for part in parts], indices)
-    return jax.tree.unflatten(structure, rows)
+def _enlarged(array: np.ndarray, size: int) -> np.ndarray:
+    """With further rows that are never read."""
+    if len(array) == size:
+        return array
+    larger = np.empty((size, *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger
 
 
 def as_block(inputs: Tree, size: int, device: devices.Device) -> Tree:
     """`inputs` on the device, with the last lane repeated there up to `size`."""
+    leaves, structure = jax.tree.flatten(inputs)
+    count = len(leaves[0])
 
-    def as_resident(leaf: Array) -> Resident:
+    def table(leaf: Array) -> Array:
         if _is_resident(leaf):
-            return leaf
+            return leaf.table
+        # What all lanes share, such as their start, is sent once.
         leaf = np.asarray(leaf)
-        if leaf.strides[0] == 0:
-            # What all lanes share, such as their start, is sent once.
-            table, index = leaf[:1], np.zeros(len(leaf), int)
-        else:
-            table, index = padded(leaf, _copy_size(len(leaf), size)), np.arange(len(leaf))
-        return Resident(jax.device_put(table, device), index)
+        return leaf[:1] if leaf.strides[0] == 0 else _enlarged(leaf, _copy_size(count, size))
 
-    return _gathered(jax.tree.map(as_resident, inputs), size, device)
+    indices = [padded(leaf.index, size) if _is_resident(leaf) else None for leaf in leaves]
+    pick = compiled(_pick_rows, static_argnames="size", device=device)
+    rows = pick(list(map(table, leaves)), indices, np.array(count - 1), size)
+    return jax.tree.unflatten(structure, rows)
 
 
 def first_drawn(drawn: Tree, count: int) -> Tree:

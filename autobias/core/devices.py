@@ -5,14 +5,16 @@ than such work takes. A long run has a `Placement`, and each of its chunks takes
 """
 
 import os
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from itertools import cycle
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import numpy as np
 
 from autobias.core.errors import AutobiasError
 from autobias.core.memory import total_memory
@@ -20,15 +22,24 @@ from autobias.core.memory import total_memory
 Device: TypeAlias = Any
 
 # Threads for each accelerator. While one's block is on it, the others check and retry their own.
-_FEEDERS = 8
+# More only wait for each other in Python.
+_FEEDERS = 4
 # A solver holds up to this many arrays as large as its largest, with room to spare.
 _LIVE_ARRAYS = 64
 # Numbers in a block's largest array. This many fill an H100, and more only take longer to pad.
 _FULL_BLOCK = 2**23
-# Numbers that one core works through in the further time that an accelerator takes to compile.
-_WORTH_AN_ACCELERATOR = 3 * 10**7
+# Numbers that the host works through in about the time that an accelerator takes to compile.
+_WORTH_AN_ACCELERATOR = 4 * 10**6
 
-_turn: ContextVar[Device | None] = ContextVar("device", default=None)
+
+class _Turn(NamedTuple):
+    """A device, and the run's copies on it, each with what drops it when its original goes."""
+
+    device: Device
+    sent: dict[Any, tuple[jax.Array, Any]]
+
+
+_turn: ContextVar[_Turn | None] = ContextVar("turn", default=None)
 _room: ContextVar[int | None] = ContextVar("room", default=None)
 
 
@@ -52,7 +63,7 @@ def first_processor() -> Device:
 
 def current() -> Device:
     """Where the chunk at hand is solved."""
-    return _turn.get() or first_processor()
+    return first_processor() if (turn := _turn.get()) is None else turn.device
 
 
 def host() -> Device:
@@ -82,10 +93,32 @@ def _holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 
 @contextmanager
-def using(device: Device) -> Iterator[None]:
-    """Make `device` the current one."""
-    with _holding(_turn, device), as_default(host()):
+def _during(turn: _Turn) -> Iterator[None]:
+    with _holding(_turn, turn), as_default(host()):
         yield
+
+
+def on_host() -> AbstractContextManager[None]:
+    """For work within a chunk that is no part of its blocks."""
+    return _during(_Turn(host(), {}))
+
+
+def send(leaf: Any, device: Device) -> jax.Array:
+    """`leaf` on the device. What a run's blocks share, such as a design, is sent once.
+
+    A copy lasts no longer than the run, after which the user may change an array in place.
+    """
+    turn = _turn.get()
+    if isinstance(leaf, jax.Array) and leaf.devices() == {device}:
+        return leaf
+    if isinstance(leaf, jax.Array) or turn is None or turn.device != device:
+        return jax.device_put(leaf, device)
+    is_array = isinstance(leaf, np.ndarray)
+    key = id(leaf) if is_array else (type(leaf), repr(leaf))
+    if (entry := turn.sent.get(key)) is None:
+        watch = weakref.ref(leaf, partial(turn.sent.pop, key)) if is_array else None
+        entry = turn.sent[key] = jax.device_put(leaf, device), watch
+    return entry[0]
 
 
 def capacity(device: Device) -> int | None:
@@ -161,7 +194,8 @@ class Placement:
     def __init__(self, device: Any = None) -> None:
         self.is_open = device is None
         self.devices: Sequence[Device] = _processors() if self.is_open else _read(device)
-        self._turns = cycle(self.devices)
+        self._turns = [_Turn(device, {}) for device in self.devices]
+        self._next = cycle(self._turns)
 
     @property
     def is_accelerated(self) -> bool:
@@ -176,7 +210,7 @@ class Placement:
     def for_work(self, numbers: float, obstacle: str | None = None) -> "Placement":
         """Where to fit data sets with so many numbers in all, unless something keeps them here."""
         if self.is_open:
-            pays = obstacle is None and numbers > _WORTH_AN_ACCELERATOR * _cores()
+            pays = obstacle is None and numbers > _WORTH_AN_ACCELERATOR
             return Placement(defaults()) if pays and is_accelerator(defaults()[0]) else self
         if obstacle is not None and self.is_accelerated:
             raise AutobiasError(f"{obstacle}, so this runs only on the CPU. Leave device= out.")
@@ -184,13 +218,13 @@ class Placement:
 
     def on_first(self) -> AbstractContextManager[None]:
         """For set-up, which sizes its blocks by the current device, and for a first trial."""
-        return using(self.devices[0])
+        return _during(self._turns[0])
 
     def spread(self, task: Callable[..., Any]) -> Callable[..., Any]:
         """`task`, with each call on the next device."""
 
         def in_turn(*arguments: Any) -> Any:
-            with using(next(self._turns)):
+            with _during(next(self._next)):
                 return task(*arguments)
 
         return in_turn

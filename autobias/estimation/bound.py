@@ -61,7 +61,7 @@ class BoundModel:
         sampler: Present where the work at hand simulates.
         origin: The user's start, from which a cautious search sets out.
         looks_further: Whether strained solutions are checked for other roots.
-        unpenalised: Whether the estimator is known to have no penalty, which shortens that check.
+        penalised: Whether the estimator has a penalty, if that is known; else each lane is asked.
         differentiable: Whether solutions must carry their derivatives.
         order: The highest derivatives that `moments` holds.
         takes_observed: Whether the observed information stands in for expectations.
@@ -87,7 +87,7 @@ class BoundModel:
     controls: Controls = field(default_factory=controls)
     origin: Vector = None
     looks_further: bool = False
-    unpenalised: bool = False
+    penalised: bool | None = None
     differentiable: bool = False
     order: int = 2
     takes_observed: bool = False
@@ -118,13 +118,13 @@ class BoundModel:
     searcher: Searcher | None = None
     restricter: Mapper | None = None
 
-    def tree_flatten(self) -> tuple[Tree, tuple[bool, bool, bool, int, bool]]:
+    def tree_flatten(self) -> tuple[Tree, tuple[Any, ...]]:
         parts = self.likelihood, self.expectation, self.sampler, self.controls, self.origin
-        searches = self.looks_further, self.unpenalised
+        searches = self.looks_further, self.penalised
         return parts, (*searches, self.differentiable, self.order, self.takes_observed)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[bool, bool, bool, int, bool], parts: Tree) -> Self:
+    def tree_unflatten(cls, static: tuple[Any, ...], parts: Tree) -> Self:
         likelihood, expectation, sampler, settings, origin = parts
         return cls(likelihood, expectation, sampler, settings, origin, *static)
 
@@ -282,9 +282,9 @@ class BoundModel:
             return self
         return replace(self, likelihood=self.likelihood.reweighted(weights))
 
-    def thorough(self, unpenalised: bool = False) -> Self:
+    def thorough(self, penalised: bool | None = None) -> Self:
         """The same, looking for other roots wherever there may be some."""
-        return replace(self, looks_further=self.may_saturate, unpenalised=unpenalised)
+        return replace(self, looks_further=self.may_saturate, penalised=penalised)
 
     def for_many(self) -> Self:
         """The same, ready for many data sets or restrictions at once."""
@@ -306,7 +306,7 @@ class BoundModel:
     def long_run_work(self, count: int, fits: int = 1) -> int:
         """A measure of the time that such a run takes on a CPU."""
         numbers = (self._quick if self.has_shortcut else self).work
-        return work_of(numbers, count * fits * self.estimator.fits)
+        return work_of(numbers, count, fits * self.estimator.fits)
 
     def by_shortcut(
         self,

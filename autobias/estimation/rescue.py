@@ -44,7 +44,7 @@ class Attempt(NamedTuple):
 
 
 def _is_final(attempt: Attempt) -> Flag:
-    return (attempt.found.status[:, None] == _FINAL).any(-1) | attempt.found.on_edge
+    return np.equal.outer(_FINAL, attempt.found.status).any(0) | attempt.found.on_edge
 
 
 def _is_ended(attempt: Attempt) -> Flag:
@@ -128,7 +128,8 @@ def persevere(
         maybe = may_have_others(bound, found)
         return may_have_others(bound, found, is_penalised(found)) if maybe.any() else maybe
 
-    if (_is_final(first) & ~is_strained(found)).all():
+    is_final = _is_final(first).all()
+    if is_final and not is_strained(found).any():
         return first
 
     def again(own: BoundModel, lanes: Lanes, phi: Vector, level: int = 0) -> Attempt:
@@ -189,9 +190,7 @@ def persevere(
             own = replace(own, searcher=Searcher(searcher, mapper.steered))
         return Remedy(
             lambda a: is_strained(a.found) & a.found.converged & (a.refinements == level),
-            lambda lanes, a: again(
-                own.thorough(not is_penalised(a.found)), lanes, a.found.phi, level
-            ),
+            lambda lanes, a: again(own.thorough(is_penalised(a.found)), lanes, a.found.phi, level),
         )
 
     def along_edges(status: Status, afresh: bool) -> Remedy:
@@ -209,6 +208,6 @@ def persevere(
         is_able = solver is not None
         return Remedy(lambda a: is_able & (a.found.status == status) & ~_is_ended(a), attempt)
 
-    best = retry(first, remedies(), _is_ended)
+    best = first if is_final else retry(first, remedies(), _is_ended)
     rules = [bound, *bound.refinements()]
     return retry(best, map(look_further, rules, range(len(rules))), lambda a: a.found.converged)

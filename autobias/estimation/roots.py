@@ -48,7 +48,9 @@ def probes(opening: Vector, found: Solution | None) -> list[Vector]:
 
     Under separation the information may be singular at the opening, but not at a root.
     """
-    return [opening] if found is None else [opening, *found.phi[found.converged][:1]]
+    return (
+        [opening] if found is None else [opening, *found.phi[np.flatnonzero(found.converged)[:1]]]
+    )
 
 
 def with_true_strain(bound: BoundModel, y: Responses, found: Solution) -> Solution:
@@ -102,7 +104,7 @@ def preferred_root(
         return searcher.solve(replace(own, controls=settings), y, start)
 
     starts = xp.stack([xp.broadcast_to(bound.origin, first.phi.shape), first.phi])
-    if np.any(penalised) if xp is np else not bound.unpenalised:
+    if np.any(penalised) if xp is np else bound.penalised is not False:
         score = bound.likelihood.loglik_and_score(first.phi, y)[1]
         outward = first.phi + ahead_of(_OUTWARD, score) * times(first.cov, score)
         far = scattered(bound, first.phi, first.cov, _SCATTERED)

@@ -245,7 +245,7 @@ class Study(Restored, Summarised):
                     "expectation could be had, so their standard errors and Wald intervals use the "
                     "observed information. They count as converged."
                 )
-            if outcome.resamples[:, 1:].any():
+            if outcome.resamples.any() and outcome.resamples[:, 1:].any():
                 counted = describe_resamples(Resamples(*outcome.resamples.sum(axis=0)))
                 notes.append(
                     f"{method}, resampling within replicates: {counted} Means over the samples "
@@ -258,9 +258,10 @@ class Study(Restored, Summarised):
                 for kind, v in outcome.limits.items()
                 for columns in [is_parameter if kind == "own" else free]
             }
-            gaps = np.isnan(outcome.estimates[converged])
-            lacking = listing(repr(self.names[j]) for j in np.flatnonzero(gaps.any(axis=0)))
-            missing[f"estimate of {lacking}"] = gaps.any(axis=1).sum()
+            gaps = np.flatnonzero(np.isnan(outcome.estimates))
+            rows, columns = np.divmod(gaps[converged[gaps // len(free)]], len(free))
+            lacking = listing(repr(self.names[j]) for j in np.unique(columns))
+            missing[f"estimate of {lacking}"] = len(np.unique(rows))
             missing |= {
                 f"test {name!r}": np.isnan(v[converged]).sum()
                 for name, v in outcome.pvalues.items()

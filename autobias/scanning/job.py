@@ -145,7 +145,7 @@ def run_scan(
         settings |= {"method": job.template.method, "rows": len(job.is_counted)}
         settings |= {"fixed": job.held} if job.held else {}
         checkpoint = Checkpoint(folder, settings, {}, _NO_CONTENTS, _SCAN)
-    workers = chunks.on_local_devices(job, job.placement)
+    workers = None
     if executor is not None:
         build = partial(_rebuilt, job.arguments, job.fingerprint)
         workers = on_executor(executor, job, _NO_CONTENTS, build, _SCAN.name)
@@ -168,6 +168,7 @@ def run_scan(
         if checkpoint:
             checkpoint.open(lambda *_: job.fingerprint, 1)
             stored = dict(checkpoint.stored(Rows.blank(1, len(job.names)), 2**62))
+        workers = workers or chunks.on_local_devices(job, job.placement)
         with closing(chunks.finished(workers, spans())) as results:
             for start, found in results:
                 done[start], block = found, job.waiting.pop(start)

@@ -186,6 +186,6 @@ class FunctionProcedure:
             # Nothing tells how much work a function is, so assume a few fits' worth.
             mapper = mapper_for(8 * numbers, 8 * chunk.replicates, chunk.size)
             return mapper(_call_traced, self.traced, (data, chunk.keys))
-        with self._lock, devices.using(devices.host()):
+        with self._lock, devices.on_host():
             outcomes = [self._run_guarded(take(data, i), key) for i, key in enumerate(chunk.keys)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *outcomes)

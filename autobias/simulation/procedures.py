@@ -36,7 +36,9 @@ class Outcome(NamedTuple):
     @property
     def on_edge(self) -> Flag:
         """Which replicates have an estimate on the boundary, and did not just stop there."""
-        return (self.status == Status.BOUNDARY) & ~np.isnan(self.estimates).all(axis=1)
+        found = self.status == Status.BOUNDARY
+        found[found] = ~np.isnan(self.estimates[found]).all(axis=1)
+        return found
 
 
 class AskedTest(NamedTuple):

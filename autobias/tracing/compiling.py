@@ -3,7 +3,6 @@
 import gc
 import inspect
 import threading
-import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext
@@ -34,10 +33,8 @@ TUNED = (*_FOR_LARGE_ARRAYS, ("xla_disable_hlo_passes", "cpu-parallel-task-assig
 # These compile in a third of the time, which is what counts when the work is small.
 UNOPTIMISED = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 _HASTY = (*TUNED, *UNOPTIMISED)
-# Timing the variants of each small matrix product takes longer than any of them saves.
-_ON_ACCELERATORS = {"xla_gpu_autotune_level": 0}
-# Arrays of more numbers than this stay on an accelerator for as long as they live on the host.
-_WORTH_KEEPING = 2**14
+# Writing and timing variants of each thin matrix product takes longer than any of them saves.
+_ON_ACCELERATORS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 _MOST_KEPT = 160
 # Compiled code takes memory maps, and XLA crashes the process when Linux's allowance runs out.
@@ -45,7 +42,6 @@ _MOST_OF_MEMORY_MAPS = 0.5
 _FEWEST_KEPT = 16
 
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
-_sent: dict[tuple[int, devices.Device], jax.Array] = {}
 _lock = threading.RLock()
 
 
@@ -97,17 +93,6 @@ def _options_for(leaves: list[Any]) -> Options:
     return TUNED if largest < 2**19 else _FOR_LARGE_ARRAYS
 
 
-def _send(leaf: Any, device: devices.Device) -> jax.Array:
-    """`leaf` on an accelerator. A design is sent once, however many blocks share it."""
-    if not isinstance(leaf, np.ndarray) or leaf.size <= _WORTH_KEEPING:
-        return jax.device_put(leaf, device)
-    key = id(leaf), device
-    if (sent := _sent.get(key)) is None:
-        sent = _sent[key] = jax.device_put(leaf, device)
-        weakref.finalize(leaf, _sent.pop, key, None)
-    return sent
-
-
 def compiled(
     function: Callable[..., Any],
     tuned: bool | None = None,
@@ -136,7 +121,7 @@ def compiled(
         if target is None:
             options, room = {}, devices.room() or devices.capacity(devices.defaults()[0])
         elif (room := devices.capacity(target)) is not None:
-            options, leaves = _ON_ACCELERATORS, [_send(leaf, target) for leaf in leaves]
+            options, leaves = _ON_ACCELERATORS, [devices.send(leaf, target) for leaf in leaves]
         else:
             options = known(_options_for(leaves) if tuned is None else TUNED if tuned else _HASTY)
 

@@ -9,7 +9,7 @@ from autobias.core import devices
 def accelerator(monkeypatch):
     """JAX's accelerator, or a second CPU device that stands in for one and is JAX's default."""
     # Narrow blocks, so that a short run has several.
-    monkeypatch.setattr(mapping, "_WIDEST_BLOCK", 64)
+    monkeypatch.setattr(mapping, "_WIDEST_BLOCK", 32)
     if jax.default_backend() != "cpu":
         yield jax.local_devices()[0]
         return

@@ -25,7 +25,7 @@ def cox():
 
 
 def test_only_work_that_repays_it_goes_to_the_accelerator(accelerator, blocks, monkeypatch):
-    monkeypatch.setattr(devices, "_WORTH_AN_ACCELERATOR", 10**5 / devices._cores())
+    monkeypatch.setattr(devices, "_WORTH_AN_ACCELERATOR", 10**5)
     STUDY(replicates=10)
     STUDY(replicates=2000, device="cpu")
     with jax.default_device(devices.first_processor()):
@@ -61,12 +61,26 @@ def test_a_likelihood_may_use_arrays_on_any_device(accelerator):
 def test_only_the_data_sets_that_are_tried_again_leave_the_accelerator(accelerator, monkeypatch):
     fit = ab.fit(endometrial.loglik, *endometrial.data(), init=endometrial.INIT)
     copied, copy = [], resident.Resident.__array__
-    monkeypatch.setattr(mapping, "_WIDEST_BLOCK", 512)
+    monkeypatch.setattr(mapping, "_WIDEST_BLOCK", 256)
     monkeypatch.setattr(
         resident.Resident, "__array__", lambda self, *a, **k: copied.append(len(self)) or copy(self)
     )
     assert ab.study(fit, replicates=30_000, key=0, device=accelerator).converged["mean"].all()
     assert 0 < sum(copied) < 600
+
+
+def test_a_copy_on_the_device_lasts_no_longer_than_its_run_or_its_original(accelerator):
+    design = np.ones(3)
+    with (placement := devices.Placement(accelerator)).on_first():
+        first = devices.send(design, accelerator)
+        assert devices.send(design, accelerator) is first
+        assert devices.send(0.0, accelerator) is not devices.send(-0.0, accelerator)
+    design[:] = 2
+    with devices.Placement(accelerator).on_first():
+        assert_array_equal(devices.send(design, accelerator), 2)
+    with placement.on_first():
+        for value in range(100):
+            assert_array_equal(devices.send(np.full(3, value), accelerator), value)
 
 
 def test_models_fitted_in_numpy_stay_on_the_processor(accelerator, blocks, monkeypatch):
@@ -87,7 +101,7 @@ def test_blocks_shrink_with_the_device_s_memory(numbers):
 
     assert largest_array(2) <= largest_array(80)
     assert largest_array(2) <= max(numbers, 2**31 / 8 / 100)
-    assert largest_array(80) > min(2**22, 2**15 * numbers)
+    assert largest_array(80) > min(2**22, 2**14 * numbers)
 
 
 def test_batches_within_a_block_divide_its_room():

@@ -247,8 +247,8 @@ def solve_equations(
     searcher = bound.searcher or Searcher(search, None)
 
     def look_further(first: Solution, data: tuple[BoundModel, Responses]) -> Solution:
-        penalised = filled(first.phi, False)
-        if not bound.unpenalised:
+        penalised = filled(first.phi, bool(bound.penalised))
+        if bound.penalised is None:
             penalised = settings._is_penalised(data[0], first.phi)
         return only_where(
             may_have_others(bound, first, penalised),
