@@ -8,7 +8,7 @@ from autobias.estimation.estimators.jackknife import Jackknife
 from autobias.estimation.estimators.jeffreys import Jeffreys
 from autobias.estimation.estimators.median import Mixed
 from autobias.regression.logistic import DiaconisYlvisaker
-from autobias.tensors.adjustments import mean_adjustment
+from autobias.tensors.moments import mean_adjustment
 
 __all__ = [
     "AdjustedScore",

@@ -14,8 +14,7 @@ from autobias.likelihood.model import Model
 from autobias.results.estimates import Estimates
 from autobias.results.fit import Fit
 from autobias.results.quantity import DRAWS, split_frame
-from autobias.tensors.adjustments import parameter_bias
-from autobias.tensors.moments import Moments
+from autobias.tensors.moments import Moments, parameter_bias
 
 
 def quantity(

@@ -12,11 +12,9 @@ from autobias.core.shapes import Flag, Theta, Tree
 from autobias.core.status import Status
 from autobias.estimation.binding import bind
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.planning import sampler_of
 from autobias.estimation.recipe import fixed_values
 from autobias.expectation.vectors import enumerated
 from autobias.likelihood.clustering import clustered
-from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.data import read_data
 from autobias.likelihood.density import trace_density
 from autobias.likelihood.frequencies import written_out
@@ -115,8 +113,8 @@ def _model(fit: Fit, flat: Theta, draws: bool) -> Model:
             "Estimating functions do not say how data arise, so nothing can be drawn from this "
             "fit. Give study a source=, or simulate from a model with a log-likelihood."
         )
-    if draws and isinstance(bound.likelihood, Coupled):
-        sampler_of(bound)
+    if draws and not bound.kind.has_distribution:
+        bound.kind.sampler(bound)
     elif (
         draws
         and model.sample is None
@@ -124,7 +122,7 @@ def _model(fit: Fit, flat: Theta, draws: bool) -> Model:
         and not getattr(model.support, "parts", ())
     ):
         # A method that takes no expectations has not looked for a list of outcomes.
-        can_list = not (model.joint or bound.integrates)
+        can_list = not model.joint and bound.likelihood.units is None
         listed = can_list and enumerated(model.support, bound.likelihood, bound.opening, bound.y)
         if not listed:
             raise AutobiasError(

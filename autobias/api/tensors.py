@@ -14,7 +14,6 @@ from autobias.core.shapes import Array, Flag, Matrix, Responses, Scalar, Theta, 
 from autobias.estimation.binding import bind, check_design, not_finite
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.fitting import check_information
-from autobias.estimation.grouping import check_separate_rows
 from autobias.estimation.higher_moments import check_second_order, with_moments
 from autobias.estimation.planning import inexactness, planned, required
 from autobias.estimation.simulation_error import batch_means
@@ -27,9 +26,8 @@ from autobias.likelihood.parameters import flatten
 from autobias.numerics.linalg import invert
 from autobias.numerics.retry import Remedy, retry
 from autobias.results.cumulants import Cumulants
-from autobias.tensors.adjustments import parameter_bias
 from autobias.tensors.cumulants import full_tensors
-from autobias.tensors.moments import Moments
+from autobias.tensors.moments import RowMoments, parameter_bias
 from autobias.tensors.second_order import DIVERGENT, SecondOrder
 from autobias.tensors.whitened import MOST_PARAMETERS
 
@@ -59,7 +57,7 @@ def score(
 
 
 def _evaluate(
-    bound: BoundModel, statistic: Callable[[Moments], Tree], phi: Vector
+    bound: BoundModel, statistic: Callable[[RowMoments], Tree], phi: Vector
 ) -> tuple[Tree, Scalar, Flag]:
     moments = bound.cubic_moments(phi) if bound.order > 3 else bound.moments(phi)
     # Under a transformation nothing can be raised, so a failed check gives NaN.
@@ -72,7 +70,7 @@ def _evaluate(
 
 
 def expected(
-    statistic: Callable[[Moments], Tree], bound: BoundModel, key: Any, inverts: bool = True
+    statistic: Callable[[RowMoments], Tree], bound: BoundModel, key: Any, inverts: bool = True
 ) -> tuple[Tree, Scalar, BoundModel]:
     """A statistic of the moments and its error, under the smallest rule that passes every row."""
     check_sample_size(bound.model, bound.data)
@@ -105,7 +103,7 @@ def expected(
     return value, error, bound
 
 
-def _fisher(moments: Moments) -> Array:
+def _fisher(moments: RowMoments) -> Array:
     return moments.coordinates.inverse.T @ moments.fisher @ moments.coordinates.inverse
 
 
@@ -161,28 +159,28 @@ def _to_order(bound: BoundModel, order: Any) -> BoundModel:
     return replace(bound, order=4)
 
 
-def _second(statistic: Callable[[Moments], tuple], bound: BoundModel, key: Any) -> Array:
+def _second(statistic: Callable[[RowMoments], tuple], bound: BoundModel, key: Any) -> Array:
     value, diverges = expected(statistic, bound, key)[0]
     if not bound.traced and diverges:
         warn(DIVERGENT)
     return for_user(value)
 
 
-def _bias(moments: Moments) -> tuple[Theta, Flag]:
+def _bias(moments: RowMoments) -> tuple[Theta, Flag]:
     expansion = SecondOrder(moments)
     return expansion.bias @ moments.coordinates.basis.T, expansion.diverges
 
 
-def _first_covariance(moments: Moments) -> Matrix:
+def _first_covariance(moments: RowMoments) -> Matrix:
     return moments.coordinates.covariance(moments.inverse.matrix)
 
 
-def _covariance(moments: Moments) -> tuple[Matrix, Flag]:
+def _covariance(moments: RowMoments) -> tuple[Matrix, Flag]:
     expansion = SecondOrder(moments)
     return moments.coordinates.covariance(expansion.covariance), expansion.diverges
 
 
-def _corrected_covariance(moments: Moments) -> tuple[Matrix, Flag]:
+def _corrected_covariance(moments: RowMoments) -> tuple[Matrix, Flag]:
     expansion = SecondOrder(moments)
     return moments.coordinates.covariance(expansion.corrected_covariance), expansion.diverges
 
@@ -228,7 +226,7 @@ def cumulants(
             f"limit is {MOST_PARAMETERS} parameters. fisher, bias and fit need no such tensor."
         )
     bound = replace(bind_design(model, theta, x, n, weights, key), order=3)
-    check_separate_rows(bound.likelihood, "cumulants", "Use fisher and bias.")
+    bound.likelihood.check_rowwise("cumulants", "Use fisher and bias.")
     (tensors, error, bound), errors = expected(full_tensors, bound, key), None
     if bound.is_random:
         errors = bound.run(batch_means, full_tensors, bound.phi)[1]

@@ -1,5 +1,6 @@
 """Lets a pickle carry users' functions, and still open where they cannot follow."""
 
+import io
 import pickle
 from contextlib import suppress
 from typing import Any
@@ -7,6 +8,24 @@ from typing import Any
 import jax
 
 from autobias.core.errors import AutobiasError
+
+# A pickle names the modules of our own functions as the release that wrote it had them.
+_MOVED = {
+    "autobias.likelihood.absorbed": "autobias.models.fixed_effects.likelihood",
+    "autobias.likelihood.indexing": "autobias.models.fixed_effects.indexing",
+    "autobias.likelihood.coupled": "autobias.models.partial.likelihood",
+    "autobias.regression.matched_sets": "autobias.models.partial.matched_sets",
+    "autobias.regression.risk_sets": "autobias.models.partial.risk_sets",
+}
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        return super().find_class(_MOVED.get(module, module), name)
+
+
+def _loads(content: bytes) -> Any:
+    return _Unpickler(io.BytesIO(content)).load()
 
 
 class Packed:
@@ -34,14 +53,14 @@ class Packed:
         """The value, or an error that calls it `what`."""
         if self._by_name:
             with suppress(Exception):
-                return pickle.loads(self._by_name)
+                return _loads(self._by_name)
         if self.failure is not None:
             raise AutobiasError(
                 f"{what} could not be pickled with this result ({self.failure}), which keeps only "
                 "its tables. Functions must not hold on to open files, locks or connections."
             )
         try:
-            return pickle.loads(self._bytes or self._by_name)
+            return _loads(self._bytes or self._by_name)
         except Exception as error:
             raise AutobiasError(
                 f"{what} cannot be unpickled here ({type(error).__name__}: {error}), so this "

@@ -30,6 +30,7 @@ Keys: TypeAlias = UInt32[Array, "samples *lanes 2"]
 # The user's parameters, and vectors and matrices in working coordinates.
 Theta: TypeAlias = Float[Array, "*lanes p"]
 Vector: TypeAlias = Float[Array, "*lanes q"]
+Directions: TypeAlias = Float[Array, "*lanes r q"]
 Matrix: TypeAlias = Float[Array, "*lanes q q"]
 
 # A vector response adds its own axes after the rows.

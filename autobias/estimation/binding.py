@@ -6,46 +6,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from autobias.core.arrays import (
-    by_precision,
-    float_type,
-    is_traced,
-    namespace,
-    under_transformation,
-)
+from autobias.core.arrays import by_precision, float_type, namespace, under_transformation
 from autobias.core.errors import AutobiasError, rows_where
 from autobias.core.memory import check_memory
 from autobias.core.shapes import Array, Matrix, Responses, Tree, Vector
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.grouping import NO_EFFECTS, grouped_likelihood
-from autobias.estimation.integrating import integrated_likelihood
+from autobias.estimation.kind import Parts, kind_of
 from autobias.estimation.solution import controls
 from autobias.likelihood.clustering import clustered
 from autobias.likelihood.constraints import Box
-from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.data import Data, read_data
 from autobias.likelihood.density import trace_density, trace_sample
-from autobias.likelihood.design import make_design
 from autobias.likelihood.domain import check_responses, check_vectors, resolve
-from autobias.likelihood.factored import factored
-from autobias.likelihood.grouped import Grouped, GroupedLoglik
-from autobias.likelihood.likelihood import Likelihood, Patterns
 from autobias.likelihood.model import EstimatingFunction, Model, as_model
 from autobias.likelihood.parameters import Layout
 from autobias.likelihood.unknowns import Unknowns, read_unknowns
-from autobias.numerics.blocks import these_rows
-from autobias.numerics.counting import repeated_rows
-from autobias.tracing.compiling import compiled
 from autobias.tracing.program import Traced
 from autobias.tracing.rows import selected
 from autobias.tracing.splitting import split
 
-MANY_PARAMETERS, _STEPS_WITH_INTEGRALS = 2000, 60
-_ABSORB = (
-    'Effects of units need none in regress(absorb=), or in a fit by "ml", "correction", "mean", '
-    '"median" or "jeffreys" that reads them only as theta["alpha"][x["unit"]], with no bounds. '
-    "Study that fit's fit.common."
-)
+MANY_PARAMETERS = 2000
 
 
 def response_shape(model: Model, layout: Layout, data: Data) -> tuple[int, ...]:
@@ -72,50 +52,28 @@ def check_dense(size: int, rows: int, remedy: str) -> None:
     check_memory(numbers * float_type().itemsize, f"A matrix for {size:,} parameters", remedy)
 
 
-def _likelihood(
-    model: Model, density: Traced, data: Data, unknowns: Unknowns
-) -> tuple[Likelihood, Array | None]:
+def has_design(model: Model, leaves: list[Array]) -> bool:
+    """Whether the log-likelihood is cut at predictors that are linear in θ."""
+    return bool(leaves) and not model.joint and not isinstance(model, EstimatingFunction)
+
+
+def _parts(model: Model, density: Traced, data: Data, unknowns: Unknowns) -> Parts:
     x = jax.tree.map(lambda leaf: leaf[None], data.x) if model.joint else data.x
-    leaves, weights, (_, _, box, free, origin) = jax.tree.leaves(x), data.weights, unknowns
+    leaves, (_, _, box, free, origin) = jax.tree.leaves(x), unknowns
     if box is not None:
         # Parameters that are held fixed are not bounded.
         whole = np.outer([-np.inf, np.inf], np.ones_like(origin))
         whole[:, free] = box
         box = Box(*whole)
-    linear = bool(leaves) and not model.joint and not isinstance(model, EstimatingFunction)
     drawn = min(model.random, 1)
-    parts = split(density, len(leaves), linear, drawn)
+    parts = split(density, len(leaves), has_design(model, leaves), drawn)
     # The data are the fit's own copies already. Columns are gathered, for the kernel to read fast.
     covariates = [
         np.ascontiguousarray(part) if isinstance(part, np.ndarray) else part
         for part in selected(parts.covariates, leaves[drawn:])
     ]
     x = None if model.sample is None else x
-    if model.random:
-        return integrated_likelihood(
-            model.loglik, parts, leaves, (covariates, x, box), data, unknowns
-        )
-    if isinstance(model.loglik, GroupedLoglik):
-        return grouped_likelihood(model.loglik, parts, leaves, (covariates, x, box), data, unknowns)
-    if len(free) > MANY_PARAMETERS:
-        check_dense(len(free), data.n, _ABSORB)
-    selection = np.eye(len(free), dtype=origin.dtype)[:, free]
-    counted = None if weights is None else weights > 0
-    arguments, patterns = (parts.predictors, parts.nearest, leaves, counted), None
-    traced = is_traced(arguments)
-    make = compiled(make_design) if traced else make_design
-    # Rows that do not count are blanked in the Jacobian, which x itself cannot be.
-    in_place = linear and not traced and (counted is None or counted.all())
-    design, coordinates, doubtful = make(
-        *arguments, origin, selection, factored if in_place else None
-    )
-    if linear and not traced and (found := repeated_rows(jax.tree.leaves((leaves, counted)))):
-        patterns = Patterns(*found, design.rows(these_rows(found[0])))
-    counts = weights
-    if weights is None:
-        counts = np.broadcast_to(origin.dtype.type(1), 1 if model.joint else data.n)
-    rest = coordinates, box, patterns, not leaves, weights is None
-    return Likelihood(parts.kernel, design, covariates, x, counts, *rest), doubtful
+    return Parts(model, data, unknowns, parts, leaves, covariates, x, box)
 
 
 def bind(
@@ -149,7 +107,8 @@ def bind_with_density(
     data = data._replace(x=x, n=data.n or (shape[0] if shape else 1))
     traced = under_transformation((unknowns.start, data, density, key))
 
-    likelihood, doubtful = _likelihood(model, density, data, unknowns)
+    kind = kind_of(model)
+    likelihood, doubtful = kind.likelihood(_parts(model, density, data, unknowns))
 
     y, domain = data.y, None
     if support is not None and support.parts:
@@ -160,15 +119,14 @@ def bind_with_density(
         if y is not None and not traced:
             check_responses(domain, support, y, likelihood.weights > 0)
         y = None if y is None else domain.encode(y)
-    if isinstance(likelihood, Coupled) and y is not None:
-        y = likelihood.coupling.encode(y)
+    y = None if y is None else likelihood.encode(y)
     phi = unknowns.start @ likelihood.coordinates.inverse[:, unknowns.free].T
     bound = BoundModel(
         likelihood,
-        controls=controls(max_steps=_STEPS_WITH_INTEGRALS) if model.random else controls(),
+        kind,
+        controls=controls(max_steps=kind.most_steps) if kind.most_steps else controls(),
         origin=phi,
         differentiable=traced,
-        takes_observed=model.expectation == "observed",
         model=model,
         layout=layout,
         data=data,
@@ -218,7 +176,7 @@ def _informed_gram(bound: BoundModel, y: Responses, points: list[Vector]) -> Mat
 
 def uninformed(bound: BoundModel, points: list[Vector]) -> AutobiasError | None:
     """The error for parameters that the data's likelihood ignores at all these points, if any."""
-    if bound.likelihood.is_score or isinstance(bound.likelihood, Grouped):
+    if bound.likelihood.is_score or not bound.likelihood.is_rowwise:
         return None
     gram = bound.run(_informed_gram, bound.y, points)
     mask = bound.coordinates.flat_directions(gram, by_precision(1e-9, 1e-3))
@@ -238,19 +196,16 @@ def _finite_rows(bound: BoundModel, y: Responses, phi: Vector) -> tuple[Array, A
     return namespace(phi).isfinite(value), namespace(phi).isfinite(slope + curvature)
 
 
+def rows_are_finite(bound: BoundModel) -> bool:
+    """Whether the kernel and its derivatives are, at the given parameters."""
+    return all(part.all() for part in bound.run(_finite_rows, bound.y, bound.phi))
+
+
 def not_finite(bound: BoundModel, role: str) -> AutobiasError:
     """The error for a log-likelihood that cannot be evaluated at the given parameters."""
-    if isinstance(bound.likelihood, Coupled):
-        return AutobiasError(f"The log-likelihood overflows at {role}. Start nearer zero.")
+    if reason := bound.kind.why_not_finite(bound, role):
+        return AutobiasError(reason)
     values, slopes = bound.run(_finite_rows, bound.y, bound.phi)
-    if bound.absorbs and values.all() and slopes.all():
-        return AutobiasError(NO_EFFECTS)
-    if bound.integrates and values.all() and slopes.all():
-        return AutobiasError(
-            f"The random effects cannot be integrated out at {role}. The log-likelihood must be "
-            "finite and smooth for every u, so use a link that keeps the mean inside its range, "
-            "and start with a moderate variance above zero."
-        )
     if values.all():
         where = "" if bound.model.joint or slopes.all() else f" in {rows_where(~slopes)}"
         return AutobiasError(

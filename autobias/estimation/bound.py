@@ -14,28 +14,21 @@ from autobias.batch.mapping import Host, Mapper, mapper_for, work_of
 from autobias.core.arrays import frozen, quietly, take
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Array, ByRow, Flag, Key, Matrix, Responses, Samples, Tree, Vector
+from autobias.estimation.kind import Feature, Kind
 from autobias.estimation.solution import Controls, Solution, controls
 from autobias.expectation.rule import Expectation
 from autobias.expectation.sampler import Sampler
 from autobias.expectation.selection import Prober
 from autobias.expectation.shortcuts.base import Shortcut
-from autobias.likelihood.absorbed import Absorbed
-from autobias.likelihood.cone import WithCovariance
-from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.data import Data
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.domain import Domain
-from autobias.likelihood.grouped import Grouped
-from autobias.likelihood.integrated import Integrated
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout
 from autobias.numerics.blocks import these_rows
 from autobias.numerics.retry import Remedy, retry
-from autobias.tensors.clustered import ClusterMoments
-from autobias.tensors.moments import Moments
-from autobias.tensors.observed import ObservedMoments
-from autobias.tensors.units import UnitMoments
+from autobias.tensors.moments import RowMoments
 from autobias.tracing.compiling import compiled
 
 if TYPE_CHECKING:
@@ -64,7 +57,6 @@ class BoundModel:
         penalised: Whether the estimator has a penalty, if that is known; else each lane is asked.
         differentiable: Whether solutions must carry their derivatives.
         order: The highest derivatives that `moments` holds.
-        takes_observed: Whether the observed information stands in for expectations.
         data: The data in the user's terms, with `x` as the log-likelihood accepted it.
         y: The responses as the engine holds them, or None where only a design was given.
         phi: The given parameters, in working coordinates.
@@ -82,6 +74,7 @@ class BoundModel:
     """
 
     likelihood: Likelihood
+    kind: Kind
     expectation: Expectation | None = None
     sampler: Sampler | None = None
     controls: Controls = field(default_factory=controls)
@@ -90,7 +83,6 @@ class BoundModel:
     penalised: bool | None = None
     differentiable: bool = False
     order: int = 2
-    takes_observed: bool = False
 
     # From `bind`.
     model: Model = _NOT_YET
@@ -121,12 +113,12 @@ class BoundModel:
     def tree_flatten(self) -> tuple[Tree, tuple[Any, ...]]:
         parts = self.likelihood, self.expectation, self.sampler, self.controls, self.origin
         searches = self.looks_further, self.penalised
-        return parts, (*searches, self.differentiable, self.order, self.takes_observed)
+        return parts, (self.kind, *searches, self.differentiable, self.order)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], parts: Tree) -> Self:
         likelihood, expectation, sampler, settings, origin = parts
-        return cls(likelihood, expectation, sampler, settings, origin, *static)
+        return cls(likelihood, static[0], expectation, sampler, settings, origin, *static[1:])
 
     def of_lanes(self, index: Int[Array, " lanes"]) -> Self:
         expectation = self.expectation and self.expectation.of_lanes(index)
@@ -147,30 +139,17 @@ class BoundModel:
         return self.expectation is not None and self.expectation.rule.is_random
 
     @property
-    def absorbs(self) -> bool:
-        """Whether each unit has an effect, which is solved for at every φ."""
-        return isinstance(self.likelihood, Absorbed)
-
-    @property
-    def integrates(self) -> bool:
-        """Whether the rows of a cluster share random effects."""
-        return isinstance(self.likelihood, Integrated)
-
-    @property
-    def has_variances(self) -> bool:
-        """Whether it has variance components, so that its boundary is a simpler model."""
-        return self.integrates or isinstance(self.model.loglik, WithCovariance)
-
-    @property
     def may_saturate(self) -> bool:
-        """Whether some responses have a probability that can reach 1, so that roots may be several.
+        """Whether roots may be several."""
+        return self.kind.may_saturate(self)
 
-        With absorbed or random effects, other roots are not sought.
-        """
-        if self.takes_observed or self.absorbs or self.integrates:
-            return self.takes_observed
-        domain = None if self.expectation is None or self.is_random else self.expectation.domain
-        return domain is not None and (domain.discrete or len(domain.atoms) > 0)
+    def has(self, feature: Feature) -> bool:
+        return feature not in self.kind.lacks(self)
+
+    def require(self, feature: Feature, purpose: str = "") -> None:
+        """Refuse a `purpose` that needs a feature which this kind of model lacks."""
+        if (reason := self.kind.lacks(self).get(feature)) is not None:
+            raise AutobiasError(reason.format(purpose))
 
     def for_user(self, y: Samples) -> Samples:
         """Simulated responses in the user's terms."""
@@ -182,22 +161,18 @@ class BoundModel:
         """The inverse of `for_user`."""
         if self.model.joint:
             return y[:, None]
-        if isinstance(self.likelihood, Coupled):
-            return np.stack(list(map(self.likelihood.coupling.encode, y)))
-        return y if self.domain is None else self.domain.encode(y)
+        return self.likelihood.encode(y if self.domain is None else self.domain.encode(y))
 
     @property
     def on_host(self) -> bool:
         """Whether short work runs in NumPy. A joint model has no rows for a kernel to work on."""
-        if isinstance(self.likelihood, Grouped):
-            return True
-        return not self.traced and not self.model.joint
+        return not (self.traced or self.model.joint)
 
     @property
     def kept_on_host(self) -> str | None:
         """Why its fits run in NumPy however many there are, if they do."""
-        if isinstance(self.likelihood, Grouped):
-            return "Risk sets, matched sets and absorbed or random effects are fitted in NumPy"
+        if not self.likelihood.is_traceable:
+            return f"The sums of {self.likelihood.what} are taken in NumPy"
         name = self.estimator.name
         return f"method={name!r} is computed in NumPy" if self.estimator._needs_host else None
 
@@ -230,28 +205,18 @@ class BoundModel:
         return mapper_for(self.work, count, chunk, fits * self.estimator.fits, may_use_host)
 
     def moments(self, phi: Vector, y: Responses = None) -> Any:
-        """`Moments` at `phi`, or what stands in for them.
+        """The kind's `Moments` at `phi`.
 
-        That may need the responses: for the observed information, or to find absorbed effects.
+        They may need the responses: for the observed information, or to find absorbed effects.
         """
-        likelihood = self.likelihood
-        if self.takes_observed and y is not None:
-            return ObservedMoments(likelihood, y, phi)
-        assert self.expectation is not None
-        if isinstance(likelihood, Integrated):
-            return ClusterMoments(likelihood, self.expectation, phi, y)
-        if isinstance(likelihood, Absorbed):
-            effects = likelihood.profile(phi, y)[0] if y is not None else likelihood.held
-            effects = effects or likelihood.unmoved(phi)
-            return UnitMoments(likelihood, self.expectation, phi, effects)
-        return Moments(self.likelihood, self.expectation, phi, self.order, self.differentiable)
+        return self.kind.moments(self, phi, y)
 
-    def cubic_moments(self, phi: Vector) -> Moments:
+    def cubic_moments(self, phi: Vector) -> RowMoments:
         """`moments`, in blocks that leave room for a matrix of parameters in each row."""
         assert self.expectation is not None
         k, _, q = self.likelihood.design.shape
         settings = self.order, self.differentiable, k * max(q, k) ** 2
-        return Moments(self.likelihood, self.expectation, phi, *settings)
+        return RowMoments(self.likelihood, self.expectation, phi, *settings)
 
     def anchored(self, phi: Vector) -> Self:
         """The same with its rule placed afresh at `phi`."""
@@ -260,7 +225,7 @@ class BoundModel:
 
     def near(self, phi: Vector) -> Self:
         """The same with expectations that hold at `phi`. Exact rules follow θ by themselves."""
-        if self.absorbs:
+        if self.likelihood.is_profile:
             return replace(self, likelihood=self.likelihood.for_search())
         return self.anchored(phi) if self.is_random else self
 

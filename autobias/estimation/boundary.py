@@ -19,7 +19,6 @@ from autobias.estimation.fences import Fences, find_fences
 from autobias.estimation.newton import is_saturated
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, controls, solution
-from autobias.likelihood.cone import cone_of
 from autobias.numerics.blocks import add
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import diagonal, invert, transposed
@@ -74,7 +73,7 @@ def _grows(bound: BoundModel, at: Equations, last: _Stage) -> Flag:
 
 
 def _barrier(bound: BoundModel, fences: Fences, phi: Vector) -> tuple[Scalar, Vector, Matrix]:
-    cone = cone_of(bound.likelihood)
+    cone = bound.likelihood.cone
     return add(fences.barrier(phi), cone.barrier(phi)) if cone else fences.barrier(phi)
 
 
@@ -83,7 +82,7 @@ def _inside(
 ) -> Vector:
     """A step that leaves each fence as much of its slack as the next stage would."""
     closing = data[2].closing(phi, step)
-    if cone := cone_of(data[0].likelihood):
+    if cone := data[0].likelihood.cone:
         # Along a curved edge, steps from so near it would be very short.
         closing = np.maximum(closing, 1.25 * cone.closing(phi, step))
     return phi + step / namespace(phi).maximum(closing / (1 - _KEPT), 1)[..., None]
@@ -142,7 +141,7 @@ def _pinned(bound: BoundModel, fences: Fences, last: _Stage) -> Flag:
     parts = abs(fences.normals @ inverse) / (inverse**2).sum(0) ** 0.5
     largest = namespace(parts).nan_to_num(parts).max(-1, keepdims=True)
     pinned = (holds[..., None] & (parts > _NO_PART * largest)).any(-2)
-    if cone := cone_of(bound.likelihood):
+    if cone := bound.likelihood.cone:
         fall = cone.barrier(last.found.phi)[0] - cone.barrier(last.before.phi)[0]
         pinned |= (fall < np.log(_HOLDING))[..., None] & cone.entries
     return pinned
@@ -163,7 +162,7 @@ def _drift_if_saturated(bound: BoundModel, y: Responses, found: Solution, origin
     if (box := likelihood.box) is not None:
         is_bounded = xp.isfinite(box.lower) | xp.isfinite(box.upper)
         drift = xp.where(is_bounded & bound.free, np.nan, drift)
-    if cone := cone_of(likelihood):
+    if cone := likelihood.cone:
         drift = xp.where(cone.entries, np.nan, drift)
     return select(found.converged & is_flat, drift, found.drift)
 

@@ -11,7 +11,6 @@ from jaxtyping import Float
 
 from autobias.core.arrays import ahead_of, by_precision, namespace
 from autobias.core.shapes import Array, Matrix, Predictors, Responses, Vector
-from autobias.likelihood.integrated import Integrated
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import times, transposed
@@ -116,9 +115,8 @@ def find_fences(likelihood: Likelihood, y: Responses, phi: Vector, origin: Vecto
     """The fences around `phi`, as far off as `origin` is and some more."""
     xp = namespace(phi)
     none = xp.zeros_like(phi)[..., None, :], xp.zeros_like(phi)[..., :1] + np.inf
-    # Every row would repeat the bound on a variance, and could only touch that on a covariance.
     stated = [none, *_of_box(likelihood, phi)]
-    is_known = isinstance(likelihood, Integrated) and likelihood.box is not None
+    is_known = likelihood.states_its_edges
     measured = [] if is_known else _of_rows(likelihood, y, phi, origin)
     normals, rooms = zip(*stated, *measured, strict=True)
     # Clusters that are predicted perfectly stay so as their variance grows, so that is pulled too.

@@ -18,7 +18,6 @@ from autobias.estimation import openings
 from autobias.estimation.binding import check_design, not_finite, unidentified, uninformed
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.boundary import near_the_edge
-from autobias.estimation.effects import near_effects
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.planning import for_estimator, planned_for
 from autobias.estimation.rescue import persevere
@@ -44,7 +43,7 @@ def fitted(bound: BoundModel, estimator: Estimator, key: Any) -> BoundModel:
     check_design(bound)
     opening = _opening(bound)
     if opening.converged:
-        return _fitted_from(opening.phi, near_effects(bound, opening.phi), estimator, key)
+        return _fitted_from(opening.phi, bound.kind.opened(bound, opening.phi), estimator, key)
     doubt = uninformed(bound, [opening.phi, bound.run(_nudged, bound.y, bound.phi)])
     try:
         fit = _fitted_from(bound.phi, bound, estimator, key)
@@ -178,8 +177,7 @@ def _opening(bound: BoundModel) -> Solution:
         remedy(openings.lbfgs, Status.NOT_CONVERGED),
     )
     found = retry(first, remedies)
-    # With random effects, a start that needs damping is usual and says nothing of other maxima.
-    if found.has_others and not bound.integrates:
+    if found.has_others and bound.kind.restarts:
         found = bound.run(openings.reconsidered, bound.y, bound.phi, found)
     if bound.likelihood.is_score:
         return found
@@ -229,10 +227,4 @@ def _why_singular(bound: BoundModel, phi: Vector) -> AutobiasError:
     )
     flat = rescaled.flat_directions(np.nan_to_num(information / size / size[:, None]), 1e-7)
     error = unidentified(bound.layout, flat)
-    if bound.absorbs:
-        return AutobiasError(
-            f"{error} Units whose responses are all alike inform nothing under ML."
-        )
-    if bound.integrates:
-        return AutobiasError(f"{error} A variance also needs clusters of more than one row.")
-    return error
+    return AutobiasError(f"{error} {hint}") if (hint := bound.kind.identification) else error

@@ -5,7 +5,6 @@ from dataclasses import replace
 from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.grouping import check_separate_rows
 from autobias.estimation.simulation_error import heavy_tails
 from autobias.expectation.diagnosis import lacking_moment
 from autobias.tensors.second_order import MOST_PREDICTORS
@@ -16,7 +15,7 @@ _REMEDY = "Use a first-order method, or a bootstrap."
 
 def check_cubes(bound: BoundModel, what: str) -> None:
     """Refuse a model whose cumulants cannot be summed over rows and held."""
-    check_separate_rows(bound.likelihood, what, _REMEDY)
+    bound.likelihood.check_rowwise(what, _REMEDY)
     if bound.model.joint:
         raise AutobiasError(
             f"{what} expands in the number of independent rows, and a joint model has one. "

@@ -1,31 +1,19 @@
 """What to tell the user about how a fit ended."""
 
-from typing import Any
-
 import numpy as np
 
-from autobias.core.arrays import quietly
 from autobias.core.errors import AutobiasError, ExpectationError, Remark, listing
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.grouping import NO_EFFECTS
 from autobias.estimation.planning import inexactness
 from autobias.estimation.solution import Resamples
 from autobias.expectation.diagnosis import AbruptEndError
 from autobias.expectation.support_search import AmbiguousSupportError
-from autobias.likelihood.cone import cone_of
-from autobias.likelihood.coupled import Coupled
-from autobias.likelihood.integrals import settled
-from autobias.likelihood.integrated import Integrated
 
 _OTHER_ROOTS = (
     "The adjusted equations have other roots, as they often do under separation. This one has the "
     "highest penalised likelihood found or, where there is no penalty, is the one that cautious "
     "scoring reaches from the start."
-)
-_OBSERVED = (
-    "The observed information stands in for the expected. Bias formulas hold for that where theta "
-    "is a canonical parameter, as in conditional logit or Cox regression, and otherwise do not."
 )
 _EITHER_SUPPORT = (
     "The log-likelihood is a valid density both for counts and for a continuous response. This fit "
@@ -45,7 +33,8 @@ def _infinite(fitted: BoundModel) -> str:
     )
 
 
-def _values(fitted: BoundModel) -> str:
+def listed(fitted: BoundModel) -> str:
+    """Where a fit ended, for a message."""
     theta = np.asarray(fitted.coordinates.to_theta(fitted.solution.phi))
     return listing(
         (f"{name} = {value:.4g}" for name, value in zip(fitted.layout.names, theta, strict=True)),
@@ -77,7 +66,7 @@ def refusal(fitted: BoundModel) -> AutobiasError | None:
     if status == Status.OUTSIDE:
         return AutobiasError(
             f"The correction by method={estimator.name!r} leaves the parameter space, at "
-            f'{_values(fitted)}. Use method="mean" or "median", which stay inside it, or write '
+            f'{listed(fitted)}. Use method="mean" or "median", which stay inside it, or write '
             "the model in unbounded parameters."
         )
     if status == Status.RESAMPLING_FAILED:
@@ -85,44 +74,22 @@ def refusal(fitted: BoundModel) -> AutobiasError | None:
             f"{describe_resamples(fitted.solution.resamples)} Without them method="
             f'{estimator.name!r} has no valid estimate. Use method="mean", which needs no refits.'
         )
-    if status in (Status.NOT_FINITE, Status.INEXACT) and fitted.absorbs:
-        return AutobiasError(NO_EFFECTS)
+    if reason := fitted.kind.refusal(fitted):
+        return AutobiasError(reason)
     if status == Status.NOT_FINITE:
         return AutobiasError(
-            f"The equations of method={estimator.name!r} are not finite at {_values(fitted)}, "
+            f"The equations of method={estimator.name!r} are not finite at {listed(fitted)}, "
             "although the log-likelihood of the data is. Check that it is a valid density there "
             "for every possible response, or give another init."
         )
     if status == Status.INEXACT:
         return ExpectationError(
-            f"Expectations fail their checks at the estimate, {_values(fitted)}, with error "
+            f"Expectations fail their checks at the estimate, {listed(fitted)}, with error "
             f"{float(fitted.solution.error):.0e}. Either the data hardly inform some of these "
             "values, as for a level with only zeros in a zero-inflated model, which should then be "
             "merged or dropped; or a likelihood of your own has the wrong support or normalisation."
         )
     return None
-
-
-def on_quadrature(fitted: BoundModel) -> str | None:
-    """The warning for a fit whose integrals the finest rule did not settle."""
-    likelihood: Any = fitted.likelihood
-    found = quietly(likelihood.by_cluster)(fitted.solution.phi, fitted.y, 0, lambda _: ())
-    if not found.error.max() > 10 * settled():
-        return None
-    if not (fitted.solution.usable or fitted.solution.on_edge):
-        other = 'method="mean", which may stay finite; ' * (fitted.estimator.name != "mean")
-        return (
-            "The fit did not converge: the variance grew until the random effects could not be "
-            f"integrated, at {_values(fitted)}. Do not use these values. Where nearly every "
-            "cluster's responses are all alike, the estimate of the variance is infinite. Try "
-            f"{other}holding the variance with fixed=; or one row for each cluster."
-        )
-    return (
-        f"The integral over the random effects is uncertain by {found.error.max():.0e} in some "
-        f"cluster's log-likelihood, even with {found.nodes.max()} nodes on each axis. That happens "
-        "when a variance is very large, as where most clusters' responses are all alike. The ML "
-        "estimate of the variance may then be infinite."
-    )
 
 
 def cautions(fitted: BoundModel) -> list[str]:
@@ -131,13 +98,13 @@ def cautions(fitted: BoundModel) -> list[str]:
     moment = 3 if fitted.estimator.needs_expectation else 2
     is_own = fitted.estimator._on_edge is fitted.estimator
     uncorrected = "" if is_own else ", and no correction is made"
-    unsettled = on_quadrature(fitted) if isinstance(fitted.likelihood, Integrated) else None
+    unsettled = fitted.kind.unsettled(fitted)
     if found.status == Status.INFINITE:
         notes.append(f'{_infinite(fitted)} Use method="mean" for finite estimates.')
         if np.any(found.pinned):
             notes.append(f"It is also on the boundary, in {fitted.layout.describe(found.pinned)}.")
-    elif found.on_edge and fitted.has_variances:
-        cone = cone_of(fitted.likelihood)
+    elif found.on_edge and fitted.kind.has_variances:
+        cone = fitted.likelihood.cone
         is_singular = cone is not None and (found.pinned & cone.entries).any()
         edge = (
             "the random effects' covariance is singular"
@@ -151,7 +118,7 @@ def cautions(fitted: BoundModel) -> list[str]:
         )
     elif found.on_edge:
         notes.append(
-            f"The estimate is on the boundary of the parameter space, at {_values(fitted)}. The "
+            f"The estimate is on the boundary of the parameter space, at {listed(fitted)}. The "
             f"boundary holds {fitted.layout.describe(found.pinned)}, for which there is no "
             f"standard error; the equations are solved along it{uncorrected}. Bias formulas do not "
             "hold there. Simplify the model, hold a parameter with fixed=, or try another method."
@@ -159,12 +126,12 @@ def cautions(fitted: BoundModel) -> list[str]:
     elif found.status == Status.BOUNDARY and not unsettled:
         notes.append(
             f"The fit did not converge: it ran into the boundary of the parameter space, at "
-            f"{_values(fitted)}. Standard errors and bias formulas do not hold there. Simplify "
+            f"{listed(fitted)}. Standard errors and bias formulas do not hold there. Simplify "
             "the model, hold the parameter on its bound with fixed=, or try another method."
         )
     elif found.status == Status.NOT_CONVERGED and not unsettled:
         notes.append(
-            f"The fit did not converge from any start tried; it stopped at {_values(fitted)}. Do "
+            f"The fit did not converge from any start tried; it stopped at {listed(fitted)}. Do "
             "not use these values. Try a better init, add constraints=, and check that the "
             "log-likelihood is smooth and bounded above and that the data determine every "
             "parameter."
@@ -189,9 +156,7 @@ def cautions(fitted: BoundModel) -> list[str]:
         notes.append(f"{fitted.doubt} The values shown for them do not come from the data.")
     if found.converged:
         notes += fitted.estimator._cautions(fitted)
-    is_own = fitted.takes_observed and not isinstance(fitted.likelihood, Coupled)
-    if is_own and fitted.estimator.needs_expectation:
-        notes.append(Remark(_OBSERVED))
+    notes += fitted.kind.remarks(fitted)
     if unsettled:
         notes.append(unsettled)
     if found.has_others:

@@ -44,7 +44,7 @@ def approach(
     likelihood = bound.likelihood
     if departure is not None:
         start = departure(objective(likelihood, y, start), y, start)
-    steps = bound.controls.max_steps if bound.integrates else _MOST_STEPS
+    steps = bound.controls.max_steps if bound.kind.most_steps else _MOST_STEPS
     settings = controls()._replace(tolerance=tolerance, max_steps=np.int32(steps))
     return maximise(objective(likelihood, y, start), y, start, settings)
 

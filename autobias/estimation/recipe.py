@@ -8,7 +8,6 @@ import jax
 from autobias.core.errors import AutobiasError
 from autobias.estimation.binding import bind_with_density, copied
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.effects import with_effects
 from autobias.estimation.estimators import as_estimator, prepared, relabelled
 from autobias.estimation.fitting import fitted
 from autobias.estimation.messages import refusal
@@ -68,9 +67,9 @@ def solve(
     bound = fitted(bound, estimator, key)
     if not bound.traced and (error := refusal(bound)):
         raise error
-    if bound.absorbs:
+    bound = bound.kind.finished(bound)
+    if bound.likelihood.is_profile:
         # The effects in x now go with the estimate, so a repeat of the fit starts from both.
-        bound = with_effects(bound)
         init = bound.layout.unflatten(bound.coordinates.to_theta(bound.solution.phi))
     method = method if bound.traced else relabelled(method, kept_copy)
     return bound, Recipe(model, copied(init), method, key, density)

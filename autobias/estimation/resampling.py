@@ -28,18 +28,20 @@ from autobias.core.shapes import (
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, solve_sample
-from autobias.estimation.planning import NO_SAMPLER, can_draw
+from autobias.estimation.kind import Feature
 from autobias.estimation.sandwich import read_clusters
 from autobias.estimation.solution import Resamples, Solution, replicate_controls
-from autobias.likelihood.absorbed import Absorbed
 from autobias.likelihood.calling import flat_shape, trace_with_covariates, with_covariates
-from autobias.likelihood.coupled import Coupled
-from autobias.likelihood.integrated import Integrated
 from autobias.numerics.blocks import these_rows
 from autobias.numerics.counting import Groups, count_below, tally
 from autobias.tracing.kernel import Kernel
 
 MOST_ROWS = 10_000_000
+_FEATURES = {
+    "parametric": Feature.PARAMETRIC_BOOTSTRAP,
+    "residual": Feature.RESIDUAL_BOOTSTRAP,
+    "case": Feature.INDEPENDENT_UNITS,
+}
 
 
 def whole_frequencies(bound: BoundModel) -> np.ndarray | None:
@@ -191,22 +193,14 @@ def make_scheme(bound: BoundModel, kind: str, residual: Any = None, clusters: An
         raise AutobiasError(
             'A joint model has no separate rows to resample. Use kind="parametric".'
         )
+    bound.require(_FEATURES[kind])
     if clusters is not None:
         return Frequencies(None, read_clusters(clusters, bound, "clusters", resamples=True), 0)
-    if isinstance(bound.likelihood, Absorbed | Integrated) and kind == "case":
-        return Frequencies(None, bound.likelihood.groups, 0)
-    if bound.integrates and kind == "residual":
-        raise AutobiasError(
-            'Residuals within a cluster are not independent. Use kind="parametric", or "case".'
-        )
-    is_coupled = isinstance(bound.likelihood, Coupled)
-    if is_coupled and (kind == "residual" or (kind == "parametric" and not can_draw(bound))):
-        raise AutobiasError(NO_SAMPLER)
+    if kind == "case" and (groups := bound.kind.resampled(bound)) is not None:
+        return Frequencies(None, groups, 0)
     counts = whole_frequencies(bound)
-    if is_coupled and kind == "case":
-        return Frequencies(None, None, int(bound.likelihood.weights.sum()))
     if kind == "case":
-        return Frequencies(None, None, bound.data.n if counts is None else int(counts.sum()))
+        return Frequencies(None, None, int(np.sum(bound.likelihood.weights, dtype=np.float64)))
     rows = None if counts is None else np.repeat(np.arange(len(counts)), counts)
     if kind == "parametric":
         return Parametric(rows)
@@ -231,7 +225,8 @@ def make_scheme(bound: BoundModel, kind: str, residual: Any = None, clusters: An
 
 def inner_scheme(bound: BoundModel) -> Scheme:
     """The scheme for samples within each of many data sets, whose own effects are not kept."""
-    return make_scheme(bound, "parametric" if can_draw(bound) and not bound.absorbs else "case")
+    draws = bound.kind.can_draw(bound) and bound.has(Feature.NESTED_DRAWS)
+    return make_scheme(bound, "parametric" if draws else "case")
 
 
 def for_refits(bound: BoundModel, estimator: Estimator) -> BoundModel:

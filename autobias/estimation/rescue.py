@@ -143,7 +143,7 @@ def persevere(
         return mapper.for_retries(len(lanes))(_open, (bound, departure), inputs)
 
     def restart(place: Callable[[Lanes], Vector], accelerate: bool) -> Remedy:
-        steps = bound.controls.max_steps if bound.integrates else np.int32(_PATIENT_STEPS)
+        steps = bound.controls.max_steps if bound.kind.most_steps else np.int32(_PATIENT_STEPS)
         settings = bound.controls._replace(max_steps=steps, accelerate=np.bool_(accelerate))
         patient = replace(bound, controls=settings)
         return Remedy(lambda a: ~_is_ended(a), lambda lanes, _: again(patient, lanes, place(lanes)))
@@ -165,8 +165,7 @@ def persevere(
                 lambda lanes, _: again(finer[0], lanes, opened(None, lanes), 1),
             )
         yield restart(origins.__getitem__, accelerate=False)
-        # With random effects a search fails as a variance grows without end, whatever its start.
-        if not bound.integrates:
+        if bound.kind.restarts:
             yield restart(partial(opened, openings.nudge), accelerate=True)
             yield restart(partial(opened, openings.lbfgs), accelerate=False)
         yield from (along_edges(Status.NOT_CONVERGED, afresh) for afresh in (False, True))

@@ -14,7 +14,6 @@ from autobias.core.records import Missing, Record, first_missing
 from autobias.core.shapes import Array, Flag, Responses, Theta, Vector
 from autobias.estimation.binding import bind_with_density
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.effects import with_effects
 from autobias.estimation.estimators import BUILT_IN, as_estimator, prepared
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.planning import for_estimator, planned_for
@@ -175,6 +174,4 @@ def revived(
         # The fit gave these warnings when it was made.
         warnings.simplefilter("ignore", AutobiasWarning)
         bound = _planned(bound, prepared(method, bound), problem, words)
-    if bound.absorbs:
-        bound = with_effects(bound)
-    return bound, Recipe(model, init, method, key, density)
+    return bound.kind.finished(bound), Recipe(model, init, method, key, density)

@@ -14,8 +14,6 @@ from autobias.core.arrays import namespace, node, select
 from autobias.core.errors import AutobiasError, rows_where
 from autobias.core.shapes import Array, Matrix, Responses, Scalar, Vector
 from autobias.likelihood.data import Data
-from autobias.likelihood.grouped import Grouped
-from autobias.likelihood.integrated import Integrated
 from autobias.likelihood.labels import numbered
 from autobias.likelihood.likelihood import Likelihood, Observed
 from autobias.numerics.counting import Groups
@@ -35,10 +33,9 @@ def read_clusters(labels: Any, bound: Any, name: str, resamples: bool = False) -
     units where they are resampled.
     """
     clusters = read_groups(labels, bound.data, name)
-    is_whole = getattr(bound.model.loglik, "by_group", False) or bound.integrates
-    if not (is_whole or (resamples and bound.absorbs)):
+    groups = bound.kind.inseparable(bound) or (bound.kind.resampled(bound) if resamples else None)
+    if groups is None:
         return clusters
-    groups = bound.likelihood.groups
     one = np.zeros(groups.count, int)
     one[groups.index] = clusters.index
     if (is_apart := one[groups.index] != clusters.index).any():
@@ -61,7 +58,7 @@ class Sandwich:
         order: int = 1,
     ) -> None:
         self._design, weights = likelihood.design, likelihood.weights[..., None]
-        if isinstance(likelihood, Grouped):
+        if not likelihood.is_rowwise:
             self.loglik, rows, self.bread = likelihood.contributions(phi, y)
             self.score = (rows * weights).sum(-2)
         else:
@@ -73,11 +70,10 @@ class Sandwich:
             self.bread = -self._design.gram(self._slopes[1].swapaxes(0, 1))
             rows = (slopes[0][..., None] * self._jacobian).sum(axis=0)
         # For each row, the score of the independent unit that it belongs to.
-        self._units = rows
-        if clusters is not None:
+        if clusters is None:
+            self._units = likelihood.unit_scores(rows)
+        else:
             self._units = clusters.sums(rows * weights)[..., clusters.index, :]
-        elif isinstance(likelihood, Integrated):
-            self._units = rows * likelihood.members.sizes[likelihood.groups.index, None]
         self._at = likelihood, phi, y
         self.meat = transposed(rows * weights) @ self._units
         self.inverse = invert_any(self.bread) if self.loglik is None else invert(self.bread).matrix
@@ -86,7 +82,7 @@ class Sandwich:
     def adjustment(self) -> Vector:
         """A_r = −tr(j⁻¹d_r) − ½ tr(j⁻¹ e j⁻ᵀ u_r); for an objective, the slope of −½ tr(j⁻¹e)."""
         likelihood, phi, y = self._at
-        if isinstance(likelihood, Integrated):
+        if not likelihood.is_rowwise:
             return likelihood.empirical_adjustment(phi, y, self._units @ self.inverse, self.cov)
         _, first, second = self._slopes
         moved = (self._jacobian * (self._units @ transposed(self.inverse))).sum(-1)

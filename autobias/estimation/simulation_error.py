@@ -16,7 +16,7 @@ from autobias.expectation.diagnosis import OTHER_ROUTES
 from autobias.expectation.terms import Terms
 from autobias.numerics.blocks import add
 from autobias.numerics.driver import drive
-from autobias.tensors.moments import Moments
+from autobias.tensors.moments import RowMoments
 
 _BATCHES = 16
 # With 16 batches a sound sampler passes this many standard errors about once in a million.
@@ -26,7 +26,7 @@ _DOMINANT = 0.05
 
 
 def batch_means(
-    bound: BoundModel, statistic: Callable[[Moments], Tree], phi: Vector
+    bound: BoundModel, statistic: Callable[[RowMoments], Tree], phi: Vector
 ) -> tuple[Tree, Tree]:
     """The mean and standard error of a statistic, from independent batches of fewer draws."""
     expectation: Any = bound.expectation
@@ -47,7 +47,9 @@ def batch_means(
     return jax.tree.map(lambda s: s[0], sums), errors
 
 
-def _identities(moments: Moments) -> tuple[Vector, Vector, Vector]:
+def row_identities(moments: RowMoments) -> tuple[Vector, Vector, Vector]:
+    """E[S] and the diagonal of E[SSᵀ + H], which should be zero; and that of F, their scale."""
+
     def on_block(terms: Terms) -> tuple[Vector, Matrix]:
         score = terms.design.pull(terms.mean(terms.score) * terms.weights)
         return score, terms.design.gram(terms.mean(terms.hessian) * terms.weights)
@@ -56,23 +58,8 @@ def _identities(moments: Moments) -> tuple[Vector, Vector, Vector]:
     return score, (moments.fisher + curvature).diagonal(), moments.fisher.diagonal()
 
 
-def _of_clusters(bound: BoundModel, phi: Vector) -> tuple[tuple, tuple]:
-    """As `_identities`, of which clusters have only the second."""
-    expectation: Any = bound.expectation
-    gaps = replace(expectation, rule=replace(expectation.rule, by_squares=True))
-    (size, _), (gap, error) = (
-        own.run(batch_means, lambda moments: moments.fisher.diagonal(), phi)
-        for own in (bound, replace(bound, expectation=gaps))
-    )
-    return (0 * gap, gap, size), (error, error)
-
-
-def check_sampler(bound: BoundModel, phi: Vector) -> None:
-    """Refuse a sampler under which E[S] or E[SSᵀ + H] is plainly not zero."""
-    if bound.integrates:
-        means, errors = _of_clusters(bound, phi)
-    else:
-        means, errors = bound.run(batch_means, _identities, phi)
+def check_identities(means: tuple[Vector, ...], errors: tuple[Vector, ...]) -> None:
+    """Refuse a sampler under which the `row_identities`, or a kind's own, plainly fail."""
     if not all(np.isfinite(mean).all() for mean in means):
         raise ExpectationError(
             "The log-likelihood or its derivatives are not finite at some of the sampler's draws. "
@@ -110,7 +97,7 @@ def heavy_tails(bound: BoundModel, phi: Vector, moment: int) -> str | None:
     """The warning for a score whose `moment`, being simulated, has no finite variance.
 
     A generalised Pareto shape ξ is fitted to the largest draws by probability-weighted moments
-    (Hosking and Wallis, 1987). Moments exist up to order 1/ξ.
+    (Hosking and Wallis, 1987). RowMoments exist up to order 1/ξ.
     """
     assert bound.expectation is not None
     draws = bound.expectation.rule.size * bound.likelihood.distinct().length

@@ -22,6 +22,10 @@ class Rule:
     """E[f(Y)] = Σⱼ f(yⱼ) exp(ℓ(yⱼ) + log wⱼ), for each row. A subclass is a `node`."""
 
     is_random: ClassVar[bool] = False
+    # Roots need be no nearer than so many standard errors, since the rule's error is far more.
+    least_tolerance: ClassVar[float] = 0.0
+    # Whether it takes far longer than a fit, and was not asked for.
+    is_costly: bool = False
     seeks_ends: bool = False
 
     @property

@@ -13,7 +13,6 @@ from autobias.core.arrays import STATIC, float_type, namespace, node, quietly
 from autobias.core.shapes import Keys, Responses, Samples, Vector
 from autobias.expectation import locate, tables
 from autobias.expectation.rule import Expectation, block_rows
-from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import Pick, join_blocks
@@ -66,22 +65,6 @@ class OwnSampler(Sampler):
         theta = likelihood.coordinates.to_theta(phi)
         y = self.sample.at(theta, [row_keys, *jax.tree.leaves(likelihood.x)])
         return y if self.domain is None else self.domain.encode(y)
-
-
-@node
-class CoupledSampler(Sampler):
-    """The draws that a conditional likelihood defines."""
-
-    @property
-    def needs_host(self) -> bool:
-        return True
-
-    def draw(self, likelihood: Likelihood, phi: Vector, keys: Keys) -> Samples:
-        assert isinstance(likelihood, Coupled)
-        levels = np.asarray(random.uniform(keys, likelihood.length))
-        eta = np.broadcast_to(likelihood.design.predictors(phi)[0], levels.shape)
-        rows = (part.reshape(-1, likelihood.length) for part in (eta, levels))
-        return likelihood.coupling.draw(*rows).reshape(levels.shape).astype(phi.dtype)
 
 
 @node

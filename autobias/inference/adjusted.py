@@ -10,14 +10,13 @@ from autobias.core.shapes import Array, Components, Flag, Matrix, Responses, Sca
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import own_clusters
 from autobias.estimation.estimators.ml import ML
-from autobias.estimation.grouping import check_separate_rows
 from autobias.estimation.higher_moments import check_cubes, with_moments
 from autobias.estimation.planning import needing_expectation
 from autobias.estimation.scoring import Equations
 from autobias.inference.targets import Target
 from autobias.numerics.linalg import inner, invert
 from autobias.tensors.bartlett import bartlett_factor
-from autobias.tensors.moments import Moments
+from autobias.tensors.moments import RowMoments
 from autobias.tensors.skovgaard import log_u
 from autobias.tracing.program import Traced
 
@@ -50,7 +49,7 @@ def prepared(bound: BoundModel, kind: str) -> BoundModel:
             f"{NAMES[kind]} takes the rows as independent, and this fit has clusters. Use Wald or "
             "score inference."
         )
-    check_separate_rows(bound.likelihood, NAMES[kind], 'Use "profile" or "score" inference.')
+    bound.likelihood.check_rowwise(NAMES[kind], 'Use "profile" or "score" inference.')
     if kind == "rstar":
         return needing_expectation(bound, NAMES[kind])
     check_cubes(bound, NAMES[kind])
@@ -62,7 +61,7 @@ def near_zero() -> float:
     return by_precision(0.025, 0.3)
 
 
-def lawley_factor(moments: Moments, target: Target) -> Scalar:
+def lawley_factor(moments: RowMoments, target: Target) -> Scalar:
     """For `target` = 0, at the restricted fit where the `moments` are."""
     coordinates, phi = moments.coordinates, moments.phi
     slopes = target.in_working(coordinates, phi)[1]
@@ -70,7 +69,7 @@ def lawley_factor(moments: Moments, target: Target) -> Scalar:
 
 
 def root_correction(
-    moments: Moments, y: Responses, target: Target, cov: Matrix, phi: Vector, root: Scalar
+    moments: RowMoments, y: Responses, target: Target, cov: Matrix, phi: Vector, root: Scalar
 ) -> tuple[Scalar, Scalar]:
     """r* − r at the restricted fit `phi`, and the rule's error.
 

@@ -74,7 +74,7 @@ class Cases:
         would wait for the host instead, so it takes whole paths, unless they look further.
         """
         inputs = self.y, self.found, self.keys
-        usable = self.found.usable | self.found.on_edge & bound.has_variances
+        usable = self.found.usable | self.found.on_edge & bound.kind.has_variances
         strained = may_have_others(bound, self.found, penalised=True) & usable & maximises
 
         def remedy(own: BoundModel, concerned: Flag, if_lost: bool) -> Remedy:

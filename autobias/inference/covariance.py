@@ -7,9 +7,9 @@ import numpy as np
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Matrix, Responses, Tree, Vector
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.kind import Feature
 from autobias.estimation.planning import with_expectation
 from autobias.estimation.sandwich import Sandwich, read_clusters
-from autobias.likelihood.coupled import Coupled
 from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import Inverse, invert
 
@@ -52,6 +52,7 @@ def check_rows(bound: BoundModel) -> None:
         raise AutobiasError(
             "The sandwich needs independent rows or clusters, and a joint model has one."
         )
+    bound.require(Feature.INDEPENDENT_UNITS)
 
 
 def covariance(bound: BoundModel, kind: str, clusters: Tree = None) -> Matrix:
@@ -62,7 +63,7 @@ def covariance(bound: BoundModel, kind: str, clusters: Tree = None) -> Matrix:
         raise AutobiasError('Estimating functions have no information matrix. Use kind="sandwich".')
     if kind == "sandwich":
         check_rows(bound)
-    if kind == "expected" and not isinstance(bound.likelihood, Coupled):
+    if kind == "expected" and bound.kind.has_distribution:
         inverse, information = with_expectation(bound).run(_expected, bound.solution.phi)
     else:
         groups = None if clusters is None else read_clusters(clusters, bound, "clusters")

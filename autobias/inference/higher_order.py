@@ -15,7 +15,7 @@ from autobias.inference.profile import Summit, Walk
 from autobias.inference.restricted import Restricted
 from autobias.inference.targets import Target
 from autobias.numerics.driver import only_where
-from autobias.tensors.moments import Moments
+from autobias.tensors.moments import RowMoments
 
 # r* − r just below and just above the estimate, between which it is interpolated.
 Anchors = Float[Array, "*lanes 2"]
@@ -145,7 +145,7 @@ def simulation_error(
     offset = xp.where(abs(offset) < near_zero(), near_zero(), offset)[()]
     null = walk.fit(ByNewton(), offset, null.phi, top.cov)
 
-    def correction(moments: Moments) -> Scalar:
+    def correction(moments: RowMoments) -> Scalar:
         root = _root(walk, offset, null)
         return adjusted.root_correction(moments, y, target, top.cov, null.phi, root)[0]
 

@@ -15,7 +15,6 @@ from autobias.core.arrays import by_precision, quietly
 from autobias.core.errors import AutobiasError, ExpectationError, rows_where
 from autobias.core.shapes import Array, ByRow, Matrix, Predictors, Responses, RowMatrices, Vector
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.grouping import check_separate_rows
 from autobias.estimation.planning import with_expectation
 from autobias.estimation.sandwich import Sandwich
 from autobias.expectation.rule import block_rows
@@ -58,7 +57,7 @@ class Influence:
 
     def __init__(self, fitted: BoundModel, among: Bool[Array, " p"] | None = None) -> None:
         likelihood, phi = fitted.likelihood, fitted.solution.phi
-        check_separate_rows(likelihood, "A leverage", 'For robust errors, use "HC0" or "HC1".')
+        likelihood.check_rowwise("A leverage", 'For robust errors, use "HC0" or "HC1".')
         self._design, self._weights = likelihood.design, np.asarray(likelihood.weights)
         self._slopes, curvatures = fitted.run(_slopes, fitted.y, phi)
         information, exact = -curvatures.swapaxes(0, 1), replace(fitted, expectation=None)

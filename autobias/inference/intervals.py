@@ -111,7 +111,11 @@ def inverted_limits(
     known = (se[..., None] == 0) | (
         np.isinf(value)[..., None] & (np.sign(value)[..., None] == np.sign(goals))
     )
-    if (box := bound.likelihood.box) is not None and bound.has_variances and not target.function:
+    if (
+        (box := bound.likelihood.box) is not None
+        and bound.kind.has_variances
+        and not target.function
+    ):
         # Nor has a variance of zero a lower one.
         is_zero = (cases.found.pinned & (box.lower == 0)) @ (target.matrix == 1).T
         known |= (is_zero & np.isnan(limits[..., 0]) & (value < 1e-3 * limits[..., -1]))[

@@ -190,9 +190,9 @@ def _near_a_bound(bound: BoundModel, top: Summit, phi: Vector) -> Flag:
 
 
 def _edge(walk: Walk) -> Scalar | None:
-    """With random effects, where a walk in one parameter meets its bound."""
+    """Where a walk in one parameter meets its bound, if the bounds are the only edges."""
     (bound, _, top, target, *_), box = walk, walk.bound.likelihood.box
-    if not bound.integrates or box is None or target.function is not None:
+    if box is None or not bound.likelihood.states_its_edges or target.function is not None:
         return None
     row = target.matrix[..., 0, :]
     move = np.where((row != 0).sum(-1, keepdims=True) == 1, walk.direction / row, np.inf)

@@ -21,7 +21,6 @@ from autobias.inference.functionals import Taylor, expand, standard_axes, values
 from autobias.inference.intervals import plug_in
 from autobias.inference.targets import Target
 from autobias.numerics.linalg import inner, times
-from autobias.tensors.adjustments import mean_adjustment, median_shift
 from autobias.tensors.moments import Moments
 
 METHODS = ("plugin", "corrected", "median", "simulation_average")
@@ -83,8 +82,8 @@ class MedianOf(Median):
         bend = (hessian * cov).sum((-2, -1)) - inner(
             direction, times(hessian, direction)
         ) / variance
-        excess = inner(direction, usual - mean_adjustment(moments)) + bend / 2
-        excess += median_shift(moments, gradient[..., None, :])[..., 0]
+        excess = inner(direction, usual - moments.mean_adjustment()) + bend / 2
+        excess += moments.median_shift(gradient[..., None, :])[..., 0]
         return select(variance > 0, usual - gradient * (excess / variance)[..., None], usual)
 
 

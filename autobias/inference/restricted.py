@@ -157,7 +157,14 @@ def _solve(
     settings = controls()._replace(tolerance=tolerance)
     data = bound.near(start), y, restriction
     root = find_root(
-        evaluate, advance, start, settings, data, has_loglik, (cov, zero, zero), not bound.absorbs
+        evaluate,
+        advance,
+        start,
+        settings,
+        data,
+        has_loglik,
+        (cov, zero, zero),
+        not bound.likelihood.is_profile,
     )
     at = root.equations
     # Only a search that stalled outside a shortcut's box is worth repeating by the rule.

@@ -13,6 +13,7 @@ from autobias.core.shapes import Array, Count, Key, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.kind import Feature
 from autobias.estimation.planning import with_sampler
 from autobias.estimation.resampling import Scheme, make_scheme, resampled
 from autobias.estimation.solution import Solution, replicate_controls
@@ -82,11 +83,7 @@ def check_method(test: str, target: Target, alternative: str = "two-sided") -> N
 
 def null_scheme(bound: BoundModel) -> Scheme:
     """How a Bartlett factor's samples are drawn."""
-    if bound.absorbs:
-        raise AutobiasError(
-            'A bootstrap Bartlett factor is not worked out with absorbed effects. Use "lr" or '
-            '"score".'
-        )
+    bound.require(Feature.NESTED_DRAWS, "A bootstrap Bartlett factor")
     return make_scheme(bound, "parametric")
 
 

@@ -38,7 +38,9 @@ def _limit_at_bound(root: Callable[[float], float], estimate: float) -> float:
 def signed_root(case: Cases, interval: str, null: Target, side: float) -> float:
     """For one restriction, with the sign of `side` where that is known."""
     bound = case.bound
-    if interval == "profile" and not (bound.estimator.needs_expectation or bound.has_variances):
+    if interval == "profile" and not (
+        bound.estimator.needs_expectation or bound.kind.has_variances
+    ):
         # The ratio does not use them, and as far out as the null they may fail their checks. At a
         # variance of zero, though, only they are definite.
         case = replace(case, bound=replace(case.bound, expectation=None))

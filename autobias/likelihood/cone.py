@@ -73,7 +73,3 @@ class Cone:
         root, value = self._whitening(phi)
         slopes = root.swapaxes(-1, -2)[..., None, :, :] @ self.slopes @ root[..., None, :, :]
         return value, slopes.trace(0, -2, -1), np.einsum("...rab,...sab->...rs", slopes, slopes)
-
-
-def cone_of(likelihood: Any) -> Cone | None:
-    return getattr(likelihood, "cone", None)

@@ -11,7 +11,6 @@ import numpy as np
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, Theta, Tree
-from autobias.likelihood.absorbed import AbsorbingLoglik
 from autobias.likelihood.calling import (
     accepts,
     as_vector,
@@ -46,13 +45,14 @@ def trace_density(
         )
 
     loglik, call = model.loglik, given_draws if model.random else with_covariates
+    shifts = loglik.shifts if isinstance(loglik, GroupedLoglik) else 0
 
     def flat_loglik(theta: Array, y: Array, row: Any) -> Array:
-        if isinstance(loglik, AbsorbingLoglik):
-            value = loglik.shifted(layout.unflatten(theta[:-1]), theta[-1], y, row)
+        if isinstance(loglik, GroupedLoglik):
+            own = theta[: layout.size] if shifts else theta
+            value = loglik.traced(layout.unflatten(own), theta, y, row)
         else:
-            function = loglik.of_row if isinstance(loglik, GroupedLoglik) else loglik
-            value = call(function, layout.unflatten(theta), y, x=row)
+            value = call(loglik, layout.unflatten(theta), y, x=row)
         if isinstance(model, EstimatingFunction):
             return _one_for_each_parameter(value, layout)
         return _one_number(value, model.joint)
@@ -63,8 +63,7 @@ def trace_density(
         jax.ShapeDtypeStruct(response_shape, kind)
         for kind in ([integer] if labels else [float_type(), integer])
     ]
-    # A shift in the row's absorbed effect follows θ.
-    flat = jax.ShapeDtypeStruct((layout.size + isinstance(loglik, AbsorbingLoglik),), float_type())
+    flat = jax.ShapeDtypeStruct((layout.size + shifts,), float_type())
     leading = [(flat, response) for response in responses]
 
     def context() -> str:

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import field, replace
 from functools import reduce, wraps
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from autobias.core.arrays import STATIC, Same, namespace, node
+from autobias.core.errors import AutobiasError
 from autobias.core.shapes import (
     Array,
     AtNodes,
@@ -23,6 +24,7 @@ from autobias.core.shapes import (
     Vector,
 )
 from autobias.likelihood.bordered import Bordered, Varied
+from autobias.likelihood.cone import Cone
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.design import Coordinates, Design
 from autobias.numerics.blocks import Fresh, Pick, add, every_row, these_rows
@@ -74,7 +76,19 @@ class Likelihood:
         x: The user's covariates, if the model has a sampler of its own to give them to.
         identical: Whether there are no covariates, so that all rows have one distribution.
         unweighted: Whether every weight is known to be 1.
+
+    Class attributes:
+        what: How messages speak of such a model.
+        is_rowwise: Whether it is a plain sum of the kernel over rows. If not, a subclass has its
+            own `loglik`, `loglik_and_score`, `observed` and `contributions`.
+        is_traceable: Whether it also takes JAX arrays, and so can be compiled.
+        is_profile: Whether further parameters are solved for inside, at each φ.
     """
+
+    what: ClassVar[str] = "a model of independent rows"
+    is_rowwise: ClassVar[bool] = True
+    is_traceable: ClassVar[bool] = True
+    is_profile: ClassVar[bool] = False
 
     kernel: Kernel
     design: Design
@@ -106,6 +120,33 @@ class Likelihood:
     def response(self) -> Any:
         """The shape and dtype of one response, as the user's function receives it."""
         return self.kernel.function.argument(self.kernel.pieces)
+
+    @property
+    def units(self) -> Groups | None:
+        """The independent units, where each is several rows."""
+        return None
+
+    @property
+    def cone(self) -> Cone | None:
+        """What keeps a covariance matrix among the parameters positive definite."""
+        return None
+
+    @property
+    def states_its_edges(self) -> bool:
+        """Whether `box` and `cone` are known to be the only edges of the parameter space."""
+        return False
+
+    def check_rowwise(self, purpose: str, remedy: str) -> None:
+        """Refuse a `purpose` that takes the log-likelihood for a sum over rows."""
+        if not self.is_rowwise:
+            raise AutobiasError(
+                f"{purpose} needs rows with separate log-likelihoods, which {self.what} does not "
+                f"have. {remedy}"
+            )
+
+    def encode(self, y: Responses) -> Responses:
+        """Data sets with whatever is worked out once for each."""
+        return y
 
     def at(self, eta: Predictors, y: Array, order: int, shares_work: bool = False) -> list[Array]:
         """The kernel and its derivatives in η, for responses that end in `*lanes rows`."""
@@ -156,6 +197,20 @@ class Likelihood:
     def observed(self, phi: Vector, y: Responses) -> Observed:
         value, slope, curvature = map(self.weighted, self.by_row(phi, y, 2))
         return Observed(value.sum(-1), self.design.pull(slope), self.design.gram(-curvature))
+
+    def contributions(
+        self, phi: Vector, y: Responses
+    ) -> tuple[Scalar, Float[Array, "*lanes rows q"], Matrix]:
+        """The log-likelihood, each observation's part in the score, and the information."""
+        raise NotImplementedError
+
+    def unit_scores(self, parts: Float[Array, "*lanes rows q"]) -> Float[Array, "*lanes rows q"]:
+        """For each row, the score of its independent unit, from the rows' `contributions`."""
+        return parts
+
+    def empirical_adjustment(self, phi: Vector, y: Responses, moves: Array, cov: Matrix) -> Vector:
+        """−Σ H_c · move_c − ½ ∂tr(cov · H), for the move j⁻¹S that each row's unit c makes."""
+        raise NotImplementedError
 
     def advance(self, phi: Vector, step: Vector) -> Vector:
         """Take a step, or as much of it as the constraints allow."""

@@ -76,14 +76,14 @@ class RegressionFit(WithGroups):
             self._of_mean[places[block.key]] = block.key == "beta" or bool(block.labels)
         counted = self._of_mean | (not self.family._has_deviance)
         self._df_resid = self.n - int(np.sum(counted & fitted.free))
-        if fitted.absorbs:
+        if reading.structure.absorbs:
             self._df_resid -= self._absorbed
             self.notes += tuple(self._on_units())
         elif getattr(fitted.model.loglik, "by_group", False):
             self._df_resid += fitted.likelihood.weights.sum() - self.n
         self._caveats = (_FRACTIONAL,) * (self._is_quasi and not self._is_sandwich)
         self.notes += self._caveats
-        if not (self.converged or (fitted.has_variances and fitted.solution.on_edge)):
+        if not (self.converged or (fitted.kind.has_variances and fitted.solution.on_edge)):
             edge = self.family._beyond_the_edge() if self.status == Status.BOUNDARY else None
             self.notes += tuple(self.family._advice(self.params) or filter(None, [edge]))
         if self.method == "ml" and self.status != Status.INFINITE and self._quick_separation:

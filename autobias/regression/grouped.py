@@ -9,12 +9,12 @@ import pandas as pd
 from autobias.core.arrays import take
 from autobias.core.errors import AutobiasError, Remark, warn
 from autobias.core.status import Status
-from autobias.estimation.effects import UnitEffects, unit_effects
 from autobias.estimation.recipe import fixed_values, solve
 from autobias.inference.functionals import standard_axes
 from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
 from autobias.likelihood.clustering import DRAWS
 from autobias.likelihood.grouped import EFFECT, GROUP
+from autobias.models.fixed_effects.effects import UnitEffects, unit_effects
 from autobias.regression import prediction
 from autobias.regression.families.partial import Cox
 from autobias.regression.frames import Table

@@ -7,10 +7,10 @@ from autobias.core.arrays import quietly
 from autobias.core.distributions import normal_quantile
 from autobias.core.errors import AutobiasError, check_level
 from autobias.estimation.bound import BoundModel
-from autobias.likelihood.coupled import Coupled
 from autobias.likelihood.grouped import GROUP
+from autobias.models.partial.likelihood import Coupled
+from autobias.models.partial.risk_sets import RiskSets, Runs, scales
 from autobias.regression.families.base import Row
-from autobias.regression.risk_sets import RiskSets, Runs, scales
 
 MOST_POINTS = 10**7
 

@@ -13,11 +13,6 @@ def describe_fit(fit: Any) -> list[str]:
     size = f"Observations: {fit.n:,.10g}. Parameters: {fit._free}."
     ending = f"Converged in {fit.iterations} iterations" if fit.converged else fit._failure
     facts = [f"{size} {ending}."]
-    if getattr(fit.model, "random", 0):
-        sizes = fit._whole.likelihood.members.sizes
-        low, high = sizes[sizes > 0].min(), sizes.max()
-        span = f"{low:,.0f}" if low == high else f"{low:,.0f} to {high:,.0f}"
-        facts.insert(0, f"Clusters: {np.count_nonzero(sizes):,}, of {span} observations.")
     if fit._is_sandwich and not np.isnan(fit.loglik):
         facts.append(f"Objective: {fit.loglik:.4f}.")
     elif not np.isnan(fit.loglik):
@@ -32,12 +27,10 @@ def source_of_errors(fit: Any, fitted: BoundModel) -> str:
         return "sandwich"
     if own := fitted.estimator._errors:
         return own
-    if fitted.takes_observed:
-        return "observed information"
-    if expectation is None and fitted.integrates:
+    if fitted.kind.takes_observed:
         return "observed information"
     if expectation is None:
-        return "observed information, as no exact expectation could be had"
+        return fitted.kind.without_rule
     if not expectation.rule.is_random:
         detail = f"{fit.model.support or 'support not settled'}, check {fitted.solution.error:.0e}"
     elif fit.mc_error.any():

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.errors import AutobiasError, check_count, check_level, warn
-from autobias.core.shapes import Components, Limits, Scalar
+from autobias.core.shapes import Array, Components, Limits, Scalar
 from autobias.core.status import Status
 from autobias.estimation.estimators import own_clusters
 from autobias.estimation.recipe import fixed_values, solve
@@ -22,7 +22,6 @@ from autobias.inference.functionals import read_functional, stem_of
 from autobias.inference.targets import named_positions, read_hypothesis, selection
 from autobias.likelihood.clustering import clustered, own_x
 from autobias.likelihood.grouped import read_group
-from autobias.likelihood.integrated import Integrated, Predicted
 from autobias.results.fitted import Fitted
 from autobias.results.hypothesis import HypothesisTest
 from autobias.results.quantity import DRAWS, Quantity
@@ -259,15 +258,9 @@ class Fit(Fitted):
         return self._cluster_labels or range(read_group(self._whole.data.x).count)
 
     @cached_property
-    def _predicted(self) -> Predicted:
-        fitted = self._whole
-        if not isinstance(fitted.likelihood, Integrated):
-            raise AutobiasError(
-                "This fit has no random effects. They come with (1 | group) in a formula, or with "
-                "Model(..., random=)."
-            )
+    def _predicted(self) -> tuple[Array, Array, Array]:
         self._located(None, Status.INFINITE)
-        return fitted.run(lambda own: own.likelihood.predicted(own.solution.phi, own.y))
+        return self._whole.kind.predicted_effects(self._whole)
 
     def _on_own_scale(self) -> tuple[np.ndarray, list[str]]:
         """The map from the draws u to the effects that are reported, and their names."""

@@ -17,7 +17,6 @@ from autobias.estimation import revival
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import own_clusters
 from autobias.estimation.messages import cautions
-from autobias.estimation.planning import can_draw
 from autobias.estimation.recipe import Recipe
 from autobias.estimation.resampling import make_scheme
 from autobias.estimation.simulation_error import batch_means
@@ -39,7 +38,7 @@ from autobias.results.robust import Robust, check_few_parameters
 from autobias.results.storing import Given, Restored, no_code
 from autobias.simulation.bootstrap import prepare_bootstrap
 from autobias.simulation.distributing import run_distributed
-from autobias.tensors.adjustments import parameter_bias
+from autobias.tensors.moments import parameter_bias
 
 _ARRAYS = ("coef", "cov", "loglik", "status", "iterations", "n", "model")
 _STORED = ("coef", "cov", "loglik", "iterations", "n", "method", "mc_error")
@@ -49,9 +48,8 @@ _WORKED_OUT = ("_label", "_facts", "_model_errors", "_is_sandwich", "_is_quasi",
 
 def _resampled_units(bound: BoundModel) -> str:
     """What a case bootstrap takes whole, if that is not a row."""
-    by_group = getattr(bound.model.loglik, "by_group", False)
-    units = "units" * bound.absorbs + "strata" * by_group + "clusters" * bound.integrates
-    return units and f", resampling whole {units}"
+    units = bound.kind.unit_name(bound)
+    return f", resampling whole {units}" if units else ""
 
 
 class Fitted(Restored, Estimates):
@@ -129,7 +127,7 @@ class Fitted(Restored, Estimates):
         return self._describe()
 
     def _describe(self) -> list[str]:
-        return describe_fit(self)
+        return [*self._whole.kind.facts(self._whole), *describe_fit(self)]
 
     @cached_property
     def _model_errors(self) -> str:
@@ -168,7 +166,7 @@ class Fitted(Restored, Estimates):
     def _located(self, key: Any = None, *tolerated: Status) -> Located:
         """This fit, for inference that needs only its estimate and covariance."""
         coordinates, found = self._point
-        if not (found.on_edge and self._whole.has_variances):
+        if not (found.on_edge and self._whole.kind.has_variances):
             self._require_usable(*tolerated)
         return Located(coordinates, *with_lane((found, raw_words(0 if key is None else key))))
 
@@ -231,7 +229,11 @@ class Fitted(Restored, Estimates):
     ) -> Bootstrap:
         """By default parametric; but of cases, where the fit distrusts or lacks a distribution."""
         robust, is_quasi = self._robust, self._is_quasi and self._is_sandwich
-        kind = kind or ("case" if robust or is_quasi or not can_draw(self._whole) else "parametric")
+        kind = kind or (
+            "case"
+            if robust or is_quasi or not self._whole.kind.can_draw(self._whole)
+            else "parametric"
+        )
         trusting = f"A {kind} bootstrap" if kind in ("parametric", "residual") else ""
         case = self._case(allow_infinite=False, trusting=trusting)
         if kind == "case":

@@ -13,7 +13,6 @@ from autobias.core.records import Record
 from autobias.core.shapes import Components, Flag, Limits, Matrix, Scalar
 from autobias.core.status import Status
 from autobias.estimation.binding import MANY_PARAMETERS, check_dense, copied
-from autobias.estimation.effects import UnitEffects, unit_effects
 from autobias.estimation.estimators import as_estimator
 from autobias.estimation.estimators.base import AdjustedScore
 from autobias.estimation.estimators.correction import Correction
@@ -25,7 +24,10 @@ from autobias.likelihood.data import read_data
 from autobias.likelihood.describing import restored_model
 from autobias.likelihood.frequencies import noting_weights
 from autobias.likelihood.grouped import GroupedLoglik
-from autobias.likelihood.indexing import (
+from autobias.likelihood.model import Model, MonteCarlo, as_model, rule_settings, with_support
+from autobias.likelihood.parameters import Layout, flatten
+from autobias.models.fixed_effects.effects import UnitEffects, unit_effects
+from autobias.models.fixed_effects.indexing import (
     absorbing_model,
     effects_in,
     indexed,
@@ -33,8 +35,6 @@ from autobias.likelihood.indexing import (
     subscripts_past,
     without_effects,
 )
-from autobias.likelihood.model import Model, MonteCarlo, as_model, rule_settings, with_support
-from autobias.likelihood.parameters import Layout, flatten
 from autobias.results.facts import describe_fit
 from autobias.results.fit import Fit
 from autobias.results.hypothesis import HypothesisTest

@@ -81,9 +81,9 @@ def make_robust(
         raise unknown("kind of robust covariance", kind, ROBUST_KINDS)
     check_rows(fitted)
     check_few_parameters(fitted, "A sandwich")
-    groups = None if clusters is None else read_clusters(clusters, fitted, "clusters")
-    if groups is None and fitted.integrates:
-        groups = fitted.likelihood.groups  # type: ignore[attr-defined]
+    groups = (
+        fitted.likelihood.units if clusters is None else read_clusters(clusters, fitted, "clusters")
+    )
     numbers, count = None if groups is None else groups.index, None
     if groups is not None and (count := count_clusters(fitted, groups)) < 2:
         raise AutobiasError("All the weight is in one cluster. At least two are needed.")

@@ -27,7 +27,6 @@ from autobias.inference.restricted import solve_restricted
 from autobias.inference.targets import selection
 from autobias.likelihood.bordered import Bordered, Triangular, Varied
 from autobias.likelihood.design import Coordinates
-from autobias.likelihood.grouped import Grouped
 from autobias.numerics.driver import BATCHES_IN_A_PASS
 from autobias.numerics.linalg import diagonal, invert
 from autobias.numerics.retry import Remedy, retry
@@ -128,7 +127,7 @@ class Batched:
         is_served = isinstance(estimator, AdjustedScore) or type(estimator) in (ML, Correction)
         if not (is_served and estimator.runs_on_host and bound.on_host and template.converged):
             return None
-        if isinstance(bound.likelihood, Grouped) or bound.is_random or bound.expectation is None:
+        if not bound.likelihood.is_rowwise or bound.is_random or bound.expectation is None:
             return None
         if request.of_responses:
             is_plain = (

@@ -16,7 +16,6 @@ from autobias.core.errors import AutobiasError
 from autobias.core.random import draw_together, each_alone, replicate_keys
 from autobias.core.shapes import Flag, Key, Keys, Responses, Vector
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.long_run import for_long_run
 from autobias.estimation.planning import with_sampler
 from autobias.estimation.resampling import Scheme
 from autobias.estimation.rescue import persevere
@@ -66,7 +65,7 @@ def prepare_bootstrap(
     bound, y = scheme.written_out(replace(bound, controls=replicate_controls()), bound.y)
     placement = Placement(device)
     with placement.on_first():
-        source, bound = bound, for_long_run(bound, phi, replicates)
+        source, bound = bound, bound.kind.for_long_run(bound, phi, replicates, 1)
     placement = placement.for_work(bound.long_run_work(replicates), bound.kept_on_host)
     with placement.on_first():
         size = chunk_size(y.size, estimator.fits, bound.is_quick(replicates))

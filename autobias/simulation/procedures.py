@@ -118,7 +118,7 @@ class EstimatorProcedure:
         if (
             bound.expectation is None
             and bound.estimator.uses_expectation
-            and not (bound.estimator.sandwich or bound.takes_observed)
+            and not (bound.estimator.sandwich or bound.kind.takes_observed)
         ):
             observed = found.converged
         cases = Cases(bound, mapper(request.fits), chunk.y, found, chunk.keys)

@@ -20,7 +20,6 @@ from autobias.estimation.binding import check_design
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import is_estimator, prepared
 from autobias.estimation.fitting import check_information
-from autobias.estimation.long_run import for_long_run
 from autobias.estimation.planning import for_estimator, inexactness, planned_for, planned_once
 from autobias.estimation.solution import replicate_controls
 from autobias.inference import adjusted
@@ -148,7 +147,7 @@ def prepare(
             for null, *_ in request.tests.values():
                 check_restrictions(own, null, bound.phi)
             with placement.on_first():
-                own = for_long_run(own, bound.phi, replicates, request.fits)
+                own = own.kind.for_long_run(own, bound.phi, replicates, request.fits)
             procedures[name] = EstimatorProcedure(own, request)
     checked = bound if estimators and source is not None else None
     if source is None:

@@ -16,7 +16,7 @@ from autobias.core.arrays import namespace
 from autobias.core.shapes import Array, Matrix, RowMatrices, Scalar
 from autobias.expectation.terms import Terms
 from autobias.numerics.linalg import invert_any, transposed
-from autobias.tensors.moments import Moments
+from autobias.tensors.moments import RowMoments
 from autobias.tensors.whitened import Frame, Third, covariance_root, third_cumulants
 
 Curvatures = Float[Array, "*lanes df q q"]
@@ -47,7 +47,7 @@ def _from_bending(third: Third, bend: Curvatures) -> Scalar:
     return (bend * (Q + bend / 2)).sum(axis=(-3, -2, -1)) - (size * (skew / 2 + size / 4)).sum(-1)
 
 
-def bartlett_factor(moments: Moments, slopes: Matrix, curvatures: Curvatures | None) -> Scalar:
+def bartlett_factor(moments: RowMoments, slopes: Matrix, curvatures: Curvatures | None) -> Scalar:
     """The statistic's mean for each restriction, given their derivatives where `moments` are."""
     root, df = covariance_root(moments), slopes.shape[-2]
     xp, normals = namespace(root), transposed(slopes @ root)

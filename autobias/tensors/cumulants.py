@@ -8,8 +8,7 @@ import numpy as np
 from autobias.core.arrays import namespace
 from autobias.core.shapes import Array
 from autobias.expectation.terms import Terms
-from autobias.tensors.adjustments import mean_adjustment
-from autobias.tensors.moments import Moments
+from autobias.tensors.moments import RowMoments
 
 
 class Tensors(NamedTuple):
@@ -26,7 +25,7 @@ class Tensors(NamedTuple):
     bias: Array
 
 
-def full_tensors(moments: Moments) -> Tensors:
+def full_tensors(moments: RowMoments) -> Tensors:
     """Every tensor. `moments` must hold third derivatives."""
     xp, to_working = namespace(moments.fisher), moments.coordinates.inverse
 
@@ -46,7 +45,7 @@ def full_tensors(moments: Moments) -> Tensors:
 
     P, k_ij_l, k_ijl = moments.total(on_block)
     fisher = to_working.T @ moments.fisher @ to_working
-    adjustment = mean_adjustment(moments)
+    adjustment = moments.mean_adjustment()
     bias = -moments.coordinates.basis @ (moments.inverse.matrix @ adjustment)
     Q = xp.moveaxis(k_ij_l, -1, 0)
     return Tensors(

@@ -1,26 +1,107 @@
-"""The Fisher information at one point, and sums of other expectations over the rows."""
+"""The Fisher information at one point, and the adjustments to the score that go with it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import reduce
 from math import prod
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from autobias.core.arrays import filled, namespace
-from autobias.core.shapes import Matrix, Scalar, Tree, Vector
+from autobias.core.shapes import (
+    Array,
+    Directions,
+    Matrix,
+    Predictors,
+    Responses,
+    RowMatrices,
+    Scalar,
+    Theta,
+    Tree,
+    Vector,
+)
 from autobias.expectation.rule import Expectation, block_rows
 from autobias.expectation.terms import Terms, terms_at
+from autobias.likelihood.design import FEW_PREDICTORS, Coordinates
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import Fresh, Pick, add, every_row, host_blocks, sum_blocks
-from autobias.numerics.linalg import invert
+from autobias.numerics.linalg import Inverse, invert, norm, times, transposed
 
 # The host keeps the derivatives at the nodes of all blocks, up to this many numbers.
 _MOST_KEPT = 2**24
 
 
-class Moments:
-    """Expectations at `phi`, in working coordinates.
+class Moments(ABC):
+    """Expectations at `phi`, in working coordinates. Each kind of model has its own.
+
+    With S the score and H the Hessian, V = F⁻¹, P_t = E[SSᵀS_t] and Q_t = E[H S_t].
+
+    Attributes:
+        fisher: The information F.
+        inverse: V, with log det F and whether F is positive definite.
+        error: The largest error in the rule's checks; zero for Monte Carlo.
+    """
+
+    likelihood: Likelihood
+    phi: Vector
+    fisher: Matrix
+    inverse: Inverse
+    error: Scalar
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.likelihood.coordinates
+
+    @abstractmethod
+    def mean_adjustment(self) -> Vector:
+        """A_t = ½ tr{V(P_t + Q_t)} (Firth, 1993)."""
+
+    @abstractmethod
+    def log_determinant_slope(self) -> Vector:
+        """The gradient of log det F."""
+
+    @abstractmethod
+    def cubes(self, directions: Directions) -> Float[Array, "*lanes r"]:
+        """Σ_t v_t · vᵀ(P_t/3 + Q_t/2)v, for each direction v."""
+
+    def median_shift(self, contrasts: Directions) -> Float[Array, "*lanes r"]:
+        """M for each row c of `contrasts`: the cube along v = Vc, over the variance cᵀv."""
+        directions = contrasts @ self.inverse.matrix
+        variances = (directions * contrasts).sum(-1)
+        return self.cubes(directions) / namespace(variances).where(variances > 0, variances, 1.0)
+
+    def median_pull(self, chosen: Theta | None) -> Vector:
+        """FM: the mean's adjustment less the median's, which is in the `chosen` parameters."""
+        shift = self.median_shift(self.coordinates.basis) * (1.0 if chosen is None else chosen)
+        return times(self.fisher, shift @ self.coordinates.inverse.T)
+
+    def score_length(self, score: Vector) -> Scalar:
+        """The length of a score or an adjustment, in standard errors."""
+        return norm(score, self.inverse.matrix)
+
+    def first_order_bias(self) -> Vector:
+        """That of the ML estimator, −VA."""
+        return -times(self.inverse.matrix, self.mean_adjustment())
+
+    def loglik_and_score(self, y: Responses) -> tuple[Scalar, Vector]:
+        """Those of the data at `phi`, which some kinds have found along with the moments."""
+        return self.likelihood.loglik_and_score(self.phi, y)
+
+
+def mean_adjustment(moments: Moments) -> Vector:
+    """A_t = ½ tr{V(P_t + Q_t)}. The first-order bias is −VA."""
+    return moments.mean_adjustment()
+
+
+def parameter_bias(moments: Moments) -> Theta:
+    """The first-order bias in the user's parameters."""
+    return moments.first_order_bias() @ moments.coordinates.basis.T
+
+
+class RowMoments(Moments):
+    """Sums over independent rows. Each is contracted row by row, so no q³ tensor is formed.
 
     Small problems keep their derivatives at the nodes. Large ones compute them again, block by
     block, for each `total`, so that memory does not grow with the rows.
@@ -29,9 +110,6 @@ class Moments:
 
     Attributes:
         work: Roughly the numbers in one evaluation's largest array.
-        fisher: The expected information F.
-        inverse: V = F⁻¹, with log det F and whether F is positive definite.
-        error: The largest error in the rule's checks; zero for Monte Carlo.
     """
 
     def __init__(
@@ -52,7 +130,7 @@ class Moments:
         expectation = expectation.rows(chosen)
         nodes = expectation.rule.size if expectation.shortcut is None else k**3
         numbers = nodes * (k**order + k + 2)
-        self.coordinates, self.phi = likelihood.coordinates, phi
+        self.phi = phi
         self._blocks = rows.length, block_rows(rows, max(numbers, row_numbers))
         self.work = rows.length * max(nodes * k * k, k * rows.size)
 
@@ -91,3 +169,36 @@ class Moments:
         return sum_blocks(
             lambda *block: function(self._make(*block)), self.phi, *self._blocks, combine
         )
+
+    def _pulled(self, trace: Callable[[Terms, RowMatrices], Predictors]) -> Vector:
+        """With J V Jᵀ the variance of a row's predictors, traces against V are k × k sums."""
+
+        def on_block(terms: Terms) -> Vector:
+            by_row = trace(terms, terms.design.spread(self.inverse.matrix))
+            return terms.design.pull(terms.rows.weighted(by_row))
+
+        return self.total(on_block)
+
+    def mean_adjustment(self) -> Vector:
+        return self._pulled(lambda terms, spread: terms.adjustment_trace(spread)) / 2
+
+    def log_determinant_slope(self) -> Vector:
+        return self._pulled(lambda terms, spread: terms.information_trace(spread))
+
+    def cubes(self, directions: Directions) -> Float[Array, "*lanes r"]:
+        xp = namespace(directions)
+
+        def on_block(terms: Terms) -> Array:
+            along = terms.design.for_lanes(directions.ndim - 2) @ transposed(directions)
+            along = xp.broadcast_to(along, (*along.shape[:-2], terms.rows.length, along.shape[-1]))
+            if len(along) <= FEW_PREDICTORS or len(along) <= len(terms.probability):
+                tensor = terms.rows.weighted(terms.cubic(1 / 3, 1 / 2))
+                cubic = xp.einsum("abc...,c...r->ab...r", tensor, along)
+                return (cubic * along[:, None] * along[None]).sum(axis=(0, 1, -2))
+            slope = xp.einsum("am...,a...r->rm...", terms.score, along)
+            curvature = xp.einsum(
+                "abm...,a...r,b...r->rm...", terms.hessian, along, along, optimize=True
+            )
+            return terms.rows.weighted(terms.mean(slope * (slope**2 / 3 + curvature / 2))).sum(-1).T
+
+        return self.total(on_block)

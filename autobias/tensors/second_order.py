@@ -26,8 +26,7 @@ from autobias.expectation.rule import Expectation
 from autobias.expectation.terms import Terms
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.linalg import inner, times, transposed
-from autobias.tensors.adjustments import first_order_bias
-from autobias.tensors.moments import Moments
+from autobias.tensors.moments import RowMoments
 from autobias.tensors.whitened import Frame, RowCubes, Third, covariance_root, third_cumulants
 
 # The fourth derivatives at each node number k⁴.
@@ -123,7 +122,7 @@ class SecondOrder:
     Its results are in working coordinates.
     """
 
-    def __init__(self, moments: Moments) -> None:
+    def __init__(self, moments: RowMoments) -> None:
         self._moments, self._root = moments, covariance_root(moments)
         third = third_cumulants(moments, self._root)
         sums = moments.total(lambda terms: _sums(terms, self._root, third))
@@ -178,15 +177,15 @@ class SecondOrder:
         axes = step * xp.moveaxis(self._root, -1, 0)
 
         def bias_at(likelihood: Likelihood, expectation: Expectation, phi: Vector) -> Vector:
-            return first_order_bias(
-                Moments(likelihood, expectation, phi, 2, moments.differentiable)
-            )
+            return RowMoments(
+                likelihood, expectation, phi, 2, moments.differentiable
+            ).first_order_bias()
 
         model = moments.likelihood, replace(moments.expectation, moment=3)
         points = phi + xp.concatenate([axes, -axes])
         found = for_samples(bias_at, model, (points,), phi.shape[:-1], moments.work)
         up, down = xp.split(transposed(found), 2, axis=-1)
-        centre = first_order_bias(moments)[..., None]
+        centre = moments.first_order_bias()[..., None]
         return (up - down) / (2 * step), (up + down - 2 * centre).sum(-1) / step**2
 
     @property

@@ -16,7 +16,7 @@ from autobias.core.shapes import Matrix, Scalar, Vector
 from autobias.expectation.terms import Terms, overflows
 from autobias.numerics.blocks import add
 from autobias.numerics.linalg import invert
-from autobias.tensors.moments import Moments
+from autobias.tensors.moments import RowMoments
 from autobias.tracing.fusion import held
 
 
@@ -30,7 +30,7 @@ def _bordered(matrix: Matrix, column: Vector, row: Vector) -> tuple[Scalar, Scal
     return -sign, size
 
 
-def _covariances(moments: Moments, restricted: Vector) -> tuple[tuple, Scalar]:
+def _covariances(moments: RowMoments, restricted: Vector) -> tuple[tuple, Scalar]:
     """F, S and q; and the share of them that lies where the rule's nodes end."""
     xp, rule = namespace(moments.fisher, restricted), moments.expectation.rule
 
@@ -50,7 +50,7 @@ def _covariances(moments: Moments, restricted: Vector) -> tuple[tuple, Scalar]:
 
 
 def log_u(
-    moments: Moments, restricted: Vector, gradient: Vector, curvature: Matrix, observed: Scalar
+    moments: RowMoments, restricted: Vector, gradient: Vector, curvature: Matrix, observed: Scalar
 ) -> tuple[Scalar, Scalar, Scalar]:
     """The sign of u, its log size, and the error in the rule's checks.
 

@@ -18,7 +18,7 @@ from autobias.core.arrays import namespace
 from autobias.core.shapes import Array, Matrix, Predictors, RowMatrices, Vector
 from autobias.expectation.terms import Terms
 from autobias.numerics.linalg import transposed
-from autobias.tensors.moments import Moments
+from autobias.tensors.moments import RowMoments
 
 Cube = Float[Array, "*lanes q q q"]
 RowCubes = Float[Array, "k k k *lanes rows"]
@@ -27,7 +27,7 @@ RowCubes = Float[Array, "k k k *lanes rows"]
 MOST_PARAMETERS = 200
 
 
-def covariance_root(moments: Moments) -> Matrix:
+def covariance_root(moments: RowMoments) -> Matrix:
     """L, where LLᵀ = F⁻¹; NaN where F is not positive definite."""
     inverse, xp = moments.inverse, namespace(moments.fisher)
     identity = xp.eye(inverse.matrix.shape[-1], dtype=inverse.matrix.dtype)
@@ -92,7 +92,7 @@ class Third(NamedTuple):
         return Third(*(cube[..., first:, first:, first:] for cube in self))
 
 
-def third_cumulants(moments: Moments, root: Matrix) -> Third:
+def third_cumulants(moments: RowMoments, root: Matrix) -> Third:
     """In the coordinates that `root` whitens."""
 
     def on_block(terms: Terms) -> Third:

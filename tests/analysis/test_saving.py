@@ -18,6 +18,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import autobias as ab
+from autobias.core.packing import Packed
 from tests.analysis.data import DATA, F, regress
 
 TIMES = np.array([0.5, 1.5, 3.0, 0.7, 2.2])
@@ -284,3 +285,20 @@ def test_a_scripts_own_class_is_found_again(tmp_path):
     )
     whole = subprocess.run([sys.executable, script], check=True, capture_output=True).stdout
     assert_allclose(pickle.loads(whole).to_frame().estimate, 0.4)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "likelihood.absorbed AbsorbingLoglik",
+        "likelihood.coupled CoupledLoglik",
+        "likelihood.indexing _Entry",
+        "regression.matched_sets MatchedSets",
+        "regression.risk_sets RiskSets",
+    ],
+)
+def test_a_pickle_finds_our_functions_where_version_0_2_had_them(path):
+    module, name = path.split()
+    packed = Packed(None)
+    packed._bytes = f"cautobias.{module}\n{name}\n.".encode()
+    assert packed.unpacked("The model").__name__ == name

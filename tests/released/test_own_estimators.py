@@ -45,22 +45,19 @@ class Doubled(Jeffreys):
 @cache
 def partly_corrected():
     """An estimator with its own `solve`, written after the file that the docs offer as a model."""
-    from autobias.core.compiling import compiled
+
     from autobias.core.status import Status
     from autobias.estimation.estimators import base
     from autobias.estimation.estimators.base import settle, vouched
     from autobias.estimation.estimators.ml import maximum
-    from autobias.estimation.problem import Problem, Solution
-    from autobias.tensors.adjustments import first_order_bias
 
     assert base.Estimator is Estimator
 
-    @compiled
-    def corrected(problem: Problem, found: Solution, share):
+    def corrected(problem, found, share):
         moments = problem.near(found.phi).moments(found.phi)
         found = vouched(problem, found._replace(error=moments.error))
         found = found.unless(~moments.inverse.definite, Status.UNIDENTIFIED)
-        return found, found.phi - share * first_order_bias(moments)
+        return found, found.phi - share * moments.first_order_bias()
 
     class PartlyCorrected(Estimator):
         name: ClassVar[str] = "partly"
@@ -71,7 +68,7 @@ def partly_corrected():
         def prepare(self, setup):
             return replace(self, share=6 / setup.data.n)
 
-        def solve(self, problem: Problem, y, start, key) -> Solution:
+        def solve(self, problem, y, start, key):
             return settle(problem, y, *corrected(problem, maximum(problem, y, start), self.share))
 
     return PartlyCorrected()

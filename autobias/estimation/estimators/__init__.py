@@ -18,7 +18,7 @@ from autobias.estimation.estimators.mean import Mean
 from autobias.estimation.estimators.median import Median, Mixed
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.estimators.refitting import Refitting
-from autobias.likelihood.grouped import Grouped
+from autobias.estimation.kind import Feature
 
 _KINDS: tuple[Any, ...] = (
     ML,
@@ -81,17 +81,14 @@ def own_clusters(method: Any) -> Any:
 def prepared(method: Any, bound: BoundModel) -> Estimator:
     """The estimator for `method`, checked against the model and ready to solve."""
     estimator = as_estimator(method)
-    if isinstance(bound.likelihood, Grouped) and not estimator.runs_on_host:
+    if not bound.likelihood.is_traceable and not estimator.runs_on_host:
         raise AutobiasError(
             f"An estimator of your own is compiled, and sums over the groups of "
             f"{bound.likelihood.what} run on the host. Use a built-in method, or write the "
             "log-likelihood in JAX."
         )
-    if bound.absorbs and isinstance(estimator, Refitting):
-        raise AutobiasError(
-            f"method={estimator.name!r} corrects only the common parameters, which would leave the "
-            'absorbed effects behind. Use "correction", "mean" or "median".'
-        )
+    if isinstance(estimator, Refitting):
+        bound.require(Feature.REFITTING, f"method={estimator.name!r}")
     estimator = estimator.prepare(bound)
     if bound.likelihood.is_score and not estimator.takes_equations:
         raise AutobiasError(

@@ -12,20 +12,16 @@ from autobias.core.random import typed
 from autobias.core.shapes import ByRow, Count, Flag, Key, Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel, Searcher
-from autobias.estimation.concentrating import concentrated
 from autobias.estimation.openings import approach
 from autobias.estimation.roots import may_have_others, preferred_root, with_true_strain
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, solution
 from autobias.numerics.driver import drive, only_where
 from autobias.numerics.linalg import invert, norm, times
-from autobias.tensors.adjustments import first_order_bias
 from autobias.tensors.moments import Moments
 
 # Monte Carlo draws are made again if the root is more standard errors than this from their centre.
 _NEAR_DRAWS, _MOST_REDRAWS = 0.3, 5
-# Simulated clusters are slow to evaluate, and their error is far more standard errors than this.
-_ENOUGH_FOR_CLUSTERS = 1e-3
 
 
 class Estimator(eqx.Module):
@@ -155,19 +151,7 @@ class AdjustedScore(Estimator):
         return filled(moments.phi, 0.0)
 
     def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
-        if problem.absorbs:
-            return concentrated(self, problem, y, phi)[0]
-        moments = problem.moments(phi, y)
-        if problem.takes_observed:
-            loglik, score, _ = moments.curvature.observed
-        elif problem.integrates and moments.known is not None:
-            loglik, score = moments.likelihood.completed(phi, y, moments.known)
-        else:
-            loglik, score = problem.likelihood.loglik_and_score(phi, y)
-        adjustment, penalty = self.adjustment(moments), self.penalty(moments)
-        return Equations(
-            loglik, score, adjustment, moments.fisher, moments.inverse, moments.error, penalty
-        )
+        return problem.kind.equations(self, problem, y, phi)
 
     def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
         return solve_equations(self, problem, y, start)
@@ -187,7 +171,7 @@ class AdjustedScore(Estimator):
 
 def remaining_bias(bound: BoundModel, moments: Moments, adjustment: Vector | None) -> Vector:
     """V(adjustment − A): what is left of the ML estimator's bias, −VA."""
-    bias = first_order_bias(moments)
+    bias = moments.first_order_bias()
     if adjustment is not None:
         bias = bias + times(moments.inverse.matrix, adjustment)
     return select(bound.passes(moments.error), bias, bias * np.nan)
@@ -234,7 +218,7 @@ def solve_equations(
             phi,
             own.controls,
             data,
-            trusts_loglik=not own.absorbs,
+            trusts_loglik=not own.likelihood.is_profile,
             is_cornered=own.likelihood.is_cornered,
         )
         at = root.equations
@@ -260,8 +244,8 @@ def solve_equations(
     def redraw(state: tuple[Vector, Solution, Count], data: tuple[BoundModel, Responses]) -> tuple:
         return state[1].phi, search(*data, state[1].phi), state[2] + 1
 
-    if bound.is_random and bound.integrates:
-        loose = np.maximum(fixed.controls.tolerance, _ENOUGH_FOR_CLUSTERS)
+    if bound.expectation is not None and (least := bound.expectation.rule.least_tolerance):
+        loose = np.maximum(fixed.controls.tolerance, least)
         fixed = replace(fixed, controls=fixed.controls._replace(tolerance=loose))
     if bound.is_random:
         # Draw again until the root lies near where the draws were made, so the weights stay even.

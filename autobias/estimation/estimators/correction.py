@@ -1,7 +1,6 @@
 """The ML estimate less its first-order bias."""
 
-from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from autobias.core.shapes import Responses, Vector
 from autobias.core.status import Status
@@ -9,8 +8,6 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, settle, vouched
 from autobias.estimation.estimators.ml import ML, maximum
 from autobias.estimation.solution import Solution
-from autobias.likelihood.absorbed import Effects
-from autobias.tensors.adjustments import first_order_bias, mean_adjustment
 from autobias.tensors.moments import Moments
 
 
@@ -26,16 +23,14 @@ class Correction(Estimator):
         moments = self._moments(problem, found.phi, y)
         found = vouched(problem, found._replace(error=moments.error))
         found = found.unless(~moments.inverse.definite, Status.UNIDENTIFIED)
-        if problem.absorbs:
-            held: Any = {"held": corrected_effects(moments)}
-            problem = replace(problem, likelihood=replace(problem.likelihood, **held))
+        problem = problem.kind.corrected(problem, moments)
         return settle(problem, y, found, found.phi - self._correction(moments))
 
     def _moments(self, bound: BoundModel, phi: Vector, y: Responses = None) -> Moments:
         return bound.near(phi).moments(phi, y)
 
     def _correction(self, moments: Moments) -> Vector:
-        return first_order_bias(moments)
+        return moments.first_order_bias()
 
     @property
     def _on_edge(self) -> Estimator:
@@ -48,9 +43,3 @@ class Correction(Estimator):
     @property
     def _bias_source(self) -> str:
         return "none"
-
-
-def corrected_effects(moments: Any) -> Effects:
-    """Absorbed effects less their bias, given the `UnitMoments` at the ML estimate."""
-    shift, infinite = moments.effects
-    return Effects(shift + moments.step(mean_adjustment(moments))[1], infinite)

@@ -8,7 +8,7 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.correction import Correction
 from autobias.estimation.higher_moments import check_second_order
-from autobias.tensors.moments import Moments
+from autobias.tensors.moments import Moments, RowMoments
 from autobias.tensors.second_order import DIVERGENT, SecondOrder
 
 
@@ -31,10 +31,11 @@ class Correction2(Correction):
     def _takes_shortcut(self) -> bool:
         return False
 
-    def _moments(self, bound: BoundModel, phi: Vector, y: Responses = None) -> Moments:
+    def _moments(self, bound: BoundModel, phi: Vector, y: Responses = None) -> RowMoments:
         return replace(bound, order=4).near(phi).cubic_moments(phi)
 
     def _correction(self, moments: Moments) -> Vector:
+        assert isinstance(moments, RowMoments)
         return SecondOrder(moments).correction
 
     def _cautions(self, fitted: BoundModel) -> list[str]:

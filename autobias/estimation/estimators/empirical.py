@@ -12,12 +12,11 @@ from autobias.core.shapes import Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, within_bounds
-from autobias.estimation.grouping import check_separate_rows
+from autobias.estimation.kind import Feature
 from autobias.estimation.newton import maximise
 from autobias.estimation.sandwich import Sandwich, objective, precision, read_clusters
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Controls, Solution
-from autobias.likelihood.grouped import Grouped
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import invert, norm, times, transposed
@@ -47,8 +46,9 @@ class Unadjusted(Estimator):
                 "one. Write the log-likelihood of one observation, with lagged responses in x; "
                 "pass clusters= for dependence within groups."
             )
-        if self._adjusts and not setup.integrates:
-            check_separate_rows(setup.likelihood, f"method={self.name!r}", 'Use method="mean".')
+        setup.require(Feature.INDEPENDENT_UNITS)
+        if self._adjusts:
+            setup.require(Feature.EMPIRICAL_ADJUSTMENT, f"method={self.name!r}")
         if self.clusters is None or isinstance(self.clusters, Groups):
             return self
         return replace(self, clusters=read_clusters(self.clusters, setup, "clusters"))
@@ -122,7 +122,7 @@ class Empirical(Unadjusted):
 
 def _unit(likelihood: Likelihood, y: Responses, phi: Vector) -> Scalar:
     """The factor on the objective that puts tolerances in standard errors near `phi`."""
-    if likelihood.is_score or isinstance(likelihood, Grouped):
+    if likelihood.is_score or not likelihood.is_rowwise:
         return filled(phi, 1.0)
     dispersion = frozen(Sandwich(likelihood, y, phi, None).dispersion(), phi)
     return select(dispersion > 0, 1 / dispersion, filled(phi, 1.0))

@@ -13,6 +13,7 @@ from autobias.core.shapes import Array, ByRow, Count, Key, Responses, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.refitting import Refitting
+from autobias.estimation.kind import Feature
 from autobias.estimation.resampling import count_refits, whole_frequencies, with_refits
 from autobias.estimation.sandwich import read_clusters
 from autobias.estimation.solution import Solution, controls
@@ -63,9 +64,10 @@ class Jackknife(Refitting):
             raise AutobiasError(
                 'A joint model has no separate rows to leave out. Use method="bootstrap".'
             )
+        setup.require(Feature.INDEPENDENT_UNITS)
         groups = self.groups
-        if groups is None and setup.integrates:
-            groups = setup.likelihood.groups  # type: ignore[attr-defined]
+        if groups is None and setup.likelihood.units is not None:
+            groups = setup.likelihood.units
         elif groups is None:
             whole_frequencies(setup)
         elif not isinstance(groups, Groups):

@@ -8,7 +8,6 @@ from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Flag, Scalar, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
-from autobias.tensors.adjustments import log_determinant_slope
 from autobias.tensors.moments import Moments
 
 
@@ -33,7 +32,7 @@ class Jeffreys(AdjustedScore):
             )
 
     def adjustment(self, moments: Moments) -> Vector:
-        return self.power * log_determinant_slope(moments)
+        return self.power * moments.log_determinant_slope()
 
     def penalty(self, moments: Moments) -> Scalar:
         return self.power * moments.inverse.log_determinant

@@ -11,7 +11,6 @@ from autobias.estimation.estimators.base import AdjustedScore, Estimator, has_pe
 from autobias.estimation.estimators.jeffreys import Jeffreys
 from autobias.estimation.estimators.penalised import by_blocks
 from autobias.numerics.linalg import diagonal, norm
-from autobias.tensors.adjustments import log_determinant_slope, mean_adjustment, score_length
 from autobias.tensors.moments import Moments
 
 
@@ -22,7 +21,7 @@ class Mean(AdjustedScore):
     label: ClassVar[str] = "mean bias reduction"
 
     def adjustment(self, moments: Moments) -> Vector:
-        return mean_adjustment(moments)
+        return moments.mean_adjustment()
 
     @property
     def _bias_source(self) -> str:
@@ -33,7 +32,7 @@ class Mean(AdjustedScore):
 
     def _is_penalised(self, bound: BoundModel, phi: Vector) -> Flag:
         """In the canonical parameters of an exponential family, this is Jeffreys' penalty."""
-        if bound.takes_observed:
+        if bound.kind.takes_observed:
             return filled(phi, True)
         here = bound.near(phi).moments(phi)
         # The two can also meet by symmetry at a single point, so look at a second.
@@ -46,8 +45,8 @@ class Mean(AdjustedScore):
 
 
 def _meets_jeffreys(moments: Moments) -> Flag:
-    gap = mean_adjustment(moments) - log_determinant_slope(moments) / 2
-    return score_length(moments, gap) < by_precision(1e-6, 1e-3)
+    gap = moments.mean_adjustment() - moments.log_determinant_slope() / 2
+    return moments.score_length(gap) < by_precision(1e-6, 1e-3)
 
 
 def _short_step(moments: Moments) -> Vector:
@@ -57,5 +56,5 @@ def _short_step(moments: Moments) -> Vector:
     """
     se = diagonal(moments.inverse.matrix) ** 0.5
     direction = se * np.cos(np.arange(se.shape[-1], dtype=se.dtype))
-    steepness = score_length(moments, log_determinant_slope(moments) / 2)
+    steepness = moments.score_length(moments.log_determinant_slope() / 2)
     return direction / (10 * norm(direction, moments.fisher) * (1 + steepness))[..., None]

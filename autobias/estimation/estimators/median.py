@@ -11,7 +11,6 @@ from autobias.core.shapes import Array, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
 from autobias.estimation.estimators.penalised import by_blocks
-from autobias.tensors.adjustments import mean_adjustment, median_pull
 from autobias.tensors.moments import Moments
 
 
@@ -25,7 +24,7 @@ class Median(AdjustedScore):
         return None
 
     def adjustment(self, moments: Moments) -> Vector:
-        return mean_adjustment(moments) - median_pull(moments, self._chosen())
+        return moments.mean_adjustment() - moments.median_pull(self._chosen())
 
     def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator | None:
         return by_blocks(self, problem, phi)

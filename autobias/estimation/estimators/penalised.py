@@ -15,7 +15,6 @@ from autobias.core.shapes import Array, Flag, Matrix, Scalar, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
 from autobias.numerics.linalg import invert
-from autobias.tensors.adjustments import log_determinant_slope
 from autobias.tensors.moments import Moments
 
 _MOST_BLOCKS, _POINTS = 4, 6
@@ -58,7 +57,9 @@ def _blocks(fisher: Matrix) -> np.ndarray:
 @quietly
 def by_blocks(estimator: AdjustedScore, bound: BoundModel, phi: Vector) -> Estimator | None:
     """The estimator with its penalty, if it has one of this form."""
-    if not bound.on_host or bound.expectation is None or bound.is_random or bound.absorbs:
+    if not bound.on_host or bound.expectation is None or bound.is_random:
+        return None
+    if bound.likelihood.is_profile:
         return None
     first = bound.moments(phi)
     if not 1 < len(blocks := _blocks(first.fisher)) <= _MOST_BLOCKS:
@@ -75,7 +76,7 @@ def by_blocks(estimator: AdjustedScore, bound: BoundModel, phi: Vector) -> Estim
             part.inverse = moments.inverse._replace(
                 matrix=moments.inverse.matrix * own * own[:, None]
             )
-            columns.append(log_determinant_slope(part))
+            columns.append(part.log_determinant_slope())
         root = np.linalg.cholesky(moments.inverse.matrix)
         equations.append(root.T @ np.column_stack([*columns, estimator.adjustment(moments)]))
     slopes, adjustments = np.split(np.vstack(equations), [-1], axis=1)

@@ -11,15 +11,15 @@ from jax import Array
 
 from autobias.core.errors import AutobiasError, unknown
 from autobias.likelihood import support
-from autobias.likelihood.coupled import CoupledLoglik
 from autobias.likelihood.grouped import GROUP
 from autobias.likelihood.support import Support
+from autobias.models.partial.likelihood import CoupledLoglik
+from autobias.models.partial.matched_sets import CASES, MatchedSets
+from autobias.models.partial.risk_sets import RiskSets
 from autobias.regression.families.base import Block, Family, Row, Values
 from autobias.regression.families.binomial import Binomial
 from autobias.regression.links import LOG, Link
-from autobias.regression.matched_sets import CASES, MatchedSets
 from autobias.regression.response import Outcome, Response
-from autobias.regression.risk_sets import RiskSets
 
 _TIES = {"efron": "Efron's", "breslow": "Breslow's"}
 # Times this close, as a share of their size, differ only by the rounding of arithmetic.

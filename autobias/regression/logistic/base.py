@@ -6,7 +6,6 @@ from autobias.core.arrays import by_precision, namespace, quietly
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import ByRow, Predictors, Vector
 from autobias.estimation.bound import BoundModel
-from autobias.likelihood.grouped import Grouped
 
 _PROBES = (-1.3, 0.4)
 
@@ -54,7 +53,7 @@ def check_logistic(bound: BoundModel, name: str) -> None:
     likelihood = bound.likelihood
     if bound.traced:
         raise AutobiasError(f"method={name!r} checks its model, so it cannot be used inside jit.")
-    is_plain = not (isinstance(likelihood, Grouped) or likelihood.is_score or bound.model.joint)
+    is_plain = likelihood.is_rowwise and not (likelihood.is_score or bound.model.joint)
     if is_plain and likelihood.design.shape[0] == 1 and not likelihood.response.shape:
         rows, ones = Logits(bound), np.ones(likelihood.length, bound.phi.dtype)
         gaps = [

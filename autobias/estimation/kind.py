@@ -1,0 +1,211 @@
+"""The seam between the engine and a kind of model.
+
+A kind is one folder of `autobias.models`. Its `Likelihood` and its `Moments` give the numbers, for
+many lanes at once. Its `Kind` makes those two, says how expectations are taken and data are drawn,
+and says what it cannot do. Nothing else in the engine knows which kind it has.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from enum import Enum, auto
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+from autobias.core.errors import AutobiasError
+from autobias.core.shapes import Array, Key, Matrix, Responses, Tree, Vector
+from autobias.estimation.scoring import Equations
+from autobias.expectation.sampler import Sampler
+from autobias.likelihood.constraints import Box
+from autobias.likelihood.data import Data
+from autobias.likelihood.likelihood import Likelihood
+from autobias.likelihood.model import Model
+from autobias.likelihood.unknowns import Unknowns
+from autobias.numerics.counting import Groups
+from autobias.tensors.moments import Moments
+from autobias.tracing.splitting import Split
+
+if TYPE_CHECKING:
+    from autobias.estimation.bound import BoundModel
+    from autobias.estimation.estimators.base import AdjustedScore
+
+
+class Feature(Enum):
+    """What a kind of model may lack."""
+
+    # Units to sum a sandwich over, to leave out in a jackknife, or to resample as cases.
+    INDEPENDENT_UNITS = auto()
+    # Estimators that correct another by refitting it.
+    REFITTING = auto()
+    EMPIRICAL_ADJUSTMENT = auto()
+    # Bias-corrected and median-unbiased functions of the parameters.
+    CORRECTED_QUANTITIES = auto()
+    PARAMETRIC_BOOTSTRAP = auto()
+    RESIDUAL_BOOTSTRAP = auto()
+    # Draws from a replicate's fit or a restricted one, and not only from the user's.
+    NESTED_DRAWS = auto()
+
+
+class Parts(NamedTuple):
+    """What a kind makes its likelihood of.
+
+    Attributes:
+        split: The traced log-likelihood, cut at its linear predictors.
+        leaves: Those of `x`, with the rows first.
+        covariates: What the kernel reads of each row.
+        x: The user's covariates, if the model has a sampler of its own to give them to.
+        box: Bounds on all the parameters.
+    """
+
+    model: Model
+    data: Data
+    unknowns: Unknowns
+    split: Split
+    leaves: list[Array]
+    covariates: list[Array]
+    x: Tree
+    box: Box | None
+
+
+class Kind(ABC):
+    """A kind of model. It has no state, and only its abstract methods must be written.
+
+    Class attributes:
+        most_steps: A limit on every search, where an evaluation is too slow for the usual ones.
+        restarts: Whether a search that failed, or met a rough surface, is worth other starts.
+        has_variances: Whether it has variance components, so that its boundary is a simpler model.
+        takes_observed: Whether the observed information stands in for expectations.
+        has_distribution: Whether each response has a distribution to take expectations under.
+        identification: What to add to the error for parameters that are not identified.
+        without_rule: Where standard errors come from when no expectation is taken.
+    """
+
+    most_steps: ClassVar[int | None] = None
+    restarts: ClassVar[bool] = True
+    has_variances: ClassVar[bool] = False
+    takes_observed: ClassVar[bool] = False
+    has_distribution: ClassVar[bool] = True
+    identification: ClassVar[str | None] = None
+    without_rule: ClassVar[str] = "observed information, as no exact expectation could be had"
+
+    # Binding.
+
+    @abstractmethod
+    def claims(self, model: Model) -> bool:
+        """Whether the model is of this kind. The kind that was registered last is asked first."""
+
+    @abstractmethod
+    def likelihood(self, parts: Parts) -> tuple[Likelihood, Matrix | None]:
+        """The likelihood; and where columns of its design may be aliased, their Gram matrix."""
+
+    # Expectations and draws.
+
+    @abstractmethod
+    def plan(self, bound: "BoundModel", key: Key | None, thrift: int) -> "BoundModel":
+        """The model with a rule `available` near its opening; or else an `ExpectationError`."""
+
+    @abstractmethod
+    def moments(self, bound: "BoundModel", phi: Vector, y: Responses) -> Moments:
+        """Those at `phi`. The responses are None where there are none to give."""
+
+    @abstractmethod
+    def sampler(self, bound: "BoundModel") -> Sampler:
+        """What draws its responses; or else an `ExpectationError`."""
+
+    def can_draw(self, bound: "BoundModel") -> bool:
+        """Whether its bootstraps are parametric by default."""
+        return True
+
+    def is_costly(self, bound: "BoundModel") -> bool:
+        """Whether expectations were not asked for, and would take far longer than a fit."""
+        return False
+
+    def for_long_run(self, bound: "BoundModel", phi: Vector, count: int, fits: int) -> "BoundModel":
+        """The model with whatever work near `phi` repays `fits` on each of `count` data sets."""
+        return bound
+
+    # Solving.
+
+    def opened(self, bound: "BoundModel", phi: Vector) -> "BoundModel":
+        """The model as it should be planned, once the opening has reached `phi`."""
+        return bound
+
+    def equations(
+        self, estimator: "AdjustedScore", bound: "BoundModel", y: Responses, phi: Vector
+    ) -> Equations:
+        """The adjusted score equations at `phi`."""
+        moments = self.moments(bound, phi, y)
+        loglik, score = moments.loglik_and_score(y)
+        adjustment, penalty = estimator.adjustment(moments), estimator.penalty(moments)
+        return Equations(
+            loglik, score, adjustment, moments.fisher, moments.inverse, moments.error, penalty
+        )
+
+    def may_saturate(self, bound: "BoundModel") -> bool:
+        """Whether to seek other roots, which appear where a probability can reach 1."""
+        return False
+
+    def corrected(self, bound: "BoundModel", moments: Moments) -> "BoundModel":
+        """With any parameters beyond φ less their bias, given the moments at the ML estimate."""
+        return bound
+
+    def finished(self, fitted: "BoundModel") -> "BoundModel":
+        """A single fit with whatever else it estimates."""
+        return fitted
+
+    # Resampling and inference.
+
+    def lacks(self, bound: "BoundModel") -> Mapping[Feature, str]:
+        """Why it does not have each of some features. `{}` stands for what was asked."""
+        return {}
+
+    def inseparable(self, bound: "BoundModel") -> Groups | None:
+        """Groups of rows that no clustering may split."""
+        return bound.likelihood.units
+
+    def resampled(self, bound: "BoundModel") -> Groups | None:
+        """Groups that a case bootstrap takes whole, where its weights do not already count them."""
+        return bound.likelihood.units
+
+    def unit_name(self, bound: "BoundModel") -> str | None:
+        """What a case bootstrap takes whole, in the plural, if that is not a row."""
+        return None
+
+    def predicted_effects(self, fitted: "BoundModel") -> tuple[Array, Array, Array]:
+        """Each cluster's posterior mode and covariance, and the slope of its mean in φ."""
+        raise AutobiasError(
+            "This fit has no random effects. They come with (1 | group) in a formula, or with "
+            "Model(..., random=)."
+        )
+
+    # What the user is told.
+
+    def why_not_finite(self, bound: "BoundModel", role: str) -> str | None:
+        """Its own reason why the log-likelihood is not finite at the parameters called `role`."""
+        return None
+
+    def refusal(self, fitted: "BoundModel") -> str | None:
+        """Its own reason why a fit has no estimate."""
+        return None
+
+    def unsettled(self, fitted: "BoundModel") -> str | None:
+        """A warning that the likelihood itself is inexact, which explains any failure."""
+        return None
+
+    def remarks(self, fitted: "BoundModel") -> list[str]:
+        """Notes for a fit's summary."""
+        return []
+
+    def facts(self, fitted: "BoundModel") -> list[str]:
+        """Lines to stand under the summary's title."""
+        return []
+
+
+_KINDS: list[Kind] = []
+
+
+def register(*kinds: Kind) -> None:
+    """Make kinds known, the more general ones first."""
+    _KINDS.extend(kinds)
+
+
+def kind_of(model: Model) -> Kind:
+    return next(kind for kind in reversed(_KINDS) if kind.claims(model))

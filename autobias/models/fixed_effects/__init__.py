@@ -1,0 +1,1 @@
+"""An effect for each of many units, solved for in linear time."""

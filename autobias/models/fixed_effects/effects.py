@@ -1,0 +1,129 @@
+"""Solves for the absorbed effects, within a search and for a finished fit."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from autobias.core.arrays import by_precision, quietly
+from autobias.core.shapes import Array, Responses, Tree, Vector
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators.base import AdjustedScore
+from autobias.estimation.estimators.correction import Correction
+from autobias.estimation.estimators.ml import maximum
+from autobias.estimation.scoring import Equations
+from autobias.estimation.solution import controls
+from autobias.likelihood.grouped import EFFECT
+from autobias.models.fixed_effects.likelihood import Absorbed, Effects
+from autobias.models.fixed_effects.moments import UnitMoments
+from autobias.numerics.scalars import Each
+
+
+class UnitEffects(NamedTuple):
+    """An effect's error is one of its own, of variance `own`, less `slopes` times that of φ.
+
+    Attributes:
+        values: Where the estimates are infinite, values so far out that the fit is at its limit.
+        estimates: ±∞ there, or NaN where the likelihood is the same for any value.
+    """
+
+    values: Each
+    estimates: Each
+    own: Each
+    slopes: Float[Array, "q units"]
+
+    def se(self, cov: Array) -> Each:
+        variances = self.own + (self.slopes * (cov @ self.slopes)).sum(0)
+        return np.where(np.isfinite(self.estimates), variances, np.nan) ** 0.5
+
+
+def absorbed_of(bound: BoundModel) -> Absorbed:
+    assert isinstance(bound.likelihood, Absorbed)
+    return bound.likelihood
+
+
+def concentrated(
+    estimator: AdjustedScore, bound: BoundModel, y: Responses, phi: Vector
+) -> tuple[Equations, Effects]:
+    """The equations for the common parameters, with each unit's own solved; and the effects.
+
+    They are NaN where some effect was not found.
+    """
+
+    def evaluate(
+        data: tuple[BoundModel, Vector, Responses], shift: Each
+    ) -> tuple[Each, Each, Tree]:
+        (own, phi, y), rows = data, data[0].likelihood
+        assert isinstance(rows, Absorbed) and own.expectation is not None
+        moments = UnitMoments(rows, own.expectation, phi, Effects(shift, shift != shift))
+        value, slopes = map(rows.weighted, rows.with_shift(phi, shift, y, 1))
+        score, of_effects = moments.parts(moments.pull(slopes))
+        adjustment, on_effects = moments.parts(estimator.adjustment(moments))
+        parts = moments.fisher, moments.common, moments.error, estimator.penalty(moments)
+        at = Equations(value.sum(-1), score, adjustment, *parts)
+        return of_effects + on_effects, moments.within.size, (at, moments.within.slopes)
+
+    likelihood = bound.likelihood
+    assert isinstance(likelihood, Absorbed)
+    tolerance = max(float(bound.controls.tolerance) / 10, by_precision(1e-10, 1e-3))
+    effects, onward, (at, slopes) = likelihood.solve(
+        evaluate, (bound, phi, y), phi, tolerance, False
+    )
+    likelihood.remember(phi, effects, onward, slopes)
+    spoilt = np.where(np.isnan(effects.shift[..., :1]), np.nan, 0).astype(phi.dtype)
+    return at._replace(score=at.score + spoilt), effects
+
+
+def _solved(fitted: BoundModel) -> Effects:
+    estimator, y, phi = fitted.estimator, fitted.y, fitted.solution.phi
+    if isinstance(estimator, AdjustedScore):
+        return concentrated(estimator, replace(fitted, controls=controls()), y, phi)[1]
+    if isinstance(estimator, Correction) and fitted.solution.converged:
+        return fitted.moments(maximum(fitted, y, phi).phi, y).corrected_effects()
+    return absorbed_of(fitted).profile(phi, y)[0]
+
+
+@quietly
+def near_effects(bound: BoundModel, phi: Vector) -> BoundModel:
+    """The model with its finite effects near their best, where a rule has to serve."""
+    likelihood = absorbed_of(bound)
+    shift, infinite = likelihood.profile(phi, bound.y)[0]
+    return replace(
+        bound, likelihood=likelihood.shifted(np.where(infinite, 0, np.nan_to_num(shift)))
+    )
+
+
+def _values(fitted: BoundModel) -> Each:
+    """The effects in the design, as the user wrote them."""
+    likelihood = absorbed_of(fitted)
+    given = np.zeros_like(likelihood.levels)
+    given[likelihood.groups.index] = fitted.data.x[EFFECT]
+    return given + likelihood.levels - fitted.solution.phi @ likelihood.centres
+
+
+@quietly
+def with_effects(fitted: BoundModel) -> BoundModel:
+    """The fit with its estimated effects in its design and in `x`, from which data can be drawn."""
+    effects = _solved(fitted)
+    likelihood = absorbed_of(fitted).shifted(np.nan_to_num(effects.shift))
+    x = fitted.data.x | {
+        EFFECT: _values(replace(fitted, likelihood=likelihood))[likelihood.groups.index]
+    }
+    levels, own_x = fitted.solution.phi @ likelihood.centres, likelihood.x and x
+    likelihood = replace(likelihood, levels=levels, x=own_x, infinite=effects.infinite)
+    return replace(fitted, likelihood=likelihood, data=fitted.data._replace(x=x))
+
+
+@quietly
+def unit_effects(fitted: BoundModel) -> UnitEffects:
+    """Those of a fit that has been through `with_effects`."""
+    likelihood, phi, y = absorbed_of(fitted).as_fitted(), fitted.solution.phi, fitted.y
+    effects, _, slopes, within = likelihood.profile(phi, y)
+    if fitted.expectation is not None:
+        within = UnitMoments(likelihood, fitted.expectation, phi, effects).within
+    values, pull = _values(fitted), likelihood.along(likelihood.weighted(slopes))
+    limits = np.where(pull == 0, np.nan, np.sign(pull) * np.inf)
+    is_known = ~effects.infinite & (within.variances > 0)
+    own = within.variances, within.slopes + likelihood.centres
+    return UnitEffects(values, np.where(is_known, values, limits), *own)

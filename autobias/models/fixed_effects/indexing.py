@@ -1,0 +1,174 @@
+"""Finds a long vector of parameters of which each row reads one entry, as in `alpha[x["unit"]]`.
+
+Such a model is rewritten as one with absorbed effects. The log-likelihood is handed a stand-in for
+the vector that allows nothing but one subscript, so any other use of it is seen at once.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from autobias.core.arrays import float_type
+from autobias.core.errors import AutobiasError, rows_where
+from autobias.core.shapes import Array, Theta, Tree
+from autobias.likelihood.calling import trace_with_covariates
+from autobias.likelihood.constraints import make_box
+from autobias.likelihood.data import Data
+from autobias.likelihood.grouped import EFFECT, GROUP
+from autobias.likelihood.model import Model
+from autobias.likelihood.parameters import Layout
+from autobias.likelihood.support import Support
+from autobias.models.fixed_effects.likelihood import AbsorbingLoglik
+from autobias.tracing import rows as by_rows
+
+# Shorter vectors cost little as they are.
+LEAST_UNITS = 200
+
+
+class _Entry:
+    """Stands for the vector. It gives one `value`, and notes where it was asked for."""
+
+    def __init__(self, value: Array) -> None:
+        self.value, self.places = value, list[Any]()
+
+    def __getitem__(self, place: Any) -> Array:
+        self.places.append(place)
+        return self.value
+
+
+class Indexed(NamedTuple):
+    """A model and its arguments with the vector absorbed, and which flat parameters that is."""
+
+    model: Model
+    init: Tree
+    x: dict[str, Any]
+    is_effect: np.ndarray
+
+
+def _with_leaf(theta: Tree, position: int, value: Any) -> Tree:
+    leaves, structure = jax.tree.flatten(theta)
+    return jax.tree.unflatten(structure, [*leaves[:position], value, *leaves[position + 1 :]])
+
+
+def longest_vector(layout: Layout) -> int | None:
+    """The position among the leaves of one that is worth absorbing."""
+    lengths = [shape[0] if shape and len(shape) == 1 else 0 for shape in layout.shapes]
+    return int(np.argmax(lengths)) if LEAST_UNITS <= max(lengths) < layout.size else None
+
+
+def _places(model: Model, theta: Tree, position: int, data: Data) -> tuple[np.ndarray, Any] | None:
+    """The entry that each row reads, if it is one and x alone decides it; and the reading of x."""
+
+    def read(value: Array, y: Array, row: Tree) -> Array:
+        own = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, theta)
+        model.loglik(_with_leaf(own, position, entry := _Entry(value[0])), y, row)
+        places = jnp.stack(entry.places)
+        if places.ndim != 1 or not jnp.issubdtype(places.dtype, jnp.integer):
+            raise TypeError("The subscript is not one integer.")
+        return places
+
+    value, kinds = np.zeros(1, float_type()), (float_type(), jax.dtypes.canonicalize_dtype(int))
+    leading = [(value, jax.ShapeDtypeStruct(data.y.shape[1:], kind)) for kind in kinds]
+    try:
+        traced, x = trace_with_covariates(read, leading, data.x, False, "", str)
+    except AutobiasError:
+        return None
+    leaves = jax.tree.leaves(x)
+    if traced.uses(0) or traced.uses(1):
+        return None
+    of_x = traced.part((0, *range(2, 2 + len(leaves))), traced.program.results)
+    places = np.broadcast_to(found := by_rows.values(of_x, value, leaves), (len(found), data.n))
+    return (places[0], x) if (places == places[0]).all() else None
+
+
+def _on_own_x(function: Any) -> Any:
+    return (lambda x: function(x["x"])) if callable(function) else function
+
+
+def _absorbing(function: Callable[..., Any], position: int, at: int) -> Callable[..., Any]:
+    """A log-likelihood or a sampler, whose argument number `at` is θ, with the effect from x."""
+
+    def absorbing(*arguments: Any) -> Any:
+        *own, x = arguments
+        own[at] = _with_leaf(own[at], position, _Entry(x[EFFECT]))
+        return function(*own, x["x"])
+
+    return absorbing
+
+
+def effects_in(layout: Layout, position: int) -> np.ndarray:
+    """Which flat parameters the leaf at `position` holds."""
+    sizes = [0 if shape is None else prod(shape) for shape in layout.shapes]
+    return np.repeat(np.arange(len(sizes)) == position, sizes)
+
+
+def without_effects(theta: Tree, position: int) -> Tree:
+    return _with_leaf(theta, position, np.zeros(0, float_type()))
+
+
+def absorbing_model(model: Model, layout: Layout, position: int) -> Model:
+    """The model of the other parameters."""
+    is_effect, box = effects_in(layout, position), make_box(model.constraints, layout)
+    common = np.flatnonzero(~is_effect)
+    names, support = [layout.names[j] for j in common], model.support
+    bounds = box and {
+        layout.names[j]: Support(float(box.lower[j]), float(box.upper[j]))
+        for j in common
+        if np.isfinite([box.lower[j], box.upper[j]]).any()
+    }
+    if support is not None:
+        ends = {"lower": _on_own_x(support.lower), "upper": _on_own_x(support.upper)}
+        support = replace(support, **ends, atoms=tuple(map(_on_own_x, support.atoms)))
+    loglik = AbsorbingLoglik(_absorbing(model.loglik, position, 0))
+    sample = model.sample and _absorbing(model.sample, position, 1)
+    return Model(loglik, support, sample, bounds, model.expectation, names=names)
+
+
+def _past(name: str, count: int, places: np.ndarray) -> str | None:
+    if not (outside := (places < -count) | (places >= count)).any():
+        return None
+    return (
+        f"{name} has {count:,} entries, and its subscript is past them in {rows_where(outside)}, "
+        "where JAX reads the last instead. Number the units from 0, as pandas.factorize does, and "
+        "give each an entry."
+    )
+
+
+def subscripts_past(model: Model, flat: Theta, layout: Layout, data: Data) -> list[str]:
+    """A message for each vector of parameters that some row subscripts beyond its end."""
+    found = []
+    for position, shape in enumerate(layout.shapes):
+        if (
+            shape
+            and len(shape) == 1
+            and (own := _places(model, layout.unflatten(flat), position, data))
+        ):
+            found.append(_past(layout.leaf_names[position], shape[0], own[0]))
+    return list(filter(None, found))
+
+
+def indexed(model: Model, flat: Theta, layout: Layout, position: int, data: Data) -> Indexed | None:
+    """The model with the leaf at `position` absorbed; None if it is not used that way."""
+    is_effect, box = effects_in(layout, position), make_box(model.constraints, layout)
+    init, count = without_effects(layout.unflatten(flat), position), is_effect.sum()
+    if box is not None and np.isfinite(np.array(box)[:, is_effect]).any():
+        return None
+    if (found := _places(model, init, position, data)) is None:
+        return None
+    (places, x), name = found, layout.leaf_names[position]
+    if past := _past(name, count, places):
+        raise AutobiasError(past)
+    places = places % count
+    if (unused := np.bincount(places, data.weights, count) == 0).any():
+        mask = np.isin(np.arange(layout.size), np.flatnonzero(is_effect)[unused])
+        raise AutobiasError(
+            f"Parameters are not identified: {layout.describe(mask)}. No row reads them. Number "
+            "the units from 0 without gaps, as pandas.factorize does."
+        )
+    own = absorbing_model(model, layout, position)
+    return Indexed(own, init, {"x": x, GROUP: places, EFFECT: flat[is_effect][places]}, is_effect)

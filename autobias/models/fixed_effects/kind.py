@@ -1,0 +1,125 @@
+"""Absorbed effects as a kind of model. Given them the rows are independent, and are planned so."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import ClassVar
+
+from autobias.core.errors import ExpectationError
+from autobias.core.shapes import Key, Matrix, Responses, Vector
+from autobias.core.status import Status
+from autobias.estimation.binding import rows_are_finite
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators.base import AdjustedScore
+from autobias.estimation.kind import Feature, Parts
+from autobias.estimation.scoring import Equations
+from autobias.likelihood.likelihood import Likelihood
+from autobias.likelihood.model import Model
+from autobias.models.centring import centred_design
+from autobias.models.fixed_effects.effects import (
+    absorbed_of,
+    concentrated,
+    near_effects,
+    with_effects,
+)
+from autobias.models.fixed_effects.likelihood import Absorbed, AbsorbingLoglik
+from autobias.models.fixed_effects.moments import UnitMoments
+from autobias.models.rows.kind import Rows
+from autobias.numerics.counting import Groups
+from autobias.tensors.moments import Moments
+
+_NO_EFFECTS = (
+    "The effect of some unit could not be found: its equation has no root inside the parameter "
+    "space. That happens where a link lets the mean reach the end of its range, or where a unit "
+    "has no response that informs its effect, as with only zeros in a hurdle or zero-inflated "
+    'model. Use the default link, leave such units out, or try method="ml". With few units, a '
+    "factor in the formula has more remedies."
+)
+_LACKS = {
+    Feature.REFITTING: (
+        "{} corrects only the common parameters, which would leave the absorbed effects behind. "
+        'Use "correction", "mean" or "median".'
+    ),
+    Feature.EMPIRICAL_ADJUSTMENT: (
+        "{} needs rows with separate log-likelihoods, which a model with absorbed effects does not "
+        'have. Use method="mean".'
+    ),
+    Feature.CORRECTED_QUANTITIES: (
+        '{} is not worked out for a model with absorbed effects. Fit with method="mean" for a '
+        "corrected quantity, or take the plug-in one."
+    ),
+    Feature.NESTED_DRAWS: '{} is not worked out with absorbed effects. Use "lr" or "score".',
+}
+
+
+class FixedEffects(Rows):
+    identification: ClassVar[str] = "Units whose responses are all alike inform nothing under ML."
+
+    def claims(self, model: Model) -> bool:
+        return isinstance(model.loglik, AbsorbingLoglik)
+
+    def likelihood(self, parts: Parts) -> tuple[Likelihood, Matrix | None]:
+        found, unknowns = centred_design(parts, Absorbed.what), parts.unknowns
+        likelihood = Absorbed(
+            kernel=parts.split.kernel,
+            design=found.design,
+            covariates=parts.covariates,
+            x=parts.x,
+            weights=found.weights,
+            coordinates=found.coordinates,
+            box=parts.box,
+            patterns=None,
+            identical=False,
+            unweighted=parts.data.weights is None,
+            groups=found.groups,
+            loading=found.loading,
+            centres=found.centres,
+            levels=0 * found.centres[0],
+        )
+        phi = unknowns.start @ found.coordinates.inverse[:, unknowns.free].T
+        return likelihood.shifted(phi @ found.centres), found.doubtful
+
+    def _simulated(
+        self, bound: BoundModel, draws: int | None, key: Key | None, thrift: int
+    ) -> BoundModel:
+        raise ExpectationError("Effects can be absorbed only where expectations are exact.")
+
+    def moments(self, bound: BoundModel, phi: Vector, y: Responses) -> Moments:
+        assert bound.expectation is not None
+        likelihood = absorbed_of(bound)
+        effects = likelihood.held if y is None else likelihood.profile(phi, y)[0]
+        return UnitMoments(likelihood, bound.expectation, phi, effects or likelihood.unmoved(phi))
+
+    def opened(self, bound: BoundModel, phi: Vector) -> BoundModel:
+        return near_effects(bound, phi)
+
+    def equations(
+        self, estimator: AdjustedScore, bound: BoundModel, y: Responses, phi: Vector
+    ) -> Equations:
+        return concentrated(estimator, bound, y, phi)[0]
+
+    def may_saturate(self, bound: BoundModel) -> bool:
+        return False
+
+    def corrected(self, bound: BoundModel, moments: Moments) -> BoundModel:
+        assert isinstance(moments, UnitMoments)
+        likelihood = replace(absorbed_of(bound), held=moments.corrected_effects())
+        return replace(bound, likelihood=likelihood)
+
+    def finished(self, fitted: BoundModel) -> BoundModel:
+        return with_effects(fitted)
+
+    def lacks(self, bound: BoundModel) -> Mapping[Feature, str]:
+        return _LACKS
+
+    def resampled(self, bound: BoundModel) -> Groups:
+        return absorbed_of(bound).groups
+
+    def unit_name(self, bound: BoundModel) -> str:
+        return "units"
+
+    def why_not_finite(self, bound: BoundModel, role: str) -> str | None:
+        return _NO_EFFECTS if rows_are_finite(bound) else None
+
+    def refusal(self, fitted: BoundModel) -> str | None:
+        is_lost = fitted.solution.status in (Status.NOT_FINITE, Status.INEXACT)
+        return _NO_EFFECTS if is_lost else None

@@ -1,0 +1,248 @@
+"""A likelihood in which each unit has an effect of its own, seen as a function of the rest.
+
+The information is a diagonal block for the effects with a narrow border, so nothing here grows
+faster than the rows. The solvers see only the common parameters: at each of their points the
+effects are solved for, and the information is its Schur complement.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from autobias.core.arrays import STATIC, by_precision, node, select, take
+from autobias.core.shapes import (
+    Array,
+    ByRow,
+    Flag,
+    Matrix,
+    Predictors,
+    Responses,
+    RowMatrices,
+    Scalar,
+    Tree,
+    Vector,
+)
+from autobias.core.status import Status
+from autobias.likelihood.grouped import EFFECT, Grouped, GroupedLoglik
+from autobias.likelihood.likelihood import Observed
+from autobias.numerics.blocks import Pick
+from autobias.numerics.counting import Groups, binned
+from autobias.numerics.scalars import Each, Evaluate, Guess, Marks, solve_each
+
+# From a near guess, effects are solved to this share of their first step. That error shrinks with
+# the steps in the common parameters.
+_SHARE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class AbsorbingLoglik(GroupedLoglik):
+    """`of_row` is a log-likelihood that reads its unit's effect from `x[EFFECT]`."""
+
+    what: ClassVar[str] = "a model with absorbed effects"
+    shifts: ClassVar[int] = 1
+
+    def traced(self, theta: Any, flat: Array, y: Any, x: Any) -> Any:
+        return self.of_row(theta, y, x | {EFFECT: x[EFFECT] + flat[-1]})
+
+
+class Effects(NamedTuple):
+    """The effects' `shift` from those in the design; NaN in lanes where some were not found."""
+
+    shift: Each
+    infinite: Marks
+
+
+class Memory:
+    """The effects at one search's last point, and how they move, to guess those at its next."""
+
+    def __init__(self, last: tuple[Vector, Guess, Array] | None = None) -> None:
+        self.last = last
+
+    def guess(self, phi: Vector) -> Guess | None:
+        if self.last is None:
+            return None
+        before, guess, slopes = self.last
+        moves = ((phi - before)[..., None, :] @ slopes)[..., 0, :]
+        return guess._replace(point=guess.point - moves)
+
+    def keep(self, is_sound: Flag, *found: Any) -> None:
+        if self.last is not None:
+            self.last = select(is_sound, found, self.last)
+        else:
+            self.last = (
+                found[0],
+                found[1]._replace(point=_or_zero(found[1].point)),
+                _or_zero(found[2]),
+            )
+
+
+def _or_zero(values: Array) -> Array:
+    return np.nan_to_num(values, posinf=0, neginf=0)
+
+
+class Within:
+    """The design less its regression on the effects, under each row's information W.
+
+    Attributes:
+        size: D, each effect's information.
+        variances: 1/D, or 0 where there is none.
+        slopes: G, by which the best effects fall as φ rises.
+        columns: J − uG, for the effects' loading u.
+        information: The Schur complement.
+    """
+
+    def __init__(self, likelihood: "Absorbed", weights: RowMatrices) -> None:
+        jacobian = likelihood.design.jacobian.swapaxes(1, 2)
+        self.loading = likelihood.loading_for(weights.ndim - 3)
+        mixed = (weights * self.loading).sum(1)
+        self.size = likelihood.along(mixed)
+        self.variances = np.where(self.size > by_precision(1e-250, 1e-30), 1 / self.size, 0)
+        crossed = likelihood.sums(np.einsum("a...n,aqn->...qn", mixed, jacobian))
+        self.slopes = crossed * self.variances[..., None, :]
+        by_row = self.slopes.take(likelihood.groups.index, axis=-1)
+        self.columns = [
+            own - u[..., None, :] * by_row for own, u in zip(jacobian, self.loading, strict=True)
+        ]
+        self.information = self.gram(weights)
+
+    def gram(self, weights: RowMatrices) -> Matrix:
+        return sum(
+            (weights[a, b][..., None, :] * one) @ other.swapaxes(-1, -2)
+            for a, one in enumerate(self.columns)
+            for b, other in enumerate(self.columns)
+        )
+
+    def pull(self, by_row: Predictors) -> Vector:
+        pairs = zip(self.columns, by_row, strict=True)
+        return sum((columns @ own[..., None])[..., 0] for columns, own in pairs)
+
+
+@node
+class Absorbed(Grouped):
+    """The profile likelihood. By row it is an ordinary one, with the effects that its design holds.
+
+    Attributes:
+        loading: How each predictor moves with its unit's effect.
+        centres: The mean of each unit's columns, which the design has had taken out.
+        levels: What the design's offset adds to the effects in `x` and to `centres` · φ.
+        infinite: After a fit, the effects whose estimates are infinite.
+        copies: How often each unit occurs, each time with an effect of its own.
+        held: Effects that are taken as they are, and not solved for.
+    """
+
+    what: ClassVar[str] = AbsorbingLoglik.what
+    is_profile: ClassVar[bool] = True
+
+    loading: Predictors
+    centres: Float[Array, "q units"]
+    levels: Each
+    infinite: Marks | None = None
+    copies: Each | None = None
+    held: Effects | None = None
+    memory: Memory | None = field(default=None, metadata=STATIC)
+
+    def sums(self, by_row: ByRow) -> Each:
+        return binned(self.groups.index, by_row, self.groups.count)
+
+    def loading_for(self, lanes: int) -> Predictors:
+        return self.loading[:, None] if lanes else self.loading
+
+    def along(self, by_row: Predictors) -> Each:
+        """Σ uᵢᵀvᵢ over each unit's rows."""
+        return self.sums((self.loading_for(by_row.ndim - 2) * by_row).sum(0))
+
+    def predictors(self, phi: Vector, shift: Each) -> Predictors:
+        moves = self.loading_for(phi.ndim - 1) * shift.take(self.groups.index, axis=-1)
+        return self.design.predictors(phi) + moves
+
+    def with_shift(self, phi: Vector, shift: Each, y: Responses, order: int) -> list[Array]:
+        """`by_row` with other effects."""
+        return list(map(self.counted, self.at(self.predictors(phi, shift), y, order)))
+
+    def shifted(self, shift: Each) -> Self:
+        """The same with other effects in its design."""
+        offset = self.design.offset + self.loading * shift[self.groups.index]
+        return replace(self, design=replace(self.design, offset=offset), levels=self.levels + shift)
+
+    def unmoved(self, phi: Vector) -> Effects:
+        shape = *phi.shape[:-1], self.groups.count
+        return Effects(np.zeros(shape, phi.dtype), np.zeros(shape, bool))
+
+    def as_fitted(self) -> Self:
+        shift, none = self.unmoved(self.centres[:, 0])
+        return replace(self, held=Effects(shift, none if self.infinite is None else self.infinite))
+
+    def for_search(self) -> Self:
+        return replace(self, memory=Memory())
+
+    def solve(
+        self, evaluate: Evaluate, data: Tree, phi: Vector, tolerance: float, is_exact: bool
+    ) -> tuple[Effects, Guess, Tree]:
+        """The effects at `phi`, the next guess, and what `evaluate` gave beside its equations."""
+        (shift, infinite), near = self.unmoved(phi), self.memory and self.memory.guess(phi)
+        guess, share = (near, _SHARE) if near else (Guess(shift, shift + 1, infinite), 0.0)
+        found = solve_each(evaluate, guess, data, tolerance, share, is_exact)
+        (point, _, infinite), is_found = found.guess, found.status == Status.CONVERGED
+        onward = found.guess._replace(point=select(is_found, point + found.step, shift))
+        return Effects(select(is_found, point, point * np.nan), infinite), onward, found.extra
+
+    def remember(self, phi: Vector, effects: Effects, onward: Guess, slopes: Array) -> None:
+        if self.memory is not None:
+            is_sound = np.isfinite(effects.shift.sum(-1) + slopes.sum((-2, -1)))
+            self.memory.keep(is_sound, phi, onward, slopes)
+
+    def profile(self, phi: Vector, y: Responses) -> tuple[Effects, Scalar, Predictors, Within]:
+        """The best effects, and there the log-likelihood, each row's slopes, and the design."""
+        if self.held is None:
+            tolerance = by_precision(1e-7, 1e-3)
+            effects, onward, rows = self.solve(_scores, (self, phi, y), phi, tolerance, True)
+            rows = [np.moveaxis(part, 0, -2) for part in rows] if phi.ndim > 1 else rows
+        else:
+            effects, rows = self.held, self.with_shift(phi, self.held.shift, y, 2)
+        within = Within(self, -self.weighted(rows[2]))
+        if self.held is None:
+            self.remember(phi, effects, onward, within.slopes)
+        return effects, self.weighted(rows[0]).sum(-1) + 0 * effects.shift[..., 0], rows[1], within
+
+    def observed(self, phi: Vector, y: Responses) -> Observed:
+        _, loglik, slopes, within = self.profile(phi, y)
+        return Observed(loglik, within.pull(self.weighted(slopes)), within.information)
+
+    def loglik(self, phi: Vector, y: Responses) -> Scalar:
+        return self.profile(phi, y)[1]
+
+    def loglik_and_score(self, phi: Vector, y: Responses) -> tuple[Scalar, Vector]:
+        return self.observed(phi, y)[:2]
+
+    def contributions(self, phi: Vector, y: Responses) -> tuple[Scalar, Array, Matrix]:
+        _, loglik, slopes, within = self.profile(phi, y)
+        pairs = zip(slopes, within.columns, strict=True)
+        rows: Array = sum(own[..., None, :] * one for own, one in pairs)
+        return loglik, rows.swapaxes(-1, -2), within.information
+
+    def reweighted(self, weights: ByRow) -> Self:
+        """A sample takes whole units, so the growth in a unit's weight counts its copies."""
+        copies = _or_zero(self.sums(weights) / self.sums(self.weights))
+        return replace(self, weights=weights, unweighted=False, copies=np.maximum(copies, 1))
+
+    def _of_rows(self, pick: Pick) -> Self:
+        groups = Groups(pick(self.groups.index, 0), self.groups.count)
+        return replace(super()._of_rows(pick), groups=groups, loading=pick(self.loading, 1))
+
+    def of_lanes(self, index: Int[Array, " lanes"]) -> Self:
+        memory = self.memory and Memory(take(self.memory.last, index))
+        has_lanes = self.copies is not None and self.weights.ndim > 1
+        copies = take(self.copies, index) if has_lanes else self.copies
+        return replace(super().of_lanes(index), memory=memory, copies=copies)
+
+
+def _scores(data: tuple[Absorbed, Vector, Responses], shift: Each) -> tuple[Each, Each, Tree]:
+    likelihood, phi, y = data
+    rows = likelihood.with_shift(phi, shift, y, 2)
+    slopes, curvatures = map(likelihood.weighted, rows[1:])
+    bends = (curvatures * likelihood.loading_for(phi.ndim - 1)).sum(1)
+    # The driver wants lanes first.
+    lanes_first = [np.moveaxis(part, -2, 0) for part in rows] if phi.ndim > 1 else rows
+    return likelihood.along(slopes), -likelihood.along(bends), lanes_first

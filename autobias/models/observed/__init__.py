@@ -1,0 +1,1 @@
+"""Likelihoods whose observed information stands in for the expected."""

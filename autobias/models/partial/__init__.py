@@ -1,0 +1,1 @@
+"""Partial and conditional likelihoods: Cox's model and the conditional logit."""

@@ -1,0 +1,121 @@
+"""A partial or conditional likelihood as a kind of model."""
+
+from collections.abc import Mapping
+from typing import ClassVar, cast
+
+import numpy as np
+
+from autobias.core import random
+from autobias.core.arrays import node
+from autobias.core.errors import ExpectationError
+from autobias.core.shapes import Key, Keys, Matrix, Responses, Samples, Vector
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.kind import Feature, Kind, Parts
+from autobias.expectation.sampler import Sampler
+from autobias.likelihood.likelihood import Likelihood
+from autobias.likelihood.model import Model
+from autobias.models.centring import centred_design
+from autobias.models.observed.kind import ObservedMoments
+from autobias.models.partial.likelihood import Coupled, CoupledLoglik
+from autobias.numerics.counting import Groups
+from autobias.tensors.moments import Moments
+
+_NO_DISTRIBUTION = (
+    "A partial or conditional likelihood gives no distribution for each row, so it has only its "
+    'observed information. Fit it, and read fit.cov; method="correction" subtracts the bias.'
+)
+_NO_SAMPLER = (
+    "A partial likelihood does not say how responses arise, and a conditional one draws only "
+    "whole strata without weights. "
+    'Bootstrap with kind="case", and give a study a source= that draws them.'
+)
+_NOT_EMPIRICAL = (
+    "{} needs rows with separate log-likelihoods, which a partial or conditional likelihood does "
+    'not have. Use method="mean".'
+)
+
+
+@node
+class CoupledSampler(Sampler):
+    """The draws that a conditional likelihood defines."""
+
+    @property
+    def needs_host(self) -> bool:
+        return True
+
+    def draw(self, likelihood: Likelihood, phi: Vector, keys: Keys) -> Samples:
+        assert isinstance(likelihood, Coupled)
+        levels = np.asarray(random.uniform(keys, likelihood.length))
+        eta = np.broadcast_to(likelihood.design.predictors(phi)[0], levels.shape)
+        rows = (part.reshape(-1, likelihood.length) for part in (eta, levels))
+        return likelihood.coupling.draw(*rows).reshape(levels.shape).astype(phi.dtype)
+
+
+def _coupled(bound: BoundModel) -> Coupled:
+    return cast(Coupled, bound.likelihood)
+
+
+def _is_by_group(bound: BoundModel) -> bool:
+    return cast(CoupledLoglik, bound.model.loglik).by_group
+
+
+class Partial(Kind):
+    takes_observed: ClassVar[bool] = True
+    has_distribution: ClassVar[bool] = False
+
+    def claims(self, model: Model) -> bool:
+        return isinstance(model.loglik, CoupledLoglik)
+
+    def likelihood(self, parts: Parts) -> tuple[Likelihood, Matrix | None]:
+        loglik, found = cast(CoupledLoglik, parts.model.loglik), centred_design(parts, Coupled.what)
+        coupling = loglik.coupling(found.groups, parts.data.x, found.weights)
+        likelihood = Coupled(
+            kernel=parts.split.kernel,
+            design=found.design,
+            covariates=parts.covariates,
+            x=parts.x,
+            weights=coupling.weights,
+            coordinates=found.coordinates,
+            box=parts.box,
+            patterns=None,
+            identical=False,
+            unweighted=False,
+            groups=found.groups,
+            coupling=coupling,
+        )
+        return likelihood.levelled(), found.doubtful
+
+    def plan(self, bound: BoundModel, key: Key | None, thrift: int) -> BoundModel:
+        raise ExpectationError(_NO_DISTRIBUTION)
+
+    def moments(self, bound: BoundModel, phi: Vector, y: Responses) -> Moments:
+        return ObservedMoments(bound.likelihood, phi, _coupled(bound).curvature(phi, y))
+
+    def sampler(self, bound: BoundModel) -> Sampler:
+        if not _coupled(bound).coupling.can_draw:
+            raise ExpectationError(_NO_SAMPLER)
+        return CoupledSampler(None)  # type: ignore[arg-type]
+
+    def can_draw(self, bound: BoundModel) -> bool:
+        return _coupled(bound).coupling.can_draw and bound.data.weights is None
+
+    def may_saturate(self, bound: BoundModel) -> bool:
+        return True
+
+    def lacks(self, bound: BoundModel) -> Mapping[Feature, str]:
+        always = {
+            Feature.RESIDUAL_BOOTSTRAP: _NO_SAMPLER,
+            Feature.EMPIRICAL_ADJUSTMENT: _NOT_EMPIRICAL,
+        }
+        return always | (
+            {} if self.can_draw(bound) else {Feature.PARAMETRIC_BOOTSTRAP: _NO_SAMPLER}
+        )
+
+    def inseparable(self, bound: BoundModel) -> Groups | None:
+        return _coupled(bound).groups if _is_by_group(bound) else None
+
+    def unit_name(self, bound: BoundModel) -> str | None:
+        return "strata" if _is_by_group(bound) else None
+
+    def why_not_finite(self, bound: BoundModel, role: str) -> str:
+        return f"The log-likelihood overflows at {role}. Start nearer zero."

@@ -1,0 +1,1 @@
+"""Clusters whose rows share normal random effects."""

@@ -1,0 +1,250 @@
+"""Integrates the random effects out of some clusters, by adaptive Gauss–Hermite quadrature.
+
+The nodes are centred on the mode of each cluster's posterior for u, and scaled by its curvature.
+With s and h the score and Hessian given u, the cluster's score is the posterior mean of s, and its
+Hessian the mean of h plus the covariance of s. So only one row's kernel is ever compiled.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from autobias.core.arrays import by_precision, joined, select, take
+from autobias.core.shapes import Array, Tree
+from autobias.models.random_effects.shelves import runs
+from autobias.numerics.driver import drive
+from autobias.numerics.normal_rules import gauss_hermite
+from autobias.numerics.retry import Remedy, retry
+from autobias.tracing.kernel import Kernel
+
+ByUnit = Float[Array, " units"]
+
+# Nodes along each axis, for each number of random effects. Each rule is checked against the last.
+_LADDERS = {
+    1: (5, 8, 12, 18, 28, 44, 70, 110, 180, 300),
+    2: (5, 8, 12, 18, 27, 40, 60, 90),
+    3: (5, 8, 11, 15, 21, 29),
+}
+# Four are exact for a Gaussian posterior, up to the third derivatives in θ.
+_GAUSSIAN = (2, 4)
+# A mode is found to this many standard deviations. The rule is hardly the worse for the rest.
+_NEAR_MODE, _MOST_STEPS = 0.02, 100
+# Past this many standard deviations of the prior or the posterior, a NaN is only overflow.
+_FAR = 6.0
+# Two rules that differ by more than this in a cluster's log-likelihood give no result.
+_HOPELESS = 1e-3
+BLOCK_NUMBERS = 2**18
+
+
+def settled() -> float:
+    """The difference between two rules' log-likelihoods at which the finer is taken."""
+    return by_precision(1e-6, 1e-3)
+
+
+class Batch(NamedTuple):
+    """Units, each a cluster at the parameters of one lane.
+
+    Attributes:
+        columns: The design, which is zero for padding.
+    """
+
+    lane: Int[Array, " units"]
+    cluster: Int[Array, " units"]
+    rows: Int[Array, "units members"]
+    present: Bool[Array, "units members"]
+    eta: Float[Array, "units k members"]
+    columns: Float[Array, "units k p members"]
+    covariates: list[Array]
+
+    def at(self, kernel: Kernel, y: Array, u: Array, order: int) -> list[Array]:
+        """A row's kernel at the draws `[units, nodes, q]`, as `[*k, units, members, nodes]`."""
+        others = [y[:, :, None], u[:, None], *(own[:, :, None] for own in self.covariates)]
+        return kernel(self.eta.swapaxes(0, 1)[..., None], others, order)
+
+    def total(self, by_member: Array) -> Array:
+        """The sum over the members of `[*any, units, members, nodes]`."""
+        if not self.present.all():
+            by_member = np.where(self.present[..., None], by_member, 0)
+        return by_member.sum(-2)
+
+
+class Mode(NamedTuple):
+    """The top of each posterior, with the log-density there and its curvature."""
+
+    u: Float[Array, "units q"]
+    height: ByUnit
+    precision: Float[Array, "units q q"]
+    step: Float[Array, "units q"]
+    length: ByUnit
+    is_gaussian: Bool[Array, " units"]
+    steps: Int[Array, " units"]
+
+
+def _stiffened(curvature: Array) -> Array:
+    """The prior's precision plus the data's, with any that is negative left out."""
+    curvature = np.nan_to_num(curvature, posinf=0, neginf=0)
+    if curvature.shape[-1] == 1:
+        return 1 + np.maximum(curvature, 0)
+    values, vectors = np.linalg.eigh(curvature)
+    return vectors * (1 + np.maximum(values, 0))[:, None] @ vectors.swapaxes(1, 2)
+
+
+def _inverse(matrices: Array) -> Array:
+    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+
+
+def modes(kernels: tuple[Kernel, Kernel], batch: Batch, y: Array, near: float = _NEAR_MODE) -> Mode:
+    """By Newton's method. The `kernels` are a row's, as a function of η and then of u."""
+    in_draws, function = kernels[1], kernels[0].function
+    kinds = [function.argument(position) for position in range(kernels[0].pieces)]
+    units, q = len(batch.rows), in_draws.function.argument(0).size
+
+    def advance(last: Mode, data: tuple[Batch, Array]) -> Mode:
+        (own, y), u = data, last.u + last.step
+        eta = np.split(own.eta.swapaxes(1, 2), np.cumsum([kind.size for kind in kinds]), -1)
+        pieces = [a.reshape(*a.shape[:2], *kind.shape) for a, kind in zip(eta, kinds, strict=False)]
+        pieces += [y, *own.covariates]
+        found = (own.total(part[..., None])[..., 0] for part in in_draws(u.T[..., None], pieces, 2))
+        value, slope, curvature = (part.T for part in found)
+        height, precision = value - (u * u).sum(1) / 2, _stiffened(-curvature)
+        step = (_inverse(precision) * (slope - u)[:, None]).sum(-1)
+        length = np.sqrt(abs((step * (slope - u)).sum(1)))
+        change = abs(precision - last.precision).sum((1, 2)) / abs(precision).sum((1, 2))
+        is_gaussian = (last.steps == 1) & (change < by_precision(1e-11, 1e-5))
+        onward = Mode(u, height, precision, step, length, is_gaussian, last.steps + 1)
+        back = last._replace(step=last.step / 4, length=last.length / 4, steps=last.steps + 1)
+        is_higher = (height >= last.height) | (length < np.minimum(last.length, 0.1))
+        return select(is_higher & (length < np.inf) | (last.steps == 0), onward, back)
+
+    def is_done(state: Mode) -> Array:
+        return ~(state.length > near) & (state.steps > 1) | (state.steps >= _MOST_STEPS)
+
+    zero, none = np.zeros((units, q), batch.eta.dtype), np.zeros(units, int)
+    start = Mode(
+        zero, zero[:, 0], zero[..., None] * zero[:, None], zero, zero[:, 0], none > 0, none
+    )
+    end = drive(advance, start, (batch, y), is_done)
+    return end._replace(u=end.u + np.nan_to_num(end.step, posinf=0, neginf=0))
+
+
+class Posterior(NamedTuple):
+    """The posterior probabilities of some nodes, and each row's derivatives in η there."""
+
+    batch: Batch
+    u: Float[Array, "units nodes q"]
+    weights: Float[Array, "units nodes"]
+    slopes: list[Array]
+
+    def mean(self, values: Array) -> Array:
+        """Of `[*any, units, some, nodes]`."""
+        return (values @ self.weights[..., None])[..., 0]
+
+    def pulled(self, by_row: Array) -> Float[Array, "units p nodes"]:
+        return sum(self.batch.columns[:, a] @ own for a, own in enumerate(by_row))
+
+    def scores(self) -> tuple[Float[Array, "units p"], Float[Array, "units p nodes"]]:
+        """The score, and how far that given each node is from it."""
+        given = self.pulled(self.slopes[0])
+        score = self.mean(given)
+        return score, given - score[..., None]
+
+    def score(self) -> Float[Array, "units p"]:
+        return self.pulled(self.mean(self.slopes[0])[..., None])[..., 0]
+
+    def score_and_hessian(self) -> tuple[Float[Array, "units p"], Float[Array, "units p p"]]:
+        (score, centred), columns = self.scores(), self.batch.columns
+        hessian = centred * self.weights[:, None] @ centred.swapaxes(1, 2)
+        for a, bends in enumerate(self.mean(self.slopes[1])):
+            mixed: Array = sum(columns[:, b] * own[:, None] for b, own in enumerate(bends))
+            hessian += columns[:, a] @ mixed.swapaxes(1, 2)
+        return score, hessian
+
+    def trace_slope(self, matrix: Float[Array, "units p p"]) -> Float[Array, "units p"]:
+        """The gradient of tr(matrix · Hessian), which is a sum of third posterior cumulants."""
+        (_, centred), columns, (_, second, third) = self.scores(), self.batch.columns, self.slopes
+        mapped = matrix[:, None] @ columns
+        spread = np.einsum("uapm,ubpm->abum", columns, mapped)
+        along = mapped.swapaxes(2, 3) @ centred[:, None]
+        by_row = np.einsum("abum,abcum->cum", spread, self.mean(third))
+        by_row += 2 * self.mean(np.einsum("uamn,acumn->cumn", along, second))
+        trace = np.einsum("abum,abumn->un", spread, second) + (centred * (matrix @ centred)).sum(1)
+        return self.pulled(by_row[..., None])[..., 0] + self.mean(centred * trace[:, None])
+
+    def draws(self) -> tuple[Float[Array, "units q q"], Float[Array, "units q p"]]:
+        """The covariance of u, and the slope of its mean in the parameters."""
+        u = self.u.swapaxes(1, 2)
+        u = u - self.mean(u)[..., None]
+        weighted = u * self.weights[:, None]
+        return weighted @ u.swapaxes(1, 2), weighted @ self.scores()[1].swapaxes(1, 2)
+
+
+class Integral(NamedTuple):
+    """Each unit's log-likelihood, its distance from that of a coarser rule, and a summary."""
+
+    loglik: ByUnit
+    error: ByUnit
+    nodes: Int[Array, " units"]
+    summary: Tree
+
+
+def _posterior(
+    kernel: Kernel, batch: Batch, y: Array, mode: Mode, count: int, order: int
+) -> tuple[ByUnit, Posterior]:
+    z, log_weights = (part.astype(mode.u.dtype) for part in gauss_hermite(count, mode.u.shape[1]))
+    root = mode.precision**-0.5 if z.shape[1] == 1 else _inverse(np.linalg.cholesky(mode.precision))
+    u, radii = mode.u[:, None] + (z * root if z.shape[1] == 1 else z @ root), (z * z).sum(1)
+    value, *slopes = batch.at(kernel, y, u, order)
+    squares = np.einsum("unq,unq->un", u, u)
+    heights = batch.total(value) + (log_weights + radii / 2) - squares / 2
+    if not np.isfinite(heights.sum()):
+        heights[np.isnan(heights) & (np.maximum(squares, radii) > _FAR**2)] = -np.inf
+    top = heights.max(1)
+    weights = np.exp(heights - top[:, None])
+    total = weights.sum(1)
+    if slopes and not np.isfinite(slopes[-1].sum()):
+        is_dead = weights[:, None] < by_precision(1e-16, 1e-8)
+        slopes = [np.where(is_dead, 0, slope) for slope in slopes]
+    loglik = top + np.log(total * root.diagonal(0, 1, 2).prod(1))
+    return loglik, Posterior(batch, u, weights / total[:, None], slopes)
+
+
+def integrate(
+    kernels: tuple[Kernel, Kernel],
+    batch: Batch,
+    y: Array,
+    order: int,
+    summarise: Callable[[Posterior], Tree],
+    tolerance: float,
+) -> Integral:
+    """Each unit by the first rule that is within `tolerance` of the one before."""
+    mode, (_, k, p, members) = modes(kernels, batch, y), batch.columns.shape
+    q, by_node = mode.u.shape[1], members * k**order + p * order
+
+    def by_rule(count: int, data: tuple[Batch, Array, Mode], before: ByUnit | None) -> Integral:
+        def of_run(run: slice) -> tuple[ByUnit, Tree]:
+            own = take(data, run)
+            loglik, posterior = _posterior(kernels[0], *own, count, order * (before is not None))
+            return loglik, None if before is None else summarise(posterior)
+
+        most = BLOCK_NUMBERS // (by_node * count**q)
+        loglik, summary = joined(list(map(of_run, runs(len(data[1]), most))))
+        rounding = by_precision(1e-14, 1e-6) * abs(loglik)
+        error = 0 * loglik if before is None else np.maximum(abs(loglik - before) - rounding, 0)
+        return Integral(loglik, error, np.full(len(loglik), count), summary)
+
+    def finer(count: int) -> Remedy:
+        return Remedy(
+            lambda last: last.error > tolerance,
+            lambda own, last: by_rule(count, take((batch, y, mode), own), last.loglik),
+        )
+
+    # A rule's error is about ten times smaller for each node more.
+    ladder = [count for count in _LADDERS[q] if count >= -1.6 * np.log10(tolerance) / q**0.5]
+    if mode.is_gaussian.all():
+        ladder = [*_GAUSSIAN, *ladder]
+    rough = by_rule(ladder[0], (batch, y, mode), None).loglik
+    found = retry(by_rule(ladder[1], (batch, y, mode), rough), map(finer, ladder[2:]))
+    is_lost = found.error > max(_HOPELESS, 10 * tolerance)
+    return found._replace(loglik=np.where(is_lost, np.nan, found.loglik))

@@ -1,0 +1,124 @@
+"""Random effects as a kind of model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import ClassVar, cast
+
+import numpy as np
+
+from autobias.core.arrays import quietly
+from autobias.core.shapes import Key, Matrix, Responses, Vector
+from autobias.estimation.binding import rows_are_finite
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.kind import Feature, Kind, Parts
+from autobias.estimation.messages import listed
+from autobias.expectation.sampler import Sampler
+from autobias.likelihood.likelihood import Likelihood
+from autobias.likelihood.model import Model, rule_settings
+from autobias.likelihood.support import real
+from autobias.models.random_effects.binding import integrated_likelihood
+from autobias.models.random_effects.integrals import settled
+from autobias.models.random_effects.likelihood import Integrated, Predicted
+from autobias.models.random_effects.moments import ClusterMoments
+from autobias.models.random_effects.rules.choosing import by_rows, enumeration, for_clusters
+from autobias.models.random_effects.rules.enumerated import Enumerated
+from autobias.tensors.moments import Moments
+
+_LACKS = {
+    Feature.RESIDUAL_BOOTSTRAP: (
+        'Residuals within a cluster are not independent. Use kind="parametric", or "case".'
+    )
+}
+
+
+def _integrated(bound: BoundModel) -> Integrated:
+    return cast(Integrated, bound.likelihood)
+
+
+class RandomEffects(Kind):
+    most_steps: ClassVar[int] = 60
+    # A start that needs damping is usual, and a search fails as a variance grows without end,
+    # whatever its start.
+    restarts: ClassVar[bool] = False
+    has_variances: ClassVar[bool] = True
+    identification: ClassVar[str] = "A variance also needs clusters of more than one row."
+    without_rule: ClassVar[str] = "observed information"
+
+    def claims(self, model: Model) -> bool:
+        return model.random > 0
+
+    def likelihood(self, parts: Parts) -> tuple[Likelihood, Matrix | None]:
+        return integrated_likelihood(parts)
+
+    def plan(self, bound: BoundModel, key: Key | None, thrift: int) -> BoundModel:
+        return for_clusters(bound, _integrated(bound), key, thrift)
+
+    def moments(self, bound: BoundModel, phi: Vector, y: Responses) -> Moments:
+        assert bound.expectation is not None
+        return ClusterMoments(_integrated(bound), bound.expectation, phi, y)
+
+    def sampler(self, bound: BoundModel) -> Sampler:
+        return quietly(by_rows)(bound, _integrated(bound))[2]
+
+    def is_costly(self, bound: BoundModel) -> bool:
+        if rule_settings(bound.model) != "auto" or bound.domain is None:
+            return False
+        if bound.model.support == real:
+            return False
+        rule = enumeration(_integrated(bound), bound.domain, False)
+        return rule is None or rule.is_costly
+
+    def for_long_run(self, bound: BoundModel, phi: Vector, count: int, fits: int) -> BoundModel:
+        likelihood, expectation = _integrated(bound), bound.expectation
+        if expectation is None or not isinstance(expectation.rule, Enumerated):
+            return bound
+        assert expectation.domain is not None
+        clusters = count * fits * likelihood.groups.count
+        rule = expectation.rule.for_long_run(likelihood, expectation.domain, clusters)
+        return replace(bound, expectation=replace(expectation, rule=rule))
+
+    def lacks(self, bound: BoundModel) -> Mapping[Feature, str]:
+        return _LACKS
+
+    def unit_name(self, bound: BoundModel) -> str:
+        return "clusters"
+
+    def predicted_effects(self, fitted: BoundModel) -> Predicted:
+        return quietly(_integrated(fitted).predicted)(fitted.solution.phi, fitted.y)
+
+    def why_not_finite(self, bound: BoundModel, role: str) -> str | None:
+        if not rows_are_finite(bound):
+            return None
+        return (
+            f"The random effects cannot be integrated out at {role}. The log-likelihood must be "
+            "finite and smooth for every u, so use a link that keeps the mean inside its range, "
+            "and start with a moderate variance above zero."
+        )
+
+    def unsettled(self, fitted: BoundModel) -> str | None:
+        """For a fit whose integrals the finest rule did not settle."""
+        found = quietly(_integrated(fitted).by_cluster)(
+            fitted.solution.phi, fitted.y, 0, lambda _: ()
+        )
+        if not found.error.max() > 10 * settled():
+            return None
+        if not (fitted.solution.usable or fitted.solution.on_edge):
+            other = 'method="mean", which may stay finite; ' * (fitted.estimator.name != "mean")
+            return (
+                "The fit did not converge: the variance grew until the random effects could not "
+                f"be integrated, at {listed(fitted)}. Do not use these values. Where nearly every "
+                "cluster's responses are all alike, the estimate of the variance is infinite. Try "
+                f"{other}holding the variance with fixed=; or one row for each cluster."
+            )
+        return (
+            f"The integral over the random effects is uncertain by {found.error.max():.0e} in some "
+            f"cluster's log-likelihood, even with {found.nodes.max()} nodes on each axis. That "
+            "happens when a variance is very large, as where most clusters' responses are all "
+            "alike. The ML estimate of the variance may then be infinite."
+        )
+
+    def facts(self, fitted: BoundModel) -> list[str]:
+        sizes = _integrated(fitted).members.sizes
+        low, high = sizes[sizes > 0].min(), sizes.max()
+        span = f"{low:,.0f}" if low == high else f"{low:,.0f} to {high:,.0f}"
+        return [f"Clusters: {np.count_nonzero(sizes):,}, of {span} observations."]

@@ -1,0 +1,60 @@
+"""The adjustments for clusters with random effects, from their whole tensors.
+
+A cluster's score involves all its rows, so there is no smaller space to contract in.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from autobias.core.arrays import take
+from autobias.core.shapes import Array, Directions, Responses, Scalar, Vector
+from autobias.expectation.rule import Expectation
+from autobias.models.random_effects.likelihood import Integrated, Known
+from autobias.models.random_effects.rules.base import ClusterRule
+from autobias.numerics.linalg import invert
+from autobias.tensors.moments import Moments
+
+
+class ClusterMoments(Moments):
+    """F, P as `skewness`, and P + Q as `both`.
+
+    Attributes:
+        known: What the rule found on its way of the likelihood of `y`.
+    """
+
+    likelihood: Integrated
+
+    def __init__(
+        self, likelihood: Integrated, expectation: Expectation, phi: Vector, y: Responses = None
+    ) -> None:
+        assert isinstance(expectation.rule, ClusterRule)
+        self.likelihood, self.phi = likelihood, phi
+        rule, lanes = expectation.rule, np.atleast_2d(phi)
+        self.known: Known | None = None
+        # Replicates all start at the truth.
+        if likelihood.copies is None and not rule.is_random and (lanes == lanes[0]).all():
+            sums = take(
+                rule.sums(likelihood, expectation.domain, lanes[:1]), np.zeros(len(lanes), int)
+            )
+        elif y is None:
+            sums = rule.sums(likelihood, expectation.domain, lanes)
+        else:
+            sums, self.known = rule.with_data(likelihood, expectation.domain, lanes, y)
+        self.fisher, self.skewness, self.both, self.error = sums if phi.ndim > 1 else take(sums, 0)
+        self.inverse = invert(self.fisher)
+
+    def mean_adjustment(self) -> Vector:
+        return np.einsum("...rs,...rst->...t", self.inverse.matrix, self.both) / 2
+
+    def log_determinant_slope(self) -> Vector:
+        """∂F_rs/∂φ_t = P_rst + Q_rts + Q_str."""
+        return np.einsum("...rs,...rts->...t", self.inverse.matrix, 2 * self.both - self.skewness)
+
+    def cubes(self, directions: Directions) -> Float[Array, "*lanes r"]:
+        square = np.einsum("...rst,...jt->...jrs", self.both / 2 - self.skewness / 6, directions)
+        return np.einsum("...jrs,...jr,...js->...j", square, directions, directions)
+
+    def loglik_and_score(self, y: Responses) -> tuple[Scalar, Vector]:
+        if self.known is None:
+            return super().loglik_and_score(y)
+        return self.likelihood.completed(self.phi, y, self.known)

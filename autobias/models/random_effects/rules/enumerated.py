@@ -1,0 +1,184 @@
+"""Sums over every outcome of a cluster of discrete responses.
+
+All outcomes share one grid for u. So the kernel is needed only at each value of each row, and an
+outcome's log-probability given u is a sum of those.
+"""
+
+from dataclasses import field, replace
+from functools import lru_cache, partial
+from math import prod
+from typing import Self
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from autobias.core.arrays import STATIC, node, take
+from autobias.core.shapes import Array, Responses, Vector
+from autobias.likelihood.domain import Domain
+from autobias.models.random_effects.integrals import BLOCK_NUMBERS, Batch, settled
+from autobias.models.random_effects.likelihood import Integrated, Known, Members
+from autobias.models.random_effects.rules.base import ClusterRule, Sums
+from autobias.models.random_effects.rules.outcomes import (
+    Listed,
+    add_compiled,
+    add_on_host,
+    roughest,
+)
+from autobias.models.random_effects.shelves import Shelf, runs
+from autobias.numerics.normal_rules import grid
+
+# The widest spacing of the grid, and the share of it that each finer one keeps.
+_SPACING, _FINER, _USUAL_LEVEL = 0.6, 2**-0.25, 3
+# Outcomes times nodes that one cluster may have.
+_MOST_NUMBERS = 2**24
+# Fits times clusters of one kind.
+_WORTH_COMPILING = 10_000
+# The sums leave out terms below e⁻³⁵, which rarer outcomes may need.
+_RAREST = 1e-8
+
+
+def _grid(level: int, q: int) -> tuple:
+    return grid(_SPACING * _FINER**level, min(6.3 + level / 10, 9), q)
+
+
+def count_values(domain: Domain) -> np.ndarray:
+    return domain.upper - domain.lower + 1
+
+
+@lru_cache(maxsize=8)
+def _kinds(members: Members, values: bytes) -> list[tuple[Shelf, np.ndarray, np.ndarray]]:
+    """Clusters whose rows have the same numbers of values, with a member for each of those.
+
+    With each shelf go its members' values above their lowest, and which each outcome has.
+    """
+    found, by_row = [], np.frombuffer(values, int)
+    for groups, rows, present in members.shelves:
+        sizes = by_row[rows] * present
+        order = np.argsort(-sizes, 1, kind="stable")
+        rows, sizes = (np.take_along_axis(part, order, 1) for part in (rows, sizes))
+        kinds, index = np.unique(sizes, axis=0, return_inverse=True)
+        for number, kind in enumerate(kinds):
+            own, member = index.ravel() == number, np.repeat(np.arange(len(kind)), kind)
+            value = np.arange(len(member)) - (kind.cumsum() - kind)[member]
+            outcomes = np.indices(kind[kind > 0]).reshape(-1, prod(kind[kind > 0])).T
+            entries = rows[own][:, member]
+            found.append(
+                (Shelf(groups[own], entries, entries >= 0), value, outcomes[:, member] == value)
+            )
+    return found
+
+
+def _outcomes(matches: Bool[Array, "units members"], has: Array) -> Int[Array, " units"]:
+    """The outcome that has just the members which match the data; −1 outside the support."""
+    is_met = matches.astype(np.float32) @ has.T == has.sum(1)
+    return np.where(is_met.any(1), is_met.argmax(1), -1)
+
+
+def _note(known: Known, batch: Batch, seen: Array, listed: Listed, is_served: Array) -> None:
+    """Keep the outcomes that were `seen`, where the grid does as well for them as quadrature."""
+    chance, score, rough, rim = (part[np.arange(len(seen)), seen] for part in listed)
+    is_close = rough**2 + rim * chance < settled() / 4 * chance**2
+    is_sound = is_served & (seen >= 0) & (chance > _RAREST) & is_close
+    place = batch.lane[is_sound], batch.cluster[is_sound]
+    known.loglik[place], known.score[place] = np.log(chance[is_sound]), score[is_sound]
+
+
+@node
+class Enumerated(ClusterRule):
+    """It sets out from the grid of this `level`, and refines that where a cluster needs it."""
+
+    outcomes: int = field(metadata=STATIC)
+    is_costly: bool = field(metadata=STATIC)
+    level: int = field(default=0, metadata=STATIC)
+    compiles: bool = field(default=False, metadata=STATIC)
+
+    def describe(self) -> str:
+        return f"enumeration of up to {self.outcomes:,} outcomes of a cluster"
+
+    def suited(self, likelihood: Integrated, domain: Domain, phi: Vector) -> Self:
+        """The rule that sets out from a grid which serves most clusters near `phi`."""
+        if self.is_costly:
+            return replace(self, level=_USUAL_LEVEL)
+        return replace(
+            self, level=int(np.quantile(self._sums(likelihood, domain, phi[None])[1], 0.9))
+        )
+
+    def sums(self, likelihood: Integrated, domain: Domain, phi: Float[Array, "lanes p"]) -> Sums:
+        return self._sums(likelihood, domain, phi)[0]
+
+    def with_data(
+        self, likelihood: Integrated, domain: Domain, phi: Float[Array, "lanes p"], y: Responses
+    ) -> tuple[Sums, Known | None]:
+        """A cluster's responses are one of its outcomes, which spares a long run their integral."""
+        if not self.compiles:
+            return self.sums(likelihood, domain, phi), None
+        known = likelihood.nothing_known(phi)
+        return self._sums(likelihood, domain, phi, y, known)[0], known
+
+    def for_long_run(self, likelihood: Integrated, domain: Domain, clusters: int) -> Self:
+        """The rule for evaluating so many clusters in all."""
+        kinds = len(_kinds(likelihood.members, count_values(domain).astype(int).tobytes()))
+        return replace(self, compiles=clusters > _WORTH_COMPILING * kinds and likelihood.size < 8)
+
+    def _sums(
+        self,
+        likelihood: Integrated,
+        domain: Domain,
+        phi: Array,
+        data: Responses = None,
+        known: Known | None = None,
+    ) -> tuple[Sums, list[int]]:
+        """And the level that served each unit. What is `known` of the `data` is filled in."""
+        sums, levels = Sums.none(phi), [self.level]
+        for shelf, value, has in _kinds(
+            likelihood.members, count_values(domain).astype(int).tobytes()
+        ):
+            for batch in likelihood.batches(phi, [shelf]):
+                y, counts = (
+                    domain.lower[batch.rows] + value.astype(phi.dtype),
+                    likelihood.counts(batch),
+                )
+                wanted, seen = np.where(counts > 0, self.level, np.inf), None
+                if known is not None:
+                    seen = _outcomes(likelihood.responses(batch, data) == y, has)
+                while (level := wanted.min()) < np.inf:
+                    own = np.flatnonzero(wanted == level)
+                    wanted[own] = self._at_level(
+                        sums, likelihood, take((batch, y, counts, seen), own), has, level, known
+                    )
+                    levels += [level] * np.isinf(wanted[own]).sum()
+        return sums, levels
+
+    def _at_level(
+        self,
+        sums: Sums,
+        likelihood: Integrated,
+        units: tuple,
+        has: Array,
+        level: int,
+        known: Known | None,
+    ) -> np.ndarray:
+        """Add the units that this grid serves. Gives infinity for those, and a level for others."""
+        (k, _, p), (outcomes, entries) = likelihood.design.shape, has.shape
+        rule = _grid(level, likelihood.dimension)
+        if outcomes * (nodes := len(rule[1])) > _MOST_NUMBERS:
+            sums.error[units[0].lane] = np.inf
+            return np.full(len(units[1]), np.inf)
+        shared = jax.tree.map(lambda part: part.astype(units[1].dtype), (has, rule))
+        numbers = max(outcomes * max(nodes * p, p * p, entries * k * k), entries * nodes * k * k)
+        most, errors = max(1, BLOCK_NUMBERS // numbers), []
+        for run in runs(len(units[1]), most):
+            *own, seen = take(units, run)
+            is_compiled = self.compiles and level == self.level and 2 * len(own[1]) > most
+            add = partial(add_compiled, most) if is_compiled else add_on_host
+            rough, listed = add(sums, likelihood.kernel, *own, *shared)
+            errors.append(rough)
+            if known is not None and listed is not None:
+                _note(known, own[0], seen, listed, rough <= roughest())
+        # The logarithm of the error grows at least as fast as the nodes along an axis.
+        rough = np.concatenate(errors)
+        growth = np.log(roughest()) / np.log(np.minimum(rough, 0.05))
+        return np.where(
+            rough > roughest(), level + np.ceil(np.log(growth) / -np.log(_FINER)), np.inf
+        )

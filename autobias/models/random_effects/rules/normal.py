@@ -1,0 +1,199 @@
+"""The cumulants of a cluster whose responses are jointly normal, in closed form.
+
+A row is then y | u ~ N(a + zᵀu, d), so the cluster has mean μ = a and covariance Σ = D + ZZᵀ. With
+W = Σ⁻¹, B_t = WΣ_t and C_t = B_t W, where subscripts are derivatives:
+
+    F_rs        = μ_rᵀWμ_s + ½ tr(B_r B_s)
+    P_rst       = μ_rᵀC_tμ_s + μ_rᵀC_sμ_t + μ_sᵀC_rμ_t + tr(B_r B_s B_t)
+    (P + Q)_rst = μ_rᵀC_tμ_s + μ_rsᵀWμ_t + ½ tr(Σ_rs C_t)
+
+Each matrix is diagonal plus low rank, so the cost is linear in the cluster's size.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from autobias.core.arrays import by_precision, float_type, node, quietly, take
+from autobias.core.shapes import Array, Vector
+from autobias.likelihood.domain import Domain
+from autobias.models.random_effects.integrals import Batch
+from autobias.models.random_effects.likelihood import Integrated
+from autobias.models.random_effects.rules.base import (
+    ClusterRule,
+    Sums,
+    add_bends,
+    add_by_lane,
+    add_products,
+)
+from autobias.tracing.flattening import trace
+from autobias.tracing.kernel import Kernel
+
+# Standardised errors, and draws, at which a row's density is compared with the normal one.
+_ERRORS = np.array([0.0, -2.3, 1.1, 3.7])
+_DRAWS = np.array([[0, 0, 0], [1.3, -0.6, 0.9], [-2.1, 1.7, 0.4], [0.7, 2.4, -1.8]])
+
+
+class _Matrix(NamedTuple):
+    """diag(diagonal) + left · rightᵀ."""
+
+    diagonal: Float[Array, "*any members 1"]
+    left: Float[Array, "*any members rank"]
+    right: Float[Array, "*any members rank"]
+
+    def apply(self, x: Array) -> Array:
+        return self.diagonal * x + self.left @ (self.right.swapaxes(-1, -2) @ x)
+
+    def times(self, other: "_Matrix") -> "_Matrix":
+        left = _beside(self.apply(other.left), self.left)
+        return _Matrix(
+            self.diagonal * other.diagonal, left, _beside(other.right, other.diagonal * self.right)
+        )
+
+    def entries(self) -> Float[Array, "*any members"]:
+        """Those on the diagonal."""
+        return self.diagonal[..., 0] + (self.left * self.right).sum(-1)
+
+
+def _beside(*parts: Array) -> Array:
+    shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return np.concatenate([np.broadcast_to(a, (*shape, a.shape[-1])) for a in parts], -1)
+
+
+def _trace(one: _Matrix, other: _Matrix) -> Array:
+    """That of their product."""
+    own = one.diagonal[..., 0] * other.entries() + other.diagonal[..., 0] * (
+        one.left * one.right
+    ).sum(-1)
+    across = one.right.swapaxes(-1, -2) @ other.left * (one.left.swapaxes(-1, -2) @ other.right)
+    return own.sum(-1) + across.sum((-2, -1))
+
+
+@node
+class Normal(ClusterRule):
+    """`law` gives a row's (a, d, *z) from its predictors."""
+
+    law: Kernel
+
+    def describe(self) -> str:
+        return "closed form for normal clusters"
+
+    def sums(self, likelihood: Integrated, domain: Domain, phi: Float[Array, "lanes p"]) -> Sums:
+        sums, (k, _, p) = Sums.none(phi), likelihood.design.shape
+        for shelf in likelihood.members.shelves:
+            numbers = max(shelf.rows.shape[1] * max(p * p, 2 * k**3), p**3 * (len(phi) > 1))
+            for batch in likelihood.batches(phi, [shelf], numbers):
+                law = self.law(batch.eta.swapaxes(0, 1), batch.covariates, 2)
+                _add(sums, batch, likelihood.counts(batch), *law)
+                np.maximum.at(sums.error, batch.lane, _mismatch(likelihood, batch, law[0]))
+        return sums
+
+
+def _mismatch(likelihood: Integrated, batch: Batch, law: Array) -> Float[Array, " units"]:
+    """How far each unit's log-densities are from the normal ones, but for a constant."""
+    (mean, variance, *z), u = law, _DRAWS[:, : len(law) - 2].astype(law.dtype)
+    y = (mean[..., None] + np.stack(z, -1) @ u.T + variance[..., None] ** 0.5 * _ERRORS).astype(
+        u.dtype
+    )
+    others = [y, u, *(own[:, :, None] for own in batch.covariates)]
+    values = likelihood.kernel(batch.eta.swapaxes(0, 1)[..., None], others)[0] + _ERRORS**2 / 2
+    gaps = values + np.log(variance)[..., None] / 2
+    rounding = by_precision(1e-13, 1e-5) * abs(y).max(-1) / variance**0.5
+    return np.nan_to_num(np.ptp(gaps, -1) - rounding, nan=np.inf).max(1)
+
+
+def _add(sums: Sums, batch: Batch, counts: Array, law: Array, first: Array, second: Array) -> None:
+    # Each row is divided by its standard deviation, so that D is the identity.
+    scale = np.broadcast_to(batch.present * law[1] ** -0.5, law.shape).copy()
+    scale[1] **= 2
+    z, second = np.moveaxis(law[2:] * scale[2:], 0, -1), second * scale
+    slopes = np.einsum("uapm,ajum->upmj", batch.columns, first * scale)
+    is_varying = slopes[..., 1:].any((0, 2, 3))
+    varying = np.flatnonzero(is_varying) if is_varying.any() else np.zeros(1, int)
+    mean, d_t, z_t = (
+        slopes[..., 0].swapaxes(1, 2),
+        slopes[:, varying, :, 1:2],
+        slopes[:, varying, :, 2:],
+    )
+    gram = np.eye(z.shape[-1], dtype=z.dtype) + z.swapaxes(1, 2) @ z
+    is_sound = np.isfinite(gram).all((1, 2), keepdims=True)
+    wz = z @ np.linalg.inv(np.where(is_sound, gram, np.eye(z.shape[-1], dtype=z.dtype)))
+    w = _Matrix(np.ones_like(z[:, None, :, :1]), -wz[:, None], z[:, None])
+    b = _Matrix(
+        d_t, _beside(wz[:, None], w.apply(z_t)), _beside(z_t - d_t * z[:, None], z[:, None])
+    )
+    c, w_mean, weight = b.times(w), w.apply(mean[:, None])[:, 0], counts[:, None, None]
+    p, every = mean.shape[-1], np.arange(len(sums.error))
+
+    def add_in(total: Array, values: Array, *axes: np.ndarray) -> None:
+        own = np.zeros((len(total), *values.shape[1:]), total.dtype)
+        add_by_lane(own, batch.lane, (values.T * counts).T)
+        total[np.ix_(every, *axes)] += own
+
+    add_products(sums.fisher, batch.lane, mean, weight * w_mean)
+    along, across = (take(b, (slice(None), *pair)) for pair in ((slice(None), None), (None,)))
+    add_in(sums.fisher, _trace(along, across) / 2, varying, varying)
+    turned = np.zeros((len(every), p, len(varying), p), z.dtype)
+    add_products(turned, batch.lane, weight * mean, c.apply(mean[:, None]).swapaxes(1, 2))
+    sums.both[..., varying] += turned.swapaxes(2, 3)
+    for axis in (1, 2, 3):
+        np.moveaxis(sums.skewness, axis, 2)[:, :, varying] += turned
+    pairs = along.times(across)
+    for t in range(len(varying)):
+        own = take(b, (slice(None), t, None, None))
+        add_in(sums.skewness, _trace(pairs, own)[..., None], varying, varying, varying[[t]])
+        crossed = np.einsum("urmq,usmq->urs", z_t, take(c, (slice(None), t, None)).apply(z_t))
+        add_in(sums.both, crossed[..., None], varying, varying, varying[[t]])
+    gains = np.zeros(slopes.shape, z.dtype)
+    gains[..., 0], gains[:, varying, :, 1:2] = w_mean.swapaxes(1, 2), c.entries()[..., None] / 2
+    gains[:, varying, :, 2:] = c.apply(z[:, None])
+    add_bends(sums.both, batch, np.einsum("utmj,abjum->utmab", gains * weight[..., None], second))
+
+
+def _law(likelihood: Integrated) -> Kernel:
+    """A normal log-density's parameters, from its derivatives at y = 0 and u = 0."""
+    kernel, q, real = likelihood.kernel, likelihood.dimension, float_type()
+
+    def law(eta: Array, *covariates: Array) -> Array:
+        def density(both: Array) -> Array:
+            return kernel._at_point(False, eta, both[0], both[1:], *covariates)
+
+        origin, along = jnp.zeros(1 + q, real), jnp.eye(1 + q, dtype=real)[0]
+        slope, bends = jax.jvp(jax.jacfwd(density), (origin,), (along,))
+        return -jnp.concatenate([slope[:1], jnp.ones(1, real), bends[1:]]) / bends[0]
+
+    shapes = [jax.ShapeDtypeStruct(own.shape[1:], own.dtype) for own in likelihood.covariates[1:]]
+    return Kernel(trace(law, np.zeros(likelihood.design.shape[0], real), *shapes), order=2)
+
+
+@quietly
+def normal_rule(likelihood: Integrated, y: Array | None, phi: Vector) -> Normal | None:
+    """The rule, if a row's log-density is quadratic in y and u together, and is normalised."""
+    if likelihood.response.shape or likelihood.response.dtype != float_type():
+        return None
+    batch = take(next(likelihood.batches(phi[None])), slice(8))
+    steps = np.arange(4, dtype=phi.dtype)
+    centre = 0 * batch.eta[:, 0] if y is None else y[batch.rows]
+    others = [centre[..., None] + (1 + abs(centre[..., None])) * (steps - 1.5) * 0.9]
+    others += [(steps[:, None] - 1) * _DRAWS[1, : likelihood.dimension].astype(phi.dtype)]
+    others += [own[:, :, None] for own in batch.covariates]
+    values = likelihood.kernel(batch.eta.swapaxes(0, 1)[..., None], others)[0]
+    if not (
+        abs(np.diff(values, 3)[..., 0]) <= by_precision(1e-9, 1e-4) * abs(values).sum(-1)
+    ).all():
+        return None
+    rule = Normal(_law(likelihood))
+    law, slopes = rule.law(batch.eta.swapaxes(0, 1), batch.covariates, 1)
+    # At the mean, the density's slope is that of its normalising constant alone.
+    own = batch.at(likelihood.kernel, law[0], 0 * others[1][None, :1], 1)[1][..., 0]
+    wanted = -slopes[:, 1] / law[1] / 2
+    size = abs(wanted) + abs(slopes[:, 0]) / law[1] ** 0.5
+    is_normalised = (abs(own - wanted) <= by_precision(1e-6, 1e-2) * size.sum(0)).all()
+    return (
+        rule
+        if is_normalised and (_mismatch(likelihood, batch, law) < by_precision(1e-7, 1e-3)).all()
+        else None
+    )

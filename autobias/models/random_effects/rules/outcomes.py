@@ -1,0 +1,138 @@
+"""The cumulants of some clusters, as sums over their outcomes on one grid for u.
+
+With L an outcome's probability, F = Σ L′L′ᵀ/L and P + Q = Σ L″ L′/L. L″ has a part from products
+of the rows' scores, and one from their second derivatives. NumPy sums these by matrix products. XLA
+is quick only with the units innermost, so long runs have a form of their own.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from autobias.core.arrays import by_precision, namespace, take
+from autobias.core.shapes import Array, Tree
+from autobias.models.random_effects.integrals import Batch, ByUnit
+from autobias.models.random_effects.rules.base import Sums, add_bends, add_by_lane, add_products
+from autobias.tracing.compiling import compiled
+from autobias.tracing.fusion import held
+from autobias.tracing.kernel import Kernel
+
+# Whether each outcome has each member, which is one value of one row.
+Has = Float[Array, "outcomes members"]
+
+
+class Listed(NamedTuple):
+    """Each outcome's probability and score, and how far the grid may have missed the first.
+
+    Attributes:
+        rough: The error of a grid of half the nodes.
+        rim: The part that lies on the outermost nodes, which stands for what lies beyond them.
+    """
+
+    chance: Float[Array, "units outcomes"]
+    score: Float[Array, "units outcomes p"]
+    rough: Float[Array, "units outcomes"]
+    rim: Float[Array, "units outcomes"]
+
+
+def _rim(log_weights: Array) -> Array:
+    return (log_weights < log_weights.min() + 2).astype(log_weights.dtype)
+
+
+def roughest() -> float:
+    """The largest error that a grid of half the nodes may make in a cluster's probabilities."""
+    return by_precision(2e-4, 3e-3)
+
+
+def _alive(log_weights: Array, value: Array, first: Array, second: Array) -> list[Array]:
+    """Derivatives may overflow where there is next to no mass."""
+    xp = namespace(value)
+    is_dead = (value < -35) | ~xp.isfinite(value + second.sum((0, 1))) & (log_weights < -20)
+    return [
+        xp.where(is_dead, blank, part) for blank, part in ((-700, value), (0, first), (0, second))
+    ]
+
+
+def _scores(slope: Array, chance: Array) -> Array:
+    return slope / namespace(slope).maximum(chance, by_precision(1e-300, 1e-35))
+
+
+def _error(mean: Array, squares: Array) -> ByUnit:
+    """The score's mean is zero, if each row's density is one. The parameters come first."""
+    spread = squares**0.5
+    return (abs(mean) / (spread + by_precision(1e-3, 0.1) * spread.max(0) + 1e-30)).max(0)
+
+
+def add_on_host(
+    sums: Sums, kernel: Kernel, batch: Batch, y: Array, counts: ByUnit, has: Has, grid: Tree
+) -> tuple[ByUnit, Listed | None]:
+    """Add any units that the grid serves, and give each one's error under half the nodes."""
+    ((u, log_weights), signs), (units, k, p, members) = grid, batch.columns.shape
+    value, first, second = found = batch.at(kernel, y, u[None], 2)
+    if not np.isfinite(value.sum() + second.sum()):
+        value, first, second = _alive(log_weights, *found)
+    joint = np.exp(has @ value + log_weights)
+    mass = (chance := joint.sum(-1)).sum(1)
+    rough = (halved := abs(joint @ signs).sum(2)).sum(1) / mass
+    if not (is_served := ~(rough > roughest())).any():
+        return rough, None
+    columns = np.ascontiguousarray(batch.columns.transpose(0, 3, 2, 1))
+    by_member = columns @ np.ascontiguousarray(first.transpose(1, 2, 0, 3))
+    given = (has @ by_member.reshape(units, members, -1)).reshape(units, len(has), p, -1)
+    weighted = given * joint[:, :, None]
+    score = _scores(slope := weighted.sum(-1), chance[..., None])
+    counted = score * (counts * is_served / mass)[:, None, None]
+    add_products(sums.fisher, batch.lane, slope, counted)
+    add_products(sums.skewness, batch.lane, slope[..., None] * score[:, :, None], counted)
+    add_products(sums.both, batch.lane, weighted @ given.swapaxes(2, 3), counted)
+    bends = joint @ second.transpose(2, 4, 3, 0, 1).reshape(units, len(u), -1)
+    bends = counted.swapaxes(1, 2) @ (bends * has.repeat(k * k, 1))
+    add_bends(sums.both, batch, bends.reshape(units, p, members, k, k))
+    error = _error(slope.sum(1).T, (slope * score).sum(1).T * mass)
+    np.maximum.at(sums.error, batch.lane, np.where(is_served, error, 0))
+    return rough, Listed(chance, score, halved, joint @ _rim(log_weights))
+
+
+def _of_each(
+    kernel: Kernel, batch: Batch, y: Array, has: Has, grid: Tree
+) -> tuple[Sums, ByUnit, Listed]:
+    ((u, log_weights), signs), (_, k, p, _) = grid, batch.columns.shape
+    eta, columns = jnp.moveaxis(batch.eta, 0, -1), jnp.moveaxis(batch.columns, 0, -1)
+    others = [y.T[:, None], u[:, None], *(own.swapaxes(0, 1)[:, None] for own in batch.covariates)]
+    value, first, second = _alive(log_weights[:, None], *kernel(eta[:, :, None], others, 2, True))
+    first, second = held(first), held(second)
+    joint = jnp.exp(jnp.tensordot(has, value, 1) + log_weights[:, None])
+    mass = (chance := joint.sum(1)).sum(0)
+    halved = jnp.stack([abs((joint * own[:, None]).sum(1)) for own in signs.T]).sum(0)
+    by_member = (sum(columns[a, r, :, None] * first[a] for a in range(k)) for r in range(p))
+    given = [jnp.tensordot(has, own, 1) for own in by_member]
+    score = _scores(slope := jnp.stack([(own * joint).sum(1) for own in given]), chance)
+    pairs = [[given[min(r, s)] * given[max(r, s)] * joint for s in range(p)] for r in range(p)]
+    both = (jnp.array([[own.sum(1) for own in row] for row in pairs])[:, :, None] * score).sum(-2)
+    shares = [jnp.tensordot(has.T, joint * own[:, None], 1) for own in score]
+    for a, b in np.ndindex(k, k):
+        bends = jnp.stack([(own * second[min(a, b), max(a, b)]).sum(1) for own in shares])
+        both += (columns[a, :, None, None] * columns[b, :, None] * bends).sum(-2)
+    fisher = (slope[:, None] * score).sum(-2)
+    skewness = (slope[:, None, None] * score[:, None] * score).sum(-2)
+    error = _error(slope.sum(1), fisher.diagonal().T * mass)
+    listed = Listed(chance, score, halved, (joint * _rim(log_weights)[:, None]).sum(1))
+    return Sums(fisher / mass, skewness / mass, both / mass, error), halved.sum(0) / mass, listed
+
+
+def add_compiled(
+    size: int, sums: Sums, kernel: Kernel, batch: Batch, y: Array, counts: ByUnit, *shared: Tree
+) -> tuple[ByUnit, Listed]:
+    """The same as `add_on_host`, by code for `size` units."""
+    padded = batch, y
+    if len(y) < size:
+        padded = take(padded, np.minimum(np.arange(size), len(y) - 1))
+    each, rough, listed = compiled(_of_each, True)(kernel, *padded, *shared)
+    *parts, error, rough = (np.asarray(part)[..., : len(y)] for part in (*each, rough))
+    is_served = ~(rough > roughest())
+    for total, part in zip(sums, parts, strict=False):
+        add_by_lane(total, batch.lane, np.moveaxis(part * (counts * is_served), -1, 0))
+    np.maximum.at(sums.error, batch.lane, np.where(is_served, error, 0))
+    return rough, Listed(*(np.asarray(part).T[: len(y)] for part in listed))

@@ -1,0 +1,219 @@
+"""Draws clusters, and takes expectations from such draws where no exact rule serves."""
+
+from dataclasses import field, replace
+from functools import lru_cache, partial
+from typing import Any, ClassVar, NamedTuple, cast
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from autobias.core import random
+from autobias.core.arrays import STATIC, by_precision, float_type, node, take
+from autobias.core.shapes import Array, Keys, Samples, Vector
+from autobias.expectation import locate
+from autobias.expectation.monte_carlo import Simulation
+from autobias.expectation.sampler import Inversion, OwnSampler, Sampler
+from autobias.expectation.tables import density_table, hump_table
+from autobias.likelihood.domain import Domain
+from autobias.likelihood.likelihood import Likelihood
+from autobias.models.random_effects.integrals import Posterior
+from autobias.models.random_effects.likelihood import Integrated
+from autobias.models.random_effects.rules.base import ClusterRule, Sums, add_products
+from autobias.models.random_effects.shelves import runs
+from autobias.numerics.blocks import these_rows
+from autobias.numerics.linalg import invert
+from autobias.numerics.retry import Remedy, retry
+from autobias.tracing.kernel import Kernel
+
+# Simulated clusters need a coarser quadrature than the data, since their own error is far larger.
+_ROUGH = 2e-3
+_ROWS_AT_ONCE, _LEAST_LEVEL = 2**15, 1e-30
+_TABLES_AT_ONCE, _CELLS = 2048, 128
+# The rows that one evaluation simulates by default, with one random effect.
+_DEFAULT_ROWS, _FEWEST_DRAWS = 120_000, 32
+
+
+def _normal(levels: Array) -> Array:
+    from scipy.special import ndtri  # Slow to import, and a fit may not need it.
+
+    return ndtri(np.maximum(levels, _LEAST_LEVEL)).astype(levels.dtype)
+
+
+@node
+class ClusterSampler(Sampler):
+    """Draws u for each cluster, and then each row by `rows`: a sampler, or a normal row's law.
+
+    Attributes:
+        is_normalised: Whether each row has mass 1, which vouches for the quicker ways to draw.
+    """
+
+    rows: Inversion | OwnSampler | Kernel
+    is_normalised: bool = field(metadata=STATIC)
+
+    @property
+    def needs_host(self) -> bool:
+        return True
+
+    def draw(self, likelihood: Likelihood, phi: Vector, keys: Keys) -> Samples:
+        assert isinstance(likelihood, Integrated)
+        n, groups, q = likelihood.length, likelihood.groups, likelihood.dimension
+        own = random.fold_in(keys, random.Stream.RANDOM_EFFECTS)
+        u = _normal(np.asarray(random.uniform(own, groups.count * q)))
+        shape, u = u.shape[:-1], u.reshape(-1, groups.count, q)
+        phi = np.broadcast_to(phi, (*shape, likelihood.size)).reshape(len(u), -1)
+        if isinstance(self.rows, OwnSampler):
+            chances = np.moveaxis(random.split(np.asarray(keys), n), 0, -2).reshape(len(u), n, -1)
+        else:
+            chances = np.asarray(random.uniform(keys, n, _LEAST_LEVEL)).reshape(len(u), n)
+        found = [
+            self._given(likelihood, phi[run], u[run, groups.index], chances[run])
+            for run in runs(len(u), _ROWS_AT_ONCE // n)
+        ]
+        return np.concatenate(found).reshape(*shape, n, *likelihood.response.shape)
+
+    def _given(self, likelihood: Integrated, phi: Array, u: Array, chances: Array) -> Samples:
+        if isinstance(self.rows, OwnSampler):
+            theta, x = likelihood.coordinates.to_theta(phi), jax.tree.leaves(likelihood.x)[1:]
+            y = self.rows.sample.at(theta, [chances, u, *x])
+            return y if self.domain is None else self.domain.encode(y)
+        eta = likelihood.design.predictors(phi)
+        eta = np.broadcast_to(eta, (len(eta), *chances.shape))
+        if isinstance(self.rows, Kernel):
+            (law,) = self.rows(eta, likelihood.covariates[1:])
+            return law[0] + np.einsum("qsn,snq->sn", law[2:], u) + law[1] ** 0.5 * _normal(chances)
+        index = np.tile(np.arange(likelihood.length), len(phi))
+        given = likelihood.given(eta.reshape(len(eta), -1), u.reshape(len(index), -1), index)
+        domain, levels = self.domain.rows(these_rows(index)), chances.ravel()
+
+        def by_table(own: Array, _: Array) -> Array:
+            sampler = replace(cast(Any, self.rows), domain=domain.rows(these_rows(own)))
+            return sampler.quantiles(given.rows(these_rows(own)), zero, levels[None, own])[0]
+
+        def by_counting(count: int, own: Array, _: Array) -> Array:
+            """Each draw has a distribution of its own, and most counts are small."""
+            rows, y = (
+                given.rows(these_rows(own)),
+                domain.lower[own] + np.arange(count, dtype=zero.dtype)[:, None],
+            )
+            mass = np.exp(rows.log_at_nodes(rows.design.offset, y))
+            below = np.where(y <= domain.upper[own], mass, 0).cumsum(0)
+            return np.where(below[-1] >= levels[own], y[0] + (below < levels[own]).sum(0), np.nan)
+
+        def by_hump(reach: int, own: Array, _: Array) -> Array:
+            found = []
+            for pick in (these_rows(own[run]) for run in runs(len(own), _TABLES_AT_ONCE)):
+                rows, ends = given.rows(pick), domain.rows(pick)
+                table = hump_table(rows, ends, rows.design.offset, reach)
+                found.append(table.quantiles(ends, pick(levels, 0)[None])[0])
+            return np.concatenate(found)
+
+        def by_following(own: Array, _: Array) -> Array:
+            """A small table, placed from where the row's mass lies when u is zero."""
+            first = these_rows(slice(likelihood.length))
+            plain = likelihood.given(
+                eta[:, 0], likelihood.covariates[0], index[: likelihood.length]
+            )
+            near = locate.find_bump(plain, domain.rows(first), eta[:, 0], None)[:, index]
+            found = []
+            for pick in (these_rows(own[run]) for run in runs(len(own), _TABLES_AT_ONCE)):
+                rows, ends = given.rows(pick), domain.rows(pick)
+                table = density_table(rows, ends, rows.design.offset, _CELLS, False, pick(near, 1))
+                y = table.quantiles(ends, pick(levels, 0)[None])[0]
+                found.append(np.where(abs(table.log_mass) < by_precision(1e-4, 1e-3), y, np.nan))
+            return np.concatenate(found)
+
+        counting = [partial(by_counting, count) for count in (4, 16, 128)]
+        counting += [partial(by_hump, reach) for reach in (7, 30)]
+        ways = (counting if domain.discrete else [by_following]) * self.is_normalised
+        zero, remedies = (
+            np.zeros(1, float_type()),
+            (Remedy(np.isnan, own) for own in (*ways, by_table)),
+        )
+        return retry(levels * np.nan, remedies).reshape(chances.shape)
+
+
+class _Place(NamedTuple):
+    """Where draws are made. Two are equal if their keys and centres are, for the same rows."""
+
+    identity: tuple
+    parts: tuple
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+    def __eq__(self, other: Any) -> bool:
+        return self.identity == other.identity
+
+
+@lru_cache(maxsize=16)
+def _drawn(place: _Place) -> tuple[Samples, Float[Array, "draws clusters"]]:
+    """Data sets, and the log-likelihoods of their clusters where they were drawn."""
+    sampler, likelihood, centre, keys = place.parts
+    y, at = (
+        sampler.draw(likelihood, centre, keys),
+        np.broadcast_to(centre, (len(keys), len(centre))),
+    )
+    return y, likelihood.by_cluster(at, y, 0, lambda _: (), _ROUGH).loglik
+
+
+@node
+class Simulated(ClusterRule, Simulation):
+    """`draws` outcomes of each cluster, reweighted as the parameters move.
+
+    With `by_squares`, F is replaced by −E[SSᵀ + H], which a sound sampler makes zero.
+    """
+
+    least_tolerance: ClassVar[float] = 1e-3
+
+    by_squares: bool = field(default=False, metadata=STATIC)
+
+    @property
+    def size(self) -> int:
+        return self.draws
+
+    def describe(self) -> str:
+        return f"Monte Carlo, {self.draws:,} draws of each cluster"
+
+    def anchor(self, *_: Any) -> None:
+        return None
+
+    def sums(self, likelihood: Integrated, domain: Domain, phi: Float[Array, "lanes p"]) -> Sums:
+        sums, (whole, pick) = Sums.none(phi), likelihood.written_out()
+        sampler = replace(self.sampler, domain=domain and domain.rows(pick))
+        keys = np.asarray(self.key)
+        keys, centres = (np.broadcast_to(a, (len(phi), a.shape[-1])) for a in (keys, self.centre))
+        for lane, (key, centre) in enumerate(zip(keys, centres, strict=True)):
+            rows, squares = whole.of_lanes(lane), np.zeros_like(sums.fisher[:1])
+            identity = likelihood.members, key.tobytes(), centre.tobytes(), self.draws
+            y, before = _drawn(
+                _Place(identity, (sampler, rows, centre, random.split(key, self.draws)))
+            )
+            own, at = (
+                take(sums, slice(lane, lane + 1)),
+                np.broadcast_to(phi[lane], (len(y), rows.size)),
+            )
+            for batch, found in rows.integrals(at, y, 2, Posterior.score_and_hessian, _ROUGH):
+                weight = np.exp(found.loglik - before[batch.lane, batch.cluster])
+                weight, first = weight * rows.counts(batch) / self.draws, 0 * batch.lane
+                score, hessian = (part[:, None] for part in found.summary)
+                pairs, counted = (
+                    score[..., None] * score[..., None, :],
+                    score * weight[:, None, None],
+                )
+                add_products(own.fisher, first, hessian, -weight[:, None])
+                add_products(squares, first, score, counted)
+                add_products(own.skewness, first, pairs, counted)
+                add_products(own.both, first, pairs + hessian, counted)
+            if self.by_squares:
+                own.fisher[:] -= squares
+                continue
+            # The Hessian varies far less than the score's square, but its mean may not be definite.
+            if not invert(own.fisher[0]).definite:
+                own.fisher[:] = squares
+        return sums
+
+
+def cluster_draws(likelihood: Integrated, thrift: int) -> int:
+    rows = likelihood.members.sizes.sum() * thrift * 3 ** (likelihood.dimension - 1)
+    return max(_FEWEST_DRAWS, int(_DEFAULT_ROWS / rows))

@@ -1,0 +1,1 @@
+"""Independent rows; or one row, which may hold a whole data set."""

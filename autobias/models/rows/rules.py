@@ -1,0 +1,129 @@
+"""Chooses how each row's expectations are taken, and how it is drawn."""
+
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from autobias.core.arrays import float_type
+from autobias.core.errors import AutobiasError, ExpectationError
+from autobias.core.memory import check_memory
+from autobias.core.random import raw_words
+from autobias.core.shapes import Vector
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.planning import planned_once, required
+from autobias.estimation.simulation_error import batch_means, check_identities, row_identities
+from autobias.expectation import diagnosis
+from autobias.expectation.monte_carlo import Simulation, default_draws
+from autobias.expectation.rule import Expectation
+from autobias.expectation.sampler import OwnSampler, Sampler, derive_sampler
+from autobias.expectation.selection import exact_enough, untried_expectation
+from autobias.expectation.support_search import (
+    AmbiguousSupportError,
+    Choice,
+    infer_support,
+    try_support,
+)
+from autobias.expectation.vectors import NOT_LISTED, Outcomes, OutcomeSampler, enumerated
+from autobias.likelihood.density import trace_sample
+from autobias.likelihood.model import with_support
+from autobias.tracing.kernel import Kernel
+
+
+def own_sampler(bound: BoundModel) -> OwnSampler:
+    """The model's sampler, checked against the shape of a response."""
+    sample, _ = trace_sample(bound.model, bound.layout, bound.data.x, bound.data.n)
+    drawn, wanted = sample.result.shape, bound.likelihood.response.shape
+    if drawn != wanted:
+        unit = "the whole data set" if bound.model.joint else "one observation"
+        raise AutobiasError(
+            f"The sampler returned shape {drawn}, but it must draw {unit}, of shape {wanted}."
+        )
+    return OwnSampler(bound.domain, Kernel(sample))  # type: ignore[arg-type]
+
+
+def _chosen(bound: BoundModel, choice: Choice) -> BoundModel:
+    if not diagnosis.is_tolerable(choice.prober, choice.trial):
+        abrupt = diagnosis.abrupt_end(choice.prober)
+        raise abrupt or ExpectationError(diagnosis.failure_message(*choice))
+    model, available = (
+        with_support(bound.model, choice.support),
+        choice.prober.expectation(choice.trial),
+    )
+    return replace(bound, model=model, available=available, prober=choice.prober)
+
+
+def _anchored(bound: BoundModel, expectation: Expectation) -> BoundModel:
+    placed = replace(bound, expectation=expectation).run(_placed, bound.opening)
+    return replace(bound, available=placed, prober=None)
+
+
+def _placed(bound: BoundModel, phi: Vector) -> Expectation | None:
+    return bound.anchored(phi).expectation
+
+
+def exact(bound: BoundModel, nodes: int | None) -> BoundModel:
+    """The model with the smallest sum or quadrature that passes its checks."""
+    model, likelihood, phi = bound.model, bound.likelihood, bound.opening
+    if model.joint or likelihood.response.shape:
+        is_listed = not (model.joint or bound.traced or likelihood.is_score)
+        if is_listed and (found := enumerated(model.support, likelihood, phi, bound.y)):
+            return replace(bound, model=with_support(model, found[0]), available=found[1])
+        kind = "dependent data" if model.joint else "a vector response"
+        raise ExpectationError(
+            f"Expectations for {kind} are taken by Monte Carlo, which needs a sampler: give "
+            f'Model(..., sample=) and leave expectation="auto". {NOT_LISTED * is_listed}'
+            f"{diagnosis.OTHER_ROUTES}"
+        )
+    if bound.traced:
+        if model.support is None or bound.domain is None:
+            raise ExpectationError(
+                "Inside jit, vmap or grad the support cannot be inferred. Give Model(..., "
+                "support=), or pass fit.model from an ordinary fit."
+            )
+        return _anchored(bound, untried_expectation(model.support, bound.domain, nodes))
+    if model.support is not None:
+        choice = try_support(
+            model.support, likelihood, phi, bound.y, nodes or 0, domain=bound.domain
+        )
+        return _chosen(bound, choice)
+    try:
+        return _chosen(bound, infer_support(likelihood, phi, bound.y, nodes or 0))
+    except AmbiguousSupportError as error:
+        obstacle = None if error.agree else error
+        return replace(_chosen(bound, error.choice), model=model, obstacle=obstacle, doubt=error)
+
+
+def monte_carlo(bound: BoundModel, draws: int | None, key: Any, thrift: int) -> BoundModel:
+    """The model with simulated expectations. `thrift` divides the default number of draws."""
+    if bound.model.sample is None:
+        bound = exact(bound, None)
+    sampler = bound.kind.sampler(bound)
+    draws = draws or default_draws(bound.likelihood, thrift)
+    # Each draw of one row has a key, a response and a log-density.
+    least = draws * (8 + (prod(bound.likelihood.response.shape) + 1) * float_type().itemsize)
+    check_memory(least, f"Monte Carlo with {draws:,} draws for each row", "Lower draws.")
+    rule = Simulation(sampler, raw_words(0 if key is None else key), bound.opening, draws)
+    limit = float_type().type(exact_enough())
+    bound = _anchored(bound, Expectation(rule, sampler.domain, None, np.False_, limit))
+    if not bound.traced:
+        check_identities(*required(bound).run(batch_means, row_identities, bound.opening))
+    return bound
+
+
+def derived_sampler(bound: BoundModel) -> Sampler:
+    """One that follows from the log-likelihood alone."""
+    bound = planned_once(bound)
+    if isinstance(bound.obstacle, diagnosis.AbruptEndError):
+        return derive_sampler(bound.obstacle.for_draws, bound.likelihood, bound.opening)
+    bound = required(bound)
+    if isinstance(bound.doubt, AmbiguousSupportError):
+        raise bound.doubt
+    expectation = bound.expectation
+    assert expectation is not None
+    if isinstance(expectation.rule, Simulation):
+        return expectation.rule.sampler
+    if isinstance(expectation.rule, Outcomes):
+        return OutcomeSampler(expectation.domain, expectation.rule)
+    return derive_sampler(expectation, bound.likelihood, None if bound.traced else bound.opening)
