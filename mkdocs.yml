@@ -35,6 +35,7 @@ nav:
   - Reference:
       - api.md
       - equations.md
+      - features.md
       - errors.md
       - limits.md
       - performance.md

@@ -108,12 +108,7 @@ def _truth(fit: Fit, given: Any, role: str) -> Theta:
 def _model(fit: Fit, flat: Theta, draws: bool) -> Model:
     """The fit's model under the fit's names, which a pandas `init` may have given."""
     model, bound = fit.model, fit._whole
-    if draws and isinstance(model, EstimatingFunction):
-        raise AutobiasError(
-            "Estimating functions do not say how data arise, so nothing can be drawn from this "
-            "fit. Give study a source=, or simulate from a model with a log-likelihood."
-        )
-    if draws and not bound.kind.has_distribution:
+    if draws and (bound.likelihood.is_score or not bound.kind.has_distribution):
         bound.kind.sampler(bound)
     elif (
         draws

@@ -94,10 +94,9 @@ def needing_expectation(bound: BoundModel, purpose: str) -> BoundModel:
     """The model with the expectations that were planned, for a `purpose` that must have them."""
     if bound.expectation is not None:
         return bound
-    bound = bound if bound.likelihood.is_score else planned_once(bound)
+    bound = planned_once(bound)
     if bound.available is None or bound.obstacle is not None:
-        why = bound.obstacle or "Estimating functions have none."
-        raise AutobiasError(f"{purpose} needs expectations under the model. {why}")
+        raise AutobiasError(f"{purpose} needs expectations under the model. {bound.obstacle}")
     return replace(bound, expectation=bound.available)
 
 

@@ -85,3 +85,14 @@ def test_refits_have_the_sandwich_of_the_formula_too():
     assert_allclose(fit.coef, [Y.mean(), Y.var(ddof=1)], rtol=1e-8)
     compiled = jax.jit(lambda y: ab.fit(model, y, X, init=np.ones(2), method="unadjusted").cov)(Y)
     assert_allclose(compiled, sandwich(mean_and_variance, np.array([Y.mean(), Y.var()]))[3])
+
+
+def test_estimating_functions_are_bootstrapped_by_cases_and_draw_nothing():
+    y = np.random.default_rng(0).exponential(size=30)
+    model = ab.EstimatingFunction(lambda mean, y: y - mean)
+    fit, draws = ab.fit(model, y, init=1.0, method="unadjusted"), {"replicates": 199, "key": 0}
+    means = np.sort(ab.bootstrap(fit, kind="case", **draws).estimates[:, 0])
+    assert_allclose(fit.confint(method="percentile", **draws)[0], means[[4, 194]], rtol=1e-9)
+    for kind in "parametric", "residual":
+        with pytest.raises(ab.AutobiasError, match=r"nothing can be drawn.*case"):
+            ab.bootstrap(fit, kind=kind, **draws)

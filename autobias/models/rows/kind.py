@@ -35,7 +35,7 @@ _ABSORB = (
 
 
 class Rows(Kind):
-    """Also serves estimating functions, and joint models, which are a single row."""
+    """Also serves joint models, which are a single row."""
 
     def claims(self, model: Model) -> bool:
         return True

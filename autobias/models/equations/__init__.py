@@ -1,0 +1,1 @@
+"""Estimating functions in place of a log-likelihood."""
