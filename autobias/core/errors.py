@@ -24,6 +24,16 @@ class ExpectationError(AutobiasError):
     """No rule gives trustworthy expectations for this log-likelihood."""
 
 
+class UnidentifiedError(AutobiasError):
+    """The data cannot tell some parameters apart, or leave none to estimate."""
+
+
+class UnknownNameError(AutobiasError):
+    """A name is not among the choices for a `kind` of thing, such as "parameter"."""
+
+    kind = ""
+
+
 class Remark(str):
     """A note that a result shows, but that calls for no warning."""
 
@@ -69,7 +79,9 @@ def unknown(kind: str, given: Any, known: Sequence[str]) -> AutobiasError:
     close = get_close_matches(str(given).lower(), known, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     choices = listing(map(repr, known), most=20)
-    return AutobiasError(f"Unknown {kind} {given!r}.{hint} Choose from {choices}.")
+    error = UnknownNameError(f"Unknown {kind} {given!r}.{hint} Choose from {choices}.")
+    error.kind = kind
+    return error
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:

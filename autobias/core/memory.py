@@ -1,6 +1,5 @@
 """Refuses work that cannot fit in this machine's memory."""
 
-import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,31 +8,25 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import psutil
 
 from autobias.core.errors import AutobiasError
 
-# For systems that do not tell.
-_ASSUMED = 2**40
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def _number_in(file: str, pattern: str) -> int | None:
-    with suppress(OSError):
-        if match := re.search(pattern, Path(file).read_text(encoding="ascii")):
-            return int(match[1])
+def _container_limit(file: str) -> int | None:
+    """psutil sees only the whole machine."""
+    with suppress(OSError, ValueError):
+        return int(Path(file).read_text(encoding="ascii"))
     return None
 
 
 @cache
 def total_memory() -> int:
-    """Bytes that the machine, or its container, has in all. Linux's swap space counts."""
-    try:
-        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        physical = 0
-    limits = [_number_in(file, r"^(\d+)") for file in _CONTAINER_LIMITS]
-    swap = 1024 * (_number_in("/proc/meminfo", r"SwapTotal:\s*(\d+)") or 0)
-    return min([physical if physical > 0 else _ASSUMED, *filter(None, limits)]) + swap
+    """Bytes that the machine, or its container, has in all. Swap space counts."""
+    limits = filter(None, map(_container_limit, _CONTAINER_LIMITS))
+    return min([psutil.virtual_memory().total, *limits]) + psutil.swap_memory().total
 
 
 def gibibytes(size: int) -> str:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from autobias.core.arrays import by_precision, float_type, namespace, under_transformation
-from autobias.core.errors import AutobiasError, rows_where
+from autobias.core.errors import AutobiasError, UnidentifiedError, rows_where
 from autobias.core.memory import check_memory
 from autobias.core.shapes import Array, Matrix, Responses, Tree, Vector
 from autobias.estimation.bound import BoundModel
@@ -156,7 +156,7 @@ def check_design(bound: BoundModel) -> None:
 
 def unidentified(layout: Layout, mask: np.ndarray) -> AutobiasError:
     """The error for parameters that the data cannot tell apart."""
-    return AutobiasError(
+    return UnidentifiedError(
         f"Parameters are not identified: {layout.describe(mask) or 'some combination of them'}. "
         "They can change, alone or together, without changing the likelihood. Look for a column "
         "of x that is zero, repeated or a combination of others, or a parameter that the "
@@ -182,7 +182,7 @@ def uninformed(bound: BoundModel, points: list[Vector]) -> AutobiasError | None:
     mask = bound.coordinates.flat_directions(gram, by_precision(1e-9, 1e-3))
     if not mask.any():
         return None
-    return AutobiasError(
+    return UnidentifiedError(
         f"Parameters are not identified: {bound.layout.describe(mask)}. They can change without "
         "changing the likelihood of these data. Look for a group with no response of the kind that "
         "would inform them, such as a level with no positive count in a hurdle model, or for a "

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import all_finite, quietly, take, with_lane
-from autobias.core.errors import AutobiasError, ExpectationError
+from autobias.core.errors import AutobiasError, ExpectationError, UnidentifiedError
 from autobias.core.random import raw_words, typed
 from autobias.core.shapes import Flag, Key, Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
@@ -227,4 +227,4 @@ def _why_singular(bound: BoundModel, phi: Vector) -> AutobiasError:
     )
     flat = rescaled.flat_directions(np.nan_to_num(information / size / size[:, None]), 1e-7)
     error = unidentified(bound.layout, flat)
-    return AutobiasError(f"{error} {hint}") if (hint := bound.kind.identification) else error
+    return UnidentifiedError(f"{error} {hint}") if (hint := bound.kind.identification) else error

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from autobias.core.arrays import float_type, is_traced
-from autobias.core.errors import AutobiasError
+from autobias.core.errors import AutobiasError, UnidentifiedError
 from autobias.core.shapes import Array, Theta, Tree, Vector
 from autobias.likelihood.constraints import Box, make_box
 from autobias.likelihood.model import Model
@@ -41,7 +41,7 @@ def read_unknowns(
     for position, value in layout.assignments({} if fixed is None else fixed).items():
         free[position], held[position] = False, value
     if not free.any():
-        raise AutobiasError("Every parameter is fixed, so there is nothing to estimate.")
+        raise UnidentifiedError("Every parameter is fixed, so there is nothing to estimate.")
     box = make_box(bounds if constraints is None else constraints, layout)
     if box is not None and not is_traced(flat) and (broken := free & ~box.holds(flat)).any():
         raise AutobiasError(

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from autobias.core.errors import AutobiasError, listing, warn
+from autobias.core.errors import AutobiasError, UnknownNameError, listing, warn
 from autobias.core.scopes import callers_variables
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
@@ -133,8 +133,8 @@ class RegressionFit(WithGroups):
         clusters = clusters if is_given else carried(clusters, kept, "data" in changes, "clusters")
         try:
             fit = self._made(call, robust is not None)
-        except AutobiasError as error:
-            if call.fixed and "fixed" not in changes and str(error).startswith("Unknown parameter"):
+        except UnknownNameError as error:
+            if call.fixed and "fixed" not in changes and error.kind == "parameter":
                 raise AutobiasError(f"{error} The old fit held it fixed: pass fixed=.") from None
             raise
         return fit.robust(robust.kind, clusters) if robust else fit

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from autobias.core.errors import AutobiasError
+from autobias.core.errors import AutobiasError, UnidentifiedError
 from autobias.likelihood.clustering import DRAWS
 from autobias.likelihood.cone import WithCovariance
 from autobias.likelihood.grouped import EFFECT, GROUP
@@ -96,7 +96,7 @@ class Structure:
         if not names:
             is_grouped = self.absorbs or isinstance(self.family, Relative)
             term = " that varies within units or strata" if is_grouped else ", such as 1"
-            raise AutobiasError(f"The formula leaves nothing to estimate. Add a term{term}.")
+            raise UnidentifiedError(f"The formula leaves nothing to estimate. Add a term{term}.")
         if repeated := [name for name in names if names.count(name) > 1]:
             raise AutobiasError(
                 f"Two coefficients would be named {repeated[0]!r}. Rename a column."

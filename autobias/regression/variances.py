@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from autobias.core.errors import AutobiasError, listing
+from autobias.core.errors import AutobiasError, UnidentifiedError, listing
 from autobias.likelihood.grouped import GROUP
 from autobias.regression.random_terms import key_of
 from autobias.regression.reading import Reading
@@ -44,7 +44,7 @@ def check_variances(reading: Reading, fixed: Any) -> None:
     if not structure.random:
         if (len(design) if weights is None else weights.sum()) <= design.shape[1]:
             name = structure.family._extras()[-1].name
-            raise AutobiasError(
+            raise UnidentifiedError(
                 f"{name} is not identified without more rows "
                 f"than coefficients. Simplify the model, or hold it with fixed={{{name!r}: 0}}."
             )
@@ -58,7 +58,7 @@ def check_variances(reading: Reading, fixed: Any) -> None:
         if _is_spanned(design, column, x[GROUP][counted])
     ]
     if spanned:
-        raise AutobiasError(
+        raise UnidentifiedError(
             f"The variance of the random {listing(spanned)} is not identified, since the fixed "
             "effects already fit every cluster. Take the grouping factor out of one or the other."
         )

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from autobias.core.arrays import under_transformation
-from autobias.core.errors import AutobiasError, warn
+from autobias.core.errors import AutobiasError, UnidentifiedError, warn
 from autobias.core.records import Record
 from autobias.core.shapes import Components, Flag, Limits, Matrix, Scalar
 from autobias.core.status import Status
@@ -65,8 +65,8 @@ def made_fit(call: Call) -> Fit:
     if fit is None:
         try:
             fit = Fit(*solve(*call))
-        except AutobiasError as error:
-            if "not identified" in str(error) and (past := _past_an_end(call)):
+        except UnidentifiedError as error:
+            if past := _past_an_end(call):
                 raise AutobiasError(past[0]) from error
             raise
         # Integers in x stay integers only if they are subscripts.

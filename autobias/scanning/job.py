@@ -14,7 +14,7 @@ from autobias.batch.contents import Contents
 from autobias.batch.workers import DiffersError, on_executor
 from autobias.core.arrays import joined
 from autobias.core.devices import Placement
-from autobias.core.errors import AutobiasError, unwarned
+from autobias.core.errors import AutobiasError, UnidentifiedError, unwarned
 from autobias.core.status import Status
 from autobias.estimation.recipe import fixed_values
 from autobias.likelihood.grouped import EFFECT
@@ -27,7 +27,6 @@ _SCAN = Kind(
     "the data, their order or weights, the family or the method",
     lambda values: {"null": values},
 )
-_ALIASED = ("not identified", "nothing to estimate")
 _ONE_BY_ONE = "In this scan each column needs a model of its own"
 _NO_CONTENTS = Contents("", {}, {})
 
@@ -95,7 +94,7 @@ class Job:
                 self.request.fill(found, place, block[place], self.names)
             except AutobiasError as error:
                 if np.isnan(found.estimate[place]).all():
-                    is_aliased = any(map(str(error).__contains__, _ALIASED))
+                    is_aliased = isinstance(error, UnidentifiedError)
                     found.status[place] = Status.UNIDENTIFIED if is_aliased else Status.NOT_FINITE
                 where = f"In column number {start + place:,}, counting from 0"
                 self.errors.setdefault("column", f"{where}: {error}")

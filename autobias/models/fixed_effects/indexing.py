@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import float_type
-from autobias.core.errors import AutobiasError, rows_where
+from autobias.core.errors import AutobiasError, UnidentifiedError, rows_where
 from autobias.core.shapes import Array, Theta, Tree
 from autobias.likelihood.calling import trace_with_covariates
 from autobias.likelihood.constraints import make_box
@@ -166,7 +166,7 @@ def indexed(model: Model, flat: Theta, layout: Layout, position: int, data: Data
     places = places % count
     if (unused := np.bincount(places, data.weights, count) == 0).any():
         mask = np.isin(np.arange(layout.size), np.flatnonzero(is_effect)[unused])
-        raise AutobiasError(
+        raise UnidentifiedError(
             f"Parameters are not identified: {layout.describe(mask)}. No row reads them. Number "
             "the units from 0 without gaps, as pandas.factorize does."
         )
