@@ -76,7 +76,7 @@ def test_code_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
 
 
 def test_links_lead_to_files():
-    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"]:
         for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
             assert (page.parent / link).exists(), (page.name, link)
 
