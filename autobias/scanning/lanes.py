@@ -110,6 +110,8 @@ class Batched:
         self.bound = replace(bound, controls=controls(1e-7, 100))
         self.target = selection(bound.layout, np.array(positions))
         self._quick: tuple[BoundModel, _Wide | Blocks] | None = None
+        # With fewer columns than this, a block is quicker on the host.
+        self._fewest = 0
         is_learnt = any(own.spec.transform_state for own in reading.covariates.matrices.values())
         given = {"trials", *reading.structure.family._columns()}
         self.takes_gaps = (
@@ -167,7 +169,7 @@ class Batched:
         placement = placement.for_work(quick.long_run_work(columns))
         if (room := capacity(placement.devices[0])) is None:
             size = BATCHES_IN_A_PASS * self.width
-            self._quick = quick, _Wide(size, size, True, host)
+            self._quick, self._fewest = (quick, _Wide(size, size, True, host)), size // 4 + 1
         else:
             size = block_size(len(self.kept))
             self._quick = quick, Blocks(size, size, room, host, fewest=np.inf)
@@ -205,7 +207,7 @@ class Batched:
             return able
         request, host = self.request, Host(self.bound.work)
         bound, mapper = (
-            self._quick if self._quick and 4 * len(y) > self._quick[1].chunk else (self.bound, host)
+            self._quick if self._quick and len(y) >= self._fewest else (self.bound, host)
         )
         keys = np.zeros((len(y), 2), np.uint32)
         attempt = persevere(bound, mapper, y, varied, bound.opening, keys, bound.origin, False)

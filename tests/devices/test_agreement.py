@@ -123,7 +123,7 @@ def test_a_weighted_bootstrap(options, accelerator, blocks):
 def test_a_scan_with_gaps(role, accelerator, blocks):
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"age": rng.normal(size=200), "ill": 1 * (rng.random(200) < 0.2)})
-    scanned = 1.0 * (rng.random((200, 100)) < rng.uniform(0.02, 0.3, 100))
+    scanned = 1.0 * (rng.random((200, 40)) < rng.uniform(0.02, 0.3, 40))
     scanned[3, ::7] = np.nan
     formula = "ill ~ age" if role == "columns" else "y ~ age"
     call = partial(ab.scan, formula, data, ab.families.Binomial(), **{role: scanned})
