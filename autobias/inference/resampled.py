@@ -108,6 +108,8 @@ def bootstrap_limits(
         gap = samples.estimates - estimate
         below = np.where(np.abs(gap) <= 1e-5 * se, 0.5, gap < 0).sum(axis=-2, keepdims=True)
         shift = normal_quantile(below / np.sum(~np.isnan(gap), axis=-2, keepdims=True))
+        # With every sample on one side of the estimate there is no finite correction for bias.
+        shift = np.where(np.isinf(shift), np.nan, shift)
         centred = samples.linear - samples.linear.mean(axis=-2, keepdims=True)
         skewness = (
             np.mean(centred**3, axis=-2, keepdims=True) / centred.std(axis=-2, keepdims=True) ** 3

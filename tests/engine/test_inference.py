@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import autobias as ab
+from autobias.inference.resampled import Replicates, bootstrap_limits
 from models import endometrial
 from tests.engine.likelihoods import EXPONENTIAL, LINEAR_INIT, TIMES, N, X, Y, least_squares, linear
 
@@ -186,3 +187,12 @@ def test_bootstrap_reports_infinite_estimates():
         samples = ab.bootstrap(fit, replicates=2000, key=0)
     assert samples.counts.infinite / 2000 == pytest.approx(0.8**10, abs=0.025)
     assert samples.confint()[0, 0] == -np.inf
+
+
+@pytest.mark.parametrize("skew", [-1.0, 1.0])
+@pytest.mark.parametrize("side", [-1.0, 1.0])
+def test_bca_has_no_limits_when_every_sample_is_on_one_side(side, skew):
+    gaps = np.arange(1.0, 20.0)[:, None]
+    samples = Replicates(side * gaps, 0 * gaps + 1, skew * gaps**2)
+    limits = bootstrap_limits("bca", np.zeros(1), np.ones(1), samples, np.array([0.025, 0.975]))
+    assert np.isnan(limits).all()
