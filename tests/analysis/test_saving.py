@@ -300,5 +300,5 @@ def test_a_scripts_own_class_is_found_again(tmp_path):
 def test_a_pickle_finds_our_functions_where_version_0_2_had_them(path):
     module, name = path.split()
     packed = Packed(None)
-    packed._bytes = f"cautobias.{module}\n{name}\n.".encode()
+    packed._by_name, packed._bytes = b"", f"cautobias.{module}\n{name}\n.".encode()
     assert packed.unpacked("The model").__name__ == name

@@ -272,7 +272,7 @@ def test_a_fit_and_a_study_chunk_lower_for_cuda(monkeypatch):
     class Lowered(Exception):
         pass
 
-    def draw(function, tuned):
+    def draw(function, tuned, device):
         def call(*arguments):
             assert_lowers_for_cuda(function, *arguments)
             return function(*arguments)

@@ -21,8 +21,7 @@ class EstimatingEquations(Rows):
     def sampler(self, bound: BoundModel) -> NoReturn:
         raise ExpectationError(
             "Estimating functions do not say how data arise, so nothing can be drawn from this "
-            'fit. Bootstrap with kind="case" or with residuals of your own, and give a study a '
-            "source=."
+            'fit. Give study a source=, and bootstrap with kind="case" or residuals of your own.'
         )
 
     def can_draw(self, bound: BoundModel) -> bool:
