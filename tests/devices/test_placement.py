@@ -87,7 +87,7 @@ def test_models_fitted_in_numpy_stay_on_the_processor(accelerator, blocks, monke
     monkeypatch.setattr(devices, "_WORTH_AN_ACCELERATOR", 0)
     call = partial(ab.bootstrap, cox(), replicates=5, key=0, kind="case")
     assert call().converged.all() and not blocks
-    with pytest.raises(ab.AutobiasError, match=r"Risk sets.*only on the CPU"):
+    with pytest.raises(ab.AutobiasError, match=r"partial .*only on the CPU"):
         call(device=accelerator)
 
 
