@@ -97,7 +97,7 @@ def heavy_tails(bound: BoundModel, phi: Vector, moment: int) -> str | None:
     """The warning for a score whose `moment`, being simulated, has no finite variance.
 
     A generalised Pareto shape ξ is fitted to the largest draws by probability-weighted moments
-    (Hosking and Wallis, 1987). RowMoments exist up to order 1/ξ.
+    (Hosking and Wallis, 1987). Moments exist up to order 1/ξ.
     """
     assert bound.expectation is not None
     draws = bound.expectation.rule.size * bound.likelihood.distinct().length
