@@ -57,6 +57,7 @@ class BoundModel:
         penalised: Whether the estimator has a penalty, if that is known; else each lane is asked.
         differentiable: Whether solutions must carry their derivatives.
         order: The highest derivatives that `moments` holds.
+        responses: Those that `moments` takes if a user's estimator gives it none.
         data: The data in the user's terms, with `x` as the log-likelihood accepted it.
         y: The responses as the engine holds them, or None where only a design was given.
         phi: The given parameters, in working coordinates.
@@ -83,6 +84,7 @@ class BoundModel:
     penalised: bool | None = None
     differentiable: bool = False
     order: int = 2
+    responses: Responses = None
 
     # From `bind`.
     model: Model = _NOT_YET
@@ -201,7 +203,7 @@ class BoundModel:
         """How to run the estimator `fits` times on each of `count` data sets, a chunk at a time."""
         if self.kept_on_host:
             return Host(self.work * fits * self.estimator.fits)
-        may_use_host = self.on_host and self.estimator.runs_on_host
+        may_use_host = self.on_host and self.estimator._is_built_in
         return mapper_for(self.work, count, chunk, fits * self.estimator.fits, may_use_host)
 
     def moments(self, phi: Vector, y: Responses = None) -> Any:
@@ -209,7 +211,7 @@ class BoundModel:
 
         They may need the responses: for the observed information, or to find absorbed effects.
         """
-        return self.kind.moments(self, phi, y)
+        return self.kind.moments(self, phi, self.responses if y is None else y)
 
     def cubic_moments(self, phi: Vector) -> RowMoments:
         """`moments`, in blocks that leave room for a matrix of parameters in each row."""

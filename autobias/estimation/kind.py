@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, Key, Matrix, Responses, Tree, Vector
+from autobias.estimation.influence import RowTerms, by_deletion
 from autobias.estimation.scoring import Equations
 from autobias.expectation.sampler import Sampler
 from autobias.likelihood.constraints import Box
@@ -36,8 +37,6 @@ class Feature(Enum):
     # Estimators that correct another by refitting it.
     REFITTING = auto()
     EMPIRICAL_ADJUSTMENT = auto()
-    # Bias-corrected and median-unbiased functions of the parameters.
-    CORRECTED_QUANTITIES = auto()
     PARAMETRIC_BOOTSTRAP = auto()
     RESIDUAL_BOOTSTRAP = auto()
     # Draws from a replicate's fit or a restricted one, and not only from the user's.
@@ -128,13 +127,19 @@ class Kind(ABC):
         """The model as it should be planned, once the opening has reached `phi`."""
         return bound
 
+    def moments_under(
+        self, estimator: "AdjustedScore", bound: "BoundModel", y: Responses, phi: Vector
+    ) -> Moments:
+        """Those at `phi`, with any parameters beyond it where this estimator puts them."""
+        return self.moments(bound, phi, y)
+
     def equations(
         self, estimator: "AdjustedScore", bound: "BoundModel", y: Responses, phi: Vector
     ) -> Equations:
         """The adjusted score equations at `phi`."""
         moments = self.moments(bound, phi, y)
         loglik, score = moments.loglik_and_score(y)
-        adjustment, penalty = estimator.adjustment(moments), estimator.penalty(moments)
+        adjustment, penalty = estimator._adjustment_and_penalty(moments)
         return Equations(
             loglik, score, adjustment, moments.fisher, moments.inverse, moments.error, penalty
         )
@@ -168,6 +173,18 @@ class Kind(ABC):
     def unit_name(self, bound: "BoundModel") -> str | None:
         """What a case bootstrap takes whole, in the plural, if that is not a row."""
         return None
+
+    def row_terms(self, fitted: "BoundModel") -> RowTerms:
+        """What each row has of the score and of the information, for its leverage."""
+        raise AutobiasError(
+            f"A leverage is a row's own share of the information, and in {fitted.likelihood.what} "
+            "a row informs only by comparison with others. Look at fit.residuals()."
+        )
+
+    def inflated_meat(self, fitted: "BoundModel", clusters: Groups | None, moves: Matrix) -> Matrix:
+        """HC3's sum of squares. Any likelihood has it by deletion, at a cost in each unit."""
+        losses, total = by_deletion(fitted.likelihood, fitted.y, fitted.solution.phi, clusters)
+        return losses.meat(total, moves, clusters)
 
     def predicted_effects(self, fitted: "BoundModel") -> tuple[Array, Array, Array]:
         """Each cluster's posterior mode and covariance, and the slope of its mean in φ."""

@@ -1,5 +1,6 @@
 """Asks a model's kind for expectations and draws, when an estimator or a purpose needs them."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,6 @@ from autobias.core.shapes import Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.higher_moments import with_moments
-from autobias.estimation.kind import Feature
 from autobias.estimation.simulation_error import heavy_tails
 from autobias.expectation import diagnosis
 from autobias.expectation.selection import exact_enough
@@ -102,8 +102,15 @@ def needing_expectation(bound: BoundModel, purpose: str) -> BoundModel:
 
 def needing_moments(bound: BoundModel, purpose: str) -> BoundModel:
     """`needing_expectation`, unless the observed information stands in."""
-    bound.require(Feature.CORRECTED_QUANTITIES, purpose)
     return bound if bound.kind.takes_observed else needing_expectation(bound, purpose)
+
+
+def with_exact_rule(fitted: BoundModel) -> BoundModel:
+    """A fitted model with expectations if they can be exact and quick, and otherwise with none."""
+    if fitted.expectation is None and not fitted.kind.is_costly(fitted):
+        with suppress(ExpectationError):
+            fitted = with_expectation(fitted)
+    return replace(fitted, expectation=None) if fitted.is_random else fitted
 
 
 def with_expectation(bound: BoundModel) -> BoundModel:

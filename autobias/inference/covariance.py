@@ -1,11 +1,11 @@
-"""Expected, observed and sandwich covariance at an estimate."""
+"""Expected, observed, sandwich and robust covariance at an estimate."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Matrix, Responses, Tree, Vector
+from autobias.core.shapes import Flag, Matrix, Responses, Tree, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.kind import Feature
 from autobias.estimation.planning import with_expectation
@@ -14,6 +14,7 @@ from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import Inverse, invert
 
 KINDS = ("expected", "observed", "sandwich")
+ROBUST_KINDS = ("HC0", "HC1", "HC3")
 
 
 def _expected(bound: BoundModel, phi: Vector) -> tuple[Inverse, Matrix]:
@@ -29,9 +30,16 @@ def _from_data(
     return invert(parts.bread), parts.bread, parts.meat, parts.cov
 
 
+def free_moves(fitted: BoundModel, among: Flag = None) -> Matrix:
+    """Orthonormal directions in φ that change only the parameters marked; by default, any."""
+    if among is None:
+        return np.eye(fitted.likelihood.size)
+    return np.linalg.qr(fitted.coordinates.inverse[:, among & fitted.free])[0]
+
+
 def inverse_on_edge(fitted: BoundModel, information: Matrix) -> Inverse:
     """The inverse with the parameters that are on the boundary held there."""
-    moves = np.linalg.qr(fitted.coordinates.inverse[:, fitted.free & ~fitted.solution.pinned])[0]
+    moves = free_moves(fitted, ~fitted.solution.pinned)
     inverse = invert(moves.T @ information @ moves)
     return inverse._replace(matrix=moves @ inverse.matrix @ moves.T)
 
@@ -79,3 +87,50 @@ def covariance(bound: BoundModel, kind: str, clusters: Tree = None) -> Matrix:
             f"The {kind} information is not positive definite at this estimate. Use another kind."
         )
     return in_users_terms(bound, inverse.matrix)
+
+
+def _sandwich(bound: BoundModel, y: Responses, phi: Vector, clusters: Groups | None) -> tuple:
+    parts = Sandwich(bound.likelihood.as_fitted(), y, phi, clusters)
+    return parts.inverse, parts.meat, parts.bread
+
+
+def count_clusters(fitted: BoundModel, clusters: Groups) -> int:
+    """How many of them carry weight."""
+    return len(np.unique(clusters.index[np.asarray(fitted.likelihood.weights) > 0]))
+
+
+def sandwich_factor(
+    fitted: BoundModel, kind: str, clusters: Groups | None, df_resid: float
+) -> float:
+    """What scales the meat, which only HC1 does."""
+    if kind != "HC1":
+        return 1.0
+    n = float(np.sum(fitted.likelihood.weights))
+    if df_resid <= 0:
+        raise AutobiasError(
+            f"HC1 needs more observations than parameters, and the weights count {n:.4g}. Simplify "
+            'the model, or use "HC0".'
+        )
+    if clusters is None:
+        return n / df_resid
+    count = count_clusters(fitted, clusters)
+    return count / (count - 1) * (n - 1) / df_resid
+
+
+def robust_covariance(
+    fitted: BoundModel, kind: str, clusters: Groups | None, df_resid: float
+) -> Matrix:
+    """In working coordinates, with the observed information as the bread."""
+    bread, meat, information = fitted.run(_sandwich, fitted.y, fitted.solution.phi, clusters)
+    among = None
+    if fitted.solution.on_edge:
+        bread, among = inverse_on_edge(fitted, information).matrix, ~fitted.solution.pinned
+    if kind == "HC3":
+        meat = fitted.kind.inflated_meat(fitted, clusters, free_moves(fitted, among))
+    meat = meat * sandwich_factor(fitted, kind, clusters, df_resid)
+    if not np.isfinite(cov := bread @ meat @ bread.T).all():
+        raise AutobiasError(
+            "The observed information is not positive definite at this estimate, so there is no "
+            'sandwich. Use a bootstrap with kind="case".'
+        )
+    return cov

@@ -115,7 +115,7 @@ def _by_bartlett(shared: tuple, y: Responses, found: Solution, key: Key) -> Arra
     xp, (ratio, null) = namespace(found.phi), _ratio(estimator, bound, y, found, opening, target)
 
     def under_null(bound: BoundModel, phi: Vector, y: Responses, _: None, key: Key) -> Scalar:
-        refit = estimator.solve(bound, y, phi, key)
+        refit = estimator._solve(bound, y, phi, key)
         return xp.where(refit.usable, _ratio(estimator, bound, y, refit, phi, target)[0], np.nan)
 
     bound, y = scheme.written_out(replace(bound, controls=replicate_controls()), y)

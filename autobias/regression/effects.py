@@ -13,6 +13,7 @@ from autobias.core.errors import AutobiasError
 from autobias.inference.functionals import MOST_COMPONENTS
 from autobias.inference.intervals import check_choice
 from autobias.likelihood import support
+from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.regression import scenarios
 from autobias.regression.covariates import Covariates
 from autobias.regression.families.partial import Relative
@@ -141,6 +142,17 @@ def _combined(kind: str, parts: Any) -> Array:
     return jnp.exp(after - before)
 
 
+def _with_effects(theta: Any, units: np.ndarray, weights: np.ndarray, pooled: bool) -> Any:
+    """The average case is in a unit of its own, whose effect is the average one."""
+    if EFFECT not in theta:
+        raise AutobiasError(
+            "This effect depends on the absorbed effects, which a study does not keep. Study the "
+            "model with the units' factor in its formula."
+        )
+    shares = np.bincount(units.astype(int), weights) / weights.sum()
+    return theta | {EFFECT: shares[None] @ theta[EFFECT]} if pooled else theta
+
+
 def _bounds(kind: str, lower: Any, upper: Any) -> tuple[float, float]:
     """The range of an effect, given that of the mean."""
     lower, upper = np.min(lower), np.max(upper)
@@ -166,12 +178,6 @@ def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> E
     kind = check_choice("kind of effect", kind, tuple(_TITLES))
     covariates, structure, labels = reading.covariates, reading.structure, reading.outcome.labels
     bounds = structure.family._range
-    if structure.absorbs:
-        raise AutobiasError(
-            "An effect on the mean depends on every absorbed intercept, and its standard error is "
-            "not worked out. Use predict, or summary(exponentiate=True) for ratios; with few "
-            "units, put their factor in the formula."
-        )
     if isinstance(structure.family, Relative):
         if kind != structure.family._ratio:
             raise AutobiasError(
@@ -194,7 +200,8 @@ def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> E
     # Each trial counts, so that an effect does not depend on how the trials were grouped in rows.
     weights = np.ones(len(reading.index)) * reading.outcome.known.get("trials", 1.0)
     weights *= 1.0 if reading.outcome.weights is None else reading.outcome.weights
-    rows = scenarios.population(covariates, weights, others, set(cases[0]))
+    units = reading.x[GROUP] if structure.absorbs else None
+    rows = scenarios.population(covariates, weights, others, set(cases[0]), units)
     shares = np.ones(1) if rows.pooled else rows.shares
     components = len(changes) * len(cases) * max(len(labels), 1)
     _check_size(components, len(shares))
@@ -210,6 +217,8 @@ def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> E
     order = np.argsort(np.argsort([list(groups).index(own) for own in kinds], kind="stable"))
 
     def tau(theta: Any) -> Array:
+        if units is not None:
+            theta = _with_effects(theta, units, weights, rows.pooled)
         found = [
             _combined(own, over_blocks(partial(_measure, structure, own, theta), blocks, stack))
             for own, stack in stacks.items()

@@ -13,9 +13,10 @@ from autobias.core.errors import AutobiasError, UnknownNameError, listing, warn
 from autobias.core.scopes import callers_variables
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.influence import RowInfluence
 from autobias.estimation.recipe import Recipe
+from autobias.inference.covariance import free_moves
 from autobias.inference.functionals import read_functional
-from autobias.inference.influence import Influence
 from autobias.inference.intervals import check_choice
 from autobias.likelihood.frequencies import noting_weights
 from autobias.likelihood.grouped import EFFECT
@@ -192,7 +193,10 @@ class RegressionFit(WithGroups):
 
     @cached_property
     def leverages(self) -> Any:
-        """Each row's share of the information on the mean's coefficients: a GLM's hat values."""
+        """Each row's share of the information on the mean's coefficients: a GLM's hat values.
+
+        Absorbed and random effects count among those coefficients.
+        """
         return self._by_row(self._influence().leverages, "leverage")
 
     @cached_property
@@ -205,8 +209,9 @@ class RegressionFit(WithGroups):
         counted = self._whole.likelihood.weights > 0
         return self._by_row(np.where(counted, distances, np.nan), "cooks_distance")
 
-    def _influence(self) -> Influence:
-        return Influence(self._case(allow_infinite=False).bound, self._of_mean)
+    def _influence(self) -> RowInfluence:
+        fitted = self._case(allow_infinite=False).bound
+        return RowInfluence(fitted.kind.row_terms(fitted), free_moves(fitted, self._of_mean))
 
     @cached_property
     def deviance(self) -> float:
@@ -291,9 +296,10 @@ class RegressionFit(WithGroups):
             key: As for `autobias.quantity`.
         """
         tau, names, scale, fact, bounds, null = read_effect(self._reading, kind, of, at, others)
-        functional = read_functional(tau, self._layout, kind, names)
+        fit = self._for_effects(others)
+        functional = read_functional(tau, fit._layout, kind, names)
         known: Any = {"null": null, "facts": (fact,), "bounds": bounds}
-        return Quantity(self, tau, functional, method, scale, replicates, key, **known)
+        return Quantity(fit, tau, functional, method, scale, replicates, key, **known)
 
     @property
     def _margin_entries(self) -> int:

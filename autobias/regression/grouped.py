@@ -16,15 +16,19 @@ from autobias.likelihood.clustering import DRAWS
 from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.models.fixed_effects.effects import UnitEffects, unit_effects
 from autobias.regression import prediction
+from autobias.regression.dummies import WithDummies
 from autobias.regression.families.partial import Cox
 from autobias.regression.frames import Table
 from autobias.regression.groups import Grouping
 from autobias.regression.hazards import Hazards
 from autobias.regression.recorded import Recorded
+from autobias.results.fit import Fit
 
 
 class WithGroups(Recorded):
     """A base of `RegressionFit`."""
+
+    _RESTS_ON_THE_COVARIANCE = ("_hazards", "_with_dummies")
 
     @property
     def _grouping(self) -> Grouping:
@@ -42,6 +46,21 @@ class WithGroups(Recorded):
             raise AutobiasError("This fit has no unit effects. They come with regress(absorb=).")
         self._located(None, Status.INFINITE)
         return unit_effects(self._whole)
+
+    @cached_property
+    def _with_dummies(self) -> WithDummies:
+        return WithDummies(self)
+
+    def _for_effects(self, others: str) -> Fit:
+        """The fit whose parameters determine the mean."""
+        if EFFECT not in self.x:
+            return self
+        if others == "average" and self._on_units():
+            raise AutobiasError(
+                "Some units have infinite effects, so there is no average case. Use "
+                'others="observed", or fit with method="mean".'
+            )
+        return self._with_dummies
 
     def _on_absorbing(self) -> list[str]:
         if EFFECT not in self.x:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from autobias.core.errors import AutobiasError, listing, unknown
+from autobias.likelihood.grouped import GROUP
 from autobias.regression.covariates import Covariates
 from autobias.regression.frames import Table, plain
 
@@ -37,6 +38,8 @@ class Population(NamedTuple):
     frame: pd.DataFrame
     shares: np.ndarray
     pooled: bool
+    # Each row's unit, where effects are absorbed.
+    units: np.ndarray | None = None
 
     def with_values(self, values: Mapping[str, Any]) -> pd.DataFrame:
         frame = self.frame.copy(deep=False)
@@ -45,7 +48,10 @@ class Population(NamedTuple):
         return frame
 
     def pool(self, x: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {key: (self.shares @ rows)[None] if self.pooled else rows for key, rows in x.items()}
+        x = {key: (self.shares @ rows)[None] if self.pooled else rows for key, rows in x.items()}
+        if self.units is None:
+            return x
+        return x | {GROUP: np.zeros(1) if self.pooled else self.units}
 
     def design(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
         return self.pool(self.covariates.for_new_rows(frame))
@@ -85,7 +91,11 @@ class Population(NamedTuple):
 
 
 def population(
-    covariates: Covariates, weights: np.ndarray, others: str, given: set[str]
+    covariates: Covariates,
+    weights: np.ndarray,
+    others: str,
+    given: set[str],
+    units: np.ndarray | None,
 ) -> Population:
     """The fitted rows, or their average case. The columns `given` will be overwritten."""
     if others not in ("observed", "average"):
@@ -93,12 +103,13 @@ def population(
     frame = covariates.frame
     frame = frame if weights.all() else frame[weights > 0]
     shares = weights[weights > 0] / weights.sum()
-    if given >= set(frame.columns):
+    if units is None and given >= set(frame.columns):
         return Population(covariates, frame[:1], np.ones(1), False)
     if others == "average":
         numeric = [name for name in frame.columns if name not in covariates.levels]
         frame = frame.assign(**{name: shares @ frame[name].to_numpy() for name in numeric})
-    return Population(covariates, frame, shares, others == "average")
+    units = None if units is None else units[weights > 0]
+    return Population(covariates, frame, shares, others == "average", units)
 
 
 def check_variable(covariates: Covariates, name: Any) -> str:

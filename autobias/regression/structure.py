@@ -27,7 +27,10 @@ from autobias.regression.response import Outcome
 
 @dataclass(frozen=True)
 class Structure:
-    """`theta` has an entry for each block, and `x` has that block's matrix under the same key."""
+    """`theta` has an entry for each block, and `x` has that block's matrix under the same key.
+
+    Absorbed effects come with each row of `x`, unless `theta` holds them all.
+    """
 
     family: Family
     blocks: Sequence[Block]
@@ -42,7 +45,7 @@ class Structure:
             if block.key == "beta" and "offset" in x:
                 eta = eta + x["offset"]
             if block.key == "beta" and self.absorbs:
-                eta = eta + x[EFFECT]
+                eta = eta + (theta[EFFECT][x[GROUP].astype(int)] if EFFECT in theta else x[EFFECT])
             if block.key == "beta" and self.random and DRAWS in x:
                 eta = eta + self.random.shift(theta[RANDOM], x, x[DRAWS])
             values[block.key] = Linked(block.link, eta)

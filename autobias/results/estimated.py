@@ -105,6 +105,9 @@ class Estimated(Estimates):
         return case.estimates[0], standard_axes(case.coordinates, case.found.cov[0])
 
     def _expansion(self, with_bias: bool) -> Taylor:
+        if (linear := self._whole()._linearised(self._functional.target)) and not with_bias:
+            regularity.check_finite(self._functional, (linear.value + linear.se)[0], "the estimate")
+            return linear
         case = self._case()
         bias = quantities.coefficient_bias(self._fit._case()) if with_bias else 0.0
         if not np.isfinite(bias).all():
@@ -113,6 +116,8 @@ class Estimated(Estimates):
                 'checks at the estimate. Check the support, or fit with method="empirical".'
             )
         taylor = quantities.expansion(case, self._functional.target, bias)
+        if linear:
+            taylor = taylor._replace(slopes=linear.slopes)
         if self._smooth:
             found = taylor.value + taylor.se + taylor.transformation_bias
             regularity.check_finite(self._functional, found[0], "the estimate")

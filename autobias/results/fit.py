@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,9 @@ class Fit(Fitted):
         n: The number of observations, counting frequencies.
         notes: Whatever was warned about.
     """
+
+    # What is cached, but must be worked out again for a robust covariance.
+    _RESTS_ON_THE_COVARIANCE: ClassVar[tuple[str, ...]] = ()
 
     @property
     def infinite(self) -> list[str]:
@@ -207,6 +210,8 @@ class Fit(Fitted):
         fitted = self._case(allow_infinite=False).bound
         clusters = own_clusters(self._recipe.method) if clusters is None else clusters
         fit = copy.copy(self)
+        for name in self._RESTS_ON_THE_COVARIANCE:
+            vars(fit).pop(name, None)
         fit._robust, cov = make_robust(fitted, kind, clusters, self.df_resid)
         fit._location = fitted.coordinates, fitted.solution._replace(cov=cov)
         fit.cov = in_users_terms(fitted, cov).astype(self.cov.dtype)

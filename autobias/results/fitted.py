@@ -23,6 +23,7 @@ from autobias.estimation.simulation_error import batch_means
 from autobias.estimation.solution import Solution
 from autobias.inference import adjusted, intervals
 from autobias.inference.cases import Cases, Located, estimates, single_case
+from autobias.inference.functionals import Taylor
 from autobias.inference.targets import Target
 from autobias.likelihood.describing import model_record, restored_model
 from autobias.likelihood.design import Coordinates
@@ -181,6 +182,10 @@ class Fitted(Restored, Estimates):
                 'does not have. Use "wald", "score" or a case bootstrap.'
             )
         return single_case(self._whole, key)
+
+    def _linearised(self, target: Target) -> Taylor | None:
+        """A smooth target to first order, if the fit can have that without its whole covariance."""
+        return None
 
     def _check_new_design(self, x: Any, weights: Any) -> None:
         """Refuse, or warn of, what a simulation from this fit would misread."""

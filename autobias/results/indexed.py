@@ -43,7 +43,6 @@ from autobias.results.storing import Given, Restored, no_code
 from autobias.results.summary import Summary, summarise
 
 _SHOWN = 5
-_USE_COMMON = "fit.common has the other parameters alone, and does all this in linear time."
 
 
 class Call(NamedTuple):
@@ -122,7 +121,7 @@ def _by_absorbing(call: Call) -> "IndexedFit | None":
         return None
     own = {"y": data.y, "x": found.x["x"], "weights": data.weights, "init": copied(call.init)}
     own["model"] = with_support(model, model.support or common.model.support)
-    return IndexedFit(common, unit_effects(common._whole), layout, call._replace(**own))
+    return IndexedFit(common, unit_effects(common._whole), layout, call._replace(**own), position)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -138,10 +137,11 @@ class IndexedFit(Fit):
     """
 
     _RECORD = "indexed fit"
+    _QUICKER = "fit.common has the other parameters alone, and does all this in linear time."
 
-    def __init__(self, common: Fit, effects: UnitEffects, layout: Layout, call: Call) -> None:
-        position = longest_vector(layout)
-        assert position is not None
+    def __init__(
+        self, common: Fit, effects: UnitEffects, layout: Layout, call: Call, position: int
+    ) -> None:
         self.common, self._effects, self._layout, self._call = common, effects, layout, call
         self._is_effect = effects_in(layout, position)
         self.coef = self._joined(common.coef, effects.estimates)
@@ -180,7 +180,7 @@ class IndexedFit(Fit):
     @cached_property
     def cov(self) -> Matrix:  # type: ignore[override]
         """The whole covariance, if memory holds it."""
-        check_dense(len(self.coef), 1, f"fit.se has the standard errors. {_USE_COMMON}")
+        check_dense(len(self.coef), 1, f"fit.se has the standard errors. {self._QUICKER}")
         (coordinates, found), effects = self.common._point, self._effects
         slopes = np.empty((len(self.coef), len(found.phi)), self.coef.dtype)
         slopes[~self._is_effect], slopes[self._is_effect] = coordinates.basis, -effects.slopes.T
@@ -190,9 +190,11 @@ class IndexedFit(Fit):
     @cached_property
     def _dense(self) -> Fit:
         origin = self.common._whole.data.origin
-        check_dense(len(self.coef), len(self._call.y), _USE_COMMON)
+        check_dense(len(self.coef), len(self._call.y), self._QUICKER)
         if len(self.coef) > MANY_PARAMETERS:
-            warn(f"This inverts a matrix of {len(self.coef):,} rows, which is slow. {_USE_COMMON}")
+            warn(
+                f"This inverts a matrix of {len(self.coef):,} rows, which is slow. {self._QUICKER}"
+            )
         start = self._layout.unflatten(self.coef) if self.converged else self._call.init
         return Fit(*solve(*self._call._replace(init=start), origin))
 
@@ -276,7 +278,7 @@ class IndexedFit(Fit):
         fixed = {names[j]: value for j, value in problem["fixed"].items()}
         data = problem["y"], problem["x"]["x"], layout.unflatten(record["init"])
         call = Call(model, *data, method, problem["weights"], fixed, restored_key(problem["key"]))
-        fit = cls(common, UnitEffects(**record["effects"]), layout, call)
+        fit = cls(common, UnitEffects(**record["effects"]), layout, call, position)
         fit._model_record = record["model"]
         return fit
 

@@ -8,8 +8,12 @@ from autobias.core.errors import AutobiasError, Remark, unknown
 from autobias.core.shapes import Matrix
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.sandwich import read_clusters
-from autobias.inference.covariance import check_rows
-from autobias.inference.influence import ROBUST_KINDS, count_clusters, robust_covariance
+from autobias.inference.covariance import (
+    ROBUST_KINDS,
+    check_rows,
+    count_clusters,
+    robust_covariance,
+)
 from autobias.likelihood.labels import kept_copy
 
 

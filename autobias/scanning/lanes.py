@@ -127,7 +127,7 @@ class Batched:
         """None where each column needs a model of its own. The `template` fitted `first`."""
         bound, estimator = template._whole, template._whole.estimator
         is_served = isinstance(estimator, AdjustedScore) or type(estimator) in (ML, Correction)
-        if not (is_served and estimator.runs_on_host and bound.on_host and template.converged):
+        if not (is_served and estimator._is_built_in and bound.on_host and template.converged):
             return None
         if not bound.likelihood.is_rowwise or bound.is_random or bound.expectation is None:
             return None

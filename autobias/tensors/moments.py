@@ -54,6 +54,15 @@ class Moments(ABC):
     def coordinates(self) -> Coordinates:
         return self.likelihood.coordinates
 
+    @property
+    def whole(self) -> "Moments":
+        """Those of all the parameters, φ first, where a kind solves for further ones inside."""
+        return self
+
+    def step(self, score: Vector) -> Vector:
+        """The move V · score."""
+        return times(self.inverse.matrix, score)
+
     @abstractmethod
     def mean_adjustment(self) -> Vector:
         """A_t = ½ tr{V(P_t + Q_t)} (Firth, 1993)."""
@@ -83,7 +92,7 @@ class Moments(ABC):
 
     def first_order_bias(self) -> Vector:
         """That of the ML estimator, −VA."""
-        return -times(self.inverse.matrix, self.mean_adjustment())
+        return -self.step(self.mean_adjustment())
 
     def loglik_and_score(self, y: Responses) -> tuple[Scalar, Vector]:
         """Those of the data at `phi`, which some kinds have found along with the moments."""

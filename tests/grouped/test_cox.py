@@ -189,3 +189,12 @@ def test_times_that_differ_by_rounding_are_tied():
     data = VETERAN.assign(years=(VETERAN.time / 365.25 + VETERAN.age) - VETERAN.age)
     fits = [ab.regress(f"Surv({t}, status) ~ trt + karno", data, Cox()) for t in ("time", "years")]
     assert_allclose(fits[0].coef, fits[1].coef, 1e-9)
+
+
+def test_a_robust_fit_s_curves_do_not_depend_on_what_was_asked_before():
+    rng = np.random.default_rng(0)
+    data = {"time": rng.exponential(size=30), "died": np.ones(30), "x": rng.normal(size=30)}
+    asked, fresh = (ab.regress("Surv(time, died) ~ x", data, ab.families.Cox()) for _ in range(2))
+    plain = asked.survival({"x": [2.0]})
+    assert_allclose(asked.robust().survival({"x": [2.0]}), fresh.robust().survival({"x": [2.0]}))
+    assert not np.allclose(plain["se"], asked.robust().survival({"x": [2.0]})["se"])

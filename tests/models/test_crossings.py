@@ -116,6 +116,7 @@ FEATURES = {
     "Bartlett's, by bootstrap": ratio("bartlett", replicates=19, key=0),
     "HC1": lambda fit: fit.robust("HC1").cov,
     "HC3": lambda fit: fit.robust("HC3").cov,
+    "Leverages": lambda fit: fit.leverages if hasattr(fit, "family") else None,
     "Parametric bootstrap": resampled("parametric"),
     "Case bootstrap": resampled("case"),
     "Bootstrap of quantile residuals": resampled("residual"),

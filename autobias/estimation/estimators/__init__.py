@@ -81,12 +81,6 @@ def own_clusters(method: Any) -> Any:
 def prepared(method: Any, bound: BoundModel) -> Estimator:
     """The estimator for `method`, checked against the model and ready to solve."""
     estimator = as_estimator(method)
-    if not bound.likelihood.is_traceable and not estimator.runs_on_host:
-        raise AutobiasError(
-            f"An estimator of your own is compiled, and sums over the groups of "
-            f"{bound.likelihood.what} run on the host. Use a built-in method, or write the "
-            "log-likelihood in JAX."
-        )
     if isinstance(estimator, Refitting):
         bound.require(Feature.REFITTING, f"method={estimator.name!r}")
     estimator = estimator.prepare(bound)

@@ -1,15 +1,18 @@
 """The interface of an estimator, and the two kinds that most estimators belong to."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import numpy as np
 
-from autobias.core.arrays import filled, frozen, namespace, select
+from autobias.core.arrays import Same, filled, frozen, joined, namespace, select, take, with_lane
 from autobias.core.random import typed
-from autobias.core.shapes import ByRow, Count, Flag, Key, Matrix, Responses, Scalar, Vector
+from autobias.core.shapes import ByRow, Count, Flag, Key, Matrix, Responses, Scalar, Tree, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel, Searcher
 from autobias.estimation.openings import approach
@@ -17,7 +20,7 @@ from autobias.estimation.roots import may_have_others, preferred_root, with_true
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, solution
 from autobias.numerics.driver import drive, only_where
-from autobias.numerics.linalg import invert, norm, times
+from autobias.numerics.linalg import invert, norm
 from autobias.tensors.moments import Moments
 
 # Monte Carlo draws are made again if the root is more standard errors than this from their centre.
@@ -64,9 +67,17 @@ class Estimator(eqx.Module):
         return 1
 
     @property
-    def runs_on_host(self) -> bool:
-        """Whether it also takes NumPy arrays with leading lanes. Others get JAX's, compiled."""
+    def _takes_lanes(self) -> bool:
+        """Whether its own code takes arrays with leading lanes, NumPy's too.
+
+        A user's is written for one data set, and gets JAX's arrays wherever it can be compiled.
+        """
         return type(self).__module__.startswith("autobias.")
+
+    @property
+    def _is_built_in(self) -> bool:
+        """Whether that also holds of any estimator that it corrects."""
+        return self._takes_lanes
 
     @property
     def _takes_shortcut(self) -> bool:
@@ -76,6 +87,35 @@ class Estimator(eqx.Module):
     @abstractmethod
     def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
         """Estimate from the responses `y`, given a `start` that is not far off."""
+
+    def _in_lanes(
+        self,
+        function: Callable[..., Same],
+        bound: BoundModel,
+        y: Responses,
+        phi: Vector,
+        *rest: Tree,
+    ) -> Same:
+        """`function` of these, where a user's estimator on the host sees one data set at a time."""
+        if self._takes_lanes or namespace(phi) is not np:
+            return function(bound, y, phi, *rest)
+        if phi.ndim == 1:
+            found = function(replace(bound, responses=y), y, phi, *rest)
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[()], found)
+        lanes = (take((bound, y, phi, *rest), lane) for lane in range(len(phi)))
+        return joined([with_lane(self._in_lanes(function, *lane)) for lane in lanes])
+
+    def _solve(self, bound: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
+        """`solve` as the engine calls it: for any lanes, and with raw keys."""
+
+        def solve(bound: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
+            takes_words = self._takes_lanes and namespace(start) is np
+            found = self.solve(bound, y, start, key if takes_words else typed(key))
+            # A user's estimator may have left this at its default, which has no axis.
+            pinned = namespace(start).broadcast_to(found.pinned, found.drift.shape)
+            return found._replace(pinned=pinned)
+
+        return self._in_lanes(solve, bound, y, start, key)
 
     def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
         """The estimating equations at `phi`."""
@@ -150,30 +190,39 @@ class AdjustedScore(Estimator):
         """The function whose gradient is A, for an estimator that offers `as_maximiser`."""
         return filled(moments.phi, 0.0)
 
+    def _adjustment_and_penalty(self, moments: Moments) -> tuple[Vector, Scalar]:
+        """In the arrays of `moments`, whichever a user's subclass computes with."""
+        xp = namespace(moments.phi)
+        return xp.asarray(self.adjustment(moments)), xp.asarray(self.penalty(moments))[()]
+
     def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
-        return problem.kind.equations(self, problem, y, phi)
+        return self._in_lanes(partial(problem.kind.equations, self), problem, y, phi)
 
     def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
         return solve_equations(self, problem, y, start)
 
     @property
     def _takes_shortcut(self) -> bool:
-        return self.runs_on_host
+        return self._takes_lanes
 
     @property
     def _bias_source(self) -> str:
         return "model"
 
     def _bias(self, bound: BoundModel, y: Responses, phi: Vector) -> Vector:
-        moments = bound.near(phi).moments(phi, y)
-        return remaining_bias(bound, moments, self.adjustment(moments))
+        def of_lanes(bound: BoundModel, y: Responses, phi: Vector) -> Vector:
+            moments = bound.kind.moments_under(self, bound.near(phi), y, phi).whole
+            adjustment = self._adjustment_and_penalty(moments)[0]
+            return remaining_bias(bound, moments, adjustment)[..., : phi.shape[-1]]
+
+        return self._in_lanes(of_lanes, bound, y, phi)
 
 
 def remaining_bias(bound: BoundModel, moments: Moments, adjustment: Vector | None) -> Vector:
     """V(adjustment − A): what is left of the ML estimator's bias, −VA."""
     bias = moments.first_order_bias()
     if adjustment is not None:
-        bias = bias + times(moments.inverse.matrix, adjustment)
+        bias = bias + moments.step(adjustment)
     return select(bound.passes(moments.error), bias, bias * np.nan)
 
 
@@ -192,9 +241,7 @@ def solve_sample(
 ) -> Solution:
     """One attempt at a data set, with its own weights, if any, and its own Monte Carlo draws."""
     key = key if namespace(start) is np else typed(key)
-    found = estimator.solve(bound.reweighted(weights).with_key(key), y, start, key)
-    # A user's estimator may have left this at its default, which has no axis of parameters.
-    return found._replace(pinned=namespace(start).broadcast_to(found.pinned, found.drift.shape))
+    return estimator._solve(bound.reweighted(weights).with_key(key), y, start, key)
 
 
 def within_bounds(data: tuple, phi: Vector, step: Vector) -> Vector:
@@ -286,8 +333,8 @@ def settle(
 
     That is the inverse of the information, or else the covariance of the estimator `like`.
     """
-    phi = select(found.converged, phi, found.phi)
-    xp = namespace(phi)
+    xp = namespace(found.phi)
+    phi = select(found.converged, xp.asarray(phi), found.phi)
     if like is not None:
         at = like.equations(problem, y, phi)
         loglik, error = filled(phi, 0.0) if at.loglik is None else at.loglik, found.error

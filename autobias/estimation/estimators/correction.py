@@ -38,7 +38,7 @@ class Correction(Estimator):
 
     @property
     def _takes_shortcut(self) -> bool:
-        return self.runs_on_host
+        return self._takes_lanes
 
     @property
     def _bias_source(self) -> str:

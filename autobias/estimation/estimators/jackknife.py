@@ -119,7 +119,7 @@ class Jackknife(Refitting):
             rest = self._without(
                 self._without(bound.likelihood.weights, pair[..., 0]), pair[..., 1]
             )
-            refit = self.base.solve(bound.reweighted(rest), y, phi, key)
+            refit = self.base._solve(bound.reweighted(rest), y, phi, key)
             return refit.phi, refit.status
 
         pairs = xp.broadcast_to(units[:, None] if lanes else units, (len(units), *lanes, 2))

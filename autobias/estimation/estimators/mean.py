@@ -45,8 +45,9 @@ class Mean(AdjustedScore):
 
 
 def _meets_jeffreys(moments: Moments) -> Flag:
-    gap = moments.mean_adjustment() - moments.log_determinant_slope() / 2
-    return moments.score_length(gap) < by_precision(1e-6, 1e-3)
+    whole = moments.whole
+    gap = whole.mean_adjustment() - whole.log_determinant_slope() / 2
+    return whole.score_length(gap) < by_precision(1e-6, 1e-3)
 
 
 def _short_step(moments: Moments) -> Vector:
@@ -56,5 +57,5 @@ def _short_step(moments: Moments) -> Vector:
     """
     se = diagonal(moments.inverse.matrix) ** 0.5
     direction = se * np.cos(np.arange(se.shape[-1], dtype=se.dtype))
-    steepness = moments.score_length(moments.log_determinant_slope() / 2)
+    steepness = moments.whole.score_length(moments.whole.log_determinant_slope() / 2)
     return direction / (10 * norm(direction, moments.fisher) * (1 + steepness))[..., None]

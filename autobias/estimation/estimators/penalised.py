@@ -29,6 +29,10 @@ class Penalised(AdjustedScore):
     blocks: Array
     powers: Array
 
+    @property
+    def _takes_lanes(self) -> bool:
+        return self.base._takes_lanes
+
     def adjustment(self, moments: Moments) -> Vector:
         return self.base.adjustment(moments)
 

@@ -50,8 +50,8 @@ class Refitting(Estimator):
         return self.base._moment
 
     @property
-    def runs_on_host(self) -> bool:
-        return super().runs_on_host and self.base.runs_on_host
+    def _is_built_in(self) -> bool:
+        return self._takes_lanes and self.base._is_built_in
 
     @property
     def _on_edge(self) -> Estimator | None:
@@ -69,7 +69,7 @@ class Refitting(Estimator):
 
     def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
         inner = for_refits(problem, self.base)
-        found = self.base.solve(replace(inner, controls=problem.controls), y, start, key)
+        found = self.base._solve(replace(inner, controls=problem.controls), y, start, key)
         found, phi = self.correct(*frozen((inner, y), start), found, key)
         if problem.differentiable:
             likelihood = problem.likelihood

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from autobias.core.arrays import by_precision, quietly
-from autobias.core.shapes import Array, Responses, Tree, Vector
+from autobias.core.shapes import Array, Predictors, Responses, Tree, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore
 from autobias.estimation.estimators.correction import Correction
@@ -17,7 +17,8 @@ from autobias.estimation.solution import controls
 from autobias.likelihood.grouped import EFFECT
 from autobias.models.fixed_effects.likelihood import Absorbed, Effects
 from autobias.models.fixed_effects.moments import UnitMoments
-from autobias.numerics.scalars import Each
+from autobias.numerics.counting import Groups
+from autobias.numerics.scalars import Each, Marks
 
 
 class UnitEffects(NamedTuple):
@@ -59,8 +60,9 @@ def concentrated(
         moments = UnitMoments(rows, own.expectation, phi, Effects(shift, shift != shift))
         value, slopes = map(rows.weighted, rows.with_shift(phi, shift, y, 1))
         score, of_effects = moments.parts(moments.pull(slopes))
-        adjustment, on_effects = moments.parts(estimator.adjustment(moments))
-        parts = moments.fisher, moments.common, moments.error, estimator.penalty(moments)
+        whole, penalty = estimator._adjustment_and_penalty(moments)
+        adjustment, on_effects = moments.parts(whole)
+        parts = moments.within.information, moments.common, moments.error, penalty
         at = Equations(value.sum(-1), score, adjustment, *parts)
         return of_effects + on_effects, moments.within.size, (at, moments.within.slopes)
 
@@ -80,7 +82,7 @@ def _solved(fitted: BoundModel) -> Effects:
     if isinstance(estimator, AdjustedScore):
         return concentrated(estimator, replace(fitted, controls=controls()), y, phi)[1]
     if isinstance(estimator, Correction) and fitted.solution.converged:
-        return fitted.moments(maximum(fitted, y, phi).phi, y).corrected_effects()
+        return fitted.moments(maximum(fitted, y, phi).phi, y).whole.corrected_effects()
     return absorbed_of(fitted).profile(phi, y)[0]
 
 
@@ -127,3 +129,36 @@ def unit_effects(fitted: BoundModel) -> UnitEffects:
     is_known = ~effects.infinite & (within.variances > 0)
     own = within.variances, within.slopes + likelihood.centres
     return UnitEffects(values, np.where(is_known, values, limits), *own)
+
+
+@quietly
+def sandwich_errors(
+    fitted: BoundModel,
+    slopes: Predictors | None,
+    clusters: Groups | None,
+    on_common: Float[Array, "m q"],
+    on_effects: Float[Array, "m units"],
+) -> tuple[Float[Array, "any m"], Marks]:
+    """How each cluster or row moves m functions that have these slopes in φ and in the effects.
+
+    The rows' `slopes` are by default their scores. A unit's own scores cancel, so the units that
+    lie within one cluster have no part for their effects here. They are marked.
+    """
+    likelihood = absorbed_of(fitted).as_fitted()
+    _, _, scores, within = likelihood.profile(fitted.solution.phi, fitted.y)
+    slopes, weights = scores if slopes is None else slopes, likelihood.weights
+    units, is_counted = likelihood.groups.index, weights > 0
+    if clusters is None:
+        is_hidden = likelihood.sums(weights) <= 1
+    else:
+        one = np.zeros(likelihood.groups.count, int)
+        one[units[is_counted]] = clusters.index[is_counted]
+        is_hidden = likelihood.sums(weights * (one[units] != clusters.index)) == 0
+    moved = on_common - on_effects @ (within.slopes + likelihood.centres).T
+    of_common = sum(own * columns for own, columns in zip(slopes, within.columns, strict=True))
+    errors = moved @ np.linalg.solve(within.information, of_common)
+    of_effects = (slopes * likelihood.loading).sum(0)
+    errors += (on_effects * within.variances * ~is_hidden)[:, units] * of_effects
+    return (errors * weights**0.5).T if clusters is None else clusters.sums(
+        (errors * weights).T
+    ), is_hidden

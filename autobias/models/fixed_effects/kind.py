@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import ClassVar
 
+import numpy as np
+
 from autobias.core.errors import ExpectationError
 from autobias.core.shapes import Key, Matrix, Responses, Vector
 from autobias.core.status import Status
 from autobias.estimation.binding import rows_are_finite
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore
+from autobias.estimation.influence import GroupEffects, RowTerms
 from autobias.estimation.kind import Feature, Parts
 from autobias.estimation.scoring import Equations
 from autobias.likelihood.likelihood import Likelihood
@@ -22,7 +25,7 @@ from autobias.models.fixed_effects.effects import (
     with_effects,
 )
 from autobias.models.fixed_effects.likelihood import Absorbed, AbsorbingLoglik
-from autobias.models.fixed_effects.moments import UnitMoments
+from autobias.models.fixed_effects.moments import CommonMoments, UnitMoments
 from autobias.models.rows.kind import Rows
 from autobias.numerics.counting import Groups
 from autobias.tensors.moments import Moments
@@ -36,16 +39,13 @@ _NO_EFFECTS = (
 )
 _LACKS = {
     Feature.REFITTING: (
-        "{} corrects only the common parameters, which would leave the absorbed effects behind. "
-        'Use "correction", "mean" or "median".'
+        "{} does not serve absorbed effects. Their bias comes from the few rows of each unit, so "
+        "leaving out or resampling units does not show it, and a correction of the common "
+        'parameters alone leaves the effects behind. Use "correction", "mean" or "median".'
     ),
     Feature.EMPIRICAL_ADJUSTMENT: (
-        "{} needs rows with separate log-likelihoods, which a model with absorbed effects does not "
-        'have. Use method="mean".'
-    ),
-    Feature.CORRECTED_QUANTITIES: (
-        '{} is not worked out for a model with absorbed effects. Fit with method="mean" for a '
-        "corrected quantity, or take the plug-in one."
+        "{} would take each absorbed effect's variance from that unit's own few rows, whose scores "
+        'are made to cancel. Use method="mean".'
     ),
     Feature.NESTED_DRAWS: '{} is not worked out with absorbed effects. Use "lr" or "score".',
 }
@@ -87,10 +87,17 @@ class FixedEffects(Rows):
         assert bound.expectation is not None
         likelihood = absorbed_of(bound)
         effects = likelihood.held if y is None else likelihood.profile(phi, y)[0]
-        return UnitMoments(likelihood, bound.expectation, phi, effects or likelihood.unmoved(phi))
+        effects = effects or likelihood.unmoved(phi)
+        return CommonMoments(UnitMoments(likelihood, bound.expectation, phi, effects))
 
     def opened(self, bound: BoundModel, phi: Vector) -> BoundModel:
         return near_effects(bound, phi)
+
+    def moments_under(
+        self, estimator: AdjustedScore, bound: BoundModel, y: Responses, phi: Vector
+    ) -> Moments:
+        held = replace(absorbed_of(bound), held=concentrated(estimator, bound, y, phi)[1])
+        return self.moments(replace(bound, likelihood=held), phi, None)
 
     def equations(
         self, estimator: AdjustedScore, bound: BoundModel, y: Responses, phi: Vector
@@ -101,8 +108,8 @@ class FixedEffects(Rows):
         return False
 
     def corrected(self, bound: BoundModel, moments: Moments) -> BoundModel:
-        assert isinstance(moments, UnitMoments)
-        likelihood = replace(absorbed_of(bound), held=moments.corrected_effects())
+        assert isinstance(moments, CommonMoments)
+        likelihood = replace(absorbed_of(bound), held=moments.whole.corrected_effects())
         return replace(bound, likelihood=likelihood)
 
     def finished(self, fitted: BoundModel) -> BoundModel:
@@ -113,6 +120,14 @@ class FixedEffects(Rows):
 
     def resampled(self, bound: BoundModel) -> Groups:
         return absorbed_of(bound).groups
+
+    def row_terms(self, fitted: BoundModel) -> RowTerms:
+        likelihood, rows = absorbed_of(fitted), super().row_terms(fitted)
+        assert likelihood.infinite is not None
+        return rows._replace(
+            information=np.where(likelihood.informing(likelihood.infinite, 2), rows.information, 0),
+            effects=GroupEffects(likelihood.groups, likelihood.loading[:, None], 0.0),
+        )
 
     def unit_name(self, bound: BoundModel) -> str:
         return "units"

@@ -153,6 +153,17 @@ class Absorbed(Grouped):
         """Σ uᵢᵀvᵢ over each unit's rows."""
         return self.sums((self.loading_for(by_row.ndim - 2) * by_row).sum(0))
 
+    def informing(self, infinite: Marks, order: int) -> Flag:
+        """Which of each row's derivatives of this order involve no predictor that is infinite.
+
+        The others inform nothing, wherever the search left that predictor.
+        """
+        is_gone = infinite.take(self.groups.index, axis=-1)
+        kept = found = ~(is_gone & (self.loading_for(infinite.ndim - 1) != 0))
+        for axes in range(1, order):
+            found = found & np.expand_dims(kept, tuple(range(1, axes + 1)))
+        return found
+
     def predictors(self, phi: Vector, shift: Each) -> Predictors:
         moves = self.loading_for(phi.ndim - 1) * shift.take(self.groups.index, axis=-1)
         return self.design.predictors(phi) + moves

@@ -5,24 +5,60 @@ effect's D. An adjustment lists its entries for φ, and then those for λ.
 """
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
-from autobias.core.shapes import Array, Directions, Predictors, RowMatrices, Scalar, Theta, Vector
+from autobias.core.shapes import (
+    Array,
+    Directions,
+    Matrix,
+    Predictors,
+    RowMatrices,
+    Scalar,
+    Theta,
+    Vector,
+)
+from autobias.estimation.binding import check_dense
 from autobias.expectation.rule import Expectation, block_rows
 from autobias.expectation.shortcuts.base import Cumulants, RowCubics
 from autobias.expectation.terms import terms_at
+from autobias.likelihood.design import Coordinates
 from autobias.models.fixed_effects.likelihood import Absorbed, Effects, Within
 from autobias.numerics.blocks import these_rows
-from autobias.numerics.linalg import invert, times
+from autobias.numerics.linalg import Inverse, invert, times
 from autobias.numerics.scalars import Each
 from autobias.tensors.moments import Moments
 
 
-class UnitMoments(Moments):
-    """`fisher` and `inverse.matrix` are those of φ alone.
+def _block_diagonal(common: Matrix, own: Each) -> Matrix:
+    q, size = common.shape[-1], common.shape[-1] + own.shape[-1]
+    check_dense(size, 0, "An adjustment that reads the whole information needs fewer units.")
+    whole = np.zeros((*own.shape[:-1], size, size), common.dtype)
+    whole[..., :q, :q] = common
+    whole[..., range(q, size), range(q, size)] = own
+    return whole
 
-    `inverse.log_determinant` is that of the whole information. Infinite effects are taken as known.
+
+class _BlockInverse:
+    """An `Inverse` whose matrix is written out only if it is read."""
+
+    def __init__(self, common: Inverse, variances: Each, log_determinant: Scalar) -> None:
+        self._blocks = common.matrix, variances
+        self.log_determinant, self.definite = log_determinant, common.definite
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return _block_diagonal(*self._blocks)
+
+
+class UnitMoments(Moments):
+    """Those of φ and λ together. Infinite effects are taken as known.
+
+    The built-in adjustments never read `fisher` or `inverse.matrix`, which are dense.
+
+    Attributes:
+        common: The inverse of the block of φ.
     """
 
     likelihood: Absorbed
@@ -30,17 +66,29 @@ class UnitMoments(Moments):
     def __init__(
         self, likelihood: Absorbed, expectation: Expectation, phi: Vector, effects: Effects
     ) -> None:
-        self.likelihood, self.phi = likelihood, phi
-        self.effects, self.copies = effects, 1 if likelihood.copies is None else likelihood.copies
+        self.likelihood, self.effects = likelihood, effects
+        self.copies = 1 if likelihood.copies is None else likelihood.copies
+        self.phi = np.concatenate([phi, np.zeros_like(effects.shift)], -1)
         self.rows = _by_row(likelihood, expectation, phi, effects)
         self.within = Within(likelihood, self.rows.fisher)
-        self.fisher, self.error = self.within.information, self.rows.error
-        self.common = invert(self.fisher)
+        self.error = self.rows.error
+        self.common = invert(self.within.information)
         self.variances = self.within.variances * self.copies
         logs = np.log(np.where(self.variances > 0, self.variances, 1))
         counted = self.copies * (self.variances > 0)
         whole = self.common.log_determinant - (counted * logs).sum(-1).astype(phi.dtype)
-        self.inverse = self.common._replace(log_determinant=whole)
+        self.inverse = cast(Inverse, _BlockInverse(self.common, self.within.variances, whole))
+
+    @cached_property
+    def fisher(self) -> Matrix:  # type: ignore[override]
+        return _block_diagonal(self.within.information, self.within.size)
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """The user's parameters are the common ones, which λ does not move."""
+        origin, basis, inverse = self.likelihood.coordinates
+        units = 0, self.likelihood.groups.count
+        return Coordinates(origin, np.pad(basis, ((0, 0), units)), np.pad(inverse, (units, (0, 0))))
 
     @cached_property
     def spread(self) -> RowMatrices:
@@ -60,22 +108,17 @@ class UnitMoments(Moments):
         return np.concatenate([self.within.pull(by_row), self.likelihood.along(by_row)], -1)
 
     def parts(self, whole: Vector) -> tuple[Vector, Each]:
-        return whole[..., : self.phi.shape[-1]], whole[..., self.phi.shape[-1] :]
+        return whole[..., : self.likelihood.size], whole[..., self.likelihood.size :]
 
-    def step(self, whole: Vector) -> tuple[Vector, Each]:
-        """The moves in φ and in the effects that the inverse information makes of a score."""
-        common, own = self.parts(whole)
-        move = times(self.common.matrix, common)
-        return move, own * self.within.variances - (move[..., None] * self.within.slopes).sum(-2)
+    def step(self, score: Vector) -> Vector:
+        common, own = self.parts(score)
+        return np.concatenate([times(self.common.matrix, common), own * self.within.variances], -1)
 
     def mean_adjustment(self) -> Vector:
         return self.pull(self.rows.adjustment_trace(self.spread)) / 2
 
     def log_determinant_slope(self) -> Vector:
         return self.pull(self.rows.information_trace(self.spread))
-
-    def first_order_bias(self) -> Vector:
-        return -self.step(self.mean_adjustment())[0]
 
     def score_length(self, whole: Vector) -> Scalar:
         common, own = self.parts(whole)
@@ -86,7 +129,8 @@ class UnitMoments(Moments):
     def median_pull(self, chosen: Theta | None) -> Vector:
         """An effect's direction moves φ, which all rows feel alike, and its own λ, which few do."""
         within, rows, cov = self.within, self.likelihood, self.common.matrix
-        tensor, basis, slopes = (self.rows.cubic(1 / 3, 1 / 2), self.coordinates.basis, self.slopes)
+        _, basis, inverse = rows.coordinates
+        tensor, slopes = self.rows.cubic(1 / 3, 1 / 2), self.slopes
         contrasts = np.broadcast_to(basis.T, (*cov.shape[:-1], len(basis)))
         if chosen is None:
             contrasts = np.concatenate([contrasts, -slopes], -1)
@@ -108,19 +152,50 @@ class UnitMoments(Moments):
             )
             variances[..., size:] += self.variances
         shifts = cubes / np.where(variances > 0, variances, 1)
-        common = (
-            shifts[..., :size] * (1 if chosen is None else chosen)
-        ) @ self.coordinates.inverse.T
+        common = (shifts[..., :size] * (1 if chosen is None else chosen)) @ inverse.T
         own = (common[..., None] * slopes).sum(-2) + (shifts[..., size:] if chosen is None else 0)
-        return np.concatenate([times(self.fisher, common), within.size * own], -1)
+        return np.concatenate([times(within.information, common), within.size * own], -1)
 
     def cubes(self, directions: Directions) -> Array:
-        raise NotImplementedError("A direction in φ leaves out the effects, so see `median_pull`.")
+        common, own = self.parts(directions)
+        by_row = own.take(self.likelihood.groups.index, axis=-1)
+        pairs = zip(self.within.columns, self.within.loading, strict=True)
+        along = np.stack([common @ columns + u[..., None, :] * by_row for columns, u in pairs])
+        return _cubed(self.rows.cubic(1 / 3, 1 / 2)[..., None, :], along).sum(-1)
 
     def corrected_effects(self) -> Effects:
         """The effects less their bias, if these are the moments at the ML estimate."""
         shift, infinite = self.effects
-        return Effects(shift + self.step(self.mean_adjustment())[1], infinite)
+        common, own = self.parts(self.first_order_bias())
+        return Effects(shift - own + (common[..., None] * self.within.slopes).sum(-2), infinite)
+
+
+class CommonMoments(Moments):
+    """The block of φ, which is all that the solvers see."""
+
+    def __init__(self, whole: UnitMoments) -> None:
+        self._whole = whole
+        self.likelihood, self.phi, self.error = (
+            whole.likelihood,
+            whole.parts(whole.phi)[0],
+            whole.error,
+        )
+        self.fisher = whole.within.information
+        self.inverse = whole.common._replace(log_determinant=whole.inverse.log_determinant)
+
+    @property
+    def whole(self) -> UnitMoments:
+        return self._whole
+
+    def mean_adjustment(self) -> Vector:
+        return self.whole.parts(self.whole.mean_adjustment())[0]
+
+    def log_determinant_slope(self) -> Vector:
+        return self.whole.parts(self.whole.log_determinant_slope())[0]
+
+    def cubes(self, directions: Directions) -> Array:
+        still = np.zeros((*directions.shape[:-1], self.whole.likelihood.groups.count))
+        return self.whole.cubes(np.concatenate([directions, still], -1))
 
 
 def _cubed(tensor: RowCubics, along: Predictors) -> Array:
@@ -139,10 +214,6 @@ def _by_row(rows: Absorbed, expectation: Expectation, phi: Vector, effects: Effe
         error = np.maximum(error, terms.inexactness(blocks[-1][0], expectation.normalised))
     fisher, p, q = (rows.weighted(np.concatenate(own, -1)) for own in zip(*blocks, strict=True))
     if effects.infinite.any():
-        # A predictor that has gone to infinity informs nothing, wherever the search left it.
-        is_gone = effects.infinite.take(rows.groups.index, axis=-1)
-        kept = ~(is_gone & (rows.loading_for(phi.ndim - 1) != 0))
-        pairs = kept & kept[:, None]
-        fisher = np.where(pairs, fisher, 0)
-        p, q = (np.where(pairs & kept[:, None, None], part, 0) for part in (p, q))
+        fisher = np.where(rows.informing(effects.infinite, 2), fisher, 0)
+        p, q = (np.where(rows.informing(effects.infinite, 3), part, 0) for part in (p, q))
     return Cumulants(rows, fisher, lambda of_p, of_q: of_p * p + of_q * q, error)

@@ -6,7 +6,7 @@ from typing import ClassVar, cast
 import numpy as np
 
 from autobias.core import random
-from autobias.core.arrays import node
+from autobias.core.arrays import node, quietly
 from autobias.core.errors import ExpectationError
 from autobias.core.shapes import Key, Keys, Matrix, Responses, Samples, Vector
 from autobias.estimation.bound import BoundModel
@@ -28,10 +28,6 @@ _NO_SAMPLER = (
     "A partial likelihood does not say how responses arise, and a conditional one draws only "
     "whole strata without weights. "
     'Bootstrap with kind="case", and give a study a source= that draws them.'
-)
-_NOT_EMPIRICAL = (
-    "{} needs rows with separate log-likelihoods, which a partial or conditional likelihood does "
-    'not have. Use method="mean".'
 )
 
 
@@ -103,12 +99,19 @@ class Partial(Kind):
         return True
 
     def lacks(self, bound: BoundModel) -> Mapping[Feature, str]:
-        always = {
-            Feature.RESIDUAL_BOOTSTRAP: _NO_SAMPLER,
-            Feature.EMPIRICAL_ADJUSTMENT: _NOT_EMPIRICAL,
-        }
-        return always | (
-            {} if self.can_draw(bound) else {Feature.PARAMETRIC_BOOTSTRAP: _NO_SAMPLER}
+        lacking = {Feature.RESIDUAL_BOOTSTRAP: _NO_SAMPLER}
+        if not self.can_draw(bound):
+            lacking[Feature.PARAMETRIC_BOOTSTRAP] = _NO_SAMPLER
+        return lacking
+
+    def inflated_meat(self, fitted: BoundModel, clusters: Groups | None, moves: Matrix) -> Matrix:
+        if not _is_by_group(fitted):
+            # A row that is left out also changes the risk sets of the others.
+            return super().inflated_meat(fitted, clusters, moves)
+        losses = quietly(_coupled(fitted).parts)(fitted.solution.phi, fitted.y)
+        total = np.tensordot(losses.copies, losses.informations, 1)
+        return (losses if clusters is None else losses.pooled(clusters)).meat(
+            total, moves, clusters
         )
 
     def inseparable(self, bound: BoundModel) -> Groups | None:

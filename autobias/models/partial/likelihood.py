@@ -4,7 +4,7 @@ A `Coupling` takes the place of the kernel, and gives the derivatives that `curv
 any likelihood, at a cost linear in the rows. Its arrays always have one axis of lanes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol, TypeAlias
 
@@ -22,6 +22,7 @@ from autobias.core.shapes import (
     Scalar,
     Vector,
 )
+from autobias.estimation.influence import Losses
 from autobias.likelihood.grouped import Grouped, GroupedLoglik
 from autobias.likelihood.likelihood import Observed
 from autobias.models.observed.curvature import Curvature
@@ -41,6 +42,11 @@ class Expansion(Protocol):
 
     def scores(self) -> Columns:
         """Each observation's part in the score."""
+
+    def informations(self) -> Iterator[Columns]:
+        """Each observation's part in the information, a column at a time: less the slope of its
+        part in the score.
+        """
 
     def slopes(self) -> ByRow:
         """The slope in each row's predictor: the events observed there less those expected."""
@@ -136,6 +142,23 @@ class Coupled(Grouped):
         found = self._expand(phi, y)
         loglik, _, information = (_like(phi, part) for part in found.observed)
         return loglik, _like(phi, found.scores().swapaxes(1, 2)), information
+
+    def empirical_adjustment(self, phi: Vector, y: Responses, moves: Array, cov: Matrix) -> Vector:
+        expansion = self._expand(phi, y)
+        weighted = (moves * self.weights[..., None]).reshape(-1, *moves.shape[-2:])
+        turned = sum(
+            (column @ weighted[..., r, None])[..., 0]
+            for r, column in enumerate(expansion.informations())
+        )
+        return _like(phi, turned + expansion.trace(cov.reshape(-1, *cov.shape[-2:])) / 2)
+
+    def parts(self, phi: Vector, y: Responses) -> Losses:
+        """Each row's score and information. A likelihood that sums over strata loses just those."""
+        expansion = self._expand(phi, y)
+        informations = np.concatenate(list(expansion.informations())).T
+        return Losses(
+            expansion.scores()[0].T, informations * (self.weights > 0)[:, None, None], self.weights
+        )
 
     def levelled(self) -> "Coupled":
         """With offsets centred in each group, as the columns are."""

@@ -189,6 +189,14 @@ class Expansion:
     def scores(self) -> Columns:
         return self._scores
 
+    def informations(self) -> Iterator[Columns]:
+        covariances = [block.cumulants(self._of(block)[0], None)[2] for block in self.blocks]
+        for column in range(self.columns.shape[1]):
+            found = np.zeros_like(self._scores)
+            for block, cov in zip(self.blocks, covariances, strict=True):
+                found[..., block.shelf.rows[0]] = cov[column].swapaxes(0, 1)
+            yield found
+
     def slopes(self) -> ByRow:
         found = np.zeros(self.weights.shape)
         for block in self.blocks:

@@ -219,6 +219,13 @@ def _product(one: list[ByTime], other: list[ByTime]) -> list[ByTime]:
     return dots[0] if len(one) == 1 else [dots[0][0], 2 * dots[0][1], dots[1][1]]
 
 
+def _times(one: list[ByTime], other: list[ByTime]) -> list[ByTime]:
+    """The product of two polynomials in t, entry by entry."""
+    if len(one) == 1:
+        return [one[0] * other[0]]
+    return [one[0] * other[0], one[0] * other[1] + one[1] * other[0], one[1] * other[1]]
+
+
 class Expansion:
     """With m an event's mean of the columns x, the information sums E[x(x − m)ᵀ].
 
@@ -261,13 +268,36 @@ class Expansion:
             by_row += scale.shared_out(twice)
         return (self.columns @ (by_row * self.runs.weights).swapaxes(1, 2))[..., 0]
 
-    def scores(self) -> Columns:
+    def _at_own_event(self, polynomials: list[list[ByTime]]) -> Array:
+        """For each row that is an event, the average of each scale's polynomial over its ties."""
         runs = self.runs
-        average = sum(
-            mean * power
-            for scale, means in zip(self.scales, self.means, strict=True)
-            for mean, power in zip(means, scale.powers, strict=False)
-        ) / np.where(runs.deaths > 0, runs.deaths, 1)
-        shared = sum(map(Scale.shared_out, self.scales, self.means))
-        own = runs.event * (self.columns - picked(average, runs.own))
-        return own - (self.expected * self.columns - shared)
+        total = sum(
+            coefficient * power
+            for scale, polynomial in zip(self.scales, polynomials, strict=True)
+            for coefficient, power in zip(polynomial, scale.powers, strict=False)
+        )
+        return runs.event * picked(total / np.where(runs.deaths > 0, runs.deaths, 1), runs.own)
+
+    def _shared_out(self, polynomials: list[list[ByTime]]) -> Array:
+        return sum(map(Scale.shared_out, self.scales, polynomials))
+
+    def scores(self) -> Columns:
+        """The score residuals (Lin and Wei, 1989): x − m at a row's event, less what it risked."""
+        own = self.runs.event * self.columns - self._at_own_event(self.means)
+        return own - (self.expected * self.columns - self._shared_out(self.means))
+
+    def informations(self) -> Iterator[Columns]:
+        """With C an event's covariance of x, and π a row's chance of being that event, the row has
+        C at its own event and Σ π{(x − m)(x − m)ᵀ − C} over those that it risked.
+        """
+        shared = self._shared_out(self.means)
+        for r in range(self.columns.shape[1]):
+            z = self.columns[:, r, None]
+            covariances, rests = [], []
+            for scale, means in zip(self.scales, self.means, strict=True):
+                outer = _times(means, [mean[:, r, None] for mean in means])
+                moments = [*scale.means(self.columns * z), 0]
+                covariances.append([a - b for a, b in zip(moments, outer, strict=False)])
+                rests.append([2 * b - a for a, b in zip(moments, outer, strict=False)])
+            risked = (self.expected * z - shared[:, r, None]) * self.columns - z * shared
+            yield self._at_own_event(covariances) + risked + self._shared_out(rests)

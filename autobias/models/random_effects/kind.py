@@ -10,6 +10,7 @@ from autobias.core.arrays import quietly
 from autobias.core.shapes import Key, Matrix, Responses, Vector
 from autobias.estimation.binding import rows_are_finite
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.influence import RowTerms
 from autobias.estimation.kind import Feature, Kind, Parts
 from autobias.estimation.messages import listed
 from autobias.expectation.sampler import Sampler
@@ -17,11 +18,13 @@ from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model, rule_settings
 from autobias.likelihood.support import real
 from autobias.models.random_effects.binding import integrated_likelihood
+from autobias.models.random_effects.influence import cluster_losses, terms_given_draws
 from autobias.models.random_effects.integrals import settled
 from autobias.models.random_effects.likelihood import Integrated, Predicted
 from autobias.models.random_effects.moments import ClusterMoments
 from autobias.models.random_effects.rules.choosing import by_rows, enumeration, for_clusters
 from autobias.models.random_effects.rules.enumerated import Enumerated
+from autobias.numerics.counting import Groups
 from autobias.tensors.moments import Moments
 
 _LACKS = {
@@ -82,6 +85,18 @@ class RandomEffects(Kind):
 
     def unit_name(self, bound: BoundModel) -> str:
         return "clusters"
+
+    def row_terms(self, fitted: BoundModel) -> RowTerms:
+        return terms_given_draws(fitted, _integrated(fitted))
+
+    def inflated_meat(self, fitted: BoundModel, clusters: Groups | None, moves: Matrix) -> Matrix:
+        assert clusters is not None
+        likelihood = _integrated(fitted)
+        losses = cluster_losses(fitted, likelihood)
+        within = np.zeros(likelihood.groups.count, int)
+        within[likelihood.groups.index] = clusters.index
+        pooled = losses.pooled(Groups(within, clusters.count))
+        return pooled.meat(losses.informations.sum(0), moves, clusters)
 
     def predicted_effects(self, fitted: BoundModel) -> Predicted:
         return quietly(_integrated(fitted).predicted)(fitted.solution.phi, fitted.y)

@@ -11,7 +11,9 @@ from autobias.core.errors import ExpectationError
 from autobias.core.shapes import Key, Matrix, Responses, Vector
 from autobias.estimation.binding import MANY_PARAMETERS, check_dense, has_design
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.influence import RowInfluence, RowTerms
 from autobias.estimation.kind import Kind, Parts
+from autobias.estimation.planning import with_exact_rule
 from autobias.expectation.sampler import Sampler
 from autobias.expectation.shortcuts.finding import find_shortcut
 from autobias.likelihood.cone import WithCovariance
@@ -20,8 +22,9 @@ from autobias.likelihood.factored import factored
 from autobias.likelihood.likelihood import Likelihood, Patterns
 from autobias.likelihood.model import Exact, Model, MonteCarlo, rule_settings
 from autobias.models.rows.rules import derived_sampler, exact, monte_carlo, own_sampler
+from autobias.models.rows.terms import row_terms
 from autobias.numerics.blocks import these_rows
-from autobias.numerics.counting import repeated_rows
+from autobias.numerics.counting import Groups, repeated_rows
 from autobias.tensors.moments import Moments, RowMoments
 from autobias.tracing.compiling import compiled
 
@@ -106,6 +109,12 @@ class Rows(Kind):
     def may_saturate(self, bound: BoundModel) -> bool:
         domain = None if bound.expectation is None or bound.is_random else bound.expectation.domain
         return domain is not None and (domain.discrete or len(domain.atoms) > 0)
+
+    def row_terms(self, fitted: BoundModel) -> RowTerms:
+        return row_terms(with_exact_rule(fitted))
+
+    def inflated_meat(self, fitted: BoundModel, clusters: Groups | None, moves: Matrix) -> Matrix:
+        return RowInfluence(self.row_terms(fitted), moves).meat(clusters)
 
 
 class RowsWithVariances(Rows):
