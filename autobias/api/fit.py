@@ -26,6 +26,7 @@ def fit(
     key: Any = None,
     fixed: Mapping[Any, Any] | None = None,
     clusters: Any = None,
+    solver: Any = None,
 ) -> Fit:
     """Fit a model.
 
@@ -47,6 +48,8 @@ def fit(
         key: An int or JAX key, for Monte Carlo expectations and resampling. The default is 0.
         fixed: Parameters to hold at known values, as `{name: value}`.
         clusters: For a `Model` with `random=`, a label for each row.
+        solver: An optax transformation, such as `optax.adam(0.05)`, that also climbs the
+            likelihood from `init`. The estimate is solved and checked from the highest point found.
 
     Raises:
         AutobiasError: For bad input, unidentified parameters, expectations that fail their
@@ -54,7 +57,7 @@ def fit(
             infinite ML estimate, is returned with a warning and a `status`.
     """
     x, labels = clustered(model, x, clusters, y)
-    found = made_fit(Call(model, y, x, init, method, weights, fixed, key))
+    found = made_fit(Call(model, y, x, init, method, weights, fixed, key), solver)
     found._cluster_labels = labels
     return found
 

@@ -19,6 +19,7 @@ from autobias.estimation.binding import check_design, not_finite, unidentified, 
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.boundary import near_the_edge
 from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.gradient import lbfgs
 from autobias.estimation.planning import for_estimator, planned_for
 from autobias.estimation.rescue import persevere
 from autobias.estimation.sandwich import objective
@@ -33,15 +34,21 @@ _MODERATE = 2.0
 _HIGHER = 0.15
 # A variance inflated by this factor may be that of a point of inflection.
 _FLAT = 200
+# Predictors × rows × parameters², up to which hundreds of Newton steps take only seconds.
+_QUICK_HESSIAN = 10**8
 
 
-def fitted(bound: BoundModel, estimator: Estimator, key: Any) -> BoundModel:
+def fitted(bound: BoundModel, estimator: Estimator, key: Any, solver: Any = None) -> BoundModel:
     """The model with its solution. Outside a trace it retries, and raises if it is unidentified."""
     key = raw_words(0 if key is None else key)
+    if bound.traced and solver is not None:
+        raise AutobiasError(
+            "A solver's steps are steered from Python, so leave solver= out in jit."
+        )
     if bound.traced:
         return _fitted_in_trace(bound, estimator, key)
     check_design(bound)
-    opening = _opening(bound)
+    opening, bound = (_opening(bound), bound) if solver is None else _opening_by(solver, bound)
     if opening.converged:
         return _fitted_from(opening.phi, bound.kind.opened(bound, opening.phi), estimator, key)
     doubt = uninformed(bound, [opening.phi, bound.run(_nudged, bound.y, bound.phi)])
@@ -174,7 +181,7 @@ def _opening(bound: BoundModel) -> Solution:
         raise not_finite(bound, "init")
     remedies = (
         remedy(openings.nudge, Status.NOT_CONVERGED, Status.UNIDENTIFIED),
-        remedy(openings.lbfgs, Status.NOT_CONVERGED),
+        remedy(lbfgs, Status.NOT_CONVERGED),
     )
     found = retry(first, remedies)
     if found.has_others and bound.kind.restarts:
@@ -189,6 +196,20 @@ def _opening(bound: BoundModel) -> Solution:
         inside = bound.run(near_the_edge, bound.y, found.phi, bound.phi)
         return inside if inside.converged else found
     return found
+
+
+def _opening_by(solver: Any, bound: BoundModel) -> tuple[Solution, BoundModel]:
+    """The usual opening, unless the solver's is better or that is slow; and the start."""
+    found = openings.by_solver(bound, solver)
+    k, rows, q = bound.likelihood.design.shape
+    if not found.converged or k * rows * q * q <= _QUICK_HESSIAN:
+        usual = _opening(bound)
+        if usual.converged and bound.likelihood.is_score:
+            return usual, bound
+        if not found.converged or (usual.converged and openings.higher(found, usual) is usual):
+            return usual, bound
+    # Any restart then sets out from the same hill.
+    return found, replace(bound, phi=found.phi, origin=found.phi)
 
 
 @quietly

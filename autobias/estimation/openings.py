@@ -1,28 +1,23 @@
 """Ways to get from a poor start to somewhere an estimator can begin."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from autobias.batch.mapping import for_samples
-from autobias.core.arrays import ahead_of, filled, frozen, namespace, select, take
-from autobias.core.shapes import Array, Count, Responses, Scalar, Vector
+from autobias.core.arrays import ahead_of, frozen, namespace, select, take
+from autobias.core.shapes import Responses, Scalar, Vector
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.gradient import climb_by, lbfgs
 from autobias.estimation.newton import OPENING_TOLERANCE, maximise
 from autobias.estimation.sandwich import objective
 from autobias.estimation.solution import Solution, controls
 from autobias.likelihood.likelihood import Likelihood
-from autobias.numerics.driver import drive, only_where
-from autobias.numerics.linalg import inner
+from autobias.numerics.driver import only_where
 
 Departure = Callable[[Likelihood, Responses, Vector], Vector]
 
-_MEMORY, _MOST_HALVINGS, _MOST_EVALUATIONS = 10, 60, 2000
-# Line searches end after this many in a row gain less than this; Newton's method does the rest.
-_MOST_IDLE, _SMALL_GAIN = 3, 1e-2
-_ARMIJO = 1e-4
 _MOST_STEPS = 300
 # Two openings on one hill differ by less than this in log-likelihood, even if it rises for ever.
 _CLEARLY_HIGHER = 0.6
@@ -65,9 +60,16 @@ def reconsidered(bound: BoundModel, y: Responses, start: Vector, first: Solution
         starts = namespace(phi).stack([phi, lbfgs(own, responses, phi)])
         others = for_samples(climb, (own, responses), (starts,), (), bound.work)
         best = take(others, namespace(phi).where(others.converged, others.loglik, -np.inf).argmax())
-        return select(best.converged & (best.loglik > first.loglik + _CLEARLY_HIGHER), best, first)
+        return higher(best, first)
 
     return first if likelihood.is_score else only_where(first.has_others, highest, first, None)
+
+
+def by_solver(bound: BoundModel, solver: Any) -> Solution:
+    """The opening that a user's optax `solver` leads to."""
+    likelihood = objective(bound.likelihood, bound.y, bound.phi)
+    start = climb_by(solver, bound.layout, likelihood, bound.y, bound.phi)
+    return bound.run(approach, None, bound.y, start)
 
 
 def _to_first_summit(likelihood: Likelihood, y: Responses, phi: Vector, step: Vector) -> Vector:
@@ -83,6 +85,11 @@ def _to_first_summit(likelihood: Likelihood, y: Responses, phi: Vector, step: Ve
     )
     rises = xp.cumprod(heights[..., 1:] >= heights[..., :-1], axis=-1).sum(-1)
     return step * xp.asarray(_SHARES, phi.dtype)[xp.maximum(rises, 1)][..., None]
+
+
+def higher(found: Solution, first: Solution) -> Solution:
+    """The `first` of two openings, unless the other is on a clearly higher hill."""
+    return select(found.converged & (found.loglik > first.loglik + _CLEARLY_HIGHER), found, first)
 
 
 def nudge(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
@@ -112,69 +119,3 @@ def leap_up(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
 def leap_down(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
     """The opposite of `leap_up`."""
     return _leap(likelihood, start, -0.5)
-
-
-class _LineSearch(NamedTuple):
-    """The last moves and the falls in the score over them come newest first."""
-
-    phi: Vector
-    loglik: Scalar
-    score: Vector
-    moves: Float[Array, "*lanes memory q"]
-    falls: Float[Array, "*lanes memory q"]
-    step: Vector
-    halvings: Count
-    idle: Count
-    evaluations: Count
-
-
-def _quasi_newton(score: Vector, moves: Array, falls: Array) -> Vector:
-    """Nocedal's two-loop recursion. With nothing remembered the step is at most 1 long."""
-    xp, curvature = namespace(score), inner(moves, falls)
-    rho, shares, step = xp.where(curvature > 0, 1 / curvature, 0.0), [], score
-    for j in range(_MEMORY):
-        shares.append((rho[..., j] * inner(moves[..., j, :], step))[..., None])
-        step = step - shares[j] * falls[..., j, :]
-    learnt = curvature[..., 0] / inner(falls[..., 0, :], falls[..., 0, :])
-    first = xp.minimum(1, inner(score, score) ** -0.5)
-    step = step * select(curvature[..., 0] > 0, learnt, first)[..., None]
-    for j in reversed(range(_MEMORY)):
-        back = (rho[..., j] * inner(falls[..., j, :], step))[..., None]
-        step = step + (shares[j] - back) * moves[..., j, :]
-    return step
-
-
-def lbfgs(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
-    """Climb by L-BFGS with backtracking, which follows another path than Newton's method."""
-    xp = namespace(start)
-
-    def step(state: _LineSearch, data: tuple[Likelihood, Responses]) -> _LineSearch:
-        phi = state.phi + state.step
-        loglik, score = data[0].loglik_and_score(phi, data[1])
-        gain, count = loglik - state.loglik, state.evaluations + 1
-        accept = (gain > _ARMIJO * inner(state.step, state.score)) & data[0].admits(phi)
-        moves, falls = (
-            xp.concatenate([newest[..., None, :], kept[..., :-1, :]], axis=-2)
-            for newest, kept in ((state.step, state.moves), (state.score - score, state.falls))
-        )
-        # Where the score has not fallen along the move, there is no curvature to go by.
-        onward = select(
-            inner(state.step, state.score - score) > 0,
-            _quasi_newton(score, moves, falls),
-            4 * state.step,
-        )
-        onward = select(state.evaluations == 0, _quasi_newton(score, 0 * moves, 0 * falls), onward)
-        idle = (state.idle + 1) * ~(gain > _SMALL_GAIN)
-        moved = _LineSearch(phi, loglik, score, moves, falls, onward, 0 * count, idle, count)
-        stayed = state._replace(step=state.step / 2, halvings=state.halvings + 1, evaluations=count)
-        return select(accept & xp.isfinite(loglik + score.sum(-1)), moved, stayed)
-
-    def done(state: _LineSearch) -> Array:
-        ended = (state.idle >= _MOST_IDLE) | (state.halvings >= _MOST_HALVINGS)
-        return ended | (state.evaluations >= _MOST_EVALUATIONS)
-
-    none, still, memory = filled(start, 0), 0 * start, filled(start, 0.0, _MEMORY, start.shape[-1])
-    state = _LineSearch(
-        start, filled(start, -np.inf), still, memory, memory, still, none, none, none
-    )
-    return drive(step, state, (likelihood, y), done).phi

@@ -55,6 +55,7 @@ def solve(
     fixed: Any,
     key: Any,
     origin: Origin | None = None,
+    solver: Any = None,
 ) -> tuple[BoundModel, Recipe]:
     """The engine's side of `fit`, for front doors that return their own kind of `Fit`."""
     if y is None:
@@ -64,7 +65,10 @@ def solve(
         bound = replace(bound, data=bound.data._replace(origin=origin))
     estimator = prepared(method, bound)
     check_estimator(estimator, bound)
-    bound = fitted(bound, estimator, key)
+    bound = fitted(bound, estimator, key, solver)
+    if solver is not None:
+        # A repeat of the fit, as by a bootstrap's workers, then needs no solver.
+        init = bound.layout.unflatten(bound.coordinates.to_theta(bound.phi))
     if not bound.traced and (error := refusal(bound)):
         raise error
     bound = bound.kind.finished(bound)

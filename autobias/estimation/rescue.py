@@ -19,6 +19,7 @@ from autobias.estimation import openings
 from autobias.estimation.bound import BoundModel, Searcher
 from autobias.estimation.boundary import along_the_edge
 from autobias.estimation.estimators.base import Estimator, has_penalty, solve_sample
+from autobias.estimation.gradient import lbfgs
 from autobias.estimation.roots import may_have_others, probes
 from autobias.estimation.solution import Solution
 from autobias.numerics.retry import Remedy, retry
@@ -167,7 +168,7 @@ def persevere(
         yield restart(origins.__getitem__, accelerate=False)
         if bound.kind.restarts:
             yield restart(partial(opened, openings.nudge), accelerate=True)
-            yield restart(partial(opened, openings.lbfgs), accelerate=False)
+            yield restart(partial(opened, lbfgs), accelerate=False)
         yield from (along_edges(Status.NOT_CONVERGED, afresh) for afresh in (False, True))
         yield from map(refine, finer, range(1, len(finer) + 1))
         if falls_back and not bound.estimator.needs_expectation:

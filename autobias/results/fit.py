@@ -236,7 +236,7 @@ class Fit(Fitted):
         call = {"model": recipe.model, "y": data.y, "x": data.x, "init": recipe.init}
         call |= {"method": recipe.method, "weights": data.weights}
         call |= {"fixed": {self.names[j]: value for j, value in fixed_values(fitted).items()}}
-        call |= {"key": recipe.key}
+        call |= {"key": recipe.key, "solver": None}
         labels = self._cluster_labels
         if self.model.random and {"x", "clusters"} & set(changes):
             own = changes.pop(

@@ -58,12 +58,12 @@ class Call(NamedTuple):
     key: Any
 
 
-def made_fit(call: Call) -> Fit:
+def made_fit(call: Call, solver: Any = None) -> Fit:
     """The fit, with its warnings given."""
-    fit: Fit | None = _by_absorbing(call)
+    fit: Fit | None = _by_absorbing(call, solver)
     if fit is None:
         try:
-            fit = Fit(*solve(*call))
+            fit = Fit(*solve(*call, solver=solver))
         except UnidentifiedError as error:
             if past := _past_an_end(call):
                 raise AutobiasError(past[0]) from error
@@ -85,7 +85,7 @@ def _past_an_end(call: Call) -> list[str]:
     return subscripts_past(model, *flatten(call.init, "init", model.names), data)
 
 
-def _by_absorbing(call: Call) -> "IndexedFit | None":
+def _by_absorbing(call: Call, solver: Any) -> "IndexedFit | None":
     if call.x is None or call.y is None or under_transformation(call):
         return None
     model = as_model(call.model)
@@ -111,7 +111,7 @@ def _by_absorbing(call: Call) -> "IndexedFit | None":
             return None
         fixed = {layout.names[j]: value for j, value in held.items()}
         settings = found.init, call.method, data.weights, fixed, call.key, data.origin
-        common = Fit(*solve(found.model, data.y, found.x, *settings))
+        common = Fit(*solve(found.model, data.y, found.x, *settings, solver))
     except AutobiasError:
         # The whole matrix has more remedies, and names the effects in its errors.
         if layout.size > MANY_PARAMETERS:
@@ -232,12 +232,13 @@ class IndexedFit(Fit):
         return self._dense.robust(kind, clusters)
 
     def update(self, **changes: Any) -> Any:
+        solver = changes.pop("solver", None)
         if unknown := set(changes) - set(Call._fields):
             raise AutobiasError(f"This fit has no argument {unknown.pop()!r} to update.")
         call = self._call._replace(**changes)
         no_code(call.model, "model")
         no_code(call.method, "method")
-        return made_fit(call)
+        return made_fit(call, solver)
 
     def _summary(self, *arguments: Any, **named: Any) -> Summary:
         """With only the first entries of the vector."""
