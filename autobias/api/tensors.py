@@ -15,6 +15,7 @@ from autobias.estimation.binding import bind, check_design, not_finite
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.fitting import check_information
 from autobias.estimation.higher_moments import check_second_order, with_moments
+from autobias.estimation.kind import Feature
 from autobias.estimation.planning import inexactness, planned, required
 from autobias.estimation.simulation_error import batch_means
 from autobias.estimation.sizes import bind_design
@@ -226,7 +227,7 @@ def cumulants(
             f"limit is {MOST_PARAMETERS} parameters. fisher, bias and fit need no such tensor."
         )
     bound = replace(bind_design(model, theta, x, n, weights, key), order=3)
-    bound.likelihood.check_rowwise("cumulants", "Use fisher and bias.")
+    bound.require(Feature.ROW_CUMULANTS, "cumulants")
     (tensors, error, bound), errors = expected(full_tensors, bound, key), None
     if bound.is_random:
         errors = bound.run(batch_means, full_tensors, bound.phi)[1]

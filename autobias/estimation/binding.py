@@ -130,7 +130,7 @@ def bind_with_density(
         model=model,
         layout=layout,
         data=data,
-        y=y[None] if model.joint and y is not None else y,
+        y=y,
         phi=phi,
         domain=domain,
         doubtful_gram=doubtful,
@@ -207,12 +207,12 @@ def not_finite(bound: BoundModel, role: str) -> AutobiasError:
         return AutobiasError(reason)
     values, slopes = bound.run(_finite_rows, bound.y, bound.phi)
     if values.all():
-        where = "" if bound.model.joint or slopes.all() else f" in {rows_where(~slopes)}"
+        where = "" if len(slopes) == 1 or slopes.all() else f" in {rows_where(~slopes)}"
         return AutobiasError(
             f"The derivatives of the log-likelihood are not finite at {role}{where}. Start "
             "elsewhere, or rewrite terms such as sqrt(0), 0**b or an exp that overflows."
         )
-    where = "" if bound.model.joint else f" in {rows_where(~values)}"
+    where = "" if len(values) == 1 else f" in {rows_where(~values)}"
     return AutobiasError(
         f"The log-likelihood is not finite at {role}{where}. Either {role} is outside the "
         "parameter space (a scale or precision must start above 0) or so far off that a term "

@@ -146,29 +146,26 @@ class BoundModel:
         return self.kind.may_saturate(self)
 
     def has(self, feature: Feature) -> bool:
-        return feature not in self.kind.lacks(self)
+        return feature not in self.kind.lacking(self)
 
     def require(self, feature: Feature, purpose: str = "") -> None:
         """Refuse a `purpose` that needs a feature which this kind of model lacks."""
-        if (reason := self.kind.lacks(self).get(feature)) is not None:
+        if (reason := self.kind.lacking(self).get(feature)) is not None:
             raise AutobiasError(reason.format(purpose))
 
     def for_user(self, y: Samples) -> Samples:
         """Simulated responses in the user's terms."""
-        if self.model.joint:
-            return y[:, 0]
+        y = self.likelihood.decode(y)
         return y if self.domain is None else self.domain.decode(y)
 
     def for_engine(self, y: Samples) -> Samples:
         """The inverse of `for_user`."""
-        if self.model.joint:
-            return y[:, None]
         return self.likelihood.encode(y if self.domain is None else self.domain.encode(y))
 
     @property
     def on_host(self) -> bool:
-        """Whether short work runs in NumPy. A joint model has no rows for a kernel to work on."""
-        return not (self.traced or self.model.joint)
+        """Whether short work runs in NumPy."""
+        return not (self.traced or self.kind.is_always_compiled)
 
     @property
     def kept_on_host(self) -> str | None:

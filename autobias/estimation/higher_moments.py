@@ -5,6 +5,7 @@ from dataclasses import replace
 from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.kind import Feature
 from autobias.estimation.simulation_error import heavy_tails
 from autobias.expectation.diagnosis import lacking_moment
 from autobias.tensors.second_order import MOST_PREDICTORS
@@ -15,12 +16,7 @@ _REMEDY = "Use a first-order method, or a bootstrap."
 
 def check_cubes(bound: BoundModel, what: str) -> None:
     """Refuse a model whose cumulants cannot be summed over rows and held."""
-    bound.likelihood.check_rowwise(what, _REMEDY)
-    if bound.model.joint:
-        raise AutobiasError(
-            f"{what} expands in the number of independent rows, and a joint model has one. "
-            f"{_REMEDY}"
-        )
+    bound.require(Feature.SECOND_ORDER, what)
     if (size := bound.likelihood.size) > MOST_PARAMETERS:
         raise AutobiasError(
             f"{what} holds third cumulants, so {size:,} free parameters are past its limit of "

@@ -8,7 +8,7 @@ and says what it cannot do. Nothing else in the engine knows which kind it has.
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from enum import Enum, auto
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, final
 
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, Key, Matrix, Responses, Tree, Vector
@@ -37,6 +37,10 @@ class Feature(Enum):
     # Estimators that correct another by refitting it.
     REFITTING = auto()
     EMPIRICAL_ADJUSTMENT = auto()
+    # Whole tensors of the rows' cumulants, and r*, which is made of such sums.
+    ROW_CUMULANTS = auto()
+    # Fourth cumulants, for Lawley's factor and the second-order bias.
+    SECOND_ORDER = auto()
     PARAMETRIC_BOOTSTRAP = auto()
     RESIDUAL_BOOTSTRAP = auto()
     # Draws from a replicate's fit or a restricted one, and not only from the user's.
@@ -68,6 +72,7 @@ class Kind(ABC):
     """A kind of model. It has no state, and only its abstract methods must be written.
 
     Class attributes:
+        is_always_compiled: Whether even one fit is compiled whole, and not steered from NumPy.
         most_steps: A limit on every search, where an evaluation is too slow for the usual ones.
         restarts: Whether a search that failed, or met a rough surface, is worth other starts.
         has_variances: Whether it has variance components, so that its boundary is a simpler model.
@@ -77,6 +82,7 @@ class Kind(ABC):
         without_rule: Where standard errors come from when no expectation is taken.
     """
 
+    is_always_compiled: ClassVar[bool] = False
     most_steps: ClassVar[int | None] = None
     restarts: ClassVar[bool] = True
     has_variances: ClassVar[bool] = False
@@ -161,6 +167,20 @@ class Kind(ABC):
     def lacks(self, bound: "BoundModel") -> Mapping[Feature, str]:
         """Why it does not have each of some features. `{}` stands for what was asked."""
         return {}
+
+    @final
+    def lacking(self, bound: "BoundModel") -> Mapping[Feature, str]:
+        """What it `lacks`, and what any likelihood does that is no sum over rows."""
+        if bound.likelihood.is_rowwise:
+            return self.lacks(bound)
+        reason = (
+            "{} sums the cumulants of rows with separate log-likelihoods, which "
+            f"{bound.likelihood.what} does not have. Use a first-order method, such as "
+            '"profile" or "score" inference, fisher or bias; or a bootstrap.'
+        )
+        return dict.fromkeys((Feature.ROW_CUMULANTS, Feature.SECOND_ORDER), reason) | dict(
+            self.lacks(bound)
+        )
 
     def inseparable(self, bound: "BoundModel") -> Groups | None:
         """Groups of rows that no clustering may split."""

@@ -189,11 +189,7 @@ def make_scheme(bound: BoundModel, kind: str, residual: Any = None, clusters: An
         raise unknown("kind of bootstrap", kind, ["parametric", "case", "residual"])
     if (residual is not None and kind != "residual") or (clusters is not None and kind != "case"):
         raise AutobiasError('residual= goes with kind="residual", and clusters= with kind="case".')
-    if bound.model.joint and kind != "parametric":
-        raise AutobiasError(
-            'A joint model has no separate rows to resample. Use kind="parametric".'
-        )
-    bound.require(_FEATURES[kind])
+    bound.require(_FEATURES[kind], f"A {kind} bootstrap")
     if clusters is not None:
         return Frequencies(None, read_clusters(clusters, bound, "clusters", resamples=True), 0)
     if kind == "case" and (groups := bound.kind.resampled(bound)) is not None:

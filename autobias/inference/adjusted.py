@@ -11,6 +11,7 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators import own_clusters
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.higher_moments import check_cubes, with_moments
+from autobias.estimation.kind import Feature
 from autobias.estimation.planning import needing_expectation
 from autobias.estimation.scoring import Equations
 from autobias.inference.targets import Target
@@ -49,7 +50,7 @@ def prepared(bound: BoundModel, kind: str) -> BoundModel:
             f"{NAMES[kind]} takes the rows as independent, and this fit has clusters. Use Wald or "
             "score inference."
         )
-    bound.likelihood.check_rowwise(NAMES[kind], 'Use "profile" or "score" inference.')
+    bound.require(Feature.ROW_CUMULANTS, NAMES[kind])
     if kind == "rstar":
         return needing_expectation(bound, NAMES[kind])
     check_cubes(bound, NAMES[kind])

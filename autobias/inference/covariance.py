@@ -54,15 +54,6 @@ def _is_on_edge(fitted: BoundModel) -> bool:
     return not fitted.traced and bool(fitted.solution.on_edge)
 
 
-def check_rows(bound: BoundModel) -> None:
-    """Refuse a sandwich where there is nothing to sum over."""
-    if bound.model.joint:
-        raise AutobiasError(
-            "The sandwich needs independent rows or clusters, and a joint model has one."
-        )
-    bound.require(Feature.INDEPENDENT_UNITS)
-
-
 def covariance(bound: BoundModel, kind: str, clusters: Tree = None) -> Matrix:
     """The covariance of a fit's parameters."""
     if clusters is not None and kind != "sandwich":
@@ -70,7 +61,7 @@ def covariance(bound: BoundModel, kind: str, clusters: Tree = None) -> Matrix:
     if bound.likelihood.is_score and kind != "sandwich":
         raise AutobiasError('Estimating functions have no information matrix. Use kind="sandwich".')
     if kind == "sandwich":
-        check_rows(bound)
+        bound.require(Feature.INDEPENDENT_UNITS, "The sandwich")
     if kind == "expected" and bound.kind.has_distribution:
         inverse, information = with_expectation(bound).run(_expected, bound.solution.phi)
     else:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from autobias.core.arrays import STATIC, Same, namespace, node
-from autobias.core.errors import AutobiasError
 from autobias.core.shapes import (
     Array,
     AtNodes,
@@ -68,8 +67,6 @@ def _in_blocks(total: Callable[[Any, Vector, Responses], Same]) -> Callable[...,
 @node
 class Likelihood:
     """Everything about a model and its data but the responses, in working coordinates.
-
-    A joint model is one row that holds the whole data set.
 
     Attributes:
         covariates: What the kernel reads of each row besides its predictors, rows first.
@@ -136,16 +133,12 @@ class Likelihood:
         """Whether `box` and `cone` are known to be the only edges of the parameter space."""
         return False
 
-    def check_rowwise(self, purpose: str, remedy: str) -> None:
-        """Refuse a `purpose` that takes the log-likelihood for a sum over rows."""
-        if not self.is_rowwise:
-            raise AutobiasError(
-                f"{purpose} needs rows with separate log-likelihoods, which {self.what} does not "
-                f"have. {remedy}"
-            )
-
     def encode(self, y: Responses) -> Responses:
         """Data sets with whatever is worked out once for each."""
+        return y
+
+    def decode(self, y: Responses) -> Responses:
+        """Drawn data sets without any axis that `encode` adds."""
         return y
 
     def at(self, eta: Predictors, y: Array, order: int, shares_work: bool = False) -> list[Array]:

@@ -7,13 +7,9 @@ import numpy as np
 from autobias.core.errors import AutobiasError, Remark, unknown
 from autobias.core.shapes import Matrix
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.kind import Feature
 from autobias.estimation.sandwich import read_clusters
-from autobias.inference.covariance import (
-    ROBUST_KINDS,
-    check_rows,
-    count_clusters,
-    robust_covariance,
-)
+from autobias.inference.covariance import ROBUST_KINDS, count_clusters, robust_covariance
 from autobias.likelihood.labels import kept_copy
 
 
@@ -83,7 +79,7 @@ def make_robust(
     """The description, and the covariance in working coordinates."""
     if not isinstance(kind, str) or (kind := kind.upper()) not in ROBUST_KINDS:
         raise unknown("kind of robust covariance", kind, ROBUST_KINDS)
-    check_rows(fitted)
+    fitted.require(Feature.INDEPENDENT_UNITS, "The sandwich")
     check_few_parameters(fitted, "A sandwich")
     groups = (
         fitted.likelihood.units if clusters is None else read_clusters(clusters, fitted, "clusters")

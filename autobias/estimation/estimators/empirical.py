@@ -7,7 +7,6 @@ import equinox as eqx
 import numpy as np
 
 from autobias.core.arrays import all_finite, filled, frozen, namespace, select
-from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
@@ -40,13 +39,7 @@ class Unadjusted(Estimator):
     clusters: Any = None
 
     def prepare(self, setup: BoundModel) -> Estimator:
-        if setup.model.joint:
-            raise AutobiasError(
-                f"method={self.name!r} needs a sum over independent units, and a joint model has "
-                "one. Write the log-likelihood of one observation, with lagged responses in x; "
-                "pass clusters= for dependence within groups."
-            )
-        setup.require(Feature.INDEPENDENT_UNITS)
+        setup.require(Feature.INDEPENDENT_UNITS, f"method={self.name!r}")
         if self._adjusts:
             setup.require(Feature.EMPIRICAL_ADJUSTMENT, f"method={self.name!r}")
         if self.clusters is None or isinstance(self.clusters, Groups):

@@ -60,11 +60,7 @@ class Jackknife(Refitting):
         return self._units * (1 if self.order == 1 else (self._units + 3) // 2) * self.base.fits
 
     def prepare(self, setup: BoundModel) -> Estimator:
-        if setup.model.joint:
-            raise AutobiasError(
-                'A joint model has no separate rows to leave out. Use method="bootstrap".'
-            )
-        setup.require(Feature.INDEPENDENT_UNITS)
+        setup.require(Feature.INDEPENDENT_UNITS, "The jackknife")
         groups = self.groups
         if groups is None and setup.likelihood.units is not None:
             groups = setup.likelihood.units

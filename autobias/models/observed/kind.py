@@ -58,7 +58,7 @@ class ObservedInformation(Rows):
         return ObservedMoments(bound.likelihood, phi, curvature(bound.likelihood, phi, y))
 
     def can_draw(self, bound: BoundModel) -> bool:
-        return bound.model.joint or bound.model.sample is not None
+        return bound.model.sample is not None
 
     def may_saturate(self, bound: BoundModel) -> bool:
         return True

@@ -38,12 +38,13 @@ _ABSORB = (
 
 
 class Rows(Kind):
-    """Also serves joint models, which are a single row."""
-
     def claims(self, model: Model) -> bool:
         return True
 
     def likelihood(self, parts: Parts) -> tuple[Likelihood, Matrix | None]:
+        return self._of_rows(parts, parts.data.n)
+
+    def _of_rows(self, parts: Parts, rows: int) -> tuple[Likelihood, Matrix | None]:
         model, data, unknowns, split, leaves, covariates, x, box = parts
         weights, free, origin = data.weights, unknowns.free, unknowns.held
         linear = has_design(model, leaves)
@@ -63,7 +64,7 @@ class Rows(Kind):
             patterns = Patterns(*found, design.rows(these_rows(found[0])))
         counts = weights
         if weights is None:
-            counts = np.broadcast_to(origin.dtype.type(1), 1 if model.joint else data.n)
+            counts = np.broadcast_to(origin.dtype.type(1), rows)
         rest = coordinates, box, patterns, not leaves, weights is None
         return Likelihood(split.kernel, design, covariates, x, counts, *rest), doubtful
 
@@ -72,15 +73,20 @@ class Rows(Kind):
         if isinstance(settings, MonteCarlo):
             return self._simulated(bound, settings.draws, key, thrift)
         try:
-            return exact(bound, settings.nodes if isinstance(settings, Exact) else None)
+            return self._exact(bound, settings.nodes if isinstance(settings, Exact) else None)
         except ExpectationError:
             if isinstance(settings, Exact) or bound.model.sample is None:
                 raise
         return self._simulated(bound, None, key, thrift)
 
+    def _exact(self, bound: BoundModel, nodes: int | None) -> BoundModel:
+        return exact(bound, nodes)
+
     def _simulated(
         self, bound: BoundModel, draws: int | None, key: Key | None, thrift: int
     ) -> BoundModel:
+        if bound.model.sample is None:
+            bound = self._exact(bound, None)
         return monte_carlo(bound, draws, key, thrift)
 
     def moments(self, bound: BoundModel, phi: Vector, y: Responses) -> Moments:

@@ -66,14 +66,13 @@ def _placed(bound: BoundModel, phi: Vector) -> Expectation | None:
 def exact(bound: BoundModel, nodes: int | None) -> BoundModel:
     """The model with the smallest sum or quadrature that passes its checks."""
     model, likelihood, phi = bound.model, bound.likelihood, bound.opening
-    if model.joint or likelihood.response.shape:
-        is_listed = not (model.joint or bound.traced or likelihood.is_score)
+    if likelihood.response.shape:
+        is_listed = not bound.traced
         if is_listed and (found := enumerated(model.support, likelihood, phi, bound.y)):
             return replace(bound, model=with_support(model, found[0]), available=found[1])
-        kind = "dependent data" if model.joint else "a vector response"
         raise ExpectationError(
-            f"Expectations for {kind} are taken by Monte Carlo, which needs a sampler: give "
-            f'Model(..., sample=) and leave expectation="auto". {NOT_LISTED * is_listed}'
+            "Expectations for a vector response are taken by Monte Carlo, which needs a sampler: "
+            f'give Model(..., sample=) and leave expectation="auto". {NOT_LISTED * is_listed}'
             f"{diagnosis.OTHER_ROUTES}"
         )
     if bound.traced:
@@ -97,8 +96,6 @@ def exact(bound: BoundModel, nodes: int | None) -> BoundModel:
 
 def monte_carlo(bound: BoundModel, draws: int | None, key: Any, thrift: int) -> BoundModel:
     """The model with simulated expectations. `thrift` divides the default number of draws."""
-    if bound.model.sample is None:
-        bound = exact(bound, None)
     sampler = bound.kind.sampler(bound)
     draws = draws or default_draws(bound.likelihood, thrift)
     # Each draw of one row has a key, a response and a log-density.
