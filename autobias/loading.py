@@ -32,7 +32,8 @@ def load(path: Any, model: Any = None, *, method: Any = None, init: Any = None) 
     Args:
         path: The file.
         model: Your `Model` or log-likelihood. For a regression, your `Custom` family, or the
-            family with your own link. It is checked against values that the fit stored.
+            family with your own link. For `el` and `indirect`, the argument that held your code, or
+            a dict of several by their names. It is checked against values that the fit stored.
         method: Your own estimator, if the fit used one.
         init: The parameters' pytree, if that is of a class of your own. Its values are not used.
 
@@ -45,8 +46,14 @@ def load(path: Any, model: Any = None, *, method: Any = None, init: Any = None) 
         raise AutobiasError(f"{str(path)!r} holds a {kind}, which is new. Upgrade autobias.")
     module, name = _CLASSES[kind]
     result = getattr(importlib.import_module(f"autobias.{module}"), name)
+    given = Given(model, method, init, callers_variables())
     with archive.reading(path):
-        restored = result._restored(record, Given(model, method, init, callers_variables()))
+        restored = result._restored(record, given)
+        if kind == "estimates" and "calls" in record:
+            # These list the functions that a call may name.
+            importlib.import_module("autobias.el")
+            importlib.import_module("autobias.indirect")
+            return restored._refitted(given)
     if kind in ("fit", "indexed fit", "regression") and (model is not None or method is not None):
         restored._check_given()
     return restored

@@ -23,9 +23,11 @@ from autobias.inference.intervals import ALTERNATIVES
 from autobias.inference.targets import read_hypothesis
 from autobias.likelihood.frequencies import check_sample_size
 from autobias.likelihood.parameters import Layout, flatten
+from autobias.results.hypothesis import read_null
 from autobias.simulation.identity import contents, functions_of
 from autobias.simulation.procedures import AskedTest, Request
 from autobias.simulation.quantities import SCALED_WALD
+from autobias.simulation.refitting import RefitMethod
 from autobias.simulation.sizes import check_data, check_request
 from autobias.simulation.sources import Source, from_function
 from autobias.simulation.study import Run, model_source, prepare
@@ -37,13 +39,13 @@ def _as_tuple(value: Any) -> tuple[Any, ...]:
     return (value,) if isinstance(value, str) or not np.iterable(value) else tuple(value)
 
 
-def named_methods(methods: Any) -> dict[str, Any]:
-    """Each method under its name in the results."""
+def named_methods(methods: Any, fits: tuple[type, ...] = ()) -> dict[str, Any]:
+    """Each method under its name in the results. Instances of `fits` count as methods too."""
     if methods is None:
         raise AutobiasError('Give the methods to compare, such as methods=("ml", "mean").')
     given = list(methods.values()) if isinstance(methods, Mapping) else _as_tuple(methods)
     for method in given:
-        if is_estimator(method) or not callable(method):
+        if is_estimator(method) or not (callable(method) or isinstance(method, fits)):
             as_estimator(method)
     names = (
         list(map(str, methods))
@@ -63,7 +65,7 @@ def named_methods(methods: Any) -> dict[str, Any]:
     return dict(zip(names, given, strict=True))
 
 
-def _read_tests(tests: Any, layout: Layout) -> dict[str, AskedTest]:
+def _read_tests(tests: Any, layout: Layout, has_refits: bool) -> dict[str, AskedTest]:
     if not isinstance(tests or {}, Mapping):
         raise AutobiasError('tests must be a dict, such as {"no slope": ("beta[1]", "lr")}.')
     read = {}
@@ -73,16 +75,17 @@ def _read_tests(tests: Any, layout: Layout) -> dict[str, AskedTest]:
         hypothesis, kind, side = (
             (*test, "two-sided")[:3] if is_paired or is_sided else (test, "wald", "two-sided")
         )
-        null = read_hypothesis(hypothesis, layout)
-        kind = interval_kinds.check_choice("test", kind, test_kinds.METHODS)
-        test_kinds.check_method(kind, null, side)
+        null = (read_null if has_refits else read_hypothesis)(hypothesis, layout)
+        if not has_refits:
+            kind = interval_kinds.check_choice("test", kind, test_kinds.METHODS)
+            test_kinds.check_method(kind, null, side)
         read[str(name)] = AskedTest(null, kind, side)
     return read
 
 
-def _read_source(source: Any, scenario: Scenario, replicates: int) -> Source | None:
+def read_source(source: Any, scenario: Scenario, replicates: int) -> Source | None:
     """None where the model that is fitted also draws the data."""
-    _, truth, x, n, fixed, _ = scenario
+    _, truth, x, n, fixed, *_ = scenario
     if source is None:
         if fixed == scenario.held_at_truth:
             return None
@@ -130,20 +133,24 @@ def build_study(
     device: Any,
 ) -> Built:
     """The run, the flat truth and the model to fit."""
-    model, truth, x, n, fixed, _ = scenario
+    model, truth, x, n, fixed, _, names = scenario
+    # A fit's own methods tell which intervals and tests it has.
+    has_refits = any(isinstance(method, RefitMethod) for method in methods.values())
     levels = tuple(dict.fromkeys(map(check_level, _as_tuple(levels))))
     kinds = tuple(
-        interval_kinds.check_choice("interval", kind, (*interval_kinds.METHODS, "simulation"))
+        str(kind)
+        if has_refits
+        else interval_kinds.check_choice("interval", kind, (*interval_kinds.METHODS, "simulation"))
         for kind in _as_tuple(intervals)
     )
     if not levels or (model is None and source is None):
         raise AutobiasError(
             "A study needs at least one level, and a model or a source to draw its data from."
         )
-    flat, layout = flatten(truth, "truth", getattr(model, "names", None))
+    flat, layout = flatten(truth, "truth", getattr(model, "names", names))
     check_result_size(replicates, 2 * layout.size * len(methods))
     check_data(model, truth, x, n, source, methods)
-    drawn = _read_source(source, scenario, replicates)
+    drawn = read_source(source, scenario, replicates)
     bound = None
     if model is not None:
         example = None if drawn is None else take(drawn.for_user(drawn.chunk(key, 0, 1, 1)[0]), 0)
@@ -153,10 +160,17 @@ def build_study(
                 "study manages its own compilation and cannot run inside jit, vmap or grad."
             )
     studied, flat = read_quantities(quantities, layout, flat, methods)
+    if has_refits and any(entry.scale is not None for entry in studied):
+        raise AutobiasError(
+            "A quantity of a fit from autobias.el or autobias.indirect takes no scale. Leave it "
+            'out: "profile" intervals are the same on every scale.'
+        )
     if "wald" in kinds and any(entry.scale is not None for entry in studied):
         kinds = (*kinds, SCALED_WALD)
     resamples = check_count("resamples", resamples, 2)
-    request = Request(layout, levels, kinds, _read_tests(tests, layout), resamples, studied)
+    request = Request(
+        layout, levels, kinds, _read_tests(tests, layout, has_refits), resamples, studied
+    )
     if bound is not None:
         check_request(bound, methods, request)
     run = prepare(bound, drawn, x, methods, request, key, replicates, Placement(device))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from autobias.api.refits import bootstrap_fit
 from autobias.core.devices import check_device
 from autobias.core.errors import AutobiasError
 from autobias.core.memory import within_memory
@@ -13,6 +14,8 @@ from autobias.results.bootstrap import Bootstrap
 from autobias.results.estimates import Estimates
 from autobias.results.fit import Fit
 from autobias.results.indexed import Call, made_fit
+from autobias.results.repeatable import Repeatable
+from autobias.results.stored import StoredEstimates
 
 
 def fit(
@@ -59,12 +62,19 @@ def fit(
     return found
 
 
+class _LeftOut(str):
+    """A default that can be told from the same text, given on purpose."""
+
+
+_LEFT_OUT = _LeftOut("parametric")
+
+
 def bootstrap(
-    fit: Fit,
+    fit: Estimates,
     *,
     replicates: int,
     key: Any,
-    kind: str = "parametric",
+    kind: str = _LEFT_OUT,
     residual: tuple[Callable[..., Any], Callable[..., Any]] | None = None,
     clusters: Any = None,
     progress: bool | None = None,
@@ -75,12 +85,13 @@ def bootstrap(
     """Refit a fit's estimator on resampled data.
 
     Args:
-        fit: A converged fit.
+        fit: A converged fit, also one from `autobias.el` or `autobias.indirect`.
         replicates: The number of samples.
         key: An int or JAX key.
         kind: "parametric" draws from the fitted model, "case" resamples observations, and
             "residual" resamples residuals on the same covariates. A partial likelihood, such as
-            Cox's, cannot draw and needs "case".
+            Cox's, cannot draw and needs "case". Left out, it is "case" for `el` and `indirect`,
+            unless the fit's variance is simulated.
         residual: A pair `(to_residual(theta, y, x), to_response(theta, r, x))` for one
             observation; the residuals are centred. The default is each response's level in its
             fitted distribution, which serves any continuous response.
@@ -93,18 +104,22 @@ def bootstrap(
         device: "cpu", "gpu", one of JAX's devices or a list of them. By default a run goes to
             JAX's accelerators if it is long enough to repay compiling for them.
     """
-    if isinstance(fit, Estimates) and not isinstance(fit, Fit):
+    if isinstance(fit, StoredEstimates):
+        raise fit._only_tables()
+    if isinstance(fit, Estimates) and not isinstance(fit, Fit | Repeatable):
         raise AutobiasError(
-            "bootstrap takes the result of autobias.fit or autobias.regress. Quantities and the "
-            "fits of autobias.el and autobias.indirect resample in their own methods, under "
-            "replicates=, with no executor or checkpoint."
+            "bootstrap takes a fit. Quantities resample in their own methods, under replicates=, "
+            "with no executor or checkpoint."
         )
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, Fit | Repeatable):
         raise AutobiasError(
             f"bootstrap takes the result of autobias.fit; got {type(fit).__name__}."
         )
     check_device(device, executor)
+    options = residual, clusters, executor, checkpoint, device
     with within_memory("The bootstrap", "Lower replicates."):
-        return fit._bootstrap(
-            replicates, key, progress, kind, residual, clusters, executor, checkpoint, device
-        )
+        if isinstance(fit, Repeatable):
+            given = None if kind is _LEFT_OUT else kind
+            return bootstrap_fit(fit, replicates, key, progress, given, *options)
+        plain = "parametric" if kind is _LEFT_OUT else kind
+        return fit._bootstrap(replicates, key, progress, plain, *options)

@@ -15,8 +15,10 @@ from autobias.core.errors import AutobiasError, AutobiasWarning, check_count, wa
 from autobias.core.memory import within_memory
 from autobias.estimation.sizes import of_floats
 from autobias.likelihood.model import Model
+from autobias.results.estimates import Estimates
 from autobias.results.fit import Fit
 from autobias.results.grid import StudyGrid
+from autobias.results.repeatable import Repeatable
 from autobias.simulation.sizes import LOWER_N, check_data
 
 
@@ -35,6 +37,8 @@ def _designs(
     model: Any, truth: Any, x: Any, sizes: list[Any], options: Mapping[str, Any]
 ) -> dict[Any, Any]:
     """Each size's covariates. A size that is too large is refused before any scenario runs."""
+    if isinstance(model, Repeatable):
+        return dict.fromkeys(sizes, x)
     largest = max(sizes)
     plain = model.model if isinstance(model, Fit) else model
     if callable(x) and plain is not None and not getattr(plain, "joint", False):
@@ -58,7 +62,7 @@ def _designs(
 
 
 def study_grid(
-    model: Fit | Model | Callable[..., Any] | None,
+    model: Estimates | Model | Callable[..., Any] | None,
     truths: Sequence[Any] | Mapping[Any, Any] | None = None,
     x: Any = None,
     *,
@@ -79,7 +83,8 @@ def study_grid(
         checkpoint: A folder, which gets a subfolder for each scenario.
         **options: The other arguments of `study`, such as `methods`, `replicates` and `key`.
     """
-    truths = _labelled({"fit": None} if truths is None and isinstance(model, Fit) else truths)
+    is_fit = isinstance(model, Estimates)
+    truths = _labelled({"fit": None} if truths is None and is_fit else truths)
     sizes = [None] if n is None else [check_count("n", size) for size in np.ravel(n).tolist()]
     if not sizes or (callable(x) and n is None):
         raise AutobiasError("Give the sample sizes, such as n=(20, 50, 100).")

@@ -22,6 +22,7 @@ from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import EstimatingFunction, Model, as_model, with_support
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.results.fit import Fit
+from autobias.results.repeatable import Repeatable
 from autobias.results.stored import StoredEstimates
 from autobias.simulation.sizes import check_frequencies
 
@@ -37,6 +38,7 @@ class Scenario(NamedTuple):
     Attributes:
         fixed: The values at which fits hold parameters, by position.
         origin: Where the rows stood in the user's data, if `x` no longer shows that.
+        names: Those of the parameters, where no model gives them.
     """
 
     model: Any
@@ -45,6 +47,7 @@ class Scenario(NamedTuple):
     n: int | None
     fixed: dict[int, float]
     origin: Origin | None
+    names: tuple[str, ...] | None = None
 
     def bound(self, role: str, fixed: Any, y: Any = None, key: Any = None) -> BoundModel:
         """The model on this design, starting at the truth."""
@@ -64,7 +67,7 @@ class Scenario(NamedTuple):
         return {position: float(flat[position]) for position in self.fixed}
 
 
-def _given_values(truth: Any, layout: Layout, role: str) -> dict[int, float]:
+def given_values(truth: Any, layout: Layout, role: str) -> dict[int, float]:
     """By position, from all the parameters in their own shape or flat, or from some by name."""
     if hasattr(truth, "iloc") and truth.ndim == 1 and set(truth.index) & set(layout.names):
         return layout.assignments(truth.to_dict())
@@ -93,7 +96,7 @@ def _unsound(fit: Fit) -> Flag:
 
 def _truth(fit: Fit, given: Any, role: str) -> Theta:
     layout, flat, unsound = fit._whole.layout, np.array(fit.coef), np.array(_unsound(fit))
-    for position, value in ({} if given is None else _given_values(given, layout, role)).items():
+    for position, value in ({} if given is None else given_values(given, layout, role)).items():
         flat[position], unsound[position] = value, False
     if unsound.any():
         example = {layout.names[np.flatnonzero(unsound)[0]]: 1.0}
@@ -174,17 +177,16 @@ def read_scenario(
         x, n, weights, origin = _design(fit, x, n, weights)
         fixed = fixed_values(fit._whole) if fixed is None else fixed
     elif not (model is None or isinstance(model, Model) or callable(model)):
-        kind = type(model)
-        is_of_equations = kind.__module__.startswith(("autobias.el.", "autobias.indirect."))
-        if is_of_equations or kind is StoredEstimates:
+        if isinstance(model, StoredEstimates):
+            raise model._only_tables()
+        if isinstance(model, Repeatable):
             raise AutobiasError(
-                "The fits of autobias.el and autobias.indirect have no likelihood to draw from. "
-                "Give the data as a source and the fit as a function of them, as in "
-                "study(None, truth, source=draw, methods=[fit_one], ...)."
+                "simulate draws from a likelihood, which a fit from autobias.el or "
+                "autobias.indirect lacks. Pass the true Model, or call your simulator."
             )
         raise AutobiasError(
             "The model must be a Model, a function loglik(theta, y, x), or the result of "
-            f"autobias.fit or regress; got {kind.__name__}."
+            f"autobias.fit or regress; got {type(model).__name__}."
         )
     elif truth is None:
         raise AutobiasError(f"Give the true parameters as {role}, or a fit in place of the model.")

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from autobias.api.building import build_study, described, job, named_methods
+from autobias.api.refits import read_study
 from autobias.api.scenario import Scenario, read_scenario, warn_if_changed
 from autobias.api.studied import plain_quantities
 from autobias.batch.checkpoint import Checkpoint
@@ -24,11 +25,14 @@ from autobias.estimation.estimators import as_estimator, is_estimator
 from autobias.estimation.sizes import drawn_size
 from autobias.likelihood.frequencies import check_sample_size
 from autobias.likelihood.model import Model
+from autobias.results.estimates import Estimates
 from autobias.results.fit import Fit
+from autobias.results.repeatable import Repeatable
 from autobias.results.study import Setting, Study
 from autobias.simulation.identity import identity
 from autobias.simulation.procedures import Request
-from autobias.simulation.study import model_source, run_study
+from autobias.simulation.refitting import RefitMethod
+from autobias.simulation.study import Run, model_source, run_study
 
 _WHOLE = (
     "This fit's response is fractional, but its model draws whole successes, which vary otherwise. "
@@ -108,6 +112,18 @@ def _for_workers(scenario: Scenario, methods: Mapping[str, Any]) -> Scenario:
     return scenario._replace(origin=replace(scenario.origin, column=None))
 
 
+def _holds(method: Any, fixed: Mapping[int, float]) -> bool:
+    """Whether a method is bound by the study's fixed parameters."""
+    return method.held == fixed if isinstance(method, RefitMethod) else is_estimator(method)
+
+
+def _rows_drawn(run: Run) -> int | None:
+    """By a source that is a function, if it draws rows."""
+    assert run.source.traced is not None
+    shape = jax.tree.leaves(run.source.traced.result)[0].shape
+    return shape[0] if shape else None
+
+
 def _setting(
     request: Request, n: int | None, fixed: Mapping[int, float], methods: Mapping[str, Any]
 ) -> Setting:
@@ -120,12 +136,12 @@ def _setting(
         "wald" in request.intervals,
         [name for s in request.quantities if s.scale is not None for name in s.functional.names],
         {names[position]: float(fixed[position]) for position in sorted(fixed)},
-        [name for name, method in methods.items() if is_estimator(method)],
+        [name for name, method in methods.items() if _holds(method, fixed)],
     )
 
 
 def study(
-    model: Fit | Model | Callable[..., Any] | None,
+    model: Estimates | Model | Callable[..., Any] | None,
     truth: Any = None,
     x: Any = None,
     *,
@@ -153,13 +169,15 @@ def study(
         model: The model to fit and, without a `source`, to draw from. It may be None if every
             method is a function. A fit by `fit` or `regress` also supplies its estimates as the
             truth, and its design, weights, fixed parameters and method, unless you give others.
+            For a fit from `el` or `indirect`, each replicate repeats its call on the drawn data.
         truth: The true parameters, against which estimates are measured. Fits start there.
             With a fit, a dict of some values by name will also do.
         x: The covariates, the same in every replicate.
         n: The sample size, where there is no `x`.
         methods: Names or estimators as for `fit`, and functions `f(y)` or `f(y, x)` of a whole
             data set that return estimates, `(estimates, se)` or an `Estimate`. A function gets
-            `key` and `levels` if it has such arguments. A dict names the methods.
+            `key` and `levels` if it has such arguments. A dict names the methods. Beside a fit
+            from `el` or `indirect`, other such fits may be methods.
         replicates: The number of data sets.
         key: An int or JAX key. A replicate's draws depend only on it and the replicate's number.
         levels: Confidence levels. Tests are run at one minus each.
@@ -189,15 +207,15 @@ def study(
     replicates, key = check_count("replicates", replicates), raw_key(key)
     check_device(device, executor)
     source = (source.model, source.params) if isinstance(source, Fit) else source
-    options = {"levels": levels, "intervals": intervals, "tests": tests, "source": source}
-    options |= {
-        "quantities": plain_quantities(quantities),
-        "resamples": resamples,
-        "device": device,
-    }
+    options = {"levels": levels, "intervals": intervals, "tests": tests, "device": device}
+    options |= {"quantities": plain_quantities(quantities), "resamples": resamples}
     with within_memory("The study", "Lower n or resamples, or the size of what a source draws."):
-        scenario = read_scenario(model, truth, x, n, weights, fixed, source, clusters=clusters)
-        named = methods_of(model, methods)
+        if isinstance(model, Repeatable):
+            design = {"x": x, "n": n, "weights": weights, "clusters": clusters, "fixed": fixed}
+            scenario, source, named = read_study(model, truth, source, methods, design)
+        else:
+            scenario = read_scenario(model, truth, x, n, weights, fixed, source, clusters=clusters)
+            named = methods_of(model, methods)
         if isinstance(model, Fit):
             warn_if_changed(model)
             if model._robust is not None:
@@ -205,7 +223,7 @@ def study(
             if model._is_quasi and source is None:
                 warn(_WHOLE)
         scenario = _for_workers(scenario, named)
-        build = partial(build_study, scenario, named, replicates, key, **options)
+        build = partial(build_study, scenario, named, replicates, key, source=source, **options)
         if checkpoint is None and executor is None:
             (run, flat, bound), workers = build(), None
         else:
@@ -214,6 +232,8 @@ def study(
                 None if executor is None else on_executor(executor, run, own, partial(job, build))
             )
         n = scenario.n if bound is None else bound.data.n
+        if isinstance(model, Repeatable) and n is None:
+            n = _rows_drawn(run)
         setting = _setting(run.request, n, scenario.fixed, named)
         if checkpoint is not None:
             same = identity(run, scenario.model, source, named, flat, scenario.x, n, setting.fixed)

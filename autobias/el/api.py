@@ -125,7 +125,7 @@ def test(
     return reference.turned(fall).judge(found, f"{ratio.label} ratio test", side, mean * fall)
 
 
-@remembered
+@remembered("el.fit", "data")
 def fit(
     equations: Model | Callable[..., Any],
     data: Any,

@@ -15,15 +15,17 @@ from autobias.core.errors import AutobiasError, check_count, check_level
 from autobias.core.shapes import Array, ByRow, Key, Scalar, Theta, Tree
 from autobias.core.status import Status
 from autobias.el import profile
+from autobias.el.corrections import HullCorrection
 from autobias.el.dual import LogRatio
 from autobias.inference.intervals import check_choice
 from autobias.inference.surfaces import Surface
-from autobias.inference.targets import Target
+from autobias.inference.targets import Target, delta_method
 from autobias.likelihood.equations import RowEquations
-from autobias.numerics.whitening import centred, whiten
+from autobias.numerics.whitening import RowVectors, centred, whiten
 from autobias.results.estimates import as_status, concrete
 from autobias.results.hypothesis import HypothesisTest, chi_square_pvalue
 from autobias.results.profiled import side_notes, sided_pvalue, sided_threshold
+from autobias.simulation.refitting import Refit, Refitting
 from autobias.tracing.compiling import compiled
 
 LABELS = {
@@ -160,6 +162,60 @@ def redraw_profile(shared: tuple[Surface, ByRow, Target | None], key: Key) -> Sc
     found = profile.profiled(profile.surface_of(ratio, top, surface.box), null)
     signed = jnp.copysign(found.value, null(top.theta)[0])
     return jnp.where(top.status == Status.CONVERGED, signed, jnp.nan)
+
+
+class _Population(NamedTuple):
+    """What a bootstrap draws from: the units of a fit, evenly or with `tilted` probabilities."""
+
+    surface: Surface
+    view: Target
+    influence: RowVectors
+    tilted: ByRow | None
+
+
+@compiled
+def _population(surface: Surface, view: Target) -> _Population:
+    ratio, theta, tilted = surface.objective, surface.theta, None
+    equations = ratio.equations
+    if equations.size > len(theta):
+        # The estimate must be the truth of what is resampled (Brown and Newey, 2002). A
+        # correction's probabilities would need its pseudo-observations for that.
+        plain = profile.at_values(HullCorrection(), equations(theta), equations.counts)
+        tilted = plain.probabilities
+    influence = ratio.influence(theta) @ view.linearised(theta)[1].T
+    return _Population(surface, view, influence, tilted)
+
+
+def _refit(population: _Population, key: Key) -> Refit:
+    surface, view, influence, tilted = population
+    counts = draw_counts(surface.objective.equations, key, tilted)
+    sample = surface.objective.with_counts(counts)
+    theta, cov, status = sample.refitted(surface.theta, surface.cov, surface.box)
+    # A sample with no spread lies infinitely many of its own standard errors from the estimate.
+    cov += jnp.finfo(cov.dtype).eps ** 2 * surface.cov
+    return Refit(*delta_method(view, theta, cov), counts @ influence, status)
+
+
+def refitting(surface: Surface, view: Target) -> Refitting:
+    """The bootstrap of a fit. Its samples are those that calibrate the fit's own tests."""
+    ratio = surface.objective
+    equations, dependence = ratio.equations, ratio.dependence
+    if dependence.is_independent:
+        check_whole(equations.weights)
+    population = concrete(_population(surface, view))
+    facts = [] if dependence.is_independent else [dependence.facts]
+    if population.tilted is not None:
+        if np.isnan(population.tilted).any():
+            raise AutobiasError(
+                "No reweighting of the data satisfies all the equations at this estimate, so "
+                "there is no population to resample in which they hold. Drop the equations that "
+                "conflict, or bootstrap indirect.gmm, which recentres them."
+            )
+        facts.append("Units are drawn with the probabilities under which every equation holds.")
+    rows = equations.unpooled
+    numbers = rows.length * equations.size * len(surface.theta)
+    data = rows.data, rows.weights, dependence
+    return Refitting(_refit, population, numbers, data, tuple(facts))
 
 
 def _from_draws(method: str, df: int, draws: Draws) -> Reference:

@@ -21,7 +21,7 @@ from autobias.estimation.descent import Quadratic
 from autobias.likelihood.constraints import Box
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import invert
-from autobias.numerics.whitening import RowVectors, whiten
+from autobias.numerics.whitening import RowVectors, sum_of_squares, whiten
 
 _MOST_STEPS = 500
 
@@ -185,6 +185,16 @@ class CensoredRatio(Ratio):
         """`theta` is the estimate, so it is already true of the data that were resampled."""
         sample = self.with_counts(counts)
         return jnp.copysign(sample.at(theta).value, (sample.mean() - theta)[0])
+
+    def influence(self, theta: Theta) -> RowVectors:
+        counts = jnp.asarray(self.equations.counts)
+        return jax.jacrev(lambda counts: self.with_counts(counts).mean())(counts).T
+
+    def refitted(self, start: Theta, cov: Matrix, box: Box | None) -> tuple[Theta, Matrix, Count]:
+        """Greenwood's covariance as a sum over rows, which holds even where it is singular."""
+        theta, counts = self.mean(), self.equations.counts
+        influence = jnp.where(counts[:, None] > 0, self.influence(theta), 0)
+        return theta, sum_of_squares(influence, counts), jnp.int32(Status.CONVERGED)
 
     def maximum(self, start: Theta, box: Box | None) -> Maximum:
         """The covariance is the inverse of the curvature, which is Greenwood's."""

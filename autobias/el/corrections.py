@@ -13,6 +13,7 @@ from autobias.el.dual import Dual
 from autobias.inference.intervals import check_choice
 from autobias.numerics.linalg import invert, times
 from autobias.numerics.whitening import RowVectors, centred, sum_of_squares
+from autobias.results.calls import setting
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ class Extended(HullCorrection):
 
 _NAMED = {"adjusted": Adjusted, "balanced": Balanced, "penalised": Penalised, "extended": Extended}
 for _kind in (HullCorrection, *_NAMED.values()):
-    jax.tree_util.register_static(_kind)
+    jax.tree_util.register_static(setting(_kind))
 
 
 def as_correction(correction: Any) -> HullCorrection:

@@ -18,6 +18,7 @@ from autobias.el.calibration import (
     read_method,
     redraw_point,
     redraw_profile,
+    refitting,
 )
 from autobias.el.dual import LogRatio
 from autobias.inference.targets import Target, named_positions
@@ -27,6 +28,7 @@ from autobias.results.hypothesis import HypothesisTest, read_null
 from autobias.results.profiled import Profiled, read_side, with_contrasts
 from autobias.results.repeatable import kept
 from autobias.results.summary import Summary
+from autobias.simulation.refitting import Refitting
 
 
 @node
@@ -198,6 +200,9 @@ class Fit(Profiled):
             found = found.ending(jnp.where(self.converged, found.status, int(Status.NOT_CONVERGED)))
         reference = self._reference(null, calibration, side)
         return reference.judge(found, f"{self._title} ratio test", side, gap[0])
+
+    def _refitting(self) -> Refitting:
+        return refitting(self._surface, self._view)
 
     def goodness_of_fit(
         self, method: str = "chi2", *, replicates: int = 999, key: Any = 0

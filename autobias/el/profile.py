@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import by_precision, select
-from autobias.core.shapes import ByRow, Count, Matrix, Scalar, Theta, Tree, Vector
+from autobias.core.shapes import ByRow, Count, Flag, Matrix, Scalar, Theta, Tree, Vector
 from autobias.core.status import Status, first_status
 from autobias.el import dual
 from autobias.el.corrections import HullCorrection
@@ -22,8 +22,11 @@ from autobias.inference.targets import Target
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.dependence import Dependence, RowBlocks
 from autobias.likelihood.equations import RowEquations
-from autobias.numerics.whitening import RowVectors, centred, whiten
+from autobias.numerics.whitening import RowVectors, centred, sum_of_squares, whiten
 from autobias.tracing.compiling import compiled
+
+# In standard errors, by precision: how near one Newton step comes to a linear system's root.
+_AT_ROOT = 1e-8, 1e-3
 
 
 class Ratio(eqx.Module):
@@ -75,6 +78,32 @@ class Ratio(eqx.Module):
         status = flag_jumps(equations, theta, cov, status)
         failed = jnp.where(status == Status.CONVERGED, 0, jnp.nan)
         return Maximum(theta, value, cov + failed, probabilities + failed, status)
+
+    def influence(self, theta: Theta) -> RowVectors:
+        """How far one more of each unit moves the estimate `theta`, to first order."""
+        equations = self.equations
+        white = whiten(equations(theta), equations.counts)
+        slopes = white.transform.T @ jax.jacfwd(equations.total)(theta)
+        return -white.rows @ slopes @ _covariance(equations, theta)
+
+    def refitted(self, start: Theta, cov: Matrix, box: Box | None) -> tuple[Theta, Matrix, Count]:
+        """A bootstrap sample's estimate, covariance and status, from the fit's `start` and `cov`.
+
+        A sample in which an equation is constant, as with no events, has no ratio. But if the
+        equations are linear it has a root, and leaving it out would cut short the tail.
+        """
+        equations, top = self.equations, self.maximum(start, box)
+        if equations.size > len(start):
+            return top.theta, top.cov, top.status
+        inverse = jnp.linalg.inv(jax.jacfwd(equations.total)(start))
+        root = start - inverse @ equations.total(start)
+        left = jnp.abs(inverse @ equations.total(root)) / jnp.sqrt(cov.diagonal())
+        is_root = (left < by_precision(*_AT_ROOT)).all() & _is_regular(equations, start, cov)
+        is_root &= True if box is None else box.holds(root).all()
+        sandwich = sum_of_squares(equations(root) @ inverse.T, equations.counts)
+        linear = root, sandwich, jnp.int32(Status.CONVERGED)
+        rescued = (top.status != Status.CONVERGED) & is_root
+        return select(rescued, linear, (top.theta, top.cov, top.status))
 
     def dual(self, theta: Theta) -> dual.Dual:
         return self.correction._dual(self.equations(theta), self.equations.counts)
@@ -138,6 +167,13 @@ def bearing(equations: RowEquations, theta: Theta) -> tuple[Scalar, Scalar]:
     shows = jnp.abs(below - above) > by_precision(1e-7, 1e-3)
     fall = jnp.where(shows.any(), jnp.sign(below - above)[jnp.argmax(shows)], jnp.nan)
     return jnp.sign(here), fall
+
+
+def _is_regular(equations: RowEquations, theta: Theta, cov: Matrix) -> Flag:
+    """Whether the equations' slopes determine every parameter."""
+    slopes = jax.jacfwd(equations.total)(theta) @ jnp.linalg.cholesky(cov)
+    rows = slopes / jnp.linalg.norm(slopes, axis=1, keepdims=True)
+    return ~whiten(rows, jnp.ones(equations.size)).redundant.any()
 
 
 def _covariance(equations: RowEquations, theta: Theta) -> Matrix:

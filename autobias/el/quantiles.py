@@ -1,4 +1,4 @@
-"""Quantiles, whose ratio is a step function with a closed form."""
+"""Quantiles, whose ratio is a step function. For independent rows it has a closed form."""
 
 from collections.abc import Callable
 from dataclasses import field, replace
@@ -9,19 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.core.arrays import STATIC, is_traced, namespace, node, under_transformation
-from autobias.core.errors import AutobiasError, warn
-from autobias.core.shapes import ByRow, Count, Limits, Responses, Scalar, Theta
+from autobias.batch.counts import check_whole, draw_counts
+from autobias.core.arrays import STATIC, is_traced, namespace, node, select, under_transformation
+from autobias.core.errors import AutobiasError, unwarned, warn
+from autobias.core.shapes import ByRow, Count, Key, Limits, Responses, Scalar, Theta
 from autobias.core.status import Status, first_status
+from autobias.el import dual
 from autobias.el.calibration import LABELS, Reference, read_method
 from autobias.el.dual import LogRatio
-from autobias.el.pooled_quantiles import pooled_counts, pooled_limits, pooled_ratio
+from autobias.el.pooled import pooled
 from autobias.el.ready_made import one_variable
 from autobias.inference.targets import Target, named_positions
 from autobias.likelihood.dependence import Dependence
 from autobias.likelihood.dependence_reading import read_dependence
+from autobias.likelihood.equations import RowEquations
 from autobias.likelihood.parameters import Layout, flatten
-from autobias.results.estimates import FrozenEstimates, concrete
+from autobias.numerics.driver import drive
+from autobias.results.estimates import concrete
 from autobias.results.hypothesis import HypothesisTest, read_null
 from autobias.results.profiled import (
     Names,
@@ -31,8 +35,11 @@ from autobias.results.profiled import (
     read_side,
     with_contrasts,
 )
+from autobias.results.repeatable import Repeatable, remembered
 from autobias.results.summary import Summary
+from autobias.simulation.refitting import Refit, Refitting
 from autobias.tracing.compiling import compiled
+from autobias.tracing.flattening import trace
 
 
 def _ratio(below: Scalar, up_to: Scalar, n: Scalar, probability: float) -> tuple[Scalar, Scalar]:
@@ -78,8 +85,77 @@ def _survey(
     return estimate[None], jnp.array([[inside.min(), inside.max()]])
 
 
+def _unit_counts(dependence: Dependence, sums: ByRow) -> ByRow:
+    return jnp.ones_like(sums) if dependence.unit_counts is None else dependence.unit_counts
+
+
+@compiled
+def _pooled_counts(counts: ByRow, dependence: Dependence) -> ByRow:
+    """How much each row counts in the total over units."""
+
+    def total(values: ByRow) -> Scalar:
+        sums = dependence.pool(values, counts)
+        return _unit_counts(dependence, sums) @ sums
+
+    return jax.grad(total)(jnp.zeros_like(counts))
+
+
+@compiled
+def _pooled_ratio(
+    y: Responses, counts: ByRow, probability: float, dependence: Dependence, value: Scalar
+) -> LogRatio:
+    """Observations tied with `value` count as lower in whatever share suits the hypothesis best."""
+    shares = _pooled_counts(counts, dependence)
+    lacking, tied = probability * shares.sum() - shares @ (y < value), shares @ (y == value)
+    share = jnp.clip(lacking / jnp.where(tied > 0, tied, 1), 0, 1)
+    sums = dependence.pool((y < value) + share * (y == value) - probability, counts)
+    units = _unit_counts(dependence, sums)
+    perfect = LogRatio(jnp.zeros(()), units / units.sum(), jnp.int32(Status.CONVERGED))
+    found = dual.ratio(dual.Dual(sums[:, None], units), len(units))
+    return select((lacking >= 0) & (lacking <= tied), perfect, found)
+
+
+@compiled
+def _pooled_limits(
+    y: Responses,
+    counts: ByRow,
+    probability: float,
+    dependence: Dependence,
+    estimate: Scalar,
+    threshold: Scalar,
+) -> Limits:
+    """The extreme observations within the threshold. The ratio is monotone on either side."""
+    ordered = jnp.sort(jnp.where(counts > 0, y, estimate))
+
+    def halve(bracket: tuple[Count, Count], _: None) -> tuple[Count, Count]:
+        inside, outside = bracket
+        middle = (inside + outside) // 2
+        statistic = _pooled_ratio(y, counts, probability, dependence, ordered[middle]).value
+        return select(statistic <= threshold, (middle, outside), (inside, middle))
+
+    def limit(outside: Count) -> Scalar:
+        start = jnp.searchsorted(ordered, estimate).astype(outside.dtype), outside
+        return ordered[drive(halve, start, done=lambda ends: abs(ends[0] - ends[1]) <= 1)[0]]
+
+    return jax.lax.map(limit, jnp.array([-1, len(y)]))[None]
+
+
+def _refit(shared: tuple[RowEquations, Theta, float, Scalar], key: Key) -> Refit:
+    """A bootstrap sample's quantile. The equations are the indicator of lying below θ."""
+    equations, estimate, probability, turn = shared
+    drawn = draw_counts(equations, key)
+    rows = equations.unpooled
+    dependence = getattr(equations, "dependence", None)
+    counts = drawn
+    if dependence is not None:
+        counts = jax.grad(lambda ones: drawn @ dependence.pool(ones, rows.counts))(rows.data)
+    found = turn * _survey(rows.data, counts, probability, 0.0)[0]
+    linear = -turn * equations.with_counts(drawn).total(estimate)
+    return Refit(found, jnp.full((1, 1), jnp.nan), linear, jnp.int32(Status.CONVERGED))
+
+
 @node
-class QuantileFit(FrozenEstimates):
+class QuantileFit(Repeatable):
     """The result of `el.quantile`. It has no standard error, as no density is estimated.
 
     What is on show is `_turn` times the quantile of `_y`, where `_turn` is −1 for a decreasing
@@ -101,6 +177,10 @@ class QuantileFit(FrozenEstimates):
     def lags(self) -> Count | None:
         """The lags that were given or chosen. A block has one row more."""
         return self._dependence.lag_count
+
+    @property
+    def _title(self) -> str:
+        return f"Empirical likelihood for the {self.probability:g} quantile"
 
     @property
     def _units(self) -> Scalar:
@@ -140,7 +220,7 @@ class QuantileFit(FrozenEstimates):
         if self._dependence.is_independent:
             ends = _survey(*sample, reach)[1]
         else:
-            ends = pooled_limits(*sample, self._dependence, self._turn * self.coef[0], reach)
+            ends = _pooled_limits(*sample, self._dependence, self._turn * self.coef[0], reach)
         ends = self._turn * concrete(ends)
         limits = namespace(ends).sort(ends)
         if side:
@@ -174,7 +254,11 @@ class QuantileFit(FrozenEstimates):
 
         The other arguments are those of `Fit.test`.
         """
-        null, side = read_null(hypothesis, self._layout), read_side(alternative)
+        test = self._test(read_null(hypothesis, self._layout), method, alternative)
+        return with_contrasts(test, self, hypothesis, level, method, alternative=alternative)
+
+    def _test(self, null: Target, method: str, alternative: str) -> HypothesisTest:
+        side = read_side(alternative)
         is_value = null.function is None and null.matrix.shape == (1, 1)
         if not is_value or not (is_traced(null.matrix) or null.matrix.all()):
             raise AutobiasError("Give the quantile's value under the hypothesis, as a number.")
@@ -182,13 +266,24 @@ class QuantileFit(FrozenEstimates):
         if self._dependence.is_independent:
             found = _at(*self._sample, value)
         else:
-            found = pooled_ratio(*self._sample, self._dependence, value)
+            found = _pooled_ratio(*self._sample, self._dependence, value)
         if is_traced(self.status):
             found = found.ending(jnp.where(self.converged, found.status, int(Status.NOT_CONVERGED)))
         title = "Empirical likelihood ratio test"
-        test = self._reference(method).judge(found, title, side, null(self.coef)[0])
-        return with_contrasts(test, self, hypothesis, level, method, alternative=alternative)
+        return self._reference(method).judge(found, title, side, null(self.coef)[0])
 
+    def _refitting(self) -> Refitting:
+        y, dependence, estimate = self._y, self._dependence, self._turn * self.coef
+        if dependence.is_independent:
+            check_whole(self._weights)
+        below = trace(lambda theta, row: (row <= theta) - self.probability, estimate, y[0])
+        with unwarned():
+            equations = pooled(RowEquations(below, y, self._weights), dependence)
+        shared = equations, estimate, self.probability, self._turn
+        facts = () if dependence.is_independent else (dependence.facts,)
+        return Refitting(_refit, shared, len(y), (y, self._weights, dependence), facts)
+
+    @remembered("quantile's quantity")
     def quantity(
         self,
         tau: Callable[[Any], Any] | str,
@@ -244,12 +339,13 @@ class QuantileFit(FrozenEstimates):
     ) -> Summary:
         """The estimate and its interval."""
         limits = self.confint(level, method, alternative=alternative)
-        title = f"Empirical likelihood for the {self.probability:g} quantile"
         notes = [f"The interval is calibrated by {LABELS[read_method(method)]}."]
         facts = [f"Observations: {self.n:,.10g}."]
         if not self._dependence.is_independent:
             facts.append(self._dependence.facts)
-        return self._summary(title, facts, limits, level, notes, None, exponentiate, alternative)
+        return self._summary(
+            self._title, facts, limits, level, notes, None, exponentiate, alternative
+        )
 
     def to_frame(
         self,
@@ -265,6 +361,7 @@ class QuantileFit(FrozenEstimates):
         )
 
 
+@remembered("el.quantile", "y")
 def quantile(
     y: Any,
     probability: float = 0.5,
@@ -298,7 +395,7 @@ def quantile(
         dependence = dependence.suited_to((y[:, None] <= coef).astype(y.dtype))
     if not dependence.is_independent:
         dependence.check_enough(1, pooled=True)
-        coef = estimate(pooled_counts(counts, dependence))
+        coef = estimate(_pooled_counts(counts, dependence))
     layout, cov = flatten({"quantile": 0.0}, "quantile")[1], np.full((1, 1), np.nan)
     return QuantileFit(
         coef, cov, Status.CONVERGED, layout, (), y, weights, float(probability), 1.0, dependence

@@ -59,7 +59,7 @@ def fit_mean(y: Any, correction: Any, weights: Any, dependence: Dependence) -> F
     )
 
 
-@remembered
+@remembered("el.mean", "y")
 def mean(
     y: Any,
     *,
@@ -77,7 +77,7 @@ def mean(
     return replace(whole, _layout=_labelled(whole._layout, y))
 
 
-@remembered
+@remembered("el.probability", "events")
 def probability(
     events: Any,
     *,
@@ -114,7 +114,7 @@ def _spread(y: Any, correction: Any, weights: Any, clusters: Any, lags: Any) -> 
     return fit_rows(equations, y, init, correction, weights, dependence)
 
 
-@remembered
+@remembered("el.variance", "y")
 def variance(
     y: Any,
     *,
@@ -127,7 +127,7 @@ def variance(
     return _only(_spread(y, correction, weights, clusters, lags), "variance")
 
 
-@remembered
+@remembered("el.volatility", "returns")
 def volatility(
     returns: Any,
     periods: float = 255,
@@ -144,7 +144,7 @@ def volatility(
     return whole.quantity(lambda theta: {"volatility": jnp.sqrt(periods * theta["variance"])})
 
 
-@remembered
+@remembered("el.correlation", "x", "y")
 def correlation(
     x: Any,
     y: Any,
@@ -173,7 +173,7 @@ def correlation(
     return _only(whole, "correlation")
 
 
-@remembered
+@remembered("el.regression", "y", "x")
 def regression(
     y: Any,
     x: Any,

@@ -5,12 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import float_type, is_traced, namespace
 from autobias.core.errors import AutobiasError, rows_where, warn
-from autobias.core.shapes import ByRow, Flag, Scalar, Tree
+from autobias.core.shapes import ByRow, Flag, Tree
 from autobias.core.status import Status
 from autobias.el import profile
 from autobias.el.censoring import CensoredRatio
@@ -33,7 +32,7 @@ from autobias.tracing.compiling import compiled
 _BEYOND = np.array([1e-3, 0.1, 1, 1e3])
 
 
-@remembered
+@remembered("el.survival", "time", "event")
 def survival(
     time: Any,
     event: Any,
@@ -170,9 +169,5 @@ def _on_the_tail(function: Any, time: ByRow, event: Flag, counts: ByRow) -> list
 @compiled
 def _pseudo_values(ratio: CensoredRatio) -> RowVectors:
     """The estimate, plus n times its derivative in each row's frequency."""
-    counts = jnp.asarray(ratio.equations.counts)
-
-    def mean(counts: ByRow) -> Scalar:
-        return ratio.with_counts(counts).mean()
-
-    return mean(counts) + counts.sum() * jax.jacrev(mean)(counts).T
+    estimate = ratio.mean()
+    return estimate + ratio.equations.n * ratio.influence(estimate)

@@ -31,7 +31,7 @@ def choose_bridge(bridge: Any, simulate: Any) -> Any:
     return Expected(bridge) if isinstance(bridge, Model) else bridge
 
 
-@remembered
+@remembered("indirect.fit", "data")
 def fit(
     statistic: Any,
     data: Any,

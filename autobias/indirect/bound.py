@@ -1,6 +1,6 @@
 """A statistic bound to its data, which can evaluate and resample itself."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,7 +23,7 @@ from autobias.estimation.method_of_moments import MomentEstimate, solve_moments
 from autobias.estimation.unsolvable import check_finite, check_root
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.data import as_numbers, is_frame
-from autobias.likelihood.dependence import Dependence, RowClusters
+from autobias.likelihood.dependence import Dependence, Draw, RowClusters
 from autobias.likelihood.dependence_reading import column_of, with_column
 from autobias.likelihood.equations import RowEquations, check_enough
 from autobias.likelihood.unknowns import Unknowns
@@ -77,7 +77,7 @@ class BoundStatistic:
         """What is zero where `s` is the statistic of other data."""
         return s - self.function(data)
 
-    def _rows_to_resample(self) -> int:
+    def rows_to_resample(self) -> int:
         if self.rows is None or self.rows < _FEWEST_ROWS:
             raise AutobiasError(
                 f"The bootstrap needs data with one row for each of at least {_FEWEST_ROWS} "
@@ -87,7 +87,7 @@ class BoundStatistic:
 
     def series(self, s: Vector) -> RowVectors:
         """What shows how far dependence reaches: here, the data's numeric columns."""
-        rows, parts = self._rows_to_resample(), jax.tree.leaves(self.data, _is_list)
+        rows, parts = self.rows_to_resample(), jax.tree.leaves(self.data, _is_list)
         columns = [np.zeros(rows)]
         for part in parts:
             for column in (part[name] for name in part.columns) if is_frame(part) else [part]:
@@ -97,16 +97,27 @@ class BoundStatistic:
 
     def resample(self, s: Vector, dependence: Dependence, key: Any, replicates: int) -> Samples:
         """The statistic of each bootstrap sample; NaN where it has none."""
-        rows, shared = self._rows_to_resample(), (self.function, self.data, dependence)
-        untraced = Untraced(self.unknowns, self.data, partial(_call, self.original))
+        rows = self.rows_to_resample()
+        if (untraced := self.for_loop(s, dependence)) is not None:
+            return untraced.resample(s, dependence, key, replicates)
+        shared = self.function, self.data, dependence
+        return over_replicates(redraw_rows, shared, key, replicates, rows)
+
+    def in_python(self) -> "Untraced":
+        """The same statistic, for data with any number of rows."""
+        return Untraced(self.unknowns, self.data, partial(_call, self.original))
+
+    def for_loop(self, s: Vector, dependence: Dependence) -> "Untraced | None":
+        """`in_python`, if its bootstrap samples cannot be drawn in a trace."""
+        untraced = self.in_python()
         if dependence.has_even_samples and untraced.grouping(s, dependence) is None:
-            return over_replicates(_redraw_rows, shared, key, replicates, rows)
+            return None
         if under_transformation(self.data):
             raise AutobiasError(
                 "Bootstrap samples of unequal clusters differ in length, which jit and vmap cannot "
                 "allow. Write the statistic with Means or Auxiliary."
             )
-        return untraced.resample(s, dependence, key, replicates)
+        return untraced
 
 
 class Untraced(BoundStatistic):
@@ -117,18 +128,34 @@ class Untraced(BoundStatistic):
         return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in leaves])
 
     def resample(self, s: Vector, dependence: Dependence, key: Any, replicates: int) -> Samples:
-        n = self._rows_to_resample()
         generator = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
 
         def draw(count: int, below: Count) -> Array:
             return generator.integers(below, size=count)
 
-        def sample() -> Tree:
+        return self.of_samples(s, dependence, [draw] * replicates)
+
+    def in_python(self) -> "Untraced":
+        return self
+
+    def for_loop(self, s: Vector, dependence: Dependence) -> "Untraced":
+        return self
+
+    def of_samples(self, s: Vector, dependence: Dependence, draws: Iterable[Draw]) -> Samples:
+        """The statistic of the sample that each of `draws` picks."""
+        n = self.rows_to_resample()
+        relabel = self.grouping(s, dependence)
+
+        def sample(draw: Draw) -> Tree:
             picked = _pick(self.data, rows := dependence.drawn_rows(draw, n))
             return picked if relabel is None else relabel(picked, rows)
 
-        relabel = self.grouping(s, dependence)
-        return np.array([self._value(sample()) for _ in range(replicates)])
+        return np.array([self._value(sample(draw)) for draw in draws])
+
+    def jackknife(self, units: Array) -> RowVectors:
+        """The statistic without each unit in turn, given the number of each row's unit."""
+        kept = (np.flatnonzero(units != unit) for unit in range(units.max() + 1))
+        return np.array([self._value(_pick(self.data, rows)) for rows in kept])
 
     def grouping(self, s: Vector, clusters: Dependence) -> Callable[[Tree, Array], Tree] | None:
         """What gives each drawn cluster a label of its own, if the statistic groups by them.
@@ -221,7 +248,7 @@ def _call(function: Callable[[Tree], Vector], data: Tree) -> Vector:
     return function(data)
 
 
-def _redraw_rows(shared: tuple[Traced, Tree, Dependence], key: Key) -> Vector:
+def redraw_rows(shared: tuple[Traced, Tree, Dependence], key: Key) -> Vector:
     function, data, dependence = shared
     n = len(jax.tree.leaves(data)[0])
     return function(take(data, dependence.drawn_rows(partial(integers, key), n)))

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 
 from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Flag, Matrix, Theta, Vector
+from autobias.core.shapes import ByRow, Flag, Key, Matrix, Theta, Vector
 from autobias.indirect.bound import shares_of_root
 from autobias.indirect.variances import Intermediate
 from autobias.likelihood.calling import as_vector, explain_trace_failure, flat_shape
+from autobias.likelihood.equations import RowEquations
 from autobias.likelihood.parameters import Layout
-from autobias.numerics.whitening import RowVectors
+from autobias.numerics.whitening import RowVectors, centred
 from autobias.tracing.flattening import trace
 from autobias.tracing.program import Traced
 
@@ -64,6 +65,37 @@ class Bridge(eqx.Module):
     def refinements(self) -> Iterator["Bridge"]:
         """The same bridge with ever finer rules."""
         return iter(())
+
+    def reweighted(self, counts: ByRow) -> "Bridge":
+        """For a bootstrap sample in which the data's rows have these frequencies."""
+        return self
+
+    def redrawn(self, key: Key) -> "Bridge":
+        """With whatever is random in the bridge itself drawn afresh."""
+        return self
+
+    def mean_residual(self, theta: Theta, s: Vector) -> Vector:
+        """The mean of the residual over such draws."""
+        return self.residual(theta, s)
+
+
+class Conditions(Bridge):
+    """The generalised method of moments: the residual is the mean of the equations."""
+
+    equations: RowEquations
+
+    def residual(self, theta: Theta, s: None) -> Vector:
+        return self.equations.total(theta) / self.equations.n
+
+    def contributions(self, theta: Theta, observed: Intermediate) -> RowVectors:
+        return centred(self.equations(theta), self.equations.counts)[0] / self.equations.n
+
+    def variance(self, theta: Theta, observed: Intermediate) -> Matrix:
+        shares = self.equations(theta) / self.equations.n
+        return observed.dependence.variance(shares, self.equations.counts, centre=True)
+
+    def reweighted(self, counts: ByRow) -> Bridge:
+        return Conditions(self.equations.with_counts(counts))
 
 
 class Stated(Bridge):

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.core.arrays import is_traced
+from autobias.core.arrays import float_type, is_traced
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Array, ByRow, Flag, Matrix, Responses, Theta, Tree, Vector
+from autobias.core.random import typed
+from autobias.core.shapes import Array, ByRow, Flag, Key, Matrix, Responses, Theta, Tree, Vector
 from autobias.estimation.binding import bind
 from autobias.estimation.planning import planned, required
 from autobias.expectation.rule import Expectation, block_rows
@@ -166,6 +167,16 @@ class Averaged(Bridge):
             return main
         deviations = centred(self._each(theta, observed.s), self.counts)[0]
         return main + sum_of_squares(deviations / self.counts.sum(), self.counts)
+
+    def reweighted(self, counts: ByRow) -> Bridge:
+        return replace(self, counts=counts) if self.rows == "own" else self
+
+    def redrawn(self, key: Key) -> Bridge:
+        if self.rows != "validation":
+            return self
+        total = self.counts.sum()
+        counts = jax.random.multinomial(typed(key), total, self.counts / total, dtype=float_type())
+        return replace(self, counts=counts)
 
 
 class Integrated(Averaged):

@@ -10,8 +10,10 @@ from scipy import special
 from autobias.core.arrays import STATIC, is_traced, node
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Components, Count, Limits, Matrix, Scalar, Tree
+from autobias.indirect import resampling
 from autobias.indirect.matching import Matching
 from autobias.indirect.one_step import OneStep, update
+from autobias.indirect.simulated import BySimulation
 from autobias.indirect.simulated_tests import read_test, simulated_test
 from autobias.inference.intervals import check_choice
 from autobias.inference.surfaces import Surface, reach
@@ -21,12 +23,16 @@ from autobias.likelihood.model import Model, as_model
 from autobias.likelihood.parameters import Layout
 from autobias.numerics.linalg import invert
 from autobias.numerics.whitening import RowVectors
+from autobias.results.calls import Call, SameCall
 from autobias.results.estimates import concrete
 from autobias.results.hypothesis import HypothesisTest, read_null
 from autobias.results.profiled import Profiled, read_side, sided_threshold, with_contrasts
 from autobias.results.repeatable import kept
 from autobias.results.summary import Summary
+from autobias.simulation.refitting import Refitting
 from autobias.tracing.compiling import compiled
+
+_TESTS = "wald", "lr", "simulated"
 
 
 class Description(NamedTuple):
@@ -120,6 +126,34 @@ class Fit(Profiled):
     def _dependence(self) -> Dependence:
         return self._matching.observed.dependence
 
+    @property
+    def _title(self) -> str:
+        return self._description.title
+
+    def _default_bootstrap(self) -> str:
+        # A simulated variance, or a given one, does not take the rows to be independent.
+        simulates = isinstance(self._matching.bridge, BySimulation)
+        return "parametric" if simulates and not self._description.from_rows else "case"
+
+    def _refitting(self) -> Refitting:
+        # The statistic is traced afresh, and must still be the fit's.
+        self._repeated()
+        return resampling.refitting(self._surface, self._view, self._calls()[0])
+
+    def _require_parametric(self) -> None:
+        resampling.check_parametric(self._calls()[0], self._dependence)
+
+    def _own_source(self, theta: Tree, x: Tree) -> tuple[Any, Tree]:
+        found = resampling.own_source(self._call_for_drawn_data(), theta, x)
+        return super()._own_source(theta, x) if found is None else found
+
+    def _same_call(self) -> SameCall:
+        resampling.check_no_validation(self._calls()[0])
+        return super()._same_call()
+
+    def _with_rows(self, call: Call, rows: np.ndarray) -> Call:
+        return resampling.with_rows(call, rows)
+
     def _require_smooth(self) -> None:
         self._require_usable()
         if self._matching.bridge.roughness:
@@ -193,14 +227,17 @@ class Fit(Profiled):
             replicates: The data sets that a simulated test draws.
             key: Their random key.
         """
-        method = check_choice("test", method, ("wald", "lr", "simulated"))
-        null = read_null(hypothesis, self._layout)
+        method = check_choice("test", method, _TESTS)
         options = {"alternative": alternative, "replicates": replicates, "key": key}
-        if method == "simulated":
-            test = self._simulated_test(null, **options)
-        else:
-            test = (self._wald_test if method == "wald" else self._ratio_test)(null, alternative)
+        test = self._test(read_null(hypothesis, self._layout), method, **options)
         return with_contrasts(test, self, hypothesis, level, method, **options)
+
+    def _test(
+        self, null: Target, method: str, alternative: str, replicates: int, key: Any
+    ) -> HypothesisTest:
+        if (method := check_choice("test", method, _TESTS)) == "simulated":
+            return self._simulated_test(null, alternative, replicates, key)
+        return (self._wald_test if method == "wald" else self._ratio_test)(null, alternative)
 
     def _ratio_test(self, null: Target, alternative: str) -> HypothesisTest:
         self._require_smooth()

@@ -1,22 +1,26 @@
 """Minimises a residual's distance from zero, weighted by the inverse of its variance."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from autobias.core.arrays import by_precision
+from autobias.core.arrays import by_precision, is_traced
+from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Count, Flag, Matrix, Scalar, Vector
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.descent import Quadratic, least_squares, minimise, with_jacobian
+from autobias.estimation.jumps import flag_jumps
 from autobias.indirect.bridges import Bridge
-from autobias.indirect.variances import Intermediate
+from autobias.indirect.variances import Intermediate, read_matrix
 from autobias.inference.targets import Target
 from autobias.likelihood.constraints import Box
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import invert, norm
+from autobias.results.estimates import concrete
 from autobias.tracing.compiling import compiled
 
 # Steps in a round, rounds in which they may fail, and rounds in all.
@@ -31,15 +35,21 @@ _FIRST_PROBE, _SHARE_OF_ROOM = 0.1, 0.9
 
 
 class Matching(eqx.Module):
-    """A bridge at the observed statistic. `embed` adds the fixed parameters to the free ones."""
+    """A bridge at the observed statistic. `embed` adds the fixed parameters to the free ones.
+
+    Attributes:
+        centre: In a bootstrap sample, the residual's mean at the estimate that is being resampled.
+    """
 
     bridge: Bridge
     observed: Intermediate
     embed: Target
     box: Box | None
+    centre: Vector | None = None
 
     def residual(self, free: Vector) -> Vector:
-        return self.bridge.residual(self.embed(free), self.observed.s)
+        residual = self.bridge.residual(self.embed(free), self.observed.s)
+        return residual if self.centre is None else residual - self.centre
 
     def variance(self, free: Vector) -> Matrix:
         return self.bridge.variance(self.embed(free), self.observed)
@@ -185,3 +195,31 @@ def match(
 
     blank = start, jnp.zeros(()), jnp.eye(len(start)), jnp.eye(size), first_probes(start)
     return drive(refit, Match(*blank, jnp.int32(RUNNING), 0, jnp.asarray(roughness + caution > 0)))
+
+
+@partial(compiled, static_argnames="method")
+def match_moments(matching: Matching, start: Vector, opening: Matrix | None, method: str) -> Match:
+    """The GMM estimate by one of `gmm`'s methods."""
+    found = match(matching, start, 0.0, opening, two_step=method != "iterated")
+    if method == "continuous":
+        theta, point, status = minimise(Distance(matching, None), found.theta, matching.box)
+        status = jnp.where(found.converged, status, found.status)
+        found = found._replace(theta=theta, value=point.value, status=status)
+    theta, embed = found.theta, matching.embed
+    jacobian = matching.slopes(theta)[1]
+    cov = invert(jacobian.T @ jacobian).matrix
+    status = flag_jumps(matching.observed.equations, theta, cov, found.status, embed)  # type: ignore[arg-type]
+    return found._replace(cov=cov, status=status)
+
+
+def first_transform(first_weight: Any, size: int, unknowns: int) -> Matrix | None:
+    """What standardises the equations in GMM's first step."""
+    if size == unknowns:
+        # With no equation to spare the weights do not matter, and the identity may be badly scaled.
+        return None
+    if first_weight is None:
+        return np.eye(size)
+    root = concrete(jnp.linalg.cholesky(read_matrix(first_weight, size, "first_weight")))
+    if not is_traced(root) and not np.isfinite(root).all():
+        raise AutobiasError("The weight matrix first_weight must be positive definite.")
+    return root

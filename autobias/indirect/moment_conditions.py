@@ -2,35 +2,27 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import is_traced
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Matrix, Theta, Vector
 from autobias.core.status import Status
-from autobias.estimation.descent import minimise
-from autobias.estimation.jumps import flag_jumps
 from autobias.estimation.unsolvable import STEPS, check_finite
-from autobias.indirect.bridges import Bridge
+from autobias.indirect.bridges import Conditions
 from autobias.indirect.finishing import finish
 from autobias.indirect.fits import Description, Fit
-from autobias.indirect.matching import Distance, Match, Matching, match
-from autobias.indirect.variances import Intermediate, read_matrix
+from autobias.indirect.matching import Distance, Matching, first_transform, match_moments
+from autobias.indirect.variances import Intermediate
 from autobias.inference.intervals import check_choice
 from autobias.inference.surfaces import embedding
 from autobias.likelihood.dependence_reading import read_dependence
-from autobias.likelihood.equations import RowEquations, check_enough, read_equations
+from autobias.likelihood.equations import check_enough, read_equations
 from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import read_unknowns
-from autobias.numerics.linalg import invert
-from autobias.numerics.whitening import RowVectors, centred
 from autobias.results.estimates import concrete
 from autobias.results.repeatable import remembered
-from autobias.tracing.compiling import compiled
 
 _TITLES = {
     "two_step": "Two-step GMM",
@@ -39,44 +31,7 @@ _TITLES = {
 }
 
 
-class _Conditions(Bridge):
-    equations: RowEquations
-
-    def residual(self, theta: Theta, s: None) -> Vector:
-        return self.equations.total(theta) / self.equations.n
-
-    def contributions(self, theta: Theta, observed: Intermediate) -> RowVectors:
-        return centred(self.equations(theta), self.equations.counts)[0] / self.equations.n
-
-    def variance(self, theta: Theta, observed: Intermediate) -> Matrix:
-        shares = self.equations(theta) / self.equations.n
-        return observed.dependence.variance(shares, self.equations.counts, centre=True)
-
-
-@partial(compiled, static_argnames="method")
-def _estimate(matching: Matching, start: Vector, opening: Matrix | None, method: str) -> Match:
-    found = match(matching, start, 0.0, opening, two_step=method != "iterated")
-    if method == "continuous":
-        theta, point, status = minimise(Distance(matching, None), found.theta, matching.box)
-        status = jnp.where(found.converged, status, found.status)
-        found = found._replace(theta=theta, value=point.value, status=status)
-    theta, embed = found.theta, matching.embed
-    jacobian = matching.slopes(theta)[1]
-    cov = invert(jacobian.T @ jacobian).matrix
-    status = flag_jumps(matching.observed.equations, theta, cov, found.status, embed)  # type: ignore[arg-type]
-    return found._replace(cov=cov, status=status)
-
-
-def _opening(first_weight: Any, size: int) -> Matrix:
-    if first_weight is None:
-        return np.eye(size)
-    root = concrete(jnp.linalg.cholesky(read_matrix(first_weight, size, "first_weight")))
-    if not is_traced(root) and not np.isfinite(root).all():
-        raise AutobiasError("The weight matrix first_weight must be positive definite.")
-    return root
-
-
-@remembered
+@remembered("indirect.gmm", "data")
 def gmm(
     equations: Model | Callable[..., Any],
     data: Any,
@@ -116,14 +71,13 @@ def gmm(
     check_enough(system, len(start), "hold some parameters with fixed=")
     dependence.check_enough(system.size)
     observed = Intermediate(None, None, system, np.int32(Status.CONVERGED), dependence)
-    matching = Matching(_Conditions(system), observed, embedding(unknowns), unknowns.box)
-    # With no equation to spare the weights do not matter, and the identity may be badly scaled.
-    opening = _opening(first_weight, system.size) if system.size > len(start) else None
+    matching = Matching(Conditions(system), observed, embedding(unknowns), unknowns.box)
+    opening = first_transform(first_weight, system.size, len(start))
     if dependence.is_undecided:
-        first = matching.embed(_estimate(matching, start, opening, method).theta)
+        first = matching.embed(match_moments(matching, start, opening, method).theta)
         observed = observed._replace(dependence=dependence.suited_to(system(first)))
         matching = replace(matching, observed=observed)
-    found = concrete(_estimate(matching, start, opening, method))
+    found = concrete(match_moments(matching, start, opening, method))
     if not is_traced(found) and not found.converged:
         if found.status == Status.INEXACT:
             raise AutobiasError(STEPS)

@@ -1,6 +1,7 @@
 """A bridge by simulation, with the same random numbers at every θ."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -24,7 +25,9 @@ from autobias.tracing.program import Traced
 
 SIMULATOR_CALL = "It is called as simulate(key, theta), with a JAX key."
 # Random streams within the bridge's own.
-_FOR_MEAN, _FOR_VARIANCE = 0, 1
+_FOR_MEAN, _FOR_VARIANCE, _FOR_LIMIT = 0, 1, 2
+# So many data sets leave an error of 0.005 standard errors in the bridge's limit.
+_DRAWS_FOR_LIMIT = 40_000
 _FEWEST_FOR_SLOPES = 20
 
 
@@ -70,6 +73,12 @@ class BySimulation(Bridge):
             return super().variance(theta, observed) * (1 + 1 / self.simulations)
         draws = self.draws(theta, observed.s, fold_in(self.key, _FOR_VARIANCE), self.replicates)
         return jnp.atleast_2d(jnp.cov(draws, rowvar=False)) * (1 + 1 / self.simulations)
+
+    def redrawn(self, key: Key) -> Bridge:
+        return replace(self, key=key)
+
+    def mean_residual(self, theta: Theta, s: Vector) -> Vector:
+        return self.draws(theta, s, fold_in(self.key, _FOR_LIMIT), _DRAWS_FOR_LIMIT).mean(axis=0)
 
 
 def _like(drawn: Tree, statistic: BoundStatistic) -> Tree:

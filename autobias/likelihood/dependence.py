@@ -75,6 +75,14 @@ class Dependence(eqx.Module):
         """How often each row is in it."""
         return jnp.bincount(self.drawn_rows(draw, rows), length=rows)
 
+    def drawn(self, draw: Draw, counts: ByRow) -> tuple[ByRow, "Dependence"]:
+        """One sample of dependent rows as their frequencies, and what gives its variance."""
+        raise NotImplementedError
+
+    def evenly_drawn(self) -> "Dependence":
+        """The same, with samples in which every row is as likely."""
+        return self
+
 
 class RowClusters(Dependence):
     """A unit is the sum of a cluster.
@@ -134,6 +142,21 @@ class RowClusters(Dependence):
 
     def drawn_counts(self, draw: Draw, rows: int) -> ByRow:
         return jnp.bincount(draw(self.units, self.units), length=self.units)[self.index]
+
+    def drawn(self, draw: Draw, counts: ByRow) -> tuple[ByRow, Dependence]:
+        times = jnp.bincount(draw(self.units, self.units), length=self.units).astype(float_type())
+        return counts * times[self.index], _DrawnClusters(self, times)
+
+
+class _DrawnClusters(Dependence):
+    """A cluster that was drawn several `times` is so many units, and not one large one."""
+
+    clusters: RowClusters
+    times: ByRow
+
+    def variance(self, values: RowVectors, counts: ByRow, centre: bool = False) -> Matrix:
+        sums = self.clusters.pool(values, counts) / jnp.maximum(self.times, 1)[:, None]
+        return super().variance(sums, self.times, centre)
 
 
 class RowBlocks(Dependence):
@@ -224,6 +247,32 @@ class RowBlocks(Dependence):
         starts = draw(rows, rows - self.lags)
         block, place = divmod(namespace(starts).arange(rows), self.lags + 1)
         return starts[block] + place
+
+    def evenly_drawn(self) -> Dependence:
+        return _CircularBlocks(self.lags, self.rows)
+
+    def drawn(self, draw: Draw, counts: ByRow) -> tuple[ByRow, Dependence]:
+        order = self.drawn_rows(draw, self.rows)
+        return jnp.bincount(order, length=self.rows).astype(float_type()), _DrawnSeries(self, order)
+
+
+class _CircularBlocks(RowBlocks):
+    """Blocks wrap round the end, so that samples centre on the data (Politis and Romano, 1992)."""
+
+    def drawn_rows(self, draw: Draw, rows: int) -> Int[Array, " drawn"]:
+        starts = draw(rows, rows)
+        block, place = divmod(namespace(starts).arange(rows), self.lags + 1)
+        return (starts[block] + place) % rows
+
+
+class _DrawnSeries(Dependence):
+    """The series that has the rows in this `order`."""
+
+    blocks: RowBlocks
+    order: Int[Array, " rows"]
+
+    def variance(self, values: RowVectors, counts: ByRow, centre: bool = False) -> Matrix:
+        return self.blocks.variance(values[self.order], jnp.ones(len(self.order)), centre)
 
 
 @compiled

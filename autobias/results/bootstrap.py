@@ -6,22 +6,47 @@ from typing import Any, Self
 import numpy as np
 
 from autobias.core.arrays import take, with_lane
-from autobias.core.errors import warn
+from autobias.core.errors import AutobiasError, warn
 from autobias.core.records import Record
-from autobias.core.shapes import Components, Flag, Limits
+from autobias.core.shapes import Components, Count, Flag, Limits, Matrix
 from autobias.core.status import Status
 from autobias.estimation.messages import describe_resamples
 from autobias.estimation.resampling import count_refits
+from autobias.estimation.solution import Resamples, Solution
 from autobias.inference import intervals, resampled, zeros
 from autobias.inference.cases import Located
 from autobias.inference.resampled import Refits
 from autobias.inference.targets import Target, named_positions, selection
+from autobias.likelihood.design import Coordinates
 from autobias.likelihood.parameters import Layout
+from autobias.numerics.linalg import transposed
 from autobias.results import locations
 from autobias.results.storing import Given, Restored
 from autobias.results.summary import Summarised, Summary, number, percent, summarise, with_error
 from autobias.results.tables import Labelled, exponentiated, interval_frame, interval_table
 from autobias.simulation.measures import mean_with_error
+from autobias.simulation.samples import Samples
+
+_LOST_EXTREMES = (
+    "Samples that cannot be fitted are often the most extreme, as where a statistic leaves its "
+    "bridge's range. The standard errors and intervals may then be too small."
+)
+
+
+def _check_available(method: str, refits: Refits) -> None:
+    if method == "studentised" and np.isnan(refits.solutions.cov).all():
+        raise AutobiasError(
+            "A studentised interval needs each sample's own standard error. A quantile has none, "
+            'and under cov="bootstrap" it would take a bootstrap inside every sample. Use "bca", '
+            "or write the statistic with Means or Auxiliary and leave cov= out."
+        )
+    if method == "bca" and np.isnan(refits.linear).all():
+        raise AutobiasError(
+            "BCa's acceleration needs the score of the model that drew the samples, or each row's "
+            "influence. Samples from a simulator or a bridge's model have neither, nor has a plain "
+            'function of very many rows. Use "studentised" or "percentile", or kind="case" with '
+            "Means or Auxiliary."
+        )
 
 
 class Bootstrap(Restored, Labelled, Summarised):
@@ -48,7 +73,10 @@ class Bootstrap(Restored, Labelled, Summarised):
         layout: Layout,
         label: str,
         own_scale: tuple[int, ...],
+        facts: tuple[str, ...] = (),
+        cautions: tuple[str, ...] = (),
     ) -> None:
+        self._facts, self._cautions = facts, cautions
         self._case, self._refits, self._observed, self.kind = case, refits, observed, kind
         self._layout, self._label, self._own_scale = layout, label, own_scale
         self._parameters = selection(layout, slice(None))
@@ -73,6 +101,7 @@ class Bootstrap(Restored, Labelled, Summarised):
                 f"{on_edge.sum():,} of {len(on_edge):,} samples have an estimate on the boundary. "
                 "They are kept, except in studentised intervals where they lack a standard error."
             )
+        self.notes += cautions
 
     def _warning(self) -> Self:
         for note in self.notes:
@@ -90,6 +119,8 @@ class Bootstrap(Restored, Labelled, Summarised):
             "kind": self.kind,
             "label": self._label,
             "own_scale": self._own_scale,
+            "facts": self._facts,
+            "cautions": self._cautions,
         }
 
     @classmethod
@@ -98,7 +129,8 @@ class Bootstrap(Restored, Labelled, Summarised):
         refits = Refits(locations.restored_location(record["samples"])[1], record["linear"])
         layout = locations.restored_layout(record["parameters"])
         about = record["observed"], record["kind"], layout, record["label"], record["own_scale"]
-        return cls(Located(coordinates, with_lane(found), None), refits, *about)
+        said = record.get("facts", ()), record.get("cautions", ())
+        return cls(Located(coordinates, with_lane(found), None), refits, *about, *said)
 
     def _samples(self, target: Target) -> resampled.Replicates:
         case = self._case
@@ -109,6 +141,11 @@ class Bootstrap(Restored, Labelled, Summarised):
         estimate, se = intervals.plug_in(target, self._case.coordinates, self._case.found)
         samples = self._samples(target)
         samples = samples._replace(linear=samples.linear.reshape(samples.estimates.shape))
+        if self.converged.any():
+            _check_available(method, self._refits)
+        if method == "bca" and np.isnan(self._case.found.cov).all():
+            # The standard error only tells how near a tie is, and a quantile's ties are exact.
+            se = np.zeros_like(se)
         return lambda p: resampled.bootstrap_limits(method, estimate[0], se[0], samples, p).T
 
     def _scores(self, method: str) -> np.ndarray:
@@ -187,6 +224,39 @@ class Bootstrap(Restored, Labelled, Summarised):
         cells["se"] = [number(se, 4) for se in columns["se"]]
         table = interval_table(self.names, cells, limits, level, exponentiate)
         title = f"{self.kind.capitalize()} bootstrap of {self._label}"
-        facts = [f"Samples: {len(self.estimates):,}. Intervals: {method}."]
+        facts = [f"Samples: {len(self.estimates):,}. Intervals: {method}.", *self._facts]
         notes = [*self._on_exponentials() * bool(exponentiate), *self.notes]
         return summarise(title, facts, [table], notes)
+
+
+def _solutions(estimates: Components, cov: Matrix, status: Count) -> Solution:
+    """Estimates that are their own working coordinates, with lanes first."""
+    none = np.zeros(len(status), np.int32)
+    zero = none.astype(estimates.dtype)
+    drift = np.zeros_like(estimates)
+    found = Solution(
+        estimates, cov, zero * np.nan, status, none, zero, drift, Resamples(*[none] * 4)
+    )
+    return found._replace(strain=zero, has_others=none != 0, pinned=drift != 0, penalty=zero)
+
+
+def from_samples(
+    coef: Components,
+    cov: Matrix,
+    samples: Samples,
+    kind: str,
+    layout: Layout,
+    title: str,
+    facts: tuple[str, ...],
+) -> Bootstrap:
+    """The bootstrap of a fit that has no working coordinates, with its warnings given."""
+    identity = np.eye(len(coef), dtype=coef.dtype)
+    coordinates = Coordinates(np.zeros_like(coef), identity, identity)
+    fitted = _solutions(coef[None], cov[None], np.array([Status.CONVERGED], np.int32))
+    factor = samples.cov_factor
+    found = _solutions(samples.estimates, factor @ transposed(factor), samples.status)
+    label = title[0].lower() + title[1:]
+    cautions = () if found.converged.all() else (_LOST_EXTREMES,)
+    about = samples.observed, kind, layout, label, (), facts, cautions
+    located = Located(coordinates, fitted, None)
+    return Bootstrap(located, Refits(found, samples.linear), *about)._warning()

@@ -10,7 +10,8 @@ import numpy as np
 
 from autobias.core.arrays import float_type, is_traced, namespace, node
 from autobias.core.errors import AutobiasError, check_level
-from autobias.core.shapes import Components, Flag, Limits, Matrix, Scalar
+from autobias.core.records import Record
+from autobias.core.shapes import Components, Flag, Key, Limits, Matrix, Scalar, Theta
 from autobias.inference.contrasts import as_function, read_contrasts
 from autobias.inference.intervals import ALTERNATIVES, check_choice
 from autobias.inference.surfaces import Judge, Surface, distances
@@ -22,6 +23,7 @@ from autobias.results.estimates import concrete
 from autobias.results.hypothesis import HypothesisTest, chi_square_pvalue
 from autobias.results.repeatable import Repeatable, kept, remembered
 from autobias.results.summary import number, p_value
+from autobias.tracing.compiling import compiled
 from autobias.tracing.flattening import trace
 
 Names = Sequence[str] | str | None
@@ -166,7 +168,7 @@ class Asymptotic(Repeatable):
     def _seen_through(self, target: Target, layout: Layout) -> Self:
         return self._moved(*concrete(delta_method(target, self.coef, self.cov)), layout)
 
-    @remembered
+    @remembered("quantity")
     def quantity(
         self,
         tau: Callable[[Any], Any] | str,
@@ -186,6 +188,11 @@ class Asymptotic(Repeatable):
         check_plain(method, options)
         self._require_usable()
         return self._seen_through(*read_quantity(tau, self._layout, names))
+
+
+@compiled
+def _value_at(objective: Any, theta: Theta) -> Scalar:
+    return objective(theta).value
 
 
 @node
@@ -214,6 +221,29 @@ class Profiled(Asymptotic):
     @kept
     def _least(self) -> Scalar:
         return self._surface.value
+
+    def _probe(self, stored: Record | None) -> Record | None:
+        """The objective at the estimate and about a standard error away."""
+        surface = self._surface
+        if not self.converged:
+            return None
+        if stored is None:
+            turns = np.cos(np.arange(len(surface.theta))) / np.sqrt(len(surface.theta))
+            step = np.linalg.cholesky(surface.cov) @ turns
+            box = surface.box
+            point = surface.theta + (step if box is None else box.shorten(surface.theta, step))
+        else:
+            point = stored["point"]
+        point = np.asarray(point, float_type())
+        values = np.array([surface.value, _value_at(surface.objective, point)], float)
+        return {"point": point, "values": values}
+
+    def _held_values(self) -> dict[int, float]:
+        positions = range(len(self.names)) if self.converged else ()
+        return {j: float(self.coef[j]) for j in positions if self._is_held(j)}
+
+    def _resampling_options(self, replicates: int, key: Key) -> dict[str, Any]:
+        return {"replicates": replicates, "key": key}
 
     def _require_surplus(self) -> None:
         if not self._surplus:

@@ -1,7 +1,6 @@
-"""Pickles of results that hold traced programs: their plain fields, and the call that made them."""
+"""Fits that remember their call, by which they are pickled, saved and studied."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from functools import wraps
@@ -9,16 +8,33 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, ParamSpec, Self, TypeV
 
 import numpy as np
 
-from autobias.core.arrays import by_precision, node
-from autobias.core.errors import AutobiasError, AutobiasWarning
+from autobias.core.arrays import node, under_transformation
+from autobias.core.errors import AutobiasError, unwarned
 from autobias.core.packing import Packed
-from autobias.results.estimates import FrozenEstimates
+from autobias.core.records import Record
+from autobias.core.shapes import Key, Tree
+from autobias.likelihood.data import Data, as_numbers
+from autobias.results.calls import (
+    FUNCTIONS,
+    Call,
+    Entry,
+    SameCall,
+    as_call,
+    call_record,
+    for_drawn_data,
+    run_calls,
+)
+from autobias.results.estimates import Estimates, FrozenEstimates
+from autobias.simulation.refitting import Refitting
+from autobias.simulation.sizes import check_frequencies
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 Result = TypeVar("Result", bound="Repeatable")
 
 _REMEDY = "Its estimates, Wald intervals and Wald tests still work; for the rest, fit again."
+# Two fits are the same within this share of a standard error, plus this share of the estimate.
+_SAME_IN_DOUBLE, _SAME_IN_SINGLE = (1e-4, 1e-12), (2e-2, 1e-5)
 
 
 class kept(Generic[Value]):
@@ -57,6 +73,9 @@ class Repeatable(FrozenEstimates):
         return {"plain": plain, "static": packed, "call": call}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "static" not in state:  # The first release pickled a quantile's fields as they are.
+            vars(self).update(state)
+            return
         static = state["static"].unpacked("The parameters' pytree")
         vars(self).update(state["plain"], **static, _call=state["call"])
 
@@ -72,41 +91,124 @@ class Repeatable(FrozenEstimates):
         vars(twin).update(copy.deepcopy(public, memo))
         return twin
 
-    def _repeat(self) -> None:
+    def _unpacked_call(self) -> Call:
         if (call := vars(self).get("_call")) is None:
             raise AutobiasError(
-                "This fit came out of jit, vmap or another pytree operation, so its pickle could "
-                f"not keep the objective. {_REMEDY}"
+                "This result is a one-step update, or came out of jit, vmap or another pytree "
+                f"operation, so it has no call to repeat. {_REMEDY}"
             )
-        function, arguments, options = call.unpacked("The call that made this fit")
-        with warnings.catch_warnings():
-            # The first call gave them, and the notes still hold them.
-            warnings.simplefilter("ignore", AutobiasWarning)
-            try:
-                again = function(*arguments, **options)
-            except AutobiasError as error:
-                raise AutobiasError(
-                    f"The call that made this unpickled fit could not be repeated: {error} "
-                    + _REMEDY
-                ) from error
-        if not self._agrees_with(again):
+        if isinstance(call, Packed):
+            call = call.unpacked("The call that made this fit")
+        return as_call(*call)
+
+    def _calls(self) -> list[Call]:
+        """The call that made the fit, and then those of any quantities."""
+        call = self._unpacked_call()
+        fit = call.arguments.pop("self", None)
+        return [call] if fit is None else [*fit._calls(), call]
+
+    def _without_quantities(self) -> Self:
+        fit = self._unpacked_call().arguments.get("self")
+        return self if fit is None else fit._without_quantities()
+
+    def _repeated(self) -> Self:
+        """The fit made afresh, once it has proved to be the same."""
+        calls = self._calls()
+        try:
+            # The first call gave the warnings, and the notes still hold them.
+            with unwarned():
+                again = run_calls(calls)
+        except AutobiasError as error:
             raise AutobiasError(
-                "Repeating the call that made this unpickled fit gave another estimate or "
-                "covariance. A function, something that it reads, or the precision has changed "
-                f"since. {_REMEDY}"
+                f"The call that made this fit could not be repeated: {error} {_REMEDY}"
+            ) from error
+        if not agree(self, again):
+            raise AutobiasError(
+                "Repeating the call that made this fit gave another estimate or covariance. A "
+                f"function, something that it reads, or the precision has changed since. {_REMEDY}"
             )
+        return again
+
+    def _repeat(self) -> None:
+        again = self._repeated()
         vars(self).update({name: getattr(again, name) for name in self._TRACED})
 
-    def _agrees_with(self, other: "Repeatable") -> bool:
-        if other.status != self.status or other.names != self.names:
-            return False
-        if not self.converged:
-            return True
-        se, close = np.asarray(self._flat_se), by_precision(1e-4, 2e-2)
-        rounding = by_precision(1e-12, 1e-5) * np.abs(self.coef)
-        return bool(
-            (np.abs(other.coef - self.coef) <= close * se + rounding).all()
-            and (np.abs(other.cov - self.cov) <= close * np.outer(se, se)).all()
+    def _record(self) -> Record:
+        record = super()._record()
+        try:
+            calls = self._calls()
+            probe = self._probe(None)
+        except AutobiasError:
+            return record
+        return record | {"calls": list(map(call_record, calls)), "probe": probe}
+
+    def _probe(self, stored: Record | None) -> Record | None:
+        """Values that show other functions where the estimate does not, at any `stored` point."""
+        return None
+
+    @property
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _require_single(self) -> None:
+        if not self._is_plain or under_transformation(self.coef):
+            raise AutobiasError(
+                "This is a batch of fits, or is traced. Bootstrap or study one fit at a time, "
+                "outside jit and vmap."
+            )
+
+    def _held_values(self) -> dict[int, float]:
+        """The parameters that are held fixed, by position."""
+        return {}
+
+    def _resampling_options(self, replicates: int, key: Key) -> dict[str, Any]:
+        """For `confint` and `_test`, if some of their methods resample."""
+        return {}
+
+    def _call_for_drawn_data(self) -> Call:
+        """The first call, with a row for each observation that its weights stand for."""
+        call = self._calls()[0]
+        if (weights := call.arguments.get("weights")) is None:
+            return for_drawn_data(call, None)
+        counts = as_numbers(weights, "weights").astype(float)
+        check_frequencies(Data(None, None, counts, len(counts)))
+        rows = np.repeat(np.arange(len(counts)), counts.astype(int))
+        return self._with_rows(for_drawn_data(call, rows), rows)
+
+    def _with_rows(self, call: Call, rows: np.ndarray) -> Call:
+        """The call with these `rows` of any arguments that only a subclass knows."""
+        return call
+
+    def _same_call(self) -> SameCall:
+        """What fits drawn data as this fit was made."""
+        self._repeated()
+        first, *quantities = self._calls()
+        weights = first.arguments.get("weights")
+        counts = None if weights is None else as_numbers(weights, "weights")
+        weighted_rows = None if counts is None or counts.sum() == len(counts) else len(counts)
+        return SameCall((self._call_for_drawn_data(), *quantities), weighted_rows)
+
+    def _own_source(self, theta: Tree, x: Tree) -> tuple[Any, Tree]:
+        """A study's `source` that draws at `theta`, and its covariates given the data's `x`."""
+        raise AutobiasError(
+            "This fit has no likelihood to draw from, and no simulator. Give a source=, such as a "
+            "JAX function source(key, truth) that draws one data set like the fit's."
+        )
+
+    def _default_bootstrap(self) -> str:
+        return "case"
+
+    def _require_parametric(self) -> None:
+        raise AutobiasError(
+            "This fit assumes no distribution, so a parametric bootstrap has none to draw from. "
+            "Leave kind= out, which resamples cases."
+        )
+
+    def _refitting(self) -> Refitting:
+        """How cases are resampled and fitted."""
+        raise AutobiasError(
+            "A one-step update keeps neither its data nor its likelihood. Bootstrap the fit that "
+            "it came from, or one by autobias.fit."
         )
 
     if not TYPE_CHECKING:  # Or mypy would accept any attribute.
@@ -115,6 +217,22 @@ class Repeatable(FrozenEstimates):
             if name in self._TRACED:
                 self._repeat()
             return object.__getattribute__(self, name)
+
+
+def agree(first: Estimates, second: Estimates) -> bool:
+    """Whether two fits are the same, up to the solvers' tolerance."""
+    if second.status != first.status or second.names != first.names:
+        return False
+    if not first.converged:
+        return True
+    # Either may have been made in single precision.
+    is_single = np.float32 in (first.coef.dtype, second.coef.dtype)
+    close, rounding = _SAME_IN_SINGLE if is_single else _SAME_IN_DOUBLE
+    se = np.nan_to_num(first._flat_se)
+    return bool(
+        np.isclose(second.coef, first.coef, rounding, close * se).all()
+        and np.isclose(second.cov, first.cov, 0, close * np.outer(se, se), equal_nan=True).all()
+    )
 
 
 def _snapshot(value: Any) -> Any:
@@ -134,14 +252,23 @@ def _snapshot(value: Any) -> Any:
     return value
 
 
-def remembered(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Make a public function leave its call on its result."""
+def remembered(
+    name: str, *data: str
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Make a public function leave its call on its result.
 
-    @wraps(function)
-    def remembering(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        result = function(*arguments, **options)
-        if result._is_plain:
-            vars(result)["_call"] = remembering, _snapshot(arguments), _snapshot(options)
-        return result
+    Files know it by this `name`, and a study replaces its arguments that are the `data`.
+    """
 
-    return remembering
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @wraps(function)
+        def remembering(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+            result = function(*arguments, **options)
+            if result._is_plain:
+                vars(result)["_call"] = remembering, _snapshot(arguments), _snapshot(options)
+            return result
+
+        FUNCTIONS[name] = Entry(remembering, data)
+        return remembering
+
+    return decorate

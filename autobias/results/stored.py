@@ -1,24 +1,45 @@
-"""Estimates that were saved without the functions behind them."""
+"""A saved fit of `el` or `indirect`: made again by its call, or else left with its tables."""
 
 from typing import Any, Self
 
-from autobias.core.errors import AutobiasError
+import numpy as np
+
+from autobias.core.arrays import float_type
+from autobias.core.errors import AutobiasError, unwarned, warn
 from autobias.core.records import Record
 from autobias.core.shapes import Limits
 from autobias.core.status import Status
 from autobias.inference.targets import named_positions
+from autobias.results.calls import (
+    Call,
+    how_to_load,
+    lacks_class,
+    restored_calls,
+    run_calls,
+    wanted_code,
+)
 from autobias.results.estimates import Estimates
 from autobias.results.hypothesis import HypothesisTest
 from autobias.results.locations import restored_layout
+from autobias.results.repeatable import agree
 from autobias.results.storing import Given, Restored
 from autobias.results.summary import Summary, Table, summarise
 from autobias.results.wald import WaldEstimates
 
 _LEVEL = 0.95
+# How far the objective, on the χ² scale, may differ and be the same, by the coarser precision.
+_SAME_OBJECTIVE = {np.dtype(np.float64): 1e-4, np.dtype(np.float32): 5e-2}
+
+
+def _same_probe(stored: Record | None, fit: Any) -> bool:
+    if stored is None:
+        return True
+    slack = max(_SAME_OBJECTIVE[stored["point"].dtype], _SAME_OBJECTIVE[float_type()])
+    return np.allclose(fit._probe(stored)["values"], stored["values"], slack, slack, equal_nan=True)
 
 
 class StoredEstimates(Restored, Estimates):
-    """What `autobias.load` gives for a fit from `autobias.el` or `autobias.indirect`.
+    """What `autobias.load` gives for a fit from `el` or `indirect` whose call it cannot repeat.
 
     It has the estimates, their covariance, the fit's default table, and Wald's at any level.
     """
@@ -38,14 +59,48 @@ class StoredEstimates(Restored, Estimates):
     def _record(self) -> Record:
         return self._stored
 
+    def _only_tables(self) -> AutobiasError:
+        usage = how_to_load(self._stored["calls"]) if "calls" in self._stored else None
+        remedy = f"A file holds no code, so pass yours again: {usage}." if usage else "Fit again."
+        return AutobiasError(
+            "This loaded fit has only its default table, and Wald's intervals and tests under "
+            f'method="wald". {remedy}'
+        )
+
+    def _refitted(self, given: Given) -> Estimates:
+        """The whole fit, if the file has its call and any code is `given`; or else these tables."""
+        records = self._stored.get("calls")
+        if records is None or (given.model is None and wanted_code(records)):
+            return self
+        if given.model is None and given.init is None and lacks_class(records):
+            return self
+        try:
+            return self._checked(restored_calls(records, given))
+        except AutobiasError as error:
+            if given.model is not None:
+                raise
+            warn(f"{error} Only its tables are loaded; for the rest, fit again.")
+            return self
+
+    def _checked(self, calls: list[Call]) -> Estimates:
+        try:
+            # The first call gave the warnings, and the notes still hold them.
+            with unwarned():
+                fit = run_calls(calls)
+        except AutobiasError as error:
+            raise AutobiasError(f"The saved fit's call could not be repeated: {error}") from error
+        if not agree(self, fit) or not _same_probe(self._stored["probe"], fit):
+            raise AutobiasError(
+                "Repeating the saved fit's call does not give its stored values. A function, "
+                "something that it reads, the precision or the release has changed."
+            )
+        return fit
+
     def _is_stored(self, level: float, method: str | None) -> bool:
         if method is None and self._stored["is_wald"]:
             return False
         if method != "wald" and (level, method) != (_LEVEL, None):
-            raise AutobiasError(
-                'A saved fit of this kind keeps only its default table. Use method="wald", or fit '
-                "again. Pickling keeps such a fit whole."
-            )
+            raise self._only_tables()
         return method is None
 
     def confint(

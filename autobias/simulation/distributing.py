@@ -1,5 +1,6 @@
 """Runs a bootstrap on an executor, or with a checkpoint."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -19,7 +20,13 @@ from autobias.estimation.recipe import Recipe, solve
 from autobias.estimation.resampling import make_scheme
 from autobias.inference.resampled import Refits
 from autobias.simulation.bootstrap import Resampling, prepare_bootstrap
-from autobias.simulation.identity import bootstrap_contents, bootstrap_identity
+from autobias.simulation.identity import (
+    bootstrap_contents,
+    bootstrap_identity,
+    refit_contents,
+    refit_identity,
+)
+from autobias.simulation.refitting import RefitJob
 from autobias.simulation.samples import Samples, as_refits, as_samples
 
 _BOOTSTRAP = Kind("bootstrap", "the fit, its model or its method", Samples.probed)
@@ -98,3 +105,21 @@ def run_distributed(
         job, run.replicates, run.chunk, progress, workers, checkpoint, run.placement
     )
     return as_refits(fitted, samples)
+
+
+def run_refits(
+    job: RefitJob,
+    rebuild: Callable[[], tuple[RefitJob, Contents]],
+    about: Mapping[str, Any],
+    progress: bool | None,
+    executor: Any,
+    checkpoint: Any,
+) -> Samples:
+    """The samples of a fit with its own objective. A checkpoint's must agree in what is `about`."""
+    workers = None
+    if executor is not None:
+        workers = on_executor(executor, job, refit_contents(job), rebuild, _BOOTSTRAP.name)
+    if checkpoint is not None:
+        same = refit_identity(job, about)
+        checkpoint = Checkpoint(checkpoint, same, {}, refit_contents(job), _BOOTSTRAP)
+    return run_chunks(job, job.replicates, job.chunk, progress, workers, checkpoint, job.placement)

@@ -26,6 +26,11 @@ from autobias.simulation.quantities import with_plugins
 from autobias.tracing.flattening import trace
 from autobias.tracing.program import Traced
 
+# Data sets on which a user's function is tried before the study.
+EXAMPLES = 8
+# A call in a Python loop counts as this many fits, which keeps its chunks small.
+LOOPED_FITS = 256
+
 
 class Estimate(NamedTuple):
     """What a function of the data may return to a study when it has more than an estimate.
@@ -102,6 +107,10 @@ def _as_outcome(result: Any, request: Request) -> Outcome:
     )
 
 
+def _blank(leaf: Array) -> np.ndarray:
+    return np.full(leaf.shape, np.nan) if leaf.dtype.kind == "f" else np.zeros_like(leaf)
+
+
 def _call_traced(function: Traced, data: Any, key: Array) -> Outcome:
     return function(data, key)
 
@@ -133,7 +142,7 @@ class FunctionProcedure:
 
     @property
     def fits(self) -> int:
-        return 1 if self.traced else 256
+        return 1 if self.traced else LOOPED_FITS
 
     def work(self, replicates: int) -> int:
         """A measure of the time that its compiled runs take on a CPU."""
@@ -161,12 +170,7 @@ class FunctionProcedure:
             except Exception as error:
                 failure = error
                 continue
-            blank = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), outcome)
-            return blank._replace(
-                status=np.int32(Status.NOT_CONVERGED),
-                resamples=outcome.resamples,
-                observed=np.False_,
-            )
+            return jax.tree.map(_blank, outcome)._replace(status=np.int32(Status.NOT_CONVERGED))
         raise failure
 
     def _run_guarded(self, data: Any, key: Any) -> Outcome:

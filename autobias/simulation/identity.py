@@ -21,6 +21,7 @@ from autobias.likelihood.model import Model
 from autobias.numerics.counting import Groups
 from autobias.simulation.bootstrap import Resampling
 from autobias.simulation.procedures import EstimatorProcedure
+from autobias.simulation.refitting import RefitJob
 from autobias.simulation.study import Run
 from autobias.tracing.program import Traced
 
@@ -211,3 +212,15 @@ def bootstrap_contents(run: Resampling, recipe: Recipe, residual: Any) -> Conten
     }
     traced = {name: digest for name, own in traces.items() if (digest := digest_of_traces(own))}
     return Contents(_versions(), traced, held_by(functions))
+
+
+def refit_identity(job: RefitJob, about: Mapping[str, Any]) -> dict[str, Any]:
+    """As `bootstrap_identity`, for a fit with its own objective."""
+    data = _digest_of_arrays(job.scheme.data)
+    return {"key": _words(job.key), "precision": float_type().name, **about, "data": data}
+
+
+def refit_contents(job: RefitJob) -> Contents:
+    """What its functions compute, where they could be traced."""
+    digest = digest_of_traces(_within(job.scheme.shared, Traced))
+    return Contents(_versions(), {"fit": digest} if digest else {}, {"fit": {}})

@@ -40,7 +40,8 @@ class Samples(NamedTuple):
         return {"estimates": self.estimates, "se": se, "status": self.status}
 
 
-def _factor(cov: Matrix) -> Matrix:
+@quietly
+def covariance_factor(cov: Matrix) -> Matrix:
     """Also of singular matrices, as on a boundary; NaN for those that are not finite."""
     finite = np.isfinite(cov).all(axis=(1, 2), keepdims=True)
     size = np.sqrt(np.abs(np.diagonal(cov, axis1=1, axis2=2)))[..., None]
@@ -57,7 +58,7 @@ def as_samples(fitted: BoundModel, refits: Refits, observed: Flag) -> Samples:
     kept = (found.usable | found.on_edge)[:, None]
     return Samples(
         np.where(kept, estimates(coordinates, found), np.nan),
-        coordinates.basis @ _factor(np.where(kept[..., None], found.cov, np.nan)),
+        coordinates.basis @ covariance_factor(np.where(kept[..., None], found.cov, np.nan)),
         refits.linear @ coordinates.basis.T,
         found.status,
         found.pinned & kept,

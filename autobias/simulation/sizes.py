@@ -15,9 +15,9 @@ from autobias.estimation.resampling import MOST_ROWS
 from autobias.estimation.sizes import Size, check_estimator, check_resamples, drawn_size, of_floats
 from autobias.likelihood.data import Data, readings
 from autobias.likelihood.parameters import flatten
+from autobias.simulation.functions import EXAMPLES
 from autobias.simulation.procedures import Request
 from autobias.simulation.sources import from_function
-from autobias.simulation.study import EXAMPLES
 
 LOWER_N = "Lower n; bias and fisher give first-order answers for any n."
 

@@ -27,14 +27,13 @@ from autobias.inference.cases import Cases
 from autobias.inference.tests import check_restrictions
 from autobias.likelihood.clustering import own_x
 from autobias.likelihood.domain import check_responses, resolve
-from autobias.simulation.functions import FunctionProcedure
+from autobias.simulation.functions import EXAMPLES, FunctionProcedure
 from autobias.simulation.procedures import Chunk, EstimatorProcedure, Outcome, Request
+from autobias.simulation.refitting import RefitMethod, RefitProcedure
 from autobias.simulation.sources import Source, from_model
 
 # Each replicate has Monte Carlo draws of its own, whose errors average out, so fewer will do.
 _THRIFT = 20
-# Data sets on which a user's function is tried before the study.
-EXAMPLES = 8
 
 
 def model_source(bound: BoundModel, replicates: int) -> Source:
@@ -161,7 +160,11 @@ def prepare(
                 jax.device_get((source.for_user(data), keys)),
                 partial(errors.setdefault, name),
             )
-            procedures[name] = FunctionProcedure(function, own_x(x), request, examples, on_error)
+            procedures[name] = (
+                RefitProcedure(function.fit, None, request, examples, on_error)
+                if isinstance(function, RefitMethod)
+                else FunctionProcedure(function, own_x(x), request, examples, on_error)
+            )
     obstacles = (procedures[name].bound.kept_on_host for name in estimators)
     work = sum(procedure.work(replicates) for procedure in procedures.values())
     placement = placement.for_work(work, next(filter(None, obstacles), None))

@@ -1,0 +1,236 @@
+"""Bootstraps and studies of fits with an objective of their own, as in `el` and `indirect`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from autobias.batch.mapping import chunk_size, mapper_for
+from autobias.core import devices
+from autobias.core.arrays import float_type, is_traced, namespace, take
+from autobias.core.devices import Placement
+from autobias.core.errors import AutobiasError, unwarned
+from autobias.core.random import replicate_keys, typed
+from autobias.core.shapes import Array, Components, Count, Key, Keys, Matrix, Scalar, Tree
+from autobias.core.status import Status, first_status
+from autobias.estimation.solution import Resamples
+from autobias.simulation.functions import EXAMPLES, LOOPED_FITS, FunctionProcedure
+from autobias.simulation.procedures import Chunk, Outcome, Request
+from autobias.simulation.samples import Samples, covariance_factor
+from autobias.simulation.sources import Source
+
+
+class Refit(NamedTuple):
+    """One bootstrap sample's fit.
+
+    Attributes:
+        cov: NaN where a sample has no standard errors of its own.
+        linear: The linear part of the estimates, up to a constant; NaN where there is none.
+    """
+
+    estimates: Components
+    cov: Matrix
+    linear: Components
+    status: Count
+
+
+@dataclass(frozen=True)
+class Refitting:
+    """Draws and fits bootstrap samples by `refit(shared, key)`, which is traced.
+
+    Attributes:
+        numbers: About how many numbers a refit works on.
+        data: What is resampled, by which a checkpoint knows it.
+        facts: What the summary says of the samples.
+        on_host: For what JAX cannot trace: from the samples' keys, a last argument for `refit`.
+    """
+
+    refit: Callable[..., Refit]
+    shared: Tree
+    numbers: int
+    data: Tree
+    facts: tuple[str, ...] = ()
+    on_host: Callable[[Keys], Array] | None = None
+
+    @property
+    def chunk(self) -> int:
+        return chunk_size(self.numbers, 1 if self.on_host is None else LOOPED_FITS)
+
+    @property
+    def kept_on_host(self) -> str | None:
+        return None if self.on_host is None else "The statistic is called in a Python loop"
+
+    def __call__(self, key: Key, start: int, count: int, chunk: int, replicates: int) -> Refit:
+        keys = np.asarray(replicate_keys(key, start, count)[1])
+        inputs = (keys,) if self.on_host is None else (keys, self.on_host(keys))
+        return mapper_for(self.numbers, replicates, chunk)(self.refit, self.shared, inputs)
+
+
+@dataclass(frozen=True)
+class RefitMethod:
+    """A study's method that makes a fit of each data set, by `fit(data, key)`.
+
+    Attributes:
+        held: The values, by position, at which it holds parameters.
+    """
+
+    fit: Callable[[Tree, Key], Any]
+    held: dict[int, float]
+
+
+class RefitProcedure(FunctionProcedure):
+    """Assesses the intervals, tests and quantities of the fits that its `function` makes."""
+
+    def __post_init__(self) -> None:
+        # A trace checks no values, so a plain fit must first accept the data and the request.
+        self._is_trial = True
+        self._blank = self._blank_outcome()
+        self._is_trial = False
+        super().__post_init__()
+
+    def _run(self, data: Any, x: Any, key: Any) -> Any:
+        # What a fit would warn of comes back as its status, or as NaN.
+        with unwarned():
+            return self._read(self.function(data, typed(key)), key)
+
+    def _or_nan(self, compute: Callable[[], Array], *shape: int) -> Array:
+        """An interval or test that one data set lacks leaves its estimate standing."""
+        try:
+            return compute()
+        except AutobiasError:
+            if self._is_trial:
+                raise
+            return np.full(shape, np.nan, float_type())
+
+    def _read(self, fit: Any, key: Key) -> Any:
+        request = self.request
+        xp = jnp if is_traced(fit) else np
+        if len(fit.names) != request.layout.size:
+            raise AutobiasError(
+                f"The fit of a drawn data set has {len(fit.names)} parameters, but the truth has "
+                f"{request.layout.size}. The source must draw data like the fit's."
+            )
+        if self._is_trial:
+            fit._require_usable()
+        options = fit._resampling_options(request.resamples, key)
+        functionals = [studied.functional for studied in request.quantities]
+        views = [fit, *(fit._seen_through(own.target, own.layout) for own in functionals)]
+
+        def limits(view: Any, kind: str, level: float) -> Array:
+            return self._or_nan(lambda: view.confint(level, kind, **options), len(view.names), 2)
+
+        def intervals(kind: str) -> Array:
+            levels = [[limits(view, kind, level) for view in views] for level in request.levels]
+            return xp.stack([xp.concatenate(rows) for rows in levels], axis=1)
+
+        def pvalue(null: Any, kind: str, alternative: str) -> Scalar:
+            found = self._or_nan(lambda: fit._test(null, kind, alternative, **options).pvalue)
+            return xp.asarray(found, float_type())
+
+        outcome = Outcome(
+            xp.concatenate([view.coef for view in views]),
+            xp.concatenate([view._flat_se for view in views]),
+            xp.asarray(fit.status, np.int32),
+            {kind: intervals(kind) for kind in request.intervals if kind != "wald"},
+            {name: pvalue(*test) for name, test in request.tests.items()},
+            np.zeros(len(Resamples._fields), np.int32),
+            np.False_,
+        )
+        return _blank_unless(fit.converged, outcome)
+
+    def __call__(self, chunk: Chunk) -> Any:
+        found = self._outcomes(chunk)
+        failed = np.flatnonzero(found.status != Status.CONVERGED)
+        if self.traced is None or not len(failed):
+            return found
+        # A trace makes one attempt, and a replicate should get all that a plain fit would.
+        found, data = jax.tree.map(np.array, found), chunk.data()
+        for row in failed:
+            with self._lock, devices.on_host():
+                again = self._run_guarded(take(data, row), chunk.keys[row])
+            if again.status == Status.CONVERGED:
+                for whole, part in zip(*map(jax.tree.leaves, (found, again)), strict=True):
+                    whole[row] = part
+        return found
+
+
+def _blank_unless(converged: Any, results: Tree) -> Tree:
+    def of_leaf(leaf: Array) -> Array:
+        is_real = leaf.dtype.kind == "f"
+        return namespace(converged, leaf).where(converged, leaf, np.nan) if is_real else leaf
+
+    return jax.tree.map(of_leaf, results)
+
+
+class _EstimatesProcedure(RefitProcedure):
+    def _read(self, fit: Any, key: Key) -> Refit:
+        return Refit(fit.coef, fit.cov, fit.coef * np.nan, namespace(fit.status).int32(fit.status))
+
+
+@dataclass(frozen=True)
+class Redrawing:
+    """A parametric bootstrap: a study's source and method, as a `Refitting`."""
+
+    source: Source
+    procedure: RefitProcedure
+
+    facts: ClassVar[tuple[str, ...]] = ()
+    data: ClassVar[None] = None
+
+    @property
+    def shared(self) -> Tree:
+        return self.source.traced, self.procedure.traced
+
+    @property
+    def kept_on_host(self) -> str | None:
+        return None if self.procedure.traced else "The fits are made in a Python loop"
+
+    @property
+    def chunk(self) -> int:
+        return chunk_size(self.source.numbers, self.procedure.fits)
+
+    def __call__(self, key: Key, start: int, count: int, chunk: int, replicates: int) -> Refit:
+        data, keys = self.source.chunk(key, start, count, chunk)
+        drawn = jax.device_get(self.source.for_user(data))
+        return self.procedure(Chunk(lambda: drawn, data, keys, chunk, replicates))
+
+
+def redrawing(source: Source, method: RefitMethod, request: Request, key: Key) -> Redrawing:
+    data, keys = source.chunk(key, 0, EXAMPLES, EXAMPLES)
+    examples = jax.device_get((source.for_user(data), keys))
+    procedure = _EstimatesProcedure(method.fit, None, request, examples, lambda error: None)
+    return Redrawing(source, procedure)
+
+
+@dataclass(frozen=True)
+class RefitJob:
+    """The chunks of a bootstrap, as a checkpoint stores them and a worker sends them."""
+
+    scheme: Refitting | Redrawing
+    key: Key
+    replicates: int
+    placement: Placement
+    errors: dict[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def chunk(self) -> int:
+        with self.placement.on_first():
+            return self.scheme.chunk
+
+    def __call__(self, start: int, count: int) -> Samples:
+        found = self.scheme(self.key, start, count, self.chunk, self.replicates)
+        undefined = (found.status == Status.CONVERGED) & ~np.isfinite(found.estimates).all(axis=1)
+        status = first_status((undefined, Status.NOT_FINITE), otherwise=found.status)
+        kept = (status == Status.CONVERGED)[:, None]
+        return Samples(
+            np.where(kept, found.estimates, np.nan),
+            covariance_factor(np.where(kept[..., None], found.cov, np.nan)),
+            found.linear,
+            status,
+            np.zeros(found.estimates.shape, bool),
+            np.zeros(count, bool),
+        )
