@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import jax
@@ -28,6 +29,7 @@ from autobias.simulation.refitting import Redrawing, RefitJob, RefitMethod, Refi
 
 
 def _truth(fit: Repeatable, given: Any) -> Theta:
+    given = np.array([given]) if isinstance(given, Real) else given
     values = {} if given is None else given_values(given, fit._layout, "truth")
     if len(values) < len(fit.names):
         fit._require_usable()

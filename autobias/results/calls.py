@@ -330,10 +330,22 @@ def how_to_load(records: Sequence[Record]) -> str | None:
     return f"autobias.load(path, {', '.join(passed)})" if passed else None
 
 
+def _check_known(record: Record) -> None:
+    name = record["function"]
+    if name not in FUNCTIONS:
+        raise AutobiasError(f"This fit was made by {name!r}, which is new. Upgrade autobias.")
+    try:
+        inspect.signature(FUNCTIONS[name].function).bind_partial(**record["arguments"])
+    except TypeError as error:
+        raise AutobiasError(
+            f"This fit's call of {name} is new ({error}). Upgrade autobias."
+        ) from error
+
+
 def restored_calls(records: Sequence[Record], given: Given) -> list[Call]:
     """The inverse of `call_record`, with the code that was `given` again."""
-    if unknown := [record["function"] for record in records if record["function"] not in FUNCTIONS]:
-        raise AutobiasError(f"This fit was made by {unknown[0]!r}, which is new. Upgrade autobias.")
+    for record in records:
+        _check_known(record)
     wanted = wanted_code(records)
     code = {} if given.model is None else given.model
     if not isinstance(code, Mapping) or not set(code) <= set(wanted):

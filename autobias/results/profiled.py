@@ -23,6 +23,7 @@ from autobias.results.estimates import concrete
 from autobias.results.hypothesis import HypothesisTest, chi_square_pvalue
 from autobias.results.repeatable import Repeatable, kept, remembered
 from autobias.results.summary import number, p_value
+from autobias.simulation.samples import covariance_factor
 from autobias.tracing.compiling import compiled
 from autobias.tracing.flattening import trace
 
@@ -229,7 +230,7 @@ class Profiled(Asymptotic):
             return None
         if stored is None:
             turns = np.cos(np.arange(len(surface.theta))) / np.sqrt(len(surface.theta))
-            step = np.linalg.cholesky(surface.cov) @ turns
+            step = covariance_factor(np.asarray(surface.cov)[None])[0] @ turns
             box = surface.box
             point = surface.theta + (step if box is None else box.shorten(surface.theta, step))
         else:

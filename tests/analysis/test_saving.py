@@ -232,6 +232,10 @@ def test_a_pickle_keeps_its_tables_where_a_function_cannot_follow():
     assert pickled(jax.tree.map(lambda leaf: leaf, fit)).coef == fit.coef
 
 
+def own_mean():
+    return ab.el.fit(lambda theta, y: y - theta["mean"], TIMES, init={"mean": 0.0})
+
+
 def test_other_results_come_back(reloaded):
     fit = regress("event ~ h", method="mean")
     samples, effect = ab.bootstrap(fit, replicates=99, key=0), fit.effect("odds_ratio", "h")
@@ -248,7 +252,7 @@ def test_other_results_come_back(reloaded):
     with pytest.raises(ab.AutobiasError, match="make the quantity again"):
         reloaded(effect).confint(method="lr")
     with pytest.raises(ab.AutobiasError, match="only its default table"):
-        reloaded(ab.el.mean(TIMES)).confint(0.9)
+        reloaded(own_mean()).confint(0.9)
     assert str(pickled(fit.test("h = 1"))) == str(fit.test("h = 1"))
 
 
@@ -257,7 +261,7 @@ def test_saved_tables_keep_their_own_intervals(reloaded):
     pd.testing.assert_frame_equal(reloaded(reloaded(ratio)).to_frame(), ratio.to_frame())
     with pytest.raises(ab.AutobiasError, match="scale was code"):
         reloaded(ratio).confint(0.9)
-    mean = ab.el.mean(TIMES)
+    mean = own_mean()
     back = reloaded(mean)
     assert back.test("mean = 1", "wald").pvalue == mean.test("mean = 1", "wald").pvalue
     assert_allclose(back.quantity("log(mean)").cov, mean.quantity("log(mean)").cov)

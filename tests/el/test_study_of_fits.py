@@ -159,7 +159,7 @@ def test_a_true_model_draws_its_own_data():
     true = ab.Model(lambda b, y, x: -b * x - y * jnp.exp(-b * x))
 
     def fit_to(y, rows, **options):
-        bridge = indirect.Expected(true, X[rows, 1] + 1)
+        bridge = indirect.Expected(true, X[rows, 1] + 4)
         return indirect.fit(
             indirect.Means(lambda row: row[0] * row[1]),
             (y, X[rows, 1] ** 2),
@@ -170,7 +170,7 @@ def test_a_true_model_draws_its_own_data():
 
     rows = rows_of(COUNTS)
     fit = fit_to(Y, np.arange(N), weights=COUNTS)
-    data = ab.simulate(true, fit.params, X[rows, 1] + 1, **FEW)
+    data = ab.simulate(true, fit.params, X[rows, 1] + 4, **FEW)
     assert_same(ab.study(fit, **FEW), [fit_to(y, rows) for y in data])
 
 

@@ -35,7 +35,7 @@ def cases(weights=None, samples=10):
 
 def clusters(labels, key):
     """A sample's rows, and a label for each cluster as it was drawn."""
-    picked = integers(key, labels.max() + 1, labels.max() + 1)
+    picked = integers(key, len(set(labels)), len(set(labels)))
     members = [np.flatnonzero(labels == label) for label in picked]
     return np.concatenate(members), np.repeat(np.arange(len(picked)), list(map(len, members)))
 
@@ -180,17 +180,19 @@ def test_a_simulated_variance_makes_the_bootstrap_parametric():
     samples = boot(fit.quantity("log(theta)"))
     data = [simulate(typed(key), fit.coef[0]) for key in DATA_KEYS[:10]]
     assert samples.kind == "parametric"
-    assert_same_fits(samples, [fit_to(y, k).quantity("log(theta)") for y, k in zip(data, KEYS)])
+    assert_same_fits(
+        samples, [fit_to(y, k).quantity("log(theta)") for y, k in zip(data, KEYS[:10], strict=True)]
+    )
     with pytest.raises(ab.AutobiasError, match="needs the score"):
         samples.confint(0.5, "bca")
 
 
 @pytest.mark.slow
 def test_cases_carry_the_simulations_noise_about_the_estimate():
-    fit = indirect.fit(MEAN, Y, init=1.0, simulate=simulate, simulations=1, cov="sandwich", key=4)
+    fit = indirect.fit(MEAN, Y, init=1.0, simulate=simulate, simulations=1, cov="sandwich", key=3)
     samples = boot(fit, 4000)
     # One simulation leaves the estimate far from the mean, which samples must not centre on.
-    assert abs(fit.coef[0] - Y.mean()) > 0.15
+    assert abs(fit.coef[0] - Y.mean()) > 0.5
     assert abs(np.median(samples.estimates) - fit.coef[0]) < 0.04
     assert_allclose(samples.se**2, (Y.var() + fit.coef**2) / N, rtol=0.2)
 
