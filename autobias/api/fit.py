@@ -91,7 +91,7 @@ def bootstrap(
         kind: "parametric" draws from the fitted model, "case" resamples observations, and
             "residual" resamples residuals on the same covariates. A partial likelihood, such as
             Cox's, cannot draw and needs "case". Left out, it is "case" for `el` and `indirect`,
-            unless the fit's variance is simulated.
+            unless the fit can draw data and its variance is not from its rows.
         residual: A pair `(to_residual(theta, y, x), to_response(theta, r, x))` for one
             observation; the residuals are centred. The default is each response's level in its
             fitted distribution, which serves any continuous response.

@@ -5,12 +5,11 @@ from typing import Any
 
 from autobias.core.errors import AutobiasError, check_count
 from autobias.core.shapes import Theta
-from autobias.indirect.attempts import match_exactly
 from autobias.indirect.bridges import Bridge, read_stated
 from autobias.indirect.expected import Expected, read_expected
 from autobias.indirect.finishing import check_count_of_statistics, finish
 from autobias.indirect.fits import Description, Fit
-from autobias.indirect.matching import Distance, Matching
+from autobias.indirect.matching import Distance, Matching, match_exactly
 from autobias.indirect.simulated import read_simulator
 from autobias.indirect.statistics import read_statistic
 from autobias.indirect.variances import FROM_ROWS, LABELS, observe, source_of

@@ -13,7 +13,6 @@ from autobias.core.shapes import Components, Count, Limits, Matrix, Scalar, Tree
 from autobias.indirect import resampling
 from autobias.indirect.matching import Matching
 from autobias.indirect.one_step import OneStep, update
-from autobias.indirect.simulated import BySimulation
 from autobias.indirect.simulated_tests import read_test, simulated_test
 from autobias.inference.intervals import check_choice
 from autobias.inference.surfaces import Surface, reach
@@ -132,8 +131,8 @@ class Fit(Profiled):
 
     def _default_bootstrap(self) -> str:
         # A simulated variance, or a given one, does not take the rows to be independent.
-        simulates = isinstance(self._matching.bridge, BySimulation)
-        return "parametric" if simulates and not self._description.from_rows else "case"
+        is_from_rows = self._description.from_rows
+        return "case" if is_from_rows or not resampling.can_draw(self._calls()[0]) else "parametric"
 
     def _refitting(self) -> Refitting:
         # The statistic is traced afresh, and must still be the fit's.

@@ -15,13 +15,11 @@ from autobias.core.random import as_key
 from autobias.core.shapes import Flag, Matrix, Theta, Tree, Vector
 from autobias.core.status import Status
 from autobias.indirect.api import choose_bridge
-from autobias.indirect.attempts import CheckedMatch, checked
-from autobias.indirect.bound import BoundStatistic
 from autobias.indirect.bridges import Bridge, read_stated
 from autobias.indirect.expected import Expected, read_expected
-from autobias.indirect.matching import Match, Matching, match
+from autobias.indirect.matching import CheckedMatch, Match, Matching, checked, match
 from autobias.indirect.simulated import SIMULATOR_CALL, read_simulator
-from autobias.indirect.statistics import read_statistic
+from autobias.indirect.statistics import BoundStatistic, read_statistic
 from autobias.indirect.variances import Intermediate
 from autobias.inference.surfaces import embedding
 from autobias.likelihood.calling import explain_trace_failure

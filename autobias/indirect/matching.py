@@ -1,6 +1,12 @@
-"""Minimises a residual's distance from zero, weighted by the inverse of its variance."""
+"""Minimises a residual's distance from zero, weighted by the inverse of its variance.
 
+A match that fails, or whose bridge's rule proves inexact, is tried again.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import by_precision, is_traced
-from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Count, Flag, Matrix, Scalar, Vector
+from autobias.core.errors import AutobiasError, ExpectationError
+from autobias.core.shapes import Count, Flag, Matrix, Scalar, Theta, Vector
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.descent import Quadratic, least_squares, minimise, with_jacobian
 from autobias.estimation.jumps import flag_jumps
@@ -20,6 +26,7 @@ from autobias.inference.targets import Target
 from autobias.likelihood.constraints import Box
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import invert, norm
+from autobias.numerics.retry import Remedy, retry
 from autobias.results.estimates import concrete
 from autobias.tracing.compiling import compiled
 
@@ -32,6 +39,9 @@ _FAR, _NEAR = 3, 0.01
 # bounds, and trusted if it is within those.
 _PROBE_LENGTH, _STRETCH, _TRUSTED_STRETCH = 2, (0.2, 4), (0.7, 1.4)
 _FIRST_PROBE, _SHARE_OF_ROOM = 0.1, 0.9
+# The damping of the first steps, in each try after the bold one.
+_CAUTIONS = (1.0, 1e2, 1e5)
+_MOST_NEW_RULES = 3
 
 
 class Matching(eqx.Module):
@@ -223,3 +233,69 @@ def first_transform(first_weight: Any, size: int, unknowns: int) -> Matrix | Non
     if not is_traced(root) and not np.isfinite(root).all():
         raise AutobiasError("The weight matrix first_weight must be positive definite.")
     return root
+
+
+class CheckedMatch(NamedTuple):
+    """A search from `start`, and whether the bridge is `inexact` where it ended."""
+
+    matching: Matching
+    start: Vector
+    found: Match
+    inexact: Flag
+
+    def accepted(self) -> "CheckedMatch":
+        """This attempt, unless it converged with a bridge that cannot be trusted."""
+        if self.inexact and self.found.converged:
+            raise ExpectationError(
+                "The expectation of the naive estimating function could not be made exact. It may "
+                "have a step in y or no finite mean, or the true model may be far from the data. "
+                "Give simulate= instead."
+            )
+        return self
+
+
+def checked(matching: Matching, start: Vector, found: Match) -> CheckedMatch:
+    """Check the bridge where a search ended. In a trace, where nothing is retried, by a status."""
+    theta, s = matching.embed(found.theta), matching.observed.s
+    exact = matching.bridge.is_exact(theta, s, found.transform)
+    if not is_traced(exact):
+        return CheckedMatch(matching, start, found, not exact)
+    status = first_status((~exact, Status.INEXACT), otherwise=found.status)
+    return CheckedMatch(matching, start, found._replace(status=status), False)
+
+
+def _search(matching: Matching, start: Vector) -> CheckedMatch:
+    """Bold steps first. They can leap over a pole of the bridge, so on failure try timid ones.
+
+    The last try sets out a little way off, in case the bridge is flat just at the start.
+    """
+
+    def timidly(caution: float, aside: bool, *_: Any) -> Match:
+        return concrete(match(matching, nearby(matching, start) if aside else start, caution))
+
+    found = concrete(match(matching, start, 0.0))
+    if not is_traced(found):
+        tries = [*((caution, False) for caution in _CAUTIONS), (_CAUTIONS[0], True)]
+        remedies = [Remedy(lambda best: ~best.converged, partial(timidly, *one)) for one in tries]
+        found = retry(found, remedies, keep=lambda other: other.converged)
+    return checked(matching, start, found)
+
+
+def match_exactly(
+    matching: Matching, start: Vector, derive: Callable[[Theta], Bridge]
+) -> CheckedMatch:
+    """Match, and where the rule chosen at the start fails at the end, choose again from there."""
+
+    def needed(last: CheckedMatch) -> Flag:
+        return last.inexact and last.found.status != Status.NOT_FINITE
+
+    def with_new_rule(refinements: int, _: Any, last: CheckedMatch) -> CheckedMatch:
+        # A search that ran away says nothing about where the rule is needed.
+        ran_away = not last.found.converged
+        start = last.start if ran_away else last.found.theta
+        fresh = derive(matching.embed(start))
+        *_, finest = fresh, *islice(fresh.refinements(), refinements + ran_away)
+        return _search(replace(matching, bridge=finest), start)
+
+    remedies = [Remedy(needed, partial(with_new_rule, count)) for count in range(_MOST_NEW_RULES)]
+    return retry(_search(matching, start), remedies).accepted()

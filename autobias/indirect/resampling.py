@@ -21,11 +21,16 @@ from autobias.core.errors import AutobiasError
 from autobias.core.random import Stream, fold_in, integers
 from autobias.core.shapes import ByRow, Key, Keys, Matrix, Tree, Vector
 from autobias.core.status import Status, first_status
-from autobias.indirect.attempts import checked
-from autobias.indirect.bound import BoundStatistic, Samples, Untraced, redraw_rows, shares_of_root
 from autobias.indirect.expected import Expected, Validation
-from autobias.indirect.matching import Matching, first_transform, match, match_moments
-from autobias.indirect.statistics import read_statistic
+from autobias.indirect.matching import Matching, checked, first_transform, match, match_moments
+from autobias.indirect.statistics import (
+    BoundStatistic,
+    Samples,
+    Untraced,
+    read_statistic,
+    redraw_rows,
+    shares_of_root,
+)
 from autobias.indirect.variances import source_of
 from autobias.inference.surfaces import Surface
 from autobias.inference.targets import Target, delta_method
@@ -148,13 +153,18 @@ def _slope_in_statistic(matching: Matching, free: Vector) -> Matrix:
 
 
 def _jackknife_shares(statistic: BoundStatistic, matching: Matching, free: Vector) -> RowVectors:
-    """A cluster's share is spread over its rows. All are NaN where there are too many units."""
+    """A cluster's share is spread over its rows. All are NaN where there is no jackknife."""
     dependence, rows = matching.observed.dependence, statistic.rows_to_resample()
     units = dependence.index if isinstance(dependence, RowClusters) else np.arange(rows)
     slope = concrete(_slope_in_statistic(matching, free))
+    unknown = np.full((rows, len(slope)), np.nan, float_type())
     if units.max() >= _MOST_JACKKNIFED:
-        return np.full((rows, len(slope)), np.nan, float_type())
-    without = statistic.in_python().jackknife(units)
+        return unknown
+    try:
+        without = statistic.in_python().jackknife(units)
+    except (TypeError, ValueError, IndexError):
+        # The statistic needs exactly the data's number of rows, as bootstrap samples have.
+        return unknown
     shares = (without.mean(axis=0) - without) / np.bincount(units)[:, None]
     return (shares[units] @ slope.T).astype(float_type())
 
@@ -289,9 +299,13 @@ def check_no_validation(call: Call) -> None:
         )
 
 
+def can_draw(call: Call) -> bool:
+    return call.arguments.get("simulate") is not None or _true_model(call) is not None
+
+
 def check_parametric(call: Call, dependence: Dependence) -> None:
     """Refuse a parametric bootstrap of a fit that cannot draw data like its own."""
-    if call.arguments.get("simulate") is None and _true_model(call) is None:
+    if not can_draw(call):
         raise AutobiasError(
             "A parametric bootstrap draws from simulate=, or from a true Model of the data's own "
             "rows, and this fit has neither. Leave kind= out, which resamples cases."

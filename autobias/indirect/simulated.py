@@ -14,8 +14,8 @@ from autobias.core.errors import AutobiasError
 from autobias.core.memory import check_memory
 from autobias.core.random import Stream, fold_in, raw_key, split, typed
 from autobias.core.shapes import Key, Matrix, Theta, Tree, Vector
-from autobias.indirect.bound import BoundStatistic
 from autobias.indirect.bridges import Bridge
+from autobias.indirect.statistics import BoundStatistic
 from autobias.indirect.variances import Intermediate
 from autobias.likelihood.calling import explain_trace_failure, flat_shape
 from autobias.likelihood.parameters import Layout

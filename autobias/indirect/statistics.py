@@ -1,25 +1,274 @@
-"""The intermediate statistic: a function of the data, sample means, or a naive fit."""
+"""The intermediate statistic: a function of the data, sample means, or a naive fit.
 
-from collections.abc import Callable
+Bound to its data, it can evaluate and resample itself.
+"""
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from autobias.core.arrays import under_transformation
+from autobias.batch.counts import check_whole, draw_counts
+from autobias.batch.replicates import over_replicates
+from autobias.core.arrays import by_precision, is_traced, namespace, take, under_transformation
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Tree, Vector
-from autobias.indirect.bound import (
-    BoundStatistic,
-    RootOfEquations,
-    Untraced,
-    by_averaging,
-    by_search,
-)
+from autobias.core.random import as_key, integers
+from autobias.core.shapes import Array, Count, Key, Tree, Vector
+from autobias.core.status import Status, first_status
+from autobias.estimation.jumps import flag_jumps
+from autobias.estimation.method_of_moments import MomentEstimate, solve_moments
+from autobias.estimation.unsolvable import check_finite, check_root
 from autobias.likelihood.calling import as_vector, trace_with_covariates
-from autobias.likelihood.equations import read_equations
+from autobias.likelihood.constraints import Box
+from autobias.likelihood.data import as_numbers, is_frame
+from autobias.likelihood.dependence import Dependence, Draw, RowClusters
+from autobias.likelihood.dependence_reading import column_of, with_column
+from autobias.likelihood.equations import RowEquations, check_enough, read_equations
 from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import Unknowns, layout_of, read_unknowns
+from autobias.numerics.whitening import RowVectors, sum_of_squares
+from autobias.results.estimates import concrete
+from autobias.tracing.compiling import compiled
+from autobias.tracing.program import Traced
+
+Samples: TypeAlias = Float[Array, "samples q"]
+
+_FEWEST_ROWS = 10
+
+
+@dataclass(frozen=True)
+class BoundStatistic:
+    """A traced function of all the data, or in subclasses another kind of statistic.
+
+    Attributes:
+        unknowns: Its layout, and where a search for its value may begin.
+        has_response: Whether the data are a model's, so that their first part is the response.
+        original: The function as it was given, which takes any number of rows.
+    """
+
+    unknowns: Unknowns
+    data: Tree
+    function: Any = None
+    equations: Any = None
+    has_response: bool = False
+    original: Any = None
+
+    @property
+    def rows(self) -> int | None:
+        """The number of rows, if every part of the data has the same."""
+        lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(self.data, _is_list)}
+        return next(iter(lengths))[0] if len(lengths) == 1 and () not in lengths else None
+
+    def _value(self, data: Tree) -> Vector:
+        return _call(self.function, data)
+
+    def evaluate(self) -> MomentEstimate:
+        """The observed statistic, with its sandwich variance if it has one."""
+        s = concrete(self._value(self.data))
+        if not is_traced(s) and (bad := ~np.isfinite(s)).any():
+            raise AutobiasError(
+                f"The statistic is NaN or infinite in {self.unknowns.layout.describe(bad)}. Check "
+                "the data for missing values."
+            )
+        return MomentEstimate(s, None, np.int32(Status.CONVERGED))
+
+    def residual(self, s: Vector, data: Tree) -> Vector:
+        """What is zero where `s` is the statistic of other data."""
+        return s - self.function(data)
+
+    def rows_to_resample(self) -> int:
+        if self.rows is None or self.rows < _FEWEST_ROWS:
+            raise AutobiasError(
+                f"The bootstrap needs data with one row for each of at least {_FEWEST_ROWS} "
+                "independent observations. For a table of counts or a summary, give cov=."
+            )
+        return self.rows
+
+    def series(self, s: Vector) -> RowVectors:
+        """What shows how far dependence reaches: here, the data's numeric columns."""
+        rows, parts = self.rows_to_resample(), jax.tree.leaves(self.data, _is_list)
+        columns = [np.zeros(rows)]
+        for part in parts:
+            for column in (part[name] for name in part.columns) if is_frame(part) else [part]:
+                with suppress(AutobiasError):
+                    columns.append(as_numbers(column, "data").reshape(rows, -1))
+        return namespace(*columns).column_stack(columns)
+
+    def resample(self, s: Vector, dependence: Dependence, key: Any, replicates: int) -> Samples:
+        """The statistic of each bootstrap sample; NaN where it has none."""
+        rows = self.rows_to_resample()
+        if (untraced := self.for_loop(s, dependence)) is not None:
+            return untraced.resample(s, dependence, key, replicates)
+        shared = self.function, self.data, dependence
+        return over_replicates(redraw_rows, shared, key, replicates, rows)
+
+    def in_python(self) -> "Untraced":
+        """The same statistic, for data with any number of rows."""
+        return Untraced(self.unknowns, self.data, partial(_call, self.original))
+
+    def for_loop(self, s: Vector, dependence: Dependence) -> "Untraced | None":
+        """`in_python`, if its bootstrap samples cannot be drawn in a trace."""
+        untraced = self.in_python()
+        if dependence.has_even_samples and untraced.grouping(s, dependence) is None:
+            return None
+        if under_transformation(self.data):
+            raise AutobiasError(
+                "Bootstrap samples of unequal clusters differ in length, which jit and vmap cannot "
+                "allow. Write the statistic with Means or Auxiliary."
+            )
+        return untraced
+
+
+class Untraced(BoundStatistic):
+    """A function that JAX cannot trace, with the data as the user gave them."""
+
+    def _value(self, data: Tree) -> Vector:
+        leaves = jax.tree.leaves(self.function(data))
+        return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in leaves])
+
+    def resample(self, s: Vector, dependence: Dependence, key: Any, replicates: int) -> Samples:
+        generator = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+
+        def draw(count: int, below: Count) -> Array:
+            return generator.integers(below, size=count)
+
+        return self.of_samples(s, dependence, [draw] * replicates)
+
+    def in_python(self) -> "Untraced":
+        return self
+
+    def for_loop(self, s: Vector, dependence: Dependence) -> "Untraced":
+        return self
+
+    def of_samples(self, s: Vector, dependence: Dependence, draws: Iterable[Draw]) -> Samples:
+        """The statistic of the sample that each of `draws` picks."""
+        n = self.rows_to_resample()
+        relabel = self.grouping(s, dependence)
+
+        def sample(draw: Draw) -> Tree:
+            picked = _pick(self.data, rows := dependence.drawn_rows(draw, n))
+            return picked if relabel is None else relabel(picked, rows)
+
+        return np.array([self._value(sample(draw)) for draw in draws])
+
+    def jackknife(self, units: Array) -> RowVectors:
+        """The statistic without each unit in turn, given the number of each row's unit."""
+        kept = (np.flatnonzero(units != unit) for unit in range(units.max() + 1))
+        return np.array([self._value(_pick(self.data, rows)) for rows in kept])
+
+    def grouping(self, s: Vector, clusters: Dependence) -> Callable[[Tree, Array], Tree] | None:
+        """What gives each drawn cluster a label of its own, if the statistic groups by them.
+
+        Then it changes when two clusters share a label, but not when all swap theirs.
+        """
+        if not isinstance(clusters, RowClusters) or under_transformation(self.data):
+            return None
+        try:
+            labels = np.asarray(column_of(self.data, name := clusters.column or ""))
+        except AutobiasError:
+            return None
+
+        def is_same(numbers: Array) -> bool:
+            firsts = np.unique(clusters.index, return_index=True)[1]
+            found = self._value(with_column(self.data, name, labels[firsts[numbers]]))
+            return found.shape == s.shape and np.allclose(found, s, by_precision(1e-9, 1e-5), 0)
+
+        if is_same(np.maximum(clusters.index, 1)) or not is_same(clusters.index - 1):
+            return None
+        return lambda data, rows: with_column(data, name, labels[clusters.relabelling(rows)])
+
+
+@compiled
+def by_search(equations: RowEquations, start: Vector, box: Box | None) -> MomentEstimate:
+    """The root of any equations, with its sandwich variance."""
+    found = solve_moments(equations, start, box)
+    return found._replace(status=flag_jumps(equations, *found[:3]))
+
+
+@compiled
+def by_averaging(equations: RowEquations, start: Vector, box: None) -> MomentEstimate:
+    """The same for the equations f(row) − s."""
+    s = start + equations.total(start) / equations.n
+    status = first_status((jnp.isfinite(s).all(), Status.CONVERGED), otherwise=Status.NOT_FINITE)
+    return MomentEstimate(s, sum_of_squares(equations(s) / equations.n, equations.counts), status)
+
+
+def shares_of_root(equations: RowEquations, s: Vector) -> RowVectors:
+    """How far each row moves the root, to first order."""
+    return -jnp.linalg.solve(jax.jacfwd(equations.total)(s), equations(s).T).T
+
+
+class RootOfEquations(BoundStatistic):
+    """The root of `equations`, which `function` finds: `by_search` or `by_averaging`."""
+
+    def evaluate(self) -> MomentEstimate:
+        equations, unknowns = self.equations, self.unknowns
+        check_enough(equations)
+        root = concrete(self.function(equations, unknowns.start, unknowns.box))
+        if not is_traced(root) and root.status != Status.CONVERGED:
+            check_finite(equations, unknowns.start, "its starting values")
+            check_root(equations, unknowns, root.theta, root.status)
+            raise AutobiasError(
+                "The auxiliary equations could not be solved. Try other starting values in "
+                "Auxiliary(..., init), and check that a finite solution exists: separated data "
+                "have none."
+            )
+        return root
+
+    def residual(self, s: Vector, data: Tree) -> Vector:
+        return replace(self.equations, data=data).total(s) / self.equations.length
+
+    def series(self, s: Vector) -> RowVectors:
+        return self.equations(s)
+
+    def resample(self, s: Vector, dependence: Dependence, key: Any, replicates: int) -> Samples:
+        equations = self.equations
+        if dependence.is_independent:
+            check_whole(equations.weights)
+        shared = jax.tree_util.Partial(self.function), equations, dependence, s, self.unknowns.box
+        return over_replicates(_redraw_root, shared, key, replicates, equations.length * len(s))
+
+
+def _is_list(part: Tree) -> bool:
+    return isinstance(part, list)
+
+
+def _pick(data: Tree, rows: Array) -> Tree:
+    def of_part(part: Any) -> Any:
+        if hasattr(part, "iloc"):
+            return part.iloc[rows].reset_index(drop=True)
+        return [part[i] for i in rows] if _is_list(part) else part[rows]
+
+    return jax.tree.map(of_part, data, is_leaf=_is_list)
+
+
+@compiled
+def _call(function: Callable[[Tree], Vector], data: Tree) -> Vector:
+    return function(data)
+
+
+def redraw_rows(shared: tuple[Traced, Tree, Dependence], key: Key) -> Vector:
+    function, data, dependence = shared
+    n = len(jax.tree.leaves(data)[0])
+    return function(take(data, dependence.drawn_rows(partial(integers, key), n)))
+
+
+def _redraw_root(shared: Tree, key: Key) -> Vector:
+    solve, equations, dependence, start, box = shared
+    if dependence.is_independent:
+        counts = draw_counts(equations, key)
+    else:
+        counts = equations.counts * dependence.drawn_counts(
+            partial(integers, key), equations.length
+        )
+    found = solve(equations.with_counts(counts), start, box)
+    return jnp.where(found.status == Status.CONVERGED, found.theta, jnp.nan)
 
 
 @dataclass(frozen=True)

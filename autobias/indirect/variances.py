@@ -8,7 +8,7 @@ from autobias.batch.counts import check_losses
 from autobias.core.arrays import by_precision, float_type, is_traced, namespace
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Count, Matrix, Vector
-from autobias.indirect.bound import BoundStatistic, shares_of_root
+from autobias.indirect.statistics import BoundStatistic, shares_of_root
 from autobias.inference.intervals import check_choice
 from autobias.likelihood.data import as_numbers
 from autobias.likelihood.dependence import Dependence

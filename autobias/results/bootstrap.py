@@ -44,8 +44,8 @@ def _check_available(method: str, refits: Refits) -> None:
         raise AutobiasError(
             "BCa's acceleration needs the score of the model that drew the samples, or each row's "
             "influence. Samples from a simulator or a bridge's model have neither, nor has a plain "
-            'function of very many rows. Use "studentised" or "percentile", or kind="case" with '
-            "Means or Auxiliary."
+            'function that cannot be jackknifed. Use "studentised" or "percentile", or '
+            'kind="case" with Means or Auxiliary.'
         )
 
 

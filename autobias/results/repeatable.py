@@ -73,7 +73,7 @@ class Repeatable(FrozenEstimates):
         return {"plain": plain, "static": packed, "call": call}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "static" not in state:  # The first release pickled a quantile's fields as they are.
+        if "static" not in state:  # Release 0.2.0 pickled a quantile's fields as they are.
             vars(self).update(state)
             return
         static = state["static"].unpacked("The parameters' pytree")

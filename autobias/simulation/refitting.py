@@ -1,5 +1,6 @@
 """Bootstraps and studies of fits with an objective of their own, as in `el` and `indirect`."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -55,6 +56,7 @@ class Refitting:
     data: Tree
     facts: tuple[str, ...] = ()
     on_host: Callable[[Keys], Array] | None = None
+    _lock: Any = field(default_factory=threading.Lock)
 
     @property
     def chunk(self) -> int:
@@ -66,7 +68,11 @@ class Refitting:
 
     def __call__(self, key: Key, start: int, count: int, chunk: int, replicates: int) -> Refit:
         keys = np.asarray(replicate_keys(key, start, count)[1])
-        inputs = (keys,) if self.on_host is None else (keys, self.on_host(keys))
+        inputs: tuple[Array, ...] = (keys,)
+        if self.on_host is not None:
+            # A user's function need not be safe in threads.
+            with self._lock, devices.on_host():
+                inputs = keys, self.on_host(keys)
         return mapper_for(self.numbers, replicates, chunk)(self.refit, self.shared, inputs)
 
 

@@ -83,7 +83,7 @@ def test_a_call_that_cannot_be_repeated_leaves_the_tables(path, change, message)
         assert str(ab.load(path)) == str(el.mean(Y))
 
 
-def test_a_quantile_from_the_first_releases_pickle():
+def test_a_quantile_as_release_0_2_0_pickled_it():
     fit, back = el.quantile(Y), object.__new__(el.QuantileFit)
     back.__setstate__({name: value for name, value in vars(fit).items() if name != "_call"})
     assert repr(pickle.loads(pickle.dumps(back))) == repr(fit)

@@ -205,3 +205,12 @@ def test_samples_beyond_the_bridges_range_are_counted():
         samples = boot(fit, 200)
     assert_array_equal(~samples.converged, Y[np.array(cases(samples=200))].mean(axis=1) < least)
     assert "often the most extreme" in str(caught[1].message)
+
+
+@pytest.mark.slow
+def test_a_statistic_of_one_length_lacks_only_bca():
+    fit = indirect.fit(lambda y: y @ np.ones(N) / N, Y, init=1.0, bridge=lambda mean: mean)
+    samples = boot(fit, 99)
+    assert_allclose(samples.estimates[:, 0], [Y[integers(key, N, N)].mean() for key in KEYS[:99]])
+    with pytest.raises(ab.AutobiasError, match="cannot be jackknifed"):
+        samples.confint(0.9, "bca")
