@@ -1,7 +1,7 @@
 """The result of a bootstrap."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -31,22 +31,27 @@ _LOST_EXTREMES = (
     "Samples that cannot be fitted are often the most extreme, as where a statistic leaves its "
     "bridge's range. The standard errors and intervals may then be too small."
 )
+_WHY_LACKING = {
+    "studentised": (
+        "A studentised interval needs each sample's own standard error. A quantile has none, and "
+        'under cov="bootstrap" it would take a bootstrap inside every sample. Use "bca", or write '
+        "the statistic with Means or Auxiliary and leave cov= out."
+    ),
+    "bca": (
+        "BCa's acceleration needs the score of the model that drew the samples, or each row's "
+        "influence. Samples from a simulator or a bridge's model have neither, nor has a plain "
+        'function that cannot be jackknifed. Use "studentised" or "percentile", or kind="case" '
+        "with Means or Auxiliary."
+    ),
+}
 
 
-def _check_available(method: str, refits: Refits) -> None:
-    if method == "studentised" and np.isnan(refits.solutions.cov).all():
-        raise AutobiasError(
-            "A studentised interval needs each sample's own standard error. A quantile has none, "
-            'and under cov="bootstrap" it would take a bootstrap inside every sample. Use "bca", '
-            "or write the statistic with Means or Auxiliary and leave cov= out."
-        )
-    if method == "bca" and np.isnan(refits.linear).all():
-        raise AutobiasError(
-            "BCa's acceleration needs the score of the model that drew the samples, or each row's "
-            "influence. Samples from a simulator or a bridge's model have neither, nor has a plain "
-            'function that cannot be jackknifed. Use "studentised" or "percentile", or '
-            'kind="case" with Means or Auxiliary.'
-        )
+class Remarks(NamedTuple):
+    """A summary's further `facts`, any `warnings`, and the intervals that the samples lack."""
+
+    facts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    lacking: tuple[str, ...] = ()
 
 
 class Bootstrap(Restored, Labelled, Summarised):
@@ -73,10 +78,9 @@ class Bootstrap(Restored, Labelled, Summarised):
         layout: Layout,
         label: str,
         own_scale: tuple[int, ...],
-        facts: tuple[str, ...] = (),
-        cautions: tuple[str, ...] = (),
+        remarks: Remarks | None = None,
     ) -> None:
-        self._facts, self._cautions = facts, cautions
+        self._remarks = remarks or Remarks()
         self._case, self._refits, self._observed, self.kind = case, refits, observed, kind
         self._layout, self._label, self._own_scale = layout, label, own_scale
         self._parameters = selection(layout, slice(None))
@@ -101,7 +105,7 @@ class Bootstrap(Restored, Labelled, Summarised):
                 f"{on_edge.sum():,} of {len(on_edge):,} samples have an estimate on the boundary. "
                 "They are kept, except in studentised intervals where they lack a standard error."
             )
-        self.notes += cautions
+        self.notes += self._remarks.warnings
 
     def _warning(self) -> Self:
         for note in self.notes:
@@ -119,8 +123,7 @@ class Bootstrap(Restored, Labelled, Summarised):
             "kind": self.kind,
             "label": self._label,
             "own_scale": self._own_scale,
-            "facts": self._facts,
-            "cautions": self._cautions,
+            "remarks": self._remarks._asdict(),
         }
 
     @classmethod
@@ -129,8 +132,8 @@ class Bootstrap(Restored, Labelled, Summarised):
         refits = Refits(locations.restored_location(record["samples"])[1], record["linear"])
         layout = locations.restored_layout(record["parameters"])
         about = record["observed"], record["kind"], layout, record["label"], record["own_scale"]
-        said = record.get("facts", ()), record.get("cautions", ())
-        return cls(Located(coordinates, with_lane(found), None), refits, *about, *said)
+        remarks = Remarks(**record.get("remarks", {}))
+        return cls(Located(coordinates, with_lane(found), None), refits, *about, remarks)
 
     def _samples(self, target: Target) -> resampled.Replicates:
         case = self._case
@@ -141,11 +144,11 @@ class Bootstrap(Restored, Labelled, Summarised):
         estimate, se = intervals.plug_in(target, self._case.coordinates, self._case.found)
         samples = self._samples(target)
         samples = samples._replace(linear=samples.linear.reshape(samples.estimates.shape))
-        if self.converged.any():
-            _check_available(method, self._refits)
-        if method == "bca" and np.isnan(self._case.found.cov).all():
-            # The standard error only tells how near a tie is, and a quantile's ties are exact.
-            se = np.zeros_like(se)
+        if method in self._remarks.lacking:
+            raise AutobiasError(_WHY_LACKING[method])
+        if "studentised" in self._remarks.lacking:
+            # It then only tells BCa how near a tie is, and a quantile's ties are exact.
+            se = np.nan_to_num(se)
         return lambda p: resampled.bootstrap_limits(method, estimate[0], se[0], samples, p).T
 
     def _scores(self, method: str) -> np.ndarray:
@@ -224,7 +227,7 @@ class Bootstrap(Restored, Labelled, Summarised):
         cells["se"] = [number(se, 4) for se in columns["se"]]
         table = interval_table(self.names, cells, limits, level, exponentiate)
         title = f"{self.kind.capitalize()} bootstrap of {self._label}"
-        facts = [f"Samples: {len(self.estimates):,}. Intervals: {method}.", *self._facts]
+        facts = [f"Samples: {len(self.estimates):,}. Intervals: {method}.", *self._remarks.facts]
         notes = [*self._on_exponentials() * bool(exponentiate), *self.notes]
         return summarise(title, facts, [table], notes)
 
@@ -256,7 +259,10 @@ def from_samples(
     factor = samples.cov_factor
     found = _solutions(samples.estimates, factor @ transposed(factor), samples.status)
     label = title[0].lower() + title[1:]
-    cautions = () if found.converged.all() else (_LOST_EXTREMES,)
-    about = samples.observed, kind, layout, label, (), facts, cautions
+    warnings = () if found.converged.all() else (_LOST_EXTREMES,)
+    needed = {"studentised": found.cov, "bca": samples.linear}
+    lacking = tuple(name for name, values in needed.items() if np.isnan(values).all())
+    remarks = Remarks(facts, warnings, lacking if found.converged.any() else ())
+    about = samples.observed, kind, layout, label, (), remarks
     located = Located(coordinates, fitted, None)
     return Bootstrap(located, Refits(found, samples.linear), *about)._warning()

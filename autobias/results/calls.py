@@ -34,7 +34,9 @@ class Entry(NamedTuple):
 # A file may name these functions and these classes of settings, and no others.
 FUNCTIONS: dict[str, Entry] = {}
 SETTINGS: dict[str, type] = {"Support": Support}
+# The keys that mark a setting, and a frame or column that was polars'.
 _SETTING = "autobias setting"
+_POLARS = "autobias polars"
 
 
 def setting(kind: Kind) -> Kind:
@@ -261,14 +263,32 @@ def _plain(value: Any) -> Any:
         return type(value)(map(_plain, value))
     if type(value).__module__.startswith("pandas") or np.isscalar(value):
         return value
-    if is_frame(value):
+    if is_frame(value) or hasattr(value, "to_frame"):
         import pandas
 
-        return pandas.DataFrame({name: value[name].to_numpy() for name in value.columns})
+        table = value if is_frame(value) else value.to_frame()
+        columns = pandas.DataFrame({name: table[name].to_numpy() for name in table.columns})
+        is_polars = type(value).__module__.startswith("polars")
+        plain = columns if is_frame(value) else columns.iloc[:, 0]
+        return {_POLARS: plain} if is_polars else plain
     return np.asarray(value) if isinstance(value, range) or hasattr(value, "__array__") else value
 
 
+def _in_polars(table: Any) -> Any:
+    """A statistic may use the library's own methods. Where it is missing, pandas will do."""
+    try:
+        import polars
+    except ImportError:
+        return table
+    if is_frame(table):
+        return polars.DataFrame([_in_polars(column) for _, column in table.items()])
+    values = table.to_numpy()
+    return polars.Series(table.name, values.tolist() if values.dtype == object else values)
+
+
 def _from_plain(value: Any) -> Any:
+    if type(value) is dict and _POLARS in value:
+        return _in_polars(value[_POLARS])
     if type(value) is dict and _SETTING in value:
         return SETTINGS[value[_SETTING]](**value["values"])
     if type(value) is dict:

@@ -207,8 +207,8 @@ class Repeatable(FrozenEstimates):
     def _refitting(self) -> Refitting:
         """How cases are resampled and fitted."""
         raise AutobiasError(
-            "A one-step update keeps neither its data nor its likelihood. Bootstrap the fit that "
-            "it came from, or one by autobias.fit."
+            "This result keeps only estimates and a covariance, as a one-step update does, and no "
+            "data to resample. Bootstrap the whole fit that it came from."
         )
 
     if not TYPE_CHECKING:  # Or mypy would accept any attribute.

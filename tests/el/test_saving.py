@@ -141,6 +141,17 @@ def test_a_bridge_that_differs_only_away_from_the_estimate_is_refused(path):
         ab.load(path, curved)
 
 
+@pytest.mark.slow
+def test_a_statistic_gets_its_own_librarys_frame(path):
+    def statistic(frame):
+        return frame.group_by("site").agg(pl.col("y").mean())["y"].mean()
+
+    frame, code = pl.DataFrame(FRAME), {"statistic": statistic, "bridge": jnp.exp}
+    fit = indirect.fit(data=frame, init=0.0, clusters="site", replicates=30, **code)
+    fit.save(path)
+    assert_allclose(ab.load(path, code).confint(0.9, "profile"), fit.confint(0.9, "profile"))
+
+
 class Centre(eqx.Module):
     mean: float
 
