@@ -16,7 +16,7 @@ from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, check_count, check_level
 from autobias.estimation.binding import bind
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.estimators import as_estimator, is_estimator
+from autobias.estimation.estimators.registry import as_estimator, is_estimator
 from autobias.inference import intervals as interval_kinds
 from autobias.inference import tests as test_kinds
 from autobias.inference.intervals import ALTERNATIVES

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from autobias.core.errors import AutobiasError
-from autobias.estimation.estimators import is_estimator
+from autobias.estimation.estimators.registry import is_estimator
 from autobias.inference.contrasts import as_function
 from autobias.inference.functionals import read_functional, values_at
 from autobias.inference.intervals import check_choice

@@ -21,7 +21,7 @@ from autobias.core.errors import AutobiasError, check_count, warn
 from autobias.core.memory import within_memory
 from autobias.core.random import raw_key, replicate_keys
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.estimators import as_estimator, is_estimator
+from autobias.estimation.estimators.registry import as_estimator, is_estimator
 from autobias.estimation.sizes import drawn_size
 from autobias.likelihood.frequencies import check_sample_size
 from autobias.likelihood.model import Model

@@ -12,6 +12,7 @@ from autobias.core.memory import check_memory
 from autobias.core.shapes import Array, Matrix, Responses, Tree, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.kind import Parts, kind_of
+from autobias.estimation.problem import Problem
 from autobias.estimation.solution import controls
 from autobias.likelihood.clustering import clustered
 from autobias.likelihood.constraints import Box
@@ -122,8 +123,8 @@ def bind_with_density(
     y = None if y is None else likelihood.encode(y)
     phi = unknowns.start @ likelihood.coordinates.inverse[:, unknowns.free].T
     bound = BoundModel(
-        likelihood,
-        kind,
+        likelihood=likelihood,
+        kind=kind,
         controls=controls(max_steps=kind.most_steps) if kind.most_steps else controls(),
         origin=phi,
         differentiable=traced,
@@ -164,7 +165,7 @@ def unidentified(layout: Layout, mask: np.ndarray) -> AutobiasError:
     )
 
 
-def _informed_gram(bound: BoundModel, y: Responses, points: list[Vector]) -> Matrix:
+def _informed_gram(bound: Problem, y: Responses, points: list[Vector]) -> Matrix:
     """The design's Gram matrix, without the predictors that a row's likelihood ignores."""
     likelihood, k = bound.likelihood, len(bound.likelihood.design.offset)
     matters = False
@@ -190,7 +191,7 @@ def uninformed(bound: BoundModel, points: list[Vector]) -> AutobiasError | None:
     )
 
 
-def _finite_rows(bound: BoundModel, y: Responses, phi: Vector) -> tuple[Array, Array]:
+def _finite_rows(bound: Problem, y: Responses, phi: Vector) -> tuple[Array, Array]:
     parts = bound.likelihood.by_row(phi, y, 2)
     value, slope, curvature = (part.reshape(-1, len(y)).sum(axis=0) for part in parts)
     return namespace(phi).isfinite(value), namespace(phi).isfinite(slope + curvature)

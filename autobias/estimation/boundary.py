@@ -12,11 +12,11 @@ import numpy as np
 from autobias.core.arrays import by_precision, filled, namespace, select
 from autobias.core.shapes import Count, Flag, Matrix, Responses, Scalar, Theta, Vector
 from autobias.core.status import Status
-from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, vouched
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.fences import Fences, find_fences
 from autobias.estimation.newton import is_saturated
+from autobias.estimation.problem import Problem
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, controls, solution
 from autobias.numerics.blocks import add
@@ -66,20 +66,18 @@ def _damping(information: Matrix) -> Matrix:
     return information * _DAMPING * np.eye(information.shape[-1], dtype=information.dtype)
 
 
-def _grows(bound: BoundModel, at: Equations, last: _Stage) -> Flag:
+def _grows(bound: Problem, at: Equations, last: _Stage) -> Flag:
     variances, cov = bound.coordinates.variances, at.inverse.matrix
     is_damped = variances(cov @ _damping(at.information) @ cov) > _DAMPED * variances(cov)
     return (variances(cov) > _GROWTH * variances(last.found.cov)) | is_damped & last.grows
 
 
-def _barrier(bound: BoundModel, fences: Fences, phi: Vector) -> tuple[Scalar, Vector, Matrix]:
+def _barrier(bound: Problem, fences: Fences, phi: Vector) -> tuple[Scalar, Vector, Matrix]:
     cone = bound.likelihood.cone
     return add(fences.barrier(phi), cone.barrier(phi)) if cone else fences.barrier(phi)
 
 
-def _inside(
-    data: tuple[BoundModel, Responses, Fences, Scalar], phi: Vector, step: Vector
-) -> Vector:
+def _inside(data: tuple[Problem, Responses, Fences, Scalar], phi: Vector, step: Vector) -> Vector:
     """A step that leaves each fence as much of its slack as the next stage would."""
     closing = data[2].closing(phi, step)
     if cone := data[0].likelihood.cone:
@@ -89,7 +87,7 @@ def _inside(
 
 
 def _held(
-    estimator: Estimator, bound: BoundModel, y: Responses, fences: Fences, stages: float
+    estimator: Estimator, bound: Problem, y: Responses, fences: Fences, stages: float
 ) -> _Stage:
     """Solutions from the fences' centre on, for as many stages as can be solved.
 
@@ -98,7 +96,7 @@ def _held(
     """
     start, has_loglik = fences.centre, not bound.likelihood.is_score
 
-    def evaluate(data: tuple[BoundModel, Responses, Fences, Scalar], phi: Vector) -> Equations:
+    def evaluate(data: tuple[Problem, Responses, Fences, Scalar], phi: Vector) -> Equations:
         own, y, fences, weight = data
         at, (value, slope, stiffness) = estimator.equations(own, y, phi), _barrier(own, fences, phi)
         stiffness = weight[..., None, None] * stiffness
@@ -113,7 +111,7 @@ def _held(
             extra=at.loglik if has_loglik else 0 * value,
         )
 
-    def stage(state: _Stage, data: tuple[BoundModel, Responses, Fences]) -> _Stage:
+    def stage(state: _Stage, data: tuple[Problem, Responses, Fences]) -> _Stage:
         last, barrier = state.found, state.barrier * _KEPT
         own = data[0].near(last.phi), *data[1:], barrier
         settings = controls(max_steps=_MOST_STEPS)._replace(tolerance=_LOOSENESS * barrier**0.5)
@@ -133,7 +131,7 @@ def _held(
     return drive(stage, state, (bound, y, fences), lambda s: s.is_stuck | (s.count >= stages))
 
 
-def _pinned(bound: BoundModel, fences: Fences, last: _Stage) -> Flag:
+def _pinned(bound: Problem, fences: Fences, last: _Stage) -> Flag:
     """Which of the user's parameters take part in a fence that holds the solution."""
     holds = fences.slack(last.found.phi) < _HOLDING * fences.slack(last.before.phi)
     inverse = bound.coordinates.inverse
@@ -147,13 +145,13 @@ def _pinned(bound: BoundModel, fences: Fences, last: _Stage) -> Flag:
     return pinned
 
 
-def _drift(bound: BoundModel, last: _Stage, origin: Vector) -> Theta:
+def _drift(bound: Problem, last: _Stage, origin: Vector) -> Theta:
     """The sign of each parameter that moves off with a variance that keeps growing, or else 0."""
     moved = (last.found.phi - origin) @ bound.coordinates.basis.T
     return namespace(moved).sign(moved) * last.grows
 
 
-def _drift_if_saturated(bound: BoundModel, y: Responses, found: Solution, origin: Vector) -> Theta:
+def _drift_if_saturated(bound: Problem, y: Responses, found: Solution, origin: Vector) -> Theta:
     """Where the likelihood has gone flat, it says nothing of the parameters that have bounds."""
     likelihood, way, xp = bound.likelihood, found.phi - origin, namespace(origin)
     loglik, _, information = likelihood.observed(found.phi, y)
@@ -168,7 +166,7 @@ def _drift_if_saturated(bound: BoundModel, y: Responses, found: Solution, origin
 
 
 def _covariance(
-    estimator: Estimator, bound: BoundModel, y: Responses, fences: Fences, last: _Stage
+    estimator: Estimator, bound: Problem, y: Responses, fences: Fences, last: _Stage
 ) -> Matrix:
     """The inverse of the information, stiffened by the barrier. A sandwich has no such form."""
     if estimator.sandwich:
@@ -180,7 +178,7 @@ def _covariance(
 
 
 def _fences_near(
-    estimator: Estimator, bound: BoundModel, y: Responses, stalled: Vector, origin: Vector
+    estimator: Estimator, bound: Problem, y: Responses, stalled: Vector, origin: Vector
 ) -> Fences:
     fences = find_fences(bound.likelihood, y, stalled + _RETREAT * (origin - stalled), origin)
     if namespace(stalled) is not np:
@@ -190,14 +188,14 @@ def _fences_near(
     return find_fences(bound.likelihood, y, near, near)
 
 
-def near_the_edge(bound: BoundModel, y: Responses, stalled: Vector, origin: Vector) -> Solution:
+def near_the_edge(bound: Problem, y: Responses, stalled: Vector, origin: Vector) -> Solution:
     """An opening where the likelihood is greatest on the boundary: a little way inside it."""
     problem = ML(), replace(bound, expectation=None), y
     return _held(*problem, _fences_near(*problem, stalled, origin), 1).found
 
 
 def along_the_edge(
-    estimator: Estimator, bound: BoundModel, y: Responses, stalled: Vector, origin: Vector
+    estimator: Estimator, bound: Problem, y: Responses, stalled: Vector, origin: Vector
 ) -> Solution:
     """The solution from where a search `stalled`: BOUNDARY and `pinned`, or CONVERGED if inside."""
     steering = bound if estimator.needs_expectation else replace(bound, expectation=None)

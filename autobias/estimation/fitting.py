@@ -16,14 +16,15 @@ from autobias.core.shapes import Flag, Key, Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation import openings
 from autobias.estimation.binding import check_design, not_finite, unidentified, uninformed
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import BoundModel, Estimation, FittedModel
 from autobias.estimation.boundary import near_the_edge
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.gradient import lbfgs
 from autobias.estimation.planning import for_estimator, planned_for
-from autobias.estimation.rescue import persevere
+from autobias.estimation.problem import Problem
 from autobias.estimation.sandwich import objective
 from autobias.estimation.solution import Solution
+from autobias.estimation.solving import solve_many
 from autobias.expectation.diagnosis import AbruptEndError
 from autobias.numerics.linalg import invert
 from autobias.numerics.retry import Remedy, retry
@@ -38,7 +39,7 @@ _FLAT = 200
 _QUICK_HESSIAN = 10**8
 
 
-def fitted(bound: BoundModel, estimator: Estimator, key: Any, solver: Any = None) -> BoundModel:
+def fitted(bound: BoundModel, estimator: Estimator, key: Any, solver: Any = None) -> FittedModel:
     """The model with its solution. Outside a trace it retries, and raises if it is unidentified."""
     key = raw_words(0 if key is None else key)
     if bound.traced and solver is not None:
@@ -62,38 +63,38 @@ def fitted(bound: BoundModel, estimator: Estimator, key: Any, solver: Any = None
     return replace(fit, doubt=doubt) if doubt and fit.solution.usable else fit
 
 
-def _nudged(bound: BoundModel, y: Responses, phi: Vector) -> Vector:
+def _nudged(bound: Problem, y: Responses, phi: Vector) -> Vector:
     return openings.nudge(objective(bound.likelihood, y, phi), y, phi)
 
 
-def _fitted_from(opening: Vector, bound: BoundModel, estimator: Estimator, key: Key) -> BoundModel:
-    def solved(planned: BoundModel, start: Vector) -> BoundModel:
+def _fitted_from(opening: Vector, bound: BoundModel, estimator: Estimator, key: Key) -> FittedModel:
+    def solved(planned: Estimation, start: Vector) -> FittedModel:
         lane = with_lane((bound.y, key))
-        attempt = persevere(
+        attempt = solve_many(
             planned, planned.mapper(), lane[0], None, start, lane[1], bound.phi, False
         )
         found, refinements = take(attempt, 0)
         if refinements:
             planned = quietly(planned.refinements()[refinements - 1].anchored)(found.phi)
-        return replace(planned, solution=found)
+        return planned.with_solution(found)
 
-    def planned_at(last: BoundModel, phi: Vector) -> BoundModel:
+    def planned_at(last: BoundModel, phi: Vector) -> FittedModel:
         return solved(for_estimator(planned_for([estimator], last, phi, key), estimator), phi)
 
-    def planned_again(last: BoundModel) -> BoundModel:
+    def planned_again(last: FittedModel) -> FittedModel:
         return replace(planned_at(last, last.solution.phi), opening=last.opening)
 
-    def at_first() -> BoundModel:
+    def at_first() -> FittedModel:
         try:
             return planned_at(bound, opening)
         except ExpectationError as error:
             return _from_short_of(bound, opening, planned_at, error)
 
-    def is_inexact(last: BoundModel) -> Flag:
+    def is_inexact(last: FittedModel) -> Flag:
         return last.solution.status == Status.INEXACT
 
-    def met_an_end(last: BoundModel) -> Flag:
-        return isinstance(last.obstacle, AbruptEndError) and last.solution.converged
+    def met_an_end(last: FittedModel) -> Flag:
+        return isinstance(last.plan.obstacle, AbruptEndError) and last.solution.converged
 
     remedies = (
         # The rule was chosen at another point. Choosing again here gives a rule or the reason.
@@ -105,23 +106,23 @@ def _fitted_from(opening: Vector, bound: BoundModel, estimator: Estimator, key: 
             lambda _, last: solved(replace(last, expectation=None), last.solution.phi),
         ),
     )
-    bound = retry(at_first(), remedies)
-    found = bound.solution
+    fit = retry(at_first(), remedies)
+    found = fit.solution
     if found.status == Status.UNIDENTIFIED:
-        raise _why_singular(bound, found.phi)
-    if found.status == Status.NOT_CONVERGED and _is_on_a_bound(bound, found.phi):
+        raise _why_singular(fit, found.phi)
+    if found.status == Status.NOT_CONVERGED and _is_on_a_bound(fit, found.phi):
         found = found._replace(status=np.int32(Status.BOUNDARY))
     if found.status == Status.BOUNDARY and not found.on_edge:
         found = found._replace(cov=found.cov * np.nan)
-    return replace(bound, solution=found).with_key(key)
+    return replace(fit, solution=found).with_key(key)
 
 
 def _from_short_of(
     bound: BoundModel,
     opening: Vector,
-    planned_at: Callable[[BoundModel, Vector], BoundModel],
+    planned_at: Callable[[BoundModel, Vector], FittedModel],
     error: ExpectationError,
-) -> BoundModel:
+) -> FittedModel:
     """The fit where no rule serves at the ML estimate, which may be diverging; or else the error.
 
     The rule's checks must still hold at the solution.
@@ -143,28 +144,26 @@ def _from_short_of(
     raise error
 
 
-def _loglik(bound: BoundModel, y: Responses, phi: Vector) -> Scalar:
+def _loglik(bound: Problem, y: Responses, phi: Vector) -> Scalar:
     return bound.likelihood.loglik(phi, y)
 
 
-def _solve(
-    bound: BoundModel, estimator: Estimator, y: Responses, start: Vector, key: Key
-) -> Solution:
+def _solve(bound: Problem, estimator: Estimator, y: Responses, start: Vector, key: Key) -> Solution:
     return estimator.solve(bound, y, start, typed(key))
 
 
-def _fitted_in_trace(bound: BoundModel, estimator: Estimator, key: Key) -> BoundModel:
+def _fitted_in_trace(bound: BoundModel, estimator: Estimator, key: Key) -> FittedModel:
     """One attempt, with trouble reported as a status."""
     first = bound.run(openings.approach, None, bound.y, bound.phi)
     start = bound.run(openings.reconsidered, bound.y, bound.phi, first).phi
-    bound = for_estimator(planned_for([estimator], bound, start, key), estimator)
-    found = bound.thorough().run(_solve, estimator, bound.y, start, key)
+    ready = for_estimator(planned_for([estimator], bound, start, key), estimator)
+    found = ready.thorough().run(_solve, estimator, bound.y, start, key)
     weights = bound.likelihood.weights
     valid = all_finite(weights) & jnp.all(weights >= 0)
     if bound.domain is not None:
         valid &= jnp.all(bound.domain.holds(bound.data.y) | (weights == 0))
     status = jnp.where(valid, found.status, int(Status.NOT_FINITE))
-    return replace(bound, solution=found._replace(status=status))
+    return ready.with_solution(found._replace(status=status))
 
 
 def _opening(bound: BoundModel) -> Solution:
@@ -226,7 +225,7 @@ def _is_on_a_bound(bound: BoundModel, phi: Vector) -> bool:
     return bool(np.any(np.minimum(end - box.lower, box.upper - end) < 1e-9 * np.abs(end - start)))
 
 
-def _information(bound: BoundModel, y: Responses, phi: Vector) -> tuple[Matrix, Flag]:
+def _information(bound: Problem, y: Responses, phi: Vector) -> tuple[Matrix, Flag]:
     if bound.expectation is None:
         return objective(bound.likelihood, y, phi).observed(phi, y).information, np.False_
     moments = bound.near(phi).moments(phi)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError, ExpectationError
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import Bound, BoundModel
 from autobias.estimation.kind import Feature
 from autobias.estimation.simulation_error import heavy_tails
 from autobias.expectation.diagnosis import lacking_moment
@@ -34,9 +34,9 @@ def check_second_order(bound: BoundModel, what: str) -> None:
         )
 
 
-def with_moments(bound: BoundModel, moment: int, what: str) -> BoundModel:
+def with_moments(bound: Bound, moment: int, what: str) -> Bound:
     """A model that has expectations, with a rule whose checks reach this moment of the score."""
-    expectation, prober = bound.expectation, bound.prober
+    expectation, prober = bound.expectation, bound.plan.prober
     if expectation is None:
         raise AutobiasError(f'{what} needs expectations, which expectation="observed" leaves out.')
     if expectation.moment >= moment:

@@ -10,23 +10,27 @@ from collections.abc import Mapping
 from enum import Enum, auto
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, final
 
-from autobias.core.errors import AutobiasError
+from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Array, Key, Matrix, Responses, Tree, Vector
 from autobias.estimation.influence import RowTerms, by_deletion
 from autobias.estimation.scoring import Equations
+from autobias.expectation.rule import Expectation
 from autobias.expectation.sampler import Sampler
+from autobias.expectation.selection import Prober
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.data import Data
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
+from autobias.likelihood.support import Support
 from autobias.likelihood.unknowns import Unknowns
 from autobias.numerics.counting import Groups
 from autobias.tensors.moments import Moments
 from autobias.tracing.splitting import Split
 
 if TYPE_CHECKING:
-    from autobias.estimation.bound import BoundModel
+    from autobias.estimation.bound import BoundModel, Estimation, FittedModel
     from autobias.estimation.estimators.base import AdjustedScore
+    from autobias.estimation.problem import Problem
 
 
 class Feature(Enum):
@@ -68,6 +72,26 @@ class Parts(NamedTuple):
     box: Box | None
 
 
+class Plan(NamedTuple):
+    """How expectations can be had near some point, or why they cannot.
+
+    Attributes:
+        support: That of the responses, if it was inferred.
+        prober: What tried the rule, kept to explain any trouble later.
+        obstacle: Why no estimator may rest on expectations.
+        doubt: What leaves them usable, but stands in the way of drawing data.
+    """
+
+    expectation: Expectation | None
+    support: Support | None = None
+    prober: Prober | None = None
+    obstacle: ExpectationError | None = None
+    doubt: AutobiasError | None = None
+
+
+NOT_ASKED = Plan(None)
+
+
 class Kind(ABC):
     """A kind of model. It has no state, and only its abstract methods must be written.
 
@@ -104,11 +128,11 @@ class Kind(ABC):
     # Expectations and draws.
 
     @abstractmethod
-    def plan(self, bound: "BoundModel", key: Key | None, thrift: int) -> "BoundModel":
-        """The model with a rule `available` near its opening; or else an `ExpectationError`."""
+    def plan(self, bound: "BoundModel", key: Key | None, thrift: int) -> Plan:
+        """A rule for parameters near the model's opening; or else an `ExpectationError`."""
 
     @abstractmethod
-    def moments(self, bound: "BoundModel", phi: Vector, y: Responses) -> Moments:
+    def moments(self, bound: "Problem", phi: Vector, y: Responses) -> Moments:
         """Those at `phi`. The responses are None where there are none to give."""
 
     @abstractmethod
@@ -123,7 +147,7 @@ class Kind(ABC):
         """Whether expectations were not asked for, and would take far longer than a fit."""
         return False
 
-    def for_long_run(self, bound: "BoundModel", phi: Vector, count: int, fits: int) -> "BoundModel":
+    def for_long_run(self, bound: "Estimation", phi: Vector, count: int, fits: int) -> "Estimation":
         """The model with whatever work near `phi` repays `fits` on each of `count` data sets."""
         return bound
 
@@ -134,13 +158,13 @@ class Kind(ABC):
         return bound
 
     def moments_under(
-        self, estimator: "AdjustedScore", bound: "BoundModel", y: Responses, phi: Vector
+        self, estimator: "AdjustedScore", bound: "Problem", y: Responses, phi: Vector
     ) -> Moments:
         """Those at `phi`, with any parameters beyond it where this estimator puts them."""
         return self.moments(bound, phi, y)
 
     def equations(
-        self, estimator: "AdjustedScore", bound: "BoundModel", y: Responses, phi: Vector
+        self, estimator: "AdjustedScore", bound: "Problem", y: Responses, phi: Vector
     ) -> Equations:
         """The adjusted score equations at `phi`."""
         moments = self.moments(bound, phi, y)
@@ -150,15 +174,15 @@ class Kind(ABC):
             loglik, score, adjustment, moments.fisher, moments.inverse, moments.error, penalty
         )
 
-    def may_saturate(self, bound: "BoundModel") -> bool:
+    def may_saturate(self, bound: "Problem") -> bool:
         """Whether to seek other roots, which appear where a probability can reach 1."""
         return False
 
-    def corrected(self, bound: "BoundModel", moments: Moments) -> "BoundModel":
+    def corrected(self, bound: "Problem", moments: Moments) -> "Problem":
         """With any parameters beyond φ less their bias, given the moments at the ML estimate."""
         return bound
 
-    def finished(self, fitted: "BoundModel") -> "BoundModel":
+    def finished(self, fitted: "FittedModel") -> "FittedModel":
         """A single fit with whatever else it estimates."""
         return fitted
 
@@ -186,7 +210,7 @@ class Kind(ABC):
         """Groups of rows that no clustering may split."""
         return bound.likelihood.units
 
-    def resampled(self, bound: "BoundModel") -> Groups | None:
+    def resampled(self, bound: "Problem") -> Groups | None:
         """Groups that a case bootstrap takes whole, where its weights do not already count them."""
         return bound.likelihood.units
 
@@ -194,19 +218,21 @@ class Kind(ABC):
         """What a case bootstrap takes whole, in the plural, if that is not a row."""
         return None
 
-    def row_terms(self, fitted: "BoundModel") -> RowTerms:
+    def row_terms(self, fitted: "FittedModel") -> RowTerms:
         """What each row has of the score and of the information, for its leverage."""
         raise AutobiasError(
             f"A leverage is a row's own share of the information, and in {fitted.likelihood.what} "
             "a row informs only by comparison with others. Look at fit.residuals()."
         )
 
-    def inflated_meat(self, fitted: "BoundModel", clusters: Groups | None, moves: Matrix) -> Matrix:
+    def inflated_meat(
+        self, fitted: "FittedModel", clusters: Groups | None, moves: Matrix
+    ) -> Matrix:
         """HC3's sum of squares. Any likelihood has it by deletion, at a cost in each unit."""
         losses, total = by_deletion(fitted.likelihood, fitted.y, fitted.solution.phi, clusters)
         return losses.meat(total, moves, clusters)
 
-    def predicted_effects(self, fitted: "BoundModel") -> tuple[Array, Array, Array]:
+    def predicted_effects(self, fitted: "FittedModel") -> tuple[Array, Array, Array]:
         """Each cluster's posterior mode and covariance, and the slope of its mean in φ."""
         raise AutobiasError(
             "This fit has no random effects. They come with (1 | group) in a formula, or with "
@@ -219,19 +245,19 @@ class Kind(ABC):
         """Its own reason why the log-likelihood is not finite at the parameters called `role`."""
         return None
 
-    def refusal(self, fitted: "BoundModel") -> str | None:
+    def refusal(self, fitted: "FittedModel") -> str | None:
         """Its own reason why a fit has no estimate."""
         return None
 
-    def unsettled(self, fitted: "BoundModel") -> str | None:
+    def unsettled(self, fitted: "FittedModel") -> str | None:
         """A warning that the likelihood itself is inexact, which explains any failure."""
         return None
 
-    def remarks(self, fitted: "BoundModel") -> list[str]:
+    def remarks(self, fitted: "FittedModel") -> list[str]:
         """Notes for a fit's summary."""
         return []
 
-    def facts(self, fitted: "BoundModel") -> list[str]:
+    def facts(self, fitted: "FittedModel") -> list[str]:
         """Lines to stand under the summary's title."""
         return []
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from autobias.core.errors import AutobiasError, ExpectationError, Remark, listing
 from autobias.core.status import Status
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import FittedModel
 from autobias.estimation.planning import inexactness
 from autobias.estimation.solution import Resamples
 from autobias.expectation.diagnosis import AbruptEndError
@@ -21,7 +21,7 @@ _EITHER_SUPPORT = (
 )
 
 
-def _infinite(fitted: BoundModel) -> str:
+def _infinite(fitted: FittedModel) -> str:
     drift, names = fitted.solution.drift, fitted.layout.names
     limits = {1.0: "+inf", -1.0: "-inf"}
     concerned = listing(
@@ -33,7 +33,7 @@ def _infinite(fitted: BoundModel) -> str:
     )
 
 
-def listed(fitted: BoundModel) -> str:
+def listed(fitted: FittedModel) -> str:
     """Where a fit ended, for a message."""
     theta = np.asarray(fitted.coordinates.to_theta(fitted.solution.phi))
     return listing(
@@ -53,7 +53,7 @@ def describe_resamples(counts: Resamples) -> str:
     return f"Of {int(counts.total):,} refitted samples, {found}."
 
 
-def refusal(fitted: BoundModel) -> AutobiasError | None:
+def refusal(fitted: FittedModel) -> AutobiasError | None:
     """The error for a fit that has no estimate worth returning."""
     status, estimator = fitted.solution.status, fitted.estimator
     if reason := estimator._refusal(fitted):
@@ -92,7 +92,7 @@ def refusal(fitted: BoundModel) -> AutobiasError | None:
     return None
 
 
-def cautions(fitted: BoundModel) -> list[str]:
+def cautions(fitted: FittedModel) -> list[str]:
     """The warnings that go with a returned fit."""
     found, notes = fitted.solution, []
     moment = 3 if fitted.estimator.needs_expectation else 2
@@ -140,10 +140,10 @@ def cautions(fitted: BoundModel) -> list[str]:
         inexact := inexactness(fitted, found.phi, float(found.error), moment)
     ):
         notes.append(inexact)
-    if isinstance(fitted.obstacle, AbruptEndError) and fitted.obstacle.power <= 1:
+    if isinstance(fitted.plan.obstacle, AbruptEndError) and fitted.plan.obstacle.power <= 1:
         notes.append(
-            f"{fitted.obstacle.cause} At powers up to 1 the information does not exist either, so "
-            "standard errors, intervals and tests do not hold."
+            f"{fitted.plan.obstacle.cause} At powers up to 1 the information does not exist "
+            "either, so standard errors, intervals and tests do not hold."
         )
     if isinstance(fitted.doubt, AbruptEndError):
         notes.append(

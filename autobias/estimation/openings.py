@@ -11,6 +11,7 @@ from autobias.core.shapes import Responses, Scalar, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.gradient import climb_by, lbfgs
 from autobias.estimation.newton import OPENING_TOLERANCE, maximise
+from autobias.estimation.problem import Problem
 from autobias.estimation.sandwich import objective
 from autobias.estimation.solution import Solution, controls
 from autobias.likelihood.likelihood import Likelihood
@@ -26,7 +27,7 @@ _SHARES = np.concatenate([[0.0], 2.0 ** np.arange(-10, -4), np.arange(1, 17) / 1
 
 
 def approach(
-    bound: BoundModel,
+    bound: Problem,
     departure: Departure | None,
     y: Responses,
     start: Vector,
@@ -44,7 +45,7 @@ def approach(
     return maximise(objective(likelihood, y, start), y, start, settings)
 
 
-def reconsidered(bound: BoundModel, y: Responses, start: Vector, first: Solution) -> Solution:
+def reconsidered(bound: Problem, y: Responses, start: Vector, first: Solution) -> Solution:
     """The `first` opening; or, if it met a rough surface, a clearly higher one by another path.
 
     A long step may cross a valley, as at a pole of a nonlinear mean. The other paths never do. One

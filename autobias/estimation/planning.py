@@ -6,48 +6,44 @@ from typing import Any
 
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Vector
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import Bound, BoundModel, Estimation, FittedModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.higher_moments import with_moments
+from autobias.estimation.kind import NOT_ASKED, Plan
 from autobias.estimation.simulation_error import heavy_tails
 from autobias.expectation import diagnosis
 from autobias.expectation.selection import exact_enough
 from autobias.likelihood.model import MonteCarlo, rule_settings
 
 
-def required(bound: BoundModel) -> BoundModel:
+def required(bound: Bound) -> Bound:
     """A planned model, using the rule that was chosen; or the error that says why there is none."""
-    if bound.obstacle is not None:
-        raise bound.obstacle
-    return replace(bound, expectation=bound.available)
+    if bound.plan.obstacle is not None:
+        raise bound.plan.obstacle
+    return replace(bound, expectation=bound.plan.expectation)
 
 
 def inexactness(bound: BoundModel, phi: Vector, error: float, moment: int = 3) -> str | None:
     """The warning that expectations up to this moment call for, given the error in their checks."""
     if bound.is_random and bound.likelihood.is_rowwise:
         return heavy_tails(bound, phi, moment)
-    if bound.prober is None or error <= exact_enough():
+    if bound.plan.prober is None or error <= exact_enough():
         return None
-    return diagnosis.inexact_message(bound.prober, error)
+    return diagnosis.inexact_message(bound.plan.prober, error)
 
 
-def _unplanned(bound: BoundModel, phi: Vector) -> BoundModel:
-    return replace(bound, opening=phi, available=None, prober=None, obstacle=None, doubt=None)
-
-
-def planned(bound: BoundModel, phi: Vector, key: Any = None, thrift: int = 1) -> BoundModel:
+def planned(bound: Bound, phi: Vector, key: Any = None, thrift: int = 1) -> Bound:
     """Choose a rule for parameters near `phi`. `thrift` divides the default Monte Carlo budget."""
-    bound = _unplanned(bound, phi)
+    bound = replace(bound, opening=phi, plan=NOT_ASKED)
     try:
-        return bound.kind.plan(bound, key, thrift)
+        return bound.with_plan(bound.kind.plan(bound, key, thrift))
     except ExpectationError as error:
-        return replace(bound, obstacle=error)
+        return bound.with_plan(Plan(None, obstacle=error))
 
 
-def planned_once(bound: BoundModel) -> BoundModel:
+def planned_once(bound: Bound) -> Bound:
     """The model as it was planned; or planned now, if its estimator had no use for that."""
-    is_planned = bound.available is not None or bound.obstacle is not None
-    return bound if is_planned else planned(bound, bound.opening)
+    return planned(bound, bound.opening) if bound.plan is NOT_ASKED else bound
 
 
 def planned_for(
@@ -57,55 +53,55 @@ def planned_for(
     needed = any(estimator.needs_expectation for estimator in estimators)
     is_used = needed or any(e.uses_expectation or e.needs_sampler for e in estimators)
     if not is_used or bound.kind.takes_observed:
-        return _unplanned(bound, phi)
+        return replace(bound, opening=phi, plan=NOT_ASKED)
     if not needed and bound.kind.is_costly(bound):
-        return _unplanned(bound, phi)
+        return replace(bound, opening=phi, plan=NOT_ASKED)
     bound = planned(bound, phi, key, thrift)
     return required(bound) if needed else bound
 
 
-def for_estimator(bound: BoundModel, estimator: Estimator) -> BoundModel:
+def for_estimator(bound: BoundModel, estimator: Estimator) -> Estimation:
     """A planned model with what an estimator needs, and no more.
 
     One that needs only standard errors is better served by the observed information than by a
     rule that is inexact, or by simulation that was not asked for.
     """
-    expectation = bound.available
+    expectation = bound.plan.expectation
     if expectation is not None and not estimator.needs_expectation:
         unasked = expectation.rule.is_random and not isinstance(
             rule_settings(bound.model), MonteCarlo
         )
         unasked |= expectation.rule.is_costly
-        inexact = bound.prober is not None and expectation.limit > 10 * exact_enough()
+        inexact = bound.plan.prober is not None and expectation.limit > 10 * exact_enough()
         expectation = None if unasked or inexact or not estimator.uses_expectation else expectation
     sampler = bound.kind.sampler(bound) if estimator.needs_sampler else None
-    bound = replace(bound, estimator=estimator, expectation=expectation, sampler=sampler)
+    bound = replace(bound, expectation=expectation, sampler=sampler)
     if estimator._moment > 3:
-        return with_moments(bound, estimator._moment, f"method={estimator.name!r}")
-    return bound
+        bound = with_moments(bound, estimator._moment, f"method={estimator.name!r}")
+    return bound.with_estimator(estimator)
 
 
-def with_sampler(bound: BoundModel) -> BoundModel:
+def with_sampler(bound: Bound) -> Bound:
     """The model, able to simulate."""
     return bound if bound.sampler else replace(bound, sampler=bound.kind.sampler(bound))
 
 
-def needing_expectation(bound: BoundModel, purpose: str) -> BoundModel:
+def needing_expectation(bound: Bound, purpose: str) -> Bound:
     """The model with the expectations that were planned, for a `purpose` that must have them."""
     if bound.expectation is not None:
         return bound
     bound = planned_once(bound)
-    if bound.available is None or bound.obstacle is not None:
-        raise AutobiasError(f"{purpose} needs expectations under the model. {bound.obstacle}")
-    return replace(bound, expectation=bound.available)
+    if bound.plan.expectation is None or bound.plan.obstacle is not None:
+        raise AutobiasError(f"{purpose} needs expectations under the model. {bound.plan.obstacle}")
+    return replace(bound, expectation=bound.plan.expectation)
 
 
-def needing_moments(bound: BoundModel, purpose: str) -> BoundModel:
+def needing_moments(bound: Bound, purpose: str) -> Bound:
     """`needing_expectation`, unless the observed information stands in."""
     return bound if bound.kind.takes_observed else needing_expectation(bound, purpose)
 
 
-def with_exact_rule(fitted: BoundModel) -> BoundModel:
+def with_exact_rule(fitted: FittedModel) -> FittedModel:
     """A fitted model with expectations if they can be exact and quick, and otherwise with none."""
     if fitted.expectation is None and not fitted.kind.is_costly(fitted):
         with suppress(ExpectationError):
@@ -113,6 +109,6 @@ def with_exact_rule(fitted: BoundModel) -> BoundModel:
     return replace(fitted, expectation=None) if fitted.is_random else fitted
 
 
-def with_expectation(bound: BoundModel) -> BoundModel:
+def with_expectation(bound: FittedModel) -> FittedModel:
     """A fitted model with expectations at its estimate, which it may have done without."""
     return bound if bound.expectation else required(planned(bound, bound.solution.phi))

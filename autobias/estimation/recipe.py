@@ -7,8 +7,8 @@ import jax
 
 from autobias.core.errors import AutobiasError
 from autobias.estimation.binding import bind_with_density, copied
-from autobias.estimation.bound import BoundModel
-from autobias.estimation.estimators import as_estimator, prepared, relabelled
+from autobias.estimation.bound import BoundModel, FittedModel
+from autobias.estimation.estimators.registry import as_estimator, prepared, relabelled
 from autobias.estimation.fitting import fitted
 from autobias.estimation.messages import refusal
 from autobias.estimation.sizes import check_estimator
@@ -56,7 +56,7 @@ def solve(
     key: Any,
     origin: Origin | None = None,
     solver: Any = None,
-) -> tuple[BoundModel, Recipe]:
+) -> tuple[FittedModel, Recipe]:
     """The engine's side of `fit`, for front doors that return their own kind of `Fit`."""
     if y is None:
         raise AutobiasError("y is None. Give the responses, one row for each observation.")
@@ -65,15 +65,15 @@ def solve(
         bound = replace(bound, data=bound.data._replace(origin=origin))
     estimator = prepared(method, bound)
     check_estimator(estimator, bound)
-    bound = fitted(bound, estimator, key, solver)
+    fit = fitted(bound, estimator, key, solver)
     if solver is not None:
         # A repeat of the fit, as by a bootstrap's workers, then needs no solver.
-        init = bound.layout.unflatten(bound.coordinates.to_theta(bound.phi))
-    if not bound.traced and (error := refusal(bound)):
+        init = fit.layout.unflatten(fit.coordinates.to_theta(fit.phi))
+    if not fit.traced and (error := refusal(fit)):
         raise error
-    bound = bound.kind.finished(bound)
-    if bound.likelihood.is_profile:
+    fit = fit.kind.finished(fit)
+    if fit.likelihood.is_profile:
         # The effects in x now go with the estimate, so a repeat of the fit starts from both.
-        init = bound.layout.unflatten(bound.coordinates.to_theta(bound.solution.phi))
+        init = fit.layout.unflatten(fit.coordinates.to_theta(fit.solution.phi))
     method = method if bound.traced else relabelled(method, kept_copy)
-    return bound, Recipe(model, copied(init), method, key, density)
+    return fit, Recipe(model, copied(init), method, key, density)

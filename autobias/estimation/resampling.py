@@ -27,10 +27,12 @@ from autobias.core.shapes import (
 )
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.estimators.base import Estimator, solve_sample
+from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.kind import Feature
+from autobias.estimation.problem import AnyProblem, Problem
 from autobias.estimation.sandwich import read_clusters
 from autobias.estimation.solution import Resamples, Solution, replicate_controls
+from autobias.estimation.solving import refit
 from autobias.likelihood.calling import flat_shape, trace_with_covariates, with_covariates
 from autobias.numerics.blocks import these_rows
 from autobias.numerics.counting import Groups, count_below, tally
@@ -79,13 +81,13 @@ class Scheme:
 
     rows: Int[Array, " rows"] | None
 
-    def written_out(self, bound: BoundModel, y: Responses) -> tuple[BoundModel, Responses]:
+    def written_out(self, bound: AnyProblem, y: Responses) -> tuple[AnyProblem, Responses]:
         """The model and responses with their frequencies written out."""
         axis = -1 - len(bound.likelihood.response.shape)
         return bound.repeated(self.rows), y if self.rows is None else these_rows(self.rows)(y, axis)
 
     def draw(
-        self, bound: BoundModel, y: Responses, phi: Vector, keys: Keys
+        self, bound: Problem, y: Responses, phi: Vector, keys: Keys
     ) -> tuple[Samples, Samples | None]:
         """Responses and, if they vary, weights for each key."""
         raise NotImplementedError
@@ -97,9 +99,7 @@ class Parametric(Scheme):
 
     needs_sampler: ClassVar[bool] = True
 
-    def draw(
-        self, bound: BoundModel, y: Responses, phi: Vector, keys: Keys
-    ) -> tuple[Samples, None]:
+    def draw(self, bound: Problem, y: Responses, phi: Vector, keys: Keys) -> tuple[Samples, None]:
         assert bound.sampler is not None
         return bound.sampler.draw(bound.likelihood, phi, keys), None
 
@@ -112,7 +112,7 @@ class Frequencies(Scheme):
     observations: int = field(metadata=STATIC)
 
     def draw(
-        self, bound: BoundModel, y: Responses, phi: Vector, keys: Keys
+        self, bound: Problem, y: Responses, phi: Vector, keys: Keys
     ) -> tuple[Samples, Samples]:
         xp, weights = namespace(phi), bound.likelihood.weights
         if self.clusters is None:
@@ -140,9 +140,7 @@ class QuantileResiduals(Scheme):
 
     needs_sampler: ClassVar[bool] = True
 
-    def draw(
-        self, bound: BoundModel, y: Responses, phi: Vector, keys: Keys
-    ) -> tuple[Samples, None]:
+    def draw(self, bound: Problem, y: Responses, phi: Vector, keys: Keys) -> tuple[Samples, None]:
         sampler: Any = bound.sampler
         if not sampler.has_levels:
             raise AutobiasError(
@@ -161,9 +159,7 @@ class OwnResiduals(Scheme):
     to_response: Kernel
     x: list[Array]
 
-    def draw(
-        self, bound: BoundModel, y: Responses, phi: Vector, keys: Keys
-    ) -> tuple[Samples, None]:
+    def draw(self, bound: Problem, y: Responses, phi: Vector, keys: Keys) -> tuple[Samples, None]:
         theta, lanes = bound.coordinates.to_theta(phi), phi.ndim - 1
         residuals = self.to_residual.at(theta, [y, *self.x])
         drawn = _shuffled(residuals - residuals.mean(axis=lanes, keepdims=True), lanes, keys)
@@ -225,7 +221,7 @@ def inner_scheme(bound: BoundModel) -> Scheme:
     return make_scheme(bound, "parametric" if draws else "case")
 
 
-def for_refits(bound: BoundModel, estimator: Estimator) -> BoundModel:
+def for_refits(bound: Problem, estimator: Estimator) -> Problem:
     """The model for refits whose standard errors are not wanted."""
     expectation = bound.expectation if estimator.needs_expectation else None
     return replace(
@@ -234,17 +230,18 @@ def for_refits(bound: BoundModel, estimator: Estimator) -> BoundModel:
 
 
 def refit_sample(
-    estimator: Estimator, bound: BoundModel, start: Vector, y: Responses, weights: ByRow, key: Key
+    estimator: Estimator, bound: Problem, start: Vector, y: Responses, weights: ByRow, key: Key
 ) -> Solution:
-    """One attempt at a sample that was drawn with `key`."""
+    """The fit of a sample that was drawn with `key`."""
     key = random.fold_in(key, random.Stream.REFITS)
-    return solve_sample(estimator, bound, y, weights, start, key)
+    key = key if namespace(start) is np else random.typed(key)
+    return refit(estimator, bound.reweighted(weights).with_key(key), y, start, key)
 
 
 def resampled(
     function: Callable[..., Tree],
     scheme: Scheme,
-    bound: BoundModel,
+    bound: Problem,
     y: Responses,
     phi: Vector,
     keys: Keys,

@@ -13,10 +13,11 @@ from autobias.core.random import as_key, raw_words
 from autobias.core.records import Missing, Record, first_missing
 from autobias.core.shapes import Array, Flag, Responses, Theta, Vector
 from autobias.estimation.binding import bind_with_density
-from autobias.estimation.bound import BoundModel
-from autobias.estimation.estimators import BUILT_IN, as_estimator, prepared
+from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.estimators.registry import BUILT_IN, as_estimator, prepared
 from autobias.estimation.planning import for_estimator, planned_for
+from autobias.estimation.problem import Problem
 from autobias.estimation.recipe import Recipe, fixed_values
 from autobias.estimation.solution import Solution
 from autobias.likelihood.design import Coordinates
@@ -66,7 +67,7 @@ def _working(coordinates: Coordinates, theta: Theta) -> Vector:
     return phi + (theta - coordinates.to_theta(phi)) @ coordinates.inverse.T
 
 
-def _sums(bound: BoundModel, y: Responses, phi: Vector) -> list[Array]:
+def _sums(bound: Problem, y: Responses, phi: Vector) -> list[Array]:
     """The rows' values summed plainly, with uneven signs, and by their sizes."""
     values = bound.likelihood.weighted(bound.likelihood.by_row(phi, y, 0)[0])
     waves = np.cos(np.arange(values.shape[-1])).astype(values.dtype)
@@ -79,7 +80,7 @@ def _probed(bound: BoundModel, points: Theta) -> np.ndarray:
 
 
 @quietly
-def problem_record(fitted: BoundModel, recipe: Recipe) -> Record:
+def problem_record(fitted: FittedModel, recipe: Recipe) -> Record:
     """The fit's data and settings, and values by which its likelihood can be known again."""
     data, coordinates, found = fitted.data, fitted.coordinates, fitted.solution
     spread = np.nan_to_num(np.sqrt(found.cov.diagonal()), nan=0.01, posinf=0.01)
@@ -124,13 +125,15 @@ def _check_probe(bound: BoundModel, probe: Record, is_ours: bool) -> None:
         warn(f"{differs}. Another release of autobias computed them. Fit again, with fit.update().")
 
 
-def _holds(bound: BoundModel, phi: Vector) -> Flag:
+def _holds(bound: Problem, phi: Vector) -> Flag:
     return bound.passes(bound.moments(phi).error)
 
 
-def _planned(bound: BoundModel, estimator: Estimator, problem: Record, key: Any) -> BoundModel:
+def _planned(
+    bound: BoundModel, estimator: Estimator, found: Solution, problem: Record, key: Any
+) -> FittedModel:
     """With a rule chosen where the fit chose it or, if that fails at the estimate, there."""
-    opening, found = _working(bound.coordinates, problem["opening"]), bound.solution
+    opening = _working(bound.coordinates, problem["opening"])
     for phi in (opening, found.phi):
         ready = for_estimator(planned_for([estimator], bound, phi, key), estimator)
         if not problem["has_expectation"]:
@@ -138,7 +141,7 @@ def _planned(bound: BoundModel, estimator: Estimator, problem: Record, key: Any)
         is_settled = ready.expectation is None or ready.is_random or not found.converged
         if is_settled or ready.run(_holds, found.phi):
             break
-    return replace(ready, opening=opening).with_key(key)
+    return replace(ready, opening=opening).with_key(key).with_solution(found)
 
 
 def revived(
@@ -149,7 +152,7 @@ def revived(
     origin: Origin,
     location: tuple[Coordinates, Solution],
     is_ours: bool,
-) -> tuple[BoundModel, Recipe]:
+) -> tuple[FittedModel, Recipe]:
     """The fit as `solve` left it. A likelihood that `is_ours` may have been corrected since."""
     if isinstance(missing := first_missing(problem["x"]), Missing):
         raise AutobiasError(
@@ -168,10 +171,10 @@ def revived(
         change = coordinates.inverse @ stored.basis
         cov = quietly(np.linalg.multi_dot)([change, found.cov, change.T])
         found = found._replace(phi=_working(coordinates, stored.to_theta(found.phi)), cov=cov)
-    bound = replace(bound, data=bound.data._replace(origin=origin), solution=found)
+    bound = replace(bound, data=bound.data._replace(origin=origin))
     words = raw_words(0 if key is None else key)
     with warnings.catch_warnings():
         # The fit gave these warnings when it was made.
         warnings.simplefilter("ignore", AutobiasWarning)
-        bound = _planned(bound, prepared(method, bound), problem, words)
-    return bound.kind.finished(bound), Recipe(model, init, method, key, density)
+        fitted = _planned(bound, prepared(method, bound), found, problem, words)
+    return fitted.kind.finished(fitted), Recipe(model, init, method, key, density)

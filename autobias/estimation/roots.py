@@ -15,7 +15,7 @@ from jaxtyping import Float
 from autobias.batch.mapping import for_samples
 from autobias.core.arrays import ahead_of, by_precision, float_type, namespace, select
 from autobias.core.shapes import Array, Flag, Matrix, Responses, Samples, Scalar, Tree, Vector
-from autobias.estimation.bound import BoundModel, Searcher
+from autobias.estimation.problem import Problem, Searcher
 from autobias.estimation.solution import Solution
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.driver import batch_of, only_where
@@ -37,7 +37,7 @@ _SCATTER_BUDGET, _SCATTERED = 2**17, 32
 _SAME = 0.02
 
 
-def may_have_others(bound: BoundModel, found: Solution, penalised: Flag = False) -> Flag:
+def may_have_others(bound: Problem, found: Solution, penalised: Flag = False) -> Flag:
     """Where a solution is strained, and the response has values of positive probability."""
     strained = (found.strain > _STRAINED_PENALTY) | (found.strain > _STRAINED) & (penalised ^ True)
     return strained & bound.may_saturate
@@ -53,7 +53,7 @@ def probes(opening: Vector, found: Solution | None) -> list[Vector]:
     )
 
 
-def with_true_strain(bound: BoundModel, y: Responses, found: Solution) -> Solution:
+def with_true_strain(bound: Problem, y: Responses, found: Solution) -> Solution:
     """In a large design, no strain unless the rows agree on the way to the ML estimate.
 
     They all do under separation. Many parameters strain a solution too, but by rows that cancel.
@@ -72,7 +72,7 @@ def with_true_strain(bound: BoundModel, y: Responses, found: Solution) -> Soluti
     return only_where(needed, judged, found, (likelihood, y), batch_of(found.phi))
 
 
-def scattered(bound: BoundModel, phi: Vector, cov: Matrix, most: int) -> Samples:
+def scattered(bound: Problem, phi: Vector, cov: Matrix, most: int) -> Samples:
     """Starts `[starts, *lanes, q]` around the ray through `phi`. They are the same in every run."""
     likelihood, rng = bound.likelihood, np.random.default_rng(0)
     count = int(np.clip(_SCATTER_BUDGET // (likelihood.length * likelihood.size), 1, most))
@@ -94,12 +94,12 @@ def highest(heights: Float[Array, "*lanes samples"], candidates: Tree) -> Tree:
 
 
 def preferred_root(
-    searcher: Searcher, bound: BoundModel, y: Responses, first: Solution, penalised: Flag
+    searcher: Searcher, bound: Problem, y: Responses, first: Solution, penalised: Flag
 ) -> Solution:
     """The estimate, given the root met `first`."""
     xp, lanes = namespace(first.phi), first.phi.shape[:-1]
 
-    def from_start(own: BoundModel, y: Responses, start: Vector, reach: Scalar) -> Tree:
+    def from_start(own: Problem, y: Responses, start: Vector, reach: Scalar) -> Tree:
         settings = own.controls._replace(reach=reach, max_steps=np.int32(_CAUTIOUS_STEPS))
         return searcher.solve(replace(own, controls=settings), y, start)
 

@@ -12,6 +12,7 @@ from autobias.core.arrays import namespace, quietly
 from autobias.core.errors import ExpectationError
 from autobias.core.shapes import Array, Matrix, Tree, Vector
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.problem import Problem
 from autobias.expectation.diagnosis import OTHER_ROUTES
 from autobias.expectation.terms import Terms
 from autobias.numerics.blocks import add
@@ -26,7 +27,7 @@ _DOMINANT = 0.05
 
 
 def batch_means(
-    bound: BoundModel, statistic: Callable[[RowMoments], Tree], phi: Vector
+    bound: Problem, statistic: Callable[[RowMoments], Tree], phi: Vector
 ) -> tuple[Tree, Tree]:
     """The mean and standard error of a statistic, from independent batches of fewer draws."""
     expectation: Any = bound.expectation
@@ -77,7 +78,7 @@ def check_identities(means: tuple[Vector, ...], errors: tuple[Vector, ...]) -> N
             )
 
 
-def _largest_scores(bound: BoundModel, phi: Vector, count: range) -> Array:
+def _largest_scores(bound: Problem, phi: Vector, count: range) -> Array:
     """The greatest lengths, in standard errors, of one row's score among the draws, ascending."""
     xp, moments = namespace(phi), bound.near(phi).moments(phi)
 

@@ -93,6 +93,11 @@ class Solution(NamedTuple):
         """Where a BOUNDARY result solves the equations along the boundary."""
         return (self.status == Status.BOUNDARY) & self.pinned.any(-1)
 
+    @property
+    def as_refit(self) -> Count:
+        """The status among samples, where an estimate on the boundary counts like any other."""
+        return first_status((self.on_edge, Status.CONVERGED), otherwise=self.status)
+
     def unless(self, trouble: Flag, status: Status) -> "Solution":
         """Mark a converged solution with `status` where there is `trouble`."""
         marked = first_status((self.converged & trouble, status), otherwise=self.status)

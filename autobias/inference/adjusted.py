@@ -7,12 +7,13 @@ import numpy as np
 from autobias.core.arrays import by_precision, namespace
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, Components, Flag, Matrix, Responses, Scalar, Vector
-from autobias.estimation.bound import BoundModel
-from autobias.estimation.estimators import own_clusters
+from autobias.estimation.bound import Estimation
 from autobias.estimation.estimators.ml import ML
+from autobias.estimation.estimators.registry import own_clusters
 from autobias.estimation.higher_moments import check_cubes, with_moments
 from autobias.estimation.kind import Feature
 from autobias.estimation.planning import needing_expectation
+from autobias.estimation.problem import Problem
 from autobias.estimation.scoring import Equations
 from autobias.inference.targets import Target
 from autobias.numerics.linalg import inner, invert
@@ -39,11 +40,11 @@ OBSTACLES = {
 class ByNewton(ML):
     """ML by the observed information: a restricted fit needs no expectation to find its place."""
 
-    def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
+    def equations(self, problem: Problem, y: Responses, phi: Vector) -> Equations:
         return super().equations(replace(problem, expectation=None), y, phi)
 
 
-def prepared(bound: BoundModel, kind: str) -> BoundModel:
+def prepared(bound: Estimation, kind: str) -> Estimation:
     """The model with expectations that serve one of `KINDS`, or the error that says why not."""
     if own_clusters(bound.estimator) is not None:
         raise AutobiasError(
@@ -87,7 +88,7 @@ def root_correction(
 
 
 def _of_lanes(
-    shared: tuple[BoundModel, str, Traced | None], y: Responses, matrix: Matrix, *rest: Array
+    shared: tuple[Problem, str, Traced | None], y: Responses, matrix: Matrix, *rest: Array
 ) -> tuple[Scalar, Flag]:
     (bound, kind, function), (estimate, cov, phi, root) = shared, rest
     target = Target(matrix, 0 * matrix[..., 0], function)
@@ -103,7 +104,7 @@ def _of_lanes(
 
 def adjustment(
     kind: str,
-    bound: BoundModel,
+    bound: Problem,
     y: Responses,
     target: Target,
     summit: tuple[Vector, Matrix],

@@ -12,13 +12,13 @@ from autobias.core.arrays import namespace, take, with_lane
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.random import raw_words
 from autobias.core.shapes import Array, Flag, Key, Responses, Theta, Tree
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import Estimation, FittedModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.planning import planned_once, required
-from autobias.estimation.rescue import persevere
 from autobias.estimation.roots import may_have_others, probes
 from autobias.estimation.solution import Solution
+from autobias.estimation.solving import solve_many, with_refits_retried
 from autobias.inference import adjusted
 from autobias.likelihood.design import Coordinates
 from autobias.numerics.retry import Remedy, retry
@@ -42,7 +42,7 @@ class Located(NamedTuple):
 class Cases:
     """Data sets with their solutions, as NumPy arrays with the data sets first."""
 
-    bound: BoundModel
+    bound: Estimation
     mapper: Mapper
     y: Responses
     found: Solution
@@ -60,10 +60,11 @@ class Cases:
     def map(
         self,
         function: Callable[..., Array],
-        bound: BoundModel,
+        bound: Estimation,
         *shared: Tree,
         restricts: bool = False,
         maximises: bool = False,
+        has_failed: Callable[[Array], Flag] = lambda _: False,
     ) -> np.ndarray:
         """`function((bound, *shared), y, solution, key)` for each case.
 
@@ -71,13 +72,14 @@ class Cases:
         again with finer rules. Where it `maximises`, it looks further in strained cases. Where
         all that it does is `restricts`, and there is a shortcut, the host steers and the mapper
         takes only the restricted fits, so that none waits for the slowest path. An accelerator
-        would wait for the host instead, so it takes whole paths, unless they look further.
+        would wait for the host instead, so it takes whole paths, unless they look further. One
+        that refits samples says where some refit `has_failed`.
         """
         inputs = self.y, self.found, self.keys
         usable = self.found.usable | self.found.on_edge & bound.kind.has_variances
         strained = may_have_others(bound, self.found, penalised=True) & usable & maximises
 
-        def remedy(own: BoundModel, concerned: Flag, if_lost: bool) -> Remedy:
+        def remedy(own: Estimation, concerned: Flag, if_lost: bool) -> Remedy:
             def attempt(lanes: Array, last: np.ndarray) -> np.ndarray:
                 mapper = self.mapper.for_retries(len(lanes))
                 found = run(own, mapper, take(inputs, lanes), not if_lost)
@@ -85,11 +87,11 @@ class Cases:
 
             return Remedy(lambda found: concerned & (not if_lost or _has_gaps(found)), attempt)
 
-        def run(own: BoundModel, mapper: Mapper, inputs: tuple, is_first: bool) -> Array:
+        def run(own: Estimation, mapper: Mapper, inputs: tuple, is_first: bool) -> Array:
             is_steered = is_first and restricts and own.has_shortcut and own.on_host
             if is_steered and (own.looks_further or not isinstance(self.mapper, Blocks)):
                 own, mapper = replace(own, restricter=self.mapper), Host(own.work)
-            return mapper(function, (own, *shared), inputs)
+            return with_refits_retried(mapper, function, (own.problem, *shared), inputs, has_failed)
 
         bound = bound.for_many()
         wider = bound.thorough()
@@ -108,7 +110,7 @@ class Cases:
     def for_adjusting(self, kind: str) -> "Cases":
         """The same data sets fitted by ML, with the rule that r* or Lawley's factor needs."""
         bound = adjusted.prepared(self.bound, kind)
-        return replace(self, bound=replace(bound, estimator=ML()), found=self._by_ml)
+        return replace(self, bound=bound.with_estimator(ML()), found=self._by_ml)
 
     @cached_property
     def _by_ml(self) -> Solution:
@@ -116,44 +118,53 @@ class Cases:
         if type(bound.estimator) is ML:
             return self.found
         # Neither statistic uses the fit's own expected information.
-        own = replace(bound, estimator=ML(), expectation=None)
-        return persevere(own, self.mapper, self.y, None, bound.opening, self.keys).found
-
-    def check_ratio(self) -> None:
-        """Refuse a likelihood ratio test that the estimator does not have."""
-        if not self.bound.estimator._rescales_ratio:
-            self.maximiser()
+        own = replace(bound, expectation=None).with_estimator(ML())
+        return solve_many(own, self.mapper, self.y, None, bound.opening, self.keys).found
 
     def solver(self) -> Estimator:
-        """The estimator, if it is the root of equations."""
-        estimator = self.bound.estimator
-        if not estimator.has_equations:
-            raise AutobiasError(
-                f"method={estimator.name!r} corrects another estimate, so it has neither an "
-                "adjusted score nor a penalised likelihood. Use Wald or bootstrap inference, or "
-                'fit with method="mean".'
-            )
-        return estimator
+        return as_solver(self.bound)
 
     def maximiser(self) -> Estimator:
-        """The estimator as the maximiser of a penalised likelihood, if it is one."""
-        solver, points = self.solver(), probes(self.bound.opening, self.found)
-        found = next(filter(None, (solver.as_maximiser(self.bound, phi) for phi in points)), None)
-        offer = 'Use the adjusted score in its place, with method="score".'
-        if found is None:
+        return as_maximiser(self.bound, self.found)
+
+
+def as_solver(bound: Estimation) -> Estimator:
+    """The estimator, if it is the root of equations."""
+    estimator = bound.estimator
+    if not estimator.has_equations:
+        raise AutobiasError(
+            f"method={estimator.name!r} corrects another estimate, so it has neither an "
+            "adjusted score nor a penalised likelihood. Use Wald or bootstrap inference, or "
+            'fit with method="mean".'
+        )
+    return estimator
+
+
+def as_maximiser(bound: Estimation, found: Solution | None = None) -> Estimator:
+    """The estimator as the maximiser of a penalised likelihood, if it is one."""
+    solver, points = as_solver(bound), probes(bound.opening, found)
+    maximiser = next(filter(None, (solver.as_maximiser(bound, phi) for phi in points)), None)
+    offer = 'Use the adjusted score in its place, with method="score".'
+    if maximiser is None:
+        raise AutobiasError(
+            f"method={bound.estimator.name!r} has no penalised likelihood for this model, "
+            f"so there is no likelihood ratio. {offer}"
+        )
+    if maximiser.sandwich:
+        try:
+            required(planned_once(bound))
+        except ExpectationError as error:
             raise AutobiasError(
-                f"method={self.bound.estimator.name!r} has no penalised likelihood for this model, "
-                f"so there is no likelihood ratio. {offer}"
-            )
-        if found.sandwich:
-            try:
-                required(planned_once(self.bound))
-            except ExpectationError as error:
-                raise AutobiasError(
-                    f"A likelihood ratio needs a true likelihood, and this objective could not be "
-                    f"shown to be one. {offer}"
-                ) from error
-        return found
+                f"A likelihood ratio needs a true likelihood, and this objective could not be "
+                f"shown to be one. {offer}"
+            ) from error
+    return maximiser
+
+
+def check_ratio(bound: Estimation, found: Solution | None = None) -> None:
+    """Refuse a likelihood ratio test that the estimator does not have."""
+    if not bound.estimator._rescales_ratio:
+        as_maximiser(bound, found)
 
 
 def _has_gaps(results: np.ndarray) -> Flag:
@@ -166,7 +177,7 @@ def estimates(coordinates: Coordinates, found: Solution) -> Theta:
     return xp.where(finite, coordinates.to_theta(found.phi), (found.drift + finite) * np.inf)
 
 
-def single_case(bound: BoundModel, key: Any = None) -> Cases:
+def single_case(bound: FittedModel, key: Any = None) -> Cases:
     """A fit as a batch of one."""
     parts = bound.y, bound.solution, raw_words(0 if key is None else key)
     return Cases(bound, bound.mapper(), *with_lane(parts))

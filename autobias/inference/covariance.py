@@ -6,9 +6,10 @@ import numpy as np
 
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Flag, Matrix, Responses, Tree, Vector
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import FittedModel
 from autobias.estimation.kind import Feature
 from autobias.estimation.planning import with_expectation
+from autobias.estimation.problem import Problem
 from autobias.estimation.sandwich import Sandwich, read_clusters
 from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import Inverse, invert
@@ -17,44 +18,44 @@ KINDS = ("expected", "observed", "sandwich")
 ROBUST_KINDS = ("HC0", "HC1", "HC3")
 
 
-def _expected(bound: BoundModel, phi: Vector) -> tuple[Inverse, Matrix]:
+def _expected(bound: Problem, phi: Vector) -> tuple[Inverse, Matrix]:
     likelihood = bound.likelihood.as_fitted()
     moments = replace(bound, likelihood=likelihood).near(phi).moments(phi)
     return moments.inverse, moments.fisher
 
 
 def _from_data(
-    bound: BoundModel, y: Responses, phi: Vector, clusters: Groups | None
+    bound: Problem, y: Responses, phi: Vector, clusters: Groups | None
 ) -> tuple[Inverse, Matrix, Matrix, Matrix]:
     parts = Sandwich(bound.likelihood.as_fitted(), y, phi, clusters)
     return invert(parts.bread), parts.bread, parts.meat, parts.cov
 
 
-def free_moves(fitted: BoundModel, among: Flag = None) -> Matrix:
+def free_moves(fitted: FittedModel, among: Flag = None) -> Matrix:
     """Orthonormal directions in φ that change only the parameters marked; by default, any."""
     if among is None:
         return np.eye(fitted.likelihood.size)
     return np.linalg.qr(fitted.coordinates.inverse[:, among & fitted.free])[0]
 
 
-def inverse_on_edge(fitted: BoundModel, information: Matrix) -> Inverse:
+def inverse_on_edge(fitted: FittedModel, information: Matrix) -> Inverse:
     """The inverse with the parameters that are on the boundary held there."""
     moves = free_moves(fitted, ~fitted.solution.pinned)
     inverse = invert(moves.T @ information @ moves)
     return inverse._replace(matrix=moves @ inverse.matrix @ moves.T)
 
 
-def in_users_terms(fitted: BoundModel, cov: Matrix) -> Matrix:
+def in_users_terms(fitted: FittedModel, cov: Matrix) -> Matrix:
     """A parameter on the boundary has no variance."""
     cov, pinned = fitted.coordinates.covariance(cov), fitted.solution.pinned
     return np.where(pinned | pinned[:, None], np.nan, cov) if _is_on_edge(fitted) else cov
 
 
-def _is_on_edge(fitted: BoundModel) -> bool:
+def _is_on_edge(fitted: FittedModel) -> bool:
     return not fitted.traced and bool(fitted.solution.on_edge)
 
 
-def covariance(bound: BoundModel, kind: str, clusters: Tree = None) -> Matrix:
+def covariance(bound: FittedModel, kind: str, clusters: Tree = None) -> Matrix:
     """The covariance of a fit's parameters."""
     if clusters is not None and kind != "sandwich":
         raise AutobiasError('clusters= goes with kind="sandwich".')
@@ -80,18 +81,18 @@ def covariance(bound: BoundModel, kind: str, clusters: Tree = None) -> Matrix:
     return in_users_terms(bound, inverse.matrix)
 
 
-def _sandwich(bound: BoundModel, y: Responses, phi: Vector, clusters: Groups | None) -> tuple:
+def _sandwich(bound: Problem, y: Responses, phi: Vector, clusters: Groups | None) -> tuple:
     parts = Sandwich(bound.likelihood.as_fitted(), y, phi, clusters)
     return parts.inverse, parts.meat, parts.bread
 
 
-def count_clusters(fitted: BoundModel, clusters: Groups) -> int:
+def count_clusters(fitted: FittedModel, clusters: Groups) -> int:
     """How many of them carry weight."""
     return len(np.unique(clusters.index[np.asarray(fitted.likelihood.weights) > 0]))
 
 
 def sandwich_factor(
-    fitted: BoundModel, kind: str, clusters: Groups | None, df_resid: float
+    fitted: FittedModel, kind: str, clusters: Groups | None, df_resid: float
 ) -> float:
     """What scales the meat, which only HC1 does."""
     if kind != "HC1":
@@ -109,7 +110,7 @@ def sandwich_factor(
 
 
 def robust_covariance(
-    fitted: BoundModel, kind: str, clusters: Groups | None, df_resid: float
+    fitted: FittedModel, kind: str, clusters: Groups | None, df_resid: float
 ) -> Matrix:
     """In working coordinates, with the observed information as the bread."""
     bread, meat, information = fitted.run(_sandwich, fitted.y, fitted.solution.phi, clusters)

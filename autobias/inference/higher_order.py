@@ -6,7 +6,7 @@ from jaxtyping import Float
 from autobias.core.arrays import filled, namespace, select
 from autobias.core.shapes import Array, Count, Key, Limits, Probabilities, Responses, Scalar
 from autobias.core.status import Status, first_status
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.problem import Problem
 from autobias.estimation.simulation_error import batch_means
 from autobias.estimation.solution import Solution
 from autobias.inference import adjusted, profile
@@ -46,14 +46,14 @@ def _root(walk: Walk, offset: Scalar, point: Restricted) -> Scalar:
     return -namespace(point.phi).sign(offset) * profile.by_ratio(walk, offset, point)[0] ** 0.5
 
 
-def _anchor(bound: BoundModel, y: Responses, top: Summit, one: Target, side: Scalar) -> Scalar:
+def _anchor(bound: Problem, y: Responses, top: Summit, one: Target, side: Scalar) -> Scalar:
     walk = profile.along(bound, y, top, one, side)
     point = walk.fit(ByNewton(), filled(top.phi, near_zero()), top.phi, top.cov)
     return _adjusted("rstar", walk, _root(walk, side, point), point)[0]
 
 
-def _anchors(bound: BoundModel, y: Responses, top: Summit, target: Target) -> Limits:
-    def one(bound: BoundModel, y: Responses, top: Summit, index: Count, side: Scalar) -> Scalar:
+def _anchors(bound: Problem, y: Responses, top: Summit, target: Target) -> Limits:
+    def one(bound: Problem, y: Responses, top: Summit, index: Count, side: Scalar) -> Scalar:
         return _anchor(bound, y, top, target.component(index), side)
 
     return profile.for_pairs(one, (bound, y, top), len(target.shift), _SIDES.astype(top.phi.dtype))
@@ -75,10 +75,10 @@ def _by_rstar(walk: Walk, t: Scalar, point: Restricted) -> tuple[Scalar, Restric
 
 
 def _rstar_limits(
-    bound: BoundModel, y: Responses, top: Summit, target: Target, goals: Probabilities
+    bound: Problem, y: Responses, top: Summit, target: Target, goals: Probabilities
 ) -> Limits:
     def one(
-        bound: BoundModel, y: Responses, top: Summit, every: Array, index: Count, quantile: Scalar
+        bound: Problem, y: Responses, top: Summit, every: Array, index: Count, quantile: Scalar
     ) -> Scalar:
         xp = namespace(top.phi)
         anchors = every[np.arange(len(index)), index] if np.ndim(index) else every[index]
@@ -135,7 +135,7 @@ def statistics(shared: tuple, y: Responses, found: Solution, key: Key) -> Array:
 
 
 def simulation_error(
-    bound: BoundModel, y: Responses, found: Solution, target: Target, kind: str
+    bound: Problem, y: Responses, found: Solution, target: Target, kind: str
 ) -> Scalar:
     """The Monte Carlo standard error of r*, or of Lawley's factor."""
     walk, offset, null = _at_null((bound, found.phi, target, kind), y, found)

@@ -10,8 +10,9 @@ from autobias.core.distributions import normal_quantile
 from autobias.core.errors import check_level, unknown
 from autobias.core.shapes import Components, Key, Limits, Probabilities, Responses, Vector
 from autobias.estimation.planning import with_sampler
-from autobias.estimation.resampling import inner_scheme
+from autobias.estimation.resampling import count_refits, inner_scheme
 from autobias.estimation.solution import Solution
+from autobias.estimation.solving import with_refits_retried
 from autobias.inference import adjusted, higher_order, profile, resampled
 from autobias.inference.cases import Cases, estimates
 from autobias.inference.targets import Target, propagate
@@ -137,8 +138,14 @@ def nested_refits(cases: Cases, resamples: int) -> resampled.Refits:
     """A bootstrap of each case, parametric where it can be."""
     scheme = inner_scheme(cases.bound)
     bound = with_sampler(cases.bound) if scheme.needs_sampler else cases.bound
-    shared = bound.thorough(), bound.estimator, scheme, range(resamples)
-    return cases.mapper(resampled.nested_bootstrap, shared, (cases.y, cases.found, cases.keys))
+    shared = bound.problem.thorough(), bound.estimator, scheme, range(resamples)
+    return with_refits_retried(
+        cases.mapper,
+        resampled.nested_bootstrap,
+        shared,
+        (cases.y, cases.found, cases.keys),
+        lambda refits: count_refits(refits.solutions.as_refit).failed > 0,
+    )
 
 
 def limits(

@@ -21,8 +21,8 @@ from autobias.core.shapes import (
     Vector,
 )
 from autobias.core.status import RUNNING, Status, first_status
-from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.problem import Problem
 from autobias.estimation.roots import highest, may_have_others, scattered
 from autobias.estimation.solution import Solution, controls
 from autobias.inference.restricted import Restricted, solve_restricted
@@ -54,7 +54,7 @@ Statistic = Callable[["Walk", Scalar, Restricted], tuple[Scalar, Restricted]]
 
 
 def summit(
-    estimator: Estimator, bound: BoundModel, y: Responses, found: Solution, opening: Vector
+    estimator: Estimator, bound: Problem, y: Responses, found: Solution, opening: Vector
 ) -> Summit:
     """Where the estimate is infinite, searches set out from `opening`."""
     infinite = found.status == Status.INFINITE
@@ -72,7 +72,7 @@ class Walk(NamedTuple):
     `extra` is whatever else the statistic needs of each lane. No fit goes past any `edge`.
     """
 
-    bound: BoundModel
+    bound: Problem
     y: Responses
     top: Summit
     target: Target
@@ -117,7 +117,7 @@ class Walk(NamedTuple):
         return select((best.status == Status.CONVERGED) & is_higher, best, point)
 
 
-def _steered(bound: BoundModel) -> int | None:
+def _steered(bound: Problem) -> int | None:
     return None if bound.restricter is None else bound.restricter.steered
 
 
@@ -133,7 +133,7 @@ def _unrestricted(top: Summit) -> Restricted:
 
 
 def at_null(
-    estimator: Estimator, bound: BoundModel, y: Responses, top: Summit, target: Target
+    estimator: Estimator, bound: Problem, y: Responses, top: Summit, target: Target
 ) -> Restricted:
     """The solution under target = 0: in one leap, or in stages where that fails."""
     zero, centre = filled(top.phi, 0.0), target(bound.coordinates.to_theta(top.phi))
@@ -182,7 +182,7 @@ def by_score(walk: Walk, t: Scalar, point: Restricted) -> tuple[Scalar, Restrict
     return point.score, point
 
 
-def _near_a_bound(bound: BoundModel, top: Summit, phi: Vector) -> Flag:
+def _near_a_bound(bound: Problem, top: Summit, phi: Vector) -> Flag:
     if (box := bound.likelihood.box) is None:
         return np.False_
     start, theta = bound.coordinates.to_theta(top.phi), bound.coordinates.to_theta(phi)
@@ -200,7 +200,7 @@ def _edge(walk: Walk) -> Scalar | None:
     return np.where(np.isfinite(move), room, np.inf).min(-1)
 
 
-def along(bound: BoundModel, y: Responses, top: Summit, one: Target, side: Scalar) -> Walk:
+def along(bound: Problem, y: Responses, top: Summit, one: Target, side: Scalar) -> Walk:
     """The walk from the estimate of one component, in steps of `side` standard errors."""
     centre, jacobian = one.in_working(bound.coordinates, top.phi)
     unit = side * norm(jacobian[..., 0, :], top.cov)
@@ -252,7 +252,7 @@ def for_pairs(
 
 def limits(
     estimator: Estimator,
-    bound: BoundModel,
+    bound: Problem,
     y: Responses,
     top: Summit,
     target: Target,
@@ -261,7 +261,7 @@ def limits(
 ) -> Limits:
     """Where the signed root of each component's statistic reaches each normal quantile."""
 
-    def one(bound: BoundModel, y: Responses, top: Summit, index: Count, quantile: Scalar) -> Scalar:
+    def one(bound: Problem, y: Responses, top: Summit, index: Count, quantile: Scalar) -> Scalar:
         walk = along(bound, y, top, target.component(index), namespace(top.phi).sign(quantile))
         return limit(estimator, walk, statistic, abs(quantile))
 

@@ -1,7 +1,6 @@
 """Estimates of a function of the parameters, for a batch of fitted data sets."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -10,12 +9,12 @@ from autobias.core.arrays import namespace, select, take
 from autobias.core.distributions import normal_quantile
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Key, Probabilities, Responses, Theta, Vector
-from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.median import Median
 from autobias.estimation.planning import needing_moments
-from autobias.estimation.rescue import persevere
+from autobias.estimation.problem import Problem
 from autobias.estimation.solution import Solution
+from autobias.estimation.solving import solve_many
 from autobias.inference.cases import Cases, Located
 from autobias.inference.functionals import Taylor, expand, standard_axes, values_at
 from autobias.inference.intervals import plug_in
@@ -27,7 +26,7 @@ METHODS = ("plugin", "corrected", "median", "simulation_average")
 _DRAWS_AT_ONCE = 2**22
 
 
-def _bias(shared: tuple[BoundModel, Estimator], y: Responses, found: Solution, key: Key) -> Vector:
+def _bias(shared: tuple[Problem, Estimator], y: Responses, found: Solution, key: Key) -> Vector:
     bias = shared[1]._bias(shared[0], y, found.phi)
     return select(found.converged, bias, namespace(bias).zeros_like(bias))
 
@@ -91,8 +90,8 @@ def median_solutions(cases: Cases, target: Target) -> Iterator[Solution]:
     """For each component, the parameters at which it is median unbiased."""
     bound = needing_moments(cases.bound, "A median-unbiased estimate")
     for index in range(len(target.shift)):
-        own = replace(bound, estimator=MedianOf(target.component(index)))
-        yield persevere(own, cases.mapper, cases.y, None, bound.opening, cases.keys).found
+        own = bound.with_estimator(MedianOf(target.component(index)))
+        yield solve_many(own, cases.mapper, cases.y, None, bound.opening, cases.keys).found
 
 
 def median_estimates(cases: Cases, target: Target) -> tuple[np.ndarray, np.ndarray]:

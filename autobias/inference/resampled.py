@@ -8,8 +8,8 @@ import numpy as np
 from autobias.core import random
 from autobias.core.distributions import normal_cdf, normal_quantile
 from autobias.core.shapes import ByRow, Components, Key, Matrix, Probabilities, Responses, Vector
-from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import Scheme, refit_sample, resampled
 from autobias.estimation.sandwich import Sandwich
 from autobias.estimation.solution import Solution, replicate_controls
@@ -39,13 +39,13 @@ class Refits(NamedTuple):
     linear: Vector
 
 
-def sample_score(bound: BoundModel, y: Responses, weights: ByRow | None, phi: Vector) -> Vector:
+def sample_score(bound: Problem, y: Responses, weights: ByRow | None, phi: Vector) -> Vector:
     """A sample's score at the original estimate `phi`."""
     return bound.reweighted(weights).likelihood.loglik_and_score(phi, y)[1]
 
 
 def score_to_estimate(
-    bound: BoundModel, estimator: Estimator, y: Responses, found: Solution
+    bound: Problem, estimator: Estimator, y: Responses, found: Solution
 ) -> Matrix:
     """The matrix that turns a score into the linear approximation to a change in the estimate."""
     return (
@@ -54,12 +54,12 @@ def score_to_estimate(
 
 
 def nested_bootstrap(
-    shared: tuple[BoundModel, Estimator, Scheme, range], y: Responses, found: Solution, key: Key
+    shared: tuple[Problem, Estimator, Scheme, range], y: Responses, found: Solution, key: Key
 ) -> Refits:
     """A bootstrap inside one replicate."""
     bound, estimator, scheme, samples = shared
 
-    def refit(bound: BoundModel, phi: Vector, y: Responses, weights: ByRow, key: Key) -> tuple:
+    def refit(bound: Problem, phi: Vector, y: Responses, weights: ByRow, key: Key) -> tuple:
         return refit_sample(estimator, bound, phi, y, weights, key), sample_score(
             bound, y, weights, phi
         )

@@ -10,8 +10,8 @@ import numpy as np
 from autobias.core.arrays import by_precision, filled, namespace, select
 from autobias.core.shapes import Array, Components, Count, Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status, first_status
-from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.problem import Problem
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import controls
 from autobias.inference.targets import Jacobian, Target
@@ -75,7 +75,7 @@ class _Restriction(NamedTuple):
 
 def solve_restricted(
     estimator: Estimator,
-    bound: BoundModel,
+    bound: Problem,
     y: Responses,
     target: Target,
     value: Components,
@@ -110,7 +110,7 @@ def _solve_lanes(
 
 def _solve(
     estimator: Estimator,
-    bound: BoundModel,
+    bound: Problem,
     y: Responses,
     target: Target,
     value: Components,
@@ -121,7 +121,7 @@ def _solve(
     restriction, coordinates = _Restriction(target, value, cov), bound.coordinates
     start = restriction.project(coordinates, phi)
 
-    def evaluate(data: tuple[BoundModel, Responses, _Restriction], point: Vector) -> Equations:
+    def evaluate(data: tuple[Problem, Responses, _Restriction], point: Vector) -> Equations:
         bound, y, (target, _, cov) = data
         at, jacobian = (
             estimator.equations(bound, y, point),
@@ -149,7 +149,7 @@ def _solve(
         return at._replace(information=stiff, inverse=restricted, extra=extra)
 
     def advance(
-        data: tuple[BoundModel, Responses, _Restriction], point: Vector, step: Vector
+        data: tuple[Problem, Responses, _Restriction], point: Vector, step: Vector
     ) -> Vector:
         return data[2].project(coordinates, bound.likelihood.advance(point, step))
 

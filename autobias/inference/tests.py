@@ -9,14 +9,16 @@ from autobias.core import random
 from autobias.core.arrays import namespace, quietly
 from autobias.core.distributions import chi_square_tail, normal_cdf
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Array, Count, Key, Responses, Scalar, Vector
+from autobias.core.shapes import Array, Count, Flag, Key, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.kind import Feature
 from autobias.estimation.planning import with_sampler
+from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import Scheme, make_scheme, resampled
 from autobias.estimation.solution import Solution, replicate_controls
+from autobias.estimation.solving import refit
 from autobias.inference import adjusted, higher_order
 from autobias.inference.cases import Cases, Located
 from autobias.inference.profile import at_null, summit
@@ -89,7 +91,7 @@ def null_scheme(bound: BoundModel) -> Scheme:
 
 def _ratio(
     estimator: Estimator,
-    bound: BoundModel,
+    bound: Problem,
     y: Responses,
     found: Solution,
     opening: Vector,
@@ -114,9 +116,9 @@ def _by_bartlett(shared: tuple, y: Responses, found: Solution, key: Key) -> Arra
     bound, estimator, opening, target, scheme, samples = shared
     xp, (ratio, null) = namespace(found.phi), _ratio(estimator, bound, y, found, opening, target)
 
-    def under_null(bound: BoundModel, phi: Vector, y: Responses, _: None, key: Key) -> Scalar:
-        refit = estimator._solve(bound, y, phi, key)
-        return xp.where(refit.usable, _ratio(estimator, bound, y, refit, phi, target)[0], np.nan)
+    def under_null(bound: Problem, phi: Vector, y: Responses, _: None, key: Key) -> Scalar:
+        again = refit(estimator, bound, y, phi, key)
+        return xp.where(again.usable, _ratio(estimator, bound, y, again, phi, target)[0], np.nan)
 
     bound, y = scheme.written_out(replace(bound, controls=replicate_controls()), y)
     keys = random.split(random.fold_in(key, random.Stream.BARTLETT), len(samples))
@@ -125,6 +127,10 @@ def _by_bartlett(shared: tuple, y: Responses, found: Solution, key: Key) -> Arra
     factor = xp.nansum(ratios, -1) / (len(samples) - lost) / len(target.shift)
     statistic = xp.where(2 * lost < len(samples), ratio / factor, np.nan)
     return xp.stack([statistic, xp.sign(null.pull), factor, lost], axis=-1)
+
+
+def _has_lost(by_bartlett: Array) -> Flag:
+    return by_bartlett[:, -1] > 0
 
 
 @quietly
@@ -156,7 +162,7 @@ def _rescaled(cases: Cases, target: Target) -> Statistics:
     own = cases.bound.estimator._rescaled_ratio(cases.bound, np.asarray(cases.y), cases.found)
     if target.function is not None or target.shift.any():
         raise AutobiasError('This fit\'s ratio tests only that coefficients are zero. Use "wald".')
-    plain = replace(cases, bound=replace(cases.bound, estimator=own[0]), found=own[1])
+    plain = replace(cases, bound=cases.bound.with_estimator(own[0]), found=own[1])
     found = statistics(plain, "lr", target, 0)
     return found._replace(statistic=found.statistic * own[2])
 
@@ -178,7 +184,7 @@ def statistics(cases: Cases, test: str, target: Target, resamples: int) -> Stati
     if test == "bartlett":
         scheme = null_scheme(bound)
         bound, samples = with_sampler(bound).thorough(), range(resamples)
-        found = cases.map(_by_bartlett, bound, *shared, scheme, samples)
+        found = cases.map(_by_bartlett, bound, *shared, scheme, samples, has_failed=_has_lost)
     else:
         by_ratio = test == "lr"
         found = cases.map(

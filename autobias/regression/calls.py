@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from autobias.core.errors import AutobiasError, warn
-from autobias.estimation.bound import BoundModel
-from autobias.estimation.estimators import as_estimator, relabelled
+from autobias.estimation.bound import FittedModel
+from autobias.estimation.estimators.registry import as_estimator, relabelled
 from autobias.estimation.recipe import Recipe, solve
 from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.labels import kept_copy
@@ -78,7 +78,7 @@ def _plain(values: Any) -> Any:
     return None if values is None else np.array(values)
 
 
-def solved(call: Call) -> tuple[BoundModel, Recipe, Reading, Call]:
+def solved(call: Call) -> tuple[FittedModel, Recipe, Reading, Call]:
     """The fit, and its call as it can be repeated whatever becomes of the caller's objects."""
     family, estimator = as_family(call.family), as_estimator(call.method)
     read_sides(call.formula)

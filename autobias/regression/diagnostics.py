@@ -10,7 +10,7 @@ import numpy as np
 from autobias.core.arrays import quietly
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, Theta, Tree
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import FittedModel
 from autobias.likelihood.calling import flat_shape, one_row
 from autobias.likelihood.parameters import Layout
 from autobias.regression.families.base import Row
@@ -30,7 +30,7 @@ def over_rows(function: Callable[[Theta, Tree], Tree], theta: Theta, rows: Tree)
     return None if traced.result is None else Kernel(traced).at(theta, jax.tree.leaves(rows)).copy()
 
 
-def residuals(reading: Reading, fitted: BoundModel, theta: np.ndarray, kind: str) -> np.ndarray:
+def residuals(reading: Reading, fitted: FittedModel, theta: np.ndarray, kind: str) -> np.ndarray:
     """One observation's residual in each row, whatever the row's frequency."""
     structure, labels = reading.structure, reading.outcome.labels
     family = structure.family
@@ -74,7 +74,7 @@ def residuals(reading: Reading, fitted: BoundModel, theta: np.ndarray, kind: str
 
 
 @quietly
-def _of_sets(fitted: BoundModel, kind: str) -> np.ndarray:
+def _of_sets(fitted: FittedModel, kind: str) -> np.ndarray:
     """Events less their expected number, which for survival times is the martingale residual."""
     y, weights = fitted.data.y, 1.0 if fitted.data.weights is None else fitted.data.weights
     gap = fitted.likelihood.row_slopes(fitted.solution.phi, fitted.y)[0] / weights
@@ -86,7 +86,7 @@ def _of_sets(fitted: BoundModel, kind: str) -> np.ndarray:
     return gap
 
 
-def deviance(reading: Reading, fitted: BoundModel, theta: np.ndarray) -> float:
+def deviance(reading: Reading, fitted: FittedModel, theta: np.ndarray) -> float:
     """Twice the log-likelihood that a perfect mean would gain, with any dispersion taken out."""
     structure, family = reading.structure, reading.structure.family
     if reading.outcome.labels:

@@ -12,7 +12,7 @@ import pandas as pd
 from autobias.core.errors import AutobiasError, UnknownNameError, listing, warn
 from autobias.core.scopes import callers_variables
 from autobias.core.status import Status
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import FittedModel
 from autobias.estimation.influence import RowInfluence
 from autobias.estimation.recipe import Recipe
 from autobias.inference.covariance import free_moves
@@ -59,7 +59,7 @@ class RegressionFit(WithGroups):
         aliased: The columns that were left out as constant or as combinations of others.
     """
 
-    def __init__(self, fitted: BoundModel, recipe: Recipe, reading: Reading, call: Call) -> None:
+    def __init__(self, fitted: FittedModel, recipe: Recipe, reading: Reading, call: Call) -> None:
         super().__init__(fitted, recipe)
         self._read, self._call, outcome = reading, call, reading.outcome
         self.formula, self.family = " ".join(reading.formula.split()), reading.structure.family
@@ -210,7 +210,7 @@ class RegressionFit(WithGroups):
         return self._by_row(np.where(counted, distances, np.nan), "cooks_distance")
 
     def _influence(self) -> RowInfluence:
-        fitted = self._case(allow_infinite=False).bound
+        fitted = self._finite()
         return RowInfluence(fitted.kind.row_terms(fitted), free_moves(fitted, self._of_mean))
 
     @cached_property

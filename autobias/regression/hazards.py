@@ -6,7 +6,7 @@ import pandas as pd
 from autobias.core.arrays import quietly
 from autobias.core.distributions import normal_quantile
 from autobias.core.errors import AutobiasError, check_level
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import FittedModel
 from autobias.likelihood.grouped import GROUP
 from autobias.models.partial.likelihood import Coupled
 from autobias.models.partial.risk_sets import RiskSets, Runs, scales
@@ -30,7 +30,7 @@ class Hazards:
     """
 
     @quietly
-    def __init__(self, fitted: BoundModel, coef: np.ndarray, axes: np.ndarray) -> None:
+    def __init__(self, fitted: FittedModel, coef: np.ndarray, axes: np.ndarray) -> None:
         likelihood, x, y = fitted.likelihood, fitted.data.x, fitted.y
         assert isinstance(likelihood, Coupled) and isinstance(likelihood.coupling, RiskSets)
         self.coef, self.axes = coef, axes

@@ -11,7 +11,7 @@ import numpy as np
 
 from autobias.core.errors import AutobiasError, AutobiasWarning, listing
 from autobias.core.records import Missing, Record, first_missing
-from autobias.estimation.estimators import relabelled
+from autobias.estimation.estimators.registry import relabelled
 from autobias.estimation.revival import key_record, restored_key, restored_method
 from autobias.likelihood.describing import restored_support, support_record
 from autobias.likelihood.grouped import EFFECT

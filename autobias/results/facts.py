@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import FittedModel
 from autobias.results.summary import number
 
 
@@ -20,7 +20,7 @@ def describe_fit(fit: Any) -> list[str]:
     return facts
 
 
-def source_of_errors(fit: Any, fitted: BoundModel) -> str:
+def source_of_errors(fit: Any, fitted: FittedModel) -> str:
     """Where the estimator's own standard errors come from."""
     expectation = fitted.expectation
     if fitted.estimator.sandwich:

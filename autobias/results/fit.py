@@ -13,7 +13,7 @@ import numpy as np
 from autobias.core.errors import AutobiasError, check_count, check_level, warn
 from autobias.core.shapes import Array, Components, Limits, Scalar
 from autobias.core.status import Status
-from autobias.estimation.estimators import own_clusters
+from autobias.estimation.estimators.registry import own_clusters
 from autobias.estimation.recipe import fixed_values, solve
 from autobias.inference import covariance, intervals, resampled, tests, zeros
 from autobias.inference.contrasts import as_function
@@ -189,8 +189,7 @@ class Fit(Fitted):
         may include the rows that were dropped.
         """
         kind = intervals.check_choice("covariance", kind, covariance.KINDS)
-        case = self._case(allow_infinite=False)
-        return covariance.covariance(case.bound, kind, clusters)
+        return covariance.covariance(self._finite(), kind, clusters)
 
     def cov_frame(self, kind: str | None = None, *, clusters: Any = None) -> Any:
         """`cov`, or the `covariance` of this kind, as a pandas DataFrame labelled by `names`."""
@@ -207,7 +206,7 @@ class Fit(Fitted):
                 observation's or cluster's score by its leverage.
             clusters: Labels as in `covariance`. By default the method's own, if it has any.
         """
-        fitted = self._case(allow_infinite=False).bound
+        fitted = self._finite()
         clusters = own_clusters(self._recipe.method) if clusters is None else clusters
         fit = copy.copy(self)
         for name in self._RESTS_ON_THE_COVARIANCE:

@@ -14,8 +14,8 @@ from autobias.core.records import Missing, Record
 from autobias.core.shapes import Count, Flag, Limits, Probabilities, Scalar, Theta
 from autobias.core.status import Status
 from autobias.estimation import revival
-from autobias.estimation.bound import BoundModel
-from autobias.estimation.estimators import own_clusters
+from autobias.estimation.bound import BoundModel, FittedModel
+from autobias.estimation.estimators.registry import own_clusters
 from autobias.estimation.messages import cautions
 from autobias.estimation.recipe import Recipe
 from autobias.estimation.resampling import make_scheme
@@ -74,7 +74,7 @@ class Fitted(Restored, Estimates):
     _label: str
     _is_sandwich: bool
     _location: tuple[Coordinates, Solution] | None = None
-    _bind: Callable[[], tuple[BoundModel, Recipe]]
+    _bind: Callable[[], tuple[FittedModel, Recipe]]
     _robust: Robust | None = None
     # Whether the response is fractional, so that the likelihood is only a quasi-likelihood.
     _is_quasi = False
@@ -83,7 +83,7 @@ class Fitted(Restored, Estimates):
     # Those of a model with random effects, if they were given apart from `x`.
     _cluster_labels: list[Any] | None = None
 
-    def __init__(self, fitted: BoundModel, recipe: Recipe) -> None:
+    def __init__(self, fitted: FittedModel, recipe: Recipe) -> None:
         found, data, coordinates = fitted.solution, fitted.data, fitted.coordinates
         irregular = (found.drift != 0) | found.pinned
         cov = namespace(irregular).where(
@@ -154,7 +154,7 @@ class Fitted(Restored, Estimates):
         return self._point[0].basis.any(axis=1)
 
     @property
-    def _whole(self) -> BoundModel:
+    def _whole(self) -> FittedModel:
         """The model on its data, with the estimator's own covariance."""
         _ = self._point
         return self._bind()[0]
@@ -170,6 +170,11 @@ class Fitted(Restored, Estimates):
         if not (found.on_edge and self._whole.kind.has_variances):
             self._require_usable(*tolerated)
         return Located(coordinates, *with_lane((found, raw_words(0 if key is None else key))))
+
+    def _finite(self) -> FittedModel:
+        """The model on its data, for what needs a finite estimate."""
+        self._located()
+        return self._whole
 
     def _case(self, key: Any = None, allow_infinite: bool = True, trusting: str = "") -> Cases:
         """This fit, for inference by its model. `trusting` names any that takes its variance."""
@@ -242,7 +247,7 @@ class Fitted(Restored, Estimates):
         trusting = f"A {kind} bootstrap" if kind in ("parametric", "residual") else ""
         case = self._case(allow_infinite=False, trusting=trusting)
         if kind == "case":
-            check_few_parameters(case.bound, "A case bootstrap")
+            check_few_parameters(self._whole, "A case bootstrap")
         own = own_clusters(self._recipe.method)
         if clusters is None and (robust or is_quasi):
             clusters = robust.numbers if robust else own
@@ -253,7 +258,7 @@ class Fitted(Restored, Estimates):
             )
         scheme = make_scheme(case.bound, kind, residual, clusters)
         replicates = check_count("replicates", replicates, 2)
-        run = prepare_bootstrap(case.bound, scheme, replicates, raw_key(key), device)
+        run = prepare_bootstrap(self._whole, scheme, replicates, raw_key(key), device)
         if executor is None and checkpoint is None:
             refits, observed = run_chunks(
                 run.task, replicates, run.chunk, progress, placement=run.placement
@@ -317,7 +322,7 @@ class Fitted(Restored, Estimates):
             locations.stored_tree(record["parameters"]),
         )
 
-        def bind() -> tuple[BoundModel, Recipe]:
+        def bind() -> tuple[FittedModel, Recipe]:
             for part, argument in (model, "model"), (method, "method"), (tree, "init"):
                 if argument != "init" or given.init is None:
                     no_code(part, argument)

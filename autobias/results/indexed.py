@@ -13,10 +13,10 @@ from autobias.core.records import Record
 from autobias.core.shapes import Components, Flag, Limits, Matrix, Scalar
 from autobias.core.status import Status
 from autobias.estimation.binding import MANY_PARAMETERS, check_dense, copied
-from autobias.estimation.estimators import as_estimator
 from autobias.estimation.estimators.base import AdjustedScore
 from autobias.estimation.estimators.correction import Correction
 from autobias.estimation.estimators.ml import ML
+from autobias.estimation.estimators.registry import as_estimator
 from autobias.estimation.recipe import solve
 from autobias.estimation.revival import restored_key, restored_method
 from autobias.inference.targets import as_texts, named_positions, read_hypothesis

@@ -6,7 +6,7 @@ import numpy as np
 
 from autobias.core.errors import AutobiasError, Remark, unknown
 from autobias.core.shapes import Matrix
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import FittedModel
 from autobias.estimation.kind import Feature
 from autobias.estimation.sandwich import read_clusters
 from autobias.inference.covariance import ROBUST_KINDS, count_clusters, robust_covariance
@@ -63,7 +63,7 @@ def on_weights(weights: np.ndarray | None) -> list[str]:
     return [note if np.any(weights % 1) else Remark(note)]
 
 
-def check_few_parameters(fitted: BoundModel, what: str) -> None:
+def check_few_parameters(fitted: FittedModel, what: str) -> None:
     """Refuse what needs far more rows than parameters, for a method that assumes otherwise."""
     if fitted.estimator._rescales_ratio:
         raise AutobiasError(
@@ -74,7 +74,7 @@ def check_few_parameters(fitted: BoundModel, what: str) -> None:
 
 
 def make_robust(
-    fitted: BoundModel, kind: Any, clusters: Any, df_resid: float
+    fitted: FittedModel, kind: Any, clusters: Any, df_resid: float
 ) -> tuple[Robust, Matrix]:
     """The description, and the covariance in working coordinates."""
     if not isinstance(kind, str) or (kind := kind.upper()) not in ROBUST_KINDS:

@@ -17,6 +17,7 @@ from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, UnidentifiedError, unwarned
 from autobias.core.status import Status
 from autobias.estimation.recipe import fixed_values
+from autobias.inference.cases import check_ratio
 from autobias.likelihood.grouped import EFFECT
 from autobias.regression.fit import RegressionFit
 from autobias.scanning.lanes import Batched
@@ -74,7 +75,7 @@ class Job:
         kinds, usable = {self.request.test, self.request.intervals}, fit._whole.solution.usable
         if usable and kinds & {"lr", "profile"}:
             try:
-                fit._case().check_ratio()
+                check_ratio(fit._whole, fit._case().found)
             except AutobiasError as error:
                 raise AutobiasError(f"{error} In a scan, choose one with test=.") from None
         if usable and "score" in kinds:

@@ -12,14 +12,14 @@ from autobias.core.distributions import normal_quantile
 from autobias.core.shapes import Array, Flag, Responses, Tree, Vector
 from autobias.core.status import Status
 from autobias.estimation.binding import bind
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import Estimation
 from autobias.estimation.estimators.base import AdjustedScore
 from autobias.estimation.estimators.correction import Correction
 from autobias.estimation.estimators.jeffreys import Jeffreys
 from autobias.estimation.estimators.ml import ML
-from autobias.estimation.rescue import persevere
 from autobias.estimation.roots import may_have_others
 from autobias.estimation.solution import Solution, controls
+from autobias.estimation.solving import solve_many
 from autobias.expectation.shortcuts.finding import find_shortcut
 from autobias.inference import intervals, tests
 from autobias.inference.cases import Cases, Located
@@ -53,7 +53,7 @@ class _Wide(Lanes):
         return self.host
 
 
-def _bordered(template: RegressionFit, position: int, column: np.ndarray) -> BoundModel:
+def _bordered(template: RegressionFit, position: int, column: np.ndarray) -> Estimation:
     """The fit with the scanned coefficient held at zero, now with that free and last in φ."""
     null, x = template._whole, template.x
     likelihood, (origin, basis, inverse) = null.likelihood, null.coordinates
@@ -101,15 +101,15 @@ class Batched:
     def __init__(self, request: Request, template: RegressionFit, positions: list[int]) -> None:
         self.request, self.positions, reading = request, positions, template._reading
         self.kept, self.labels = reading.kept, template.y if template.categories else None
-        bound = template._whole
+        bound: Estimation
         if request.of_responses:
-            bound = replace(bound.for_many(), opening=bound.solution.phi)
+            bound = replace(template._whole.for_many(), opening=template._whole.solution.phi)
         else:
             column = template.x["beta"][:, positions[0]].astype(float_type())
             bound = _bordered(template, positions[0], column)
         self.bound = replace(bound, controls=controls(1e-7, 100))
         self.target = selection(bound.layout, np.array(positions))
-        self._quick: tuple[BoundModel, _Wide | Blocks] | None = None
+        self._quick: tuple[Estimation, _Wide | Blocks] | None = None
         # With fewer columns than this, a block is quicker on the host.
         self._fewest = 0
         is_learnt = any(own.spec.transform_state for own in reading.covariates.matrices.values())
@@ -210,7 +210,7 @@ class Batched:
             self._quick if self._quick and len(y) >= self._fewest else (self.bound, host)
         )
         keys = np.zeros((len(y), 2), np.uint32)
-        attempt = persevere(bound, mapper, y, varied, bound.opening, keys, bound.origin, False)
+        attempt = solve_many(bound, mapper, y, varied, bound.opening, keys, bound.origin, False)
         fits, located = attempt.found, Located(bound.coordinates, attempt.found, keys)
         inflation = (diagonal(fits.cov) * diagonal(invert(fits.cov).matrix)).max(1)
         is_sound = fits.converged & ~fits.has_others & (inflation < by_precision(1e7, 1e3))

@@ -15,11 +15,12 @@ from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError
 from autobias.core.random import draw_together, each_alone, replicate_keys
 from autobias.core.shapes import Flag, Key, Keys, Responses, Vector
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import BoundModel, Estimation, FittedModel
 from autobias.estimation.planning import with_sampler
+from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import Scheme
-from autobias.estimation.rescue import persevere
 from autobias.estimation.solution import replicate_controls
+from autobias.estimation.solving import solve_many
 from autobias.inference.resampled import Refits, sample_score, score_to_estimate
 from autobias.simulation.sources import drawing_device
 from autobias.tracing.compiling import compiled
@@ -33,7 +34,7 @@ class Resampling(NamedTuple):
         task: Refits `count` samples from `start` on, and tells which took the observed information.
     """
 
-    fitted: BoundModel
+    fitted: FittedModel
     source: BoundModel
     scheme: Scheme
     replicates: int
@@ -43,12 +44,12 @@ class Resampling(NamedTuple):
     task: Callable[[int, int], tuple[Refits, Flag]]
 
 
-def _draw(scheme: Scheme, bound: BoundModel, y: Responses, phi: Vector, keys: Keys) -> tuple:
+def _draw(scheme: Scheme, bound: Problem, y: Responses, phi: Vector, keys: Keys) -> tuple:
     return each_alone(partial(scheme.draw, bound, y, phi), keys)
 
 
 def prepare_bootstrap(
-    fitted: BoundModel, scheme: Scheme, replicates: int, key: Key, device: Any
+    fitted: FittedModel, scheme: Scheme, replicates: int, key: Key, device: Any
 ) -> Resampling:
     """Set up the drawing and refitting of `replicates` samples."""
     estimator, phi = fitted.estimator, fitted.solution.phi
@@ -61,7 +62,7 @@ def prepare_bootstrap(
             "simulated. Repeat the rows in place of the weights."
         )
     to_estimate = fitted.run(score_to_estimate, estimator, fitted.y, fitted.solution)
-    bound = with_sampler(fitted) if scheme.needs_sampler else fitted
+    bound: Estimation = with_sampler(fitted) if scheme.needs_sampler else fitted
     bound, y = scheme.written_out(replace(bound, controls=replicate_controls()), bound.y)
     placement = Placement(device)
     with placement.on_first():
@@ -81,9 +82,9 @@ def prepare_bootstrap(
         drawn, weights = first_drawn(draw(scheme, source, y, phi, data_keys), count)
         keys = np.asarray(keys)[:count]
         scores = mapper(
-            sample_score, bound, (drawn, weights, np.broadcast_to(phi, (count, len(phi))))
+            sample_score, bound.problem, (drawn, weights, np.broadcast_to(phi, (count, len(phi))))
         )
-        attempt = persevere(bound, mapper, drawn, weights, phi, keys)
+        attempt = solve_many(bound, mapper, drawn, weights, phi, keys)
         return Refits(attempt.found, scores @ to_estimate.T), attempt.fell_back
 
     return Resampling(fitted, source, scheme, replicates, key, size, placement, task)

@@ -15,7 +15,7 @@ from autobias.core.arrays import by_precision
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Flag, Key, Theta
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import FittedModel
 from autobias.estimation.recipe import Recipe, solve
 from autobias.estimation.resampling import make_scheme
 from autobias.inference.resampled import Refits
@@ -45,7 +45,7 @@ class _Job:
         return as_samples(self.run.fitted, *self.run.task(start, count))
 
 
-def _estimate(fitted: BoundModel) -> Theta:
+def _estimate(fitted: FittedModel) -> Theta:
     return fitted.coordinates.to_theta(fitted.solution.phi)
 
 

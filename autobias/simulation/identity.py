@@ -13,7 +13,7 @@ from autobias.batch.contents import Contents, Held, digest_of_traces, held_by, i
 from autobias.core.arrays import float_type
 from autobias.core.random import typed
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.estimators import as_estimator, is_estimator
+from autobias.estimation.estimators.registry import as_estimator, is_estimator
 from autobias.estimation.recipe import Recipe, fixed_values
 from autobias.likelihood.data import readings
 from autobias.likelihood.density import trace_density, trace_sample

@@ -9,9 +9,9 @@ import numpy as np
 
 from autobias.core.shapes import Array, Components, Count, Flag, Key, Responses, Scalar
 from autobias.core.status import Status
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import Estimation
 from autobias.estimation.resampling import count_refits
-from autobias.estimation.rescue import persevere
+from autobias.estimation.solving import solve_many
 from autobias.inference import adjusted, intervals, resampled, tests, zeros
 from autobias.inference.cases import Cases
 from autobias.inference.targets import Target, selection
@@ -99,7 +99,7 @@ class Chunk(NamedTuple):
 class EstimatorProcedure:
     """Fits with one of the engine's estimators, starting at the truth."""
 
-    bound: BoundModel
+    bound: Estimation
     request: Request
 
     @property
@@ -113,7 +113,7 @@ class EstimatorProcedure:
     def __call__(self, chunk: Chunk) -> Outcome:
         bound, request = self.bound, self.request
         mapper = partial(bound.mapper, chunk.replicates, chunk.size)
-        attempt = persevere(bound, mapper(), chunk.y, None, bound.opening, chunk.keys)
+        attempt = solve_many(bound, mapper(), chunk.y, None, bound.opening, chunk.keys)
         found, observed = attempt.found, attempt.fell_back
         if (
             bound.expectation is None
@@ -129,7 +129,7 @@ class EstimatorProcedure:
         counts, refits = np.stack(found.resamples, axis=1), None
         if set(request.intervals) & set(resampled.METHODS):
             refits = intervals.nested_refits(cases, request.resamples)
-            nested = count_refits(refits.solutions.status, found.converged[:, None])
+            nested = count_refits(refits.solutions.as_refit, found.converged[:, None])
             counts = counts + np.stack(nested, axis=1)
         columns = partial(
             Columns, cases, draws=request.resamples, probabilities=probabilities, refits=refits

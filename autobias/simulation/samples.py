@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from autobias.core.arrays import quietly
 from autobias.core.shapes import Array, Flag, Matrix
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import FittedModel
 from autobias.estimation.solution import solution
 from autobias.inference.cases import estimates
 from autobias.inference.resampled import Refits
@@ -52,7 +52,7 @@ def covariance_factor(cov: Matrix) -> Matrix:
 
 
 @quietly
-def as_samples(fitted: BoundModel, refits: Refits, observed: Flag) -> Samples:
+def as_samples(fitted: FittedModel, refits: Refits, observed: Flag) -> Samples:
     """Refits in the user's parameters."""
     found, coordinates = refits.solutions, fitted.coordinates
     kept = (found.usable | found.on_edge)[:, None]
@@ -67,7 +67,7 @@ def as_samples(fitted: BoundModel, refits: Refits, observed: Flag) -> Samples:
 
 
 @quietly
-def as_refits(fitted: BoundModel, samples: Samples) -> tuple[Refits, Flag]:
+def as_refits(fitted: FittedModel, samples: Samples) -> tuple[Refits, Flag]:
     """The inverse of `as_samples`, in all that a bootstrap's result reads."""
     coordinates, finite = fitted.coordinates, np.isfinite(samples.estimates)
     theta = np.where(finite, samples.estimates, coordinates.to_theta(fitted.solution.phi))

@@ -10,7 +10,7 @@ from autobias.core.arrays import float_type, is_traced
 from autobias.core.errors import AutobiasError, rows_where
 from autobias.core.memory import check_memory
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.estimators import as_estimator, is_estimator
+from autobias.estimation.estimators.registry import as_estimator, is_estimator
 from autobias.estimation.resampling import MOST_ROWS
 from autobias.estimation.sizes import Size, check_estimator, check_resamples, drawn_size, of_floats
 from autobias.likelihood.data import Data, readings

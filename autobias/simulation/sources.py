@@ -17,6 +17,7 @@ from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Key, Keys, Samples, Tree, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.planning import with_sampler
+from autobias.estimation.problem import Problem
 from autobias.expectation.sampler import Sampler
 from autobias.likelihood.calling import accepts, explain_trace_failure
 from autobias.likelihood.clustering import own_x
@@ -61,7 +62,7 @@ def drawing_device(keys: Keys) -> devices.Device:
     return devices.host() if random.draw_together(keys) else devices.current()
 
 
-def _tabulate(bound: BoundModel, phi: Vector) -> Sampler:
+def _tabulate(bound: Problem, phi: Vector) -> Sampler:
     assert bound.sampler is not None
     return bound.sampler.prepared(bound.likelihood, phi)
 

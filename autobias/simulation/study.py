@@ -17,13 +17,13 @@ from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import Key
 from autobias.estimation.binding import check_design
-from autobias.estimation.bound import BoundModel
-from autobias.estimation.estimators import is_estimator, prepared
+from autobias.estimation.bound import BoundModel, Estimation
+from autobias.estimation.estimators.registry import is_estimator, prepared
 from autobias.estimation.fitting import check_information
 from autobias.estimation.planning import for_estimator, inexactness, planned_for, planned_once
 from autobias.estimation.solution import replicate_controls
 from autobias.inference import adjusted
-from autobias.inference.cases import Cases
+from autobias.inference.cases import as_maximiser, as_solver, check_ratio
 from autobias.inference.tests import check_restrictions
 from autobias.likelihood.clustering import own_x
 from autobias.likelihood.domain import check_responses, resolve
@@ -40,7 +40,11 @@ def model_source(bound: BoundModel, replicates: int) -> Source:
     """Data from a model, with a warning if its expectations, and so its draws, are inexact."""
     if bound.model.sample is None:
         bound = planned_once(bound)
-        error = 0.0 if bound.traced or bound.available is None else bound.available.limit / 10
+        error = (
+            0.0
+            if bound.traced or bound.plan.expectation is None
+            else bound.plan.expectation.limit / 10
+        )
         if inexact := inexactness(bound, bound.phi, float(error)):
             warn(inexact)
     return from_model(bound, replicates)
@@ -100,16 +104,15 @@ class Run:
         return {name: procedure(chunk) for name, procedure in self.procedures.items()}
 
 
-def _check_methods(bound: BoundModel, request: Request) -> None:
+def _check_methods(bound: Estimation, request: Request) -> None:
     """Refuse, before anything is drawn, inference that this estimator cannot have."""
     kinds = {*request.intervals, *(test.kind for test in request.tests.values())}
-    none = Cases(bound, bound.mapper(), None, bound.solution, None)
     if "lr" in kinds:
-        none.check_ratio()
+        check_ratio(bound)
     if kinds & {"profile", "bartlett"}:
-        none.maximiser()
+        as_maximiser(bound)
     if "score" in kinds:
-        none.solver()
+        as_solver(bound)
     for kind in kinds.intersection(adjusted.KINDS):
         adjusted.prepared(bound, kind)
 

@@ -4,14 +4,14 @@ Its rows are order statistics, and so dependent. With T the total time on test, 
 and λT is Gamma(r), which gives everything in closed form (Epstein and Sobel, 1953).
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import jax.numpy as jnp
 import numpy as np
 
 from autobias.core import random
 from autobias.core.arrays import STATIC, node
-from autobias.estimation.kind import Feature, Kind
+from autobias.estimation.kind import Feature, Kind, Plan
 from autobias.expectation.rule import Expectation, Rule
 from autobias.expectation.sampler import Sampler
 from autobias.likelihood.likelihood import Likelihood, Observed
@@ -96,7 +96,7 @@ class TypeTwo(Kind):
         return TotalTime(**vars(rows), on_test=parts.model.loglik.on_test), doubtful
 
     def plan(self, bound, key, thrift):
-        return replace(bound, available=Expectation(ClosedForm(), None, None, np.True_, 1e-9))
+        return Plan(Expectation(ClosedForm(), None, None, np.True_, 1e-9))
 
     def moments(self, bound, phi, y):
         return GammaMoments(bound.likelihood, phi)

@@ -14,8 +14,9 @@ from autobias.core.arrays import Same, filled, frozen, joined, namespace, select
 from autobias.core.random import typed
 from autobias.core.shapes import ByRow, Count, Flag, Key, Matrix, Responses, Scalar, Tree, Vector
 from autobias.core.status import Status
-from autobias.estimation.bound import BoundModel, Searcher
+from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.openings import approach
+from autobias.estimation.problem import Problem, Searcher
 from autobias.estimation.roots import may_have_others, preferred_root, with_true_strain
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, solution
@@ -85,16 +86,11 @@ class Estimator(eqx.Module):
         return False
 
     @abstractmethod
-    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
+    def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
         """Estimate from the responses `y`, given a `start` that is not far off."""
 
     def _in_lanes(
-        self,
-        function: Callable[..., Same],
-        bound: BoundModel,
-        y: Responses,
-        phi: Vector,
-        *rest: Tree,
+        self, function: Callable[..., Same], bound: Problem, y: Responses, phi: Vector, *rest: Tree
     ) -> Same:
         """`function` of these, where a user's estimator on the host sees one data set at a time."""
         if self._takes_lanes or namespace(phi) is not np:
@@ -105,10 +101,10 @@ class Estimator(eqx.Module):
         lanes = (take((bound, y, phi, *rest), lane) for lane in range(len(phi)))
         return joined([with_lane(self._in_lanes(function, *lane)) for lane in lanes])
 
-    def _solve(self, bound: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
+    def _solve(self, bound: Problem, y: Responses, start: Vector, key: Key) -> Solution:
         """`solve` as the engine calls it: for any lanes, and with raw keys."""
 
-        def solve(bound: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
+        def solve(bound: Problem, y: Responses, start: Vector, key: Key) -> Solution:
             takes_words = self._takes_lanes and namespace(start) is np
             found = self.solve(bound, y, start, key if takes_words else typed(key))
             # A user's estimator may have left this at its default, which has no axis.
@@ -117,11 +113,11 @@ class Estimator(eqx.Module):
 
         return self._in_lanes(solve, bound, y, start, key)
 
-    def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
+    def equations(self, problem: Problem, y: Responses, phi: Vector) -> Equations:
         """The estimating equations at `phi`."""
         raise NotImplementedError
 
-    def covariance(self, problem: BoundModel, y: Responses, phi: Vector, at: Equations) -> Matrix:
+    def covariance(self, problem: Problem, y: Responses, phi: Vector, at: Equations) -> Matrix:
         """The estimator's covariance at `phi`, given its `equations` there."""
         return at.inverse.matrix
 
@@ -144,20 +140,20 @@ class Estimator(eqx.Module):
         return False
 
     def _rescaled_ratio(
-        self, bound: BoundModel, y: Responses, found: Solution
+        self, bound: Problem, y: Responses, found: Solution
     ) -> "tuple[Estimator, Solution, Scalar]":
         """Another maximiser and its solution, and the factor on that one's ratio for zeros."""
         raise NotImplementedError
 
-    def _refusal(self, fitted: BoundModel) -> str | None:
+    def _refusal(self, fitted: FittedModel) -> str | None:
         """Its own reason why a single fit has no estimate."""
         return None
 
-    def _cautions(self, fitted: BoundModel) -> list[str]:
+    def _cautions(self, fitted: FittedModel) -> list[str]:
         """Warnings of its own about a single fit that converged."""
         return []
 
-    def _is_penalised(self, bound: BoundModel, phi: Vector) -> Flag:
+    def _is_penalised(self, bound: Problem, phi: Vector) -> Flag:
         """For each lane, whether `equations` are the gradient of their `loglik + penalty`."""
         return filled(phi, False)
 
@@ -171,7 +167,7 @@ class Estimator(eqx.Module):
         """What `_bias` rests on: "none" is left, the "model" or the "data"; None if not known."""
         return None
 
-    def _bias(self, bound: BoundModel, y: Responses, phi: Vector) -> Vector:
+    def _bias(self, bound: Problem, y: Responses, phi: Vector) -> Vector:
         """The first-order bias that the estimator leaves; NaN where expectations fail."""
         raise NotImplementedError
 
@@ -195,10 +191,10 @@ class AdjustedScore(Estimator):
         xp = namespace(moments.phi)
         return xp.asarray(self.adjustment(moments)), xp.asarray(self.penalty(moments))[()]
 
-    def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
+    def equations(self, problem: Problem, y: Responses, phi: Vector) -> Equations:
         return self._in_lanes(partial(problem.kind.equations, self), problem, y, phi)
 
-    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
+    def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
         return solve_equations(self, problem, y, start)
 
     @property
@@ -209,8 +205,8 @@ class AdjustedScore(Estimator):
     def _bias_source(self) -> str:
         return "model"
 
-    def _bias(self, bound: BoundModel, y: Responses, phi: Vector) -> Vector:
-        def of_lanes(bound: BoundModel, y: Responses, phi: Vector) -> Vector:
+    def _bias(self, bound: Problem, y: Responses, phi: Vector) -> Vector:
+        def of_lanes(bound: Problem, y: Responses, phi: Vector) -> Vector:
             moments = bound.kind.moments_under(self, bound.near(phi), y, phi).whole
             adjustment = self._adjustment_and_penalty(moments)[0]
             return remaining_bias(bound, moments, adjustment)[..., : phi.shape[-1]]
@@ -218,7 +214,7 @@ class AdjustedScore(Estimator):
         return self._in_lanes(of_lanes, bound, y, phi)
 
 
-def remaining_bias(bound: BoundModel, moments: Moments, adjustment: Vector | None) -> Vector:
+def remaining_bias(bound: Problem, moments: Moments, adjustment: Vector | None) -> Vector:
     """V(adjustment − A): what is left of the ML estimator's bias, −VA."""
     bias = moments.first_order_bias()
     if adjustment is not None:
@@ -226,14 +222,14 @@ def remaining_bias(bound: BoundModel, moments: Moments, adjustment: Vector | Non
     return select(bound.passes(moments.error), bias, bias * np.nan)
 
 
-def has_penalty(bound: BoundModel, estimator: Estimator, phi: Vector) -> Flag:
+def has_penalty(bound: Problem, estimator: Estimator, phi: Vector) -> Flag:
     """`Estimator._is_penalised`, in the form that `bound.run` takes."""
     return estimator._is_penalised(bound, phi)
 
 
 def solve_sample(
     estimator: Estimator,
-    bound: BoundModel,
+    bound: Problem,
     y: Responses,
     weights: ByRow | None,
     start: Vector,
@@ -249,15 +245,13 @@ def within_bounds(data: tuple, phi: Vector, step: Vector) -> Vector:
     return data[0].likelihood.advance(phi, step)
 
 
-def solve_equations(
-    estimator: Estimator, bound: BoundModel, y: Responses, start: Vector
-) -> Solution:
+def solve_equations(estimator: Estimator, bound: Problem, y: Responses, start: Vector) -> Solution:
     """The root of an estimator's `equations`, with the inverse of their information."""
     fixed, (responses, start) = bound.frozen(), frozen((y, start), start)
     arrays, rest = eqx.partition(estimator, eqx.is_array) if bound.differentiable else (None, None)
     settings = estimator if rest is None else eqx.combine(frozen(arrays, start), rest)
 
-    def search(own: BoundModel, y: Responses, phi: Vector) -> Solution:
+    def search(own: Problem, y: Responses, phi: Vector) -> Solution:
         data = own.near(phi), y
         root = find_root(
             lambda d, p: settings.equations(d[0], d[1], p),
@@ -277,7 +271,7 @@ def solve_equations(
 
     searcher = bound.searcher or Searcher(search, None)
 
-    def look_further(first: Solution, data: tuple[BoundModel, Responses]) -> Solution:
+    def look_further(first: Solution, data: tuple[Problem, Responses]) -> Solution:
         penalised = filled(first.phi, bool(bound.penalised))
         if bound.penalised is None:
             penalised = settings._is_penalised(data[0], first.phi)
@@ -288,7 +282,7 @@ def solve_equations(
             (*data, penalised),
         )
 
-    def redraw(state: tuple[Vector, Solution, Count], data: tuple[BoundModel, Responses]) -> tuple:
+    def redraw(state: tuple[Vector, Solution, Count], data: tuple[Problem, Responses]) -> tuple:
         return state[1].phi, search(*data, state[1].phi), state[2] + 1
 
     if bound.expectation is not None and (least := bound.expectation.rule.least_tolerance):
@@ -321,13 +315,13 @@ def _has_settled(state: tuple[Vector, Solution, Count]) -> Flag:
     return (state[2] > 0) & ((state[2] >= _MOST_REDRAWS) | ~_wandered(state))
 
 
-def vouched(problem: BoundModel, found: Solution) -> Solution:
+def vouched(problem: Problem, found: Solution) -> Solution:
     """Mark a solution whose expectations failed their checks."""
     return found.unless(~problem.passes(found.error), Status.INEXACT)
 
 
 def settle(
-    problem: BoundModel, y: Responses, found: Solution, phi: Vector, like: Estimator | None = None
+    problem: Problem, y: Responses, found: Solution, phi: Vector, like: Estimator | None = None
 ) -> Solution:
     """Move a converged solution to the corrected estimate `phi`, with the covariance there.
 

@@ -14,6 +14,7 @@ from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.refitting import Refitting
+from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import (
     count_refits,
     make_scheme,
@@ -70,18 +71,18 @@ class Bootstrap(Refitting):
         )
 
     def correct(
-        self, problem: BoundModel, y: Responses, found: Solution, key: Key
+        self, problem: Problem, y: Responses, found: Solution, key: Key
     ) -> tuple[Solution, Vector]:
         refit = partial(refit_sample, self.base)
 
-        def twice(bound: BoundModel, phi: Vector, y: Responses, weights: Array, key: Key) -> tuple:
+        def twice(bound: Problem, phi: Vector, y: Responses, weights: Array, key: Key) -> tuple:
             """A sample's refit, and the shifts from it to its own samples' refits."""
             first = refit(bound, phi, y, weights, key)
             if not self.inner:
-                return first.phi, first.status, None
+                return first.phi, first.as_refit, None
             centre, keys = select(first.converged, first.phi, phi), random.split(key, self.inner)
             second = resampled(refit, self._scheme, bound.reweighted(weights), y, centre, keys)
-            return first.phi, first.status, (second.phi - centre[..., None, :], second.status)
+            return first.phi, first.as_refit, (second.phi - centre[..., None, :], second.as_refit)
 
         problem, y = self._scheme.written_out(problem, y)
         keys, lanes = random.split(key, self.replicates), found.phi.shape[:-1]

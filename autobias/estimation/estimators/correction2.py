@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import ClassVar
 
 from autobias.core.shapes import Flag, Responses, Vector
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.correction import Correction
 from autobias.estimation.higher_moments import check_second_order
+from autobias.estimation.problem import Problem
 from autobias.tensors.moments import Moments, RowMoments
 from autobias.tensors.second_order import DIVERGENT, SecondOrder
 
@@ -31,16 +32,16 @@ class Correction2(Correction):
     def _takes_shortcut(self) -> bool:
         return False
 
-    def _moments(self, bound: BoundModel, phi: Vector, y: Responses = None) -> RowMoments:
+    def _moments(self, bound: Problem, phi: Vector, y: Responses = None) -> RowMoments:
         return replace(bound, order=4).near(phi).cubic_moments(phi)
 
     def _correction(self, moments: Moments) -> Vector:
         assert isinstance(moments, RowMoments)
         return SecondOrder(moments).correction
 
-    def _cautions(self, fitted: BoundModel) -> list[str]:
+    def _cautions(self, fitted: FittedModel) -> list[str]:
         return [DIVERGENT] * bool(fitted.run(_diverges, self, fitted.opening))
 
 
-def _diverges(bound: BoundModel, estimator: Correction2, phi: Vector) -> Flag:
+def _diverges(bound: Problem, estimator: Correction2, phi: Vector) -> Flag:
     return SecondOrder(estimator._moments(bound, phi)).diverges

@@ -13,6 +13,7 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, within_bounds
 from autobias.estimation.kind import Feature
 from autobias.estimation.newton import maximise
+from autobias.estimation.problem import Problem
 from autobias.estimation.sandwich import Sandwich, objective, precision, read_clusters
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Controls, Solution
@@ -46,7 +47,7 @@ class Unadjusted(Estimator):
             return self
         return replace(self, clusters=read_clusters(self.clusters, setup, "clusters"))
 
-    def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
+    def equations(self, problem: Problem, y: Responses, phi: Vector) -> Equations:
         parts = Sandwich(problem.likelihood, y, phi, self.clusters, order=1 + self._adjusts)
         score, information, zero = parts.score, parts.bread, filled(phi, 0.0)
         adjustment = parts.adjustment() if self._adjusts else namespace(phi).zeros_like(phi)
@@ -64,16 +65,16 @@ class Unadjusted(Estimator):
     def _bias_source(self) -> str:
         return "none" if self._adjusts else "data"
 
-    def _bias(self, bound: BoundModel, y: Responses, phi: Vector) -> Vector:
+    def _bias(self, bound: Problem, y: Responses, phi: Vector) -> Vector:
         at = Empirical(self.clusters).equations(bound, y, phi)
         return -times(at.inverse.matrix, at.adjustment)
 
     def covariance(
-        self, problem: BoundModel, y: Responses, phi: Vector, at: Equations | None = None
+        self, problem: Problem, y: Responses, phi: Vector, at: Equations | None = None
     ) -> Matrix:
         return Sandwich(problem.likelihood, y, phi, self.clusters).cov
 
-    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Responses) -> Solution:
+    def solve(self, problem: Problem, y: Responses, start: Vector, key: Responses) -> Solution:
         return _finish(
             self, problem, y, _plain_estimate(problem.likelihood, y, start, problem.controls)
         )
@@ -106,7 +107,7 @@ class Empirical(Unadjusted):
         plain = self.clusters is None and not self.one_step and not problem.likelihood.is_score
         return self if plain else None
 
-    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Responses) -> Solution:
+    def solve(self, problem: Problem, y: Responses, start: Vector, key: Responses) -> Solution:
         plain = _plain_estimate(problem.likelihood, y, start, problem.controls)
         return _finish(
             self, problem, y, (_step if self.one_step else _solve)(self, problem, y, plain)
@@ -132,7 +133,7 @@ def _plain_estimate(
     return select(rough.status == Status.INFINITE, rough, exact)
 
 
-def _step(estimator: Empirical, bound: BoundModel, y: Responses, plain: Solution) -> Solution:
+def _step(estimator: Empirical, bound: Problem, y: Responses, plain: Solution) -> Solution:
     phi = bound.root(lambda p: Sandwich(bound.likelihood, y, p, None).score, plain.phi)
     parts = Sandwich(bound.likelihood, y, phi, estimator.clusters, order=2)
     return plain._replace(
@@ -140,8 +141,8 @@ def _step(estimator: Empirical, bound: BoundModel, y: Responses, plain: Solution
     )
 
 
-def _solve(estimator: Empirical, bound: BoundModel, y: Responses, plain: Solution) -> Solution:
-    def evaluate(data: tuple[BoundModel, Responses, Scalar], phi: Vector) -> Equations:
+def _solve(estimator: Empirical, bound: Problem, y: Responses, plain: Solution) -> Solution:
+    def evaluate(data: tuple[Problem, Responses, Scalar], phi: Vector) -> Equations:
         at, unit = estimator.equations(*data[:2], phi), data[2][..., None]
         return at._replace(
             loglik=None if at.loglik is None else at.loglik * data[2],
@@ -161,7 +162,7 @@ def _solve(estimator: Empirical, bound: BoundModel, y: Responses, plain: Solutio
     return select(plain.converged, solved, plain)
 
 
-def _finish(estimator: Unadjusted, bound: BoundModel, y: Responses, found: Solution) -> Solution:
+def _finish(estimator: Unadjusted, bound: Problem, y: Responses, found: Solution) -> Solution:
     phi = found.phi
     if estimator.has_equations:
         phi = bound.root(lambda p: estimator.equations(bound, y, p).value, phi)

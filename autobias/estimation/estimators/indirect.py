@@ -14,6 +14,7 @@ from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, within_bounds
 from autobias.estimation.estimators.refitting import Refitting
+from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import (
     count_refits,
     make_scheme,
@@ -58,7 +59,7 @@ class Indirect(Refitting):
         )
 
     def correct(
-        self, problem: BoundModel, y: Responses, found: Solution, key: Responses
+        self, problem: Problem, y: Responses, found: Solution, key: Responses
     ) -> tuple[Solution, Vector]:
         noise, refit = self.replicates**-0.5, partial(refit_sample, self.base)
 
@@ -67,8 +68,10 @@ class Indirect(Refitting):
             refits = resampled(
                 refit, self._scheme, bound, y, phi, random.split(key, self.replicates)
             )
-            value = times(information, observed - mean_where(refits.phi, refits.converged))
-            error, counts = filled(phi, noise / 10), count_refits(refits.status)
+            value = times(
+                information, observed - mean_where(refits.phi, refits.as_refit == Status.CONVERGED)
+            )
+            error, counts = filled(phi, noise / 10), count_refits(refits.as_refit)
             return Equations(
                 None, value, 0 * phi, information, invert(information), error, 0 * error, counts
             )

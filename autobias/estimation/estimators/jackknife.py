@@ -14,9 +14,11 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.refitting import Refitting
 from autobias.estimation.kind import Feature
+from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import count_refits, whole_frequencies, with_refits
 from autobias.estimation.sandwich import read_clusters
 from autobias.estimation.solution import Solution, controls
+from autobias.estimation.solving import refit
 from autobias.numerics.counting import Groups
 
 MOST_REFITS = 200_000
@@ -104,19 +106,19 @@ class Jackknife(Refitting):
         )
 
     def correct(
-        self, problem: BoundModel, y: Responses, found: Solution, key: Key
+        self, problem: Problem, y: Responses, found: Solution, key: Key
     ) -> tuple[Solution, Vector]:
         # The correction multiplies the refits' errors by n or n², so they need full accuracy.
         problem = replace(problem.for_many(), controls=controls(1e-11))
         xp, lanes = namespace(found.phi), found.phi.shape[:-1]
         units, parts = self._contrast(problem.likelihood.weights)
 
-        def leave_out(bound: BoundModel, y: Responses, phi: Vector, key: Key, pair: Array) -> tuple:
+        def leave_out(bound: Problem, y: Responses, phi: Vector, key: Key, pair: Array) -> tuple:
             rest = self._without(
                 self._without(bound.likelihood.weights, pair[..., 0]), pair[..., 1]
             )
-            refit = self.base._solve(bound.reweighted(rest), y, phi, key)
-            return refit.phi, refit.status
+            without = refit(self.base, bound.reweighted(rest), y, phi, key)
+            return without.phi, without.as_refit
 
         pairs = xp.broadcast_to(units[:, None] if lanes else units, (len(units), *lanes, 2))
         outer, work = (problem, y, found.phi, key), problem.work * self.base.fits

@@ -8,6 +8,7 @@ from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Flag, Scalar, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
+from autobias.estimation.problem import Problem
 from autobias.tensors.moments import Moments
 
 
@@ -37,7 +38,7 @@ class Jeffreys(AdjustedScore):
     def penalty(self, moments: Moments) -> Scalar:
         return self.power * moments.inverse.log_determinant
 
-    def _is_penalised(self, bound: BoundModel, phi: Vector) -> Flag:
+    def _is_penalised(self, bound: Problem, phi: Vector) -> Flag:
         return filled(phi, True)
 
     def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator:

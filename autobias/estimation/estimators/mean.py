@@ -10,6 +10,7 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator, has_penalty
 from autobias.estimation.estimators.jeffreys import Jeffreys
 from autobias.estimation.estimators.penalised import by_blocks
+from autobias.estimation.problem import Problem
 from autobias.numerics.linalg import diagonal, norm
 from autobias.tensors.moments import Moments
 
@@ -30,7 +31,7 @@ class Mean(AdjustedScore):
     def penalty(self, moments: Moments) -> Scalar:
         return moments.inverse.log_determinant / 2
 
-    def _is_penalised(self, bound: BoundModel, phi: Vector) -> Flag:
+    def _is_penalised(self, bound: Problem, phi: Vector) -> Flag:
         """In the canonical parameters of an exponential family, this is Jeffreys' penalty."""
         if bound.kind.takes_observed:
             return filled(phi, True)

@@ -8,6 +8,7 @@ from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, remaining_bias, vouched
 from autobias.estimation.newton import maximise
+from autobias.estimation.problem import Problem
 from autobias.estimation.scoring import Equations
 from autobias.estimation.solution import Solution
 from autobias.numerics.linalg import invert
@@ -20,10 +21,10 @@ class ML(Estimator):
     label: ClassVar[str] = "maximum likelihood"
     has_equations: ClassVar[bool] = True
 
-    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Responses) -> Solution:
+    def solve(self, problem: Problem, y: Responses, start: Vector, key: Responses) -> Solution:
         return _with_information(problem, y, maximum(problem, y, start))
 
-    def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
+    def equations(self, problem: Problem, y: Responses, phi: Vector) -> Equations:
         none, zero = namespace(phi).zeros_like(phi), filled(phi, 0.0)
         if problem.expectation is None:
             loglik, score, information = problem.likelihood.observed(phi, y)
@@ -40,14 +41,14 @@ class ML(Estimator):
     def _bias_source(self) -> str:
         return "model"
 
-    def _bias(self, bound: BoundModel, y: Responses, phi: Vector) -> Vector:
+    def _bias(self, bound: Problem, y: Responses, phi: Vector) -> Vector:
         return remaining_bias(bound, bound.near(phi).moments(phi, y), None)
 
     def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator:
         return self
 
 
-def maximum(problem: BoundModel, y: Responses, start: Vector) -> Solution:
+def maximum(problem: Problem, y: Responses, start: Vector) -> Solution:
     """The ML estimate with the observed information."""
     found = maximise(problem.likelihood, y, start, problem.controls)
     if not problem.differentiable:
@@ -57,7 +58,7 @@ def maximum(problem: BoundModel, y: Responses, start: Vector) -> Solution:
     )
 
 
-def _with_information(problem: BoundModel, y: Responses, found: Solution) -> Solution:
+def _with_information(problem: Problem, y: Responses, found: Solution) -> Solution:
     if problem.expectation is None and not problem.differentiable:
         return found
     at = ML().equations(problem.near(found.phi), y, found.phi)

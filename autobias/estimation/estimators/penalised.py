@@ -14,6 +14,7 @@ from autobias.core.arrays import by_precision, filled, namespace, quietly
 from autobias.core.shapes import Array, Flag, Matrix, Scalar, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
+from autobias.estimation.problem import Problem
 from autobias.numerics.linalg import invert
 from autobias.tensors.moments import Moments
 
@@ -46,7 +47,7 @@ class Penalised(AdjustedScore):
             for own, power in zip(self.blocks, self.powers, strict=True)
         )
 
-    def _is_penalised(self, bound: BoundModel, phi: Vector) -> Flag:
+    def _is_penalised(self, bound: Problem, phi: Vector) -> Flag:
         return filled(phi, True)
 
 

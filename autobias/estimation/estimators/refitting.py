@@ -10,14 +10,16 @@ import jax
 from autobias.core.arrays import frozen
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Key, Responses, Vector
-from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, settle
+from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import for_refits
 from autobias.estimation.solution import Solution
 
 
 def _as_estimator(method: Any) -> Estimator:
-    from autobias.estimation.estimators import as_estimator  # The registry imports this module.
+    from autobias.estimation.estimators.registry import (
+        as_estimator,  # The registry imports this module.
+    )
 
     return as_estimator(method)
 
@@ -63,11 +65,11 @@ class Refitting(Estimator):
 
     @abstractmethod
     def correct(
-        self, problem: BoundModel, y: Responses, found: Solution, key: Responses
+        self, problem: Problem, y: Responses, found: Solution, key: Responses
     ) -> tuple[Solution, Vector]:
         """The base solution with its tally of refits, and the corrected estimate."""
 
-    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
+    def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
         inner = for_refits(problem, self.base)
         found = self.base._solve(replace(inner, controls=problem.controls), y, start, key)
         found, phi = self.correct(*frozen((inner, y), start), found, key)

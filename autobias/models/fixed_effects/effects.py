@@ -8,10 +8,11 @@ from jaxtyping import Float
 
 from autobias.core.arrays import by_precision, quietly
 from autobias.core.shapes import Array, Predictors, Responses, Tree, Vector
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.estimators.base import AdjustedScore
 from autobias.estimation.estimators.correction import Correction
 from autobias.estimation.estimators.ml import maximum
+from autobias.estimation.problem import Problem
 from autobias.estimation.scoring import Equations
 from autobias.estimation.solution import controls
 from autobias.likelihood.grouped import EFFECT
@@ -39,22 +40,20 @@ class UnitEffects(NamedTuple):
         return np.where(np.isfinite(self.estimates), variances, np.nan) ** 0.5
 
 
-def absorbed_of(bound: BoundModel) -> Absorbed:
+def absorbed_of(bound: Problem) -> Absorbed:
     assert isinstance(bound.likelihood, Absorbed)
     return bound.likelihood
 
 
 def concentrated(
-    estimator: AdjustedScore, bound: BoundModel, y: Responses, phi: Vector
+    estimator: AdjustedScore, bound: Problem, y: Responses, phi: Vector
 ) -> tuple[Equations, Effects]:
     """The equations for the common parameters, with each unit's own solved; and the effects.
 
     They are NaN where some effect was not found.
     """
 
-    def evaluate(
-        data: tuple[BoundModel, Vector, Responses], shift: Each
-    ) -> tuple[Each, Each, Tree]:
+    def evaluate(data: tuple[Problem, Vector, Responses], shift: Each) -> tuple[Each, Each, Tree]:
         (own, phi, y), rows = data, data[0].likelihood
         assert isinstance(rows, Absorbed) and own.expectation is not None
         moments = UnitMoments(rows, own.expectation, phi, Effects(shift, shift != shift))
@@ -77,7 +76,7 @@ def concentrated(
     return at._replace(score=at.score + spoilt), effects
 
 
-def _solved(fitted: BoundModel) -> Effects:
+def _solved(fitted: FittedModel) -> Effects:
     estimator, y, phi = fitted.estimator, fitted.y, fitted.solution.phi
     if isinstance(estimator, AdjustedScore):
         return concentrated(estimator, replace(fitted, controls=controls()), y, phi)[1]
@@ -96,7 +95,7 @@ def near_effects(bound: BoundModel, phi: Vector) -> BoundModel:
     )
 
 
-def _values(fitted: BoundModel) -> Each:
+def _values(fitted: FittedModel) -> Each:
     """The effects in the design, as the user wrote them."""
     likelihood = absorbed_of(fitted)
     given = np.zeros_like(likelihood.levels)
@@ -105,7 +104,7 @@ def _values(fitted: BoundModel) -> Each:
 
 
 @quietly
-def with_effects(fitted: BoundModel) -> BoundModel:
+def with_effects(fitted: FittedModel) -> FittedModel:
     """The fit with its estimated effects in its design and in `x`, from which data can be drawn."""
     effects = _solved(fitted)
     likelihood = absorbed_of(fitted).shifted(np.nan_to_num(effects.shift))
@@ -118,7 +117,7 @@ def with_effects(fitted: BoundModel) -> BoundModel:
 
 
 @quietly
-def unit_effects(fitted: BoundModel) -> UnitEffects:
+def unit_effects(fitted: FittedModel) -> UnitEffects:
     """Those of a fit that has been through `with_effects`."""
     likelihood, phi, y = absorbed_of(fitted).as_fitted(), fitted.solution.phi, fitted.y
     effects, _, slopes, within = likelihood.profile(phi, y)
@@ -133,7 +132,7 @@ def unit_effects(fitted: BoundModel) -> UnitEffects:
 
 @quietly
 def sandwich_errors(
-    fitted: BoundModel,
+    fitted: FittedModel,
     slopes: Predictors | None,
     clusters: Groups | None,
     on_common: Float[Array, "m q"],

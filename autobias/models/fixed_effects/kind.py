@@ -10,10 +10,11 @@ from autobias.core.errors import ExpectationError
 from autobias.core.shapes import Key, Matrix, Responses, Vector
 from autobias.core.status import Status
 from autobias.estimation.binding import rows_are_finite
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.estimators.base import AdjustedScore
 from autobias.estimation.influence import GroupEffects, RowTerms
-from autobias.estimation.kind import Feature, Parts
+from autobias.estimation.kind import Feature, Parts, Plan
+from autobias.estimation.problem import Problem
 from autobias.estimation.scoring import Equations
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
@@ -80,10 +81,10 @@ class FixedEffects(Rows):
 
     def _simulated(
         self, bound: BoundModel, draws: int | None, key: Key | None, thrift: int
-    ) -> BoundModel:
+    ) -> Plan:
         raise ExpectationError("Effects can be absorbed only where expectations are exact.")
 
-    def moments(self, bound: BoundModel, phi: Vector, y: Responses) -> Moments:
+    def moments(self, bound: Problem, phi: Vector, y: Responses) -> Moments:
         assert bound.expectation is not None
         likelihood = absorbed_of(bound)
         effects = likelihood.held if y is None else likelihood.profile(phi, y)[0]
@@ -94,34 +95,34 @@ class FixedEffects(Rows):
         return near_effects(bound, phi)
 
     def moments_under(
-        self, estimator: AdjustedScore, bound: BoundModel, y: Responses, phi: Vector
+        self, estimator: AdjustedScore, bound: Problem, y: Responses, phi: Vector
     ) -> Moments:
         held = replace(absorbed_of(bound), held=concentrated(estimator, bound, y, phi)[1])
         return self.moments(replace(bound, likelihood=held), phi, None)
 
     def equations(
-        self, estimator: AdjustedScore, bound: BoundModel, y: Responses, phi: Vector
+        self, estimator: AdjustedScore, bound: Problem, y: Responses, phi: Vector
     ) -> Equations:
         return concentrated(estimator, bound, y, phi)[0]
 
-    def may_saturate(self, bound: BoundModel) -> bool:
+    def may_saturate(self, bound: Problem) -> bool:
         return False
 
-    def corrected(self, bound: BoundModel, moments: Moments) -> BoundModel:
+    def corrected(self, bound: Problem, moments: Moments) -> Problem:
         assert isinstance(moments, CommonMoments)
         likelihood = replace(absorbed_of(bound), held=moments.whole.corrected_effects())
         return replace(bound, likelihood=likelihood)
 
-    def finished(self, fitted: BoundModel) -> BoundModel:
+    def finished(self, fitted: FittedModel) -> FittedModel:
         return with_effects(fitted)
 
     def lacks(self, bound: BoundModel) -> Mapping[Feature, str]:
         return _LACKS
 
-    def resampled(self, bound: BoundModel) -> Groups:
+    def resampled(self, bound: Problem) -> Groups:
         return absorbed_of(bound).groups
 
-    def row_terms(self, fitted: BoundModel) -> RowTerms:
+    def row_terms(self, fitted: FittedModel) -> RowTerms:
         likelihood, rows = absorbed_of(fitted), super().row_terms(fitted)
         assert likelihood.infinite is not None
         return rows._replace(
@@ -135,6 +136,6 @@ class FixedEffects(Rows):
     def why_not_finite(self, bound: BoundModel, role: str) -> str | None:
         return _NO_EFFECTS if rows_are_finite(bound) else None
 
-    def refusal(self, fitted: BoundModel) -> str | None:
+    def refusal(self, fitted: FittedModel) -> str | None:
         is_lost = fitted.solution.status in (Status.NOT_FINITE, Status.INEXACT)
         return _NO_EFFECTS if is_lost else None

@@ -11,7 +11,8 @@ from jaxtyping import Float
 from autobias.core.arrays import filled
 from autobias.core.errors import Remark
 from autobias.core.shapes import Array, Directions, Responses, Scalar, Vector
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import BoundModel, FittedModel
+from autobias.estimation.problem import Problem
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
 from autobias.models.observed.curvature import Curvature, curvature
@@ -52,7 +53,7 @@ class ObservedInformation(Rows):
     def claims(self, model: Model) -> bool:
         return model.expectation == "observed"
 
-    def moments(self, bound: BoundModel, phi: Vector, y: Responses) -> Moments:
+    def moments(self, bound: Problem, phi: Vector, y: Responses) -> Moments:
         if y is None:
             return super().moments(bound, phi, y)
         return ObservedMoments(bound.likelihood, phi, curvature(bound.likelihood, phi, y))
@@ -60,8 +61,8 @@ class ObservedInformation(Rows):
     def can_draw(self, bound: BoundModel) -> bool:
         return bound.model.sample is not None
 
-    def may_saturate(self, bound: BoundModel) -> bool:
+    def may_saturate(self, bound: Problem) -> bool:
         return True
 
-    def remarks(self, fitted: BoundModel) -> list[str]:
+    def remarks(self, fitted: FittedModel) -> list[str]:
         return [Remark(_OBSERVED)] if fitted.estimator.needs_expectation else []

@@ -9,8 +9,9 @@ from autobias.core import random
 from autobias.core.arrays import node, quietly
 from autobias.core.errors import ExpectationError
 from autobias.core.shapes import Key, Keys, Matrix, Responses, Samples, Vector
-from autobias.estimation.bound import BoundModel
-from autobias.estimation.kind import Feature, Kind, Parts
+from autobias.estimation.bound import BoundModel, FittedModel
+from autobias.estimation.kind import Feature, Kind, Parts, Plan
+from autobias.estimation.problem import Problem
 from autobias.expectation.sampler import Sampler
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
@@ -47,7 +48,7 @@ class CoupledSampler(Sampler):
         return likelihood.coupling.draw(*rows).reshape(levels.shape).astype(phi.dtype)
 
 
-def _coupled(bound: BoundModel) -> Coupled:
+def _coupled(bound: Problem) -> Coupled:
     return cast(Coupled, bound.likelihood)
 
 
@@ -81,10 +82,10 @@ class Partial(Kind):
         )
         return likelihood.levelled(), found.doubtful
 
-    def plan(self, bound: BoundModel, key: Key | None, thrift: int) -> BoundModel:
+    def plan(self, bound: BoundModel, key: Key | None, thrift: int) -> Plan:
         raise ExpectationError(_NO_DISTRIBUTION)
 
-    def moments(self, bound: BoundModel, phi: Vector, y: Responses) -> Moments:
+    def moments(self, bound: Problem, phi: Vector, y: Responses) -> Moments:
         return ObservedMoments(bound.likelihood, phi, _coupled(bound).curvature(phi, y))
 
     def sampler(self, bound: BoundModel) -> Sampler:
@@ -95,7 +96,7 @@ class Partial(Kind):
     def can_draw(self, bound: BoundModel) -> bool:
         return _coupled(bound).coupling.can_draw and bound.data.weights is None
 
-    def may_saturate(self, bound: BoundModel) -> bool:
+    def may_saturate(self, bound: Problem) -> bool:
         return True
 
     def lacks(self, bound: BoundModel) -> Mapping[Feature, str]:
@@ -104,7 +105,7 @@ class Partial(Kind):
             lacking[Feature.PARAMETRIC_BOOTSTRAP] = _NO_SAMPLER
         return lacking
 
-    def inflated_meat(self, fitted: BoundModel, clusters: Groups | None, moves: Matrix) -> Matrix:
+    def inflated_meat(self, fitted: FittedModel, clusters: Groups | None, moves: Matrix) -> Matrix:
         if not _is_by_group(fitted):
             # A row that is left out also changes the risk sets of the others.
             return super().inflated_meat(fitted, clusters, moves)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from autobias.core.arrays import node, quietly
 from autobias.core.errors import ExpectationError
 from autobias.core.shapes import Array
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import FittedModel
 from autobias.estimation.influence import GroupEffects, Losses, RowTerms
 from autobias.estimation.planning import required, with_exact_rule
 from autobias.likelihood.design import Design
@@ -36,7 +36,7 @@ class _Apart(Integrated):
 
 
 @quietly
-def cluster_losses(fitted: BoundModel, likelihood: Integrated) -> Losses:
+def cluster_losses(fitted: FittedModel, likelihood: Integrated) -> Losses:
     """Each cluster's score, and its expected information where that is exact and quick."""
     phi, count = fitted.solution.phi, likelihood.groups.count
     scores, hessians = likelihood.by_cluster(phi, fitted.y, 2, Posterior.score_and_hessian).summary
@@ -73,13 +73,13 @@ def _given_draws(likelihood: Integrated, u: Float[Array, "clusters r"]) -> Likel
 
 
 @quietly
-def terms_given_draws(fitted: BoundModel, likelihood: Integrated) -> RowTerms:
+def terms_given_draws(fitted: FittedModel, likelihood: Integrated) -> RowTerms:
     """Those of the mixed model equations (Henderson, 1975), at the modes of the effects."""
     phi = fitted.solution.phi
     rows = _given_draws(likelihood, likelihood.predicted(phi, fitted.y).u)
-    given = replace(fitted, likelihood=rows, expectation=None, obstacle=None, opening=phi)
+    given = replace(fitted, likelihood=rows, expectation=None, opening=phi)
     with suppress(ExpectationError):
-        given = required(exact(given, None))
+        given = required(given.with_plan(exact(given, None)))
     k, r = len(rows.design.offset), likelihood.dimension
     loading = np.broadcast_to(np.eye(k)[:, -r:, None], (k, r, likelihood.length))
     return row_terms(given)._replace(effects=GroupEffects(likelihood.groups, loading, 1.0))

@@ -9,10 +9,11 @@ import numpy as np
 from autobias.core.arrays import quietly
 from autobias.core.shapes import Key, Matrix, Responses, Vector
 from autobias.estimation.binding import rows_are_finite
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import BoundModel, Estimation, FittedModel
 from autobias.estimation.influence import RowTerms
-from autobias.estimation.kind import Feature, Kind, Parts
+from autobias.estimation.kind import Feature, Kind, Parts, Plan
 from autobias.estimation.messages import listed
+from autobias.estimation.problem import Problem
 from autobias.expectation.sampler import Sampler
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model, rule_settings
@@ -34,7 +35,7 @@ _LACKS = {
 }
 
 
-def _integrated(bound: BoundModel) -> Integrated:
+def _integrated(bound: Problem) -> Integrated:
     return cast(Integrated, bound.likelihood)
 
 
@@ -53,10 +54,10 @@ class RandomEffects(Kind):
     def likelihood(self, parts: Parts) -> tuple[Likelihood, Matrix | None]:
         return integrated_likelihood(parts)
 
-    def plan(self, bound: BoundModel, key: Key | None, thrift: int) -> BoundModel:
+    def plan(self, bound: BoundModel, key: Key | None, thrift: int) -> Plan:
         return for_clusters(bound, _integrated(bound), key, thrift)
 
-    def moments(self, bound: BoundModel, phi: Vector, y: Responses) -> Moments:
+    def moments(self, bound: Problem, phi: Vector, y: Responses) -> Moments:
         assert bound.expectation is not None
         return ClusterMoments(_integrated(bound), bound.expectation, phi, y)
 
@@ -71,7 +72,7 @@ class RandomEffects(Kind):
         rule = enumeration(_integrated(bound), bound.domain, False)
         return rule is None or rule.is_costly
 
-    def for_long_run(self, bound: BoundModel, phi: Vector, count: int, fits: int) -> BoundModel:
+    def for_long_run(self, bound: Estimation, phi: Vector, count: int, fits: int) -> Estimation:
         likelihood, expectation = _integrated(bound), bound.expectation
         if expectation is None or not isinstance(expectation.rule, Enumerated):
             return bound
@@ -86,10 +87,10 @@ class RandomEffects(Kind):
     def unit_name(self, bound: BoundModel) -> str:
         return "clusters"
 
-    def row_terms(self, fitted: BoundModel) -> RowTerms:
+    def row_terms(self, fitted: FittedModel) -> RowTerms:
         return terms_given_draws(fitted, _integrated(fitted))
 
-    def inflated_meat(self, fitted: BoundModel, clusters: Groups | None, moves: Matrix) -> Matrix:
+    def inflated_meat(self, fitted: FittedModel, clusters: Groups | None, moves: Matrix) -> Matrix:
         assert clusters is not None
         likelihood = _integrated(fitted)
         losses = cluster_losses(fitted, likelihood)
@@ -98,7 +99,7 @@ class RandomEffects(Kind):
         pooled = losses.pooled(Groups(within, clusters.count))
         return pooled.meat(losses.informations.sum(0), moves, clusters)
 
-    def predicted_effects(self, fitted: BoundModel) -> Predicted:
+    def predicted_effects(self, fitted: FittedModel) -> Predicted:
         return quietly(_integrated(fitted).predicted)(fitted.solution.phi, fitted.y)
 
     def why_not_finite(self, bound: BoundModel, role: str) -> str | None:
@@ -110,7 +111,7 @@ class RandomEffects(Kind):
             "and start with a moderate variance above zero."
         )
 
-    def unsettled(self, fitted: BoundModel) -> str | None:
+    def unsettled(self, fitted: FittedModel) -> str | None:
         """For a fit whose integrals the finest rule did not settle."""
         found = quietly(_integrated(fitted).by_cluster)(
             fitted.solution.phi, fitted.y, 0, lambda _: ()
@@ -132,7 +133,7 @@ class RandomEffects(Kind):
             "alike. The ML estimate of the variance may then be infinite."
         )
 
-    def facts(self, fitted: BoundModel) -> list[str]:
+    def facts(self, fitted: FittedModel) -> list[str]:
         sizes = _integrated(fitted).members.sizes
         low, high = sizes[sizes > 0].min(), sizes.max()
         span = f"{low:,.0f}" if low == high else f"{low:,.0f} to {high:,.0f}"

@@ -10,10 +10,11 @@ from autobias.core.arrays import is_traced, quietly
 from autobias.core.errors import ExpectationError
 from autobias.core.shapes import Key, Matrix, Responses, Vector
 from autobias.estimation.binding import MANY_PARAMETERS, check_dense, has_design
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import BoundModel, Estimation, FittedModel
 from autobias.estimation.influence import RowInfluence, RowTerms
-from autobias.estimation.kind import Kind, Parts
+from autobias.estimation.kind import Kind, Parts, Plan
 from autobias.estimation.planning import with_exact_rule
+from autobias.estimation.problem import Problem
 from autobias.expectation.sampler import Sampler
 from autobias.expectation.shortcuts.finding import find_shortcut
 from autobias.likelihood.cone import WithCovariance
@@ -68,7 +69,7 @@ class Rows(Kind):
         rest = coordinates, box, patterns, not leaves, weights is None
         return Likelihood(split.kernel, design, covariates, x, counts, *rest), doubtful
 
-    def plan(self, bound: BoundModel, key: Key | None, thrift: int) -> BoundModel:
+    def plan(self, bound: BoundModel, key: Key | None, thrift: int) -> Plan:
         settings = rule_settings(bound.model)
         if isinstance(settings, MonteCarlo):
             return self._simulated(bound, settings.draws, key, thrift)
@@ -79,17 +80,17 @@ class Rows(Kind):
                 raise
         return self._simulated(bound, None, key, thrift)
 
-    def _exact(self, bound: BoundModel, nodes: int | None) -> BoundModel:
+    def _exact(self, bound: BoundModel, nodes: int | None) -> Plan:
         return exact(bound, nodes)
 
     def _simulated(
         self, bound: BoundModel, draws: int | None, key: Key | None, thrift: int
-    ) -> BoundModel:
+    ) -> Plan:
         if bound.model.sample is None:
-            bound = self._exact(bound, None)
+            bound = bound.with_plan(self._exact(bound, None))
         return monte_carlo(bound, draws, key, thrift)
 
-    def moments(self, bound: BoundModel, phi: Vector, y: Responses) -> Moments:
+    def moments(self, bound: Problem, phi: Vector, y: Responses) -> Moments:
         assert bound.expectation is not None
         settings = bound.order, bound.differentiable
         return RowMoments(bound.likelihood, bound.expectation, phi, *settings)
@@ -97,7 +98,7 @@ class Rows(Kind):
     def sampler(self, bound: BoundModel) -> Sampler:
         return derived_sampler(bound) if bound.model.sample is None else own_sampler(bound)
 
-    def for_long_run(self, bound: BoundModel, phi: Vector, count: int, fits: int) -> BoundModel:
+    def for_long_run(self, bound: Estimation, phi: Vector, count: int, fits: int) -> Estimation:
         """With any shortcut."""
         likelihood, expectation = bound.likelihood, bound.expectation
         if expectation is None or bound.is_random or likelihood.response.shape:
@@ -112,14 +113,14 @@ class Rows(Kind):
             bound, shortcut=find_shortcut(likelihood, expectation, phi, cov, may_compile)
         )
 
-    def may_saturate(self, bound: BoundModel) -> bool:
+    def may_saturate(self, bound: Problem) -> bool:
         domain = None if bound.expectation is None or bound.is_random else bound.expectation.domain
         return domain is not None and (domain.discrete or len(domain.atoms) > 0)
 
-    def row_terms(self, fitted: BoundModel) -> RowTerms:
+    def row_terms(self, fitted: FittedModel) -> RowTerms:
         return row_terms(with_exact_rule(fitted))
 
-    def inflated_meat(self, fitted: BoundModel, clusters: Groups | None, moves: Matrix) -> Matrix:
+    def inflated_meat(self, fitted: FittedModel, clusters: Groups | None, moves: Matrix) -> Matrix:
         return RowInfluence(self.row_terms(fitted), moves).meat(clusters)
 
 

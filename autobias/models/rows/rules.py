@@ -12,7 +12,9 @@ from autobias.core.memory import check_memory
 from autobias.core.random import raw_words
 from autobias.core.shapes import Vector
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.kind import Plan
 from autobias.estimation.planning import planned_once, required
+from autobias.estimation.problem import Problem
 from autobias.estimation.simulation_error import batch_means, check_identities, row_identities
 from autobias.expectation import diagnosis
 from autobias.expectation.monte_carlo import Simulation, default_draws
@@ -27,7 +29,6 @@ from autobias.expectation.support_search import (
 )
 from autobias.expectation.vectors import NOT_LISTED, Outcomes, OutcomeSampler, enumerated
 from autobias.likelihood.density import trace_sample
-from autobias.likelihood.model import with_support
 from autobias.tracing.kernel import Kernel
 
 
@@ -43,33 +44,28 @@ def own_sampler(bound: BoundModel) -> OwnSampler:
     return OwnSampler(bound.domain, Kernel(sample))  # type: ignore[arg-type]
 
 
-def _chosen(bound: BoundModel, choice: Choice) -> BoundModel:
+def _chosen(choice: Choice) -> Plan:
     if not diagnosis.is_tolerable(choice.prober, choice.trial):
         abrupt = diagnosis.abrupt_end(choice.prober)
         raise abrupt or ExpectationError(diagnosis.failure_message(*choice))
-    model, available = (
-        with_support(bound.model, choice.support),
-        choice.prober.expectation(choice.trial),
-    )
-    return replace(bound, model=model, available=available, prober=choice.prober)
+    return Plan(choice.prober.expectation(choice.trial), choice.support, choice.prober)
 
 
-def _anchored(bound: BoundModel, expectation: Expectation) -> BoundModel:
-    placed = replace(bound, expectation=expectation).run(_placed, bound.opening)
-    return replace(bound, available=placed, prober=None)
+def _anchored(bound: BoundModel, expectation: Expectation) -> Expectation:
+    return replace(bound, expectation=expectation).run(_placed, bound.opening)
 
 
-def _placed(bound: BoundModel, phi: Vector) -> Expectation | None:
+def _placed(bound: Problem, phi: Vector) -> Expectation | None:
     return bound.anchored(phi).expectation
 
 
-def exact(bound: BoundModel, nodes: int | None) -> BoundModel:
-    """The model with the smallest sum or quadrature that passes its checks."""
+def exact(bound: BoundModel, nodes: int | None) -> Plan:
+    """The smallest sum or quadrature that passes its checks."""
     model, likelihood, phi = bound.model, bound.likelihood, bound.opening
     if likelihood.response.shape:
         is_listed = not bound.traced
         if is_listed and (found := enumerated(model.support, likelihood, phi, bound.y)):
-            return replace(bound, model=with_support(model, found[0]), available=found[1])
+            return Plan(found[1], found[0])
         raise ExpectationError(
             "Expectations for a vector response are taken by Monte Carlo, which needs a sampler: "
             f'give Model(..., sample=) and leave expectation="auto". {NOT_LISTED * is_listed}'
@@ -81,21 +77,21 @@ def exact(bound: BoundModel, nodes: int | None) -> BoundModel:
                 "Inside jit, vmap or grad the support cannot be inferred. Give Model(..., "
                 "support=), or pass fit.model from an ordinary fit."
             )
-        return _anchored(bound, untried_expectation(model.support, bound.domain, nodes))
+        return Plan(_anchored(bound, untried_expectation(model.support, bound.domain, nodes)))
     if model.support is not None:
         choice = try_support(
             model.support, likelihood, phi, bound.y, nodes or 0, domain=bound.domain
         )
-        return _chosen(bound, choice)
+        return _chosen(choice)
     try:
-        return _chosen(bound, infer_support(likelihood, phi, bound.y, nodes or 0))
+        return _chosen(infer_support(likelihood, phi, bound.y, nodes or 0))
     except AmbiguousSupportError as error:
         obstacle = None if error.agree else error
-        return replace(_chosen(bound, error.choice), model=model, obstacle=obstacle, doubt=error)
+        return _chosen(error.choice)._replace(support=None, obstacle=obstacle, doubt=error)
 
 
-def monte_carlo(bound: BoundModel, draws: int | None, key: Any, thrift: int) -> BoundModel:
-    """The model with simulated expectations. `thrift` divides the default number of draws."""
+def monte_carlo(bound: BoundModel, draws: int | None, key: Any, thrift: int) -> Plan:
+    """Simulated expectations. `thrift` divides the default number of draws."""
     sampler = bound.kind.sampler(bound)
     draws = draws or default_draws(bound.likelihood, thrift)
     # Each draw of one row has a key, a response and a log-density.
@@ -103,20 +99,21 @@ def monte_carlo(bound: BoundModel, draws: int | None, key: Any, thrift: int) -> 
     check_memory(least, f"Monte Carlo with {draws:,} draws for each row", "Lower draws.")
     rule = Simulation(sampler, raw_words(0 if key is None else key), bound.opening, draws)
     limit = float_type().type(exact_enough())
-    bound = _anchored(bound, Expectation(rule, sampler.domain, None, np.False_, limit))
+    placed = _anchored(bound, Expectation(rule, sampler.domain, None, np.False_, limit))
     if not bound.traced:
-        check_identities(*required(bound).run(batch_means, row_identities, bound.opening))
-    return bound
+        simulating = replace(bound, expectation=placed)
+        check_identities(*simulating.run(batch_means, row_identities, bound.opening))
+    return Plan(placed, bound.model.support)
 
 
 def derived_sampler(bound: BoundModel) -> Sampler:
     """One that follows from the log-likelihood alone."""
     bound = planned_once(bound)
-    if isinstance(bound.obstacle, diagnosis.AbruptEndError):
-        return derive_sampler(bound.obstacle.for_draws, bound.likelihood, bound.opening)
+    if isinstance(bound.plan.obstacle, diagnosis.AbruptEndError):
+        return derive_sampler(bound.plan.obstacle.for_draws, bound.likelihood, bound.opening)
     bound = required(bound)
-    if isinstance(bound.doubt, AmbiguousSupportError):
-        raise bound.doubt
+    if isinstance(bound.plan.doubt, AmbiguousSupportError):
+        raise bound.plan.doubt
     expectation = bound.expectation
     assert expectation is not None
     if isinstance(expectation.rule, Simulation):

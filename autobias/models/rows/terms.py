@@ -3,14 +3,15 @@
 import numpy as np
 
 from autobias.core.shapes import Array, Responses, RowMatrices, Vector
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import FittedModel
 from autobias.estimation.influence import RowTerms
+from autobias.estimation.problem import Problem
 from autobias.expectation.rule import block_rows
 from autobias.expectation.terms import make_terms
 from autobias.numerics.blocks import Pick, join_blocks
 
 
-def _expected(bound: BoundModel, phi: Vector) -> RowMatrices:
+def _expected(bound: Problem, phi: Vector) -> RowMatrices:
     likelihood, expectation = bound.likelihood, bound.expectation
     assert expectation is not None
 
@@ -23,11 +24,11 @@ def _expected(bound: BoundModel, phi: Vector) -> RowMatrices:
     return join_blocks(of_rows, phi, likelihood.length, size)
 
 
-def _slopes(bound: BoundModel, y: Responses, phi: Vector) -> list[Array]:
+def _slopes(bound: Problem, y: Responses, phi: Vector) -> list[Array]:
     return bound.likelihood.slopes(phi, y, 1)[1]
 
 
-def row_terms(fitted: BoundModel) -> RowTerms:
+def row_terms(fitted: FittedModel) -> RowTerms:
     """With the expected information if the fit holds an exact rule."""
     likelihood, phi = fitted.likelihood, fitted.solution.phi
     weights = np.asarray(likelihood.weights)

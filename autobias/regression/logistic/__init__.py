@@ -1,6 +1,6 @@
 """Estimators that serve logistic regression alone."""
 
-from autobias.estimation.estimators import register
+from autobias.estimation.estimators.registry import register
 from autobias.regression.logistic.calibrated import FLAC, FLIC
 from autobias.regression.logistic.diaconis_ylvisaker import DiaconisYlvisaker
 

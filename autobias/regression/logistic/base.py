@@ -6,6 +6,7 @@ from autobias.core.arrays import by_precision, namespace, quietly
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import ByRow, Predictors, Vector
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.problem import Problem
 
 _PROBES = (-1.3, 0.4)
 
@@ -25,7 +26,7 @@ class Logits:
         trials: Each row's, times its frequency.
     """
 
-    def __init__(self, bound: BoundModel) -> None:
+    def __init__(self, bound: Problem) -> None:
         self._likelihood = likelihood = bound.likelihood
         xp = namespace(likelihood.design.offset, likelihood.weights)
         # With no events and even odds, the score is minus half the trials.
@@ -43,7 +44,7 @@ class Logits:
         return self.sign * self._likelihood.design.pull(by_row[None])
 
 
-def trials(bound: BoundModel) -> ByRow:
+def trials(bound: Problem) -> ByRow:
     return Logits(bound).trials
 
 

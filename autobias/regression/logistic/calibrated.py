@@ -12,6 +12,7 @@ from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, settle
 from autobias.estimation.estimators.mean import Mean
+from autobias.estimation.problem import Problem
 from autobias.estimation.scoring import Equations, Root, find_root
 from autobias.estimation.solution import Solution
 from autobias.numerics.linalg import invert
@@ -43,15 +44,15 @@ class _Calibrated(Estimator):
             )
         return replace(self, _intercept=move)
 
-    def _is_penalised(self, bound: BoundModel, phi: Vector) -> Flag:
+    def _is_penalised(self, bound: Problem, phi: Vector) -> Flag:
         return filled(phi, True)
 
-    def _judged(self, bound: BoundModel, y: Responses, firth: Solution, root: Root) -> Solution:
+    def _judged(self, bound: Problem, y: Responses, firth: Solution, root: Root) -> Solution:
         is_found = (root.status == Status.CONVERGED) & _has_both(bound, y)
         return firth.unless(~is_found, Status.NOT_CONVERGED)
 
 
-def _has_both(bound: BoundModel, y: Responses) -> Flag:
+def _has_both(bound: Problem, y: Responses) -> Flag:
     events = bound.likelihood.weighted(y).sum(-1)
     return (events > 0) & (events < trials(bound).sum(-1) * (1 - 1e-12))
 
@@ -66,7 +67,7 @@ class FLIC(_Calibrated):
     name: ClassVar[str] = "flic"
     label: ClassVar[str] = "Firth's logistic regression with intercept correction (FLIC)"
 
-    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
+    def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
         def evaluate(data: tuple[ByRow, ByRow, ByRow], shift: Vector) -> Equations:
             eta, events, counts = data[0] + shift, *data[1:]
             mean = expit(eta)
@@ -93,10 +94,10 @@ class FLAC(_Calibrated):
     name: ClassVar[str] = "flac"
     label: ClassVar[str] = "Firth's logistic regression with added covariate (FLAC)"
 
-    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
+    def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
         firth, xp = Mean().solve(problem, y, start, key), namespace(start)
 
-        def evaluate(data: tuple[BoundModel, Responses, ByRow], point: Vector) -> Equations:
+        def evaluate(data: tuple[Problem, Responses, ByRow], point: Vector) -> Equations:
             (own, y, leverages), phi = data, point[..., :-1]
             loglik, score, information = own.likelihood.observed(phi, y)
             design = own.likelihood.design

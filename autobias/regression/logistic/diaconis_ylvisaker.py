@@ -11,8 +11,9 @@ from autobias.core.arrays import filled, select
 from autobias.core.errors import AutobiasError, Remark
 from autobias.core.shapes import Array, Flag, Key, Responses, Scalar, Vector
 from autobias.core.status import Status
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.problem import Problem
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, solution
 from autobias.numerics.linalg import invert
@@ -87,24 +88,24 @@ class DiaconisYlvisaker(Estimator):
         n, k = float(counts.sum()), max(setup.likelihood.size - has_intercept, 1)
         return replace(self, alpha=n / (n + k) if self.alpha is None else self.alpha)
 
-    def _pull(self, bound: BoundModel, y: Responses) -> Array:
+    def _pull(self, bound: Problem, y: Responses) -> Array:
         """What shrinking adds to each row's events."""
         assert self.alpha is not None
         return (1 - self.alpha) * (trials(bound) / 2 - bound.likelihood.weighted(y))
 
-    def equations(self, problem: BoundModel, y: Responses, phi: Vector) -> Equations:
+    def equations(self, problem: Problem, y: Responses, phi: Vector) -> Equations:
         logits, pull = Logits(problem), self._pull(problem, y)
         loglik, score, information = problem.likelihood.observed(phi, y)
         parts = score, logits.pull(pull) + 0 * phi, information, invert(information)
         return Equations(loglik, *parts, 0 * loglik, (pull * logits.at(phi)).sum(-1))
 
-    def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator:
+    def as_maximiser(self, problem: Problem, phi: Vector) -> Estimator:
         return self
 
-    def _is_penalised(self, bound: BoundModel, phi: Vector) -> Flag:
+    def _is_penalised(self, bound: Problem, phi: Vector) -> Flag:
         return filled(phi, True)
 
-    def _plain(self, bound: BoundModel, y: Responses, start: Vector) -> Solution:
+    def _plain(self, bound: Problem, y: Responses, start: Vector) -> Solution:
         """The objective is concave, so there is no other root to seek."""
         root = find_root(
             lambda data, phi: self.equations(data[0], data[1], phi),
@@ -117,7 +118,7 @@ class DiaconisYlvisaker(Estimator):
         ended = root.phi, at.inverse.matrix, at.loglik, root.status, root.evaluations
         return solution(bound.likelihood, *ended)._replace(penalty=at.penalty)
 
-    def _states(self, bound: BoundModel, y: Responses, plain: Solution) -> State:
+    def _states(self, bound: Problem, y: Responses, plain: Solution) -> State:
         """Each lane's, or NaN. A row's leave-one-out predictor is found by one Newton step."""
         design, counts = bound.likelihood.design, trials(bound)
         eta, spread = Logits(bound).at(plain.phi), design.spread(plain.cov)[0, 0]
@@ -135,7 +136,7 @@ class DiaconisYlvisaker(Estimator):
         ]
         return State(*np.array(found, plain.phi.dtype).T.reshape(4, *np.shape(nu)))
 
-    def solve(self, problem: BoundModel, y: Responses, start: Vector, key: Key) -> Solution:
+    def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
         plain = self._plain(problem, y, start)
         if not self.corrected:
             return plain
@@ -152,21 +153,21 @@ class DiaconisYlvisaker(Estimator):
         return found.unless(np.isnan(mu), Status.OUTSIDE)
 
     def _rescaled_ratio(
-        self, bound: BoundModel, y: Responses, found: Solution
+        self, bound: Problem, y: Responses, found: Solution
     ) -> tuple[Estimator, Solution, Scalar]:
         plain = self._plain(bound, y, found.phi)
         _, b, sigma, _ = self._states(bound, y, plain)
         kappa = bound.likelihood.size / bound.likelihood.length
         return replace(self, corrected=False), plain, b / (kappa * sigma**2)
 
-    def _refusal(self, fitted: BoundModel) -> str | None:
+    def _refusal(self, fitted: FittedModel) -> str | None:
         return _NO_STATE if fitted.solution.status == Status.OUTSIDE else None
 
     @property
     def _errors(self) -> str:
         return "state evolution" if self.corrected else "expected information"
 
-    def _cautions(self, fitted: BoundModel) -> list[str]:
+    def _cautions(self, fitted: FittedModel) -> list[str]:
         if not self.corrected:
             return []
         with np.errstate(all="ignore"):

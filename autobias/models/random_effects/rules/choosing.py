@@ -11,6 +11,7 @@ from autobias.core.memory import check_memory
 from autobias.core.random import raw_words
 from autobias.core.shapes import Vector
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.kind import Plan
 from autobias.estimation.planning import required
 from autobias.estimation.simulation_error import batch_means, check_identities
 from autobias.expectation.rule import Expectation
@@ -89,7 +90,9 @@ def by_rows(bound: BoundModel, likelihood: Integrated) -> tuple[BoundModel, Any,
         domain = resolve(real, None, likelihood.length)
     elif not likelihood.response.shape:
         given, zero = at_some_draws(likelihood, bound.opening), np.zeros(1, float_type())
-        found = required(exact(replace(bound, likelihood=given, opening=zero), None))
+        found = required(
+            bound.with_plan(exact(replace(bound, likelihood=given, opening=zero), None))
+        )
         assert found.expectation is not None
         model, domain = found.model, found.expectation.domain
         rows = derive_sampler(found.expectation, given, zero)
@@ -102,7 +105,7 @@ def by_rows(bound: BoundModel, likelihood: Integrated) -> tuple[BoundModel, Any,
 
 
 @quietly
-def for_clusters(bound: BoundModel, likelihood: Integrated, key: Any, thrift: int) -> BoundModel:
+def for_clusters(bound: BoundModel, likelihood: Integrated, key: Any, thrift: int) -> Plan:
     """As `Kind.plan`: in closed form, by listing the outcomes, or else by Monte Carlo."""
     settings = rule_settings(bound.model)
     check_size(likelihood)
@@ -120,7 +123,7 @@ def for_clusters(bound: BoundModel, likelihood: Integrated, key: Any, thrift: in
     elif isinstance(rule, Enumerated):
         rule = rule.suited(likelihood, sampler.domain, phi)
     limit = float_type().type(10 * exact_enough())
-    bound = replace(bound, available=Expectation(rule, sampler.domain, None, np.False_, limit))
+    expectation = Expectation(rule, sampler.domain, None, np.False_, limit)
     if rule.is_random and bound.model.sample is not None:
-        check_identities(*_identities(required(bound), phi))
-    return bound
+        check_identities(*_identities(replace(bound, expectation=expectation), phi))
+    return Plan(expectation, bound.model.support)

@@ -1,0 +1,93 @@
+"""The names by which estimators are asked for."""
+
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any
+
+from autobias.core.errors import AutobiasError, unknown
+from autobias.estimation.bound import BoundModel
+from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.estimators.bootstrap import Bootstrap
+from autobias.estimation.estimators.correction import Correction
+from autobias.estimation.estimators.correction2 import Correction2
+from autobias.estimation.estimators.empirical import Empirical, Unadjusted
+from autobias.estimation.estimators.indirect import Indirect
+from autobias.estimation.estimators.jackknife import Jackknife
+from autobias.estimation.estimators.jeffreys import Jeffreys
+from autobias.estimation.estimators.mean import Mean
+from autobias.estimation.estimators.median import Median, Mixed
+from autobias.estimation.estimators.ml import ML
+from autobias.estimation.estimators.refitting import Refitting
+from autobias.estimation.kind import Feature
+
+_KINDS: tuple[Any, ...] = (
+    ML,
+    Correction,
+    Correction2,
+    Mean,
+    Median,
+    Jeffreys,
+    Empirical,
+    Unadjusted,
+    Jackknife,
+    Bootstrap,
+    Indirect,
+)
+_BY_NAME = {kind.name: kind for kind in _KINDS}
+BUILT_IN = _BY_NAME | {Mixed.name: Mixed}
+
+
+def register(*kinds: type[Estimator]) -> None:
+    """Give names, and a place in saved results, to estimators that serve particular models."""
+    for kind in kinds:
+        _BY_NAME[kind.name] = BUILT_IN[kind.name] = kind
+
+
+def is_estimator(method: Any) -> bool:
+    """Whether `method` names or is an estimator, as opposed to a user's function of the data."""
+    return isinstance(method, str | Estimator) or (
+        isinstance(method, type) and issubclass(method, Estimator)
+    )
+
+
+def as_estimator(method: Any) -> Estimator:
+    """The estimator that a `method=` argument stands for."""
+    if not is_estimator(method) or (isinstance(method, str) and method not in _BY_NAME):
+        raise unknown("method", method, list(_BY_NAME))
+    method = _BY_NAME[method] if isinstance(method, str) else method
+    return method() if isinstance(method, type) else method
+
+
+def relabelled(method: Any, change: Callable[[Any], Any]) -> Any:
+    """`method` with `change` applied to any labels of rows among its settings."""
+    if not isinstance(method, Estimator) or BUILT_IN.get(method.name) is not type(method):
+        return method
+    settings = {field.name: getattr(method, field.name) for field in fields(method)}
+    labels = (name for name in ("clusters", "groups") if settings.get(name) is not None)
+    changes = {name: change(settings[name]) for name in labels}
+    if "base" in settings:
+        changes["base"] = relabelled(settings["base"], change)
+    return replace(method, **changes) if changes else method
+
+
+def own_clusters(method: Any) -> Any:
+    """The clusters of an estimator whose covariance is the sandwich, as they were given."""
+    estimator = as_estimator(method)
+    if isinstance(estimator, Refitting):
+        return own_clusters(estimator.base)
+    return estimator.clusters if isinstance(estimator, Unadjusted) else None
+
+
+def prepared(method: Any, bound: BoundModel) -> Estimator:
+    """The estimator for `method`, checked against the model and ready to solve."""
+    estimator = as_estimator(method)
+    if isinstance(estimator, Refitting):
+        bound.require(Feature.REFITTING, f"method={estimator.name!r}")
+    estimator = estimator.prepare(bound)
+    if bound.likelihood.is_score and not estimator.takes_equations:
+        raise AutobiasError(
+            f"method={estimator.name!r} needs a log-likelihood. For an EstimatingFunction use "
+            'method="empirical", or "unadjusted" for the plain root; a jackknife or case '
+            'bootstrap takes base="unadjusted".'
+        )
+    return estimator

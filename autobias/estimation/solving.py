@@ -1,0 +1,308 @@
+"""Solves for many data sets at once, and tries again wherever the estimator fell short.
+
+A fit, a study's replicate, a bootstrap sample, a scan's column and a jackknife's refit all go down
+the same list of remedies. The host steers them, and a `Mapper` says where each attempt runs.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from autobias.batch.mapping import Mapper
+from autobias.core.arrays import namespace, take, with_lane
+from autobias.core.shapes import Array, ByRow, Count, Flag, Key, Responses, Scalar, Tree, Vector
+from autobias.core.status import Status
+from autobias.estimation import openings
+from autobias.estimation.bound import Estimation
+from autobias.estimation.boundary import along_the_edge
+from autobias.estimation.estimators.base import Estimator, has_penalty, solve_sample
+from autobias.estimation.gradient import lbfgs
+from autobias.estimation.problem import Problem, Searcher
+from autobias.estimation.roots import may_have_others, probes
+from autobias.estimation.solution import Solution
+from autobias.numerics.retry import Remedy, retry
+
+# No other start would change these.
+_FINAL = (Status.CONVERGED, Status.INFINITE, Status.OUTSIDE, Status.RESAMPLING_FAILED)
+_PATIENT_STEPS = 1000
+_NO_RULE = -1
+
+Lanes = Int[Array, " lanes"]
+
+
+class Attempt(NamedTuple):
+    """Solutions, and how many times the rule was refined for each."""
+
+    found: Solution
+    refinements: Count
+
+    @property
+    def fell_back(self) -> Flag:
+        """Where no rule held, so that a finite estimate has the observed information."""
+        return (self.refinements == _NO_RULE) & self.found.converged
+
+
+def _is_final(attempt: Attempt) -> Flag:
+    return np.equal.outer(_FINAL, attempt.found.status).any(0) | attempt.found.on_edge
+
+
+def _is_ended(attempt: Attempt) -> Flag:
+    return _is_final(attempt) | (attempt.found.status == Status.INEXACT)
+
+
+def _goes_on(attempt: Attempt) -> Flag:
+    return ~_is_ended(attempt)
+
+
+class _Batch(NamedTuple):
+    """Data sets, each with any weights of its own, its key, and where restarts set out from."""
+
+    y: Responses
+    weights: ByRow | None
+    keys: Key
+    starts: Vector
+    origins: Vector
+
+
+# Gives `function((problem, setting), *inputs)` for the inputs of these lanes.
+Runner = Callable[[Callable[..., Tree], Problem, Any, Lanes, tuple], Tree]
+
+
+def _solve(shared: tuple[Problem, Estimator], *sample: Array) -> Solution:
+    return solve_sample(shared[1], shared[0], *sample)
+
+
+def _solve_within(shared: tuple[Problem, Estimator], reach: Scalar, *sample: Array) -> Solution:
+    problem = replace(shared[0], controls=shared[0].controls._replace(reach=reach))
+    return solve_sample(shared[1], problem, *sample)
+
+
+def _solve_anchored(
+    shared: tuple[Problem, Estimator], y: Responses, weights: ByRow, start: Vector, key: Key
+) -> Solution:
+    return solve_sample(shared[1], shared[0].anchored(start), y, weights, start, key)
+
+
+def _solve_on_edge(
+    shared: tuple[Problem, Estimator],
+    y: Responses,
+    weights: ByRow,
+    stalled: Vector,
+    origin: Vector,
+    key: Key,
+) -> Solution:
+    problem = shared[0].reweighted(weights).with_key(key)
+    return along_the_edge(shared[1], problem, y, stalled, origin)
+
+
+def _open(
+    shared: tuple[Problem, openings.Departure], y: Responses, weights: ByRow, start: Vector
+) -> Vector:
+    return openings.approach(shared[0].reweighted(weights), shared[1], y, start).phi
+
+
+@dataclass(frozen=True)
+class _Retries:
+    """Further attempts at some lanes of a batch.
+
+    Attributes:
+        on_host: As `run`, but in NumPy if it can be, whatever the number of lanes.
+    """
+
+    problem: Problem
+    estimator: Estimator
+    batch: _Batch
+    run: Runner
+    on_host: Runner
+
+    def again(self, problem: Problem, lanes: Lanes, phi: Vector, level: int = 0) -> Attempt:
+        """From `phi`, with a rule that has been refined `level` times."""
+        y, weights, keys, *_ = take(self.batch, lanes)
+        solve = _solve_anchored if level > 0 else _solve
+        found = self.run(solve, problem, self.estimator, lanes, (y, weights, phi, keys))
+        return Attempt(found, np.full(len(lanes), level))
+
+    def _opened(self, departure: openings.Departure | None, lanes: Lanes) -> Vector:
+        own = take(self.batch, lanes)
+        return self.run(_open, self.problem, departure, lanes, (own.y, own.weights, own.origins))
+
+    def _restart(self, place: Callable[[Lanes], Vector], accelerate: bool) -> Remedy:
+        problem = self.problem
+        steps = problem.controls.max_steps if problem.kind.most_steps else np.int32(_PATIENT_STEPS)
+        settings = problem.controls._replace(max_steps=steps, accelerate=np.bool_(accelerate))
+        patient = replace(problem, controls=settings)
+        return Remedy(_goes_on, lambda lanes, _: self.again(patient, lanes, place(lanes)))
+
+    def _along_edges(self, status: Status, afresh: bool) -> Remedy:
+        solver = self.estimator._on_edge
+
+        def attempt(lanes: Lanes, last: Attempt) -> Attempt:
+            y, weights, keys, _, origins = take(self.batch, lanes)
+            inputs = y, weights, origins if afresh else last.found.phi, origins, keys
+            # Only the host can leave out the fences that are not there.
+            found = self.on_host(_solve_on_edge, self.problem, solver, lanes, inputs)
+            inside = Remedy(
+                lambda a: a.found.converged,
+                lambda own, a: self.again(self.problem, lanes[own], a.found.phi),
+            )
+            return retry(Attempt(found, 0 * last.refinements), [inside])
+
+        is_able = solver is not None
+        return Remedy(lambda a: is_able & (a.found.status == status) & _goes_on(a), attempt)
+
+    def _refined(self, finer: Problem, level: int) -> Remedy:
+        return Remedy(
+            lambda a: (a.found.status == Status.INEXACT) & (a.refinements == level - 1),
+            lambda lanes, last: self.again(finer, lanes, last.found.phi, level),
+        )
+
+    def remedies(self, falls_back: bool) -> Iterator[Remedy]:
+        """In the order in which they are tried. `falls_back` is as for `solve_many`."""
+        problem, finer = self.problem, self.problem.refinements()
+        yield from (self._along_edges(Status.BOUNDARY, afresh) for afresh in (False, True))
+        yield self._restart(partial(self._opened, None), accelerate=True)
+        if finer:
+            # A rule that has lost the mass can itself be why the solver stalled.
+            yield Remedy(
+                lambda a: _goes_on(a) & ~problem.passes(a.found.error),
+                lambda lanes, _: self.again(finer[0], lanes, self._opened(None, lanes), 1),
+            )
+        yield self._restart(self.batch.origins.__getitem__, accelerate=False)
+        if problem.kind.restarts:
+            yield self._restart(partial(self._opened, openings.nudge), accelerate=True)
+            yield self._restart(partial(self._opened, lbfgs), accelerate=False)
+        yield from (self._along_edges(Status.NOT_CONVERGED, afresh) for afresh in (False, True))
+        yield from map(self._refined, finer, range(1, len(finer) + 1))
+        if falls_back and not self.estimator.needs_expectation:
+            observed = replace(problem, expectation=None)
+            yield Remedy(
+                lambda a: a.found.status == Status.INEXACT,
+                lambda lanes, _: self.again(observed, lanes, self.batch.starts[lanes], _NO_RULE),
+            )
+
+
+def refit(
+    estimator: Estimator, problem: Problem, y: Responses, start: Vector, key: Key
+) -> Solution:
+    """A fit within another's solver or statistic, as of a jackknife. `problem` may have lanes.
+
+    Compiled code makes one attempt, so its caller maps it `with_refits_retried`.
+    """
+    found = estimator._solve(problem, y, start, key)
+    if namespace(start) is not np:
+        return found
+    # From so near a start, a singular information is the sample's own.
+    has_failed = ~_is_final(Attempt(found, 0)) & (found.status != Status.UNIDENTIFIED)
+    if not has_failed.any():
+        return found
+    if start.ndim == 1:
+        return take(refit(estimator, problem, *with_lane((y, start, key))), 0)
+
+    def attempt(failed: Lanes, last: Solution) -> Solution:
+        def run(function: Any, own: Problem, setting: Any, lanes: Lanes, inputs: tuple) -> Tree:
+            return function((own.of_lanes(failed[lanes]), setting), *inputs)
+
+        batch = take(_Batch(y, None, key, start, start), failed)
+        remedies = _Retries(problem, estimator, batch, run, run).remedies(falls_back=True)
+        return retry(Attempt(last, np.zeros(len(failed), int)), remedies, _is_ended).found
+
+    return retry(found, [Remedy(lambda _: has_failed, attempt)])
+
+
+def with_refits_retried(
+    mapper: Mapper,
+    function: Callable[..., Tree],
+    shared: tuple,
+    inputs: tuple,
+    has_failed: Callable[[Tree], Flag],
+) -> Tree:
+    """Map a function that calls `refit`, and again on the host where a compiled refit failed."""
+    found, host = mapper(function, shared, inputs), mapper.for_retries(0)
+    if mapper.on_host or not host.on_host:
+        return found
+    remedy = Remedy(has_failed, lambda lanes, _: host(function, shared, take(inputs, lanes)))
+    return retry(found, [remedy])
+
+
+def _first_attempt(bound: Estimation, mapper: Mapper, inputs: tuple) -> Solution:
+    """By the shortcut, if there is one. What it cannot vouch for is solved afresh by the rule."""
+    estimator, reach = bound.estimator, bound.controls.reach
+    if not bound.has_shortcut or not estimator._takes_shortcut:
+        shared = bound.problem, estimator
+        return with_refits_retried(mapper, _solve, shared, inputs, lambda s: s.resamples.failed > 0)
+    inputs = np.broadcast_to(reach, len(inputs[0])), *inputs
+    bound = replace(bound, controls=bound.controls._replace(reach=reach.dtype.type(np.inf)))
+    return bound.by_shortcut(
+        mapper, _solve_within, (estimator,), inputs, lambda s: ~s.usable | ~bound.passes(s.error)
+    )
+
+
+def solve_many(
+    bound: Estimation,
+    mapper: Mapper,
+    y: Responses,
+    weights: ByRow | None,
+    start: Vector,
+    keys: Key,
+    origin: Vector | None = None,
+    falls_back: bool = True,
+) -> Attempt:
+    """The best solution for each of several data sets. Restarts begin at `origin` or `start`.
+
+    With `falls_back`, an estimator that wanted expectations only for its standard errors takes the
+    observed information where no rule is exact.
+    """
+    starts = np.broadcast_to(start, (len(y), len(start)))
+    origins = starts if origin is None else np.broadcast_to(origin, starts.shape)
+    best = Attempt(_first_attempt(bound, mapper, (y, weights, starts, keys)), np.zeros(len(y), int))
+
+    @cache
+    def is_penalised_at(phi: tuple[float, ...]) -> bool:
+        return bool(bound.run(has_penalty, bound.estimator, np.array(phi, start.dtype)))
+
+    def is_penalised(found: Solution) -> bool:
+        return any(is_penalised_at(tuple(phi.tolist())) for phi in probes(start, found))
+
+    def is_strained(found: Solution) -> Flag:
+        maybe = may_have_others(bound, found)
+        return may_have_others(bound, found, is_penalised(found)) if maybe.any() else maybe
+
+    is_final = _is_final(best).all()
+    if is_final and not is_strained(best.found).any():
+        return best
+
+    def run(function: Any, own: Problem, setting: Any, lanes: Lanes, inputs: tuple) -> Tree:
+        return mapper.for_retries(len(lanes))(function, (own, setting), inputs)
+
+    def on_host(function: Any, own: Problem, setting: Any, _: Lanes, inputs: tuple) -> Tree:
+        return mapper.for_retries(0)(function, (own, setting), inputs)
+
+    batch = _Batch(y, weights, keys, starts, origins)
+    retries = _Retries(bound.problem, bound.estimator, batch, run, on_host)
+
+    def searcher(own: Problem, y: Responses, start: Vector) -> Solution:
+        if start.ndim == 1:
+            return take(searcher(own, *with_lane((y, start))), 0)
+        inputs = y, own.likelihood.variation(weights, len(y)), start, keys[np.zeros(len(y), int)]
+        return _first_attempt(replace(bound, controls=own.controls), mapper, inputs)
+
+    def look_further(own: Problem, level: int) -> Remedy:
+        if level == 0 and own.has_shortcut:
+            own = replace(own, searcher=Searcher(searcher, mapper.steered))
+
+        def attempt(lanes: Lanes, last: Attempt) -> Attempt:
+            thorough = own.thorough(is_penalised(last.found))
+            return retries.again(thorough, lanes, last.found.phi, level)
+
+        return Remedy(
+            lambda a: is_strained(a.found) & a.found.converged & (a.refinements == level), attempt
+        )
+
+    if not is_final:
+        best = retry(best, retries.remedies(falls_back), _is_ended)
+    rules = [retries.problem, *retries.problem.refinements()]
+    return retry(best, map(look_further, rules, range(len(rules))), lambda a: a.found.converged)
