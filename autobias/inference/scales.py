@@ -8,7 +8,7 @@ from jax.scipy import special
 
 from autobias.core.distributions import normal_quantile
 from autobias.core.errors import AutobiasError, unknown
-from autobias.likelihood.calling import explain_trace_failure
+from autobias.likelihood.calling import explaining_failure
 
 _SCALES: dict[str, Any] = {
     "log": (jax.numpy.log, jax.numpy.exp),
@@ -61,7 +61,7 @@ def scores_on_scale(scale: Any, value: np.ndarray, se: np.ndarray, null: np.ndar
 def limits_on_scale(scale: Any, value: np.ndarray, se: np.ndarray, probabilities: Any) -> Any:
     """`[..., quantities, probabilities]`; NaN where a value or a limit is off the scale."""
     forward, inverse = _SCALES[scale] if isinstance(scale, str) else scale
-    try:
+    with explaining_failure("The scale"):
         # The signed slope keeps the limits in order on a decreasing scale too.
         centre, spread = jax.device_get(jax.jvp(forward, (value,), (se,)))
         with np.errstate(invalid="ignore"):
@@ -70,8 +70,6 @@ def limits_on_scale(scale: Any, value: np.ndarray, se: np.ndarray, probabilities
         if not isinstance(scale, str):
             with np.errstate(invalid="ignore"):
                 limits = np.where(_turns_back(inverse, centre[..., None], ends), np.nan, limits)
-    except Exception as error:
-        raise explain_trace_failure(error, "The scale") from error
     usable = np.isfinite(centre) & np.isfinite(spread)
     if not np.allclose(back[usable], value[usable], rtol=1e-4):
         raise AutobiasError("The scale's second function must be the inverse of its first.")

@@ -1,7 +1,8 @@
 """Calls and traces users' functions, and explains why one could not be traced."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -73,6 +74,17 @@ def explain_trace_failure(error: Exception, name: str, context: str = "") -> Aut
     return AutobiasError(f"{name} {cause}".strip())
 
 
+@contextmanager
+def explaining_failure(name: str, context: str = "") -> Iterator[None]:
+    """Around a call of the user's function `name`: say why JAX could not trace it."""
+    try:
+        yield
+    except AutobiasError:
+        raise
+    except Exception as error:  # A user's function may raise anything.
+        raise explain_trace_failure(error, name, context) from error
+
+
 def _vagueness(error: Exception) -> int:
     if isinstance(error, AutobiasError):
         return 0
@@ -93,7 +105,7 @@ def trace_with_covariates(
         for arguments in leading:
             try:
                 return trace(function, *arguments, one_row(reading, joint)), reading
-            except Exception as error:
+            except Exception as error:  # A reading that does not suit may fail in any way.
                 failures.append(error)
     # Our own messages, and then JAX's about tracers, say more than a reading that did not suit.
     failure = min(failures, key=_vagueness)
@@ -102,10 +114,8 @@ def trace_with_covariates(
 
 def trace_of_parameters(function: Callable[[Any], Any], layout: Layout, name: str) -> Traced:
     """Trace a user's function of `theta` as a map from the flat parameters to a flat vector."""
-    try:
+    with explaining_failure(name, "It is called with theta alone."):
         return trace(lambda flat: as_vector(function(layout.unflatten(flat))), flat_shape(layout))
-    except Exception as error:
-        raise explain_trace_failure(error, name, "It is called with theta alone.") from error
 
 
 def as_vector(value: Any) -> Array:

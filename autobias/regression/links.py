@@ -13,7 +13,7 @@ from jax.scipy.special import log_ndtr, ndtr
 from scipy import special
 
 from autobias.core.errors import AutobiasError, unknown
-from autobias.likelihood.calling import explain_trace_failure
+from autobias.likelihood.calling import explaining_failure
 from autobias.regression.stable import log1mexp
 from autobias.tracing.flattening import trace
 from autobias.tracing.rows import values
@@ -133,11 +133,9 @@ _LINKS = {
 
 def _from_function(inverse: Function) -> Link:
     grid = np.sinh(np.linspace(-12, 12, 2001))
-    try:
+    context = "It is called with one linear predictor, and returns one number."
+    with explaining_failure("The inverse link", context):
         values = np.asarray(jax.jit(jax.vmap(inverse))(grid)).reshape(grid.shape)
-    except Exception as error:
-        context = "It is called with one linear predictor, and returns one number."
-        raise explain_trace_failure(error, "The inverse link", context) from error
     order = np.argsort(values)[: np.sum(~np.isnan(values))]
     if len(np.unique(values[order])) < 3:
         raise AutobiasError("The inverse link must be a smooth function that is not constant.")
