@@ -85,6 +85,12 @@ def kept(key: Hashable, make: Callable[[], Any]) -> Any:
         return made
 
 
+def forget() -> None:
+    """Let go of all the code that is kept."""
+    with _lock:
+        _kept.clear()
+
+
 def _options_for(leaves: list[Any]) -> Options:
     arrays = [leaf for leaf in leaves if getattr(leaf, "ndim", 0)]
     largest = max((array.size for array in arrays), default=0)

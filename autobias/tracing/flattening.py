@@ -236,6 +236,12 @@ def _replaced_function(equation: Any) -> str | None:
     return None
 
 
+def flattened(closed: Any) -> Traced:
+    """The body of an operation, as a function from flat arguments to a list."""
+    builder = _Builder(closed)
+    return Traced(builder.program, jax.tree.structure(builder.program.results), builder.values)
+
+
 def trace(function: Callable[..., Any], *examples: Tree) -> Traced:
     """Trace `function` for arguments with the shapes and dtypes of `examples`."""
     jaxpr, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)

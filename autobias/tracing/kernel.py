@@ -19,10 +19,11 @@ from autobias.core.arrays import STATIC, float_type, namespace, node
 from autobias.core.devices import first_processor
 from autobias.core.random import typed
 from autobias.core.shapes import Array
-from autobias.tracing import compiling, store
-from autobias.tracing.program import REMEMBERED, Program, Traced, is_real
+from autobias.tracing import checking, compiling, store
+from autobias.tracing.program import REMEMBERED, Program, Traced, corrected, is_real
 
 Shape = tuple[int, ...]
+Executable = Callable[..., list[Array]]
 
 # A block is small enough for one fit not to wait on its padding, and large enough to repay a call.
 _BLOCK_NUMBERS, _WIDEST_BLOCK = 2**16, 2048
@@ -84,6 +85,20 @@ def _in_blocks(array: Array, own: int, points: Shape, size: int, dtype: Any) -> 
     index[:count].reshape(points)[...] = np.arange(prod(distinct)).reshape(distinct)
     flat = array.reshape(*shape, -1).astype(dtype, copy=False)
     return (flat[..., rows] for rows in index.reshape(-1, size))
+
+
+def _some_points(
+    arrays: Sequence[Array], owns: Sequence[int], points: Shape, block: Sequence[Array]
+) -> list[Array]:
+    """Arrays like those of `block`, but of points from all over. Each has its own axes first."""
+    flat = np.random.default_rng(0).integers(prod(points), size=block[0].shape[-1])
+    index = np.unravel_index(flat, (1, *points))
+    found = []
+    for array, own, like in zip(arrays, owns, block, strict=True):
+        stretched = np.expand_dims(array, tuple(range(own, 2 * own + len(index) - array.ndim)))
+        whole = np.broadcast_to(stretched, (*array.shape[:own], 1, *points))
+        found.append(whole[..., *index].astype(like.dtype))
+    return found
 
 
 @node
@@ -175,14 +190,17 @@ class Kernel:
         program, highest = self.function.program, max(order, self.order)
         numbers = program.largest * len(first) ** highest
         size = 1 << min(self.widest, max(1, _BLOCK_NUMBERS // numbers)).bit_length() - 1
+        arrays = [first]
         streams = [_in_blocks(first, 1, points, size, float_type())]
         for other, own in zip(others, owns, strict=True):
             moved = np.moveaxis(other, range(-own, 0), range(own)) if own else other
             dtype = jax.dtypes.canonicalize_dtype(other.dtype)
+            arrays.append(moved)
             streams.append(_in_blocks(moved, own, points, size, dtype))
+        sample = partial(_some_points, arrays, [1, *owns], points)
         constants, blocks, executable = self.function.constants, [], None
         for block in zip(*streams, strict=True):
-            executable = executable or self._executable(highest, block)
+            executable = executable or self._executable(highest, block, sample)
             blocks.append(executable(constants, np.bool_(order), *block)[: order + 1])
         count = prod(points)
         results = [
@@ -193,11 +211,38 @@ class Kernel:
         ]
         return [result[..., :count].reshape(result.shape[:-1] + points) for result in results]
 
-    def _executable(self, order: int, block: tuple[Array, ...]) -> Callable[..., list[Array]]:
-        program, structure = self.function.program, self.function.structure
+    def _executable(
+        self, order: int, block: Sequence[Array], sample: Callable[..., list[Array]]
+    ) -> Executable:
+        """The code for such blocks. Where it is made afresh, it is checked on `sample(block)`."""
+        program = self.function.program
         kinds = tuple((array.shape, array.dtype.char) for array in block)
         settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
         key = program.fingerprint, self.pieces, order, kinds, settings
+
+        def build() -> Executable:
+            if program in corrected:
+                return self._compiled(order, block, program)
+            arguments = self.function.constants, np.True_, *block
+            host = first_processor()
+            if not program.is_opaque and (stored := store.load(key, host, arguments)):
+                return stored
+            compile_program = partial(self._compiled, order, block)
+            made, sound = checking.checked(
+                self.function, self.pieces, compile_program, sample(block)
+            )
+            if sound is not program:
+                # Nothing is stored, so that each process finds the fault before it compiles more.
+                corrected[program] = sound
+                compiling.forget()
+            elif not program.is_opaque:
+                store.save(key, made, host, arguments)
+            return made
+
+        return compiling.kept(key, build)
+
+    def _compiled(self, order: int, block: Sequence[Array], program: Program) -> Executable:
+        structure = self.function.structure
 
         def on_block(constants: list[Array], differentiates: Array, *arrays: Array) -> list[Array]:
             kernel = Kernel(Traced(program, structure, constants), self.pieces)
@@ -212,22 +257,11 @@ class Kernel:
                 differentiates, expand, lambda e: [function(e, *arrays[1:]), *blanks], arrays[0]
             )
 
-        def build() -> Callable[..., list[Array]]:
-            arguments = self.function.constants, np.True_, *block
-            host = first_processor()
-            if not program.is_opaque and (stored := store.load(key, host, arguments)):
-                return stored
-            # The newest JAX has deprecated the class for a function that the oldest lacks.
-            on_device = getattr(jax.sharding, "make_single_device_sharding", None)
-            place = (on_device or jax.sharding.SingleDeviceSharding)(host)
-            examples = jax.tree.map(
-                lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=place),
-                arguments,
-            )
-            lowered = jax.jit(on_block).lower(*examples)
-            made = lowered.compile(compiling.known(compiling.TUNED))
-            if not program.is_opaque:
-                store.save(key, made, host, arguments)
-            return made
-
-        return compiling.kept(key, build)
+        # The newest JAX has deprecated the class for a function that the oldest lacks.
+        on_device = getattr(jax.sharding, "make_single_device_sharding", None)
+        place = (on_device or jax.sharding.SingleDeviceSharding)(first_processor())
+        examples = jax.tree.map(
+            lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=place),
+            (self.function.constants, np.True_, *block),
+        )
+        return jax.jit(on_block).lower(*examples).compile(compiling.known(compiling.TUNED))

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.scipy import special
 
 from autobias.core import devices
 from autobias.core.arrays import STATIC, node
@@ -26,10 +27,12 @@ from autobias.tracing.fusion import held_with_tangents
 REMEMBERED = 128
 # Starts the signature of an operation that cannot be described by value, which equals no other.
 OPAQUE = "opaque"
+# Starts the name of an operation whose rewrite was dropped.
+_PLAIN = "plain"
 
 
 class Operation(NamedTuple):
-    """One step. Values live in numbered slots; `equation` is None for a replaced call."""
+    """One step. Values live in numbered slots; `equation` is None for an inlined `betaln`."""
 
     name: str
     inputs: tuple[int, ...]
@@ -76,6 +79,27 @@ class Program:
         """The size of the largest array in one evaluation."""
         return max(1, *(prod(kind.shape) for kind in self.types))
 
+    @property
+    def rewrites(self) -> list[str]:
+        """The names of its operations that run as stand-ins."""
+        real = {
+            op.name for op in self.operations if op.inputs and is_real(self.types[op.inputs[0]])
+        }
+        return sorted(real.intersection(rewrites.STAND_INS))
+
+    def without(self, names: Container[str]) -> "Program":
+        """The same, with these rewrites dropped."""
+        program = Program()
+        program.types = self.types
+        program.literals = self.literals
+        program.constants = self.constants
+        program.results = self.results
+        for op in self.operations:
+            if op.name in names:
+                op = op._replace(name=f"{_PLAIN} {op.name}", signature=f"{op.signature} {_PLAIN}")
+            program.operations.append(op)
+        return program
+
     def needed(self, wanted: Iterable[int], known: Iterable[int] = ()) -> list[Operation]:
         """The operations that lead from the `known` slots to the `wanted` ones."""
         known = set(known)
@@ -93,6 +117,10 @@ class Program:
             if reached.intersection(op.inputs):
                 reached.update(op.outputs)
         return reached
+
+
+# What runs in place of each program that failed its check, for the rest of the process.
+corrected: dict[Program, Program] = {}
 
 
 @lru_cache(maxsize=REMEMBERED)
@@ -182,6 +210,8 @@ def _apply(op: Operation, inputs: list[Array]) -> Sequence[Array]:
     rewritten, equation = rewrites.apply(op.name, inputs), op.equation
     if rewritten is not None:
         return [rewritten]
+    if equation is None:
+        return [special.betaln(*inputs)]
     if op.name == "custom_vjp_call":
         return _in_forward_mode(equation, inputs)
     if any(True for _ in core.jaxprs_in_params(equation.params)):
@@ -211,7 +241,7 @@ class Traced:
     def run(self, arguments: Iterable[Array], kept: Container[int] = ()) -> list[Array]:
         """The flat results for flat arguments. XLA may not recompute the `kept` slots."""
         values = self.known(arguments)
-        for op in self.program.operations:
+        for op in corrected.get(self.program, self.program).operations:
             results = _apply(op, [values[slot] for slot in op.inputs])
             for slot, result in zip(op.outputs, results, strict=True):
                 values[slot] = held_with_tangents(result) if slot in kept else result

@@ -1,6 +1,7 @@
 """Faster or safer stand-ins for some primitives, used when a traced function is replayed.
 
-Each has the value of the primitive it replaces, apart from the convention 0 · ∞ = 0.
+Each has the value of the primitive it replaces, apart from the convention 0 · ∞ = 0, and
+`checking.py` holds every kernel to that.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,7 +33,7 @@ def _with_finite_argument(function: Callable[[Array], Array]) -> Callable[[Array
     return lambda x: function(jnp.where(jnp.isinf(x), jnp.sign(x) * 1e3, x))
 
 
-_STAND_INS: dict[str, Callable[..., Array]] = {
+STAND_INS: dict[str, Callable[..., Array]] = {
     "lgamma": special.lgamma,
     "digamma": lambda x: special.polygamma(0, x),
     "betaln": lambda a, b: special.betaln(*jnp.broadcast_arrays(a, b)),
@@ -53,6 +54,6 @@ _STAND_INS: dict[str, Callable[..., Array]] = {
 
 def apply(name: str, inputs: Sequence[Any]) -> Array | None:
     """The stand-in's result, or None where the primitive itself should run."""
-    if name in _STAND_INS and jnp.issubdtype(inputs[0].dtype, jnp.floating):
-        return _STAND_INS[name](*inputs)
+    if name in STAND_INS and jnp.issubdtype(inputs[0].dtype, jnp.floating):
+        return STAND_INS[name](*inputs)
     return None
