@@ -176,39 +176,44 @@ def _moved(first: Float[Array, "k points"]) -> Float[Array, "k points"]:
     return (first + shift).astype(first.dtype)
 
 
-def checked(
-    function: Traced, pieces: int, compiled: Callable[[Program], Any], block: Sequence[Array]
-) -> tuple[Any, Program]:
-    """A kernel's executable, and its program: the function's own, less any rewrites at fault.
+def sound_program(
+    function: Traced,
+    pieces: int,
+    executable: Any,
+    compiled: Callable[[Program], Any],
+    block: Sequence[Array],
+) -> Program | None:
+    """The function's program, less any rewrites at fault; or None if these points cannot tell.
 
-    `compiled(program)` makes an executable, and `block` holds real points for it.
+    `block` holds real points for its `executable`, and `compiled(program)` makes another such.
     """
     program = function.program
-    made = compiled(program)
     names = program.rewrites
     if not names or program.largest > _MOST_NUMBERS:
-        return made, program
+        return program
     block = [_moved(block[0]), *block[1:]]
     arguments = function.constants, np.True_, *block
+    found = executable(*arguments)
     try:
-        reference = _reference(function, pieces, block, len(made.out_info))
+        reference = _reference(function, pieces, block, len(found))
     except _Unlisted:
-        return made, program
-    gaps = reference.gaps(made(*arguments))
+        return program
+    if not np.isfinite(reference.allowed[0]).any():
+        return None
+    gaps = reference.gaps(found)
     if (gaps <= 1).all():
-        return made, program
+        return program
+
+    def gaps_without(dropped: set[str]) -> Array:
+        return reference.gaps(compiled(program.without(dropped))(*arguments)) if dropped else gaps
 
     # The reference knows no derivative rules, so it may be the one that is off. JAX decides.
     dropped = set(names)
-    plain = compiled(program.without(dropped))
-    limit = np.maximum(_NEARER * reference.gaps(plain(*arguments)), 1)
+    limit = np.maximum(_NEARER * gaps_without(dropped), 1)
     if (gaps <= limit).all():
-        return made, program
+        return program
     # The sound rewrites come back, since some are more accurate than JAX's functions.
     for name in names:
-        fewer = dropped - {name}
-        trial = compiled(program.without(fewer)) if fewer else made
-        if (reference.gaps(trial(*arguments)) <= limit).all():
-            dropped = fewer
-            plain = trial
-    return plain, program.without(dropped)
+        if (gaps_without(dropped - {name}) <= limit).all():
+            dropped.remove(name)
+    return program.without(dropped)

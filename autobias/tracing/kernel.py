@@ -5,7 +5,7 @@ number of rows, nodes and replicates. On JAX arrays the function joins the calle
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import field
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from math import prod
 from typing import Any
@@ -36,6 +36,14 @@ _SETTINGS = (
     "jax_default_prng_impl",
     "jax_default_matmul_precision",
 )
+# A first call may show nothing, as when it only probes outside the support. Later ones try again.
+_MOST_CHECKS = 8
+
+
+@dataclass
+class _Code:
+    executable: Executable
+    checks_left: int = 0
 
 
 def derivatives(function: Callable[[Array], Array], first: Array, order: int) -> list[Array]:
@@ -219,27 +227,31 @@ class Kernel:
         kinds = tuple((array.shape, array.dtype.char) for array in block)
         settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
         key = program.fingerprint, self.pieces, order, kinds, settings
+        arguments = self.function.constants, np.True_, *block
 
-        def build() -> Executable:
+        def build() -> _Code:
             if program in corrected:
-                return self._compiled(order, block, program)
-            arguments = self.function.constants, np.True_, *block
-            host = first_processor()
-            if not program.is_opaque and (stored := store.load(key, host, arguments)):
-                return stored
-            compile_program = partial(self._compiled, order, block)
-            made, sound = checking.checked(
-                self.function, self.pieces, compile_program, sample(block)
-            )
-            if sound is not program:
-                # Nothing is stored, so that each process finds the fault before it compiles more.
-                corrected[program] = sound
-                compiling.forget()
-            elif not program.is_opaque:
-                store.save(key, made, host, arguments)
-            return made
+                return _Code(self._compiled(order, block, program))
+            if not program.is_opaque and (stored := store.load(key, first_processor(), arguments)):
+                return _Code(stored)
+            return _Code(self._compiled(order, block, program), _MOST_CHECKS)
 
-        return compiling.kept(key, build)
+        code = compiling.kept(key, build)
+        if not code.checks_left:
+            return code.executable
+        compiled = partial(self._compiled, order, block)
+        sound = checking.sound_program(
+            self.function, self.pieces, code.executable, compiled, sample(block)
+        )
+        if sound is not None and sound != program:
+            # Nothing is stored, so that each process finds the fault before it compiles more.
+            corrected[program] = sound
+            compiling.forget()
+            return compiling.kept(key, build).executable
+        code.checks_left = max(code.checks_left - 1, 0) if sound is None else 0
+        if not code.checks_left and not program.is_opaque:
+            store.save(key, code.executable, first_processor(), arguments)
+        return code.executable
 
     def _compiled(self, order: int, block: Sequence[Array], program: Program) -> Executable:
         structure = self.function.structure

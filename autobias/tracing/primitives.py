@@ -114,6 +114,25 @@ def _gather(params: Any, array: Array, indices: Array) -> Array:
     return array[tuple(index)]
 
 
+def _pad(params: Any, array: Array, fill: Array) -> Array:
+    for axis, (before, after, between) in enumerate(params["padding_config"], start=2):
+        length = array.shape[axis]
+        places = before + np.arange(length) * (between + 1)
+        wanted = np.arange(before + length + max(length - 1, 0) * between + after)
+        source = np.where(np.isin(wanted, places), np.searchsorted(places, wanted), length)
+        shape = *fill.shape, *array.shape[2:axis], 1, *array.shape[axis + 1 :]
+        border = np.broadcast_to(np.expand_dims(fill, tuple(range(2, array.ndim))), shape)
+        array = np.concatenate(alike([array, border]), axis).take(source, axis)
+    return array
+
+
+def _sort(params: Any, *arrays: Array) -> list[Array]:
+    whole = alike(arrays)
+    axis = params["dimension"] + 2
+    order = np.lexsort(whole[: params["num_keys"]][::-1], axis)
+    return [np.take_along_axis(array, order, axis) for array in whole]
+
+
 def _reduction(function: Callable[..., Array]) -> Callable[..., Array]:
     return lambda params, array: function(array, _past_batch(params["axes"]))
 
@@ -218,6 +237,8 @@ ALL: dict[str, Callable[..., Array]] = {
     **SIMPLE,
     **{name: _elementwise(function) for name, function in _FURTHER_ELEMENTWISE.items()},
     "gather": _gather,
+    "pad": _pad,
+    "sort": _sort,
     "reduce_max": _reduction(np.max),
     "reduce_min": _reduction(np.min),
     "reduce_prod": _reduction(np.prod),

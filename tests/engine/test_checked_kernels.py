@@ -87,6 +87,18 @@ def test_a_study_survives_a_wrong_rewrite(is_compiled, monkeypatch):
     assert_allclose(study.estimates["mean"][:, 0], np.log((totals + 0.5) / 5), atol=1e-7)
 
 
+def test_the_check_waits_for_points_inside_the_support(monkeypatch):
+    def beta(a, y):
+        return jnp.log(a) + (a - 1) * jnp.log(y) + 0 * jnp.log1p(-y)
+
+    monkeypatch.setitem(rewrites.STAND_INS, "log", lambda x: 1.001 * jnp.log(x))
+    kernel = Kernel(trace(beta, 1.0, 0.5), order=2)
+    kernel(np.full((1, 2), 2.0), [np.array([0.0, 1.0])])
+    assert not dropped()
+    assert_allclose(ab.fisher(beta, 2.0, n=8), [[2.0]], rtol=1e-8)
+    assert dropped() == {"log"}
+
+
 def test_a_faulty_kernel_is_not_stored(folder, monkeypatch):
     monkeypatch.setitem(rewrites.STAND_INS, "exp", WRONG["value"])
     ab.fit(poisson, COUNTS, init=0.0, method="ml")
@@ -98,7 +110,7 @@ def test_a_kernel_that_was_kept_is_not_checked_again(monkeypatch):
     with compilations() as compiled:
         fit()
     assert len(compiled) == 1
-    monkeypatch.delattr(checking, "checked")
+    monkeypatch.delattr(checking, "sound_program")
     fit()
     compiling.forget()
     fit()
@@ -141,6 +153,8 @@ FUNCTIONS = {
         jnp.exp(jnp.outer(t + y, np.arange(3.0)))[:, np.array([2, 0])][0, 0]
         + jnp.take_along_axis(jnp.outer(t, t + y), np.array([[1], [0]]), axis=1)[0, 0]
     ),
+    "pad": lambda t, y: jax.lax.pad(jnp.exp(t), y, [(-1, 2, 2)]) @ np.arange(5.0),
+    "sort": lambda t, y: jnp.sort(jnp.exp(t) * jnp.stack([y, 1]))[0],
     "branches": lambda t, y: jax.lax.cond(y > 1, jnp.sin, jnp.cos, jnp.exp(t[0])),
     "broadcast": lambda t, y: jnp.logaddexp(t[:, None], y * np.arange(3.0))[1, 2],
 }
