@@ -1,14 +1,12 @@
 """Compiles with options that suit many small fits, and keeps a bounded stock of the code."""
 
-import gc
 import inspect
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext
 from functools import cache, wraps
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -36,12 +34,19 @@ _HASTY = (*TUNED, *UNOPTIMISED)
 # Writing and timing variants of each thin matrix product takes longer than any of them saves.
 _ON_ACCELERATORS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
-_MOST_KEPT = 160
-# Compiled code takes memory maps, and XLA crashes the process when Linux's allowance runs out.
-_MOST_OF_MEMORY_MAPS = 0.5
-_FEWEST_KEPT = 16
+# Compiled code takes memory maps, and XLA crashes the process when Linux's 65,530 run out. Half are
+# left to the user's own code. A kernel and a whole program are each counted at their largest.
+_MOST_MAPS = 32_000
+KERNEL_MAPS = 200
+_PROGRAM_MAPS = 570
 
-_kept: OrderedDict[Hashable, Any] = OrderedDict()
+
+class _Entry(NamedTuple):
+    code: Any
+    maps: int
+
+
+_kept: OrderedDict[Hashable, _Entry] = OrderedDict()
 _lock = threading.RLock()
 
 
@@ -57,32 +62,21 @@ def known(options: Options) -> dict[str, Any]:
     return dict(options)
 
 
-def _share_of_memory_maps() -> float:
-    """How much of Linux's allowance of memory maps this process uses; 0 elsewhere."""
-    try:
-        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") / allowed
-    except OSError:
-        return 0.0
+def kept(key: Hashable, make: Callable[[], Any], maps: int) -> Any:
+    """The code for `key`, which takes up to so many `maps`, made on first use.
 
-
-def kept(key: Hashable, make: Callable[[], Any]) -> Any:
-    """The code for `key`, made on first use. The longest unused makes room for it.
-
-    JAX holds code only while its function lives, so this frees it and touches no one else's.
+    The longest unused makes room for it. JAX holds code only while its function lives, so this
+    frees it and touches no one else's.
     """
     with _lock:
         if key in _kept:
             _kept.move_to_end(key)
-            return _kept[key]
-        while len(_kept) >= _MOST_KEPT:
+            return _kept[key].code
+        while _kept and maps + sum(entry.maps for entry in _kept.values()) > _MOST_MAPS:
             _kept.popitem(last=False)
-        while len(_kept) > _FEWEST_KEPT and _share_of_memory_maps() > _MOST_OF_MEMORY_MAPS:
-            for _ in range(_FEWEST_KEPT // 2):
-                _kept.popitem(last=False)
-            gc.collect()
-        _kept[key] = made = make()
-        return made
+        code = make()
+        _kept[key] = _Entry(code, maps)
+        return code
 
 
 def forget() -> None:
@@ -141,7 +135,7 @@ def compiled(
         flat.__name__ = getattr(function, "__name__", "function")
         kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         key: Any = function, room, structure, statics, (*named.items(), *options.items()), kinds
-        run = kept(key, lambda: jax.jit(flat, compiler_options=options or None))
+        run = kept(key, lambda: jax.jit(flat, compiler_options=options or None), _PROGRAM_MAPS)
         with nullcontext() if target is None else devices.as_default(target):
             return run(*leaves)
 

@@ -236,7 +236,7 @@ class Kernel:
                 return _Code(stored)
             return _Code(self._compiled(order, block, program), _MOST_CHECKS)
 
-        code = compiling.kept(key, build)
+        code = compiling.kept(key, build, compiling.KERNEL_MAPS)
         if not code.checks_left:
             return code.executable
         compiled = partial(self._compiled, order, block)
@@ -247,7 +247,7 @@ class Kernel:
             # Nothing is stored, so that each process finds the fault before it compiles more.
             corrected[program] = sound
             compiling.forget()
-            return compiling.kept(key, build).executable
+            return compiling.kept(key, build, compiling.KERNEL_MAPS).executable
         code.checks_left = max(code.checks_left - 1, 0) if sound is None else 0
         if not code.checks_left and not program.is_opaque:
             store.save(key, code.executable, first_processor(), arguments)

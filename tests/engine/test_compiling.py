@@ -126,9 +126,9 @@ def test_old_code_is_freed_and_other_caches_are_kept(monkeypatch):
     users_own = jax.jit(jnp.cos)
     users_own(Y)
     monkeypatch.setattr(compiling, "_kept", type(compiling._kept)())
-    monkeypatch.setattr(compiling, "_MOST_KEPT", 2)
+    monkeypatch.setattr(compiling, "_MOST_MAPS", 2 * compiling.KERNEL_MAPS)
     first = fit(jnp.sin)
-    code = [weakref.ref(executable) for executable in compiling._kept.values()]
+    code = [weakref.ref(entry.code) for entry in compiling._kept.values()]
     for bend in (jnp.tanh, jnp.arctan):
         fit(bend)
     gc.collect()
