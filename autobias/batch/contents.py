@@ -172,7 +172,7 @@ def _walk(path: str, value: Any, surely: bool, depth: int, seen: dict[int, Any])
         seen[id(value)] = value
     try:
         parts, uses_all = _parts(value)
-    except Exception:
+    except (TypeError, ValueError, AttributeError, LookupError, RuntimeError, ImportError):
         # Any object may be met here, and one that resists inspection is left to the probe.
         return {}
     found: Held = {}

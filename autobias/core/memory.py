@@ -51,6 +51,7 @@ def within_memory(what: str, remedy: str) -> Iterator[None]:
         yield
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
         said = str(error).partition("\n")[0]
+        # Only the text tells: where the allocation was for queued work, XLA's code is INTERNAL.
         if not isinstance(error, MemoryError) and not re.search("EXHAUSTED|Out of memory", said):
             raise
         raise AutobiasError(

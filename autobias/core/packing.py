@@ -17,6 +17,10 @@ _MOVED = {
     "autobias.regression.matched_sets": "autobias.models.partial.matched_sets",
     "autobias.regression.risk_sets": "autobias.models.partial.risk_sets",
 }
+# What objects raise when they cannot be pickled, as a lock, a pointer or a local class cannot.
+_UNWRITABLE = pickle.PickleError, TypeError, ValueError, AttributeError, RuntimeError, OSError
+# Reading also imports modules, and may meet the code of another Python.
+_UNREADABLE = (*_UNWRITABLE, ImportError, LookupError, EOFError, SyntaxError, SystemError)
 
 
 class _Unpickler(pickle.Unpickler):
@@ -41,18 +45,18 @@ class Packed:
         self._bytes, self._by_name, self.failure = b"", b"", None
         # A copy of a script's class is no pytree, so the reader's own class must come first.
         if not jax.tree_util.all_leaves([value]):
-            with suppress(Exception):
+            with suppress(*_UNWRITABLE):
                 self._by_name = pickle.dumps(value)
         try:
             if not self._by_name or b"__main__" in self._by_name:
                 self._bytes = cloudpickle.dumps(value)
-        except Exception as error:  # A user's object may raise anything.
+        except _UNWRITABLE as error:
             self.failure = None if self._by_name else f"{type(error).__name__}: {error}"
 
     def unpacked(self, what: str) -> Any:
         """The value, or an error that calls it `what`."""
         if self._by_name:
-            with suppress(Exception):
+            with suppress(*_UNREADABLE):
                 return _loads(self._by_name)
         if self.failure is not None:
             raise AutobiasError(
@@ -61,7 +65,7 @@ class Packed:
             )
         try:
             return _loads(self._bytes or self._by_name)
-        except Exception as error:
+        except _UNREADABLE as error:
             raise AutobiasError(
                 f"{what} cannot be unpickled here ({type(error).__name__}: {error}), so this "
                 "result has only its tables. Make the modules that it uses importable."

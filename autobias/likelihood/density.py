@@ -98,7 +98,8 @@ def _check_draws(flat_loglik: Any, leading: tuple, row: Any) -> None:
             f"The log-likelihood reads past the end of u, which has {len(u)} with random={len(u)}. "
             "Set random= to the number of effects, and count them from u[0]."
         ) from None
-    except Exception:
+    except (TypeError, ValueError, AttributeError):
+        # The function does with u what only JAX's arrays allow, so it cannot be checked.
         pass
 
 

@@ -9,8 +9,8 @@ import builtins
 import copy
 import keyword
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from operator import attrgetter
 from typing import Any
 
@@ -184,19 +184,25 @@ class Language:
         hint += " For clusters, use fit.robust(clusters=)." if "cluster(" in text else ""
         return AutobiasError(f"Cannot evaluate {self.restore(text)!r}: {cause}{hint}")
 
+    @contextmanager
+    def explaining(self, text: str) -> Iterator[None]:
+        """Around the reading or evaluation of an expression: give its `failure`."""
+        try:
+            yield
+        except Exception as error:  # An expression is the user's Python, and may raise anything.
+            raise self.failure(text, error) from error
+
     def evaluate(self, text: str, frame: pd.DataFrame) -> pd.Series:
         """The value of an expression in each row."""
         columns = {self.alias(name): frame[name] for name in self.used([text])}
         if text in columns:
             return columns[text]
         variables = {**_PROVIDED, "C": pd.Categorical, **self._borrowed, **columns}
-        try:
+        with self.explaining(text):
             with np.errstate(all="ignore"):
                 value = stateful_eval(text, variables, None, {}, None)
             value = getattr(value, "__wrapped__", value)
             return pd.Series(value, index=frame.index, name=self.restore(text))
-        except Exception as error:
-            raise self.failure(text, error) from error
 
     def gaps(
         self, texts: Iterable[str], frame: pd.DataFrame, state: Mapping[str, Any] | None = None
@@ -210,7 +216,7 @@ class Language:
         for text in (text for text in dict.fromkeys(texts) if not _ALIAS.fullmatch(text)):
             columns = {self.alias(name): frame[name] for name in self.used([text])}
             # Whatever fails here is explained when the matrix is made.
-            with suppress(Exception), np.errstate(all="ignore"):
+            with suppress(AutobiasError), self.explaining(text), np.errstate(all="ignore"):
                 value = stateful_eval(text, functions | columns, None, dict(state or {}), None)
                 value = getattr(value, "__wrapped__", value)
                 if value.dtype.kind in "OU" and (missing := np.asarray(pd.isna(value))).any():
@@ -232,10 +238,8 @@ def read_sides(formula: Any) -> tuple[str, list[str]]:
 def read_response(text: str, language: Language) -> list[str]:
     """One expression, or two for `cbind(a, b)`, `Surv(a, b)` and `a + b`."""
     translated = language.translate(text)
-    try:
+    with language.explaining(translated):
         node = ast.parse(translated, mode="eval").body
-    except SyntaxError as error:
-        raise language.failure(translated, error) from error
     if isinstance(node, ast.Call) and ast.unparse(node.func) in _PAIRS:
         nodes = [*node.args, *(argument.value for argument in node.keywords)]
     elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
@@ -251,10 +255,8 @@ def read_response(text: str, language: Language) -> list[str]:
 def read_terms(text: str, language: Language, others: Sequence[str]) -> tuple[Any, list[str]]:
     """A predictor's terms, and the expressions inside its `offset(...)` terms."""
     translated = language.translate(text, others)
-    try:
+    with language.explaining(translated):
         parsed = Formula(translated)
-    except Exception as error:
-        raise language.failure(translated, error) from error
     if not isinstance(parsed, SimpleFormula):
         raise language.failure(translated, ValueError("a bar or ~ stands inside brackets."))
     terms, offsets = [], []

@@ -42,16 +42,12 @@ def _materialise(
     spec: Any, language: Language, frame: pd.DataFrame, company: pd.DataFrame | None = None
 ) -> tuple[np.ndarray, Any]:
     whole = frame if company is None else pd.concat([frame, company]).sort_index()
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            # The company has no levels, and is left out below.
-            warnings.simplefilter("error" if company is None else "ignore", DataMismatchWarning)
-            found = spec.get_model_matrix(language.aliased(whole), context=language.context)
-            matrix = np.asarray(found, float).reshape(
-                len(whole), len(found.model_spec.column_names)
-            )
-    except Exception as error:
-        raise language.failure(" + ".join(map(str, spec.formula)), error) from error
+    text = " + ".join(map(str, spec.formula))
+    with language.explaining(text), warnings.catch_warnings(), np.errstate(all="ignore"):
+        # The company has no levels, and is left out below.
+        warnings.simplefilter("error" if company is None else "ignore", DataMismatchWarning)
+        found = spec.get_model_matrix(language.aliased(whole), context=language.context)
+        matrix = np.asarray(found, float).reshape(len(whole), len(found.model_spec.column_names))
     matrix = matrix if company is None else matrix[whole.index.isin(frame.index)]
     for j in np.flatnonzero(~np.isfinite(matrix).all(axis=0)):
         name = language.restore(found.model_spec.column_names[j])

@@ -160,7 +160,7 @@ class _Builder:
         try:
             rule = jax.make_jaxpr(partial(push_forward, equation))
             traced = rule(shapes, list(filter(is_real, shapes)))
-        except Exception as error:
+        except (TypeError, ValueError, AttributeError, RuntimeError) as error:
             # It may never be differentiated; if it is, JAX will say what is wrong.
             raise _Opaque from error
         return body, self.describe(traced, self.depth - 1)

@@ -24,6 +24,8 @@ from jax.experimental import serialize_executable
 MOST_BYTES = 256 * 2**20
 _SUFFIX, _UNFINISHED = ".autobias-kernel", ".autobias-partial"
 _ABANDONED_SECONDS = 3600
+# The file system's errors, XLA's, and those for an executable that JAX cannot write out.
+_TROUBLE = OSError, RuntimeError, TypeError, ValueError, pickle.PickleError
 
 
 def _is_private(status: os.stat_result) -> bool:
@@ -81,7 +83,7 @@ def _tried(payload: bytes, device: Any, arguments: tuple[Any, ...]) -> Any:
 
 def load(key: Any, device: Any, arguments: tuple[Any, ...]) -> Any:
     """The executable stored for `key`, if there is one and it runs on these arguments."""
-    with suppress(Exception):
+    with suppress(*_TROUBLE):
         if (path := _path(key)) is None or not path.is_file():
             return None
         with path.open("rb") as file:
@@ -96,7 +98,7 @@ def load(key: Any, device: Any, arguments: tuple[Any, ...]) -> Any:
 
 def save(key: Any, executable: Any, device: Any, arguments: tuple[Any, ...]) -> None:
     """Store an executable, under a temporary name until it is whole."""
-    with suppress(Exception):
+    with suppress(*_TROUBLE):
         if (path := _path(key)) is None:
             return
         payload = pickle.dumps(serialize_executable.serialize(executable))
