@@ -16,8 +16,9 @@ from tests.released.cases import RELEASED, STUDY, adjusted, el_mean, linear_fit,
 
 _PARTS = ("estimators", "support", "families", "el", "indirect", "plot", "datasets", "classifier")
 MODULES = ["autobias", *(f"autobias.{part}" for part in _PARTS)]
-# Hooks for JAX and scikit-learn, and a step inside the estimators that refit.
-NOT_PUBLIC = re.compile(r"_.*|tree_(un)?flatten|set_\w+_request|correct")
+# What the manual does not show: hooks for JAX and scikit-learn, a step inside the estimators that
+# refit, and the heading of a test's summary.
+NOT_PUBLIC = re.compile(r"_.*|tree_(un)?flatten|set_\w+_request|n_features_in_|correct|title")
 
 
 def resolve(path):
