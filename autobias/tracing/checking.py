@@ -23,7 +23,7 @@ from autobias.tracing.flattening import flattened
 from autobias.tracing.program import Operation, Program, Traced, is_real
 from autobias.tracing.rewrites import STAND_INS
 
-# Relative to 1 + |reference|, in double and in single precision. The stand-ins are good to 1e-13.
+# Relative to 1 + |reference|, in double and in single precision. Stand-ins are good to 1e-13.
 _TOLERANCE = 1e-9, 1e-4
 # Allows for the residuals' understating the polynomial's own error.
 _SAFETY = 10
@@ -181,17 +181,18 @@ def sound_program(
     pieces: int,
     executable: Any,
     compiled: Callable[[Program], Any],
-    block: Sequence[Array],
+    sample: Callable[[], list[Array]],
 ) -> Program | None:
     """The function's program, less any rewrites at fault; or None if these points cannot tell.
 
-    `block` holds real points for its `executable`, and `compiled(program)` makes another such.
+    `sample()` gives real points for its `executable`, and `compiled(program)` makes another such.
     """
     program = function.program
     names = program.rewrites
     if not names or program.largest > _MOST_NUMBERS:
         return program
-    block = [_moved(block[0]), *block[1:]]
+    first, *others = sample()
+    block = [_moved(first), *others]
     arguments = function.constants, np.True_, *block
     found = executable(*arguments)
     try:

@@ -241,7 +241,7 @@ class Kernel:
             return code.executable
         compiled = partial(self._compiled, order, block)
         sound = checking.sound_program(
-            self.function, self.pieces, code.executable, compiled, sample(block)
+            self.function, self.pieces, code.executable, compiled, partial(sample, block)
         )
         if sound is not None and sound != program:
             # Nothing is stored, so that each process finds the fault before it compiles more.
