@@ -110,6 +110,8 @@ def _evaluate(
         results = _results(op, [values[slot] for slot in op.inputs], rng)
         for slot, result in zip(op.outputs, results, strict=True):
             kind = program.types[slot]
+            if result.shape[2:] != kind.shape:
+                raise _Unlisted
             # Arithmetic on the data alone is the same in any kernel, and often exact.
             is_moving = len(result) > 1
             if is_real(kind) and (op.name in _SPECIAL or (op.name in _INEXACT and is_moving)):
@@ -138,7 +140,7 @@ def _on_lines(
 
 
 @quietly
-def _reference(function: Traced, pieces: int, block: Sequence[Array], orders: int) -> _Reference:
+def _reference(function: Traced, pieces: int, block: Sequence[Array]) -> _Reference:
     """The plain function's derivatives at the first points of the block."""
     count = min(_MOST_POINTS, _MOST_NUMBERS // function.program.largest, block[0].shape[-1])
     first, *others = (array[..., :count] for array in block)
@@ -156,7 +158,7 @@ def _reference(function: Traced, pieces: int, block: Sequence[Array], orders: in
     residual = np.abs(values - np.tensordot(powers, coefficients, 1)).max(axis=0)
     derivatives = []
     allowed = []
-    for order in range(orders):
+    for order in range(_DEGREE + 1):
         derivative = factorial(order) * coefficients[order]
         error = factorial(order) * np.abs(weights[order]).sum() * residual
         # Far in a tail, JAX's rules take differences of logarithms about as large as the value,
@@ -193,15 +195,16 @@ def sound_program(
         return program
     first, *others = sample()
     block = [_moved(first), *others]
-    arguments = function.constants, np.True_, *block
-    found = executable(*arguments)
     try:
-        reference = _reference(function, pieces, block, len(found))
-    except _Unlisted:
+        reference = _reference(function, pieces, block)
+    except (_Unlisted, ValueError):
+        # NumPy also refuses a few things that XLA allows, such as the maximum of no numbers.
         return program
     if not np.isfinite(reference.allowed[0]).any():
         return None
-    gaps = reference.gaps(found)
+    # Only now does the kernel run, so that no callback or loop meets a moved point.
+    arguments = function.constants, np.True_, *block
+    gaps = reference.gaps(executable(*arguments))
     if (gaps <= 1).all():
         return program
 

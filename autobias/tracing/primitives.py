@@ -5,7 +5,7 @@ A value has two axes before its own, for directions of θ and for rows. Either m
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from string import ascii_letters
 from typing import Any
 
@@ -133,6 +133,16 @@ def _sort(params: Any, *arrays: Array) -> list[Array]:
     return [np.take_along_axis(array, order, axis) for array in whole]
 
 
+def _bitcast(params: Any, array: Array) -> Array:
+    """Between types of one width. The array may be held in a wider one than JAX's."""
+    dtype = np.dtype(params["new_dtype"])
+    return array.astype(f"{array.dtype.kind}{dtype.itemsize}").view(dtype)
+
+
+def _polynomial(x: Array, *coefficients: Array) -> Array:
+    return reduce(lambda total, term: total * x + term, reversed(coefficients), np.zeros_like(x))
+
+
 def _reduction(function: Callable[..., Array]) -> Callable[..., Array]:
     return lambda params, array: function(array, _past_batch(params["axes"]))
 
@@ -222,6 +232,7 @@ _FURTHER_ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "is_finite": np.isfinite,
     "stop_gradient": np.asarray,
     "add_any": np.add,
+    "polynomial": _polynomial,
     "erf": _erf,
     "erfc": _erfc,
     "lgamma": _lgamma,
@@ -236,6 +247,7 @@ _FURTHER_ELEMENTWISE: dict[str, Callable[..., Array]] = {
 ALL: dict[str, Callable[..., Array]] = {
     **SIMPLE,
     **{name: _elementwise(function) for name, function in _FURTHER_ELEMENTWISE.items()},
+    "bitcast_convert_type": _bitcast,
     "gather": _gather,
     "pad": _pad,
     "sort": _sort,

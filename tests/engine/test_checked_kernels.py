@@ -174,6 +174,13 @@ def test_differing_on_purpose_costs_no_second_compilation(name, monkeypatch):
     assert (references[0].allowed[0] < 1e-7).any()
 
 
+def test_what_numpy_cannot_run_is_left_unchecked():
+    def function(t):
+        return jnp.exp(t[0]) + jnp.max(t[:0], initial=0.0)
+
+    assert_allclose(at_points(function, np.zeros((1, 1)))[0], 1)
+
+
 def test_a_users_own_derivative_rule_drops_nothing():
     exp = exp_with_slope(lambda t: 2 * jnp.exp(t))
     t = np.linspace(1, 2, 5)
