@@ -160,7 +160,7 @@ class _Builder:
         try:
             rule = jax.make_jaxpr(partial(push_forward, equation))
             traced = rule(shapes, list(filter(is_real, shapes)))
-        except Exception as error:
+        except (TypeError, ValueError, AttributeError, RuntimeError) as error:
             # It may never be differentiated; if it is, JAX will say what is wrong.
             raise _Opaque from error
         return body, self.describe(traced, self.depth - 1)
@@ -234,6 +234,12 @@ def _replaced_function(equation: Any) -> str | None:
             own = _Builder(alone(equation), replaces=False).program
             return name if own == _reference(name, *_shapes(equation.invars)) else None
     return None
+
+
+def flattened(closed: Any) -> Traced:
+    """The body of an operation, as a function from flat arguments to a list."""
+    builder = _Builder(closed)
+    return Traced(builder.program, jax.tree.structure(builder.program.results), builder.values)
 
 
 def trace(function: Callable[..., Any], *examples: Tree) -> Traced:
