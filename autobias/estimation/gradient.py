@@ -62,7 +62,9 @@ def _quasi_newton(size: int, dtype: np.dtype) -> Kernel:
         return jnp.concatenate([step, ravel_pytree((memory, *rest))[0]])
 
     lengths = 2 * size, sum(leaf.size for leaf in jax.tree.leaves(blank))
-    return Kernel(trace(turn, *(jax.ShapeDtypeStruct((n,), dtype) for n in lengths)), widest=1)
+    return Kernel(
+        trace(turn, *(jax.ShapeDtypeStruct((n,), dtype) for n in lengths)), widest=1, tuned=False
+    )
 
 
 class _LineSearch(NamedTuple):

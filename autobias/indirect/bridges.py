@@ -13,7 +13,7 @@ from autobias.core.errors import AutobiasError
 from autobias.core.shapes import ByRow, Flag, Key, Matrix, Theta, Vector
 from autobias.indirect.statistics import shares_of_root
 from autobias.indirect.variances import Intermediate
-from autobias.likelihood.calling import as_vector, explain_trace_failure, flat_shape
+from autobias.likelihood.calling import as_vector, explaining_failure, flat_shape
 from autobias.likelihood.equations import RowEquations
 from autobias.likelihood.parameters import Layout
 from autobias.numerics.whitening import RowVectors, centred
@@ -143,8 +143,6 @@ def read_stated(bridge: Any, layout: Layout, statistic: Layout) -> Stated:
             return s - _like_statistic(bridge(theta), statistic, True)
         return _like_statistic(bridge.function(theta, statistic.unflatten(s)), statistic, False)
 
-    try:
+    context = "It is called as bridge(theta); wrap F(theta, s) in Implicit, a loglik in Model."
+    with explaining_failure("The bridge", context):
         return Stated(trace(residual, flat_shape(layout), flat_shape(statistic)), explicit)
-    except Exception as error:
-        context = "It is called as bridge(theta); wrap F(theta, s) in Implicit, a loglik in Model."
-        raise explain_trace_failure(error, "The bridge", context) from error

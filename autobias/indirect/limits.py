@@ -22,7 +22,7 @@ from autobias.indirect.simulated import SIMULATOR_CALL, read_simulator
 from autobias.indirect.statistics import BoundStatistic, read_statistic
 from autobias.indirect.variances import Intermediate
 from autobias.inference.surfaces import embedding
-from autobias.likelihood.calling import explain_trace_failure
+from autobias.likelihood.calling import explaining_failure
 from autobias.likelihood.equations import read_rows
 from autobias.likelihood.parameters import flatten
 from autobias.likelihood.unknowns import Unknowns, read_unknowns
@@ -97,10 +97,8 @@ def limit(
     built: Bridge
     if simulate is not None:
         key = as_key(key)
-        try:
+        with explaining_failure("simulate", SIMULATOR_CALL):
             example = simulate(key, layout.unflatten(jnp.asarray(flat)))
-        except Exception as error:
-            raise explain_trace_failure(error, "simulate", SIMULATOR_CALL) from error
         bound = read_statistic(statistic, example, None, init, True)
         count = check_count("simulations", simulations)
         built = read_simulator(simulate, layout, bound, key, count, count)

@@ -17,7 +17,7 @@ from autobias.core.shapes import Key, Matrix, Theta, Tree, Vector
 from autobias.indirect.bridges import Bridge
 from autobias.indirect.statistics import BoundStatistic
 from autobias.indirect.variances import Intermediate
-from autobias.likelihood.calling import explain_trace_failure, flat_shape
+from autobias.likelihood.calling import explaining_failure, flat_shape
 from autobias.likelihood.parameters import Layout
 from autobias.tracing.dependence import may_jump
 from autobias.tracing.flattening import trace
@@ -118,10 +118,8 @@ def read_simulator(
         return statistic.residual(s, _like(simulate(key, layout.unflatten(theta)), statistic))
 
     shapes = flat_shape(layout), flat_shape(statistic.unknowns.layout), jax.random.key(0)
-    try:
+    with explaining_failure("simulate", SIMULATOR_CALL):
         traced = trace(draw, *shapes)
-    except Exception as error:
-        raise explain_trace_failure(error, "simulate", SIMULATOR_CALL) from error
     if not traced.uses(2):
         raise AutobiasError("simulate does not use its key. Draw with jax.random, not NumPy.")
     smooth = not may_jump(traced)

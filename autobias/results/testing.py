@@ -11,7 +11,7 @@ from autobias.core.shapes import Limits, Probabilities
 from autobias.core.status import Status
 from autobias.estimation.sizes import check_resamples
 from autobias.inference import intervals
-from autobias.inference.cases import Cases, Located
+from autobias.inference.cases import Cases, Located, check_ratio
 from autobias.inference.contrasts import read_contrasts
 from autobias.inference.targets import Target, as_texts, without_term
 from autobias.inference.tests import null_scheme
@@ -30,7 +30,12 @@ class Tester:
         self._case: Cases | Located = fit._located(key, Status.INFINITE)
         if method != "wald":
             self._case = case = fit._case_for(method, f"A test by {method!r}", key)
-            {"score": case.solver, "lr": case.check_ratio}.get(method, case.maximiser)()
+            if method == "score":
+                case.solver()
+            elif method == "lr":
+                check_ratio(case.bound, case.found)
+            else:
+                case.maximiser()
         if method == "bartlett":
             scheme = null_scheme(case.bound)
             check_resamples("replicates", replicates, case.bound, scheme)

@@ -19,7 +19,7 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.planning import with_sampler
 from autobias.estimation.problem import Problem
 from autobias.expectation.sampler import Sampler
-from autobias.likelihood.calling import accepts, explain_trace_failure
+from autobias.likelihood.calling import accepts, explaining_failure
 from autobias.likelihood.clustering import own_x
 from autobias.likelihood.data import readings
 from autobias.likelihood.likelihood import Likelihood
@@ -101,16 +101,13 @@ def from_function(function: Callable[..., Any], truth: Any, x: Any) -> Source:
     arguments = [truth] if x is None else [truth, next(readings(x))]
     while arguments and not accepts(function, 1 + len(arguments)):
         arguments.pop()
-    try:
+    context = (
+        "It is called as source(key), source(key, truth) or source(key, truth, x), with a JAX key."
+    )
+    with explaining_failure("The source", context):
         traced = trace(
             lambda key: jax.tree.map(jnp.asarray, function(key, *arguments)), jax.random.key(0)
         )
-    except Exception as error:
-        context = (
-            "It is called as source(key), source(key, truth) or source(key, truth, x), with a JAX "
-            "key."
-        )
-        raise explain_trace_failure(error, "The source", context) from error
     if not traced.uses(0):
         raise AutobiasError(
             "The source does not use its key, so every replicate would be the same. Draw with "

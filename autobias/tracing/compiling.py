@@ -30,7 +30,7 @@ _FOR_LARGE_ARRAYS = (
 TUNED = (*_FOR_LARGE_ARRAYS, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,reshape-mover"))
 # These compile in a third of the time, which is what counts when the work is small.
 UNOPTIMISED = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
-_HASTY = (*TUNED, *UNOPTIMISED)
+HASTY = (*TUNED, *UNOPTIMISED)
 # Writing and timing variants of each thin matrix product takes longer than any of them saves.
 _ON_ACCELERATORS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
@@ -89,7 +89,7 @@ def _options_for(leaves: list[Any]) -> Options:
     arrays = [leaf for leaf in leaves if getattr(leaf, "ndim", 0)]
     largest = max((array.size for array in arrays), default=0)
     if largest <= 2**16 and all(max(array.shape) <= 512 for array in arrays):
-        return _HASTY
+        return HASTY
     return TUNED if largest < 2**19 else _FOR_LARGE_ARRAYS
 
 
@@ -123,7 +123,7 @@ def compiled(
         elif (room := devices.capacity(target)) is not None:
             options, leaves = _ON_ACCELERATORS, [devices.send(leaf, target) for leaf in leaves]
         else:
-            options = known(_options_for(leaves) if tuned is None else TUNED if tuned else _HASTY)
+            options = known(_options_for(leaves) if tuned is None else TUNED if tuned else HASTY)
 
         def flat(*arrays: Any) -> Any:
             rest = iter(arrays)

@@ -117,12 +117,14 @@ class Kernel:
         pieces: How many of the function's arguments make up that vector.
         order: The derivatives that are usually wanted. Fewer share their executable.
         widest: The most points in a block.
+        tuned: Whether it is called often enough to repay a slow compilation.
     """
 
     function: Traced
     pieces: int = field(default=1, metadata=STATIC)
     order: int = field(default=0, metadata=STATIC)
     widest: int = field(default=_WIDEST_BLOCK, metadata=STATIC)
+    tuned: bool = field(default=True, metadata=STATIC)
 
     def __call__(
         self,
@@ -276,4 +278,5 @@ class Kernel:
             lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=place),
             (self.function.constants, np.True_, *block),
         )
-        return jax.jit(on_block).lower(*examples).compile(compiling.known(compiling.TUNED))
+        options = compiling.known(compiling.TUNED if self.tuned else compiling.HASTY)
+        return jax.jit(on_block).lower(*examples).compile(options)
