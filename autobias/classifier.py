@@ -121,11 +121,15 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
             warn(f"Left out, as constant or a combination of other features: {aliased}.")
         fit = self._solve(matrix[:, kept], codes.astype(float), weights, list(names[kept]))
         logits = len(self.classes_) - 1
-        coef, se = np.zeros((logits, len(kept))), np.full((logits, len(kept)), np.nan)
-        coef[:, kept], se[:, kept] = fit.coef.reshape(logits, -1), fit._flat_se.reshape(logits, -1)
+        coef = np.zeros((logits, len(kept)))
+        se = np.full((logits, len(kept)), np.nan)
+        coef[:, kept] = fit.coef.reshape(logits, -1)
+        se[:, kept] = fit._flat_se.reshape(logits, -1)
         coef, se = (np.pad(own, ((int(logits > 1), 0), (0, 0))) for own in (coef, se))
-        self.intercept_, self.coef_ = coef[:, 0], coef[:, 1:]
-        self.intercept_se_, self.coef_se_ = se[:, 0], se[:, 1:]
+        self.intercept_ = coef[:, 0]
+        self.coef_ = coef[:, 1:]
+        self.intercept_se_ = se[:, 0]
+        self.coef_se_ = se[:, 1:]
         return self
 
     def predict_log_proba(self, X: Any) -> np.ndarray:

@@ -99,7 +99,8 @@ def study_grid(
         raise AutobiasError(
             f"The checkpoint {str(checkpoint)!r} is a single {claimed}'s. Name another."
         )
-    designs, studies = _designs(model, next(iter(truths.values())), x, sizes, options), {}
+    designs = _designs(model, next(iter(truths.values())), x, sizes, options)
+    studies = {}
     for size, (index, label) in product(designs, enumerate(truths)):
         folder = None if checkpoint is None else Path(checkpoint) / f"n-{size}-truth-{index}"
         with warnings.catch_warnings(record=True) as caught:

@@ -8,12 +8,17 @@ from jax import Array
 from autobias.api.tensors import expected
 from autobias.core.errors import AutobiasError
 from autobias.estimation.sizes import bind_design
-from autobias.inference.functionals import expand, read_functional, standard_axes, stem_of
-from autobias.inference.regularity import check_smooth
+from autobias.inference.functionals import (
+    check_smooth,
+    expand,
+    read_functional,
+    standard_axes,
+    stem_of,
+)
 from autobias.likelihood.model import Model
 from autobias.results.estimates import Estimates
 from autobias.results.fit import Fit
-from autobias.results.quantity import DRAWS, split_frame
+from autobias.results.quantity import SIMULATED_COEFFICIENTS, split_frame
 from autobias.tensors.moments import Moments, parameter_bias
 
 
@@ -25,7 +30,7 @@ def quantity(
     names: Sequence[str] | str | None = None,
     scale: Any = None,
     null: Any = None,
-    replicates: int = DRAWS,
+    replicates: int = SIMULATED_COEFFICIENTS,
     key: Any = 0,
 ) -> Any:
     """Estimate a function of a fit's parameters.
@@ -102,7 +107,8 @@ def bias_split(
     functional = read_functional(tau, bound.layout, stem_of(tau), names)
     bias, cov = expected(_bias_and_covariance, bound, key)[0]
     coordinates = bound.coordinates
-    point, axes = coordinates.to_theta(bound.phi), standard_axes(coordinates, cov)
+    point = coordinates.to_theta(bound.phi)
+    axes = standard_axes(coordinates, cov)
     taylor = expand(functional.target, point[None], axes[None], bias)
     check_smooth(functional, point, axes, taylor, "theta")
     return split_frame(taylor, functional.names)

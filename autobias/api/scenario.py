@@ -95,9 +95,12 @@ def _unsound(fit: Fit) -> Flag:
 
 
 def _truth(fit: Fit, given: Any, role: str) -> Theta:
-    layout, flat, unsound = fit._whole.layout, np.array(fit.coef), np.array(_unsound(fit))
+    layout = fit._whole.layout
+    flat = np.array(fit.coef)
+    unsound = np.array(_unsound(fit))
     for position, value in ({} if given is None else given_values(given, layout, role)).items():
-        flat[position], unsound[position] = value, False
+        flat[position] = value
+        unsound[position] = False
     if unsound.any():
         example = {layout.names[np.flatnonzero(unsound)[0]]: 1.0}
         other = _REMEDIES.get(fit.status, "fit again so that it converges")
@@ -110,7 +113,8 @@ def _truth(fit: Fit, given: Any, role: str) -> Theta:
 
 def _model(fit: Fit, flat: Theta, draws: bool) -> Model:
     """The fit's model under the fit's names, which a pandas `init` may have given."""
-    model, bound = fit.model, fit._whole
+    model = fit.model
+    bound = fit._whole
     if draws and (bound.likelihood.is_score or not bound.kind.has_distribution):
         bound.kind.sampler(bound)
     elif (
@@ -121,7 +125,7 @@ def _model(fit: Fit, flat: Theta, draws: bool) -> Model:
     ):
         # A method that takes no expectations has not looked for a list of outcomes.
         can_list = not model.joint and bound.likelihood.units is None
-        listed = can_list and enumerated(model.support, bound.likelihood, bound.opening, bound.y)
+        listed = can_list and enumerated(model.support, bound.likelihood, bound.warm_start, bound.y)
         if not listed:
             raise AutobiasError(
                 "Dependent data and vector responses can be drawn only by the model's own sampler. "
@@ -139,7 +143,8 @@ def _model(fit: Fit, flat: Theta, draws: bool) -> Model:
 
 def _design(fit: Fit, x: Any, n: Any, weights: Any) -> tuple[Any, Any, Any, Origin | None]:
     """`x`, `n`, `weights` and the rows' origin. New rows leave the fit's weights behind."""
-    data, joint = fit._whole.data, fit.model.joint
+    data = fit._whole.data
+    joint = fit.model.joint
     fit._check_new_design(x, weights)
     if x is not None or (n is not None and data.x is None):
         return x, n, weights, None
@@ -172,8 +177,10 @@ def read_scenario(
     """`model` may be a fit, which supplies whatever is left out. `role` is the truth's name."""
     origin = None
     if isinstance(model, Fit):
-        fit, flat = model, _truth(model, truth, role)
-        model, truth = _model(fit, flat, source is None), fit._whole.layout.unflatten(flat)
+        fit = model
+        flat = _truth(model, truth, role)
+        model = _model(fit, flat, source is None)
+        truth = fit._whole.layout.unflatten(flat)
         x, n, weights, origin = _design(fit, x, n, weights)
         fixed = fixed_values(fit._whole) if fixed is None else fixed
     elif not (model is None or isinstance(model, Model) or callable(model)):
@@ -210,7 +217,8 @@ def read_scenario(
 
 def warn_if_changed(fit: Fit) -> None:
     """A simulation traces the log-likelihood afresh, and so sees what its closure holds now."""
-    bound, recipe = fit._whole, fit._recipe
+    bound = fit._whole
+    recipe = fit._recipe
     shape = bound.likelihood.response.shape
     now = trace_density(as_model(recipe.model), bound.layout, shape, bound.data.x)[0]
     if digest_of_traces([now]) != digest_of_traces([recipe.density]):

@@ -9,10 +9,9 @@ import numpy as np
 from autobias.core.errors import AutobiasError
 from autobias.estimation.estimators.registry import is_estimator
 from autobias.inference.contrasts import as_function
-from autobias.inference.functionals import read_functional, values_at
+from autobias.inference.functionals import check_finite, read_functional, values_at
 from autobias.inference.intervals import check_choice
 from autobias.inference.quantities import METHODS
-from autobias.inference.regularity import check_finite
 from autobias.inference.scales import check_scale
 from autobias.likelihood.parameters import Layout
 from autobias.results.quantity import Quantity
@@ -39,7 +38,8 @@ def plain_quantities(quantities: Any) -> dict[str, Entry]:
         parts = given if isinstance(given, tuple) else (given,)
         if not 1 <= len(parts) <= 3:
             raise AutobiasError(usage)
-        tau, entry = parts[0], Entry(*parts)
+        tau = parts[0]
+        entry = Entry(*parts)
         if isinstance(tau, Quantity):
             tau._whole()
             method = entry.method if len(parts) > 1 else tau.method
@@ -55,7 +55,9 @@ def read_quantities(
 ) -> tuple[tuple[Studied, ...], np.ndarray]:
     """The quantities, and the flat truth with their true values after it."""
     functions = [name for name, method in methods.items() if not is_estimator(method)]
-    studied, truths, names = [], [truth], list(layout.names)
+    studied = []
+    truths = [truth]
+    names = list(layout.names)
     targets: dict[int, Any] = {}
     for name, (tau, method, scale, labels, bounds) in entries.items():
         if functions and method != "plugin":

@@ -62,7 +62,8 @@ def simulate(
     The arguments are as for `study`, so a fit may stand for the model, `theta` and the design.
     Under weights, each row has as many columns, side by side, as its weight.
     """
-    replicates, key = check_count("replicates", replicates), raw_key(key)
+    replicates = check_count("replicates", replicates)
+    key = raw_key(key)
     with within_memory("The simulation", "Lower n or replicates."):
         scenario = read_scenario(model, theta, x, n, weights, role="theta", clusters=clusters)
         size = drawn_size(scenario.model, scenario.truth, "theta", scenario.x, scenario.n)
@@ -204,7 +205,8 @@ def study(
         device: "cpu", "gpu", one of JAX's devices or a list of them. By default a run goes to
             JAX's accelerators if it is long enough to repay compiling for them.
     """
-    replicates, key = check_count("replicates", replicates), raw_key(key)
+    replicates = check_count("replicates", replicates)
+    key = raw_key(key)
     check_device(device, executor)
     source = (source.model, source.params) if isinstance(source, Fit) else source
     options = {"levels": levels, "intervals": intervals, "tests": tests, "device": device}
@@ -225,7 +227,8 @@ def study(
         scenario = _for_workers(scenario, named)
         build = partial(build_study, scenario, named, replicates, key, source=source, **options)
         if checkpoint is None and executor is None:
-            (run, flat, bound), workers = build(), None
+            run, flat, bound = build()
+            workers = None
         else:
             run, flat, bound, own = described(build)
             workers = (

@@ -14,9 +14,14 @@ from autobias.core.shapes import Array, Flag, Matrix, Responses, Scalar, Theta, 
 from autobias.estimation.binding import bind, check_design, not_finite
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.fitting import check_information
-from autobias.estimation.higher_moments import check_second_order, with_moments
 from autobias.estimation.kind import Feature
-from autobias.estimation.planning import inexactness, planned, required
+from autobias.estimation.planning import (
+    check_second_order,
+    inexactness,
+    planned,
+    required,
+    with_moments,
+)
 from autobias.estimation.simulation_error import batch_means
 from autobias.estimation.sizes import bind_design
 from autobias.inference.intervals import check_choice
@@ -228,7 +233,8 @@ def cumulants(
         )
     bound = replace(bind_design(model, theta, x, n, weights, key), order=3)
     bound.require(Feature.ROW_CUMULANTS, "cumulants")
-    (tensors, error, bound), errors = expected(full_tensors, bound, key), None
+    tensors, error, bound = expected(full_tensors, bound, key)
+    errors = None
     if bound.is_random:
         errors = bound.run(batch_means, full_tensors, bound.phi)[1]
         error = (errors.bias / invert(tensors.fisher).matrix.diagonal() ** 0.5).max()

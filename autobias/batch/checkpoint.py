@@ -50,7 +50,8 @@ def _agree(stored: Any, found: np.ndarray) -> bool:
     finite = np.isfinite(stored)
     if stored.shape != found.shape or not np.array_equal(finite, np.isfinite(found)):
         return False
-    stored, found = np.where(finite, stored, 0), np.where(finite, found, 0)
+    stored = np.where(finite, stored, 0)
+    found = np.where(finite, found, 0)
     scale = np.ptp(stored, axis=0) + 1e-2 * np.abs(stored).max(axis=0)
     return bool(np.all(np.abs(stored - found) <= by_precision(1e-5, 1e-2) * scale + 1e-300))
 
@@ -103,8 +104,10 @@ class Checkpoint:
             raise AutobiasError(f"checkpoint must be the path of a folder; got {folder!r}.")
         self.folder = Path(folder).expanduser()
         self._identity, self._digests = json.loads(json.dumps([identity, digests]))
-        self._contents, self._kind = contents, kind
-        self._file, self._format = _MANIFESTS[kind.name], f"autobias {kind.name}"
+        self._contents = contents
+        self._kind = kind
+        self._file = _MANIFESTS[kind.name]
+        self._format = f"autobias {kind.name}"
 
     def _refusal(self, reason: str) -> AutobiasError:
         return AutobiasError(

@@ -54,7 +54,8 @@ def progress_bar(total: int | None, progress: bool | None, unit: str = "replicat
 
 
 def on_local_devices(task: Task, placement: Placement) -> Workers:
-    task, pool = for_other_threads(placement.spread(task)), ThreadPoolExecutor(placement.threads)
+    task = for_other_threads(placement.spread(task))
+    pool = ThreadPoolExecutor(placement.threads)
     held = ExitStack()
     if placement.is_accelerated and _LIMITING_BLAS.acquire(blocking=False):
         # BLAS's idle threads spin on the cores that feed the accelerator.

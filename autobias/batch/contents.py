@@ -23,7 +23,8 @@ import numpy as np
 
 from autobias.tracing.program import Traced
 
-_DEEPEST, _MOST_LISTED = 12, 32
+_DEEPEST = 12
+_MOST_LISTED = 32
 # Where decorators, `numpy.vectorize` and properties keep a function.
 _WRAPPED = ("__wrapped__", "pyfunc", "fget")
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -100,7 +101,8 @@ def _steps(code: CodeType) -> Iterator[dis.Instruction]:
 
 
 def _variables(function: FunctionType) -> dict[str, Any]:
-    code, steps = function.__code__, list(_steps(function.__code__))
+    code = function.__code__
+    steps = list(_steps(function.__code__))
     read = [step.argval for step in steps if step.opname == "LOAD_GLOBAL"]
     found = {name: function.__globals__[name] for name in read if name in function.__globals__}
     if _is_users(code.co_filename):

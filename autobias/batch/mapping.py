@@ -19,7 +19,8 @@ from autobias.tracing.compiling import compiled
 
 # Numbers in one batch's largest array, which a CPU wants in its cache.
 _BATCH_NUMBERS = 2**15
-_WIDEST, _WIDEST_REFILLED = 32, 64
+_WIDEST = 32
+_WIDEST_REFILLED = 64
 # On an accelerator. Each lane also has its small vectors, and its results are held on the host.
 _WIDEST_BLOCK = 2**15
 # A chunk has several blocks, so that the fits which it retries fill one too.
@@ -59,9 +60,11 @@ def batch_width(numbers: int, widest: int = _WIDEST) -> int:
 
 def chunk_size(numbers: int, fits: int = 1, is_quick: bool = False) -> int:
     """Replicates held at once, when each has this many responses and takes this many fits."""
-    held, most = _CHUNK_NUMBERS, _QUICK_CHUNK if is_quick else _LARGEST_CHUNK
+    held = _CHUNK_NUMBERS
+    most = _QUICK_CHUNK if is_quick else _LARGEST_CHUNK
     if (room := devices.capacity(devices.current())) is not None:
-        held, most = 2 * room, _BLOCKS_IN_A_CHUNK * _WIDEST_BLOCK
+        held = 2 * room
+        most = _BLOCKS_IN_A_CHUNK * _WIDEST_BLOCK
     return _power_of_two_below(min(held / numbers, most, 16 * most / fits))
 
 
@@ -148,7 +151,8 @@ def _map_batches(
     # Traced once: the loop below and the shapes of its results share this.
     on_batch = jax.jit(lambda batch: _vmapped(partial(function, shared), *batch))
     inputs = jax.tree.map(lambda leaf: leaf.reshape(-1, width, *leaf.shape[1:]), inputs)
-    shapes, most = on_batch.eval_shape(take(inputs, 0)), _count(inputs)
+    shapes = on_batch.eval_shape(take(inputs, 0))
+    most = _count(inputs)
     results = jax.tree.map(lambda leaf: jnp.zeros((most, *leaf.shape), leaf.dtype), shapes)
 
     def store(index: Array, results: Tree) -> Tree:
@@ -270,7 +274,8 @@ def mapper_for(
     numbers: int, count: int, chunk: int, fits: int = 1, may_use_host: bool = False
 ) -> Mapper:
     """For `count` inputs, a `chunk` at a time, each of `fits` fits on arrays of this size."""
-    host, total = Host(numbers * fits) if may_use_host else None, count * fits
+    host = Host(numbers * fits) if may_use_host else None
+    total = count * fits
     worthwhile = max(_WORTH_COMPILING / work_of(numbers, count=1), _FEWEST_COMPILED)
     fewest = min(count, chunk) * worthwhile / total if host else 0
     if count > 1 and (room := devices.capacity(devices.current())) is not None:
@@ -306,9 +311,11 @@ def for_samples(
     """
     if namespace(jax.tree.leaves(inner)[0]) is not np:
         return map_within(lambda own: function(*outer, *own), inner, numbers)
-    count, wide = _count(inner), lanes[0] if lanes else 1
+    count = _count(inner)
+    wide = lanes[0] if lanes else 1
     if not lanes:
-        outer, inner = with_lane(outer), jax.tree.map(lambda leaf: leaf[:, None], inner)
+        outer = with_lane(outer)
+        inner = jax.tree.map(lambda leaf: leaf[:, None], inner)
 
     def on_run(run: Array) -> Tree:
         return function(*take(outer, run // count), *take(inner, (run % count, run // count)))

@@ -17,7 +17,8 @@ from autobias.core.files import write_atomically
 from autobias.core.records import Encoder, Record, decoded
 
 VERSION = 1
-_FORMAT, _RECORD = "autobias result", "record.json"
+_FORMAT = "autobias result"
+_RECORD = "record.json"
 # Compressing a larger array would keep the user waiting.
 _MOST_COMPRESSED = 2**24
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError, RuntimeError)
@@ -41,7 +42,8 @@ def check_version(version: int, source: str) -> None:
 
 def write(path: Any, kind: str, record: Record) -> None:
     """Store a record. A file that is already there is replaced only by a whole one."""
-    path, encode = _as_path(path), Encoder()
+    path = _as_path(path)
+    encode = Encoder()
     head = {"format": _FORMAT, "version": VERSION, "autobias": sys.modules["autobias"].__version__}
     text = json.dumps(head | {"kind": kind, "record": encode(record)}, allow_nan=False)
 

@@ -17,7 +17,8 @@ Kind = TypeVar("Kind", bound=type)
 # For a `field` of a `node` that is part of its structure.
 STATIC = {"static": True}
 _ON_HOST = (np.ndarray, np.generic, float, int, type(None))
-_DOUBLE, _SINGLE = np.dtype(np.float64), np.dtype(np.float32)
+_DOUBLE = np.dtype(np.float64)
+_SINGLE = np.dtype(np.float32)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(field,))

@@ -55,9 +55,11 @@ def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the package."""
     if isinstance(message, Remark) or _IS_MUTED.get():
         return
-    level, frame = 1, sys._getframe()
+    level = 1
+    frame = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "autobias":
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, AutobiasWarning, stacklevel=level)
 
 

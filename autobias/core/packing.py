@@ -15,6 +15,7 @@ _MOVED = {
     "autobias.likelihood.indexing": "autobias.models.fixed_effects.indexing",
     "autobias.likelihood.coupled": "autobias.models.partial.likelihood",
     "autobias.regression.matched_sets": "autobias.models.partial.matched_sets",
+    "autobias.regression.pool": "autobias.regression.effects",
     "autobias.regression.risk_sets": "autobias.models.partial.risk_sets",
 }
 # What objects raise when they cannot be pickled, as a lock, a pointer or a local class cannot.
@@ -42,7 +43,9 @@ class Packed:
     def __init__(self, value: Any) -> None:
         import cloudpickle
 
-        self._bytes, self._by_name, self.failure = b"", b"", None
+        self._bytes = b""
+        self._by_name = b""
+        self.failure = None
         # A copy of a script's class is no pytree, so the reader's own class must come first.
         if not jax.tree_util.all_leaves([value]):
             with suppress(*_UNWRITABLE):

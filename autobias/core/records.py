@@ -6,8 +6,10 @@ Decoding builds only the few plain types named here, so it runs no code from a f
 import datetime
 import decimal
 import math
+import sys
 from collections import OrderedDict, namedtuple
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -15,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from autobias.core import tabular
+Parts = dict[str, Any]
 
 Record = dict[str, Any]
 
@@ -28,6 +30,104 @@ _FROM_TEXT: dict[type, Callable[[str], Any]] = {
     datetime.datetime: datetime.datetime.fromisoformat,
 }
 _BY_NAME = {kind.__name__: read for kind, read in _FROM_TEXT.items()}
+
+
+def _values(column: Any) -> Any:
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+
+
+def _zone(zone: Any) -> str | float | None:
+    """A time zone's name, or else its offset in seconds."""
+    if zone is None:
+        return None
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    return name or (zone.utcoffset(None) or datetime.timedelta()).total_seconds()
+
+
+def _scalar_apart(value: Any, pd: Any) -> tuple[str, Parts] | None:
+    if value is pd.NA or value is pd.NaT:
+        return "NA" if value is pd.NA else "NaT", {}
+    if isinstance(value, pd.Timestamp):
+        return "Timestamp", {"utc": str(value.to_datetime64()), "zone": _zone(value.tz)}
+    if isinstance(value, datetime.timedelta):
+        return "Timedelta", {"text": str(pd.Timedelta(value))}
+    if isinstance(value, pd.Period):
+        return "Period", {"ordinal": value.ordinal, "frequency": value.freqstr}
+    if isinstance(value, pd.Interval):
+        return "Interval", {"left": value.left, "right": value.right, "closed": value.closed}
+    return None
+
+
+def taken_apart(value: Any) -> tuple[str, Parts] | None:
+    """The kind of a pandas object and its parts; None for anything else."""
+    pd: Any = sys.modules.get("pandas")
+    if pd is None:
+        return None
+    if isinstance(value, pd.DataFrame):
+        columns = [_values(column) for _, column in value.items()]
+        return "DataFrame", {"names": value.columns, "columns": columns, "index": value.index}
+    if isinstance(value, pd.Series):
+        return "Series", {"values": _values(value), "index": value.index, "name": value.name}
+    if isinstance(value, pd.RangeIndex):
+        return "RangeIndex", {"range": [value.start, value.stop, value.step], "name": value.name}
+    if isinstance(value, pd.MultiIndex):
+        return "MultiIndex", {"levels": list(map(value.get_level_values, range(value.nlevels)))}
+    if isinstance(value, pd.Index):
+        return "Index", {"values": _values(value), "name": value.name}
+    if isinstance(value, pd.Categorical):
+        levels = {"categories": value.categories, "ordered": bool(value.ordered)}
+        return "Categorical", {"codes": np.asarray(value.codes), **levels}
+    if isinstance(value, pd.api.extensions.ExtensionArray):
+        return "array", {"items": list(value), "dtype": str(value.dtype)}
+    return _scalar_apart(value, pd)
+
+
+def _array(parts: Parts, pd: Any) -> Any:
+    # A type that this pandas lacks, or that needs a library which is not here, becomes objects.
+    with suppress(TypeError, ValueError, ImportError, NotImplementedError):
+        dtype = pd.api.types.pandas_dtype(parts["dtype"])
+        if not isinstance(dtype, np.dtype):
+            return pd.array(parts["items"], dtype)
+    return np.fromiter(parts["items"], object)
+
+
+def put_together(kind: str, parts: Parts) -> Any:
+    """The inverse of `taken_apart`."""
+    import pandas as pd
+
+    match kind:
+        case "DataFrame":
+            table = pd.DataFrame(dict(enumerate(parts["columns"])), parts["index"])
+            return table.set_axis(parts["names"], axis=1)
+        case "Series":
+            values = parts["values"]
+            return pd.Series(values, parts["index"], values.dtype, parts["name"])
+        case "RangeIndex":
+            return pd.RangeIndex(*parts["range"], name=parts["name"])
+        case "MultiIndex":
+            return pd.MultiIndex.from_arrays(parts["levels"])
+        case "Index":
+            values = parts["values"]
+            return pd.Index(values, values.dtype, name=parts["name"], tupleize_cols=False)
+        case "Categorical":
+            return pd.Categorical.from_codes(parts["codes"], parts["categories"], parts["ordered"])
+        case "array":
+            return _array(parts, pd)
+        case "NA" | "NaT":
+            return pd.NA if kind == "NA" else pd.NaT
+        case "Timestamp":
+            time = pd.Timestamp(np.datetime64(parts["utc"]))
+            zone = parts["zone"]
+            if isinstance(zone, float):
+                zone = datetime.timezone(datetime.timedelta(seconds=zone))
+            return time if zone is None else time.tz_localize("UTC").tz_convert(zone)
+        case "Timedelta":
+            return pd.Timedelta(parts["text"])
+        case "Period":
+            return pd.Period(ordinal=parts["ordinal"], freq=parts["frequency"])
+        case "Interval":
+            return pd.Interval(parts["left"], parts["right"], parts["closed"])
+    raise ValueError(f"unknown kind of value {kind!r}")
 
 
 @dataclass(frozen=True)
@@ -88,7 +188,7 @@ class Encoder:
             return {"$": kind.__name__, "items": self(items, is_label)}
         if isinstance(value, np.ndarray | np.generic | jax.Array):
             return self._array(np.asarray(value))
-        if (parts := tabular.taken_apart(value)) is not None:
+        if (parts := taken_apart(value)) is not None:
             return {"$": f"pandas.{parts[0]}", **self(parts[1], True)}
         return self._foreign(value, is_label)
 
@@ -140,4 +240,4 @@ def decoded(
             return parts.get("instead", value) if isinstance(value, Missing) else value
     if kind in _BY_NAME:
         return _BY_NAME[kind](parts["text"])
-    return tabular.put_together(kind.removeprefix("pandas."), parts)
+    return put_together(kind.removeprefix("pandas."), parts)

@@ -15,11 +15,10 @@ from autobias.el.calibration import read_calibration, read_method, redraw_point
 from autobias.el.corrections import HullCorrection, as_correction
 from autobias.el.fits import Fit
 from autobias.el.pooled import pooled
-from autobias.estimation.unsolvable import check_finite, check_independent, check_root
+from autobias.estimation.method_of_moments import check_finite, check_independent, check_root
 from autobias.inference.surfaces import embedding
 from autobias.inference.targets import Target, delta_method, selection
-from autobias.likelihood.dependence import Dependence
-from autobias.likelihood.dependence_reading import read_dependence
+from autobias.likelihood.dependence import Dependence, read_dependence
 from autobias.likelihood.equations import RowEquations, check_enough, read_equations
 from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import Unknowns, read_unknowns
@@ -78,10 +77,12 @@ def test(
         replicates: Bootstrap samples.
         key: Their random key.
     """
-    method, correction = read_method(method), as_correction(correction)
+    method = read_method(method)
+    correction = as_correction(correction)
     unknowns = read_unknowns(theta, "theta", equations)
     data, dependence = read_dependence(data, weights, clusters, lags)
-    system, flat = read_equations(equations, unknowns.layout, data, weights), unknowns.start
+    system = read_equations(equations, unknowns.layout, data, weights)
+    flat = unknowns.start
     check_enough(system)
     if (side := read_side(alternative)) and (system.size, len(flat)) != (1, 1):
         raise AutobiasError(
@@ -105,10 +106,8 @@ def test(
     if dependence.is_undecided:
         dependence = dependence.suited_to(system(flat))
     system = pooled(system, dependence)
-    calibration, ratio = (
-        read_calibration(method, replicates, key),
-        profile.Ratio(system, correction),
-    )
+    calibration = read_calibration(method, replicates, key)
+    ratio = profile.Ratio(system, correction)
     found = profile.at_point(ratio, flat)
     if not is_traced(found) and found.status in (Status.NOT_FINITE, Status.UNIDENTIFIED):
         check_finite(system, flat, "theta")
@@ -192,7 +191,8 @@ def _free_start(equations: RowEquations, unknowns: Unknowns) -> Vector:
 def _fitted(
     equations: RowEquations, dependence: Dependence, unknowns: Unknowns, correction: HullCorrection
 ) -> Fit:
-    (layout, start, box), embed = unknowns[:3], embedding(unknowns)
+    layout, start, box = unknowns[:3]
+    embed = embedding(unknowns)
     check_enough(equations, len(start), "hold some parameters with fixed=")
     if not unknowns.free.all():
         start, equations = _free_start(equations, unknowns), equations.restricted(embed, len(start))
@@ -204,13 +204,16 @@ def _fitted(
     equations = pooled(equations, dependence)
     ratio = profile.Ratio(equations, correction)
     top = concrete(profile.estimate(ratio, start, box))
-    status, notes = as_status(top.status), []
+    status = as_status(top.status)
+    notes = []
     if not is_traced(status) and status != Status.CONVERGED:
         of_free = replace(layout, names=tuple(unknowns.names))
         check_root(equations, unknowns._replace(layout=of_free), top.theta, status)
         notes.append(_TROUBLE.get(status, _TROUBLE[Status.NOT_CONVERGED]))
         warn(notes[0])
-    surface, coef, cov = profile.surface_of(ratio, top, box), top.theta, top.cov
+    surface = profile.surface_of(ratio, top, box)
+    coef = top.theta
+    cov = top.cov
     if not unknowns.free.all():
         coef, cov = delta_method(embed, coef, cov)
     return Fit(coef, cov, status, layout, tuple(notes), surface, embed, top.probabilities)

@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from autobias.batch.counts import check_losses, check_whole, draw_counts
-from autobias.batch.replicates import over_replicates
+from autobias.batch.replicates import check_losses, check_whole, draw_counts, over_replicates
 from autobias.core.arrays import is_traced, namespace
 from autobias.core.errors import AutobiasError, check_count, check_level
 from autobias.core.shapes import Array, ByRow, Key, Scalar, Theta, Tree
@@ -71,7 +70,9 @@ class Reference(NamedTuple):
         return xp.where(xp.isnan(statistic + gap), np.nan, share)[()]
 
     def _tail(self, statistic: Scalar) -> Scalar:
-        df, n, traced = self.df, self.n, is_traced((statistic, self.factor, self.n))
+        df = self.df
+        n = self.n
+        traced = is_traced((statistic, self.factor, self.n))
         if n is not None:
             betainc = jax.scipy.special.betainc if traced else special.betainc
             return betainc((n - df) / 2, df / 2, (n - 1) / (n - 1 + statistic))
@@ -81,7 +82,9 @@ class Reference(NamedTuple):
         """The statistic at a limit; negative where a one-sided limit lies across the estimate."""
         if self.draws is None:
             return sided_threshold(self._quantile, level, side)
-        level, count, xp = check_level(level), len(self.draws), namespace(self.draws)
+        level = check_level(level)
+        count = len(self.draws)
+        xp = namespace(self.draws)
         extreme = max(level, 1 - level) if side else level
         if extreme * (count + 1) > count + _ROUNDING:
             raise AutobiasError(
@@ -93,7 +96,8 @@ class Reference(NamedTuple):
         return xp.sort(draws)[rank - 1]
 
     def _quantile(self, level: float) -> Scalar:
-        df, n = self.df, self.n
+        df = self.df
+        n = self.n
         if is_traced(n):
             raise AutobiasError(
                 "An F interval needs to know the sum of the weights, which is traced here. Use "
@@ -107,8 +111,10 @@ class Reference(NamedTuple):
         self, found: LogRatio, title: str, side: int = 0, gap: Scalar = 0.0
     ) -> HypothesisTest:
         """Refer a statistic to this distribution."""
-        (statistic, weights, status), factor = concrete(found), concrete(self.factor)
-        status, notes = as_status(status), [f"Calibrated by {LABELS[self.method]}.", *self.notes]
+        statistic, weights, status = concrete(found)
+        factor = concrete(self.factor)
+        status = as_status(status)
+        notes = [f"Calibrated by {LABELS[self.method]}.", *self.notes]
         if "bartlett" in self.method and not is_traced(factor):
             notes.append(f"The statistic is divided by {factor:.4f} for the p-value.")
         if not is_traced(status) and status == Status.OUTSIDE:
@@ -123,7 +129,8 @@ class Reference(NamedTuple):
                 "equations are defined there, state any bounds in constraints=, and try another "
                 "init in case the estimate is only a local maximum."
             )
-        pvalue, notes = self.pvalue(statistic, side, gap), [*notes, *side_notes(side)]
+        pvalue = self.pvalue(statistic, side, gap)
+        notes = [*notes, *side_notes(side)]
         return HypothesisTest(
             statistic, self.df, pvalue, title, tuple(notes), weights, factor, status
         )
@@ -175,7 +182,9 @@ class _Population(NamedTuple):
 
 @compiled
 def _population(surface: Surface, view: Target) -> _Population:
-    ratio, theta, tilted = surface.objective, surface.theta, None
+    ratio = surface.objective
+    theta = surface.theta
+    tilted = None
     equations = ratio.equations
     if equations.size > len(theta):
         # The estimate must be the truth of what is resampled (Brown and Newey, 2002). A
@@ -199,7 +208,8 @@ def _refit(population: _Population, key: Key) -> Refit:
 def refitting(surface: Surface, view: Target) -> Refitting:
     """The bootstrap of a fit. Its samples are those that calibrate the fit's own tests."""
     ratio = surface.objective
-    equations, dependence = ratio.equations, ratio.dependence
+    equations = ratio.equations
+    dependence = ratio.dependence
     if dependence.is_independent:
         check_whole(equations.weights)
     population = concrete(_population(surface, view))
@@ -219,7 +229,8 @@ def refitting(surface: Surface, view: Target) -> Refitting:
 
 
 def _from_draws(method: str, df: int, draws: Draws) -> Reference:
-    xp, notes = namespace(draws), []
+    xp = namespace(draws)
+    notes = []
     kept = xp.isfinite(draws) if method == "bootstrap_bartlett" else ~xp.isnan(draws)
     if xp is np:
         notes = [f"{len(draws):,} bootstrap samples."]

@@ -74,11 +74,13 @@ def maximise(dual: Dual) -> DualMaximum:
         gradient = weighted.sum(axis=0)
         curvature = inner(weighted.T, scaled.T)[None] if size == 1 else weighted.T @ scaled
         if ridge is not None:
-            gradient, curvature = gradient + linear - times(ridge, multiplier), curvature + ridge
+            gradient = gradient + linear - times(ridge, multiplier)
+            curvature = curvature + ridge
         inverse = invert(curvature)
         step = times(inverse.matrix, gradient)
         change = times(scaled, step)
-        shrink, growth = jnp.maximum(-change.min(), 0), change.max()
+        shrink = jnp.maximum(-change.min(), 0)
+        growth = change.max()
         # On a face of the hull the step never quite clears it, but the curvature degenerates.
         separated = (shrink <= by_precision(1e-13, 1e-6) * growth) & (growth > _ESCAPING)
         status = first_status(

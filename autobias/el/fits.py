@@ -87,7 +87,9 @@ class Fit(Profiled):
         return self._ratio.correction._expansion(self._units)
 
     def _reference(self, target: Target, calibration: Calibration, side: int = 0) -> Reference:
-        ratio, theta, df = self._ratio, self._surface.theta, len(target.shift)
+        ratio = self._ratio
+        theta = self._surface.theta
+        df = len(target.shift)
         if not profile.fixes_everything(ratio, target):
             shared = self._surface, self.weights, target
             return calibration.reference(ratio, theta, df, redraw_profile, shared)
@@ -95,7 +97,8 @@ class Fit(Profiled):
         if not side or reference.draws is None:
             return reference
         # These draws have the sign of the equation's mean, which may oppose the target's.
-        fall, slope = concrete(profile.bearing(ratio.equations, theta)[1]), target.matrix[0, 0]
+        fall = concrete(profile.bearing(ratio.equations, theta)[1])
+        slope = target.matrix[0, 0]
         return reference.turned(fall * slope / abs(slope))
 
     def confint(
@@ -120,10 +123,12 @@ class Fit(Profiled):
             replicates: Bootstrap samples.
             key: The bootstrap's random key.
         """
-        positions, level = named_positions(self._layout, parameters), check_level(level)
+        positions = named_positions(self._layout, parameters)
+        level = check_level(level)
         if read_method(method) == "wald":
             return self._wald_limits(level, np.array(positions), alternative)
-        calibration, side = read_calibration(method, replicates, key), read_side(alternative)
+        calibration = read_calibration(method, replicates, key)
+        side = read_side(alternative)
         self._require_usable()
 
         def threshold(target: Target) -> Scalar:
@@ -145,7 +150,8 @@ class Fit(Profiled):
 
         It is found along rays from the estimate. The arguments are those of `confint`.
         """
-        positions, level = named_positions(self._layout, parameters), check_level(level)
+        positions = named_positions(self._layout, parameters)
+        level = check_level(level)
         if len(positions) != 2:
             raise AutobiasError(
                 f"A region is for two parameters, not {len(positions)}. Name two in parameters=."
@@ -195,7 +201,8 @@ class Fit(Profiled):
         calibration = read_calibration(method, replicates, key)
         self._require_usable()
         null, side = self._through_view(null), read_side(alternative, len(null.shift))
-        gap, found = self._testable(null)[0], profile.profiled(self._surface, null)
+        gap = self._testable(null)[0]
+        found = profile.profiled(self._surface, null)
         if is_traced(self.status):
             found = found.ending(jnp.where(self.converged, found.status, int(Status.NOT_CONVERGED)))
         reference = self._reference(null, calibration, side)
@@ -208,10 +215,12 @@ class Fit(Profiled):
         self, method: str = "chi2", *, replicates: int = 999, key: Any = 0
     ) -> HypothesisTest:
         """The test of over-identification: whether all the equations can hold at once."""
-        calibration, df = read_calibration(method, replicates, key), self._surplus
+        calibration = read_calibration(method, replicates, key)
+        df = self._surplus
         self._require_surplus()
         if (reference := calibration.asymptotic(df, self._units)) is None:
-            shared, theta = (self._surface, self.weights, None), self._surface.theta
+            shared = self._surface, self.weights, None
+            theta = self._surface.theta
             reference = calibration.reference(self._ratio, theta, df, redraw_profile, shared)
         title = f"{self._title} test of over-identification"
         return reference.judge(LogRatio(self._least, self.weights, self.status), title)

@@ -15,8 +15,7 @@ from autobias.el import dual
 from autobias.el.corrections import HullCorrection
 from autobias.el.dual import LogRatio
 from autobias.estimation.descent import Quadratic, minimise
-from autobias.estimation.jumps import flag_jumps
-from autobias.estimation.method_of_moments import solve_moments
+from autobias.estimation.method_of_moments import flag_discontinuities, solve_moments
 from autobias.inference.surfaces import Surface, reach, with_status
 from autobias.inference.targets import Target
 from autobias.likelihood.constraints import Box
@@ -37,7 +36,8 @@ class Ratio(eqx.Module):
 
     @property
     def label(self) -> str:
-        label, is_serial = self.correction._label, isinstance(self.dependence, RowBlocks)
+        label = self.correction._label
+        is_serial = isinstance(self.dependence, RowBlocks)
         return f"Blockwise {label.lower()}" if is_serial else label
 
     @property
@@ -68,14 +68,16 @@ class Ratio(eqx.Module):
         """Set out from the method of moments, which needs no start inside the hull."""
         equations = self.equations
         theta, cov, status, _ = solve_moments(equations, start, box)
-        value, probabilities = jnp.zeros(()), equations.counts / equations.n
+        value = jnp.zeros(())
+        probabilities = equations.counts / equations.n
         if equations.size > len(start):
             top, point, ending = minimise(self, theta, box)
             ending = first_status((ending == Status.NOT_FINITE, Status.OUTSIDE), otherwise=ending)
             theta, status = select(status == Status.CONVERGED, (top, ending), (theta, status))
-            value, probabilities = with_status(point.value, status), point.extra
+            value = with_status(point.value, status)
+            probabilities = point.extra
             cov = _covariance(equations, theta)
-        status = flag_jumps(equations, theta, cov, status)
+        status = flag_discontinuities(equations, theta, cov, status)
         failed = jnp.where(status == Status.CONVERGED, 0, jnp.nan)
         return Maximum(theta, value, cov + failed, probabilities + failed, status)
 
@@ -92,7 +94,8 @@ class Ratio(eqx.Module):
         A sample in which an equation is constant, as with no events, has no ratio. But if the
         equations are linear it has a root, and leaving it out would cut short the tail.
         """
-        equations, top = self.equations, self.maximum(start, box)
+        equations = self.equations
+        top = self.maximum(start, box)
         if equations.size > len(start):
             return top.theta, top.cov, top.status
         inverse = jnp.linalg.inv(jax.jacfwd(equations.total)(start))
@@ -158,10 +161,12 @@ def bearing(equations: RowEquations, theta: Theta) -> tuple[Scalar, Scalar]:
     """
 
     def standardised(theta: Theta) -> Scalar:
-        values, shares = equations(theta)[:, 0], equations.counts / equations.n
+        values = equations(theta)[:, 0]
+        shares = equations.counts / equations.n
         return shares @ values / jnp.sqrt(shares @ values**2)
 
-    spans, here = (4.0 ** np.arange(-30, 31)).astype(theta.dtype), standardised(theta)
+    spans = (4.0 ** np.arange(-30, 31)).astype(theta.dtype)
+    here = standardised(theta)
     around = jax.lax.map(standardised, theta + np.append(-spans, spans)[:, None])
     below, above = jnp.where(jnp.isnan(around), here, around).reshape(2, -1)
     shows = jnp.abs(below - above) > by_precision(1e-7, 1e-3)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.batch.counts import check_whole, draw_counts
+from autobias.batch.replicates import check_whole, draw_counts
 from autobias.core.arrays import STATIC, is_traced, namespace, node, select, under_transformation
 from autobias.core.errors import AutobiasError, unwarned, warn
 from autobias.core.shapes import ByRow, Count, Key, Limits, Responses, Scalar, Theta
@@ -20,8 +20,7 @@ from autobias.el.dual import LogRatio
 from autobias.el.pooled import pooled
 from autobias.el.ready_made import one_variable
 from autobias.inference.targets import Target, named_positions
-from autobias.likelihood.dependence import Dependence
-from autobias.likelihood.dependence_reading import read_dependence
+from autobias.likelihood.dependence import Dependence, read_dependence
 from autobias.likelihood.equations import RowEquations
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.numerics.driver import drive
@@ -106,7 +105,8 @@ def _pooled_ratio(
 ) -> LogRatio:
     """Observations tied with `value` count as lower in whatever share suits the hypothesis best."""
     shares = _pooled_counts(counts, dependence)
-    lacking, tied = probability * shares.sum() - shares @ (y < value), shares @ (y == value)
+    lacking = probability * shares.sum() - shares @ (y < value)
+    tied = shares @ (y == value)
     share = jnp.clip(lacking / jnp.where(tied > 0, tied, 1), 0, 1)
     sums = dependence.pool((y < value) + share * (y == value) - probability, counts)
     units = _unit_counts(dependence, sums)
@@ -211,12 +211,11 @@ class QuantileFit(Repeatable):
 
         The arguments are those of `Fit.confint`.
         """
-        rows, side = (
-            np.array(named_positions(self._layout, parameters), int),
-            read_side(alternative),
-        )
+        rows = np.array(named_positions(self._layout, parameters), int)
+        side = read_side(alternative)
         threshold = self._reference(method).threshold(level, side)
-        sample, reach = self._sample, np.float64(abs(threshold))
+        sample = self._sample
+        reach = np.float64(abs(threshold))
         if self._dependence.is_independent:
             ends = _survey(*sample, reach)[1]
         else:
@@ -273,7 +272,9 @@ class QuantileFit(Repeatable):
         return self._reference(method).judge(found, title, side, null(self.coef)[0])
 
     def _refitting(self) -> Refitting:
-        y, dependence, estimate = self._y, self._dependence, self._turn * self.coef
+        y = self._y
+        dependence = self._dependence
+        estimate = self._turn * self.coef
         if dependence.is_independent:
             check_whole(self._weights)
         below = trace(lambda theta, row: (row <= theta) - self.probability, estimate, y[0])
@@ -316,7 +317,8 @@ class QuantileFit(Repeatable):
         mapped = target(shown[:, None])[:, 0]
         with np.errstate(invalid="ignore"):
             steps = xp.diff(mapped[xp.argsort(self._turn * shown)])
-        rises, falls = (steps > 0).any(), (steps < 0).any()
+        rises = (steps > 0).any()
+        falls = (steps < 0).any()
         sound = xp.isfinite(mapped).all() & (rises != falls)
         if not is_traced(sound) and not sound:
             raise AutobiasError(
@@ -326,7 +328,8 @@ class QuantileFit(Repeatable):
             )
         status = self.status if xp is np else jnp.where(sound, self.status, int(Status.NOT_FINITE))
         turn = xp.where(falls, -1, 1).astype(mapped.dtype)[()]
-        coef, y = xp.where(sound, mapped[-1:], np.nan), turn * mapped[:-1]
+        coef = xp.where(sound, mapped[-1:], np.nan)
+        y = turn * mapped[:-1]
         return replace(self, coef=coef, status=status, _layout=layout, _y=y, _turn=turn)
 
     def summary(
@@ -396,7 +399,8 @@ def quantile(
     if not dependence.is_independent:
         dependence.check_enough(1, pooled=True)
         coef = estimate(_pooled_counts(counts, dependence))
-    layout, cov = flatten({"quantile": 0.0}, "quantile")[1], np.full((1, 1), np.nan)
+    layout = flatten({"quantile": 0.0}, "quantile")[1]
+    cov = np.full((1, 1), np.nan)
     return QuantileFit(
         coef, cov, Status.CONVERGED, layout, (), y, weights, float(probability), 1.0, dependence
     )

@@ -17,8 +17,7 @@ from autobias.el.fits import Fit
 from autobias.inference.intervals import check_choice
 from autobias.inference.targets import selection
 from autobias.likelihood.data import as_numbers, read_data
-from autobias.likelihood.dependence import Dependence
-from autobias.likelihood.dependence_reading import read_dependence
+from autobias.likelihood.dependence import Dependence, read_dependence
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.results.repeatable import remembered
@@ -157,7 +156,8 @@ def correlation(
     """Pearson's correlation, with the means and standard deviations profiled out."""
 
     def equations(theta: Any, row: Any) -> Any:
-        deviations, sd = row - theta["mean"], jnp.exp(theta["log_sd"])
+        deviations = row - theta["mean"]
+        sd = jnp.exp(theta["log_sd"])
         product = deviations[0] * deviations[1] - theta["correlation"] * sd[0] * sd[1]
         return deviations, deviations**2 - sd**2, product
 
@@ -205,7 +205,8 @@ def regression(
     quasi, lowest, highest = _FAMILIES[check_choice("family", family, tuple(_FAMILIES))]
     (y, x), dependence = read_dependence((y, x), weights, clusters, lags, keep_column=False)
     read_data(y, x if offset is None else {"design": x, "offset": offset}, weights, joint=False)
-    y, design = one_variable(y)[0], as_numbers(x, "x")
+    y = one_variable(y)[0]
+    design = as_numbers(x, "x")
     if not is_traced(y) and (outside := (y < lowest) | (y > highest)).any():
         raise AutobiasError(
             f"A {family} response lies between {lowest} and {highest}, but y does not in "

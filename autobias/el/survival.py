@@ -29,7 +29,7 @@ from autobias.inference.targets import selection
 from autobias.likelihood.calling import as_vector, explain_trace_failure
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.data import as_numbers, read_data
-from autobias.likelihood.dependence_reading import read_dependence
+from autobias.likelihood.dependence import read_dependence
 from autobias.likelihood.equations import check_enough, read_equations
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.likelihood.unknowns import layout_of
@@ -94,7 +94,8 @@ class Lifetimes(NamedTuple):
         added = _over(self.censored, _later(masses) ** 2)
 
         def forward(state: tuple[Scalar, Vector], row: Tree) -> Tree:
-            (stiffness, pull), (give, added, side) = state, row
+            stiffness, pull = state
+            give, added, side = row
             kept = 1 / (1 + give * stiffness)
             change = kept * give * (side + pull), kept * give * stiffness
             return (kept * stiffness + added, kept * pull - change[1] * side), change
@@ -187,7 +188,8 @@ class CensoredRatio(Ratio):
         lifetimes = self.lifetimes
         top = lifetimes.kaplan_meier()
         white = whiten(self.equations(theta)[self.order], top)
-        end, transform = _maximise(lifetimes, top, white.rows), white.transform
+        end = _maximise(lifetimes, top, white.rows)
+        transform = white.transform
         status = first_status((white.redundant.any(), Status.UNIDENTIFIED), otherwise=end.status)
         found = dual.LogRatio(lifetimes.drop(top, end.masses), self._unordered(end.masses), status)
         gradient = -2 * transform @ end.multipliers[1:]
@@ -211,7 +213,8 @@ class CensoredRatio(Ratio):
 
     def refitted(self, start: Theta, cov: Matrix, box: Box | None) -> tuple[Theta, Matrix, Count]:
         """Greenwood's covariance as a sum over rows, which holds even where it is singular."""
-        theta, counts = self.mean(), self.equations.counts
+        theta = self.mean()
+        counts = self.equations.counts
         influence = jnp.where(counts[:, None] > 0, self.influence(theta), 0)
         return theta, sum_of_squares(influence, counts), jnp.int32(Status.CONVERGED)
 
@@ -265,7 +268,8 @@ def survival(
     if not dependence.is_independent:
         whole = fit_mean(concrete(_pseudo_values(ratio)), None, weights, dependence)
         return replace(whole, _layout=layout, notes=(*whole.notes, *notes))
-    surface, whole_view = profile.surface_of(ratio, top, None), selection(layout, slice(None))
+    surface = profile.surface_of(ratio, top, None)
+    whole_view = selection(layout, slice(None))
     status = as_status(top.status)
     return Fit(
         top.theta, top.cov, status, layout, (*notes,), surface, whole_view, top.probabilities
@@ -273,7 +277,8 @@ def survival(
 
 
 def _read_times(time: Any, event: Any, weights: Any) -> tuple[ByRow, Flag, ByRow | None]:
-    given, (time, event) = (time, event), (as_numbers(time, "time"), as_numbers(event, "event"))
+    given = time, event
+    time, event = as_numbers(time, "time"), as_numbers(event, "event")
     if time.ndim != 1 or event.shape != time.shape:
         raise AutobiasError(
             f"time and event need one number for each row; got shapes {time.shape} and "
@@ -311,7 +316,8 @@ def _evaluated(function: Any, times: ByRow) -> tuple[RowVectors, Layout]:
     except Exception as error:
         try:
             each = [function(t) for t in np.asarray(times)]
-            example, values = each[0], np.array([_flat(value) for value in each])
+            example = each[0]
+            values = np.array([_flat(value) for value in each])
         except Exception:
             context = "It is called as function(t), on one time."
             raise explain_trace_failure(error, "function", context) from error

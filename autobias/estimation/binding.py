@@ -60,7 +60,8 @@ def has_design(model: Model, leaves: list[Array]) -> bool:
 
 def _parts(model: Model, density: Traced, data: Data, unknowns: Unknowns) -> Parts:
     x = jax.tree.map(lambda leaf: leaf[None], data.x) if model.joint else data.x
-    leaves, (_, _, box, free, origin) = jax.tree.leaves(x), unknowns
+    leaves = jax.tree.leaves(x)
+    _, _, box, free, origin = unknowns
     if box is not None:
         # Parameters that are held fixed are not bounded.
         whole = np.outer([-np.inf, np.inf], np.ones_like(origin))
@@ -98,7 +99,8 @@ def bind_with_density(
 ) -> tuple[BoundModel, Traced]:
     """`bind`, and the whole trace of the log-likelihood."""
     model = as_model(model)
-    support, x = model.support, clustered(model, x, None)[0]
+    support = model.support
+    x = clustered(model, x, None)[0]
     unknowns = read_unknowns(theta, role, model, fixed=fixed)
     layout = unknowns.layout
     bounds_in_x = support is not None and (callable(support.lower) or callable(support.upper))
@@ -111,7 +113,8 @@ def bind_with_density(
     kind = kind_of(model)
     likelihood, doubtful = kind.likelihood(_parts(model, density, data, unknowns))
 
-    y, domain = data.y, None
+    y = data.y
+    domain = None
     if support is not None and support.parts:
         if y is not None and not traced:
             check_vectors(support, y, likelihood.weights > 0)
@@ -136,7 +139,7 @@ def bind_with_density(
         domain=domain,
         doubtful_gram=doubtful,
         traced=traced,
-        opening=phi,
+        warm_start=phi,
     )
     return bound, density
 
@@ -167,7 +170,8 @@ def unidentified(layout: Layout, mask: np.ndarray) -> AutobiasError:
 
 def _informed_gram(bound: Problem, y: Responses, points: list[Vector]) -> Matrix:
     """The design's Gram matrix, without the predictors that a row's likelihood ignores."""
-    likelihood, k = bound.likelihood, len(bound.likelihood.design.offset)
+    likelihood = bound.likelihood
+    k = len(bound.likelihood.design.offset)
     matters = False
     for phi in points:
         _, slope, curvature = likelihood.by_row(phi, y, 2)

@@ -38,7 +38,7 @@ class BoundModel(Problem):
         domain: The rows' supports, if the model states one.
         doubtful_gram: Where columns of the design may be aliased, a matrix that shows which.
         traced: Whether this runs inside `jit`, `vmap` or `grad`, where values cannot be checked.
-        opening: Where rules are chosen: near the estimate, and moderate where that is infinite.
+        warm_start: Where rules are chosen: near the estimate, and moderate where that is infinite.
         plan: How expectations can be had there, whether or not the estimator uses them.
     """
 
@@ -50,7 +50,7 @@ class BoundModel(Problem):
     domain: Domain | None
     doubtful_gram: Matrix | None
     traced: bool
-    opening: Vector
+    warm_start: Vector
     plan: Plan = NOT_ASKED
 
     def has(self, feature: Feature) -> bool:

@@ -1,6 +1,10 @@
 """Solves an estimator's equations along the edge of the parameter space, where they lead out of it.
 
-A barrier μ Σ log(slack) keeps the solution inside the fences, and μ falls by stages. A fence whose
+The edges are linear inequalities: the model's constraints, and the places where a row's
+log-likelihood stops being finite. Those are measured from inside, along each predictor in turn, so
+the model need not state them.
+
+A barrier μ Σ log(slack) keeps the solution inside them, and μ falls by stages. An inequality whose
 slack falls with μ holds the solution; if none does, the root is an ordinary one after all.
 """
 
@@ -8,26 +12,46 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from autobias.core.arrays import by_precision, filled, namespace, select
-from autobias.core.shapes import Count, Flag, Matrix, Responses, Scalar, Theta, Vector
+from autobias.core.arrays import ahead_of, by_precision, filled, namespace, select
+from autobias.core.shapes import (
+    Array,
+    Count,
+    Flag,
+    Matrix,
+    Predictors,
+    Responses,
+    Scalar,
+    Theta,
+    Vector,
+)
 from autobias.core.status import Status
 from autobias.estimation.estimators.base import Estimator, vouched
 from autobias.estimation.estimators.ml import ML
-from autobias.estimation.fences import Fences, find_fences
 from autobias.estimation.newton import is_saturated
 from autobias.estimation.problem import Problem
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, controls, solution
+from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import add
 from autobias.numerics.driver import drive
-from autobias.numerics.linalg import diagonal, invert, transposed
+from autobias.numerics.linalg import diagonal, invert, times, transposed
+
+ByInequality = Float[Array, "*lanes inequalities"]
+
+# Edges are sought up to this multiple of the largest predictor away.
+_REACH = 4.0
+# Their tilt is measured over this share of the distance to the nearest.
+_SIDESTEP = 0.01
+# A row's inequality pushes until its slack is this multiple of its room.
+_FARTHEST = 5.0
 
 # From 1, each stage keeps this share of μ. It is solved to this multiple of √μ standard errors.
 _KEPT, _LOOSENESS, _MOST_STEPS = 1e-2, 0.1, 100
 # A variance that grows by this factor in the last stage belongs to an infinite estimate.
 _GROWTH = 2.0
-# This share of the diagonal keeps a stiff fence and a flat direction invertible together.
+# This share of the diagonal keeps a stiff inequality and a flat direction invertible together.
 _DAMPING = 1e-13
 # A variance that owes this share to the damping can no longer show that it grows.
 _DAMPED = 0.1
@@ -35,8 +59,119 @@ _DAMPED = 0.1
 _RETREAT = 0.05
 # A slack that holds the solution falls like μ, or like its square root if the score vanishes there.
 _HOLDING = 0.3
-# A parameter takes no part in a fence below this share of its normal.
+# A parameter takes no part in an inequality below this share of its normal.
 _NO_PART = 1e-4
+
+
+class Inequalities(NamedTuple):
+    """slack(φ) = room − normals · (φ − centre) > 0. With no inequality, the room is infinite."""
+
+    centre: Vector
+    normals: Float[Array, "*lanes inequalities q"]
+    room: ByInequality
+    pull: ByInequality
+
+    def closing(self, phi: Vector, step: Vector) -> Array:
+        """The share of the way to the nearest inequality that a step goes."""
+        return (times(self.normals, step) / self.slack(phi)).max(-1)
+
+    def slack(self, phi: Vector) -> ByInequality:
+        return self.room - times(self.normals, phi - self.centre)
+
+    def barrier(self, phi: Vector) -> tuple[Array, Vector, Matrix]:
+        """Σ log s − pull · s, for s = slack/room, with its gradient and negative Hessian.
+
+        Without a pull it would push a flat likelihood away from the inequalities for ever.
+        """
+        xp = namespace(phi)
+        slack = self.slack(phi)
+        share = xp.where(self.room < np.inf, slack / self.room, 1.0)
+        pushes = self.normals / slack[..., None]
+        slope = (pushes * (self.pull * share - 1)[..., None]).sum(-2)
+        return (xp.log(share) - self.pull * (share - 1)).sum(-1), slope, transposed(pushes) @ pushes
+
+
+def _distances(
+    likelihood: Likelihood, y: Responses, eta: Predictors, axis: int, leap: Array
+) -> Array:
+    """What share of each `leap` in one predictor stays finite; infinity where all of it does."""
+    xp = namespace(eta)
+    along = ahead_of(np.arange(len(eta)) == axis, eta[0]) * leap
+
+    def is_finite(share: Array) -> Array:
+        value = likelihood.at(eta + share * along, y, 0)[0]
+        return xp.isfinite(likelihood.counted(value).reshape(-1, *y.shape[: eta.ndim - 1]).sum(0))
+
+    def halve(state: tuple[Array, Array], _: None) -> tuple[Array, Array]:
+        inside, count = state
+        further = inside + 0.5 ** count.astype(inside.dtype)
+        return xp.where(is_finite(further), further, inside), count + 1
+
+    zero = xp.zeros(eta.shape[1:], eta.dtype)
+    is_open = is_finite(zero + 1)
+    halvings = by_precision(53, 24) * ~is_open.all()
+    share = drive(halve, (zero, xp.ones((), int)), done=lambda state: state[1] > halvings)[0]
+    return xp.where(is_open, np.inf, share)
+
+
+def _of_rows(
+    likelihood: Likelihood, y: Responses, phi: Vector, origin: Vector
+) -> list[tuple[Array, Array]]:
+    xp = namespace(phi)
+    design = likelihood.design
+    eta = design.predictors(phi)
+    eta = xp.broadcast_to(eta, (*eta.shape[:-1], likelihood.length))
+    size = xp.maximum(abs(eta), abs(design.predictors(origin))).max(-1, keepdims=True)
+    leaps = _REACH * xp.where(size > 0, size, 1.0)
+    axes = range(len(eta))
+    shares = {
+        (a, sign): _distances(likelihood, y, eta, a, sign * leaps[a])
+        for a in axes
+        for sign in (1, -1)
+    }
+    nearest = xp.stack([xp.minimum(shares[a, 1], shares[a, -1]).clip(0, 1) for a in axes])
+    sidesteps = _SIDESTEP * nearest * leaps
+    found = []
+    for (a, sign), share in shares.items():
+        if xp is np and not np.isfinite(share).any():
+            continue
+        normal = sign / leaps[a][..., None] * design.jacobian[a]
+        for b in (b for b in axes if b != a):
+            aside = eta + ahead_of(np.arange(len(eta)) == b, eta[0]) * sidesteps
+            nearer = share - _distances(likelihood, y, aside, a, sign * leaps[a])
+            tilt = xp.where(xp.isfinite(nearer), nearer / sidesteps[b], 0.0)
+            normal = normal + tilt[..., None] * design.jacobian[b]
+        found.append((xp.broadcast_to(normal, (*share.shape, phi.shape[-1])), share))
+    return found
+
+
+def _of_box(likelihood: Likelihood, phi: Vector) -> list[tuple[Array, Array]]:
+    if (box := likelihood.box) is None:
+        return []
+    theta = likelihood.coordinates.to_theta(phi)
+    basis = likelihood.coordinates.basis
+    basis = namespace(phi).broadcast_to(basis, phi.shape[:-1] + basis.shape)
+    return [(basis, box.upper - theta), (-basis, theta - box.lower)]
+
+
+def find_inequalities(
+    likelihood: Likelihood, y: Responses, phi: Vector, origin: Vector
+) -> Inequalities:
+    """The inequalities around `phi`, as far off as `origin` is and some more."""
+    xp = namespace(phi)
+    none = xp.zeros_like(phi)[..., None, :], xp.zeros_like(phi)[..., :1] + np.inf
+    stated = [none, *_of_box(likelihood, phi)]
+    is_known = likelihood.states_its_edges
+    measured = [] if is_known else _of_rows(likelihood, y, phi, origin)
+    normals, rooms = zip(*stated, *measured, strict=True)
+    # Clusters that are predicted perfectly stay so as their variance grows, so that is pulled too.
+    pulls = [
+        xp.full_like(room, (is_known or i >= len(stated)) / _FARTHEST)
+        for i, room in enumerate(rooms)
+    ]
+    return Inequalities(
+        phi, xp.concatenate(normals, -2), *(xp.concatenate(a, -1) for a in (rooms, pulls))
+    )
 
 
 class _Stage(NamedTuple):
@@ -55,7 +190,8 @@ class _Stage(NamedTuple):
 
 def _definite(matrix: Matrix) -> Matrix:
     """The matrix with its eigenvalues made positive: at an edge it need not be concave."""
-    xp, size = namespace(matrix), abs(diagonal(matrix)) ** 0.5
+    xp = namespace(matrix)
+    size = abs(diagonal(matrix)) ** 0.5
     size = xp.where(size > 0, size, 1.0)
     scale = size[..., None] * size[..., None, :]
     values, vectors = xp.linalg.eigh(xp.nan_to_num(matrix / scale, posinf=0, neginf=0))
@@ -67,18 +203,23 @@ def _damping(information: Matrix) -> Matrix:
 
 
 def _grows(bound: Problem, at: Equations, last: _Stage) -> Flag:
-    variances, cov = bound.coordinates.variances, at.inverse.matrix
+    variances = bound.coordinates.variances
+    cov = at.inverse.matrix
     is_damped = variances(cov @ _damping(at.information) @ cov) > _DAMPED * variances(cov)
     return (variances(cov) > _GROWTH * variances(last.found.cov)) | is_damped & last.grows
 
 
-def _barrier(bound: Problem, fences: Fences, phi: Vector) -> tuple[Scalar, Vector, Matrix]:
+def _barrier(
+    bound: Problem, inequalities: Inequalities, phi: Vector
+) -> tuple[Scalar, Vector, Matrix]:
     cone = bound.likelihood.cone
-    return add(fences.barrier(phi), cone.barrier(phi)) if cone else fences.barrier(phi)
+    return add(inequalities.barrier(phi), cone.barrier(phi)) if cone else inequalities.barrier(phi)
 
 
-def _inside(data: tuple[Problem, Responses, Fences, Scalar], phi: Vector, step: Vector) -> Vector:
-    """A step that leaves each fence as much of its slack as the next stage would."""
+def _inside(
+    data: tuple[Problem, Responses, Inequalities, Scalar], phi: Vector, step: Vector
+) -> Vector:
+    """A step that leaves each inequality as much of its slack as the next stage would."""
     closing = data[2].closing(phi, step)
     if cone := data[0].likelihood.cone:
         # Along a curved edge, steps from so near it would be very short.
@@ -87,18 +228,20 @@ def _inside(data: tuple[Problem, Responses, Fences, Scalar], phi: Vector, step: 
 
 
 def _held(
-    estimator: Estimator, bound: Problem, y: Responses, fences: Fences, stages: float
+    estimator: Estimator, bound: Problem, y: Responses, inequalities: Inequalities, stages: float
 ) -> _Stage:
-    """Solutions from the fences' centre on, for as many stages as can be solved.
+    """Solutions from the inequalities' centre on, for as many stages as can be solved.
 
     They are loose and heed no change in the information, so that an estimate which is infinite in
     other parameters, or a likelihood that loses its digits at the edge, ends them gracefully.
     """
-    start, has_loglik = fences.centre, not bound.likelihood.is_score
+    start = inequalities.centre
+    has_loglik = not bound.likelihood.is_score
 
-    def evaluate(data: tuple[Problem, Responses, Fences, Scalar], phi: Vector) -> Equations:
-        own, y, fences, weight = data
-        at, (value, slope, stiffness) = estimator.equations(own, y, phi), _barrier(own, fences, phi)
+    def evaluate(data: tuple[Problem, Responses, Inequalities, Scalar], phi: Vector) -> Equations:
+        own, y, inequalities, weight = data
+        at = estimator.equations(own, y, phi)
+        value, slope, stiffness = _barrier(own, inequalities, phi)
         stiffness = weight[..., None, None] * stiffness
         is_concave = invert(at.information + stiffness).definite
         information = select(is_concave, at.information, _definite(at.information)) + stiffness
@@ -111,12 +254,14 @@ def _held(
             extra=at.loglik if has_loglik else 0 * value,
         )
 
-    def stage(state: _Stage, data: tuple[Problem, Responses, Fences]) -> _Stage:
-        last, barrier = state.found, state.barrier * _KEPT
+    def stage(state: _Stage, data: tuple[Problem, Responses, Inequalities]) -> _Stage:
+        last = state.found
+        barrier = state.barrier * _KEPT
         own = data[0].near(last.phi), *data[1:], barrier
         settings = controls(max_steps=_MOST_STEPS)._replace(tolerance=_LOOSENESS * barrier**0.5)
         root = find_root(evaluate, _inside, last.phi, settings, own, has_loglik, 0 * barrier)
-        at, steps = root.equations, last.iterations + root.evaluations
+        at = root.equations
+        steps = last.iterations + root.evaluations
         ended = root.phi, at.inverse.matrix, at.extra, root.status, steps
         found = solution(bound.likelihood, *ended)._replace(error=at.error)
         grows = _grows(data[0], at, state)
@@ -124,19 +269,20 @@ def _held(
         is_kept = found.converged | (state.count < 2)
         return select(is_kept, onward, state._replace(is_stuck=~found.converged))
 
-    zero, square = filled(start, 0.0), filled(start, 0.0, *start.shape[-1:] * 2)
+    zero = filled(start, 0.0)
+    square = filled(start, 0.0, *start.shape[-1:] * 2)
     first = solution(bound.likelihood, start, square, zero, Status.CONVERGED)
     grows = bound.coordinates.variances(square) > 0
     state = _Stage(first, first, zero + 1, filled(start, 0), filled(start, False), grows)
-    return drive(stage, state, (bound, y, fences), lambda s: s.is_stuck | (s.count >= stages))
+    return drive(stage, state, (bound, y, inequalities), lambda s: s.is_stuck | (s.count >= stages))
 
 
-def _pinned(bound: Problem, fences: Fences, last: _Stage) -> Flag:
-    """Which of the user's parameters take part in a fence that holds the solution."""
-    holds = fences.slack(last.found.phi) < _HOLDING * fences.slack(last.before.phi)
+def _pinned(bound: Problem, inequalities: Inequalities, last: _Stage) -> Flag:
+    """Which of the user's parameters take part in an inequality that holds the solution."""
+    holds = inequalities.slack(last.found.phi) < _HOLDING * inequalities.slack(last.before.phi)
     inverse = bound.coordinates.inverse
     # Each parameter's part is measured against the size of its column.
-    parts = abs(fences.normals @ inverse) / (inverse**2).sum(0) ** 0.5
+    parts = abs(inequalities.normals @ inverse) / (inverse**2).sum(0) ** 0.5
     largest = namespace(parts).nan_to_num(parts).max(-1, keepdims=True)
     pinned = (holds[..., None] & (parts > _NO_PART * largest)).any(-2)
     if cone := bound.likelihood.cone:
@@ -153,7 +299,9 @@ def _drift(bound: Problem, last: _Stage, origin: Vector) -> Theta:
 
 def _drift_if_saturated(bound: Problem, y: Responses, found: Solution, origin: Vector) -> Theta:
     """Where the likelihood has gone flat, it says nothing of the parameters that have bounds."""
-    likelihood, way, xp = bound.likelihood, found.phi - origin, namespace(origin)
+    likelihood = bound.likelihood
+    way = found.phi - origin
+    xp = namespace(origin)
     loglik, _, information = likelihood.observed(found.phi, y)
     is_flat = is_saturated(way, loglik - likelihood.loglik(origin, y), information)
     drift = xp.sign(way @ bound.coordinates.basis.T)
@@ -166,32 +314,37 @@ def _drift_if_saturated(bound: Problem, y: Responses, found: Solution, origin: V
 
 
 def _covariance(
-    estimator: Estimator, bound: Problem, y: Responses, fences: Fences, last: _Stage
+    estimator: Estimator, bound: Problem, y: Responses, inequalities: Inequalities, last: _Stage
 ) -> Matrix:
     """The inverse of the information, stiffened by the barrier. A sandwich has no such form."""
     if estimator.sandwich:
         return last.found.cov * np.nan
-    phi, weight = last.found.phi, last.barrier
+    phi = last.found.phi
+    weight = last.barrier
     at = estimator.equations(bound.near(phi), y, phi)
-    inverse = invert(at.information + weight[..., None, None] * _barrier(bound, fences, phi)[2])
+    inverse = invert(
+        at.information + weight[..., None, None] * _barrier(bound, inequalities, phi)[2]
+    )
     return select(inverse.definite & bound.passes(at.error), inverse.matrix, last.found.cov)
 
 
-def _fences_near(
+def _inequalities_near(
     estimator: Estimator, bound: Problem, y: Responses, stalled: Vector, origin: Vector
-) -> Fences:
-    fences = find_fences(bound.likelihood, y, stalled + _RETREAT * (origin - stalled), origin)
+) -> Inequalities:
+    inequalities = find_inequalities(
+        bound.likelihood, y, stalled + _RETREAT * (origin - stalled), origin
+    )
     if namespace(stalled) is not np:
-        return fences
+        return inequalities
     # Measured again from near the solution, they are true to its scale and to any curve.
-    near = _held(estimator, bound, y, fences, 1).found.phi
-    return find_fences(bound.likelihood, y, near, near)
+    near = _held(estimator, bound, y, inequalities, 1).found.phi
+    return find_inequalities(bound.likelihood, y, near, near)
 
 
 def near_the_edge(bound: Problem, y: Responses, stalled: Vector, origin: Vector) -> Solution:
-    """An opening where the likelihood is greatest on the boundary: a little way inside it."""
+    """A warm start where the likelihood is greatest on the boundary: a little way inside it."""
     problem = ML(), replace(bound, expectation=None), y
-    return _held(*problem, _fences_near(*problem, stalled, origin), 1).found
+    return _held(*problem, _inequalities_near(*problem, stalled, origin), 1).found
 
 
 def along_the_edge(
@@ -199,11 +352,11 @@ def along_the_edge(
 ) -> Solution:
     """The solution from where a search `stalled`: BOUNDARY and `pinned`, or CONVERGED if inside."""
     steering = bound if estimator.needs_expectation else replace(bound, expectation=None)
-    fences = _fences_near(estimator, steering, y, stalled, origin)
-    last = _held(estimator, steering, y, fences, by_precision(4, 2))
+    inequalities = _inequalities_near(estimator, steering, y, stalled, origin)
+    last = _held(estimator, steering, y, inequalities, by_precision(4, 2))
     found = vouched(steering, last.found)
-    pinned = found.converged[..., None] & _pinned(bound, fences, last)
-    found = found._replace(cov=_covariance(estimator, bound, y, fences, last), pinned=pinned)
+    pinned = found.converged[..., None] & _pinned(bound, inequalities, last)
+    found = found._replace(cov=_covariance(estimator, bound, y, inequalities, last), pinned=pinned)
     if isinstance(estimator, ML):
         found = found._replace(drift=_drift_if_saturated(bound, y, found, origin))
     drift = select(pinned.any(-1), _drift(bound, last, origin), found.drift)

@@ -90,10 +90,12 @@ def descend(
 
     Changes smaller than `roughness` may be noise. `caution` damps the first steps.
     """
-    tiny, noise = by_precision(1e-15, 1e-7) + 1e-5 * roughness, by_precision(1e-9, 1e-3) + roughness
+    tiny = by_precision(1e-15, 1e-7) + 1e-5 * roughness
+    noise = by_precision(1e-9, 1e-3) + roughness
 
     def iterate(last: Descent, _: None) -> Descent:
-        first, moved = last.taken == 0, moves.advance(last.theta, last.step)
+        first = last.taken == 0
+        moved = moves.advance(last.theta, last.step)
         trial = objective(moved)
         finite = moves.admits(moved, trial)
         accept = finite & (first | (trial.value < last.point.value))
@@ -129,7 +131,8 @@ def descend(
 
     # Traced once: the loop and the shapes of its state share this.
     objective = jax.jit(partial(objective))
-    zero, still = jnp.zeros((), start.dtype), jnp.zeros_like(start)
+    zero = jnp.zeros((), start.dtype)
+    still = jnp.zeros_like(start)
     nowhere = start, blank(objective, start), jnp.int32(RUNNING)
     return drive(iterate, Descent(*nowhere, still, still, zero, zero + caution, jnp.int32(0)))
 

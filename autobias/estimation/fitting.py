@@ -14,7 +14,7 @@ from autobias.core.errors import AutobiasError, ExpectationError, UnidentifiedEr
 from autobias.core.random import raw_words, typed
 from autobias.core.shapes import Flag, Key, Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
-from autobias.estimation import openings
+from autobias.estimation import warm_starts
 from autobias.estimation.binding import check_design, not_finite, unidentified, uninformed
 from autobias.estimation.bound import BoundModel, Estimation, FittedModel
 from autobias.estimation.boundary import near_the_edge
@@ -31,7 +31,7 @@ from autobias.numerics.retry import Remedy, retry
 
 # Standard errors from the ML estimate within which the data do not rule a point out.
 _MODERATE = 2.0
-# A gain in log-likelihood that is more than the looseness of an opening.
+# A gain in log-likelihood that is more than the looseness of a warm start.
 _HIGHER = 0.15
 # A variance inflated by this factor may be that of a point of inflection.
 _FLAT = 200
@@ -49,10 +49,14 @@ def fitted(bound: BoundModel, estimator: Estimator, key: Any, solver: Any = None
     if bound.traced:
         return _fitted_in_trace(bound, estimator, key)
     check_design(bound)
-    opening, bound = (_opening(bound), bound) if solver is None else _opening_by(solver, bound)
-    if opening.converged:
-        return _fitted_from(opening.phi, bound.kind.opened(bound, opening.phi), estimator, key)
-    doubt = uninformed(bound, [opening.phi, bound.run(_nudged, bound.y, bound.phi)])
+    warm_start, bound = (
+        (_warm_start(bound), bound) if solver is None else _warm_start_by(solver, bound)
+    )
+    if warm_start.converged:
+        return _fitted_from(
+            warm_start.phi, bound.kind.warmed_up(bound, warm_start.phi), estimator, key
+        )
+    doubt = uninformed(bound, [warm_start.phi, bound.run(_nudged, bound.y, bound.phi)])
     try:
         fit = _fitted_from(bound.phi, bound, estimator, key)
     except AutobiasError as error:
@@ -64,10 +68,12 @@ def fitted(bound: BoundModel, estimator: Estimator, key: Any, solver: Any = None
 
 
 def _nudged(bound: Problem, y: Responses, phi: Vector) -> Vector:
-    return openings.nudge(objective(bound.likelihood, y, phi), y, phi)
+    return warm_starts.nudge(objective(bound.likelihood, y, phi), y, phi)
 
 
-def _fitted_from(opening: Vector, bound: BoundModel, estimator: Estimator, key: Key) -> FittedModel:
+def _fitted_from(
+    warm_start: Vector, bound: BoundModel, estimator: Estimator, key: Key
+) -> FittedModel:
     def solved(planned: Estimation, start: Vector) -> FittedModel:
         lane = with_lane((bound.y, key))
         attempt = solve_many(
@@ -82,13 +88,13 @@ def _fitted_from(opening: Vector, bound: BoundModel, estimator: Estimator, key: 
         return solved(for_estimator(planned_for([estimator], last, phi, key), estimator), phi)
 
     def planned_again(last: FittedModel) -> FittedModel:
-        return replace(planned_at(last, last.solution.phi), opening=last.opening)
+        return replace(planned_at(last, last.solution.phi), warm_start=last.warm_start)
 
     def at_first() -> FittedModel:
         try:
-            return planned_at(bound, opening)
+            return planned_at(bound, warm_start)
         except ExpectationError as error:
-            return _from_short_of(bound, opening, planned_at, error)
+            return _from_short_of(bound, warm_start, planned_at, error)
 
     def is_inexact(last: FittedModel) -> Flag:
         return last.solution.status == Status.INEXACT
@@ -119,7 +125,7 @@ def _fitted_from(opening: Vector, bound: BoundModel, estimator: Estimator, key: 
 
 def _from_short_of(
     bound: BoundModel,
-    opening: Vector,
+    warm_start: Vector,
     planned_at: Callable[[BoundModel, Vector], FittedModel],
     error: ExpectationError,
 ) -> FittedModel:
@@ -127,8 +133,8 @@ def _from_short_of(
 
     The rule's checks must still hold at the solution.
     """
-    moderate = bound.run(openings.approach, None, bound.y, bound.phi, _MODERATE).phi
-    for last, phi in pairwise((opening, moderate, bound.phi)):
+    moderate = bound.run(warm_starts.approach, None, bound.y, bound.phi, _MODERATE).phi
+    for last, phi in pairwise((warm_start, moderate, bound.phi)):
         if np.array_equal(phi, last):
             continue
         with suppress(ExpectationError):
@@ -138,7 +144,7 @@ def _from_short_of(
             if not isinstance(error, AbruptEndError):
                 return fit
             # The bias has a pole where it ceases to exist, which holds a root on the near side.
-            if bound.run(_loglik, bound.y, opening) - fit.solution.loglik < _MODERATE**2 / 2:
+            if bound.run(_loglik, bound.y, warm_start) - fit.solution.loglik < _MODERATE**2 / 2:
                 return replace(fit, doubt=error)
             break
     raise error
@@ -154,8 +160,8 @@ def _solve(bound: Problem, estimator: Estimator, y: Responses, start: Vector, ke
 
 def _fitted_in_trace(bound: BoundModel, estimator: Estimator, key: Key) -> FittedModel:
     """One attempt, with trouble reported as a status."""
-    first = bound.run(openings.approach, None, bound.y, bound.phi)
-    start = bound.run(openings.reconsidered, bound.y, bound.phi, first).phi
+    first = bound.run(warm_starts.approach, None, bound.y, bound.phi)
+    start = bound.run(warm_starts.reconsidered, bound.y, bound.phi, first).phi
     ready = for_estimator(planned_for([estimator], bound, start, key), estimator)
     found = ready.thorough().run(_solve, estimator, bound.y, start, key)
     weights = bound.likelihood.weights
@@ -166,30 +172,30 @@ def _fitted_in_trace(bound: BoundModel, estimator: Estimator, key: Key) -> Fitte
     return ready.with_solution(found._replace(status=status))
 
 
-def _opening(bound: BoundModel) -> Solution:
+def _warm_start(bound: BoundModel) -> Solution:
     """A point near the estimate, at which a rule can be chosen."""
 
-    def remedy(departure: openings.Departure, *statuses: Status) -> Remedy:
+    def remedy(departure: warm_starts.Departure, *statuses: Status) -> Remedy:
         return Remedy(
             lambda last: last.status in statuses,
-            lambda *_: bound.run(openings.approach, departure, bound.y, bound.phi),
+            lambda *_: bound.run(warm_starts.approach, departure, bound.y, bound.phi),
         )
 
-    first = bound.run(openings.approach, None, bound.y, bound.phi)
+    first = bound.run(warm_starts.approach, None, bound.y, bound.phi)
     if first.status == Status.NOT_FINITE:
         raise not_finite(bound, "init")
     remedies = (
-        remedy(openings.nudge, Status.NOT_CONVERGED, Status.UNIDENTIFIED),
+        remedy(warm_starts.nudge, Status.NOT_CONVERGED, Status.UNIDENTIFIED),
         remedy(lbfgs, Status.NOT_CONVERGED),
     )
     found = retry(first, remedies)
     if found.has_others and bound.kind.restarts:
-        found = bound.run(openings.reconsidered, bound.y, bound.phi, found)
+        found = bound.run(warm_starts.reconsidered, bound.y, bound.phi, found)
     if bound.likelihood.is_score:
         return found
     # A point of inflection, such as a skew-normal's at shape 0, draws in all starts on one side.
-    for leap in (openings.leap_up, openings.leap_down) * (_is_flat(first) or _is_flat(found)):
-        other = bound.run(openings.approach, leap, bound.y, bound.phi)
+    for leap in (warm_starts.leap_up, warm_starts.leap_down) * (_is_flat(first) or _is_flat(found)):
+        other = bound.run(warm_starts.approach, leap, bound.y, bound.phi)
         found = other if other.converged and other.loglik > found.loglik + _HIGHER else found
     if found.status == Status.BOUNDARY:
         inside = bound.run(near_the_edge, bound.y, found.phi, bound.phi)
@@ -197,15 +203,15 @@ def _opening(bound: BoundModel) -> Solution:
     return found
 
 
-def _opening_by(solver: Any, bound: BoundModel) -> tuple[Solution, BoundModel]:
-    """The usual opening, unless the solver's is better or that is slow; and the start."""
-    found = openings.by_solver(bound, solver)
+def _warm_start_by(solver: Any, bound: BoundModel) -> tuple[Solution, BoundModel]:
+    """The usual warm start, unless the solver's is better or that is slow; and the start."""
+    found = warm_starts.by_solver(bound, solver)
     k, rows, q = bound.likelihood.design.shape
     if not found.converged or k * rows * q * q <= _QUICK_HESSIAN:
-        usual = _opening(bound)
+        usual = _warm_start(bound)
         if usual.converged and bound.likelihood.is_score:
             return usual, bound
-        if not found.converged or (usual.converged and openings.higher(found, usual) is usual):
+        if not found.converged or (usual.converged and warm_starts.higher(found, usual) is usual):
             return usual, bound
     # Any restart then sets out from the same hill.
     return found, replace(bound, phi=found.phi, origin=found.phi)
@@ -221,7 +227,8 @@ def _is_flat(found: Solution) -> bool:
 def _is_on_a_bound(bound: BoundModel, phi: Vector) -> bool:
     if (box := bound.likelihood.box) is None:
         return False
-    start, end = bound.coordinates.to_theta(bound.phi), bound.coordinates.to_theta(phi)
+    start = bound.coordinates.to_theta(bound.phi)
+    end = bound.coordinates.to_theta(phi)
     return bool(np.any(np.minimum(end - box.lower, box.upper - end) < 1e-9 * np.abs(end - start)))
 
 
@@ -239,7 +246,8 @@ def check_information(bound: BoundModel, phi: Vector) -> None:
 
 
 def _why_singular(bound: BoundModel, phi: Vector) -> AutobiasError:
-    information, coordinates = bound.run(_information, bound.y, phi)[0], bound.coordinates
+    information = bound.run(_information, bound.y, phi)[0]
+    coordinates = bound.coordinates
     size = np.sqrt(np.abs(np.diagonal(information)))
     size = np.where(size > 0, size, 1.0)
     rescaled = coordinates._replace(

@@ -30,7 +30,8 @@ _MOST_HALVINGS = 60
 _SMALL_GAIN = 1e-2
 # L-BFGS may gain that little in so many steps in a row, and a user's solver in so many together.
 _MOST_IDLE, _PATIENCE = 3, 50
-_MOST_EVALUATIONS, _MOST_SOLVER_STEPS = 2000, 10_000
+_MOST_EVALUATIONS = 2000
+_MOST_SOLVER_STEPS = 10_000
 # The share of the gain that its slope promises which a step must make (Armijo's rule).
 _ARMIJO = 1e-4
 # Where the surface is not concave along a step, the next is this many times as long.
@@ -52,7 +53,8 @@ def _quasi_newton(size: int, dtype: np.dtype) -> Kernel:
     blank = jax.eval_shape(solver.init, jax.ShapeDtypeStruct((size,), dtype))
 
     def turn(point: Array, flat: Array) -> Array:
-        gradient, phi = -point[:size], point[size:]
+        gradient = -point[:size]
+        phi = point[size:]
         last, *rest = ravel_pytree(solver.init(phi))[1](flat)
         step, (learnt, *rest) = solver.update(gradient, (last, *rest), phi)
         # A move along which the score has not fallen has no curvature worth remembering.
@@ -80,7 +82,8 @@ class _LineSearch(NamedTuple):
 
 def lbfgs(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
     """Climb by L-BFGS, halving each step until it gains enough."""
-    xp, q = namespace(start), start.shape[-1]
+    xp = namespace(start)
+    q = start.shape[-1]
     size = max(_LEAST_PADDED, 1 << (q - 1).bit_length())
     kernel = _quasi_newton(size, float_type())
     padding = filled(start, 0.0, size - q)
@@ -108,7 +111,8 @@ def lbfgs(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
         ended = (state.idle >= _MOST_IDLE) | (state.halvings >= _MOST_HALVINGS)
         return ended | (state.evaluations >= _MOST_EVALUATIONS)
 
-    none, still = filled(start, 0), 0 * start
+    none = filled(start, 0)
+    still = 0 * start
     memory = filled(start, 0.0, kernel.function.argument(1).size)
     state = _LineSearch(start, filled(start, -np.inf), still, memory, still, none, none, none)
     return drive(step, state, (likelihood, y, padding), done).phi
@@ -116,7 +120,8 @@ def lbfgs(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
 
 def _loss_and_gradient(likelihood: Likelihood, y: Responses, theta: Theta) -> tuple[Scalar, Theta]:
     """The negative log-likelihood for each observation, which learning rates are made for."""
-    xp, coordinates = namespace(theta), likelihood.coordinates
+    xp = namespace(theta)
+    coordinates = likelihood.coordinates
     phi = coordinates.from_theta(theta)
     loglik, score = likelihood.loglik_and_score(phi, y)
     is_inside = xp.isfinite(loglik + score.sum()) & likelihood.admits(phi)
@@ -142,7 +147,8 @@ def _update(
         value, gradient = evaluate(*primals)
         return value, jnp.dot(gradient, *tangents)
 
-    value, gradient = at_theta[0], shaped(at_theta[1])
+    value = at_theta[0]
+    gradient = shaped(at_theta[1])
     state = solver.init(shaped(theta)) if state is None else state
     extras = {"value": value, "grad": gradient, "value_fn": lambda t: loss(ravel_pytree(t)[0])}
     step, state = solver.update(gradient, state, shaped(theta), **extras)
@@ -176,10 +182,15 @@ def climb_by(
     update: Callable[..., tuple[Theta, Tree]] = partial(_eagerly, solver, layout)
     if likelihood.is_traceable:
         update = compiled(partial(_update, solver, layout))
-    coordinates, small = likelihood.coordinates, _SMALL_GAIN / likelihood.weights.sum()
-    theta, state = coordinates.to_theta(start), None
+    coordinates = likelihood.coordinates
+    small = _SMALL_GAIN / likelihood.weights.sum()
+    theta = coordinates.to_theta(start)
+    state = None
     loss, gradient = evaluate(theta)
-    best, least, milestone, idle = theta, loss, loss, 0
+    best = theta
+    least = loss
+    milestone = loss
+    idle = 0
     for _ in range(_MOST_SOLVER_STEPS):
         step, state = update(evaluate, state, theta, loss, gradient)
         step = np.asarray(step) * coordinates.basis.any(axis=1)
@@ -193,7 +204,8 @@ def climb_by(
             break
         theta = moved
         if loss < least:
-            best, least = theta, loss
+            best = theta
+            least = loss
         milestone, idle = (loss, 0) if loss < milestone - small else (milestone, idle + 1)
         if idle == _PATIENCE:
             break

@@ -205,7 +205,8 @@ class RowInfluence:
 
     def meat(self, clusters: Groups | None) -> Matrix:
         """The sum of squares of the units' inflated scores, with any effects profiled out."""
-        rows, inflated = self._rows, self.inflated(clusters)
+        rows = self._rows
+        inflated = self.inflated(clusters)
         design = rows.design if rows.effects is None else _within(rows, rows.observed).design
         if clusters is None:
             return np.asarray(design.gram(inflated * inflated[:, None] * rows.weights))

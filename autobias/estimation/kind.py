@@ -129,7 +129,7 @@ class Kind(ABC):
 
     @abstractmethod
     def plan(self, bound: "BoundModel", key: Key | None, thrift: int) -> Plan:
-        """A rule for parameters near the model's opening; or else an `ExpectationError`."""
+        """A rule for parameters near the model's warm start; or else an `ExpectationError`."""
 
     @abstractmethod
     def moments(self, bound: "Problem", phi: Vector, y: Responses) -> Moments:
@@ -153,8 +153,8 @@ class Kind(ABC):
 
     # Solving.
 
-    def opened(self, bound: "BoundModel", phi: Vector) -> "BoundModel":
-        """The model as it should be planned, once the opening has reached `phi`."""
+    def warmed_up(self, bound: "BoundModel", phi: Vector) -> "BoundModel":
+        """The model as it should be planned, once the warm start has reached `phi`."""
         return bound
 
     def moments_under(

@@ -22,7 +22,8 @@ _EITHER_SUPPORT = (
 
 
 def _infinite(fitted: FittedModel) -> str:
-    drift, names = fitted.solution.drift, fitted.layout.names
+    drift = fitted.solution.drift
+    names = fitted.layout.names
     limits = {1.0: "+inf", -1.0: "-inf"}
     concerned = listing(
         f"{names[i]} ({limits.get(float(drift[i]), 'undetermined')})" for i in np.flatnonzero(drift)
@@ -55,7 +56,8 @@ def describe_resamples(counts: Resamples) -> str:
 
 def refusal(fitted: FittedModel) -> AutobiasError | None:
     """The error for a fit that has no estimate worth returning."""
-    status, estimator = fitted.solution.status, fitted.estimator
+    status = fitted.solution.status
+    estimator = fitted.estimator
     if reason := estimator._refusal(fitted):
         return AutobiasError(reason)
     if status == Status.INFINITE and estimator.name != "ml":
@@ -94,7 +96,8 @@ def refusal(fitted: FittedModel) -> AutobiasError | None:
 
 def cautions(fitted: FittedModel) -> list[str]:
     """The warnings that go with a returned fit."""
-    found, notes = fitted.solution, []
+    found = fitted.solution
+    notes = []
     moment = 3 if fitted.estimator.needs_expectation else 2
     is_own = fitted.estimator._on_edge is fitted.estimator
     uncorrected = "" if is_own else ", and no correction is made"

@@ -20,13 +20,14 @@ from autobias.likelihood.likelihood import Likelihood, Observed
 from autobias.numerics.driver import batch_of, drive
 from autobias.numerics.linalg import diagonal, inner, invert, norm, times
 
-# An opening move stops about this many standard errors from the maximum.
-OPENING_TOLERANCE = 0.5
+# A warm start stops about this many standard errors from the maximum.
+WARM_START_TOLERANCE = 0.5
 # The share of its predicted gain that a step needs to be taken, and to lower the damping.
 _LEAST_GAIN, _GOOD_GAIN = 1e-3, 0.25
 # Below the first, damping changes by a factor of 100; below the second it is dropped.
 _SLIGHT_DAMPING, _NO_DAMPING = 1e-3, 1e-12
-_MOST_DAMPING, _MOST_REJECTIONS = 1e30, 10
+_MOST_DAMPING = 1e30
+_MOST_REJECTIONS = 10
 # Variances that change by less than this share in a step have settled.
 _STEADY = 0.05
 # An edge is met where a damped step this short is not finite, or a bound is this near.
@@ -77,7 +78,8 @@ def _propose(likelihood: Likelihood, point: Observed, scale: Vector, damping: Sc
     xp = namespace(scale)
 
     def attempt(state: tuple[Matrix, Flag, Scalar, Scalar], data: tuple[Matrix, Vector]) -> tuple:
-        level, (information, scale) = state[3], data
+        level = state[3]
+        information, scale = data
         inverse = invert(information + (level[..., None] * scale)[..., None] * identity)
         higher = level * select(level < _SLIGHT_DAMPING, 100, 4)
         ended = inverse.definite | ~(level < _MOST_DAMPING)
@@ -93,7 +95,8 @@ def _propose(likelihood: Likelihood, point: Observed, scale: Vector, damping: Sc
 
 def _judge(state: _Climb, step: Vector, trial: Observed) -> tuple[Flag, Scalar]:
     """Whether to accept a finite trial point, and the damping to use next."""
-    point, move = state.point, state.move
+    point = state.point
+    move = state.move
     predicted = inner(step, point.score - times(point.information, step) / 2)
     gain = trial.loglik - point.loglik + by_precision(1e-14, 1e-6) * (1 + abs(point.loglik))
     # Close to the top the gain drowns in rounding, but the score still shrinks.
@@ -110,7 +113,8 @@ def _watch(
     likelihood: Likelihood, state: _Climb, point: Observed, move: _Move
 ) -> tuple[_Escape, Flag]:
     """Update the evidence after an accepted step, and say whether it is now conclusive."""
-    xp, before = namespace(move.step), state.move
+    xp = namespace(move.step)
+    before = state.move
     persistence = inner(point.score, before.step) / norm(before.step, point.information) ** 2
     undamped = move.damping + before.damping == 0
     streak = (state.escape.streak + 1) * (
@@ -133,7 +137,8 @@ def _watch(
 
 def _pinned(likelihood: Likelihood, start: Vector, phi: Vector, move: _Move) -> Flag:
     """Whether a parameter has been pushed all the way to one of its bounds."""
-    box, coordinates = likelihood.box, likelihood.coordinates
+    box = likelihood.box
+    coordinates = likelihood.coordinates
     if box is None:
         return np.False_
     step = move.step @ coordinates.basis.T
@@ -168,16 +173,18 @@ def maximise(
 ) -> Solution:
     """Maximise the log-likelihood. The covariance is the inverse of the observed information.
 
-    `shorten(likelihood, y, phi, step)` may cut each step back. An opening that needed damping is
+    `shorten(likelihood, y, phi, step)` may cut each step back. A warm start that needed damping is
     marked as one that `has_others`: the surface is not concave, or far from quadratic.
     """
-    xp, lanes = namespace(start), start.ndim - 1
+    xp = namespace(start)
+    lanes = start.ndim - 1
     likelihood, y, start = data = frozen((likelihood.for_search(), y, start), start)
-    is_opening = controls.tolerance >= OPENING_TOLERANCE
-    is_final = controls.tolerance < OPENING_TOLERANCE
+    is_warm_start = controls.tolerance >= WARM_START_TOLERANCE
+    is_final = controls.tolerance < WARM_START_TOLERANCE
 
     def step(state: _Climb, data: tuple[Likelihood, Responses, Vector]) -> _Climb:
-        (likelihood, y, start), first = data, state.evaluations == 0
+        likelihood, y, start = data
+        first = state.evaluations == 0
         moved = likelihood.advance(state.phi, state.move.step)
         if shorten is not None:
             moved = state.phi + shorten(likelihood, y, state.phi, moved - state.phi)
@@ -194,13 +201,15 @@ def maximise(
         scale = xp.maximum(curvature, select(accept, 0.1 * state.scale, state.scale))
         move = _propose(likelihood, point, scale + (scale == 0), select(accept, damping, stiffer))
         escape, infinite = _watch(likelihood, state, point, move)
-        escape, infinite = select(accept, escape, state.escape), accept & infinite
+        escape = select(accept, escape, state.escape)
+        infinite = accept & infinite
 
         steady = (abs(move.variances - state.move.variances) <= _STEADY * move.variances).all(-1)
-        quiet, small = move.length < noise_floor(), move.length < controls.tolerance
+        quiet = move.length < noise_floor()
+        small = move.length < controls.tolerance
         no_progress = quiet & (move.length >= 0.9 * state.move.length)
         converged = (
-            accept & (move.damping == 0) & (small & is_opening | (small | no_progress) & steady)
+            accept & (move.damping == 0) & (small & is_warm_start | (small | no_progress) & steady)
         )
         flat = accept & (damping == 0) & (move.damping > 0) & quiet
         stuck = (rejections >= _MOST_REJECTIONS) | (state.evaluations + 1 >= controls.max_steps)
@@ -240,4 +249,4 @@ def maximise(
     phi = likelihood.advance(end.phi, select(polish, end.move.step, vector))
     found = solution(likelihood, phi, end.move.cov, end.point.loglik, end.status, end.evaluations)
     drift = select(end.status == Status.INFINITE, end.escape.drift, by_parameter)
-    return found._replace(drift=drift, has_others=end.was_damped & is_opening)
+    return found._replace(drift=drift, has_others=end.was_damped & is_warm_start)

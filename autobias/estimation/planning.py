@@ -4,16 +4,66 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Vector
 from autobias.estimation.bound import Bound, BoundModel, Estimation, FittedModel
 from autobias.estimation.estimators.base import Estimator
-from autobias.estimation.higher_moments import with_moments
-from autobias.estimation.kind import NOT_ASKED, Plan
+from autobias.estimation.kind import NOT_ASKED, Feature, Plan
 from autobias.estimation.simulation_error import heavy_tails
 from autobias.expectation import diagnosis
+from autobias.expectation.diagnosis import lacking_moment
 from autobias.expectation.selection import exact_enough
 from autobias.likelihood.model import MonteCarlo, rule_settings
+from autobias.tensors.second_order import MOST_PREDICTORS
+from autobias.tensors.whitened import MOST_PARAMETERS
+
+_REMEDY = "Use a first-order method, or a bootstrap."
+
+
+def check_cubes(bound: BoundModel, what: str) -> None:
+    """Refuse a model whose cumulants cannot be summed over rows and held."""
+    bound.require(Feature.SECOND_ORDER, what)
+    if (size := bound.likelihood.size) > MOST_PARAMETERS:
+        raise AutobiasError(
+            f"{what} holds third cumulants, so {size:,} free parameters are past its limit of "
+            f"{MOST_PARAMETERS}. {_REMEDY}"
+        )
+
+
+def check_second_order(bound: BoundModel, what: str) -> None:
+    """`check_cubes`, and refuse too many fourth derivatives."""
+    check_cubes(bound, what)
+    if (count := len(bound.likelihood.design.offset)) > MOST_PREDICTORS:
+        raise AutobiasError(
+            f"{what} takes fourth derivatives in each row's linear predictors, or in theta where "
+            f"it has none. {count:,} of those are past the limit of {MOST_PREDICTORS}. {_REMEDY}"
+        )
+
+
+def with_moments(bound: Bound, moment: int, what: str) -> Bound:
+    """A model that has expectations, with a rule whose checks reach this moment of the score."""
+    expectation = bound.expectation
+    prober = bound.plan.prober
+    if expectation is None:
+        raise AutobiasError(f'{what} needs expectations, which expectation="observed" leaves out.')
+    if expectation.moment >= moment:
+        return bound
+    if (
+        bound.is_random
+        and not bound.traced
+        and (heavy := heavy_tails(bound, bound.warm_start, moment))
+    ):
+        raise ExpectationError(f"{what} needs the score's moments of order {moment}. {heavy}")
+    if prober is None:
+        return replace(bound, expectation=expectation.for_moment(moment))
+    trial = prober.for_moment(moment)
+    if trial.error > max(by_precision(1e-5, 1e-2), expectation.limit):
+        raise ExpectationError(
+            f"{what} needs the score's moments of order {moment}. "
+            f"{lacking_moment(prober, trial, moment)} {_REMEDY}"
+        )
+    return replace(bound, expectation=prober.expectation(trial).for_moment(moment))
 
 
 def required(bound: Bound) -> Bound:
@@ -34,7 +84,7 @@ def inexactness(bound: BoundModel, phi: Vector, error: float, moment: int = 3) -
 
 def planned(bound: Bound, phi: Vector, key: Any = None, thrift: int = 1) -> Bound:
     """Choose a rule for parameters near `phi`. `thrift` divides the default Monte Carlo budget."""
-    bound = replace(bound, opening=phi, plan=NOT_ASKED)
+    bound = replace(bound, warm_start=phi, plan=NOT_ASKED)
     try:
         return bound.with_plan(bound.kind.plan(bound, key, thrift))
     except ExpectationError as error:
@@ -43,7 +93,7 @@ def planned(bound: Bound, phi: Vector, key: Any = None, thrift: int = 1) -> Boun
 
 def planned_once(bound: Bound) -> Bound:
     """The model as it was planned; or planned now, if its estimator had no use for that."""
-    return planned(bound, bound.opening) if bound.plan is NOT_ASKED else bound
+    return planned(bound, bound.warm_start) if bound.plan is NOT_ASKED else bound
 
 
 def planned_for(
@@ -53,9 +103,9 @@ def planned_for(
     needed = any(estimator.needs_expectation for estimator in estimators)
     is_used = needed or any(e.uses_expectation or e.needs_sampler for e in estimators)
     if not is_used or bound.kind.takes_observed:
-        return replace(bound, opening=phi, plan=NOT_ASKED)
+        return replace(bound, warm_start=phi, plan=NOT_ASKED)
     if not needed and bound.kind.is_costly(bound):
-        return replace(bound, opening=phi, plan=NOT_ASKED)
+        return replace(bound, warm_start=phi, plan=NOT_ASKED)
     bound = planned(bound, phi, key, thrift)
     return required(bound) if needed else bound
 

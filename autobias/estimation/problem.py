@@ -48,7 +48,7 @@ class Problem:
         origin: The user's start, from which a cautious search sets out.
         expectation: The rule that the estimator uses, if any.
         sampler: Present where the work at hand simulates.
-        looks_further: Whether strained solutions are checked for other roots.
+        looks_further: Whether strongly adjusted solutions are checked for other roots.
         penalised: Whether the estimator has a penalty, if that is known; else each lane is asked.
         differentiable: Whether solutions must carry their derivatives.
         order: The highest derivatives that `moments` holds.
@@ -216,7 +216,9 @@ class Problem:
         """The same on the rows `index`, each with weight 1: frequencies written out."""
         if index is None:
             return self.for_many()
-        pick, expectation, sampler = these_rows(index), self.expectation, self.sampler
+        pick = these_rows(index)
+        expectation = self.expectation
+        sampler = self.sampler
         rows = self.likelihood.rows(pick).with_products()
         rows = replace(rows, weights=rows.weights * 0 + 1, unweighted=True)
         if not rows.identical:

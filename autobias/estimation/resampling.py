@@ -114,7 +114,8 @@ class Frequencies(Scheme):
     def draw(
         self, bound: Problem, y: Responses, phi: Vector, keys: Keys
     ) -> tuple[Samples, Samples]:
-        xp, weights = namespace(phi), bound.likelihood.weights
+        xp = namespace(phi)
+        weights = bound.likelihood.weights
         if self.clusters is None:
             edges = (weights / weights.sum(-1, keepdims=True)).cumsum(-1)
             levels = edges[..., -1:] * (1 - random.uniform(keys, self.observations))
@@ -160,7 +161,8 @@ class OwnResiduals(Scheme):
     x: list[Array]
 
     def draw(self, bound: Problem, y: Responses, phi: Vector, keys: Keys) -> tuple[Samples, None]:
-        theta, lanes = bound.coordinates.to_theta(phi), phi.ndim - 1
+        theta = bound.coordinates.to_theta(phi)
+        lanes = phi.ndim - 1
         residuals = self.to_residual.at(theta, [y, *self.x])
         drawn = _shuffled(residuals - residuals.mean(axis=lanes, keepdims=True), lanes, keys)
         return self.to_response.at(theta, [drawn, *self.x]), None
@@ -257,7 +259,8 @@ def resampled(
 
 def count_refits(status: Int[Array, "*lanes samples"], counted: Flag = np.True_) -> Resamples:
     """Tally the refits that count, by how they ended."""
-    infinite, singular = status == Status.INFINITE, status == Status.UNIDENTIFIED
+    infinite = status == Status.INFINITE
+    singular = status == Status.UNIDENTIFIED
     failed = (status != Status.CONVERGED) & ~infinite & ~singular
     kinds = status == status, infinite, singular, failed
     return Resamples(*((kind & counted).sum(-1).astype(np.int32) for kind in kinds))

@@ -23,10 +23,11 @@ from autobias.numerics.linalg import diagonal, invert, norm, times
 
 # AᵀVA from which on other roots are sought, with a penalty and without. A separated dummy, with no
 # other root, gives about 0.7. Of small designs, 1 in 1,000 has a higher maximum below these.
-_STRAINED_PENALTY, _STRAINED = 0.8, 0.25
+_STRONG_PENALTY, _STRONG = 0.8, 0.25
 # Beyond this many entries, the rows' net gain must also be this share of their gross gain.
 _SMALL_DESIGN, _AGREED = 2**13, 0.3
-_CAUTIOUS_STEP, _CAUTIOUS_STEPS = 0.3, 300
+_CAUTIOUS_STEP = 0.3
+_CAUTIOUS_STEPS = 300
 # Starts along the way to the ML estimate, in multiples of the scoring step towards it.
 _OUTWARD = np.array([3.0, 8.0, 20.0])
 # Scattered starts are s·(φ + noise), with s up to this, and noise of so many standard errors.
@@ -38,32 +39,38 @@ _SAME = 0.02
 
 
 def may_have_others(bound: Problem, found: Solution, penalised: Flag = False) -> Flag:
-    """Where a solution is strained, and the response has values of positive probability."""
-    strained = (found.strain > _STRAINED_PENALTY) | (found.strain > _STRAINED) & (penalised ^ True)
-    return strained & bound.may_saturate
+    """Where the adjustment is strong, and the response has values of positive probability."""
+    size = found.adjustment_norm
+    is_strong = (size > _STRONG_PENALTY) | (size > _STRONG) & (penalised ^ True)
+    return is_strong & bound.may_saturate
 
 
-def probes(opening: Vector, found: Solution | None) -> list[Vector]:
-    """Where to ask if an estimator has a penalty: the `opening`, then the first lane's root.
+def probes(warm_start: Vector, found: Solution | None) -> list[Vector]:
+    """Where to ask if an estimator has a penalty: the `warm_start`, then the first lane's root.
 
-    Under separation the information may be singular at the opening, but not at a root.
+    Under separation the information may be singular at the warm start, but not at a root.
     """
     return (
-        [opening] if found is None else [opening, *found.phi[np.flatnonzero(found.converged)[:1]]]
+        [warm_start]
+        if found is None
+        else [warm_start, *found.phi[np.flatnonzero(found.converged)[:1]]]
     )
 
 
-def with_true_strain(bound: Problem, y: Responses, found: Solution) -> Solution:
-    """In a large design, no strain unless the rows agree on the way to the ML estimate.
+def with_agreed_norm(bound: Problem, y: Responses, found: Solution) -> Solution:
+    """In a large design, a norm of zero unless the rows agree on the way to the ML estimate.
 
-    They all do under separation. Many parameters strain a solution too, but by rows that cancel.
+    They all do under separation. Many parameters make it large too, but by rows that cancel.
     """
 
     def judged(found: Solution, data: tuple[Likelihood, Responses]) -> Solution:
-        design, slope = data[0].design, data[0].row_slopes(found.phi, data[1])
+        design = data[0].design
+        slope = data[0].row_slopes(found.phi, data[1])
         step = times(found.cov, design.pull(slope))
         gains = (slope * (design.predictors(step) - design.predictors(0 * step))).sum(0)
-        return found._replace(strain=found.strain * (gains.sum(-1) > _AGREED * abs(gains).sum(-1)))
+        return found._replace(
+            adjustment_norm=found.adjustment_norm * (gains.sum(-1) > _AGREED * abs(gains).sum(-1))
+        )
 
     likelihood = bound.likelihood
     if likelihood.length * likelihood.size <= _SMALL_DESIGN or not bound.may_saturate:
@@ -74,12 +81,14 @@ def with_true_strain(bound: Problem, y: Responses, found: Solution) -> Solution:
 
 def scattered(bound: Problem, phi: Vector, cov: Matrix, most: int) -> Samples:
     """Starts `[starts, *lanes, q]` around the ray through `phi`. They are the same in every run."""
-    likelihood, rng = bound.likelihood, np.random.default_rng(0)
+    likelihood = bound.likelihood
+    rng = np.random.default_rng(0)
     count = int(np.clip(_SCATTER_BUDGET // (likelihood.length * likelihood.size), 1, most))
     noise = rng.normal(size=(count, phi.shape[-1])) * rng.uniform(*_NOISE, (count, 1))
     scales = _MOST_SCALE ** rng.permutation((np.arange(count) + 0.5) / count)
     # The symmetric root of the correlations needs no test of definiteness.
-    xp, se = namespace(cov), abs(diagonal(cov)) ** 0.5
+    xp = namespace(cov)
+    se = abs(diagonal(cov)) ** 0.5
     values, vectors = xp.linalg.eigh(xp.nan_to_num(cov / se[..., None] / se[..., None, :]))
     root = vectors * abs(values[..., None, :]) ** 0.5 @ vectors.swapaxes(-1, -2)
     moves = xp.moveaxis(noise @ root, -2, 0) * se
@@ -97,7 +106,8 @@ def preferred_root(
     searcher: Searcher, bound: Problem, y: Responses, first: Solution, penalised: Flag
 ) -> Solution:
     """The estimate, given the root met `first`."""
-    xp, lanes = namespace(first.phi), first.phi.shape[:-1]
+    xp = namespace(first.phi)
+    lanes = first.phi.shape[:-1]
 
     def from_start(own: Problem, y: Responses, start: Vector, reach: Scalar) -> Tree:
         settings = own.controls._replace(reach=reach, max_steps=np.int32(_CAUTIOUS_STEPS))
@@ -120,4 +130,6 @@ def preferred_root(
     best = highest(xp.where(met, heights, -np.inf), roots)
     information = invert(best.cov).matrix[..., None, :, :]
     others = (met & (norm(roots.phi - best.phi[..., None, :], information) > _SAME)).any(-1)
-    return select(met.any(-1), best._replace(has_others=others, strain=first.strain), first)
+    return select(
+        met.any(-1), best._replace(has_others=others, adjustment_norm=first.adjustment_norm), first
+    )

@@ -57,7 +57,8 @@ class Sandwich:
         clusters: Groups | None,
         order: int = 1,
     ) -> None:
-        self._design, weights = likelihood.design, likelihood.weights[..., None]
+        self._design = likelihood.design
+        weights = likelihood.weights[..., None]
         if not likelihood.is_rowwise:
             self.loglik, rows, self.bread = likelihood.contributions(phi, y)
             self.score = (rows * weights).sum(-2)
@@ -118,7 +119,9 @@ class _Distance(Likelihood):
 
 def precision(meat: Matrix) -> Matrix:
     """The inverse of e, or of its diagonal where e is singular."""
-    xp, inverse, variances = namespace(meat), invert(meat), diagonal(meat)
+    xp = namespace(meat)
+    inverse = invert(meat)
+    variances = diagonal(meat)
     apart = xp.eye(meat.shape[-1]) / xp.where(variances > 0, variances, 1)[..., None]
     return select(inverse.definite, inverse.matrix, apart)
 

@@ -31,7 +31,8 @@ _STEADY = 0.01
 _MOST_SWELLING = 1.0
 # Steps without progress after which a short step is put down to rounding.
 _MOST_IDLE = 4
-_LEAST_SHRINK, _LEAST_SHARE = 1e-9, 0.25
+_LEAST_SHRINK = 1e-9
+_LEAST_SHARE = 0.25
 # A search is against a bound if no more than this share of a step can be taken.
 _BLOCKED = 1e-4
 
@@ -79,7 +80,7 @@ class Root(NamedTuple):
     older: _Change
     shrink: Scalar
     idle: Count
-    strain: Scalar
+    adjustment_norm: Scalar
     swelling: Scalar
     status: Count
     evaluations: Count
@@ -91,11 +92,18 @@ class Root(NamedTuple):
 
 
 def _proposal(state: Root, accelerate: Flag) -> Vector:
-    information, newest, older = state.equations.information, state.newest, state.older
-    first, second = times(information, newest.step), times(information, older.step)
-    a, b, d = inner(first, newest.step), inner(first, older.step), inner(second, older.step)
-    u, v = inner(first, state.step), inner(second, state.step)
-    determinant, shrink = a * d - b * b, state.shrink[..., None]
+    information = state.equations.information
+    newest = state.newest
+    older = state.older
+    first = times(information, newest.step)
+    second = times(information, older.step)
+    a = inner(first, newest.step)
+    b = inner(first, older.step)
+    d = inner(second, older.step)
+    u = inner(first, state.step)
+    v = inner(second, state.step)
+    determinant = a * d - b * b
+    shrink = state.shrink[..., None]
     two = determinant > by_precision(1e-8, 1e-3) * a * d
     of_newest = select(two, (u * d - v * b) / determinant, select(a > 0, u / a, 0 * a))
     of_older = select(two, (v * a - u * b) / determinant, 0 * a)
@@ -143,15 +151,19 @@ def find_root(
     `has_loglik` and `extra` tell the shape of what `evaluate` returns, to save tracing it twice.
     Without `trusts_loglik`, the score is not quite the log-likelihood's slope, and judges alone.
     """
-    xp, lanes, by_loglik = namespace(start), start.ndim - 1, has_loglik and trusts_loglik
+    xp = namespace(start)
+    lanes = start.ndim - 1
+    by_loglik = has_loglik and trusts_loglik
 
     def step(state: Root, own: tuple[Tree, Scalar, Scalar]) -> Root:
-        (data, tolerance, reach), first = own, state.evaluations == 0
+        data, tolerance, reach = own
+        first = state.evaluations == 0
         # A cautious search follows the scoring direction until it is nearly there.
         share = xp.clip(reach / state.length, _LEAST_SHARE, 1)[..., None]
         accelerate = controls.accelerate & ((reach == np.inf) | (state.length < _LINEAR))
         moved = advance(data, state.phi, share * _proposal(state, accelerate))
-        trial, move = evaluate(data, moved), moved - state.phi
+        trial = evaluate(data, moved)
+        move = moved - state.phi
         plain = times(trial.inverse.matrix, trial.value)
         length = norm(plain, trial.information)
         defined = all_finite(trial.loglik, trial.score, trial.information, lanes=lanes)
@@ -181,7 +193,9 @@ def find_root(
         )
         if is_cornered is not None:
             blocked |= is_cornered(phi, plain) & (state.evaluations > 1)
-        strain = xp.fmax(state.strain, norm(at.adjustment, at.inverse.matrix) ** 2)
+        adjustment_norm = xp.fmax(
+            state.adjustment_norm, norm(at.adjustment, at.inverse.matrix) ** 2
+        )
         status = first_status(
             (first & defined & ~trial.inverse.definite, Status.UNIDENTIFIED),
             (first & ~usable, Status.NOT_FINITE),
@@ -190,14 +204,14 @@ def find_root(
             (stuck, Status.NOT_CONVERGED),
             otherwise=RUNNING,
         )
-        counts = shrink, idle, strain, swelling, status, state.evaluations + 1
+        counts = shrink, idle, adjustment_norm, swelling, status, state.evaluations + 1
         return Root._make((phi, at, plain, length, *history, *counts))
 
-    zero, none, vector = filled(start, 0.0), filled(start, 0), xp.zeros_like(start)
-    matrix, still = (
-        vector[..., None] + xp.eye(start.shape[-1], dtype=start.dtype),
-        _Change(vector, vector),
-    )
+    zero = filled(start, 0.0)
+    none = filled(start, 0)
+    vector = xp.zeros_like(start)
+    matrix = vector[..., None] + xp.eye(start.shape[-1], dtype=start.dtype)
+    still = _Change(vector, vector)
     inverse = Inverse(matrix, zero, filled(start, True))
     at = Equations(zero if has_loglik else None, vector, vector, matrix, inverse, zero, zero, extra)
     # In a trace, lanes that only fill up a batch cost nothing.

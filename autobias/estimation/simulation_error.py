@@ -31,8 +31,10 @@ def batch_means(
 ) -> tuple[Tree, Tree]:
     """The mean and standard error of a statistic, from independent batches of fewer draws."""
     expectation: Any = bound.expectation
-    xp, rule = namespace(phi), expectation.rule
-    draws, keys = max(rule.draws // _BATCHES, 16), random.split(rule.key, _BATCHES)
+    xp = namespace(phi)
+    rule = expectation.rule
+    draws = max(rule.draws // _BATCHES, 16)
+    keys = random.split(rule.key, _BATCHES)
 
     def powers(index: Array) -> Tree:
         batch = replace(expectation, rule=replace(rule, key=keys[index], draws=draws, centre=phi))
@@ -80,7 +82,8 @@ def check_identities(means: tuple[Vector, ...], errors: tuple[Vector, ...]) -> N
 
 def _largest_scores(bound: Problem, phi: Vector, count: range) -> Array:
     """The greatest lengths, in standard errors, of one row's score among the draws, ascending."""
-    xp, moments = namespace(phi), bound.near(phi).moments(phi)
+    xp = namespace(phi)
+    moments = bound.near(phi).moments(phi)
 
     def largest(*parts: Array) -> Array:
         return xp.sort(xp.concatenate([xp.zeros(len(count)), *parts]))[-len(count) :]

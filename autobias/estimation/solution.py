@@ -59,8 +59,8 @@ class Solution(NamedTuple):
         error: The largest error in the expectation rule's checks.
         drift: For each of the user's parameters, 0 if its estimate is finite, ±1 if it is ±∞,
             and NaN if an infinite estimate of others leaves it undetermined.
-        strain: The largest AᵀVA on the way: how far an adjustment pulled, in squared standard
-            errors.
+        adjustment_norm: The largest AᵀVA on the way: how far an adjustment pulled, in squared
+            standard errors.
         has_others: Whether other roots were met.
         pinned: For each of the user's parameters, whether an edge of the parameter space holds it.
         penalty: What a penalised likelihood adds to `loglik`.
@@ -74,7 +74,7 @@ class Solution(NamedTuple):
     error: Scalar
     drift: Theta
     resamples: Resamples
-    strain: Scalar = 0.0
+    adjustment_norm: Scalar = 0.0
     has_others: Flag = False
     pinned: Flag = False
     penalty: Scalar = 0.0
@@ -113,8 +113,11 @@ def solution(
     iterations: Count = 0,
 ) -> Solution:
     """A solution with nothing infinite, inexact or resampled."""
-    none, drift = filled(phi, 0), filled(phi, 0.0, len(likelihood.coordinates.origin))
+    none = filled(phi, 0)
+    drift = filled(phi, 0.0, len(likelihood.coordinates.origin))
     counts = (none + namespace(phi).asarray(count, np.int32) for count in (status, iterations))
-    zero, no, resamples = filled(phi, 0.0), filled(phi, False), Resamples(*[none] * 4)
+    zero = filled(phi, 0.0)
+    no = filled(phi, False)
+    resamples = Resamples(*[none] * 4)
     marks = zero, no, drift != 0, zero
     return Solution._make((phi, cov, loglik, *counts, zero, drift, resamples, *marks))

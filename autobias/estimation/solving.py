@@ -16,7 +16,7 @@ from autobias.batch.mapping import Mapper
 from autobias.core.arrays import namespace, take, with_lane
 from autobias.core.shapes import Array, ByRow, Count, Flag, Key, Responses, Scalar, Tree, Vector
 from autobias.core.status import Status
-from autobias.estimation import openings
+from autobias.estimation import warm_starts
 from autobias.estimation.bound import Estimation
 from autobias.estimation.boundary import along_the_edge
 from autobias.estimation.estimators.base import Estimator, has_penalty, solve_sample
@@ -99,10 +99,10 @@ def _solve_on_edge(
     return along_the_edge(shared[1], problem, y, stalled, origin)
 
 
-def _open(
-    shared: tuple[Problem, openings.Departure], y: Responses, weights: ByRow, start: Vector
+def _warm_up(
+    shared: tuple[Problem, warm_starts.Departure], y: Responses, weights: ByRow, start: Vector
 ) -> Vector:
-    return openings.approach(shared[0].reweighted(weights), shared[1], y, start).phi
+    return warm_starts.approach(shared[0].reweighted(weights), shared[1], y, start).phi
 
 
 @dataclass(frozen=True)
@@ -126,9 +126,9 @@ class _Retries:
         found = self.run(solve, problem, self.estimator, lanes, (y, weights, phi, keys))
         return Attempt(found, np.full(len(lanes), level))
 
-    def _opened(self, departure: openings.Departure | None, lanes: Lanes) -> Vector:
+    def _warmed_up(self, departure: warm_starts.Departure | None, lanes: Lanes) -> Vector:
         own = take(self.batch, lanes)
-        return self.run(_open, self.problem, departure, lanes, (own.y, own.weights, own.origins))
+        return self.run(_warm_up, self.problem, departure, lanes, (own.y, own.weights, own.origins))
 
     def _restart(self, place: Callable[[Lanes], Vector], accelerate: bool) -> Remedy:
         problem = self.problem
@@ -143,7 +143,7 @@ class _Retries:
         def attempt(lanes: Lanes, last: Attempt) -> Attempt:
             y, weights, keys, _, origins = take(self.batch, lanes)
             inputs = y, weights, origins if afresh else last.found.phi, origins, keys
-            # Only the host can leave out the fences that are not there.
+            # Only the host can leave out the inequalities that are not there.
             found = self.on_host(_solve_on_edge, self.problem, solver, lanes, inputs)
             inside = Remedy(
                 lambda a: a.found.converged,
@@ -162,19 +162,20 @@ class _Retries:
 
     def remedies(self, falls_back: bool) -> Iterator[Remedy]:
         """In the order in which they are tried. `falls_back` is as for `solve_many`."""
-        problem, finer = self.problem, self.problem.refinements()
+        problem = self.problem
+        finer = self.problem.refinements()
         yield from (self._along_edges(Status.BOUNDARY, afresh) for afresh in (False, True))
-        yield self._restart(partial(self._opened, None), accelerate=True)
+        yield self._restart(partial(self._warmed_up, None), accelerate=True)
         if finer:
             # A rule that has lost the mass can itself be why the solver stalled.
             yield Remedy(
                 lambda a: _goes_on(a) & ~problem.passes(a.found.error),
-                lambda lanes, _: self.again(finer[0], lanes, self._opened(None, lanes), 1),
+                lambda lanes, _: self.again(finer[0], lanes, self._warmed_up(None, lanes), 1),
             )
         yield self._restart(self.batch.origins.__getitem__, accelerate=False)
         if problem.kind.restarts:
-            yield self._restart(partial(self._opened, openings.nudge), accelerate=True)
-            yield self._restart(partial(self._opened, lbfgs), accelerate=False)
+            yield self._restart(partial(self._warmed_up, warm_starts.nudge), accelerate=True)
+            yield self._restart(partial(self._warmed_up, lbfgs), accelerate=False)
         yield from (self._along_edges(Status.NOT_CONVERGED, afresh) for afresh in (False, True))
         yield from map(self._refined, finer, range(1, len(finer) + 1))
         if falls_back and not self.estimator.needs_expectation:
@@ -221,7 +222,8 @@ def with_refits_retried(
     has_failed: Callable[[Tree], Flag],
 ) -> Tree:
     """Map a function that calls `refit`, and again on the host where a compiled refit failed."""
-    found, host = mapper(function, shared, inputs), mapper.for_retries(0)
+    found = mapper(function, shared, inputs)
+    host = mapper.for_retries(0)
     if mapper.on_host or not host.on_host:
         return found
     remedy = Remedy(has_failed, lambda lanes, _: host(function, shared, take(inputs, lanes)))
@@ -230,7 +232,8 @@ def with_refits_retried(
 
 def _first_attempt(bound: Estimation, mapper: Mapper, inputs: tuple) -> Solution:
     """By the shortcut, if there is one. What it cannot vouch for is solved afresh by the rule."""
-    estimator, reach = bound.estimator, bound.controls.reach
+    estimator = bound.estimator
+    reach = bound.controls.reach
     if not bound.has_shortcut or not estimator._takes_shortcut:
         shared = bound.problem, estimator
         return with_refits_retried(mapper, _solve, shared, inputs, lambda s: s.resamples.failed > 0)
@@ -267,12 +270,12 @@ def solve_many(
     def is_penalised(found: Solution) -> bool:
         return any(is_penalised_at(tuple(phi.tolist())) for phi in probes(start, found))
 
-    def is_strained(found: Solution) -> Flag:
+    def needs_search(found: Solution) -> Flag:
         maybe = may_have_others(bound, found)
         return may_have_others(bound, found, is_penalised(found)) if maybe.any() else maybe
 
     is_final = _is_final(best).all()
-    if is_final and not is_strained(best.found).any():
+    if is_final and not needs_search(best.found).any():
         return best
 
     def run(function: Any, own: Problem, setting: Any, lanes: Lanes, inputs: tuple) -> Tree:
@@ -299,7 +302,7 @@ def solve_many(
             return retries.again(thorough, lanes, last.found.phi, level)
 
         return Remedy(
-            lambda a: is_strained(a.found) & a.found.converged & (a.refinements == level), attempt
+            lambda a: needs_search(a.found) & a.found.converged & (a.refinements == level), attempt
         )
 
     if not is_final:

@@ -42,7 +42,8 @@ class AbruptEndError(ExpectationError):
 @quietly
 def _moving_ends(prober: Prober, moment: int) -> np.ndarray:
     """α at each end that moves with θ, and at which the score lacks this moment."""
-    rows, domain = prober.rows, prober.probed.domain
+    rows = prober.rows
+    domain = prober.probed.domain
     if domain.discrete:
         return np.zeros(0)
     ends = find_ends(rows, domain, rows.design.predictors(prober.phi), *prober.probed.anchor[:2])
@@ -66,7 +67,8 @@ def lacking_moment(prober: Prober, trial: Trial, moment: int) -> str:
 @quietly
 def abrupt_end(prober: Prober) -> AbruptEndError | None:
     """The error for a moving end at which the score has no third moments, if there is one."""
-    alpha, domain = _moving_ends(prober, 3), prober.probed.domain
+    alpha = _moving_ends(prober, 3)
+    domain = prober.probed.domain
     if not alpha.size:
         return None
     trial = prober.run(replace(quadrature(256, WIDE, len(domain.atoms), True), moment=0.0))
@@ -80,15 +82,19 @@ def abrupt_end(prober: Prober) -> AbruptEndError | None:
         "for powers above 2: for a generalised Pareto or extreme value law, at shapes above -1/3."
     )
     error = AbruptEndError(f'{cause} Use method="ml" or "bootstrap", which need no expectation.')
-    error.cause, error.power, error.for_draws = cause, power, prober.expectation(trial)
+    error.cause = cause
+    error.power = power
+    error.for_draws = prober.expectation(trial)
     return error
 
 
 @quietly
 def _ignores_point_masses(prober: Prober) -> bool:
     """Whether the log-likelihood gives each point mass just what it gives the points beside it."""
-    rows, atoms = prober.rows, prober.probed.domain.atoms
-    eta, gap = rows.design.predictors(prober.phi), np.finfo(atoms.dtype).eps ** 0.75 * abs(atoms)
+    rows = prober.rows
+    atoms = prober.probed.domain.atoms
+    eta = rows.design.predictors(prober.phi)
+    gap = np.finfo(atoms.dtype).eps ** 0.75 * abs(atoms)
     here, below, above = (rows.log_at_nodes(eta, atoms + side * gap) for side in (0, -1, 1))
     is_same = np.isclose(here, below, 1e-3, 1e-3) & np.isclose(here, above, 1e-3, 1e-3)
     return bool(is_same[np.isfinite(atoms) & (gap > 0)].all() and (gap > 0).any())
@@ -96,7 +102,8 @@ def _ignores_point_masses(prober: Prober) -> bool:
 
 def loses_mass_to_rounding(prober: Prober) -> bool:
     """Whether the density is unbounded at a bound, yet integrable, where y runs out of digits."""
-    rows, domain = prober.rows, prober.probed.domain
+    rows = prober.rows
+    domain = prober.probed.domain
     if domain.discrete or domain.unbounded_scale:
         return False
     eta = rows.design.predictors(prober.phi)
@@ -147,7 +154,8 @@ def failure_message(support: Support, prober: Prober, trial: Trial) -> str:
             f"The support {support} has a point mass, but the log-likelihood treats it like any "
             f"other y. {_STATUS_FROM_Y}"
         )
-    checks, loose = trial.checks, max(1e-3, exact_enough())
+    checks = trial.checks
+    loose = max(1e-3, exact_enough())
     with np.errstate(over="ignore"):
         worst = trial.log_mass[np.argmax(np.nan_to_num(np.abs(trial.log_mass), nan=np.inf))]
         mass = f"{np.exp(worst):.4g}" if np.isfinite(worst) else "no finite number"

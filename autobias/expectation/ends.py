@@ -48,14 +48,18 @@ class Ends(NamedTuple):
 
     def between(self, z: AtNodes) -> tuple[AtNodes, AtNodes]:
         """A smooth map u(z) of the line onto what lies between the ends, and log du/dz."""
-        xp, (lower, upper), soft = namespace(z), self.place, self.softness
+        xp = namespace(z)
+        lower, upper = self.place
+        soft = self.softness
         below, above = (xp.logaddexp(0, gap / soft) for gap in (lower - z, z - upper))
         u = xp.clip(z + soft * (below - above), lower + self.margin[0], upper - self.margin[1])
         return u, xp.log(-xp.expm1((lower - upper) / soft)) - below - above
 
     def unbent(self, u: AtNodes) -> AtNodes:
         """The inverse of `between`."""
-        xp, (lower, upper), soft = namespace(u), self.place, self.softness
+        xp = namespace(u)
+        lower, upper = self.place
+        soft = self.softness
         below, above = (xp.log(-xp.expm1(gap / soft)) for gap in (lower - u, u - upper))
         return u + soft * (below - above)
 
@@ -64,7 +68,8 @@ class Ends(NamedTuple):
 
         It is exact for the score's `moment`, beside which lower ones have nothing left there.
         """
-        xp, found = namespace(z), log_slope
+        xp = namespace(z)
+        found = log_slope
         for side, outward in enumerate(_OUTWARD):
             nearness = log_slope + xp.log(self.softness / self.margin[side])
             power = self.alpha[side] - 1 - moment * self.moves[side]
@@ -77,8 +82,10 @@ def find_ends(
     likelihood: Likelihood, domain: Domain, eta: Predictors, centre: ByRow, width: ByRow
 ) -> Ends:
     """The nearest points on either side of each row's mode where the density stops."""
-    xp, height = namespace(eta), height_on_line(likelihood, domain, eta)
-    outward, floor = ahead_of(_OUTWARD, centre), height(centre[None])[0] - _FATAL_FALL
+    xp = namespace(eta)
+    height = height_on_line(likelihood, domain, eta)
+    outward = ahead_of(_OUTWARD, centre)
+    floor = height(centre[None])[0] - _FATAL_FALL
 
     def on_both_sides(u: Array) -> AtNodes:
         return u.reshape(-1, *centre.shape)
@@ -96,7 +103,8 @@ def find_ends(
     around, exists = bracket(centre + ahead_of(_DISTANCES, outward) * outward * width)
     passes = by_precision(13, 6) * exists.any()
     around, _ = drive(narrow, (around, xp.zeros((), int)), done=lambda s: s[1] >= passes)
-    place, is_mapped = around.mean(axis=0), domain.finite != (False, False)
+    place = around.mean(axis=0)
+    is_mapped = domain.finite != (False, False)
     # Halfway, in digits, between rounding and the error of a pure power.
     margin = xp.sqrt(np.finfo(place.dtype).eps * (abs(place) + width + is_mapped) * width)
     u = place - outward * margin * ahead_of(np.array([1.0, _SPAN]), place)

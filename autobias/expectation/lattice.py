@@ -50,7 +50,8 @@ class Lattice(Rule):
         self, likelihood: Likelihood, domain: Domain, anchor: None, eta: Predictors
     ) -> tuple[AtNodes, AtNodes]:
         xp = namespace(eta)
-        offsets, log_weights = ahead_of(self.offsets, eta[0]), ahead_of(self.log_weights, eta[0])
+        offsets = ahead_of(self.offsets, eta[0])
+        log_weights = ahead_of(self.log_weights, eta[0])
         if self.located:
             first, last = find_window(*frozen((likelihood, domain, eta), eta))
             stride = xp.maximum(xp.ceil((last - first) / offsets.max()), 1)
@@ -69,7 +70,8 @@ class Lattice(Rule):
 
         if self.exhaustive:
             return self.size
-        width, size = _UNSEEN_WINDOW, block_rows(likelihood, SEARCH_POINTS)
+        width = _UNSEEN_WINDOW
+        size = block_rows(likelihood, SEARCH_POINTS)
         if phi is not None:
             width = join_blocks(widths, phi, likelihood.length, size).max()
         # Room to spare, since bootstraps inside a study draw at other parameters too.

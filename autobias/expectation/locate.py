@@ -47,7 +47,8 @@ def height_on_line(likelihood: Likelihood, domain: Domain, eta: Predictors) -> H
 def _summit(height: Height, grid: AtNodes, passes: int) -> ByRow:
     """The highest point of a sorted grid, refined by zooming in on its neighbours."""
     xp = namespace(grid)
-    fraction, around = ahead_of(_ZOOM, grid[0]), ahead_of(np.arange(-1, 2), grid[0])
+    fraction = ahead_of(_ZOOM, grid[0])
+    around = ahead_of(np.arange(-1, 2), grid[0])
 
     def neighbours(points: AtNodes) -> AtNodes:
         return entries(points, height(points).argmax(axis=0) + around)
@@ -78,7 +79,8 @@ def find_bump(likelihood: Likelihood, domain: Domain, eta: Predictors, hint: ByR
 
     A `hint` on the line, such as the observed response, finds a bump too narrow for the grid.
     """
-    xp, height = namespace(eta), height_on_line(likelihood, domain, eta)
+    xp = namespace(eta)
+    height = height_on_line(likelihood, domain, eta)
     grid = xp.broadcast_to(
         ahead_of(_GRID, eta[0]), (len(_GRID), *eta.shape[1:-1], likelihood.length)
     )
@@ -98,7 +100,8 @@ def find_bump(likelihood: Likelihood, domain: Domain, eta: Predictors, hint: ByR
 
 def follow_bump(height: Height, bump: Bump, eta: Predictors) -> tuple[ByRow, ByRow]:
     """The mode and width, by Newton's method from a `bump` found at nearby parameters."""
-    xp, smooth = namespace(eta), bump[2] > 0
+    xp = namespace(eta)
+    smooth = bump[2] > 0
 
     def improve(state: tuple[ByRow, ByRow, Array, Array], _: None) -> tuple[Array, ...]:
         centre, width, moving, count = state
@@ -119,7 +122,8 @@ def follow_bump(height: Height, bump: Bump, eta: Predictors) -> tuple[ByRow, ByR
 
 def find_window(likelihood: Likelihood, domain: Domain, eta: Predictors) -> tuple[ByRow, ByRow]:
     """The first and last counts with any mass, leaving aside the lowest, which may be inflated."""
-    xp, first = namespace(eta), domain.lower + 1
+    xp = namespace(eta)
+    first = domain.lower + 1
 
     def height(points: AtNodes) -> AtNodes:
         y = xp.round(points)

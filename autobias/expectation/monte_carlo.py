@@ -19,7 +19,9 @@ from autobias.expectation.sampler import Sampler
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
 
-_DEFAULT_DRAWS, _DEFAULT_NUMBERS, _FEWEST_DRAWS = 200_000, 4_000_000, 512
+_DEFAULT_DRAWS = 200_000
+_DEFAULT_NUMBERS = 4_000_000
+_FEWEST_DRAWS = 512
 
 
 @node

@@ -87,7 +87,8 @@ class Quadrature(Rule):
         self, likelihood: Likelihood, domain: Domain, phi: Vector, hint: Responses | None
     ) -> locate.Bump:
         def on_block(pick: Pick) -> locate.Bump:
-            rows, bounds = likelihood.rows(pick), domain.rows(pick)
+            rows = likelihood.rows(pick)
+            bounds = domain.rows(pick)
             y = None if hint is None else pick(hint, -1)
             u = y if y is None or bounds.unbounded_scale else bounds.to_line(y)
             return locate.find_bump(rows, bounds, rows.design.predictors(phi), u)
@@ -116,8 +117,10 @@ class Quadrature(Rule):
         return replace(self, moment=float(moment))
 
     def edges(self, is_live: AtNodes) -> AtNodes:
-        xp, count = namespace(is_live), self.offsets.shape[-1]
-        grid, none = is_live[:count], xp.zeros_like(is_live[:1])
+        xp = namespace(is_live)
+        count = self.offsets.shape[-1]
+        grid = is_live[:count]
+        none = xp.zeros_like(is_live[:1])
         inside = xp.concatenate([none, grid[:-1]]) & xp.concatenate([grid[1:], none])
         return xp.concatenate([grid & ~inside, xp.zeros_like(is_live[count:])])
 
@@ -136,7 +139,8 @@ class Quadrature(Rule):
 
 def with_atoms(domain: Domain, y: AtNodes, log_weights: AtNodes) -> tuple[AtNodes, AtNodes]:
     """Append the point masses to a density's nodes, counting each finite point once."""
-    xp, atoms = namespace(y), domain.atoms
+    xp = namespace(y)
+    atoms = domain.atoms
     if not len(atoms):
         return y, log_weights
     earlier = np.tri(len(atoms), k=-1, dtype=bool)[:, :, None]

@@ -113,14 +113,19 @@ class Prober:
     def __init__(
         self, likelihood: Likelihood, domain: Domain, phi: Vector, y: Responses | None
     ) -> None:
-        likelihood, self.domain, self.phi = likelihood.distinct(), domain, phi
-        atoms, hint = len(domain.atoms), None if y is None else y[: likelihood.length]
+        likelihood = likelihood.distinct()
+        self.domain = domain
+        self.phi = phi
+        atoms = len(domain.atoms)
+        hint = None if y is None else y[: likelihood.length]
         self.groups = list(_lattices(_span(domain))) if domain.discrete else _quadratures(atoms)
-        rule, pick = self.groups[0][0], probed_rows(likelihood, phi)
+        rule = self.groups[0][0]
+        pick = probed_rows(likelihood, phi)
         anchor = rule.anchor(likelihood, domain, phi, hint)
         self._whole = Expectation(rule, domain, anchor, np.True_, np.float64(0))
         self.rows, self.probed = likelihood.rows(pick), self._whole.rows(pick)
-        self._moment, self._higher = 3, dict[int, Trial]()
+        self._moment = 3
+        self._higher = dict[int, Trial]()
 
     def for_moment(self, moment: int) -> Trial:
         """The `best` rule for the score's moments up to a higher order than the third."""
@@ -152,7 +157,8 @@ class Prober:
         """The first rule to reach the target, or else the smallest of those that come closest."""
         # A lattice stays put as θ moves, so it needs more to spare than a quadrature.
         target = by_precision(1e-10 if self.domain.discrete else 1e-8, 1e-4)
-        groups, trials = self.groups, []
+        groups = self.groups
+        trials = []
         for group in groups if thorough else groups[:1]:
             for rule in group:
                 if (

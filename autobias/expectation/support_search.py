@@ -16,7 +16,9 @@ from autobias.likelihood.support import Support
 from autobias.numerics.blocks import these_rows
 
 _MOST_CATEGORIES = 32
-_NEGATIVE, _INSIDE_UNIT, _ABOVE_ONE = slice(0, 4), slice(4, 7), slice(7, None)
+_NEGATIVE = slice(0, 4)
+_INSIDE_UNIT = slice(4, 7)
+_ABOVE_ONE = slice(7, None)
 _TEST_POINTS = np.array([-100.5, -2.5, -0.7, -1e-3, 1e-3, 0.37, 0.91, 1.01, 2.5, 30.5, 1000.5])
 
 
@@ -57,7 +59,8 @@ def _continuous(likelihood: Likelihood, phi: Vector, seen: np.ndarray) -> Iterat
     first = likelihood.rows(these_rows(slice(8)))
     values = first.log_at_nodes(first.design.predictors(phi), _TEST_POINTS[:, None])
     defined = np.isfinite(values).any(axis=1)
-    negative, beyond = np.any(seen <= 0), np.any(seen >= 1)
+    negative = np.any(seen <= 0)
+    beyond = np.any(seen >= 1)
     if defined[_NEGATIVE].any() or np.any(seen < 0):
         yield supports.real
     # A density that stops short of 1 does so at an end of its own, which may move past it.

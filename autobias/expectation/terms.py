@@ -157,19 +157,23 @@ def terms_at(
     differentiable: bool = False,
 ) -> Terms:
     """Evaluate the log-likelihood and its derivatives at every node of every row."""
-    rule, xp = expectation.rule, namespace(eta)
+    rule = expectation.rule
+    xp = namespace(eta)
     y, log_weights = rule.nodes(likelihood, expectation.domain, expectation.anchor, eta)
     if differentiable and not rule.is_random:
         # Reverse mode would carry NaN back from nodes without mass, so move them to the mode.
         heights = finite_or_lowest(frozen(likelihood.log_at_nodes(eta, y) + log_weights, eta))
-        alive, y = heights > heights.max(axis=0) - 200, jnp.broadcast_to(y, heights.shape)
+        alive = heights > heights.max(axis=0) - 200
+        y = jnp.broadcast_to(y, heights.shape)
         y = jnp.where(alive, y, jnp.take_along_axis(y, heights.argmax(axis=0)[None], axis=0))
         log_weights = jnp.where(alive, log_weights, -jnp.inf)
     value, *slopes = _at_nodes(likelihood, eta, y, order, not differentiable)
     height = value + log_weights
     if rule.is_random:
         # Plain importance weights are unbiased however few the draws in a row.
-        shift, mass, total = xp.zeros_like(height[0]), xp.exp(height), xp.ones_like(height[0])
+        shift = xp.zeros_like(height[0])
+        mass = xp.exp(height)
+        total = xp.ones_like(height[0])
     else:
         # A NaN in a far tail is overflow, but among a few categories it marks a bad θ.
         dead = log_weights == -np.inf if rule.is_exhaustive else ~xp.isfinite(height)
@@ -201,7 +205,8 @@ def _blanked(mask: Array, blank: float, values: Array) -> Array:
 
 def check(terms: Terms, information: RowMatrices) -> Checks:
     """Test the identities that every regular, normalised likelihood satisfies."""
-    xp, curvature = namespace(information), terms.mean(terms.hessian)
+    xp = namespace(information)
+    curvature = terms.mean(terms.hessian)
     each = np.arange(len(information))
     size = xp.maximum(information[each, each], xp.abs(curvature[each, each]))
     # Rows that carry next to no information are not held to their own tiny scale.

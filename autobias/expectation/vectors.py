@@ -79,7 +79,9 @@ def _candidates(stated: Support | None, seen: np.ndarray) -> Iterator[Support]:
         return
     if seen.ndim != 2 or not len(seen) or np.any(seen % 1):
         return
-    low, high, sums = int(min(seen.min(), 1)), int(max(seen.max(), 1)), seen.sum(1)
+    low = int(min(seen.min(), 1))
+    high = int(max(seen.max(), 1))
+    sums = seen.sum(1)
     ranges = [((min(low, 0), high + more),) * seen.shape[1] for more in (0, 1)]
     ranges += [tuple((min(low, 0), max(int(top), 1)) for top in seen.max(0))]
     ranges += [((1, high),) * seen.shape[1]] * (low == 1 < high)
@@ -102,7 +104,8 @@ def enumerated(
 ) -> tuple[Support, Expectation] | None:
     """The first set of outcomes that holds the data, and on which the density passes its checks."""
     rows = likelihood.distinct()
-    rows, limit = rows.rows(probed_rows(rows, phi)), float_type().type(exact_enough())
+    rows = rows.rows(probed_rows(rows, phi))
+    limit = float_type().type(exact_enough())
     for support in _candidates(stated, np.zeros(0) if y is None else y[likelihood.weights > 0]):
         values = outcomes_of(support)
         if values is None or not 1 < len(values) <= MOST_OUTCOMES:

@@ -14,7 +14,7 @@ from autobias.indirect.simulated import read_simulator
 from autobias.indirect.statistics import read_statistic
 from autobias.indirect.variances import FROM_ROWS, LABELS, observe, source_of
 from autobias.inference.surfaces import embedding
-from autobias.likelihood.dependence_reading import read_dependence
+from autobias.likelihood.dependence import read_dependence
 from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import read_unknowns
 from autobias.results.repeatable import remembered
@@ -82,7 +82,9 @@ def fit(
     bridge = choose_bridge(bridge, simulate)
     simulations = check_count("simulations", simulations)
     unknowns = read_unknowns(init, "init", getattr(bridge, "model", None), constraints, fixed)
-    layout, start, embed = unknowns.layout, unknowns.start, embedding(unknowns)
+    layout = unknowns.layout
+    start = unknowns.start
+    embed = embedding(unknowns)
     data, dependence = read_dependence(data, weights, clusters, lags)
     bound = read_statistic(statistic, data, weights, init, simulate is not None)
     shape = bound.unknowns.layout

@@ -54,7 +54,8 @@ class Bridge(eqx.Module):
 
     def contributions(self, theta: Theta, observed: Intermediate) -> RowVectors:
         """Each row's share of the residual, to first order."""
-        equations, s = observed.equations, observed.s
+        equations = observed.equations
+        s = observed.s
         assert equations is not None
         return shares_of_root(equations, s) @ jax.jacfwd(self.residual, 1)(theta, s).T
 
@@ -113,7 +114,8 @@ class Stated(Bridge):
 
 
 def _like_statistic(value: Any, statistic: Layout, explicit: bool) -> Vector:
-    vector, example = as_vector(value), statistic.unflatten(jnp.zeros(statistic.size))
+    vector = as_vector(value)
+    example = statistic.unflatten(jnp.zeros(statistic.size))
     if vector.size != statistic.size:
         raise AutobiasError(
             f"The bridge returned {vector.size} number(s), but the statistic has "

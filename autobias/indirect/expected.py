@@ -107,9 +107,11 @@ class ByRule(eqx.Module):
         phi = likelihood.coordinates.from_theta(theta)
 
         def on_block(pick: Pick) -> Array:
-            own, rows = expectation.rows(pick), jax.tree.map(lambda leaf: pick(leaf, 0), z)
+            own = expectation.rows(pick)
+            rows = jax.tree.map(lambda leaf: pick(leaf, 0), z)
             terms = make_terms(likelihood.rows(pick), own, phi)
-            mass, y = terms.probability[..., None], own.domain.decode(terms.nodes)
+            mass = terms.probability[..., None]
+            y = own.domain.decode(terms.nodes)
             shape = len(y), max(map(len, jax.tree.leaves(rows)), default=mass.shape[1])
             at_node = jax.vmap(lambda y, z: _naive(function, s, y, z))
             values = jax.vmap(at_node, (0, None))(jnp.broadcast_to(y, shape), rows)
@@ -231,7 +233,8 @@ def _check_linear(equations: RowEquations, s: Vector) -> None:
     y, z = _split(equations)
     if is_traced((equations, s)):
         return
-    low, high = y.min(axis=0), y.max(axis=0)
+    low = y.min(axis=0)
+    high = y.max(axis=0)
     at = [
         np.asarray(RowEquations(equations.function, ((0 * y + value).astype(y.dtype), z))(s))
         for value in (low, high, low + _BETWEEN * (high - low))
@@ -263,13 +266,16 @@ def read_expected(
     """Bind the true model to the rows that it is averaged over, with a rule suited to `theta`."""
     y, z = _split(equations)
     assert equations is not None
-    x, counts, rows = z if given.x is None else given.x, equations.counts, "own"
+    x = z if given.x is None else given.x
+    counts = equations.counts
+    rows = "own"
     if given.z is not None or isinstance(given, Validation) or given.weights is not None:
         if given.x is None or (given.z is None and z is not None):
             raise AutobiasError("Rows other than the data's own need both x and z.")
         read = read_rows({"x": x, "z": given.z}, given.weights)
         counts = np.ones(read.n) if read.weights is None else read.weights
-        rows, z = given._OTHER_ROWS, _shaped_like(given.z, z)
+        rows = given._OTHER_ROWS
+        z = _shaped_like(given.z, z)
     if isinstance(given.model, Model):
         hint = y if rows == "own" and given.model.support is None and sandwich else None
         expect = _by_rule(given.model, layout.unflatten(theta), hint, x, counts)

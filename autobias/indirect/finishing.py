@@ -7,7 +7,7 @@ from autobias.core.arrays import is_traced
 from autobias.core.errors import AutobiasError, listing, warn
 from autobias.core.shapes import Matrix, Vector
 from autobias.core.status import Status, first_status
-from autobias.estimation.unsolvable import undetermined
+from autobias.estimation.method_of_moments import undetermined
 from autobias.indirect.fits import Description, Fit
 from autobias.indirect.matching import Distance, Match, Matching, first_probes, nearby
 from autobias.inference.surfaces import Surface
@@ -32,7 +32,8 @@ def _slopes_nearby(matching: Matching, start: Vector, size: int) -> Matrix:
 
 def _to_fix(jacobian: Matrix, names: np.ndarray) -> str:
     """Which parameters are left open, and a smallest set whose values would settle the rest."""
-    loose, kept = undetermined(jacobian), np.ones(len(names), bool)
+    loose = undetermined(jacobian)
+    kept = np.ones(len(names), bool)
     while kept.any() and (still := undetermined(jacobian[:, kept])).any():
         kept[np.flatnonzero(kept)[still][-1]] = False
     example = ", ".join(f"{str(name)!r}: ..." for name in names[~kept][:8])
@@ -93,7 +94,8 @@ def _explain(
     matching: Matching, found: Match, unknowns: Unknowns, statistics: tuple[str, ...]
 ) -> str:
     """Raise for a fault in the problem; otherwise return the warning for a failed search."""
-    names, size = unknowns.names, len(statistics)
+    names = unknowns.names
+    size = len(statistics)
     where = listing(f"{name} = {value:.4g}" for name, value in zip(names, found.theta, strict=True))
     if found.status == Status.NOT_FINITE:
         variance = np.asarray(matching.variance(jnp.asarray(found.theta)))
@@ -126,14 +128,17 @@ def finish(
     distance: Distance, found: Match, unknowns: Unknowns, description: Description, notes: list[str]
 ) -> Fit:
     """The fit, unless the search shows that there can be none."""
-    matching, embed = distance.matching, distance.matching.embed
-    status, cov = found.status, found.cov
+    matching = distance.matching
+    embed = distance.matching.embed
+    status = found.status
+    cov = found.cov
     if is_traced((status, matching.observed.status)):
         unobserved = matching.observed.status != Status.CONVERGED
         status = first_status((unobserved, Status.NOT_CONVERGED), otherwise=status)
         cov = jnp.where(status == Status.CONVERGED, cov, jnp.nan)
     elif status != Status.CONVERGED:
-        notes, cov = [*notes, _explain(matching, found, unknowns, description.names)], cov * np.nan
+        notes = [*notes, _explain(matching, found, unknowns, description.names)]
+        cov = cov * np.nan
         warn(notes[-1])
     elif doubts := _on_a_bound(matching, found, unknowns.names):
         notes = notes + doubts

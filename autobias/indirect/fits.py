@@ -51,10 +51,12 @@ class Description(NamedTuple):
 
 @compiled
 def _influence(surface: Surface, view: Target) -> RowVectors:
-    matching, theta = surface.objective.matching, surface.theta
+    matching = surface.objective.matching
+    theta = surface.theta
     transform, jacobian = matching.slopes(theta)
     if matching.bridge.roughness:
-        transform, jacobian = surface.objective.transform, surface.objective(theta).extra
+        transform = surface.objective.transform
+        jacobian = surface.objective(theta).extra
     shares = matching.bridge.contributions(matching.embed(theta), matching.observed) @ transform
     moves = -shares @ jacobian @ invert(jacobian.T @ jacobian).matrix
     return matching.observed.equations.n * moves @ view.linearised(theta)[1].T
@@ -190,7 +192,8 @@ class Fit(Profiled):
             replicates: The data sets that a simulated test draws at each value.
             key: Their random key.
         """
-        positions, side = named_positions(self._layout, parameters), read_side(alternative)
+        positions = named_positions(self._layout, parameters)
+        side = read_side(alternative)
         if (method := check_choice("interval", method, ("wald", "profile", "simulated"))) == "wald":
             return self._wald_limits(level, np.array(positions), alternative)
         threshold = sided_threshold(lambda both: special.chdtri(1, 1 - both), level, side)
@@ -241,7 +244,8 @@ class Fit(Profiled):
     def _ratio_test(self, null: Target, alternative: str) -> HypothesisTest:
         self._require_smooth()
         null, side = self._through_view(null), read_side(alternative, len(null.shift))
-        gap, statistic = self._testable(null)[0], reach(self._surface, null).statistic
+        gap = self._testable(null)[0]
+        statistic = reach(self._surface, null).statistic
         _check_reached(statistic)
         return self._judged(statistic, len(gap), "Indirect likelihood ratio test", side, gap[0])
 
@@ -312,12 +316,14 @@ class Fit(Profiled):
         **options: Any,
     ) -> Summary:
         """A table of the estimates, with intervals by `method` as in `confint`."""
-        about, rows = self._description, "" if self.n is None else f"Rows: {self.n:,.10g}. "
+        about = self._description
+        rows = "" if self.n is None else f"Rows: {self.n:,.10g}. "
         sizes, *tested = self._facts(rows, "Goodness of fit", self.goodness_of_fit)
         limits, z = self._inference(level, method, alternative=alternative, **options)
         facts = [*filter(None, (sizes, about.facts, self._dependence.facts * about.from_rows))]
         kind = "by inverting a simulated test" if method == "simulated" else "profile"
-        facts, notes = facts + tested, self._remarks(kind, z, self._flat_se == 0)
+        facts = facts + tested
+        notes = self._remarks(kind, z, self._flat_se == 0)
         return self._summary(about.title, facts, limits, level, notes, z, exponentiate, alternative)
 
     def to_frame(

@@ -48,7 +48,8 @@ class _Reversed(Bridge):
 
 def solve_bridge(bridge: Bridge, theta: Theta, statistic: Unknowns) -> Match:
     """The statistic's limit at `theta`, by finer rules until one can be trusted."""
-    given, start = Intermediate(theta, None, None, Status.CONVERGED.value), statistic.start
+    given = Intermediate(theta, None, None, Status.CONVERGED.value)
+    start = statistic.start
 
     def solve(bridge: Bridge, *_: Any) -> CheckedMatch:
         matching = Matching(_Reversed(bridge), given, embedding(statistic), statistic.box)
@@ -92,7 +93,8 @@ def limit(
         key: An int or JAX key, for simulation.
         simulations: The number of simulated data sets.
     """
-    bridge, init = choose_bridge(bridge, simulate), theta if init is None else init
+    bridge = choose_bridge(bridge, simulate)
+    init = theta if init is None else init
     flat, layout = flatten(theta, "theta")
     built: Bridge
     if simulate is not None:
@@ -111,7 +113,8 @@ def limit(
     else:
         bound = BoundStatistic(read_unknowns(init, "init"), None)
         built = read_stated(bridge, layout, bound.unknowns.layout)
-    found, shaped = solve_bridge(built, flat, bound.unknowns), bound.unknowns.layout.unflatten
+    found = solve_bridge(built, flat, bound.unknowns)
+    shaped = bound.unknowns.layout.unflatten
     if is_traced(found):
         return shaped(jnp.where(found.converged, found.theta, jnp.nan))
     if not found.converged:

@@ -19,7 +19,7 @@ from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Count, Flag, Matrix, Scalar, Theta, Vector
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.descent import Quadratic, least_squares, minimise, with_jacobian
-from autobias.estimation.jumps import flag_jumps
+from autobias.estimation.method_of_moments import flag_discontinuities
 from autobias.indirect.bridges import Bridge
 from autobias.indirect.variances import Intermediate, read_matrix
 from autobias.inference.targets import Target
@@ -38,7 +38,8 @@ _FAR, _NEAR = 3, 0.01
 # Probes should be this many standard errors long. They are stretched by a factor within these
 # bounds, and trusted if it is within those.
 _PROBE_LENGTH, _STRETCH, _TRUSTED_STRETCH = 2, (0.2, 4), (0.7, 1.4)
-_FIRST_PROBE, _SHARE_OF_ROOM = 0.1, 0.9
+_FIRST_PROBE = 0.1
+_SHARE_OF_ROOM = 0.9
 # The damping of the first steps, in each try after the bold one.
 _CAUTIONS = (1.0, 1e2, 1e5)
 _MOST_NEW_RULES = 3
@@ -95,14 +96,17 @@ class Distance(eqx.Module):
         return self.matching.bridge.roughness
 
     def standardised(self, free: Vector) -> Vector:
-        matching, transform = self.matching, self.transform
+        matching = self.matching
+        transform = self.transform
         transform = standardiser(matching.variance(free)) if transform is None else transform
         return matching.residual(free) @ transform
 
     def __call__(self, free: Vector) -> Quadratic:
         if not self.roughness:
             return least_squares(*with_jacobian(self.standardised, free))
-        moves, box, size = self.probes.T, self.matching.box, len(free)
+        moves = self.probes.T
+        box = self.matching.box
+        size = len(free)
         if box is not None:
             room = _SHARE_OF_ROOM * jnp.minimum(free - box.lower, box.upper - free)
             moves = moves * jnp.minimum(1, room / jnp.abs(moves)).min(axis=1, keepdims=True)
@@ -155,7 +159,7 @@ def match(
     matching: Matching,
     start: Vector,
     caution: Scalar = 0.0,
-    opening: Matrix | None = None,
+    warm_start: Matrix | None = None,
     two_step: bool = False,
 ) -> Match:
     """Minimise H, weighting afresh until nothing moves. `opening` standardises the first round.
@@ -163,27 +167,31 @@ def match(
     A rough or cautious search approaches with the statistics' correlations ignored, since those
     at a poor start can point far astray, and takes few steps between new weights and probes.
     """
-    roughness, close = matching.bridge.roughness, matching.bridge.precision
+    roughness = matching.bridge.roughness
+    close = matching.bridge.precision
     size = jax.eval_shape(matching.residual, start).size
     steps, patience, most = _ROUGH_BUDGET if roughness else _SMOOTH_BUDGET
     most = 2 if two_step else most
 
     def refit(last: Match, _: None) -> Match:
-        count, approaching = last.rounds + 1, last.approaching
+        count = last.rounds + 1
+        approaching = last.approaching
         variance = matching.variance(last.theta)
         transform = standardiser(jnp.where(approaching, jnp.diag(variance.diagonal()), variance))
-        if opening is not None:
+        if warm_start is not None:
             # Any multiple gives the same estimate, and this one suits the solver's tolerances.
-            scaled = opening * jnp.sqrt(size / jnp.trace(opening.T @ variance @ opening))
+            scaled = warm_start * jnp.sqrt(size / jnp.trace(warm_start.T @ variance @ warm_start))
             transform = jnp.where(count == 1, scaled, transform)
         distance = Distance(matching, transform, last.probes)
         damping = caution * approaching / count**2
         theta, point, ending = minimise(
             distance, last.theta, matching.box, steps, roughness=roughness, caution=damping
         )
-        cov, finite = invert(point.hessian / 2).matrix, ending != Status.NOT_FINITE
+        cov = invert(point.hessian / 2).matrix
+        finite = ending != Status.NOT_FINITE
         move = norm(theta - last.theta, point.hessian / 2)
-        probes, trusted = last.probes, jnp.array(True)
+        probes = last.probes
+        trusted = jnp.array(True)
         if roughness:
             # Far from the solution, slopes need a longer base.
             probes, trusted = _next_probes(probes, point.hessian / 2 / (1 + move**2 / 100))
@@ -208,17 +216,20 @@ def match(
 
 
 @partial(compiled, static_argnames="method")
-def match_moments(matching: Matching, start: Vector, opening: Matrix | None, method: str) -> Match:
+def match_moments(
+    matching: Matching, start: Vector, warm_start: Matrix | None, method: str
+) -> Match:
     """The GMM estimate by one of `gmm`'s methods."""
-    found = match(matching, start, 0.0, opening, two_step=method != "iterated")
+    found = match(matching, start, 0.0, warm_start, two_step=method != "iterated")
     if method == "continuous":
         theta, point, status = minimise(Distance(matching, None), found.theta, matching.box)
         status = jnp.where(found.converged, status, found.status)
         found = found._replace(theta=theta, value=point.value, status=status)
-    theta, embed = found.theta, matching.embed
+    theta = found.theta
+    embed = matching.embed
     jacobian = matching.slopes(theta)[1]
     cov = invert(jacobian.T @ jacobian).matrix
-    status = flag_jumps(matching.observed.equations, theta, cov, found.status, embed)  # type: ignore[arg-type]
+    status = flag_discontinuities(matching.observed.equations, theta, cov, found.status, embed)  # type: ignore[arg-type]
     return found._replace(cov=cov, status=status)
 
 
@@ -256,7 +267,8 @@ class CheckedMatch(NamedTuple):
 
 def checked(matching: Matching, start: Vector, found: Match) -> CheckedMatch:
     """Check the bridge where a search ended. In a trace, where nothing is retried, by a status."""
-    theta, s = matching.embed(found.theta), matching.observed.s
+    theta = matching.embed(found.theta)
+    s = matching.observed.s
     exact = matching.bridge.is_exact(theta, s, found.transform)
     if not is_traced(exact):
         return CheckedMatch(matching, start, found, not exact)

@@ -9,7 +9,7 @@ import numpy as np
 from autobias.core.arrays import is_traced
 from autobias.core.errors import AutobiasError
 from autobias.core.status import Status
-from autobias.estimation.unsolvable import STEPS, check_finite
+from autobias.estimation.method_of_moments import STEPS, check_finite
 from autobias.indirect.bridges import Conditions
 from autobias.indirect.finishing import finish
 from autobias.indirect.fits import Description, Fit
@@ -17,7 +17,7 @@ from autobias.indirect.matching import Distance, Matching, first_transform, matc
 from autobias.indirect.variances import Intermediate
 from autobias.inference.intervals import check_choice
 from autobias.inference.surfaces import embedding
-from autobias.likelihood.dependence_reading import read_dependence
+from autobias.likelihood.dependence import read_dependence
 from autobias.likelihood.equations import check_enough, read_equations
 from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import read_unknowns
@@ -67,17 +67,18 @@ def gmm(
     method = check_choice("method", method, tuple(_TITLES))
     unknowns = read_unknowns(init, "init", equations, constraints, fixed)
     data, dependence = read_dependence(data, weights, clusters, lags)
-    system, start = read_equations(equations, unknowns.layout, data, weights), unknowns.start
+    system = read_equations(equations, unknowns.layout, data, weights)
+    start = unknowns.start
     check_enough(system, len(start), "hold some parameters with fixed=")
     dependence.check_enough(system.size)
     observed = Intermediate(None, None, system, np.int32(Status.CONVERGED), dependence)
     matching = Matching(Conditions(system), observed, embedding(unknowns), unknowns.box)
-    opening = first_transform(first_weight, system.size, len(start))
+    warm_start = first_transform(first_weight, system.size, len(start))
     if dependence.is_undecided:
-        first = matching.embed(match_moments(matching, start, opening, method).theta)
+        first = matching.embed(match_moments(matching, start, warm_start, method).theta)
         observed = observed._replace(dependence=dependence.suited_to(system(first)))
         matching = replace(matching, observed=observed)
-    found = concrete(match_moments(matching, start, opening, method))
+    found = concrete(match_moments(matching, start, warm_start, method))
     if not is_traced(found) and not found.converged:
         if found.status == Status.INEXACT:
             raise AutobiasError(STEPS)

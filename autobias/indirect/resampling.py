@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.batch.counts import check_whole, draw_counts
+from autobias.batch.replicates import check_whole, draw_counts
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError
 from autobias.core.random import Stream, fold_in, integers
@@ -35,8 +35,7 @@ from autobias.indirect.variances import source_of
 from autobias.inference.surfaces import Surface
 from autobias.inference.targets import Target, delta_method
 from autobias.likelihood.constraints import Box
-from autobias.likelihood.dependence import Dependence, RowClusters
-from autobias.likelihood.dependence_reading import read_dependence
+from autobias.likelihood.dependence import Dependence, RowClusters, read_dependence
 from autobias.likelihood.model import Model
 from autobias.numerics.linalg import invert
 from autobias.numerics.whitening import RowVectors
@@ -75,17 +74,20 @@ class _Plan(eqx.Module):
     data: Tree = None
     box: Box | None = None
     method: str | None = eqx.field(static=True, default=None)
-    opening: Matrix | None = None
+    warm_start: Matrix | None = None
 
 
 @compiled
 def _linearised(surface: Surface, view: Target) -> tuple[Matching, Matrix, RowVectors | None]:
     """The `matching`, `gain` and `shares` of a plan. A plain function has no shares."""
-    distance, free = surface.objective, surface.theta
+    distance = surface.objective
+    free = surface.theta
     matching = distance.matching
-    theta, observed = matching.embed(free), matching.observed
+    theta = matching.embed(free)
+    observed = matching.observed
     if matching.bridge.roughness:
-        transform, jacobian = distance.transform, distance(free).extra
+        transform = distance.transform
+        jacobian = distance(free).extra
     else:
         transform, jacobian = matching.slopes(free)
     gain = -transform @ jacobian @ invert(jacobian.T @ jacobian).matrix @ view.linearised(free)[1].T
@@ -102,7 +104,7 @@ def _matched(plan: _Plan, key: Key, counts: ByRow, observed: Any) -> Refit:
     if plan.method is None:
         found = checked(matching, plan.free, match(matching, plan.free)).found
     else:
-        found = match_moments(matching, plan.free, plan.opening, plan.method)
+        found = match_moments(matching, plan.free, plan.warm_start, plan.method)
     coef, cov = delta_method(plan.view, found.theta, found.cov)
     if plan.variance == "bootstrap":
         cov = cov * jnp.nan
@@ -114,7 +116,8 @@ def _matched(plan: _Plan, key: Key, counts: ByRow, observed: Any) -> Refit:
 
 def _refit_equations(plan: _Plan, key: Key) -> Refit:
     """For GMM, and for a statistic that is the root of equations."""
-    observed, dependence = plan.matching.observed, plan.dependence
+    observed = plan.matching.observed
+    dependence = plan.dependence
     equations = observed.equations
     assert equations is not None
     if dependence.is_independent:
@@ -154,7 +157,8 @@ def _slope_in_statistic(matching: Matching, free: Vector) -> Matrix:
 
 def _jackknife_shares(statistic: BoundStatistic, matching: Matching, free: Vector) -> RowVectors:
     """A cluster's share is spread over its rows. All are NaN where there is no jackknife."""
-    dependence, rows = matching.observed.dependence, statistic.rows_to_resample()
+    dependence = matching.observed.dependence
+    rows = statistic.rows_to_resample()
     units = dependence.index if isinstance(dependence, RowClusters) else np.arange(rows)
     slope = concrete(_slope_in_statistic(matching, free))
     unknown = np.full((rows, len(slope)), np.nan, float_type())
@@ -188,11 +192,15 @@ def _check_cases(call: Call, statistic: BoundStatistic, variance: str) -> None:
 
 def refitting(surface: Surface, view: Target, call: Call) -> Refitting:
     """The bootstrap of cases, for the fit that this `call` made."""
-    observed, free = surface.objective.matching.observed, surface.theta
-    equations, dependence = observed.equations, observed.dependence
-    statistic, variance = None, "sandwich"
+    observed = surface.objective.matching.observed
+    free = surface.theta
+    equations = observed.equations
+    dependence = observed.dependence
+    statistic = None
+    variance = "sandwich"
     if call.takes("statistic"):
-        weights, simulates = call.argument("weights"), call.argument("simulate") is not None
+        weights = call.argument("weights")
+        simulates = call.argument("simulate") is not None
         data = read_dependence(call.data, weights, call.argument("clusters"), None)[0]
         given = call.argument("statistic")
         statistic = read_statistic(given, data, weights, call.argument("init"), simulates)
@@ -211,8 +219,8 @@ def refitting(surface: Surface, view: Target, call: Call) -> Refitting:
         assert statistic is not None
         return _of_function(plan, statistic, numbers, facts)
     if statistic is None:
-        opening = first_transform(call.argument("first_weight"), equations.size, len(free))
-        plan = replace(plan, method=call.argument("method"), opening=opening)
+        warm_start = first_transform(call.argument("first_weight"), equations.size, len(free))
+        plan = replace(plan, method=call.argument("method"), warm_start=warm_start)
     else:
         solve = jax.tree_util.Partial(statistic.function)
         plan = replace(plan, statistic=solve, box=statistic.unknowns.box)

@@ -92,7 +92,8 @@ def _masked(matrix: Matrix, held: Flag) -> Matrix:
 
 
 def _quadratic(surface: Surface, held: Flag, values: Vector) -> tuple[Scalar, Vector]:
-    gap, precision = held * (values - surface.theta), invert(_masked(surface.cov, ~held)).matrix
+    gap = held * (values - surface.theta)
+    precision = invert(_masked(surface.cov, ~held)).matrix
     theta = surface.theta + times(surface.cov, times(precision, gap))
     return surface.value + norm(gap, precision) ** 2, jnp.where(held, values, theta)
 
@@ -121,7 +122,8 @@ def _subsets(fit: Fit, optional: Any) -> tuple[list[str], Flag, Theta]:
             f"is {_MOST_OPTIONAL} parameters. List the models of interest in candidates."
         )
     kept = (np.arange(2 ** len(positions))[:, None] >> np.arange(len(positions))) % 2 == 1
-    held, names = np.zeros((len(kept), len(fit.names)), bool), np.array(fit.names)[positions]
+    held = np.zeros((len(kept), len(fit.names)), bool)
+    names = np.array(fit.names)[positions]
     held[:, positions] = ~kept
     return [" + ".join(names[row]) or "none" for row in kept], held, np.zeros(held.shape)
 
@@ -169,13 +171,17 @@ def select(
     if n is None or (n <= fit._size + 1 and fit.n == n):
         raise AutobiasError("The data's rows do not tell the sample size. Give n=.")
     models, held, values = _listed(fit, candidates) if optional is None else _subsets(fit, optional)
-    free, surface = np.asarray(fit._view.matrix).any(axis=1), fit._surface
+    free = np.asarray(fit._view.matrix).any(axis=1)
+    surface = fit._surface
     if (clash := held.any(axis=0) & ~free).any():
         raise AutobiasError(f"{fit._layout.describe(clash)} is already fixed in the fit.")
-    held, values = held[:, free], values[:, free]
-    score, numbers = _exact if exact else _quadratic, fit._size * held.shape[1]
+    held = held[:, free]
+    values = values[:, free]
+    score = _exact if exact else _quadratic
+    numbers = fit._size * held.shape[1]
     distance, theta = over_inputs(score, surface, (held, values), numbers)
-    size, notes = (~held).sum(axis=1), []
+    size = (~held).sum(axis=1)
+    notes = []
     cost = distance + size * np.log(n)
     if (failed := np.isnan(cost)).any():
         notes.append(
@@ -185,7 +191,8 @@ def select(
         if failed.all():
             raise AutobiasError(notes[0])
         warn(notes[0])
-    order, support = np.argsort(cost, kind="stable"), np.exp((np.nanmin(cost) - cost) / 2)
+    order = np.argsort(cost, kind="stable")
+    support = np.exp((np.nanmin(cost) - cost) / 2)
     coef = np.where(failed[:, None], np.nan, fit._view.linearised(theta)[0])
     columns = distance, size, cost, support / np.nansum(support), coef
     distance, size, cost, probability, coef = (column[order] for column in columns)

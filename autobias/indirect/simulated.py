@@ -19,7 +19,7 @@ from autobias.indirect.statistics import BoundStatistic
 from autobias.indirect.variances import Intermediate
 from autobias.likelihood.calling import explaining_failure, flat_shape
 from autobias.likelihood.parameters import Layout
-from autobias.tracing.dependence import may_jump
+from autobias.tracing.dependence import may_be_discontinuous
 from autobias.tracing.flattening import trace
 from autobias.tracing.program import Traced
 
@@ -84,7 +84,8 @@ class BySimulation(Bridge):
 def _like(drawn: Tree, statistic: BoundStatistic) -> Tree:
     """Simulated data in the form of the observed. A model's responses keep its covariates."""
     data = statistic.data
-    leaves, (observed, structure) = jax.tree.leaves(drawn), jax.tree.flatten(data)
+    leaves = jax.tree.leaves(drawn)
+    observed, structure = jax.tree.flatten(data)
     if statistic.has_response and len(leaves) == 1:
         leaves += observed[1:]
     shapes = [[jnp.shape(leaf) for leaf in part] for part in (leaves, observed)]
@@ -122,7 +123,7 @@ def read_simulator(
         traced = trace(draw, *shapes)
     if not traced.uses(2):
         raise AutobiasError("simulate does not use its key. Draw with jax.random, not NumPy.")
-    smooth = not may_jump(traced)
+    smooth = not may_be_discontinuous(traced)
     if not smooth and simulations < _FEWEST_FOR_SLOPES:
         raise AutobiasError(
             "The simulated statistic may jump as the parameters move, so its slopes come from "

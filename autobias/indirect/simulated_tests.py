@@ -47,7 +47,9 @@ class _Nearby(Distance):
         if not self.roughness:
             return super().__call__(free)
         # Each end of a probe is cut short apart, so that it keeps some length beside a bound.
-        moves, box, size = jnp.vstack([self.probes.T, -self.probes.T]), self.matching.box, len(free)
+        moves = jnp.vstack([self.probes.T, -self.probes.T])
+        box = self.matching.box
+        size = len(free)
         moves = moves if box is None else box.shorten(free, moves)
         values = jax.lax.map(self.standardised, free + jnp.vstack([moves, 0 * free]))
         rises = values[:size] - values[size:-1]
@@ -58,7 +60,8 @@ class _Nearby(Distance):
 
 def _near(surface: Surface, theta: Theta, jacobian: Array) -> _Nearby:
     """`jacobian` is that of the standardised residual at the estimate."""
-    distance, matching = surface.objective, surface.objective.matching
+    distance = surface.objective
+    matching = surface.objective.matching
     simulated = replace(matching, observed=matching.observed._replace(cov=None))
     variance = distance.transform.T @ simulated.variance(theta) @ distance.transform
     change = standardiser(variance + _ANCHOR * jnp.eye(len(variance)))
@@ -79,7 +82,8 @@ class SimulatedTest(eqx.Module):
         self, surface: Surface, target: Target, theta: Theta
     ) -> Float[Array, "samples components"]:
         """The target's estimate in each data set drawn at `theta`, less the observed estimate."""
-        distance, matching = surface.objective, surface.objective.matching
+        distance = surface.objective
+        matching = surface.objective.matching
         jacobian = distance(surface.theta).extra
         if jacobian.size > 1:
             distance = _near(surface, theta, jacobian)

@@ -14,21 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from autobias.batch.counts import check_whole, draw_counts
-from autobias.batch.replicates import over_replicates
+from autobias.batch.replicates import check_whole, draw_counts, over_replicates
 from autobias.core.arrays import by_precision, is_traced, namespace, take, under_transformation
 from autobias.core.errors import AutobiasError
 from autobias.core.random import as_key, integers
 from autobias.core.shapes import Array, Count, Key, Tree, Vector
 from autobias.core.status import Status, first_status
-from autobias.estimation.jumps import flag_jumps
-from autobias.estimation.method_of_moments import MomentEstimate, solve_moments
-from autobias.estimation.unsolvable import check_finite, check_root
+from autobias.estimation.method_of_moments import (
+    MomentEstimate,
+    check_finite,
+    check_root,
+    flag_discontinuities,
+    solve_moments,
+)
 from autobias.likelihood.calling import as_vector, trace_with_covariates
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.data import as_numbers, is_frame
-from autobias.likelihood.dependence import Dependence, Draw, RowClusters
-from autobias.likelihood.dependence_reading import column_of, with_column
+from autobias.likelihood.dependence import Dependence, Draw, RowClusters, column_of, with_column
 from autobias.likelihood.equations import RowEquations, check_enough, read_equations
 from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import Unknowns, layout_of, read_unknowns
@@ -92,7 +94,8 @@ class BoundStatistic:
 
     def series(self, s: Vector) -> RowVectors:
         """What shows how far dependence reaches: here, the data's numeric columns."""
-        rows, parts = self.rows_to_resample(), jax.tree.leaves(self.data, _is_list)
+        rows = self.rows_to_resample()
+        parts = jax.tree.leaves(self.data, _is_list)
         columns = [np.zeros(rows)]
         for part in parts:
             for column in (part[name] for name in part.columns) if is_frame(part) else [part]:
@@ -188,7 +191,7 @@ class Untraced(BoundStatistic):
 def by_search(equations: RowEquations, start: Vector, box: Box | None) -> MomentEstimate:
     """The root of any equations, with its sandwich variance."""
     found = solve_moments(equations, start, box)
-    return found._replace(status=flag_jumps(equations, *found[:3]))
+    return found._replace(status=flag_discontinuities(equations, *found[:3]))
 
 
 @compiled
@@ -208,7 +211,8 @@ class RootOfEquations(BoundStatistic):
     """The root of `equations`, which `function` finds: `by_search` or `by_averaging`."""
 
     def evaluate(self) -> MomentEstimate:
-        equations, unknowns = self.equations, self.unknowns
+        equations = self.equations
+        unknowns = self.unknowns
         check_enough(equations)
         root = concrete(self.function(equations, unknowns.start, unknowns.box))
         if not is_traced(root) and root.status != Status.CONVERGED:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from autobias.batch.counts import check_losses
+from autobias.batch.replicates import check_losses
 from autobias.core.arrays import by_precision, float_type, is_traced, namespace
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Count, Matrix, Vector
@@ -36,7 +36,8 @@ class Intermediate(NamedTuple):
 
 
 def _from_draws(draws: Matrix) -> tuple[Matrix, list[str]]:
-    xp, notes = namespace(draws), []
+    xp = namespace(draws)
+    notes = []
     kept = xp.isfinite(draws).all(axis=1, keepdims=True)
     if xp is np and not kept.all():
         notes.append(
@@ -102,7 +103,8 @@ def observe(
     replicates: int,
 ) -> tuple[Intermediate, list[str]]:
     """The statistic and its variance, with anything that was warned about."""
-    (s, sandwich, status, _), notes = statistic.evaluate(), list[str]()
+    s, sandwich, status, _ = statistic.evaluate()
+    notes = list[str]()
     if dependence.is_undecided:
         dependence = dependence.suited_to(statistic.series(s))
     dependence.check_enough(len(s))

@@ -10,9 +10,8 @@ from autobias.core.shapes import Array, Components, Flag, Matrix, Responses, Sca
 from autobias.estimation.bound import Estimation
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.estimators.registry import own_clusters
-from autobias.estimation.higher_moments import check_cubes, with_moments
 from autobias.estimation.kind import Feature
-from autobias.estimation.planning import needing_expectation
+from autobias.estimation.planning import check_cubes, needing_expectation, with_moments
 from autobias.estimation.problem import Problem
 from autobias.estimation.scoring import Equations
 from autobias.inference.targets import Target
@@ -65,7 +64,8 @@ def near_zero() -> float:
 
 def lawley_factor(moments: RowMoments, target: Target) -> Scalar:
     """For `target` = 0, at the restricted fit where the `moments` are."""
-    coordinates, phi = moments.coordinates, moments.phi
+    coordinates = moments.coordinates
+    phi = moments.phi
     slopes = target.in_working(coordinates, phi)[1]
     return bartlett_factor(moments, slopes, target.curvatures(coordinates, phi))
 
@@ -77,7 +77,8 @@ def root_correction(
 
     `moments` and `cov`, the inverse of the observed information, are those at the ML estimate.
     """
-    xp, coordinates = namespace(phi), moments.coordinates
+    xp = namespace(phi)
+    coordinates = moments.coordinates
     _, score, curvature = moments.likelihood.observed(phi, y)
     gradient = target.in_working(coordinates, phi)[1][..., 0, :]
     if (bend := target.curvatures(coordinates, phi)) is not None:
@@ -90,7 +91,8 @@ def root_correction(
 def _of_lanes(
     shared: tuple[Problem, str, Traced | None], y: Responses, matrix: Matrix, *rest: Array
 ) -> tuple[Scalar, Flag]:
-    (bound, kind, function), (estimate, cov, phi, root) = shared, rest
+    bound, kind, function = shared
+    estimate, cov, phi, root = rest
     target = Target(matrix, 0 * matrix[..., 0], function)
     if kind == "lawley":
         moments = bound.near(phi).cubic_moments(phi)

@@ -69,7 +69,7 @@ class Cases:
         """`function((bound, *shared), y, solution, key)` for each case.
 
         Restricted fits lie far from where the rule was chosen, so cases that give NaN are tried
-        again with finer rules. Where it `maximises`, it looks further in strained cases. Where
+        again with finer rules. Where it `maximises`, it seeks other maxima as a fit does. Where
         all that it does is `restricts`, and there is a shortcut, the host steers and the mapper
         takes only the restricted fits, so that none waits for the slowest path. An accelerator
         would wait for the host instead, so it takes whole paths, unless they look further. One
@@ -77,7 +77,7 @@ class Cases:
         """
         inputs = self.y, self.found, self.keys
         usable = self.found.usable | self.found.on_edge & bound.kind.has_variances
-        strained = may_have_others(bound, self.found, penalised=True) & usable & maximises
+        needs_search = may_have_others(bound, self.found, penalised=True) & usable & maximises
 
         def remedy(own: Estimation, concerned: Flag, if_lost: bool) -> Remedy:
             def attempt(lanes: Array, last: np.ndarray) -> np.ndarray:
@@ -95,8 +95,8 @@ class Cases:
 
         bound = bound.for_many()
         wider = bound.thorough()
-        remedies = [remedy(wider, strained, False)]
-        for own, concerned in (bound, usable & ~strained), (wider, strained):
+        remedies = [remedy(wider, needs_search, False)]
+        for own, concerned in (bound, usable & ~needs_search), (wider, needs_search):
             remedies += [remedy(r, concerned, True) for r in own.refinements()[:_MOST_REFINEMENTS]]
         if maximises and bound.expectation and not bound.estimator.needs_expectation:
             # A plain likelihood ratio wanted expectations only to steer by.
@@ -119,7 +119,7 @@ class Cases:
             return self.found
         # Neither statistic uses the fit's own expected information.
         own = replace(bound, expectation=None).with_estimator(ML())
-        return solve_many(own, self.mapper, self.y, None, bound.opening, self.keys).found
+        return solve_many(own, self.mapper, self.y, None, bound.warm_start, self.keys).found
 
     def solver(self) -> Estimator:
         return as_solver(self.bound)
@@ -142,7 +142,8 @@ def as_solver(bound: Estimation) -> Estimator:
 
 def as_maximiser(bound: Estimation, found: Solution | None = None) -> Estimator:
     """The estimator as the maximiser of a penalised likelihood, if it is one."""
-    solver, points = as_solver(bound), probes(bound.opening, found)
+    solver = as_solver(bound)
+    points = probes(bound.warm_start, found)
     maximiser = next(filter(None, (solver.as_maximiser(bound, phi) for phi in points)), None)
     offer = 'Use the adjusted score in its place, with method="score".'
     if maximiser is None:
@@ -173,7 +174,8 @@ def _has_gaps(results: np.ndarray) -> Flag:
 
 def estimates(coordinates: Coordinates, found: Solution) -> Theta:
     """Solutions in the user's parameters: ±∞ or NaN where the estimate is infinite."""
-    xp, finite = namespace(found.drift), found.drift == 0
+    xp = namespace(found.drift)
+    finite = found.drift == 0
     return xp.where(finite, coordinates.to_theta(found.phi), (found.drift + finite) * np.inf)
 
 

@@ -39,7 +39,8 @@ def read_contrasts(hypothesis: Any, layout: Layout) -> Contrasts | None:
     """Those of equations in text, or of a matrix with one row. None for other hypotheses."""
     texts = as_texts(hypothesis)
     if texts and not all(map(layout.has, texts)):
-        equations, null = equations_of(texts, layout), read_hypothesis(hypothesis, layout)
+        equations = equations_of(texts, layout)
+        null = read_hypothesis(hypothesis, layout)
         values = np.array([equation.value for equation in equations], null.shift.dtype)
         target = Target(null.matrix, null.shift - values, null.function)
         return Contrasts([equation.label for equation in equations], target, True)

@@ -47,7 +47,8 @@ def inverse_on_edge(fitted: FittedModel, information: Matrix) -> Inverse:
 
 def in_users_terms(fitted: FittedModel, cov: Matrix) -> Matrix:
     """A parameter on the boundary has no variance."""
-    cov, pinned = fitted.coordinates.covariance(cov), fitted.solution.pinned
+    cov = fitted.coordinates.covariance(cov)
+    pinned = fitted.solution.pinned
     return np.where(pinned | pinned[:, None], np.nan, cov) if _is_on_edge(fitted) else cov
 
 
@@ -116,7 +117,8 @@ def robust_covariance(
     bread, meat, information = fitted.run(_sandwich, fitted.y, fitted.solution.phi, clusters)
     among = None
     if fitted.solution.on_edge:
-        bread, among = inverse_on_edge(fitted, information).matrix, ~fitted.solution.pinned
+        bread = inverse_on_edge(fitted, information).matrix
+        among = ~fitted.solution.pinned
     if kind == "HC3":
         meat = fitted.kind.inflated_meat(fitted, clusters, free_moves(fitted, among))
     meat = meat * sandwich_factor(fitted, kind, clusters, df_resid)

@@ -1,4 +1,4 @@
-"""A function of the parameters: its names, its values at many points, and its derivatives."""
+"""A function of the parameters: its values, its derivatives, its smoothness and its range."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from jax import Array
 
 from autobias.batch.mapping import map_within
 from autobias.batch.resident import padded
-from autobias.core.arrays import float_type
+from autobias.core.arrays import by_precision, float_type
 from autobias.core.errors import AutobiasError, listing
 from autobias.inference.targets import Target, function_target, propagate
 from autobias.likelihood.design import Coordinates
@@ -20,7 +20,13 @@ from autobias.likelihood.parameters import Layout, flatten
 from autobias.tracing.compiling import compiled
 
 MOST_COMPONENTS = 2000
-_BLOCK_NUMBERS, _WIDEST_BLOCK = 2**20, 512
+_BLOCK_NUMBERS = 2**20
+_WIDEST_BLOCK = 512
+
+_WITHOUT_DERIVATIVES = (
+    'Smooth it, or use method="simulation_average" with simulation intervals, which need no '
+    "derivatives."
+)
 
 
 @dataclass(frozen=True)
@@ -158,3 +164,60 @@ def expand(target: Target, theta: np.ndarray, axes: np.ndarray, shift: Any = 0.0
     inputs = (theta, axes, np.broadcast_to(shift, theta.shape))
     numbers = _work(target) * (axes.shape[1] + 1)
     return _in_blocks(partial(_taylor, target), numbers, *(a.astype(float_type()) for a in inputs))
+
+
+def check_finite(functional: Functional, value: np.ndarray, where: str) -> None:
+    if (bad := ~np.isfinite(value)).any():
+        raise AutobiasError(
+            f"The quantity {functional.describe(bad)} is not finite at {where}. Look for a "
+            "division by zero, an overflow, or the log or root of a negative number."
+        )
+
+
+def check_smooth(
+    functional: Functional, theta: np.ndarray, axes: np.ndarray, taylor: Taylor, where: str
+) -> None:
+    """Refuse a τ whose derivatives at `theta` are not finite, or do not describe it nearby."""
+    value = taylor.value[0]
+    slopes = taylor.slopes[0]
+    curvatures = taylor.curvatures[0]
+    check_finite(functional, value, where)
+    step = by_precision(1e-5, 1e-2)
+    reaches = np.array([step, -step, 1, -1, 3, -3])[:, None, None]
+    with np.errstate(all="ignore"):
+        changes = values_at(functional.target, theta + reaches * axes) - value
+        missed = changes[:2] - reaches[:2] * slopes - step**2 * curvatures / 2
+        # What is left after two terms is far smaller than they are, unless there is a kink.
+        spread = np.abs(slopes).max(axis=0) + np.abs(curvatures).max(axis=0)
+        wide = np.nan_to_num(np.abs(changes[2:4]), posinf=0).max(axis=(0, 1))
+        rounding = by_precision(1e-13, 1e-5) * (np.abs(value) + wide)
+        kinked = ~(np.abs(missed).max(axis=(0, 1)) <= step * spread / 100 + rounding)
+        moves = np.any(np.abs(changes) > 1e4 * rounding, axis=(0, 1))
+    if (bad := kinked | ~np.isfinite(spread)).any():
+        raise AutobiasError(
+            f"The quantity {functional.describe(bad)} is not differentiable at {where}: it has a "
+            f"kink, a jump or an infinite slope there. {_WITHOUT_DERIVATIVES}"
+        )
+    if (bad := (spread == 0) & moves).any():
+        raise AutobiasError(
+            f"The quantity {functional.describe(bad)} is flat at {where} but changes nearby, as a "
+            "comparison or a rounded number does. It is not differentiable, and its standard "
+            f"error would be 0. {_WITHOUT_DERIVATIVES}"
+        )
+
+
+def reachable(functional: Functional, theta: np.ndarray, axes: np.ndarray, box: Any) -> np.ndarray:
+    """The least and greatest values of τ along some lines through `theta`, near and far."""
+    directions = np.random.default_rng(0).normal(size=(16, len(axes))) @ axes
+    reaches = np.geomspace(1e-2, 1e3, 32)
+    points = theta + np.concatenate([[0], reaches[:-1], -reaches])[:, None, None] * directions
+    values = values_at(functional.target, points)
+    if box is not None:
+        values[~box.holds(points).all(axis=-1)] = np.nan
+    return np.stack([np.nanmin(values, axis=(0, 1)), np.nanmax(values, axis=(0, 1))])
+
+
+def outside(corrected: np.ndarray, plugin: np.ndarray, low: Any, high: Any) -> np.ndarray:
+    """Where a correction has left the range from `low` to `high` by more than rounding."""
+    slack = 1e-9 * np.abs(plugin)
+    return (corrected < low - slack) | (corrected > high + slack)

@@ -11,8 +11,7 @@ from autobias.estimation.simulation_error import batch_means
 from autobias.estimation.solution import Solution
 from autobias.inference import adjusted, profile
 from autobias.inference.adjusted import ByNewton, near_zero
-from autobias.inference.profile import Summit, Walk
-from autobias.inference.restricted import Restricted
+from autobias.inference.profile import Restricted, Summit, Walk
 from autobias.inference.targets import Target
 from autobias.numerics.driver import only_where
 from autobias.tensors.moments import RowMoments
@@ -24,7 +23,8 @@ _SIDES = np.array([-1.0, 1.0])
 
 def _adjusted(kind: str, walk: Walk, root: Scalar, point: Restricted) -> tuple[Scalar, Restricted]:
     """Lawley's factor or r* − r, and the point with any failure of that as its status."""
-    top, converged = walk.top, point.status == Status.CONVERGED
+    top = walk.top
+    converged = point.status == Status.CONVERGED
     phi = select(converged, point.phi, top.phi)
     value, exact = adjusted.adjustment(kind, walk.bound, walk.y, walk.target, top[1:3], phi, root)
     status = first_status(
@@ -60,14 +60,17 @@ def _anchors(bound: Problem, y: Responses, top: Summit, target: Target) -> Limit
 
 
 def _between(anchors: Anchors, offset: Scalar) -> Scalar:
-    below, above = anchors[..., 0], anchors[..., 1]
+    below = anchors[..., 0]
+    above = anchors[..., 1]
     return (below + above + (above - below) * offset / near_zero()) / 2
 
 
 def _by_rstar(walk: Walk, t: Scalar, point: Restricted) -> tuple[Scalar, Restricted]:
     """The square of how far r* has moved from its value at the estimate, which is not zero."""
-    (side, anchors), xp = walk.extra, namespace(point.phi)
-    root, is_near = _root(walk, side, point), t < near_zero()
+    side, anchors = walk.extra
+    xp = namespace(point.phi)
+    root = _root(walk, side, point)
+    is_near = t < near_zero()
     correction, judged = _adjusted("rstar", walk, root, point)
     correction = select(is_near, _between(anchors, side * t), correction)
     moved = side * (_between(anchors, 0 * t) - root - correction)
@@ -84,7 +87,8 @@ def _rstar_limits(
         anchors = every[np.arange(len(index)), index] if np.ndim(index) else every[index]
         # r* falls as the value rises, so a limit is where it is minus the quantile.
         distance = quantile + _between(anchors, 0 * quantile)
-        side, is_known = xp.sign(xp.nan_to_num(distance)), xp.isfinite(distance)
+        side = xp.sign(xp.nan_to_num(distance))
+        is_known = xp.isfinite(distance)
         walk = profile.along(bound, y, top, target.component(index), side)
         walk = walk._replace(extra=(side, anchors))
         found = profile.limit(ByNewton(), walk, _by_rstar, abs(xp.nan_to_num(distance)))
@@ -96,8 +100,8 @@ def _rstar_limits(
 
 def limits(shared: tuple, y: Responses, found: Solution, key: Key) -> Limits:
     """For `Cases.map`."""
-    bound, opening, target, goals, kind = shared
-    top = profile.summit(ByNewton(), bound, y, found, opening)
+    bound, warm_start, target, goals, kind = shared
+    top = profile.summit(ByNewton(), bound, y, found, warm_start)
     if kind == "rstar":
         return _rstar_limits(bound, y, top, target, goals)
     return profile.limits(ByNewton(), bound, y, top, target, goals, _by_lawley)
@@ -105,8 +109,8 @@ def limits(shared: tuple, y: Responses, found: Solution, key: Key) -> Limits:
 
 def _at_null(shared: tuple, y: Responses, found: Solution) -> tuple[Walk, Scalar, Restricted]:
     """A walk with the test's target, the null value's offset in standard errors, and its fit."""
-    bound, opening, target, _ = shared
-    top = profile.summit(ByNewton(), bound, y, found, opening)
+    bound, warm_start, target, _ = shared
+    top = profile.summit(ByNewton(), bound, y, found, warm_start)
     null = profile.at_null(ByNewton(), bound, y, top, target)
     # Above the fit by more than rounding, that was only a local maximum.
     is_higher = null.objective > top.objective + 1e-3
@@ -120,7 +124,8 @@ def _at_null(shared: tuple, y: Responses, found: Solution) -> tuple[Walk, Scalar
 def statistics(shared: tuple, y: Responses, found: Solution, key: Key) -> Array:
     """For `Cases.map`: the statistic, its sign, Lawley's factor or 1, and the plain ratio."""
     walk, offset, null = _at_null(shared, y, found)
-    xp, root = namespace(found.phi), _root(walk, offset, null)
+    xp = namespace(found.phi)
+    root = _root(walk, offset, null)
     value, _ = _adjusted(shared[-1], walk, root, null)
     if shared[-1] == "lawley":
         return xp.stack([root**2 / value, xp.sign(root), value, root], axis=-1)
@@ -141,7 +146,8 @@ def simulation_error(
     walk, offset, null = _at_null((bound, found.phi, target, kind), y, found)
     if kind == "lawley":
         return batch_means(bound, lambda m: adjusted.lawley_factor(m, target), null.phi)[1]
-    xp, top = namespace(found.phi), walk.top
+    xp = namespace(found.phi)
+    top = walk.top
     offset = xp.where(abs(offset) < near_zero(), near_zero(), offset)[()]
     null = walk.fit(ByNewton(), offset, null.phi, top.cov)
 

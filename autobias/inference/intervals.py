@@ -85,8 +85,8 @@ def plug_in(
 
 
 def inverted(shared: tuple, y: Responses, found: Solution, key: Key) -> Limits:
-    bound, estimator, opening, target, goals, kind = shared
-    top = profile.summit(estimator, bound, y, found, opening)
+    bound, estimator, warm_start, target, goals, kind = shared
+    top = profile.summit(estimator, bound, y, found, warm_start)
     statistic = profile.by_ratio if kind == "profile" else profile.by_score
     return profile.limits(estimator, bound, y, top, target, goals, statistic)
 
@@ -96,17 +96,22 @@ def inverted_limits(
 ) -> Limits:
     """By inverting the likelihood ratio, for "profile", or else the statistic that `kind` names."""
     if kind in adjusted.KINDS:
-        cases, search, leading = cases.for_adjusting(kind), higher_order.limits, []
+        cases = cases.for_adjusting(kind)
+        search = higher_order.limits
+        leading = []
     else:
-        search, leading = inverted, [cases.maximiser() if kind == "profile" else cases.solver()]
-    bound, goals = cases.bound, normal_quantile(probabilities)
+        search = inverted
+        leading = [cases.maximiser() if kind == "profile" else cases.solver()]
+    bound = cases.bound
+    goals = normal_quantile(probabilities)
     value, se = plug_in(target, bound.coordinates, cases.found)
     # A search for a fixed parameter's limit would take every step allowed, and find nothing.
     moves = target.matrix[:, slice(None) if target.function else bound.free].any(axis=1)
     moving = Target(target.matrix[moves], target.shift[moves], target.function)
     limits = np.full((*value.shape, len(goals)), np.nan, value.dtype)
     if moves.any():
-        shared, ratio = (*leading, bound.opening, moving, goals, kind), kind == "profile"
+        shared = *leading, bound.warm_start, moving, goals, kind
+        ratio = kind == "profile"
         limits[:, moves] = cases.map(search, bound, *shared, restricts=True, maximises=ratio)
     # A parameter that is held fixed has nothing to vary, and one at infinity no limit on that side.
     known = (se[..., None] == 0) | (

@@ -1,4 +1,7 @@
-"""Paths of restricted fits: to a null hypothesis, or to where a statistic turns critical."""
+"""Fits subject to target(θ) = value, and paths of them: to a null hypothesis, or to a limit.
+
+The adjustment and the penalty stay those of the full model; only the steps are restricted.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +12,7 @@ from autobias.batch.mapping import for_samples
 from autobias.core import devices
 from autobias.core.arrays import by_precision, filled, namespace, select
 from autobias.core.shapes import (
+    Array,
     Components,
     Count,
     Flag,
@@ -24,12 +28,20 @@ from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.problem import Problem
 from autobias.estimation.roots import highest, may_have_others, scattered
+from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, controls
-from autobias.inference.restricted import Restricted, solve_restricted
-from autobias.inference.targets import Target
+from autobias.inference.targets import Jacobian, Target
+from autobias.likelihood.design import Coordinates
+from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.driver import drive, is_ended, only_where
-from autobias.numerics.linalg import norm
+from autobias.numerics.linalg import Inverse, invert, norm, times, transposed
 from autobias.numerics.search import Goal, Path, Stop, follow, setting_out
+
+_MOST_PROJECTIONS = 30
+# Times the precision of the target, added to the information across the restriction.
+_STIFFENING = 10
+# A parameter is held this many standard errors from its bound.
+_NEAREST = 1e-7
 
 # With half as many starts, about 1 limit in 150 is short on separated logistic designs.
 _SCATTERED, _MOST_LEGS = 96, 8
@@ -39,6 +51,190 @@ _CAREFUL = 1 / 8
 _SHORT_OF_THE_EDGE = 1e-5
 
 
+class Restricted(NamedTuple):
+    """A restricted solution.
+
+    Attributes:
+        objective: The log-likelihood with its penalty.
+        score: The adjusted score statistic for the restriction.
+        pull: The unrestricted scoring step's effect on the target, whose sign is the score's.
+    """
+
+    phi: Vector
+    cov: Matrix
+    objective: Scalar
+    score: Scalar
+    pull: Scalar
+    status: Count
+
+
+class _Restriction(NamedTuple):
+    """target(θ) = value, near a point where the covariance is about `cov`."""
+
+    target: Target
+    value: Components
+    cov: Matrix
+
+    def project(self, coordinates: Coordinates, phi: Vector) -> Vector:
+        """The nearest point, in the metric of `cov`, where the restriction holds; NaN if none."""
+
+        def improve(state: tuple[Vector, Scalar, Count], own: _Restriction) -> tuple:
+            current, jacobian = own.target.in_working(coordinates, state[0])
+            across = own.cov @ transposed(jacobian)
+            gap = own.value - current
+            precision = invert(jacobian @ across).matrix
+            return (
+                state[0] + times(across, times(precision, gap)),
+                norm(gap, precision),
+                state[2] + 1,
+            )
+
+        state = phi, filled(phi, np.inf), filled(phi, 0)
+        close = by_precision(1e-7, 1e-3)
+        if self.target.function is None:
+            return improve(state, self)[0]
+        phi, miss, _ = drive(
+            improve, state, self, lambda s: ~(s[1] > close) | (s[2] >= _MOST_PROJECTIONS)
+        )
+        return select(miss <= close, phi, phi * np.nan)
+
+
+def solve_restricted(
+    estimator: Estimator,
+    bound: Problem,
+    y: Responses,
+    target: Target,
+    value: Components,
+    phi: Vector,
+    cov: Matrix,
+    tolerance: Scalar,
+) -> Restricted:
+    """Solve under the restriction, from a nearby `phi` where the covariance is about `cov`.
+
+    The `tolerance` is in standard errors. The objective is off by about its square.
+    """
+    if bound.restricter is None or phi.ndim == 1:
+        return _solve(estimator, bound, y, target, value, phi, cov, tolerance)
+    matrix = np.broadcast_to(target.matrix, (len(phi), *target.matrix.shape[-2:]))
+    inputs = y, matrix, value + target.shift, phi, cov, tolerance
+    return bound.by_shortcut(
+        bound.restricter,
+        _solve_lanes,
+        (estimator, target.function),
+        inputs,
+        lambda found: ~np.isin(found.status, (Status.CONVERGED, Status.NOT_CONVERGED)),
+    )
+
+
+def _solve_lanes(
+    shared: tuple, y: Responses, matrix: Matrix, value: Components, *start: Array
+) -> Restricted:
+    bound, estimator, function = shared
+    target = Target(matrix, namespace(value).zeros_like(value), function)
+    return _solve(estimator, bound, y, target, value, *start)
+
+
+def _solve(
+    estimator: Estimator,
+    bound: Problem,
+    y: Responses,
+    target: Target,
+    value: Components,
+    phi: Vector,
+    cov: Matrix,
+    tolerance: Scalar,
+) -> Restricted:
+    restriction = _Restriction(target, value, cov)
+    coordinates = bound.coordinates
+    start = restriction.project(coordinates, phi)
+
+    def evaluate(data: tuple[Problem, Responses, _Restriction], point: Vector) -> Equations:
+        bound, y, (target, _, cov) = data
+        at = estimator.equations(bound, y, point)
+        jacobian = target.in_working(coordinates, point)[1]
+        if bound.likelihood.box is not None:
+            at = _held_by_bounds(at, bound.likelihood, point, jacobian)
+        normals = transposed(jacobian)
+        pull = times(jacobian, times(at.inverse.matrix, at.value))
+        spread = jacobian @ estimator.covariance(bound, y, point, at) @ normals
+        score = norm(pull, invert(spread).matrix) ** 2
+        # Stiffening across the restriction leaves the steps along it unchanged, and makes an
+        # observed information definite where only its restricted part is.
+        stiff = (
+            at.information
+            + _STIFFENING * normals @ invert(jacobian @ cov @ normals).matrix @ jacobian
+        )
+        inverse = invert(stiff)
+        across = inverse.matrix @ normals
+        along = inverse.matrix - across @ invert(jacobian @ across).matrix @ transposed(across)
+        # The determinant is withheld: a supremum at an infinite nuisance parameter will do.
+        restricted = Inverse(
+            along, filled(point, 0.0), inverse.definite & bound.likelihood.admits(point)
+        )
+        extra = inverse.matrix, select(at.inverse.definite, score, score * np.nan), pull[..., 0][()]
+        return at._replace(information=stiff, inverse=restricted, extra=extra)
+
+    def advance(
+        data: tuple[Problem, Responses, _Restriction], point: Vector, step: Vector
+    ) -> Vector:
+        return data[2].project(coordinates, bound.likelihood.advance(point, step))
+
+    zero = filled(phi, 0.0)
+    has_loglik = not bound.likelihood.is_score
+    settings = controls()._replace(tolerance=tolerance)
+    data = bound.near(start), y, restriction
+    root = find_root(
+        evaluate,
+        advance,
+        start,
+        settings,
+        data,
+        has_loglik,
+        (cov, zero, zero),
+        not bound.likelihood.is_profile,
+    )
+    at = root.equations
+    # Only a search that stalled outside a shortcut's box is worth repeating by the rule.
+    by_shortcut = bound.expectation is not None and bound.expectation.shortcut is not None
+    inexact = ((root.status == Status.CONVERGED) | by_shortcut) & ~bound.passes(at.error)
+    status = first_status((inexact, Status.INEXACT), otherwise=root.status)
+    objective = at.loglik + at.penalty if has_loglik else zero
+    cov = _unstiffened(at.extra[0], target.in_working(coordinates, root.phi)[1], cov)
+    return Restricted(root.phi, cov, objective, at.extra[1], at.extra[2], status)
+
+
+def _held_by_bounds(
+    at: Equations, likelihood: Likelihood, phi: Vector, jacobian: Jacobian
+) -> Equations:
+    """With a parameter that the step would take past its bound stiffened, so that it stops there.
+
+    As it nears the bound the stiffness grows without limit, and the others' steps become those
+    with it held (Coleman and Li, 1996).
+    """
+    basis = likelihood.coordinates.basis
+    cov = at.inverse.matrix
+    xp = namespace(phi)
+    across = cov @ transposed(jacobian)
+    along = cov - across @ invert(jacobian @ across).matrix @ transposed(across)
+    step = times(along, at.value) @ basis.T
+    variances = likelihood.coordinates.variances(along)
+    assert likelihood.box is not None
+    size = likelihood.coordinates.variances(cov) ** 0.5
+    room = likelihood.box.room(likelihood.coordinates.to_theta(phi), step) - _NEAREST * size
+    is_held = (abs(step) > room) & (variances > 1e-6 * size**2) & at.inverse.definite[..., None]
+    stiffness = (abs(step) / xp.maximum(room, 1e-6 * _NEAREST * size) - 1).clip(0) / variances
+    information = at.information + basis.T * xp.where(is_held, stiffness, 0)[..., None, :] @ basis
+    stiff = at._replace(information=information, inverse=invert(information))
+    return select(is_held.any(-1), stiff, at)
+
+
+def _unstiffened(stiff: Matrix, jacobian: Jacobian, before: Matrix) -> Matrix:
+    """`stiff` with the target's variance as it was `before`, lest a path stiffen at every fit."""
+    normals = transposed(jacobian)
+    slopes = stiff @ normals @ invert(jacobian @ stiff @ normals).matrix
+    return stiff + slopes @ (jacobian @ (before - stiff) @ normals) @ transposed(slopes)
+
+
 class Summit(NamedTuple):
     """The maximum of the penalised log-likelihood, and a moderate point to set out from."""
 
@@ -46,7 +242,7 @@ class Summit(NamedTuple):
     phi: Vector
     cov: Matrix
     infinite: Flag
-    strained: Flag
+    needs_search: Flag
 
 
 # At a point t along a walk: the statistic, and the point with the status that it leaves.
@@ -54,16 +250,19 @@ Statistic = Callable[["Walk", Scalar, Restricted], tuple[Scalar, Restricted]]
 
 
 def summit(
-    estimator: Estimator, bound: Problem, y: Responses, found: Solution, opening: Vector
+    estimator: Estimator, bound: Problem, y: Responses, found: Solution, warm_start: Vector
 ) -> Summit:
-    """Where the estimate is infinite, searches set out from `opening`."""
+    """Where the estimate is infinite, searches set out from `warm_start`."""
     infinite = found.status == Status.INFINITE
-    phi = select(infinite, namespace(found.phi).broadcast_to(opening, found.phi.shape), found.phi)
-    at, objective = estimator.equations(bound.near(phi), y, phi), filled(phi, 0.0)
+    phi = select(
+        infinite, namespace(found.phi).broadcast_to(warm_start, found.phi.shape), found.phi
+    )
+    at = estimator.equations(bound.near(phi), y, phi)
+    objective = filled(phi, 0.0)
     if at.loglik is not None:
         objective = select(infinite, found.loglik, at.loglik + at.penalty)
-    strained = may_have_others(bound, found, penalised=True)
-    return Summit(objective, phi, at.inverse.matrix, infinite, strained)
+    needs_search = may_have_others(bound, found, penalised=True)
+    return Summit(objective, phi, at.inverse.matrix, infinite, needs_search)
 
 
 class Walk(NamedTuple):
@@ -109,7 +308,9 @@ class Walk(NamedTuple):
         def from_start(walk: Walk, t: Scalar, start: Vector) -> Restricted:
             return walk.fit(estimator, t, start, walk.top.cov)
 
-        xp, bound, top = namespace(point.phi), self.bound, self.top
+        xp = namespace(point.phi)
+        bound = self.bound
+        top = self.top
         starts = scattered(bound, top.phi, top.cov, _SCATTERED)
         found = for_samples(from_start, (self, t), (starts,), t.shape, bound.work, _steered(bound))
         best = highest(xp.where(found.status == Status.CONVERGED, found.objective, -np.inf), found)
@@ -136,7 +337,8 @@ def at_null(
     estimator: Estimator, bound: Problem, y: Responses, top: Summit, target: Target
 ) -> Restricted:
     """The solution under target = 0: in one leap, or in stages where that fails."""
-    zero, centre = filled(top.phi, 0.0), target(bound.coordinates.to_theta(top.phi))
+    zero = filled(top.phi, 0.0)
+    centre = target(bound.coordinates.to_theta(top.phi))
     goal = Goal(zero, zero + 1, zero, speed=zero + 1, tolerance=zero + by_precision(1e-9, 1e-5))
     walk = Walk(bound, y, top, target, centre, -centre, _tolerance(top))
     path = walk.follow(estimator, lambda _, t, point: (0 * t, point), goal, _unrestricted(top))
@@ -144,16 +346,18 @@ def at_null(
     if not bound.looks_further:
         return point
     return only_where(
-        top.strained, lambda p, d: d[0].highest(estimator, d[1], p), point, (walk, zero + 1)
+        top.needs_search, lambda p, d: d[0].highest(estimator, d[1], p), point, (walk, zero + 1)
     )
 
 
 def _past_lower_maxima(estimator: Estimator, walk: Walk, goal: Goal) -> Path:
     """Follow the ratio to its goal; and on from there, while a higher maximum is found there."""
-    xp, zero = namespace(goal.root), filled(walk.top.phi, 0.0)
+    xp = namespace(goal.root)
+    zero = filled(walk.top.phi, 0.0)
 
     def leg(state: tuple[Path, Scalar, Count], own: tuple[Walk, Goal]) -> tuple:
-        (last, gone, legs), (walk, goal) = state, own
+        last, gone, legs = state
+        walk, goal = own
         onward = walk._replace(centre=walk.centre + gone[..., None] * walk.direction)
         goal = goal._replace(speed=select(legs > 0, goal.speed / _CAREFUL, goal.speed))
         path = onward.follow(estimator, by_ratio, goal, last.last.extra)
@@ -185,13 +389,15 @@ def by_score(walk: Walk, t: Scalar, point: Restricted) -> tuple[Scalar, Restrict
 def _near_a_bound(bound: Problem, top: Summit, phi: Vector) -> Flag:
     if (box := bound.likelihood.box) is None:
         return np.False_
-    start, theta = bound.coordinates.to_theta(top.phi), bound.coordinates.to_theta(phi)
+    start = bound.coordinates.to_theta(top.phi)
+    theta = bound.coordinates.to_theta(phi)
     return (box.room(theta, theta - start) < 1e-6 * abs(theta - start)).any(-1)
 
 
 def _edge(walk: Walk) -> Scalar | None:
     """Where a walk in one parameter meets its bound, if the bounds are the only edges."""
-    (bound, _, top, target, *_), box = walk, walk.bound.likelihood.box
+    bound, _, top, target, *_ = walk
+    box = walk.bound.likelihood.box
     if box is None or not bound.likelihood.states_its_edges or target.function is not None:
         return None
     row = target.matrix[..., 0, :]
@@ -209,7 +415,10 @@ def along(bound: Problem, y: Responses, top: Summit, one: Target, side: Scalar) 
 
 def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) -> Scalar:
     """The value of the walk's target at which the square root of a statistic reaches `root`."""
-    bound, top, zero, size = walk.bound, walk.top, filled(walk.top.phi, 0.0), root + (root == 0)
+    bound = walk.bound
+    top = walk.top
+    zero = filled(walk.top.phi, 0.0)
+    size = root + (root == 0)
     # The secant after the last fit is far closer than that fit, and a replicate needs no more.
     close = by_precision(1e-6, 5e-3)
     if statistic not in (by_ratio, by_score):
@@ -238,7 +447,8 @@ def for_pairs(
     `lanes` starts with the model, the responses and the summit.
     """
     bound, _, top, *_ = lanes
-    xp, shape = namespace(top.phi), top.phi.shape[:-1]
+    xp = namespace(top.phi)
+    shape = top.phi.shape[:-1]
     pairs = xp.repeat(xp.arange(count), len(goals)), xp.tile(goals, count)
     inner = tuple(np.repeat(part[:, None], shape[0], 1) for part in pairs) if shape else pairs
     # Paths differ much in length, so a CPU compiles them in narrower batches than plain fits.

@@ -33,7 +33,8 @@ def _bias(shared: tuple[Problem, Estimator], y: Responses, found: Solution, key:
 
 def coefficient_bias(cases: Cases) -> Theta:
     """The first-order bias that the estimator leaves in the user's parameters."""
-    bound, estimator = cases.bound, cases.bound.estimator
+    bound = cases.bound
+    estimator = cases.bound.estimator
     if estimator._bias_source is None:
         raise AutobiasError(
             f"The bias of method={estimator.name!r} is not known, so it cannot be removed. Derive "
@@ -67,11 +68,9 @@ class MedianOf(Median):
     target: Target
 
     def adjustment(self, moments: Moments) -> Vector:
-        coordinates, cov, usual = (
-            moments.coordinates,
-            moments.inverse.matrix,
-            super().adjustment(moments),
-        )
+        coordinates = moments.coordinates
+        cov = moments.inverse.matrix
+        usual = super().adjustment(moments)
         gradient = self.target.in_working(coordinates, moments.phi)[1][..., 0, :]
         curvatures = self.target.curvatures(coordinates, moments.phi)
         assert curvatures is not None
@@ -91,7 +90,7 @@ def median_solutions(cases: Cases, target: Target) -> Iterator[Solution]:
     bound = needing_moments(cases.bound, "A median-unbiased estimate")
     for index in range(len(target.shift)):
         own = bound.with_estimator(MedianOf(target.component(index)))
-        yield solve_many(own, cases.mapper, cases.y, None, bound.opening, cases.keys).found
+        yield solve_many(own, cases.mapper, cases.y, None, bound.warm_start, cases.keys).found
 
 
 def median_estimates(cases: Cases, target: Target) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +108,8 @@ def simulated(cases: Cases | Located, target: Target, draws: int) -> Iterator[np
 
     The draws come in opposite pairs, which takes the linear part of τ out of the average's error.
     """
-    coordinates, count = cases.coordinates, len(cases.keys)
+    coordinates = cases.coordinates
+    count = len(cases.keys)
     size = max(1, _DRAWS_AT_ONCE // (draws * (len(target.shift) + len(coordinates.origin))))
     for start in range(0, count, size):
         phi, cov, keys = take(
@@ -151,6 +151,7 @@ def summarise_draws(values: np.ndarray, probabilities: Probabilities = ()) -> Si
     with np.errstate(over="ignore", invalid="ignore"):
         if len(probabilities):
             limits = np.moveaxis(quantile(values, probabilities, axis=1, method="weibull"), 0, -1)
-        mean, sd = np.nanmean(values, axis=1), np.nanstd(values, axis=1, ddof=1)
+        mean = np.nanmean(values, axis=1)
+        sd = np.nanstd(values, axis=1, ddof=1)
     blank = np.where(enough, 0.0, np.nan)
     return Simulated(mean + blank, sd + blank, limits + blank[..., None], lost)

@@ -72,7 +72,8 @@ def nested_bootstrap(
 
 def _quantiles(values: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     """Order statistic (B + 1)p of `[..., samples, quantities]`, for p `[..., any, quantities]`."""
-    ordered, count = np.sort(values, axis=-2), np.sum(~np.isnan(values), axis=-2, keepdims=True)
+    ordered = np.sort(values, axis=-2)
+    count = np.sum(~np.isnan(values), axis=-2, keepdims=True)
     rank = np.clip(
         np.nan_to_num(probabilities) * (count + 1) - 1, 0, np.maximum(count - 1, 0)
     ).round(9)
@@ -94,7 +95,8 @@ def bootstrap_limits(
 
     With a second axis, `probabilities` has a column for each quantity.
     """
-    estimate, se = estimate[..., None, :], se[..., None, :]
+    estimate = estimate[..., None, :]
+    se = se[..., None, :]
     p = np.reshape(probabilities, (len(probabilities), -1)) + np.zeros(estimate.shape)
     with np.errstate(invalid="ignore", divide="ignore"):
         if method == "percentile":

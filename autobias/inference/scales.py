@@ -36,11 +36,15 @@ def check_scale(scale: Any) -> Any:
 
 def _turns_back(inverse: Any, centre: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Where the inverse is not monotone on the way to an end, as a square is not across zero."""
-    here, rises, falls = np.asarray(inverse(centre)), False, False
+    here = np.asarray(inverse(centre))
+    rises = False
+    falls = False
     for share in np.linspace(0, 1, 33)[1:]:
         there = np.asarray(inverse(centre + share * (ends - centre)))
         slack = 1e-6 * np.abs(here)
-        rises, falls, here = rises | (there > here + slack), falls | (there < here - slack), there
+        rises = rises | (there > here + slack)
+        falls = falls | (there < here - slack)
+        here = there
     return np.asarray(rises & falls)
 
 
@@ -66,7 +70,8 @@ def limits_on_scale(scale: Any, value: np.ndarray, se: np.ndarray, probabilities
         centre, spread = jax.device_get(jax.jvp(forward, (value,), (se,)))
         with np.errstate(invalid="ignore"):
             ends = centre[..., None] + spread[..., None] * normal_quantile(probabilities)
-        limits, back = np.asarray(inverse(ends)), np.asarray(inverse(centre))
+        limits = np.asarray(inverse(ends))
+        back = np.asarray(inverse(centre))
         if not isinstance(scale, str):
             with np.errstate(invalid="ignore"):
                 limits = np.where(_turns_back(inverse, centre[..., None], ends), np.nan, limits)

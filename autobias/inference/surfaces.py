@@ -20,7 +20,8 @@ from autobias.numerics.linalg import inner, invert, norm
 from autobias.numerics.search import Goal, Stop, follow
 from autobias.tracing.compiling import compiled
 
-_PROJECTIONS, _HOLDINGS = 8, 3
+_PROJECTIONS = 8
+_HOLDINGS = 3
 _MOST_STEPS = 60
 
 
@@ -82,7 +83,8 @@ class Restriction(Moves):
         return jnp.where(~box.holds(aimed).all() & box.holds(moved).all(), moved, start)
 
     def reduce(self, theta: Vector, point: Quadratic) -> tuple[Matrix, Vector, Matrix]:
-        jacobian, hessian = self.target.linearised(theta)[1], point.hessian
+        jacobian = self.target.linearised(theta)[1]
+        hessian = point.hessian
         normals = self._normals(jacobian)
         across = (jacobian @ self.basis).T @ normals
         multipliers = normals @ (point.gradient @ self.basis)
@@ -137,10 +139,8 @@ def _walk(
         theta, point, status = restriction.minimum(surface.objective, start)
         return Stop(point.value - surface.value, theta, point.extra, status)
 
-    speed, extra = (
-        norm(direction, invert(cov).matrix),
-        blank(surface.objective, surface.theta).extra,
-    )
+    speed = norm(direction, invert(cov).matrix)
+    extra = blank(surface.objective, surface.theta).extra
     origin = Stop(jnp.zeros_like(speed), surface.theta, extra, jnp.int32(Status.CONVERGED))
     tolerance: Scalar = by_precision(1e-9, 1e-3)
     if judge is not None:

@@ -59,7 +59,8 @@ class Target:
         """The Hessian of each component in φ; None if all are linear."""
         if self.function is None:
             return None
-        second, basis = self.expansion(coordinates.to_theta(phi), 2)[2].T, coordinates.basis
+        second = self.expansion(coordinates.to_theta(phi), 2)[2].T
+        basis = coordinates.basis
         return (
             basis.T @ namespace(second).einsum("...cr,...rst->...cst", self.matrix, second) @ basis
         )
@@ -140,7 +141,8 @@ def _from_equations(equations: list[text.Equation], layout: Layout) -> Target:
         return Target(np.eye(len(nulls), dtype=float_type()), nulls, traced)
     with jax.ensure_compile_time_eval():
         at_axes = np.array(values(np.eye(layout.size, layout.size + 1)))
-    matrix, constants = at_axes[:, :-1] - at_axes[:, -1:], at_axes[:, -1]
+    matrix = at_axes[:, :-1] - at_axes[:, -1:]
+    constants = at_axes[:, -1]
     return Target(matrix.astype(float_type()), (nulls - constants).astype(float_type()))
 
 

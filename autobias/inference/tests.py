@@ -21,8 +21,7 @@ from autobias.estimation.solution import Solution, replicate_controls
 from autobias.estimation.solving import refit
 from autobias.inference import adjusted, higher_order
 from autobias.inference.cases import Cases, Located
-from autobias.inference.profile import at_null, summit
-from autobias.inference.restricted import Restricted
+from autobias.inference.profile import Restricted, at_null, summit
 from autobias.inference.targets import Target, propagate
 
 METHODS = ("wald", "score", "lr", "bartlett", *adjusted.KINDS)
@@ -94,27 +93,30 @@ def _ratio(
     bound: Problem,
     y: Responses,
     found: Solution,
-    opening: Vector,
+    warm_start: Vector,
     target: Target,
 ) -> tuple[Scalar, Restricted]:
-    top = summit(estimator, bound, y, found, opening)
+    top = summit(estimator, bound, y, found, warm_start)
     null = at_null(estimator, bound, y, top, target)
-    xp, ratio = namespace(top.phi), 2 * (top.objective - null.objective)
+    xp = namespace(top.phi)
+    ratio = 2 * (top.objective - null.objective)
     # Below zero by more than rounding, the fit was only a local maximum.
     sound = (null.status == Status.CONVERGED) & (ratio > -1e-3)
     return xp.where(sound, xp.maximum(ratio, 0), np.nan), null
 
 
 def by_restriction(shared: tuple, y: Responses, found: Solution, key: Key) -> Array:
-    bound, estimator, opening, target, by_ratio = shared
-    xp, (ratio, null) = namespace(found.phi), _ratio(estimator, bound, y, found, opening, target)
+    bound, estimator, warm_start, target, by_ratio = shared
+    xp = namespace(found.phi)
+    ratio, null = _ratio(estimator, bound, y, found, warm_start, target)
     score = xp.where(null.status == Status.CONVERGED, null.score, np.nan)
     return xp.stack([xp.where(by_ratio, ratio, score), xp.sign(null.pull)], axis=-1)
 
 
 def _by_bartlett(shared: tuple, y: Responses, found: Solution, key: Key) -> Array:
-    bound, estimator, opening, target, scheme, samples = shared
-    xp, (ratio, null) = namespace(found.phi), _ratio(estimator, bound, y, found, opening, target)
+    bound, estimator, warm_start, target, scheme, samples = shared
+    xp = namespace(found.phi)
+    ratio, null = _ratio(estimator, bound, y, found, warm_start, target)
 
     def under_null(bound: Problem, phi: Vector, y: Responses, _: None, key: Key) -> Scalar:
         again = refit(estimator, bound, y, phi, key)
@@ -173,17 +175,18 @@ def statistics(cases: Cases, test: str, target: Target, resamples: int) -> Stati
         return wald(cases, target)
     if test in adjusted.KINDS:
         cases = cases.for_adjusting(test)
-        own = cases.bound.opening, target, test
+        own = cases.bound.warm_start, target, test
         found = cases.map(higher_order.statistics, cases.bound, *own, restricts=True)
         statistic, sign, factor, root = np.where(cases.found.converged, found.T, np.nan)
         return Statistics(statistic, sign, factor, root=root)
     bound = cases.bound
     if test == "lr" and bound.estimator._rescales_ratio:
         return _rescaled(cases, target)
-    shared = cases.solver() if test == "score" else cases.maximiser(), bound.opening, target
+    shared = cases.solver() if test == "score" else cases.maximiser(), bound.warm_start, target
     if test == "bartlett":
         scheme = null_scheme(bound)
-        bound, samples = with_sampler(bound).thorough(), range(resamples)
+        bound = with_sampler(bound).thorough()
+        samples = range(resamples)
         found = cases.map(_by_bartlett, bound, *shared, scheme, samples, has_failed=_has_lost)
     else:
         by_ratio = test == "lr"

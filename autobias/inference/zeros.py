@@ -23,7 +23,8 @@ _NEGLIGIBLE, _UNDERFLOW = 8.3, 38.5
 
 def _limit_at_bound(root: Callable[[float], float], estimate: float) -> float:
     """Where zero is a bound, as for a dispersion, the statistic is its limit from inside."""
-    roots, shrink = [np.nan], by_precision(1e-2, 1e-1)
+    roots = [np.nan]
+    shrink = by_precision(1e-2, 1e-1)
     for share in 1e-2 * shrink ** np.arange(3):
         if np.isnan(found := root(share * estimate)):
             break
@@ -52,7 +53,8 @@ def signed_root(case: Cases, interval: str, null: Target, side: float) -> float:
 
 def signed_roots(case: Cases, interval: str) -> Components:
     """For an interval that inverts a test. NaN where zero is excluded, or the fit there fails."""
-    bound, estimates = case.bound, case.estimates[0]
+    bound = case.bound
+    estimates = case.estimates[0]
     lower, upper = bound.likelihood.box or np.outer([-np.inf, np.inf], np.ones(len(estimates)))
 
     def root(j: int, value: float) -> float:
@@ -93,7 +95,7 @@ def from_inside(case: Cases, test: str, null: Target) -> tests.Statistics:
 
 def just_inside(cases: Cases, test: str, null: Target) -> Target:
     """For many cases at once, such a hypothesis is moved a little towards where they start."""
-    start = cases.coordinates.to_theta(cases.bound.opening)
+    start = cases.coordinates.to_theta(cases.bound.warm_start)
     if test not in ("lr", "score") or not is_on_bound(cases, null, start):
         return null
     return Target(null.matrix, null.shift + by_precision(1e-6, 1e-4) * null(start))
@@ -117,11 +119,13 @@ def by_inversion(limits: Callable[[Probabilities], Limits], size: int, samples: 
 
     def clear_of_zero(side: int) -> Components:
         """How far out the limit that faces zero still lies on this side of it."""
-        near, far = np.zeros(size), np.full(size, reach)
+        near = np.zeros(size)
+        far = np.full(size, reach)
         for _ in range(_HALVINGS):
             middle = (near + far) / 2
             clear = side * limits(normal_cdf(-side * middle)) > 0
-            near, far = np.where(clear, middle, near), np.where(clear, far, middle)
+            near = np.where(clear, middle, near)
+            far = np.where(clear, far, middle)
         return near
 
     return np.where(

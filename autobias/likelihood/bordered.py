@@ -26,14 +26,16 @@ class Triangular(Design):
         k, rows, q = design.shape
         if k * k * rows * q * q > most:
             return design
-        (r, s), jacobian = np.triu_indices(q), design.jacobian
+        r, s = np.triu_indices(q)
+        jacobian = design.jacobian
         products = jacobian[:, None, :, r] * jacobian[None, :, :, s]
         products = ((products + products.swapaxes(0, 1)) / 2).reshape(-1, len(r))
         return cls(jacobian, design.offset, (products, products.T))
 
     def gram(self, by_row: RowMatrices) -> Matrix:
         assert self.products is not None
-        (r, s), lanes = np.triu_indices(self.shape[2]), by_row.shape[2:-1]
+        r, s = np.triu_indices(self.shape[2])
+        lanes = by_row.shape[2:-1]
         places = np.zeros((self.shape[2],) * 2, int)
         places[r, s] = places[s, r] = np.arange(len(r))
         flat = namespace(by_row).moveaxis(by_row, 2, 0) if lanes else by_row
@@ -41,7 +43,8 @@ class Triangular(Design):
 
     def spread(self, matrix: Matrix) -> RowMatrices:
         assert self.products is not None
-        (k, rows, q), lanes = self.shape, matrix.shape[:-2]
+        k, rows, q = self.shape
+        lanes = matrix.shape[:-2]
         r, s = np.triu_indices(q)
         upper = matrix[..., r, s] * (2 - (r == s)).astype(matrix.dtype)
         found = (upper @ self.products[1]).reshape(*lanes, k, k, rows)
@@ -76,7 +79,8 @@ class Bordered(Design):
         return (self.loading[:, None] if lanes else self.loading) * times * self.column
 
     def for_lanes(self, lanes: int) -> Float[Array, "k *lanes rows q"]:
-        last, xp = self._last(lanes)[..., None], namespace(self.column)
+        last = self._last(lanes)[..., None]
+        xp = namespace(self.column)
         first = xp.broadcast_to(self.shared.for_lanes(lanes), (*last.shape[:-1], self.shape[2] - 1))
         return xp.concatenate([first, last], -1)
 
@@ -94,7 +98,8 @@ class Bordered(Design):
         """For symmetric matrices."""
         by_row = held(by_row)
         border = self._pull(self._last(by_row.ndim - 3, by_row).sum(1))
-        xp, inner = namespace(border), self.shared.gram(by_row)
+        xp = namespace(border)
+        inner = self.shared.gram(by_row)
         upper = xp.concatenate([inner, border[..., :-1, None]], -1)
         return xp.concatenate([upper, border[..., None, :]], -2)
 

@@ -39,7 +39,8 @@ class Cone:
     def of(cls, places: Array, coordinates: Coordinates) -> "Cone | None":
         """None where bounds on the variances say it all."""
         origin, basis = (part[-len(places) :] for part in coordinates[:2])
-        matrix, slopes = np.tensordot(origin, places, 1), np.tensordot(basis.T, places, 1)
+        matrix = np.tensordot(origin, places, 1)
+        slopes = np.tensordot(basis.T, places, 1)
         kept = (matrix.diagonal() != 0) | slopes.diagonal(0, 1, 2).any(0)
         matrix, slopes = (a[..., kept, :][..., kept].astype(origin.dtype) for a in (matrix, slopes))
         if not np.triu((matrix != 0) | slopes.any(0), 1).any():

@@ -51,5 +51,6 @@ def make_box(constraints: Any, layout: Layout) -> Box | None:
                 f"{bounds!r}."
             )
         positions = layout.positions(path_name(path)) if path else slice(None)
-        box.lower[positions], box.upper[positions] = bounds.lower, bounds.upper
+        box.lower[positions] = bounds.lower
+        box.upper[positions] = bounds.upper
     return box

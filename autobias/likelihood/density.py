@@ -44,7 +44,8 @@ def trace_density(
             "x was given, so the log-likelihood must take three arguments: loglik(theta, y, x)."
         )
 
-    loglik, call = model.loglik, given_draws if model.random else with_covariates
+    loglik = model.loglik
+    call = given_draws if model.random else with_covariates
     shifts = loglik.shifts if isinstance(loglik, GroupedLoglik) else 0
 
     def flat_loglik(theta: Array, y: Array, row: Any) -> Array:

@@ -1,8 +1,9 @@
 """How the rows of estimating equations hang together: not at all, in clusters, or in time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import ClassVar
+from numbers import Integral
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,7 +13,9 @@ from jaxtyping import Float, Int
 
 from autobias.core.arrays import float_type, is_traced, namespace
 from autobias.core.errors import AutobiasError, warn
-from autobias.core.shapes import Array, ByRow, Count, Matrix
+from autobias.core.shapes import Array, ByRow, Count, Matrix, Tree
+from autobias.likelihood.data import as_numbers, is_column, is_frame, shared_index
+from autobias.likelihood.labels import Origin, numbered
 from autobias.numerics.whitening import RowVectors, centred, sum_of_squares
 from autobias.tracing.compiling import compiled
 
@@ -191,7 +194,8 @@ class RowBlocks(Dependence):
     @property
     def unit_counts(self) -> ByRow:
         """Q blocks of M rows are worth n/M observations in all, which is Kitamura's scaling."""
-        width, blocks = self.lags + 1, self.rows - self.lags
+        width = self.lags + 1
+        blocks = self.rows - self.lags
         is_whole = namespace(self.lags).arange(self.rows) < blocks
         return (is_whole * (self.rows / width / blocks)).astype(float_type())
 
@@ -282,7 +286,111 @@ def _suitable_lags(values: RowVectors) -> Count:
     Other dependence may hide from the first autocorrelation, so Newey and West's (1994) rule of
     thumb is a floor.
     """
-    n, deviations = len(values), values - values.mean(axis=0)
+    n = len(values)
+    deviations = values - values.mean(axis=0)
     rho = (deviations[1:] * deviations[:-1]).sum(axis=0) / (deviations**2).sum(axis=0)
     width = 1.1447 * jnp.cbrt(n * jnp.nanmean((2 * rho / (1 - rho**2)) ** 2))
     return jnp.fmax(jnp.floor(width), np.floor(4 * (n / 100) ** (2 / 9)))
+
+
+def read_dependence(
+    data: Tree, weights: Any, clusters: Any, lags: Any, keep_column: bool = True
+) -> tuple[Tree, Dependence]:
+    """The data and how their rows depend.
+
+    A column that `clusters` names stays in its place, with numbers for any text, so that a user's
+    function finds the others where they were. Without `keep_column` it is taken out.
+    """
+    if clusters is None and lags is None:
+        return data, Dependence()
+    if clusters is not None and lags is not None:
+        raise AutobiasError(
+            "Give clusters= or lags=, not both. Clusters allow any dependence within them, so for "
+            "many short series the clusters will do."
+        )
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(data, is_leaf=is_column)]
+    if not shapes or not shapes[0]:
+        raise AutobiasError("clusters= and lags= need data with one row for each observation.")
+    rows = shapes[0][0]
+    index = shared_index(data)
+    if lags is not None:
+        return data, _blocks(lags, rows, index, weights)
+    if is_traced(clusters):
+        raise AutobiasError(
+            "clusters must be known outside jit and vmap, since their number sets a shape. Keep "
+            "them in a NumPy array that the function closes over."
+        )
+    origin = Origin(index, column=lambda name: column_of(data, name), by_position=True)
+    numbers = numbered(origin.labels(clusters, "clusters"), rows, "clusters")[0]
+    name = clusters if isinstance(clusters, str) else getattr(clusters, "name", None)
+    if isinstance(clusters, str) and not keep_column:
+        data = with_column(data, clusters, None)
+    elif (
+        isinstance(clusters, str) and np.asarray(column_of(data, clusters)).dtype.kind not in "biuf"
+    ):
+        data = with_column(data, clusters, numbers)
+    return data, _clusters(numbers, weights, name if isinstance(name, str) else None)
+
+
+def _blocks(lags: Any, rows: int, index: Any, weights: Any) -> RowBlocks:
+    automatic = isinstance(lags, str) and lags == "auto"
+    is_whole = isinstance(lags, Integral) and not isinstance(lags, bool) and 0 <= int(lags) < 2**31
+    if not (automatic or is_whole):
+        raise AutobiasError(f'lags must be a whole number from 0, or "auto"; got {lags!r}.')
+    if weights is not None:
+        raise AutobiasError(
+            "Frequencies lose the order of a time series, so lags= takes no weights=. Give a row "
+            "for each time."
+        )
+    is_time = getattr(index, "inferred_type", None) in ("datetime64", "date", "period")
+    if is_time and not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
+        warn("lags= takes the rows in their order, but their index of times is not. Sort them.")
+    return RowBlocks(np.int32(0 if automatic else lags), rows, automatic)
+
+
+def _clusters(numbers: np.ndarray, weights: Any, name: str | None) -> RowClusters:
+    occurs = np.ones(len(numbers), bool)
+    if weights is not None and not is_traced(weights) and np.shape(weights) == numbers.shape:
+        occurs = as_numbers(weights, "weights") != 0
+    sizes = np.bincount(numbers[occurs], minlength=numbers.max() + 1)
+    # A cluster with no weight joins a neighbour, to which it adds nothing.
+    index = np.maximum(np.cumsum(sizes > 0) - 1, 0)[numbers]
+    sizes = sizes[sizes > 0] if sizes.any() else sizes
+    return RowClusters(index, len(sizes), (int(sizes.min()), int(sizes.max())), name)
+
+
+def _has(part: Any, name: str) -> bool:
+    return name in (part.columns if is_frame(part) else part if isinstance(part, Mapping) else ())
+
+
+def column_of(data: Tree, name: str) -> Any:
+    """From whichever frame or dict among the data has it."""
+    for part in jax.tree.leaves(data, is_leaf=lambda part: _has(part, name) or is_column(part)):
+        if _has(part, name):
+            return part[name]
+    raise AutobiasError(
+        f"clusters={name!r} names no column of the data. Pass the labels themselves, one for each "
+        "row."
+    )
+
+
+def with_column(data: Tree, name: str, values: np.ndarray | None) -> Tree:
+    """The data with other values in a column, or with None without it."""
+
+    def of_part(part: Any) -> Any:
+        if not _has(part, name):
+            return part
+        if isinstance(part, Mapping):
+            if values is not None:
+                return {**part, name: values}
+            rest = {key: value for key, value in part.items() if key != name}
+            return next(iter(rest.values())) if len(rest) == 1 else rest
+        import narwhals
+
+        frame = narwhals.from_native(part, eager_only=True)
+        if values is None:
+            return frame.drop(name).to_native()
+        column = narwhals.new_series(name, values, backend=frame.implementation)
+        return frame.with_columns(column).to_native()
+
+    return jax.tree.map(of_part, data, is_leaf=lambda part: _has(part, name) or is_column(part))

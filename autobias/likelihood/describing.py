@@ -27,7 +27,8 @@ def restored_support(record: Record | None) -> Support | None:
 
 
 def model_record(model: Model, layout: Layout) -> Record:
-    rule, box = model.expectation, make_box(model.constraints, layout)
+    rule = model.expectation
+    box = make_box(model.constraints, layout)
     return {
         "is_equations": isinstance(model, EstimatingFunction),
         "function": model.loglik,
@@ -46,7 +47,8 @@ def _with_given(record: Record, given: Any) -> Record:
     if isinstance(given, Model) and isinstance(model, EstimatingFunction) != record["is_equations"]:
         kind = "an EstimatingFunction" if record["is_equations"] else "a log-likelihood"
         raise AutobiasError(f"This fit was made from {kind}. Pass the same as model=.")
-    support, stored = support_record(model.support), record["support"]
+    support = support_record(model.support)
+    stored = record["support"]
     if support and stored and not first_missing(stored) and support != stored:
         raise AutobiasError(
             f"The model's support is {model.support}, but the fit's was {Support(**stored)}. Pass "
@@ -68,7 +70,9 @@ def restored_model(record: Record, layout: Layout, given: Any = None) -> Model |
     record = record if given is None else _with_given(record, given)
     if missing := first_missing(record):
         return missing
-    names, bounds, rule = Names.of(layout.names, layout.terms), None, record["expectation"]
+    names = Names.of(layout.names, layout.terms)
+    bounds = None
+    rule = record["expectation"]
     if record["bounds"] is not None:
         ends = zip(names, record["bounds"].T.tolist(), strict=True)
         bounds = {name: Support(*own) for name, own in ends if np.isfinite(own).any()}

@@ -107,14 +107,17 @@ class Design:
 
     def gram(self, by_row: RowMatrices) -> Matrix:
         """Σ Jᵢᵀ Wᵢ Jᵢ."""
-        by_row, (k, rows, q) = self._pooled(by_row), self.jacobian.shape
-        xp, lanes = namespace(by_row, self.jacobian), by_row.shape[2:-1]
+        by_row = self._pooled(by_row)
+        k, rows, q = self.jacobian.shape
+        xp = namespace(by_row, self.jacobian)
+        lanes = by_row.shape[2:-1]
         if self.products is not None:
             flat = xp.moveaxis(by_row, 2, 0) if lanes else by_row
             return (flat.reshape(*lanes, -1) @ self.products[0]).reshape(*lanes, q, q)
 
         def on_block(pick: Pick, fresh: Fresh) -> Matrix:
-            jacobian, weights = pick(self.jacobian, 1), pick(by_row, -1)
+            jacobian = pick(self.jacobian, 1)
+            weights = pick(by_row, -1)
             weights = weights if fresh is None else xp.where(fresh, weights, 0.0)
             if xp is np and weights.size == weights.shape[-1] and weights.min() >= 0:
                 # BLAS halves the work for a matrix times its own transpose.
@@ -132,7 +135,8 @@ class Design:
 
     def spread(self, matrix: Matrix) -> RowMatrices:
         """Jᵢ V Jᵢᵀ for each row."""
-        (k, rows, _), lanes = self.jacobian.shape, matrix.shape[:-2]
+        k, rows, _ = self.jacobian.shape
+        lanes = matrix.shape[:-2]
         xp = namespace(matrix, self.jacobian)
         if self.products is not None:
             found = (matrix.reshape(*lanes, -1) @ self.products[1]).reshape(*lanes, k, k, rows)
@@ -174,7 +178,8 @@ def whitening(gram: Matrix) -> tuple[Matrix, Matrix, Array]:
 
     Any invertible T gives the same fit, so a small ridge costs nothing and keeps it finite.
     """
-    xp, gram = namespace(gram), frozen(gram, gram)
+    xp = namespace(gram)
+    gram = frozen(gram, gram)
     size = xp.sqrt(xp.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
     identity = xp.eye(len(gram), dtype=gram.dtype)
     root, inverse = triangular_root(
@@ -200,7 +205,8 @@ def make_design(
     Also gives the Gram matrix in φ where columns may be aliased; it is singular if they are.
     `factor` may offer a design that holds no Jacobian.
     """
-    xp, rows = namespace(origin), len(x[0]) if x else 1
+    xp = namespace(origin)
+    rows = len(x[0]) if x else 1
     varies = any(map(predictors.uses, range(1, 1 + len(x))))
     size = cache_rows(sum(kind.size for kind in predictors.result) * len(origin))
 
@@ -218,14 +224,16 @@ def make_design(
 
         return sum_blocks(on_block, origin, rows, size)
 
-    coordinates, doubtful = Coordinates(origin, selection, selection.T), None
+    coordinates = Coordinates(origin, selection, selection.T)
+    doubtful = None
     if nearest is not None:
         basis, inverse, stretch = whitening(gram(nearest, selection))
         coordinates = Coordinates(origin, selection @ basis, inverse @ selection.T)
         if xp is np and not stretch < by_precision(1e3, 10):
             doubtful = gram(nearest, coordinates.basis)
     if not varies:
-        x, rows = [leaf[:1] for leaf in x], 1
+        x = [leaf[:1] for leaf in x]
+        rows = 1
     offset = join_blocks(
         lambda pick: by_rows.values(predictors, origin, [pick(leaf, 0) for leaf in x]),
         origin,

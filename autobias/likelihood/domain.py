@@ -74,7 +74,8 @@ class Domain:
     def to_line(self, y: ByRow) -> ByRow:
         """The inverse of `from_line`."""
         xp = namespace(y, self.lower)
-        above, below = xp.log(y - self.lower), -xp.log(self.upper - y)
+        above = xp.log(y - self.lower)
+        below = -xp.log(self.upper - y)
         return self._by_shape(lambda: above + below, lambda: above, lambda: below, lambda: y)
 
     def log_jacobian(self, u: ByRow) -> ByRow:
@@ -82,7 +83,8 @@ class Domain:
         xp = namespace(u, self.lower)
 
         def between() -> ByRow:
-            size, log1p = xp.abs(u), log1p_of_fraction if xp is jnp else np.log1p
+            size = xp.abs(u)
+            log1p = log1p_of_fraction if xp is jnp else np.log1p
             return xp.log(self.upper - self.lower) - size - 2 * log1p(xp.exp(-size))
 
         return self._by_shape(between, lambda: u, lambda: -u, lambda: xp.zeros_like(u))
@@ -108,7 +110,8 @@ class Domain:
     @quietly
     def clip_inside(self, y: ByRow) -> ByRow:
         """Move values on or beyond a bound to the nearest number inside."""
-        xp, tiny = namespace(y, self.lower), np.finfo(y.dtype).tiny
+        xp = namespace(y, self.lower)
+        tiny = np.finfo(y.dtype).tiny
         low = xp.maximum(xp.nextafter(self.lower, self.upper), self.lower + tiny)
         return xp.clip(y, low, xp.minimum(xp.nextafter(self.upper, self.lower), self.upper - tiny))
 
@@ -154,7 +157,8 @@ def resolve(support: Support, x: Tree, rows: int) -> Domain:
             return abs(bound) < inf
         return True if not is_traced(values) and np.isfinite(values).all() else None
 
-    lower, upper = by_row(support.lower), by_row(support.upper)
+    lower = by_row(support.lower)
+    upper = by_row(support.upper)
     atoms = [by_row(atom) for atom in support.atoms]
     if namespace(lower, upper) is np:
         empty = ~(lower <= upper) if support.discrete else ~(lower < upper)
@@ -198,7 +202,8 @@ def check_vectors(support: Support, y: np.ndarray, counted: np.ndarray) -> None:
     """`check_responses` for a vector of whole numbers."""
     if y.shape[1:] != (len(support.parts),):
         raise AutobiasError(f"y has shape {y.shape}, but its support is a {support}.")
-    (low, high), (least, most) = np.transpose(support.parts), support.total or (-inf, inf)
+    low, high = np.transpose(support.parts)
+    least, most = support.total or (-inf, inf)
     is_inside = ((y >= low) & (y <= high) & (y % 1 == 0)).all(1)
     if (outside := counted & ~(is_inside & (y.sum(1) >= least) & (y.sum(1) <= most))).any():
         raise AutobiasError(

@@ -175,7 +175,8 @@ def read_equations(
 
 def check_enough(equations: RowEquations, unknowns: int = 0, remedy: str = "") -> None:
     """Refuse too few rows for a covariance of full rank, or too few equations for the unknowns."""
-    size, n = equations.size, equations.length if is_traced(equations.weights) else equations.n
+    size = equations.size
+    n = equations.length if is_traced(equations.weights) else equations.n
     if n <= size:
         raise AutobiasError(
             f"Too few observations: {n:g} for {size} equation(s), and more observations than "

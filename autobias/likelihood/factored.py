@@ -89,7 +89,8 @@ class Factored(Design):
         )
 
     def spread(self, matrix: Matrix) -> RowMatrices:
-        xp, factors = namespace(matrix, self.offset), self._factors
+        xp = namespace(matrix, self.offset)
+        factors = self._factors
         parts = [
             [
                 xp.einsum("...nm,nm->...n", left @ (first @ matrix @ second.T), right)
@@ -146,7 +147,8 @@ def factored(
     predictors: Traced, x: Sequence[Array], basis: Float[Array, "p q"], offset: Predictors
 ) -> Factored | None:
     """The design, if it is large, and its slopes are affine in x and lose few digits that way."""
-    (k, rows), (p, q) = offset.shape, basis.shape
+    k, rows = offset.shape
+    p, q = basis.shape
     if k * rows * q < _LEAST_ENTRIES or sum(leaf[0].size for leaf in x) > min(4 * p, rows):
         return None
     raw = _raw_maps(predictors, x, p)

@@ -47,7 +47,8 @@ class WrittenOut(Origin):
     counts: np.ndarray = field(kw_only=True)
 
     def labels(self, values: Any, name: str) -> np.ndarray:
-        rows, total = len(self.counts), int(self.counts.sum())
+        rows = len(self.counts)
+        total = int(self.counts.sum())
         is_plain = not isinstance(values, str) and not hasattr(values, "iloc")
         is_clear = total not in (rows, rows if self.kept is None else len(self.kept))
         if is_plain and is_clear and (own := Origin().labels(values, name)).shape == (total,):

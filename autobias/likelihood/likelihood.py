@@ -57,7 +57,8 @@ def _in_blocks(total: Callable[[Any, Vector, Responses], Same]) -> Callable[...,
     def summed(self: "Likelihood", phi: Vector, y: Responses) -> Same:
         if self.length <= _ROWS_AT_ONCE or namespace(phi, y, self.weights) is not np:
             return total(self, phi, y)
-        starts, axis = range(0, self.length, _ROWS_AT_ONCE), -1 - len(self.response.shape)
+        starts = range(0, self.length, _ROWS_AT_ONCE)
+        axis = -1 - len(self.response.shape)
         picks = (these_rows(slice(start, start + _ROWS_AT_ONCE)) for start in starts)
         return reduce(add, (total(self.rows(pick), phi, pick(y, axis)) for pick in picks))
 
@@ -247,7 +248,8 @@ class Likelihood:
         """One row for each pattern of covariates, with the weight of all; and which rows."""
         if self.patterns is None:
             return self.distinct(), every_row
-        (first, groups, design), weights = self.patterns, self.weights[..., None]
+        first, groups, design = self.patterns
+        weights = self.weights[..., None]
         rows = replace(self, design=design)._of_rows(these_rows(first))
         return rows.reweighted(groups.sums(weights)[..., 0]), these_rows(first)
 

@@ -56,7 +56,8 @@ class Layout:
 
     def unflatten(self, flat: Any, finish: Callable[[Any], Any] = lambda leaf: leaf) -> Any:
         """Fold the last axis of `flat` into the pytree, applying `finish` to each array."""
-        leaves, start = [], 0
+        leaves = []
+        start = 0
         for shape, other in zip(self.shapes, self.others, strict=True):
             if shape is None:
                 leaves.append(other)
@@ -89,7 +90,8 @@ class Layout:
 
     def term(self, name: Any) -> Term | None:
         """The term of a formula that `name` stands for, unless it names other parameters."""
-        term, named = find_term(self.terms, name), tuple(self._named(name))
+        term = find_term(self.terms, name)
+        named = tuple(self._named(name))
         return term if term and named in ((), term.positions) else None
 
     def has(self, name: Any) -> bool:
@@ -111,7 +113,8 @@ class Layout:
             )
         assigned: dict[int, float] = {}
         for name, value in values.items():
-            positions, numbers = self.positions(name), np.ravel(np.asarray(value, float))
+            positions = self.positions(name)
+            numbers = np.ravel(np.asarray(value, float))
             if len(numbers) not in (1, len(positions)) or not np.isfinite(numbers).all():
                 raise AutobiasError(
                     f"{name!r} names {len(positions)} parameter(s): give it one finite value, "
@@ -129,7 +132,10 @@ def flatten(theta: Any, role: str, names: Sequence[str] | None = None) -> tuple[
     """Split a parameter pytree into a flat float vector and its layout."""
     entries, structure = jax.tree.flatten_with_path(theta, is_leaf=_is_number_list)
     numpy = jnp if is_traced(theta) else np
-    pieces, shapes, others, found = [], [], [], []
+    pieces = []
+    shapes = []
+    others = []
+    found = []
     for path, leaf in entries:
         piece = numpy.asarray(leaf, float_type()) if _is_parameter(leaf) else None
         shapes.append(None if piece is None else piece.shape)
@@ -148,7 +154,8 @@ def flatten(theta: Any, role: str, names: Sequence[str] | None = None) -> tuple[
             "Give one name for each."
         )
     leaf_names = tuple(path_name(path) for path, _ in entries)
-    terms, names = getattr(names, "terms", ()), tuple(names or found)
+    terms = getattr(names, "terms", ())
+    names = tuple(names or found)
     layout = Layout(structure, tuple(shapes), tuple(others), leaf_names, names, terms)
     flat = numpy.concatenate(pieces)
     if numpy is np and not np.isfinite(flat).all():

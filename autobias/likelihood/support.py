@@ -69,7 +69,8 @@ def _checked(bound: Any) -> Bound:
 
 def interval(lower: Bound, upper: Bound) -> Support:
     """A density between two bounds. Each is a number, ±inf or a function of one row of `x`."""
-    lower, upper = _checked(lower), _checked(upper)
+    lower = _checked(lower)
+    upper = _checked(upper)
     if not callable(lower) and not callable(upper) and not lower < upper:
         raise AutobiasError(f"A support needs lower < upper; got {lower:g} and {upper:g}.")
     return Support(lower, upper)
@@ -154,13 +155,15 @@ def vector(*parts: Support, total: int | tuple[int, int] | None = None) -> Suppo
 
 def outcomes_of(support: Support) -> np.ndarray | None:
     """Each value of a vector response; None if there are far too many."""
-    values, (least, most) = np.zeros((1, 0), int), support.total or (-inf, inf)
+    values = np.zeros((1, 0), int)
+    least, most = support.total or (-inf, inf)
     for number, (low, high) in enumerate(support.parts, start=1):
         if len(values) * (high - low + 1) > 64 * MOST_OUTCOMES:
             return None
         own = np.arange(low, high + 1)
         values = np.column_stack([values.repeat(len(own), 0), np.tile(own, len(values))])
-        rest, sums = np.sum([(0, 0), *support.parts[number:]], 0), values.sum(1)
+        rest = np.sum([(0, 0), *support.parts[number:]], 0)
+        sums = values.sum(1)
         values = values[(sums + rest[0] <= most) & (sums + rest[1] >= least)]
     return values
 

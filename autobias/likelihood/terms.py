@@ -44,7 +44,8 @@ def find_term(terms: Iterable[Term], name: Any) -> Term | None:
     """The term that `name` stands for, if there is exactly one."""
     if not isinstance(name, str):
         return None
-    terms, folded = list(terms), _folded(name)
+    terms = list(terms)
+    folded = _folded(name)
     for matches in (
         [term for term in terms if term.name == name],
         [term for term in terms if _folded(term.name) == folded],

@@ -37,9 +37,11 @@ def read_unknowns(
     """Flatten parameters, with the names of a `Model`, and by default its constraints."""
     names, bounds = (model.names, model.constraints) if isinstance(model, Model) else (None, None)
     flat, layout = flatten(theta, role, names)
-    free, held = np.ones(layout.size, bool), np.zeros(layout.size, float_type())
+    free = np.ones(layout.size, bool)
+    held = np.zeros(layout.size, float_type())
     for position, value in layout.assignments({} if fixed is None else fixed).items():
-        free[position], held[position] = False, value
+        free[position] = False
+        held[position] = value
     if not free.any():
         raise UnidentifiedError("Every parameter is fixed, so there is nothing to estimate.")
     box = make_box(bounds if constraints is None else constraints, layout)

@@ -37,8 +37,11 @@ class Centred(NamedTuple):
 @quietly
 def centred_design(parts: Parts, what: str) -> Centred:
     """A group's level shifts the predictors as a last entry past θ does; with none, all alike."""
-    data, predictors, x = parts.data, parts.split.predictors, parts.leaves
-    origin, free = parts.unknowns.held, parts.unknowns.free
+    data = parts.data
+    predictors = parts.split.predictors
+    x = parts.leaves
+    origin = parts.unknowns.held
+    free = parts.unknowns.free
     if under_transformation((parts.unknowns.start, data)) or is_traced(predictors):
         raise AutobiasError(
             f"Sums over the groups of {what} run on the host, so it cannot be used inside jit, "
@@ -52,8 +55,10 @@ def centred_design(parts: Parts, what: str) -> Centred:
     groups = read_group(data.x)
     weights = np.ones(data.n, origin.dtype) if data.weights is None else data.weights
     counted = weights > 0
-    size, rows = predictors.argument(0).size, len(counted)
-    units, is_shifted = np.eye(size, dtype=origin.dtype), size > len(origin)
+    size = predictors.argument(0).size
+    rows = len(counted)
+    units = np.eye(size, dtype=origin.dtype)
+    is_shifted = size > len(origin)
     selection = units[: len(origin), np.flatnonzero(free)]
 
     def slopes(directions: Matrix) -> Float[Array, "k q rows"]:

@@ -56,7 +56,8 @@ def drive(
         while not done(state):
             state = step(state, data)
         return state
-    lanes, ended = np.arange(len(finished)), []
+    lanes = np.arange(len(finished))
+    ended = []
     while not finished.all():
         if finished.any():
             ended.append(take((lanes, state), finished))
@@ -91,7 +92,8 @@ def _in_passes(
     def one_pass(state: State) -> State:
         finished = done(state)
         # The running lanes first. Counting is several times quicker than sorting.
-        lane, running = jnp.arange(len(finished)), jnp.cumsum(~finished)
+        lane = jnp.arange(len(finished))
+        running = jnp.cumsum(~finished)
         waiting = running[-1]
         places = jnp.where(finished, waiting + lane - running, running - 1)
         order = lane.at[places].set(lane, unique_indices=True)

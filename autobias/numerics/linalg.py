@@ -43,20 +43,24 @@ def invert(matrix: Matrix) -> Inverse:
 
 def _eliminate(work: Matrix, unit: Vector, j: Count) -> tuple[Matrix, Scalar]:
     """Gauss–Jordan elimination of one column, which is stable on a unit diagonal."""
-    row, pivot = work[..., j, :] - unit, work[..., j, j]
+    row = work[..., j, :] - unit
+    pivot = work[..., j, j]
     return work - row[..., None] * (row * (1 / pivot)[..., None])[..., None, :], pivot
 
 
 def _sweep(matrix: Matrix) -> tuple[Matrix, Vector]:
     """`_eliminate` for each column, with any lanes last, where they vectorise."""
-    size, lanes = matrix.shape[-1], (1,) * (matrix.ndim - 2)
+    size = matrix.shape[-1]
+    lanes = (1,) * (matrix.ndim - 2)
     identity = jnp.eye(size, dtype=matrix.dtype).reshape(size, size, *lanes)
 
     def eliminate(work: Array, j: Count) -> tuple[Array, Scalar]:
-        row, pivot = held(work[j] - identity[j]), work[j, j]
+        row = held(work[j] - identity[j])
+        pivot = work[j, j]
         return work - row[:, None] * (row * (1 / pivot)), pivot
 
-    work, order = jnp.moveaxis(matrix, (-2, -1), (0, 1)), jnp.arange(size, dtype=jnp.uint32)
+    work = jnp.moveaxis(matrix, (-2, -1), (0, 1))
+    order = jnp.arange(size, dtype=jnp.uint32)
     swept, pivots = jax.lax.scan(eliminate, work, order)
     return jnp.moveaxis(2 * identity - swept, (0, 1), (-2, -1)), jnp.moveaxis(pivots, 0, -1)
 
@@ -82,7 +86,8 @@ def _by_lapack(matrix: Matrix) -> tuple[Matrix, Vector]:
         if size > _SMALL:
             inverses, pivots = zip(*map(_by_lapack, matrix), strict=True)
             return np.stack(inverses), np.stack(pivots)
-    identity, pivots = np.eye(size), np.empty(matrix.shape[:-1])
+    identity = np.eye(size)
+    pivots = np.empty(matrix.shape[:-1])
     for j in range(size):
         matrix, pivots[..., j] = _eliminate(matrix, identity[j], j)
     return 2 * identity - matrix, pivots

@@ -21,7 +21,8 @@ Marks: TypeAlias = Bool[Array, "*lanes equations"]
 # The equations' values, their information, and whatever else the caller wants of the last point.
 Evaluate = Callable[[Any, Each], tuple[Each, Each, Tree]]
 
-_MOST_STEPS, _MOST_IDLE = 100, 3
+_MOST_STEPS = 100
+_MOST_IDLE = 3
 # In standard errors: the first radius, and a step that is short enough to cross a root by noise.
 _RADIUS, _SHORT = 3.0, 0.1
 # A secant's slope is kept within these multiples of the information.
@@ -78,9 +79,11 @@ def solve_each(
     """
 
     def advance(last: Search, data: Tree) -> Search:
-        (point, ratio, infinite), moved = last.guess, last.guess.point + last.step
+        point, ratio, infinite = last.guess
+        moved = last.guess.point + last.step
         value, size, extra = evaluate(data, moved)
-        is_new, before = np.isnan(last.value), last.information
+        is_new = np.isnan(last.value)
+        before = last.information
         taken = np.isfinite(value + size) & ~(abs(size) < _COLLAPSE * abs(before))
         if not is_exact:
             secant = 2 * (last.value - value) / (last.step * (size + before))
@@ -105,11 +108,13 @@ def solve_each(
             step = newton * np.where(creeps, 2 * np.maximum(last.step / last.newton, 0.5), 1)
             is_spent = length**2 < by_precision(1e-13, 1e-7) * np.where(infinite, 10, 1)
             infinite = taken & is_spent & (infinite | creeps | (size == 0))
-            step, length = np.where(infinite, 0, step), np.where(infinite, 0, length)
+            step = np.where(infinite, 0, step)
+            length = np.where(infinite, 0, length)
         step = np.where(taken, np.clip(step, -radius, radius), last.step / 2)
 
         worst = np.where(taken, length, np.inf).max(-1)
-        is_first, count = last.evaluations == 0, last.evaluations + 1
+        is_first = last.evaluations == 0
+        count = last.evaluations + 1
         goal = np.where(is_first, np.fmax(tolerance, share * np.minimum(worst, 1)), last.goal)
         idle = (last.idle + 1) * ~(worst < 0.7 * last.least)
         at_floor = (idle >= _MOST_IDLE) & (worst < by_precision(1e-5, 2e-2))
@@ -120,14 +125,17 @@ def solve_each(
             ((count >= _MOST_STEPS) | (~taken & (step == 0)).all(-1), Status.NOT_CONVERGED),
             otherwise=RUNNING,
         )
-        new, old = (moved, value, size, newton), (point, last.value, before, last.newton)
+        new = moved, value, size, newton
+        old = point, last.value, before, last.newton
         point, *found = new if taken.all() else map(np.where, [taken] * 4, new, old)
         counts = np.minimum(worst, last.least), goal[()], idle, count, status
         rest: list[Any] = [*found, step, radius, crossed | ~taken, *counts, extra]
         return Search(Guess(point, ratio, infinite), *rest)
 
-    start, none = guess.point, filled(guess.point, 0)
-    blank, far = np.full_like(start, np.nan), filled(start, np.inf)
+    start = guess.point
+    none = filled(guess.point, 0)
+    blank = np.full_like(start, np.nan)
+    far = filled(start, np.inf)
     marks: list[Any] = [blank, blank, blank, start, blank, np.zeros(start.shape, bool)]
     counts: list[Any] = [far, far, none, none, none + RUNNING, None]
     origin = guess._replace(point=np.zeros_like(start))

@@ -79,7 +79,9 @@ def follow(
     xp = namespace(goal.speed, origin.theta)
 
     def step(path: Path, lanes: tuple[Goal, Tree]) -> Path:
-        (goal, data), aim, last = lanes, path.aim, path.last
+        goal, data = lanes
+        aim = path.aim
+        last = path.last
         gone = aim - path.t
         found = fit_at(data, aim, last, last.theta + gone[..., None] * path.velocity)
         # A value below the minimum shows that the estimate was only a local one.
@@ -123,7 +125,8 @@ def follow(
 def setting_out(origin: Stop, goal: Goal) -> Path:
     """A path before its first fit."""
     xp = namespace(goal.speed, origin.theta)
-    zero, still = xp.zeros_like(goal.speed)[()], xp.zeros_like(origin.theta)
+    zero = xp.zeros_like(goal.speed)[()]
+    still = xp.zeros_like(origin.theta)
     none = xp.zeros(zero.shape, np.int32)[()]
     aim = xp.minimum(1 / (goal.root * goal.speed + goal.linear), _FIRST_STRIDE / goal.speed)
     return Path(

@@ -62,7 +62,8 @@ def profile(
     require(fit, Fit | Quantity | indirect.Fit | el.Fit, "profile", "a fit or a quantity")
     kinds = ["chi2"] if isinstance(fit, el.Fit) else ["profile", "score", "rstar", "lawley"]
     method = kinds[0] if method in (None, "profile", "lr") else one_of("method", method, kinds)
-    row, critical = position(parameter, fit.names), special.chdtri(1, 1 - check_level(level))
+    row = position(parameter, fit.names)
+    critical = special.chdtri(1, 1 - check_level(level))
     roots = np.sqrt(critical) * np.linspace(0.02, 1.35, check_count("points", points, 2))
     heights = np.union1d(np.minimum(roots**2, max(critical, 40)), critical)
 
@@ -72,7 +73,8 @@ def profile(
         return fit.confint(special.chdtr(1, height), method, parameters=row)[0]
 
     lower, upper = np.transpose([limits(height) for height in heights])
-    values, notes = np.concatenate([lower[::-1], upper]), []
+    values = np.concatenate([lower[::-1], upper])
+    notes = []
     prefix = "The" if label is None else f"{label}: the"
     for side, found in ("lower", lower), ("upper", upper):
         if np.isinf(found).any():
@@ -164,10 +166,13 @@ def _limit_at(fit: indirect.Fit, theta: np.ndarray) -> np.ndarray:
 
 def _around(fit: indirect.Fit, row: int) -> np.ndarray:
     """Four standard errors either way, kept inside any bounds."""
-    centre, se, box = fit.coef[row], fit._flat_se, fit._matching.box
+    centre = fit.coef[row]
+    se = fit._flat_se
+    box = fit._matching.box
     if se[row] == 0:
         raise AutobiasError(f"{fit.names[row]} is held fixed. Give the values= to draw it over.")
-    low, high = centre - 4 * se[row], centre + 4 * se[row]
+    low = centre - 4 * se[row]
+    high = centre + 4 * se[row]
     if box is not None:
         free = np.count_nonzero(se[:row])
         low = max(low, centre + 0.98 * (float(box.lower[free]) - centre))
@@ -203,15 +208,19 @@ def bridge(
     fit._require_usable()
     if fit._description.layout is None or fit._view.function is not None:
         raise AutobiasError("A GMM fit or a quantity has no bridge. Give a result of indirect.fit.")
-    row, names = position(parameter, fit.names), fit._description.names
+    row = position(parameter, fit.names)
+    names = fit._description.names
     if statistic is None and fit.names[row] in names:
         statistic = fit.names[row]
-    column, tails = position(statistic, names, "statistic"), tail_probabilities(level)
+    column = position(statistic, names, "statistic")
+    tails = tail_probabilities(level)
     values = _around(fit, row) if values is None else np.sort(_numbers(values, "values"))
-    varied, coef = np.arange(len(fit.coef)) == row, np.asarray(fit.coef)
+    varied = np.arange(len(fit.coef)) == row
+    coef = np.asarray(fit.coef)
     thetas = np.where(varied, values[:, None], coef).astype(coef.dtype)
     curve = np.array([_limit_at(fit, theta)[column] for theta in thetas])
-    ax, observed = axes(ax), np.asarray(fit._matching.observed.s)[column]
+    ax = axes(ax)
+    observed = np.asarray(fit._matching.observed.s)[column]
     ax.plot(values, curve, label="bridge")
     ax.axhline(observed, color="C1", label="observed")
     if fit.naive_cov is not None:
@@ -258,9 +267,12 @@ def region(
     curves = {one: fit.region(one, method, **options) for one in np.ravel(level).tolist()}
     if not curves:
         raise AutobiasError("Give at least one level, such as 0.95.")
-    pair, ax, notes = named_positions(fit._layout, parameters), axes(ax), []
+    pair = named_positions(fit._layout, parameters)
+    ax = axes(ax)
+    notes = []
     for one, curve in curves.items():
-        name, lost = percent(one), ~np.isfinite(curve).all(axis=1)
+        name = percent(one)
+        lost = ~np.isfinite(curve).all(axis=1)
         name = name if label is None else f"{label}, {name}"
         ax.plot(*np.where(lost[:, None], np.nan, curve).T, label=literal(name))
         if lost.any():

@@ -92,8 +92,10 @@ def intervals(
     options = {name: value for name, value in given.items() if value is not None}
     exponentiate = isinstance(results, Comparison) and results.exponentiate
     if isinstance(results, Comparison):
-        level, method = results.level if level == _LEVEL else level, method or results.method
-        found, names = _of_comparison(results, check_level(level), method, options), results.names
+        level = results.level if level == _LEVEL else level
+        method = method or results.method
+        found = _of_comparison(results, check_level(level), method, options)
+        names = results.names
     else:
         labelled = dict(results) if isinstance(results, Mapping) and results else {"": results}
         found = {
@@ -117,7 +119,8 @@ def intervals(
     ax = axes(ax, min(1 + 0.13 * len(names) * (len(tables) + 1), 40))
     for index, (label, table) in enumerate(tables.items()):
         offset = (index - (len(tables) - 1) / 2) / (len(tables) + 1.5)
-        rows, numbers = np.array([names.index(n) for n in table.index]) + offset, table.to_numpy()
+        rows = np.array([names.index(n) for n in table.index]) + offset
+        numbers = table.to_numpy()
         estimate, lower, upper = place(np.clip(numbers, *span)).T
         shown = np.where(np.isfinite(numbers[:, 0]), estimate, np.nan)
         [points] = ax.plot(shown, rows, "o", markersize=5, label=literal(label))

@@ -85,7 +85,8 @@ def bias(
         The axes.
     """
     studies, name, methods = _read(grid, "bias", scenario, parameter, methods)
-    measure, lines = one_of("measure", measure, list(_MEASURES)), defaultdict(list)
+    measure = one_of("measure", measure, list(_MEASURES))
+    lines = defaultdict(list)
     for n, study in studies.items():
         for row in study.to_frame().itertuples():
             if (row.parameter, row.measure) == (name, measure) and row.method in methods:
@@ -132,7 +133,8 @@ def coverage(
             lines[f"{row.method}, {row.interval}"].append((n, row))
     if not lines:
         raise AutobiasError("These methods gave no intervals of these kinds. Choose others.")
-    ax, nominal = axes(ax), rows[0][1].level
+    ax = axes(ax)
+    nominal = rows[0][1].level
     ax.axhline(100 * nominal, **REFERENCE)
     ax.set_ylabel(literal(f"% coverage of {name} at {percent(nominal)}"))
     _draw(ax, lines, studies, 100)

@@ -24,11 +24,14 @@ def qq(scan: Scan, level: float = 0.95, *, label: str | None = None, ax: Any = N
     """
     if not isinstance(scan, Scan):
         raise AutobiasError(f"qq takes the result of autobias.scan; got {type(scan).__name__}.")
-    tail, statistic, df = (1 - check_level(level)) / 2, scan._found.statistic, scan._found.df
+    tail = (1 - check_level(level)) / 2
+    statistic = scan._found.statistic
+    df = scan._found.df
     is_known = ~np.isnan(statistic)
     if not (count := int(is_known.sum())):
         raise AutobiasError("This scan has no p-values to draw.")
-    observed, ax = -np.sort(log_tail(statistic[is_known], df[is_known])) / np.log(10), axes(ax)
+    observed = -np.sort(log_tail(statistic[is_known], df[is_known])) / np.log(10)
+    ax = axes(ax)
     later = np.geomspace(min(count, _ALL_DRAWN), count, _THINNED).round().astype(int)
     ranks = np.union1d(np.arange(1, min(count, _ALL_DRAWN)), later)
     expected = -np.log10(ranks / (count + 1))

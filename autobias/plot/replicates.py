@@ -56,21 +56,27 @@ def distribution(
         The axes.
     """
     require(result, Study | Bootstrap, "distribution", "study or bootstrap")
-    column, bins = position(parameter, result.names), check_count("bins", bins)
+    column = position(parameter, result.names)
+    bins = check_count("bins", bins)
     if isinstance(result, Study):
-        estimates, centre, label = result.estimates, result.truth[column], "truth"
+        estimates = result.estimates
+        centre = result.truth[column]
+        label = "truth"
     else:
         estimates = {f"{result.kind} bootstrap": result.estimates}
-        centre, label = result._case.estimates[0, column], "estimate"
+        centre = result._case.estimates[0, column]
+        label = "estimate"
     samples = {m: estimates[m][:, column] for m in some_of("method", methods, list(estimates))}
     edges = np.linspace(*finite_span(centre, *map(_bulk, samples.values())), bins + 1)
-    ax, notes = axes(ax), []
+    ax = axes(ax)
+    notes = []
     for method, values in samples.items():
         finite = values[np.isfinite(values)]
         mean = finite.mean() if len(finite) else np.nan
         [marker] = ax.plot(mean, 0, "^", markersize=9, clip_on=False, zorder=3, scalex=False)
         marker.set_visible(edges[0] <= mean <= edges[-1])
-        shares, colour = np.histogram(finite, edges)[0] / len(values), marker.get_color()
+        shares = np.histogram(finite, edges)[0] / len(values)
+        colour = marker.get_color()
         ax.stairs(shares, edges, color=colour, linewidth=1.5, label=literal(method))
         ax.stairs(shares, edges, color=colour, fill=True, alpha=0.15)
         if lost := _left_out(values, edges):
@@ -123,25 +129,32 @@ def zipper(
         The axes.
     """
     require(study, Study, "zipper", "study")
-    column, method = position(parameter, study.names), one_of("method", method, study.methods)
-    name, truth = study.names[column], study.truth[column]
+    column = position(parameter, study.names)
+    method = one_of("method", method, study.methods)
+    name = study.names[column]
+    truth = study.truth[column]
     table = coverages(study, name, level).query("method == @method")
     if table.empty:
         raise AutobiasError(f"The method {method!r} gave no intervals. Choose another.")
-    kinds, level = list(table["interval"]), float(table["level"].iloc[0])
+    kinds = list(table["interval"])
+    level = float(table["level"].iloc[0])
     interval = kinds[0] if interval is None else one_of("interval", interval, kinds)
-    estimate, se = study.estimates[method][:, column], study.se[method][:, column]
+    estimate = study.estimates[method][:, column]
+    se = study.se[method][:, column]
     if interval == "wald":
         limits = wald_limits(estimate, se, tail_probabilities(level))
         limits[~study.converged[method]] = np.nan
     else:
         limits = study.limits[method][interval][:, column, study.levels.index(level)]
-    kept, scaled = ~np.isnan(limits).any(axis=1), not np.isnan(se).all()
+    kept = ~np.isnan(limits).any(axis=1)
+    scaled = not np.isnan(se).all()
     with np.errstate(divide="ignore", invalid="ignore"):
         errors = np.abs(estimate - truth) / (se if scaled else 1)
     limits = limits[kept][np.argsort(errors[kept], kind="stable")]
-    centiles, top = 100 * (np.arange(len(limits)) + 0.5) / len(kept), 100 * kept.mean()
-    covers, span = (limits[:, 0] <= truth) & (truth <= limits[:, 1]), finite_span(truth, limits)
+    centiles = 100 * (np.arange(len(limits)) + 0.5) / len(kept)
+    top = 100 * kept.mean()
+    covers = (limits[:, 0] <= truth) & (truth <= limits[:, 1])
+    span = finite_span(truth, limits)
     ax = axes(ax)
     width = np.clip(72 * ax.bbox.height / ax.figure.dpi / len(kept), 0.4, 2)
     for rows, colour, label in (covers, "C0", "covers"), (~covers, "C3", "misses"):

@@ -45,7 +45,8 @@ def survival(
         The axes.
     """
     require(fit, RegressionFit, "survival", "autobias.regress with families.Cox")
-    table, coverage = Table(data), 0.95 if level is None else check_level(level)
+    table = Table(data)
+    coverage = 0.95 if level is None else check_level(level)
     if len(table.index) > MOST_CURVES:
         raise AutobiasError(
             f"plot.survival draws a curve for each row, at most {MOST_CURVES}; got "
@@ -54,7 +55,8 @@ def survival(
     curves, rows, ends = fit._curves(data, None, coverage, offset)
     named = [*fit._reading.covariates.frame.columns, *fit._grouping.columns]
     labels = _labels(table, [name for name in dict.fromkeys(named) if name != GIVEN_OFFSET])
-    ax, start = axes(ax), min(0, fit.y[:, :-1].min())
+    ax = axes(ax)
+    start = min(0, fit.y[:, :-1].min())
     for row, end in ends.items():
         own = curves[rows == row]
         times = np.concatenate([[start], own["time"], [end]])

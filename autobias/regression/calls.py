@@ -80,7 +80,8 @@ def _plain(values: Any) -> Any:
 
 def solved(call: Call) -> tuple[FittedModel, Recipe, Reading, Call]:
     """The fit, and its call as it can be repeated whatever becomes of the caller's objects."""
-    family, estimator = as_family(call.family), as_estimator(call.method)
+    family = as_family(call.family)
+    estimator = as_estimator(call.method)
     read_sides(call.formula)
     table = call.data if isinstance(call.data, Table) else Table(call.data)
     weights = _by_position(call.weights, table, "weights")
@@ -92,11 +93,10 @@ def solved(call: Call) -> tuple[FittedModel, Recipe, Reading, Call]:
     for note in reading.notes:
         warn(note)
     check_variances(reading, call.fixed)
-    structure, outcome = reading.structure, reading.outcome
-    model, (start, x) = (
-        reading.model,
-        structure.start(outcome, reading.x, bool(call.fixed or call.init is not None)),
-    )
+    structure = reading.structure
+    outcome = reading.outcome
+    model = reading.model
+    start, x = structure.start(outcome, reading.x, bool(call.fixed or call.init is not None))
     given = start if call.init is None else _overridden(start, call.init, model)
     if structure.absorbs and (call.init is not None or call.fixed):
         held = _overridden(given, call.fixed, model) if isinstance(call.fixed, Mapping) else given
@@ -117,7 +117,8 @@ def solved(call: Call) -> tuple[FittedModel, Recipe, Reading, Call]:
 
 def _tidied(old: str, new: str) -> str | None:
     """A plain sum without the terms that `. - a - b` takes away, if that is all there is to it."""
-    terms, (dot, *gone) = split_outside(old, "+"), split_outside(new, "-")
+    terms = split_outside(old, "+")
+    dot, *gone = split_outside(new, "-")
     is_sum = all(len(split_outside(old, mark)) == 1 for mark in "-*/^") and not with_dot(old)
     spelt, gone = (["".join(text.split()) for text in texts] for texts in (terms, gone))
     if not is_sum or dot.strip() != "." or not set(gone) <= set(spelt) - {"0", "1"}:
@@ -162,7 +163,8 @@ def updated_formula(old: str, new: Any) -> tuple[str, bool]:
     """The formula with each dot replaced by what stood there, and whether it had any."""
     if isinstance(new, str):
         new = re.sub(r"^\s*(?=~)", ". ", f". ~ . {new}" if re.match(r"\s*[-+][^~]*$", new) else new)
-    (left, parts), (old_left, old_parts) = read_sides(new), read_sides(old)
+    left, parts = read_sides(new)
+    old_left, old_parts = read_sides(old)
     left = old_left if left == "." else with_dot(left, old_left) or left
     if not (refers := any(map(with_dot, parts))):
         return f"{left} ~ {' | '.join(part.strip() for part in parts)}", False

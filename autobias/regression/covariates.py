@@ -85,7 +85,8 @@ class Covariates:
         """Whether a row's design stays the same in other company."""
         if self.gaps(self.frame).any(axis=None):
             return False
-        whole, count = self.design(self.frame), len(self.frame)
+        whole = self.design(self.frame)
+        count = len(self.frame)
         for rows in (np.array([0]), np.array([count - 1]), np.arange(count)[::-2]):
             try:
                 part = self.design(self.frame.iloc[rows])

@@ -32,7 +32,8 @@ def over_rows(function: Callable[[Theta, Tree], Tree], theta: Theta, rows: Tree)
 
 def residuals(reading: Reading, fitted: FittedModel, theta: np.ndarray, kind: str) -> np.ndarray:
     """One observation's residual in each row, whatever the row's frequency."""
-    structure, labels = reading.structure, reading.outcome.labels
+    structure = reading.structure
+    labels = reading.outcome.labels
     family = structure.family
     if isinstance(family, Relative):
         return _of_sets(fitted, kind)
@@ -76,7 +77,8 @@ def residuals(reading: Reading, fitted: FittedModel, theta: np.ndarray, kind: st
 @quietly
 def _of_sets(fitted: FittedModel, kind: str) -> np.ndarray:
     """Events less their expected number, which for survival times is the martingale residual."""
-    y, weights = fitted.data.y, 1.0 if fitted.data.weights is None else fitted.data.weights
+    y = fitted.data.y
+    weights = 1.0 if fitted.data.weights is None else fitted.data.weights
     gap = fitted.likelihood.row_slopes(fitted.solution.phi, fitted.y)[0] / weights
     if kind == "deviance" and y.ndim > 1:
         drop = -gap - np.where(y[:, -1] == 1, np.log1p(-gap), 0)
@@ -88,7 +90,8 @@ def _of_sets(fitted: FittedModel, kind: str) -> np.ndarray:
 
 def deviance(reading: Reading, fitted: FittedModel, theta: np.ndarray) -> float:
     """Twice the log-likelihood that a perfect mean would gain, with any dispersion taken out."""
-    structure, family = reading.structure, reading.structure.family
+    structure = reading.structure
+    family = reading.structure.family
     if reading.outcome.labels:
         return -2 * float(fitted.solution.loglik)
     if not family._has_deviance:
@@ -101,13 +104,15 @@ def deviance(reading: Reading, fitted: FittedModel, theta: np.ndarray) -> float:
         return jnp.asarray(family._dispersion(structure.values(fitted.layout.unflatten(flat), x)))
 
     squares = residuals(reading, fitted, theta, "deviance") ** 2
-    squares, weights = squares * over_rows(dispersion, theta, reading.x), fitted.likelihood.weights
+    squares = squares * over_rows(dispersion, theta, reading.x)
+    weights = fitted.likelihood.weights
     return float(weights[weights > 0] @ squares[weights > 0])
 
 
 def margins(reading: Reading, layout: Layout) -> np.ndarray | None:
     """The family's margins in the rows that count, as linear functions of θ, if it has them."""
-    structure, outcome = reading.structure, reading.outcome
+    structure = reading.structure
+    outcome = reading.outcome
 
     def of_row(flat: Theta, row: tuple[Array, Row]) -> Array | None:
         y, x = row

@@ -43,8 +43,11 @@ class WithDummies(IndexedFit):
     common: Any
 
     def __init__(self, common: Any) -> None:
-        fitted, effects, grouping = common._whole, common._effects, common._grouping
-        structure, recipe = common._reading.structure, common._recipe
+        fitted = common._whole
+        effects = common._effects
+        grouping = common._grouping
+        structure = common._reading.structure
+        recipe = common._recipe
         names = [*common.names, *(f"({grouping.columns[0]}) {unit}" for unit in grouping.labels)]
         init = OrderedDict(common._layout.unflatten(common._theta), **{EFFECT: effects.values})
         model = Model(structure.loglik, common.model.support, None, structure.unlinked, names=names)
@@ -62,7 +65,8 @@ class WithDummies(IndexedFit):
 
     @cached_property
     def _dense(self) -> Fit:
-        dense, robust = super()._dense, self._robust
+        dense = super()._dense
+        robust = self._robust
         return dense if robust is None else dense.robust(robust.kind, robust.numbers)
 
     def _linearised(self, target: Target) -> Taylor:
@@ -83,7 +87,8 @@ class WithDummies(IndexedFit):
 
     def _robust_errors(self, on_common: Matrix, on_effects: Matrix, own: Array) -> Array:
         """Where the sandwich cannot see an effect's error, the model's `own` stands in."""
-        fitted, robust = self.common._whole, self.common._robust
+        fitted = self.common._whole
+        robust = self.common._robust
         numbers = len(self.common.y) * len(on_common)
         check_memory(4 * numbers * own.itemsize, "A sandwich for these effects", "Ask for fewer.")
         index = robust.numbers

@@ -1,25 +1,33 @@
-"""Predictions, differences, marginal effects and ratios as functions of `theta`."""
+"""Predictions, differences, marginal effects and ratios, averaged over rows of covariates."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import pandas as pd
 
-from autobias.core.errors import AutobiasError
+from autobias.core.arrays import float_type
+from autobias.core.errors import AutobiasError, listing, unknown
+from autobias.core.shapes import Array, Tree
 from autobias.inference.functionals import MOST_COMPONENTS
 from autobias.inference.intervals import check_choice
 from autobias.likelihood import support
 from autobias.likelihood.grouped import EFFECT, GROUP
-from autobias.regression import scenarios
 from autobias.regression.covariates import Covariates
 from autobias.regression.families.partial import Relative
-from autobias.regression.pool import Pool, over_blocks
+from autobias.regression.frames import Table, plain
 from autobias.regression.reading import Reading
 from autobias.regression.structure import Structure
+
+# A numerical derivative's step, as a share of the variable's size.
+_STEP = 1e-5
+
+# The numbers in all the designs of one block of rows.
+_BLOCK_NUMBERS = 2**18
 
 _TITLES = {
     "prediction": "Prediction",
@@ -31,6 +39,205 @@ _TITLES = {
     "hazard_ratio": "Hazard ratio",
 }
 _MOST_ENTRIES = 10**8
+
+
+def _columns(values: np.ndarray) -> np.ndarray:
+    """A view of a matrix's columns, or of a vector as the only one."""
+    return np.atleast_2d(values.T)
+
+
+def _changed_columns(
+    before: Mapping[str, np.ndarray], after: Mapping[str, np.ndarray]
+) -> dict[tuple[str, int], np.ndarray]:
+    return {
+        (key, j): _columns(after[key])[j].copy()
+        for key in before
+        for j in np.flatnonzero(_columns(before[key] != after[key]).any(axis=1)).tolist()
+    }
+
+
+class Population(NamedTuple):
+    """Rows with their shares. With `pooled`, the design is averaged and not the mean."""
+
+    covariates: Covariates
+    frame: pd.DataFrame
+    shares: np.ndarray
+    pooled: bool
+    # Each row's unit, where effects are absorbed.
+    units: np.ndarray | None = None
+
+    def with_values(self, values: Mapping[str, Any]) -> pd.DataFrame:
+        frame = self.frame.copy(deep=False)
+        for name, value in values.items():
+            frame[name] = pd.Series(value, frame.index, self.covariates.frame[name].dtype)
+        return frame
+
+    def pool(self, x: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        x = {key: (self.shares @ rows)[None] if self.pooled else rows for key, rows in x.items()}
+        if self.units is None:
+            return x
+        return x | {GROUP: np.zeros(1) if self.pooled else self.units}
+
+    def design(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+        return self.pool(self.covariates.for_new_rows(frame))
+
+    def slope(self, frame: pd.DataFrame, name: str) -> dict[str, np.ndarray]:
+        """The design's derivative in one numeric column, by differences through the formula."""
+        value = frame[name].to_numpy()
+        fitted = self.covariates.frame[name]
+        spread = fitted.std(ddof=0) or 1.0
+        size = np.clip(np.abs(value), spread * 1e-4, spread) if fitted.min() > 0 else spread
+        # One-sided and inwards, since a spline or a logarithm may not exist past the data's end.
+        step = value + np.where(value > fitted.mean(), -_STEP, _STEP) * size - value
+
+        def moved(steps: int) -> pd.DataFrame:
+            return frame.assign(**{name: value + steps * step})
+
+        # Few columns move, and only those are kept.
+        here = self.covariates.design(frame)
+        near, far = (_changed_columns(here, self.covariates.design(moved(j))) for j in (1, 2))
+        # A step long enough to show whether aliasing leaves this slope open, which is warned of.
+        self.covariates.for_new_rows(moved(1000))
+        slopes = {key: np.zeros(values.shape, order="F") for key, values in here.items()}
+        for key, j in near | far:
+            start = _columns(here[key])[j]
+            middle = near.get((key, j), start)
+            end = far.get((key, j), start)
+            with np.errstate(invalid="ignore"):
+                first, second = (
+                    np.where(a == b, 0.0, b - a) / step for a, b in ((start, middle), (middle, end))
+                )
+            scale = np.nan_to_num(np.abs(start), posinf=0).max() / spread
+            if np.any(np.abs(first - second) > 1e-2 * (np.abs(first) + scale)):
+                raise AutobiasError(
+                    f"The formula is not differentiable in {name!r} at some of these values: it "
+                    'has a jump or a kink there. Use a "difference" between two values.'
+                )
+            _columns(slopes[key])[j] = 1.5 * first - 0.5 * second
+        return self.pool(slopes)
+
+
+def population(
+    covariates: Covariates,
+    weights: np.ndarray,
+    others: str,
+    given: set[str],
+    units: np.ndarray | None,
+) -> Population:
+    """The fitted rows, or their average case. The columns `given` will be overwritten."""
+    if others not in ("observed", "average"):
+        raise unknown("choice of others=", others, ["observed", "average"])
+    frame = covariates.frame
+    frame = frame if weights.all() else frame[weights > 0]
+    shares = weights[weights > 0] / weights.sum()
+    if units is None and given >= set(frame.columns):
+        return Population(covariates, frame[:1], np.ones(1), False)
+    if others == "average":
+        numeric = [name for name in frame.columns if name not in covariates.levels]
+        frame = frame.assign(**{name: shares @ frame[name].to_numpy() for name in numeric})
+    units = None if units is None else units[weights > 0]
+    return Population(covariates, frame, shares, others == "average", units)
+
+
+def check_variable(covariates: Covariates, name: Any) -> str:
+    names = list(covariates.frame.columns)
+    if name not in names:
+        raise unknown("variable of the formula", name, names)
+    return str(name)
+
+
+def conforming(covariates: Covariates, name: str, values: Any) -> list[Any]:
+    """Some values of a variable, checked."""
+    name = check_variable(covariates, name)
+    if np.ndim(values) == 0 and not isinstance(values, str):
+        values = np.asarray(values).item()
+    column = plain(
+        pd.Series([values] if np.ndim(values) == 0 else np.asarray(values, object)), name
+    )
+    if column.isna().any() or not len(column):
+        raise AutobiasError(f"The values for {name!r} are empty or missing. Give at least one.")
+    return covariates.conform(column).tolist()
+
+
+def read_cases(covariates: Covariates, at: Any) -> list[dict[str, Any]]:
+    """Every combination of a dict's values, or each row of a frame."""
+    if at is None:
+        return [{}]
+    if isinstance(at, Mapping):
+        columns = {name: conforming(covariates, name, values) for name, values in at.items()}
+        if np.prod([float(len(values)) for values in columns.values()]) > 10**5:
+            raise AutobiasError("at= makes over 100,000 combinations. Give fewer values.")
+        return [dict(zip(columns, row, strict=True)) for row in product(*columns.values())]
+    if isinstance(at, str):
+        raise AutobiasError(
+            'at= takes values, such as {"age": [30, 60]}. For the average case, others="average".'
+        )
+    table = Table(at)
+    names = [name for name in covariates.frame.columns if name in table.names]
+    if not names:
+        raise AutobiasError(
+            f"at= has none of the formula's variables, {listing(covariates.frame)}."
+        )
+    columns = {name: conforming(covariates, name, table.column(name)) for name in names}
+    return [dict(zip(names, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+class Pool:
+    """Holds each distinct column once. A design is then the positions of its columns."""
+
+    def __init__(self, shares: np.ndarray) -> None:
+        self._shares = shares
+        self._added = 0
+        self._positions: dict[bytes, int] = {}
+
+    @property
+    def size(self) -> int:
+        """How many numbers it holds."""
+        return len(self._positions) * len(self._shares)
+
+    def add(self, design: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The positions of a design's columns, each entry shaped like one of its rows."""
+        found = {}
+        known = self._positions
+        for key, values in design.items():
+            columns = (np.asarray(c, float_type()) for c in values.reshape(len(values), -1).T)
+            positions = [known.setdefault(column.tobytes(), len(known)) for column in columns]
+            found[key] = np.array(positions, np.int32).reshape(values.shape[1:])
+            self._added += values.size
+        return found
+
+    def blocks(self) -> tuple[Array, Array]:
+        """Empty the pool into shares `[blocks, rows]` and columns `[blocks, columns, rows]`.
+
+        The last row is repeated, with no share, to fill the last block.
+        """
+        rows = len(self._shares)
+        count = -(-rows // max(1, _BLOCK_NUMBERS * rows // max(self._added, 1)))
+        padding = 0, -rows % count
+        shape = count, -(-rows // count)
+        columns = np.empty((count, len(self._positions), shape[1]), float_type())
+        while self._positions:
+            raw, position = self._positions.popitem()
+            column = np.pad(np.frombuffer(raw, columns.dtype), padding, "edge")
+            columns[:, position] = column.reshape(shape)
+        found = np.pad(self._shares, padding).reshape(shape), columns
+        # Every trace and every call would copy NumPy's arrays.
+        return found if count == 1 else jax.device_put(found)
+
+
+def over_blocks(
+    function: Callable[..., Tree], blocks: tuple[Array, Array], positions: tuple[Tree, ...]
+) -> Tree:
+    """`function(shares, *designs)` as `[blocks, stack, ...]`, for a stack of designs' positions."""
+
+    def on_block(block: tuple[Array, Array]) -> Any:
+        shares, columns = block
+        designs = jax.tree.map(lambda index: columns[index].swapaxes(1, -1), positions)
+        return jax.vmap(lambda own: function(shares, *own))(designs)
+
+    if len(blocks[0]) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], on_block((blocks[0][0], blocks[1][0])))
+    return jax.lax.map(on_block, blocks)
 
 
 class Change(NamedTuple):
@@ -66,7 +273,7 @@ def _read_changes(covariates: Covariates, kind: str, of: Any) -> list[Change]:
         of = [name for name in covariates.frame.columns if name in covariates.in_terms]
     if not isinstance(of, Mapping):
         names = [of] if isinstance(of, str) or not np.iterable(of) else of
-        names = [scenarios.check_variable(covariates, name) for name in names]
+        names = [check_variable(covariates, name) for name in names]
         return [change for name in names for change in _default_changes(covariates, kind, name)]
     if kind == "marginal":
         raise AutobiasError(
@@ -74,7 +281,7 @@ def _read_changes(covariates: Covariates, kind: str, of: Any) -> list[Change]:
         )
     changes = []
     for name, values in of.items():
-        values = scenarios.conforming(covariates, name, values)
+        values = conforming(covariates, name, values)
         if len(values) != 2:
             raise AutobiasError(f"Give {name!r} two values, from and to; got {len(values)}.")
         changes.append(Change(name, (values[0], values[1])))
@@ -92,7 +299,7 @@ def _name(kind: str, change: Change | None, case: Mapping[str, Any]) -> str:
 
 
 def _designs(
-    rows: scenarios.Population, kind: str, change: Change | None, case: Mapping[str, Any]
+    rows: Population, kind: str, change: Change | None, case: Mapping[str, Any]
 ) -> Iterator[dict[str, np.ndarray]]:
     """One design for a prediction, a design and its slope, or the designs before and after."""
     if change is not None and change.values is not None:
@@ -155,7 +362,8 @@ def _with_effects(theta: Any, units: np.ndarray, weights: np.ndarray, pooled: bo
 
 def _bounds(kind: str, lower: Any, upper: Any) -> tuple[float, float]:
     """The range of an effect, given that of the mean."""
-    lower, upper = np.min(lower), np.max(upper)
+    lower = np.min(lower)
+    upper = np.max(upper)
     return {
         "prediction": (lower, upper),
         "difference": (lower - upper, upper - lower),
@@ -176,7 +384,9 @@ def _check_size(components: int, rows: int, entries: int = 0) -> None:
 def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> Effect:
     """The function of `theta` that the arguments of `RegressionFit.effect` ask for."""
     kind = check_choice("kind of effect", kind, tuple(_TITLES))
-    covariates, structure, labels = reading.covariates, reading.structure, reading.outcome.labels
+    covariates = reading.covariates
+    structure = reading.structure
+    labels = reading.outcome.labels
     bounds = structure.family._range
     if isinstance(structure.family, Relative):
         if kind != structure.family._ratio:
@@ -193,7 +403,7 @@ def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> E
         )
     if kind == "prediction" and of is not None:
         raise AutobiasError("A prediction changes no variable. Give its values in at=, not of=.")
-    cases = scenarios.read_cases(covariates, at)
+    cases = read_cases(covariates, at)
     changes: Any = [None] if kind == "prediction" else _read_changes(covariates, kind, of)
     if of is None:
         changes = [c for c in changes if c is None or c.values is None or c.name not in cases[0]]
@@ -201,14 +411,15 @@ def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> E
     weights = np.ones(len(reading.index)) * reading.outcome.known.get("trials", 1.0)
     weights *= 1.0 if reading.outcome.weights is None else reading.outcome.weights
     units = reading.x[GROUP] if structure.absorbs else None
-    rows = scenarios.population(covariates, weights, others, set(cases[0]), units)
+    rows = population(covariates, weights, others, set(cases[0]), units)
     shares = np.ones(1) if rows.pooled else rows.shares
     components = len(changes) * len(cases) * max(len(labels), 1)
     _check_size(components, len(shares))
     pairs = [(change, case) for change in changes for case in cases]
     # A factor has no slope, so its marginal effect is a difference.
     kinds = ["difference" if kind == "marginal" and c.values else kind for c, _ in pairs]
-    pool, groups = Pool(shares), dict[str, list[Any]]()
+    pool = Pool(shares)
+    groups = dict[str, list[Any]]()
     for own, pair in zip(kinds, pairs, strict=True):
         groups.setdefault(own, []).append(tuple(map(pool.add, _designs(rows, own, *pair))))
         _check_size(components, len(shares), pool.size)

@@ -1,6 +1,7 @@
 """A fitted regression."""
 
 import textwrap
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,29 +10,40 @@ import jax
 import numpy as np
 import pandas as pd
 
-from autobias.core.errors import AutobiasError, UnknownNameError, listing, warn
+from autobias.core.arrays import take
+from autobias.core.errors import AutobiasError, Remark, UnknownNameError, listing, warn
+from autobias.core.records import Missing, Record
 from autobias.core.scopes import callers_variables
 from autobias.core.status import Status
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.influence import RowInfluence
-from autobias.estimation.recipe import Recipe
+from autobias.estimation.recipe import Recipe, fixed_values, solve
 from autobias.inference.covariance import free_moves
-from autobias.inference.functionals import read_functional
-from autobias.inference.intervals import check_choice
+from autobias.inference.functionals import read_functional, standard_axes
+from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
+from autobias.likelihood.clustering import DRAWS
+from autobias.likelihood.describing import restored_support, support_record
 from autobias.likelihood.frequencies import noting_weights
-from autobias.likelihood.grouped import EFFECT
+from autobias.likelihood.grouped import EFFECT, GROUP
+from autobias.likelihood.labels import Origin
+from autobias.likelihood.model import Model, with_support
+from autobias.models.fixed_effects.effects import UnitEffects, unit_effects
 from autobias.regression import diagnostics, prediction, record
+from autobias.regression import record as records
 from autobias.regression.calls import Call, carried, solved, updated
+from autobias.regression.dummies import WithDummies
 from autobias.regression.effects import read_effect
-from autobias.regression.families.partial import Relative
-from autobias.regression.grouped import WithGroups
+from autobias.regression.families.partial import Cox, Relative
+from autobias.regression.frames import Table
+from autobias.regression.groups import Grouping
+from autobias.regression.hazards import Hazards
 from autobias.regression.random_terms import RANDOM
 from autobias.regression.reading import Reading
 from autobias.regression.separation import MOST_ENTRIES, Separation, find_separation
 from autobias.results.fit import Fit
-from autobias.results.quantity import DRAWS, Quantity
+from autobias.results.quantity import SIMULATED_COEFFICIENTS, Quantity
 from autobias.results.robust import Robust
-from autobias.results.storing import no_code
+from autobias.results.storing import Given, no_code
 
 # Past this many numbers, a summary does not wait for the linear programmes.
 _QUICK_SEPARATION = 200_000
@@ -42,7 +54,7 @@ _FRACTIONAL = (
 
 
 @jax.tree_util.register_pytree_node_class
-class RegressionFit(WithGroups):
+class RegressionFit(Fit):
     """The result of `autobias.regress`: a `Fit` that knows its formula and data.
 
     `params` is a dict. It has the first predictor's coefficients under "beta", and the family's
@@ -59,15 +71,35 @@ class RegressionFit(WithGroups):
         aliased: The columns that were left out as constant or as combinations of others.
     """
 
+    _RECORD = "regression"
+
+    x: dict[str, np.ndarray]
+    y: np.ndarray
+    weights: np.ndarray | None
+    family: Any
+    _read: Reading | Missing
+    _call: Call
+    _of_mean: np.ndarray
+    _df_resid: float
+    _stored: Record
+
+    _RESTS_ON_THE_COVARIANCE = ("_hazards", "_with_dummies")
+
     def __init__(self, fitted: FittedModel, recipe: Recipe, reading: Reading, call: Call) -> None:
         super().__init__(fitted, recipe)
-        self._read, self._call, outcome = reading, call, reading.outcome
-        self.formula, self.family = " ".join(reading.formula.split()), reading.structure.family
-        self.x, self.y, self.weights = reading.x, outcome.y, outcome.weights
+        self._read = reading
+        self._call = call
+        outcome = reading.outcome
+        self.formula = " ".join(reading.formula.split())
+        self.family = reading.structure.family
+        self.x = reading.x
+        self.y = outcome.y
+        self.weights = outcome.weights
         if "trials" in self.x and np.all(self.weights == (self.x["trials"] > 0)):
             # These weights only mark rows without trials, which are empty in a study too.
             self.model = noting_weights(self.model, None)
-        self.categories, self.dropped = list(outcome.labels), reading.dropped
+        self.categories = list(outcome.labels)
+        self.dropped = reading.dropped
         self.aliased, self.notes = list(reading.aliased), (*reading.notes, *self.notes)
         places = self._layout.unflatten(np.arange(len(self.coef)))
         self._own_scale = tuple(int(places[key]) for key in reading.structure.unlinked)
@@ -92,6 +124,289 @@ class RegressionFit(WithGroups):
                 f"{self._quick_separation} The values shown are only where the solver stopped. "
                 'Use method="mean" for finite estimates.',
             )
+
+    @property
+    def _reading(self) -> Reading:
+        no_code(self._read, "model")
+        assert isinstance(self._read, Reading)
+        return self._read
+
+    @property
+    def _kept(self) -> np.ndarray:
+        return self._read.kept if isinstance(self._read, Reading) else self._problem["kept"]
+
+    def _check_new_design(self, x: Any, weights: Any) -> None:
+        if x is not None and not (isinstance(x, Mapping) and set(x) == set(self.x)):
+            raise AutobiasError(
+                f"For a regression, x is a design like fit.x: a dict of {listing(self.x)}. For "
+                "other rows, fit those with fit.update(data=...), and give truth=fit.params."
+            )
+        if x is None and EFFECT in self.x and self._on_units():
+            warn(
+                "Some units of this fit have infinite effects, so their responses are all alike "
+                'in every data set that is drawn from it. A fit by method="mean" has none.'
+            )
+        if x is not None or weights is None:
+            return
+        reading = self._reading
+        own = self._reading.outcome.weights
+        has_both = "trials" in self.x and self._call.weights is not None
+        if has_both and (own is None or all(own == (self.x["trials"] > 0))):
+            raise AutobiasError(
+                "This fit's weights are its trials, which a simulation takes from it. Leave "
+                'weights out; for other trials, give x=fit.x | {"trials": ...}.'
+            )
+        if isinstance(weights, str) or np.shape(weights) == reading.kept.shape:
+            given = Origin(reading.origin.index, None, reading.table.column).labels(
+                weights, "weights"
+            )
+            if lost := np.sum(pd.to_numeric(given[~reading.kept], errors="coerce") > 0):
+                warn(f"Only the fit's rows are drawn. Others with a positive weight: {lost:,}.")
+
+    @cached_property
+    def _model_record(self) -> Record:
+        """The family says the rest."""
+        support = self.model.support
+        is_inferred = self._reading.model.support is None
+        return {"inferred_support": support_record(support if is_inferred else None)}
+
+    def _record(self) -> Record:
+        if isinstance(self._read, Missing):
+            return super()._record() | {"regression": self._stored}
+        own = records.regression_record(
+            self._read, self._call, self._robust and self._robust.clusters
+        )
+        own |= {"of_mean": self._of_mean, "own_scale": self._own_scale, "df_resid": self._df_resid}
+        return super()._record() | {"regression": own}
+
+    def _restore_model(self, record: Record, given: Given) -> tuple[Model | Missing, Origin, bool]:
+        own = record["regression"]
+        problem = record["problem"]
+        family = records.restored_family(own["family"], given.model)
+        self._call = call = records.restored_call(own, problem, family, given.method, given.scope)
+        self._of_mean = own["of_mean"]
+        self._own_scale = own["own_scale"]
+        self._df_resid = own["df_resid"]
+        origin = call.data.origin(problem["kept"])
+        public: dict[str, Any] = {name: problem[name] for name in ("x", "y", "weights")}
+        public |= {name: own[name] for name in ("dropped", "aliased")}
+        public |= {"formula": " ".join(call.formula.split()), "categories": list(own["labels"])}
+        vars(self).update(public, family=None if isinstance(family, Missing) else family)
+        if isinstance(family, Missing):
+            self._read = family
+            self._stored = own
+            return family, origin, False
+        self._read = records.restored_reading(own, problem, call, self._layout.terms)
+        self.x = self._read.x
+        model = self._read.model
+        inferred = restored_support(record["model"]["inferred_support"])
+        is_ours = given.model is None and not records.has_functions(own["family"])
+        return with_support(model, model.support or inferred), origin, is_ours
+
+    @property
+    def _grouping(self) -> Grouping:
+        assert self._reading.grouping is not None
+        return self._reading.grouping
+
+    @property
+    def _axes(self) -> np.ndarray:
+        case = self._located()
+        return standard_axes(case.coordinates, case.found.cov[0])
+
+    @cached_property
+    def _effects(self) -> UnitEffects:
+        if EFFECT not in self.x:
+            raise AutobiasError("This fit has no unit effects. They come with regress(absorb=).")
+        self._located(None, Status.INFINITE)
+        return unit_effects(self._whole)
+
+    @cached_property
+    def _with_dummies(self) -> WithDummies:
+        return WithDummies(self)
+
+    def _for_effects(self, others: str) -> Fit:
+        """The fit whose parameters determine the mean."""
+        if EFFECT not in self.x:
+            return self
+        if others == "average" and self._on_units():
+            raise AutobiasError(
+                "Some units have infinite effects, so there is no average case. Use "
+                'others="observed", or fit with method="mean".'
+            )
+        return self._with_dummies
+
+    def _on_absorbing(self) -> list[str]:
+        if EFFECT not in self.x:
+            return []
+        return [f"Absorbed: {self._absorbed:,} effects of {self._grouping.columns[0]}."]
+
+    def _on_units(self) -> list[str]:
+        """The note on those whose effects have no finite estimate."""
+        infinite = self._whole.likelihood.infinite  # type: ignore[attr-defined]
+        if not (count := int(np.sum(infinite & self._counted_units))):
+            return []
+        return [
+            Remark(
+                f"{count:,} of {self._counted_units.sum():,} units have no finite estimate of "
+                "their effect, as when their responses are all alike. They say nothing of the "
+                'first predictor\'s coefficients. With method="mean" or "median" they stay in.'
+            )
+        ]
+
+    @property
+    def _absorbed(self) -> int:
+        if EFFECT not in getattr(self, "x", ()):
+            return 0
+        return int(self._counted_units.sum())
+
+    @property
+    def _counted_units(self) -> np.ndarray:
+        return np.bincount(self.x[GROUP].astype(int), self.weights) > 0
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion. For survival times the sample size is the number of events."""
+        if not isinstance(self.family, Cox):
+            return super().bic
+        events = self.y[:, -1] @ (np.ones(len(self.y)) if self.weights is None else self.weights)
+        return self._free * np.log(events) - 2 * self.loglik
+
+    def _infinite_by_ml(self, most_entries: int) -> list[str]:
+        """With strata or units there is no linear programme for separation, so ML is tried."""
+        if GROUP not in self.x or DRAWS in self.x or self.x["beta"].size > most_entries:
+            return []
+        fitted = self._whole
+        recipe = self._recipe
+        data = fitted.data
+        fixed = fixed_values(fitted)
+        try:
+            ml = solve(recipe.model, data.y, data.x, recipe.init, "ml", data.weights, fixed, None)
+        except AutobiasError:
+            return []
+        return [self.names[j] for j in np.flatnonzero(ml[0].solution.drift != 0)]
+
+    def _warn_if_robust(self) -> None:
+        if self._robust is not None:
+            warn(
+                "A unit's few rows give no robust error for its effect, so these standard errors "
+                "rest on the model's own variance. Those of the coefficients are robust."
+            )
+
+    def unit_effects(self, level: float = 0.95) -> Any:
+        """The absorbed effects, as a DataFrame of `estimate`, `se` and Wald limits for each unit.
+
+        Each is the unit's intercept in the first predictor. An infinite estimate has no error.
+        """
+        self._warn_if_robust()
+        effects = self._effects
+        se = effects.se(self._whole.solution.cov) + (0 if self.converged else np.nan)
+        lower, upper = wald_limits(effects.estimates, se, tail_probabilities(level)).T
+        table = {"estimate": effects.estimates, "se": se, "lower": lower, "upper": upper}
+        return pd.DataFrame(table, self._grouping.labels)[self._counted_units]
+
+    @property
+    def _labels(self) -> Any:
+        return self._grouping.labels
+
+    def _on_own_scale(self) -> tuple[np.ndarray, list[str]]:
+        random: Any = self._reading.structure.random
+        coordinates, found = self._point
+        entries = coordinates.to_theta(found.phi)[-len(random.pairs) :]
+        return random.root(entries), random.effects
+
+    @property
+    def _fitted_x(self) -> Any:
+        """The design with any predicted random effects."""
+        return self._with_units(self.x, None, None, None)[0] if DRAWS in self.x else self.x
+
+    def _with_units(
+        self, x: Any, data: Any, rows: Any, random: str | None
+    ) -> tuple[Any, prediction.Units | None]:
+        """A design with its rows' effects, and how those vary. `data` holds any new rows."""
+        if DRAWS in self.x:
+            return self._with_draws(x, data, rows, random or "conditional")
+        if random is not None:
+            raise AutobiasError("This fit has no random effects. Leave random= out.")
+        if EFFECT not in self.x:
+            return x, None
+        effects = self._effects
+        grouping = self._grouping
+        codes = grouping.codes if data is None else grouping.find(Table(data), rows)
+        slopes = -(self._whole.coordinates.inverse.T @ effects.slopes).T[codes, None]
+        own = np.where(np.isfinite(effects.estimates), effects.own, np.nan)[codes, None, None]
+        self._warn_if_robust()
+        return x | {EFFECT: effects.estimates[codes]}, {EFFECT: (slopes, own**0.5)}
+
+    def _with_draws(
+        self, x: Any, data: Any, rows: Any, kind: str
+    ) -> tuple[Any, prediction.Units | None]:
+        kind = check_choice("choice of random=", kind, ("conditional", "marginal", "zero"))
+        x = {key: values for key, values in x.items() if key != DRAWS}
+        if kind != "conditional":
+            zeros = np.zeros((len(x["beta"]), self.model.random))
+            return x | {DRAWS: zeros} if kind == "zero" else x, None
+        try:
+            codes = self._grouping.codes if data is None else self._grouping.find(Table(data), rows)
+        except AutobiasError as error:
+            raise AutobiasError(f'{error} For other clusters, use random="marginal".') from None
+        u, cov, slopes = self._predicted
+        own = slopes @ self._whole.coordinates.inverse, np.linalg.cholesky(cov)
+        return x | {DRAWS: u[codes]}, {DRAWS: take(own, codes)}
+
+    @cached_property
+    def _hazards(self) -> Hazards:
+        if not isinstance(self._reading.structure.family, Cox):
+            raise AutobiasError("Hazards and survival curves are those of a families.Cox fit.")
+        axes = self._axes
+        return Hazards(self._whole, np.asarray(self.coef, float), axes)
+
+    def baseline_hazard(self, times: Any = None) -> Any:
+        """A Cox fit's `cumulative_hazard` and its `se`, where every column and the offset are 0.
+
+        The DataFrame has a row for each event time of each stratum, with the numbers `at_risk` and
+        of `events` then; or one for each of `times`. It is NaN past a stratum's follow-up.
+        """
+        hazards = self._hazards
+        grouping = self._grouping
+        strata = np.unique(self.x[GROUP]).astype(int)
+        zeros = {"beta": np.zeros((len(strata), len(self.coef)))}
+        table, rows = hazards.curves(zeros, strata, times, 0.95)
+        table = table.loc[:, :"hazard_se"].rename(columns={"hazard_se": "se"})
+        return table.set_axis(grouping.labels[strata[rows]]) if grouping.columns else table
+
+    def survival(
+        self, data: Any, times: Any = None, *, level: float = 0.95, offset: Any = None
+    ) -> Any:
+        """A Cox fit's survival curves, as a DataFrame that is indexed like the rows of `data`.
+
+        Each row has a line for each event time of its stratum, with the `time`, `survival`, its
+        `se`, its limits `lower` and `upper`, and the `cumulative_hazard`. The limits are made on
+        the log of that.
+
+        Args:
+            data: The covariates and strata of each curve, as a frame or a dict of columns.
+            times: Other times to give them at. They are NaN past the stratum's follow-up.
+            level: The coverage aimed at, at each time.
+            offset: As for `predict`.
+        """
+        table, rows, _ = self._curves(data, times, level, offset)
+        shown = table[["time", "survival", "se", "lower", "upper", "cumulative_hazard"]]
+        return shown.set_axis(Table(data).index[rows])
+
+    def _curves(
+        self, data: Any, times: Any, level: float, offset: Any
+    ) -> tuple[pd.DataFrame, np.ndarray, dict[int, float]]:
+        """The curves, the position in `data` of each line, and where each curve ends."""
+        hazards = self._hazards
+        covariates = self._reading.covariates
+        frame, _ = prediction.new_rows(covariates, data, offset)
+        strata = self._grouping.find(Table(data), frame.index)
+        table, rows = hazards.curves(covariates.for_new_rows(frame), strata, times, level)
+        return (
+            table,
+            np.asarray(frame.index)[rows],
+            dict(zip(frame.index, hazards.ends[strata], strict=True)),
+        )
 
     @classmethod
     def _made(cls, call: Call, is_robust: bool = False) -> Self:
@@ -124,7 +439,8 @@ class RegressionFit(WithGroups):
             **changes: Such as `method=`, `data=` or `family=`.
         """
         changes |= {} if formula is None else {"formula": formula}
-        kept, robust = self._kept, self._robust
+        kept = self._kept
+        robust = self._robust
         is_given = robust is not None and "clusters" in changes
         clusters = changes.pop("clusters") if is_given else robust and robust.clusters
         call = updated(self._call, kept, changes, callers_variables())
@@ -169,7 +485,8 @@ class RegressionFit(WithGroups):
             return (self.y if self.y.ndim == 1 else self.y[:, -1]) - self.residuals().rename(
                 "fitted"
             )
-        mean, layout = self._reading.structure.mean, self._layout
+        mean = self._reading.structure.mean
+        layout = self._layout
         values = diagnostics.over_rows(
             lambda flat, x: mean(layout.unflatten(flat), x).value, self._theta, self._fitted_x
         )
@@ -243,12 +560,16 @@ class RegressionFit(WithGroups):
             random: With random effects: "conditional", the default, for each row's own cluster;
                 "marginal", the mean over all clusters; or "zero", for a cluster with no effect.
         """
-        axes, reading = self._axes, self._reading
+        axes = self._axes
+        reading = self._reading
         function, labels = prediction.predicted(reading, kind)
-        x, index, rows = self.x, reading.index, slice(None)
+        x = self.x
+        index = reading.index
+        rows = slice(None)
         if data is not None:
             frame, index = prediction.new_rows(reading.covariates, data, offset)
-            x, rows = reading.covariates.for_new_rows(frame), frame.index
+            x = reading.covariates.for_new_rows(frame)
+            rows = frame.index
         elif offset is not None:
             raise AutobiasError("offset= goes with new data. Pass the rows to predict as well.")
         x, units = self._with_units(x, data, rows, random)
@@ -272,7 +593,7 @@ class RegressionFit(WithGroups):
         at: Any = None,
         others: str = "observed",
         method: str = "plugin",
-        replicates: int = DRAWS,
+        replicates: int = SIMULATED_COEFFICIENTS,
         key: Any = 0,
     ) -> Quantity:
         """A prediction, or the effect of variables on the mean, as a `Quantity`.
@@ -307,7 +628,8 @@ class RegressionFit(WithGroups):
 
     @cached_property
     def _separation(self) -> Separation | None:
-        reading, free = self._reading, self._estimated.copy()
+        reading = self._reading
+        free = self._estimated.copy()
         if random := reading.structure.random:
             free[-len(random.pairs) :] = False
             reading = replace(reading, structure=replace(reading.structure, random=None))

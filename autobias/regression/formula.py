@@ -46,7 +46,9 @@ _PAIRS = ("cbind", "Surv")
 
 def split_outside(text: str, separator: str) -> list[str]:
     """Split at a separator that is outside all brackets and quotes."""
-    pieces, depth, start = [], 0, 0
+    pieces = []
+    depth = 0
+    start = 0
     for found in re.finditer(r"""`[^`]*`|"[^"]*"|'[^']*'|\S""", text):
         depth += (found[0] in "([{") - (found[0] in ")]}")
         if found[0] == separator and depth == 0:
@@ -87,7 +89,8 @@ class Language:
     def __init__(self, columns: Sequence[str], scope: Mapping[str, Any], rows: int) -> None:
         self.columns = list(columns)
         self._borrowed: dict[str, Any] = {}
-        self._scope, self._rows = scope, rows
+        self._scope = scope
+        self._rows = rows
         self.replaced: set[str] = set()
 
     @property
@@ -259,7 +262,8 @@ def read_terms(text: str, language: Language, others: Sequence[str]) -> tuple[An
         parsed = Formula(translated)
     if not isinstance(parsed, SimpleFormula):
         raise language.failure(translated, ValueError("a bar or ~ stands inside brackets."))
-    terms, offsets = [], []
+    terms = []
+    offsets = []
     for term in parsed:
         expressions = [factor.expr for factor in term.factors]
         for expression in expressions:

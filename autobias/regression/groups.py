@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from autobias.core.errors import AutobiasError, listing
-from autobias.regression import text
+from autobias.regression import frames
 from autobias.regression.frames import Table, rows_of
 from autobias.regression.random_terms import RandomTerm
 
@@ -87,14 +87,14 @@ class Grouping:
             labels = self.labels.get_level_values(level).unique()
             if pd.api.types.infer_dtype(np.asarray(labels)).startswith(("string", "mixed")):
                 own = pd.Series(list(map(str, labels)), name=name, dtype=object)
-                if found := text.lookalikes(own):
+                if found := frames.lookalikes(own):
                     notes.append(f"{found[0]} They were kept apart.")
                 if own.duplicated().any():
                     notes.append(
                         f"Column {name!r} holds {own[own.duplicated()].iloc[0]} both as a number "
                         "and as text. They were kept apart: convert the column to one type."
                     )
-                if marks := text.missing_marks(own):
+                if marks := frames.missing_marks(own):
                     notes.append(
                         f"Column {name!r} holds {listing(map(repr, marks))}, which was taken for a "
                         "group. If that marks a missing value, replace it with None."

@@ -31,21 +31,31 @@ class Hazards:
 
     @quietly
     def __init__(self, fitted: FittedModel, coef: np.ndarray, axes: np.ndarray) -> None:
-        likelihood, x, y = fitted.likelihood, fitted.data.x, fitted.y
+        likelihood = fitted.likelihood
+        x = fitted.data.x
+        y = fitted.y
         assert isinstance(likelihood, Coupled) and isinstance(likelihood.coupling, RiskSets)
-        self.coef, self.axes = coef, axes
-        runs, strata = Runs(likelihood.coupling, y[None], likelihood.weights[None]), x[GROUP]
-        is_event, strata = y[:, -3] == 1, strata.astype(int)
-        self.times, self.strata = np.zeros(runs.times), np.zeros(runs.times, int)
+        self.coef = coef
+        self.axes = axes
+        runs = Runs(likelihood.coupling, y[None], likelihood.weights[None])
+        strata = x[GROUP]
+        is_event = y[:, -3] == 1
+        strata = strata.astype(int)
+        self.times = np.zeros(runs.times)
+        self.strata = np.zeros(runs.times, int)
         own = runs.own[0, 0, is_event]
-        self.times[own], self.strata[own] = y[is_event, -4], strata[is_event]
+        self.times[own] = y[is_event, -4]
+        self.strata[own] = strata[is_event]
         self.ends = np.full(strata.max() + 1, -np.inf)
         np.maximum.at(self.ends, strata, np.where(likelihood.weights > 0, y[:, -4], -np.inf))
-        self.at_risk, self.events = runs.at_risk(runs.weights)[0, 0], runs.deaths[0, 0]
+        self.at_risk = runs.at_risk(runs.weights)[0, 0]
+        self.events = runs.deaths[0, 0]
         self.logs, self.squares = np.zeros((2, runs.times))
-        self.means, centre = np.zeros((len(coef), runs.times)), x["beta"].mean(0)[:, None]
+        self.means = np.zeros((len(coef), runs.times))
+        centre = x["beta"].mean(0)[:, None]
         for scale in scales(runs, _predictors(x, coef)[None, None]):
-            live, hazard = scale.inverse[0, 0] > 0, scale.sums([1.0])[0]
+            live = scale.inverse[0, 0] > 0
+            hazard = scale.sums([1.0])[0]
             squares = scale.sums([1.0, scale.share])[0] * scale.inverse / hazard**2
             means = scale.sums(scale.means((x["beta"].T - centre)[None]))[0] / hazard + centre
             self.logs[live] = (np.log(hazard) - scale.top)[0, 0, live]
@@ -63,7 +73,8 @@ class Hazards:
         se = np.sqrt((hazards**2 * self.squares[own]).cumsum() + (slopes**2).sum(0))
         found = {"time": self.times[own], "at_risk": self.at_risk[own], "events": self.events[own]}
         if times is not None:
-            found, place = {"time": times}, np.searchsorted(self.times[own], times, "right")
+            found = {"time": times}
+            place = np.searchsorted(self.times[own], times, "right")
             unknown = np.where(times > self.ends[stratum], np.nan, 0)
             total, se = (np.append(0, part)[place] + unknown for part in (total, se))
         reach = np.exp(normal_quantile((1 + level) / 2) * se / np.where(total > 0, total, 1))
@@ -80,7 +91,8 @@ class Hazards:
         self, x: Row, strata: np.ndarray, times: object, level: float
     ) -> tuple[pd.DataFrame, np.ndarray]:
         """The curves of some rows, one after another, and which row each line belongs to."""
-        level, at = check_level(level), None if times is None else _read_times(times)
+        level = check_level(level)
+        at = None if times is None else _read_times(times)
         sizes = np.bincount(self.strata, minlength=len(self.ends))[strata]
         if (points := sizes.sum() if at is None else len(at) * len(strata)) > MOST_POINTS:
             raise AutobiasError(

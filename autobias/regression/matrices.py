@@ -29,12 +29,14 @@ def independent_columns(*matrices: np.ndarray) -> np.ndarray:
         lambda rows: np.hstack([own[rows] for own in matrices]) / size, len(matrices[0]), len(size)
     )
     triangle: Any = np.linalg.qr(few, mode="r")
-    basis, kept = np.zeros((len(triangle), 0)), np.zeros(len(size), bool)
+    basis = np.zeros((len(triangle), 0))
+    kept = np.zeros(len(size), bool)
     for j, column in enumerate(triangle.T):
         rest = column - basis @ (column @ basis)
         rest -= basis @ (rest @ basis)
         if (length := np.linalg.norm(rest)) > _ALIASED * np.linalg.norm(column):
-            basis, kept[j] = np.column_stack([basis, rest / length]), True
+            basis = np.column_stack([basis, rest / length])
+            kept[j] = True
     return kept
 
 
@@ -117,7 +119,8 @@ class Matrix:
         seen = full if grouping is None else grouping.within(full)
         kept = independent_columns(before, seen)[before.shape[1] :]
         aliased = [name for name in names[~kept] if implied is None or name != "Intercept"]
-        relation, size = None, np.zeros(0)
+        relation = None
+        size = np.zeros(0)
         if aliased:
             basis = np.column_stack([before, seen[:, kept]])
             size = np.maximum(np.abs(basis).max(axis=0), np.finfo(float).tiny)
@@ -148,7 +151,8 @@ class Matrix:
         matrix = full if self.kept.all() else full[:, self.kept]
         if self.relation is not None and check and self.implied <= 1 and not self.is_within:
             constant = np.ones((len(frame), self.implied))
-            basis, left_out = np.column_stack([constant, matrix]), full[:, ~self.kept]
+            basis = np.column_stack([constant, matrix])
+            left_out = full[:, ~self.kept]
             size = 1 + np.abs(basis) @ np.abs(self.relation)
             broken = (np.abs(basis @ self.relation - left_out) > 1e-6 * size).any(axis=1)
             if broken.any():

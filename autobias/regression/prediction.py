@@ -43,7 +43,8 @@ def predicted(reading: Reading, kind: str) -> tuple[Callable[[Any, Row], Linked]
 
 def new_rows(covariates: Covariates, data: Any, offset: Any) -> tuple[pd.DataFrame, pd.Index]:
     """The complete rows of new data in the fit's form, and the labels of all the rows."""
-    table, names = Table(data), list(covariates.frame.columns)
+    table = Table(data)
+    names = list(covariates.frame.columns)
     if (offset is None) == (GIVEN_OFFSET in names):
         raise AutobiasError(
             "Pass offset= with new data if, and only if, the fit's offset was an array. An offset "
@@ -56,7 +57,8 @@ def new_rows(covariates: Covariates, data: Any, offset: Any) -> tuple[pd.DataFra
         },
         index=pd.RangeIndex(len(table.index)),
     )
-    gaps, frame = frame.isna(), frame.dropna()
+    gaps = frame.isna()
+    frame = frame.dropna()
     if len(frame):
         frame = pd.DataFrame({n: covariates.conform(frame[n]) for n in names}, index=frame.index)
         gaps = pd.concat(

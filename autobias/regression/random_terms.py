@@ -69,7 +69,8 @@ def split_random(predictor: str) -> tuple[str, list[RandomTerm]]:
     """A predictor without its random terms, and those."""
     if "|" not in predictor:
         return predictor, []
-    fixed, found = "", list[RandomTerm]()
+    fixed = ""
+    found = list[RandomTerm]()
     for added in split_outside(predictor, "+"):
         for number, text in enumerate(split_outside(added, "-")):
             if (term := _read_term(text)) is None:
@@ -167,7 +168,8 @@ class RandomPart:
 
     @property
     def names(self) -> list[str]:
-        factor, own = ":".join(self.terms[0].factor), self.effects
+        factor = ":".join(self.terms[0].factor)
+        own = self.effects
         return [
             f"var({own[a]} | {factor})" if a == b else f"cov({own[a]}, {own[b]} | {factor})"
             for a, b in self.pairs
@@ -182,9 +184,11 @@ class RandomPart:
 
     def _root(self, entries: Array) -> list[list[Any]]:
         """The Cholesky factor of the covariance of the orthonormal columns' effects."""
-        inverse, (rows, columns) = np.linalg.inv(self.axes), np.transpose(self.pairs)
+        inverse = np.linalg.inv(self.axes)
+        rows, columns = np.transpose(self.pairs)
         change = (inverse @ self.places @ inverse.T)[:, rows, columns]
-        size, own = range(len(self.effects)), dict(zip(self.pairs, entries @ change, strict=True))
+        size = range(len(self.effects))
+        own = dict(zip(self.pairs, entries @ change, strict=True))
         return _cholesky([[own.get((min(a, b), max(a, b)), 0.0) for b in size] for a in size])
 
     def root(self, entries: Array) -> np.ndarray:

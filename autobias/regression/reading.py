@@ -1,9 +1,10 @@
 """Reads a formula and a frame into what the engine fits."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,17 +16,132 @@ from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model
 from autobias.likelihood.terms import Term
 from autobias.regression import formula as formulas
-from autobias.regression.covariates import GIVEN_OFFSET, Covariates
+from autobias.regression.covariates import GIVEN_OFFSET, Covariates, levels_of
 from autobias.regression.families.base import Family
 from autobias.regression.formula import Language
-from autobias.regression.frames import Table, is_factor, numbers, rows_of, settled
+from autobias.regression.frames import (
+    Table,
+    doubt_as_factor,
+    holds_long_integers,
+    is_factor,
+    numbers,
+    rows_of,
+    settled,
+)
 from autobias.regression.groups import Grouping, grouping_columns
 from autobias.regression.matrices import Matrix
 from autobias.regression.random_terms import RandomPart, key_of, split_random
 from autobias.regression.response import Outcome, Response
-from autobias.regression.rows import choose_rows
 from autobias.regression.structure import Structure
 from autobias.regression.terms import find_terms
+
+
+class Rows(NamedTuple):
+    """The rows to fit, indexed by their positions in the user's frame.
+
+    Attributes:
+        frame: Every column in use.
+        columns: Those that the mean needs, with only the `levels` that carry weight.
+        company: The same for rows that were dropped because a term gives them no level.
+        dropped: How many rows that count were lost.
+    """
+
+    frame: pd.DataFrame
+    responses: list[pd.Series]
+    columns: pd.DataFrame
+    levels: dict[str, list[Any]]
+    company: pd.DataFrame | None
+    dropped: int
+    notes: list[str]
+
+
+def _usable_rows(gaps: pd.DataFrame, weights: pd.Series) -> tuple[pd.Series, int, list[str]]:
+    """The rows without gaps, how many that count were lost, and the warning for them."""
+    if not gaps.to_numpy().any() and (own := weights.to_numpy()).min() >= 0 and own.any():
+        return pd.Series(True, gaps.index), 0, []
+    gaps = pd.concat([gaps, weights.isna()], axis=1)
+    incomplete = gaps.any(axis=1)
+    lost = incomplete & (weights != 0)
+    counts = gaps[lost].sum()
+    causes = listing(f"{name!r} ({count:,})" for name, count in counts.items() if count)
+    if not (weights[~incomplete] > 0).any():
+        why = f"Values are missing in {causes}" if causes else "Every weight is zero"
+        raise AutobiasError(f"No row is left to fit. {why}.")
+    note = f"Dropped {lost.sum():,} of {len(gaps):,} rows for missing values in {causes}."
+    return ~incomplete, int(lost.sum()), [note] * bool(causes)
+
+
+def _on_counted_levels(
+    frame: pd.DataFrame, counted: pd.Series, declared: Sequence[str]
+) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
+    """Keep only the levels that carry weight. Rows of other levels have none, and are let go."""
+    levels = levels_of(frame if counted.all() else frame[counted], declared)
+    for name, values in levels.items():
+        frame = frame[frame[name].isin(values)]
+        if is_factor(frame[name]):
+            frame[name] = frame[name].cat.set_categories(values)
+    return frame, levels
+
+
+def _as_company(
+    rows: pd.DataFrame, like: pd.DataFrame, levels: Mapping[str, Sequence[Any]]
+) -> pd.DataFrame:
+    """Rows that terms may see though they are not fitted, without any levels of their own."""
+    known = {n: rows[n].where(rows[n].isin(values), values[0]) for n, values in levels.items()}
+    return rows.assign(**known).astype(like.dtypes)
+
+
+def _text_doubts(
+    expressions: Sequence[str], texts: Sequence[str], language: Language, frame: pd.DataFrame
+) -> list[str]:
+    """Warnings for the columns `texts`, where they or text that is made of them become factors."""
+    factors = [frame[name] for name in language.standing(expressions) if name in texts]
+    for text in dict.fromkeys(expressions):
+        if ".str." in text and set(language.used([text])) & set(texts):
+            with suppress(AutobiasError):
+                made = language.evaluate(text, frame)
+                factors += [made] * (pd.api.types.infer_dtype(made) == "string")
+    return [doubt for column in factors if (doubt := doubt_as_factor(column))]
+
+
+def choose_rows(
+    raw: pd.DataFrame,
+    weights: pd.Series,
+    language: Language,
+    responses: Sequence[str],
+    terms: Sequence[str],
+    needed: list[str],
+    names_labels: bool,
+) -> Rows:
+    """Drop rows with gaps, in the data or made by a term. The mean needs the columns `needed`."""
+    factors = language.used(terms, as_factors=True)
+    declared = [*factors, *language.used(responses, as_factors=not names_labels)]
+    declared += [n for n in language.standing(responses) if holds_long_integers(raw[n])]
+    complete, dropped, notes = _usable_rows(raw.isna(), weights)
+    doubts = list[str]()
+    # Each column is copied once and apart, so that selections share it and keep no others alive.
+    own = raw.items() if complete.all() else ((n, raw[n][complete]) for n in raw)
+    frame = pd.DataFrame({n: settled(c, doubts, n in declared).copy() for n, c in own}, copy=False)
+    columns, levels = _on_counted_levels(frame[needed], weights[complete] > 0, factors)
+    frame = frame if len(columns) == len(frame) else frame.loc[columns.index]
+    evaluated = [language.evaluate(text, frame) for text in responses]
+
+    levelled = frame.assign(**{name: columns[name] for name in levels})
+    unlabelled = language.gaps([*responses, *terms], levelled)
+    company = None
+    if len(unlabelled.columns):
+        gaps = pd.concat([raw.isna(), unlabelled.reindex(raw.index, fill_value=False)], axis=1)
+        complete, dropped, notes = _usable_rows(gaps, weights)
+        labelled = columns[complete[columns.index]]
+        rest = columns[~complete[columns.index]]
+        columns, levels = _on_counted_levels(labelled, weights[labelled.index] > 0, factors)
+        company = _as_company(rest, columns, levels)
+        frame = frame.loc[columns.index]
+        evaluated = [column.loc[columns.index] for column in evaluated]
+
+    texts = [n for n in raw if is_factor(frame[n]) and not is_factor(raw[n]) and n not in declared]
+    doubts += _text_doubts([*responses, *terms], texts, language, frame)
+    return Rows(frame, evaluated, columns, levels, company, dropped, notes + doubts)
 
 
 @dataclass(frozen=True)
@@ -116,7 +232,8 @@ def _matrices(
     company: pd.DataFrame | None,
     grouping: Grouping | None,
 ) -> tuple[dict[str, Matrix], dict[str, np.ndarray]]:
-    matrices, x = {}, {}
+    matrices = {}
+    x = {}
     implied = np.ones((len(frame), 1)) if structure.family._has_cutpoints else None
     # An effect that differs by cut point includes the common one, so it is read first.
     for block in reversed(structure.blocks):
@@ -152,10 +269,12 @@ def read(
     absorb: Any,
 ) -> Reading:
     """Check everything and make the design. `scope` holds the caller's variables."""
-    sides, given = formulas.read_sides(formula), {}
+    sides = formulas.read_sides(formula)
+    given = {}
     if offset is not None and not isinstance(offset, str):
         given[GIVEN_OFFSET], offset = table.beside(offset, "offset"), GIVEN_OFFSET
-    columns, rows = [*table.names, *given], len(table.index)
+    columns = [*table.names, *given]
+    rows = len(table.index)
     settings = family, weights, offset, needs_only_mean, absorb
     attempt = partial(_read, formula, sides, table, given, *settings)
     language = Language(columns, scope, rows)
@@ -189,14 +308,14 @@ def _read(
     absorb: Any,
     language: Language,
 ) -> Reading:
-    (left, right), (first, random) = sides, split_random(sides[1][0])
-    right, needs_only_mean = (
-        [first, *right[1:], *(term.terms for term in random)],
-        needs_only_mean and not random,
-    )
+    left, right = sides
+    first, random = split_random(sides[1][0])
+    right = [first, *right[1:], *(term.terms for term in random)]
+    needs_only_mean = needs_only_mean and not random
     responses = formulas.read_response(left, language)
     offsets = [] if offset is None else [language.translate(offset)]
-    frequencies, named = _read_weights(table, weights), family._columns()
+    frequencies = _read_weights(table, weights)
+    named = family._columns()
     taken = [*language.used([*responses, *offsets]), *named.values()]
     groups = grouping_columns(family, absorb, random)
     taken += [weights] * isinstance(weights, str) + list(groups or ())
@@ -222,18 +341,24 @@ def _read(
     raw = pd.DataFrame({n: given[n] if n in given else table.column(n) for n in used}, copy=False)
     for name in (name for name in groups or () if name not in used):
         # Only its gaps matter here.
-        raw[name], used[name] = np.where(table.column(name).isna(), np.nan, 0.0), None
+        raw[name] = np.where(table.column(name).isna(), np.nan, 0.0)
+        used[name] = None
     rows = choose_rows(
         raw, frequencies, language, responses, expressions, needed, family._names_labels()
     )
-    frame, columns, company, notes = rows.frame, rows.columns, rows.company, rows.notes
+    frame = rows.frame
+    columns = rows.columns
+    company = rows.company
+    notes = rows.notes
     notes += _notes_on_sums(language.added([*responses, *expressions]), raw)
     labels = next((raw[name] for name in language.standing(responses)), rows.responses[0])
     del raw  # A copy of the data, which need not stand beside the design.
-    beside, grouping = {key: frame[name] for key, name in named.items()}, None
+    beside = {key: frame[name] for key, name in named.items()}
+    grouping = None
     if groups is not None:
         grouping = Grouping.of(table, groups, frame.index, len(frame))
-        beside[GROUP], notes = pd.Series(grouping.codes, frame.index), notes + grouping.doubts()
+        beside[GROUP] = pd.Series(grouping.codes, frame.index)
+        notes = notes + grouping.doubts()
     outcome = family._read(
         Response(
             rows.responses,
@@ -270,8 +395,10 @@ def _read(
             x = covariates.design(columns, company=company)
         except AutobiasError:
             # Rows without weight may lie where a term is not defined, as beyond a spline's knots.
-            covariates, outcome = replace(covariates, frame=counted), outcome.of_counted()
-            x, frame = x | covariates.others(counted), counted
+            covariates = replace(covariates, frame=counted)
+            outcome = outcome.of_counted()
+            x = x | covariates.others(counted)
+            frame = counted
     if groups is not None:
         if len(frame) < len(beside[GROUP]):
             grouping = Grouping.of(table, groups, frame.index, len(frame))

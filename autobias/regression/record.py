@@ -12,7 +12,7 @@ import numpy as np
 from autobias.core.errors import AutobiasError, AutobiasWarning, listing
 from autobias.core.records import Missing, Record, first_missing
 from autobias.estimation.estimators.registry import relabelled
-from autobias.estimation.revival import key_record, restored_key, restored_method
+from autobias.estimation.recipe import key_record, restored_key, restored_method
 from autobias.likelihood.describing import restored_support, support_record
 from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.terms import Term
@@ -109,7 +109,8 @@ def restored_family(record: Any, given: Any) -> Family | Missing:
 
 def regression_record(reading: Reading, call: Call, clusters: Any) -> Record:
     """Of the data it keeps the columns that the fit uses, and the others' names."""
-    named, outcome = [clusters], reading.outcome
+    named = [clusters]
+    outcome = reading.outcome
     relabelled(call.method, lambda labels: named.append(labels) or labels)  # type: ignore[func-returns-value]
     table = call.data.only([*reading.used, *(name for name in named if isinstance(name, str))])
     return {
@@ -147,7 +148,8 @@ def restored_call(record: Record, problem: Record, family: Any, method: Any, sco
     own = restored_method(problem["method"])
     own = method if isinstance(own, Missing) and method is not None else own
     settings = (record["weights"], record["offset"], record["init"], restored_key(record["key"]))
-    table, variables = Kept(**record["table"]), _variables(record["variables"], scope)
+    table = Kept(**record["table"])
+    variables = _variables(record["variables"], scope)
     return Call(
         record["formula"],
         table,
@@ -178,10 +180,8 @@ def _learnt_again(call: Call, x: Mapping[str, np.ndarray], columns: Record) -> C
     for key, stored in x.items():
         if key == EFFECT:
             continue
-        found, size = (
-            again.x.get(key, np.zeros(())),
-            np.abs(np.nan_to_num(stored, posinf=0, neginf=0)).max(0),
-        )
+        found = again.x.get(key, np.zeros(()))
+        size = np.abs(np.nan_to_num(stored, posinf=0, neginf=0)).max(0)
         slack = 1e3 * np.finfo(stored.dtype).eps ** 0.75 * size
         is_same = np.shape(found) == stored.shape and np.isclose(found, stored, 0, slack).all()
         if not is_same or again.columns.get(key) != columns.get(key):
@@ -194,7 +194,9 @@ def _learnt_again(call: Call, x: Mapping[str, np.ndarray], columns: Record) -> C
 
 
 def restored_reading(record: Record, problem: Record, call: Call, terms: Sequence[Term]) -> Reading:
-    stored, kept, labels = problem["x"], problem["kept"], list(record["labels"])
+    stored = problem["x"]
+    kept = problem["kept"]
+    labels = list(record["labels"])
     x = {key: np.asarray(values, float) for key, values in stored.items()}
     known = {key: x[key] for key in record["known"]}
     outcome = Outcome(problem["y"], problem["weights"], known, labels)

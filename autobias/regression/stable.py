@@ -14,7 +14,8 @@ _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
 def log1mexp(x: Array) -> Array:
     """log(1 − eˣ); NaN for positive x."""
     near = x > -math.log(2)
-    close, far = jnp.where(near, x, -1.0), jnp.where(near, -1.0, x)
+    close = jnp.where(near, x, -1.0)
+    far = jnp.where(near, -1.0, x)
     return jnp.where(near, jnp.log(-jnp.expm1(close)), jnp.log1p(-jnp.exp(far)))
 
 
@@ -26,7 +27,8 @@ def log_choose(n: Array, k: Array) -> Array:
 def log1p_ratio(t: Array) -> Array:
     """log(1 + t)/t, smooth through t = 0."""
     small = t < 0.03
-    low, high = jnp.where(small, t, 0.0), jnp.where(small, 1.0, t)
+    low = jnp.where(small, t, 0.0)
+    high = jnp.where(small, 1.0, t)
     series = polynomial([(-1) ** j / (j + 1) for j in range(12)], low)
     return jnp.where(small, series, jnp.log1p(high) / high)
 
@@ -38,7 +40,8 @@ def log_rising(count: Array, step: Array) -> Array:
     approach the Poisson or binomial. There Stirling's series is regrouped to stay smooth.
     """
     small = step < 0.1
-    low, size = jnp.where(small, step, 0.05), 1 / jnp.where(small, 1.0, step)
+    low = jnp.where(small, step, 0.05)
+    size = 1 / jnp.where(small, 1.0, step)
     t = count * low
 
     def remainder(inverse: Array) -> Array:

@@ -57,7 +57,8 @@ class Structure:
     def mean(self, theta: Mapping[str, Any], x: Row) -> Linked:
         """The mean of one row, or its categories' probabilities; over any draws that `x` lacks."""
         values = self.values(theta, x)
-        mean, (link, eta) = self.family._mean(values, x), values["beta"]
+        mean = self.family._mean(values, x)
+        link, eta = values["beta"]
         if self.random is None or DRAWS in x:
             return mean
         shifts, log_weights = self.random.shifts(theta[RANDOM], x)
@@ -119,7 +120,8 @@ class Structure:
         self, outcome: Outcome, columns: Mapping[str, Sequence[str]], terms: Sequence[Term] = ()
     ) -> Model:
         """The model, given the names of each matrix's columns."""
-        support, names = self.family._support(outcome), Names.of(self._names(columns), terms)
+        support = self.family._support(outcome)
+        names = Names.of(self._names(columns), terms)
         if isinstance(self.family, Relative):
             return Model(self.family._coupled(self.loglik), expectation="observed", names=names)
         if self.random:
@@ -137,7 +139,8 @@ class Structure:
         weights = np.ones(len(outcome.y)) if outcome.weights is None else outcome.weights
         counted = slice(None) if weights.all() else weights > 0
         rows = {key: column[counted] for key, column in x.items()}
-        y, weights = outcome.y[counted], weights[counted]
+        y = outcome.y[counted]
+        weights = weights[counted]
         if self.absorbs:
             start, effects = self._start_within(y, rows, weights, int(x[GROUP].max()) + 1)
             x = {**x, EFFECT: effects[x[GROUP].astype(int)]}
@@ -156,10 +159,8 @@ class Structure:
         """Roughly that of the clusters' mean predictors."""
         if not self.family._has_intercept:
             return 0.5
-        fitted, clusters = (
-            x["beta"] @ beta + x.get("offset", 0.0),
-            np.unique(x[GROUP], return_inverse=True)[1],
-        )
+        fitted = x["beta"] @ beta + x.get("offset", 0.0)
+        clusters = np.unique(x[GROUP], return_inverse=True)[1]
         rest = self.family._rough_predictors(y, x, weights) - fitted
         means = np.bincount(clusters, rest * weights) / np.bincount(clusters, weights)
         return max(means.var() / 2, rest.var() / 20, 1e-12 * np.mean(fitted**2)) or 1.0
@@ -174,7 +175,8 @@ class Structure:
         self, y: np.ndarray, x: Row, weights: np.ndarray, count: int
     ) -> tuple[dict[str, Any], np.ndarray]:
         """The family's start from differences within units, and the effects that go with it."""
-        units, offset = x[GROUP].astype(int), x.get("offset", 0.0)
+        units = x[GROUP].astype(int)
+        offset = x.get("offset", 0.0)
         rough = self.family._rough_predictors(y, x, weights) - offset
         sums = binned(units, np.vstack([np.ones(len(y)), rough, x["beta"].T]) * weights, count)
         means = sums[1:] / np.where(sums[0] > 0, sums[0], 1)

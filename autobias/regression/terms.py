@@ -37,12 +37,15 @@ def _restrictions(matrix: Matrix, own: np.ndarray) -> np.ndarray | None:
 def _of_block(
     structure: Structure, block: Block, matrix: Matrix, start: int, taken: set[str]
 ) -> Iterator[_Found]:
-    language, copies, column = matrix.language, max(len(block.labels), 1), 0
+    language = matrix.language
+    copies = max(len(block.labels), 1)
+    column = 0
     prefix = "" if block.key == "beta" or block.labels else f"{block.name}:"
     for row in matrix.spec.structure:
         own = np.zeros(len(matrix.kept), bool)
         own[column : (column := column + len(row.columns))] = True
-        factors, kept = expressions_of([row.term]), np.flatnonzero(own[matrix.kept])
+        factors = expressions_of([row.term])
+        kept = np.flatnonzero(own[matrix.kept])
         if factors == ["1"] or (not len(kept) and block.key == "beta" and taken):
             continue
         name = prefix + language.restore(":".join(factors))
@@ -62,7 +65,8 @@ def _of_block(
 
 def find_terms(structure: Structure, matrices: Mapping[str, Matrix]) -> list[Term]:
     """Every term but the intercepts, in the order of the coefficients."""
-    found, start = list[_Found](), 0
+    found = list[_Found]()
+    start = 0
     # A term whose effect differs by cut point has taken the place of its common effect.
     by_cut = {"partial"} if "partial" in matrices and structure.family._has_cutpoints else set()
     for block in structure.flat_order:

@@ -34,7 +34,9 @@ def _check_held(reading: Reading, fixed: Mapping[str, Any]) -> None:
 
 def check_variances(reading: Reading, fixed: Any) -> None:
     """Where the coefficients fit every cluster, ML's variance is zero and REML is flat."""
-    structure, x, weights = reading.structure, reading.x, reading.outcome.weights
+    structure = reading.structure
+    x = reading.x
+    weights = reading.outcome.weights
     if structure.random and isinstance(fixed, Mapping):
         _check_held(reading, fixed)
     if fixed or not (structure.random or structure.family._ends_in_a_variance):

@@ -22,8 +22,18 @@ from autobias.likelihood.parameters import Layout
 from autobias.numerics.linalg import transposed
 from autobias.results import locations
 from autobias.results.storing import Given, Restored
-from autobias.results.summary import Summarised, Summary, number, percent, summarise, with_error
-from autobias.results.tables import Labelled, exponentiated, interval_frame, interval_table
+from autobias.results.summary import (
+    Labelled,
+    Summarised,
+    Summary,
+    exponentiated,
+    interval_frame,
+    interval_table,
+    number,
+    percent,
+    summarise,
+    with_error,
+)
 from autobias.simulation.measures import mean_with_error
 from autobias.simulation.samples import Samples
 
@@ -81,12 +91,18 @@ class Bootstrap(Restored, Labelled, Summarised):
         remarks: Remarks | None = None,
     ) -> None:
         self._remarks = remarks or Remarks()
-        self._case, self._refits, self._observed, self.kind = case, refits, observed, kind
-        self._layout, self._label, self._own_scale = layout, label, own_scale
+        self._case = case
+        self._refits = refits
+        self._observed = observed
+        self.kind = kind
+        self._layout = layout
+        self._label = label
+        self._own_scale = own_scale
         self._parameters = selection(layout, slice(None))
         self.names = list(layout.names)
         self.estimates = self._samples(self._parameters).estimates
-        self.status, self.converged = refits.solutions.status, refits.solutions.converged
+        self.status = refits.solutions.status
+        self.converged = refits.solutions.converged
         on_edge = refits.solutions.on_edge
         self.counts = count_refits(np.where(on_edge, Status.CONVERGED, self.status))
         errors = self.estimates[self.converged | on_edge] - case.estimates[0]
@@ -157,7 +173,8 @@ class Bootstrap(Restored, Labelled, Summarised):
         return np.where(self._case.coordinates.basis.any(axis=1), z, np.nan)
 
     def _scores_of(self, target: Target, method: str, null: Components) -> Components:
-        limits, size = self._limits_at(target, method), len(target.shift)
+        limits = self._limits_at(target, method)
+        size = len(target.shift)
         return zeros.by_inversion(lambda p: limits(p[None])[:, 0] - null, size, len(self.estimates))
 
     def _limits(self, target: Target, level: float, method: str, alternative: str) -> np.ndarray:
@@ -240,7 +257,9 @@ def _solutions(estimates: Components, cov: Matrix, status: Count) -> Solution:
     found = Solution(
         estimates, cov, zero * np.nan, status, none, zero, drift, Resamples(*[none] * 4)
     )
-    return found._replace(strain=zero, has_others=none != 0, pinned=drift != 0, penalty=zero)
+    return found._replace(
+        adjustment_norm=zero, has_others=none != 0, pinned=drift != 0, penalty=zero
+    )
 
 
 def from_samples(

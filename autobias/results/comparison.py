@@ -60,7 +60,8 @@ def _robust(fit: Any) -> Any:
 
 def _about(fit: Any) -> dict[str, str]:
     """A fit's entries under the estimates."""
-    robust, is_likelihood = _robust(fit), hasattr(getattr(fit, "_fit", fit), "loglik")
+    robust = _robust(fit)
+    is_likelihood = hasattr(getattr(fit, "_fit", fit), "loglik")
     errors = "sandwich" if getattr(fit, "_is_sandwich", False) else "model" * is_likelihood
     return {
         "Method": str(getattr(fit, "method", "")),
@@ -78,7 +79,8 @@ def _merged(orders: Sequence[Sequence[str]]) -> list[str]:
     """All the names. One that is new goes before the next that its own fit shares with others."""
     merged: list[str] = []
     for names in orders:
-        place, known = len(merged), set(merged)
+        place = len(merged)
+        known = set(merged)
         for name in reversed(names):
             if name in known:
                 place = merged.index(name)
@@ -108,9 +110,12 @@ class Comparison(Saved, Summarised):
         exponentiate: bool,
         options: Mapping[str, Any],
     ) -> None:
-        self.fits, self.level, self.method = dict(fits), check_level(level), method
+        self.fits = dict(fits)
+        self.level = check_level(level)
+        self.method = method
         self._options = options
-        self.exponentiate, self._notes = exponentiate, list[str]()
+        self.exponentiate = exponentiate
+        self._notes = list[str]()
         self._tables = {label: self._table(label, fit) for label, fit in fits.items()}
         self._about = {label: _about(fit) for label, fit in fits.items()}
         self._statuses = {label: int(fit.status) for label, fit in fits.items()}

@@ -19,8 +19,18 @@ from autobias.inference.intervals import tail_probabilities, wald_limits, with_o
 from autobias.likelihood.parameters import Layout
 from autobias.results.locations import layout_record
 from autobias.results.storing import Saved
-from autobias.results.summary import Summarised, Summary, frame, number, p_value, summarise
-from autobias.results.tables import Labelled, exponentiated, interval_frame, interval_table
+from autobias.results.summary import (
+    Labelled,
+    Summarised,
+    Summary,
+    exponentiated,
+    frame,
+    interval_frame,
+    interval_table,
+    number,
+    p_value,
+    summarise,
+)
 
 _AS_TEXT = {
     "estimate": number,
@@ -108,7 +118,8 @@ class Estimates(Saved, Labelled, Summarised):
     def _wald_limits(
         self, level: float, rows: Any = slice(None), alternative: str = "two-sided"
     ) -> Limits:
-        coef, se = self.coef[..., rows], self._flat_se[..., rows]
+        coef = self.coef[..., rows]
+        se = self._flat_se[..., rows]
         tails = tail_probabilities(level, alternative)
         return with_open_ends(lambda p: wald_limits(coef, se, p), tails)
 
@@ -140,7 +151,8 @@ class Estimates(Saved, Labelled, Summarised):
     @quietly
     def _columns(self, z: Components | None) -> dict[str, Components]:
         """The table's columns. `z` tests zero as the intervals do, and by default is Wald's."""
-        coef, se = np.asarray(self.coef), np.asarray(self._flat_se)
+        coef = np.asarray(self.coef)
+        se = np.asarray(self._flat_se)
         z = np.where(se > 0, coef / se, np.nan) if z is None else z
         return {"estimate": coef, "se": se, "z": z, "pvalue": 2 * normal_cdf(-np.abs(z))}
 

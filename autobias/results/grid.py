@@ -50,7 +50,8 @@ class StudyGrid(Restored, Summarised):
 
     def summary(self) -> Summary:
         """The tables of `Study.summary`, each with the rows of all the scenarios."""
-        parts, notes = [], []
+        parts = []
+        notes = []
         for (n, label), study in self.studies.items():
             parts.append(study._part("-" if n is None else str(n), str(label)))
             notes += [f"n = {n}, truth {label!r}: {note}" for note in study.notes]

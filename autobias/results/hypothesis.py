@@ -16,8 +16,16 @@ from autobias.core.status import Status
 from autobias.inference.contrasts import Contrasts
 from autobias.inference.targets import Target, read_hypothesis, selection
 from autobias.likelihood.parameters import Layout
-from autobias.results.summary import Summarised, Summary, Table, frame, number, p_value, summarise
-from autobias.results.tables import interval_table
+from autobias.results.summary import (
+    Summarised,
+    Summary,
+    Table,
+    frame,
+    interval_table,
+    number,
+    p_value,
+    summarise,
+)
 
 
 class _Shown(NamedTuple):

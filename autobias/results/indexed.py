@@ -17,8 +17,7 @@ from autobias.estimation.estimators.base import AdjustedScore
 from autobias.estimation.estimators.correction import Correction
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.estimators.registry import as_estimator
-from autobias.estimation.recipe import solve
-from autobias.estimation.revival import restored_key, restored_method
+from autobias.estimation.recipe import restored_key, restored_method, solve
 from autobias.inference.targets import as_texts, named_positions, read_hypothesis
 from autobias.likelihood.data import read_data
 from autobias.likelihood.describing import restored_model
@@ -35,8 +34,7 @@ from autobias.models.fixed_effects.indexing import (
     subscripts_past,
     without_effects,
 )
-from autobias.results.facts import describe_fit
-from autobias.results.fit import Fit
+from autobias.results.fit import Fit, describe_fit
 from autobias.results.hypothesis import HypothesisTest
 from autobias.results.locations import layout_record, restored_layout
 from autobias.results.storing import Given, Restored, no_code
@@ -92,7 +90,8 @@ def _by_absorbing(call: Call, solver: Any) -> "IndexedFit | None":
     flat, layout = flatten(call.init, "init", model.names)
     if (position := longest_vector(layout)) is None:
         return None
-    estimator, rule = as_estimator(call.method), rule_settings(model)
+    estimator = as_estimator(call.method)
+    rule = rule_settings(model)
     is_plain = type(model) is Model and not isinstance(model.loglik, GroupedLoglik)
     is_served = isinstance(estimator, AdjustedScore) or type(estimator) in (ML, Correction)
     if (
@@ -142,14 +141,18 @@ class IndexedFit(Fit):
     def __init__(
         self, common: Fit, effects: UnitEffects, layout: Layout, call: Call, position: int
     ) -> None:
-        self.common, self._effects, self._layout, self._call = common, effects, layout, call
+        self.common = common
+        self._effects = effects
+        self._layout = layout
+        self._call = call
         self._is_effect = effects_in(layout, position)
         self.coef = self._joined(common.coef, effects.estimates)
         self._se = self._joined(common._flat_se, effects.se(common._point[1].cov))
         self.model = common.model and noting_weights(call.model, call.weights)
         for name in ("loglik", "status", "iterations", "n", "method", "notes", "_label"):
             setattr(self, name, getattr(common, name))
-        self._free, self._is_sandwich = common._free + len(effects.values), False
+        self._free = common._free + len(effects.values)
+        self._is_sandwich = False
         self._model_errors, self.mc_error = common._model_errors, np.zeros_like(self.coef)
         if (lost := self._joined(0 * common.coef, ~np.isfinite(effects.estimates)) == 1).any():
             self.status = Status.INFINITE if common.converged else common.status
@@ -162,7 +165,8 @@ class IndexedFit(Fit):
 
     def _joined(self, common: Components, effects: Components) -> Components:
         whole = np.empty(len(self._is_effect), self.common.coef.dtype)
-        whole[~self._is_effect], whole[self._is_effect] = common, effects
+        whole[~self._is_effect] = common
+        whole[self._is_effect] = effects
         return whole
 
     @property
@@ -181,9 +185,11 @@ class IndexedFit(Fit):
     def cov(self) -> Matrix:  # type: ignore[override]
         """The whole covariance, if memory holds it."""
         check_dense(len(self.coef), 1, f"fit.se has the standard errors. {self._QUICKER}")
-        (coordinates, found), effects = self.common._point, self._effects
+        coordinates, found = self.common._point
+        effects = self._effects
         slopes = np.empty((len(self.coef), len(found.phi)), self.coef.dtype)
-        slopes[~self._is_effect], slopes[self._is_effect] = coordinates.basis, -effects.slopes.T
+        slopes[~self._is_effect] = coordinates.basis
+        slopes[self._is_effect] = -effects.slopes.T
         cov = slopes @ found.cov @ slopes.T + np.diag(self._joined(0, effects.own))
         return np.where(np.isnan(self._se + self._se[:, None]), np.nan, cov)
 
@@ -274,7 +280,8 @@ class IndexedFit(Fit):
             init=given.init and without_effects(given.init, position),
         )
         common = Fit._restored(record["common"], own)
-        problem, names = common._problem, common.names
+        problem = common._problem
+        names = common.names
         method = given.method or restored_method(problem["method"])
         fixed = {names[j]: value for j, value in problem["fixed"].items()}
         data = problem["y"], problem["x"]["x"], layout.unflatten(record["init"])

@@ -15,7 +15,9 @@ from autobias.likelihood.design import Coordinates
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.likelihood.terms import Names, Term
 
-_REAL = ("phi", "cov", "loglik", "error", "drift", "strain", "penalty")
+# The fields of a solution, by their names in a record.
+_REAL = {name: name for name in ("phi", "cov", "loglik", "error", "drift", "penalty")}
+_REAL["strain"] = "adjustment_norm"
 _OTHERS = ("status", "iterations", "has_others", "pinned")
 
 
@@ -46,10 +48,8 @@ def stored_tree(record: Record) -> Any:
 
 def restored_layout(record: Record, init: Any = None) -> Layout:
     """Where the pytree is of a class that could not be stored, a dict of its leaves stands in."""
-    names, tree = (
-        Names.of(record["names"], (Term(**t) for t in record["terms"])),
-        stored_tree(record),
-    )
+    names = Names.of(record["names"], (Term(**t) for t in record["terms"]))
+    tree = stored_tree(record)
     if init is not None:
         if _leaves(flatten(init, "init")[1]) != record["leaves"]:
             shapes = ", ".join(f"{name} {shape}" for name, shape in record["leaves"])
@@ -63,7 +63,8 @@ def restored_layout(record: Record, init: Any = None) -> Layout:
 def location_record(coordinates: Coordinates, found: Solution) -> Record:
     """One solution or many, with the map from their working coordinates to the parameters."""
     # Named one by one, since the format must not follow changes to the solver.
-    numbers = {name: np.asarray(getattr(found, name)) for name in (*_REAL, *_OTHERS)}
+    numbers = {name: np.asarray(getattr(found, field)) for name, field in _REAL.items()}
+    numbers |= {name: np.asarray(getattr(found, name)) for name in _OTHERS}
     numbers["pinned"] = np.broadcast_to(found.pinned, np.shape(found.drift))
     return coordinates._asdict() | numbers | {"resamples": np.array(found.resamples)}
 
@@ -72,6 +73,8 @@ def restored_location(record: Record) -> tuple[Coordinates, Solution]:
     def real(name: str) -> Theta:
         return np.asarray(record[name], float_type())[()]
 
-    numbers = {name: real(name) for name in _REAL} | {name: record[name][()] for name in _OTHERS}
+    numbers = {field: real(name) for name, field in _REAL.items()} | {
+        name: record[name][()] for name in _OTHERS
+    }
     found = Solution(**numbers, resamples=Resamples(*record["resamples"]))
     return Coordinates(*map(real, ("origin", "basis", "inverse"))), found

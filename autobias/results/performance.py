@@ -27,7 +27,8 @@ def _cell(row: Measure) -> str:
     if math.isnan(row.value):
         return "-"
     # A rate needs only its error's first digit, which leaves room for more kinds of interval.
-    value, error = 100 * row.value, 100 * row.mcse
+    value = 100 * row.value
+    error = 100 * row.mcse
     if not error > 0:
         return f"{value:.1f}"
     places = max(1, -math.floor(math.log10(error)))
@@ -80,7 +81,8 @@ def performance_tables(
     facts = ["Monte Carlo standard errors are in parentheses. to_frame() has every measure."]
     main = estimates(levels)
     if kinds and len(levels) > 1 and max(map(len, main.text().splitlines())) > _WIDTH:
-        main, others = estimates(levels[:1]), ", ".join(map(percent, levels[1:]))
+        main = estimates(levels[:1])
+        others = ", ".join(map(percent, levels[1:]))
         facts.append(f"Coverage is shown at {percent(levels[0])} only; to_frame() has {others}.")
     sizes: dict[Column, str] = {
         ("rejection", None, level): f"at {percent(round(1 - level, 12))}" for level in levels

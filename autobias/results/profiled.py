@@ -109,7 +109,8 @@ def with_contrasts(
     level = check_level(level)
     if is_traced(test) or (contrasts := read_contrasts(hypothesis, fit._layout)) is None:
         return test
-    target, layout = contrasts.target, flatten(np.zeros(test.df), "tau", contrasts.names)[1]
+    target = contrasts.target
+    layout = flatten(np.zeros(test.df), "tau", contrasts.names)[1]
     if method == "wald":
         # This leaves the objective alone, which an unpickled fit would have to rebuild.
         seen: Any = Asymptotic(fit.coef, fit.cov, fit.status, fit._layout, ())
@@ -155,10 +156,8 @@ class Asymptotic(Repeatable):
     def _wald_test(self, null: Target, alternative: str) -> HypothesisTest:
         self._require_usable()
         gap, cov = _freely_varying(*concrete(delta_method(null, self.coef, self.cov)))
-        statistic, side = (
-            gap @ namespace(cov).linalg.solve(cov, gap),
-            read_side(alternative, len(gap)),
-        )
+        statistic = gap @ namespace(cov).linalg.solve(cov, gap)
+        side = read_side(alternative, len(gap))
         return self._judged(statistic, len(gap), "Wald test", side, gap[0])
 
     def _moved(self, coef: Components, cov: Matrix, layout: Layout, **others: Any) -> Self:
@@ -260,12 +259,14 @@ class Profiled(Asymptotic):
         facts = [f"{rows}{self._PARTS.capitalize()}: {self._size}. Parameters: {free}."]
         if self._surplus and self.converged:
             found = test()
-            statistic, pvalue = number(found.statistic, 4), p_value(found.pvalue)
+            statistic = number(found.statistic, 4)
+            pvalue = p_value(found.pvalue)
             facts.append(f"{title}: {statistic} on {found.df} df, p {pvalue}.")
         return facts
 
     def _through_view(self, target: Target) -> Target:
-        view, inner = self._view, target.function
+        view = self._view
+        inner = target.function
         if inner is None:
             shift = target.shift + target.matrix @ view.shift
             return Target(target.matrix @ view.matrix, shift, view.function)
@@ -304,7 +305,8 @@ class Profiled(Asymptotic):
         still = self._flat_se[position] == 0
         if not is_traced(still) and not still:
             return False
-        target, (_, theta, _, cov, _) = self._picking([position]), self._surface
+        target = self._picking([position])
+        _, theta, _, cov, _ = self._surface
         aside = theta + (cov.diagonal() / np.arange(2, len(theta) + 2, dtype=cov.dtype)) ** 0.5
         return still & (target.linearised(aside)[0] == target.linearised(theta)[0])[0]
 
@@ -319,7 +321,8 @@ class Profiled(Asymptotic):
         """Intervals that end at each target's threshold, which is signed as `sided_threshold`."""
 
         def limits(position: int) -> Limits:
-            held, target = self._is_held(position), self._picking([position])
+            held = self._is_held(position)
+            target = self._picking([position])
             found = self.coef[position] * np.ones(2, float_type())
             if is_traced(held) or not held:
                 self._testable(target)

@@ -1,26 +1,37 @@
-"""An estimated function of the parameters."""
+"""An estimated function of the parameters, by each method, with its checks and intervals."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from autobias.core.errors import AutobiasError, listing, warn
+from autobias.core.arrays import float_type
+from autobias.core.errors import AutobiasError, check_count, listing, warn
 from autobias.core.records import Record, first_missing
-from autobias.core.shapes import Components, Limits, Probabilities
+from autobias.core.shapes import Components, Limits, Matrix, Probabilities, Tree
 from autobias.core.status import Status
-from autobias.inference import intervals, quantities, resampled, zeros
-from autobias.inference.functionals import Taylor
+from autobias.inference import functionals, intervals, quantities, resampled, zeros
+from autobias.inference.cases import Located
+from autobias.inference.functionals import Functional, Taylor, read_functional, standard_axes
 from autobias.inference.scales import check_scale, limits_on_scale, scores_on_scale
 from autobias.inference.targets import named_positions
 from autobias.results import locations
-from autobias.results.estimated import Estimated
+from autobias.results.estimates import Estimates
 from autobias.results.storing import Given, Restored
 from autobias.results.summary import Summary, frame
 
+if TYPE_CHECKING:
+    from autobias.results.fit import Fit
+
+_MOST_DRAWN = 10**8
+# A slope this many times smaller than its curvature gives no useful standard error.
+_SWAMPED = 10
+
 INTERVALS = ("wald", "delta", "simulation", *intervals.METHODS[1:])
-DRAWS, _LEVEL = 10_000, 0.95
+SIMULATED_COEFFICIENTS = 10_000
+_LEVEL = 0.95
 _TITLES = {
     "plugin": "Plug-in estimate",
     "corrected": "Bias-corrected estimate",
@@ -37,9 +48,24 @@ _DOUBLED = (
 )
 
 
+def _read_null(null: Any, size: int) -> Components | None:
+    if null is None:
+        return None
+    with suppress(TypeError, ValueError):
+        if np.isfinite(values := np.broadcast_to(np.ravel(null), size).astype(float_type())).all():
+            return values
+    raise AutobiasError(f"null must be a finite number, or one for each component; got {null!r}.")
+
+
+def _source(fit: "Fit", method: str) -> str:
+    robust = "" if fit._robust is None else f"Standard errors: {fit._robust.source}. "
+    return f"Fit: {fit._label}. {robust}" * (method != "median")
+
+
 def split_frame(taylor: Taylor, names: list[str]) -> Any:
     """The first-order bias of each component at one point, by its source."""
-    coefficient, transformation = taylor.shifted[0], taylor.transformation_bias[0]
+    coefficient = taylor.shifted[0]
+    transformation = taylor.transformation_bias[0]
     columns = {
         "value": taylor.value[0],
         "coefficient": coefficient,
@@ -51,7 +77,7 @@ def split_frame(taylor: Taylor, names: list[str]) -> Any:
     return frame(columns, index=names).rename_axis("quantity")
 
 
-class Quantity(Restored, Estimated):
+class Quantity(Restored, Estimates):
     """The result of `autobias.quantity`.
 
     Attributes:
@@ -68,6 +94,159 @@ class Quantity(Restored, Estimated):
 
     _KIND = _RECORD = "quantity"
     _LOST_LIMIT = "it may lie on the edge of the quantity's range. Use a bootstrap interval."
+
+    def __init__(
+        self,
+        fit: "Fit",
+        tau: Callable[[Any], Any],
+        functional: Functional,
+        method: str,
+        scale: Any,
+        replicates: int,
+        key: Any,
+        *,
+        null: Any = None,
+        facts: tuple[str, ...] = (),
+        bounds: tuple[Components, Components] | None = None,
+    ) -> None:
+        self._fit = fit
+        self._functional = functional
+        self._facts = facts
+        self._bounds = bounds
+        self.tau = tau
+        self._layout = functional.layout
+        self.scale = check_scale(scale)
+        self.method = intervals.check_choice("method for a quantity", method, quantities.METHODS)
+        self.notes: list[str] = []
+        self.null, self._source = _read_null(null, len(self.names)), _source(fit, self.method)
+        self.status = Status.CONVERGED
+        # A τ that comes with its bounds is the package's own, and known to be smooth.
+        self._replicates = replicates
+        self._smooth = bounds is not None
+        # The components whose slope is swamped by their curvature.
+        self._turning = np.zeros(len(self.names), bool)
+        if self.method == "median":
+            self._centre = self.coef, self._se = self._median(key)
+        elif self.method == "simulation_average":
+            drawn = self._draws(replicates, key)
+            self._centre = self.coef, self._se = drawn.mean[0], drawn.sd[0]
+        else:
+            taylor = self._expansion(self.method == "corrected")
+            self._centre = self.coef, self._se = taylor.value[0], taylor.se[0]
+            if self.method == "corrected":
+                self.coef = (taylor.value - taylor.shifted - taylor.transformation_bias)[0]
+                self._check_range(bounds)
+        self.estimate = self.params
+
+    @property
+    def _flat_se(self) -> Components:
+        return self._se
+
+    def _shaped(self, flat: Components) -> Tree:
+        return self._layout.unflatten(flat, lambda leaf: leaf[()])
+
+    def _columns(self, z: Components | None) -> dict[str, Components]:
+        return {"estimate": self.coef, "se": self._se} if z is None else super()._columns(z)
+
+    def _warn(self, note: str) -> None:
+        self.notes += [note] * (note not in self.notes)
+        warn(note)
+
+    def _whole(self) -> "Fit":
+        if missing := first_missing([self._fit, self.tau]):
+            why = missing.why or "A file holds no code. Load the fit, and make the quantity again."
+            raise AutobiasError(f"This quantity has only its Wald intervals. {why}")
+        return self._fit
+
+    @cached_property
+    def _functional(self) -> Functional:
+        return read_functional(self.tau, self._whole()._layout, "tau", self.names)
+
+    def _case(self, key: Any = None) -> Located:
+        return self._whole()._located(key)
+
+    @property
+    def cov(self) -> Matrix:  # type: ignore[override]
+        """The covariance of the components, by the delta method."""
+        if self.method not in ("plugin", "corrected"):
+            raise AttributeError(f'Only "plugin" and "corrected" have a cov, not {self.method!r}.')
+        slopes = self._expansion(False).slopes[0]
+        return slopes.T @ slopes
+
+    @property
+    def _point(self) -> tuple[np.ndarray, np.ndarray]:
+        case = self._case()
+        return case.estimates[0], standard_axes(case.coordinates, case.found.cov[0])
+
+    def _expansion(self, with_bias: bool) -> Taylor:
+        if (linear := self._whole()._linearised(self._functional.target)) and not with_bias:
+            functionals.check_finite(
+                self._functional, (linear.value + linear.se)[0], "the estimate"
+            )
+            return linear
+        case = self._case()
+        bias = quantities.coefficient_bias(self._fit._case()) if with_bias else 0.0
+        if not np.isfinite(bias).all():
+            raise AutobiasError(
+                "The bias of the coefficients could not be computed: expectations fail their "
+                'checks at the estimate. Check the support, or fit with method="empirical".'
+            )
+        taylor = quantities.expansion(case, self._functional.target, bias)
+        if linear:
+            taylor = taylor._replace(slopes=linear.slopes)
+        if self._smooth:
+            found = taylor.value + taylor.se + taylor.transformation_bias
+            functionals.check_finite(self._functional, found[0], "the estimate")
+        else:
+            functionals.check_smooth(self._functional, *self._point, taylor, "the estimate")
+            self._smooth = True
+        self._turning = taylor.se[0] < np.linalg.norm(taylor.curvatures[0], axis=0) / _SWAMPED
+        return taylor
+
+    def _check_range(self, bounds: tuple[Components, Components] | None) -> None:
+        box = self._fit._whole.likelihood.box
+        low, high = bounds or functionals.reachable(self._functional, *self._point, box)
+        outside = functionals.outside(self.coef, self._centre[0], low, high)
+        if outside.any():
+            first = np.argmax(outside)
+            self._warn(
+                f"The correction takes {self._functional.describe(outside)} outside the range of "
+                f"the quantity: from {self._centre[0][first]:.4g} to {self.coef[first]:.4g}"
+                f"{' in the first' * (int(outside.sum()) > 1)}. It is nearly unbiased on average, "
+                'but no parameters give this value. Use method="median", which stays in range.'
+            )
+
+    def _median(self, key: Any) -> tuple[Components, Components]:
+        if self._fit.converged:
+            self._expansion(False)
+        case = self._fit._case(key, trusting="A median-unbiased estimate")
+        value, se = quantities.median_estimates(case, self._functional.target)
+        if (bad := ~np.isfinite(value[0] + se[0])).any():
+            raise AutobiasError(
+                f"No median-unbiased estimate of {self._functional.describe(bad)} was found. The "
+                "method needs a quantity whose slope is clearly not zero near the estimate. Use "
+                'method="corrected" or "plugin".'
+            )
+        return value[0], se[0]
+
+    def _draws(self, replicates: int, key: Any, probabilities: Any = ()) -> quantities.Simulated:
+        case = self._case(key)
+        count = check_count("replicates", replicates, 2)
+        if count * (len(self.names) + len(self._fit.coef)) > _MOST_DRAWN:
+            raise AutobiasError(
+                f"{count:,} draws of these quantities are past the limit of {_MOST_DRAWN:,} "
+                "numbers. Lower replicates=."
+            )
+        [values] = quantities.simulated(case, self._functional.target, count)
+        drawn = quantities.summarise_draws(values, probabilities)
+        functionals.check_finite(self._functional, drawn.mean[0], "the simulated coefficients")
+        if drawn.lost.any():
+            self._warn(
+                f"The quantity {self._functional.describe(drawn.lost[0])} is not finite at up to "
+                f"{drawn.lost.max():,} of {values.shape[1]:,} simulated coefficients, which were "
+                "left out. Normal draws ignore bounds: use a profile or bootstrap interval."
+            )
+        return drawn
 
     def _wald(self, probabilities: Probabilities, scale: Any) -> Limits:
         if scale is None:
@@ -187,16 +366,19 @@ class Quantity(Restored, Estimated):
     ) -> Summary:
         """A table of the estimates, with intervals as in `confint` and the tests they invert."""
         limits, scores = self._inference(level, method, alternative, None, replicates, key)
-        kind, z = intervals.check_choice("interval", method, INTERVALS), None
+        kind = intervals.check_choice("interval", method, INTERVALS)
+        z = None
         if method in ("wald", "delta") and self.scale is not None:
             kind += (
                 f", on {f'the {self.scale}' if isinstance(self.scale, str) else 'a given'} scale"
             )
         facts = [*self._facts, f"{self._source}Intervals: {kind}."]
         if self.null is not None:
-            z, values = scores(self.null), listing(dict.fromkeys(f"{v:g}" for v in self.null))
+            z = scores(self.null)
+            values = listing(dict.fromkeys(f"{v:g}" for v in self.null))
             facts[-1] += f" The p-values test {values} in the same way."
-        title, notes = _TITLES[self.method], [_DOUBLED] * (self.method == "simulation_average")
+        title = _TITLES[self.method]
+        notes = [_DOUBLED] * (self.method == "simulation_average")
         return self._summary(title, facts, limits, level, notes, z, exponentiate, alternative)
 
     @cached_property

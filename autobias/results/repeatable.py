@@ -41,7 +41,8 @@ class kept(Generic[Value]):
     """A property whose value goes into a pickle, where it stands in for what it was read from."""
 
     def __init__(self, read: Callable[[Any], Value]) -> None:
-        self._read, self.__doc__ = read, read.__doc__
+        self._read = read
+        self.__doc__ = read.__doc__
 
     def __get__(self, result: Any, kind: type | None = None) -> Value:
         # With no __set__, a value in the instance's own dict comes first.
@@ -58,7 +59,8 @@ class Repeatable(FrozenEstimates):
     _TRACED: ClassVar[tuple[str, ...]] = ()
 
     def __getstate__(self) -> dict[str, Any]:
-        kind, call = type(self), vars(self).get("_call")
+        kind = type(self)
+        call = vars(self).get("_call")
         names = [field.name for field in fields(self) if field.name not in self._TRACED]
         names += [name for name in dir(kind) if isinstance(getattr(kind, name, None), kept)]
         plain = {name: getattr(self, name) for name in names}

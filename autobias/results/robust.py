@@ -84,7 +84,8 @@ def make_robust(
     groups = (
         fitted.likelihood.units if clusters is None else read_clusters(clusters, fitted, "clusters")
     )
-    numbers, count = None if groups is None else groups.index, None
+    numbers = None if groups is None else groups.index
+    count = None
     if groups is not None and (count := count_clusters(fitted, groups)) < 2:
         raise AutobiasError("All the weight is in one cluster. At least two are needed.")
     robust = Robust(kind, kept_copy(clusters), numbers, count, fitted.solution.cov)

@@ -50,8 +50,11 @@ class StoredEstimates(Restored, Estimates):
     @classmethod
     def _restored(cls, record: Record, given: Given) -> Self:
         result = cls.__new__(cls)
-        result._stored, result._layout = record, restored_layout(record["parameters"], given.init)
-        result.coef, result.cov, result.notes = record["coef"], record["cov"], record["notes"]
+        result._stored = record
+        result._layout = restored_layout(record["parameters"], given.init)
+        result.coef = record["coef"]
+        result.cov = record["cov"]
+        result.notes = record["notes"]
         result.n = record["n"]
         result.status = Status(record["status"])
         return result

@@ -64,11 +64,17 @@ class Study(Restored, Summarised):
         quantities: Sequence[Studied] = (),
         box: Any = None,
     ) -> None:
-        self._outcomes, self.truth, self._setting = outcomes, truth, setting
+        self._outcomes = outcomes
+        self.truth = truth
+        self._setting = setting
         # Only `_out_of_range` and `_split_rows` read these; given those two, a study needs neither.
-        self._quantities, self._box = quantities, box
-        self.names, self.levels = list(setting.names), tuple(setting.levels)
-        self.n, self.fixed, self._parameters = setting.n, dict(setting.fixed), setting.parameters
+        self._quantities = quantities
+        self._box = box
+        self.names = list(setting.names)
+        self.levels = tuple(setting.levels)
+        self.n = setting.n
+        self.fixed = dict(setting.fixed)
+        self._parameters = setting.parameters
         self.methods = list(outcomes)
         self.estimates, self.se, self.status, self.limits, self.pvalues = (
             {name: getattr(outcome, field) for name, outcome in outcomes.items()}
@@ -103,7 +109,8 @@ class Study(Restored, Summarised):
 
     def _by_quantity(self, method: str) -> Iterator[tuple[Studied, slice, np.ndarray, np.ndarray]]:
         """Each quantity's columns, with the parameters and estimates wherever it has any."""
-        estimates, end = self.estimates[method], self._parameters
+        estimates = self.estimates[method]
+        end = self._parameters
         for studied in self._quantities:
             own = slice(end, end := end + len(studied.functional.names))
             kept = estimates[self.converged[method] & ~np.isnan(estimates[:, own]).any(axis=1)]
@@ -251,7 +258,8 @@ class Study(Restored, Summarised):
                     f"{method}, resampling within replicates: {counted} Means over the samples "
                     "leave them out."
                 )
-            converged, free = self.converged[method], ~self._held(method)
+            converged = self.converged[method]
+            free = ~self._held(method)
             is_parameter = np.arange(len(free)) < self._parameters
             missing = {
                 f"{kind} interval": np.isnan(v[converged][:, columns]).any(axis=(1, 2, 3)).sum()

@@ -1,11 +1,19 @@
-"""Summaries that read well in a terminal and in a notebook."""
+"""Summaries and tables of estimates that read well in a terminal and in a notebook."""
 
 import math
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from autobias.core.arrays import quietly
+from autobias.core.errors import listing
+from autobias.core.shapes import Components, Limits
+from autobias.inference.targets import named_positions
+from autobias.likelihood.parameters import Layout
 
 _WIDTH = 100
 _SYMBOLS = ("leq", "geq", "neq", "pm", "times", "approx", "infty")
@@ -106,8 +114,10 @@ class Table(NamedTuple):
             f'<caption style="text-align:left;caption-side:top">{escape(self.title)}</caption>'
             * bool(self.title)
         )
-        rows, end = [line(row, "td") for row in self.rows], len(self.rows) - self.footer
-        head, body = f"<thead>{line(self.header, 'th')}</thead>", "".join(rows[:end])
+        rows = [line(row, "td") for row in self.rows]
+        end = len(self.rows) - self.footer
+        head = f"<thead>{line(self.header, 'th')}</thead>"
+        body = "".join(rows[:end])
         foot = f'<tfoot style="border-top:1px solid">{"".join(rows[end:])}</tfoot>'
         return f"<table>{caption}{head}<tbody>{body}</tbody>{foot * bool(self.footer)}</table>"
 
@@ -166,7 +176,8 @@ def number(value: Any, digits: int = 6) -> str:
 
 def with_error(value: float, error: float, scale: float = 1.0) -> str:
     """A Monte Carlo figure with its standard error, rounded to that error's second digit."""
-    value, error = value * scale, error * scale
+    value = value * scale
+    error = error * scale
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
         return number(value, 4)
     places = 1 - math.floor(math.log10(error))
@@ -204,3 +215,62 @@ class Summarised:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+class Labelled:
+    """A result with a row for each name in its layout."""
+
+    _layout: Layout
+    _KIND: ClassVar[str] = "parameter"
+    # The positions of those that are no logarithms, and that `exponentiate` leaves alone.
+    _own_scale: tuple[int, ...] = ()
+
+    def confint_frame(self, *arguments: Any, exponentiate: bool = False, **options: Any) -> Any:
+        """What `confint` gives for the same arguments, as a labelled pandas DataFrame."""
+        limits = np.asarray(self.confint(*arguments, **options))  # type: ignore[attr-defined]
+        rows = named_positions(self._layout, options.get("parameters"))
+        if exponentiate:
+            with np.errstate(over="ignore"):
+                limits = np.where(np.isin(rows, self._own_scale)[:, None], limits, np.exp(limits))
+        return interval_frame(self._KIND, [self._layout.names[j] for j in rows], {}, limits)
+
+    def _on_exponentials(self) -> list[str]:
+        kept = listing(self._layout.names[j] for j in self._own_scale)
+        return [
+            "Estimates and limits are exponentiated, and standard errors follow by the delta "
+            "method." + f" Left as they are: {kept}." * bool(kept)
+        ]
+
+
+@quietly
+def exponentiated(
+    columns: Mapping[str, Components], limits: Limits, left: Sequence[int]
+) -> tuple[dict[str, Components], Limits]:
+    """A table for the exponentials of all but the rows `left`. Its tests stay the same."""
+    kept = np.isin(np.arange(len(limits)), left)
+    estimate = np.where(kept, columns["estimate"], np.exp(columns["estimate"]))
+    se = columns["se"] * np.where(kept, 1, estimate)
+    limits = np.where(kept[:, None], limits, np.exp(limits))
+    return {**columns, "estimate": estimate, "se": se}, limits
+
+
+def interval_frame(
+    kind: str, names: Sequence[str], columns: Mapping[str, Components], limits: Limits
+) -> Any:
+    """A DataFrame with a row for each name, of this `kind`."""
+    columns = {**columns, "lower": limits[:, 0], "upper": limits[:, 1]}
+    return frame(columns, index=list(names)).rename_axis(kind)
+
+
+def interval_table(
+    names: Sequence[str],
+    columns: Mapping[str, Iterable[str]],
+    limits: Limits,
+    level: float,
+    is_exponentiated: bool = False,
+) -> Table:
+    """The same as text."""
+    ends = ([number(limit, 5) for limit in side] for side in limits.T)
+    header = ["", *columns, f"{percent(level)} lower", f"{percent(level)} upper"]
+    header[1] = f"exp({header[1]})" if is_exponentiated else header[1]
+    return Table(header, list(zip(names, *columns.values(), *ends, strict=True)))

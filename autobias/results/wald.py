@@ -55,7 +55,8 @@ class WaldEstimates(Asymptotic):
         alternative: str = "two-sided",
     ) -> Summary:
         """A table of the estimates."""
-        title, facts = self._TITLE, [f"Standard errors: {self._SOURCE}."]
+        title = self._TITLE
+        facts = [f"Standard errors: {self._SOURCE}."]
         limits = self.confint(level, method, alternative=alternative)
         return self._summary(title, facts, limits, level, [], None, exponentiate, alternative)
 

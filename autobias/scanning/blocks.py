@@ -46,7 +46,8 @@ def _aligned(part: pd.DataFrame, index: pd.Index, role: str) -> pd.DataFrame:
 
 def _matrix(part: Any, table: Table, role: str) -> tuple[Any, list[Any] | None]:
     """Something whose columns can be sliced, and their names if they have any."""
-    index, pieces = table.index, part.values() if isinstance(part, Mapping) else [part]
+    index = table.index
+    pieces = part.values() if isinstance(part, Mapping) else [part]
     has_labels = table.is_pandas and any(hasattr(piece, "iloc") for piece in pieces)
     part = pd.DataFrame(part) if isinstance(part, Mapping | pd.Series) else part
     part = _aligned(part, index, role) if has_labels and len(part) else part
@@ -104,7 +105,8 @@ def read_blocks(
         )
     held = np.zeros((0, len(table.index)))
     for piece in [source] if _is_whole(source) else source:
-        (part, own), start = _matrix(piece, table, role), 0
+        part, own = _matrix(piece, table, role)
+        start = 0
         names += own or range(len(names), len(names) + part.shape[1])
         while start < part.shape[1]:
             more = _numbers(part, slice(start, start := start + size - len(held)), role)

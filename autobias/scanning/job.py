@@ -44,8 +44,11 @@ class Job:
     """
 
     def __init__(self, request: Request, first: np.ndarray, columns: int, device: Any) -> None:
-        self.request, self.errors, self.waiting = request, dict[str, str](), dict[int, np.ndarray]()
-        self.arguments, self.template = (request, first, columns, device), request.fit(first)
+        self.request = request
+        self.errors = dict[str, str]()
+        self.waiting = dict[int, np.ndarray]()
+        self.arguments = request, first, columns, device
+        self.template = request.fit(first)
         positions = request.positions(self.template)
         self.names = [self.template.names[j] for j in positions]
         fixed = fixed_values(self.template._whole)
@@ -72,7 +75,8 @@ class Job:
 
     def _check_inference(self, fit: RegressionFit) -> None:
         """Refuse at once a test or interval that no column can have."""
-        kinds, usable = {self.request.test, self.request.intervals}, fit._whole.solution.usable
+        kinds = {self.request.test, self.request.intervals}
+        usable = fit._whole.solution.usable
         if usable and kinds & {"lr", "profile"}:
             try:
                 check_ratio(fit._whole, fit._case().found)
@@ -83,7 +87,8 @@ class Job:
 
     def __call__(self, start: int, count: int, block: np.ndarray | None = None) -> Rows:
         block = self.waiting[start] if block is None else block
-        found, own = Rows.blank(count, len(self.names)), block[:, self.is_counted]
+        found = Rows.blank(count, len(self.names))
+        own = block[:, self.is_counted]
         found.rows[:] = own.shape[1] - np.isnan(own).sum(1)
         is_left = np.fmin.reduce(own, 1) < np.fmax.reduce(own, 1)
         if self.batched is not None and is_left.any():
@@ -107,7 +112,8 @@ class Job:
 
         A fit ignores the order of its rows, so it is joined by sums that weigh each row's place.
         """
-        fit, reading = self.template, self.template._reading
+        fit = self.template
+        reading = self.template._reading
         places = np.flatnonzero(reading.kept).astype(np.uint64) + np.uint64(1)
         shares = (places**3 * np.uint64(2654435761) % np.uint64(65521)) / 65521 - 0.5
         parts = [reading.x[key] for key in sorted(reading.x) if key != EFFECT]
@@ -137,7 +143,9 @@ def run_scan(
     folder: Any,
 ) -> Rows:
     """A stored block is used only if each of its columns is the same."""
-    request, done, checkpoint = job.request, dict[int, Rows](), None
+    request = job.request
+    done = dict[int, Rows]()
+    checkpoint = None
     stored: dict[int, Any] = {}
     if folder is not None:
         settings = {name: getattr(request, name) for name in ("test", "intervals", "level")}
@@ -153,7 +161,8 @@ def run_scan(
     def spans() -> Iterator[tuple[int, int, np.ndarray]]:
         end = 0
         for block in blocks:
-            start, end = end, end + len(block)
+            start = end
+            end = end + len(block)
             if start in stored and np.array_equal(stored[start].digest, _digests(block)):
                 done[start] = stored[start]
                 bar.update(len(block))

@@ -23,7 +23,7 @@ from autobias.estimation.solving import solve_many
 from autobias.expectation.shortcuts.finding import find_shortcut
 from autobias.inference import intervals, tests
 from autobias.inference.cases import Cases, Located
-from autobias.inference.restricted import solve_restricted
+from autobias.inference.profile import solve_restricted
 from autobias.inference.targets import selection
 from autobias.likelihood.bordered import Bordered, Triangular, Varied
 from autobias.likelihood.design import Coordinates
@@ -55,18 +55,21 @@ class _Wide(Lanes):
 
 def _bordered(template: RegressionFit, position: int, column: np.ndarray) -> Estimation:
     """The fit with the scanned coefficient held at zero, now with that free and last in φ."""
-    null, x = template._whole, template.x
-    likelihood, (origin, basis, inverse) = null.likelihood, null.coordinates
+    null = template._whole
+    x = template.x
+    likelihood = null.likelihood
+    origin, basis, inverse = null.coordinates
     ones = x | {"beta": x["beta"] * 0 + 1}
     others = {j: 0.0 for j in range(len(origin)) if j != position}
     alone = bind(null.model, null.layout.unflatten(template._theta), None, ones, fixed=others)
     loading = alone.likelihood.design.jacobian[..., 0] * alone.coordinates.inverse[0, position]
-    shared, unit = likelihood.design, np.eye(len(origin), dtype=origin.dtype)[position]
+    shared = likelihood.design
+    unit = np.eye(len(origin), dtype=origin.dtype)[position]
     design = Bordered(shared=Triangular.of(shared, _MOST_PRODUCTS), loading=loading, column=column)  # type: ignore[call-arg]
     coordinates = Coordinates(origin, np.column_stack([basis, unit]), np.vstack([inverse, unit]))
     likelihood = replace(likelihood, design=design, coordinates=coordinates, patterns=None)
     start, first = (np.pad(phi, (0, 1)) for phi in (null.solution.phi, null.origin))
-    return replace(null, likelihood=likelihood, opening=start, origin=first)
+    return replace(null, likelihood=likelihood, warm_start=start, origin=first)
 
 
 def _by_restriction(shared: tuple, y: Responses, varied: Tree, found: Solution) -> Array:
@@ -99,11 +102,14 @@ class Batched:
     """
 
     def __init__(self, request: Request, template: RegressionFit, positions: list[int]) -> None:
-        self.request, self.positions, reading = request, positions, template._reading
-        self.kept, self.labels = reading.kept, template.y if template.categories else None
+        self.request = request
+        self.positions = positions
+        reading = template._reading
+        self.kept = reading.kept
+        self.labels = template.y if template.categories else None
         bound: Estimation
         if request.of_responses:
-            bound = replace(template._whole.for_many(), opening=template._whole.solution.phi)
+            bound = replace(template._whole.for_many(), warm_start=template._whole.solution.phi)
         else:
             column = template.x["beta"][:, positions[0]].astype(float_type())
             bound = _bordered(template, positions[0], column)
@@ -125,7 +131,8 @@ class Batched:
         cls, request: Request, template: RegressionFit, positions: list[int], first: np.ndarray
     ) -> "Batched | None":
         """None where each column needs a model of its own. The `template` fitted `first`."""
-        bound, estimator = template._whole, template._whole.estimator
+        bound = template._whole
+        estimator = template._whole.estimator
         is_served = isinstance(estimator, AdjustedScore) or type(estimator) in (ML, Correction)
         if not (is_served and estimator._is_built_in and bound.on_host and template.converged):
             return None
@@ -153,23 +160,27 @@ class Batched:
     @quietly
     def speed_up(self, columns: int, placement: Placement) -> Placement:
         """Compile the fits if there are enough columns to repay it, and choose where they run."""
-        bound, likelihood = self.bound, self.bound.likelihood
+        bound = self.bound
+        likelihood = self.bound.likelihood
         if columns * likelihood.length < _WORTH_COMPILING and not placement.is_accelerated:
             return placement
         if likelihood.design.products is None:
             return placement.for_work(0, _TOO_LARGE)
-        cov, k = bound.moments(bound.opening).inverse.matrix, likelihood.design.shape[0]
+        cov = bound.moments(bound.warm_start).inverse.matrix
+        k = likelihood.design.shape[0]
         if k == 1:
             cov = cov * max(1, _LEAST_SPREAD**2 / np.median(likelihood.design.spread(cov)))
         assert bound.expectation is not None
-        shortcut = find_shortcut(likelihood, bound.expectation, bound.opening, cov, True)
+        shortcut = find_shortcut(likelihood, bound.expectation, bound.warm_start, cov, True)
         if shortcut is None or likelihood.length * k**5 > 2**19:
             return placement.for_work(0, _TOO_LARGE)
-        quick, host = replace(bound, shortcut=shortcut), Host(bound.work)
+        quick = replace(bound, shortcut=shortcut)
+        host = Host(bound.work)
         placement = placement.for_work(quick.long_run_work(columns))
         if (room := capacity(placement.devices[0])) is None:
             size = BATCHES_IN_A_PASS * self.width
-            self._quick, self._fewest = (quick, _Wide(size, size, True, host)), size // 4 + 1
+            self._quick = quick, _Wide(size, size, True, host)
+            self._fewest = size // 4 + 1
         else:
             size = block_size(len(self.kept))
             self._quick = quick, Blocks(size, size, room, host, fewest=np.inf)
@@ -177,8 +188,10 @@ class Batched:
 
     def _lanes(self, block: np.ndarray) -> tuple[Flag, Responses, Tree, np.ndarray]:
         """Which columns can be lanes; and their responses, what else varies, and their scales."""
-        bound, own = self.bound, block if self.kept.all() else block[:, self.kept]
-        weights, is_gap = bound.likelihood.weights, np.isnan(own)
+        bound = self.bound
+        own = block if self.kept.all() else block[:, self.kept]
+        weights = bound.likelihood.weights
+        is_gap = np.isnan(own)
         has_gaps = is_gap.any(1)
         own = (
             np.where(is_gap, bound.data.y if self.request.of_responses else 0, own)
@@ -205,21 +218,21 @@ class Batched:
         able, y, varied, scale = self._lanes(block)
         if not able.any():
             return able
-        request, host = self.request, Host(self.bound.work)
+        request = self.request
+        host = Host(self.bound.work)
         bound, mapper = (
             self._quick if self._quick and len(y) >= self._fewest else (self.bound, host)
         )
         keys = np.zeros((len(y), 2), np.uint32)
-        attempt = solve_many(bound, mapper, y, varied, bound.opening, keys, bound.origin, False)
-        fits, located = attempt.found, Located(bound.coordinates, attempt.found, keys)
+        attempt = solve_many(bound, mapper, y, varied, bound.warm_start, keys, bound.origin, False)
+        fits = attempt.found
+        located = Located(bound.coordinates, attempt.found, keys)
         inflation = (diagonal(fits.cov) * diagonal(invert(fits.cov).matrix)).max(1)
         is_sound = fits.converged & ~fits.has_others & (inflation < by_precision(1e7, 1e3))
         estimate, se = intervals.plug_in(self.target, bound.coordinates, fits)
-        tails, cases = (
-            intervals.tail_probabilities(request.level),
-            Cases(bound, host, y, fits, keys),
-        )
-        is_strained = may_have_others(bound, fits, penalised=True)
+        tails = intervals.tail_probabilities(request.level)
+        cases = Cases(bound, host, y, fits, keys)
+        needs_search = may_have_others(bound, fits, penalised=True)
 
         def on_host(function: Any, shared: tuple, is_thorough: bool) -> Remedy:
             own = self.bound.thorough() if is_thorough else self.bound
@@ -227,36 +240,35 @@ class Batched:
                 lambda last: (
                     np.isnan(last.reshape(len(y), -1)).any(1)
                     & is_sound
-                    & (is_strained == is_thorough)
+                    & (needs_search == is_thorough)
                 ),
                 lambda lanes, _: host(function, (own, *shared), take((y, varied, fits), lanes)),
             )
 
-        statistic, limits = (
-            tests.wald(located, self.target).statistic,
-            intervals.wald_limits(estimate, se, tails),
-        )
+        statistic = tests.wald(located, self.target).statistic
+        limits = intervals.wald_limits(estimate, se, tails)
         if request.test != "wald":
             solver = cases.maximiser() if request.test == "lr" else cases.solver()
-            shared = solver, bound.opening, self.target, np.bool_(request.test == "lr")
+            shared = solver, bound.warm_start, self.target, np.bool_(request.test == "lr")
             statistic = statistic * np.nan
             if not request.of_responses and type(solver) in (type(bound.estimator), Jeffreys):
-                inputs = y, varied, fits, np.broadcast_to(bound.opening, fits.phi.shape)
+                inputs = y, varied, fits, np.broadcast_to(bound.warm_start, fits.phi.shape)
                 statistic = (
                     bound.by_shortcut(mapper, _from_null, shared, inputs, lambda own: own != own)
                     if bound.has_shortcut
                     else host(_from_null, (bound, *shared), inputs)
                 )
-                statistic = np.where(is_strained, np.nan, statistic)
+                statistic = np.where(needs_search, np.nan, statistic)
             statistic = retry(
                 statistic, (on_host(_by_restriction, shared, own) for own in (False, True))
             )
         if request.intervals != "wald":
             solver = cases.maximiser() if request.intervals == "profile" else cases.solver()
-            asked = solver, bound.opening, self.target, normal_quantile(tails), request.intervals
+            asked = solver, bound.warm_start, self.target, normal_quantile(tails), request.intervals
             limits = retry(limits * np.nan, (on_host(_limits, asked, own) for own in (False, True)))
         is_sound &= np.isfinite(statistic) & ~np.isnan(limits).any((1, 2))
-        able[able], size = is_sound, scale[:, None]
+        able[able] = is_sound
+        size = scale[:, None]
         results = take((estimate / size, se / size, limits / size[..., None], statistic), is_sound)
         for whole, part in zip(found, results, strict=False):
             whole[places[able]] = part

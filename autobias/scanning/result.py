@@ -25,7 +25,8 @@ _STATUSES = {Status.UNIDENTIFIED: "constant or aliased", Status.NOT_FINITE: "ref
 @quietly
 def log_tail(statistic: np.ndarray, df: np.ndarray) -> np.ndarray:
     """log P(χ² > statistic), also where that underflows."""
-    a, x = df / 2, statistic / 2
+    a = df / 2
+    x = statistic / 2
     far = (
         (a - 1) * np.log(x)
         - x
@@ -61,7 +62,8 @@ class Scan(Restored, Summarised):
     @property
     def notes(self) -> list[str]:
         """Whatever was warned of."""
-        found, notes = self._found, list(self._given_notes)
+        found = self._found
+        notes = list(self._given_notes)
         codes, counts = np.unique(found.status[found.status != 0], return_counts=True)
         if len(codes):
             kinds = ", ".join(
@@ -84,7 +86,8 @@ class Scan(Restored, Summarised):
 
     def _sided(self, alternative: str) -> tuple[np.ndarray, np.ndarray]:
         """The limits, and the logarithms of the p-values."""
-        found, tails = self._found, tail_probabilities(self._level, alternative)
+        found = self._found
+        tails = tail_probabilities(self._level, alternative)
         if alternative == "two-sided":
             return found.limits, log_tail(found.statistic, found.df)
         if (width := len(self._coefficients)) > 1:
@@ -111,11 +114,15 @@ class Scan(Restored, Summarised):
             exponentiate: Give the exponentials of the estimates and limits, such as odds ratios.
             alternative: "less" or "greater" makes the tests and Wald's limits one-sided.
         """
-        found, width = self._found, len(self._coefficients)
+        found = self._found
+        width = len(self._coefficients)
         limits, logs = self._sided(alternative)
-        estimate, se, limits = found.estimate.ravel(), found.se.ravel(), limits.reshape(-1, 2)
+        estimate = found.estimate.ravel()
+        se = found.se.ravel()
+        limits = limits.reshape(-1, 2)
         if exponentiate:
-            estimate, limits = quietly(np.exp)(estimate), quietly(np.exp)(limits)
+            estimate = quietly(np.exp)(estimate)
+            limits = quietly(np.exp)(limits)
             se = se * estimate
         each = {"statistic": found.statistic, "pvalue": np.exp(logs), "log_pvalue": logs}
         each |= {"rows": found.rows, "missing": self._rows - found.rows}
@@ -140,7 +147,8 @@ class Scan(Restored, Summarised):
             ]
             for row in top.itertuples()
         ]
-        level, estimate = percent(self._level), "exp(estimate)" if exponentiate else "estimate"
+        level = percent(self._level)
+        estimate = "exp(estimate)" if exponentiate else "estimate"
         header = ["", estimate, "se", f"{level} lower", f"{level} upper", "p", "rows"]
         term = f" of {', '.join(self._coefficients)}" * (self._role == "responses")
         term += f", one-sided ({alternative})" * (alternative != "two-sided")

@@ -68,7 +68,9 @@ def scan(
         raise AutobiasError("Give either columns=, or responses= and perhaps the term= to report.")
     check_device(device, executor)
     source, role = (responses, "responses") if columns is None else (columns, "columns")
-    table, scope, names = Table(data), callers_variables(), list[Any]()
+    table = Table(data)
+    scope = callers_variables()
+    names = list[Any]()
     whole, name = with_scanned(formula, table, columns is None, scope)
     used = {
         word: scope[word]
@@ -82,7 +84,8 @@ def scan(
         call, name, term if columns is None else name, test, intervals, check_level(level)
     )
     size = block_size(len(table.index))
-    blocks, total = read_blocks(source, table, size, role, names), count_columns(source)
+    blocks = read_blocks(source, table, size, role, names)
+    total = count_columns(source)
     if (first := next(blocks, None)) is None:
         raise AutobiasError("There are no columns to scan.")
     job = Job(
@@ -94,7 +97,8 @@ def scan(
     for note in (notes := list(job.template._reading.notes)):
         warn(note)
     found = run_scan(job, chain([first], blocks), total, progress, executor, checkpoint)
-    fit, most = job.template, int(job.is_counted.sum())
+    fit = job.template
+    most = int(job.is_counted.sum())
     facts = [f"Formula: {' '.join(formula.split())}", f"Family: {fit.family}. Rows: {most:,}."]
     facts += [f"Held fixed: {listing(job.held)}."] * bool(job.held)
     coefficients = [own.replace(f":{name}", "") for own in job.names]
@@ -120,7 +124,8 @@ def _example(request: Request, block: np.ndarray) -> np.ndarray:
     """A full column that shows the model: noise, or the first response that can be fitted."""
     if not request.of_responses:
         return noise(block.shape[1])
-    rng, errors = np.random.default_rng([0x5CA9, block.shape[1]]), []
+    rng = np.random.default_rng([0x5CA9, block.shape[1]])
+    errors = []
     for column in block:
         if len(set(seen := column[~np.isnan(column)])) > 1:
             try:

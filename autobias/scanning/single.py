@@ -106,11 +106,13 @@ class Request:
             )
         if self._displaces(fit, column):
             return
-        own, is_usable = [fit.names.index(name) for name in names], fit._whole.solution.on_edge
+        own = [fit.names.index(name) for name in names]
+        is_usable = fit._whole.solution.on_edge
         found.status[place] = fit.status
         if not (is_usable or fit._whole.solution.usable):
             return
-        found.estimate[place], found.se[place] = fit.coef[own], fit._flat_se[own]
+        found.estimate[place] = fit.coef[own]
+        found.se[place] = fit._flat_se[own]
         with unwarned():
             found.limits[place] = fit.confint(self.level, self.intervals, parameters=names)
             if self.test != "wald" or np.isfinite(found.se[place]).all():

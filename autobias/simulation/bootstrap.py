@@ -52,7 +52,8 @@ def prepare_bootstrap(
     fitted: FittedModel, scheme: Scheme, replicates: int, key: Key, device: Any
 ) -> Resampling:
     """Set up the drawing and refitting of `replicates` samples."""
-    estimator, phi = fitted.estimator, fitted.solution.phi
+    estimator = fitted.estimator
+    phi = fitted.solution.phi
     check_result_size(replicates, (len(phi) + 3) * len(phi))
     if scheme.rows is not None and (
         estimator.resamples or getattr(estimator, "clusters", None) is not None
@@ -66,7 +67,8 @@ def prepare_bootstrap(
     bound, y = scheme.written_out(replace(bound, controls=replicate_controls()), bound.y)
     placement = Placement(device)
     with placement.on_first():
-        source, bound = bound, bound.kind.for_long_run(bound, phi, replicates, 1)
+        source = bound
+        bound = bound.kind.for_long_run(bound, phi, replicates, 1)
     placement = placement.for_work(bound.long_run_work(replicates), bound.kept_on_host)
     with placement.on_first():
         size = chunk_size(y.size, estimator.fits, bound.is_quick(replicates))

@@ -81,7 +81,9 @@ def run_distributed(
     device: Any,
 ) -> tuple[Refits, Flag]:
     """What running the chunks here would give."""
-    fitted, job, workers = run.fitted, _Job(run), None
+    fitted = run.fitted
+    job = _Job(run)
+    workers = None
     check_result_size(run.replicates, (fitted.likelihood.size + 3) * fitted.layout.size)
     own = bootstrap_contents(run, recipe, residual)
     if checkpoint is not None:

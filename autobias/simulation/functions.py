@@ -69,7 +69,8 @@ def _flat(value: Any) -> Array:
 
 
 def _as_outcome(result: Any, request: Request) -> Outcome:
-    size, levels = request.layout.size, len(request.levels)
+    size = request.layout.size
+    levels = len(request.levels)
     found = _as_estimate(result, size)
     estimates = _flat(found.estimate)
     se = jnp.full(size, jnp.nan) if found.se is None else _flat(found.se)

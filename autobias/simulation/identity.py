@@ -37,7 +37,8 @@ def _digest_of_arrays(arrays: Any) -> str:
 
 def _digest_of_code(function: Any) -> str | None:
     """A digest of a user's plain function. The package's own may change between releases."""
-    code, module = getattr(function, "__code__", None), getattr(function, "__module__", None)
+    code = getattr(function, "__code__", None)
+    module = getattr(function, "__module__", None)
     if code is None or str(module).partition(".")[0] in ("autobias", "jax", "numpy"):
         return None
     return hashlib.sha256(repr(instructions(code)).encode()).hexdigest()
@@ -131,7 +132,9 @@ def functions_of(
 def _traces(bound: BoundModel | None) -> list[Traced]:
     if bound is None:
         return []
-    model, layout, data = bound.model, bound.layout, bound.data
+    model = bound.model
+    layout = bound.layout
+    data = bound.data
     density = trace_density(model, layout, bound.likelihood.response.shape, data.x)[0]
     return (
         [density]
@@ -151,7 +154,8 @@ def contents(
 
     Whatever changed in between, as a log or a cache does, is no part of the study.
     """
-    source, request = run.source, run.request
+    source = run.source
+    request = run.request
     traced = {"model": digest_of_traces(_traces(bound))}
     if source.traced is not None:
         traced["source"] = digest_of_traces([source.traced])
@@ -173,7 +177,8 @@ def bootstrap_identity(
     run: Resampling, kind: str, residual: Any
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """As `identity`. The fit's estimates are left to the probe, which allows for rounding."""
-    fitted, data = run.fitted, run.fitted.data
+    fitted = run.fitted
+    data = run.fitted.data
     settings = {
         "key": _words(run.key),
         "precision": float_type().name,

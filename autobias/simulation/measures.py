@@ -57,7 +57,8 @@ def _of_estimates(
     name: str, truth: float, estimates: np.ndarray, se: np.ndarray, finite: np.ndarray
 ) -> Iterator[Measure]:
     errors = estimates[finite & ~np.isnan(estimates)] - truth
-    bias, mse = mean_with_error(errors), mean_with_error(errors**2)
+    bias = mean_with_error(errors)
+    mse = mean_with_error(errors**2)
     spread = (
         (errors - bias[0]) ** 2 * len(errors) / (len(errors) - 1 if len(errors) > 1 else np.nan)
     )
@@ -95,7 +96,8 @@ def measure(
     outcome: Outcome, names: Sequence[str], truth: np.ndarray, levels: Sequence[float], wald: bool
 ) -> list[Measure]:
     """Every measure of one method."""
-    finite, total = (outcome.status == Status.CONVERGED) | outcome.on_edge, len(outcome.status)
+    finite = (outcome.status == Status.CONVERGED) | outcome.on_edge
+    total = len(outcome.status)
     infinite = int(np.sum(outcome.status == Status.INFINITE))
     rows = [
         Measure(None, "failed", total - int(finite.sum()) - infinite, np.nan, total),
@@ -107,7 +109,8 @@ def measure(
         rows.append(Measure(None, "observed_information", observed, np.nan, total))
     with np.errstate(invalid="ignore", over="ignore"):
         for j, name in enumerate(names):
-            estimates, se = outcome.estimates[:, j], outcome.se[:, j]
+            estimates = outcome.estimates[:, j]
+            se = outcome.se[:, j]
             rows += _of_estimates(name, truth[j], estimates, se, finite)
             for index, level in enumerate(levels):
                 if wald and not np.isnan(se).all():

@@ -111,10 +111,12 @@ class EstimatorProcedure:
         return self.bound.long_run_work(replicates, self.request.fits)
 
     def __call__(self, chunk: Chunk) -> Outcome:
-        bound, request = self.bound, self.request
+        bound = self.bound
+        request = self.request
         mapper = partial(bound.mapper, chunk.replicates, chunk.size)
-        attempt = solve_many(bound, mapper(), chunk.y, None, bound.opening, chunk.keys)
-        found, observed = attempt.found, attempt.fell_back
+        attempt = solve_many(bound, mapper(), chunk.y, None, bound.warm_start, chunk.keys)
+        found = attempt.found
+        observed = attempt.fell_back
         if (
             bound.expectation is None
             and bound.estimator.uses_expectation
@@ -126,7 +128,8 @@ class EstimatorProcedure:
         probabilities = np.concatenate(
             [intervals.tail_probabilities(level) for level in request.levels]
         )
-        counts, refits = np.stack(found.resamples, axis=1), None
+        counts = np.stack(found.resamples, axis=1)
+        refits = None
         if set(request.intervals) & set(resampled.METHODS):
             refits = intervals.nested_refits(cases, request.resamples)
             nested = count_refits(refits.solutions.as_refit, found.converged[:, None])

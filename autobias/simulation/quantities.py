@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from autobias.inference import intervals, quantities, regularity
+from autobias.inference import functionals, intervals, quantities
 from autobias.inference.cases import Cases
 from autobias.inference.functionals import Functional, expand, values_at
 from autobias.inference.scales import limits_on_scale
@@ -31,8 +31,11 @@ class Columns:
     def __init__(
         self, cases: Cases, target: Target, draws: int, probabilities: np.ndarray, refits: Any
     ) -> None:
-        self._cases, self._target, self._draws = cases, target, draws
-        self._probabilities, self._refits = probabilities, refits
+        self._cases = cases
+        self._target = target
+        self._draws = draws
+        self._probabilities = probabilities
+        self._refits = refits
         self.estimates, self.limits = cache(self._estimates), cache(self._limits)
 
     @cached_property
@@ -127,13 +130,14 @@ def out_of_range(
     """
     plugin = values_at(studied.functional.target, theta)
     if studied.bounds is not None:
-        return regularity.outside(estimates, plugin, *studied.bounds).sum(axis=0)
+        return functionals.outside(estimates, plugin, *studied.bounds).sum(axis=0)
     centre = np.median(theta, axis=0)
     spread = np.median(np.abs(theta - centre), axis=0)
     axes = np.diag(np.where(spread > 0, spread, np.ptp(theta, axis=0) + np.abs(centre) / 10))[free]
-    reached = np.vstack([plugin, regularity.reachable(studied.functional, centre, axes, box)])
-    low, high = np.nanmin(reached, axis=0), np.nanmax(reached, axis=0)
-    return regularity.outside(estimates, plugin, low, high).sum(axis=0)
+    reached = np.vstack([plugin, functionals.reachable(studied.functional, centre, axes, box)])
+    low = np.nanmin(reached, axis=0)
+    high = np.nanmax(reached, axis=0)
+    return functionals.outside(estimates, plugin, low, high).sum(axis=0)
 
 
 _ADDED_BY = {"simulation_average": "simulation", "corrected": "correction", "median": "correction"}
@@ -147,9 +151,11 @@ def split_errors(
     τ(E θ̂) is linearised about the mean estimate, which leaves its mean as it is and gives it the
     right Monte Carlo error.
     """
-    target, centre = studied.functional.target, theta.mean(axis=0)
+    target = studied.functional.target
+    centre = theta.mean(axis=0)
     taylor = expand(target, centre[None], np.eye(len(centre))[None])
-    at_mean, plugin = taylor.value + (theta - centre) @ taylor.slopes[0], values_at(target, theta)
+    at_mean = taylor.value + (theta - centre) @ taylor.slopes[0]
+    plugin = values_at(target, theta)
     yield "coefficient", at_mean - truth
     yield "transformation", plugin - at_mean
     if studied.method != "plugin":

@@ -154,7 +154,8 @@ class RefitProcedure(FunctionProcedure):
         if self.traced is None or not len(failed):
             return found
         # A trace makes one attempt, and a replicate should get all that a plain fit would.
-        found, data = jax.tree.map(np.array, found), chunk.data()
+        found = jax.tree.map(np.array, found)
+        data = chunk.data()
         for row in failed:
             with self._lock, devices.on_host():
                 again = self._run_guarded(take(data, row), chunk.keys[row])

@@ -54,7 +54,8 @@ def covariance_factor(cov: Matrix) -> Matrix:
 @quietly
 def as_samples(fitted: FittedModel, refits: Refits, observed: Flag) -> Samples:
     """Refits in the user's parameters."""
-    found, coordinates = refits.solutions, fitted.coordinates
+    found = refits.solutions
+    coordinates = fitted.coordinates
     kept = (found.usable | found.on_edge)[:, None]
     return Samples(
         np.where(kept, estimates(coordinates, found), np.nan),
@@ -69,9 +70,11 @@ def as_samples(fitted: FittedModel, refits: Refits, observed: Flag) -> Samples:
 @quietly
 def as_refits(fitted: FittedModel, samples: Samples) -> tuple[Refits, Flag]:
     """The inverse of `as_samples`, in all that a bootstrap's result reads."""
-    coordinates, finite = fitted.coordinates, np.isfinite(samples.estimates)
+    coordinates = fitted.coordinates
+    finite = np.isfinite(samples.estimates)
     theta = np.where(finite, samples.estimates, coordinates.to_theta(fitted.solution.phi))
-    phi, factor = coordinates.from_theta(theta), coordinates.inverse @ samples.cov_factor
+    phi = coordinates.from_theta(theta)
+    factor = coordinates.inverse @ samples.cov_factor
     found = solution(
         fitted.likelihood, phi, factor @ transposed(factor), phi[:, 0] * np.nan, samples.status
     )

@@ -79,7 +79,8 @@ def from_model(bound: BoundModel, replicates: int) -> Source:
     Draws do not depend on how many there are, even in the last bit. So they are always compiled,
     and alike, unless NumPy would give the very same.
     """
-    likelihood, sampler = bound.likelihood, with_sampler(bound).run(_tabulate, bound.phi)
+    likelihood = bound.likelihood
+    sampler = with_sampler(bound).run(_tabulate, bound.phi)
     numbers = likelihood.length * prod(likelihood.response.shape)
     on_host = bound.on_host and sampler.is_exact_anywhere and replicates * numbers < _FEW_DRAWS
 

@@ -159,10 +159,8 @@ def prepare(
     for name, function in methods.items():
         if name not in estimators:
             data, keys = source.chunk(key, 0, EXAMPLES, EXAMPLES)
-            examples, on_error = (
-                jax.device_get((source.for_user(data), keys)),
-                partial(errors.setdefault, name),
-            )
+            examples = jax.device_get((source.for_user(data), keys))
+            on_error = partial(errors.setdefault, name)
             procedures[name] = (
                 RefitProcedure(function.fit, None, request, examples, on_error)
                 if isinstance(function, RefitMethod)

@@ -23,7 +23,8 @@ Curvatures = Float[Array, "*lanes df q q"]
 
 
 def _from_fourth(terms: Terms, spread: RowMatrices) -> Scalar:
-    xp, score = namespace(spread, terms.score), terms.score
+    xp = namespace(spread, terms.score)
+    score = terms.score
     mixed = xp.einsum("abm...,bc...->acm...", terms.hessian, spread)
     length = (xp.einsum("ab...,bm...->am...", spread, score) * score).sum(axis=0)
     square = (mixed * mixed.swapaxes(0, 1)).sum(axis=(0, 1))
@@ -32,7 +33,8 @@ def _from_fourth(terms: Terms, spread: RowMatrices) -> Scalar:
 
 
 def _from_third(third: Third) -> Scalar:
-    xp, K = namespace(third.P), third.K
+    xp = namespace(third.P)
+    K = third.K
     D = K + third.Q
     k, d = (xp.einsum("...rss->...r", cube) for cube in (K, D))
     across = K * K / 6 + (D - K) * D.swapaxes(-1, -2)
@@ -41,7 +43,8 @@ def _from_third(third: Third) -> Scalar:
 
 def _from_bending(third: Third, bend: Curvatures) -> Scalar:
     """What ε₀ gains where the hypothesis is curved, so that its Hessian is H + Σ_c g_c bend_c."""
-    xp, df = namespace(bend), bend.shape[-3]
+    xp = namespace(bend)
+    df = bend.shape[-3]
     P, Q = (xp.moveaxis(cube[..., df:, df:, :df], -1, -3) for cube in third)
     size, skew = (xp.einsum("...ss->...", part) for part in (bend, P + Q))
     return (bend * (Q + bend / 2)).sum(axis=(-3, -2, -1)) - (size * (skew / 2 + size / 4)).sum(-1)
@@ -49,8 +52,10 @@ def _from_bending(third: Third, bend: Curvatures) -> Scalar:
 
 def bartlett_factor(moments: RowMoments, slopes: Matrix, curvatures: Curvatures | None) -> Scalar:
     """The statistic's mean for each restriction, given their derivatives where `moments` are."""
-    root, df = covariance_root(moments), slopes.shape[-2]
-    xp, normals = namespace(root), transposed(slopes @ root)
+    root = covariance_root(moments)
+    df = slopes.shape[-2]
+    xp = namespace(root)
+    normals = transposed(slopes @ root)
     # The first df axes are turned across the hypothesis, which leaves the others along it.
     root = root @ xp.linalg.qr(xp.nan_to_num(normals), mode="complete")[0]
 

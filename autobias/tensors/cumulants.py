@@ -27,7 +27,8 @@ class Tensors(NamedTuple):
 
 def full_tensors(moments: RowMoments) -> Tensors:
     """Every tensor. `moments` must hold third derivatives."""
-    xp, to_working = namespace(moments.fisher), moments.coordinates.inverse
+    xp = namespace(moments.fisher)
+    to_working = moments.coordinates.inverse
 
     def on_block(terms: Terms) -> list[Array]:
         assert terms.third is not None

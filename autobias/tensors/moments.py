@@ -130,11 +130,13 @@ class RowMoments(Moments):
         differentiable: bool = False,
         row_numbers: int = 0,
     ) -> None:
-        xp, k = namespace(phi), len(likelihood.design.offset)
+        xp = namespace(phi)
+        k = len(likelihood.design.offset)
         # Under Monte Carlo each row has draws of its own.
         is_random = expectation.rule.is_random
         rows, chosen = (likelihood.distinct(), every_row) if is_random else likelihood.merged()
-        self.likelihood, self.expectation = likelihood, expectation
+        self.likelihood = likelihood
+        self.expectation = expectation
         self.differentiable = differentiable
         expectation = expectation.rows(chosen)
         nodes = expectation.rule.size if expectation.shortcut is None else k**3
@@ -144,7 +146,8 @@ class RowMoments(Moments):
         self.work = rows.length * max(nodes * k * k, k * rows.size)
 
         def terms(pick: Pick, fresh: Fresh) -> Any:
-            block, own = rows.rows(pick, fresh), expectation.rows(pick)
+            block = rows.rows(pick, fresh)
+            own = expectation.rows(pick)
             eta = block.design.predictors(phi)
             if own.shortcut is not None:
                 return own.shortcut.cumulants(block, eta)
@@ -160,7 +163,8 @@ class RowMoments(Moments):
                 error = xp.maximum(error, block.tail_error(expectation.rule, expectation.moment))
             return fisher, error
 
-        self._make, self._kept = terms, []
+        self._make = terms
+        self._kept = []
         fits = xp is np and numbers * rows.length * prod(phi.shape[:-1]) <= _MOST_KEPT
         if fits or self._blocks[1] == rows.length:
             self._kept = [terms(*block) for block in host_blocks(*self._blocks)]

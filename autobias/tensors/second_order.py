@@ -55,9 +55,13 @@ class _Rows:
 
     def __init__(self, terms: Terms, spread: RowMatrices) -> None:
         assert terms.third is not None and terms.fourth is not None
-        self.mean, self.M = terms.mean, spread
+        self.mean = terms.mean
+        self.M = spread
         self.sum = namespace(spread, terms.score).einsum
-        self.g, self.H, self.T, self.U = terms.score, terms.hessian, terms.third, terms.fourth
+        self.g = terms.score
+        self.H = terms.hessian
+        self.T = terms.third
+        self.U = terms.fourth
         self.h = self.H - self.mean(self.H)[:, :, None]
         self.v = self.sum("ab...,bm...->am...", spread, self.g)
         self.TM = self.sum("abcm...,bc...->am...", self.T, spread)
@@ -77,8 +81,13 @@ class _Rows:
 
     def k5(self) -> Predictors:
         """K5_rsstt. With f the density, E[f_sstt/f] = 0 at every θ, so its slope gives this."""
-        g, H, v, TM, HM = self.g, self.H, self.v, self.TM, self.then_spread(self.H)
-        Hv, MHM = self.times(H, v), self.between_spreads(HM)
+        g = self.g
+        H = self.H
+        v = self.v
+        TM = self.TM
+        HM = self.then_spread(self.H)
+        Hv = self.times(H, v)
+        MHM = self.between_spreads(HM)
         both = self.sum("aam...->m...", HM) + (g * v).sum(axis=0)
         ratio = self.sum("abm...,ab...->m...", self.UM, self.M) + both**2
         ratio += 4 * ((TM + Hv) * v).sum(axis=0) + 2 * (MHM * H).sum(axis=(0, 1))
@@ -87,9 +96,13 @@ class _Rows:
         return -self.mean(slope + ratio * g)
 
     def rest(self, P: RowCubes, Q: RowCubes) -> Predictors:
-        g, h, v, hM = self.g, self.h, self.v, self.then_spread(self.h)
+        g = self.g
+        h = self.h
+        v = self.v
+        hM = self.then_spread(self.h)
         K = -(P + Q + Q.swapaxes(1, 2) + Q.swapaxes(0, 2))
-        D, mean_T = K + Q, self.mean(self.T)
+        D = K + Q
+        mean_T = self.mean(self.T)
         linear = self.sum("abc...,bcm...->am...", K, g * g[:, None]) / 2
         linear += self.sum("abc...,bcm...->am...", D, h)
         paired = v * v[:, None] / 2 + self.between_spreads(hM)
@@ -104,7 +117,9 @@ class _Rows:
 def _sums(terms: Terms, root: Matrix, third: Third) -> _Sums:
     frame = Frame(terms, root)
     rows = _Rows(terms, frame.spread())
-    g, h, v = rows.g, rows.h, rows.v
+    g = rows.g
+    h = rows.h
+    v = rows.v
     by_node = (
         rows.times(h, v)[:, None] * g,
         rows.sum("acm...,cbm...->abm...", rows.then_spread(h), h),
@@ -123,11 +138,15 @@ class SecondOrder:
     """
 
     def __init__(self, moments: RowMoments) -> None:
-        self._moments, self._root = moments, covariance_root(moments)
+        self._moments = moments
+        self._root = covariance_root(moments)
         third = third_cumulants(moments, self._root)
         sums = moments.total(lambda terms: _sums(terms, self._root, third))
-        xp, (P, Q), K = namespace(self._root), third, third.K
-        D, C = K + Q, K + Q + Q.swapaxes(-1, -2)
+        xp = namespace(self._root)
+        P, Q = third
+        K = third.K
+        D = K + Q
+        C = K + Q + Q.swapaxes(-1, -2)
 
         def square(left: Array, right: Array) -> Matrix:
             """Σ over the last two indices of each."""
@@ -172,8 +191,10 @@ class SecondOrder:
 
         Central differences are off by about step²/n of these, which are second-order terms.
         """
-        moments, step = self._moments, by_precision(0.01, 0.2)
-        xp, phi = namespace(self._root), moments.phi
+        moments = self._moments
+        step = by_precision(0.01, 0.2)
+        xp = namespace(self._root)
+        phi = moments.phi
         axes = step * xp.moveaxis(self._root, -1, 0)
 
         def bias_at(likelihood: Likelihood, expectation: Expectation, phi: Vector) -> Vector:

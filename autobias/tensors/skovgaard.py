@@ -32,17 +32,20 @@ def _bordered(matrix: Matrix, column: Vector, row: Vector) -> tuple[Scalar, Scal
 
 def _covariances(moments: RowMoments, restricted: Vector) -> tuple[tuple, Scalar]:
     """F, S and q; and the share of them that lies where the rule's nodes end."""
-    xp, rule = namespace(moments.fisher, restricted), moments.expectation.rule
+    xp = namespace(moments.fisher, restricted)
+    rule = moments.expectation.rule
 
     def on_block(terms: Terms) -> tuple[tuple, Scalar]:
-        rows, design = terms.rows, terms.design
+        rows = terms.rows
+        design = terms.design
         other, slope = rows.at(design.predictors(restricted), terms.nodes, 1)
         parts = xp.concatenate([terms.score, slope, (terms.loglik - other)[None]])
         is_live = terms.probability > by_precision(1e-100, 1e-25)
         parts = xp.where(is_live & ~overflows(parts.sum(axis=0), terms.probability), parts, 0.0)
         # Centring takes the rule's own error out of u/r, which must be 1 where r is 0.
         products = held(terms.score - terms.mean(terms.score)[:, None])[:, None] * held(parts)
-        means, k = rows.weighted(terms.mean(products)), len(slope)
+        means = rows.weighted(terms.mean(products))
+        k = len(slope)
         sums = design.gram(means[:, :k]), design.gram(means[:, k:-1]), design.pull(means[:, -1])
         return sums, terms.share_at_edges(abs(products[:, k:-1]).sum(axis=1), rule)
 

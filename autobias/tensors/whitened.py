@@ -29,7 +29,8 @@ MOST_PARAMETERS = 200
 
 def covariance_root(moments: RowMoments) -> Matrix:
     """L, where LLᵀ = F⁻¹; NaN where F is not positive definite."""
-    inverse, xp = moments.inverse, namespace(moments.fisher)
+    inverse = moments.inverse
+    xp = namespace(moments.fisher)
     identity = xp.eye(inverse.matrix.shape[-1], dtype=inverse.matrix.dtype)
     is_sound = inverse.definite[..., None, None]
     return xp.where(
@@ -61,7 +62,8 @@ class Frame:
         return (transposed(self._jacobian) @ half).sum(axis=0)
 
     def cube(self, by_row: RowCubes) -> Cube:
-        xp, jacobian = self._xp, self._jacobian
+        xp = self._xp
+        jacobian = self._jacobian
         last = xp.einsum("abc...,c...t->ab...t", self._weighted(by_row), jacobian)
         pairs = xp.einsum("b...s,ab...t->a...st", jacobian, last)
         found = (transposed(jacobian) @ pairs.reshape(*pairs.shape[:-2], -1)).sum(axis=0)
@@ -69,7 +71,8 @@ class Frame:
 
     def in_rows(self, cube: Cube) -> RowCubes:
         """A cube's values along each row's predictors."""
-        xp, jacobian = self._xp, self._jacobian
+        xp = self._xp
+        jacobian = self._jacobian
         first = jacobian @ cube.reshape(*cube.shape[:-2], -1)
         first = first.reshape(*first.shape[:-1], *cube.shape[-2:])
         pairs = xp.einsum("a...st,b...s->ab...t", first, jacobian)

@@ -113,15 +113,18 @@ def compiled(
         named = {}
         if names:
             keywords = inspect.signature(function).bind(*arguments, **keywords).arguments
-            arguments, named = (), {name: keywords.pop(name) for name in names if name in keywords}
+            arguments = ()
+            named = {name: keywords.pop(name) for name in names if name in keywords}
         leaves, structure = jax.tree.flatten((arguments, keywords))
         statics = tuple(None if eqx.is_array_like(leaf) else leaf for leaf in leaves)
         leaves = [leaf for leaf, static in zip(leaves, statics, strict=True) if static is None]
         target = None if under_transformation(leaves) else device or devices.host()
         if target is None:
-            options, room = {}, devices.room() or devices.capacity(devices.defaults()[0])
+            options = {}
+            room = devices.room() or devices.capacity(devices.defaults()[0])
         elif (room := devices.capacity(target)) is not None:
-            options, leaves = _ON_ACCELERATORS, [devices.send(leaf, target) for leaf in leaves]
+            options = _ON_ACCELERATORS
+            leaves = [devices.send(leaf, target) for leaf in leaves]
         else:
             options = known(_options_for(leaves) if tuned is None else TUNED if tuned else HASTY)
 

@@ -27,7 +27,7 @@ def _is_step(equation: Any) -> bool:
     return any(_is_step(e) for body in core.jaxprs_in_params(equation.params) for e in body.eqns)
 
 
-def may_jump(function: Traced) -> bool:
+def may_be_discontinuous(function: Traced) -> bool:
     """Whether the first argument reaches a comparison or a rounding."""
     varying = function.program.downstream(0)
     return any(

@@ -87,7 +87,9 @@ class _Builder:
     """Flattens a jaxpr, computing each repeated expression once."""
 
     def __init__(self, jaxpr: Any, depth: int = _RULE_DEPTH, replaces: bool = True) -> None:
-        self.program, self.depth, self.replaces = Program(), depth, replaces
+        self.program = Program()
+        self.depth = depth
+        self.replaces = replaces
         self.values: list[Array] = []
         self.seen: dict[Any, tuple[int, ...]] = {}
         arguments = [self.slot(v.aval) for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
@@ -126,7 +128,8 @@ class _Builder:
         return [read(atom) for atom in jaxpr.outvars]
 
     def add(self, equation: Any, inputs: tuple[int, ...]) -> Sequence[int]:
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        params = equation.params
         if self.replaces and (replaced := _replaced_function(equation)):
             name = signature = replaced
         elif name in _BODIES:
@@ -147,7 +150,8 @@ class _Builder:
         return self.seen[signature, inputs]
 
     def describe_equation(self, equation: Any) -> Any:
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        params = equation.params
         if "callback" in name or equation.effects:
             raise _Opaque
         if name not in ("custom_jvp_call", "custom_vjp_call"):
@@ -177,9 +181,11 @@ class _Builder:
         if isinstance(value, np.ndarray | jax.Array):
             return _bytes_of(value)
         if isinstance(value, FunctionType) and value.__closure__ is None:
-            module, text = value.__module__, value.__qualname__
+            module = value.__module__
+            text = value.__qualname__
         else:
-            module, text = type(value).__module__, repr(value)
+            module = type(value).__module__
+            text = repr(value)
         if " at 0x" in text or str(module).partition(".")[0] not in _PLAIN_MODULES:
             raise _Opaque
         return text

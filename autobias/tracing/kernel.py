@@ -72,7 +72,8 @@ def _last_before(program: Program, pieces: int) -> frozenset[int]:
     """The values that depend on the pieces but not on the next argument, and that go straight into
     something that does.
     """
-    by_node, by_row = program.downstream(pieces), program.downstream(*range(pieces))
+    by_node = program.downstream(pieces)
+    by_row = program.downstream(*range(pieces))
     feeding = (op.inputs for op in program.operations if by_node.intersection(op.inputs))
     slots = {slot for inputs in feeding for slot in inputs} & (by_row - by_node)
     return frozenset(slot for slot in slots if is_real(program.types[slot]))
@@ -80,8 +81,10 @@ def _last_before(program: Program, pieces: int) -> frozenset[int]:
 
 def _in_blocks(array: Array, own: int, points: Shape, size: int, dtype: Any) -> Iterator[Array]:
     """Blocks `[*own axes, size]` of an array that has those axes first. The last is padded."""
-    shape, count = array.shape[:own], prod(points)
-    padded, stretch = -(-count // size) * size, (1,) * (own + len(points) - array.ndim)
+    shape = array.shape[:own]
+    count = prod(points)
+    padded = -(-count // size) * size
+    stretch = (1,) * (own + len(points) - array.ndim)
     if prod(shape) <= _NARROW:
         flat = np.empty((*shape, padded), dtype)
         flat[..., :count].reshape(shape + points)[...] = array.reshape(
@@ -89,7 +92,8 @@ def _in_blocks(array: Array, own: int, points: Shape, size: int, dtype: Any) -> 
         )
         flat[..., count:] = flat[..., :1]
         return (flat[..., start : start + size] for start in range(0, padded, size))
-    index, distinct = np.zeros(padded, int), array.shape[own:]
+    index = np.zeros(padded, int)
+    distinct = array.shape[own:]
     index[:count].reshape(points)[...] = np.arange(prod(distinct)).reshape(distinct)
     flat = array.reshape(*shape, -1).astype(dtype, copy=False)
     return (flat[..., rows] for rows in index.reshape(-1, size))
@@ -165,7 +169,9 @@ class Kernel:
         return len(kind.shape) + is_raw_key
 
     def _at_point(self, shares_work: bool, first: Array, *others: Array) -> Array:
-        function, arguments, start = self.function, [], 0
+        function = self.function
+        arguments = []
+        start = 0
         for position in range(self.pieces):
             shape = function.argument(position).shape
             arguments.append(first[start : start + prod(shape)].reshape(shape))
@@ -197,7 +203,8 @@ class Kernel:
     def _on_host(
         self, first: Array, others: Sequence[Array], owns: list[int], points: Shape, order: int
     ) -> list[Array]:
-        program, highest = self.function.program, max(order, self.order)
+        program = self.function.program
+        highest = max(order, self.order)
         numbers = program.largest * len(first) ** highest
         size = 1 << min(self.widest, max(1, _BLOCK_NUMBERS // numbers)).bit_length() - 1
         arrays = [first]
@@ -208,7 +215,9 @@ class Kernel:
             arrays.append(moved)
             streams.append(_in_blocks(moved, own, points, size, dtype))
         sample = partial(_some_points, arrays, [1, *owns], points)
-        constants, blocks, executable = self.function.constants, [], None
+        constants = self.function.constants
+        blocks = []
+        executable = None
         for block in zip(*streams, strict=True):
             executable = executable or self._executable(highest, block, sample)
             blocks.append(executable(constants, np.bool_(order), *block)[: order + 1])

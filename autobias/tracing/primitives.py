@@ -74,10 +74,8 @@ def _dot(params: Any, a: Array, b: Array) -> Array:
     for (one, other), flipped in (((a, b), False), ((b, a), True)):
         if a.ndim == b.ndim == 3 and summed[flipped] and one.shape[1] == other.shape[0] == 1:
             return one[:, 0] @ other[0].T
-    left, right = (
-        ["Y", "Z", *ascii_letters[: a.ndim - 2]],
-        ["Y", "Z", *ascii_letters[26:][: b.ndim - 2]],
-    )
+    left = ["Y", "Z", *ascii_letters[: a.ndim - 2]]
+    right = ["Y", "Z", *ascii_letters[26:][: b.ndim - 2]]
     for i, j in zip((*summed[0], *paired[0]), (*summed[1], *paired[1]), strict=True):
         right[j + 2] = left[i + 2]
     free = [name for name in left[2:] + right[2:] if (name in left) != (name in right)]

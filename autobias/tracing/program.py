@@ -103,7 +103,8 @@ class Program:
     def needed(self, wanted: Iterable[int], known: Iterable[int] = ()) -> list[Operation]:
         """The operations that lead from the `known` slots to the `wanted` ones."""
         known = set(known)
-        open_slots, chosen = set(wanted) - known, []
+        open_slots = set(wanted) - known
+        chosen = []
         for op in reversed(self.operations):
             if open_slots.intersection(op.outputs):
                 chosen.append(op)
@@ -128,7 +129,9 @@ def _part(
     whole: Program, arguments: tuple[int, ...], results: tuple[int, ...]
 ) -> tuple[Program, list[int]]:
     """The program from some slots to others, numbered afresh, and which constants it keeps."""
-    part, slots, kept = Program(), dict[int, int](), []
+    part = Program()
+    slots = dict[int, int]()
+    kept = []
 
     def add(slot: int) -> int:
         part.types.append(whole.types[slot])
@@ -145,7 +148,8 @@ def _part(
     for slot in arguments:
         add(slot)
     for op in whole.needed(results, arguments):
-        inputs, first = tuple(map(read, op.inputs)), len(part.types)
+        inputs = tuple(map(read, op.inputs))
+        first = len(part.types)
         for slot in op.outputs:
             add(slot)
         outputs = tuple(range(first, len(part.types)))
@@ -207,7 +211,8 @@ def _in_forward_mode(equation: Any, inputs: list[Array]) -> Sequence[Array]:
 
 
 def _apply(op: Operation, inputs: list[Array]) -> Sequence[Array]:
-    rewritten, equation = rewrites.apply(op.name, inputs), op.equation
+    rewritten = rewrites.apply(op.name, inputs)
+    equation = op.equation
     if rewritten is not None:
         return [rewritten]
     if equation is None:

@@ -99,7 +99,9 @@ def _cotangent_derivative(order: int, x: Array) -> Array:
 @jax.jit
 def betaln(a: Array, b: Array) -> Array:
     """log B(a, b) for positive a and b, with no cancellation when either is large."""
-    (za, ra), (zb, rb), (zc, rc) = _shifted(a), _shifted(b), _shifted(a + b)
+    za, ra = _shifted(a)
+    zb, rb = _shifted(b)
+    zc, rc = _shifted(a + b)
     # Stirling's leading terms, regrouped so that only ratios of the arguments appear.
     shift_a, shift_b, shift_c = (jnp.where(v < _SHIFT, _SHIFT, 0.0) for v in (a, b, a + b))
     excess = shift_a + shift_b - shift_c

@@ -69,7 +69,8 @@ def split(function: Traced, leaves: int, linear: bool, drawn: int = 0) -> Split:
     The predictors take in offsets, and products with a single column, so that the kernel is the
     same whatever the terms. The first `drawn` leaves vary as y does, and only the kernel has them.
     """
-    program, x = function.program, range(_RESPONSE + 1 + drawn, _RESPONSE + 1 + leaves)
+    program = function.program
+    x = range(_RESPONSE + 1 + drawn, _RESPONSE + 1 + leaves)
     nearest, cut, read = _cuts(program, x, linear)
     tail = function.part((*cut, *range(_RESPONSE, x.start), *read), program.results)
     # Estimating functions are already a first derivative.
@@ -132,7 +133,8 @@ def _minimum_cut(program: Program, first_of_x: int, late: bool) -> tuple[int, ..
     """
     varying = program.downstream(*range(first_of_x))
     # For each affine slot, the operations between θ and it; none are counted past such a product.
-    depth, scaled = {_THETA: 0}, set[int]()
+    depth = {_THETA: 0}
+    scaled = set[int]()
     capacity: dict[Any, dict[Any, float]] = defaultdict(lambda: defaultdict(float))
     for op in program.operations:
         sources = set(op.inputs).intersection(depth)
@@ -164,7 +166,8 @@ def _minimum_cut(program: Program, first_of_x: int, late: bool) -> tuple[int, ..
 def _source_side(capacity: dict[Any, dict[Any, float]], source: Any, sink: Any) -> set[Any]:
     """The nodes on the source's side of a minimum cut (Edmonds and Karp)."""
     while True:
-        parent, queue = {source: source}, deque([source])
+        parent = {source: source}
+        queue = deque([source])
         while queue and sink not in parent:
             node = queue.popleft()
             for neighbour, room in capacity[node].items():
@@ -173,7 +176,8 @@ def _source_side(capacity: dict[Any, dict[Any, float]], source: Any, sink: Any) 
                     queue.append(neighbour)
         if sink not in parent:
             return set(parent)
-        path, node = [], sink
+        path = []
+        node = sink
         while node != source:
             path.append((parent[node], node))
             node = parent[node]

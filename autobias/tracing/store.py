@@ -22,7 +22,8 @@ import platformdirs
 from jax.experimental import serialize_executable
 
 MOST_BYTES = 256 * 2**20
-_SUFFIX, _UNFINISHED = ".autobias-kernel", ".autobias-partial"
+_SUFFIX = ".autobias-kernel"
+_UNFINISHED = ".autobias-partial"
 _ABANDONED_SECONDS = 3600
 # The file system's errors, XLA's, and those for an executable that JAX cannot write out.
 _TROUBLE = OSError, RuntimeError, TypeError, ValueError, pickle.PickleError
@@ -87,8 +88,10 @@ def load(key: Any, device: Any, arguments: tuple[Any, ...]) -> Any:
         if (path := _path(key)) is None or not path.is_file():
             return None
         with path.open("rb") as file:
-            private, content = _is_private(os.fstat(file.fileno())), file.read()
-        digest, payload = content[:32], content[32:]
+            private = _is_private(os.fstat(file.fileno()))
+            content = file.read()
+        digest = content[:32]
+        payload = content[32:]
         if private and digest == _digest(path, payload):
             with suppress(OSError):
                 path.touch()
@@ -120,7 +123,8 @@ def _trim(folder: Path) -> None:
     for path in folder.glob("*" + _UNFINISHED):
         if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
             path.unlink(missing_ok=True)
-    files, total = [(path.stat(), path) for path in folder.glob("*" + _SUFFIX)], 0
+    files = [(path.stat(), path) for path in folder.glob("*" + _SUFFIX)]
+    total = 0
     for status, path in sorted(files, key=lambda file: -file[0].st_mtime_ns):
         total += status.st_size
         if total > MOST_BYTES:

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import autobias as ab
 from models import autoregression, censored_exponential, endometrial, gasoline
-from tests.engine.likelihoods import EXPONENTIAL, LINEAR_INIT, TIMES, X, Y, linear, poisson
+from tests.estimation.likelihoods import EXPONENTIAL, LINEAR_INIT, TIMES, X, Y, linear, poisson
 from tests.released.test_own_estimators import Halfway
 
 pytestmark = pytest.mark.slow

@@ -15,7 +15,7 @@ from autobias.batch import mapping, resident
 from autobias.core import devices
 from autobias.tracing.compiling import compiled
 from models import endometrial, gasoline
-from tests.engine.likelihoods import EXPONENTIAL, TIMES
+from tests.estimation.likelihoods import EXPONENTIAL, TIMES
 
 STUDY = partial(ab.study, EXPONENTIAL, 2.0, n=10, methods="mean", key=0)
 

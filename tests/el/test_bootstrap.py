@@ -13,7 +13,7 @@ from scipy import stats
 
 import autobias as ab
 from autobias import el
-from autobias.batch.counts import draw_counts
+from autobias.batch.replicates import draw_counts
 from autobias.core.random import raw_key, replicate_keys
 from autobias.el.pooled import pooled
 from autobias.likelihood.equations import RowEquations

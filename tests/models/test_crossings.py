@@ -6,8 +6,9 @@
 import os
 import pickle
 import warnings
-from functools import cache
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +56,26 @@ KINDS = {
     "matched sets": lambda: ab.regress("case ~ z", DATA, families.ConditionalLogit(strata="g")),
     "fixed effects": lambda: ab.regress("y ~ z", DATA, families.Gaussian(), absorb="g"),
     "random effects": lambda: ab.regress("y ~ z + (1 | g)", DATA, families.Gaussian()),
+}
+
+
+def _odd_moments(centre, y):
+    return jnp.stack([y - centre, jnp.tanh(y - centre)])
+
+
+def _draw_responses(key, centre):
+    return centre + 2 * jax.random.normal(key, (48,))
+
+
+# Fits that have no likelihood, with the code that `load` needs again.
+WITHOUT_LIKELIHOOD = {
+    "`el`": (lambda y: ab.el.mean(y), None),
+    "`el.quantile`": (lambda y: ab.el.quantile(y), None),
+    "`indirect.gmm`": (lambda y: ab.indirect.gmm(_odd_moments, y, init=0.0), _odd_moments),
+    "`indirect.fit` by simulation": (
+        lambda y: ab.indirect.fit(jnp.mean, y, init=0.0, simulate=_draw_responses),
+        {"statistic": jnp.mean, "simulate": _draw_responses},
+    ),
 }
 
 
@@ -125,7 +146,35 @@ FEATURES = {
     "`effect`": effect,
     "Study from the fit": study,
     "Pickle": lambda fit: limits("score")(pickle.loads(pickle.dumps(fit))),
+    "`save` and `load`": lambda fit: limits("score")(reloaded(fit, _own_model(fit))),
 }
+
+
+def _own_model(fit):
+    return None if hasattr(fit, "family") else fit.model
+
+
+def reloaded(fit, code):
+    with TemporaryDirectory() as folder:
+        fit.save(path := Path(folder) / "fit.autobias")
+        return ab.load(path, code)
+
+
+def from_a_source(fit):
+    source = partial(_draw_responses, centre=0.0)
+    found = ab.study(fit, source=source, intervals="profile", replicates=4, key=0)
+    return list(found.estimates.values())
+
+
+def features_without_likelihood(code):
+    return {
+        "Profile limits": lambda fit: fit.confint(0.9, "profile"),
+        "Parametric bootstrap": resampled("parametric"),
+        "Case bootstrap": resampled("case"),
+        "Study from the fit, with a `source=`": from_a_source,
+        "Pickle": lambda fit: pickle.loads(pickle.dumps(fit)).confint(0.9, "profile"),
+        "`save` and `load`": lambda fit: reloaded(fit, code).confint(0.9, "profile"),
+    }
 
 
 def _plain(fit):
@@ -147,23 +196,35 @@ def outcome(feature, fit):
     return "" if found is None else "yes"
 
 
-@cache
-def column(kind):
-    fit = KINDS[kind]()
-    return {name: outcome(feature, fit) for name, feature in FEATURES.items()}
-
-
 def line(cells):
     return "| " + " | ".join(cells) + " |"
 
 
-@pytest.mark.slow
-def test_the_manual_s_table_is_what_happens():
-    rows = [line([name, *(column(kind)[name] for kind in KINDS)]) for name in FEATURES]
-    table = "\n".join([line(["feature", *KINDS]), "|---" * (1 + len(KINDS)) + "|", *rows])
-    before, shown, after = PAGE.read_text().partition("| feature |")
+def check_table(corner, columns):
+    """`columns` has a fit and its features for each heading."""
+    cells = [
+        {name: outcome(feature, fit) for name, feature in features.items()}
+        for fit, features in columns.values()
+    ]
+    rows = [line([name, *(column[name] for column in cells)]) for name in cells[0]]
+    table = "\n".join([line([corner, *columns]), "|---" * (1 + len(columns)) + "|", *rows])
+    before, shown, after = PAGE.read_text().partition(f"| {corner} |")
     old, _, rest = (shown + after).partition("\n\n")
     if "AUTOBIAS_WRITE_DOCS" in os.environ:
         PAGE.write_text(f"{before}{table}\n\n{rest}")
     else:
         assert table == old
+
+
+@pytest.mark.slow
+def test_the_manual_s_table_is_what_happens():
+    check_table("feature", {kind: (make(), FEATURES) for kind, make in KINDS.items()})
+
+
+@pytest.mark.slow
+def test_so_is_its_table_for_fits_without_a_likelihood():
+    columns = {
+        name: (make(DATA.y.to_numpy()), features_without_likelihood(code))
+        for name, (make, code) in WITHOUT_LIKELIHOOD.items()
+    }
+    check_table("without a likelihood", columns)

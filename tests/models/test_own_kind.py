@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import autobias as ab
 from autobias.estimation import kind
-from tests.engine.likelihoods import assert_within_mcse, measure
+from tests.estimation.likelihoods import assert_within_mcse, measure
 from tests.models.type_two import FirstFailures, TypeTwo
 
 Y, ON_TEST = np.array([0.1, 0.25, 0.3, 0.7, 0.8, 1.1]), 20

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import autobias as ab
 from models import linkage
-from tests.engine.likelihoods import EXPONENTIAL, LINEAR_INIT, TIMES, X, Y, linear
+from tests.estimation.likelihoods import EXPONENTIAL, LINEAR_INIT, TIMES, X, Y, linear
 
 RECORD = Path(__file__).parents[1] / "reference" / "released.json"
 RELEASED = json.loads(RECORD.read_text())

@@ -10,7 +10,7 @@ import pytest
 import autobias as ab
 from autobias.estimators import Bootstrap, Indirect
 from models import endometrial
-from tests.engine.likelihoods import EXPONENTIAL, TIMES, N, X, exponential, gamma, poisson
+from tests.estimation.likelihoods import EXPONENTIAL, TIMES, N, X, exponential, gamma, poisson
 from tests.released.cases import LINEAR, RELEASED, STUDY, el_mean, linear_fit, rate_fit, regression
 
 

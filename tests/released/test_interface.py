@@ -11,7 +11,7 @@ import pytest
 import autobias as ab
 from autobias.classifier import BiasReducedClassifier
 from models import linkage
-from tests.engine.likelihoods import EXPONENTIAL, TIMES, X, Y
+from tests.estimation.likelihoods import EXPONENTIAL, TIMES, X, Y
 from tests.released.cases import RELEASED, STUDY, adjusted, el_mean, linear_fit, rate_fit
 
 _PARTS = ("estimators", "support", "families", "el", "indirect", "plot", "datasets", "classifier")

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import autobias as ab
 from autobias.estimators import AdjustedScore, Estimator, Jackknife, Jeffreys, mean_adjustment
-from tests.engine.likelihoods import LINEAR_INIT, N, X, Y, least_squares
+from tests.estimation.likelihoods import LINEAR_INIT, N, X, Y, least_squares
 from tests.released.cases import LINEAR
 
 P = X.shape[1]

@@ -15,11 +15,11 @@ from autobias.core.random import typed
 from autobias.core.shapes import ByRow, Count, Flag, Key, Matrix, Responses, Scalar, Tree, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel, FittedModel
-from autobias.estimation.openings import approach
 from autobias.estimation.problem import Problem, Searcher
-from autobias.estimation.roots import may_have_others, preferred_root, with_true_strain
+from autobias.estimation.roots import may_have_others, preferred_root, with_agreed_norm
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, solution
+from autobias.estimation.warm_starts import approach
 from autobias.numerics.driver import drive, only_where
 from autobias.numerics.linalg import invert, norm
 from autobias.tensors.moments import Moments
@@ -247,7 +247,8 @@ def within_bounds(data: tuple, phi: Vector, step: Vector) -> Vector:
 
 def solve_equations(estimator: Estimator, bound: Problem, y: Responses, start: Vector) -> Solution:
     """The root of an estimator's `equations`, with the inverse of their information."""
-    fixed, (responses, start) = bound.frozen(), frozen((y, start), start)
+    fixed = bound.frozen()
+    responses, start = frozen((y, start), start)
     arrays, rest = eqx.partition(estimator, eqx.is_array) if bound.differentiable else (None, None)
     settings = estimator if rest is None else eqx.combine(frozen(arrays, start), rest)
 
@@ -266,7 +267,9 @@ def solve_equations(estimator: Estimator, bound: Problem, y: Responses, start: V
         found = solution(
             own.likelihood, root.phi, at.inverse.matrix, at.loglik, root.status, root.evaluations
         )
-        found = found._replace(error=at.error, strain=root.strain, penalty=at.penalty)
+        found = found._replace(
+            error=at.error, adjustment_norm=root.adjustment_norm, penalty=at.penalty
+        )
         return found.unless(root.is_squeezed, Status.BOUNDARY)
 
     searcher = bound.searcher or Searcher(search, None)
@@ -292,9 +295,10 @@ def solve_equations(estimator: Estimator, bound: Problem, y: Responses, start: V
         # Draw again until the root lies near where the draws were made, so the weights stay even.
         start = (first := approach(fixed, None, responses, start)).phi
         state = drive(redraw, (start, first, filled(start, 0)), (fixed, responses), _has_settled)
-        bound, found = bound.near(state[0]), state[1].unless(_wandered(state), Status.NOT_CONVERGED)
+        bound = bound.near(state[0])
+        found = state[1].unless(_wandered(state), Status.NOT_CONVERGED)
     else:
-        found = with_true_strain(fixed, responses, searcher.solve(fixed, responses, start))
+        found = with_agreed_norm(fixed, responses, searcher.solve(fixed, responses, start))
         if bound.looks_further:
             found = only_where(
                 may_have_others(bound, found), look_further, found, (fixed, responses)
@@ -331,14 +335,17 @@ def settle(
     phi = select(found.converged, xp.asarray(phi), found.phi)
     if like is not None:
         at = like.equations(problem, y, phi)
-        loglik, error = filled(phi, 0.0) if at.loglik is None else at.loglik, found.error
+        loglik = filled(phi, 0.0) if at.loglik is None else at.loglik
+        error = found.error
         inverse = at.inverse._replace(matrix=like.covariance(problem, y, phi, at))
     elif problem.expectation is None:
         loglik, _, information = problem.likelihood.observed(phi, y)
-        inverse, error = invert(information), found.error
+        inverse = invert(information)
+        error = found.error
     else:
         moments = problem.near(phi).moments(phi, y)
-        loglik, inverse = problem.likelihood.loglik(phi, y), moments.inverse
+        loglik = problem.likelihood.loglik(phi, y)
+        inverse = moments.inverse
         error = xp.maximum(found.error, moments.error)
     # Outside the parameter space a formula may stay finite, but it stops being a density.
     inside = xp.isfinite(loglik) & problem.likelihood.admits(phi) & inverse.definite & (error < 0.5)

@@ -80,21 +80,22 @@ class Bootstrap(Refitting):
             first = refit(bound, phi, y, weights, key)
             if not self.inner:
                 return first.phi, first.as_refit, None
-            centre, keys = select(first.converged, first.phi, phi), random.split(key, self.inner)
+            centre = select(first.converged, first.phi, phi)
+            keys = random.split(key, self.inner)
             second = resampled(refit, self._scheme, bound.reweighted(weights), y, centre, keys)
             return first.phi, first.as_refit, (second.phi - centre[..., None, :], second.as_refit)
 
         problem, y = self._scheme.written_out(problem, y)
-        keys, lanes = random.split(key, self.replicates), found.phi.shape[:-1]
+        keys = random.split(key, self.replicates)
+        lanes = found.phi.shape[:-1]
         fits = (1 + self.inner) * self.base.fits
         phi, status, second = resampled(twice, self._scheme, problem, y, found.phi, keys, fits)
         converged = status == Status.CONVERGED
-        bias, counts = mean_where(phi, converged) - found.phi, count_refits(status)
+        bias = mean_where(phi, converged) - found.phi
+        counts = count_refits(status)
         if second is not None:
-            shifts, status = (
-                second[0].reshape(*lanes, -1, phi.shape[-1]),
-                second[1].reshape(*lanes, -1),
-            )
+            shifts = second[0].reshape(*lanes, -1, phi.shape[-1])
+            status = second[1].reshape(*lanes, -1)
             counted = converged.repeat(self.inner, axis=-1)
             bias = 2 * bias - mean_where(shifts, counted & (status == Status.CONVERGED))
             counts = add(counts, count_refits(status, counted))

@@ -7,7 +7,7 @@ from autobias.core.shapes import Flag, Responses, Vector
 from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.correction import Correction
-from autobias.estimation.higher_moments import check_second_order
+from autobias.estimation.planning import check_second_order
 from autobias.estimation.problem import Problem
 from autobias.tensors.moments import Moments, RowMoments
 from autobias.tensors.second_order import DIVERGENT, SecondOrder
@@ -40,7 +40,7 @@ class Correction2(Correction):
         return SecondOrder(moments).correction
 
     def _cautions(self, fitted: FittedModel) -> list[str]:
-        return [DIVERGENT] * bool(fitted.run(_diverges, self, fitted.opening))
+        return [DIVERGENT] * bool(fitted.run(_diverges, self, fitted.warm_start))
 
 
 def _diverges(bound: Problem, estimator: Correction2, phi: Vector) -> Flag:

@@ -49,14 +49,18 @@ class Unadjusted(Estimator):
 
     def equations(self, problem: Problem, y: Responses, phi: Vector) -> Equations:
         parts = Sandwich(problem.likelihood, y, phi, self.clusters, order=1 + self._adjusts)
-        score, information, zero = parts.score, parts.bread, filled(phi, 0.0)
+        score = parts.score
+        information = parts.bread
+        zero = filled(phi, 0.0)
         adjustment = parts.adjustment() if self._adjusts else namespace(phi).zeros_like(phi)
         if parts.loglik is not None:
             penalty = -self._adjusts * parts.dispersion() * phi.shape[-1] / 2
         else:
             # Weighted like this, equations of any sign and scale behave like a score.
-            weighted, penalty = transposed(parts.bread) @ precision(parts.meat), zero
-            score, adjustment = times(weighted, score), times(weighted, adjustment)
+            weighted = transposed(parts.bread) @ precision(parts.meat)
+            penalty = zero
+            score = times(weighted, score)
+            adjustment = times(weighted, adjustment)
             information = weighted @ information
         inverse = invert(information)
         return Equations(parts.loglik, score, adjustment, information, inverse, zero, penalty)
@@ -143,7 +147,8 @@ def _step(estimator: Empirical, bound: Problem, y: Responses, plain: Solution) -
 
 def _solve(estimator: Empirical, bound: Problem, y: Responses, plain: Solution) -> Solution:
     def evaluate(data: tuple[Problem, Responses, Scalar], phi: Vector) -> Equations:
-        at, unit = estimator.equations(*data[:2], phi), data[2][..., None]
+        at = estimator.equations(*data[:2], phi)
+        unit = data[2][..., None]
         return at._replace(
             loglik=None if at.loglik is None else at.loglik * data[2],
             score=at.score * unit,
@@ -152,11 +157,10 @@ def _solve(estimator: Empirical, bound: Problem, y: Responses, plain: Solution) 
             inverse=at.inverse._replace(matrix=at.inverse.matrix / unit[..., None]),
         )
 
-    bound, y = bound.frozen(), frozen(y, plain.phi)
-    data, has_loglik = (
-        (bound, y, _unit(bound.likelihood, y, plain.phi)),
-        not bound.likelihood.is_score,
-    )
+    bound = bound.frozen()
+    y = frozen(y, plain.phi)
+    data = bound, y, _unit(bound.likelihood, y, plain.phi)
+    has_loglik = not bound.likelihood.is_score
     root = find_root(evaluate, within_bounds, plain.phi, bound.controls, data, has_loglik)
     solved = plain._replace(phi=root.phi, status=root.status, iterations=root.evaluations)
     return select(plain.converged, solved, plain)

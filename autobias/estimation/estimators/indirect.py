@@ -61,7 +61,8 @@ class Indirect(Refitting):
     def correct(
         self, problem: Problem, y: Responses, found: Solution, key: Responses
     ) -> tuple[Solution, Vector]:
-        noise, refit = self.replicates**-0.5, partial(refit_sample, self.base)
+        noise = self.replicates**-0.5
+        refit = partial(refit_sample, self.base)
 
         def evaluate(data: tuple, phi: Vector) -> Equations:
             bound, y, observed, information, key = data
@@ -71,13 +72,15 @@ class Indirect(Refitting):
             value = times(
                 information, observed - mean_where(refits.phi, refits.as_refit == Status.CONVERGED)
             )
-            error, counts = filled(phi, noise / 10), count_refits(refits.as_refit)
+            error = filled(phi, noise / 10)
+            counts = count_refits(refits.as_refit)
             return Equations(
                 None, value, 0 * phi, information, invert(information), error, 0 * error, counts
             )
 
         data = *self._scheme.written_out(problem, y), found.phi, invert(found.cov).matrix, key
-        settings, blank = controls(0.01 * noise, 60), Resamples(*[filled(found.phi, 0)] * 4)
+        settings = controls(0.01 * noise, 60)
+        blank = Resamples(*[filled(found.phi, 0)] * 4)
         root = find_root(evaluate, within_bounds, found.phi, settings, data, False, blank)
         found = with_refits(found, root.equations.extra, 0.5)
         return found.unless(root.status != Status.CONVERGED, Status.NOT_CONVERGED), root.phi

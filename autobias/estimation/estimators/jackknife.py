@@ -80,7 +80,8 @@ class Jackknife(Refitting):
         return ready
 
     def _without(self, weights: ByRow, unit: Count) -> ByRow:
-        xp, unit = namespace(unit), unit[..., None]
+        xp = namespace(unit)
+        unit = unit[..., None]
         if self.groups is None:
             return xp.maximum(weights - (xp.arange(weights.shape[-1]) == unit), 0)
         return xp.where(self.groups.index == unit, 0.0, weights)
@@ -90,15 +91,18 @@ class Jackknife(Refitting):
         xp = namespace(weights)
         singles = np.column_stack([np.arange(self._units), np.full(self._units, -1)])
         if self.groups is None:
-            copies, sizes = weights, xp.ones_like(weights)
+            copies = weights
+            sizes = xp.ones_like(weights)
         else:
             sizes = self.groups.sums(weights[..., None])[..., 0]
             copies = (sizes > 0).astype(weights.dtype)
         if self.order == 1:
             # Weighting by what remains keeps unequal groups from biasing the extrapolation.
             return singles, -copies * (1 - sizes / weights.sum(-1, keepdims=True))
-        n, (first, second) = copies.sum(-1, keepdims=True), np.triu_indices(self._units)
-        one, other = copies[..., first], copies[..., second]
+        n = copies.sum(-1, keepdims=True)
+        first, second = np.triu_indices(self._units)
+        one = copies[..., first]
+        other = copies[..., second]
         pairs = xp.where(first == second, one * (one - 1) / 2, one * other)
         parts = [-((n - 1) ** 2) * copies / n, (n - 2) ** 2 * pairs / (n * (n - 1))]
         return np.concatenate([singles, np.column_stack([first, second])]), xp.concatenate(
@@ -110,7 +114,8 @@ class Jackknife(Refitting):
     ) -> tuple[Solution, Vector]:
         # The correction multiplies the refits' errors by n or n², so they need full accuracy.
         problem = replace(problem.for_many(), controls=controls(1e-11))
-        xp, lanes = namespace(found.phi), found.phi.shape[:-1]
+        xp = namespace(found.phi)
+        lanes = found.phi.shape[:-1]
         units, parts = self._contrast(problem.likelihood.weights)
 
         def leave_out(bound: Problem, y: Responses, phi: Vector, key: Key, pair: Array) -> tuple:
@@ -121,7 +126,8 @@ class Jackknife(Refitting):
             return without.phi, without.as_refit
 
         pairs = xp.broadcast_to(units[:, None] if lanes else units, (len(units), *lanes, 2))
-        outer, work = (problem, y, found.phi, key), problem.work * self.base.fits
+        outer = problem, y, found.phi, key
+        work = problem.work * self.base.fits
         phi, status = for_samples(leave_out, outer, (pairs,), lanes, work)
         shifts = xp.where(parts[..., None] != 0, phi - found.phi[..., None, :], 0.0)
         corrected = found.phi + (parts[..., None] * shifts).sum(-2)

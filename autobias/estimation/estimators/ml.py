@@ -25,7 +25,8 @@ class ML(Estimator):
         return _with_information(problem, y, maximum(problem, y, start))
 
     def equations(self, problem: Problem, y: Responses, phi: Vector) -> Equations:
-        none, zero = namespace(phi).zeros_like(phi), filled(phi, 0.0)
+        none = namespace(phi).zeros_like(phi)
+        zero = filled(phi, 0.0)
         if problem.expectation is None:
             loglik, score, information = problem.likelihood.observed(phi, y)
             return Equations(loglik, score, none, information, invert(information), zero, zero)

@@ -18,7 +18,8 @@ from autobias.estimation.problem import Problem
 from autobias.numerics.linalg import invert
 from autobias.tensors.moments import Moments
 
-_MOST_BLOCKS, _POINTS = 4, 6
+_MOST_BLOCKS = 4
+_POINTS = 6
 
 
 class Penalised(AdjustedScore):
@@ -38,10 +39,8 @@ class Penalised(AdjustedScore):
         return self.base.adjustment(moments)
 
     def penalty(self, moments: Moments) -> Scalar:
-        xp, identity = (
-            namespace(moments.fisher),
-            np.eye(self.blocks.shape[1], dtype=moments.phi.dtype),
-        )
+        xp = namespace(moments.fisher)
+        identity = np.eye(self.blocks.shape[1], dtype=moments.phi.dtype)
         return sum(
             power * invert(xp.where(own & own[:, None], moments.fisher, identity)).log_determinant
             for own, power in zip(self.blocks, self.powers, strict=True)

@@ -79,7 +79,7 @@ class Refitting(Estimator):
                 phi, (y, likelihood.weights, likelihood.design, likelihood.kernel)
             )
         # The base has looked further already.
-        found = found._replace(strain=0 * found.strain)
+        found = found._replace(adjustment_norm=0 * found.adjustment_norm)
         return settle(problem, y, found, phi, self.base if self.sandwich else None)
 
 

@@ -49,7 +49,8 @@ class Affine(Shortcut):
 
 def _is_affine(terms: Terms) -> bool:
     """Whether the Hessian is an affine function of the score. This needs no third derivative."""
-    score, curvature = terms.score[0], terms.hessian[0, 0]
+    score = terms.score[0]
+    curvature = terms.hessian[0, 0]
     multiple = terms.mean(curvature * score) / terms.mean(score**2)
     left = terms.mean(abs(curvature - terms.mean(curvature) - multiple * score))
     size = terms.mean(abs(curvature))
@@ -72,7 +73,8 @@ def find_affine(
     terms = terms_at(rows, expectation, centre)
     if len(terms.probability) < 2 or not _is_affine(terms):
         return None
-    shortcut, middle = Affine(centre, centre, _far_apart(terms)), len(_RUNGS)
+    shortcut = Affine(centre, centre, _far_apart(terms))
+    middle = len(_RUNGS)
     rungs = np.concatenate([-_RUNGS[::-1], [0], _RUNGS]).astype(centre.dtype)
     grid = centre + rungs[:, None] * se
     wanted, errors = by_rule(rows, expectation, grid[None], exact_enough(), refinements=1)

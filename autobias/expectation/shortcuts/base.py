@@ -71,7 +71,8 @@ class Shortcut:
         return self
 
     def cumulants(self, rows: Likelihood, eta: Predictors) -> Cumulants:
-        xp, (fisher, cubic) = namespace(eta), self._expectations(rows, eta)
+        xp = namespace(eta)
+        fisher, cubic = self._expectations(rows, eta)
 
         def of_rows(values: Array) -> Array:
             return rows.counted(xp.broadcast_to(values, (*values.shape[:-1], rows.length)))

@@ -33,7 +33,8 @@ _TEST_POINTS = 32
 
 def _series(coefficients: Array, x: Array) -> Array:
     """Clenshaw's sum over the first axis."""
-    last, before = coefficients[-1], 0.0
+    last = coefficients[-1]
+    before = 0.0
     for coefficient in coefficients[-2:0:-1]:
         last, before = coefficient - before + 2 * x * last, last
     return held(coefficients[0] - before + x * last)
@@ -58,19 +59,24 @@ class Table(Shortcut):
 
     def _place(self, a: int, own: Array) -> Array:
         """From −1 to 1 across the box. Beyond it the table stays level."""
-        xp, low, high = namespace(own), self.lower[a], self.upper[a]
+        xp = namespace(own)
+        low = self.lower[a]
+        high = self.upper[a]
         own = xp.clip(own[..., :1] if self.common[a] else own, low, high)
         if self.logarithmic[a]:
             return held(2 * xp.log(own / low) / xp.log(high / low) - 1)
         return (own - low) * (2 / (high - low)) - 1
 
     def predictors(self, places: Float[Array, "k points"]) -> Float[Array, "k points"]:
-        share, low, high = (places + 1) / 2, self.lower, self.upper
+        share = (places + 1) / 2
+        low = self.lower
+        high = self.upper
         is_log = np.array(self.logarithmic)[:, None]
         return np.where(is_log, low * (high / low) ** share, low + (high - low) * share)
 
     def _expectations(self, rows: Likelihood, eta: Predictors) -> tuple[RowMatrices, Cubic]:
-        xp, places = namespace(eta), [self._place(a, eta[a]) for a in self.order]
+        xp = namespace(eta)
+        places = [self._place(a, eta[a]) for a in self.order]
 
         def summed(series: Array) -> Array:
             series = series.reshape(series.shape + (1,) * (eta.ndim - 1))
@@ -94,14 +100,16 @@ def _standardised(tensors: Tensors) -> Tensors:
     each = np.arange(len(fisher))
     size = fisher[each, each] ** 0.5
     square = size[:, None] * size[None]
-    second, cube = fisher / square, square[:, :, None] * size
+    second = fisher / square
+    cube = square[:, :, None] * size
     second[each, each] = np.log(fisher[each, each])
     return second, P / cube, Q / cube
 
 
 def _interpolated(tensors: Tensors, order: list[int], nodes: Array) -> Tensors | None:
     """The shortest series through values on a grid of `nodes`, if the grid is fine enough."""
-    k, count = len(order), len(nodes)
+    k = len(order)
+    count = len(nodes)
     transform = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, count - 1))
 
     def series(values: Array) -> Array:
@@ -135,7 +143,9 @@ def find_table(
     rows: Likelihood, expectation: Expectation, centre: Predictors, se: Predictors
 ) -> Table | None:
     """A table that holds every row's predictors, if one matches the rule between its points."""
-    k, design, first = len(centre), rows.design, these_rows(slice(1))
+    k = len(centre)
+    design = rows.design
+    first = these_rows(slice(1))
     if k > _MOST_PREDICTORS or rows.covariates or not expectation.domain.is_shared:
         return None
     # One row whose parameters are its predictors.
@@ -144,7 +154,8 @@ def find_table(
     own = expectation.rows(first)
     typical = own.rule.nodes(row, own.domain, own.anchor, centre[:, :1])[0][own.rule.size // 2]
     # A finer rule leaves less noise in the values, which would lengthen the series.
-    own, limit = next(own.refinements(), own), exact_enough() / by_precision(1000, 10)
+    own = next(own.refinements(), own)
+    limit = exact_enough() / by_precision(1000, 10)
 
     def reference(eta: Float[Array, "k points"]) -> Tensors | None:
         eta = eta.astype(centre.dtype)
@@ -162,7 +173,8 @@ def find_table(
             [centre / ratios, centre * ratios],
             [centre - reach * se, centre + reach * se],
         )[..., counted]
-        lower, upper = ends.min((0, 2))[:, None], ends.max((0, 2))[:, None]
+        lower = ends.min((0, 2))[:, None]
+        upper = ends.max((0, 2))[:, None]
         table = Table(lower, upper, (lower,) * 3, tuple(is_log.tolist()), tuple(common.tolist()))
         for count in _POINTS:
             nodes = np.polynomial.chebyshev.chebpts1(count)
@@ -173,7 +185,8 @@ def find_table(
                 continue
             table = replace(table, series=series)
             eta = table.predictors(np.random.default_rng(0).uniform(-1, 1, (k, _TEST_POINTS)))
-            found, wanted = tensors_of(table.cumulants(row, eta[..., None])), reference(eta)
+            found = tensors_of(table.cumulants(row, eta[..., None]))
+            wanted = reference(eta)
             if wanted is not None and gaps(found, wanted).max() <= exact_enough() / 10:
                 return table
     return None

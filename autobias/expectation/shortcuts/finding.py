@@ -19,7 +19,8 @@ def find_shortcut(
     likelihood: Likelihood, expectation: Expectation, phi: Vector, cov: Matrix, may_compile: bool
 ) -> Shortcut | None:
     """A shortcut for estimates that vary about `phi` with this covariance."""
-    rows, each = likelihood.distinct(), np.arange(len(likelihood.design.offset))
+    rows = likelihood.distinct()
+    each = np.arange(len(likelihood.design.offset))
     around = rows.design.predictors(phi), rows.design.spread(cov)[each, each] ** 0.5
     if not np.isfinite(around).all():
         return None

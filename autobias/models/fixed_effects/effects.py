@@ -54,7 +54,8 @@ def concentrated(
     """
 
     def evaluate(data: tuple[Problem, Vector, Responses], shift: Each) -> tuple[Each, Each, Tree]:
-        (own, phi, y), rows = data, data[0].likelihood
+        own, phi, y = data
+        rows = data[0].likelihood
         assert isinstance(rows, Absorbed) and own.expectation is not None
         moments = UnitMoments(rows, own.expectation, phi, Effects(shift, shift != shift))
         value, slopes = map(rows.weighted, rows.with_shift(phi, shift, y, 1))
@@ -77,7 +78,9 @@ def concentrated(
 
 
 def _solved(fitted: FittedModel) -> Effects:
-    estimator, y, phi = fitted.estimator, fitted.y, fitted.solution.phi
+    estimator = fitted.estimator
+    y = fitted.y
+    phi = fitted.solution.phi
     if isinstance(estimator, AdjustedScore):
         return concentrated(estimator, replace(fitted, controls=controls()), y, phi)[1]
     if isinstance(estimator, Correction) and fitted.solution.converged:
@@ -111,7 +114,8 @@ def with_effects(fitted: FittedModel) -> FittedModel:
     x = fitted.data.x | {
         EFFECT: _values(replace(fitted, likelihood=likelihood))[likelihood.groups.index]
     }
-    levels, own_x = fitted.solution.phi @ likelihood.centres, likelihood.x and x
+    levels = fitted.solution.phi @ likelihood.centres
+    own_x = likelihood.x and x
     likelihood = replace(likelihood, levels=levels, x=own_x, infinite=effects.infinite)
     return replace(fitted, likelihood=likelihood, data=fitted.data._replace(x=x))
 
@@ -119,11 +123,14 @@ def with_effects(fitted: FittedModel) -> FittedModel:
 @quietly
 def unit_effects(fitted: FittedModel) -> UnitEffects:
     """Those of a fit that has been through `with_effects`."""
-    likelihood, phi, y = absorbed_of(fitted).as_fitted(), fitted.solution.phi, fitted.y
+    likelihood = absorbed_of(fitted).as_fitted()
+    phi = fitted.solution.phi
+    y = fitted.y
     effects, _, slopes, within = likelihood.profile(phi, y)
     if fitted.expectation is not None:
         within = UnitMoments(likelihood, fitted.expectation, phi, effects).within
-    values, pull = _values(fitted), likelihood.along(likelihood.weighted(slopes))
+    values = _values(fitted)
+    pull = likelihood.along(likelihood.weighted(slopes))
     limits = np.where(pull == 0, np.nan, np.sign(pull) * np.inf)
     is_known = ~effects.infinite & (within.variances > 0)
     own = within.variances, within.slopes + likelihood.centres
@@ -145,8 +152,10 @@ def sandwich_errors(
     """
     likelihood = absorbed_of(fitted).as_fitted()
     _, _, scores, within = likelihood.profile(fitted.solution.phi, fitted.y)
-    slopes, weights = scores if slopes is None else slopes, likelihood.weights
-    units, is_counted = likelihood.groups.index, weights > 0
+    slopes = scores if slopes is None else slopes
+    weights = likelihood.weights
+    units = likelihood.groups.index
+    is_counted = weights > 0
     if clusters is None:
         is_hidden = likelihood.sums(weights) <= 1
     else:

@@ -34,7 +34,8 @@ class _Entry:
     """Stands for the vector. It gives one `value`, and notes where it was asked for."""
 
     def __init__(self, value: Array) -> None:
-        self.value, self.places = value, list[Any]()
+        self.value = value
+        self.places = list[Any]()
 
     def __getitem__(self, place: Any) -> Array:
         self.places.append(place)
@@ -72,7 +73,8 @@ def _places(model: Model, theta: Tree, position: int, data: Data) -> tuple[np.nd
             raise TypeError("The subscript is not one integer.")
         return places
 
-    value, kinds = np.zeros(1, float_type()), (float_type(), jax.dtypes.canonicalize_dtype(int))
+    value = np.zeros(1, float_type())
+    kinds = float_type(), jax.dtypes.canonicalize_dtype(int)
     leading = [(value, jax.ShapeDtypeStruct(data.y.shape[1:], kind)) for kind in kinds]
     try:
         traced, x = trace_with_covariates(read, leading, data.x, False, "", str)
@@ -113,9 +115,11 @@ def without_effects(theta: Tree, position: int) -> Tree:
 
 def absorbing_model(model: Model, layout: Layout, position: int) -> Model:
     """The model of the other parameters."""
-    is_effect, box = effects_in(layout, position), make_box(model.constraints, layout)
+    is_effect = effects_in(layout, position)
+    box = make_box(model.constraints, layout)
     common = np.flatnonzero(~is_effect)
-    names, support = [layout.names[j] for j in common], model.support
+    names = [layout.names[j] for j in common]
+    support = model.support
     bounds = box and {
         layout.names[j]: Support(float(box.lower[j]), float(box.upper[j]))
         for j in common
@@ -154,13 +158,16 @@ def subscripts_past(model: Model, flat: Theta, layout: Layout, data: Data) -> li
 
 def indexed(model: Model, flat: Theta, layout: Layout, position: int, data: Data) -> Indexed | None:
     """The model with the leaf at `position` absorbed; None if it is not used that way."""
-    is_effect, box = effects_in(layout, position), make_box(model.constraints, layout)
-    init, count = without_effects(layout.unflatten(flat), position), is_effect.sum()
+    is_effect = effects_in(layout, position)
+    box = make_box(model.constraints, layout)
+    init = without_effects(layout.unflatten(flat), position)
+    count = is_effect.sum()
     if box is not None and np.isfinite(np.array(box)[:, is_effect]).any():
         return None
     if (found := _places(model, init, position, data)) is None:
         return None
-    (places, x), name = found, layout.leaf_names[position]
+    places, x = found
+    name = layout.leaf_names[position]
     if past := _past(name, count, places):
         raise AutobiasError(past)
     places = places % count

@@ -59,7 +59,8 @@ class FixedEffects(Rows):
         return isinstance(model.loglik, AbsorbingLoglik)
 
     def likelihood(self, parts: Parts) -> tuple[Likelihood, Matrix | None]:
-        found, unknowns = centred_design(parts, Absorbed.what), parts.unknowns
+        found = centred_design(parts, Absorbed.what)
+        unknowns = parts.unknowns
         likelihood = Absorbed(
             kernel=parts.split.kernel,
             design=found.design,
@@ -91,7 +92,7 @@ class FixedEffects(Rows):
         effects = effects or likelihood.unmoved(phi)
         return CommonMoments(UnitMoments(likelihood, bound.expectation, phi, effects))
 
-    def opened(self, bound: BoundModel, phi: Vector) -> BoundModel:
+    def warmed_up(self, bound: BoundModel, phi: Vector) -> BoundModel:
         return near_effects(bound, phi)
 
     def moments_under(
@@ -123,7 +124,8 @@ class FixedEffects(Rows):
         return absorbed_of(bound).groups
 
     def row_terms(self, fitted: FittedModel) -> RowTerms:
-        likelihood, rows = absorbed_of(fitted), super().row_terms(fitted)
+        likelihood = absorbed_of(fitted)
+        rows = super().row_terms(fitted)
         assert likelihood.infinite is not None
         return rows._replace(
             information=np.where(likelihood.informing(likelihood.infinite, 2), rows.information, 0),

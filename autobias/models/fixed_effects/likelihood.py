@@ -192,10 +192,12 @@ class Absorbed(Grouped):
         self, evaluate: Evaluate, data: Tree, phi: Vector, tolerance: float, is_exact: bool
     ) -> tuple[Effects, Guess, Tree]:
         """The effects at `phi`, the next guess, and what `evaluate` gave beside its equations."""
-        (shift, infinite), near = self.unmoved(phi), self.memory and self.memory.guess(phi)
+        shift, infinite = self.unmoved(phi)
+        near = self.memory and self.memory.guess(phi)
         guess, share = (near, _SHARE) if near else (Guess(shift, shift + 1, infinite), 0.0)
         found = solve_each(evaluate, guess, data, tolerance, share, is_exact)
-        (point, _, infinite), is_found = found.guess, found.status == Status.CONVERGED
+        point, _, infinite = found.guess
+        is_found = found.status == Status.CONVERGED
         onward = found.guess._replace(point=select(is_found, point + found.step, shift))
         return Effects(select(is_found, point, point * np.nan), infinite), onward, found.extra
 
@@ -211,7 +213,8 @@ class Absorbed(Grouped):
             effects, onward, rows = self.solve(_scores, (self, phi, y), phi, tolerance, True)
             rows = [np.moveaxis(part, 0, -2) for part in rows] if phi.ndim > 1 else rows
         else:
-            effects, rows = self.held, self.with_shift(phi, self.held.shift, y, 2)
+            effects = self.held
+            rows = self.with_shift(phi, self.held.shift, y, 2)
         within = Within(self, -self.weighted(rows[2]))
         if self.held is None:
             self.remember(phi, effects, onward, within.slopes)

@@ -32,7 +32,8 @@ from autobias.tensors.moments import Moments
 
 
 def _block_diagonal(common: Matrix, own: Each) -> Matrix:
-    q, size = common.shape[-1], common.shape[-1] + own.shape[-1]
+    q = common.shape[-1]
+    size = common.shape[-1] + own.shape[-1]
     check_dense(size, 0, "An adjustment that reads the whole information needs fewer units.")
     whole = np.zeros((*own.shape[:-1], size, size), common.dtype)
     whole[..., :q, :q] = common
@@ -45,7 +46,8 @@ class _BlockInverse:
 
     def __init__(self, common: Inverse, variances: Each, log_determinant: Scalar) -> None:
         self._blocks = common.matrix, variances
-        self.log_determinant, self.definite = log_determinant, common.definite
+        self.log_determinant = log_determinant
+        self.definite = common.definite
 
     @cached_property
     def matrix(self) -> Matrix:
@@ -66,7 +68,8 @@ class UnitMoments(Moments):
     def __init__(
         self, likelihood: Absorbed, expectation: Expectation, phi: Vector, effects: Effects
     ) -> None:
-        self.likelihood, self.effects = likelihood, effects
+        self.likelihood = likelihood
+        self.effects = effects
         self.copies = 1 if likelihood.copies is None else likelihood.copies
         self.phi = np.concatenate([phi, np.zeros_like(effects.shift)], -1)
         self.rows = _by_row(likelihood, expectation, phi, effects)
@@ -93,7 +96,8 @@ class UnitMoments(Moments):
     @cached_property
     def spread(self) -> RowMatrices:
         """The variance of each row's predictors."""
-        columns, loading = self.within.columns, self.within.loading
+        columns = self.within.columns
+        loading = self.within.loading
         mapped = [self.common.matrix @ own for own in columns]
         found = np.array([[np.einsum("...qn,...qn->...n", a, b) for a in mapped] for b in columns])
         own = self.variances.take(self.likelihood.groups.index, axis=-1)
@@ -128,19 +132,24 @@ class UnitMoments(Moments):
 
     def median_pull(self, chosen: Theta | None) -> Vector:
         """An effect's direction moves φ, which all rows feel alike, and its own λ, which few do."""
-        within, rows, cov = self.within, self.likelihood, self.common.matrix
+        within = self.within
+        rows = self.likelihood
+        cov = self.common.matrix
         _, basis, inverse = rows.coordinates
-        tensor, slopes = self.rows.cubic(1 / 3, 1 / 2), self.slopes
+        tensor = self.rows.cubic(1 / 3, 1 / 2)
+        slopes = self.slopes
         contrasts = np.broadcast_to(basis.T, (*cov.shape[:-1], len(basis)))
         if chosen is None:
             contrasts = np.concatenate([contrasts, -slopes], -1)
         directions = cov @ contrasts
-        cubes, variances = 0 * directions[..., 0, :], (directions * contrasts).sum(-2)
+        cubes = 0 * directions[..., 0, :]
+        variances = (directions * contrasts).sum(-2)
         for t in range(cov.shape[-1]):
             along = np.stack([own[..., t, :] for own in within.columns])
             square = within.gram((tensor * along).sum(2))
             cubes += directions[..., t, :] * (directions * (square @ directions)).sum(-2)
-        size, index = len(basis), rows.groups.index
+        size = len(basis)
+        index = rows.groups.index
         if chosen is None:
             by_row = directions[..., size:].take(index, axis=-1)
             shared = np.stack(
@@ -175,11 +184,9 @@ class CommonMoments(Moments):
 
     def __init__(self, whole: UnitMoments) -> None:
         self._whole = whole
-        self.likelihood, self.phi, self.error = (
-            whole.likelihood,
-            whole.parts(whole.phi)[0],
-            whole.error,
-        )
+        self.likelihood = whole.likelihood
+        self.phi = whole.parts(whole.phi)[0]
+        self.error = whole.error
         self.fisher = whole.within.information
         self.inverse = whole.common._replace(log_determinant=whole.inverse.log_determinant)
 
@@ -204,9 +211,11 @@ def _cubed(tensor: RowCubics, along: Predictors) -> Array:
 
 def _by_row(rows: Absorbed, expectation: Expectation, phi: Vector, effects: Effects) -> Cumulants:
     """Each row's F, P and Q, times its weight."""
-    eta, k = rows.predictors(phi, effects.shift), len(rows.loading)
+    eta = rows.predictors(phi, effects.shift)
+    k = len(rows.loading)
     size = block_rows(rows, expectation.rule.size * k**3 * phi[..., 0].size)
-    blocks, error = [], 0 * phi[..., 0]
+    blocks = []
+    error = 0 * phi[..., 0]
     for start in range(0, rows.length, size):
         pick = these_rows(slice(start, start + size))
         terms = terms_at(rows.rows(pick), expectation.rows(pick), pick(eta, -1))

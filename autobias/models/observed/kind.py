@@ -28,8 +28,11 @@ _OBSERVED = (
 
 class ObservedMoments(Moments):
     def __init__(self, likelihood: Likelihood, phi: Vector, curvature: Curvature) -> None:
-        self.likelihood, self.phi, self._curvature = likelihood, phi, curvature
-        self.fisher, self.error = curvature.observed.information, filled(phi, 0.0)
+        self.likelihood = likelihood
+        self.phi = phi
+        self._curvature = curvature
+        self.fisher = curvature.observed.information
+        self.error = filled(phi, 0.0)
         self.inverse = invert(self.fisher)
 
     def log_determinant_slope(self) -> Vector:

@@ -64,7 +64,8 @@ class Partial(Kind):
         return isinstance(model.loglik, CoupledLoglik)
 
     def likelihood(self, parts: Parts) -> tuple[Likelihood, Matrix | None]:
-        loglik, found = cast(CoupledLoglik, parts.model.loglik), centred_design(parts, Coupled.what)
+        loglik = cast(CoupledLoglik, parts.model.loglik)
+        found = centred_design(parts, Coupled.what)
         coupling = loglik.coupling(found.groups, parts.data.x, found.weights)
         likelihood = Coupled(
             kernel=parts.split.kernel,

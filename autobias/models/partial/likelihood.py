@@ -121,7 +121,8 @@ class Coupled(Grouped):
         return _like(phi, self._expand(phi, y, np.zeros((1, 0, self.length))).observed.loglik)
 
     def curvature(self, phi: Vector, y: Responses) -> Curvature:
-        expansion, q = self._expand(phi, y), self.size
+        expansion = self._expand(phi, y)
+        q = self.size
 
         def cubes(directions: Directions) -> Array:
             along = directions.reshape(-1, *directions.shape[-2:]) @ self.design.jacobian[0].T

@@ -26,7 +26,7 @@ _NEVER = -1e300
 _BLOCK_NUMBERS = 2**18
 
 
-class _Shelf(NamedTuple):
+class _Bucket(NamedTuple):
     """Strata of about one size, padded to the largest."""
 
     rows: Int[Array, "members strata"]
@@ -39,7 +39,8 @@ class MatchedSets(Coupling):
     can_draw = True
 
     def __init__(self, strata: Groups, x: Any, weights: ByRow) -> None:
-        self.cases, self.counted = x[CASES], weights > 0
+        self.cases = x[CASES]
+        self.counted = weights > 0
         order = np.flatnonzero(self.counted)[np.argsort(strata.index[self.counted], kind="stable")]
         _, starts, sizes = np.unique(strata.index[order], return_index=True, return_counts=True)
         if (differs := weights[order] != np.repeat(weights[order[starts]], sizes)).any():
@@ -50,12 +51,14 @@ class MatchedSets(Coupling):
             )
         self.weights = np.zeros_like(weights)
         self.weights[order[starts]] = weights[order[starts]]
-        self.shelves, bands = [], np.ceil(2 * np.log2(sizes))
+        self.buckets = []
+        bands = np.ceil(2 * np.log2(sizes))
         for band in np.unique(bands):
-            first, size = starts[bands == band], sizes[bands == band]
+            first = starts[bands == band]
+            size = sizes[bands == band]
             members = np.arange(size.max())[:, None]
-            self.shelves.append(
-                _Shelf(order[first + np.minimum(members, size - 1)], members < size)
+            self.buckets.append(
+                _Bucket(order[first + np.minimum(members, size - 1)], members < size)
             )
 
     def encode(self, y: Responses) -> Responses:
@@ -65,19 +68,21 @@ class MatchedSets(Coupling):
 
     def blocks(self, eta: ByRow, cases: ByRow, numbers: int, are_totals: bool) -> Iterator["Block"]:
         """Some strata at a time, when each holds `numbers` for every count of cases."""
-        for rows, present in self.shelves:
+        for rows, present in self.buckets:
             size = max(1, _BLOCK_NUMBERS // (len(eta) * numbers * (len(rows) // 2 + 1)))
             for start in range(0, rows.shape[1], size):
-                shelf = _Shelf(rows[:, start : start + size], present[:, start : start + size])
-                yield Block(shelf, eta, cases, are_totals)
+                bucket = _Bucket(rows[:, start : start + size], present[:, start : start + size])
+                yield Block(bucket, eta, cases, are_totals)
 
     def expand(self, eta: ByRow, columns: Columns, y: Responses, weights: ByRow) -> "Expansion":
         return Expansion(self, eta, columns, y, weights)
 
     def draw(self, eta: ByRow, levels: ByRow) -> Responses:
-        y, cases = np.zeros(eta.shape), np.broadcast_to(self.cases, eta.shape)
+        y = np.zeros(eta.shape)
+        cases = np.broadcast_to(self.cases, eta.shape)
         for block in self.blocks(eta, cases, 1, True):
-            left, drawn = block.count, []
+            left = block.count
+            drawn = []
             for chance, level in zip(block.chances(), block.of(levels), strict=True):
                 drawn.append(level < np.take_along_axis(chance, left[None], 0)[0])
                 left = left - drawn[-1]
@@ -88,21 +93,24 @@ class MatchedSets(Coupling):
 class Block:
     """Strata whose arrays end in `[lanes, strata]`. Where most are cases, controls are chosen."""
 
-    def __init__(self, shelf: _Shelf, eta: ByRow, cases: ByRow, are_totals: bool) -> None:
-        self.shelf, self.present = shelf, shelf.present[:, None]
-        own, size = self.of(cases) * self.present, self.present.sum(0)
+    def __init__(self, bucket: _Bucket, eta: ByRow, cases: ByRow, are_totals: bool) -> None:
+        self.bucket = bucket
+        self.present = bucket.present[:, None]
+        own = self.of(cases) * self.present
+        size = self.present.sum(0)
         count = np.rint(own[0] if are_totals else own.sum(0)).astype(int)
         self.is_turned = 2 * count > size
-        self.sign, self.count = 1 - 2 * self.is_turned, np.minimum(count, size - count)
+        self.sign = 1 - 2 * self.is_turned
+        self.count = np.minimum(count, size - count)
         self.chosen = self.present & ((own > 0) ^ self.is_turned)
         self.eta = np.where(self.present, self.sign * self.of(eta), _NEVER)
 
     def of(self, by_row: Array) -> Array:
         """`[members, *own, lanes, strata]`, from `[lanes, *own, rows]`."""
-        return np.moveaxis(by_row[..., self.shelf.rows], (-2, 0), (0, -2))
+        return np.moveaxis(by_row[..., self.bucket.rows], (-2, 0), (0, -2))
 
     def put(self, by_row: ByRow, by_member: Array) -> None:
-        rows, present = self.shelf
+        rows, present = self.bucket
         by_row[:, rows[present]] = by_member.swapaxes(0, 1)[:, present]
 
     def at_count(self, by_count: Array) -> Array:
@@ -115,10 +123,13 @@ class Block:
         logs[0] = 0
         for j, own in enumerate(eta):
             top = min(j + 2, len(logs))
-            without, within = logs[1:top], logs[: top - 1] + own
-            is_likely, ratio = within > without, np.exp(-abs(within - without))
+            without = logs[1:top]
+            within = logs[: top - 1] + own
+            is_likely = within > without
+            ratio = np.exp(-abs(within - without))
             logs[1:top] = np.maximum(without, within) + np.log1p(ratio)
-            larger, smaller = 1 / (1 + ratio), ratio / (1 + ratio)
+            larger = 1 / (1 + ratio)
+            smaller = ratio / (1 + ratio)
             yield logs, np.where(is_likely, smaller, larger), np.where(is_likely, larger, smaller)
 
     def chances(self) -> list[Array]:
@@ -131,15 +142,20 @@ class Block:
 
     def cumulants(self, columns: Array, matrix: Array | None) -> list[Array]:
         """The log sum, the mean, the covariance, and any third cumulant's trace with `matrix`."""
-        shape, q = self.count.shape, columns.shape[1]
+        shape = self.count.shape
+        q = columns.shape[1]
         mean, third = np.zeros((2, self.count.max() + 1, q, *shape))
         cov = np.zeros((len(mean), q, q, *shape))
         for found, x in zip(self.recursion(self.eta), columns, strict=True):
             logs, out, taken = found
-            old, new, a, b = slice(len(out)), slice(1, 1 + len(out)), out[:, None], taken[:, None]
+            old = slice(len(out))
+            new = slice(1, 1 + len(out))
+            a = out[:, None]
+            b = taken[:, None]
             gap = mean[old] + x - mean[new]
             if matrix is not None:
-                wider, mapped = cov[old] - cov[new], np.einsum("lab,rbls->rals", matrix, gap)
+                wider = cov[old] - cov[new]
+                mapped = np.einsum("lab,rbls->rals", matrix, gap)
                 square = (mapped * gap).sum(1, keepdims=True)
                 growth = np.einsum("lab,rabls->rls", matrix, wider)[:, None] + (a - b) * square
                 mixed = gap * growth + 2 * np.einsum("rabls,rbls->rals", wider, mapped)
@@ -156,7 +172,10 @@ class Expansion:
     def __init__(
         self, sets: MatchedSets, eta: ByRow, columns: Columns, y: Responses, weights: ByRow
     ) -> None:
-        self.weights, self.columns, (lanes, rows), q = weights, columns, eta.shape, columns.shape[1]
+        self.weights = weights
+        self.columns = columns
+        lanes, rows = eta.shape
+        q = columns.shape[1]
         self.blocks = list(sets.blocks(eta, y, max(q * q, 1), False))
         work = sum(b.eta[:, 0].size * b.count.max() for b in self.blocks) * (q + 1) ** 2
         if work > MOST_WORK:
@@ -165,19 +184,20 @@ class Expansion:
                 f"{MOST_WORK:,}. Large strata need no conditioning: use families.Binomial() with "
                 "absorb=."
             )
-        self._scores, loglik = np.zeros((lanes, q, rows)), np.zeros(lanes)
+        self._scores = np.zeros((lanes, q, rows))
+        loglik = np.zeros(lanes)
         information = np.zeros((lanes, q, q))
         for block in self.blocks:
             x, weight = self._of(block)
             logs, mean, cov, _ = block.cumulants(x, None)
             loglik += (weight * (np.where(block.chosen, block.eta, 0).sum(0) - logs)).sum(-1)
             score = (x * block.chosen[:, None]).sum(0) - mean
-            self._scores[..., block.shelf.rows[0]] = score.swapaxes(0, 1)
+            self._scores[..., block.bucket.rows[0]] = score.swapaxes(0, 1)
             information += np.einsum("abls,ls->lab", cov, weight)
         self.observed = Observed(loglik, (self._scores @ weights[..., None])[..., 0], information)
 
     def _of(self, block: Block) -> tuple[Array, Array]:
-        return block.sign * block.of(self.columns), self.weights[:, block.shelf.rows[0]]
+        return block.sign * block.of(self.columns), self.weights[:, block.bucket.rows[0]]
 
     def trace(self, matrix: Matrix) -> Vector:
         total = np.zeros(matrix.shape[:-1])
@@ -194,17 +214,18 @@ class Expansion:
         for column in range(self.columns.shape[1]):
             found = np.zeros_like(self._scores)
             for block, cov in zip(self.blocks, covariances, strict=True):
-                found[..., block.shelf.rows[0]] = cov[column].swapaxes(0, 1)
+                found[..., block.bucket.rows[0]] = cov[column].swapaxes(0, 1)
             yield found
 
     def slopes(self) -> ByRow:
         found = np.zeros(self.weights.shape)
         for block in self.blocks:
-            left, expected = np.arange(block.count.max() + 1)[:, None, None] == block.count, []
+            left = np.arange(block.count.max() + 1)[:, None, None] == block.count
+            expected = []
             for chance in block.chances():
                 taken = left * chance
                 left = left - taken + np.roll(taken, -1, 0)
                 expected.append(taken.sum(0))
-            weight = block.sign * self.weights[:, block.shelf.rows[0]]
+            weight = block.sign * self.weights[:, block.bucket.rows[0]]
             block.put(found, (block.chosen - np.array(expected)) * weight)
         return found

@@ -37,7 +37,9 @@ class RiskSets(Coupling):
     """
 
     def __init__(self, is_efron: bool, strata: Groups, x: Any, weights: ByRow) -> None:
-        self.weights, self.is_efron, self.strata = weights, is_efron, strata.index
+        self.weights = weights
+        self.is_efron = is_efron
+        self.strata = strata.index
         # Whole weights repeat a row. Others scale it, and leave it one event among those tied.
         self.unit = np.where(weights > 0, weights, 1) if np.any(weights % 1) else 1
         if is_efron and np.sum(weights / self.unit) > max(MOST_EVENTS, len(weights)):
@@ -52,7 +54,9 @@ class RiskSets(Coupling):
                 "Survival data have the columns (time, event) or (start, stop, event), and a row "
                 f"for each row of the design; got shape {y.shape}."
             )
-        times, event, counted = y[:, :-1], y[:, -1], self.weights > 0
+        times = y[:, :-1]
+        event = y[:, -1]
+        counted = self.weights > 0
         if (bad := (event != 0) & (event != 1) & counted).any():
             raise AutobiasError(f"The last column must be 0 or 1, and is not in {rows_where(bad)}.")
         if (bad := ~(times[:, 0] < times[:, -1]) & counted).any() and y.shape[1] == 3:
@@ -79,7 +83,8 @@ class Runs:
     def __init__(self, sets: RiskSets, y: Responses, weights: ByRow) -> None:
         self.first, self.past = (y[:, None, :, j].astype(np.intp) for j in (-2, -1))
         self.times, self.leaves = max(int(self.past.max()), 1), bool(self.first.any())
-        self.weights, self.event = weights[:, None].astype(np.float64), y[:, None, :, -3]
+        self.weights = weights[:, None].astype(np.float64)
+        self.event = y[:, None, :, -3]
         self.own = np.maximum(self.past - 1, 0)
         self.deaths = self.of_events(self.weights)
         self.tied = None
@@ -156,7 +161,8 @@ class Scale(NamedTuple):
 
     def means(self, by_row: Array) -> list[ByTime]:
         """E[g], and with ties Δg: a polynomial in t."""
-        runs, risk = self.runs, self.risk * self.runs.weights
+        runs = self.runs
+        risk = self.risk * self.runs.weights
         shape = len(risk), *by_row.shape[1:]
         found = np.empty((1 + (runs.tied is not None), *shape[:2], runs.times))
         for few in _few_columns(shape):
@@ -180,7 +186,8 @@ class Scale(NamedTuple):
 
     def exposed(self, polynomial: list[Any]) -> Array:
         """The same for each unit of an observation's risk."""
-        runs, (whole, lost) = self.runs, self.sums(polynomial)
+        runs = self.runs
+        whole, lost = self.sums(polynomial)
         found = runs.while_at_risk(whole)
         if lost is not None:
             found -= picked(lost, runs.own) * runs.event
@@ -189,7 +196,8 @@ class Scale(NamedTuple):
 
 def scales(runs: Runs, eta: Array) -> Iterator[Scale]:
     """Nearly always one. Whatever is left after too many makes the last one's `logs` NaN."""
-    left, rows = runs.deaths > 0, (runs.weights > 0) & (runs.past > runs.first)
+    left = runs.deaths > 0
+    rows = (runs.weights > 0) & (runs.past > runs.first)
     least = _LEAST_SHARE_OF_A_DIFFERENCE if runs.leaves else _LEAST_SHARE
     for number in range(1, _MOST_SCALES + 1):
         own = np.where(rows, eta, -np.inf)
@@ -197,15 +205,22 @@ def scales(runs: Runs, eta: Array) -> Iterator[Scale]:
         risk = np.exp(own - top)
         totals = runs.at_risk(weighted := risk * runs.weights)
         live = left & ~(totals < least * weighted.sum(-1, keepdims=True))
-        totals, deaths, left = np.where(live, totals, 1), runs.deaths * live, left & ~live
-        logs, powers, share = deaths * (np.log(totals) + top), [deaths], 0 * totals
+        totals = np.where(live, totals, 1)
+        deaths = runs.deaths * live
+        left = left & ~live
+        logs = deaths * (np.log(totals) + top)
+        powers = [deaths]
+        share = 0 * totals
         if runs.tied is not None:
-            (time, f, weight), share = runs.tied, runs.of_events(weighted) / totals * live
-            weight, gone = weight * live.ravel()[time], f * share.ravel()[time]
+            time, f, weight = runs.tied
+            share = runs.of_events(weighted) / totals * live
+            weight = weight * live.ravel()[time]
+            gone = f * share.ravel()[time]
             t = f / (1 - gone)
             terms = np.stack([np.log1p(-gone), t, t * t, t * t * t]) * weight
             more, *higher = binned(time, terms, totals.size).reshape(4, *totals.shape)
-            logs, powers = logs + more, powers + higher
+            logs = logs + more
+            powers = powers + higher
         logs = np.where(left & (number == _MOST_SCALES), np.nan, logs).sum((1, 2))
         yield Scale(runs, top, risk, live / totals, share, powers, logs)
         if not left.any():
@@ -234,7 +249,9 @@ class Expansion:
     """
 
     def __init__(self, runs: Runs, eta: Array, columns: Columns) -> None:
-        self.runs, self.columns, self.scales = runs, columns, list(scales(runs, eta))
+        self.runs = runs
+        self.columns = columns
+        self.scales = list(scales(runs, eta))
         self.means = [scale.means(columns) for scale in self.scales]
         self.expected = sum(scale.shared_out([1.0]) for scale in self.scales)
         at_events = np.where(runs.event * runs.weights > 0, eta * runs.weights, 0).sum((1, 2))
@@ -293,7 +310,8 @@ class Expansion:
         shared = self._shared_out(self.means)
         for r in range(self.columns.shape[1]):
             z = self.columns[:, r, None]
-            covariances, rests = [], []
+            covariances = []
+            rests = []
             for scale, means in zip(self.scales, self.means, strict=True):
                 outer = _times(means, [mean[:, r, None] for mean in means])
                 moments = [*scale.means(self.columns * z), 0]

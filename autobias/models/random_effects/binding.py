@@ -17,12 +17,14 @@ from autobias.likelihood.unknowns import Unknowns
 from autobias.models.random_effects.likelihood import Integrated, Members
 from autobias.tracing.kernel import Kernel
 
-MOST_OBSERVATIONS, MOST_PARAMETERS = 10**7, 100
+MOST_OBSERVATIONS = 10**7
+MOST_PARAMETERS = 100
 
 
 def _in_draws(kernel: Kernel, covariates: int) -> Kernel:
     """The kernel with u as its first argument. It has few points, so its blocks are small."""
-    function, u = kernel.function, kernel.pieces + 1
+    function = kernel.function
+    u = kernel.pieces + 1
     order = u, *range(u), *range(u + 1, u + covariates)
     return Kernel(function.part(order, function.program.results), order=2, widest=256)
 
@@ -89,14 +91,17 @@ def _with_signs(likelihood: Integrated, data: Data, unknowns: Unknowns) -> Integ
 
     That is a parameter which removes a draw when it is zero, and whose sign the draw's undoes.
     """
-    box, free, q = likelihood.box, np.flatnonzero(unknowns.free), likelihood.dimension
+    box = likelihood.box
+    free = np.flatnonzero(unknowns.free)
+    q = likelihood.dimension
     if len(free) > MOST_PARAMETERS:
         return likelihood
     theta = unknowns.held.copy()
     # Away from the start, where a coefficient of zero may hide what a parameter does.
     theta[free] = np.where(unknowns.start == 0, 0.0137, unknowns.start)
     index = np.flatnonzero(likelihood.weights)[:: 1 + data.n // 64]
-    rows, u = likelihood.rows(lambda a, axis: a.take(index, axis)), np.array([0.7, -1.1, 0.4])[:q]
+    rows = likelihood.rows(lambda a, axis: a.take(index, axis))
+    u = np.array([0.7, -1.1, 0.4])[:q]
 
     # Without data, a response that most supports hold.
     y = np.ones((len(index), *likelihood.response.shape)) if data.y is None else data.y[index]
@@ -111,7 +116,8 @@ def _with_signs(likelihood: Integrated, data: Data, unknowns: Unknowns) -> Integ
 
     is_scale = np.zeros(len(theta), bool)
     for signs in 1 - 2 * np.eye(q):
-        plain, flipped = values(1, u), values(1, u * signs)
+        plain = values(1, u)
+        flipped = values(1, u * signs)
         is_scale[free] |= (
             are_same(values(0, u), values(0, u * signs))
             & are_same(values(-1, u), flipped)

@@ -15,10 +15,10 @@ from autobias.estimation.influence import GroupEffects, Losses, RowTerms
 from autobias.estimation.planning import required, with_exact_rule
 from autobias.likelihood.design import Design
 from autobias.likelihood.likelihood import Likelihood
+from autobias.models.random_effects.buckets import Bucket
 from autobias.models.random_effects.integrals import Batch, Posterior
 from autobias.models.random_effects.likelihood import Integrated
 from autobias.models.random_effects.rules.base import ClusterRule
-from autobias.models.random_effects.shelves import Shelf
 from autobias.models.rows.rules import exact
 from autobias.models.rows.terms import row_terms
 from autobias.tracing.kernel import Kernel
@@ -29,7 +29,7 @@ class _Apart(Integrated):
     """Each cluster in a lane of its own, so that a rule's sums are not added up."""
 
     def batches(
-        self, phi: Float[Array, "lanes p"], own: list[Shelf] | None = None, numbers: int = 1
+        self, phi: Float[Array, "lanes p"], own: list[Bucket] | None = None, numbers: int = 1
     ) -> Iterator[Batch]:
         for batch in Integrated.batches(self, phi[:1], own, numbers):
             yield batch._replace(lane=batch.cluster)
@@ -38,7 +38,8 @@ class _Apart(Integrated):
 @quietly
 def cluster_losses(fitted: FittedModel, likelihood: Integrated) -> Losses:
     """Each cluster's score, and its expected information where that is exact and quick."""
-    phi, count = fitted.solution.phi, likelihood.groups.count
+    phi = fitted.solution.phi
+    count = likelihood.groups.count
     scores, hessians = likelihood.by_cluster(phi, fitted.y, 2, Posterior.score_and_hessian).summary
     expectation = with_exact_rule(fitted).expectation
     if expectation is None:
@@ -51,10 +52,12 @@ def cluster_losses(fitted: FittedModel, likelihood: Integrated) -> Losses:
 
 def _given_draws(likelihood: Integrated, u: Float[Array, "clusters r"]) -> Likelihood:
     """The rows as a plain likelihood, whose last predictors are their clusters' draws."""
-    function, y = likelihood.kernel.function, likelihood.kernel.pieces
+    function = likelihood.kernel.function
+    y = likelihood.kernel.pieces
     order = *range(y), y + 1, y, *range(y + 2, y + 1 + len(likelihood.covariates))
     kernel = Kernel(function.part(order, function.program.results), y + 1, order=2)
-    (k, _, q), rows = likelihood.design.shape, likelihood.length
+    k, _, q = likelihood.design.shape
+    rows = likelihood.length
     jacobian = np.zeros((k + u.shape[1], rows, q), u.dtype)
     jacobian[:k] = likelihood.design.jacobian
     offset = np.broadcast_to(likelihood.design.offset, (k, rows))
@@ -77,9 +80,10 @@ def terms_given_draws(fitted: FittedModel, likelihood: Integrated) -> RowTerms:
     """Those of the mixed model equations (Henderson, 1975), at the modes of the effects."""
     phi = fitted.solution.phi
     rows = _given_draws(likelihood, likelihood.predicted(phi, fitted.y).u)
-    given = replace(fitted, likelihood=rows, expectation=None, opening=phi)
+    given = replace(fitted, likelihood=rows, expectation=None, warm_start=phi)
     with suppress(ExpectationError):
         given = required(given.with_plan(exact(given, None)))
-    k, r = len(rows.design.offset), likelihood.dimension
+    k = len(rows.design.offset)
+    r = likelihood.dimension
     loading = np.broadcast_to(np.eye(k)[:, -r:, None], (k, r, likelihood.length))
     return row_terms(given)._replace(effects=GroupEffects(likelihood.groups, loading, 1.0))

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from autobias.core.arrays import by_precision, joined, select, take
 from autobias.core.shapes import Array, Tree
-from autobias.models.random_effects.shelves import runs
+from autobias.models.random_effects.buckets import runs
 from autobias.numerics.driver import drive
 from autobias.numerics.normal_rules import gauss_hermite
 from autobias.numerics.retry import Remedy, retry
@@ -97,18 +97,22 @@ def _inverse(matrices: Array) -> Array:
 
 def modes(kernels: tuple[Kernel, Kernel], batch: Batch, y: Array, near: float = _NEAR_MODE) -> Mode:
     """By Newton's method. The `kernels` are a row's, as a function of η and then of u."""
-    in_draws, function = kernels[1], kernels[0].function
+    in_draws = kernels[1]
+    function = kernels[0].function
     kinds = [function.argument(position) for position in range(kernels[0].pieces)]
-    units, q = len(batch.rows), in_draws.function.argument(0).size
+    units = len(batch.rows)
+    q = in_draws.function.argument(0).size
 
     def advance(last: Mode, data: tuple[Batch, Array]) -> Mode:
-        (own, y), u = data, last.u + last.step
+        own, y = data
+        u = last.u + last.step
         eta = np.split(own.eta.swapaxes(1, 2), np.cumsum([kind.size for kind in kinds]), -1)
         pieces = [a.reshape(*a.shape[:2], *kind.shape) for a, kind in zip(eta, kinds, strict=False)]
         pieces += [y, *own.covariates]
         found = (own.total(part[..., None])[..., 0] for part in in_draws(u.T[..., None], pieces, 2))
         value, slope, curvature = (part.T for part in found)
-        height, precision = value - (u * u).sum(1) / 2, _stiffened(-curvature)
+        height = value - (u * u).sum(1) / 2
+        precision = _stiffened(-curvature)
         step = (_inverse(precision) * (slope - u)[:, None]).sum(-1)
         length = np.sqrt(abs((step * (slope - u)).sum(1)))
         change = abs(precision - last.precision).sum((1, 2)) / abs(precision).sum((1, 2))
@@ -121,7 +125,8 @@ def modes(kernels: tuple[Kernel, Kernel], batch: Batch, y: Array, near: float = 
     def is_done(state: Mode) -> Array:
         return ~(state.length > near) & (state.steps > 1) | (state.steps >= _MOST_STEPS)
 
-    zero, none = np.zeros((units, q), batch.eta.dtype), np.zeros(units, int)
+    zero = np.zeros((units, q), batch.eta.dtype)
+    none = np.zeros(units, int)
     start = Mode(
         zero, zero[:, 0], zero[..., None] * zero[:, None], zero, zero[:, 0], none > 0, none
     )
@@ -154,7 +159,8 @@ class Posterior(NamedTuple):
         return self.pulled(self.mean(self.slopes[0])[..., None])[..., 0]
 
     def score_and_hessian(self) -> tuple[Float[Array, "units p"], Float[Array, "units p p"]]:
-        (score, centred), columns = self.scores(), self.batch.columns
+        score, centred = self.scores()
+        columns = self.batch.columns
         hessian = centred * self.weights[:, None] @ centred.swapaxes(1, 2)
         for a, bends in enumerate(self.mean(self.slopes[1])):
             mixed: Array = sum(columns[:, b] * own[:, None] for b, own in enumerate(bends))
@@ -163,7 +169,9 @@ class Posterior(NamedTuple):
 
     def trace_slope(self, matrix: Float[Array, "units p p"]) -> Float[Array, "units p"]:
         """The gradient of tr(matrix · Hessian), which is a sum of third posterior cumulants."""
-        (_, centred), columns, (_, second, third) = self.scores(), self.batch.columns, self.slopes
+        _, centred = self.scores()
+        columns = self.batch.columns
+        _, second, third = self.slopes
         mapped = matrix[:, None] @ columns
         spread = np.einsum("uapm,ubpm->abum", columns, mapped)
         along = mapped.swapaxes(2, 3) @ centred[:, None]
@@ -194,7 +202,8 @@ def _posterior(
 ) -> tuple[ByUnit, Posterior]:
     z, log_weights = (part.astype(mode.u.dtype) for part in gauss_hermite(count, mode.u.shape[1]))
     root = mode.precision**-0.5 if z.shape[1] == 1 else _inverse(np.linalg.cholesky(mode.precision))
-    u, radii = mode.u[:, None] + (z * root if z.shape[1] == 1 else z @ root), (z * z).sum(1)
+    u = mode.u[:, None] + (z * root if z.shape[1] == 1 else z @ root)
+    radii = (z * z).sum(1)
     value, *slopes = batch.at(kernel, y, u, order)
     squares = np.einsum("unq,unq->un", u, u)
     heights = batch.total(value) + (log_weights + radii / 2) - squares / 2
@@ -219,8 +228,10 @@ def integrate(
     tolerance: float,
 ) -> Integral:
     """Each unit by the first rule that is within `tolerance` of the one before."""
-    mode, (_, k, p, members) = modes(kernels, batch, y), batch.columns.shape
-    q, by_node = mode.u.shape[1], members * k**order + p * order
+    mode = modes(kernels, batch, y)
+    _, k, p, members = batch.columns.shape
+    q = mode.u.shape[1]
+    by_node = members * k**order + p * order
 
     def by_rule(count: int, data: tuple[Batch, Array, Mode], before: ByUnit | None) -> Integral:
         def of_run(run: slice) -> tuple[ByUnit, Tree]:

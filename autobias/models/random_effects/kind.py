@@ -73,7 +73,8 @@ class RandomEffects(Kind):
         return rule is None or rule.is_costly
 
     def for_long_run(self, bound: Estimation, phi: Vector, count: int, fits: int) -> Estimation:
-        likelihood, expectation = _integrated(bound), bound.expectation
+        likelihood = _integrated(bound)
+        expectation = bound.expectation
         if expectation is None or not isinstance(expectation.rule, Enumerated):
             return bound
         assert expectation.domain is not None
@@ -135,6 +136,7 @@ class RandomEffects(Kind):
 
     def facts(self, fitted: FittedModel) -> list[str]:
         sizes = _integrated(fitted).members.sizes
-        low, high = sizes[sizes > 0].min(), sizes.max()
+        low = sizes[sizes > 0].min()
+        high = sizes.max()
         span = f"{low:,.0f}" if low == high else f"{low:,.0f} to {high:,.0f}"
         return [f"Clusters: {np.count_nonzero(sizes):,}, of {span} observations."]

@@ -26,8 +26,8 @@ from autobias.likelihood.design import Design
 from autobias.likelihood.grouped import Grouped
 from autobias.likelihood.likelihood import Likelihood, Observed
 from autobias.models.random_effects import integrals
+from autobias.models.random_effects.buckets import Bucket, buckets, runs
 from autobias.models.random_effects.integrals import BLOCK_NUMBERS, Batch, Integral, Posterior
-from autobias.models.random_effects.shelves import Shelf, runs, shelves
 from autobias.numerics.blocks import Pick, these_rows
 from autobias.numerics.counting import Groups, binned
 from autobias.tracing.kernel import Kernel
@@ -42,12 +42,13 @@ class Members:
     """Who belongs to each cluster, with the rows' frequencies written out."""
 
     def __init__(self, groups: Groups, counts: Int[Array, " rows"]) -> None:
-        self.groups, self.counts = groups, counts
+        self.groups = groups
+        self.counts = counts
         self.sizes = np.bincount(groups.index, counts, groups.count)
 
     @cached_property
-    def shelves(self) -> list[Shelf]:
-        return shelves(self.groups.index, self.counts)
+    def buckets(self) -> list[Bucket]:
+        return buckets(self.groups.index, self.counts)
 
 
 class Predicted(NamedTuple):
@@ -99,17 +100,17 @@ class Integrated(Grouped):
         return parts * self.members.sizes[self.groups.index, None]
 
     def batches(
-        self, phi: Float[Array, "lanes p"], own: list[Shelf] | None = None, numbers: int = 1
+        self, phi: Float[Array, "lanes p"], own: list[Bucket] | None = None, numbers: int = 1
     ) -> Iterator[Batch]:
         """Every cluster in every lane, so many at a time that each may hold these `numbers`."""
         k, _, p = self.design.shape
         eta = np.broadcast_to(self.design.predictors(phi), (k, len(phi), self.length))
         jacobian = np.broadcast_to(self.design.jacobian, (k, self.length, p))
-        for shelf in own or self.members.shelves:
-            count, members = shelf.rows.shape
+        for bucket in own or self.members.buckets:
+            count, members = bucket.rows.shape
             for run in runs(len(phi) * count, BLOCK_NUMBERS // max(members * k * p, numbers)):
                 lane, place = np.divmod(np.arange(len(phi) * count)[run], count)
-                cluster, rows, present = take(shelf, place)
+                cluster, rows, present = take(bucket, place)
                 columns = jacobian[:, rows].transpose(1, 0, 3, 2) * present[:, None, None]
                 by_member = (
                     eta[:, lane[:, None], rows].swapaxes(0, 1),
@@ -138,7 +139,8 @@ class Integrated(Grouped):
         tolerance: float | None = None,
         wanted: Bool[Array, "lanes clusters"] | None = None,
     ) -> Iterator[tuple[Batch, Integral]]:
-        kernels, tolerance = (self.kernel, self.in_draws), tolerance or integrals.settled()
+        kernels = self.kernel, self.in_draws
+        tolerance = tolerance or integrals.settled()
         for batch in self.batches(np.atleast_2d(phi), None, self.size**2 * (order > 1)):
             if wanted is not None:
                 batch = take(batch, np.flatnonzero(wanted[batch.lane, batch.cluster]))
@@ -162,7 +164,8 @@ class Integrated(Grouped):
         """The log-likelihood, and the sums of some summaries."""
         totals: list[Array] = []
         for batch, found in self.integrals(phi, y, order, summarise):
-            parts, counts = (found.loglik, *found.summary), self.counts(batch)
+            parts = found.loglik, *found.summary
+            counts = self.counts(batch)
             lanes, starts = np.unique(batch.lane, return_index=True)
             totals = totals or [np.zeros((phi[..., 0].size, *a.shape[1:]), a.dtype) for a in parts]
             for total, part in zip(totals, parts, strict=True):
@@ -187,9 +190,11 @@ class Integrated(Grouped):
         """`loglik_and_score`, with integrals only for what is not `known`."""
         loglik, score = (part.copy() for part in known)
         for batch, found in self.integrals(phi, y, 1, Posterior.score, None, np.isnan(loglik)):
-            loglik[batch[:2]], score[batch[:2]] = found.loglik, found.summary
+            loglik[batch[:2]] = found.loglik
+            score[batch[:2]] = found.summary
         if self.copies is not None:
-            loglik, score = loglik * self.copies, score * self.copies[..., None]
+            loglik = loglik * self.copies
+            score = score * self.copies[..., None]
         totals = loglik.sum(1), score.sum(1)
         return totals if phi.ndim > 1 else take(totals, 0)
 
@@ -200,14 +205,16 @@ class Integrated(Grouped):
     def contributions(self, phi: Vector, y: Responses) -> tuple[Scalar, Array, Matrix]:
         """A cluster's score is shared evenly among its observations."""
         found = self.by_cluster(phi, y, 2, Posterior.score_and_hessian)
-        (score, hessian), copies = found.summary, 1 if self.copies is None else self.copies
+        score, hessian = found.summary
+        copies = 1 if self.copies is None else self.copies
         shares = score / np.maximum(self.members.sizes, 1).astype(score.dtype)[:, None]
         information = -(np.moveaxis(hessian, (-2, -1), (0, 1)) * copies).sum(-1).T
         return (found.loglik * copies).sum(-1), shares[..., self.groups.index, :], information
 
     def empirical_adjustment(self, phi: Vector, y: Responses, moves: Array, cov: Matrix) -> Vector:
         by_cluster = np.zeros((phi[..., 0].size, self.groups.count, self.size), phi.dtype)
-        by_cluster[:, self.groups.index], cov = moves, cov.reshape(-1, *cov.shape[-2:])
+        by_cluster[:, self.groups.index] = moves
+        cov = cov.reshape(-1, *cov.shape[-2:])
 
         def of_cluster(posterior: Posterior) -> tuple[Array]:
             lane, cluster = posterior.batch[:2]

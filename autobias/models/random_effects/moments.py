@@ -28,8 +28,10 @@ class ClusterMoments(Moments):
         self, likelihood: Integrated, expectation: Expectation, phi: Vector, y: Responses = None
     ) -> None:
         assert isinstance(expectation.rule, ClusterRule)
-        self.likelihood, self.phi = likelihood, phi
-        rule, lanes = expectation.rule, np.atleast_2d(phi)
+        self.likelihood = likelihood
+        self.phi = phi
+        rule = expectation.rule
+        lanes = np.atleast_2d(phi)
         self.known: Known | None = None
         # Replicates all start at the truth.
         if likelihood.copies is None and not rule.is_random and (lanes == lanes[0]).all():

@@ -47,13 +47,16 @@ class Rows(Kind):
 
     def _of_rows(self, parts: Parts, rows: int) -> tuple[Likelihood, Matrix | None]:
         model, data, unknowns, split, leaves, covariates, x, box = parts
-        weights, free, origin = data.weights, unknowns.free, unknowns.held
+        weights = data.weights
+        free = unknowns.free
+        origin = unknowns.held
         linear = has_design(model, leaves)
         if len(free) > MANY_PARAMETERS:
             check_dense(len(free), data.n, _ABSORB)
         selection = np.eye(len(free), dtype=origin.dtype)[:, free]
         counted = None if weights is None else weights > 0
-        arguments, patterns = (split.predictors, split.nearest, leaves, counted), None
+        arguments = split.predictors, split.nearest, leaves, counted
+        patterns = None
         traced = is_traced(arguments)
         make = compiled(make_design) if traced else make_design
         # Rows that do not count are blanked in the Jacobian, which x itself cannot be.
@@ -100,7 +103,8 @@ class Rows(Kind):
 
     def for_long_run(self, bound: Estimation, phi: Vector, count: int, fits: int) -> Estimation:
         """With any shortcut."""
-        likelihood, expectation = bound.likelihood, bound.expectation
+        likelihood = bound.likelihood
+        expectation = bound.expectation
         if expectation is None or bound.is_random or likelihood.response.shape:
             return bound
         if bound.traced or not likelihood.is_rowwise or not bound.estimator._takes_shortcut:

@@ -35,7 +35,8 @@ from autobias.tracing.kernel import Kernel
 def own_sampler(bound: BoundModel) -> OwnSampler:
     """The model's sampler, checked against the shape of a response."""
     sample, _ = trace_sample(bound.model, bound.layout, bound.data.x, bound.data.n)
-    drawn, wanted = sample.result.shape, bound.likelihood.response.shape
+    drawn = sample.result.shape
+    wanted = bound.likelihood.response.shape
     if drawn != wanted:
         unit = "the whole data set" if bound.model.joint else "one observation"
         raise AutobiasError(
@@ -52,7 +53,7 @@ def _chosen(choice: Choice) -> Plan:
 
 
 def _anchored(bound: BoundModel, expectation: Expectation) -> Expectation:
-    return replace(bound, expectation=expectation).run(_placed, bound.opening)
+    return replace(bound, expectation=expectation).run(_placed, bound.warm_start)
 
 
 def _placed(bound: Problem, phi: Vector) -> Expectation | None:
@@ -61,7 +62,9 @@ def _placed(bound: Problem, phi: Vector) -> Expectation | None:
 
 def exact(bound: BoundModel, nodes: int | None) -> Plan:
     """The smallest sum or quadrature that passes its checks."""
-    model, likelihood, phi = bound.model, bound.likelihood, bound.opening
+    model = bound.model
+    likelihood = bound.likelihood
+    phi = bound.warm_start
     if likelihood.response.shape:
         is_listed = not bound.traced
         if is_listed and (found := enumerated(model.support, likelihood, phi, bound.y)):
@@ -97,12 +100,12 @@ def monte_carlo(bound: BoundModel, draws: int | None, key: Any, thrift: int) -> 
     # Each draw of one row has a key, a response and a log-density.
     least = draws * (8 + (prod(bound.likelihood.response.shape) + 1) * float_type().itemsize)
     check_memory(least, f"Monte Carlo with {draws:,} draws for each row", "Lower draws.")
-    rule = Simulation(sampler, raw_words(0 if key is None else key), bound.opening, draws)
+    rule = Simulation(sampler, raw_words(0 if key is None else key), bound.warm_start, draws)
     limit = float_type().type(exact_enough())
     placed = _anchored(bound, Expectation(rule, sampler.domain, None, np.False_, limit))
     if not bound.traced:
         simulating = replace(bound, expectation=placed)
-        check_identities(*simulating.run(batch_means, row_identities, bound.opening))
+        check_identities(*simulating.run(batch_means, row_identities, bound.warm_start))
     return Plan(placed, bound.model.support)
 
 
@@ -110,7 +113,7 @@ def derived_sampler(bound: BoundModel) -> Sampler:
     """One that follows from the log-likelihood alone."""
     bound = planned_once(bound)
     if isinstance(bound.plan.obstacle, diagnosis.AbruptEndError):
-        return derive_sampler(bound.plan.obstacle.for_draws, bound.likelihood, bound.opening)
+        return derive_sampler(bound.plan.obstacle.for_draws, bound.likelihood, bound.warm_start)
     bound = required(bound)
     if isinstance(bound.plan.doubt, AmbiguousSupportError):
         raise bound.plan.doubt
@@ -120,4 +123,4 @@ def derived_sampler(bound: BoundModel) -> Sampler:
         return expectation.rule.sampler
     if isinstance(expectation.rule, Outcomes):
         return OutcomeSampler(expectation.domain, expectation.rule)
-    return derive_sampler(expectation, bound.likelihood, None if bound.traced else bound.opening)
+    return derive_sampler(expectation, bound.likelihood, None if bound.traced else bound.warm_start)

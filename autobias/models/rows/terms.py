@@ -12,7 +12,8 @@ from autobias.numerics.blocks import Pick, join_blocks
 
 
 def _expected(bound: Problem, phi: Vector) -> RowMatrices:
-    likelihood, expectation = bound.likelihood, bound.expectation
+    likelihood = bound.likelihood
+    expectation = bound.expectation
     assert expectation is not None
 
     def of_rows(pick: Pick) -> RowMatrices:
@@ -30,7 +31,8 @@ def _slopes(bound: Problem, y: Responses, phi: Vector) -> list[Array]:
 
 def row_terms(fitted: FittedModel) -> RowTerms:
     """With the expected information if the fit holds an exact rule."""
-    likelihood, phi = fitted.likelihood, fitted.solution.phi
+    likelihood = fitted.likelihood
+    phi = fitted.solution.phi
     weights = np.asarray(likelihood.weights)
     slopes, curvatures = fitted.run(_slopes, fitted.y, phi)
     information = observed = -curvatures.swapaxes(0, 1)

@@ -53,7 +53,8 @@ def natural_link(bounds: Support) -> Link:
 
 def least_squares(matrix: np.ndarray, target: Any, weights: np.ndarray) -> np.ndarray:
     """Weighted least squares, whatever the scales of the columns."""
-    root, size = np.sqrt(weights), column_sizes(matrix)
+    root = np.sqrt(weights)
+    size = column_sizes(matrix)
     target = np.broadcast_to(target, root.shape)
     both = condensed(
         lambda rows: np.column_stack([matrix[rows] / size, target[rows]]) * root[rows, None],
@@ -198,7 +199,8 @@ class Family:
         return {}
 
     def _rough_predictors(self, y: np.ndarray, x: Row, weights: np.ndarray) -> np.ndarray:
-        link, guess = self._link, self._guess(y, x, weights)
+        link = self._link
+        guess = self._guess(y, x, weights)
         with np.errstate(all="ignore"):
             target = link.forward(guess)
             # A line through the data may leave the range of a link that does not enforce it.
@@ -209,8 +211,10 @@ class Family:
     def _start(
         self, blocks: Sequence[Block], y: np.ndarray, x: Row, weights: np.ndarray
     ) -> dict[str, Any]:
-        link, target = self._link, self._rough_predictors(y, x, weights)
-        offset, matrix = x.get("offset", 0.0), x["beta"]
+        link = self._link
+        target = self._rough_predictors(y, x, weights)
+        offset = x.get("offset", 0.0)
+        matrix = x["beta"]
         start = {"beta": least_squares(matrix, target - offset, weights)}
         if len(blocks) > 1:
             mean = link.in_numpy(matrix @ start["beta"] + offset)

@@ -30,7 +30,8 @@ def _trials(x: Row) -> Any:
 
 
 def _from_labels(response: Response, success: Any) -> Outcome:
-    column, labels = response.single(), response.labels()
+    column = response.single()
+    labels = response.labels()
     if len(labels) > 2:
         raise AutobiasError(
             f"The response {response.name!r} has {len(labels)} labels, {listing(map(repr, labels))}"
@@ -136,7 +137,8 @@ class _Trials(Family):
         return replace(counts, fractions=outcome.is_fractional)
 
     def _loglik(self, values: Values, y: Array, x: Row) -> Array:
-        mean, trials = values["beta"], _trials(x)
+        mean = values["beta"]
+        trials = _trials(x)
         kernel = y * mean.log + (trials - y) * mean.log_complement
         return kernel + log_choose(trials, y) if "trials" in x else kernel
 
@@ -215,7 +217,9 @@ class BetaBinomial(_Trials):
         return outcome
 
     def _loglik(self, values: Values, y: Array, x: Row) -> Array:
-        mean, correlation, trials = values["beta"], values["correlation"], x["trials"]
+        mean = values["beta"]
+        correlation = values["correlation"]
+        trials = x["trials"]
         step = correlation.value * jnp.exp(-correlation.log_complement)
         # One call for all three keeps the derivatives' programs small, and so quick to compile.
         steps = step * jnp.exp(-jnp.array([mean.log, mean.log_complement, 0.0]))

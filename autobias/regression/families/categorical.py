@@ -115,7 +115,8 @@ class _Ordinal(_Categories):
         return self.order is not None
 
     def _labels(self, response: Response) -> tuple[list[Any], str]:
-        column, labels = response.single(), response.labels()
+        column = response.single()
+        labels = response.labels()
         if self.order is not None:
             order = [self.order] if isinstance(self.order, str) else list(self.order)
             if len(set(order)) < len(order):
@@ -148,7 +149,8 @@ class _Ordinal(_Categories):
     def _start(
         self, blocks: Sequence[Block], y: np.ndarray, x: Row, weights: np.ndarray
     ) -> dict[str, Any]:
-        counts, offset = np.bincount(y.astype(int), weights) + 0.5, np.mean(x.get("offset", 0.0))
+        counts = np.bincount(y.astype(int), weights) + 0.5
+        offset = np.mean(x.get("offset", 0.0))
         cutpoints = self._first_cutpoints(counts, float(offset))
         return super()._start(blocks, y, x, weights) | {"cutpoints": cutpoints}
 
@@ -194,7 +196,8 @@ class Cumulative(_Ordinal):
 
     def _log_probabilities(self, values: Values) -> Array:
         cuts = Linked(self._link, self._cuts(values))
-        below, above = cuts.log, cuts.log_complement
+        below = cuts.log
+        above = cuts.log_complement
         # Subtract in whichever tail is the smaller.
         low = cuts.eta[:-1] + cuts.eta[1:] < 0
         larger = jnp.where(low, below[1:], above[:-1])

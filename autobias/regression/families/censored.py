@@ -37,7 +37,8 @@ def _upper(x: Row) -> Any:
 
 def _onto(y: pd.Series, limit: Any) -> pd.Series:
     """Put on its limit a response that only rounding keeps off it, as after float32 storage."""
-    values, limit = y.to_numpy(), np.asarray(limit, float)
+    values = y.to_numpy()
+    limit = np.asarray(limit, float)
     same = np.isclose(values, limit, rtol=1e-15, atol=0)
     with np.errstate(over="ignore"):
         for stored, other in (values, limit), (limit, values):
@@ -106,14 +107,16 @@ class Tobit(Family):
         return support.censored(support.real, lower=lower, upper=upper)
 
     def _loglik(self, values: Values, y: Array, x: Row) -> Array:
-        (lower, upper), scale = self._limits(x), values["scale"]
+        lower, upper = self._limits(x)
+        scale = values["scale"]
         z = (y - values["beta"].value) / scale.value
         tail = log_ndtr(jnp.where(y <= lower, z, -z))
         return jnp.where((y <= lower) | (y >= upper), tail, norm.logpdf(z) - scale.log)
 
     def _moments(self, values: Values, x: Row) -> tuple[Array, Array]:
         """The first two moments of the standardised response, cut off at its limits."""
-        centre, scale = values["beta"].value, values["scale"].value
+        centre = values["beta"].value
+        scale = values["scale"].value
         a, b = (
             jnp.where(
                 jnp.isinf(limit), far, (jnp.where(jnp.isinf(limit), 0, limit) - centre) / scale
@@ -147,7 +150,8 @@ def _imputed_limits(time: np.ndarray, event: np.ndarray, weights: np.ndarray) ->
     follow a low-discrepancy sequence along the sorted times, so the order of rows does not matter.
     """
     times, rank = np.unique(time, return_inverse=True)
-    leaving, censored = np.bincount(rank, weights), np.bincount(rank, weights * ~event)
+    leaving = np.bincount(rank, weights)
+    censored = np.bincount(rank, weights * ~event)
     at_risk = np.cumsum(leaving[::-1])[::-1] - (leaving - censored)
     survival = np.cumprod(1 - censored / np.maximum(at_risk, np.maximum(censored, 1e-300)))
     levels = (0.5 + _GOLDEN * np.cumsum(leaving > 0)) % 1
@@ -182,7 +186,8 @@ class _Survival(Family):
             limit = numbers(limit, f"The limit {self.limit!r}", True)
         time = _onto(time, limit)
         response.refuse(time, time > limit, "is past its limit", "Correct those rows, or limit=.")
-        event, assumed = np.asarray(time < limit), "as fixed"
+        event = np.asarray(time < limit)
+        assumed = "as fixed"
         if paired:
             status = response.numbers(response.columns[1])
             remedy = "Code an event as 1 and a censored time as 0, as in Surv(time, status == 2)."
@@ -191,7 +196,8 @@ class _Survival(Family):
                 remedy = "With limit=, a censored time equals its limit. Otherwise leave it out."
                 response.refuse(time, event & (status == 0), "is censored before its limit", remedy)
             event = np.asarray(status == 1)
-        y, weights = time.to_numpy(), _frequencies(response)
+        y = time.to_numpy()
+        weights = _frequencies(response)
         if not (censored := weights @ ~event) and self.limit is None:
             return response.outcome(y)
         if self.limit is None:
@@ -212,7 +218,8 @@ class _Survival(Family):
         raise NotImplementedError
 
     def _loglik(self, values: Values, y: Array, x: Row) -> Array:
-        scale, log_y = values["scale"], jnp.log(y)
+        scale = values["scale"]
+        log_y = jnp.log(y)
         density, tail = self._log_density_and_tail((log_y - values["beta"].eta) / scale.value)
         density -= scale.log + log_y
         return jnp.where(y >= x["upper"], tail, density) if "upper" in x else density

@@ -133,7 +133,8 @@ class Gamma(_PowerVariance):
         return support.transformed(support.positive)
 
     def _loglik(self, values: Values, log_y: Array, x: Row) -> Array:
-        dispersion, excess = values["dispersion"], log_y - values["beta"].log
+        dispersion = values["dispersion"]
+        excess = log_y - values["beta"].log
         shape = 1 / dispersion.value
         return shape * (excess - jnp.exp(excess) - dispersion.log) - gammaln(shape) - log_y
 
@@ -153,7 +154,8 @@ class InverseGaussian(_PowerVariance):
     _power: ClassVar[int] = 3
 
     def _loglik(self, values: Values, y: Array, x: Row) -> Array:
-        dispersion, ratio = values["dispersion"], y * jnp.exp(-values["beta"].log)
+        dispersion = values["dispersion"]
+        ratio = y * jnp.exp(-values["beta"].log)
         deviance = (ratio - 1) ** 2 / y / dispersion.value
         return -(_LOG_TWO_PI + dispersion.log + 3 * jnp.log(y) + deviance) / 2
 
@@ -194,9 +196,12 @@ class Beta(Family):
         return support.transformed(support.unit_interval)
 
     def _loglik(self, values: Values, logit_y: Array, x: Row) -> Array:
-        mean, precision = values["beta"], values["precision"].log
-        a, b = jnp.exp(precision + mean.log), jnp.exp(precision + mean.log_complement)
-        log_y, log_rest = jax.nn.log_sigmoid(logit_y), jax.nn.log_sigmoid(-logit_y)
+        mean = values["beta"]
+        precision = values["precision"].log
+        a = jnp.exp(precision + mean.log)
+        b = jnp.exp(precision + mean.log_complement)
+        log_y = jax.nn.log_sigmoid(logit_y)
+        log_rest = jax.nn.log_sigmoid(-logit_y)
         return (a - 1) * log_y + (b - 1) * log_rest - betaln(a, b)
 
     def _variance(self, values: Values, x: Row) -> Array:

@@ -82,11 +82,13 @@ class NegativeBinomial(_Counts):
         return [Extra("dispersion", support.positive, self.dispersion_link)]
 
     def _log_zero(self, values: Values) -> Array:
-        mean, dispersion = values["beta"].value, values["dispersion"].value
+        mean = values["beta"].value
+        dispersion = values["dispersion"].value
         return jnp.where(dispersion < 0, jnp.nan, -mean * log1p_ratio(mean * dispersion))
 
     def _loglik(self, values: Values, y: Array, x: Row) -> Array:
-        mean, dispersion = values["beta"], values["dispersion"].value
+        mean = values["beta"]
+        dispersion = values["dispersion"].value
         return (
             y * (mean.log - jnp.log1p(mean.value * dispersion))
             + self._log_zero(values)

@@ -161,8 +161,10 @@ class ConditionalLogit(Relative):
             remedy = "Give each member a row, with 1 for a case; or name the case with success=."
             response.refuse(column, ~column.isin([0, 1]), "is not 0 or 1", remedy)
         read = Binomial(success=self.success)._read(replace(response, weights=None))
-        strata, counted = np.asarray(response.known[GROUP], int), response.counted
-        cases, sizes = np.bincount(strata, read.y * counted), np.bincount(strata, counted)
+        strata = np.asarray(response.known[GROUP], int)
+        counted = response.counted
+        cases = np.bincount(strata, read.y * counted)
+        sizes = np.bincount(strata, counted)
         is_mixed = (cases > 0) & (cases < sizes)
         if not is_mixed.any():
             raise AutobiasError(

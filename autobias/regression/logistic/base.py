@@ -31,7 +31,8 @@ class Logits:
         xp = namespace(likelihood.design.offset, likelihood.weights)
         # With no events and even odds, the score is minus half the trials.
         slope = self.slopes(xp.zeros((1, likelihood.length)), 0)
-        self.trials, self.sign = 2 * abs(slope), -xp.sign(slope.sum())
+        self.trials = 2 * abs(slope)
+        self.sign = -xp.sign(slope.sum())
 
     def slopes(self, predictors: Predictors, y: int) -> ByRow:
         own = self._likelihood
@@ -56,7 +57,8 @@ def check_logistic(bound: BoundModel, name: str) -> None:
         raise AutobiasError(f"method={name!r} checks its model, so it cannot be used inside jit.")
     is_plain = likelihood.is_rowwise and not (likelihood.is_score or bound.model.joint)
     if is_plain and likelihood.design.shape[0] == 1 and not likelihood.response.shape:
-        rows, ones = Logits(bound), np.ones(likelihood.length, bound.phi.dtype)
+        rows = Logits(bound)
+        ones = np.ones(likelihood.length, bound.phi.dtype)
         gaps = [
             rows.sign * rows.slopes(rows.sign * eta * ones[None], y)
             - likelihood.weighted(y * ones) * (rows.trials > 0)
@@ -73,7 +75,8 @@ def check_logistic(bound: BoundModel, name: str) -> None:
 
 def intercept(bound: BoundModel) -> Vector | None:
     """The move in φ that adds 1 to all the log odds, if there is one."""
-    design, counted = bound.likelihood.design, 1.0 * (bound.likelihood.weights > 0)[None]
+    design = bound.likelihood.design
+    counted = 1.0 * (bound.likelihood.weights > 0)[None]
     move = np.linalg.lstsq(design.gram(counted[None]), design.pull(counted))[0]
     gaps = (design.predictors(move) - design.offset - 1) * counted
     is_found = abs(gaps).max() < by_precision(1e-6, 1e-2)

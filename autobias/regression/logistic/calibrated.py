@@ -72,11 +72,13 @@ class FLIC(_Calibrated):
             eta, events, counts = data[0] + shift, *data[1:]
             mean = expit(eta)
             information = (counts * mean * (1 - mean)).sum(-1)[..., None, None]
-            loglik, score = (events * eta - counts * softplus(eta)).sum(-1), events - counts * mean
+            loglik = (events * eta - counts * softplus(eta)).sum(-1)
+            score = events - counts * mean
             parts = score.sum(-1)[..., None], 0 * shift, information, invert(information)
             return Equations(loglik, *parts, 0 * loglik, 0 * loglik)
 
-        firth, likelihood = Mean().solve(problem, y, start, key), problem.likelihood
+        firth = Mean().solve(problem, y, start, key)
+        likelihood = problem.likelihood
         eta = Logits(problem).at(firth.phi)
         data = tuple(namespace(eta).broadcast_arrays(eta, likelihood.weighted(y), trials(problem)))
         root = find_root(evaluate, _onward, 0 * start[..., :1], problem.controls, data)
@@ -95,15 +97,18 @@ class FLAC(_Calibrated):
     label: ClassVar[str] = "Firth's logistic regression with added covariate (FLAC)"
 
     def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
-        firth, xp = Mean().solve(problem, y, start, key), namespace(start)
+        firth = Mean().solve(problem, y, start, key)
+        xp = namespace(start)
 
         def evaluate(data: tuple[Problem, Responses, ByRow], point: Vector) -> Equations:
-            (own, y, leverages), phi = data, point[..., :-1]
+            own, y, leverages = data
+            phi = point[..., :-1]
             loglik, score, information = own.likelihood.observed(phi, y)
             design = own.likelihood.design
             eta = logits.at(phi) + point[..., -1:]
             mean = expit(eta)
-            slopes, weights = leverages * (0.5 - mean), leverages * mean * (1 - mean)
+            slopes = leverages * (0.5 - mean)
+            weights = leverages * mean * (1 - mean)
             across = logits.pull(weights)
             last = xp.concatenate([across, weights.sum(-1)[..., None]], -1)
             upper = [information + design.gram(weights[None, None]), across[..., None]]
@@ -112,7 +117,8 @@ class FLAC(_Calibrated):
             loglik += (leverages * (eta / 2 - softplus(eta))).sum(-1)
             return Equations(loglik, score, 0 * point, whole, invert(whole), 0 * loglik, 0 * loglik)
 
-        design, logits = problem.likelihood.design, Logits(problem)
+        design = problem.likelihood.design
+        logits = Logits(problem)
         mean = expit(logits.at(firth.phi))
         leverages = logits.trials * mean * (1 - mean) * design.spread(firth.cov)[0, 0]
         point = xp.concatenate([firth.phi, 0 * firth.phi[..., :1]], -1)

@@ -73,7 +73,8 @@ class DiaconisYlvisaker(Estimator):
 
     def prepare(self, setup: BoundModel) -> Estimator:
         check_logistic(setup, self.name)
-        counts, has_intercept = trials(setup), intercept(setup) is not None
+        counts = trials(setup)
+        has_intercept = intercept(setup) is not None
         if self.corrected and has_intercept:
             raise AutobiasError(
                 "The state-evolution correction is worked out only for a model with no intercept, "
@@ -85,7 +86,8 @@ class DiaconisYlvisaker(Estimator):
                 "The state-evolution correction needs one trial in each row, no weights or offset, "
                 "and more rows than covariates."
             )
-        n, k = float(counts.sum()), max(setup.likelihood.size - has_intercept, 1)
+        n = float(counts.sum())
+        k = max(setup.likelihood.size - has_intercept, 1)
         return replace(self, alpha=n / (n + k) if self.alpha is None else self.alpha)
 
     def _pull(self, bound: Problem, y: Responses) -> Array:
@@ -94,7 +96,8 @@ class DiaconisYlvisaker(Estimator):
         return (1 - self.alpha) * (trials(bound) / 2 - bound.likelihood.weighted(y))
 
     def equations(self, problem: Problem, y: Responses, phi: Vector) -> Equations:
-        logits, pull = Logits(problem), self._pull(problem, y)
+        logits = Logits(problem)
+        pull = self._pull(problem, y)
         loglik, score, information = problem.likelihood.observed(phi, y)
         parts = score, logits.pull(pull) + 0 * phi, information, invert(information)
         return Equations(loglik, *parts, 0 * loglik, (pull * logits.at(phi)).sum(-1))
@@ -120,16 +123,17 @@ class DiaconisYlvisaker(Estimator):
 
     def _states(self, bound: Problem, y: Responses, plain: Solution) -> State:
         """Each lane's, or NaN. A row's leave-one-out predictor is found by one Newton step."""
-        design, counts = bound.likelihood.design, trials(bound)
-        eta, spread = Logits(bound).at(plain.phi), design.spread(plain.cov)[0, 0]
-        mean, n = expit(eta), counts.sum(-1, keepdims=True)
+        design = bound.likelihood.design
+        counts = trials(bound)
+        eta = Logits(bound).at(plain.phi)
+        spread = design.spread(plain.cov)[0, 0]
+        mean = expit(eta)
+        n = counts.sum(-1, keepdims=True)
         residual = y + (1 - self.alpha) * (0.5 - y) - mean  # type: ignore[operator]
         left_out = eta - spread * residual / (1 - spread * mean * (1 - mean))
         centred = left_out - (counts * left_out).sum(-1, keepdims=True) / n
-        nu, kappa = (
-            np.sqrt((counts * centred**2 / (n - 1)).sum(-1)),
-            bound.likelihood.size / n.max(),
-        )
+        nu = np.sqrt((counts * centred**2 / (n - 1)).sum(-1))
+        kappa = bound.likelihood.size / n.max()
         found = [
             (np.isfinite(own) and solve_state(kappa, self.alpha, float(own))) or [np.nan] * 4  # type: ignore[arg-type]
             for own in np.ravel(nu)
@@ -140,11 +144,9 @@ class DiaconisYlvisaker(Estimator):
         plain = self._plain(problem, y, start)
         if not self.corrected:
             return plain
-        (mu, _, sigma, _), likelihood, counts = (
-            self._states(problem, y, plain),
-            problem.likelihood,
-            trials(problem),
-        )
+        mu, _, sigma, _ = self._states(problem, y, plain)
+        likelihood = problem.likelihood
+        counts = trials(problem)
         n = counts.sum(-1)
         factor = np.asarray((sigma / mu) ** 2 * (n - likelihood.size + 1) / n)
         cov = factor[..., None, None] * invert(likelihood.design.gram(counts[None, None])).matrix

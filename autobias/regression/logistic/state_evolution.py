@@ -15,7 +15,9 @@ import numpy as np
 
 from autobias.numerics.normal_rules import grid
 
-_SPACING, _REACH, _MOST_STEPS = 0.14, 7.5, 100
+_SPACING = 0.14
+_REACH = 7.5
+_MOST_STEPS = 100
 
 
 class State(NamedTuple):
@@ -38,7 +40,9 @@ def _mean_at(point: np.ndarray, b: float) -> np.ndarray:
 
 def residuals(state: State, kappa: float, alpha: float) -> np.ndarray:
     """Those of the three equations."""
-    (mu, b, sigma, gamma), a, (nodes, logs) = state, (1 + alpha) / 2, grid(_SPACING, _REACH, 2)[0]
+    mu, b, sigma, gamma = state
+    a = (1 + alpha) / 2
+    nodes, logs = grid(_SPACING, _REACH, 2)[0]
     z, g = nodes.T
     w = np.exp(logs) * (1 + np.tanh(gamma * z / 2))
     p = _mean_at(mu * gamma * z + kappa**0.5 * sigma * g + a * b, b)

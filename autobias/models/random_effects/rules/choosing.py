@@ -38,7 +38,8 @@ _DRAWS = np.array([0.0, 1.0, -1.0, 2.5, -2.5, 3.5, -3.5])
 
 def at_some_draws(likelihood: Integrated, phi: Vector) -> Likelihood:
     """The rows given draws from all over their range, on which a rule for one row can be tried."""
-    eta, index = likelihood.design.predictors(phi), np.arange(likelihood.length)
+    eta = likelihood.design.predictors(phi)
+    index = np.arange(likelihood.length)
     u = _DRAWS[(index[:, None] + 2 * np.arange(likelihood.dimension)) % len(_DRAWS)]
     eta = np.broadcast_to(eta, (len(eta), len(index)))
     given = likelihood.given(eta, u / likelihood.dimension**0.5, index)
@@ -58,7 +59,8 @@ def enumeration(likelihood: Integrated, domain: Domain, is_asked: bool) -> Enume
     """The rule that lists each cluster's outcomes, if they are few enough."""
     if not domain.discrete:
         return None
-    counts, groups = likelihood.members.counts, likelihood.groups
+    counts = likelihood.members.counts
+    groups = likelihood.groups
     logs = np.where(counts > 0, counts * np.log(count_values(domain)), 0)
     outcomes = np.exp(np.bincount(groups.index, logs)).round()
     work = outcomes * _GRID[likelihood.dimension]
@@ -81,20 +83,26 @@ def _identities(bound: BoundModel, phi: Vector) -> tuple[tuple, tuple]:
 
 def by_rows(bound: BoundModel, likelihood: Integrated) -> tuple[BoundModel, Any, Sampler]:
     """The model with its support, any rule that is exact for its clusters, and their sampler."""
-    model, is_normalised = bound.model, False
+    model = bound.model
+    is_normalised = False
     domain: Any = bound.domain
     rule: Any = None
     rows: Any = None
-    if model.support in (None, real) and (rule := normal_rule(likelihood, bound.y, bound.opening)):
-        model, rows = with_support(model, real), rule.law
+    if model.support in (None, real) and (
+        rule := normal_rule(likelihood, bound.y, bound.warm_start)
+    ):
+        model = with_support(model, real)
+        rows = rule.law
         domain = resolve(real, None, likelihood.length)
     elif not likelihood.response.shape:
-        given, zero = at_some_draws(likelihood, bound.opening), np.zeros(1, float_type())
+        given = at_some_draws(likelihood, bound.warm_start)
+        zero = np.zeros(1, float_type())
         found = required(
-            bound.with_plan(exact(replace(bound, likelihood=given, opening=zero), None))
+            bound.with_plan(exact(replace(bound, likelihood=given, warm_start=zero), None))
         )
         assert found.expectation is not None
-        model, domain = found.model, found.expectation.domain
+        model = found.model
+        domain = found.expectation.domain
         rows = derive_sampler(found.expectation, given, zero)
         is_normalised = bool(found.expectation.normalised)
         rule = enumeration(likelihood, domain, isinstance(rule_settings(model), Exact))
@@ -109,7 +117,7 @@ def for_clusters(bound: BoundModel, likelihood: Integrated, key: Any, thrift: in
     """As `Kind.plan`: in closed form, by listing the outcomes, or else by Monte Carlo."""
     settings = rule_settings(bound.model)
     check_size(likelihood)
-    (bound, rule, sampler), phi = by_rows(bound, likelihood), bound.opening
+    (bound, rule, sampler), phi = by_rows(bound, likelihood), bound.warm_start
     if rule is None and isinstance(settings, Exact):
         raise ExpectationError(
             "These clusters are not normal, and have too many outcomes to list. Leave "

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 from autobias.core.arrays import STATIC, node, take
 from autobias.core.shapes import Array, Responses, Vector
 from autobias.likelihood.domain import Domain
+from autobias.models.random_effects.buckets import Bucket, runs
 from autobias.models.random_effects.integrals import BLOCK_NUMBERS, Batch, settled
 from autobias.models.random_effects.likelihood import Integrated, Known, Members
 from autobias.models.random_effects.rules.base import ClusterRule, Sums
@@ -25,7 +26,6 @@ from autobias.models.random_effects.rules.outcomes import (
     add_on_host,
     roughest,
 )
-from autobias.models.random_effects.shelves import Shelf, runs
 from autobias.numerics.normal_rules import grid
 
 # The widest spacing of the grid, and the share of it that each finer one keeps.
@@ -47,24 +47,26 @@ def count_values(domain: Domain) -> np.ndarray:
 
 
 @lru_cache(maxsize=8)
-def _kinds(members: Members, values: bytes) -> list[tuple[Shelf, np.ndarray, np.ndarray]]:
+def _kinds(members: Members, values: bytes) -> list[tuple[Bucket, np.ndarray, np.ndarray]]:
     """Clusters whose rows have the same numbers of values, with a member for each of those.
 
-    With each shelf go its members' values above their lowest, and which each outcome has.
+    With each bucket go its members' values above their lowest, and which each outcome has.
     """
-    found, by_row = [], np.frombuffer(values, int)
-    for groups, rows, present in members.shelves:
+    found = []
+    by_row = np.frombuffer(values, int)
+    for groups, rows, present in members.buckets:
         sizes = by_row[rows] * present
         order = np.argsort(-sizes, 1, kind="stable")
         rows, sizes = (np.take_along_axis(part, order, 1) for part in (rows, sizes))
         kinds, index = np.unique(sizes, axis=0, return_inverse=True)
         for number, kind in enumerate(kinds):
-            own, member = index.ravel() == number, np.repeat(np.arange(len(kind)), kind)
+            own = index.ravel() == number
+            member = np.repeat(np.arange(len(kind)), kind)
             value = np.arange(len(member)) - (kind.cumsum() - kind)[member]
             outcomes = np.indices(kind[kind > 0]).reshape(-1, prod(kind[kind > 0])).T
             entries = rows[own][:, member]
             found.append(
-                (Shelf(groups[own], entries, entries >= 0), value, outcomes[:, member] == value)
+                (Bucket(groups[own], entries, entries >= 0), value, outcomes[:, member] == value)
             )
     return found
 
@@ -81,7 +83,8 @@ def _note(known: Known, batch: Batch, seen: Array, listed: Listed, is_served: Ar
     is_close = rough**2 + rim * chance < settled() / 4 * chance**2
     is_sound = is_served & (seen >= 0) & (chance > _RAREST) & is_close
     place = batch.lane[is_sound], batch.cluster[is_sound]
-    known.loglik[place], known.score[place] = np.log(chance[is_sound]), score[is_sound]
+    known.loglik[place] = np.log(chance[is_sound])
+    known.score[place] = score[is_sound]
 
 
 @node
@@ -130,16 +133,16 @@ class Enumerated(ClusterRule):
         known: Known | None = None,
     ) -> tuple[Sums, list[int]]:
         """And the level that served each unit. What is `known` of the `data` is filled in."""
-        sums, levels = Sums.none(phi), [self.level]
-        for shelf, value, has in _kinds(
+        sums = Sums.none(phi)
+        levels = [self.level]
+        for bucket, value, has in _kinds(
             likelihood.members, count_values(domain).astype(int).tobytes()
         ):
-            for batch in likelihood.batches(phi, [shelf]):
-                y, counts = (
-                    domain.lower[batch.rows] + value.astype(phi.dtype),
-                    likelihood.counts(batch),
-                )
-                wanted, seen = np.where(counts > 0, self.level, np.inf), None
+            for batch in likelihood.batches(phi, [bucket]):
+                y = domain.lower[batch.rows] + value.astype(phi.dtype)
+                counts = likelihood.counts(batch)
+                wanted = np.where(counts > 0, self.level, np.inf)
+                seen = None
                 if known is not None:
                     seen = _outcomes(likelihood.responses(batch, data) == y, has)
                 while (level := wanted.min()) < np.inf:
@@ -160,14 +163,16 @@ class Enumerated(ClusterRule):
         known: Known | None,
     ) -> np.ndarray:
         """Add the units that this grid serves. Gives infinity for those, and a level for others."""
-        (k, _, p), (outcomes, entries) = likelihood.design.shape, has.shape
+        k, _, p = likelihood.design.shape
+        outcomes, entries = has.shape
         rule = _grid(level, likelihood.dimension)
         if outcomes * (nodes := len(rule[1])) > _MOST_NUMBERS:
             sums.error[units[0].lane] = np.inf
             return np.full(len(units[1]), np.inf)
         shared = jax.tree.map(lambda part: part.astype(units[1].dtype), (has, rule))
         numbers = max(outcomes * max(nodes * p, p * p, entries * k * k), entries * nodes * k * k)
-        most, errors = max(1, BLOCK_NUMBERS // numbers), []
+        most = max(1, BLOCK_NUMBERS // numbers)
+        errors = []
         for run in runs(len(units[1]), most):
             *own, seen = take(units, run)
             is_compiled = self.compiles and level == self.level and 2 * len(own[1]) > most

@@ -82,10 +82,11 @@ class Normal(ClusterRule):
         return "closed form for normal clusters"
 
     def sums(self, likelihood: Integrated, domain: Domain, phi: Float[Array, "lanes p"]) -> Sums:
-        sums, (k, _, p) = Sums.none(phi), likelihood.design.shape
-        for shelf in likelihood.members.shelves:
-            numbers = max(shelf.rows.shape[1] * max(p * p, 2 * k**3), p**3 * (len(phi) > 1))
-            for batch in likelihood.batches(phi, [shelf], numbers):
+        sums = Sums.none(phi)
+        k, _, p = likelihood.design.shape
+        for bucket in likelihood.members.buckets:
+            numbers = max(bucket.rows.shape[1] * max(p * p, 2 * k**3), p**3 * (len(phi) > 1))
+            for batch in likelihood.batches(phi, [bucket], numbers):
                 law = self.law(batch.eta.swapaxes(0, 1), batch.covariates, 2)
                 _add(sums, batch, likelihood.counts(batch), *law)
                 np.maximum.at(sums.error, batch.lane, _mismatch(likelihood, batch, law[0]))
@@ -94,7 +95,8 @@ class Normal(ClusterRule):
 
 def _mismatch(likelihood: Integrated, batch: Batch, law: Array) -> Float[Array, " units"]:
     """How far each unit's log-densities are from the normal ones, but for a constant."""
-    (mean, variance, *z), u = law, _DRAWS[:, : len(law) - 2].astype(law.dtype)
+    mean, variance, *z = law
+    u = _DRAWS[:, : len(law) - 2].astype(law.dtype)
     y = (mean[..., None] + np.stack(z, -1) @ u.T + variance[..., None] ** 0.5 * _ERRORS).astype(
         u.dtype
     )
@@ -109,15 +111,14 @@ def _add(sums: Sums, batch: Batch, counts: Array, law: Array, first: Array, seco
     # Each row is divided by its standard deviation, so that D is the identity.
     scale = np.broadcast_to(batch.present * law[1] ** -0.5, law.shape).copy()
     scale[1] **= 2
-    z, second = np.moveaxis(law[2:] * scale[2:], 0, -1), second * scale
+    z = np.moveaxis(law[2:] * scale[2:], 0, -1)
+    second = second * scale
     slopes = np.einsum("uapm,ajum->upmj", batch.columns, first * scale)
     is_varying = slopes[..., 1:].any((0, 2, 3))
     varying = np.flatnonzero(is_varying) if is_varying.any() else np.zeros(1, int)
-    mean, d_t, z_t = (
-        slopes[..., 0].swapaxes(1, 2),
-        slopes[:, varying, :, 1:2],
-        slopes[:, varying, :, 2:],
-    )
+    mean = slopes[..., 0].swapaxes(1, 2)
+    d_t = slopes[:, varying, :, 1:2]
+    z_t = slopes[:, varying, :, 2:]
     gram = np.eye(z.shape[-1], dtype=z.dtype) + z.swapaxes(1, 2) @ z
     is_sound = np.isfinite(gram).all((1, 2), keepdims=True)
     wz = z @ np.linalg.inv(np.where(is_sound, gram, np.eye(z.shape[-1], dtype=z.dtype)))
@@ -125,8 +126,11 @@ def _add(sums: Sums, batch: Batch, counts: Array, law: Array, first: Array, seco
     b = _Matrix(
         d_t, _beside(wz[:, None], w.apply(z_t)), _beside(z_t - d_t * z[:, None], z[:, None])
     )
-    c, w_mean, weight = b.times(w), w.apply(mean[:, None])[:, 0], counts[:, None, None]
-    p, every = mean.shape[-1], np.arange(len(sums.error))
+    c = b.times(w)
+    w_mean = w.apply(mean[:, None])[:, 0]
+    weight = counts[:, None, None]
+    p = mean.shape[-1]
+    every = np.arange(len(sums.error))
 
     def add_in(total: Array, values: Array, *axes: np.ndarray) -> None:
         own = np.zeros((len(total), *values.shape[1:]), total.dtype)
@@ -148,20 +152,24 @@ def _add(sums: Sums, batch: Batch, counts: Array, law: Array, first: Array, seco
         crossed = np.einsum("urmq,usmq->urs", z_t, take(c, (slice(None), t, None)).apply(z_t))
         add_in(sums.both, crossed[..., None], varying, varying, varying[[t]])
     gains = np.zeros(slopes.shape, z.dtype)
-    gains[..., 0], gains[:, varying, :, 1:2] = w_mean.swapaxes(1, 2), c.entries()[..., None] / 2
+    gains[..., 0] = w_mean.swapaxes(1, 2)
+    gains[:, varying, :, 1:2] = c.entries()[..., None] / 2
     gains[:, varying, :, 2:] = c.apply(z[:, None])
     add_bends(sums.both, batch, np.einsum("utmj,abjum->utmab", gains * weight[..., None], second))
 
 
 def _law(likelihood: Integrated) -> Kernel:
     """A normal log-density's parameters, from its derivatives at y = 0 and u = 0."""
-    kernel, q, real = likelihood.kernel, likelihood.dimension, float_type()
+    kernel = likelihood.kernel
+    q = likelihood.dimension
+    real = float_type()
 
     def law(eta: Array, *covariates: Array) -> Array:
         def density(both: Array) -> Array:
             return kernel._at_point(False, eta, both[0], both[1:], *covariates)
 
-        origin, along = jnp.zeros(1 + q, real), jnp.eye(1 + q, dtype=real)[0]
+        origin = jnp.zeros(1 + q, real)
+        along = jnp.eye(1 + q, dtype=real)[0]
         slope, bends = jax.jvp(jax.jacfwd(density), (origin,), (along,))
         return -jnp.concatenate([slope[:1], jnp.ones(1, real), bends[1:]]) / bends[0]
 

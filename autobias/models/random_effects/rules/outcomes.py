@@ -69,7 +69,8 @@ def add_on_host(
     sums: Sums, kernel: Kernel, batch: Batch, y: Array, counts: ByUnit, has: Has, grid: Tree
 ) -> tuple[ByUnit, Listed | None]:
     """Add any units that the grid serves, and give each one's error under half the nodes."""
-    ((u, log_weights), signs), (units, k, p, members) = grid, batch.columns.shape
+    (u, log_weights), signs = grid
+    units, k, p, members = batch.columns.shape
     value, first, second = found = batch.at(kernel, y, u[None], 2)
     if not np.isfinite(value.sum() + second.sum()):
         value, first, second = _alive(log_weights, *found)
@@ -98,11 +99,14 @@ def add_on_host(
 def _of_each(
     kernel: Kernel, batch: Batch, y: Array, has: Has, grid: Tree
 ) -> tuple[Sums, ByUnit, Listed]:
-    ((u, log_weights), signs), (_, k, p, _) = grid, batch.columns.shape
-    eta, columns = jnp.moveaxis(batch.eta, 0, -1), jnp.moveaxis(batch.columns, 0, -1)
+    (u, log_weights), signs = grid
+    _, k, p, _ = batch.columns.shape
+    eta = jnp.moveaxis(batch.eta, 0, -1)
+    columns = jnp.moveaxis(batch.columns, 0, -1)
     others = [y.T[:, None], u[:, None], *(own.swapaxes(0, 1)[:, None] for own in batch.covariates)]
     value, first, second = _alive(log_weights[:, None], *kernel(eta[:, :, None], others, 2, True))
-    first, second = held(first), held(second)
+    first = held(first)
+    second = held(second)
     joint = jnp.exp(jnp.tensordot(has, value, 1) + log_weights[:, None])
     mass = (chance := joint.sum(1)).sum(0)
     halved = jnp.stack([abs((joint * own[:, None]).sum(1)) for own in signs.T]).sum(0)

@@ -13,14 +13,13 @@ from autobias.core.arrays import STATIC, by_precision, float_type, node, take
 from autobias.core.shapes import Array, Keys, Samples, Vector
 from autobias.expectation import locate
 from autobias.expectation.monte_carlo import Simulation
-from autobias.expectation.sampler import Inversion, OwnSampler, Sampler
-from autobias.expectation.tables import density_table, hump_table
+from autobias.expectation.sampler import Inversion, OwnSampler, Sampler, density_table, hump_table
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
+from autobias.models.random_effects.buckets import runs
 from autobias.models.random_effects.integrals import Posterior
 from autobias.models.random_effects.likelihood import Integrated
 from autobias.models.random_effects.rules.base import ClusterRule, Sums, add_products
-from autobias.models.random_effects.shelves import runs
 from autobias.numerics.blocks import these_rows
 from autobias.numerics.linalg import invert
 from autobias.numerics.retry import Remedy, retry
@@ -28,8 +27,10 @@ from autobias.tracing.kernel import Kernel
 
 # Simulated clusters need a coarser quadrature than the data, since their own error is far larger.
 _ROUGH = 2e-3
-_ROWS_AT_ONCE, _LEAST_LEVEL = 2**15, 1e-30
-_TABLES_AT_ONCE, _CELLS = 2048, 128
+_ROWS_AT_ONCE = 2**15
+_LEAST_LEVEL = 1e-30
+_TABLES_AT_ONCE = 2048
+_CELLS = 128
 # The rows that one evaluation simulates by default, with one random effect.
 _DEFAULT_ROWS, _FEWEST_DRAWS = 120_000, 32
 
@@ -57,10 +58,13 @@ class ClusterSampler(Sampler):
 
     def draw(self, likelihood: Likelihood, phi: Vector, keys: Keys) -> Samples:
         assert isinstance(likelihood, Integrated)
-        n, groups, q = likelihood.length, likelihood.groups, likelihood.dimension
+        n = likelihood.length
+        groups = likelihood.groups
+        q = likelihood.dimension
         own = random.fold_in(keys, random.Stream.RANDOM_EFFECTS)
         u = _normal(np.asarray(random.uniform(own, groups.count * q)))
-        shape, u = u.shape[:-1], u.reshape(-1, groups.count, q)
+        shape = u.shape[:-1]
+        u = u.reshape(-1, groups.count, q)
         phi = np.broadcast_to(phi, (*shape, likelihood.size)).reshape(len(u), -1)
         if isinstance(self.rows, OwnSampler):
             chances = np.moveaxis(random.split(np.asarray(keys), n), 0, -2).reshape(len(u), n, -1)
@@ -74,7 +78,8 @@ class ClusterSampler(Sampler):
 
     def _given(self, likelihood: Integrated, phi: Array, u: Array, chances: Array) -> Samples:
         if isinstance(self.rows, OwnSampler):
-            theta, x = likelihood.coordinates.to_theta(phi), jax.tree.leaves(likelihood.x)[1:]
+            theta = likelihood.coordinates.to_theta(phi)
+            x = jax.tree.leaves(likelihood.x)[1:]
             y = self.rows.sample.at(theta, [chances, u, *x])
             return y if self.domain is None else self.domain.encode(y)
         eta = likelihood.design.predictors(phi)
@@ -84,7 +89,8 @@ class ClusterSampler(Sampler):
             return law[0] + np.einsum("qsn,snq->sn", law[2:], u) + law[1] ** 0.5 * _normal(chances)
         index = np.tile(np.arange(likelihood.length), len(phi))
         given = likelihood.given(eta.reshape(len(eta), -1), u.reshape(len(index), -1), index)
-        domain, levels = self.domain.rows(these_rows(index)), chances.ravel()
+        domain = self.domain.rows(these_rows(index))
+        levels = chances.ravel()
 
         def by_table(own: Array, _: Array) -> Array:
             sampler = replace(cast(Any, self.rows), domain=domain.rows(these_rows(own)))
@@ -92,10 +98,8 @@ class ClusterSampler(Sampler):
 
         def by_counting(count: int, own: Array, _: Array) -> Array:
             """Each draw has a distribution of its own, and most counts are small."""
-            rows, y = (
-                given.rows(these_rows(own)),
-                domain.lower[own] + np.arange(count, dtype=zero.dtype)[:, None],
-            )
+            rows = given.rows(these_rows(own))
+            y = domain.lower[own] + np.arange(count, dtype=zero.dtype)[:, None]
             mass = np.exp(rows.log_at_nodes(rows.design.offset, y))
             below = np.where(y <= domain.upper[own], mass, 0).cumsum(0)
             return np.where(below[-1] >= levels[own], y[0] + (below < levels[own]).sum(0), np.nan)
@@ -103,7 +107,8 @@ class ClusterSampler(Sampler):
         def by_hump(reach: int, own: Array, _: Array) -> Array:
             found = []
             for pick in (these_rows(own[run]) for run in runs(len(own), _TABLES_AT_ONCE)):
-                rows, ends = given.rows(pick), domain.rows(pick)
+                rows = given.rows(pick)
+                ends = domain.rows(pick)
                 table = hump_table(rows, ends, rows.design.offset, reach)
                 found.append(table.quantiles(ends, pick(levels, 0)[None])[0])
             return np.concatenate(found)
@@ -117,7 +122,8 @@ class ClusterSampler(Sampler):
             near = locate.find_bump(plain, domain.rows(first), eta[:, 0], None)[:, index]
             found = []
             for pick in (these_rows(own[run]) for run in runs(len(own), _TABLES_AT_ONCE)):
-                rows, ends = given.rows(pick), domain.rows(pick)
+                rows = given.rows(pick)
+                ends = domain.rows(pick)
                 table = density_table(rows, ends, rows.design.offset, _CELLS, False, pick(near, 1))
                 y = table.quantiles(ends, pick(levels, 0)[None])[0]
                 found.append(np.where(abs(table.log_mass) < by_precision(1e-4, 1e-3), y, np.nan))
@@ -126,10 +132,8 @@ class ClusterSampler(Sampler):
         counting = [partial(by_counting, count) for count in (4, 16, 128)]
         counting += [partial(by_hump, reach) for reach in (7, 30)]
         ways = (counting if domain.discrete else [by_following]) * self.is_normalised
-        zero, remedies = (
-            np.zeros(1, float_type()),
-            (Remedy(np.isnan, own) for own in (*ways, by_table)),
-        )
+        zero = np.zeros(1, float_type())
+        remedies = (Remedy(np.isnan, own) for own in (*ways, by_table))
         return retry(levels * np.nan, remedies).reshape(chances.shape)
 
 
@@ -150,10 +154,8 @@ class _Place(NamedTuple):
 def _drawn(place: _Place) -> tuple[Samples, Float[Array, "draws clusters"]]:
     """Data sets, and the log-likelihoods of their clusters where they were drawn."""
     sampler, likelihood, centre, keys = place.parts
-    y, at = (
-        sampler.draw(likelihood, centre, keys),
-        np.broadcast_to(centre, (len(keys), len(centre))),
-    )
+    y = sampler.draw(likelihood, centre, keys)
+    at = np.broadcast_to(centre, (len(keys), len(centre)))
     return y, likelihood.by_cluster(at, y, 0, lambda _: (), _ROUGH).loglik
 
 
@@ -179,28 +181,27 @@ class Simulated(ClusterRule, Simulation):
         return None
 
     def sums(self, likelihood: Integrated, domain: Domain, phi: Float[Array, "lanes p"]) -> Sums:
-        sums, (whole, pick) = Sums.none(phi), likelihood.written_out()
+        sums = Sums.none(phi)
+        whole, pick = likelihood.written_out()
         sampler = replace(self.sampler, domain=domain and domain.rows(pick))
         keys = np.asarray(self.key)
         keys, centres = (np.broadcast_to(a, (len(phi), a.shape[-1])) for a in (keys, self.centre))
         for lane, (key, centre) in enumerate(zip(keys, centres, strict=True)):
-            rows, squares = whole.of_lanes(lane), np.zeros_like(sums.fisher[:1])
+            rows = whole.of_lanes(lane)
+            squares = np.zeros_like(sums.fisher[:1])
             identity = likelihood.members, key.tobytes(), centre.tobytes(), self.draws
             y, before = _drawn(
                 _Place(identity, (sampler, rows, centre, random.split(key, self.draws)))
             )
-            own, at = (
-                take(sums, slice(lane, lane + 1)),
-                np.broadcast_to(phi[lane], (len(y), rows.size)),
-            )
+            own = take(sums, slice(lane, lane + 1))
+            at = np.broadcast_to(phi[lane], (len(y), rows.size))
             for batch, found in rows.integrals(at, y, 2, Posterior.score_and_hessian, _ROUGH):
                 weight = np.exp(found.loglik - before[batch.lane, batch.cluster])
-                weight, first = weight * rows.counts(batch) / self.draws, 0 * batch.lane
+                weight = weight * rows.counts(batch) / self.draws
+                first = 0 * batch.lane
                 score, hessian = (part[:, None] for part in found.summary)
-                pairs, counted = (
-                    score[..., None] * score[..., None, :],
-                    score * weight[:, None, None],
-                )
+                pairs = score[..., None] * score[..., None, :]
+                counted = score * weight[:, None, None]
                 add_products(own.fisher, first, hessian, -weight[:, None])
                 add_products(squares, first, score, counted)
                 add_products(own.skewness, first, pairs, counted)

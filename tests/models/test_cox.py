@@ -1,0 +1,200 @@
+"""Cox's model against coxphf, survival, and its definition summed risk set by risk set."""
+
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import autobias as ab
+from autobias.families import Cox
+from tests.models.grouped import PEERS, measured, values
+
+VETERAN = ab.datasets.veteran().assign(
+    start=lambda d: d.time * (d.age % 3) / 4,
+    w=lambda d: 0.5 + d.age % 4 / 2.5,
+    off=lambda d: d.karno % 20 / 50,
+    centre=lambda d: d.age % 17,
+)
+LUNG, BREAST = "Surv(time, status) ~ trt + karno + age", "Surv(TIME, CENS) ~ T + N + G + CD"
+FIRTH = {
+    "cox-breast": (BREAST, ab.datasets.breast(), Cox("breslow")),
+    "cox-ties": (LUNG, VETERAN, Cox("breslow")),
+    "cox-ties-efron": (LUNG, VETERAN, Cox()),
+    "cox-strata": (LUNG, VETERAN, Cox("breslow", "celltype")),
+}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", FIRTH)
+def test_firths_estimates_limits_and_tests(name):
+    fit, peer = ab.regress(*FIRTH[name]), PEERS[name]
+    assert_allclose([fit.coef, fit.se["beta"]], [values(peer[k]) for k in ("estimate", "se")], 1e-7)
+    limits = [values(peer[f"profile_{end}95"]) for end in ("lower", "upper")]
+    assert_allclose(np.transpose(fit.confint(method="profile")), limits, atol=1e-6)
+    assert_allclose(fit.anova("lr")["pvalue"], values(peer["penalised_lr_p"]), 1e-5, 1e-12)
+
+
+def test_an_infinite_estimate_is_named_and_the_others_are_those_of_the_limit():
+    data = ab.datasets.breast()
+    with pytest.warns(ab.AutobiasWarning, match="infinite in G"):
+        fit = ab.regress(BREAST, data, Cox(), method="ml")
+    limit = ab.regress("Surv(TIME, CENS) ~ T + N + CD", data[data.G == 1], Cox(), method="ml")
+    assert fit.coef[2] == np.inf
+    assert_allclose(np.delete(fit.coef, 2), limit.coef, atol=1e-6)
+
+
+def test_robust_errors_warn_of_a_monotone_likelihood():
+    with pytest.warns(ab.AutobiasWarning, match="separated in G. .* far too small"):
+        ab.regress(BREAST, ab.datasets.breast(), Cox()).robust("HC0")
+
+
+@pytest.mark.parametrize("name", [name for name in PEERS if name.startswith("coxph-")])
+def test_ml_residuals_robust_errors_and_curves_are_those_of_survival(name):
+    peer, options = PEERS[name], {"method": "ml"}
+    if name.endswith("all"):
+        formula = "Surv(start, time, status) ~ trt + karno + age + offset(off)"
+        fit = ab.regress(formula, VETERAN, Cox(peer["ties"], "celltype"), weights="w", **options)
+    else:
+        fit = ab.regress(LUNG, VETERAN, Cox(peer["ties"]), **options)
+    new = {"trt": [1], "karno": [50], "age": [70], "celltype": [2], "off": [0.1]}
+    curve, baseline = fit.survival(new, [20, 50, 100]), fit.baseline_hazard([20, 50, 100])
+    found = {
+        "estimate": fit.coef,
+        "se": fit.se["beta"],
+        "loglik": fit.loglik,
+        "clustered_se": fit.robust("HC0", "centre").se["beta"],
+        "martingale": fit.residuals()[:6],
+        "deviance": fit.residuals("deviance")[:6],
+        "survival": curve["survival"],
+        "survival_se": curve["se"],
+        "lower": curve["lower"],
+        "upper": curve["upper"],
+        "baseline": (baseline.loc[2] if name.endswith("all") else baseline)["cumulative_hazard"],
+    }
+    for key, value in found.items():
+        assert_allclose(value, peer[key], 1e-6, err_msg=key)
+
+
+def by_definition(beta, data, x, is_efron):
+    """The log-likelihood and its information, with a term for each event."""
+    eta, loglik, information = x @ beta + data.off.to_numpy(), 0, 0
+    for (stratum, time), events in data[data.event == 1].groupby(["stratum", "stop"]):
+        at_risk = ((data.stratum == stratum) & (data.start < time) & (data.stop >= time)).to_numpy()
+        is_tied, top = data.index.isin(events.index), eta[at_risk].max()
+        for k in range(len(events)):
+            risk = np.exp(np.where(at_risk, eta - top, -np.inf))
+            risk *= 1 - is_efron * is_tied * k / len(events)
+            centred = x - risk @ x / risk.sum()
+            loglik += eta[is_tied].mean() - top - np.log(risk.sum())
+            information += centred.T * risk @ centred / risk.sum()
+    return loglik, information
+
+
+def follow_up(seed, spread=1.0, n=30):
+    random = np.random.default_rng(seed)
+    stop = random.integers(1, 8, n)
+    columns = {"stop": stop, "start": np.maximum(stop - random.integers(1, 9, n), 0)}
+    columns |= {"event": 1 * (random.random(n) < 0.7), "stratum": random.integers(0, 2, n)}
+    columns |= {name: random.normal(size=n) for name in ("a", "b", "off")}
+    columns["off"] += spread * columns["stratum"]
+    return pd.DataFrame(columns | {"count": random.integers(0, 4, n)})
+
+
+TIMED = "Surv(start, stop, event) ~ a + b + offset(off)"
+
+
+@pytest.mark.quick
+@given(st.integers(0, 10**6), st.sampled_from(["efron", "breslow"]), st.sampled_from([0, 900]))
+def test_the_fit_maximises_the_penalised_likelihood_as_defined(seed, ties, spread):
+    data = follow_up(seed, spread)
+    fit, x = ab.regress(TIMED, data, Cox(ties, "stratum")), data[["a", "b"]].to_numpy()
+
+    def penalised(beta):
+        loglik, information = by_definition(beta, data, x, ties == "efron")
+        return loglik + np.linalg.slogdet(information)[1] / 2
+
+    coef = np.asarray(fit.coef)
+    loglik, information = by_definition(coef, data, x, ties == "efron")
+    assert_allclose(fit.loglik, loglik, 1e-10)
+    assert_allclose(np.linalg.inv(fit.cov), information, 1e-7, 1e-9)
+    slopes = [(penalised(coef + h) - penalised(coef - h)) / 2e-5 for h in 1e-5 * np.eye(2)]
+    assert_allclose(slopes, 0, atol=1e-6)
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["mean", "median", "correction"]))
+def test_whole_weights_repeat_rows_and_cutting_follow_up_changes_nothing(seed, method):
+    data, family = follow_up(seed, n=50), Cox(strata="stratum")
+    assume(data["count"] @ data.event > 30)
+    fit = ab.regress(TIMED, data, family, weights="count", method=method)
+    repeated = data.loc[data.index.repeat(data["count"])]
+    cut = repeated.start + 0.5
+    pieces = pd.concat([repeated.assign(stop=cut, event=0), repeated.assign(start=cut)])
+    for other in repeated, pieces:
+        again = ab.regress(TIMED, other, family, method=method)
+        assert_allclose([again.coef, again.se["beta"]], [fit.coef, fit.se["beta"]], 1e-6, 1e-8)
+
+
+def test_hazard_ratios_and_stored_fits(tmp_path):
+    fit = ab.regress(LUNG, VETERAN, Cox(strata="celltype"))
+    ratios = fit.effect("hazard_ratio", {"trt": (0, 1), "age": (60, 70)})
+    assert_allclose(ratios.coef, np.exp(np.array([1, 10]) * fit.coef[::2]))
+    assert_allclose(fit.covariance(), fit.cov, 1e-8)
+    fit.save(tmp_path / "cox.ab")
+    for again in ab.load(tmp_path / "cox.ab"), pickle.loads(pickle.dumps(fit)):
+        pd.testing.assert_frame_equal(again.survival(VETERAN[:2]), fit.survival(VETERAN[:2]))
+
+
+def test_a_bootstrap_resamples_cases_and_says_so():
+    fit = ab.regress(LUNG, VETERAN, Cox())
+    samples = ab.bootstrap(fit, replicates=400, key=0, kind="case")
+    assert "case" in str(samples.summary()).lower()
+    assert_allclose(samples.se, fit.robust().se["beta"], 0.2)
+    with pytest.raises(ab.AutobiasError, match='kind="case"'):
+        ab.bootstrap(fit, kind="parametric", replicates=9, key=0)
+
+
+def test_a_study_takes_its_times_from_a_source():
+    fit = ab.regress(LUNG, VETERAN[:40].assign(trt=np.arange(40) % 2), Cox())
+
+    def times(key, theta, x):
+        time = jax.random.exponential(key, (40,)) / jax.numpy.exp(x["beta"] @ theta["beta"])
+        return jax.numpy.stack([time, time * 0 + 1], 1)
+
+    with pytest.raises(ab.AutobiasError, match="source="):
+        ab.study(fit, replicates=9, key=0)
+    found = ab.study(fit, source=times, methods=["ml", "mean"], replicates=300, key=0)
+    assert abs(measured(found, "mean", "bias")[1]) < abs(measured(found, "ml", "bias")[1])
+    assert_allclose(measured(found, "mean", "coverage"), 0.95, atol=0.04)
+
+
+@pytest.mark.parametrize(
+    ("formula", "changes", "message"),
+    [
+        (LUNG, {"status": VETERAN.status + 1}, "status == 2"),
+        (LUNG, {"status": 0}, "no events"),
+        ("Surv(start, time, status) ~ trt", {"start": VETERAN.time}, "is not after 'start'"),
+    ],
+)
+def test_bad_times_are_named(formula, changes, message):
+    with pytest.raises(ab.AutobiasError, match=message):
+        ab.regress(formula, VETERAN.assign(**changes), Cox())
+
+
+def test_times_that_differ_by_rounding_are_tied():
+    data = VETERAN.assign(years=(VETERAN.time / 365.25 + VETERAN.age) - VETERAN.age)
+    fits = [ab.regress(f"Surv({t}, status) ~ trt + karno", data, Cox()) for t in ("time", "years")]
+    assert_allclose(fits[0].coef, fits[1].coef, 1e-9)
+
+
+def test_a_robust_fit_s_curves_do_not_depend_on_what_was_asked_before():
+    rng = np.random.default_rng(0)
+    data = {"time": rng.exponential(size=30), "died": np.ones(30), "x": rng.normal(size=30)}
+    asked, fresh = (ab.regress("Surv(time, died) ~ x", data, ab.families.Cox()) for _ in range(2))
+    plain = asked.survival({"x": [2.0]})
+    assert_allclose(asked.robust().survival({"x": [2.0]}), fresh.robust().survival({"x": [2.0]}))
+    assert not np.allclose(plain["se"], asked.robust().survival({"x": [2.0]})["se"])

@@ -1,0 +1,135 @@
+"""Absorbed effects against brglm2, closed forms, and the same model with a column for each unit."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import autobias as ab
+from autobias import families
+from tests.models.grouped import PANEL, PEERS, measured, values
+
+
+def binary(link="probit", data=PANEL, **options):
+    return ab.regress("y ~ x1 + x2", data, families.Binomial(link), absorb="unit", **options)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", ["logit-mean", "logit-median", "probit-mean"])
+def test_slopes_and_effects_are_those_of_brglm2(name):
+    link, method = name.split("-")
+    fit, peer = binary(link, method=method), PEERS[f"panel-{name}"]
+    effects = fit.unit_effects()
+    assert fit.names == ["x1", "x2"]
+    assert_allclose([*fit.coef, *effects["estimate"]], values(peer["estimate"]), atol=1e-6)
+    assert_allclose([*fit.se["beta"], *effects["se"]], values(peer["se"]), 1e-6)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_ml_counts_the_units_whose_responses_are_all_alike(link):
+    fit, peer = binary(link, method="ml"), PEERS[f"panel-{link}-ml"]
+    assert_allclose([fit.coef, fit.se["beta"]], [values(peer[k]) for k in ("estimate", "se")], 1e-6)
+    assert "13 of 40 units" in str(fit.summary())
+    effects = fit.unit_effects()["estimate"]
+    assert ((effects == -np.inf).sum(), (effects == np.inf).sum()) == (10, 3)
+
+
+@pytest.mark.parametrize(
+    ("formula", "method", "divisor"),
+    [
+        ("z ~ 1", "ml", 160),
+        ("z ~ 1", "correction", 128),
+        ("z ~ 1", "mean", 120),
+        ("z ~ 1", "median", 120 - 2 / 3),
+        ("z ~ 1 | 1", "mean", 119),
+    ],
+)
+def test_neyman_and_scotts_variance(formula, method, divisor):
+    fit = ab.regress(formula, PANEL, families.Gaussian(), absorb="unit", method=method)
+    squares = ((PANEL.z - PANEL.groupby("unit").z.transform("mean")) ** 2).sum()
+    assert_allclose(np.exp(fit.coef) if "|" in formula else fit.coef, squares / divisor, 1e-7)
+
+
+FAMILIES = {
+    "count ~ x + C(period)": families.Poisson(),
+    "ill ~ x + offset(off)": families.Binomial("cloglog"),
+    "size ~ x": families.Gamma("log"),
+    "share ~ x | x": families.Beta(),
+}
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 10**6), st.sampled_from(["mean", "median"]))
+@pytest.mark.parametrize("formula", FAMILIES)
+def test_absorbing_equals_a_column_for_each_unit(formula, seed, method):
+    random = np.random.default_rng(seed)
+    unit = random.permutation(np.repeat(list("abcdef"), random.integers(8, 14, 6)))
+    n = len(unit)
+    columns = {"x": random.normal(size=n), "off": random.random(n), "period": np.arange(n) % 3}
+    columns |= {"count": random.poisson(2, n), "ill": random.random(n) < 0.5}
+    columns |= {"size": random.gamma(4, size=n), "share": random.beta(5, 4, n)}
+    data = pd.DataFrame(columns | {"unit": unit})
+    options = {"method": method, "weights": random.integers(1, 3, n)}
+    fit = ab.regress(formula, data, FAMILIES[formula], absorb="unit", **options)
+    dense = ab.regress(formula.replace("~", "~ 0 + unit +"), data, FAMILIES[formula], **options)
+    theirs, ours = dense.to_frame(), pd.concat([fit.unit_effects(), fit.to_frame()])
+    assert_allclose(ours[["estimate", "se"]], theirs[["estimate", "se"]], 1e-5, 1e-6)
+    assert_allclose(fit.predict(data[:5]), dense.predict(data[:5]), 1e-5)
+
+
+def test_inference_is_that_of_the_model_with_columns():
+    fit = binary("logit")
+    dense = ab.regress("y ~ 0 + x1 + x2 + C(unit)", PANEL, families.Binomial())
+    for method in "profile", "score":
+        limits = dense.confint(method=method, parameters=["x1", "x2"])
+        assert_allclose(fit.confint(method=method), limits, atol=1e-5)
+    with pytest.warns(ab.AutobiasWarning, match="separated"):
+        clustered = dense.robust("HC0", "unit").to_frame().loc[["x1", "x2"], "se"]
+    assert_allclose(fit.robust("HC0", "unit").se["beta"], clustered, 1e-6)
+
+
+def test_a_stored_fit_has_its_effects(tmp_path):
+    fit = binary()
+    fit.save(tmp_path / "panel.ab")
+    for again in ab.load(tmp_path / "panel.ab"), pickle.loads(pickle.dumps(fit)):
+        pd.testing.assert_frame_equal(again.unit_effects(), fit.unit_effects())
+        assert_allclose(again.confint(method="score"), fit.confint(method="score"))
+
+
+def test_a_study_and_a_bootstrap_find_neyman_and_scotts_bias():
+    fit = ab.regress("z ~ 1", PANEL, families.Gaussian(), absorb="unit")
+    found = ab.study(fit, methods=["ml", "mean"], replicates=200, key=0)
+    biases = [measured(found, method, "percent_bias")[0] for method in ("ml", "mean")]
+    assert_allclose(biases, [-25, 0], atol=2.5)
+    ml = fit.update(method="ml")
+    assert_allclose(ab.bootstrap(ml, replicates=200, key=0).bias, -ml.coef / 4, 0.1)
+
+
+def test_a_column_that_is_constant_in_each_unit_is_named():
+    with pytest.warns(ab.AutobiasWarning, match="sex"):
+        fit = ab.regress(
+            "y ~ x1 + x2 + sex",
+            PANEL.assign(sex=PANEL.unit % 2),
+            families.Binomial("probit"),
+            absorb="unit",
+        )
+    assert_allclose(fit.coef, binary().coef, 1e-7)
+
+
+def test_a_factor_with_too_many_levels_points_to_absorbing():
+    data = pd.DataFrame({"unit": np.arange(40_000) // 2, "y": np.arange(40_000) % 2})
+    with pytest.raises(ab.AutobiasError, match="absorb="):
+        ab.regress("y ~ C(unit)", data, families.Binomial())
+
+
+def test_predictions_for_an_infinite_effect_are_at_their_limit():
+    fit = binary(method="ml")
+    effects = fit.unit_effects()["estimate"]
+    new = {"unit": [effects.idxmin(), effects.idxmax()], "x1": [50, -50], "x2": 0}
+    assert fit.predict(new)["estimate"].tolist() == [0, 1]
+    with pytest.warns(ab.AutobiasWarning, match="no robust error"):
+        binary().robust().predict(new)

@@ -1,0 +1,144 @@
+"""Kernels on disk: they save a compilation, and no state of the folder changes a number."""
+
+import errno
+import os
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import autobias as ab
+from autobias.tracing import compiling, store
+from benchmarks.timing import compilations
+
+Y = np.array([0.5, 1.5, 3.0])
+
+
+def loglik(rate, y):
+    return jnp.log(rate) - rate * y
+
+
+def compiles(function=loglik, expected=3 / 5):
+    """Whether a fit has to compile, in a process that holds no code. Its value is checked."""
+    compiling._kept.clear()
+    compiling.known(compiling.TUNED)
+    with compilations() as compiled:
+        fit = ab.fit(function, Y, init=1.0, method="ml")
+    assert_allclose(fit.coef, expected, rtol=1e-9)
+    return bool(compiled)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(compiling, "_kept", type(compiling._kept)())
+    monkeypatch.setenv("AUTOBIAS_CACHE", str(tmp_path / "kernels"))
+    return tmp_path / "kernels"
+
+
+@pytest.mark.quick
+def test_a_stored_kernel_is_private_and_saves_the_compilation(folder):
+    assert compiles() and not compiles()
+    assert [path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir())] == [0, 0]
+
+
+def test_the_default_folder_is_the_users(folder, monkeypatch):
+    monkeypatch.delenv("AUTOBIAS_CACHE")
+    monkeypatch.setattr(store.platformdirs, "user_cache_path", lambda name: folder / name)
+    assert compiles() and not compiles() and list((folder / "autobias").iterdir())
+
+
+def test_zero_turns_it_off(folder, monkeypatch):
+    monkeypatch.setenv("AUTOBIAS_CACHE", "0")
+    monkeypatch.chdir(folder.parent)
+    assert compiles() and compiles() and not list(folder.parent.iterdir())
+
+
+def test_another_constant_or_precision_is_another_kernel(folder):
+    compiles()
+    assert compiles(lambda rate, y: jnp.log(rate) - 2 * rate * y, 3 / 10)
+    assert compiles(lambda rate, y: jnp.log(rate) - 4 * rate * y, 3 / 20)
+    with jax.enable_x64(False):
+        assert_allclose(ab.fit(loglik, Y, init=1.0, method="ml").coef, 3 / 5, rtol=1e-4)
+    assert not compiles()
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:999] + bytes([b[999] ^ 1]) + b[1000:]],
+    ids=["empty", "cut", "flipped"],
+)
+def test_a_damaged_kernel_is_made_again(folder, damage):
+    compiles()
+    for path in folder.iterdir():
+        path.write_bytes(damage(path.read_bytes()))
+    assert compiles() and not compiles()
+
+
+def test_a_kernel_under_anothers_name_is_not_run(folder):
+    compiles()
+    (first,) = folder.iterdir()
+    compiles(lambda rate, y: jnp.log(rate) - 2 * rate * y, 3 / 10)
+    (second,) = set(folder.iterdir()) - {first}
+    second.replace(first)
+    assert compiles()
+
+
+def test_what_others_can_write_is_not_run(folder):
+    compiles()
+    folder.chmod(0o777)
+    assert compiles()
+    folder.chmod(0o700)
+    next(folder.iterdir()).chmod(0o666)
+    assert compiles()
+
+
+@pytest.mark.parametrize("code", [errno.EROFS, errno.ENOSPC])
+def test_a_read_only_or_full_folder_is_still_read(folder, monkeypatch, code):
+    def refuse(*arguments, **settings):
+        raise OSError(code, os.strerror(code))
+
+    compiles()
+    before = list(folder.iterdir())
+    monkeypatch.setattr(Path, "replace", refuse)
+    monkeypatch.setattr(Path, "touch", refuse)
+    assert not compiles()
+    assert compiles(lambda rate, y: jnp.log(rate) - 2 * rate * y, 3 / 10)
+    assert list(folder.iterdir()) == before
+
+
+def test_a_file_in_the_folders_place_is_left_alone(folder):
+    folder.write_text("thesis")
+    assert compiles() and folder.read_text() == "thesis"
+
+
+def test_the_folder_is_bounded_and_other_files_are_kept(folder, monkeypatch):
+    compiles()
+    (first,) = folder.iterdir()
+    (folder / "thesis.tex").write_bytes(bytes(10**6))
+    monkeypatch.setattr(store, "MOST_BYTES", 1.5 * first.stat().st_size)
+    compiles(lambda rate, y: jnp.log(rate) - 2 * rate * y, 3 / 10)
+    assert not first.exists() and len(list(folder.iterdir())) == 2
+
+
+@pytest.mark.slow
+def test_processes_that_start_together_share_the_folder(folder):
+    command = [sys.executable, "-c", "from tests.tracing.test_cache import compiles; compiles()"]
+    # JAX's own cache hands back executables that have been stored once already.
+    jax_cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(folder.parent / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    start = partial(
+        subprocess.Popen, command, cwd=Path(__file__).parents[2], env=os.environ | jax_cache
+    )
+    assert [process.wait() for process in (start(), start())] == [0, 0]
+    assert not compiles()
+    next(folder.iterdir()).unlink()
+    assert start().wait() == 0
+    assert compiles() and not compiles()
