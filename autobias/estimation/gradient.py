@@ -1,6 +1,6 @@
 """Climbs by optax, which takes only the score and so follows other paths than Newton's method.
 
-optax is imported when it is first needed, which is never for a concave likelihood.
+optax is imported when it is first needed: for a user's solver, or after a damped Newton step.
 """
 
 from collections.abc import Callable

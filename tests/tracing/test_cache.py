@@ -29,7 +29,8 @@ def compiles(function=loglik, expected=3 / 5):
     compiling._kept.clear()
     compiling.known(compiling.TUNED)
     with compilations() as compiled:
-        fit = ab.fit(function, Y, init=1.0, method="ml")
+        # From so near, no step is damped, and the likelihood's is the only kernel.
+        fit = ab.fit(function, Y, init=0.4, method="ml")
     assert_allclose(fit.coef, expected, rtol=1e-9)
     return bool(compiled)
 
