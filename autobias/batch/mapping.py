@@ -91,6 +91,10 @@ class Mapper(Protocol):
     def on_host(self) -> bool: ...
 
     @property
+    def takes_whole_paths(self) -> bool:
+        """Whether it would only wait for the host, if that steered a profile's fits one by one."""
+
+    @property
     def steered(self) -> int | None:
         """How many fits to hand it at once while the host steers them, if not the host's usual."""
 
@@ -121,6 +125,7 @@ class Host:
 
     numbers: int
     on_host = True
+    takes_whole_paths = False
     steered = None
 
     def __call__(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree:
@@ -177,6 +182,7 @@ class Batches:
     host: Host | None = None
     fewest: float = 0
     on_host = False
+    takes_whole_paths = False
     steered = None
 
     def for_retries(self, count: int) -> Mapper:
@@ -246,6 +252,7 @@ class Blocks:
     fewest: float = 0
     takes_lanes: bool = False
     on_host = False
+    takes_whole_paths = True
 
     @property
     def steered(self) -> int:

@@ -22,18 +22,50 @@ from autobias.numerics.linalg import diagonal, inner, invert, norm, times
 
 # A warm start stops about this many standard errors from the maximum.
 WARM_START_TOLERANCE = 0.5
-# The share of its predicted gain that a step needs to be taken, and to lower the damping.
-_LEAST_GAIN, _GOOD_GAIN = 1e-3, 0.25
-# Below the first, damping changes by a factor of 100; below the second it is dropped.
-_SLIGHT_DAMPING, _NO_DAMPING = 1e-3, 1e-12
+
+# A step is taken if it makes this share of the gain that its quadratic model predicts, and lowers
+# the damping if it makes the second (Nocedal and Wright, 2006, chapter 4).
+_LEAST_GAIN = 1e-3
+_GOOD_GAIN = 0.25
+# Within rounding of the top, a step is taken instead if it leaves this share of the score.
+_SHRUNK = 0.7
+
+# Slight damping changes by a large factor, since its exact size hardly matters.
+_SLIGHT_DAMPING = 1e-3
+_LARGE_FACTOR = 100
+# Other damping rises by this factor until H + λD is definite, and falls by the next after a step.
+_RISE = 4
+_FALL = 8
+# It is dropped below this, or once a step is shorter than so many standard errors.
+_NO_DAMPING = 1e-12
+_NEARLY_THERE = 1e-2
 _MOST_DAMPING = 1e30
 _MOST_REJECTIONS = 10
+# D follows the diagonal of H up at once, but keeps this share of its size on the way down.
+_KEPT_SCALE = 0.1
+
 # Variances that change by less than this share in a step have settled.
 _STEADY = 0.05
+# A step that is still this share of the one before has met the floor that rounding sets.
+_STALLED = 0.9
 # An edge is met where a damped step this short is not finite, or a bound is this near.
-_BLOCKED, _TOUCHING = 1e-3, 1e-5
+_BLOCKED = 1e-3
+_TOUCHING = 1e-5
+# A parameter is pinned to a bound within this many standard errors.
+_PINNED = 1e-4
+
 # An escape is this many steps in a row, each at least this share of the one before.
-_ESCAPING_STEPS, _PERSISTENT = 6, 0.8
+_ESCAPING_STEPS = 6
+_PERSISTENT = 0.8
+# They are shorter than so many standard errors, while the variances concerned grow by this factor.
+_ESCAPING_LENGTH = 0.1
+_GROWTH = 1.1
+# A parameter with less than this share in such a step has no direction.
+_LEAST_HEADING = 1e-3
+# Steps that grow by this factor are stopped sooner.
+_ACCELERATING = 1.2
+# The gain at which an escape is stopped grows with the data beyond so many observations.
+_FEW_OBSERVATIONS = 1000
 # A squared distance, in standard errors.
 _VANISHED = 1e-6
 
@@ -81,7 +113,7 @@ def _propose(likelihood: Likelihood, point: Observed, scale: Vector, damping: Sc
         level = state[3]
         information, scale = data
         inverse = invert(information + (level[..., None] * scale)[..., None] * identity)
-        higher = level * select(level < _SLIGHT_DAMPING, 100, 4)
+        higher = level * select(level < _SLIGHT_DAMPING, _LARGE_FACTOR, _RISE)
         ended = inverse.definite | ~(level < _MOST_DAMPING)
         return inverse.matrix, ended, level, xp.maximum(higher, by_precision(1e-10, 1e-4))
 
@@ -101,11 +133,11 @@ def _judge(state: _Climb, step: Vector, trial: Observed) -> tuple[Flag, Scalar]:
     gain = trial.loglik - point.loglik + by_precision(1e-14, 1e-6) * (1 + abs(point.loglik))
     # Close to the top the gain drowns in rounding, but the score still shrinks.
     closer = (move.length < by_precision(1e-2, 0.3)) & (
-        norm(trial.score, move.cov) < 0.7 * move.length
+        norm(trial.score, move.cov) < _SHRUNK * move.length
     )
     accept = (gain >= _LEAST_GAIN * predicted) & (gain >= 0) | closer
-    relaxed = move.damping / select(move.damping < _SLIGHT_DAMPING, 100, 8)
-    relaxed = relaxed * ((relaxed >= _NO_DAMPING) & (move.length >= 1e-2))
+    relaxed = move.damping / select(move.damping < _SLIGHT_DAMPING, _LARGE_FACTOR, _FALL)
+    relaxed = relaxed * ((relaxed >= _NO_DAMPING) & (move.length >= _NEARLY_THERE))
     return accept, select(closer | (gain > _GOOD_GAIN * predicted), relaxed, move.damping)
 
 
@@ -120,15 +152,19 @@ def _watch(
     streak = (state.escape.streak + 1) * (
         (persistence > _PERSISTENT) & (move.length < before.length) & undamped
     )
-    suspect = (streak >= _ESCAPING_STEPS) & (move.length < 0.1)
+    suspect = (streak >= _ESCAPING_STEPS) & (move.length < _ESCAPING_LENGTH)
     if xp is np and not suspect.any():
         return state.escape._replace(streak=streak), suspect
     heading = move.step @ likelihood.coordinates.basis.T / xp.sqrt(move.variances)
-    sign = xp.where(abs(heading) > 1e-3 * move.length[..., None], xp.sign(heading), np.nan)
-    drift = xp.where(move.variances > 1.1 * before.variances, sign, 0.0)
+    sign = xp.where(
+        abs(heading) > _LEAST_HEADING * move.length[..., None], xp.sign(heading), np.nan
+    )
+    drift = xp.where(move.variances > _GROWTH * before.variances, sign, 0.0)
     # Stop before the information is lost in rounding; sooner where the steps even grow.
-    vanished = by_precision(1e-9, 1e-3) * xp.maximum(1, likelihood.weights.sum(-1) / 1000)
-    vanished = select(persistence > 1.2, xp.maximum(vanished, 1e-6), vanished)
+    vanished = by_precision(1e-9, 1e-3) * xp.maximum(
+        1, likelihood.weights.sum(-1) / _FEW_OBSERVATIONS
+    )
+    vanished = select(persistence > _ACCELERATING, xp.maximum(vanished, _VANISHED), vanished)
     drift = select(suspect, drift, state.escape.drift)
     return _Escape(streak, suspect | state.escape.suspected, drift), suspect & (
         move.length**2 < vanished
@@ -143,7 +179,7 @@ def _pinned(likelihood: Likelihood, start: Vector, phi: Vector, move: _Move) -> 
         return np.False_
     step = move.step @ coordinates.basis.T
     first, room = (box.room(coordinates.to_theta(point), step) for point in (start, phi))
-    close = (room < by_precision(1e-9, 1e-5) * first) & (room < 1e-4 * move.variances**0.5)
+    close = (room < by_precision(1e-9, 1e-5) * first) & (room < _PINNED * move.variances**0.5)
     return (close & (abs(step) > room)).any(-1)
 
 
@@ -198,7 +234,7 @@ def maximise(
         stiffer = xp.maximum(state.move.damping * 2.0 ** (rejections + 1), 0.1 ** (4 - rejections))
         slope = point.score**2 / (1 + abs(point.loglik))[..., None]
         curvature = xp.maximum(abs(diagonal(point.information)), slope)
-        scale = xp.maximum(curvature, select(accept, 0.1 * state.scale, state.scale))
+        scale = xp.maximum(curvature, select(accept, _KEPT_SCALE * state.scale, state.scale))
         move = _propose(likelihood, point, scale + (scale == 0), select(accept, damping, stiffer))
         escape, infinite = _watch(likelihood, state, point, move)
         escape = select(accept, escape, state.escape)
@@ -207,7 +243,7 @@ def maximise(
         steady = (abs(move.variances - state.move.variances) <= _STEADY * move.variances).all(-1)
         quiet = move.length < noise_floor()
         small = move.length < controls.tolerance
-        no_progress = quiet & (move.length >= 0.9 * state.move.length)
+        no_progress = quiet & (move.length >= _STALLED * state.move.length)
         converged = (
             accept & (move.damping == 0) & (small & is_warm_start | (small | no_progress) & steady)
         )

@@ -35,6 +35,15 @@ _LEAST_SHRINK = 1e-9
 _LEAST_SHARE = 0.25
 # A search is against a bound if no more than this share of a step can be taken.
 _BLOCKED = 1e-4
+# Within this many standard errors of the root, a step is also taken if it leaves this share.
+_NEAR = 0.5
+_SHORTER = 0.8
+# A step is idle unless it leaves less than this share of the way.
+_PROGRESS = 0.95
+# A root is found no closer than this multiple of the rule's error.
+_RULE_ERRORS = 10
+# A rejected step is halved, and below this share of the plain step it is quartered.
+_WELL_SHRUNK = 0.3
 
 
 class Equations(NamedTuple):
@@ -92,6 +101,11 @@ class Root(NamedTuple):
 
 
 def _proposal(state: Root, accelerate: Flag) -> Vector:
+    """The next move, by Anderson's method with a memory of two (Walker and Ni, 2011).
+
+    The plain step is regressed, in the metric F, on the last two changes in it: [[a, b], [b, d]]
+    and (u, v) are those normal equations. The same combination of the moves is then undone.
+    """
     information = state.equations.information
     newest = state.newest
     older = state.older
@@ -131,7 +145,7 @@ def _is_progress(
             state.length < by_precision(1e-2, 0.3), change, trial.loglik - before.loglik
         )
     work = change + inner(move, before.adjustment + trial.adjustment) / 2
-    shorter = (state.length < 0.5) & (length < 0.8 * state.length)
+    shorter = (state.length < _NEAR) & (length < _SHORTER * state.length)
     return (work >= _LEAST_WORK * abs(inner(move, before.value))) | shorter
 
 
@@ -174,7 +188,9 @@ def find_root(
         history = select(accept & ~first, history, (_Change(*[xp.zeros_like(move)] * 2),) * 2)
         # A rejected extrapolation says nothing against the plain step.
         extrapolated = accelerate & ((state.newest.point != 0) | (state.older.point != 0)).any(-1)
-        shorter = state.shrink * select(extrapolated, 1.0, select(state.shrink < 0.3, 0.25, 0.5))
+        shorter = state.shrink * select(
+            extrapolated, 1.0, select(state.shrink < _WELL_SHRUNK, 0.25, 0.5)
+        )
         shrink = select(accept, xp.minimum(1.0, 2 * state.shrink), shorter)
 
         # Steps also look short where the information vanishes, so it must have settled too.
@@ -182,10 +198,12 @@ def find_root(
         converged = accept & usable & (abs(growth) < _STEADY) & ~first & (length < tolerance)
         is_near = ~first & (state.length < _LINEAR)
         swelling = select(is_near, state.swelling + select(accept, growth, 0.0), 0.0)
-        idle = (state.idle + 1) * ~(first | accept & (length < 0.95 * state.length))
+        idle = (state.idle + 1) * ~(first | accept & (length < _PROGRESS * state.length))
         phi, at, plain, length = select(accept, (moved, trial, plain, length), state[:4])
         # Rounding, or the error of the rule, is as near as a root can be found.
-        at_floor = (length < noise_floor()) | (length < 10 * at.error) & (length < 0.05)
+        at_floor = (length < noise_floor()) | (length < _RULE_ERRORS * at.error) & (
+            length < _LINEAR
+        )
         stuck = (shrink < _LEAST_SHRINK) | (state.evaluations + 1 >= controls.max_steps)
         gone = norm(move, at.information)
         blocked = (idle >= _MOST_IDLE) & (

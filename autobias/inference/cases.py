@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from autobias.batch.mapping import Blocks, Host, Mapper
+from autobias.batch.mapping import Host, Mapper
 from autobias.core.arrays import namespace, take, with_lane
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.random import raw_words
@@ -89,7 +89,7 @@ class Cases:
 
         def run(own: Estimation, mapper: Mapper, inputs: tuple, is_first: bool) -> Array:
             is_steered = is_first and restricts and own.has_shortcut and own.on_host
-            if is_steered and (own.looks_further or not isinstance(self.mapper, Blocks)):
+            if is_steered and (own.looks_further or not self.mapper.takes_whole_paths):
                 own, mapper = replace(own, restricter=self.mapper), Host(own.work)
             return with_refits_retried(mapper, function, (own.problem, *shared), inputs, has_failed)
 

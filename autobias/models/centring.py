@@ -4,7 +4,7 @@ Each group has a level of its own, which is either estimated or drops out. So on
 within a group inform θ, and the design is centred there before it is whitened.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -32,6 +32,20 @@ class Centred(NamedTuple):
     centres: Float[Array, "q groups"]
     groups: Groups
     weights: ByRow
+
+    def likelihood_fields(self, parts: Parts) -> dict[str, Any]:
+        """Those of a `Grouped` likelihood, but for the weights."""
+        return {
+            "kernel": parts.split.kernel,
+            "design": self.design,
+            "covariates": parts.covariates,
+            "x": parts.x,
+            "coordinates": self.coordinates,
+            "box": parts.box,
+            "patterns": None,
+            "identical": False,
+            "groups": self.groups,
+        }
 
 
 @quietly

@@ -62,17 +62,9 @@ class FixedEffects(Rows):
         found = centred_design(parts, Absorbed.what)
         unknowns = parts.unknowns
         likelihood = Absorbed(
-            kernel=parts.split.kernel,
-            design=found.design,
-            covariates=parts.covariates,
-            x=parts.x,
+            **found.likelihood_fields(parts),
             weights=found.weights,
-            coordinates=found.coordinates,
-            box=parts.box,
-            patterns=None,
-            identical=False,
             unweighted=parts.data.weights is None,
-            groups=found.groups,
             loading=found.loading,
             centres=found.centres,
             levels=0 * found.centres[0],

@@ -68,17 +68,9 @@ class Partial(Kind):
         found = centred_design(parts, Coupled.what)
         coupling = loglik.coupling(found.groups, parts.data.x, found.weights)
         likelihood = Coupled(
-            kernel=parts.split.kernel,
-            design=found.design,
-            covariates=parts.covariates,
-            x=parts.x,
+            **found.likelihood_fields(parts),
             weights=coupling.weights,
-            coordinates=found.coordinates,
-            box=parts.box,
-            patterns=None,
-            identical=False,
             unweighted=False,
-            groups=found.groups,
             coupling=coupling,
         )
         return likelihood.levelled(), found.doubtful
