@@ -17,6 +17,7 @@ from jaxtyping import Float
 from autobias.core.arrays import filled, float_type, namespace, quietly, select
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, Count, Responses, Scalar, Theta, Tree, Vector
+from autobias.likelihood.calling import explaining_failure
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.parameters import Layout
 from autobias.numerics.driver import drive
@@ -173,6 +174,8 @@ def climb_by(
     """The highest point on the path of a user's optax transformation."""
     import optax
 
+    if isinstance(solver, optax.MultiSteps):
+        solver = solver.gradient_transformation()
     if not isinstance(solver, optax.GradientTransformation):
         raise AutobiasError(
             f"solver must be an optax transformation, such as optax.adam(0.05); got {solver!r}."
@@ -192,7 +195,8 @@ def climb_by(
     milestone = loss
     idle = 0
     for _ in range(_MOST_SOLVER_STEPS):
-        step, state = update(evaluate, state, theta, loss, gradient)
+        with explaining_failure("The solver", "Its parameters are shaped like init."):
+            step, state = update(evaluate, state, theta, loss, gradient)
         step = np.asarray(step) * coordinates.basis.any(axis=1)
         # The solver knows nothing of the parameter space, so a step out of it is shortened.
         for halvings in range(_MOST_HALVINGS):

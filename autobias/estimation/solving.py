@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Int
 
 from autobias.batch.mapping import Mapper
+from autobias.batch.resident import fetched
 from autobias.core.arrays import namespace, take, with_lane
 from autobias.core.shapes import Array, ByRow, Count, Flag, Key, Responses, Scalar, Tree, Vector
 from autobias.core.status import Status
@@ -259,6 +260,8 @@ def solve_many(
     With `falls_back`, an estimator that wanted expectations only for its standard errors takes the
     observed information where no rule is exact.
     """
+    if origin is None and bound.kind.has_variances:
+        start = bound.run(warm_starts.clear_of_zero, fetched(take(y, slice(1)))[0], start)
     starts = np.broadcast_to(start, (len(y), len(start)))
     origins = starts if origin is None else np.broadcast_to(origin, starts.shape)
     best = Attempt(_first_attempt(bound, mapper, (y, weights, starts, keys)), np.zeros(len(y), int))

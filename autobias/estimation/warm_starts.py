@@ -22,6 +22,9 @@ Departure = Callable[[Likelihood, Responses, Vector], Vector]
 _MOST_STEPS = 300
 # Two warm starts on one hill differ by less than this in log-likelihood, even if it rises for ever.
 _CLEARLY_HIGHER = 0.6
+# A change in log-likelihood that a start may be moved by, in up to so many powers of ten.
+_FELT = 0.01
+_MOST_DECADES = 30
 # Where a careful step is looked at.
 _SHARES = np.concatenate([[0.0], 2.0 ** np.arange(-10, -4), np.arange(1, 17) / 16])
 
@@ -93,6 +96,32 @@ def _to_first_summit(likelihood: Likelihood, y: Responses, phi: Vector, step: Ve
 def higher(found: Solution, first: Solution) -> Solution:
     """The `first` of two warm starts, unless the other is on a clearly higher hill."""
     return select(found.converged & (found.loglik > first.loglik + _CLEARLY_HIGHER), found, first)
+
+
+def clear_of_zero(problem: Problem, y: Responses, start: Vector) -> Vector:
+    """`start`, with any variance that is as good as zero raised until the likelihood feels it.
+
+    So near an edge its derivatives are only rounding, and a search would be lost at once.
+    """
+    likelihood = problem.likelihood
+    if (box := likelihood.box) is None:
+        return start
+    coordinates = likelihood.coordinates
+    for j in np.flatnonzero(np.isfinite(box.lower) & problem.free):
+        inward = coordinates.inverse[:, j]
+        room = coordinates.to_theta(start)[j] - box.lower[j]
+        if likelihood.cone is not None:
+            room = 1 / np.fmax(1 / room, likelihood.cone.closing(start, -inward))
+        here = likelihood.loglik(start, y)
+        moved = start
+        for decade in range(1, _MOST_DECADES):
+            further = start + inward * (room * 10.0**decade).astype(start.dtype)
+            is_faint = abs(likelihood.loglik(further, y) - here) < _FELT
+            if not (is_faint and likelihood.admits(further)):
+                break
+            moved = further
+        start = moved
+    return start
 
 
 def nudge(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:

@@ -90,7 +90,11 @@ def median_solutions(cases: Cases, target: Target) -> Iterator[Solution]:
     bound = needing_moments(cases.bound, "A median-unbiased estimate")
     for index in range(len(target.shift)):
         own = bound.with_estimator(MedianOf(target.component(index)))
-        yield solve_many(own, cases.mapper, cases.y, None, bound.warm_start, cases.keys).found
+        found = solve_many(own, cases.mapper, cases.y, None, bound.warm_start, cases.keys).found
+        if bound.kind.has_variances:
+            # A variance of zero is a result, and leaves the rest their standard errors.
+            found = found._replace(status=found.as_refit, pinned=np.zeros_like(found.pinned))
+        yield found
 
 
 def median_estimates(cases: Cases, target: Target) -> tuple[np.ndarray, np.ndarray]:

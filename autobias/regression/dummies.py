@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from autobias.core.errors import warn
+from autobias.core.errors import AutobiasError, warn
 from autobias.core.memory import check_memory
 from autobias.core.shapes import Array, Components, Matrix, Theta
 from autobias.estimation.influence import RowInfluence
@@ -18,7 +18,7 @@ from autobias.inference.targets import Target
 from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import flatten
-from autobias.models.fixed_effects.effects import sandwich_errors
+from autobias.models.fixed_effects.effects import sandwich_errors, within_one_cluster
 from autobias.numerics.counting import Groups
 from autobias.results.fit import Fit
 from autobias.results.indexed import Call, IndexedFit
@@ -63,11 +63,23 @@ class WithDummies(IndexedFit):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.common,)
 
+    @property
+    def _clusters(self) -> Groups | None:
+        index = self.common._robust.numbers
+        return None if index is None else Groups(index, int(index.max()) + 1)
+
     @cached_property
     def _dense(self) -> Fit:
-        dense = super()._dense
-        robust = self._robust
-        return dense if robust is None else dense.robust(robust.kind, robust.numbers)
+        if (robust := self._robust) is None:
+            return super()._dense
+        is_hidden = within_one_cluster(self.common._whole, self._clusters)
+        if (is_hidden & self.common._counted_units).any():
+            raise AutobiasError(
+                "That needs the covariance of the absorbed effects, and a sandwich has none for a "
+                "unit within one cluster, or of one row. Take a plug-in effect with Wald limits, "
+                "or go back to the fit before robust()."
+            )
+        return super()._dense.robust(robust.kind, robust.numbers)
 
     def _linearised(self, target: Target) -> Taylor:
         coordinates, found = self.common._located()[:2]
@@ -91,13 +103,13 @@ class WithDummies(IndexedFit):
         robust = self.common._robust
         numbers = len(self.common.y) * len(on_common)
         check_memory(4 * numbers * own.itemsize, "A sandwich for these effects", "Ask for fewer.")
-        index = robust.numbers
-        clusters = None if index is None else Groups(index, int(index.max()) + 1)
+        clusters = self._clusters
         slopes = None
         if robust.kind == "HC3":
             rows = fitted.kind.row_terms(fitted)
             slopes = RowInfluence(rows, free_moves(fitted)).inflated(clusters)
-        seen, is_hidden = sandwich_errors(fitted, slopes, clusters, on_common, on_effects)
+        is_hidden = within_one_cluster(fitted, clusters)
+        seen = sandwich_errors(fitted, slopes, clusters, on_common, on_effects)
         seen = seen * sandwich_factor(fitted, robust.kind, clusters, self.common.df_resid) ** 0.5
         if np.any((own[is_hidden] ** 2).sum(0) > _NEGLIGIBLE * (seen**2).sum(0)):
             warn(

@@ -18,8 +18,15 @@ from tests.released.cases import LINEAR
 @pytest.mark.quick
 @pytest.mark.parametrize(
     "solver",
-    [optax.adam(0.05), optax.lbfgs(), optax.sgd(1e6), optax.polyak_sgd(), optax.set_to_zero()],
-    ids=["adam", "lbfgs", "wild", "reads the value", "idle"],
+    [
+        optax.adam(0.05),
+        optax.lbfgs(),
+        optax.sgd(1e6),
+        optax.polyak_sgd(),
+        optax.set_to_zero(),
+        optax.MultiSteps(optax.adam(0.1), 2),
+    ],
+    ids=["adam", "lbfgs", "wild", "reads the value", "idle", "in several steps"],
 )
 def test_any_solver_gives_the_closed_form(solver):
     beta, squares = least_squares(Y, X)
@@ -86,6 +93,8 @@ def test_estimating_functions():
 def test_refusals():
     with pytest.raises(ab.AutobiasError, match="an optax transformation"):
         ab.fit(LINEAR, Y, X, init=LINEAR_INIT, solver=optax.adam)
+    with pytest.raises(ab.AutobiasError, match="The solver"):
+        ab.fit(LINEAR, Y, X, init=LINEAR_INIT, solver=optax.lookahead(optax.sgd(0.1), 5, 0.5))
     with pytest.raises(ab.AutobiasError, match="leave solver= out"):
         jax.jit(lambda y: ab.fit(LINEAR, y, X, init=LINEAR_INIT, solver=optax.adam(0.1)).coef)(Y)
     with pytest.raises(ab.AutobiasError, match="not finite at init"):

@@ -119,6 +119,8 @@ def test_a_sandwich_over_units_keeps_the_effects_own_errors():
     fit = ab.regress("size ~ x", PANEL, families.Gaussian(), absorb="unit")
     with pytest.warns(ab.AutobiasWarning, match="cannot see"):
         mean = fit.robust(clusters="unit").effect("prediction")
+    with pytest.raises(ab.AutobiasError, match="a sandwich has none"):
+        mean.confint(method="simulation")
     assert_allclose([mean.coef, mean.se], [[PANEL["size"].mean()], (fit.coef[1:] / 50) ** 0.5])
 
 

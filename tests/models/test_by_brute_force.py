@@ -214,3 +214,33 @@ def test_own_estimator_in_a_study_and_a_jackknife_of_clusters():
     found = ab.study(mixed(), methods=[Firth(), "mean"], replicates=3, key=0).estimates
     assert_allclose(found["own"], found["mean"], 1e-4)
     assert_allclose(*(mixed(method=Jackknife(base=base)).coef for base in (Firth(), "mean")), 1e-6)
+
+
+FLAT = DATA.assign(y=DATA.y - 0.95 * (DATA.y - DATA.x).groupby(DATA.g).transform("mean"))
+
+
+@pytest.mark.filterwarnings("ignore:.*boundary")
+@pytest.mark.parametrize("method", ["ml", "mean"])
+def test_samples_from_a_variance_of_zero_get_what_a_fit_gets(method):
+    fit = mixed(data=FLAT, method=method)
+    assert fit.coef[-1] < 1e-7
+    drawn = ab.simulate(fit, fit.params, replicates=12, key=0)
+    plain = [mixed(data=FLAT.assign(y=y), method=method).coef for y in drawn]
+    study = ab.study(fit, fit.params, replicates=12, key=0)
+    assert_allclose(study.estimates[method], plain, atol=1e-4)
+    assert_allclose(ab.bootstrap(fit, replicates=12, key=0).estimates, plain, atol=1e-4)
+    assert np.isfinite(ab.bootstrap(fit, replicates=12, key=0, kind="case").estimates).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*boundary")
+def test_a_median_quantity_beside_a_variance_of_zero():
+    found = ab.quantity(mixed(data=FLAT), "x", "median")
+    assert_allclose(found.coef, mixed(data=FLAT, method="median").coef[1], 1e-5)
+
+
+def test_a_jackknife_keeps_refits_on_the_boundary():
+    data = FLAT.assign(y=FLAT.y + 4 * (FLAT.g == 0))
+    with pytest.warns(ab.AutobiasWarning, match="boundary"):
+        without = [mixed(data=data[data.g != g], method="ml").coef for g in range(10)]
+    corrected = 10 * mixed(data=data, method="ml").coef - 9 * np.mean(without, axis=0)
+    assert_allclose(mixed(data=data, method="jackknife").coef, corrected, atol=1e-5)

@@ -137,6 +137,18 @@ def unit_effects(fitted: FittedModel) -> UnitEffects:
     return UnitEffects(values, np.where(is_known, values, limits), *own)
 
 
+def within_one_cluster(fitted: FittedModel, clusters: Groups | None) -> Marks:
+    """The units whose own scores cancel, so that a sandwich cannot see their effects' errors."""
+    likelihood = absorbed_of(fitted)
+    weights = likelihood.weights
+    if clusters is None:
+        return likelihood.sums(weights) <= 1
+    units = likelihood.groups.index
+    one = np.zeros(likelihood.groups.count, int)
+    one[units[weights > 0]] = clusters.index[weights > 0]
+    return likelihood.sums(weights * (one[units] != clusters.index)) == 0
+
+
 @quietly
 def sandwich_errors(
     fitted: FittedModel,
@@ -144,29 +156,20 @@ def sandwich_errors(
     clusters: Groups | None,
     on_common: Float[Array, "m q"],
     on_effects: Float[Array, "m units"],
-) -> tuple[Float[Array, "any m"], Marks]:
+) -> Float[Array, "any m"]:
     """How each cluster or row moves m functions that have these slopes in φ and in the effects.
 
-    The rows' `slopes` are by default their scores. A unit's own scores cancel, so the units that
-    lie within one cluster have no part for their effects here. They are marked.
+    The rows' `slopes` are by default their scores. Units `within_one_cluster` have no part for
+    their effects.
     """
     likelihood = absorbed_of(fitted).as_fitted()
     _, _, scores, within = likelihood.profile(fitted.solution.phi, fitted.y)
     slopes = scores if slopes is None else slopes
-    weights = likelihood.weights
-    units = likelihood.groups.index
-    is_counted = weights > 0
-    if clusters is None:
-        is_hidden = likelihood.sums(weights) <= 1
-    else:
-        one = np.zeros(likelihood.groups.count, int)
-        one[units[is_counted]] = clusters.index[is_counted]
-        is_hidden = likelihood.sums(weights * (one[units] != clusters.index)) == 0
     moved = on_common - on_effects @ (within.slopes + likelihood.centres).T
     of_common = sum(own * columns for own, columns in zip(slopes, within.columns, strict=True))
     errors = moved @ np.linalg.solve(within.information, of_common)
-    of_effects = (slopes * likelihood.loading).sum(0)
-    errors += (on_effects * within.variances * ~is_hidden)[:, units] * of_effects
-    return (errors * weights**0.5).T if clusters is None else clusters.sums(
-        (errors * weights).T
-    ), is_hidden
+    by_unit = on_effects * within.variances * ~within_one_cluster(fitted, clusters)
+    errors += by_unit[:, likelihood.groups.index] * (slopes * likelihood.loading).sum(0)
+    if clusters is None:
+        return (errors * likelihood.weights**0.5).T
+    return clusters.sums((errors * likelihood.weights).T)
