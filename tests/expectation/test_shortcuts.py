@@ -11,7 +11,7 @@ from scipy import special
 
 import autobias as ab
 from autobias.batch import mapping
-from autobias.estimation import bound as bound_module
+from autobias.estimation.problem import Problem
 from autobias.expectation.shortcuts import chebyshev
 from autobias.expectation.shortcuts.affine import Affine
 from autobias.expectation.shortcuts.base import tensors_of
@@ -80,7 +80,7 @@ def as_a_long_run(monkeypatch):
 
     def run(function):
         counts = {"shortcut": 0, "rule": 0}
-        by_shortcut = bound_module.BoundModel.by_shortcut
+        by_shortcut = Problem.by_shortcut
 
         def counting(bound, mapper, solve, shared, inputs, falls_short):
             def judge(found):
@@ -92,7 +92,7 @@ def as_a_long_run(monkeypatch):
             return by_shortcut(bound, mapper, solve, shared, inputs, judge)
 
         with monkeypatch.context() as patch:
-            patch.setattr(bound_module.BoundModel, "by_shortcut", counting)
+            patch.setattr(Problem, "by_shortcut", counting)
             patch.setattr(mapping, "_WORTH_COMPILING", 0)
             patch.setattr(mapping, "_FEWEST_COMPILED", 0)
             return function(), counts
