@@ -84,7 +84,7 @@ class Fit(Restored, Estimates):
         method: The estimator's name.
         loglik: The log-likelihood at the estimate, without any penalty.
         status: How the fit ended.
-        iterations: The solver's evaluations, after its opening move.
+        iterations: The solver's evaluations, after its warm start.
         n: The number of observations, counting frequencies.
         notes: Whatever was warned about.
     """
