@@ -11,7 +11,7 @@ import numpy as np
 
 from autobias.core.arrays import all_finite, quietly, take, with_lane
 from autobias.core.errors import AutobiasError, ExpectationError, UnidentifiedError
-from autobias.core.random import raw_words, typed
+from autobias.core.random import raw_words
 from autobias.core.shapes import Flag, Key, Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation import warm_starts
@@ -155,7 +155,7 @@ def _loglik(bound: Problem, y: Responses, phi: Vector) -> Scalar:
 
 
 def _solve(bound: Problem, estimator: Estimator, y: Responses, start: Vector, key: Key) -> Solution:
-    return estimator.solve(bound, y, start, typed(key))
+    return estimator._solve(bound, y, start, key)
 
 
 def _fitted_in_trace(bound: BoundModel, estimator: Estimator, key: Key) -> FittedModel:

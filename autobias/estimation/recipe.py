@@ -1,6 +1,5 @@
 """A fit from the user's arguments, and its record, from which it is bound again without solving."""
 
-import warnings
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import jax
 import numpy as np
 
 from autobias.core.arrays import float_type, quietly
-from autobias.core.errors import AutobiasError, AutobiasWarning, warn
+from autobias.core.errors import AutobiasError, unwarned, warn
 from autobias.core.random import as_key, raw_words
 from autobias.core.records import Missing, Record, first_missing
 from autobias.core.shapes import Array, Flag, Responses, Theta, Vector
@@ -245,8 +244,7 @@ def rebound(
         found = found._replace(phi=_working(coordinates, stored.to_theta(found.phi)), cov=cov)
     bound = replace(bound, data=bound.data._replace(origin=origin))
     words = raw_words(0 if key is None else key)
-    with warnings.catch_warnings():
-        # The fit gave these warnings when it was made.
-        warnings.simplefilter("ignore", AutobiasWarning)
+    # The fit gave these warnings when it was made.
+    with unwarned():
         fitted = _planned(bound, prepared(method, bound), found, problem, words)
     return fitted.kind.finished(fitted), Recipe(model, init, method, key, density)

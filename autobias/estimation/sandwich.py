@@ -7,7 +7,6 @@ units (Kosmidis and Lunardon).
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
 from jaxtyping import Int
 
 from autobias.core.arrays import namespace, node, select
@@ -36,8 +35,7 @@ def read_clusters(labels: Any, bound: Any, name: str, resamples: bool = False) -
     groups = bound.kind.inseparable(bound) or (bound.kind.resampled(bound) if resamples else None)
     if groups is None:
         return clusters
-    one = np.zeros(groups.count, int)
-    one[groups.index] = clusters.index
+    one = groups.clusters_of(clusters)
     if (is_apart := one[groups.index] != clusters.index).any():
         raise AutobiasError(
             f"The model's own groups must each lie in one cluster, but {name} splits those of "

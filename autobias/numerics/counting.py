@@ -2,6 +2,7 @@
 
 from dataclasses import field
 from math import prod
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -78,6 +79,12 @@ class Groups:
 
     index: Int[Array, " rows"]
     count: int = field(metadata=STATIC)
+
+    def clusters_of(self, clusters: "Groups", rows: Any = slice(None)) -> Int[Array, " groups"]:
+        """Each group's cluster: that of the last of its `rows`, or 0 if it has none."""
+        found = np.zeros(self.count, int)
+        found[self.index[rows]] = clusters.index[rows]
+        return found
 
     def sums(self, values: Float[Array, "*lanes rows q"]) -> Float[Array, "*lanes groups q"]:
         """The total of each group."""

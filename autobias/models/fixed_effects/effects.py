@@ -143,10 +143,8 @@ def within_one_cluster(fitted: FittedModel, clusters: Groups | None) -> Marks:
     weights = likelihood.weights
     if clusters is None:
         return likelihood.sums(weights) <= 1
-    units = likelihood.groups.index
-    one = np.zeros(likelihood.groups.count, int)
-    one[units[weights > 0]] = clusters.index[weights > 0]
-    return likelihood.sums(weights * (one[units] != clusters.index)) == 0
+    one = likelihood.groups.clusters_of(clusters, weights > 0)
+    return likelihood.sums(weights * (one[likelihood.groups.index] != clusters.index)) == 0
 
 
 @quietly

@@ -95,8 +95,7 @@ class RandomEffects(Kind):
         assert clusters is not None
         likelihood = _integrated(fitted)
         losses = cluster_losses(fitted, likelihood)
-        within = np.zeros(likelihood.groups.count, int)
-        within[likelihood.groups.index] = clusters.index
+        within = likelihood.groups.clusters_of(clusters)
         pooled = losses.pooled(Groups(within, clusters.count))
         return pooled.meat(losses.informations.sum(0), moves, clusters)
 
