@@ -3,9 +3,9 @@
 import importlib
 from typing import Any
 
-from autobias.core import archive
 from autobias.core.errors import AutobiasError
 from autobias.core.scopes import callers_variables
+from autobias.io import archive
 from autobias.results.storing import Given
 
 # A file chooses among these, and can name no other.

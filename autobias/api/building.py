@@ -10,7 +10,6 @@ import numpy as np
 from autobias.api.scenario import Scenario
 from autobias.api.studied import read_quantities
 from autobias.batch.chunks import check_result_size
-from autobias.batch.contents import Contents, held_by
 from autobias.core.arrays import take
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, check_count, check_level
@@ -21,6 +20,7 @@ from autobias.inference import intervals as interval_kinds
 from autobias.inference import tests as test_kinds
 from autobias.inference.intervals import ALTERNATIVES
 from autobias.inference.targets import read_hypothesis
+from autobias.io.digests import Contents, held_by
 from autobias.likelihood.frequencies import check_sample_size
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.results.hypothesis import read_null

@@ -10,10 +10,10 @@ import numpy as np
 
 from autobias.api.scenario import read_scenario
 from autobias.api.study import methods_of, study
-from autobias.batch.checkpoint import owner
 from autobias.core.errors import AutobiasError, AutobiasWarning, check_count, warn
 from autobias.core.memory import within_memory
 from autobias.estimation.sizes import of_floats
+from autobias.io.checkpoint import owner
 from autobias.likelihood.model import Model
 from autobias.results.estimates import Estimates
 from autobias.results.fit import Fit

@@ -11,13 +11,13 @@ import numpy as np
 from autobias.api.building import named_methods, read_source
 from autobias.api.scenario import Scenario, given_values
 from autobias.batch.chunks import check_result_size
-from autobias.batch.contents import Contents
 from autobias.batch.workers import DiffersError
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, check_count
 from autobias.core.random import raw_key
 from autobias.core.shapes import Key, Theta
 from autobias.inference.intervals import check_choice
+from autobias.io.digests import Contents
 from autobias.likelihood.parameters import Layout
 from autobias.results.bootstrap import Bootstrap, from_samples
 from autobias.results.calls import covariates

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from autobias.batch.contents import digest_of_traces
 from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import Flag, Theta, Tree
 from autobias.core.status import Status
@@ -14,6 +13,7 @@ from autobias.estimation.binding import bind
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.recipe import fixed_values
 from autobias.expectation.vectors import enumerated
+from autobias.io.digests import digest_of_traces
 from autobias.likelihood.clustering import clustered
 from autobias.likelihood.data import read_data
 from autobias.likelihood.density import trace_density

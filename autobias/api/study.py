@@ -12,7 +12,6 @@ from autobias.api.building import build_study, described, job, named_methods
 from autobias.api.refits import read_study
 from autobias.api.scenario import Scenario, read_scenario, warn_if_changed
 from autobias.api.studied import plain_quantities
-from autobias.batch.checkpoint import Checkpoint
 from autobias.batch.chunks import check_result_size, run_chunks
 from autobias.batch.mapping import chunk_size
 from autobias.batch.workers import on_executor
@@ -23,6 +22,7 @@ from autobias.core.random import raw_key, replicate_keys
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.registry import as_estimator, is_estimator
 from autobias.estimation.sizes import drawn_size
+from autobias.io.checkpoint import Checkpoint
 from autobias.likelihood.frequencies import check_sample_size
 from autobias.likelihood.model import Model
 from autobias.results.estimates import Estimates

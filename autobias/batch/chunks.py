@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from autobias.batch.checkpoint import Checkpoint
 from autobias.batch.workers import Task, Workers, for_other_threads
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError
 from autobias.core.memory import gibibytes
+from autobias.io.checkpoint import Checkpoint
 
 # Bytes of results that one call may return.
 MOST_BYTES = 8 * 2**30

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 
-from autobias.batch.contents import Contents
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, AutobiasWarning, listing, warn
+from autobias.io.digests import Contents
 
 # Gives the results of `count` replicates from `start` on.
 Task = Callable[..., Any]

@@ -28,7 +28,7 @@ def node(kind: Kind) -> Kind:
     return kind
 
 
-def namespace(*arrays: Array) -> Any:
+def namespace(*arrays: Array | float | None) -> Any:
     """`jax.numpy` if any array is JAX's, and otherwise NumPy, which compiles nothing."""
     for array in arrays:
         if not isinstance(array, _ON_HOST):

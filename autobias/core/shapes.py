@@ -13,17 +13,18 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
 if TYPE_CHECKING:
-    # One function serves both libraries, whose stubs do not accept each other's arrays.
-    Array: TypeAlias = Any
+    Array: TypeAlias = np.ndarray[Any, Any]
+    # Without lanes this is a plain number. Its uses are checked as an array's.
+    _PerLane: TypeAlias = Array | Any
 else:
-    Array = jax.Array | np.ndarray
+    Array = _PerLane = jax.Array | np.ndarray
 
 # Any nesting of arrays in tuples, dicts and nodes.
 Tree: TypeAlias = Any
 
-Flag: TypeAlias = Bool[Array, "*lanes"]
-Count: TypeAlias = Int[Array, "*lanes"]
-Scalar: TypeAlias = Float[Array, "*lanes"]
+Flag: TypeAlias = Bool[_PerLane, "*lanes"]
+Count: TypeAlias = Int[_PerLane, "*lanes"]
+Scalar: TypeAlias = Float[_PerLane, "*lanes"]
 Key: TypeAlias = UInt32[Array, "*lanes 2"]
 Keys: TypeAlias = UInt32[Array, "samples *lanes 2"]
 

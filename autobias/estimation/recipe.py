@@ -9,7 +9,6 @@ import numpy as np
 from autobias.core.arrays import float_type, quietly
 from autobias.core.errors import AutobiasError, unwarned, warn
 from autobias.core.random import as_key, raw_words
-from autobias.core.records import Missing, Record, first_missing
 from autobias.core.shapes import Array, Flag, Responses, Theta, Vector
 from autobias.estimation.binding import bind_with_density, copied
 from autobias.estimation.bound import BoundModel, FittedModel
@@ -21,6 +20,7 @@ from autobias.estimation.planning import for_estimator, planned_for
 from autobias.estimation.problem import Problem
 from autobias.estimation.sizes import check_estimator
 from autobias.estimation.solution import Solution
+from autobias.io.records import Missing, Record, first_missing
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.labels import Origin, kept_copy
 from autobias.likelihood.model import Model

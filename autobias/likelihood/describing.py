@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from autobias.core.errors import AutobiasError
-from autobias.core.records import Missing, Record, first_missing
+from autobias.io.records import Missing, Record, first_missing
 from autobias.likelihood.constraints import make_box
 from autobias.likelihood.model import EstimatingFunction, Exact, Model, MonteCarlo, as_model
 from autobias.likelihood.parameters import Layout

@@ -84,8 +84,8 @@ def _by_lapack(matrix: Matrix) -> tuple[Matrix, Vector]:
         if size > _SMALL and matrix.ndim == 2:
             return matrix * np.nan, np.full(size, np.nan)
         if size > _SMALL:
-            inverses, pivots = zip(*map(_by_lapack, matrix), strict=True)
-            return np.stack(inverses), np.stack(pivots)
+            inverses, each = zip(*map(_by_lapack, matrix), strict=True)
+            return np.stack(inverses), np.stack(each)
     identity = np.eye(size)
     pivots = np.empty(matrix.shape[:-1])
     for j in range(size):

@@ -12,7 +12,6 @@ import pandas as pd
 
 from autobias.core.arrays import take
 from autobias.core.errors import AutobiasError, Remark, UnknownNameError, listing, warn
-from autobias.core.records import Missing, Record
 from autobias.core.scopes import callers_variables
 from autobias.core.status import Status
 from autobias.estimation.bound import FittedModel
@@ -21,6 +20,7 @@ from autobias.estimation.recipe import Recipe, fixed_values, solve
 from autobias.inference.covariance import free_moves
 from autobias.inference.functionals import read_functional, standard_axes
 from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
+from autobias.io.records import Missing, Record
 from autobias.likelihood.clustering import DRAWS
 from autobias.likelihood.describing import restored_support, support_record
 from autobias.likelihood.frequencies import noting_weights

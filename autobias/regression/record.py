@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from autobias.core.errors import AutobiasError, AutobiasWarning, listing
-from autobias.core.records import Missing, Record, first_missing
 from autobias.estimation.estimators.registry import relabelled
 from autobias.estimation.recipe import key_record, restored_key, restored_method
+from autobias.io.records import Missing, Record, first_missing
 from autobias.likelihood.describing import restored_support, support_record
 from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.terms import Term

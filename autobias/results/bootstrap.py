@@ -7,7 +7,6 @@ import numpy as np
 
 from autobias.core.arrays import take, with_lane
 from autobias.core.errors import AutobiasError, warn
-from autobias.core.records import Record
 from autobias.core.shapes import Components, Count, Flag, Limits, Matrix
 from autobias.core.status import Status
 from autobias.estimation.messages import describe_resamples
@@ -17,6 +16,7 @@ from autobias.inference import intervals, resampled, zeros
 from autobias.inference.cases import Located
 from autobias.inference.resampled import Refits
 from autobias.inference.targets import Target, named_positions, selection
+from autobias.io.records import Record
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.parameters import Layout
 from autobias.numerics.linalg import transposed

@@ -10,9 +10,9 @@ import numpy as np
 
 from autobias.core.arrays import is_traced
 from autobias.core.errors import AutobiasError, listing, unwarned
-from autobias.core.records import Encoder, Missing, Record, first_missing
 from autobias.core.shapes import Key, Tree
 from autobias.estimation.recipe import key_record, restored_key
+from autobias.io.records import Encoder, Missing, Record, first_missing
 from autobias.likelihood.data import as_numbers, is_column, is_frame, shared_index
 from autobias.likelihood.dependence import RowClusters, read_dependence
 from autobias.likelihood.parameters import flatten

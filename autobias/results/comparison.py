@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from autobias.core.errors import AutobiasError, check_level, listing
-from autobias.core.records import Record
 from autobias.core.status import Status
+from autobias.io.records import Record
 from autobias.results.estimates import Estimates
 from autobias.results.storing import Saved
 from autobias.results.summary import Summarised, Summary, Table, number, percent, summarise

@@ -11,11 +11,11 @@ import numpy as np
 from autobias.core.arrays import STATIC, Same, is_traced, node, quietly
 from autobias.core.distributions import normal_cdf, normal_quantile
 from autobias.core.errors import AutobiasError, listing, warn
-from autobias.core.records import Record
 from autobias.core.shapes import Components, Count, Flag, Limits, Matrix, Tree
 from autobias.core.status import Status
 from autobias.inference.adjusted import OBSTACLES
 from autobias.inference.intervals import tail_probabilities, wald_limits, with_open_ends
+from autobias.io.records import Record
 from autobias.likelihood.parameters import Layout
 from autobias.results.locations import layout_record
 from autobias.results.storing import Saved

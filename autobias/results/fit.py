@@ -14,7 +14,6 @@ from autobias.batch.chunks import run_chunks
 from autobias.core.arrays import float_type, namespace, with_lane
 from autobias.core.errors import AutobiasError, check_count, check_level, warn
 from autobias.core.random import raw_key, raw_words
-from autobias.core.records import Missing, Record
 from autobias.core.shapes import (
     Array,
     Components,
@@ -40,6 +39,7 @@ from autobias.inference.contrasts import as_function
 from autobias.inference.covariance import in_users_terms
 from autobias.inference.functionals import Taylor, read_functional, stem_of
 from autobias.inference.targets import Target, named_positions, read_hypothesis, selection
+from autobias.io.records import Missing, Record
 from autobias.likelihood.clustering import clustered, own_x
 from autobias.likelihood.describing import model_record, restored_model
 from autobias.likelihood.design import Coordinates

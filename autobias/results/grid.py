@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from autobias.core.records import Record
+from autobias.io.records import Record
 from autobias.results.performance import performance_tables
 from autobias.results.storing import Given, Restored
 from autobias.results.study import Study

@@ -9,7 +9,6 @@ import numpy as np
 
 from autobias.core.arrays import under_transformation
 from autobias.core.errors import AutobiasError, UnidentifiedError, warn
-from autobias.core.records import Record
 from autobias.core.shapes import Components, Flag, Limits, Matrix, Scalar
 from autobias.core.status import Status
 from autobias.estimation.binding import MANY_PARAMETERS, check_dense, copied
@@ -19,6 +18,7 @@ from autobias.estimation.estimators.ml import ML
 from autobias.estimation.estimators.registry import as_estimator
 from autobias.estimation.recipe import restored_key, restored_method, solve
 from autobias.inference.targets import as_texts, named_positions, read_hypothesis
+from autobias.io.records import Record
 from autobias.likelihood.data import read_data
 from autobias.likelihood.describing import restored_model
 from autobias.likelihood.frequencies import noting_weights

@@ -8,9 +8,9 @@ import numpy as np
 
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError
-from autobias.core.records import Missing, Record, first_missing
 from autobias.core.shapes import Theta
 from autobias.estimation.solution import Resamples, Solution
+from autobias.io.records import Missing, Record, first_missing
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.likelihood.terms import Names, Term

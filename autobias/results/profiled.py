@@ -10,12 +10,12 @@ import numpy as np
 
 from autobias.core.arrays import float_type, is_traced, namespace, node
 from autobias.core.errors import AutobiasError, check_level
-from autobias.core.records import Record
 from autobias.core.shapes import Components, Flag, Key, Limits, Matrix, Scalar, Theta
 from autobias.inference.contrasts import as_function, read_contrasts
 from autobias.inference.intervals import ALTERNATIVES, check_choice
 from autobias.inference.surfaces import Judge, Surface, distances
 from autobias.inference.targets import Target, delta_method, function_target, selection
+from autobias.io.records import Record
 from autobias.likelihood.calling import flat_shape
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.likelihood.unknowns import layout_of

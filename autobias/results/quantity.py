@@ -9,7 +9,6 @@ import numpy as np
 
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError, check_count, listing, warn
-from autobias.core.records import Record, first_missing
 from autobias.core.shapes import Components, Limits, Matrix, Probabilities, Tree
 from autobias.core.status import Status
 from autobias.inference import functionals, intervals, quantities, resampled, zeros
@@ -17,6 +16,7 @@ from autobias.inference.cases import Located
 from autobias.inference.functionals import Functional, Taylor, read_functional, standard_axes
 from autobias.inference.scales import check_scale, limits_on_scale, scores_on_scale
 from autobias.inference.targets import named_positions
+from autobias.io.records import Record, first_missing
 from autobias.results import locations
 from autobias.results.estimates import Estimates
 from autobias.results.storing import Given, Restored

@@ -11,8 +11,8 @@ import numpy as np
 from autobias.core.arrays import node, under_transformation
 from autobias.core.errors import AutobiasError, unwarned
 from autobias.core.packing import Packed
-from autobias.core.records import Record
 from autobias.core.shapes import Key, Tree
+from autobias.io.records import Record
 from autobias.likelihood.data import Data, as_numbers
 from autobias.results.calls import (
     FUNCTIONS,

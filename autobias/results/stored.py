@@ -6,10 +6,10 @@ import numpy as np
 
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError, unwarned, warn
-from autobias.core.records import Record
 from autobias.core.shapes import Limits
 from autobias.core.status import Status
 from autobias.inference.targets import named_positions
+from autobias.io.records import Record
 from autobias.results.calls import (
     Call,
     how_to_load,

@@ -6,10 +6,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from autobias.core import archive
 from autobias.core.errors import AutobiasError
 from autobias.core.packing import Packed
-from autobias.core.records import Encoder, Missing, Record, decoded, first_missing
+from autobias.io import archive
+from autobias.io.records import Encoder, Missing, Record, decoded, first_missing
 
 
 class Given(NamedTuple):

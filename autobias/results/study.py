@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from autobias.core.errors import AutobiasError, listing, unknown
-from autobias.core.records import Record
 from autobias.core.status import Status
 from autobias.estimation.messages import describe_resamples
 from autobias.estimation.solution import Resamples
+from autobias.io.records import Record
 from autobias.results.performance import Part, performance_tables
 from autobias.results.storing import Given, Restored
 from autobias.results.summary import Summarised, Summary, frame, summarise

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 
 from autobias.batch import chunks
-from autobias.batch.checkpoint import Checkpoint, Kind
-from autobias.batch.contents import Contents
 from autobias.batch.workers import DiffersError, on_executor
 from autobias.core.arrays import joined
 from autobias.core.devices import Placement
@@ -18,6 +16,8 @@ from autobias.core.errors import AutobiasError, UnidentifiedError, unwarned
 from autobias.core.status import Status
 from autobias.estimation.recipe import fixed_values
 from autobias.inference.cases import check_ratio
+from autobias.io.checkpoint import Checkpoint, Kind
+from autobias.io.digests import Contents
 from autobias.likelihood.grouped import EFFECT
 from autobias.regression.fit import RegressionFit
 from autobias.scanning.lanes import Batched

@@ -10,9 +10,9 @@ from scipy import special
 
 from autobias.core.arrays import quietly
 from autobias.core.errors import AutobiasError, Remark
-from autobias.core.records import Record
 from autobias.core.status import Status
 from autobias.inference.intervals import tail_probabilities, wald_limits
+from autobias.io.records import Record
 from autobias.results.storing import Given, Restored
 from autobias.results.summary import Summarised, Summary, Table, number, percent, summarise
 from autobias.scanning.single import Rows

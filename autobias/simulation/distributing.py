@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from autobias.batch.checkpoint import Checkpoint, Kind
 from autobias.batch.chunks import check_result_size, run_chunks
-from autobias.batch.contents import Contents
 from autobias.batch.workers import DiffersError, on_executor
 from autobias.core.arrays import by_precision
 from autobias.core.devices import Placement
@@ -19,6 +17,8 @@ from autobias.estimation.bound import FittedModel
 from autobias.estimation.recipe import Recipe, solve
 from autobias.estimation.resampling import make_scheme
 from autobias.inference.resampled import Refits
+from autobias.io.checkpoint import Checkpoint, Kind
+from autobias.io.digests import Contents
 from autobias.simulation.bootstrap import Resampling, prepare_bootstrap
 from autobias.simulation.identity import (
     bootstrap_contents,

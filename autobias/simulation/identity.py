@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from autobias.batch.checkpoint import REVISION
-from autobias.batch.contents import Contents, Held, digest_of_traces, held_by, instructions
 from autobias.core.arrays import float_type
 from autobias.core.random import typed
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.registry import as_estimator, is_estimator
 from autobias.estimation.recipe import Recipe, fixed_values
+from autobias.io.checkpoint import REVISION
+from autobias.io.digests import Contents, Held, digest_of_traces, held_by, instructions
 from autobias.likelihood.data import readings
 from autobias.likelihood.density import trace_density, trace_sample
 from autobias.likelihood.model import Model

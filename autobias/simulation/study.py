@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from autobias.batch.checkpoint import Checkpoint
 from autobias.batch.chunks import check_result_size, run_chunks
 from autobias.batch.mapping import chunk_size
 from autobias.batch.workers import Workers
@@ -25,6 +24,7 @@ from autobias.estimation.solution import replicate_controls
 from autobias.inference import adjusted
 from autobias.inference.cases import as_maximiser, as_solver, check_ratio
 from autobias.inference.tests import check_restrictions
+from autobias.io.checkpoint import Checkpoint
 from autobias.likelihood.clustering import own_x
 from autobias.likelihood.domain import check_responses, resolve
 from autobias.simulation.functions import EXAMPLES, FunctionProcedure

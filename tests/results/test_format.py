@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import autobias as ab
-from autobias.core.records import Encoder, decoded
+from autobias.io.records import Encoder, decoded
 from tests.results.saved import FOLDER, answers, results
 from tests.results.test_saving import TIMES, exponential
 

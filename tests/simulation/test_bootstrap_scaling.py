@@ -15,8 +15,8 @@ from jax.scipy import stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import autobias as ab
-from autobias.batch.checkpoint import Checkpoint
 from autobias.estimators import Bootstrap, Empirical, Jeffreys
+from autobias.io.checkpoint import Checkpoint
 from tests.estimation.likelihoods import EXPONENTIAL, LINEAR_INIT, TIMES, X, Y, linear
 
 STORED = Path(__file__).parents[1] / "reference" / "bootstrap-1"

@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import autobias as ab
-from autobias.batch.contents import Contents, held_by
 from autobias.core import random
+from autobias.io.digests import Contents, held_by
 from tests.estimation.likelihoods import EXPONENTIAL
 
 CAP = 50.0

@@ -12,11 +12,10 @@ from typing import IO, Any, NamedTuple
 import jax
 import numpy as np
 
-from autobias.batch.contents import Contents
-from autobias.batch.workers import Task
 from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError, listing, warn
-from autobias.core.files import write_atomically
+from autobias.io.digests import Contents
+from autobias.io.files import write_atomically
 
 VERSION = 1
 # Raised whenever a release may give other results for the same job. Folders from before it was
@@ -178,7 +177,7 @@ class Checkpoint:
                 f"that affects any result, run the {self._kind.name} again in a new folder."
             )
 
-    def open(self, task: Task, chunk: int) -> Any:
+    def open(self, task: Callable[..., Any], chunk: int) -> Any:
         """Claim the folder, or see that it is this job's. Returns the first replicates' results.
 
         Running those again shows that the model and methods are the same, in a way that no

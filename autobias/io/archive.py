@@ -13,8 +13,8 @@ from typing import IO, Any
 import numpy as np
 
 from autobias.core.errors import AutobiasError, listing, warn
-from autobias.core.files import write_atomically
-from autobias.core.records import Encoder, Record, decoded
+from autobias.io.files import write_atomically
+from autobias.io.records import Encoder, Record, decoded
 
 VERSION = 1
 _FORMAT = "autobias result"

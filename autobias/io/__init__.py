@@ -1,0 +1,1 @@
+"""Saved results and checkpoints: every file of results that the package reads or writes."""
