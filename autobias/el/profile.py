@@ -14,7 +14,7 @@ from autobias.core.status import Status, first_status
 from autobias.el import dual
 from autobias.el.corrections import HullCorrection
 from autobias.el.dual import LogRatio
-from autobias.estimation.descent import Quadratic, minimise
+from autobias.estimation.descent import Moves, Quadratic, minimise
 from autobias.estimation.method_of_moments import flag_discontinuities, solve_moments
 from autobias.inference.surfaces import Surface, reach, with_status
 from autobias.inference.targets import Target
@@ -71,7 +71,7 @@ class Ratio(eqx.Module):
         value = jnp.zeros(())
         probabilities = equations.counts / equations.n
         if equations.size > len(start):
-            top, point, ending = minimise(self, theta, box)
+            top, point, ending = minimise(self, theta, Moves(box))
             ending = first_status((ending == Status.NOT_FINITE, Status.OUTSIDE), otherwise=ending)
             theta, status = select(status == Status.CONVERGED, (top, ending), (theta, status))
             value = with_status(point.value, status)

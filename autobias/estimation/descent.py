@@ -1,7 +1,6 @@
-"""Damped Newton descent of any objective.
+"""Minimises an objective on the χ² scale, as `el` and `indirect` have, by damped Newton steps.
 
-Objectives are on the χ² scale, so that a gain of one is about one standard error. The loop holds
-a single evaluation: a rejected step is just another iteration.
+The steps are those of `numerics.newton`, for which minus half the objective is a log-likelihood.
 """
 
 from collections.abc import Callable
@@ -17,12 +16,17 @@ from autobias.core.shapes import Count, Flag, Matrix, Scalar, Tree, Vector
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.likelihood.constraints import Box
 from autobias.numerics.driver import drive
-from autobias.numerics.linalg import inner, invert, times
+from autobias.numerics.linalg import inner, times
+from autobias.numerics.newton import SLIGHT_DAMPING, Climb, Observed, after_trial, setting_out
 
-# Damping adds a multiple of the curvature's diagonal. It starts at the first rejected step.
-_FIRST_DAMPING, _LEAST_DAMPING, _SLIGHT_DAMPING, _MOST_DAMPING = 1e-4, 1e-8, 1e-3, 1e14
-# Its factors after a good step, one that gave under a quarter of its promise, and a rejected one.
-_AFTER_GOOD, _AFTER_POOR, _AFTER_REJECTED = 0.1, 2, 5
+# A descent ends where an undamped step promises less than this, by precision, plus this share of
+# the objective's roughness.
+_NO_GAIN = 1e-15, 1e-7
+_OF_ROUGHNESS = 1e-5
+# After a rejected step it ends within the objective's noise: this, its roughness, and this share
+# of both for each unit of its value.
+_NOISE = 1e-9, 1e-3
+_RELATIVE_NOISE = 1e-4
 
 
 class Quadratic(NamedTuple):
@@ -37,21 +41,13 @@ class Quadratic(NamedTuple):
 Objective = Callable[[Vector], Quadratic]
 
 
-class Descent(NamedTuple):
-    """Where a descent is. The status is NOT_FINITE if it could not start.
+class _Descent(NamedTuple):
+    """A climb in the directions `along` which its point may move."""
 
-    Attributes:
-        step: The next, which promises `gain`; `newton` is the same without damping.
-    """
-
-    theta: Vector
+    climb: Climb
     point: Quadratic
+    along: Matrix
     status: Count
-    step: Vector
-    newton: Vector
-    gain: Scalar
-    damping: Scalar
-    taken: Count
 
 
 @dataclass(frozen=True)
@@ -62,6 +58,14 @@ class Moves:
 
     def advance(self, theta: Vector, step: Vector) -> Vector:
         return theta + (step if self.box is None else self.box.shorten(theta, step))
+
+    def taken(self, theta: Vector, moved: Vector, step: Vector) -> Vector:
+        """How much of `step`, in the directions that are open, led from `theta` to `moved`."""
+        return moved - theta
+
+    def polished(self, theta: Vector, newton: Vector) -> Vector:
+        """The minimum, given the last undamped step towards it."""
+        return self.advance(theta, newton)
 
     def reduce(self, theta: Vector, point: Quadratic) -> tuple[Matrix, Vector, Matrix]:
         """The directions that are open, and the gradient and curvature along them."""
@@ -78,72 +82,64 @@ def blank(objective: Objective, theta: Vector) -> Quadratic:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-def descend(
+def _descend(
     objective: Objective,
     start: Vector,
     moves: Moves,
     most_steps: int,
-    roughness: float = 0.0,
-    caution: Scalar | float = 0.0,
-) -> Descent:
-    """Go down from `start` until a Newton step would gain next to nothing.
+    roughness: float,
+    caution: Scalar,
+) -> _Descent:
+    tiny = by_precision(*_NO_GAIN) + _OF_ROUGHNESS * roughness
+    noise = by_precision(*_NOISE) + roughness
 
-    Changes smaller than `roughness` may be noise. `caution` damps the first steps.
-    """
-    tiny = by_precision(1e-15, 1e-7) + 1e-5 * roughness
-    noise = by_precision(1e-9, 1e-3) + roughness
-
-    def iterate(last: Descent, _: None) -> Descent:
-        first = last.taken == 0
-        moved = moves.advance(last.theta, last.step)
+    def step(last: _Descent, _: None) -> _Descent:
+        before = last.climb
+        moved = moves.advance(before.phi, times(last.along, before.move.step))
         trial = objective(moved)
         finite = moves.admits(moved, trial)
-        accept = finite & (first | (trial.value < last.point.value))
-        theta, point = select(accept, (moved, trial), (last.theta, last.point))
-        poor = ~first & (last.point.value - trial.value < last.gain / 4)
-        raised = jnp.maximum(_AFTER_REJECTED * last.damping, _LEAST_DAMPING)
-        damping = jnp.where(
-            accept,
-            last.damping * jnp.where(poor, _AFTER_POOR, _AFTER_GOOD),
-            jnp.where(last.damping > 0, raised, _FIRST_DAMPING),
-        )
-        along, gradient, curvature = moves.reduce(theta, point)
-        scale = jnp.abs(jnp.diagonal(curvature))
-        scale = jnp.diag(jnp.where(scale > 0, scale, 1))
+        along, gradient, curvature = moves.reduce(moved, trial)
+        observed = Observed(-trial.value / 2, -gradient / 2, curvature / 2)
+        taken = moves.taken(before.phi, moved, before.move.step)
+        climb = after_trial(before, moved, taken, observed, finite, is_approximate=True)
+        point, along = select(climb.has_advanced, (trial, along), (last.point, last.along))
 
-        def propose(level: Scalar) -> tuple[Vector, Scalar, Flag]:
-            inverse = invert(curvature + level * scale)
-            move = jnp.where(inverse.definite, -times(inverse.matrix, gradient), 0)
-            return times(along, move), -inner(move, gradient) / 2, inverse.definite
-
-        steps, gains, definite = jax.vmap(propose)(jnp.stack([0 * damping, damping]))
+        promise = inner(climb.move.undamped, climb.point.score)
         # Once the gain drowns in rounding, a step is rejected although the minimum is at hand.
-        enough = jnp.where(accept, tiny, noise * (1 + 1e-4 * jnp.abs(point.value)))
-        flat = ~definite[0] & definite[1] & (gains[1] < enough) & (damping < _SLIGHT_DAMPING)
+        drowned = noise * (1 + _RELATIVE_NOISE * jnp.abs(point.value))
+        enough = jnp.where(climb.has_advanced, tiny, drowned)
+        is_flat = (climb.move.length**2 < enough) & (climb.move.damping < SLIGHT_DAMPING)
         status = first_status(
-            (first & ~finite, Status.NOT_FINITE),
-            (definite[0] & (gains[0] < enough), Status.CONVERGED),
-            (flat, Status.UNIDENTIFIED),
-            ((damping > _MOST_DAMPING) | (last.taken >= most_steps), Status.NOT_CONVERGED),
+            ((before.evaluations == 0) & ~finite, Status.NOT_FINITE),
+            (promise < enough, Status.CONVERGED),
+            (jnp.isnan(promise) & is_flat, Status.UNIDENTIFIED),
+            (climb.is_stuck(most_steps + 1), Status.NOT_CONVERGED),
             otherwise=RUNNING,
         )
-        return Descent(theta, point, status, steps[1], steps[0], gains[1], damping, last.taken + 1)
+        return _Descent(climb, point, along, status)
 
     # Traced once: the loop and the shapes of its state share this.
     objective = jax.jit(partial(objective))
-    zero = jnp.zeros((), start.dtype)
-    still = jnp.zeros_like(start)
-    nowhere = start, blank(objective, start), jnp.int32(RUNNING)
-    return drive(iterate, Descent(*nowhere, still, still, zero, zero + caution, jnp.int32(0)))
+    climb = setting_out(jnp.asarray(start), caution)
+    first = _Descent(climb, blank(objective, start), climb.move.cov, jnp.int32(RUNNING))
+    return drive(step, first)
 
 
 def minimise(
-    objective: Objective, start: Vector, box: Box | None, most_steps: int = 300, **settings: Scalar
+    objective: Objective,
+    start: Vector,
+    moves: Moves,
+    most_steps: int = 300,
+    roughness: float = 0.0,
+    caution: Scalar = 0.0,
 ) -> tuple[Vector, Quadratic, Count]:
-    """The local minimum below `start` by `descend`, with a last Newton step; and the status."""
-    end = descend(objective, start, Moves(box), most_steps, **settings)
-    polish = jnp.where(end.status == Status.CONVERGED, end.newton, 0)
-    return Moves(box).advance(end.theta, polish), end.point, end.status
+    """The local minimum below `start`, and the status, which is NOT_FINITE if it could not start.
+
+    Changes smaller than `roughness` may be noise. `caution` is the damping of the first step.
+    """
+    end = _descend(objective, start, moves, most_steps, roughness, caution)
+    newton = jnp.where(end.status == Status.CONVERGED, end.climb.move.undamped, 0)
+    return moves.polished(end.climb.phi, newton), end.point, end.status
 
 
 def least_squares(value: Vector, jacobian: Matrix) -> Quadratic:

@@ -11,7 +11,7 @@ from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError, listing, rows_where
 from autobias.core.shapes import Count, Flag, Matrix, Scalar, Theta, Vector
 from autobias.core.status import RUNNING, Status, first_status
-from autobias.estimation.descent import Quadratic, least_squares, minimise, with_jacobian
+from autobias.estimation.descent import Moves, Quadratic, least_squares, minimise, with_jacobian
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.equations import RowEquations
 from autobias.likelihood.unknowns import Unknowns
@@ -56,7 +56,7 @@ def _climb(equations: RowEquations, start: Vector, box: Box | None) -> Vector:
         value = equations.counts @ equations.each(loglik, theta)
         return Quadratic(-2 * value, -2 * score, -2 * slope)
 
-    return minimise(deviance, start, box)[0]
+    return minimise(deviance, start, Moves(box))[0]
 
 
 def solve_moments(equations: RowEquations, start: Vector, box: Box | None) -> MomentEstimate:
@@ -72,7 +72,7 @@ def solve_moments(equations: RowEquations, start: Vector, box: Box | None) -> Mo
             residual = with_jacobian(lambda t: equations.total(t) @ white.transform, theta)
             return least_squares(*residual)
 
-        theta, point, ending = minimise(length, last.theta, box)
+        theta, point, ending = minimise(length, last.theta, Moves(box))
         information = point.hessian / 2
         # The first round may be weighted by a poor start, so its verdict is not final.
         settled = norm(theta - last.theta, information) < close

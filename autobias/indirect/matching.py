@@ -18,7 +18,7 @@ from autobias.core.arrays import by_precision, is_traced
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Count, Flag, Matrix, Scalar, Theta, Vector
 from autobias.core.status import RUNNING, Status, first_status
-from autobias.estimation.descent import Quadratic, least_squares, minimise, with_jacobian
+from autobias.estimation.descent import Moves, Quadratic, least_squares, minimise, with_jacobian
 from autobias.estimation.method_of_moments import flag_discontinuities
 from autobias.indirect.bridges import Bridge
 from autobias.indirect.variances import Intermediate, read_matrix
@@ -41,7 +41,7 @@ _PROBE_LENGTH, _STRETCH, _TRUSTED_STRETCH = 2, (0.2, 4), (0.7, 1.4)
 _FIRST_PROBE = 0.1
 _SHARE_OF_ROOM = 0.9
 # The damping of the first steps, in each try after the bold one.
-_CAUTIONS = (1.0, 1e2, 1e5)
+_CAUTIONS = (0.1, 10.0, 1e4)
 _MOST_NEW_RULES = 3
 
 
@@ -185,7 +185,7 @@ def match(
         distance = Distance(matching, transform, last.probes)
         damping = caution * approaching / count**2
         theta, point, ending = minimise(
-            distance, last.theta, matching.box, steps, roughness=roughness, caution=damping
+            distance, last.theta, Moves(matching.box), steps, roughness=roughness, caution=damping
         )
         cov = invert(point.hessian / 2).matrix
         finite = ending != Status.NOT_FINITE
@@ -222,7 +222,7 @@ def match_moments(
     """The GMM estimate by one of `gmm`'s methods."""
     found = match(matching, start, 0.0, warm_start, two_step=method != "iterated")
     if method == "continuous":
-        theta, point, status = minimise(Distance(matching, None), found.theta, matching.box)
+        theta, point, status = minimise(Distance(matching, None), found.theta, Moves(matching.box))
         status = jnp.where(found.converged, status, found.status)
         found = found._replace(theta=theta, value=point.value, status=status)
     theta = found.theta

@@ -11,7 +11,7 @@ from autobias.batch.replicates import over_inputs
 from autobias.core.errors import AutobiasError, check_count, listing, unknown, warn
 from autobias.core.shapes import Flag, Matrix, Scalar, Theta, Vector
 from autobias.core.status import Status
-from autobias.estimation.descent import Quadratic, minimise
+from autobias.estimation.descent import Moves, Quadratic, minimise
 from autobias.indirect.fits import Fit
 from autobias.inference.intervals import check_choice
 from autobias.inference.surfaces import Surface
@@ -108,7 +108,7 @@ def _exact(surface: Surface, held: Flag, values: Vector) -> tuple[Scalar, Vector
     start = jnp.where(held, surface.theta, _quadratic(surface, held, values)[1])
     if surface.box is not None:
         start = surface.theta + surface.box.shorten(surface.theta, start - surface.theta)
-    theta, point, status = minimise(restricted, start, surface.box, _MOST_STEPS)
+    theta, point, status = minimise(restricted, start, Moves(surface.box), _MOST_STEPS)
     return jnp.where(status == Status.CONVERGED, point.value, jnp.nan), jnp.where(
         held, values, theta
     )

@@ -12,7 +12,7 @@ from autobias.batch.mapping import map_within
 from autobias.core.arrays import by_precision, float_type, under_transformation
 from autobias.core.shapes import Array, Components, Count, Flag, Matrix, Scalar, Vector
 from autobias.core.status import Status, first_status
-from autobias.estimation.descent import Moves, Objective, Quadratic, blank, descend
+from autobias.estimation.descent import Moves, Objective, Quadratic, blank, minimise
 from autobias.inference.targets import Target, delta_method
 from autobias.likelihood.constraints import Box
 from autobias.likelihood.unknowns import Unknowns
@@ -82,6 +82,12 @@ class Restriction(Moves):
         moved = jax.lax.scan(hold, (aimed, jnp.zeros(len(start), bool)), length=_HOLDINGS)[0][0]
         return jnp.where(~box.holds(aimed).all() & box.holds(moved).all(), moved, start)
 
+    def taken(self, theta: Vector, moved: Vector, step: Vector) -> Vector:
+        return step
+
+    def polished(self, theta: Vector, newton: Vector) -> Vector:
+        return theta
+
     def reduce(self, theta: Vector, point: Quadratic) -> tuple[Matrix, Vector, Matrix]:
         jacobian = self.target.linearised(theta)[1]
         hessian = point.hessian
@@ -102,7 +108,7 @@ class Restriction(Moves):
     def minimum(self, objective: Objective, start: Vector) -> tuple[Vector, Quadratic, Count]:
         if len(self.value) < len(start):
             roughness = getattr(objective, "roughness", 0.0)
-            return descend(objective, start, self, _MOST_STEPS, roughness)[:3]
+            return minimise(objective, start, self, _MOST_STEPS, roughness)
         theta = self.advance(start, 0)
         point = objective(theta)
         outside = ~self.admits(theta, point)

@@ -28,18 +28,11 @@ from autobias.likelihood.constraints import Box
 from autobias.likelihood.design import Coordinates, Design
 from autobias.numerics.blocks import Fresh, Pick, add, every_row, these_rows
 from autobias.numerics.counting import Groups
+from autobias.numerics.newton import Observed
 from autobias.tracing.kernel import Kernel
 
 # The host sums over this many rows at a time, so that what it holds for each stays in the cache.
 _ROWS_AT_ONCE = 2**15
-
-
-class Observed(NamedTuple):
-    """The log-likelihood of the data, its score and the observed information."""
-
-    loglik: Scalar
-    score: Vector
-    information: Matrix
 
 
 class Patterns(NamedTuple):
