@@ -114,8 +114,8 @@ def described(build: partial[Built]) -> tuple[Run, Any, BoundModel | None, Conte
 
 def job(build: partial[Built]) -> tuple[Run, Contents]:
     """What a worker runs, and what it compares with the caller's."""
-    run, _, _, own = described(build)
-    return run, own
+    run, _, _, computed = described(build)
+    return run, computed
 
 
 def build_study(

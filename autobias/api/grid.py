@@ -1,6 +1,5 @@
 """`study_grid`."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 
 from autobias.api.scenario import read_scenario
 from autobias.api.study import methods_of, study
-from autobias.core.errors import AutobiasError, AutobiasWarning, check_count, warn
+from autobias.core.errors import AutobiasError, check_count, unwarned, warn
 from autobias.core.memory import within_memory
 from autobias.estimation.sizes import of_floats
 from autobias.io.checkpoint import owner
@@ -103,10 +102,9 @@ def study_grid(
     studies = {}
     for size, (index, label) in product(designs, enumerate(truths)):
         folder = None if checkpoint is None else Path(checkpoint) / f"n-{size}-truth-{index}"
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AutobiasWarning)
+        with unwarned() as held:
             found = study(model, truths[label], designs[size], n=size, checkpoint=folder, **options)
-        for warning in caught:
-            warn(f"n = {found.n}, truth {label!r}: {warning.message}")
+        for message in held:
+            warn(f"n = {found.n}, truth {label!r}: {message}")
         studies[found.n, label] = found
     return StudyGrid(studies)

@@ -10,7 +10,7 @@ import numpy as np
 
 from autobias.api.building import named_methods, read_source
 from autobias.api.scenario import Scenario, given_values
-from autobias.batch.chunks import check_result_size
+from autobias.batch.chunks import Portable, check_result_size, run_job
 from autobias.batch.workers import DiffersError
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, check_count
@@ -22,8 +22,8 @@ from autobias.likelihood.parameters import Layout
 from autobias.results.bootstrap import Bootstrap, from_samples
 from autobias.results.calls import covariates
 from autobias.results.repeatable import Repeatable
-from autobias.simulation.distributing import run_refits
-from autobias.simulation.identity import refit_contents
+from autobias.simulation.distributing import BOOTSTRAP
+from autobias.simulation.identity import refit_contents, refit_identity
 from autobias.simulation.procedures import Request
 from autobias.simulation.refitting import Redrawing, RefitJob, RefitMethod, Refitting, redrawing
 
@@ -139,8 +139,14 @@ def bootstrap_fit(
     check_result_size(replicates, (len(fit.names) + 3) * len(fit.names))
     arguments = fit, kind, replicates, raw_key(key), device
     job = _job(*arguments)
-    rebuild = partial(_job_on_worker, *arguments)
-    about = {"parameters": fit.names, "kind": kind, "method": fit._title}
-    samples = run_refits(job, rebuild, about, progress, executor, checkpoint)
+
+    def describe() -> Portable:
+        about = {"parameters": fit.names, "kind": kind, "method": fit._title}
+        rebuild = partial(_job_on_worker, *arguments)
+        return Portable(
+            BOOTSTRAP, refit_contents(job), rebuild, partial(refit_identity, job, about)
+        )
+
+    samples = run_job(job, replicates, job.chunk, progress, executor, checkpoint, describe)
     coef, cov = jax.device_get((fit.coef, fit.cov))
     return from_samples(coef, cov, samples, kind, fit._layout, fit._title, job.scheme.facts)

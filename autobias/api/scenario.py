@@ -74,9 +74,9 @@ def given_values(truth: Any, layout: Layout, role: str) -> dict[int, float]:
     shaped = layout.unflatten(np.zeros(layout.size))
     is_named = isinstance(truth, Mapping)
     if not is_named or (isinstance(shaped, Mapping) and set(truth) == set(shaped)):
-        flat, own = flatten(truth, role)
-        is_flat = own.shapes == ((layout.size,),) and not is_named
-        if is_flat or (own.leaf_names, own.shapes) == (layout.leaf_names, layout.shapes):
+        flat, given = flatten(truth, role)
+        is_flat = given.shapes == ((layout.size,),) and not is_named
+        if is_flat or (given.leaf_names, given.shapes) == (layout.leaf_names, layout.shapes):
             return dict(enumerate(flat))
     if is_named and not any(isinstance(value, Mapping) for value in truth.values()):
         return layout.assignments(truth)
@@ -103,7 +103,7 @@ def _truth(fit: Fit, given: Any, role: str) -> Theta:
         unsound[position] = False
     if unsound.any():
         example = {layout.names[np.flatnonzero(unsound)[0]]: 1.0}
-        other = _REMEDIES.get(fit.status, "fit again so that it converges")
+        other = _REMEDIES.get(Status(int(fit.status)), "fit again so that it converges")
         raise AutobiasError(
             f"This fit ({fit.status}) has no estimate of {layout.describe(unsound)} to draw data "
             f"at. Give the values, as in {role}={example}, or {other}."

@@ -12,9 +12,8 @@ from autobias.api.building import build_study, described, job, named_methods
 from autobias.api.refits import read_study
 from autobias.api.scenario import Scenario, read_scenario, warn_if_changed
 from autobias.api.studied import plain_quantities
-from autobias.batch.chunks import check_result_size, run_chunks
+from autobias.batch.chunks import Portable, check_result_size, run_chunks
 from autobias.batch.mapping import chunk_size
-from autobias.batch.workers import on_executor
 from autobias.core.devices import check_device
 from autobias.core.errors import AutobiasError, check_count, warn
 from autobias.core.memory import within_memory
@@ -22,7 +21,7 @@ from autobias.core.random import raw_key, replicate_keys
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.registry import as_estimator, is_estimator
 from autobias.estimation.sizes import drawn_size
-from autobias.io.checkpoint import Checkpoint
+from autobias.io.checkpoint import STUDY
 from autobias.likelihood.frequencies import check_sample_size
 from autobias.likelihood.model import Model
 from autobias.results.estimates import Estimates
@@ -228,20 +227,18 @@ def study(
         build = partial(build_study, scenario, named, replicates, key, source=source, **options)
         if checkpoint is None and executor is None:
             run, flat, bound = build()
-            workers = None
         else:
-            run, flat, bound, own = described(build)
-            workers = (
-                None if executor is None else on_executor(executor, run, own, partial(job, build))
-            )
+            run, flat, bound, contents = described(build)
         n = scenario.n if bound is None else bound.data.n
         if isinstance(model, Repeatable) and n is None:
             n = _rows_drawn(run)
         setting = _setting(run.request, n, scenario.fixed, named)
-        if checkpoint is not None:
-            same = identity(run, scenario.model, source, named, flat, scenario.x, n, setting.fixed)
-            checkpoint = Checkpoint(checkpoint, *same, own)
-        outcomes = run_study(run, progress, workers, checkpoint)
+
+        def describe() -> Portable:
+            design = scenario.model, source, named, flat, scenario.x, n, setting.fixed
+            return Portable(STUDY, contents, partial(job, build), partial(identity, run, *design))
+
+        outcomes = run_study(run, progress, executor, checkpoint, describe)
     box = None if bound is None else bound.likelihood.box
     result = Study(outcomes, flat, setting, run.request.quantities, box)
     for note in result._warnings:

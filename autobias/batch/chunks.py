@@ -3,21 +3,23 @@
 import sys
 import threading
 import warnings
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, nullcontext
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from autobias.batch.workers import Task, Workers, for_other_threads
+from autobias.batch.workers import Job, Task, Workers, for_other_threads, on_executor
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError
 from autobias.core.memory import gibibytes
-from autobias.io.checkpoint import Checkpoint
+from autobias.core.shapes import Tree
+from autobias.io.checkpoint import Checkpoint, Kind
+from autobias.io.digests import Contents
 
 # Bytes of results that one call may return.
 MOST_BYTES = 8 * 2**30
@@ -132,3 +134,37 @@ def run_chunks(
                     checkpoint.store(start, found)
                 keep(start, found)
     return results
+
+
+class Portable(NamedTuple):
+    """What a job is, for workers that make it again and for a checkpoint that must know it.
+
+    Attributes:
+        rebuild: Makes the job on a worker, with the `contents` that it has there.
+        identity: Gives its settings, and digests of its functions.
+    """
+
+    kind: Kind
+    contents: Contents
+    rebuild: Callable[[], tuple[Job, Contents]]
+    identity: Callable[[], tuple[Mapping[str, Any], Mapping[str, str]]]
+
+
+def run_job(
+    job: Job,
+    replicates: int,
+    chunk: int,
+    progress: bool | None,
+    executor: Any,
+    folder: Any,
+    describe: Callable[[], Portable],
+) -> Tree:
+    """`run_chunks` for a study or a bootstrap, with the user's executor and checkpoint, if any."""
+    workers = checkpoint = None
+    if executor is not None or folder is not None:
+        kind, contents, rebuild, identity = describe()
+    if folder is not None:
+        checkpoint = Checkpoint(folder, *identity(), contents, kind)
+    if executor is not None:
+        workers = on_executor(executor, job, contents, rebuild, kind.name)
+    return run_chunks(job, replicates, chunk, progress, workers, checkpoint, job.placement)

@@ -37,6 +37,8 @@ _QUICK_CHUNK = 8192
 # algebra. Fewer fits than the last never wait for it, so that exploring data compiles nothing.
 _WORTH_COMPILING, _NUMBERS_FOR_A_FIT, _FEWEST_COMPILED = 4 * 10**6, 64, 2**13
 _WORTH_TUNING = 2**21
+# Retries go to the host unless they are more than one in so many of a chunk.
+_FEW_RETRIES = 16
 
 
 def _power_of_two_below(number: float) -> int:
@@ -84,6 +86,12 @@ def _count(inputs: Tree) -> int:
     return len(jax.tree.leaves(inputs)[0])
 
 
+def _in_parts(run: Callable[[tuple], Tree], inputs: tuple, size: int) -> Tree:
+    """Join `run` over parts of this size, without the results of whatever it pads them with."""
+    parts = (take(inputs, slice(i, i + size)) for i in range(0, _count(inputs), size))
+    return joined([take(jax.device_get(run(part)), slice(_count(part))) for part in parts])
+
+
 class Mapper(Protocol):
     """Maps `function(shared, *inputs)` over the first axis of `inputs`, to NumPy arrays."""
 
@@ -109,7 +117,7 @@ class Mapper(Protocol):
 
 @quietly
 def _in_lanes(
-    function: Callable[[Array], Tree], count: int, numbers: int, width: int | None = None
+    function: Callable[[Array | int], Tree], count: int, numbers: int, width: int | None = None
 ) -> Tree:
     """Join `function(index)` over runs of lanes. A lone lane has an int, which drops its axis."""
     reuse_freed_memory()
@@ -186,7 +194,7 @@ class Batches:
     steered = None
 
     def for_retries(self, count: int) -> Mapper:
-        if count > max(self.chunk / 16, self.fewest):
+        if count > max(self.chunk / _FEW_RETRIES, self.fewest):
             return self
         return self.host or replace(self, width=1, tuned=False)
 
@@ -197,12 +205,7 @@ class Batches:
         return replace(self, width=batch_width(numbers))
 
     def __call__(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree:
-        def on_chunk(own: tuple) -> Tree:
-            results = self._on_chunk(function, shared, own)
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[: _count(own)], results)
-
-        starts = range(0, _count(inputs), self.chunk)
-        return joined([on_chunk(take(inputs, slice(i, i + self.chunk))) for i in starts])
+        return _in_parts(partial(self._on_chunk, function, shared), inputs, self.chunk)
 
     def _on_chunk(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree:
         width = min(self.width, self.chunk)
@@ -259,7 +262,11 @@ class Blocks:
         return self.chunk
 
     def for_retries(self, count: int) -> Mapper:
-        return self if self.host is None or count > max(self.chunk / 16, self.fewest) else self.host
+        return (
+            self
+            if self.host is None or count > max(self.chunk / _FEW_RETRIES, self.fewest)
+            else self.host
+        )
 
     def resized(self, numbers: int, takes_lanes: bool) -> Mapper:
         width = min(self.chunk, block_width(numbers, self.room))
@@ -269,12 +276,10 @@ class Blocks:
         device = devices.current()
         run = compiled(_map_block, static_argnames="takes_lanes", device=device)
 
-        def on_block(own: tuple) -> Tree:
-            results = run(function, self.takes_lanes, shared, as_block(own, self.width, device))
-            return take(jax.device_get(results), slice(_count(own)))
+        def on_block(part: tuple) -> Tree:
+            return run(function, self.takes_lanes, shared, as_block(part, self.width, device))
 
-        starts = range(0, _count(inputs), self.width)
-        return joined([on_block(take(inputs, slice(i, i + self.width))) for i in starts])
+        return _in_parts(on_block, inputs, self.width)
 
 
 def mapper_for(
@@ -317,14 +322,14 @@ def for_samples(
     the samples of all lanes become the lanes of one batch, which is taken `width` at a time.
     """
     if namespace(jax.tree.leaves(inner)[0]) is not np:
-        return map_within(lambda own: function(*outer, *own), inner, numbers)
+        return map_within(lambda sample: function(*outer, *sample), inner, numbers)
     count = _count(inner)
     wide = lanes[0] if lanes else 1
     if not lanes:
         outer = with_lane(outer)
         inner = jax.tree.map(lambda leaf: leaf[:, None], inner)
 
-    def on_run(run: Array) -> Tree:
+    def on_run(run: Array | int) -> Tree:
         return function(*take(outer, run // count), *take(inner, (run % count, run // count)))
 
     results = _in_lanes(on_run, wide * count, numbers, width)

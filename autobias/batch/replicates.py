@@ -34,8 +34,8 @@ def draw_counts(equations: RowEquations, key: Key, probabilities: ByRow | None =
     key = typed(key)
     length = equations.length
     weights = equations.weights
-    shares: ByRow = weights if probabilities is None else probabilities
-    if weights is not None and equations.unpooled is equations:
+    shares = weights if probabilities is None else probabilities
+    if shares is not None and weights is not None and equations.unpooled is equations:
         return jax.random.multinomial(key, weights.sum(), shares / shares.sum(), dtype=float_type())
     if shares is None:
         rows = (length * jax.random.uniform(key, (length,))).astype(int)

@@ -24,7 +24,7 @@ _SIZE_STEP = 8
 class Resident:
     """The rows `index` of a `table` on a device. Picking some of them moves nothing."""
 
-    table: Array
+    table: jax.Array
     index: Int[np.ndarray, " lanes"]
 
     def __len__(self) -> int:
@@ -56,7 +56,9 @@ def _is_resident(part: Tree) -> bool:
     return isinstance(part, Resident)
 
 
-def _pick_rows(tables: list[Array], indices: list[Array | None], last: Array, size: int) -> list:
+def _pick_rows(
+    tables: list[jax.Array], indices: list[Array | None], last: Array, size: int
+) -> list:
     in_order = jnp.minimum(jnp.arange(size), last)
     return [
         table.at[in_order if index is None else index].get(mode="clip")
@@ -78,8 +80,8 @@ def as_block(inputs: Tree, size: int, device: devices.Device) -> Tree:
     leaves, structure = jax.tree.flatten(inputs)
     count = len(leaves[0])
 
-    def table(leaf: Array) -> Array:
-        if _is_resident(leaf):
+    def table(leaf: Array | Resident) -> Array:
+        if isinstance(leaf, Resident):
             return leaf.table
         # What all lanes share, such as their start, is sent once.
         leaf = np.asarray(leaf)
@@ -94,7 +96,7 @@ def as_block(inputs: Tree, size: int, device: devices.Device) -> Tree:
 def first_drawn(drawn: Tree, count: int) -> Tree:
     """The first `count` data sets: where they are if on an accelerator, and otherwise in NumPy."""
 
-    def first(leaf: Array) -> Array:
+    def first(leaf: Array) -> Array | Resident:
         if isinstance(leaf, jax.Array) and all(map(devices.is_accelerator, leaf.devices())):
             return Resident(leaf, np.arange(count))
         return np.asarray(leaf)[:count]

@@ -4,7 +4,6 @@ import os
 import pickle
 import threading
 import uuid
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -14,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 
 from autobias.core.devices import Placement
-from autobias.core.errors import AutobiasError, AutobiasWarning, listing, warn
+from autobias.core.errors import AutobiasError, listing, unwarned, warn
 from autobias.io.digests import Contents
 
 # Gives the results of `count` replicates from `start` on.
@@ -136,9 +135,8 @@ def _packed(job: Any, noun: str) -> bytes:
 @lru_cache(maxsize=4)
 def _job(call: str, packed: bytes) -> tuple[Job | None, list[str]]:
     """Built once for each `call`, since equal pickles name functions that may have changed."""
-    with warnings.catch_warnings():
-        # The caller has built the same job, and has given its warnings.
-        warnings.simplefilter("ignore", AutobiasWarning)
+    # The caller has built the same job, and has given its warnings.
+    with unwarned():
         build, expected = pickle.loads(packed)
         try:
             job, contents = build()

@@ -38,22 +38,26 @@ class Remark(str):
     """A note that a result shows, but that calls for no warning."""
 
 
-_IS_MUTED = ContextVar("is_muted", default=False)
+_HELD: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 @contextmanager
-def unwarned() -> Iterator[None]:
-    """Give none of our warnings in this thread, whose results say the same in another way."""
-    token = _IS_MUTED.set(True)
+def unwarned() -> Iterator[list[str]]:
+    """Hold back our warnings in this thread, in a list, since something else will say the same."""
+    held: list[str] = []
+    token = _HELD.set(held)
     try:
-        yield
+        yield held
     finally:
-        _IS_MUTED.reset(token)
+        _HELD.reset(token)
 
 
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the package."""
-    if isinstance(message, Remark) or _IS_MUTED.get():
+    if isinstance(message, Remark):
+        return
+    if (held := _HELD.get()) is not None:
+        held.append(message)
         return
     level = 1
     frame = sys._getframe()

@@ -1,6 +1,5 @@
 """Refuses work that cannot fit in this machine's memory."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -49,14 +48,17 @@ def within_memory(what: str, remedy: str) -> Iterator[None]:
     """Explain an allocation that fails although `check_memory` let the work through."""
     try:
         yield
-    except (MemoryError, jax.errors.JaxRuntimeError) as error:
-        said = str(error).partition("\n")[0]
-        # Only the text tells: where the allocation was for queued work, XLA's code is INTERNAL.
-        if not isinstance(error, MemoryError) and not re.search("EXHAUSTED|Out of memory", said):
-            raise
+    except MemoryError as error:
         raise AutobiasError(
             f"{what} ran out of memory, of which this machine has {gibibytes(total_memory())} "
-            f"({said or 'MemoryError'}). {remedy}"
+            f"({str(error) or 'MemoryError'}). {remedy}"
+        ) from error
+    except jax.errors.JaxRuntimeError as error:
+        # XLA has no type or code of its own for every failed allocation.
+        said = str(error).partition("\n")[0]
+        raise AutobiasError(
+            f"{what} failed in compiled code ({said}). That usually means that it ran out of "
+            f"memory, of which this machine has {gibibytes(total_memory())}. {remedy}"
         ) from error
 
 

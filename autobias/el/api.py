@@ -16,6 +16,7 @@ from autobias.el.corrections import HullCorrection, as_correction
 from autobias.el.fits import Fit
 from autobias.el.pooled import pooled
 from autobias.estimation.method_of_moments import check_finite, check_independent, check_root
+from autobias.inference.intervals import read_side
 from autobias.inference.surfaces import embedding
 from autobias.inference.targets import Target, delta_method, selection
 from autobias.likelihood.dependence import Dependence, read_dependence
@@ -24,7 +25,6 @@ from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import Unknowns, read_unknowns
 from autobias.results.estimates import as_status, concrete
 from autobias.results.hypothesis import HypothesisTest
-from autobias.results.profiled import read_side
 from autobias.results.repeatable import remembered
 
 _TROUBLE = {
@@ -209,7 +209,7 @@ def _fitted(
     if not is_traced(status) and status != Status.CONVERGED:
         of_free = replace(layout, names=tuple(unknowns.names))
         check_root(equations, unknowns._replace(layout=of_free), top.theta, status)
-        notes.append(_TROUBLE.get(status, _TROUBLE[Status.NOT_CONVERGED]))
+        notes.append(_TROUBLE.get(Status(int(status)), _TROUBLE[Status.NOT_CONVERGED]))
         warn(notes[0])
     surface = profile.surface_of(ratio, top, box)
     coef = top.theta

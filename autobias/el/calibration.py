@@ -16,14 +16,14 @@ from autobias.core.status import Status
 from autobias.el import profile
 from autobias.el.corrections import HullCorrection
 from autobias.el.dual import LogRatio
-from autobias.inference.intervals import check_choice
+from autobias.inference.intervals import check_choice, sided_threshold
 from autobias.inference.surfaces import Surface
 from autobias.inference.targets import Target, delta_method
+from autobias.inference.tests import chi_square_pvalue, side_notes, sided_pvalue
 from autobias.likelihood.equations import RowEquations
 from autobias.numerics.whitening import RowVectors, centred, whiten
 from autobias.results.estimates import as_status, concrete
-from autobias.results.hypothesis import HypothesisTest, chi_square_pvalue
-from autobias.results.profiled import side_notes, sided_pvalue, sided_threshold
+from autobias.results.hypothesis import HypothesisTest
 from autobias.simulation.refitting import Refit, Refitting
 from autobias.tracing.compiling import compiled
 

@@ -15,6 +15,9 @@ from autobias.numerics.linalg import invert, times
 from autobias.numerics.whitening import RowVectors, centred, sum_of_squares
 from autobias.results.calls import setting
 
+# A squared distance that counts as none, so that the direction to zero is undefined.
+_AT_THE_MEAN = 1e-30
+
 
 @dataclass(frozen=True)
 class HullCorrection:
@@ -81,7 +84,7 @@ class Balanced(HullCorrection):
     def _dual(self, values: RowVectors, counts: ByRow) -> Dual:
         _, mean, squares = _moments(values, counts)
         distance = (counts.sum() - 1) * mean @ times(invert(squares).matrix, mean)
-        point = -self.s * mean * jax.lax.rsqrt(jnp.where(distance < 1e-30, 1, distance))
+        point = -self.s * mean * jax.lax.rsqrt(jnp.where(distance < _AT_THE_MEAN, 1, distance))
         return _with_points(values, counts, point, 2 * mean - point)
 
 

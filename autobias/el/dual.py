@@ -16,6 +16,10 @@ from autobias.numerics.whitening import RowVectors, whiten
 _MOST_STEPS = 1000
 # A step points away from the hull only if it makes some 1 + rows λ grow by this fraction.
 _ESCAPING = 0.5
+# It shrinks none if they shrink by less than this share of that growth, by precision.
+_NO_SHRINKING = 1e-13, 1e-6
+# The maximum is reached once a step changes the terms by less than this fraction, by precision.
+_SETTLED = 1e-7, 1e-3
 
 
 class Dual(NamedTuple):
@@ -23,19 +27,19 @@ class Dual(NamedTuple):
 
     rows: RowVectors
     counts: ByRow
-    linear: Vector = None
+    linear: Vector | None = None
     ridge: Matrix | None = None
 
     def value(self, multiplier: Vector) -> Scalar:
         total = 2 * inner(self.counts, jnp.log1p(times(self.rows, multiplier)))
-        if self.ridge is None:
+        if self.linear is None or self.ridge is None:
             return total
         return total + inner(multiplier, 2 * self.linear - times(self.ridge, multiplier))
 
     def transformed(self, transform: Matrix) -> "Dual":
         """The same problem in μ, where λ = transform μ."""
         rows = jnp.where(self.counts[:, None] > 0, self.rows @ transform, 0)
-        if self.ridge is None:
+        if self.linear is None or self.ridge is None:
             return Dual(rows, self.counts)
         return Dual(
             rows, self.counts, self.linear @ transform, transform.T @ self.ridge @ transform
@@ -73,7 +77,7 @@ def maximise(dual: Dual) -> DualMaximum:
         weighted = counts[:, None] * scaled
         gradient = weighted.sum(axis=0)
         curvature = inner(weighted.T, scaled.T)[None] if size == 1 else weighted.T @ scaled
-        if ridge is not None:
+        if linear is not None and ridge is not None:
             gradient = gradient + linear - times(ridge, multiplier)
             curvature = curvature + ridge
         inverse = invert(curvature)
@@ -82,9 +86,9 @@ def maximise(dual: Dual) -> DualMaximum:
         shrink = jnp.maximum(-change.min(), 0)
         growth = change.max()
         # On a face of the hull the step never quite clears it, but the curvature degenerates.
-        separated = (shrink <= by_precision(1e-13, 1e-6) * growth) & (growth > _ESCAPING)
+        separated = (shrink <= by_precision(*_NO_SHRINKING) * growth) & (growth > _ESCAPING)
         status = first_status(
-            (inverse.definite & (shrink + growth < by_precision(1e-7, 1e-3)), Status.CONVERGED),
+            (inverse.definite & (shrink + growth < by_precision(*_SETTLED)), Status.CONVERGED),
             ((separated | ~inverse.definite) & (ridge is None), Status.OUTSIDE),
             (~inverse.definite | (last.steps >= _MOST_STEPS), Status.NOT_CONVERGED),
             otherwise=RUNNING,

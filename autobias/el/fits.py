@@ -21,11 +21,12 @@ from autobias.el.calibration import (
     refitting,
 )
 from autobias.el.dual import LogRatio
+from autobias.inference.intervals import read_side
 from autobias.inference.targets import Target, named_positions
 from autobias.likelihood.dependence import Dependence
 from autobias.results.estimates import concrete
 from autobias.results.hypothesis import HypothesisTest, read_null
-from autobias.results.profiled import Profiled, read_side, with_contrasts
+from autobias.results.profiled import Profiled, with_contrasts
 from autobias.results.repeatable import kept
 from autobias.results.summary import Summary
 from autobias.simulation.refitting import Refitting

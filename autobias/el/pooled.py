@@ -33,5 +33,5 @@ def pooled(equations: RowEquations, dependence: Dependence) -> RowEquations:
     if not isinstance(dependence, RowClusters | RowBlocks):
         return equations
     dependence.check_enough(equations.size, pooled=True)
-    own = equations.function, equations.data, dependence.unit_counts, equations.loglik
-    return PooledEquations(*own, dependence=dependence, frequencies=equations.weights)
+    parts = equations.function, equations.data, dependence.unit_counts, equations.loglik
+    return PooledEquations(*parts, dependence=dependence, frequencies=equations.weights)

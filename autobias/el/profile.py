@@ -26,6 +26,8 @@ from autobias.tracing.compiling import compiled
 
 # In standard errors, by precision: how near one Newton step comes to a linear system's root.
 _AT_ROOT = 1e-8, 1e-3
+# A standardised mean's least change that is more than rounding, by precision.
+_SHOWS = 1e-7, 1e-3
 
 
 class Ratio(eqx.Module):
@@ -169,7 +171,7 @@ def bearing(equations: RowEquations, theta: Theta) -> tuple[Scalar, Scalar]:
     here = standardised(theta)
     around = jax.lax.map(standardised, theta + np.append(-spans, spans)[:, None])
     below, above = jnp.where(jnp.isnan(around), here, around).reshape(2, -1)
-    shows = jnp.abs(below - above) > by_precision(1e-7, 1e-3)
+    shows = jnp.abs(below - above) > by_precision(*_SHOWS)
     fall = jnp.where(shows.any(), jnp.sign(below - above)[jnp.argmax(shows)], jnp.nan)
     return jnp.sign(here), fall
 

@@ -19,6 +19,7 @@ from autobias.el.calibration import LABELS, Reference, read_method
 from autobias.el.dual import LogRatio
 from autobias.el.pooled import pooled
 from autobias.el.ready_made import one_variable
+from autobias.inference.intervals import open_ended, read_side
 from autobias.inference.targets import Target, named_positions
 from autobias.likelihood.dependence import Dependence, read_dependence
 from autobias.likelihood.equations import RowEquations
@@ -26,14 +27,7 @@ from autobias.likelihood.parameters import Layout, flatten
 from autobias.numerics.driver import drive
 from autobias.results.estimates import concrete
 from autobias.results.hypothesis import HypothesisTest, read_null
-from autobias.results.profiled import (
-    Names,
-    check_plain,
-    open_ended,
-    read_quantity,
-    read_side,
-    with_contrasts,
-)
+from autobias.results.profiled import Names, check_plain, read_quantity, with_contrasts
 from autobias.results.repeatable import Repeatable, remembered
 from autobias.results.summary import Summary
 from autobias.simulation.refitting import Refit, Refitting

@@ -43,6 +43,10 @@ from autobias.tracing.compiling import compiled
 _MOST_STEPS = 500
 # Multiples of the last time's size, beyond it, at which the function is looked at.
 _BEYOND = np.array([1e-3, 0.1, 1, 1e3])
+# The maximum is reached once no mass changes by this fraction, by precision.
+_SETTLED = 1e-6, 3e-3
+# A function that changes by less than this share is constant.
+_CONSTANT = 1e-6
 
 
 def _later(values: ByRow) -> ByRow:
@@ -101,8 +105,8 @@ class Lifetimes(NamedTuple):
             return (kept * stiffness + added, kept * pull - change[1] * side), change
 
         def backward(later: Vector, change: tuple[Vector, Scalar]) -> tuple[Vector, Vector]:
-            own = change[0] - change[1] * later
-            return later + own, own
+            of_row = change[0] - change[1] * later
+            return later + of_row, of_row
 
         still = jnp.zeros_like(sides[0])
         changes = jax.lax.scan(forward, (still[0], still), (give, added, sides))[1]
@@ -137,7 +141,7 @@ def _maximise(lifetimes: Lifetimes, top: ByRow, values: RowVectors) -> _Constrai
         change = jnp.where(top > 0, step / masses, 0)
         status = first_status(
             (~inverse.definite, Status.OUTSIDE),
-            (jnp.abs(change).max() < by_precision(1e-6, 3e-3), Status.CONVERGED),
+            (jnp.abs(change).max() < by_precision(*_SETTLED), Status.CONVERGED),
             (last.steps >= _MOST_STEPS, Status.NOT_CONVERGED),
             otherwise=RUNNING,
         )
@@ -351,7 +355,7 @@ def _on_the_tail(function: Any, time: ByRow, event: Flag, counts: ByRow) -> list
     try:
         with np.errstate(all="ignore"):
             values = _evaluated(function, later)[0]
-        if np.allclose(values, values[0], rtol=1e-6, atol=0):
+        if np.allclose(values, values[0], rtol=_CONSTANT, atol=0):
             return []
     except AutobiasError:
         pass

@@ -27,6 +27,8 @@ from autobias.tracing.rows import selected
 from autobias.tracing.splitting import split
 
 MANY_PARAMETERS = 2000
+# A direction is flat below this eigenvalue of the whitened Gram matrix, by precision.
+_ALIASED = 1e-9, 1e-3
 
 
 def response_shape(model: Model, layout: Layout, data: Data) -> tuple[int, ...]:
@@ -153,7 +155,7 @@ def check_design(bound: BoundModel) -> None:
             "The linear predictors are not finite for some rows of x. Check any transformation "
             "of x inside the log-likelihood, such as the log of zero or of a negative number."
         )
-    aliased = bound.coordinates.flat_directions(gram, by_precision(1e-9, 1e-3))
+    aliased = bound.coordinates.flat_directions(gram, by_precision(*_ALIASED))
     if aliased.any():
         raise unidentified(bound.layout, aliased)
 
@@ -184,7 +186,7 @@ def uninformed(bound: BoundModel, points: list[Vector]) -> AutobiasError | None:
     if bound.likelihood.is_score or not bound.likelihood.is_rowwise:
         return None
     gram = bound.run(_informed_gram, bound.y, points)
-    mask = bound.coordinates.flat_directions(gram, by_precision(1e-9, 1e-3))
+    mask = bound.coordinates.flat_directions(gram, by_precision(*_ALIASED))
     if not mask.any():
         return None
     return UnidentifiedError(

@@ -61,6 +61,10 @@ _RETREAT = 0.05
 _HOLDING = 0.3
 # A parameter takes no part in an inequality below this share of its normal.
 _NO_PART = 1e-4
+# An edge is placed to the last bit, by precision.
+_BITS = 53, 24
+# The way to a curved edge counts this many times over.
+_CURVED = 1.25
 
 
 class Inequalities(NamedTuple):
@@ -109,7 +113,7 @@ def _distances(
 
     zero = xp.zeros(eta.shape[1:], eta.dtype)
     is_open = is_finite(zero + 1)
-    halvings = by_precision(53, 24) * ~is_open.all()
+    halvings = by_precision(*_BITS) * ~is_open.all()
     share = drive(halve, (zero, xp.ones((), int)), done=lambda state: state[1] > halvings)[0]
     return xp.where(is_open, np.inf, share)
 
@@ -175,7 +179,7 @@ def find_inequalities(
 
 
 class _Stage(NamedTuple):
-    """The last solution `found`, under this `barrier`, and the one `before`, of `count` in all.
+    """The last solution `found`, under this `barrier`, and the one `before`, of so many `solved`.
 
     `grows` marks the user's parameters whose variance was still growing when last it could be seen.
     """
@@ -183,7 +187,7 @@ class _Stage(NamedTuple):
     found: Solution
     before: Solution
     barrier: Scalar
-    count: Count
+    solved: Count
     is_stuck: Flag
     grows: Flag
 
@@ -223,7 +227,7 @@ def _inside(
     closing = data[2].closing(phi, step)
     if cone := data[0].likelihood.cone:
         # Along a curved edge, steps from so near it would be very short.
-        closing = np.maximum(closing, 1.25 * cone.closing(phi, step))
+        closing = np.maximum(closing, _CURVED * cone.closing(phi, step))
     return phi + step / namespace(phi).maximum(closing / (1 - _KEPT), 1)[..., None]
 
 
@@ -239,9 +243,9 @@ def _held(
     has_loglik = not bound.likelihood.is_score
 
     def evaluate(data: tuple[Problem, Responses, Inequalities, Scalar], phi: Vector) -> Equations:
-        own, y, inequalities, weight = data
-        at = estimator.equations(own, y, phi)
-        value, slope, stiffness = _barrier(own, inequalities, phi)
+        problem, y, inequalities, weight = data
+        at = estimator.equations(problem, y, phi)
+        value, slope, stiffness = _barrier(problem, inequalities, phi)
         stiffness = weight[..., None, None] * stiffness
         is_concave = invert(at.information + stiffness).definite
         information = select(is_concave, at.information, _definite(at.information)) + stiffness
@@ -257,16 +261,16 @@ def _held(
     def stage(state: _Stage, data: tuple[Problem, Responses, Inequalities]) -> _Stage:
         last = state.found
         barrier = state.barrier * _KEPT
-        own = data[0].near(last.phi), *data[1:], barrier
+        at_barrier = data[0].near(last.phi), *data[1:], barrier
         settings = controls(max_steps=_MOST_STEPS)._replace(tolerance=_LOOSENESS * barrier**0.5)
-        root = find_root(evaluate, _inside, last.phi, settings, own, has_loglik, 0 * barrier)
+        root = find_root(evaluate, _inside, last.phi, settings, at_barrier, has_loglik, 0 * barrier)
         at = root.equations
         steps = last.iterations + root.evaluations
         ended = root.phi, at.inverse.matrix, at.extra, root.status, steps
         found = solution(bound.likelihood, *ended)._replace(error=at.error)
         grows = _grows(data[0], at, state)
-        onward = _Stage(found, last, barrier, state.count + 1, ~found.converged, grows)
-        is_kept = found.converged | (state.count < 2)
+        onward = _Stage(found, last, barrier, state.solved + 1, ~found.converged, grows)
+        is_kept = found.converged | (state.solved < 2)
         return select(is_kept, onward, state._replace(is_stuck=~found.converged))
 
     zero = filled(start, 0.0)
@@ -274,7 +278,9 @@ def _held(
     first = solution(bound.likelihood, start, square, zero, Status.CONVERGED)
     grows = bound.coordinates.variances(square) > 0
     state = _Stage(first, first, zero + 1, filled(start, 0), filled(start, False), grows)
-    return drive(stage, state, (bound, y, inequalities), lambda s: s.is_stuck | (s.count >= stages))
+    return drive(
+        stage, state, (bound, y, inequalities), lambda s: s.is_stuck | (s.solved >= stages)
+    )
 
 
 def _pinned(bound: Problem, inequalities: Inequalities, last: _Stage) -> Flag:

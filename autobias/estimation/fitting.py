@@ -37,6 +37,10 @@ _HIGHER = 0.15
 _FLAT = 200
 # Predictors × rows × parameters², up to which hundreds of Newton steps take only seconds.
 _QUICK_HESSIAN = 10**8
+# A search is on a bound if only this share of its way is left.
+_ON_A_BOUND = 1e-9
+# An information with a unit diagonal is singular below this eigenvalue.
+_SINGULAR = 1e-7
 
 
 def fitted(bound: BoundModel, estimator: Estimator, key: Any, solver: Any = None) -> FittedModel:
@@ -229,7 +233,9 @@ def _is_on_a_bound(bound: BoundModel, phi: Vector) -> bool:
         return False
     start = bound.coordinates.to_theta(bound.phi)
     end = bound.coordinates.to_theta(phi)
-    return bool(np.any(np.minimum(end - box.lower, box.upper - end) < 1e-9 * np.abs(end - start)))
+    return bool(
+        np.any(np.minimum(end - box.lower, box.upper - end) < _ON_A_BOUND * np.abs(end - start))
+    )
 
 
 def _information(bound: Problem, y: Responses, phi: Vector) -> tuple[Matrix, Flag]:
@@ -253,6 +259,6 @@ def _why_singular(bound: BoundModel, phi: Vector) -> AutobiasError:
     rescaled = coordinates._replace(
         basis=coordinates.basis / size, inverse=coordinates.inverse * size[:, None]
     )
-    flat = rescaled.flat_directions(np.nan_to_num(information / size / size[:, None]), 1e-7)
+    flat = rescaled.flat_directions(np.nan_to_num(information / size / size[:, None]), _SINGULAR)
     error = unidentified(bound.layout, flat)
     return UnidentifiedError(f"{error} {hint}") if (hint := bound.kind.identification) else error

@@ -35,6 +35,9 @@ STEPS = (
 # that have more than this part in it.
 _FLAT, _INVOLVED = 1e-6, 1e-3
 
+# New weights no longer matter once they move the estimate by so few standard errors, by precision.
+_SETTLED = 1e-5, 1e-2
+
 
 class MomentEstimate(NamedTuple):
     """An estimate with its efficient covariance, which for a root is the sandwich."""
@@ -62,7 +65,7 @@ def _climb(equations: RowEquations, start: Vector, box: Box | None) -> Vector:
 def solve_moments(equations: RowEquations, start: Vector, box: Box | None) -> MomentEstimate:
     """Minimise the equations' standardised length, standardising afresh until nothing moves."""
     exact = equations.size == len(start)
-    close = by_precision(1e-5, 1e-2)
+    close = by_precision(*_SETTLED)
 
     def refit(last: MomentEstimate, _: None) -> MomentEstimate:
         white = whiten(equations(last.theta), equations.counts)

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
 from autobias.batch.mapping import Mapper
 from autobias.core.arrays import frozen, take
-from autobias.core.shapes import Array, ByRow, Flag, Key, Responses, Tree, Vector
+from autobias.core.shapes import Array, ByRow, Flag, Key, Responses, Scalar, Tree, Vector
 from autobias.estimation.kind import Kind
 from autobias.estimation.solution import Controls, Solution
 from autobias.expectation.rule import Expectation
@@ -69,7 +69,7 @@ class Problem:
     differentiable: bool = False
     order: int = 2
     # These do not enter a trace.
-    responses: Responses = None
+    responses: Responses | None = None
     shortcut: Shortcut | None = None
     searcher: Searcher | None = None
     restricter: Mapper | None = None
@@ -100,7 +100,7 @@ class Problem:
         return self.likelihood.coordinates
 
     @property
-    def free(self) -> Bool[Array, " p"]:
+    def free(self) -> Flag:
         """Which parameters are estimated."""
         return self.coordinates.basis.any(axis=1)
 
@@ -128,7 +128,7 @@ class Problem:
         design = 0 if likelihood.design.products is not None else rows * k * q
         return max(rows * k * k, distinct * nodes * k * k, q * q, design)
 
-    def moments(self, phi: Vector, y: Responses = None) -> Any:
+    def moments(self, phi: Vector, y: Responses | None = None) -> Any:
         """The kind's `Moments` at `phi`.
 
         They may need the responses: for the observed information, or to find absorbed effects.
@@ -200,8 +200,8 @@ class Problem:
 
         It must do so outside the shortcut's box.
         """
-        own = self._quick
-        quick = mapper.resized(own.work, self.likelihood.design.products is not None)
+        with_shortcut = self._quick
+        quick = mapper.resized(with_shortcut.work, self.likelihood.design.products is not None)
 
         def by_rule(lanes: Int[Array, " lanes"], _: Tree) -> Tree:
             return mapper.for_retries(len(lanes))(
@@ -209,7 +209,8 @@ class Problem:
             )
 
         return retry(
-            quick(function, (own.problem, *shared), inputs), [Remedy(falls_short, by_rule)]
+            quick(function, (with_shortcut.problem, *shared), inputs),
+            [Remedy(falls_short, by_rule)],
         )
 
     def repeated(self, index: Int[Array, " rows"] | None) -> Self:
@@ -244,6 +245,6 @@ class Problem:
 
         return jax.lax.custom_root(equations, phi, lambda _, found: found, tangent_solve)
 
-    def passes(self, error: Array) -> Array:
+    def passes(self, error: Scalar) -> Flag:
         """Whether an error in the rule's checks still counts as exact."""
         return np.True_ if self.expectation is None else error <= self.expectation.limit

@@ -29,6 +29,8 @@ from autobias.tracing.program import Traced
 
 # Roundings, of the sum of the rows' sizes, by which a likelihood may differ and be the same.
 _SLACK = {np.dtype(np.float64): 1e-7, np.dtype(np.float32): 1e-4}
+# What stands for a standard error that a fit lacks, in placing a point near its estimate.
+_UNKNOWN_SE = 0.01
 
 
 class Recipe(NamedTuple):
@@ -151,7 +153,7 @@ def problem_record(fitted: FittedModel, recipe: Recipe) -> Record:
     data = fitted.data
     coordinates = fitted.coordinates
     found = fitted.solution
-    spread = np.nan_to_num(np.sqrt(found.cov.diagonal()), nan=0.01, posinf=0.01)
+    spread = np.nan_to_num(np.sqrt(found.cov.diagonal()), nan=_UNKNOWN_SE, posinf=_UNKNOWN_SE)
     step = (np.minimum(spread, 1) * np.cos(np.arange(len(spread))) / 2).astype(found.phi.dtype)
     nearby = np.asarray(fitted.likelihood.advance(found.phi, step))
     points = coordinates.to_theta(np.stack([found.phi, nearby]))

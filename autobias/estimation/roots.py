@@ -36,6 +36,8 @@ _MOST_SCALE, _NOISE = 6.0, (0.7, 2.0)
 _SCATTER_BUDGET, _SCATTERED = 2**17, 32
 # Roots are the same within this many standard errors.
 _SAME = 0.02
+# Heights this close are tied, by precision.
+_TIED = 1e-7, 1e-3
 
 
 def may_have_others(bound: Problem, found: Solution, penalised: Flag = False) -> Flag:
@@ -63,7 +65,7 @@ def with_agreed_norm(bound: Problem, y: Responses, found: Solution) -> Solution:
     They all do under separation. Many parameters make it large too, but by rows that cancel.
     """
 
-    def judged(found: Solution, data: tuple[Likelihood, Responses]) -> Solution:
+    def discounted(found: Solution, data: tuple[Likelihood, Responses]) -> Solution:
         design = data[0].design
         slope = data[0].row_slopes(found.phi, data[1])
         step = times(found.cov, design.pull(slope))
@@ -76,7 +78,7 @@ def with_agreed_norm(bound: Problem, y: Responses, found: Solution) -> Solution:
     if likelihood.length * likelihood.size <= _SMALL_DESIGN or not bound.may_saturate:
         return found
     needed = may_have_others(bound, found)
-    return only_where(needed, judged, found, (likelihood, y), batch_of(found.phi))
+    return only_where(needed, discounted, found, (likelihood, y), batch_of(found.phi))
 
 
 def scattered(bound: Problem, phi: Vector, cov: Matrix, most: int) -> Samples:
@@ -103,15 +105,16 @@ def highest(heights: Float[Array, "*lanes samples"], candidates: Tree) -> Tree:
 
 
 def preferred_root(
-    searcher: Searcher, bound: Problem, y: Responses, first: Solution, penalised: Flag
+    searcher: Searcher, first: Solution, data: tuple[Problem, Responses, Flag]
 ) -> Solution:
-    """The estimate, given the root met `first`."""
+    """The estimate, given the root met `first`. `data` ends in whether there is a penalty."""
+    bound, y, penalised = data
     xp = namespace(first.phi)
     lanes = first.phi.shape[:-1]
 
-    def from_start(own: Problem, y: Responses, start: Vector, reach: Scalar) -> Tree:
-        settings = own.controls._replace(reach=reach, max_steps=np.int32(_CAUTIOUS_STEPS))
-        return searcher.solve(replace(own, controls=settings), y, start)
+    def from_start(problem: Problem, y: Responses, start: Vector, reach: Scalar) -> Tree:
+        settings = problem.controls._replace(reach=reach, max_steps=np.int32(_CAUTIOUS_STEPS))
+        return searcher.solve(replace(problem, controls=settings), y, start)
 
     starts = xp.stack([xp.broadcast_to(bound.origin, first.phi.shape), first.phi])
     if np.any(penalised) if xp is np else bound.penalised is not False:
@@ -126,7 +129,7 @@ def preferred_root(
     met = roots.converged & bound.passes(roots.error) & (penalised[..., None] | (order < 2))
     # Earlier starts win ties.
     heights = xp.where(penalised[..., None], roots.loglik + roots.penalty, 0)
-    heights = heights - by_precision(1e-7, 1e-3) * order
+    heights = heights - by_precision(*_TIED) * order
     best = highest(xp.where(met, heights, -np.inf), roots)
     information = invert(best.cov).matrix[..., None, :, :]
     others = (met & (norm(roots.phi - best.phi[..., None, :], information) > _SAME)).any(-1)

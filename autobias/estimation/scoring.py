@@ -44,6 +44,11 @@ _PROGRESS = 0.95
 _RULE_ERRORS = 10
 # A rejected step is halved, and below this share of the plain step it is quartered.
 _WELL_SHRUNK = 0.3
+# Two changes count as one below this squared sine of their angle, by precision.
+_COLLINEAR = 1e-8, 1e-3
+# Over a step of so few standard errors the log-likelihood's change is mostly rounding, by
+# precision.
+_WITHIN_ROUNDING = 1e-2, 0.3
 
 
 class Equations(NamedTuple):
@@ -118,7 +123,7 @@ def _proposal(state: Root, accelerate: Flag) -> Vector:
     v = inner(second, state.step)
     determinant = a * d - b * b
     shrink = state.shrink[..., None]
-    two = determinant > by_precision(1e-8, 1e-3) * a * d
+    two = determinant > by_precision(*_COLLINEAR) * a * d
     of_newest = select(two, (u * d - v * b) / determinant, select(a > 0, u / a, 0 * a))
     of_older = select(two, (v * a - u * b) / determinant, 0 * a)
     plain = shrink * state.step
@@ -140,9 +145,8 @@ def _is_progress(
     change = inner(move, before.score + trial.score) / 2
     if by_loglik:
         assert trial.loglik is not None and before.loglik is not None
-        # Over a short step the change in the log-likelihood itself drowns in rounding.
         change = select(
-            state.length < by_precision(1e-2, 0.3), change, trial.loglik - before.loglik
+            state.length < by_precision(*_WITHIN_ROUNDING), change, trial.loglik - before.loglik
         )
     work = change + inner(move, before.adjustment + trial.adjustment) / 2
     shorter = (state.length < _NEAR) & (length < _SHORTER * state.length)
@@ -169,8 +173,8 @@ def find_root(
     lanes = start.ndim - 1
     by_loglik = has_loglik and trusts_loglik
 
-    def step(state: Root, own: tuple[Tree, Scalar, Scalar]) -> Root:
-        data, tolerance, reach = own
+    def step(state: Root, lane_data: tuple[Tree, Scalar, Scalar]) -> Root:
+        data, tolerance, reach = lane_data
         first = state.evaluations == 0
         # A cautious search follows the scoring direction until it is nearly there.
         share = xp.clip(reach / state.length, _LEAST_SHARE, 1)[..., None]
@@ -236,8 +240,8 @@ def find_root(
     is_filling = xp.isnan(start).all(-1) if lanes and xp is not np else np.False_
     status = select(is_filling, none + Status.NOT_FINITE, none + RUNNING)
     state = Root(start, at, vector, zero, still, still, zero + 1, none, zero, zero, status, none)
-    own = data, zero + controls.tolerance, zero + controls.reach
-    end = drive(step, state, own, width=batch_of(start))
+    by_lane = data, zero + controls.tolerance, zero + controls.reach
+    end = drive(step, state, by_lane, width=batch_of(start))
     last = _proposal(end, controls.accelerate)
     last = select((end.status == Status.CONVERGED) & all_finite(last, lanes=lanes), last, vector)
     return end._replace(phi=advance(data, end.phi, last))

@@ -10,7 +10,7 @@ import numpy as np
 from autobias.core import random
 from autobias.core.arrays import namespace, quietly
 from autobias.core.errors import ExpectationError
-from autobias.core.shapes import Array, Matrix, Tree, Vector
+from autobias.core.shapes import Array, Count, Matrix, Tree, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.problem import Problem
 from autobias.expectation.diagnosis import OTHER_ROUTES
@@ -24,6 +24,12 @@ _BATCHES = 16
 _ALARM = 8.0
 # A variance is in doubt where one draw gives more than this share of it.
 _DOMINANT = 0.05
+# In a batch.
+_FEWEST_DRAWS = 16
+# The share of its scale by which an identity may fail where the draws do not vary.
+_ROUNDING = 1e-6
+# Hosking and Wallis's, (i − 0.35)/n for i from 1.
+_PLOTTING_POSITION = 0.65
 
 
 def batch_means(
@@ -33,10 +39,10 @@ def batch_means(
     expectation: Any = bound.expectation
     xp = namespace(phi)
     rule = expectation.rule
-    draws = max(rule.draws // _BATCHES, 16)
+    draws = max(rule.draws // _BATCHES, _FEWEST_DRAWS)
     keys = random.split(rule.key, _BATCHES)
 
-    def powers(index: Array) -> Tree:
+    def powers(index: Count) -> Tree:
         batch = replace(expectation, rule=replace(rule, key=keys[index], draws=draws, centre=phi))
         value = statistic(replace(bound, expectation=batch, differentiable=False).moments(phi))
         return jax.tree.map(lambda v: xp.stack([v, v * v]) / _BATCHES, value)
@@ -72,7 +78,7 @@ def check_identities(means: tuple[Vector, ...], errors: tuple[Vector, ...]) -> N
     for mean, error, scale, name in zip(
         means, errors, scales, ("E[S]", "E[SS' + H]"), strict=False
     ):
-        if np.any(np.abs(mean) > _ALARM * error + 1e-6 * scale):
+        if np.any(np.abs(mean) > _ALARM * error + _ROUNDING * scale):
             raise ExpectationError(
                 f"The sampler does not match the log-likelihood: under its draws {name} is not "
                 "zero. Check that both describe the same distribution, with the same "
@@ -107,7 +113,7 @@ def heavy_tails(bound: BoundModel, phi: Vector, moment: int) -> str | None:
     draws = bound.expectation.rule.size * bound.likelihood.distinct().length
     top = bound.run(_largest_scores, phi, range(int(min(3 * draws**0.5, draws / 5)) + 2))
     excess = top[1:] - top[0]
-    beyond = 1 - (np.arange(len(excess)) + 0.65) / len(excess)
+    beyond = 1 - (np.arange(len(excess)) + _PLOTTING_POSITION) / len(excess)
     shape = 2 - excess.mean() / (excess.mean() - 2 * (excess * beyond).mean())
     is_dominated = _DOMINANT * np.sum((top / top[-1]) ** (2 * moment)) < 1
     if not (shape - 2 / len(excess) ** 0.5 > 1 / (2 * moment) and is_dominated):

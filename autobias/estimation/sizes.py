@@ -22,6 +22,8 @@ from autobias.likelihood.parameters import flatten
 
 # More identical rows than this are not written out for an expectation.
 _MOST_WRITTEN_OUT = 2**20
+# Relative, and loose enough for a value that was held in float32.
+_SAME_VALUE = 1e-6
 
 
 class Size(NamedTuple):
@@ -58,7 +60,7 @@ def drawn_size(model: Any, theta: Any, role: str, x: Any, n: Any) -> Size:
 def _check_known(bound: BoundModel, theta: Any) -> None:
     """Refuse two values for one parameter. The first-order theory is that of a correct model."""
     flat = flatten(theta, "theta")[0]
-    if (differs := ~bound.free & ~np.isclose(bound.coordinates.origin, flat, 1e-6, 0)).any():
+    if (differs := ~bound.free & ~np.isclose(bound.coordinates.origin, flat, _SAME_VALUE, 0)).any():
         raise AutobiasError(
             f"theta and fixed give different values for {bound.layout.describe(differs)}. Make "
             "them agree; study measures what holding a parameter at a wrong value does."

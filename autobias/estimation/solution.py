@@ -9,6 +9,11 @@ from autobias.core.shapes import Count, Flag, Matrix, Scalar, Theta, Vector
 from autobias.core.status import Status, first_status
 from autobias.likelihood.likelihood import Likelihood
 
+# In standard errors, and by precision: the least that a search can reach, and the step that it
+# accepts once rounding stops all progress.
+_LEAST_TOLERANCE = 0, 1e-3
+_NOISE_FLOOR = 1e-6, 1e-2
+
 
 class Controls(NamedTuple):
     """Solver settings. They are data, so changing them compiles nothing.
@@ -28,19 +33,19 @@ class Controls(NamedTuple):
 
 def controls(tolerance: float = 1e-9, max_steps: int = 200, accelerate: bool = True) -> Controls:
     """Settings, with the tolerance raised to what the working precision can reach."""
-    tolerance = max(tolerance, by_precision(0, 1e-3))
+    tolerance = max(tolerance, by_precision(*_LEAST_TOLERANCE))
     real = float_type().type
     return Controls(real(tolerance), np.int32(max_steps), np.bool_(accelerate), real(np.inf))
 
 
 def replicate_controls() -> Controls:
     """Settings for resampled and simulated data, where Monte Carlo error dwarfs the solver's."""
-    return controls(1e-6, 100)
+    return controls(tolerance=1e-6, max_steps=100)
 
 
 def noise_floor() -> float:
     """A step, in standard errors, small enough to accept once rounding stops all progress."""
-    return by_precision(1e-6, 1e-2)
+    return by_precision(*_NOISE_FLOOR)
 
 
 class Resamples(NamedTuple):

@@ -128,8 +128,10 @@ class _Retries:
         return Attempt(found, np.full(len(lanes), level))
 
     def _warmed_up(self, departure: warm_starts.Departure | None, lanes: Lanes) -> Vector:
-        own = take(self.batch, lanes)
-        return self.run(_warm_up, self.problem, departure, lanes, (own.y, own.weights, own.origins))
+        batch = take(self.batch, lanes)
+        return self.run(
+            _warm_up, self.problem, departure, lanes, (batch.y, batch.weights, batch.origins)
+        )
 
     def _restart(self, place: Callable[[Lanes], Vector], accelerate: bool) -> Remedy:
         problem = self.problem
@@ -148,7 +150,7 @@ class _Retries:
             found = self.on_host(_solve_on_edge, self.problem, solver, lanes, inputs)
             inside = Remedy(
                 lambda a: a.found.converged,
-                lambda own, a: self.again(self.problem, lanes[own], a.found.phi),
+                lambda chosen, a: self.again(self.problem, lanes[chosen], a.found.phi),
             )
             return retry(Attempt(found, 0 * last.refinements), [inside])
 
@@ -205,8 +207,8 @@ def refit(
         return take(refit(estimator, problem, *with_lane((y, start, key))), 0)
 
     def attempt(failed: Lanes, last: Solution) -> Solution:
-        def run(function: Any, own: Problem, setting: Any, lanes: Lanes, inputs: tuple) -> Tree:
-            return function((own.of_lanes(failed[lanes]), setting), *inputs)
+        def run(function: Any, variant: Problem, setting: Any, lanes: Lanes, inputs: tuple) -> Tree:
+            return function((variant.of_lanes(failed[lanes]), setting), *inputs)
 
         batch = take(_Batch(y, None, key, start, start), failed)
         remedies = _Retries(problem, estimator, batch, run, run).remedies(falls_back=True)
@@ -281,27 +283,32 @@ def solve_many(
     if is_final and not needs_search(best.found).any():
         return best
 
-    def run(function: Any, own: Problem, setting: Any, lanes: Lanes, inputs: tuple) -> Tree:
-        return mapper.for_retries(len(lanes))(function, (own, setting), inputs)
+    def run(function: Any, variant: Problem, setting: Any, lanes: Lanes, inputs: tuple) -> Tree:
+        return mapper.for_retries(len(lanes))(function, (variant, setting), inputs)
 
-    def on_host(function: Any, own: Problem, setting: Any, _: Lanes, inputs: tuple) -> Tree:
-        return mapper.for_retries(0)(function, (own, setting), inputs)
+    def on_host(function: Any, variant: Problem, setting: Any, _: Lanes, inputs: tuple) -> Tree:
+        return mapper.for_retries(0)(function, (variant, setting), inputs)
 
     batch = _Batch(y, weights, keys, starts, origins)
     retries = _Retries(bound.problem, bound.estimator, batch, run, on_host)
 
-    def searcher(own: Problem, y: Responses, start: Vector) -> Solution:
+    def searcher(problem: Problem, y: Responses, start: Vector) -> Solution:
         if start.ndim == 1:
-            return take(searcher(own, *with_lane((y, start))), 0)
-        inputs = y, own.likelihood.variation(weights, len(y)), start, keys[np.zeros(len(y), int)]
-        return _first_attempt(replace(bound, controls=own.controls), mapper, inputs)
+            return take(searcher(problem, *with_lane((y, start))), 0)
+        inputs = (
+            y,
+            problem.likelihood.variation(weights, len(y)),
+            start,
+            keys[np.zeros(len(y), int)],
+        )
+        return _first_attempt(replace(bound, controls=problem.controls), mapper, inputs)
 
-    def look_further(own: Problem, level: int) -> Remedy:
-        if level == 0 and own.has_shortcut:
-            own = replace(own, searcher=Searcher(searcher, mapper.steered))
+    def look_further(problem: Problem, level: int) -> Remedy:
+        if level == 0 and problem.has_shortcut:
+            problem = replace(problem, searcher=Searcher(searcher, mapper.steered))
 
         def attempt(lanes: Lanes, last: Attempt) -> Attempt:
-            thorough = own.thorough(is_penalised(last.found))
+            thorough = problem.thorough(is_penalised(last.found))
             return retries.again(thorough, lanes, last.found.phi, level)
 
         return Remedy(

@@ -27,6 +27,9 @@ _FELT = 0.01
 _MOST_DECADES = 30
 # Where a careful step is looked at.
 _SHARES = np.concatenate([[0.0], 2.0 ** np.arange(-10, -4), np.arange(1, 17) / 16])
+# Nudges, the boldest last: the share of the way towards zero, and the spread around that point.
+_NUDGES = (0.0, 1e-3), (0.0, 0.1), (0.9, 0.03)
+_GOLDEN = 0.618034
 
 
 def approach(
@@ -57,13 +60,13 @@ def reconsidered(bound: Problem, y: Responses, start: Vector, first: Solution) -
     likelihood = bound.likelihood
     settings = controls(WARM_START_TOLERANCE, _MOST_STEPS)
 
-    def climb(own: Likelihood, y: Responses, phi: Vector) -> Solution:
-        return maximise(own, y, phi, settings, _to_first_summit)
+    def climb(surface: Likelihood, y: Responses, phi: Vector) -> Solution:
+        return maximise(surface, y, phi, settings, _to_first_summit)
 
     def highest(first: Solution, _: None) -> Solution:
-        own, responses, phi = frozen((likelihood, y, start), start)
-        starts = namespace(phi).stack([phi, lbfgs(own, responses, phi)])
-        others = for_samples(climb, (own, responses), (starts,), (), bound.work)
+        surface, responses, phi = frozen((likelihood, y, start), start)
+        starts = namespace(phi).stack([phi, lbfgs(surface, responses, phi)])
+        others = for_samples(climb, (surface, responses), (starts,), (), bound.work)
         best = take(others, namespace(phi).where(others.converged, others.loglik, -np.inf).argmax())
         return higher(best, first)
 
@@ -83,7 +86,7 @@ def _to_first_summit(likelihood: Likelihood, y: Responses, phi: Vector, step: Ve
     points = phi + ahead_of(_SHARES, step).astype(phi.dtype) * step
     numbers = likelihood.length * len(likelihood.design.offset)
     heights = for_samples(
-        lambda own, y, point: own.loglik(point, y),
+        lambda surface, y, point: surface.loglik(point, y),
         (likelihood, y),
         (points,),
         phi.shape[:-1],
@@ -129,10 +132,10 @@ def nudge(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
     xp = namespace(start)
     theta = likelihood.coordinates.to_theta(start)
     # Rounded multiples of the golden ratio: fixed, and different for every parameter.
-    pattern = (np.arange(1, start.shape[-1] + 1) * 0.618034) % 1 - 0.5
+    pattern = (np.arange(1, start.shape[-1] + 1) * _GOLDEN) % 1 - 0.5
     size = xp.where(start == 0, 1, abs(start))
     best = start
-    for pull, spread in ((0.0, 1e-3), (0.0, 0.1), (0.9, 0.03)):
+    for pull, spread in _NUDGES:
         towards_zero = -pull * theta @ likelihood.coordinates.inverse.T
         candidate = likelihood.advance(start, towards_zero + spread * size * pattern)
         best = select(xp.isfinite(likelihood.loglik(candidate, y)), candidate, best)

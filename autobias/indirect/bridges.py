@@ -20,6 +20,9 @@ from autobias.numerics.whitening import RowVectors, centred
 from autobias.tracing.flattening import trace
 from autobias.tracing.program import Traced
 
+# In standard errors, by precision.
+_SETTLED = 1e-7, 1e-2
+
 
 @dataclass(frozen=True)
 class Implicit:
@@ -43,7 +46,7 @@ class Bridge(eqx.Module):
     @property
     def precision(self) -> float:
         """The move, in standard errors, below which new weights no longer matter."""
-        return by_precision(1e-7, 1e-2)
+        return by_precision(*_SETTLED)
 
     def residual(self, theta: Theta, s: Vector, /) -> Vector:
         raise NotImplementedError
@@ -85,7 +88,7 @@ class Conditions(Bridge):
 
     equations: RowEquations
 
-    def residual(self, theta: Theta, s: None) -> Vector:
+    def residual(self, theta: Theta, s: Vector) -> Vector:
         return self.equations.total(theta) / self.equations.n
 
     def contributions(self, theta: Theta, observed: Intermediate) -> RowVectors:

@@ -35,6 +35,9 @@ _AGREEMENT = 0.01
 # Linearity is tested this far between two responses, at no round number, to this relative error.
 _BETWEEN, _LINEAR = 0.3183, 1e-5
 
+# Nodes of less probability are skipped, since the function may overflow there.
+_NO_MASS = 1e-100
+
 
 @dataclass(frozen=True)
 class Expected:
@@ -107,15 +110,15 @@ class ByRule(eqx.Module):
         phi = likelihood.coordinates.from_theta(theta)
 
         def on_block(pick: Pick) -> Array:
-            own = expectation.rows(pick)
+            of_block = expectation.rows(pick)
             rows = jax.tree.map(lambda leaf: pick(leaf, 0), z)
-            terms = make_terms(likelihood.rows(pick), own, phi)
+            terms = make_terms(likelihood.rows(pick), of_block, phi)
             mass = terms.probability[..., None]
-            y = own.domain.decode(terms.nodes)
+            y = of_block.domain.decode(terms.nodes)
             shape = len(y), max(map(len, jax.tree.leaves(rows)), default=mass.shape[1])
             at_node = jax.vmap(lambda y, z: _naive(function, s, y, z))
             values = jax.vmap(at_node, (0, None))(jnp.broadcast_to(y, shape), rows)
-            means = jnp.sum(mass * jnp.where(mass > 1e-100, values, 0), axis=0)
+            means = jnp.sum(mass * jnp.where(mass > _NO_MASS, values, 0), axis=0)
             error = check(terms, terms.information()).error(expectation.normalised)
             return jnp.vstack([means.T, jnp.full(len(means), error)])
 
@@ -219,12 +222,12 @@ def _split(equations: RowEquations | None) -> tuple[Responses, Tree]:
     return y, z
 
 
-def _shaped_like(z: Tree, own: Tree) -> Tree:
+def _shaped_like(z: Tree, observed: Tree) -> Tree:
     def form(tree: Tree) -> Tree:
         return jax.tree.map(lambda leaf: (leaf.shape[1:], leaf.dtype.kind), tree)
 
     for reading in readings(z):
-        if form(reading) == form(own):
+        if form(reading) == form(observed):
             return reading
     raise AutobiasError("z must have the same columns and shapes as the covariates in the data.")
 
@@ -247,7 +250,7 @@ def _check_linear(equations: RowEquations, s: Vector) -> None:
         )
 
 
-def _by_rule(model: Model, theta: Tree, y: Responses, x: Tree, counts: ByRow) -> ByRule:
+def _by_rule(model: Model, theta: Tree, y: Responses | None, x: Tree, counts: ByRow) -> ByRule:
     bound = bind(model, theta, y, x, role="init", n=len(counts), weights=counts)
     bound = required(planned(bound, bound.phi))
     if bound.expectation is None or bound.is_random:

@@ -14,7 +14,7 @@ from autobias.indirect import resampling
 from autobias.indirect.matching import Matching
 from autobias.indirect.one_step import OneStep, update
 from autobias.indirect.simulated_tests import read_test, simulated_test
-from autobias.inference.intervals import check_choice
+from autobias.inference.intervals import check_choice, read_side, sided_threshold
 from autobias.inference.surfaces import Surface, reach
 from autobias.inference.targets import Target, named_positions
 from autobias.likelihood.dependence import Dependence
@@ -25,7 +25,7 @@ from autobias.numerics.whitening import RowVectors
 from autobias.results.calls import Call, SameCall
 from autobias.results.estimates import concrete
 from autobias.results.hypothesis import HypothesisTest, read_null
-from autobias.results.profiled import Profiled, read_side, sided_threshold, with_contrasts
+from autobias.results.profiled import Profiled, with_contrasts
 from autobias.results.repeatable import kept
 from autobias.results.summary import Summary
 from autobias.simulation.refitting import Refitting
@@ -94,7 +94,7 @@ class Fit(Profiled):
         return len(self._description.names)
 
     @kept
-    def _statistic(self) -> Components | None:
+    def _statistic(self) -> Components:
         return self._matching.observed.s
 
     @kept

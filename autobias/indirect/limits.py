@@ -29,6 +29,9 @@ from autobias.likelihood.unknowns import Unknowns, read_unknowns
 from autobias.numerics.retry import Remedy, retry
 from autobias.results.estimates import concrete
 
+# The square of the relative change in s that is one unit of the reversed bridge, by precision.
+_UNIT = 1e-8, 1e-4
+
 
 class _Reversed(Bridge):
     """A bridge as equations in s at given θ, in units that a small relative change in s makes."""
@@ -40,7 +43,7 @@ class _Reversed(Bridge):
 
     def variance(self, s: Vector, observed: Intermediate) -> Matrix:
         slopes = jax.jacfwd(self.residual)(s, observed.s) * (1 + jnp.abs(s))
-        return jnp.diag(by_precision(1e-8, 1e-4) * jnp.sum(slopes**2, axis=1))
+        return jnp.diag(by_precision(*_UNIT) * jnp.sum(slopes**2, axis=1))
 
     def is_exact(self, unknown: Vector, given: Theta, transform: Matrix, /) -> Flag:
         return self.bridge.is_exact(given, unknown, transform)

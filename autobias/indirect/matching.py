@@ -43,6 +43,15 @@ _SHARE_OF_ROOM = 0.9
 # The damping of the first steps, in each try after the bold one.
 _CAUTIONS = (0.1, 10.0, 1e4)
 _MOST_NEW_RULES = 3
+# A variance with a unit diagonal is singular below this entry of its Cholesky factor, by
+# precision.
+_SINGULAR = 3e-7, 1e-3
+# Stands for a curvature that is not positive.
+_FLAT = 1e-30
+# The squared move, in standard errors, that doubles the probes' squared length.
+_FAR_SQUARED = 100
+# With no statistic to spare, the least H of a match that is not exact, by precision.
+_MATCHED = 1e-7, 1e-2
 
 
 class Matching(eqx.Module):
@@ -76,7 +85,7 @@ def standardiser(variance: Matrix) -> Matrix:
     scale = jax.lax.rsqrt(jnp.diagonal(variance))
     root = jnp.linalg.cholesky(variance * scale * scale[:, None])
     inverse = jax.scipy.linalg.solve_triangular(root, jnp.diag(scale), lower=True)
-    return jnp.where(jnp.diagonal(root).min() > by_precision(3e-7, 1e-3), inverse.T, jnp.nan)
+    return jnp.where(jnp.diagonal(root).min() > by_precision(*_SINGULAR), inverse.T, jnp.nan)
 
 
 class Distance(eqx.Module):
@@ -89,7 +98,7 @@ class Distance(eqx.Module):
 
     matching: Matching
     transform: Matrix | None
-    probes: Matrix = None
+    probes: Matrix | None = None
 
     @property
     def roughness(self) -> float:
@@ -104,6 +113,7 @@ class Distance(eqx.Module):
     def __call__(self, free: Vector) -> Quadratic:
         if not self.roughness:
             return least_squares(*with_jacobian(self.standardised, free))
+        assert self.probes is not None
         moves = self.probes.T
         box = self.matching.box
         size = len(free)
@@ -149,7 +159,7 @@ def _next_probes(probes: Matrix, information: Matrix) -> tuple[Matrix, Flag]:
     Shorter ones would let the noise of the simulations into the slopes.
     """
     values, directions = jnp.linalg.eigh(probes.T @ information @ probes)
-    stretch = jnp.clip(_PROBE_LENGTH * jax.lax.rsqrt(jnp.maximum(values, 1e-30)), *_STRETCH)
+    stretch = jnp.clip(_PROBE_LENGTH * jax.lax.rsqrt(jnp.maximum(values, _FLAT)), *_STRETCH)
     moved = jnp.where(jnp.isfinite(values).all(), probes @ (directions * stretch), probes / 4)
     return moved, jnp.all((stretch > _TRUSTED_STRETCH[0]) & (stretch < _TRUSTED_STRETCH[1]))
 
@@ -194,12 +204,12 @@ def match(
         trusted = jnp.array(True)
         if roughness:
             # Far from the solution, slopes need a longer base.
-            probes, trusted = _next_probes(probes, point.hessian / 2 / (1 + move**2 / 100))
+            probes, trusted = _next_probes(probes, point.hessian / 2 / (1 + move**2 / _FAR_SQUARED))
             trusted &= ending == Status.CONVERGED
         settled = (move < close) & trusted
         failing = (ending != Status.CONVERGED) & (count >= patience)
         usable = two_step | (move < max(4 * close, _NEAR)) & trusted
-        unmatched = (size == len(start)) & (point.value > roughness + by_precision(1e-7, 1e-2))
+        unmatched = (size == len(start)) & (point.value > roughness + by_precision(*_MATCHED))
         status = first_status(
             (jnp.isnan(transform).any(), Status.NOT_FINITE),
             (approaching | (count < 2) | ~(settled | failing | (count >= most)), RUNNING),

@@ -71,7 +71,8 @@ def gmm(
     start = unknowns.start
     check_enough(system, len(start), "hold some parameters with fixed=")
     dependence.check_enough(system.size)
-    observed = Intermediate(None, None, system, np.int32(Status.CONVERGED), dependence)
+    no_statistic = np.zeros(0, start.dtype)
+    observed = Intermediate(no_statistic, None, system, np.int32(Status.CONVERGED), dependence)
     matching = Matching(Conditions(system), observed, embedding(unknowns), unknowns.box)
     warm_start = first_transform(first_weight, system.size, len(start))
     if dependence.is_undecided:

@@ -167,8 +167,8 @@ def select(
         raise AutobiasError("Give either candidates or optional=; one and not both.")
     exact = check_choice("method", method, ("quadratic", "exact")) == "exact"
     (fit._require_smooth if exact else fit._require_usable)()
-    n = fit.n if n is None else check_count("n", n, 2)
-    if n is None or (n <= fit._size + 1 and fit.n == n):
+    rows = fit.n if n is None else check_count("n", n, 2)
+    if rows is None or (rows <= fit._size + 1 and fit.n == rows):
         raise AutobiasError("The data's rows do not tell the sample size. Give n=.")
     models, held, values = _listed(fit, candidates) if optional is None else _subsets(fit, optional)
     free = np.asarray(fit._view.matrix).any(axis=1)
@@ -182,7 +182,7 @@ def select(
     distance, theta = over_inputs(score, surface, (held, values), numbers)
     size = (~held).sum(axis=1)
     notes = []
-    cost = distance + size * np.log(n)
+    cost = distance + size * np.log(rows)
     if (failed := np.isnan(cost)).any():
         notes.append(
             f"{failed.sum():,} of {len(models):,} models could not be fitted, and have no cost or "

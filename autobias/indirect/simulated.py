@@ -29,6 +29,9 @@ _FOR_MEAN, _FOR_VARIANCE, _FOR_LIMIT = 0, 1, 2
 # So many data sets leave an error of 0.005 standard errors in the bridge's limit.
 _DRAWS_FOR_LIMIT = 40_000
 _FEWEST_FOR_SLOPES = 20
+# The bridge's `precision`, in standard errors, if it is smooth and if it is rough.
+_SETTLED = 0.02
+_ROUGHLY_SETTLED = 0.25
 
 
 class BySimulation(Bridge):
@@ -55,7 +58,7 @@ class BySimulation(Bridge):
 
     @property
     def precision(self) -> float:
-        return 0.02 if self.smooth else 0.25
+        return _SETTLED if self.smooth else _ROUGHLY_SETTLED
 
     def draws(self, theta: Theta, s: Vector, key: Key, count: int) -> Matrix:
         """The residual at `s` of each of `count` data sets."""

@@ -23,12 +23,12 @@ from autobias.core.status import Status, first_status
 from autobias.estimation.descent import Quadratic, least_squares
 from autobias.indirect.matching import Distance, standardiser
 from autobias.indirect.simulated import BySimulation
-from autobias.inference.surfaces import Restriction, Surface, reach
+from autobias.inference.surfaces import RestrictedMoves, Surface, reach
 from autobias.inference.targets import Target
+from autobias.inference.tests import side_notes
 from autobias.numerics.search import Stop
 from autobias.results.estimates import concrete
 from autobias.results.hypothesis import HypothesisTest
-from autobias.results.profiled import side_notes
 from autobias.tracing.compiling import compiled
 
 # A simulated estimate is tied with the observed one within this share of the largest gap.
@@ -36,6 +36,10 @@ _TIED = 1e-9, 1e-4
 # The share of the estimate's own variance and slopes that is kept, for where the data stop varying.
 _ANCHOR = 1e-3
 _REWEIGHTINGS = 3
+# Stands for the standard deviation of draws that do not vary.
+_NO_SPREAD = 1e-30
+# Lets a rank of exactly 2 pass, however the level rounds.
+_ROUNDING = 1e-9
 
 
 class _Nearby(Distance):
@@ -46,6 +50,7 @@ class _Nearby(Distance):
     def __call__(self, free: Vector) -> Quadratic:
         if not self.roughness:
             return super().__call__(free)
+        assert self.probes is not None
         # Each end of a probe is cut short apart, so that it keeps some length beside a bound.
         moves = jnp.vstack([self.probes.T, -self.probes.T])
         box = self.matching.box
@@ -104,7 +109,7 @@ class SimulatedTest(eqx.Module):
         return self._share(jnp.column_stack([gaps <= tied, gaps >= -tied]), gaps)
 
     def __call__(
-        self, surface: Surface, restriction: Restriction, start: Theta, direction: Components
+        self, surface: Surface, restriction: RestrictedMoves, start: Theta, direction: Components
     ) -> Stop:
         """The restricted fit, with the squared normal score of the tail that is shrinking."""
         jacobian = surface.objective(surface.theta).extra
@@ -118,7 +123,7 @@ class SimulatedTest(eqx.Module):
         tails = self._tails(self._gaps(surface, restriction.target, theta)[:, 0])
         score = jnp.maximum(-ndtri(jnp.where(direction[0] > 0, tails[0], tails[1])), 0)
         # Only a stated bound ends an interval. Other trouble leaves its limit unknown.
-        aimed = restriction.advance(start, 0)
+        aimed = restriction.nearest(start)
         is_outside = False if surface.box is None else ~surface.box.holds(aimed).all()
         status = first_status(
             ((statuses[-1] == Status.CONVERGED) & jnp.isfinite(score), Status.CONVERGED),
@@ -133,7 +138,7 @@ class SimulatedTest(eqx.Module):
         gaps = self._gaps(surface, null, theta)
         # Under the hypothesis the observed data are one more draw.
         points = jnp.vstack([0 * gaps[:1], gaps])
-        points = (points - points.mean(axis=0)) / jnp.maximum(points.std(axis=0), 1e-30)
+        points = (points - points.mean(axis=0)) / jnp.maximum(points.std(axis=0), _NO_SPREAD)
         squares = jnp.sum(
             points @ jnp.linalg.pinv(points.T @ points / len(points)) * points, axis=1
         )
@@ -150,7 +155,7 @@ class SimulatedTest(eqx.Module):
             raise AutobiasError(
                 f"A one-sided simulated limit needs a level above 0.5; got {level}."
             )
-        if tail * (self.replicates + 1) < 2 - 1e-9:
+        if tail * (self.replicates + 1) < 2 - _ROUNDING:
             raise AutobiasError(
                 f"{self.replicates} replicates are too few for the level {level}. Use at least "
                 f"{round(10 / tail) - 1:,}."

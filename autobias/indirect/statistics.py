@@ -35,6 +35,7 @@ from autobias.likelihood.equations import RowEquations, check_enough, read_equat
 from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import Unknowns, layout_of, read_unknowns
 from autobias.numerics.whitening import RowVectors, sum_of_squares
+from autobias.results.calls import repeated_rows
 from autobias.results.estimates import concrete
 from autobias.tracing.compiling import compiled
 from autobias.tracing.program import Traced
@@ -42,6 +43,8 @@ from autobias.tracing.program import Traced
 Samples: TypeAlias = Float[Array, "samples q"]
 
 _FEWEST_ROWS = 10
+# Two values of a statistic are the same within this share, by precision.
+_SAME = 1e-9, 1e-5
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,7 @@ class BoundStatistic:
                 f"The statistic is NaN or infinite in {self.unknowns.layout.describe(bad)}. Check "
                 "the data for missing values."
             )
-        return MomentEstimate(s, None, np.int32(Status.CONVERGED))
+        return MomentEstimate(s, np.full((len(s), len(s)), np.nan), np.int32(Status.CONVERGED))
 
     def residual(self, s: Vector, data: Tree) -> Vector:
         """What is zero where `s` is the statistic of other data."""
@@ -155,7 +158,7 @@ class Untraced(BoundStatistic):
         relabel = self.grouping(s, dependence)
 
         def sample(draw: Draw) -> Tree:
-            picked = _pick(self.data, rows := dependence.drawn_rows(draw, n))
+            picked = repeated_rows(self.data, rows := dependence.drawn_rows(draw, n))
             return picked if relabel is None else relabel(picked, rows)
 
         return np.array([self._value(sample(draw)) for draw in draws])
@@ -163,7 +166,7 @@ class Untraced(BoundStatistic):
     def jackknife(self, units: Array) -> RowVectors:
         """The statistic without each unit in turn, given the number of each row's unit."""
         kept = (np.flatnonzero(units != unit) for unit in range(units.max() + 1))
-        return np.array([self._value(_pick(self.data, rows)) for rows in kept])
+        return np.array([self._value(repeated_rows(self.data, rows)) for rows in kept])
 
     def grouping(self, s: Vector, clusters: Dependence) -> Callable[[Tree, Array], Tree] | None:
         """What gives each drawn cluster a label of its own, if the statistic groups by them.
@@ -180,7 +183,7 @@ class Untraced(BoundStatistic):
         def is_same(numbers: Array) -> bool:
             firsts = np.unique(clusters.index, return_index=True)[1]
             found = self._value(with_column(self.data, name, labels[firsts[numbers]]))
-            return found.shape == s.shape and np.allclose(found, s, by_precision(1e-9, 1e-5), 0)
+            return found.shape == s.shape and np.allclose(found, s, by_precision(*_SAME), 0)
 
         if is_same(np.maximum(clusters.index, 1)) or not is_same(clusters.index - 1):
             return None
@@ -241,15 +244,6 @@ class RootOfEquations(BoundStatistic):
 
 def _is_list(part: Tree) -> bool:
     return isinstance(part, list)
-
-
-def _pick(data: Tree, rows: Array) -> Tree:
-    def of_part(part: Any) -> Any:
-        if hasattr(part, "iloc"):
-            return part.iloc[rows].reset_index(drop=True)
-        return [part[i] for i in rows] if _is_list(part) else part[rows]
-
-    return jax.tree.map(of_part, data, is_leaf=_is_list)
 
 
 @compiled

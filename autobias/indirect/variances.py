@@ -23,6 +23,10 @@ LABELS = {
     "given": "as given",
 }
 FROM_ROWS = ("bootstrap", "sandwich")
+# A given matrix is symmetric if its correlations are, to within this.
+_SYMMETRIC = 1e-5
+# A statistic with a variance below this share of its square is constant, by precision.
+_CONSTANT = 1e-26, 1e-12
 
 
 class Intermediate(NamedTuple):
@@ -64,7 +68,7 @@ def read_matrix(given: Any, size: int, name: str) -> Matrix:
         )
     if not is_traced(matrix):
         scale = np.sqrt(np.abs(np.outer(matrix.diagonal(), matrix.diagonal())))
-        if not np.isfinite(matrix).all() or (np.abs(matrix - matrix.T) > 1e-5 * scale).any():
+        if not np.isfinite(matrix).all() or (np.abs(matrix - matrix.T) > _SYMMETRIC * scale).any():
             raise AutobiasError(f"{name} must be finite and symmetric.")
     return matrix
 
@@ -118,6 +122,6 @@ def observe(
         cov = sandwich if source == "sandwich" else None
     if source in FROM_ROWS:
         # Rounding gives a constant a tiny variance, which would pass for great precision.
-        varies = cov.diagonal() > by_precision(1e-26, 1e-12) * s**2
+        varies = cov.diagonal() > by_precision(*_CONSTANT) * s**2
         cov = cov * varies * varies[:, None]
     return Intermediate(s, cov, statistic.equations, status, dependence), notes

@@ -79,25 +79,27 @@ class Cases:
         usable = self.found.usable | self.found.on_edge & bound.kind.has_variances
         needs_search = may_have_others(bound, self.found, penalised=True) & usable & maximises
 
-        def remedy(own: Estimation, concerned: Flag, if_lost: bool) -> Remedy:
+        def remedy(variant: Estimation, concerned: Flag, if_lost: bool) -> Remedy:
             def attempt(lanes: Array, last: np.ndarray) -> np.ndarray:
                 mapper = self.mapper.for_retries(len(lanes))
-                found = run(own, mapper, take(inputs, lanes), not if_lost)
+                found = run(variant, mapper, take(inputs, lanes), not if_lost)
                 return np.where(np.isnan(found) & if_lost, last, found)
 
             return Remedy(lambda found: concerned & (not if_lost or _has_gaps(found)), attempt)
 
-        def run(own: Estimation, mapper: Mapper, inputs: tuple, is_first: bool) -> Array:
-            is_steered = is_first and restricts and own.has_shortcut and own.on_host
-            if is_steered and (own.looks_further or not self.mapper.takes_whole_paths):
-                own, mapper = replace(own, restricter=self.mapper), Host(own.work)
-            return with_refits_retried(mapper, function, (own.problem, *shared), inputs, has_failed)
+        def run(variant: Estimation, mapper: Mapper, inputs: tuple, is_first: bool) -> Array:
+            is_steered = is_first and restricts and variant.has_shortcut and variant.on_host
+            if is_steered and (variant.looks_further or not self.mapper.takes_whole_paths):
+                variant, mapper = replace(variant, restricter=self.mapper), Host(variant.work)
+            return with_refits_retried(
+                mapper, function, (variant.problem, *shared), inputs, has_failed
+            )
 
         bound = bound.for_many()
         wider = bound.thorough()
         remedies = [remedy(wider, needs_search, False)]
-        for own, concerned in (bound, usable & ~needs_search), (wider, needs_search):
-            remedies += [remedy(r, concerned, True) for r in own.refinements()[:_MOST_REFINEMENTS]]
+        for base, concerned in (bound, usable & ~needs_search), (wider, needs_search):
+            remedies += [remedy(r, concerned, True) for r in base.refinements()[:_MOST_REFINEMENTS]]
         if maximises and bound.expectation and not bound.estimator.needs_expectation:
             # A plain likelihood ratio wanted expectations only to steer by.
             remedies.append(remedy(replace(bound, expectation=None), usable, True))
@@ -118,8 +120,8 @@ class Cases:
         if type(bound.estimator) is ML:
             return self.found
         # Neither statistic uses the fit's own expected information.
-        own = replace(bound, expectation=None).with_estimator(ML())
-        return solve_many(own, self.mapper, self.y, None, bound.warm_start, self.keys).found
+        by_ml = replace(bound, expectation=None).with_estimator(ML())
+        return solve_many(by_ml, self.mapper, self.y, None, bound.warm_start, self.keys).found
 
     def solver(self) -> Estimator:
         return as_solver(self.bound)

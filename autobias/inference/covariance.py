@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Flag, Matrix, Responses, Tree, Vector
+from autobias.core.shapes import Flag, Matrix, Responses, Scalar, Tree, Vector
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.kind import Feature
 from autobias.estimation.planning import with_expectation
@@ -93,8 +93,8 @@ def count_clusters(fitted: FittedModel, clusters: Groups) -> int:
 
 
 def sandwich_factor(
-    fitted: FittedModel, kind: str, clusters: Groups | None, df_resid: float
-) -> float:
+    fitted: FittedModel, kind: str, clusters: Groups | None, df_resid: Scalar
+) -> Scalar:
     """What scales the meat, which only HC1 does."""
     if kind != "HC1":
         return 1.0
@@ -111,7 +111,7 @@ def sandwich_factor(
 
 
 def robust_covariance(
-    fitted: FittedModel, kind: str, clusters: Groups | None, df_resid: float
+    fitted: FittedModel, kind: str, clusters: Groups | None, df_resid: Scalar
 ) -> Matrix:
     """In working coordinates, with the observed information as the bread."""
     bread, meat, information = fitted.run(_sandwich, fitted.y, fitted.solution.phi, clusters)

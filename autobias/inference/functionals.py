@@ -27,6 +27,15 @@ _WITHOUT_DERIVATIVES = (
     'Smooth it, or use method="simulation_average" with simulation intervals, which need no '
     "derivatives."
 )
+# The step, in standard errors, over which derivatives must describe τ, by precision.
+_NEARBY = 1e-5, 1e-2
+# What they miss there is this many times smaller than the step's first-order change.
+_KINK = 100
+# Relative, by precision. A change of so many roundings is a real one.
+_ROUNDING = 1e-13, 1e-5
+_REAL_CHANGE = 1e4
+# A correction leaves the range by more than this share of the estimate.
+_OUT_OF_RANGE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -51,23 +60,27 @@ def stem_of(tau: Any) -> str:
 
 
 def read_functional(
-    tau: Callable[[Any], Any], layout: Layout, stem: str, names: Sequence[str] | str | None = None
+    tau: Callable[[Any], Any],
+    layout: Layout,
+    stem: str,
+    names: Sequence[str] | str | None = None,
+    most: int = MOST_COMPONENTS,
 ) -> Functional:
     """Trace τ. Its components take `names`, or else are named after `stem` and their places."""
     if not callable(tau):
         raise AutobiasError(
-            'A quantity is a JAX function of theta, such as lambda theta: jnp.exp(theta["beta"]); '
-            f"got {type(tau).__name__}."
+            'A quantity is a JAX function of theta, such as lambda theta: jnp.exp(theta["beta"]), '
+            f'or text such as "a - b"; got {type(tau).__name__}.'
         )
     results = []
 
     def recorded(theta: Any) -> Any:
         value = tau(theta)
         results.append(jax.tree.map(lambda leaf: np.zeros(jnp.shape(leaf)), value))
-        if not 0 < (size := sum(leaf.size for leaf in jax.tree.leaves(results))) <= MOST_COMPONENTS:
+        if not 0 < (size := sum(leaf.size for leaf in jax.tree.leaves(results))) <= most:
             raise AutobiasError(
                 f"The quantity returned {size:,} numbers, but must return from 1 to "
-                f"{MOST_COMPONENTS:,}. Check its return statement, or split it up."
+                f"{most:,}. Check its return statement, or split it up."
             )
         return value
 
@@ -182,7 +195,7 @@ def check_smooth(
     slopes = taylor.slopes[0]
     curvatures = taylor.curvatures[0]
     check_finite(functional, value, where)
-    step = by_precision(1e-5, 1e-2)
+    step = by_precision(*_NEARBY)
     reaches = np.array([step, -step, 1, -1, 3, -3])[:, None, None]
     with np.errstate(all="ignore"):
         changes = values_at(functional.target, theta + reaches * axes) - value
@@ -190,9 +203,9 @@ def check_smooth(
         # What is left after two terms is far smaller than they are, unless there is a kink.
         spread = np.abs(slopes).max(axis=0) + np.abs(curvatures).max(axis=0)
         wide = np.nan_to_num(np.abs(changes[2:4]), posinf=0).max(axis=(0, 1))
-        rounding = by_precision(1e-13, 1e-5) * (np.abs(value) + wide)
-        kinked = ~(np.abs(missed).max(axis=(0, 1)) <= step * spread / 100 + rounding)
-        moves = np.any(np.abs(changes) > 1e4 * rounding, axis=(0, 1))
+        rounding = by_precision(*_ROUNDING) * (np.abs(value) + wide)
+        kinked = ~(np.abs(missed).max(axis=(0, 1)) <= step * spread / _KINK + rounding)
+        moves = np.any(np.abs(changes) > _REAL_CHANGE * rounding, axis=(0, 1))
     if (bad := kinked | ~np.isfinite(spread)).any():
         raise AutobiasError(
             f"The quantity {functional.describe(bad)} is not differentiable at {where}: it has a "
@@ -219,5 +232,5 @@ def reachable(functional: Functional, theta: np.ndarray, axes: np.ndarray, box: 
 
 def outside(corrected: np.ndarray, plugin: np.ndarray, low: Any, high: Any) -> np.ndarray:
     """Where a correction has left the range from `low` to `high` by more than rounding."""
-    slack = 1e-9 * np.abs(plugin)
+    slack = _OUT_OF_RANGE * np.abs(plugin)
     return (corrected < low - slack) | (corrected > high + slack)

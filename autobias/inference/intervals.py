@@ -7,8 +7,8 @@ import numpy as np
 
 from autobias.core.arrays import namespace, quietly
 from autobias.core.distributions import normal_quantile
-from autobias.core.errors import check_level, unknown
-from autobias.core.shapes import Components, Key, Limits, Probabilities, Responses, Vector
+from autobias.core.errors import AutobiasError, check_level, unknown
+from autobias.core.shapes import Components, Key, Limits, Probabilities, Responses, Scalar, Vector
 from autobias.estimation.planning import with_sampler
 from autobias.estimation.resampling import count_refits, inner_scheme
 from autobias.estimation.solution import Solution
@@ -22,6 +22,8 @@ from autobias.numerics.linalg import transposed
 METHODS = ("wald", "profile", "score", *adjusted.KINDS, *resampled.METHODS)
 ALTERNATIVES = ("two-sided", "less", "greater")
 _SYNONYMS = {"studentized": "studentised", "profile": "lr", "lr": "profile"}
+# A variance on its bound is zero if it is below this share of its upper limit.
+_AS_GOOD_AS_ZERO = 1e-3
 
 
 def check_choice(kind: str, given: Any, known: tuple[str, ...]) -> str:
@@ -31,6 +33,16 @@ def check_choice(kind: str, given: Any, known: tuple[str, ...]) -> str:
     if not isinstance(given, str) or given not in known:
         raise unknown(kind, given, known)
     return given
+
+
+def read_side(alternative: Any, df: int = 1) -> int:
+    """0 for two sides; else the sign of the estimates that speak for the alternative."""
+    side = (0, -1, 1)[ALTERNATIVES.index(check_choice("alternative", alternative, ALTERNATIVES))]
+    if side and df != 1:
+        raise AutobiasError(
+            f"A one-sided test needs a single restriction; this hypothesis has {df}."
+        )
+    return side
 
 
 def tail_probabilities(level: float, alternative: str = "two-sided") -> np.ndarray:
@@ -49,6 +61,22 @@ def with_open_ends(
     if inner.all():
         return found
     return namespace(found).where(inner, found, np.where(probabilities > 0, np.inf, -np.inf))
+
+
+def sided_threshold(two_sided: Callable[[float], Scalar], level: float, side: int) -> Scalar:
+    """The statistic at a limit, for a symmetric signed root.
+
+    It is negative where a one-sided limit lies across the estimate, as it does below 50%.
+    """
+    level = check_level(level)
+    if not side:
+        return two_sided(level)
+    return 0.0 if level == 0.5 else (1 if level > 0.5 else -1) * two_sided(abs(2 * level - 1))
+
+
+def open_ended(limit: Scalar, side: int) -> Limits:
+    """A one-sided interval: "greater" has only a lower limit, and "less" only an upper."""
+    return namespace(limit).where(side * np.array([-1, 1]) < 0, limit, side * np.inf)
 
 
 def wald_limits(estimate: Components, se: Components, probabilities: Probabilities) -> Limits:
@@ -117,16 +145,12 @@ def inverted_limits(
     known = (se[..., None] == 0) | (
         np.isinf(value)[..., None] & (np.sign(value)[..., None] == np.sign(goals))
     )
-    if (
-        (box := bound.likelihood.box) is not None
-        and bound.kind.has_variances
-        and not target.function
-    ):
+    box = bound.likelihood.box
+    if box is not None and bound.kind.has_variances and not target.function:
         # Nor has a variance of zero a lower one.
         is_zero = (cases.found.pinned & (box.lower == 0)) @ (target.matrix == 1).T
-        known |= (is_zero & np.isnan(limits[..., 0]) & (value < 1e-3 * limits[..., -1]))[
-            ..., None
-        ] & (goals < 0)
+        is_zero &= np.isnan(limits[..., 0]) & (value < _AS_GOOD_AS_ZERO * limits[..., -1])
+        known |= is_zero[..., None] & (goals < 0)
     limits = np.where(known, value[..., None], limits)
     return np.where(cases.found.converged[:, None, None] | bool(leading), limits, np.nan)
 

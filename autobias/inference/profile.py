@@ -30,14 +30,12 @@ from autobias.estimation.problem import Problem
 from autobias.estimation.roots import highest, may_have_others, scattered
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, controls
-from autobias.inference.targets import Jacobian, Target
-from autobias.likelihood.design import Coordinates
+from autobias.inference.targets import Jacobian, Restriction, Target
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.driver import drive, is_ended, only_where
 from autobias.numerics.linalg import Inverse, invert, norm, times, transposed
 from autobias.numerics.search import Goal, Path, Stop, follow, setting_out
 
-_MOST_PROJECTIONS = 30
 # Times the precision of the target, added to the information across the restriction.
 _STIFFENING = 10
 # A parameter is held this many standard errors from its bound.
@@ -49,6 +47,23 @@ _SCATTERED, _MOST_LEGS = 96, 8
 _CAREFUL = 1 / 8
 # In standard errors. Nearer to zero, derivatives in a variance are lost in rounding.
 _SHORT_OF_THE_EDGE = 1e-5
+# A share of a variance or of a distance that counts as none.
+_TINY_SHARE = 1e-6
+# Another maximum is higher by more than this, by precision.
+_HIGHER = 1e-4, 1e-2
+# The tolerances of restricted fits, in standard errors. A ratio is off by only their square.
+_FOR_SCORE = 1e-7
+_FOR_RATIO = 1e-5
+_FOR_INFINITE = 1e-4
+# A path ends within this share of the way to a null value, by precision.
+_AT_NULL = 1e-9, 1e-5
+# Or within this of a limit's signed root. A costly statistic is followed only to so many times its
+# fit's tolerance, but at least to the last.
+_AT_LIMIT = 1e-6, 5e-3
+_OF_FIT_TOLERANCE = 500
+_LOOSEST_AT_LIMIT = 5e-4
+# A path that ends so many tolerances from its goal has missed it.
+_MISSED = 100
 
 
 class Restricted(NamedTuple):
@@ -66,37 +81,6 @@ class Restricted(NamedTuple):
     score: Scalar
     pull: Scalar
     status: Count
-
-
-class _Restriction(NamedTuple):
-    """target(θ) = value, near a point where the covariance is about `cov`."""
-
-    target: Target
-    value: Components
-    cov: Matrix
-
-    def project(self, coordinates: Coordinates, phi: Vector) -> Vector:
-        """The nearest point, in the metric of `cov`, where the restriction holds; NaN if none."""
-
-        def improve(state: tuple[Vector, Scalar, Count], own: _Restriction) -> tuple:
-            current, jacobian = own.target.in_working(coordinates, state[0])
-            across = own.cov @ transposed(jacobian)
-            gap = own.value - current
-            precision = invert(jacobian @ across).matrix
-            return (
-                state[0] + times(across, times(precision, gap)),
-                norm(gap, precision),
-                state[2] + 1,
-            )
-
-        state = phi, filled(phi, np.inf), filled(phi, 0)
-        close = by_precision(1e-7, 1e-3)
-        if self.target.function is None:
-            return improve(state, self)[0]
-        phi, miss, _ = drive(
-            improve, state, self, lambda s: ~(s[1] > close) | (s[2] >= _MOST_PROJECTIONS)
-        )
-        return select(miss <= close, phi, phi * np.nan)
 
 
 def solve_restricted(
@@ -144,11 +128,11 @@ def _solve(
     cov: Matrix,
     tolerance: Scalar,
 ) -> Restricted:
-    restriction = _Restriction(target, value, cov)
+    restriction = Restriction(target, value, cov)
     coordinates = bound.coordinates
     start = restriction.project(coordinates, phi)
 
-    def evaluate(data: tuple[Problem, Responses, _Restriction], point: Vector) -> Equations:
+    def evaluate(data: tuple[Problem, Responses, Restriction], point: Vector) -> Equations:
         bound, y, (target, _, cov) = data
         at = estimator.equations(bound, y, point)
         jacobian = target.in_working(coordinates, point)[1]
@@ -175,7 +159,7 @@ def _solve(
         return at._replace(information=stiff, inverse=restricted, extra=extra)
 
     def advance(
-        data: tuple[Problem, Responses, _Restriction], point: Vector, step: Vector
+        data: tuple[Problem, Responses, Restriction], point: Vector, step: Vector
     ) -> Vector:
         return data[2].project(coordinates, bound.likelihood.advance(point, step))
 
@@ -221,8 +205,12 @@ def _held_by_bounds(
     assert likelihood.box is not None
     size = likelihood.coordinates.variances(cov) ** 0.5
     room = likelihood.box.room(likelihood.coordinates.to_theta(phi), step) - _NEAREST * size
-    is_held = (abs(step) > room) & (variances > 1e-6 * size**2) & at.inverse.definite[..., None]
-    stiffness = (abs(step) / xp.maximum(room, 1e-6 * _NEAREST * size) - 1).clip(0) / variances
+    is_held = (
+        (abs(step) > room) & (variances > _TINY_SHARE * size**2) & at.inverse.definite[..., None]
+    )
+    stiffness = (abs(step) / xp.maximum(room, _TINY_SHARE * _NEAREST * size) - 1).clip(
+        0
+    ) / variances
     information = at.information + basis.T * xp.where(is_held, stiffness, 0)[..., None, :] @ basis
     stiff = at._replace(information=information, inverse=invert(information))
     return select(is_held.any(-1), stiff, at)
@@ -314,7 +302,7 @@ class Walk(NamedTuple):
         starts = scattered(bound, top.phi, top.cov, _SCATTERED)
         found = for_samples(from_start, (self, t), (starts,), t.shape, bound.work, _steered(bound))
         best = highest(xp.where(found.status == Status.CONVERGED, found.objective, -np.inf), found)
-        is_higher = best.objective > point.objective + by_precision(1e-4, 1e-2)
+        is_higher = best.objective > point.objective + by_precision(*_HIGHER)
         return select((best.status == Status.CONVERGED) & is_higher, best, point)
 
 
@@ -324,7 +312,9 @@ def _steered(bound: Problem) -> int | None:
 
 def _tolerance(top: Summit, for_ratio: bool = False) -> Scalar:
     """An infinite estimate's fits stop before their information is lost in rounding."""
-    finite, infinite = (controls(t).tolerance for t in (1e-5 if for_ratio else 1e-7, 1e-4))
+    finite, infinite = (
+        controls(t).tolerance for t in (_FOR_RATIO if for_ratio else _FOR_SCORE, _FOR_INFINITE)
+    )
     return filled(top.phi, 0.0) + select(top.infinite, infinite, finite)
 
 
@@ -339,7 +329,7 @@ def at_null(
     """The solution under target = 0: in one leap, or in stages where that fails."""
     zero = filled(top.phi, 0.0)
     centre = target(bound.coordinates.to_theta(top.phi))
-    goal = Goal(zero, zero + 1, zero, speed=zero + 1, tolerance=zero + by_precision(1e-9, 1e-5))
+    goal = Goal(zero, zero + 1, zero, speed=zero + 1, tolerance=zero + by_precision(*_AT_NULL))
     walk = Walk(bound, y, top, target, centre, -centre, _tolerance(top))
     path = walk.follow(estimator, lambda _, t, point: (0 * t, point), goal, _unrestricted(top))
     point = path.last.extra._replace(status=path.status)
@@ -355,14 +345,14 @@ def _past_lower_maxima(estimator: Estimator, walk: Walk, goal: Goal) -> Path:
     xp = namespace(goal.root)
     zero = filled(walk.top.phi, 0.0)
 
-    def leg(state: tuple[Path, Scalar, Count], own: tuple[Walk, Goal]) -> tuple:
+    def leg(state: tuple[Path, Scalar, Count], data: tuple[Walk, Goal]) -> tuple:
         last, gone, legs = state
-        walk, goal = own
+        walk, goal = data
         onward = walk._replace(centre=walk.centre + gone[..., None] * walk.direction)
         goal = goal._replace(speed=select(legs > 0, goal.speed / _CAREFUL, goal.speed))
         path = onward.follow(estimator, by_ratio, goal, last.last.extra)
         # A lower maximum, met further out, makes a path close in on a place short of its goal.
-        misled = (path.excess < -100 * goal.tolerance) & (path.t > _CAREFUL)
+        misled = (path.excess < -_MISSED * goal.tolerance) & (path.t > _CAREFUL)
         path = path._replace(t=path.t + gone, aim=path.aim + gone)
         best = walk.highest(estimator, path.t, path.last.extra)
         is_higher = best.objective > path.last.extra.objective
@@ -391,7 +381,7 @@ def _near_a_bound(bound: Problem, top: Summit, phi: Vector) -> Flag:
         return np.False_
     start = bound.coordinates.to_theta(top.phi)
     theta = bound.coordinates.to_theta(phi)
-    return (box.room(theta, theta - start) < 1e-6 * abs(theta - start)).any(-1)
+    return (box.room(theta, theta - start) < _TINY_SHARE * abs(theta - start)).any(-1)
 
 
 def _edge(walk: Walk) -> Scalar | None:
@@ -420,9 +410,11 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
     zero = filled(walk.top.phi, 0.0)
     size = root + (root == 0)
     # The secant after the last fit is far closer than that fit, and a replicate needs no more.
-    close = by_precision(1e-6, 5e-3)
+    close = by_precision(*_AT_LIMIT)
     if statistic not in (by_ratio, by_score):
-        close = namespace(zero).clip(500 * bound.controls.tolerance, close, max(close, 5e-4))
+        close = namespace(zero).clip(
+            _OF_FIT_TOLERANCE * bound.controls.tolerance, close, max(close, _LOOSEST_AT_LIMIT)
+        )
     goal = Goal(1 / size, zero, zero, speed=zero + 1, tolerance=close / size)
     walk = walk._replace(tolerance=_tolerance(top, statistic is by_ratio), edge=_edge(walk))
     if bound.looks_further:
@@ -430,7 +422,7 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
     else:
         path = walk.follow(estimator, statistic, goal, _unrestricted(top))
     # Across a jump to another root the search closes in on a place that is no limit.
-    arrived = abs(path.excess) <= 100 * goal.tolerance
+    arrived = abs(path.excess) <= _MISSED * goal.tolerance
     at_edge = (path.status == Status.OUTSIDE) & (path.t > 0)
     at_edge &= _near_a_bound(bound, top, path.last.theta)
     t = select(arrived, path.aim, select(at_edge, path.t, zero + np.nan))

@@ -47,7 +47,7 @@ def coefficient_bias(cases: Cases) -> Theta:
     return cases.map(_bias, bound, estimator) @ bound.coordinates.basis.T
 
 
-def expansion(cases: Cases | Located, target: Target, bias: Theta = 0.0) -> Taylor:
+def expansion(cases: Cases | Located, target: Target, bias: Theta | float = 0.0) -> Taylor:
     """τ about each estimate, with its slope along `bias`."""
     coordinates = cases.coordinates
     axes = standard_axes(coordinates, cases.found.cov)
@@ -89,8 +89,10 @@ def median_solutions(cases: Cases, target: Target) -> Iterator[Solution]:
     """For each component, the parameters at which it is median unbiased."""
     bound = needing_moments(cases.bound, "A median-unbiased estimate")
     for index in range(len(target.shift)):
-        own = bound.with_estimator(MedianOf(target.component(index)))
-        found = solve_many(own, cases.mapper, cases.y, None, bound.warm_start, cases.keys).found
+        for_component = bound.with_estimator(MedianOf(target.component(index)))
+        found = solve_many(
+            for_component, cases.mapper, cases.y, None, bound.warm_start, cases.keys
+        ).found
         if bound.kind.has_variances:
             # A variance of zero is a result, and leaves the rest their standard errors.
             found = found._replace(status=found.as_refit, pinned=np.zeros_like(found.pinned))
@@ -145,7 +147,7 @@ class Simulated(NamedTuple):
     lost: np.ndarray
 
 
-def summarise_draws(values: np.ndarray, probabilities: Probabilities = ()) -> Simulated:
+def summarise_draws(values: np.ndarray, probabilities: Probabilities | tuple[()] = ()) -> Simulated:
     """Summaries of draws from `simulated`; NaN where fewer than two are finite."""
     lost = np.isnan(values).sum(axis=1)
     enough = lost < values.shape[1] - 1

@@ -16,6 +16,8 @@ from autobias.estimation.solution import Solution, replicate_controls
 from autobias.numerics.linalg import transposed
 
 METHODS = ("percentile", "basic", "studentised", "bca")
+# A refit equals the estimate within so many standard errors.
+_TIED = 1e-5
 
 
 class Replicates(NamedTuple):
@@ -108,7 +110,7 @@ def bootstrap_limits(
             return estimate - se * _quantiles(pivots, 1 - p)
         # Refits of discrete data often equal the estimate, up to the solver's tolerance.
         gap = samples.estimates - estimate
-        below = np.where(np.abs(gap) <= 1e-5 * se, 0.5, gap < 0).sum(axis=-2, keepdims=True)
+        below = np.where(np.abs(gap) <= _TIED * se, 0.5, gap < 0).sum(axis=-2, keepdims=True)
         shift = normal_quantile(below / np.sum(~np.isnan(gap), axis=-2, keepdims=True))
         # With every sample on one side of the estimate there is no finite correction for bias.
         shift = np.where(np.isinf(shift), np.nan, shift)

@@ -17,6 +17,13 @@ _SCALES: dict[str, Any] = {
     "atanh": (jax.numpy.arctanh, jax.numpy.tanh),
 }
 
+# Relative changes in a scale's inverse below this are no turn.
+_ROUNDING = 1e-6
+# A standard error of so few roundings of the estimate is none.
+_ONLY_ROUNDING = 100
+# The relative error allowed in going to a scale and back.
+_ROUND_TRIP = 1e-4
+
 
 def check_scale(scale: Any) -> Any:
     """A scale's name or its pair of functions; None for the quantity's own scale."""
@@ -41,7 +48,7 @@ def _turns_back(inverse: Any, centre: np.ndarray, ends: np.ndarray) -> np.ndarra
     falls = False
     for share in np.linspace(0, 1, 33)[1:]:
         there = np.asarray(inverse(centre + share * (ends - centre)))
-        slack = 1e-6 * np.abs(here)
+        slack = _ROUNDING * np.abs(here)
         rises = rises | (there > here + slack)
         falls = falls | (there < here - slack)
         here = there
@@ -56,7 +63,7 @@ def scores_on_scale(scale: Any, value: np.ndarray, se: np.ndarray, null: np.ndar
     with np.errstate(all="ignore"):
         # What only fixed parameters move has a standard error of mere rounding.
         return np.where(
-            abs(se) > 100 * np.finfo(se.dtype).eps * np.maximum(abs(value), abs(null)),
+            abs(se) > _ONLY_ROUNDING * np.finfo(se.dtype).eps * np.maximum(abs(value), abs(null)),
             (value - null) / se,
             np.nan,
         )
@@ -76,7 +83,7 @@ def limits_on_scale(scale: Any, value: np.ndarray, se: np.ndarray, probabilities
             with np.errstate(invalid="ignore"):
                 limits = np.where(_turns_back(inverse, centre[..., None], ends), np.nan, limits)
     usable = np.isfinite(centre) & np.isfinite(spread)
-    if not np.allclose(back[usable], value[usable], rtol=1e-4):
+    if not np.allclose(back[usable], value[usable], rtol=_ROUND_TRIP):
         raise AutobiasError("The scale's second function must be the inverse of its first.")
     limits = np.where(usable[..., None], limits, np.nan)
     return np.where((se == 0)[..., None], value[..., None], limits)

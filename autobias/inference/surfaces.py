@@ -13,14 +13,17 @@ from autobias.core.arrays import by_precision, float_type, under_transformation
 from autobias.core.shapes import Array, Components, Count, Flag, Matrix, Scalar, Vector
 from autobias.core.status import Status, first_status
 from autobias.estimation.descent import Moves, Objective, Quadratic, blank, minimise
-from autobias.inference.targets import Target, delta_method
+from autobias.inference.targets import Restriction, Target, delta_method
 from autobias.likelihood.constraints import Box
+from autobias.likelihood.design import Coordinates
 from autobias.likelihood.unknowns import Unknowns
-from autobias.numerics.linalg import inner, invert, norm
+from autobias.numerics.linalg import invert, norm
 from autobias.numerics.search import Goal, Stop, follow
 from autobias.tracing.compiling import compiled
 
-_PROJECTIONS = 8
+# A path meets its goal within this share, by precision.
+_ARRIVED = 1e-9, 1e-3
+# Rounds in which parameters that would cross a bound are held.
 _HOLDINGS = 3
 _MOST_STEPS = 60
 
@@ -41,29 +44,22 @@ def embedding(unknowns: Unknowns) -> Target:
 
 
 @dataclass(frozen=True)
-class Restriction(Moves):
-    """target(θ) = value. The columns of `basis` are uncorrelated moves of one standard error."""
+class RestrictedMoves(Moves):
+    """Along target(θ) = value. The columns of `basis` are uncorrelated, of one standard error."""
 
     target: Target
     value: Components
     basis: Matrix
 
-    def _normals(self, jacobian: Matrix) -> Matrix:
-        standard = jacobian @ self.basis
-        return invert(standard @ standard.T).matrix @ standard
+    def nearest(self, theta: Vector) -> Vector:
+        """The point that obeys the restriction by the least move, or NaN."""
+        # A projection has no use for the inverse of the basis.
+        standard = Coordinates(theta, self.basis, self.basis.T)
+        restriction = Restriction(self.target, self.value, jnp.eye(len(theta)))
+        return standard.to_theta(restriction.project(standard, jnp.zeros_like(theta)))
 
     def advance(self, theta: Vector, step: Vector) -> Vector:
-        """The point nearest to θ + step that obeys the restriction, or NaN."""
-
-        def project(theta: Vector, _: None) -> tuple[Vector, Scalar]:
-            value, jacobian = self.target.linearised(theta)
-            move = (self.value - value) @ self._normals(jacobian)
-            return theta + self.basis @ move, inner(move, move)
-
-        if self.target.function is None:
-            return project(theta + step, None)[0]
-        theta, moves = jax.lax.scan(project, theta + step, length=_PROJECTIONS)
-        return jnp.where(moves[-1] < by_precision(1e-12, 1e-5), theta, jnp.nan)
+        return self.nearest(theta + step)
 
     def within_bounds(self, last: Vector, start: Vector) -> Vector:
         """`start`, or if it would be outside the box, a point that obeys both.
@@ -76,9 +72,9 @@ class Restriction(Moves):
         def hold(state: tuple[Vector, Flag], _: None) -> tuple[tuple[Vector, Flag], None]:
             held = state[1] | ~box.holds(state[0])
             others = replace(self, basis=self.basis * ~held[:, None])
-            return (others.advance(jnp.where(held, last, start), 0), held), None
+            return (others.nearest(jnp.where(held, last, start)), held), None
 
-        aimed = self.advance(start, 0)
+        aimed = self.nearest(start)
         moved = jax.lax.scan(hold, (aimed, jnp.zeros(len(start), bool)), length=_HOLDINGS)[0][0]
         return jnp.where(~box.holds(aimed).all() & box.holds(moved).all(), moved, start)
 
@@ -89,10 +85,12 @@ class Restriction(Moves):
         return theta
 
     def reduce(self, theta: Vector, point: Quadratic) -> tuple[Matrix, Vector, Matrix]:
+        """The Lagrangian's, along the restriction. Across it any definite curvature will do."""
         jacobian = self.target.linearised(theta)[1]
         hessian = point.hessian
-        normals = self._normals(jacobian)
-        across = (jacobian @ self.basis).T @ normals
+        standard = jacobian @ self.basis
+        normals = invert(standard @ standard.T).matrix @ standard
+        across = standard.T @ normals
         multipliers = normals @ (point.gradient @ self.basis)
         if self.box is not None:
             # Coleman and Li's scaling lets a parameter come to rest against its bound.
@@ -109,7 +107,7 @@ class Restriction(Moves):
         if len(self.value) < len(start):
             roughness = getattr(objective, "roughness", 0.0)
             return minimise(objective, start, self, _MOST_STEPS, roughness)
-        theta = self.advance(start, 0)
+        theta = self.nearest(start)
         point = objective(theta)
         outside = ~self.admits(theta, point)
         return theta, point, first_status((outside, Status.NOT_FINITE), otherwise=Status.CONVERGED)
@@ -121,7 +119,7 @@ class Judge(Protocol):
     tolerance: float
 
     def __call__(
-        self, surface: Surface, restriction: Restriction, start: Vector, direction: Components
+        self, surface: Surface, restriction: RestrictedMoves, start: Vector, direction: Components
     ) -> Stop: ...
 
 
@@ -138,7 +136,7 @@ def _walk(
     basis = jnp.linalg.cholesky(surface.cov)
 
     def fit_at(_: None, t: Scalar, last: Stop, start: Vector) -> Stop:
-        restriction = Restriction(surface.box, target, centre + t * direction, basis)
+        restriction = RestrictedMoves(surface.box, target, centre + t * direction, basis)
         start = restriction.within_bounds(last.theta, start)
         if judge is not None:
             return judge(surface, restriction, start, direction)
@@ -148,7 +146,7 @@ def _walk(
     speed = norm(direction, invert(cov).matrix)
     extra = blank(surface.objective, surface.theta).extra
     origin = Stop(jnp.zeros_like(speed), surface.theta, extra, jnp.int32(Status.CONVERGED))
-    tolerance: Scalar = by_precision(1e-9, 1e-3)
+    tolerance: Scalar = by_precision(*_ARRIVED)
     if judge is not None:
         tolerance = jnp.where(goal[0] > 0, judge.tolerance, tolerance)
     path = follow(fit_at, origin, Goal._make((*goal, speed, tolerance)))

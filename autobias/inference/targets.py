@@ -1,26 +1,40 @@
 """Functions of the parameters, about which intervals and tests are made."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from autobias.core.arrays import float_type, is_traced, namespace, node, quietly
+from autobias.core.arrays import (
+    by_precision,
+    filled,
+    float_type,
+    is_traced,
+    namespace,
+    node,
+    quietly,
+    select,
+)
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Array, Components, Count, Matrix, Theta, Vector
+from autobias.core.shapes import Array, Components, Count, Matrix, Scalar, Theta, Vector
 from autobias.inference import text
 from autobias.likelihood.calling import flat_shape, trace_of_parameters
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.parameters import Layout
 from autobias.likelihood.terms import Term
-from autobias.numerics.linalg import times, transposed
+from autobias.numerics.driver import drive
+from autobias.numerics.linalg import invert, norm, times, transposed
 from autobias.tracing.flattening import trace
 from autobias.tracing.kernel import Kernel
 from autobias.tracing.program import Traced
 
 Jacobian = Float[Array, "*lanes components p"]
+
+# A restriction is met within so many standard errors, by precision.
+_MET = 1e-7, 1e-3
+_MOST_PROJECTIONS = 30
 
 
 @node
@@ -75,6 +89,37 @@ class Target:
         return Target(self.matrix[index], self.shift[index], self.function)
 
 
+class Restriction(NamedTuple):
+    """target(θ) = value, near a point where the covariance of φ is about `cov`."""
+
+    target: Target
+    value: Components
+    cov: Matrix
+
+    def project(self, coordinates: Coordinates, phi: Vector) -> Vector:
+        """The nearest point, in the metric of `cov`, where the restriction holds; NaN if none.
+
+        Each step meets the linearised restriction by the shortest move (Gauss and Newton).
+        """
+
+        def improve(state: tuple[Vector, Scalar, Count], restriction: Restriction) -> tuple:
+            point, _, count = state
+            current, jacobian = restriction.target.in_working(coordinates, point)
+            across = restriction.cov @ transposed(jacobian)
+            gap = restriction.value - current
+            precision = invert(jacobian @ across).matrix
+            return point + times(across, times(precision, gap)), norm(gap, precision), count + 1
+
+        state = phi, filled(phi, np.inf), filled(phi, 0)
+        close = by_precision(*_MET)
+        if self.target.function is None:
+            return improve(state, self)[0]
+        phi, miss, _ = drive(
+            improve, state, self, lambda s: ~(s[1] > close) | (s[2] >= _MOST_PROJECTIONS)
+        )
+        return select(miss <= close, phi, phi * np.nan)
+
+
 def propagate(jacobian: Jacobian, cov: Matrix, whole: bool = False) -> Array:
     """The delta method: the standard errors of functions with these slopes, or their covariance."""
     if jacobian.ndim == 2 and cov.ndim == 3 and not whole:
@@ -127,7 +172,9 @@ def equations_of(texts: list[str], layout: Layout) -> list[text.Equation]:
         else [one]
         for one in texts
     )
-    return [found for own in written for one in own for found in text.read_equations(one, layout)]
+    return [
+        found for parts in written for one in parts for found in text.read_equations(one, layout)
+    ]
 
 
 @quietly

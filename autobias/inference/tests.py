@@ -3,11 +3,13 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from autobias.core import random
-from autobias.core.arrays import namespace, quietly
-from autobias.core.distributions import chi_square_tail, normal_cdf
+from autobias.core.arrays import is_traced, namespace, quietly
+from autobias.core.distributions import chi_square_tail
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, Count, Flag, Key, Responses, Scalar, Vector
 from autobias.core.status import Status
@@ -21,12 +23,17 @@ from autobias.estimation.solution import Solution, replicate_controls
 from autobias.estimation.solving import refit
 from autobias.inference import adjusted, higher_order
 from autobias.inference.cases import Cases, Located
+from autobias.inference.intervals import read_side
 from autobias.inference.profile import Restricted, at_null, summit
 from autobias.inference.targets import Target, propagate
 
 METHODS = ("wald", "score", "lr", "bartlett", *adjusted.KINDS)
 # Correlations whose least eigenvalue is within this many roundings of zero are singular.
 _SINGULAR = 4
+# Restrictions of unit length are redundant below this singular value.
+_REDUNDANT = 1e-9
+# How far a likelihood ratio may fall below zero by the solver's error alone.
+_ROUNDING = 1e-3
 
 
 class Statistics(NamedTuple):
@@ -45,6 +52,9 @@ class Statistics(NamedTuple):
     lost: Count = 0
     root: Scalar = np.nan
 
+    def p_values(self, df: int, alternative: str) -> np.ndarray:
+        return p_values(self.statistic, df, read_side(alternative), self.sign)
+
 
 def check_restrictions(fit: BoundModel | Cases | Located, target: Target, phi: Vector) -> int:
     """The degrees of freedom, once the restrictions are seen to be sound at `phi`."""
@@ -60,7 +70,7 @@ def check_restrictions(fit: BoundModel | Cases | Located, target: Target, phi: V
             "The hypothesis is redundant: a restriction involves no free parameter, or is flat at "
             "the estimate. Leave it out; to test a fixed parameter, fit again without fixed=."
         )
-    if np.linalg.matrix_rank(jacobian / lengths, tol=1e-9) < len(jacobian):
+    if np.linalg.matrix_rank(jacobian / lengths, tol=_REDUNDANT) < len(jacobian):
         raise AutobiasError(
             "The hypothesis is redundant: one of its restrictions follows from the others, or "
             "contradicts them. Remove that one; k equal parameters are k - 1 "
@@ -71,10 +81,7 @@ def check_restrictions(fit: BoundModel | Cases | Located, target: Target, phi: V
 
 def check_method(test: str, target: Target, alternative: str = "two-sided") -> None:
     """Refuse r*, or one side, for several restrictions."""
-    if alternative != "two-sided" and (df := len(target.shift)) != 1:
-        raise AutobiasError(
-            f"A one-sided test needs a single restriction; this hypothesis has {df}."
-        )
+    read_side(alternative, len(target.shift))
     if test == "rstar" and len(target.shift) > 1:
         raise AutobiasError(
             f"r* tests a single restriction, and this hypothesis has {len(target.shift)}. Use "
@@ -101,7 +108,7 @@ def _ratio(
     xp = namespace(top.phi)
     ratio = 2 * (top.objective - null.objective)
     # Below zero by more than rounding, the fit was only a local maximum.
-    sound = (null.status == Status.CONVERGED) & (ratio > -1e-3)
+    sound = (null.status == Status.CONVERGED) & (ratio > -_ROUNDING)
     return xp.where(sound, xp.maximum(ratio, 0), np.nan), null
 
 
@@ -161,12 +168,15 @@ def wald(cases: Cases | Located, target: Target) -> Statistics:
 
 @quietly
 def _rescaled(cases: Cases, target: Target) -> Statistics:
-    own = cases.bound.estimator._rescaled_ratio(cases.bound, np.asarray(cases.y), cases.found)
+    bound = cases.bound
+    maximiser, top, factor = bound.estimator._rescaled_ratio(
+        bound, np.asarray(cases.y), cases.found
+    )
     if target.function is not None or target.shift.any():
         raise AutobiasError('This fit\'s ratio tests only that coefficients are zero. Use "wald".')
-    plain = replace(cases, bound=cases.bound.with_estimator(own[0]), found=own[1])
+    plain = replace(cases, bound=bound.with_estimator(maximiser), found=top)
     found = statistics(plain, "lr", target, 0)
-    return found._replace(statistic=found.statistic * own[2])
+    return found._replace(statistic=found.statistic * factor)
 
 
 def statistics(cases: Cases, test: str, target: Target, resamples: int) -> Statistics:
@@ -175,8 +185,8 @@ def statistics(cases: Cases, test: str, target: Target, resamples: int) -> Stati
         return wald(cases, target)
     if test in adjusted.KINDS:
         cases = cases.for_adjusting(test)
-        own = cases.bound.warm_start, target, test
-        found = cases.map(higher_order.statistics, cases.bound, *own, restricts=True)
+        settings = cases.bound.warm_start, target, test
+        found = cases.map(higher_order.statistics, cases.bound, *settings, restricts=True)
         statistic, sign, factor, root = np.where(cases.found.converged, found.T, np.nan)
         return Statistics(statistic, sign, factor, root=root)
     bound = cases.bound
@@ -196,8 +206,30 @@ def statistics(cases: Cases, test: str, target: Target, resamples: int) -> Stati
     return Statistics(*found.T)
 
 
-def p_values(found: Statistics, df: int, alternative: str = "two-sided") -> np.ndarray:
-    """From the χ² distribution, or for one side from the normal."""
-    if alternative == "two-sided":
-        return chi_square_tail(found.statistic, df)
-    return normal_cdf(found.sign * np.sqrt(found.statistic) * (1 if alternative == "less" else -1))
+def chi_square_pvalue(statistic: Scalar, df: int) -> Scalar:
+    """The upper tail of χ², also under a transformation."""
+    if not is_traced(statistic):
+        return chi_square_tail(statistic, df)
+    if df == 1:
+        return jax.scipy.special.erfc(jnp.sqrt(statistic / 2))
+    return jnp.where(jnp.isinf(statistic), 0, jax.scipy.special.gammaincc(df / 2, statistic / 2))
+
+
+def side_notes(side: int) -> tuple[str, ...]:
+    """What a test says of its alternative."""
+    word = "less" if side < 0 else "greater"
+    return (f"One-sided: the alternative is {word} than the null value.",) * abs(side)
+
+
+def sided_pvalue(pvalue: Scalar, lean: Scalar) -> Scalar:
+    """One tail of a symmetric signed root. `lean` is positive towards the alternative."""
+    return namespace(pvalue, lean).where(lean > 0, pvalue / 2, 1 - pvalue / 2)[()]
+
+
+def p_values(statistic: Scalar, df: int, side: int = 0, gap: Scalar = 0.0) -> Scalar:
+    """From the χ² distribution, or for one `side` from the normal.
+
+    `gap` is the estimate less its null value, of which only the sign matters.
+    """
+    both = chi_square_pvalue(statistic, df)
+    return sided_pvalue(both, side * gap) if side else both

@@ -20,18 +20,26 @@ _HALVINGS = 30
 # Normal scores past which a p-value is lost beside 1, and past which it underflows.
 _NEGLIGIBLE, _UNDERFLOW = 8.3, 38.5
 
+# A bound is approached from this share of the estimate, by these factors, by precision.
+_SHRINK = 1e-2, 1e-1
+_FIRST_SHARE = 1e-2
+# Two signed roots on the way have settled within this, relatively or absolutely.
+_SETTLED = 1e-2
+# The share of the way from a bound at which many cases are tested, by precision.
+_JUST_INSIDE = 1e-6, 1e-4
+
 
 def _limit_at_bound(root: Callable[[float], float], estimate: float) -> float:
     """Where zero is a bound, as for a dispersion, the statistic is its limit from inside."""
     roots = [np.nan]
-    shrink = by_precision(1e-2, 1e-1)
-    for share in 1e-2 * shrink ** np.arange(3):
+    shrink = by_precision(*_SHRINK)
+    for share in _FIRST_SHARE * shrink ** np.arange(3):
         if np.isnan(found := root(share * estimate)):
             break
         roots.append(found)
         if abs(found) > _UNDERFLOW:
             break
-    if len(roots) > 2 and np.isclose(roots[-2], roots[-1], rtol=1e-2, atol=1e-2):
+    if len(roots) > 2 and np.isclose(roots[-2], roots[-1], rtol=_SETTLED, atol=_SETTLED):
         return roots[-1] + (roots[-1] - roots[-2]) * shrink / (1 - shrink)
     return np.copysign(np.inf, estimate) if abs(roots[-1]) > _NEGLIGIBLE else np.nan
 
@@ -89,7 +97,7 @@ def from_inside(case: Cases, test: str, null: Target) -> tests.Statistics:
 
     inwards = np.copysign(1.0, gap[0])
     side = np.nan if test == "score" and len(gap) == 1 else inwards
-    limit = np.array([_limit_at_bound(lambda own: root(abs(own)), inwards)])
+    limit = np.array([_limit_at_bound(lambda signed_share: root(abs(signed_share)), inwards)])
     return tests.Statistics(limit**2, np.sign(limit))
 
 
@@ -98,7 +106,7 @@ def just_inside(cases: Cases, test: str, null: Target) -> Target:
     start = cases.coordinates.to_theta(cases.bound.warm_start)
     if test not in ("lr", "score") or not is_on_bound(cases, null, start):
         return null
-    return Target(null.matrix, null.shift + by_precision(1e-6, 1e-4) * null(start))
+    return Target(null.matrix, null.shift + by_precision(*_JUST_INSIDE) * null(start))
 
 
 def of_target(case: Cases, interval: str, target: Target, null: Components) -> Components:

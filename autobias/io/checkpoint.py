@@ -25,6 +25,11 @@ _MANIFESTS = {"study": "study.json", "bootstrap": "bootstrap.json", "scan": "sca
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
 _PROBED = 16
 _LOCK = ".lock"
+# Results are the same within these shares of their scale, by precision. That is their range, and
+# this share of their size.
+_OF_SIZE = 1e-2
+_SAME = 1e-5, 1e-2
+_UNDERFLOW = 1e-300
 
 
 def _named(tree: Any) -> dict[str, Any]:
@@ -51,8 +56,8 @@ def _agree(stored: Any, found: np.ndarray) -> bool:
         return False
     stored = np.where(finite, stored, 0)
     found = np.where(finite, found, 0)
-    scale = np.ptp(stored, axis=0) + 1e-2 * np.abs(stored).max(axis=0)
-    return bool(np.all(np.abs(stored - found) <= by_precision(1e-5, 1e-2) * scale + 1e-300))
+    scale = np.ptp(stored, axis=0) + _OF_SIZE * np.abs(stored).max(axis=0)
+    return bool(np.all(np.abs(stored - found) <= by_precision(*_SAME) * scale + _UNDERFLOW))
 
 
 def _remove(path: Path) -> None:

@@ -68,9 +68,9 @@ def _digest(*parts: Any) -> str:
 
 def digest_of_traces(traces: Sequence[Traced]) -> str | None:
     """None if there is no trace, or if one calls back into Python."""
-    if not traces or any(own.program.is_opaque for own in traces):
+    if not traces or any(trace.program.is_opaque for trace in traces):
         return None
-    return _digest(*(p for own in traces for p in (own.program.fingerprint, *own.constants)))
+    return _digest(*(p for trace in traces for p in (trace.program.fingerprint, *trace.constants)))
 
 
 def instructions(value: Any) -> Any:
@@ -119,7 +119,9 @@ def _variables(function: FunctionType) -> dict[str, Any]:
     for name, module in list(found.items()):
         if isinstance(module, ModuleType) and _is_users(vars(module).get("__file__")):
             found |= {
-                f"{name}.{own}": vars(module)[own] for own in attributes if own in vars(module)
+                f"{name}.{attribute}": vars(module)[attribute]
+                for attribute in attributes
+                if attribute in vars(module)
             }
     # What a function assigns to, such as a count of failures, is its state and not its setting.
     assigned = {s.argval for s in steps if s.opname in ("STORE_GLOBAL", "STORE_DEREF")}
@@ -139,13 +141,13 @@ def _parts(value: Any) -> tuple[Mapping[Any, Any], bool]:
         return {"length": len(value), **dict(enumerate(value))}, isinstance(value, tuple)
     if isinstance(value, dict):
         return {"length": len(value)} | {
-            repr(key) if isinstance(key, Number | str) else position: own
-            for position, (key, own) in enumerate(list(value.items()))
+            repr(key) if isinstance(key, Number | str) else position: item
+            for position, (key, item) in enumerate(list(value.items()))
         }, False
     if isinstance(value, type):
         bases = [base for base in reversed(value.__mro__) if _is_users_class(base)]
-        named = {name: own for base in bases for name, own in vars(base).items()}
-        return {n: own for n, own in named.items() if n == "__call__" or n[:2] != "__"}, False
+        named = {name: item for base in bases for name, item in vars(base).items()}
+        return {n: item for n, item in named.items() if n == "__call__" or n[:2] != "__"}, False
     if hasattr(type(value), "to_numpy"):
         return {"values": np.asarray(value)}, False
     if isinstance(value, np.ndarray):

@@ -227,8 +227,8 @@ class Likelihood:
 
     def reweighted(self, weights: ByRow | Varied) -> Self:
         if isinstance(weights, Varied):
-            own = self if weights.weights is None else self.reweighted(weights.weights)
-            return replace(own, design=replace(self.design, column=weights.column))  # type: ignore[call-arg]
+            weighted = self if weights.weights is None else self.reweighted(weights.weights)
+            return replace(weighted, design=replace(self.design, column=weights.column))  # type: ignore[call-arg]
         return replace(self, weights=weights, unweighted=False)
 
     def with_products(self) -> Self:
@@ -263,15 +263,16 @@ class Likelihood:
         return replace(self, covariates=covariates, x=x, weights=weights, patterns=None)
 
     def of_lanes(self, index: Int[Array, " lanes"]) -> Self:
-        own = self if self.weights.ndim == 1 else replace(self, weights=self.weights[index])
+        chosen = self if self.weights.ndim == 1 else replace(self, weights=self.weights[index])
         if isinstance(self.design, Bordered):
-            return replace(own, design=self.design.for_these(index))
-        return own
+            return replace(chosen, design=self.design.for_these(index))
+        return chosen
 
     def variation(self, like: ByRow | Varied | None, lanes: int) -> ByRow | Varied | None:
         """The inverse of `reweighted`, with a row for each lane."""
         shape = lanes, self.length
+        weights = np.broadcast_to(self.weights, shape)
         if isinstance(like, Varied):
             column = np.broadcast_to(self.design.column, shape)  # type: ignore[attr-defined]
-            return Varied(self.variation(like.weights, lanes), column)
-        return None if like is None else np.broadcast_to(self.weights, shape)
+            return Varied(None if like.weights is None else weights, column)
+        return None if like is None else weights

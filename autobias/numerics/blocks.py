@@ -87,6 +87,7 @@ def join_blocks(function: Callable[[Pick], Array], like: Array, rows: int, size:
             block = function(pick)
             whole = np.empty((*block.shape[:-1], rows), block.dtype) if whole is None else whole
             pick(whole, -1)[...] = block
+        assert whole is not None
         return whole
     on_block = jax.jit(lambda first: function(_sliced(first, size)))
     firsts = jnp.minimum(jnp.arange(0, rows, size), rows - size)

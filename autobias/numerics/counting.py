@@ -1,6 +1,8 @@
 """Searching and counting, with a table or a tally for each lane."""
 
+import operator
 from dataclasses import field
+from functools import reduce
 from math import prod
 from typing import Any
 
@@ -16,6 +18,7 @@ from autobias.core.shapes import Array
 _FEW_EDGES = 8
 # Rows are not sorted into patterns unless some repeat among this many.
 _SAMPLED_ROWS = 128
+_MOSTLY_DISTINCT = 0.9
 # Lanes with more rows than this are summed one by one.
 _LONG_ROWS = 2000
 
@@ -33,7 +36,7 @@ def count_below(
 ) -> Int[Array, " any *rows"]:
     """How many of each row's sorted edges lie below each of its levels."""
     if len(edges) <= _FEW_EDGES:
-        return sum((levels > edge).astype(np.int32) for edge in edges)
+        return reduce(operator.add, ((levels > edge).astype(np.int32) for edge in edges))
     if edges[0].size == 1:
         return namespace(edges, levels).searchsorted(edges.ravel(), levels)
     if namespace(edges, levels) is jnp:
@@ -49,7 +52,7 @@ def tally(chosen: Int[Array, "*lanes any"], length: int) -> Float[Array, "*lanes
     flat = chosen.reshape(-1, chosen.shape[-1])
     counts: Array
     if namespace(chosen) is jnp:
-        counts = jax.vmap(lambda own: jnp.bincount(own, length=length))(flat)
+        counts = jax.vmap(lambda lane: jnp.bincount(lane, length=length))(flat)
     else:
         apart = flat + length * np.arange(len(flat))[:, None]
         counts = np.bincount(apart.ravel(), minlength=length * len(flat))
@@ -105,7 +108,7 @@ def repeated_rows(columns: list[Array]) -> tuple[Int[Array, " groups"], Groups] 
         return raw.view(f"V{raw.shape[1]}")[:, 0]
 
     sample = patterns(1 + len(columns[0]) // _SAMPLED_ROWS).tolist()
-    if len(set(sample)) > 0.9 * len(sample):
+    if len(set(sample)) > _MOSTLY_DISTINCT * len(sample):
         return None
     _, first, index = np.unique(patterns(1), return_index=True, return_inverse=True)
     return (first, Groups(index, len(first))) if 2 * len(first) <= len(index) else None

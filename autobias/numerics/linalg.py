@@ -13,6 +13,8 @@ from autobias.tracing.fusion import held
 # Up to this size plain elimination beats LAPACK in a trace, where that is called once for each
 # replicate and wakes its own threads.
 _SMALL = 96
+# Of a definite matrix with a unit diagonal, by precision.
+_LEAST_PIVOT = 1e-13, 1e-6
 
 
 class Inverse(NamedTuple):
@@ -37,7 +39,7 @@ def invert(matrix: Matrix) -> Inverse:
     scale = scale[..., None] * scale[..., None, :]
     method = _by_lapack if xp is np else _sweep if matrix.shape[-1] <= _SMALL else _cholesky
     inverse, pivots = method(matrix * scale)
-    definite = pivots.min(-1) > by_precision(1e-13, 1e-6)
+    definite = pivots.min(-1) > by_precision(*_LEAST_PIVOT)
     return Inverse(inverse * scale, xp.log(pivots * size).sum(-1), definite)
 
 

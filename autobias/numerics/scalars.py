@@ -30,6 +30,12 @@ _LEAST_RATIO, _MOST_RATIO = 0.2, 10.0
 # On the way to a root at infinity, each step is at least this share of the last, and the
 # information at most this share. It must not fall by the last factor at once, lest it underflow.
 _CREEPING, _COLLAPSE = 0.6, 1e-30
+# No gain is left on that way below this squared step, by precision.
+_SPENT = 1e-13, 1e-7
+# A step is idle unless it leaves this share of the least so far. Idle steps this short have met
+# rounding, by precision.
+_PROGRESS = 0.7
+_NOISE_FLOOR = 1e-5, 2e-2
 
 
 class Guess(NamedTuple):
@@ -106,7 +112,7 @@ def solve_each(
         if is_exact:
             creeps = (newton / last.newton > _CREEPING) & (size < _CREEPING * before)
             step = newton * np.where(creeps, 2 * np.maximum(last.step / last.newton, 0.5), 1)
-            is_spent = length**2 < by_precision(1e-13, 1e-7) * np.where(infinite, 10, 1)
+            is_spent = length**2 < by_precision(*_SPENT) * np.where(infinite, 10, 1)
             infinite = taken & is_spent & (infinite | creeps | (size == 0))
             step = np.where(infinite, 0, step)
             length = np.where(infinite, 0, length)
@@ -116,8 +122,8 @@ def solve_each(
         is_first = last.evaluations == 0
         count = last.evaluations + 1
         goal = np.where(is_first, np.fmax(tolerance, share * np.minimum(worst, 1)), last.goal)
-        idle = (last.idle + 1) * ~(worst < 0.7 * last.least)
-        at_floor = (idle >= _MOST_IDLE) & (worst < by_precision(1e-5, 2e-2))
+        idle = (last.idle + 1) * ~(worst < _PROGRESS * last.least)
+        at_floor = (idle >= _MOST_IDLE) & (worst < by_precision(*_NOISE_FLOOR))
         # Only a second point tells a root from a place far out on the way to an infinite one.
         is_settled = (worst < goal) & (~is_first | bool(share) | (not is_exact))
         status = first_status(

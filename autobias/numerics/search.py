@@ -24,6 +24,16 @@ _FIRST_STRIDE = 2.5
 _MOST_FITS = 200
 # A rule that fails its checks is not worth creeping up on: a finer one will pass the place.
 _SHORTEST_INEXACT_STRIDE = 1e-2
+# Otherwise a path stalls at this share of its length, by precision, or of so many standard errors
+# if that is more.
+_SHORTEST_STRIDE = 1e-7, 1e-4
+_SHORTEST_PATH = 1e-3
+# A bracket of this share of the tolerance has closed in on a jump.
+_CLOSED_IN = 1e-2
+# A statistic meets a barrier where its elasticity in t passes this, by precision. It is still
+# rising if its slope in log t passes the next.
+_BARRIER = 1e3, 1e2
+_RISING = 0.1
 
 
 class Goal(NamedTuple):
@@ -96,15 +106,19 @@ def follow(
         fallback = select(xp.isfinite(beyond), (inside + beyond) / 2, farthest)
         onward = select((secant >= inside) & (secant <= farthest), secant, fallback)
         arrived = (xp.abs(excess) < goal.tolerance) | (
-            beyond - inside < 1e-2 * goal.tolerance * aim
+            beyond - inside < _CLOSED_IN * goal.tolerance * aim
         )
         shortest = select(
-            found.status == Status.INEXACT, _SHORTEST_INEXACT_STRIDE, by_precision(1e-7, 1e-4)
+            found.status == Status.INEXACT,
+            _SHORTEST_INEXACT_STRIDE,
+            by_precision(*_SHORTEST_STRIDE),
         )
-        stalled = ~good & ~(xp.abs(gone) >= shortest * xp.maximum(path.t, 1e-3 / goal.speed))
+        stalled = ~good & ~(
+            xp.abs(gone) >= shortest * xp.maximum(path.t, _SHORTEST_PATH / goal.speed)
+        )
         # Against a hull the statistic grows like a barrier, and rounding may stop the fits first.
-        barrier = path.slope * path.t > by_precision(1e3, 1e2) * (1 + last.statistic)
-        is_rising = good & ((statistic - last.statistic) * aim > 0.1 * abs(gone))
+        barrier = path.slope * path.t > by_precision(*_BARRIER) * (1 + last.statistic)
+        is_rising = good & ((statistic - last.statistic) * aim > _RISING * abs(gone))
         is_far = inside * goal.speed > select(is_rising | (beyond < np.inf), _FARTHEST, _UNBOUNDED)
         status = first_status(
             (good & arrived, Status.CONVERGED),

@@ -11,6 +11,9 @@ from autobias.core.shapes import Array, ByRow, Count, Matrix, Vector
 
 RowVectors: TypeAlias = Float[Array, "rows q"]
 
+# A column follows from earlier ones if they leave this share of its sum of squares, by precision.
+_REDUNDANT = 1e-20, 1e-9
+
 
 class Whitened(NamedTuple):
     """`rows` = values @ `transform`, with Σ counts · rowsᵀrows = I unless some are `redundant`."""
@@ -30,7 +33,7 @@ def whiten(values: RowVectors, counts: ByRow) -> Whitened:
     ) -> tuple[tuple[RowVectors, Matrix], Array]:
         rows, transform = state
         products = jnp.sum((counts * rows[:, j])[:, None] * rows, axis=0)
-        redundant = ~(products[j] > by_precision(1e-20, 1e-9) * squares[j])
+        redundant = ~(products[j] > by_precision(*_REDUNDANT) * squares[j])
         pivot = jnp.where(redundant, jnp.where(squares[j] > 0, squares[j], 1), products[j])
         order = jnp.arange(size)
         shares = jnp.where(order > j, products / pivot, 0)

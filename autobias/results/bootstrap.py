@@ -37,6 +37,8 @@ from autobias.results.summary import (
 from autobias.simulation.measures import mean_with_error
 from autobias.simulation.samples import Samples
 
+# Nothing is drawn from the fit once its samples are in.
+_NO_KEY = np.zeros((1, 2), np.uint32)
 _LOST_EXTREMES = (
     "Samples that cannot be fitted are often the most extreme, as where a statistic leaves its "
     "bridge's range. The standard errors and intervals may then be too small."
@@ -54,6 +56,8 @@ _WHY_LACKING = {
         "with Means or Auxiliary."
     ),
 }
+# Lets a rank of exactly 1 pass, however the level rounds.
+_ROUNDING = 1e-9
 
 
 class Remarks(NamedTuple):
@@ -149,7 +153,7 @@ class Bootstrap(Restored, Labelled, Summarised):
         layout = locations.restored_layout(record["parameters"])
         about = record["observed"], record["kind"], layout, record["label"], record["own_scale"]
         remarks = Remarks(**record.get("remarks", {}))
-        return cls(Located(coordinates, with_lane(found), None), refits, *about, remarks)
+        return cls(Located(coordinates, with_lane(found), _NO_KEY), refits, *about, remarks)
 
     def _samples(self, target: Target) -> resampled.Replicates:
         case = self._case
@@ -172,7 +176,7 @@ class Bootstrap(Restored, Labelled, Summarised):
         z = self._scores_of(self._parameters, method, 0.0)
         return np.where(self._case.coordinates.basis.any(axis=1), z, np.nan)
 
-    def _scores_of(self, target: Target, method: str, null: Components) -> Components:
+    def _scores_of(self, target: Target, method: str, null: Components | float) -> Components:
         limits = self._limits_at(target, method)
         size = len(target.shift)
         return zeros.by_inversion(lambda p: limits(p[None])[:, 0] - null, size, len(self.estimates))
@@ -181,7 +185,7 @@ class Bootstrap(Restored, Labelled, Summarised):
         limits = self._limits_at(target, method)
         probabilities = intervals.tail_probabilities(level, alternative)
         tail = (1 - level) / (2 if alternative == "two-sided" else 1)
-        if (len(self.estimates) + 1) * tail < 1 - 1e-9:
+        if (len(self.estimates) + 1) * tail < 1 - _ROUNDING:
             warn(
                 f"{len(self.estimates):,} samples are too few for a {percent(level)} interval, "
                 "which will be too short. Draw more."
@@ -283,5 +287,5 @@ def from_samples(
     lacking = tuple(name for name, values in needed.items() if np.isnan(values).all())
     remarks = Remarks(facts, warnings, lacking if found.converged.any() else ())
     about = samples.observed, kind, layout, label, (), remarks
-    located = Located(coordinates, fitted, None)
+    located = Located(coordinates, fitted, _NO_KEY)
     return Bootstrap(located, Refits(found, samples.linear), *about)._warning()

@@ -91,12 +91,14 @@ def run_calls(calls: Sequence[Call]) -> Any:
 
 
 def repeated_rows(data: Tree, rows: np.ndarray) -> Tree:
-    """The data at these positions. Frames stay frames."""
+    """The data at these positions. Frames stay frames, and lists lists."""
 
     def of_part(part: Any) -> Any:
         if hasattr(part, "iloc"):
             return part.iloc[rows].reset_index(drop=True)
-        return (part if is_frame(part) else np.asarray(part))[rows]
+        if isinstance(part, list):
+            return [part[row] for row in rows]
+        return (part if hasattr(part, "shape") else np.asarray(part))[rows]
 
     return jax.tree.map(of_part, data, is_leaf=is_column)
 
@@ -181,27 +183,33 @@ def _like_frame(drawn: Tree, frame: Any, labels: Any, by_name: bool) -> Any:
     return narwhals.from_dict(columns, backend=narwhals.get_native_namespace(frame)).to_native()
 
 
-def _like(drawn: Tree, own: Tree, labels: Any, by_name: bool) -> Tree:
+def _like(drawn: Tree, original: Tree, labels: Any, by_name: bool) -> Tree:
     """Drawn arrays in the form of the fit's `own` data, which supply what was not drawn.
 
     A trace has no frames, so there one becomes a matrix or, `by_name`, a dict.
     """
-    if is_frame(own):
-        return _like_frame(drawn, own, labels, by_name)
-    if isinstance(own, Mapping) and isinstance(drawn, Mapping) and set(drawn) <= set(own):
-        new = {name: _like(part, own[name], labels, by_name) for name, part in drawn.items()}
-        return {**own, **new}
-    if isinstance(own, tuple) and isinstance(drawn, tuple | list) and len(drawn) == len(own):
-        parts = [_like(*pair, labels, by_name) for pair in zip(drawn, own, strict=True)]
-        return getattr(type(own), "_make", tuple)(parts)
-    forms: list[Any] = [jax.tree.structure(data, is_leaf=is_column) for data in (drawn, own)]
+    if is_frame(original):
+        return _like_frame(drawn, original, labels, by_name)
+    if isinstance(original, Mapping) and isinstance(drawn, Mapping) and set(drawn) <= set(original):
+        new = {name: _like(part, original[name], labels, by_name) for name, part in drawn.items()}
+        return {**original, **new}
+    if (
+        isinstance(original, tuple)
+        and isinstance(drawn, tuple | list)
+        and len(drawn) == len(original)
+    ):
+        parts = [_like(*pair, labels, by_name) for pair in zip(drawn, original, strict=True)]
+        return getattr(type(original), "_make", tuple)(parts)
+    forms: list[Any] = [jax.tree.structure(data, is_leaf=is_column) for data in (drawn, original)]
     if forms[0] != forms[1]:
         raise AutobiasError(
             f"The source drew data of the form {forms[0]}, but the fit's are {forms[1]}, where * "
             "is an array. It must draw one data set like the fit's."
         )
-    if hasattr(own, "iloc") and not is_traced(drawn) and drawn.ndim == 1:
-        return type(own)(drawn, own.index if len(drawn) == len(own) else None, name=own.name)
+    if hasattr(original, "iloc") and not is_traced(drawn) and drawn.ndim == 1:
+        return type(original)(
+            drawn, original.index if len(drawn) == len(original) else None, name=original.name
+        )
     return drawn
 
 

@@ -14,7 +14,8 @@ from autobias.core.errors import AutobiasError, listing, warn
 from autobias.core.shapes import Components, Count, Flag, Limits, Matrix, Tree
 from autobias.core.status import Status
 from autobias.inference.adjusted import OBSTACLES
-from autobias.inference.intervals import tail_probabilities, wald_limits, with_open_ends
+from autobias.inference.intervals import read_side, tail_probabilities, wald_limits, with_open_ends
+from autobias.inference.tests import side_notes
 from autobias.io.records import Record
 from autobias.likelihood.parameters import Layout
 from autobias.results.locations import layout_record
@@ -221,8 +222,7 @@ class Estimates(Saved, Labelled, Summarised):
         alternative: str = "two-sided",
     ) -> Summary:
         columns, limits = self._table(limits, z, exponentiate, alternative)
-        if alternative != "two-sided":
-            notes = [f"One-sided: the alternative is {alternative} than the null value.", *notes]
+        notes = [*side_notes(read_side(alternative)), *notes]
         cells = {k.removesuffix("value"): map(_AS_TEXT[k], v) for k, v in columns.items()}
         table = interval_table(self.names, cells, limits, level, exponentiate)
         notes = [*self._on_exponentials() * bool(exponentiate), *notes]

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.batch.chunks import run_chunks
 from autobias.core.arrays import float_type, namespace, with_lane
 from autobias.core.errors import AutobiasError, check_count, check_level, warn
 from autobias.core.random import raw_key, raw_words
@@ -57,7 +56,7 @@ from autobias.results.storing import Given, Restored, no_code
 from autobias.results.summary import Summary, frame, number
 from autobias.results.testing import Tester, warn_of_limits
 from autobias.simulation.bootstrap import prepare_bootstrap
-from autobias.simulation.distributing import run_distributed
+from autobias.simulation.distributing import run_bootstrap
 from autobias.tensors.moments import parameter_bias
 
 _ARRAYS = ("coef", "cov", "loglik", "status", "iterations", "n", "model")
@@ -289,10 +288,10 @@ class Fit(Restored, Estimates):
         case = self._case(allow_infinite=False, trusting=trusting)
         if kind == "case":
             check_few_parameters(self._whole, "A case bootstrap")
-        own = own_clusters(self._recipe.method)
+        fit_clusters = own_clusters(self._recipe.method)
         if clusters is None and (robust or is_quasi):
-            clusters = robust.numbers if robust else own
-        elif clusters is None and own is not None:
+            clusters = robust.numbers if robust else fit_clusters
+        elif clusters is None and fit_clusters is not None:
             warn(
                 "This bootstrap takes the rows as independent, although the fit has clusters. To "
                 'resample them, use fit.robust(), or bootstrap with kind="case" and clusters=.'
@@ -300,14 +299,9 @@ class Fit(Restored, Estimates):
         scheme = make_scheme(case.bound, kind, residual, clusters)
         replicates = check_count("replicates", replicates, 2)
         run = prepare_bootstrap(self._whole, scheme, replicates, raw_key(key), device)
-        if executor is None and checkpoint is None:
-            refits, observed = run_chunks(
-                run.task, replicates, run.chunk, progress, placement=run.placement
-            )
-        else:
-            refits, observed = run_distributed(
-                run, self._recipe, kind, residual, progress, executor, checkpoint, device
-            )
+        refits, observed = run_bootstrap(
+            run, self._recipe, kind, residual, progress, executor, checkpoint, device
+        )
         located = Located(case.coordinates, case.found, case.keys)
         label = self._label + _resampled_units(case.bound) * (kind == "case" and clusters is None)
         about = self._layout, label, self._own_scale
@@ -355,7 +349,7 @@ class Fit(Restored, Estimates):
         fit.status = Status(int(found.status))
         fit._free = len(found.phi)
         fit._robust = record["robust"] and Robust(**record["robust"])
-        own = found._replace(cov=fit._robust.model_cov) if fit._robust else found
+        unrobust = found._replace(cov=fit._robust.model_cov) if fit._robust else found
         model, origin, is_ours = fit._restore_model(record, given)
         method = recipe.restored_method(record["problem"]["method"])
         method = given.method or method if isinstance(method, Missing) else method
@@ -367,7 +361,7 @@ class Fit(Restored, Estimates):
             for part, argument in (model, "model"), (method, "method"), (tree, "init"):
                 if argument != "init" or given.init is None:
                     no_code(part, argument)
-            parts = model, layout, method, origin, (coordinates, own), is_ours
+            parts = model, layout, method, origin, (coordinates, unrobust), is_ours
             return recipe.rebound(problem, *parts)  # type: ignore[arg-type]
 
         fit._bind = cache(bind)
@@ -583,12 +577,12 @@ class Fit(Restored, Estimates):
         call |= {"key": recipe.key, "solver": None}
         labels = self._cluster_labels
         if self.model.random and {"x", "clusters"} & set(changes):
-            own = changes.pop(
+            clustering = changes.pop(
                 "clusters", np.fromiter(self._labels, object)[read_group(data.x).index]
             )
             given = {"x": own_x(data.x), "y": data.y} | changes
             changes["x"], labels = clustered(
-                changes.get("model", self.model), given["x"], own, given["y"]
+                changes.get("model", self.model), given["x"], clustering, given["y"]
             )
         if unknown := set(changes) - set(call):
             raise AutobiasError(
@@ -702,8 +696,8 @@ def source_of_errors(fit: Any, fitted: FittedModel) -> str:
     expectation = fitted.expectation
     if fitted.estimator.sandwich:
         return "sandwich"
-    if own := fitted.estimator._errors:
-        return own
+    if stated := fitted.estimator._errors:
+        return stated
     if fitted.kind.takes_observed:
         return "observed information"
     if expectation is None:

@@ -33,7 +33,7 @@ class StudyGrid(Restored, Summarised):
 
     @classmethod
     def _restored(cls, record: Record, given: Given) -> Self:
-        studies = (Study._restored(own, given) for own in record["studies"])
+        studies = (Study._restored(study, given) for study in record["studies"])
         return cls(dict(zip(record["scenarios"], studies, strict=True)))
 
     def to_frame(self) -> Any:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import STATIC, is_traced
-from autobias.core.distributions import chi_square_tail
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import ByRow, Components, Count, Limits, Scalar
 from autobias.core.status import Status
@@ -115,15 +114,6 @@ class HypothesisTest(Summarised):
         if is_traced(self.statistic) or np.ndim(self.statistic):
             return f"Test(statistic={self.statistic}, df={self.df}, pvalue={self.pvalue})"
         return super().__repr__()
-
-
-def chi_square_pvalue(statistic: Scalar, df: int) -> Scalar:
-    """The upper tail of χ², also under a transformation."""
-    if not is_traced(statistic):
-        return chi_square_tail(statistic, df)
-    if df == 1:
-        return jax.scipy.special.erfc(jnp.sqrt(statistic / 2))
-    return jnp.where(jnp.isinf(statistic), 0, jax.scipy.special.gammaincc(df / 2, statistic / 2))
 
 
 def read_null(hypothesis: Any, layout: Layout) -> Target:

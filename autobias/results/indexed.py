@@ -118,9 +118,9 @@ def _by_absorbing(call: Call, solver: Any) -> "IndexedFit | None":
         return None
     if not common.converged and layout.size <= MANY_PARAMETERS:
         return None
-    own = {"y": data.y, "x": found.x["x"], "weights": data.weights, "init": copied(call.init)}
-    own["model"] = with_support(model, model.support or common.model.support)
-    return IndexedFit(common, unit_effects(common._whole), layout, call._replace(**own), position)
+    kept = {"y": data.y, "x": found.x["x"], "weights": data.weights, "init": copied(call.init)}
+    kept["model"] = with_support(model, model.support or common.model.support)
+    return IndexedFit(common, unit_effects(common._whole), layout, call._replace(**kept), position)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -163,7 +163,7 @@ class IndexedFit(Fit):
             )
         self._facts = describe_fit(self)
 
-    def _joined(self, common: Components, effects: Components) -> Components:
+    def _joined(self, common: Components | int, effects: Components | int) -> Components:
         whole = np.empty(len(self._is_effect), self.common.coef.dtype)
         whole[~self._is_effect] = common
         whole[self._is_effect] = effects
@@ -275,11 +275,11 @@ class IndexedFit(Fit):
         model: Any = restored_model(record["model"], layout, given.model)
         position = longest_vector(layout)
         assert position is not None
-        own = given._replace(
+        for_common = given._replace(
             model=given.model and absorbing_model(model, layout, position),
             init=given.init and without_effects(given.init, position),
         )
-        common = Fit._restored(record["common"], own)
+        common = Fit._restored(record["common"], for_common)
         problem = common._problem
         names = common.names
         method = given.method or restored_method(problem["method"])

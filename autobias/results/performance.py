@@ -48,10 +48,10 @@ def _rows(part: Part, columns: Sequence[Column], with_truth: bool) -> list[list[
                 cells.setdefault(str(row.parameter), {}).setdefault(method, {})[column] = _cell(row)
     rows: list[list[str]] = []
     for name, by_method in cells.items():
-        for index, (method, own) in enumerate(by_method.items()):
+        for index, (method, by_column) in enumerate(by_method.items()):
             labels = ["" if rows else label for label in part.labels]
             truth = ["" if index else f"{part.truths[name]:.4g}"] if with_truth else []
-            figures = (own.get(column, "-") for column in columns)
+            figures = (by_column.get(column, "-") for column in columns)
             rows.append([*labels, "" if index else name, method, *truth, *figures])
     return rows
 

@@ -1,10 +1,10 @@
 """Estimates that keep their objective, so that it can be profiled along any function of them."""
 
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,15 +12,15 @@ from autobias.core.arrays import float_type, is_traced, namespace, node
 from autobias.core.errors import AutobiasError, check_level
 from autobias.core.shapes import Components, Flag, Key, Limits, Matrix, Scalar, Theta
 from autobias.inference.contrasts import as_function, read_contrasts
-from autobias.inference.intervals import ALTERNATIVES, check_choice
+from autobias.inference.functionals import read_functional
+from autobias.inference.intervals import open_ended, read_side
 from autobias.inference.surfaces import Judge, Surface, distances
-from autobias.inference.targets import Target, delta_method, function_target, selection
+from autobias.inference.targets import Target, delta_method, selection
+from autobias.inference.tests import p_values, side_notes
 from autobias.io.records import Record
-from autobias.likelihood.calling import flat_shape
 from autobias.likelihood.parameters import Layout, flatten
-from autobias.likelihood.unknowns import layout_of
 from autobias.results.estimates import concrete
-from autobias.results.hypothesis import HypothesisTest, chi_square_pvalue
+from autobias.results.hypothesis import HypothesisTest
 from autobias.results.repeatable import Repeatable, kept, remembered
 from autobias.results.summary import number, p_value
 from autobias.simulation.samples import covariance_factor
@@ -33,43 +33,6 @@ Names = Sequence[str] | str | None
 _SIDES = np.array([[-1.0], [1.0]])
 # Below this eigenvalue of their correlations, quantities do not vary freely.
 _LEAST_VARIATION = 1e-12
-
-
-def read_side(alternative: Any, df: int = 1) -> int:
-    """0 for two sides; else the sign of the estimates that speak for the alternative."""
-    side = (0, -1, 1)[ALTERNATIVES.index(check_choice("alternative", alternative, ALTERNATIVES))]
-    if side and df != 1:
-        raise AutobiasError(
-            f"A one-sided test needs a single restriction; this hypothesis has {df}."
-        )
-    return side
-
-
-def side_notes(side: int) -> tuple[str, ...]:
-    """What a test says of its alternative."""
-    word = "less" if side < 0 else "greater"
-    return (f"One-sided: the alternative is {word} than the null value.",) * abs(side)
-
-
-def sided_pvalue(pvalue: Scalar, lean: Scalar) -> Scalar:
-    """One tail of a symmetric signed root. `lean` is positive towards the alternative."""
-    return namespace(pvalue, lean).where(lean > 0, pvalue / 2, 1 - pvalue / 2)[()]
-
-
-def sided_threshold(two_sided: Callable[[float], Scalar], level: float, side: int) -> Scalar:
-    """The statistic at a limit, for a symmetric signed root.
-
-    It is negative where a one-sided limit lies across the estimate, as it does below 50%.
-    """
-    level = check_level(level)
-    if not side:
-        return two_sided(level)
-    return 0.0 if level == 0.5 else (1 if level > 0.5 else -1) * two_sided(abs(2 * level - 1))
-
-
-def open_ended(limit: Scalar, side: int) -> Limits:
-    """A one-sided interval: "greater" has only a lower limit, and "less" only an upper."""
-    return namespace(limit).where(side * _SIDES[:, 0] < 0, limit, side * np.inf)
 
 
 def check_plain(method: str, options: dict[str, Any]) -> None:
@@ -85,21 +48,14 @@ def check_plain(method: str, options: dict[str, Any]) -> None:
 def read_quantity(tau: Any, layout: Layout, names: Names) -> tuple[Target, Layout]:
     """A function of `theta`, or text for one, and how its results fold and are named."""
     function, written = as_function(tau, layout)
-    if not callable(function):
-        raise AutobiasError(
-            f'A quantity is a JAX function of theta, or text such as "a - b"; got {tau!r}.'
-        )
-    target = function_target(function, layout, "The quantity")
-    shapes = jax.eval_shape(lambda flat: function(layout.unflatten(flat)), flat_shape(layout))
-    shown = layout_of(shapes, "The quantity", "theta" if isinstance(shapes, dict) else "tau")
-    if (names := written if names is None else names) is None:
-        return target, shown
-    names = (names,) if isinstance(names, str) else tuple(map(str, names))
-    if len(names) != shown.size:
-        raise AutobiasError(
-            f"There are {len(names)} names for {shown.size} quantities. Give one for each."
-        )
-    return target, replace(shown, names=names)
+    # Only its first derivatives are taken, so it may be long.
+    names = written if names is None else names
+    functional = read_functional(function, layout, "tau", names, most=sys.maxsize)
+    shown = functional.layout
+    if shown.leaf_names == ("theta",):
+        # So that a hypothesis can name the whole of a bare array.
+        shown = replace(shown, leaf_names=("tau",))
+    return functional.target, shown
 
 
 def with_contrasts(
@@ -149,8 +105,7 @@ class Asymptotic(Repeatable):
         """Refer a statistic to χ². `gap` is the estimate less its null value."""
         traced = is_traced(statistic)
         statistic = jnp.where(self.converged, statistic, jnp.nan) if traced else float(statistic)
-        pvalue = chi_square_pvalue(statistic, df)
-        pvalue = sided_pvalue(pvalue, side * gap) if side else pvalue
+        pvalue = p_values(statistic, df, side, gap)
         return HypothesisTest(statistic, df, pvalue, title, side_notes(side), status=self.status)
 
     def _wald_test(self, null: Target, alternative: str) -> HypothesisTest:

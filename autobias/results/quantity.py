@@ -299,7 +299,7 @@ class Quantity(Restored, Estimates):
 
     def _inference(
         self, level: float, method: str, alternative: str, scale: Any, count: int | None, key: Any
-    ) -> tuple[Limits, Callable[[Components], Components]]:
+    ) -> tuple[Limits, Callable[[Components], Components | None]]:
         """The limits, and what gives the normal scores of the tests that they invert."""
         method = intervals.check_choice("interval", method, INTERVALS)
         tails = intervals.tail_probabilities(level, alternative)

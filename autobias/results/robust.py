@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from autobias.core.errors import AutobiasError, Remark, unknown
-from autobias.core.shapes import Matrix
+from autobias.core.shapes import Matrix, Scalar
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.kind import Feature
 from autobias.estimation.sandwich import read_clusters
@@ -74,7 +74,7 @@ def check_few_parameters(fitted: FittedModel, what: str) -> None:
 
 
 def make_robust(
-    fitted: FittedModel, kind: Any, clusters: Any, df_resid: float
+    fitted: FittedModel, kind: Any, clusters: Any, df_resid: Scalar
 ) -> tuple[Robust, Matrix]:
     """The description, and the covariance in working coordinates."""
     if not isinstance(kind, str) or (kind := kind.upper()) not in ROBUST_KINDS:

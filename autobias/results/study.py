@@ -112,10 +112,10 @@ class Study(Restored, Summarised):
         estimates = self.estimates[method]
         end = self._parameters
         for studied in self._quantities:
-            own = slice(end, end := end + len(studied.functional.names))
-            kept = estimates[self.converged[method] & ~np.isnan(estimates[:, own]).any(axis=1)]
+            columns = slice(end, end := end + len(studied.functional.names))
+            kept = estimates[self.converged[method] & ~np.isnan(estimates[:, columns]).any(axis=1)]
             if len(kept):
-                yield studied, own, kept[:, : self._parameters], kept[:, own]
+                yield studied, columns, kept[:, : self._parameters], kept[:, columns]
 
     @cached_property
     def _out_of_range(self) -> list[tuple[str, str, int, int]]:
@@ -123,12 +123,12 @@ class Study(Restored, Summarised):
         rows = []
         for method in self.methods:
             free = ~self._held(method)[: self._parameters]
-            for studied, own, theta, estimates in self._by_quantity(method):
+            for studied, columns, theta, estimates in self._by_quantity(method):
                 if studied.method == "corrected":
                     counts = out_of_range(studied, theta, estimates, self._box, free)
                     rows += [
                         (method, name, int(count), len(theta))
-                        for name, count in zip(self.names[own], counts, strict=True)
+                        for name, count in zip(self.names[columns], counts, strict=True)
                         if count
                     ]
         return rows
@@ -138,11 +138,11 @@ class Study(Restored, Summarised):
         """The rows of `bias_split`."""
         rows = []
         for method in self.methods:
-            for studied, own, theta, estimates in self._by_quantity(method):
-                parts = dict(split_errors(studied, theta, estimates, self.truth[own]))
+            for studied, columns, theta, estimates in self._by_quantity(method):
+                parts = dict(split_errors(studied, theta, estimates, self.truth[columns]))
                 rows += [
                     (method, name, source, *mean_with_error(errors[:, j]))
-                    for j, name in enumerate(self.names[own])
+                    for j, name in enumerate(self.names[columns])
                     for source, errors in parts.items()
                 ]
         return rows
@@ -150,8 +150,8 @@ class Study(Restored, Summarised):
     def _outside(self, method: str) -> list[Measure]:
         return [
             Measure(name, "out_of_range", count, np.nan, total)
-            for own, name, count, total in self._out_of_range
-            if own == method
+            for owner, name, count, total in self._out_of_range
+            if owner == method
         ]
 
     @cached_property

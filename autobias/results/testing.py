@@ -8,7 +8,7 @@ import numpy as np
 from autobias.core.arrays import take
 from autobias.core.distributions import normal_cdf, normal_quantile
 from autobias.core.errors import AutobiasError, listing, warn
-from autobias.core.shapes import Limits, Probabilities
+from autobias.core.shapes import Limits, Probabilities, Scalar
 from autobias.core.status import Status
 from autobias.estimation.sizes import check_resamples
 from autobias.inference import adjusted, higher_order, intervals, tests, zeros
@@ -72,8 +72,7 @@ def run_test(
         found = tests.statistics(case, method, target, replicates)
     if np.isnan(found.statistic[0]):
         raise AutobiasError(_why_no_statistic(case, layout, method))
-    if alternative != "two-sided":
-        notes.append(f"One-sided: the alternative is {alternative} than the null value.")
+    notes += tests.side_notes(intervals.read_side(alternative))
     if method == "bartlett":
         notes.append(
             f"Bartlett factor {found.factor[0]:.4f}, from {replicates:,} samples drawn under the "
@@ -91,7 +90,7 @@ def run_test(
             notes.append(_IMMODERATE)
             warn(_IMMODERATE)
     title = f"{_TITLES[method]}, {label}"
-    pvalue = float(tests.p_values(found, df, alternative)[0])
+    pvalue = float(found.p_values(df, alternative)[0])
     statistic = float(found.statistic[0])
     factor = float(np.ravel(found.factor)[0])
     return HypothesisTest(statistic, df, pvalue, title, tuple(notes), factor=factor, mc_error=error)
@@ -237,7 +236,7 @@ class Tester:
                 "anova tests the terms of a formula, and this fit has none. Use autobias.regress, "
                 "with families.Custom for a likelihood of your own, or test() a list of names."
             )
-        rows = {}
+        rows = dict[str, tuple[Scalar, int, Scalar]]()
         failures = dict[str, list[str]]()
         for term in (term for term in layout.terms if not term.within):
             matrix = without_term(term, layout)

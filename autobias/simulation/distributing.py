@@ -1,14 +1,13 @@
-"""Runs a bootstrap on an executor, or with a checkpoint."""
+"""Runs a likelihood's bootstrap here, on an executor, or with a checkpoint."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from autobias.batch.chunks import check_result_size, run_chunks
-from autobias.batch.workers import DiffersError, on_executor
+from autobias.batch.chunks import Portable, check_result_size, run_chunks, run_job
+from autobias.batch.workers import DiffersError
 from autobias.core.arrays import by_precision
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError
@@ -17,19 +16,17 @@ from autobias.estimation.bound import FittedModel
 from autobias.estimation.recipe import Recipe, solve
 from autobias.estimation.resampling import make_scheme
 from autobias.inference.resampled import Refits
-from autobias.io.checkpoint import Checkpoint, Kind
+from autobias.io.checkpoint import Kind
 from autobias.io.digests import Contents
 from autobias.simulation.bootstrap import Resampling, prepare_bootstrap
-from autobias.simulation.identity import (
-    bootstrap_contents,
-    bootstrap_identity,
-    refit_contents,
-    refit_identity,
-)
-from autobias.simulation.refitting import RefitJob
+from autobias.simulation.identity import bootstrap_contents, bootstrap_identity
 from autobias.simulation.samples import Samples, as_refits, as_samples
 
-_BOOTSTRAP = Kind("bootstrap", "the fit, its model or its method", Samples.probed)
+BOOTSTRAP = Kind("bootstrap", "the fit, its model or its method", Samples.probed)
+# A worker's fit is the caller's within these shares of a standard error and of the estimate, by
+# precision.
+_OF_SE = 1e-6, 1e-2
+_OF_ESTIMATE = 1e-12, 1e-6
 
 
 @dataclass(frozen=True)
@@ -64,13 +61,13 @@ def _rebuilt(
     except AutobiasError as error:
         raise DiffersError("fit") from error
     se = np.sqrt(fitted.coordinates.variances(fitted.solution.cov))
-    allowed = by_precision(1e-6, 1e-2) * se + by_precision(1e-12, 1e-6) * np.abs(estimate)
+    allowed = by_precision(*_OF_SE) * se + by_precision(*_OF_ESTIMATE) * np.abs(estimate)
     if not np.all(np.abs(_estimate(fitted) - estimate) <= allowed):
         raise DiffersError("fit")
     return _Job(run), bootstrap_contents(run, recipe, options["residual"])
 
 
-def run_distributed(
+def run_bootstrap(
     run: Resampling,
     recipe: Recipe,
     kind: str,
@@ -80,48 +77,21 @@ def run_distributed(
     checkpoint: Any,
     device: Any,
 ) -> tuple[Refits, Flag]:
-    """What running the chunks here would give."""
+    """Every sample's refit, and which took the observed information."""
     fitted = run.fitted
-    job = _Job(run)
-    workers = None
-    check_result_size(run.replicates, (fitted.likelihood.size + 3) * fitted.layout.size)
-    own = bootstrap_contents(run, recipe, residual)
-    if checkpoint is not None:
-        checkpoint = Checkpoint(
-            checkpoint, *bootstrap_identity(run, kind, residual), own, _BOOTSTRAP
-        )
-    if executor is not None:
+    replicates = run.replicates
+    if executor is None and checkpoint is None:
+        # Refits that never leave this process can stay in working coordinates.
+        return run_chunks(run.task, replicates, run.chunk, progress, placement=run.placement)
+
+    def describe() -> Portable:
         groups = getattr(run.scheme, "clusters", None)
         options = {"kind": kind, "residual": residual, "clusters": groups and groups.index}
-        build = partial(
-            _rebuilt,
-            recipe.arguments(fitted),
-            _estimate(fitted),
-            options,
-            run.replicates,
-            run.key,
-            device,
-        )
-        workers = on_executor(executor, job, own, build, _BOOTSTRAP.name)
-    samples = run_chunks(
-        job, run.replicates, run.chunk, progress, workers, checkpoint, run.placement
-    )
+        call = recipe.arguments(fitted), _estimate(fitted), options, replicates, run.key, device
+        identity = partial(bootstrap_identity, run, kind, residual)
+        contents = bootstrap_contents(run, recipe, residual)
+        return Portable(BOOTSTRAP, contents, partial(_rebuilt, *call), identity)
+
+    check_result_size(replicates, (fitted.likelihood.size + 3) * fitted.layout.size)
+    samples = run_job(_Job(run), replicates, run.chunk, progress, executor, checkpoint, describe)
     return as_refits(fitted, samples)
-
-
-def run_refits(
-    job: RefitJob,
-    rebuild: Callable[[], tuple[RefitJob, Contents]],
-    about: Mapping[str, Any],
-    progress: bool | None,
-    executor: Any,
-    checkpoint: Any,
-) -> Samples:
-    """The samples of a fit with its own objective. A checkpoint's must agree in what is `about`."""
-    workers = None
-    if executor is not None:
-        workers = on_executor(executor, job, refit_contents(job), rebuild, _BOOTSTRAP.name)
-    if checkpoint is not None:
-        same = refit_identity(job, about)
-        checkpoint = Checkpoint(checkpoint, same, {}, refit_contents(job), _BOOTSTRAP)
-    return run_chunks(job, job.replicates, job.chunk, progress, workers, checkpoint, job.placement)

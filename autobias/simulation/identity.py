@@ -161,11 +161,13 @@ def contents(
         traced["source"] = digest_of_traces([source.traced])
     elif bound is None or source.bound is None or source.bound.data is not bound.data:
         traced["source"] = digest_of_traces(_traces(source.bound))
-    own = {f"method {n!r}": getattr(p, "traced", None) for n, p in run.procedures.items()}
-    own |= {f"test {name!r}": test.null.function for name, test in request.tests.items()}
+    functions = {f"method {n!r}": getattr(p, "traced", None) for n, p in run.procedures.items()}
+    functions |= {f"test {name!r}": test.null.function for name, test in request.tests.items()}
     for name, studied in zip(quantities, request.quantities, strict=True):
-        own[f"quantity {name!r}"] = studied.functional.target.function
-    traced |= {name: digest_of_traces([trace]) for name, trace in own.items() if trace is not None}
+        functions[f"quantity {name!r}"] = studied.functional.target.function
+    traced |= {
+        name: digest_of_traces([trace]) for name, trace in functions.items() if trace is not None
+    }
     return Contents(
         _versions(),
         {name: digest for name, digest in traced.items() if digest},
@@ -215,14 +217,16 @@ def bootstrap_contents(run: Resampling, recipe: Recipe, residual: Any) -> Conten
         "method": fitted.estimator,
         "method's residual": None,
     }
-    traced = {name: digest for name, own in traces.items() if (digest := digest_of_traces(own))}
+    traced = {name: digest for name, parts in traces.items() if (digest := digest_of_traces(parts))}
     return Contents(_versions(), traced, held_by(functions))
 
 
-def refit_identity(job: RefitJob, about: Mapping[str, Any]) -> dict[str, Any]:
+def refit_identity(
+    job: RefitJob, about: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, str]]:
     """As `bootstrap_identity`, for a fit with its own objective."""
     data = _digest_of_arrays(job.scheme.data)
-    return {"key": _words(job.key), "precision": float_type().name, **about, "data": data}
+    return {"key": _words(job.key), "precision": float_type().name, **about, "data": data}, {}
 
 
 def refit_contents(job: RefitJob) -> Contents:

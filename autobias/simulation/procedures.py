@@ -18,6 +18,9 @@ from autobias.inference.targets import Target, selection
 from autobias.likelihood.parameters import Layout
 from autobias.simulation.quantities import Columns, Studied, side_by_side
 
+# Along the paths to both limits.
+_FITS_FOR_AN_INTERVAL = 10
+
 
 class Outcome(NamedTuple):
     """One method's results, with the replicates first. Limits are `[parameters, levels, 2]`.
@@ -80,7 +83,7 @@ class Request:
     def fits(self) -> int:
         """Roughly the fits that it adds to each replicate."""
         kinds = {"profile", "score", *adjusted.KINDS} & {*self.intervals}
-        inverted = len(kinds) * 10 * len(self.names) * len(self.levels)
+        inverted = len(kinds) * _FITS_FOR_AN_INTERVAL * len(self.names) * len(self.levels)
         return 1 + inverted + self.resamples * self.is_nested
 
 
@@ -138,7 +141,7 @@ class EstimatorProcedure:
             Columns, cases, draws=request.resamples, probabilities=probabilities, refits=refits
         )
         targets = {id(s.functional.target): s.functional.target for s in request.quantities}
-        shared = {number: columns(own) for number, own in targets.items()}
+        shared = {number: columns(quantity) for number, quantity in targets.items()}
         estimates, se, limits = side_by_side(
             [
                 (columns(target), "plugin", None),
@@ -146,14 +149,9 @@ class EstimatorProcedure:
             ],
             [kind for kind in request.intervals if kind != "wald"],
         )
-        pvalues = {
-            name: tests.p_values(
-                tests.statistics(
-                    cases, kind, zeros.just_inside(cases, kind, null), request.resamples
-                ),
-                len(null.shift),
-                side,
-            )
-            for name, (null, kind, side) in request.tests.items()
-        }
+        pvalues = {}
+        for name, (null, kind, side) in request.tests.items():
+            inside = zeros.just_inside(cases, kind, null)
+            tested = tests.statistics(cases, kind, inside, request.resamples)
+            pvalues[name] = tested.p_values(len(null.shift), side)
         return Outcome(estimates, se, found.status, limits, pvalues, counts, observed)

@@ -124,7 +124,7 @@ class RefitProcedure(FunctionProcedure):
             fit._require_usable()
         options = fit._resampling_options(request.resamples, key)
         functionals = [studied.functional for studied in request.quantities]
-        views = [fit, *(fit._seen_through(own.target, own.layout) for own in functionals)]
+        views = [fit, *(fit._seen_through(tau.target, tau.layout) for tau in functionals)]
 
         def limits(view: Any, kind: str, level: float) -> Array:
             return self._or_nan(lambda: view.confint(level, kind, **options), len(view.names), 2)

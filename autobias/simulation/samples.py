@@ -35,7 +35,7 @@ class Samples(NamedTuple):
 
     def probed(self) -> dict[str, np.ndarray]:
         """What must come out the same when samples are refitted, as a factor need not."""
-        regular = np.isfinite(self.estimates).all(axis=1) & ~self.pinned.any(axis=1)
+        regular: Flag = np.isfinite(self.estimates).all(axis=1) & ~self.pinned.any(axis=1)
         se = np.linalg.norm(np.where(regular[:, None, None], self.cov_factor, np.nan), axis=2)
         return {"estimates": self.estimates, "se": se, "status": self.status}
 

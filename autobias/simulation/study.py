@@ -1,6 +1,6 @@
 """Runs a simulation study, chunk by chunk."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -8,9 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from autobias.batch.chunks import check_result_size, run_chunks
+from autobias.batch.chunks import Portable, check_result_size, run_job
 from autobias.batch.mapping import chunk_size
-from autobias.batch.workers import Workers
 from autobias.core.arrays import float_type
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, warn
@@ -24,7 +23,6 @@ from autobias.estimation.solution import replicate_controls
 from autobias.inference import adjusted
 from autobias.inference.cases import as_maximiser, as_solver, check_ratio
 from autobias.inference.tests import check_restrictions
-from autobias.io.checkpoint import Checkpoint
 from autobias.likelihood.clustering import own_x
 from autobias.likelihood.domain import check_responses, resolve
 from autobias.simulation.functions import EXAMPLES, FunctionProcedure
@@ -141,16 +139,18 @@ def prepare(
         bound = replace(bound.for_many(), controls=replicate_controls())
         bound = planned_for(list(estimators.values()), bound, bound.phi, key, _THRIFT)
         for name, estimator in estimators.items():
-            own = for_estimator(bound, estimator)
-            check_information(own, bound.phi)
-            if own.is_random and (heavy := inexactness(own, bound.phi, 0.0)):
+            estimation = for_estimator(bound, estimator)
+            check_information(estimation, bound.phi)
+            if estimation.is_random and (heavy := inexactness(estimation, bound.phi, 0.0)):
                 warn(heavy)
-            _check_methods(own, request)
+            _check_methods(estimation, request)
             for null, *_ in request.tests.values():
-                check_restrictions(own, null, bound.phi)
+                check_restrictions(estimation, null, bound.phi)
             with placement.on_first():
-                own = own.kind.for_long_run(own, bound.phi, replicates, request.fits)
-            procedures[name] = EstimatorProcedure(own, request)
+                estimation = estimation.kind.for_long_run(
+                    estimation, bound.phi, replicates, request.fits
+                )
+            procedures[name] = EstimatorProcedure(estimation, request)
     checked = bound if estimators and source is not None else None
     if source is None:
         assert bound is not None
@@ -174,15 +174,17 @@ def prepare(
 
 
 def run_study(
-    run: Run, progress: bool | None, workers: Workers | None, checkpoint: Checkpoint | None
+    run: Run,
+    progress: bool | None,
+    executor: Any,
+    checkpoint: Any,
+    describe: Callable[[], Portable],
 ) -> dict[str, Outcome]:
     """Every method's outcomes."""
     request = run.request
     limits = 2 * len(request.levels) * len(set(request.intervals) - {"wald"})
     check_result_size(run.replicates, len(run.procedures) * (len(request.names) * (2 + limits) + 3))
-    outcomes = run_chunks(
-        run, run.replicates, run.chunk, progress, workers, checkpoint, run.placement
-    )
+    outcomes = run_job(run, run.replicates, run.chunk, progress, executor, checkpoint, describe)
     for name in run.procedures:
         if name in run.errors:
             warn(

@@ -16,8 +16,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import autobias as ab
-from autobias.batch import checkpoint as checkpoints
 from autobias.estimators import Jeffreys
+from autobias.io import checkpoint as checkpoints
 from models import endometrial, gasoline
 from tests.estimation.likelihoods import EXPONENTIAL
 

@@ -98,7 +98,8 @@ class Estimator(eqx.Module):
         if phi.ndim == 1:
             found = function(replace(bound, responses=y), y, phi, *rest)
             return jax.tree.map(lambda leaf: np.asarray(leaf)[()], found)
-        lanes = (take((bound, y, phi, *rest), lane) for lane in range(len(phi)))
+        arguments: Tree = bound, y, phi, *rest
+        lanes = (take(arguments, lane) for lane in range(len(phi)))
         return joined([with_lane(self._in_lanes(function, *lane)) for lane in lanes])
 
     def _solve(self, bound: Problem, y: Responses, start: Vector, key: Key) -> Solution:
@@ -252,20 +253,25 @@ def solve_equations(estimator: Estimator, bound: Problem, y: Responses, start: V
     arrays, rest = eqx.partition(estimator, eqx.is_array) if bound.differentiable else (None, None)
     settings = estimator if rest is None else eqx.combine(frozen(arrays, start), rest)
 
-    def search(own: Problem, y: Responses, phi: Vector) -> Solution:
-        data = own.near(phi), y
+    def search(problem: Problem, y: Responses, phi: Vector) -> Solution:
+        data = problem.near(phi), y
         root = find_root(
             lambda d, p: settings.equations(d[0], d[1], p),
             within_bounds,
             phi,
-            own.controls,
+            problem.controls,
             data,
-            trusts_loglik=not own.likelihood.is_profile,
-            is_cornered=own.likelihood.is_cornered,
+            trusts_loglik=not problem.likelihood.is_profile,
+            is_cornered=problem.likelihood.is_cornered,
         )
         at = root.equations
         found = solution(
-            own.likelihood, root.phi, at.inverse.matrix, at.loglik, root.status, root.evaluations
+            problem.likelihood,
+            root.phi,
+            at.inverse.matrix,
+            at.loglik,
+            root.status,
+            root.evaluations,
         )
         found = found._replace(
             error=at.error, adjustment_norm=root.adjustment_norm, penalty=at.penalty
@@ -278,12 +284,8 @@ def solve_equations(estimator: Estimator, bound: Problem, y: Responses, start: V
         penalised = filled(first.phi, bool(bound.penalised))
         if bound.penalised is None:
             penalised = settings._is_penalised(data[0], first.phi)
-        return only_where(
-            may_have_others(bound, first, penalised),
-            lambda first, own: preferred_root(searcher, own[0], own[1], first, own[2]),
-            first,
-            (*data, penalised),
-        )
+        needed = may_have_others(bound, first, penalised)
+        return only_where(needed, partial(preferred_root, searcher), first, (*data, penalised))
 
     def redraw(state: tuple[Vector, Solution, Count], data: tuple[Problem, Responses]) -> tuple:
         return state[1].phi, search(*data, state[1].phi), state[2] + 1

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from autobias.core.shapes import Responses, Vector
+from autobias.core.shapes import Key, Responses, Vector
 from autobias.core.status import Status
 from autobias.estimation.estimators.base import Estimator, settle, vouched
 from autobias.estimation.estimators.ml import ML, maximum
@@ -18,7 +18,7 @@ class Correction(Estimator):
     label: ClassVar[str] = "bias-corrected maximum likelihood"
     needs_expectation: ClassVar[bool] = True
 
-    def solve(self, problem: Problem, y: Responses, start: Vector, key: Responses) -> Solution:
+    def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
         found = maximum(problem, y, start)
         moments = self._moments(problem, found.phi, y)
         found = vouched(problem, found._replace(error=moments.error))
@@ -26,7 +26,7 @@ class Correction(Estimator):
         problem = problem.kind.corrected(problem, moments)
         return settle(problem, y, found, found.phi - self._correction(moments))
 
-    def _moments(self, bound: Problem, phi: Vector, y: Responses = None) -> Moments:
+    def _moments(self, bound: Problem, phi: Vector, y: Responses | None = None) -> Moments:
         return bound.near(phi).moments(phi, y)
 
     def _correction(self, moments: Moments) -> Vector:

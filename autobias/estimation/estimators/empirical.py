@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from autobias.core.arrays import all_finite, filled, frozen, namespace, select
-from autobias.core.shapes import Matrix, Responses, Scalar, Vector
+from autobias.core.shapes import Key, Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, within_bounds
@@ -20,6 +20,9 @@ from autobias.estimation.solution import Controls, Solution
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import invert, norm, times, transposed
+
+# Equations are solved where they are within so many of their standard errors of zero.
+_AT_ROOT = 1e-3
 
 
 class Unadjusted(Estimator):
@@ -78,7 +81,7 @@ class Unadjusted(Estimator):
     ) -> Matrix:
         return Sandwich(problem.likelihood, y, phi, self.clusters).cov
 
-    def solve(self, problem: Problem, y: Responses, start: Vector, key: Responses) -> Solution:
+    def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
         return _finish(
             self, problem, y, _plain_estimate(problem.likelihood, y, start, problem.controls)
         )
@@ -111,7 +114,7 @@ class Empirical(Unadjusted):
         plain = self.clusters is None and not self.one_step and not problem.likelihood.is_score
         return self if plain else None
 
-    def solve(self, problem: Problem, y: Responses, start: Vector, key: Responses) -> Solution:
+    def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
         plain = _plain_estimate(problem.likelihood, y, start, problem.controls)
         return _finish(
             self, problem, y, (_step if self.one_step else _solve)(self, problem, y, plain)
@@ -175,6 +178,8 @@ def _finish(estimator: Unadjusted, bound: Problem, y: Responses, found: Solution
     found = found._replace(phi=phi, cov=parts.cov, loglik=loglik)
     # A least distance from zero need not be a root.
     if parts.loglik is None and not estimator._adjusts:
-        found = found.unless(norm(parts.score, precision(parts.meat)) > 1e-3, Status.NOT_CONVERGED)
+        found = found.unless(
+            norm(parts.score, precision(parts.meat)) > _AT_ROOT, Status.NOT_CONVERGED
+        )
     inside = all_finite(parts.loglik, parts.cov, lanes=phi.ndim - 1) & bound.likelihood.admits(phi)
     return found.unless(~inside, Status.OUTSIDE)

@@ -9,7 +9,7 @@ import equinox as eqx
 from autobias.core import random
 from autobias.core.arrays import filled
 from autobias.core.errors import check_count
-from autobias.core.shapes import Responses, Vector
+from autobias.core.shapes import Key, Responses, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, within_bounds
@@ -26,6 +26,12 @@ from autobias.estimation.resampling import (
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Resamples, Solution, controls
 from autobias.numerics.linalg import invert, times
+
+# The simulated mean's steps are about this many times smaller than its Monte Carlo error.
+_FINER_THAN_NOISE = 10
+# The equation is solved to this share of that error.
+_OF_NOISE = 0.01
+_MOST_STEPS = 60
 
 
 class Indirect(Refitting):
@@ -59,7 +65,7 @@ class Indirect(Refitting):
         )
 
     def correct(
-        self, problem: Problem, y: Responses, found: Solution, key: Responses
+        self, problem: Problem, y: Responses, found: Solution, key: Key
     ) -> tuple[Solution, Vector]:
         noise = self.replicates**-0.5
         refit = partial(refit_sample, self.base)
@@ -72,14 +78,14 @@ class Indirect(Refitting):
             value = times(
                 information, observed - mean_where(refits.phi, refits.as_refit == Status.CONVERGED)
             )
-            error = filled(phi, noise / 10)
+            error = filled(phi, noise / _FINER_THAN_NOISE)
             counts = count_refits(refits.as_refit)
             return Equations(
                 None, value, 0 * phi, information, invert(information), error, 0 * error, counts
             )
 
         data = *self._scheme.written_out(problem, y), found.phi, invert(found.cov).matrix, key
-        settings = controls(0.01 * noise, 60)
+        settings = controls(_OF_NOISE * noise, _MOST_STEPS)
         blank = Resamples(*[filled(found.phi, 0)] * 4)
         root = find_root(evaluate, within_bounds, found.phi, settings, data, False, blank)
         found = with_refits(found, root.equations.extra, 0.5)

@@ -22,6 +22,8 @@ from autobias.estimation.solving import refit
 from autobias.numerics.counting import Groups
 
 MOST_REFITS = 200_000
+# In standard errors. The extrapolation multiplies the refits' errors by n or by n².
+_REFIT_TOLERANCE = 1e-11
 
 
 class Jackknife(Refitting):
@@ -113,7 +115,7 @@ class Jackknife(Refitting):
         self, problem: Problem, y: Responses, found: Solution, key: Key
     ) -> tuple[Solution, Vector]:
         # The correction multiplies the refits' errors by n or n², so they need full accuracy.
-        problem = replace(problem.for_many(), controls=controls(1e-11))
+        problem = replace(problem.for_many(), controls=controls(_REFIT_TOLERANCE))
         xp = namespace(found.phi)
         lanes = found.phi.shape[:-1]
         units, parts = self._contrast(problem.likelihood.weights)

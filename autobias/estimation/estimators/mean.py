@@ -14,6 +14,9 @@ from autobias.estimation.problem import Problem
 from autobias.numerics.linalg import diagonal, norm
 from autobias.tensors.moments import Moments
 
+# Two adjustments are the same within so many standard errors, by precision.
+_SAME_ADJUSTMENT = 1e-6, 1e-3
+
 
 class Mean(AdjustedScore):
     """Removes the first-order bias by adjusting the score. Often finite where ML is not."""
@@ -48,7 +51,7 @@ class Mean(AdjustedScore):
 def _meets_jeffreys(moments: Moments) -> Flag:
     whole = moments.whole
     gap = whole.mean_adjustment() - whole.log_determinant_slope() / 2
-    return whole.score_length(gap) < by_precision(1e-6, 1e-3)
+    return whole.score_length(gap) < by_precision(*_SAME_ADJUSTMENT)
 
 
 def _short_step(moments: Moments) -> Vector:

@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 from autobias.core.arrays import filled, namespace, select
-from autobias.core.shapes import Responses, Vector
+from autobias.core.shapes import Key, Responses, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, remaining_bias, vouched
@@ -21,7 +21,7 @@ class ML(Estimator):
     label: ClassVar[str] = "maximum likelihood"
     has_equations: ClassVar[bool] = True
 
-    def solve(self, problem: Problem, y: Responses, start: Vector, key: Responses) -> Solution:
+    def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
         return _with_information(problem, y, maximum(problem, y, start))
 
     def equations(self, problem: Problem, y: Responses, phi: Vector) -> Equations:

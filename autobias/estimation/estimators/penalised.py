@@ -20,6 +20,10 @@ from autobias.tensors.moments import Moments
 
 _MOST_BLOCKS = 4
 _POINTS = 6
+# Parameters are orthogonal below this correlation of their scores, by precision.
+_ORTHOGONAL = 1e-7, 1e-3
+# The share of the adjustment that the penalty's slope may miss, by precision.
+_MISFIT = 1e-6, 1e-3
 
 
 class Penalised(AdjustedScore):
@@ -42,8 +46,9 @@ class Penalised(AdjustedScore):
         xp = namespace(moments.fisher)
         identity = np.eye(self.blocks.shape[1], dtype=moments.phi.dtype)
         return sum(
-            power * invert(xp.where(own & own[:, None], moments.fisher, identity)).log_determinant
-            for own, power in zip(self.blocks, self.powers, strict=True)
+            power
+            * invert(xp.where(block & block[:, None], moments.fisher, identity)).log_determinant
+            for block, power in zip(self.blocks, self.powers, strict=True)
         )
 
     def _is_penalised(self, bound: Problem, phi: Vector) -> Flag:
@@ -52,7 +57,7 @@ class Penalised(AdjustedScore):
 
 def _blocks(fisher: Matrix) -> np.ndarray:
     size = np.sqrt(fisher.diagonal())
-    linked = abs(fisher) > by_precision(1e-7, 1e-3) * size * size[:, None]
+    linked = abs(fisher) > by_precision(*_ORTHOGONAL) * size * size[:, None]
     while not np.array_equal(further := linked @ linked, linked):
         linked = further
     return np.unique(linked, axis=0)
@@ -75,19 +80,19 @@ def by_blocks(estimator: AdjustedScore, bound: BoundModel, phi: Vector) -> Estim
         if not (moments.inverse.definite and np.array_equal(_blocks(moments.fisher), blocks)):
             return None
         columns = []
-        for own in blocks:
+        for block in blocks:
             part = copy.copy(moments)
             part.inverse = moments.inverse._replace(
-                matrix=moments.inverse.matrix * own * own[:, None]
+                matrix=moments.inverse.matrix * block * block[:, None]
             )
             columns.append(part.log_determinant_slope())
         root = np.linalg.cholesky(moments.inverse.matrix)
         equations.append(root.T @ np.column_stack([*columns, estimator.adjustment(moments)]))
     slopes, adjustments = np.split(np.vstack(equations), [-1], axis=1)
-    powers = np.linalg.lstsq(slopes, adjustments, by_precision(1e-7, 1e-3))[0]
+    powers = np.linalg.lstsq(slopes, adjustments, by_precision(*_ORTHOGONAL))[0]
     if (
         not abs(slopes @ powers - adjustments).max()
-        < by_precision(1e-6, 1e-3) * abs(adjustments).max()
+        < by_precision(*_MISFIT) * abs(adjustments).max()
     ):
         return None
     return Penalised(estimator, blocks, powers[:, 0])

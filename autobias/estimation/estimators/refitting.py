@@ -65,7 +65,7 @@ class Refitting(Estimator):
 
     @abstractmethod
     def correct(
-        self, problem: Problem, y: Responses, found: Solution, key: Responses
+        self, problem: Problem, y: Responses, found: Solution, key: Key
     ) -> tuple[Solution, Vector]:
         """The base solution with its tally of refits, and the corrected estimate."""
 
