@@ -8,10 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from autobias.api.building import build_study, described, job, named_methods
+from autobias.api.building import build_study, described, job, named_methods, plain_quantities
 from autobias.api.refits import read_study
 from autobias.api.scenario import Scenario, read_scenario, warn_if_changed
-from autobias.api.studied import plain_quantities
 from autobias.batch.chunks import Portable, check_result_size, run_chunks
 from autobias.batch.mapping import chunk_size
 from autobias.core.devices import check_device

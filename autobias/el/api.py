@@ -14,7 +14,7 @@ from autobias.el import profile
 from autobias.el.calibration import read_calibration, read_method, redraw_point
 from autobias.el.corrections import HullCorrection, as_correction
 from autobias.el.fits import Fit
-from autobias.el.pooled import pooled
+from autobias.el.profile import pooled
 from autobias.estimation.method_of_moments import check_finite, check_independent, check_root
 from autobias.inference.intervals import read_side
 from autobias.inference.surfaces import embedding

@@ -1,4 +1,4 @@
-"""The ratio as a function of the parameters: its maximum, and its profiles."""
+"""The ratio as a function of the parameters, over independent units: its maximum and profiles."""
 
 from dataclasses import replace
 from typing import NamedTuple, Self
@@ -19,15 +19,44 @@ from autobias.estimation.method_of_moments import flag_discontinuities, solve_mo
 from autobias.inference.surfaces import Surface, reach, with_status
 from autobias.inference.targets import Target
 from autobias.likelihood.constraints import Box
-from autobias.likelihood.dependence import Dependence, RowBlocks
+from autobias.likelihood.dependence import Dependence, RowBlocks, RowClusters
 from autobias.likelihood.equations import RowEquations
 from autobias.numerics.whitening import RowVectors, centred, sum_of_squares, whiten
 from autobias.tracing.compiling import compiled
+from autobias.tracing.program import Traced
 
 # In standard errors, by precision: how near one Newton step comes to a linear system's root.
 _AT_ROOT = 1e-8, 1e-3
 # A standardised mean's least change that is more than rounding, by precision.
 _SHOWS = 1e-7, 1e-3
+
+
+class PooledEquations(RowEquations):
+    """`weights` are the units', and `frequencies` those of the data's own rows."""
+
+    dependence: RowClusters | RowBlocks = eqx.field(kw_only=True)
+    frequencies: ByRow | None = eqx.field(kw_only=True)
+
+    @property
+    def length(self) -> int:
+        return self.dependence.units
+
+    @property
+    def unpooled(self) -> RowEquations:
+        return RowEquations(self.function, self.data, self.frequencies, self.loglik)
+
+    def each(self, function: Traced, theta: Theta) -> RowVectors | ByRow:
+        rows = self.unpooled
+        return self.dependence.pool(rows.each(function, theta), rows.counts)
+
+
+def pooled(equations: RowEquations, dependence: Dependence) -> RowEquations:
+    """The same equations, with a row for each independent unit."""
+    if not isinstance(dependence, RowClusters | RowBlocks):
+        return equations
+    dependence.check_enough(equations.size, pooled=True)
+    parts = equations.function, equations.data, dependence.unit_counts, equations.loglik
+    return PooledEquations(*parts, dependence=dependence, frequencies=equations.weights)
 
 
 class Ratio(eqx.Module):

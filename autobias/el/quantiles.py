@@ -17,7 +17,7 @@ from autobias.core.status import Status, first_status
 from autobias.el import dual
 from autobias.el.calibration import LABELS, Reference, read_method
 from autobias.el.dual import LogRatio
-from autobias.el.pooled import pooled
+from autobias.el.profile import pooled
 from autobias.el.ready_made import one_variable
 from autobias.inference.intervals import open_ended, read_side
 from autobias.inference.targets import Target, named_positions

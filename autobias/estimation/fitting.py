@@ -19,12 +19,12 @@ from autobias.estimation.binding import check_design, not_finite, unidentified, 
 from autobias.estimation.bound import BoundModel, Estimation, FittedModel
 from autobias.estimation.boundary import near_the_edge
 from autobias.estimation.estimators.base import Estimator
-from autobias.estimation.gradient import lbfgs
 from autobias.estimation.planning import for_estimator, planned_for
 from autobias.estimation.problem import Problem
 from autobias.estimation.sandwich import objective
 from autobias.estimation.solution import Solution
 from autobias.estimation.solving import solve_many
+from autobias.estimation.warm_starts import lbfgs
 from autobias.expectation.diagnosis import AbruptEndError
 from autobias.numerics.linalg import invert
 from autobias.numerics.retry import Remedy, retry

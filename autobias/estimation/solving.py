@@ -21,10 +21,10 @@ from autobias.estimation import warm_starts
 from autobias.estimation.bound import Estimation
 from autobias.estimation.boundary import along_the_edge
 from autobias.estimation.estimators.base import Estimator, has_penalty, solve_sample
-from autobias.estimation.gradient import lbfgs
 from autobias.estimation.problem import Problem, Searcher
 from autobias.estimation.roots import may_have_others, probes
 from autobias.estimation.solution import Solution
+from autobias.estimation.warm_starts import lbfgs
 from autobias.numerics.retry import Remedy, retry
 
 # No other start would change these.

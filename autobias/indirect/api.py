@@ -7,12 +7,10 @@ from autobias.core.errors import AutobiasError, check_count
 from autobias.core.shapes import Theta
 from autobias.indirect.bridges import Bridge, read_stated
 from autobias.indirect.expected import Expected, read_expected
-from autobias.indirect.finishing import check_count_of_statistics, finish
-from autobias.indirect.fits import Description, Fit
+from autobias.indirect.fits import Description, Fit, check_count_of_statistics, finish
 from autobias.indirect.matching import Distance, Matching, match_exactly
 from autobias.indirect.simulated import read_simulator
-from autobias.indirect.statistics import read_statistic
-from autobias.indirect.variances import FROM_ROWS, LABELS, observe, source_of
+from autobias.indirect.statistics import FROM_ROWS, LABELS, observe, read_statistic, source_of
 from autobias.inference.surfaces import embedding
 from autobias.likelihood.dependence import read_dependence
 from autobias.likelihood.model import Model

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import ByRow, Flag, Key, Matrix, Theta, Vector
-from autobias.indirect.statistics import shares_of_root
-from autobias.indirect.variances import Intermediate
+from autobias.indirect.statistics import Intermediate, shares_of_root
 from autobias.likelihood.calling import as_vector, explaining_failure, flat_shape
 from autobias.likelihood.equations import RowEquations
 from autobias.likelihood.parameters import Layout

@@ -18,7 +18,7 @@ from autobias.estimation.planning import planned, required
 from autobias.expectation.rule import Expectation, block_rows
 from autobias.expectation.terms import check, make_terms
 from autobias.indirect.bridges import Bridge
-from autobias.indirect.variances import Intermediate
+from autobias.indirect.statistics import Intermediate
 from autobias.likelihood.calling import flat_shape, trace_with_covariates
 from autobias.likelihood.data import readings
 from autobias.likelihood.equations import RowEquations, read_rows

@@ -19,8 +19,7 @@ from autobias.indirect.bridges import Bridge, read_stated
 from autobias.indirect.expected import Expected, read_expected
 from autobias.indirect.matching import CheckedMatch, Match, Matching, checked, match
 from autobias.indirect.simulated import SIMULATOR_CALL, read_simulator
-from autobias.indirect.statistics import BoundStatistic, read_statistic
-from autobias.indirect.variances import Intermediate
+from autobias.indirect.statistics import BoundStatistic, Intermediate, read_statistic
 from autobias.inference.surfaces import embedding
 from autobias.likelihood.calling import explaining_failure
 from autobias.likelihood.equations import read_rows

@@ -21,7 +21,7 @@ from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.descent import Moves, Quadratic, least_squares, minimise, with_jacobian
 from autobias.estimation.method_of_moments import flag_discontinuities
 from autobias.indirect.bridges import Bridge
-from autobias.indirect.variances import Intermediate, read_matrix
+from autobias.indirect.statistics import Intermediate, read_matrix
 from autobias.inference.targets import Target
 from autobias.likelihood.constraints import Box
 from autobias.numerics.driver import drive

@@ -11,10 +11,9 @@ from autobias.core.errors import AutobiasError
 from autobias.core.status import Status
 from autobias.estimation.method_of_moments import STEPS, check_finite
 from autobias.indirect.bridges import Conditions
-from autobias.indirect.finishing import finish
-from autobias.indirect.fits import Description, Fit
+from autobias.indirect.fits import Description, Fit, finish
 from autobias.indirect.matching import Distance, Matching, first_transform, match_moments
-from autobias.indirect.variances import Intermediate
+from autobias.indirect.statistics import Intermediate
 from autobias.inference.intervals import check_choice
 from autobias.inference.surfaces import embedding
 from autobias.likelihood.dependence import read_dependence

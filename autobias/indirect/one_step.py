@@ -16,7 +16,7 @@ from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import read_unknowns
 from autobias.numerics.linalg import invert
 from autobias.results.estimates import Estimates, as_status, concrete
-from autobias.results.wald import WaldEstimates
+from autobias.results.profiled import WaldEstimates
 from autobias.tracing.compiling import compiled
 
 

@@ -30,8 +30,8 @@ from autobias.indirect.statistics import (
     read_statistic,
     redraw_rows,
     shares_of_root,
+    source_of,
 )
-from autobias.indirect.variances import source_of
 from autobias.inference.surfaces import Surface
 from autobias.inference.targets import Target, delta_method
 from autobias.likelihood.constraints import Box

@@ -15,8 +15,7 @@ from autobias.core.memory import check_memory
 from autobias.core.random import Stream, fold_in, raw_key, split, typed
 from autobias.core.shapes import Key, Matrix, Theta, Tree, Vector
 from autobias.indirect.bridges import Bridge
-from autobias.indirect.statistics import BoundStatistic
-from autobias.indirect.variances import Intermediate
+from autobias.indirect.statistics import BoundStatistic, Intermediate
 from autobias.likelihood.calling import explaining_failure, flat_shape
 from autobias.likelihood.parameters import Layout
 from autobias.tracing.dependence import may_be_discontinuous

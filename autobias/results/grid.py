@@ -6,9 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from autobias.io.records import Record
-from autobias.results.performance import performance_tables
 from autobias.results.storing import Given, Restored
-from autobias.results.study import Study
+from autobias.results.study import Study, performance_tables
 from autobias.results.summary import Summarised, Summary, summarise
 
 

@@ -1,4 +1,4 @@
-"""Estimates that keep their objective, so that it can be profiled along any function of them."""
+"""Estimates with only a covariance, and those that keep an objective to profile as well."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -13,16 +13,16 @@ from autobias.core.errors import AutobiasError, check_level
 from autobias.core.shapes import Components, Flag, Key, Limits, Matrix, Scalar, Theta
 from autobias.inference.contrasts import as_function, read_contrasts
 from autobias.inference.functionals import read_functional
-from autobias.inference.intervals import open_ended, read_side
+from autobias.inference.intervals import check_choice, open_ended, read_side
 from autobias.inference.surfaces import Judge, Surface, distances
-from autobias.inference.targets import Target, delta_method, selection
+from autobias.inference.targets import Target, delta_method, named_positions, selection
 from autobias.inference.tests import p_values, side_notes
 from autobias.io.records import Record
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.results.estimates import concrete
-from autobias.results.hypothesis import HypothesisTest
+from autobias.results.hypothesis import HypothesisTest, read_null
 from autobias.results.repeatable import Repeatable, kept, remembered
-from autobias.results.summary import number, p_value
+from autobias.results.summary import Summary, number, p_value
 from autobias.simulation.samples import covariance_factor
 from autobias.tracing.compiling import compiled
 from autobias.tracing.flattening import trace
@@ -297,3 +297,64 @@ class Profiled(Asymptotic):
     def _seen_through(self, target: Target, layout: Layout) -> Self:
         view = self._through_view(target)
         return self._moved(*self._estimate(view), layout, _view=view)
+
+
+@node
+class WaldEstimates(Asymptotic):
+    """They have Wald intervals and tests, and quantities by the delta method."""
+
+    _TITLE: ClassVar[str] = "Estimates from a saved fit"
+    _SOURCE: ClassVar[str] = "its covariance, by the delta method"
+
+    def confint(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        alternative: str = "two-sided",
+        parameters: Any = None,
+    ) -> Limits:
+        """Wald intervals. The arguments are those of `Fit.confint`."""
+        check_choice("interval for these estimates", method, ("wald",))
+        positions = named_positions(self._layout, parameters)
+        return self._wald_limits(level, np.array(positions), alternative)
+
+    def test(
+        self,
+        hypothesis: Any,
+        method: str = "wald",
+        *,
+        alternative: str = "two-sided",
+        level: float = 0.95,
+    ) -> HypothesisTest:
+        """A Wald test. The arguments are those of `Fit.test`."""
+        check_choice("test for these estimates", method, ("wald",))
+        test = self._wald_test(read_null(hypothesis, self._layout), alternative)
+        return with_contrasts(test, self, hypothesis, level, method, alternative=alternative)
+
+    def summary(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        exponentiate: bool = False,
+        alternative: str = "two-sided",
+    ) -> Summary:
+        """A table of the estimates."""
+        title = self._TITLE
+        facts = [f"Standard errors: {self._SOURCE}."]
+        limits = self.confint(level, method, alternative=alternative)
+        return self._summary(title, facts, limits, level, [], None, exponentiate, alternative)
+
+    def to_frame(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        exponentiate: bool = False,
+        alternative: str = "two-sided",
+    ) -> Any:
+        """The summary's table as a pandas DataFrame."""
+        return self._frame(
+            self.confint(level, method, alternative=alternative), None, exponentiate, alternative
+        )

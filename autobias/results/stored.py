@@ -21,10 +21,10 @@ from autobias.results.calls import (
 from autobias.results.estimates import Estimates
 from autobias.results.hypothesis import HypothesisTest
 from autobias.results.locations import restored_layout
+from autobias.results.profiled import WaldEstimates
 from autobias.results.repeatable import agree
 from autobias.results.storing import Given, Restored
 from autobias.results.summary import Summary, Table, summarise
-from autobias.results.wald import WaldEstimates
 
 _LEVEL = 0.95
 # How far the objective, on the χ² scale, may differ and be the same, by the coarser precision.

@@ -21,8 +21,7 @@ from autobias.core.status import Status
 from autobias.estimation.solution import Resamples
 from autobias.likelihood.calling import accepts, as_vector
 from autobias.likelihood.data import readings
-from autobias.simulation.procedures import Chunk, Outcome, Request
-from autobias.simulation.quantities import with_plugins
+from autobias.simulation.procedures import Chunk, Outcome, Request, with_plugins
 from autobias.tracing.flattening import trace
 from autobias.tracing.program import Traced
 

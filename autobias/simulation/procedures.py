@@ -1,8 +1,11 @@
-"""What a study does with each chunk of data: fit, then make intervals and tests."""
+"""What a study does with each chunk of data: fit, then make intervals and tests.
 
-from collections.abc import Callable, Mapping
+Quantities are further columns after the parameters'.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +15,165 @@ from autobias.core.status import Status
 from autobias.estimation.bound import Estimation
 from autobias.estimation.resampling import count_refits
 from autobias.estimation.solving import solve_many
-from autobias.inference import adjusted, intervals, resampled, tests, zeros
+from autobias.inference import adjusted, functionals, intervals, quantities, resampled, tests, zeros
 from autobias.inference.cases import Cases
+from autobias.inference.functionals import Functional, expand, values_at
+from autobias.inference.scales import limits_on_scale
 from autobias.inference.targets import Target, selection
 from autobias.likelihood.parameters import Layout
-from autobias.simulation.quantities import Columns, Studied, side_by_side
+
+# The kind of interval that a study adds when a quantity has a scale.
+SCALED_WALD = "scaled wald"
 
 # Along the paths to both limits.
 _FITS_FOR_AN_INTERVAL = 10
+
+
+class Studied(NamedTuple):
+    """A quantity, how it is estimated, the scale of its Wald intervals, and any known range."""
+
+    functional: Functional
+    method: str = "plugin"
+    scale: Any = None
+    bounds: Any = None
+
+
+class Columns:
+    """One function's estimates and limits in a chunk, each computed once however often asked."""
+
+    def __init__(
+        self, cases: Cases, target: Target, draws: int, probabilities: np.ndarray, refits: Any
+    ) -> None:
+        self._cases = cases
+        self._target = target
+        self._draws = draws
+        self._probabilities = probabilities
+        self._refits = refits
+        self.estimates, self.limits = cache(self._estimates), cache(self._limits)
+
+    @cached_property
+    def _plugin(self) -> tuple[np.ndarray, np.ndarray]:
+        return intervals.plug_in(self._target, self._cases.bound.coordinates, self._cases.found)
+
+    @cached_property
+    def _median(self) -> tuple[np.ndarray, np.ndarray]:
+        return quantities.median_estimates(self._cases, self._target)
+
+    def _simulated(self, probabilities: Any = ()) -> list[np.ndarray]:
+        """Means, standard deviations and limits; NaN where τ is not finite at some draw."""
+        parts = [
+            quantities.summarise_draws(values, probabilities)
+            for values in quantities.simulated(self._cases, self._target, self._draws)
+        ]
+        *summaries, lost = map(np.concatenate, zip(*parts, strict=True))
+        for summary in summaries:
+            summary[(lost > 0) | ~self._cases.found.converged[:, None]] = np.nan
+        return summaries
+
+    def _estimates(self, method: str) -> tuple[np.ndarray, np.ndarray]:
+        value, se = self._median if method == "median" else self._plugin
+        if method == "simulation_average":
+            value, se, _ = self._simulated()
+        elif method == "corrected":
+            bias = quantities.coefficient_bias(self._cases)
+            taylor = quantities.expansion(self._cases, self._target, bias)
+            with np.errstate(invalid="ignore"):
+                value = value - taylor.shifted - taylor.transformation_bias
+        if self._target.function is None:
+            return value, se
+        usable = np.isfinite(value) & self._cases.found.converged[:, None]
+        return np.where(usable, value, np.nan), np.where(usable, se, np.nan)
+
+    def _limits(self, kind: str) -> np.ndarray:
+        if kind == "simulation":
+            return self._simulated(self._probabilities)[2]
+        return intervals.limits(self._cases, kind, self._target, self._probabilities, self._refits)
+
+    def scaled_limits(self, method: str, scale: Any) -> np.ndarray:
+        if scale is None:
+            return intervals.wald_limits(*self.estimates(method), self._probabilities)
+        centre = self.estimates("plugin" if method == "corrected" else method)
+        return limits_on_scale(scale, *centre, self._probabilities)
+
+
+def side_by_side(
+    columns: Sequence[tuple[Columns, str, Any]], kinds: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Estimates, standard errors and limits for each `(columns, method, scale)`."""
+    value, se = np.concatenate([part.estimates(method) for part, method, _ in columns], axis=-1)
+    limits = {}
+    for kind in kinds:
+        found = np.concatenate(
+            [
+                part.scaled_limits(method, scale) if kind == SCALED_WALD else part.limits(kind)
+                for part, method, scale in columns
+            ],
+            axis=1,
+        )
+        limits[kind] = found.reshape(*found.shape[:2], -1, 2)
+    return value, se, limits
+
+
+def with_plugins(outcome: Any, studied: Sequence[Studied]) -> Any:
+    """The outcome of a user's function, with τ of its estimates. These have no standard error."""
+    if not studied:
+        return outcome
+    finite = np.isfinite(outcome.estimates).all(axis=1, keepdims=True)
+    values = np.hstack([values_at(s.functional.target, outcome.estimates) for s in studied])
+    values = np.where(finite & np.isfinite(values), values, np.nan)
+
+    def widened(array: np.ndarray) -> np.ndarray:
+        widths = [(0, values.shape[1] * (axis == 1)) for axis in range(array.ndim)]
+        return np.pad(array, widths, constant_values=np.nan)
+
+    return outcome._replace(
+        estimates=np.hstack([outcome.estimates, values]),
+        se=widened(outcome.se),
+        limits={kind: widened(limits) for kind, limits in outcome.limits.items()},
+    )
+
+
+def out_of_range(
+    studied: Studied, theta: np.ndarray, estimates: np.ndarray, box: Any, free: np.ndarray
+) -> np.ndarray:
+    """For each component, how many corrected `estimates` are values that no parameters give.
+
+    Unless the range is known, it is sought along lines through the replicates' own parameters, in
+    those that are `free`.
+    """
+    plugin = values_at(studied.functional.target, theta)
+    if studied.bounds is not None:
+        return functionals.outside(estimates, plugin, *studied.bounds).sum(axis=0)
+    centre = np.median(theta, axis=0)
+    spread = np.median(np.abs(theta - centre), axis=0)
+    axes = np.diag(np.where(spread > 0, spread, np.ptp(theta, axis=0) + np.abs(centre) / 10))[free]
+    reached = np.vstack([plugin, functionals.reachable(studied.functional, centre, axes, box)])
+    low = np.nanmin(reached, axis=0)
+    high = np.nanmax(reached, axis=0)
+    return functionals.outside(estimates, plugin, low, high).sum(axis=0)
+
+
+_ADDED_BY = {"simulation_average": "simulation", "corrected": "correction", "median": "correction"}
+
+
+def split_errors(
+    studied: Studied, theta: np.ndarray, estimates: np.ndarray, truth: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
+    """For each source of bias, numbers `[replicates, components]` whose mean is that bias.
+
+    τ(E θ̂) is linearised about the mean estimate, which leaves its mean as it is and gives it the
+    right Monte Carlo error.
+    """
+    target = studied.functional.target
+    centre = theta.mean(axis=0)
+    taylor = expand(target, centre[None], np.eye(len(centre))[None])
+    at_mean = taylor.value + (theta - centre) @ taylor.slopes[0]
+    plugin = values_at(target, theta)
+    yield "coefficient", at_mean - truth
+    yield "transformation", plugin - at_mean
+    if studied.method != "plugin":
+        yield _ADDED_BY[studied.method], estimates - plugin
+    yield "total", estimates - truth
 
 
 class Outcome(NamedTuple):

@@ -15,7 +15,7 @@ import autobias as ab
 from autobias import el
 from autobias.batch.replicates import draw_counts
 from autobias.core.random import raw_key, replicate_keys
-from autobias.el.pooled import pooled
+from autobias.el.profile import pooled
 from autobias.likelihood.equations import RowEquations
 
 RNG = np.random.default_rng(3)
