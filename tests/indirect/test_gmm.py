@@ -1,9 +1,11 @@
 """The generalised method of moments against statsmodels."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, special
 from statsmodels.sandbox.regression.gmm import LinearIVGMM
 
 import autobias as ab
@@ -52,3 +54,32 @@ def test_continuous_updating_minimises_its_objective():
     assert_allclose(fit.goodness_of_fit().statistic, best.fun)
     influence = fit.influence()
     assert_allclose(influence.T @ influence / 150**2, fit.cov)
+
+
+def test_a_search_does_not_zigzag_where_the_equations_fit_badly():
+    """Gauss and Newton's curvature is then about half the true one, so full steps overshoot."""
+    generator = np.random.default_rng(72)
+    y = generator.gamma(2, 3, 25)
+    init = np.exp(1.5 * generator.normal(size=2))
+
+    def gamma(theta, y):
+        shape, scale = theta
+        log_mean = jax.scipy.special.digamma(shape) + jnp.log(scale)
+        means = jnp.array([shape * scale, shape * (1 + shape) * scale**2, log_mean])
+        return jnp.array([y, y**2, jnp.log(y)]) - means
+
+    fit = ab.indirect.gmm(gamma, y, init=init, constraints=ab.support.positive)
+
+    # The covariance of these equations does not depend on theta.
+    observed = np.c_[y, y**2, np.log(y)]
+    root = np.linalg.cholesky(np.cov(observed.T, bias=True) / len(y))
+
+    def standardised(theta):
+        shape, scale = theta
+        log_mean = special.digamma(shape) + np.log(scale)
+        means = [shape * scale, shape * (1 + shape) * scale**2, log_mean]
+        return np.linalg.solve(root, observed.mean(axis=0) - means)
+
+    best = optimize.least_squares(standardised, [4.0, 1.5], xtol=1e-14, ftol=1e-14, gtol=1e-14)
+    assert_allclose(fit.coef, best.x, rtol=1e-5)
+    assert_allclose(fit.goodness_of_fit().statistic, 2 * best.cost, rtol=1e-9)

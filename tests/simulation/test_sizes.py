@@ -118,6 +118,14 @@ def test_an_allocation_that_fails_is_explained():
         study(n=16, methods=[greedy])
 
 
+def test_a_failure_in_compiled_code_is_explained():
+    with (
+        pytest.raises(ab.AutobiasError, match=r"failed in compiled code.*16 GiB. Lower n"),
+        memory.within_memory("The study", "Lower n."),
+    ):
+        jnp.ones(2**50).block_until_ready()
+
+
 def test_the_machines_memory_is_found(monkeypatch, tmp_path):
     monkeypatch.undo()
     whole = memory.total_memory()
