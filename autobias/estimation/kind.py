@@ -11,7 +11,7 @@ from enum import Enum, auto
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, final
 
 from autobias.core.errors import AutobiasError, ExpectationError
-from autobias.core.shapes import Array, Key, Matrix, Responses, Tree, Vector
+from autobias.core.shapes import Array, Key, Keys, Matrix, Responses, Samples, Tree, Vector
 from autobias.estimation.influence import RowTerms, by_deletion
 from autobias.estimation.scoring import Equations
 from autobias.expectation.rule import Expectation
@@ -29,8 +29,9 @@ from autobias.tracing.splitting import Split
 
 if TYPE_CHECKING:
     from autobias.estimation.bound import BoundModel, Estimation, FittedModel
-    from autobias.estimation.estimators.base import AdjustedScore
+    from autobias.estimation.estimators.base import AdjustedScore, Estimator
     from autobias.estimation.problem import Problem
+    from autobias.estimation.resampling import Scheme
 
 
 class Feature(Enum):
@@ -38,17 +39,23 @@ class Feature(Enum):
 
     # Units to sum a sandwich over, to leave out in a jackknife, or to resample as cases.
     INDEPENDENT_UNITS = auto()
-    # Estimators that correct another by refitting it.
+    # Estimators that refit without some of those units, or draw at parameters that no fit gave.
     REFITTING = auto()
     EMPIRICAL_ADJUSTMENT = auto()
-    # Whole tensors of the rows' cumulants, and r*, which is made of such sums.
-    ROW_CUMULANTS = auto()
-    # Fourth cumulants, for Lawley's factor and the second-order bias.
-    SECOND_ORDER = auto()
     PARAMETRIC_BOOTSTRAP = auto()
     RESIDUAL_BOOTSTRAP = auto()
-    # Draws from a replicate's fit or a restricted one, and not only from the user's.
-    NESTED_DRAWS = auto()
+    # The next four need more of `Moments` than its abstract methods, so a kind has to offer them.
+    # Whole tensors of the rows' cumulants, for the user.
+    ROW_CUMULANTS = auto()
+    RSTAR = auto()
+    LAWLEY = auto()
+    # The bias and the covariance to order 1/n².
+    SECOND_ORDER = auto()
+
+
+HIGHER_ORDER = frozenset(
+    {Feature.ROW_CUMULANTS, Feature.RSTAR, Feature.LAWLEY, Feature.SECOND_ORDER}
+)
 
 
 class Parts(NamedTuple):
@@ -102,6 +109,7 @@ class Kind(ABC):
         has_variances: Whether it has variance components, so that its boundary is a simpler model.
         takes_observed: Whether the observed information stands in for expectations.
         has_distribution: Whether each response has a distribution to take expectations under.
+        higher_order: Those of `HIGHER_ORDER` that its `higher_moments` serve.
         identification: What to add to the error for parameters that are not identified.
         without_rule: Where standard errors come from when no expectation is taken.
     """
@@ -112,6 +120,7 @@ class Kind(ABC):
     has_variances: ClassVar[bool] = False
     takes_observed: ClassVar[bool] = False
     has_distribution: ClassVar[bool] = True
+    higher_order: ClassVar[frozenset[Feature]] = frozenset()
     identification: ClassVar[str | None] = None
     without_rule: ClassVar[str] = "observed information, as no exact expectation could be had"
 
@@ -132,12 +141,22 @@ class Kind(ABC):
         """A rule for parameters near the model's warm start; or else an `ExpectationError`."""
 
     @abstractmethod
-    def moments(self, bound: "Problem", phi: Vector, y: Responses) -> Moments:
+    def moments(self, bound: "Problem", phi: Vector, y: Responses | None) -> Moments:
         """Those at `phi`. The responses are None where there are none to give."""
 
     @abstractmethod
     def sampler(self, bound: "BoundModel") -> Sampler:
         """What draws its responses; or else an `ExpectationError`."""
+
+    def higher_moments(
+        self, bound: "Problem", phi: Vector, y: Responses, has_cubes: bool
+    ) -> Moments:
+        """Those for a `higher_order` feature, which may take whole third cumulants of them."""
+        return self.moments(bound, phi, y)
+
+    def heavy_tails(self, bound: "BoundModel", phi: Vector, moment: int) -> str | None:
+        """A warning that its simulated scores show this `moment` of theirs to be unreliable."""
+        return None
 
     def can_draw(self, bound: "BoundModel") -> bool:
         """Whether its bootstraps are parametric by default."""
@@ -194,17 +213,24 @@ class Kind(ABC):
 
     @final
     def lacking(self, bound: "BoundModel") -> Mapping[Feature, str]:
-        """What it `lacks`, and what any likelihood does that is no sum over rows."""
-        if bound.likelihood.is_rowwise:
-            return self.lacks(bound)
+        """What it `lacks`, and the `HIGHER_ORDER` features that it does not offer."""
         reason = (
-            "{} sums the cumulants of rows with separate log-likelihoods, which "
-            f"{bound.likelihood.what} does not have. Use a first-order method, such as "
-            '"profile" or "score" inference, fisher or bias; or a bootstrap.'
+            f"{{}} is not worked out for {bound.likelihood.what}. Use a first-order method, such "
+            'as "correction", "profile" or "score" inference, fisher or bias; or a bootstrap.'
         )
-        return dict.fromkeys((Feature.ROW_CUMULANTS, Feature.SECOND_ORDER), reason) | dict(
-            self.lacks(bound)
-        )
+        return {**dict.fromkeys(HIGHER_ORDER - self.higher_order, reason), **self.lacks(bound)}
+
+    def draws(
+        self,
+        scheme: "Scheme",
+        estimator: "Estimator",
+        bound: "Problem",
+        y: Responses,
+        phi: Vector,
+        keys: Keys,
+    ) -> tuple[Samples, Samples | None]:
+        """`scheme.draw`, with any parameters beyond φ where this estimator puts them given `y`."""
+        return scheme.draw(bound, y, phi, keys)
 
     def inseparable(self, bound: "BoundModel") -> Groups | None:
         """Groups of rows that no clustering may split."""

@@ -2,15 +2,13 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError, ExpectationError
-from autobias.core.shapes import Vector
+from autobias.core.shapes import Key, Vector
 from autobias.estimation.bound import Bound, BoundModel, Estimation, FittedModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.kind import NOT_ASKED, Feature, Plan
-from autobias.estimation.simulation_error import heavy_tails
 from autobias.expectation import diagnosis
 from autobias.expectation.diagnosis import lacking_moment
 from autobias.expectation.selection import exact_enough
@@ -19,11 +17,14 @@ from autobias.tensors.second_order import MOST_PREDICTORS
 from autobias.tensors.whitened import MOST_PARAMETERS
 
 _REMEDY = "Use a first-order method, or a bootstrap."
+# The error allowed in moments past the third, in float64 and float32. They enter only corrections.
+_HIGHER_MOMENT_ERROR = 1e-5, 1e-2
+# A rule this many times less exact than usual gives worse errors than the observed information.
+_INEXACT = 10
 
 
 def check_cubes(bound: BoundModel, what: str) -> None:
-    """Refuse a model whose cumulants cannot be summed over rows and held."""
-    bound.require(Feature.SECOND_ORDER, what)
+    """Refuse a model whose third cumulants are too many to hold."""
     if (size := bound.likelihood.size) > MOST_PARAMETERS:
         raise AutobiasError(
             f"{what} holds third cumulants, so {size:,} free parameters are past its limit of "
@@ -32,7 +33,8 @@ def check_cubes(bound: BoundModel, what: str) -> None:
 
 
 def check_second_order(bound: BoundModel, what: str) -> None:
-    """`check_cubes`, and refuse too many fourth derivatives."""
+    """Refuse a model that has no second-order expansion, or too large a one."""
+    bound.require(Feature.SECOND_ORDER, what)
     check_cubes(bound, what)
     if (count := len(bound.likelihood.design.offset)) > MOST_PREDICTORS:
         raise AutobiasError(
@@ -43,6 +45,8 @@ def check_second_order(bound: BoundModel, what: str) -> None:
 
 def with_moments(bound: Bound, moment: int, what: str) -> Bound:
     """A model that has expectations, with a rule whose checks reach this moment of the score."""
+    if not bound.kind.has_distribution:
+        return bound
     expectation = bound.expectation
     prober = bound.plan.prober
     if expectation is None:
@@ -52,13 +56,13 @@ def with_moments(bound: Bound, moment: int, what: str) -> Bound:
     if (
         bound.is_random
         and not bound.traced
-        and (heavy := heavy_tails(bound, bound.warm_start, moment))
+        and (heavy := bound.kind.heavy_tails(bound, bound.warm_start, moment))
     ):
         raise ExpectationError(f"{what} needs the score's moments of order {moment}. {heavy}")
     if prober is None:
         return replace(bound, expectation=expectation.for_moment(moment))
     trial = prober.for_moment(moment)
-    if trial.error > max(by_precision(1e-5, 1e-2), expectation.limit):
+    if trial.error > max(by_precision(*_HIGHER_MOMENT_ERROR), float(expectation.limit)):
         raise ExpectationError(
             f"{what} needs the score's moments of order {moment}. "
             f"{lacking_moment(prober, trial, moment)} {_REMEDY}"
@@ -75,14 +79,14 @@ def required(bound: Bound) -> Bound:
 
 def inexactness(bound: BoundModel, phi: Vector, error: float, moment: int = 3) -> str | None:
     """The warning that expectations up to this moment call for, given the error in their checks."""
-    if bound.is_random and bound.likelihood.is_rowwise:
-        return heavy_tails(bound, phi, moment)
+    if bound.is_random:
+        return bound.kind.heavy_tails(bound, phi, moment)
     if bound.plan.prober is None or error <= exact_enough():
         return None
     return diagnosis.inexact_message(bound.plan.prober, error)
 
 
-def planned(bound: Bound, phi: Vector, key: Any = None, thrift: int = 1) -> Bound:
+def planned(bound: Bound, phi: Vector, key: Key | None = None, thrift: int = 1) -> Bound:
     """Choose a rule for parameters near `phi`. `thrift` divides the default Monte Carlo budget."""
     bound = replace(bound, warm_start=phi, plan=NOT_ASKED)
     try:
@@ -97,7 +101,11 @@ def planned_once(bound: Bound) -> Bound:
 
 
 def planned_for(
-    estimators: list[Estimator], bound: BoundModel, phi: Vector, key: Any = None, thrift: int = 1
+    estimators: list[Estimator],
+    bound: BoundModel,
+    phi: Vector,
+    key: Key | None = None,
+    thrift: int = 1,
 ) -> BoundModel:
     """The model with a rule that serves these estimators, or the error that says why not."""
     needed = any(estimator.needs_expectation for estimator in estimators)
@@ -122,7 +130,7 @@ def for_estimator(bound: BoundModel, estimator: Estimator) -> Estimation:
             rule_settings(bound.model), MonteCarlo
         )
         unasked |= expectation.rule.is_costly
-        inexact = bound.plan.prober is not None and expectation.limit > 10 * exact_enough()
+        inexact = bound.plan.prober is not None and expectation.limit > _INEXACT * exact_enough()
         expectation = None if unasked or inexact or not estimator.uses_expectation else expectation
     sampler = bound.kind.sampler(bound) if estimator.needs_sampler else None
     bound = replace(bound, expectation=expectation, sampler=sampler)
@@ -138,7 +146,7 @@ def with_sampler(bound: Bound) -> Bound:
 
 def needing_expectation(bound: Bound, purpose: str) -> Bound:
     """The model with the expectations that were planned, for a `purpose` that must have them."""
-    if bound.expectation is not None:
+    if bound.expectation is not None or not bound.kind.has_distribution:
         return bound
     bound = planned_once(bound)
     if bound.plan.expectation is None or bound.plan.obstacle is not None:

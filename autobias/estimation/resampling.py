@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import field, replace
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -33,11 +34,13 @@ from autobias.estimation.problem import AnyProblem, Problem
 from autobias.estimation.sandwich import read_clusters
 from autobias.estimation.solution import Resamples, Solution, replicate_controls
 from autobias.estimation.solving import refit
+from autobias.expectation.sampler import Inversion
 from autobias.likelihood.calling import flat_shape, trace_with_covariates, with_covariates
 from autobias.numerics.blocks import these_rows
 from autobias.numerics.counting import Groups, count_below, tally
 from autobias.tracing.kernel import Kernel
 
+# Frequencies are written out as rows, up to this many.
 MOST_ROWS = 10_000_000
 _FEATURES = {
     "parametric": Feature.PARAMETRIC_BOOTSTRAP,
@@ -92,6 +95,10 @@ class Scheme:
         """Responses and, if they vary, weights for each key."""
         raise NotImplementedError
 
+    def with_covariates(self, change: Callable[[Tree], Tree]) -> Self:
+        """The same with a change to the user's covariates, if it holds them."""
+        return self
+
 
 @node
 class Parametric(Scheme):
@@ -142,8 +149,8 @@ class QuantileResiduals(Scheme):
     needs_sampler: ClassVar[bool] = True
 
     def draw(self, bound: Problem, y: Responses, phi: Vector, keys: Keys) -> tuple[Samples, None]:
-        sampler: Any = bound.sampler
-        if not sampler.has_levels:
+        sampler = bound.sampler
+        if not (isinstance(sampler, Inversion) and sampler.has_levels):
             raise AutobiasError(
                 "The default residual needs a continuous scalar response and a model without its "
                 'own sampler. Give residual=(to_residual, to_response), or use kind="parametric".'
@@ -153,19 +160,23 @@ class QuantileResiduals(Scheme):
 
 
 @node
-class OwnResiduals(Scheme):
+class UserResiduals(Scheme):
     """The user's residuals, centred, resampled and mapped back."""
 
     to_residual: Kernel
     to_response: Kernel
-    x: list[Array]
+    x: Tree
+
+    def with_covariates(self, change: Callable[[Tree], Tree]) -> Self:
+        return replace(self, x=change(self.x))
 
     def draw(self, bound: Problem, y: Responses, phi: Vector, keys: Keys) -> tuple[Samples, None]:
         theta = bound.coordinates.to_theta(phi)
         lanes = phi.ndim - 1
-        residuals = self.to_residual.at(theta, [y, *self.x])
+        x = jax.tree.leaves(self.x)
+        residuals = self.to_residual.at(theta, [y, *x])
         drawn = _shuffled(residuals - residuals.mean(axis=lanes, keepdims=True), lanes, keys)
-        return self.to_response.at(theta, [drawn, *self.x]), None
+        return self.to_response.at(theta, [drawn, *x]), None
 
 
 def _row_kernel(function: Callable[..., Any], bound: BoundModel, name: str) -> Kernel:
@@ -209,18 +220,17 @@ def make_scheme(bound: BoundModel, kind: str, residual: Any = None, clusters: An
             "residual must be a pair of functions, (to_residual(theta, y, x), to_response(theta, "
             "r, x))."
         )
-    return OwnResiduals(
+    return UserResiduals(
         rows,
         _row_kernel(residual[0], bound, "The residual"),
         _row_kernel(residual[1], bound, "The map from residual to response"),
-        jax.tree.leaves(bound.data.x if rows is None else take(bound.data.x, rows)),
+        bound.data.x if rows is None else take(bound.data.x, rows),
     )
 
 
 def inner_scheme(bound: BoundModel) -> Scheme:
-    """The scheme for samples within each of many data sets, whose own effects are not kept."""
-    draws = bound.kind.can_draw(bound) and bound.has(Feature.NESTED_DRAWS)
-    return make_scheme(bound, "parametric" if draws else "case")
+    """The scheme for samples within each of many data sets."""
+    return make_scheme(bound, "parametric" if bound.kind.can_draw(bound) else "case")
 
 
 def for_refits(bound: Problem, estimator: Estimator) -> Problem:
@@ -248,12 +258,15 @@ def resampled(
     phi: Vector,
     keys: Keys,
     fits: int = 1,
+    fitted_by: Estimator | None = None,
 ) -> Tree:
     """`function(bound, phi, responses, weights, key)` for a sample drawn at `phi` with each key.
 
-    Its results have the samples after the lanes. Each call takes about `fits` fits.
+    Its results have the samples after the lanes. Each call takes about `fits` fits. Where `phi` was
+    `fitted_by` some estimator, samples are drawn at its estimates of any further parameters too.
     """
-    samples = *scheme.draw(bound, y, phi, keys), keys
+    draw = scheme.draw if fitted_by is None else partial(bound.kind.draws, scheme, fitted_by)
+    samples = *draw(bound, y, phi, keys), keys
     return for_samples(function, (bound, phi), samples, phi.shape[:-1], fits * bound.work)
 
 

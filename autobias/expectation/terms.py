@@ -21,6 +21,16 @@ from autobias.tracing.logarithms import exponential
 _MANY_NODES = 5
 # Only rules with more nodes than this reach the ends of the floating-point range.
 _FAR_REACHING = 128
+# Pairs are for float64 and float32. A node of less probability than the first adds nothing to any
+# mean, and one of less than the second may be dropped where its derivatives overflow.
+_NO_MASS = 1e-100, 1e-25
+_LITTLE_MASS = 1e-12, 1e-6
+# The same for a log-density, below its largest.
+_FAR_BELOW = 200
+# A row's errors are measured against at least this share of the average row's size.
+_LEAST_SHARE = 1e-6, 1e-2
+# Keeps 0/0 away where no row has any information.
+_TINY = 1e-280, 1e-30
 
 
 class Terms(NamedTuple):
@@ -70,14 +80,12 @@ class Terms(NamedTuple):
 
         It is about what the rule leaves out. If the mean is infinite, no rule makes it small.
         """
-        edges = rule.edges(self.probability >= by_precision(1e-100, 1e-25))
+        edges = rule.edges(self.probability >= by_precision(*_NO_MASS))
         if edges is None:
             return 0 * self.total[..., 0]
         whole = self.mean(sizes)
-        floor = by_precision(1e-6, 1e-2) * whole.mean(axis=-1, keepdims=True)
-        return (self.mean(sizes * edges) / (whole + floor + by_precision(1e-280, 1e-30))).max(
-            (0, -1)
-        )
+        floor = by_precision(*_LEAST_SHARE) * whole.mean(axis=-1, keepdims=True)
+        return (self.mean(sizes * edges) / (whole + floor + by_precision(*_TINY))).max((0, -1))
 
     def tail_error(self, rule: Rule, moment: int) -> Scalar:
         """`share_at_edges` for products of derivatives whose orders sum to `moment`."""
@@ -103,6 +111,24 @@ class Terms(NamedTuple):
         mapped = _apply(spread, self.score)
         slope = _contract(self.score, mapped) * self.score
         return self.mean(slope + 2 * _contract(self.hessian, mapped[:, None]))
+
+    def score_covariances(
+        self, other: Predictors, rule: Rule
+    ) -> tuple[tuple[RowMatrices, RowMatrices, Predictors], Scalar]:
+        """Each row's weighted covariances of its score: with itself, with the score at `other`
+        predictors, and with the log-likelihood's fall to there. And their `share_at_edges`.
+        """
+        xp = namespace(self.score, other)
+        loglik, score = self.rows.at(other, self.nodes, 1)
+        parts = xp.concatenate([self.score, score, (self.loglik - loglik)[None]])
+        is_live = self.probability > by_precision(*_NO_MASS)
+        parts = xp.where(is_live & ~overflows(parts.sum(axis=0), self.probability), parts, 0.0)
+        # Centring takes the rule's own error out of r*'s u/r, which must be 1 where r is 0.
+        products = held(self.score - self.mean(self.score)[:, None])[:, None] * held(parts)
+        means = self.rows.weighted(self.mean(products))
+        k = len(score)
+        error = self.share_at_edges(abs(products[:, k:-1]).sum(axis=1), rule)
+        return (means[:, :k], means[:, k:-1], means[:, -1]), error
 
 
 def _contract(a: Array, b: Array) -> Array:
@@ -163,7 +189,7 @@ def terms_at(
     if differentiable and not rule.is_random:
         # Reverse mode would carry NaN back from nodes without mass, so move them to the mode.
         heights = finite_or_lowest(frozen(likelihood.log_at_nodes(eta, y) + log_weights, eta))
-        alive = heights > heights.max(axis=0) - 200
+        alive = heights > heights.max(axis=0) - _FAR_BELOW
         y = jnp.broadcast_to(y, heights.shape)
         y = jnp.where(alive, y, jnp.take_along_axis(y, heights.argmax(axis=0)[None], axis=0))
         log_weights = jnp.where(alive, log_weights, -jnp.inf)
@@ -183,7 +209,7 @@ def terms_at(
         total = sum_along(mass, 0)
     probability = held(likelihood.counted(mass * (1 / total)))
     # Derivatives may overflow where the mass has long since vanished.
-    negligible = probability < by_precision(1e-100, 1e-25)
+    negligible = probability < by_precision(*_NO_MASS)
     if not rule.is_random and (order > 2 or len(y) > _FAR_REACHING):
         # Far out, or at a high order, they do so sooner. The checks vouch for what is lost.
         highest = slopes[-1].reshape(-1, *slopes[-1].shape[order:]).sum(axis=0)
@@ -195,7 +221,7 @@ def terms_at(
 
 def overflows(values: AtNodes, probability: AtNodes) -> Array:
     """The nodes of next to no mass at which `values` are not finite."""
-    return ~namespace(values).isfinite(values) & (probability < by_precision(1e-12, 1e-6))
+    return ~namespace(values).isfinite(values) & (probability < by_precision(*_LITTLE_MASS))
 
 
 def _blanked(mask: Array, blank: float, values: Array) -> Array:
@@ -210,8 +236,8 @@ def check(terms: Terms, information: RowMatrices) -> Checks:
     each = np.arange(len(information))
     size = xp.maximum(information[each, each], xp.abs(curvature[each, each]))
     # Rows that carry next to no information are not held to their own tiny scale.
-    floor = by_precision(1e-6, 1e-2) * size.sum(axis=-1, keepdims=True) / size.shape[-1]
-    scale = 1 / xp.sqrt(size + (floor + by_precision(1e-280, 1e-30)))
+    floor = by_precision(*_LEAST_SHARE) * size.sum(axis=-1, keepdims=True) / size.shape[-1]
+    scale = 1 / xp.sqrt(size + (floor + by_precision(*_TINY)))
     checks = Checks(
         xp.abs(terms.rows.counted(xp.exp(terms.shift) * terms.total - 1)).max(-1),
         (xp.abs(terms.mean(terms.score)) * scale).max((0, -1)),

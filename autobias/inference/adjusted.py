@@ -15,10 +15,9 @@ from autobias.estimation.planning import check_cubes, needing_expectation, with_
 from autobias.estimation.problem import Problem
 from autobias.estimation.scoring import Equations
 from autobias.inference.targets import Target
-from autobias.numerics.linalg import inner, invert
-from autobias.tensors.bartlett import bartlett_factor
-from autobias.tensors.moments import RowMoments
-from autobias.tensors.skovgaard import log_u
+from autobias.numerics.linalg import inner, invert, norm, times, transposed
+from autobias.tensors.likelihood_ratio import bartlett_factor, log_u
+from autobias.tensors.moments import Moments
 from autobias.tracing.program import Traced
 
 KINDS = ("rstar", "lawley")
@@ -26,6 +25,10 @@ NAMES = {"rstar": "r*", "lawley": "Lawley's factor"}
 # The factor is 1 plus a term that is taken to be small. Beyond the first range that is in doubt,
 # and beyond the second the statistic no longer grows with the evidence.
 MODERATE, USABLE = (0.8, 2.0), (0.5, 4.0)
+# In standard errors, for float64 and float32. Nearer the estimate, rounding swamps log(u/r)/r.
+_NEAR_ZERO = 0.025, 0.3
+# A restricted fit that a Newton step would move by more than this is held by a bound.
+_STATIONARY = 1e-3, 0.1
 # What can keep each from being had, besides a restricted fit that fails.
 OBSTACLES = {
     "rstar": "the support moves with theta, or u takes the wrong sign",
@@ -50,7 +53,7 @@ def prepared(bound: Estimation, kind: str) -> Estimation:
             f"{NAMES[kind]} takes the rows as independent, and this fit has clusters. Use Wald or "
             "score inference."
         )
-    bound.require(Feature.ROW_CUMULANTS, NAMES[kind])
+    bound.require(Feature.RSTAR if kind == "rstar" else Feature.LAWLEY, NAMES[kind])
     if kind == "rstar":
         return needing_expectation(bound, NAMES[kind])
     check_cubes(bound, NAMES[kind])
@@ -58,11 +61,11 @@ def prepared(bound: Estimation, kind: str) -> Estimation:
 
 
 def near_zero() -> float:
-    """Within this many standard errors of the estimate, rounding would swamp log(u/r)/r."""
-    return by_precision(0.025, 0.3)
+    """Within this many standard errors of the estimate, r* − r is interpolated."""
+    return by_precision(*_NEAR_ZERO)
 
 
-def lawley_factor(moments: RowMoments, target: Target) -> Scalar:
+def lawley_factor(moments: Moments, target: Target) -> Scalar:
     """For `target` = 0, at the restricted fit where the `moments` are."""
     coordinates = moments.coordinates
     phi = moments.phi
@@ -71,7 +74,7 @@ def lawley_factor(moments: RowMoments, target: Target) -> Scalar:
 
 
 def root_correction(
-    moments: RowMoments, y: Responses, target: Target, cov: Matrix, phi: Vector, root: Scalar
+    moments: Moments, y: Responses, target: Target, cov: Matrix, phi: Vector, root: Scalar
 ) -> tuple[Scalar, Scalar]:
     """r* − r at the restricted fit `phi`, and the rule's error.
 
@@ -82,10 +85,25 @@ def root_correction(
     _, score, curvature = moments.likelihood.observed(phi, y)
     gradient = target.in_working(coordinates, phi)[1][..., 0, :]
     if (bend := target.curvatures(coordinates, phi)) is not None:
+        # The Lagrangian's Hessian, with the multiplier that balances the score.
         multiplier = inner(score, gradient) / inner(gradient, gradient)
         curvature = curvature + multiplier[..., None, None] * bend[..., 0, :, :]
     sign, size, error = log_u(moments, phi, gradient, curvature, -invert(cov).log_determinant)
     return xp.where(sign * root > 0, (size - xp.log(abs(root))) / root, np.nan)[()], error
+
+
+def _is_interior(bound: Problem, y: Responses, target: Target, cov: Matrix, phi: Vector) -> Flag:
+    """Whether the score is zero along the hypothesis, as both expansions assume.
+
+    It is not where a nuisance parameter, such as a variance, is held at its bound.
+    """
+    if bound.likelihood.box is None:
+        return np.True_
+    score = bound.likelihood.loglik_and_score(phi, y)[1]
+    slopes = target.in_working(bound.coordinates, phi)[1]
+    precision = invert(slopes @ cov @ transposed(slopes)).matrix
+    multipliers = times(precision, times(slopes @ cov, score))
+    return norm(score - times(transposed(slopes), multipliers), cov) < by_precision(*_STATIONARY)
 
 
 def _of_lanes(
@@ -94,14 +112,16 @@ def _of_lanes(
     bound, kind, function = shared
     estimate, cov, phi, root = rest
     target = Target(matrix, 0 * matrix[..., 0], function)
+    is_usable = _is_interior(bound, y, target, cov, phi)
     if kind == "lawley":
-        moments = bound.near(phi).cubic_moments(phi)
-        factor = lawley_factor(moments, target)
-        is_usable = (factor > USABLE[0]) & (factor < USABLE[1])
-        return namespace(factor).where(is_usable, factor, np.nan)[()], bound.passes(moments.error)
-    moments = bound.near(estimate).moments(estimate)
-    correction, error = root_correction(moments, y, target, cov, phi, root)
-    return correction, bound.passes(error)
+        moments = bound.kind.higher_moments(bound.near(phi), phi, y, True)
+        value = lawley_factor(moments, target)
+        error = moments.error
+        is_usable &= (value > USABLE[0]) & (value < USABLE[1])
+    else:
+        moments = bound.kind.higher_moments(bound.near(estimate), estimate, y, False)
+        value, error = root_correction(moments, y, target, cov, phi, root)
+    return namespace(value).where(is_usable, value, np.nan)[()], bound.passes(error)
 
 
 def adjustment(

@@ -14,11 +14,13 @@ from autobias.inference.adjusted import ByNewton, near_zero
 from autobias.inference.profile import Restricted, Summit, Walk
 from autobias.inference.targets import Target
 from autobias.numerics.driver import only_where
-from autobias.tensors.moments import RowMoments
+from autobias.tensors.moments import Moments
 
 # r* − r just below and just above the estimate, between which it is interpolated.
 Anchors = Float[Array, "*lanes 2"]
 _SIDES = np.array([-1.0, 1.0])
+# More than the solvers' error in a log-likelihood.
+_ROUNDING = 1e-3
 
 
 def _adjusted(kind: str, walk: Walk, root: Scalar, point: Restricted) -> tuple[Scalar, Restricted]:
@@ -113,7 +115,7 @@ def _at_null(shared: tuple, y: Responses, found: Solution) -> tuple[Walk, Scalar
     top = profile.summit(ByNewton(), bound, y, found, warm_start)
     null = profile.at_null(ByNewton(), bound, y, top, target)
     # Above the fit by more than rounding, that was only a local maximum.
-    is_higher = null.objective > top.objective + 1e-3
+    is_higher = null.objective > top.objective + _ROUNDING
     null = null._replace(
         status=first_status((is_higher, Status.NOT_CONVERGED), otherwise=null.status)
     )
@@ -151,7 +153,7 @@ def simulation_error(
     offset = xp.where(abs(offset) < near_zero(), near_zero(), offset)[()]
     null = walk.fit(ByNewton(), offset, null.phi, top.cov)
 
-    def correction(moments: RowMoments) -> Scalar:
+    def correction(moments: Moments) -> Scalar:
         root = _root(walk, offset, null)
         return adjusted.root_correction(moments, y, target, top.cov, null.phi, root)[0]
 

@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from autobias.core.arrays import filled, namespace
+from autobias.batch.mapping import for_samples
+from autobias.core.arrays import by_precision, filled, namespace
 from autobias.core.shapes import (
     Array,
     Directions,
@@ -28,9 +30,31 @@ from autobias.likelihood.design import FEW_PREDICTORS, Coordinates
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import Fresh, Pick, add, every_row, host_blocks, sum_blocks
 from autobias.numerics.linalg import Inverse, invert, norm, times, transposed
+from autobias.tensors.whitened import BiasSums, Frame, Third, bias_sums, lawley_fourth
 
 # The host keeps the derivatives at the nodes of all blocks, up to this many numbers.
 _MOST_KEPT = 2**24
+# The step of central differences, in standard errors. They are off by about step²/n of terms that
+# are themselves corrections, and a shorter step would lose more than that to rounding.
+_DIFFERENCE_STEP = 0.01, 0.2
+
+
+class ScoreCovariances(NamedTuple):
+    """What r* needs under θ̂ of the score U and the log-likelihood ℓ, there and at another θ̃.
+
+    Attributes:
+        fisher: cov{U(θ̂), U(θ̂)}, by the same rule as the next two, so that its error cancels.
+        across: S = cov{U(θ̂), U(θ̃)}.
+        gains: q = cov{U(θ̂), ℓ(θ̂) − ℓ(θ̃)}.
+        error: That in the rule's checks of these.
+        profiled: What parameters that are solved for inside the likelihood add to log u.
+    """
+
+    fisher: Matrix
+    across: Matrix
+    gains: Vector
+    error: Scalar
+    profiled: Scalar = 0.0
 
 
 class Moments(ABC):
@@ -98,6 +122,67 @@ class Moments(ABC):
         """Those of the data at `phi`, which some kinds have found along with the moments."""
         return self.likelihood.loglik_and_score(self.phi, y)
 
+    # For the `higher_order` features that a kind offers. A `root` is L, where LLᵀ = V, and results
+    # are in the coordinates that it whitens.
+
+    def score_covariances(self, other: Vector) -> ScoreCovariances:
+        """Those of `phi` and another point."""
+        raise NotImplementedError
+
+    def third_cumulants(self, root: Matrix) -> Third:
+        """P and Q, whole."""
+        raise NotImplementedError
+
+    def bias_sums(self, root: Matrix, third: Third) -> BiasSums:
+        """What the second-order bias needs besides `third`."""
+        raise NotImplementedError
+
+    def at_points(self, statistic: Callable[["Moments"], Array], points: Array) -> Array:
+        """A statistic of the moments at each of `[points, *lanes, q]`, with the points first."""
+        raise NotImplementedError
+
+    def differences(
+        self, statistic: Callable[["Moments"], Array], root: Matrix
+    ) -> tuple[Array, Array]:
+        """A statistic's first and second derivatives along each whitened axis, which is first."""
+        values = self.at_points(statistic, _either_side(self.phi, root))
+        return _differences(values, statistic(self))
+
+    def lawley_fourth(self, root: Matrix, df: int) -> Scalar:
+        """Σ E[½ tr H² − ¼ (tr H + gᵀg)²] over the units, less that without the first `df` axes.
+
+        Any model has it by differences. The slope of a mean is the mean of the slope plus the
+        covariance with the score, so with commas for derivatives, and T the third derivatives,
+
+            4 Σ E[…] = 2 Q_rsr,s − Q_rrs,s − P_rrs,s − E[T_rrs g_s]
+
+        and the last term is the curvature of the covariance S_ss as θ̃ moves along r.
+        """
+
+        def contracted(moments: Moments) -> Matrix:
+            P, Q = moments.third_cumulants(root)
+            return 2 * np.einsum("...rsr->...rs", Q) - np.einsum("...rrs->...rs", P + Q)
+
+        def covariances(other: Vector) -> Vector:
+            return (root * (self.score_covariances(other).across @ root)).sum(-2)
+
+        slopes = np.einsum("s...rs->...rs", self.differences(contracted, root)[0])
+        values = np.stack([covariances(point) for point in _either_side(self.phi, root)])
+        terms = slopes - np.moveaxis(_differences(values, covariances(self.phi))[1], 0, -2)
+        return (terms.sum((-2, -1)) - terms[..., df:, df:].sum((-2, -1))) / 4
+
+
+def _either_side(phi: Vector, root: Matrix) -> Float[Array, "points *lanes q"]:
+    xp = namespace(root)
+    axes = by_precision(*_DIFFERENCE_STEP) * xp.moveaxis(root, -1, 0)
+    return phi + xp.concatenate([axes, -axes])
+
+
+def _differences(either_side: Array, centre: Array) -> tuple[Array, Array]:
+    step = by_precision(*_DIFFERENCE_STEP)
+    up, down = namespace(either_side).split(either_side, 2)
+    return (up - down) / (2 * step), (up + down - 2 * centre) / step**2
+
 
 def mean_adjustment(moments: Moments) -> Vector:
     """A_t = ½ tr{V(P_t + Q_t)}. The first-order bias is −VA."""
@@ -107,6 +192,12 @@ def mean_adjustment(moments: Moments) -> Vector:
 def parameter_bias(moments: Moments) -> Theta:
     """The first-order bias in the user's parameters."""
     return moments.first_order_bias() @ moments.coordinates.basis.T
+
+
+def _with_largest_error(
+    one: tuple[Tree, Scalar], other: tuple[Tree, Scalar]
+) -> tuple[Tree, Scalar]:
+    return add(one[0], other[0]), namespace(one[1], other[1]).maximum(one[1], other[1])
 
 
 class RowMoments(Moments):
@@ -147,11 +238,11 @@ class RowMoments(Moments):
 
         def terms(pick: Pick, fresh: Fresh) -> Any:
             block = rows.rows(pick, fresh)
-            own = expectation.rows(pick)
+            of_block = expectation.rows(pick)
             eta = block.design.predictors(phi)
-            if own.shortcut is not None:
-                return own.shortcut.cumulants(block, eta)
-            return terms_at(block, own, eta, order, differentiable)
+            if of_block.shortcut is not None:
+                return of_block.shortcut.cumulants(block, eta)
+            return terms_at(block, of_block, eta, order, differentiable)
 
         def information(block: Terms) -> tuple[Matrix, Scalar]:
             by_row = block.information()
@@ -168,9 +259,7 @@ class RowMoments(Moments):
         fits = xp is np and numbers * rows.length * prod(phi.shape[:-1]) <= _MOST_KEPT
         if fits or self._blocks[1] == rows.length:
             self._kept = [terms(*block) for block in host_blocks(*self._blocks)]
-        self.fisher, self.error = self.total(
-            information, lambda a, b: (a[0] + b[0], xp.maximum(a[1], b[1]))
-        )
+        self.fisher, self.error = self.total(information, _with_largest_error)
         self.inverse = invert(self.fisher)
 
     def total(
@@ -215,3 +304,40 @@ class RowMoments(Moments):
             return terms.rows.weighted(terms.mean(slope * (slope**2 / 3 + curvature / 2))).sum(-1).T
 
         return self.total(on_block)
+
+    def score_covariances(self, other: Vector) -> ScoreCovariances:
+        def on_block(terms: Terms) -> tuple[tuple[Matrix, Matrix, Vector], Scalar]:
+            design = terms.design
+            (fisher, across, gains), error = terms.score_covariances(
+                design.predictors(other), self.expectation.rule
+            )
+            return (design.gram(fisher), design.gram(across), design.pull(gains)), error
+
+        (fisher, across, gains), error = self.total(on_block, _with_largest_error)
+        return ScoreCovariances(fisher, across, gains, error)
+
+    def third_cumulants(self, root: Matrix) -> Third:
+        def on_block(terms: Terms) -> Third:
+            frame = Frame(terms, root)
+            return Third(frame.cube(terms.cubic(1, 0)), frame.cube(terms.cubic(0, 1)))
+
+        return self.total(on_block)
+
+    def lawley_fourth(self, root: Matrix, df: int) -> Scalar:
+        def on_block(terms: Terms) -> Scalar:
+            frame = Frame(terms, root)
+            return lawley_fourth(terms, frame.spread()) - lawley_fourth(terms, frame.spread(df))
+
+        return self.total(on_block)
+
+    def bias_sums(self, root: Matrix, third: Third) -> BiasSums:
+        return self.total(lambda terms: bias_sums(terms, root, third))
+
+    def at_points(self, statistic: Callable[[Moments], Array], points: Array) -> Array:
+        def at(likelihood: Likelihood, expectation: Expectation, phi: Vector) -> Array:
+            return statistic(RowMoments(likelihood, expectation, phi, 2, self.differentiable))
+
+        lanes = self.phi.shape[:-1]
+        model = self.likelihood, replace(self.expectation, moment=3)
+        found = for_samples(at, model, (points,), lanes, self.work)
+        return namespace(found).moveaxis(found, len(lanes), 0)

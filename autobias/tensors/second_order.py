@@ -13,24 +13,20 @@ plus E δ4, in which the factors pair off as normal ones do. The covariance is
 I + A + Aᵀ + N + G + Gᵀ, for A = E[δ2 gᵀ], N = cov δ2 and G = E[δ3 gᵀ].
 """
 
-from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from operator import methodcaller
 
 from jaxtyping import Float
 
-from autobias.batch.mapping import for_samples
-from autobias.core.arrays import by_precision, namespace
-from autobias.core.shapes import Array, Flag, Matrix, Predictors, RowMatrices, Vector
-from autobias.expectation.rule import Expectation
-from autobias.expectation.terms import Terms
-from autobias.likelihood.likelihood import Likelihood
+from autobias.core.arrays import namespace
+from autobias.core.shapes import Array, Flag, Matrix, Vector
 from autobias.numerics.linalg import inner, times, transposed
-from autobias.tensors.moments import RowMoments
-from autobias.tensors.whitened import Frame, RowCubes, Third, covariance_root, third_cumulants
+from autobias.tensors.moments import Moments
+from autobias.tensors.whitened import covariance_root
 
 # The fourth derivatives at each node number k⁴.
 MOST_PREDICTORS = 16
+# A second-order term this many times the first shows that the expansion fails.
 _DWARFING = 5
 DIVERGENT = (
     "The second-order term is many times the first, and over a standard error, so the expansion "
@@ -39,109 +35,17 @@ DIVERGENT = (
 )
 
 
-class _Sums(NamedTuple):
-    """Expectations summed over the rows. `rest` has the bias's terms that a row can finish."""
-
-    h_g_g: Matrix
-    h_h: Matrix
-    t_g_within: Matrix
-    t_g_across: Matrix
-    k4: Matrix
-    rest: Vector
-
-
-class _Rows:
-    """Derivatives at the nodes, contracted with M, the variance of each row's predictors."""
-
-    def __init__(self, terms: Terms, spread: RowMatrices) -> None:
-        assert terms.third is not None and terms.fourth is not None
-        self.mean = terms.mean
-        self.M = spread
-        self.sum = namespace(spread, terms.score).einsum
-        self.g = terms.score
-        self.H = terms.hessian
-        self.T = terms.third
-        self.U = terms.fourth
-        self.h = self.H - self.mean(self.H)[:, :, None]
-        self.v = self.sum("ab...,bm...->am...", spread, self.g)
-        self.TM = self.sum("abcm...,bc...->am...", self.T, spread)
-        self.UM = self.sum("abcdm...,cd...->abm...", self.U, spread)
-
-    def times(self, matrices: Array, vectors: Array) -> Array:
-        return self.sum("abm...,bm...->am...", matrices, vectors)
-
-    def then_spread(self, matrices: Array) -> Array:
-        return self.sum("abm...,bc...->acm...", matrices, self.M)
-
-    def with_third(self, matrices: Array) -> Array:
-        return self.sum("abcm...,bcm...->am...", self.T, matrices)
-
-    def between_spreads(self, then_spread: Array) -> Array:
-        return self.sum("ab...,bcm...->acm...", self.M, then_spread)
-
-    def k5(self) -> Predictors:
-        """K5_rsstt. With f the density, E[f_sstt/f] = 0 at every θ, so its slope gives this."""
-        g = self.g
-        H = self.H
-        v = self.v
-        TM = self.TM
-        HM = self.then_spread(self.H)
-        Hv = self.times(H, v)
-        MHM = self.between_spreads(HM)
-        both = self.sum("aam...->m...", HM) + (g * v).sum(axis=0)
-        ratio = self.sum("abm...,ab...->m...", self.UM, self.M) + both**2
-        ratio += 4 * ((TM + Hv) * v).sum(axis=0) + 2 * (MHM * H).sum(axis=(0, 1))
-        slope = 4 * self.times(self.UM, v) + 4 * self.times(HM, TM + 2 * Hv)
-        slope += 2 * both * (TM + 2 * Hv) + 4 * self.with_third(MHM + v * v[:, None])
-        return -self.mean(slope + ratio * g)
-
-    def rest(self, P: RowCubes, Q: RowCubes) -> Predictors:
-        g = self.g
-        h = self.h
-        v = self.v
-        hM = self.then_spread(self.h)
-        K = -(P + Q + Q.swapaxes(1, 2) + Q.swapaxes(0, 2))
-        D = K + Q
-        mean_T = self.mean(self.T)
-        linear = self.sum("abc...,bcm...->am...", K, g * g[:, None]) / 2
-        linear += self.sum("abc...,bcm...->am...", D, h)
-        paired = v * v[:, None] / 2 + self.between_spreads(hM)
-        paired += self.sum("cub...,um...->bcm...", D, g)
-        by_node = self.times(hM, self.times(h, v) + self.TM / 2) + self.times(h, linear)
-        by_node += self.with_third(paired) + self.times(self.UM, v) / 2
-        centring = self.sum("abc...,bc...->a...", mean_T, self.mean(v * v[:, None])) / 2
-        quartic = self.sum("abcd...,bcd...->a...", self.mean(self.U), P / 6 + K / 2 + Q)
-        return self.mean(by_node) - centring + quartic + self.k5() / 8
-
-
-def _sums(terms: Terms, root: Matrix, third: Third) -> _Sums:
-    frame = Frame(terms, root)
-    rows = _Rows(terms, frame.spread())
-    g = rows.g
-    h = rows.h
-    v = rows.v
-    by_node = (
-        rows.times(h, v)[:, None] * g,
-        rows.sum("acm...,cbm...->abm...", rows.then_spread(h), h),
-        rows.sum("abcm...,cm...->abm...", rows.T, v),
-        rows.TM[:, None] * g,
-        rows.UM,
-    )
-    rest = frame.vector(rows.rest(*map(frame.in_rows, third)))
-    return _Sums._make((*(frame.matrix(rows.mean(part)) for part in by_node), rest))
-
-
 class SecondOrder:
-    """The expansion at the point of `moments`, which hold fourth derivatives.
+    """The expansion at the point of `moments`.
 
     Its results are in working coordinates.
     """
 
-    def __init__(self, moments: RowMoments) -> None:
+    def __init__(self, moments: Moments) -> None:
         self._moments = moments
-        self._root = covariance_root(moments)
-        third = third_cumulants(moments, self._root)
-        sums = moments.total(lambda terms: _sums(terms, self._root, third))
+        self._root = covariance_root(moments.inverse)
+        third = moments.third_cumulants(self._root)
+        sums = moments.bias_sums(self._root, third)
         xp = namespace(self._root)
         P, Q = third
         K = third.K
@@ -187,27 +91,10 @@ class SecondOrder:
 
     @cached_property
     def _changes(self) -> tuple[Float[Array, "*lanes q axes"], Vector]:
-        """The first-order bias's slope along each standard axis, and the sum of its curvatures.
-
-        Central differences are off by about step²/n of these, which are second-order terms.
-        """
-        moments = self._moments
-        step = by_precision(0.01, 0.2)
-        xp = namespace(self._root)
-        phi = moments.phi
-        axes = step * xp.moveaxis(self._root, -1, 0)
-
-        def bias_at(likelihood: Likelihood, expectation: Expectation, phi: Vector) -> Vector:
-            return RowMoments(
-                likelihood, expectation, phi, 2, moments.differentiable
-            ).first_order_bias()
-
-        model = moments.likelihood, replace(moments.expectation, moment=3)
-        points = phi + xp.concatenate([axes, -axes])
-        found = for_samples(bias_at, model, (points,), phi.shape[:-1], moments.work)
-        up, down = xp.split(transposed(found), 2, axis=-1)
-        centre = moments.first_order_bias()[..., None]
-        return (up - down) / (2 * step), (up + down - 2 * centre).sum(-1) / step**2
+        """The first-order bias's slope along each standard axis, and the sum of its curvatures."""
+        first_order_bias = methodcaller("first_order_bias")
+        slopes, curvatures = self._moments.differences(first_order_bias, self._root)
+        return namespace(slopes).moveaxis(slopes, 0, -1), curvatures.sum(0)
 
     @property
     def correction(self) -> Vector:

@@ -14,8 +14,10 @@ from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.refitting import Refitting
+from autobias.estimation.kind import Feature
 from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import (
+    Scheme,
     count_refits,
     make_scheme,
     mean_where,
@@ -25,6 +27,9 @@ from autobias.estimation.resampling import (
 )
 from autobias.estimation.solution import Solution
 from autobias.numerics.blocks import add
+
+# With fewer of its samples than this share, a mean of refits says little of the bias.
+_LEAST_CONVERGED = 0.5
 
 
 class Bootstrap(Refitting):
@@ -50,7 +55,7 @@ class Bootstrap(Refitting):
     inner: int = eqx.field(static=True, default=0)
     residual: Any = None
     clusters: Any = None
-    _scheme: Any = eqx.field(default=None, kw_only=True, repr=False)
+    _scheme: Scheme | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
         check_count("replicates", self.replicates, 2)
@@ -65,6 +70,8 @@ class Bootstrap(Refitting):
         return self.replicates * (1 + self.inner) * self.base.fits
 
     def prepare(self, setup: BoundModel) -> Estimator:
+        if self.kind == "case":
+            setup.require(Feature.REFITTING, 'A bootstrap correction with kind="case"')
         scheme = self._scheme or make_scheme(setup, self.kind, self.residual, self.clusters)
         return replace(
             self, residual=None, clusters=None, _scheme=scheme, base=self.base.prepare(setup)
@@ -73,6 +80,11 @@ class Bootstrap(Refitting):
     def correct(
         self, problem: Problem, y: Responses, found: Solution, key: Key
     ) -> tuple[Solution, Vector]:
+        """With b the mean shift from an estimate to its samples' refits, subtract b; or 2b less
+        the mean of the samples' own b, which takes out the bias of b itself.
+        """
+        scheme = self._scheme
+        assert scheme is not None
         refit = partial(refit_sample, self.base)
 
         def twice(bound: Problem, phi: Vector, y: Responses, weights: Array, key: Key) -> tuple:
@@ -82,14 +94,16 @@ class Bootstrap(Refitting):
                 return first.phi, first.as_refit, None
             centre = select(first.converged, first.phi, phi)
             keys = random.split(key, self.inner)
-            second = resampled(refit, self._scheme, bound.reweighted(weights), y, centre, keys)
+            second = resampled(
+                refit, scheme, bound.reweighted(weights), y, centre, keys, 1, self.base
+            )
             return first.phi, first.as_refit, (second.phi - centre[..., None, :], second.as_refit)
 
-        problem, y = self._scheme.written_out(problem, y)
+        problem, y = scheme.written_out(problem, y)
         keys = random.split(key, self.replicates)
         lanes = found.phi.shape[:-1]
         fits = (1 + self.inner) * self.base.fits
-        phi, status, second = resampled(twice, self._scheme, problem, y, found.phi, keys, fits)
+        phi, status, second = resampled(twice, scheme, problem, y, found.phi, keys, fits, self.base)
         converged = status == Status.CONVERGED
         bias = mean_where(phi, converged) - found.phi
         counts = count_refits(status)
@@ -99,4 +113,4 @@ class Bootstrap(Refitting):
             counted = converged.repeat(self.inner, axis=-1)
             bias = 2 * bias - mean_where(shifts, counted & (status == Status.CONVERGED))
             counts = add(counts, count_refits(status, counted))
-        return with_refits(found, counts, 0.5), found.phi - bias
+        return with_refits(found, counts, _LEAST_CONVERGED), found.phi - bias

@@ -9,7 +9,7 @@ from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.correction import Correction
 from autobias.estimation.planning import check_second_order
 from autobias.estimation.problem import Problem
-from autobias.tensors.moments import Moments, RowMoments
+from autobias.tensors.moments import Moments
 from autobias.tensors.second_order import DIVERGENT, SecondOrder
 
 
@@ -32,16 +32,16 @@ class Correction2(Correction):
     def _takes_shortcut(self) -> bool:
         return False
 
-    def _moments(self, bound: Problem, phi: Vector, y: Responses = None) -> RowMoments:
-        return replace(bound, order=4).near(phi).cubic_moments(phi)
+    def _moments(self, bound: Problem, phi: Vector, y: Responses | None = None) -> Moments:
+        assert y is not None
+        return bound.kind.higher_moments(replace(bound, order=4).near(phi), phi, y, True)
 
     def _correction(self, moments: Moments) -> Vector:
-        assert isinstance(moments, RowMoments)
         return SecondOrder(moments).correction
 
     def _cautions(self, fitted: FittedModel) -> list[str]:
-        return [DIVERGENT] * bool(fitted.run(_diverges, self, fitted.warm_start))
+        return [DIVERGENT] * bool(fitted.run(_diverges, self, fitted.warm_start, fitted.y))
 
 
-def _diverges(bound: Problem, estimator: Correction2, phi: Vector) -> Flag:
-    return SecondOrder(estimator._moments(bound, phi)).diverges
+def _diverges(bound: Problem, estimator: Correction2, phi: Vector, y: Responses) -> Flag:
+    return SecondOrder(estimator._moments(bound, phi, y)).diverges

@@ -1,21 +1,23 @@
 """Solves for the absorbed effects, within a search and for a finished fit."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from autobias.core.arrays import by_precision, quietly
-from autobias.core.shapes import Array, Predictors, Responses, Tree, Vector
+from autobias.core.arrays import by_precision, quietly, take
+from autobias.core.shapes import Array, Keys, Predictors, Responses, Samples, Tree, Vector
 from autobias.estimation.bound import BoundModel, FittedModel
-from autobias.estimation.estimators.base import AdjustedScore
+from autobias.estimation.estimators.base import AdjustedScore, Estimator
 from autobias.estimation.estimators.correction import Correction
-from autobias.estimation.estimators.ml import maximum
+from autobias.estimation.estimators.ml import ML, maximum
 from autobias.estimation.problem import Problem
+from autobias.estimation.resampling import Scheme
 from autobias.estimation.scoring import Equations
 from autobias.estimation.solution import controls
-from autobias.likelihood.grouped import EFFECT
 from autobias.models.fixed_effects.likelihood import Absorbed, Effects
 from autobias.models.fixed_effects.moments import UnitMoments
 from autobias.numerics.counting import Groups
@@ -77,15 +79,13 @@ def concentrated(
     return at._replace(score=at.score + spoilt), effects
 
 
-def _solved(fitted: FittedModel) -> Effects:
-    estimator = fitted.estimator
-    y = fitted.y
-    phi = fitted.solution.phi
+def _estimated(estimator: Estimator, bound: Problem, y: Responses, phi: Vector) -> Effects:
+    """The effects that go with an estimate `phi`. Most estimators leave them to ML."""
     if isinstance(estimator, AdjustedScore):
-        return concentrated(estimator, replace(fitted, controls=controls()), y, phi)[1]
-    if isinstance(estimator, Correction) and fitted.solution.converged:
-        return fitted.moments(maximum(fitted, y, phi).phi, y).whole.corrected_effects()
-    return absorbed_of(fitted).profile(phi, y)[0]
+        return concentrated(estimator, replace(bound, controls=controls()), y, phi)[1]
+    if isinstance(estimator, Correction):
+        return bound.moments(maximum(bound, y, phi).phi, y).whole.corrected_effects()
+    return absorbed_of(bound).profile(phi, y)[0]
 
 
 @quietly
@@ -98,26 +98,38 @@ def near_effects(bound: BoundModel, phi: Vector) -> BoundModel:
     )
 
 
-def _values(fitted: FittedModel) -> Each:
-    """The effects in the design, as the user wrote them."""
-    likelihood = absorbed_of(fitted)
-    given = np.zeros_like(likelihood.levels)
-    given[likelihood.groups.index] = fitted.data.x[EFFECT]
-    return given + likelihood.levels - fitted.solution.phi @ likelihood.centres
+def _at_effects(likelihood: Absorbed, phi: Vector, effects: Effects) -> Absorbed:
+    """With these effects in its design, and in any `x` that it holds for a user's sampler."""
+    likelihood = likelihood.shifted(np.nan_to_num(effects.shift))
+    return replace(likelihood, x=likelihood.in_x(phi, likelihood.x), infinite=effects.infinite)
 
 
 @quietly
 def with_effects(fitted: FittedModel) -> FittedModel:
     """The fit with its estimated effects in its design and in `x`, from which data can be drawn."""
-    effects = _solved(fitted)
-    likelihood = absorbed_of(fitted).shifted(np.nan_to_num(effects.shift))
-    x = fitted.data.x | {
-        EFFECT: _values(replace(fitted, likelihood=likelihood))[likelihood.groups.index]
-    }
-    levels = fitted.solution.phi @ likelihood.centres
-    own_x = likelihood.x and x
-    likelihood = replace(likelihood, levels=levels, x=own_x, infinite=effects.infinite)
-    return replace(fitted, likelihood=likelihood, data=fitted.data._replace(x=x))
+    phi = fitted.solution.phi
+    estimator = fitted.estimator
+    if isinstance(estimator, Correction) and not fitted.solution.converged:
+        estimator = ML()
+    effects = _estimated(estimator, fitted, fitted.y, phi)
+    likelihood = _at_effects(absorbed_of(fitted), phi, effects)
+    data = fitted.data._replace(x=likelihood.in_x(phi, fitted.data.x))
+    return replace(fitted, likelihood=likelihood, data=data)
+
+
+def draws_at_effects(
+    scheme: Scheme, estimator: Estimator, bound: Problem, y: Responses, phi: Vector, keys: Keys
+) -> tuple[Samples, Samples | None]:
+    """As `Kind.draws`. A design holds one set of effects, so each lane is drawn by itself."""
+    if phi.ndim > 1:
+        lanes = [
+            draws_at_effects(scheme, estimator, *take((bound, y, phi), lane), keys[:, lane])
+            for lane in range(len(phi))
+        ]
+        return jax.tree.map(lambda *parts: np.stack(parts, 1), *lanes)
+    likelihood = _at_effects(absorbed_of(bound), phi, _estimated(estimator, bound, y, phi))
+    scheme = scheme.with_covariates(partial(likelihood.in_x, phi))
+    return scheme.draw(replace(bound, likelihood=likelihood), y, phi, keys)
 
 
 @quietly
@@ -129,7 +141,7 @@ def unit_effects(fitted: FittedModel) -> UnitEffects:
     effects, _, slopes, within = likelihood.profile(phi, y)
     if fitted.expectation is not None:
         within = UnitMoments(likelihood, fitted.expectation, phi, effects).within
-    values = _values(fitted)
+    values = likelihood.effects(phi)
     pull = likelihood.along(likelihood.weighted(slopes))
     limits = np.where(pull == 0, np.nan, np.sign(pull) * np.inf)
     is_known = ~effects.infinite & (within.variances > 0)

@@ -7,21 +7,24 @@ from typing import ClassVar
 import numpy as np
 
 from autobias.core.errors import ExpectationError
-from autobias.core.shapes import Key, Matrix, Responses, Vector
+from autobias.core.shapes import Key, Keys, Matrix, Responses, Samples, Vector
 from autobias.core.status import Status
 from autobias.estimation.binding import rows_are_finite
-from autobias.estimation.bound import BoundModel, FittedModel
-from autobias.estimation.estimators.base import AdjustedScore
+from autobias.estimation.bound import BoundModel, Estimation, FittedModel
+from autobias.estimation.estimators.base import AdjustedScore, Estimator
 from autobias.estimation.influence import GroupEffects, RowTerms
 from autobias.estimation.kind import Feature, Parts, Plan
 from autobias.estimation.problem import Problem
+from autobias.estimation.resampling import Scheme
 from autobias.estimation.scoring import Equations
+from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
 from autobias.models.centring import centred_design
 from autobias.models.fixed_effects.effects import (
     absorbed_of,
     concentrated,
+    draws_at_effects,
     near_effects,
     with_effects,
 )
@@ -42,17 +45,27 @@ _LACKS = {
     Feature.REFITTING: (
         "{} does not serve absorbed effects. Their bias comes from the few rows of each unit, so "
         "leaving out or resampling units does not show it, and a correction of the common "
-        'parameters alone leaves the effects behind. Use "correction", "mean" or "median".'
+        'parameters alone leaves the effects behind. Use "correction", "mean", "median" or the '
+        'parametric "bootstrap".'
     ),
     Feature.EMPIRICAL_ADJUSTMENT: (
         "{} would take each absorbed effect's variance from that unit's own few rows, whose scores "
         'are made to cancel. Use method="mean".'
     ),
-    Feature.NESTED_DRAWS: '{} is not worked out with absorbed effects. Use "lr" or "score".',
+    Feature.LAWLEY: (
+        "{} is an expansion for a fixed number of parameters. With an effect for each unit it "
+        "grows with the units, as the likelihood ratio's root is shifted and not just scaled. Use "
+        '"rstar" or "bartlett"; or, with few units, a factor in the formula.'
+    ),
+    Feature.SECOND_ORDER: (
+        '{} is not worked out for absorbed effects. Use "correction" or the parametric '
+        '"bootstrap"; or, with few units, a factor in the formula.'
+    ),
 }
 
 
 class FixedEffects(Rows):
+    higher_order: ClassVar[frozenset[Feature]] = frozenset({Feature.RSTAR})
     identification: ClassVar[str] = "Units whose responses are all alike inform nothing under ML."
 
     def claims(self, model: Model) -> bool:
@@ -61,13 +74,15 @@ class FixedEffects(Rows):
     def likelihood(self, parts: Parts) -> tuple[Likelihood, Matrix | None]:
         found = centred_design(parts, Absorbed.what)
         unknowns = parts.unknowns
+        levels = np.zeros_like(found.centres[0])
+        levels[found.groups.index] = parts.data.x[EFFECT]
         likelihood = Absorbed(
             **found.likelihood_fields(parts),
             weights=found.weights,
             unweighted=parts.data.weights is None,
             loading=found.loading,
             centres=found.centres,
-            levels=0 * found.centres[0],
+            levels=levels,
         )
         phi = unknowns.start @ found.coordinates.inverse[:, unknowns.free].T
         return likelihood.shifted(phi @ found.centres), found.doubtful
@@ -77,12 +92,19 @@ class FixedEffects(Rows):
     ) -> Plan:
         raise ExpectationError("Effects can be absorbed only where expectations are exact.")
 
-    def moments(self, bound: Problem, phi: Vector, y: Responses) -> Moments:
+    def moments(self, bound: Problem, phi: Vector, y: Responses | None) -> Moments:
         assert bound.expectation is not None
         likelihood = absorbed_of(bound)
         effects = likelihood.held if y is None else likelihood.profile(phi, y)[0]
         effects = effects or likelihood.unmoved(phi)
-        return CommonMoments(UnitMoments(likelihood, bound.expectation, phi, effects))
+        return CommonMoments(UnitMoments(likelihood, bound.expectation, phi, effects), y)
+
+    def higher_moments(self, bound: Problem, phi: Vector, y: Responses, has_cubes: bool) -> Moments:
+        return self.moments(bound, phi, y)
+
+    def for_long_run(self, bound: Estimation, phi: Vector, count: int, fits: int) -> Estimation:
+        """A shortcut covers a box of predictors, which the effects would soon leave."""
+        return bound
 
     def warmed_up(self, bound: BoundModel, phi: Vector) -> BoundModel:
         return near_effects(bound, phi)
@@ -111,6 +133,17 @@ class FixedEffects(Rows):
 
     def lacks(self, bound: BoundModel) -> Mapping[Feature, str]:
         return _LACKS
+
+    def draws(
+        self,
+        scheme: Scheme,
+        estimator: Estimator,
+        bound: Problem,
+        y: Responses,
+        phi: Vector,
+        keys: Keys,
+    ) -> tuple[Samples, Samples | None]:
+        return draws_at_effects(scheme, estimator, bound, y, phi, keys)
 
     def resampled(self, bound: Problem) -> Groups:
         return absorbed_of(bound).groups

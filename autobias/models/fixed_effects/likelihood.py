@@ -126,7 +126,7 @@ class Absorbed(Grouped):
     Attributes:
         loading: How each predictor moves with its unit's effect.
         centres: The mean of each unit's columns, which the design has had taken out.
-        levels: What the design's offset adds to the effects in `x` and to `centres` · φ.
+        levels: What its offset holds for each unit: the effect, plus `centres` · φ.
         infinite: After a fit, the effects whose estimates are infinite.
         copies: How often each unit occurs, each time with an effect of its own.
         held: Effects that are taken as they are, and not solved for.
@@ -176,6 +176,14 @@ class Absorbed(Grouped):
         """The same with other effects in its design."""
         offset = self.design.offset + self.loading * shift[self.groups.index]
         return replace(self, design=replace(self.design, offset=offset), levels=self.levels + shift)
+
+    def effects(self, phi: Vector) -> Each:
+        """Those in the design, as the user wrote them."""
+        return self.levels - phi @ self.centres
+
+    def in_x(self, phi: Vector, x: Tree) -> Tree:
+        """The user's covariates, if there are any, with those effects."""
+        return x and x | {EFFECT: self.effects(phi)[self.groups.index]}
 
     def unmoved(self, phi: Vector) -> Effects:
         shape = *phi.shape[:-1], self.groups.count

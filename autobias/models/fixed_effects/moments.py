@@ -4,6 +4,8 @@ In terms of φ and λ = effect + Gφ the information is block diagonal: the Schu
 effect's D. An adjustment lists its entries for φ, and then those for λ.
 """
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
@@ -14,6 +16,7 @@ from autobias.core.shapes import (
     Directions,
     Matrix,
     Predictors,
+    Responses,
     RowMatrices,
     Scalar,
     Theta,
@@ -22,13 +25,13 @@ from autobias.core.shapes import (
 from autobias.estimation.binding import check_dense
 from autobias.expectation.rule import Expectation, block_rows
 from autobias.expectation.shortcuts.base import Cumulants, RowCubics
-from autobias.expectation.terms import terms_at
+from autobias.expectation.terms import Terms, terms_at
 from autobias.likelihood.design import Coordinates
 from autobias.models.fixed_effects.likelihood import Absorbed, Effects, Within
-from autobias.numerics.blocks import these_rows
+from autobias.numerics.blocks import Pick, these_rows
 from autobias.numerics.linalg import Inverse, invert, times
 from autobias.numerics.scalars import Each
-from autobias.tensors.moments import Moments
+from autobias.tensors.moments import Moments, ScoreCovariances
 
 
 def _block_diagonal(common: Matrix, own: Each) -> Matrix:
@@ -69,10 +72,11 @@ class UnitMoments(Moments):
         self, likelihood: Absorbed, expectation: Expectation, phi: Vector, effects: Effects
     ) -> None:
         self.likelihood = likelihood
+        self.expectation = expectation
         self.effects = effects
         self.copies = 1 if likelihood.copies is None else likelihood.copies
         self.phi = np.concatenate([phi, np.zeros_like(effects.shift)], -1)
-        self.rows = _by_row(likelihood, expectation, phi, effects)
+        self.rows = _cumulants(likelihood, expectation, phi, effects)
         self.within = Within(likelihood, self.rows.fisher)
         self.error = self.rows.error
         self.common = invert(self.within.information)
@@ -182,8 +186,9 @@ class UnitMoments(Moments):
 class CommonMoments(Moments):
     """The block of φ, which is all that the solvers see."""
 
-    def __init__(self, whole: UnitMoments) -> None:
+    def __init__(self, whole: UnitMoments, y: Responses | None) -> None:
         self._whole = whole
+        self._y = y
         self.likelihood = whole.likelihood
         self.phi = whole.parts(whole.phi)[0]
         self.error = whole.error
@@ -204,25 +209,76 @@ class CommonMoments(Moments):
         still = np.zeros((*directions.shape[:-1], self.whole.likelihood.groups.count))
         return self.whole.cubes(np.concatenate([directions, still], -1))
 
+    def score_covariances(self, other: Vector) -> ScoreCovariances:
+        """Those of all the parameters, with the effects eliminated from each matrix.
+
+        Their blocks of S, F and the two observed informations are diagonal, so each unit adds a
+        term of its own to log u (Sartori, 2003). A unit with an infinite effect adds none.
+        """
+        assert self._y is not None
+        whole = self.whole
+        rows = whole.likelihood
+        at_estimate = replace(rows, held=whole.effects).profile(self.phi, self._y)[3]
+        effects, _, _, at_other = rows.profile(other, self._y)
+        eta = rows.predictors(other, effects.shift)
+
+        def of_terms(terms: Terms, pick: Pick) -> tuple[Sequence[Array], Scalar]:
+            return terms.score_covariances(pick(eta, -1), whole.expectation.rule)
+
+        (*matrices, gains), error = _by_row(
+            rows, whole.expectation, self.phi, whole.effects, of_terms
+        )
+        fisher, across = (Within(rows, matrix) for matrix in matrices)
+        ratios = across.size / fisher.size * (at_estimate.size / at_other.size) ** 0.5
+        profiled = (whole.copies * np.log(np.where(whole.variances > 0, ratios, 1))).sum(-1)
+        return ScoreCovariances(
+            fisher.information, across.information, across.pull(gains), error, profiled
+        )
+
 
 def _cubed(tensor: RowCubics, along: Predictors) -> Array:
     return (((tensor * along).sum(2) * along).sum(1) * along).sum(0)
 
 
-def _by_row(rows: Absorbed, expectation: Expectation, phi: Vector, effects: Effects) -> Cumulants:
-    """Each row's F, P and Q, times its weight."""
+def _by_row(
+    rows: Absorbed,
+    expectation: Expectation,
+    phi: Vector,
+    effects: Effects,
+    of_terms: Callable[[Terms, Pick], tuple[Sequence[Array], Scalar]],
+) -> tuple[list[Array], Scalar]:
+    """Some tensors of each row, a block of rows at a time; and the largest of their errors.
+
+    Entries that involve an infinite predictor are zero.
+    """
     eta = rows.predictors(phi, effects.shift)
-    k = len(rows.loading)
-    size = block_rows(rows, expectation.rule.size * k**3 * phi[..., 0].size)
-    blocks = []
-    error = 0 * phi[..., 0]
-    for start in range(0, rows.length, size):
-        pick = these_rows(slice(start, start + size))
-        terms = terms_at(rows.rows(pick), expectation.rows(pick), pick(eta, -1))
-        blocks.append((terms.information(), terms.cubic(1, 0), terms.cubic(0, 1)))
-        error = np.maximum(error, terms.inexactness(blocks[-1][0], expectation.normalised))
-    fisher, p, q = (rows.weighted(np.concatenate(own, -1)) for own in zip(*blocks, strict=True))
+    size = block_rows(rows, expectation.rule.size * len(eta) ** 3 * phi[..., 0].size)
+    picks = (these_rows(slice(start, start + size)) for start in range(0, rows.length, size))
+    blocks, errors = zip(
+        *(
+            of_terms(terms_at(rows.rows(pick), expectation.rows(pick), pick(eta, -1)), pick)
+            for pick in picks
+        ),
+        strict=True,
+    )
+    tensors = [np.concatenate(parts, -1) for parts in zip(*blocks, strict=True)]
     if effects.infinite.any():
-        fisher = np.where(rows.informing(effects.infinite, 2), fisher, 0)
-        p, q = (np.where(rows.informing(effects.infinite, 3), part, 0) for part in (p, q))
+        tensors = [
+            np.where(rows.informing(effects.infinite, tensor.ndim - phi.ndim), tensor, 0)
+            for tensor in tensors
+        ]
+    return tensors, np.max(errors, axis=0)
+
+
+def _cumulants(
+    rows: Absorbed, expectation: Expectation, phi: Vector, effects: Effects
+) -> Cumulants:
+    """Each row's F, P and Q, times its weight."""
+
+    def of_terms(terms: Terms, _: Pick) -> tuple[list[Array], Scalar]:
+        fisher = terms.information()
+        tensors = map(terms.rows.weighted, (fisher, terms.cubic(1, 0), terms.cubic(0, 1)))
+        return list(tensors), terms.inexactness(fisher, expectation.normalised)
+
+    (fisher, p, q), error = _by_row(rows, expectation, phi, effects, of_terms)
     return Cumulants(rows, fisher, lambda of_p, of_q: of_p * p + of_q * q, error)

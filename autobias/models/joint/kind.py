@@ -14,6 +14,10 @@ from autobias.likelihood.model import Model
 from autobias.models.observed.kind import ObservedInformation
 from autobias.models.rows.kind import Rows
 
+_ONE_ROW = (
+    "{} expands in the number of independent rows, and a joint model has one. Use a first-order "
+    "method, or a bootstrap."
+)
 _LACKS = {
     Feature.INDEPENDENT_UNITS: (
         "{} needs independent rows or clusters, and a joint model has one. Use a parametric "
@@ -23,10 +27,8 @@ _LACKS = {
     Feature.RESIDUAL_BOOTSTRAP: (
         'A joint model has no separate rows to resample. Use kind="parametric".'
     ),
-    Feature.SECOND_ORDER: (
-        "{} expands in the number of independent rows, and a joint model has one. Use a "
-        "first-order method, or a bootstrap."
-    ),
+    Feature.LAWLEY: _ONE_ROW,
+    Feature.SECOND_ORDER: _ONE_ROW,
 }
 
 

@@ -56,7 +56,7 @@ class ObservedInformation(Rows):
     def claims(self, model: Model) -> bool:
         return model.expectation == "observed"
 
-    def moments(self, bound: Problem, phi: Vector, y: Responses) -> Moments:
+    def moments(self, bound: Problem, phi: Vector, y: Responses | None) -> Moments:
         if y is None:
             return super().moments(bound, phi, y)
         return ObservedMoments(bound.likelihood, phi, curvature(bound.likelihood, phi, y))

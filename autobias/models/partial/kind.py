@@ -1,16 +1,17 @@
 """A partial or conditional likelihood as a kind of model."""
 
-from collections.abc import Mapping
-from typing import ClassVar, cast
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
 from autobias.core import random
 from autobias.core.arrays import node, quietly
 from autobias.core.errors import ExpectationError
-from autobias.core.shapes import Key, Keys, Matrix, Responses, Samples, Vector
+from autobias.core.shapes import Array, Key, Keys, Matrix, Responses, Samples, Vector
 from autobias.estimation.bound import BoundModel, FittedModel
-from autobias.estimation.kind import Feature, Kind, Parts, Plan
+from autobias.estimation.kind import HIGHER_ORDER, Feature, Kind, Parts, Plan
 from autobias.estimation.problem import Problem
 from autobias.expectation.sampler import Sampler
 from autobias.likelihood.likelihood import Likelihood
@@ -19,7 +20,9 @@ from autobias.models.centring import centred_design
 from autobias.models.observed.kind import ObservedMoments
 from autobias.models.partial.likelihood import Coupled, CoupledLoglik
 from autobias.numerics.counting import Groups
-from autobias.tensors.moments import Moments
+from autobias.numerics.linalg import times, transposed
+from autobias.tensors.moments import Moments, ScoreCovariances
+from autobias.tensors.whitened import BiasSums, Third
 
 _NO_DISTRIBUTION = (
     "A partial or conditional likelihood gives no distribution for each row, so it has only its "
@@ -30,6 +33,45 @@ _NO_SAMPLER = (
     "whole strata without weights. "
     'Bootstrap with kind="case", and give a study a source= that draws them.'
 )
+
+_NO_CUMULANTS = (
+    "{} needs expectations over the data sets that might have arisen. Cox's model has none, since "
+    'it leaves the baseline hazard and the censoring open. Use "mean" with "profile" or "lr".'
+)
+
+
+class CoupledMoments(ObservedMoments):
+    """A conditional likelihood is a linear exponential family. So its score is the sufficient
+    statistic less a constant, and each cumulant of that is the slope of the one before.
+    """
+
+    def __init__(self, likelihood: Coupled, phi: Vector, y: Responses) -> None:
+        super().__init__(likelihood, phi, likelihood.curvature(phi, y))
+        self._at = partial(CoupledMoments, likelihood, y=y)
+
+    def score_covariances(self, other: Vector) -> ScoreCovariances:
+        gains = times(self.fisher, self.phi - other)
+        return ScoreCovariances(self.fisher, self.fisher, gains, self.error)
+
+    def third_cumulants(self, root: Matrix) -> Third:
+        q = root.shape[-1]
+        P = np.zeros((*root.shape, q), root.dtype)
+        for r, s in zip(*np.triu_indices(q), strict=True):
+            pair = root[..., r, None] * root[..., None, :, s]
+            trace = self._curvature.trace((pair + transposed(pair)) / 2)
+            P[..., r, s, :] = P[..., s, r, :] = times(transposed(root), trace)
+        return Third(P, 0 * P)
+
+    def bias_sums(self, root: Matrix, third: Third) -> BiasSums:
+        """No derivative past the first is random, which leaves the terms in K4 and K5."""
+        fourth, fifth = self.differences(lambda moments: moments.third_cumulants(root).P, root)
+        k4 = -np.einsum("s...rtt->...rs", fourth)
+        rest = np.einsum("s...rtu,...stu->...r", fourth, third.P) / 3
+        rest -= np.einsum("s...rtt->...r", fifth) / 8
+        return BiasSums(0 * k4, 0 * k4, 0 * k4, 0 * k4, k4, rest)
+
+    def at_points(self, statistic: Callable[[Moments], Array], points: Array) -> Array:
+        return np.stack([statistic(self._at(point)) for point in points])
 
 
 @node
@@ -49,22 +91,26 @@ class CoupledSampler(Sampler):
 
 
 def _coupled(bound: Problem) -> Coupled:
-    return cast(Coupled, bound.likelihood)
+    assert isinstance(bound.likelihood, Coupled)
+    return bound.likelihood
 
 
 def _is_by_group(bound: BoundModel) -> bool:
-    return cast(CoupledLoglik, bound.model.loglik).by_group
+    assert isinstance(bound.model.loglik, CoupledLoglik)
+    return bound.model.loglik.by_group
 
 
 class Partial(Kind):
     takes_observed: ClassVar[bool] = True
     has_distribution: ClassVar[bool] = False
+    higher_order: ClassVar[frozenset[Feature]] = HIGHER_ORDER - {Feature.ROW_CUMULANTS}
 
     def claims(self, model: Model) -> bool:
         return isinstance(model.loglik, CoupledLoglik)
 
     def likelihood(self, parts: Parts) -> tuple[Likelihood, Matrix | None]:
-        loglik = cast(CoupledLoglik, parts.model.loglik)
+        loglik = parts.model.loglik
+        assert isinstance(loglik, CoupledLoglik)
         found = centred_design(parts, Coupled.what)
         coupling = loglik.coupling(found.groups, parts.data.x, found.weights)
         likelihood = Coupled(
@@ -78,8 +124,9 @@ class Partial(Kind):
     def plan(self, bound: BoundModel, key: Key | None, thrift: int) -> Plan:
         raise ExpectationError(_NO_DISTRIBUTION)
 
-    def moments(self, bound: Problem, phi: Vector, y: Responses) -> Moments:
-        return ObservedMoments(bound.likelihood, phi, _coupled(bound).curvature(phi, y))
+    def moments(self, bound: Problem, phi: Vector, y: Responses | None) -> Moments:
+        assert y is not None
+        return CoupledMoments(_coupled(bound), phi, y)
 
     def sampler(self, bound: BoundModel) -> Sampler:
         if not _coupled(bound).coupling.can_draw:
@@ -96,6 +143,8 @@ class Partial(Kind):
         lacking = {Feature.RESIDUAL_BOOTSTRAP: _NO_SAMPLER}
         if not self.can_draw(bound):
             lacking[Feature.PARAMETRIC_BOOTSTRAP] = _NO_SAMPLER
+        if not _coupled(bound).coupling.can_draw:
+            lacking |= dict.fromkeys(HIGHER_ORDER, _NO_CUMULANTS)
         return lacking
 
     def inflated_meat(self, fitted: FittedModel, clusters: Groups | None, moves: Matrix) -> Matrix:

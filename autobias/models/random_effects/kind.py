@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import numpy as np
 
@@ -36,7 +36,8 @@ _LACKS = {
 
 
 def _integrated(bound: Problem) -> Integrated:
-    return cast(Integrated, bound.likelihood)
+    assert isinstance(bound.likelihood, Integrated)
+    return bound.likelihood
 
 
 class RandomEffects(Kind):
@@ -45,6 +46,7 @@ class RandomEffects(Kind):
     # whatever its start.
     restarts: ClassVar[bool] = False
     has_variances: ClassVar[bool] = True
+    higher_order: ClassVar[frozenset[Feature]] = frozenset({Feature.RSTAR, Feature.LAWLEY})
     identification: ClassVar[str] = "A variance also needs clusters of more than one row."
     without_rule: ClassVar[str] = "observed information"
 
@@ -57,7 +59,7 @@ class RandomEffects(Kind):
     def plan(self, bound: BoundModel, key: Key | None, thrift: int) -> Plan:
         return for_clusters(bound, _integrated(bound), key, thrift)
 
-    def moments(self, bound: Problem, phi: Vector, y: Responses) -> Moments:
+    def moments(self, bound: Problem, phi: Vector, y: Responses | None) -> Moments:
         assert bound.expectation is not None
         return ClusterMoments(_integrated(bound), bound.expectation, phi, y)
 

@@ -126,6 +126,11 @@ class Integrated(Grouped):
             return np.ones(len(batch.lane), batch.eta.dtype)
         return self.copies[(batch.lane, batch.cluster) if self.copies.ndim > 1 else batch.cluster]
 
+    def total(self, by_cluster: Float[Array, "clusters ..."]) -> Array:
+        """The sum over one lane's clusters, each as often as it occurs."""
+        copies = np.ones(len(by_cluster), by_cluster.dtype) if self.copies is None else self.copies
+        return np.tensordot(copies, by_cluster, 1)
+
     def responses(self, batch: Batch, y: Responses) -> Array:
         has_lanes = y.ndim > 1 + len(self.response.shape)
         return y[batch.lane[:, None], batch.rows] if has_lanes else y[batch.rows]

@@ -12,9 +12,10 @@ from autobias.core.shapes import Key, Matrix, Responses, Vector
 from autobias.estimation.binding import MANY_PARAMETERS, check_dense, has_design
 from autobias.estimation.bound import BoundModel, Estimation, FittedModel
 from autobias.estimation.influence import RowInfluence, RowTerms
-from autobias.estimation.kind import Kind, Parts, Plan
+from autobias.estimation.kind import HIGHER_ORDER, Feature, Kind, Parts, Plan
 from autobias.estimation.planning import with_exact_rule
 from autobias.estimation.problem import Problem
+from autobias.estimation.simulation_error import heavy_tails
 from autobias.expectation.sampler import Sampler
 from autobias.expectation.shortcuts.finding import find_shortcut
 from autobias.likelihood.cone import WithCovariance
@@ -39,6 +40,8 @@ _ABSORB = (
 
 
 class Rows(Kind):
+    higher_order: ClassVar[frozenset[Feature]] = HIGHER_ORDER
+
     def claims(self, model: Model) -> bool:
         return True
 
@@ -93,10 +96,16 @@ class Rows(Kind):
             bound = bound.with_plan(self._exact(bound, None))
         return monte_carlo(bound, draws, key, thrift)
 
-    def moments(self, bound: Problem, phi: Vector, y: Responses) -> Moments:
+    def moments(self, bound: Problem, phi: Vector, y: Responses | None) -> Moments:
         assert bound.expectation is not None
         settings = bound.order, bound.differentiable
         return RowMoments(bound.likelihood, bound.expectation, phi, *settings)
+
+    def higher_moments(self, bound: Problem, phi: Vector, y: Responses, has_cubes: bool) -> Moments:
+        return bound.cubic_moments(phi) if has_cubes else self.moments(bound, phi, None)
+
+    def heavy_tails(self, bound: BoundModel, phi: Vector, moment: int) -> str | None:
+        return heavy_tails(bound, phi, moment)
 
     def sampler(self, bound: BoundModel) -> Sampler:
         return derived_sampler(bound) if bound.model.sample is None else own_sampler(bound)
@@ -107,7 +116,7 @@ class Rows(Kind):
         expectation = bound.expectation
         if expectation is None or bound.is_random or likelihood.response.shape:
             return bound
-        if bound.traced or not likelihood.is_rowwise or not bound.estimator._takes_shortcut:
+        if bound.traced or not bound.estimator._takes_shortcut:
             return bound
         may_compile = not bound.mapper(count, 1, fits).on_host
         if not may_compile and count * fits * bound.work < _WORTH_A_TABLE:

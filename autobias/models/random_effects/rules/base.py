@@ -1,17 +1,21 @@
 """What a rule for whole clusters gives: the sums of their cumulants."""
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from autobias.core.shapes import Array, Matrix, Responses, Scalar
+from autobias.core.shapes import Array, Matrix, Responses, Samples, Scalar, Tree, Vector
 from autobias.expectation.rule import Rule
 from autobias.likelihood.domain import Domain
-from autobias.models.random_effects.integrals import Batch
+from autobias.models.random_effects.integrals import Batch, Integral, Posterior
 from autobias.models.random_effects.likelihood import Integrated, Known
 
 Cubes = Float[Array, "lanes p p p"]
+
+# The numbers held for one run of outcomes.
+_NUMBERS_AT_ONCE = 2**22
 
 
 class Sums(NamedTuple):
@@ -43,6 +47,89 @@ class ClusterRule(Rule):
     ) -> tuple[Sums, Known | None]:
         """The `sums`, and whatever they show on the way of the data's own likelihood."""
         return self.sums(likelihood, domain, phi), None
+
+    def score_covariances(
+        self, likelihood: Integrated, domain: Domain, phi: Vector, other: Vector
+    ) -> tuple[Matrix, Matrix, Vector]:
+        """F, S and q, as in `ScoreCovariances`, for one lane."""
+        raise NotImplementedError
+
+
+class DataSets(NamedTuple):
+    """Outcomes of every cluster at once, for rows whose frequencies are written out.
+
+    Attributes:
+        log_weights: What to add to an outcome's log-likelihood for its weight in a mean; −∞ for
+            one that is only padding.
+    """
+
+    rows: Integrated
+    y: Samples
+    log_weights: Float[Array, "sets clusters"]
+
+    def at(self, phi: Vector, order: int, summarise: Callable[[Posterior], Tree]) -> Integral:
+        points = np.broadcast_to(phi, (len(self.y), len(phi)))
+        return self.rows.by_cluster(points, self.y, order, summarise, None, self.is_real)
+
+    @property
+    def is_real(self) -> Bool[Array, "sets clusters"]:
+        return (self.log_weights > -np.inf) & (self.rows.members.sizes > 0)
+
+
+class OutcomeRule(ClusterRule):
+    """A rule that is a weighted sum over outcomes, and so gives the mean of anything."""
+
+    def data_sets(self, likelihood: Integrated, domain: Domain, most: int) -> Iterator[DataSets]:
+        """Its outcomes for one lane, up to `most` of each cluster at a time."""
+        raise NotImplementedError
+
+    def _means(
+        self,
+        likelihood: Integrated,
+        domain: Domain,
+        statistic: Callable[[DataSets], tuple[Array, Array]],
+    ) -> Float[Array, "clusters any"]:
+        """Each cluster's mean of a statistic, which comes after the log-likelihood."""
+        count = likelihood.groups.count
+        numbers = max(count * (2 * likelihood.size + 2) ** 2, int(likelihood.members.sizes.sum()))
+        masses = totals = np.zeros(())
+        for sets in self.data_sets(likelihood, domain, _NUMBERS_AT_ONCE // numbers):
+            loglik, values = statistic(sets)
+            weights = np.where(sets.is_real, np.exp(loglik + sets.log_weights), 0)
+            masses = masses + weights.sum(0)
+            totals = totals + np.einsum("sc,sc...->c...", weights, values)
+        return (totals.T / np.where(likelihood.members.sizes > 0, masses, 1)).T
+
+    def score_covariances(
+        self, likelihood: Integrated, domain: Domain, phi: Vector, other: Vector
+    ) -> tuple[Matrix, Matrix, Vector]:
+        def products(sets: DataSets) -> tuple[Array, Array]:
+            here, there = (sets.at(point, 1, Posterior.score) for point in (phi, other))
+            one = np.ones_like(here.loglik)
+            parts = np.dstack([one, here.summary, there.summary, here.loglik - there.loglik])
+            return here.loglik, parts[..., : 1 + p, None] * parts[..., None, :]
+
+        p = len(phi)
+        means = self._means(likelihood, domain, products)
+        # As for rows, centring takes the rule's own error out of u/r.
+        total = likelihood.total(means[:, 1:, 1:] - means[:, 1:, :1] * means[:, :1, 1:])
+        return total[:, :p], total[:, p:-1], total[:, -1]
+
+    def lawley_fourth(
+        self, likelihood: Integrated, domain: Domain, phi: Vector, root: Matrix, df: int
+    ) -> Scalar:
+        """As in `Moments`, for one lane."""
+
+        def among(axes: Matrix, score: Array, hessian: Array) -> Array:
+            g = score @ axes
+            H = axes.T @ hessian @ axes
+            return (H * H).sum((-2, -1)) / 2 - (H.trace(0, -2, -1) + (g * g).sum(-1)) ** 2 / 4
+
+        def excess(sets: DataSets) -> tuple[Array, Array]:
+            found = sets.at(phi, 2, Posterior.score_and_hessian)
+            return found.loglik, among(root, *found.summary) - among(root[:, df:], *found.summary)
+
+        return likelihood.total(self._means(likelihood, domain, excess))
 
 
 def add_by_lane(total: Array, lane: Int[Array, " units"], values: Array) -> None:

@@ -4,6 +4,7 @@ All outcomes share one grid for u. So the kernel is needed only at each value of
 outcome's log-probability given u is a sum of those.
 """
 
+from collections.abc import Iterator
 from dataclasses import field, replace
 from functools import lru_cache, partial
 from math import prod
@@ -13,13 +14,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from autobias.core.arrays import STATIC, node, take
+from autobias.core.arrays import STATIC, float_type, node, take
 from autobias.core.shapes import Array, Responses, Vector
 from autobias.likelihood.domain import Domain
 from autobias.models.random_effects.buckets import Bucket, runs
 from autobias.models.random_effects.integrals import BLOCK_NUMBERS, Batch, settled
 from autobias.models.random_effects.likelihood import Integrated, Known, Members
-from autobias.models.random_effects.rules.base import ClusterRule, Sums
+from autobias.models.random_effects.rules.base import DataSets, OutcomeRule, Sums
 from autobias.models.random_effects.rules.outcomes import (
     Listed,
     add_compiled,
@@ -88,7 +89,7 @@ def _note(known: Known, batch: Batch, seen: Array, listed: Listed, is_served: Ar
 
 
 @node
-class Enumerated(ClusterRule):
+class Enumerated(OutcomeRule):
     """It sets out from the grid of this `level`, and refines that where a cluster needs it."""
 
     outcomes: int = field(metadata=STATIC)
@@ -119,6 +120,22 @@ class Enumerated(ClusterRule):
         known = likelihood.nothing_known(phi)
         return self._sums(likelihood, domain, phi, y, known)[0], known
 
+    def data_sets(self, likelihood: Integrated, domain: Domain, most: int) -> Iterator[DataSets]:
+        """An outcome's number has a digit for each member, in the base of its count of values."""
+        rows, pick = likelihood.written_out()
+        domain = domain.rows(pick)
+        bases = count_values(domain).astype(int)
+        place_values = np.ones_like(bases)
+        outcomes = np.ones(rows.groups.count, int)
+        for _, members, present in rows.members.buckets:
+            products = np.where(present, bases[members], 1).cumprod(1)
+            place_values[members[present]] = (products // bases[members])[present]
+            outcomes[rows.groups.index[members[:, 0]]] = products[:, -1]
+        for run in runs(outcomes.max(), most):
+            numbers = np.arange(outcomes.max())[run, None]
+            y = domain.lower + (numbers // place_values % bases).astype(float_type())
+            yield DataSets(rows, y, np.where(numbers < outcomes, 0, -np.inf).astype(y.dtype))
+
     def for_long_run(self, likelihood: Integrated, domain: Domain, clusters: int) -> Self:
         """The rule for evaluating so many clusters in all."""
         kinds = len(_kinds(likelihood.members, count_values(domain).astype(int).tobytes()))
@@ -129,7 +146,7 @@ class Enumerated(ClusterRule):
         likelihood: Integrated,
         domain: Domain,
         phi: Array,
-        data: Responses = None,
+        data: Responses | None = None,
         known: Known | None = None,
     ) -> tuple[Sums, list[int]]:
         """And the level that served each unit. What is `known` of the `data` is filled in."""
@@ -143,7 +160,7 @@ class Enumerated(ClusterRule):
                 counts = likelihood.counts(batch)
                 wanted = np.where(counts > 0, self.level, np.inf)
                 seen = None
-                if known is not None:
+                if data is not None:
                     seen = _outcomes(likelihood.responses(batch, data) == y, has)
                 while (level := wanted.min()) < np.inf:
                     own = np.flatnonzero(wanted == level)

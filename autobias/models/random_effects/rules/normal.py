@@ -10,15 +10,16 @@ W = Σ⁻¹, B_t = WΣ_t and C_t = B_t W, where subscripts are derivatives:
 Each matrix is diagonal plus low rank, so the cost is linear in the cluster's size.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from autobias.core.arrays import by_precision, float_type, node, quietly, take
-from autobias.core.shapes import Array, Vector
+from autobias.core.shapes import Array, Matrix, Vector
 from autobias.likelihood.domain import Domain
 from autobias.models.random_effects.integrals import Batch
 from autobias.models.random_effects.likelihood import Integrated
@@ -29,6 +30,7 @@ from autobias.models.random_effects.rules.base import (
     add_by_lane,
     add_products,
 )
+from autobias.numerics.blocks import add
 from autobias.tracing.flattening import trace
 from autobias.tracing.kernel import Kernel
 
@@ -92,6 +94,22 @@ class Normal(ClusterRule):
                 np.maximum.at(sums.error, batch.lane, _mismatch(likelihood, batch, law[0]))
         return sums
 
+    def score_covariances(
+        self, likelihood: Integrated, domain: Domain, phi: Vector, other: Vector
+    ) -> tuple[Matrix, Matrix, Vector]:
+        k, _, p = likelihood.design.shape
+        parts = []
+        for bucket in likelihood.members.buckets:
+            numbers = bucket.rows.shape[1] * max(p * p, 2 * k**3)
+            both = (likelihood.batches(point[None], [bucket], numbers) for point in (phi, other))
+            for pair in zip(*both, strict=True):
+                here, there = (self.law(b.eta.swapaxes(0, 1), b.covariates, 1) for b in pair)
+                batch = pair[0]
+                counts = likelihood.counts(batch)
+                fisher = _covariances(batch, counts, here, here)[0]
+                parts.append((fisher, *_covariances(batch, counts, here, there)))
+        return reduce(add, parts)
+
 
 def _mismatch(likelihood: Integrated, batch: Batch, law: Array) -> Float[Array, " units"]:
     """How far each unit's log-densities are from the normal ones, but for a constant."""
@@ -107,26 +125,87 @@ def _mismatch(likelihood: Integrated, batch: Batch, law: Array) -> Float[Array, 
     return np.nan_to_num(np.ptp(gaps, -1) - rounding, nan=np.inf).max(1)
 
 
-def _add(sums: Sums, batch: Batch, counts: Array, law: Array, first: Array, second: Array) -> None:
-    # Each row is divided by its standard deviation, so that D is the identity.
+class _Gaussian(NamedTuple):
+    """Some clusters' laws, with each row divided by a standard deviation.
+
+    Attributes:
+        slopes: Those of each row's (a, d, *z) in the parameters.
+        varying: The parameters that move Σ, which are the t of `sigma`, `b` and `c`.
+        sigma: Σ_t.
+    """
+
+    z: Float[Array, "units members q"]
+    slopes: Float[Array, "units p members law"]
+    varying: Int[Array, " t"]
+    w: _Matrix
+    sigma: _Matrix
+    b: _Matrix
+    c: _Matrix
+
+    @property
+    def mean(self) -> Float[Array, "units members p"]:
+        """μ_r."""
+        return self.slopes[..., 0].swapaxes(1, 2)
+
+
+def _scale(batch: Batch, law: Array) -> Array:
+    """What divides each row by its own standard deviation, so that D is the identity."""
     scale = np.broadcast_to(batch.present * law[1] ** -0.5, law.shape).copy()
     scale[1] **= 2
+    return scale
+
+
+def _gaussian(batch: Batch, law: Array, first: Array) -> _Gaussian:
+    """In the units of `_scale`, where W = I − Z(I + ZᵀZ)⁻¹Zᵀ by Woodbury's identity."""
+    scale = _scale(batch, law)
     z = np.moveaxis(law[2:] * scale[2:], 0, -1)
-    second = second * scale
     slopes = np.einsum("uapm,ajum->upmj", batch.columns, first * scale)
     is_varying = slopes[..., 1:].any((0, 2, 3))
     varying = np.flatnonzero(is_varying) if is_varying.any() else np.zeros(1, int)
-    mean = slopes[..., 0].swapaxes(1, 2)
     d_t = slopes[:, varying, :, 1:2]
     z_t = slopes[:, varying, :, 2:]
     gram = np.eye(z.shape[-1], dtype=z.dtype) + z.swapaxes(1, 2) @ z
     is_sound = np.isfinite(gram).all((1, 2), keepdims=True)
     wz = z @ np.linalg.inv(np.where(is_sound, gram, np.eye(z.shape[-1], dtype=z.dtype)))
     w = _Matrix(np.ones_like(z[:, None, :, :1]), -wz[:, None], z[:, None])
+    sigma = _Matrix(d_t, _beside(z[:, None], z_t), _beside(z_t, z[:, None]))
     b = _Matrix(
         d_t, _beside(wz[:, None], w.apply(z_t)), _beside(z_t - d_t * z[:, None], z[:, None])
     )
-    c = b.times(w)
+    return _Gaussian(z, slopes, varying, w, sigma, b, b.times(w))
+
+
+def _covariances(
+    batch: Batch, counts: Array, here: list[Array], there: list[Array]
+) -> tuple[Matrix, Vector]:
+    """S and q, for laws and their slopes `here` at θ̂ and `there` at θ̃. With δ = μ̂ − μ̃,
+
+    S_rs = μ̂_rᵀ(W̃μ̃_s + C̃_sδ) + ½ tr(Σ̂_r C̃_s)        q_r = μ̂_rᵀW̃δ + ½ tr{Σ̂_r(W̃ − Ŵ)}
+    """
+    fit = _gaussian(batch, *here)
+    other = _gaussian(batch, *there)
+    # From the units of the fit to those of the other point.
+    ratio = (here[0][1] / there[0][1])[..., None] ** 0.5
+    mean = fit.mean * ratio * counts[:, None, None]
+    diagonal, left, right = fit.sigma
+    sigma = _Matrix(diagonal * ratio[:, None] ** 2, left * ratio[:, None], right * ratio[:, None])
+    gap = ((here[0][0] - there[0][0]) * _scale(batch, there[0])[0])[:, None, :, None]
+    across = np.einsum("umr,ums->rs", mean, other.w.apply(other.mean[:, None])[:, 0])
+    across[:, other.varying] += np.einsum("umr,usm->rs", mean, other.c.apply(gap)[..., 0])
+    traces = _trace(take(sigma, np.s_[:, :, None]), take(other.c, np.s_[:, None]))
+    across[np.ix_(fit.varying, other.varying)] += np.tensordot(counts, traces, 1) / 2
+    gains = np.einsum("umr,um->r", mean, other.w.apply(gap)[:, 0, :, 0])
+    gains[fit.varying] += counts @ (_trace(sigma, other.w) - _trace(fit.sigma, fit.w)) / 2
+    return across, gains
+
+
+def _add(sums: Sums, batch: Batch, counts: Array, law: Array, first: Array, second: Array) -> None:
+    """Add some clusters' F, P and P + Q, by the formulas above."""
+    gaussian = _gaussian(batch, law, first)
+    z, slopes, varying, w, _, b, c = gaussian
+    mean = gaussian.mean
+    z_t = slopes[:, varying, :, 2:]
+    second = second * _scale(batch, law)
     w_mean = w.apply(mean[:, None])[:, 0]
     weight = counts[:, None, None]
     p = mean.shape[-1]

@@ -1,5 +1,6 @@
 """Draws clusters, and takes expectations from such draws where no exact rule serves."""
 
+from collections.abc import Iterator
 from dataclasses import field, replace
 from functools import lru_cache, partial
 from typing import Any, ClassVar, NamedTuple, cast
@@ -10,7 +11,7 @@ from jaxtyping import Float
 
 from autobias.core import random
 from autobias.core.arrays import STATIC, by_precision, float_type, node, take
-from autobias.core.shapes import Array, Keys, Samples, Vector
+from autobias.core.shapes import Array, Keys, Responses, Samples, Vector
 from autobias.expectation import locate
 from autobias.expectation.monte_carlo import Simulation
 from autobias.expectation.sampler import Inversion, OwnSampler, Sampler, density_table, hump_table
@@ -19,7 +20,7 @@ from autobias.likelihood.likelihood import Likelihood
 from autobias.models.random_effects.buckets import runs
 from autobias.models.random_effects.integrals import Posterior
 from autobias.models.random_effects.likelihood import Integrated
-from autobias.models.random_effects.rules.base import ClusterRule, Sums, add_products
+from autobias.models.random_effects.rules.base import DataSets, OutcomeRule, Sums, add_products
 from autobias.numerics.blocks import these_rows
 from autobias.numerics.linalg import invert
 from autobias.numerics.retry import Remedy, retry
@@ -160,7 +161,7 @@ def _drawn(place: _Place) -> tuple[Samples, Float[Array, "draws clusters"]]:
 
 
 @node
-class Simulated(ClusterRule, Simulation):
+class Simulated(OutcomeRule, Simulation):
     """`draws` outcomes of each cluster, reweighted as the parameters move.
 
     With `by_squares`, F is replaced by −E[SSᵀ + H], which a sound sampler makes zero.
@@ -177,26 +178,35 @@ class Simulated(ClusterRule, Simulation):
     def describe(self) -> str:
         return f"Monte Carlo, {self.draws:,} draws of each cluster"
 
-    def anchor(self, *_: Any) -> None:
+    def anchor(
+        self, likelihood: Likelihood, domain: Domain | None, phi: Vector, hint: Responses | None
+    ) -> None:
         return None
+
+    def _draws(self, likelihood: Integrated, domain: Domain) -> DataSets:
+        """Those of one lane, weighted by one over their density where they were drawn."""
+        rows, pick = likelihood.written_out()
+        sampler = replace(self.sampler, domain=domain and domain.rows(pick))
+        key = np.asarray(self.key)
+        identity = likelihood.members, key.tobytes(), self.centre.tobytes(), self.draws
+        keys = random.split(key, self.draws)
+        y, loglik = _drawn(_Place(identity, (sampler, rows, self.centre, keys)))
+        return DataSets(rows, y, -loglik)
+
+    def data_sets(self, likelihood: Integrated, domain: Domain, most: int) -> Iterator[DataSets]:
+        rows, y, log_weights = self._draws(likelihood, domain)
+        return (DataSets(rows, y[run], log_weights[run]) for run in runs(len(y), most))
 
     def sums(self, likelihood: Integrated, domain: Domain, phi: Float[Array, "lanes p"]) -> Sums:
         sums = Sums.none(phi)
-        whole, pick = likelihood.written_out()
-        sampler = replace(self.sampler, domain=domain and domain.rows(pick))
-        keys = np.asarray(self.key)
-        keys, centres = (np.broadcast_to(a, (len(phi), a.shape[-1])) for a in (keys, self.centre))
-        for lane, (key, centre) in enumerate(zip(keys, centres, strict=True)):
-            rows = whole.of_lanes(lane)
+        for lane in range(len(phi)):
+            rule, clusters = take((self, likelihood), lane)
+            rows, y, log_weights = rule._draws(clusters, domain)
             squares = np.zeros_like(sums.fisher[:1])
-            identity = likelihood.members, key.tobytes(), centre.tobytes(), self.draws
-            y, before = _drawn(
-                _Place(identity, (sampler, rows, centre, random.split(key, self.draws)))
-            )
             own = take(sums, slice(lane, lane + 1))
             at = np.broadcast_to(phi[lane], (len(y), rows.size))
             for batch, found in rows.integrals(at, y, 2, Posterior.score_and_hessian, _ROUGH):
-                weight = np.exp(found.loglik - before[batch.lane, batch.cluster])
+                weight = np.exp(found.loglik + log_weights[batch.lane, batch.cluster])
                 weight = weight * rows.counts(batch) / self.draws
                 first = 0 * batch.lane
                 score, hessian = (part[:, None] for part in found.summary)
