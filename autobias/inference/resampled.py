@@ -66,7 +66,9 @@ def nested_bootstrap(
 
     bound, y = scheme.written_out(replace(bound, controls=replicate_controls()), y)
     keys = random.split(random.fold_in(key, random.Stream.NESTED_BOOTSTRAP), len(samples))
-    solutions, scores = resampled(refit, scheme, bound, y, found.phi, keys, estimator.fits)
+    solutions, scores = resampled(
+        refit, scheme, bound, y, found.phi, keys, estimator.fits, estimator
+    )
     return Refits(solutions, scores @ transposed(score_to_estimate(bound, estimator, y, found)))
 
 

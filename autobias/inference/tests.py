@@ -13,7 +13,6 @@ from autobias.core.shapes import Array, Count, Flag, Key, Responses, Scalar, Vec
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
-from autobias.estimation.kind import Feature
 from autobias.estimation.planning import with_sampler
 from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import Scheme, make_scheme, resampled
@@ -84,7 +83,6 @@ def check_method(test: str, target: Target, alternative: str = "two-sided") -> N
 
 def null_scheme(bound: BoundModel) -> Scheme:
     """How a Bartlett factor's samples are drawn."""
-    bound.require(Feature.NESTED_DRAWS, "A bootstrap Bartlett factor")
     return make_scheme(bound, "parametric")
 
 
@@ -124,7 +122,7 @@ def _by_bartlett(shared: tuple, y: Responses, found: Solution, key: Key) -> Arra
 
     bound, y = scheme.written_out(replace(bound, controls=replicate_controls()), y)
     keys = random.split(random.fold_in(key, random.Stream.BARTLETT), len(samples))
-    ratios = resampled(under_null, scheme, bound, y, null.phi, keys)
+    ratios = resampled(under_null, scheme, bound, y, null.phi, keys, fitted_by=estimator)
     lost = xp.isnan(ratios).sum(-1)
     factor = xp.nansum(ratios, -1) / (len(samples) - lost) / len(target.shift)
     statistic = xp.where(2 * lost < len(samples), ratio / factor, np.nan)

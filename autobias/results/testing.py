@@ -37,6 +37,10 @@ _IMMODERATE = (
     f"Lawley's factor is outside {adjusted.MODERATE[0]:g} to {adjusted.MODERATE[1]:g} here, so its "
     'expansion is in doubt. Compare the result with that of "rstar" or "bartlett".'
 )
+_SHIFTED = (
+    "So large a Bartlett factor means that the ratio's root is biased, as with many absorbed "
+    'effects. No factor makes it chi-squared then, and the p-value is not reliable. Use "rstar".'
+)
 _AT_THE_EDGE = (
     "The hypothesis is on the edge of the parameter space, so this p-value is too large. For a "
     "single variance the one-sided test gives the right one, which is half as large."
@@ -82,6 +86,9 @@ def run_test(
         if lost := int(found.lost[0]):
             notes.append(f"{lost:,} of them could not be fitted and were left out of the factor.")
             warn(" ".join(notes[-2:]))
+        if found.factor[0] > adjusted.USABLE[1]:
+            notes.append(_SHIFTED)
+            warn(_SHIFTED)
     error = 0.0
     if method in adjusted.KINDS:
         assert isinstance(case, Cases)

@@ -14,6 +14,7 @@ from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator, within_bounds
 from autobias.estimation.estimators.refitting import Refitting
+from autobias.estimation.kind import Feature
 from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import (
     count_refits,
@@ -54,6 +55,7 @@ class Indirect(Refitting):
         return 5 * self.replicates * self.base.fits
 
     def prepare(self, setup: BoundModel) -> Estimator:
+        setup.require(Feature.REFITTING, f"method={self.name!r}")
         return replace(
             self, _scheme=make_scheme(setup, "parametric"), base=self.base.prepare(setup)
         )

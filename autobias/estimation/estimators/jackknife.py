@@ -62,6 +62,7 @@ class Jackknife(Refitting):
         return self._units * (1 if self.order == 1 else (self._units + 3) // 2) * self.base.fits
 
     def prepare(self, setup: BoundModel) -> Estimator:
+        setup.require(Feature.REFITTING, f"method={self.name!r}")
         setup.require(Feature.INDEPENDENT_UNITS, "The jackknife")
         groups = self.groups
         if groups is None and setup.likelihood.units is not None:

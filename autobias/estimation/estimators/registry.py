@@ -18,7 +18,6 @@ from autobias.estimation.estimators.mean import Mean
 from autobias.estimation.estimators.median import Median, Mixed
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.estimators.refitting import Refitting
-from autobias.estimation.kind import Feature
 
 _KINDS: tuple[Any, ...] = (
     ML,
@@ -81,8 +80,6 @@ def own_clusters(method: Any) -> Any:
 def prepared(method: Any, bound: BoundModel) -> Estimator:
     """The estimator for `method`, checked against the model and ready to solve."""
     estimator = as_estimator(method)
-    if isinstance(estimator, Refitting):
-        bound.require(Feature.REFITTING, f"method={estimator.name!r}")
     estimator = estimator.prepare(bound)
     if bound.likelihood.is_score and not estimator.takes_equations:
         raise AutobiasError(
