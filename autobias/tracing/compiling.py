@@ -1,38 +1,65 @@
 """Compiles with options that suit many small fits, and keeps a bounded stock of the code."""
 
 import inspect
+import re
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext
-from functools import cache, wraps
+from functools import wraps
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jaxlib
 import numpy as np
 
 from autobias.core import devices
 from autobias.core.arrays import under_transformation
 
-Options = tuple[tuple[str, Any], ...]
+Options = dict[str, str | int | bool]
+
+# An option that XLA lacks fails every compilation, and even a patch release may drop one. So each
+# of these is given only up to the last jaxlib that is known to have it. The rest are years old.
+_LAST_RELEASE_WITH = {
+    "xla_cpu_use_fusion_emitters": (0, 11, 0),
+    "xla_cpu_experimental_ynn_fusion_type": (0, 12, 2),
+}
+
+
+def _available(options: Options, version: str = jaxlib.__version__) -> Options:
+    release = tuple(map(int, re.findall(r"\d+", version)[:3]))
+    return {
+        name: value
+        for name, value in options.items()
+        if release <= _LAST_RELEASE_WITH.get(name, release)
+    }
+
 
 # Library calls for small reductions cost more than the work. Vectors keep XLA's own width: at 512
 # bits its arctangent gives wrong values, or crashes.
-_FOR_LARGE_ARRAYS = (
-    ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
-    # XLA's defaults, stated so that inner loops stay quick whatever XLA_FLAGS say.
-    ("xla_backend_optimization_level", 3),
-    ("xla_cpu_use_fusion_emitters", True),
+_FOR_LARGE_ARRAYS = _available(
+    {
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        # XLA's defaults, stated so that inner loops stay quick whatever XLA_FLAGS say.
+        "xla_backend_optimization_level": 3,
+        "xla_cpu_use_fusion_emitters": True,
+    }
 )
 # On small arrays, sharing a loop among threads costs more than the work too. Moved reshapes hide
 # from XLA that two derivatives take the same exponential.
-TUNED = (*_FOR_LARGE_ARRAYS, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,reshape-mover"))
+TUNED = _FOR_LARGE_ARRAYS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,reshape-mover"}
 # These compile in a third of the time, which is what counts when the work is small.
-UNOPTIMISED = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
-HASTY = (*TUNED, *UNOPTIMISED)
+UNOPTIMISED = _available(
+    {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+)
+HASTY = TUNED | UNOPTIMISED
+# Work is small up to these numbers in any array and along any axis, and large from the last.
+_SMALL_SIZE = 2**16
+_SMALL_LENGTH = 512
+_LARGE_SIZE = 2**19
 # Writing and timing variants of each thin matrix product takes longer than any of them saves.
-_ON_ACCELERATORS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+_ON_ACCELERATORS: Options = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 # Compiled code takes memory maps, and XLA crashes the process when Linux's 65,530 run out. Half are
 # left to the user's own code. A kernel and a whole program are each counted at their largest.
@@ -48,18 +75,6 @@ class _Entry(NamedTuple):
 
 _kept: OrderedDict[Hashable, _Entry] = OrderedDict()
 _lock = threading.RLock()
-
-
-@cache
-def known(options: Options) -> dict[str, Any]:
-    """Those of the options that this release of XLA knows."""
-    try:
-        with devices.as_default(devices.first_processor()):
-            jax.jit(lambda: None).lower().compile(compiler_options=dict(options))
-    except jax.errors.JaxRuntimeError:
-        each = [known((option,)) for option in options] if len(options) > 1 else []
-        return {name: value for found in each for name, value in found.items()}
-    return dict(options)
 
 
 def kept(key: Hashable, make: Callable[[], Any], maps: int) -> Any:
@@ -88,9 +103,9 @@ def forget() -> None:
 def _options_for(leaves: list[Any]) -> Options:
     arrays = [leaf for leaf in leaves if getattr(leaf, "ndim", 0)]
     largest = max((array.size for array in arrays), default=0)
-    if largest <= 2**16 and all(max(array.shape) <= 512 for array in arrays):
+    if largest <= _SMALL_SIZE and all(max(array.shape) <= _SMALL_LENGTH for array in arrays):
         return HASTY
-    return TUNED if largest < 2**19 else _FOR_LARGE_ARRAYS
+    return TUNED if largest < _LARGE_SIZE else _FOR_LARGE_ARRAYS
 
 
 def compiled(
@@ -119,14 +134,14 @@ def compiled(
         statics = tuple(None if eqx.is_array_like(leaf) else leaf for leaf in leaves)
         leaves = [leaf for leaf, static in zip(leaves, statics, strict=True) if static is None]
         target = None if under_transformation(leaves) else device or devices.host()
+        options: Options = {}
         if target is None:
-            options = {}
             room = devices.room() or devices.capacity(devices.defaults()[0])
         elif (room := devices.capacity(target)) is not None:
             options = _ON_ACCELERATORS
             leaves = [devices.send(leaf, target) for leaf in leaves]
         else:
-            options = known(_options_for(leaves) if tuned is None else TUNED if tuned else HASTY)
+            options = _options_for(leaves) if tuned is None else TUNED if tuned else HASTY
 
         def flat(*arrays: Any) -> Any:
             rest = iter(arrays)
@@ -137,7 +152,7 @@ def compiled(
 
         flat.__name__ = getattr(function, "__name__", "function")
         kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-        key: Any = function, room, structure, statics, (*named.items(), *options.items()), kinds
+        key = function, room, structure, statics, (*named.items(), *options.items()), kinds
         run = kept(key, lambda: jax.jit(flat, compiler_options=options or None), _PROGRAM_MAPS)
         with nullcontext() if target is None else devices.as_default(target):
             return run(*leaves)

@@ -287,5 +287,5 @@ class Kernel:
             lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=place),
             (self.function.constants, np.True_, *block),
         )
-        options = compiling.known(compiling.TUNED if self.tuned else compiling.HASTY)
+        options = compiling.TUNED if self.tuned else compiling.HASTY
         return jax.jit(on_block).lower(*examples).compile(options)

@@ -27,7 +27,6 @@ def loglik(rate, y):
 def compiles(function=loglik, expected=3 / 5):
     """Whether a fit has to compile, in a process that holds no code. Its value is checked."""
     compiling._kept.clear()
-    compiling.known(compiling.TUNED)
     with compilations() as compiled:
         # From so near, no step is damped, and the likelihood's is the only kernel.
         fit = ab.fit(function, Y, init=0.4, method="ml")

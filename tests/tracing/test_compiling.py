@@ -138,3 +138,17 @@ def test_old_code_is_freed_and_other_caches_are_kept(monkeypatch):
     assert not compiled
     # A fit whose code has gone gets it again.
     assert first.test({"theta": 0.0}, "score").statistic > 0
+
+
+@pytest.mark.quick
+def test_this_release_of_xla_has_the_options_stated_for_it():
+    for options in (compiling.TUNED, compiling.HASTY):
+        assert jax.jit(lambda x: x + 1, compiler_options=options)(1.0) == 2
+
+
+@pytest.mark.parametrize(
+    ("version", "count"), [("0.10.0", 3), ("0.11.1", 2), ("0.12.2", 2), ("0.12.3.dev20270101", 1)]
+)
+def test_a_release_newer_than_those_tested_gets_only_stable_options(version, count):
+    options = dict.fromkeys([*compiling._LAST_RELEASE_WITH, "xla_backend_optimization_level"], 0)
+    assert len(compiling._available(options, version)) == count
