@@ -29,9 +29,9 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     atexit.register(shutil.rmtree, os.environ["AUTOBIAS_CACHE"], ignore_errors=True)
     # The library sets its own options. These are for what the tests jit, and for eager calls.
     if "AUTOBIAS_TEST_OPTIMISED" not in os.environ:
-        from autobias.tracing.compiling import UNOPTIMISED, known
+        from autobias.tracing.compiling import UNOPTIMISED
 
-        add_xla_flags(known(UNOPTIMISED))
+        add_xla_flags(UNOPTIMISED)
 else:
     # Each worker has one core, so threads for compiling and for BLAS only get in the way.
     add_xla_flags({"xla_cpu_parallel_codegen_split_count": 1})
