@@ -22,11 +22,10 @@ from autobias.numerics.counting import Groups, binned
 
 # Units × rows × columns, where the likelihood is evaluated again without each unit.
 MOST_DELETION_WORK = 10**9
-
-
-def _least_remainder() -> float:
-    """One less a leverage, below which a unit alone informs some parameter."""
-    return by_precision(1e-8, 1e-4)
+# Pairs are for float64 and float32. One less a leverage, below which a unit alone informs some
+# parameter; and an effect's information, below which it has none.
+_LEAST_REMAINDER = 1e-8, 1e-4
+NO_INFORMATION = 1e-250, 1e-30
 
 
 class GroupEffects(NamedTuple):
@@ -73,7 +72,7 @@ class _Within(NamedTuple):
     variances: Float[Array, "groups r r"]
 
 
-def _by_group(index: Int[Array, " rows"], values: Float[Array, "*own rows"], count: int) -> Array:
+def _by_group(index: Int[Array, " rows"], values: Float[Array, "*shape rows"], count: int) -> Array:
     return np.moveaxis(binned(index, values, count), -1, 0)
 
 
@@ -97,7 +96,7 @@ def _within(rows: RowTerms, information: RowMatrices) -> _Within:
     mixed = np.einsum("arn,abn->brn", loading, weighted)
     sizes = _by_group(groups.index, np.einsum("brn,bsn->rsn", mixed, loading), groups.count)
     sizes = sizes + precision * np.eye(loading.shape[1])
-    variances = _inverse_where(np.trace(sizes, 0, 1, 2) > by_precision(1e-250, 1e-30), sizes)
+    variances = _inverse_where(np.trace(sizes, 0, 1, 2) > by_precision(*NO_INFORMATION), sizes)
     crossed = _by_group(groups.index, np.einsum("brn,bnq->rqn", mixed, jacobian), groups.count)
     slopes = variances @ crossed
     columns = jacobian - np.einsum("arn,nrq->anq", loading, slopes[groups.index])
@@ -120,12 +119,14 @@ class RowInfluence:
         self._size = moves.shape[1]
         # The variance of a row's predictors: the part from φ, and that from its group's effects.
         spread = self._within.design.spread(self._inverse)
-        self._shared = np.broadcast_to(spread, rows.information.shape)
-        self._own = np.zeros((1, 1, 1))
+        self._from_common = np.broadcast_to(spread, rows.information.shape)
+        self._from_effects = np.zeros((1, 1, 1))
         if rows.effects is not None:
             groups, loading, precision = rows.effects
             variances = self._within.variances
-            self._own = np.einsum("arn,nrs,bsn->abn", loading, variances[groups.index], loading)
+            self._from_effects = np.einsum(
+                "arn,nrs,bsn->abn", loading, variances[groups.index], loading
+            )
             if not precision:
                 self._size += np.count_nonzero(variances.diagonal(0, 1, 2))
         # A row that stands for less than one observation can lose no more than it has.
@@ -134,7 +135,7 @@ class RowInfluence:
     @property
     def leverages(self) -> ByRow:
         """Each row's share of the information, with all its observations."""
-        spread = self._shared + self._own
+        spread = self._from_common + self._from_effects
         return (self._rows.information * spread).sum((0, 1)) * self._rows.weights
 
     @quietly
@@ -145,7 +146,7 @@ class RowInfluence:
 
     def cooks_distances(self) -> ByRow:
         """The squared step without one observation, in standard errors, for each parameter."""
-        spread = self._shared + self._own
+        spread = self._from_common + self._from_effects
         inflated = self._inflated_by(spread)
         return np.einsum("an,abn,bn->n", inflated, spread, inflated) / max(self._size, 1)
 
@@ -155,8 +156,10 @@ class RowInfluence:
         An effect that only the unit informs is left out along with it.
         """
         if clusters is None:
-            is_alone = (self._lost * self._own).sum((0, 1)) > 1 - _least_remainder()
-            inflated = self._inflated_by(self._shared + self._own * ~is_alone)
+            is_alone = (self._lost * self._from_effects).sum((0, 1)) > 1 - by_precision(
+                *_LEAST_REMAINDER
+            )
+            inflated = self._inflated_by(self._from_common + self._from_effects * ~is_alone)
         else:
             # F(F − Fᵢ)⁻¹s = s + Fᵢ · step, and Fᵢ is a sum over the cluster's rows.
             shifts = np.empty(self._rows.slopes.shape)
@@ -165,7 +168,7 @@ class RowInfluence:
             for rows in np.split(order, np.cumsum(np.bincount(clusters.index))[:-1]):
                 shifts[:, rows] = self._step_without(rows, jacobian[:, rows])
             inflated = self._rows.slopes + (self._rows.information * shifts).sum(1)
-        _require_others(np.isnan(inflated).any(axis=0), clusters)
+        _require_others(np.isnan(inflated).sum(axis=0) > 0, clusters)
         return inflated
 
     def _step_without(self, rows: Int[Array, " rows"], jacobian: Array) -> Predictors:
@@ -186,7 +189,7 @@ class RowInfluence:
         groups, loading, _ = self._rows.effects
         loading = loading[..., rows]
         touched, index = np.unique(groups.index[rows], return_inverse=True)
-        own_scores, border, own_lost = (
+        effect_scores, border, effect_losses = (
             _by_group(index, part, len(touched))
             for part in (
                 np.einsum("arn,an->rn", loading, slopes)[:, None],
@@ -194,14 +197,14 @@ class RowInfluence:
                 np.einsum("arn,abn,bsn->rsn", loading, information, loading),
             )
         )
-        left = self._within.sizes[touched] - own_lost
+        left = self._within.sizes[touched] - effect_losses
         shares = np.einsum("grs,gsr->g", self._within.variances[touched], left)
-        inverse = _inverse_where(shares > _least_remainder(), left)
-        score = score + np.tensordot(border, inverse @ own_scores, ((0, 1), (0, 1)))[:, 0]
+        inverse = _inverse_where(shares > by_precision(*_LEAST_REMAINDER), left)
+        score = score + np.tensordot(border, inverse @ effect_scores, ((0, 1), (0, 1)))[:, 0]
         lost = lost + np.tensordot(border, inverse @ border, ((0, 1), (0, 1)))
         common = step(score, lost)
-        own = (inverse @ (own_scores + border @ common[:, None]))[index, :, 0]
-        return jacobian @ common + np.einsum("arn,nr->an", loading, own)
+        of_effects = (inverse @ (effect_scores + border @ common[:, None]))[index, :, 0]
+        return jacobian @ common + np.einsum("arn,nr->an", loading, of_effects)
 
     def meat(self, clusters: Groups | None) -> Matrix:
         """The sum of squares of the units' inflated scores, with any effects profiled out."""
@@ -234,7 +237,7 @@ class Losses(NamedTuple):
         """The sum of squares of the inflated scores. The units are these `clusters`, or rows."""
         rest = np.eye(len(total)) - self.informations @ _inverse_along(moves, total)
         inflated = _solved(rest, self.scores)
-        is_alone = np.isnan(inflated).any(axis=1)
+        is_alone = np.isnan(inflated).sum(axis=1) > 0
         _require_others(is_alone if clusters is None else is_alone[clusters.index], clusters)
         return inflated.T * self.copies @ inflated
 
@@ -276,7 +279,7 @@ def _solved(rest: Matrix, scores: Vector) -> Vector:
     """rest⁻¹ scores, or NaN where `rest`, which is one less a leverage, is singular."""
     size = rest.shape[-1]
     least = np.abs(rest[..., 0] if size == 1 else np.linalg.eigvals(rest)).min(axis=-1)
-    sound = (least > _least_remainder())[..., None]
+    sound = (least > by_precision(*_LEAST_REMAINDER))[..., None]
     safe = np.where(sound[..., None], rest, np.eye(size))
     return np.where(sound, np.linalg.solve(safe, scores[..., None])[..., 0], np.nan)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import field, replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,9 @@ from autobias.likelihood.calling import flat_shape, trace_with_covariates, with_
 from autobias.numerics.blocks import these_rows
 from autobias.numerics.counting import Groups, count_below, tally
 from autobias.tracing.kernel import Kernel
+
+# A user's maps from a response to its residual, and back.
+ResidualMaps = tuple[Callable[..., Tree], Callable[..., Tree]]
 
 # Frequencies are written out as rows, up to this many.
 MOST_ROWS = 10_000_000
@@ -179,7 +182,7 @@ class UserResiduals(Scheme):
         return self.to_response.at(theta, [drawn, *x]), None
 
 
-def _row_kernel(function: Callable[..., Any], bound: BoundModel, name: str) -> Kernel:
+def _row_kernel(function: Callable[..., Tree], bound: BoundModel, name: str) -> Kernel:
     def flat(theta: Theta, value: Array, row: Tree) -> Array:
         result = with_covariates(function, bound.layout.unflatten(theta), value, x=row)
         return jnp.asarray(result, float_type()).reshape(value.shape)
@@ -192,7 +195,9 @@ def _row_kernel(function: Callable[..., Any], bound: BoundModel, name: str) -> K
     )
 
 
-def make_scheme(bound: BoundModel, kind: str, residual: Any = None, clusters: Any = None) -> Scheme:
+def make_scheme(
+    bound: BoundModel, kind: str, residual: ResidualMaps | None = None, clusters: Tree = None
+) -> Scheme:
     """The scheme that a bootstrap's arguments ask for."""
     if kind not in ("parametric", "case", "residual"):
         raise unknown("kind of bootstrap", kind, ["parametric", "case", "residual"])

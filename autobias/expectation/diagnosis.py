@@ -19,6 +19,15 @@ OTHER_ROUTES = (
 
 # Errors up to these sizes get a warning and a result; larger ones are refused.
 _TOLERABLE, _TOLERABLE_FROM_ROUNDING = 1e-4, 0.5
+# The rest only choose the words. An error below the first is no cause worth naming.
+_SLIGHT = 1e-3
+# In logarithms: the largest constant that may have been dropped, the most mass above 1 that
+# rounding explains, and the least mass beside a bound that matters.
+_LARGEST_CONSTANT = 10
+_EXCESS_MASS = 1e-2
+_NOTICEABLE_MASS = -25
+# A density that grows like a lower power than this towards a bound is as good as bounded.
+_LEAST_POLE = 0.1
 
 _STATUS_FROM_Y = (
     "Expectations vary y and hold x fixed, so a censoring status or other indicator must be "
@@ -43,10 +52,11 @@ class AbruptEndError(ExpectationError):
 def _moving_ends(prober: Prober, moment: int) -> np.ndarray:
     """α at each end that moves with θ, and at which the score lacks this moment."""
     rows = prober.rows
-    domain = prober.probed.domain
-    if domain.discrete:
+    domain = prober.probed_domain
+    bump = prober.probed.anchor
+    if domain.discrete or bump is None:
         return np.zeros(0)
-    ends = find_ends(rows, domain, rows.design.predictors(prober.phi), *prober.probed.anchor[:2])
+    ends = find_ends(rows, domain, rows.design.predictors(prober.phi), *bump[:2])
     return ends.alpha[ends.moves & (ends.alpha > 0) & (ends.alpha <= moment) & (rows.weights > 0)]
 
 
@@ -68,12 +78,14 @@ def lacking_moment(prober: Prober, trial: Trial, moment: int) -> str:
 def abrupt_end(prober: Prober) -> AbruptEndError | None:
     """The error for a moving end at which the score has no third moments, if there is one."""
     alpha = _moving_ends(prober, 3)
-    domain = prober.probed.domain
+    domain = prober.probed_domain
     if not alpha.size:
         return None
     trial = prober.run(replace(quadrature(256, WIDE, len(domain.atoms), True), moment=0.0))
     # A dropped constant is the same in every row; anything else is another trouble.
-    if not (np.abs(trial.log_mass).max() < 10 and np.ptp(trial.log_mass) < _TOLERABLE):
+    if not (
+        np.abs(trial.log_mass).max() < _LARGEST_CONSTANT and np.ptp(trial.log_mass) < _TOLERABLE
+    ):
         return None
     power = round(float(alpha.min()) - 1, 2) + 0
     cause = (
@@ -92,18 +104,18 @@ def abrupt_end(prober: Prober) -> AbruptEndError | None:
 def _ignores_point_masses(prober: Prober) -> bool:
     """Whether the log-likelihood gives each point mass just what it gives the points beside it."""
     rows = prober.rows
-    atoms = prober.probed.domain.atoms
+    atoms = prober.probed_domain.atoms
     eta = rows.design.predictors(prober.phi)
     gap = np.finfo(atoms.dtype).eps ** 0.75 * abs(atoms)
     here, below, above = (rows.log_at_nodes(eta, atoms + side * gap) for side in (0, -1, 1))
-    is_same = np.isclose(here, below, 1e-3, 1e-3) & np.isclose(here, above, 1e-3, 1e-3)
+    is_same = np.isclose(here, below, _SLIGHT, _SLIGHT) & np.isclose(here, above, _SLIGHT, _SLIGHT)
     return bool(is_same[np.isfinite(atoms) & (gap > 0)].all() and (gap > 0).any())
 
 
 def loses_mass_to_rounding(prober: Prober) -> bool:
     """Whether the density is unbounded at a bound, yet integrable, where y runs out of digits."""
     rows = prober.rows
-    domain = prober.probed.domain
+    domain = prober.probed_domain
     if domain.discrete or domain.unbounded_scale:
         return False
     eta = rows.design.predictors(prober.phi)
@@ -113,10 +125,13 @@ def loses_mass_to_rounding(prober: Prober) -> bool:
         gap = np.maximum(
             np.abs(bound) * np.finfo(bound.dtype).eps, np.finfo(bound.dtype).tiny * 1e3
         )
+        # A density like distance^(−power) shows its power between two points near the bound.
         near, far = rows.log_at_nodes(eta, bound + inward * gap * np.array([[4.0], [400.0]]))
         with np.errstate(all="ignore"):
             power = (near - far) / np.log(100)
-            if np.any((power > 0.1) & (power < 1) & (near + np.log(gap) > -25)):
+            if np.any(
+                (power > _LEAST_POLE) & (power < 1) & (near + np.log(gap) > _NOTICEABLE_MASS)
+            ):
                 return True
     return False
 
@@ -125,7 +140,7 @@ def is_tolerable(prober: Prober, trial: Trial) -> bool:
     """Whether a rule is good enough to use, with a warning if it is not exact."""
     if trial.error <= max(_TOLERABLE, exact_enough()):
         return True
-    plausible = trial.error <= _TOLERABLE_FROM_ROUNDING and np.max(trial.log_mass) < 1e-2
+    plausible = trial.error <= _TOLERABLE_FROM_ROUNDING and np.max(trial.log_mass) < _EXCESS_MASS
     return bool(plausible) and loses_mass_to_rounding(prober)
 
 
@@ -155,7 +170,7 @@ def failure_message(support: Support, prober: Prober, trial: Trial) -> str:
             f"other y. {_STATUS_FROM_Y}"
         )
     checks = trial.checks
-    loose = max(1e-3, exact_enough())
+    loose = max(_SLIGHT, exact_enough())
     with np.errstate(over="ignore"):
         worst = trial.log_mass[np.argmax(np.nan_to_num(np.abs(trial.log_mass), nan=np.inf))]
         mass = f"{np.exp(worst):.4g}" if np.isfinite(worst) else "no finite number"

@@ -23,6 +23,8 @@ BySide = Float[Array, "2 *lanes rows"]
 # Ends are sought at these many widths from the mode, and then between neighbouring points.
 _DISTANCES = np.concatenate([[0.0], 2.0 ** np.arange(-2, 14)])
 _SECTIONS = np.linspace(0, 1, 17)
+# Each pass finds four more bits of an end, so these find all of a float64's or a float32's.
+_PASSES = 13, 6
 _OUTWARD = np.array([-1.0, 1.0])
 # Powers are measured between the nearest point that has digits enough and this multiple of it.
 _SPAN = 8.0
@@ -101,7 +103,7 @@ def find_ends(
         return bracket(alive + (dead - alive) * ahead_of(_SECTIONS, alive))[0], count + 1
 
     around, exists = bracket(centre + ahead_of(_DISTANCES, outward) * outward * width)
-    passes = by_precision(13, 6) * exists.any()
+    passes = by_precision(*_PASSES) * exists.any()
     around, _ = drive(narrow, (around, xp.zeros((), int)), done=lambda s: s[1] >= passes)
     place = around.mean(axis=0)
     is_mapped = domain.finite != (False, False)

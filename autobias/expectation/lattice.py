@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import field
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from jaxtyping import Float
@@ -18,6 +18,14 @@ from autobias.numerics.blocks import Pick, join_blocks
 MOST_NODES = 16384
 # The window that a sampler allows for where it cannot look.
 _UNSEEN_WINDOW = 1024
+_NARROWEST_WINDOW = 16
+# A graded lattice doubles its stride at most so often, which reaches past any count.
+_MOST_OCTAVES = 44
+# In strides: the spread of the smooth step between two of them, and the reach of its tail.
+_HANDOVER_WIDTH = 1.1
+_HANDOVER_TAIL = 14
+# Keeps the logarithm of a weight finite.
+_LEAST_WEIGHT = 1e-30
 
 
 @node
@@ -47,8 +55,9 @@ class Lattice(Rule):
         return f"sum over {self.size:,} counts"
 
     def nodes(
-        self, likelihood: Likelihood, domain: Domain, anchor: None, eta: Predictors
+        self, likelihood: Likelihood, domain: Domain | None, anchor: Array | None, eta: Predictors
     ) -> tuple[AtNodes, AtNodes]:
+        assert domain is not None
         xp = namespace(eta)
         offsets = ahead_of(self.offsets, eta[0])
         log_weights = ahead_of(self.log_weights, eta[0])
@@ -63,7 +72,7 @@ class Lattice(Rule):
         return y, xp.where((y >= domain.lower) & (y <= domain.upper), log_weights, -np.inf)
 
     def table_cells(self, likelihood: Likelihood, domain: Domain, phi: Vector | None) -> int:
-        def widths(pick: Pick) -> ByRow:
+        def widths(phi: Vector, pick: Pick) -> ByRow:
             rows = likelihood.rows(pick)
             first, last = find_window(rows, domain.rows(pick), rows.design.predictors(phi))
             return last - first
@@ -73,9 +82,9 @@ class Lattice(Rule):
         width = _UNSEEN_WINDOW
         size = block_rows(likelihood, SEARCH_POINTS)
         if phi is not None:
-            width = join_blocks(widths, phi, likelihood.length, size).max()
+            width = join_blocks(partial(widths, phi), phi, likelihood.length, size).max()
         # Room to spare, since bootstraps inside a study draw at other parameters too.
-        return int(min(2 ** np.ceil(np.log2(2 * max(width, 16))), MOST_CELLS))
+        return int(min(2 ** np.ceil(np.log2(2 * max(width, _NARROWEST_WINDOW))), MOST_CELLS))
 
     def edges(self, is_live: AtNodes) -> AtNodes | None:
         is_last = ahead_of(np.arange(self.size) == self.size - 1, is_live[0])
@@ -109,18 +118,18 @@ def graded(count: int, per_octave: int, located: bool) -> Lattice:
     and the total stays exact. This reaches the long tail of an overdispersed count.
     """
     erfc = np.vectorize(math.erfc)
-    levels = min(count // per_octave + 1, 44)
-    reach = per_octave * 2 + 14
+    levels = min(count // per_octave + 1, _MOST_OCTAVES)
+    reach = per_octave * 2 + _HANDOVER_TAIL
     offsets = np.unique([np.arange(reach) * 2.0**level for level in range(levels)])[:count]
 
     def handed_over(level: int) -> np.ndarray:
         if level == 0:
             return np.ones_like(offsets)
-        return erfc((per_octave - offsets / 2**level) / (1.1 * math.sqrt(2))) / 2
+        return erfc((per_octave - offsets / 2**level) / (_HANDOVER_WIDTH * math.sqrt(2))) / 2
 
     weights = sum(
         2**level * (offsets % 2**level == 0) * (handed_over(level) - handed_over(level + 1))
         for level in range(levels)
     )
-    log_weights = np.log(np.maximum(weights, 1e-30))
+    log_weights = np.log(np.maximum(weights, _LEAST_WEIGHT))
     return Lattice(offsets, log_weights, located)

@@ -26,7 +26,23 @@ _DISTANCES = 2.0 ** np.arange(-50, 50, 0.5)
 _ZOOM = np.linspace(-1, 1, 9)
 # Counts this far below the mode in log-density have no mass worth summing.
 _NEGLIGIBLE_FALL = 32
+# Each zoom narrows the search for a mode about fourfold.
+_ZOOMS = 26
+_ZOOMS_FOR_COUNTS = 20
+# A normal log-density falls by 2 at two standard deviations, and `_DISTANCES` overshoot by a fifth.
+_FALL = 2
+_WIDTHS_TO_THE_FALL = 2.4
+# The curvature tells the width if it is within these multiples of what that fall implies.
+_SMOOTH_RATIOS = 0.15, 30
+# In widths, for float64 and float32.
+_DIFFERENCE_STEP = 1e-2, 5e-2
+# Newton's method for a mode: the limits on one move, in widths, and the move that ends it.
 _MOST_MOVES = 20
+_LONGEST_MOVE = 4
+_MOST_RESCALING = 8
+_NEAR_MODE = 0.3
+# Counts are sought up to 2 to this power, where neighbours can still be told apart.
+_LARGEST_COUNT_BITS = 40, 23
 
 
 def finite_or_lowest(values: Array) -> Array:
@@ -44,7 +60,7 @@ def height_on_line(likelihood: Likelihood, domain: Domain, eta: Predictors) -> H
     return height
 
 
-def _summit(height: Height, grid: AtNodes, passes: int) -> ByRow:
+def _highest_point(height: Height, grid: AtNodes, passes: int) -> ByRow:
     """The highest point of a sorted grid, refined by zooming in on its neighbours."""
     xp = namespace(grid)
     fraction = ahead_of(_ZOOM, grid[0])
@@ -61,7 +77,7 @@ def _summit(height: Height, grid: AtNodes, passes: int) -> ByRow:
     return drive(zoom, (neighbours(grid), xp.zeros((), int)), done=lambda s: s[1] >= passes)[0][1]
 
 
-def _sides(height: Height, top: ByRow, distances: np.ndarray) -> Array:
+def _falls(height: Height, top: ByRow, distances: np.ndarray) -> Array:
     """The log-density at the top less that at each distance, `[2 sides, distances, ...]`."""
     heights = height(top + ahead_of(np.concatenate([[0.0], -distances, distances]), top))
     return (heights[0] - heights[1:]).reshape(2, len(distances), *top.shape)
@@ -69,7 +85,7 @@ def _sides(height: Height, top: ByRow, distances: np.ndarray) -> Array:
 
 def _slope_and_curvature(height: Height, u: ByRow, width: ByRow) -> tuple[ByRow, ByRow]:
     """By central differences over a small part of the width, so the kernel needs no slope in y."""
-    step = by_precision(1e-2, 5e-2) * width
+    step = by_precision(*_DIFFERENCE_STEP) * width
     below, here, above = height(u + ahead_of(np.arange(-1.0, 2.0), u) * step)
     return (above - below) / (2 * step), (above + below - 2 * here) / step**2
 
@@ -89,12 +105,11 @@ def find_bump(likelihood: Likelihood, domain: Domain, eta: Predictors, hint: ByR
         # Moving the nearest point keeps the grid sorted and its points distinct.
         nearest = xp.abs(grid - hint).argmin(axis=0)
         grid = xp.where(ahead_of(np.arange(len(grid)), nearest) == nearest, hint, grid)
-    centre = _summit(height, grid, passes=26)
-    # A normal density falls by 2 at two standard deviations.
-    reach = xp.asarray(_DISTANCES)[(~(_sides(height, centre, _DISTANCES) < 2)).argmax(axis=1)]
-    width = reach.mean(axis=0) / 2.4
+    centre = _highest_point(height, grid, passes=_ZOOMS)
+    reach = xp.asarray(_DISTANCES)[(~(_falls(height, centre, _DISTANCES) < _FALL)).argmax(axis=1)]
+    width = reach.mean(axis=0) / _WIDTHS_TO_THE_FALL
     ratio = -_slope_and_curvature(height, centre, width)[1] * width**2
-    smooth = (ratio > 0.15) & (ratio < 30)
+    smooth = (ratio > _SMOOTH_RATIOS[0]) & (ratio < _SMOOTH_RATIOS[1])
     return xp.stack([centre, xp.where(smooth, width / xp.sqrt(ratio), width), smooth])
 
 
@@ -103,16 +118,21 @@ def follow_bump(height: Height, bump: Bump, eta: Predictors) -> tuple[ByRow, ByR
     xp = namespace(eta)
     smooth = bump[2] > 0
 
-    def improve(state: tuple[ByRow, ByRow, Array, Array], _: None) -> tuple[Array, ...]:
+    def improve(
+        state: tuple[ByRow, ByRow, Array, Array], _: None
+    ) -> tuple[ByRow, ByRow, Array, Array]:
         centre, width, moving, count = state
         slope, curvature = _slope_and_curvature(height, centre, width)
         usable = moving & smooth & xp.isfinite(slope + curvature)
         concave = usable & (curvature < 0)
-        new_width = xp.clip(1 / xp.sqrt(-curvature), width / 8, width * 8)
+        new_width = xp.clip(
+            1 / xp.sqrt(-curvature), width / _MOST_RESCALING, width * _MOST_RESCALING
+        )
         step = xp.where(concave, -slope / curvature, xp.sign(slope) * width)
-        step = xp.where(usable, xp.clip(step, -4 * width, 4 * width), 0.0)
+        step = xp.where(usable, xp.clip(step, -_LONGEST_MOVE * width, _LONGEST_MOVE * width), 0.0)
         width = xp.where(concave, new_width, width)
-        return centre + step, width, (xp.abs(step) > 0.3 * width).any(-1, keepdims=True), count + 1
+        moving = (xp.abs(step) > _NEAR_MODE * width).any(-1, keepdims=True)
+        return centre + step, width, moving, count + 1
 
     lanes = eta.shape[1:-1]
     centre, width = (xp.broadcast_to(part, (*lanes, bump.shape[-1])) for part in bump[:2])
@@ -130,10 +150,10 @@ def find_window(likelihood: Likelihood, domain: Domain, eta: Predictors) -> tupl
         values = finite_or_lowest(likelihood.log_at_nodes(eta, y))
         return xp.where((y >= first) & (y <= domain.upper), values, -np.inf)
 
-    steps = np.unique(np.round(2.0 ** np.arange(0, by_precision(40, 23), 0.25)))
+    steps = np.unique(np.round(2.0 ** np.arange(0, by_precision(*_LARGEST_COUNT_BITS), 0.25)))
     grid = xp.minimum(domain.lower + ahead_of(steps, eta[0]), domain.upper)
-    mode = xp.round(_summit(height, grid, passes=20))
-    has_mass = _sides(height, mode, steps) < _NEGLIGIBLE_FALL
+    mode = xp.round(_highest_point(height, grid, passes=_ZOOMS_FOR_COUNTS))
+    has_mass = _falls(height, mode, steps) < _NEGLIGIBLE_FALL
     last_with_mass = xp.where(has_mass, ahead_of(np.arange(len(steps)), mode), -1).max(axis=1)
     reach = xp.asarray(steps)[xp.minimum(last_with_mass + 1, len(steps) - 1)]
     return xp.maximum(mode - reach[0], first), xp.minimum(mode + reach[1], domain.upper)

@@ -19,6 +19,7 @@ from autobias.expectation.sampler import Sampler
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
 
+# By default all rows share so many draws, or so many numbers if the responses are long.
 _DEFAULT_DRAWS = 200_000
 _DEFAULT_NUMBERS = 4_000_000
 _FEWEST_DRAWS = 512
@@ -43,8 +44,8 @@ class Simulation(Rule):
         return f"Monte Carlo, {self.draws:,} draws"
 
     def anchor(
-        self, likelihood: Likelihood, domain: Domain, phi: Vector, hint: Responses | None
-    ) -> Int[Array, " rows"]:
+        self, likelihood: Likelihood, domain: Domain | None, phi: Vector, hint: Responses | None
+    ) -> Int[Array, " rows"] | None:
         return namespace(phi).arange(likelihood.length)
 
     def centred(self, phi: Vector) -> Self:
@@ -58,8 +59,9 @@ class Simulation(Rule):
         return replace(self, key=key, centre=centre)
 
     def nodes(
-        self, likelihood: Likelihood, domain: Domain, anchor: Array, eta: Predictors
+        self, likelihood: Likelihood, domain: Domain | None, anchor: Array | None, eta: Predictors
     ) -> tuple[AtNodes, AtNodes]:
+        assert anchor is not None
         sampler = replace(self.sampler, domain=domain)
         likelihood, centre, sampler = frozen((likelihood, self.centre, sampler), eta)
         key = self.key

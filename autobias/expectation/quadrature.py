@@ -1,4 +1,8 @@
-"""The trapezoid rule on the line, centred and scaled for each row."""
+"""The trapezoid rule on the line, centred and scaled for each row.
+
+For a smooth density that falls quickly on both sides, its error falls exponentially with the
+nodes. A `Stretch` makes any tail fall quickly.
+"""
 
 from dataclasses import field, replace
 from functools import cache
@@ -17,6 +21,9 @@ from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import Pick, join_blocks
 
 MOST_NODES = 4096
+# A sampler's cubic cells converge more slowly than the rule, so it needs more of them.
+_FEWEST_CELLS = 1024
+_CELLS_PER_NODE = 8
 
 
 class Stretch(NamedTuple):
@@ -32,7 +39,8 @@ class Stretch(NamedTuple):
     right: float
 
     def grid(self, count: int) -> np.ndarray:
-        return np.linspace(self.position(-self.left), self.position(self.right), count)
+        first, last = self.position(np.array([-self.left, self.right], float))
+        return np.linspace(first, last, count)
 
     def position(self, offset: Array) -> Array:
         arcsinh = namespace(offset).arcsinh
@@ -84,8 +92,10 @@ class Quadrature(Rule):
         return f"quadrature, {self.size:,} nodes"
 
     def anchor(
-        self, likelihood: Likelihood, domain: Domain, phi: Vector, hint: Responses | None
+        self, likelihood: Likelihood, domain: Domain | None, phi: Vector, hint: Responses | None
     ) -> locate.Bump:
+        assert domain is not None
+
         def on_block(pick: Pick) -> locate.Bump:
             rows = likelihood.rows(pick)
             bounds = domain.rows(pick)
@@ -97,8 +107,13 @@ class Quadrature(Rule):
         return join_blocks(on_block, phi, likelihood.length, size)
 
     def nodes(
-        self, likelihood: Likelihood, domain: Domain, anchor: locate.Bump, eta: Predictors
+        self,
+        likelihood: Likelihood,
+        domain: Domain | None,
+        anchor: locate.Bump | None,
+        eta: Predictors,
     ) -> tuple[AtNodes, AtNodes]:
+        assert domain is not None and anchor is not None
         density = frozen((likelihood, domain, eta), eta)
         centre, width = locate.follow_bump(locate.height_on_line(*density), anchor, eta)
         u = z = centre + width * ahead_of(self.offsets, centre)
@@ -111,7 +126,7 @@ class Quadrature(Rule):
         return with_atoms(domain, y, log_jacobian + log_spacing)
 
     def table_cells(self, likelihood: Likelihood, domain: Domain, phi: Vector | None) -> int:
-        return min(max(1024, 8 * len(self.offsets)), locate.MOST_CELLS)
+        return min(max(_FEWEST_CELLS, _CELLS_PER_NODE * len(self.offsets)), locate.MOST_CELLS)
 
     def for_moment(self, moment: int) -> Self:
         return replace(self, moment=float(moment))

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 from jaxtyping import Int
 
 from autobias.core.arrays import STATIC, frozen, node
-from autobias.core.shapes import Array, AtNodes, Key, Predictors, Responses, Vector
+from autobias.core.shapes import Array, AtNodes, Flag, Key, Predictors, Responses, Scalar, Vector
 from autobias.expectation.shortcuts.base import Shortcut
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
@@ -39,7 +39,7 @@ class Rule:
         return False
 
     def nodes(
-        self, likelihood: Likelihood, domain: Domain, anchor: Array, eta: Predictors
+        self, likelihood: Likelihood, domain: Domain | None, anchor: Array | None, eta: Predictors
     ) -> tuple[AtNodes, AtNodes]:
         """The nodes yⱼ and log wⱼ. Any axis but the first may be 1 long."""
         raise NotImplementedError
@@ -49,7 +49,7 @@ class Rule:
         raise NotImplementedError
 
     def anchor(
-        self, likelihood: Likelihood, domain: Domain, phi: Vector, hint: Responses | None
+        self, likelihood: Likelihood, domain: Domain | None, phi: Vector, hint: Responses | None
     ) -> Array | None:
         """Whatever the rule keeps about each row to place nodes near `phi`; rows last."""
         return None
@@ -91,6 +91,7 @@ class Expectation:
     """A rule with the rows' domains and anchors.
 
     Attributes:
+        domain: Each row's support, if the response is a scalar.
         normalised: Whether the density should have mass 1; not where a constant was dropped.
         limit: The largest error in the rule's checks that still counts as exact.
         shortcut: What stands in for the rule in a long run of data sets.
@@ -98,10 +99,10 @@ class Expectation:
     """
 
     rule: Rule
-    domain: Domain
-    anchor: Array
-    normalised: Array
-    limit: Array
+    domain: Domain | None
+    anchor: Array | None
+    normalised: Flag
+    limit: Scalar
     shortcut: Shortcut | None = None
     moment: int = field(default=3, metadata=STATIC)
 
@@ -131,8 +132,9 @@ class Expectation:
         return replace(self, domain=domain, anchor=anchor, shortcut=shortcut)
 
     def of_lanes(self, index: Int[Array, " lanes"]) -> "Expectation":
-        has_lanes = self.anchor is not None and self.anchor.ndim > 2
-        anchor = self.anchor[:, index] if has_lanes else self.anchor
+        anchor = self.anchor
+        if anchor is not None and anchor.ndim > 2:
+            anchor = anchor[:, index]
         return replace(self, rule=self.rule.of_lanes(index), anchor=anchor)
 
 

@@ -31,11 +31,19 @@ from autobias.tracing.kernel import Kernel
 
 # They place a mode of up to 2³² to within a few parts in a hundred thousand.
 _HALVINGS = 19
+# A unimodal table's cells for each standard deviation, and how many of those it has below the mode.
+_CELLS_PER_SPREAD = 6
+_SPREADS_BELOW = 7
+# How near to 1 its mass must be, in float64 and float32.
+_WHOLE_MASS = 1e-6, 1e-3
+# A cubic whose end slopes are within these multiples of its mean slope keeps rising.
+_MONOTONE_SLOPES = 0.1, 2.5
+_NEWTON_STEPS = 3
 
 # Larger tables are not kept; they are built block by block for each chunk of replicates.
 _LARGEST_KEPT = 2**24
 # A level of 0 would draw the very end of the support.
-_LEAST_LEVEL = 1e-30
+LEAST_LEVEL = 1e-30
 
 
 def _scaled(log_masses: AtNodes) -> AtNodes:
@@ -99,7 +107,7 @@ def count_table(
     return CountTable(starts, widths, _cumulative(_scaled(heights) * widths))
 
 
-def hump_table(rows: Likelihood, domain: Domain, eta: Predictors, reach: int) -> CountTable:
+def unimodal_table(rows: Likelihood, domain: Domain, eta: Predictors, reach: int) -> CountTable:
     """A small table for counts that form one smooth hump, with `reach` spreads above its mode.
 
     It is NaN unless it holds a mass of 1. A cell has an odd width, so that its middle is a count.
@@ -110,6 +118,7 @@ def hump_table(rows: Likelihood, domain: Domain, eta: Predictors, reach: int) ->
         return np.where(inside, locate.finite_or_lowest(rows.log_at_nodes(eta, y)), -np.inf)
 
     sides = np.array([[-1], [0], [1]], eta.dtype)
+    # Bisection for the mode's logarithm, by whether the mass still rises there.
     power = np.full_like(eta[0], 16)
     for stride in 8 * 0.5 ** np.arange(_HALVINGS):
         mode = domain.lower + np.round(2**power)
@@ -118,15 +127,17 @@ def hump_table(rows: Likelihood, domain: Domain, eta: Predictors, reach: int) ->
         power = power + np.where(above > here, stride, -stride).astype(eta.dtype)
     below, here, above = log_mass(mode + step * sides)
     spread = step / np.sqrt(2 * here - below - above)
-    cells = 6 * (reach + 7)
-    width = 2 * np.floor(spread / 12 + 0.5) + 1
-    starts = mode + width * np.arange(-42, cells - 42, dtype=eta.dtype)[:, None] - (width - 1) / 2
+    cells = np.arange(
+        -_SPREADS_BELOW * _CELLS_PER_SPREAD, reach * _CELLS_PER_SPREAD, dtype=eta.dtype
+    )
+    width = 2 * np.floor(spread / (2 * _CELLS_PER_SPREAD) + 0.5) + 1
+    starts = mode + width * cells[:, None] - (width - 1) / 2
     masses = np.exp(log_mass(starts + (width - 1) / 2)) * width
-    is_whole = abs(masses.sum(0) - 1) < by_precision(1e-6, 1e-3)
+    is_whole = abs(masses.sum(0) - 1) < by_precision(*_WHOLE_MASS)
     # Sheppard's correction, since spreading a draw over its cell adds to the variance.
     masses -= (1 - width**-2) / 24 * np.diff(_padded(masses, 1, 1), 2, axis=0)
     masses *= (starts >= domain.lower) & (starts + width - 1 <= domain.upper)
-    is_whole &= abs(masses.sum(0) - 1) < by_precision(1e-6, 1e-3)
+    is_whole &= abs(masses.sum(0) - 1) < by_precision(*_WHOLE_MASS)
     cumulative = np.where(is_whole, _cumulative(masses.clip(0)), np.nan)
     return CountTable(starts, np.broadcast_to(width, starts.shape), cumulative)
 
@@ -162,14 +173,19 @@ class DensityTable(NamedTuple):
         low = entries(self.cumulative, cell)
         mass = entries(self.cumulative, cell + 1) - low
         ends = [entries(self.density, cell + j) / mass for j in (0, 1)]
-        return low, mass, [namespace(low).where(mass > 0, end, 1).clip(0.1, 2.5) for end in ends]
+        return (
+            low,
+            mass,
+            [namespace(low).where(mass > 0, end, 1).clip(*_MONOTONE_SLOPES) for end in ends],
+        )
 
     def quantiles(self, domain: Domain, levels: Samples) -> Samples:
         cell, fraction = _look_up(self.cumulative, levels)
         xp = namespace(fraction)
         s = fraction
         _, _, slopes = self._cell(cell)
-        for _ in range(3):
+        # Newton's method inverts the cubic, which is nearly a straight line.
+        for _ in range(_NEWTON_STEPS):
             value, slope = _cubic(s, *slopes)
             s = (s - (value - fraction) / slope).clip(0, 1)
         first, spacing = self._grid
@@ -189,7 +205,7 @@ class DensityTable(NamedTuple):
         cell = position.astype(int).clip(0, len(self.density) - 2)
         low, mass, slopes = self._cell(cell)
         level = low + mass * _cubic(position - cell, *slopes)[0]
-        return level.clip(1e-30, 1 - np.finfo(self.centre.dtype).eps)
+        return level.clip(LEAST_LEVEL, 1 - np.finfo(self.centre.dtype).eps)
 
 
 Table = CountTable | DensityTable
@@ -235,7 +251,7 @@ def density_table(
 class Sampler:
     """Draws data sets. Each depends only on its key and the parameters."""
 
-    domain: Domain
+    domain: Domain | None
 
     def draw(self, likelihood: Likelihood, phi: Vector, keys: Keys) -> Samples:
         """Responses, as the log-likelihood receives them."""
@@ -255,14 +271,9 @@ class Sampler:
         """Whether it draws only in NumPy."""
         return False
 
-    @property
-    def has_levels(self) -> bool:
-        """Whether it maps responses one to one to uniform `levels`, and back by `quantiles`."""
-        return False
-
 
 @node
-class OwnSampler(Sampler):
+class UserSampler(Sampler):
     """The user's `sample`."""
 
     sample: Kernel
@@ -278,6 +289,7 @@ class OwnSampler(Sampler):
 class Inversion(Sampler):
     """Tabulates each row's distribution function, and looks uniform numbers up in it."""
 
+    domain: Domain
     cells: int = field(metadata=STATIC)
     enumerated: bool = field(metadata=STATIC)
     seeks_ends: bool = field(metadata=STATIC)
@@ -289,6 +301,7 @@ class Inversion(Sampler):
 
     @property
     def has_levels(self) -> bool:
+        """Whether it maps responses one to one to uniform `levels`, and back by `quantiles`."""
         return not self.domain.discrete and not self.domain.atoms.size
 
     def _tabulate(self, rows: Likelihood, domain: Domain, phi: Vector) -> Table:
@@ -314,9 +327,7 @@ class Inversion(Sampler):
         return self.cells if self.enumerated else max(self.cells, locate.SEARCH_POINTS)
 
     def draw(self, likelihood: Likelihood, phi: Vector, keys: Keys) -> Samples:
-        return self.quantiles(
-            likelihood, phi, random.uniform(keys, likelihood.length, _LEAST_LEVEL)
-        )
+        return self.quantiles(likelihood, phi, random.uniform(keys, likelihood.length, LEAST_LEVEL))
 
     def quantiles(self, likelihood: Likelihood, phi: Vector, levels: Samples) -> Samples:
         """The quantiles of each row's distribution at `levels`."""
@@ -343,9 +354,12 @@ class Inversion(Sampler):
 
 
 @quietly
-def derive_sampler(expectation: Expectation, likelihood: Likelihood, phi: Vector | None) -> Sampler:
+def derive_sampler(
+    expectation: Expectation, likelihood: Likelihood, phi: Vector | None
+) -> Inversion:
     """The sampler that goes with an exact rule; for parameters near `phi`, if that is known."""
     rule = expectation.rule
     domain = expectation.domain
+    assert domain is not None
     cells = rule.table_cells(likelihood.distinct(), domain, phi)
     return Inversion(domain, cells, rule.is_exhaustive, rule.seeks_ends)

@@ -11,20 +11,40 @@ from autobias.core.arrays import by_precision, float_type, is_traced, quietly
 from autobias.core.shapes import Responses, Vector
 from autobias.expectation import lattice, quadrature
 from autobias.expectation.rule import Expectation, Rule
-from autobias.expectation.terms import Checks, check, make_terms
+from autobias.expectation.terms import LEAST_SHARE, Checks, check, make_terms
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.support import Support
 from autobias.numerics.blocks import Pick, every_row, these_rows
 
+# Pairs are for float64 and float32. A fit's checks pass at the first. A rule is chosen to do far
+# better, as θ will move; and a lattice, which stays put, needs the most to spare.
+_EXACT_ENOUGH = 1e-6, 2e-3
+_QUADRATURE_TARGET = 1e-8, 1e-4
+_LATTICE_TARGET = 1e-10, 1e-4
+# The least that a rule should have to spare, and so how far its error may later grow.
+_MARGIN = 10
+# Higher moments reach a result only through its adjustment, and may be this much less exact.
+THIRD_MOMENT_SLACK = 10
+# A mass that is off by this much, and by this multiple of the identities' errors, lacks a constant.
+_DROPPED_MASS = 1e-3
+_MASS_OVER_IDENTITIES = 100
+# Errors within this factor of each other are as good, and one past the next is no fit at all.
+_AS_CLOSE = 3
+_NOWHERE_NEAR = 0.5
 _PROBED_ROWS = 24
+# A support of so few values is summed whole.
 _ALWAYS_ENUMERATE = 32
+# The most nodes in a rule that seeks the density's end points, which is slow.
 _MOST_WITH_ENDS = 512
+# The nodes of rules that cannot be tried.
+_UNTRIED_QUADRATURE = 192
+_UNTRIED_LATTICE = 512
 
 
 def exact_enough() -> float:
     """The largest error in a rule's checks that passes without comment."""
-    return by_precision(1e-6, 2e-3)
+    return by_precision(*_EXACT_ENOUGH)
 
 
 @dataclass(frozen=True)
@@ -44,9 +64,9 @@ class Trial:
 def disagreement(trial: Trial, finer: Trial) -> float:
     """The largest relative difference between two rules' moments."""
     second, *higher = finer.moments
-    size = second + by_precision(1e-6, 1e-2) * second.mean(axis=-1, keepdims=True)
-    # Higher moments reach a result only through its adjustment.
-    scales = np.stack([size, *(10 * (size ** (j / 2) + abs(m)) for j, m in enumerate(higher, 3))])
+    size = second + by_precision(*LEAST_SHARE) * second.mean(axis=-1, keepdims=True)
+    of_higher = (THIRD_MOMENT_SLACK * (size ** (j / 2) + abs(m)) for j, m in enumerate(higher, 3))
+    scales = np.stack([size, *of_higher])
     return float(np.nan_to_num(np.abs(trial.moments - finer.moments) / scales).max())
 
 
@@ -123,7 +143,9 @@ class Prober:
         pick = probed_rows(likelihood, phi)
         anchor = rule.anchor(likelihood, domain, phi, hint)
         self._whole = Expectation(rule, domain, anchor, np.True_, np.float64(0))
-        self.rows, self.probed = likelihood.rows(pick), self._whole.rows(pick)
+        self.rows = likelihood.rows(pick)
+        self.probed = self._whole.rows(pick)
+        self.probed_domain = domain.rows(pick)
         self._moment = 3
         self._higher = dict[int, Trial]()
 
@@ -145,7 +167,7 @@ class Prober:
         checks = Checks(*(np.inf if np.isnan(value) else float(value) for value in found))
         identities = max(checks.score, checks.information)
         # Mass is the slowest check to fail, so a large miss beside sound identities is a constant.
-        normalised = not checks.mass > max(1e-3, 100 * identities)
+        normalised = not checks.mass > max(_DROPPED_MASS, _MASS_OVER_IDENTITIES * identities)
         error = max(identities, checks.mass if normalised else 0.0)
         if self._moment > 3:
             error = max(error, np.nan_to_num(terms.tail_error(rule, self._moment), nan=np.inf))
@@ -155,8 +177,7 @@ class Prober:
     @quietly
     def best(self, least_nodes: int = 0, thorough: bool = True) -> Trial:
         """The first rule to reach the target, or else the smallest of those that come closest."""
-        # A lattice stays put as θ moves, so it needs more to spare than a quadrature.
-        target = by_precision(1e-10 if self.domain.discrete else 1e-8, 1e-4)
+        target = by_precision(*(_LATTICE_TARGET if self.domain.discrete else _QUADRATURE_TARGET))
         groups = self.groups
         trials = []
         for group in groups if thorough else groups[:1]:
@@ -167,17 +188,17 @@ class Prober:
                     and rule is not groups[-1][-1]
                 ):
                     continue
-                trials.append(self._settled(self._confirmed(self.run(rule))))
+                trials.append(self._with_doubling_checked(self._with_mass_checked(self.run(rule))))
                 if trials[-1].error <= target:
                     return trials[-1]
-            if trials and min(trial.error for trial in trials) <= exact_enough() / 10:
+            if trials and min(trial.error for trial in trials) <= exact_enough() / _MARGIN:
                 break
         least = min(trial.error for trial in trials)
-        close = [trial for trial in trials if trial.error <= 3 * least]
+        close = [trial for trial in trials if trial.error <= _AS_CLOSE * least]
         # Where no rule comes near, the finest tells best what is wrong with the density.
-        return close[0] if least <= 0.5 else max(close, key=lambda trial: trial.rule.size)
+        return close[0] if least <= _NOWHERE_NEAR else max(close, key=lambda trial: trial.rule.size)
 
-    def _confirmed(self, trial: Trial) -> Trial:
+    def _with_mass_checked(self, trial: Trial) -> Trial:
         """Mass other than 1 is a dropped constant only if a far wider rule finds no more."""
         if trial.normalised or trial.rule.is_exhaustive or trial.error > exact_enough():
             return trial
@@ -185,7 +206,7 @@ class Prober:
         missed = np.nan_to_num(np.max(widest.log_mass - trial.log_mass), nan=np.inf)
         return replace(trial, error=max(trial.error, float(missed)))
 
-    def _settled(self, trial: Trial) -> Trial:
+    def _with_doubling_checked(self, trial: Trial) -> Trial:
         """The identities can hold too easily, as for a mixture's weight, where H = −S² at every y.
 
         So a quadrature that passes must also agree with one of twice the nodes.
@@ -195,7 +216,7 @@ class Prober:
         return replace(trial, error=max(trial.error, disagreement(trial, self.run(doubled))))
 
     def expectation(self, trial: Trial) -> Expectation:
-        limit = float_type().type(max(exact_enough(), 10 * trial.error))
+        limit = float_type().type(max(exact_enough(), _MARGIN * trial.error))
         normalised = np.bool_(trial.normalised)
         return replace(self._whole, rule=trial.rule, normalised=normalised, limit=limit)
 
@@ -204,9 +225,13 @@ def untried_expectation(support: Support, domain: Domain, nodes: int | None) -> 
     """A generous rule for use under `jit`, where none can be tried. It still checks itself."""
     rule: Rule
     if not domain.discrete:
-        rule = quadrature.quadrature(nodes or 192, quadrature.WIDE, len(support.atoms))
-    elif not is_traced(domain) and _span(domain) <= (nodes or 512):
+        rule = quadrature.quadrature(
+            nodes or _UNTRIED_QUADRATURE, quadrature.WIDE, len(support.atoms)
+        )
+    elif not is_traced(domain) and _span(domain) <= (nodes or _UNTRIED_LATTICE):
         rule = lattice.even(int(_span(domain)), False, exhaustive=True)
     else:
-        rule = lattice.graded(nodes or 512, max(14, (nodes or 512) // 16), True)
+        rule = lattice.graded(
+            nodes or _UNTRIED_LATTICE, max(14, (nodes or _UNTRIED_LATTICE) // 16), True
+        )
     return Expectation(rule, domain, None, np.False_, float_type().type(exact_enough()))

@@ -16,6 +16,7 @@ from autobias.likelihood.support import Support
 from autobias.numerics.blocks import these_rows
 
 _MOST_CATEGORIES = 32
+# Responses at which the function is tried, and the parts of the line that they lie in.
 _NEGATIVE = slice(0, 4)
 _INSIDE_UNIT = slice(4, 7)
 _ABOVE_ONE = slice(7, None)
@@ -58,7 +59,7 @@ def _continuous(likelihood: Likelihood, phi: Vector, seen: np.ndarray) -> Iterat
         return
     first = likelihood.rows(these_rows(slice(8)))
     values = first.log_at_nodes(first.design.predictors(phi), _TEST_POINTS[:, None])
-    defined = np.isfinite(values).any(axis=1)
+    defined = np.isfinite(values).sum(axis=1) > 0
     negative = np.any(seen <= 0)
     beyond = np.any(seen >= 1)
     if defined[_NEGATIVE].any() or np.any(seen < 0):

@@ -9,7 +9,16 @@ import numpy as np
 from jaxtyping import Float
 
 from autobias.core.arrays import by_precision, frozen, namespace
-from autobias.core.shapes import Array, AtNodes, ByRow, Predictors, RowMatrices, Scalar, Vector
+from autobias.core.shapes import (
+    Array,
+    AtNodes,
+    ByRow,
+    Flag,
+    Predictors,
+    RowMatrices,
+    Scalar,
+    Vector,
+)
 from autobias.expectation.locate import finite_or_lowest
 from autobias.expectation.rule import BLOCK_BUDGET, Expectation, Rule
 from autobias.likelihood.design import FEW_PREDICTORS, Design
@@ -28,7 +37,7 @@ _LITTLE_MASS = 1e-12, 1e-6
 # The same for a log-density, below its largest.
 _FAR_BELOW = 200
 # A row's errors are measured against at least this share of the average row's size.
-_LEAST_SHARE = 1e-6, 1e-2
+LEAST_SHARE = 1e-6, 1e-2
 # Keeps 0/0 away where no row has any information.
 _TINY = 1e-280, 1e-30
 
@@ -71,7 +80,7 @@ class Terms(NamedTuple):
             return xp.einsum("am...,bm...->ab...", self.score * self.probability, self.score)
         return self.mean(self.score[:, None] * self.score[None])
 
-    def inexactness(self, information: RowMatrices, normalised: Array) -> Scalar:
+    def inexactness(self, information: RowMatrices, normalised: Flag) -> Scalar:
         """The largest error in the checks."""
         return check(self, information).error(normalised)
 
@@ -84,7 +93,7 @@ class Terms(NamedTuple):
         if edges is None:
             return 0 * self.total[..., 0]
         whole = self.mean(sizes)
-        floor = by_precision(*_LEAST_SHARE) * whole.mean(axis=-1, keepdims=True)
+        floor = by_precision(*LEAST_SHARE) * whole.mean(axis=-1, keepdims=True)
         return (self.mean(sizes * edges) / (whole + floor + by_precision(*_TINY))).max((0, -1))
 
     def tail_error(self, rule: Rule, moment: int) -> Scalar:
@@ -151,7 +160,7 @@ class Checks(NamedTuple):
     score: Scalar
     information: Scalar
 
-    def error(self, normalised: Array) -> Scalar:
+    def error(self, normalised: Flag) -> Scalar:
         xp = namespace(self.score)
         identities = xp.maximum(self.score, self.information)
         return xp.maximum(xp.where(normalised, self.mass, 0.0), identities)
@@ -230,13 +239,13 @@ def _blanked(mask: Array, blank: float, values: Array) -> Array:
 
 
 def check(terms: Terms, information: RowMatrices) -> Checks:
-    """Test the identities that every regular, normalised likelihood satisfies."""
+    """Test Bartlett's first two identities, which every regular, normalised likelihood obeys."""
     xp = namespace(information)
     curvature = terms.mean(terms.hessian)
     each = np.arange(len(information))
     size = xp.maximum(information[each, each], xp.abs(curvature[each, each]))
     # Rows that carry next to no information are not held to their own tiny scale.
-    floor = by_precision(*_LEAST_SHARE) * size.sum(axis=-1, keepdims=True) / size.shape[-1]
+    floor = by_precision(*LEAST_SHARE) * size.sum(axis=-1, keepdims=True) / size.shape[-1]
     scale = 1 / xp.sqrt(size + (floor + by_precision(*_TINY)))
     checks = Checks(
         xp.abs(terms.rows.counted(xp.exp(terms.shift) * terms.total - 1)).max(-1),

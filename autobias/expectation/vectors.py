@@ -45,7 +45,7 @@ class Outcomes(Rule):
         return f"enumeration of {self.size:,} outcomes"
 
     def nodes(
-        self, likelihood: Likelihood, domain: Domain, anchor: None, eta: Predictors
+        self, likelihood: Likelihood, domain: Domain | None, anchor: Array | None, eta: Predictors
     ) -> tuple[AtNodes, AtNodes]:
         y = self.values.reshape(self.size, *(1,) * (eta.ndim - 1), -1)
         return y, namespace(y).zeros_like(y[..., 0])
@@ -88,7 +88,8 @@ def _candidates(stated: Support | None, seen: np.ndarray) -> Iterator[Support]:
     if stated is not None:
         if not stated.discrete or stated.depends_on_x or stated.upper == np.inf:
             return
-        ranges = [((int(stated.lower), int(stated.upper)),) * seen.shape[1]]  # type: ignore[arg-type]
+        assert not callable(stated.lower) and not callable(stated.upper)
+        ranges = [((int(stated.lower), int(stated.upper)),) * seen.shape[1]]
     base = stated or Support(float(min(low, 0)), float(high), True)
     for parts in dict.fromkeys(ranges):
         yield replace(base, parts=parts)
@@ -110,7 +111,7 @@ def enumerated(
         values = outcomes_of(support)
         if values is None or not 1 < len(values) <= MOST_OUTCOMES:
             continue
-        found = Expectation(Outcomes(values.astype(float_type())), None, None, np.True_, limit)  # type: ignore[arg-type]
+        found = Expectation(Outcomes(values.astype(float_type())), None, None, np.True_, limit)
         terms = make_terms(rows, found, phi)
         checks = check(terms, terms.information())
         # Mass above 1 is an entry that some rows ignore, or a constant that was dropped.

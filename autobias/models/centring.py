@@ -20,6 +20,10 @@ from autobias.tracing import rows as by_rows
 
 # Each row holds the cube of this many numbers.
 MOST_PREDICTORS = 12
+# Pairs are for float64 and float32. The share of a column's sum of squares that rounding leaves.
+_ONLY_ROUNDING = 1e-26, 1e-12
+# Where whitening stretches some direction by more than this, columns may be aliased.
+_DOUBTFUL_STRETCH = 1e3, 10
 
 
 class Centred(NamedTuple):
@@ -87,12 +91,13 @@ def centred_design(parts: Parts, what: str) -> Centred:
     for column, centre in zip(columns.swapaxes(0, 1), centres, strict=True):
         column -= loading * centre.take(groups.index)
     # What is left of a column that is constant in each group is only rounding.
-    columns[:, np.einsum("aqn,aqn->q", columns, columns) < by_precision(1e-26, 1e-12) * sizes] = 0
+    left = np.einsum("aqn,aqn->q", columns, columns)
+    columns[:, left < by_precision(*_ONLY_ROUNDING) * sizes] = 0
     gram = (columns @ columns.swapaxes(1, 2)).sum(0)
     basis, inverse, stretch = whitening(gram)
     columns = basis.T @ columns
     doubtful = None
-    if not stretch < by_precision(1e3, 10):
+    if not stretch < by_precision(*_DOUBTFUL_STRETCH):
         doubtful = (columns @ columns.swapaxes(1, 2)).sum(0)
     offset = by_rows.values(predictors, np.pad(origin, (0, int(is_shifted))), x)
     design = Design(columns.swapaxes(1, 2), np.broadcast_to(offset, (len(offset), rows)))

@@ -9,7 +9,7 @@ digits, has a kink or is not finite, and those are the places where a rewrite ma
 
 from collections.abc import Callable, Sequence
 from math import factorial, prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ from autobias.tracing import primitives
 from autobias.tracing.flattening import flattened
 from autobias.tracing.program import Operation, Program, Traced, is_real
 from autobias.tracing.rewrites import STAND_INS
+
+Executable = Callable[..., list[Array]]
 
 # Relative to 1 + |reference|, in double and in single precision. Stand-ins are good to 1e-13.
 _TOLERANCE = 1e-9, 1e-4
@@ -74,7 +76,7 @@ class _Reference(NamedTuple):
         return np.array(gaps)
 
 
-def _disturbed(result: Array, dtype: Any, rng: np.random.Generator) -> Array:
+def _disturbed(result: Array, dtype: np.dtype, rng: np.random.Generator) -> Array:
     """With rounding errors at each node; and NaN where the powers in a derivative may overflow."""
     precision = jnp.finfo(dtype)
     noise = rng.uniform(-1, 1, (len(_NODES), *result.shape[1:]))
@@ -87,13 +89,13 @@ def _disturbed(result: Array, dtype: Any, rng: np.random.Generator) -> Array:
 def _results(op: Operation, inputs: list[Array], rng: np.random.Generator) -> list[Array]:
     if op.name in primitives.ALL:
         return primitives.apply(op, inputs)
+    assert op.equation is not None
     if op.name in _CALLS:
         return _evaluate(flattened(op.equation.params["call_jaxpr"]), inputs, rng)
     if op.name == "cond":
         branches = op.equation.params["branches"]
         each = [_evaluate(flattened(branch), inputs[1:], rng) for branch in branches]
-        select = primitives.ALL["select_n"]
-        return [select(None, inputs[0], *cases) for cases in zip(*each, strict=True)]
+        return [primitives.select({}, inputs[0], *cases) for cases in zip(*each, strict=True)]
     raise _Unlisted
 
 
@@ -181,8 +183,8 @@ def _moved(first: Float[Array, "k points"]) -> Float[Array, "k points"]:
 def sound_program(
     function: Traced,
     pieces: int,
-    executable: Any,
-    compiled: Callable[[Program], Any],
+    executable: Executable,
+    compiled: Callable[[Program], Executable],
     sample: Callable[[], list[Array]],
 ) -> Program | None:
     """The function's program, less any rewrites at fault; or None if these points cannot tell.

@@ -4,7 +4,7 @@ import inspect
 import re
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import wraps
 from typing import Any, NamedTuple
@@ -15,7 +15,8 @@ import jaxlib
 import numpy as np
 
 from autobias.core import devices
-from autobias.core.arrays import under_transformation
+from autobias.core.arrays import Same, under_transformation
+from autobias.core.shapes import Array, Tree
 
 Options = dict[str, str | int | bool]
 
@@ -73,11 +74,11 @@ class _Entry(NamedTuple):
     maps: int
 
 
-_kept: OrderedDict[Hashable, _Entry] = OrderedDict()
+_kept: OrderedDict[tuple, _Entry] = OrderedDict()
 _lock = threading.RLock()
 
 
-def kept(key: Hashable, make: Callable[[], Any], maps: int) -> Any:
+def kept(key: tuple, make: Callable[[], Same], maps: int) -> Same:
     """The code for `key`, which takes up to so many `maps`, made on first use.
 
     The longest unused makes room for it. JAX holds code only while its function lives, so this
@@ -100,7 +101,7 @@ def forget() -> None:
         _kept.clear()
 
 
-def _options_for(leaves: list[Any]) -> Options:
+def _options_for(leaves: list[Array]) -> Options:
     arrays = [leaf for leaf in leaves if getattr(leaf, "ndim", 0)]
     largest = max((array.size for array in arrays), default=0)
     if largest <= _SMALL_SIZE and all(max(array.shape) <= _SMALL_LENGTH for array in arrays):
@@ -109,11 +110,11 @@ def _options_for(leaves: list[Any]) -> Options:
 
 
 def compiled(
-    function: Callable[..., Any],
+    function: Callable[..., Tree],
     tuned: bool | None = None,
     static_argnames: str | tuple[str, ...] = (),
     device: devices.Device | None = None,
-) -> Callable[..., Any]:
+) -> Callable[..., Tree]:
     """`jax.jit` with options, which JAX accepts only outside any other transformation.
 
     Leaves that are not numbers, such as functions and text, are static without being named.
@@ -124,7 +125,7 @@ def compiled(
     names = (static_argnames,) if isinstance(static_argnames, str) else static_argnames
 
     @wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
+    def call(*arguments: Tree, **keywords: Tree) -> Tree:
         named = {}
         if names:
             keywords = inspect.signature(function).bind(*arguments, **keywords).arguments
@@ -143,7 +144,7 @@ def compiled(
         else:
             options = _options_for(leaves) if tuned is None else TUNED if tuned else HASTY
 
-        def flat(*arrays: Any) -> Any:
+        def flat(*arrays: Array) -> Tree:
             rest = iter(arrays)
             whole = (next(rest) if static is None else static for static in statics)
             positional, by_name = jax.tree.unflatten(structure, whole)
@@ -152,7 +153,8 @@ def compiled(
 
         flat.__name__ = getattr(function, "__name__", "function")
         kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-        key = function, room, structure, statics, (*named.items(), *options.items()), kinds
+        settings = *named.items(), *options.items()
+        key = function, room, structure, statics, settings, kinds
         run = kept(key, lambda: jax.jit(flat, compiler_options=options or None), _PROGRAM_MAPS)
         with nullcontext() if target is None else devices.as_default(target):
             return run(*leaves)

@@ -1,7 +1,5 @@
 """Whether a traced function may jump as its first argument moves."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax.extend import core
 
@@ -13,7 +11,7 @@ _STEPS = {
 }
 
 
-def _is_step(equation: Any) -> bool:
+def _is_step(equation: core.JaxprEqn) -> bool:
     """Whether an operation, or one in its body, turns real numbers into discrete ones."""
     name = equation.primitive.name
     takes_reals = any(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.invars)

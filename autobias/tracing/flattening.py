@@ -6,14 +6,15 @@ An operation that holds anything else, such as a callback, is opaque: it equals 
 
 import os
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache, partial
 from types import FunctionType
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend import core
 from jax.scipy import special
 
@@ -28,6 +29,9 @@ from autobias.tracing.program import (
     is_real,
     push_forward,
 )
+
+Body: TypeAlias = core.Jaxpr | core.ClosedJaxpr
+Atom: TypeAlias = core.Var | core.Literal
 
 # Calls whose body is inlined, with the parameter that holds the body.
 _BODIES = {"jit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
@@ -51,14 +55,14 @@ class _Opaque(Exception):
     """Something has no description by value."""
 
 
-def _source(holder: Any) -> tuple[str, str]:
+def _source(holder: object) -> tuple[str, str]:
     """The name and file of the function behind a body or a rule."""
     info = getattr(getattr(holder, "jaxpr", holder), "debug_info", None)
     name, _, path = getattr(info, "func_src_info", "").partition(" at ")
     return name.lstrip("_"), path
 
 
-def _bytes_of(value: Array) -> tuple[Any, ...]:
+def _bytes_of(value: Array) -> tuple[Hashable, ...]:
     if isinstance(value, jax.core.Tracer):
         raise _Opaque
     if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -66,7 +70,7 @@ def _bytes_of(value: Array) -> tuple[Any, ...]:
     return value.shape, str(value.dtype), np.asarray(value).tobytes()
 
 
-def _unplaced(value: Array, kind: Any) -> Array:
+def _unplaced(value: Array, kind: ShapedArray) -> Array:
     """A constant that ties code to no device, wherever the user put it."""
     if isinstance(value, jax.core.Tracer):
         return value
@@ -79,27 +83,27 @@ def _unplaced(value: Array, kind: Any) -> Array:
         return jax.random.wrap_key_data(words, impl=jax.random.key_impl(value))
 
 
-def _shapes(variables: Sequence[Any]) -> tuple[jax.ShapeDtypeStruct, ...]:
+def _shapes(variables: Sequence[Atom]) -> tuple[jax.ShapeDtypeStruct, ...]:
     return tuple(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables)
 
 
 class _Builder:
     """Flattens a jaxpr, computing each repeated expression once."""
 
-    def __init__(self, jaxpr: Any, depth: int = _RULE_DEPTH, replaces: bool = True) -> None:
+    def __init__(self, jaxpr: Body, depth: int = _RULE_DEPTH, replaces: bool = True) -> None:
         self.program = Program()
         self.depth = depth
         self.replaces = replaces
         self.values: list[Array] = []
-        self.seen: dict[Any, tuple[int, ...]] = {}
+        self.seen: dict[Hashable, tuple[int, ...]] = {}
         arguments = [self.slot(v.aval) for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
         self.program.results = self.inline(jaxpr, arguments)
 
-    def slot(self, kind: Any) -> int:
+    def slot(self, kind: ShapedArray) -> int:
         self.program.types.append(kind)
         return len(self.program.types) - 1
 
-    def literal(self, value: Array, kind: Any) -> int:
+    def literal(self, value: Array, kind: ShapedArray) -> int:
         value = np.array(value, kind.dtype)
         key = _literal_key(value)
         if key not in self.seen:
@@ -107,18 +111,18 @@ class _Builder:
             self.program.literals[self.seen[key][0]] = value
         return self.seen[key][0]
 
-    def constant(self, value: Array, kind: Any) -> int:
+    def constant(self, value: Array, kind: ShapedArray) -> int:
         self.program.constants.append(self.slot(kind))
         self.values.append(_unplaced(value, kind))
         return self.program.constants[-1]
 
-    def inline(self, closed: Any, arguments: Sequence[int]) -> list[int]:
+    def inline(self, closed: Body, arguments: Sequence[int]) -> list[int]:
         jaxpr = getattr(closed, "jaxpr", closed)
         slots = dict(zip(jaxpr.invars, arguments, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=False):
             slots[variable] = self.constant(value, variable.aval)
 
-        def read(atom: Any) -> int:
+        def read(atom: Atom) -> int:
             is_literal = isinstance(atom, core.Literal)
             return self.literal(atom.val, atom.aval) if is_literal else slots[atom]
 
@@ -127,7 +131,7 @@ class _Builder:
             slots.update(zip(equation.outvars, outputs, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def add(self, equation: Any, inputs: tuple[int, ...]) -> Sequence[int]:
+    def add(self, equation: core.JaxprEqn, inputs: tuple[int, ...]) -> Sequence[int]:
         name = equation.primitive.name
         params = equation.params
         if self.replaces and (replaced := _replaced_function(equation)):
@@ -149,7 +153,7 @@ class _Builder:
             self.seen[signature, inputs] = outputs
         return self.seen[signature, inputs]
 
-    def describe_equation(self, equation: Any) -> Any:
+    def describe_equation(self, equation: core.JaxprEqn) -> object:
         name = equation.primitive.name
         params = equation.params
         if "callback" in name or equation.effects:
@@ -169,7 +173,7 @@ class _Builder:
             raise _Opaque from error
         return body, self.describe(traced, self.depth - 1)
 
-    def describe(self, value: Any, depth: int) -> Any:
+    def describe(self, value: object, depth: int) -> object:
         """An equation's parameter, in terms that are the same in every process."""
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
             inner = _Builder(value, depth, replaces=False)
@@ -216,7 +220,7 @@ class _Builder:
         return slots[pattern.results[0]]
 
 
-def _literal_key(value: np.ndarray) -> tuple[Any, ...]:
+def _literal_key(value: np.ndarray) -> tuple[Hashable, ...]:
     return value.dtype, value.shape, value.tobytes()
 
 
@@ -229,7 +233,7 @@ def _reference(name: str, *shapes: jax.ShapeDtypeStruct) -> Program:
         return Program()
 
 
-def _replaced_function(equation: Any) -> str | None:
+def _replaced_function(equation: core.JaxprEqn) -> str | None:
     """The name of the JAX function that this equation calls, if it has a stand-in.
 
     The name only suggests it: under `vmap` a function keeps its name but pairs other entries.
@@ -237,18 +241,18 @@ def _replaced_function(equation: Any) -> str | None:
     for body in core.jaxprs_in_params(equation.params):
         name = _source(body)[0]
         if name in _REPLACED and len(equation.invars) == 2:
-            own = _Builder(alone(equation), replaces=False).program
-            return name if own == _reference(name, *_shapes(equation.invars)) else None
+            called = _Builder(alone(equation), replaces=False).program
+            return name if called == _reference(name, *_shapes(equation.invars)) else None
     return None
 
 
-def flattened(closed: Any) -> Traced:
+def flattened(closed: Body) -> Traced:
     """The body of an operation, as a function from flat arguments to a list."""
     builder = _Builder(closed)
     return Traced(builder.program, jax.tree.structure(builder.program.results), builder.values)
 
 
-def trace(function: Callable[..., Any], *examples: Tree) -> Traced:
+def trace(function: Callable[..., Tree], *examples: Tree) -> Traced:
     """Trace `function` for arguments with the shapes and dtypes of `examples`."""
     jaxpr, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
     builder = _Builder(jaxpr)

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from math import prod
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +19,10 @@ from autobias.core.devices import first_processor
 from autobias.core.random import typed
 from autobias.core.shapes import Array
 from autobias.tracing import checking, compiling, store
+from autobias.tracing.checking import Executable
 from autobias.tracing.program import REMEMBERED, Program, Traced, corrected, is_real
 
 Shape = tuple[int, ...]
-Executable = Callable[..., list[Array]]
 
 # A block is small enough for one fit not to wait on its padding, and large enough to repay a call.
 _BLOCK_NUMBERS, _WIDEST_BLOCK = 2**16, 2048
@@ -79,36 +78,38 @@ def _last_before(program: Program, pieces: int) -> frozenset[int]:
     return frozenset(slot for slot in slots if is_real(program.types[slot]))
 
 
-def _in_blocks(array: Array, own: int, points: Shape, size: int, dtype: Any) -> Iterator[Array]:
-    """Blocks `[*own axes, size]` of an array that has those axes first. The last is padded."""
-    shape = array.shape[:own]
+def _in_blocks(
+    array: Array, rank: int, points: Shape, size: int, dtype: np.dtype
+) -> Iterator[Array]:
+    """Blocks `[*shape, size]` of an array with `rank` axes, then points. The last is padded."""
+    shape = array.shape[:rank]
     count = prod(points)
     padded = -(-count // size) * size
-    stretch = (1,) * (own + len(points) - array.ndim)
+    stretch = (1,) * (rank + len(points) - array.ndim)
     if prod(shape) <= _NARROW:
         flat = np.empty((*shape, padded), dtype)
         flat[..., :count].reshape(shape + points)[...] = array.reshape(
-            shape + stretch + array.shape[own:]
+            shape + stretch + array.shape[rank:]
         )
         flat[..., count:] = flat[..., :1]
         return (flat[..., start : start + size] for start in range(0, padded, size))
     index = np.zeros(padded, int)
-    distinct = array.shape[own:]
+    distinct = array.shape[rank:]
     index[:count].reshape(points)[...] = np.arange(prod(distinct)).reshape(distinct)
     flat = array.reshape(*shape, -1).astype(dtype, copy=False)
     return (flat[..., rows] for rows in index.reshape(-1, size))
 
 
 def _some_points(
-    arrays: Sequence[Array], owns: Sequence[int], points: Shape, block: Sequence[Array]
+    arrays: Sequence[Array], ranks: Sequence[int], points: Shape, block: Sequence[Array]
 ) -> list[Array]:
-    """Arrays like those of `block`, but of points from all over. Each has its own axes first."""
+    """Arrays like those of `block`, but of points from all over. Each has its points last."""
     flat = np.random.default_rng(0).integers(prod(points), size=block[0].shape[-1])
     index = np.unravel_index(flat, (1, *points))
     found = []
-    for array, own, like in zip(arrays, owns, block, strict=True):
-        stretched = np.expand_dims(array, tuple(range(own, 2 * own + len(index) - array.ndim)))
-        whole = np.broadcast_to(stretched, (*array.shape[:own], 1, *points))
+    for array, rank, like in zip(arrays, ranks, block, strict=True):
+        stretched = np.expand_dims(array, tuple(range(rank, 2 * rank + len(index) - array.ndim)))
+        whole = np.broadcast_to(stretched, (*array.shape[:rank], 1, *points))
         found.append(whole[..., *index].astype(like.dtype))
     return found
 
@@ -133,21 +134,23 @@ class Kernel:
     def __call__(
         self,
         first: Float[Array, " k *points"],
-        others: Sequence[Shaped[Array, "*points_then_own"]] = (),
+        others: Sequence[Shaped[Array, "*points_then_shape"]] = (),
         order: int = 0,
         shares_work: bool = False,
     ) -> list[Array]:
-        """The value `[*own, *points]`, the slopes `[k, *own, *points]`, and so on up to `order`.
+        """The value `[*shape, *points]`, the slopes `[k, *shape, *points]`, and so on to `order`.
 
         The arguments' points broadcast. `shares_work` has a trace do once what is free of the first
         of the `others`, and promises that no reverse-mode derivative will be taken.
         """
-        owns = [self._own_axes(index, other) for index, other in enumerate(others)]
-        shapes = [other.shape[: other.ndim - own] for other, own in zip(others, owns, strict=True)]
+        ranks = [self._rank(index, other) for index, other in enumerate(others)]
+        shapes = [
+            other.shape[: other.ndim - rank] for other, rank in zip(others, ranks, strict=True)
+        ]
         shapes.insert(0, first.shape[1:])
         points = np.broadcast_shapes(*shapes)
         if namespace(first, *others) is np:
-            return self._on_host(first, others, owns, points, order)
+            return self._on_host(first, others, ranks, points, order)
         return derivatives(
             self._mapped(others, shapes, points, shares_work), jnp.asarray(first), order
         )
@@ -155,15 +158,16 @@ class Kernel:
     def at(self, theta: Float[Array, "*lanes p"], others: Sequence[Array]) -> Array:
         """The values, with their own axes last, for points that end in `*lanes rows`."""
         (found,) = self(theta.T[..., None], others)
-        own = len(self._value_shape)
-        return found.transpose(*range(own, found.ndim), *range(own))
+        rank = len(self._value_shape)
+        return found.transpose(*range(rank, found.ndim), *range(rank))
 
     @property
     def _value_shape(self) -> Shape:
         kinds = [self.function.program.types[slot] for slot in self.function.program.results]
         return kinds[0].shape if len(kinds) == 1 else (sum(prod(kind.shape) for kind in kinds),)
 
-    def _own_axes(self, index: int, other: Array) -> int:
+    def _rank(self, index: int, other: Array) -> int:
+        """How many axes one point of this argument has."""
         kind = self.function.argument(self.pieces + index)
         is_raw_key = other.dtype == np.uint32 and kind.dtype != np.uint32
         return len(kind.shape) + is_raw_key
@@ -201,7 +205,7 @@ class Kernel:
         return lambda first: function(first.reshape(len(first), *kept[0]), *others)
 
     def _on_host(
-        self, first: Array, others: Sequence[Array], owns: list[int], points: Shape, order: int
+        self, first: Array, others: Sequence[Array], ranks: list[int], points: Shape, order: int
     ) -> list[Array]:
         program = self.function.program
         highest = max(order, self.order)
@@ -209,12 +213,12 @@ class Kernel:
         size = 1 << min(self.widest, max(1, _BLOCK_NUMBERS // numbers)).bit_length() - 1
         arrays = [first]
         streams = [_in_blocks(first, 1, points, size, float_type())]
-        for other, own in zip(others, owns, strict=True):
-            moved = np.moveaxis(other, range(-own, 0), range(own)) if own else other
+        for other, rank in zip(others, ranks, strict=True):
+            moved = np.moveaxis(other, range(-rank, 0), range(rank)) if rank else other
             dtype = jax.dtypes.canonicalize_dtype(other.dtype)
             arrays.append(moved)
-            streams.append(_in_blocks(moved, own, points, size, dtype))
-        sample = partial(_some_points, arrays, [1, *owns], points)
+            streams.append(_in_blocks(moved, rank, points, size, dtype))
+        sample = partial(_some_points, arrays, [1, *ranks], points)
         constants = self.function.constants
         blocks = []
         executable = None

@@ -15,6 +15,8 @@ _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 _EXP_RANGE = -708.39, 709.79
 # In two parts, the first so short that its multiples are exact.
 _LOG_TWO = 0.6931471803691238, 1.9082149292705877e-10
+# Below this the logarithm's fourth derivative overflows, in float64 and float32.
+_SLOPES_OVERFLOW = 1e-75, 1e-9
 
 
 def polynomial(coefficients: list[float], x: Array) -> Array:
@@ -146,8 +148,8 @@ def _shares_jvp(
 
 def xlogy(x: Array, y: Array) -> Array:
     """x log y, and 0 where x is 0."""
-    # Derivatives of the logarithm overflow well before y reaches 0.
-    return x * log(jnp.where((x == 0) & ((y < by_precision(1e-75, 1e-9)) | jnp.isinf(y)), 1.0, y))
+    is_extreme = (y < by_precision(*_SLOPES_OVERFLOW)) | jnp.isinf(y)
+    return x * log(jnp.where((x == 0) & is_extreme, 1.0, y))
 
 
 def xlog1py(x: Array, y: Array) -> Array:

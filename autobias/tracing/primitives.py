@@ -14,6 +14,10 @@ import numpy as np
 from autobias.core.shapes import Array
 from autobias.tracing.program import Operation
 
+# An equation's parameters, which differ in name and type for each primitive.
+Params = dict[str, Any]
+Primitive = Callable[..., Array | list[Array]]
+
 _LGAMMA_OVERFLOWS = 1e305
 # Up to here a difference of log-gammas is good to 1e-10.
 _BETALN_CANCELS = 1e4
@@ -30,7 +34,7 @@ def alike(arrays: Sequence[Array]) -> list[Array]:
 
 
 def _elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
-    def apply(_: Any, *arrays: Array) -> Array:
+    def apply(_: Params, *arrays: Array) -> Array:
         rank = max(array.ndim for array in arrays)
         shapes = (a.shape[:2] + (1,) * (rank - a.ndim) + a.shape[2:] for a in arrays)
         return function(*map(np.reshape, arrays, shapes))
@@ -38,12 +42,12 @@ def _elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
     return apply
 
 
-def _slice(params: Any, array: Array) -> Array:
+def _slice(params: Params, array: Array) -> Array:
     strides = params["strides"] or (1,) * (array.ndim - 2)
     return array[:, :, *map(slice, params["start_indices"], params["limit_indices"], strides)]
 
 
-def _dynamic_slice(params: Any, array: Array, *starts: Array) -> Array:
+def _dynamic_slice(params: Params, array: Array, *starts: Array) -> Array:
     for axis, (start, size) in enumerate(zip(starts, params["slice_sizes"], strict=True), start=2):
         index = np.clip(start, 0, array.shape[axis] - size)[..., None] + np.arange(size)
         shape = *start.shape, *(size if other == axis else 1 for other in range(2, array.ndim))
@@ -51,7 +55,7 @@ def _dynamic_slice(params: Any, array: Array, *starts: Array) -> Array:
     return array
 
 
-def _broadcast(params: Any, array: Array) -> Array:
+def _broadcast(params: Params, array: Array) -> Array:
     lengths = dict(zip(params["broadcast_dimensions"], array.shape[2:], strict=True))
     spaced = (lengths.get(axis, 1) for axis in range(len(params["shape"])))
     return np.broadcast_to(
@@ -59,17 +63,17 @@ def _broadcast(params: Any, array: Array) -> Array:
     )
 
 
-def _reshape(params: Any, array: Array) -> Array:
+def _reshape(params: Params, array: Array) -> Array:
     order = params["dimensions"] or range(array.ndim - 2)
     return array.transpose(0, 1, *_past_batch(order)).reshape(array.shape[:2] + params["new_sizes"])
 
 
-def _iota(params: Any) -> Array:
+def _iota(params: Params) -> Array:
     line = np.arange(params["shape"][params["dimension"]], dtype=params["dtype"])[None, None]
     return _broadcast(params | {"broadcast_dimensions": (params["dimension"],)}, line)
 
 
-def _dot(params: Any, a: Array, b: Array) -> Array:
+def _dot(params: Params, a: Array, b: Array) -> Array:
     summed, paired = params["dimension_numbers"]
     for (one, other), flipped in (((a, b), False), ((b, a), True)):
         if a.ndim == b.ndim == 3 and summed[flipped] and one.shape[1] == other.shape[0] == 1:
@@ -83,12 +87,12 @@ def _dot(params: Any, a: Array, b: Array) -> Array:
     return np.einsum("{},{}->{}".format(*map("".join, (left, right, result))), a, b, optimize=True)
 
 
-def _cumulative_sum(params: Any, array: Array) -> Array:
+def _cumulative_sum(params: Params, array: Array) -> Array:
     flip = partial(np.flip, axis=params["axis"] + 2) if params["reverse"] else np.asarray
     return flip(np.cumsum(flip(array), params["axis"] + 2))
 
 
-def _gather(params: Any, array: Array, indices: Array) -> Array:
+def _gather(params: Params, array: Array, indices: Array) -> Array:
     """XLA's gather, as one index for each axis of `array`. Those out of bounds are clipped."""
     numbers = params["dimension_numbers"]
     rank = len(numbers.offset_dims) + indices.ndim - 3
@@ -103,7 +107,7 @@ def _gather(params: Any, array: Array, indices: Array) -> Array:
     index = [along(-2, array.shape[0]), along(-1, array.shape[1])]
     for axis, size in enumerate(params["slice_sizes"]):
         length = array.shape[axis + 2]
-        start = along(batched[axis], length) if axis in batched else 0
+        start = along(batched[axis], length) if axis in batched else np.zeros((), int)
         if axis in numbers.start_index_map:
             start = indices[..., numbers.start_index_map.index(axis)].clip(0, length - size)
             start = np.expand_dims(start, _past_batch(numbers.offset_dims))
@@ -112,7 +116,7 @@ def _gather(params: Any, array: Array, indices: Array) -> Array:
     return array[tuple(index)]
 
 
-def _pad(params: Any, array: Array, fill: Array) -> Array:
+def _pad(params: Params, array: Array, fill: Array) -> Array:
     for axis, (before, after, between) in enumerate(params["padding_config"], start=2):
         length = array.shape[axis]
         places = before + np.arange(length) * (between + 1)
@@ -124,14 +128,14 @@ def _pad(params: Any, array: Array, fill: Array) -> Array:
     return array
 
 
-def _sort(params: Any, *arrays: Array) -> list[Array]:
+def _sort(params: Params, *arrays: Array) -> list[Array]:
     whole = alike(arrays)
     axis = params["dimension"] + 2
     order = np.lexsort(whole[: params["num_keys"]][::-1], axis)
     return [np.take_along_axis(array, order, axis) for array in whole]
 
 
-def _bitcast(params: Any, array: Array) -> Array:
+def _bitcast(params: Params, array: Array) -> Array:
     """Between types of one width. The array may be held in a wider one than JAX's."""
     dtype = np.dtype(params["new_dtype"])
     return array.astype(f"{array.dtype.kind}{dtype.itemsize}").view(dtype)
@@ -186,11 +190,12 @@ _ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "ge": np.greater_equal,
     "eq": np.equal,
     "ne": np.not_equal,
-    "select_n": lambda which, *cases: np.choose(which, cases, mode="clip"),
 }
+select = _elementwise(lambda which, *cases: np.choose(which, cases, mode="clip"))
 # Those that the linear part of a model may use.
-SIMPLE: dict[str, Callable[..., Array]] = {
+SIMPLE: dict[str, Primitive] = {
     **{name: _elementwise(function) for name, function in _ELEMENTWISE.items()},
+    "select_n": select,
     "slice": _slice,
     "dynamic_slice": _dynamic_slice,
     "broadcast_in_dim": _broadcast,
@@ -242,7 +247,7 @@ _FURTHER_ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "data_times_log": np.multiply,
 }
 # With those that only the check of a kernel uses. It forgives their differing from JAX at an edge.
-ALL: dict[str, Callable[..., Array]] = {
+ALL: dict[str, Primitive] = {
     **SIMPLE,
     **{name: _elementwise(function) for name, function in _FURTHER_ELEMENTWISE.items()},
     "bitcast_convert_type": _bitcast,
@@ -260,6 +265,8 @@ ALL: dict[str, Callable[..., Array]] = {
 def apply(op: Operation, inputs: Sequence[Array]) -> list[Array]:
     """The results of an operation that is listed."""
     results = ALL[op.name](op.equation and op.equation.params, *inputs)
-    if op.name == "dot_general":
+    if isinstance(results, list):
+        return results
+    if op.equation is not None and op.name == "dot_general":
         results = results.reshape(results.shape[:2] + op.equation.outvars[0].aval.shape)
-    return results if isinstance(results, list) else [results]
+    return [results]

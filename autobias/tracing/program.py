@@ -9,13 +9,15 @@ from collections.abc import Container, Iterable, Sequence
 from dataclasses import field
 from functools import cached_property, lru_cache, partial
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend import core
 from jax.scipy import special
+from jax.tree_util import PyTreeDef
 
 from autobias.core import devices
 from autobias.core.arrays import STATIC, node
@@ -37,7 +39,7 @@ class Operation(NamedTuple):
     name: str
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
-    equation: Any
+    equation: core.JaxprEqn | None
     signature: str
 
 
@@ -46,7 +48,7 @@ class Program:
 
     def __init__(self) -> None:
         self.operations: list[Operation] = []
-        self.types: list[Any] = []
+        self.types: list[ShapedArray] = []
         self.literals: dict[int, np.ndarray] = {}
         self.constants: list[int] = []
         self.results: list[int] = []
@@ -158,7 +160,7 @@ def _part(
     return part, kept
 
 
-def alone(equation: Any) -> core.ClosedJaxpr:
+def alone(equation: core.JaxprEqn) -> core.ClosedJaxpr:
     """An equation that has a body, as a function of its own."""
     arguments = [core.Var(variable.aval) for variable in equation.invars]
     results = [core.Var(variable.aval) for variable in equation.outvars]
@@ -167,11 +169,13 @@ def alone(equation: Any) -> core.ClosedJaxpr:
     return core.ClosedJaxpr(core.Jaxpr([], arguments, results, lone, equation.effects, info), [])
 
 
-def is_real(kind: Any) -> bool:
+def is_real(kind: ShapedArray | Array) -> bool:
     return jnp.issubdtype(kind.dtype, jnp.floating)
 
 
-def push_forward(equation: Any, primals: Sequence[Array], tangents: Sequence[Array]) -> Tree:
+def push_forward(
+    equation: core.JaxprEqn, primals: Sequence[Array], tangents: Sequence[Array]
+) -> Tree:
     """An equation's results, and by its own rule the tangents of the real ones among them.
 
     `tangents` are those of its real arguments. A reverse-mode rule is transposed.
@@ -191,7 +195,7 @@ def push_forward(equation: Any, primals: Sequence[Array], tangents: Sequence[Arr
     return results, jax.vjp(pull, list(map(jnp.zeros_like, values)))[1](tuple(tangents))[0]
 
 
-def _in_forward_mode(equation: Any, inputs: list[Array]) -> Sequence[Array]:
+def _in_forward_mode(equation: core.JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
     """A `custom_vjp` call with the same derivatives in forward mode, which the engine uses."""
     from autobias.tracing.flattening import trace  # It builds on this module.
 
@@ -235,7 +239,7 @@ class Traced:
     """A traced function as a pytree: its structure is static, what it closes over is data."""
 
     program: Program = field(metadata=STATIC)
-    structure: Any = field(metadata=STATIC)
+    structure: PyTreeDef = field(metadata=STATIC)
     constants: list[Array]
 
     def known(self, arguments: Iterable[Array]) -> dict[int, Array]:
@@ -261,7 +265,7 @@ class Traced:
         structure = jax.tree.structure([0] * len(results))
         return Traced(program, structure, [self.constants[index] for index in kept])
 
-    def argument(self, position: int) -> Any:
+    def argument(self, position: int) -> ShapedArray:
         """The shape and dtype of a flat argument."""
         return self.program.types[position]
 

@@ -5,13 +5,15 @@ Each has the value of the primitive it replaces, apart from the convention 0 · 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from autobias.tracing import logarithms, special
+
+# The error function has reached its limit long before this.
+_AS_GOOD_AS_INFINITE = 1e3
 
 
 def _larger(a: Array, b: Array) -> Array:
@@ -30,7 +32,7 @@ def _guarded_product(data: Array, term: Array) -> Array:
 
 def _with_finite_argument(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     # An infinite cut point would turn second derivatives into ∞ · 0.
-    return lambda x: function(jnp.where(jnp.isinf(x), jnp.sign(x) * 1e3, x))
+    return lambda x: function(jnp.where(jnp.isinf(x), jnp.sign(x) * _AS_GOOD_AS_INFINITE, x))
 
 
 STAND_INS: dict[str, Callable[..., Array]] = {
@@ -52,7 +54,7 @@ STAND_INS: dict[str, Callable[..., Array]] = {
 }
 
 
-def apply(name: str, inputs: Sequence[Any]) -> Array | None:
+def apply(name: str, inputs: Sequence[Array]) -> Array | None:
     """The stand-in's result, or None where the primitive itself should run."""
     if name in STAND_INS and jnp.issubdtype(inputs[0].dtype, jnp.floating):
         return STAND_INS[name](*inputs)

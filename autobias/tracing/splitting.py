@@ -1,14 +1,17 @@
 """Splits a log-likelihood into a part that is linear in θ, and a kernel that knows no n or p."""
 
 from collections import defaultdict, deque
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from functools import lru_cache
 from math import inf, prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from autobias.tracing.kernel import Kernel
 from autobias.tracing.program import REMEMBERED, Operation, Program, Traced, is_real
 from autobias.tracing.rows import SELECTIONS
+
+# The capacity of the edge from each node to each other.
+Network = dict[Hashable, dict[Hashable, float]]
 
 # Slots of the first two arguments of a traced log-likelihood.
 _THETA, _RESPONSE = 0, 1
@@ -135,12 +138,12 @@ def _minimum_cut(program: Program, first_of_x: int, late: bool) -> tuple[int, ..
     # For each affine slot, the operations between θ and it; none are counted past such a product.
     depth = {_THETA: 0}
     scaled = set[int]()
-    capacity: dict[Any, dict[Any, float]] = defaultdict(lambda: defaultdict(float))
+    capacity: Network = defaultdict(lambda: defaultdict(float))
     for op in program.operations:
         sources = set(op.inputs).intersection(depth)
         if not sources:
             continue
-        targets: Iterable[Any] = ["end"]
+        targets: Iterable[Hashable] = ["end"]
         if varying.intersection(op.inputs) == sources and _is_affine(op, sources, program):
             if op.name in ("mul", "div") or sources & scaled:
                 scaled.update(op.outputs)
@@ -163,7 +166,7 @@ def _minimum_cut(program: Program, first_of_x: int, late: bool) -> tuple[int, ..
     return tuple(cut) or (_THETA,)
 
 
-def _source_side(capacity: dict[Any, dict[Any, float]], source: Any, sink: Any) -> set[Any]:
+def _source_side(capacity: Network, source: Hashable, sink: Hashable) -> set[Hashable]:
     """The nodes on the source's side of a minimum cut (Edmonds and Karp)."""
     while True:
         parent = {source: source}

@@ -11,20 +11,25 @@ import platform
 import stat
 import time
 import uuid
+from collections.abc import Hashable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import jax
 import jaxlib
 import platformdirs
 from jax.experimental import serialize_executable
+from jax.stages import Compiled
+
+from autobias.core.devices import Device
+from autobias.core.shapes import Tree
 
 MOST_BYTES = 256 * 2**20
 _SUFFIX = ".autobias-kernel"
 _UNFINISHED = ".autobias-partial"
 _ABANDONED_SECONDS = 3600
+_DIGEST_BYTES = hashlib.sha256().digest_size
 # The file system's errors, XLA's, and those for an executable that JAX cannot write out.
 _TROUBLE = OSError, RuntimeError, TypeError, ValueError, pickle.PickleError
 
@@ -45,7 +50,7 @@ def _folder() -> Path | None:
     return folder if _is_private(folder.stat()) else None
 
 
-def _processor() -> Any:
+def _processor() -> str | platform.uname_result:
     with suppress(OSError), open("/proc/cpuinfo") as lines:
         for line in lines:
             if line.startswith(("flags", "Features")):
@@ -63,7 +68,7 @@ def _environment() -> str:
     return hashlib.sha256(repr((sources, versions, machine)).encode()).hexdigest()
 
 
-def _path(key: Any) -> Path | None:
+def _path(key: Hashable) -> Path | None:
     name = hashlib.sha256(repr((_environment(), key)).encode()).hexdigest()
     return (folder := _folder()) and folder / (name + _SUFFIX)
 
@@ -72,7 +77,7 @@ def _digest(path: Path, payload: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + payload).digest()
 
 
-def _tried(payload: bytes, device: Any, arguments: tuple[Any, ...]) -> Any:
+def _tried(payload: bytes, device: Device, arguments: Tree) -> Compiled:
     """The executable in `payload`, run once: one stored without its code still loads."""
     code, inputs, results = pickle.loads(payload)
     found = serialize_executable.deserialize_and_load(
@@ -82,7 +87,7 @@ def _tried(payload: bytes, device: Any, arguments: tuple[Any, ...]) -> Any:
     return found
 
 
-def load(key: Any, device: Any, arguments: tuple[Any, ...]) -> Any:
+def load(key: Hashable, device: Device, arguments: Tree) -> Compiled | None:
     """The executable stored for `key`, if there is one and it runs on these arguments."""
     with suppress(*_TROUBLE):
         if (path := _path(key)) is None or not path.is_file():
@@ -90,8 +95,8 @@ def load(key: Any, device: Any, arguments: tuple[Any, ...]) -> Any:
         with path.open("rb") as file:
             private = _is_private(os.fstat(file.fileno()))
             content = file.read()
-        digest = content[:32]
-        payload = content[32:]
+        digest = content[:_DIGEST_BYTES]
+        payload = content[_DIGEST_BYTES:]
         if private and digest == _digest(path, payload):
             with suppress(OSError):
                 path.touch()
@@ -99,7 +104,7 @@ def load(key: Any, device: Any, arguments: tuple[Any, ...]) -> Any:
     return None
 
 
-def save(key: Any, executable: Any, device: Any, arguments: tuple[Any, ...]) -> None:
+def save(key: Hashable, executable: Compiled, device: Device, arguments: Tree) -> None:
     """Store an executable, under a temporary name until it is whole."""
     with suppress(*_TROUBLE):
         if (path := _path(key)) is None:

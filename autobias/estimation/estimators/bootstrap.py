@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 
 from autobias.core import random
 from autobias.core.arrays import select
 from autobias.core.errors import check_count
-from autobias.core.shapes import Array, Key, Responses, Vector
+from autobias.core.shapes import Array, Key, Responses, Tree, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import Estimator
@@ -17,6 +17,7 @@ from autobias.estimation.estimators.refitting import Refitting
 from autobias.estimation.kind import Feature
 from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import (
+    ResidualMaps,
     Scheme,
     count_refits,
     make_scheme,
@@ -53,8 +54,8 @@ class Bootstrap(Refitting):
     replicates: int = eqx.field(static=True, default=999)
     kind: str = eqx.field(static=True, default="parametric")
     inner: int = eqx.field(static=True, default=0)
-    residual: Any = None
-    clusters: Any = None
+    residual: ResidualMaps | None = None
+    clusters: Tree = None
     _scheme: Scheme | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:

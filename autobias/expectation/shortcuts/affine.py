@@ -16,16 +16,18 @@ from autobias.core.arrays import node
 from autobias.core.shapes import Array, Predictors, RowMatrices
 from autobias.expectation.rule import BLOCK_BUDGET, Expectation
 from autobias.expectation.selection import exact_enough
-from autobias.expectation.shortcuts.base import Cubic, Shortcut, gaps, tensors_of
-from autobias.expectation.shortcuts.reference import by_rule
+from autobias.expectation.shortcuts.base import Cubic, Shortcut
+from autobias.expectation.shortcuts.reference import by_rule, gaps, tensors_of
 from autobias.expectation.terms import Terms, terms_at
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import Pick
 
 # Where it is compared with the rule, in standard errors to either side. It must reach the third.
-_RUNGS, _LEAST_RUNGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128]), 3
+_DISTANCES, _LEAST_DISTANCES = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128]), 3
 # The two responses are picked among the nodes of at least this probability.
 _LIKELY = 1e-3
+# The first test of being affine is lenient, since the comparison with the rule decides.
+_AFFINE_SLACK = 10
 
 
 @node
@@ -54,7 +56,7 @@ def _is_affine(terms: Terms) -> bool:
     multiple = terms.mean(curvature * score) / terms.mean(score**2)
     left = terms.mean(abs(curvature - terms.mean(curvature) - multiple * score))
     size = terms.mean(abs(curvature))
-    return bool(terms.rows.counted(left).sum() <= 10 * exact_enough() * size.sum())
+    return bool(terms.rows.counted(left).sum() <= _AFFINE_SLACK * exact_enough() * size.sum())
 
 
 def _far_apart(terms: Terms) -> Float[Array, "2 rows"]:
@@ -74,14 +76,14 @@ def find_affine(
     if len(terms.probability) < 2 or not _is_affine(terms):
         return None
     shortcut = Affine(centre, centre, _far_apart(terms))
-    middle = len(_RUNGS)
-    rungs = np.concatenate([-_RUNGS[::-1], [0], _RUNGS]).astype(centre.dtype)
-    grid = centre + rungs[:, None] * se
+    middle = len(_DISTANCES)
+    distances = np.concatenate([-_DISTANCES[::-1], [0], _DISTANCES]).astype(centre.dtype)
+    grid = centre + distances[:, None] * se
     wanted, errors = by_rule(rows, expectation, grid[None], exact_enough(), refinements=1)
     found = tensors_of(shortcut.cumulants(rows, grid[None]))
     agrees = np.maximum(gaps(found, wanted), errors) <= exact_enough()
     down, up = (np.cumprod(side).sum() - 1 for side in (agrees[middle::-1], agrees[middle:]))
-    if max(down, up) < _LEAST_RUNGS or min(down, up) < 1:
+    if max(down, up) < _LEAST_DISTANCES or min(down, up) < 1:
         return None
     lower, upper = np.broadcast_to(grid[[middle - down, middle + up], None], (2, 1, rows.length))
     return replace(shortcut, lower=lower, upper=upper)

@@ -5,20 +5,18 @@ beforehand, over a box of predictors, and it reports an error wherever a row has
 """
 
 from collections.abc import Callable
+from functools import reduce
 from itertools import product
-from typing import TYPE_CHECKING, NamedTuple, Self
+from operator import add
+from typing import NamedTuple, Self
 
-import numpy as np
 from jaxtyping import Float
 
-from autobias.core.arrays import by_precision, namespace, node
-from autobias.core.shapes import Array, Predictors, RowMatrices, Scalar
+from autobias.core.arrays import namespace, node
+from autobias.core.shapes import Array, Flag, Predictors, RowMatrices, Scalar
 from autobias.likelihood.design import Design
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import Pick
-
-if TYPE_CHECKING:
-    from autobias.expectation.terms import Terms
 
 RowCubics = Float[Array, "k k k *lanes rows"]
 # Each row's mix of P = E[S_a S_b S_c] and Q = E[H_ab S_c], given how much of each.
@@ -42,7 +40,7 @@ class Cumulants(NamedTuple):
     def information(self) -> RowMatrices:
         return self.fisher
 
-    def inexactness(self, information: RowMatrices, normalised: Array) -> Scalar:
+    def inexactness(self, information: RowMatrices, normalised: Flag) -> Scalar:
         return self.error
 
     def adjustment_trace(self, spread: RowMatrices) -> Predictors:
@@ -53,7 +51,8 @@ class Cumulants(NamedTuple):
 
 
 def _traced(matrix: RowMatrices, tensor: RowCubics) -> Predictors:
-    return sum(matrix[pair] * tensor[pair] for pair in product(range(len(matrix)), repeat=2))
+    pairs = product(range(len(matrix)), repeat=2)
+    return reduce(add, (matrix[pair] * tensor[pair] for pair in pairs))
 
 
 @node
@@ -78,26 +77,7 @@ class Shortcut:
             return rows.counted(xp.broadcast_to(values, (*values.shape[:-1], rows.length)))
 
         ends = zip(self.lower, eta, self.upper, strict=True)
-        excess = of_rows(sum(abs(own - xp.clip(own, low, high)) for low, own, high in ends))
+        excess = of_rows(reduce(add, (abs(at - xp.clip(at, low, high)) for low, at, high in ends)))
         # As a product with ones, the sum vectorises.
         error = (excess @ xp.ones(rows.length, eta.dtype) != 0).astype(eta.dtype)
         return Cumulants(rows, of_rows(fisher), lambda *mix: of_rows(cubic(*mix)), error)
-
-
-def tensors_of(terms: "Cumulants | Terms") -> Tensors:
-    return terms.information(), terms.cubic(1, 0), terms.cubic(0, 1)
-
-
-def gaps(found: Tensors, wanted: Tensors) -> Scalar:
-    """The largest relative difference in each lane, weighed as it is between two rules."""
-    each = np.arange(len(wanted[0]))
-    size = wanted[0][each, each]
-    size = size + by_precision(1e-6, 1e-2) * size.mean(axis=-1, keepdims=True)
-    square = (size[:, None] * size[None]) ** 0.5
-    scales = square, *(10 * (square[:, :, None] * size**0.5 + abs(part)) for part in wanted[1:])
-    lanes = size.ndim - 2
-    worst = [
-        (abs(a - b) / scale).max((*range(b.ndim - lanes - 1), -1))
-        for a, b, scale in zip(found, wanted, scales, strict=True)
-    ]
-    return np.max(worst, axis=0)

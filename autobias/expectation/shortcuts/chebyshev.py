@@ -14,9 +14,9 @@ from jaxtyping import Bool, Float
 from autobias.core.arrays import STATIC, by_precision, namespace, node
 from autobias.core.shapes import Array, Predictors, RowMatrices
 from autobias.expectation.rule import Expectation
-from autobias.expectation.selection import exact_enough
-from autobias.expectation.shortcuts.base import Cubic, Shortcut, Tensors, gaps, tensors_of
-from autobias.expectation.shortcuts.reference import by_rule
+from autobias.expectation.selection import THIRD_MOMENT_SLACK, exact_enough
+from autobias.expectation.shortcuts.base import Cubic, Shortcut, Tensors
+from autobias.expectation.shortcuts.reference import by_rule, gaps, tensors_of
 from autobias.likelihood.design import Design
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import these_rows
@@ -29,6 +29,12 @@ _REACHES, _LOG_REACH = (7.0, 4.5), 2.5
 # The points on each axis. The last few terms must be negligible, and are cut with any others.
 _POINTS, _SPARE_TERMS = (16, 32), 2
 _TEST_POINTS = 32
+# In float64 and float32: a coefficient that can be cut, and how many times more exact than usual
+# the values that are tabulated should be.
+_NEGLIGIBLE_TERM = 1e-9, 1e-5
+_FINER_VALUES = 1000, 10
+# The values may miss that aim by this factor, and the table must beat a rule's tolerance by it.
+_MARGIN = 10
 
 
 def _series(coefficients: Array, x: Array) -> Array:
@@ -57,15 +63,15 @@ class Table(Shortcut):
     def order(self) -> list[int]:
         return sorted(range(len(self.common)), key=lambda a: not self.common[a])
 
-    def _place(self, a: int, own: Array) -> Array:
+    def _place(self, a: int, predictor: Array) -> Array:
         """From −1 to 1 across the box. Beyond it the table stays level."""
-        xp = namespace(own)
+        xp = namespace(predictor)
         low = self.lower[a]
         high = self.upper[a]
-        own = xp.clip(own[..., :1] if self.common[a] else own, low, high)
+        predictor = xp.clip(predictor[..., :1] if self.common[a] else predictor, low, high)
         if self.logarithmic[a]:
-            return held(2 * xp.log(own / low) / xp.log(high / low) - 1)
-        return (own - low) * (2 / (high - low)) - 1
+            return held(2 * xp.log(predictor / low) / xp.log(high / low) - 1)
+        return (predictor - low) * (2 / (high - low)) - 1
 
     def predictors(self, places: Float[Array, "k points"]) -> Float[Array, "k points"]:
         share = (places + 1) / 2
@@ -121,7 +127,8 @@ def _interpolated(tensors: Tensors, order: list[int], nodes: Array) -> Tensors |
     found = [series(part) for part in _standardised(tensors)]
     # A third moment reaches the estimate only through the adjustment.
     sizes = [abs(part).reshape(*part.shape[:k], -1).max(-1) for part in found]
-    matters = ~(np.maximum(sizes[0], np.maximum(*sizes[1:]) / 10) < by_precision(1e-9, 1e-5))
+    largest = np.maximum(sizes[0], np.maximum(*sizes[1:]) / THIRD_MOMENT_SLACK)
+    matters = ~(largest < by_precision(*_NEGLIGIBLE_TERM))
     lengths = [max(index, default=0) + 1 for index in np.nonzero(matters)]
     if max(lengths) > count - _SPARE_TERMS:
         return None
@@ -146,21 +153,24 @@ def find_table(
     k = len(centre)
     design = rows.design
     first = these_rows(slice(1))
-    if k > _MOST_PREDICTORS or rows.covariates or not expectation.domain.is_shared:
+    domain = expectation.domain
+    if k > _MOST_PREDICTORS or rows.covariates or domain is None or not domain.is_shared:
         return None
     # One row whose parameters are its predictors.
     free = Design(np.eye(k, dtype=centre.dtype)[:, None], np.zeros((k, 1), centre.dtype))
     row = replace(rows.rows(first), design=free, unweighted=True)
-    own = expectation.rows(first)
-    typical = own.rule.nodes(row, own.domain, own.anchor, centre[:, :1])[0][own.rule.size // 2]
+    of_row = expectation.rows(first)
+    typical = of_row.rule.nodes(row, of_row.domain, of_row.anchor, centre[:, :1])[0][
+        of_row.rule.size // 2
+    ]
     # A finer rule leaves less noise in the values, which would lengthen the series.
-    own = next(own.refinements(), own)
-    limit = exact_enough() / by_precision(1000, 10)
+    of_row = next(of_row.refinements(), of_row)
+    limit = exact_enough() / by_precision(*_FINER_VALUES)
 
     def reference(eta: Float[Array, "k points"]) -> Tensors | None:
         eta = eta.astype(centre.dtype)
-        tensors, errors = by_rule(row, own.anchored(row, eta.T), eta[..., None], limit, 1)
-        return tensors if errors.max() <= 10 * limit else None
+        tensors, errors = by_rule(row, of_row.anchored(row, eta.T), eta[..., None], limit, 1)
+        return tensors if errors.max() <= _MARGIN * limit else None
 
     is_log = _is_scale(row, typical, centre)
     common = (design.jacobian == design.jacobian[:, :1]).all((1, 2))
@@ -187,6 +197,6 @@ def find_table(
             eta = table.predictors(np.random.default_rng(0).uniform(-1, 1, (k, _TEST_POINTS)))
             found = tensors_of(table.cumulants(row, eta[..., None]))
             wanted = reference(eta)
-            if wanted is not None and gaps(found, wanted).max() <= exact_enough() / 10:
+            if wanted is not None and gaps(found, wanted).max() <= exact_enough() / _MARGIN:
                 return table
     return None

@@ -23,6 +23,11 @@ from autobias.models.fixed_effects.moments import UnitMoments
 from autobias.numerics.counting import Groups
 from autobias.numerics.scalars import Each, Marks
 
+# Effects are solved this many times more closely than the common parameters, but to no fewer
+# standard errors than rounding allows in float64 and float32.
+_FINER = 10
+_FINEST = 1e-10, 1e-3
+
 
 class UnitEffects(NamedTuple):
     """An effect's error is one of its own, of variance `own`, less `slopes` times that of φ.
@@ -56,10 +61,10 @@ def concentrated(
     """
 
     def evaluate(data: tuple[Problem, Vector, Responses], shift: Each) -> tuple[Each, Each, Tree]:
-        own, phi, y = data
-        rows = data[0].likelihood
-        assert isinstance(rows, Absorbed) and own.expectation is not None
-        moments = UnitMoments(rows, own.expectation, phi, Effects(shift, shift != shift))
+        problem, phi, y = data
+        rows = absorbed_of(problem)
+        assert problem.expectation is not None
+        moments = UnitMoments(rows, problem.expectation, phi, Effects(shift, shift != shift))
         value, slopes = map(rows.weighted, rows.with_shift(phi, shift, y, 1))
         score, of_effects = moments.parts(moments.pull(slopes))
         whole, penalty = estimator._adjustment_and_penalty(moments)
@@ -68,9 +73,8 @@ def concentrated(
         at = Equations(value.sum(-1), score, adjustment, *parts)
         return of_effects + on_effects, moments.within.size, (at, moments.within.slopes)
 
-    likelihood = bound.likelihood
-    assert isinstance(likelihood, Absorbed)
-    tolerance = max(float(bound.controls.tolerance) / 10, by_precision(1e-10, 1e-3))
+    likelihood = absorbed_of(bound)
+    tolerance = max(float(bound.controls.tolerance) / _FINER, by_precision(*_FINEST))
     effects, onward, (at, slopes) = likelihood.solve(
         evaluate, (bound, phi, y), phi, tolerance, False
     )
@@ -145,8 +149,8 @@ def unit_effects(fitted: FittedModel) -> UnitEffects:
     pull = likelihood.along(likelihood.weighted(slopes))
     limits = np.where(pull == 0, np.nan, np.sign(pull) * np.inf)
     is_known = ~effects.infinite & (within.variances > 0)
-    own = within.variances, within.slopes + likelihood.centres
-    return UnitEffects(values, np.where(is_known, values, limits), *own)
+    errors = within.variances, within.slopes + likelihood.centres
+    return UnitEffects(values, np.where(is_known, values, limits), *errors)
 
 
 def within_one_cluster(fitted: FittedModel, clusters: Groups | None) -> Marks:
@@ -176,7 +180,7 @@ def sandwich_errors(
     _, _, scores, within = likelihood.profile(fitted.solution.phi, fitted.y)
     slopes = scores if slopes is None else slopes
     moved = on_common - on_effects @ (within.slopes + likelihood.centres).T
-    of_common = sum(own * columns for own, columns in zip(slopes, within.columns, strict=True))
+    of_common = sum(slope * columns for slope, columns in zip(slopes, within.columns, strict=True))
     errors = moved @ np.linalg.solve(within.information, of_common)
     by_unit = on_effects * within.variances * ~within_one_cluster(fitted, clusters)
     errors += by_unit[:, likelihood.groups.index] * (slopes * likelihood.loading).sum(0)

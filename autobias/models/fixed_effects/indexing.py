@@ -7,7 +7,7 @@ the vector that allows nothing but one subscript, so any other use of it is seen
 from collections.abc import Callable
 from dataclasses import replace
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from autobias.likelihood.data import Data
 from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout
-from autobias.likelihood.support import Support
+from autobias.likelihood.support import Bound, Support
 from autobias.models.fixed_effects.likelihood import AbsorbingLoglik
 from autobias.tracing import rows as by_rows
 
@@ -35,9 +35,9 @@ class _Entry:
 
     def __init__(self, value: Array) -> None:
         self.value = value
-        self.places = list[Any]()
+        self.places = list[Array]()
 
-    def __getitem__(self, place: Any) -> Array:
+    def __getitem__(self, place: Array) -> Array:
         self.places.append(place)
         return self.value
 
@@ -47,11 +47,11 @@ class Indexed(NamedTuple):
 
     model: Model
     init: Tree
-    x: dict[str, Any]
+    x: dict[str, Tree]
     is_effect: np.ndarray
 
 
-def _with_leaf(theta: Tree, position: int, value: Any) -> Tree:
+def _with_leaf(theta: Tree, position: int, value: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(theta)
     return jax.tree.unflatten(structure, [*leaves[:position], value, *leaves[position + 1 :]])
 
@@ -62,12 +62,14 @@ def longest_vector(layout: Layout) -> int | None:
     return int(np.argmax(lengths)) if LEAST_UNITS <= max(lengths) < layout.size else None
 
 
-def _places(model: Model, theta: Tree, position: int, data: Data) -> tuple[np.ndarray, Any] | None:
+def _places(model: Model, theta: Tree, position: int, data: Data) -> tuple[np.ndarray, Tree] | None:
     """The entry that each row reads, if it is one and x alone decides it; and the reading of x."""
 
     def read(value: Array, y: Array, row: Tree) -> Array:
-        own = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, theta)
-        model.loglik(_with_leaf(own, position, entry := _Entry(value[0])), y, row)
+        parameters = jax.tree.map(
+            lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, theta
+        )
+        model.loglik(_with_leaf(parameters, position, entry := _Entry(value[0])), y, row)
         places = jnp.stack(entry.places)
         if places.ndim != 1 or not jnp.issubdtype(places.dtype, jnp.integer):
             raise TypeError("The subscript is not one integer.")
@@ -88,17 +90,17 @@ def _places(model: Model, theta: Tree, position: int, data: Data) -> tuple[np.nd
     return (places[0], x) if (places == places[0]).all() else None
 
 
-def _on_own_x(function: Any) -> Any:
+def _on_user_x(function: Bound) -> Bound:
     return (lambda x: function(x["x"])) if callable(function) else function
 
 
-def _absorbing(function: Callable[..., Any], position: int, at: int) -> Callable[..., Any]:
+def _absorbing(function: Callable[..., Tree], position: int, at: int) -> Callable[..., Tree]:
     """A log-likelihood or a sampler, whose argument number `at` is θ, with the effect from x."""
 
-    def absorbing(*arguments: Any) -> Any:
-        *own, x = arguments
-        own[at] = _with_leaf(own[at], position, _Entry(x[EFFECT]))
-        return function(*own, x["x"])
+    def absorbing(*arguments: Tree) -> Tree:
+        *leading, x = arguments
+        leading[at] = _with_leaf(leading[at], position, _Entry(x[EFFECT]))
+        return function(*leading, x["x"])
 
     return absorbing
 
@@ -126,14 +128,14 @@ def absorbing_model(model: Model, layout: Layout, position: int) -> Model:
         if np.isfinite([box.lower[j], box.upper[j]]).any()
     }
     if support is not None:
-        ends = {"lower": _on_own_x(support.lower), "upper": _on_own_x(support.upper)}
-        support = replace(support, **ends, atoms=tuple(map(_on_own_x, support.atoms)))
+        lower, upper, *atoms = map(_on_user_x, (support.lower, support.upper, *support.atoms))
+        support = replace(support, lower=lower, upper=upper, atoms=tuple(atoms))
     loglik = AbsorbingLoglik(_absorbing(model.loglik, position, 0))
     sample = model.sample and _absorbing(model.sample, position, 1)
     return Model(loglik, support, sample, bounds, model.expectation, names=names)
 
 
-def _past(name: str, count: int, places: np.ndarray) -> str | None:
+def _out_of_range(name: str, count: int, places: np.ndarray) -> str | None:
     if not (outside := (places < -count) | (places >= count)).any():
         return None
     return (
@@ -150,9 +152,9 @@ def subscripts_past(model: Model, flat: Theta, layout: Layout, data: Data) -> li
         if (
             shape
             and len(shape) == 1
-            and (own := _places(model, layout.unflatten(flat), position, data))
+            and (read := _places(model, layout.unflatten(flat), position, data))
         ):
-            found.append(_past(layout.leaf_names[position], shape[0], own[0]))
+            found.append(_out_of_range(layout.leaf_names[position], shape[0], read[0]))
     return list(filter(None, found))
 
 
@@ -168,7 +170,7 @@ def indexed(model: Model, flat: Theta, layout: Layout, position: int, data: Data
         return None
     places, x = found
     name = layout.leaf_names[position]
-    if past := _past(name, count, places):
+    if past := _out_of_range(name, count, places):
         raise AutobiasError(past)
     places = places % count
     if (unused := np.bincount(places, data.weights, count) == 0).any():
@@ -177,5 +179,7 @@ def indexed(model: Model, flat: Theta, layout: Layout, position: int, data: Data
             f"Parameters are not identified: {layout.describe(mask)}. No row reads them. Number "
             "the units from 0 without gaps, as pandas.factorize does."
         )
-    own = absorbing_model(model, layout, position)
-    return Indexed(own, init, {"x": x, GROUP: places, EFFECT: flat[is_effect][places]}, is_effect)
+    absorbed = absorbing_model(model, layout, position)
+    return Indexed(
+        absorbed, init, {"x": x, GROUP: places, EFFECT: flat[is_effect][places]}, is_effect
+    )

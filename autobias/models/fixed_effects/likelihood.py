@@ -6,7 +6,8 @@ effects are solved for, and the information is its Schur complement.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from functools import reduce
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -25,6 +26,8 @@ from autobias.core.shapes import (
     Vector,
 )
 from autobias.core.status import Status
+from autobias.estimation.influence import NO_INFORMATION
+from autobias.likelihood.bordered import Varied
 from autobias.likelihood.grouped import EFFECT, Grouped, GroupedLoglik
 from autobias.likelihood.likelihood import Observed
 from autobias.numerics.blocks import Pick
@@ -34,6 +37,8 @@ from autobias.numerics.scalars import Each, Evaluate, Guess, Marks, solve_each
 # From a near guess, effects are solved to this share of their first step. That error shrinks with
 # the steps in the common parameters.
 _SHARE = 1e-3
+# From afar they are solved to so many standard errors, in float64 and float32.
+_EFFECT_TOLERANCE = 1e-7, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +48,7 @@ class AbsorbingLoglik(GroupedLoglik):
     what: ClassVar[str] = "a model with absorbed effects"
     shifts: ClassVar[int] = 1
 
-    def traced(self, theta: Any, flat: Array, y: Any, x: Any) -> Any:
+    def traced(self, theta: Tree, flat: Array, y: Array, x: Tree) -> Array:
         return self.of_row(theta, y, x | {EFFECT: x[EFFECT] + flat[-1]})
 
 
@@ -54,7 +59,7 @@ class Effects(NamedTuple):
     infinite: Marks
 
 
-class Memory:
+class WarmStart:
     """The effects at one search's last point, and how they move, to guess those at its next."""
 
     def __init__(self, last: tuple[Vector, Guess, Array] | None = None) -> None:
@@ -67,22 +72,18 @@ class Memory:
         moves = ((phi - before)[..., None, :] @ slopes)[..., 0, :]
         return guess._replace(point=guess.point - moves)
 
-    def keep(self, is_sound: Flag, *found: Any) -> None:
-        if self.last is not None:
-            self.last = select(is_sound, found, self.last)
+    def keep(self, is_sound: Flag, phi: Vector, guess: Guess, slopes: Array) -> None:
+        if self.last is None:
+            self.last = phi, guess._replace(point=_or_zero(guess.point)), _or_zero(slopes)
         else:
-            self.last = (
-                found[0],
-                found[1]._replace(point=_or_zero(found[1].point)),
-                _or_zero(found[2]),
-            )
+            self.last = select(is_sound, (phi, guess, slopes), self.last)
 
 
 def _or_zero(values: Array) -> Array:
     return np.nan_to_num(values, posinf=0, neginf=0)
 
 
-class Within:
+class WithinUnits:
     """The design less its regression on the effects, under each row's information W.
 
     Attributes:
@@ -98,25 +99,27 @@ class Within:
         self.loading = likelihood.loading_for(weights.ndim - 3)
         mixed = (weights * self.loading).sum(1)
         self.size = likelihood.along(mixed)
-        self.variances = np.where(self.size > by_precision(1e-250, 1e-30), 1 / self.size, 0)
+        self.variances = np.where(self.size > by_precision(*NO_INFORMATION), 1 / self.size, 0)
         crossed = likelihood.sums(np.einsum("a...n,aqn->...qn", mixed, jacobian))
         self.slopes = crossed * self.variances[..., None, :]
         by_row = self.slopes.take(likelihood.groups.index, axis=-1)
         self.columns = [
-            own - u[..., None, :] * by_row for own, u in zip(jacobian, self.loading, strict=True)
+            columns - u[..., None, :] * by_row
+            for columns, u in zip(jacobian, self.loading, strict=True)
         ]
         self.information = self.gram(weights)
 
     def gram(self, weights: RowMatrices) -> Matrix:
-        return sum(
+        blocks = (
             (weights[a, b][..., None, :] * one) @ other.swapaxes(-1, -2)
             for a, one in enumerate(self.columns)
             for b, other in enumerate(self.columns)
         )
+        return reduce(np.add, blocks)
 
     def pull(self, by_row: Predictors) -> Vector:
         pairs = zip(self.columns, by_row, strict=True)
-        return sum((columns @ own[..., None])[..., 0] for columns, own in pairs)
+        return reduce(np.add, ((columns @ values[..., None])[..., 0] for columns, values in pairs))
 
 
 @node
@@ -141,7 +144,7 @@ class Absorbed(Grouped):
     infinite: Marks | None = None
     copies: Each | None = None
     held: Effects | None = None
-    memory: Memory | None = field(default=None, metadata=STATIC)
+    warm_start: WarmStart | None = field(default=None, metadata=STATIC)
 
     def sums(self, by_row: ByRow) -> Each:
         return binned(self.groups.index, by_row, self.groups.count)
@@ -194,14 +197,14 @@ class Absorbed(Grouped):
         return replace(self, held=Effects(shift, none if self.infinite is None else self.infinite))
 
     def for_search(self) -> Self:
-        return replace(self, memory=Memory())
+        return replace(self, warm_start=WarmStart())
 
     def solve(
         self, evaluate: Evaluate, data: Tree, phi: Vector, tolerance: float, is_exact: bool
     ) -> tuple[Effects, Guess, Tree]:
         """The effects at `phi`, the next guess, and what `evaluate` gave beside its equations."""
         shift, infinite = self.unmoved(phi)
-        near = self.memory and self.memory.guess(phi)
+        near = self.warm_start and self.warm_start.guess(phi)
         guess, share = (near, _SHARE) if near else (Guess(shift, shift + 1, infinite), 0.0)
         found = solve_each(evaluate, guess, data, tolerance, share, is_exact)
         point, _, infinite = found.guess
@@ -210,20 +213,20 @@ class Absorbed(Grouped):
         return Effects(select(is_found, point, point * np.nan), infinite), onward, found.extra
 
     def remember(self, phi: Vector, effects: Effects, onward: Guess, slopes: Array) -> None:
-        if self.memory is not None:
+        if self.warm_start is not None:
             is_sound = np.isfinite(effects.shift.sum(-1) + slopes.sum((-2, -1)))
-            self.memory.keep(is_sound, phi, onward, slopes)
+            self.warm_start.keep(is_sound, phi, onward, slopes)
 
-    def profile(self, phi: Vector, y: Responses) -> tuple[Effects, Scalar, Predictors, Within]:
+    def profile(self, phi: Vector, y: Responses) -> tuple[Effects, Scalar, Predictors, WithinUnits]:
         """The best effects, and there the log-likelihood, each row's slopes, and the design."""
         if self.held is None:
-            tolerance = by_precision(1e-7, 1e-3)
+            tolerance = by_precision(*_EFFECT_TOLERANCE)
             effects, onward, rows = self.solve(_scores, (self, phi, y), phi, tolerance, True)
             rows = [np.moveaxis(part, 0, -2) for part in rows] if phi.ndim > 1 else rows
         else:
             effects = self.held
             rows = self.with_shift(phi, self.held.shift, y, 2)
-        within = Within(self, -self.weighted(rows[2]))
+        within = WithinUnits(self, -self.weighted(rows[2]))
         if self.held is None:
             self.remember(phi, effects, onward, within.slopes)
         return effects, self.weighted(rows[0]).sum(-1) + 0 * effects.shift[..., 0], rows[1], within
@@ -241,11 +244,12 @@ class Absorbed(Grouped):
     def contributions(self, phi: Vector, y: Responses) -> tuple[Scalar, Array, Matrix]:
         _, loglik, slopes, within = self.profile(phi, y)
         pairs = zip(slopes, within.columns, strict=True)
-        rows: Array = sum(own[..., None, :] * one for own, one in pairs)
+        rows = reduce(np.add, (slope[..., None, :] * columns for slope, columns in pairs))
         return loglik, rows.swapaxes(-1, -2), within.information
 
-    def reweighted(self, weights: ByRow) -> Self:
+    def reweighted(self, weights: ByRow | Varied) -> Self:
         """A sample takes whole units, so the growth in a unit's weight counts its copies."""
+        assert not isinstance(weights, Varied)
         copies = _or_zero(self.sums(weights) / self.sums(self.weights))
         return replace(self, weights=weights, unweighted=False, copies=np.maximum(copies, 1))
 
@@ -254,10 +258,10 @@ class Absorbed(Grouped):
         return replace(super()._of_rows(pick), groups=groups, loading=pick(self.loading, 1))
 
     def of_lanes(self, index: Int[Array, " lanes"]) -> Self:
-        memory = self.memory and Memory(take(self.memory.last, index))
+        warm_start = self.warm_start and WarmStart(take(self.warm_start.last, index))
         has_lanes = self.copies is not None and self.weights.ndim > 1
         copies = take(self.copies, index) if has_lanes else self.copies
-        return replace(super().of_lanes(index), memory=memory, copies=copies)
+        return replace(super().of_lanes(index), warm_start=warm_start, copies=copies)
 
 
 def _scores(data: tuple[Absorbed, Vector, Responses], shift: Each) -> tuple[Each, Each, Tree]:

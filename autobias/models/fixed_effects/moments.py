@@ -27,20 +27,20 @@ from autobias.expectation.rule import Expectation, block_rows
 from autobias.expectation.shortcuts.base import Cumulants, RowCubics
 from autobias.expectation.terms import Terms, terms_at
 from autobias.likelihood.design import Coordinates
-from autobias.models.fixed_effects.likelihood import Absorbed, Effects, Within
+from autobias.models.fixed_effects.likelihood import Absorbed, Effects, WithinUnits
 from autobias.numerics.blocks import Pick, these_rows
 from autobias.numerics.linalg import Inverse, invert, times
 from autobias.numerics.scalars import Each
 from autobias.tensors.moments import Moments, ScoreCovariances
 
 
-def _block_diagonal(common: Matrix, own: Each) -> Matrix:
+def _block_diagonal(common: Matrix, diagonal: Each) -> Matrix:
     q = common.shape[-1]
-    size = common.shape[-1] + own.shape[-1]
+    size = common.shape[-1] + diagonal.shape[-1]
     check_dense(size, 0, "An adjustment that reads the whole information needs fewer units.")
-    whole = np.zeros((*own.shape[:-1], size, size), common.dtype)
+    whole = np.zeros((*diagonal.shape[:-1], size, size), common.dtype)
     whole[..., :q, :q] = common
-    whole[..., range(q, size), range(q, size)] = own
+    whole[..., range(q, size), range(q, size)] = diagonal
     return whole
 
 
@@ -77,7 +77,7 @@ class UnitMoments(Moments):
         self.copies = 1 if likelihood.copies is None else likelihood.copies
         self.phi = np.concatenate([phi, np.zeros_like(effects.shift)], -1)
         self.rows = _cumulants(likelihood, expectation, phi, effects)
-        self.within = Within(likelihood, self.rows.fisher)
+        self.within = WithinUnits(likelihood, self.rows.fisher)
         self.error = self.rows.error
         self.common = invert(self.within.information)
         self.variances = self.within.variances * self.copies
@@ -102,10 +102,10 @@ class UnitMoments(Moments):
         """The variance of each row's predictors."""
         columns = self.within.columns
         loading = self.within.loading
-        mapped = [self.common.matrix @ own for own in columns]
+        mapped = [self.common.matrix @ block for block in columns]
         found = np.array([[np.einsum("...qn,...qn->...n", a, b) for a in mapped] for b in columns])
-        own = self.variances.take(self.likelihood.groups.index, axis=-1)
-        return found + loading * loading[:, None] * own
+        of_effect = self.variances.take(self.likelihood.groups.index, axis=-1)
+        return found + loading * loading[:, None] * of_effect
 
     @property
     def slopes(self) -> Array:
@@ -119,8 +119,10 @@ class UnitMoments(Moments):
         return whole[..., : self.likelihood.size], whole[..., self.likelihood.size :]
 
     def step(self, score: Vector) -> Vector:
-        common, own = self.parts(score)
-        return np.concatenate([times(self.common.matrix, common), own * self.within.variances], -1)
+        common, effects = self.parts(score)
+        return np.concatenate(
+            [times(self.common.matrix, common), effects * self.within.variances], -1
+        )
 
     def mean_adjustment(self) -> Vector:
         return self.pull(self.rows.adjustment_trace(self.spread)) / 2
@@ -129,10 +131,10 @@ class UnitMoments(Moments):
         return self.pull(self.rows.information_trace(self.spread))
 
     def score_length(self, whole: Vector) -> Scalar:
-        common, own = self.parts(whole)
-        squares = common * times(self.common.matrix, common), own**2 * self.within.variances
+        common, effects = self.parts(whole)
+        squares = common * times(self.common.matrix, common), effects**2 * self.within.variances
         # Rounding adds up over the units, and a real difference shows in each.
-        return abs(squares[0].sum(-1) / own.shape[-1] + squares[1].mean(-1)) ** 0.5
+        return abs(squares[0].sum(-1) / effects.shape[-1] + squares[1].mean(-1)) ** 0.5
 
     def median_pull(self, chosen: Theta | None) -> Vector:
         """An effect's direction moves φ, which all rows feel alike, and its own λ, which few do."""
@@ -149,7 +151,7 @@ class UnitMoments(Moments):
         cubes = 0 * directions[..., 0, :]
         variances = (directions * contrasts).sum(-2)
         for t in range(cov.shape[-1]):
-            along = np.stack([own[..., t, :] for own in within.columns])
+            along = np.stack([columns[..., t, :] for columns in within.columns])
             square = within.gram((tensor * along).sum(2))
             cubes += directions[..., t, :] * (directions * (square @ directions)).sum(-2)
         size = len(basis)
@@ -157,7 +159,7 @@ class UnitMoments(Moments):
         if chosen is None:
             by_row = directions[..., size:].take(index, axis=-1)
             shared = np.stack(
-                [np.einsum("...qn,...qn->...n", own, by_row) for own in within.columns]
+                [np.einsum("...qn,...qn->...n", columns, by_row) for columns in within.columns]
             )
             whole = shared + within.loading * self.variances.take(index, axis=-1)
             cubes[..., size:] += (
@@ -166,12 +168,14 @@ class UnitMoments(Moments):
             variances[..., size:] += self.variances
         shifts = cubes / np.where(variances > 0, variances, 1)
         common = (shifts[..., :size] * (1 if chosen is None else chosen)) @ inverse.T
-        own = (common[..., None] * slopes).sum(-2) + (shifts[..., size:] if chosen is None else 0)
-        return np.concatenate([times(within.information, common), within.size * own], -1)
+        effects = (common[..., None] * slopes).sum(-2) + (
+            shifts[..., size:] if chosen is None else 0
+        )
+        return np.concatenate([times(within.information, common), within.size * effects], -1)
 
     def cubes(self, directions: Directions) -> Array:
-        common, own = self.parts(directions)
-        by_row = own.take(self.likelihood.groups.index, axis=-1)
+        common, effects = self.parts(directions)
+        by_row = effects.take(self.likelihood.groups.index, axis=-1)
         pairs = zip(self.within.columns, self.within.loading, strict=True)
         along = np.stack([common @ columns + u[..., None, :] * by_row for columns, u in pairs])
         return _cubed(self.rows.cubic(1 / 3, 1 / 2)[..., None, :], along).sum(-1)
@@ -179,8 +183,8 @@ class UnitMoments(Moments):
     def corrected_effects(self) -> Effects:
         """The effects less their bias, if these are the moments at the ML estimate."""
         shift, infinite = self.effects
-        common, own = self.parts(self.first_order_bias())
-        return Effects(shift - own + (common[..., None] * self.within.slopes).sum(-2), infinite)
+        common, effects = self.parts(self.first_order_bias())
+        return Effects(shift - effects + (common[..., None] * self.within.slopes).sum(-2), infinite)
 
 
 class CommonMoments(Moments):
@@ -228,7 +232,7 @@ class CommonMoments(Moments):
         (*matrices, gains), error = _by_row(
             rows, whole.expectation, self.phi, whole.effects, of_terms
         )
-        fisher, across = (Within(rows, matrix) for matrix in matrices)
+        fisher, across = (WithinUnits(rows, matrix) for matrix in matrices)
         ratios = across.size / fisher.size * (at_estimate.size / at_other.size) ** 0.5
         profiled = (whole.copies * np.log(np.where(whole.variances > 0, ratios, 1))).sum(-1)
         return ScoreCovariances(

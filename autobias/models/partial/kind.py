@@ -131,7 +131,7 @@ class Partial(Kind):
     def sampler(self, bound: BoundModel) -> Sampler:
         if not _coupled(bound).coupling.can_draw:
             raise ExpectationError(_NO_SAMPLER)
-        return CoupledSampler(None)  # type: ignore[arg-type]
+        return CoupledSampler(None)
 
     def can_draw(self, bound: BoundModel) -> bool:
         return _coupled(bound).coupling.can_draw and bound.data.weights is None

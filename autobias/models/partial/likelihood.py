@@ -6,7 +6,7 @@ any likelihood, at a cost linear in the rows. Its arrays always have one axis of
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Protocol, TypeAlias
+from typing import ClassVar, Protocol, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -20,6 +20,7 @@ from autobias.core.shapes import (
     Predictors,
     Responses,
     Scalar,
+    Tree,
     Vector,
 )
 from autobias.estimation.influence import Losses
@@ -85,7 +86,7 @@ class CoupledLoglik(GroupedLoglik):
 
     what: ClassVar[str] = "a partial or conditional likelihood"
 
-    coupling: Callable[[Groups, Any, ByRow], Coupling]
+    coupling: Callable[[Groups, Tree, ByRow], Coupling]
     by_group: bool
 
 
@@ -127,7 +128,9 @@ class Coupled(Grouped):
         def cubes(directions: Directions) -> Array:
             along = directions.reshape(-1, *directions.shape[-2:]) @ self.design.jacobian[0].T
             one = np.ones((len(along), 1, 1))
-            found = [self._expand(phi, y, own[:, None]).trace(one) for own in along.swapaxes(0, 1)]
+            found = [
+                self._expand(phi, y, column[:, None]).trace(one) for column in along.swapaxes(0, 1)
+            ]
             return _like(phi, np.hstack(found))
 
         return Curvature(

@@ -6,13 +6,13 @@ follow from theirs. No subset is listed, and nothing is subtracted or can overfl
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
 
 from autobias.core.errors import AutobiasError, rows_where
-from autobias.core.shapes import Array, ByRow, Matrix, Responses, Vector
+from autobias.core.shapes import Array, ByRow, Matrix, Responses, Tree, Vector
 from autobias.likelihood.likelihood import Observed
 from autobias.models.partial.likelihood import Columns, Coupling
 from autobias.numerics.counting import Groups
@@ -23,6 +23,7 @@ CASES = "(cases)"
 MOST_WORK = 10**9
 # The log-probability of what cannot happen. It is finite, so that differences are not NaN.
 _NEVER = -1e300
+# The numbers held for one block of strata, which then stay in the cache.
 _BLOCK_NUMBERS = 2**18
 
 
@@ -38,7 +39,7 @@ class MatchedSets(Coupling):
 
     can_draw = True
 
-    def __init__(self, strata: Groups, x: Any, weights: ByRow) -> None:
+    def __init__(self, strata: Groups, x: Tree, weights: ByRow) -> None:
         self.cases = x[CASES]
         self.counted = weights > 0
         order = np.flatnonzero(self.counted)[np.argsort(strata.index[self.counted], kind="stable")]
@@ -52,6 +53,7 @@ class MatchedSets(Coupling):
         self.weights = np.zeros_like(weights)
         self.weights[order[starts]] = weights[order[starts]]
         self.buckets = []
+        # The sizes in a bucket differ by less than a factor of √2, which bounds the padding.
         bands = np.ceil(2 * np.log2(sizes))
         for band in np.unique(bands):
             first = starts[bands == band]
@@ -96,17 +98,17 @@ class Block:
     def __init__(self, bucket: _Bucket, eta: ByRow, cases: ByRow, are_totals: bool) -> None:
         self.bucket = bucket
         self.present = bucket.present[:, None]
-        own = self.of(cases) * self.present
+        by_member = self.of(cases) * self.present
         size = self.present.sum(0)
-        count = np.rint(own[0] if are_totals else own.sum(0)).astype(int)
+        count = np.rint(by_member[0] if are_totals else by_member.sum(0)).astype(int)
         self.is_turned = 2 * count > size
         self.sign = 1 - 2 * self.is_turned
         self.count = np.minimum(count, size - count)
-        self.chosen = self.present & ((own > 0) ^ self.is_turned)
+        self.chosen = self.present & ((by_member > 0) ^ self.is_turned)
         self.eta = np.where(self.present, self.sign * self.of(eta), _NEVER)
 
     def of(self, by_row: Array) -> Array:
-        """`[members, *own, lanes, strata]`, from `[lanes, *own, rows]`."""
+        """`[members, *shape, lanes, strata]`, from `[lanes, *shape, rows]`."""
         return np.moveaxis(by_row[..., self.bucket.rows], (-2, 0), (0, -2))
 
     def put(self, by_row: ByRow, by_member: Array) -> None:
@@ -121,10 +123,10 @@ class Block:
         """For each member, the log sums by count, and the chances that it is left out and taken."""
         logs = np.full((self.count.max() + 1, *self.count.shape), _NEVER)
         logs[0] = 0
-        for j, own in enumerate(eta):
+        for j, log_odds in enumerate(eta):
             top = min(j + 2, len(logs))
             without = logs[1:top]
-            within = logs[: top - 1] + own
+            within = logs[: top - 1] + log_odds
             is_likely = within > without
             ratio = np.exp(-abs(within - without))
             logs[1:top] = np.maximum(without, within) + np.log1p(ratio)
@@ -152,6 +154,7 @@ class Block:
             new = slice(1, 1 + len(out))
             a = out[:, None]
             b = taken[:, None]
+            # The cumulants of a mixture, with weights a and b, of laws whose means differ by `gap`.
             gap = mean[old] + x - mean[new]
             if matrix is not None:
                 wider = cov[old] - cov[new]

@@ -7,15 +7,16 @@ the whole risk set, ρ the tied rows' share of it, Δg = ρE[g] − E[g · tied]
 t = f/(1 − fρ). So all that the ties add are sums of powers of t.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from itertools import product
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
 from autobias.core.errors import AutobiasError, rows_where
-from autobias.core.shapes import Array, ByRow, Matrix, Responses, Vector
+from autobias.core.shapes import Array, ByRow, Matrix, Responses, Tree, Vector
 from autobias.likelihood.likelihood import Observed
 from autobias.models.partial.likelihood import Columns, Coupling
 from autobias.numerics.counting import Groups, binned
@@ -27,6 +28,7 @@ MOST_EVENTS = 10**7
 # The least share of all the rows' risk that a risk set may hold and keep its digits: where rows
 # only join it, and where they also leave. Smaller ones are summed again, without the other rows.
 _LEAST_SHARE, _LEAST_SHARE_OF_A_DIFFERENCE, _MOST_SCALES = 1e-150, 1e-13, 64
+# The numbers that one pass may hold and stay in the cache.
 _CACHED = 2**17
 
 
@@ -36,7 +38,7 @@ class RiskSets(Coupling):
     Encoded, they are followed by the numbers of the first time at risk and of that past the last.
     """
 
-    def __init__(self, is_efron: bool, strata: Groups, x: Any, weights: ByRow) -> None:
+    def __init__(self, is_efron: bool, strata: Groups, x: Tree, weights: ByRow) -> None:
         self.weights = weights
         self.is_efron = is_efron
         self.strata = strata.index
@@ -172,19 +174,19 @@ class Scale(NamedTuple):
                 found[1, :, few] = self.share * mean - runs.of_events(weighted) * self.inverse
         return list(found)
 
-    def sums(self, polynomial: list[Any]) -> tuple[ByTime, ByTime | None]:
+    def sums(self, polynomial: Sequence[ByTime | float]) -> tuple[ByTime, ByTime | None]:
         """Over each time's events, its sum for a row at risk, and what a tied row loses of that."""
-        whole = sum(own * power for own, power in zip(polynomial, self.powers, strict=False))
+        whole = sum(term * power for term, power in zip(polynomial, self.powers, strict=False))
         if self.runs.tied is None:
             return whole * self.inverse, None
-        lost = sum(own * power for own, power in zip(polynomial, self.powers[1:], strict=False))
+        lost = sum(term * power for term, power in zip(polynomial, self.powers[1:], strict=False))
         return (whole + self.share * lost) * self.inverse, lost * self.inverse
 
-    def shared_out(self, polynomial: list[Any]) -> Array:
+    def shared_out(self, polynomial: Sequence[ByTime | float]) -> Array:
         """Its sum over all events, each times an observation's chance of being that event."""
         return self.exposed(polynomial) * self.risk
 
-    def exposed(self, polynomial: list[Any]) -> Array:
+    def exposed(self, polynomial: Sequence[ByTime | float]) -> Array:
         """The same for each unit of an observation's risk."""
         runs = self.runs
         whole, lost = self.sums(polynomial)
@@ -200,9 +202,9 @@ def scales(runs: Runs, eta: Array) -> Iterator[Scale]:
     rows = (runs.weights > 0) & (runs.past > runs.first)
     least = _LEAST_SHARE_OF_A_DIFFERENCE if runs.leaves else _LEAST_SHARE
     for number in range(1, _MOST_SCALES + 1):
-        own = np.where(rows, eta, -np.inf)
-        top = np.nan_to_num(own.max(-1, keepdims=True), nan=np.nan, posinf=np.nan, neginf=0)
-        risk = np.exp(own - top)
+        log_risk = np.where(rows, eta, -np.inf)
+        top = np.nan_to_num(log_risk.max(-1, keepdims=True), nan=np.nan, posinf=np.nan, neginf=0)
+        risk = np.exp(log_risk - top)
         totals = runs.at_risk(weighted := risk * runs.weights)
         live = left & ~(totals < least * weighted.sum(-1, keepdims=True))
         totals = np.where(live, totals, 1)
@@ -285,7 +287,7 @@ class Expansion:
             by_row += scale.shared_out(twice)
         return (self.columns @ (by_row * self.runs.weights).swapaxes(1, 2))[..., 0]
 
-    def _at_own_event(self, polynomials: list[list[ByTime]]) -> Array:
+    def _at_event(self, polynomials: list[list[ByTime]]) -> Array:
         """For each row that is an event, the average of each scale's polynomial over its ties."""
         runs = self.runs
         total = sum(
@@ -296,12 +298,12 @@ class Expansion:
         return runs.event * picked(total / np.where(runs.deaths > 0, runs.deaths, 1), runs.own)
 
     def _shared_out(self, polynomials: list[list[ByTime]]) -> Array:
-        return sum(map(Scale.shared_out, self.scales, polynomials))
+        return reduce(np.add, map(Scale.shared_out, self.scales, polynomials))
 
     def scores(self) -> Columns:
         """The score residuals (Lin and Wei, 1989): x − m at a row's event, less what it risked."""
-        own = self.runs.event * self.columns - self._at_own_event(self.means)
-        return own - (self.expected * self.columns - self._shared_out(self.means))
+        observed = self.runs.event * self.columns - self._at_event(self.means)
+        return observed - (self.expected * self.columns - self._shared_out(self.means))
 
     def informations(self) -> Iterator[Columns]:
         """With C an event's covariance of x, and π a row's chance of being that event, the row has
@@ -318,4 +320,4 @@ class Expansion:
                 covariances.append([a - b for a, b in zip(moments, outer, strict=False)])
                 rests.append([2 * b - a for a, b in zip(moments, outer, strict=False)])
             risked = (self.expected * z - shared[:, r, None]) * self.columns - z * shared
-            yield self._at_own_event(covariances) + risked + self._shared_out(rests)
+            yield self._at_event(covariances) + risked + self._shared_out(rests)

@@ -18,7 +18,13 @@ from autobias.models.random_effects.likelihood import Integrated, Members
 from autobias.tracing.kernel import Kernel
 
 MOST_OBSERVATIONS = 10**7
+# Expectations hold the cube of this many numbers.
 MOST_PARAMETERS = 100
+# A symmetry is tested on about so many rows, at values that have none of their own, to this error.
+_PROBED_ROWS = 64
+_GENERIC_VALUE = 0.0137
+_GENERIC_DRAWS = np.array([0.7, -1.1, 0.4])
+_SAME = 1e-9
 
 
 def _in_draws(kernel: Kernel, covariates: int) -> Kernel:
@@ -60,8 +66,8 @@ def integrated_likelihood(parts: Parts) -> tuple[Integrated, Matrix | None]:
         design, coordinates = _whitened(cone, design, coordinates, unknowns)
     covariates = [np.zeros_like(leaves[0]), *covariates]
     plain = split.kernel, design, covariates, x, weights, coordinates, box, None, False
-    own = groups, _in_draws(split.kernel, len(covariates)), members
-    likelihood = Integrated(*plain, data.weights is None, *own)
+    of_clusters = groups, _in_draws(split.kernel, len(covariates)), members
+    likelihood = Integrated(*plain, data.weights is None, *of_clusters)
     if places is not None:
         return replace(likelihood, cone=Cone.of(places, coordinates)), doubtful
     return _with_signs(likelihood, data, unknowns), doubtful
@@ -98,10 +104,10 @@ def _with_signs(likelihood: Integrated, data: Data, unknowns: Unknowns) -> Integ
         return likelihood
     theta = unknowns.held.copy()
     # Away from the start, where a coefficient of zero may hide what a parameter does.
-    theta[free] = np.where(unknowns.start == 0, 0.0137, unknowns.start)
-    index = np.flatnonzero(likelihood.weights)[:: 1 + data.n // 64]
+    theta[free] = np.where(unknowns.start == 0, _GENERIC_VALUE, unknowns.start)
+    index = np.flatnonzero(likelihood.weights)[:: 1 + data.n // _PROBED_ROWS]
     rows = likelihood.rows(lambda a, axis: a.take(index, axis))
-    u = np.array([0.7, -1.1, 0.4])[:q]
+    u = _GENERIC_DRAWS[:q]
 
     # Without data, a response that most supports hold.
     y = np.ones((len(index), *likelihood.response.shape)) if data.y is None else data.y[index]
@@ -112,7 +118,7 @@ def _with_signs(likelihood: Integrated, data: Data, unknowns: Unknowns) -> Integ
         return rows.kernel(eta, [y, draws[None].astype(theta.dtype), *rows.covariates[1:]])[0]
 
     def are_same(one: Array, other: Array) -> Array:
-        return (np.isclose(one, other, 1e-9) | np.isnan(one + other)).all(1)
+        return (np.isclose(one, other, _SAME) | np.isnan(one + other)).all(1)
 
     is_scale = np.zeros(len(theta), bool)
     for signs in 1 - 2 * np.eye(q):

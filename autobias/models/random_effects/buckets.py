@@ -31,11 +31,11 @@ def buckets(index: Int[Array, " rows"], counts: Int[Array, " rows"]) -> list[Buc
         members = np.arange(sizes[left[0]])
         held = sizes[left].cumsum()
         padding = len(members) * np.arange(1, len(left) + 1) - held
-        own, left = np.split(left, [np.sum(padding <= _PADDING_SHARE * held + _FREE_PADDING)])
-        first = starts[own, None]
-        size = sizes[own, None]
+        largest, left = np.split(left, [np.sum(padding <= _PADDING_SHARE * held + _FREE_PADDING)])
+        first = starts[largest, None]
+        size = sizes[largest, None]
         found.append(
-            Bucket(groups[own], order[first + np.minimum(members, size - 1)], members < size)
+            Bucket(groups[largest], order[first + np.minimum(members, size - 1)], members < size)
         )
     return found
 

@@ -25,13 +25,13 @@ from autobias.tracing.kernel import Kernel
 
 
 @node
-class _Apart(Integrated):
+class _ClustersAsLanes(Integrated):
     """Each cluster in a lane of its own, so that a rule's sums are not added up."""
 
     def batches(
-        self, phi: Float[Array, "lanes p"], own: list[Bucket] | None = None, numbers: int = 1
+        self, phi: Float[Array, "lanes p"], chosen: list[Bucket] | None = None, numbers: int = 1
     ) -> Iterator[Batch]:
-        for batch in Integrated.batches(self, phi[:1], own, numbers):
+        for batch in Integrated.batches(self, phi[:1], chosen, numbers):
             yield batch._replace(lane=batch.cluster)
 
 
@@ -46,7 +46,7 @@ def cluster_losses(fitted: FittedModel, likelihood: Integrated) -> Losses:
         return Losses(scores, -hessians, np.ones(count))
     assert isinstance(expectation.rule, ClusterRule)
     lanes = np.broadcast_to(phi, (count, len(phi)))
-    sums = expectation.rule.sums(_Apart(**vars(likelihood)), expectation.domain, lanes)
+    sums = expectation.rule.sums(_ClustersAsLanes(**vars(likelihood)), expectation.domain, lanes)
     return Losses(scores, sums.fisher, np.ones(count))
 
 

@@ -1,11 +1,13 @@
 """Integrates the random effects out of some clusters, by adaptive Gauss–Hermite quadrature.
 
-The nodes are centred on the mode of each cluster's posterior for u, and scaled by its curvature.
-With s and h the score and Hessian given u, the cluster's score is the posterior mean of s, and its
-Hessian the mean of h plus the covariance of s. So only one row's kernel is ever compiled.
+The nodes are centred on the mode of each cluster's posterior for u, and scaled by its curvature
+(Liu and Pierce, 1994). With s and h the score and Hessian given u, the cluster's score is the
+posterior mean of s, and its Hessian the mean of h plus the covariance of s (Louis, 1982). So only
+one row's kernel is ever compiled.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +24,7 @@ from autobias.tracing.kernel import Kernel
 ByUnit = Float[Array, " units"]
 
 # Nodes along each axis, for each number of random effects. Each rule is checked against the last.
-_LADDERS = {
+_NODE_COUNTS = {
     1: (5, 8, 12, 18, 28, 44, 70, 110, 180, 300),
     2: (5, 8, 12, 18, 27, 40, 60, 90),
     3: (5, 8, 11, 15, 21, 29),
@@ -34,13 +36,28 @@ _NEAR_MODE, _MOST_STEPS = 0.02, 100
 # Past this many standard deviations of the prior or the posterior, a NaN is only overflow.
 _FAR = 6.0
 # Two rules that differ by more than this in a cluster's log-likelihood give no result.
-_HOPELESS = 1e-3
+_LARGEST_ERROR = 1e-3
+# Rules with fewer nodes than this for each digit that is wanted are not worth trying.
+_NODES_PER_DIGIT = 1.6
+# A step that does not rise is cut by this factor. One shorter than the next, in standard
+# deviations, need only be shorter than the last, since its rise may be lost in rounding.
+_BACKTRACK = 4
+_SHORT_STEP = 0.1
+# Pairs are for float64 and float32. Two rules that agree to the first are enough.
+_TOLERANCE = 1e-6, 1e-3
+# The relative error of a log-likelihood, which no finer rule can lessen.
+_ROUNDING = 1e-14, 1e-6
+# A posterior whose curvature changes by less than this over a whole step is Gaussian.
+_SAME_CURVATURE = 1e-11, 1e-5
+# A node with less of the greatest weight than this may overflow without harm.
+_NO_WEIGHT = 1e-16, 1e-8
+# The numbers held for one batch of clusters, which then stay in the cache.
 BLOCK_NUMBERS = 2**18
 
 
-def settled() -> float:
+def quadrature_tolerance() -> float:
     """The difference between two rules' log-likelihoods at which the finer is taken."""
-    return by_precision(1e-6, 1e-3)
+    return by_precision(*_TOLERANCE)
 
 
 class Batch(NamedTuple):
@@ -60,7 +77,7 @@ class Batch(NamedTuple):
 
     def at(self, kernel: Kernel, y: Array, u: Array, order: int) -> list[Array]:
         """A row's kernel at the draws `[units, nodes, q]`, as `[*k, units, members, nodes]`."""
-        others = [y[:, :, None], u[:, None], *(own[:, :, None] for own in self.covariates)]
+        others = [y[:, :, None], u[:, None], *(x[:, :, None] for x in self.covariates)]
         return kernel(self.eta.swapaxes(0, 1)[..., None], others, order)
 
     def total(self, by_member: Array) -> Array:
@@ -82,7 +99,7 @@ class Mode(NamedTuple):
     steps: Int[Array, " units"]
 
 
-def _stiffened(curvature: Array) -> Array:
+def _precision(curvature: Array) -> Array:
     """The prior's precision plus the data's, with any that is negative left out."""
     curvature = np.nan_to_num(curvature, posinf=0, neginf=0)
     if curvature.shape[-1] == 1:
@@ -104,22 +121,26 @@ def modes(kernels: tuple[Kernel, Kernel], batch: Batch, y: Array, near: float = 
     q = in_draws.function.argument(0).size
 
     def advance(last: Mode, data: tuple[Batch, Array]) -> Mode:
-        own, y = data
+        clusters, y = data
         u = last.u + last.step
-        eta = np.split(own.eta.swapaxes(1, 2), np.cumsum([kind.size for kind in kinds]), -1)
+        eta = np.split(clusters.eta.swapaxes(1, 2), np.cumsum([kind.size for kind in kinds]), -1)
         pieces = [a.reshape(*a.shape[:2], *kind.shape) for a, kind in zip(eta, kinds, strict=False)]
-        pieces += [y, *own.covariates]
-        found = (own.total(part[..., None])[..., 0] for part in in_draws(u.T[..., None], pieces, 2))
+        pieces += [y, *clusters.covariates]
+        found = (
+            clusters.total(part[..., None])[..., 0] for part in in_draws(u.T[..., None], pieces, 2)
+        )
         value, slope, curvature = (part.T for part in found)
         height = value - (u * u).sum(1) / 2
-        precision = _stiffened(-curvature)
+        precision = _precision(-curvature)
         step = (_inverse(precision) * (slope - u)[:, None]).sum(-1)
         length = np.sqrt(abs((step * (slope - u)).sum(1)))
         change = abs(precision - last.precision).sum((1, 2)) / abs(precision).sum((1, 2))
-        is_gaussian = (last.steps == 1) & (change < by_precision(1e-11, 1e-5))
+        is_gaussian = (last.steps == 1) & (change < by_precision(*_SAME_CURVATURE))
         onward = Mode(u, height, precision, step, length, is_gaussian, last.steps + 1)
-        back = last._replace(step=last.step / 4, length=last.length / 4, steps=last.steps + 1)
-        is_higher = (height >= last.height) | (length < np.minimum(last.length, 0.1))
+        back = last._replace(
+            step=last.step / _BACKTRACK, length=last.length / _BACKTRACK, steps=last.steps + 1
+        )
+        is_higher = (height >= last.height) | (length < np.minimum(last.length, _SHORT_STEP))
         return select(is_higher & (length < np.inf) | (last.steps == 0), onward, back)
 
     def is_done(state: Mode) -> Array:
@@ -147,7 +168,9 @@ class Posterior(NamedTuple):
         return (values @ self.weights[..., None])[..., 0]
 
     def pulled(self, by_row: Array) -> Float[Array, "units p nodes"]:
-        return sum(self.batch.columns[:, a] @ own for a, own in enumerate(by_row))
+        return reduce(
+            np.add, (self.batch.columns[:, a] @ slopes for a, slopes in enumerate(by_row))
+        )
 
     def scores(self) -> tuple[Float[Array, "units p"], Float[Array, "units p nodes"]]:
         """The score, and how far that given each node is from it."""
@@ -163,7 +186,7 @@ class Posterior(NamedTuple):
         columns = self.batch.columns
         hessian = centred * self.weights[:, None] @ centred.swapaxes(1, 2)
         for a, bends in enumerate(self.mean(self.slopes[1])):
-            mixed: Array = sum(columns[:, b] * own[:, None] for b, own in enumerate(bends))
+            mixed = reduce(np.add, (columns[:, b] * bend[:, None] for b, bend in enumerate(bends)))
             hessian += columns[:, a] @ mixed.swapaxes(1, 2)
         return score, hessian
 
@@ -213,7 +236,7 @@ def _posterior(
     weights = np.exp(heights - top[:, None])
     total = weights.sum(1)
     if slopes and not np.isfinite(slopes[-1].sum()):
-        is_dead = weights[:, None] < by_precision(1e-16, 1e-8)
+        is_dead = weights[:, None] < by_precision(*_NO_WEIGHT)
         slopes = [np.where(is_dead, 0, slope) for slope in slopes]
     loglik = top + np.log(total * root.diagonal(0, 1, 2).prod(1))
     return loglik, Posterior(batch, u, weights / total[:, None], slopes)
@@ -235,27 +258,27 @@ def integrate(
 
     def by_rule(count: int, data: tuple[Batch, Array, Mode], before: ByUnit | None) -> Integral:
         def of_run(run: slice) -> tuple[ByUnit, Tree]:
-            own = take(data, run)
-            loglik, posterior = _posterior(kernels[0], *own, count, order * (before is not None))
+            some = take(data, run)
+            loglik, posterior = _posterior(kernels[0], *some, count, order * (before is not None))
             return loglik, None if before is None else summarise(posterior)
 
         most = BLOCK_NUMBERS // (by_node * count**q)
         loglik, summary = joined(list(map(of_run, runs(len(data[1]), most))))
-        rounding = by_precision(1e-14, 1e-6) * abs(loglik)
+        rounding = by_precision(*_ROUNDING) * abs(loglik)
         error = 0 * loglik if before is None else np.maximum(abs(loglik - before) - rounding, 0)
         return Integral(loglik, error, np.full(len(loglik), count), summary)
 
     def finer(count: int) -> Remedy:
         return Remedy(
             lambda last: last.error > tolerance,
-            lambda own, last: by_rule(count, take((batch, y, mode), own), last.loglik),
+            lambda units, last: by_rule(count, take((batch, y, mode), units), last.loglik),
         )
 
-    # A rule's error is about ten times smaller for each node more.
-    ladder = [count for count in _LADDERS[q] if count >= -1.6 * np.log10(tolerance) / q**0.5]
+    fewest = -_NODES_PER_DIGIT * np.log10(tolerance) / q**0.5
+    counts_to_try = [count for count in _NODE_COUNTS[q] if count >= fewest]
     if mode.is_gaussian.all():
-        ladder = [*_GAUSSIAN, *ladder]
-    rough = by_rule(ladder[0], (batch, y, mode), None).loglik
-    found = retry(by_rule(ladder[1], (batch, y, mode), rough), map(finer, ladder[2:]))
-    is_lost = found.error > max(_HOPELESS, 10 * tolerance)
+        counts_to_try = [*_GAUSSIAN, *counts_to_try]
+    rough = by_rule(counts_to_try[0], (batch, y, mode), None).loglik
+    found = retry(by_rule(counts_to_try[1], (batch, y, mode), rough), map(finer, counts_to_try[2:]))
+    is_lost = found.error > max(_LARGEST_ERROR, 10 * tolerance)
     return found._replace(loglik=np.where(is_lost, np.nan, found.loglik))

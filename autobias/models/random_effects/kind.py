@@ -20,7 +20,7 @@ from autobias.likelihood.model import Model, rule_settings
 from autobias.likelihood.support import real
 from autobias.models.random_effects.binding import integrated_likelihood
 from autobias.models.random_effects.influence import cluster_losses, terms_given_draws
-from autobias.models.random_effects.integrals import settled
+from autobias.models.random_effects.integrals import quadrature_tolerance
 from autobias.models.random_effects.likelihood import Integrated, Predicted
 from autobias.models.random_effects.moments import ClusterMoments
 from autobias.models.random_effects.rules.choosing import by_rows, enumeration, for_clusters
@@ -28,6 +28,8 @@ from autobias.models.random_effects.rules.enumerated import Enumerated
 from autobias.numerics.counting import Groups
 from autobias.tensors.moments import Moments
 
+# An integral this many times less exact than was aimed at gets a warning.
+_UNSETTLED = 10
 _LACKS = {
     Feature.RESIDUAL_BOOTSTRAP: (
         'Residuals within a cluster are not independent. Use kind="parametric", or "case".'
@@ -115,10 +117,8 @@ class RandomEffects(Kind):
 
     def unsettled(self, fitted: FittedModel) -> str | None:
         """For a fit whose integrals the finest rule did not settle."""
-        found = quietly(_integrated(fitted).by_cluster)(
-            fitted.solution.phi, fitted.y, 0, lambda _: ()
-        )
-        if not found.error.max() > 10 * settled():
+        found = quietly(_integrated(fitted).by_cluster)(fitted.solution.phi, fitted.y)
+        if not found.error.max() > _UNSETTLED * quadrature_tolerance():
             return None
         if not (fitted.solution.usable or fitted.solution.on_edge):
             other = 'method="mean", which may stay finite; ' * (fitted.estimator.name != "mean")

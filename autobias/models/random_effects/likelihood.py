@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import field, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from autobias.core.shapes import (
     Tree,
     Vector,
 )
+from autobias.likelihood.bordered import Varied
 from autobias.likelihood.cone import Cone
 from autobias.likelihood.design import Design
 from autobias.likelihood.grouped import Grouped
@@ -34,7 +35,9 @@ from autobias.tracing.kernel import Kernel
 
 # Predicted effects are modes, to this many standard deviations.
 _EXACT_MODE = 1e-6
-# A multiple of the distance to an edge.
+# A step may go this share of the way to a singular covariance.
+_TO_THE_EDGE = 0.9
+# A search stops once its step is this multiple of the distance to an edge.
 _FAR_BEYOND = 20
 
 
@@ -100,13 +103,13 @@ class Integrated(Grouped):
         return parts * self.members.sizes[self.groups.index, None]
 
     def batches(
-        self, phi: Float[Array, "lanes p"], own: list[Bucket] | None = None, numbers: int = 1
+        self, phi: Float[Array, "lanes p"], chosen: list[Bucket] | None = None, numbers: int = 1
     ) -> Iterator[Batch]:
         """Every cluster in every lane, so many at a time that each may hold these `numbers`."""
         k, _, p = self.design.shape
         eta = np.broadcast_to(self.design.predictors(phi), (k, len(phi), self.length))
         jacobian = np.broadcast_to(self.design.jacobian, (k, self.length, p))
-        for bucket in own or self.members.buckets:
+        for bucket in chosen or self.members.buckets:
             count, members = bucket.rows.shape
             for run in runs(len(phi) * count, BLOCK_NUMBERS // max(members * k * p, numbers)):
                 lane, place = np.divmod(np.arange(len(phi) * count)[run], count)
@@ -145,19 +148,30 @@ class Integrated(Grouped):
         wanted: Bool[Array, "lanes clusters"] | None = None,
     ) -> Iterator[tuple[Batch, Integral]]:
         kernels = self.kernel, self.in_draws
-        tolerance = tolerance or integrals.settled()
+        tolerance = tolerance or integrals.quadrature_tolerance()
         for batch in self.batches(np.atleast_2d(phi), None, self.size**2 * (order > 1)):
             if wanted is not None:
                 batch = take(batch, np.flatnonzero(wanted[batch.lane, batch.cluster]))
             if len(batch.lane):
-                own = self.responses(batch, y)
-                yield batch, integrals.integrate(kernels, batch, own, order, summarise, tolerance)
+                responses = self.responses(batch, y)
+                yield (
+                    batch,
+                    integrals.integrate(kernels, batch, responses, order, summarise, tolerance),
+                )
 
-    def by_cluster(self, phi: Vector, *arguments: Any) -> Integral:
-        """The `integrals` as `[*lanes, clusters, *own]`, with zeros for clusters of no weight."""
-        whole: Any = None
+    def by_cluster(
+        self,
+        phi: Vector,
+        y: Responses,
+        order: int = 0,
+        summarise: Callable[[Posterior], Tree] = lambda _: (),
+        tolerance: float | None = None,
+        wanted: Bool[Array, "lanes clusters"] | None = None,
+    ) -> Integral:
+        """The `integrals` as `[*lanes, clusters, *shape]`, with zeros for those not taken."""
+        whole: Tree = None
         shape = len(np.atleast_2d(phi)), self.groups.count
-        for batch, found in self.integrals(phi, *arguments):
+        for batch, found in self.integrals(phi, y, order, summarise, tolerance, wanted):
             whole = whole or jax.tree.map(lambda a: np.zeros(shape + a.shape[1:], a.dtype), found)
             for places, part in zip(jax.tree.leaves(whole), jax.tree.leaves(found), strict=True):
                 places[batch.lane, batch.cluster] = part
@@ -231,9 +245,9 @@ class Integrated(Grouped):
     def predicted(self, phi: Vector, y: Responses) -> Predicted:
         u = np.zeros((self.groups.count, self.dimension), phi.dtype)
         for batch in self.batches(phi[None]):
-            own = self.responses(batch, y)
+            responses = self.responses(batch, y)
             u[batch.cluster] = integrals.modes(
-                (self.kernel, self.in_draws), batch, own, _EXACT_MODE
+                (self.kernel, self.in_draws), batch, responses, _EXACT_MODE
             ).u
         cov, slopes = self.by_cluster(phi, y, 1, Posterior.draws).summary
         cov[self.members.sizes == 0] = np.eye(self.dimension)
@@ -248,7 +262,7 @@ class Integrated(Grouped):
 
     def advance(self, phi: Vector, step: Vector) -> Vector:
         if self.cone is not None:
-            kept = 0.9 / np.maximum(self.cone.closing(phi, step), 0.9)[..., None]
+            kept = _TO_THE_EDGE / np.maximum(self.cone.closing(phi, step), _TO_THE_EDGE)[..., None]
             lost = step @ self.coordinates.basis.T * self.cone.entries * (1 - kept)
             step = step - lost @ self.coordinates.inverse.T
         return super().advance(phi, step)
@@ -265,8 +279,9 @@ class Integrated(Grouped):
     def admits(self, phi: Vector) -> Flag:
         return super().admits(phi) & (self.cone is None or self.cone.holds(phi))
 
-    def reweighted(self, weights: ByRow) -> Self:
+    def reweighted(self, weights: ByRow | Varied) -> Self:
         """A sample takes whole clusters, so the growth in a cluster's weight counts its copies."""
+        assert not isinstance(weights, Varied)
         sums = binned(self.groups.index, weights, self.groups.count)
         copies = (sums / np.maximum(self.members.sizes, 1)).astype(weights.dtype)
         return replace(self, weights=weights, unweighted=False, copies=copies)

@@ -23,7 +23,7 @@ from autobias.likelihood.design import make_design
 from autobias.likelihood.factored import factored
 from autobias.likelihood.likelihood import Likelihood, Patterns
 from autobias.likelihood.model import Exact, Model, MonteCarlo, rule_settings
-from autobias.models.rows.rules import derived_sampler, exact, monte_carlo, own_sampler
+from autobias.models.rows.rules import derived_sampler, exact, monte_carlo, user_sampler
 from autobias.models.rows.terms import row_terms
 from autobias.numerics.blocks import these_rows
 from autobias.numerics.counting import Groups, repeated_rows
@@ -108,7 +108,7 @@ class Rows(Kind):
         return heavy_tails(bound, phi, moment)
 
     def sampler(self, bound: BoundModel) -> Sampler:
-        return derived_sampler(bound) if bound.model.sample is None else own_sampler(bound)
+        return derived_sampler(bound) if bound.model.sample is None else user_sampler(bound)
 
     def for_long_run(self, bound: Estimation, phi: Vector, count: int, fits: int) -> Estimation:
         """With any shortcut."""

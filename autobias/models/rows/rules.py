@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.memory import check_memory
 from autobias.core.random import raw_words
-from autobias.core.shapes import Vector
+from autobias.core.shapes import Key, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.kind import Plan
 from autobias.estimation.planning import planned_once, required
@@ -19,7 +18,7 @@ from autobias.estimation.simulation_error import batch_means, check_identities, 
 from autobias.expectation import diagnosis
 from autobias.expectation.monte_carlo import Simulation, default_draws
 from autobias.expectation.rule import Expectation
-from autobias.expectation.sampler import OwnSampler, Sampler, derive_sampler
+from autobias.expectation.sampler import Sampler, UserSampler, derive_sampler
 from autobias.expectation.selection import exact_enough, untried_expectation
 from autobias.expectation.support_search import (
     AmbiguousSupportError,
@@ -32,7 +31,7 @@ from autobias.likelihood.density import trace_sample
 from autobias.tracing.kernel import Kernel
 
 
-def own_sampler(bound: BoundModel) -> OwnSampler:
+def user_sampler(bound: BoundModel) -> UserSampler:
     """The model's sampler, checked against the shape of a response."""
     sample, _ = trace_sample(bound.model, bound.layout, bound.data.x, bound.data.n)
     drawn = sample.result.shape
@@ -42,7 +41,7 @@ def own_sampler(bound: BoundModel) -> OwnSampler:
         raise AutobiasError(
             f"The sampler returned shape {drawn}, but it must draw {unit}, of shape {wanted}."
         )
-    return OwnSampler(bound.domain, Kernel(sample))  # type: ignore[arg-type]
+    return UserSampler(bound.domain, Kernel(sample))
 
 
 def _chosen(choice: Choice) -> Plan:
@@ -93,7 +92,7 @@ def exact(bound: BoundModel, nodes: int | None) -> Plan:
         return _chosen(error.choice)._replace(support=None, obstacle=obstacle, doubt=error)
 
 
-def monte_carlo(bound: BoundModel, draws: int | None, key: Any, thrift: int) -> Plan:
+def monte_carlo(bound: BoundModel, draws: int | None, key: Key | None, thrift: int) -> Plan:
     """Simulated expectations. `thrift` divides the default number of draws."""
     sampler = bound.kind.sampler(bound)
     draws = draws or default_draws(bound.likelihood, thrift)

@@ -39,17 +39,23 @@ class ClusterRule(Rule):
     def size(self) -> int:
         return 1
 
-    def sums(self, likelihood: Integrated, domain: Domain, phi: Float[Array, "lanes p"]) -> Sums:
+    def sums(
+        self, likelihood: Integrated, domain: Domain | None, phi: Float[Array, "lanes p"]
+    ) -> Sums:
         raise NotImplementedError
 
     def with_data(
-        self, likelihood: Integrated, domain: Domain, phi: Float[Array, "lanes p"], y: Responses
+        self,
+        likelihood: Integrated,
+        domain: Domain | None,
+        phi: Float[Array, "lanes p"],
+        y: Responses,
     ) -> tuple[Sums, Known | None]:
         """The `sums`, and whatever they show on the way of the data's own likelihood."""
         return self.sums(likelihood, domain, phi), None
 
     def score_covariances(
-        self, likelihood: Integrated, domain: Domain, phi: Vector, other: Vector
+        self, likelihood: Integrated, domain: Domain | None, phi: Vector, other: Vector
     ) -> tuple[Matrix, Matrix, Vector]:
         """F, S and q, as in `ScoreCovariances`, for one lane."""
         raise NotImplementedError
@@ -79,14 +85,16 @@ class DataSets(NamedTuple):
 class OutcomeRule(ClusterRule):
     """A rule that is a weighted sum over outcomes, and so gives the mean of anything."""
 
-    def data_sets(self, likelihood: Integrated, domain: Domain, most: int) -> Iterator[DataSets]:
+    def data_sets(
+        self, likelihood: Integrated, domain: Domain | None, most: int
+    ) -> Iterator[DataSets]:
         """Its outcomes for one lane, up to `most` of each cluster at a time."""
         raise NotImplementedError
 
     def _means(
         self,
         likelihood: Integrated,
-        domain: Domain,
+        domain: Domain | None,
         statistic: Callable[[DataSets], tuple[Array, Array]],
     ) -> Float[Array, "clusters any"]:
         """Each cluster's mean of a statistic, which comes after the log-likelihood."""
@@ -101,7 +109,7 @@ class OutcomeRule(ClusterRule):
         return (totals.T / np.where(likelihood.members.sizes > 0, masses, 1)).T
 
     def score_covariances(
-        self, likelihood: Integrated, domain: Domain, phi: Vector, other: Vector
+        self, likelihood: Integrated, domain: Domain | None, phi: Vector, other: Vector
     ) -> tuple[Matrix, Matrix, Vector]:
         def products(sets: DataSets) -> tuple[Array, Array]:
             here, there = (sets.at(point, 1, Posterior.score) for point in (phi, other))
@@ -116,7 +124,7 @@ class OutcomeRule(ClusterRule):
         return total[:, :p], total[:, p:-1], total[:, -1]
 
     def lawley_fourth(
-        self, likelihood: Integrated, domain: Domain, phi: Vector, root: Matrix, df: int
+        self, likelihood: Integrated, domain: Domain | None, phi: Vector, root: Matrix, df: int
     ) -> Scalar:
         """As in `Moments`, for one lane."""
 
@@ -139,7 +147,7 @@ def add_by_lane(total: Array, lane: Int[Array, " units"], values: Array) -> None
 
 
 def add_products(total: Array, lane: Int[Array, " units"], left: Array, right: Array) -> None:
-    """Add Σ left ⊗ right, for arrays `[units, terms, *own]`, with none held for each unit."""
+    """Add Σ left ⊗ right, for arrays `[units, terms, *shape]`, with none held for each unit."""
     left, right = (part.reshape(*part.shape[:2], -1) for part in (left, right))
     if lane[0] != lane[-1]:
         add_by_lane(total, lane, left.swapaxes(1, 2) @ right)

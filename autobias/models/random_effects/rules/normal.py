@@ -37,6 +37,13 @@ from autobias.tracing.kernel import Kernel
 # Standardised errors, and draws, at which a row's density is compared with the normal one.
 _ERRORS = np.array([0.0, -2.3, 1.1, 3.7])
 _DRAWS = np.array([[0, 0, 0], [1.3, -0.6, 0.9], [-2.1, 1.7, 0.4], [0.7, 2.4, -1.8]])
+_PROBED_CLUSTERS = 8
+# In float64 and float32: the relative error of a response, and the errors within which a
+# log-density is quadratic, has its constant, and is the normal one.
+_ROUNDING = 1e-13, 1e-5
+_QUADRATIC = 1e-9, 1e-4
+_NORMALISED = 1e-6, 1e-2
+_NORMAL = 1e-7, 1e-3
 
 
 class _Matrix(NamedTuple):
@@ -67,11 +74,11 @@ def _beside(*parts: Array) -> Array:
 
 def _trace(one: _Matrix, other: _Matrix) -> Array:
     """That of their product."""
-    own = one.diagonal[..., 0] * other.entries() + other.diagonal[..., 0] * (
+    diagonal = one.diagonal[..., 0] * other.entries() + other.diagonal[..., 0] * (
         one.left * one.right
     ).sum(-1)
     across = one.right.swapaxes(-1, -2) @ other.left * (one.left.swapaxes(-1, -2) @ other.right)
-    return own.sum(-1) + across.sum((-2, -1))
+    return diagonal.sum(-1) + across.sum((-2, -1))
 
 
 @node
@@ -83,7 +90,9 @@ class Normal(ClusterRule):
     def describe(self) -> str:
         return "closed form for normal clusters"
 
-    def sums(self, likelihood: Integrated, domain: Domain, phi: Float[Array, "lanes p"]) -> Sums:
+    def sums(
+        self, likelihood: Integrated, domain: Domain | None, phi: Float[Array, "lanes p"]
+    ) -> Sums:
         sums = Sums.none(phi)
         k, _, p = likelihood.design.shape
         for bucket in likelihood.members.buckets:
@@ -95,7 +104,7 @@ class Normal(ClusterRule):
         return sums
 
     def score_covariances(
-        self, likelihood: Integrated, domain: Domain, phi: Vector, other: Vector
+        self, likelihood: Integrated, domain: Domain | None, phi: Vector, other: Vector
     ) -> tuple[Matrix, Matrix, Vector]:
         k, _, p = likelihood.design.shape
         parts = []
@@ -118,10 +127,10 @@ def _mismatch(likelihood: Integrated, batch: Batch, law: Array) -> Float[Array, 
     y = (mean[..., None] + np.stack(z, -1) @ u.T + variance[..., None] ** 0.5 * _ERRORS).astype(
         u.dtype
     )
-    others = [y, u, *(own[:, :, None] for own in batch.covariates)]
+    others = [y, u, *(x[:, :, None] for x in batch.covariates)]
     values = likelihood.kernel(batch.eta.swapaxes(0, 1)[..., None], others)[0] + _ERRORS**2 / 2
     gaps = values + np.log(variance)[..., None] / 2
-    rounding = by_precision(1e-13, 1e-5) * abs(y).max(-1) / variance**0.5
+    rounding = by_precision(*_ROUNDING) * abs(y).max(-1) / variance**0.5
     return np.nan_to_num(np.ptp(gaps, -1) - rounding, nan=np.inf).max(1)
 
 
@@ -212,9 +221,9 @@ def _add(sums: Sums, batch: Batch, counts: Array, law: Array, first: Array, seco
     every = np.arange(len(sums.error))
 
     def add_in(total: Array, values: Array, *axes: np.ndarray) -> None:
-        own = np.zeros((len(total), *values.shape[1:]), total.dtype)
-        add_by_lane(own, batch.lane, (values.T * counts).T)
-        total[np.ix_(every, *axes)] += own
+        by_lane = np.zeros((len(total), *values.shape[1:]), total.dtype)
+        add_by_lane(by_lane, batch.lane, (values.T * counts).T)
+        total[np.ix_(every, *axes)] += by_lane
 
     add_products(sums.fisher, batch.lane, mean, weight * w_mean)
     along, across = (take(b, (slice(None), *pair)) for pair in ((slice(None), None), (None,)))
@@ -226,8 +235,8 @@ def _add(sums: Sums, batch: Batch, counts: Array, law: Array, first: Array, seco
         np.moveaxis(sums.skewness, axis, 2)[:, :, varying] += turned
     pairs = along.times(across)
     for t in range(len(varying)):
-        own = take(b, (slice(None), t, None, None))
-        add_in(sums.skewness, _trace(pairs, own)[..., None], varying, varying, varying[[t]])
+        b_t = take(b, (slice(None), t, None, None))
+        add_in(sums.skewness, _trace(pairs, b_t)[..., None], varying, varying, varying[[t]])
         crossed = np.einsum("urmq,usmq->urs", z_t, take(c, (slice(None), t, None)).apply(z_t))
         add_in(sums.both, crossed[..., None], varying, varying, varying[[t]])
     gains = np.zeros(slopes.shape, z.dtype)
@@ -252,7 +261,7 @@ def _law(likelihood: Integrated) -> Kernel:
         slope, bends = jax.jvp(jax.jacfwd(density), (origin,), (along,))
         return -jnp.concatenate([slope[:1], jnp.ones(1, real), bends[1:]]) / bends[0]
 
-    shapes = [jax.ShapeDtypeStruct(own.shape[1:], own.dtype) for own in likelihood.covariates[1:]]
+    shapes = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in likelihood.covariates[1:]]
     return Kernel(trace(law, np.zeros(likelihood.design.shape[0], real), *shapes), order=2)
 
 
@@ -261,26 +270,23 @@ def normal_rule(likelihood: Integrated, y: Array | None, phi: Vector) -> Normal 
     """The rule, if a row's log-density is quadratic in y and u together, and is normalised."""
     if likelihood.response.shape or likelihood.response.dtype != float_type():
         return None
-    batch = take(next(likelihood.batches(phi[None])), slice(8))
+    batch = take(next(likelihood.batches(phi[None])), slice(_PROBED_CLUSTERS))
     steps = np.arange(4, dtype=phi.dtype)
     centre = 0 * batch.eta[:, 0] if y is None else y[batch.rows]
     others = [centre[..., None] + (1 + abs(centre[..., None])) * (steps - 1.5) * 0.9]
     others += [(steps[:, None] - 1) * _DRAWS[1, : likelihood.dimension].astype(phi.dtype)]
-    others += [own[:, :, None] for own in batch.covariates]
+    others += [x[:, :, None] for x in batch.covariates]
     values = likelihood.kernel(batch.eta.swapaxes(0, 1)[..., None], others)[0]
-    if not (
-        abs(np.diff(values, 3)[..., 0]) <= by_precision(1e-9, 1e-4) * abs(values).sum(-1)
-    ).all():
+    # A quadratic has no third differences along a line.
+    cubic = abs(np.diff(values, 3)[..., 0])
+    if not (cubic <= by_precision(*_QUADRATIC) * abs(values).sum(-1)).all():
         return None
     rule = Normal(_law(likelihood))
     law, slopes = rule.law(batch.eta.swapaxes(0, 1), batch.covariates, 1)
     # At the mean, the density's slope is that of its normalising constant alone.
-    own = batch.at(likelihood.kernel, law[0], 0 * others[1][None, :1], 1)[1][..., 0]
+    at_mean = batch.at(likelihood.kernel, law[0], 0 * others[1][None, :1], 1)[1][..., 0]
     wanted = -slopes[:, 1] / law[1] / 2
     size = abs(wanted) + abs(slopes[:, 0]) / law[1] ** 0.5
-    is_normalised = (abs(own - wanted) <= by_precision(1e-6, 1e-2) * size.sum(0)).all()
-    return (
-        rule
-        if is_normalised and (_mismatch(likelihood, batch, law) < by_precision(1e-7, 1e-3)).all()
-        else None
-    )
+    is_normalised = (abs(at_mean - wanted) <= by_precision(*_NORMALISED) * size.sum(0)).all()
+    is_normal = (_mismatch(likelihood, batch, law) < by_precision(*_NORMAL)).all()
+    return rule if is_normalised and is_normal else None
