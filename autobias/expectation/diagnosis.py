@@ -6,7 +6,7 @@ import numpy as np
 
 from autobias.core.arrays import quietly
 from autobias.core.errors import ExpectationError
-from autobias.expectation.ends import find_ends
+from autobias.expectation.locate import find_ends
 from autobias.expectation.quadrature import WIDE, quadrature
 from autobias.expectation.rule import Expectation
 from autobias.expectation.selection import Prober, Trial, exact_enough

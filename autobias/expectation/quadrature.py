@@ -14,7 +14,7 @@ from jaxtyping import Float
 from autobias.core.arrays import STATIC, ahead_of, frozen, namespace, node
 from autobias.core.shapes import Array, AtNodes, Predictors, Responses, Vector
 from autobias.expectation import locate
-from autobias.expectation.ends import find_ends
+from autobias.expectation.locate import find_ends
 from autobias.expectation.rule import Rule, block_rows
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood

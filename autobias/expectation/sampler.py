@@ -20,7 +20,7 @@ from autobias.core.arrays import (
 )
 from autobias.core.shapes import Array, AtNodes, ByRow, Keys, Predictors, Responses, Samples, Vector
 from autobias.expectation import locate
-from autobias.expectation.ends import Ends, find_ends
+from autobias.expectation.locate import Ends, find_ends
 from autobias.expectation.quadrature import WIDE, with_atoms
 from autobias.expectation.rule import Expectation, block_rows
 from autobias.likelihood.domain import Domain

@@ -1,13 +1,13 @@
 """The kinds of model, one to a folder. `estimation/kind.py` is what each one implements."""
 
 from autobias.estimation.kind import register
-from autobias.models.equations.kind import EstimatingEquations
-from autobias.models.fixed_effects.kind import FixedEffects
-from autobias.models.joint.kind import Joint, JointObserved
-from autobias.models.observed.kind import ObservedInformation
-from autobias.models.partial.kind import Partial
-from autobias.models.random_effects.kind import RandomEffects
-from autobias.models.rows.kind import Rows, RowsWithVariances
+from autobias.models.equations import EstimatingEquations
+from autobias.models.fixed_effects import FixedEffects
+from autobias.models.joint import Joint, JointObserved
+from autobias.models.observed import ObservedInformation
+from autobias.models.partial import Partial
+from autobias.models.random_effects import RandomEffects
+from autobias.models.rows import Rows, RowsWithVariances
 
 register(
     Rows(),

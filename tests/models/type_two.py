@@ -15,7 +15,7 @@ from autobias.estimation.kind import Feature, Kind, Plan
 from autobias.expectation.rule import Expectation, Rule
 from autobias.expectation.sampler import Sampler
 from autobias.likelihood.likelihood import Likelihood, Observed
-from autobias.models.rows.kind import Rows
+from autobias.models.rows import Rows
 from autobias.numerics.linalg import invert
 from autobias.tensors.moments import Moments
 

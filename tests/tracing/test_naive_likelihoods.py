@@ -13,7 +13,7 @@ from scipy import integrate, special
 
 import autobias as ab
 from autobias.tracing import logarithms
-from autobias.tracing import special as series
+from autobias.tracing import rewrites as series
 from models import endometrial
 from tests.estimation.likelihoods import X, Y
 

@@ -1,1 +1,171 @@
-"""An effect for each of many units, solved for in linear time."""
+"""An effect for each of many units, solved for in linear time.
+
+Given the effects the rows are independent, and their expectations are planned so.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from autobias.core.errors import ExpectationError
+from autobias.core.shapes import Key, Keys, Matrix, Responses, Samples, Vector
+from autobias.core.status import Status
+from autobias.estimation.binding import rows_are_finite
+from autobias.estimation.bound import BoundModel, Estimation, FittedModel
+from autobias.estimation.estimators.base import AdjustedScore, Estimator
+from autobias.estimation.influence import GroupEffects, RowTerms
+from autobias.estimation.kind import Feature, Parts, Plan
+from autobias.estimation.problem import Problem
+from autobias.estimation.resampling import Scheme
+from autobias.estimation.scoring import Equations
+from autobias.likelihood.grouped import EFFECT
+from autobias.likelihood.likelihood import Likelihood
+from autobias.likelihood.model import Model
+from autobias.models.centring import centred_design
+from autobias.models.fixed_effects.effects import (
+    absorbed_of,
+    concentrated,
+    draws_at_effects,
+    near_effects,
+    with_effects,
+)
+from autobias.models.fixed_effects.likelihood import Absorbed, AbsorbingLoglik
+from autobias.models.fixed_effects.moments import CommonMoments, UnitMoments
+from autobias.models.rows import Rows
+from autobias.numerics.counting import Groups
+from autobias.tensors.moments import Moments
+
+_NO_EFFECTS = (
+    "The effect of some unit could not be found: its equation has no root inside the parameter "
+    "space. That happens where a link lets the mean reach the end of its range, or where a unit "
+    "has no response that informs its effect, as with only zeros in a hurdle or zero-inflated "
+    'model. Use the default link, leave such units out, or try method="ml". With few units, a '
+    "factor in the formula has more remedies."
+)
+_LACKS = {
+    Feature.REFITTING: (
+        "{} does not serve absorbed effects. Their bias comes from the few rows of each unit, so "
+        "leaving out or resampling units does not show it, and a correction of the common "
+        'parameters alone leaves the effects behind. Use "correction", "mean", "median" or the '
+        'parametric "bootstrap".'
+    ),
+    Feature.EMPIRICAL_ADJUSTMENT: (
+        "{} would take each absorbed effect's variance from that unit's own few rows, whose scores "
+        'are made to cancel. Use method="mean".'
+    ),
+    Feature.LAWLEY: (
+        "{} is an expansion for a fixed number of parameters. With an effect for each unit it "
+        "grows with the units, as the likelihood ratio's root is shifted and not just scaled. Use "
+        '"rstar" or "bartlett"; or, with few units, a factor in the formula.'
+    ),
+    Feature.SECOND_ORDER: (
+        '{} is not worked out for absorbed effects. Use "correction" or the parametric '
+        '"bootstrap"; or, with few units, a factor in the formula.'
+    ),
+}
+
+
+class FixedEffects(Rows):
+    higher_order: ClassVar[frozenset[Feature]] = frozenset({Feature.RSTAR})
+    identification: ClassVar[str] = "Units whose responses are all alike inform nothing under ML."
+
+    def claims(self, model: Model) -> bool:
+        return isinstance(model.loglik, AbsorbingLoglik)
+
+    def likelihood(self, parts: Parts) -> tuple[Likelihood, Matrix | None]:
+        found = centred_design(parts, Absorbed.what)
+        unknowns = parts.unknowns
+        levels = np.zeros_like(found.centres[0])
+        levels[found.groups.index] = parts.data.x[EFFECT]
+        likelihood = Absorbed(
+            **found.likelihood_fields(parts),
+            weights=found.weights,
+            unweighted=parts.data.weights is None,
+            loading=found.loading,
+            centres=found.centres,
+            levels=levels,
+        )
+        phi = unknowns.start @ found.coordinates.inverse[:, unknowns.free].T
+        return likelihood.shifted(phi @ found.centres), found.doubtful
+
+    def _simulated(
+        self, bound: BoundModel, draws: int | None, key: Key | None, thrift: int
+    ) -> Plan:
+        raise ExpectationError("Effects can be absorbed only where expectations are exact.")
+
+    def moments(self, bound: Problem, phi: Vector, y: Responses | None) -> Moments:
+        assert bound.expectation is not None
+        likelihood = absorbed_of(bound)
+        effects = likelihood.held if y is None else likelihood.profile(phi, y)[0]
+        effects = effects or likelihood.unmoved(phi)
+        return CommonMoments(UnitMoments(likelihood, bound.expectation, phi, effects), y)
+
+    def higher_moments(self, bound: Problem, phi: Vector, y: Responses, has_cubes: bool) -> Moments:
+        return self.moments(bound, phi, y)
+
+    def for_long_run(self, bound: Estimation, phi: Vector, count: int, fits: int) -> Estimation:
+        """A shortcut covers a box of predictors, which the effects would soon leave."""
+        return bound
+
+    def warmed_up(self, bound: BoundModel, phi: Vector) -> BoundModel:
+        return near_effects(bound, phi)
+
+    def moments_under(
+        self, estimator: AdjustedScore, bound: Problem, y: Responses, phi: Vector
+    ) -> Moments:
+        held = replace(absorbed_of(bound), held=concentrated(estimator, bound, y, phi)[1])
+        return self.moments(replace(bound, likelihood=held), phi, None)
+
+    def equations(
+        self, estimator: AdjustedScore, bound: Problem, y: Responses, phi: Vector
+    ) -> Equations:
+        return concentrated(estimator, bound, y, phi)[0]
+
+    def may_saturate(self, bound: Problem) -> bool:
+        return False
+
+    def corrected(self, bound: Problem, moments: Moments) -> Problem:
+        assert isinstance(moments, CommonMoments)
+        likelihood = replace(absorbed_of(bound), held=moments.whole.corrected_effects())
+        return replace(bound, likelihood=likelihood)
+
+    def finished(self, fitted: FittedModel) -> FittedModel:
+        return with_effects(fitted)
+
+    def lacks(self, bound: BoundModel) -> Mapping[Feature, str]:
+        return _LACKS
+
+    def draws(
+        self,
+        scheme: Scheme,
+        estimator: Estimator,
+        bound: Problem,
+        y: Responses,
+        phi: Vector,
+        keys: Keys,
+    ) -> tuple[Samples, Samples | None]:
+        return draws_at_effects(scheme, estimator, bound, y, phi, keys)
+
+    def resampled(self, bound: Problem) -> Groups:
+        return absorbed_of(bound).groups
+
+    def row_terms(self, fitted: FittedModel) -> RowTerms:
+        likelihood = absorbed_of(fitted)
+        rows = super().row_terms(fitted)
+        assert likelihood.infinite is not None
+        return rows._replace(
+            information=np.where(likelihood.informing(likelihood.infinite, 2), rows.information, 0),
+            effects=GroupEffects(likelihood.groups, likelihood.loading[:, None], 0.0),
+        )
+
+    def unit_name(self, bound: BoundModel) -> str:
+        return "units"
+
+    def why_not_finite(self, bound: BoundModel, role: str) -> str | None:
+        return _NO_EFFECTS if rows_are_finite(bound) else None
+
+    def refusal(self, fitted: FittedModel) -> str | None:
+        is_lost = fitted.solution.status in (Status.NOT_FINITE, Status.INEXACT)
+        return _NO_EFFECTS if is_lost else None

@@ -26,7 +26,7 @@ from autobias.core.shapes import (
 from autobias.estimation.influence import Losses
 from autobias.likelihood.grouped import Grouped, GroupedLoglik
 from autobias.likelihood.likelihood import Observed
-from autobias.models.observed.curvature import Curvature
+from autobias.models.observed import Curvature
 from autobias.numerics.counting import Groups
 
 Columns: TypeAlias = Float[Array, "lanes q rows"]

@@ -1,1 +1,276 @@
-"""Clusters whose rows share normal random effects."""
+"""Random effects as a kind of model: clusters whose rows share normal draws."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from autobias.core.arrays import float_type, quietly
+from autobias.core.errors import ExpectationError
+from autobias.core.memory import check_memory
+from autobias.core.random import raw_words
+from autobias.core.shapes import Key, Matrix, Responses, Vector
+from autobias.estimation.binding import rows_are_finite
+from autobias.estimation.bound import BoundModel, Estimation, FittedModel
+from autobias.estimation.influence import RowTerms
+from autobias.estimation.kind import Feature, Kind, Parts, Plan
+from autobias.estimation.messages import listed
+from autobias.estimation.planning import required
+from autobias.estimation.problem import Problem
+from autobias.estimation.simulation_error import batch_means, check_identities
+from autobias.expectation.rule import Expectation
+from autobias.expectation.sampler import Inversion, Sampler, UserSampler, derive_sampler
+from autobias.expectation.selection import exact_enough
+from autobias.likelihood.domain import Domain, resolve
+from autobias.likelihood.likelihood import Likelihood
+from autobias.likelihood.model import Exact, Model, MonteCarlo, rule_settings, with_support
+from autobias.likelihood.support import real
+from autobias.models.random_effects.enumerated import Enumerated, count_values
+from autobias.models.random_effects.influence import cluster_losses, terms_given_draws
+from autobias.models.random_effects.integrals import quadrature_tolerance
+from autobias.models.random_effects.likelihood import (
+    MOST_PARAMETERS,
+    Integrated,
+    Predicted,
+    integrated_likelihood,
+)
+from autobias.models.random_effects.moments import ClusterMoments, ClusterRule
+from autobias.models.random_effects.normal import normal_rule
+from autobias.models.random_effects.simulated import ClusterSampler, Simulated, cluster_draws
+from autobias.models.rows import exact, user_sampler
+from autobias.numerics.counting import Groups
+from autobias.tensors.moments import Moments
+from autobias.tracing.kernel import Kernel
+
+# An integral this many times less exact than was aimed at gets a warning.
+_UNSETTLED = 10
+_LACKS = {
+    Feature.RESIDUAL_BOOTSTRAP: (
+        'Residuals within a cluster are not independent. Use kind="parametric", or "case".'
+    )
+}
+
+
+def _integrated(bound: Problem) -> Integrated:
+    assert isinstance(bound.likelihood, Integrated)
+    return bound.likelihood
+
+
+class RandomEffects(Kind):
+    most_steps: ClassVar[int] = 60
+    # A start that needs damping is usual, and a search fails as a variance grows without end,
+    # whatever its start.
+    restarts: ClassVar[bool] = False
+    has_variances: ClassVar[bool] = True
+    higher_order: ClassVar[frozenset[Feature]] = frozenset({Feature.RSTAR, Feature.LAWLEY})
+    identification: ClassVar[str] = "A variance also needs clusters of more than one row."
+    without_rule: ClassVar[str] = "observed information"
+
+    def claims(self, model: Model) -> bool:
+        return model.random > 0
+
+    def likelihood(self, parts: Parts) -> tuple[Likelihood, Matrix | None]:
+        return integrated_likelihood(parts)
+
+    def plan(self, bound: BoundModel, key: Key | None, thrift: int) -> Plan:
+        return for_clusters(bound, _integrated(bound), key, thrift)
+
+    def moments(self, bound: Problem, phi: Vector, y: Responses | None) -> Moments:
+        assert bound.expectation is not None
+        return ClusterMoments(_integrated(bound), bound.expectation, phi, y)
+
+    def sampler(self, bound: BoundModel) -> Sampler:
+        return quietly(by_rows)(bound, _integrated(bound))[2]
+
+    def is_costly(self, bound: BoundModel) -> bool:
+        if rule_settings(bound.model) != "auto" or bound.domain is None:
+            return False
+        if bound.model.support == real:
+            return False
+        rule = enumeration(_integrated(bound), bound.domain, False)
+        return rule is None or rule.is_costly
+
+    def for_long_run(self, bound: Estimation, phi: Vector, count: int, fits: int) -> Estimation:
+        likelihood = _integrated(bound)
+        expectation = bound.expectation
+        if expectation is None or not isinstance(expectation.rule, Enumerated):
+            return bound
+        assert expectation.domain is not None
+        clusters = count * fits * likelihood.groups.count
+        rule = expectation.rule.for_long_run(likelihood, expectation.domain, clusters)
+        return replace(bound, expectation=replace(expectation, rule=rule))
+
+    def lacks(self, bound: BoundModel) -> Mapping[Feature, str]:
+        return _LACKS
+
+    def unit_name(self, bound: BoundModel) -> str:
+        return "clusters"
+
+    def row_terms(self, fitted: FittedModel) -> RowTerms:
+        return terms_given_draws(fitted, _integrated(fitted))
+
+    def inflated_meat(self, fitted: FittedModel, clusters: Groups | None, moves: Matrix) -> Matrix:
+        assert clusters is not None
+        likelihood = _integrated(fitted)
+        losses = cluster_losses(fitted, likelihood)
+        within = likelihood.groups.clusters_of(clusters)
+        pooled = losses.pooled(Groups(within, clusters.count))
+        return pooled.meat(losses.informations.sum(0), moves, clusters)
+
+    def predicted_effects(self, fitted: FittedModel) -> Predicted:
+        return quietly(_integrated(fitted).predicted)(fitted.solution.phi, fitted.y)
+
+    def why_not_finite(self, bound: BoundModel, role: str) -> str | None:
+        if not rows_are_finite(bound):
+            return None
+        return (
+            f"The random effects cannot be integrated out at {role}. The log-likelihood must be "
+            "finite and smooth for every u, so use a link that keeps the mean inside its range, "
+            "and start with a moderate variance above zero."
+        )
+
+    def unsettled(self, fitted: FittedModel) -> str | None:
+        """For a fit whose integrals the finest rule did not settle."""
+        found = quietly(_integrated(fitted).by_cluster)(fitted.solution.phi, fitted.y)
+        if not found.error.max() > _UNSETTLED * quadrature_tolerance():
+            return None
+        if not (fitted.solution.usable or fitted.solution.on_edge):
+            other = 'method="mean", which may stay finite; ' * (fitted.estimator.name != "mean")
+            return (
+                "The fit did not converge: the variance grew until the random effects could not "
+                f"be integrated, at {listed(fitted)}. Do not use these values. Where nearly every "
+                "cluster's responses are all alike, the estimate of the variance is infinite. Try "
+                f"{other}holding the variance with fixed=; or one row for each cluster."
+            )
+        return (
+            f"The integral over the random effects is uncertain by {found.error.max():.0e} in some "
+            f"cluster's log-likelihood, even with {found.nodes.max()} nodes on each axis. That "
+            "happens when a variance is very large, as where most clusters' responses are all "
+            "alike. The ML estimate of the variance may then be infinite."
+        )
+
+    def facts(self, fitted: FittedModel) -> list[str]:
+        sizes = _integrated(fitted).members.sizes
+        low = sizes[sizes > 0].min()
+        high = sizes.max()
+        span = f"{low:,.0f}" if low == high else f"{low:,.0f} to {high:,.0f}"
+        return [f"Clusters: {np.count_nonzero(sizes):,}, of {span} observations."]
+
+
+# How clusters' expectations are taken, and how they are drawn.
+
+# About the nodes of an enumeration's grid, for each number of random effects.
+_GRID_NODES = {1: 32, 2: 700, 3: 13_000}
+# Outcomes times nodes: for one cluster, for one if exactness is asked for, and for them all. Past
+# the last, Monte Carlo's fewest draws are quicker, unless the clusters are small.
+_MOST_FOR_ONE, _MOST_IF_ASKED, _MOST_IN_ALL, _SMALL = 2**20, 2**22, 2**25, 2**14
+# A cluster's checks also carry the error of its integral over u, so they may be this much looser.
+_INTEGRATION_SLACK = 10
+# Values of u over its whole range, at which a rule for one row is tried.
+_TRIAL_DRAWS = np.array([0.0, 1.0, -1.0, 2.5, -2.5, 3.5, -3.5])
+
+
+def at_some_draws(likelihood: Integrated, phi: Vector) -> Likelihood:
+    """The rows given draws from all over their range, on which a rule for one row can be tried."""
+    eta = likelihood.design.predictors(phi)
+    index = np.arange(likelihood.length)
+    u = _TRIAL_DRAWS[(index[:, None] + 2 * np.arange(likelihood.dimension)) % len(_TRIAL_DRAWS)]
+    eta = np.broadcast_to(eta, (len(eta), len(index)))
+    given = likelihood.given(eta, u / likelihood.dimension**0.5, index)
+    return replace(given, weights=likelihood.weights, unweighted=likelihood.unweighted)
+
+
+def check_size(likelihood: Integrated) -> None:
+    if likelihood.size > MOST_PARAMETERS:
+        raise ExpectationError(
+            f"With random effects, expectations are taken for at most {MOST_PARAMETERS} "
+            f'parameters, and this model has {likelihood.size:,}. Use method="ml" or "empirical".'
+        )
+
+
+@quietly
+def enumeration(likelihood: Integrated, domain: Domain, is_asked: bool) -> Enumerated | None:
+    """The rule that lists each cluster's outcomes, if they are few enough."""
+    if not domain.discrete:
+        return None
+    counts = likelihood.members.counts
+    groups = likelihood.groups
+    logs = np.where(counts > 0, counts * np.log(count_values(domain)), 0)
+    outcomes = np.exp(np.bincount(groups.index, logs)).round()
+    work = outcomes * _GRID_NODES[likelihood.dimension]
+    is_small = work.max() <= _MOST_FOR_ONE and (work.sum() <= _MOST_IN_ALL or work.mean() <= _SMALL)
+    if not (is_small or (is_asked and work.max() <= _MOST_IF_ASKED)):
+        return None
+    return Enumerated(int(outcomes.max()), not is_asked and work.mean() > _SMALL)
+
+
+def _identities(bound: BoundModel, phi: Vector) -> tuple[tuple, tuple]:
+    """As `row_identities`, of which clusters have only the second."""
+    expectation = bound.expectation
+    assert expectation is not None and isinstance(expectation.rule, Simulated)
+    gaps = replace(expectation, rule=replace(expectation.rule, by_squares=True))
+    (size, _), (gap, error) = (
+        model.run(batch_means, lambda moments: moments.fisher.diagonal(), phi)
+        for model in (bound, replace(bound, expectation=gaps))
+    )
+    return (0 * gap, gap, size), (error, error)
+
+
+def by_rows(
+    bound: BoundModel, likelihood: Integrated
+) -> tuple[BoundModel, ClusterRule | None, ClusterSampler]:
+    """The model with its support, any rule that is exact for its clusters, and their sampler."""
+    model = bound.model
+    is_normalised = False
+    domain = bound.domain
+    rule: ClusterRule | None = None
+    rows: Inversion | UserSampler | Kernel | None = None
+    may_be_normal = model.support in (None, real)
+    if may_be_normal and (normal := normal_rule(likelihood, bound.y, bound.warm_start)):
+        model = with_support(model, real)
+        rule = normal
+        rows = normal.law
+        domain = resolve(real, None, likelihood.length)
+    elif not likelihood.response.shape:
+        given = at_some_draws(likelihood, bound.warm_start)
+        zero = np.zeros(1, float_type())
+        found = required(
+            bound.with_plan(exact(replace(bound, likelihood=given, warm_start=zero), None))
+        )
+        assert found.expectation is not None
+        model = found.model
+        rows = derive_sampler(found.expectation, given, zero)
+        domain = rows.domain
+        is_normalised = bool(found.expectation.normalised)
+        rule = enumeration(likelihood, domain, isinstance(rule_settings(model), Exact))
+    rows = rows if model.sample is None else user_sampler(bound)
+    if rows is None:
+        raise ExpectationError("With random effects, a vector response needs Model(..., sample=).")
+    return replace(bound, model=model), rule, ClusterSampler(domain, rows, is_normalised)
+
+
+@quietly
+def for_clusters(bound: BoundModel, likelihood: Integrated, key: Key | None, thrift: int) -> Plan:
+    """As `Kind.plan`: in closed form, by listing the outcomes, or else by Monte Carlo."""
+    settings = rule_settings(bound.model)
+    check_size(likelihood)
+    bound, rule, sampler = by_rows(bound, likelihood)
+    phi = bound.warm_start
+    if rule is None and isinstance(settings, Exact):
+        raise ExpectationError(
+            "These clusters are not normal, and have too many outcomes to list. Leave "
+            'expectation="auto" for Monte Carlo.'
+        )
+    if rule is None or isinstance(settings, MonteCarlo):
+        draws = getattr(settings, "draws", None) or cluster_draws(likelihood, thrift)
+        least = 2 * draws * likelihood.members.sizes.sum() * float_type().itemsize
+        check_memory(least, f"Monte Carlo with {draws:,} draws of each cluster", "Lower draws.")
+        rule = Simulated(sampler, raw_words(0 if key is None else key), phi, draws)
+    elif isinstance(rule, Enumerated):
+        rule = rule.suited(likelihood, sampler.domain, phi)
+    limit = float_type().type(_INTEGRATION_SLACK * exact_enough())
+    expectation = Expectation(rule, sampler.domain, None, np.False_, limit)
+    if rule.is_random and bound.model.sample is not None:
+        check_identities(*_identities(replace(bound, expectation=expectation), phi))
+    return Plan(expectation, bound.model.support)

@@ -15,12 +15,10 @@ from autobias.estimation.influence import GroupEffects, Losses, RowTerms
 from autobias.estimation.planning import required, with_exact_rule
 from autobias.likelihood.design import Design
 from autobias.likelihood.likelihood import Likelihood
-from autobias.models.random_effects.buckets import Bucket
-from autobias.models.random_effects.integrals import Batch, Posterior
+from autobias.models.random_effects.integrals import Batch, Bucket, Posterior
 from autobias.models.random_effects.likelihood import Integrated
-from autobias.models.random_effects.rules.base import ClusterRule
-from autobias.models.rows.rules import exact
-from autobias.models.rows.terms import row_terms
+from autobias.models.random_effects.moments import ClusterRule
+from autobias.models.rows import exact, row_terms
 from autobias.tracing.kernel import Kernel
 
 

@@ -6,7 +6,7 @@ posterior mean of s, and its Hessian the mean of h plus the covariance of s (Lou
 one row's kernel is ever compiled.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import NamedTuple
 
@@ -15,7 +15,6 @@ from jaxtyping import Bool, Float, Int
 
 from autobias.core.arrays import by_precision, joined, select, take
 from autobias.core.shapes import Array, Tree
-from autobias.models.random_effects.buckets import runs
 from autobias.numerics.driver import drive
 from autobias.numerics.normal_rules import gauss_hermite
 from autobias.numerics.retry import Remedy, retry
@@ -282,3 +281,43 @@ def integrate(
     found = retry(by_rule(counts_to_try[1], (batch, y, mode), rough), map(finer, counts_to_try[2:]))
     is_lost = found.error > max(_LARGEST_ERROR, 10 * tolerance)
     return found._replace(loglik=np.where(is_lost, np.nan, found.loglik))
+
+
+# Clusters of any sizes, as a few rectangular arrays.
+
+# A bucket's padding may be this share of its rows, and this many more: another one costs as much.
+_PADDING_SHARE, _FREE_PADDING = 0.3, 200
+
+
+class Bucket(NamedTuple):
+    """Groups of about one size. A smaller one repeats its last row, which is not `present`."""
+
+    groups: Int[Array, " groups"]
+    rows: Int[Array, "groups members"]
+    present: Bool[Array, "groups members"]
+
+
+def buckets(index: Int[Array, " rows"], counts: Int[Array, " rows"]) -> list[Bucket]:
+    """The groups that `index` numbers, with each row as often as its count."""
+    order = np.argsort(index, kind="stable")
+    order = np.repeat(order, counts[order])
+    groups, starts, sizes = np.unique(index[order], return_index=True, return_counts=True)
+    found = []
+    left = np.argsort(-sizes, kind="stable")
+    while len(left):
+        members = np.arange(sizes[left[0]])
+        held = sizes[left].cumsum()
+        padding = len(members) * np.arange(1, len(left) + 1) - held
+        largest, left = np.split(left, [np.sum(padding <= _PADDING_SHARE * held + _FREE_PADDING)])
+        first = starts[largest, None]
+        size = sizes[largest, None]
+        found.append(
+            Bucket(groups[largest], order[first + np.minimum(members, size - 1)], members < size)
+        )
+    return found
+
+
+def runs(count: int, most: int) -> Iterator[slice]:
+    """Even runs that cover `count` items, of at most `most` each unless that is below one."""
+    size = -(-count // -(-count // max(most, 1)))
+    return (slice(start, start + size) for start in range(0, count, size))

@@ -1,22 +1,177 @@
-"""The adjustments for clusters with random effects, from their whole tensors.
+"""What a rule for whole clusters gives, and the adjustments that follow from that.
 
-A cluster's score involves all its rows, so there is no smaller space to contract in.
+A cluster's score involves all its rows, so there is no smaller space to contract in, and the
+tensors are held whole.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from autobias.core.arrays import joined, take, with_lane
-from autobias.core.shapes import Array, Directions, Matrix, Responses, Scalar, Tree, Vector
-from autobias.expectation.rule import Expectation
+from autobias.core.shapes import Array, Directions, Matrix, Responses, Samples, Scalar, Tree, Vector
+from autobias.expectation.rule import Expectation, Rule
+from autobias.likelihood.domain import Domain
+from autobias.models.random_effects.integrals import Batch, Integral, Posterior
 from autobias.models.random_effects.likelihood import Integrated, Known
-from autobias.models.random_effects.rules.base import ClusterRule, OutcomeRule
 from autobias.numerics.linalg import invert
 from autobias.tensors.moments import Moments, ScoreCovariances
 from autobias.tensors.whitened import Third
+
+Cubes = Float[Array, "lanes p p p"]
+
+# The numbers held for one run of outcomes.
+_NUMBERS_AT_ONCE = 2**22
+
+
+class Sums(NamedTuple):
+    """F, then P = E[S_r S_s S_t] and P + Q = E[(S_r S_s + H_rs) S_t], and the rule's error."""
+
+    fisher: Matrix
+    skewness: Cubes
+    both: Cubes
+    error: Scalar
+
+    @classmethod
+    def none(cls, phi: Float[Array, "lanes p"]) -> "Sums":
+        lanes, p = phi.shape
+        return cls(*(np.zeros((lanes, *(p,) * axes), phi.dtype) for axes in (2, 3, 3, 0)))
+
+
+class ClusterRule(Rule):
+    """It works in blocks of its own, so that any number of lanes can share its calls."""
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def sums(
+        self, likelihood: Integrated, domain: Domain | None, phi: Float[Array, "lanes p"]
+    ) -> Sums:
+        raise NotImplementedError
+
+    def with_data(
+        self,
+        likelihood: Integrated,
+        domain: Domain | None,
+        phi: Float[Array, "lanes p"],
+        y: Responses,
+    ) -> tuple[Sums, Known | None]:
+        """The `sums`, and whatever they show on the way of the data's own likelihood."""
+        return self.sums(likelihood, domain, phi), None
+
+    def score_covariances(
+        self, likelihood: Integrated, domain: Domain | None, phi: Vector, other: Vector
+    ) -> tuple[Matrix, Matrix, Vector]:
+        """F, S and q, as in `ScoreCovariances`, for one lane."""
+        raise NotImplementedError
+
+
+class DataSets(NamedTuple):
+    """Outcomes of every cluster at once, for rows whose frequencies are written out.
+
+    Attributes:
+        log_weights: What to add to an outcome's log-likelihood for its weight in a mean; −∞ for
+            one that is only padding.
+    """
+
+    rows: Integrated
+    y: Samples
+    log_weights: Float[Array, "sets clusters"]
+
+    def at(self, phi: Vector, order: int, summarise: Callable[[Posterior], Tree]) -> Integral:
+        points = np.broadcast_to(phi, (len(self.y), len(phi)))
+        return self.rows.by_cluster(points, self.y, order, summarise, None, self.is_real)
+
+    @property
+    def is_real(self) -> Bool[Array, "sets clusters"]:
+        return (self.log_weights > -np.inf) & (self.rows.members.sizes > 0)
+
+
+class OutcomeRule(ClusterRule):
+    """A rule that is a weighted sum over outcomes, and so gives the mean of anything."""
+
+    def data_sets(
+        self, likelihood: Integrated, domain: Domain | None, most: int
+    ) -> Iterator[DataSets]:
+        """Its outcomes for one lane, up to `most` of each cluster at a time."""
+        raise NotImplementedError
+
+    def _means(
+        self,
+        likelihood: Integrated,
+        domain: Domain | None,
+        statistic: Callable[[DataSets], tuple[Array, Array]],
+    ) -> Float[Array, "clusters any"]:
+        """Each cluster's mean of a statistic, which comes after the log-likelihood."""
+        count = likelihood.groups.count
+        numbers = max(count * (2 * likelihood.size + 2) ** 2, int(likelihood.members.sizes.sum()))
+        masses = totals = np.zeros(())
+        for sets in self.data_sets(likelihood, domain, _NUMBERS_AT_ONCE // numbers):
+            loglik, values = statistic(sets)
+            weights = np.where(sets.is_real, np.exp(loglik + sets.log_weights), 0)
+            masses = masses + weights.sum(0)
+            totals = totals + np.einsum("sc,sc...->c...", weights, values)
+        return (totals.T / np.where(likelihood.members.sizes > 0, masses, 1)).T
+
+    def score_covariances(
+        self, likelihood: Integrated, domain: Domain | None, phi: Vector, other: Vector
+    ) -> tuple[Matrix, Matrix, Vector]:
+        def products(sets: DataSets) -> tuple[Array, Array]:
+            here, there = (sets.at(point, 1, Posterior.score) for point in (phi, other))
+            one = np.ones_like(here.loglik)
+            parts = np.dstack([one, here.summary, there.summary, here.loglik - there.loglik])
+            return here.loglik, parts[..., : 1 + p, None] * parts[..., None, :]
+
+        p = len(phi)
+        means = self._means(likelihood, domain, products)
+        # As for rows, centring takes the rule's own error out of u/r.
+        total = likelihood.total(means[:, 1:, 1:] - means[:, 1:, :1] * means[:, :1, 1:])
+        return total[:, :p], total[:, p:-1], total[:, -1]
+
+    def lawley_fourth(
+        self, likelihood: Integrated, domain: Domain | None, phi: Vector, root: Matrix, df: int
+    ) -> Scalar:
+        """As in `Moments`, for one lane."""
+
+        def among(axes: Matrix, score: Array, hessian: Array) -> Array:
+            g = score @ axes
+            H = axes.T @ hessian @ axes
+            return (H * H).sum((-2, -1)) / 2 - (H.trace(0, -2, -1) + (g * g).sum(-1)) ** 2 / 4
+
+        def excess(sets: DataSets) -> tuple[Array, Array]:
+            found = sets.at(phi, 2, Posterior.score_and_hessian)
+            return found.loglik, among(root, *found.summary) - among(root[:, df:], *found.summary)
+
+        return likelihood.total(self._means(likelihood, domain, excess))
+
+
+def add_by_lane(total: Array, lane: Int[Array, " units"], values: Array) -> None:
+    """Add each unit's values to its lane's total. The lanes are in order."""
+    starts = np.flatnonzero(np.concatenate([[True], lane[1:] != lane[:-1]]))
+    total[lane[starts]] += np.add.reduceat(values, starts).reshape(len(starts), *total.shape[1:])
+
+
+def add_products(total: Array, lane: Int[Array, " units"], left: Array, right: Array) -> None:
+    """Add Σ left ⊗ right, for arrays `[units, terms, *shape]`, with none held for each unit."""
+    left, right = (part.reshape(*part.shape[:2], -1) for part in (left, right))
+    if lane[0] != lane[-1]:
+        add_by_lane(total, lane, left.swapaxes(1, 2) @ right)
+        return
+    found = left.reshape(-1, left.shape[2]).T @ right.reshape(-1, right.shape[2])
+    total[lane[0]] += found.reshape(total.shape[1:])
+
+
+def add_bends(total: Cubes, batch: Batch, bends: Float[Array, "units t members k k"]) -> None:
+    """Add Σ J_r J_s bends_t: the part of P + Q that the rows' second derivatives make."""
+    columns = batch.columns.swapaxes(2, 3)
+    for a, b in zip(*np.nonzero(np.triu(bends.any((0, 1, 2)))), strict=True):
+        pairs = columns[:, a, :, :, None] * columns[:, b, :, None]
+        pairs = pairs if a == b else pairs + pairs.swapaxes(2, 3)
+        add_products(total, batch.lane, pairs, bends[..., a, b].swapaxes(1, 2))
 
 
 class ClusterMoments(Moments):

@@ -24,10 +24,9 @@ from autobias.expectation.sampler import (
 )
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
-from autobias.models.random_effects.buckets import runs
-from autobias.models.random_effects.integrals import Posterior
+from autobias.models.random_effects.integrals import Posterior, runs
 from autobias.models.random_effects.likelihood import Integrated
-from autobias.models.random_effects.rules.base import DataSets, OutcomeRule, Sums, add_products
+from autobias.models.random_effects.moments import DataSets, OutcomeRule, Sums, add_products
 from autobias.numerics.blocks import these_rows
 from autobias.numerics.linalg import invert
 from autobias.numerics.retry import Remedy, retry

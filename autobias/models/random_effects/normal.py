@@ -23,7 +23,7 @@ from autobias.core.shapes import Array, Matrix, Vector
 from autobias.likelihood.domain import Domain
 from autobias.models.random_effects.integrals import Batch
 from autobias.models.random_effects.likelihood import Integrated
-from autobias.models.random_effects.rules.base import (
+from autobias.models.random_effects.moments import (
     ClusterRule,
     Sums,
     add_bends,

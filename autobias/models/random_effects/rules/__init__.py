@@ -1,1 +1,0 @@
-"""Expectations for clusters whose rows share random effects."""
