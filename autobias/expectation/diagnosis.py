@@ -18,9 +18,14 @@ OTHER_ROUTES = (
 )
 
 # Errors up to these sizes get a warning and a result; larger ones are refused.
-_TOLERABLE, _TOLERABLE_FROM_ROUNDING = 1e-4, 0.5
+_TOLERABLE = 1e-4
+_TOLERABLE_FROM_ROUNDING = 0.5
 # The rest only choose the words. An error below the first is no cause worth naming.
 _SLIGHT = 1e-3
+# A kink misses the information's check by this many times what it misses the others by, and a
+# missing term misses the score's by this many times the mass's.
+_KINK_OVER_OTHERS = 20
+_SCORE_OVER_MASS = 5
 # In logarithms: the largest constant that may have been dropped, the most mass above 1 that
 # rounding explains, and the least mass beside a bound that matters.
 _LARGEST_CONSTANT = 10
@@ -174,9 +179,8 @@ def failure_message(support: Support, prober: Prober, trial: Trial) -> str:
     with np.errstate(over="ignore"):
         worst = trial.log_mass[np.argmax(np.nan_to_num(np.abs(trial.log_mass), nan=np.inf))]
         mass = f"{np.exp(worst):.4g}" if np.isfinite(worst) else "no finite number"
-    # A kink also slows the rule, which then misses the other checks by a little.
-    slight = max(loose, min(checks.information, 1) / 20)
-    if checks.mass > max(slight, min(checks.score, 1) / 5):
+    slight = max(loose, min(checks.information, 1) / _KINK_OVER_OTHERS)
+    if checks.mass > max(slight, min(checks.score, 1) / _SCORE_OVER_MASS):
         cause = (
             f"exp(loglik) sums to {mass} over the support {support}, not to 1, so the density is "
             "not normalised there. Restore any dropped term that involves y or theta, such as "

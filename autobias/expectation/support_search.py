@@ -15,6 +15,10 @@ from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.support import Support
 from autobias.numerics.blocks import these_rows
 
+# Categories are tried up to so many past the top response, or these many where there are none.
+_UNSEEN = 3
+_LABELS_WITHOUT_DATA = 12
+_GRADES_WITHOUT_DATA = 7
 _MOST_CATEGORIES = 32
 # Responses at which the function is tried, and the parts of the line that they lie in.
 _NEGATIVE = slice(0, 4)
@@ -83,7 +87,8 @@ def _discrete(likelihood: Likelihood, seen: np.ndarray) -> Iterator[Support]:
     if not as_labels:
         yield supports.counts
     # The top categories may not have been seen.
-    last = min(top + 3 if len(seen) else 12 if as_labels else 7, _MOST_CATEGORIES)
+    without_data = _LABELS_WITHOUT_DATA if as_labels else _GRADES_WITHOUT_DATA
+    last = min(top + _UNSEEN if len(seen) else without_data, _MOST_CATEGORIES)
     for k in range(max(3, top + 1), max(last, top + 1 if as_labels else 0) + 1):
         yield supports.categorical(k) if as_labels else supports.integers(0, k - 1)
     if seen.min(initial=1) >= 1:

@@ -24,7 +24,8 @@ KINDS = ("rstar", "lawley")
 NAMES = {"rstar": "r*", "lawley": "Lawley's factor"}
 # The factor is 1 plus a term that is taken to be small. Beyond the first range that is in doubt,
 # and beyond the second the statistic no longer grows with the evidence.
-MODERATE, USABLE = (0.8, 2.0), (0.5, 4.0)
+MODERATE = 0.8, 2.0
+USABLE = 0.5, 4.0
 # In standard errors, for float64 and float32. Nearer the estimate, rounding swamps log(u/r)/r.
 _NEAR_ZERO = 0.025, 0.3
 # A restricted fit that a Newton step would move by more than this is held by a bound.

@@ -25,7 +25,8 @@ from autobias.tracing.program import REMEMBERED, Program, Traced, corrected, is_
 Shape = tuple[int, ...]
 
 # A block is small enough for one fit not to wait on its padding, and large enough to repay a call.
-_BLOCK_NUMBERS, _WIDEST_BLOCK = 2**16, 2048
+_BLOCK_NUMBERS = 2**16
+_WIDEST_BLOCK = 2048
 # Wider arguments are copied to their points a block at a time, not all at once.
 _NARROW = 8
 # Settings of JAX that change the code for one and the same program.

@@ -33,6 +33,7 @@ def exp(x: Array) -> Array:
     """The exponential. In double precision XLA's takes three times as long."""
     if x.dtype != jnp.float64:
         return jnp.exp(x)
+    # eˣ = 2ⁿ eʳ with |r| ≤ ½ log 2, where 14 terms of the series reach rounding error.
     inside = jnp.clip(x, *_EXP_RANGE)
     power = jnp.round(inside * (1 / math.log(2)))
     rest = inside - power * _LOG_TWO[0] - power * _LOG_TWO[1]

@@ -14,7 +14,8 @@ from autobias.tracing.rows import SELECTIONS
 Network = dict[Hashable, dict[Hashable, float]]
 
 # Slots of the first two arguments of a traced log-likelihood.
-_THETA, _RESPONSE = 0, 1
+_THETA = 0
+_RESPONSE = 1
 # Up to this many predictors are worth a design even where they are as many as the parameters.
 _FEW = 8
 

@@ -102,7 +102,8 @@ def gaps(found: Tensors, wanted: Tensors) -> Scalar:
 # identity gives P = E[S³] = −E[∂³ℓ] − 3Q.
 
 # Where it is compared with the rule, in standard errors to either side. It must reach the third.
-_DISTANCES, _LEAST_DISTANCES = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128]), 3
+_DISTANCES = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128])
+_LEAST_DISTANCES = 3
 # The two responses are picked among the nodes of at least this probability.
 _LIKELY = 1e-3
 # The first test of being affine is lenient, since the comparison with the rule decides.
@@ -177,9 +178,11 @@ def find_affine(
 # A table's size grows as a power of its predictors.
 _MOST_PREDICTORS = 2
 # The reach of each box that is tried, in standard errors, and the most for a logarithm.
-_REACHES, _LOG_REACH = (7.0, 4.5), 2.5
+_REACHES = 7.0, 4.5
+_LOG_REACH = 2.5
 # The points on each axis. The last few terms must be negligible, and are cut with any others.
-_POINTS, _SPARE_TERMS = (16, 32), 2
+_POINTS = 16, 32
+_SPARE_TERMS = 2
 _TEST_POINTS = 32
 # In float64 and float32: a coefficient that can be cut, and how many times more exact than usual
 # the values that are tabulated should be.

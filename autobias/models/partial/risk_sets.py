@@ -27,7 +27,9 @@ ByTime: TypeAlias = Float[Array, "lanes any times"]
 MOST_EVENTS = 10**7
 # The least share of all the rows' risk that a risk set may hold and keep its digits: where rows
 # only join it, and where they also leave. Smaller ones are summed again, without the other rows.
-_LEAST_SHARE, _LEAST_SHARE_OF_A_DIFFERENCE, _MOST_SCALES = 1e-150, 1e-13, 64
+_LEAST_SHARE = 1e-150
+_LEAST_SHARE_OF_A_DIFFERENCE = 1e-13
+_MOST_SCALES = 64
 # The numbers that one pass may hold and stay in the cache.
 _CACHED = 2**17
 
@@ -84,7 +86,8 @@ class Runs:
 
     def __init__(self, sets: RiskSets, y: Responses, weights: ByRow) -> None:
         self.first, self.past = (y[:, None, :, j].astype(np.intp) for j in (-2, -1))
-        self.times, self.leaves = max(int(self.past.max()), 1), bool(self.first.any())
+        self.times = max(int(self.past.max()), 1)
+        self.leaves = bool(self.first.any())
         self.weights = weights[:, None].astype(np.float64)
         self.event = y[:, None, :, -3]
         self.own = np.maximum(self.past - 1, 0)

@@ -28,7 +28,7 @@ from autobias.likelihood.model import Exact, Model, MonteCarlo, rule_settings, w
 from autobias.likelihood.support import real
 from autobias.models.random_effects.enumerated import Enumerated, count_values
 from autobias.models.random_effects.influence import cluster_losses, terms_given_draws
-from autobias.models.random_effects.integrals import quadrature_tolerance
+from autobias.models.random_effects.integrals import UNSETTLED, quadrature_tolerance
 from autobias.models.random_effects.likelihood import (
     MOST_PARAMETERS,
     Integrated,
@@ -43,8 +43,6 @@ from autobias.numerics.counting import Groups
 from autobias.tensors.moments import Moments
 from autobias.tracing.kernel import Kernel
 
-# An integral this many times less exact than was aimed at gets a warning.
-_UNSETTLED = 10
 _LACKS = {
     Feature.RESIDUAL_BOOTSTRAP: (
         'Residuals within a cluster are not independent. Use kind="parametric", or "case".'
@@ -133,7 +131,7 @@ class RandomEffects(Kind):
     def unsettled(self, fitted: FittedModel) -> str | None:
         """For a fit whose integrals the finest rule did not settle."""
         found = quietly(_integrated(fitted).by_cluster)(fitted.solution.phi, fitted.y)
-        if not found.error.max() > _UNSETTLED * quadrature_tolerance():
+        if not found.error.max() > UNSETTLED * quadrature_tolerance():
             return None
         if not (fitted.solution.usable or fitted.solution.on_edge):
             other = 'method="mean", which may stay finite; ' * (fitted.estimator.name != "mean")
@@ -164,7 +162,10 @@ class RandomEffects(Kind):
 _GRID_NODES = {1: 32, 2: 700, 3: 13_000}
 # Outcomes times nodes: for one cluster, for one if exactness is asked for, and for them all. Past
 # the last, Monte Carlo's fewest draws are quicker, unless the clusters are small.
-_MOST_FOR_ONE, _MOST_IF_ASKED, _MOST_IN_ALL, _SMALL = 2**20, 2**22, 2**25, 2**14
+_MOST_FOR_ONE = 2**20
+_MOST_IF_ASKED = 2**22
+_MOST_IN_ALL = 2**25
+_SMALL = 2**14
 # A cluster's checks also carry the error of its integral over u, so they may be this much looser.
 _INTEGRATION_SLACK = 10
 # Values of u over its whole range, at which a rule for one row is tried.

@@ -191,7 +191,9 @@ def add_compiled(
 # The rule, which lists the outcomes and finds a grid that is fine enough for each cluster.
 
 # The widest spacing of the grid, and the share of it that each finer one keeps.
-_SPACING, _FINER, _USUAL_LEVEL = 0.6, 2**-0.25, 3
+_SPACING = 0.6
+_FINER = 2**-0.25
+_USUAL_LEVEL = 3
 # In standard deviations of u. A cluster that needs a finer grid has mass further out too.
 _LEAST_REACH = 6.3
 _MOST_REACH = 9

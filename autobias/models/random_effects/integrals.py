@@ -31,11 +31,14 @@ _NODE_COUNTS = {
 # Four are exact for a Gaussian posterior, up to the third derivatives in θ.
 _GAUSSIAN = (2, 4)
 # A mode is found to this many standard deviations. The rule is hardly the worse for the rest.
-_NEAR_MODE, _MOST_STEPS = 0.02, 100
+_NEAR_MODE = 0.02
+_MOST_STEPS = 100
 # Past this many standard deviations of the prior or the posterior, a NaN is only overflow.
 _FAR = 6.0
 # Two rules that differ by more than this in a cluster's log-likelihood give no result.
 _LARGEST_ERROR = 1e-3
+# An integral that misses its tolerance by this factor has not settled.
+UNSETTLED = 10
 # Rules with fewer nodes than this for each digit that is wanted are not worth trying.
 _NODES_PER_DIGIT = 1.6
 # A step that does not rise is cut by this factor. One shorter than the next, in standard
@@ -279,14 +282,15 @@ def integrate(
         counts_to_try = [*_GAUSSIAN, *counts_to_try]
     rough = by_rule(counts_to_try[0], (batch, y, mode), None).loglik
     found = retry(by_rule(counts_to_try[1], (batch, y, mode), rough), map(finer, counts_to_try[2:]))
-    is_lost = found.error > max(_LARGEST_ERROR, 10 * tolerance)
+    is_lost = found.error > max(_LARGEST_ERROR, UNSETTLED * tolerance)
     return found._replace(loglik=np.where(is_lost, np.nan, found.loglik))
 
 
 # Clusters of any sizes, as a few rectangular arrays.
 
 # A bucket's padding may be this share of its rows, and this many more: another one costs as much.
-_PADDING_SHARE, _FREE_PADDING = 0.3, 200
+_PADDING_SHARE = 0.3
+_FREE_PADDING = 200
 
 
 class Bucket(NamedTuple):

@@ -327,6 +327,8 @@ class Integrated(Grouped):
 MOST_OBSERVATIONS = 10**7
 # Expectations hold the cube of this many numbers.
 MOST_PARAMETERS = 100
+# The search for modes has one point for each row, so its kernel's blocks are small.
+_WIDEST_BLOCK = 256
 # A symmetry is tested on about so many rows, at values that have none of their own, to this error.
 _PROBED_ROWS = 64
 _GENERIC_VALUE = 0.0137
@@ -335,11 +337,11 @@ _SAME = 1e-9
 
 
 def _in_draws(kernel: Kernel, covariates: int) -> Kernel:
-    """The kernel with u as its first argument. It has few points, so its blocks are small."""
+    """The kernel with u as its first argument."""
     function = kernel.function
     u = kernel.pieces + 1
     order = u, *range(u), *range(u + 1, u + covariates)
-    return Kernel(function.part(order, function.program.results), order=2, widest=256)
+    return Kernel(function.part(order, function.program.results), order=2, widest=_WIDEST_BLOCK)
 
 
 def integrated_likelihood(parts: Parts) -> tuple[Integrated, Matrix | None]:

@@ -45,7 +45,8 @@ _CELLS = 128
 # How near to 1 that table's mass must be, in float64 and float32.
 _WHOLE_MASS = 1e-4, 1e-3
 # The rows that one evaluation simulates by default, with one random effect.
-_DEFAULT_ROWS, _FEWEST_DRAWS = 120_000, 32
+_DEFAULT_ROWS = 120_000
+_FEWEST_DRAWS = 32
 
 
 def _normal(levels: Array) -> Array:
