@@ -1,4 +1,4 @@
-"""The kinds of model, one to a folder. `estimation/kind.py` is what each one implements."""
+"""The kinds of model, one to a folder. Each `__init__.py` implements `estimation/kind.py`."""
 
 from autobias.estimation.kind import register
 from autobias.models.equations import EstimatingEquations
