@@ -9,7 +9,16 @@ import numpy as np
 from jaxtyping import Float
 
 from autobias.core.arrays import by_precision, frozen, namespace
-from autobias.core.shapes import Array, AtNodes, ByRow, Predictors, RowMatrices, Scalar, Vector
+from autobias.core.shapes import (
+    Array,
+    AtNodes,
+    ByRow,
+    Flag,
+    Predictors,
+    RowMatrices,
+    Scalar,
+    Vector,
+)
 from autobias.expectation.locate import finite_or_lowest
 from autobias.expectation.rule import BLOCK_BUDGET, Expectation, Rule
 from autobias.likelihood.design import FEW_PREDICTORS, Design
@@ -21,6 +30,16 @@ from autobias.tracing.logarithms import exponential
 _MANY_NODES = 5
 # Only rules with more nodes than this reach the ends of the floating-point range.
 _FAR_REACHING = 128
+# Pairs are for float64 and float32. A node of less probability than the first adds nothing to any
+# mean, and one of less than the second may be dropped where its derivatives overflow.
+_NO_MASS = 1e-100, 1e-25
+_LITTLE_MASS = 1e-12, 1e-6
+# The same for a log-density, below its largest.
+_FAR_BELOW = 200
+# A row's errors are measured against at least this share of the average row's size.
+LEAST_SHARE = 1e-6, 1e-2
+# Keeps 0/0 away where no row has any information.
+_TINY = 1e-280, 1e-30
 
 
 class Terms(NamedTuple):
@@ -61,7 +80,7 @@ class Terms(NamedTuple):
             return xp.einsum("am...,bm...->ab...", self.score * self.probability, self.score)
         return self.mean(self.score[:, None] * self.score[None])
 
-    def inexactness(self, information: RowMatrices, normalised: Array) -> Scalar:
+    def inexactness(self, information: RowMatrices, normalised: Flag) -> Scalar:
         """The largest error in the checks."""
         return check(self, information).error(normalised)
 
@@ -70,14 +89,12 @@ class Terms(NamedTuple):
 
         It is about what the rule leaves out. If the mean is infinite, no rule makes it small.
         """
-        edges = rule.edges(self.probability >= by_precision(1e-100, 1e-25))
+        edges = rule.edges(self.probability >= by_precision(*_NO_MASS))
         if edges is None:
             return 0 * self.total[..., 0]
         whole = self.mean(sizes)
-        floor = by_precision(1e-6, 1e-2) * whole.mean(axis=-1, keepdims=True)
-        return (self.mean(sizes * edges) / (whole + floor + by_precision(1e-280, 1e-30))).max(
-            (0, -1)
-        )
+        floor = by_precision(*LEAST_SHARE) * whole.mean(axis=-1, keepdims=True)
+        return (self.mean(sizes * edges) / (whole + floor + by_precision(*_TINY))).max((0, -1))
 
     def tail_error(self, rule: Rule, moment: int) -> Scalar:
         """`share_at_edges` for products of derivatives whose orders sum to `moment`."""
@@ -104,6 +121,24 @@ class Terms(NamedTuple):
         slope = _contract(self.score, mapped) * self.score
         return self.mean(slope + 2 * _contract(self.hessian, mapped[:, None]))
 
+    def score_covariances(
+        self, other: Predictors, rule: Rule
+    ) -> tuple[tuple[RowMatrices, RowMatrices, Predictors], Scalar]:
+        """Each row's weighted covariances of its score: with itself, with the score at `other`
+        predictors, and with the log-likelihood's fall to there. And their `share_at_edges`.
+        """
+        xp = namespace(self.score, other)
+        loglik, score = self.rows.at(other, self.nodes, 1)
+        parts = xp.concatenate([self.score, score, (self.loglik - loglik)[None]])
+        is_live = self.probability > by_precision(*_NO_MASS)
+        parts = xp.where(is_live & ~overflows(parts.sum(axis=0), self.probability), parts, 0.0)
+        # Centring takes the rule's own error out of r*'s u/r, which must be 1 where r is 0.
+        products = held(self.score - self.mean(self.score)[:, None])[:, None] * held(parts)
+        means = self.rows.weighted(self.mean(products))
+        k = len(score)
+        error = self.share_at_edges(abs(products[:, k:-1]).sum(axis=1), rule)
+        return (means[:, :k], means[:, k:-1], means[:, -1]), error
+
 
 def _contract(a: Array, b: Array) -> Array:
     """Sum a product over its first axis. Written out when short, so that it fuses."""
@@ -125,7 +160,7 @@ class Checks(NamedTuple):
     score: Scalar
     information: Scalar
 
-    def error(self, normalised: Array) -> Scalar:
+    def error(self, normalised: Flag) -> Scalar:
         xp = namespace(self.score)
         identities = xp.maximum(self.score, self.information)
         return xp.maximum(xp.where(normalised, self.mass, 0.0), identities)
@@ -163,7 +198,7 @@ def terms_at(
     if differentiable and not rule.is_random:
         # Reverse mode would carry NaN back from nodes without mass, so move them to the mode.
         heights = finite_or_lowest(frozen(likelihood.log_at_nodes(eta, y) + log_weights, eta))
-        alive = heights > heights.max(axis=0) - 200
+        alive = heights > heights.max(axis=0) - _FAR_BELOW
         y = jnp.broadcast_to(y, heights.shape)
         y = jnp.where(alive, y, jnp.take_along_axis(y, heights.argmax(axis=0)[None], axis=0))
         log_weights = jnp.where(alive, log_weights, -jnp.inf)
@@ -183,7 +218,7 @@ def terms_at(
         total = sum_along(mass, 0)
     probability = held(likelihood.counted(mass * (1 / total)))
     # Derivatives may overflow where the mass has long since vanished.
-    negligible = probability < by_precision(1e-100, 1e-25)
+    negligible = probability < by_precision(*_NO_MASS)
     if not rule.is_random and (order > 2 or len(y) > _FAR_REACHING):
         # Far out, or at a high order, they do so sooner. The checks vouch for what is lost.
         highest = slopes[-1].reshape(-1, *slopes[-1].shape[order:]).sum(axis=0)
@@ -195,7 +230,7 @@ def terms_at(
 
 def overflows(values: AtNodes, probability: AtNodes) -> Array:
     """The nodes of next to no mass at which `values` are not finite."""
-    return ~namespace(values).isfinite(values) & (probability < by_precision(1e-12, 1e-6))
+    return ~namespace(values).isfinite(values) & (probability < by_precision(*_LITTLE_MASS))
 
 
 def _blanked(mask: Array, blank: float, values: Array) -> Array:
@@ -204,14 +239,14 @@ def _blanked(mask: Array, blank: float, values: Array) -> Array:
 
 
 def check(terms: Terms, information: RowMatrices) -> Checks:
-    """Test the identities that every regular, normalised likelihood satisfies."""
+    """Test Bartlett's first two identities, which every regular, normalised likelihood obeys."""
     xp = namespace(information)
     curvature = terms.mean(terms.hessian)
     each = np.arange(len(information))
     size = xp.maximum(information[each, each], xp.abs(curvature[each, each]))
     # Rows that carry next to no information are not held to their own tiny scale.
-    floor = by_precision(1e-6, 1e-2) * size.sum(axis=-1, keepdims=True) / size.shape[-1]
-    scale = 1 / xp.sqrt(size + (floor + by_precision(1e-280, 1e-30)))
+    floor = by_precision(*LEAST_SHARE) * size.sum(axis=-1, keepdims=True) / size.shape[-1]
+    scale = 1 / xp.sqrt(size + (floor + by_precision(*_TINY)))
     checks = Checks(
         xp.abs(terms.rows.counted(xp.exp(terms.shift) * terms.total - 1)).max(-1),
         (xp.abs(terms.mean(terms.score)) * scale).max((0, -1)),

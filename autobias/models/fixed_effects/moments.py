@@ -4,6 +4,8 @@ In terms of φ and λ = effect + Gφ the information is block diagonal: the Schu
 effect's D. An adjustment lists its entries for φ, and then those for λ.
 """
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
@@ -14,6 +16,7 @@ from autobias.core.shapes import (
     Directions,
     Matrix,
     Predictors,
+    Responses,
     RowMatrices,
     Scalar,
     Theta,
@@ -22,22 +25,22 @@ from autobias.core.shapes import (
 from autobias.estimation.binding import check_dense
 from autobias.expectation.rule import Expectation, block_rows
 from autobias.expectation.shortcuts.base import Cumulants, RowCubics
-from autobias.expectation.terms import terms_at
+from autobias.expectation.terms import Terms, terms_at
 from autobias.likelihood.design import Coordinates
-from autobias.models.fixed_effects.likelihood import Absorbed, Effects, Within
-from autobias.numerics.blocks import these_rows
+from autobias.models.fixed_effects.likelihood import Absorbed, Effects, WithinUnits
+from autobias.numerics.blocks import Pick, these_rows
 from autobias.numerics.linalg import Inverse, invert, times
 from autobias.numerics.scalars import Each
-from autobias.tensors.moments import Moments
+from autobias.tensors.moments import Moments, ScoreCovariances
 
 
-def _block_diagonal(common: Matrix, own: Each) -> Matrix:
+def _block_diagonal(common: Matrix, diagonal: Each) -> Matrix:
     q = common.shape[-1]
-    size = common.shape[-1] + own.shape[-1]
+    size = common.shape[-1] + diagonal.shape[-1]
     check_dense(size, 0, "An adjustment that reads the whole information needs fewer units.")
-    whole = np.zeros((*own.shape[:-1], size, size), common.dtype)
+    whole = np.zeros((*diagonal.shape[:-1], size, size), common.dtype)
     whole[..., :q, :q] = common
-    whole[..., range(q, size), range(q, size)] = own
+    whole[..., range(q, size), range(q, size)] = diagonal
     return whole
 
 
@@ -69,11 +72,12 @@ class UnitMoments(Moments):
         self, likelihood: Absorbed, expectation: Expectation, phi: Vector, effects: Effects
     ) -> None:
         self.likelihood = likelihood
+        self.expectation = expectation
         self.effects = effects
         self.copies = 1 if likelihood.copies is None else likelihood.copies
         self.phi = np.concatenate([phi, np.zeros_like(effects.shift)], -1)
-        self.rows = _by_row(likelihood, expectation, phi, effects)
-        self.within = Within(likelihood, self.rows.fisher)
+        self.rows = _cumulants(likelihood, expectation, phi, effects)
+        self.within = WithinUnits(likelihood, self.rows.fisher)
         self.error = self.rows.error
         self.common = invert(self.within.information)
         self.variances = self.within.variances * self.copies
@@ -98,10 +102,10 @@ class UnitMoments(Moments):
         """The variance of each row's predictors."""
         columns = self.within.columns
         loading = self.within.loading
-        mapped = [self.common.matrix @ own for own in columns]
+        mapped = [self.common.matrix @ block for block in columns]
         found = np.array([[np.einsum("...qn,...qn->...n", a, b) for a in mapped] for b in columns])
-        own = self.variances.take(self.likelihood.groups.index, axis=-1)
-        return found + loading * loading[:, None] * own
+        of_effect = self.variances.take(self.likelihood.groups.index, axis=-1)
+        return found + loading * loading[:, None] * of_effect
 
     @property
     def slopes(self) -> Array:
@@ -115,8 +119,10 @@ class UnitMoments(Moments):
         return whole[..., : self.likelihood.size], whole[..., self.likelihood.size :]
 
     def step(self, score: Vector) -> Vector:
-        common, own = self.parts(score)
-        return np.concatenate([times(self.common.matrix, common), own * self.within.variances], -1)
+        common, effects = self.parts(score)
+        return np.concatenate(
+            [times(self.common.matrix, common), effects * self.within.variances], -1
+        )
 
     def mean_adjustment(self) -> Vector:
         return self.pull(self.rows.adjustment_trace(self.spread)) / 2
@@ -125,10 +131,10 @@ class UnitMoments(Moments):
         return self.pull(self.rows.information_trace(self.spread))
 
     def score_length(self, whole: Vector) -> Scalar:
-        common, own = self.parts(whole)
-        squares = common * times(self.common.matrix, common), own**2 * self.within.variances
+        common, effects = self.parts(whole)
+        squares = common * times(self.common.matrix, common), effects**2 * self.within.variances
         # Rounding adds up over the units, and a real difference shows in each.
-        return abs(squares[0].sum(-1) / own.shape[-1] + squares[1].mean(-1)) ** 0.5
+        return abs(squares[0].sum(-1) / effects.shape[-1] + squares[1].mean(-1)) ** 0.5
 
     def median_pull(self, chosen: Theta | None) -> Vector:
         """An effect's direction moves φ, which all rows feel alike, and its own λ, which few do."""
@@ -145,7 +151,7 @@ class UnitMoments(Moments):
         cubes = 0 * directions[..., 0, :]
         variances = (directions * contrasts).sum(-2)
         for t in range(cov.shape[-1]):
-            along = np.stack([own[..., t, :] for own in within.columns])
+            along = np.stack([columns[..., t, :] for columns in within.columns])
             square = within.gram((tensor * along).sum(2))
             cubes += directions[..., t, :] * (directions * (square @ directions)).sum(-2)
         size = len(basis)
@@ -153,7 +159,7 @@ class UnitMoments(Moments):
         if chosen is None:
             by_row = directions[..., size:].take(index, axis=-1)
             shared = np.stack(
-                [np.einsum("...qn,...qn->...n", own, by_row) for own in within.columns]
+                [np.einsum("...qn,...qn->...n", columns, by_row) for columns in within.columns]
             )
             whole = shared + within.loading * self.variances.take(index, axis=-1)
             cubes[..., size:] += (
@@ -162,12 +168,14 @@ class UnitMoments(Moments):
             variances[..., size:] += self.variances
         shifts = cubes / np.where(variances > 0, variances, 1)
         common = (shifts[..., :size] * (1 if chosen is None else chosen)) @ inverse.T
-        own = (common[..., None] * slopes).sum(-2) + (shifts[..., size:] if chosen is None else 0)
-        return np.concatenate([times(within.information, common), within.size * own], -1)
+        effects = (common[..., None] * slopes).sum(-2) + (
+            shifts[..., size:] if chosen is None else 0
+        )
+        return np.concatenate([times(within.information, common), within.size * effects], -1)
 
     def cubes(self, directions: Directions) -> Array:
-        common, own = self.parts(directions)
-        by_row = own.take(self.likelihood.groups.index, axis=-1)
+        common, effects = self.parts(directions)
+        by_row = effects.take(self.likelihood.groups.index, axis=-1)
         pairs = zip(self.within.columns, self.within.loading, strict=True)
         along = np.stack([common @ columns + u[..., None, :] * by_row for columns, u in pairs])
         return _cubed(self.rows.cubic(1 / 3, 1 / 2)[..., None, :], along).sum(-1)
@@ -175,15 +183,16 @@ class UnitMoments(Moments):
     def corrected_effects(self) -> Effects:
         """The effects less their bias, if these are the moments at the ML estimate."""
         shift, infinite = self.effects
-        common, own = self.parts(self.first_order_bias())
-        return Effects(shift - own + (common[..., None] * self.within.slopes).sum(-2), infinite)
+        common, effects = self.parts(self.first_order_bias())
+        return Effects(shift - effects + (common[..., None] * self.within.slopes).sum(-2), infinite)
 
 
 class CommonMoments(Moments):
     """The block of φ, which is all that the solvers see."""
 
-    def __init__(self, whole: UnitMoments) -> None:
+    def __init__(self, whole: UnitMoments, y: Responses | None) -> None:
         self._whole = whole
+        self._y = y
         self.likelihood = whole.likelihood
         self.phi = whole.parts(whole.phi)[0]
         self.error = whole.error
@@ -204,25 +213,76 @@ class CommonMoments(Moments):
         still = np.zeros((*directions.shape[:-1], self.whole.likelihood.groups.count))
         return self.whole.cubes(np.concatenate([directions, still], -1))
 
+    def score_covariances(self, other: Vector) -> ScoreCovariances:
+        """Those of all the parameters, with the effects eliminated from each matrix.
+
+        Their blocks of S, F and the two observed informations are diagonal, so each unit adds a
+        term of its own to log u (Sartori, 2003). A unit with an infinite effect adds none.
+        """
+        assert self._y is not None
+        whole = self.whole
+        rows = whole.likelihood
+        at_estimate = replace(rows, held=whole.effects).profile(self.phi, self._y)[3]
+        effects, _, _, at_other = rows.profile(other, self._y)
+        eta = rows.predictors(other, effects.shift)
+
+        def of_terms(terms: Terms, pick: Pick) -> tuple[Sequence[Array], Scalar]:
+            return terms.score_covariances(pick(eta, -1), whole.expectation.rule)
+
+        (*matrices, gains), error = _by_row(
+            rows, whole.expectation, self.phi, whole.effects, of_terms
+        )
+        fisher, across = (WithinUnits(rows, matrix) for matrix in matrices)
+        ratios = across.size / fisher.size * (at_estimate.size / at_other.size) ** 0.5
+        profiled = (whole.copies * np.log(np.where(whole.variances > 0, ratios, 1))).sum(-1)
+        return ScoreCovariances(
+            fisher.information, across.information, across.pull(gains), error, profiled
+        )
+
 
 def _cubed(tensor: RowCubics, along: Predictors) -> Array:
     return (((tensor * along).sum(2) * along).sum(1) * along).sum(0)
 
 
-def _by_row(rows: Absorbed, expectation: Expectation, phi: Vector, effects: Effects) -> Cumulants:
-    """Each row's F, P and Q, times its weight."""
+def _by_row(
+    rows: Absorbed,
+    expectation: Expectation,
+    phi: Vector,
+    effects: Effects,
+    of_terms: Callable[[Terms, Pick], tuple[Sequence[Array], Scalar]],
+) -> tuple[list[Array], Scalar]:
+    """Some tensors of each row, a block of rows at a time; and the largest of their errors.
+
+    Entries that involve an infinite predictor are zero.
+    """
     eta = rows.predictors(phi, effects.shift)
-    k = len(rows.loading)
-    size = block_rows(rows, expectation.rule.size * k**3 * phi[..., 0].size)
-    blocks = []
-    error = 0 * phi[..., 0]
-    for start in range(0, rows.length, size):
-        pick = these_rows(slice(start, start + size))
-        terms = terms_at(rows.rows(pick), expectation.rows(pick), pick(eta, -1))
-        blocks.append((terms.information(), terms.cubic(1, 0), terms.cubic(0, 1)))
-        error = np.maximum(error, terms.inexactness(blocks[-1][0], expectation.normalised))
-    fisher, p, q = (rows.weighted(np.concatenate(own, -1)) for own in zip(*blocks, strict=True))
+    size = block_rows(rows, expectation.rule.size * len(eta) ** 3 * phi[..., 0].size)
+    picks = (these_rows(slice(start, start + size)) for start in range(0, rows.length, size))
+    blocks, errors = zip(
+        *(
+            of_terms(terms_at(rows.rows(pick), expectation.rows(pick), pick(eta, -1)), pick)
+            for pick in picks
+        ),
+        strict=True,
+    )
+    tensors = [np.concatenate(parts, -1) for parts in zip(*blocks, strict=True)]
     if effects.infinite.any():
-        fisher = np.where(rows.informing(effects.infinite, 2), fisher, 0)
-        p, q = (np.where(rows.informing(effects.infinite, 3), part, 0) for part in (p, q))
+        tensors = [
+            np.where(rows.informing(effects.infinite, tensor.ndim - phi.ndim), tensor, 0)
+            for tensor in tensors
+        ]
+    return tensors, np.max(errors, axis=0)
+
+
+def _cumulants(
+    rows: Absorbed, expectation: Expectation, phi: Vector, effects: Effects
+) -> Cumulants:
+    """Each row's F, P and Q, times its weight."""
+
+    def of_terms(terms: Terms, _: Pick) -> tuple[list[Array], Scalar]:
+        fisher = terms.information()
+        tensors = map(terms.rows.weighted, (fisher, terms.cubic(1, 0), terms.cubic(0, 1)))
+        return list(tensors), terms.inexactness(fisher, expectation.normalised)
+
+    (fisher, p, q), error = _by_row(rows, expectation, phi, effects, of_terms)
     return Cumulants(rows, fisher, lambda of_p, of_q: of_p * p + of_q * q, error)

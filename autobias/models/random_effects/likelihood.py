@@ -3,13 +3,22 @@
 from collections.abc import Callable, Iterator
 from dataclasses import field, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from autobias.core.arrays import STATIC, node, take
+from autobias.core.arrays import (
+    STATIC,
+    float_type,
+    is_traced,
+    node,
+    quietly,
+    take,
+    under_transformation,
+)
+from autobias.core.errors import AutobiasError, rows_where
 from autobias.core.shapes import (
     Array,
     ByRow,
@@ -21,20 +30,34 @@ from autobias.core.shapes import (
     Tree,
     Vector,
 )
-from autobias.likelihood.cone import Cone
-from autobias.likelihood.design import Design
-from autobias.likelihood.grouped import Grouped
+from autobias.estimation.kind import Parts
+from autobias.likelihood.bordered import Varied
+from autobias.likelihood.cone import Cone, WithCovariance
+from autobias.likelihood.constraints import Box
+from autobias.likelihood.data import Data
+from autobias.likelihood.design import Coordinates, Design, make_design, whitening
+from autobias.likelihood.grouped import Grouped, read_group
 from autobias.likelihood.likelihood import Likelihood, Observed
+from autobias.likelihood.unknowns import Unknowns
 from autobias.models.random_effects import integrals
-from autobias.models.random_effects.buckets import Bucket, buckets, runs
-from autobias.models.random_effects.integrals import BLOCK_NUMBERS, Batch, Integral, Posterior
+from autobias.models.random_effects.integrals import (
+    BLOCK_NUMBERS,
+    Batch,
+    Bucket,
+    Integral,
+    Posterior,
+    buckets,
+    runs,
+)
 from autobias.numerics.blocks import Pick, these_rows
 from autobias.numerics.counting import Groups, binned
 from autobias.tracing.kernel import Kernel
 
 # Predicted effects are modes, to this many standard deviations.
 _EXACT_MODE = 1e-6
-# A multiple of the distance to an edge.
+# A step may go this share of the way to a singular covariance.
+_TO_THE_EDGE = 0.9
+# A search stops once its step is this multiple of the distance to an edge.
 _FAR_BEYOND = 20
 
 
@@ -100,13 +123,13 @@ class Integrated(Grouped):
         return parts * self.members.sizes[self.groups.index, None]
 
     def batches(
-        self, phi: Float[Array, "lanes p"], own: list[Bucket] | None = None, numbers: int = 1
+        self, phi: Float[Array, "lanes p"], chosen: list[Bucket] | None = None, numbers: int = 1
     ) -> Iterator[Batch]:
         """Every cluster in every lane, so many at a time that each may hold these `numbers`."""
         k, _, p = self.design.shape
         eta = np.broadcast_to(self.design.predictors(phi), (k, len(phi), self.length))
         jacobian = np.broadcast_to(self.design.jacobian, (k, self.length, p))
-        for bucket in own or self.members.buckets:
+        for bucket in chosen or self.members.buckets:
             count, members = bucket.rows.shape
             for run in runs(len(phi) * count, BLOCK_NUMBERS // max(members * k * p, numbers)):
                 lane, place = np.divmod(np.arange(len(phi) * count)[run], count)
@@ -126,6 +149,11 @@ class Integrated(Grouped):
             return np.ones(len(batch.lane), batch.eta.dtype)
         return self.copies[(batch.lane, batch.cluster) if self.copies.ndim > 1 else batch.cluster]
 
+    def total(self, by_cluster: Float[Array, "clusters ..."]) -> Array:
+        """The sum over one lane's clusters, each as often as it occurs."""
+        copies = np.ones(len(by_cluster), by_cluster.dtype) if self.copies is None else self.copies
+        return np.tensordot(copies, by_cluster, 1)
+
     def responses(self, batch: Batch, y: Responses) -> Array:
         has_lanes = y.ndim > 1 + len(self.response.shape)
         return y[batch.lane[:, None], batch.rows] if has_lanes else y[batch.rows]
@@ -140,19 +168,30 @@ class Integrated(Grouped):
         wanted: Bool[Array, "lanes clusters"] | None = None,
     ) -> Iterator[tuple[Batch, Integral]]:
         kernels = self.kernel, self.in_draws
-        tolerance = tolerance or integrals.settled()
+        tolerance = tolerance or integrals.quadrature_tolerance()
         for batch in self.batches(np.atleast_2d(phi), None, self.size**2 * (order > 1)):
             if wanted is not None:
                 batch = take(batch, np.flatnonzero(wanted[batch.lane, batch.cluster]))
             if len(batch.lane):
-                own = self.responses(batch, y)
-                yield batch, integrals.integrate(kernels, batch, own, order, summarise, tolerance)
+                responses = self.responses(batch, y)
+                yield (
+                    batch,
+                    integrals.integrate(kernels, batch, responses, order, summarise, tolerance),
+                )
 
-    def by_cluster(self, phi: Vector, *arguments: Any) -> Integral:
-        """The `integrals` as `[*lanes, clusters, *own]`, with zeros for clusters of no weight."""
-        whole: Any = None
+    def by_cluster(
+        self,
+        phi: Vector,
+        y: Responses,
+        order: int = 0,
+        summarise: Callable[[Posterior], Tree] = lambda _: (),
+        tolerance: float | None = None,
+        wanted: Bool[Array, "lanes clusters"] | None = None,
+    ) -> Integral:
+        """The `integrals` as `[*lanes, clusters, *shape]`, with zeros for those not taken."""
+        whole: Tree = None
         shape = len(np.atleast_2d(phi)), self.groups.count
-        for batch, found in self.integrals(phi, *arguments):
+        for batch, found in self.integrals(phi, y, order, summarise, tolerance, wanted):
             whole = whole or jax.tree.map(lambda a: np.zeros(shape + a.shape[1:], a.dtype), found)
             for places, part in zip(jax.tree.leaves(whole), jax.tree.leaves(found), strict=True):
                 places[batch.lane, batch.cluster] = part
@@ -226,9 +265,9 @@ class Integrated(Grouped):
     def predicted(self, phi: Vector, y: Responses) -> Predicted:
         u = np.zeros((self.groups.count, self.dimension), phi.dtype)
         for batch in self.batches(phi[None]):
-            own = self.responses(batch, y)
+            responses = self.responses(batch, y)
             u[batch.cluster] = integrals.modes(
-                (self.kernel, self.in_draws), batch, own, _EXACT_MODE
+                (self.kernel, self.in_draws), batch, responses, _EXACT_MODE
             ).u
         cov, slopes = self.by_cluster(phi, y, 1, Posterior.draws).summary
         cov[self.members.sizes == 0] = np.eye(self.dimension)
@@ -243,7 +282,7 @@ class Integrated(Grouped):
 
     def advance(self, phi: Vector, step: Vector) -> Vector:
         if self.cone is not None:
-            kept = 0.9 / np.maximum(self.cone.closing(phi, step), 0.9)[..., None]
+            kept = _TO_THE_EDGE / np.maximum(self.cone.closing(phi, step), _TO_THE_EDGE)[..., None]
             lost = step @ self.coordinates.basis.T * self.cone.entries * (1 - kept)
             step = step - lost @ self.coordinates.inverse.T
         return super().advance(phi, step)
@@ -260,8 +299,9 @@ class Integrated(Grouped):
     def admits(self, phi: Vector) -> Flag:
         return super().admits(phi) & (self.cone is None or self.cone.holds(phi))
 
-    def reweighted(self, weights: ByRow) -> Self:
+    def reweighted(self, weights: ByRow | Varied) -> Self:
         """A sample takes whole clusters, so the growth in a cluster's weight counts its copies."""
+        assert not isinstance(weights, Varied)
         sums = binned(self.groups.index, weights, self.groups.count)
         copies = (sums / np.maximum(self.members.sizes, 1)).astype(weights.dtype)
         return replace(self, weights=weights, unweighted=False, copies=copies)
@@ -280,3 +320,130 @@ class Integrated(Grouped):
         has_lanes = self.copies is not None and self.copies.ndim > 1
         copies = take(self.copies, index) if has_lanes else self.copies
         return replace(super().of_lanes(index), copies=copies)
+
+
+# Making it, from a model and its data.
+
+MOST_OBSERVATIONS = 10**7
+# Expectations hold the cube of this many numbers.
+MOST_PARAMETERS = 100
+# The search for modes has one point for each row, so its kernel's blocks are small.
+_WIDEST_BLOCK = 256
+# A symmetry is tested on about so many rows, at values that have none of their own, to this error.
+_PROBED_ROWS = 64
+_GENERIC_VALUE = 0.0137
+_GENERIC_DRAWS = np.array([0.7, -1.1, 0.4])
+_SAME = 1e-9
+
+
+def _in_draws(kernel: Kernel, covariates: int) -> Kernel:
+    """The kernel with u as its first argument."""
+    function = kernel.function
+    u = kernel.pieces + 1
+    order = u, *range(u), *range(u + 1, u + covariates)
+    return Kernel(function.part(order, function.program.results), order=2, widest=_WIDEST_BLOCK)
+
+
+def integrated_likelihood(parts: Parts) -> tuple[Integrated, Matrix | None]:
+    """As `Kind.likelihood`. The first of the leaves of x holds the draws."""
+    model, data, unknowns, split, leaves, covariates, x, box = parts
+    if under_transformation((unknowns.start, data)) or is_traced(split.predictors):
+        raise AutobiasError(
+            "Random effects are integrated out on the host, so such a model cannot be used inside "
+            "jit, vmap or grad."
+        )
+    weights = np.ones(data.n, float_type()) if data.weights is None else data.weights
+    if np.any(weights % 1) or weights.sum() > MOST_OBSERVATIONS:
+        fault = f"not whole in {rows_where(weights % 1)}" if np.any(weights % 1) else "too large"
+        raise AutobiasError(
+            f"With random effects a weight repeats a row within its cluster, up to "
+            f"{MOST_OBSERVATIONS:,} observations in all. These are {fault}."
+        )
+    groups = read_group(data.x)
+    members = Members(groups, weights.astype(int))
+    if np.count_nonzero(members.sizes) < 2:
+        raise AutobiasError("All the rows are in one cluster. Random effects need at least two.")
+    if not split.kernel.function.uses(split.kernel.pieces + 1):
+        raise AutobiasError("The log-likelihood does not use its draws u. Leave random= out.")
+    selection = np.eye(len(unknowns.free), dtype=float_type())[:, unknowns.free]
+    counted = None if data.weights is None else weights > 0
+    design, coordinates, doubtful = make_design(
+        split.predictors, split.nearest, leaves[1:], counted, unknowns.held, selection
+    )
+    places = model.loglik.places if isinstance(model.loglik, WithCovariance) else None
+    if places is not None and (cone := Cone.of(places, coordinates)):
+        design, coordinates = _whitened(cone, design, coordinates, unknowns)
+    covariates = [np.zeros_like(leaves[0]), *covariates]
+    plain = split.kernel, design, covariates, x, weights, coordinates, box, None, False
+    of_clusters = groups, _in_draws(split.kernel, len(covariates)), members
+    likelihood = Integrated(*plain, data.weights is None, *of_clusters)
+    if places is not None:
+        return replace(likelihood, cone=Cone.of(places, coordinates)), doubtful
+    return _with_signs(likelihood, data, unknowns), doubtful
+
+
+@quietly
+def _whitened(
+    cone: Cone, design: Design, coordinates: Coordinates, unknowns: Unknowns
+) -> tuple[Design, Coordinates]:
+    """In coordinates where changes to the starting covariance are about uncorrelated."""
+    origin, basis, inverse = coordinates
+    gram = cone.barrier(unknowns.start @ inverse[:, unknowns.free].T)[2]
+    if not np.isfinite(gram).all():
+        raise AutobiasError(
+            "The random effects' covariance matrix is not positive definite at the values given. "
+            "Make each covariance smaller than the product of its standard deviations."
+        )
+    change, back, _ = whitening(gram + np.diag(gram.diagonal() == 0))
+    return Design(design.jacobian @ change, design.offset), Coordinates(
+        origin, basis @ change, back @ inverse
+    )
+
+
+@quietly
+def _with_signs(likelihood: Integrated, data: Data, unknowns: Unknowns) -> Integrated:
+    """Keep a standard deviation on the side of zero where it starts, as its sign means nothing.
+
+    That is a parameter which removes a draw when it is zero, and whose sign the draw's undoes.
+    """
+    box = likelihood.box
+    free = np.flatnonzero(unknowns.free)
+    q = likelihood.dimension
+    if len(free) > MOST_PARAMETERS:
+        return likelihood
+    theta = unknowns.held.copy()
+    # Away from the start, where a coefficient of zero may hide what a parameter does.
+    theta[free] = np.where(unknowns.start == 0, _GENERIC_VALUE, unknowns.start)
+    index = np.flatnonzero(likelihood.weights)[:: 1 + data.n // _PROBED_ROWS]
+    rows = likelihood.rows(lambda a, axis: a.take(index, axis))
+    u = _GENERIC_DRAWS[:q]
+
+    # Without data, a response that most supports hold.
+    y = np.ones((len(index), *likelihood.response.shape)) if data.y is None else data.y[index]
+
+    def values(factor: float, draws: Array) -> Array:
+        moved = theta * np.where(np.eye(len(theta), dtype=bool)[free], factor, 1)
+        eta = rows.design.predictors(rows.coordinates.from_theta(moved.astype(theta.dtype)))
+        return rows.kernel(eta, [y, draws[None].astype(theta.dtype), *rows.covariates[1:]])[0]
+
+    def are_same(one: Array, other: Array) -> Array:
+        return (np.isclose(one, other, _SAME) | np.isnan(one + other)).all(1)
+
+    is_scale = np.zeros(len(theta), bool)
+    for signs in 1 - 2 * np.eye(q):
+        plain = values(1, u)
+        flipped = values(1, u * signs)
+        is_scale[free] |= (
+            are_same(values(0, u), values(0, u * signs))
+            & are_same(values(-1, u), flipped)
+            & ~are_same(plain, flipped)
+        )
+    is_scale[free] &= unknowns.start != 0
+    if not is_scale.any():
+        return likelihood
+    lower, upper = (
+        (np.full_like(theta, -np.inf), np.full_like(theta, np.inf)) if box is None else box[:2]
+    )
+    lower = np.where(is_scale & (theta > 0), np.maximum(lower, 0), lower)
+    upper = np.where(is_scale & (theta < 0), np.minimum(upper, 0), upper)
+    return replace(likelihood, box=Box(lower, upper))

@@ -10,31 +10,40 @@ W = Σ⁻¹, B_t = WΣ_t and C_t = B_t W, where subscripts are derivatives:
 Each matrix is diagonal plus low rank, so the cost is linear in the cluster's size.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from autobias.core.arrays import by_precision, float_type, node, quietly, take
-from autobias.core.shapes import Array, Vector
+from autobias.core.shapes import Array, Matrix, Vector
 from autobias.likelihood.domain import Domain
 from autobias.models.random_effects.integrals import Batch
 from autobias.models.random_effects.likelihood import Integrated
-from autobias.models.random_effects.rules.base import (
+from autobias.models.random_effects.moments import (
     ClusterRule,
     Sums,
     add_bends,
     add_by_lane,
     add_products,
 )
+from autobias.numerics.blocks import add
 from autobias.tracing.flattening import trace
 from autobias.tracing.kernel import Kernel
 
 # Standardised errors, and draws, at which a row's density is compared with the normal one.
 _ERRORS = np.array([0.0, -2.3, 1.1, 3.7])
 _DRAWS = np.array([[0, 0, 0], [1.3, -0.6, 0.9], [-2.1, 1.7, 0.4], [0.7, 2.4, -1.8]])
+_PROBED_CLUSTERS = 8
+# In float64 and float32: the relative error of a response, and the errors within which a
+# log-density is quadratic, has its constant, and is the normal one.
+_ROUNDING = 1e-13, 1e-5
+_QUADRATIC = 1e-9, 1e-4
+_NORMALISED = 1e-6, 1e-2
+_NORMAL = 1e-7, 1e-3
 
 
 class _Matrix(NamedTuple):
@@ -65,11 +74,11 @@ def _beside(*parts: Array) -> Array:
 
 def _trace(one: _Matrix, other: _Matrix) -> Array:
     """That of their product."""
-    own = one.diagonal[..., 0] * other.entries() + other.diagonal[..., 0] * (
+    diagonal = one.diagonal[..., 0] * other.entries() + other.diagonal[..., 0] * (
         one.left * one.right
     ).sum(-1)
     across = one.right.swapaxes(-1, -2) @ other.left * (one.left.swapaxes(-1, -2) @ other.right)
-    return own.sum(-1) + across.sum((-2, -1))
+    return diagonal.sum(-1) + across.sum((-2, -1))
 
 
 @node
@@ -81,7 +90,9 @@ class Normal(ClusterRule):
     def describe(self) -> str:
         return "closed form for normal clusters"
 
-    def sums(self, likelihood: Integrated, domain: Domain, phi: Float[Array, "lanes p"]) -> Sums:
+    def sums(
+        self, likelihood: Integrated, domain: Domain | None, phi: Float[Array, "lanes p"]
+    ) -> Sums:
         sums = Sums.none(phi)
         k, _, p = likelihood.design.shape
         for bucket in likelihood.members.buckets:
@@ -92,6 +103,22 @@ class Normal(ClusterRule):
                 np.maximum.at(sums.error, batch.lane, _mismatch(likelihood, batch, law[0]))
         return sums
 
+    def score_covariances(
+        self, likelihood: Integrated, domain: Domain | None, phi: Vector, other: Vector
+    ) -> tuple[Matrix, Matrix, Vector]:
+        k, _, p = likelihood.design.shape
+        parts = []
+        for bucket in likelihood.members.buckets:
+            numbers = bucket.rows.shape[1] * max(p * p, 2 * k**3)
+            both = (likelihood.batches(point[None], [bucket], numbers) for point in (phi, other))
+            for pair in zip(*both, strict=True):
+                here, there = (self.law(b.eta.swapaxes(0, 1), b.covariates, 1) for b in pair)
+                batch = pair[0]
+                counts = likelihood.counts(batch)
+                fisher = _covariances(batch, counts, here, here)[0]
+                parts.append((fisher, *_covariances(batch, counts, here, there)))
+        return reduce(add, parts)
+
 
 def _mismatch(likelihood: Integrated, batch: Batch, law: Array) -> Float[Array, " units"]:
     """How far each unit's log-densities are from the normal ones, but for a constant."""
@@ -100,42 +127,103 @@ def _mismatch(likelihood: Integrated, batch: Batch, law: Array) -> Float[Array, 
     y = (mean[..., None] + np.stack(z, -1) @ u.T + variance[..., None] ** 0.5 * _ERRORS).astype(
         u.dtype
     )
-    others = [y, u, *(own[:, :, None] for own in batch.covariates)]
+    others = [y, u, *(x[:, :, None] for x in batch.covariates)]
     values = likelihood.kernel(batch.eta.swapaxes(0, 1)[..., None], others)[0] + _ERRORS**2 / 2
     gaps = values + np.log(variance)[..., None] / 2
-    rounding = by_precision(1e-13, 1e-5) * abs(y).max(-1) / variance**0.5
+    rounding = by_precision(*_ROUNDING) * abs(y).max(-1) / variance**0.5
     return np.nan_to_num(np.ptp(gaps, -1) - rounding, nan=np.inf).max(1)
 
 
-def _add(sums: Sums, batch: Batch, counts: Array, law: Array, first: Array, second: Array) -> None:
-    # Each row is divided by its standard deviation, so that D is the identity.
+class _Gaussian(NamedTuple):
+    """Some clusters' laws, with each row divided by a standard deviation.
+
+    Attributes:
+        slopes: Those of each row's (a, d, *z) in the parameters.
+        varying: The parameters that move Σ, which are the t of `sigma`, `b` and `c`.
+        sigma: Σ_t.
+    """
+
+    z: Float[Array, "units members q"]
+    slopes: Float[Array, "units p members law"]
+    varying: Int[Array, " t"]
+    w: _Matrix
+    sigma: _Matrix
+    b: _Matrix
+    c: _Matrix
+
+    @property
+    def mean(self) -> Float[Array, "units members p"]:
+        """μ_r."""
+        return self.slopes[..., 0].swapaxes(1, 2)
+
+
+def _scale(batch: Batch, law: Array) -> Array:
+    """What divides each row by its own standard deviation, so that D is the identity."""
     scale = np.broadcast_to(batch.present * law[1] ** -0.5, law.shape).copy()
     scale[1] **= 2
+    return scale
+
+
+def _gaussian(batch: Batch, law: Array, first: Array) -> _Gaussian:
+    """In the units of `_scale`, where W = I − Z(I + ZᵀZ)⁻¹Zᵀ by Woodbury's identity."""
+    scale = _scale(batch, law)
     z = np.moveaxis(law[2:] * scale[2:], 0, -1)
-    second = second * scale
     slopes = np.einsum("uapm,ajum->upmj", batch.columns, first * scale)
     is_varying = slopes[..., 1:].any((0, 2, 3))
     varying = np.flatnonzero(is_varying) if is_varying.any() else np.zeros(1, int)
-    mean = slopes[..., 0].swapaxes(1, 2)
     d_t = slopes[:, varying, :, 1:2]
     z_t = slopes[:, varying, :, 2:]
     gram = np.eye(z.shape[-1], dtype=z.dtype) + z.swapaxes(1, 2) @ z
     is_sound = np.isfinite(gram).all((1, 2), keepdims=True)
     wz = z @ np.linalg.inv(np.where(is_sound, gram, np.eye(z.shape[-1], dtype=z.dtype)))
     w = _Matrix(np.ones_like(z[:, None, :, :1]), -wz[:, None], z[:, None])
+    sigma = _Matrix(d_t, _beside(z[:, None], z_t), _beside(z_t, z[:, None]))
     b = _Matrix(
         d_t, _beside(wz[:, None], w.apply(z_t)), _beside(z_t - d_t * z[:, None], z[:, None])
     )
-    c = b.times(w)
+    return _Gaussian(z, slopes, varying, w, sigma, b, b.times(w))
+
+
+def _covariances(
+    batch: Batch, counts: Array, here: list[Array], there: list[Array]
+) -> tuple[Matrix, Vector]:
+    """S and q, for laws and their slopes `here` at θ̂ and `there` at θ̃. With δ = μ̂ − μ̃,
+
+    S_rs = μ̂_rᵀ(W̃μ̃_s + C̃_sδ) + ½ tr(Σ̂_r C̃_s)        q_r = μ̂_rᵀW̃δ + ½ tr{Σ̂_r(W̃ − Ŵ)}
+    """
+    fit = _gaussian(batch, *here)
+    other = _gaussian(batch, *there)
+    # From the units of the fit to those of the other point.
+    ratio = (here[0][1] / there[0][1])[..., None] ** 0.5
+    mean = fit.mean * ratio * counts[:, None, None]
+    diagonal, left, right = fit.sigma
+    sigma = _Matrix(diagonal * ratio[:, None] ** 2, left * ratio[:, None], right * ratio[:, None])
+    gap = ((here[0][0] - there[0][0]) * _scale(batch, there[0])[0])[:, None, :, None]
+    across = np.einsum("umr,ums->rs", mean, other.w.apply(other.mean[:, None])[:, 0])
+    across[:, other.varying] += np.einsum("umr,usm->rs", mean, other.c.apply(gap)[..., 0])
+    traces = _trace(take(sigma, np.s_[:, :, None]), take(other.c, np.s_[:, None]))
+    across[np.ix_(fit.varying, other.varying)] += np.tensordot(counts, traces, 1) / 2
+    gains = np.einsum("umr,um->r", mean, other.w.apply(gap)[:, 0, :, 0])
+    gains[fit.varying] += counts @ (_trace(sigma, other.w) - _trace(fit.sigma, fit.w)) / 2
+    return across, gains
+
+
+def _add(sums: Sums, batch: Batch, counts: Array, law: Array, first: Array, second: Array) -> None:
+    """Add some clusters' F, P and P + Q, by the formulas above."""
+    gaussian = _gaussian(batch, law, first)
+    z, slopes, varying, w, _, b, c = gaussian
+    mean = gaussian.mean
+    z_t = slopes[:, varying, :, 2:]
+    second = second * _scale(batch, law)
     w_mean = w.apply(mean[:, None])[:, 0]
     weight = counts[:, None, None]
     p = mean.shape[-1]
     every = np.arange(len(sums.error))
 
     def add_in(total: Array, values: Array, *axes: np.ndarray) -> None:
-        own = np.zeros((len(total), *values.shape[1:]), total.dtype)
-        add_by_lane(own, batch.lane, (values.T * counts).T)
-        total[np.ix_(every, *axes)] += own
+        by_lane = np.zeros((len(total), *values.shape[1:]), total.dtype)
+        add_by_lane(by_lane, batch.lane, (values.T * counts).T)
+        total[np.ix_(every, *axes)] += by_lane
 
     add_products(sums.fisher, batch.lane, mean, weight * w_mean)
     along, across = (take(b, (slice(None), *pair)) for pair in ((slice(None), None), (None,)))
@@ -147,8 +235,8 @@ def _add(sums: Sums, batch: Batch, counts: Array, law: Array, first: Array, seco
         np.moveaxis(sums.skewness, axis, 2)[:, :, varying] += turned
     pairs = along.times(across)
     for t in range(len(varying)):
-        own = take(b, (slice(None), t, None, None))
-        add_in(sums.skewness, _trace(pairs, own)[..., None], varying, varying, varying[[t]])
+        b_t = take(b, (slice(None), t, None, None))
+        add_in(sums.skewness, _trace(pairs, b_t)[..., None], varying, varying, varying[[t]])
         crossed = np.einsum("urmq,usmq->urs", z_t, take(c, (slice(None), t, None)).apply(z_t))
         add_in(sums.both, crossed[..., None], varying, varying, varying[[t]])
     gains = np.zeros(slopes.shape, z.dtype)
@@ -173,7 +261,7 @@ def _law(likelihood: Integrated) -> Kernel:
         slope, bends = jax.jvp(jax.jacfwd(density), (origin,), (along,))
         return -jnp.concatenate([slope[:1], jnp.ones(1, real), bends[1:]]) / bends[0]
 
-    shapes = [jax.ShapeDtypeStruct(own.shape[1:], own.dtype) for own in likelihood.covariates[1:]]
+    shapes = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in likelihood.covariates[1:]]
     return Kernel(trace(law, np.zeros(likelihood.design.shape[0], real), *shapes), order=2)
 
 
@@ -182,26 +270,23 @@ def normal_rule(likelihood: Integrated, y: Array | None, phi: Vector) -> Normal 
     """The rule, if a row's log-density is quadratic in y and u together, and is normalised."""
     if likelihood.response.shape or likelihood.response.dtype != float_type():
         return None
-    batch = take(next(likelihood.batches(phi[None])), slice(8))
+    batch = take(next(likelihood.batches(phi[None])), slice(_PROBED_CLUSTERS))
     steps = np.arange(4, dtype=phi.dtype)
     centre = 0 * batch.eta[:, 0] if y is None else y[batch.rows]
     others = [centre[..., None] + (1 + abs(centre[..., None])) * (steps - 1.5) * 0.9]
     others += [(steps[:, None] - 1) * _DRAWS[1, : likelihood.dimension].astype(phi.dtype)]
-    others += [own[:, :, None] for own in batch.covariates]
+    others += [x[:, :, None] for x in batch.covariates]
     values = likelihood.kernel(batch.eta.swapaxes(0, 1)[..., None], others)[0]
-    if not (
-        abs(np.diff(values, 3)[..., 0]) <= by_precision(1e-9, 1e-4) * abs(values).sum(-1)
-    ).all():
+    # A quadratic has no third differences along a line.
+    cubic = abs(np.diff(values, 3)[..., 0])
+    if not (cubic <= by_precision(*_QUADRATIC) * abs(values).sum(-1)).all():
         return None
     rule = Normal(_law(likelihood))
     law, slopes = rule.law(batch.eta.swapaxes(0, 1), batch.covariates, 1)
     # At the mean, the density's slope is that of its normalising constant alone.
-    own = batch.at(likelihood.kernel, law[0], 0 * others[1][None, :1], 1)[1][..., 0]
+    at_mean = batch.at(likelihood.kernel, law[0], 0 * others[1][None, :1], 1)[1][..., 0]
     wanted = -slopes[:, 1] / law[1] / 2
     size = abs(wanted) + abs(slopes[:, 0]) / law[1] ** 0.5
-    is_normalised = (abs(own - wanted) <= by_precision(1e-6, 1e-2) * size.sum(0)).all()
-    return (
-        rule
-        if is_normalised and (_mismatch(likelihood, batch, law) < by_precision(1e-7, 1e-3)).all()
-        else None
-    )
+    is_normalised = (abs(at_mean - wanted) <= by_precision(*_NORMALISED) * size.sum(0)).all()
+    is_normal = (_mismatch(likelihood, batch, law) < by_precision(*_NORMAL)).all()
+    return rule if is_normalised and is_normal else None
