@@ -73,7 +73,7 @@ class Cases:
         all that it does is `restricts`, and there is a shortcut, the host steers and the mapper
         takes only the restricted fits, so that none waits for the slowest path. An accelerator
         would wait for the host instead, so it takes whole paths, unless they look further. One
-        that refits samples says where some refit `has_failed`.
+        that refits samples says where some refit `has_failed`, which calls for finer rules too.
         """
         inputs = self.y, self.found, self.keys
         usable = self.found.usable | self.found.on_edge & bound.kind.has_variances
@@ -85,7 +85,10 @@ class Cases:
                 found = run(variant, mapper, take(inputs, lanes), not if_lost)
                 return np.where(np.isnan(found) & if_lost, last, found)
 
-            return Remedy(lambda found: concerned & (not if_lost or _has_gaps(found)), attempt)
+            def needed(found: np.ndarray) -> Flag:
+                return concerned & (not if_lost or _has_gaps(found) | has_failed(found))
+
+            return Remedy(needed, attempt)
 
         def run(variant: Estimation, mapper: Mapper, inputs: tuple, is_first: bool) -> Array:
             is_steered = is_first and restricts and variant.has_shortcut and variant.on_host

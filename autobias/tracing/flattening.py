@@ -19,6 +19,7 @@ from jax.extend import core
 from jax.scipy import special
 
 from autobias.core.shapes import Array, Tree
+from autobias.tracing import fusion, logarithms, rewrites
 from autobias.tracing.program import (
     OPAQUE,
     REMEMBERED,
@@ -48,6 +49,8 @@ _LIBRARY = tuple(
     os.path.join(os.path.dirname(jax.__file__), "_src", *place)
     for place in (("scipy", ""), ("numpy", ""), ("nn", ""), ("lax", "other.py"))
 )
+# Nor do those of our stand-ins, which no user can give another rule.
+_STAND_INS = tuple(str(module.__file__) for module in (fusion, logarithms, rewrites))
 _PLAIN_MODULES = ("builtins", "numpy", "ml_dtypes", "jax", "jaxlib")
 
 
@@ -162,7 +165,8 @@ class _Builder:
             return [(key, self.describe(params[key], self.depth)) for key in sorted(params)]
         body = self.describe(params["call_jaxpr"], self.depth)
         sources = _source(params["call_jaxpr"]), _source(params.get("jvp_jaxpr_fun"))
-        if not self.depth or all(path.startswith(_LIBRARY) for _, path in sources):
+        is_jaxs = all(path.startswith(_LIBRARY) for _, path in sources)
+        if not self.depth or is_jaxs or sources[0][1].startswith(_STAND_INS):
             return body, [function for function, _ in sources]
         shapes = _shapes(equation.invars)
         try:

@@ -158,3 +158,10 @@ def test_own_adjustment():
     assert abs(absorbed.estimate["x"]) < abs(both("probit")[0].coef[0])
     assert_allclose(*(fit.confint(method="score", parameters="x") for fit in fits), 1e-4)
     assert_allclose(*(ab.quantity(fit, "exp(x)", "corrected").coef for fit in fits), 1e-6)
+
+
+def test_a_bartlett_factor_loses_no_sample_that_a_finer_rule_serves():
+    test = both("gamma", "ml")[1].test("x", "bartlett", replicates=19, key=0)
+    assert test.notes == (
+        f"Bartlett factor {test.factor:.4f}, from 19 samples drawn under the hypothesis.",
+    )

@@ -16,6 +16,7 @@ from autobias import families
 from autobias.batch import mapping
 from autobias.estimators import Jackknife
 from autobias.tracing import compiling
+from autobias.tracing.flattening import trace
 from benchmarks.timing import compilations
 from models import clotting, endometrial, gasoline
 from tests.estimation.likelihoods import LINEAR_INIT, X, Y, linear
@@ -152,3 +153,12 @@ def test_this_release_of_xla_has_the_options_stated_for_it():
 def test_a_release_newer_than_those_tested_gets_only_stable_options(version, count):
     options = dict.fromkeys([*compiling._LAST_RELEASE_WITH, "xla_backend_optimization_level"], 0)
     assert len(compiling._available(options, version)) == count
+
+
+def test_the_rules_of_our_own_stand_ins_are_not_traced(monkeypatch):
+    """Each would be differentiated four times over, whenever a score is traced."""
+    softplus = trace(jax.nn.softplus, 0.0)
+    monkeypatch.setattr("autobias.tracing.flattening.push_forward", None)
+    score = trace(jax.grad(softplus), 0.0)
+    assert not score.program.is_opaque
+    assert_allclose(score(np.log(3)), 0.75)
