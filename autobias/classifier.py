@@ -5,12 +5,22 @@ from typing import Any
 import numpy as np
 from scipy.special import log_softmax
 
-from autobias.core.errors import AutobiasError, warn
+from autobias.core.errors import AutobiasError, rows_where, warn
 from autobias.estimation.recipe import solve
+from autobias.likelihood.columns import (
+    checked_numbers,
+    column_names,
+    frame_column,
+    is_frame,
+    read_column,
+    unwrapped,
+)
+from autobias.likelihood.data import check_finite, read_weights
+from autobias.likelihood.labels import check_groups, shared_index
 from autobias.regression.families.binomial import Binomial
 from autobias.regression.families.categorical import MOST_CATEGORIES, Multinomial
 from autobias.regression.links import Linked, LinkLike
-from autobias.regression.matrices import MOST_COLUMNS, independent_columns
+from autobias.regression.matrices import MOST_COLUMNS, independent_columns, jittered
 from autobias.regression.response import Outcome
 from autobias.regression.structure import Structure
 from autobias.results.fit import Fit
@@ -18,7 +28,13 @@ from autobias.results.fit import Fit
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+    from sklearn.utils.validation import (
+        check_array,
+        check_consistent_length,
+        check_is_fitted,
+        column_or_1d,
+        validate_data,
+    )
 except ImportError as error:
     raise ImportError(
         'The classifier needs scikit-learn 1.6 or later: pip install "autobias[sklearn]".'
@@ -36,12 +52,41 @@ def _padded_length(rows: int) -> int:
 def _frequencies(sample_weight: Any, rows: int) -> np.ndarray:
     if sample_weight is None:
         return np.ones(rows)
-    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
-    if weights.shape != (rows,) or (weights < 0).any() or not weights.any():
-        raise AutobiasError(
-            f"sample_weight must hold {rows:,} frequencies, none negative and not all zero."
-        )
+    weights = read_weights(sample_weight, "sample_weight")
+    if len(weights) != rows:
+        raise AutobiasError(f"sample_weight must hold {rows:,} frequencies; got {len(weights):,}.")
     return weights
+
+
+def _features(X: Any) -> np.ndarray:
+    """The matrix of features, in double precision whatever JAX's is."""
+    if is_frame(X) and (names := column_names(X)):
+        named = ((frame_column(X, j), f"Column {name!r} of X") for j, name in enumerate(names))
+        matrix = np.column_stack([checked_numbers(*pair).floats() for pair in named])
+    else:
+        column = read_column(X, "X")
+        if column.values.dtype.kind in "cO" and not column.holds_numbers:
+            # For what is not even text, scikit-learn prescribes the type and words of the error.
+            check_array([[0 if isinstance(v, str) else v for v in column.values.flat]], dtype=float)
+        matrix = checked_numbers(column, "X").floats()
+    check_finite(matrix, "X")
+    return check_array(matrix, input_name="X")
+
+
+def _classes(y: Any) -> np.ndarray:
+    """The label of each row, in an array whose type scikit-learn knows."""
+    y = frame_column(y, 0) if is_frame(y) and len(column_names(y)) == 1 else read_column(y, "y")
+    if y.missing.any():
+        raise AutobiasError(
+            f"y is NaN or missing in {rows_where(y.missing)}. Give every row a class, or remove "
+            "those rows."
+        )
+    labels = column_or_1d(y.labels(), warn=True)
+    check_finite(labels, "y")
+    if labels.dtype == object and y.levels is None:
+        check_groups(list(dict.fromkeys(labels.tolist())), "y")
+    check_classification_targets(labels)
+    return labels
 
 
 class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
@@ -72,6 +117,7 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = self._takes_many
+        tags.input_tags.sparse = True
         return tags
 
     @property
@@ -97,8 +143,12 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "BiasReducedClassifier":
         """Fit the model. `sample_weight` holds frequencies."""
-        X, y = validate_data(self, X, y, dtype=np.float64)
-        check_classification_targets(y)
+        shared_index(X, y, sample_weight)
+        given = unwrapped(X)
+        X = _features(given)
+        validate_data(self, given if is_frame(given) else X, y, skip_check_array=True)
+        y = _classes(y)
+        check_consistent_length(X, y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) > 2 and not self._takes_many:
             raise AutobiasError(
@@ -115,7 +165,8 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
         features = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
         names = np.array(["(intercept)", *features])
         matrix = np.column_stack([np.full(len(y), float(self.fit_intercept)), X])
-        kept = independent_columns(matrix[weights > 0])
+        counted = matrix[weights > 0]
+        kept = independent_columns(counted, rounding=lambda: jittered(counted) - counted)
         if not kept[1:].all():
             aliased = ", ".join(names[1:][~kept[1:]])
             warn(f"Left out, as constant or a combination of other features: {aliased}.")
@@ -125,7 +176,7 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
         se = np.full((logits, len(kept)), np.nan)
         coef[:, kept] = fit.coef.reshape(logits, -1)
         se[:, kept] = fit._flat_se.reshape(logits, -1)
-        coef, se = (np.pad(own, ((int(logits > 1), 0), (0, 0))) for own in (coef, se))
+        coef, se = (np.pad(part, ((int(logits > 1), 0), (0, 0))) for part in (coef, se))
         self.intercept_ = coef[:, 0]
         self.coef_ = coef[:, 1:]
         self.intercept_se_ = se[:, 0]
@@ -135,7 +186,9 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """The log-probability of each class."""
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, dtype=np.float64)
+        given = unwrapped(X)
+        X = _features(given)
+        validate_data(self, given if is_frame(given) else X, reset=False, skip_check_array=True)
         if len(self.classes_) > 2:
             return log_softmax(X @ self.coef_.T + self.intercept_, axis=1)
         eta = X @ self.coef_[0] + self.intercept_[0]

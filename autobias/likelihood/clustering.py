@@ -7,6 +7,7 @@ import numpy as np
 
 from autobias.core.errors import AutobiasError
 from autobias.likelihood.calling import accepts
+from autobias.likelihood.columns import read_column
 from autobias.likelihood.data import read_data
 from autobias.likelihood.grouped import GROUP
 from autobias.likelihood.labels import numbered
@@ -45,7 +46,7 @@ def clustered(model: Any, x: Any, clusters: Any, y: Any = None) -> tuple[Any, li
         if is_clustered(x):
             return x, None
         raise AutobiasError("A model with random effects needs clusters=, a label for each row.")
-    rows = None if y is not None or x is not None else np.size(clusters)
+    rows = None if y is not None or x is not None else read_column(clusters).values.size
     data = read_data(y, own_x(x), None, rows, joint=False, allow_infinite_x=True)
     index, labels = numbered(data.origin.labels(clusters, "clusters"), data.n, "clusters")
     is_design = is_clustered(x) and OWN not in x

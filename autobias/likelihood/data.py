@@ -1,15 +1,16 @@
-"""Turns data as people hold them into checked arrays."""
+"""The responses, covariates and weights of a fit, checked against each other."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import float_type, is_traced
 from autobias.core.errors import AutobiasError, check_count, rows_where
-from autobias.likelihood.labels import Origin
+from autobias.core.shapes import Array, ByRow, Tree
+from autobias.likelihood.columns import as_numbers, is_column, is_frame, numbers_by_name
+from autobias.likelihood.labels import Origin, shared_index
 
 
 class Data(NamedTuple):
@@ -22,77 +23,7 @@ class Data(NamedTuple):
     origin: Origin = Origin()
 
 
-def is_frame(value: Any) -> bool:
-    return hasattr(value, "columns") and hasattr(value, "to_numpy")
-
-
-def is_column(node: Any) -> bool:
-    """Lists, and tuples of plain numbers, are data; other containers hold several variables."""
-    if isinstance(node, tuple) and node:
-        return all(np.isscalar(item) for item in node)
-    return isinstance(node, list)
-
-
-def as_numbers(value: Any, name: str) -> Any:
-    """A numeric array that keeps whether it was boolean, integer or real."""
-    if is_traced(value):
-        return jnp.asarray(value)
-    if is_frame(value) and len(value.columns):
-        return np.column_stack(list(_columns(value, name).values()))
-    if np.ma.is_masked(value):
-        value = value.astype(float).filled(np.nan)
-    try:
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-    except ValueError as error:
-        raise AutobiasError(f"{name} is ragged: give every row the same length.") from error
-    if array.dtype == object and not any(isinstance(item, str) for item in array.flat):
-        array = _from_objects(array)
-    if array.dtype.kind not in "biuf":
-        example = next((item for item in array.flat if isinstance(item, str)), array.dtype)
-        raise AutobiasError(
-            f"{name} must hold real numbers, but holds {str(example)!r}. Convert text to numbers, "
-            "and code categories as 0, 1, … or as dummy columns."
-        )
-    if array.dtype.kind == "b":
-        return array
-    return array.astype(float_type() if array.dtype.kind == "f" else np.int64, copy=False)
-
-
-def _from_objects(array: np.ndarray) -> np.ndarray:
-    missing = ("NoneType", "NAType")
-    items = [np.nan if type(item).__name__ in missing else item for item in array.flat]
-    try:
-        return np.array(items).reshape(array.shape)
-    except ValueError:
-        return array
-
-
-def _columns(frame: Any, name: str) -> dict[str, Any]:
-    by_position = hasattr(frame, "iloc")
-    columns = {
-        str(label): frame.iloc[:, j] if by_position else frame[label]
-        for j, label in enumerate(frame.columns)
-    }
-    if len(columns) < len(frame.columns):
-        raise AutobiasError(f"{name} has repeated column names. Give each column its own.")
-    return {label: as_numbers(c, f"Column {label!r} of {name}") for label, c in columns.items()}
-
-
-def shared_index(*values: Any) -> Any:
-    """The index of the first pandas object, once no other has it in another order."""
-    leaves = jax.tree.leaves(values, is_leaf=is_column)
-    indexes = [leaf.index for leaf in leaves if hasattr(leaf, "iloc")]
-    for index in indexes[1:]:
-        reordered = len(index) == len(indexes[0]) and not index.equals(indexes[0])
-        if reordered and set(index) == set(indexes[0]):
-            raise AutobiasError(
-                "The pandas objects hold the same index in different orders, and rows are matched "
-                "by position. Align them first, as in x.loc[y.index], or pass arrays."
-            )
-    return indexes[0].copy() if indexes else None
-
-
-def _check_finite(array: Any, name: str, allow_infinite: bool = False) -> None:
+def check_finite(array: Array, name: str, allow_infinite: bool = False) -> None:
     if is_traced(array) or array.dtype.kind != "f" or np.isfinite(array.sum()):
         return
     bad = np.isnan(array) if allow_infinite else ~np.isfinite(array)
@@ -104,27 +35,25 @@ def _check_finite(array: Any, name: str, allow_infinite: bool = False) -> None:
         )
 
 
-def _covariates(x: Any, joint: bool, allow_infinite: bool) -> dict[str, Any]:
+def _covariates(x: Any, x_name: str, joint: bool, allow_infinite: bool) -> dict[str, Array]:
     named = {}
     for path, leaf in jax.tree.flatten_with_path(x, is_leaf=is_column)[0]:
-        name = "x" + jax.tree_util.keystr(path)
+        name = x_name + jax.tree_util.keystr(path)
         named[name] = as_numbers(leaf, name)
         if named[name].ndim == 0 and not joint:
             raise AutobiasError(
-                f"{name} is a single number, but x needs one row for each observation. Repeat it, "
-                "or use it directly inside the log-likelihood; a sample size goes in n=."
+                f"{name} is a single number, but {x_name} needs one row for each observation. "
+                "Repeat it, or use it directly inside your function; a sample size goes in n=."
             )
-        _check_finite(named[name], name, allow_infinite)
+        check_finite(named[name], name, allow_infinite)
     return named
 
 
-def _frequencies(weights: Any) -> Any:
-    weights = as_numbers(weights, "weights").astype(float_type())
+def read_weights(weights: Any, name: str = "weights") -> ByRow:
+    weights = as_numbers(weights, name).astype(float_type())
     if weights.ndim != 1:
-        raise AutobiasError(
-            f"weights must have one number for each row; got shape {weights.shape}."
-        )
-    _check_finite(weights, "weights")
+        raise AutobiasError(f"{name} must have one number for each row; got shape {weights.shape}.")
+    check_finite(weights, name)
     if not is_traced(weights):
         if (weights < 0).any():
             raise AutobiasError(
@@ -137,7 +66,14 @@ def _frequencies(weights: Any) -> Any:
 
 
 def read_data(
-    y: Any, x: Any, weights: Any, n: Any = None, *, joint: bool, allow_infinite_x: bool = False
+    y: Any,
+    x: Any,
+    weights: Any,
+    n: Any = None,
+    *,
+    joint: bool,
+    allow_infinite_x: bool = False,
+    x_name: str = "x",
 ) -> Data:
     """Check the data's types, values and lengths. `x` is returned as given; see `readings`."""
     origin = Origin(shared_index(y, x, weights), by_position=True)
@@ -149,13 +85,13 @@ def read_data(
                 "y is a single number; give an array with one row for each observation."
             )
         y = y[:, 0] if y.shape[1:] == (1,) and not joint else y
-        _check_finite(y, "y")
+        check_finite(y, "y")
         lengths["y"] = len(y)
-    covariates = _covariates(x, joint, allow_infinite_x)
+    covariates = _covariates(x, x_name, joint, allow_infinite_x)
     if weights is not None:
         if joint:
             raise AutobiasError("A joint model has no separate rows to weight. Leave weights out.")
-        weights = _frequencies(weights)
+        weights = read_weights(weights)
         lengths["weights"] = len(weights)
     if not joint:
         lengths |= {name: len(leaf) for name, leaf in covariates.items()}
@@ -172,18 +108,18 @@ def read_data(
     return Data(y, x if covariates else None, weights, rows or 0, origin)
 
 
-def readings(x: Any) -> Iterator[Any]:
+def readings(x: Any) -> Iterator[Tree]:
     """Ways to hand `x` to a function, the most usual first. Each is a copy, for a fit to keep.
 
     Integers become floats unless the function needs them as indices, and a data frame is a
     matrix unless the function asks for its columns by name.
     """
 
-    def as_matrix(leaf: Any) -> Any:
+    def as_matrix(leaf: Any) -> Array:
         return as_numbers(leaf, "x")
 
-    def by_name(leaf: Any) -> Any:
-        return _columns(leaf, "x") if is_frame(leaf) else as_matrix(leaf)
+    def by_name(leaf: Any) -> Tree:
+        return numbers_by_name(leaf, "x") if is_frame(leaf) else as_matrix(leaf)
 
     has_frame = any(map(is_frame, jax.tree.leaves(x, is_leaf=is_column)))
     for convert in (as_matrix, by_name) if has_frame else (as_matrix,):

@@ -1,6 +1,6 @@
 """How the rows of estimating equations hang together: not at all, in clusters, or in time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar
@@ -14,8 +14,15 @@ from jaxtyping import Float, Int
 from autobias.core.arrays import float_type, is_traced, namespace
 from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import Array, ByRow, Count, Matrix, Tree
-from autobias.likelihood.data import as_numbers, is_column, is_frame, shared_index
-from autobias.likelihood.labels import Origin, numbered
+from autobias.likelihood.columns import (
+    Column,
+    as_numbers,
+    column_of,
+    is_column,
+    read_column,
+    with_column,
+)
+from autobias.likelihood.labels import Origin, numbered, shared_index
 from autobias.numerics.whitening import RowVectors, centred, sum_of_squares
 from autobias.tracing.compiling import compiled
 
@@ -325,11 +332,15 @@ def read_dependence(
     name = clusters if isinstance(clusters, str) else getattr(clusters, "name", None)
     if isinstance(clusters, str) and not keep_column:
         data = with_column(data, clusters, None)
-    elif (
-        isinstance(clusters, str) and np.asarray(column_of(data, clusters)).dtype.kind not in "biuf"
-    ):
+    elif isinstance(clusters, str) and not _are_numbers(read_column(column_of(data, clusters))):
         data = with_column(data, clusters, numbers)
     return data, _clusters(numbers, weights, name if isinstance(name, str) else None)
+
+
+def _are_numbers(labels: Column) -> bool:
+    """Whether a column of labels can stay among data that are read as floats."""
+    labels = labels.decoded()
+    return labels.holds_numbers and not labels.has_long_integers
 
 
 def _blocks(lags: Any, rows: int, index: Any, weights: Any) -> RowBlocks:
@@ -357,40 +368,3 @@ def _clusters(numbers: np.ndarray, weights: Any, name: str | None) -> RowCluster
     index = np.maximum(np.cumsum(sizes > 0) - 1, 0)[numbers]
     sizes = sizes[sizes > 0] if sizes.any() else sizes
     return RowClusters(index, len(sizes), (int(sizes.min()), int(sizes.max())), name)
-
-
-def _has(part: Any, name: str) -> bool:
-    return name in (part.columns if is_frame(part) else part if isinstance(part, Mapping) else ())
-
-
-def column_of(data: Tree, name: str) -> Any:
-    """From whichever frame or dict among the data has it."""
-    for part in jax.tree.leaves(data, is_leaf=lambda part: _has(part, name) or is_column(part)):
-        if _has(part, name):
-            return part[name]
-    raise AutobiasError(
-        f"clusters={name!r} names no column of the data. Pass the labels themselves, one for each "
-        "row."
-    )
-
-
-def with_column(data: Tree, name: str, values: np.ndarray | None) -> Tree:
-    """The data with other values in a column, or with None without it."""
-
-    def of_part(part: Any) -> Any:
-        if not _has(part, name):
-            return part
-        if isinstance(part, Mapping):
-            if values is not None:
-                return {**part, name: values}
-            rest = {key: value for key, value in part.items() if key != name}
-            return next(iter(rest.values())) if len(rest) == 1 else rest
-        import narwhals
-
-        frame = narwhals.from_native(part, eager_only=True)
-        if values is None:
-            return frame.drop(name).to_native()
-        column = narwhals.new_series(name, values, backend=frame.implementation)
-        return frame.with_columns(column).to_native()
-
-    return jax.tree.map(of_part, data, is_leaf=lambda part: _has(part, name) or is_column(part))

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import float_type, is_traced
-from autobias.core.errors import AutobiasError, rows_where
-from autobias.core.shapes import Array, ByRow, Scalar, Theta, Tree, Vector
+from autobias.core.errors import AutobiasError
+from autobias.core.shapes import ByRow, Scalar, Theta, Tree, Vector
 from autobias.likelihood.calling import as_vector, flat_shape, one_row, trace_with_covariates
-from autobias.likelihood.data import Data, as_numbers, is_column, read_data, readings
+from autobias.likelihood.data import Data, read_data, readings
 from autobias.likelihood.density import trace_density
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout
@@ -85,34 +85,11 @@ class RowEquations(eqx.Module):
         return trace(lambda free, row: function(embed(free), row), *shapes)
 
 
-def _checked_length(values: Array, name: str) -> int:
-    if values.ndim == 0:
-        raise AutobiasError(
-            f"{name} is a single number, but data needs one row for each observation."
-        )
-    if not is_traced(values) and (bad := ~np.isfinite(values)).any():
-        raise AutobiasError(
-            f"{name} is NaN or infinite in {rows_where(bad.reshape(len(bad), -1).any(axis=1))}. No "
-            "row is dropped in silence: remove those rows from data and weights, or fill them in."
-        )
-    return len(values)
-
-
 def read_rows(data: Tree, weights: Any) -> Data:
     """Check a pytree of arrays with one row for each observation. It comes back as `x`."""
     if not jax.tree.leaves(data):
         raise AutobiasError("The data are empty. Give arrays with one row for each observation.")
-    # `read_data` makes the same checks, but its messages would call this argument x.
-    lengths = {} if np.ndim(weights) != 1 else {"weights": len(weights)}
-    for path, leaf in jax.tree.flatten_with_path(data, is_leaf=is_column)[0]:
-        name = "data" + jax.tree_util.keystr(path)
-        lengths[name] = _checked_length(as_numbers(leaf, name), name)
-    if len(set(lengths.values())) > 1:
-        found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
-        raise AutobiasError(
-            f"The numbers of rows differ: {found}. Give one row for each observation."
-        )
-    return read_data(None, data, weights, joint=False)
+    return read_data(None, data, weights, joint=False, x_name="data")
 
 
 def _from_function(function: Any, layout: Layout, data: Tree, weights: Any) -> RowEquations:

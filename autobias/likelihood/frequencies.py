@@ -9,7 +9,8 @@ import numpy as np
 
 from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import ByRow
-from autobias.likelihood.data import Data, as_numbers, is_column, is_frame
+from autobias.likelihood.columns import index_of, is_column, read_column, take_rows
+from autobias.likelihood.data import Data
 from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model
 
@@ -49,10 +50,10 @@ class WrittenOut(Origin):
     def labels(self, values: Any, name: str) -> np.ndarray:
         rows = len(self.counts)
         total = int(self.counts.sum())
-        is_plain = not isinstance(values, str) and not hasattr(values, "iloc")
+        is_plain = not isinstance(values, str) and index_of(values) is None
         is_clear = total not in (rows, rows if self.kept is None else len(self.kept))
-        if is_plain and is_clear and (own := Origin().labels(values, name)).shape == (total,):
-            return own
+        if is_plain and is_clear and read_column(values, name).values.shape == (total,):
+            return Origin().labels(values, name)
         values = super().labels(values, name)
         if values.shape != (rows,):
             raise AutobiasError(
@@ -67,11 +68,5 @@ def written_out(data: Data) -> Data:
     """A design with each row as often as its whole weight says. Frames stay frames."""
     counts = data.weights.astype(int)
     rows = np.repeat(np.arange(len(counts)), counts)
-
-    def repeated(leaf: Any) -> Any:
-        if hasattr(leaf, "iloc"):
-            return leaf.iloc[rows]
-        return (leaf if is_frame(leaf) else as_numbers(leaf, "x"))[rows]
-
-    x = jax.tree.map(repeated, data.x, is_leaf=is_column)
+    x = jax.tree.map(lambda leaf: take_rows(leaf, rows), data.x, is_leaf=is_column)
     return Data(None, x, None, len(rows), WrittenOut(**vars(data.origin), counts=counts))

@@ -1,49 +1,148 @@
-"""Matches labels that are passed apart from the data, such as clusters, to a fit's rows."""
+"""Labels: matching a column to the data's rows by its index, and telling groups apart."""
 
-from collections.abc import Callable
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
+from numbers import Real
 from typing import Any
 
+import jax
 import numpy as np
 
-from autobias.core.errors import AutobiasError, rows_where, warn
+from autobias.core.errors import AutobiasError, listing, rows_where, warn
+from autobias.likelihood.columns import check_unnested, index_of, is_column, read_column, unwrapped
+
+_MISSING_MARKS = {"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "-", "--", "–", "—", "?", "."}
 
 
-def on_index(values: Any, index: Any, name: str) -> Any:
-    """A pandas Series in the order of `index`, or None if its own index cannot tell that."""
-    if values.index.equals(index):
-        return values
-    if values.index.is_unique and index.isin(values.index).all():
-        if len(values) == len(index) and not index.is_unique:
-            warn(
-                f"The data's index repeats labels, as after pandas.concat. {name} was matched to "
-                "it by label, so some of its values are used twice and others not at all. To match "
-                "by position, pass an array or reset the data's index."
+def shared_index(*values: Any) -> Any:
+    """The index of the first pandas object, once no other has it in another order."""
+    leaves = jax.tree.leaves(values, is_leaf=is_column)
+    indexes = [index for index in map(index_of, leaves) if index is not None]
+    for index in indexes[1:]:
+        reordered = len(index) == len(indexes[0]) and not index.equals(indexes[0])
+        if reordered and set(index) == set(indexes[0]):
+            raise AutobiasError(
+                "The pandas objects hold the same index in different orders, and rows are matched "
+                "by position. Align them first, as in x.loc[y.index], or pass arrays."
             )
-        return values.loc[index]
-    return None
+    return indexes[0].copy() if indexes else None
 
 
-def _as_objects(values: Any) -> np.ndarray:
-    # By way of a list, since an array of long integers with a gap would be rounded to floats.
-    for method in ("to_list", "to_pylist"):
-        if hasattr(values, method):
-            return np.fromiter(getattr(values, method)(), object)
-    return np.asarray(values, object if isinstance(values, list | tuple) else None)
+def _covers(labels: Any, index: Any) -> bool:
+    """Whether `labels` tell which of their rows goes with each of `index`."""
+    return bool(labels.equals(index) or (labels.is_unique and index.isin(labels).all()))
+
+
+def aligned(values: Any, index: Any, name: str) -> Any:
+    """A pandas object in the order of the data's `index`. Where either has none, it stays as is."""
+    values = unwrapped(values)
+    labels = index_of(values)
+    if index is None or labels is None or labels.equals(index):
+        return values
+    remedy = "or pass its values as an array to match rows by position"
+    if not _covers(labels, index):
+        fault = "lacks some of the data's labels" if labels.is_unique else "repeats labels"
+        raise AutobiasError(
+            f"The index of {name} does not match the data's: it {fault}, so its rows may be "
+            f"anyone's. Align them, {remedy}."
+        )
+    if len(labels) == len(index) and not index.is_unique:
+        raise AutobiasError(
+            f"The data's index repeats labels, as after pandas.concat, and that of {name} does "
+            f"not. So it is unclear which rows go together. Reset the data's index, {remedy}."
+        )
+    return values.loc[index]
+
+
+def folded(label: object) -> str:
+    """A label without its case, spaces, invisible characters or Unicode form."""
+    text = str(label)
+    if text.isascii() and text.isalnum():
+        return text.lower()
+    text = unicodedata.normalize("NFKC", text)
+    if not text.isprintable():
+        text = "".join(c for c in text if unicodedata.category(c)[0] != "C")
+    return "".join(text.split()).lower()
+
+
+def missing_marks(labels: Iterable[Any]) -> list[str]:
+    """The labels that commonly stand for a missing value."""
+    texts = [label for label in labels if isinstance(label, str)]
+    # Beside a plus, a dash is a negative result and not a gap.
+    marks = _MISSING_MARKS - {"-", "--", "–"} if "+" in texts else _MISSING_MARKS
+    return [text for text in texts if folded(text) in marks]
+
+
+def _numbers_as_text(labels: Sequence[Any], texts: Sequence[str], subject: str) -> list[str]:
+    numbers: dict[Any, Real] = {label: label for label in labels if isinstance(label, Real)}
+    messages = []
+    for text in texts:
+        # Decimals keep every digit of a long identifier, and equal the numbers that they are.
+        with suppress(InvalidOperation, TypeError):
+            if (number := numbers.get(Decimal(text))) is not None:
+                messages.append(
+                    f"{subject} holds {number} both as a number and as the text {text!r}. Convert "
+                    "it to one type."
+                )
+    return messages
+
+
+def lookalikes(labels: Sequence[Any], subject: str) -> list[str]:
+    """A message for each set of distinct labels that a reader would take for one."""
+    texts = [label for label in labels if isinstance(label, str)]
+    messages = _numbers_as_text(labels, texts, subject) if len(texts) < len(labels) else []
+    keys = [folded(text).rstrip(".,;") for text in texts]
+    if len(set(keys)) == len(keys):
+        return messages
+    groups = defaultdict(list)
+    for key, text in zip(keys, texts, strict=True):
+        groups[key].append(text)
+    for group in (group for group in groups.values() if len(group) > 1):
+        how = "case, spaces or a final stop"
+        shown = map(repr, group)
+        remedy = ".str.strip().str.lower()"
+        if len({unicodedata.normalize("NFKC", text) for text in group}) < len(group):
+            how = "how Unicode encodes an accent or a symbol"
+            shown = map(ascii, group)
+            remedy = '.str.normalize("NFKC")'
+        messages.append(
+            f"{subject} has levels that differ only by {how}: {listing(shown)}. Make them the "
+            f"same, as with {remedy}."
+        )
+    return messages
+
+
+def check_groups(labels: Sequence[Any], subject: str) -> None:
+    """Refuse distinct labels that may be one group written two ways, or no group at all."""
+    escape = "make the column categorical, or number the groups"
+    if found := lookalikes(labels, subject):
+        raise AutobiasError(f"{found[0]} If they do differ, {escape}.")
+    if marks := missing_marks(labels):
+        raise AutobiasError(
+            f"{subject} holds {listing(map(repr, marks))}, which would become a group. If that "
+            f"marks a missing value, replace it with None. If it is a group, {escape}."
+        )
+
+
+def _check_present(missing: np.ndarray, name: str) -> None:
+    if missing.any():
+        raise AutobiasError(f"{name} is missing in {rows_where(missing)}. Give every row a value.")
 
 
 def numbered(values: np.ndarray, rows: int, name: str) -> tuple[np.ndarray, list[Any]]:
-    """Each row's group, numbered as they first appear, and the groups' labels."""
+    """Each row's group, numbered as they first appear, and the groups' labels.
+
+    The `values` come from `Origin.labels`.
+    """
     if values.shape != (rows,):
         raise AutobiasError(
             f"{name} must have one label for each of the {rows:,} rows; got shape {values.shape}."
         )
     numbers: dict[Any, int] = {}
-    missing = [
-        v is None or type(v).__name__ in ("NAType", "NaTType") or v != v for v in values.tolist()
-    ]
-    if any(missing):
-        raise AutobiasError(f"{name} is missing in {rows_where(missing)}. Give every row a label.")
     index = np.array([numbers.setdefault(value, len(numbers)) for value in values.tolist()])
     if len(numbers) < 2:
         raise AutobiasError(f"{name} puts all rows in one group. At least two are needed.")
@@ -51,11 +150,13 @@ def numbered(values: np.ndarray, rows: int, name: str) -> tuple[np.ndarray, list
 
 
 def kept_copy(labels: Any) -> Any:
-    """Labels as a column's name, a Series or an array, safe from later changes to the caller's."""
-    if hasattr(labels, "iloc"):
-        return labels.copy()
-    is_column = np.iterable(labels) and not isinstance(labels, str)
-    return np.array(_as_objects(labels)) if is_column else labels
+    """Groups as a column's name, a Series or an array, safe from later changes to the caller's."""
+    if index_of(labels) is not None:
+        return unwrapped(labels).copy()
+    if isinstance(labels, str) or not np.iterable(labels):
+        return labels
+    # A categorical's positions make the same groups, and need no second check as its text would.
+    return read_column(labels)._replace(levels=None).labels().copy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,44 +176,44 @@ class Origin:
     by_position: bool = False
 
     def labels(self, values: Any, name: str) -> np.ndarray:
-        """Labels for the fitted rows, from a column's name or from labels for them or for all."""
-        if isinstance(values, str):
-            if self.column is None:
-                raise AutobiasError(
-                    f"{name}={values!r} names a column, but this fit has no data frame to look in. "
-                    "Pass the column itself."
-                )
-            values = self.column(values)
-        elif self.index is not None and hasattr(values, "iloc") and values.ndim == 1:
+        """Values for the fitted rows, from a column's name or from values for them or for all."""
+        if not isinstance(values, str):
             values = self._aligned(values, name)
-        values = _as_objects(values)
-        if self.kept is None or self.kept.all() or values.shape == (self.kept.sum(),):
-            return values
-        if values.shape != self.kept.shape:
+        elif self.column is None:
             raise AutobiasError(
-                f"{name} must have one label for each of the data's {len(self.kept):,} rows, or of "
-                f"the {self.kept.sum():,} that were fitted; got shape {values.shape}."
+                f"{name}={values!r} names a column, but this fit has no data frame to look in. "
+                "Pass the column itself."
             )
-        import pandas  # Only a regression leaves rows out, and it has loaded this already.
-
-        if (missing := pandas.isna(values) & self.kept).any():
-            where = rows_where(missing)
-            raise AutobiasError(f"{name} is missing in {where}. Give every row a label.")
-        return values[self.kept]
+        else:
+            values = self.column(values)
+        column = read_column(values, name)
+        labels = column.labels()
+        check_unnested(labels, name)
+        kept = self.kept
+        if kept is None or kept.all() or labels.shape == (kept.sum(),):
+            _check_present(column.missing, name)
+        elif labels.shape == kept.shape:
+            _check_present(column.missing & kept, name)
+            labels = labels[kept]
+        else:
+            raise AutobiasError(
+                f"{name} must have one label for each of the data's {len(kept):,} rows, or of "
+                f"the {kept.sum():,} that were fitted; got shape {labels.shape}."
+            )
+        if labels.dtype == object and labels.ndim == 1 and column.levels is None:
+            check_groups(list(dict.fromkeys(labels.tolist())), name)
+        return labels
 
     def _aligned(self, values: Any, name: str) -> Any:
-        fitted = self.index if self.kept is None else self.index[self.kept]
-        for index in (self.index, fitted):
-            if (aligned := on_index(values, index, name)) is not None:
-                if self.by_position and aligned is not values and len(aligned) == len(values):
-                    warn(
-                        f"The index of {name} is in another order than the data's, so it was "
-                        "aligned on it. To match rows by position, pass an array."
-                    )
-                return aligned
-        if len(values) in (len(self.index), len(fitted)):
+        labels = index_of(values)
+        if self.index is None or labels is None:
+            return values
+        is_for_all = self.kept is None or _covers(labels, self.index)
+        index = self.index if is_for_all else self.index[self.kept]
+        values = aligned(values, index, name)
+        if self.by_position and len(labels) == len(index) and not labels.equals(index):
             warn(
-                f"The index of {name} does not match the data's, so rows were matched by position. "
-                "Align them, or pass an array if that is what you mean."
+                f"The index of {name} is in another order than the data's, so it was aligned on "
+                "it. To match rows by position, pass an array."
             )
         return values

@@ -10,6 +10,7 @@ from autobias.core.errors import AutobiasError, ExpectationError, check_count, c
 from autobias.indirect.limits import solve_bridge
 from autobias.inference.intervals import tail_probabilities, wald_limits
 from autobias.inference.targets import named_positions
+from autobias.likelihood.columns import read_column
 from autobias.likelihood.unknowns import read_unknowns
 from autobias.plot.canvas import REFERENCE, axes, caption, legend, literal
 from autobias.plot.choosing import one_of, position, require
@@ -100,10 +101,8 @@ def profile(
 
 
 def _numbers(values: Any, name: str) -> np.ndarray:
-    try:
-        numbers = np.asarray(values, float)
-    except (TypeError, ValueError):
-        numbers = np.zeros(())
+    column = read_column(values, name).decoded()
+    numbers = column.floats() if column.holds_numbers else np.zeros(())
     if numbers.ndim != 1 or len(numbers) < 2 or not np.isfinite(numbers).all():
         raise AutobiasError(f"{name} must be a vector of two or more finite numbers.")
     return numbers

@@ -12,6 +12,7 @@ from autobias.core.errors import AutobiasError, warn
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.estimators.registry import as_estimator, relabelled
 from autobias.estimation.recipe import Recipe, solve
+from autobias.likelihood.columns import index_of
 from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.labels import kept_copy
 from autobias.likelihood.model import Model
@@ -182,7 +183,7 @@ def carried(labels: Any, kept: np.ndarray, is_new_data: bool, name: str) -> Any:
             f"This fit was given {name} as values, which belong to its own rows. Give them for the "
             "new data as well, or fit with the name of a column."
         )
-    if hasattr(labels, "iloc") or len(labels) == len(kept):
+    if index_of(labels) is not None or len(labels) == len(kept):
         return labels
     everywhere = np.full(len(kept), None, object)
     everywhere[kept] = kept_copy(labels)

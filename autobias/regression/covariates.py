@@ -1,20 +1,192 @@
-"""From a frame's columns to the design `x`, for the fitted rows and for new ones."""
+"""From a frame's columns to the design `x`, for the fitted rows and for new ones.
 
-from collections.abc import Mapping, Sequence
+A `Matrix` is that of one predictor, without its aliased columns. `Covariates` holds them all, with
+the offsets. `find_terms` says which coefficients belong to which term.
+"""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning
+from formulaic.parser.types import Factor
 
-from autobias.core.errors import AutobiasError, listing
+from autobias.core.errors import AutobiasError, listing, warn
+from autobias.likelihood.terms import Term
+from autobias.regression.families.base import Block
 from autobias.regression.formula import Language, expressions_of
 from autobias.regression.frames import is_factor, numbers, rows_of
-from autobias.regression.matrices import Matrix
+from autobias.regression.groups import Grouping
+from autobias.regression.matrices import MOST_COLUMNS, independent_columns, jittered
+from autobias.regression.structure import Structure
 
 # The column that holds an offset passed as an array.
 GIVEN_OFFSET = "(offset)"
+# A term that moves by this share of its size when its variable is rounded has crossed a threshold.
+_JUMP = 1e-3
+# An aliased column involves another if that has at least this part in it.
+_INVOLVED = 1e-6
+# New rows that miss the relation among aliased columns by this share of its terms break it.
+_BROKEN_RELATION = 1e-6
+# Two evaluations of a term differ only by rounding if they agree to this share of its size.
+_SAME_TERM = 1e-7
+# Keeps a column of zeros from being divided by its size.
+_TINY = 1e-300
+
+
+def _materialise(
+    spec: ModelSpec, language: Language, frame: pd.DataFrame, company: pd.DataFrame | None = None
+) -> tuple[np.ndarray, ModelSpec]:
+    whole = frame if company is None else pd.concat([frame, company]).sort_index()
+    text = " + ".join(map(str, spec.formula))
+    with language.explaining(text), warnings.catch_warnings(), np.errstate(all="ignore"):
+        # The company has no levels, and is left out below.
+        warnings.simplefilter("error" if company is None else "ignore", DataMismatchWarning)
+        found = spec.get_model_matrix(language.aliased(whole), context=language.context)
+        matrix = np.asarray(found, float).reshape(len(whole), len(found.model_spec.column_names))
+    matrix = matrix if company is None else matrix[whole.index.isin(frame.index)]
+    for j in np.flatnonzero(~np.isfinite(matrix).all(axis=0)):
+        name = language.restore(found.model_spec.column_names[j])
+        numbers(pd.Series(matrix[:, j], frame.index), f"The term {name!r}")
+    return matrix, found.model_spec
+
+
+def _rounding(
+    spec: ModelSpec,
+    language: Language,
+    frame: pd.DataFrame,
+    company: pd.DataFrame | None,
+    matrix: np.ndarray,
+) -> np.ndarray | None:
+    """How the matrix moves with the rounding errors of variables stored in single precision."""
+    expressions = expressions_of(spec.formula)
+    factors = language.used(expressions, as_factors=True)
+    names = [n for n in language.used(expressions) if frame[n].dtype == float and n not in factors]
+    values = frame[names].to_numpy(float)
+    if (moved := jittered(values)) is values:
+        return None
+    try:
+        changed = frame.assign(**dict(zip(names, moved.T, strict=True)))
+        errors = _materialise(spec, language, changed, company)[0] - matrix
+    except AutobiasError:
+        # A term makes labels of such a variable, and moving it made new ones.
+        return None
+    return np.where(np.abs(errors) < _JUMP * np.abs(matrix).max(axis=0), errors, 0.0)
+
+
+def _check_width(terms: SimpleFormula, language: Language, frame: pd.DataFrame) -> None:
+    def width(expression: str) -> int:
+        names = language.used([expression], as_factors=True)
+        names += [name for name in language.used([expression]) if is_factor(frame[name])]
+        return max(frame[names[0]].nunique() - 1, 1) if names else 1
+
+    widths = {
+        str(term): np.prod([float(width(e)) for e in expressions_of([term])]) for term in terms
+    }
+    if (total := sum(widths.values())) > MOST_COLUMNS:
+        raise AutobiasError(
+            f"The formula makes about {total:,.0f} columns, past the limit of {MOST_COLUMNS:,}. "
+            f"The widest term is {language.restore(max(widths, key=widths.__getitem__))!r}: leave "
+            "it out if it is an identifier, or merge its levels. To give each level an intercept, "
+            "name its column in absorb=, which has no such limit."
+        )
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """How one predictor's matrix is made from a frame.
+
+    Attributes:
+        kept: Which of the formula's columns are used.
+        aliased: The names of those that are constant or combinations of others.
+        relation: Gives the columns that are not kept from the `implied` ones, which the model has
+            anyway, and then the kept ones. `sizes` are those columns' largest entries.
+    """
+
+    spec: ModelSpec
+    language: Language
+    kept: np.ndarray
+    names: list[str]
+    aliased: list[str]
+    relation: np.ndarray | None
+    implied: int
+    sizes: np.ndarray
+    is_within: bool
+
+    @classmethod
+    def learn(
+        cls,
+        terms: SimpleFormula,
+        language: Language,
+        frame: pd.DataFrame,
+        implied: np.ndarray | None,
+        company: pd.DataFrame | None,
+        grouping: Grouping | None,
+    ) -> tuple["Matrix", np.ndarray]:
+        """Learn levels, knots and aliasing. `implied` holds columns that the model has anyway.
+
+        Terms also see the rows in `company`, so that bins do not move when those are dropped.
+        With a `grouping`, only what varies within its groups counts.
+        """
+        _check_width(terms, language, frame)
+        spec = ModelSpec(formula=terms, na_action="ignore", output="numpy")
+        full, spec = _materialise(spec, language, frame, company)
+        names = np.array([language.restore(name) for name in spec.column_names], object)
+        before = np.zeros((len(frame), 0)) if implied is None else implied
+        seen = full if grouping is None else grouping.within(full)
+        rounding = partial(_rounding, spec, language, frame, company, full)
+        kept = independent_columns(before, seen, rounding=rounding)[before.shape[1] :]
+        aliased = [name for name in names[~kept] if implied is None or name != "Intercept"]
+        relation = None
+        size = np.zeros(0)
+        if aliased:
+            basis = np.column_stack([before, seen[:, kept]])
+            size = np.maximum(np.abs(basis).max(axis=0), np.finfo(float).tiny)
+            relation = np.linalg.lstsq(basis / size, seen[:, ~kept])[0] / size[:, None]
+        # A factor with a single level makes no column at all.
+        aliased += [language.restore(str(row.term)) for row in spec.structure if not row.columns]
+        matrix = full if kept.all() else full[:, kept]
+        learnt = kept, list(names[kept]), aliased, relation, before.shape[1], size, seen is not full
+        return cls(spec, language, *learnt), matrix
+
+    def gaps(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The rows to which a term gives no level."""
+        encoded = self.spec.encoder_state.items()
+        factors = [text for text, (kind, _) in encoded if kind is Factor.Kind.CATEGORICAL]
+        return self.language.gaps(factors, frame, self.spec.transform_state)
+
+    def __call__(
+        self, frame: pd.DataFrame, check: bool, company: pd.DataFrame | None = None
+    ) -> np.ndarray:
+        """The matrix for other rows."""
+        if company is None:
+            for name, missing in self.gaps(frame).items():
+                raise AutobiasError(
+                    f"The term {name!r} has no level for the values in {rows_of(missing)}. Keep "
+                    "to the values that it covers, or widen it and fit again."
+                )
+        full, _ = _materialise(self.spec, self.language, frame, company)
+        matrix = full if self.kept.all() else full[:, self.kept]
+        if self.relation is not None and check and self.implied <= 1 and not self.is_within:
+            constant = np.ones((len(frame), self.implied))
+            basis = np.column_stack([constant, matrix])
+            left_out = full[:, ~self.kept]
+            size = 1 + np.abs(basis) @ np.abs(self.relation)
+            broken = (np.abs(basis @ self.relation - left_out) > _BROKEN_RELATION * size).any(
+                axis=1
+            )
+            if broken.any():
+                warn(
+                    f"The data do not determine the result in {rows_of(frame.index[broken])}: it "
+                    f"depends on {listing(self.aliased)}, left out as constant or aliased. Their "
+                    "coefficients are taken to be 0."
+                )
+        return matrix
 
 
 @dataclass(frozen=True)
@@ -71,7 +243,7 @@ class Covariates:
     def gaps(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The rows to which a term gives no level."""
         gaps = [matrix.gaps(frame) for matrix in self.matrices.values()]
-        return pd.DataFrame({name: own[name] for own in gaps for name in own}, frame.index)
+        return pd.DataFrame({name: part[name] for part in gaps for name in part}, frame.index)
 
     def design(
         self, frame: pd.DataFrame, check: bool = False, company: pd.DataFrame | None = None
@@ -94,7 +266,7 @@ class Covariates:
                 return False
             for key, values in whole.items():
                 size = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=0)
-                if not np.isclose(part[key], values[rows], 0, 1e-7 * size).all():
+                if not np.isclose(part[key], values[rows], 0, _SAME_TERM * size).all():
                     return False
         return True
 
@@ -120,3 +292,78 @@ def levels_of(frame: pd.DataFrame, declared: Sequence[str]) -> dict[str, list[An
         elif name in declared:
             levels[name] = sorted(column.unique().tolist())
     return levels
+
+
+class _Found(NamedTuple):
+    term: Term
+    predictor: str
+    factors: frozenset[str]
+
+
+def _restrictions(matrix: Matrix, of_term: np.ndarray) -> np.ndarray | None:
+    """Without the columns `of_term`, those of other terms that were aliased with them come back."""
+    if matrix.relation is None:
+        return None
+    rows = matrix.implied + np.flatnonzero(of_term[matrix.kept])
+    scaled = matrix.relation * matrix.sizes[:, None]
+    scaled = (scaled / np.maximum(np.abs(scaled).max(axis=0), _TINY))[rows][
+        :, ~of_term[~matrix.kept]
+    ]
+    if not (np.abs(scaled) > _INVOLVED).any():
+        return None
+    vectors, values, _ = np.linalg.svd(scaled)
+    return vectors[:, np.sum(values > _INVOLVED) :].T * matrix.sizes[rows]
+
+
+def _of_block(
+    structure: Structure, block: Block, matrix: Matrix, start: int, taken: set[str]
+) -> Iterator[_Found]:
+    language = matrix.language
+    copies = max(len(block.labels), 1)
+    column = 0
+    prefix = "" if block.key == "beta" or block.labels else f"{block.name}:"
+    for row in matrix.spec.structure:
+        of_term = np.zeros(len(matrix.kept), bool)
+        of_term[column : (column := column + len(row.columns))] = True
+        factors = expressions_of([row.term])
+        kept = np.flatnonzero(of_term[matrix.kept])
+        if factors == ["1"] or (not len(kept) and block.key == "beta" and taken):
+            continue
+        name = prefix + language.restore(":".join(factors))
+        is_parameter = name in (other.key for other in structure.blocks[1:])
+        if is_parameter or (name == "beta" and "beta" not in matrix.names):
+            name = f"`{name}`"
+        positions = start + (len(matrix.names) * np.arange(copies)[:, None] + kept).ravel()
+        # With one variable to each factor, "g:x" will do for C(g):log(x).
+        variables = [language.used([factor]) for factor in factors]
+        is_plain = all(len(used) == 1 for used in variables)
+        spellings = (prefix + ":".join(used[0] for used in variables),) if is_plain else ()
+        rows = _restrictions(matrix, of_term)
+        whole = None if rows is None else tuple(map(tuple, np.kron(np.eye(copies), rows).tolist()))
+        term = Term(name, tuple(positions.tolist()), spellings, (), whole)
+        yield _Found(term, prefix, frozenset(factors))
+
+
+def find_terms(structure: Structure, matrices: Mapping[str, Matrix]) -> list[Term]:
+    """Every term but the intercepts, in the order of the coefficients."""
+    found = list[_Found]()
+    start = 0
+    # A term whose effect differs by cut point has taken the place of its common effect.
+    by_cut = {"partial"} if "partial" in matrices and structure.family._has_cutpoints else set()
+    for block in structure.flat_order:
+        copies = max(len(block.labels), 1)
+        if block.part is not None:
+            found += _of_block(structure, block, matrices[block.key], start, by_cut)
+            copies *= len(matrices[block.key].names)
+        start += copies
+    return [
+        each.term._replace(
+            within=tuple(
+                other.term.name
+                for other in found
+                if other.predictor == each.predictor and each.factors < other.factors
+                if other.term.positions
+            )
+        )
+        for each in found
+    ]

@@ -16,10 +16,11 @@ from autobias.core.shapes import Array, Tree
 from autobias.inference.functionals import MOST_COMPONENTS
 from autobias.inference.intervals import check_choice
 from autobias.likelihood import support
+from autobias.likelihood.columns import read_column
 from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.regression.covariates import Covariates
 from autobias.regression.families.partial import Relative
-from autobias.regression.frames import Table, plain
+from autobias.regression.frames import Table, as_series
 from autobias.regression.reading import Reading
 from autobias.regression.structure import Structure
 
@@ -149,11 +150,8 @@ def check_variable(covariates: Covariates, name: Any) -> str:
 def conforming(covariates: Covariates, name: str, values: Any) -> list[Any]:
     """Some values of a variable, checked."""
     name = check_variable(covariates, name)
-    if np.ndim(values) == 0 and not isinstance(values, str):
-        values = np.asarray(values).item()
-    column = plain(
-        pd.Series([values] if np.ndim(values) == 0 else np.asarray(values, object)), name
-    )
+    given = read_column(values, f"The values for {name!r}").labels()
+    column = as_series(read_column(np.atleast_1d(given)), name)
     if column.isna().any() or not len(column):
         raise AutobiasError(f"The values for {name!r} are empty or missing. Give at least one.")
     return covariates.conform(column).tolist()

@@ -22,6 +22,7 @@ from autobias.inference.functionals import read_functional, standard_axes
 from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
 from autobias.io.records import Missing, Record
 from autobias.likelihood.clustering import DRAWS
+from autobias.likelihood.columns import read_column
 from autobias.likelihood.describing import restored_support, support_record
 from autobias.likelihood.frequencies import noting_weights
 from autobias.likelihood.grouped import EFFECT, GROUP
@@ -157,10 +158,13 @@ class RegressionFit(Fit):
                 'weights out; for other trials, give x=fit.x | {"trials": ...}.'
             )
         if isinstance(weights, str) or np.shape(weights) == reading.kept.shape:
-            given = Origin(reading.origin.index, None, reading.table.column).labels(
-                weights, "weights"
-            )
-            if lost := np.sum(pd.to_numeric(given[~reading.kept], errors="coerce") > 0):
+            table = reading.table
+            is_name = isinstance(weights, str)
+            given = table.column(weights) if is_name else table.aligned(weights, "weights")
+            given = read_column(given, "weights").labels()
+            if given.shape == reading.kept.shape and (
+                lost := np.sum(pd.to_numeric(given[~reading.kept], errors="coerce") > 0)
+            ):
                 warn(f"Only the fit's rows are drawn. Others with a positive weight: {lost:,}.")
 
     @cached_property

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from autobias.core.errors import AutobiasError, listing
-from autobias.regression import frames
+from autobias.likelihood.columns import LONG_INTEGER
+from autobias.likelihood.labels import check_groups
 from autobias.regression.frames import Table, rows_of
 from autobias.regression.random_terms import RandomTerm
 
@@ -51,7 +52,9 @@ def grouping_columns(
 
 def _labels(column: pd.Series) -> pd.Series:
     """Whole numbers as such, which `Table.column` gives as floats."""
-    is_whole = column.dtype == float and not np.any(column.to_numpy() % 1)
+    is_whole = (
+        column.dtype == float and column.abs().max() < LONG_INTEGER and not np.any(column % 1)
+    )
     return column.astype(int) if is_whole else column
 
 
@@ -80,26 +83,12 @@ class Grouping:
             codes, labels = index.factorize()
         return cls(columns, codes, labels.set_names(list(columns)))
 
-    def doubts(self) -> list[str]:
-        """Warnings of labels that may be one group written two ways, or no group at all."""
-        notes = []
+    def check_labels(self, table: Table) -> None:
+        """Refuse doubtful labels. Those of a categorical are taken at their word."""
         for level, name in enumerate(self.columns):
-            labels = self.labels.get_level_values(level).unique()
-            if pd.api.types.infer_dtype(np.asarray(labels)).startswith(("string", "mixed")):
-                own = pd.Series(list(map(str, labels)), name=name, dtype=object)
-                if found := frames.lookalikes(own):
-                    notes.append(f"{found[0]} They were kept apart.")
-                if own.duplicated().any():
-                    notes.append(
-                        f"Column {name!r} holds {own[own.duplicated()].iloc[0]} both as a number "
-                        "and as text. They were kept apart: convert the column to one type."
-                    )
-                if marks := frames.missing_marks(own):
-                    notes.append(
-                        f"Column {name!r} holds {listing(map(repr, marks))}, which was taken for a "
-                        "group. If that marks a missing value, replace it with None."
-                    )
-        return notes
+            if table.column(name).dtype == object:
+                labels = self.labels.get_level_values(level).unique()
+                check_groups(labels.tolist(), f"Column {name!r}")
 
     def find(self, table: Table, rows: pd.Index) -> np.ndarray:
         """The codes of some rows of new data."""

@@ -7,6 +7,7 @@ from autobias.core.arrays import quietly
 from autobias.core.distributions import normal_quantile
 from autobias.core.errors import AutobiasError, check_level
 from autobias.estimation.bound import FittedModel
+from autobias.likelihood.columns import checked_numbers, read_column
 from autobias.likelihood.grouped import GROUP
 from autobias.models.partial.likelihood import Coupled
 from autobias.models.partial.risk_sets import RiskSets, Runs, scales
@@ -106,14 +107,7 @@ class Hazards:
 
 
 def _read_times(times: object) -> np.ndarray:
-    try:
-        # Durations and dates would become counts of some tiny unit.
-        is_dated = np.asarray(times).dtype.kind in "mM"
-        values = np.atleast_1d(np.asarray(np.nan if is_dated else times, float))
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
+    values = np.atleast_1d(checked_numbers(read_column(times, "times"), "times").floats())
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise AutobiasError(
-            f"times must be one or more finite numbers, in the fit's units; got {times!r}."
-        )
+        raise AutobiasError("times must be one or more finite numbers, in the fit's units.")
     return values

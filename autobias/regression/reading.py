@@ -16,12 +16,12 @@ from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model
 from autobias.likelihood.terms import Term
 from autobias.regression import formula as formulas
-from autobias.regression.covariates import GIVEN_OFFSET, Covariates, levels_of
+from autobias.regression.covariates import GIVEN_OFFSET, Covariates, Matrix, find_terms, levels_of
 from autobias.regression.families.base import Family
 from autobias.regression.formula import Language
 from autobias.regression.frames import (
     Table,
-    doubt_as_factor,
+    check_as_factor,
     holds_long_integers,
     is_factor,
     numbers,
@@ -29,11 +29,9 @@ from autobias.regression.frames import (
     settled,
 )
 from autobias.regression.groups import Grouping, grouping_columns
-from autobias.regression.matrices import Matrix
 from autobias.regression.random_terms import RandomPart, key_of, split_random
 from autobias.regression.response import Outcome, Response
 from autobias.regression.structure import Structure
-from autobias.regression.terms import find_terms
 
 
 class Rows(NamedTuple):
@@ -91,17 +89,21 @@ def _as_company(
     return rows.assign(**known).astype(like.dtypes)
 
 
-def _text_doubts(
-    expressions: Sequence[str], texts: Sequence[str], language: Language, frame: pd.DataFrame
-) -> list[str]:
-    """Warnings for the columns `texts`, where they or text that is made of them become factors."""
-    factors = [frame[name] for name in language.standing(expressions) if name in texts]
+def _check_text_factors(
+    expressions: Sequence[str], raw: pd.DataFrame, rows: Rows, language: Language
+) -> None:
+    """Check the text that becomes a factor unasked, whether a column or made from one."""
+    declared = language.used(expressions, as_factors=True)
+    texts = {n for n in raw if is_factor(rows.frame[n]) and not is_factor(raw[n])} - set(declared)
+    factors = [rows.frame[name] for name in language.standing(expressions) if name in texts]
     for text in dict.fromkeys(expressions):
-        if ".str." in text and set(language.used([text])) & set(texts):
+        if ".str." in text and not text.startswith("C(") and set(language.used([text])) & texts:
+            # Whatever fails here is explained when the matrix is made.
             with suppress(AutobiasError):
-                made = language.evaluate(text, frame)
+                made = language.evaluate(text, rows.frame)
                 factors += [made] * (pd.api.types.infer_dtype(made) == "string")
-    return [doubt for column in factors if (doubt := doubt_as_factor(column))]
+    for column in factors:
+        check_as_factor(column)
 
 
 def choose_rows(
@@ -138,9 +140,6 @@ def choose_rows(
         company = _as_company(rest, columns, levels)
         frame = frame.loc[columns.index]
         evaluated = [column.loc[columns.index] for column in evaluated]
-
-    texts = [n for n in raw if is_factor(frame[n]) and not is_factor(raw[n]) and n not in declared]
-    doubts += _text_doubts([*responses, *terms], texts, language, frame)
     return Rows(frame, evaluated, columns, levels, company, dropped, notes + doubts)
 
 
@@ -196,23 +195,13 @@ def _read_weights(table: Table, weights: Any) -> pd.Series:
         return pd.Series(np.ones(len(table.index)), name="weights")
     column = table.column(weights) if isinstance(weights, str) else table.beside(weights, "weights")
     role = f"The weights column {weights!r}" if isinstance(weights, str) else "weights"
-    values = numbers(settled(column.dropna(), []), role)
+    values = numbers(column.dropna(), role)
     if (values < 0).any():
         raise AutobiasError(
             f"{role} is negative in {rows_of(values < 0)}. Weights count how often each row "
             "occurs, so they must be zero or more."
         )
     return values.reindex(column.index)
-
-
-def _order_notes(table: Table, frame: pd.DataFrame) -> list[str]:
-    return [
-        f"The levels of {name!r} are in the order of their first appearance, "
-        f"{listing(map(repr, frame[name].cat.categories))}, which sets the baseline or success. "
-        "If that is meant, make the Arrow dictionary ordered; otherwise cast it to its values."
-        for name in frame
-        if name in table.arbitrary
-    ]
 
 
 def _notes_on_sums(pairs: list[list[str]], frame: pd.DataFrame) -> list[str]:
@@ -267,15 +256,19 @@ def read(
     scope: Mapping[str, Any],
     needs_only_mean: bool,
     absorb: Any,
+    checks_labels: bool = True,
 ) -> Reading:
-    """Check everything and make the design. `scope` holds the caller's variables."""
+    """Check everything and make the design. `scope` holds the caller's variables.
+
+    The labels of a saved fit have been accepted once, so it is read without `checks_labels`.
+    """
     sides = formulas.read_sides(formula)
     given = {}
     if offset is not None and not isinstance(offset, str):
         given[GIVEN_OFFSET], offset = table.beside(offset, "offset"), GIVEN_OFFSET
     columns = [*table.names, *given]
     rows = len(table.index)
-    settings = family, weights, offset, needs_only_mean, absorb
+    settings = family, weights, offset, needs_only_mean, absorb, checks_labels
     attempt = partial(_read, formula, sides, table, given, *settings)
     language = Language(columns, scope, rows)
     try:
@@ -306,6 +299,7 @@ def _read(
     offset: str | None,
     needs_only_mean: bool,
     absorb: Any,
+    checks_labels: bool,
     language: Language,
 ) -> Reading:
     left, right = sides
@@ -346,6 +340,9 @@ def _read(
     rows = choose_rows(
         raw, frequencies, language, responses, expressions, needed, family._names_labels()
     )
+    if checks_labels:
+        labelled = [] if family._names_labels() else responses
+        _check_text_factors([*labelled, *expressions], raw, rows, language)
     frame = rows.frame
     columns = rows.columns
     company = rows.company
@@ -358,7 +355,8 @@ def _read(
     if groups is not None:
         grouping = Grouping.of(table, groups, frame.index, len(frame))
         beside[GROUP] = pd.Series(grouping.codes, frame.index)
-        notes = notes + grouping.doubts()
+        if checks_labels:
+            grouping.check_labels(table)
     outcome = family._read(
         Response(
             rows.responses,
@@ -419,6 +417,6 @@ def _read(
         list(dict.fromkeys(name for matrix in matrices.values() for name in matrix.aliased)),
         find_terms(structure, matrices),
         rows.dropped,
-        notes + _order_notes(table, frame) + _aliasing_notes(matrices, None if random else groups),
+        notes + _aliasing_notes(matrices, None if random else groups),
         grouping,
     )

@@ -29,7 +29,7 @@ from autobias.regression.families import (
 )
 from autobias.regression.families.base import Family
 from autobias.regression.formula import read_sides
-from autobias.regression.frames import Kept
+from autobias.regression.frames import Table
 from autobias.regression.groups import Grouping, grouping_columns
 from autobias.regression.random_terms import RandomPart, split_random
 from autobias.regression.reading import Reading, read
@@ -112,11 +112,11 @@ def regression_record(reading: Reading, call: Call, clusters: Any) -> Record:
     named = [clusters]
     outcome = reading.outcome
     relabelled(call.method, lambda labels: named.append(labels) or labels)  # type: ignore[func-returns-value]
-    table = call.data.only([*reading.used, *(name for name in named if isinstance(name, str))])
+    table = call.data.record([*reading.used, *(name for name in named if isinstance(name, str))])
     return {
         "formula": call.formula,
         "family": family_record(call.family),
-        "table": table.record(),
+        "table": table,
         **{name: getattr(call, name) for name in ("weights", "offset", "init", "fixed", "absorb")},
         "key": key_record(call.key),
         "variables": dict(call.scope),
@@ -148,7 +148,7 @@ def restored_call(record: Record, problem: Record, family: Any, method: Any, sco
     own = restored_method(problem["method"])
     own = method if isinstance(own, Missing) and method is not None else own
     settings = (record["weights"], record["offset"], record["init"], restored_key(record["key"]))
-    table = Kept(**record["table"])
+    table = Table.restored(record["table"])
     variables = _variables(record["variables"], scope)
     return Call(
         record["formula"],
@@ -176,7 +176,7 @@ def _learnt_again(call: Call, x: Mapping[str, np.ndarray], columns: Record) -> C
     check_variables(call)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AutobiasWarning)
-        again = read(*call[:3], call.weights, call.offset, call.scope, True, call.absorb)
+        again = read(*call[:3], call.weights, call.offset, call.scope, True, call.absorb, False)
     for key, stored in x.items():
         if key == EFFECT:
             continue

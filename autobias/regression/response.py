@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from autobias.core.errors import AutobiasError, listing
-from autobias.regression.frames import folded, is_factor, numbers, rows_of
+from autobias.likelihood.labels import folded
+from autobias.regression.frames import is_factor, numbers, rows_of
 
 
 @dataclass(frozen=True)

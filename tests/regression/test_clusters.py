@@ -89,10 +89,10 @@ def test_long_cluster_labels_beside_a_gap_stay_apart():
 
 def test_clusters_that_do_not_fit_the_rows_are_explained():
     fit = regress(GAPPY)
-    with pytest.warns(ab.AutobiasWarning, match="matched by position"):
-        found = fit.covariance("sandwich", clusters=CLEAN.ward.reset_index(drop=True))
+    found = fit.covariance("sandwich", clusters=CLEAN.ward.to_numpy())
     assert_allclose(found, sandwich_by_hand(fit.coef, CLEAN), rtol=1e-7)
     for clusters, message in (
+        (CLEAN.ward.reset_index(drop=True), "index of clusters does not match"),
         ("wart", "Did you mean 'ward'"),
         (np.arange(5), "data's 30 rows, or of the 29"),
         ([*GAPPY.ward[:-1], None], "missing in row 29"),

@@ -1,4 +1,4 @@
-"""Columns and formulas that could give a wrong fit give the right one, or a warning."""
+"""Columns and formulas that could give a wrong fit give the right one, or an error."""
 
 import logging
 import math
@@ -59,13 +59,13 @@ DATE_FORMS = ["%Y-%m-%d", "%d/%m/%Y", "%d %b %Y", "%B %d, %Y", "%Y-%m", "%a %d-%
         (written("<0.1", "BLQ", "<0.5", "{}"), "marks"),
     ],
 )
-def test_text_that_stands_for_amounts_is_a_factor_only_aloud(values, kind):
+def test_text_that_stands_for_amounts_is_a_factor_only_on_request(values, kind):
     data = DATA.assign(v=values)
-    with pytest.warns(ab.AutobiasWarning, match=f"'v' holds .*{kind}"):
-        fit = linear("y ~ v", data)
-    assert "became a factor" in fit.notes[0]
+    with pytest.raises(ab.AutobiasError, match=rf"'v' holds .*{kind}.*become a factor.*C\(v\)"):
+        linear("y ~ v", data)
+    expected = least_squares(DATA.y, pd.get_dummies(data.v, drop_first=True))
     for declared in linear("y ~ C(v)", data), linear("y ~ v", data.astype({"v": "category"})):
-        assert_allclose(declared.coef, fit.coef)
+        assert_allclose(declared.coef[:-1], expected)
 
 
 @pytest.mark.parametrize(
@@ -78,6 +78,7 @@ def test_text_that_stands_for_amounts_is_a_factor_only_aloud(values, kind):
         ["site 1", "site 2", "site 3"],
         ["March", "May", "June"],
         ["placebo", "low", "10 mg"],
+        ["1-1.5l", "1.5-2l", "2l+"],
     ],
 )
 def test_ordinary_labels_pass_in_silence(labels):
@@ -88,9 +89,9 @@ def test_text_is_doubted_only_where_it_becomes_a_factor():
     data = DATA.assign(v=["5 mg", "10 mg", "20 mg"] * 16)
     assert linear("y ~ I(v == '5 mg')", data).notes == ()
     assert linear("y ~ I(v.str.replace(' mg', '').astype(float))", data).notes == ()
-    with pytest.warns(ab.AutobiasWarning, match="replace.* holds numbers as text"):
+    with pytest.raises(ab.AutobiasError, match=r"replace.* holds numbers as text"):
         linear("y ~ v.str.replace(' mg', '')", data)
-    with pytest.warns(ab.AutobiasWarning, match="'v' holds numbers with units"):
+    with pytest.raises(ab.AutobiasError, match="'v' holds numbers with units"):
         ab.regress("v ~ 1", data, families.Multinomial())
 
 
@@ -235,14 +236,21 @@ def test_arrow_keeps_the_order_of_levels(form, ordered):
         arm=pd.Categorical(DATA.arm, ["c", "a", "b"], ordered=ordered),
     )
     fit = logistic(ARROW[form](pa.Table.from_pandas(data)), "ill ~ arm")
+    if not ordered and form in ("dtype", "dict"):
+        # Apart from its table, nothing says that the order was chosen.
+        assert_allclose(fit.coef, -logistic(DATA, "ill ~ arm").coef)
+        return
     assert fit.names == ["Intercept", "arm[T.a]", "arm[T.b]"]
     assert_allclose(fit.coef, logistic(data.assign(ill=DATA.ill), "ill ~ arm").coef)
 
 
-def test_an_order_that_arrow_took_from_the_rows_is_pointed_out():
-    table = pa.table({"y": DATA.y, "arm": pa.array(["z", "a"] * 24).dictionary_encode()})
-    with pytest.warns(ab.AutobiasWarning, match="'arm' are in the order of their first appearance"):
-        assert linear("y ~ arm", table).names[1] == "arm[T.a]"
+@pytest.mark.parametrize("form", ARROW)
+def test_an_order_that_arrow_took_from_the_rows_plays_no_part(form):
+    for data in DATA.sort_values("ill"), DATA.sort_values("ill", ascending=False):
+        ill = pa.array(np.where(data.ill, "yes", "no")).dictionary_encode()
+        table = pa.table({"ill": ill, "age": data.age})
+        for rows in table, table.sort_by("age"):
+            assert_allclose(logistic(ARROW[form](rows)).coef, logistic(DATA).coef)
 
 
 def with_ids(columns, kind):
@@ -274,9 +282,8 @@ def test_long_identifiers_in_responses_predictions_and_other_terms():
     assert_allclose(fit.effect("prediction", at={"id": 2**60 + 1}).coef, expected)
     labels = ab.regress("id ~ 1", data, families.Multinomial()).categories
     assert labels == [2**60, 2**60 + 1, 2**60 + 2]
-    with pytest.warns(ab.AutobiasWarning) as caught:
+    with pytest.raises(ab.AutobiasError, match="'id' holds integers so long"):
         linear(f"y ~ I(id == {2**60})", data)
-    assert "'id' holds integers so long" in str(caught[0].message)
 
 
 def test_a_sum_of_booleans_is_said_to_be_an_or():
@@ -288,8 +295,37 @@ def test_a_sum_of_booleans_is_said_to_be_an_or():
     np.testing.assert_allclose(counted.coef[1], np.polyfit(1 * data.a + data.b, data.y, 1)[0])
 
 
-def test_a_series_beside_a_frame_whose_index_repeats_is_doubted():
+def test_a_series_beside_a_frame_whose_index_repeats_is_refused():
     half = pd.DataFrame({"y": [1.0, 2, 4]})
     data, weights = pd.concat([half, half + 1]), pd.Series([1, 1, 1, 3, 3, 3])
-    with pytest.warns(ab.AutobiasWarning, match="index repeats labels"):
+    with pytest.raises(ab.AutobiasError, match="index repeats labels"):
         ab.regress("y ~ 1", data, ab.families.Gaussian(), weights=weights)
+
+
+SINGLE = DATA.assign(born=(2020.3 - DATA.age).astype("float32"), age=DATA.age.astype("float32"))
+
+
+@pytest.mark.parametrize("terms", ["age + born", "center(age) + scale(born)", "arm:age + arm:born"])
+@pytest.mark.parametrize("widened", [False, True])
+def test_single_precision_does_not_hide_aliasing(terms, widened):
+    data = SINGLE.astype({"age": float, "born": float}) if widened else SINGLE
+    with pytest.warns(ab.AutobiasWarning, match="Left out.*born"):
+        fit = linear(f"y ~ {terms}", data)
+        exact = linear(f"y ~ {terms}", DATA.assign(born=2020.3 - DATA.age))
+    assert fit.aliased == exact.aliased
+    assert_allclose(fit.coef, exact.coef, rtol=1e-4, atol=1e-7)
+
+
+def test_single_precision_does_not_hide_aliasing_within_units():
+    data = DATA.assign(visit=STEPS, person=np.arange(48) // 6)
+    data["age"] = (DATA.age.to_numpy()[data.person] + STEPS / 3).astype("float32")
+    with pytest.warns(ab.AutobiasWarning, match="Left out.*visit"):
+        fit = linear("y ~ age + visit", data, absorb="person")
+    assert_allclose(fit.coef[0], 3 * np.polyfit(STEPS, DATA.y, 1)[0], rtol=1e-4)
+
+
+def test_what_single_precision_can_tell_apart_is_kept():
+    latitude = (45 + (DATA.age - 50) / 1000).astype("float32")
+    data = SINGLE.assign(latitude=latitude, near=(DATA.age + STEPS / 1000).astype("float32"))
+    for terms in "latitude + I(latitude**2)", "age + near + I(age > 50) + C(np.sign(near - 30))":
+        assert linear(f"y ~ {terms}", data).aliased == []

@@ -195,7 +195,7 @@ def test_misleading_columns_are_refused(data, message):
         ("word ~ PI", families.Cumulative(), "'word' has labels with no stated order"),
         ("C(word) ~ PI", families.AdjacentCategory(), "no stated order"),
         ("word ~ PI", families.Cumulative(order=["no", "ja"]), "'word' is not in order="),
-        ("word ~ PI", families.Poisson(), "'word' must hold numbers"),
+        ("word ~ PI", families.Poisson(), "'word' must hold real numbers"),
     ],
 )
 def test_formulas_and_responses_that_do_not_suit(formula, family, message):
@@ -220,7 +220,7 @@ def test_prediction_reads_new_rows_as_the_fit_did():
         fit.predict({"NV": "Yes", "PI": 10, "EH": 1.5})
     with pytest.raises(ab.AutobiasError, match="no column 'EH'"):
         fit.predict({"NV": "yes", "PI": 10})
-    with pytest.raises(ab.AutobiasError, match="'PI' must hold numbers"):
+    with pytest.raises(ab.AutobiasError, match="'PI' must hold real numbers"):
         fit.predict({"NV": "yes", "PI": "10", "EH": 1.5})
 
 

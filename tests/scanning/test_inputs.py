@@ -33,7 +33,9 @@ def test_only_labels_are_aligned_and_they_must_match():
     expected, shuffled = estimates(DATA, G), DATA.iloc[ORDER]
     assert_allclose(estimates(shuffled, pd.DataFrame(G)), expected)
     assert_allclose(estimates(shuffled, dict(enumerate(G[ORDER].T))), expected)
-    assert_allclose(estimates(DATA.rename(index=str), pd.DataFrame(G)), expected)
+    assert_allclose(estimates(shuffled.to_dict("list"), pd.DataFrame(G).iloc[ORDER]), expected)
+    with pytest.raises(ab.AutobiasError, match="lacks some of the data's labels"):
+        estimates(DATA.rename(index=str), pd.DataFrame(G))
     with pytest.raises(ab.AutobiasError, match="lacks some of the data's labels"):
         estimates(DATA, pd.DataFrame(G).rename(index={7: 999}).iloc[ORDER])
 

@@ -12,8 +12,8 @@ from autobias.core.errors import AutobiasError
 from autobias.likelihood import support
 from autobias.likelihood.support import Support
 from autobias.regression.links import IDENTITY, LOG, LOGIT, Link, Linked, LinkLike, as_link
+from autobias.regression.matrices import least_squares
 from autobias.regression.response import Outcome, Response
-from autobias.regression.triangles import column_sizes, condensed
 
 Row = Mapping[str, Any]
 Values = Mapping[str, Linked]
@@ -49,18 +49,6 @@ class Block(NamedTuple):
 def natural_link(bounds: Support) -> Link:
     """The link that maps a range to the whole line."""
     return {support.positive: LOG, support.unit_interval: LOGIT}.get(bounds, IDENTITY)
-
-
-def least_squares(matrix: np.ndarray, target: Any, weights: np.ndarray) -> np.ndarray:
-    """Weighted least squares, whatever the scales of the columns."""
-    root = np.sqrt(weights)
-    size = column_sizes(matrix)
-    target = np.broadcast_to(target, root.shape)
-    both = condensed(
-        lambda rows: np.column_stack([matrix[rows] / size, target[rows]]) * root[rows, None],
-        *matrix.shape,
-    )
-    return np.linalg.lstsq(both[:, :-1], both[:, -1])[0] / size
 
 
 @dataclass(frozen=True, repr=False)
