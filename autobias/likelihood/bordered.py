@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from autobias.core.arrays import namespace, node
 from autobias.core.shapes import Array, ByRow, Matrix, Predictors, RowMatrices, Vector
-from autobias.likelihood.design import Design
+from autobias.likelihood.design import Design, derived
 from autobias.numerics.blocks import Pick
 from autobias.tracing.fusion import held
 
@@ -65,16 +65,16 @@ class Bordered(Design):
     shared: Design = field(kw_only=True)
     loading: Float[Array, "k rows"] = field(kw_only=True)
     column: ByRow = field(kw_only=True)
-    offset: ClassVar[Array] = property(lambda self: self.shared.offset)  # type: ignore[misc]
-    products: ClassVar[Array] = property(lambda self: self.shared.products)  # type: ignore[misc]
-    jacobian: ClassVar[Array] = property(lambda self: self.for_lanes(self.column.ndim - 1))  # type: ignore[misc]
+    offset: ClassVar[Array] = derived(lambda self: self.shared.offset)  # type: ignore[misc]
+    products: ClassVar[tuple[Array, Array] | None] = derived(lambda self: self.shared.products)  # type: ignore[misc]
+    jacobian: ClassVar[Array] = derived(lambda self: self.for_lanes(self.column.ndim - 1))  # type: ignore[misc]
 
     @property
     def shape(self) -> tuple[int, ...]:
         k, rows, q = self.shared.shape
         return k, rows, q + 1
 
-    def _last(self, lanes: int, times: Array = 1) -> Predictors:
+    def _last(self, lanes: int, times: Array | int = 1) -> Predictors:
         """The last column, times something. XLA would keep a copy for each use of it alone."""
         return (self.loading[:, None] if lanes else self.loading) * times * self.column
 
@@ -104,6 +104,7 @@ class Bordered(Design):
         return xp.concatenate([upper, border[..., None, :]], -2)
 
     def spread(self, matrix: Matrix) -> RowMatrices:
+        """With J = [S c], J V Jᵀ = S V₁₁ Sᵀ + c hᵀ + h cᵀ, where h = S V₁₂ + c V₂₂ / 2."""
         lanes = matrix.ndim - 2
         offset = self.offset[:, None] if lanes else self.offset
         half = self.shared.predictors(matrix[..., -1, :-1]) - offset
@@ -112,8 +113,9 @@ class Bordered(Design):
         return self.shared.spread(matrix[..., :-1, :-1]) + across + across.swapaxes(0, 1)
 
     def rows(self, pick: Pick) -> Self:
-        own = {"loading": pick(self.loading, 1), "column": pick(self.column, -1)}
-        return replace(self, shared=self.shared.rows(pick), **own)
+        loading = pick(self.loading, 1)
+        column = pick(self.column, -1)
+        return replace(self, shared=self.shared.rows(pick), loading=loading, column=column)
 
     def with_products(self, most: int = 0) -> Self:
         return self

@@ -11,6 +11,7 @@ from jax import Array
 
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError
+from autobias.core.shapes import Tree
 from autobias.likelihood.data import readings
 from autobias.likelihood.parameters import Layout
 from autobias.tracing.flattening import trace
@@ -22,7 +23,7 @@ def flat_shape(layout: Layout) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((layout.size,), float_type())
 
 
-def one_row(x: Any, joint: bool = False) -> Any:
+def one_row(x: Tree, joint: bool = False) -> Tree:
     """The shapes of the covariates that a user's function receives."""
     return jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(
@@ -43,7 +44,7 @@ def accepts(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
-def with_covariates(function: Callable[..., Any], *leading: Any, x: Any) -> Any:
+def with_covariates(function: Callable[..., Any], *leading: Tree, x: Tree) -> Tree:
     """Call a user's function with `x`, or without it where there is none and it can do without."""
     if x is None and accepts(function, len(leading)):
         return function(*leading)
@@ -93,12 +94,12 @@ def _vagueness(error: Exception) -> int:
 
 def trace_with_covariates(
     function: Callable[..., Any],
-    leading: Sequence[tuple[Any, ...]],
+    leading: Sequence[tuple[Tree, ...]],
     x: Any,
     joint: bool,
     name: str,
     context: Callable[[], str],
-) -> tuple[Traced, Any]:
+) -> tuple[Traced, Tree]:
     """Trace `function(*leading, row)` on the first arguments and reading of `x` it accepts."""
     failures = []
     for reading in readings(x):
@@ -112,13 +113,13 @@ def trace_with_covariates(
     raise explain_trace_failure(failure, name, context()) from failure
 
 
-def trace_of_parameters(function: Callable[[Any], Any], layout: Layout, name: str) -> Traced:
+def trace_of_parameters(function: Callable[[Tree], Tree], layout: Layout, name: str) -> Traced:
     """Trace a user's function of `theta` as a map from the flat parameters to a flat vector."""
     with explaining_failure(name, "It is called with theta alone."):
         return trace(lambda flat: as_vector(function(layout.unflatten(flat))), flat_shape(layout))
 
 
-def as_vector(value: Any) -> Array:
+def as_vector(value: Tree) -> Array:
     """Whatever a user's function returned, as one flat float vector."""
     leaves = jax.tree.leaves(value)
     if not leaves:

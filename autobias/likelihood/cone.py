@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from autobias.core.shapes import Array, Matrix, Scalar, Theta, Vector
+from autobias.core.shapes import Array, Matrix, Scalar, Theta, Tree, Vector
 from autobias.likelihood.design import Coordinates
 
 Square = Float[Array, "*lanes d d"]
@@ -20,10 +19,10 @@ class WithCovariance:
     Any draws u are read from `x`.
     """
 
-    of_row: Callable[..., Any]
+    of_row: Callable[..., Scalar]
     places: Float[Array, "entries d d"]
 
-    def __call__(self, theta: Any, y: Any, x: Any, *u: Any) -> Any:
+    def __call__(self, theta: Tree, y: Array, x: Tree, *u: Array) -> Scalar:
         return self.of_row(theta, y, x)
 
 

@@ -1,6 +1,7 @@
 """Traces a model's log-likelihood and its sampler, as functions of flat θ and one row."""
 
 import inspect
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -48,10 +49,10 @@ def trace_density(
     call = given_draws if model.random else with_covariates
     shifts = loglik.shifts if isinstance(loglik, GroupedLoglik) else 0
 
-    def flat_loglik(theta: Array, y: Array, row: Any) -> Array:
+    def flat_loglik(theta: Array, y: Array, row: Tree) -> Array:
         if isinstance(loglik, GroupedLoglik):
-            own = theta[: layout.size] if shifts else theta
-            value = loglik.traced(layout.unflatten(own), theta, y, row)
+            common = theta[: layout.size] if shifts else theta
+            value = loglik.traced(layout.unflatten(common), theta, y, row)
         else:
             value = call(loglik, layout.unflatten(theta), y, x=row)
         if isinstance(model, EstimatingFunction):
@@ -89,7 +90,7 @@ def trace_density(
     return function, x
 
 
-def _check_draws(flat_loglik: Any, leading: tuple, row: Any) -> None:
+def _check_draws(flat_loglik: Callable[..., Array], leading: tuple[Tree, ...], row: Tree) -> None:
     """Past the end of u JAX reads the last entry, where NumPy objects."""
     u = np.zeros(row[DRAWS].shape)
     try:
@@ -104,16 +105,17 @@ def _check_draws(flat_loglik: Any, leading: tuple, row: Any) -> None:
         pass
 
 
-def trace_sample(model: Model, layout: Layout, x: Any, n: int) -> tuple[Traced, Any]:
+def trace_sample(model: Model, layout: Layout, x: Any, n: int) -> tuple[Traced, Tree]:
     """Trace the model's sampler as a function of flat θ, a key and one row of x."""
-    sample: Any = model.sample
+    sample = model.sample
+    assert sample is not None
     call = given_draws if model.random else with_covariates
     if model.joint and "n" in inspect.signature(sample).parameters:
         if not n:
             raise AutobiasError("The model's sampler needs the sample size. Give n=.")
         sample = partial(sample, n=n)
 
-    def flat_sample(theta: Theta, key: Array, row: Any) -> Array:
+    def flat_sample(theta: Theta, key: Array, row: Tree) -> Array:
         y = jnp.asarray(call(sample, key, layout.unflatten(theta), x=row), float_type())
         return y[0] if y.shape == (1,) and not model.joint else y
 
@@ -124,7 +126,7 @@ def trace_sample(model: Model, layout: Layout, x: Any, n: int) -> tuple[Traced, 
     return trace_with_covariates(flat_sample, leading, x, model.joint, "The sampler", context)
 
 
-def _one_for_each_parameter(value: Any, layout: Layout) -> Array:
+def _one_for_each_parameter(value: Tree, layout: Layout) -> Array:
     vector = as_vector(value)
     if vector.size != layout.size:
         raise AutobiasError(
@@ -134,7 +136,7 @@ def _one_for_each_parameter(value: Any, layout: Layout) -> Array:
     return vector
 
 
-def _one_number(value: Any, joint: bool) -> Array:
+def _one_number(value: Tree, joint: bool) -> Array:
     vector = as_vector(value)
     if vector.size != 1:
         remedy = (

@@ -31,7 +31,10 @@ Draw = Callable[[int, Count], Int[Array, " count"]]
 UnitVectors = Float[Array, "units q"]
 
 # Automatic blocks fit into the series at least this often, with a warning below the second.
-_FEWEST_BLOCKS, _FEW_BLOCKS = 4, 8
+_FEWEST_BLOCKS = 4
+_FEW_BLOCKS = 8
+# Andrews's (1991) constant in the best bandwidth of Bartlett's kernel.
+_BARTLETT = 1.1447
 
 
 class Dependence(eqx.Module):
@@ -296,7 +299,7 @@ def _suitable_lags(values: RowVectors) -> Count:
     n = len(values)
     deviations = values - values.mean(axis=0)
     rho = (deviations[1:] * deviations[:-1]).sum(axis=0) / (deviations**2).sum(axis=0)
-    width = 1.1447 * jnp.cbrt(n * jnp.nanmean((2 * rho / (1 - rho**2)) ** 2))
+    width = _BARTLETT * jnp.cbrt(n * jnp.nanmean((2 * rho / (1 - rho**2)) ** 2))
     return jnp.fmax(jnp.floor(width), np.floor(4 * (n / 100) ** (2 / 9)))
 
 

@@ -13,7 +13,7 @@ from autobias.likelihood.parameters import Layout
 from autobias.likelihood.support import Support
 from autobias.likelihood.terms import Names
 
-_RULES = {"Exact": Exact, "MonteCarlo": MonteCarlo}
+_RULES: dict[str, type[Exact | MonteCarlo]] = {"Exact": Exact, "MonteCarlo": MonteCarlo}
 
 
 def support_record(support: Support | None) -> Record | None:
@@ -75,10 +75,10 @@ def restored_model(record: Record, layout: Layout, given: Any = None) -> Model |
     rule = record["expectation"]
     if record["bounds"] is not None:
         ends = zip(names, record["bounds"].T.tolist(), strict=True)
-        bounds = {name: Support(*own) for name, own in ends if np.isfinite(own).any()}
+        bounds = {name: Support(*pair) for name, pair in ends if np.isfinite(pair).any()}
     if record["is_equations"]:
         return EstimatingFunction(record["function"], bounds, names=names)
     rule = rule if isinstance(rule, str) else _RULES[rule[0]](**rule[1])
     support = restored_support(record["support"])
-    settings: Any = support, record["sample"], bounds, rule, record["joint"]
+    settings = support, record["sample"], bounds, rule, record["joint"]
     return Model(record["function"], *settings, names=names, random=record.get("random", 0))

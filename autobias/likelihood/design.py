@@ -6,7 +6,7 @@ design are orthonormal. Raw, correlated columns then cost neither accuracy nor i
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +24,14 @@ from autobias.tracing.program import Traced
 _PRODUCTS_LIMIT = 2**17
 # Up to this many predictors, sums over them are written out, so that they fuse.
 FEW_PREDICTORS = 4
+# A parameter takes part in a direction if it moves by this share of the largest move.
+_TAKES_PART = 1e-4
+# In double and in single precision: the ridge that keeps a Gram matrix of unit columns definite,
+# and the stretch of a unit column past which columns cancel so far that they may be aliased.
+_RIDGE = 1e-13, 1e-5
+MOST_STRETCH = 1e3, 10
+
+Value = TypeVar("Value")
 
 
 class Coordinates(NamedTuple):
@@ -53,7 +61,7 @@ class Coordinates(NamedTuple):
         # Each parameter's move is measured against the size of its column.
         moves = np.abs(self.basis @ vectors[:, values < floor])
         moves *= np.linalg.norm(self.inverse, axis=0)[:, None]
-        return np.any(moves > 1e-4 * moves.max(axis=0, initial=0.0), axis=1)
+        return np.any(moves > _TAKES_PART * moves.max(axis=0, initial=0.0), axis=1)
 
 
 @node
@@ -163,6 +171,11 @@ class Design:
         return Design(self.jacobian, self.offset, (products, products.T))
 
 
+def derived(getter: Callable[[Any], Value]) -> Value:
+    """For a field of `Design` that a subclass computes. Like `field`, it is typed as its value."""
+    return property(getter)  # type: ignore[return-value]
+
+
 def _mixed(weights: RowMatrices, columns: Float[Array, "k q rows"]) -> Array:
     """Σ_a J[a]ᵀ W[a, b] on the host, as `[k, *lanes, q, rows]`. W need not be symmetric."""
     if len(weights) == 1:
@@ -182,9 +195,7 @@ def whitening(gram: Matrix) -> tuple[Matrix, Matrix, Array]:
     gram = frozen(gram, gram)
     size = xp.sqrt(xp.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
     identity = xp.eye(len(gram), dtype=gram.dtype)
-    root, inverse = triangular_root(
-        gram / size / size[:, None] + by_precision(1e-13, 1e-5) * identity
-    )
+    root, inverse = triangular_root(gram / size / size[:, None] + by_precision(*_RIDGE) * identity)
     stretch = xp.abs(inverse).max()
     root, inverse = select(all_finite(root, inverse), (root, inverse), (identity, identity))
     return inverse / size[:, None], root * size, stretch
@@ -211,9 +222,9 @@ def make_design(
     size = cache_rows(sum(kind.size for kind in predictors.result) * len(origin))
 
     def slopes(function: Traced, directions: Array, pick: Pick) -> Array:
-        own = [pick(leaf, 0) for leaf in x]
-        found = by_rows.slopes(function, directions, own)
-        found = xp.broadcast_to(found, (len(found), len(own[0]), found.shape[2]))
+        block = [pick(leaf, 0) for leaf in x]
+        found = by_rows.slopes(function, directions, block)
+        found = xp.broadcast_to(found, (len(found), len(block[0]), found.shape[2]))
         return found if counted is None else xp.where(pick(counted, 0)[:, None], found, 0.0)
 
     def gram(function: Traced, directions: Array) -> Matrix:
@@ -229,7 +240,7 @@ def make_design(
     if nearest is not None:
         basis, inverse, stretch = whitening(gram(nearest, selection))
         coordinates = Coordinates(origin, selection @ basis, inverse @ selection.T)
-        if xp is np and not stretch < by_precision(1e3, 10):
+        if xp is np and not stretch < by_precision(*MOST_STRETCH):
             doubtful = gram(nearest, coordinates.basis)
     if not varies:
         x = [leaf[:1] for leaf in x]

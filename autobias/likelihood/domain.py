@@ -123,7 +123,7 @@ class Domain:
         return (y > self.lower) & (y < self.upper) | on_atom
 
 
-def _in_each_row(bound: Callable[[Tree], Array], x: Tree) -> ByRow:
+def _in_each_row(bound: Callable[[Tree], Array | float], x: Tree) -> ByRow:
     if x is None:
         raise AutobiasError("A bound of the support is a function of x, but no x was given.")
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from autobias.core.arrays import float_type, is_traced
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import ByRow, Scalar, Theta, Tree, Vector
+from autobias.core.shapes import Array, ByRow, Scalar, Theta, Tree, Vector
 from autobias.likelihood.calling import as_vector, flat_shape, one_row, trace_with_covariates
 from autobias.likelihood.data import Data, read_data, readings
 from autobias.likelihood.density import trace_density
@@ -79,7 +79,7 @@ class RowEquations(eqx.Module):
         return replace(self, function=score, loglik=loglik)
 
     def _through(
-        self, function: Callable[..., Any], embed: Callable[[Vector], Theta], size: int
+        self, function: Callable[[Theta, Tree], Array], embed: Callable[[Vector], Theta], size: int
     ) -> Traced:
         shapes = jax.ShapeDtypeStruct((size,), float_type()), one_row(self.data)
         return trace(lambda free, row: function(embed(free), row), *shapes)
@@ -115,7 +115,7 @@ def _from_function(function: Any, layout: Layout, data: Tree, weights: Any) -> R
     return RowEquations(traced, data, rows.weights)
 
 
-def _from_model(model: Any, layout: Layout, data: Tree, weights: Any) -> RowEquations:
+def _from_model(model: Model, layout: Layout, data: Tree, weights: Any) -> RowEquations:
     if model.joint:
         raise AutobiasError(
             "A joint model has no score for each observation. Write equations(theta, row) for "
@@ -140,8 +140,10 @@ def read_equations(
     function: Model | Callable[..., Any], layout: Layout, data: Tree, weights: Any
 ) -> RowEquations:
     """Trace `function(theta, row)`, or a model's score for `data` of the form y or (y, x)."""
-    read = _from_model if isinstance(function, Model) else _from_function
-    equations = read(function, layout, data, weights)
+    if isinstance(function, Model):
+        equations = _from_model(function, layout, data, weights)
+    else:
+        equations = _from_function(function, layout, data, weights)
     if equations.size > MOST_EQUATIONS:
         raise AutobiasError(
             f"The estimating function returns {equations.size:,} numbers for one row; the limit is "

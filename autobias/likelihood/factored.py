@@ -16,13 +16,17 @@ from jaxtyping import Float
 
 from autobias.core.arrays import STATIC, by_precision, namespace, node
 from autobias.core.shapes import Array, Matrix, Predictors, RowMatrices, Vector
-from autobias.likelihood.design import Design
+from autobias.likelihood.design import MOST_STRETCH, Design, derived
 from autobias.numerics.blocks import Fresh, Pick, cache_rows, host_blocks, sum_blocks
 from autobias.tracing import rows as by_rows
 from autobias.tracing.program import Traced
 
 # A Jacobian with fewer entries is kept: it is small beside the process, and quicker to work with.
 _LEAST_ENTRIES = 2**23
+# With more columns of x than this for each parameter, reading them in place saves nothing.
+_MOST_COLUMNS = 4
+# The slopes must be reproduced to within this many rounding errors.
+_ROUNDINGS = 10
 
 
 @node
@@ -38,8 +42,8 @@ class Factored(Design):
     terms: tuple[tuple[int, int], ...] = field(metadata=STATIC, kw_only=True)
     products: ClassVar[None] = None  # type: ignore[misc]
     # Made whenever it is asked for, which is best done for a block of rows.
-    jacobian: ClassVar[Array] = property(  # type: ignore[misc]
-        lambda self: self._stacked([[x @ to for x, to in own] for own in self._factors])
+    jacobian: ClassVar[Array] = derived(  # type: ignore[misc]
+        lambda self: self._stacked([[x @ to for x, to in terms] for terms in self._factors])
     )
 
     @property
@@ -57,36 +61,46 @@ class Factored(Design):
 
     @staticmethod
     def _stacked(parts: list[list[Array]]) -> Array:
-        sums = [reduce(operator.add, own) for own in parts]
+        sums = [reduce(operator.add, terms) for terms in parts]
         return sums[0][None] if len(sums) == 1 else namespace(*sums).stack(sums)
 
     def predictors(self, phi: Vector) -> Predictors:
-        moves = self._stacked([[phi @ to.T @ x.T for x, to in own] for own in self._factors])
+        moves = self._stacked([[phi @ to.T @ x.T for x, to in terms] for terms in self._factors])
         return moves + (self.offset[:, None] if phi.ndim > 1 else self.offset)
 
     def pull(self, by_row: Predictors) -> Vector:
         by_row = self._pooled(by_row)
-        return sum(by_row[a] @ x @ to for a, own in enumerate(self._factors) for x, to in own)
+        parts = (by_row[a] @ x @ to for a, terms in enumerate(self._factors) for x, to in terms)
+        return reduce(operator.add, parts)
 
     def gram(self, by_row: RowMatrices) -> Matrix:
-        by_row, xp = self._pooled(by_row), namespace(by_row, self.offset)
-        factors = [(a, *factor) for a, own in enumerate(self._factors) for factor in own]
+        by_row = self._pooled(by_row)
+        xp = namespace(by_row, self.offset)
+        factors = [(a, *factor) for a, terms in enumerate(self._factors) for factor in terms]
 
         def cross(left: Array, weights: Array, right: Array) -> Matrix:
             def on_block(pick: Pick, fresh: Fresh) -> Matrix:
-                own = pick(weights, -1) if fresh is None else xp.where(fresh, pick(weights, -1), 0)
-                if xp is np and left is right and own.size == own.shape[-1] and own.min() >= 0:
+                block = (
+                    pick(weights, -1) if fresh is None else xp.where(fresh, pick(weights, -1), 0)
+                )
+                if (
+                    xp is np
+                    and left is right
+                    and block.size == block.shape[-1]
+                    and block.min() >= 0
+                ):
                     # BLAS halves the work for a matrix times its own transpose.
-                    scaled = np.sqrt(own[..., None]) * pick(left, 0)
+                    scaled = np.sqrt(block[..., None]) * pick(left, 0)
                     return scaled.swapaxes(-1, -2) @ scaled
-                return own[..., None, :] * pick(left, 0).T @ pick(right, 0)
+                return block[..., None, :] * pick(left, 0).T @ pick(right, 0)
 
             return sum_blocks(on_block, weights, len(left), cache_rows(left.shape[1]))
 
-        return sum(
+        parts = (
             first.T @ cross(left, by_row[a, b], right) @ second
             for (a, left, first), (b, right, second) in product(factors, factors)
         )
+        return reduce(operator.add, parts)
 
     def spread(self, matrix: Matrix) -> RowMatrices:
         xp = namespace(matrix, self.offset)
@@ -136,11 +150,11 @@ def _agrees(
     direction = (np.random.default_rng(0).uniform(1, 2, q) / sizes.sum(0)).astype(basis.dtype)
     squares = np.zeros(k)
     for pick, _ in host_blocks(rows, cache_rows(k * len(basis))):
-        own = [pick(leaf, 0) for leaf in x]
-        wanted = by_rows.slopes(predictors, basis @ direction[:, None], own)[..., 0]
+        block = [pick(leaf, 0) for leaf in x]
+        wanted = by_rows.slopes(predictors, basis @ direction[:, None], block)[..., 0]
         gaps = (design.rows(pick).predictors(direction) - wanted) / (sizes @ direction)[:, None]
         squares += (gaps**2).sum(-1)
-    return bool(np.sqrt(squares).max() <= 10 * np.finfo(basis.dtype).eps)
+    return bool(np.sqrt(squares).max() <= _ROUNDINGS * np.finfo(basis.dtype).eps)
 
 
 def factored(
@@ -149,7 +163,9 @@ def factored(
     """The design, if it is large, and its slopes are affine in x and lose few digits that way."""
     k, rows = offset.shape
     p, q = basis.shape
-    if k * rows * q < _LEAST_ENTRIES or sum(leaf[0].size for leaf in x) > min(4 * p, rows):
+    if k * rows * q < _LEAST_ENTRIES or sum(leaf[0].size for leaf in x) > min(
+        _MOST_COLUMNS * p, rows
+    ):
         return None
     raw = _raw_maps(predictors, x, p)
     sources = [source for source, maps in enumerate(raw) if maps.any()]
@@ -165,7 +181,7 @@ def factored(
     sizes = np.zeros((k, q))
     for (a, i), to in zip(terms, maps, strict=True):
         sizes[a] += lengths[i] @ np.abs(to)
-    if not sizes.sum(0).max() < by_precision(1e3, 10):
+    if not sizes.sum(0).max() < by_precision(*MOST_STRETCH):
         return None
     none = np.broadcast_to(basis.dtype.type(0), offset.shape)
     design = Factored(offset=none, columns=columns, maps=maps, terms=terms)  # type: ignore[call-arg]

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 
 from autobias.core.errors import AutobiasError, check_count, unknown
+from autobias.core.shapes import Tree
 from autobias.likelihood.support import Support
 from autobias.likelihood.terms import Names
 
@@ -63,13 +64,13 @@ class _Function:
     function: Callable[..., Any]
 
 
-def _held(function: Any) -> Any:
+def _as_static(function: Callable[..., Any]) -> Tree:
     is_leaf = jax.tree_util.all_leaves([function])
     return _Function(function) if is_leaf else function
 
 
-def _released(held: Any) -> Any:
-    return held.function if isinstance(held, _Function) else held
+def _callable(stored: Tree) -> Callable[..., Any]:
+    return stored.function if isinstance(stored, _Function) else stored
 
 
 class Model(eqx.Module):
@@ -93,11 +94,13 @@ class Model(eqx.Module):
             argument `u`: that many standard normal draws, which the rows of a cluster share.
     """
 
-    _loglik: Any
-    _sample: Any
+    _loglik: Tree
+    _sample: Tree
     support: Support | None = eqx.field(static=True)
-    _constraints: Any = eqx.field(static=True)
-    expectation: Any = eqx.field(static=True)
+    _constraints: tuple[jax.tree_util.PyTreeDef, tuple[Support | None, ...]] = eqx.field(
+        static=True
+    )
+    expectation: str | Exact | MonteCarlo = eqx.field(static=True)
     joint: bool = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     # The default serves models that were pickled without one.
@@ -108,7 +111,7 @@ class Model(eqx.Module):
         loglik: Callable[..., Any],
         support: Support | None = None,
         sample: Callable[..., Any] | None = None,
-        constraints: Any = None,
+        constraints: Tree = None,
         expectation: str | Exact | MonteCarlo = "auto",
         joint: bool = False,
         *,
@@ -140,8 +143,8 @@ class Model(eqx.Module):
         if random and (joint or expectation == "observed"):
             raise AutobiasError('random= goes with neither joint=True nor expectation="observed".')
         leaves, structure = jax.tree.flatten(constraints, is_leaf=lambda leaf: leaf is None)
-        self._loglik = _held(loglik)
-        self._sample = None if sample is None else _held(sample)
+        self._loglik = _as_static(loglik)
+        self._sample = None if sample is None else _as_static(sample)
         self.support = support
         self._constraints = (structure, tuple(leaves))
         self.expectation = expectation
@@ -150,14 +153,14 @@ class Model(eqx.Module):
 
     @property
     def loglik(self) -> Callable[..., Any]:
-        return _released(self._loglik)
+        return _callable(self._loglik)
 
     @property
     def sample(self) -> Callable[..., Any] | None:
-        return _released(self._sample)
+        return _callable(self._sample)
 
     @property
-    def constraints(self) -> Any:
+    def constraints(self) -> Tree:
         return jax.tree.unflatten(*self._constraints)
 
     def __repr__(self) -> str:
@@ -178,7 +181,7 @@ class EstimatingFunction(Model):
     def __init__(
         self,
         equations: Callable[..., Any],
-        constraints: Any = None,
+        constraints: Tree = None,
         *,
         names: Sequence[str] | None = None,
     ) -> None:
@@ -192,7 +195,8 @@ def as_model(model: Model | Callable[..., Any]) -> Model:
 
 def rule_settings(model: Model) -> Any:
     """The model's `Exact` or `MonteCarlo`, or "auto" or "observed"."""
-    return _EXPECTATIONS.get(model.expectation, model.expectation)
+    rule = model.expectation
+    return _EXPECTATIONS[rule] if isinstance(rule, str) else rule
 
 
 def with_support(model: Model, support: Support | None) -> Model:

@@ -9,9 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from autobias.core.arrays import float_type, is_traced
 from autobias.core.errors import AutobiasError, listing, unknown
+from autobias.core.shapes import Array, Theta, Tree
 from autobias.likelihood.terms import Term, find_term
 
 
@@ -43,7 +45,7 @@ class Layout:
     Leaves that are not numbers, such as an Equinox module's activation, are carried in `others`.
     """
 
-    structure: Any
+    structure: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...] | None, ...]
     others: tuple[Any, ...]
     leaf_names: tuple[str, ...]
@@ -54,7 +56,7 @@ class Layout:
     def size(self) -> int:
         return len(self.names)
 
-    def unflatten(self, flat: Any, finish: Callable[[Any], Any] = lambda leaf: leaf) -> Any:
+    def unflatten(self, flat: Theta, finish: Callable[[Array], Tree] = lambda leaf: leaf) -> Tree:
         """Fold the last axis of `flat` into the pytree, applying `finish` to each array."""
         leaves = []
         start = 0
@@ -123,12 +125,12 @@ class Layout:
             assigned.update(zip(positions, np.broadcast_to(numbers, len(positions)), strict=True))
         return assigned
 
-    def describe(self, mask: Any) -> str:
+    def describe(self, mask: ArrayLike) -> str:
         """The names of the parameters where `mask` holds."""
         return listing(self.names[i] for i in np.flatnonzero(mask))
 
 
-def flatten(theta: Any, role: str, names: Sequence[str] | None = None) -> tuple[Any, Layout]:
+def flatten(theta: Tree, role: str, names: Sequence[str] | None = None) -> tuple[Theta, Layout]:
     """Split a parameter pytree into a flat float vector and its layout."""
     entries, structure = jax.tree.flatten_with_path(theta, is_leaf=_is_number_list)
     numpy = jnp if is_traced(theta) else np

@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from autobias.core.errors import AutobiasError, check_count
+from autobias.core.shapes import Array, Tree
 
-Bound = float | Callable[[Any], Any]
+Bound = float | Callable[[Tree], Array | float]
 MOST_OUTCOMES = 4096
+# The outcomes that are listed on the way, before a total rules most of them out.
+_MOST_LISTED = 64 * MOST_OUTCOMES
 
 
 @dataclass(frozen=True)
@@ -49,8 +52,8 @@ class Support:
             return f"{replace(self, fractions=False)}, with fractional data"
         if self in _NAMES:
             return _NAMES[self]
-        if self.labels:
-            return f"categorical({show(self.upper + 1)})"  # type: ignore[operator]
+        if self.labels and not callable(self.upper):
+            return f"categorical({self.upper + 1:g})"
         name = "integers" if self.discrete else "interval"
         masses = f" with mass at {', '.join(map(show, self.atoms))}" if self.atoms else ""
         return f"{name}({show(self.lower)}, {show(self.upper)}){masses}"
@@ -129,22 +132,25 @@ def transformed(base: Support) -> Support:
     return replace(base, unbounded_scale=True)
 
 
+def _finite_range(part: Support) -> tuple[int, int] | None:
+    """The ends of a finite range of integers that is the same in every row, if it is one."""
+    if not isinstance(part, Support) or callable(part.lower) or callable(part.upper):
+        return None
+    return (int(part.lower), int(part.upper)) if part.discrete and part.upper != inf else None
+
+
 def vector(*parts: Support, total: int | tuple[int, int] | None = None) -> Support:
     """A vector of whole numbers with one support for each, as in `vector(*[binary] * 4)`.
 
     `total` is their sum, or its least and greatest values. There may be up to 4,096 outcomes.
     """
-    is_finite = (
-        isinstance(p, Support) and p.discrete and not p.depends_on_x and p.upper != inf
-        for p in parts
-    )
-    if len(parts) < 2 or not all(is_finite):
+    ranges = tuple(filter(None, map(_finite_range, parts)))
+    if len(parts) < 2 or len(ranges) < len(parts):
         raise AutobiasError("vector() needs two or more supports such as binary or integers(0, 3).")
-    ranges = tuple((int(part.lower), int(part.upper)) for part in parts)  # type: ignore[arg-type]
     sums = None if total is None else tuple(np.broadcast_to(total, 2).astype(int).tolist())
     ends = float(min(min(ranges))), float(max(high for _, high in ranges))
     labels = any(part.labels for part in parts)
-    found = Support(*ends, True, labels=labels, parts=ranges, total=sums)  # type: ignore[arg-type]
+    found = Support(*ends, True, labels=labels, parts=ranges, total=sums)
     if (values := outcomes_of(found)) is None or not 1 < len(values) <= MOST_OUTCOMES:
         raise AutobiasError(
             f"A vector support must have from 2 to {MOST_OUTCOMES:,} outcomes. For more, give the "
@@ -158,10 +164,10 @@ def outcomes_of(support: Support) -> np.ndarray | None:
     values = np.zeros((1, 0), int)
     least, most = support.total or (-inf, inf)
     for number, (low, high) in enumerate(support.parts, start=1):
-        if len(values) * (high - low + 1) > 64 * MOST_OUTCOMES:
+        if len(values) * (high - low + 1) > _MOST_LISTED:
             return None
-        own = np.arange(low, high + 1)
-        values = np.column_stack([values.repeat(len(own), 0), np.tile(own, len(values))])
+        entries = np.arange(low, high + 1)
+        values = np.column_stack([values.repeat(len(entries), 0), np.tile(entries, len(values))])
         rest = np.sum([(0, 0), *support.parts[number:]], 0)
         sums = values.sum(1)
         values = values[(sums + rest[0] <= most) & (sums + rest[1] >= least)]

@@ -37,7 +37,9 @@ def _folded(name: str) -> list[str]:
     """A term's name without its spaces, its backticks or the order of its factors."""
     # Outside a call, inner backticks keep names apart: `a`-`b` is not the column a-b.
     factors = "".join(name.split()).split(":")
-    return sorted(own.replace("`", "") if own.endswith(")") else own.strip("`") for own in factors)
+    return sorted(
+        text.replace("`", "") if text.endswith(")") else text.strip("`") for text in factors
+    )
 
 
 def find_term(terms: Iterable[Term], name: Any) -> Term | None:

@@ -10,6 +10,11 @@ from autobias.core.errors import AutobiasError
 
 REFERENCE = {"color": "0.25", "linestyle": "--", "linewidth": 1}
 _CAPTION = "autobias caption"
+# Of small type, in a caption.
+_LETTERS_PER_INCH = 16
+# Beyond the values, as a share of their range; or of their size, if all are the same.
+_MARGIN = 0.06
+_LONE_MARGIN = 0.1
 
 
 def axes(ax: Any, height: float | None = None) -> Any:
@@ -44,7 +49,8 @@ def literal(name: Any) -> str:
 def caption(ax: Any, notes: Iterable[str]) -> None:
     """Say under the axes what the picture cannot show, after whatever is said there already."""
     lines = [
-        literal(textwrap.fill(note, round(16 * ax.bbox.width / ax.figure.dpi))) for note in notes
+        literal(textwrap.fill(note, round(_LETTERS_PER_INCH * ax.bbox.width / ax.figure.dpi)))
+        for note in notes
     ]
     if not lines:
         return
@@ -70,10 +76,10 @@ def legend(ax: Any, **options: Any) -> None:
         ax.legend(fontsize="small", **options)
 
 
-def finite_span(*arrays: Any) -> tuple[float, float]:
+def finite_span(*arrays: np.ndarray | float) -> tuple[float, float]:
     """Axis limits with a margin around all the finite values."""
     values = np.concatenate([np.ravel(array) for array in arrays])
     values = values[np.isfinite(values)]
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
-    margin = 0.06 * (high - low) or 0.1 * abs(low) or 1.0
+    margin = _MARGIN * (high - low) or _LONE_MARGIN * abs(low) or 1.0
     return low - margin, high + margin

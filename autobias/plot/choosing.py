@@ -1,6 +1,7 @@
 """Reads which result, parameter and method a picture is to show."""
 
 from collections.abc import Sequence
+from types import UnionType
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from autobias.core.errors import AutobiasError, listing, unknown
 
 
-def require(result: Any, kinds: Any, function: str, source: str) -> None:
+def require(result: Any, kinds: type | UnionType, function: str, source: str) -> None:
     """Refuse a result that is not of these kinds."""
     if not isinstance(result, kinds):
         raise AutobiasError(

@@ -25,6 +25,15 @@ _STATISTICS = {
     "lawley": "likelihood ratio over Lawley's factor",
     "chi2": "empirical likelihood ratio statistic",
 }
+# A profile is traced between these multiples of the critical root, and no higher than a statistic
+# whose level floats can still tell from 1.
+_ROOTS = 0.02, 1.35
+_HIGHEST = 40
+# A bridge is drawn at so many points, so many standard errors either way, and at most this share
+# of the way to a bound.
+_BRIDGE_POINTS = 41
+_BRIDGE_REACH = 4
+_TOWARDS_BOUND = 0.98
 
 
 def _label(label: Any) -> str | None:
@@ -65,10 +74,10 @@ def profile(
     method = kinds[0] if method in (None, "profile", "lr") else one_of("method", method, kinds)
     row = position(parameter, fit.names)
     critical = special.chdtri(1, 1 - check_level(level))
-    roots = np.sqrt(critical) * np.linspace(0.02, 1.35, check_count("points", points, 2))
-    heights = np.union1d(np.minimum(roots**2, max(critical, 40)), critical)
+    roots = np.sqrt(critical) * np.linspace(*_ROOTS, check_count("points", points, 2))
+    heights = np.union1d(np.minimum(roots**2, max(critical, _HIGHEST)), critical)
 
-    def limits(height: float) -> Any:
+    def limits(height: float) -> np.ndarray:
         if isinstance(fit, Quantity):
             return fit.confint(special.chdtr(1, height), method)[row]
         return fit.confint(special.chdtr(1, height), method, parameters=row)[0]
@@ -170,13 +179,13 @@ def _around(fit: indirect.Fit, row: int) -> np.ndarray:
     box = fit._matching.box
     if se[row] == 0:
         raise AutobiasError(f"{fit.names[row]} is held fixed. Give the values= to draw it over.")
-    low = centre - 4 * se[row]
-    high = centre + 4 * se[row]
+    low = centre - _BRIDGE_REACH * se[row]
+    high = centre + _BRIDGE_REACH * se[row]
     if box is not None:
         free = np.count_nonzero(se[:row])
-        low = max(low, centre + 0.98 * (float(box.lower[free]) - centre))
-        high = min(high, centre + 0.98 * (float(box.upper[free]) - centre))
-    return np.linspace(low, high, 41)
+        low = max(low, centre + _TOWARDS_BOUND * (float(box.lower[free]) - centre))
+        high = min(high, centre + _TOWARDS_BOUND * (float(box.upper[free]) - centre))
+    return np.linspace(low, high, _BRIDGE_POINTS)
 
 
 def bridge(
@@ -271,7 +280,7 @@ def region(
     notes = []
     for one, curve in curves.items():
         name = percent(one)
-        lost = ~np.isfinite(curve).all(axis=1)
+        lost = np.sum(~np.isfinite(curve), axis=1) > 0
         name = name if label is None else f"{label}, {name}"
         ax.plot(*np.where(lost[:, None], np.nan, curve).T, label=literal(name))
         if lost.any():

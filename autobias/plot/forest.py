@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from autobias.core.errors import AutobiasError, check_level, listing
 from autobias.core.status import Status
@@ -18,7 +19,7 @@ _DRAWN = (Status.CONVERGED, Status.INFINITE)
 
 def _table(
     result: Any, level: float, method: str | None, options: dict[str, Any]
-) -> tuple[Any, str | None]:
+) -> tuple[pd.DataFrame, str | None]:
     """The estimates and limits, and the reason if there are none to draw."""
     if not hasattr(result, "confint"):
         raise AutobiasError(
@@ -31,7 +32,7 @@ def _table(
     return _drawn(result.to_frame(level, *[method] * is_asked, **options), status)
 
 
-def _drawn(table: Any, status: int) -> tuple[Any, str | None]:
+def _drawn(table: pd.DataFrame, status: int) -> tuple[pd.DataFrame, str | None]:
     table = table[["estimate", "lower", "upper"]]
     if status in _DRAWN:
         return table, None
@@ -40,7 +41,7 @@ def _drawn(table: Any, status: int) -> tuple[Any, str | None]:
 
 def _of_comparison(
     comparison: Comparison, level: float, method: str | None, options: dict[str, Any]
-) -> dict[str, tuple[Any, str | None]]:
+) -> dict[str, tuple[pd.DataFrame, str | None]]:
     if options or (level, method) != (comparison.level, comparison.method):
         if not comparison.fits:
             raise AutobiasError("A loaded comparison has only its own intervals. Pass it alone.")
@@ -52,7 +53,7 @@ def _of_comparison(
     }
 
 
-def _gaps(table: Any) -> list[str]:
+def _gaps(table: pd.DataFrame) -> list[str]:
     masks = {
         "infinite or undetermined estimate of": ~np.isfinite(table["estimate"]),
         "a limit is missing for": table[["lower", "upper"]].isna().any(axis=1),

@@ -7,10 +7,12 @@ from scipy import special
 
 from autobias.core.errors import AutobiasError, check_level
 from autobias.plot.canvas import REFERENCE, axes, caption, legend, literal
+from autobias.plot.choosing import require
 from autobias.scanning.result import Scan, log_tail
 
 # Past the first of these, points lie on top of each other, and only so many more are drawn.
-_ALL_DRAWN, _THINNED = 2000, 2000
+_ALL_DRAWN = 2000
+_THINNED = 2000
 
 
 def qq(scan: Scan, level: float = 0.95, *, label: str | None = None, ax: Any = None) -> Any:
@@ -22,8 +24,7 @@ def qq(scan: Scan, level: float = 0.95, *, label: str | None = None, ax: Any = N
         label: For the legend, when several scans share the axes.
         ax: The axes to draw on.
     """
-    if not isinstance(scan, Scan):
-        raise AutobiasError(f"qq takes the result of autobias.scan; got {type(scan).__name__}.")
+    require(scan, Scan, "qq", "autobias.scan")
     tail = (1 - check_level(level)) / 2
     statistic = scan._found.statistic
     df = scan._found.df
@@ -36,6 +37,7 @@ def qq(scan: Scan, level: float = 0.95, *, label: str | None = None, ax: Any = N
     ranks = np.union1d(np.arange(1, min(count, _ALL_DRAWN)), later)
     expected = -np.log10(ranks / (count + 1))
     if not ax.collections:
+        # The k-th smallest of n uniform p-values is Beta(k, n + 1 − k).
         band = (
             -np.log10(special.betaincinv(ranks, count + 1 - ranks, p)) for p in (tail, 1 - tail)
         )

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from autobias.core.errors import AutobiasError, check_count
 from autobias.inference.intervals import tail_probabilities, wald_limits
@@ -12,14 +13,18 @@ from autobias.results.bootstrap import Bootstrap
 from autobias.results.study import Study
 from autobias.results.summary import percent
 
+# A histogram shows values within so many widths of the central 95% from the middle of that.
+_CENTRAL = 0.025, 0.975
+_WIDTHS = 1.5
+
 
 def _bulk(values: np.ndarray) -> np.ndarray:
     """The finite values, less any so far out that they would squash the picture."""
     values = values[np.isfinite(values)]
     if not len(values):
         return values
-    low, high = np.quantile(values, [0.025, 0.975], method="nearest")
-    return values[np.abs(values - (low + high) / 2) <= 1.5 * (high - low)]
+    low, high = np.quantile(values, _CENTRAL, method="nearest")
+    return values[np.abs(values - (low + high) / 2) <= _WIDTHS * (high - low)]
 
 
 def _left_out(values: np.ndarray, edges: np.ndarray) -> str:
@@ -90,7 +95,7 @@ def distribution(
     return ax
 
 
-def coverages(study: Study, name: str, level: float | None) -> Any:
+def coverages(study: Study, name: str, level: float | None) -> pd.DataFrame:
     """The rows of a study's table that give the coverage of one parameter at one level."""
     table = study.to_frame()
     level = one_of("level", 0.95 if level is None and 0.95 in study.levels else level, study.levels)
@@ -146,7 +151,7 @@ def zipper(
         limits[~study.converged[method]] = np.nan
     else:
         limits = study.limits[method][interval][:, column, study.levels.index(level)]
-    kept = ~np.isnan(limits).any(axis=1)
+    kept = np.isnan(limits).sum(axis=1) == 0
     scaled = not np.isnan(se).all()
     with np.errstate(divide="ignore", invalid="ignore"):
         errors = np.abs(estimate - truth) / (se if scaled else 1)

@@ -20,10 +20,13 @@ def _labels(table: Table, columns: list[str]) -> list[str]:
     """The rows' own names, or else the values in which they differ."""
     if not pd.api.types.is_numeric_dtype(table.index):
         return list(map(str, table.index))
-    varied = [own for own in map(table.column, columns) if own.nunique() > 1]
+    varied = [column for column in map(table.column, columns) if column.nunique() > 1]
     texts = [
-        [f"{own.name} = {v:g}" if isinstance(v, float) else f"{own.name} = {v}" for v in own]
-        for own in varied
+        [
+            f"{column.name} = {v:g}" if isinstance(v, float) else f"{column.name} = {v}"
+            for v in column
+        ]
+        for column in varied
     ]
     return [", ".join(text[row] for text in texts) for row in range(len(table.index))]
 
@@ -58,10 +61,10 @@ def survival(
     ax = axes(ax)
     start = min(0, fit.y[:, :-1].min())
     for row, end in ends.items():
-        own = curves[rows == row]
-        times = np.concatenate([[start], own["time"], [end]])
+        curve = curves[rows == row]
+        times = np.concatenate([[start], curve["time"], [end]])
         middle, lower, upper = (
-            np.pad(np.append(1, own[name]), (0, 1), "edge")
+            np.pad(np.append(1, curve[name]), (0, 1), "edge")
             for name in ("survival", "lower", "upper")
         )
         [line] = ax.step(times, middle, where="post", label=literal(labels[row]))

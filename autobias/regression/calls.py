@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from autobias.core.errors import AutobiasError, warn
+from autobias.core.shapes import Tree
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.estimators.registry import as_estimator, relabelled
 from autobias.estimation.recipe import Recipe, solve
@@ -51,7 +52,7 @@ def as_family(family: Any) -> Family:
     return family
 
 
-def _overridden(start: Any, init: Any, model: Model) -> Any:
+def _overridden(start: Tree, init: Any, model: Model) -> Tree:
     flat, layout = flatten(start, "The default start", model.names)
     if isinstance(init, Mapping):
         for position, value in layout.assignments(init).items():
@@ -124,7 +125,7 @@ def _tidied(old: str, new: str) -> str | None:
     spelt, gone = (["".join(text.split()) for text in texts] for texts in (terms, gone))
     if not is_sum or dot.strip() != "." or not set(gone) <= set(spelt) - {"0", "1"}:
         return None
-    left = [term.strip() for term, own in zip(terms, spelt, strict=True) if own not in gone]
+    left = [term.strip() for term, text in zip(terms, spelt, strict=True) if text not in gone]
     return " + ".join(left) or "1"
 
 
@@ -203,12 +204,12 @@ def updated(
     # Whatever the old formula used keeps the value that it had then.
     named = set(re.findall(r"\w+", call.formula)) if refers else set()
     scopes = [dict(call.scope), {name: scope[name] for name in scope if name not in named}]
-    call = call._replace(scope=ChainMap(*(scopes if refers else scopes[::-1])))  # type: ignore[arg-type]
+    call = call._replace(scope=ChainMap(*(scopes if refers else scopes[::-1])))
     is_new = "data" in changes
     for name in {"weights", "offset"} - set(changes):
         carried(getattr(call, name), kept, is_new, name)
     if "method" not in changes:
-        method = relabelled(call.method, lambda own: carried(own, kept, is_new, "clusters"))
+        method = relabelled(call.method, lambda labels: carried(labels, kept, is_new, "clusters"))
         call = call._replace(method=method)
     if formula != call.formula or is_new or "family" in changes:
         call = call._replace(init=None)

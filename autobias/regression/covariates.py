@@ -40,16 +40,16 @@ _TINY = 1e-300
 
 
 def _materialise(
-    spec: ModelSpec, language: Language, frame: pd.DataFrame, company: pd.DataFrame | None = None
+    spec: ModelSpec, language: Language, frame: pd.DataFrame, unfitted: pd.DataFrame | None = None
 ) -> tuple[np.ndarray, ModelSpec]:
-    whole = frame if company is None else pd.concat([frame, company]).sort_index()
+    whole = frame if unfitted is None else pd.concat([frame, unfitted]).sort_index()
     text = " + ".join(map(str, spec.formula))
     with language.explaining(text), warnings.catch_warnings(), np.errstate(all="ignore"):
-        # The company has no levels, and is left out below.
-        warnings.simplefilter("error" if company is None else "ignore", DataMismatchWarning)
+        # The unfitted rows have no levels, and are left out below.
+        warnings.simplefilter("error" if unfitted is None else "ignore", DataMismatchWarning)
         found = spec.get_model_matrix(language.aliased(whole), context=language.context)
         matrix = np.asarray(found, float).reshape(len(whole), len(found.model_spec.column_names))
-    matrix = matrix if company is None else matrix[whole.index.isin(frame.index)]
+    matrix = matrix if unfitted is None else matrix[whole.index.isin(frame.index)]
     for j in np.flatnonzero(~np.isfinite(matrix).all(axis=0)):
         name = language.restore(found.model_spec.column_names[j])
         numbers(pd.Series(matrix[:, j], frame.index), f"The term {name!r}")
@@ -60,7 +60,7 @@ def _rounding(
     spec: ModelSpec,
     language: Language,
     frame: pd.DataFrame,
-    company: pd.DataFrame | None,
+    unfitted: pd.DataFrame | None,
     matrix: np.ndarray,
 ) -> np.ndarray | None:
     """How the matrix moves with the rounding errors of variables stored in single precision."""
@@ -72,7 +72,7 @@ def _rounding(
         return None
     try:
         changed = frame.assign(**dict(zip(names, moved.T, strict=True)))
-        errors = _materialise(spec, language, changed, company)[0] - matrix
+        errors = _materialise(spec, language, changed, unfitted)[0] - matrix
     except AutobiasError:
         # A term makes labels of such a variable, and moving it made new ones.
         return None
@@ -125,21 +125,21 @@ class Matrix:
         language: Language,
         frame: pd.DataFrame,
         implied: np.ndarray | None,
-        company: pd.DataFrame | None,
+        unfitted: pd.DataFrame | None,
         grouping: Grouping | None,
     ) -> tuple["Matrix", np.ndarray]:
         """Learn levels, knots and aliasing. `implied` holds columns that the model has anyway.
 
-        Terms also see the rows in `company`, so that bins do not move when those are dropped.
+        Terms also see the rows in `unfitted`, so that bins do not move when those are dropped.
         With a `grouping`, only what varies within its groups counts.
         """
         _check_width(terms, language, frame)
         spec = ModelSpec(formula=terms, na_action="ignore", output="numpy")
-        full, spec = _materialise(spec, language, frame, company)
+        full, spec = _materialise(spec, language, frame, unfitted)
         names = np.array([language.restore(name) for name in spec.column_names], object)
         before = np.zeros((len(frame), 0)) if implied is None else implied
         seen = full if grouping is None else grouping.within(full)
-        rounding = partial(_rounding, spec, language, frame, company, full)
+        rounding = partial(_rounding, spec, language, frame, unfitted, full)
         kept = independent_columns(before, seen, rounding=rounding)[before.shape[1] :]
         aliased = [name for name in names[~kept] if implied is None or name != "Intercept"]
         relation = None
@@ -161,16 +161,16 @@ class Matrix:
         return self.language.gaps(factors, frame, self.spec.transform_state)
 
     def __call__(
-        self, frame: pd.DataFrame, check: bool, company: pd.DataFrame | None = None
+        self, frame: pd.DataFrame, check: bool, unfitted: pd.DataFrame | None = None
     ) -> np.ndarray:
         """The matrix for other rows."""
-        if company is None:
+        if unfitted is None:
             for name, missing in self.gaps(frame).items():
                 raise AutobiasError(
                     f"The term {name!r} has no level for the values in {rows_of(missing)}. Keep "
                     "to the values that it covers, or widen it and fit again."
                 )
-        full, _ = _materialise(self.spec, self.language, frame, company)
+        full, _ = _materialise(self.spec, self.language, frame, unfitted)
         matrix = full if self.kept.all() else full[:, self.kept]
         if self.relation is not None and check and self.implied <= 1 and not self.is_within:
             constant = np.ones((len(frame), self.implied))
@@ -246,15 +246,15 @@ class Covariates:
         return pd.DataFrame({name: part[name] for part in gaps for name in part}, frame.index)
 
     def design(
-        self, frame: pd.DataFrame, check: bool = False, company: pd.DataFrame | None = None
+        self, frame: pd.DataFrame, check: bool = False, unfitted: pd.DataFrame | None = None
     ) -> dict[str, np.ndarray]:
         """The design for conforming columns. `check` warns of rows that aliasing leaves open."""
-        matrices = {key: matrix(frame, check, company) for key, matrix in self.matrices.items()}
+        matrices = {key: matrix(frame, check, unfitted) for key, matrix in self.matrices.items()}
         return matrices | self.others(frame)
 
     @cached_property
     def _is_row_by_row(self) -> bool:
-        """Whether a row's design stays the same in other company."""
+        """Whether a row's design stays the same among other rows."""
         if self.gaps(self.frame).any(axis=None):
             return False
         whole = self.design(self.frame)

@@ -1,7 +1,6 @@
 """Residuals, the deviance and the margins that define separation."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from autobias.likelihood.calling import flat_shape, one_row
 from autobias.likelihood.parameters import Layout
 from autobias.regression.families.base import Row
 from autobias.regression.families.partial import Relative
-from autobias.regression.links import IDENTITY, Linked
+from autobias.regression.links import IDENTITY, Link, Linked
 from autobias.regression.reading import Reading
 from autobias.tracing import rows as by_rows
 from autobias.tracing.flattening import trace
@@ -44,7 +43,7 @@ def residuals(reading: Reading, fitted: FittedModel, theta: np.ndarray, kind: st
         values = structure.values(fitted.layout.unflatten(flat), x)
         first = values["beta"]
 
-        def loglik(link: Any, eta: Array) -> Array:
+        def loglik(link: Link, eta: Array) -> Array:
             return family._loglik(values | {"beta": Linked(link, eta)}, encoded, x)
 
         if kind == "score":
@@ -57,7 +56,7 @@ def residuals(reading: Reading, fitted: FittedModel, theta: np.ndarray, kind: st
         if kind == "deviance":
             if not family._has_deviance:
                 return None
-            limits: Any = jnp.finfo(gap.dtype)
+            limits = jnp.finfo(gap.dtype)
             inside = jnp.clip(
                 observed, family._range.lower + limits.tiny, family._range.upper - limits.epsneg
             )

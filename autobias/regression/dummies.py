@@ -86,23 +86,25 @@ class WithDummies(IndexedFit):
         value, jacobian = jax.device_get(_with_jacobian(target, self._theta))
         on_common = jacobian[:, ~self._is_effect] @ coordinates.basis
         on_effects = jacobian[:, self._is_effect] * np.isfinite(self._effects.estimates)
-        own = on_effects.T * self._effects.own[:, None] ** 0.5
+        unit_errors = on_effects.T * self._effects.own[:, None] ** 0.5
         if self._robust is None:
             moved = on_common - on_effects @ self._effects.slopes.T
             axes = standard_axes(coordinates._replace(basis=moved), found.cov[0])
-            errors = np.vstack([axes, own])
+            errors = np.vstack([axes, unit_errors])
         else:
-            errors = self._robust_errors(on_common, on_effects, own)
+            errors = self._robust_errors(on_common, on_effects, unit_errors)
         # As many axes as components keep the same covariance.
         slopes = np.asarray(np.linalg.qr(errors, "r"))[None]
         return Taylor(value[None], slopes, 0 * slopes, 0 * value[None])
 
-    def _robust_errors(self, on_common: Matrix, on_effects: Matrix, own: Array) -> Array:
-        """Where the sandwich cannot see an effect's error, the model's `own` stands in."""
+    def _robust_errors(self, on_common: Matrix, on_effects: Matrix, unit_errors: Array) -> Array:
+        """Where the sandwich cannot see an effect's error, the model's `unit_errors` stand in."""
         fitted = self.common._whole
         robust = self.common._robust
         numbers = len(self.common.y) * len(on_common)
-        check_memory(4 * numbers * own.itemsize, "A sandwich for these effects", "Ask for fewer.")
+        check_memory(
+            4 * numbers * unit_errors.itemsize, "A sandwich for these effects", "Ask for fewer."
+        )
         clusters = self._clusters
         slopes = None
         if robust.kind == "HC3":
@@ -111,9 +113,9 @@ class WithDummies(IndexedFit):
         is_hidden = within_one_cluster(fitted, clusters)
         seen = sandwich_errors(fitted, slopes, clusters, on_common, on_effects)
         seen = seen * sandwich_factor(fitted, robust.kind, clusters, self.common.df_resid) ** 0.5
-        if np.any((own[is_hidden] ** 2).sum(0) > _NEGLIGIBLE * (seen**2).sum(0)):
+        if np.any((unit_errors[is_hidden] ** 2).sum(0) > _NEGLIGIBLE * (seen**2).sum(0)):
             warn(
                 "A sandwich cannot see the error in the effect of a unit that lies within one "
                 "cluster. That part of these standard errors rests on the model's own variance."
             )
-        return np.vstack([seen, own[is_hidden]])
+        return np.vstack([seen, unit_errors[is_hidden]])

@@ -1,6 +1,6 @@
 """Predictions, differences, marginal effects and ratios, averaged over rows of covariates."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -12,13 +12,14 @@ import pandas as pd
 
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError, listing, unknown
-from autobias.core.shapes import Array, Tree
+from autobias.core.shapes import Array, Scalar, Tree
 from autobias.inference.functionals import MOST_COMPONENTS
 from autobias.inference.intervals import check_choice
 from autobias.likelihood import support
 from autobias.likelihood.columns import read_column
 from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.regression.covariates import Covariates
+from autobias.regression.families.base import Row
 from autobias.regression.families.partial import Relative
 from autobias.regression.frames import Table, as_series
 from autobias.regression.reading import Reading
@@ -26,7 +27,13 @@ from autobias.regression.structure import Structure
 
 # A numerical derivative's step, as a share of the variable's size.
 _STEP = 1e-5
-
+# That size is a positive variable's value, so that a logarithm is followed, down to this share of
+# its spread.
+_LEAST_SIZE = 1e-4
+# So many steps are long enough to show whether aliasing leaves a slope open.
+_LONG_STEP = 1000
+# Two successive differences that disagree by this share have a kink between them.
+_KINK = 1e-2
 # The numbers in all the designs of one block of rows.
 _BLOCK_NUMBERS = 2**18
 
@@ -40,6 +47,7 @@ _TITLES = {
     "hazard_ratio": "Hazard ratio",
 }
 _MOST_ENTRIES = 10**8
+_MOST_CASES = 10**5
 
 
 def _columns(values: np.ndarray) -> np.ndarray:
@@ -87,7 +95,7 @@ class Population(NamedTuple):
         value = frame[name].to_numpy()
         fitted = self.covariates.frame[name]
         spread = fitted.std(ddof=0) or 1.0
-        size = np.clip(np.abs(value), spread * 1e-4, spread) if fitted.min() > 0 else spread
+        size = np.clip(np.abs(value), spread * _LEAST_SIZE, spread) if fitted.min() > 0 else spread
         # One-sided and inwards, since a spline or a logarithm may not exist past the data's end.
         step = value + np.where(value > fitted.mean(), -_STEP, _STEP) * size - value
 
@@ -97,8 +105,8 @@ class Population(NamedTuple):
         # Few columns move, and only those are kept.
         here = self.covariates.design(frame)
         near, far = (_changed_columns(here, self.covariates.design(moved(j))) for j in (1, 2))
-        # A step long enough to show whether aliasing leaves this slope open, which is warned of.
-        self.covariates.for_new_rows(moved(1000))
+        # This warns if aliasing leaves the slope open.
+        self.covariates.for_new_rows(moved(_LONG_STEP))
         slopes = {key: np.zeros(values.shape, order="F") for key, values in here.items()}
         for key, j in near | far:
             start = _columns(here[key])[j]
@@ -109,11 +117,12 @@ class Population(NamedTuple):
                     np.where(a == b, 0.0, b - a) / step for a, b in ((start, middle), (middle, end))
                 )
             scale = np.nan_to_num(np.abs(start), posinf=0).max() / spread
-            if np.any(np.abs(first - second) > 1e-2 * (np.abs(first) + scale)):
+            if np.any(np.abs(first - second) > _KINK * (np.abs(first) + scale)):
                 raise AutobiasError(
                     f"The formula is not differentiable in {name!r} at some of these values: it "
                     'has a jump or a kink there. Use a "difference" between two values.'
                 )
+            # The one-sided difference whose error is of second order.
             _columns(slopes[key])[j] = 1.5 * first - 0.5 * second
         return self.pool(slopes)
 
@@ -163,8 +172,8 @@ def read_cases(covariates: Covariates, at: Any) -> list[dict[str, Any]]:
         return [{}]
     if isinstance(at, Mapping):
         columns = {name: conforming(covariates, name, values) for name, values in at.items()}
-        if np.prod([float(len(values)) for values in columns.values()]) > 10**5:
-            raise AutobiasError("at= makes over 100,000 combinations. Give fewer values.")
+        if np.prod([float(len(values)) for values in columns.values()]) > _MOST_CASES:
+            raise AutobiasError(f"at= makes over {_MOST_CASES:,} combinations. Give fewer values.")
         return [dict(zip(columns, row, strict=True)) for row in product(*columns.values())]
     if isinstance(at, str):
         raise AutobiasError(
@@ -228,10 +237,10 @@ def over_blocks(
 ) -> Tree:
     """`function(shares, *designs)` as `[blocks, stack, ...]`, for a stack of designs' positions."""
 
-    def on_block(block: tuple[Array, Array]) -> Any:
+    def on_block(block: tuple[Array, Array]) -> Tree:
         shares, columns = block
         designs = jax.tree.map(lambda index: columns[index].swapaxes(1, -1), positions)
-        return jax.vmap(lambda own: function(shares, *own))(designs)
+        return jax.vmap(lambda stacked: function(shares, *stacked))(designs)
 
     if len(blocks[0]) == 1:
         return jax.tree.map(lambda leaf: leaf[None], on_block((blocks[0][0], blocks[1][0])))
@@ -246,11 +255,11 @@ class Change(NamedTuple):
 
 
 class Effect(NamedTuple):
-    tau: Callable[[Any], Array]
+    tau: Callable[[Tree], Array]
     names: list[str]
     scale: str | None
-    fact: str
-    bounds: tuple[Any, Any]
+    description: str
+    bounds: tuple[Scalar, Scalar]
     null: float | None
 
 
@@ -313,14 +322,14 @@ def _designs(
         yield rows.design(frame.assign(**{change.name: frame[change.name] + 1}))
 
 
-def _measure(structure: Structure, kind: str, theta: Any, shares: Any, *designs: Any) -> Any:
+def _measure(structure: Structure, kind: str, theta: Tree, shares: Array, *designs: Row) -> Tree:
     """Some rows' part in one effect, for each category. For a ratio, in its log averages."""
 
-    def means(x: Any, part: str = "value") -> Array:
+    def means(x: Row, part: str = "value") -> Array:
         values = jax.vmap(lambda row: getattr(structure.mean(theta, row), part))(x)
         return values.reshape(len(shares), -1)
 
-    def log_average(x: Any, part: str) -> Array:
+    def log_average(x: Row, part: str) -> Array:
         return jax.nn.logsumexp(means(x, part) + jnp.log(shares)[:, None], axis=0)
 
     if isinstance(structure.family, Relative):
@@ -335,7 +344,7 @@ def _measure(structure: Structure, kind: str, theta: Any, shares: Any, *designs:
     return [{part: log_average(x, part) for part in parts} for x in designs]
 
 
-def _combined(kind: str, parts: Any) -> Array:
+def _combined(kind: str, parts: Tree) -> Array:
     """Effects from their parts in each block of rows. Ratios are between the averages."""
     if not kind.endswith("ratio"):
         return parts.sum(axis=0)
@@ -343,11 +352,11 @@ def _combined(kind: str, parts: Any) -> Array:
         # With no baseline there are no means to average, so the rows' log ratios are.
         return jnp.exp(parts.sum(axis=0))
     logs = jax.tree.map(lambda a: jax.nn.logsumexp(a, axis=0) if len(a) > 1 else a[0], parts)
-    before, after = (own["log"] - own.get("log_complement", 0.0) for own in logs)
+    before, after = (log["log"] - log.get("log_complement", 0.0) for log in logs)
     return jnp.exp(after - before)
 
 
-def _with_effects(theta: Any, units: np.ndarray, weights: np.ndarray, pooled: bool) -> Any:
+def _with_effects(theta: Tree, units: np.ndarray, weights: np.ndarray, pooled: bool) -> Tree:
     """The average case is in a unit of its own, whose effect is the average one."""
     if EFFECT not in theta:
         raise AutobiasError(
@@ -358,7 +367,7 @@ def _with_effects(theta: Any, units: np.ndarray, weights: np.ndarray, pooled: bo
     return theta | {EFFECT: shares[None] @ theta[EFFECT]} if pooled else theta
 
 
-def _bounds(kind: str, lower: Any, upper: Any) -> tuple[float, float]:
+def _bounds(kind: str, lower: Scalar, upper: Scalar) -> tuple[Scalar, Scalar]:
     """The range of an effect, given that of the mean."""
     lower = np.min(lower)
     upper = np.max(upper)
@@ -402,7 +411,8 @@ def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> E
     if kind == "prediction" and of is not None:
         raise AutobiasError("A prediction changes no variable. Give its values in at=, not of=.")
     cases = read_cases(covariates, at)
-    changes: Any = [None] if kind == "prediction" else _read_changes(covariates, kind, of)
+    changes: Sequence[Change | None]
+    changes = [None] if kind == "prediction" else _read_changes(covariates, kind, of)
     if of is None:
         changes = [c for c in changes if c is None or c.values is None or c.name not in cases[0]]
     # Each trial counts, so that an effect does not depend on how the trials were grouped in rows.
@@ -415,22 +425,28 @@ def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> E
     _check_size(components, len(shares))
     pairs = [(change, case) for change in changes for case in cases]
     # A factor has no slope, so its marginal effect is a difference.
-    kinds = ["difference" if kind == "marginal" and c.values else kind for c, _ in pairs]
+    kinds = ["difference" if kind == "marginal" and c and c.values else kind for c, _ in pairs]
     pool = Pool(shares)
     groups = dict[str, list[Any]]()
-    for own, pair in zip(kinds, pairs, strict=True):
-        groups.setdefault(own, []).append(tuple(map(pool.add, _designs(rows, own, *pair))))
+    for measure, pair in zip(kinds, pairs, strict=True):
+        groups.setdefault(measure, []).append(tuple(map(pool.add, _designs(rows, measure, *pair))))
         _check_size(components, len(shares), pool.size)
     blocks = pool.blocks()
-    stacks = {own: jax.tree.map(lambda *a: np.stack(a), *found) for own, found in groups.items()}
-    order = np.argsort(np.argsort([list(groups).index(own) for own in kinds], kind="stable"))
+    stacks = {
+        measure: jax.tree.map(lambda *a: np.stack(a), *found) for measure, found in groups.items()
+    }
+    order = np.argsort(
+        np.argsort([list(groups).index(measure) for measure in kinds], kind="stable")
+    )
 
-    def tau(theta: Any) -> Array:
+    def tau(theta: Tree) -> Array:
         if units is not None:
             theta = _with_effects(theta, units, weights, rows.pooled)
         found = [
-            _combined(own, over_blocks(partial(_measure, structure, own, theta), blocks, stack))
-            for own, stack in stacks.items()
+            _combined(
+                measure, over_blocks(partial(_measure, structure, measure, theta), blocks, stack)
+            )
+            for measure, stack in stacks.items()
         ]
         return jnp.concatenate(found)[order].ravel()
 
@@ -443,7 +459,7 @@ def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> E
         scale = {support.unit_interval: "logit", support.positive: "log"}.get(bounds)
     where = "at the average case" if rows.pooled else "averaged over the observed values"
     where = "at the given values" if len(rows.frame) == 1 else where
-    fact = f"{_TITLES[kind]} {where}, in {' '.join(reading.formula.split())}."
+    description = f"{_TITLES[kind]} {where}, in {' '.join(reading.formula.split())}."
     null = None if kind == "prediction" else float(kind.endswith("ratio"))
     limits = _bounds(kind, *structure.family._limits(reading.x))
-    return Effect(tau, names, scale, fact, limits, null)
+    return Effect(tau, names, scale, description, limits, null)

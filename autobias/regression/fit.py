@@ -13,6 +13,7 @@ import pandas as pd
 from autobias.core.arrays import take
 from autobias.core.errors import AutobiasError, Remark, UnknownNameError, listing, warn
 from autobias.core.scopes import callers_variables
+from autobias.core.shapes import Scalar, Tree
 from autobias.core.status import Status
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.influence import RowInfluence
@@ -22,14 +23,14 @@ from autobias.inference.functionals import read_functional, standard_axes
 from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
 from autobias.io.records import Missing, Record
 from autobias.likelihood.clustering import DRAWS
-from autobias.likelihood.columns import read_column
+from autobias.likelihood.columns import as_numbers
 from autobias.likelihood.describing import restored_support, support_record
 from autobias.likelihood.frequencies import noting_weights
 from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model, with_support
 from autobias.models.fixed_effects.effects import UnitEffects, unit_effects
-from autobias.regression import diagnostics, prediction, record
+from autobias.regression import diagnostics, prediction
 from autobias.regression import record as records
 from autobias.regression.calls import Call, carried, solved, updated
 from autobias.regression.dummies import WithDummies
@@ -81,7 +82,7 @@ class RegressionFit(Fit):
     _read: Reading | Missing
     _call: Call
     _of_mean: np.ndarray
-    _df_resid: float
+    _df_resid: Scalar
     _stored: Record
 
     _RESTS_ON_THE_COVARIANCE = ("_hazards", "_with_dummies")
@@ -112,7 +113,7 @@ class RegressionFit(Fit):
         self._df_resid = self.n - int(np.sum(counted & fitted.free))
         if reading.structure.absorbs:
             self._df_resid -= self._absorbed
-            self.notes += tuple(self._on_units())
+            self.notes += tuple(self._infinite_unit_notes())
         elif getattr(fitted.model.loglik, "by_group", False):
             self._df_resid += fitted.likelihood.weights.sum() - self.n
         self._caveats = (_FRACTIONAL,) * (self._is_quasi and not self._is_sandwich)
@@ -142,7 +143,7 @@ class RegressionFit(Fit):
                 f"For a regression, x is a design like fit.x: a dict of {listing(self.x)}. For "
                 "other rows, fit those with fit.update(data=...), and give truth=fit.params."
             )
-        if x is None and EFFECT in self.x and self._on_units():
+        if x is None and EFFECT in self.x and self._infinite_unit_notes():
             warn(
                 "Some units of this fit have infinite effects, so their responses are all alike "
                 'in every data set that is drawn from it. A fit by method="mean" has none.'
@@ -150,21 +151,18 @@ class RegressionFit(Fit):
         if x is not None or weights is None:
             return
         reading = self._reading
-        own = self._reading.outcome.weights
+        fitted = self._reading.outcome.weights
         has_both = "trials" in self.x and self._call.weights is not None
-        if has_both and (own is None or all(own == (self.x["trials"] > 0))):
+        if has_both and (fitted is None or all(fitted == (self.x["trials"] > 0))):
             raise AutobiasError(
                 "This fit's weights are its trials, which a simulation takes from it. Leave "
                 'weights out; for other trials, give x=fit.x | {"trials": ...}.'
             )
         if isinstance(weights, str) or np.shape(weights) == reading.kept.shape:
             table = reading.table
-            is_name = isinstance(weights, str)
-            given = table.column(weights) if is_name else table.aligned(weights, "weights")
-            given = read_column(given, "weights").labels()
-            if given.shape == reading.kept.shape and (
-                lost := np.sum(pd.to_numeric(given[~reading.kept], errors="coerce") > 0)
-            ):
+            given = table.column(weights) if isinstance(weights, str) else weights
+            counts = as_numbers(table.aligned(given, "weights"), "weights")
+            if lost := np.sum(counts[~reading.kept] > 0):
                 warn(f"Only the fit's rows are drawn. Others with a positive weight: {lost:,}.")
 
     @cached_property
@@ -177,34 +175,34 @@ class RegressionFit(Fit):
     def _record(self) -> Record:
         if isinstance(self._read, Missing):
             return super()._record() | {"regression": self._stored}
-        own = records.regression_record(
+        part = records.regression_record(
             self._read, self._call, self._robust and self._robust.clusters
         )
-        own |= {"of_mean": self._of_mean, "own_scale": self._own_scale, "df_resid": self._df_resid}
-        return super()._record() | {"regression": own}
+        part |= {"of_mean": self._of_mean, "own_scale": self._own_scale, "df_resid": self._df_resid}
+        return super()._record() | {"regression": part}
 
     def _restore_model(self, record: Record, given: Given) -> tuple[Model | Missing, Origin, bool]:
-        own = record["regression"]
+        part = record["regression"]
         problem = record["problem"]
-        family = records.restored_family(own["family"], given.model)
-        self._call = call = records.restored_call(own, problem, family, given.method, given.scope)
-        self._of_mean = own["of_mean"]
-        self._own_scale = own["own_scale"]
-        self._df_resid = own["df_resid"]
+        family = records.restored_family(part["family"], given.model)
+        self._call = call = records.restored_call(part, problem, family, given.method, given.scope)
+        self._of_mean = part["of_mean"]
+        self._own_scale = part["own_scale"]
+        self._df_resid = part["df_resid"]
         origin = call.data.origin(problem["kept"])
         public: dict[str, Any] = {name: problem[name] for name in ("x", "y", "weights")}
-        public |= {name: own[name] for name in ("dropped", "aliased")}
-        public |= {"formula": " ".join(call.formula.split()), "categories": list(own["labels"])}
+        public |= {name: part[name] for name in ("dropped", "aliased")}
+        public |= {"formula": " ".join(call.formula.split()), "categories": list(part["labels"])}
         vars(self).update(public, family=None if isinstance(family, Missing) else family)
         if isinstance(family, Missing):
             self._read = family
-            self._stored = own
+            self._stored = part
             return family, origin, False
-        self._read = records.restored_reading(own, problem, call, self._layout.terms)
+        self._read = records.restored_reading(part, problem, call, self._layout.terms)
         self.x = self._read.x
         model = self._read.model
         inferred = restored_support(record["model"]["inferred_support"])
-        is_ours = given.model is None and not records.has_functions(own["family"])
+        is_ours = given.model is None and not records.has_functions(part["family"])
         return with_support(model, model.support or inferred), origin, is_ours
 
     @property
@@ -232,19 +230,19 @@ class RegressionFit(Fit):
         """The fit whose parameters determine the mean."""
         if EFFECT not in self.x:
             return self
-        if others == "average" and self._on_units():
+        if others == "average" and self._infinite_unit_notes():
             raise AutobiasError(
                 "Some units have infinite effects, so there is no average case. Use "
                 'others="observed", or fit with method="mean".'
             )
         return self._with_dummies
 
-    def _on_absorbing(self) -> list[str]:
+    def _absorption_lines(self) -> list[str]:
         if EFFECT not in self.x:
             return []
         return [f"Absorbed: {self._absorbed:,} effects of {self._grouping.columns[0]}."]
 
-    def _on_units(self) -> list[str]:
+    def _infinite_unit_notes(self) -> list[str]:
         """The note on those whose effects have no finite estimate."""
         infinite = self._whole.likelihood.infinite  # type: ignore[attr-defined]
         if not (count := int(np.sum(infinite & self._counted_units))):
@@ -268,7 +266,7 @@ class RegressionFit(Fit):
         return np.bincount(self.x[GROUP].astype(int), self.weights) > 0
 
     @property
-    def bic(self) -> float:
+    def bic(self) -> Scalar:
         """Schwarz's criterion. For survival times the sample size is the number of events."""
         if not isinstance(self.family, Cox):
             return super().bic
@@ -296,7 +294,7 @@ class RegressionFit(Fit):
                 "rest on the model's own variance. Those of the coefficients are robust."
             )
 
-    def unit_effects(self, level: float = 0.95) -> Any:
+    def unit_effects(self, level: float = 0.95) -> pd.DataFrame:
         """The absorbed effects, as a DataFrame of `estimate`, `se` and Wald limits for each unit.
 
         Each is the unit's intercept in the first predictor. An infinite estimate has no error.
@@ -309,23 +307,24 @@ class RegressionFit(Fit):
         return pd.DataFrame(table, self._grouping.labels)[self._counted_units]
 
     @property
-    def _labels(self) -> Any:
+    def _labels(self) -> pd.Index:
         return self._grouping.labels
 
     def _on_own_scale(self) -> tuple[np.ndarray, list[str]]:
-        random: Any = self._reading.structure.random
+        random = self._reading.structure.random
+        assert random is not None
         coordinates, found = self._point
         entries = coordinates.to_theta(found.phi)[-len(random.pairs) :]
         return random.root(entries), random.effects
 
     @property
-    def _fitted_x(self) -> Any:
+    def _fitted_x(self) -> Tree:
         """The design with any predicted random effects."""
         return self._with_units(self.x, None, None, None)[0] if DRAWS in self.x else self.x
 
     def _with_units(
-        self, x: Any, data: Any, rows: Any, random: str | None
-    ) -> tuple[Any, prediction.Units | None]:
+        self, x: Tree, data: Any, rows: pd.Index | slice | None, random: str | None
+    ) -> tuple[Tree, prediction.Units | None]:
         """A design with its rows' effects, and how those vary. `data` holds any new rows."""
         if DRAWS in self.x:
             return self._with_draws(x, data, rows, random or "conditional")
@@ -337,13 +336,13 @@ class RegressionFit(Fit):
         grouping = self._grouping
         codes = grouping.codes if data is None else grouping.find(Table(data), rows)
         slopes = -(self._whole.coordinates.inverse.T @ effects.slopes).T[codes, None]
-        own = np.where(np.isfinite(effects.estimates), effects.own, np.nan)[codes, None, None]
+        variances = np.where(np.isfinite(effects.estimates), effects.own, np.nan)[codes, None, None]
         self._warn_if_robust()
-        return x | {EFFECT: effects.estimates[codes]}, {EFFECT: (slopes, own**0.5)}
+        return x | {EFFECT: effects.estimates[codes]}, {EFFECT: (slopes, variances**0.5)}
 
     def _with_draws(
-        self, x: Any, data: Any, rows: Any, kind: str
-    ) -> tuple[Any, prediction.Units | None]:
+        self, x: Tree, data: Any, rows: pd.Index | slice | None, kind: str
+    ) -> tuple[Tree, prediction.Units | None]:
         kind = check_choice("choice of random=", kind, ("conditional", "marginal", "zero"))
         x = {key: values for key, values in x.items() if key != DRAWS}
         if kind != "conditional":
@@ -354,8 +353,8 @@ class RegressionFit(Fit):
         except AutobiasError as error:
             raise AutobiasError(f'{error} For other clusters, use random="marginal".') from None
         u, cov, slopes = self._predicted
-        own = slopes @ self._whole.coordinates.inverse, np.linalg.cholesky(cov)
-        return x | {DRAWS: u[codes]}, {DRAWS: take(own, codes)}
+        errors = slopes @ self._whole.coordinates.inverse, np.linalg.cholesky(cov)
+        return x | {DRAWS: u[codes]}, {DRAWS: take(errors, codes)}
 
     @cached_property
     def _hazards(self) -> Hazards:
@@ -364,7 +363,7 @@ class RegressionFit(Fit):
         axes = self._axes
         return Hazards(self._whole, np.asarray(self.coef, float), axes)
 
-    def baseline_hazard(self, times: Any = None) -> Any:
+    def baseline_hazard(self, times: Any = None) -> pd.DataFrame:
         """A Cox fit's `cumulative_hazard` and its `se`, where every column and the offset are 0.
 
         The DataFrame has a row for each event time of each stratum, with the numbers `at_risk` and
@@ -380,7 +379,7 @@ class RegressionFit(Fit):
 
     def survival(
         self, data: Any, times: Any = None, *, level: float = 0.95, offset: Any = None
-    ) -> Any:
+    ) -> pd.DataFrame:
         """A Cox fit's survival curves, as a DataFrame that is indexed like the rows of `data`.
 
         Each row has a line for each event time of its stratum, with the `time`, `survival`, its
@@ -450,7 +449,7 @@ class RegressionFit(Fit):
         call = updated(self._call, kept, changes, callers_variables())
         no_code(call.family, "model")
         no_code(call.method, "method")
-        record.check_variables(call._replace(scope={n: call.scope[n] for n in self._call.scope}))
+        records.check_variables(call._replace(scope={n: call.scope[n] for n in self._call.scope}))
         clusters = clusters if is_given else carried(clusters, kept, "data" in changes, "clusters")
         try:
             fit = self._made(call, robust is not None)
@@ -465,7 +464,7 @@ class RegressionFit(Fit):
         return Fit.tree_unflatten(static, arrays)
 
     @property
-    def df_resid(self) -> float:
+    def df_resid(self) -> Scalar:
         return self._df_resid
 
     @property
@@ -474,13 +473,13 @@ class RegressionFit(Fit):
         located = self._located(None, Status.INFINITE)
         return located.coordinates.to_theta(located.found.phi[0])
 
-    def _by_row(self, values: np.ndarray, name: str) -> Any:
+    def _by_row(self, values: np.ndarray, name: str) -> pd.Series | pd.DataFrame:
         if values.ndim == 1:
             return pd.Series(values, self._reading.index, name=name)
         return pd.DataFrame(values, self._reading.index, self.categories)
 
     @cached_property
-    def fitted(self) -> Any:
+    def fitted(self) -> pd.Series | pd.DataFrame:
         """The fitted means as a Series, or the categories' probabilities as a DataFrame.
 
         Under a partial or conditional likelihood, they are the expected numbers of events or cases.
@@ -496,7 +495,7 @@ class RegressionFit(Fit):
         )
         return self._by_row(values, "fitted")
 
-    def residuals(self, kind: str = "response") -> Any:
+    def residuals(self, kind: str = "response") -> pd.Series | pd.DataFrame:
         """Each row's residual, indexed like the data; NaN where its weight is zero.
 
         Args:
@@ -513,7 +512,7 @@ class RegressionFit(Fit):
         )
 
     @cached_property
-    def leverages(self) -> Any:
+    def leverages(self) -> pd.Series:
         """Each row's share of the information on the mean's coefficients: a GLM's hat values.
 
         Absorbed and random effects count among those coefficients.
@@ -521,7 +520,7 @@ class RegressionFit(Fit):
         return self._by_row(self._influence().leverages, "leverage")
 
     @cached_property
-    def cooks_distance(self) -> Any:
+    def cooks_distance(self) -> pd.Series:
         """How far the mean's coefficients move without one of a row's observations, by one step.
 
         It is NaN where the row has no weight, or alone determines a coefficient.
@@ -549,7 +548,7 @@ class RegressionFit(Fit):
         level: float = 0.95,
         offset: Any = None,
         random: str | None = None,
-    ) -> Any:
+    ) -> pd.DataFrame:
         """Predictions as a pandas DataFrame of `estimate`, `se`, `lower` and `upper`.
 
         The limits are Wald confidence limits for the mean, made on the scale of the link. With
@@ -620,11 +619,13 @@ class RegressionFit(Fit):
             replicates: As for `autobias.quantity`.
             key: As for `autobias.quantity`.
         """
-        tau, names, scale, fact, bounds, null = read_effect(self._reading, kind, of, at, others)
+        tau, names, scale, description, bounds, null = read_effect(
+            self._reading, kind, of, at, others
+        )
         fit = self._for_effects(others)
         functional = read_functional(tau, fit._layout, kind, names)
-        known: Any = {"null": null, "facts": (fact,), "bounds": bounds}
-        return Quantity(fit, tau, functional, method, scale, replicates, key, **known)
+        settings = functional, method, scale, replicates, key
+        return Quantity(fit, tau, *settings, null=null, facts=(description,), bounds=bounds)
 
     @property
     def _margin_entries(self) -> int:
@@ -669,12 +670,12 @@ class RegressionFit(Fit):
         return self._separation
 
     def _describe(self) -> list[str]:
-        facts = [
+        summary_lines = [
             f"Formula: {textwrap.shorten(self.formula, 500)}",
-            " ".join([f"Family: {self.family}.", *self._reading.outcome.facts]),
-            *self._on_absorbing(),
+            " ".join([f"Family: {self.family}.", *self._reading.outcome.summary_lines]),
+            *self._absorption_lines(),
             *super()._describe(),
         ]
         if self.method != "ml" and self._quick_separation:
-            facts.append(str(self._quick_separation))
-        return facts
+            summary_lines.append(str(self._quick_separation))
+        return summary_lines

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
+from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
@@ -35,7 +36,7 @@ _TOKEN = re.compile(
 )
 _ALIAS = re.compile(r"_column(\d+)_")
 # Stands for a caller's value that has the name of a function, since a formula may use both.
-_OWN = re.compile(r"\b_own_(\w+)")
+_BORROWED = re.compile(r"\b_borrowed_(\w+)")
 _FACTOR = re.compile(r"\b(?:C|factor)\(\s*_column(\d+)_\s*[,)]")
 _SUM = re.compile(r"(?:^|[(,])\s*(_column\d+_\s*\+\s*_column\d+_)\s*(?=[+),]|$)")
 _STANDING = re.compile(r"([IC]\()?_column\d+_\)?")
@@ -101,7 +102,7 @@ class Language:
     @property
     def borrowed(self) -> dict[str, Any]:
         """The caller's variables that the expressions use, by the caller's names."""
-        return {name.removeprefix("_own_"): value for name, value in self._borrowed.items()}
+        return {name.removeprefix("_borrowed_"): value for name, value in self._borrowed.items()}
 
     def alias(self, column: str) -> str:
         if column not in self.columns:
@@ -110,7 +111,7 @@ class Language:
 
     def restore(self, text: str) -> str:
         """Text with the columns' own names."""
-        return _ALIAS.sub(lambda found: self.columns[int(found[1])], _OWN.sub(r"\1", text))
+        return _ALIAS.sub(lambda found: self.columns[int(found[1])], _BORROWED.sub(r"\1", text))
 
     def used(self, texts: Iterable[str], as_factors: bool = False) -> list[str]:
         """The columns that some expressions mention, or that they pass straight to `C`."""
@@ -144,7 +145,7 @@ class Language:
             if unusable or value is _PROVIDED[root]:
                 return name
             self.replaced.add(root)
-            root, name = (root, name) if is_called else (f"_own_{root}", f"_own_{name}")
+            root, name = (root, name) if is_called else (f"_borrowed_{root}", f"_borrowed_{name}")
         if value is not None and not is_data:
             # Predictions evaluate the formula again, so knots and the like must stay as they are.
             is_container = isinstance(value, np.ndarray | list | dict | set)
@@ -255,7 +256,9 @@ def read_response(text: str, language: Language) -> list[str]:
     return expressions
 
 
-def read_terms(text: str, language: Language, others: Sequence[str]) -> tuple[Any, list[str]]:
+def read_terms(
+    text: str, language: Language, others: Sequence[str]
+) -> tuple[SimpleFormula, list[str]]:
     """A predictor's terms, and the expressions inside its `offset(...)` terms."""
     translated = language.translate(text, others)
     with language.explaining(translated):
@@ -276,6 +279,6 @@ def read_terms(text: str, language: Language, others: Sequence[str]) -> tuple[An
     return SimpleFormula(terms), offsets
 
 
-def expressions_of(terms: Any) -> list[str]:
+def expressions_of(terms: Iterable[Term]) -> list[str]:
     """The expressions that some terms are made of."""
     return [factor.expr for term in terms for factor in term.factors]

@@ -10,12 +10,17 @@ import pandas as pd
 from autobias.core.errors import AutobiasError, listing
 from autobias.likelihood.columns import LONG_INTEGER
 from autobias.likelihood.labels import check_groups
+from autobias.regression.families.base import Family
 from autobias.regression.frames import Table, rows_of
 from autobias.regression.random_terms import RandomTerm
 
+# What is left of a column that is constant in each group is only rounding: at most this share of
+# its sum of squares.
+_ROUNDING = 1e-26
+
 
 def grouping_columns(
-    family: Any, absorb: Any, random: Sequence[RandomTerm]
+    family: Family, absorb: Any, random: Sequence[RandomTerm]
 ) -> tuple[str, ...] | None:
     """The columns that group the rows; None for a model that has no groups, not even one."""
     strata = getattr(family, "_strata", None)
@@ -58,7 +63,7 @@ def _labels(column: pd.Series) -> pd.Series:
     return column.astype(int) if is_whole else column
 
 
-def _index(table: Table, columns: Sequence[str], rows: Any) -> pd.Index:
+def _index(table: Table, columns: Sequence[str], rows: pd.Index | np.ndarray) -> pd.Index:
     parts = [_labels(table.column(name)[rows]) for name in columns]
     return pd.Index(parts[0]) if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
 
@@ -72,7 +77,9 @@ class Grouping:
     labels: pd.Index
 
     @classmethod
-    def of(cls, table: Table, columns: tuple[str, ...], rows: Any, count: int) -> "Grouping":
+    def of(
+        cls, table: Table, columns: tuple[str, ...], rows: pd.Index | np.ndarray, count: int
+    ) -> "Grouping":
         """The groups of these `count` rows of the table. With no columns they form one."""
         if not columns:
             return cls((), np.zeros(count, int), pd.Index([None]))
@@ -117,7 +124,6 @@ class Grouping:
         for column in found.T:
             size = column @ column
             column -= (np.bincount(self.codes, column) / counts)[self.codes]
-            # What is left of a column that is constant in each group is only rounding.
-            if not column @ column > 1e-26 * size:
+            if not column @ column > _ROUNDING * size:
                 column[:] = 0
         return found

@@ -44,9 +44,9 @@ class Hazards:
         strata = strata.astype(int)
         self.times = np.zeros(runs.times)
         self.strata = np.zeros(runs.times, int)
-        own = runs.own[0, 0, is_event]
-        self.times[own] = y[is_event, -4]
-        self.strata[own] = strata[is_event]
+        event_times = runs.own[0, 0, is_event]
+        self.times[event_times] = y[is_event, -4]
+        self.strata[event_times] = strata[is_event]
         self.ends = np.full(strata.max() + 1, -np.inf)
         np.maximum.at(self.ends, strata, np.where(likelihood.weights > 0, y[:, -4], -np.inf))
         self.at_risk = runs.at_risk(runs.weights)[0, 0]
@@ -66,16 +66,24 @@ class Hazards:
     def curve(
         self, row: np.ndarray, eta: float, stratum: int, times: np.ndarray | None, level: float
     ) -> dict[str, np.ndarray]:
-        """One row's curve, at its stratum's event times or else at `times`."""
-        own = slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
-        hazards = np.exp(self.logs[own] + eta)
-        slopes = self.axes @ (hazards * (row[:, None] - self.means[:, own])).cumsum(-1)
+        """One row's curve, at its stratum's event times or else at `times`.
+
+        The cumulative hazard's variance is that of its increments, given the coefficients, plus the
+        delta method's for those (Tsiatis, 1981). Limits are made on its logarithm.
+        """
+        span = slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
+        hazards = np.exp(self.logs[span] + eta)
+        slopes = self.axes @ (hazards * (row[:, None] - self.means[:, span])).cumsum(-1)
         total = hazards.cumsum()
-        se = np.sqrt((hazards**2 * self.squares[own]).cumsum() + (slopes**2).sum(0))
-        found = {"time": self.times[own], "at_risk": self.at_risk[own], "events": self.events[own]}
+        se = np.sqrt((hazards**2 * self.squares[span]).cumsum() + (slopes**2).sum(0))
+        found = {
+            "time": self.times[span],
+            "at_risk": self.at_risk[span],
+            "events": self.events[span],
+        }
         if times is not None:
             found = {"time": times}
-            place = np.searchsorted(self.times[own], times, "right")
+            place = np.searchsorted(self.times[span], times, "right")
             unknown = np.where(times > self.ends[stratum], np.nan, 0)
             total, se = (np.append(0, part)[place] + unknown for part in (total, se))
         reach = np.exp(normal_quantile((1 + level) / 2) * se / np.where(total > 0, total, 1))
@@ -102,8 +110,10 @@ class Hazards:
             )
         rows = zip(x["beta"], _predictors(x, self.coef), strata, strict=True)
         found = [self.curve(*row, at, level) for row in rows]
-        table = pd.DataFrame({key: np.concatenate([own[key] for own in found]) for key in found[0]})
-        return table, np.repeat(np.arange(len(strata)), [len(own["time"]) for own in found])
+        table = pd.DataFrame(
+            {key: np.concatenate([curve[key] for curve in found]) for key in found[0]}
+        )
+        return table, np.repeat(np.arange(len(strata)), [len(curve["time"]) for curve in found])
 
 
 def _read_times(times: object) -> np.ndarray:

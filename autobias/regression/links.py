@@ -18,8 +18,15 @@ from autobias.regression.stable import log1mexp
 from autobias.tracing.flattening import trace
 from autobias.tracing.rows import values
 
-Function = Callable[[Any], Any]
+Function = Callable[[Array], Array]
 LinkLike = str | Function
+
+# exp(−exp(η)) has long underflowed at this η. Capping it there keeps squared scores finite.
+_GUMBEL_CAP = 200.0
+# Below this η, log(1 − exp(−exp(η))) is η to within rounding.
+_GUMBEL_LINEAR = -30
+# A user's inverse link is tabulated at these predictors, which reach ±80,000 and are dense near 0.
+_GRID = np.sinh(np.linspace(-12, 12, 2001))
 
 
 @dataclass(frozen=True)
@@ -52,7 +59,7 @@ class Linked(NamedTuple):
     """A parameter, held as its linear predictor."""
 
     link: Link
-    eta: Any
+    eta: Array
 
     @property
     def value(self) -> Array:
@@ -69,7 +76,7 @@ class Linked(NamedTuple):
         return jnp.log1p(-self.value) if stable is None else stable(self.eta)
 
 
-def _same(eta: Any) -> Any:
+def _same(eta: Array) -> Array:
     return eta
 
 
@@ -82,12 +89,11 @@ def _cauchy(eta: Array) -> Array:
 
 
 def _log_gumbel_tail(eta: Array) -> Array:
-    # Capped where the tail is long past underflow, so that squared scores stay finite.
-    return -jnp.exp(jnp.minimum(eta, 200.0))
+    return -jnp.exp(jnp.minimum(eta, _GUMBEL_CAP))
 
 
 def _log_gumbel(eta: Array) -> Array:
-    far = eta < -30
+    far = eta < _GUMBEL_LINEAR
     return jnp.where(far, eta, log1mexp(_log_gumbel_tail(jnp.where(far, 0.0, eta))))
 
 
@@ -132,15 +138,14 @@ _LINKS = {
 
 
 def _from_function(inverse: Function) -> Link:
-    grid = np.sinh(np.linspace(-12, 12, 2001))
     context = "It is called with one linear predictor, and returns one number."
     with explaining_failure("The inverse link", context):
-        values = np.asarray(jax.jit(jax.vmap(inverse))(grid)).reshape(grid.shape)
+        values = np.asarray(jax.jit(jax.vmap(inverse))(_GRID)).reshape(_GRID.shape)
     order = np.argsort(values)[: np.sum(~np.isnan(values))]
     if len(np.unique(values[order])) < 3:
         raise AutobiasError("The inverse link must be a smooth function that is not constant.")
     return Link(
-        "custom", jnp.vectorize(inverse), lambda mean: np.interp(mean, values[order], grid[order])
+        "custom", jnp.vectorize(inverse), lambda mean: np.interp(mean, values[order], _GRID[order])
     )
 
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from autobias.core.distributions import normal_quantile
 from autobias.core.errors import AutobiasError, check_level, listing, unknown, warn
+from autobias.core.shapes import Tree
 from autobias.inference.targets import propagate
 from autobias.likelihood.parameters import Layout
 from autobias.regression.covariates import GIVEN_OFFSET, Covariates
@@ -27,7 +28,7 @@ _ONE_SIDED = ("sqrt", "inverse", "inverse_squared")
 Units = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
-def predicted(reading: Reading, kind: str) -> tuple[Callable[[Any, Row], Linked], Sequence[Any]]:
+def predicted(reading: Reading, kind: str) -> tuple[Callable[[Tree, Row], Linked], Sequence[Any]]:
     """What `kind` stands for, as a function of `theta` and one row, and its categories if any."""
     structure = reading.structure
     further = [block.key for block in structure.blocks[1:] if not block.labels]
@@ -74,7 +75,7 @@ def new_rows(covariates: Covariates, data: Any, offset: Any) -> tuple[pd.DataFra
 
 
 def predict_rows(
-    function: Callable[[Any, Row], Linked],
+    function: Callable[[Tree, Row], Linked],
     layout: Layout,
     coef: np.ndarray,
     axes: np.ndarray,
@@ -90,14 +91,15 @@ def predict_rows(
     reach = float(normal_quantile((1 + check_level(level)) / 2))
 
     def of_row(flat: Array, both: tuple[Row, Units | None]) -> Array:
+        """The delta method on the link's scale, with the limits then mapped to the mean's."""
         row, unit = both
         link, eta = function(layout.unflatten(flat), row)
         eta = jnp.atleast_1d(eta)
         slope = jax.jacrev(lambda t: jnp.atleast_1d(function(layout.unflatten(t), row).eta))(flat)
         parts = slope @ axes.T
         for key, (rise, root) in (unit or {}).items():
-            own = jax.jacfwd(lambda a: function(layout.unflatten(flat), {**row, **a}).eta)
-            gain = own({key: row[key]})[key].reshape(len(eta), -1)
+            by_effects = jax.jacfwd(lambda a: function(layout.unflatten(flat), {**row, **a}).eta)
+            gain = by_effects({key: row[key]})[key].reshape(len(eta), -1)
             alone = jnp.where(gain.any(1, keepdims=True), gain @ root, 0)
             parts = jnp.hstack([(slope + gain @ rise) @ axes.T, alone])
         se = propagate(parts, np.eye(parts.shape[1], dtype=axes.dtype))

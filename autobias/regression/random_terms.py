@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,10 @@ from autobias.regression.formula import split_outside
 
 # The key in `theta` of the variances and covariances.
 RANDOM = "random"
+# For a mean over the effects: the spacing and reach of the grid for one predictor, and the
+# Gauss–Hermite nodes that several logits share out along their axes.
+_GRID = 0.1, 14
+_NODES = 60
 _NAME = re.compile(r"(?:C|factor)\(\s*(.*?)\s*\)")
 
 
@@ -60,7 +64,7 @@ def _several(factors: Sequence[str]) -> AutobiasError:
     )
 
 
-def _spelling(term: RandomTerm) -> tuple:
+def _spelling(term: RandomTerm) -> tuple[set[str], set[str], bool]:
     parts = {"".join(part.split()) for part in split_outside(term.terms, "+")}
     return parts - {"1"}, set(term.factor), term.is_independent
 
@@ -76,7 +80,7 @@ def split_random(predictor: str) -> tuple[str, list[RandomTerm]]:
             if (term := _read_term(text)) is None:
                 fixed += f" {'-' if number else '+'} {text.strip()}" * bool(text.strip())
                 continue
-            others = [own for own in found if _spelling(own) != _spelling(term)]
+            others = [other for other in found if _spelling(other) != _spelling(term)]
             if number and others == found:
                 raise AutobiasError(
                     f"The formula has no random term {text.strip()} to take away. Write the term "
@@ -97,9 +101,9 @@ def _root(variance: Array) -> Array:
     )
 
 
-def _cholesky(matrix: Sequence[Sequence[Any]]) -> list[list[Any]]:
+def _cholesky(matrix: Sequence[Sequence[Array]]) -> list[list[Array]]:
     """Written out, since a kernel needs it at each of many points."""
-    factor: list[list[Any]] = [[0.0] * len(matrix) for _ in matrix]
+    factor: list[list[Array]] = [[0.0] * len(matrix) for _ in matrix]
     for a in range(len(matrix)):
         for b in range(a + 1):
             rest = matrix[a][b] - sum(factor[a][c] * factor[b][c] for c in range(b))
@@ -152,7 +156,7 @@ class RandomPart:
 
     @cached_property
     def effects(self) -> list[str]:
-        names = [name for own in self.columns for name in own]
+        names = [name for term in self.columns for name in term]
         return [f"{logit}:{name}" for logit in self.logits for name in names] or names
 
     @cached_property
@@ -169,40 +173,44 @@ class RandomPart:
     @property
     def names(self) -> list[str]:
         factor = ":".join(self.terms[0].factor)
-        own = self.effects
+        effects = self.effects
         return [
-            f"var({own[a]} | {factor})" if a == b else f"cov({own[a]}, {own[b]} | {factor})"
+            f"var({effects[a]} | {factor})"
+            if a == b
+            else f"cov({effects[a]}, {effects[b]} | {factor})"
             for a, b in self.pairs
         ]
 
     @property
     def places(self) -> np.ndarray:
         places = np.zeros((len(self.pairs), *(len(self.effects),) * 2))
-        for own, (a, b) in zip(places, self.pairs, strict=True):
-            own[a, b] = own[b, a] = 1
+        for place, (a, b) in zip(places, self.pairs, strict=True):
+            place[a, b] = place[b, a] = 1
         return places
 
-    def _root(self, entries: Array) -> list[list[Any]]:
+    def _root(self, entries: Array) -> list[list[Array]]:
         """The Cholesky factor of the covariance of the orthonormal columns' effects."""
         inverse = np.linalg.inv(self.axes)
         rows, columns = np.transpose(self.pairs)
         change = (inverse @ self.places @ inverse.T)[:, rows, columns]
         size = range(len(self.effects))
-        own = dict(zip(self.pairs, entries @ change, strict=True))
-        return _cholesky([[own.get((min(a, b), max(a, b)), 0.0) for b in size] for a in size])
+        covariances = dict(zip(self.pairs, entries @ change, strict=True))
+        return _cholesky(
+            [[covariances.get((min(a, b), max(a, b)), 0.0) for b in size] for a in size]
+        )
 
     def root(self, entries: Array) -> np.ndarray:
         """L, where the effects are Lu."""
         return self.axes @ np.array(self._root(entries))
 
-    def loading(self, entries: Array, x: Row) -> list[list[Any]]:
+    def loading(self, entries: Array, x: Row) -> list[list[Array]]:
         """How the draws move one row's predictor, or each of its logits."""
         raw = jnp.concatenate([x[key_of(number)] for number in range(len(self.terms))])
         z = list((raw[:, None] * self.axes[: len(raw), : len(raw)]).sum(0))
         root = self._root(entries)
         return [
             [
-                sum(own * root[first + j][b] for j, own in enumerate(z) if first + j >= b)
+                sum(value * root[first + j][b] for j, value in enumerate(z) if first + j >= b)
                 for b in range(len(root))
             ]
             for first in range(0, len(root), len(z))
@@ -210,16 +218,16 @@ class RandomPart:
 
     def shift(self, entries: Array, x: Row, u: Array) -> Array:
         """The random part of one row's predictor."""
-        found: list[Any] = [sum(map(operator.mul, own, u)) for own in self.loading(entries, x)]
+        found: list[Array] = [sum(map(operator.mul, row, u)) for row in self.loading(entries, x)]
         return jnp.stack(found) if self.logits else found[0]
 
     def shifts(self, entries: Array, x: Row) -> NormalRule:
         """Values that the random part of one row's predictor takes, with their weights."""
         loading = jnp.array(self.loading(entries, x), float)
         if len(self.logits) > 1:
-            nodes, log_weights = gauss_hermite(60 // len(self.logits), len(self.effects))
+            nodes, log_weights = gauss_hermite(_NODES // len(self.logits), len(self.effects))
             return NormalRule(nodes @ loading.T, log_weights)
-        nodes, log_weights = grid(0.1, 14, 1)[0]
+        nodes, log_weights = grid(*_GRID, 1)[0]
         shifts = nodes * _root((loading**2).sum())
         return NormalRule(shifts if self.logits else shifts[:, 0], log_weights)
 

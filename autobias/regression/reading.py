@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from formulaic import SimpleFormula
 
 from autobias.core.errors import AutobiasError, listing
 from autobias.likelihood.clustering import DRAWS
@@ -40,7 +41,7 @@ class Rows(NamedTuple):
     Attributes:
         frame: Every column in use.
         columns: Those that the mean needs, with only the `levels` that carry weight.
-        company: The same for rows that were dropped because a term gives them no level.
+        unfitted: The same for rows that were dropped because a term gives them no level.
         dropped: How many rows that count were lost.
     """
 
@@ -48,14 +49,14 @@ class Rows(NamedTuple):
     responses: list[pd.Series]
     columns: pd.DataFrame
     levels: dict[str, list[Any]]
-    company: pd.DataFrame | None
+    unfitted: pd.DataFrame | None
     dropped: int
     notes: list[str]
 
 
 def _usable_rows(gaps: pd.DataFrame, weights: pd.Series) -> tuple[pd.Series, int, list[str]]:
     """The rows without gaps, how many that count were lost, and the warning for them."""
-    if not gaps.to_numpy().any() and (own := weights.to_numpy()).min() >= 0 and own.any():
+    if not gaps.to_numpy().any() and (counts := weights.to_numpy()).min() >= 0 and counts.any():
         return pd.Series(True, gaps.index), 0, []
     gaps = pd.concat([gaps, weights.isna()], axis=1)
     incomplete = gaps.any(axis=1)
@@ -81,7 +82,7 @@ def _on_counted_levels(
     return frame, levels
 
 
-def _as_company(
+def _as_unfitted(
     rows: pd.DataFrame, like: pd.DataFrame, levels: Mapping[str, Sequence[Any]]
 ) -> pd.DataFrame:
     """Rows that terms may see though they are not fitted, without any levels of their own."""
@@ -122,25 +123,27 @@ def choose_rows(
     complete, dropped, notes = _usable_rows(raw.isna(), weights)
     doubts = list[str]()
     # Each column is copied once and apart, so that selections share it and keep no others alive.
-    own = raw.items() if complete.all() else ((n, raw[n][complete]) for n in raw)
-    frame = pd.DataFrame({n: settled(c, doubts, n in declared).copy() for n, c in own}, copy=False)
+    usable = raw.items() if complete.all() else ((n, raw[n][complete]) for n in raw)
+    frame = pd.DataFrame(
+        {n: settled(c, doubts, n in declared).copy() for n, c in usable}, copy=False
+    )
     columns, levels = _on_counted_levels(frame[needed], weights[complete] > 0, factors)
     frame = frame if len(columns) == len(frame) else frame.loc[columns.index]
     evaluated = [language.evaluate(text, frame) for text in responses]
 
     levelled = frame.assign(**{name: columns[name] for name in levels})
     unlabelled = language.gaps([*responses, *terms], levelled)
-    company = None
+    unfitted = None
     if len(unlabelled.columns):
         gaps = pd.concat([raw.isna(), unlabelled.reindex(raw.index, fill_value=False)], axis=1)
         complete, dropped, notes = _usable_rows(gaps, weights)
         labelled = columns[complete[columns.index]]
         rest = columns[~complete[columns.index]]
         columns, levels = _on_counted_levels(labelled, weights[labelled.index] > 0, factors)
-        company = _as_company(rest, columns, levels)
+        unfitted = _as_unfitted(rest, columns, levels)
         frame = frame.loc[columns.index]
         evaluated = [column.loc[columns.index] for column in evaluated]
-    return Rows(frame, evaluated, columns, levels, company, dropped, notes + doubts)
+    return Rows(frame, evaluated, columns, levels, unfitted, dropped, notes + doubts)
 
 
 @dataclass(frozen=True)
@@ -215,10 +218,10 @@ def _notes_on_sums(pairs: list[list[str]], frame: pd.DataFrame) -> list[str]:
 
 def _matrices(
     structure: Structure,
-    parts: Sequence[Any],
+    parts: Sequence[SimpleFormula],
     language: Language,
     frame: pd.DataFrame,
-    company: pd.DataFrame | None,
+    unfitted: pd.DataFrame | None,
     grouping: Grouping | None,
 ) -> tuple[dict[str, Matrix], dict[str, np.ndarray]]:
     matrices = {}
@@ -227,9 +230,9 @@ def _matrices(
     # An effect that differs by cut point includes the common one, so it is read first.
     for block in reversed(structure.blocks):
         if block.part is not None:
-            own = grouping if block.key == "beta" else None
-            known = implied if own is None else np.ones((len(frame), 1))
-            learnt = Matrix.learn(parts[block.part], language, frame, known, company, own)
+            groups = grouping if block.key == "beta" else None
+            known = implied if groups is None else np.ones((len(frame), 1))
+            learnt = Matrix.learn(parts[block.part], language, frame, known, unfitted, groups)
             matrices[block.key], x[block.key] = learnt
             implied = None if implied is None else np.column_stack([implied, x[block.key]])
     return dict(reversed(matrices.items())), x
@@ -313,7 +316,7 @@ def _read(
     taken = [*language.used([*responses, *offsets]), *named.values()]
     groups = grouping_columns(family, absorb, random)
     taken += [weights] * isinstance(weights, str) + list(groups or ())
-    parts: list[Any] = []
+    parts: list[SimpleFormula] = []
     for text in right:
         terms, inline = formulas.read_terms(
             text, language, [n for n in table.names if n not in taken]
@@ -345,7 +348,7 @@ def _read(
         _check_text_factors([*labelled, *expressions], raw, rows, language)
     frame = rows.frame
     columns = rows.columns
-    company = rows.company
+    unfitted = rows.unfitted
     notes = rows.notes
     notes += _notes_on_sums(language.added([*responses, *expressions]), raw)
     labels = next((raw[name] for name in language.standing(responses)), rows.responses[0])
@@ -375,11 +378,11 @@ def _read(
     counted = columns if counts is None or counts.all() else columns[counts > 0]
     within = grouping and replace(grouping, codes=beside[GROUP][counted.index].to_numpy())
     matrices, x = _matrices(
-        structure, parts, language, counted, company, None if random else within
+        structure, parts, language, counted, unfitted, None if random else within
     )
     for number, terms in enumerate(parts[fixed_parts:]):
         key = key_of(number)
-        matrices[key], x[key] = Matrix.learn(terms, language, counted, None, company, None)
+        matrices[key], x[key] = Matrix.learn(terms, language, counted, None, unfitted, None)
     names = {key: matrix.names for key, matrix in matrices.items()}
     if random:
         structure = replace(
@@ -390,17 +393,17 @@ def _read(
         x |= covariates.others(columns)
     else:
         try:
-            x = covariates.design(columns, company=company)
+            x = covariates.design(columns, unfitted=unfitted)
         except AutobiasError:
             # Rows without weight may lie where a term is not defined, as beyond a spline's knots.
             covariates = replace(covariates, frame=counted)
             outcome = outcome.of_counted()
             x = x | covariates.others(counted)
             frame = counted
-    if groups is not None:
+    if grouping is not None:
         if len(frame) < len(beside[GROUP]):
-            grouping = Grouping.of(table, groups, frame.index, len(frame))
-        x[GROUP] = grouping.codes.astype(float)  # type: ignore[union-attr]
+            grouping = Grouping.of(table, grouping.columns, frame.index, len(frame))
+        x[GROUP] = grouping.codes.astype(float)
     if structure.random:
         x[DRAWS] = np.zeros((len(frame), len(structure.random.effects)))
     fitted = [name for name in used if name not in given] + [weights] * isinstance(weights, str)

@@ -2,14 +2,14 @@
 
 import builtins
 import importlib
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
-from autobias.core.errors import AutobiasError, AutobiasWarning, listing
+from autobias.core.errors import AutobiasError, listing, unwarned
+from autobias.core.shapes import Tree
 from autobias.estimation.estimators.registry import relabelled
 from autobias.estimation.recipe import key_record, restored_key, restored_method
 from autobias.io.records import Missing, Record, first_missing
@@ -44,6 +44,12 @@ _FAMILIES = {
 }
 # A formula that used one of these finds it again under the same name.
 _MODULES = ("math", "numpy", "pandas", "scipy", "scipy.special", "scipy.stats", "jax", "jax.numpy")
+
+
+def _slack(stored: np.ndarray) -> np.ndarray:
+    """How far rounding on another machine may move each column of a design."""
+    size = np.abs(np.nan_to_num(stored, posinf=0, neginf=0)).max(0)
+    return 1e3 * np.finfo(stored.dtype).eps ** 0.75 * size
 
 
 def family_record(family: Family) -> Any:
@@ -82,7 +88,7 @@ def has_functions(record: Any) -> bool:
     return any(map(has_functions, record.values()))
 
 
-def _count_missing(tree: Any) -> int:
+def _count_missing(tree: Tree) -> int:
     if isinstance(tree, dict | list | tuple):
         return sum(map(_count_missing, tree.values() if isinstance(tree, dict) else tree))
     return isinstance(tree, Missing)
@@ -111,7 +117,12 @@ def regression_record(reading: Reading, call: Call, clusters: Any) -> Record:
     """Of the data it keeps the columns that the fit uses, and the others' names."""
     named = [clusters]
     outcome = reading.outcome
-    relabelled(call.method, lambda labels: named.append(labels) or labels)  # type: ignore[func-returns-value]
+
+    def noted(labels: Any) -> Any:
+        named.append(labels)
+        return labels
+
+    relabelled(call.method, noted)
     table = call.data.record([*reading.used, *(name for name in named if isinstance(name, str))])
     return {
         "formula": call.formula,
@@ -144,9 +155,11 @@ def _variables(stored: Record, scope: Mapping[str, Any]) -> dict[str, Any]:
     return {name: found(name, value) for name, value in stored.items()}
 
 
-def restored_call(record: Record, problem: Record, family: Any, method: Any, scope: Any) -> Call:
-    own = restored_method(problem["method"])
-    own = method if isinstance(own, Missing) and method is not None else own
+def restored_call(
+    record: Record, problem: Record, family: Any, method: Any, scope: Mapping[str, Any]
+) -> Call:
+    stored = restored_method(problem["method"])
+    stored = method if isinstance(stored, Missing) and method is not None else stored
     settings = (record["weights"], record["offset"], record["init"], restored_key(record["key"]))
     table = Table.restored(record["table"])
     variables = _variables(record["variables"], scope)
@@ -154,7 +167,7 @@ def restored_call(record: Record, problem: Record, family: Any, method: Any, sco
         record["formula"],
         table,
         family,
-        own,
+        stored,
         *settings,
         record["fixed"],
         record.get("absorb"),
@@ -164,7 +177,7 @@ def restored_call(record: Record, problem: Record, family: Any, method: Any, sco
 
 def check_variables(call: Call) -> None:
     """Refuse to evaluate a formula that lacks some of its functions."""
-    if lost := {name: own for name, own in call.scope.items() if isinstance(own, Missing)}:
+    if lost := {name: value for name, value in call.scope.items() if isinstance(value, Missing)}:
         why = next(iter(lost.values())).why or (
             "A file holds no code, so define that under the same name, and then load the fit again."
         )
@@ -174,15 +187,13 @@ def check_variables(call: Call) -> None:
 def _learnt_again(call: Call, x: Mapping[str, np.ndarray], columns: Record) -> Covariates:
     """Knots, centres and levels come out of the same rows as before, which the design must show."""
     check_variables(call)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AutobiasWarning)
+    with unwarned():
         again = read(*call[:3], call.weights, call.offset, call.scope, True, call.absorb, False)
     for key, stored in x.items():
         if key == EFFECT:
             continue
         found = again.x.get(key, np.zeros(()))
-        size = np.abs(np.nan_to_num(stored, posinf=0, neginf=0)).max(0)
-        slack = 1e3 * np.finfo(stored.dtype).eps ** 0.75 * size
+        slack = _slack(stored)
         is_same = np.shape(found) == stored.shape and np.isclose(found, stored, 0, slack).all()
         if not is_same or again.columns.get(key) != columns.get(key):
             raise AutobiasError(

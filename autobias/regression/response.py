@@ -11,6 +11,13 @@ from autobias.core.errors import AutobiasError, listing
 from autobias.likelihood.labels import folded
 from autobias.regression.frames import is_factor, numbers, rows_of
 
+# A count that is this near a whole number was kept from it only by arithmetic.
+_WHOLE = 1e-8
+
+
+def is_fractional(column: pd.Series) -> pd.Series:
+    return (column - column.round()).abs() > _WHOLE
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -19,7 +26,7 @@ class Outcome:
     Attributes:
         known: What else the log-likelihood needs of each row, such as its trials.
         labels: The categories that `y` counts through.
-        facts: Lines for the summary.
+        summary_lines: Lines for the summary.
         is_fractional: Whether `y` lies between the counts that the family describes.
     """
 
@@ -27,7 +34,7 @@ class Outcome:
     weights: np.ndarray | None
     known: Mapping[str, np.ndarray] = field(default_factory=dict)
     labels: Sequence[Any] = ()
-    facts: Sequence[str] = ()
+    summary_lines: Sequence[str] = ()
     is_fractional: bool = False
 
     def of_counted(self) -> "Outcome":
@@ -43,7 +50,7 @@ class Response:
     """The left side of a formula, with the weights and any columns that the family named.
 
     Attributes:
-        has_own_order: Whether the user, and not sorting, put its labels in order.
+        is_ordered_by_user: Whether the user, and not sorting, put its labels in order.
         notes: Collects what the user must be warned of.
         needs_only_mean: Whether the method is consistent whenever the model's mean is right.
     """
@@ -51,7 +58,7 @@ class Response:
     columns: Sequence[pd.Series]
     weights: np.ndarray | None
     known: Mapping[str, pd.Series]
-    has_own_order: bool
+    is_ordered_by_user: bool
     notes: list[str]
     needs_only_mean: bool
 
@@ -61,7 +68,11 @@ class Response:
 
     @property
     def counted(self) -> np.ndarray:
-        return np.ones(len(self.columns[0]), bool) if self.weights is None else self.weights > 0
+        return self.frequencies > 0
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        return np.ones(len(self.columns[0])) if self.weights is None else self.weights
 
     def single(self) -> pd.Series:
         if len(self.columns) != 1:
@@ -71,7 +82,9 @@ class Response:
             )
         return self.columns[0]
 
-    def refuse(self, column: pd.Series, bad: Any, fault: str, remedy: str) -> None:
+    def refuse(
+        self, column: pd.Series, bad: pd.Series | np.ndarray, fault: str, remedy: str
+    ) -> None:
         """Raise if `bad` holds in a row that counts."""
         bad = pd.Series(np.asarray(bad) & self.counted, column.index)
         if bad.any():
@@ -86,15 +99,21 @@ class Response:
         column = self.numbers(column)
         remedy = "Counts are 0, 1, 2, …; if that is a code for a missing value, replace it."
         self.refuse(column, column < 0, "is negative", remedy)
-        whole = column.round()
         remedy = "Counts are whole numbers. For a rate, model the count with offset(log(exposure))."
-        self.refuse(column, (column - whole).abs() > 1e-8, "is fractional", remedy)
-        return whole
+        self.refuse(column, is_fractional(column), "is fractional", remedy)
+        return column.round()
 
     def positive(self, column: pd.Series | None = None) -> pd.Series:
         column = self.numbers(column)
         remedy = "This family needs values above 0. Correct those rows, or choose another family."
         self.refuse(column, column <= 0, "is zero or negative", remedy)
+        return column
+
+    def events(self, column: pd.Series) -> pd.Series:
+        """The status of survival times."""
+        column = self.numbers(column)
+        remedy = "Code an event as 1 and a censored time as 0, as in Surv(time, status == 2)."
+        self.refuse(column, ~column.isin([0, 1]), "is not 0 or 1", remedy)
         return column
 
     def labels(self) -> list[Any]:
@@ -110,22 +129,22 @@ class Response:
         """The second of two labels. Text is put in alphabetical order, whatever its capitals."""
         first, second = labels
         is_text = isinstance(first, str) and isinstance(second, str)
-        if is_text and folded(second).startswith("control") and not self.has_own_order:
+        if is_text and folded(second).startswith("control") and not self.is_ordered_by_user:
             self.notes.append(
                 f"The success in {self.name!r} is {second!r}, the later in the alphabet. To model "
                 f"{first!r}, give the family success={first!r}."
             )
         if not is_text or not (first < second and folded(first) > folded(second)):
             return second
-        if self.has_own_order and self.single().cat.ordered:
+        if self.is_ordered_by_user and self.single().cat.ordered:
             return second
-        chosen = second if self.has_own_order else first
-        rule = "its second category" if self.has_own_order else "the later in the alphabet"
+        chosen = second if self.is_ordered_by_user else first
+        rule = "its second category" if self.is_ordered_by_user else "the later in the alphabet"
         self.notes.append(
             f"The order of {first!r} and {second!r} in {self.name!r} depends on capitals or "
             f"spaces. The success is {chosen!r}, {rule}. State it with success=."
         )
         return chosen
 
-    def outcome(self, y: Any, **rest: Any) -> Outcome:
+    def outcome(self, y: pd.Series | np.ndarray, **rest: Any) -> Outcome:
         return Outcome(np.asarray(y, float), self.weights, **rest)

@@ -10,6 +10,9 @@ from autobias.core.errors import AutobiasError, listing
 MOST_ENTRIES = 2 * 10**7
 # Margins are on columns and rows scaled to 1; the solver's own tolerance is a hundredth of this.
 _ZERO = 1e-7
+_FEASIBLE = _ZERO / 100
+# The rows that a linear programme starts from, and that it takes on in each round.
+_ROWS_AT_ONCE = 500
 
 
 @dataclass(frozen=True)
@@ -45,24 +48,24 @@ def _farthest(margins: np.ndarray, aim: np.ndarray) -> np.ndarray:
 
     # Few of the rows bind, so start from a sample and add those that the answer breaks.
     active = np.zeros(len(margins), bool)
-    active[:: 1 + len(margins) // 500] = True
+    active[:: 1 + len(margins) // _ROWS_AT_ONCE] = True
     while True:
         found = linprog(
             -aim,
             -margins[active],
             np.zeros(active.sum()),
             bounds=(-1, 1),
-            options={"primal_feasibility_tolerance": _ZERO / 100},
+            options={"primal_feasibility_tolerance": _FEASIBLE},
         )
         if not found.success:
             raise AutobiasError(
                 f"The search for separation failed: {found.message} Centre and scale the columns."
             )
         slack = np.where(active, 0.0, margins @ found.x)
-        broken = np.flatnonzero(slack < -_ZERO / 100)
+        broken = np.flatnonzero(slack < -_FEASIBLE)
         if not len(broken):
             return found.x
-        active[broken[np.argsort(slack[broken])[:500]]] = True
+        active[broken[np.argsort(slack[broken])[:_ROWS_AT_ONCE]]] = True
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:
@@ -78,6 +81,7 @@ def find_separation(margins: np.ndarray, names: Sequence[str]) -> Separation:
     # Orthonormal columns keep the tolerance meaningful where the design's are nearly collinear.
     to_theta = np.linalg.inv(np.linalg.qr(margins, mode="r"))
     margins = _unit(margins @ to_theta)
+    # A margin is tied if no direction raises it without lowering another. Each round frees some.
     tied = np.ones(len(margins), bool)
     while tied.any():
         freed = tied & (margins @ _farthest(margins, margins[tied].sum(axis=0)) > _ZERO)

@@ -8,11 +8,16 @@ from jax.scipy.special import gammaln
 
 from autobias.tracing.logarithms import polynomial
 
+# log1p(t)/t is summed as a series below this t, with terms enough for double precision.
+_SMALL_RATIO = 0.03
+_RATIO_SERIES = [(-1) ** j / (j + 1) for j in range(12)]
+# Below this step, the terms B₂ⱼ/{2j(2j − 1)} of Stirling's series that follow reach that precision.
+_SMALL_STEP = 0.1
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
 
 
 def log1mexp(x: Array) -> Array:
-    """log(1 − eˣ); NaN for positive x."""
+    """log(1 − eˣ); NaN for positive x. The two forms, and where they meet, are Mächler's (2012)."""
     near = x > -math.log(2)
     close = jnp.where(near, x, -1.0)
     far = jnp.where(near, -1.0, x)
@@ -26,10 +31,10 @@ def log_choose(n: Array, k: Array) -> Array:
 
 def log1p_ratio(t: Array) -> Array:
     """log(1 + t)/t, smooth through t = 0."""
-    small = t < 0.03
+    small = t < _SMALL_RATIO
     low = jnp.where(small, t, 0.0)
     high = jnp.where(small, 1.0, t)
-    series = polynomial([(-1) ** j / (j + 1) for j in range(12)], low)
+    series = polynomial(_RATIO_SERIES, low)
     return jnp.where(small, series, jnp.log1p(high) / high)
 
 
@@ -39,8 +44,8 @@ def log_rising(count: Array, step: Array) -> Array:
     The usual difference of log-gammas cancels as step → 0, which is where overdispersed counts
     approach the Poisson or binomial. There Stirling's series is regrouped to stay smooth.
     """
-    small = step < 0.1
-    low = jnp.where(small, step, 0.05)
+    small = step < _SMALL_STEP
+    low = jnp.where(small, step, _SMALL_STEP / 2)
     size = 1 / jnp.where(small, 1.0, step)
     t = count * low
 

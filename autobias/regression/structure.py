@@ -1,15 +1,15 @@
 """A family joined to its predictors: the model that the engine sees."""
 
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from autobias.core.errors import AutobiasError, UnidentifiedError
+from autobias.core.shapes import Tree
 from autobias.likelihood.clustering import DRAWS
 from autobias.likelihood.cone import WithCovariance
 from autobias.likelihood.grouped import EFFECT, GROUP
@@ -24,6 +24,13 @@ from autobias.regression.links import IDENTITY, LOG, LOGIT, Linked
 from autobias.regression.random_terms import RANDOM, RandomPart
 from autobias.regression.response import Outcome
 
+# Starts for the variance between clusters: for a family with no single intercept; and otherwise at
+# least these shares of the residuals' variance and of the predictors' mean square, since a start
+# at zero would stay there.
+_START_VARIANCE = 0.5
+_LEAST_OF_RESIDUALS = 1 / 20
+_LEAST_OF_PREDICTORS = 1e-12
+
 
 @dataclass(frozen=True)
 class Structure:
@@ -37,7 +44,7 @@ class Structure:
     absorbs: bool = False
     random: RandomPart | None = None
 
-    def values(self, theta: Mapping[str, Any], x: Row) -> dict[str, Linked]:
+    def values(self, theta: Tree, x: Row) -> dict[str, Linked]:
         """The parameters of one row."""
         values = {}
         for block in self.blocks:
@@ -51,10 +58,10 @@ class Structure:
             values[block.key] = Linked(block.link, eta)
         return values
 
-    def loglik(self, theta: Mapping[str, Any], y: Array, x: Row) -> Array:
+    def loglik(self, theta: Tree, y: Array, x: Row) -> Array:
         return self.family._loglik(self.values(theta, x), y, x)
 
-    def mean(self, theta: Mapping[str, Any], x: Row) -> Linked:
+    def mean(self, theta: Tree, x: Row) -> Linked:
         """The mean of one row, or its categories' probabilities; over any draws that `x` lacks."""
         values = self.values(theta, x)
         mean = self.family._mean(values, x)
@@ -126,15 +133,15 @@ class Structure:
             return Model(self.family._coupled(self.loglik), expectation="observed", names=names)
         if self.random:
             count = len(self.random.effects)
-            loglik: Any = WithCovariance(self.loglik, self.random.places)
+            mixed = WithCovariance(self.loglik, self.random.places)
             bounds = self.unlinked | dict.fromkeys(self.random.names[:count], positive)
-            return Model(loglik, support, constraints=bounds, names=names, random=count)
-        loglik = AbsorbingLoglik(self.loglik) if self.absorbs else self.loglik
+            return Model(mixed, support, constraints=bounds, names=names, random=count)
+        loglik: Callable[..., Array] = AbsorbingLoglik(self.loglik) if self.absorbs else self.loglik
         if self.family._ends_in_a_variance and len(self.unlinked) and not self.absorbs:
             loglik = WithCovariance(loglik, np.ones((1, 1, 1)))
         return Model(loglik, support, constraints=self.unlinked, names=names)
 
-    def start(self, outcome: Outcome, x: Row, holds_some: bool) -> tuple[dict[str, Any], Row]:
+    def start(self, outcome: Outcome, x: Row, holds_some: bool) -> tuple[Tree, Row]:
         """Starting values, with the mean's coefficients first; and `x` with any effects' own."""
         weights = np.ones(len(outcome.y)) if outcome.weights is None else outcome.weights
         counted = slice(None) if weights.all() else weights > 0
@@ -158,12 +165,13 @@ class Structure:
     ) -> float:
         """Roughly that of the clusters' mean predictors."""
         if not self.family._has_intercept:
-            return 0.5
+            return _START_VARIANCE
         fitted = x["beta"] @ beta + x.get("offset", 0.0)
         clusters = np.unique(x[GROUP], return_inverse=True)[1]
         rest = self.family._rough_predictors(y, x, weights) - fitted
         means = np.bincount(clusters, rest * weights) / np.bincount(clusters, weights)
-        return max(means.var() / 2, rest.var() / 20, 1e-12 * np.mean(fitted**2)) or 1.0
+        least = _LEAST_OF_RESIDUALS * rest.var(), _LEAST_OF_PREDICTORS * np.mean(fitted**2)
+        return max(means.var() / 2, *least) or 1.0
 
     def moved(self, x: Row, change: np.ndarray) -> Row:
         """`x` with effects that keep each unit's mean predictor as the coefficients `change`."""
@@ -173,7 +181,7 @@ class Structure:
 
     def _start_within(
         self, y: np.ndarray, x: Row, weights: np.ndarray, count: int
-    ) -> tuple[dict[str, Any], np.ndarray]:
+    ) -> tuple[Tree, np.ndarray]:
         """The family's start from differences within units, and the effects that go with it."""
         units = x[GROUP].astype(int)
         offset = x.get("offset", 0.0)

@@ -10,6 +10,9 @@ from autobias.likelihood.grouped import GROUP
 from autobias.regression.random_terms import key_of
 from autobias.regression.reading import Reading
 
+# Columns lie in a design's span if it explains all but this share of their length.
+_SPANNED = 1e-8
+
 
 def _is_spanned(design: np.ndarray, column: np.ndarray, clusters: np.ndarray) -> bool:
     """Whether the design can fit a multiple of the column in each cluster."""
@@ -17,14 +20,17 @@ def _is_spanned(design: np.ndarray, column: np.ndarray, clusters: np.ndarray) ->
         return False
     effects = (clusters[:, None] == labels) * column[:, None]
     rest = effects - design @ np.linalg.lstsq(design, effects, rcond=None)[0]
-    return bool(np.linalg.norm(rest) < 1e-8 * np.linalg.norm(effects))
+    return bool(np.linalg.norm(rest) < _SPANNED * np.linalg.norm(effects))
 
 
 def _check_held(reading: Reading, fixed: Mapping[str, Any]) -> None:
-    random: Any = reading.structure.random
+    random = reading.structure.random
+    assert random is not None
     names = dict(zip(random.pairs, (reading.model.names or ())[-len(random.pairs) :], strict=True))
     for (a, b), name in names.items():
-        zeros = [own for own in (names[a, a], names[b, b]) if np.array_equal(fixed.get(own, 1), 0)]
+        zeros = [
+            each for each in (names[a, a], names[b, b]) if np.array_equal(fixed.get(each, 1), 0)
+        ]
         if zeros and a != b and name not in fixed:
             raise AutobiasError(
                 f"With {zeros[0]} held at zero, {name} must be zero too. Hold it there as well, "

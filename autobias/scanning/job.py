@@ -30,6 +30,11 @@ _SCAN = Kind(
 )
 _ONE_BY_ONE = "In this scan each column needs a model of its own"
 _NO_CONTENTS = Contents("", {}, {})
+# Knuth's multiplier and a prime, which scatter the rows' places for a fingerprint.
+_MULTIPLIER = 2654435761
+_PRIME = 65521
+# The relative and absolute error by which a worker's fingerprint may differ.
+_SAME_FINGERPRINT = 1e-5, 1e-8
 
 
 class Job:
@@ -88,13 +93,13 @@ class Job:
     def __call__(self, start: int, count: int, block: np.ndarray | None = None) -> Rows:
         block = self.waiting[start] if block is None else block
         found = Rows.blank(count, len(self.names))
-        own = block[:, self.is_counted]
-        found.rows[:] = own.shape[1] - np.isnan(own).sum(1)
-        is_left = np.fmin.reduce(own, 1) < np.fmax.reduce(own, 1)
+        counted = block[:, self.is_counted]
+        found.rows[:] = counted.shape[1] - np.isnan(counted).sum(1)
+        is_left = np.fmin.reduce(counted, 1) < np.fmax.reduce(counted, 1)
         if self.batched is not None and is_left.any():
             with unwarned():
-                own = block if is_left.all() else block[is_left]
-                is_left[is_left] = ~self.batched.fill(found, np.flatnonzero(is_left), own)
+                varying = block if is_left.all() else block[is_left]
+                is_left[is_left] = ~self.batched.fill(found, np.flatnonzero(is_left), varying)
         for place in np.flatnonzero(is_left).tolist():
             try:
                 self.request.fill(found, place, block[place], self.names)
@@ -115,7 +120,7 @@ class Job:
         fit = self.template
         reading = self.template._reading
         places = np.flatnonzero(reading.kept).astype(np.uint64) + np.uint64(1)
-        shares = (places**3 * np.uint64(2654435761) % np.uint64(65521)) / 65521 - 0.5
+        shares = (places**3 * np.uint64(_MULTIPLIER) % np.uint64(_PRIME)) / _PRIME - 0.5
         parts = [reading.x[key] for key in sorted(reading.x) if key != EFFECT]
         parts += [part for part in (reading.outcome.y, reading.outcome.weights) if part is not None]
         rows = np.column_stack([np.reshape(part, (len(shares), -1)) for part in parts])
@@ -124,7 +129,7 @@ class Job:
 
 
 def _rebuilt(arguments: tuple, fingerprint: np.ndarray) -> tuple[Job, Contents]:
-    if not np.allclose((job := Job(*arguments)).fingerprint, fingerprint, 1e-5, 1e-8):
+    if not np.allclose((job := Job(*arguments)).fingerprint, fingerprint, *_SAME_FINGERPRINT):
         raise DiffersError("model")
     return job, _NO_CONTENTS
 
@@ -146,7 +151,7 @@ def run_scan(
     request = job.request
     done = dict[int, Rows]()
     checkpoint = None
-    stored: dict[int, Any] = {}
+    stored: dict[int, Rows] = {}
     if folder is not None:
         settings = {name: getattr(request, name) for name in ("test", "intervals", "level")}
         settings |= {"formula": request.call.formula, "coefficients": job.names}
@@ -184,6 +189,4 @@ def run_scan(
                 if checkpoint:
                     checkpoint.store(start, found._replace(digest=_digests(block)))
                 bar.update(len(block))
-    if not done:
-        raise AutobiasError("There are no columns to scan.")
     return joined([done[start] for start in sorted(done)])

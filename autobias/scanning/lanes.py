@@ -1,7 +1,7 @@
-"""Many columns of a scan at once, as lanes. It gives only results that it can vouch for."""
+"""Many columns of a scan at once, as lanes. A fit in any doubt is left to `regress`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -34,10 +34,26 @@ from autobias.regression.fit import RegressionFit
 from autobias.scanning.blocks import block_size
 from autobias.scanning.single import Request, Rows
 
-# Columns times rows from which on compiling is repaid, and the most products of the design kept.
-_WORTH_COMPILING, _MOST_PRODUCTS = 5 * 10**6, 2**25
+# Columns times rows from which on compiling is repaid.
+_WORTH_COMPILING = 5 * 10**6
+# The most products of the design's columns that are kept, and rows times k⁵ that are compiled.
+_MOST_PRODUCTS = 2**25
+_MOST_COMPILED = 2**19
+# The lanes that step together hold about so many numbers, to stay in the processor's cache.
+_CACHED_NUMBERS = 2**17
+_FEWEST_LANES = 2
+_MOST_LANES = 16
+# The solver's tolerance in standard errors, and its steps before a column is left to `regress`.
+_TOLERANCE = 1e-7
+_MOST_STEPS = 100
+# A likelihood ratio this far below zero is only the solvers' error.
+_NEGATIVE_RATIO = -1e-6
+# In double and in single precision, the variance inflation past which a column may be aliased.
+_MOST_INFLATION = 1e7, 1e3
 # A column may move a predictor far more than its standard error, so a shortcut reaches further.
 _LEAST_SPREAD = 0.15
+# These fits draw nothing.
+_NO_KEY = np.zeros(2, np.uint32)
 _TOO_LARGE = "This scan's design is too large to compile, or its family has no shortcut"
 
 
@@ -73,25 +89,25 @@ def _bordered(template: RegressionFit, position: int, column: np.ndarray) -> Est
 
 
 def _by_restriction(shared: tuple, y: Responses, varied: Tree, found: Solution) -> Array:
-    return tests.by_restriction((shared[0].reweighted(varied), *shared[1:]), y, found, None)[..., 0]
+    return tests.by_restriction((shared[0].reweighted(varied), *shared[1:]), y, found, _NO_KEY)[..., 0]
 
 
 def _from_null(shared: tuple, y: Responses, varied: Tree, found: Solution, start: Vector) -> Array:
     """The same statistic by one restricted fit, from the fit without the column."""
     bound, estimator, _, target, by_ratio = shared
     zero = 0 * start[..., :1]
-    tolerance = zero[..., 0] + controls(1e-7).tolerance
+    tolerance = zero[..., 0] + controls(_TOLERANCE).tolerance
     null = solve_restricted(
         estimator, bound.reweighted(varied), y, target, zero, start, found.cov, tolerance
     )
     ratio = 2 * (found.loglik + found.penalty - null.objective)
     xp = namespace(start)
-    is_sound = (null.status == Status.CONVERGED) & (ratio > -1e-6)
+    is_sound = (null.status == Status.CONVERGED) & (ratio > _NEGATIVE_RATIO)
     return xp.where(is_sound, xp.where(by_ratio, abs(ratio), null.score), np.nan)
 
 
 def _limits(shared: tuple, y: Responses, varied: Tree, found: Solution) -> Array:
-    return intervals.inverted((shared[0].reweighted(varied), *shared[1:]), y, found, None)
+    return intervals.inverted((shared[0].reweighted(varied), *shared[1:]), y, found, _NO_KEY)
 
 
 class Batched:
@@ -113,12 +129,14 @@ class Batched:
         else:
             column = template.x["beta"][:, positions[0]].astype(float_type())
             bound = _bordered(template, positions[0], column)
-        self.bound = replace(bound, controls=controls(1e-7, 100))
+        self.bound = replace(bound, controls=controls(_TOLERANCE, _MOST_STEPS))
         self.target = selection(bound.layout, np.array(positions))
         self._quick: tuple[Estimation, _Wide | Blocks] | None = None
         # With fewer columns than this, a block is quicker on the host.
         self._fewest = 0
-        is_learnt = any(own.spec.transform_state for own in reading.covariates.matrices.values())
+        is_learnt = any(
+            matrix.spec.transform_state for matrix in reading.covariates.matrices.values()
+        )
         given = {"trials", *reading.structure.family._columns()}
         self.takes_gaps = (
             not is_learnt
@@ -155,7 +173,9 @@ class Batched:
     @property
     def width(self) -> int:
         """The lanes that a compiled solver steps together."""
-        return int(np.clip(2**17 // self.bound.likelihood.length, 2, 16))
+        return int(
+            np.clip(_CACHED_NUMBERS // self.bound.likelihood.length, _FEWEST_LANES, _MOST_LANES)
+        )
 
     @quietly
     def speed_up(self, columns: int, placement: Placement) -> Placement:
@@ -172,7 +192,7 @@ class Batched:
             cov = cov * max(1, _LEAST_SPREAD**2 / np.median(likelihood.design.spread(cov)))
         assert bound.expectation is not None
         shortcut = find_shortcut(likelihood, bound.expectation, bound.warm_start, cov, True)
-        if shortcut is None or likelihood.length * k**5 > 2**19:
+        if shortcut is None or likelihood.length * k**5 > _MOST_COMPILED:
             return placement.for_work(0, _TOO_LARGE)
         quick = replace(bound, shortcut=shortcut)
         host = Host(bound.work)
@@ -189,27 +209,27 @@ class Batched:
     def _lanes(self, block: np.ndarray) -> tuple[Flag, Responses, Tree, np.ndarray]:
         """Which columns can be lanes; and their responses, what else varies, and their scales."""
         bound = self.bound
-        own = block if self.kept.all() else block[:, self.kept]
+        values = block if self.kept.all() else block[:, self.kept]
         weights = bound.likelihood.weights
-        is_gap = np.isnan(own)
+        is_gap = np.isnan(values)
         has_gaps = is_gap.any(1)
-        own = (
-            np.where(is_gap, bound.data.y if self.request.of_responses else 0, own)
+        values = (
+            np.where(is_gap, bound.data.y if self.request.of_responses else 0, values)
             if has_gaps.any()
-            else own
+            else values
         )
-        able = np.isfinite(own.sum(1)) & (~has_gaps | self.takes_gaps)
+        able = np.isfinite(values.sum(1)) & (~has_gaps | self.takes_gaps)
         varied = (weights * ~is_gap).astype(weights.dtype) if has_gaps.any() else None
         if varied is not None and self.labels is not None:
             able &= (varied @ (self.labels[:, None] == np.unique(self.labels)) > 0).all(1)
         if self.request.of_responses:
             assert bound.domain is not None
-            able &= bound.domain.holds(own).all(1)
-            y = bound.domain.encode(own.astype(float_type()))
-            return able, *take((y, varied, np.ones(len(own))), able)
-        scale = np.sqrt(np.einsum("ln,ln->l", own, own))
-        column = (own / scale[:, None]).astype(float_type(), copy=False)
-        lanes = np.broadcast_to(bound.y, own.shape), Varied(varied, column), scale
+            able &= bound.domain.holds(values).all(1)
+            y = bound.domain.encode(values.astype(float_type()))
+            return able, *take((y, varied, np.ones(len(values))), able)
+        scale = np.sqrt(np.einsum("ln,ln->l", values, values))
+        column = (values / scale[:, None]).astype(float_type(), copy=False)
+        lanes = np.broadcast_to(bound.y, values.shape), Varied(varied, column), scale
         return able, *(lanes if able.all() else take(lanes, able))
 
     @quietly
@@ -223,26 +243,26 @@ class Batched:
         bound, mapper = (
             self._quick if self._quick and len(y) >= self._fewest else (self.bound, host)
         )
-        keys = np.zeros((len(y), 2), np.uint32)
+        keys = np.tile(_NO_KEY, (len(y), 1))
         attempt = solve_many(bound, mapper, y, varied, bound.warm_start, keys, bound.origin, False)
         fits = attempt.found
         located = Located(bound.coordinates, attempt.found, keys)
         inflation = (diagonal(fits.cov) * diagonal(invert(fits.cov).matrix)).max(1)
-        is_sound = fits.converged & ~fits.has_others & (inflation < by_precision(1e7, 1e3))
+        is_sound = fits.converged & ~fits.has_others & (inflation < by_precision(*_MOST_INFLATION))
         estimate, se = intervals.plug_in(self.target, bound.coordinates, fits)
         tails = intervals.tail_probabilities(request.level)
         cases = Cases(bound, host, y, fits, keys)
         needs_search = may_have_others(bound, fits, penalised=True)
 
-        def on_host(function: Any, shared: tuple, is_thorough: bool) -> Remedy:
-            own = self.bound.thorough() if is_thorough else self.bound
+        def on_host(function: Callable[..., Array], shared: tuple, is_thorough: bool) -> Remedy:
+            careful = self.bound.thorough() if is_thorough else self.bound
             return Remedy(
                 lambda last: (
                     np.isnan(last.reshape(len(y), -1)).any(1)
                     & is_sound
                     & (needs_search == is_thorough)
                 ),
-                lambda lanes, _: host(function, (own, *shared), take((y, varied, fits), lanes)),
+                lambda lanes, _: host(function, (careful, *shared), take((y, varied, fits), lanes)),
             )
 
         statistic = tests.wald(located, self.target).statistic
@@ -254,18 +274,23 @@ class Batched:
             if not request.of_responses and type(solver) in (type(bound.estimator), Jeffreys):
                 inputs = y, varied, fits, np.broadcast_to(bound.warm_start, fits.phi.shape)
                 statistic = (
-                    bound.by_shortcut(mapper, _from_null, shared, inputs, lambda own: own != own)
+                    bound.by_shortcut(
+                        mapper, _from_null, shared, inputs, lambda value: value != value
+                    )
                     if bound.has_shortcut
                     else host(_from_null, (bound, *shared), inputs)
                 )
                 statistic = np.where(needs_search, np.nan, statistic)
             statistic = retry(
-                statistic, (on_host(_by_restriction, shared, own) for own in (False, True))
+                statistic,
+                (on_host(_by_restriction, shared, thorough) for thorough in (False, True)),
             )
         if request.intervals != "wald":
             solver = cases.maximiser() if request.intervals == "profile" else cases.solver()
             asked = solver, bound.warm_start, self.target, normal_quantile(tails), request.intervals
-            limits = retry(limits * np.nan, (on_host(_limits, asked, own) for own in (False, True)))
+            limits = retry(
+                limits * np.nan, (on_host(_limits, asked, thorough) for thorough in (False, True))
+            )
         is_sound &= np.isfinite(statistic) & ~np.isnan(limits).any((1, 2))
         able[able] = is_sound
         size = scale[:, None]

@@ -18,13 +18,18 @@ from autobias.results.summary import Summarised, Summary, Table, number, percent
 from autobias.scanning.single import Rows
 
 _SHOWN = 10
+# A p-value below this power of ten is about to underflow.
+_LEAST_POWER = -300
 _TESTS = {"lr": "likelihood ratio", "wald": "Wald", "score": "score"}
 _STATUSES = {Status.UNIDENTIFIED: "constant or aliased", Status.NOT_FINITE: "refused"}
 
 
 @quietly
 def log_tail(statistic: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """log P(χ² > statistic), also where that underflows."""
+    """log P(χ² > statistic), also where that underflows.
+
+    There the asymptotic series of the incomplete gamma function serves (DLMF 8.11.2).
+    """
     a = df / 2
     x = statistic / 2
     far = (
@@ -34,7 +39,7 @@ def log_tail(statistic: np.ndarray, df: np.ndarray) -> np.ndarray:
         + np.log1p((a - 1) / x * (1 + (a - 2) / x * (1 + (a - 3) / x)))
     )
     plain = special.chdtrc(df, statistic)
-    return np.where(plain < 1e-300, far, np.log(plain))
+    return np.where(plain < 10.0**_LEAST_POWER, far, np.log(plain))
 
 
 @dataclass(repr=False, eq=False)
@@ -103,7 +108,9 @@ class Scan(Restored, Summarised):
         logs = special.log_ndtr(root if alternative == "less" else -root)
         return wald_limits(found.estimate, found.se, tails), logs
 
-    def to_frame(self, *, exponentiate: bool = False, alternative: str = "two-sided") -> Any:
+    def to_frame(
+        self, *, exponentiate: bool = False, alternative: str = "two-sided"
+    ) -> pd.DataFrame:
         """A pandas DataFrame with a row for each column or response.
 
         It has `estimate`, `se`, `lower`, `upper`, the test's `statistic` and `pvalue`, the natural
@@ -132,7 +139,9 @@ class Scan(Restored, Summarised):
             {"coefficient": np.tile(self._coefficients, len(logs))} | table if width > 1 else table
         )
         index = pd.Index(self.names, name=self._role[:-1], tupleize_cols=False).repeat(width)
-        return pd.DataFrame(table | {name: own.repeat(width) for name, own in each.items()}, index)
+        return pd.DataFrame(
+            table | {name: values.repeat(width) for name, values in each.items()}, index
+        )
 
     def summary(self, *, exponentiate: bool = False, alternative: str = "two-sided") -> Summary:
         """The ten with the smallest p-values."""
@@ -152,20 +161,20 @@ class Scan(Restored, Summarised):
         header = ["", estimate, "se", f"{level} lower", f"{level} upper", "p", "rows"]
         term = f" of {', '.join(self._coefficients)}" * (self._role == "responses")
         term += f", one-sided ({alternative})" * (alternative != "two-sided")
-        facts = [*self._facts, f"Test: {_TESTS[self._test]}{term}. Intervals: {self._intervals}."]
+        lines = [*self._facts, f"Test: {_TESTS[self._test]}{term}. Intervals: {self._intervals}."]
         table = Table(header, rows, "The smallest p-values, not adjusted for their number")
         return summarise(
-            f"Scan of {len(self.names):,} {self._role} by {self._label}", facts, [table], self.notes
+            f"Scan of {len(self.names):,} {self._role} by {self._label}", lines, [table], self.notes
         )
 
     def _record(self) -> Record:
-        own = {name.lstrip("_"): value for name, value in vars(self).items()}
-        return own | {"found": self._found._asdict(), "names": np.fromiter(self.names, object)}
+        state = {name.lstrip("_"): value for name, value in vars(self).items()}
+        return state | {"found": self._found._asdict(), "names": np.fromiter(self.names, object)}
 
     @classmethod
     def _restored(cls, record: Record, given: Given) -> Self:
-        own: Record = record | {"found": Rows(**record["found"]), "names": list(record["names"])}
-        return cls(**{name: own[name.lstrip("_")] for name in cls.__dataclass_fields__})
+        state: Record = record | {"found": Rows(**record["found"]), "names": list(record["names"])}
+        return cls(**{name: state[name.lstrip("_")] for name in cls.__dataclass_fields__})
 
 
 def _text(code: int) -> str:
@@ -177,5 +186,7 @@ def _p_value(log: float) -> str:
         return "-"
     power = int(np.floor(log / np.log(10)))
     return (
-        f"{np.exp(log):.2g}" if power > -300 else f"{np.exp(log - power * np.log(10)):.1f}e{power}"
+        f"{np.exp(log):.2g}"
+        if power > _LEAST_POWER
+        else f"{np.exp(log - power * np.log(10)):.1f}e{power}"
     )

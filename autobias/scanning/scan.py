@@ -16,7 +16,7 @@ from autobias.regression.frames import Table
 from autobias.scanning.blocks import block_size, count_columns, read_blocks
 from autobias.scanning.job import Job, run_scan
 from autobias.scanning.result import Scan
-from autobias.scanning.single import Request, noise, with_scanned
+from autobias.scanning.single import SEED, Request, noise, with_scanned
 
 # What is assumed of an iterator that fills its first block.
 _MANY = 10**4
@@ -99,16 +99,19 @@ def scan(
     found = run_scan(job, chain([first], blocks), total, progress, executor, checkpoint)
     fit = job.template
     most = int(job.is_counted.sum())
-    facts = [f"Formula: {' '.join(formula.split())}", f"Family: {fit.family}. Rows: {most:,}."]
-    facts += [f"Held fixed: {listing(job.held)}."] * bool(job.held)
-    coefficients = [own.replace(f":{name}", "") for own in job.names]
+    summary_lines = [
+        f"Formula: {' '.join(formula.split())}",
+        f"Family: {fit.family}. Rows: {most:,}.",
+    ]
+    summary_lines += [f"Held fixed: {listing(job.held)}."] * bool(job.held)
+    coefficients = [label.replace(f":{name}", "") for label in job.names]
     result = Scan(
         found,
         names,
         coefficients,
         most,
         fit._label,
-        facts,
+        summary_lines,
         test,
         intervals,
         request.level,
@@ -124,7 +127,7 @@ def _example(request: Request, block: np.ndarray) -> np.ndarray:
     """A full column that shows the model: noise, or the first response that can be fitted."""
     if not request.of_responses:
         return noise(block.shape[1])
-    rng = np.random.default_rng([0x5CA9, block.shape[1]])
+    rng = np.random.default_rng([SEED, block.shape[1]])
     errors = []
     for column in block:
         if len(set(seen := column[~np.isnan(column)])) > 1:

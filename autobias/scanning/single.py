@@ -17,12 +17,13 @@ from autobias.regression.formula import read_sides
 from autobias.regression.frames import Table
 
 SCANNED = "scanned_"
+# A seed that no simulated covariate is likely to share.
+SEED = 0x5CA9
 
 
 def noise(rows: int) -> np.ndarray:
     """A column that is aliased with nothing."""
-    # A seed that no simulated covariate is likely to share.
-    return np.random.default_rng([0x5CA9, rows]).standard_normal(rows)
+    return np.random.default_rng([SEED, rows]).standard_normal(rows)
 
 
 class Rows(NamedTuple):
@@ -39,10 +40,16 @@ class Rows(NamedTuple):
 
     @classmethod
     def blank(cls, count: int, width: int) -> "Rows":
-        numbers = (np.full((count, *own), np.nan) for own in ((width,), (width,), (width, 2), ()))
         return cls(
-            *numbers, *(np.full(count, value) for value in (width, 0, int(Status.UNIDENTIFIED), 0))
-        )  # type: ignore[call-arg]
+            estimate=np.full((count, width), np.nan),
+            se=np.full((count, width), np.nan),
+            limits=np.full((count, width, 2), np.nan),
+            statistic=np.full(count, np.nan),
+            df=np.full(count, width),
+            rows=np.full(count, 0),
+            status=np.full(count, int(Status.UNIDENTIFIED)),
+            digest=np.full(count, 0),
+        )
 
 
 @dataclass(frozen=True)
@@ -106,13 +113,13 @@ class Request:
             )
         if self._displaces(fit, column):
             return
-        own = [fit.names.index(name) for name in names]
+        positions = [fit.names.index(name) for name in names]
         is_usable = fit._whole.solution.on_edge
         found.status[place] = fit.status
         if not (is_usable or fit._whole.solution.usable):
             return
-        found.estimate[place] = fit.coef[own]
-        found.se[place] = fit._flat_se[own]
+        found.estimate[place] = fit.coef[positions]
+        found.se[place] = fit._flat_se[positions]
         with unwarned():
             found.limits[place] = fit.confint(self.level, self.intervals, parameters=names)
             if self.test != "wald" or np.isfinite(found.se[place]).all():

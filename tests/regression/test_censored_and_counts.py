@@ -145,4 +145,4 @@ def test_zero_truncated_negative_binomial():
 def test_float32_storage_does_not_hide_censoring(family, stored):
     data = pd.DataFrame({"y": [0.1, 0.1, 0.7, 1.9, 2.3, 2.3], "limit": 2.3})
     reading = read_intercept(data.astype({stored: "float32"}), family)
-    assert reading.outcome.facts[0].startswith("Censored: 2.")
+    assert reading.outcome.summary_lines[0].startswith("Censored: 2.")

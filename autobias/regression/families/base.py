@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from autobias.core.errors import AutobiasError
+from autobias.core.shapes import Scalar
 from autobias.likelihood import support
 from autobias.likelihood.support import Support
 from autobias.regression.links import IDENTITY, LOG, LOGIT, Link, Linked, LinkLike, as_link
@@ -17,6 +18,11 @@ from autobias.regression.response import Outcome, Response
 
 Row = Mapping[str, Any]
 Values = Mapping[str, Linked]
+# Numbers for each entry of `theta`, by its key.
+Start = dict[str, np.ndarray | float]
+
+# A further parameter that ends below this has gone to 0.
+_VANISHED = 1e-6
 
 
 class Extra(NamedTuple):
@@ -138,7 +144,7 @@ class Family:
         """The mean, on the scale where its intervals are made."""
         return values["beta"]
 
-    def _limits(self, x: Row) -> tuple[Any, Any]:
+    def _limits(self, x: Row) -> tuple[Scalar, Scalar]:
         """The bounds of the mean."""
         return self._range.lower, self._range.upper
 
@@ -154,23 +160,23 @@ class Family:
             f"{self._range}. The family's default link never lets it."
         )
 
-    def _advice(self, theta: Mapping[str, Any]) -> list[str]:
+    def _advice(self, theta: Start) -> list[str]:
         """What to try after a fit that stopped at `theta` without converging."""
         return [
             f"The {block.key} went to 0, so the data show no need of it. Use {simpler} instead."
             for block in self._blocks(1, ())
             if (simpler := self._without.get(block.key)) and np.ndim(theta[block.key]) == 0
-            if block.link.in_numpy(np.ravel(theta[block.key])) < 1e-6
+            if block.link.in_numpy(np.ravel(theta[block.key])) < _VANISHED
         ]
 
     def _variance(self, values: Values, x: Row) -> Array | None:
         return None
 
-    def _dispersion(self, values: Values) -> Any:
+    def _dispersion(self, values: Values) -> Array | float:
         """What divides a row's deviance in its likelihood."""
         return 1.0
 
-    def _observed(self, y: Any, x: Row) -> Any:
+    def _observed(self, y: Array, x: Row) -> Array:
         """The response on the scale of the mean."""
         return y
 
@@ -182,7 +188,7 @@ class Family:
         """Each row's first parameter, roughly, and strictly inside its range."""
         return y
 
-    def _guess_extras(self, y: Any, mean: Any, x: Row, weights: np.ndarray) -> dict[str, Any]:
+    def _guess_extras(self, y: np.ndarray, mean: np.ndarray, x: Row, weights: np.ndarray) -> Start:
         """For each further parameter, numbers whose average is a rough value."""
         return {}
 
@@ -196,16 +202,16 @@ class Family:
                 target = np.full(len(y), link.forward(np.average(guess, weights=weights)))
         return np.where(np.isfinite(target), target, 0.0)
 
-    def _start(
-        self, blocks: Sequence[Block], y: np.ndarray, x: Row, weights: np.ndarray
-    ) -> dict[str, Any]:
+    def _start(self, blocks: Sequence[Block], y: np.ndarray, x: Row, weights: np.ndarray) -> Start:
+        """Least squares on the linked responses, as a GLM starts; then moments for the rest."""
         link = self._link
         target = self._rough_predictors(y, x, weights)
         offset = x.get("offset", 0.0)
         matrix = x["beta"]
-        start = {"beta": least_squares(matrix, target - offset, weights)}
+        beta = least_squares(matrix, target - offset, weights)
+        start: Start = {"beta": beta}
         if len(blocks) > 1:
-            mean = link.in_numpy(matrix @ start["beta"] + offset)
+            mean = link.in_numpy(matrix @ beta + offset)
             with np.errstate(all="ignore"):
                 rough = self._guess_extras(y, mean, x, weights)
             for block in blocks[1:]:

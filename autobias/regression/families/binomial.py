@@ -10,12 +10,13 @@ import pandas as pd
 from jax import Array
 
 from autobias.core.errors import AutobiasError, listing, unknown
+from autobias.core.shapes import Scalar
 from autobias.likelihood import support
 from autobias.likelihood.support import Support
-from autobias.regression.families.base import Extra, Family, Row, Values
+from autobias.regression.families.base import Extra, Family, Row, Start, Values
 from autobias.regression.frames import is_factor
 from autobias.regression.links import LinkLike
-from autobias.regression.response import Outcome, Response
+from autobias.regression.response import Outcome, Response, is_fractional
 from autobias.regression.stable import log_choose, log_rising
 
 _FORMS = 'write "cbind(successes, failures) ~ ...", or name the trials with trials='
@@ -23,9 +24,14 @@ _FRACTIONS = (
     ' For a fractional response, use method="empirical", which reduces the bias, or "unadjusted": '
     "both assume only the mean, and have sandwich standard errors."
 )
+# A proportion printed to two decimals is off by this at most, and must still single out one count.
+_PRINTED = 0.0051
+_NEAREST_COUNT = 0.25
+# A start for the correlation keeps clear of the ends of its range.
+_START_CORRELATION = 0.02, 0.8
 
 
-def _trials(x: Row) -> Any:
+def _trials(x: Row) -> Scalar:
     return x.get("trials", 1.0)
 
 
@@ -47,11 +53,18 @@ def _from_labels(response: Response, success: Any) -> Outcome:
     success = response.second_of(labels) if success is None else success
     if success not in labels:
         raise unknown(f"label of {response.name!r}:", success, list(map(str, labels)))
-    return response.outcome(column == success, facts=[f"Success: {response.name} = {success}."])
+    return response.outcome(
+        column == success, summary_lines=[f"Success: {response.name} = {success}."]
+    )
 
 
 def _fractional(
-    response: Response, column: pd.Series, between: Any, fault: str, remedy: str, allowed: bool
+    response: Response,
+    column: pd.Series,
+    between: pd.Series,
+    fault: str,
+    remedy: str,
+    allowed: bool,
 ) -> bool:
     """Whether some successes are not whole. Only a quasi-likelihood can have such."""
     if not (allowed and response.needs_only_mean):
@@ -62,7 +75,7 @@ def _fractional(
 def _successes(response: Response, column: pd.Series, fractions: bool) -> pd.Series:
     """Counts, or where they may be fractional, numbers of at least 0."""
     values = response.numbers(column)
-    between = ((values - values.round()).abs() > 1e-8) & (values >= 0)
+    between = is_fractional(values) & (values >= 0)
     if not _fractional(response, values, between, "is fractional", "Counts are whole.", fractions):
         return response.counts(column)
     response.counts(values.where(values < 0, 0.0))
@@ -79,11 +92,11 @@ def _from_proportions(response: Response, fractions: bool) -> Outcome:
         return response.outcome(share, is_fractional=found)
     weights = pd.Series(response.weights, share.index, name="weights")
     remedy = "The weights of proportions are their trials, which are whole numbers."
-    response.refuse(weights, (weights - weights.round()).abs() > 1e-8, "is fractional", remedy)
+    response.refuse(weights, is_fractional(weights), "is fractional", remedy)
     trials = weights.round().to_numpy()
     successes = (share * trials).round()
     # Proportions are often rounded for print, which still leaves the count in no doubt.
-    unclear = (share * trials - successes).abs() > np.minimum(0.0051 * trials, 0.25)
+    unclear = (share * trials - successes).abs() > np.minimum(_PRINTED * trials, _NEAREST_COUNT)
     remedy = f"The weights of proportions are their trials. Correct them, or {_FORMS}."
     fault = "times its weight is not a whole number"
     if _fractional(response, share, unclear, fault, remedy, fractions):
@@ -91,7 +104,9 @@ def _from_proportions(response: Response, fractions: bool) -> Outcome:
     return _with_trials(successes, trials, None)
 
 
-def _with_trials(successes: pd.Series, trials: Any, weights: np.ndarray | None) -> Outcome:
+def _with_trials(
+    successes: pd.Series, trials: pd.Series | np.ndarray, weights: np.ndarray | None
+) -> Outcome:
     trials = np.maximum(np.asarray(trials, float), 0.0)
     if not trials.all():
         weights = (1.0 if weights is None else weights) * (trials > 0)
@@ -99,8 +114,8 @@ def _with_trials(successes: pd.Series, trials: Any, weights: np.ndarray | None) 
     if not total:
         raise AutobiasError("Every row has zero trials, so the data are empty.")
     y = successes.to_numpy(float)
-    is_fractional = bool(np.any((y % 1 != 0) & (True if weights is None else weights > 0)))
-    return Outcome(y, weights, {"trials": trials}, (), [f"Trials: {total:,.10g}."], is_fractional)
+    has_fractions = bool(np.any((y % 1 != 0) & (True if weights is None else weights > 0)))
+    return Outcome(y, weights, {"trials": trials}, (), [f"Trials: {total:,.10g}."], has_fractions)
 
 
 @dataclass(frozen=True, repr=False)
@@ -122,7 +137,7 @@ class _Trials(Family):
             trials = successes + failures
             fault = f"and {failures.name!r} do not sum to a whole number of trials"
             remedy = "Correct them, or give the share of successes alone."
-            response.refuse(successes, (trials - trials.round()).abs() > 1e-8, fault, remedy)
+            response.refuse(successes, is_fractional(trials), fault, remedy)
             return _with_trials(successes, trials.round(), response.weights)
         if self.trials is None:
             return _from_proportions(response, fractions)
@@ -145,7 +160,7 @@ class _Trials(Family):
     def _variance(self, values: Values, x: Row) -> Array:
         return jnp.exp(values["beta"].log + values["beta"].log_complement) / _trials(x)
 
-    def _observed(self, y: Any, x: Row) -> Any:
+    def _observed(self, y: Array, x: Row) -> Array:
         return y / _trials(x)
 
     def _guess(self, y: np.ndarray, x: Row, weights: np.ndarray) -> np.ndarray:
@@ -229,7 +244,10 @@ class BetaBinomial(_Trials):
     def _variance(self, values: Values, x: Row) -> Array:
         return super()._variance(values, x) * (1 + (x["trials"] - 1) * values["correlation"].value)
 
-    def _guess_extras(self, y: Any, mean: Any, x: Row, weights: np.ndarray) -> dict[str, Any]:
+    def _guess_extras(self, y: np.ndarray, mean: np.ndarray, x: Row, weights: np.ndarray) -> Start:
         trials = x["trials"]
+        # By moments: a squared Pearson residual has mean 1 + (n − 1)ρ.
         excess = (y - trials * mean) ** 2 / (trials * mean * (1 - mean)) - 1
-        return {"correlation": np.clip(excess @ weights / ((trials - 1) @ weights), 0.02, 0.8)}
+        return {
+            "correlation": np.clip(excess @ weights / ((trials - 1) @ weights), *_START_CORRELATION)
+        }

@@ -14,7 +14,7 @@ from jax import Array
 from autobias.core.errors import AutobiasError, listing, unknown
 from autobias.likelihood import support
 from autobias.likelihood.support import Support
-from autobias.regression.families.base import Block, Family, Row, Values
+from autobias.regression.families.base import Block, Family, Row, Start, Values
 from autobias.regression.frames import is_factor
 from autobias.regression.links import IDENTITY, LOGIT, Linked, LinkLike
 from autobias.regression.response import Outcome, Response
@@ -38,9 +38,9 @@ class _Categories(Family):
                 f"The response {response.name!r} takes {count:,} different value(s), but this "
                 f"family needs from 2 to {MOST_CATEGORIES}. Merge categories, or choose another."
             )
-        labels, fact = self._labels(response)
+        labels, description = self._labels(response)
         codes = pd.Index(labels).get_indexer(np.asarray(response.single()))
-        return response.outcome(np.maximum(codes, 0), labels=labels, facts=[fact])
+        return response.outcome(np.maximum(codes, 0), labels=labels, summary_lines=[description])
 
     def _support(self, outcome: Outcome) -> Support:
         return support.categorical(len(outcome.labels))
@@ -68,9 +68,7 @@ class _Categories(Family):
         scores = self._scores(values)
         return scores[y.astype(int)] - scores
 
-    def _start(
-        self, blocks: Sequence[Block], y: np.ndarray, x: Row, weights: np.ndarray
-    ) -> dict[str, Any]:
+    def _start(self, blocks: Sequence[Block], y: np.ndarray, x: Row, weights: np.ndarray) -> Start:
         return {
             block.key: np.zeros((len(block.labels),) * bool(block.labels) + x[block.key].shape[1:])
             for block in blocks
@@ -146,9 +144,7 @@ class _Ordinal(_Categories):
     def _first_cutpoints(self, counts: np.ndarray, offset: float) -> np.ndarray:
         raise NotImplementedError
 
-    def _start(
-        self, blocks: Sequence[Block], y: np.ndarray, x: Row, weights: np.ndarray
-    ) -> dict[str, Any]:
+    def _start(self, blocks: Sequence[Block], y: np.ndarray, x: Row, weights: np.ndarray) -> Start:
         counts = np.bincount(y.astype(int), weights) + 0.5
         offset = np.mean(x.get("offset", 0.0))
         cutpoints = self._first_cutpoints(counts, float(offset))

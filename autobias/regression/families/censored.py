@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,31 +15,39 @@ from jax.scipy.special import gammaln, log_ndtr, ndtr
 from jax.scipy.stats import norm
 
 from autobias.core.errors import AutobiasError
+from autobias.core.shapes import Scalar
 from autobias.likelihood import support
 from autobias.likelihood.support import Support
-from autobias.regression.families.base import Extra, Family, Row, Values
+from autobias.regression.families.base import Extra, Family, Row, Start, Values
 from autobias.regression.frames import numbers
 from autobias.regression.links import IDENTITY, LOG, Link, Linked, LinkLike
 from autobias.regression.response import Outcome, Response
 
 # Puts a limit just past an event that is tied with it, so that the event stays one.
 _JUST_PAST = 1 + 1e-6
+# Its multiples, less their whole parts, fill the unit interval more evenly than any others.
 _GOLDEN = (math.sqrt(5) - 1) / 2
+# A few rounding errors of double precision.
+_ROUNDING = 1e-15
+# A normal tail this many standard deviations out is empty, so it stands in for no limit.
+_FAR = 40.0
+# Keeps an empty risk set from being divided by.
+_TINY = 1e-300
 
 
-def _lower(x: Row) -> Any:
+def _lower(x: Row) -> Array:
     return x["lower"]
 
 
-def _upper(x: Row) -> Any:
+def _upper(x: Row) -> Array:
     return x["upper"]
 
 
-def _onto(y: pd.Series, limit: Any) -> pd.Series:
+def _onto(y: pd.Series, limit: pd.Series | Scalar | float) -> pd.Series:
     """Put on its limit a response that only rounding keeps off it, as after float32 storage."""
     values = y.to_numpy()
     limit = np.asarray(limit, float)
-    same = np.isclose(values, limit, rtol=1e-15, atol=0)
+    same = np.isclose(values, limit, rtol=_ROUNDING, atol=0)
     with np.errstate(over="ignore"):
         for stored, other in (values, limit), (limit, values):
             # A whole number says nothing of how it was stored.
@@ -78,7 +86,7 @@ class Tobit(Family):
         limits = {"lower": self.lower, "upper": self.upper}
         return {side: limit for side, limit in limits.items() if isinstance(limit, str)}
 
-    def _limits(self, x: Row) -> tuple[Any, Any]:
+    def _limits(self, x: Row) -> tuple[Scalar, Scalar]:
         return (
             -math.inf if self.lower is None else x.get("lower", self.lower),
             math.inf if self.upper is None else x.get("upper", self.upper),
@@ -95,9 +103,9 @@ class Tobit(Family):
         y = _onto(_onto(y, lower), upper)
         remedy = "Record a censored response as the limit itself, or correct lower= and upper=."
         response.refuse(y, (y < lower) | (y > upper), "is beyond its limits", remedy)
-        censored = np.sum(((y == lower) | (y == upper)) * _frequencies(response))
-        fact = f"Censored: {censored:,.10g}. Expectations take the limits as fixed."
-        return response.outcome(y, known=known, facts=[fact])
+        censored = np.sum(((y == lower) | (y == upper)) * response.frequencies)
+        description = f"Censored: {censored:,.10g}. Expectations take the limits as fixed."
+        return response.outcome(y, known=known, summary_lines=[description])
 
     def _support(self, outcome: Outcome) -> Support:
         lower, upper = (
@@ -121,7 +129,7 @@ class Tobit(Family):
             jnp.where(
                 jnp.isinf(limit), far, (jnp.where(jnp.isinf(limit), 0, limit) - centre) / scale
             )
-            for limit, far in zip(self._limits(x), (-40.0, 40.0), strict=True)
+            for limit, far in zip(self._limits(x), (-_FAR, _FAR), strict=True)
         )
         first = a * ndtr(a) + b * ndtr(-b) + norm.pdf(a) - norm.pdf(b)
         inside = ndtr(b) - ndtr(a) + a * norm.pdf(a) - b * norm.pdf(b)
@@ -135,12 +143,8 @@ class Tobit(Family):
         first, second = self._moments(values, x)
         return values["scale"].value ** 2 * (second - first**2)
 
-    def _guess_extras(self, y: Any, mean: Any, x: Row, weights: np.ndarray) -> dict[str, Any]:
+    def _guess_extras(self, y: np.ndarray, mean: np.ndarray, x: Row, weights: np.ndarray) -> Start:
         return {"scale": np.sqrt(np.average((y - mean) ** 2, weights=weights))}
-
-
-def _frequencies(response: Response) -> np.ndarray:
-    return 1.0 * response.counted if response.weights is None else response.weights
 
 
 def _imputed_limits(time: np.ndarray, event: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -153,7 +157,7 @@ def _imputed_limits(time: np.ndarray, event: np.ndarray, weights: np.ndarray) ->
     leaving = np.bincount(rank, weights)
     censored = np.bincount(rank, weights * ~event)
     at_risk = np.cumsum(leaving[::-1])[::-1] - (leaving - censored)
-    survival = np.cumprod(1 - censored / np.maximum(at_risk, np.maximum(censored, 1e-300)))
+    survival = np.cumprod(1 - censored / np.maximum(at_risk, np.maximum(censored, _TINY)))
     levels = (0.5 + _GOLDEN * np.cumsum(leaving > 0)) % 1
     reached = np.searchsorted(-survival, -np.append(1.0, survival[:-1]) * levels)
     return np.where(event, np.append(times, np.inf)[np.maximum(reached[rank], rank)], time)
@@ -181,7 +185,9 @@ class _Survival(Family):
     def _read(self, response: Response) -> Outcome:
         paired = len(response.columns) == 2
         time = response.positive(response.columns[0] if paired else None)
-        limit: Any = math.inf if self.limit is None else response.known.get("upper", self.limit)
+        limit: pd.Series | Scalar | float = (
+            math.inf if self.limit is None else response.known.get("upper", self.limit)
+        )
         if isinstance(self.limit, str):
             limit = numbers(limit, f"The limit {self.limit!r}", True)
         time = _onto(time, limit)
@@ -189,23 +195,23 @@ class _Survival(Family):
         event = np.asarray(time < limit)
         assumed = "as fixed"
         if paired:
-            status = response.numbers(response.columns[1])
-            remedy = "Code an event as 1 and a censored time as 0, as in Surv(time, status == 2)."
-            response.refuse(status, ~status.isin([0, 1]), "is not 0 or 1", remedy)
+            status = response.events(response.columns[1])
             if self.limit is not None:
                 remedy = "With limit=, a censored time equals its limit. Otherwise leave it out."
                 response.refuse(time, event & (status == 0), "is censored before its limit", remedy)
             event = np.asarray(status == 1)
         y = time.to_numpy()
-        weights = _frequencies(response)
+        weights = response.frequencies
         if not (censored := weights @ ~event) and self.limit is None:
             return response.outcome(y)
         if self.limit is None:
             limit = _imputed_limits(y, event, weights)
             assumed = "as independent of the covariates, and impute those of the events"
         limit = np.where(y > 0, np.maximum(limit, y * np.where(event, _JUST_PAST, 1)), np.inf)
-        fact = f"Censored: {censored:,.10g}. Expectations take the censoring times {assumed}."
-        return response.outcome(y, known={"upper": limit}, facts=[fact])
+        description = (
+            f"Censored: {censored:,.10g}. Expectations take the censoring times {assumed}."
+        )
+        return response.outcome(y, known={"upper": limit}, summary_lines=[description])
 
     def _support(self, outcome: Outcome) -> Support:
         return support.censored(self._range, upper=_upper) if outcome.known else self._range
@@ -232,10 +238,10 @@ class _Survival(Family):
         excess = self._log_moment(2 * scale) - 2 * self._log_moment(scale)
         return self._mean(values, x).value ** 2 * jnp.expm1(excess)
 
-    def _observed(self, y: Any, x: Row) -> Any:
+    def _observed(self, y: Array, x: Row) -> Array:
         return jnp.where(y < x.get("upper", jnp.inf), y, jnp.nan)
 
-    def _guess_extras(self, y: Any, mean: Any, x: Row, weights: np.ndarray) -> dict[str, Any]:
+    def _guess_extras(self, y: np.ndarray, mean: np.ndarray, x: Row, weights: np.ndarray) -> Start:
         return {"scale": np.sqrt(np.average(np.log(y / mean) ** 2, weights=weights))}
 
 

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,15 @@ from jax.scipy.special import betaln, gammaln
 from autobias.core.errors import AutobiasError
 from autobias.likelihood import support
 from autobias.likelihood.support import Support
-from autobias.regression.families.base import Extra, Family, Row, Values
+from autobias.regression.families.base import Extra, Family, Row, Start, Values
 from autobias.regression.links import LinkLike
 from autobias.regression.response import Outcome, Response
 
 _LOG_TWO_PI = math.log(2 * math.pi)
+# For starting values: the most that one row adds to a gamma's dispersion, so that a response near 0
+# does not swamp the rest; and how many times nearer to 0 or 1 than their mean a share is let lie.
+_START_DISPERSION = 4.0
+_START_NEARER = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,7 +51,7 @@ class _PowerVariance(Family):
     def _dispersion(self, values: Values) -> Array:
         return values["dispersion"].value
 
-    def _guess_extras(self, y: Any, mean: Any, x: Row, weights: np.ndarray) -> dict[str, Any]:
+    def _guess_extras(self, y: np.ndarray, mean: np.ndarray, x: Row, weights: np.ndarray) -> Start:
         return {"dispersion": (y - mean) ** 2 / mean**self._power}
 
 
@@ -83,10 +87,10 @@ class MetaAnalysis(Family):
 
     _ends_in_a_variance: ClassVar[bool] = True
 
-    variance: str = field(default=None)  # type: ignore[assignment]
+    variance: str = ""
 
     def __post_init__(self) -> None:
-        if not isinstance(self.variance, str):
+        if not (isinstance(self.variance, str) and self.variance):
             raise AutobiasError('Name the column of variances: MetaAnalysis(variance="vi").')
 
     def _extras(self) -> Sequence[Extra]:
@@ -112,7 +116,7 @@ class MetaAnalysis(Family):
         variance = self._variance(values, x)
         return -(_LOG_TWO_PI + jnp.log(variance) + (y - values["beta"].value) ** 2 / variance) / 2
 
-    def _guess_extras(self, y: Any, mean: Any, x: Row, weights: np.ndarray) -> dict[str, Any]:
+    def _guess_extras(self, y: np.ndarray, mean: np.ndarray, x: Row, weights: np.ndarray) -> Start:
         excess = np.average((y - mean) ** 2 - x["variance"], weights=weights)
         return {"tau2": max(excess, x["variance"].min() / 2)}
 
@@ -138,8 +142,8 @@ class Gamma(_PowerVariance):
         shape = 1 / dispersion.value
         return shape * (excess - jnp.exp(excess) - dispersion.log) - gammaln(shape) - log_y
 
-    def _guess_extras(self, y: Any, mean: Any, x: Row, weights: np.ndarray) -> dict[str, Any]:
-        return {"dispersion": np.minimum(np.log(y / mean) ** 2, 4.0)}
+    def _guess_extras(self, y: np.ndarray, mean: np.ndarray, x: Row, weights: np.ndarray) -> Start:
+        return {"dispersion": np.minimum(np.log(y / mean) ** 2, _START_DISPERSION)}
 
 
 @dataclass(frozen=True, repr=False)
@@ -159,7 +163,7 @@ class InverseGaussian(_PowerVariance):
         deviance = (ratio - 1) ** 2 / y / dispersion.value
         return -(_LOG_TWO_PI + dispersion.log + 3 * jnp.log(y) + deviance) / 2
 
-    def _guess_extras(self, y: Any, mean: Any, x: Row, weights: np.ndarray) -> dict[str, Any]:
+    def _guess_extras(self, y: np.ndarray, mean: np.ndarray, x: Row, weights: np.ndarray) -> Start:
         return {"dispersion": (y / mean - 1) ** 2 / y}
 
 
@@ -210,8 +214,9 @@ class Beta(Family):
 
     def _guess(self, y: np.ndarray, x: Row, weights: np.ndarray) -> np.ndarray:
         centre = np.average(y, weights=weights)
-        return np.clip(y, centre / 100, 1 - (1 - centre) / 100)
+        return np.clip(y, centre / _START_NEARER, 1 - (1 - centre) / _START_NEARER)
 
-    def _guess_extras(self, y: Any, mean: Any, x: Row, weights: np.ndarray) -> dict[str, Any]:
+    def _guess_extras(self, y: np.ndarray, mean: np.ndarray, x: Row, weights: np.ndarray) -> Start:
+        # By moments: the variance is μ(1 − μ)/(1 + φ).
         ratio = (mean * (1 - mean)) @ weights / ((y - mean) ** 2 @ weights)
         return {"precision": max(ratio - 1, 1.0)}

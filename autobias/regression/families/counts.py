@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +13,14 @@ from jax.scipy.special import gammaln
 from autobias.core.errors import AutobiasError
 from autobias.likelihood import support
 from autobias.likelihood.support import Support
-from autobias.regression.families.base import Extra, Family, Row, Values
+from autobias.regression.families.base import Extra, Family, Row, Start, Values
 from autobias.regression.links import LOG, Link, Linked, LinkLike
 from autobias.regression.response import Outcome, Response
 from autobias.regression.stable import log1mexp, log1p_ratio, log_rising
+
+# Starting values keep clear of the ends of their ranges, where the likelihood is flat.
+_START_DISPERSION = 0.05, 2.0
+_START_ZEROS = 0.05, 0.95
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,9 +103,10 @@ class NegativeBinomial(_Counts):
     def _variance(self, values: Values, x: Row) -> Array:
         return values["beta"].value * (1 + values["beta"].value * values["dispersion"].value)
 
-    def _guess_extras(self, y: Any, mean: Any, x: Row, weights: np.ndarray) -> dict[str, Any]:
+    def _guess_extras(self, y: np.ndarray, mean: np.ndarray, x: Row, weights: np.ndarray) -> Start:
+        # By moments: the variance exceeds the mean by φμ².
         excess = ((y - mean) ** 2 - mean) @ weights / (mean**2 @ weights)
-        return {"dispersion": np.clip(excess, 0.05, 2.0)}
+        return {"dispersion": np.clip(excess, *_START_DISPERSION)}
 
 
 @dataclass(frozen=True, repr=False)
@@ -137,8 +142,8 @@ class _ModifiedZeros(_Counts):
         square = self.base._variance(values, x) + values["beta"].value ** 2
         return jnp.exp(self._log_factor(values)) * square - self._mean(values, x).value ** 2
 
-    def _guess_extras(self, y: Any, mean: Any, x: Row, weights: np.ndarray) -> dict[str, Any]:
-        zeros = np.clip(np.average(y == 0, weights=weights), 0.05, 0.95)
+    def _guess_extras(self, y: np.ndarray, mean: np.ndarray, x: Row, weights: np.ndarray) -> Start:
+        zeros = np.clip(np.average(y == 0, weights=weights), *_START_ZEROS)
         return self.base._guess_extras(y, mean, x, weights) | {
             "zero": zeros,
             "inflation": zeros / 2,

@@ -10,7 +10,7 @@ from jax import Array
 from autobias.core.errors import AutobiasError
 from autobias.likelihood.calling import accepts
 from autobias.likelihood.support import Support
-from autobias.regression.families.base import Extra, Family, Row, Values
+from autobias.regression.families.base import Extra, Family, Row, Start, Values
 from autobias.regression.links import IDENTITY, Linked, LinkLike
 from autobias.regression.response import Outcome
 
@@ -70,7 +70,7 @@ class Custom(Family):
             return values["beta"]
         return Linked(IDENTITY, self.mean(*self._arguments(values)))
 
-    def _guess_extras(self, y: Any, mean: Any, x: Row, weights: np.ndarray) -> dict[str, Any]:
+    def _guess_extras(self, y: np.ndarray, mean: np.ndarray, x: Row, weights: np.ndarray) -> Start:
         # A positive parameter beside a location is most often a scale.
         spread = np.abs(y - mean) if self._link is IDENTITY else 1.0
         return {

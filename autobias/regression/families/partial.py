@@ -1,7 +1,7 @@
 """Families whose likelihood compares rows within sets, and so has no intercept."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
@@ -16,7 +16,7 @@ from autobias.likelihood.support import Support
 from autobias.models.partial.likelihood import CoupledLoglik
 from autobias.models.partial.matched_sets import CASES, MatchedSets
 from autobias.models.partial.risk_sets import RiskSets
-from autobias.regression.families.base import Block, Family, Row, Values
+from autobias.regression.families.base import Block, Family, Row, Start, Values
 from autobias.regression.families.binomial import Binomial
 from autobias.regression.links import LOG, Link
 from autobias.regression.response import Outcome, Response
@@ -24,18 +24,20 @@ from autobias.regression.response import Outcome, Response
 _TIES = {"efron": "Efron's", "breslow": "Breslow's"}
 # Times this close, as a share of their size, differ only by the rounding of arithmetic.
 _SAME_TIME = 1e-10
+# Past this size the margin stops growing, so that seconds since 1970 keep their fractions.
+_LARGE_TIME = 1e6
 
 
-@dataclass(frozen=True, repr=False)
 class Relative(Family):
     """exp(xᵀβ) is a ratio to a baseline that the likelihood leaves out."""
 
     _range: ClassVar[Support] = support.positive
     # The kind of effect that such a ratio is.
     _ratio: ClassVar[str]
+    strata: str | Sequence[str] | None
 
     def __post_init__(self) -> None:
-        strata = self.strata  # type: ignore[attr-defined]
+        strata = self.strata
         names = [strata] if isinstance(strata, str) else strata
         is_list = isinstance(names, list | tuple) and all(isinstance(n, str) for n in names)
         if strata is not None and not (is_list and names):
@@ -52,8 +54,8 @@ class Relative(Family):
 
     @property
     def _strata(self) -> tuple[str, ...]:
-        strata = self.strata  # type: ignore[attr-defined]
-        return (strata,) if isinstance(strata, str) else strata or ()
+        strata = self.strata
+        return (strata,) if isinstance(strata, str) else tuple(strata or ())
 
     def _support(self, outcome: Outcome) -> None:
         return None
@@ -61,12 +63,10 @@ class Relative(Family):
     def _loglik(self, values: Values, y: Array, x: Row) -> Array:
         return values["beta"].eta
 
-    def _coupled(self, predictor: Any) -> CoupledLoglik:
+    def _coupled(self, predictor: Callable[..., Array]) -> CoupledLoglik:
         raise NotImplementedError
 
-    def _start(
-        self, blocks: Sequence[Block], y: np.ndarray, x: Row, weights: np.ndarray
-    ) -> dict[str, Any]:
+    def _start(self, blocks: Sequence[Block], y: np.ndarray, x: Row, weights: np.ndarray) -> Start:
         return {"beta": np.zeros(x["beta"].shape[1])}
 
 
@@ -75,7 +75,9 @@ def _merged(times: np.ndarray) -> np.ndarray:
     if not np.any(times % 1):
         return times
     distinct, index = np.unique(times, return_inverse=True)
-    is_new = np.diff(distinct, prepend=-np.inf) > _SAME_TIME * np.minimum(abs(distinct), 1e6)
+    is_new = np.diff(distinct, prepend=-np.inf) > _SAME_TIME * np.minimum(
+        abs(distinct), _LARGE_TIME
+    )
     return distinct[is_new][np.cumsum(is_new) - 1][index].reshape(times.shape)
 
 
@@ -106,27 +108,27 @@ class Cox(Relative):
         if len(columns) > 3:
             raise AutobiasError("Write Surv(time, event), or Surv(start, stop, event).")
         *times, event = columns if len(columns) > 1 else [*columns, columns[0] * 0 + 1]
-        remedy = "Code an event as 1 and a censored time as 0, as in Surv(time, status == 2)."
-        response.refuse(event, ~event.isin([0, 1]), "is not 0 or 1", remedy)
+        event = response.events(event)
         values = _merged(np.column_stack(times))
         if len(times) == 2:
             remedy = "A row is at risk after its start. Correct those rows, or leave them out."
             fault = f"is not after {times[0].name!r}"
             response.refuse(times[1], values[:, 1] <= values[:, 0], fault, remedy)
-        weights = 1.0 * response.counted if response.weights is None else response.weights
-        if not (events := weights @ event):
+        if not (events := response.frequencies @ event):
             raise AutobiasError(f"There are no events: {event.name!r} is 0 in every row.")
         if len(times) == 1 and (early := np.sum((values[:, 0] < 0) & response.counted)):
             response.notes.append(
                 f"{times[0].name!r} is negative in {early:,} rows. Only the order of times "
                 "matters, so they come first. If that is a code for a missing value, replace it."
             )
-        facts = [f"Events: {events:,.10g}. Ties: {_TIES[self.ties]}."]
+        summary_lines = [f"Events: {events:,.10g}. Ties: {_TIES[self.ties]}."]
         if self._strata:
-            facts.append(f"Strata: {len(np.unique(response.known[GROUP][response.counted])):,}.")
-        return response.outcome(np.column_stack([values, event]), facts=facts)
+            summary_lines.append(
+                f"Strata: {len(np.unique(response.known[GROUP][response.counted])):,}."
+            )
+        return response.outcome(np.column_stack([values, event]), summary_lines=summary_lines)
 
-    def _coupled(self, predictor: Any) -> CoupledLoglik:
+    def _coupled(self, predictor: Callable[..., Array]) -> CoupledLoglik:
         return CoupledLoglik(predictor, partial(RiskSets, self.ties == "efron"), False)
 
 
@@ -144,7 +146,7 @@ class ConditionalLogit(Relative):
 
     _ratio: ClassVar[str] = "odds_ratio"
 
-    strata: str | Sequence[str] = field(default=None)  # type: ignore[assignment]
+    strata: str | Sequence[str] | None = None
     success: Any = None
 
     def __post_init__(self) -> None:
@@ -172,13 +174,15 @@ class ConditionalLogit(Relative):
                 "that strata= names the matched sets."
             )
         counts = np.bincount(strata, response.weights) / np.maximum(sizes, 1)
-        fact = f"Strata: {counts.sum():,.10g}."
+        description = f"Strata: {counts.sum():,.10g}."
         if idle := counts[~is_mixed].sum():
-            fact = (
-                f"{fact[:-1]}, of which {idle:,.10g} have only cases or only controls and carry "
-                "no information."
+            description = (
+                f"{description[:-1]}, of which {idle:,.10g} have only cases or only controls "
+                "and carry no information."
             )
-        return response.outcome(read.y, known={CASES: cases[strata]}, facts=[*read.facts, fact])
+        return response.outcome(
+            read.y, known={CASES: cases[strata]}, summary_lines=[*read.summary_lines, description]
+        )
 
-    def _coupled(self, predictor: Any) -> CoupledLoglik:
+    def _coupled(self, predictor: Callable[..., Array]) -> CoupledLoglik:
         return CoupledLoglik(predictor, MatchedSets, True)

@@ -8,7 +8,12 @@ from autobias.core.shapes import ByRow, Predictors, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.problem import Problem
 
+# Log odds at which a model's score is compared with the logistic one, for y = 0 and for y = 1.
 _PROBES = (-1.3, 0.4)
+# In double and in single precision: how closely those scores must agree, for each trial, and how
+# closely the design must reproduce a constant to have an intercept.
+_SAME_SCORE = 1e-9, 1e-4
+_SAME_CONSTANT = 1e-6, 1e-2
 
 
 def softplus(eta: ByRow) -> ByRow:
@@ -35,8 +40,8 @@ class Logits:
         self.sign = -xp.sign(slope.sum())
 
     def slopes(self, predictors: Predictors, y: int) -> ByRow:
-        own = self._likelihood
-        return own.weighted(own.counted(own.at(predictors, 0 * predictors[0] + y, 1)[1][0]))
+        rows = self._likelihood
+        return rows.weighted(rows.counted(rows.at(predictors, 0 * predictors[0] + y, 1)[1][0]))
 
     def at(self, phi: Vector) -> ByRow:
         return self.sign * self._likelihood.design.predictors(phi)[0]
@@ -65,7 +70,7 @@ def check_logistic(bound: BoundModel, name: str) -> None:
             + rows.trials * expit(eta * ones)
             for y, eta in enumerate(_PROBES)
         ]
-        if (np.abs(gaps) <= by_precision(1e-9, 1e-4) * rows.trials).all():
+        if (np.abs(gaps) <= by_precision(*_SAME_SCORE) * rows.trials).all():
             return
     raise AutobiasError(
         f"method={name!r} serves only plain logistic regression, as families.Binomial() gives with "
@@ -79,5 +84,5 @@ def intercept(bound: BoundModel) -> Vector | None:
     counted = 1.0 * (bound.likelihood.weights > 0)[None]
     move = np.linalg.lstsq(design.gram(counted[None]), design.pull(counted))[0]
     gaps = (design.predictors(move) - design.offset - 1) * counted
-    is_found = abs(gaps).max() < by_precision(1e-6, 1e-2)
+    is_found = abs(gaps).max() < by_precision(*_SAME_CONSTANT)
     return (Logits(bound).sign * move).astype(bound.phi.dtype) if is_found else None

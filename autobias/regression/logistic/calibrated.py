@@ -25,6 +25,9 @@ from autobias.regression.logistic.base import (
     trials,
 )
 
+# Events that fall short of the trials by this share do so only by rounding.
+_ROUNDING = 1e-12
+
 
 class _Calibrated(Estimator):
     needs_expectation: ClassVar[bool] = True
@@ -47,17 +50,17 @@ class _Calibrated(Estimator):
     def _is_penalised(self, bound: Problem, phi: Vector) -> Flag:
         return filled(phi, True)
 
-    def _judged(self, bound: Problem, y: Responses, firth: Solution, root: Root) -> Solution:
+    def _with_status(self, bound: Problem, y: Responses, firth: Solution, root: Root) -> Solution:
         is_found = (root.status == Status.CONVERGED) & _has_both(bound, y)
         return firth.unless(~is_found, Status.NOT_CONVERGED)
 
 
 def _has_both(bound: Problem, y: Responses) -> Flag:
     events = bound.likelihood.weighted(y).sum(-1)
-    return (events > 0) & (events < trials(bound).sum(-1) * (1 - 1e-12))
+    return (events > 0) & (events < trials(bound).sum(-1) * (1 - _ROUNDING))
 
 
-def _onward(data: tuple, point: Vector, step: Vector) -> Vector:
+def _full_step(data: tuple, point: Vector, step: Vector) -> Vector:
     return point + step
 
 
@@ -69,6 +72,7 @@ class FLIC(_Calibrated):
 
     def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
         def evaluate(data: tuple[ByRow, ByRow, ByRow], shift: Vector) -> Equations:
+            """A logistic model with only an intercept, and Firth's log odds as its offset."""
             eta, events, counts = data[0] + shift, *data[1:]
             mean = expit(eta)
             information = (counts * mean * (1 - mean)).sum(-1)[..., None, None]
@@ -81,9 +85,9 @@ class FLIC(_Calibrated):
         likelihood = problem.likelihood
         eta = Logits(problem).at(firth.phi)
         data = tuple(namespace(eta).broadcast_arrays(eta, likelihood.weighted(y), trials(problem)))
-        root = find_root(evaluate, _onward, 0 * start[..., :1], problem.controls, data)
+        root = find_root(evaluate, _full_step, 0 * start[..., :1], problem.controls, data)
         phi = firth.phi + root.phi * self._intercept
-        return settle(problem, y, self._judged(problem, y, firth, root), phi)
+        return settle(problem, y, self._with_status(problem, y, firth, root), phi)
 
 
 class FLAC(_Calibrated):
@@ -101,10 +105,11 @@ class FLAC(_Calibrated):
         xp = namespace(start)
 
         def evaluate(data: tuple[Problem, Responses, ByRow], point: Vector) -> Equations:
-            own, y, leverages = data
+            """The last entry of `point` is the level of the pseudo-observations."""
+            bound, y, leverages = data
             phi = point[..., :-1]
-            loglik, score, information = own.likelihood.observed(phi, y)
-            design = own.likelihood.design
+            loglik, score, information = bound.likelihood.observed(phi, y)
+            design = bound.likelihood.design
             eta = logits.at(phi) + point[..., -1:]
             mean = expit(eta)
             slopes = leverages * (0.5 - mean)
@@ -122,8 +127,8 @@ class FLAC(_Calibrated):
         mean = expit(logits.at(firth.phi))
         leverages = logits.trials * mean * (1 - mean) * design.spread(firth.cov)[0, 0]
         point = xp.concatenate([firth.phi, 0 * firth.phi[..., :1]], -1)
-        root = find_root(evaluate, _onward, point, problem.controls, (problem, y, leverages))
-        found = self._judged(problem, y, firth, root)
+        root = find_root(evaluate, _full_step, point, problem.controls, (problem, y, leverages))
+        found = self._with_status(problem, y, firth, root)
         phi = select(found.converged, root.phi[..., :-1], firth.phi)
         cov = root.equations.inverse.matrix[..., :-1, :-1]
         return found._replace(phi=phi, cov=cov, loglik=problem.likelihood.loglik(phi, y))

@@ -90,17 +90,17 @@ class DiaconisYlvisaker(Estimator):
         k = max(setup.likelihood.size - has_intercept, 1)
         return replace(self, alpha=n / (n + k) if self.alpha is None else self.alpha)
 
-    def _pull(self, bound: Problem, y: Responses) -> Array:
+    def _added_events(self, bound: Problem, y: Responses) -> Array:
         """What shrinking adds to each row's events."""
         assert self.alpha is not None
         return (1 - self.alpha) * (trials(bound) / 2 - bound.likelihood.weighted(y))
 
     def equations(self, problem: Problem, y: Responses, phi: Vector) -> Equations:
         logits = Logits(problem)
-        pull = self._pull(problem, y)
+        added = self._added_events(problem, y)
         loglik, score, information = problem.likelihood.observed(phi, y)
-        parts = score, logits.pull(pull) + 0 * phi, information, invert(information)
-        return Equations(loglik, *parts, 0 * loglik, (pull * logits.at(phi)).sum(-1))
+        parts = score, logits.pull(added) + 0 * phi, information, invert(information)
+        return Equations(loglik, *parts, 0 * loglik, (added * logits.at(phi)).sum(-1))
 
     def as_maximiser(self, problem: Problem, phi: Vector) -> Estimator:
         return self
@@ -123,20 +123,21 @@ class DiaconisYlvisaker(Estimator):
 
     def _states(self, bound: Problem, y: Responses, plain: Solution) -> State:
         """Each lane's, or NaN. A row's leave-one-out predictor is found by one Newton step."""
+        assert self.alpha is not None
         design = bound.likelihood.design
         counts = trials(bound)
         eta = Logits(bound).at(plain.phi)
         spread = design.spread(plain.cov)[0, 0]
         mean = expit(eta)
         n = counts.sum(-1, keepdims=True)
-        residual = y + (1 - self.alpha) * (0.5 - y) - mean  # type: ignore[operator]
+        residual = y + (1 - self.alpha) * (0.5 - y) - mean
         left_out = eta - spread * residual / (1 - spread * mean * (1 - mean))
         centred = left_out - (counts * left_out).sum(-1, keepdims=True) / n
         nu = np.sqrt((counts * centred**2 / (n - 1)).sum(-1))
         kappa = bound.likelihood.size / n.max()
         found = [
-            (np.isfinite(own) and solve_state(kappa, self.alpha, float(own))) or [np.nan] * 4  # type: ignore[arg-type]
-            for own in np.ravel(nu)
+            (np.isfinite(value) and solve_state(kappa, self.alpha, float(value))) or [np.nan] * 4
+            for value in np.ravel(nu)
         ]
         return State(*np.array(found, plain.phi.dtype).T.reshape(4, *np.shape(nu)))
 

@@ -15,9 +15,16 @@ import numpy as np
 
 from autobias.numerics.normal_rules import grid
 
+# The grid of the trapezoidal rule for Z and G.
 _SPACING = 0.14
 _REACH = 7.5
+# Newton's method for t converges quadratically, so after a step this small only rounding is left.
+_LAST_STEP = 1e-7
 _MOST_STEPS = 100
+# The search for a state: the range of its logarithms, its tolerance, and the residuals of a root.
+_LOG_RANGE = -12, 6
+_TOLERANCE = 1e-10
+_SOLVED = 1e-8
 
 
 class State(NamedTuple):
@@ -33,7 +40,7 @@ def _mean_at(point: np.ndarray, b: float) -> np.ndarray:
     for _ in range(_MOST_STEPS):
         p = (1 + np.tanh(t / 2)) / 2
         t -= (step := (t + b * p - point) / (1 + b * p * (1 - p)))
-        if not abs(step).max() > 1e-7:
+        if not abs(step).max() > _LAST_STEP:
             break
     return (1 + np.tanh(t / 2)) / 2
 
@@ -57,14 +64,15 @@ def solve_state(kappa: float, alpha: float, nu: float) -> State | None:
     from scipy.optimize import root  # Slow to import, and few fits need it.
 
     def state(point: np.ndarray) -> State:
-        gamma, b, ratio = np.exp(np.clip(point, -12, 6))
+        """From the logs of γ, b and μγ/(√κσ), so that ν² = μ²γ² + κσ² holds throughout."""
+        gamma, b, ratio = np.exp(np.clip(point, *_LOG_RANGE))
         noise = nu / np.hypot(1, ratio)
         return State(noise * ratio / gamma, b, noise / kappa**0.5, gamma)
 
     for gamma, ratio in (nu, 1.0), (2 * nu, 3.0), (nu / 3, 0.3):
         start = np.log([gamma, 8 * kappa / (1 - kappa), ratio])
-        found = root(lambda point: residuals(state(point), kappa, alpha), start, tol=1e-10)
+        found = root(lambda point: residuals(state(point), kappa, alpha), start, tol=_TOLERANCE)
         # Past this signal the grid no longer resolves the true probabilities.
-        if abs(found.fun).max() < 1e-8 and state(found.x).gamma < 2 / _SPACING:
+        if abs(found.fun).max() < _SOLVED and state(found.x).gamma < 2 / _SPACING:
             return state(found.x)
     return None
