@@ -17,11 +17,11 @@ from autobias.likelihood.columns import (
 )
 from autobias.likelihood.data import check_finite, read_weights
 from autobias.likelihood.labels import check_groups, shared_index
+from autobias.regression.families.base import Outcome
 from autobias.regression.families.binomial import Binomial
 from autobias.regression.families.categorical import MOST_CATEGORIES, Multinomial
 from autobias.regression.links import Linked, LinkLike
 from autobias.regression.matrices import MOST_COLUMNS, independent_columns, jittered
-from autobias.regression.response import Outcome
 from autobias.regression.structure import Structure
 from autobias.results.fit import Fit
 

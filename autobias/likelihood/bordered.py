@@ -106,7 +106,7 @@ class Bordered(Design):
     def spread(self, matrix: Matrix) -> RowMatrices:
         """With J = [S c], J V Jᵀ = S V₁₁ Sᵀ + c hᵀ + h cᵀ, where h = S V₁₂ + c V₂₂ / 2."""
         lanes = matrix.ndim - 2
-        offset = self.offset[:, None] if lanes else self.offset
+        offset = self.shared.offset[:, None] if lanes else self.shared.offset
         half = self.shared.predictors(matrix[..., -1, :-1]) - offset
         half = half + self._last(lanes, matrix[..., -1, -1:] / 2)
         across = self._last(lanes, half[:, None])

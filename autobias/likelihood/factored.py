@@ -42,9 +42,7 @@ class Factored(Design):
     terms: tuple[tuple[int, int], ...] = field(metadata=STATIC, kw_only=True)
     products: ClassVar[None] = None  # type: ignore[misc]
     # Made whenever it is asked for, which is best done for a block of rows.
-    jacobian: ClassVar[Array] = derived(  # type: ignore[misc]
-        lambda self: self._stacked([[x @ to for x, to in terms] for terms in self._factors])
-    )
+    jacobian: ClassVar[Array] = derived(lambda self: self._jacobian())  # type: ignore[misc]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,6 +61,9 @@ class Factored(Design):
     def _stacked(parts: list[list[Array]]) -> Array:
         sums = [reduce(operator.add, terms) for terms in parts]
         return sums[0][None] if len(sums) == 1 else namespace(*sums).stack(sums)
+
+    def _jacobian(self) -> Array:
+        return self._stacked([[x @ to for x, to in terms] for terms in self._factors])
 
     def predictors(self, phi: Vector) -> Predictors:
         moves = self._stacked([[phi @ to.T @ x.T for x, to in terms] for terms in self._factors])
@@ -123,7 +124,7 @@ class Factored(Design):
 
     def with_products(self, most: int = 0) -> Design:
         # The few patterns of a large design may well be small enough.
-        return Design(self.jacobian, self.offset).with_products() if self.is_small else self
+        return Design(self._jacobian(), self.offset).with_products() if self.is_small else self
 
 
 def _raw_maps(predictors: Traced, x: Sequence[Array], p: int) -> list[Float[Array, "k _ p"]]:

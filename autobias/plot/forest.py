@@ -8,8 +8,7 @@ import pandas as pd
 
 from autobias.core.errors import AutobiasError, check_level, listing
 from autobias.core.status import Status
-from autobias.plot.canvas import REFERENCE, axes, caption, finite_span, legend, literal
-from autobias.plot.choosing import positions
+from autobias.plot.canvas import REFERENCE, axes, caption, finite_span, legend, literal, positions
 from autobias.results.comparison import Comparison
 from autobias.results.summary import percent
 

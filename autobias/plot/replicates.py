@@ -1,21 +1,42 @@
-"""Pictures of every replicate of a study or a bootstrap."""
+"""Pictures of many fits: a study's or bootstrap's replicates, a grid's measures, a scan's tests."""
 
+from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from autobias.core.errors import AutobiasError, check_count
+from autobias.core.errors import AutobiasError, check_count, check_level
 from autobias.inference.intervals import tail_probabilities, wald_limits
-from autobias.plot.canvas import REFERENCE, axes, caption, finite_span, legend, literal
-from autobias.plot.choosing import one_of, position, require, some_of
+from autobias.plot.canvas import (
+    REFERENCE,
+    axes,
+    caption,
+    finite_span,
+    legend,
+    literal,
+    one_of,
+    position,
+    require,
+    some_of,
+)
 from autobias.results.bootstrap import Bootstrap
+from autobias.results.grid import StudyGrid
 from autobias.results.study import Study
 from autobias.results.summary import percent
+from autobias.scanning.result import Scan, log_tail
 
 # A histogram shows values within so many widths of the central 95% from the middle of that.
 _CENTRAL = 0.025, 0.975
 _WIDTHS = 1.5
+
+_MEASURES = {"bias": "bias", "percent_bias": "% bias", "median_bias": "median bias"}
+
+# Past the first of these, points lie on top of each other, and only so many more are drawn.
+_ALL_DRAWN = 2000
+_THINNED = 2000
 
 
 def _bulk(values: np.ndarray) -> np.ndarray:
@@ -95,7 +116,7 @@ def distribution(
     return ax
 
 
-def coverages(study: Study, name: str, level: float | None) -> pd.DataFrame:
+def _coverages(study: Study, name: str, level: float | None) -> pd.DataFrame:
     """The rows of a study's table that give the coverage of one parameter at one level."""
     table = study.to_frame()
     level = one_of("level", 0.95 if level is None and 0.95 in study.levels else level, study.levels)
@@ -138,7 +159,7 @@ def zipper(
     method = one_of("method", method, study.methods)
     name = study.names[column]
     truth = study.truth[column]
-    table = coverages(study, name, level).query("method == @method")
+    table = _coverages(study, name, level).query("method == @method")
     if table.empty:
         raise AutobiasError(f"The method {method!r} gave no intervals. Choose another.")
     kinds = list(table["interval"])
@@ -184,4 +205,168 @@ def zipper(
     for handle in ax.legend(fontsize="small", loc="lower right").get_lines()[:2]:
         handle.set_linewidth(2)
     caption(ax, notes)
+    return ax
+
+
+def _studies_of(
+    grid: StudyGrid, function: str, scenario: Any, parameter: Any, methods: Any
+) -> tuple[dict[int, Study], str, list[str]]:
+    """One scenario's studies in order of size, the parameter's name and the methods."""
+    require(grid, StudyGrid, function, "study_grid")
+    scenario = one_of("scenario", scenario, list(dict.fromkeys(key[1] for key in grid.studies)))
+    studies = {n: study for (n, label), study in grid.studies.items() if label == scenario}
+    if None in studies:
+        raise AutobiasError("This grid has no sample sizes. Run it with n=.")
+    first = next(iter(studies.values()))
+    name = first.names[position(parameter, first.names)]
+    return dict(sorted(studies.items())), name, some_of("method", methods, first.methods)
+
+
+def _draw_by_size(
+    ax: Any, lines: Mapping[str, list[Any]], studies: Mapping[int, Study], unit: int
+) -> None:
+    """`lines` holds pairs of a sample size and a row of that study's table."""
+    notes = []
+    for label, points in lines.items():
+        sizes, value, mcse = np.transpose([(n, row.value, row.mcse) for n, row in points])
+        [line] = ax.plot(sizes, unit * value, "o-", markersize=4, label=literal(label))
+        lower, upper = unit * wald_limits(value, mcse, tail_probabilities(0.95)).T
+        ax.fill_between(sizes, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+        ax.vlines(sizes, lower, upper, color=line.get_color(), linewidth=0.8)
+        lost = [
+            f"{studies[n].replicates - row.replicates:,} at n = {n:,}"
+            for n, row in points
+            if row.replicates < studies[n].replicates
+        ]
+        if lost:
+            total = studies[points[0][0]].replicates
+            notes.append(
+                f"{label}: infinite or failed replicates left out, of {total:,}: {', '.join(lost)}."
+            )
+        if absent := [f"{n:,}" for n, row in points if not np.isfinite(row.value)]:
+            notes.append(f"{label}: no finite value at n = {', '.join(absent)}.")
+    ax.set(xscale="log", xlabel="sample size (bands: 95% Monte Carlo intervals)")
+    ax.set_xticks(list(studies), [f"{n:,}" for n in studies])
+    ax.set_xticks([], minor=True)
+    legend(ax)
+    caption(ax, notes)
+
+
+def bias(
+    grid: StudyGrid,
+    parameter: str | int | None = None,
+    *,
+    methods: Any = None,
+    measure: str = "bias",
+    scenario: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Each method's bias against the sample size, with 95% Monte Carlo bands.
+
+    The caption counts the replicates that a point leaves out.
+
+    Args:
+        grid: From `study_grid`.
+        parameter: The name or index of a parameter or quantity, if there are several.
+        methods: Which methods to draw; by default all.
+        measure: "bias", "percent_bias" or "median_bias".
+        scenario: The label of a truth, if there are several.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    studies, name, methods = _studies_of(grid, "bias", scenario, parameter, methods)
+    measure = one_of("measure", measure, list(_MEASURES))
+    lines = defaultdict(list)
+    for n, study in studies.items():
+        for row in study.to_frame().itertuples():
+            if (row.parameter, row.measure) == (name, measure) and row.method in methods:
+                lines[row.method].append((n, row))
+    ax = axes(ax)
+    ax.axhline(0, **REFERENCE)
+    ax.set_ylabel(literal(f"{_MEASURES[measure]} of {name}"))
+    _draw_by_size(ax, lines, studies, 1)
+    return ax
+
+
+def coverage(
+    grid: StudyGrid,
+    parameter: str | int | None = None,
+    *,
+    methods: Any = None,
+    level: float | None = None,
+    intervals: Any = None,
+    scenario: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Each method's coverage against the sample size, with 95% Monte Carlo bands.
+
+    The caption counts the replicates that a point leaves out.
+
+    Args:
+        grid: From `study_grid`.
+        parameter: The name or index of a parameter or quantity, if there are several.
+        methods: Which methods to draw; by default all that have intervals.
+        level: One of the grid's levels; by default 0.95, or the only one.
+        intervals: Which kinds of interval to draw; by default all.
+        scenario: The label of a truth, if there are several.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    studies, name, methods = _studies_of(grid, "coverage", scenario, parameter, methods)
+    rows = [(n, row) for n, s in studies.items() for row in _coverages(s, name, level).itertuples()]
+    kinds = some_of("interval", intervals, list(dict.fromkeys(row.interval for _, row in rows)))
+    lines = defaultdict(list)
+    for n, row in rows:
+        if row.method in methods and row.interval in kinds:
+            lines[f"{row.method}, {row.interval}"].append((n, row))
+    if not lines:
+        raise AutobiasError("These methods gave no intervals of these kinds. Choose others.")
+    ax = axes(ax)
+    nominal = rows[0][1].level
+    ax.axhline(100 * nominal, **REFERENCE)
+    ax.set_ylabel(literal(f"% coverage of {name} at {percent(nominal)}"))
+    _draw_by_size(ax, lines, studies, 100)
+    return ax
+
+
+def qq(scan: Scan, level: float = 0.95, *, label: str | None = None, ax: Any = None) -> Any:
+    """A scan's p-values against those that chance would give, both as −log₁₀.
+
+    Args:
+        scan: The result of `autobias.scan`.
+        level: That of the pointwise band, which holds for independent tests.
+        label: For the legend, when several scans share the axes.
+        ax: The axes to draw on.
+    """
+    require(scan, Scan, "qq", "autobias.scan")
+    tail = (1 - check_level(level)) / 2
+    statistic = scan._found.statistic
+    df = scan._found.df
+    is_known = ~np.isnan(statistic)
+    if not (count := int(is_known.sum())):
+        raise AutobiasError("This scan has no p-values to draw.")
+    observed = -np.sort(log_tail(statistic[is_known], df[is_known])) / np.log(10)
+    ax = axes(ax)
+    later = np.geomspace(min(count, _ALL_DRAWN), count, _THINNED).round().astype(int)
+    ranks = np.union1d(np.arange(1, min(count, _ALL_DRAWN)), later)
+    expected = -np.log10(ranks / (count + 1))
+    if not ax.collections:
+        # The k-th smallest of n uniform p-values is Beta(k, n + 1 − k).
+        band = (
+            -np.log10(special.betaincinv(ranks, count + 1 - ranks, p)) for p in (tail, 1 - tail)
+        )
+        ax.fill_between(expected, *band, color="0.88", linewidth=0)
+        ax.plot([0, expected[0]], [0, expected[0]], **REFERENCE)
+    inflation = np.median(statistic[is_known]) / special.chdtri(df[0], 0.5)
+    name = f"{literal(label)}, " if label is not None else ""
+    ax.plot(expected, observed[ranks - 1], ".", markersize=4, label=f"{name}λ = {inflation:.2f}")
+    ax.set(xlabel="expected −log₁₀ p", ylabel="observed −log₁₀ p")
+    legend(ax, loc="upper left")
+    caption(
+        ax, [f"{(~is_known).sum():,} of {len(is_known):,} have no p-value."] * (not is_known.all())
+    )
     return ax

@@ -21,8 +21,7 @@ from autobias.likelihood.parameters import flatten
 from autobias.regression.families.base import Family
 from autobias.regression.formula import read_sides, split_outside, with_dot
 from autobias.regression.frames import Table
-from autobias.regression.reading import Reading, read
-from autobias.regression.variances import check_variances
+from autobias.regression.reading import Reading, check_variances, read
 
 
 class Call(NamedTuple):

@@ -33,12 +33,11 @@ from autobias.models.fixed_effects.effects import UnitEffects, unit_effects
 from autobias.regression import diagnostics, prediction
 from autobias.regression import record as records
 from autobias.regression.calls import Call, carried, solved, updated
-from autobias.regression.dummies import WithDummies
-from autobias.regression.effects import read_effect
+from autobias.regression.effects import WithDummies, read_effect
 from autobias.regression.families.partial import Cox, Relative
 from autobias.regression.frames import Table
 from autobias.regression.groups import Grouping
-from autobias.regression.hazards import Hazards
+from autobias.regression.prediction import Hazards
 from autobias.regression.random_terms import RANDOM
 from autobias.regression.reading import Reading
 from autobias.regression.separation import MOST_ENTRIES, Separation, find_separation

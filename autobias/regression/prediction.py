@@ -1,4 +1,4 @@
-"""Predictions for a frame, with intervals made on the scale of the link."""
+"""Predictions for a frame: means with limits made on the link's scale, and survival curves."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,11 +9,17 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from autobias.core.arrays import quietly
 from autobias.core.distributions import normal_quantile
 from autobias.core.errors import AutobiasError, check_level, listing, unknown, warn
 from autobias.core.shapes import Tree
+from autobias.estimation.bound import FittedModel
 from autobias.inference.targets import propagate
+from autobias.likelihood.columns import checked_numbers, read_column
+from autobias.likelihood.grouped import GROUP
 from autobias.likelihood.parameters import Layout
+from autobias.models.partial.likelihood import Coupled
+from autobias.models.partial.risk_sets import RiskSets, Runs, scales
 from autobias.regression.covariates import GIVEN_OFFSET, Covariates
 from autobias.regression.diagnostics import over_rows
 from autobias.regression.families.base import Row
@@ -26,6 +32,8 @@ _ONE_SIDED = ("sqrt", "inverse", "inverse_squared")
 # By their key in `x`: the slopes of each row's effects in the coefficients, and a square root of
 # their covariance given those.
 Units = dict[str, tuple[np.ndarray, np.ndarray]]
+
+MOST_POINTS = 10**7
 
 
 def predicted(reading: Reading, kind: str) -> tuple[Callable[[Tree, Row], Linked], Sequence[Any]]:
@@ -118,3 +126,110 @@ def prediction_frame(numbers: np.ndarray, index: pd.Index, labels: Sequence[Any]
     if labels:
         table.insert(0, "category", list(labels) * len(index))
     return table.set_axis(index.repeat(numbers.shape[1]))
+
+
+def _predictors(x: Row, coef: np.ndarray) -> np.ndarray:
+    return x["beta"] @ coef + x.get("offset", 0.0)
+
+
+class Hazards:
+    """Breslow's estimate of the hazard at each event time, or Efron's if the fit has his ties.
+
+    Attributes:
+        logs: The log hazard where the predictor is 0.
+        squares: The variance of that hazard, given the coefficients, over its square.
+        means: The mean covariates of those at risk, by which it falls as the coefficients rise.
+        ends: Each stratum's last time of follow-up.
+    """
+
+    @quietly
+    def __init__(self, fitted: FittedModel, coef: np.ndarray, axes: np.ndarray) -> None:
+        likelihood = fitted.likelihood
+        x = fitted.data.x
+        y = fitted.y
+        assert isinstance(likelihood, Coupled) and isinstance(likelihood.coupling, RiskSets)
+        self.coef = coef
+        self.axes = axes
+        runs = Runs(likelihood.coupling, y[None], likelihood.weights[None])
+        strata = x[GROUP]
+        is_event = y[:, -3] == 1
+        strata = strata.astype(int)
+        self.times = np.zeros(runs.times)
+        self.strata = np.zeros(runs.times, int)
+        event_times = runs.own[0, 0, is_event]
+        self.times[event_times] = y[is_event, -4]
+        self.strata[event_times] = strata[is_event]
+        self.ends = np.full(strata.max() + 1, -np.inf)
+        np.maximum.at(self.ends, strata, np.where(likelihood.weights > 0, y[:, -4], -np.inf))
+        self.at_risk = runs.at_risk(runs.weights)[0, 0]
+        self.events = runs.deaths[0, 0]
+        self.logs, self.squares = np.zeros((2, runs.times))
+        self.means = np.zeros((len(coef), runs.times))
+        centre = x["beta"].mean(0)[:, None]
+        for scale in scales(runs, _predictors(x, coef)[None, None]):
+            live = scale.inverse[0, 0] > 0
+            hazard = scale.sums([1.0])[0]
+            squares = scale.sums([1.0, scale.share])[0] * scale.inverse / hazard**2
+            means = scale.sums(scale.means((x["beta"].T - centre)[None]))[0] / hazard + centre
+            self.logs[live] = (np.log(hazard) - scale.top)[0, 0, live]
+            self.squares[live], self.means[:, live] = squares[0, 0, live], means[0][:, live]
+
+    @quietly
+    def curve(
+        self, row: np.ndarray, eta: float, stratum: int, times: np.ndarray | None, level: float
+    ) -> dict[str, np.ndarray]:
+        """One row's curve, at its stratum's event times or else at `times`.
+
+        The cumulative hazard's variance is that of its increments, given the coefficients, plus the
+        delta method's for those (Tsiatis, 1981). Limits are made on its logarithm.
+        """
+        span = slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
+        hazards = np.exp(self.logs[span] + eta)
+        slopes = self.axes @ (hazards * (row[:, None] - self.means[:, span])).cumsum(-1)
+        total = hazards.cumsum()
+        se = np.sqrt((hazards**2 * self.squares[span]).cumsum() + (slopes**2).sum(0))
+        found = {
+            "time": self.times[span],
+            "at_risk": self.at_risk[span],
+            "events": self.events[span],
+        }
+        if times is not None:
+            found = {"time": times}
+            place = np.searchsorted(self.times[span], times, "right")
+            unknown = np.where(times > self.ends[stratum], np.nan, 0)
+            total, se = (np.append(0, part)[place] + unknown for part in (total, se))
+        reach = np.exp(normal_quantile((1 + level) / 2) * se / np.where(total > 0, total, 1))
+        return found | {
+            "cumulative_hazard": total,
+            "hazard_se": se,
+            "survival": np.exp(-total),
+            "se": np.exp(-total) * se,
+            "lower": np.exp(-total * reach),
+            "upper": np.exp(-total / reach),
+        }
+
+    def curves(
+        self, x: Row, strata: np.ndarray, times: object, level: float
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        """The curves of some rows, one after another, and which row each line belongs to."""
+        level = check_level(level)
+        at = None if times is None else _read_times(times)
+        sizes = np.bincount(self.strata, minlength=len(self.ends))[strata]
+        if (points := sizes.sum() if at is None else len(at) * len(strata)) > MOST_POINTS:
+            raise AutobiasError(
+                f"These curves have {points:,} points, past the limit of {MOST_POINTS:,}. Give "
+                "fewer rows, or choose times=."
+            )
+        rows = zip(x["beta"], _predictors(x, self.coef), strata, strict=True)
+        found = [self.curve(*row, at, level) for row in rows]
+        table = pd.DataFrame(
+            {key: np.concatenate([curve[key] for curve in found]) for key in found[0]}
+        )
+        return table, np.repeat(np.arange(len(strata)), [len(curve["time"]) for curve in found])
+
+
+def _read_times(times: object) -> np.ndarray:
+    values = np.atleast_1d(checked_numbers(read_column(times, "times"), "times").floats())
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise AutobiasError("times must be one or more finite numbers, in the fit's units.")
+    return values

@@ -27,13 +27,12 @@ from autobias.regression.families import (
     custom,
     partial,
 )
-from autobias.regression.families.base import Family
+from autobias.regression.families.base import Family, Outcome
 from autobias.regression.formula import read_sides
 from autobias.regression.frames import Table
 from autobias.regression.groups import Grouping, grouping_columns
 from autobias.regression.random_terms import RandomPart, split_random
 from autobias.regression.reading import Reading, read
-from autobias.regression.response import Outcome
 from autobias.regression.structure import Structure
 
 _FAMILIES = {

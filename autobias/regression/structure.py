@@ -18,11 +18,10 @@ from autobias.likelihood.support import Support, positive
 from autobias.likelihood.terms import Names, Term
 from autobias.models.fixed_effects.likelihood import AbsorbingLoglik
 from autobias.numerics.counting import binned
-from autobias.regression.families.base import Block, Family, Row
+from autobias.regression.families.base import Block, Family, Outcome, Row
 from autobias.regression.families.partial import Relative
 from autobias.regression.links import IDENTITY, LOG, LOGIT, Linked
 from autobias.regression.random_terms import RANDOM, RandomPart
-from autobias.regression.response import Outcome
 
 # Starts for the variance between clusters: for a family with no single intercept; and otherwise at
 # least these shares of the residuals' variance and of the predictors' mean square, since a start

@@ -15,7 +15,7 @@ from autobias.inference.intervals import tail_probabilities, wald_limits
 from autobias.io.records import Record
 from autobias.results.storing import Given, Restored
 from autobias.results.summary import Summarised, Summary, Table, number, percent, summarise
-from autobias.scanning.single import Rows
+from autobias.scanning.lanes import Rows
 
 _SHOWN = 10
 # A p-value below this power of ten is about to underflow.

@@ -1,25 +1,57 @@
-"""`scan`."""
+"""`scan`, which fits blocks of columns here or on an executor, and keeps them in any checkpoint."""
 
+import hashlib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import closing, nullcontext
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from autobias.core.devices import check_device
-from autobias.core.errors import AutobiasError, check_level, listing, warn
+from autobias.batch import chunks
+from autobias.batch.workers import DiffersError, on_executor
+from autobias.core.arrays import joined
+from autobias.core.devices import Placement, check_device
+from autobias.core.errors import (
+    AutobiasError,
+    UnidentifiedError,
+    check_level,
+    listing,
+    unwarned,
+    warn,
+)
 from autobias.core.scopes import callers_variables
+from autobias.core.status import Status
+from autobias.estimation.recipe import fixed_values
+from autobias.inference.cases import check_ratio
 from autobias.inference.intervals import check_choice
+from autobias.io.checkpoint import Checkpoint, Kind
+from autobias.io.digests import Contents
+from autobias.likelihood.grouped import EFFECT
 from autobias.regression.calls import Call
+from autobias.regression.fit import RegressionFit
 from autobias.regression.frames import Table
 from autobias.scanning.blocks import block_size, count_columns, read_blocks
-from autobias.scanning.job import Job, run_scan
+from autobias.scanning.lanes import SEED, Batched, Request, Rows, noise, with_scanned
 from autobias.scanning.result import Scan
-from autobias.scanning.single import SEED, Request, noise, with_scanned
 
 # What is assumed of an iterator that fills its first block.
 _MANY = 10**4
+
+_SCAN = Kind(
+    "scan",
+    "the data, their order or weights, the family or the method",
+    lambda values: {"null": values},
+)
+_ONE_BY_ONE = "In this scan each column needs a model of its own"
+_NO_CONTENTS = Contents("", {}, {})
+# Knuth's multiplier and a prime, which scatter the rows' places for a fingerprint.
+_MULTIPLIER = 2654435761
+_PRIME = 65521
+# The relative and absolute error by which a worker's fingerprint may differ.
+_SAME_FINGERPRINT = 1e-5, 1e-8
 
 
 def scan(
@@ -143,3 +175,158 @@ def _example(request: Request, block: np.ndarray) -> np.ndarray:
         if errors
         else AutobiasError(f"The first {len(block):,} responses are constant. Leave them out.")
     )
+
+
+class Job:
+    """Fits blocks of columns.
+
+    Attributes:
+        template: The fit to the column `first`, or without it, which shows the model.
+        names: Those of the coefficients that are reported.
+        held: The fixed parameters and their values, as text.
+        errors: The first refusal of a column.
+        waiting: The blocks that are being fitted, by their starts.
+    """
+
+    def __init__(self, request: Request, first: np.ndarray, columns: int, device: Any) -> None:
+        self.request = request
+        self.errors = dict[str, str]()
+        self.waiting = dict[int, np.ndarray]()
+        self.arguments = request, first, columns, device
+        self.template = request.fit(first)
+        positions = request.positions(self.template)
+        self.names = [self.template.names[j] for j in positions]
+        fixed = fixed_values(self.template._whole)
+        self.held = [f"{self.template.names[j]} = {value:g}" for j, value in fixed.items()]
+        if set(fixed) & set(positions):
+            raise AutobiasError("fixed= holds what the scan is to estimate. Leave that one out.")
+        self._check_inference(self.template)
+        has_others = len(self.template.coef) - len(fixed) > len(positions)
+        if not request.of_responses and len(positions) == 1 and has_others:
+            self.template = request.fit(first, fixed=fixed | {positions[0]: 0.0})
+        self.batched = (
+            Batched.of(request, self.template, positions, first)
+            if has_others or request.of_responses
+            else None
+        )
+        self.placement = Placement(device)
+        if self.batched is None:
+            self.placement = self.placement.for_work(0, _ONE_BY_ONE)
+        else:
+            self.placement = self.batched.speed_up(columns, self.placement)
+        self.is_counted = self.template._reading.kept.copy()
+        if self.template.weights is not None:
+            self.is_counted[self.is_counted] = self.template.weights > 0
+
+    def _check_inference(self, fit: RegressionFit) -> None:
+        """Refuse at once a test or interval that no column can have."""
+        kinds = {self.request.test, self.request.intervals}
+        usable = fit._whole.solution.usable
+        if usable and kinds & {"lr", "profile"}:
+            try:
+                check_ratio(fit._whole, fit._case().found)
+            except AutobiasError as error:
+                raise AutobiasError(f"{error} In a scan, choose one with test=.") from None
+        if usable and "score" in kinds:
+            fit._case().solver()
+
+    def __call__(self, start: int, count: int, block: np.ndarray | None = None) -> Rows:
+        block = self.waiting[start] if block is None else block
+        found = Rows.blank(count, len(self.names))
+        counted = block[:, self.is_counted]
+        found.rows[:] = counted.shape[1] - np.isnan(counted).sum(1)
+        is_left = np.fmin.reduce(counted, 1) < np.fmax.reduce(counted, 1)
+        if self.batched is not None and is_left.any():
+            with unwarned():
+                varying = block if is_left.all() else block[is_left]
+                is_left[is_left] = ~self.batched.fill(found, np.flatnonzero(is_left), varying)
+        for place in np.flatnonzero(is_left).tolist():
+            try:
+                self.request.fill(found, place, block[place], self.names)
+            except AutobiasError as error:
+                if np.isnan(found.estimate[place]).all():
+                    is_aliased = isinstance(error, UnidentifiedError)
+                    found.status[place] = Status.UNIDENTIFIED if is_aliased else Status.NOT_FINITE
+                where = f"In column number {start + place:,}, counting from 0"
+                self.errors.setdefault("column", f"{where}: {error}")
+        return found
+
+    @property
+    def fingerprint(self) -> np.ndarray:
+        """By which a worker or a checkpoint knows that it has the same model and data.
+
+        A fit ignores the order of its rows, so it is joined by sums that weigh each row's place.
+        """
+        fit = self.template
+        reading = self.template._reading
+        places = np.flatnonzero(reading.kept).astype(np.uint64) + np.uint64(1)
+        shares = (places**3 * np.uint64(_MULTIPLIER) % np.uint64(_PRIME)) / _PRIME - 0.5
+        parts = [reading.x[key] for key in sorted(reading.x) if key != EFFECT]
+        parts += [part for part in (reading.outcome.y, reading.outcome.weights) if part is not None]
+        rows = np.column_stack([np.reshape(part, (len(shares), -1)) for part in parts])
+        sums = shares @ np.where(np.isfinite(rows), rows, 0)
+        return np.nan_to_num(np.r_[fit.coef, fit.loglik, sums])[None]
+
+
+def _rebuilt(arguments: tuple, fingerprint: np.ndarray) -> tuple[Job, Contents]:
+    if not np.allclose((job := Job(*arguments)).fingerprint, fingerprint, *_SAME_FINGERPRINT):
+        raise DiffersError("model")
+    return job, _NO_CONTENTS
+
+
+def _digests(block: np.ndarray) -> np.ndarray:
+    words = b"".join(hashlib.sha256(column).digest()[:8] for column in block)
+    return np.frombuffer(words, np.int64)
+
+
+def run_scan(
+    job: Job,
+    blocks: Iterator[np.ndarray],
+    total: int | None,
+    progress: bool | None,
+    executor: Any,
+    folder: Any,
+) -> Rows:
+    """A stored block is used only if each of its columns is the same."""
+    request = job.request
+    done = dict[int, Rows]()
+    checkpoint = None
+    stored: dict[int, Rows] = {}
+    if folder is not None:
+        settings = {name: getattr(request, name) for name in ("test", "intervals", "level")}
+        settings |= {"formula": request.call.formula, "coefficients": job.names}
+        settings |= {"method": job.template.method, "rows": len(job.is_counted)}
+        settings |= {"fixed": job.held} if job.held else {}
+        checkpoint = Checkpoint(folder, settings, {}, _NO_CONTENTS, _SCAN)
+    workers = None
+    if executor is not None:
+        build = partial(_rebuilt, job.arguments, job.fingerprint)
+        workers = on_executor(executor, job, _NO_CONTENTS, build, _SCAN.name)
+
+    def spans() -> Iterator[tuple[int, int, np.ndarray]]:
+        end = 0
+        for block in blocks:
+            start = end
+            end = end + len(block)
+            if start in stored and np.array_equal(stored[start].digest, _digests(block)):
+                done[start] = stored[start]
+                bar.update(len(block))
+            else:
+                job.waiting[start] = block
+                yield start, len(block), block
+
+    with (
+        checkpoint.locked() if checkpoint else nullcontext(),
+        chunks.progress_bar(total, progress, "columns") as bar,
+    ):
+        if checkpoint:
+            checkpoint.open(lambda *_: job.fingerprint, 1)
+            stored = dict(checkpoint.stored(Rows.blank(1, len(job.names)), 2**62))
+        workers = workers or chunks.on_local_devices(job, job.placement)
+        with closing(chunks.finished(workers, spans())) as results:
+            for start, found in results:
+                done[start], block = found, job.waiting.pop(start)
+                if checkpoint:
+                    checkpoint.store(start, found._replace(digest=_digests(block)))
+                bar.update(len(block))
+    return joined([done[start] for start in sorted(done)])

@@ -13,7 +13,7 @@ import autobias as ab
 from autobias.classifier import BiasReducedClassifier
 from autobias.estimators import DiaconisYlvisaker
 from autobias.families import Binomial, Multinomial, Poisson
-from autobias.regression.logistic.state_evolution import State, residuals
+from autobias.regression.logistic.diaconis_ylvisaker import State, residuals
 
 FOLDER = Path(__file__).parents[1] / "reference"
 PEERS = {case["id"]: case for case in json.loads((FOLDER / "logistic.json").read_text())}

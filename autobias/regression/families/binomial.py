@@ -13,10 +13,18 @@ from autobias.core.errors import AutobiasError, listing, unknown
 from autobias.core.shapes import Scalar
 from autobias.likelihood import support
 from autobias.likelihood.support import Support
-from autobias.regression.families.base import Extra, Family, Row, Start, Values
+from autobias.regression.families.base import (
+    Extra,
+    Family,
+    Outcome,
+    Response,
+    Row,
+    Start,
+    Values,
+    is_fractional,
+)
 from autobias.regression.frames import is_factor
 from autobias.regression.links import LinkLike
-from autobias.regression.response import Outcome, Response, is_fractional
 from autobias.regression.stable import log_choose, log_rising
 
 _FORMS = 'write "cbind(successes, failures) ~ ...", or name the trials with trials='

@@ -14,10 +14,9 @@ from jax import Array
 from autobias.core.errors import AutobiasError, listing, unknown
 from autobias.likelihood import support
 from autobias.likelihood.support import Support
-from autobias.regression.families.base import Block, Family, Row, Start, Values
+from autobias.regression.families.base import Block, Family, Outcome, Response, Row, Start, Values
 from autobias.regression.frames import is_factor
 from autobias.regression.links import IDENTITY, LOGIT, Linked, LinkLike
-from autobias.regression.response import Outcome, Response
 from autobias.regression.stable import log1mexp
 
 MOST_CATEGORIES = 32

@@ -18,10 +18,9 @@ from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Scalar
 from autobias.likelihood import support
 from autobias.likelihood.support import Support
-from autobias.regression.families.base import Extra, Family, Row, Start, Values
+from autobias.regression.families.base import Extra, Family, Outcome, Response, Row, Start, Values
 from autobias.regression.frames import numbers
 from autobias.regression.links import IDENTITY, LOG, Link, Linked, LinkLike
-from autobias.regression.response import Outcome, Response
 
 # Puts a limit just past an event that is tied with it, so that the event stays one.
 _JUST_PAST = 1 + 1e-6

@@ -14,9 +14,8 @@ from jax.scipy.special import betaln, gammaln
 from autobias.core.errors import AutobiasError
 from autobias.likelihood import support
 from autobias.likelihood.support import Support
-from autobias.regression.families.base import Extra, Family, Row, Start, Values
+from autobias.regression.families.base import Extra, Family, Outcome, Response, Row, Start, Values
 from autobias.regression.links import LinkLike
-from autobias.regression.response import Outcome, Response
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 # For starting values: the most that one row adds to a gamma's dispersion, so that a response near 0

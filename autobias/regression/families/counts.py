@@ -13,9 +13,8 @@ from jax.scipy.special import gammaln
 from autobias.core.errors import AutobiasError
 from autobias.likelihood import support
 from autobias.likelihood.support import Support
-from autobias.regression.families.base import Extra, Family, Row, Start, Values
+from autobias.regression.families.base import Extra, Family, Outcome, Response, Row, Start, Values
 from autobias.regression.links import LOG, Link, Linked, LinkLike
-from autobias.regression.response import Outcome, Response
 from autobias.regression.stable import log1mexp, log1p_ratio, log_rising
 
 # Starting values keep clear of the ends of their ranges, where the likelihood is flat.

@@ -10,9 +10,8 @@ from jax import Array
 from autobias.core.errors import AutobiasError
 from autobias.likelihood.calling import accepts
 from autobias.likelihood.support import Support
-from autobias.regression.families.base import Extra, Family, Row, Start, Values
+from autobias.regression.families.base import Extra, Family, Outcome, Row, Start, Values
 from autobias.regression.links import IDENTITY, Linked, LinkLike
-from autobias.regression.response import Outcome
 
 
 @dataclass(frozen=True, repr=False)

@@ -16,10 +16,9 @@ from autobias.likelihood.support import Support
 from autobias.models.partial.likelihood import CoupledLoglik
 from autobias.models.partial.matched_sets import CASES, MatchedSets
 from autobias.models.partial.risk_sets import RiskSets
-from autobias.regression.families.base import Block, Family, Row, Start, Values
+from autobias.regression.families.base import Block, Family, Outcome, Response, Row, Start, Values
 from autobias.regression.families.binomial import Binomial
 from autobias.regression.links import LOG, Link
-from autobias.regression.response import Outcome, Response
 
 _TIES = {"efron": "Efron's", "breslow": "Breslow's"}
 # Times this close, as a share of their size, differ only by the rounding of arithmetic.
