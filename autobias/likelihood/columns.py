@@ -20,6 +20,7 @@ from autobias.core.shapes import Array, Tree
 
 # From here on, floats cannot tell neighbouring integers apart.
 LONG_INTEGER = 2**53
+_INT64 = np.iinfo(np.int64)
 _MISSING_TYPES = ("NoneType", "NAType", "NaTType", "MaskedConstant")
 _TYPES_WITH_NAN = (float, np.floating, Decimal, np.datetime64, np.timedelta64)
 
@@ -151,7 +152,7 @@ def _exact_numbers(items: list[Any], types: set[type]) -> np.ndarray:
         if not is_whole or np.abs(floats).max() < LONG_INTEGER:
             return floats
     integers = list(map(int, items))
-    fits = min(integers) >= -(2**63) and max(integers) < 2**63
+    fits = min(integers) >= _INT64.min and max(integers) <= _INT64.max
     return np.array(integers, np.int64 if fits else object)
 
 
@@ -423,9 +424,6 @@ def _working_numbers(column: Column, name: str) -> Array:
         values = column.floats()
     if values.dtype.kind == "b":
         return values
-    is_integer = values.dtype.kind == "i" or (values.dtype.kind == "u" and _fits_int64(values))
+    kind = values.dtype.kind
+    is_integer = kind == "i" or (kind == "u" and int(values.max(initial=0)) <= _INT64.max)
     return values.astype(np.int64 if is_integer else float_type(), copy=False)
-
-
-def _fits_int64(unsigned: np.ndarray) -> bool:
-    return int(unsigned.max(initial=0)) < 2**63

@@ -348,8 +348,8 @@ def _are_numbers(labels: Column) -> bool:
 
 def _blocks(lags: Any, rows: int, index: Any, weights: Any) -> RowBlocks:
     automatic = isinstance(lags, str) and lags == "auto"
-    is_whole = isinstance(lags, Integral) and not isinstance(lags, bool) and 0 <= int(lags) < 2**31
-    if not (automatic or is_whole):
+    is_whole = isinstance(lags, Integral) and not isinstance(lags, bool)
+    if not (automatic or (is_whole and 0 <= lags <= np.iinfo(np.int32).max)):
         raise AutobiasError(f'lags must be a whole number from 0, or "auto"; got {lags!r}.')
     if weights is not None:
         raise AutobiasError(

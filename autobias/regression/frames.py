@@ -189,7 +189,7 @@ def _as_frame(data: Any) -> Any:
         frame = unwrapped(wrapped.collect()) if isinstance(wrapped, nw.LazyFrame) else frame
     if not is_frame(frame):
         raise AutobiasError(
-            "data must be a pandas or polars DataFrame, or a dict of columns; got "
+            "data must be a pandas or polars DataFrame, an Arrow table or a dict of columns; got "
             f"{type(data).__name__}. For arrays, use autobias.fit."
         )
     return frame

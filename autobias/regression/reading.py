@@ -30,11 +30,34 @@ from autobias.regression.frames import (
     settled,
 )
 from autobias.regression.groups import Grouping, grouping_columns
-from autobias.regression.random_terms import RandomPart, key_of, split_random
+from autobias.regression.random_terms import RandomPart, RandomTerm, key_of, split_random
 from autobias.regression.structure import Structure
 
 # Columns lie in a design's span if it explains all but this share of their length.
 _SPANNED = 1e-8
+
+
+class Parsed(NamedTuple):
+    """A formula over its columns' aliases.
+
+    Attributes:
+        predictors: Those between the bars.
+        random_predictors: The terms before the bar in each of the `random` ones.
+        groups: The columns of strata, absorbed units or clusters, if the model has any.
+    """
+
+    responses: list[str]
+    predictors: list[SimpleFormula]
+    offsets: list[str]
+    random: list[RandomTerm]
+    random_predictors: list[SimpleFormula]
+    groups: tuple[str, ...] | None
+
+    @property
+    def terms(self) -> list[str]:
+        """The expressions in all the predictors."""
+        parts = [*self.predictors, *self.random_predictors]
+        return [text for part in parts for text in formulas.expressions_of(part)]
 
 
 class Rows(NamedTuple):
@@ -54,6 +77,35 @@ class Rows(NamedTuple):
     unfitted: pd.DataFrame | None
     dropped: int
     notes: list[str]
+
+
+def _parse(
+    formula: str, language: Language, family: Family, weights: Any, offset: str | None, absorb: Any
+) -> Parsed:
+    left, (first, *further) = formulas.read_sides(formula)
+    first, random = split_random(first)
+    responses = formulas.read_response(left, language)
+    offsets = [] if offset is None else [language.translate(offset)]
+    groups = grouping_columns(family, absorb, random)
+    # A dot stands for the columns that have no other part to play.
+    taken = [*language.used([*responses, *offsets]), *family._columns().values(), *(groups or ())]
+    taken += [weights] * isinstance(weights, str)
+    others = [name for name in language.columns if name not in taken]
+    parts: list[SimpleFormula] = []
+    for text in [first, *further, *(term.terms for term in random)]:
+        terms, inline = formulas.read_terms(text, language, others)
+        if inline and parts:
+            raise AutobiasError("An offset belongs to the first predictor. Move it before the bar.")
+        parts.append(terms)
+        offsets += inline
+    language.forget_scope()
+    fixed = 1 + len(further)
+    parsed = Parsed(responses, parts[:fixed], offsets, random, parts[fixed:], groups)
+    if both := set(responses) & set(parsed.terms):
+        raise AutobiasError(
+            f"{language.restore(both.pop())!r} is on both sides of the formula. Remove it from one."
+        )
+    return parsed
 
 
 def _usable_rows(gaps: pd.DataFrame, weights: pd.Series) -> tuple[pd.Series, int, list[str]]:
@@ -100,7 +152,7 @@ def _check_text_factors(
     texts = {n for n in raw if is_factor(rows.frame[n]) and not is_factor(raw[n])} - set(declared)
     factors = [rows.frame[name] for name in language.standing(expressions) if name in texts]
     for text in dict.fromkeys(expressions):
-        if ".str." in text and not text.startswith("C(") and set(language.used([text])) & texts:
+        if ".str." in text and set(language.used([text])) & texts:
             # Whatever fails here is explained when the matrix is made.
             with suppress(AutobiasError):
                 made = language.evaluate(text, rows.frame)
@@ -220,24 +272,30 @@ def _notes_on_sums(pairs: list[list[str]], frame: pd.DataFrame) -> list[str]:
 
 def _matrices(
     structure: Structure,
-    parts: Sequence[SimpleFormula],
+    parsed: Parsed,
     language: Language,
     frame: pd.DataFrame,
     unfitted: pd.DataFrame | None,
     grouping: Grouping | None,
 ) -> tuple[dict[str, Matrix], dict[str, np.ndarray]]:
+    """How each predictor's and random term's matrix is made, and those of the rows `frame`."""
     matrices = {}
     x = {}
     implied = np.ones((len(frame), 1)) if structure.family._has_cutpoints else None
     # An effect that differs by cut point includes the common one, so it is read first.
     for block in reversed(structure.blocks):
         if block.part is not None:
-            groups = grouping if block.key == "beta" else None
+            groups = grouping if block.key == "beta" and not parsed.random else None
             known = implied if groups is None else np.ones((len(frame), 1))
-            learnt = Matrix.learn(parts[block.part], language, frame, known, unfitted, groups)
+            terms = parsed.predictors[block.part]
+            learnt = Matrix.learn(terms, language, frame, known, unfitted, groups)
             matrices[block.key], x[block.key] = learnt
             implied = None if implied is None else np.column_stack([implied, x[block.key]])
-    return dict(reversed(matrices.items())), x
+    matrices = dict(reversed(matrices.items()))
+    for number, terms in enumerate(parsed.random_predictors):
+        key = key_of(number)
+        matrices[key], x[key] = Matrix.learn(terms, language, frame, None, unfitted, None)
+    return matrices, x
 
 
 def _aliasing_notes(matrices: Mapping[str, Matrix], groups: Sequence[str] | None) -> list[str]:
@@ -267,14 +325,14 @@ def read(
 
     The labels of a saved fit have been accepted once, so it is read without `checks_labels`.
     """
-    sides = formulas.read_sides(formula)
     given = {}
     if offset is not None and not isinstance(offset, str):
-        given[GIVEN_OFFSET], offset = table.beside(offset, "offset"), GIVEN_OFFSET
+        given[GIVEN_OFFSET] = table.beside(offset, "offset")
+        offset = GIVEN_OFFSET
     columns = [*table.names, *given]
     rows = len(table.index)
     settings = family, weights, offset, needs_only_mean, absorb, checks_labels
-    attempt = partial(_read, formula, sides, table, given, *settings)
+    attempt = partial(_read, formula, table, given, *settings)
     language = Language(columns, scope, rows)
     try:
         return attempt(language)
@@ -296,7 +354,6 @@ def read(
 
 def _read(
     formula: str,
-    sides: tuple[str, list[str]],
     table: Table,
     given: Mapping[str, pd.Series],
     family: Family,
@@ -307,33 +364,16 @@ def _read(
     checks_labels: bool,
     language: Language,
 ) -> Reading:
-    left, right = sides
-    first, random = split_random(sides[1][0])
-    right = [first, *right[1:], *(term.terms for term in random)]
-    needs_only_mean = needs_only_mean and not random
-    responses = formulas.read_response(left, language)
-    offsets = [] if offset is None else [language.translate(offset)]
+    parsed = _parse(formula, language, family, weights, offset, absorb)
+    responses = parsed.responses
+    expressions = parsed.terms
+    offsets = parsed.offsets
+    random = parsed.random
+    groups = parsed.groups
+
+    # The rows that can be fitted.
     frequencies = _read_weights(table, weights)
     named = family._columns()
-    taken = [*language.used([*responses, *offsets]), *named.values()]
-    groups = grouping_columns(family, absorb, random)
-    taken += [weights] * isinstance(weights, str) + list(groups or ())
-    parts: list[SimpleFormula] = []
-    for text in right:
-        terms, inline = formulas.read_terms(
-            text, language, [n for n in table.names if n not in taken]
-        )
-        if inline and parts:
-            raise AutobiasError("An offset belongs to the first predictor. Move it before the bar.")
-        parts.append(terms)
-        offsets += inline
-    language.forget_scope()
-
-    expressions = [text for terms in parts for text in formulas.expressions_of(terms)]
-    if both := set(responses) & set(expressions):
-        raise AutobiasError(
-            f"{language.restore(both.pop())!r} is on both sides of the formula. Remove it from one."
-        )
     known = family._columns(predicting=True)
     needed = list(dict.fromkeys([*language.used([*expressions, *offsets]), *known.values()]))
     used = dict.fromkeys([*language.used(responses), *needed, *named.values()])
@@ -355,6 +395,8 @@ def _read(
     notes += _notes_on_sums(language.added([*responses, *expressions]), raw)
     labels = next((raw[name] for name in language.standing(responses)), rows.responses[0])
     del raw  # A copy of the data, which need not stand beside the design.
+
+    # Their groups and responses.
     beside = {key: frame[name] for key, name in named.items()}
     grouping = None
     if groups is not None:
@@ -369,22 +411,19 @@ def _read(
             beside,
             is_factor(labels) and labels.name not in table.unordered,
             notes,
-            needs_only_mean,
+            needs_only_mean and not random,
         )
     )
-    fixed_parts = len(parts) - len(random)
-    structure = Structure(family, family._blocks(fixed_parts, outcome.labels), absorb is not None)
+
+    # The design. Knots, levels and aliasing are learnt from the rows that have weight.
+    blocks = family._blocks(len(parsed.predictors), outcome.labels)
+    structure = Structure(family, blocks, absorb is not None)
     if offsets and structure.blocks[0].labels:
         raise AutobiasError(f"{type(family).__name__} has several logits and takes no offset.")
     counts = outcome.weights
     counted = columns if counts is None or counts.all() else columns[counts > 0]
     within = grouping and replace(grouping, codes=beside[GROUP][counted.index].to_numpy())
-    matrices, x = _matrices(
-        structure, parts, language, counted, unfitted, None if random else within
-    )
-    for number, terms in enumerate(parts[fixed_parts:]):
-        key = key_of(number)
-        matrices[key], x[key] = Matrix.learn(terms, language, counted, None, unfitted, None)
+    matrices, x = _matrices(structure, parsed, language, counted, unfitted, within)
     names = {key: matrix.names for key, matrix in matrices.items()}
     if random:
         structure = replace(

@@ -30,7 +30,7 @@ def regress(
     Args:
         formula: Such as "y ~ x + C(group)". Predictors for the family's further parameters follow
             bars: "y ~ x | z". It is evaluated as Python code, so never pass untrusted text.
-        data: A pandas or polars DataFrame, or a dict of columns.
+        data: A pandas or polars DataFrame, an Arrow table, or a dict of columns.
         family: From `autobias.families`.
         method: As for `autobias.fit`.
         weights: How often each row occurs, or the trials behind binomial proportions: the name of

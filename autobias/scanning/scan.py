@@ -46,6 +46,8 @@ _SCAN = Kind(
     lambda values: {"null": values},
 )
 _ONE_BY_ONE = "In this scan each column needs a model of its own"
+# An iterator's columns are not counted, so a checkpoint may hold any number.
+_NO_END = 2**62
 _NO_CONTENTS = Contents("", {}, {})
 # Knuth's multiplier and a prime, which scatter the rows' places for a fingerprint.
 _MULTIPLIER = 2654435761
@@ -321,7 +323,7 @@ def run_scan(
     ):
         if checkpoint:
             checkpoint.open(lambda *_: job.fingerprint, 1)
-            stored = dict(checkpoint.stored(Rows.blank(1, len(job.names)), 2**62))
+            stored = dict(checkpoint.stored(Rows.blank(1, len(job.names)), _NO_END))
         workers = workers or chunks.on_local_devices(job, job.placement)
         with closing(chunks.finished(workers, spans())) as results:
             for start, found in results:

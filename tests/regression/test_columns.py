@@ -329,3 +329,13 @@ def test_what_single_precision_can_tell_apart_is_kept():
     data = SINGLE.assign(latitude=latitude, near=(DATA.age + STEPS / 1000).astype("float32"))
     for terms in "latitude + I(latitude**2)", "age + near + I(age > 50) + C(np.sign(near - 30))":
         assert linear(f"y ~ {terms}", data).aliased == []
+
+
+def test_a_saved_fit_keeps_labels_that_are_now_refused(tmp_path, monkeypatch):
+    data = DATA.assign(v=["5 mg", "10 mg", "20 mg"] * 16, site=["x", "X"] * 24)
+    with monkeypatch.context() as patch:
+        patch.setattr("autobias.regression.reading.check_as_factor", lambda column: None)
+        patch.setattr("autobias.regression.groups.check_groups", lambda labels, subject: None)
+        fit = linear("y ~ v", data, absorb="site")
+    fit.save(tmp_path / "fit.autobias")
+    assert_allclose(ab.load(tmp_path / "fit.autobias").predict(data), fit.predict(data))
