@@ -1,6 +1,6 @@
 """How the rows of estimating equations hang together: not at all, in clusters, or in time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar
@@ -14,8 +14,15 @@ from jaxtyping import Float, Int
 from autobias.core.arrays import float_type, is_traced, namespace
 from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import Array, ByRow, Count, Matrix, Tree
-from autobias.likelihood.data import as_numbers, is_column, is_frame, shared_index
-from autobias.likelihood.labels import Origin, numbered
+from autobias.likelihood.columns import (
+    Column,
+    as_numbers,
+    column_of,
+    is_column,
+    read_column,
+    with_column,
+)
+from autobias.likelihood.labels import Origin, numbered, shared_index
 from autobias.numerics.whitening import RowVectors, centred, sum_of_squares
 from autobias.tracing.compiling import compiled
 
@@ -24,7 +31,10 @@ Draw = Callable[[int, Count], Int[Array, " count"]]
 UnitVectors = Float[Array, "units q"]
 
 # Automatic blocks fit into the series at least this often, with a warning below the second.
-_FEWEST_BLOCKS, _FEW_BLOCKS = 4, 8
+_FEWEST_BLOCKS = 4
+_FEW_BLOCKS = 8
+# Andrews's (1991) constant in the best bandwidth of Bartlett's kernel.
+_BARTLETT = 1.1447
 
 
 class Dependence(eqx.Module):
@@ -289,7 +299,7 @@ def _suitable_lags(values: RowVectors) -> Count:
     n = len(values)
     deviations = values - values.mean(axis=0)
     rho = (deviations[1:] * deviations[:-1]).sum(axis=0) / (deviations**2).sum(axis=0)
-    width = 1.1447 * jnp.cbrt(n * jnp.nanmean((2 * rho / (1 - rho**2)) ** 2))
+    width = _BARTLETT * jnp.cbrt(n * jnp.nanmean((2 * rho / (1 - rho**2)) ** 2))
     return jnp.fmax(jnp.floor(width), np.floor(4 * (n / 100) ** (2 / 9)))
 
 
@@ -325,17 +335,21 @@ def read_dependence(
     name = clusters if isinstance(clusters, str) else getattr(clusters, "name", None)
     if isinstance(clusters, str) and not keep_column:
         data = with_column(data, clusters, None)
-    elif (
-        isinstance(clusters, str) and np.asarray(column_of(data, clusters)).dtype.kind not in "biuf"
-    ):
+    elif isinstance(clusters, str) and not _are_numbers(read_column(column_of(data, clusters))):
         data = with_column(data, clusters, numbers)
     return data, _clusters(numbers, weights, name if isinstance(name, str) else None)
 
 
+def _are_numbers(labels: Column) -> bool:
+    """Whether a column of labels can stay among data that are read as floats."""
+    labels = labels.decoded()
+    return labels.holds_numbers and not labels.has_long_integers
+
+
 def _blocks(lags: Any, rows: int, index: Any, weights: Any) -> RowBlocks:
     automatic = isinstance(lags, str) and lags == "auto"
-    is_whole = isinstance(lags, Integral) and not isinstance(lags, bool) and 0 <= int(lags) < 2**31
-    if not (automatic or is_whole):
+    is_whole = isinstance(lags, Integral) and not isinstance(lags, bool)
+    if not (automatic or (is_whole and 0 <= lags <= np.iinfo(np.int32).max)):
         raise AutobiasError(f'lags must be a whole number from 0, or "auto"; got {lags!r}.')
     if weights is not None:
         raise AutobiasError(
@@ -357,40 +371,3 @@ def _clusters(numbers: np.ndarray, weights: Any, name: str | None) -> RowCluster
     index = np.maximum(np.cumsum(sizes > 0) - 1, 0)[numbers]
     sizes = sizes[sizes > 0] if sizes.any() else sizes
     return RowClusters(index, len(sizes), (int(sizes.min()), int(sizes.max())), name)
-
-
-def _has(part: Any, name: str) -> bool:
-    return name in (part.columns if is_frame(part) else part if isinstance(part, Mapping) else ())
-
-
-def column_of(data: Tree, name: str) -> Any:
-    """From whichever frame or dict among the data has it."""
-    for part in jax.tree.leaves(data, is_leaf=lambda part: _has(part, name) or is_column(part)):
-        if _has(part, name):
-            return part[name]
-    raise AutobiasError(
-        f"clusters={name!r} names no column of the data. Pass the labels themselves, one for each "
-        "row."
-    )
-
-
-def with_column(data: Tree, name: str, values: np.ndarray | None) -> Tree:
-    """The data with other values in a column, or with None without it."""
-
-    def of_part(part: Any) -> Any:
-        if not _has(part, name):
-            return part
-        if isinstance(part, Mapping):
-            if values is not None:
-                return {**part, name: values}
-            rest = {key: value for key, value in part.items() if key != name}
-            return next(iter(rest.values())) if len(rest) == 1 else rest
-        import narwhals
-
-        frame = narwhals.from_native(part, eager_only=True)
-        if values is None:
-            return frame.drop(name).to_native()
-        column = narwhals.new_series(name, values, backend=frame.implementation)
-        return frame.with_columns(column).to_native()
-
-    return jax.tree.map(of_part, data, is_leaf=lambda part: _has(part, name) or is_column(part))

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from autobias.core.errors import AutobiasError, warn
+from autobias.core.shapes import Tree
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.estimators.registry import as_estimator, relabelled
 from autobias.estimation.recipe import Recipe, solve
+from autobias.likelihood.columns import index_of
 from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.labels import kept_copy
 from autobias.likelihood.model import Model
@@ -19,8 +21,7 @@ from autobias.likelihood.parameters import flatten
 from autobias.regression.families.base import Family
 from autobias.regression.formula import read_sides, split_outside, with_dot
 from autobias.regression.frames import Table
-from autobias.regression.reading import Reading, read
-from autobias.regression.variances import check_variances
+from autobias.regression.reading import Reading, check_variances, read
 
 
 class Call(NamedTuple):
@@ -50,7 +51,7 @@ def as_family(family: Any) -> Family:
     return family
 
 
-def _overridden(start: Any, init: Any, model: Model) -> Any:
+def _overridden(start: Tree, init: Any, model: Model) -> Tree:
     flat, layout = flatten(start, "The default start", model.names)
     if isinstance(init, Mapping):
         for position, value in layout.assignments(init).items():
@@ -123,7 +124,7 @@ def _tidied(old: str, new: str) -> str | None:
     spelt, gone = (["".join(text.split()) for text in texts] for texts in (terms, gone))
     if not is_sum or dot.strip() != "." or not set(gone) <= set(spelt) - {"0", "1"}:
         return None
-    left = [term.strip() for term, own in zip(terms, spelt, strict=True) if own not in gone]
+    left = [term.strip() for term, text in zip(terms, spelt, strict=True) if text not in gone]
     return " + ".join(left) or "1"
 
 
@@ -182,7 +183,7 @@ def carried(labels: Any, kept: np.ndarray, is_new_data: bool, name: str) -> Any:
             f"This fit was given {name} as values, which belong to its own rows. Give them for the "
             "new data as well, or fit with the name of a column."
         )
-    if hasattr(labels, "iloc") or len(labels) == len(kept):
+    if index_of(labels) is not None or len(labels) == len(kept):
         return labels
     everywhere = np.full(len(kept), None, object)
     everywhere[kept] = kept_copy(labels)
@@ -202,12 +203,12 @@ def updated(
     # Whatever the old formula used keeps the value that it had then.
     named = set(re.findall(r"\w+", call.formula)) if refers else set()
     scopes = [dict(call.scope), {name: scope[name] for name in scope if name not in named}]
-    call = call._replace(scope=ChainMap(*(scopes if refers else scopes[::-1])))  # type: ignore[arg-type]
+    call = call._replace(scope=ChainMap(*(scopes if refers else scopes[::-1])))
     is_new = "data" in changes
     for name in {"weights", "offset"} - set(changes):
         carried(getattr(call, name), kept, is_new, name)
     if "method" not in changes:
-        method = relabelled(call.method, lambda own: carried(own, kept, is_new, "clusters"))
+        method = relabelled(call.method, lambda labels: carried(labels, kept, is_new, "clusters"))
         call = call._replace(method=method)
     if formula != call.formula or is_new or "family" in changes:
         call = call._replace(init=None)

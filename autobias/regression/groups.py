@@ -8,13 +8,19 @@ import numpy as np
 import pandas as pd
 
 from autobias.core.errors import AutobiasError, listing
-from autobias.regression import frames
+from autobias.likelihood.columns import LONG_INTEGER
+from autobias.likelihood.labels import check_groups
+from autobias.regression.families.base import Family
 from autobias.regression.frames import Table, rows_of
 from autobias.regression.random_terms import RandomTerm
 
+# What is left of a column that is constant in each group is only rounding: at most this share of
+# its sum of squares.
+_ROUNDING = 1e-26
+
 
 def grouping_columns(
-    family: Any, absorb: Any, random: Sequence[RandomTerm]
+    family: Family, absorb: Any, random: Sequence[RandomTerm]
 ) -> tuple[str, ...] | None:
     """The columns that group the rows; None for a model that has no groups, not even one."""
     strata = getattr(family, "_strata", None)
@@ -51,11 +57,13 @@ def grouping_columns(
 
 def _labels(column: pd.Series) -> pd.Series:
     """Whole numbers as such, which `Table.column` gives as floats."""
-    is_whole = column.dtype == float and not np.any(column.to_numpy() % 1)
+    is_whole = (
+        column.dtype == float and column.abs().max() < LONG_INTEGER and not np.any(column % 1)
+    )
     return column.astype(int) if is_whole else column
 
 
-def _index(table: Table, columns: Sequence[str], rows: Any) -> pd.Index:
+def _index(table: Table, columns: Sequence[str], rows: pd.Index | np.ndarray) -> pd.Index:
     parts = [_labels(table.column(name)[rows]) for name in columns]
     return pd.Index(parts[0]) if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
 
@@ -69,7 +77,9 @@ class Grouping:
     labels: pd.Index
 
     @classmethod
-    def of(cls, table: Table, columns: tuple[str, ...], rows: Any, count: int) -> "Grouping":
+    def of(
+        cls, table: Table, columns: tuple[str, ...], rows: pd.Index | np.ndarray, count: int
+    ) -> "Grouping":
         """The groups of these `count` rows of the table. With no columns they form one."""
         if not columns:
             return cls((), np.zeros(count, int), pd.Index([None]))
@@ -80,26 +90,12 @@ class Grouping:
             codes, labels = index.factorize()
         return cls(columns, codes, labels.set_names(list(columns)))
 
-    def doubts(self) -> list[str]:
-        """Warnings of labels that may be one group written two ways, or no group at all."""
-        notes = []
+    def check_labels(self, table: Table) -> None:
+        """Refuse doubtful labels. Those of a categorical are taken at their word."""
         for level, name in enumerate(self.columns):
-            labels = self.labels.get_level_values(level).unique()
-            if pd.api.types.infer_dtype(np.asarray(labels)).startswith(("string", "mixed")):
-                own = pd.Series(list(map(str, labels)), name=name, dtype=object)
-                if found := frames.lookalikes(own):
-                    notes.append(f"{found[0]} They were kept apart.")
-                if own.duplicated().any():
-                    notes.append(
-                        f"Column {name!r} holds {own[own.duplicated()].iloc[0]} both as a number "
-                        "and as text. They were kept apart: convert the column to one type."
-                    )
-                if marks := frames.missing_marks(own):
-                    notes.append(
-                        f"Column {name!r} holds {listing(map(repr, marks))}, which was taken for a "
-                        "group. If that marks a missing value, replace it with None."
-                    )
-        return notes
+            if table.column(name).dtype == object:
+                labels = self.labels.get_level_values(level).unique()
+                check_groups(labels.tolist(), f"Column {name!r}")
 
     def find(self, table: Table, rows: pd.Index) -> np.ndarray:
         """The codes of some rows of new data."""
@@ -128,7 +124,6 @@ class Grouping:
         for column in found.T:
             size = column @ column
             column -= (np.bincount(self.codes, column) / counts)[self.codes]
-            # What is left of a column that is constant in each group is only rounding.
-            if not column @ column > 1e-26 * size:
+            if not column @ column > _ROUNDING * size:
                 column[:] = 0
         return found

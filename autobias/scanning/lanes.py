@@ -1,14 +1,22 @@
-"""Many columns of a scan at once, as lanes. It gives only results that it can vouch for."""
+"""Fits a scan's columns.
 
+A `Request` fits one by `regress` itself, which defines the result. `Batched` gives the same for
+many at once, as lanes, and leaves any fit that is in doubt to the request.
+"""
+
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from autobias.batch.mapping import Blocks, Host, Lanes, Mapper
 from autobias.core.arrays import by_precision, float_type, namespace, quietly, take
 from autobias.core.devices import Placement, capacity
 from autobias.core.distributions import normal_quantile
+from autobias.core.errors import AutobiasError, listing, unwarned
 from autobias.core.shapes import Array, Flag, Responses, Tree, Vector
 from autobias.core.status import Status
 from autobias.estimation.binding import bind
@@ -30,15 +38,160 @@ from autobias.likelihood.design import Coordinates
 from autobias.numerics.driver import BATCHES_IN_A_PASS
 from autobias.numerics.linalg import diagonal, invert
 from autobias.numerics.retry import Remedy, retry
+from autobias.regression.calls import Call
 from autobias.regression.fit import RegressionFit
+from autobias.regression.formula import read_sides
+from autobias.regression.frames import Table
 from autobias.scanning.blocks import block_size
-from autobias.scanning.single import Request, Rows
 
-# Columns times rows from which on compiling is repaid, and the most products of the design kept.
-_WORTH_COMPILING, _MOST_PRODUCTS = 5 * 10**6, 2**25
+SCANNED = "scanned_"
+# A seed that no simulated covariate is likely to share.
+SEED = 0x5CA9
+
+# Columns times rows from which on compiling is repaid.
+_WORTH_COMPILING = 5 * 10**6
+# The most products of the design's columns that are kept, and rows times k⁵ that are compiled.
+_MOST_PRODUCTS = 2**25
+_MOST_COMPILED = 2**19
+# The lanes that step together hold about so many numbers, to stay in the processor's cache.
+_CACHED_NUMBERS = 2**17
+_FEWEST_LANES = 2
+_MOST_LANES = 16
+# The solver's tolerance in standard errors, and its steps before a column is left to `regress`.
+_TOLERANCE = 1e-7
+_MOST_STEPS = 100
+# A likelihood ratio this far below zero is only the solvers' error.
+_NEGATIVE_RATIO = -1e-6
+# In double and in single precision, the variance inflation past which a column may be aliased.
+_MOST_INFLATION = 1e7, 1e3
 # A column may move a predictor far more than its standard error, so a shortcut reaches further.
 _LEAST_SPREAD = 0.15
+# These fits draw nothing.
+_NO_KEY = np.zeros(2, np.uint32)
 _TOO_LARGE = "This scan's design is too large to compile, or its family has no shortcut"
+
+
+def noise(rows: int) -> np.ndarray:
+    """A column that is aliased with nothing."""
+    return np.random.default_rng([SEED, rows]).standard_normal(rows)
+
+
+class Rows(NamedTuple):
+    """Results, with the columns first. Each field's name is that of an array in a checkpoint."""
+
+    estimate: Float[Array, "columns coefficients"]
+    se: Float[Array, "columns coefficients"]
+    limits: Float[Array, "columns coefficients 2"]
+    statistic: Float[Array, " columns"]
+    df: Int[Array, " columns"]
+    rows: Int[Array, " columns"]
+    status: Int[Array, " columns"]
+    digest: Int[Array, " columns"]
+
+    @classmethod
+    def blank(cls, count: int, width: int) -> "Rows":
+        return cls(
+            estimate=np.full((count, width), np.nan),
+            se=np.full((count, width), np.nan),
+            limits=np.full((count, width, 2), np.nan),
+            statistic=np.full(count, np.nan),
+            df=np.full(count, width),
+            rows=np.full(count, 0),
+            status=np.full(count, int(Status.UNIDENTIFIED)),
+            digest=np.full(count, 0),
+        )
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a scan was asked.
+
+    Attributes:
+        call: That of `regress`, with the scanned column named in its formula, but not in its data.
+        name: That column's.
+        term: What is reported: the column itself or, if that is the response, some term.
+    """
+
+    call: Call
+    name: str
+    term: str | None
+    test: str
+    intervals: str
+    level: float
+
+    @property
+    def of_responses(self) -> bool:
+        return self.term != self.name
+
+    def fit(self, column: np.ndarray, **changes: Any) -> RegressionFit:
+        with unwarned():
+            data = self.call.data.with_column(self.name, column)
+            return RegressionFit._made(self.call._replace(data=data, **changes))
+
+    def positions(self, fit: RegressionFit) -> list[int]:
+        """Those of the coefficients that are reported."""
+        layout = fit._layout
+        if self.term is not None:
+            found = list(layout.positions(self.term))
+        else:
+            found = list(layout.terms[0].positions) if layout.terms else [0]
+        if not found:
+            raise AutobiasError(
+                "The term to report is constant or aliased, so it has no coefficient. Name "
+                "another with term=."
+            )
+        return found
+
+    def _displaces(self, fit: RegressionFit, column: np.ndarray) -> bool:
+        """Whether the column is aliased with an interaction, which `regress` leaves out for it."""
+        if self.of_responses or not fit.aliased:
+            return False
+        return len(self.fit(noise(len(column)) + 0 * column).names) > len(fit.names)
+
+    def fill(self, found: Rows, place: int, column: np.ndarray, names: list[str]) -> None:
+        """Put one column's results in `found`. The coefficients must have these `names`."""
+        fit = self.fit(column)
+        found.rows[place] = (
+            np.count_nonzero(fit._whole.data.weights) if fit.weights is not None else len(fit.y)
+        )
+        if lost := [name for name in names if name not in fit.names]:
+            if not self.of_responses:
+                return
+            raise AutobiasError(
+                f"The rows that have this response cannot estimate {listing(lost)}, as where they "
+                "lack a level. Fit it with regress."
+            )
+        if self._displaces(fit, column):
+            return
+        positions = [fit.names.index(name) for name in names]
+        is_usable = fit._whole.solution.on_edge
+        found.status[place] = fit.status
+        if not (is_usable or fit._whole.solution.usable):
+            return
+        found.estimate[place] = fit.coef[positions]
+        found.se[place] = fit._flat_se[positions]
+        with unwarned():
+            found.limits[place] = fit.confint(self.level, self.intervals, parameters=names)
+            if self.test != "wald" or np.isfinite(found.se[place]).all():
+                found.statistic[place] = fit.test(names, self.test).statistic
+
+
+def with_scanned(
+    formula: str, table: Table, of_responses: bool, scope: Mapping[str, Any]
+) -> tuple[str, str]:
+    """The formula with the scanned column in it, and that column's name."""
+    is_open = of_responses and isinstance(formula, str) and formula.strip().startswith("~")
+    left, (first, *rest) = read_sides(f"{SCANNED} {formula}" if is_open else formula)
+    if not of_responses:
+        return f"{left} ~ {' | '.join([f'{first.strip()} + {SCANNED}', *rest])}", SCANNED
+    words = set(re.findall(r"(?<![\w.])[^\W\d][\w.]*(?![\w.]|\s*[(=])", left))
+    if len(names := {left} if left in words else words - set(table.names) - set(scope)) != 1:
+        raise AutobiasError(
+            'With responses=, write the formula as "y ~ x + z", where y stands for each response. '
+            f"Inside a function, as in Surv(time, y), it must be the one name that is not a column"
+            f"{f'; here those are {listing(sorted(names))}' * bool(names)}."
+        )
+    return f"{left} ~ {' | '.join([first.strip(), *rest])}", names.pop()
 
 
 @dataclass(frozen=True)
@@ -73,25 +226,26 @@ def _bordered(template: RegressionFit, position: int, column: np.ndarray) -> Est
 
 
 def _by_restriction(shared: tuple, y: Responses, varied: Tree, found: Solution) -> Array:
-    return tests.by_restriction((shared[0].reweighted(varied), *shared[1:]), y, found, None)[..., 0]
+    reweighted = shared[0].reweighted(varied), *shared[1:]
+    return tests.by_restriction(reweighted, y, found, _NO_KEY)[..., 0]
 
 
 def _from_null(shared: tuple, y: Responses, varied: Tree, found: Solution, start: Vector) -> Array:
     """The same statistic by one restricted fit, from the fit without the column."""
     bound, estimator, _, target, by_ratio = shared
     zero = 0 * start[..., :1]
-    tolerance = zero[..., 0] + controls(1e-7).tolerance
+    tolerance = zero[..., 0] + controls(_TOLERANCE).tolerance
     null = solve_restricted(
         estimator, bound.reweighted(varied), y, target, zero, start, found.cov, tolerance
     )
     ratio = 2 * (found.loglik + found.penalty - null.objective)
     xp = namespace(start)
-    is_sound = (null.status == Status.CONVERGED) & (ratio > -1e-6)
+    is_sound = (null.status == Status.CONVERGED) & (ratio > _NEGATIVE_RATIO)
     return xp.where(is_sound, xp.where(by_ratio, abs(ratio), null.score), np.nan)
 
 
 def _limits(shared: tuple, y: Responses, varied: Tree, found: Solution) -> Array:
-    return intervals.inverted((shared[0].reweighted(varied), *shared[1:]), y, found, None)
+    return intervals.inverted((shared[0].reweighted(varied), *shared[1:]), y, found, _NO_KEY)
 
 
 class Batched:
@@ -113,12 +267,14 @@ class Batched:
         else:
             column = template.x["beta"][:, positions[0]].astype(float_type())
             bound = _bordered(template, positions[0], column)
-        self.bound = replace(bound, controls=controls(1e-7, 100))
+        self.bound = replace(bound, controls=controls(_TOLERANCE, _MOST_STEPS))
         self.target = selection(bound.layout, np.array(positions))
         self._quick: tuple[Estimation, _Wide | Blocks] | None = None
         # With fewer columns than this, a block is quicker on the host.
         self._fewest = 0
-        is_learnt = any(own.spec.transform_state for own in reading.covariates.matrices.values())
+        is_learnt = any(
+            matrix.spec.transform_state for matrix in reading.covariates.matrices.values()
+        )
         given = {"trials", *reading.structure.family._columns()}
         self.takes_gaps = (
             not is_learnt
@@ -155,7 +311,9 @@ class Batched:
     @property
     def width(self) -> int:
         """The lanes that a compiled solver steps together."""
-        return int(np.clip(2**17 // self.bound.likelihood.length, 2, 16))
+        return int(
+            np.clip(_CACHED_NUMBERS // self.bound.likelihood.length, _FEWEST_LANES, _MOST_LANES)
+        )
 
     @quietly
     def speed_up(self, columns: int, placement: Placement) -> Placement:
@@ -172,7 +330,7 @@ class Batched:
             cov = cov * max(1, _LEAST_SPREAD**2 / np.median(likelihood.design.spread(cov)))
         assert bound.expectation is not None
         shortcut = find_shortcut(likelihood, bound.expectation, bound.warm_start, cov, True)
-        if shortcut is None or likelihood.length * k**5 > 2**19:
+        if shortcut is None or likelihood.length * k**5 > _MOST_COMPILED:
             return placement.for_work(0, _TOO_LARGE)
         quick = replace(bound, shortcut=shortcut)
         host = Host(bound.work)
@@ -189,27 +347,27 @@ class Batched:
     def _lanes(self, block: np.ndarray) -> tuple[Flag, Responses, Tree, np.ndarray]:
         """Which columns can be lanes; and their responses, what else varies, and their scales."""
         bound = self.bound
-        own = block if self.kept.all() else block[:, self.kept]
+        values = block if self.kept.all() else block[:, self.kept]
         weights = bound.likelihood.weights
-        is_gap = np.isnan(own)
+        is_gap = np.isnan(values)
         has_gaps = is_gap.any(1)
-        own = (
-            np.where(is_gap, bound.data.y if self.request.of_responses else 0, own)
+        values = (
+            np.where(is_gap, bound.data.y if self.request.of_responses else 0, values)
             if has_gaps.any()
-            else own
+            else values
         )
-        able = np.isfinite(own.sum(1)) & (~has_gaps | self.takes_gaps)
+        able = np.isfinite(values.sum(1)) & (~has_gaps | self.takes_gaps)
         varied = (weights * ~is_gap).astype(weights.dtype) if has_gaps.any() else None
         if varied is not None and self.labels is not None:
             able &= (varied @ (self.labels[:, None] == np.unique(self.labels)) > 0).all(1)
         if self.request.of_responses:
             assert bound.domain is not None
-            able &= bound.domain.holds(own).all(1)
-            y = bound.domain.encode(own.astype(float_type()))
-            return able, *take((y, varied, np.ones(len(own))), able)
-        scale = np.sqrt(np.einsum("ln,ln->l", own, own))
-        column = (own / scale[:, None]).astype(float_type(), copy=False)
-        lanes = np.broadcast_to(bound.y, own.shape), Varied(varied, column), scale
+            able &= bound.domain.holds(values).all(1)
+            y = bound.domain.encode(values.astype(float_type()))
+            return able, *take((y, varied, np.ones(len(values))), able)
+        scale = np.sqrt(np.einsum("ln,ln->l", values, values))
+        column = (values / scale[:, None]).astype(float_type(), copy=False)
+        lanes = np.broadcast_to(bound.y, values.shape), Varied(varied, column), scale
         return able, *(lanes if able.all() else take(lanes, able))
 
     @quietly
@@ -223,26 +381,26 @@ class Batched:
         bound, mapper = (
             self._quick if self._quick and len(y) >= self._fewest else (self.bound, host)
         )
-        keys = np.zeros((len(y), 2), np.uint32)
+        keys = np.tile(_NO_KEY, (len(y), 1))
         attempt = solve_many(bound, mapper, y, varied, bound.warm_start, keys, bound.origin, False)
         fits = attempt.found
         located = Located(bound.coordinates, attempt.found, keys)
         inflation = (diagonal(fits.cov) * diagonal(invert(fits.cov).matrix)).max(1)
-        is_sound = fits.converged & ~fits.has_others & (inflation < by_precision(1e7, 1e3))
+        is_sound = fits.converged & ~fits.has_others & (inflation < by_precision(*_MOST_INFLATION))
         estimate, se = intervals.plug_in(self.target, bound.coordinates, fits)
         tails = intervals.tail_probabilities(request.level)
         cases = Cases(bound, host, y, fits, keys)
         needs_search = may_have_others(bound, fits, penalised=True)
 
-        def on_host(function: Any, shared: tuple, is_thorough: bool) -> Remedy:
-            own = self.bound.thorough() if is_thorough else self.bound
+        def on_host(function: Callable[..., Array], shared: tuple, is_thorough: bool) -> Remedy:
+            careful = self.bound.thorough() if is_thorough else self.bound
             return Remedy(
                 lambda last: (
                     np.isnan(last.reshape(len(y), -1)).any(1)
                     & is_sound
                     & (needs_search == is_thorough)
                 ),
-                lambda lanes, _: host(function, (own, *shared), take((y, varied, fits), lanes)),
+                lambda lanes, _: host(function, (careful, *shared), take((y, varied, fits), lanes)),
             )
 
         statistic = tests.wald(located, self.target).statistic
@@ -254,18 +412,23 @@ class Batched:
             if not request.of_responses and type(solver) in (type(bound.estimator), Jeffreys):
                 inputs = y, varied, fits, np.broadcast_to(bound.warm_start, fits.phi.shape)
                 statistic = (
-                    bound.by_shortcut(mapper, _from_null, shared, inputs, lambda own: own != own)
+                    bound.by_shortcut(
+                        mapper, _from_null, shared, inputs, lambda value: value != value
+                    )
                     if bound.has_shortcut
                     else host(_from_null, (bound, *shared), inputs)
                 )
                 statistic = np.where(needs_search, np.nan, statistic)
             statistic = retry(
-                statistic, (on_host(_by_restriction, shared, own) for own in (False, True))
+                statistic,
+                (on_host(_by_restriction, shared, thorough) for thorough in (False, True)),
             )
         if request.intervals != "wald":
             solver = cases.maximiser() if request.intervals == "profile" else cases.solver()
             asked = solver, bound.warm_start, self.target, normal_quantile(tails), request.intervals
-            limits = retry(limits * np.nan, (on_host(_limits, asked, own) for own in (False, True)))
+            limits = retry(
+                limits * np.nan, (on_host(_limits, asked, thorough) for thorough in (False, True))
+            )
         is_sound &= np.isfinite(statistic) & ~np.isnan(limits).any((1, 2))
         able[able] = is_sound
         size = scale[:, None]

@@ -1,8 +1,18 @@
-"""Logistic regression on responses that are shrunk towards a half (Rigon and Aliverti, 2023)."""
+"""Logistic regression on responses that are shrunk towards a half (Rigon and Aliverti, 2023).
+
+State evolution says how the estimate behaves when covariates are a share κ of the observations.
+A coefficient's estimate is then about μβ plus normal noise of a size set by σ (Sterzinger and
+Kosmidis, 2024). With a = (1 + α)/2, γ² the variance of the true predictor, Z and G standard normal,
+w = 2 expit(γZ), and p = expit(t) where t + b·expit(t) = μγZ + √κσG + ab:
+
+    E[wZ(a − p)] = 0,    E[w / (1 + bp(1 − p))] = 1 − κ,    b² E[w(a − p)²] = κ²σ²
+
+γ is unknown. The leave-one-out predictors have variance ν² = μ²γ² + κσ², which stands in for it.
+"""
 
 from dataclasses import replace
 from numbers import Real
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -17,8 +27,19 @@ from autobias.estimation.problem import Problem
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, solution
 from autobias.numerics.linalg import invert
+from autobias.numerics.normal_rules import grid
 from autobias.regression.logistic.base import Logits, check_logistic, expit, intercept, trials
-from autobias.regression.logistic.state_evolution import State, solve_state
+
+# The grid of the trapezoidal rule for Z and G.
+_SPACING = 0.14
+_REACH = 7.5
+# Newton's method for t converges quadratically, so after a step this small only rounding is left.
+_LAST_STEP = 1e-7
+_MOST_STEPS = 100
+# The search for a state: the range of its logarithms, its tolerance, and the residuals of a root.
+_LOG_RANGE = -12, 6
+_TOLERANCE = 1e-10
+_SOLVED = 1e-8
 
 _ASSUMPTIONS = (
     "The state-evolution correction assumes a correct logistic model with no intercept, "
@@ -30,6 +51,57 @@ _NO_STATE = (
 )
 # Standard errors from a half, which chance exceeds once in 1,000 times.
 _UNBALANCED = 3.29
+
+
+class State(NamedTuple):
+    mu: float
+    b: float
+    sigma: float
+    gamma: float
+
+
+def _mean_at(point: np.ndarray, b: float) -> np.ndarray:
+    """expit(t) where t + b·expit(t) = point. From this start, no step overshoots."""
+    t = np.clip(0.0, point - b, point)
+    for _ in range(_MOST_STEPS):
+        p = (1 + np.tanh(t / 2)) / 2
+        t -= (step := (t + b * p - point) / (1 + b * p * (1 - p)))
+        if not abs(step).max() > _LAST_STEP:
+            break
+    return (1 + np.tanh(t / 2)) / 2
+
+
+def residuals(state: State, kappa: float, alpha: float) -> np.ndarray:
+    """Those of the three equations."""
+    mu, b, sigma, gamma = state
+    a = (1 + alpha) / 2
+    nodes, logs = grid(_SPACING, _REACH, 2)[0]
+    z, g = nodes.T
+    w = np.exp(logs) * (1 + np.tanh(gamma * z / 2))
+    p = _mean_at(mu * gamma * z + kappa**0.5 * sigma * g + a * b, b)
+    spread = np.log(b * b * (w @ (a - p) ** 2) / (kappa * sigma) ** 2)
+    return np.array(
+        [w @ (z * (a - p)) / min(gamma, 1), w @ (1 / (1 + b * p * (1 - p))) - 1 + kappa, spread]
+    )
+
+
+def solve_state(kappa: float, alpha: float, nu: float) -> State | None:
+    """The state in which the leave-one-out predictors have standard deviation `nu`, if any has."""
+    from scipy.optimize import root  # Slow to import, and few fits need it.
+
+    def state(point: np.ndarray) -> State:
+        """From the logs of γ, b and μγ/(√κσ), so that ν² = μ²γ² + κσ² holds throughout."""
+        gamma, b, ratio = np.exp(np.clip(point, *_LOG_RANGE))
+        noise = nu / np.hypot(1, ratio)
+        return State(noise * ratio / gamma, b, noise / kappa**0.5, gamma)
+
+    for gamma, ratio in (nu, 1.0), (2 * nu, 3.0), (nu / 3, 0.3):
+        start = np.log([gamma, 8 * kappa / (1 - kappa), ratio])
+        found = root(lambda point: residuals(state(point), kappa, alpha), start, tol=_TOLERANCE)
+        # Past this signal the grid no longer resolves the true probabilities.
+        if abs(found.fun).max() < _SOLVED and state(found.x).gamma < 2 / _SPACING:
+            return state(found.x)
+    return None
 
 
 class DiaconisYlvisaker(Estimator):
@@ -90,17 +162,17 @@ class DiaconisYlvisaker(Estimator):
         k = max(setup.likelihood.size - has_intercept, 1)
         return replace(self, alpha=n / (n + k) if self.alpha is None else self.alpha)
 
-    def _pull(self, bound: Problem, y: Responses) -> Array:
+    def _added_events(self, bound: Problem, y: Responses) -> Array:
         """What shrinking adds to each row's events."""
         assert self.alpha is not None
         return (1 - self.alpha) * (trials(bound) / 2 - bound.likelihood.weighted(y))
 
     def equations(self, problem: Problem, y: Responses, phi: Vector) -> Equations:
         logits = Logits(problem)
-        pull = self._pull(problem, y)
+        added = self._added_events(problem, y)
         loglik, score, information = problem.likelihood.observed(phi, y)
-        parts = score, logits.pull(pull) + 0 * phi, information, invert(information)
-        return Equations(loglik, *parts, 0 * loglik, (pull * logits.at(phi)).sum(-1))
+        parts = score, logits.pull(added) + 0 * phi, information, invert(information)
+        return Equations(loglik, *parts, 0 * loglik, (added * logits.at(phi)).sum(-1))
 
     def as_maximiser(self, problem: Problem, phi: Vector) -> Estimator:
         return self
@@ -123,20 +195,21 @@ class DiaconisYlvisaker(Estimator):
 
     def _states(self, bound: Problem, y: Responses, plain: Solution) -> State:
         """Each lane's, or NaN. A row's leave-one-out predictor is found by one Newton step."""
+        assert self.alpha is not None
         design = bound.likelihood.design
         counts = trials(bound)
         eta = Logits(bound).at(plain.phi)
         spread = design.spread(plain.cov)[0, 0]
         mean = expit(eta)
         n = counts.sum(-1, keepdims=True)
-        residual = y + (1 - self.alpha) * (0.5 - y) - mean  # type: ignore[operator]
+        residual = y + (1 - self.alpha) * (0.5 - y) - mean
         left_out = eta - spread * residual / (1 - spread * mean * (1 - mean))
         centred = left_out - (counts * left_out).sum(-1, keepdims=True) / n
         nu = np.sqrt((counts * centred**2 / (n - 1)).sum(-1))
         kappa = bound.likelihood.size / n.max()
         found = [
-            (np.isfinite(own) and solve_state(kappa, self.alpha, float(own))) or [np.nan] * 4  # type: ignore[arg-type]
-            for own in np.ravel(nu)
+            (np.isfinite(value) and solve_state(kappa, self.alpha, float(value))) or [np.nan] * 4
+            for value in np.ravel(nu)
         ]
         return State(*np.array(found, plain.phi.dtype).T.reshape(4, *np.shape(nu)))
 
