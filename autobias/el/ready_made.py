@@ -16,7 +16,8 @@ from autobias.el.api import fit_rows
 from autobias.el.fits import Fit
 from autobias.inference.intervals import check_choice
 from autobias.inference.targets import selection
-from autobias.likelihood.data import as_numbers, read_data
+from autobias.likelihood.columns import as_numbers, column_names, is_frame
+from autobias.likelihood.data import read_data
 from autobias.likelihood.dependence import Dependence, read_dependence
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout, flatten
@@ -45,7 +46,7 @@ def _only(whole: Fit, name: str) -> Fit:
 
 
 def _labelled(layout: Layout, table: Any) -> Layout:
-    labels = tuple(str(label) for label in getattr(table, "columns", ()))
+    labels = tuple(map(str, column_names(table))) if is_frame(table) else ()
     return replace(layout, names=labels) if len(labels) == layout.size else layout
 
 

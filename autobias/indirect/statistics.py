@@ -37,8 +37,8 @@ from autobias.estimation.method_of_moments import (
 from autobias.inference.intervals import check_choice
 from autobias.likelihood.calling import as_vector, trace_with_covariates
 from autobias.likelihood.constraints import Box
-from autobias.likelihood.data import as_numbers, is_frame
-from autobias.likelihood.dependence import Dependence, Draw, RowClusters, column_of, with_column
+from autobias.likelihood.columns import as_numbers, column_names, column_of, is_frame, read_column, take_rows, with_column
+from autobias.likelihood.dependence import Dependence, Draw, RowClusters
 from autobias.likelihood.equations import RowEquations, check_enough, read_equations
 from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import Unknowns, layout_of, read_unknowns
@@ -119,9 +119,9 @@ class BoundStatistic:
         """What shows how far dependence reaches: here, the data's numeric columns."""
         rows = self.rows_to_resample()
         parts = jax.tree.leaves(self.data, _is_list)
-        columns = [np.zeros(rows)]
+        columns: list[Array] = [np.zeros(rows)]
         for part in parts:
-            for column in (part[name] for name in part.columns) if is_frame(part) else [part]:
+            for column in (part[name] for name in column_names(part)) if is_frame(part) else [part]:
                 with suppress(AutobiasError):
                     columns.append(as_numbers(column, "data").reshape(rows, -1))
         return namespace(*columns).column_stack(columns)
@@ -196,7 +196,7 @@ class Untraced(BoundStatistic):
         if not isinstance(clusters, RowClusters) or under_transformation(self.data):
             return None
         try:
-            labels = np.asarray(column_of(self.data, name := clusters.column or ""))
+            labels = read_column(column_of(self.data, name := clusters.column or "")).labels()
         except AutobiasError:
             return None
 

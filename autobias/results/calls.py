@@ -13,7 +13,8 @@ from autobias.core.errors import AutobiasError, listing, unwarned
 from autobias.core.shapes import Key, Tree
 from autobias.estimation.recipe import key_record, restored_key
 from autobias.io.records import Encoder, Missing, Record, first_missing
-from autobias.likelihood.data import as_numbers, is_column, is_frame, shared_index
+from autobias.likelihood.columns import as_numbers, column_names, is_column, is_frame, take_rows
+from autobias.likelihood.labels import shared_index
 from autobias.likelihood.dependence import RowClusters, read_dependence
 from autobias.likelihood.parameters import flatten
 from autobias.likelihood.support import Support
@@ -94,11 +95,8 @@ def repeated_rows(data: Tree, rows: np.ndarray) -> Tree:
     """The data at these positions. Frames stay frames, and lists lists."""
 
     def of_part(part: Any) -> Any:
-        if hasattr(part, "iloc"):
-            return part.iloc[rows].reset_index(drop=True)
-        if isinstance(part, list):
-            return [part[row] for row in rows]
-        return (part if hasattr(part, "shape") else np.asarray(part))[rows]
+        taken = take_rows(part, rows)
+        return taken.reset_index(drop=True) if hasattr(taken, "iloc") else taken
 
     return jax.tree.map(of_part, data, is_leaf=is_column)
 
@@ -142,7 +140,7 @@ def covariates(call: Call) -> Tree:
 
 def _drawn_columns(drawn: Tree, frame: Any, labels: Any) -> dict[Any, Any]:
     """A frame's columns, with those that were drawn in their places."""
-    names = list(frame.columns)
+    names = column_names(frame)
     if isinstance(drawn, Mapping):
         by_text = {str(name): name for name in names}
         if unknown := [name for name in drawn if str(name) not in by_text]:
@@ -274,7 +272,7 @@ def _plain(value: Any) -> Any:
         import pandas
 
         table = value if is_frame(value) else value.to_frame()
-        columns = pandas.DataFrame({name: table[name].to_numpy() for name in table.columns})
+        columns = pandas.DataFrame({name: table[name].to_numpy() for name in column_names(table)})
         is_polars = type(value).__module__.startswith("polars")
         plain = columns if is_frame(value) else columns.iloc[:, 0]
         return {_POLARS: plain} if is_polars else plain

@@ -13,7 +13,8 @@ from autobias.core.errors import AutobiasError, unwarned
 from autobias.core.packing import Packed
 from autobias.core.shapes import Key, Tree
 from autobias.io.records import Record
-from autobias.likelihood.data import Data, as_numbers
+from autobias.likelihood.columns import as_numbers
+from autobias.likelihood.data import Data
 from autobias.results.calls import (
     FUNCTIONS,
     Call,
