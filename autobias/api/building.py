@@ -19,10 +19,9 @@ from autobias.estimation.estimators.registry import as_estimator, is_estimator
 from autobias.inference import intervals as interval_kinds
 from autobias.inference import tests as test_kinds
 from autobias.inference.contrasts import as_function
-from autobias.inference.functionals import check_finite, read_functional, values_at
+from autobias.inference.functionals import check_finite, check_scale, read_functional, values_at
 from autobias.inference.intervals import ALTERNATIVES, check_choice
 from autobias.inference.quantities import METHODS
-from autobias.inference.scales import check_scale
 from autobias.inference.targets import read_hypothesis
 from autobias.io.digests import Contents, held_by
 from autobias.likelihood.frequencies import check_sample_size

@@ -10,8 +10,7 @@ import numpy as np
 
 from autobias.api.building import named_methods, read_source
 from autobias.api.scenario import Scenario, given_values
-from autobias.batch.chunks import Portable, check_result_size, run_job
-from autobias.batch.workers import DiffersError
+from autobias.batch.chunks import DiffersError, Portable, check_result_size, run_job
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, check_count
 from autobias.core.random import raw_key
@@ -50,7 +49,7 @@ def _scenario(fit: Repeatable, truth: Any, source: Any) -> tuple[Scenario, Any]:
                 "A quantity's value does not tell at which parameters to draw. Study the original "
                 "fit, with its truth and quantities=, or give a source=."
             )
-        source, x = whole._own_source(theta if whole is fit else whole.params, x)
+        source, x = whole._default_source(theta if whole is fit else whole.params, x)
     n = int(fit.n) if isinstance(source, tuple) else None  # type: ignore[attr-defined]
     return Scenario(None, theta, x, n, fit._held_values(), None, layout.names), source
 

@@ -115,7 +115,7 @@ def _model(fit: Fit, flat: Theta, draws: bool) -> Model:
     """The fit's model under the fit's names, which a pandas `init` may have given."""
     model = fit.model
     bound = fit._whole
-    if draws and (bound.likelihood.is_score or not bound.kind.has_distribution):
+    if draws and (not bound.likelihood.has_loglik or not bound.kind.has_distribution):
         bound.kind.sampler(bound)
     elif (
         draws

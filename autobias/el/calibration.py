@@ -21,7 +21,7 @@ from autobias.inference.surfaces import Surface
 from autobias.inference.targets import Target, delta_method
 from autobias.inference.tests import chi_square_pvalue, side_notes, sided_pvalue
 from autobias.likelihood.equations import RowEquations
-from autobias.numerics.whitening import RowVectors, centred, whiten
+from autobias.numerics.linalg import RowVectors, centred, whiten
 from autobias.results.estimates import as_status, concrete
 from autobias.results.hypothesis import HypothesisTest
 from autobias.simulation.refitting import Refit, Refitting

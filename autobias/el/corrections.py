@@ -11,8 +11,7 @@ from autobias.core.errors import AutobiasError
 from autobias.core.shapes import ByRow, Matrix, Scalar, Vector
 from autobias.el.dual import Dual
 from autobias.inference.intervals import check_choice
-from autobias.numerics.linalg import invert, times
-from autobias.numerics.whitening import RowVectors, centred, sum_of_squares
+from autobias.numerics.linalg import RowVectors, centred, invert, sum_of_squares, times
 from autobias.results.calls import setting
 
 # A squared distance that counts as none, so that the direction to zero is undefined.

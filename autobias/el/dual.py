@@ -10,8 +10,7 @@ from autobias.core.shapes import ByRow, Count, Matrix, Scalar, Vector
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.inference.surfaces import with_status
 from autobias.numerics.driver import drive
-from autobias.numerics.linalg import inner, invert, times
-from autobias.numerics.whitening import RowVectors, whiten
+from autobias.numerics.linalg import RowVectors, inner, invert, times, whiten
 
 _MOST_STEPS = 1000
 # A step points away from the hull only if it makes some 1 + rows λ grow by this fraction.

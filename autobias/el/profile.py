@@ -18,10 +18,10 @@ from autobias.estimation.descent import Moves, Quadratic, minimise
 from autobias.estimation.method_of_moments import flag_discontinuities, solve_moments
 from autobias.inference.surfaces import Surface, reach, with_status
 from autobias.inference.targets import Target
-from autobias.likelihood.constraints import Box
 from autobias.likelihood.dependence import Dependence, RowBlocks, RowClusters
 from autobias.likelihood.equations import RowEquations
-from autobias.numerics.whitening import RowVectors, centred, sum_of_squares, whiten
+from autobias.likelihood.parameters import Box
+from autobias.numerics.linalg import RowVectors, centred, sum_of_squares, whiten
 from autobias.tracing.compiling import compiled
 from autobias.tracing.program import Traced
 

@@ -32,7 +32,7 @@ from autobias.results.repeatable import Repeatable, remembered
 from autobias.results.summary import Summary
 from autobias.simulation.refitting import Refit, Refitting
 from autobias.tracing.compiling import compiled
-from autobias.tracing.flattening import trace
+from autobias.tracing.program import trace
 
 
 def _ratio(below: Scalar, up_to: Scalar, n: Scalar, probability: float) -> tuple[Scalar, Scalar]:

@@ -27,16 +27,14 @@ from autobias.el.ready_made import fit_mean
 from autobias.estimation.descent import Quadratic
 from autobias.inference.targets import selection
 from autobias.likelihood.calling import as_vector, explain_trace_failure
-from autobias.likelihood.constraints import Box
 from autobias.likelihood.columns import as_numbers, read_column
 from autobias.likelihood.data import read_data
 from autobias.likelihood.dependence import read_dependence
 from autobias.likelihood.equations import check_enough, read_equations
-from autobias.likelihood.parameters import Layout, flatten
+from autobias.likelihood.parameters import Box, Layout, flatten
 from autobias.likelihood.unknowns import layout_of
 from autobias.numerics.driver import drive
-from autobias.numerics.linalg import invert
-from autobias.numerics.whitening import RowVectors, sum_of_squares, whiten
+from autobias.numerics.linalg import RowVectors, invert, sum_of_squares, whiten
 from autobias.results.estimates import as_status, concrete
 from autobias.results.repeatable import remembered
 from autobias.tracing.compiling import compiled
@@ -301,7 +299,10 @@ def _read_times(time: Any, event: Any, weights: Any) -> tuple[ByRow, Flag, ByRow
         )
     if not is_traced(time) and (time < 0).any():
         warn(f"time is negative in {rows_where(time < 0)}. Check that this is no code for missing.")
-    if not is_traced(time) and read_column(given[0]).decoded().values.dtype == np.float32 != time.dtype:
+    if (
+        not is_traced(time)
+        and read_column(given[0]).decoded().values.dtype == np.float32 != time.dtype
+    ):
         # By way of its digits, so that a single-precision 0.3 does not become more than 0.3.
         time = read_column(given[0]).decoded().values.astype(str).astype(time.dtype)
     weights = read_data(*given, weights, joint=False).weights

@@ -15,12 +15,11 @@ from autobias.estimation.kind import Parts, kind_of
 from autobias.estimation.problem import Problem
 from autobias.estimation.solution import controls
 from autobias.likelihood.clustering import clustered
-from autobias.likelihood.constraints import Box
 from autobias.likelihood.data import Data, read_data
 from autobias.likelihood.density import trace_density, trace_sample
 from autobias.likelihood.domain import check_responses, check_vectors, resolve
 from autobias.likelihood.model import EstimatingFunction, Model, as_model
-from autobias.likelihood.parameters import Layout
+from autobias.likelihood.parameters import Box, Layout
 from autobias.likelihood.unknowns import Unknowns, read_unknowns
 from autobias.tracing.program import Traced
 from autobias.tracing.rows import selected
@@ -183,7 +182,7 @@ def _informed_gram(bound: Problem, y: Responses, points: list[Vector]) -> Matrix
 
 def uninformed(bound: BoundModel, points: list[Vector]) -> AutobiasError | None:
     """The error for parameters that the data's likelihood ignores at all these points, if any."""
-    if bound.likelihood.is_score or not bound.likelihood.is_rowwise:
+    if not bound.likelihood.has_loglik or not bound.likelihood.is_rowwise:
         return None
     gram = bound.run(_informed_gram, bound.y, points)
     mask = bound.coordinates.flat_directions(gram, by_precision(*_ALIASED))

@@ -27,7 +27,7 @@ from autobias.core.shapes import (
     Vector,
 )
 from autobias.core.status import Status
-from autobias.estimation.estimators.base import Estimator, vouched
+from autobias.estimation.estimators.base import Estimator, checked_rule
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.newton import is_saturated
 from autobias.estimation.problem import Problem
@@ -240,7 +240,7 @@ def _held(
     other parameters, or a likelihood that loses its digits at the edge, ends them gracefully.
     """
     start = inequalities.centre
-    has_loglik = not bound.likelihood.is_score
+    has_loglik = bound.likelihood.has_loglik
 
     def evaluate(data: tuple[Problem, Responses, Inequalities, Scalar], phi: Vector) -> Equations:
         problem, y, inequalities, weight = data
@@ -360,7 +360,7 @@ def along_the_edge(
     steering = bound if estimator.needs_expectation else replace(bound, expectation=None)
     inequalities = _inequalities_near(estimator, steering, y, stalled, origin)
     last = _held(estimator, steering, y, inequalities, by_precision(4, 2))
-    found = vouched(steering, last.found)
+    found = checked_rule(steering, last.found)
     pinned = found.converged[..., None] & _pinned(bound, inequalities, last)
     found = found._replace(cov=_covariance(estimator, bound, y, inequalities, last), pinned=pinned)
     if isinstance(estimator, ML):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from autobias.core.arrays import all_finite, by_precision, select
 from autobias.core.shapes import Count, Flag, Matrix, Scalar, Tree, Vector
 from autobias.core.status import RUNNING, Status, first_status
-from autobias.likelihood.constraints import Box
+from autobias.likelihood.parameters import Box
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import inner, times
 from autobias.numerics.newton import SLIGHT_DAMPING, Climb, Observed, after_trial, setting_out

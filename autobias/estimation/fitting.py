@@ -195,7 +195,7 @@ def _warm_start(bound: BoundModel) -> Solution:
     found = retry(first, remedies)
     if found.has_others and bound.kind.restarts:
         found = bound.run(warm_starts.reconsidered, bound.y, bound.phi, found)
-    if bound.likelihood.is_score:
+    if not bound.likelihood.has_loglik:
         return found
     # A point of inflection, such as a skew-normal's at shape 0, draws in all starts on one side.
     for leap in (warm_starts.leap_up, warm_starts.leap_down) * (_is_flat(first) or _is_flat(found)):
@@ -213,7 +213,7 @@ def _warm_start_by(solver: Any, bound: BoundModel) -> tuple[Solution, BoundModel
     k, rows, q = bound.likelihood.design.shape
     if not found.converged or k * rows * q * q <= _QUICK_HESSIAN:
         usual = _warm_start(bound)
-        if usual.converged and bound.likelihood.is_score:
+        if usual.converged and not bound.likelihood.has_loglik:
             return usual, bound
         if not found.converged or (usual.converged and warm_starts.higher(found, usual) is usual):
             return usual, bound

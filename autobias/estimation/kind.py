@@ -17,10 +17,10 @@ from autobias.estimation.scoring import Equations
 from autobias.expectation.rule import Expectation
 from autobias.expectation.sampler import Sampler
 from autobias.expectation.selection import Prober
-from autobias.likelihood.constraints import Box
 from autobias.likelihood.data import Data
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
+from autobias.likelihood.parameters import Box
 from autobias.likelihood.support import Support
 from autobias.likelihood.unknowns import Unknowns
 from autobias.numerics.counting import Groups
@@ -283,7 +283,7 @@ class Kind(ABC):
         """Notes for a fit's summary."""
         return []
 
-    def facts(self, fitted: "FittedModel") -> list[str]:
+    def summary_lines(self, fitted: "FittedModel") -> list[str]:
         """Lines to stand under the summary's title."""
         return []
 

@@ -12,13 +12,12 @@ from autobias.core.errors import AutobiasError, listing, rows_where
 from autobias.core.shapes import Count, Flag, Matrix, Scalar, Theta, Vector
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.descent import Moves, Quadratic, least_squares, minimise, with_jacobian
-from autobias.likelihood.constraints import Box
 from autobias.likelihood.equations import RowEquations
+from autobias.likelihood.parameters import Box
 from autobias.likelihood.unknowns import Unknowns
 from autobias.numerics.driver import drive
-from autobias.numerics.linalg import invert, norm
-from autobias.numerics.whitening import whiten
-from autobias.tracing.dependence import may_be_discontinuous
+from autobias.numerics.linalg import invert, norm, whiten
+from autobias.tracing.program import may_be_discontinuous
 
 _MOST_ROUNDS = 12
 

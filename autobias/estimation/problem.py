@@ -17,7 +17,7 @@ from autobias.estimation.kind import Kind
 from autobias.estimation.solution import Controls, Solution
 from autobias.expectation.rule import Expectation
 from autobias.expectation.sampler import Sampler
-from autobias.expectation.shortcuts.base import Shortcut
+from autobias.expectation.shortcut import Shortcut
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import these_rows

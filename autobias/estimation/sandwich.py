@@ -126,6 +126,6 @@ def precision(meat: Matrix) -> Matrix:
 
 def objective(likelihood: Likelihood, y: Responses, phi: Vector) -> Likelihood:
     """What to maximise: the likelihood, or for estimating functions a distance set at `phi`."""
-    if not likelihood.is_score:
+    if likelihood.has_loglik:
         return likelihood
     return _Distance(**vars(likelihood), metric=precision(Sandwich(likelihood, y, phi, None).meat))

@@ -39,8 +39,8 @@ from autobias.likelihood.parameters import Layout
 from autobias.numerics.driver import drive, only_where
 from autobias.numerics.linalg import inner
 from autobias.tracing.compiling import compiled
-from autobias.tracing.flattening import trace
 from autobias.tracing.kernel import Kernel
+from autobias.tracing.program import trace
 
 _MOST_HALVINGS = 60
 # A climb ends when it gains less than this in log-likelihood. Newton's method does the rest.
@@ -284,7 +284,7 @@ def reconsidered(bound: Problem, y: Responses, start: Vector, first: Solution) -
         best = take(others, namespace(phi).where(others.converged, others.loglik, -np.inf).argmax())
         return higher(best, first)
 
-    return first if likelihood.is_score else only_where(first.has_others, highest, first, None)
+    return only_where(first.has_others, highest, first, None) if likelihood.has_loglik else first
 
 
 def by_solver(bound: BoundModel, solver: Any) -> Solution:

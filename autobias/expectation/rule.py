@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from autobias.core.arrays import STATIC, frozen, node
 from autobias.core.shapes import Array, AtNodes, Flag, Key, Predictors, Responses, Scalar, Vector
-from autobias.expectation.shortcuts.base import Shortcut
+from autobias.expectation.shortcut import Shortcut
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import Pick, cache_rows, every_row

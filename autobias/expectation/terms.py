@@ -24,7 +24,7 @@ from autobias.expectation.rule import BLOCK_BUDGET, Expectation, Rule
 from autobias.likelihood.design import FEW_PREDICTORS, Design
 from autobias.likelihood.likelihood import Likelihood
 from autobias.tracing.fusion import held, sum_along
-from autobias.tracing.logarithms import exponential
+from autobias.tracing.rewrites import exponential
 
 # With fewer nodes, a row's own work is not worth keeping apart from theirs.
 _MANY_NODES = 5

@@ -15,9 +15,8 @@ from autobias.indirect.statistics import Intermediate, shares_of_root
 from autobias.likelihood.calling import as_vector, explaining_failure, flat_shape
 from autobias.likelihood.equations import RowEquations
 from autobias.likelihood.parameters import Layout
-from autobias.numerics.whitening import RowVectors, centred
-from autobias.tracing.flattening import trace
-from autobias.tracing.program import Traced
+from autobias.numerics.linalg import RowVectors, centred
+from autobias.tracing.program import Traced, trace
 
 # In standard errors, by precision.
 _SETTLED = 1e-7, 1e-2

@@ -26,7 +26,7 @@ from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout
 from autobias.numerics.blocks import Pick, join_blocks
-from autobias.numerics.whitening import RowVectors, centred, sum_of_squares
+from autobias.numerics.linalg import RowVectors, centred, sum_of_squares
 from autobias.tracing.compiling import compiled
 from autobias.tracing.program import Traced
 

@@ -24,8 +24,7 @@ from autobias.likelihood.dependence import Dependence
 from autobias.likelihood.model import Model, as_model
 from autobias.likelihood.parameters import Layout
 from autobias.likelihood.unknowns import Unknowns
-from autobias.numerics.linalg import invert
-from autobias.numerics.whitening import RowVectors
+from autobias.numerics.linalg import RowVectors, invert
 from autobias.results.calls import Call, SameCall
 from autobias.results.estimates import as_status, concrete
 from autobias.results.hypothesis import HypothesisTest, read_null
@@ -151,9 +150,9 @@ class Fit(Profiled):
     def _require_parametric(self) -> None:
         resampling.check_parametric(self._calls()[0], self._dependence)
 
-    def _own_source(self, theta: Tree, x: Tree) -> tuple[Any, Tree]:
-        found = resampling.own_source(self._call_for_drawn_data(), theta, x)
-        return super()._own_source(theta, x) if found is None else found
+    def _default_source(self, theta: Tree, x: Tree) -> tuple[Any, Tree]:
+        found = resampling.default_source(self._call_for_drawn_data(), theta, x)
+        return super()._default_source(theta, x) if found is None else found
 
     def _same_call(self) -> SameCall:
         resampling.check_no_validation(self._calls()[0])

@@ -23,7 +23,7 @@ from autobias.estimation.method_of_moments import flag_discontinuities
 from autobias.indirect.bridges import Bridge
 from autobias.indirect.statistics import Intermediate, read_matrix
 from autobias.inference.targets import Target
-from autobias.likelihood.constraints import Box
+from autobias.likelihood.parameters import Box
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import invert, norm
 from autobias.numerics.retry import Remedy, retry

@@ -9,10 +9,10 @@ from autobias.core.arrays import is_traced, node
 from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import Flag, Matrix, Theta, Tree
 from autobias.core.status import Status, first_status
-from autobias.likelihood.constraints import Box
 from autobias.likelihood.dependence import Dependence
 from autobias.likelihood.equations import RowEquations, read_equations
 from autobias.likelihood.model import Model
+from autobias.likelihood.parameters import Box
 from autobias.likelihood.unknowns import read_unknowns
 from autobias.numerics.linalg import invert
 from autobias.results.estimates import Estimates, as_status, concrete

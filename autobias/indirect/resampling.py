@@ -34,11 +34,10 @@ from autobias.indirect.statistics import (
 )
 from autobias.inference.surfaces import Surface
 from autobias.inference.targets import Target, delta_method
-from autobias.likelihood.constraints import Box
 from autobias.likelihood.dependence import Dependence, RowClusters, read_dependence
 from autobias.likelihood.model import Model
-from autobias.numerics.linalg import invert
-from autobias.numerics.whitening import RowVectors
+from autobias.likelihood.parameters import Box
+from autobias.numerics.linalg import RowVectors, invert
 from autobias.results.calls import Call, repeated_rows
 from autobias.results.estimates import concrete
 from autobias.simulation.refitting import Refit, Refitting
@@ -281,7 +280,7 @@ def _true_model(call: Call) -> Expected | None:
     return bridge if bridge.z is None and bridge.weights is None else None
 
 
-def own_source(call: Call, theta: Tree, x: Tree) -> tuple[Any, Tree] | None:
+def default_source(call: Call, theta: Tree, x: Tree) -> tuple[Any, Tree] | None:
     """A study's source that draws at `theta`, if there is one, and its covariates."""
     if (simulate := call.arguments.get("simulate")) is not None:
         return _AtParameters(simulate, theta), x

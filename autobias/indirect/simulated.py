@@ -18,9 +18,7 @@ from autobias.indirect.bridges import Bridge
 from autobias.indirect.statistics import BoundStatistic, Intermediate
 from autobias.likelihood.calling import explaining_failure, flat_shape
 from autobias.likelihood.parameters import Layout
-from autobias.tracing.dependence import may_be_discontinuous
-from autobias.tracing.flattening import trace
-from autobias.tracing.program import Traced
+from autobias.tracing.program import Traced, may_be_discontinuous, trace
 
 SIMULATOR_CALL = "It is called as simulate(key, theta), with a JAX key."
 # Random streams within the bridge's own.

@@ -36,13 +36,20 @@ from autobias.estimation.method_of_moments import (
 )
 from autobias.inference.intervals import check_choice
 from autobias.likelihood.calling import as_vector, trace_with_covariates
-from autobias.likelihood.constraints import Box
-from autobias.likelihood.columns import as_numbers, column_names, column_of, is_frame, read_column, take_rows, with_column
+from autobias.likelihood.columns import (
+    as_numbers,
+    column_names,
+    column_of,
+    is_frame,
+    read_column,
+    with_column,
+)
 from autobias.likelihood.dependence import Dependence, Draw, RowClusters
 from autobias.likelihood.equations import RowEquations, check_enough, read_equations
 from autobias.likelihood.model import Model
+from autobias.likelihood.parameters import Box
 from autobias.likelihood.unknowns import Unknowns, layout_of, read_unknowns
-from autobias.numerics.whitening import RowVectors, sum_of_squares
+from autobias.numerics.linalg import RowVectors, sum_of_squares
 from autobias.results.calls import repeated_rows
 from autobias.results.estimates import concrete
 from autobias.tracing.compiling import compiled

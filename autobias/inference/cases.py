@@ -19,7 +19,7 @@ from autobias.estimation.planning import planned_once, required
 from autobias.estimation.roots import may_have_others, probes
 from autobias.estimation.solution import Solution
 from autobias.estimation.solving import solve_many, with_refits_retried
-from autobias.inference import adjusted
+from autobias.inference import higher_order
 from autobias.likelihood.design import Coordinates
 from autobias.numerics.retry import Remedy, retry
 
@@ -114,7 +114,7 @@ class Cases:
 
     def for_adjusting(self, kind: str) -> "Cases":
         """The same data sets fitted by ML, with the rule that r* or Lawley's factor needs."""
-        bound = adjusted.prepared(self.bound, kind)
+        bound = higher_order.prepared(self.bound, kind)
         return replace(self, bound=bound.with_estimator(ML()), found=self._by_ml)
 
     @cached_property

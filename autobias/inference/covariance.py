@@ -60,7 +60,7 @@ def covariance(bound: FittedModel, kind: str, clusters: Tree = None) -> Matrix:
     """The covariance of a fit's parameters."""
     if clusters is not None and kind != "sandwich":
         raise AutobiasError('clusters= goes with kind="sandwich".')
-    if bound.likelihood.is_score and kind != "sandwich":
+    if not bound.likelihood.has_loglik and kind != "sandwich":
         raise AutobiasError('Estimating functions have no information matrix. Use kind="sandwich".')
     if kind == "sandwich":
         bound.require(Feature.INDEPENDENT_UNITS, "The sandwich")

@@ -13,13 +13,13 @@ from autobias.estimation.planning import with_sampler
 from autobias.estimation.resampling import count_refits, inner_scheme
 from autobias.estimation.solution import Solution
 from autobias.estimation.solving import with_refits_retried
-from autobias.inference import adjusted, higher_order, profile, resampled
+from autobias.inference import higher_order, profile, resampled
 from autobias.inference.cases import Cases, estimates
 from autobias.inference.targets import Target, propagate
 from autobias.likelihood.design import Coordinates
 from autobias.numerics.linalg import transposed
 
-METHODS = ("wald", "profile", "score", *adjusted.KINDS, *resampled.METHODS)
+METHODS = ("wald", "profile", "score", *higher_order.KINDS, *resampled.METHODS)
 ALTERNATIVES = ("two-sided", "less", "greater")
 _SYNONYMS = {"studentized": "studentised", "profile": "lr", "lr": "profile"}
 # A variance on its bound is zero if it is below this share of its upper limit.
@@ -123,7 +123,7 @@ def inverted_limits(
     cases: Cases, target: Target, probabilities: Probabilities, kind: str
 ) -> Limits:
     """By inverting the likelihood ratio, for "profile", or else the statistic that `kind` names."""
-    if kind in adjusted.KINDS:
+    if kind in higher_order.KINDS:
         cases = cases.for_adjusting(kind)
         search = higher_order.limits
         leading = []
@@ -185,7 +185,7 @@ def limits(
     refits: resampled.Refits | None = None,
 ) -> Limits:
     """The limits of each case. The bootstrap's methods need `nested_refits`."""
-    if method in ("profile", "score", *adjusted.KINDS):
+    if method in ("profile", "score", *higher_order.KINDS):
         return inverted_limits(cases, target, probabilities, method)
     coordinates = cases.bound.coordinates
     estimate, se = plug_in(target, coordinates, cases.found)

@@ -164,7 +164,7 @@ def _solve(
         return data[2].project(coordinates, bound.likelihood.advance(point, step))
 
     zero = filled(phi, 0.0)
-    has_loglik = not bound.likelihood.is_score
+    has_loglik = bound.likelihood.has_loglik
     settings = controls()._replace(tolerance=tolerance)
     data = bound.near(start), y, restriction
     root = find_root(

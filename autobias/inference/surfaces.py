@@ -14,8 +14,8 @@ from autobias.core.shapes import Array, Components, Count, Flag, Matrix, Scalar,
 from autobias.core.status import Status, first_status
 from autobias.estimation.descent import Moves, Objective, Quadratic, blank, minimise
 from autobias.inference.targets import Restriction, Target, delta_method
-from autobias.likelihood.constraints import Box
 from autobias.likelihood.design import Coordinates
+from autobias.likelihood.parameters import Box
 from autobias.likelihood.unknowns import Unknowns
 from autobias.numerics.linalg import invert, norm
 from autobias.numerics.search import Goal, Stop, follow

@@ -26,9 +26,8 @@ from autobias.likelihood.parameters import Layout
 from autobias.likelihood.terms import Term
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import invert, norm, times, transposed
-from autobias.tracing.flattening import trace
 from autobias.tracing.kernel import Kernel
-from autobias.tracing.program import Traced
+from autobias.tracing.program import Traced, trace
 
 Jacobian = Float[Array, "*lanes components p"]
 

@@ -20,13 +20,13 @@ from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import Scheme, make_scheme, resampled
 from autobias.estimation.solution import Solution, replicate_controls
 from autobias.estimation.solving import refit
-from autobias.inference import adjusted, higher_order
+from autobias.inference import higher_order
 from autobias.inference.cases import Cases, Located
 from autobias.inference.intervals import read_side
 from autobias.inference.profile import Restricted, at_null, summit
 from autobias.inference.targets import Target, propagate
 
-METHODS = ("wald", "score", "lr", "bartlett", *adjusted.KINDS)
+METHODS = ("wald", "score", "lr", "bartlett", *higher_order.KINDS)
 # Correlations whose least eigenvalue is within this many roundings of zero are singular.
 _SINGULAR = 4
 # Restrictions of unit length are redundant below this singular value.
@@ -181,7 +181,7 @@ def statistics(cases: Cases, test: str, target: Target, resamples: int) -> Stati
     """The statistic of one of `METHODS` for each case."""
     if test == "wald":
         return wald(cases, target)
-    if test in adjusted.KINDS:
+    if test in higher_order.KINDS:
         cases = cases.for_adjusting(test)
         settings = cases.bound.warm_start, target, test
         found = cases.map(higher_order.statistics, cases.bound, *settings, restricts=True)

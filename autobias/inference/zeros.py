@@ -12,7 +12,7 @@ import numpy as np
 from autobias.core.arrays import by_precision
 from autobias.core.distributions import normal_cdf, normal_quantile
 from autobias.core.shapes import Components, Limits, Probabilities, Theta
-from autobias.inference import adjusted, tests
+from autobias.inference import higher_order, tests
 from autobias.inference.cases import Cases
 from autobias.inference.targets import Target, selection
 
@@ -55,7 +55,7 @@ def signed_root(case: Cases, interval: str, null: Target, side: float) -> float:
         case = replace(case, bound=replace(case.bound, expectation=None))
     found = tests.statistics(case, "lr" if interval == "profile" else interval, null, 0)
     # These two are built on the ML fit, and r* need not have the sign of any estimate.
-    has_own_sign = np.isnan(side) or interval in adjusted.KINDS
+    has_own_sign = np.isnan(side) or interval in higher_order.KINDS
     return np.copysign(np.sqrt(found.statistic[0]), found.sign[0] if has_own_sign else side)
 
 

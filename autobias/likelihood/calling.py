@@ -14,8 +14,7 @@ from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Tree
 from autobias.likelihood.data import readings
 from autobias.likelihood.parameters import Layout
-from autobias.tracing.flattening import trace
-from autobias.tracing.program import Traced
+from autobias.tracing.program import Traced, trace
 
 
 def flat_shape(layout: Layout) -> jax.ShapeDtypeStruct:

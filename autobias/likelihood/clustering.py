@@ -23,14 +23,14 @@ def is_clustered(x: Tree) -> bool:
     return isinstance(x, dict) and DRAWS in x
 
 
-def own_x(x: Tree) -> Tree:
+def given_x(x: Tree) -> Tree:
     """`x` as the user gave it. A regression's design holds its clusters beside the rest."""
     return x[_GIVEN] if is_clustered(x) and _GIVEN in x else x
 
 
 def given_draws(function: Callable[..., Any], *leading: Tree, x: Tree) -> Any:
     """Call a user's function with `x` and then u, or without `x` where it can do without."""
-    given = own_x(x)
+    given = given_x(x)
     if given is None and accepts(function, len(leading) + 1):
         return function(*leading, x[DRAWS])
     return function(*leading, given, x[DRAWS])
@@ -52,7 +52,7 @@ def clustered(
             return x, None
         raise AutobiasError("A model with random effects needs clusters=, a label for each row.")
     rows = None if y is not None or x is not None else read_column(clusters).values.size
-    data = read_data(y, own_x(x), None, rows, joint=False, allow_infinite_x=True)
+    data = read_data(y, given_x(x), None, rows, joint=False, allow_infinite_x=True)
     index, labels = numbered(data.origin.labels(clusters, "clusters"), data.n, "clusters")
     is_design = is_clustered(x) and _GIVEN not in x
     return (x if is_design else {_GIVEN: data.x}) | with_groups(index, draws), labels

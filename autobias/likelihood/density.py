@@ -20,7 +20,7 @@ from autobias.likelihood.calling import (
     trace_with_covariates,
     with_covariates,
 )
-from autobias.likelihood.clustering import DRAWS, given_draws, own_x
+from autobias.likelihood.clustering import DRAWS, given_draws, given_x
 from autobias.likelihood.cone import WithCovariance
 from autobias.likelihood.data import readings
 from autobias.likelihood.grouped import GroupedLoglik
@@ -37,7 +37,7 @@ def trace_density(
     if (
         model.random
         and not accepts(model.loglik, 4)
-        and (own_x(x) is not None or not accepts(model.loglik, 3))
+        and (given_x(x) is not None or not accepts(model.loglik, 3))
     ):
         raise AutobiasError("With random=, the log-likelihood must be loglik(theta, y, x, u).")
     if x is not None and not model.random and not accepts(model.loglik, 3):
@@ -75,8 +75,8 @@ def trace_density(
             if shape is not None
         )
         row = jax.tree.map(lambda leaf: str(leaf.shape), one_row(next(readings(x)), model.joint))
-        covariates = f"x {own_x(row)}".replace("'", "")
-        covariates = "no x; pass x if it needs covariates" if own_x(x) is None else covariates
+        covariates = f"x {given_x(row)}".replace("'", "")
+        covariates = "no x; pass x if it needs covariates" if given_x(x) is None else covariates
         covariates += f", and u ({model.random},)" * bool(model.random)
         seen = "the whole data set" if model.joint else "one observation at a time"
         return f"It is called on {seen}, with shapes {theta}, y {response_shape} and {covariates}."

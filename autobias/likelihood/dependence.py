@@ -23,7 +23,7 @@ from autobias.likelihood.columns import (
     with_column,
 )
 from autobias.likelihood.labels import Origin, numbered, shared_index
-from autobias.numerics.whitening import RowVectors, centred, sum_of_squares
+from autobias.numerics.linalg import RowVectors, centred, sum_of_squares
 from autobias.tracing.compiling import compiled
 
 # `draw(count, below)` gives `count` random whole numbers from 0.

@@ -13,11 +13,11 @@ from autobias.core.arrays import STATIC, float_type, is_traced, namespace, node,
 from autobias.core.errors import AutobiasError, listing, rows_where
 from autobias.core.shapes import Array, ByRow, Tree
 from autobias.likelihood.calling import one_row
-from autobias.likelihood.clustering import own_x
+from autobias.likelihood.clustering import given_x
 from autobias.likelihood.support import Bound, Support
 from autobias.numerics.blocks import Pick
-from autobias.tracing.flattening import trace
-from autobias.tracing.logarithms import log1p_of_fraction
+from autobias.tracing.program import trace
+from autobias.tracing.rewrites import log1p_of_fraction
 from autobias.tracing.rows import only_selects, selected
 
 _Lazy = Callable[[], ByRow]
@@ -128,7 +128,7 @@ def _in_each_row(bound: Callable[[Tree], Array | float], x: Tree) -> ByRow:
         raise AutobiasError("A bound of the support is a function of x, but no x was given.")
 
     def of_row(row: Tree) -> Array:
-        return jnp.asarray(bound(own_x(row)), float).reshape(())
+        return jnp.asarray(bound(given_x(row)), float).reshape(())
 
     try:
         traced = trace(of_row, one_row(x))

@@ -17,9 +17,8 @@ from autobias.likelihood.data import Data, read_data, readings
 from autobias.likelihood.density import trace_density
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout
-from autobias.numerics.whitening import RowVectors
-from autobias.tracing.flattening import trace
-from autobias.tracing.program import Traced
+from autobias.numerics.linalg import RowVectors
+from autobias.tracing.program import Traced, trace
 
 MOST_EQUATIONS = 500
 

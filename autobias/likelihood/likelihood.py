@@ -22,10 +22,9 @@ from autobias.core.shapes import (
     Tree,
     Vector,
 )
-from autobias.likelihood.bordered import Bordered, Varied
 from autobias.likelihood.cone import Cone
-from autobias.likelihood.constraints import Box
-from autobias.likelihood.design import Coordinates, Design
+from autobias.likelihood.design import Bordered, Coordinates, Design, Varied
+from autobias.likelihood.parameters import Box
 from autobias.numerics.blocks import Fresh, Pick, add, every_row, these_rows
 from autobias.numerics.counting import Groups
 from autobias.numerics.newton import Observed
@@ -103,9 +102,9 @@ class Likelihood:
         return self.weights.shape[-1]
 
     @property
-    def is_score(self) -> bool:
-        """Whether the kernel is a vector of estimating functions and not a log-density."""
-        return self.kernel.order == 1
+    def has_loglik(self) -> bool:
+        """Whether the kernel is a log-density, and not a vector of estimating functions."""
+        return self.kernel.order != 1
 
     @property
     def response(self) -> Any:
@@ -162,7 +161,7 @@ class Likelihood:
 
     def slopes(self, phi: Vector, y: Responses, order: int) -> tuple[Scalar | None, list[Array]]:
         """The log-likelihood, if there is one, and each row's score with its derivatives in η."""
-        if self.is_score:
+        if not self.has_loglik:
             return None, self.by_row(phi, y, order)
         value, *slopes = self.by_row(phi, y, order + 1)
         return self.weighted(value).sum(-1), slopes

@@ -11,9 +11,8 @@ from jaxtyping import Bool
 from autobias.core.arrays import float_type, is_traced
 from autobias.core.errors import AutobiasError, UnidentifiedError
 from autobias.core.shapes import Array, Theta, Tree, Vector
-from autobias.likelihood.constraints import Box, make_box
 from autobias.likelihood.model import Model
-from autobias.likelihood.parameters import Layout, flatten
+from autobias.likelihood.parameters import Box, Layout, flatten, make_box
 
 
 class Unknowns(NamedTuple):

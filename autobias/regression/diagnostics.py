@@ -17,8 +17,8 @@ from autobias.regression.families.partial import Relative
 from autobias.regression.links import IDENTITY, Link, Linked
 from autobias.regression.reading import Reading
 from autobias.tracing import rows as by_rows
-from autobias.tracing.flattening import trace
 from autobias.tracing.kernel import Kernel
+from autobias.tracing.program import trace
 
 RESIDUALS = ("response", "pearson", "deviance", "score")
 

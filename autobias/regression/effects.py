@@ -543,7 +543,7 @@ class WithDummies(IndexedFit):
         value, jacobian = jax.device_get(_with_jacobian(target, self._theta))
         on_common = jacobian[:, ~self._is_effect] @ coordinates.basis
         on_effects = jacobian[:, self._is_effect] * np.isfinite(self._effects.estimates)
-        unit_errors = on_effects.T * self._effects.own[:, None] ** 0.5
+        unit_errors = on_effects.T * self._effects.variances[:, None] ** 0.5
         if self._robust is None:
             moved = on_common - on_effects @ self._effects.slopes.T
             axes = standard_axes(coordinates._replace(basis=moved), found.cov[0])

@@ -24,11 +24,10 @@ from autobias.inference.intervals import check_choice, tail_probabilities, wald_
 from autobias.io.records import Missing, Record
 from autobias.likelihood.clustering import DRAWS
 from autobias.likelihood.columns import as_numbers
-from autobias.likelihood.describing import restored_support, support_record
 from autobias.likelihood.frequencies import noting_weights
 from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.labels import Origin
-from autobias.likelihood.model import Model, with_support
+from autobias.likelihood.model import Model, restored_support, support_record, with_support
 from autobias.models.fixed_effects.effects import UnitEffects, unit_effects
 from autobias.regression import diagnostics, prediction
 from autobias.regression import record as records
@@ -335,7 +334,9 @@ class RegressionFit(Fit):
         grouping = self._grouping
         codes = grouping.codes if data is None else grouping.find(Table(data), rows)
         slopes = -(self._whole.coordinates.inverse.T @ effects.slopes).T[codes, None]
-        variances = np.where(np.isfinite(effects.estimates), effects.own, np.nan)[codes, None, None]
+        variances = np.where(np.isfinite(effects.estimates), effects.variances, np.nan)[
+            codes, None, None
+        ]
         self._warn_if_robust()
         return x | {EFFECT: effects.estimates[codes]}, {EFFECT: (slopes, variances**0.5)}
 

@@ -15,7 +15,7 @@ from scipy import special
 from autobias.core.errors import AutobiasError, unknown
 from autobias.likelihood.calling import explaining_failure
 from autobias.regression.stable import log1mexp
-from autobias.tracing.flattening import trace
+from autobias.tracing.program import trace
 from autobias.tracing.rows import values
 
 Function = Callable[[Array], Array]

@@ -156,7 +156,7 @@ class Hazards:
         strata = strata.astype(int)
         self.times = np.zeros(runs.times)
         self.strata = np.zeros(runs.times, int)
-        event_times = runs.own[0, 0, is_event]
+        event_times = runs.last[0, 0, is_event]
         self.times[event_times] = y[is_event, -4]
         self.strata[event_times] = strata[is_event]
         self.ends = np.full(strata.max() + 1, -np.inf)

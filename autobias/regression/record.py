@@ -13,8 +13,8 @@ from autobias.core.shapes import Tree
 from autobias.estimation.estimators.registry import relabelled
 from autobias.estimation.recipe import key_record, restored_key, restored_method
 from autobias.io.records import Missing, Record, first_missing
-from autobias.likelihood.describing import restored_support, support_record
 from autobias.likelihood.grouped import EFFECT
+from autobias.likelihood.model import restored_support, support_record
 from autobias.likelihood.terms import Term
 from autobias.regression.calls import Call
 from autobias.regression.covariates import Covariates

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from autobias.tracing.logarithms import polynomial
+from autobias.tracing.rewrites import polynomial
 
 # log1p(t)/t is summed as a series below this t, with terms enough for double precision.
 _SMALL_RATIO = 0.03

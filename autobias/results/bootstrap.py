@@ -20,7 +20,7 @@ from autobias.io.records import Record
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.parameters import Layout
 from autobias.numerics.linalg import transposed
-from autobias.results import locations
+from autobias.results import storing
 from autobias.results.storing import Given, Restored
 from autobias.results.summary import (
     Labelled,
@@ -34,8 +34,8 @@ from autobias.results.summary import (
     summarise,
     with_error,
 )
+from autobias.simulation.bootstrap import Samples
 from autobias.simulation.measures import mean_with_error
-from autobias.simulation.samples import Samples
 
 # Nothing is drawn from the fit once its samples are in.
 _NO_KEY = np.zeros((1, 2), np.uint32)
@@ -135,9 +135,9 @@ class Bootstrap(Restored, Labelled, Summarised):
     def _record(self) -> Record:
         coordinates = self._case.coordinates
         return {
-            "parameters": locations.layout_record(self._layout),
-            "location": locations.location_record(coordinates, take(self._case.found, 0)),
-            "samples": locations.location_record(coordinates, self._refits.solutions),
+            "parameters": storing.layout_record(self._layout),
+            "location": storing.location_record(coordinates, take(self._case.found, 0)),
+            "samples": storing.location_record(coordinates, self._refits.solutions),
             "linear": self._refits.linear,
             "observed": self._observed,
             "kind": self.kind,
@@ -148,9 +148,9 @@ class Bootstrap(Restored, Labelled, Summarised):
 
     @classmethod
     def _restored(cls, record: Record, given: Given) -> Self:
-        coordinates, found = locations.restored_location(record["location"])
-        refits = Refits(locations.restored_location(record["samples"])[1], record["linear"])
-        layout = locations.restored_layout(record["parameters"])
+        coordinates, found = storing.restored_location(record["location"])
+        refits = Refits(storing.restored_location(record["samples"])[1], record["linear"])
+        layout = storing.restored_layout(record["parameters"])
         about = record["observed"], record["kind"], layout, record["label"], record["own_scale"]
         remarks = Remarks(**record.get("remarks", {}))
         return cls(Located(coordinates, with_lane(found), _NO_KEY), refits, *about, remarks)

@@ -14,12 +14,11 @@ from autobias.core.shapes import Key, Tree
 from autobias.estimation.recipe import key_record, restored_key
 from autobias.io.records import Encoder, Missing, Record, first_missing
 from autobias.likelihood.columns import as_numbers, column_names, is_column, is_frame, take_rows
-from autobias.likelihood.labels import shared_index
 from autobias.likelihood.dependence import RowClusters, read_dependence
+from autobias.likelihood.labels import shared_index
 from autobias.likelihood.parameters import flatten
 from autobias.likelihood.support import Support
-from autobias.results.locations import layout_record, restored_layout
-from autobias.results.storing import Given
+from autobias.results.storing import Given, layout_record, restored_layout
 
 Kind = TypeVar("Kind", bound=type)
 

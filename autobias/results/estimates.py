@@ -13,13 +13,12 @@ from autobias.core.distributions import normal_cdf, normal_quantile
 from autobias.core.errors import AutobiasError, listing, warn
 from autobias.core.shapes import Components, Count, Flag, Limits, Matrix, Tree
 from autobias.core.status import Status
-from autobias.inference.adjusted import OBSTACLES
+from autobias.inference.higher_order import OBSTACLES
 from autobias.inference.intervals import read_side, tail_probabilities, wald_limits, with_open_ends
 from autobias.inference.tests import side_notes
 from autobias.io.records import Record
 from autobias.likelihood.parameters import Layout
-from autobias.results.locations import layout_record
-from autobias.results.storing import Saved
+from autobias.results.storing import Saved, layout_record
 from autobias.results.summary import (
     Labelled,
     Summarised,

@@ -26,35 +26,33 @@ from autobias.core.shapes import (
 from autobias.core.status import Status
 from autobias.estimation import recipe
 from autobias.estimation.bound import BoundModel, FittedModel
-from autobias.estimation.estimators.registry import own_clusters
+from autobias.estimation.estimators.registry import clusters_of_method
 from autobias.estimation.messages import cautions
 from autobias.estimation.recipe import Recipe, fixed_values, solve
 from autobias.estimation.resampling import make_scheme
 from autobias.estimation.simulation_error import batch_means
 from autobias.estimation.solution import Solution
-from autobias.inference import adjusted, covariance, intervals, resampled, tests, zeros
+from autobias.inference import covariance, higher_order, intervals, resampled, tests, zeros
 from autobias.inference.cases import Cases, Located, estimates, single_case
 from autobias.inference.contrasts import as_function
 from autobias.inference.covariance import in_users_terms
 from autobias.inference.functionals import Taylor, read_functional, stem_of
 from autobias.inference.targets import Target, named_positions, read_hypothesis, selection
 from autobias.io.records import Missing, Record
-from autobias.likelihood.clustering import clustered, own_x
-from autobias.likelihood.describing import model_record, restored_model
+from autobias.likelihood.clustering import clustered, given_x
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.frequencies import noting_weights
 from autobias.likelihood.grouped import read_group
 from autobias.likelihood.labels import Origin
-from autobias.likelihood.model import Model
-from autobias.results import locations
+from autobias.likelihood.model import Model, model_record, restored_model
+from autobias.results import storing
 from autobias.results.bootstrap import Bootstrap
 from autobias.results.estimates import Estimates
-from autobias.results.hypothesis import HypothesisTest
+from autobias.results.hypothesis import HypothesisTest, Tester, warn_of_limits
 from autobias.results.quantity import SIMULATED_COEFFICIENTS, Quantity
 from autobias.results.robust import Robust, check_few_parameters, make_robust, on_weights
 from autobias.results.storing import Given, Restored, no_code
 from autobias.results.summary import Summary, frame, number
-from autobias.results.testing import Tester, warn_of_limits
 from autobias.simulation.bootstrap import prepare_bootstrap
 from autobias.simulation.distributing import run_bootstrap
 from autobias.tensors.moments import parameter_bias
@@ -166,7 +164,7 @@ class Fit(Restored, Estimates):
         return self._describe()
 
     def _describe(self) -> list[str]:
-        return [*self._whole.kind.facts(self._whole), *describe_fit(self)]
+        return [*self._whole.kind.summary_lines(self._whole), *describe_fit(self)]
 
     @cached_property
     def _model_errors(self) -> str:
@@ -238,10 +236,10 @@ class Fit(Restored, Estimates):
         # A sandwich estimator's score test uses that sandwich.
         is_own = method == "score" and self._is_sandwich and self._robust is None
         case = self._case(key, trusting="" if is_own else what)
-        if method not in adjusted.KINDS:
+        if method not in higher_order.KINDS:
             return case
         case = case.for_adjusting(method)
-        name = adjusted.NAMES[method]
+        name = higher_order.NAMES[method]
         if infinite := self._layout.describe(case.found.drift[0] != 0):
             raise AutobiasError(
                 f"{name} is built on the maximum likelihood estimate, which is infinite in "
@@ -260,7 +258,7 @@ class Fit(Restored, Estimates):
         limits = intervals.with_open_ends(
             lambda p: intervals.limits(case, method, target, p)[0], tails
         )
-        if method in adjusted.KINDS:
+        if method in higher_order.KINDS:
             warn_of_limits(case, method, target, limits)
         return limits
 
@@ -288,7 +286,7 @@ class Fit(Restored, Estimates):
         case = self._case(allow_infinite=False, trusting=trusting)
         if kind == "case":
             check_few_parameters(self._whole, "A case bootstrap")
-        fit_clusters = own_clusters(self._recipe.method)
+        fit_clusters = clusters_of_method(self._recipe.method)
         if clusters is None and (robust or is_quasi):
             clusters = robust.numbers if robust else fit_clusters
         elif clusters is None and fit_clusters is not None:
@@ -316,10 +314,10 @@ class Fit(Restored, Estimates):
         return model_record(self.model, self._layout)
 
     def _record(self) -> Record:
-        location = locations.location_record(*self._point)
+        location = storing.location_record(*self._point)
         robust = self._robust
         return {
-            "parameters": locations.layout_record(self._layout),
+            "parameters": storing.layout_record(self._layout),
             "results": {name: getattr(self, name) for name in (*_STORED, "notes")},
             "description": {name[1:]: getattr(self, name) for name in _WORKED_OUT},
             "location": location,
@@ -344,8 +342,8 @@ class Fit(Restored, Estimates):
             )
         else:
             fit.coef, fit.cov = (np.asarray(a, float_type()) for a in (fit.coef, fit.cov))
-        fit._layout = locations.restored_layout(record["parameters"], given.init)
-        fit._location = coordinates, found = locations.restored_location(record["location"])
+        fit._layout = storing.restored_layout(record["parameters"], given.init)
+        fit._location = coordinates, found = storing.restored_location(record["location"])
         fit.status = Status(int(found.status))
         fit._free = len(found.phi)
         fit._robust = record["robust"] and Robust(**record["robust"])
@@ -355,7 +353,7 @@ class Fit(Restored, Estimates):
         method = given.method or method if isinstance(method, Missing) else method
         problem = fit._problem
         layout = fit._layout
-        tree = locations.stored_tree(record["parameters"])
+        tree = storing.stored_tree(record["parameters"])
 
         def bind() -> tuple[FittedModel, Recipe]:
             for part, argument in (model, "model"), (method, "method"), (tree, "init"):
@@ -545,7 +543,7 @@ class Fit(Restored, Estimates):
             clusters: Labels as in `covariance`. By default the method's own, if it has any.
         """
         fitted = self._finite()
-        clusters = own_clusters(self._recipe.method) if clusters is None else clusters
+        clusters = clusters_of_method(self._recipe.method) if clusters is None else clusters
         fit = copy.copy(self)
         for name in self._RESTS_ON_THE_COVARIANCE:
             vars(fit).pop(name, None)
@@ -580,7 +578,7 @@ class Fit(Restored, Estimates):
             clustering = changes.pop(
                 "clusters", np.fromiter(self._labels, object)[read_group(data.x).index]
             )
-            given = {"x": own_x(data.x), "y": data.y} | changes
+            given = {"x": given_x(data.x), "y": data.y} | changes
             changes["x"], labels = clustered(
                 changes.get("model", self.model), given["x"], clustering, given["y"]
             )

@@ -1,19 +1,24 @@
-"""The result of a hypothesis test."""
+"""A fit's tests, of one hypothesis or of each term, with their results, notes and failures."""
 
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.core.arrays import STATIC, is_traced
-from autobias.core.errors import AutobiasError
-from autobias.core.shapes import ByRow, Components, Count, Limits, Scalar
+from autobias.core.arrays import STATIC, is_traced, take
+from autobias.core.distributions import normal_cdf, normal_quantile
+from autobias.core.errors import AutobiasError, listing, warn
+from autobias.core.shapes import ByRow, Components, Count, Limits, Probabilities, Scalar
 from autobias.core.status import Status
-from autobias.inference.contrasts import Contrasts
-from autobias.inference.targets import Target, read_hypothesis, selection
+from autobias.estimation.sizes import check_resamples
+from autobias.inference import higher_order, intervals, tests, zeros
+from autobias.inference.cases import Cases, Located, check_ratio
+from autobias.inference.contrasts import Contrasts, read_contrasts
+from autobias.inference.targets import Target, as_texts, read_hypothesis, selection, without_term
+from autobias.inference.tests import null_scheme
 from autobias.likelihood.parameters import Layout
 from autobias.results.summary import (
     Summarised,
@@ -24,6 +29,37 @@ from autobias.results.summary import (
     number,
     p_value,
     summarise,
+)
+
+if TYPE_CHECKING:
+    from autobias.results.fit import Fit
+
+_TITLES = {
+    "wald": "Wald test",
+    "score": "Score test",
+    "lr": "Likelihood ratio test",
+    "bartlett": "Likelihood ratio test with a bootstrap Bartlett correction",
+    "lawley": "Likelihood ratio test with Lawley's Bartlett correction",
+    "rstar": "Modified likelihood root test (r*)",
+}
+# A limit is in doubt where Monte Carlo error moves the statistic's root by more than this.
+_NOTICEABLE = 0.01
+_IMMODERATE = (
+    f"Lawley's factor is outside {higher_order.MODERATE[0]:g} to {higher_order.MODERATE[1]:g} "
+    'here, so its expansion is in doubt. Compare the result with that of "rstar" or "bartlett".'
+)
+_SHIFTED = (
+    "So large a Bartlett factor means that the ratio's root is biased, as with many absorbed "
+    'effects. No factor makes it chi-squared then, and the p-value is not reliable. Use "rstar".'
+)
+_AT_THE_EDGE = (
+    "The hypothesis is on the edge of the parameter space, so this p-value is too large. For a "
+    "single variance the one-sided test gives the right one, which is half as large."
+)
+_NOT_AT_THE_EDGE = (
+    "The hypothesis is on the edge of the parameter space, and the fits near it did not converge. "
+    "A variance of zero has covariances of zero, so test it in a list with those; or compare the "
+    "log-likelihood with that of the smaller model."
 )
 
 
@@ -131,3 +167,212 @@ def read_null(hypothesis: Any, layout: Layout) -> Target:
     if is_traced(hypothesis):
         return Target(jnp.ones((1, 1)), jnp.ravel(hypothesis) + 0.0)
     return selection(layout, [0], layout.assignments({0: hypothesis})[0])
+
+
+def run_test(
+    case: Cases | Located,
+    layout: Layout,
+    label: str,
+    target: Target,
+    method: str,
+    alternative: str,
+    replicates: int,
+) -> HypothesisTest:
+    """Test `target` = 0 on one fit, whose estimator has this `label`."""
+    df = tests.check_restrictions(case, target, case.found.phi[0])
+    tests.check_method(method, target, alternative)
+    notes = []
+    if isinstance(case, Located):
+        found = tests.wald(case, target)
+    elif method in ("lr", "score") and zeros.is_on_bound(case, target, case.estimates[0]):
+        found = zeros.from_inside(case, method, target)
+        if np.isnan(found.statistic[0]):
+            raise AutobiasError(_NOT_AT_THE_EDGE)
+        notes += [_AT_THE_EDGE] * (method == "lr" and alternative == "two-sided")
+    else:
+        found = tests.statistics(case, method, target, replicates)
+    if np.isnan(found.statistic[0]):
+        raise AutobiasError(_why_no_statistic(case, layout, method))
+    notes += tests.side_notes(intervals.read_side(alternative))
+    if method == "bartlett":
+        notes.append(
+            f"Bartlett factor {found.factor[0]:.4f}, from {replicates:,} samples drawn under the "
+            "hypothesis."
+        )
+        if lost := int(found.lost[0]):
+            notes.append(f"{lost:,} of them could not be fitted and were left out of the factor.")
+            warn(" ".join(notes[-2:]))
+        if found.factor[0] > higher_order.USABLE[1]:
+            notes.append(_SHIFTED)
+            warn(_SHIFTED)
+    error = 0.0
+    if method in higher_order.KINDS:
+        assert isinstance(case, Cases)
+        error = _simulation_error(case, method, target)
+        notes.append(_on_adjustment(found, method, error))
+        if _is_immoderate(found.factor[0]):
+            notes.append(_IMMODERATE)
+            warn(_IMMODERATE)
+    title = f"{_TITLES[method]}, {label}"
+    pvalue = float(found.p_values(df, alternative)[0])
+    statistic = float(found.statistic[0])
+    factor = float(np.ravel(found.factor)[0])
+    return HypothesisTest(statistic, df, pvalue, title, tuple(notes), factor=factor, mc_error=error)
+
+
+def _simulation_error(case: Cases, method: str, null: Target) -> float:
+    if not case.bound.is_random:
+        return 0.0
+    y, found = take((case.y, case.found), 0)
+    return float(case.bound.run(higher_order.simulation_error, y, found, null, method))
+
+
+def _on_adjustment(found: tests.Statistics, method: str, error: float) -> str:
+    root = found.root[0]
+    modified = found.sign[0] * found.statistic[0] ** 0.5
+    if method == "lawley":
+        note = f"The plain ratio, {root**2:.4f}, is divided by {found.factor[0]:.4f}."
+    else:
+        note = f"The likelihood root is {root:.4f}. The statistic squares r* = {modified:.4f}."
+    return note + f" That has a Monte Carlo standard error of {error:.2g}." * (error != 0)
+
+
+def _is_immoderate(factor: float) -> bool:
+    return bool(factor < higher_order.MODERATE[0] or factor > higher_order.MODERATE[1])
+
+
+def warn_of_limits(case: Cases, method: str, target: Target, limits: Limits) -> None:
+    """Give the warnings that higher-order tests at these limits would."""
+    nulls = [
+        Target(one.matrix, one.shift + limits[index, side], one.function)
+        for index, side in zip(*np.nonzero(np.isfinite(limits)), strict=True)
+        for one in [target.component(index)]
+        if one.function is not None or one.matrix[:, case.bound.free].any()
+    ]
+    factors = (tests.statistics(case, method, null, 0).factor[0] for null in nulls)
+    if method == "lawley" and any(map(_is_immoderate, factors)):
+        warn(_IMMODERATE)
+    errors = [0.0, *(_simulation_error(case, method, null) for null in nulls)]
+    # Near a 95% limit, an error in the factor moves the root by about as much.
+    if (largest := np.nanmax(errors)) > _NOTICEABLE:
+        warn(
+            f"These limits have a Monte Carlo error of up to about {largest:.2g} standard errors. "
+            "For less, give the model more draws, with expectation=MonteCarlo(draws)."
+        )
+
+
+def _why_no_statistic(case: Cases | Located, layout: Layout, method: str) -> str:
+    if method in higher_order.KINDS:
+        return (
+            f"{higher_order.NAMES[method]} cannot be had for this hypothesis: either "
+            f"{higher_order.OBSTACLES[method]}; or the fit under it did not converge, as on the "
+            'edge of the parameter space. Use "lr" or "bartlett".'
+        )
+    if method != "wald":
+        return (
+            "The fit under the hypothesis did not converge, or found a higher likelihood than the "
+            "fit itself. Check that the hypothesis lies strictly inside the parameter space, and "
+            "try other starting values for the fit."
+        )
+    if infinite := layout.describe(case.found.drift[0] != 0):
+        return (
+            f"The estimates of {infinite} are infinite, so there is no Wald test. Use "
+            'method="lr", or fit with method="mean".'
+        )
+    return (
+        "The covariance of the tested quantities is singular, as with fewer clusters than "
+        "restrictions. Test fewer."
+    )
+
+
+class Tester:
+    """Tests by one method. It refuses at once a fit that cannot have such tests."""
+
+    def __init__(self, fit: "Fit", method: str, replicates: int, key: Any) -> None:
+        self._fit = fit
+        self._layout = fit._layout
+        self._method = method
+        self._replicates = replicates
+        self._case: Cases | Located = fit._located(key, Status.INFINITE)
+        if method != "wald":
+            self._case = case = fit._case_for(method, f"A test by {method!r}", key)
+            if method == "score":
+                case.solver()
+            elif method == "lr":
+                check_ratio(case.bound, case.found)
+            else:
+                case.maximiser()
+        if method == "bartlett":
+            scheme = null_scheme(case.bound)
+            check_resamples("replicates", replicates, case.bound, scheme)
+
+    def test(self, null: Target, alternative: str = "two-sided") -> HypothesisTest:
+        robust = self._fit._robust
+        case = self._case
+        label = self._fit._label if isinstance(case, Located) else case.bound.estimator.label
+        if robust is not None:
+            robust.check_restrictions(len(null.shift))
+            label += f", {robust.source}"
+        how = self._method, alternative, self._replicates
+        return run_test(self._case, self._layout, label, null, *how)
+
+    def explained(
+        self, found: HypothesisTest, hypothesis: Any, level: float, alternative: str
+    ) -> HypothesisTest:
+        """The test with its contrasts' estimates, and any caution about its terms."""
+        found = replace(found, notes=(*found.notes, *self._marginality(hypothesis)))
+        if (contrasts := read_contrasts(hypothesis, self._layout)) is None:
+            return found
+        case = self._case
+        target = contrasts.target
+        estimate, se = (part[0] for part in intervals.plug_in(target, case.coordinates, case.found))
+
+        def limits_at(tails: Probabilities) -> Limits:
+            if isinstance(case, Located):
+                return intervals.wald_limits(estimate, se, tails)
+            if self._method == "bartlett":
+                tails = normal_cdf(normal_quantile(tails) * found.factor**0.5)
+            kind = "profile" if self._method in ("lr", "bartlett") else self._method
+            return intervals.limits(case, kind, target, tails)[0]
+
+        tails = intervals.tail_probabilities(level, alternative)
+        limits = intervals.with_open_ends(limits_at, tails)
+        if contrasts.written and np.isnan(limits).any():
+            why = self._fit._why_lost(self._method)
+            warn(f"A limit for the contrast could not be found and is NaN: {why}")
+        return found._with_contrasts(contrasts, estimate, se, limits, level)
+
+    def _marginality(self, hypothesis: Any) -> list[str]:
+        tested = {t.name: t for t in map(self._layout.term, as_texts(hypothesis)) if t}
+        return [
+            f"{name} is also in {listing(staying)}, so this test depends on how the other "
+            "variables there are coded or centred."
+            for name, term in tested.items()
+            if (staying := [other for other in term.within if other not in tested])
+        ]
+
+    def anova(self) -> Any:
+        """A row for each term that no other contains. Fixed coefficients stay as they are held."""
+        layout = self._layout
+        held = ~self._fit._estimated
+        if not layout.terms and not hasattr(self._fit, "formula"):
+            raise AutobiasError(
+                "anova tests the terms of a formula, and this fit has none. Use autobias.regress, "
+                "with families.Custom for a likelihood of your own, or test() a list of names."
+            )
+        rows = dict[str, tuple[Scalar, int, Scalar]]()
+        failures = dict[str, list[str]]()
+        for term in (term for term in layout.terms if not term.within):
+            matrix = without_term(term, layout)
+            matrix = matrix[~matrix[:, held].any(axis=1)]
+            rows[term.name] = np.nan, len(matrix), np.nan
+            try:
+                if len(matrix):
+                    found = self.test(Target(matrix, np.zeros(len(matrix), matrix.dtype)))
+                    rows[term.name] = found.statistic, found.df, found.pvalue
+            except AutobiasError as error:
+                failures.setdefault(str(error), []).append(term.name)
+        for reason, names in failures.items():
+            warn(f"The test of {listing(map(repr, names))} is NaN. {reason}")
+        table = frame(list(rows.values()), index=list(rows), columns=["statistic", "df", "pvalue"])
+        return table.astype({"statistic": float, "df": int, "pvalue": float}).rename_axis("term")

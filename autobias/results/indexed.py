@@ -20,10 +20,16 @@ from autobias.estimation.recipe import restored_key, restored_method, solve
 from autobias.inference.targets import as_texts, named_positions, read_hypothesis
 from autobias.io.records import Record
 from autobias.likelihood.data import read_data
-from autobias.likelihood.describing import restored_model
 from autobias.likelihood.frequencies import noting_weights
 from autobias.likelihood.grouped import GroupedLoglik
-from autobias.likelihood.model import Model, MonteCarlo, as_model, rule_settings, with_support
+from autobias.likelihood.model import (
+    Model,
+    MonteCarlo,
+    as_model,
+    restored_model,
+    rule_settings,
+    with_support,
+)
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.models.fixed_effects.effects import UnitEffects, unit_effects
 from autobias.models.fixed_effects.indexing import (
@@ -36,8 +42,7 @@ from autobias.models.fixed_effects.indexing import (
 )
 from autobias.results.fit import Fit, describe_fit
 from autobias.results.hypothesis import HypothesisTest
-from autobias.results.locations import layout_record, restored_layout
-from autobias.results.storing import Given, Restored, no_code
+from autobias.results.storing import Given, Restored, layout_record, no_code, restored_layout
 from autobias.results.summary import Summary, summarise
 
 _SHOWN = 5
@@ -190,7 +195,7 @@ class IndexedFit(Fit):
         slopes = np.empty((len(self.coef), len(found.phi)), self.coef.dtype)
         slopes[~self._is_effect] = coordinates.basis
         slopes[self._is_effect] = -effects.slopes.T
-        cov = slopes @ found.cov @ slopes.T + np.diag(self._joined(0, effects.own))
+        cov = slopes @ found.cov @ slopes.T + np.diag(self._joined(0, effects.variances))
         return np.where(np.isnan(self._se + self._se[:, None]), np.nan, cov)
 
     @cached_property

@@ -23,9 +23,9 @@ from autobias.results.estimates import concrete
 from autobias.results.hypothesis import HypothesisTest, read_null
 from autobias.results.repeatable import Repeatable, kept, remembered
 from autobias.results.summary import Summary, number, p_value
-from autobias.simulation.samples import covariance_factor
+from autobias.simulation.bootstrap import covariance_factor
 from autobias.tracing.compiling import compiled
-from autobias.tracing.flattening import trace
+from autobias.tracing.program import trace
 
 Names = Sequence[str] | str | None
 

@@ -13,11 +13,18 @@ from autobias.core.shapes import Components, Limits, Matrix, Probabilities, Tree
 from autobias.core.status import Status
 from autobias.inference import functionals, intervals, quantities, resampled, zeros
 from autobias.inference.cases import Located
-from autobias.inference.functionals import Functional, Taylor, read_functional, standard_axes
-from autobias.inference.scales import check_scale, limits_on_scale, scores_on_scale
+from autobias.inference.functionals import (
+    Functional,
+    Taylor,
+    check_scale,
+    limits_on_scale,
+    read_functional,
+    scores_on_scale,
+    standard_axes,
+)
 from autobias.inference.targets import named_positions
 from autobias.io.records import Record, first_missing
-from autobias.results import locations
+from autobias.results import storing
 from autobias.results.estimates import Estimates
 from autobias.results.storing import Given, Restored
 from autobias.results.summary import Summary, frame
@@ -390,13 +397,13 @@ class Quantity(Restored, Estimates):
     def _record(self) -> Record:
         state = {name.lstrip("_"): getattr(self, name) for name in _STORED}
         state["on_own_scale"] = self._default if isinstance(self.scale, tuple) else None
-        return state | {"parameters": locations.layout_record(self._layout)}
+        return state | {"parameters": storing.layout_record(self._layout)}
 
     @classmethod
     def _restored(cls, record: Record, given: Given) -> Self:
         quantity = cls.__new__(cls)
         vars(quantity).update({name: record[name.lstrip("_")] for name in _STORED})
-        quantity._layout = locations.restored_layout(record["parameters"])
+        quantity._layout = storing.restored_layout(record["parameters"])
         quantity.status, quantity.estimate = Status.CONVERGED, quantity.params
         if record["on_own_scale"] is not None:
             quantity._default = record["on_own_scale"]

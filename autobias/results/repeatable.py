@@ -191,7 +191,7 @@ class Repeatable(FrozenEstimates):
         weighted_rows = None if counts is None or counts.sum() == len(counts) else len(counts)
         return SameCall((self._call_for_drawn_data(), *quantities), weighted_rows)
 
-    def _own_source(self, theta: Tree, x: Tree) -> tuple[Any, Tree]:
+    def _default_source(self, theta: Tree, x: Tree) -> tuple[Any, Tree]:
         """A study's `source` that draws at `theta`, and its covariates given the data's `x`."""
         raise AutobiasError(
             "This fit has no likelihood to draw from, and no simulator. Give a source=, such as a "

@@ -20,10 +20,9 @@ from autobias.results.calls import (
 )
 from autobias.results.estimates import Estimates
 from autobias.results.hypothesis import HypothesisTest
-from autobias.results.locations import restored_layout
 from autobias.results.profiled import WaldEstimates
 from autobias.results.repeatable import agree
-from autobias.results.storing import Given, Restored
+from autobias.results.storing import Given, Restored, restored_layout
 from autobias.results.summary import Summary, Table, summarise
 
 _LEVEL = 0.95

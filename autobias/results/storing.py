@@ -1,15 +1,28 @@
-"""Saving and pickling, which both go by a result's record of plain data."""
+"""Saving and pickling, which both go by a record of plain data, and the parts records share."""
 
 import copy
+from collections import OrderedDict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError
 from autobias.core.packing import Packed
+from autobias.core.shapes import Theta
+from autobias.estimation.solution import Resamples, Solution
 from autobias.io import archive
 from autobias.io.records import Encoder, Missing, Record, decoded, first_missing
+from autobias.likelihood.design import Coordinates
+from autobias.likelihood.parameters import Layout, flatten
+from autobias.likelihood.terms import Names, Term
+
+# The fields of a solution, by their names in a record.
+_REAL = {name: name for name in ("phi", "cov", "loglik", "error", "drift", "penalty")}
+_REAL["strain"] = "adjustment_norm"
+_OTHERS = ("status", "iterations", "has_others", "pinned")
 
 
 class Given(NamedTuple):
@@ -84,3 +97,62 @@ def unpickled(
             return Missing(what, str(error))
 
     return kind._restored(decoded(tree, arrays, foreign), Given())
+
+
+def _leaves(layout: Layout) -> list[tuple[str, tuple[int, ...]]]:
+    pairs = zip(layout.leaf_names, layout.shapes, strict=True)
+    return [(name, shape) for name, shape in pairs if shape is not None]
+
+
+def layout_record(layout: Layout) -> Record:
+    return {
+        "names": list(layout.names),
+        "tree": layout.unflatten(np.zeros(layout.size)),
+        "leaves": _leaves(layout),
+        "terms": [term._asdict() for term in layout.terms],
+    }
+
+
+def stored_tree(record: Record) -> Any:
+    """The parameters' pytree, or a `Missing` if its class has not come back as one."""
+    if missing := first_missing(tree := record["tree"]):
+        return missing
+    with suppress(AutobiasError):
+        if _leaves(flatten(tree, "init")[1]) == record["leaves"]:
+            return tree
+    why = "Define or import that class before unpickling."
+    return Missing(f"class {type(tree).__name__}", why)
+
+
+def restored_layout(record: Record, init: Any = None) -> Layout:
+    """Where the pytree is of a class that could not be stored, a dict of its leaves stands in."""
+    names = Names.of(record["names"], (Term(**t) for t in record["terms"]))
+    tree = stored_tree(record)
+    if init is not None:
+        if _leaves(flatten(init, "init")[1]) != record["leaves"]:
+            shapes = ", ".join(f"{name} {shape}" for name, shape in record["leaves"])
+            raise AutobiasError(f"init must have the shapes that it had in the fit: {shapes}.")
+        tree = init
+    elif isinstance(tree, Missing):
+        tree = OrderedDict((name, np.zeros(shape)) for name, shape in record["leaves"])
+    return flatten(tree, "init", names)[1]
+
+
+def location_record(coordinates: Coordinates, found: Solution) -> Record:
+    """One solution or many, with the map from their working coordinates to the parameters."""
+    # Named one by one, since the format must not follow changes to the solver.
+    numbers = {name: np.asarray(getattr(found, field)) for name, field in _REAL.items()}
+    numbers |= {name: np.asarray(getattr(found, name)) for name in _OTHERS}
+    numbers["pinned"] = np.broadcast_to(found.pinned, np.shape(found.drift))
+    return coordinates._asdict() | numbers | {"resamples": np.array(found.resamples)}
+
+
+def restored_location(record: Record) -> tuple[Coordinates, Solution]:
+    def real(name: str) -> Theta:
+        return np.asarray(record[name], float_type())[()]
+
+    numbers = {field: real(name) for name, field in _REAL.items()} | {
+        name: record[name][()] for name in _OTHERS
+    }
+    found = Solution(**numbers, resamples=Resamples(*record["resamples"]))
+    return Coordinates(*map(real, ("origin", "basis", "inverse"))), found

@@ -28,13 +28,12 @@ from autobias.estimation.estimators.ml import ML
 from autobias.estimation.roots import may_have_others
 from autobias.estimation.solution import Solution, controls
 from autobias.estimation.solving import solve_many
-from autobias.expectation.shortcuts.finding import find_shortcut
+from autobias.expectation.shortcut_search import find_shortcut
 from autobias.inference import intervals, tests
 from autobias.inference.cases import Cases, Located
 from autobias.inference.profile import solve_restricted
 from autobias.inference.targets import selection
-from autobias.likelihood.bordered import Bordered, Triangular, Varied
-from autobias.likelihood.design import Coordinates
+from autobias.likelihood.design import Bordered, Coordinates, Triangular, Varied
 from autobias.numerics.driver import BATCHES_IN_A_PASS
 from autobias.numerics.linalg import diagonal, invert
 from autobias.numerics.retry import Remedy, retry

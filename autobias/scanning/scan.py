@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from autobias.batch import chunks
-from autobias.batch.workers import DiffersError, on_executor
+from autobias.batch.chunks import DiffersError, on_executor
 from autobias.core.arrays import joined
 from autobias.core.devices import Placement, check_device
 from autobias.core.errors import (

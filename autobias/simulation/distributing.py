@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from autobias.batch.chunks import Portable, check_result_size, run_chunks, run_job
-from autobias.batch.workers import DiffersError
+from autobias.batch.chunks import DiffersError, Portable, check_result_size, run_chunks, run_job
 from autobias.core.arrays import by_precision
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError
@@ -18,9 +17,14 @@ from autobias.estimation.resampling import make_scheme
 from autobias.inference.resampled import Refits
 from autobias.io.checkpoint import Kind
 from autobias.io.digests import Contents
-from autobias.simulation.bootstrap import Resampling, prepare_bootstrap
+from autobias.simulation.bootstrap import (
+    Resampling,
+    Samples,
+    as_refits,
+    as_samples,
+    prepare_bootstrap,
+)
 from autobias.simulation.identity import bootstrap_contents, bootstrap_identity
-from autobias.simulation.samples import Samples, as_refits, as_samples
 
 BOOTSTRAP = Kind("bootstrap", "the fit, its model or its method", Samples.probed)
 # A worker's fit is the caller's within these shares of a standard error and of the estimate, by

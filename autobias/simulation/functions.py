@@ -22,8 +22,7 @@ from autobias.estimation.solution import Resamples
 from autobias.likelihood.calling import accepts, as_vector
 from autobias.likelihood.data import readings
 from autobias.simulation.procedures import Chunk, Outcome, Request, with_plugins
-from autobias.tracing.flattening import trace
-from autobias.tracing.program import Traced
+from autobias.tracing.program import Traced, trace
 
 # Data sets on which a user's function is tried before the study.
 EXAMPLES = 8

@@ -15,10 +15,17 @@ from autobias.core.status import Status
 from autobias.estimation.bound import Estimation
 from autobias.estimation.resampling import count_refits
 from autobias.estimation.solving import solve_many
-from autobias.inference import adjusted, functionals, intervals, quantities, resampled, tests, zeros
+from autobias.inference import (
+    functionals,
+    higher_order,
+    intervals,
+    quantities,
+    resampled,
+    tests,
+    zeros,
+)
 from autobias.inference.cases import Cases
-from autobias.inference.functionals import Functional, expand, values_at
-from autobias.inference.scales import limits_on_scale
+from autobias.inference.functionals import Functional, expand, limits_on_scale, values_at
 from autobias.inference.targets import Target, selection
 from autobias.likelihood.parameters import Layout
 
@@ -236,7 +243,7 @@ class Request:
     @property
     def fits(self) -> int:
         """Roughly the fits that it adds to each replicate."""
-        kinds = {"profile", "score", *adjusted.KINDS} & {*self.intervals}
+        kinds = {"profile", "score", *higher_order.KINDS} & {*self.intervals}
         inverted = len(kinds) * _FITS_FOR_AN_INTERVAL * len(self.names) * len(self.levels)
         return 1 + inverted + self.resamples * self.is_nested
 

@@ -19,9 +19,9 @@ from autobias.core.random import replicate_keys, typed
 from autobias.core.shapes import Array, Components, Count, Key, Keys, Matrix, Scalar, Tree
 from autobias.core.status import Status, first_status
 from autobias.estimation.solution import Resamples
+from autobias.simulation.bootstrap import Samples, covariance_factor
 from autobias.simulation.functions import EXAMPLES, LOOPED_FITS, FunctionProcedure
 from autobias.simulation.procedures import Chunk, Outcome, Request
-from autobias.simulation.samples import Samples, covariance_factor
 from autobias.simulation.sources import Source
 
 

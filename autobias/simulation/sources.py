@@ -20,12 +20,11 @@ from autobias.estimation.planning import with_sampler
 from autobias.estimation.problem import Problem
 from autobias.expectation.sampler import Sampler
 from autobias.likelihood.calling import accepts, explaining_failure
-from autobias.likelihood.clustering import own_x
+from autobias.likelihood.clustering import given_x
 from autobias.likelihood.data import readings
 from autobias.likelihood.likelihood import Likelihood
 from autobias.tracing.compiling import compiled
-from autobias.tracing.flattening import trace
-from autobias.tracing.program import Traced
+from autobias.tracing.program import Traced, trace
 
 # Fewer draws than this do not repay a compilation.
 _FEW_DRAWS = 2**21
@@ -98,7 +97,7 @@ def _call_each(function: Traced, keys: Keys) -> Tree:
 
 def from_function(function: Callable[..., Any], truth: Any, x: Any) -> Source:
     """Data from `function(key)`, `function(key, truth)` or `function(key, truth, x)`."""
-    x = own_x(x)
+    x = given_x(x)
     arguments = [truth] if x is None else [truth, next(readings(x))]
     while arguments and not accepts(function, 1 + len(arguments)):
         arguments.pop()

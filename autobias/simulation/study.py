@@ -20,10 +20,10 @@ from autobias.estimation.estimators.registry import is_estimator, prepared
 from autobias.estimation.fitting import check_information
 from autobias.estimation.planning import for_estimator, inexactness, planned_for, planned_once
 from autobias.estimation.solution import replicate_controls
-from autobias.inference import adjusted
+from autobias.inference import higher_order
 from autobias.inference.cases import as_maximiser, as_solver, check_ratio
 from autobias.inference.tests import check_restrictions
-from autobias.likelihood.clustering import own_x
+from autobias.likelihood.clustering import given_x
 from autobias.likelihood.domain import check_responses, resolve
 from autobias.simulation.functions import EXAMPLES, FunctionProcedure
 from autobias.simulation.procedures import Chunk, EstimatorProcedure, Outcome, Request
@@ -111,8 +111,8 @@ def _check_methods(bound: Estimation, request: Request) -> None:
         as_maximiser(bound)
     if "score" in kinds:
         as_solver(bound)
-    for kind in kinds.intersection(adjusted.KINDS):
-        adjusted.prepared(bound, kind)
+    for kind in kinds.intersection(higher_order.KINDS):
+        higher_order.prepared(bound, kind)
 
 
 def prepare(
@@ -164,7 +164,7 @@ def prepare(
             procedures[name] = (
                 RefitProcedure(function.fit, None, request, examples, on_error)
                 if isinstance(function, RefitMethod)
-                else FunctionProcedure(function, own_x(x), request, examples, on_error)
+                else FunctionProcedure(function, given_x(x), request, examples, on_error)
             )
     obstacles = (procedures[name].bound.kept_on_host for name in estimators)
     work = sum(procedure.work(replicates) for procedure in procedures.values())

@@ -19,8 +19,7 @@ from jaxtyping import Float
 from autobias.core.arrays import by_precision, float_type, quietly
 from autobias.core.shapes import Array
 from autobias.tracing import primitives
-from autobias.tracing.flattening import flattened
-from autobias.tracing.program import Operation, Program, Traced, is_real
+from autobias.tracing.program import Operation, Program, Traced, flattened, is_real
 from autobias.tracing.rewrites import STAND_INS
 
 Executable = Callable[..., list[Array]]

@@ -12,8 +12,8 @@ from scipy import special
 import autobias as ab
 from autobias.batch import mapping
 from autobias.estimation.problem import Problem
-from autobias.expectation.shortcuts import finding
-from autobias.expectation.shortcuts.finding import Affine, Table, find_shortcut, tensors_of
+from autobias.expectation import shortcut_search
+from autobias.expectation.shortcut_search import Affine, Table, find_shortcut, tensors_of
 from autobias.numerics.driver import drive
 from models import endometrial, quine
 
@@ -129,7 +129,7 @@ def test_replicates_outside_the_box_are_solved_by_the_rule(as_a_long_run, monkey
     def normal(theta, y):
         return jax.scipy.stats.norm.logpdf(y, theta[0], jnp.sqrt(theta[1]))
 
-    monkeypatch.setattr(finding, "_REACHES", (1.5,))
+    monkeypatch.setattr(shortcut_search, "_REACHES", (1.5,))
     given = {"n": 12, "replicates": 200, "key": 0}
     model, truth = ab.Model(normal, support=ab.support.real), np.array([1.0, 4.0])
     study, counts = as_a_long_run(lambda: ab.study(model, truth, methods="mean", **given))

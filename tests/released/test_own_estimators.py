@@ -48,14 +48,14 @@ def partly_corrected():
 
     from autobias.core.status import Status
     from autobias.estimation.estimators import base
-    from autobias.estimation.estimators.base import settle, vouched
+    from autobias.estimation.estimators.base import checked_rule, settle
     from autobias.estimation.estimators.ml import maximum
 
     assert base.Estimator is Estimator
 
     def corrected(problem, found, share):
         moments = problem.near(found.phi).moments(found.phi)
-        found = vouched(problem, found._replace(error=moments.error))
+        found = checked_rule(problem, found._replace(error=moments.error))
         found = found.unless(~moments.inverse.definite, Status.UNIDENTIFIED)
         return found, found.phi - share * moments.first_order_bias()
 

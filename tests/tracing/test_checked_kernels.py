@@ -13,8 +13,8 @@ from scipy import special as reference
 import autobias as ab
 from autobias.batch import mapping
 from autobias.tracing import checking, compiling, program, rewrites
-from autobias.tracing.flattening import trace
 from autobias.tracing.kernel import Kernel
+from autobias.tracing.program import trace
 from benchmarks.timing import compilations
 
 COUNTS = np.array([2.0, 0.0, 5.0, 3.0, 1.0])

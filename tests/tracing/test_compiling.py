@@ -16,7 +16,7 @@ from autobias import families
 from autobias.batch import mapping
 from autobias.estimators import Jackknife
 from autobias.tracing import compiling
-from autobias.tracing.flattening import trace
+from autobias.tracing.program import trace
 from benchmarks.timing import compilations
 from models import clotting, endometrial, gasoline
 from tests.estimation.likelihoods import LINEAR_INIT, X, Y, linear
@@ -158,7 +158,7 @@ def test_a_release_newer_than_those_tested_gets_only_stable_options(version, cou
 def test_the_rules_of_our_own_stand_ins_are_not_traced(monkeypatch):
     """Each would be differentiated four times over, whenever a score is traced."""
     softplus = trace(jax.nn.softplus, 0.0)
-    monkeypatch.setattr("autobias.tracing.flattening.push_forward", None)
+    monkeypatch.setattr("autobias.tracing.program.push_forward", None)
     score = trace(jax.grad(softplus), 0.0)
     assert not score.program.is_opaque
     assert_allclose(score(np.log(3)), 0.75)

@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special
 
 import autobias as ab
-from autobias.tracing import logarithms
 from autobias.tracing import rewrites as series
 from models import endometrial
 from tests.estimation.likelihoods import X, Y
@@ -90,7 +89,7 @@ def test_many_rows_are_summed_in_blocks():
 
 @jax.jit
 def stand_ins(x):
-    values = [logarithms.log(x), logarithms.log1p(x), series.lgamma(x), series.betaln(x, 2.0)]
+    values = [series.log(x), series.log1p(x), series.lgamma(x), series.betaln(x, 2.0)]
     return jnp.stack(values + [series.polygamma(order, x) for order in range(3)])
 
 
@@ -104,5 +103,5 @@ def test_stand_ins_equal_scipy(power):
 
 
 def test_the_logarithm_s_special_values():
-    found = logarithms.log(jnp.array([0.0, -1.0, np.inf, np.nan, 1.0, 1 + 2**-52]))
+    found = series.log(jnp.array([0.0, -1.0, np.inf, np.nan, 1.0, 1 + 2**-52]))
     assert_allclose(found, [-np.inf, np.nan, np.inf, np.nan, 0, 2**-52], rtol=1e-15)

@@ -14,7 +14,7 @@ from scipy.special import kv
 import autobias as ab
 from autobias.estimation.binding import bind
 from autobias.tracing.compiling import compiled
-from autobias.tracing.flattening import trace
+from autobias.tracing.program import trace
 
 COUNTS = np.arange(1.0, 6.0)
 

@@ -309,7 +309,7 @@ def solve_equations(estimator: Estimator, bound: Problem, y: Responses, start: V
         phi = bound.root(lambda p: estimator.equations(bound, y, p).value, found.phi)
         at = estimator.equations(bound, y, phi)
         found = found._replace(phi=phi, cov=at.inverse.matrix, loglik=at.loglik)
-    return vouched(bound, found)
+    return checked_rule(bound, found)
 
 
 def _wandered(state: tuple[Vector, Solution, Count]) -> Flag:
@@ -321,7 +321,7 @@ def _has_settled(state: tuple[Vector, Solution, Count]) -> Flag:
     return (state[2] > 0) & ((state[2] >= _MOST_REDRAWS) | ~_wandered(state))
 
 
-def vouched(problem: Problem, found: Solution) -> Solution:
+def checked_rule(problem: Problem, found: Solution) -> Solution:
     """Mark a solution whose expectations failed their checks."""
     return found.unless(~problem.passes(found.error), Status.INEXACT)
 
@@ -353,4 +353,4 @@ def settle(
     inside = xp.isfinite(loglik) & problem.likelihood.admits(phi) & inverse.definite & (error < 0.5)
     cov = select(found.converged, inverse.matrix, found.cov)
     moved = found._replace(phi=phi, cov=cov, loglik=loglik, error=error)
-    return vouched(problem, moved.unless(~inside, Status.OUTSIDE))
+    return checked_rule(problem, moved.unless(~inside, Status.OUTSIDE))

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from autobias.core.shapes import Key, Responses, Vector
 from autobias.core.status import Status
-from autobias.estimation.estimators.base import Estimator, settle, vouched
+from autobias.estimation.estimators.base import Estimator, checked_rule, settle
 from autobias.estimation.estimators.ml import ML, maximum
 from autobias.estimation.problem import Problem
 from autobias.estimation.solution import Solution
@@ -21,7 +21,7 @@ class Correction(Estimator):
     def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
         found = maximum(problem, y, start)
         moments = self._moments(problem, found.phi, y)
-        found = vouched(problem, found._replace(error=moments.error))
+        found = checked_rule(problem, found._replace(error=moments.error))
         found = found.unless(~moments.inverse.definite, Status.UNIDENTIFIED)
         problem = problem.kind.corrected(problem, moments)
         return settle(problem, y, found, found.phi - self._correction(moments))

@@ -111,7 +111,7 @@ class Empirical(Unadjusted):
         return Unadjusted(self.clusters)
 
     def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator | None:
-        plain = self.clusters is None and not self.one_step and not problem.likelihood.is_score
+        plain = self.clusters is None and not self.one_step and problem.likelihood.has_loglik
         return self if plain else None
 
     def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
@@ -123,7 +123,7 @@ class Empirical(Unadjusted):
 
 def _unit(likelihood: Likelihood, y: Responses, phi: Vector) -> Scalar:
     """The factor on the objective that puts tolerances in standard errors near `phi`."""
-    if likelihood.is_score or not likelihood.is_rowwise:
+    if not likelihood.has_loglik or not likelihood.is_rowwise:
         return filled(phi, 1.0)
     dispersion = frozen(Sandwich(likelihood, y, phi, None).dispersion(), phi)
     return select(dispersion > 0, 1 / dispersion, filled(phi, 1.0))
@@ -163,7 +163,7 @@ def _solve(estimator: Empirical, bound: Problem, y: Responses, plain: Solution) 
     bound = bound.frozen()
     y = frozen(y, plain.phi)
     data = bound, y, _unit(bound.likelihood, y, plain.phi)
-    has_loglik = not bound.likelihood.is_score
+    has_loglik = bound.likelihood.has_loglik
     root = find_root(evaluate, within_bounds, plain.phi, bound.controls, data, has_loglik)
     solved = plain._replace(phi=root.phi, status=root.status, iterations=root.evaluations)
     return select(plain.converged, solved, plain)

@@ -6,7 +6,7 @@ from autobias.core.arrays import filled, namespace, select
 from autobias.core.shapes import Key, Responses, Vector
 from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel
-from autobias.estimation.estimators.base import Estimator, remaining_bias, vouched
+from autobias.estimation.estimators.base import Estimator, checked_rule, remaining_bias
 from autobias.estimation.newton import maximise
 from autobias.estimation.problem import Problem
 from autobias.estimation.scoring import Equations
@@ -65,5 +65,5 @@ def _with_information(problem: Problem, y: Responses, found: Solution) -> Soluti
     at = ML().equations(problem.near(found.phi), y, found.phi)
     cov = select(at.inverse.definite, at.inverse.matrix, found.cov)
     loglik = at.loglik if problem.differentiable else found.loglik
-    found = vouched(problem, found._replace(cov=cov, loglik=loglik, error=at.error))
+    found = checked_rule(problem, found._replace(cov=cov, loglik=loglik, error=at.error))
     return found.unless(~at.inverse.definite, Status.UNIDENTIFIED)

@@ -69,11 +69,11 @@ def relabelled(method: Any, change: Callable[[Any], Any]) -> Any:
     return replace(method, **changes) if changes else method
 
 
-def own_clusters(method: Any) -> Any:
+def clusters_of_method(method: Any) -> Any:
     """The clusters of an estimator whose covariance is the sandwich, as they were given."""
     estimator = as_estimator(method)
     if isinstance(estimator, Refitting):
-        return own_clusters(estimator.base)
+        return clusters_of_method(estimator.base)
     return estimator.clusters if isinstance(estimator, Unadjusted) else None
 
 
@@ -81,7 +81,7 @@ def prepared(method: Any, bound: BoundModel) -> Estimator:
     """The estimator for `method`, checked against the model and ready to solve."""
     estimator = as_estimator(method)
     estimator = estimator.prepare(bound)
-    if bound.likelihood.is_score and not estimator.takes_equations:
+    if not bound.likelihood.has_loglik and not estimator.takes_equations:
         raise AutobiasError(
             f"method={estimator.name!r} needs a log-likelihood. For an EstimatingFunction use "
             'method="empirical", or "unadjusted" for the plain root; a jackknife or case '

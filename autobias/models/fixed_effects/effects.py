@@ -30,7 +30,7 @@ _FINEST = 1e-10, 1e-3
 
 
 class UnitEffects(NamedTuple):
-    """An effect's error is one of its own, of variance `own`, less `slopes` times that of φ.
+    """An effect's error is an independent one, of `variances`, less `slopes` times that of φ.
 
     Attributes:
         values: Where the estimates are infinite, values so far out that the fit is at its limit.
@@ -39,11 +39,11 @@ class UnitEffects(NamedTuple):
 
     values: Each
     estimates: Each
-    own: Each
+    variances: Each
     slopes: Float[Array, "q units"]
 
     def se(self, cov: Array) -> Each:
-        variances = self.own + (self.slopes * (cov @ self.slopes)).sum(0)
+        variances = self.variances + (self.slopes * (cov @ self.slopes)).sum(0)
         return np.where(np.isfinite(self.estimates), variances, np.nan) ** 0.5
 
 

@@ -17,11 +17,10 @@ from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError, UnidentifiedError, rows_where
 from autobias.core.shapes import Array, Theta, Tree
 from autobias.likelihood.calling import trace_with_covariates
-from autobias.likelihood.constraints import make_box
 from autobias.likelihood.data import Data
 from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.model import Model
-from autobias.likelihood.parameters import Layout
+from autobias.likelihood.parameters import Layout, make_box
 from autobias.likelihood.support import Bound, Support
 from autobias.models.fixed_effects.likelihood import AbsorbingLoglik
 from autobias.tracing import rows as by_rows

@@ -27,7 +27,7 @@ from autobias.core.shapes import (
 )
 from autobias.core.status import Status
 from autobias.estimation.influence import NO_INFORMATION
-from autobias.likelihood.bordered import Varied
+from autobias.likelihood.design import Varied
 from autobias.likelihood.grouped import EFFECT, Grouped, GroupedLoglik
 from autobias.likelihood.likelihood import Observed
 from autobias.numerics.blocks import Pick

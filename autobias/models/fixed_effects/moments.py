@@ -24,7 +24,7 @@ from autobias.core.shapes import (
 )
 from autobias.estimation.binding import check_dense
 from autobias.expectation.rule import Expectation, block_rows
-from autobias.expectation.shortcuts.base import Cumulants, RowCubics
+from autobias.expectation.shortcut import Cumulants, RowCubics
 from autobias.expectation.terms import Terms, terms_at
 from autobias.likelihood.design import Coordinates
 from autobias.models.fixed_effects.likelihood import Absorbed, Effects, WithinUnits

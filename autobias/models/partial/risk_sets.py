@@ -90,7 +90,7 @@ class Runs:
         self.leaves = bool(self.first.any())
         self.weights = weights[:, None].astype(np.float64)
         self.event = y[:, None, :, -3]
-        self.own = np.maximum(self.past - 1, 0)
+        self.last = np.maximum(self.past - 1, 0)
         self.deaths = self.of_events(self.weights)
         self.tied = None
         if sets.is_efron:
@@ -101,7 +101,7 @@ class Runs:
                 self.tied = time, k / counts[time], self.deaths.ravel()[time] / counts[time]
 
     def of_events(self, by_row: Array) -> ByTime:
-        return binned(self.own, by_row * self.event, self.times)
+        return binned(self.last, by_row * self.event, self.times)
 
     def at_risk(self, by_row: Array) -> ByTime:
         """The sum over each risk set."""
@@ -195,7 +195,7 @@ class Scale(NamedTuple):
         whole, lost = self.sums(polynomial)
         found = runs.while_at_risk(whole)
         if lost is not None:
-            found -= picked(lost, runs.own) * runs.event
+            found -= picked(lost, runs.last) * runs.event
         return found
 
 
@@ -298,7 +298,7 @@ class Expansion:
             for scale, polynomial in zip(self.scales, polynomials, strict=True)
             for coefficient, power in zip(polynomial, scale.powers, strict=False)
         )
-        return runs.event * picked(total / np.where(runs.deaths > 0, runs.deaths, 1), runs.own)
+        return runs.event * picked(total / np.where(runs.deaths > 0, runs.deaths, 1), runs.last)
 
     def _shared_out(self, polynomials: list[list[ByTime]]) -> Array:
         return reduce(np.add, map(Scale.shared_out, self.scales, polynomials))

@@ -148,7 +148,7 @@ class RandomEffects(Kind):
             "alike. The ML estimate of the variance may then be infinite."
         )
 
-    def facts(self, fitted: FittedModel) -> list[str]:
+    def summary_lines(self, fitted: FittedModel) -> list[str]:
         sizes = _integrated(fitted).members.sizes
         low = sizes[sizes > 0].min()
         high = sizes.max()

@@ -31,13 +31,12 @@ from autobias.core.shapes import (
     Vector,
 )
 from autobias.estimation.kind import Parts
-from autobias.likelihood.bordered import Varied
 from autobias.likelihood.cone import Cone, WithCovariance
-from autobias.likelihood.constraints import Box
 from autobias.likelihood.data import Data
-from autobias.likelihood.design import Coordinates, Design, make_design, whitening
+from autobias.likelihood.design import Coordinates, Design, Varied, make_design, whitening
 from autobias.likelihood.grouped import Grouped, read_group
 from autobias.likelihood.likelihood import Likelihood, Observed
+from autobias.likelihood.parameters import Box
 from autobias.likelihood.unknowns import Unknowns
 from autobias.models.random_effects import integrals
 from autobias.models.random_effects.integrals import (

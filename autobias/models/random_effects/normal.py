@@ -31,8 +31,8 @@ from autobias.models.random_effects.moments import (
     add_products,
 )
 from autobias.numerics.blocks import add
-from autobias.tracing.flattening import trace
 from autobias.tracing.kernel import Kernel
+from autobias.tracing.program import trace
 
 # Standardised errors, and draws, at which a row's density is compared with the normal one.
 _ERRORS = np.array([0.0, -2.3, 1.1, 3.7])

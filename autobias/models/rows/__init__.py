@@ -29,7 +29,7 @@ from autobias.expectation.monte_carlo import Simulation, default_draws
 from autobias.expectation.rule import Expectation, block_rows
 from autobias.expectation.sampler import Sampler, UserSampler, derive_sampler
 from autobias.expectation.selection import exact_enough, untried_expectation
-from autobias.expectation.shortcuts.finding import find_shortcut
+from autobias.expectation.shortcut_search import find_shortcut
 from autobias.expectation.support_search import (
     AmbiguousSupportError,
     Choice,
@@ -40,8 +40,7 @@ from autobias.expectation.terms import make_terms
 from autobias.expectation.vectors import NOT_LISTED, Outcomes, OutcomeSampler, enumerated
 from autobias.likelihood.cone import WithCovariance
 from autobias.likelihood.density import trace_sample
-from autobias.likelihood.design import make_design
-from autobias.likelihood.factored import factored
+from autobias.likelihood.design import factored, make_design
 from autobias.likelihood.likelihood import Likelihood, Patterns
 from autobias.likelihood.model import Exact, Model, MonteCarlo, rule_settings
 from autobias.numerics.blocks import Pick, join_blocks, these_rows

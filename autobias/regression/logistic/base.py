@@ -60,7 +60,7 @@ def check_logistic(bound: BoundModel, name: str) -> None:
     likelihood = bound.likelihood
     if bound.traced:
         raise AutobiasError(f"method={name!r} checks its model, so it cannot be used inside jit.")
-    is_plain = likelihood.is_rowwise and not (likelihood.is_score or bound.model.joint)
+    is_plain = likelihood.is_rowwise and likelihood.has_loglik and not bound.model.joint
     if is_plain and likelihood.design.shape[0] == 1 and not likelihood.response.shape:
         rows = Logits(bound)
         ones = np.ones(likelihood.length, bound.phi.dtype)

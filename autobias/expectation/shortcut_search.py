@@ -12,14 +12,14 @@ from autobias.core.arrays import STATIC, by_precision, joined, namespace, node, 
 from autobias.core.shapes import Array, Matrix, Predictors, RowMatrices, Scalar, Vector
 from autobias.expectation.rule import BLOCK_BUDGET, Expectation
 from autobias.expectation.selection import THIRD_MOMENT_SLACK, exact_enough
-from autobias.expectation.shortcuts.base import Cubic, Cumulants, Shortcut, Tensors
+from autobias.expectation.shortcut import Cubic, Cumulants, Shortcut, Tensors
 from autobias.expectation.terms import LEAST_SHARE, Terms, terms_at
 from autobias.likelihood.design import Design
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import Pick, these_rows
 from autobias.numerics.retry import Remedy, retry
 from autobias.tracing.fusion import held
-from autobias.tracing.logarithms import exponential
+from autobias.tracing.rewrites import exponential
 
 # A sum over fewer nodes than this is as quick as a table.
 FEWEST_NODES = 8

@@ -1,4 +1,4 @@
-"""What every shortcut provides.
+"""What stands in for a rule in long runs of data sets near known parameters.
 
 A shortcut takes no sum, so it cannot check itself as a rule does. It is compared with a rule
 beforehand, over a box of predictors, and it reports an error wherever a row has left that box.

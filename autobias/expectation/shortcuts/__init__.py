@@ -1,1 +1,0 @@
-"""Cheaper routes to a rule's expectations, for long runs of data sets near known parameters."""
