@@ -46,6 +46,8 @@ from autobias.results.storing import Given, Restored, layout_record, no_code, re
 from autobias.results.summary import Summary, summarise
 
 _SHOWN = 5
+# The fields of `UnitEffects`, by their names in a record.
+_STORED_EFFECTS = "values", "estimates", "own", "slopes"
 
 
 class Call(NamedTuple):
@@ -267,8 +269,9 @@ class IndexedFit(Fit):
         return Fit.tree_unflatten(static, arrays)
 
     def _record(self) -> Record:
-        shared = {"common": self.common._record(), "effects": self._effects._asdict()}
-        return shared | {
+        return {
+            "common": self.common._record(),
+            "effects": dict(zip(_STORED_EFFECTS, self._effects, strict=True)),
             "parameters": layout_record(self._layout),
             "model": self._model_record,
             "init": flatten(self._call.init, "init")[0],
@@ -291,7 +294,8 @@ class IndexedFit(Fit):
         fixed = {names[j]: value for j, value in problem["fixed"].items()}
         data = problem["y"], problem["x"]["x"], layout.unflatten(record["init"])
         call = Call(model, *data, method, problem["weights"], fixed, restored_key(problem["key"]))
-        fit = cls(common, UnitEffects(**record["effects"]), layout, call, position)
+        effects = UnitEffects(*(record["effects"][name] for name in _STORED_EFFECTS))
+        fit = cls(common, effects, layout, call, position)
         fit._model_record = record["model"]
         return fit
 

@@ -13,7 +13,7 @@ from scipy import special
 
 import autobias as ab
 from autobias.likelihood import design, likelihood
-from autobias.likelihood.design import Design
+from autobias.likelihood.design import Design, Factored
 from models.endometrial import loglik as logistic
 
 
@@ -49,7 +49,7 @@ def test_raw_columns_cost_no_accuracy(centre, in_place):
     mixing = np.diag([1, 1e8, 1e-8, 1])
     mixing[0, 3] = centre
     fit, (beta, cov) = ab.fit(logistic, y, x @ mixing, init=np.zeros(4)), firth(y, x)
-    assert isinstance(design_of(fit), design.Factored) == in_place
+    assert isinstance(design_of(fit), Factored) == in_place
     back = np.linalg.inv(mixing)
     se = np.sqrt(np.diag(back @ cov @ back.T))
     assert_allclose((fit.coef - back @ beta) / se, 0, atol=1e-7)
@@ -77,12 +77,12 @@ def test_intercept_offset_and_scale_beside_a_matrix():
     assert_allclose(np.sqrt(fit.cov.diagonal()[:4]), peer.bse, rtol=1e-7)
 
     design = pickle.loads(pickle.dumps(design_of(fit)))
-    assert isinstance(design, design.Factored)
+    assert isinstance(design, Factored)
     dense = Design(design.jacobian, design.offset)
     for lanes in [(), (3,)]:
         shapes = (*lanes, 5), (2, *lanes, 3000), (2, 2, *lanes, 3000), (*lanes, 5, 5)
         for name, shape in zip(("predictors", "pull", "gram", "spread"), shapes, strict=True):
-            method, argument = getattr(design.Factored, name), rng.normal(size=shape)
+            method, argument = getattr(Factored, name), rng.normal(size=shape)
             expected = getattr(dense, name)(argument)
             for run in [method] if lanes else [method, jax.jit(method)]:
                 assert_allclose(run(design, argument), expected, atol=1e-11)
