@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import autobias as ab
 from autobias.io.records import Encoder, decoded
+from tests.results import saved_kinds
 from tests.results.saved import FOLDER, answers, results
 from tests.results.test_saving import TIMES, exponential
 
@@ -112,4 +113,14 @@ def test_files_of_version_1_open_whole(name):
     result = ab.load(FOLDER / f"{name}.autobias", exponential if name == "fit" else None)
     assert str(result)
     for found, stored in zip(answers(name, result), expected, strict=True):
+        assert_allclose(found, stored, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", saved_kinds.results)
+def test_files_of_each_kind_of_model_open_whole(name):
+    expected = json.loads((saved_kinds.FOLDER / "answers.json").read_text())[name]
+    model = saved_kinds.indexing if name == "indexed" else None
+    result = ab.load(saved_kinds.FOLDER / f"{name}.autobias", model)
+    assert str(result)
+    for found, stored in zip(saved_kinds.answers(name, result), expected, strict=True):
         assert_allclose(found, stored, rtol=1e-6, atol=1e-9)
