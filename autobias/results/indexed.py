@@ -9,7 +9,7 @@ import numpy as np
 
 from autobias.core.arrays import under_transformation
 from autobias.core.errors import AutobiasError, UnidentifiedError, warn
-from autobias.core.shapes import Components, Flag, Limits, Matrix, Scalar
+from autobias.core.shapes import Array, Components, Flag, Limits, Matrix, Scalar, Tree
 from autobias.core.status import Status
 from autobias.estimation.binding import MANY_PARAMETERS, check_dense, copied
 from autobias.estimation.estimators.base import AdjustedScore
@@ -128,6 +128,18 @@ def _by_absorbing(call: Call, solver: Any) -> "IndexedFit | None":
     kept = {"y": data.y, "x": found.x["x"], "weights": data.weights, "init": copied(call.init)}
     kept["model"] = with_support(model, model.support or common.model.support)
     return IndexedFit(common, unit_effects(common._whole), layout, call._replace(**kept), position)
+
+
+def _with_subscripts(x: Tree) -> Tree:
+    """With the vector absorbed nothing else may need integers, and then `x` was kept as floats."""
+    if any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(x)):
+        return x
+
+    def if_whole(leaf: Array) -> Array:
+        is_whole = (abs(leaf) < np.iinfo(np.int32).max).all() and not (leaf % 1).any()
+        return leaf.astype(int) if is_whole else leaf
+
+    return jax.tree.map(if_whole, x)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -292,7 +304,7 @@ class IndexedFit(Fit):
         names = common.names
         method = given.method or restored_method(problem["method"])
         fixed = {names[j]: value for j, value in problem["fixed"].items()}
-        data = problem["y"], problem["x"]["x"], layout.unflatten(record["init"])
+        data = problem["y"], _with_subscripts(problem["x"]["x"]), layout.unflatten(record["init"])
         call = Call(model, *data, method, problem["weights"], fixed, restored_key(problem["key"]))
         effects = UnitEffects(*(record["effects"][name] for name in _STORED_EFFECTS))
         fit = cls(common, effects, layout, call, position)
