@@ -265,6 +265,8 @@ def run_chunks(
 
         for start, found in checkpoint.stored(first, replicates) if checkpoint else [(0, first)]:
             keep(start, found)
+        if checkpoint and not done.all():
+            checkpoint.check_extends(int(done.argmin()))
         workers = workers or on_local_devices(task, placement)
         # Equal shares, so that no worker is left with a last chunk to itself. An accelerator takes
         # as long over a part of a chunk as over all of it.

@@ -20,7 +20,7 @@ from autobias.io.files import write_atomically
 VERSION = 1
 # Raised whenever a release may give other results for the same job. Folders from before it was
 # recorded have revision 0.
-REVISION = 2
+REVISION = 3
 _MANIFESTS = {"study": "study.json", "bootstrap": "bootstrap.json", "scan": "scan.json"}
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
 _PROBED = 16
@@ -112,6 +112,7 @@ class Checkpoint:
         self._kind = kind
         self._file = _MANIFESTS[kind.name]
         self._format = f"autobias {kind.name}"
+        self._is_outdated = False
 
     def _refusal(self, reason: str) -> AutobiasError:
         return AutobiasError(
@@ -205,12 +206,12 @@ class Checkpoint:
         shapes_match = all(n in probe and np.shape(v) == probe[n].shape for n, v in stored.items())
         changed = [n for n, v in stored.items() if n not in probe or not _agree(v, probe[n])]
         if changed and shapes_match and manifest.get("revision", 0) != REVISION:
+            self._is_outdated = True
             warn(
                 f"The checkpoint {str(self.folder)!r} is from another release of autobias, and "
-                f"this one gives other results ({changed[0]}) for its first replicates. It is "
-                "resumed with the stored replicates as they are. If a result has been corrected, "
-                f"or your model or a method has changed, run the {self._kind.name} again in a new "
-                "folder."
+                f"this one gives other results ({changed[0]}) for its first replicates. Only the "
+                "stored ones are given, as they are. If a result has been corrected, or your model "
+                f"or a method has changed, run the {self._kind.name} again in a new folder."
             )
         elif changed:
             which = f" ({changed[0]}) for the first replicates" * (self._kind.name != "scan")
@@ -238,8 +239,18 @@ class Checkpoint:
                 "already in it are whole; make room or fix the path, and call again."
             ) from error
 
+    def check_extends(self, held: int) -> None:
+        """Refuse to add to the first replicates `held` what another computation gives."""
+        if self._is_outdated:
+            raise AutobiasError(
+                f"The checkpoint {str(self.folder)!r} cannot be continued, since that would mix "
+                f"the results of two releases. It was left untouched. Ask for its first {held:,} "
+                "alone, finish it with the release that made it, or name another folder."
+            )
+
     def store(self, start: int, results: Any) -> None:
         """Keep the results of the replicates from `start` on."""
+        self.check_extends(start)
         arrays = _named(results)
         end = start + len(next(iter(arrays.values())))
         self._write(f"chunk-{start:010d}-{end:010d}.npz", lambda file: np.savez(file, **arrays))
