@@ -239,18 +239,19 @@ class Checkpoint:
                 "already in it are whole; make room or fix the path, and call again."
             ) from error
 
-    def check_extends(self, held: int) -> None:
-        """Refuse to add to the first replicates `held` what another computation gives."""
+    def check_extends(self, held: int = 0) -> None:
+        """Refuse to add what another computation gives. It is known to have the first `held`."""
         if self._is_outdated:
+            fewer = f"the first {held:,}, which it holds" if held else "no more than it holds"
             raise AutobiasError(
                 f"The checkpoint {str(self.folder)!r} cannot be continued, since that would mix "
-                f"the results of two releases. It was left untouched. Ask for its first {held:,} "
-                "alone, finish it with the release that made it, or name another folder."
+                f"the results of two releases. It was left untouched. Ask for {fewer}; finish it "
+                "with the release that made it; or name another folder."
             )
 
     def store(self, start: int, results: Any) -> None:
         """Keep the results of the replicates from `start` on."""
-        self.check_extends(start)
+        self.check_extends()
         arrays = _named(results)
         end = start + len(next(iter(arrays.values())))
         self._write(f"chunk-{start:010d}-{end:010d}.npz", lambda file: np.savez(file, **arrays))
