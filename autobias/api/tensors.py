@@ -65,11 +65,13 @@ def score(
 def _evaluate(
     bound: BoundModel, statistic: Callable[[RowMoments], Tree], phi: Vector
 ) -> tuple[Tree, Scalar, Flag]:
-    moments = bound.cubic_moments(phi) if bound.order > 3 else bound.moments(phi)
+    moments: Any = (
+        bound.kind.higher_moments(bound, phi, None, True) if bound.order > 3 else bound.moments(phi)
+    )
     # Under a transformation nothing can be raised, so a failed check gives NaN.
     spoilt = namespace(phi).where(bound.passes(moments.error), 1, np.nan)
     return (
-        jax.tree.map(lambda part: part * spoilt, statistic(moments)),
+        jax.tree.map(lambda part: part * spoilt, moments.in_full(statistic)),
         moments.error,
         moments.inverse.definite,
     )
@@ -167,6 +169,12 @@ def _to_order(bound: BoundModel, order: Any) -> BoundModel:
 
 def _second(statistic: Callable[[RowMoments], tuple], bound: BoundModel, key: Any) -> Array:
     value, diverges = expected(statistic, bound, key)[0]
+    if not bound.traced and not np.isfinite(value).all():
+        raise AutobiasError(
+            f"{_SECOND} takes differences a small part of a standard error either side of theta, "
+            "and the model is not defined there. Move theta away from the edge of the parameter "
+            "space, such as a variance of zero, or hold that parameter with fixed=."
+        )
     if not bound.traced and diverges:
         warn(DIVERGENT)
     return for_user(value)

@@ -149,7 +149,7 @@ class Kind(ABC):
         """What draws its responses; or else an `ExpectationError`."""
 
     def higher_moments(
-        self, bound: "Problem", phi: Vector, y: Responses, has_cubes: bool
+        self, bound: "Problem", phi: Vector, y: Responses | None, has_cubes: bool
     ) -> Moments:
         """Those for a `higher_order` feature, which may take whole third cumulants of them."""
         return self.moments(bound, phi, y)

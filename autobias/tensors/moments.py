@@ -1,7 +1,7 @@
 """The Fisher information at one point, and the adjustments to the score that go with it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import reduce
 from math import prod
@@ -129,6 +129,10 @@ class Moments(ABC):
         """Those of `phi` and another point."""
         raise NotImplementedError
 
+    def in_full(self, statistic: Callable[["Moments"], Tree]) -> Tree:
+        """A statistic of moments like `whole` that have the methods below. Their size may vary."""
+        return statistic(self)
+
     def third_cumulants(self, root: Matrix) -> Third:
         """P and Q, whole."""
         raise NotImplementedError
@@ -182,6 +186,15 @@ def _differences(either_side: Array, centre: Array) -> tuple[Array, Array]:
     step = by_precision(*_DIFFERENCE_STEP)
     up, down = namespace(either_side).split(either_side, 2)
     return (up - down) / (2 * step), (up + down - 2 * centre) / step**2
+
+
+def along_axes(
+    function: Callable[[Vector], Array], phi: Vector, root: Matrix, centre: Array
+) -> Iterator[tuple[Array, Array]]:
+    """As `Moments.differences`, an axis at a time, for a function that is `centre` at `phi`."""
+    for pair in zip(*np.split(_either_side(phi, root), 2), strict=True):
+        slope, curvature = _differences(np.stack(list(map(function, pair))), centre)
+        yield slope[0], curvature[0]
 
 
 def mean_adjustment(moments: Moments) -> Vector:

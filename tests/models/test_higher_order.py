@@ -1,7 +1,7 @@
 """r*, Bartlett factors and corrections for each kind, against the same model as plain rows."""
 
 from functools import cache
-from itertools import combinations, product
+from itertools import combinations, permutations, product
 
 import jax
 import jax.numpy as jnp
@@ -112,6 +112,53 @@ def test_rstar_is_that_with_dummies(model):
     assert_allclose(*limits, 1e-4)
 
 
+def design(fit):
+    return fit.model, fit.params, fit.x
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_the_second_order_correction_is_that_with_dummies(model):
+    absorbed, dummies = both(model, "correction2")
+    effects = absorbed.unit_effects()
+    names = [*absorbed.names, *(name for name in dummies.names if name.startswith("unit"))]
+    expected = dummies.to_frame().loc[names]
+    assert_allclose([*absorbed.coef, *effects.estimate], expected.estimate, 1e-6)
+    assert_allclose([*absorbed.to_frame().se, *effects.se], expected.se, 1e-6)
+    assert abs(absorbed.coef - absorbed.update(method="correction").coef).max() > 1e-3
+    places = [dummies.names.index(name) for name in absorbed.names]
+    one, other = (ab.bias(*design(f), weights=f.weights, order=2) for f in (absorbed, dummies))
+    assert_allclose(one, other[np.array(places)], 1e-5)
+    held = (fit.update(fixed={"x": 0.3}) for fit in (absorbed, dummies))
+    assert_allclose(next(held).coef, next(held).coef[np.array(places)], 1e-6)
+
+
+@pytest.mark.parametrize("units", [5, 50])
+def test_the_second_order_correction_holds_however_many_the_units(units):
+    """In Neyman and Scott's problem it is σ̂²(1 + 1/T + 1/T²), whose bias is −σ²/T³ for any N."""
+    data = {"y": np.random.default_rng(0).normal(size=4 * units), "unit": np.arange(4 * units) // 4}
+    ml = ab.regress("y ~ 1", data, families.Gaussian(), absorb="unit", method="ml")
+    assert_allclose(ml.update(method="correction2").coef, ml.coef * (1 + 1 / 4 + 1 / 16), 1e-6)
+    assert_allclose(ab.bias(*design(ml), order=2), -ml.coef / 4, 1e-6)
+    variance = 2 * ml.coef**2 * 3 / (16 * units)
+    assert_allclose(ab.covariance(*design(ml), order=2)[0], variance, 1e-6)
+
+
+def test_the_second_order_correction_leaves_out_infinite_effects():
+    """Each replicate has its own."""
+    data = pd.concat([PANEL, PANEL[:3].assign(unit="g", ill=[0, 1, 1])])
+    options = {"family": MODELS["probit"][1], "method": "correction2"}
+    fit = ab.regress("ill ~ x + z", data, absorb="unit", **options)
+    found = ab.study(fit, replicates=4, key=0).estimates["correction2"]
+    left = set()
+    for y, estimate in zip(ab.simulate(fit, replicates=4, key=0), found, strict=True):
+        drawn = data.assign(ill=np.asarray(y))
+        drawn = drawn[drawn.groupby("unit").ill.transform("nunique") > 1]
+        left.add(len(drawn))
+        dummies = ab.regress("ill ~ x + z + unit - 1", drawn, **options)
+        assert_allclose(estimate, dummies.coef[:2], 1e-5)
+    assert len(left) > 1
+
+
 def test_rstar_leaves_out_a_unit_with_an_infinite_effect():
     data = pd.concat([PANEL, PANEL[:4].assign(unit="g", ill=1)])
     fit = ab.regress("ill ~ x + z", data, MODELS["probit"][1], absorb="unit")
@@ -180,6 +227,14 @@ def test_what_is_refused_or_doubted_with_many_effects():
     for method in ("jackknife", "indirect", Bootstrap(9, "case")):
         with pytest.raises(ab.AutobiasError, match="few rows of each unit"):
             fit.update(method=method)
+    many = ab.regress(
+        "y ~ 1",
+        {"y": np.arange(400.0), "unit": np.arange(400) // 2},
+        families.Gaussian(),
+        absorb="unit",
+    )
+    with pytest.raises(ab.AutobiasError, match="200 effects and free parameters"):
+        many.update(method="correction2")
 
 
 # Random effects.
@@ -229,6 +284,67 @@ def test_random_intercepts_agree_with_rotated_rows(weighted):
     assert_allclose(mixed.confint(method="rstar"), rows.confint(method="rstar"), 1e-4)
 
 
+@pytest.mark.parametrize(
+    ("weighted", "fixed"),
+    [(False, {}), (True, {}), (False, {"dispersion": 1.0}), (False, {NAMES[3]: 0.0})],
+)
+def test_random_intercepts_are_corrected_as_rotated_rows_are(weighted, fixed):
+    mixed, rows = (fit.update(method="correction2", fixed=fixed) for fit in intercepts(weighted))
+    assert_allclose(mixed.coef, rows.coef, 1e-5)
+    assert_allclose(mixed.cov, rows.cov, 1e-5, 1e-9)
+    assert abs(mixed.coef - mixed.update(method="correction").coef).max() > 5e-3
+
+
+def test_the_balanced_one_way_model_to_second_order():
+    """With N clusters of m, the ML estimate of λ = τ² + σ²/m is λχ²/N, on N − 1 degrees."""
+    rng = np.random.default_rng(0)
+    data = {"y": rng.normal(size=24) + 2 * rng.normal(size=8).repeat(3), "g": np.arange(24) // 3}
+    ml = ab.regress("y ~ (1 | g)", data, families.Gaussian(), method="ml")
+    _, within, between = ml.coef
+    total = between + within / 3
+    corrected = ml.coef + np.array([0, 0, total * (1 / 8 + 1 / 64)])
+    assert_allclose(ml.update(method="correction2").coef, corrected, 1e-5)
+    assert_allclose(ab.bias(*design(ml), order=2), [0, 0, -total / 8], atol=1e-5)
+    variances = total / 8, within**2 / 8, 2 * total**2 * 7 / 64 + within**2 / 72
+    assert_allclose(ab.covariance(*design(ml), order=2).diagonal(), variances, 1e-4)
+
+
+def second_term(function, *arguments, **options):
+    return function(*arguments, order=2, **options) - function(*arguments, **options)
+
+
+def bent(theta, x):
+    """A row's mean, variance and loadings on two draws, none of them linear in θ."""
+    a, b, c = theta
+    loadings = jnp.stack([b + 0 * x, c * x + a * b / 4], -1)
+    return jnp.exp(a * x / 2) + b, jnp.exp(c + a * x / 3), loadings
+
+
+@pytest.mark.slow
+def test_curved_normal_clusters_agree_with_vector_responses():
+    def given(theta, y, x, u):
+        mean, variance, loadings = bent(theta, x)
+        return jax.scipy.stats.norm.logpdf(y, mean + loadings @ u, variance**0.5)
+
+    def pair(theta, cell, x):
+        """On a grid so fine that sums over it are the integrals."""
+        y = 0.7 * cell - 20
+        mean, variance, loadings = bent(theta, x)
+        (a, b), (_, d) = jnp.diag(variance) + loadings @ loadings.T
+        first = jax.scipy.stats.norm.logpdf(y[0], mean[0], a**0.5)
+        centre = mean[1] + b / a * (y[0] - mean[0])
+        return (
+            np.log(0.49) + first + jax.scipy.stats.norm.logpdf(y[1], centre, (d - b * b / a) ** 0.5)
+        )
+
+    theta, x = np.array([0.5, 1.2, 0.4]), np.random.default_rng(0).normal(size=(12, 2))
+    mixed = ab.Model(given, random=2), theta, x.ravel()
+    rows = ab.Model(pair, ab.support.vector(*[ab.support.integers(0, 63)] * 2)), theta, x
+    for function in (ab.bias, ab.covariance):
+        found = second_term(function, *mixed, clusters=np.arange(24) // 2)
+        assert_allclose(found, second_term(function, *rows), 1e-3)
+
+
 def test_rstar_with_random_slopes_is_that_of_the_whole_covariance_matrix():
     sleep = ab.datasets.sleepstudy()[:-3]
     formula = "reaction ~ days + (1 + days | subject)"
@@ -271,6 +387,8 @@ DOSES = _rng.normal(size=(40, 3))
 EVENTS = 1 * (_rng.logistic(size=(40, 3)) < DOSES + 1.5 * _rng.normal(size=(40, 1)))
 # Some clusters lack their last member, and in some it repeats the one before.
 COUNTS = np.array([[1, 1, 1], [1, 1, 0], [1, 2, 0]])[np.arange(40) % 3]
+MEMBERS = np.where(COUNTS[:, [1]] == 2, [0, 1, 1], [0, 1, 2])
+LISTED = np.stack([np.take_along_axis(part, MEMBERS, 1) for part in (DOSES, COUNTS)], 1)
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
 
 
@@ -291,10 +409,8 @@ def one_event(theta, y, x, u):
 def triples(expectation="auto"):
     settings = {"init": np.array([0, 0, 1.0]), "method": "ml"}
     if expectation is None:
-        members = np.where(COUNTS[:, [1]] == 2, [0, 1, 1], [0, 1, 2])
-        y, x = (np.take_along_axis(part, members, 1) for part in (EVENTS, DOSES))
-        x = np.stack([x, np.take_along_axis(COUNTS, members, 1)], 1)
-        return ab.fit(ab.Model(one_triple, ab.support.integers(0, 7)), y @ [4, 2, 1], x, **settings)
+        y = np.take_along_axis(EVENTS, MEMBERS, 1) @ [4, 2, 1]
+        return ab.fit(ab.Model(one_triple, ab.support.integers(0, 7)), y, LISTED, **settings)
     model = ab.Model(one_event, random=1, expectation=expectation)
     settings |= {"clusters": np.arange(120) // 3, "weights": COUNTS.ravel()}
     return ab.fit(model, EVENTS.ravel(), DOSES.ravel(), **settings)
@@ -307,6 +423,47 @@ def test_binary_clusters_agree_with_their_outcomes_as_rows():
         assert_allclose(factor(mixed, hypothesis), factor(rows, hypothesis), 1e-4)
     limits = (fit.confint(method="rstar", parameters=1) for fit in (mixed, rows))
     assert_allclose(*limits, 1e-3)
+
+
+def test_binary_clusters_are_corrected_as_their_outcomes_are():
+    mixed, rows = (fit.update(method="correction2") for fit in (triples(), triples(None)))
+    assert_allclose(mixed.coef, rows.coef, 1e-3)
+    theta = np.array([0.3, 1.0, 1.0])
+    settings = {"clusters": np.arange(120) // 3, "weights": COUNTS.ravel()}
+    assert_allclose(
+        second_term(ab.bias, mixed.model, theta, DOSES.ravel(), **settings),
+        second_term(ab.bias, rows.model, theta, LISTED),
+        5e-3,
+    )
+
+
+@pytest.mark.filterwarnings("ignore::autobias.AutobiasWarning")
+@pytest.mark.parametrize(("formula", "absorb"), [("y ~ x", "g"), ("y ~ x + (1 | g)", None)])
+def test_a_group_that_a_bootstrap_draws_twice_is_corrected_as_two(formula, absorb):
+    def fit(groups):
+        parts = (GROUPED[GROUPED.g == g] for g in groups)
+        data = pd.concat(part.assign(g=g, y=part.y + 5 * part.g) for g, part in enumerate(parts))
+        return ab.regress(formula, data, families.Gaussian(), absorb=absorb, method="correction2")
+
+    # The other samples are the data themselves, or have one group and so no variance.
+    samples = np.array([fit([a, a, b]).coef for a, b in permutations(range(3), 2)])
+    found = ab.bootstrap(fit(range(3)), replicates=12, key=0, kind="case").estimates
+    assert np.isclose(found[:, None], samples, 1e-4).all(-1).any(1).sum() > 5
+
+
+@pytest.mark.filterwarnings("ignore::autobias.AutobiasWarning")
+def test_what_the_second_order_bias_refuses_with_random_effects():
+    with pytest.raises(ab.AutobiasError, match="expectations are simulated"):
+        triples(ab.MonteCarlo(256)).update(method="correction2")
+    fit = intercepts(False)[0]
+    with pytest.raises(ab.AutobiasError, match="away from the edge"):
+        ab.bias(fit.model, fit.params | {"random": np.array([1e-5])}, fit.x, order=2)
+    with pytest.raises(ab.AutobiasError, match="500 rows in a cluster"):
+        ab.bias(*design(fit), weights=np.full(len(GROUPED), 101), order=2)
+    flat = GROUPED.assign(y=GROUPED.y - GROUPED.groupby("g").y.transform("mean"))
+    with pytest.warns(ab.AutobiasWarning, match="no correction is made"):
+        edge = ab.regress("y ~ x + (1 | g)", flat, families.Gaussian(), method="correction2")
+    assert_allclose(edge.coef, edge.update(method="ml").coef, atol=1e-8)
 
 
 def test_simulated_clusters_agree_within_their_stated_error():

@@ -33,15 +33,15 @@ class Correction2(Correction):
         return False
 
     def _moments(self, bound: Problem, phi: Vector, y: Responses | None = None) -> Moments:
-        assert y is not None
         return bound.kind.higher_moments(replace(bound, order=4).near(phi), phi, y, True)
 
     def _correction(self, moments: Moments) -> Vector:
-        return SecondOrder(moments).correction
+        size = moments.likelihood.size
+        return moments.in_full(lambda whole: SecondOrder(whole).correction[..., :size])
 
     def _cautions(self, fitted: FittedModel) -> list[str]:
         return [DIVERGENT] * bool(fitted.run(_diverges, self, fitted.warm_start, fitted.y))
 
 
 def _diverges(bound: Problem, estimator: Correction2, phi: Vector, y: Responses) -> Flag:
-    return SecondOrder(estimator._moments(bound, phi, y)).diverges
+    return estimator._moments(bound, phi, y).in_full(lambda whole: SecondOrder(whole).diverges)

@@ -27,15 +27,17 @@ from autobias.models.centring import centred_design
 from autobias.models.fixed_effects.effects import (
     absorbed_of,
     concentrated,
+    corrected_effects,
     draws_at_effects,
     near_effects,
     with_effects,
 )
 from autobias.models.fixed_effects.likelihood import Absorbed, AbsorbingLoglik
-from autobias.models.fixed_effects.moments import CommonMoments, UnitMoments
+from autobias.models.fixed_effects.moments import CommonMoments, DummyMoments, UnitMoments
 from autobias.models.rows import Rows
 from autobias.numerics.counting import Groups
 from autobias.tensors.moments import Moments
+from autobias.tensors.whitened import MOST_PARAMETERS
 
 _NO_EFFECTS = (
     "The effect of some unit could not be found: its equation has no root inside the parameter "
@@ -60,15 +62,16 @@ _LACKS = {
         "grows with the units, as the likelihood ratio's root is shifted and not just scaled. Use "
         '"rstar" or "bartlett"; or, with few units, a factor in the formula.'
     ),
-    Feature.SECOND_ORDER: (
-        '{} is not worked out for absorbed effects. Use "correction" or the parametric '
-        '"bootstrap"; or, with few units, a factor in the formula.'
-    ),
 }
+_TOO_MANY = (
+    "{} holds third cumulants of the absorbed effects too, so its limit is "
+    f'{MOST_PARAMETERS} effects and free parameters together. Use "correction", "mean" or the '
+    'parametric "bootstrap".'
+)
 
 
 class FixedEffects(Rows):
-    higher_order: ClassVar[frozenset[Feature]] = frozenset({Feature.RSTAR})
+    higher_order: ClassVar[frozenset[Feature]] = frozenset({Feature.RSTAR, Feature.SECOND_ORDER})
     identification: ClassVar[str] = "Units whose responses are all alike inform nothing under ML."
 
     def claims(self, model: Model) -> bool:
@@ -95,15 +98,18 @@ class FixedEffects(Rows):
     ) -> Plan:
         raise ExpectationError("Effects can be absorbed only where expectations are exact.")
 
-    def moments(self, bound: Problem, phi: Vector, y: Responses | None) -> Moments:
+    def moments(self, bound: Problem, phi: Vector, y: Responses | None) -> CommonMoments:
         assert bound.expectation is not None
         likelihood = absorbed_of(bound)
         effects = likelihood.held if y is None else likelihood.profile(phi, y)[0]
         effects = effects or likelihood.unmoved(phi)
         return CommonMoments(UnitMoments(likelihood, bound.expectation, phi, effects), y)
 
-    def higher_moments(self, bound: Problem, phi: Vector, y: Responses, has_cubes: bool) -> Moments:
-        return self.moments(bound, phi, y)
+    def higher_moments(
+        self, bound: Problem, phi: Vector, y: Responses | None, has_cubes: bool
+    ) -> Moments:
+        moments = self.moments(bound, phi, y)
+        return DummyMoments(moments.whole, y) if has_cubes else moments
 
     def for_long_run(self, bound: Estimation, phi: Vector, count: int, fits: int) -> Estimation:
         """A shortcut covers a box of predictors, which the effects would soon leave."""
@@ -127,15 +133,15 @@ class FixedEffects(Rows):
         return False
 
     def corrected(self, bound: Problem, moments: Moments) -> Problem:
-        assert isinstance(moments, CommonMoments)
-        likelihood = replace(absorbed_of(bound), held=moments.whole.corrected_effects())
+        likelihood = replace(absorbed_of(bound), held=corrected_effects(moments))
         return replace(bound, likelihood=likelihood)
 
     def finished(self, fitted: FittedModel) -> FittedModel:
         return with_effects(fitted)
 
     def lacks(self, bound: BoundModel) -> Mapping[Feature, str]:
-        return _LACKS
+        is_large = bound.likelihood.size + absorbed_of(bound).groups.count > MOST_PARAMETERS
+        return _LACKS | ({Feature.SECOND_ORDER: _TOO_MANY} if is_large else {})
 
     def draws(
         self,

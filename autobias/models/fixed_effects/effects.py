@@ -19,9 +19,10 @@ from autobias.estimation.resampling import Scheme
 from autobias.estimation.scoring import Equations
 from autobias.estimation.solution import controls
 from autobias.models.fixed_effects.likelihood import Absorbed, Effects
-from autobias.models.fixed_effects.moments import UnitMoments
+from autobias.models.fixed_effects.moments import CommonMoments, UnitMoments
 from autobias.numerics.counting import Groups
 from autobias.numerics.scalars import Each, Marks
+from autobias.tensors.moments import Moments
 
 # Effects are solved this many times more closely than the common parameters, but to no fewer
 # standard errors than rounding allows in float64 and float32.
@@ -83,12 +84,17 @@ def concentrated(
     return at._replace(score=at.score + spoilt), effects
 
 
+def corrected_effects(moments: Moments) -> Effects:
+    assert isinstance(moments, CommonMoments)
+    return moments.corrected_effects()
+
+
 def _estimated(estimator: Estimator, bound: Problem, y: Responses, phi: Vector) -> Effects:
     """The effects that go with an estimate `phi`. Most estimators leave them to ML."""
     if isinstance(estimator, AdjustedScore):
         return concentrated(estimator, replace(bound, controls=controls()), y, phi)[1]
     if isinstance(estimator, Correction):
-        return bound.moments(maximum(bound, y, phi).phi, y).whole.corrected_effects()
+        return corrected_effects(estimator._moments(bound, maximum(bound, y, phi).phi, y))
     return absorbed_of(bound).profile(phi, y)[0]
 
 

@@ -10,7 +10,9 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
+from jaxtyping import Int
 
+from autobias.core.arrays import joined, take, with_lane
 from autobias.core.shapes import (
     Array,
     Directions,
@@ -20,18 +22,21 @@ from autobias.core.shapes import (
     RowMatrices,
     Scalar,
     Theta,
+    Tree,
     Vector,
 )
 from autobias.estimation.binding import check_dense
 from autobias.expectation.rule import Expectation, block_rows
 from autobias.expectation.shortcut import Cumulants, RowCubics
 from autobias.expectation.terms import Terms, terms_at
-from autobias.likelihood.design import Coordinates
+from autobias.likelihood.design import Coordinates, Design
+from autobias.likelihood.likelihood import Likelihood
 from autobias.models.fixed_effects.likelihood import Absorbed, Effects, WithinUnits
 from autobias.numerics.blocks import Pick, these_rows
 from autobias.numerics.linalg import Inverse, invert, times
-from autobias.numerics.scalars import Each
-from autobias.tensors.moments import Moments, ScoreCovariances
+from autobias.numerics.scalars import Each, Marks
+from autobias.tensors.moments import Moments, RowMoments, ScoreCovariances
+from autobias.tensors.second_order import SecondOrder
 
 
 def _block_diagonal(common: Matrix, diagonal: Each) -> Matrix:
@@ -92,10 +97,7 @@ class UnitMoments(Moments):
 
     @property
     def coordinates(self) -> Coordinates:
-        """The user's parameters are the common ones, which λ does not move."""
-        origin, basis, inverse = self.likelihood.coordinates
-        units = 0, self.likelihood.groups.count
-        return Coordinates(origin, np.pad(basis, ((0, 0), units)), np.pad(inverse, (units, (0, 0))))
+        return _padded(self.likelihood.coordinates, self.likelihood.groups.count)
 
     @cached_property
     def spread(self) -> RowMatrices:
@@ -180,12 +182,6 @@ class UnitMoments(Moments):
         along = np.stack([common @ columns + u[..., None, :] * by_row for columns, u in pairs])
         return _cubed(self.rows.cubic(1 / 3, 1 / 2)[..., None, :], along).sum(-1)
 
-    def corrected_effects(self) -> Effects:
-        """The effects less their bias, if these are the moments at the ML estimate."""
-        shift, infinite = self.effects
-        common, effects = self.parts(self.first_order_bias())
-        return Effects(shift - effects + (common[..., None] * self.within.slopes).sum(-2), infinite)
-
 
 class CommonMoments(Moments):
     """The block of φ, which is all that the solvers see."""
@@ -213,6 +209,15 @@ class CommonMoments(Moments):
         still = np.zeros((*directions.shape[:-1], self.whole.likelihood.groups.count))
         return self.whole.cubes(np.concatenate([directions, still], -1))
 
+    def corrected_effects(self) -> Effects:
+        """The effects less their bias, if these are the moments at the ML estimate."""
+        whole = self.whole
+        shift, infinite = whole.effects
+        common, effects = whole.parts(whole.first_order_bias())
+        return Effects(
+            shift - effects + (common[..., None] * whole.within.slopes).sum(-2), infinite
+        )
+
     def score_covariances(self, other: Vector) -> ScoreCovariances:
         """Those of all the parameters, with the effects eliminated from each matrix.
 
@@ -238,6 +243,79 @@ class CommonMoments(Moments):
         return ScoreCovariances(
             fisher.information, across.information, across.pull(gains), error, profiled
         )
+
+
+class DummyMoments(CommonMoments):
+    """For the second-order bias, which is that of the same model with a column for each effect.
+
+    Lanes differ in which effects are infinite, and so have no column, so each is taken by itself.
+    """
+
+    def __init__(self, whole: UnitMoments, y: Responses | None) -> None:
+        super().__init__(whole, y)
+        # Only those moments check the rule for the score's higher powers.
+        self.error = np.maximum(self.error, self.in_full(lambda moments: moments.error))
+
+    def in_full(self, statistic: Callable[[Moments], Tree]) -> Tree:
+        return self._each_lane(lambda moments, _: statistic(moments))
+
+    def corrected_effects(self) -> Effects:
+        def of_lane(moments: Moments, units: Int[Array, " columns"]) -> Each:
+            found = np.zeros(self.whole.likelihood.groups.count, self.phi.dtype)
+            found[units] = SecondOrder(moments).correction[self.likelihood.size :]
+            return found
+
+        shift, infinite = self.whole.effects
+        return Effects(shift - self._each_lane(of_lane), infinite)
+
+    def _each_lane(self, function: Callable[[Moments, Int[Array, " columns"]], Tree]) -> Tree:
+        whole = self.whole
+        parts = whole.likelihood, whole.expectation, self.phi, whole.effects, whole.variances > 0
+        if self.phi.ndim == 1:
+            return function(*_with_dummies(*parts))
+        lanes = (_with_dummies(*take(parts, lane)) for lane in range(len(self.phi)))
+        return joined([with_lane(function(*lane)) for lane in lanes])
+
+
+def _with_dummies(
+    rows: Absorbed, expectation: Expectation, phi: Vector, effects: Effects, is_informed: Marks
+) -> tuple[RowMoments, Int[Array, " columns"]]:
+    """One lane's moments as plain rows; and the unit of each column after those of φ.
+
+    A unit that a sample holds several times has an effect for each, so its rows are repeated.
+    """
+    copies = np.rint(np.ones(len(is_informed)) if rows.copies is None else rows.copies).astype(int)
+    units = np.repeat(np.arange(len(copies)), copies)
+    informing = rows.informing(effects.infinite, 1)
+    is_member = (rows.groups.index == units[:, None]) & (rows.weights > 0) & informing.any(0)
+    copy, index = np.nonzero(is_member)
+    has_column = is_informed[units]
+    pick = these_rows(index)
+    rows = replace(
+        rows.shifted(effects.shift),
+        weights=rows.weights / copies[rows.groups.index].astype(phi.dtype),
+    ).rows(pick)
+    dummies = rows.loading[..., None] * (copy[:, None] == np.flatnonzero(has_column))
+    common = rows.design.jacobian * pick(informing, 1)[..., None]
+    design = Design(np.concatenate([common, dummies], -1), rows.design.offset)
+    extra = int(has_column.sum())
+    rest = rows.weights, _padded(rows.coordinates, extra), None, None, False, False
+    plain = Likelihood(rows.kernel, design, rows.covariates, None, *rest)
+    k, _, size = design.shape
+    return RowMoments(
+        plain,
+        expectation.rows(pick),
+        np.pad(phi, (0, extra)),
+        order=4,
+        row_numbers=k * max(size, k) ** 2,
+    ), units[has_column]
+
+
+def _padded(coordinates: Coordinates, effects: int) -> Coordinates:
+    """The user's parameters are the common ones, which the effects do not move."""
+    origin, basis, inverse = coordinates
+    more = 0, effects
+    return Coordinates(origin, np.pad(basis, ((0, 0), more)), np.pad(inverse, (more, (0, 0))))
 
 
 def _cubed(tensor: RowCubics, along: Predictors) -> Array:

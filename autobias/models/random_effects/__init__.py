@@ -14,7 +14,7 @@ from autobias.core.shapes import Key, Matrix, Responses, Vector
 from autobias.estimation.binding import rows_are_finite
 from autobias.estimation.bound import BoundModel, Estimation, FittedModel
 from autobias.estimation.influence import RowTerms
-from autobias.estimation.kind import Feature, Kind, Parts, Plan
+from autobias.estimation.kind import HIGHER_ORDER, Feature, Kind, Parts, Plan
 from autobias.estimation.messages import listed
 from autobias.estimation.planning import required
 from autobias.estimation.problem import Problem
@@ -48,6 +48,11 @@ _LACKS = {
         'Residuals within a cluster are not independent. Use kind="parametric", or "case".'
     )
 }
+_MOST_FOR_SECOND_ORDER = 32
+_TOO_MANY = (
+    "{} holds fourth cumulants whole with random effects, so its limit is "
+    f"{_MOST_FOR_SECOND_ORDER} free parameters. Use a first-order method, or a bootstrap."
+)
 
 
 def _integrated(bound: Problem) -> Integrated:
@@ -61,7 +66,7 @@ class RandomEffects(Kind):
     # whatever its start.
     restarts: ClassVar[bool] = False
     has_variances: ClassVar[bool] = True
-    higher_order: ClassVar[frozenset[Feature]] = frozenset({Feature.RSTAR, Feature.LAWLEY})
+    higher_order: ClassVar[frozenset[Feature]] = HIGHER_ORDER - {Feature.ROW_CUMULANTS}
     identification: ClassVar[str] = "A variance also needs clusters of more than one row."
     without_rule: ClassVar[str] = "observed information"
 
@@ -100,7 +105,8 @@ class RandomEffects(Kind):
         return replace(bound, expectation=replace(expectation, rule=rule))
 
     def lacks(self, bound: BoundModel) -> Mapping[Feature, str]:
-        return _LACKS
+        is_large = bound.likelihood.size > _MOST_FOR_SECOND_ORDER
+        return _LACKS | ({Feature.SECOND_ORDER: _TOO_MANY} if is_large else {})
 
     def unit_name(self, bound: BoundModel) -> str:
         return "clusters"

@@ -169,6 +169,16 @@ class Posterior(NamedTuple):
         """Of `[*any, units, some, nodes]`."""
         return (values @ self.weights[..., None])[..., 0]
 
+    def moved(self, kernel: Kernel, y: Array, step: Float[Array, " p"]) -> "Posterior":
+        """After a short step in φ, on the same nodes. New ones would make its differences rough."""
+        batch = self.batch._replace(eta=self.batch.eta + step @ self.batch.columns)
+        value, *slopes = batch.at(kernel, y, self.u, 2)
+        gain = batch.total(value - self.batch.at(kernel, y, self.u, 0)[0])
+        is_dead = self.weights < by_precision(*_NO_WEIGHT)
+        weights = np.where(is_dead, 0, self.weights * np.exp(gain))
+        slopes = [np.where(is_dead[:, None], 0, slope) for slope in slopes]
+        return Posterior(batch, self.u, weights / weights.sum(1, keepdims=True), slopes)
+
     def pulled(self, by_row: Array) -> Float[Array, "units p nodes"]:
         return reduce(
             np.add, (self.batch.columns[:, a] @ slopes for a, slopes in enumerate(by_row))

@@ -18,8 +18,8 @@ from autobias.likelihood.domain import Domain
 from autobias.models.random_effects.integrals import Batch, Integral, Posterior
 from autobias.models.random_effects.likelihood import Integrated, Known
 from autobias.numerics.linalg import invert
-from autobias.tensors.moments import Moments, ScoreCovariances
-from autobias.tensors.whitened import Third
+from autobias.tensors.moments import Moments, ScoreCovariances, along_axes
+from autobias.tensors.whitened import BiasSums, Third
 
 Cubes = Float[Array, "lanes p p p"]
 
@@ -39,6 +39,51 @@ class Sums(NamedTuple):
     def none(cls, phi: Float[Array, "lanes p"]) -> "Sums":
         lanes, p = phi.shape
         return cls(*(np.zeros((lanes, *(p,) * axes), phi.dtype) for axes in (2, 3, 3, 0)))
+
+
+def bias_products(
+    derivatives: Callable[[Vector], tuple[Array, Array]],
+    product: Callable[[Array, Array], Array],
+    fisher: Array | float,
+    phi: Vector,
+    root: Matrix,
+    third: Third,
+) -> Float[Array, "rows p ..."]:
+    """What a rule sums for the `BiasSums`: the rows of its first four matrices, and then `rest`.
+
+    `derivatives` gives the whitened score and Hessian at any point, as random variables under
+    `phi`. Their last axes are the rule's own, and a weighted sum over those gives the mean of a
+    product of two. Two are joined into one by `product`, and `fisher` is each cluster's own.
+
+    The third and fourth derivatives, T and U, are differences of the Hessian. Their means follow
+    from the slopes of K, which `ClusterMoments` adds, less the covariances that are taken off here:
+
+        K4_rstu  = K_rst,u − E[T_rst g_u]
+        K5_rsstt = K_rss,tt − 2 E[U_rsst g_t] − E[T_rss (H_tt + g_t g_t)]
+    """
+    times = partial(np.einsum, "rs...,s...->r...")
+    g, H = derivatives(phi)
+    h = H + fisher
+    g_g = product(g[:, None], g) - fisher
+    h_g = product(h, g).sum(1)
+    K = third.K
+    D = K + third.Q
+    with_third = g_g / 2 + h + np.tensordot(D.transpose(2, 0, 1) - _with_k4(third), g, 1)
+    within = np.zeros_like(H)
+    trace, rest = np.zeros((2, *g.shape), g.dtype)
+    for t, (T, U) in enumerate(along_axes(lambda point: derivatives(point)[1], phi, root, H)):
+        within += T * g[t]
+        trace += T[:, t]
+        rest += times(T, with_third[:, t]) + times(U, g) / 4
+    rest += times(h, h_g + trace / 2 + np.tensordot(K, g_g, 2) / 2 + np.tensordot(D, h, 2))
+    rest -= trace * (h + g_g).trace() / 8
+    h_h = np.einsum("rs...,st...->rt...", h, h)
+    return np.concatenate([h_g[:, None] * g, h_h, within, trace[:, None] * g, rest[None]])
+
+
+def _with_k4(third: Third) -> Array:
+    """What K4's last three indices are summed with in the bias."""
+    return third.P / 6 + third.K / 2 + third.Q
 
 
 class ClusterRule(Rule):
@@ -67,6 +112,12 @@ class ClusterRule(Rule):
         self, likelihood: Integrated, domain: Domain | None, phi: Vector, other: Vector
     ) -> tuple[Matrix, Matrix, Vector]:
         """F, S and q, as in `ScoreCovariances`, for one lane."""
+        raise NotImplementedError
+
+    def bias_products(
+        self, likelihood: Integrated, domain: Domain | None, phi: Vector, root: Matrix, third: Third
+    ) -> Float[Array, "rows p"]:
+        """The means of those products, summed over one lane's clusters."""
         raise NotImplementedError
 
 
@@ -148,6 +199,30 @@ class OutcomeRule(ClusterRule):
 
         return likelihood.total(self._means(likelihood, domain, excess))
 
+    def bias_products(
+        self, likelihood: Integrated, domain: Domain | None, phi: Vector, root: Matrix, third: Third
+    ) -> Float[Array, "rows p"]:
+        def information(sets: DataSets) -> tuple[Array, Array]:
+            found = sets.at(phi, 2, Posterior.score_and_hessian)
+            return found.loglik, -root.T @ found.summary[1] @ root
+
+        def of_outcomes(sets: DataSets, posterior: Posterior) -> Array:
+            y = sets.rows.responses(posterior.batch, sets.y)
+
+            def derivatives(point: Vector) -> tuple[Array, Array]:
+                g, H = posterior.moved(likelihood.kernel, y, point - phi).score_and_hessian()
+                return (g @ root).T, (root.T @ H @ root).T
+
+            own = fisher[posterior.batch.cluster].T
+            return bias_products(derivatives, np.multiply, own, phi, root, third).T
+
+        def products(sets: DataSets) -> tuple[Array, Array]:
+            found = sets.at(phi, 2, partial(of_outcomes, sets))
+            return found.loglik, found.summary
+
+        fisher = self._means(likelihood, domain, information)
+        return likelihood.total(self._means(likelihood, domain, products)).T
+
 
 def add_by_lane(total: Array, lane: Int[Array, " units"], values: Array) -> None:
     """Add each unit's values to its lane's total. The lanes are in order."""
@@ -225,7 +300,7 @@ class ClusterMoments(Moments):
             return super().loglik_and_score(y)
         return self.likelihood.completed(self.phi, y, self.known)
 
-    def _each_lane(self, function: Callable[..., Tree], *by_lane: Array) -> Tree:
+    def _each_lane(self, function: Callable[..., Tree], *by_lane: Tree) -> Tree:
         """`function(rule, likelihood, domain, phi, *by_lane)`, for one lane at a time."""
         rule = self.expectation.rule
         domain = self.expectation.domain
@@ -250,6 +325,15 @@ class ClusterMoments(Moments):
         if not isinstance(self.expectation.rule, OutcomeRule):
             return super().lawley_fourth(root, df)
         return self._each_lane(partial(OutcomeRule.lawley_fourth, df=df), root)
+
+    def bias_sums(self, root: Matrix, third: Third) -> BiasSums:
+        found = self._each_lane(lambda rule, *rest: rule.bias_products(*rest), root, third)
+        h_g_g, h_h, within, across = np.split(found[..., :-1, :], 4, -2)
+        slopes, curvatures = self.differences(lambda moments: moments.third_cumulants(root).K, root)
+        k4 = np.einsum("t...rst->...rs", slopes) - within
+        rest = found[..., -1, :] + np.einsum("u...rst,...stu->...r", slopes, _with_k4(third))
+        rest += np.einsum("t...rss->...r", curvatures) / 8
+        return BiasSums(h_g_g, h_h, within, across, k4, rest)
 
     def at_points(self, statistic: Callable[[Moments], Array], points: Array) -> Array:
         at = partial(ClusterMoments, self.likelihood, self.expectation)

@@ -7,10 +7,11 @@ W = Σ⁻¹, B_t = WΣ_t and C_t = B_t W, where subscripts are derivatives:
     P_rst       = μ_rᵀC_tμ_s + μ_rᵀC_sμ_t + μ_sᵀC_rμ_t + tr(B_r B_s B_t)
     (P + Q)_rst = μ_rᵀC_tμ_s + μ_rsᵀWμ_t + ½ tr(Σ_rs C_t)
 
-Each matrix is diagonal plus low rank, so the cost is linear in the cluster's size.
+Each matrix is diagonal plus low rank, so the cost is linear in the cluster's size. Only the
+second-order bias writes matrices out.
 """
 
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from autobias.core.arrays import by_precision, float_type, node, quietly, take
+from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, Matrix, Vector
 from autobias.likelihood.domain import Domain
 from autobias.models.random_effects.integrals import Batch
@@ -29,8 +31,10 @@ from autobias.models.random_effects.moments import (
     add_bends,
     add_by_lane,
     add_products,
+    bias_products,
 )
 from autobias.numerics.blocks import add
+from autobias.tensors.whitened import Third
 from autobias.tracing.kernel import Kernel
 from autobias.tracing.program import trace
 
@@ -44,6 +48,8 @@ _ROUNDING = 1e-13, 1e-5
 _QUADRATIC = 1e-9, 1e-4
 _NORMALISED = 1e-6, 1e-2
 _NORMAL = 1e-7, 1e-3
+# A cluster's rows times the parameters. Its second derivatives are the square of this many numbers.
+_WIDEST_FORMS = 2000
 
 
 class _Matrix(NamedTuple):
@@ -118,6 +124,72 @@ class Normal(ClusterRule):
                 fisher = _covariances(batch, counts, here, here)[0]
                 parts.append((fisher, *_covariances(batch, counts, here, there)))
         return reduce(add, parts)
+
+    def bias_products(
+        self, likelihood: Integrated, domain: Domain | None, phi: Vector, root: Matrix, third: Third
+    ) -> Float[Array, "rows p"]:
+        if (size := likelihood.members.sizes.max()) * len(phi) > _WIDEST_FORMS:
+            raise AutobiasError(
+                f"The second-order bias writes out each normal cluster's covariance. With "
+                f"{len(phi)} parameters its limit is {_WIDEST_FORMS // len(phi):,} rows in a "
+                f'cluster, and one has {size:,.0f}. Use a first-order method; "mean" is REML.'
+            )
+        parts = []
+        for bucket in likelihood.members.buckets:
+            numbers = (len(phi) * (bucket.rows.shape[1] + 1)) ** 2
+            for batch in likelihood.batches(phi[None], [bucket], numbers):
+                forms = partial(_forms, self.law, batch, phi, root)
+                found = bias_products(forms, np.matmul, 0.0, phi, root, third)
+                parts.append(found.sum((-2, -1)) @ likelihood.counts(batch) / 8)
+        return reduce(add, parts)
+
+
+def _forms(
+    law: Kernel, batch: Batch, phi: Vector, root: Matrix, point: Vector
+) -> tuple[Float[Array, "p units side side"], Float[Array, "p p units side side"]]:
+    """The whitened score and Hessian at `point`, as quadratic forms in normal draws at `phi`.
+
+    With e standard normal, y − μ = B(e, 1), and ℓ is −½(e, 1)ᵀBᵀWB(e, 1) plus a constant. So any
+    derivative of ℓ, less its mean, is given by that derivative of −2BᵀWB with zero in its corner.
+    The mean of a product of two or three of them is an eighth of the trace of their matrices'.
+    """
+    eye = np.eye(batch.rows.shape[1], dtype=phi.dtype)
+
+    def both_ways(left: Array, right: Array) -> Array:
+        half = left.swapaxes(-1, -2) @ right
+        return half + half.swapaxes(-1, -2)
+
+    def parts(rows: Array, z: Array) -> tuple[Array, Array]:
+        """B and Σ are linear in these derivatives of (a, d, *z), but for products of z's slopes."""
+        b = -rows[..., :1, :].swapaxes(-1, -2) * np.eye(len(eye) + 1, dtype=eye.dtype)[-1]
+        return b, rows[..., 1:2, :] * eye + both_ways(rows[..., 2:, :], z)
+
+    def at(point: Vector) -> tuple[Array, Array, Array, Array]:
+        """The rows' laws, their two derivatives, and Σ. Padding has variance 1, and never moves."""
+        eta = batch.eta + np.einsum("uapm,p->uam", batch.columns, point - phi)
+        value, first, second = law(eta.swapaxes(0, 1), batch.covariates, 2)
+        rows = value.swapaxes(0, 1) * batch.present[:, None]
+        rows[:, 1] += ~batch.present
+        return rows, first, second, parts(rows, rows[:, 2:] / 2)[1]
+
+    truth, _, _, covariance = at(phi)
+    rows, first, second, sigma = at(point)
+    columns = root.T @ batch.columns
+    first = np.einsum("uarm,ajum->rujm", columns, first)
+    second = np.einsum("uarm,ubsm,abjum->rsujm", columns, columns, second, optimize=True)
+    z = rows[:, 2:]
+    b_r, sigma_r = parts(first, z)
+    b_rs, sigma_rs = parts(second, z)
+    sigma_rs += both_ways(first[:, None, :, 2:], first[:, :, 2:])
+    is_sound = np.isfinite(sigma + covariance).all((1, 2), keepdims=True)
+    w = np.where(is_sound, np.linalg.inv(np.where(is_sound, sigma, eye)), np.nan)
+    draws = np.linalg.cholesky(np.where(is_sound, covariance, eye))
+    wb = w @ np.dstack([draws, truth[:, 0] - rows[:, 0]])
+    moved = b_r - sigma_r @ wb
+    score = both_ways(wb, b_r + moved)
+    hessian = both_ways(wb, 2 * b_rs - sigma_rs @ wb) + 2 * both_ways(moved[:, None], w @ moved)
+    score[..., -1, -1] = hessian[..., -1, -1] = 0
+    return -score, -hessian
 
 
 def _mismatch(likelihood: Integrated, batch: Batch, law: Array) -> Float[Array, " units"]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import field, replace
 from functools import lru_cache, partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from autobias.core import random
 from autobias.core.arrays import STATIC, by_precision, float_type, node, take
+from autobias.core.errors import ExpectationError
 from autobias.core.shapes import Array, Keys, Responses, Samples, Vector
 from autobias.expectation import locate
 from autobias.expectation.monte_carlo import Simulation
@@ -197,6 +198,16 @@ class Simulated(OutcomeRule, Simulation):
 
     def describe(self) -> str:
         return f"Monte Carlo, {self.draws:,} draws of each cluster"
+
+    def for_moment(self, moment: int) -> Self:
+        """The second-order bias takes differences of `sums`, which coarse integrals make rough."""
+        if moment > 4:
+            raise ExpectationError(
+                "The second-order bias is not implemented for clusters whose expectations are "
+                "simulated. It needs clusters that are jointly normal, or have few enough outcomes "
+                'to list. Use "correction", "mean" or a bootstrap.'
+            )
+        return self
 
     def anchor(
         self, likelihood: Likelihood, domain: Domain | None, phi: Vector, hint: Responses | None

@@ -120,7 +120,9 @@ class Rows(Kind):
         settings = bound.order, bound.differentiable
         return RowMoments(bound.likelihood, bound.expectation, phi, *settings)
 
-    def higher_moments(self, bound: Problem, phi: Vector, y: Responses, has_cubes: bool) -> Moments:
+    def higher_moments(
+        self, bound: Problem, phi: Vector, y: Responses | None, has_cubes: bool
+    ) -> Moments:
         return bound.cubic_moments(phi) if has_cubes else self.moments(bound, phi, None)
 
     def heavy_tails(self, bound: BoundModel, phi: Vector, moment: int) -> str | None:
