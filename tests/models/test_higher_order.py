@@ -460,6 +460,11 @@ def test_what_the_second_order_bias_refuses_with_random_effects():
         ab.bias(fit.model, fit.params | {"random": np.array([1e-5])}, fit.x, order=2)
     with pytest.raises(ab.AutobiasError, match="500 rows in a cluster"):
         ab.bias(*design(fit), weights=np.full(len(GROUPED), 101), order=2)
+    with jax.enable_x64(False), pytest.raises(ab.AutobiasError, match="needs float64"):
+        ab.bias(*design(fit), order=2)
+    wide = ab.Model(lambda t, y, x, u: -((y - x @ t - u[0]) ** 2) / 2, random=1)
+    with pytest.raises(ab.AutobiasError, match="32 free parameters"):
+        ab.bias(wide, np.zeros(33), np.eye(34, 33), clusters=np.arange(34) // 2, order=2)
     flat = GROUPED.assign(y=GROUPED.y - GROUPED.groupby("g").y.transform("mean"))
     with pytest.warns(ab.AutobiasWarning, match="no correction is made"):
         edge = ab.regress("y ~ x + (1 | g)", flat, families.Gaussian(), method="correction2")

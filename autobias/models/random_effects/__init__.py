@@ -48,6 +48,10 @@ _LACKS = {
         'Residuals within a cluster are not independent. Use kind="parametric", or "case".'
     )
 }
+_TOO_COARSE = (
+    "{} needs float64 with random effects. It takes fourth derivatives by differences, and the "
+    "long steps that float32 needs would spoil them."
+)
 _MOST_FOR_SECOND_ORDER = 32
 _TOO_MANY = (
     "{} holds fourth cumulants whole with random effects, so its limit is "
@@ -105,6 +109,8 @@ class RandomEffects(Kind):
         return replace(bound, expectation=replace(expectation, rule=rule))
 
     def lacks(self, bound: BoundModel) -> Mapping[Feature, str]:
+        if float_type() == np.float32:
+            return _LACKS | {Feature.SECOND_ORDER: _TOO_COARSE}
         is_large = bound.likelihood.size > _MOST_FOR_SECOND_ORDER
         return _LACKS | ({Feature.SECOND_ORDER: _TOO_MANY} if is_large else {})
 
