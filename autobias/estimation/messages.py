@@ -66,10 +66,12 @@ def refusal(fitted: FittedModel) -> AutobiasError | None:
             'cannot be computed. Use method="mean", which usually stays finite.'
         )
     if status == Status.OUTSIDE:
+        fault = f"leaves the parameter space, at {listed(fitted)}"
+        if np.isnan(fitted.solution.phi).all():
+            fault = "is undefined, as it is very near an edge of the parameter space"
         return AutobiasError(
-            f"The correction by method={estimator.name!r} leaves the parameter space, at "
-            f'{listed(fitted)}. Use method="mean" or "median", which stay inside it, or write '
-            "the model in unbounded parameters."
+            f'The correction by method={estimator.name!r} {fault}. Use method="mean" or "median", '
+            "which stay inside it, or write the model in unbounded parameters."
         )
     if status == Status.RESAMPLING_FAILED:
         return AutobiasError(

@@ -213,8 +213,8 @@ class OutcomeRule(ClusterRule):
                 g, H = posterior.moved(likelihood.kernel, y, point - phi).score_and_hessian()
                 return (g @ root).T, (root.T @ H @ root).T
 
-            own = fisher[posterior.batch.cluster].T
-            return bias_products(derivatives, np.multiply, own, phi, root, third).T
+            by_unit = fisher[posterior.batch.cluster].T
+            return bias_products(derivatives, np.multiply, by_unit, phi, root, third).T
 
         def products(sets: DataSets) -> tuple[Array, Array]:
             found = sets.at(phi, 2, partial(of_outcomes, sets))
