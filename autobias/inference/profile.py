@@ -379,9 +379,7 @@ def by_score(walk: Walk, t: Scalar, point: Restricted) -> tuple[Scalar, Restrict
 def _near_a_bound(bound: Problem, top: Summit, phi: Vector) -> Flag:
     if (box := bound.likelihood.box) is None:
         return np.False_
-    start = bound.coordinates.to_theta(top.phi)
-    theta = bound.coordinates.to_theta(phi)
-    return (box.room(theta, theta - start) < _TINY_SHARE * abs(theta - start)).any(-1)
+    return box.is_reached(*map(bound.coordinates.to_theta, (top.phi, phi)))
 
 
 def _edge(walk: Walk) -> Scalar | None:

@@ -23,6 +23,11 @@ from autobias.tracing.compiling import compiled
 
 # A path meets its goal within this share, by precision.
 _ARRIVED = 1e-9, 1e-3
+# Steps of a projection. More would let a path leap across a pole, as a ratio's, to another branch.
+# Fewer would leave errors that spoil the path's extrapolation near that pole.
+_PROJECTIONS = 8
+# In standard errors, for an edge that is not a stated bound.
+_FARTHEST_EDGE = 1e3
 # Rounds in which parameters that would cross a bound are held.
 _HOLDINGS = 3
 _MOST_STEPS = 60
@@ -56,7 +61,7 @@ class RestrictedMoves(Moves):
         # A projection has no use for the inverse of the basis.
         standard = Coordinates(theta, self.basis, self.basis.T)
         restriction = Restriction(self.target, self.value, jnp.eye(len(theta)))
-        return standard.to_theta(restriction.project(standard, jnp.zeros_like(theta)))
+        return standard.to_theta(restriction.project(standard, jnp.zeros_like(theta), _PROJECTIONS))
 
     def advance(self, theta: Vector, step: Vector) -> Vector:
         return self.nearest(theta + step)
@@ -150,7 +155,12 @@ def _walk(
     if judge is not None:
         tolerance = jnp.where(goal[0] > 0, judge.tolerance, tolerance)
     path = follow(fit_at, origin, Goal._make((*goal, speed, tolerance)))
-    return path.t, path.last._replace(status=path.status)
+    # So far out, as beside a ratio's pole, fits fail from rounding. That shows no edge.
+    is_lost = (goal[0] > 0) & (path.status == Status.OUTSIDE) & (path.t * speed > _FARTHEST_EDGE)
+    if surface.box is not None:
+        is_lost &= ~surface.box.is_reached(surface.theta, path.last.theta)
+    status = first_status((is_lost, Status.NOT_CONVERGED), otherwise=path.status)
+    return path.t, path.last._replace(status=status)
 
 
 def with_status(statistic: Scalar, status: Count, xp: Any = jnp) -> Scalar:

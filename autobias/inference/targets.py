@@ -18,7 +18,7 @@ from autobias.core.arrays import (
     select,
 )
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Array, Components, Count, Matrix, Scalar, Theta, Vector
+from autobias.core.shapes import Array, Components, Count, Flag, Matrix, Scalar, Theta, Vector
 from autobias.inference import text
 from autobias.likelihood.calling import flat_shape, trace_of_parameters
 from autobias.likelihood.design import Coordinates
@@ -95,10 +95,11 @@ class Restriction(NamedTuple):
     value: Components
     cov: Matrix
 
-    def project(self, coordinates: Coordinates, phi: Vector) -> Vector:
+    def project(self, coordinates: Coordinates, phi: Vector, steps: int | None = None) -> Vector:
         """The nearest point, in the metric of `cov`, where the restriction holds; NaN if none.
 
-        Each step meets the linearised restriction by the shortest move (Gauss and Newton).
+        Each step meets the linearised restriction by the shortest move (Gauss and Newton). They go
+        on until it is met, or number just so many `steps`.
         """
 
         def improve(state: tuple[Vector, Scalar, Count], restriction: Restriction) -> tuple:
@@ -113,9 +114,12 @@ class Restriction(NamedTuple):
         close = by_precision(*_MET)
         if self.target.function is None:
             return improve(state, self)[0]
-        phi, miss, _ = drive(
-            improve, state, self, lambda s: ~(s[1] > close) | (s[2] >= _MOST_PROJECTIONS)
-        )
+
+        def is_done(state: tuple[Vector, Scalar, Count]) -> Flag:
+            _, miss, count = state
+            return count >= steps if steps else ~(miss > close) | (count >= _MOST_PROJECTIONS)
+
+        phi, miss, _ = drive(improve, state, self, is_done)
         return select(miss <= close, phi, phi * np.nan)
 
 

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from autobias.core.arrays import float_type, is_traced, namespace
 from autobias.core.errors import AutobiasError, listing, unknown
-from autobias.core.shapes import Array, Theta, Tree
+from autobias.core.shapes import Array, Flag, Theta, Tree
 from autobias.likelihood.support import Support
 from autobias.likelihood.terms import Term, find_term
 
@@ -180,6 +180,10 @@ def _entry_names(name: str, leaf: Any, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
 
 
+# A bound is reached once only this share of the way to it is left.
+_REACHED = 1e-6
+
+
 class Box(NamedTuple):
     """Open bounds for each parameter."""
 
@@ -193,6 +197,10 @@ class Box(NamedTuple):
     def room(self, theta: Theta, step: Theta) -> Theta:
         """The distance from each parameter to the bound that `step` moves it towards."""
         return namespace(theta, step).where(step > 0, self.upper - theta, theta - self.lower)
+
+    def is_reached(self, start: Theta, theta: Theta) -> Flag:
+        """Whether the way from `start` to `theta` has taken some parameter to its bound."""
+        return (self.room(theta, theta - start) < _REACHED * abs(theta - start)).any(-1)
 
     def shorten(self, theta: Theta, step: Theta) -> Theta:
         """Cut each part of a step back to nine tenths of the way to its bound."""
