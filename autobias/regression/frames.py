@@ -181,12 +181,18 @@ class Table:
         return table
 
 
+def collected(data: Any) -> Any:
+    """The same without any wrapper, and computed if it is a lazy frame."""
+    data = unwrapped(data)
+    if is_frame(data):
+        return data
+    wrapped = nw.from_native(data, pass_through=True)
+    return unwrapped(wrapped.collect()) if isinstance(wrapped, nw.LazyFrame) else data
+
+
 def _as_frame(data: Any) -> Any:
-    """A frame of pandas, polars or Arrow. A lazy one is computed."""
-    frame = unwrapped(data)
-    if not is_frame(frame):
-        wrapped = nw.from_native(frame, pass_through=True)
-        frame = unwrapped(wrapped.collect()) if isinstance(wrapped, nw.LazyFrame) else frame
+    """A frame of pandas, polars or Arrow."""
+    frame = collected(data)
     if not is_frame(frame):
         raise AutobiasError(
             "data must be a pandas or polars DataFrame, an Arrow table or a dict of columns; got "

@@ -16,9 +16,8 @@ from autobias.likelihood.columns import (
     frame_parts,
     is_frame,
     read_column,
-    unwrapped,
 )
-from autobias.regression.frames import Table
+from autobias.regression.frames import Table, collected
 
 # How readers of genotypes mark a missing call: bed_reader in 8 bits, and plink's own in any type.
 _MISSING_BYTE = -127
@@ -125,7 +124,7 @@ def read_blocks(
     source: Any, table: Table, size: int, role: str, names: list[Any]
 ) -> Iterator[np.ndarray]:
     """Blocks of `size` columns, and then the rest. Each column's name is added to `names`."""
-    source = unwrapped(source)
+    source = collected(source)
     if not _is_whole(source) and (isinstance(source, str) or not np.iterable(source)):
         raise AutobiasError(
             f"{role} must be an array, a frame or a sparse matrix, or an iterator of those; got "

@@ -135,6 +135,11 @@ class _Trials(Family):
     link: LinkLike = "logit"
     trials: str | None = None
 
+    def __post_init__(self) -> None:
+        if np.ndim(self.trials):
+            raise AutobiasError('Name the column of trials, as in trials="n", and put it in data.')
+        super().__post_init__()
+
     def _columns(self, predicting: bool = False) -> dict[str, str]:
         return {} if self.trials is None or predicting else {"trials": self.trials}
 
