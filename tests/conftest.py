@@ -23,6 +23,9 @@ def add_xla_flags(options):
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
 
 
+# Python's stack need not be written beside each operation that goes to XLA.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+
 # The tests keep compiled kernels in a folder of their own, which their subprocesses inherit.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["AUTOBIAS_CACHE"] = tempfile.mkdtemp(prefix="autobias-tests-")

@@ -3,7 +3,7 @@
 The truth is each likelihood written out in full, and differentiated by JAX.
 """
 
-from itertools import combinations
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -48,12 +48,11 @@ def breslow(beta, weights):
 
 
 def conditional(beta, weights):
-    def of_set(rows):
-        eta = X[rows.index] @ beta
-        sums = [eta[np.array(pick)].sum() for pick in combinations(range(4), rows.case.sum())]
-        return eta @ rows.case.to_numpy() - jax.nn.logsumexp(jnp.stack(sums))
-
-    return weights @ jnp.stack([of_set(rows) for _, rows in DATA.groupby("g")])
+    """Each set of four, given its number of cases, among all sixteen outcomes."""
+    eta, cases = (X @ beta).reshape(10, 4), DATA.case.to_numpy().reshape(10, 4)
+    outcomes = np.array(list(product([0, 1], repeat=4)))
+    possible = cases.sum(1)[:, None] == outcomes.sum(1)
+    return weights @ ((eta * cases).sum(1) - jnp.log((possible * jnp.exp(eta @ outcomes.T)).sum(1)))
 
 
 def one_step_hc3(loglik, beta, weights, losses, copies):

@@ -1,6 +1,7 @@
 """Integrals and expectations against plain sums, and each rule against another."""
 
 from dataclasses import replace
+from functools import cache
 from itertools import product
 
 import jax
@@ -19,6 +20,7 @@ from tests.models.mixed import BINARY, X, binary, logit, quiet
 
 GRID = np.linspace(-8, 8, 161)
 WEIGHTS = norm.pdf(GRID) / norm.pdf(GRID).sum()
+enumerated = cache(binary)
 
 
 @settings(max_examples=5)
@@ -103,7 +105,7 @@ def test_the_normal_closed_form_with_a_curved_mean_and_unequal_variances():
 
 
 def test_monte_carlo_agrees_with_enumeration_within_its_stated_error():
-    exact, simulated = binary(), binary(logit(expectation=ab.MonteCarlo(1000)))
+    exact, simulated = enumerated(), binary(logit(expectation=ab.MonteCarlo(1000)))
     assert (abs(simulated.coef - exact.coef) < 4 * simulated.mc_error).all()
     assert (simulated.mc_error < 0.03 * np.asarray(exact.se)).all()
     assert_allclose(simulated.se, exact.se, 0.02)
@@ -130,7 +132,7 @@ def test_a_sampler_of_ones_own_is_used_and_checked():
 
     settings = {"support": support.binary, "expectation": ab.MonteCarlo(500)}
     fit = binary(logit(sample=sample, **settings))
-    assert (abs(fit.coef - binary().coef) < 4 * fit.mc_error).all()
+    assert (abs(fit.coef - enumerated().coef) < 4 * fit.mc_error).all()
     with pytest.raises(ab.AutobiasError, match="does not match"):
         binary(logit(sample=lambda key, theta, x, u: sample(key, theta, x, u, 3), **settings))
 
