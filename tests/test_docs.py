@@ -15,10 +15,22 @@ from pathlib import Path
 import pytest
 
 import autobias as ab
+from tests.marks import slow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
+IS_WRITING = "AUTOBIAS_WRITE_DOCS" in os.environ
+LONG_PAGES = {
+    "dependent-data",
+    "empirical-likelihood",
+    "higher-order",
+    "indirect-inference",
+    "random-effects",
+    "studies",
+    "survival",
+    "tutorial-likelihood",
+    "tutorial-separation",
+}
 
 EXAMPLE = re.compile(
     r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.MULTILINE | re.DOTALL
@@ -41,16 +53,22 @@ def print_warning(message, category, *_):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda p: p.stem
+    "page",
+    [
+        slow(page) if page.stem in LONG_PAGES and not IS_WRITING else page
+        for page in PAGES
+        if EXAMPLE.search(page.read_text())
+    ],
+    ids=lambda page: page.stem,
 )
 def test_code_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    namespace, is_writing = {}, "AUTOBIAS_WRITE_DOCS" in os.environ
+    namespace = {}
     assert "import autobias as ab" in page.read_text()
 
     def run(example):
         code, shown = example.groups()
-        if example.string.endswith(SLOW, 0, example.start()) and not is_writing:
+        if example.string.endswith(SLOW, 0, example.start()) and not IS_WRITING:
             compile(code, page.name, "exec")
             return example[0]
         with warnings.catch_warnings():
@@ -62,14 +80,14 @@ def test_code_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
         printed = re.sub(r" +$", "", capsys.readouterr().out, flags=re.MULTILINE)
         if shown is None:
             return example[0]
-        if not is_writing:
+        if not IS_WRITING:
             (words, numbers), expected = words_and_numbers(printed), words_and_numbers(shown)
             assert words == expected[0]
             assert numbers == pytest.approx(expected[1], rel=2e-3, abs=1e-8)
         return f"```python\n{code}```\n\n```text\n{printed}```\n"
 
     refreshed = EXAMPLE.sub(run, page.read_text())
-    if is_writing:
+    if IS_WRITING:
         page.write_text(refreshed)
         for link in PICTURE.findall(refreshed):
             shutil.copyfile(tmp_path / Path(link).name, page.parent / link)

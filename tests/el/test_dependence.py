@@ -76,6 +76,7 @@ def test_blockwise_limits_and_the_automatic_choice():
         assert el.mean(Y.cumsum(), lags="auto").lags == 24
 
 
+@pytest.mark.slow
 def test_lags_are_chosen_inside_a_trace():
     def chosen(y):
         fit = el.mean(y, lags="auto")

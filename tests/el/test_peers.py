@@ -66,6 +66,7 @@ def test_correlation_matches_statsmodels():
         assert_allclose(peer.test_corr(limit)[1], 0.05, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_regression_matches_statsmodels_and_ignores_units():
     y, x = MARKS["mechanics"], sm.add_constant(MARKS[["vectors", "algebra"]])
     fit, peer = ab.el.regression(y, x), sm.OLS(y.to_numpy(float), x.to_numpy()).fit()

@@ -2,12 +2,14 @@
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import autobias as ab
 from models import skewed_mean
 
 
+@pytest.mark.slow
 def test_plain_interval_undercovers_and_corrections_help():
     def tests(y):
         def pvalue(**options):

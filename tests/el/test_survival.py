@@ -38,6 +38,7 @@ def test_a_mean_warns_that_the_tail_is_unseen():
     agrees(fit, PEER["censored-el-mean"])
 
 
+@pytest.mark.slow
 def test_two_means_at_once_from_plain_python():
     fit = el.survival(TIME, EVENT, lambda t: {"alive": t > 20, "mean": min(t, 45)})
     case = PEER["censored-el-joint"]
@@ -73,6 +74,7 @@ def test_ties_weights_and_a_common_end_of_study(seed, survival, horizon):
     assert_allclose(fit.test(survival).statistic, expected, rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_with_no_censoring_the_bootstrap_is_that_of_a_mean():
     options = {"method": "bootstrap", "alternative": "less", "replicates": 99}
     fit = el.survival(TIME, np.ones(23), jnp.log)

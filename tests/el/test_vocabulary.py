@@ -31,6 +31,7 @@ def test_one_side_follows_the_signed_root(method, law, alternative, end, sign):
     assert fit.test(130, alternative=alternative).pvalue == (sign > 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alternative", "end", "sign"), SIDES)
 def test_each_tail_has_its_own_bootstrap_quantile(alternative, end, sign):
     samples = np.random.default_rng(0).choice(TIME, (4000, N))
@@ -59,6 +60,7 @@ def test_the_side_does_not_depend_on_how_the_equation_is_written():
     assert_allclose(found.pvalue, stats.norm.cdf(root(70.0)))
 
 
+@pytest.mark.slow
 def test_a_contrast_comes_with_its_interval():
     fit, gaps = ab.el.mean(PAIRS), PAIRS @ [1, -1]
     test = fit.test("mean[0] - mean[1] = 0.1", "profile", level=0.9)

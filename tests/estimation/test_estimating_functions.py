@@ -79,6 +79,7 @@ def test_roots_and_sandwiches_are_those_of_the_formulas(equations, init):
     assert_allclose(fit.coef, root, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_refits_have_the_sandwich_of_the_formula_too():
     model = ab.EstimatingFunction(mean_and_variance)
     fit = ab.fit(model, Y, X, init=np.ones(2), method=Jackknife(base="unadjusted"))

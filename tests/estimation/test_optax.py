@@ -76,9 +76,8 @@ def test_a_solver_sees_the_user_s_own_pytree_and_moves_nothing_that_is_fixed():
     assert_allclose(fit.coef, [*least_squares(Y - 1, X[:, 1:])[0], 1], 1e-8)
 
 
-@pytest.mark.parametrize(
-    "solver", [optax.adam(0.1), pytest.param(optax.lbfgs(), marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [optax.adam(0.1), optax.lbfgs()])
 def test_a_likelihood_that_runs_only_on_the_host(solver):
     assert_allclose(cases.binary(method="ml", solver=solver).coef, cases.binary(method="ml").coef)
 

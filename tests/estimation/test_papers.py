@@ -22,6 +22,7 @@ def test_gasoline_precision(method, phi):
     assert gasoline_fit(method).params["phi"] == pytest.approx(phi, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_readings_of_the_gasoline_residual_bootstrap_bracket_the_paper():
     fit, corrected = gasoline_fit("ml"), []
     for undo_leverage in (True, False):

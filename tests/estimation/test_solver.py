@@ -41,6 +41,7 @@ def test_firth_s_equations_are_solved_on_hard_designs(seed):
     assert_solves_firth_s_equations(fit, y, x)
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(st.integers(0, 2**31))
 @example(200_000)
@@ -55,6 +56,7 @@ def test_ml_is_infinite_exactly_under_separation(seed):
     assert fit.status == (ab.Status.INFINITE if separated else ab.Status.CONVERGED)
 
 
+@pytest.mark.slow
 @given(st.floats(-3, 3), st.floats(-0.02, 0.02), st.floats(-2, 5))
 def test_rough_starts_reach_the_same_estimate(intercept, slope, log_phi):
     init = {"beta": np.r_[intercept, np.zeros(9), slope], "phi": 10**log_phi}

@@ -36,6 +36,7 @@ def test_an_adjusted_root_beyond_a_bound_ends_on_the_boundary():
     assert_allclose(inside.coef, 1.89, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_replicates_on_the_boundary_are_those_whose_maximum_is_beyond_it():
     draws = {"n": 10, "replicates": 30, "key": 0}
     free = 1 / ab.simulate(CAPPED, 1.7, **draws).mean(axis=1)
@@ -51,6 +52,7 @@ def test_replicates_on_the_boundary_are_those_whose_maximum_is_beyond_it():
     assert (measures["boundary"], measures["failed"]) == (beyond.sum(), 0)
 
 
+@pytest.mark.slow
 def test_too_few_nodes_under_jit_are_inexact():
     def fit(nodes):
         model = ab.Model(exponential, ab.support.positive, expectation=ab.Exact(nodes))

@@ -16,6 +16,7 @@ def emax(theta, y, x):
     return norm.logpdf(y, theta[0] + theta[1] * x / (theta[2] + x), theta[3])
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 1000),
     effect=st.sampled_from([-80.0, 8.0, 50.0]),

@@ -93,6 +93,7 @@ def test_a_profile_may_reach_shapes_where_expectations_fail():
     assert_allclose(2 * (fit.loglik + best.fun), stats.chi2.ppf(0.95, 1), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_monte_carlo_warns_of_heavy_tails_and_only_of_those():
     model = ab.Model(loglik, ab.support.positive, expectation="monte_carlo")
     with pytest.warns(ab.AutobiasWarning, match="Monte Carlo error cannot be trusted"):

@@ -125,6 +125,7 @@ def test_a_separated_study_keeps_its_roots_limits_and_tests(as_a_long_run):
     assert_allclose(found.pvalues["mean"]["PI"], wanted.pvalues["mean"]["PI"], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_replicates_outside_the_box_are_solved_by_the_rule(as_a_long_run, monkeypatch):
     def normal(theta, y):
         return jax.scipy.stats.norm.logpdf(y, theta[0], jnp.sqrt(theta[1]))
@@ -138,6 +139,7 @@ def test_replicates_outside_the_box_are_solved_by_the_rule(as_a_long_run, monkey
     assert_allclose(study.estimates["mean"].T, [y.mean(1), y.var(1, ddof=1)], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_bootstrap_of_cases_keeps_its_estimates(as_a_long_run):
     y, x = quine.data()
     fit = ab.fit(quine.MODEL, y, x[:, :3], init=quine.INIT | {"beta": np.zeros(3)})

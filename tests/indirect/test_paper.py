@@ -61,6 +61,7 @@ def test_linkage_by_minimum_chi_square():
     assert "Goodness of fit" in fit.summary()
 
 
+@pytest.mark.slow
 def test_rats_and_a_profile_that_meets_a_bound():
     fit = rats.fit()
     naive = np.array(list(fit.naive.values()))
@@ -108,6 +109,7 @@ def test_attenuation():
     assert_allclose(naive_limits.attenuation(2.0, error_sd=0.7), 2 / (1 + 0.7**2))
 
 
+@pytest.mark.slow
 def test_omitted_covariate():
     assert_allclose(naive_limits.omitted_covariate([0.5, -1.0, 0.4]), [0.5 + 0.4**2 / 2, -1])
 

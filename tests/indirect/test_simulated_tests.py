@@ -9,6 +9,7 @@ from scipy import stats
 
 import autobias as ab
 from autobias import indirect
+from tests.marks import slow
 
 MANY = {"method": "simulated", "replicates": 19_999}
 
@@ -17,7 +18,7 @@ def trials(key, chance):
     return jax.random.uniform(key, (30,)) < chance
 
 
-@pytest.mark.parametrize("events", [1, 4, 29])
+@pytest.mark.parametrize("events", [slow(1), 4, slow(29)])
 def test_a_chance_gets_clopper_and_pearsons_interval(events):
     fit = indirect.fit(jnp.mean, np.arange(30) < events, init=0.3, simulate=trials)
     for alternative in ("two-sided", "less", "greater"):

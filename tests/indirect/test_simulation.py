@@ -41,6 +41,7 @@ def test_one_simulation_doubles_the_variance():
     assert abs(fit.coef[0] - 1) > 1e-3
 
 
+@pytest.mark.slow
 def test_discrete_data_from_a_far_start():
     def simulate(key, theta):
         present, size = jax.random.uniform(key, (2, 200))

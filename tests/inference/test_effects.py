@@ -70,6 +70,7 @@ def test_a_corrected_odds_ratio_may_leave_its_range():
     np.testing.assert_allclose(odds.estimate, (np.exp(fit.coef) * (1 - np.diag(fit.cov) / 2))[1:])
 
 
+@pytest.mark.slow
 def test_a_median_odds_ratio_is_brglm2s_even_under_separation():
     with pytest.warns(ab.AutobiasWarning, match="infinite"):
         fit = regress("HG ~ NV + PI + EH")
@@ -79,6 +80,7 @@ def test_a_median_odds_ratio_is_brglm2s_even_under_separation():
         fit.effect("odds_ratio", "NV")
 
 
+@pytest.mark.slow
 def test_weighted_effects_on_categories():
     wine = ab.datasets.wine()
     formula = "bitterness ~ temperature + contact"

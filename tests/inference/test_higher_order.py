@@ -93,6 +93,7 @@ def test_rstar_is_smooth_through_zero():
         assert_allclose(fit.confint(level, "rstar")[0], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(st.floats(40, 400))
 def test_a_quantity_is_a_parameter_of_another_model(mean):
@@ -192,6 +193,7 @@ def enumerated(truth, n):
     ]
 
 
+@pytest.mark.slow
 def test_expansions_agree_with_exact_enumeration():
     model = ab.Model(lambda theta, y: jnp.log(cells(theta)[y]), ab.support.categorical(4))
     truth, sizes = np.array([0.2, -0.1]), np.array([100, 130, 170])
@@ -229,11 +231,13 @@ def test_predictors_give_what_theta_itself_does():
     assert_allclose(ab.bias(split, theta, x, order=2), ab.bias(whole, theta, x, order=2), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_second_correction_leaves_a_bias_of_the_third_order():
     table = gamma_shape.exact_bias(0.5, (20, 40), ["correction2"])
     assert -3.3 < gamma_shape.slopes(table).item() < -2.9
 
 
+@pytest.mark.slow
 def test_second_order_under_transformations():
     model = ab.Model(exponential, POSITIVE)
     # The ML estimate of a mean is its average, whose variance is exactly θ²/n.
@@ -286,6 +290,7 @@ def test_an_infinite_ml_estimate_is_named():
         )
 
 
+@pytest.mark.slow
 def test_monte_carlo_has_its_error():
     def sample(key, theta):
         return jax.random.gamma(key, theta["shape"]) * jnp.exp(-theta["log_rate"])
@@ -298,6 +303,7 @@ def test_monte_carlo_has_its_error():
     assert abs(found.factor - expected.factor) < 4 * found.mc_error < 0.5 and not expected.mc_error
 
 
+@pytest.mark.slow
 def test_a_study_gives_what_single_fits_do():
     fit, kinds = hours("ml"), ("rstar", "lawley")
     tests = {kind: ({"shape": 0.7}, kind, "less") for kind in kinds}

@@ -57,6 +57,7 @@ def test_a_penalised_ratio_is_never_negative(value):
     assert statistic >= 0 and (statistic < Z**2) == inside
 
 
+@pytest.mark.slow
 def test_profile_interval_of_an_infinite_estimate_is_half_open():
     with pytest.warns(ab.AutobiasWarning, match="infinite"):
         fit = logistic("ml")
@@ -152,6 +153,7 @@ def test_a_method_without_a_penalised_likelihood_offers_the_score():
         normal().test([[0, 1, 0, 0], [0, 2, 0, 0]])
 
 
+@pytest.mark.slow
 def test_parametric_bootstrap_intervals_for_a_rate():
     fit = ab.fit(EXPONENTIAL, TIMES, init=1.0, method="ml")
     samples, n, rate = ab.bootstrap(fit, replicates=40_000, key=0), len(TIMES), fit.coef[0]

@@ -46,6 +46,7 @@ def test_effects_over_many_rows_are_right_and_stack_no_designs(monkeypatch):
         fit.effect("difference")
 
 
+@pytest.mark.slow
 def test_blocks_change_no_interval_or_study(monkeypatch):
     fit = ab.regress("y ~ x0 * x1", table(61, 2), families.Binomial)
 

@@ -43,6 +43,7 @@ def test_the_square_of_a_normal_mean():
     np.testing.assert_allclose(split, [0, 0, 1 / N, 1 / N, 1 / N, 2 / N], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_squares_biases_by_simulation():
     methods = ("plugin", "simulation_average", "corrected")
     study = ab.study(
@@ -66,6 +67,7 @@ def test_the_squares_biases_by_simulation():
     assert cover.iloc[0] == pytest.approx(0.95, abs=0.015) and (cover.iloc[1:] == 0).all()
 
 
+@pytest.mark.slow
 def test_rainey_and_kerns_poisson_example():
     study = poisson_effects.compare(2000, draws=200)
     bias = study.to_frame().query("measure == 'bias'").set_index("parameter").value

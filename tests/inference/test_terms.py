@@ -96,6 +96,7 @@ def test_terms_of_several_predictors(family, formula, smaller):
         assert table.df[term] == len(fit.coef) - len(null.coef)
 
 
+@pytest.mark.slow
 def test_anova_says_what_it_cannot_test():
     with pytest.warns(ab.AutobiasWarning, match="infinite"):
         fit = regress("HG ~ NV + EH", data=ab.datasets.endometrial())

@@ -151,6 +151,7 @@ class Shrunk(AdjustedScore):
         return moments.fisher @ step / 2 - 3 * first * moments.coordinates.basis[self.place]
 
 
+@pytest.mark.slow
 def test_own_adjustment():
     fits = [fit.update(method=Shrunk(fit.names.index("x"))) for fit in both("probit")]
     absorbed, dummies = (fit.to_frame().loc[["x", "z"]] for fit in fits)
@@ -160,6 +161,7 @@ def test_own_adjustment():
     assert_allclose(*(ab.quantity(fit, "exp(x)", "corrected").coef for fit in fits), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_bartlett_factor_loses_no_sample_that_a_finer_rule_serves():
     test = both("gamma", "ml")[1].test("x", "bartlett", replicates=19, key=0)
     assert test.notes == (

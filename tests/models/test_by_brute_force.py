@@ -218,6 +218,7 @@ def test_own_estimator_in_a_study_and_a_jackknife_of_clusters():
 FLAT = DATA.assign(y=DATA.y - 0.95 * (DATA.y - DATA.x).groupby(DATA.g).transform("mean"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*boundary")
 @pytest.mark.parametrize("method", ["ml", "mean"])
 def test_samples_from_a_variance_of_zero_get_what_a_fit_gets(method):

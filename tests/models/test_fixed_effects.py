@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import autobias as ab
 from autobias import families
+from tests.marks import slow_except
 from tests.models.grouped import PANEL, PEERS, measured, values
 
 
@@ -64,7 +65,7 @@ FAMILIES = {
 
 @settings(max_examples=6)
 @given(st.integers(0, 10**6), st.sampled_from(["mean", "median"]))
-@pytest.mark.parametrize("formula", FAMILIES)
+@pytest.mark.parametrize("formula", slow_except(FAMILIES, "count ~ x + C(period)"))
 def test_absorbing_equals_a_column_for_each_unit(formula, seed, method):
     random = np.random.default_rng(seed)
     unit = random.permutation(np.repeat(list("abcdef"), random.integers(8, 14, 6)))
@@ -100,6 +101,7 @@ def test_a_stored_fit_has_its_effects(tmp_path):
         assert_allclose(again.confint(method="score"), fit.confint(method="score"))
 
 
+@pytest.mark.slow
 def test_a_study_and_a_bootstrap_find_neyman_and_scotts_bias():
     fit = ab.regress("z ~ 1", PANEL, families.Gaussian(), absorb="unit")
     found = ab.study(fit, methods=["ml", "mean"], replicates=200, key=0)

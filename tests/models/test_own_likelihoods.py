@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import autobias as ab
+from tests.marks import slow
 from tests.models.grouped import PEERS, values
 
 
@@ -25,7 +26,7 @@ def panel(units):
     return y, {"unit": unit, "x": x}, {"alpha": np.zeros(units), "beta": np.zeros(2)}
 
 
-@pytest.mark.parametrize("method", ["mean", "median"])
+@pytest.mark.parametrize("method", [slow("mean"), "median"])
 def test_an_indexed_vector_gives_the_fit_with_the_whole_matrix(method):
     y, x, init = panel(200)
     fit = ab.fit(logit, y, x, init=init, method=method)
@@ -107,7 +108,7 @@ def test_a_likelihood_by_cluster_is_the_conditional_logit(method):
     assert_allclose(ab.bootstrap(fit, replicates=200, key=0).se, fit.se, 0.25)
 
 
-@pytest.mark.parametrize("units", [30, 250])
+@pytest.mark.parametrize("units", [30, slow(250)])
 def test_a_short_vector_is_not_clamped_in_silence(units):
     y, x, init = panel(units)
     with pytest.warns(ab.AutobiasWarning, match="subscript is past them"):

@@ -16,6 +16,7 @@ from scipy.stats import multivariate_normal, norm, poisson
 
 import autobias as ab
 from autobias import families, support
+from tests.marks import slow
 from tests.models.mixed import BINARY, X, binary, logit, quiet
 
 GRID = np.linspace(-8, 8, 161)
@@ -23,6 +24,7 @@ WEIGHTS = norm.pdf(GRID) / norm.pdf(GRID).sum()
 enumerated = cache(binary)
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.integers(0, 10**6))
 def test_the_likelihood_of_uneven_clusters_with_two_effects(seed):
@@ -40,6 +42,7 @@ def test_the_likelihood_of_uneven_clusters_with_two_effects(seed):
     assert_allclose(fit.loglik, total, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_multinomial_variances_are_those_of_the_logits():
     random, cluster = np.random.default_rng(1), np.arange(120) // 6
     y = (random.gumbel(size=(120, 3)) + random.normal(size=(20, 3))[cluster]).argmax(1)
@@ -57,7 +60,9 @@ def marginal(theta, y, x):
     return jax.nn.logsumexp((y[:, None] * eta - jnp.logaddexp(0, eta)).sum(0), b=WEIGHTS)
 
 
-@pytest.mark.parametrize("method", ["median", "jeffreys", "correction", "empirical", "jackknife"])
+@pytest.mark.parametrize(
+    "method", ["median", "jeffreys", "correction", slow("empirical"), "jackknife"]
+)
 def test_a_cluster_is_a_row_with_a_vector_response(method):
     y, x = BINARY.y.to_numpy().reshape(30, 4), X.reshape(30, 4, 2)
     whole = ab.fit(marginal, y, x, init=np.array([0, 0, 1.0]), method=method)
@@ -66,6 +71,7 @@ def test_a_cluster_is_a_row_with_a_vector_response(method):
     assert_allclose(fit.robust("HC0").cov, whole.robust("HC0").cov, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_normal_closed_form_with_a_curved_mean_and_unequal_variances():
     def law(theta, x):
         return (
@@ -111,6 +117,7 @@ def test_monte_carlo_agrees_with_enumeration_within_its_stated_error():
     assert_allclose(simulated.se, exact.se, 0.02)
 
 
+@pytest.mark.slow
 def test_an_enumeration_shows_the_likelihood_of_the_data():
     weights = np.where(np.arange(120) % 7, 1, 2) * (BINARY.cluster != 3)
     bound, random = binary(weights=weights)._whole, np.random.default_rng(0)
@@ -126,6 +133,7 @@ def test_an_enumeration_shows_the_likelihood_of_the_data():
         assert_allclose(own, integrated, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sampler_of_ones_own_is_used_and_checked():
     def sample(key, theta, x, u, factor=1):
         return jax.random.logistic(key) < x @ theta[:2] + factor * jnp.sqrt(theta[2]) * u[0]
@@ -138,7 +146,7 @@ def test_a_sampler_of_ones_own_is_used_and_checked():
 
 
 @pytest.mark.parametrize(
-    "family", [families.Poisson(), families.Gamma(), families.Gaussian("log")], ids=repr
+    "family", [families.Poisson(), slow(families.Gamma()), slow(families.Gaussian("log"))], ids=repr
 )
 def test_draws_have_the_marginal_mean_and_covariance(family):
     data = {"y": [1, 2, 4, 6, 3, 2], "g": [0, 0, 1, 1, 2, 2]}
@@ -151,6 +159,7 @@ def test_draws_have_the_marginal_mean_and_covariance(family):
     assert_allclose(np.cov(y.T)[[0, 2, 1], [1, 3, 2]], [shared, shared, 0], atol=0.2 * shared)
 
 
+@pytest.mark.slow
 def test_a_weight_repeats_a_row_within_its_cluster():
     counts = np.random.default_rng(0).integers(0, 3, 120)
     counts[::4] = 1
@@ -163,6 +172,7 @@ def test_a_weight_repeats_a_row_within_its_cluster():
         assert_allclose(*(own.estimates for own in samples), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_predictions_of_each_kind():
     fit = ab.regress("y ~ x + (1 | cluster)", BINARY, families.Binomial("probit"))
     (intercept, slope, variance), new = fit.coef, {"x": [0.5, -2], "cluster": [3, 7]}

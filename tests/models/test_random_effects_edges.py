@@ -60,6 +60,7 @@ def test_a_variance_of_zero_is_tested_by_the_smaller_models_likelihood(terms, fe
     assert found.df == len(tested) and "too large" in found.notes[0]
 
 
+@pytest.mark.slow
 def test_a_predictor_may_have_nothing_but_random_effects():
     data = clustered(1).assign(ill=lambda own: 1 * (own.y > 0))
     ordinal, binary = (
@@ -101,6 +102,7 @@ def test_reading_past_the_draws_is_refused():
         ab.fit(ab.Model(loglik, random=1), data.y, data.x, init=[0.0, 0.0], clusters=data.g)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [300, 10**6])
 def test_large_counts_are_drawn_from_their_own_law(mean):
     rng, g = np.random.default_rng(0), np.repeat(np.arange(10), 2)

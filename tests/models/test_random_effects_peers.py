@@ -8,6 +8,7 @@ from scipy.stats import chi2
 
 import autobias as ab
 from autobias import families
+from tests.marks import slow
 from tests.models.mixed import PEERS, binary, both, logit, quiet
 
 SLEEP, BCG = ab.datasets.sleepstudy(), ab.datasets.bcg()
@@ -74,7 +75,7 @@ def test_meta_analyses_are_metafors(name):
 
 
 @pytest.mark.parametrize("method", ["ml", "mean", "median"])
-@pytest.mark.parametrize("spread", [1, 0.1], ids=["heterogeneous", "on the boundary"])
+@pytest.mark.parametrize("spread", [1, slow(0.1)], ids=["heterogeneous", "on the boundary"])
 def test_a_meta_analysis_has_penalised_profile_limits(method, spread):
     y, v = spread * BCG.yi.to_numpy(), BCG.vi.to_numpy()
 

@@ -10,12 +10,13 @@ from scipy import stats
 
 import autobias as ab
 from autobias import families
+from tests.marks import slow
 from tests.models.mixed import BINARY, X, binary, logit, quiet
 
 FORMULA = "y ~ x + (1 | cluster)"
 
 
-@pytest.mark.parametrize("scale", ["sd", "variance"])
+@pytest.mark.parametrize("scale", [slow("sd"), "variance"])
 def test_a_variance_of_zero_leaves_the_fit_without_random_effects(scale):
     data = BINARY.assign(y=np.tile([0, 1, 1, 0], 30))
     with pytest.warns(ab.AutobiasWarning, match=r"boundary in theta\[2\]"):
@@ -39,7 +40,7 @@ def test_separated_data_get_finite_estimates_or_a_reason():
     assert alike.converged and "all alike" in alike.notes[-1]
 
 
-@pytest.mark.parametrize("effects", ["1", "1 + x"])
+@pytest.mark.parametrize("effects", ["1", slow("1 + x")])
 def test_complete_separation_is_infinite_and_leaves_the_variances_open(effects):
     data, formula = BINARY.assign(y=BINARY.x > 0.5), f"y ~ x + ({effects} | cluster)"
     with pytest.warns(ab.AutobiasWarning, match=r"x \(\+inf\), var.* \(undetermined\)") as warned:
@@ -65,6 +66,7 @@ def test_an_ordinal_response_of_two_categories_is_binary():
     assert_allclose(fits[1].coef[[1, 0, 2]] * [-1, 1, 1], fits[0].coef, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_study_fits_each_replicate_as_fit_does():
     fit = binary()
     study = quiet(ab.study, fit, methods="mean", replicates=340, key=0)
@@ -77,6 +79,7 @@ def test_a_study_fits_each_replicate_as_fit_does():
         )
 
 
+@pytest.mark.slow
 def test_a_study_tests_a_variance_of_zero_as_a_fit_does():
     fit = ab.regress(FORMULA, BINARY, families.Binomial(), method="ml")
     name = fit.names[-1]

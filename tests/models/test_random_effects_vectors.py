@@ -66,6 +66,7 @@ def test_occupancy_is_drawn_and_studied_from_its_likelihood():
     assert ab.bootstrap(fit, replicates=20, key=0).converged.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("expectation", ["auto", "observed"])
 def test_a_fit_that_took_no_expectations_is_drawn_from_all_the_same(expectation):
     fit = ab.fit(

@@ -14,6 +14,7 @@ from scipy import optimize, special
 
 import autobias as ab
 from autobias import families
+from tests.marks import slow_except
 
 
 def on_edge(fit, *arguments, saying="boundary", **options):
@@ -133,6 +134,7 @@ def test_an_estimate_may_be_on_the_boundary_and_infinite_too(family, y):
     assert_allclose(fit.coef[:3], [first, second - first, -np.inf], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_loses_its_digits_at_the_edge_still_reaches_it():
     def loglik(theta, y, x):
         mean, k = jnp.exp(x @ theta["beta"]), 1 / theta["phi"]
@@ -145,6 +147,7 @@ def test_a_likelihood_that_loses_its_digits_at_the_edge_still_reaches_it():
     assert_allclose(fit.coef[:2], sm.GLM(data.y, x, sm.families.Poisson()).fit().params, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_steps_that_vanish_with_the_standard_error_have_found_the_boundary():
     def loglik(beta, y, x):
         return y * jnp.log(x @ beta) - x @ beta - gammaln(y + 1)
@@ -162,7 +165,7 @@ def test_steps_that_vanish_with_the_standard_error_have_found_the_boundary():
     assert (study.status["mean"] == study.status["ml"]).all()
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", slow_except(range(6), 0))
 def test_a_risk_of_one_does_not_hide_a_risk_of_zero(seed):
     rng = np.random.default_rng(seed)
     sizes = rng.integers(3, 200, 4)

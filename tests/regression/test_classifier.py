@@ -10,6 +10,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from autobias.classifier import BiasReducedClassifier
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Left out, as constant")
 @parametrize_with_checks([BiasReducedClassifier()])
 def test_scikit_learns_checks(estimator, check):

@@ -11,6 +11,7 @@ import autobias as ab
 from benchmarks import adjusted_scores as by_hand
 from benchmarks import sparse_designs
 from benchmarks.sparse_designs import FAMILIES, design, root_trouble
+from tests.marks import slow, slow_except
 
 
 def cloglog_design():
@@ -54,6 +55,7 @@ def test_designs_whose_first_root_is_not_the_estimate(seed):
     assert not root_trouble(kind, data, ab.regress("y ~ .", data, FAMILIES[kind]))
 
 
+@pytest.mark.slow
 def test_the_penalty_is_recognised_beside_saturated_probabilities():
     data = design(5024, "multinomial", 5)
     fit = ab.regress("y ~ .", data, FAMILIES["multinomial"])
@@ -64,7 +66,7 @@ def test_the_penalty_is_recognised_beside_saturated_probabilities():
 
 
 # A sum that ends too soon a little way off; an information that is singular where the fit opens.
-@pytest.mark.parametrize("seed", [88, 2078, 3053, 794, 3869])
+@pytest.mark.parametrize("seed", slow_except([88, 2078, 3053, 794, 3869], 2078))
 def test_sparse_designs_have_their_penalised_ratio(seed):
     kind = list(FAMILIES)[seed % 5]
     data = design(seed, kind, (1, 3, 5)[seed % 3])
@@ -82,6 +84,7 @@ def test_a_probit_has_no_penalty_even_where_it_meets_jeffreys_by_symmetry():
         ab.regress("y ~ a", data, FAMILIES["probit"]).test("a", "lr")
 
 
+@pytest.mark.slow
 def test_replicates_take_the_highest_maximum_too():
     data = logit_design()
     fit, draws = ab.regress("y ~ .", data, FAMILIES["logit"]), {"replicates": 30, "key": 0}
@@ -93,6 +96,7 @@ def test_replicates_take_the_highest_maximum_too():
         assert_allclose(found, own.coef, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_profile_limits_and_ratios_use_the_highest_restricted_maximum():
     data = sparse_designs.separated(19)
     fit = ab.regress("y ~ .", data, FAMILIES["logit"])
@@ -101,7 +105,7 @@ def test_profile_limits_and_ratios_use_the_highest_restricted_maximum():
     assert_allclose(fit.test({"x2": limit}, "lr").pvalue, 0.05, atol=1e-4)
 
 
-@pytest.mark.parametrize(("seed", "name"), [(121, "x2"), (127, "Intercept")])
+@pytest.mark.parametrize(("seed", "name"), [slow(121, "x2"), (127, "Intercept")])
 def test_a_lower_maximum_further_out_does_not_stop_a_profile(seed, name):
     data = sparse_designs.separated(seed)
     fit = ab.regress("y ~ .", data, FAMILIES["logit"])

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import autobias as ab
 from autobias.regression.separation import find_separation
 from benchmarks.sparse_designs import FAMILIES, design, root_trouble
+from tests.marks import slow
 
 
 def binary(x, y):
@@ -56,7 +57,7 @@ def test_endometrial_is_separated_by_one_covariate():
     np.testing.assert_allclose(fit.fitted[data.NV == 1], 1)
 
 
-@pytest.mark.parametrize("kind", ["logit", "poisson", "multinomial"])
+@pytest.mark.parametrize("kind", ["logit", slow("poisson"), slow("multinomial")])
 @given(seed=st.integers(0, 2**32))
 def test_mean_bias_reduction_is_finite_on_sparse_designs(kind, seed):
     data = design(seed, kind, 3)

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 import autobias as ab
 from autobias.estimators import AdjustedScore, Estimator, Jackknife, Jeffreys, mean_adjustment
 from tests.estimation.likelihoods import LINEAR_INIT, N, X, Y, least_squares
+from tests.marks import slow_except
 from tests.released.cases import LINEAR
 
 P = X.shape[1]
@@ -101,6 +102,7 @@ def test_own_estimator_in_a_fit(own):
     assert_allclose(fit.cov[:P, :P], expected[P] * np.linalg.inv(X.T @ X), rtol=1e-6)
 
 
+@pytest.mark.parametrize("own", slow_except(OWN, "adjusted score"), indirect=True)
 def test_own_estimator_in_a_study_and_a_bootstrap(own):
     method, closed_form = own
     fit, draws = ab.fit(LINEAR, Y, X, init=LINEAR_INIT, method=method), {"replicates": 4, "key": 7}
@@ -110,6 +112,7 @@ def test_own_estimator_in_a_study_and_a_bootstrap(own):
     assert_allclose(ab.bootstrap(fit, **draws).estimates, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_own_estimator_under_a_jackknife(own):
     method, closed_form = own
     fit = ab.fit(LINEAR, Y, X, init=LINEAR_INIT, method=Jackknife(base=method))

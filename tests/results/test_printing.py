@@ -54,6 +54,7 @@ def test_parameters_that_cannot_be_zero_have_no_p_value():
     assert "no p-value for a:" in " ".join(fit.summary(method="profile").split())
 
 
+@pytest.mark.slow
 def test_empirical_likelihood_and_gmm_tables_use_their_ratios():
     fit = ab.el.mean(SAMPLE)
     assert_allclose(fit.to_frame(method="f").pvalue, fit.test(0.0, "f").pvalue)

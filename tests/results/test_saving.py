@@ -54,6 +54,7 @@ def analysis(fit):
     ]
 
 
+@pytest.mark.slow
 def test_a_regression_works_in_a_new_process(tmp_path):
     knots, data = [-0.5, 0.5], DATA.assign(z=DATA.z.where(DATA.x < 1.5))
     with pytest.warns(ab.AutobiasWarning, match="Dropped"):
@@ -277,6 +278,7 @@ def test_another_precision_is_named(tmp_path):
     assert_allclose(ab.load(tmp_path / "single").predict(), fit.predict(), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_scripts_own_class_is_found_again(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(

@@ -157,6 +157,7 @@ def test_a_p_value_below_the_least_float_keeps_its_logarithm():
     assert_allclose(row.log_pvalue, stats.norm.logsf(row.estimate / row.se) + np.log(2))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_only_the_same_columns_and_workers_agree(tmp_path, monkeypatch):
     columns = RANDOM.normal(size=(N, 300))
     call, options = ("ill ~ age", DATA, families.Binomial()), {"checkpoint": tmp_path / "kept"}

@@ -96,6 +96,7 @@ def test_infinite_estimates_and_those_on_a_boundary_are_kept(tmp_path):
         assert_same(found, expected)
 
 
+@pytest.mark.slow
 def test_threads_processes_and_a_cluster():
     from distributed import Client, LocalCluster
 

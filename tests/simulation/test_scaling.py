@@ -20,6 +20,7 @@ from autobias.estimators import Jeffreys
 from autobias.io import checkpoint as checkpoints
 from models import endometrial, gasoline
 from tests.estimation.likelihoods import EXPONENTIAL
+from tests.marks import slow
 
 ROOT = Path(__file__).parents[2]
 
@@ -49,6 +50,7 @@ def python(code, **environment):
     return subprocess.Popen(command, cwd=ROOT, env=os.environ | environment, stdout=subprocess.PIPE)
 
 
+@pytest.mark.slow
 def test_draws_do_not_depend_on_the_chunking():
     def looped(y):
         return np.asarray(y).mean()
@@ -106,11 +108,11 @@ def rarely_different(y):
     [
         ({"key": 1}, "key"),
         ({"truth": 2.0}, "true values"),
-        ({"n": 17}, "sample size"),
+        slow({"n": 17}, "sample size"),
         ({"methods": ("median", first_draw)}, "methods"),
         ({"methods": {"mean": Jeffreys(0.6), "first_draw": first_draw}}, "other results"),
         ({"methods": {"mean": "mean", "first_draw": rarely_different}}, "method 'first_draw'"),
-        ({"model": ab.Model(lambda mean, y: EXPONENTIAL.loglik(1 / mean, y))}, "model"),
+        slow({"model": ab.Model(lambda mean, y: EXPONENTIAL.loglik(1 / mean, y))}, "model"),
     ],
 )
 def test_another_study_s_folder_is_refused_and_untouched(tmp_path, change, cause):

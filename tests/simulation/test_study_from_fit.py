@@ -139,6 +139,7 @@ def test_each_way_to_give_a_truth(truth):
     assert_array_equal(ab.study(linear_fit(), truth, **FEW).truth, [1, 2, 3, 4])
 
 
+@pytest.mark.slow
 def test_a_held_parameter_is_wrong_only_in_the_fits(tmp_path):
     fit, options = linear_fit(), {"methods": "ml", "fixed": {"beta[2]": 0.0}, **FEW}
     study = ab.study(fit, checkpoint=tmp_path, **options)

@@ -16,6 +16,7 @@ from autobias.tracing import checking, compiling, program, rewrites
 from autobias.tracing.kernel import Kernel
 from autobias.tracing.program import trace
 from benchmarks.timing import compilations
+from tests.marks import slow, slow_except
 
 COUNTS = np.array([2.0, 0.0, 5.0, 3.0, 1.0])
 
@@ -53,7 +54,7 @@ def dropped():
     return {name.removeprefix("plain ") for name in names if name.startswith("plain ")}
 
 
-@pytest.mark.parametrize("fault", WRONG)
+@pytest.mark.parametrize("fault", slow_except(WRONG, "slope"))
 def test_a_fit_survives_a_wrong_rewrite(fault, monkeypatch):
     monkeypatch.setitem(rewrites.STAND_INS, "exp", WRONG[fault])
     fit = ab.fit(poisson, COUNTS, init=0.0, method="mean")
@@ -75,7 +76,7 @@ def test_in_single_precision(monkeypatch):
     assert_allclose(fit.coef, np.log(11 / 5), rtol=1e-4)
 
 
-@pytest.mark.parametrize("is_compiled", [False, True])
+@pytest.mark.parametrize("is_compiled", [False, slow(True)])
 def test_a_study_survives_a_wrong_rewrite(is_compiled, monkeypatch):
     monkeypatch.setitem(rewrites.STAND_INS, "exp", WRONG["slope"])
     if is_compiled:

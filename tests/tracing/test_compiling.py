@@ -20,6 +20,7 @@ from autobias.tracing.program import trace
 from benchmarks.timing import compilations
 from models import clotting, endometrial, gasoline
 from tests.estimation.likelihoods import LINEAR_INIT, X, Y, linear
+from tests.marks import slow
 
 
 def explore(fit_by, replicates):
@@ -102,7 +103,12 @@ def test_a_linear_part_that_numpy_cannot_run_is_all_that_is_compiled_again():
 
 @pytest.mark.parametrize(
     ("example", "method"),
-    [(endometrial, "mean"), (endometrial, "median"), (gasoline, "mean"), (clotting, "ml")],
+    [
+        (endometrial, "mean"),
+        slow(endometrial, "median"),
+        slow(gasoline, "mean"),
+        slow(clotting, "ml"),
+    ],
 )
 def test_the_host_and_the_compiled_loop_agree(example, method, monkeypatch):
     y, x = example.data()

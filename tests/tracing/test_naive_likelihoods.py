@@ -77,6 +77,7 @@ def test_an_equinox_module_as_parameters():
     assert_allclose(fit.params.weight[0], [2.929273353, -0.03475175987, -2.604163925], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_many_rows_are_summed_in_blocks():
     from tests.estimation.likelihoods import LINEAR_INIT, linear
 
