@@ -26,7 +26,6 @@ LONG_PAGES = {
     "higher-order",
     "indirect-inference",
     "random-effects",
-    "studies",
     "survival",
     "tutorial-likelihood",
     "tutorial-separation",

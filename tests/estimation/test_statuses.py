@@ -52,6 +52,11 @@ def test_replicates_on_the_boundary_are_those_whose_maximum_is_beyond_it():
     assert (measures["boundary"], measures["failed"]) == (beyond.sum(), 0)
 
 
+def test_a_rule_of_a_stated_size_gives_the_closed_form():
+    model = ab.Model(exponential, ab.support.positive, expectation=ab.Exact(256))
+    assert_allclose(ab.fit(model, TIMES, init=1.0).coef, 9 / TIMES.sum(), rtol=1e-6)
+
+
 @pytest.mark.slow
 def test_too_few_nodes_under_jit_are_inexact():
     def fit(nodes):
