@@ -201,7 +201,10 @@ def test_a_user_s_residuals_see_the_fitted_effects():
 
 
 @pytest.mark.filterwarnings("ignore:Bartlett factor")
-@pytest.mark.parametrize(("model", "method"), [("gamma", "ml"), ("probit", "jeffreys")])
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [pytest.param("gamma", "ml", marks=pytest.mark.slow), ("probit", "jeffreys")],
+)
 def test_bartlett_s_bootstrap_factor_is_that_with_dummies(model, method):
     tests = (fit.test("x", "bartlett", replicates=19, key=0) for fit in both(model, method))
     assert_allclose(*(test.factor for test in tests), 1e-4)
@@ -471,6 +474,7 @@ def test_what_the_second_order_bias_refuses_with_random_effects():
     assert_allclose(edge.coef, edge.update(method="ml").coef, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_simulated_clusters_agree_within_their_stated_error():
     simulated, exact = triples(ab.MonteCarlo(256)), triples()
     test = simulated.test({1: 0.5}, "rstar")

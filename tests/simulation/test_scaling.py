@@ -160,15 +160,18 @@ def test_a_checkpoint_of_format_1_opens_whole(tmp_path):
     assert_allclose(extended.estimates["mean"], fresh.estimates["mean"], atol=1e-5)
 
 
-def test_a_released_checkpoint_resumes_with_a_warning_where_results_have_changed(tmp_path):
+def test_a_released_checkpoint_opens_but_is_not_continued_where_results_have_changed(tmp_path):
     folder = Path(shutil.copytree(ROOT / "tests/reference/checkpoint-1", tmp_path / "copy"))
     manifest = json.loads((folder / "study.json").read_text())
     manifest["probe"]["mean/estimates"][3][0] += 0.1
     (folder / "study.json").write_text(json.dumps(manifest))
+    before = contents(folder)
     with pytest.warns(ab.AutobiasWarning, match="another release.*mean/estimates"):
-        study = stored_study(folder, 60)
+        study = stored_study(folder, 40)
+        with pytest.raises(ab.AutobiasError, match=r"would mix.*the first 40"):
+            stored_study(folder, 60)
+    assert contents(folder) == before
     stored = np.concatenate([np.load(p)["mean/estimates"] for p in sorted(folder.glob("chunk*"))])
-    assert len(stored) == 60
     assert_array_equal(study.estimates["mean"], stored)
 
 

@@ -136,7 +136,7 @@ class _Trials(Family):
     trials: str | None = None
 
     def __post_init__(self) -> None:
-        if np.ndim(self.trials):
+        if np.iterable(self.trials) and not isinstance(self.trials, str):
             raise AutobiasError('Name the column of trials, as in trials="n", and put it in data.')
         super().__post_init__()
 
