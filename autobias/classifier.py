@@ -44,7 +44,7 @@ __all__ = ["BiasReducedClassifier"]
 
 
 def _padded_length(rows: int) -> int:
-    """A round number of rows, so that the folds of a cross-validation share one compilation."""
+    """A round number of rows, so that predictions for a few more or fewer compile nothing."""
     step = max(256, 1 << max(rows.bit_length() - 3, 0))
     return -(-rows // step) * step
 
@@ -130,10 +130,9 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
         labels = list(range(len(self.classes_))) if len(self.classes_) > 2 else []
         family = Multinomial() if labels else Binomial(self.link)
         structure = Structure(family, family._blocks(1, labels))
-        rows = np.arange(_padded_length(len(y)))
-        outcome = Outcome(y[rows % len(y)], np.pad(weights, (0, len(rows) - len(y))), labels=labels)
+        outcome = Outcome(y, None if np.all(weights == 1) else weights, labels=labels)
         model = structure.model(outcome, {"beta": names})
-        start, x = structure.start(outcome, {"beta": matrix[rows % len(y)]}, False)
+        start, x = structure.start(outcome, {"beta": matrix}, False)
         fit = Fit(*solve(model, outcome.y, x, start, self.method, outcome.weights, None, None))
         if not fit.converged:
             raise AutobiasError(" ".join(fit.notes))

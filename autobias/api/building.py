@@ -11,24 +11,27 @@ import numpy as np
 from autobias.api.scenario import Scenario
 from autobias.batch.chunks import check_result_size
 from autobias.core.arrays import take
+from autobias.core.closures import held_by
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, check_count, check_level
 from autobias.estimation.binding import bind
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.registry import as_estimator, is_estimator
 from autobias.inference import intervals as interval_kinds
+from autobias.inference import resampled
 from autobias.inference import tests as test_kinds
 from autobias.inference.contrasts import as_function
 from autobias.inference.functionals import check_finite, check_scale, read_functional, values_at
 from autobias.inference.intervals import ALTERNATIVES, check_choice
 from autobias.inference.quantities import METHODS
 from autobias.inference.targets import read_hypothesis
-from autobias.io.digests import Contents, held_by
+from autobias.io.digests import Contents
 from autobias.likelihood.frequencies import check_sample_size
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.results.hypothesis import read_null
 from autobias.results.quantity import Quantity
 from autobias.simulation.identity import contents, functions_of
+from autobias.simulation.labelling import is_as_written
 from autobias.simulation.procedures import SCALED_WALD, AskedTest, Request, Studied
 from autobias.simulation.refitting import RefitMethod
 from autobias.simulation.sizes import check_data, check_request
@@ -169,7 +172,7 @@ def read_source(source: Any, scenario: Scenario, replicates: int) -> Source | No
             "set."
         )
     flat, layout = flatten(truth, "truth")
-    return from_function(source, layout.unflatten(flat, jax.device_put), x)
+    return from_function(source, layout.unflatten(flat, jax.device_put), x, n)
 
 
 def described(build: partial[Built]) -> tuple[Run, Any, BoundModel | None, Contents]:
@@ -238,8 +241,17 @@ def build_study(
     if "wald" in kinds and any(entry.scale is not None for entry in studied):
         kinds = (*kinds, SCALED_WALD)
     resamples = check_count("resamples", resamples, 2)
+    if set(kinds) & set(resampled.METHODS):
+        tails = interval_kinds.tail_probabilities(max(levels))
+        resamples = max(resamples, resampled.fewest_samples(tails))
     request = Request(
-        layout, levels, kinds, _read_tests(tests, layout, has_refits), resamples, studied
+        layout,
+        levels,
+        kinds,
+        _read_tests(tests, layout, has_refits),
+        resamples,
+        studied,
+        is_as_written(truth),
     )
     if bound is not None:
         check_request(bound, methods, request)

@@ -65,19 +65,12 @@ def fit(
     return found
 
 
-class _LeftOut(str):
-    """A default that can be told from the same text, given on purpose."""
-
-
-_LEFT_OUT = _LeftOut("parametric")
-
-
 def bootstrap(
     fit: Estimates,
     *,
     replicates: int,
     key: Any,
-    kind: str = _LEFT_OUT,
+    kind: str | None = None,
     residual: tuple[Callable[..., Any], Callable[..., Any]] | None = None,
     clusters: Any = None,
     progress: bool | None = None,
@@ -92,13 +85,13 @@ def bootstrap(
         replicates: The number of samples.
         key: An int or JAX key.
         kind: "parametric" draws from the fitted model, "case" resamples observations, and
-            "residual" resamples residuals on the same covariates. A partial likelihood, such as
-            Cox's, cannot draw and needs "case". Left out, it is "case" for `el` and `indirect`,
-            unless the fit can draw data and its variance is not from its rows.
+            "residual" resamples residuals on the same covariates. By default it is "parametric"
+            if the fit can draw data and trusts its model's variance, and otherwise "case".
         residual: A pair `(to_residual(theta, y, x), to_response(theta, r, x))` for one
             observation; the residuals are centred. The default is each response's level in its
             fitted distribution, which serves any continuous response.
-        clusters: For "case", labels as in `Fit.covariance`; whole clusters are resampled.
+        clusters: For "case", labels as in `Fit.covariance`; whole clusters are resampled. By
+            default they are the fit's.
         progress: Whether to show a progress bar; by default, in terminals and notebooks.
         executor: A Dask `Client`, or any `concurrent.futures.Executor`, to run the chunks. By
             default they run in this process.
@@ -122,7 +115,5 @@ def bootstrap(
     options = residual, clusters, executor, checkpoint, device
     with within_memory("The bootstrap", "Lower replicates."):
         if isinstance(fit, Repeatable):
-            given = None if kind is _LEFT_OUT else kind
-            return bootstrap_fit(fit, replicates, key, progress, given, *options)
-        plain = "parametric" if kind is _LEFT_OUT else kind
-        return fit._bootstrap(replicates, key, progress, plain, *options)
+            return bootstrap_fit(fit, replicates, key, progress, kind, *options)
+        return fit._bootstrap(replicates, key, progress, kind, *options)

@@ -19,6 +19,7 @@ from autobias.results.fit import Fit
 from autobias.results.grid import StudyGrid
 from autobias.results.repeatable import Repeatable
 from autobias.simulation.sizes import LOWER_N, check_data
+from autobias.simulation.sources import takes_size
 
 
 def _labelled(truths: Any) -> dict[Any, Any]:
@@ -89,10 +90,15 @@ def study_grid(
         raise AutobiasError("Give the sample sizes, such as n=(20, 50, 100).")
     if len(sizes) > 1 and x is not None and not callable(x):
         raise AutobiasError("Several sample sizes need x as a function of n, such as X[:n].")
-    if len(sizes) > 1 and callable(options.get("source")) and x is None:
+    if (
+        len(sizes) > 1
+        and callable(source := options.get("source"))
+        and x is None
+        and not takes_size(source)
+    ):
         raise AutobiasError(
-            "A source function cannot see n. Give x as a function of n, and draw with "
-            "source(key, truth, x)."
+            "This source function cannot see the sample size. Give it an argument n, as in "
+            "source(key, truth, n)."
         )
     if checkpoint is not None and (claimed := owner(Path(checkpoint).expanduser())):
         raise AutobiasError(

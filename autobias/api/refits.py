@@ -25,6 +25,7 @@ from autobias.simulation.distributing import BOOTSTRAP
 from autobias.simulation.identity import refit_contents, refit_identity
 from autobias.simulation.procedures import Request
 from autobias.simulation.refitting import Redrawing, RefitJob, RefitMethod, Refitting, redrawing
+from autobias.simulation.sources import takes_size
 
 
 def _truth(fit: Repeatable, given: Any) -> Theta:
@@ -50,7 +51,7 @@ def _scenario(fit: Repeatable, truth: Any, source: Any) -> tuple[Scenario, Any]:
                 "fit, with its truth and quantities=, or give a source=."
             )
         source, x = whole._default_source(theta if whole is fit else whole.params, x)
-    n = int(fit.n) if isinstance(source, tuple) else None  # type: ignore[attr-defined]
+    n = int(fit.n) if isinstance(source, tuple) or takes_size(source) else None  # type: ignore[attr-defined]
     return Scenario(None, theta, x, n, fit._held_values(), None, layout.names), source
 
 

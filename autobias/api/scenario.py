@@ -6,20 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from autobias.core.errors import AutobiasError, warn
+from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Flag, Theta, Tree
 from autobias.core.status import Status
 from autobias.estimation.binding import bind
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.recipe import fixed_values
 from autobias.expectation.vectors import enumerated
-from autobias.io.digests import digest_of_traces
 from autobias.likelihood.clustering import clustered
 from autobias.likelihood.data import read_data
-from autobias.likelihood.density import trace_density
 from autobias.likelihood.frequencies import written_out
 from autobias.likelihood.labels import Origin
-from autobias.likelihood.model import EstimatingFunction, Model, as_model, with_support
+from autobias.likelihood.model import EstimatingFunction, Model, with_support
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.results.fit import Fit
 from autobias.results.repeatable import Repeatable
@@ -178,6 +176,7 @@ def read_scenario(
     origin = None
     if isinstance(model, Fit):
         fit = model
+        fit._recipe.check_unchanged(fit._whole)
         flat = _truth(model, truth, role)
         model = _model(fit, flat, source is None)
         truth = fit._whole.layout.unflatten(flat)
@@ -213,16 +212,3 @@ def read_scenario(
         check_frequencies(data)
         _, x, _, n, origin = written_out(data._replace(origin=origin or data.origin))
     return Scenario(model, truth, x, n, held, origin)
-
-
-def warn_if_changed(fit: Fit) -> None:
-    """A simulation traces the log-likelihood afresh, and so sees what its closure holds now."""
-    bound = fit._whole
-    recipe = fit._recipe
-    shape = bound.likelihood.response.shape
-    now = trace_density(as_model(recipe.model), bound.layout, shape, bound.data.x)[0]
-    if digest_of_traces([now]) != digest_of_traces([recipe.density]):
-        warn(
-            "The log-likelihood, or a value that it uses, has changed since this fit. The "
-            "simulation uses it as it is now. Fit again, or restore the value."
-        )

@@ -10,7 +10,7 @@ import numpy as np
 
 from autobias.api.building import build_study, described, job, named_methods, plain_quantities
 from autobias.api.refits import read_study
-from autobias.api.scenario import Scenario, read_scenario, warn_if_changed
+from autobias.api.scenario import Scenario, read_scenario
 from autobias.batch.chunks import Portable, check_result_size, run_chunks
 from autobias.batch.mapping import chunk_size
 from autobias.core.devices import check_device
@@ -32,15 +32,18 @@ from autobias.simulation.procedures import Request
 from autobias.simulation.refitting import RefitMethod
 from autobias.simulation.study import Run, model_source, run_study
 
-_WHOLE = (
-    "This fit's response is fractional, but its model draws whole successes, which vary otherwise. "
-    "To study data like yours, give a source= that draws fractions."
-)
-_ROBUST = (
-    "This fit has robust standard errors, but the study does not assess them: it draws independent "
-    "rows, and uses each method's own standard errors. For a sandwich, study "
-    "methods=estimators.Unadjusted(clusters=...), with a source= that draws dependent rows."
-)
+
+def _check_drawn_like(fit: Fit, remedy: str) -> None:
+    """Refuse to draw from a fit's model where the fit does not take the data to follow it."""
+    if fit._clusters is not None:
+        unlike = "has clusters, but its model draws them as independent rows"
+    elif fit._is_quasi:
+        unlike = "has a fractional response, but its model draws whole successes"
+    elif fit._robust is not None:
+        unlike = "has robust standard errors, so it does not trust its model's variance"
+    else:
+        return
+    raise AutobiasError(f"This fit {unlike}. Data drawn so would not vary like yours. {remedy}")
 
 
 def simulate(
@@ -64,11 +67,11 @@ def simulate(
     key = raw_key(key)
     with within_memory("The simulation", "Lower n or replicates."):
         scenario = read_scenario(model, theta, x, n, weights, role="theta", clusters=clusters)
+        if isinstance(model, Fit) and model._clusters is not None:
+            _check_drawn_like(model, "For those draws anyway, pass the fit without its clusters.")
         size = drawn_size(scenario.model, scenario.truth, "theta", scenario.x, scenario.n)
         check_result_size(replicates, size.numbers)
         size.check(2, 1, "Lower n.")
-        if isinstance(model, Fit):
-            warn_if_changed(model)
         bound = scenario.bound("theta", scenario.held_at_truth, key=key)
         return _simulated(bound, replicates, key, progress)
 
@@ -188,7 +191,8 @@ def study(
             `{name: (tau, method)}` or `{name: (tau, method, scale)}` as for `quantity`. A
             `Quantity` may stand for `tau`. A scale adds intervals of the kind "scaled wald".
         source: Data from elsewhere than the fitted model: a pair `(model, theta)`, a fit, or
-            a JAX function `source(key)`, `source(key, truth)` or `source(key, truth, x)`.
+            a JAX function `source(key)`, `source(key, truth)` or `source(key, truth, x)`. An
+            argument named `n` gets the sample size. A robust or clustered fit needs a source.
         resamples: Samples inside each replicate, for bootstrap intervals, Bartlett tests and
             simulated coefficients.
         progress: Whether to show a progress bar; by default, in terminals and notebooks.
@@ -216,12 +220,9 @@ def study(
         else:
             scenario = read_scenario(model, truth, x, n, weights, fixed, source, clusters=clusters)
             named = methods_of(model, methods)
-        if isinstance(model, Fit):
-            warn_if_changed(model)
-            if model._robust is not None:
-                warn(_ROBUST)
-            if model._is_quasi and source is None:
-                warn(_WHOLE)
+        if isinstance(model, Fit) and source is None:
+            remedy = "Give a source= that draws such data, or source=fit to draw from the model."
+            _check_drawn_like(model, remedy)
         scenario = _for_workers(scenario, named)
         build = partial(build_study, scenario, named, replicates, key, source=source, **options)
         if checkpoint is None and executor is None:

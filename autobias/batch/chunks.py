@@ -5,11 +5,12 @@ import pickle
 import sys
 import threading
 import uuid
-import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from functools import lru_cache, partial
+from importlib import import_module
+from importlib.util import find_spec
 from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
@@ -20,6 +21,7 @@ from threadpoolctl import threadpool_limits
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, listing, unwarned, warn
 from autobias.core.memory import gibibytes
+from autobias.core.packing import dumps
 from autobias.core.shapes import Tree
 from autobias.io.checkpoint import Checkpoint, Kind
 from autobias.io.digests import Contents
@@ -112,6 +114,12 @@ def on_executor(
             "executor must be a Dask Client or a concurrent.futures.Executor; got "
             f"{type(executor).__name__}."
         )
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise AutobiasError(
+            "This process pool forks, and JAX's threads do not survive a fork, so its workers "
+            'would wait for ever. Make it with mp_context=multiprocessing.get_context("spawn").'
+        )
     stale: list[str] = []
 
     def receive(start: int, count: int, answer: tuple[list[str], Any, dict[str, str]]) -> Any:
@@ -124,8 +132,6 @@ def on_executor(
                 f"A worker's copy of the {listing(changes, 3)} differs from yours, so its chunks "
                 "are run here instead. Workers import your modules afresh, or keep what they "
                 "imported before: restart them, and pass changed values as arguments or closures."
-                + " If a value has changed since the fit, fit again."
-                * (noun == "bootstrap")
             )
         return job.placement.spread(job)(start, count) if changes else results
 
@@ -134,10 +140,8 @@ def on_executor(
 
 
 def _packed(job: Any, noun: str) -> bytes:
-    import cloudpickle
-
     try:
-        return cloudpickle.dumps(job)
+        return dumps(job)
     except (TypeError, pickle.PicklingError) as error:
         raise AutobiasError(
             f"The {noun} cannot be sent to the workers ({error}). Its functions must not hold on "
@@ -185,10 +189,9 @@ def check_result_size(replicates: int, numbers_each: int) -> None:
 
 
 def progress_bar(total: int | None, progress: bool | None, unit: str = "replicates") -> Any:
-    # In a notebook without widgets the bar falls back to text, which needs no warning.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "IProgress not found")
-        from tqdm.auto import tqdm  # Slow to import, and a single fit does not need it.
+    # Slow to import, and a single fit does not need it. In a notebook without widgets, `auto` would
+    # warn that it falls back to text.
+    tqdm = import_module("tqdm.auto" if find_spec("ipywidgets") else "tqdm").tqdm
 
     watched = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
     shown = watched if progress is None else progress

@@ -1,6 +1,7 @@
 """Lets a pickle carry users' functions, and still open where they cannot follow."""
 
 import io
+import operator
 import pickle
 from contextlib import suppress
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import jax
 
 from autobias.core.errors import AutobiasError
+from autobias.core.snapshots import unchanged_original
 
 # A pickle names the modules of our own functions as the release that wrote it had them.
 _MOVED = {
@@ -29,6 +31,24 @@ class _Unpickler(pickle.Unpickler):
         return super().find_class(_MOVED.get(module, module), name)
 
 
+def dumps(value: Any) -> bytes:
+    """As cloudpickle writes it, but by name where a snapshot's original has not changed since.
+
+    A name survives an upgrade of Python, and leaves behind globals that cannot be pickled.
+    """
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, part: Any) -> Any:
+            if (original := unchanged_original(part)) is not None:
+                return operator.getitem, ((original,), 0)
+            return super().reducer_override(part)
+
+    file = io.BytesIO()
+    Pickler(file).dump(value)
+    return file.getvalue()
+
+
 def _loads(content: bytes) -> Any:
     return _Unpickler(io.BytesIO(content)).load()
 
@@ -41,8 +61,6 @@ class Packed:
     """
 
     def __init__(self, value: Any) -> None:
-        import cloudpickle
-
         self._bytes = b""
         self._by_name = b""
         self.failure = None
@@ -52,7 +70,7 @@ class Packed:
                 self._by_name = pickle.dumps(value)
         try:
             if not self._by_name or b"__main__" in self._by_name:
-                self._bytes = cloudpickle.dumps(value)
+                self._bytes = dumps(value)
         except _UNWRITABLE as error:
             self.failure = None if self._by_name else f"{type(error).__name__}: {error}"
 

@@ -10,6 +10,7 @@ from autobias.core.arrays import float_type, quietly
 from autobias.core.errors import AutobiasError, unwarned, warn
 from autobias.core.random import as_key, raw_words
 from autobias.core.shapes import Array, Flag, Responses, Theta, Vector
+from autobias.core.snapshots import snapshot
 from autobias.estimation.binding import bind_with_density, copied
 from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.estimators.base import Estimator
@@ -20,10 +21,12 @@ from autobias.estimation.planning import for_estimator, planned_for
 from autobias.estimation.problem import Problem
 from autobias.estimation.sizes import check_estimator
 from autobias.estimation.solution import Solution
+from autobias.io.digests import digest_of_traces
 from autobias.io.records import Missing, Record, first_missing
+from autobias.likelihood.density import trace_density
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.labels import Origin, kept_copy
-from autobias.likelihood.model import Model
+from autobias.likelihood.model import Model, as_model
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.tracing.program import Traced
 
@@ -37,7 +40,7 @@ class Recipe(NamedTuple):
     """What a fitted model does not keep of its call.
 
     Attributes:
-        density: The log-likelihood as it was then, whatever has become of its closure.
+        density: The trace of the log-likelihood that was fitted.
     """
 
     model: Any
@@ -45,6 +48,17 @@ class Recipe(NamedTuple):
     method: Any
     key: Any
     density: Traced
+
+    def check_unchanged(self, bound: BoundModel) -> None:
+        """Refuse to trace the model again if it reads a changed value that no snapshot holds."""
+        shape = bound.likelihood.response.shape
+        now = trace_density(as_model(self.model), bound.layout, shape, bound.data.x)[0]
+        if digest_of_traces([now]) != digest_of_traces([self.density]):
+            raise AutobiasError(
+                "The log-likelihood has changed since this fit, through a value that the fit could "
+                "not keep, such as a global that a class's method reads. Restore the value or fit "
+                "again. To vary it between fits, hold it in a field, a closure or x."
+            )
 
     def arguments(self, bound: BoundModel) -> tuple[Any, ...]:
         """Those with which `solve` gives `bound` again. Unlike it, they can be pickled."""
@@ -93,8 +107,20 @@ def solve(
     if fit.likelihood.is_profile:
         # The effects in x now go with the estimate, so a repeat of the fit starts from both.
         init = fit.layout.unflatten(fit.coordinates.to_theta(fit.solution.phi))
-    method = method if bound.traced else relabelled(method, kept_copy)
-    return fit, Recipe(model, copied(init), method, key, density)
+    recipe = Recipe(model, copied(init), method, key, density)
+    if bound.traced:
+        return fit, recipe
+    return _with_snapshots(fit, recipe._replace(method=relabelled(method, kept_copy)))
+
+
+def _with_snapshots(fit: FittedModel, recipe: Recipe) -> tuple[FittedModel, Recipe]:
+    """With the user's functions as they are now, since later work traces them again."""
+    model, estimator, given, method = snapshot(
+        (fit.model, fit.estimator, recipe.model, recipe.method)
+    )
+    return replace(fit, model=model, estimator=estimator), recipe._replace(
+        model=given, method=method
+    )
 
 
 def method_record(method: Any) -> Any:
@@ -249,4 +275,4 @@ def rebound(
     # The fit gave these warnings when it was made.
     with unwarned():
         fitted = _planned(bound, prepared(method, bound), found, problem, words)
-    return fitted.kind.finished(fitted), Recipe(model, init, method, key, density)
+    return _with_snapshots(fitted.kind.finished(fitted), Recipe(model, init, method, key, density))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from autobias.core.arrays import is_traced, node
-from autobias.core.errors import AutobiasError, warn
+from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Flag, Matrix, Theta, Tree
 from autobias.core.status import Status, first_status
 from autobias.likelihood.dependence import Dependence
@@ -21,7 +21,9 @@ from autobias.tracing.compiling import compiled
 
 
 @compiled
-def _newton_step(score: RowEquations, theta: Theta, free: Flag, box: Box | None) -> Tree:
+def _newton_step(
+    score: RowEquations, theta: Theta, free: Flag, box: Box | None, dependence: Dependence | None
+) -> Tree:
     def inverse_information(theta: Theta) -> tuple[Matrix, Flag]:
         both = free & free[:, None]
         inverse = invert(jnp.where(both, -jax.jacfwd(score.total)(theta), jnp.eye(len(free))))
@@ -30,6 +32,8 @@ def _newton_step(score: RowEquations, theta: Theta, free: Flag, box: Box | None)
     before, concave = inverse_information(theta)
     theta = theta + before @ score.total(theta)
     cov, still_concave = inverse_information(theta)
+    if dependence is not None:
+        cov = cov @ dependence.variance(score(theta), score.counts, centre=True) @ cov
     inside = jnp.isfinite(score.each(score.loglik, theta).sum())  # type: ignore[arg-type]
     inside &= True if box is None else (box.holds(theta) | ~free).all()
     status = first_status(
@@ -49,6 +53,13 @@ class OneStep(WaldEstimates):
     _SOURCE = "observed information"
 
 
+@node
+class DependentOneStep(OneStep):
+    """The same where the likelihood's rows are not independent."""
+
+    _SOURCE = "sandwich, with the fit's clusters or lags"
+
+
 def update(
     fit: Estimates, model: Model, data: Tree, weights: Any, dependence: Dependence
 ) -> OneStep:
@@ -57,13 +68,17 @@ def update(
     score = read_equations(model, layout, data, weights)
     if score.loglik is None:
         raise AutobiasError("The update needs the true log-likelihood, as a Model.")
-    if score.length == getattr(dependence, "rows", None):
-        warn(
-            "This fit allows for dependent rows, but one_step takes its rows as independent, "
-            "so its standard errors may be too small. Give a likelihood with a row for each "
-            "independent unit."
-        )
-    coef, cov, status = concrete(_newton_step(score, theta, fit._flat_se > 0, box))
+    carried = None
+    if not dependence.is_independent:
+        rows, units = dependence.rows, dependence.units  # type: ignore[attr-defined]
+        if score.length not in (rows, units):
+            raise AutobiasError(
+                f"This fit allows for dependence among its {rows:,} rows, which cannot be carried "
+                f"over to {score.length:,} others. Give the likelihood the same rows, or one for "
+                "each cluster."
+            )
+        carried = dependence if score.length == rows else None
+    coef, cov, status = concrete(_newton_step(score, theta, fit._flat_se > 0, box, carried))
     if not is_traced(status) and status != Status.CONVERGED:
         raise AutobiasError(
             "The Newton step leaves the parameter space, or the log-likelihood is not concave "
@@ -72,4 +87,5 @@ def update(
     if is_traced(status):
         status = jnp.where(fit.converged, status, int(Status.NOT_CONVERGED))
         cov = jnp.where(status == Status.CONVERGED, cov, jnp.nan)
-    return OneStep(coef, cov, as_status(status), fit._layout, ())
+    result = OneStep if carried is None else DependentOneStep
+    return result(coef, cov, as_status(status), fit._layout, ())

@@ -18,6 +18,8 @@ from autobias.numerics.linalg import transposed
 METHODS = ("percentile", "basic", "studentised", "bca")
 # A refit equals the estimate within so many standard errors.
 _TIED = 1e-5
+# Lets a rank of exactly 1 pass, however the level rounds.
+_ROUNDING = 1e-6
 
 
 class Replicates(NamedTuple):
@@ -72,6 +74,12 @@ def nested_bootstrap(
         refit, scheme, bound, y, found.phi, keys, estimator.fits, estimator
     )
     return Refits(solutions, scores @ transposed(score_to_estimate(bound, estimator, y, found)))
+
+
+def fewest_samples(probabilities: Probabilities) -> int:
+    """The least B at which these limits lie among the order statistics: (B + 1)p ≥ 1."""
+    tails = np.minimum(probabilities, 1 - probabilities)
+    return int(np.ceil(1 / tails[tails > 0].min() - 1 - _ROUNDING))
 
 
 def _quantiles(values: np.ndarray, probabilities: np.ndarray) -> np.ndarray:

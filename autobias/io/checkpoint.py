@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import sys
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -169,19 +170,29 @@ class Checkpoint:
                     )
             yield
 
-    def _check_contents(self, stored: Contents) -> None:
-        changes = self._contents.changes(stored)
+    def _check_contents(
+        self, manifest: dict[str, Any], run: Callable[[int, int], Any], like: Any
+    ) -> None:
+        """Where a change may or may not matter, only the stored replicates themselves can tell."""
+        changes = self._contents.changes(Contents(**manifest["contents"]))
         if sure := [name for name, surely in changes.items() if surely]:
             raise self._refusal(
                 f"is from a {self._kind.name} that differs in its {sure[0]}, or in a value that "
                 "this uses"
             )
-        if changes:
-            warn(
-                f"Since the checkpoint {str(self.folder)!r} was made, something has changed in the "
-                f"{listing(changes, 3)}. It is resumed with the stored replicates as they are. If "
-                f"that affects any result, run the {self._kind.name} again in a new folder."
-            )
+        if not changes or self._is_outdated:
+            return
+        for start, results in self.stored(like, sys.maxsize):
+            stored = self._kind.probed(results)
+            found = self._kind.probed(run(start, len(next(iter(stored.values())))))
+            if not all(_agree(values, found[name]) for name, values in stored.items()):
+                raise self._refusal(
+                    f"holds other results than the {self._kind.name} now gives, since something "
+                    f"has changed in the {listing(changes, 3)}"
+                )
+        # What is added from here on is of these contents, and may differ under the old ones.
+        if os.access(self.folder, os.W_OK):
+            self._write_manifest(manifest)
 
     def open(self, task: Callable[..., Any], chunk: int) -> Any:
         """Claim the folder, or see that it is this job's. Returns the first replicates' results.
@@ -196,8 +207,13 @@ class Checkpoint:
                 if stored.get(name, value) != value:
                     raise self._refusal(f"is from a {self._kind.name} that differs in its {name}")
         count = len(next(iter(manifest["probe"].values()))) if manifest else min(chunk, _PROBED)
-        parts = [task(start, min(chunk, count - start)) for start in range(0, count, chunk)]
-        first = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+        def run(first: int, count: int) -> Any:
+            end = first + count
+            parts = [task(start, min(chunk, end - start)) for start in range(first, end, chunk)]
+            return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+        first = run(0, count)
         probe = self._kind.probed(first)
         if manifest is None:
             self._create({name: _for_json(values) for name, values in probe.items()})
@@ -220,13 +236,16 @@ class Checkpoint:
                 f"{self._kind.causes} has changed, or draws random numbers without its key"
             )
         if "contents" in manifest:
-            self._check_contents(Contents(**manifest["contents"]))
+            self._check_contents(manifest, run, first)
         return first
 
     def _create(self, probe: dict[str, Any]) -> None:
         manifest = {"format": self._format, "version": VERSION, "revision": REVISION}
         manifest |= {"identity": self._identity, "digests": self._digests}
-        text = json.dumps(manifest | {"contents": self._contents._asdict(), "probe": probe})
+        self._write_manifest(manifest | {"probe": probe})
+
+    def _write_manifest(self, manifest: dict[str, Any]) -> None:
+        text = json.dumps(manifest | {"contents": self._contents._asdict()})
         self._write(self._file, lambda file: file.write(text.encode()))
 
     def _write(self, name: str, fill: Callable[[IO[bytes]], Any]) -> None:

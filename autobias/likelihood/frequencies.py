@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from autobias.core.errors import AutobiasError, warn
+from autobias.core.errors import AutobiasError
 from autobias.core.shapes import ByRow
 from autobias.likelihood.columns import index_of, is_column, read_column, take_rows
 from autobias.likelihood.data import Data
@@ -30,14 +30,14 @@ def noting_weights(model: Model, weights: ByRow | None) -> Model:
 
 
 def check_sample_size(model: Model, data: Data) -> None:
-    """Warn if a weighted fit's rows are about to count once each."""
+    """Refuse a weighted fit's rows without their weights, which might be meant either way."""
     rows, total = getattr(model, _SIZES, None) or (None, None)
     is_weighted = data.weights is not None or isinstance(data.origin, WrittenOut)
     if data.x is not None and not is_weighted and data.n == rows:
-        warn(
+        raise AutobiasError(
             f"This model comes from a fit whose weights stand for {total:,.10g} observations, but "
-            f"each of the {rows:,} rows of x counts once here. To keep the fit's sample size, "
-            "give its weights=, or pass the fit itself to study or simulate."
+            f"its {rows:,} rows have none here. Give the fit's weights=, or pass the fit itself to "
+            "study or simulate. To count each row once, give weights of 1."
         )
 
 

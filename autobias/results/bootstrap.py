@@ -56,8 +56,6 @@ _WHY_LACKING = {
         "with Means or Auxiliary."
     ),
 }
-# Lets a rank of exactly 1 pass, however the level rounds.
-_ROUNDING = 1e-9
 
 
 class Remarks(NamedTuple):
@@ -184,12 +182,12 @@ class Bootstrap(Restored, Labelled, Summarised):
     def _limits(self, target: Target, level: float, method: str, alternative: str) -> np.ndarray:
         limits = self._limits_at(target, method)
         probabilities = intervals.tail_probabilities(level, alternative)
-        tail = (1 - level) / (2 if alternative == "two-sided" else 1)
-        if (len(self.estimates) + 1) * tail < 1 - _ROUNDING:
+        if len(self.estimates) < (fewest := resampled.fewest_samples(probabilities)):
             warn(
                 f"{len(self.estimates):,} samples are too few for a {percent(level)} interval, "
-                "which will be too short. Draw more."
+                f"whose limits lie beyond them all and are infinite. Draw at least {fewest:,}."
             )
+            return np.tile([-np.inf, np.inf], (len(target.shift), 1))
         if self._observed.any() and method in ("studentised", "studentized"):
             warn(
                 f"In {self._observed.sum():,} of {len(self.estimates):,} samples no exact "

@@ -16,6 +16,7 @@ from autobias.core.status import Status
 from autobias.inference.higher_order import OBSTACLES
 from autobias.inference.intervals import read_side, tail_probabilities, wald_limits, with_open_ends
 from autobias.inference.tests import side_notes
+from autobias.io import archive
 from autobias.io.records import Record
 from autobias.likelihood.parameters import Layout
 from autobias.results.storing import Saved, layout_record
@@ -43,6 +44,13 @@ _AS_TEXT = {
 def concrete(tree: Same) -> Same:
     """NumPy arrays and scalars, where the values are known."""
     return tree if is_traced(tree) else jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
+
+
+def read_only(*arrays: Any) -> None:
+    """Lock NumPy arrays that a result shows and also computes from."""
+    for array in arrays:
+        if isinstance(array, np.ndarray):
+            array.flags.writeable = False
 
 
 def as_status(status: Count) -> Count:
@@ -87,6 +95,17 @@ class Estimates(Saved, Labelled, Summarised):
     def cov_frame(self) -> Any:
         """`cov` as a pandas DataFrame, labelled by `names`."""
         return self._square(self.cov)
+
+    def save(self, path: Any, *, data: bool = True) -> None:
+        """Write this result to a file that `autobias.load` reads. It holds no code.
+
+        With `data=False` it holds no row of the data either, and so only the estimates, their
+        covariance and the default table.
+        """
+        if data:
+            super().save(path)
+        else:
+            archive.write(path, Estimates._RECORD, Estimates._record(self))
 
     def _square(self, matrix: Matrix) -> Any:
         return frame(np.asarray(matrix), index=self.names, columns=self.names)

@@ -47,7 +47,7 @@ from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model, model_record, restored_model
 from autobias.results import storing
 from autobias.results.bootstrap import Bootstrap
-from autobias.results.estimates import Estimates
+from autobias.results.estimates import Estimates, read_only
 from autobias.results.hypothesis import HypothesisTest, Tester, warn_of_limits
 from autobias.results.quantity import SIMULATED_COEFFICIENTS, Quantity
 from autobias.results.robust import Robust, check_few_parameters, make_robust, on_weights
@@ -114,7 +114,8 @@ class Fit(Restored, Estimates):
         found = fitted.solution
         data = fitted.data
         coordinates = fitted.coordinates
-        irregular = (found.drift != 0) | found.pinned
+        # Where a search merely stopped, the curvature says nothing of the estimate's spread.
+        irregular = (found.drift != 0) | found.pinned | ~(found.usable | found.on_edge)
         cov = namespace(irregular).where(
             irregular | irregular[:, None], np.nan, coordinates.covariance(found.cov)
         )
@@ -128,6 +129,7 @@ class Fit(Restored, Estimates):
         self._layout = fitted.layout
         self._free = fitted.likelihood.size
         if not fitted.traced:
+            read_only(self.coef, self.cov)
             self.loglik = float(found.loglik)
             self.iterations = int(found.iterations)
             self.status = Status(int(found.status))
@@ -212,16 +214,38 @@ class Fit(Restored, Estimates):
         self._located()
         return self._whole
 
+    @property
+    def _clusters(self) -> Any:
+        """The labels of rows that its errors, or its estimator's refits, take as dependent."""
+        if self._robust is not None and self._robust.numbers is not None:
+            return self._robust.numbers
+        return clusters_of_method(self._recipe.method)
+
+    @property
+    def _distrust(self) -> str | None:
+        """What of its model this fit does not take on trust, if anything, and what to use."""
+        if self._robust is not None:
+            return (
+                f"the model's own variance, and ignore this fit's {self._robust.kind} covariance. "
+                "Use Wald's method or a case bootstrap, or go back to the fit before robust()."
+            )
+        if self._clusters is not None:
+            return (
+                "that the rows are independent, although this fit has clusters. Use fit.robust(), "
+                "or a case bootstrap."
+            )
+        if self._is_quasi and self._is_sandwich:
+            return (
+                "the model's own variance, which a fractional response does not have. Use "
+                '"wald", "score" or a case bootstrap.'
+            )
+        return None
+
     def _case(self, key: Any = None, allow_infinite: bool = True, trusting: str = "") -> Cases:
         """This fit, for inference by its model. `trusting` names any that takes its variance."""
         self._located(None, *[Status.INFINITE] * allow_infinite)
-        if trusting and self._robust is not None:
-            raise self._robust.refusal(trusting)
-        if trusting and self._is_quasi and self._is_sandwich:
-            raise AutobiasError(
-                f"{trusting} would trust the model's own variance, which a fractional response "
-                'does not have. Use "wald", "score" or a case bootstrap.'
-            )
+        if trusting and self._distrust is not None:
+            raise AutobiasError(f"{trusting} would trust {self._distrust}")
         return single_case(self._whole, key)
 
     def _linearised(self, target: Target) -> Taylor | None:
@@ -275,25 +299,15 @@ class Fit(Restored, Estimates):
         device: Any = None,
     ) -> Bootstrap:
         """By default parametric; but of cases, where the fit distrusts or lacks a distribution."""
-        robust = self._robust
-        is_quasi = self._is_quasi and self._is_sandwich
-        kind = kind or (
-            "case"
-            if robust or is_quasi or not self._whole.kind.can_draw(self._whole)
-            else "parametric"
-        )
+        self._located()
+        if kind is None:
+            is_drawn = self._distrust is None and self._whole.kind.can_draw(self._whole)
+            kind = "parametric" if is_drawn and clusters is None else "case"
         trusting = f"A {kind} bootstrap" if kind in ("parametric", "residual") else ""
         case = self._case(allow_infinite=False, trusting=trusting)
         if kind == "case":
             check_few_parameters(self._whole, "A case bootstrap")
-        fit_clusters = clusters_of_method(self._recipe.method)
-        if clusters is None and (robust or is_quasi):
-            clusters = robust.numbers if robust else fit_clusters
-        elif clusters is None and fit_clusters is not None:
-            warn(
-                "This bootstrap takes the rows as independent, although the fit has clusters. To "
-                'resample them, use fit.robust(), or bootstrap with kind="case" and clusters=.'
-            )
+        clusters = self._clusters if clusters is None else clusters
         scheme = make_scheme(case.bound, kind, residual, clusters)
         replicates = check_count("replicates", replicates, 2)
         run = prepare_bootstrap(self._whole, scheme, replicates, raw_key(key), device)
@@ -304,6 +318,11 @@ class Fit(Restored, Estimates):
         label = self._label + _resampled_units(case.bound) * (kind == "case" and clusters is None)
         about = self._layout, label, self._own_scale
         return Bootstrap(located, refits, observed, kind, *about)._warning()
+
+    def _samples_for(self, level: float, alternative: str, replicates: int, key: Any) -> Bootstrap:
+        """The default bootstrap, with more `replicates` if an interval at this level needs them."""
+        fewest = resampled.fewest_samples(intervals.tail_probabilities(level, alternative))
+        return self._bootstrap(max(check_count("replicates", replicates, 2), fewest), key, None)
 
     @cached_property
     def _problem(self) -> Record:
@@ -342,6 +361,7 @@ class Fit(Restored, Estimates):
             )
         else:
             fit.coef, fit.cov = (np.asarray(a, float_type()) for a in (fit.coef, fit.cov))
+        read_only(fit.coef, fit.cov)
         fit._layout = storing.restored_layout(record["parameters"], given.init)
         fit._location = coordinates, found = storing.restored_location(record["location"])
         fit.status = Status(int(found.status))
@@ -432,19 +452,18 @@ class Fit(Restored, Estimates):
             method: "wald"; "profile" or "lr" (likelihood, penalised where the estimator is);
                 "score" (inverts the adjusted score); "rstar" or "lawley" (of higher order, from
                 the ML fit); or by the bootstrap "percentile", "basic", "studentised" or "bca".
-                That is parametric, unless the fit is `robust`.
+                That is parametric, unless the fit is `robust` or has clusters.
             alternative: "two-sided", "less" for an upper limit only, or "greater" for a lower.
             parameters: Names of parameters or terms, to compute only some rows.
-            replicates: Bootstrap samples.
+            replicates: Bootstrap samples. More are drawn if the level needs them.
             key: The bootstrap's random key.
         """
         method = intervals.check_choice("interval", method, intervals.METHODS)
         probabilities = intervals.tail_probabilities(level, alternative)
         positions = np.array(named_positions(self._layout, parameters), int)
         if method in resampled.METHODS:
-            return self._bootstrap(replicates, key, None).confint(
-                level, method, alternative=alternative
-            )[positions]
+            samples = self._samples_for(level, alternative, replicates, key)
+            return samples.confint(level, method, alternative=alternative)[positions]
         if method == "wald":
             return self._wald_limits(level, positions, alternative)
         case = self._case_for(method, f"A {method} interval")
@@ -550,6 +569,7 @@ class Fit(Restored, Estimates):
         fit._robust, cov = make_robust(fitted, kind, clusters, self.df_resid)
         fit._location = fitted.coordinates, fitted.solution._replace(cov=cov)
         fit.cov = in_users_terms(fitted, cov).astype(self.cov.dtype)
+        read_only(fit.cov)
         fit._caveats = tuple(self._doubts_of_a_sandwich(fit._robust))
         fit.notes = (*(note for note in self.notes if note not in self._caveats), *fit._caveats)
         for note in fit._caveats:
@@ -625,7 +645,7 @@ class Fit(Restored, Estimates):
     ) -> tuple[Limits, Components | None]:
         """A table's limits and, unless they are Wald's, the tests of zero that they invert."""
         if method in resampled.METHODS:
-            samples = self._bootstrap(replicates, key, None)
+            samples = self._samples_for(level, alternative, replicates, key)
             return samples.confint(level, method, alternative=alternative), samples._scores(method)
         limits = self.confint(level, method, alternative=alternative)
         if method == "wald":

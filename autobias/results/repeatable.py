@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import fields, is_dataclass
+from dataclasses import fields
 from functools import wraps
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, ParamSpec, Self, TypeVar
 
@@ -12,6 +12,7 @@ from autobias.core.arrays import node, under_transformation
 from autobias.core.errors import AutobiasError, unwarned
 from autobias.core.packing import Packed
 from autobias.core.shapes import Key, Tree
+from autobias.core.snapshots import snapshot
 from autobias.io.records import Record
 from autobias.likelihood.columns import as_numbers
 from autobias.likelihood.data import Data
@@ -25,7 +26,7 @@ from autobias.results.calls import (
     for_drawn_data,
     run_calls,
 )
-from autobias.results.estimates import Estimates, FrozenEstimates
+from autobias.results.estimates import Estimates, FrozenEstimates, read_only
 from autobias.simulation.refitting import Refitting
 from autobias.simulation.sizes import check_frequencies
 
@@ -81,6 +82,7 @@ class Repeatable(FrozenEstimates):
             return
         static = state["static"].unpacked("The parameters' pytree")
         vars(self).update(state["plain"], **static, _call=state["call"])
+        read_only(self.coef, self.cov)
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
@@ -238,23 +240,6 @@ def agree(first: Estimates, second: Estimates) -> bool:
     )
 
 
-def _snapshot(value: Any) -> Any:
-    """Arguments with copies of their data, which the caller may go on to change."""
-    if isinstance(value, np.ndarray) or hasattr(type(value), "iloc"):
-        return value.copy()
-    if isinstance(value, dict):
-        twin = copy.copy(value)
-        twin.update({name: _snapshot(part) for name, part in value.items()})
-        return twin
-    if type(value) in (list, tuple) or hasattr(type(value), "_make"):
-        return getattr(type(value), "_make", type(value))(map(_snapshot, value))
-    if is_dataclass(type(value)) and not isinstance(value, Repeatable):
-        twin = copy.copy(value)
-        getattr(twin, "__dict__", {}).update(_snapshot(getattr(value, "__dict__", {})))
-        return twin
-    return value
-
-
 def remembered(
     name: str, *data: str
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
@@ -268,7 +253,8 @@ def remembered(
         def remembering(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
             result = function(*arguments, **options)
             if result._is_plain:
-                vars(result)["_call"] = remembering, _snapshot(arguments), _snapshot(options)
+                read_only(result.coef, result.cov)
+                vars(result)["_call"] = remembering, *snapshot((arguments, options))
             return result
 
         FUNCTIONS[name] = Entry(remembering, data)

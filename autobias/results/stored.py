@@ -1,4 +1,4 @@
-"""A saved fit of `el` or `indirect`: made again by its call, or else left with its tables."""
+"""A saved fit's tables, and the whole fit again where they come with a call to repeat."""
 
 from typing import Any, Self
 
@@ -18,7 +18,7 @@ from autobias.results.calls import (
     run_calls,
     wanted_code,
 )
-from autobias.results.estimates import Estimates
+from autobias.results.estimates import Estimates, read_only
 from autobias.results.hypothesis import HypothesisTest
 from autobias.results.profiled import WaldEstimates
 from autobias.results.repeatable import agree
@@ -38,7 +38,7 @@ def _same_probe(stored: Record | None, fit: Any) -> bool:
 
 
 class StoredEstimates(Restored, Estimates):
-    """What `autobias.load` gives for a fit from `el` or `indirect` whose call it cannot repeat.
+    """What `autobias.load` gives for a fit without its data, or whose call it cannot repeat.
 
     It has the estimates, their covariance, the fit's default table, and Wald's at any level.
     """
@@ -53,6 +53,7 @@ class StoredEstimates(Restored, Estimates):
         result._layout = restored_layout(record["parameters"], given.init)
         result.coef = record["coef"]
         result.cov = record["cov"]
+        read_only(result.coef, result.cov)
         result.notes = record["notes"]
         result.n = record["n"]
         result.status = Status(record["status"])

@@ -15,12 +15,14 @@ from jax import Array
 from autobias.batch.mapping import mapper_for, work_of
 from autobias.core import devices
 from autobias.core.arrays import take
-from autobias.core.errors import AutobiasError
+from autobias.core.errors import AutobiasError, listing
 from autobias.core.random import typed
 from autobias.core.status import Status
 from autobias.estimation.solution import Resamples
-from autobias.likelihood.calling import accepts, as_vector
+from autobias.likelihood.calling import accepts
 from autobias.likelihood.data import readings
+from autobias.likelihood.parameters import Layout
+from autobias.simulation.labelling import labelled, of_layout, positions
 from autobias.simulation.procedures import Chunk, Outcome, Request, with_plugins
 from autobias.tracing.program import Traced, trace
 
@@ -34,7 +36,7 @@ class Estimate(NamedTuple):
     """What a function of the data may return to a study when it has more than an estimate.
 
     Attributes:
-        estimate: Shaped like the truth, or flat.
+        estimate: Shaped like the truth, labelled by the parameters' names, or flat.
         se: Standard errors, for Wald intervals.
         interval: The function's own limits, `[parameters, levels, 2]`, for the `levels` that the
             study passes to a function with that keyword.
@@ -52,33 +54,43 @@ class Estimate(NamedTuple):
 def _as_estimate(result: Any, size: int) -> Estimate:
     if isinstance(result, Estimate):
         return result
-    if hasattr(result, "coef"):
+    if isinstance(layout := getattr(result, "_layout", None), Layout):
+        estimates, se = (of_layout(values, layout) for values in (result.coef, result._flat_se))
+        return Estimate(estimates, se, converged=result.converged)
+    if hasattr(result, "coef") and not (isinstance(result, tuple) or hasattr(result, "iloc")):
         return Estimate(
             result.coef, getattr(result, "se", None), converged=getattr(result, "converged", True)
         )
-    is_pair = isinstance(result, tuple) and len(result) == 2 and _flat(result[0]).size == size
+    is_pair = (
+        isinstance(result, tuple) and len(result) == 2 and len(labelled(result[0]).places) == size
+    )
     return Estimate(*result) if is_pair else Estimate(result)
 
 
-def _flat(value: Any) -> Array:
-    return as_vector(
-        jax.tree.map(lambda leaf: leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf, value)
-    )
-
-
 def _as_outcome(result: Any, request: Request) -> Outcome:
-    size = request.layout.size
+    layout = request.layout
+    size = layout.size
     levels = len(request.levels)
     found = _as_estimate(result, size)
-    estimates = _flat(found.estimate)
-    se = jnp.full(size, jnp.nan) if found.se is None else _flat(found.se)
-    if estimates.size != size or se.size != size:
+    values = labelled(found.estimate)
+    errors = values._replace(values=values.values * jnp.nan)
+    errors = errors if found.se is None else labelled(found.se)
+    if values.values.size != size or errors.values.size != size:
         raise AutobiasError(
-            f"A method returned {estimates.size} estimates and "
-            f"{0 if found.se is None else se.size} standard errors, but the truth "
+            f"A method returned {values.values.size} estimates and "
+            f"{0 if found.se is None else errors.values.size} standard errors, but the truth "
             f"has {size} parameters. Return estimates shaped like the truth, a pair (estimates, "
             "standard errors), or an autobias.Estimate."
         )
+    order = positions(values, layout, request.is_as_written)
+    has_bare = errors.is_bare or found.interval is not None
+    if has_bare and not np.array_equal(order, np.arange(size)):
+        raise AutobiasError(
+            "A method's estimates are in another order than the parameters, and its standard "
+            f"errors or limits have no labels. Return all in the order {listing(layout.names)}."
+        )
+    estimates = values.values[order]
+    se = errors.values[positions(errors, layout, request.is_as_written)]
     limits = {} if found.interval is None else {"own": jnp.asarray(found.interval, float)}
     if limits and limits["own"].size != size * levels * 2:
         raise AutobiasError(

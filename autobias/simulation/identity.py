@@ -9,12 +9,13 @@ import jax
 import numpy as np
 
 from autobias.core.arrays import float_type
+from autobias.core.closures import Held, held_by, instructions
 from autobias.core.random import typed
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.registry import as_estimator, is_estimator
 from autobias.estimation.recipe import Recipe, fixed_values
 from autobias.io.checkpoint import REVISION
-from autobias.io.digests import Contents, Held, digest_of_traces, held_by, instructions
+from autobias.io.digests import Contents, digest_of_traces
 from autobias.likelihood.data import readings
 from autobias.likelihood.density import trace_density, trace_sample
 from autobias.likelihood.model import Model

@@ -220,7 +220,11 @@ class AskedTest(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """The inference that a study asks of every estimator."""
+    """The inference that a study asks of every estimator.
+
+    Attributes:
+        is_as_written: Whether the truth's flat order is the one in which the user wrote it.
+    """
 
     layout: Layout
     levels: tuple[float, ...]
@@ -228,6 +232,7 @@ class Request:
     tests: Mapping[str, AskedTest]
     resamples: int
     quantities: tuple[Studied, ...] = ()
+    is_as_written: bool = True
 
     @property
     def names(self) -> list[str]:

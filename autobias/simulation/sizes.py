@@ -45,9 +45,9 @@ def check_frequencies(data: Data) -> None:
     of_floats(int(total), int(total) * columns).check(2, 1, "Lower the weights.")
 
 
-def _of_function(source: Any, truth: Any, x: Any, joint: bool) -> Size:
+def _of_function(source: Any, truth: Any, x: Any, n: Any, joint: bool) -> Size:
     flat, layout = flatten(truth, "truth")
-    traced = from_function(source, layout.unflatten(flat, jax.device_put), x).traced
+    traced = from_function(source, layout.unflatten(flat, jax.device_put), x, n).traced
     assert traced is not None
     leaves = jax.tree.leaves(traced.result)
     rows = 1 if joint else max((leaf.shape[0] for leaf in leaves if leaf.shape), default=1)
@@ -62,7 +62,7 @@ def check_data(
     if isinstance(source, tuple) and len(source) == 2:
         size = drawn_size(source[0], source[1], "The source's theta", x, n)
     elif callable(source):
-        size = _of_function(source, truth, x, getattr(model, "joint", False))
+        size = _of_function(source, truth, x, n, getattr(model, "joint", False))
         remedy = "Have the source return less, such as the statistics that the methods need."
     elif source is None and model is not None:
         size = drawn_size(model, truth, "truth", x, n)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from inspect import Parameter, signature
 from math import prod
 from typing import Any
 
@@ -19,7 +20,7 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.planning import with_sampler
 from autobias.estimation.problem import Problem
 from autobias.expectation.sampler import Sampler
-from autobias.likelihood.calling import accepts, explaining_failure
+from autobias.likelihood.calling import explaining_failure
 from autobias.likelihood.clustering import given_x
 from autobias.likelihood.data import readings
 from autobias.likelihood.likelihood import Likelihood
@@ -28,6 +29,8 @@ from autobias.tracing.program import Traced, trace
 
 # Fewer draws than this do not repay a compilation.
 _FEW_DRAWS = 2**21
+# An argument of a source that has one of these names takes that value, even if it has a default.
+_NAMES = {"truth": ("truth", "theta", "params"), "x": ("X",)}
 
 
 @dataclass(frozen=True)
@@ -95,18 +98,67 @@ def _call_each(function: Traced, keys: Keys) -> Tree:
     return random.each_alone(jax.vmap(function), random.typed(keys))
 
 
-def from_function(function: Callable[..., Any], truth: Any, x: Any) -> Source:
+def _parameters(function: Any) -> list[Parameter]:
+    """Those after the key. A function without a signature is taken to have room for anything."""
+    try:
+        return list(signature(function).parameters.values())[1:]
+    except ValueError:
+        return [Parameter("arguments", Parameter.VAR_POSITIONAL)]
+
+
+def takes_size(function: Any) -> bool:
+    """Whether a source is a function that asks for the sample size."""
+    return callable(function) and any(each.name == "n" for each in _parameters(function))
+
+
+def _arguments(
+    function: Callable[..., Any], truth: Any, x: Any, n: int | None
+) -> tuple[list[Any], dict[str, Any]]:
+    """What a source is passed after its key: `n` and `x` by their names, and the rest in order."""
+    by_name = {"n": n if x is None else len(jax.tree.leaves(x)[0]), "x": x}
+    parameters = _parameters(function)
+    waiting = {"truth": truth}
+    if x is not None and all(each.name != "x" for each in parameters):
+        waiting["x"] = x
+    in_order: list[Any] = []
+    named: dict[str, Any] = {}
+    for each in parameters:
+        has_default = each.default is not each.empty
+        if each.kind is each.VAR_POSITIONAL:
+            return [*in_order, *waiting.values()], named
+        if by_name.get(each.name) is not None:
+            value = by_name[each.name]
+        elif each.name == "n" and not has_default:
+            raise AutobiasError("The source takes the sample size. Give n=.")
+        elif each.name == "n" or not waiting or each.kind in (each.KEYWORD_ONLY, each.VAR_KEYWORD):
+            continue
+        else:
+            role = next(iter(waiting))
+            value = waiting.pop(role)
+            if has_default and each.default is not None and each.name not in _NAMES[role]:
+                raise AutobiasError(
+                    f"The source's argument {each.name!r} has a default, and stands where the "
+                    f"{role} is passed. If it is the {role}, take its default away. If it is a "
+                    "setting, put a * before it, as in source(key, *, scale=2.0)."
+                )
+        if each.kind is each.POSITIONAL_ONLY:
+            in_order.append(value)
+        else:
+            named[each.name] = value
+    return in_order, named
+
+
+def from_function(function: Callable[..., Any], truth: Any, x: Any, n: int | None) -> Source:
     """Data from `function(key)`, `function(key, truth)` or `function(key, truth, x)`."""
     x = given_x(x)
-    arguments = [truth] if x is None else [truth, next(readings(x))]
-    while arguments and not accepts(function, 1 + len(arguments)):
-        arguments.pop()
+    arguments, named = _arguments(function, truth, None if x is None else next(readings(x)), n)
     context = (
         "It is called as source(key), source(key, truth) or source(key, truth, x), with a JAX key."
     )
     with explaining_failure("The source", context):
         traced = trace(
-            lambda key: jax.tree.map(jnp.asarray, function(key, *arguments)), jax.random.key(0)
+            lambda key: jax.tree.map(jnp.asarray, function(key, *arguments, **named)),
+            jax.random.key(0),
         )
     if not traced.uses(0):
         raise AutobiasError(

@@ -21,6 +21,10 @@ MODULES = ["autobias", *(f"autobias.{part}" for part in _PARTS)]
 NOT_PUBLIC = re.compile(r"_.*|tree_(un)?flatten|set_\w+_request|n_features_in_|correct|title")
 
 
+# Those that the changelog explains.
+NEW_DEFAULTS = {("autobias.bootstrap", "kind"): ["None"]}
+
+
 def resolve(path):
     """The object at a dotted path, by the import that a user would write."""
     module, _, name = path.rpartition(".")
@@ -90,6 +94,7 @@ def test_members_and_arguments(path):
             assert hasattr(owner, name) or name in fields, name
         else:
             present = parameters(owner if name == "()" else getattr(owner, name))
+            released = [p[:2] + NEW_DEFAULTS.get((path, p[0]), p[2:]) for p in released]
             assert not breaks_calls(released, present), (name, released, present)
 
 

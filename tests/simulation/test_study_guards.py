@@ -17,7 +17,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import autobias as ab
 from autobias.core import random
-from autobias.io.digests import Contents, held_by
+from autobias.core.closures import held_by
+from autobias.io.digests import Contents
 from tests.estimation.likelihoods import EXPONENTIAL
 
 CAP = 50.0

@@ -70,6 +70,10 @@ class Bootstrap(Refitting):
     def fits(self) -> int:
         return self.replicates * (1 + self.inner) * self.base.fits
 
+    @property
+    def _given_clusters(self) -> Tree:
+        return self.clusters
+
     def prepare(self, setup: BoundModel) -> Estimator:
         if self.kind == "case":
             setup.require(Feature.REFITTING, 'A bootstrap correction with kind="case"')

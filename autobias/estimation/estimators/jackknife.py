@@ -30,8 +30,8 @@ class Jackknife(Refitting):
     """Extrapolates in 1/n from fits that leave data out. Every refit must converge.
 
     Attributes:
-        groups: A label for each row, to leave out a cluster at a time. It may also be given as
-            `clusters=`. By default one observation is left out at a time.
+        groups: A label for each row, to leave out a group at a time. By default one observation is
+            left out at a time. Give them as `clusters=` if the rows of a group are dependent.
         order: 1 removes the bias of order 1/n; 2 also leaves out pairs and removes that of 1/n².
         base: The estimator to correct.
     """
@@ -42,6 +42,7 @@ class Jackknife(Refitting):
     groups: Any = None
     order: int = eqx.field(static=True, default=1)
     _units: int = eqx.field(static=True, default=0, kw_only=True, repr=False)
+    are_clusters: bool = eqx.field(static=True, default=False, kw_only=True)
     clusters: InitVar[Any] = field(default=None, kw_only=True)
 
     def __post_init__(self, clusters: Any) -> None:
@@ -50,6 +51,7 @@ class Jackknife(Refitting):
         if self.groups is not None:
             raise AutobiasError("clusters and groups are two names for one setting. Give only one.")
         self.groups = clusters
+        self.are_clusters = True
 
     def __check_init__(self) -> None:
         if self.order not in (1, 2):
@@ -62,6 +64,10 @@ class Jackknife(Refitting):
     @property
     def fits(self) -> int:
         return self._units * (1 if self.order == 1 else (self._units + 3) // 2) * self.base.fits
+
+    @property
+    def _given_clusters(self) -> Any:
+        return self.groups if self.are_clusters else None
 
     def prepare(self, setup: BoundModel) -> Estimator:
         setup.require(Feature.REFITTING, f"method={self.name!r}")

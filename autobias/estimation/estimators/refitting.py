@@ -63,6 +63,11 @@ class Refitting(Estimator):
     def _bias_source(self) -> str:
         return "none"
 
+    @property
+    def _given_clusters(self) -> Any:
+        """Labels that say that rows are dependent."""
+        return None
+
     @abstractmethod
     def correct(
         self, problem: Problem, y: Responses, found: Solution, key: Key

@@ -70,10 +70,11 @@ def relabelled(method: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def clusters_of_method(method: Any) -> Any:
-    """The clusters of an estimator whose covariance is the sandwich, as they were given."""
+    """The labels of the rows that an estimator takes as dependent, as they were given."""
     estimator = as_estimator(method)
     if isinstance(estimator, Refitting):
-        return clusters_of_method(estimator.base)
+        of_base = clusters_of_method(estimator.base)
+        return estimator._given_clusters if of_base is None else of_base
     return estimator.clusters if isinstance(estimator, Unadjusted) else None
 
 
