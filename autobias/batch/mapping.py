@@ -115,6 +115,11 @@ class Mapper(Protocol):
         """The mapper for a function with arrays of this size, which may take lanes in a trace."""
 
 
+def _repay_compiling(retries: int, chunk: int, fewest: float) -> bool:
+    """Whether so many of a chunk's inputs are better run by its compiled code."""
+    return retries > max(chunk / _FEW_RETRIES, fewest)
+
+
 @quietly
 def _in_lanes(
     function: Callable[[Array | int], Tree], count: int, numbers: int, width: int | None = None
@@ -194,7 +199,7 @@ class Batches:
     steered = None
 
     def for_retries(self, count: int) -> Mapper:
-        if count > max(self.chunk / _FEW_RETRIES, self.fewest):
+        if _repay_compiling(count, self.chunk, self.fewest):
             return self
         return self.host or replace(self, width=1, tuned=False)
 
@@ -262,11 +267,7 @@ class Blocks:
         return self.chunk
 
     def for_retries(self, count: int) -> Mapper:
-        return (
-            self
-            if self.host is None or count > max(self.chunk / _FEW_RETRIES, self.fewest)
-            else self.host
-        )
+        return self if _repay_compiling(count, self.chunk, self.fewest) else self.host or self
 
     def resized(self, numbers: int, takes_lanes: bool) -> Mapper:
         width = min(self.chunk, block_width(numbers, self.room))

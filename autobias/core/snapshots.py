@@ -47,6 +47,7 @@ class _Copier:
     def __init__(self) -> None:
         self._copies: dict[int, tuple[Any, Any]] = {}
         self._depth = 0
+        self.has_met_code = False
 
     def __call__(self, value: Any) -> Any:
         if type(value) in _PLAIN or self._depth > _DEEPEST:
@@ -70,6 +71,7 @@ class _Copier:
         if kind is MethodType:
             return MethodType(self(value.__func__), self(value.__self__))
         if kind in (partial, jax.tree_util.Partial):
+            self.has_met_code = True
             return kind(self(value.func), *self(value.args), **self(value.keywords))
         if isinstance(value, np.ndarray | set) or hasattr(kind, "iloc"):
             return value.copy()
@@ -96,6 +98,7 @@ class _Copier:
             return value
         if not fields:
             return value
+        self.has_met_code |= is_users_class(type(value))
         try:
             twin = self._note(value, copy.copy(value))
         except (TypeError, RecursionError):
@@ -120,6 +123,7 @@ class _Copier:
                 is_same &= cell.cell_contents is old.cell_contents
         if is_same:
             return function
+        self.has_met_code = True
         if is_own:
             read = filter(live.__contains__, names_in(code, "LOAD_GLOBAL", "LOAD_NAME"))
             kept.update({name: self._read_by(function, live[name]) for name in read})
@@ -147,6 +151,13 @@ def snapshot(value: Same) -> Same:
     Classes and other libraries' objects are shared, and so is what their methods read.
     """
     return _Copier()(value)
+
+
+def snapshot_of_code(value: Same) -> Same:
+    """A `snapshot`; or where all that can change is the package's own, the value itself."""
+    copier = _Copier()
+    twin = copier(value)
+    return twin if copier.has_met_code else value
 
 
 def unchanged_original(value: Any) -> FunctionType | None:

@@ -15,6 +15,7 @@ from autobias.el.calibration import read_calibration, read_method, redraw_point
 from autobias.el.corrections import HullCorrection, as_correction
 from autobias.el.fits import Fit
 from autobias.el.profile import pooled
+from autobias.estimation.descent import lowest
 from autobias.estimation.method_of_moments import check_finite, check_independent, check_root
 from autobias.inference.intervals import read_side
 from autobias.inference.surfaces import embedding
@@ -203,7 +204,11 @@ def _fitted(
         dependence = dependence.suited_to(equations(first.theta))
     equations = pooled(equations, dependence)
     ratio = profile.Ratio(equations, correction)
-    top = concrete(profile.estimate(ratio, start, box))
+
+    def search(start: Vector) -> profile.Maximum:
+        return concrete(profile.estimate(ratio, start, box))
+
+    top = lowest(search(start), search, equations.size - len(start), box)
     status = as_status(top.status)
     notes = []
     if not is_traced(status) and status != Status.CONVERGED:

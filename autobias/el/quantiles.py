@@ -11,8 +11,8 @@ import numpy as np
 
 from autobias.batch.replicates import check_whole, draw_counts
 from autobias.core.arrays import STATIC, is_traced, namespace, node, select, under_transformation
-from autobias.core.errors import AutobiasError, unwarned, warn
-from autobias.core.shapes import ByRow, Count, Key, Limits, Responses, Scalar, Theta
+from autobias.core.errors import AutobiasError, unwarned
+from autobias.core.shapes import ByRow, Count, Key, Limits, Responses, Scalar, Theta, Vector
 from autobias.core.status import Status, first_status
 from autobias.el import dual
 from autobias.el.calibration import LABELS, Reference, read_method
@@ -33,6 +33,8 @@ from autobias.results.summary import Summary
 from autobias.simulation.refitting import Refit, Refitting
 from autobias.tracing.compiling import compiled
 from autobias.tracing.program import trace
+
+_OPEN = np.array([-np.inf, np.inf])
 
 
 def _ratio(below: Scalar, up_to: Scalar, n: Scalar, probability: float) -> tuple[Scalar, Scalar]:
@@ -76,6 +78,16 @@ def _survey(
     estimate = y[jnp.argmax(up_to >= n * probability * (1 - 4 * jnp.finfo(y.dtype).eps))]
     inside = jnp.where(kept, y, estimate)
     return estimate[None], jnp.array([[inside.min(), inside.max()]])
+
+
+@compiled
+def _past_the_data(
+    found: LogRatio, y: Responses, counts: ByRow, value: Scalar, beyond: Vector
+) -> LogRatio:
+    """`found`, or the statistic of `beyond` for the side on which `value` passes all the data."""
+    is_past = jnp.array([((side | (counts == 0)).all()) for side in (value < y, value > y)])
+    past = LogRatio(beyond @ is_past, found[1], jnp.int32(Status.CONVERGED))
+    return select(is_past.any(), past, found)
 
 
 def _unit_counts(dependence: Dependence, sums: ByRow) -> ByRow:
@@ -203,6 +215,7 @@ class QuantileFit(Repeatable):
     ) -> Limits:
         """A closed interval between two observations, calibrated by "chi2" or "f".
 
+        A limit is infinite where the quantile may well lie beyond all the data.
         The arguments are those of `Fit.confint`.
         """
         rows = np.array(named_positions(self._layout, parameters), int)
@@ -214,26 +227,23 @@ class QuantileFit(Repeatable):
             ends = _survey(*sample, reach)[1]
         else:
             ends = _pooled_limits(*sample, self._dependence, self._turn * self.coef[0], reach)
-        ends = self._turn * concrete(ends)
-        limits = namespace(ends).sort(ends)
+        ends = concrete(ends)
+        xp = namespace(ends, self._beyond)
+        limits = xp.sort(self._turn * xp.where(self._beyond <= reach, _OPEN, ends))
         if side:
             limits = open_ended(limits[:, [int((side < 0) == (threshold >= 0))]], side)
         if is_traced(limits):
             return jnp.where(self.converged, limits, jnp.nan)[rows]
-        # The chance that one observation falls short of the quantile, seen from a limit's side.
-        chances = self.probability, 1 - self.probability
-        self._warn_if_short(
-            chances[int(side * self._turn > 0)] if side else max(chances), threshold
-        )
         return limits[rows]
 
-    def _warn_if_short(self, chance: float, threshold: Scalar) -> None:
-        if -2 * self.n * np.log(chance) <= threshold:
-            warn(
-                f"The {self.probability:g} quantile lies beyond all {self.n:,.10g} observations in "
-                f"{chance**self.n:.0%} of samples, but the interval cannot, so it is too "
-                "short. Use more data, a quantile nearer the median, or a parametric model."
-            )
+    @property
+    def _beyond(self) -> Vector:
+        """The statistic for a value below all the data, and for one above them all.
+
+        No weights reach such a value, but all n units fall on one side of the quantile with chance
+        (1 − p)ⁿ or pⁿ. So these are the binomial's likelihood ratios, as the others are.
+        """
+        return -2 * self._units * np.log([1 - self.probability, self.probability])
 
     def test(
         self,
@@ -260,6 +270,7 @@ class QuantileFit(Repeatable):
             found = _at(*self._sample, value)
         else:
             found = _pooled_ratio(*self._sample, self._dependence, value)
+        found = _past_the_data(found, *self._sample[:2], value, self._beyond)
         if is_traced(self.status):
             found = found.ending(jnp.where(self.converged, found.status, int(Status.NOT_CONVERGED)))
         title = "Empirical likelihood ratio test"

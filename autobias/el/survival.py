@@ -298,7 +298,10 @@ def _read_times(time: Any, event: Any, weights: Any) -> tuple[ByRow, Flag, ByRow
             "give a condition, such as status == 2."
         )
     if not is_traced(time) and (time < 0).any():
-        warn(f"time is negative in {rows_where(time < 0)}. Check that this is no code for missing.")
+        raise AutobiasError(
+            f"time is negative in {rows_where(time < 0)}. If that is a code for a missing value, "
+            "remove those rows. For another scale, give the times and transform them in function=."
+        )
     if (
         not is_traced(time)
         and read_column(given[0]).decoded().values.dtype == np.float32 != time.dtype

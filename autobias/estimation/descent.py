@@ -3,15 +3,17 @@
 The steps are those of `numerics.newton`, for which minus half the objective is a log-likelihood.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from autobias.core.arrays import all_finite, by_precision, select
+from autobias.core.arrays import Same, all_finite, by_precision, is_traced, select
+from autobias.core.distributions import chi_square_tail
 from autobias.core.shapes import Count, Flag, Matrix, Scalar, Tree, Vector
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.likelihood.parameters import Box
@@ -27,6 +29,15 @@ _OF_ROUGHNESS = 1e-5
 # of both for each unit of its value.
 _NOISE = 1e-9, 1e-3
 _RELATIVE_NOISE = 1e-4
+# Other minima are sought below this p-value. One must be lower by more than the two searches' own
+# weights could explain.
+_POOR_FIT = 0.05
+_LOWER = 1.0
+# They are sought along the first few parameters, at these multiples of each one's size, which is at
+# least so many standard errors.
+_MOST_AXES = 6
+_MOVES = 1.0, -1.5, 4.0, -4.0
+_LEAST_MOVE = 4
 
 
 class Quadratic(NamedTuple):
@@ -140,6 +151,36 @@ def minimise(
     end = _descend(objective, start, moves, most_steps, roughness, caution)
     newton = jnp.where(end.status == Status.CONVERGED, end.climb.move.undamped, 0)
     return moves.polished(end.climb.phi, newton), end.point, end.status
+
+
+def _other_starts(theta: Vector, cov: Matrix, box: Box | None) -> Iterator[Vector]:
+    """The estimate with signs turned, and moved either way by its size or its standard error."""
+    size = np.fmax(np.abs(theta), _LEAST_MOVE * np.sqrt(np.diagonal(cov)))
+    axes = np.eye(len(theta), dtype=theta.dtype)[:_MOST_AXES]
+    steps = [-2 * theta, *(-2 * theta * axes)[: (len(theta) > 1) * _MOST_AXES]]
+    steps += [multiple * size * axis for multiple in _MOVES for axis in axes]
+    return (Moves(box).advance(theta, step) for step in steps)
+
+
+def lowest(found: Same, search: Callable[[Vector], Same], spare: int, box: Box | None) -> Same:
+    """`found`, or a lower minimum that `search` reaches from another start.
+
+    Both have a `theta`, `cov`, `value` and `status`. Others are sought only where the value is too
+    large for χ² with `spare` degrees of freedom, as it is at a minimum that is far from the truth.
+    """
+    best: Any = found
+    if not spare or is_traced(found) or best.status not in (Status.CONVERGED, Status.OUTSIDE):
+        return found
+    is_found = best.status == Status.CONVERGED
+    if is_found and chi_square_tail(best.value, spare) > _POOR_FIT:
+        return found
+    bar = best.value - _LOWER if is_found else np.inf
+    for start in _other_starts(best.theta, best.cov, box):
+        other: Any = search(start)
+        if other.status == Status.CONVERGED and other.value < bar:
+            best = other
+            bar = other.value - _LOWER
+    return best
 
 
 def least_squares(value: Vector, jacobian: Matrix) -> Quadratic:

@@ -10,7 +10,7 @@ from autobias.core.arrays import float_type, quietly
 from autobias.core.errors import AutobiasError, unwarned, warn
 from autobias.core.random import as_key, raw_words
 from autobias.core.shapes import Array, Flag, Responses, Theta, Vector
-from autobias.core.snapshots import snapshot
+from autobias.core.snapshots import snapshot_of_code
 from autobias.estimation.binding import bind_with_density, copied
 from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.estimators.base import Estimator
@@ -115,12 +115,10 @@ def solve(
 
 def _with_snapshots(fit: FittedModel, recipe: Recipe) -> tuple[FittedModel, Recipe]:
     """With the user's functions as they are now, since later work traces them again."""
-    model, estimator, given, method = snapshot(
-        (fit.model, fit.estimator, recipe.model, recipe.method)
-    )
-    return replace(fit, model=model, estimator=estimator), recipe._replace(
-        model=given, method=method
-    )
+    model, given = snapshot_of_code((fit.model, recipe.model))
+    estimator, method = snapshot_of_code((fit.estimator, recipe.method))
+    recipe = recipe._replace(model=given, method=method)
+    return replace(fit, model=model, estimator=estimator), recipe
 
 
 def method_record(method: Any) -> Any:

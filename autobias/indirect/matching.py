@@ -18,7 +18,14 @@ from autobias.core.arrays import by_precision, is_traced
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Count, Flag, Matrix, Scalar, Theta, Vector
 from autobias.core.status import RUNNING, Status, first_status
-from autobias.estimation.descent import Moves, Quadratic, least_squares, minimise, with_jacobian
+from autobias.estimation.descent import (
+    Moves,
+    Quadratic,
+    least_squares,
+    lowest,
+    minimise,
+    with_jacobian,
+)
 from autobias.estimation.method_of_moments import flag_discontinuities
 from autobias.indirect.bridges import Bridge
 from autobias.indirect.statistics import Intermediate, read_matrix
@@ -300,6 +307,8 @@ def _search(matching: Matching, start: Vector) -> CheckedMatch:
         tries = [*((caution, False) for caution in _CAUTIONS), (_CAUTIONS[0], True)]
         remedies = [Remedy(lambda best: ~best.converged, partial(timidly, *one)) for one in tries]
         found = retry(found, remedies, keep=lambda other: other.converged)
+        spare = len(found.transform) - len(start)
+        found = lowest(found, lambda at: concrete(match(matching, at, 0.0)), spare, matching.box)
     return checked(matching, start, found)
 
 

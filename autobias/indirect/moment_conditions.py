@@ -8,11 +8,13 @@ import numpy as np
 
 from autobias.core.arrays import is_traced
 from autobias.core.errors import AutobiasError
+from autobias.core.shapes import Vector
 from autobias.core.status import Status
+from autobias.estimation.descent import lowest
 from autobias.estimation.method_of_moments import STEPS, check_finite
 from autobias.indirect.bridges import Conditions
 from autobias.indirect.fits import Description, Fit, finish
-from autobias.indirect.matching import Distance, Matching, first_transform, match_moments
+from autobias.indirect.matching import Distance, Match, Matching, first_transform, match_moments
 from autobias.indirect.statistics import Intermediate
 from autobias.inference.intervals import check_choice
 from autobias.inference.surfaces import embedding
@@ -78,7 +80,11 @@ def gmm(
         first = matching.embed(match_moments(matching, start, warm_start, method).theta)
         observed = observed._replace(dependence=dependence.suited_to(system(first)))
         matching = replace(matching, observed=observed)
-    found = concrete(match_moments(matching, start, warm_start, method))
+
+    def search(start: Vector) -> Match:
+        return concrete(match_moments(matching, start, warm_start, method))
+
+    found = lowest(search(start), search, system.size - len(start), unknowns.box)
     if not is_traced(found) and not found.converged:
         if found.status == Status.INEXACT:
             raise AutobiasError(STEPS)

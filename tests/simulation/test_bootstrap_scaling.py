@@ -173,13 +173,10 @@ def test_a_changed_closure_is_noticed_though_no_result_shows_it(tmp_path):
     cap *= 2
     with pytest.raises(ab.AutobiasError, match="bootstrap that differs in its model"):
         run(ab.fit(capped, TIMES, init=1.0, method="unadjusted"), checkpoint=tmp_path)
-    # The first fit is still what it was, but a worker can no longer repeat it.
+    # The first fit is still what it was, for a worker too.
     assert_same(run(first, checkpoint=tmp_path), expected)
-    with pytest.warns(ab.AutobiasWarning, match="copy of the model differs.*fit again"):
-        assert_same(run(first, executor=Unpickling()), expected)
     cap[:] = np.nan
-    with pytest.warns(ab.AutobiasWarning, match="copy of the fit differs"):
-        assert_same(run(first, executor=Unpickling()), expected)
+    assert_same(run(first, executor=Unpickling()), expected)
     limit = 2e3
     with pytest.raises(ab.AutobiasError, match="bootstrap that differs in its residual"):
         run(first, checkpoint=tmp_path)

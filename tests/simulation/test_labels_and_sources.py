@@ -107,7 +107,7 @@ def test_a_source_is_refused_where_it_is_unclear_what_it_wants():
 def test_a_grid_passes_each_size_to_its_source():
     methods = {"sum": lambda y: y.sum()}
     grid = ab.study_grid(None, [0.0], n=(3, 5), methods=methods, source=ones, replicates=2, key=0)
-    assert grid.to_frame().query("measure == 'bias'")["estimate"].tolist() == [3, 5]
+    assert grid.to_frame().query("measure == 'bias'")["value"].tolist() == [3, 5]
 
 
 def test_a_forking_pool_is_refused():

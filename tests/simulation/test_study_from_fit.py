@@ -1,6 +1,5 @@
 """Studies from a fit, under weights and with fixed parameters, and what they print."""
 
-import copy
 import json
 from functools import cache, partial
 
@@ -70,24 +69,27 @@ def test_a_regression_gives_its_design_weights_offset_and_method(tmp_path):
     fit, rows = counts_fit(), FRAME.loc[FRAME.index.repeat(COUNTS)].dropna()
     x = {"beta": np.column_stack([np.ones(len(rows)), rows.a]), "offset": np.log(rows.time.values)}
     expected = ab.study(fit.model, fit.params, x, methods=Empirical(rows.g.to_numpy()), **FEW)
-    assert_same(ab.study(fit, **FEW), expected)
-    assert_same(ab.study(fit, executor=Elsewhere(), checkpoint=tmp_path, **FEW), expected)
+    study = partial(ab.study, fit, source=fit, **FEW)
+    assert_same(study(), expected)
+    assert_same(study(executor=Elsewhere(), checkpoint=tmp_path), expected)
     for labels in FRAME.g.sort_index(), GROUPS:
-        assert_same(ab.study(fit, methods=Empirical(labels), **FEW), expected)
+        assert_same(study(methods=Empirical(labels)), expected)
     means = rows.time * np.exp(x["beta"] @ fit.coef)
-    drawn = ab.simulate(fit, replicates=1000, key=0)
+    with pytest.warns(ab.AutobiasWarning, match="Dropped 1 of 12"):
+        drawn = ab.simulate(fit.update(method="ml"), fit.params, replicates=1000, key=0)
     assert np.all(np.abs(drawn.mean(axis=0) - means) < 4 * np.sqrt(means / 1000))
     with (
         pytest.raises(ab.AutobiasError, match="differs in its covariates"),
         pytest.warns(ab.AutobiasWarning, match="Others with a positive weight: 1"),
     ):
-        ab.study(fit, weights=COUNTS[[1, 0, *range(2, N)]], checkpoint=tmp_path, **FEW)
+        study(weights=COUNTS[[1, 0, *range(2, N)]], checkpoint=tmp_path)
 
 
 def test_effects_and_tests_of_a_regression():
     fit, options = counts_fit(), {"methods": "ml", "tests": {"flat": "a"}}
     ratio = {"ratio": fit.effect("rate_ratio", "a")}
-    study = ab.study(fit, {"a": 0}, quantities=ratio, **options, **FEW)
+    source = fit.model, {"beta": np.array([fit.coef[0], 0])}
+    study = ab.study(fit, {"a": 0}, quantities=ratio, source=source, **options, **FEW)
     assert_allclose(study.truth, [fit.coef[0], 0, 1])
     assert_allclose(study.estimates["ml"][:, 2], np.exp(study.estimates["ml"][:, 1]))
     assert "Rejection rate" in study.summary()
@@ -213,17 +215,12 @@ def test_refusals(model, options, message):
         ab.study(model(), **options, **FEW)
 
 
-def test_what_a_study_does_not_take_from_a_fit_is_said():
-    robust = copy.copy(rate_fit())
-    robust._robust = object()
-    with pytest.warns(ab.AutobiasWarning, match="robust standard errors, but"):
-        ab.study(robust, **FEW)
-    loglik = EXPONENTIAL.loglik
-    model = ab.Model(lambda rate, y: loglik(rate, y), EXPONENTIAL.support)
-    fit, loglik = ab.fit(model, TIMES, init=1.0), lambda rate, y: -rate * y
-    # A bad level stops the study before it compiles the changed model.
-    with pytest.warns(ab.AutobiasWarning, match="changed since"), pytest.raises(ab.AutobiasError):
-        ab.study(fit, levels=2, **FEW)
+def test_a_fit_that_distrusts_its_model_needs_a_source():
+    with pytest.raises(ab.AutobiasError, match=r"robust standard errors.*Give a source="):
+        ab.study(rate_fit().robust(), **FEW)
+    for call in ab.study, ab.simulate:
+        with pytest.raises(ab.AutobiasError, match="has clusters, but its model"):
+            call(counts_fit(), **FEW)
 
 
 def test_the_summary_is_one_table_of_the_frames_figures():

@@ -149,7 +149,7 @@ def test_a_checkpoint_notices_a_changed_value(tmp_path, place):
         run(checkpoint=tmp_path, **HIDDEN[place](60.0))
 
 
-def test_a_checkpoint_ignores_a_functions_state_and_doubts_its_settings(tmp_path):
+def test_a_checkpoint_ignores_a_functions_state_and_settings_without_effect(tmp_path):
     calls, settings = [], {"cap": 50.0}
 
     def logged(y):
@@ -159,8 +159,33 @@ def test_a_checkpoint_ignores_a_functions_state_and_doubts_its_settings(tmp_path
     for _ in range(2):
         run(logged, checkpoint=tmp_path)
     settings["cap"] = 60.0
-    with pytest.warns(ab.AutobiasWarning, match=r"changed in the method 'm' \(settings.'cap'\)"):
-        run(logged, checkpoint=tmp_path)
+    run(logged, checkpoint=tmp_path)
+
+
+def test_a_checkpoint_never_mixes_two_settings(tmp_path):
+    settings = {"cap": np.inf}
+
+    def study(replicates, **options):
+        methods = {"m": lambda y: min(float(y[0]), settings["cap"])}
+        return ab.study(
+            EXPONENTIAL, 1.0, n=2, methods=methods, replicates=replicates, key=0, **options
+        ).estimates["m"]
+
+    whole = study(400)
+    study(60, checkpoint=tmp_path)
+    # This cap changes a stored replicate, though none of those that are always run again.
+    settings["cap"] = float(whole[:16].max() + whole[:60].max()) / 2
+    assert whole[:16].max() < whole[:60].max() < whole.max()
+    stored = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(ab.AutobiasError, match=r"changed in the method 'm' \(settings.'cap'\)"):
+        study(20, checkpoint=tmp_path)
+    assert stored == {path: path.read_bytes() for path in tmp_path.iterdir()}
+    # This one changes only later ones, after which the folder belongs to it.
+    settings["cap"] = float(whole[:60].max())
+    np.testing.assert_array_equal(study(400, checkpoint=tmp_path), study(400))
+    settings["cap"] = np.inf
+    with pytest.raises(ab.AutobiasError, match="holds other results"):
+        study(400, checkpoint=tmp_path)
 
 
 VALUES = st.recursive(
@@ -180,7 +205,7 @@ def test_contents_change_with_any_value_and_survive_json(rest, number):
     assert contents(number + 1).changes(stored)
 
 
-def test_a_weighted_fits_rows_count_once_only_aloud():
+def test_a_weighted_fits_rows_are_refused_without_weights():
     data = pd.DataFrame({"x": [0, 0, 1, 1], "y": [1, 3, 2, 6], "k": [5, 3, 4, 8]})
     fit = ab.regress("y ~ x", data, ab.families.Poisson(), weights="k")
     own = ab.fit(fit.model, fit.y, fit.x, init=fit.params, weights=2 * data.k)
@@ -190,8 +215,9 @@ def test_a_weighted_fits_rows_count_once_only_aloud():
         (20, partial(ab.simulate, fit.model, **options)),
         (40, partial(ab.fisher, own.model)),
     ):
-        with pytest.warns(ab.AutobiasWarning, match=f"weights stand for {total} observations"):
+        with pytest.raises(ab.AutobiasError, match=f"weights stand for {total} observations"):
             call(fit.params, fit.x)
+        call(fit.params, fit.x, weights=np.ones(4))
     x = jax.tree.map(lambda a: a.repeat(fit.weights.astype(int), axis=0), fit.x)
     assert ab.study(fit.model, fit.params, x, methods="mean", **options).n == 20
     plain = ab.fit(fit.model, fit.y, fit.x, init=fit.params)
