@@ -74,8 +74,8 @@ def test_sandwiches(dependence, kind, settings):
     bridge = same if kind == "HAC" else indirect.Expected(lambda beta, x: x @ beta)
     fit = indirect.fit(naive, (Y, X), init=np.zeros(2), bridge=bridge, **dependence)
     assert_allclose(fit.cov, peer_cov(Y, X, kind, settings), rtol=1e-7)
-    with pytest.warns(ab.AutobiasWarning, match="takes its rows as independent"):
-        fit.one_step(lambda beta, y, x: -((y - x @ beta) ** 2) / 2, Y, X)
+    update = fit.one_step(lambda beta, y, x: -((y - x @ beta) ** 2) / 2, Y, X)
+    assert_allclose(update.cov, peer_cov(Y, X, kind, settings), rtol=1e-7)
 
 
 @pytest.mark.parametrize(
