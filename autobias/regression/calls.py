@@ -18,6 +18,7 @@ from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.labels import kept_copy
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import flatten
+from autobias.regression.allowed import FROM_A_FILE
 from autobias.regression.families.base import Family
 from autobias.regression.formula import read_sides, split_outside, with_dot
 from autobias.regression.frames import Table
@@ -203,6 +204,16 @@ def updated(
     # Whatever the old formula used keeps the value that it had then.
     named = set(re.findall(r"\w+", call.formula)) if refers else set()
     scopes = [dict(call.scope), {name: scope[name] for name in scope if name not in named}]
+    is_own = (
+        not refers and read_sides(formula)[0] == changes.get("formula", "").split("~")[0].strip()
+    )
+    if (
+        FROM_A_FILE in call.scope
+        and is_own
+        and ("offset" in changes or not isinstance(call.offset, str))
+    ):
+        # Nothing is left of what a file may have said.
+        scopes[0][FROM_A_FILE] = False
     call = call._replace(scope=ChainMap(*(scopes if refers else scopes[::-1])))
     is_new = "data" in changes
     for name in {"weights", "offset"} - set(changes):

@@ -4,7 +4,6 @@ A `Matrix` is that of one predictor, without its aliased columns. `Covariates` h
 the offsets. `find_terms` says which coefficients belong to which term.
 """
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -12,18 +11,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec, SimpleFormula
-from formulaic.errors import DataMismatchWarning
-from formulaic.parser.types import Factor
 
 from autobias.core.errors import AutobiasError, listing, warn
 from autobias.likelihood.terms import Term
+from autobias.regression.encoding import Encoding
 from autobias.regression.families.base import Block
-from autobias.regression.formula import Language, expressions_of
-from autobias.regression.frames import is_factor, numbers, rows_of
+from autobias.regression.formula import Language
+from autobias.regression.frames import is_factor, nullable, numbers, rows_of
 from autobias.regression.groups import Grouping
-from autobias.regression.matrices import MOST_COLUMNS, independent_columns, jittered
+from autobias.regression.matrices import independent_columns, jittered
 from autobias.regression.structure import Structure
+from autobias.regression.variables import Values, Variable, gaps_of
 
 # The column that holds an offset passed as an array.
 GIVEN_OFFSET = "(offset)"
@@ -33,68 +31,34 @@ _JUMP = 1e-3
 _INVOLVED = 1e-6
 # New rows that miss the relation among aliased columns by this share of its terms break it.
 _BROKEN_RELATION = 1e-6
-# Two evaluations of a term differ only by rounding if they agree to this share of its size.
-_SAME_TERM = 1e-7
 # Keeps a column of zeros from being divided by its size.
 _TINY = 1e-300
 
 
-def _materialise(
-    spec: ModelSpec, language: Language, frame: pd.DataFrame, unfitted: pd.DataFrame | None = None
-) -> tuple[np.ndarray, ModelSpec]:
-    whole = frame if unfitted is None else pd.concat([frame, unfitted]).sort_index()
-    text = " + ".join(map(str, spec.formula))
-    with language.explaining(text), warnings.catch_warnings(), np.errstate(all="ignore"):
-        # The unfitted rows have no levels, and are left out below.
-        warnings.simplefilter("error" if unfitted is None else "ignore", DataMismatchWarning)
-        found = spec.get_model_matrix(language.aliased(whole), context=language.context)
-        matrix = np.asarray(found, float).reshape(len(whole), len(found.model_spec.column_names))
-    matrix = matrix if unfitted is None else matrix[whole.index.isin(frame.index)]
-    for j in np.flatnonzero(~np.isfinite(matrix).all(axis=0)):
-        name = language.restore(found.model_spec.column_names[j])
-        numbers(pd.Series(matrix[:, j], frame.index), f"The term {name!r}")
-    return matrix, found.model_spec
-
-
 def _rounding(
-    spec: ModelSpec,
-    language: Language,
-    frame: pd.DataFrame,
-    unfitted: pd.DataFrame | None,
-    matrix: np.ndarray,
+    encoding: Encoding, variables: Mapping[str, Variable], frame: pd.DataFrame
 ) -> np.ndarray | None:
     """How the matrix moves with the rounding errors of variables stored in single precision."""
-    expressions = expressions_of(spec.formula)
+    expressions = encoding.expressions
+    language = encoding.language
     factors = language.used(expressions, as_factors=True)
     names = [n for n in language.used(expressions) if frame[n].dtype == float and n not in factors]
-    values = frame[names].to_numpy(float)
+    values = np.nan_to_num(frame[names].to_numpy(float), posinf=0, neginf=0)
     if (moved := jittered(values)) is values:
         return None
+    changed = frame.assign(
+        **dict(zip(names, (frame[names].to_numpy() + (moved - values)).T, strict=True))
+    )
     try:
-        changed = frame.assign(**dict(zip(names, moved.T, strict=True)))
-        errors = _materialise(spec, language, changed, unfitted)[0] - matrix
+        matrix, other = (
+            encoding({text: variables[text](rows) for text in expressions}, rows.index)
+            for rows in (frame, changed)
+        )
     except AutobiasError:
         # A term makes labels of such a variable, and moving it made new ones.
         return None
+    errors = other - matrix
     return np.where(np.abs(errors) < _JUMP * np.abs(matrix).max(axis=0), errors, 0.0)
-
-
-def _check_width(terms: SimpleFormula, language: Language, frame: pd.DataFrame) -> None:
-    def width(expression: str) -> int:
-        names = language.used([expression], as_factors=True)
-        names += [name for name in language.used([expression]) if is_factor(frame[name])]
-        return max(frame[names[0]].nunique() - 1, 1) if names else 1
-
-    widths = {
-        str(term): np.prod([float(width(e)) for e in expressions_of([term])]) for term in terms
-    }
-    if (total := sum(widths.values())) > MOST_COLUMNS:
-        raise AutobiasError(
-            f"The formula makes about {total:,.0f} columns, past the limit of {MOST_COLUMNS:,}. "
-            f"The widest term is {language.restore(max(widths, key=widths.__getitem__))!r}: leave "
-            "it out if it is an identifier, or merge its levels. To give each level an intercept, "
-            "name its column in absorb=, which has no such limit."
-        )
 
 
 @dataclass(frozen=True)
@@ -108,8 +72,7 @@ class Matrix:
             anyway, and then the kept ones. `sizes` are those columns' largest entries.
     """
 
-    spec: ModelSpec
-    language: Language
+    encoding: Encoding
     kept: np.ndarray
     names: list[str]
     aliased: list[str]
@@ -121,25 +84,21 @@ class Matrix:
     @classmethod
     def learn(
         cls,
-        terms: SimpleFormula,
-        language: Language,
+        encoding: Encoding,
+        full: np.ndarray,
+        variables: Mapping[str, Variable],
         frame: pd.DataFrame,
         implied: np.ndarray | None,
-        unfitted: pd.DataFrame | None,
         grouping: Grouping | None,
     ) -> tuple["Matrix", np.ndarray]:
-        """Learn levels, knots and aliasing. `implied` holds columns that the model has anyway.
+        """Learn the aliasing in the `full` matrix. The model has the columns `implied` anyway.
 
-        Terms also see the rows in `unfitted`, so that bins do not move when those are dropped.
         With a `grouping`, only what varies within its groups counts.
         """
-        _check_width(terms, language, frame)
-        spec = ModelSpec(formula=terms, na_action="ignore", output="numpy")
-        full, spec = _materialise(spec, language, frame, unfitted)
-        names = np.array([language.restore(name) for name in spec.column_names], object)
+        names = np.array(encoding.names, object)
         before = np.zeros((len(frame), 0)) if implied is None else implied
         seen = full if grouping is None else grouping.within(full)
-        rounding = partial(_rounding, spec, language, frame, unfitted, full)
+        rounding = partial(_rounding, encoding, variables, frame)
         kept = independent_columns(before, seen, rounding=rounding)[before.shape[1] :]
         aliased = [name for name in names[~kept] if implied is None or name != "Intercept"]
         relation = None
@@ -149,28 +108,18 @@ class Matrix:
             size = np.maximum(np.abs(basis).max(axis=0), np.finfo(float).tiny)
             relation = np.linalg.lstsq(basis / size, seen[:, ~kept])[0] / size[:, None]
         # A factor with a single level makes no column at all.
-        aliased += [language.restore(str(row.term)) for row in spec.structure if not row.columns]
+        aliased += [
+            encoding.language.restore(":".join(f)) for f, width in encoding.terms if not width
+        ]
         matrix = full if kept.all() else full[:, kept]
         learnt = kept, list(names[kept]), aliased, relation, before.shape[1], size, seen is not full
-        return cls(spec, language, *learnt), matrix
-
-    def gaps(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The rows to which a term gives no level."""
-        encoded = self.spec.encoder_state.items()
-        factors = [text for text, (kind, _) in encoded if kind is Factor.Kind.CATEGORICAL]
-        return self.language.gaps(factors, frame, self.spec.transform_state)
+        return cls(encoding, *learnt), matrix
 
     def __call__(
-        self, frame: pd.DataFrame, check: bool, unfitted: pd.DataFrame | None = None
+        self, values: Mapping[str, Values], frame: pd.DataFrame, check: bool
     ) -> np.ndarray:
-        """The matrix for other rows."""
-        if unfitted is None:
-            for name, missing in self.gaps(frame).items():
-                raise AutobiasError(
-                    f"The term {name!r} has no level for the values in {rows_of(missing)}. Keep "
-                    "to the values that it covers, or widen it and fit again."
-                )
-        full, _ = _materialise(self.spec, self.language, frame, unfitted)
+        """The matrix for other rows, in which the variables have these `values`."""
+        full = self.encoding(values, frame.index)
         matrix = full if self.kept.all() else full[:, self.kept]
         if self.relation is not None and check and self.implied <= 1 and not self.is_within:
             constant = np.ones((len(frame), self.implied))
@@ -194,6 +143,7 @@ class Covariates:
     """How the design is made.
 
     Attributes:
+        variables: Those of the terms and the offsets, by their expressions.
         matrices: By their keys in `x`.
         offsets: Expressions whose sum is the offset.
         known: Other columns that the mean needs, by their keys in `x`.
@@ -202,6 +152,7 @@ class Covariates:
     """
 
     language: Language
+    variables: Mapping[str, Variable]
     matrices: Mapping[str, Matrix]
     offsets: Sequence[str]
     known: Mapping[str, str]
@@ -211,16 +162,21 @@ class Covariates:
     @property
     def in_terms(self) -> list[str]:
         """The columns that have a part in some term, and not only in an offset or a limit."""
-        formulas = [matrix.spec.formula for matrix in self.matrices.values()]
-        return self.language.used(text for terms in formulas for text in expressions_of(terms))
+        encodings = [matrix.encoding for matrix in self.matrices.values()]
+        return self.language.used(text for each in encodings for text in each.expressions)
 
     def conform(self, column: pd.Series) -> pd.Series:
-        """New values, none of them missing, in the form that their column had in the fit."""
+        """New values in the form that their column had in the fit."""
+        if (missing := column.isna()).any():
+            return nullable(self.conform(column[~missing])).reindex(column.index)
         name = str(column.name)
         like = self.frame[name]
         if name not in self.levels:
             return numbers(column, f"Column {name!r}", name in self.known.values())
         levels = list(self.levels[name])
+        if like.dtype == object and all(isinstance(label, str) for label in [*levels, *column]):
+            # A term computes with this text, and refuses any new level that comes of it.
+            return column.astype(object)
         codes = column.astype(object).map({level: code for code, level in enumerate(levels)})
         if codes.isna().any():
             raise AutobiasError(
@@ -231,53 +187,55 @@ class Covariates:
         values = pd.Series(levels, dtype=like.dtype).iloc[codes.to_numpy(int)]
         return values.set_axis(column.index).rename(name)
 
-    def others(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+    def _values(self, frame: pd.DataFrame) -> dict[str, Values]:
+        return {text: variable(frame) for text, variable in self.variables.items()}
+
+    def others(self, values: Mapping[str, Values], frame: pd.DataFrame) -> dict[str, np.ndarray]:
         """The entries of `x` that are not matrices."""
         x = {key: frame[name].to_numpy(float) for key, name in self.known.items()}
         for text in self.offsets:
             role = f"The offset {self.language.restore(text)!r}"
-            term = numbers(self.language.evaluate(text, frame), role).to_numpy()
-            x["offset"] = x.get("offset", 0.0) + term
+            x["offset"] = x.get("offset", 0.0) + numbers(values[text].single(role), role).to_numpy()
         return x
 
     def gaps(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The rows to which a term gives no level."""
-        gaps = [matrix.gaps(frame) for matrix in self.matrices.values()]
-        return pd.DataFrame({name: part[name] for part in gaps for name in part}, frame.index)
+        """Where new rows have no design, by the column or the term that is missing."""
+        self._check_row_by_row()
+        return gaps_of(self.variables, self._values(frame), frame, self.known.values())
 
-    def design(
-        self, frame: pd.DataFrame, check: bool = False, unfitted: pd.DataFrame | None = None
+    def of_values(
+        self, values: Mapping[str, Values], frame: pd.DataFrame, check: bool = False
     ) -> dict[str, np.ndarray]:
+        """The design where the variables have these `values`."""
+        for name, missing in gaps_of(self.variables, values, frame, ()).items():
+            raise AutobiasError(
+                f"The term {name!r} has no level or value in {rows_of(missing)}. Keep to the "
+                "values that it covers, or widen it and fit again."
+            )
+        matrices = {key: matrix(values, frame, check) for key, matrix in self.matrices.items()}
+        return matrices | self.others(values, frame)
+
+    def design(self, frame: pd.DataFrame, check: bool = False) -> dict[str, np.ndarray]:
         """The design for conforming columns. `check` warns of rows that aliasing leaves open."""
-        matrices = {key: matrix(frame, check, unfitted) for key, matrix in self.matrices.items()}
-        return matrices | self.others(frame)
+        return self.of_values(self._values(frame), frame, check)
 
     @cached_property
-    def _is_row_by_row(self) -> bool:
-        """Whether a row's design stays the same among other rows."""
-        if self.gaps(self.frame).any(axis=None):
-            return False
-        whole = self.design(self.frame)
-        count = len(self.frame)
-        for rows in (np.array([0]), np.array([count - 1]), np.arange(count)[::-2]):
-            try:
-                part = self.design(self.frame.iloc[rows])
-            except AutobiasError:
-                return False
-            for key, values in whole.items():
-                size = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=0)
-                if not np.isclose(part[key], values[rows], 0, _SAME_TERM * size).all():
-                    return False
-        return True
+    def _across_rows(self) -> list[str]:
+        """The terms whose value in a row would be another among other rows."""
+        return [each.name for each in self.variables.values() if not each.is_row_by_row(self.frame)]
+
+    def _check_row_by_row(self) -> None:
+        if self._across_rows:
+            raise AutobiasError(
+                f"The term {self._across_rows[0]!r} depends on other rows, as a rank or a lag "
+                "does, so it would mean something else in new data. Make it a column before "
+                "fitting. A summary that stands in the formula itself, as in I(x > x.median()), "
+                "is remembered, and so are center, scale, poly and bs."
+            )
 
     def for_new_rows(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
         """The design for rows that were not fitted."""
-        if not self._is_row_by_row:
-            raise AutobiasError(
-                "A term of the formula depends on other rows, as x - x.mean() does, so it would "
-                "mean something else in new data. Use center(x), scale(x), poly(x, k) or bs(x), "
-                "which remember the fitted data, or make the term a column before fitting."
-            )
+        self._check_row_by_row()
         return self.design(frame, check=True)
 
 
@@ -285,12 +243,12 @@ def levels_of(frame: pd.DataFrame, declared: Sequence[str]) -> dict[str, list[An
     """The values of each column that holds labels."""
     levels = {}
     for name, column in frame.items():
-        if column.dtype == bool:
+        if column.dtype.kind == "b":
             levels[name] = [False, True]
         elif is_factor(column):
             levels[name] = column.cat.remove_unused_categories().cat.categories.tolist()
-        elif name in declared:
-            levels[name] = sorted(column.unique().tolist())
+        elif name in declared or column.dtype == object:
+            levels[name] = sorted(column.dropna().unique().tolist())
     return levels
 
 
@@ -318,14 +276,13 @@ def _restrictions(matrix: Matrix, of_term: np.ndarray) -> np.ndarray | None:
 def _of_block(
     structure: Structure, block: Block, matrix: Matrix, start: int, taken: set[str]
 ) -> Iterator[_Found]:
-    language = matrix.language
+    language = matrix.encoding.language
     copies = max(len(block.labels), 1)
     column = 0
     prefix = "" if block.key == "beta" or block.labels else f"{block.name}:"
-    for row in matrix.spec.structure:
+    for factors, width in matrix.encoding.terms:
         of_term = np.zeros(len(matrix.kept), bool)
-        of_term[column : (column := column + len(row.columns))] = True
-        factors = expressions_of([row.term])
+        of_term[column : (column := column + width)] = True
         kept = np.flatnonzero(of_term[matrix.kept])
         if factors == ["1"] or (not len(kept) and block.key == "beta" and taken):
             continue

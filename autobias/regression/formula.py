@@ -17,12 +17,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
-from formulaic.parser.types import Term
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Term
 from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from autobias.core.errors import AutobiasError
+from autobias.regression.allowed import FROM_A_FILE, forbidden
+from autobias.regression.expressions import ALIAS, FOR_GAPS, names_in
 from autobias.regression.frames import no_column
+from autobias.regression.transforms import PROVIDED
 
 _TOKEN = re.compile(
     r"""`(?P<quoted>[^`]*)`
@@ -34,14 +37,10 @@ _TOKEN = re.compile(
     | (?<![\w)\]])(?P<dot>\.)(?!\w)""",
     re.VERBOSE,
 )
-_ALIAS = re.compile(r"_column(\d+)_")
 # Stands for a caller's value that has the name of a function, since a formula may use both.
 _BORROWED = re.compile(r"\b_borrowed_(\w+)")
 _FACTOR = re.compile(r"\b(?:C|factor)\(\s*_column(\d+)_\s*[,)]")
-_SUM = re.compile(r"(?:^|[(,])\s*(_column\d+_\s*\+\s*_column\d+_)\s*(?=[+),]|$)")
 _STANDING = re.compile(r"([IC]\()?_column\d+_\)?")
-_FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "factor": TRANSFORMS["C"]}
-_PROVIDED = {**TRANSFORMS, **_FUNCTIONS}
 _PAIRS = ("cbind", "Surv")
 
 
@@ -65,12 +64,6 @@ def with_dot(text: str, meaning: str = ".") -> str | None:
     return _TOKEN.sub(lambda found: meaning if found["dot"] else found[0], text)
 
 
-def _as_labels(values: Any, contrasts: Any = None, *, levels: Any = None, **_: Any) -> pd.Series:
-    """The labels that `C` would encode, with gaps where it has no level."""
-    labels = pd.Series(np.asarray(getattr(values, "__wrapped__", values), object), dtype=object)
-    return labels if levels is None else labels.where(labels.isin(list(levels)))
-
-
 def _can_stand_for(name: str, value: Any) -> bool:
     """Whether a caller's variable could be the function that a formula calls by `name`."""
     with suppress(AttributeError):
@@ -89,15 +82,32 @@ class Language:
 
     def __init__(self, columns: Sequence[str], scope: Mapping[str, Any], rows: int) -> None:
         self.columns = list(columns)
-        self._borrowed: dict[str, Any] = {}
+        self._positions = {name: place for place, name in reversed(list(enumerate(columns)))}
+        self._borrowed: dict[str, Any] = {FROM_A_FILE: True} if scope.get(FROM_A_FILE) else {}
         self._scope = scope
         self._rows = rows
         self.replaced: set[str] = set()
 
-    @property
-    def context(self) -> dict[str, Any]:
-        """What expressions may use beside columns and formulaic's own functions."""
-        return _FUNCTIONS | self._borrowed
+    def names_for(self, text: str) -> dict[str, Any]:
+        """What an expression may use beside columns. Nothing is evaluated without asking this."""
+        names = PROVIDED | self._borrowed
+        if FROM_A_FILE in names and not ALIAS.fullmatch(text):
+            with self.explaining(text):
+                part = forbidden(text, names)
+            if part is not None:
+                raise AutobiasError(
+                    f"The formula came from a file, so it may not use {self.restore(part)!r}, "
+                    "which is neither a known transform nor a function of your own that takes a "
+                    "column. Read fit.formula. If you trust it, fit = fit.update(fit.formula) "
+                    "makes it yours."
+                )
+        return names
+
+    def minds_gaps(self, text: str) -> bool:
+        """Whether an expression may have a value where one of its columns has none."""
+        words = set(re.findall(r"\w+", text))
+        inner = (names_in(self._borrowed.get(word)) for word in words)
+        return not FOR_GAPS.isdisjoint(words.union(*inner))
 
     @property
     def borrowed(self) -> dict[str, Any]:
@@ -105,26 +115,22 @@ class Language:
         return {name.removeprefix("_borrowed_"): value for name, value in self._borrowed.items()}
 
     def alias(self, column: str) -> str:
-        if column not in self.columns:
+        if column not in self._positions:
             raise no_column(column, self.columns)
-        return f"_column{self.columns.index(column)}_"
+        return f"_column{self._positions[column]}_"
 
     def restore(self, text: str) -> str:
         """Text with the columns' own names."""
-        return _ALIAS.sub(lambda found: self.columns[int(found[1])], _BORROWED.sub(r"\1", text))
+        return ALIAS.sub(lambda found: self.columns[int(found[1])], _BORROWED.sub(r"\1", text))
 
     def used(self, texts: Iterable[str], as_factors: bool = False) -> list[str]:
         """The columns that some expressions mention, or that they pass straight to `C`."""
-        found = (_FACTOR if as_factors else _ALIAS).findall(" ".join(texts))
+        found = (_FACTOR if as_factors else ALIAS).findall(" ".join(texts))
         return [self.columns[int(position)] for position in dict.fromkeys(found)]
 
     def standing(self, texts: Iterable[str]) -> list[str]:
         """The columns that are one of these expressions, alone or inside `I` or `C`."""
         return self.used(text for text in texts if _STANDING.fullmatch(text))
-
-    def added(self, texts: Iterable[str]) -> list[list[str]]:
-        """The pairs of columns that these expressions add directly."""
-        return [self.used([pair]) for text in texts for pair in _SUM.findall(text)]
 
     def _name(self, name: str, is_called: bool) -> str:
         parts = name.split(".")
@@ -134,7 +140,7 @@ class Language:
         root = parts[0]
         if keyword.iskeyword(root) or (is_called and name in ("offset", *_PAIRS)):
             return name
-        is_provided = root in _PROVIDED
+        is_provided = root in PROVIDED
         value = self._scope.get(root, None if is_provided else getattr(builtins, root, None))
         # Data from outside the frame would not follow its rows through dropping and prediction.
         is_data = isinstance(value, pd.DataFrame | pd.Series) or (
@@ -142,7 +148,7 @@ class Language:
         )
         if is_provided:
             unusable = is_data or value is None or (is_called and not _can_stand_for(name, value))
-            if unusable or value is _PROVIDED[root]:
+            if unusable or value is PROVIDED[root] or value is TRANSFORMS.get(root):
                 return name
             self.replaced.add(root)
             root, name = (root, name) if is_called else (f"_borrowed_{root}", f"_borrowed_{name}")
@@ -174,9 +180,6 @@ class Language:
         """Let go of the caller's variables, once every expression has been translated."""
         self._scope = {}
 
-    def aliased(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return frame.rename(columns=self.alias)
-
     def failure(self, text: str, error: Exception) -> AutobiasError:
         """The error for an expression that could not be read or evaluated."""
         cause = self.restore(str(error).strip().split("\n")[0])
@@ -184,6 +187,8 @@ class Language:
         hint += (
             " Add random effects to the first predictor, as in x + (1 | g)." if "|" in text else ""
         )
+        is_chained = any(piece.endswith((")", "]")) for piece in split_outside(text, ".")[:-1])
+        hint += " Put a chain of methods in I(...)." if is_chained else ""
         hint += " Give strata as the family's strata=." if "strata(" in text else ""
         hint += " For clusters, use fit.robust(clusters=)." if "cluster(" in text else ""
         return AutobiasError(f"Cannot evaluate {self.restore(text)!r}: {cause}{hint}")
@@ -195,37 +200,6 @@ class Language:
             yield
         except Exception as error:  # An expression is the user's Python, and may raise anything.
             raise self.failure(text, error) from error
-
-    def evaluate(self, text: str, frame: pd.DataFrame) -> pd.Series:
-        """The value of an expression in each row."""
-        columns = {self.alias(name): frame[name] for name in self.used([text])}
-        if text in columns:
-            return columns[text]
-        variables = {**_PROVIDED, "C": pd.Categorical, **self._borrowed, **columns}
-        with self.explaining(text):
-            with np.errstate(all="ignore"):
-                value = stateful_eval(text, variables, None, {}, None)
-            value = getattr(value, "__wrapped__", value)
-            return pd.Series(value, index=frame.index, name=self.restore(text))
-
-    def gaps(
-        self, texts: Iterable[str], frame: pd.DataFrame, state: Mapping[str, Any] | None = None
-    ) -> pd.DataFrame:
-        """Where expressions that give labels give none, as `pd.cut` does outside its bins.
-
-        formulaic would code those rows as the baseline. `state` is what its transforms learnt.
-        """
-        gaps = pd.DataFrame(index=frame.index)
-        functions = {**_PROVIDED, "C": _as_labels, "factor": _as_labels, **self._borrowed}
-        for text in (text for text in dict.fromkeys(texts) if not _ALIAS.fullmatch(text)):
-            columns = {self.alias(name): frame[name] for name in self.used([text])}
-            # Whatever fails here is explained when the matrix is made.
-            with suppress(AutobiasError), self.explaining(text), np.errstate(all="ignore"):
-                value = stateful_eval(text, functions | columns, None, dict(state or {}), None)
-                value = getattr(value, "__wrapped__", value)
-                if value.dtype.kind in "OU" and (missing := np.asarray(pd.isna(value))).any():
-                    gaps[self.restore(text)] = missing
-        return gaps
 
 
 def read_sides(formula: Any) -> tuple[str, list[str]]:
@@ -256,13 +230,55 @@ def read_response(text: str, language: Language) -> list[str]:
     return expressions
 
 
+def _one_sided(predictor: str) -> str:
+    """formulaic's parser runs code that stands before the first ~, so nothing may stand there."""
+    return f"~ {predictor}"
+
+
+def _lost_operand(node: ASTNode) -> str | None:
+    """Why an operator of the formula would silently ignore what was surely meant as arithmetic."""
+    symbol = node.operator.symbol
+    if symbol not in ("**", "^", "*", ":", "-"):
+        return None
+    *before, last = (list(part.to_terms()) for part in node.args)
+    first = before[0] if before else []
+    if symbol == "-":
+        for term in last:
+            if str(term).startswith("offset(") and term not in first:
+                inner = str(term).removeprefix("offset")
+                return f"- takes terms away, and does not negate them. Write + offset(-{inner})."
+    elif len(first) == 1 and first[0].degree:
+        if symbol in ("**", "^"):
+            return (
+                f"{symbol} crosses terms, so {first[0]} alone would stay as it is. For its power, "
+                f"write I({first[0]}**{last[0]})."
+            )
+        if first == last:
+            return f"a term crossed with itself stays as it is. Write I({first[0]}**2)."
+    return None
+
+
+def check_operators(text: str, language: Language, others: Sequence[str]) -> None:
+    """Refuse `x**2`, `x * x` and `- offset(z)`, which formulaic reads as `x`, `x` and nothing."""
+    if not re.search(r"[*^:]|-.*offset", text, re.DOTALL):
+        return
+    translated = language.translate(text, others)
+    with language.explaining(translated):
+        nodes = [DefaultFormulaParser().get_ast(_one_sided(translated))]
+    while nodes:
+        if isinstance(node := nodes.pop(), ASTNode):
+            if why := _lost_operand(node):
+                raise AutobiasError(language.restore(f"In {translated!r}, {why}"))
+            nodes += node.args
+
+
 def read_terms(
     text: str, language: Language, others: Sequence[str]
 ) -> tuple[SimpleFormula, list[str]]:
     """A predictor's terms, and the expressions inside its `offset(...)` terms."""
     translated = language.translate(text, others)
     with language.explaining(translated):
-        parsed = Formula(translated)
+        parsed = Formula(_one_sided(translated))
     if not isinstance(parsed, SimpleFormula):
         raise language.failure(translated, ValueError("a bar or ~ stands inside brackets."))
     terms = []
@@ -270,7 +286,12 @@ def read_terms(
     for term in parsed:
         expressions = [factor.expr for factor in term.factors]
         for expression in expressions:
-            if not _ALIAS.search(expression) and expression != "1":
+            if expression.startswith("offset(") and len(expressions) > 1:
+                raise AutobiasError(
+                    f"An offset takes no part in an interaction, as in {text.strip()!r}. Add it "
+                    "by itself."
+                )
+            if not ALIAS.search(expression) and expression != "1":
                 raise no_column(expression, language.columns)
         if len(expressions) == 1 and expressions[0].startswith("offset("):
             offsets.append(expressions[0].removeprefix("offset"))

@@ -3,8 +3,10 @@
 import copy
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, ValuesView
+from decimal import Decimal
 from difflib import get_close_matches
 from functools import reduce
+from numbers import Real
 from typing import Any, Self
 
 import narwhals.stable.v2 as nw
@@ -72,10 +74,12 @@ class Table:
         index: The labels of the rows, or their positions if the data have none.
         has_index: Whether they have.
         unordered: The categorical columns read so far whose levels came in no order.
+        withheld: Where columns had values that a saved fit did not need, and left out.
     """
 
     def __init__(self, data: Any) -> None:
         self.unordered = set[str]()
+        self.withheld = dict[str, np.ndarray]()
         self._columns = dict[str, pd.Series]()
         self._frame: Any = None
         if isinstance(data, Mapping):
@@ -158,6 +162,22 @@ class Table:
         table.names = self.names if name in self.names else [*self.names, name]
         return table
 
+    def withholding(self, names: Iterable[str], rows: np.ndarray) -> Self:
+        """The same without some columns' values in these rows, or any levels that only they had."""
+        table = self._with(self._frame, self._columns)
+        table.withheld = dict(self.withheld)
+        for name in names:
+            column = self.column(name)
+            if (gone := rows & column.notna().to_numpy()).any():
+                left = column.mask(gone)
+                if is_factor(left):
+                    levels = column.cat.categories
+                    is_kept = levels.isin(left.dropna()) | ~levels.isin(column[gone])
+                    left = left.cat.set_categories(levels[is_kept])
+                table._columns[name] = left
+                table.withheld[name] = gone
+        return table
+
     def record(self, used: Sequence[str]) -> Record:
         """The columns `used`, and the others' names."""
         columns = {name: self.column(name) for name in used}
@@ -169,6 +189,7 @@ class Table:
             # The format has this entry, which nothing reads.
             "arbitrary": [],
             "unordered": sorted(self.unordered),
+            "withheld": self.withheld,
         }
 
     @classmethod
@@ -178,6 +199,7 @@ class Table:
         table.index = record["index"]
         table.has_index = record["is_pandas"]
         table.unordered = set(record["unordered"])
+        table.withheld = record.get("withheld", {})
         return table
 
 
@@ -410,6 +432,34 @@ def settled(column: pd.Series, notes: list[str], declared: bool) -> pd.Series:
     if messages := lookalikes(labels, subject):
         raise AutobiasError(f"{messages[0]} If they do differ, make the column categorical.")
     return column.astype("category")
+
+
+def nullable(column: pd.Series) -> pd.Series:
+    """In a type that can take gaps without turning booleans or whole numbers into others."""
+    return column.convert_dtypes() if column.dtype.kind in "biu" else column
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """The inverse of `nullable`, for a column without gaps."""
+    is_nullable = hasattr(column.dtype, "numpy_dtype") and not column.hasnans
+    return column.astype(column.dtype.numpy_dtype) if is_nullable else column
+
+
+def settled_by(column: pd.Series, rows: pd.Series, notes: list[str], declared: bool) -> pd.Series:
+    """A whole column in the form that those `rows` settle, where it is not missing in them."""
+    rows = rows & column.notna()
+    if rows.all():
+        return settled(column, notes, declared)
+    like = settled(column[rows], notes, declared)
+    if is_factor(column):
+        return column
+    if is_factor(like):
+        is_text = pd.api.types.infer_dtype(like.cat.categories) == "string"
+        return (column.map(str, na_action="ignore") if is_text else column).astype("category")
+    if column.dtype == object:
+        column = column.where([isinstance(value, Real | Decimal | np.bool_) for value in column])
+    present = settled(column.dropna(), [], declared)
+    return nullable(present if present.dtype == like.dtype else like).reindex(column.index)
 
 
 def numbers(column: pd.Series, role: str, allow_infinite: bool = False) -> pd.Series:

@@ -1,7 +1,7 @@
 """Reads a formula and a frame into what the engine fits, and refuses what it could not."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from autobias.likelihood.model import Model
 from autobias.likelihood.terms import Term
 from autobias.regression import formula as formulas
 from autobias.regression.covariates import GIVEN_OFFSET, Covariates, Matrix, find_terms, levels_of
+from autobias.regression.encoding import Encoding
 from autobias.regression.families.base import Family, Outcome, Response
 from autobias.regression.formula import Language
 from autobias.regression.frames import (
@@ -26,15 +27,28 @@ from autobias.regression.frames import (
     holds_long_integers,
     is_factor,
     numbers,
+    plain,
     rows_of,
-    settled,
+    settled_by,
 )
 from autobias.regression.groups import Grouping, grouping_columns
+from autobias.regression.matrices import MOST_COLUMNS
 from autobias.regression.random_terms import RandomPart, RandomTerm, key_of, split_random
 from autobias.regression.structure import Structure
+from autobias.regression.variables import Values, Variable, gaps_of
 
+# The edition of the rules by which a formula is read, which a saved fit keeps. In the first, terms
+# saw each complete row once, text as a categorical, and booleans as numbers.
+RULES = 2
 # Columns lie in a design's span if it explains all but this share of their length.
 _SPANNED = 1e-8
+# Whole numbers label units if their name says so, or if at least this many number them off.
+_FEWEST_UNITS = 8
+_UNIT_NAME = re.compile(
+    r"(?i:(.*[ _.])?(id|unit|subject|patient|person|firm|school|site|cluster|group))|.*[a-z]I[Dd]"
+)
+# So many rows that each have their own label are no longer a small table of groups.
+_FEWEST_IDENTIFIED = 20
 
 
 class Parsed(NamedTuple):
@@ -66,7 +80,8 @@ class Rows(NamedTuple):
     Attributes:
         frame: Every column in use.
         columns: Those that the mean needs, with only the `levels` that carry weight.
-        unfitted: The same for rows that were dropped because a term gives them no level.
+        variables: Those of the terms and offsets, which have the `values` in these rows.
+        spare: The columns whose values in the other rows play no part.
         dropped: How many rows that count were lost.
     """
 
@@ -74,13 +89,21 @@ class Rows(NamedTuple):
     responses: list[pd.Series]
     columns: pd.DataFrame
     levels: dict[str, list[Any]]
-    unfitted: pd.DataFrame | None
+    variables: dict[str, Variable]
+    values: dict[str, Values]
+    spare: list[str]
     dropped: int
     notes: list[str]
 
 
 def _parse(
-    formula: str, language: Language, family: Family, weights: Any, offset: str | None, absorb: Any
+    formula: str,
+    language: Language,
+    family: Family,
+    weights: Any,
+    offset: str | None,
+    absorb: Any,
+    checks: bool,
 ) -> Parsed:
     left, (first, *further) = formulas.read_sides(formula)
     first, random = split_random(first)
@@ -94,6 +117,8 @@ def _parse(
     parts: list[SimpleFormula] = []
     for text in [first, *further, *(term.terms for term in random)]:
         terms, inline = formulas.read_terms(text, language, others)
+        if checks:
+            formulas.check_operators(text, language, others)
         if inline and parts:
             raise AutobiasError("An offset belongs to the first predictor. Move it before the bar.")
         parts.append(terms)
@@ -124,80 +149,177 @@ def _usable_rows(gaps: pd.DataFrame, weights: pd.Series) -> tuple[pd.Series, int
     return ~incomplete, int(lost.sum()), [note] * bool(causes)
 
 
-def _on_counted_levels(
-    frame: pd.DataFrame, counted: pd.Series, declared: Sequence[str]
-) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
-    """Keep only the levels that carry weight. Rows of other levels have none, and are let go."""
-    levels = levels_of(frame if counted.all() else frame[counted], declared)
-    for name, values in levels.items():
-        frame = frame[frame[name].isin(values)]
-        if is_factor(frame[name]):
-            frame[name] = frame[name].cat.set_categories(values)
-    return frame, levels
-
-
-def _as_unfitted(
-    rows: pd.DataFrame, like: pd.DataFrame, levels: Mapping[str, Sequence[Any]]
-) -> pd.DataFrame:
-    """Rows that terms may see though they are not fitted, without any levels of their own."""
-    known = {n: rows[n].where(rows[n].isin(values), values[0]) for n, values in levels.items()}
-    return rows.assign(**known).astype(like.dtypes)
+def _of_counted_levels(labels: Iterable[pd.Series], counted: np.ndarray) -> np.ndarray:
+    """The rows whose levels all carry weight. The others have none themselves, and are let go."""
+    rows = np.ones(len(counted), bool)
+    for column in () if counted.all() else labels:
+        rows &= (column.isin(column[counted]) | column.isna()).to_numpy()
+    return rows
 
 
 def _check_text_factors(
-    expressions: Sequence[str], raw: pd.DataFrame, rows: Rows, language: Language
+    formula: str, made: Mapping[str, pd.Series], raw: pd.DataFrame, language: Language
 ) -> None:
-    """Check the text that becomes a factor unasked, whether a column or made from one."""
-    declared = language.used(expressions, as_factors=True)
-    texts = {n for n in raw if is_factor(rows.frame[n]) and not is_factor(raw[n])} - set(declared)
-    factors = [rows.frame[name] for name in language.standing(expressions) if name in texts]
-    for text in dict.fromkeys(expressions):
-        if ".str." in text and set(language.used([text])) & texts:
-            # Whatever fails here is explained when the matrix is made.
-            with suppress(AutobiasError):
-                made = language.evaluate(text, rows.frame)
-                factors += [made] * (pd.api.types.infer_dtype(made) == "string")
-    for column in factors:
-        check_as_factor(column)
+    """Check the text that becomes a factor unasked, whether a column or `made` from one."""
+    texts = {name for name in raw if raw[name].dtype == object}
+    texts -= set(language.used(made, as_factors=True))
+    for text, column in made.items():
+        names = language.standing([text])
+        is_unasked = names or (".str." in text and not text.startswith(("C(", "factor(")))
+        if not (is_unasked and texts & set(language.used([text])) and is_factor(column)):
+            continue
+        if pd.api.types.infer_dtype(column.cat.categories) == "string":
+            check_as_factor(column.rename(names[0]) if names else column)
+        is_picked_up = names and names[0] not in formula
+        if is_picked_up and len(column) >= _FEWEST_IDENTIFIED and column.is_unique:
+            raise UnidentifiedError(
+                f"The dot in the formula takes in {names[0]!r}, which has another label in every "
+                "row, so each row would get its own coefficient. Leave it out, as in "
+                f'"y ~ . - `{names[0]}`".'
+            )
+
+
+def _check_dispersion(parsed: Parsed, family: Family, language: Language, rows: Rows) -> None:
+    """In fixest, "y ~ x | id" absorbs the effects of id. Here it would be a slope in its codes."""
+    if len(parsed.predictors) < 2 or [e.name for e in family._extras()[:1]] != ["dispersion"]:
+        return
+    in_mean = language.used(formulas.expressions_of(parsed.predictors[0]))
+    for text in formulas.expressions_of(parsed.predictors[1]):
+        name = language.restore(text)
+        if name not in rows.frame or name in in_mean or rows.frame[name].dtype != float:
+            continue
+        codes = np.unique(rows.frame[name])
+        if len(codes) < 3 or 2 * len(codes) > len(rows.frame) or np.any(codes % 1):
+            continue
+        is_numbered = codes[0] in (0, 1) and np.ptp(codes) + 1 == len(codes) >= _FEWEST_UNITS
+        if is_numbered or _UNIT_NAME.fullmatch(name):
+            raise AutobiasError(
+                f"After the bar stands the predictor of the dispersion, but {name!r} looks like "
+                f"the labels of {len(codes):,} units. To give each an intercept, use "
+                f"absorb={name!r}, or (1 | {name}) for random ones. For a dispersion in each, "
+                f"write C({name}) after the bar; for a slope in the number itself, I({name})."
+            )
+
+
+def _check_withheld(
+    withheld: Mapping[str, np.ndarray],
+    variables: Iterable[Variable],
+    frame: pd.DataFrame,
+    gaps: pd.DataFrame,
+    weights: pd.Series,
+) -> pd.DataFrame:
+    """The gaps that the data really had, once a saved fit is known to hold all that is needed."""
+    if not (names := [name for name in withheld if name in frame]):
+        return gaps
+    gaps = gaps.assign(**{name: gaps[name] & ~withheld[name] for name in names if name in gaps})
+    is_wanted = ~gaps.any(axis=1) & (weights > 0) & np.any([withheld[n] for n in names], axis=0)
+    users = (variable for variable in variables if set(variable.columns) & set(names))
+    if is_wanted.any() or any(each.state or not each.is_row_by_row(frame) for each in users):
+        raise AutobiasError(
+            "A saved fit holds no values of the rows that it dropped, and this formula needs "
+            "them. Pass the whole frame to update() as data=."
+        )
+    return gaps
+
+
+def _settled_frame(
+    raw: pd.DataFrame, weights: pd.Series, language: Language, parsed: Parsed, family: Family
+) -> tuple[pd.DataFrame, list[str]]:
+    """Every row, with each column in the form that it has in the rows that may be fitted."""
+    responses = parsed.responses
+    texts = [*responses, *parsed.terms, *parsed.offsets]
+    declared = language.used(parsed.terms, as_factors=True)
+    declared += language.used(responses, as_factors=not family._names_labels())
+    declared += [n for n in language.standing(responses) if holds_long_integers(raw[n])]
+    optional = language.used(filter(language.minds_gaps, texts))
+    optional = [name for name in optional if name not in language.standing(texts)]
+    complete = _usable_rows(raw.drop(columns=optional).isna(), weights)[0]
+    doubts = list[str]()
+    # Each column is copied once and apart, so that selections share it and keep no others alive.
+    columns = {n: settled_by(c, complete, doubts, n in declared).copy() for n, c in raw.items()}
+    return pd.DataFrame(columns, copy=False), doubts
+
+
+def _with_text(
+    frame: pd.DataFrame, raw: pd.DataFrame, texts: Sequence[str], language: Language
+) -> pd.DataFrame:
+    """An expression computes with text as it came, unless it asks for the levels."""
+    labelled = [t for t in texts if language.used([t], as_factors=True) or language.standing([t])]
+    computed = set(language.used(text for text in texts if text not in labelled))
+    computed -= set(language.used(t for t in texts if ".cat." in t or "get_dummies" in t))
+    names = [name for name in computed if is_factor(frame[name]) and not is_factor(raw[name])]
+    return frame.astype(dict.fromkeys(names, object)) if names else frame
+
+
+def _counts(weights: pd.Series, are_frequencies: bool) -> np.ndarray:
+    """How often each row occurs, for the terms that learn from the rows."""
+    counts = weights.fillna(0).to_numpy()
+    return counts if are_frequencies and not np.any(counts % 1) else 1.0 * (counts > 0)
 
 
 def choose_rows(
     raw: pd.DataFrame,
     weights: pd.Series,
     language: Language,
-    responses: Sequence[str],
-    terms: Sequence[str],
+    parsed: Parsed,
+    family: Family,
     needed: list[str],
-    names_labels: bool,
+    withheld: Mapping[str, np.ndarray],
+    rules: int,
 ) -> Rows:
-    """Drop rows with gaps, in the data or made by a term. The mean needs the columns `needed`."""
-    factors = language.used(terms, as_factors=True)
-    declared = [*factors, *language.used(responses, as_factors=not names_labels)]
-    declared += [n for n in language.standing(responses) if holds_long_integers(raw[n])]
-    complete, dropped, notes = _usable_rows(raw.isna(), weights)
-    doubts = list[str]()
-    # Each column is copied once and apart, so that selections share it and keep no others alive.
-    usable = raw.items() if complete.all() else ((n, raw[n][complete]) for n in raw)
-    frame = pd.DataFrame(
-        {n: settled(c, doubts, n in declared).copy() for n, c in usable}, copy=False
-    )
-    columns, levels = _on_counted_levels(frame[needed], weights[complete] > 0, factors)
-    frame = frame if len(columns) == len(frame) else frame.loc[columns.index]
-    evaluated = [language.evaluate(text, frame) for text in responses]
+    """Evaluate the formula on all the rows and then drop those with gaps, as R does.
 
-    levelled = frame.assign(**{name: columns[name] for name in levels})
-    unlabelled = language.gaps([*responses, *terms], levelled)
-    unfitted = None
-    if len(unlabelled.columns):
-        gaps = pd.concat([raw.isna(), unlabelled.reindex(raw.index, fill_value=False)], axis=1)
-        complete, dropped, notes = _usable_rows(gaps, weights)
-        labelled = columns[complete[columns.index]]
-        rest = columns[~complete[columns.index]]
-        columns, levels = _on_counted_levels(labelled, weights[labelled.index] > 0, factors)
-        unfitted = _as_unfitted(rest, columns, levels)
-        frame = frame.loc[columns.index]
-        evaluated = [column.loc[columns.index] for column in evaluated]
-    return Rows(frame, evaluated, columns, levels, unfitted, dropped, notes + doubts)
+    The mean needs the columns `needed`.
+    """
+    frame, doubts = _settled_frame(raw, weights, language, parsed, family)
+    texts = [text for text in dict.fromkeys([*parsed.terms, *parsed.offsets]) if text != "1"]
+    if rules >= RULES:
+        frame = _with_text(frame, raw, [*parsed.responses, *texts], language)
+    variables = {}
+    values = {}
+    counts = _counts(weights, rules >= RULES)
+    for text in parsed.responses:
+        variables[text], values[text] = Variable.learn(text, language, frame, counts)
+    responses = [values[t].single(f"The response {variables[t].name!r}") for t in parsed.responses]
+    if family._weights_are_trials(responses):
+        counts = _counts(weights, False)
+    for text in texts:
+        variables[text], values[text] = Variable.learn(text, language, frame, counts)
+
+    gaps = gaps_of(variables, values, frame, [*family._columns().values(), *(parsed.groups or ())])
+    gaps = _check_withheld(withheld, variables.values(), frame, gaps, weights)
+    complete, dropped, notes = _usable_rows(gaps, weights)
+    kept = complete.to_numpy(copy=True)
+    for name in set(withheld) & set(frame):
+        kept &= ~withheld[name]
+    labels = [values[text].data for text in texts if values[text].has_labels]
+    labels += [
+        frame[name] for name in needed if is_factor(frame[name]) or frame[name].dtype == object
+    ]
+    kept[kept] = _of_counted_levels((column[kept] for column in labels), counts[kept] > 0)
+    whole = {
+        name
+        for text, variable in variables.items()
+        if variable.state or not variable.is_known or variable.name in set(gaps) - set(frame)
+        for name in variable.columns
+    }
+    spare = [name for name in frame if name not in whole]
+
+    if not kept.all():
+        frame = pd.DataFrame({n: column[kept] for n, column in frame.items()}, copy=False)
+        responses = [column[kept] for column in responses]
+    frame = pd.DataFrame({name: plain(column) for name, column in frame.items()}, copy=False)
+    columns = frame[needed]
+    counted = columns if counts[kept].all() else columns[counts[kept] > 0]
+    levels = levels_of(counted, language.used(parsed.terms, as_factors=True))
+    factors = {n: columns[n].cat.set_categories(levels[n]) for n in levels if is_factor(columns[n])}
+    learnt = (
+        {text: variables[text] for text in texts},
+        {text: values[text].at(kept) for text in texts},
+    )
+    return Rows(
+        frame, responses, columns.assign(**factors), levels, *learnt, spare, dropped, notes + doubts
+    )
 
 
 @dataclass(frozen=True)
@@ -212,6 +334,8 @@ class Reading:
         dropped: How many rows had missing values.
         notes: What the user must be warned of.
         grouping: The strata, the absorbed units, or the clusters with random effects.
+        spare: The columns whose values in rows that were not kept play no part.
+        rules: The edition of `RULES` that it was read by.
     """
 
     formula: str
@@ -228,6 +352,8 @@ class Reading:
     dropped: int
     notes: list[str]
     grouping: Grouping | None
+    spare: Sequence[str] = ()
+    rules: int = RULES
 
     @cached_property
     def covariates(self) -> Covariates:
@@ -261,24 +387,31 @@ def _read_weights(table: Table, weights: Any) -> pd.Series:
     return values.reindex(column.index)
 
 
-def _notes_on_sums(pairs: list[list[str]], frame: pd.DataFrame) -> list[str]:
-    return [
-        f"{listing(map(repr, pair))} are boolean, so their sum is a logical OR and not a count. "
-        "To count them, multiply the first by 1."
-        for pair in pairs
-        if all(frame[name].dtype == "boolean" for name in pair)
-    ]
-
-
 def _matrices(
     structure: Structure,
     parsed: Parsed,
     language: Language,
-    frame: pd.DataFrame,
-    unfitted: pd.DataFrame | None,
+    rows: Rows,
+    counted: np.ndarray,
     grouping: Grouping | None,
+    rules: int,
 ) -> tuple[dict[str, Matrix], dict[str, np.ndarray]]:
-    """How each predictor's and random term's matrix is made, and those of the rows `frame`."""
+    """How each predictor's and random term's matrix is made, and those of the rows `counted`."""
+    frame = rows.columns if counted.all() else rows.columns[counted]
+    values = {text: each.at(counted) for text, each in rows.values.items()}
+
+    def learnt(
+        terms: SimpleFormula, copies: int, implied: np.ndarray | None, groups: Grouping | None
+    ) -> tuple[Matrix, np.ndarray]:
+        encoding, full = Encoding.learn(terms, language, values, frame.index, rules >= RULES)
+        if rules >= RULES and copies * full.shape[1] > MOST_COLUMNS:
+            raise AutobiasError(
+                f"Each of {copies} logits has {full.shape[1]:,} columns, which makes "
+                f"{copies * full.shape[1]:,} coefficients, past the limit of {MOST_COLUMNS:,}. "
+                "Merge categories, or use fewer terms."
+            )
+        return Matrix.learn(encoding, full, rows.variables, frame, implied, groups)
+
     matrices = {}
     x = {}
     implied = np.ones((len(frame), 1)) if structure.family._has_cutpoints else None
@@ -288,13 +421,11 @@ def _matrices(
             groups = grouping if block.key == "beta" and not parsed.random else None
             known = implied if groups is None else np.ones((len(frame), 1))
             terms = parsed.predictors[block.part]
-            learnt = Matrix.learn(terms, language, frame, known, unfitted, groups)
-            matrices[block.key], x[block.key] = learnt
+            matrices[block.key], x[block.key] = learnt(terms, len(block.labels), known, groups)
             implied = None if implied is None else np.column_stack([implied, x[block.key]])
     matrices = dict(reversed(matrices.items()))
     for number, terms in enumerate(parsed.random_predictors):
-        key = key_of(number)
-        matrices[key], x[key] = Matrix.learn(terms, language, frame, None, unfitted, None)
+        matrices[key_of(number)], x[key_of(number)] = learnt(terms, 1, None, None)
     return matrices, x
 
 
@@ -320,6 +451,7 @@ def read(
     needs_only_mean: bool,
     absorb: Any,
     checks_labels: bool = True,
+    rules: int = RULES,
 ) -> Reading:
     """Check everything and make the design. `scope` holds the caller's variables.
 
@@ -331,7 +463,7 @@ def read(
         offset = GIVEN_OFFSET
     columns = [*table.names, *given]
     rows = len(table.index)
-    settings = family, weights, offset, needs_only_mean, absorb, checks_labels
+    settings = family, weights, offset, needs_only_mean, absorb, checks_labels, rules
     attempt = partial(_read, formula, table, given, *settings)
     language = Language(columns, scope, rows)
     try:
@@ -362,9 +494,10 @@ def _read(
     needs_only_mean: bool,
     absorb: Any,
     checks_labels: bool,
+    rules: int,
     language: Language,
 ) -> Reading:
-    parsed = _parse(formula, language, family, weights, offset, absorb)
+    parsed = _parse(formula, language, family, weights, offset, absorb, checks_labels)
     responses = parsed.responses
     expressions = parsed.terms
     offsets = parsed.offsets
@@ -382,17 +515,18 @@ def _read(
         # Only its gaps matter here.
         raw[name] = np.where(table.column(name).isna(), np.nan, 0.0)
         used[name] = None
-    rows = choose_rows(
-        raw, frequencies, language, responses, expressions, needed, family._names_labels()
-    )
+    if rules < RULES:
+        raw = raw.dropna()
+        frequencies = frequencies[raw.index]
+    rows = choose_rows(raw, frequencies, language, parsed, family, needed, table.withheld, rules)
     if checks_labels:
-        labelled = [] if family._names_labels() else responses
-        _check_text_factors([*labelled, *expressions], raw, rows, language)
+        made = {} if family._names_labels() else dict(zip(responses, rows.responses, strict=True))
+        made |= {text: each.data for text, each in rows.values.items() if each.has_labels}
+        _check_text_factors(formula, made, raw, language)
+        _check_dispersion(parsed, family, language, rows)
     frame = rows.frame
     columns = rows.columns
-    unfitted = rows.unfitted
     notes = rows.notes
-    notes += _notes_on_sums(language.added([*responses, *expressions]), raw)
     labels = next((raw[name] for name in language.standing(responses)), rows.responses[0])
     del raw  # A copy of the data, which need not stand beside the design.
 
@@ -409,38 +543,39 @@ def _read(
             rows.responses,
             None if weights is None else frequencies[frame.index].to_numpy(),
             beside,
-            is_factor(labels) and labels.name not in table.unordered,
+            checks_labels and is_factor(labels) and labels.name not in table.unordered,
             notes,
             needs_only_mean and not random,
         )
     )
 
-    # The design. Knots, levels and aliasing are learnt from the rows that have weight.
+    # The design. Levels and aliasing are learnt from the rows that have weight.
     blocks = family._blocks(len(parsed.predictors), outcome.labels)
     structure = Structure(family, blocks, absorb is not None)
     if offsets and structure.blocks[0].labels:
         raise AutobiasError(f"{type(family).__name__} has several logits and takes no offset.")
-    counts = outcome.weights
-    counted = columns if counts is None or counts.all() else columns[counts > 0]
-    within = grouping and replace(grouping, codes=beside[GROUP][counted.index].to_numpy())
-    matrices, x = _matrices(structure, parsed, language, counted, unfitted, within)
+    counted = np.ones(len(frame), bool) if outcome.weights is None else outcome.weights > 0
+    within = grouping and replace(grouping, codes=grouping.codes[counted])
+    matrices, x = _matrices(structure, parsed, language, rows, counted, within, rules)
     names = {key: matrix.names for key, matrix in matrices.items()}
     if random:
         structure = replace(
             structure, random=RandomPart.of(random, names, structure.blocks[0].labels, x)
         )
-    covariates = Covariates(language, matrices, offsets, known, columns, rows.levels)
-    if len(counted) == len(columns):
-        x |= covariates.others(columns)
+    covariates = Covariates(
+        language, rows.variables, matrices, offsets, known, columns, rows.levels
+    )
+    if counted.all():
+        x |= covariates.others(rows.values, columns)
     else:
         try:
-            x = covariates.design(columns, unfitted=unfitted)
+            x = covariates.of_values(rows.values, columns)
         except AutobiasError:
-            # Rows without weight may lie where a term is not defined, as beyond a spline's knots.
-            covariates = replace(covariates, frame=counted)
+            # Rows without weight may lie where a term is not defined, as a logarithm is at 0.
+            frame = columns[counted]
+            covariates = replace(covariates, frame=frame)
             outcome = outcome.of_counted()
-            x = x | covariates.others(counted)
-            frame = counted
+            x = x | covariates.others({t: v.at(counted) for t, v in rows.values.items()}, frame)
     if grouping is not None:
         if len(frame) < len(beside[GROUP]):
             grouping = Grouping.of(table, grouping.columns, frame.index, len(frame))
@@ -463,6 +598,8 @@ def _read(
         rows.dropped,
         notes + _aliasing_notes(matrices, None if random else groups),
         grouping,
+        [name for name in rows.spare if name in fitted and fitted.count(name) == 1],
+        rules,
     )
 
 
@@ -490,6 +627,26 @@ def _check_held(reading: Reading, fixed: Mapping[str, Any]) -> None:
             )
 
 
+def _check_residuals(reading: Reading) -> None:
+    """A mean that fits every row leaves nothing to estimate a continuous response's spread from."""
+    family = reading.structure.family
+    spreads = [e.name for e in family._extras() if e.name in ("dispersion", "precision", "scale")]
+    # Counts have a variance even so.
+    if not spreads or family._without or hasattr(family, "base"):
+        return
+    weights = reading.outcome.weights
+    counted = np.ones(len(reading.outcome.y), bool) if weights is None else weights > 0
+    size = len(reading.columns["beta"])
+    size += len(np.unique(reading.x[GROUP][counted])) if reading.structure.absorbs else 0
+    if counted.sum() <= size:
+        widest = max(reading.terms, key=lambda term: len(term.positions), default=None)
+        hint = f"; the widest term is {widest.name!r}" if widest else ""
+        raise UnidentifiedError(
+            f"The {spreads[0]} is not identified: the mean has {size:,} coefficients for "
+            f"{counted.sum():,} rows, so it fits them all. Simplify the model{hint}."
+        )
+
+
 def check_variances(reading: Reading, fixed: Any) -> None:
     """Where the coefficients fit every cluster, ML's variance is zero and REML is flat."""
     structure = reading.structure
@@ -497,6 +654,8 @@ def check_variances(reading: Reading, fixed: Any) -> None:
     weights = reading.outcome.weights
     if structure.random and isinstance(fixed, Mapping):
         _check_held(reading, fixed)
+    if not (fixed or structure.random or structure.family._ends_in_a_variance):
+        _check_residuals(reading)
     if fixed or not (structure.random or structure.family._ends_in_a_variance):
         return
     counted = slice(None) if weights is None else weights > 0

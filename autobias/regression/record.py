@@ -7,15 +7,18 @@ from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from autobias.core.errors import AutobiasError, listing, unwarned
 from autobias.core.shapes import Tree
 from autobias.estimation.estimators.registry import relabelled
 from autobias.estimation.recipe import key_record, restored_key, restored_method
 from autobias.io.records import Missing, Record, first_missing
-from autobias.likelihood.grouped import EFFECT
+from autobias.likelihood.grouped import EFFECT, GROUP
+from autobias.likelihood.labels import aligned
 from autobias.likelihood.model import restored_support, support_record
 from autobias.likelihood.terms import Term
+from autobias.regression.allowed import FROM_A_FILE
 from autobias.regression.calls import Call
 from autobias.regression.covariates import Covariates
 from autobias.regression.families import (
@@ -34,6 +37,7 @@ from autobias.regression.groups import Grouping, grouping_columns
 from autobias.regression.random_terms import RandomPart, split_random
 from autobias.regression.reading import Reading, read
 from autobias.regression.structure import Structure
+from autobias.results.storing import Given
 
 _FAMILIES = {
     name: kind
@@ -138,6 +142,42 @@ def regression_record(reading: Reading, call: Call, clusters: Any) -> Record:
         "dropped": reading.dropped,
         "used": reading.used,
         "reading_notes": reading.notes,
+        "spare": list(reading.spare),
+        "rules": reading.rules,
+    }
+
+
+def for_a_file(record: Record) -> Record:
+    """A fit's record without what it does not need: dropped rows' values, and the rows' names.
+
+    An index of whole numbers without a name only counts rows, and stays. Any other gives way to
+    labels that match nothing of the user's, so that no table is aligned wrongly in silence.
+    """
+    part = record["regression"]
+    problem = record["problem"]
+    clusters = [name for name in part["table"]["columns"] if name not in part["used"]]
+    spare = [*part.get("spare", ()), *clusters]
+    table = Table.restored(part["table"]).withholding(spare, ~problem["kept"])
+    index = table.index
+    if index.dtype.kind not in "iu" or index.name is not None:
+        table.index = pd.Index([f"row {row}" for row in range(len(index))], object)
+
+    def renamed(tree: Any) -> Any:
+        if type(tree) is dict:
+            return {key: renamed(value) for key, value in tree.items()}
+        if not isinstance(tree, pd.Series) or table.index is index:
+            return tree
+        # These are labels of clusters, for all the rows or for those that were fitted.
+        rows = (
+            problem["kept"] if tree.index.equals(index[problem["kept"]]) else index.isin(tree.index)
+        )
+        return aligned(tree, index[rows], "clusters").set_axis(table.index[rows])
+
+    return record | {
+        "regression": part | {"table": table.record(list(part["table"]["columns"]))},
+        "problem": problem
+        | {"index": table.origin(None).index, "method": renamed(problem["method"])},
+        "robust": renamed(record["robust"]),
     }
 
 
@@ -154,14 +194,13 @@ def _variables(stored: Record, scope: Mapping[str, Any]) -> dict[str, Any]:
     return {name: found(name, value) for name, value in stored.items()}
 
 
-def restored_call(
-    record: Record, problem: Record, family: Any, method: Any, scope: Mapping[str, Any]
-) -> Call:
+def restored_call(record: Record, problem: Record, family: Any, given: Given) -> Call:
     stored = restored_method(problem["method"])
-    stored = method if isinstance(stored, Missing) and method is not None else stored
+    stored = given.method if isinstance(stored, Missing) and given.method is not None else stored
     settings = (record["weights"], record["offset"], record["init"], restored_key(record["key"]))
     table = Table.restored(record["table"])
-    variables = _variables(record["variables"], scope)
+    variables = _variables(record["variables"], given.scope)
+    variables |= {} if given.is_pickle else {FROM_A_FILE: True}
     return Call(
         record["formula"],
         table,
@@ -183,24 +222,28 @@ def check_variables(call: Call) -> None:
         raise AutobiasError(f"The formula uses your own {listing(map(repr, lost))}. {why}")
 
 
-def _learnt_again(call: Call, x: Mapping[str, np.ndarray], columns: Record) -> Covariates:
+def _learnt_again(call: Call, problem: Record, columns: Record, rules: int) -> Covariates:
     """Knots, centres and levels come out of the same rows as before, which the design must show."""
     check_variables(call)
     with unwarned():
-        again = read(*call[:3], call.weights, call.offset, call.scope, True, call.absorb, False)
-    for key, stored in x.items():
-        if key == EFFECT:
+        again = read(
+            *call[:3], call.weights, call.offset, call.scope, True, call.absorb, False, rules
+        )
+    # Rows without weight that a term did not cover may be covered now.
+    rows = problem["kept"][again.kept]
+    for key, stored in problem["x"].items():
+        if key in (EFFECT, GROUP):
             continue
-        found = again.x.get(key, np.zeros(()))
+        found = again.x[key][rows] if key in again.x else np.zeros(())
         slack = _slack(stored)
         is_same = np.shape(found) == stored.shape and np.isclose(found, stored, 0, slack).all()
         if not is_same or again.columns.get(key) != columns.get(key):
             raise AutobiasError(
                 f"The formula no longer gives the design that was fitted ({key!r} differs), so it "
                 "cannot be used on other rows. A function that it calls has changed, or is "
-                "random. Restore the function, or fit again."
+                "random. Restore the function, or fit again with update()."
             )
-    return again.covariates
+    return replace(again.covariates, frame=again.covariates.frame[rows])
 
 
 def restored_reading(record: Record, problem: Record, call: Call, terms: Sequence[Term]) -> Reading:
@@ -210,6 +253,7 @@ def restored_reading(record: Record, problem: Record, call: Call, terms: Sequenc
     x = {key: np.asarray(values, float) for key, values in stored.items()}
     known = {key: x[key] for key in record["known"]}
     outcome = Outcome(problem["y"], problem["weights"], known, labels)
+    rules = record.get("rules", 1)
     random = split_random(read_sides(call.formula)[1][0])[1]
     blocks = call.family._blocks(len(record["columns"]) - len(random), labels)
     groups = grouping_columns(call.family, call.absorb, random)
@@ -217,7 +261,7 @@ def restored_reading(record: Record, problem: Record, call: Call, terms: Sequenc
     return Reading(
         call.formula,
         Structure(call.family, blocks, call.absorb is not None, part),
-        lambda: _learnt_again(call, stored, record["columns"]),
+        lambda: _learnt_again(call, problem, record["columns"], rules),
         replace(outcome, is_fractional=record["is_fractional"]),
         x,
         call.data,
@@ -229,4 +273,6 @@ def restored_reading(record: Record, problem: Record, call: Call, terms: Sequenc
         record["dropped"],
         record["reading_notes"],
         None if groups is None else Grouping.of(call.data, groups, kept, kept.sum()),
+        record.get("spare", ()),
+        rules,
     )

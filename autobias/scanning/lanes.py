@@ -271,15 +271,8 @@ class Batched:
         self._quick: tuple[Estimation, _Wide | Blocks] | None = None
         # With fewer columns than this, a block is quicker on the host.
         self._fewest = 0
-        is_learnt = any(
-            matrix.spec.transform_state for matrix in reading.covariates.matrices.values()
-        )
         given = {"trials", *reading.structure.family._columns()}
-        self.takes_gaps = (
-            not is_learnt
-            and set(reading.outcome.known) <= given
-            and reading.covariates._is_row_by_row
-        )
+        self.takes_gaps = set(reading.outcome.known) <= given
 
     @classmethod
     def of(

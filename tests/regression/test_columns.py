@@ -286,15 +286,6 @@ def test_long_identifiers_in_responses_predictions_and_other_terms():
         linear(f"y ~ I(id == {2**60})", data)
 
 
-def test_a_sum_of_booleans_is_said_to_be_an_or():
-    data = pd.DataFrame({"a": [True, True, False, False] * 3, "b": [True, False] * 6})
-    data["y"] = 1.0 * data.a + data.b + np.cos(np.arange(12))
-    with pytest.warns(ab.AutobiasWarning, match="logical OR"):
-        ab.regress("y ~ I(a + b)", data, ab.families.Gaussian())
-    counted = ab.regress("y ~ I(1 * a + b)", data, ab.families.Gaussian())
-    np.testing.assert_allclose(counted.coef[1], np.polyfit(1 * data.a + data.b, data.y, 1)[0])
-
-
 def test_a_series_beside_a_frame_whose_index_repeats_is_refused():
     half = pd.DataFrame({"y": [1.0, 2, 4]})
     data, weights = pd.concat([half, half + 1]), pd.Series([1, 1, 1, 3, 3, 3])

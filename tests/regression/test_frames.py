@@ -224,10 +224,9 @@ def test_prediction_reads_new_rows_as_the_fit_did():
         fit.predict({"NV": "yes", "PI": "10", "EH": 1.5})
 
 
-@pytest.mark.parametrize("term", ["I(PI - PI.mean())", "I(PI / np.max(PI))", "I(PI.rank())"])
-def test_terms_that_depend_on_other_rows_cannot_predict(term):
+def test_a_term_that_depends_on_other_rows_cannot_predict():
     with pytest.raises(ab.AutobiasError, match="depends on other rows"):
-        regress(DATA, f"HG ~ NV + {term} + EH").predict(DATA[:5])
+        regress(DATA, "HG ~ NV + I(PI.rank()) + EH").predict(DATA[:5])
 
 
 def test_names_stay_text_in_html():

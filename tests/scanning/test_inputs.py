@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -57,6 +58,14 @@ def test_a_column_never_takes_the_place_of_an_interaction():
         fit = ab.regress("y ~ x * f + g", data.assign(g=gappy), ab.families.Binomial())
     assert fit.aliased
     assert_allclose(found, [np.nan, fit.to_frame()["estimate"]["g"]])
+
+
+def test_terms_learn_from_rows_that_a_column_lacks():
+    gappy = np.where(DATA.x > 0.8, np.nan, G[:, 0])
+    for terms in "bs(x, df=2, degree=1)", "I(x > x.median()) + x.shift(1, fill_value=0)":
+        with pytest.warns(ab.AutobiasWarning, match="Dropped"):
+            fit = ab.regress(f"y ~ {terms} + g", DATA.assign(g=gappy), ab.families.Binomial())
+        assert_allclose(estimates(DATA, pa.table({"g": gappy}), f"y ~ {terms}"), fit.coef[-1], 1e-5)
 
 
 def test_names_for_columns_and_an_empty_term_are_refused():

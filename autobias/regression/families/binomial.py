@@ -128,6 +128,8 @@ def _with_trials(
 
 @dataclass(frozen=True, repr=False)
 class _Trials(Family):
+    """What the families of successes share."""
+
     _range: ClassVar[Support] = support.unit_interval
     # Whether the score is linear in the response, and so has mean zero for fractions too.
     _takes_fractions: ClassVar[bool] = False
@@ -142,6 +144,10 @@ class _Trials(Family):
 
     def _columns(self, predicting: bool = False) -> dict[str, str]:
         return {} if self.trials is None or predicting else {"trials": self.trials}
+
+    def _weights_are_trials(self, responses: Sequence[pd.Series]) -> bool:
+        is_share = len(responses) == 1 and self.trials is None and responses[0].dtype == float
+        return is_share and bool(responses[0].between(0, 1, "neither").any())
 
     def _read(self, response: Response) -> Outcome:
         fractions = self._takes_fractions
@@ -192,7 +198,8 @@ class Binomial(_Trials):
         link: "logit", "probit", "cloglog", "loglog", "cauchit", "log", "identity", or a JAX
             function that is the inverse link.
         trials: The column that holds the numbers of trials.
-        success: The label that counts as a success. The default is the second of the two.
+        success: The label that counts as a success. The default is the second of the two, but
+            never "control".
     """
 
     _has_deviance: ClassVar[bool] = True

@@ -1,0 +1,379 @@
+"""Evaluates an expression of a formula with R's meaning, one operation at a time.
+
+Python's meaning differs in three ways that would give a wrong design. A missing value compares as
+False, booleans add as a logical OR, and a summary such as `x.mean()` would be taken afresh from
+whatever rows are to be predicted. So each value carries its gaps, arithmetic counts booleans, and
+summaries are remembered, like the knots of a spline.
+"""
+
+import ast
+import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import lru_cache, partial
+from types import CodeType
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from formulaic import FactorValues
+
+from autobias.likelihood.columns import read_column
+from autobias.regression.transforms import PROVIDED, WEIGHTED
+
+ALIAS = re.compile(r"_column(\d+)_")
+
+# Functions and methods whose result in a row rests on the rows around it.
+SEQUENTIAL = frozenset(
+    {
+        *("shift", "lag", "roll", "diff", "pct_change", "rolling", "expanding", "ewm", "ffill"),
+        *("bfill", "interpolate", "cumsum", "cumprod", "cummax", "cummin", "cumcount"),
+    }
+)
+# These say for themselves what becomes of a missing value. Any other gives a missing result.
+FOR_GAPS = SEQUENTIAL | {
+    *("fillna", "isna", "isnull", "notna", "notnull", "isnan", "isfinite", "nan_to_num"),
+    *("combine_first", "fmax", "fmin", "nansum", "nanmean", "nanmedian", "nanmax", "nanmin"),
+}
+# These pass the gaps of their values on, and a choice is missing where its condition is.
+_CHOICES = ("where", "mask")
+_PASSING = ("replace", "groupby", *_CHOICES)
+_LOGICAL = (ast.BitAnd, ast.BitOr, ast.Invert)
+_ARITHMETIC = ("add", "sub", "radd", "rsub")
+# Parts that are not evaluated by themselves, and those that bind names or may skip an operand.
+_OPEN = (ast.List, ast.Tuple, ast.Dict, ast.Starred, ast.Slice)
+_CLOSED = (
+    *(ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp),
+    *(ast.IfExp, ast.BoolOp, ast.JoinedStr),
+)
+_ARRAYS = (pd.Series, pd.DataFrame, np.ndarray, pd.Index, pd.api.extensions.ExtensionArray)
+_BY_ROW = tuple(PROVIDED[name] for name in ("I", "C", "exp10"))
+
+
+class Step(NamedTuple):
+    """One operation.
+
+    Attributes:
+        code: Does it, given the `inputs` by their names. A column has none.
+        operator: The class of its operator, or else of its node.
+        name: That of the function or method that it calls.
+        function: Gives that function, unless it is a method of an input.
+        first: The name of the input that is its first argument.
+    """
+
+    text: str
+    code: CodeType | None
+    inputs: Mapping[str, "Step"]
+    operator: type
+    name: str = ""
+    function: CodeType | None = None
+    first: str = ""
+
+
+class Value(NamedTuple):
+    """A result, whose entries mean nothing in its `gaps`. A summary has none.
+
+    Attributes:
+        metadata: formulaic's, on how it becomes columns.
+    """
+
+    data: Any
+    gaps: np.ndarray | None
+    metadata: Any = None
+
+
+def _columns_in(node: ast.AST) -> list[str]:
+    return [n.id for n in ast.walk(node) if isinstance(n, ast.Name) and ALIAS.fullmatch(n.id)]
+
+
+def _compiled(node: Any) -> CodeType:
+    return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
+
+
+class _Inputs(ast.NodeTransformer):
+    """Puts a name in place of each operand that uses a column."""
+
+    def __init__(self, method: ast.AST | None) -> None:
+        self.found = dict[str, Step]()
+        self.method = method
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        if isinstance(node, (ast.Name, *_CLOSED)) or not _columns_in(node):
+            self.found |= {name: Step(name, None, {}, ast.Name) for name in _columns_in(node)}
+            return node
+        if isinstance(node, (ast.keyword, *_OPEN)) or node is self.method:
+            return self.generic_visit(node)
+        name = f"_input{len(self.found)}_"
+        self.found[name] = _step(node)
+        return ast.Name(name, ast.Load())
+
+
+def _step(node: Any) -> Step:
+    text = ast.unparse(node)
+    if ALIAS.fullmatch(text):
+        return Step(text, None, {}, ast.Name)
+    if isinstance(node, ast.Compare) and any(
+        isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr)
+        for side in (node.left, *node.comparators)
+    ):
+        raise ValueError("& and | bind before a comparison, so put each comparison in brackets.")
+    is_call = isinstance(node, ast.Call)
+    name = getattr(node.func, "attr", getattr(node.func, "id", "")) if is_call else ""
+    function = _compiled(node.func) if is_call and not _columns_in(node.func) else None
+    inputs = _Inputs(node.func if is_call and isinstance(node.func, ast.Attribute) else None)
+    node = inputs.visit(node) if isinstance(node, _CLOSED) else inputs.generic_visit(node)
+    first = getattr(node.args[0], "id", "") if is_call and node.args else ""
+    if is_call:
+        node.keywords.append(ast.keyword(None, ast.Name("_learning_", ast.Load())))
+    operator = type(getattr(node, "op", node))
+    return Step(text, _compiled(node), inputs.found, operator, name, function, first)
+
+
+@lru_cache(maxsize=4096)
+def steps_of(text: str) -> Step:
+    """The last operation of an expression over aliases."""
+    return _step(ast.parse(text.strip(), mode="eval").body)
+
+
+def names_in(function: Any) -> set[str]:
+    """Those that the code of a user's function mentions, which tell whether it minds gaps."""
+    function = getattr(function, "func", function)
+    return set(getattr(getattr(function, "__code__", None), "co_names", ()))
+
+
+def _has_rows(data: Any, rows: int) -> bool:
+    return isinstance(data, _ARRAYS) and data.shape[:1] == (rows,)
+
+
+def _is_summary(data: Any, rows: int) -> bool:
+    if isinstance(data, list | tuple | dict):
+        parts = data.values() if isinstance(data, dict) else data
+        return all(_is_summary(part, rows) for part in parts)
+    return rows not in data.shape if isinstance(data, _ARRAYS) else pd.api.types.is_scalar(data)
+
+
+def _taken(data: Any, rows: np.ndarray) -> Any:
+    return data.iloc[rows].reset_index(drop=True) if hasattr(data, "iloc") else data[rows]
+
+
+def _kind(data: Any) -> str:
+    return getattr(getattr(data, "dtype", None), "kind", "")
+
+
+def _missing(data: Any) -> np.ndarray:
+    missing = np.asarray(pd.isna(data))
+    return np.asarray(missing.any(axis=tuple(range(1, missing.ndim))))
+
+
+def _filled(data: Any) -> Any:
+    """Nullable booleans and numbers in NumPy's types, where comparing them gives no third value."""
+    if isinstance(data, pd.Series) and hasattr(data.dtype, "numpy_dtype") and _kind(data) in "biuf":
+        blank = {"b": False, "f": np.nan}.get(_kind(data), 0)
+        return pd.Series(data.to_numpy(data.dtype.numpy_dtype, na_value=blank), name=data.name)
+    return data
+
+
+def _masked(value: Value) -> Any:
+    """With its gaps showing."""
+    data, gaps, _ = value
+    if gaps is None or not gaps.any() or not _has_rows(data, len(gaps)):
+        return data
+    if isinstance(data, np.ndarray):
+        is_text = _kind(data) not in "biuf"
+        return np.where(gaps, np.array(None) if is_text else np.nan, data.T).T
+    data = data if hasattr(data, "iloc") else pd.Series(data)
+    return (data.astype("boolean") if _kind(data) == "b" else data).mask(pd.Series(gaps), axis=0)
+
+
+def _unwrapped(data: Any, rows: int) -> tuple[Any, Any]:
+    """A result as pandas or NumPy holds it, and any metadata."""
+    metadata = None
+    if isinstance(data, FactorValues):
+        metadata = data.__formulaic_metadata__
+        data = data.__wrapped__
+    if isinstance(data, list) and len(data) == rows:
+        data = np.fromiter(data, object)
+    if isinstance(data, dict) and data and all(np.ndim(part) == 1 for part in data.values()):
+        data = pd.DataFrame({key: np.asarray(part) for key, part in data.items()})
+    return np.asarray(data) if isinstance(data, jax.Array) else data, metadata
+
+
+class Evaluation:
+    """One expression on one set of rows.
+
+    Args:
+        names: The columns by their aliases, indexed from 0, and all else that it may use.
+        state: What its summaries and transforms learnt, by their text.
+        counts: How often each row occurs, if they are to learn now.
+
+    Attributes:
+        called: The names of the functions and methods that it called, and those in their code.
+        has_summaries: Whether it learnt something for which each row counted once.
+        is_known: Whether each operation is known to go row by row, given the state.
+        undefined: Where arithmetic on numbers gave none, as the logarithm of −1 does.
+    """
+
+    def __init__(
+        self, names: Mapping[str, Any], rows: int, state: dict[str, Any], counts: np.ndarray | None
+    ) -> None:
+        self._names = dict(names)
+        self._rows = rows
+        self._state = state
+        self._counts = counts
+        self.called = set[str]()
+        self.has_summaries = False
+        self.is_known = True
+        self.undefined = np.zeros(rows, bool)
+
+    def __call__(self, step: Step) -> Value:
+        if step.code is None:
+            column = self._names[step.text]
+            return Value(_filled(column), _missing(column))
+        if isinstance(known := self._state.get(step.text), Value):
+            return known
+        inputs = {name: self(each) for name, each in step.inputs.items()}
+        data, gaps, metadata = self._done(step, inputs)
+        if self._counts is not None and _is_summary(data, self._rows):
+            self.has_summaries = True
+            self._state[step.text] = Value(data, None)
+            return self._state[step.text]
+        if not _has_rows(data, self._rows):
+            return Value(data, gaps)
+        if isinstance(data, pd.Series | pd.DataFrame):
+            is_reordered = data.index.is_unique and data.index.dtype.kind == "i"
+            is_reordered = is_reordered and (data.index.min(), data.index.max()) == (
+                0,
+                len(data) - 1,
+            )
+            data = (data.sort_index() if is_reordered else data).reset_index(drop=True)
+        gaps = gaps | _missing(data)
+        if data.ndim == 1 and data.dtype == object:
+            # As after a gap in booleans.
+            column = read_column(np.where(gaps, np.array(None), np.asarray(data)))
+            data = pd.Series(column.values) if column.values.dtype.kind in "biuf" else data
+        return Value(_filled(data), gaps, metadata)
+
+    def _run(
+        self, step: Step, inputs: Mapping[str, Any], rows: int = 0, **learning: Any
+    ) -> tuple[Any, Any]:
+        """On all the rows, or on inputs that have so many `rows`."""
+        assert step.code is not None
+        result = eval(step.code, {**self._names, **inputs, "_learning_": learning})
+        return _unwrapped(result, rows or self._rows)
+
+    def _done(self, step: Step, inputs: Mapping[str, Value]) -> tuple[Any, np.ndarray, Any]:
+        """The result, the gaps that it inherits, and its metadata."""
+        function = step.function and eval(step.function, self._names)
+        names = {step.name} | names_in(function)
+        self.called |= names
+        data = {name: value.data for name, value in inputs.items()}
+        none = np.zeros(self._rows, bool)
+        gaps = np.any([none, *(v.gaps for v in inputs.values() if v.gaps is not None)], axis=0)
+        is_ufunc = isinstance(function, np.ufunc) or function is abs
+        is_operator = issubclass(step.operator, ast.operator | ast.unaryop)
+        is_listed = any(function is each for each in (*_BY_ROW, *WEIGHTED.values()))
+        self.is_known &= is_ufunc or is_operator or is_listed or step.operator is ast.Compare
+        self.is_known &= step.operator is not ast.MatMult
+        if names & FOR_GAPS or step.name in _PASSING:
+            shown = {name: _masked(value) for name, value in inputs.items()}
+            if step.name in _CHOICES and step.first in inputs:
+                shown[step.first] = data[step.first]
+                none = none if (unsure := inputs[step.first].gaps) is None else unsure
+            return self._run(step, shown)[0], none, None
+        if step.operator in _LOGICAL:
+            return *self._logical(step, inputs, gaps), None
+        if step.operator is ast.BitXor and not all(_kind(part) == "b" for part in data.values()):
+            raise ValueError("^ is not a power here.")
+        is_logical = step.operator is ast.BitXor or step.name.startswith(("logical", "bit", "inv"))
+        if (is_operator or is_ufunc or step.name in _ARITHMETIC) and not is_logical:
+            counted = {n: v.astype(int) if _kind(v) == "b" else v for n, v in data.items()}
+            result = self._run(step, counted)[0]
+            if _has_rows(result, self._rows):
+                self.undefined |= _missing(result) & ~gaps
+            return result, gaps, None
+        if function is PROVIDED["I"] and step.first in inputs:
+            return data[step.first], gaps, inputs[step.first].metadata
+        is_weighted = any(function is each for each in WEIGHTED.values())
+        if is_weighted or hasattr(function, "__is_stateful_transform__"):
+            result, metadata = self._transformed(step, inputs, gaps, is_weighted)
+        elif step.operator is ast.Call and gaps.any() and not (is_listed or function is len):
+            result, metadata = self._around_gaps(step, inputs, gaps)
+        else:
+            result, metadata = self._run(step, data)
+        return result, gaps, metadata
+
+    def _logical(
+        self, step: Step, inputs: Mapping[str, Value], gaps: np.ndarray
+    ) -> tuple[Any, np.ndarray]:
+        """Any number but 0 is true, and one operand may decide whatever the other is."""
+        if len(inputs) < 2 and step.operator is not ast.Invert:
+            return self._run(step, {name: value.data for name, value in inputs.items()})[0], gaps
+        truths = {name: value.data != 0 for name, value in inputs.items()}
+        for name, value in inputs.items():
+            if step.operator is not ast.Invert and value.gaps is not None and gaps.any():
+                decides = np.asarray(truths[name]) == (step.operator is ast.BitOr)
+                gaps = gaps & ~(decides & ~value.gaps)
+        return self._run(step, truths)[0], gaps
+
+    def _on(
+        self, rows: np.ndarray, step: Step, inputs: Mapping[str, Value], **learning: Any
+    ) -> tuple[Any, Any]:
+        """A call on some rows alone. In the others its result repeats a neighbour's."""
+        if rows.all():
+            return self._run(step, {name: v.data for name, v in inputs.items()}, **learning)
+        places = np.flatnonzero(rows)
+        some = {n: v.data if v.gaps is None else _taken(v.data, places) for n, v in inputs.items()}
+        result, metadata = self._run(step, some, len(places), **learning)
+        if _has_rows(result, len(places)):
+            result = _taken(result, np.maximum(rows.cumsum() - 1, 0))
+        return result, metadata
+
+    def _transformed(
+        self, step: Step, inputs: Mapping[str, Value], gaps: np.ndarray, is_weighted: bool
+    ) -> tuple[Any, Any]:
+        """A call of a transform that remembers, which learns from the rows that count."""
+        if gaps.all():
+            return np.full(self._rows, np.nan), None
+        state = self._state.setdefault(step.text, {})
+        weighted: dict[str, Any] = {"_counts": None} if is_weighted else {}
+        call: Callable[..., Any] = partial(
+            self._on, step=step, inputs=inputs, _state=state, **weighted
+        )
+        if self._counts is not None:
+            # The knots of cubic splines rest only on which values occur.
+            is_cubic = step.name in ("cr", "cs", "cc") and "constraints" not in step.text
+            self.has_summaries |= not (is_weighted or is_cubic)
+            rows = ~gaps & (self._counts > 0)
+            if step.first in inputs and _kind(values := inputs[step.first].data) == "f":
+                rows &= np.isfinite(np.asarray(values)).reshape(self._rows, -1).all(axis=1)
+            counts: dict[str, Any] = {"_counts": self._counts[rows]} if is_weighted else {}
+            learnt = call(rows, **counts)
+            if not np.array_equal(rows, ~gaps):
+                # Rows that do not count may lie where the transform is not defined.
+                with suppress(ValueError):
+                    return call(~gaps)
+            return _masked(Value(learnt[0], ~rows)), learnt[1]
+        return call(~gaps)
+
+    def _around_gaps(
+        self, step: Step, inputs: Mapping[str, Value], gaps: np.ndarray
+    ) -> tuple[Any, Any]:
+        """A call that may not expect gaps is spared them, unless it looks from row to row."""
+        shown = {name: _masked(value) for name, value in inputs.items()}
+        if not all(v.gaps is None or _has_rows(v.data, self._rows) for v in inputs.values()):
+            return self._run(step, shown)
+        if gaps.all():
+            return np.full(self._rows, np.nan), None
+        spared = self._on(~gaps, step, inputs)
+        with suppress(TypeError, ValueError, LookupError, AttributeError):
+            whole = self._run(step, shown)
+            if not _has_rows(whole[0], self._rows):
+                # Such as differences, which are one fewer than the rows.
+                is_long = isinstance(whole[0], _ARRAYS) and whole[0].shape != np.shape(spared[0])
+                return whole if is_long and step.name != "unique" else spared
+            # A gap that spreads to some other rows shows that the function minds their order.
+            spread = _missing(whole[0])[~gaps]
+            if not spread.all() and np.any(spread & ~_missing(spared[0])[~gaps]):
+                return whole
+        return spared

@@ -1,0 +1,194 @@
+"""A formula's variables, as in R's model frame: learnt from all rows, and then applied to any."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor
+
+from autobias.core.errors import AutobiasError
+from autobias.regression.expressions import SEQUENTIAL, Evaluation, steps_of
+from autobias.regression.formula import Language
+from autobias.regression.frames import is_factor
+
+# Frequencies are written out for a summary such as a median, up to this many rows.
+_MOST_WRITTEN_OUT = 10**7
+# Two evaluations differ only by rounding if they agree to this share of their size.
+_SAME = 1e-7
+
+
+class Values(NamedTuple):
+    """A variable in some rows.
+
+    Attributes:
+        data: Numbers, booleans or a categorical; or a frame of numbers. It means nothing in `gaps`.
+        metadata: formulaic's, on how it becomes columns.
+    """
+
+    data: Any
+    gaps: np.ndarray
+    metadata: Any
+
+    @property
+    def has_labels(self) -> bool:
+        return self.data.ndim == 1 and is_factor(self.data)
+
+    @property
+    def is_boolean(self) -> bool:
+        return self.data.ndim == 1 and self.data.dtype == bool
+
+    def single(self, role: str) -> pd.Series:
+        if self.data.ndim > 1:
+            raise AutobiasError(f"{role} has {self.data.shape[1]} columns, but needs one.")
+        return self.data
+
+    def at(self, rows: np.ndarray) -> "Values":
+        """In the rows of a mask, or at some positions."""
+        if rows.dtype == bool and rows.all():
+            return self
+        return Values(self.data.iloc[rows], self.gaps[rows], self.metadata)
+
+    def agrees_with(self, other: "Values", size: Any) -> bool:
+        present = ~self.gaps
+        if not np.array_equal(self.gaps, other.gaps):
+            return False
+        first, second = (np.asarray(values.data)[present] for values in (self, other))
+        if first.shape != second.shape or self.has_labels or other.has_labels:
+            return not present.any() or first.tolist() == second.tolist()
+        return bool(np.isclose(first * 1.0, second * 1.0, 0, _SAME * size, equal_nan=True).all())
+
+
+def _as_values(run: Evaluation, text: str, index: pd.Index, name: str) -> Values:
+    data, gaps, metadata = run(steps_of(text))
+    if gaps is None or np.shape(data)[:1] != (len(index),):
+        # A single value is repeated, and a Series of some rows finds them by their labels.
+        data = pd.Series(data, pd.RangeIndex(len(index)))
+        gaps = data.isna().to_numpy()
+    if data.ndim > 1:
+        names = getattr(data, "columns", getattr(metadata, "column_names", None))
+        data = pd.DataFrame(np.asarray(_numbers(data), float), index, names)
+        return Values(data, gaps & ~(run.undefined & data.isna().any(axis=1).to_numpy()), metadata)
+    data = pd.Series(data, copy=False)
+    is_declared = metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL
+    if is_factor(data):
+        data = data.mask(gaps) if gaps.any() else data
+    elif is_declared or data.dtype.kind not in "biuf":
+        data = data[~gaps].astype("category").reindex(data.index)
+    else:
+        # What is undefined is not missing, and is refused if its row is fitted.
+        gaps = gaps & ~(run.undefined & data.isna().to_numpy())
+    return Values(data.set_axis(index).rename(name), gaps, metadata)
+
+
+def _numbers(data: Any) -> Any:
+    return data.to_numpy(float, na_value=np.nan) if isinstance(data, pd.DataFrame) else data
+
+
+def _probes(frame: pd.DataFrame) -> Iterator[np.ndarray]:
+    """Sets of rows among which any summary, rank or neighbour would be another."""
+    rows = np.arange(len(frame))
+    yield from (rows[:1], rows[-1:], rows[::-2])
+    for _, column in frame.items():
+        missing = column.isna().to_numpy()
+        keys = column if column.dtype == float else pd.factorize(column)[0]
+        order = rows[~missing][np.argsort(np.asarray(keys)[~missing])]
+        half = len(order) // 2
+        yield from filter(len, (order[:1], order[-1:], order[:half], order[half:]))
+        if missing.any():
+            yield rows[missing]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An expression, with what it learnt from the fit's data.
+
+    Attributes:
+        is_known: Whether it is known to go row by row, without being tried.
+    """
+
+    text: str
+    language: Language
+    state: dict[str, Any]
+    is_known: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.language.restore(self.text)
+
+    @property
+    def columns(self) -> list[str]:
+        return self.language.used([self.text])
+
+    @classmethod
+    def learn(
+        cls, text: str, language: Language, frame: pd.DataFrame, counts: np.ndarray
+    ) -> tuple["Variable", Values]:
+        """From rows that each occur `counts` times; and its values in them."""
+        variable = cls(text, language, {})
+        values, run = variable._evaluated(frame, counts)
+        variable = replace(variable, is_known=run.is_known)
+        # Copies of a row have no place in a sequence.
+        if np.all(counts == 1) or run.called & SEQUENTIAL:
+            return variable, values
+        if not run.has_summaries and variable.is_row_by_row(frame):
+            return variable, values
+        if counts.sum() > _MOST_WRITTEN_OUT:
+            raise AutobiasError(
+                f"The term {variable.name!r} rests on all the rows, and their weights stand for "
+                f"over {_MOST_WRITTEN_OUT:,}. Use center, scale, poly or bs, which take any "
+                "weights, or make the term a column before fitting."
+            )
+        whole = counts.astype(int)
+        written = frame[variable.columns].iloc[np.repeat(np.arange(len(frame)), whole)]
+        variable = replace(variable, state={})
+        copies = variable._evaluated(written, np.ones(len(written)))[0]
+        if variable.is_row_by_row(frame):
+            return variable, variable(frame)
+        data, gaps, metadata = copies.at(np.maximum(whole.cumsum() - 1, 0))
+        return variable, Values(data.set_axis(frame.index), gaps | (whole == 0), metadata)
+
+    def _evaluated(self, frame: pd.DataFrame, counts: Any) -> tuple[Values, Evaluation]:
+        language = self.language
+        columns = {language.alias(n): frame[n].reset_index(drop=True) for n in self.columns}
+        run = Evaluation(language.names_for(self.text) | columns, len(frame), self.state, counts)
+        with language.explaining(self.text), np.errstate(all="ignore"):
+            return _as_values(run, self.text, frame.index, self.name), run
+
+    def __call__(self, frame: pd.DataFrame) -> Values:
+        return self._evaluated(frame, None)[0]
+
+    def is_row_by_row(self, frame: pd.DataFrame) -> bool:
+        """Whether a row's value stays the same among other rows."""
+        if self.is_known:
+            return True
+        frame = frame[self.columns]
+        try:
+            whole = self(frame)
+            numbers = 0.0 if whole.has_labels else np.asarray(whole.data, float)
+            size = np.abs(np.nan_to_num(numbers, posinf=0, neginf=0)).max()
+            return all(
+                self(frame.iloc[rows]).agrees_with(whole.at(rows), size) for rows in _probes(frame)
+            )
+        except AutobiasError:
+            return False
+
+
+def gaps_of(
+    variables: Mapping[str, Variable],
+    values: Mapping[str, Values],
+    frame: pd.DataFrame,
+    columns: Iterable[str],
+) -> pd.DataFrame:
+    """Where some variables and `columns` are missing, by the column to blame or else the term."""
+    gaps = {name: frame[name].isna().to_numpy() for name in columns}
+    for text, variable in variables.items():
+        if (rest := values[text].gaps).any():
+            for name in variable.columns:
+                missing = frame[name].isna().to_numpy()
+                gaps[name] = gaps.get(name, False) | (missing & values[text].gaps)
+                rest = rest & ~missing
+            gaps[variable.name] = gaps.get(variable.name, False) | rest
+    names = [*frame.columns, *gaps]
+    return pd.DataFrame({n: gaps[n] for n in names if n in gaps and gaps[n].any()}, frame.index)
