@@ -35,6 +35,8 @@ _FEWEST_BLOCKS = 4
 _FEW_BLOCKS = 8
 # Andrews's (1991) constant in the best bandwidth of Bartlett's kernel.
 _BARTLETT = 1.1447
+# What pandas calls an index of times.
+_TIMES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta")
 
 
 class Dependence(eqx.Module):
@@ -356,9 +358,12 @@ def _blocks(lags: Any, rows: int, index: Any, weights: Any) -> RowBlocks:
             "Frequencies lose the order of a time series, so lags= takes no weights=. Give a row "
             "for each time."
         )
-    is_time = getattr(index, "inferred_type", None) in ("datetime64", "date", "period")
+    is_time = getattr(index, "inferred_type", None) in _TIMES
     if is_time and not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
-        warn("lags= takes the rows in their order, but their index of times is not. Sort them.")
+        raise AutobiasError(
+            "lags= takes the rows in their order, but their index of times is in another. Sort "
+            "them with sort_index(). If the rows are in the right order, pass their values alone."
+        )
     return RowBlocks(np.int32(0 if automatic else lags), rows, automatic)
 
 
