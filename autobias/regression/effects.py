@@ -118,6 +118,8 @@ class Population(NamedTuple):
         size = np.clip(np.abs(value), spread * _LEAST_SIZE, spread) if fitted.min() > 0 else spread
         # One-sided and inwards, since a spline or a logarithm may not exist past the data's end.
         step = value + np.where(value > fitted.mean(), -_STEP, _STEP) * size - value
+        # A gap that a term fills stays a gap, and has no slope.
+        step = np.nan_to_num(step, nan=1.0)
 
         def moved(steps: int) -> pd.DataFrame:
             return frame.assign(**{name: value + steps * step})
@@ -164,7 +166,12 @@ def population(
         return Population(covariates, frame[:1], np.ones(1), False)
     if others == "average":
         numeric = [name for name in frame.columns if name not in covariates.levels]
-        frame = frame.assign(**{name: shares @ frame[name].to_numpy() for name in numeric})
+        # A term may fill a column's gaps, which have no part in its mean.
+        means = {
+            name: shares @ frame[name].fillna(0) / (shares @ frame[name].notna())
+            for name in numeric
+        }
+        frame = frame.assign(**means)
     units = None if units is None else units[weights > 0]
     return Population(covariates, frame, shares, others == "average", units)
 
@@ -291,7 +298,7 @@ def _default_changes(covariates: Covariates, kind: str, name: str) -> list[Chang
     if name in covariates.levels:
         base, *rest = covariates.levels[name]
         return [Change(name, (base, level)) for level in rest]
-    is_dummy = covariates.frame[name].isin([0, 1]).all()
+    is_dummy = covariates.frame[name].dropna().isin([0, 1]).all()
     return [Change(name, (0.0, 1.0) if is_dummy and kind != "marginal" else None)]
 
 

@@ -179,11 +179,14 @@ class RegressionFit(Fit):
         part |= {"of_mean": self._of_mean, "own_scale": self._own_scale, "df_resid": self._df_resid}
         return super()._record() | {"regression": part}
 
+    def _file_record(self) -> Record:
+        return records.for_a_file(self._record())
+
     def _restore_model(self, record: Record, given: Given) -> tuple[Model | Missing, Origin, bool]:
         part = record["regression"]
         problem = record["problem"]
         family = records.restored_family(part["family"], given.model)
-        self._call = call = records.restored_call(part, problem, family, given.method, given.scope)
+        self._call = call = records.restored_call(part, problem, family, given)
         self._of_mean = part["of_mean"]
         self._own_scale = part["own_scale"]
         self._df_resid = part["df_resid"]

@@ -66,20 +66,15 @@ def new_rows(covariates: Covariates, data: Any, offset: Any) -> tuple[pd.DataFra
         },
         index=pd.RangeIndex(len(table.index)),
     )
-    gaps = frame.isna()
-    frame = frame.dropna()
-    if len(frame):
-        frame = pd.DataFrame({n: covariates.conform(frame[n]) for n in names}, index=frame.index)
-        gaps = pd.concat(
-            [gaps, covariates.gaps(frame).reindex(gaps.index, fill_value=False)], axis=1
-        )
+    frame = pd.DataFrame({n: covariates.conform(frame[n]) for n in names}, index=frame.index)
+    gaps = covariates.gaps(frame)
     lost = gaps.any(axis=1)
     if lost.any():
         where = listing(map(repr, gaps.columns[gaps.any()]))
         if lost.all():
             raise AutobiasError(f"Every row of the new data has a missing value, in {where}.")
         warn(f"{lost.sum():,} of {len(lost):,} predictions are NaN, for missing values in {where}.")
-    return frame[~lost[frame.index]], table.index
+    return frame[~lost], table.index
 
 
 def predict_rows(

@@ -26,12 +26,16 @@ _OTHERS = ("status", "iterations", "has_others", "pinned")
 
 
 class Given(NamedTuple):
-    """The code that a user passes to `load`, and the caller's variables."""
+    """The code that a user passes to `load`, and the caller's variables.
+
+    A pickle can run any code as it is, so what it holds is trusted. What a file holds is not.
+    """
 
     model: Any = None
     method: Any = None
     init: Any = None
     scope: Mapping[str, Any] = {}
+    is_pickle: bool = False
 
 
 def no_code(part: Any, argument: str) -> None:
@@ -52,9 +56,13 @@ class Saved:
     def _record(self) -> Record:
         raise NotImplementedError
 
+    def _file_record(self) -> Record:
+        """The record, without whatever only a pickle should hold."""
+        return self._record()
+
     def save(self, path: Any) -> None:
         """Write this result to a file that `autobias.load` reads. It holds no code."""
-        archive.write(path, self._RECORD, self._record())
+        archive.write(path, self._RECORD, self._file_record())
 
 
 class Restored(Saved):
@@ -96,7 +104,7 @@ def unpickled(
         except AutobiasError as error:
             return Missing(what, str(error))
 
-    return kind._restored(decoded(tree, arrays, foreign), Given())
+    return kind._restored(decoded(tree, arrays, foreign), Given(is_pickle=True))
 
 
 def _leaves(layout: Layout) -> list[tuple[str, tuple[int, ...]]]:

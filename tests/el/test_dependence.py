@@ -161,5 +161,5 @@ def test_too_few_blocks_and_times_out_of_order_are_doubted():
     with pytest.warns(ab.AutobiasWarning, match="under 4 separate blocks"):
         el.test(deviation, 0.0, Y, lags=25)
     series = pd.Series(Y, pd.date_range("2020-01-01", periods=N)).sample(frac=1, random_state=0)
-    with pytest.warns(ab.AutobiasWarning, match="Sort them"):
+    with pytest.raises(ab.AutobiasError, match="Sort them"):
         el.test(deviation, 0.0, series, lags=2)

@@ -95,7 +95,7 @@ def test_a_study_shows_the_bias_fall_and_a_bootstrap_takes_whole_strata():
     assert "whole strata" in str(ab.bootstrap(fit, kind="case", replicates=99, key=0).summary())
 
 
-def test_taking_controls_for_the_successes_is_warned_of():
+def test_controls_are_not_taken_for_the_successes():
     data = ab.datasets.infert().replace({"case": {0: "control", 1: "case"}})
-    with pytest.warns(ab.AutobiasWarning, match="success='case'"):
-        ab.regress("case ~ induced", data, ConditionalLogit("stratum"))
+    fit = ab.regress("case ~ induced", data, ConditionalLogit("stratum"))
+    assert_allclose(fit.coef, fit.update(data=ab.datasets.infert()).coef)

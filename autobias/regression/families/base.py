@@ -1,5 +1,6 @@
 """What a family is given, what it provides, and what most families share."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -20,6 +21,8 @@ from autobias.regression.matrices import least_squares
 
 # A count that is this near a whole number was kept from it only by arithmetic.
 _WHOLE = 1e-8
+# Beside any other label, these are not the event.
+_CONTROL = re.compile(r"(healthy|matched)?[-_]?(controls?|ctrls?)[-_]?(group)?")
 
 Row = Mapping[str, Any]
 Values = Mapping[str, Linked]
@@ -141,13 +144,16 @@ class Response:
         return [int(value) for value in values] if whole else values
 
     def second_of(self, labels: Sequence[Any]) -> Any:
-        """The second of two labels. Text is put in alphabetical order, whatever its capitals."""
+        """The second of two labels. Text is sorted whatever its capitals, with controls first."""
         first, second = labels
         is_text = isinstance(first, str) and isinstance(second, str)
-        if is_text and folded(second).startswith("control") and not self.is_ordered_by_user:
-            self.notes.append(
-                f"The success in {self.name!r} is {second!r}, the later in the alphabet. To model "
-                f"{first!r}, give the family success={first!r}."
+        controls = [is_text and bool(_CONTROL.fullmatch(folded(label))) for label in labels]
+        if sum(controls) == 1 and not self.is_ordered_by_user:
+            return labels[controls.index(False)]
+        if controls == [False, True] and not self.single().cat.ordered:
+            raise AutobiasError(
+                f"The second category of {self.name!r} is {second!r}, which would be the success. "
+                f"Say which is, as with the family's success={first!r}."
             )
         if not is_text or not (first < second and folded(first) > folded(second)):
             return second
@@ -250,6 +256,10 @@ class Family:
 
     def _names_labels(self) -> bool:
         """Whether the settings say that the response holds labels, however they look."""
+        return False
+
+    def _weights_are_trials(self, responses: Sequence[pd.Series]) -> bool:
+        """Whether `weights=` mean those for these responses, and not how often each row occurs."""
         return False
 
     def _check_parts(self, parts: int, names: Sequence[str]) -> None:
