@@ -38,10 +38,17 @@ class Stream(IntEnum):
     SIMULATED_TEST = 0x1D1F
 
 
+def _seeded(seed: int) -> jax.Array:
+    """JAX's key for a seed that it takes. A longer one is folded in, a word at a time."""
+    if -(2**63) <= seed < 2**63:
+        return jax.random.key(seed)
+    return jax.random.fold_in(_seeded(seed >> 32), np.uint32(seed % 2**32))
+
+
 def as_key(key: Any) -> jax.Array:
     """Turn an int, a typed key or a raw key into a typed key."""
     if isinstance(key, Integral) and not isinstance(key, bool):
-        return jax.random.key(int(key))
+        return _seeded(int(key))
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key  # type: ignore[return-value]

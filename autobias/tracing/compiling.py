@@ -5,7 +5,7 @@ import re
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from typing import Any, NamedTuple
 
@@ -101,6 +101,11 @@ def forget() -> None:
         _kept.clear()
 
 
+def with_jit() -> AbstractContextManager[Any]:
+    """Around our own traces and compiled code, which `jax.disable_jit()` would stop or slow."""
+    return jax.disable_jit(False) if jax.config.jax_disable_jit else nullcontext()
+
+
 def _options_for(leaves: list[Array]) -> Options:
     arrays = [leaf for leaf in leaves if getattr(leaf, "ndim", 0)]
     largest = max((array.size for array in arrays), default=0)
@@ -156,7 +161,7 @@ def compiled(
         settings = *named.items(), *options.items()
         key = function, room, structure, statics, settings, kinds
         run = kept(key, lambda: jax.jit(flat, compiler_options=options or None), _PROGRAM_MAPS)
-        with nullcontext() if target is None else devices.as_default(target):
+        with with_jit(), nullcontext() if target is None else devices.as_default(target):
             return run(*leaves)
 
     return call

@@ -151,7 +151,8 @@ class Kernel:
         shapes.insert(0, first.shape[1:])
         points = np.broadcast_shapes(*shapes)
         if namespace(first, *others) is np:
-            return self._on_host(first, others, ranks, points, order)
+            with compiling.with_jit():
+                return self._on_host(first, others, ranks, points, order)
         return derivatives(
             self._mapped(others, shapes, points, shares_work), jnp.asarray(first), order
         )

@@ -24,9 +24,12 @@ from jax.tree_util import PyTreeDef
 
 from autobias.core import devices
 from autobias.core.arrays import STATIC, node
+from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, Tree
-from autobias.tracing import fusion, rewrites
+from autobias.tracing import fusion, incomplete, jacobians, rewrites
+from autobias.tracing.compiling import with_jit
 from autobias.tracing.fusion import held_with_tangents
+from autobias.tracing.jacobians import Moving
 
 # Analyses of programs are kept for this many.
 REMEMBERED = 128
@@ -34,6 +37,7 @@ REMEMBERED = 128
 OPAQUE = "opaque"
 # Starts the name of an operation whose rewrite was dropped.
 _PLAIN = "plain"
+_ODEINT = os.path.join(os.path.dirname(jax.__file__), "experimental", "ode.py")
 
 
 class Operation(NamedTuple):
@@ -176,43 +180,101 @@ def is_real(kind: ShapedArray | Array) -> bool:
     return jnp.issubdtype(kind.dtype, jnp.floating)
 
 
-def push_forward(
-    equation: core.JaxprEqn, primals: Sequence[Array], tangents: Sequence[Array]
-) -> Tree:
-    """An equation's results, and by its own rule the tangents of the real ones among them.
+def _as_function(equation: core.JaxprEqn, primals: Sequence[Array], moved: Moving) -> Tree:
+    """An equation's real results and all of them, with some arguments changed."""
+    results = core.jaxpr_as_fun(alone(equation))(*(dict(enumerate(primals)) | moved).values())
+    return list(filter(is_real, results)), results
 
-    `tangents` are those of its real arguments. A reverse-mode rule is transposed.
-    """
 
-    def of_reals(*reals: Array) -> tuple[list[Array], list[Array]]:
-        rest = iter(reals)
-        results = core.jaxpr_as_fun(alone(equation))(
-            *(next(rest) if is_real(primal) else primal for primal in primals)
-        )
-        return list(filter(is_real, results)), results
-
-    reals = tuple(filter(is_real, primals))
+def push_forward(equation: core.JaxprEqn, primals: Sequence[Array], tangents: Moving) -> Tree:
+    """An equation's results, and by its own rule the tangents of the real ones among them."""
+    function = partial(_as_function, equation, primals)
+    point = {position: primals[position] for position in tangents}
     if equation.primitive.name == "custom_jvp_call":
-        return jax.jvp(of_reals, reals, tuple(tangents), has_aux=True)[:0:-1]
-    values, pull, results = jax.vjp(of_reals, *reals, has_aux=True)
-    return results, jax.vjp(pull, list(map(jnp.zeros_like, values)))[1](tuple(tangents))[0]
+        return jax.jvp(function, (point,), (tangents,), has_aux=True)[:0:-1]
+    values, pull, results = jax.vjp(function, point, has_aux=True)
+    zeros = list(map(jnp.zeros_like, values))
+    if not _holds(jax.make_jaxpr(pull)(zeros).eqns, _is_irreversible):
+        return results, jax.vjp(pull, zeros)[1]((tangents,))[0]
+    # A reverse-mode rule that cannot be transposed is run for each entry of the results.
+    found = jax.jacrev(function, has_aux=True)(point)[0]
+    return results, [jacobians.times([each[j] for j in tangents], tangents) for each in found]
+
+
+def _holds(equations: Iterable[core.JaxprEqn], test: Callable[[core.JaxprEqn], bool]) -> bool:
+    """Whether any of these equations passes the test, or any in their bodies."""
+    return any(
+        test(each) or any(_holds(body.eqns, test) for body in core.jaxprs_in_params(each.params))
+        for each in equations
+    )
+
+
+def _is_irreversible(equation: core.JaxprEqn) -> bool:
+    return equation.primitive.name in ("while", "pure_callback")
 
 
 def _in_forward_mode(equation: core.JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
     """A `custom_vjp` call with the same derivatives in forward mode, which the engine uses."""
+    body = equation.params["call_jaxpr"]
+    if _source(body)[1].startswith(_ODEINT):
+        # Its rule solves backwards in time, which is unstable, and nests at each further order.
+        steps = flattened(body)
+        return jacobians.from_forward_mode(lambda *arguments: steps.run(arguments))(*inputs)
     function = jax.custom_jvp(lambda *arguments: core.jaxpr_as_fun(alone(equation))(*arguments))
 
-    @function.defjvp
+    @partial(function.defjvp, symbolic_zeros=True)
     def rule(primals: Tree, tangents: Tree) -> Tree:
+        arguments = primals, jacobians.moving(tangents)
+        if min(arguments[1]) < equation.params["num_consts"]:
+            raise AutobiasError(
+                f"{_source(body)[0]} has a custom_vjp rule, but uses parameters that are not among "
+                "its arguments, so the rule gives no derivative in them. Pass them as arguments."
+            )
         # Tracing the rule gives any `custom_vjp` inside it the same treatment.
-        arguments = primals, [t for p, t in zip(primals, tangents, strict=True) if is_real(p)]
         results, slopes = trace(partial(push_forward, equation), *arguments)(*arguments)
         rest = iter(slopes)
         return results, [
             next(rest) if is_real(r) else np.zeros(r.shape, jax.dtypes.float0) for r in results
         ]
 
-    return function(*map(jnp.asarray, inputs))
+    return function(*inputs)
+
+
+def _without_derivatives(equation: core.JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
+    """A callback, which says what is wrong if it is differentiated."""
+    function = jax.custom_jvp(partial(equation.primitive.bind, **equation.params))
+
+    @function.defjvp
+    def rule(primals: Tree, tangents: Tree) -> Tree:
+        raise AutobiasError(
+            "A pure_callback depends on the parameters, and has no derivative of the order that "
+            "is needed. Write it with jax.numpy, or give it a jax.custom_jvp rule that is made of "
+            "functions which have rules in their turn."
+        )
+
+    return function(*inputs)
+
+
+def _sets_step_size(equation: core.JaxprEqn) -> bool:
+    """Whether it is the power of an error estimate by which `odeint` chooses its next step."""
+    if equation.primitive.name != "pow" or (stack := equation.source_info.traceback) is None:
+        return False
+    return any(f.file_name == _ODEINT and "step_size" in f.function_name for f in stack.frames)
+
+
+def _needs_our_rule(equation: core.JaxprEqn) -> bool:
+    name = equation.primitive.name
+    return name in incomplete.FUNCTIONS or name == "custom_vjp_call" or _sets_step_size(equation)
+
+
+def _replayed(parameter: object) -> object:
+    """A loop's or a branch's parameter, with each body as `Traced.run` would run it."""
+    if type(parameter) is tuple:
+        return tuple(map(_replayed, parameter))
+    if not isinstance(parameter, core.ClosedJaxpr):
+        return parameter
+    body = flattened(parameter)
+    return jax.make_jaxpr(lambda *arguments: body.run(arguments))(*parameter.in_avals)
 
 
 def _apply(op: Operation, inputs: list[Array]) -> Sequence[Array]:
@@ -222,8 +284,17 @@ def _apply(op: Operation, inputs: list[Array]) -> Sequence[Array]:
         return [rewritten]
     if equation is None:
         return [special.betaln(*inputs)]
+    if op.name in incomplete.FUNCTIONS:
+        return [incomplete.FUNCTIONS[op.name](*inputs)]
     if op.name == "custom_vjp_call":
-        return _in_forward_mode(equation, inputs)
+        return _in_forward_mode(equation, list(map(jnp.asarray, inputs)))
+    if op.name == "pure_callback":
+        return _without_derivatives(equation, inputs)
+    if _sets_step_size(equation):
+        # The solution does not depend on the steps, whose own slopes are rough or even NaN.
+        inputs = jax.lax.stop_gradient(inputs)
+    if op.name in ("cond", "scan", "while") and _holds([equation], _needs_our_rule):
+        equation = equation.replace(params={k: _replayed(v) for k, v in equation.params.items()})
     if any(True for _ in core.jaxprs_in_params(equation.params)):
         # Operations with a body bind differently in each JAX release; JAX's interpreter knows how.
         return core.jaxpr_as_fun(alone(equation))(*inputs)
@@ -305,8 +376,8 @@ _LIBRARY = tuple(
     os.path.join(os.path.dirname(jax.__file__), "_src", *place)
     for place in (("scipy", ""), ("numpy", ""), ("nn", ""), ("lax", "other.py"))
 )
-# Nor do those of our stand-ins, which no user can give another rule.
-_STAND_INS = tuple(str(module.__file__) for module in (fusion, rewrites))
+# Nor do those of `odeint` and of our stand-ins, which no user can give another rule.
+_STAND_INS = _ODEINT, *(str(m.__file__) for m in (fusion, incomplete, jacobians, rewrites))
 _PLAIN_MODULES = ("builtins", "numpy", "ml_dtypes", "jax", "jaxlib")
 
 
@@ -427,7 +498,8 @@ class _Builder:
         shapes = _shapes(equation.invars)
         try:
             rule = jax.make_jaxpr(partial(push_forward, equation))
-            traced = rule(shapes, list(filter(is_real, shapes)))
+            own = list(enumerate(shapes))[params["num_consts"] :]
+            traced = rule(shapes, {j: shape for j, shape in own if is_real(shape)})
         except (TypeError, ValueError, AttributeError, RuntimeError) as error:
             # It may never be differentiated; if it is, JAX will say what is wrong.
             raise _Opaque from error
@@ -514,9 +586,10 @@ def flattened(closed: Body) -> Traced:
 
 def trace(function: Callable[..., Tree], *examples: Tree) -> Traced:
     """Trace `function` for arguments with the shapes and dtypes of `examples`."""
-    jaxpr, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
-    builder = _Builder(jaxpr)
-    builder.replace_inlined_betaln()
+    with with_jit():
+        jaxpr, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+        builder = _Builder(jaxpr)
+        builder.replace_inlined_betaln()
     program = builder.program
     program.operations = program.needed(program.results)
     return Traced(program, jax.tree.structure(shapes), builder.values)
