@@ -14,6 +14,7 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.kind import Parts, kind_of
 from autobias.estimation.problem import Problem
 from autobias.estimation.solution import controls
+from autobias.likelihood.calling import check_subscripts
 from autobias.likelihood.clustering import clustered
 from autobias.likelihood.data import Data, read_data
 from autobias.likelihood.density import trace_density, trace_sample
@@ -108,6 +109,12 @@ def bind_with_density(
     data = read_data(y, x, weights, n, joint=model.joint, allow_infinite_x=bounds_in_x)
     shape = response_shape(model, layout, data)
     density, x = trace_density(model, layout, shape, data.x)
+    # Any random effects come first in x, as zeros that stand for every value.
+    known = [None] * bool(model.random) + jax.tree.leaves(x)[bool(model.random) :]
+    name = (
+        "The estimating function" if isinstance(model, EstimatingFunction) else "The log-likelihood"
+    )
+    check_subscripts(density, name, [None, data.y, *known], data.weights, model.joint)
     data = data._replace(x=x, n=data.n or (shape[0] if shape else 1))
     traced = under_transformation((unknowns.start, data, density, key))
 

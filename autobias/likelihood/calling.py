@@ -7,14 +7,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from autobias.core.arrays import float_type
-from autobias.core.errors import AutobiasError
+from autobias.core.errors import AutobiasError, rows_where
 from autobias.core.shapes import Tree
 from autobias.likelihood.data import readings
 from autobias.likelihood.parameters import Layout
-from autobias.tracing.program import Traced, trace
+from autobias.tracing.program import Traced
+from autobias.tracing.state import trace_steadily
+from autobias.tracing.subscripts import first_past
+
+
+class SubscriptError(AutobiasError):
+    """A user's function goes past the end of an array. Calling it untraced is no remedy."""
 
 
 def flat_shape(layout: Layout) -> jax.ShapeDtypeStruct:
@@ -85,6 +92,37 @@ def explaining_failure(name: str, context: str = "") -> Iterator[None]:
         raise explain_trace_failure(error, name, context) from error
 
 
+def check_subscripts(
+    function: Traced, name: str, arguments: Sequence[Any], weights: Any = None, joint: bool = False
+) -> None:
+    """Refuse a subscript past an end, in any row that counts.
+
+    Each flat argument has all its rows, or for a `joint` function none; or is None if unknown.
+    """
+    leaves = [leaf[None] if joint and leaf is not None else leaf for leaf in arguments]
+    counted = None if weights is None else weights > 0
+    if (found := first_past(function, leaves, counted)) is None:
+        return
+    (index, length, place), marked = found
+    where = "" if marked.all() else f" It goes past an end in {rows_where(marked)}."
+    raise SubscriptError(
+        f"{name} uses the subscript {index:,} on an axis of length {length:,}"
+        f"{place and f', at {place}'}.{where} Number columns, parameters and groups from 0, as "
+        "pandas.factorize does, and give each an entry. If it is meant, discard the value with "
+        'jnp.where, or say what to do, as in a.at[i].get(mode="clip").'
+    )
+
+
+def trace_checked(function: Callable[..., Tree], name: str, *examples: Tree) -> Traced:
+    """Trace a user's function. Subscripts are checked at those `examples` that are arrays."""
+    traced = trace_steadily(function, name, *examples)
+    known = [
+        leaf if isinstance(leaf, np.ndarray | Array) else None for leaf in jax.tree.leaves(examples)
+    ]
+    check_subscripts(traced, name, known, joint=True)
+    return traced
+
+
 def _vagueness(error: Exception) -> int:
     if isinstance(error, AutobiasError):
         return 0
@@ -98,15 +136,24 @@ def trace_with_covariates(
     joint: bool,
     name: str,
     context: Callable[[], str],
+    checks: bool = True,
 ) -> tuple[Traced, Tree]:
-    """Trace `function(*leading, row)` on the first arguments and reading of `x` it accepts."""
+    """Trace `function(*leading, row)` on the first arguments and reading of `x` it accepts.
+
+    A caller that knows more than `x`, such as responses or weights, `checks` the subscripts itself.
+    """
     failures = []
     for reading in readings(x):
         for arguments in leading:
             try:
-                return trace(function, *arguments, one_row(reading, joint)), reading
+                traced = trace_steadily(function, name, *arguments, one_row(reading, joint))
             except Exception as error:  # A reading that does not suit may fail in any way.
                 failures.append(error)
+                continue
+            if checks:
+                unknown = [None] * len(jax.tree.leaves(arguments))
+                check_subscripts(traced, name, unknown + jax.tree.leaves(reading), joint=joint)
+            return traced, reading
     # Our own messages, and then JAX's about tracers, say more than a reading that did not suit.
     failure = min(failures, key=_vagueness)
     raise explain_trace_failure(failure, name, context()) from failure
@@ -115,7 +162,9 @@ def trace_with_covariates(
 def trace_of_parameters(function: Callable[[Tree], Tree], layout: Layout, name: str) -> Traced:
     """Trace a user's function of `theta` as a map from the flat parameters to a flat vector."""
     with explaining_failure(name, "It is called with theta alone."):
-        return trace(lambda flat: as_vector(function(layout.unflatten(flat))), flat_shape(layout))
+        return trace_checked(
+            lambda flat: as_vector(function(layout.unflatten(flat))), name, flat_shape(layout)
+        )
 
 
 def as_vector(value: Tree) -> Array:

@@ -12,7 +12,13 @@ import numpy as np
 from autobias.core.arrays import float_type, is_traced
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, ByRow, Scalar, Theta, Tree, Vector
-from autobias.likelihood.calling import as_vector, flat_shape, one_row, trace_with_covariates
+from autobias.likelihood.calling import (
+    as_vector,
+    check_subscripts,
+    flat_shape,
+    one_row,
+    trace_with_covariates,
+)
 from autobias.likelihood.data import Data, read_data, readings
 from autobias.likelihood.density import trace_density
 from autobias.likelihood.model import Model
@@ -110,7 +116,10 @@ def _from_function(function: Any, layout: Layout, data: Tree, weights: Any) -> R
         False,
         "The estimating function",
         context,
+        checks=False,
     )
+    arguments = None, *jax.tree.leaves(data)
+    check_subscripts(traced, "The estimating function", arguments, rows.weights)
     return RowEquations(traced, data, rows.weights)
 
 
@@ -125,6 +134,7 @@ def _from_model(model: Model, layout: Layout, data: Tree, weights: Any) -> RowEq
     rows = read_data(y, x, weights, joint=False)
     density, x = trace_density(model, layout, rows.y.shape[1:], rows.x)
     data = (rows.y.astype(density.argument(1).dtype), x)
+    check_subscripts(density, "The model", (None, *jax.tree.leaves(data)), rows.weights)
 
     def value(theta: Theta, row: Tree) -> Scalar:
         return density(theta, *row)

@@ -3,12 +3,19 @@
 Bounds shorten the solver's steps, and never reparametrise the model.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import copy
+import inspect
+import operator
+import re
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 from numbers import Number
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +25,11 @@ from autobias.core.arrays import float_type, is_traced, namespace
 from autobias.core.errors import AutobiasError, listing, unknown
 from autobias.core.shapes import Array, Flag, Theta, Tree
 from autobias.likelihood.support import Support
-from autobias.likelihood.terms import Term, find_term
+from autobias.likelihood.terms import Names, Term, find_term
+
+# In annotations, which may be text: Python's types and jaxtyping's, alone or in a container.
+_REAL = re.compile(r"\b(float|Float|Real|Inexact)\d*\b")
+_WHOLE = re.compile(r"\b(int|Int|Integer|Integral)\d*\b")
 
 
 def _is_number_list(node: Any) -> bool:
@@ -27,9 +38,62 @@ def _is_number_list(node: Any) -> bool:
     )
 
 
-def _is_parameter(leaf: Any) -> bool:
-    numeric = isinstance(leaf, Number | list) or hasattr(leaf, "__array__") or is_traced(leaf)
-    return numeric and not isinstance(leaf, bool)
+def _owner(theta: Tree, path: Sequence[Any]) -> tuple[bool, str]:
+    """Whether a leaf is within an Equinox module, and the annotation of its nearest field."""
+    in_module = False
+    annotation: Any = ""
+    for key in path:
+        in_module |= isinstance(theta, eqx.Module)
+        for kind in reversed(type(theta).__mro__):
+            annotation = inspect.get_annotations(kind).get(getattr(key, "name", ""), annotation)
+        children = jax.tree.leaves_with_path(theta, is_leaf=partial(operator.is_not, theta))
+        theta = dict(children)[key,]
+    return in_module, str(getattr(annotation, "__forward_arg__", annotation))
+
+
+def _is_parameter(theta: Tree, path: Sequence[Any], leaf: Any, role: str) -> bool:
+    """Real numbers are. So are whole ones, as in `init=1`, unless their field says otherwise."""
+    if not (isinstance(leaf, Number | list) or hasattr(leaf, "__array__") or is_traced(leaf)):
+        return False
+    dtype = leaf.dtype if isinstance(leaf, jax.Array) else np.asarray(leaf).dtype
+    if jnp.issubdtype(dtype, jax.dtypes.prng_key) or dtype.kind == "b":
+        return False
+    if dtype.kind not in "iu":
+        return True
+    in_module, annotation = _owner(theta, path)
+    if _REAL.search(annotation):
+        return True
+    # Equinox's own filters leave arrays of integers alone.
+    if _WHOLE.search(annotation) or (in_module and hasattr(leaf, "dtype")):
+        return False
+    if in_module:
+        raise AutobiasError(
+            f"{role} has the integer {leaf} for {path_name(path)}, which Equinox would hold still. "
+            "To estimate it, write a float, such as 1.0. To hold it, annotate its field as int."
+        )
+    return True
+
+
+class _Held:
+    """An array or a list that is no parameter, compared by value since a layout is static."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value if isinstance(value, jax.Array) else copy.deepcopy(value)
+
+    @property
+    def _content(self) -> Hashable:
+        value = self.value
+        if is_traced(value):
+            return id(value)
+        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            value = jax.random.key_data(value)
+        return np.shape(value), np.asarray(value).tobytes()
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Held) and self._content == other._content
 
 
 def path_name(path: Sequence[Any]) -> str:
@@ -46,7 +110,7 @@ def path_name(path: Sequence[Any]) -> str:
 class Layout:
     """How a flat vector folds into the user's pytree, in the order of `ravel_pytree`.
 
-    Leaves that are not numbers, such as an Equinox module's activation, are carried in `others`.
+    Other leaves, such as an Equinox module's activation or its integers, are carried in `others`.
     """
 
     structure: jax.tree_util.PyTreeDef
@@ -66,7 +130,7 @@ class Layout:
         start = 0
         for shape, other in zip(self.shapes, self.others, strict=True):
             if shape is None:
-                leaves.append(other)
+                leaves.append(other.value if isinstance(other, _Held) else other)
                 continue
             piece = flat[..., start : start + prod(shape)]
             leaves.append(finish(piece.reshape(flat.shape[:-1] + shape)))
@@ -135,20 +199,30 @@ class Layout:
 
 
 def flatten(theta: Tree, role: str, names: Sequence[str] | None = None) -> tuple[Theta, Layout]:
-    """Split a parameter pytree into a flat float vector and its layout."""
+    """Split a parameter pytree into a flat float vector and its layout.
+
+    `Names` are in flat order already. Any others are a user's, and are matched to the pytree.
+    """
     entries, structure = jax.tree.flatten_with_path(theta, is_leaf=_is_number_list)
     numpy = jnp if is_traced(theta) else np
     pieces = []
-    shapes = []
+    shapes: list[tuple[int, ...] | None] = []
     others = []
     found = []
+    labels = []
+    owners = []
     for path, leaf in entries:
-        piece = numpy.asarray(leaf, float_type()) if _is_parameter(leaf) else None
-        shapes.append(None if piece is None else piece.shape)
-        others.append(leaf if piece is None else None)
-        if piece is not None:
-            pieces.append(piece.ravel())
-            found += _entry_names(path_name(path), leaf, piece.shape)
+        if not _is_parameter(theta, path, leaf, role):
+            shapes.append(None)
+            others.append(_Held(leaf) if isinstance(leaf, list) or hasattr(leaf, "shape") else leaf)
+            continue
+        piece = numpy.asarray(leaf, float_type())
+        shapes.append(piece.shape)
+        others.append(None)
+        pieces.append(piece.ravel())
+        found += _entry_names(path_name(path), leaf, piece.shape)
+        labels += _entry_labels(path, leaf, piece.size)
+        owners += [path_name(path)] * piece.size
     if not found:
         raise AutobiasError(
             f"{role} holds no parameters. Give a float, an array or a pytree of them, such as "
@@ -161,7 +235,11 @@ def flatten(theta: Tree, role: str, names: Sequence[str] | None = None) -> tuple
         )
     leaf_names = tuple(path_name(path) for path, _ in entries)
     terms = getattr(names, "terms", ())
-    names = tuple(names or found)
+    if names is not None and set(names) == set(found) and not isinstance(names, Names):
+        names = found
+    elif names is not None and not isinstance(names, Names):
+        names = _matched(names, labels, _written_order(theta, owners), role)
+    names = Names.of(names or found, ())
     layout = Layout(structure, tuple(shapes), tuple(others), leaf_names, names, terms)
     flat = numpy.concatenate(pieces)
     if numpy is np and not np.isfinite(flat).all():
@@ -170,6 +248,62 @@ def flatten(theta: Tree, role: str, names: Sequence[str] | None = None) -> tuple
             'values; if they come from an infinite ML fit, use method="mean" for that fit.'
         )
     return flat, layout
+
+
+def _entry_labels(path: Sequence[Any], leaf: Any, size: int) -> list[tuple[str, ...]]:
+    """What the user has called each entry of a leaf: its key or field, or its label in a Series."""
+    if hasattr(leaf, "iloc") and leaf.ndim == 1:
+        return [(label,) if isinstance(label, str) else () for label in leaf.index]
+    key = getattr(path[-1], "key", getattr(path[-1], "name", None)) if path else None
+    return [(path_name(path), key) if size == 1 and isinstance(key, str) else ()] * size
+
+
+def map_as_written(function: Callable[[Any], Any], tree: Tree, kind: type = dict) -> Tree:
+    """`jax.tree.map`, except that dicts keep their order and become of this `kind`."""
+
+    def mapped(node: Any) -> Any:
+        if type(node) is not dict:
+            return function(node)
+        return kind((key, map_as_written(function, part, kind)) for key, part in node.items())
+
+    return jax.tree.map(mapped, tree, is_leaf=lambda node: type(node) is dict)
+
+
+def _written_order(theta: Tree, owners: list[str]) -> list[int]:
+    """The flat positions in the order that the user wrote them, where JAX sorts a dict's keys."""
+    written = map_as_written(lambda leaf: leaf, theta, OrderedDict)
+    entries = jax.tree.leaves_with_path(written, is_leaf=_is_number_list)
+    ranks = {path_name(path): rank for rank, (path, _) in enumerate(entries)}
+    return sorted(range(len(owners)), key=lambda position: ranks[owners[position]])
+
+
+def _matched(
+    names: Sequence[str], labels: list[tuple[str, ...]], written: list[int], role: str
+) -> list[str]:
+    """The names in flat order. One that is an entry's label goes there, and the rest in turn."""
+    placed: dict[int, str] = {}
+    for fold in (str, str.casefold):
+        places = defaultdict(set)
+        for position, own in enumerate(labels):
+            for label in own if position not in placed else ():
+                places[fold(label)].add(position)
+        taken = set(placed.values())
+        for name in names:
+            if name not in taken and len(places[fold(name)]) == 1:
+                placed.setdefault(places[fold(name)].pop(), name)
+    taken = set(placed.values())
+    rest = [position for position in written if position not in placed]
+    placed.update(zip(sorted(rest), (name for name in names if name not in taken), strict=True))
+    found = [placed[position] for position in range(len(names))]
+    # Keys b0 and b1 with names b1 and b2 are a renaming, which labels would get wrong.
+    is_in_turn = list(names) in (found, [found[position] for position in written])
+    if rest != sorted(rest) or (not is_in_turn and any(labels[position] for position in rest)):
+        raise AutobiasError(
+            f"It is unclear which parameter of {role} each of the names {listing(names)} is for, "
+            "since JAX sorts a dict's keys. Use the keys themselves as names; or write the keys in "
+            "sorted order, with names in that order that are not the keys of other parameters."
+        )
+    return found
 
 
 def _entry_names(name: str, leaf: Any, shape: tuple[int, ...]) -> list[str]:

@@ -107,9 +107,7 @@ def _integrals_jvp(
     return {powers: higher[powers] for powers in slopes}, slopes
 
 
-def _below(
-    family: Family, shapes: list[Array], tail: _Tail, s: Array, log_density: Array
-) -> Array:
+def _below(family: Family, shapes: list[Array], tail: _Tail, s: Array, log_density: Array) -> Array:
     """The probability below s, up to a constant."""
     integrals = _integrals(family, 0, shapes, tail, s - jax.lax.stop_gradient(s))
     return -tail.way * jnp.exp(log_density) * integrals[(0,) * len(shapes)]

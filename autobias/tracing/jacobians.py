@@ -26,7 +26,7 @@ def moving(tangents: Sequence[Array]) -> Moving:
     }
 
 
-def times(jacobians: Sequence[Array], tangents: Moving) -> Array:
+def times(jacobians: Sequence[Array], tangents: Moving) -> jax.Array:
     """The tangent of one result, from its Jacobian in each moving argument."""
     pairs = zip(jacobians, tangents.values(), strict=True)
     return sum(jnp.tensordot(jacobian, tangent, tangent.ndim) for jacobian, tangent in pairs)

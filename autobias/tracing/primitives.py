@@ -246,6 +246,7 @@ _FURTHER_ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "xlog1py": lambda x, y: np.where(x == 0, 0, x * np.log1p(y)),
     "data_times_log": np.multiply,
 }
+ELEMENTWISE = {*_ELEMENTWISE, *_FURTHER_ELEMENTWISE}
 # With those that only the check of a kernel uses. It forgives their differing from JAX at an edge.
 ALL: dict[str, Primitive] = {
     **SIMPLE,

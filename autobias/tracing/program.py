@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
-from jax.extend import core
+from jax.extend import core, source_info_util
 from jax.scipy import special
 from jax.tree_util import PyTreeDef
 
@@ -194,17 +194,17 @@ def push_forward(equation: core.JaxprEqn, primals: Sequence[Array], tangents: Mo
         return jax.jvp(function, (point,), (tangents,), has_aux=True)[:0:-1]
     values, pull, results = jax.vjp(function, point, has_aux=True)
     zeros = list(map(jnp.zeros_like, values))
-    if not _holds(jax.make_jaxpr(pull)(zeros).eqns, _is_irreversible):
+    if not holds(jax.make_jaxpr(pull)(zeros).eqns, _is_irreversible):
         return results, jax.vjp(pull, zeros)[1]((tangents,))[0]
     # A reverse-mode rule that cannot be transposed is run for each entry of the results.
     found = jax.jacrev(function, has_aux=True)(point)[0]
     return results, [jacobians.times([each[j] for j in tangents], tangents) for each in found]
 
 
-def _holds(equations: Iterable[core.JaxprEqn], test: Callable[[core.JaxprEqn], bool]) -> bool:
+def holds(equations: Iterable[core.JaxprEqn], test: Callable[[core.JaxprEqn], bool]) -> bool:
     """Whether any of these equations passes the test, or any in their bodies."""
     return any(
-        test(each) or any(_holds(body.eqns, test) for body in core.jaxprs_in_params(each.params))
+        test(each) or any(holds(body.eqns, test) for body in core.jaxprs_in_params(each.params))
         for each in equations
     )
 
@@ -293,7 +293,7 @@ def _apply(op: Operation, inputs: list[Array]) -> Sequence[Array]:
     if _sets_step_size(equation):
         # The solution does not depend on the steps, whose own slopes are rough or even NaN.
         inputs = jax.lax.stop_gradient(inputs)
-    if op.name in ("cond", "scan", "while") and _holds([equation], _needs_our_rule):
+    if op.name in ("cond", "scan", "while") and holds([equation], _needs_our_rule):
         equation = equation.replace(params={k: _replayed(v) for k, v in equation.params.items()})
     if any(True for _ in core.jaxprs_in_params(equation.params)):
         # Operations with a body bind differently in each JAX release; JAX's interpreter knows how.
@@ -302,7 +302,9 @@ def _apply(op: Operation, inputs: list[Array]) -> Sequence[Array]:
     if op.name == "dot_general" and devices.room() is not None:
         # The function was traced before it was known to be for an accelerator.
         params = params | {"precision": params["precision"] or (jax.lax.Precision.HIGHEST,) * 2}
-    result = equation.primitive.bind(*inputs, **params)
+    # A trace of this replay can still tell how the user wrote a subscript.
+    with source_info_util.user_context(equation.source_info.traceback):
+        result = equation.primitive.bind(*inputs, **params)
     return result if equation.primitive.multiple_results else [result]
 
 

@@ -31,3 +31,9 @@ def test_numpy_draws_what_jax_draws(double, seed, below):
             found = draw(keys)
             assert all(type(leaf) is np.ndarray for leaf in jax.tree.leaves(found))
             assert_array_equal(found, draw(jax.numpy.asarray(keys)))
+
+
+def test_long_seeds_give_keys_of_their_own():
+    seeds = 7, 2**63 - 1, 2**63, 2**64 + 7, 2**100 + 7, 2**100 + 8, -(2**100)
+    assert len({tuple(random.raw_key(seed)) for seed in seeds}) == len(seeds)
+    assert_array_equal(random.raw_key(2**63 - 1), jax.random.PRNGKey(2**63 - 1))

@@ -1,0 +1,408 @@
+"""Finds subscripts past the end of an array, where JAX reads the nearest entry or skips a write.
+
+Each such read leaves a mark, which follows its value through the program. A mark is lost where a
+`where` or a `cond` takes the other branch, or a factor of zero removes it, so guarded subscripts
+pass. Only subscripts and their guards are evaluated, as a rule in NumPy. Whatever depends on the
+parameters or on a loop's state is unknown: as a subscript it passes, and as a guard it is none.
+
+Values and marks have two axes before their own, for draws or a loop's steps, and for rows.
+"""
+
+import dis
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial, reduce
+from itertools import chain
+from math import prod
+from types import CodeType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from autobias.core.arrays import is_traced, quietly, under_transformation
+from autobias.core.random import typed
+from autobias.core.shapes import Array
+from autobias.tracing import primitives
+from autobias.tracing.compiling import compiled
+from autobias.tracing.program import OPAQUE, Operation, Program, Traced, flattened, holds
+
+# None is an unknown value, or no mark. A mark counts from 1 in the list of those found.
+Arrays = list[Array | None]
+
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# How a user asks for a subscript. JAX's other functions go past ends on purpose.
+_BRACKETS = {"op", "__getitem__", "_getitem"}
+_TAKES = {"take", "_take", "take_along_axis"}
+_READS = {"get", "dynamic_slice", "dynamic_slice_in_dim", "dynamic_index_in_dim"}
+_WRITES = {"set", "add", "subtract", "multiply", "divide", "power", "min", "max", "apply"}
+_BODIES = ("scan", "cond", "while", "custom_jvp_call", "custom_vjp_call")
+_PICKS = ("dynamic_slice", "gather")
+_MOVES = {
+    *("slice", "reshape", "squeeze", "broadcast_in_dim", "transpose", "rev", "pad"),
+    *("split", "unstack", "stack", "concatenate"),
+}
+_ELEMENTWISE = primitives.ELEMENTWISE | {
+    *("convert_element_type", "copy", "integer_pow", "erf_inv", "polygamma"),
+    *("igamma", "igammac", "regularized_incomplete_beta"),
+}
+_PRODUCTS = ("mul", "and", "xlogy", "xlog1py", "data_times_log")
+# Numbers in the largest array of a block of rows, and draws with which a key is tried.
+_BLOCK_NUMBERS = 2**22
+_DRAWS = 256
+
+
+class Past(NamedTuple):
+    """A subscript, the length of its axis, and its place in the user's source if that is known."""
+
+    subscript: int
+    length: int
+    place: str
+
+
+def _passes_mode(code: CodeType, line: int) -> bool:
+    """Whether a call on this line may have `mode=`, which often leaves no sign in a trace."""
+    keywords = [j for j, c in enumerate(code.co_consts) if type(c) is tuple and "mode" in c]
+    return any(
+        each.opname == "CALL_FUNCTION_EX" or (each.opcode in dis.hasconst and each.arg in keywords)
+        for each in dis.get_instructions(code)
+        if (at := each.positions) and (at.lineno or 0) <= line <= (at.end_lineno or at.lineno or 0)
+    )
+
+
+def _place(equation: core.JaxprEqn) -> str | None:
+    """Where a user wrote this subscript; for a `take`, which JAX traces apart, that is empty.
+
+    None if it is no such thing, or has a `mode=`.
+    """
+    name = equation.primitive.name
+    stack = equation.source_info.traceback
+    if stack is None or not (name in _PICKS or name.startswith("scatter")):
+        return None
+    codes = stack.raw_frames()[0]
+    depth = next((j for j, c in enumerate(codes) if not c.co_filename.startswith(_JAX)), len(codes))
+    entry = codes[depth - 1].co_name if depth else ""
+    if entry in _TAKES and name == "gather":
+        # By default these give NaN, or the least integer. Any other result was asked for.
+        fill = equation.params["fill_value"]
+        dtype = equation.outvars[0].aval.dtype
+        is_default = fill != fill or (dtype.kind == "i" and fill == np.iinfo(dtype).min)
+        return "" if is_default else None
+    if entry not in (_BRACKETS | _READS if name in _PICKS else _WRITES) or depth == len(codes):
+        return None
+    code = codes[depth]
+    if code.co_filename.startswith(_OURS):
+        return None
+    line = stack.frames[depth].line_num
+    if entry not in _BRACKETS and _passes_mode(code, line):
+        return None
+    return f"line {line} of {os.path.basename(code.co_filename)}"
+
+
+def _has_subscripts(operations: Iterable[Operation]) -> bool:
+    equations = (op.equation for op in operations if op.equation is not None)
+    return holds(equations, lambda equation: _place(equation) is not None)
+
+
+def _is_key(kind: jax.ShapeDtypeStruct) -> bool:
+    return jnp.issubdtype(kind.dtype, jax.dtypes.prng_key)
+
+
+def _at_each(function: Traced, arguments: list[Array]) -> list[Array]:
+    def at_one(*each: Array) -> list[Array]:
+        kinds = function.program.types
+        results = function.run(typed(a) if _is_key(kinds[j]) else a for j, a in enumerate(each))
+        return [jax.random.key_data(result) if _is_key(result) else result for result in results]
+
+    def mapped(inner: Callable[..., list[Array]], *each: Array) -> list[Array]:
+        axes = tuple(0 if len(array) > 1 else None for array in each)
+        given = (array if len(array) > 1 else array[0] for array in each)
+        return jax.vmap(inner, axes, axis_size=max(map(len, each), default=1))(*given)
+
+    return mapped(partial(mapped, at_one), *arguments)
+
+
+def _evaluated(function: Traced, arguments: Arrays, wanted: Iterable[int]) -> dict[int, Array]:
+    """Those of the `wanted` slots that can be known."""
+    program = function.program
+    unknown = program.downstream(
+        *(slot for slot, value in enumerate(arguments) if value is None),
+        *(slot for slot, value in function.known(()).items() if is_traced(value)),
+        *(
+            slot
+            for op in program.operations
+            if op.signature.startswith(OPAQUE)
+            for slot in op.outputs
+        ),
+    )
+    slots = sorted(set(wanted) - unknown)
+    read = {slot for op in program.needed(slots) for slot in op.inputs}.union(slots)
+    given = {j: value for j, value in enumerate(arguments) if value is not None and j in read}
+    part = function.part(list(given), slots)
+    kinds = part.program.types
+    if any(map(_is_key, kinds)) or any(
+        op.name not in primitives.ALL for op in part.program.operations
+    ):
+        if under_transformation(()):
+            return {}
+        found = compiled(_at_each, tuned=False)(part, list(given.values()))
+        return dict(zip(slots, map(np.asarray, found), strict=True))
+    values = {slot: np.asarray(value)[None, None] for slot, value in part.known(()).items()}
+    values |= enumerate(given.values())
+    for op in part.program.operations:
+        results = primitives.apply(op, [values[slot] for slot in op.inputs])
+        for slot, result in zip(op.outputs, results, strict=True):
+            values[slot] = result.astype(kinds[slot].dtype, copy=False)
+    return dict(zip(slots, (values[slot] for slot in part.program.results), strict=True))
+
+
+def _largest(marks: Iterable[Array | None]) -> Array | None:
+    """Entry by entry; a scalar's marks spread over the others' axes."""
+    present = [mark for mark in marks if mark is not None]
+    rank = max((mark.ndim for mark in present), default=0)
+    aligned = (mark.reshape(mark.shape + (1,) * (rank - mark.ndim)) for mark in present)
+    return reduce(np.maximum, aligned) if present else None
+
+
+def _anywhere(marks: Iterable[Array | None]) -> Array | None:
+    return _largest(m.max(tuple(range(2, m.ndim)), initial=0) for m in marks if m is not None)
+
+
+def _where(condition: Array, mark: Array | None) -> Array | None:
+    return None if mark is None else primitives.select({}, condition, np.zeros((1, 1), int), mark)
+
+
+def _spread(mark: Array | None, shape: tuple[int, ...]) -> Array:
+    mark = np.zeros((1, 1), int) if mark is None else mark
+    aligned = mark.reshape(mark.shape + (1,) * (2 + len(shape) - mark.ndim))
+    return np.broadcast_to(aligned, mark.shape[:2] + shape)
+
+
+def _past(op: Operation, values: Arrays, place: str, found: list[Past]) -> Array | None:
+    """The marks that a subscript itself leaves on its result."""
+    assert op.equation is not None
+    params = op.equation.params
+    shape = op.equation.invars[0].aval.shape
+    # A write's window is whole or one long, so only a read's needs its size.
+    sizes = params.get("slice_sizes", (1,) * len(shape))
+    if op.name == "dynamic_slice":
+        starts = dict(enumerate(values[1:]))
+    elif values[1] is None:
+        return None
+    else:
+        numbers = params["dimension_numbers"]
+        axes = numbers.start_index_map if op.name == "gather" else numbers[2]
+        starts = dict(zip(axes, np.moveaxis(values[1], -1, 0), strict=True))
+    marks = []
+    for axis, start in starts.items():
+        if (
+            start is not None
+            and (outside := (start < 0) | (start > shape[axis] - sizes[axis])).any()
+        ):
+            firsts, which = np.unique(start[outside], return_inverse=True)
+            marks.append(mark := np.zeros(start.shape, int))
+            mark[outside] = len(found) + 1 + which
+            # JAX has added the length to a negative subscript.
+            ends = np.where(firsts < 0, firsts.astype(int) - shape[axis], firsts + sizes[axis] - 1)
+            found += (Past(int(end), shape[axis], place) for end in ends)
+    if marks and op.name == "gather":
+        return np.expand_dims(reduce(np.maximum, marks), [axis + 2 for axis in numbers.offset_dims])
+    return _anywhere(marks)
+
+
+def _nonzero(value: Array | None, mark: Array | None) -> Array:
+    if value is None:
+        return np.ones((1, 1), bool)
+    return value != 0 if mark is None else (value != 0) | (mark > 0)
+
+
+def _carried(op: Operation, values: Arrays, marks: Arrays, shapes: list[tuple]) -> Arrays:
+    """What becomes of the marks on the inputs of an operation without a body."""
+    if op.name in _MOVES:
+        return list(primitives.apply(op, list(map(_spread, marks, shapes))))
+    if op.name == "select_n" and values[0] is not None:
+        cases = map(_spread, marks[1:], shapes[1:])
+        return [_largest([marks[0], primitives.select({}, values[0], *cases)])]
+    if op.name in _PRODUCTS:
+        left, right = map(_nonzero, values, marks)
+        is_symmetric = op.name in _PRODUCTS[:2]
+        return [
+            _largest(
+                [_where(right, marks[0]) if is_symmetric else marks[0], _where(left, marks[1])]
+            )
+        ]
+    if op.name in _ELEMENTWISE or op.name == "select_n":
+        return [_largest(marks)]
+    if op.name == "dot_general":
+        factors = list(map(_spread, map(_nonzero, values, marks), shapes))
+        marked = [_spread(mark, shape) > 0 for mark, shape in zip(marks, shapes, strict=True)]
+        (from_left,) = primitives.apply(op, [marked[0], factors[1]])
+        (from_right,) = primitives.apply(op, [factors[0], marked[1]])
+        return [_where(from_left | from_right, _anywhere(marks))]
+    assert op.equation is not None
+    if op.name.startswith("reduce_") and "axes" in op.equation.params:
+        axes = tuple(axis + 2 for axis in op.equation.params["axes"])
+        return [_spread(marks[0], shapes[0]).max(axes, initial=0)]
+    starts = [value for value in values[1:] if value is not None]
+    if op.name in _PICKS and len(starts) == len(values) - 1:
+        picked = primitives.apply(op, [_spread(marks[0], shapes[0]), *starts])[0]
+        if op.name == "gather" and marks[1] is not None:
+            offsets = [axis + 2 for axis in op.equation.params["dimension_numbers"].offset_dims]
+            return [_largest([picked, np.expand_dims(marks[1].max(-1), offsets)])]
+        return [_largest([picked, _anywhere(marks[1:])])]
+    return [_anywhere(marks)] * len(op.outputs)
+
+
+def _through_scan(op: Operation, values: Arrays, marks: Arrays, found: list[Past]) -> Arrays:
+    """All steps at once. Of the state, only counters and what never changes are known."""
+    assert op.equation is not None
+    params = op.equation.params
+    body = flattened(params["jaxpr"])
+    program = body.program
+    length = params["length"]
+    if not length:
+        return [None] * len(op.outputs)
+    outer = max((len(array) for array in (*values, *marks) if array is not None), default=1)
+    stepped = [v.aval.ndim > program.types[j].ndim for j, v in enumerate(op.equation.invars)]
+    pairs = zip(op.equation.outvars, program.results, strict=True)
+    states = sum(variable.aval.ndim == program.types[slot].ndim for variable, slot in pairs)
+    order = np.arange(length)[:: -1 if params["reverse"] else 1]
+
+    def by_step(array: Array | None, is_stepped: bool) -> Array | None:
+        if array is None or not is_stepped:
+            return array if array is None or len(array) == 1 else array.repeat(length, 0)
+        steps = np.moveaxis(np.broadcast_to(array, (outer, *array.shape[1:])), 2, 1)
+        return steps.reshape(outer * length, *steps.shape[2:])
+
+    values = list(map(by_step, values, stepped))
+    sums = {each.outputs[0]: set(each.inputs) for each in program.operations if each.name == "add"}
+    for slot, result in enumerate(program.results[:states], stepped.count(False) - states):
+        added = sums.get(result, set()) ^ {slot}
+        if result == slot or (start := values[slot]) is None:
+            continue
+        values[slot] = None
+        if start.ndim == 2 and len(added) == 1 and added <= program.literals.keys():
+            steps = np.tile(order, outer)[:, None] * program.literals[added.pop()]
+            values[slot] = (start + steps).astype(start.dtype)
+    results = [
+        np.moveaxis(
+            np.broadcast_to(m, (outer * length, *m.shape[1:])).reshape(outer, length, *m.shape[1:]),
+            1,
+            2,
+        )
+        for m in _marks(body, values, list(map(by_step, marks, stepped)), found)
+    ]
+    # What one step hands to the next may reach anything.
+    handed = _anywhere(mark[:, :, order[:-1]] for mark in results[:states])
+    results[:states] = (mark[:, :, order[-1]] for mark in results[:states])
+    return [_largest([mark, handed]) for mark in results]
+
+
+def _through_body(op: Operation, values: Arrays, marks: Arrays, found: list[Past]) -> Arrays:
+    assert op.equation is not None
+    params = op.equation.params
+    if op.name == "scan":
+        return _through_scan(op, values, marks, found)
+    if op.name == "cond":
+        each = [_marks(flattened(b), values[1:], marks[1:], found) for b in params["branches"]]
+        cases = list(zip(*each, strict=True))
+        if values[0] is not None:
+            cases = [(primitives.select({}, values[0], *case),) for case in cases]
+        return [_largest([marks[0], *case]) for case in cases]
+    if op.name == "while":
+        body = params["body_jaxpr"]
+        given = slice(len(values) - len(body.in_avals), len(values) - len(op.outputs))
+        blank = [None] * len(op.outputs)
+        inner = _marks(flattened(body), values[given] + blank, marks[given.start :], found)
+        return [_anywhere([*marks, *inner])] * len(op.outputs)
+    return list(_marks(flattened(params["call_jaxpr"]), values, marks, found))
+
+
+def _guards(program: Program, marked: Iterable[int]) -> Iterator[int]:
+    """The slots whose values decide how far marks go."""
+    reached = program.downstream(*marked)
+    for op in program.operations:
+        if op.name == "select_n" and reached.intersection(op.inputs):
+            yield op.inputs[0]
+        elif op.name in ("dot_general", *_PRODUCTS, *_PICKS, *_BODIES):
+            yield from op.inputs if reached.intersection(op.inputs) else ()
+
+
+def _marks(function: Traced, arguments: Arrays, given: Arrays, found: list[Past]) -> list[Array]:
+    """The marks on the results, from the arguments' values and marks."""
+    program = function.program
+    kinds = program.types
+    operations = program.needed(program.results)
+    sources = {op.outputs[0]: op for op in operations if _has_subscripts([op])}
+    wanted = (op.inputs if op.name in _BODIES else op.inputs[1:] for op in sources.values())
+    values = _evaluated(function, arguments, chain(*wanted))
+    tested = {op.inputs[0] for op in operations if op.name in ("ne", "is_finite")}
+    marks = {slot: mark for slot, mark in enumerate(given) if mark is not None and mark.any()}
+    has_guards = False
+    for op in operations:
+        marked = [marks.get(slot) for slot in op.inputs]
+        is_reached = any(mark is not None for mark in marked)
+        is_source = op.outputs[0] in sources
+        if is_reached and not has_guards:
+            starts = chain(marks, *(each.outputs for each in sources.values()))
+            values |= _evaluated(function, arguments, _guards(program, starts))
+            has_guards = True
+        inputs = list(map(values.get, op.inputs))
+        results: Arrays = [None] * len(op.outputs)
+        if op.name in _BODIES and (is_reached or is_source):
+            results = _through_body(op, inputs, marked, found)
+        elif is_reached:
+            results = _carried(op, inputs, marked, [kinds[slot].shape for slot in op.inputs])
+        place = _place(op.equation) if is_source else None
+        # A program that looks for the NaN of a `take` means to go past the end.
+        if place or (place == "" and op.outputs[0] not in tested):
+            results = [_largest([*results, _past(op, inputs, place, found)])]
+        for slot, mark in zip(op.outputs, results, strict=True):
+            if mark is not None and mark.any():
+                marks[slot] = _spread(mark, kinds[slot].shape)
+    return [_spread(marks.get(slot), kinds[slot].shape) for slot in program.results]
+
+
+@quietly
+def first_past(
+    function: Traced, arguments: Sequence[Array | None], counted: Array | None = None
+) -> tuple[Past, Array] | None:
+    """A subscript past an end that reaches the results, and the rows in which any does.
+
+    Each flat argument has its rows first, or is None if unknown. Keys are drawn here.
+    """
+    program = function.program
+    if not _has_subscripts(program.operations):
+        return None
+    kinds = program.types[: len(arguments)]
+    known = {
+        j: a
+        for j, a in enumerate(arguments)
+        if not (a is None or is_traced(a) or _is_key(kinds[j]))
+    }
+    keys = [slot for slot, kind in enumerate(kinds) if _is_key(kind)]
+    rows = max(map(len, known.values()), default=1)
+    widest = max(
+        (prod(program.types[s].shape) for s in program.downstream(*known, *keys)), default=1
+    )
+    size = max(1, _BLOCK_NUMBERS // max(1, widest))
+    draws = max(1, min(_DRAWS, size) // rows)
+    rng = np.random.default_rng(0)
+    found: list[Past] = []
+    marks = np.zeros(rows, int)
+    for start in range(0, rows, size):
+        block = marks[start : start + size]
+        values: Arrays = [None] * len(arguments)
+        for slot, array in known.items():
+            part = array if len(array) == 1 else array[start : start + size]
+            values[slot] = np.asarray(part, kinds[slot].dtype)[None]
+        for slot in keys:
+            values[slot] = rng.integers(2**32, size=(draws, len(block), 2), dtype=np.uint32)
+        reached = _anywhere(_marks(function, values, [None] * len(values), found))
+        block[:] = 0 if reached is None else reached.max(0)
+    if counted is not None and not is_traced(counted):
+        marks = marks * np.asarray(counted)
+    return (found[marks[marks > 0][0] - 1], marks > 0) if marks.any() else None

@@ -1,0 +1,163 @@
+"""A subscript past an end is refused as NumPy refuses it, unless its value is discarded."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+import autobias as ab
+from autobias.likelihood.calling import SubscriptError, check_subscripts
+from autobias.tracing import subscripts
+from autobias.tracing.program import trace
+
+TABLE = jnp.array([1.0, 2.0, 4.0])
+STEPS = jnp.arange(3)
+GROUPS = np.repeat([0, 1, 2, 3], 3)
+Y = np.array([0.0, 1, 2, 6])[GROUPS] + np.tile([-0.5, 0.1, 0.4], 4)
+
+
+def looped(step):
+    return lax.fori_loop(0, 3, lambda t, total: total / 2 + step(t), 0.0)
+
+
+def scanned(step, reverse=False):
+    return lax.scan(lambda state, t: (step(t), state), 0.0, STEPS, reverse=reverse)[1].sum()
+
+
+def check(function, labels=GROUPS):
+    """For three parameters `a`, which are unknown, and a label `g` from 0 to 3."""
+    traced = trace(function, np.zeros(3), labels[0])
+    check_subscripts(traced, "It", [None, labels])
+
+
+PAST = {
+    "constant": lambda a, g: a[3],
+    "negative": lambda a, g: a[-4],
+    "label": lambda a, g: a[g],
+    "label below": lambda a, g: a[-1 - g],
+    "closed over": lambda a, g: a[0] * TABLE[g],
+    "matrix": lambda a, g: jnp.outer(a, a)[1, g],
+    "row": lambda a, g: jnp.outer(a, a)[g].sum(),
+    "array": lambda a, g: a[np.array([0, 3])].sum(),
+    "mapped": lambda a, g: jax.vmap(lambda j: a[j + 1])(STEPS).sum(),
+    "jitted": lambda a, g: jax.jit(lambda j: a[j])(g),
+    "get": lambda a, g: a.at[g].get(),
+    "take": lambda a, g: jnp.take(a, g),
+    "take along": lambda a, g: jnp.take_along_axis(a, g[None], 0)[0],
+    "window": lambda a, g: lax.dynamic_slice(a, (g // 2 + 1,), (2,)).sum(),
+    "set": lambda a, g: a.at[g].set(0.0).sum(),
+    "add": lambda a, g: jnp.outer(a, a).at[0, 3].add(1.0).sum(),
+    "twice": lambda a, g: a[STEPS[g]],
+    "searched": lambda a, g: a[jnp.searchsorted(TABLE, 2.0 * g)],
+    "wrong guard": lambda a, g: jnp.where(g > 0, a[g], 0.0),
+    "guard of parameters": lambda a, g: jnp.where(a[0] > 0, a[g], 0.0),
+    "in a guard": lambda a, g: jnp.where(TABLE[g] > 3, a[0], 0.0),
+    "branch": lambda a, g: lax.cond(g > 1, lambda: a[g], lambda: 0.0),
+    "loop": lambda a, g: looped(lambda t: a[t + 1]),
+    "loops": lambda a, g: looped(lambda s: looped(lambda t: a[s * t])),
+    "state": lambda a, g: scanned(lambda t: a[t + 1], reverse=True),
+    "while": lambda a, g: lax.while_loop(lambda s: s[0] < 1, lambda s: s + s[3], a)[0],
+    "rule": lambda a, g: jax.nn.relu(a[STEPS + 1])[2],
+    "product": lambda a, g: (STEPS > 0) @ a[STEPS + 1],
+    "replayed": lambda a, g: trace(lambda b, h: b[h], a, g)(a, g),
+}
+GUARDED = {
+    "inside": lambda a, g: a[g // 2] + a[-3] + a[g - 3] + a[1:9].sum(),
+    "where": lambda a, g: jnp.where(g < 3, jnp.exp(a[g]), 0.0),
+    "constant": lambda a, g: sum(jnp.where(j < 3, a[j], 0.0) for j in range(4)),
+    "never taken": lambda a, g: jnp.where(g == 7, a[7], 0.0),
+    "vector": lambda a, g: jnp.where(STEPS < 2, jax.nn.softplus(a[STEPS + 1]), 0.0).sum(),
+    "select": lambda a, g: jnp.select([g == 3, g < 3], [0.0, a[g]]),
+    "indicator": lambda a, g: (g < 3) * a[g],
+    "and": lambda a, g: jnp.where((g < 3) & (TABLE[g] > 1), a[0], 0.0),
+    "product": lambda a, g: (STEPS < 2) @ a[STEPS + 1],
+    "cut off": lambda a, g: a[STEPS + 1][:2].sum(),
+    "picked": lambda a, g: a[STEPS + 1][g // 2],
+    "clipped": lambda a, g: a[jnp.minimum(g, 2)],
+    "clip": lambda a, g: a.at[g].get(mode="clip"),
+    "fill": lambda a, g: a.at[g].get(mode="fill", fill_value=0.0),
+    "drop": lambda a, g: a.at[g].set(0.0, mode="drop").sum(),
+    "take": lambda a, g: jnp.take(a, g, mode="clip") + jnp.take(a, g, fill_value=0.0),
+    "NaN sought": lambda a, g: jnp.nan_to_num(jnp.take(a, g)),
+    "branch": lambda a, g: lax.cond(g < 3, lambda: a[g], lambda: 0.0),
+    "loop": lambda a, g: looped(lambda t: jnp.where(t < 2, a[t + 1], 0.0)),
+    "last state": lambda a, g: scanned(lambda t: a[t + 1]),
+    "gradient": lambda a, g: jax.grad(lambda b: jnp.where(g < 3, b[g] ** 2, 0.0))(a),
+    "JAX's own": lambda a, g: jnp.interp(g, TABLE, a) + jnp.bincount(g[None], length=2)[0],
+}
+
+
+@pytest.mark.parametrize("name", PAST)
+def test_past_an_end(name):
+    with pytest.raises(SubscriptError, match="axis of length 3"):
+        check(PAST[name])
+
+
+@pytest.mark.parametrize("name", GUARDED)
+def test_guarded(name):
+    check(GUARDED[name])
+
+
+def test_rows_are_named_across_blocks(monkeypatch):
+    monkeypatch.setattr(subscripts, "_BLOCK_NUMBERS", 5)
+    with pytest.raises(SubscriptError, match=r"subscript 3 .*test_subscripts.*rows 9, 10, 11 "):
+        check(PAST["label"])
+
+
+def by_group(means, y, g):
+    return -((y - means[g]) ** 2) / 2
+
+
+def drawing(key, means):
+    return means[jax.random.randint(key, (), 0, 4)] + jax.random.normal(key)
+
+
+def lagged(a, y):
+    return looped(lambda t: -((y[t + 1] - a * y[t]) ** 2))
+
+
+START = np.zeros(3)
+NORMAL = ab.Model(lambda mean, y: -((y - mean) ** 2) / 2, ab.support.real)
+STUDY = {"n": 3, "replicates": 2, "key": 0}
+CALLS = {
+    "x": lambda: ab.fit(lambda b, y, x: y * b * x[2], Y, np.ones((12, 2)), init=0.0),
+    "labels": lambda: ab.fit(by_group, Y, GROUPS, init=START),
+    "responses": lambda: ab.fit(lambda p, y: jax.nn.log_softmax(p)[y], GROUPS, init=START),
+    "no responses": lambda: ab.fisher(by_group, START, GROUPS),
+    "under jit": lambda: jax.jit(lambda y: ab.fit(lambda m, y: m[3] * y, y, init=START).coef)(Y),
+    "joint": lambda: ab.fit(ab.Model(lagged, joint=True), Y[:3], init=0.0),
+    "equations": lambda: ab.fit(
+        ab.EstimatingFunction(lambda m, y, g: m - m[g]), Y, GROUPS, init=START, method="empirical"
+    ),
+    "el": lambda: ab.el.fit(lambda m, row: row[0] - m[row[1]], (Y, GROUPS), init=START),
+    "sampler": lambda: ab.simulate(
+        ab.Model(lambda m, y: -((y - m.sum()) ** 2) / 2, sample=drawing), START, **STUDY
+    ),
+    "source": lambda: ab.study(
+        None,
+        0.0,
+        source=lambda key: drawing(key, TABLE)[None],
+        methods=jnp.mean,
+        replicates=2,
+        key=0,
+    ),
+    "method": lambda: ab.study(NORMAL, 0.0, methods={"own": lambda y: jnp.sort(y)[3]}, **STUDY),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_every_kind_of_function_is_checked(name):
+    with pytest.raises(SubscriptError):
+        CALLS[name]()
+
+
+def test_a_fit_takes_rows_of_no_weight_and_checks_quantities_and_new_rows():
+    model = ab.Model(by_group, ab.support.real)
+    fit = ab.fit(model, Y, GROUPS, init=START, weights=GROUPS < 3)
+    assert_allclose(fit.coef, [0, 1, 2], atol=1e-9)
+    with pytest.raises(SubscriptError, match="The quantity"):
+        ab.quantity(fit, lambda means: means[3] - means[1])
+    with pytest.raises(SubscriptError, match="row 2 "):
+        ab.study(fit, x=np.array([0, 1, 3, 2]), replicates=2, key=0)
