@@ -1,13 +1,12 @@
 """Bias-reduced estimation, bootstraps and coverage studies from a log-likelihood alone."""
 
 import importlib
+import os
 from typing import Any
 
 import jax
 
-from autobias.core import precision as _precision
-
-if not _precision.is_chosen():
+if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 from autobias import estimators, support

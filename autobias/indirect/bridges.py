@@ -12,11 +12,11 @@ from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import ByRow, Flag, Key, Matrix, Theta, Vector
 from autobias.indirect.statistics import Intermediate, shares_of_root
-from autobias.likelihood.calling import as_vector, explaining_failure, flat_shape
+from autobias.likelihood.calling import as_vector, explaining_failure, flat_shape, trace_checked
 from autobias.likelihood.equations import RowEquations
 from autobias.likelihood.parameters import Layout
 from autobias.numerics.linalg import RowVectors, centred
-from autobias.tracing.program import Traced, trace
+from autobias.tracing.program import Traced
 
 # In standard errors, by precision.
 _SETTLED = 1e-7, 1e-2
@@ -148,4 +148,7 @@ def read_stated(bridge: Any, layout: Layout, statistic: Layout) -> Stated:
 
     context = "It is called as bridge(theta); wrap F(theta, s) in Implicit, a loglik in Model."
     with explaining_failure("The bridge", context):
-        return Stated(trace(residual, flat_shape(layout), flat_shape(statistic)), explicit)
+        return Stated(
+            trace_checked(residual, "The bridge", flat_shape(layout), flat_shape(statistic)),
+            explicit,
+        )

@@ -16,9 +16,9 @@ from autobias.core.random import Stream, fold_in, raw_key, split, typed
 from autobias.core.shapes import Key, Matrix, Theta, Tree, Vector
 from autobias.indirect.bridges import Bridge
 from autobias.indirect.statistics import BoundStatistic, Intermediate
-from autobias.likelihood.calling import explaining_failure, flat_shape
+from autobias.likelihood.calling import explaining_failure, flat_shape, trace_checked
 from autobias.likelihood.parameters import Layout
-from autobias.tracing.program import Traced, may_be_discontinuous, trace
+from autobias.tracing.program import Traced, may_be_discontinuous
 
 SIMULATOR_CALL = "It is called as simulate(key, theta), with a JAX key."
 # Random streams within the bridge's own.
@@ -120,7 +120,7 @@ def read_simulator(
 
     shapes = flat_shape(layout), flat_shape(statistic.unknowns.layout), jax.random.key(0)
     with explaining_failure("simulate", SIMULATOR_CALL):
-        traced = trace(draw, *shapes)
+        traced = trace_checked(draw, "simulate", *shapes)
     if not traced.uses(2):
         raise AutobiasError("simulate does not use its key. Draw with jax.random, not NumPy.")
     smooth = not may_be_discontinuous(traced)

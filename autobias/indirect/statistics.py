@@ -35,7 +35,7 @@ from autobias.estimation.method_of_moments import (
     solve_moments,
 )
 from autobias.inference.intervals import check_choice
-from autobias.likelihood.calling import as_vector, trace_with_covariates
+from autobias.likelihood.calling import SubscriptError, as_vector, trace_with_covariates
 from autobias.likelihood.columns import (
     as_numbers,
     column_names,
@@ -366,7 +366,7 @@ def _from_function(function: Any, data: Tree, must_trace: bool) -> BoundStatisti
     try:
         traced, data = trace_with_covariates(flat, [()], data, True, "The statistic", context.strip)
     except AutobiasError as error:
-        if must_trace or under_transformation(data):
+        if must_trace or isinstance(error, SubscriptError) or under_transformation(data):
             raise
         try:
             return Untraced(_zeros(function(data)), data, function)

@@ -19,7 +19,8 @@ from autobias.core.errors import AutobiasError, listing, unknown
 from autobias.inference.targets import Target, function_target, propagate
 from autobias.likelihood.calling import explaining_failure
 from autobias.likelihood.design import Coordinates
-from autobias.likelihood.parameters import Layout, flatten
+from autobias.likelihood.parameters import Layout, flatten, map_as_written
+from autobias.likelihood.terms import Names
 from autobias.tracing.compiling import compiled
 
 MOST_COMPONENTS = 2000
@@ -93,8 +94,8 @@ def read_functional(
 
     def recorded(theta: Any) -> Any:
         value = tau(theta)
-        results.append(jax.tree.map(lambda leaf: np.zeros(jnp.shape(leaf)), value))
-        if not 0 < (size := sum(leaf.size for leaf in jax.tree.leaves(results))) <= most:
+        results.append(map_as_written(lambda leaf: np.zeros(jnp.shape(leaf)), value))
+        if not 0 < (size := sum(leaf.size for leaf in jax.tree.leaves(results[0]))) <= most:
             raise AutobiasError(
                 f"The quantity returned {size:,} numbers, but must return from 1 to "
                 f"{most:,}. Check its return statement, or split it up."
@@ -105,8 +106,9 @@ def read_functional(
     if names is None:
         found = flatten(results[0], stem)[1].names
         nested = isinstance(results[0], np.ndarray | list | tuple) and found[0].startswith("theta")
-        names = [stem + name.removeprefix("theta") if nested else name for name in found]
-    names = [names] if isinstance(names, str) else list(map(str, names))
+        names = Names.of(stem + name.removeprefix("theta") if nested else name for name in found)
+    else:
+        names = [names] if isinstance(names, str) else list(map(str, names))
     if len(names) != len(target.shift):
         raise AutobiasError(
             f"There are {len(names)} names for {len(target.shift)} quantities. Give one for each."

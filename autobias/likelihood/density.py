@@ -82,7 +82,7 @@ def trace_density(
         return f"It is called on {seen}, with shapes {theta}, y {response_shape} and {covariates}."
 
     function, x = trace_with_covariates(
-        flat_loglik, leading, x, model.joint, "The log-likelihood", context
+        flat_loglik, leading, x, model.joint, "The log-likelihood", context, checks=False
     )
     guard_products(function)
     if model.random and not isinstance(loglik, WithCovariance):

@@ -12,13 +12,13 @@ from jaxtyping import Float
 from autobias.core.arrays import STATIC, float_type, is_traced, namespace, node, quietly
 from autobias.core.errors import AutobiasError, listing, rows_where
 from autobias.core.shapes import Array, ByRow, Tree
-from autobias.likelihood.calling import one_row
+from autobias.likelihood.calling import check_subscripts, one_row
 from autobias.likelihood.clustering import given_x
 from autobias.likelihood.support import Bound, Support
 from autobias.numerics.blocks import Pick
-from autobias.tracing.program import trace
 from autobias.tracing.rewrites import log1p_of_fraction
 from autobias.tracing.rows import only_selects, selected
+from autobias.tracing.state import trace_steadily
 
 _Lazy = Callable[[], ByRow]
 
@@ -131,13 +131,14 @@ def _in_each_row(bound: Callable[[Tree], Array | float], x: Tree) -> ByRow:
         return jnp.asarray(bound(given_x(row)), float).reshape(())
 
     try:
-        traced = trace(of_row, one_row(x))
+        traced = trace_steadily(of_row, "A bound of the support", one_row(x))
     except (TypeError, IndexError, KeyError) as error:
         raise AutobiasError(
             "A bound of the support must be a JAX function that gives one number for one "
             f"row of x. Calling it failed: {error}"
         ) from error
     leaves = jax.tree.leaves(x)
+    check_subscripts(traced, "A bound of the support", leaves)
     # Responses are compared with bounds exactly, so any arithmetic is left to JAX.
     is_plain = only_selects(traced) and not traced.constants
     values = selected(traced, leaves)[0] if is_plain else jax.vmap(of_row)(x)

@@ -92,7 +92,8 @@ class Model(eqx.Module):
             "observed" takes none, for a partial or conditional likelihood: the observed
             information stands in for the expected, so "mean" maximises ℓ + ½ log det j.
         joint: Whether `loglik` and `sample` see the whole data set at once (dependent data).
-        names: A label for each entry of the flattened `theta`.
+        names: A label for each entry of the flattened `theta`. One that is a key of `theta` goes to
+            that key, wherever it stands.
         random: The number of random effects, up to 3. `loglik` and any `sample` then take a last
             argument `u`: that many standard normal draws, which the rows of a cluster share.
     """
@@ -152,7 +153,7 @@ class Model(eqx.Module):
         self._constraints = (structure, tuple(leaves))
         self.expectation = expectation
         self.joint = bool(joint)
-        self.names = None if names is None else Names.of(names)
+        self.names = names if names is None or isinstance(names, Names) else tuple(map(str, names))
 
     @property
     def loglik(self) -> Callable[..., Any]:

@@ -10,7 +10,7 @@ from autobias.core.arrays import quietly
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, Theta, Tree
 from autobias.estimation.bound import FittedModel
-from autobias.likelihood.calling import flat_shape, one_row
+from autobias.likelihood.calling import check_subscripts, flat_shape, one_row
 from autobias.likelihood.parameters import Layout
 from autobias.regression.families.base import Row
 from autobias.regression.families.partial import Relative
@@ -26,6 +26,7 @@ RESIDUALS = ("response", "pearson", "deviance", "score")
 def over_rows(function: Callable[[Theta, Tree], Tree], theta: Theta, rows: Tree) -> Tree:
     """`function(theta, row)` for each row, compiled once however many rows there are."""
     traced = trace(function, theta, one_row(rows))
+    check_subscripts(traced, "The family", [None, *jax.tree.leaves(rows)])
     return None if traced.result is None else Kernel(traced).at(theta, jax.tree.leaves(rows)).copy()
 
 

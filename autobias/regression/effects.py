@@ -30,6 +30,7 @@ from autobias.likelihood.columns import read_column
 from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import flatten
+from autobias.likelihood.terms import Names
 from autobias.models.fixed_effects.effects import sandwich_errors, within_one_cluster
 from autobias.numerics.counting import Groups
 from autobias.regression.covariates import Covariates
@@ -514,7 +515,9 @@ class WithDummies(IndexedFit):
         recipe = common._recipe
         names = [*common.names, *(f"({grouping.columns[0]}) {unit}" for unit in grouping.labels)]
         init = OrderedDict(common._layout.unflatten(common._theta), **{EFFECT: effects.values})
-        model = Model(structure.loglik, common.model.support, None, structure.unlinked, names=names)
+        model = Model(
+            structure.loglik, common.model.support, None, structure.unlinked, names=Names.of(names)
+        )
         self._theta, layout = flatten(init, "init", model.names)
         # Units of no weight have nothing to estimate.
         empty = len(common.coef) + np.flatnonzero(~common._counted_units)

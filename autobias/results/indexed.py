@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from autobias.core.arrays import under_transformation
-from autobias.core.errors import AutobiasError, UnidentifiedError, warn
+from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import Array, Components, Flag, Limits, Matrix, Scalar, Tree
 from autobias.core.status import Status
 from autobias.estimation.binding import MANY_PARAMETERS, check_dense, copied
@@ -37,7 +37,6 @@ from autobias.models.fixed_effects.indexing import (
     effects_in,
     indexed,
     longest_vector,
-    subscripts_past,
     without_effects,
 )
 from autobias.results.fit import Fit, describe_fit
@@ -67,27 +66,10 @@ def made_fit(call: Call, solver: Any = None) -> Fit:
     """The fit, with its warnings given."""
     fit: Fit | None = _by_absorbing(call, solver)
     if fit is None:
-        try:
-            fit = Fit(*solve(*call, solver=solver))
-        except UnidentifiedError as error:
-            if past := _past_an_end(call):
-                raise AutobiasError(past[0]) from error
-            raise
-        # Integers in x stay integers only if they are subscripts.
-        x = jax.tree.leaves(fit._whole.data.x) if fit._location else ()
-        if any(leaf.dtype.kind == "i" for leaf in x):
-            fit.notes += tuple(_past_an_end(call))
+        fit = Fit(*solve(*call, solver=solver))
     for note in fit.notes:
         warn(note)
     return fit
-
-
-def _past_an_end(call: Call) -> list[str]:
-    model = as_model(call.model)
-    if call.x is None or model.joint or model.random or under_transformation(call):
-        return []
-    data = read_data(call.y, call.x, call.weights, joint=False, allow_infinite_x=True)
-    return subscripts_past(model, *flatten(call.init, "init", model.names), data)
 
 
 def _by_absorbing(call: Call, solver: Any) -> "IndexedFit | None":

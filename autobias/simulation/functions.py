@@ -19,12 +19,12 @@ from autobias.core.errors import AutobiasError, listing
 from autobias.core.random import typed
 from autobias.core.status import Status
 from autobias.estimation.solution import Resamples
-from autobias.likelihood.calling import accepts
+from autobias.likelihood.calling import SubscriptError, accepts, trace_checked
 from autobias.likelihood.data import readings
 from autobias.likelihood.parameters import Layout
 from autobias.simulation.labelling import labelled, of_layout, positions
 from autobias.simulation.procedures import Chunk, Outcome, Request, with_plugins
-from autobias.tracing.program import Traced, trace
+from autobias.tracing.program import Traced
 
 # Data sets on which a user's function is tried before the study.
 EXAMPLES = 8
@@ -147,7 +147,11 @@ class FunctionProcedure:
         self._lock = threading.Lock()
         x = None if self.x is None else next(readings(self.x))
         try:
-            self.traced = trace(lambda data, key: self._run(data, x, key), *take(self.examples, 0))
+            self.traced = trace_checked(
+                lambda data, key: self._run(data, x, key), "A method", *take(self.examples, 0)
+            )
+        except SubscriptError:
+            raise
         except Exception:
             self._blank = self._blank_outcome()
 

@@ -20,12 +20,12 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.planning import with_sampler
 from autobias.estimation.problem import Problem
 from autobias.expectation.sampler import Sampler
-from autobias.likelihood.calling import explaining_failure
+from autobias.likelihood.calling import explaining_failure, trace_checked
 from autobias.likelihood.clustering import given_x
 from autobias.likelihood.data import readings
 from autobias.likelihood.likelihood import Likelihood
 from autobias.tracing.compiling import compiled
-from autobias.tracing.program import Traced, trace
+from autobias.tracing.program import Traced
 
 # Fewer draws than this do not repay a compilation.
 _FEW_DRAWS = 2**21
@@ -156,8 +156,9 @@ def from_function(function: Callable[..., Any], truth: Any, x: Any, n: int | Non
         "It is called as source(key), source(key, truth) or source(key, truth, x), with a JAX key."
     )
     with explaining_failure("The source", context):
-        traced = trace(
+        traced = trace_checked(
             lambda key: jax.tree.map(jnp.asarray, function(key, *arguments, **named)),
+            "The source",
             jax.random.key(0),
         )
     if not traced.uses(0):

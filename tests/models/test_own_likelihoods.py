@@ -111,7 +111,7 @@ def test_a_likelihood_by_cluster_is_the_conditional_logit(method):
 @pytest.mark.parametrize("units", [30, slow(250)])
 def test_a_short_vector_is_not_clamped_in_silence(units):
     y, x, init = panel(units)
-    with pytest.warns(ab.AutobiasWarning, match="subscript is past them"):
+    with pytest.raises(ab.AutobiasError, match="past an end"):
         ab.fit(logit, y, x, init=init | {"alpha": np.zeros(units - 5)})
     with pytest.raises(ab.AutobiasError, match="from 0"):
         ab.fit(logit, y, x | {"unit": x["unit"] + 1}, init=init)

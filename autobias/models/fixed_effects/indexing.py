@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import float_type
-from autobias.core.errors import AutobiasError, UnidentifiedError, rows_where
+from autobias.core.errors import AutobiasError, UnidentifiedError
 from autobias.core.shapes import Array, Theta, Tree
 from autobias.likelihood.calling import trace_with_covariates
 from autobias.likelihood.data import Data
@@ -134,29 +134,6 @@ def absorbing_model(model: Model, layout: Layout, position: int) -> Model:
     return Model(loglik, support, sample, bounds, model.expectation, names=names)
 
 
-def _out_of_range(name: str, count: int, places: np.ndarray) -> str | None:
-    if not (outside := (places < -count) | (places >= count)).any():
-        return None
-    return (
-        f"{name} has {count:,} entries, and its subscript is past them in {rows_where(outside)}, "
-        "where JAX reads the last instead. Number the units from 0, as pandas.factorize does, and "
-        "give each an entry."
-    )
-
-
-def subscripts_past(model: Model, flat: Theta, layout: Layout, data: Data) -> list[str]:
-    """A message for each vector of parameters that some row subscripts beyond its end."""
-    found = []
-    for position, shape in enumerate(layout.shapes):
-        if (
-            shape
-            and len(shape) == 1
-            and (read := _places(model, layout.unflatten(flat), position, data))
-        ):
-            found.append(_out_of_range(layout.leaf_names[position], shape[0], read[0]))
-    return list(filter(None, found))
-
-
 def indexed(model: Model, flat: Theta, layout: Layout, position: int, data: Data) -> Indexed | None:
     """The model with the leaf at `position` absorbed; None if it is not used that way."""
     is_effect = effects_in(layout, position)
@@ -168,9 +145,9 @@ def indexed(model: Model, flat: Theta, layout: Layout, position: int, data: Data
     if (found := _places(model, init, position, data)) is None:
         return None
     places, x = found
-    name = layout.leaf_names[position]
-    if past := _out_of_range(name, count, places):
-        raise AutobiasError(past)
+    if ((places < -count) | (places >= count)).any():
+        # The model as it is written is refused for that, unless it discards those values.
+        return None
     places = places % count
     if (unused := np.bincount(places, data.weights, count) == 0).any():
         mask = np.isin(np.arange(layout.size), np.flatnonzero(is_effect)[unused])
