@@ -75,7 +75,8 @@ class Sandwich:
             self._units = clusters.sums(rows * weights)[..., clusters.index, :]
         self._at = likelihood, phi, y
         self.meat = transposed(rows * weights) @ self._units
-        self.inverse = invert_any(self.bread) if self.loglik is None else invert(self.bread).matrix
+        is_symmetric = self.loglik is not None and not likelihood.is_profile
+        self.inverse = invert(self.bread).matrix if is_symmetric else invert_any(self.bread)
         self.cov = self.inverse @ self.meat @ transposed(self.inverse)
 
     def adjustment(self) -> Vector:

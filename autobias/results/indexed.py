@@ -1,5 +1,6 @@
 """The fit of a log-likelihood that indexes a long vector of parameters, made in linear time."""
 
+import copy
 from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple, Self
@@ -172,6 +173,8 @@ class IndexedFit(Fit):
             setattr(self, name, getattr(common, name))
         self._free = common._free + len(effects.values)
         self._is_sandwich = False
+        self._robust = common._robust
+        self._position = position
         self._model_errors, self.mc_error = common._model_errors, np.zeros_like(self.coef)
         if (lost := self._joined(0 * common.coef, ~np.isfinite(effects.estimates)) == 1).any():
             self.status = Status.INFINITE if common.converged else common.status
@@ -214,6 +217,17 @@ class IndexedFit(Fit):
 
     @cached_property
     def _dense(self) -> Fit:
+        """With this fit's covariance, which allows for each unit's few rows, as that one cannot."""
+        fit = copy.copy(self._with_every_effect)
+        fit._robust = self._robust
+        if self.converged and fit.converged:
+            coordinates, found = fit._point
+            cov = coordinates.inverse @ np.nan_to_num(self.cov) @ coordinates.inverse.T
+            fit._location = coordinates, found._replace(cov=cov.astype(found.cov.dtype))
+        return fit
+
+    @cached_property
+    def _with_every_effect(self) -> Fit:
         origin = self.common._whole.data.origin
         check_dense(len(self.coef), len(self._call.y), self._QUICKER)
         if len(self.coef) > MANY_PARAMETERS:
@@ -254,16 +268,21 @@ class IndexedFit(Fit):
         return super().test(hypothesis, method, **options)
 
     def robust(self, kind: str = "HC1", clusters: Any = None) -> Any:
-        return self._dense.robust(kind, clusters)
+        """A unit's few rows give no robust variance for its effect, so that stays the model's."""
+        common = self.common.robust(kind, clusters)
+        return IndexedFit(common, self._effects, self._layout, self._call, self._position)
 
     def update(self, **changes: Any) -> Any:
         solver = changes.pop("solver", None)
+        robust = self._robust
+        clusters = robust and changes.pop("clusters", robust.clusters)
         if unknown := set(changes) - set(Call._fields):
             raise AutobiasError(f"This fit has no argument {unknown.pop()!r} to update.")
         call = self._call._replace(**changes)
         no_code(call.model, "model")
         no_code(call.method, "method")
-        return made_fit(call, solver)
+        fit = made_fit(call, solver)
+        return fit.robust(robust.kind, clusters) if robust else fit
 
     def _summary(self, *arguments: Any, **named: Any) -> Summary:
         """With only the first entries of the vector."""

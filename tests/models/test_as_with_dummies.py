@@ -1,4 +1,7 @@
-"""With absorbed effects, each feature gives what it gives with a column for each unit."""
+"""With absorbed effects, each feature gives what it gives with a column for each unit.
+
+Variances are compared under ML. Those of other methods also allow for each unit's few rows.
+"""
 
 import pickle
 from functools import cache
@@ -53,7 +56,7 @@ def test_leverages_and_cooks_distances(model):
 @pytest.mark.parametrize("clusters", [None, "period"])
 @pytest.mark.parametrize("model", MODELS)
 def test_hc3(model, clusters):
-    absorbed, dummies = (fit.robust("HC3", clusters) for fit in both(model))
+    absorbed, dummies = (fit.robust("HC3", clusters) for fit in both(model, "ml"))
     assert_allclose(absorbed.cov, common(absorbed, dummies), 1e-5)
 
 
@@ -102,14 +105,14 @@ def test_units_with_infinite_effects_have_no_influence():
 )
 def test_effects(model, kind, options):
     options = {"of": ["x", "z"]} if kind == "marginal" else options
-    absorbed, dummies = (fit.effect(kind, **options) for fit in both(model))
+    absorbed, dummies = (fit.effect(kind, **options) for fit in both(model, "ml"))
     assert_allclose(absorbed.to_frame(), dummies.to_frame(), 1e-5, 1e-9)
     assert_allclose(absorbed.cov, dummies.cov, 1e-5)
 
 
 @pytest.mark.parametrize(("kind", "clusters"), [("HC1", None), ("HC3", "period")])
 def test_robust_effects(kind, clusters):
-    fits = (fit.robust(kind, clusters) for fit in both("gamma"))
+    fits = (fit.robust(kind, clusters) for fit in both("gamma", "ml"))
     absorbed, dummies = (fit.effect("prediction", at={"x": [0, 1]}) for fit in fits)
     assert_allclose(absorbed.cov, dummies.cov, 1e-5)
 
@@ -126,18 +129,20 @@ def test_a_sandwich_over_units_keeps_the_effects_own_errors():
 
 @pytest.mark.slow
 def test_effects_beyond_wald_and_through_a_pickle():
-    absorbed, dummies = (fit.effect("marginal", "x", method="corrected") for fit in both("probit"))
+    fits = both("probit", "ml")
+    absorbed, dummies = (fit.effect("marginal", "x", method="corrected") for fit in fits)
     assert_allclose(absorbed.coef, dummies.coef, 1e-6)
     limits = dummies.confint(method="score")
     assert_allclose(pickle.loads(pickle.dumps(absorbed)).confint(method="score"), limits, 1e-4)
 
 
 @pytest.mark.parametrize(
-    ("fitted_by", "method"), [("ml", "corrected"), ("median", "corrected"), ("ml", "median")]
+    ("fitted_by", "tau", "method"),
+    [("ml", "exp(x)", "corrected"), ("median", "x + z", "corrected"), ("ml", "exp(x)", "median")],
 )
-def test_corrected_quantities(fitted_by, method):
-    absorbed, dummies = (ab.quantity(fit, "exp(x)", method) for fit in both("probit", fitted_by))
-    assert_allclose(absorbed.to_frame(), dummies.to_frame(), 1e-5)
+def test_corrected_quantities(fitted_by, tau, method):
+    absorbed, dummies = (ab.quantity(fit, tau, method) for fit in both("probit", fitted_by))
+    assert_allclose(absorbed.coef, dummies.coef, 1e-5)
 
 
 class Shrunk(AdjustedScore):
@@ -155,10 +160,10 @@ class Shrunk(AdjustedScore):
 def test_own_adjustment():
     fits = [fit.update(method=Shrunk(fit.names.index("x"))) for fit in both("probit")]
     absorbed, dummies = (fit.to_frame().loc[["x", "z"]] for fit in fits)
-    assert_allclose(absorbed, dummies, 1e-6)
+    assert_allclose(absorbed.estimate, dummies.estimate, 1e-6)
     assert abs(absorbed.estimate["x"]) < abs(both("probit")[0].coef[0])
-    assert_allclose(*(fit.confint(method="score", parameters="x") for fit in fits), 1e-4)
-    assert_allclose(*(ab.quantity(fit, "exp(x)", "corrected").coef for fit in fits), 1e-6)
+    assert fits[0].test({"x": absorbed.estimate["x"]}, "score").statistic < 1e-8
+    assert_allclose(*(ab.quantity(fit, "x + z", "corrected").coef for fit in fits), 1e-6)
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,7 +28,7 @@ def test_slopes_and_effects_are_those_of_brglm2(name):
     effects = fit.unit_effects()
     assert fit.names == ["x1", "x2"]
     assert_allclose([*fit.coef, *effects["estimate"]], values(peer["estimate"]), atol=1e-6)
-    assert_allclose([*fit.se["beta"], *effects["se"]], values(peer["se"]), 1e-6)
+    assert_allclose(np.diag(fit.covariance("expected")) ** 0.5, values(peer["se"])[:2], 1e-6)
 
 
 @pytest.mark.parametrize("link", ["logit", "probit"])
@@ -78,19 +79,67 @@ def test_absorbing_equals_a_column_for_each_unit(formula, seed, method):
     fit = ab.regress(formula, data, FAMILIES[formula], absorb="unit", **options)
     dense = ab.regress(formula.replace("~", "~ 0 + unit +"), data, FAMILIES[formula], **options)
     theirs, ours = dense.to_frame(), pd.concat([fit.unit_effects(), fit.to_frame()])
-    assert_allclose(ours[["estimate", "se"]], theirs[["estimate", "se"]], 1e-5, 1e-6)
-    assert_allclose(fit.predict(data[:5]), dense.predict(data[:5]), 1e-5)
+    assert_allclose(ours["estimate"], theirs["estimate"], 1e-5, 1e-6)
+    assert_allclose(fit.covariance("expected"), dense.cov[6:, 6:], 1e-5, 1e-6)
+    assert_allclose(fit.predict(data[:5]).estimate, dense.predict(data[:5]).estimate, 1e-5)
 
 
-def test_inference_is_that_of_the_model_with_columns():
-    fit = binary("logit")
+def test_a_profile_is_that_of_the_model_with_columns():
     dense = ab.regress("y ~ 0 + x1 + x2 + C(unit)", PANEL, families.Binomial())
-    for method in "profile", "score":
-        limits = dense.confint(method=method, parameters=["x1", "x2"])
-        assert_allclose(fit.confint(method=method), limits, atol=1e-5)
-    with pytest.warns(ab.AutobiasWarning, match="separated"):
-        clustered = dense.robust("HC0", "unit").to_frame().loc[["x1", "x2"], "se"]
-    assert_allclose(fit.robust("HC0", "unit").se["beta"], clustered, 1e-6)
+    limits = dense.confint(method="profile", parameters=["x1", "x2"])
+    assert_allclose(binary("logit").confint(method="profile"), limits, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["ml", "mean", "median", "correction"])
+def test_units_without_events_say_nothing_of_a_rate_ratio(method):
+    """Given each unit's total, its exposed events are binomial."""
+    data = pd.DataFrame({"unit": np.arange(3000) // 3, "x": np.tile([0, 0, 1], 1000)})
+    data["count"] = np.random.default_rng(0).poisson(0.15, 3000)
+    fit = ab.regress("count ~ x", data, families.Poisson(), absorb="unit", method=method)
+    variance = (1 / data.groupby("x")["count"].sum()).sum()
+    assert_allclose(fit.cov, variance, 0.01)
+    assert_allclose(fit.robust(clusters="unit").cov, variance, 0.15)
+    if method != "correction":
+        assert_allclose(np.diff(fit.confint(method="score")), 3.92 * variance**0.5, 0.01)
+
+
+UNEVEN = PANEL[(PANEL.index % 3 > 0) | (PANEL.unit > 30)][1:].assign(w=lambda d: 1 + d.index % 2)
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize("method", ["ml", "mean", "median", "correction", "jeffreys"])
+def test_a_variance_is_a_multiple_of_chi_squared_on_the_residual_df(method, weights):
+    options = {"absorb": "unit", "method": method, "weights": weights}
+    fit = ab.regress("z ~ x1", UNEVEN, families.Gaussian(), **options)
+    assert_allclose(fit.cov[1, 1], 2 * fit.coef[1] ** 2 / fit.df_resid, 1e-6)
+
+
+def test_a_sandwich_over_units_is_that_of_the_data_less_their_means():
+    fit = ab.regress("z ~ x1", UNEVEN, families.Gaussian(), absorb="unit")
+    z, x = (UNEVEN[c] - UNEVEN.groupby("unit")[c].transform("mean") for c in ("z", "x1"))
+    residuals, n = z - fit.coef[0] * x, len(z)
+    leverages = x**2 / (x @ x) + 1 / UNEVEN.groupby("unit").z.transform("size")
+    moves = x * residuals / (x @ x), (residuals**2 - (1 - leverages) * fit.coef[1]) / fit.df_resid
+    moves = pd.concat(moves, axis=1).groupby(UNEVEN.unit).sum()
+    assert_allclose(fit.robust("HC0", "unit").cov, moves.T @ moves, 1e-5)
+    factor = 40 / 39 * (n - 1) / (n - 2)
+    assert_allclose(fit.robust("HC1", "unit").cov, factor * moves.T @ moves, 1e-5)
+    by_rows = np.sum((x * residuals) ** 2) / (x @ x) ** 2 * n / (n - 40)
+    assert_allclose(fit.update(method="unadjusted").cov[0, 0], by_rows, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_study_s_intervals_cover_with_rare_events():
+    rng = np.random.default_rng(0)
+    data = {"unit": np.arange(1200) // 4, "x": rng.normal(size=1200)}
+    data["count"] = rng.poisson(0.3, 1200)
+    fit = ab.regress("count ~ x", data, families.Poisson(), absorb="unit")
+
+    def source(key, theta, x):
+        return jax.random.poisson(key, 0.06 * jax.numpy.exp(x["beta"] @ theta["beta"]))
+
+    found = ab.study(fit, source=source, methods=["mean"], replicates=200, key=0)
+    assert_allclose(measured(found, "mean", "coverage"), 0.95, atol=0.04)
 
 
 def test_a_stored_fit_has_its_effects(tmp_path):

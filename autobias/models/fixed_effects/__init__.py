@@ -15,7 +15,7 @@ from autobias.core.status import Status
 from autobias.estimation.binding import rows_are_finite
 from autobias.estimation.bound import BoundModel, Estimation, FittedModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
-from autobias.estimation.influence import GroupEffects, RowTerms
+from autobias.estimation.influence import GroupEffects, RowInfluence, RowTerms
 from autobias.estimation.kind import Feature, Parts, Plan
 from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import Scheme
@@ -30,7 +30,10 @@ from autobias.models.fixed_effects.effects import (
     corrected_effects,
     draws_at_effects,
     near_effects,
+    restricted_covariance,
+    with_adjusted_scores,
     with_effects,
+    within_one_cluster,
 )
 from autobias.models.fixed_effects.likelihood import Absorbed, AbsorbingLoglik
 from autobias.models.fixed_effects.moments import CommonMoments, DummyMoments, UnitMoments
@@ -136,6 +139,11 @@ class FixedEffects(Rows):
         likelihood = replace(absorbed_of(bound), held=corrected_effects(moments))
         return replace(bound, likelihood=likelihood)
 
+    def covariance(
+        self, estimator: Estimator, bound: Problem, y: Responses, phi: Vector, usual: Matrix
+    ) -> Matrix:
+        return restricted_covariance(estimator, bound, y, phi, usual)
+
     def finished(self, fitted: FittedModel) -> FittedModel:
         return with_effects(fitted)
 
@@ -162,9 +170,28 @@ class FixedEffects(Rows):
         rows = super().row_terms(fitted)
         assert likelihood.infinite is not None
         return rows._replace(
+            slopes=likelihood.adjusted(rows.slopes),
             information=np.where(likelihood.informing(likelihood.infinite, 2), rows.information, 0),
             effects=GroupEffects(likelihood.groups, likelihood.loading[:, None], 0.0),
         )
+
+    def for_sandwich(self, fitted: FittedModel) -> FittedModel:
+        return with_adjusted_scores(fitted)
+
+    def count_effects(self, fitted: FittedModel, within: Groups | None) -> int:
+        likelihood = absorbed_of(fitted)
+        is_counted = likelihood.sums(likelihood.weights) > 0
+        return int(np.sum(is_counted & (within is None or within_one_cluster(fitted, within))))
+
+    def inflated_meat(self, fitted: FittedModel, clusters: Groups | None, moves: Matrix) -> Matrix:
+        likelihood = absorbed_of(fitted)
+        rows = self.row_terms(fitted)
+        if clusters is None and likelihood.adjustment is not None:
+            # An effect shrinks the residuals that a dispersion sees too, by about 1/T in variance.
+            sizes = likelihood.sums(likelihood.weights)[likelihood.groups.index]
+            growth = np.where(likelihood.loading == 0, sizes / np.maximum(sizes - 1, 1), 1)
+            rows = rows._replace(slopes=rows.slopes * growth**0.5)
+        return RowInfluence(rows, moves).meat(clusters)
 
     def unit_name(self, bound: BoundModel) -> str:
         return "units"

@@ -8,17 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from autobias.core.arrays import by_precision, quietly, take
-from autobias.core.shapes import Array, Keys, Predictors, Responses, Samples, Tree, Vector
+from autobias.core.arrays import by_precision, quietly, select, take
+from autobias.core.shapes import Array, Keys, Matrix, Predictors, Responses, Samples, Tree, Vector
 from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
 from autobias.estimation.estimators.correction import Correction
+from autobias.estimation.estimators.empirical import Unadjusted
+from autobias.estimation.estimators.mean import Mean
 from autobias.estimation.estimators.ml import ML, maximum
 from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import Scheme
 from autobias.estimation.scoring import Equations
-from autobias.estimation.solution import controls
-from autobias.models.fixed_effects.likelihood import Absorbed, Effects
+from autobias.estimation.solution import controls, replicate_controls
+from autobias.models.fixed_effects.likelihood import Absorbed, Adjusted, Effects
 from autobias.models.fixed_effects.moments import CommonMoments, UnitMoments
 from autobias.numerics.counting import Groups
 from autobias.numerics.scalars import Each, Marks
@@ -98,6 +100,61 @@ def _estimated(estimator: Estimator, bound: Problem, y: Responses, phi: Vector) 
     return absorbed_of(bound).profile(phi, y)[0]
 
 
+def _is_adjusted(estimator: Estimator, bound: Problem) -> bool:
+    """Whether it rests on the model, and undoes the bias that the effects give to ML."""
+    return bound.expectation is not None and not (estimator.sandwich or isinstance(estimator, ML))
+
+
+def _at_unbiased_effects(bound: Problem, y: Responses, phi: Vector) -> UnitMoments:
+    """The effects serve only to estimate a variance, which is the same for every estimator."""
+    rows = absorbed_of(bound)
+    if rows.infinite is not None and rows.infinite.any():
+        # No search returns from so far out.
+        typical = np.median(rows.levels[~rows.infinite])
+        rows = rows.shifted(np.where(rows.infinite, typical - rows.levels, 0))
+    bound = replace(bound, likelihood=rows, controls=replicate_controls())
+    assert bound.expectation is not None
+    return UnitMoments(rows, bound.expectation, phi, concentrated(Mean(), bound, y, phi)[1])
+
+
+def restricted_covariance(
+    estimator: Estimator, bound: Problem, y: Responses, phi: Vector, usual: Matrix
+) -> Matrix:
+    """As `Kind.covariance`. The `usual` one stays where a unit or two inform some parameter."""
+    likelihood = absorbed_of(bound)
+    if isinstance(estimator, Unadjusted) and estimator.clusters is None:
+        # Each effect uses up one of the residuals that the sandwich sums.
+        sizes = likelihood.sums(likelihood.weights)
+        effects = ((sizes > 0) * (1 if likelihood.copies is None else likelihood.copies)).sum(-1)
+        factor = sizes.sum(-1) / np.maximum(sizes.sum(-1) - effects, 1)
+        return usual * factor[..., None, None].astype(usual.dtype)
+    if _is_adjusted(estimator, bound):
+        inverse = _at_unbiased_effects(bound, y, phi).restricted(True)
+    elif bound.expectation is None or estimator.sandwich or len(likelihood.loading) == 1:
+        return usual
+    else:
+        best = likelihood.profile(phi, y)[0]
+        inverse = UnitMoments(likelihood, bound.expectation, phi, best).restricted(False)
+    return select(inverse.definite, inverse.matrix, usual)
+
+
+@quietly
+def with_adjusted_scores(fitted: FittedModel) -> FittedModel:
+    """A unit's plain score has a mean of its own size, which a sandwich would take for noise."""
+    if not _is_adjusted(fitted.estimator, fitted):
+        return fitted
+    phi = fitted.solution.phi
+    moments = _at_unbiased_effects(fitted, fitted.y, phi)
+    if not np.isfinite(moments.effects.shift).all():
+        return fitted
+    rows = moments.likelihood.shifted(moments.effects.shift)
+    adjustments = moments.row_adjustments / np.where(rows.weights > 0, rows.weights, 1)
+    curvatures = moments.likelihood.with_shift(phi, moments.effects.shift, fitted.y, 2)[2]
+    found = Adjusted(adjustments, moments.adjusted_slope(curvatures))
+    adjusted = replace(rows, infinite=moments.effects.infinite, adjustment=found)
+    return replace(fitted, likelihood=adjusted)
+
+
 @quietly
 def near_effects(bound: BoundModel, phi: Vector) -> BoundModel:
     """The model with its finite effects near their best, where a rule has to serve."""
@@ -172,6 +229,7 @@ def within_one_cluster(fitted: FittedModel, clusters: Groups | None) -> Marks:
 @quietly
 def sandwich_errors(
     fitted: FittedModel,
+    bread: Matrix,
     slopes: Predictors | None,
     clusters: Groups | None,
     on_common: Float[Array, "m q"],
@@ -184,10 +242,10 @@ def sandwich_errors(
     """
     likelihood = absorbed_of(fitted).as_fitted()
     _, _, scores, within = likelihood.profile(fitted.solution.phi, fitted.y)
-    slopes = scores if slopes is None else slopes
+    slopes = likelihood.adjusted(scores) if slopes is None else slopes
     moved = on_common - on_effects @ (within.slopes + likelihood.centres).T
     of_common = sum(slope * columns for slope, columns in zip(slopes, within.columns, strict=True))
-    errors = moved @ np.linalg.solve(within.information, of_common)
+    errors = moved @ bread @ of_common
     by_unit = on_effects * within.variances * ~within_one_cluster(fitted, clusters)
     errors += by_unit[:, likelihood.groups.index] * (slopes * likelihood.loading).sum(0)
     if clusters is None:

@@ -59,6 +59,13 @@ class Effects(NamedTuple):
     infinite: Marks
 
 
+class Adjusted(NamedTuple):
+    """What bias reduction adds to one observation's `slopes`, and the `bread` that results."""
+
+    slopes: Predictors
+    bread: Matrix
+
+
 class WarmStart:
     """The effects at one search's last point, and how they move, to guess those at its next."""
 
@@ -133,6 +140,7 @@ class Absorbed(Grouped):
         infinite: After a fit, the effects whose estimates are infinite.
         copies: How often each unit occurs, each time with an effect of its own.
         held: Effects that are taken as they are, and not solved for.
+        adjustment: For the sandwich of an estimator that has one.
     """
 
     what: ClassVar[str] = AbsorbingLoglik.what
@@ -144,6 +152,7 @@ class Absorbed(Grouped):
     infinite: Marks | None = None
     copies: Each | None = None
     held: Effects | None = None
+    adjustment: Adjusted | None = None
     warm_start: WarmStart | None = field(default=None, metadata=STATIC)
 
     def sums(self, by_row: ByRow) -> Each:
@@ -241,11 +250,17 @@ class Absorbed(Grouped):
     def loglik_and_score(self, phi: Vector, y: Responses) -> tuple[Scalar, Vector]:
         return self.observed(phi, y)[:2]
 
+    def adjusted(self, slopes: Predictors) -> Predictors:
+        return slopes if self.adjustment is None else slopes + self.adjustment.slopes
+
     def contributions(self, phi: Vector, y: Responses) -> tuple[Scalar, Array, Matrix]:
         _, loglik, slopes, within = self.profile(phi, y)
-        pairs = zip(slopes, within.columns, strict=True)
+        pairs = zip(self.adjusted(slopes), within.columns, strict=True)
         rows = reduce(np.add, (slope[..., None, :] * columns for slope, columns in pairs))
-        return loglik, rows.swapaxes(-1, -2), within.information
+        if self.adjustment is None:
+            return loglik, rows.swapaxes(-1, -2), within.information
+        # Only the estimate by mean bias reduction makes these sum to zero.
+        return loglik, rows.T - np.average(rows, -1, self.weights), self.adjustment.bread
 
     def reweighted(self, weights: ByRow | Varied) -> Self:
         """A sample takes whole units, so the growth in a unit's weight counts its copies."""

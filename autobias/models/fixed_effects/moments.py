@@ -12,9 +12,10 @@ from typing import cast
 import numpy as np
 from jaxtyping import Int
 
-from autobias.core.arrays import joined, take, with_lane
+from autobias.core.arrays import by_precision, joined, take, with_lane
 from autobias.core.shapes import (
     Array,
+    ByRow,
     Directions,
     Matrix,
     Predictors,
@@ -31,12 +32,19 @@ from autobias.expectation.shortcut import Cumulants, RowCubics
 from autobias.expectation.terms import Terms, terms_at
 from autobias.likelihood.design import Coordinates, Design
 from autobias.likelihood.likelihood import Likelihood
+from autobias.models.fixed_effects.information import less_its_bias, restricted_information
 from autobias.models.fixed_effects.likelihood import Absorbed, Effects, WithinUnits
 from autobias.numerics.blocks import Pick, these_rows
 from autobias.numerics.linalg import Inverse, invert, times
 from autobias.numerics.scalars import Each, Marks
 from autobias.tensors.moments import Moments, RowMoments, ScoreCovariances
 from autobias.tensors.second_order import SecondOrder
+
+# The step of differences in the effects, in their standard errors, by precision. Truncation goes
+# with its square, and rounding with the inverse of that.
+_EFFECT_STEP = 1e-3, 1e-1
+# That of one-sided differences in a row's predictors, in their standard errors.
+_PREDICTOR_STEP = 1e-7, 1e-3
 
 
 def _block_diagonal(common: Matrix, diagonal: Each) -> Matrix:
@@ -126,8 +134,72 @@ class UnitMoments(Moments):
             [times(self.common.matrix, common), effects * self.within.variances], -1
         )
 
+    @cached_property
+    def row_adjustments(self) -> Predictors:
+        """Each row's part in the mean's adjustment."""
+        return self.rows.adjustment_trace(self.spread) / 2
+
     def mean_adjustment(self) -> Vector:
-        return self.pull(self.rows.adjustment_trace(self.spread)) / 2
+        return self.pull(self.row_adjustments)
+
+    def leverages(self) -> tuple[ByRow, ByRow]:
+        """One observation's on the predictor that its effect moves: the effect's part, and all."""
+        rows = self.likelihood
+        loading = self.within.loading
+        mixed = (self.rows.fisher * loading).sum(1) / np.where(rows.weights > 0, rows.weights, 1)
+        along = (mixed * loading).sum(0)
+        spread = (self.spread * mixed * mixed[:, None]).sum((0, 1))
+        of_effect = along * self.variances.take(rows.groups.index, axis=-1)
+        return np.minimum(of_effect, 1), np.minimum(spread / np.where(along > 0, along, 1), 1)
+
+    def restricted(self, is_unbiased: bool) -> Inverse:
+        """The inverse of what is left for φ. `is_unbiased` says that of these effects."""
+        rows = self.likelihood
+        fisher = self.rows.fisher
+        if is_unbiased:
+            step = by_precision(*_EFFECT_STEP)
+            move = step * self.variances**0.5
+            fisher = less_its_bias(
+                fisher, self._information_at(-move), self._information_at(move), step
+            )
+        return invert(restricted_information(rows, self.within, fisher, *self.leverages()))
+
+    def adjusted_slope(self, curvatures: RowMatrices) -> Matrix:
+        """Less the slope of the mean's adjusted score for φ, as the effects follow. For one lane.
+
+        A row's adjustment changes with its own predictors, and inversely with its unit's D.
+        """
+        rows = self.likelihood
+        within = self.within
+        phi = self.parts(self.phi)[0]
+        by_row = -rows.weighted(curvatures)
+        for b, unit in enumerate(np.eye(len(by_row), dtype=phi.dtype)):
+            step = by_precision(*_PREDICTOR_STEP) * self.spread[b, b] ** 0.5
+            design = replace(rows.design, offset=rows.design.offset + unit[:, None] * step)
+            moved = _cumulants(replace(rows, design=design), self.expectation, phi, self.effects)
+            change = moved.adjustment_trace(self.spread) / 2 - self.row_adjustments
+            by_row[:, b] -= change / np.where(step > 0, step, 1)
+        growth = self.rows.information_trace(within.loading * within.loading[:, None])
+        # Each unit's equations and parameters are those of φ, and last its effect's.
+        columns = np.concatenate([np.stack(within.columns), within.loading[:, None]], 1)
+
+        def by_unit(values: Predictors) -> Array:
+            return rows.sums(np.einsum("aqn,an->qn", columns, values))
+
+        adjustments = by_unit(self.row_adjustments)
+        growths = by_unit(growth) * within.variances
+        down = by_unit((by_row * within.loading).sum(1)) + adjustments * growths[-1]
+        across = by_unit((by_row * within.loading[:, None]).sum(0)) + adjustments[-1] * growths
+        through = down[:-1] / np.where(down[-1] != 0, down[-1], np.inf) @ across[:-1].T
+        return within.gram(by_row) + adjustments[:-1] @ growths[:-1].T - through
+
+    def _information_at(self, move: Each) -> RowMatrices:
+        def of_terms(terms: Terms, _: Pick) -> tuple[list[Array], Scalar]:
+            return [terms.rows.weighted(terms.information())], self.error
+
+        effects = self.effects._replace(shift=self.effects.shift + move)
+        phi = self.parts(self.phi)[0]
+        return _by_row(self.likelihood, self.expectation, phi, effects, of_terms)[0][0]
 
     def log_determinant_slope(self) -> Vector:
         return self.pull(self.rows.information_trace(self.spread))

@@ -8,7 +8,7 @@ import numpy as np
 
 from autobias.core import random
 from autobias.core.arrays import node, quietly
-from autobias.core.errors import ExpectationError
+from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Array, Key, Keys, Matrix, Responses, Samples, Vector
 from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.kind import HIGHER_ORDER, Feature, Kind, Parts, Plan
@@ -32,6 +32,11 @@ _NO_SAMPLER = (
     "A partial likelihood does not say how responses arise, and a conditional one draws only "
     "whole strata without weights. "
     'Bootstrap with kind="case", and give a study a source= that draws them.'
+)
+
+_NO_SUBJECTS = (
+    "A subject may have several (start, stop] rows, which are not independent. Name the column of "
+    'subjects, as in clusters="id". If each row is a subject, give clusters=np.arange(len(data)).'
 )
 
 _NO_CUMULANTS = (
@@ -146,6 +151,12 @@ class Partial(Kind):
         if not _coupled(bound).coupling.can_draw:
             lacking |= dict.fromkeys(HIGHER_ORDER, _NO_CUMULANTS)
         return lacking
+
+    def check_independent(self, bound: BoundModel) -> None:
+        times = bound.data.y[bound.likelihood.weights > 0]
+        # Rows that are all at risk at one time are those of different subjects.
+        if times.shape[1:] == (3,) and times[:, 0].max() >= times[:, 1].min():
+            raise AutobiasError(_NO_SUBJECTS)
 
     def inflated_meat(self, fitted: FittedModel, clusters: Groups | None, moves: Matrix) -> Matrix:
         if not _is_by_group(fitted):
