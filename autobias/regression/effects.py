@@ -6,6 +6,7 @@ gives a fit whose `theta` holds them.
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ from autobias.core.memory import check_memory
 from autobias.core.shapes import Array, Components, Matrix, Scalar, Theta, Tree
 from autobias.estimation.influence import RowInfluence
 from autobias.estimation.recipe import fixed_values
-from autobias.inference.covariance import free_moves, sandwich_factor
+from autobias.inference.covariance import free_moves, sandwich_factor, sandwich_parts
 from autobias.inference.functionals import MOST_COMPONENTS, Taylor, standard_axes
 from autobias.inference.intervals import check_choice
 from autobias.inference.targets import Target
@@ -33,9 +34,12 @@ from autobias.likelihood.parameters import flatten
 from autobias.models.fixed_effects.effects import sandwich_errors, within_one_cluster
 from autobias.numerics.counting import Groups
 from autobias.regression.covariates import Covariates
-from autobias.regression.families.base import Row
+from autobias.regression.estimability import Estimability, as_columns, has_moved, with_coefficients
+from autobias.regression.families.base import Family, Row
 from autobias.regression.families.partial import Relative
+from autobias.regression.formula import expressions_of
 from autobias.regression.frames import Table, as_series
+from autobias.regression.links import LOG, LOGIT
 from autobias.regression.reading import Reading
 from autobias.regression.structure import Structure
 from autobias.results.fit import Fit
@@ -53,6 +57,12 @@ _LONG_STEP = 1000
 _KINK = 1e-2
 # The numbers in all the designs of one block of rows.
 _BLOCK_NUMBERS = 2**18
+# A variable whose terms take more values than this, as floor(age) does, is a number after all.
+_MOST_CLASSES = 20
+# Its values are told apart beside those of the other variables in up to so many rows.
+_SETTINGS = 16
+# Open coefficients move a predictor by this share of its size, to see whether an effect follows.
+_TRIAL_MOVE = 0.1
 
 _TITLES = {
     "prediction": "Prediction",
@@ -62,6 +72,7 @@ _TITLES = {
     "risk_ratio": "Risk ratio",
     "rate_ratio": "Rate ratio",
     "hazard_ratio": "Hazard ratio",
+    "time_ratio": "Time ratio",
 }
 _MOST_ENTRIES = 10**8
 _MOST_CASES = 10**5
@@ -83,6 +94,15 @@ def _changed_columns(
         for key in before
         for j in np.flatnonzero(_columns(before[key] != after[key]).any(axis=1)).tolist()
     }
+
+
+def _step(covariates: Covariates, column: pd.Series) -> np.ndarray:
+    """For a derivative. It goes inwards, since a term may not exist past the data's end."""
+    value = column.to_numpy()
+    fitted = covariates.frame[column.name]
+    spread = fitted.std(ddof=0) or 1.0
+    size = np.clip(np.abs(value), spread * _LEAST_SIZE, spread) if fitted.min() > 0 else spread
+    return value + np.where(value > fitted.mean(), -_STEP, _STEP) * size - value
 
 
 class Population(NamedTuple):
@@ -112,21 +132,15 @@ class Population(NamedTuple):
 
     def slope(self, frame: pd.DataFrame, name: str) -> dict[str, np.ndarray]:
         """The design's derivative in one numeric column, by differences through the formula."""
-        value = frame[name].to_numpy()
-        fitted = self.covariates.frame[name]
-        spread = fitted.std(ddof=0) or 1.0
-        size = np.clip(np.abs(value), spread * _LEAST_SIZE, spread) if fitted.min() > 0 else spread
-        # One-sided and inwards, since a spline or a logarithm may not exist past the data's end.
-        step = value + np.where(value > fitted.mean(), -_STEP, _STEP) * size - value
+        spread = self.covariates.frame[name].std(ddof=0) or 1.0
+        step = _step(self.covariates, frame[name])
 
         def moved(steps: int) -> pd.DataFrame:
-            return frame.assign(**{name: value + steps * step})
+            return frame.assign(**{name: frame[name] + steps * step})
 
         # Few columns move, and only those are kept.
         here = self.covariates.design(frame)
         near, far = (_changed_columns(here, self.covariates.design(moved(j))) for j in (1, 2))
-        # This warns if aliasing leaves the slope open.
-        self.covariates.for_new_rows(moved(_LONG_STEP))
         slopes = {key: np.zeros(values.shape, order="F") for key, values in here.items()}
         for key, j in near | far:
             start = _columns(here[key])[j]
@@ -281,10 +295,46 @@ class Effect(NamedTuple):
     description: str
     bounds: tuple[Scalar, Scalar]
     null: float | None
+    # Why each component is NaN; empty for those that are not.
+    reasons: list[str]
 
 
 def _shown(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _is_stepwise(covariates: Covariates, name: str) -> bool:
+    """Whether a number enters only through indicators and factors."""
+    terms = [term for matrix in covariates.matrices.values() for term in matrix.spec.formula]
+    if name in covariates.language.standing(expressions_of(terms)):
+        return False
+    frame = covariates.frame
+    step = _step(covariates, frame[name])
+    try:
+        designs = [
+            covariates.design(frame.assign(**{name: frame[name] + j * step})) for j in (1, 2, 3)
+        ]
+    except AutobiasError:
+        # No level was made for such values.
+        return True
+    # A threshold may lie within one step, but not within both.
+    return not any(
+        ((near != middle) & (middle != far)).any()
+        for near, middle, far in zip(*(x.values() for x in designs), strict=True)
+    )
+
+
+def _classes(covariates: Covariates, name: str) -> list[Any]:
+    """The least observed value of each class of those that give the same terms."""
+    frame = covariates.frame
+    values = np.unique(frame[name])
+    count = int(np.clip(_MOST_CASES // len(values), 1, min(_SETTINGS, len(frame))))
+    settings = np.linspace(0, len(frame) - 1, count).astype(int)
+    crossed = frame.iloc[np.tile(settings, len(values))].reset_index(drop=True)
+    design = covariates.for_new_rows(crossed.assign(**{name: values.repeat(count)}))
+    terms = np.hstack([part.reshape(len(values), -1) for part in design.values()])
+    found = values[~pd.DataFrame(terms).duplicated()]
+    return (found if len(found) > 1 else values[[0, -1]]).tolist()
 
 
 def _default_changes(covariates: Covariates, kind: str, name: str) -> list[Change]:
@@ -292,7 +342,15 @@ def _default_changes(covariates: Covariates, kind: str, name: str) -> list[Chang
         base, *rest = covariates.levels[name]
         return [Change(name, (base, level)) for level in rest]
     is_dummy = covariates.frame[name].isin([0, 1]).all()
-    return [Change(name, (0.0, 1.0) if is_dummy and kind != "marginal" else None)]
+    if is_dummy and kind != "marginal":
+        return [Change(name, (0.0, 1.0))]
+    # Whatever fails here is explained with the effect itself.
+    with suppress(AutobiasError):
+        if name in covariates.in_terms and _is_stepwise(covariates, name):
+            base, *rest = _classes(covariates, name)
+            if len(rest) < _MOST_CLASSES:
+                return [Change(name, (base, value)) for value in rest]
+    return [Change(name)]
 
 
 def _read_changes(covariates: Covariates, kind: str, of: Any) -> list[Change]:
@@ -325,21 +383,35 @@ def _name(kind: str, change: Change | None, case: Mapping[str, Any]) -> str:
     return f"{what} at {where}" if where else what
 
 
-def _designs(
+def _frames(
     rows: Population, kind: str, change: Change | None, case: Mapping[str, Any]
+) -> list[pd.DataFrame]:
+    """The rows of a prediction, or those before and after a change. A slope's is a short one."""
+    if change is not None and change.values is not None:
+        return [rows.with_values({**case, change.name: value}) for value in change.values]
+    frame = rows.with_values(case)
+    if change is None:
+        return [frame]
+    column = frame[change.name]
+    step = _LONG_STEP * _step(rows.covariates, column) if kind == "marginal" else 1
+    return [frame, frame.assign(**{change.name: column + step})]
+
+
+def _designs(
+    rows: Population, kind: str, change: Change | None, frames: list[pd.DataFrame]
 ) -> Iterator[dict[str, np.ndarray]]:
     """One design for a prediction, a design and its slope, or the designs before and after."""
-    if change is not None and change.values is not None:
-        if change.name in case:
-            raise AutobiasError(f"{change.name!r} is both changed and set in at=. Keep one.")
-        yield from (rows.design(rows.with_values({**case, change.name: v})) for v in change.values)
+    before = rows.design(frames[0])
+    yield before
+    if change is None:
         return
-    frame = rows.with_values(case)
-    yield rows.design(frame)
-    if change is not None and kind == "marginal":
-        yield rows.slope(frame, change.name)
-    elif change is not None:
-        yield rows.design(frame.assign(**{change.name: frame[change.name] + 1}))
+    after = rows.slope(frames[0], change.name) if kind == "marginal" else rows.design(frames[1])
+    if kind == "hazard_ratio" and not np.array_equal(before.get("scale", 0), after.get("scale", 0)):
+        raise AutobiasError(
+            f"The scale depends on {change.name!r}, so its hazard ratio changes with time. Use "
+            '"time_ratio".'
+        )
+    yield after
 
 
 def _measure(structure: Structure, kind: str, theta: Tree, shares: Array, *designs: Row) -> Tree:
@@ -352,8 +424,9 @@ def _measure(structure: Structure, kind: str, theta: Tree, shares: Array, *desig
     def log_average(x: Row, part: str) -> Array:
         return jax.nn.logsumexp(means(x, part) + jnp.log(shares)[:, None], axis=0)
 
-    if isinstance(structure.family, Relative):
-        return shares @ (means(designs[1], "eta") - means(designs[0], "eta"))
+    if isinstance(structure.family, Relative) or kind == "hazard_ratio":
+        logs = jax.vmap(lambda row: structure.family._log_hazard(structure.values(theta, row)))
+        return shares @ (logs(designs[1]) - logs(designs[0]))[:, None]
     if kind == "prediction":
         return shares @ means(designs[0])
     if kind == "marginal":
@@ -408,26 +481,79 @@ def _check_size(components: int, rows: int, entries: int = 0) -> None:
         )
 
 
-def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> Effect:
+def _check_kind(family: Family, kind: str) -> None:
+    offered = family._ratios
+    if not isinstance(family, Relative):
+        offered += ("odds_ratio",) * (family._range == support.unit_interval)
+        offered += ("difference", "marginal", "prediction")
+    if kind not in offered:
+        what = {"odds_ratio": "a mean that is a probability", "hazard_ratio": "Cox or Weibull"}
+        need = f", which needs {what[kind]}" if kind in what else ""
+        raise AutobiasError(
+            f"{type(family).__name__} has no {kind!r}{need}. Use {listing(map(repr, offered))}."
+        )
+
+
+class _Trial:
+    """Tries whether effects move with the coefficients that the data leave open."""
+
+    def __init__(self, reading: Reading, rows: Population, theta: Tree) -> None:
+        self.estimability = Estimability(reading)
+        self._reading = reading
+        self._rows = rows
+        self._theta = theta
+        self._shares = np.ones(1) if rows.pooled else rows.shares
+        self._value = jax.jit(self._evaluate, static_argnums=0)
+
+    def _evaluate(self, kind: str, theta: Tree, *designs: Row) -> Array:
+        parts = _measure(self._reading.structure, kind, theta, self._shares, *designs)
+        return _combined(kind, jax.tree.map(lambda part: part[None], parts))
+
+    def _move(self, key: str) -> float:
+        """A predictor has units of its own, unless its link takes logarithms or quantiles."""
+        x = self._reading.x
+        link = next(block.link for block in self._reading.structure.blocks if block.key == key)
+        if link.name == LOG.name or link.image == LOGIT.image:
+            return _TRIAL_MOVE
+        eta = x[key] @ np.transpose(self._theta[key]) + (x.get(EFFECT, 0) if key == "beta" else 0)
+        return _TRIAL_MOVE * (float(abs(eta).mean()) or 1.0)
+
+    def is_open(
+        self, kind: str, change: Change | None, frames: list[pd.DataFrame]
+    ) -> np.ndarray | bool:
+        """For each category, whether the effect between these rows moves."""
+        if not self.estimability:
+            return False
+        designs = list(map(self._rows.covariates.for_new_rows, frames))
+        departures = list(map(self.estimability.of_changed_rows, frames, designs))
+        if not any(part.any() for each in departures for part in each.values()):
+            return False
+        if kind == "marginal" and change is not None:
+            # Steps go inwards, and those up would cancel those down.
+            sides = np.sign(frames[1][change.name] - frames[0][change.name]).to_numpy()[:, None]
+            before, after = departures
+            departures[1] = {key: d + sides * (after[key] - d) for key, d in before.items()}
+        designs = list(map(self._rows.pool, as_columns(designs, departures)))
+        moves = {key: self._move(key) for key in departures[0]}
+        held = with_coefficients(self._theta, dict.fromkeys(moves, 0.0))
+        moved = with_coefficients(self._theta, moves)
+        kind = "difference" if kind == "marginal" else kind
+        size = abs(self._value("prediction", held, designs[0])) if kind == "difference" else 0.0
+        return has_moved(
+            self._value(kind, held, *designs), self._value(kind, moved, *designs), size
+        )
+
+
+def read_effect(
+    reading: Reading, estimate: Tree, kind: str, of: Any, at: Any, others: str
+) -> Effect:
     """The function of `theta` that the arguments of `RegressionFit.effect` ask for."""
     kind = check_choice("kind of effect", kind, tuple(_TITLES))
     covariates = reading.covariates
     structure = reading.structure
     labels = reading.outcome.labels
     bounds = structure.family._range
-    if isinstance(structure.family, Relative):
-        if kind != structure.family._ratio:
-            raise AutobiasError(
-                f"{type(structure.family).__name__} leaves the baseline out, so its only effect is "
-                f"the {structure.family._ratio!r}."
-            )
-    elif kind == "hazard_ratio":
-        raise AutobiasError('A hazard ratio needs families.Cox. Use "rate_ratio" or "difference".')
-    elif kind == "odds_ratio" and bounds != support.unit_interval:
-        raise AutobiasError(
-            f"Odds need a mean that is a probability, which {type(structure.family).__name__} "
-            'does not have. Use "rate_ratio" or "difference".'
-        )
+    _check_kind(structure.family, kind)
     if kind == "prediction" and of is not None:
         raise AutobiasError("A prediction changes no variable. Give its values in at=, not of=.")
     cases = read_cases(covariates, at)
@@ -435,6 +561,8 @@ def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> E
     changes = [None] if kind == "prediction" else _read_changes(covariates, kind, of)
     if of is None:
         changes = [c for c in changes if c is None or c.values is None or c.name not in cases[0]]
+    if both := [c.name for c in changes if c and c.values and c.name in cases[0]]:
+        raise AutobiasError(f"{both[0]!r} is both changed and set in at=. Keep one.")
     # Each trial counts, so that an effect does not depend on how the trials were grouped in rows.
     weights = np.ones(len(reading.index)) * reading.outcome.known.get("trials", 1.0)
     weights *= 1.0 if reading.outcome.weights is None else reading.outcome.weights
@@ -448,10 +576,28 @@ def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> E
     kinds = ["difference" if kind == "marginal" and c and c.values else kind for c, _ in pairs]
     pool = Pool(shares)
     groups = dict[str, list[Any]]()
-    for measure, pair in zip(kinds, pairs, strict=True):
-        groups.setdefault(measure, []).append(tuple(map(pool.add, _designs(rows, measure, *pair))))
+    if units is not None:
+        estimate = _with_effects(estimate, units, weights, rows.pooled)
+    trial = _Trial(reading, rows, estimate)
+    reasons = np.full((len(pairs), max(len(labels), 1)), "", object)
+    failures = []
+    for measure, (change, case), reason in zip(kinds, pairs, reasons, strict=True):
+        frames = _frames(rows, measure, change, case)
+        try:
+            designs = tuple(map(pool.add, _designs(rows, measure, change, frames)))
+            if np.any(is_open := trial.is_open(measure, change, frames)):
+                reason[np.asarray(is_open)] = trial.estimability.reason
+        except AutobiasError as error:
+            # The other variables and values keep their rows of the table.
+            failures.append(error)
+            reason[:] = str(error)
+            designs = (pool.add(rows.design(covariates.frame.loc[rows.frame.index])),) * len(frames)
+        groups.setdefault(measure, []).append(designs)
         _check_size(components, len(shares), pool.size)
+    if len(failures) == len(pairs):
+        raise failures[0]
     blocks = pool.blocks()
+    blanks = np.where(reasons == "", 0, np.nan).ravel().astype(float_type())
     stacks = {
         measure: jax.tree.map(lambda *a: np.stack(a), *found) for measure, found in groups.items()
     }
@@ -468,7 +614,7 @@ def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> E
             )
             for measure, stack in stacks.items()
         ]
-        return jnp.concatenate(found)[order].ravel()
+        return jnp.concatenate(found)[order].ravel() + blanks
 
     names = [_name(kind, *pair) for pair in pairs]
     if len(set(names)) < len(names):
@@ -482,7 +628,7 @@ def read_effect(reading: Reading, kind: str, of: Any, at: Any, others: str) -> E
     description = f"{_TITLES[kind]} {where}, in {' '.join(reading.formula.split())}."
     null = None if kind == "prediction" else float(kind.endswith("ratio"))
     limits = _bounds(kind, *structure.family._limits(reading.x))
-    return Effect(tau, names, scale, description, limits, null)
+    return Effect(tau, names, scale, description, limits, null, reasons.ravel().tolist())
 
 
 @compiled
@@ -515,7 +661,6 @@ class WithDummies(IndexedFit):
         x = {key: values for key, values in common.x.items() if key != EFFECT}
         call = Call(model, common.y, x, init, recipe.method, common.weights, fixed, recipe.key)
         super().__init__(common, effects, layout, call, len(init) - 1)
-        self._robust = common._robust
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.common,)
@@ -536,7 +681,7 @@ class WithDummies(IndexedFit):
                 "unit within one cluster, or of one row. Take a plug-in effect with Wald limits, "
                 "or go back to the fit before robust()."
             )
-        return super()._dense.robust(robust.kind, robust.numbers)
+        return self._with_every_effect.robust(robust.kind, robust.numbers)
 
     def _linearised(self, target: Target) -> Taylor:
         coordinates, found = self.common._located()[:2]
@@ -556,7 +701,7 @@ class WithDummies(IndexedFit):
 
     def _robust_errors(self, on_common: Matrix, on_effects: Matrix, unit_errors: Array) -> Array:
         """Where the sandwich cannot see an effect's error, the model's `unit_errors` stand in."""
-        fitted = self.common._whole
+        fitted = self.common._whole.kind.for_sandwich(self.common._whole)
         robust = self.common._robust
         numbers = len(self.common.y) * len(on_common)
         check_memory(
@@ -568,7 +713,8 @@ class WithDummies(IndexedFit):
             rows = fitted.kind.row_terms(fitted)
             slopes = RowInfluence(rows, free_moves(fitted)).inflated(clusters)
         is_hidden = within_one_cluster(fitted, clusters)
-        seen = sandwich_errors(fitted, slopes, clusters, on_common, on_effects)
+        bread = sandwich_parts(fitted, clusters)[0]
+        seen = sandwich_errors(fitted, bread, slopes, clusters, on_common, on_effects)
         seen = seen * sandwich_factor(fitted, robust.kind, clusters, self.common.df_resid) ** 0.5
         if np.any((unit_errors[is_hidden] ** 2).sum(0) > _NEGLIGIBLE * (seen**2).sum(0)):
             warn(

@@ -18,7 +18,7 @@ from autobias.core.status import Status
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.influence import RowInfluence
 from autobias.estimation.recipe import Recipe, fixed_values, solve
-from autobias.inference.covariance import free_moves
+from autobias.inference.covariance import at_least_the_models, free_moves, in_users_terms
 from autobias.inference.functionals import read_functional, standard_axes
 from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
 from autobias.io.records import Missing, Record
@@ -33,8 +33,10 @@ from autobias.regression import diagnostics, prediction
 from autobias.regression import record as records
 from autobias.regression.calls import Call, carried, solved, updated
 from autobias.regression.effects import WithDummies, read_effect
+from autobias.regression.estimability import Estimability
+from autobias.regression.families.base import Family
 from autobias.regression.families.partial import Cox, Relative
-from autobias.regression.frames import Table
+from autobias.regression.frames import Table, rows_of
 from autobias.regression.groups import Grouping
 from autobias.regression.prediction import Hazards
 from autobias.regression.random_terms import RANDOM
@@ -42,15 +44,10 @@ from autobias.regression.reading import Reading
 from autobias.regression.separation import MOST_ENTRIES, Separation, find_separation
 from autobias.results.fit import Fit
 from autobias.results.quantity import SIMULATED_COEFFICIENTS, Quantity
-from autobias.results.robust import Robust
 from autobias.results.storing import Given, no_code
 
 # Past this many numbers, a summary does not wait for the linear programmes.
 _QUICK_SEPARATION = 200_000
-_FRACTIONAL = (
-    "The response is fractional, so this is a quasi-likelihood. Its standard errors, intervals and "
-    "tests take the variance of whole successes, which is usually too large. Use fit.robust()."
-)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -114,8 +111,6 @@ class RegressionFit(Fit):
             self.notes += tuple(self._infinite_unit_notes())
         elif getattr(fitted.model.loglik, "by_group", False):
             self._df_resid += fitted.likelihood.weights.sum() - self.n
-        self._caveats = (_FRACTIONAL,) * (self._is_quasi and not self._is_sandwich)
-        self.notes += self._caveats
         if not (self.converged or (fitted.kind.has_variances and fitted.solution.on_edge)):
             edge = self.family._beyond_the_edge() if self.status == Status.BOUNDARY else None
             self.notes += tuple(self.family._advice(self.params) or filter(None, [edge]))
@@ -224,7 +219,7 @@ class RegressionFit(Fit):
     def _with_dummies(self) -> WithDummies:
         return WithDummies(self)
 
-    def _for_effects(self, others: str) -> Fit:
+    def _for_effects(self, others: str) -> "RegressionFit | WithDummies":
         """The fit whose parameters determine the mean."""
         if EFFECT not in self.x:
             return self
@@ -404,32 +399,78 @@ class RegressionFit(Fit):
         covariates = self._reading.covariates
         frame, _ = prediction.new_rows(covariates, data, offset)
         strata = self._grouping.find(Table(data), frame.index)
-        table, rows = hazards.curves(covariates.for_new_rows(frame), strata, times, level)
+        x = covariates.for_new_rows(frame)
+        table, rows = hazards.curves(x, strata, times, level)
+        table.loc[self._undetermined(data, frame, x, "beta")[rows], "cumulative_hazard":] = np.nan
         return (
             table,
             np.asarray(frame.index)[rows],
             dict(zip(frame.index, hazards.ends[strata], strict=True)),
         )
 
+    @cached_property
+    def _estimability(self) -> Estimability:
+        return Estimability(self._reading)
+
+    def _undetermined(self, data: Any, frame: pd.DataFrame, x: Tree, *keys: str) -> np.ndarray:
+        """The new rows in which the data leave one of these predictors open, with a warning."""
+        is_open = np.zeros(len(frame), bool)
+        if not self._estimability:
+            return is_open
+        table = Table(data)
+        has_sets = GROUP in self.x and DRAWS not in self.x
+        is_placed = has_sets and set(self._grouping.columns) <= set(table.names)
+        groups = self._grouping.find(table, frame.index) if is_placed else None
+        for key, departures in self._estimability.of_new_rows(frame, x, groups).items():
+            is_open |= departures.any(axis=1) & (key in keys)
+        if is_open.any():
+            warn(
+                f"The result is NaN in {rows_of(frame.index[is_open])}. {self._estimability.reason}"
+            )
+        return is_open
+
     @classmethod
-    def _made(cls, call: Call, is_robust: bool = False) -> Self:
+    def _made(cls, call: Call) -> Self:
         fitted, recipe, reading, call = solved(call)
         fit = cls(fitted, recipe, reading, call)
         for note in fit.notes[len(reading.notes) :]:
-            if not is_robust or note not in fit._caveats:
-                warn(note)
-        return fit
+            warn(note)
+        return fit._for_shares() if fit._is_quasi and not fit._is_sandwich else fit
 
-    def _doubts_of_a_sandwich(self, robust: Robust) -> list[str]:
-        doubts = super()._doubts_of_a_sandwich(robust)
+    @property
+    def _kind_for_shares(self) -> str:
+        """Absorbed effects take a share of the residuals that does not vanish."""
+        return "HC1" if EFFECT in self.x else "HC0"
+
+    def _for_shares(self) -> Self:
+        """A fractional response does not have the variance of whole successes."""
+        if self.converged:
+            return self.robust(self._kind_for_shares)
+        coordinates, found = self._point
+        self._location = coordinates, found._replace(cov=found.cov * np.nan)
+        self.cov = self.cov * np.nan
+        self.notes += (Remark("Shares need a sandwich for their errors, and this fit has none."),)
+        return self
+
+    def robust(self, kind: str = "HC1", clusters: Any = None) -> Self:
+        fit = super().robust(kind, clusters)
         found = self._quick_separation
-        if separated := found.infinite if found else self._infinite_by_ml(_QUICK_SEPARATION):
-            doubts.append(
-                f"The data are separated in {listing(separated)}. Residuals there are "
-                "near zero, so the robust standard errors are far too small. Use profile intervals "
-                "from the fit before robust()."
-            )
-        return doubts
+        separated = found.infinite if found else self._infinite_by_ml(_QUICK_SEPARATION)
+        if not separated:
+            return fit
+        fitted = self._whole
+        coordinates, solution = fit._point
+        cov = at_least_the_models(fitted, solution.cov, np.isin(self.names, list(separated)))
+        fit._location = coordinates, solution._replace(cov=cov)
+        fit.cov = in_users_terms(fitted, cov).astype(self.cov.dtype)
+        note = (
+            f"The data are separated in {listing(separated)}, where residuals are near zero and "
+            "show no variance. So the standard errors there are at least the model's own."
+        )
+        fit._caveats += (note,)
+        fit.notes += (note,)
+        warn(note)
+        return fit
 
     def update(self, formula: str | None = None, **changes: Any) -> Self:
         """Fit again, with other values for some arguments of `autobias.regress`, given by name.
@@ -444,6 +485,9 @@ class RegressionFit(Fit):
         changes |= {} if formula is None else {"formula": formula}
         kept = self._kept
         robust = self._robust
+        if robust and self._is_quasi and "clusters" not in changes and robust.clusters is None:
+            # Such a fit is robust unasked, and the next will be if it has to.
+            robust = None if robust.kind == self._kind_for_shares else robust
         is_given = robust is not None and "clusters" in changes
         clusters = changes.pop("clusters") if is_given else robust and robust.clusters
         call = updated(self._call, kept, changes, callers_variables())
@@ -452,7 +496,7 @@ class RegressionFit(Fit):
         records.check_variables(call._replace(scope={n: call.scope[n] for n in self._call.scope}))
         clusters = clusters if is_given else carried(clusters, kept, "data" in changes, "clusters")
         try:
-            fit = self._made(call, robust is not None)
+            fit = self._made(call)
         except UnknownNameError as error:
             if call.fixed and "fixed" not in changes and error.kind == "parameter":
                 raise AutobiasError(f"{error} The old fit held it fixed: pass fixed=.") from None
@@ -552,7 +596,8 @@ class RegressionFit(Fit):
         """Predictions as a pandas DataFrame of `estimate`, `se`, `lower` and `upper`.
 
         The limits are Wald confidence limits for the mean, made on the scale of the link. With
-        several categories, each row of the data has a row for each `category`.
+        several categories, each row of the data has a row for each `category`. `Cox` and
+        `ConditionalLogit` give ratios to the average row. What the data do not determine is NaN.
 
         Args:
             data: New rows, as a frame or a dict of columns. The default is the fitted rows.
@@ -569,12 +614,18 @@ class RegressionFit(Fit):
         x = self.x
         index = reading.index
         rows = slice(None)
+        undetermined = pd.Index([], int)
         if data is not None:
             frame, index = prediction.new_rows(reading.covariates, data, offset)
             x = reading.covariates.for_new_rows(frame)
             rows = frame.index
+            # Unless a family works its mean out, that is its first parameter.
+            in_mean = ["beta"] if type(self.family)._mean is Family._mean else list(x)
+            keys = {"mean": in_mean, "link": ["beta"]}.get(kind, [kind])
+            undetermined = frame.index[self._undetermined(data, frame, x, *keys)]
         elif offset is not None:
             raise AutobiasError("offset= goes with new data. Pass the rows to predict as well.")
+        x = prediction.centred(reading, x) if isinstance(self.family, Relative) else x
         x, units = self._with_units(x, data, rows, random)
         numbers = np.full((len(index), len(labels) or 1, 4), np.nan)
         numbers[rows] = prediction.predict_rows(
@@ -586,6 +637,7 @@ class RegressionFit(Fit):
         if kind == "mean":
             bounds = (np.reshape(bound, (-1, 1, 1)) for bound in self.family._limits(x))
             numbers[rows, :, 2:] = np.clip(numbers[rows, :, 2:], *bounds)
+        numbers[undetermined] = np.nan
         return prediction.prediction_frame(numbers, index, labels)
 
     def effect(
@@ -602,14 +654,17 @@ class RegressionFit(Fit):
         """A prediction, or the effect of variables on the mean, as a `Quantity`.
 
         Variables are the data's columns. A change in one passes through every term that uses it.
-        Its tables test that a difference or slope is 0, or that a ratio is 1.
+        Its tables test that a difference or slope is 0, or that a ratio is 1. An effect that the
+        data do not determine is NaN, with a warning that says why.
 
         Args:
             kind: "prediction", "difference", "marginal" (a slope; for a factor, a difference),
                 "odds_ratio", "risk_ratio" or "rate_ratio". A ratio is between averaged means. `Cox`
-                has only "hazard_ratio", and `ConditionalLogit` only "odds_ratio".
+                has only "hazard_ratio", and `ConditionalLogit` only "odds_ratio". The ratios of
+                `Weibull` are "time_ratio" and "hazard_ratio", and that of `LogNormal` the first.
             of: A variable or a list of them; by default all. Each level of a factor is compared
                 with the first, 1 with 0 in a 0/1 column, and any other number with itself plus 1.
+                A number that enters only through indicators or factors moves between its classes.
                 `{name: (start, end)}` states the change.
             at: Values to hold variables at: a dict, whose lists are crossed, or a frame of cases.
             others: What the other variables are. "observed" averages the effect over the fitted
@@ -619,13 +674,15 @@ class RegressionFit(Fit):
             replicates: As for `autobias.quantity`.
             key: As for `autobias.quantity`.
         """
-        tau, names, scale, description, bounds, null = read_effect(
-            self._reading, kind, of, at, others
-        )
         fit = self._for_effects(others)
+        estimate = fit._layout.unflatten(fit._theta)
+        effect = read_effect(self._reading, estimate, kind, of, at, others)
+        tau, names, scale, description, bounds, null, reasons = effect
         functional = read_functional(tau, fit._layout, kind, names)
         settings = functional, method, scale, replicates, key
-        return Quantity(fit, tau, *settings, null=null, facts=(description,), bounds=bounds)
+        return Quantity(
+            fit, tau, *settings, null=null, facts=(description,), bounds=bounds, reasons=reasons
+        )
 
     @property
     def _margin_entries(self) -> int:

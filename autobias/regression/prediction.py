@@ -23,6 +23,7 @@ from autobias.models.partial.risk_sets import RiskSets, Runs, scales
 from autobias.regression.covariates import GIVEN_OFFSET, Covariates
 from autobias.regression.diagnostics import over_rows
 from autobias.regression.families.base import Row
+from autobias.regression.families.partial import tied_to
 from autobias.regression.frames import Table
 from autobias.regression.links import IDENTITY, Linked
 from autobias.regression.reading import Reading
@@ -128,6 +129,20 @@ def prediction_frame(numbers: np.ndarray, index: pd.Index, labels: Sequence[Any]
     return table.set_axis(index.repeat(numbers.shape[1]))
 
 
+def centred(reading: Reading, x: Row) -> dict[str, np.ndarray]:
+    """Rows less the fitted ones' average, which then stands for the baseline.
+
+    As in R's survival, an indicator keeps its own origin.
+    """
+    weights = reading.outcome.weights
+    found = dict(x)
+    for key in {"beta", "offset"} & set(x):
+        fitted = reading.x[key]
+        is_indicator = np.isin(fitted, (-1, 0, 1)).all(0)
+        found[key] = x[key] - np.where(is_indicator, 0, np.average(fitted, 0, weights))
+    return found
+
+
 def _predictors(x: Row, coef: np.ndarray) -> np.ndarray:
     return x["beta"] @ coef + x.get("offset", 0.0)
 
@@ -195,6 +210,7 @@ class Hazards:
         }
         if times is not None:
             found = {"time": times}
+            times = tied_to(times, np.append(self.times[span], self.ends[stratum]))
             place = np.searchsorted(self.times[span], times, "right")
             unknown = np.where(times > self.ends[stratum], np.nan, 0)
             total, se = (np.append(0, part)[place] + unknown for part in (total, se))

@@ -1,6 +1,6 @@
 """An estimated function of the parameters, by each method, with its checks and intervals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
@@ -64,6 +64,12 @@ def _read_null(null: Any, size: int) -> Components | None:
     raise AutobiasError(f"null must be a finite number, or one for each component; got {null!r}.")
 
 
+def _standing_in(tau: Callable[[Any], Any], is_open: np.ndarray) -> Callable[[Any], Any]:
+    """τ with a copy of another component in place of each NaN one, which no method could follow."""
+    places = np.where(is_open, is_open.argmin(), np.arange(len(is_open)))
+    return lambda theta: tau(theta)[places]
+
+
 def _source(fit: "Fit", method: str) -> str:
     robust = "" if fit._robust is None else f"Standard errors: {fit._robust.source}. "
     return f"Fit: {fit._label}. {robust}" * (method != "median")
@@ -115,9 +121,9 @@ class Quantity(Restored, Estimates):
         null: Any = None,
         facts: tuple[str, ...] = (),
         bounds: tuple[Components, Components] | None = None,
+        reasons: Sequence[str] = (),
     ) -> None:
         self._fit = fit
-        self._functional = functional
         self._facts = facts
         self._bounds = bounds
         self.tau = tau
@@ -132,7 +138,15 @@ class Quantity(Restored, Estimates):
         self._smooth = bounds is not None
         # The components whose slope is swamped by their curvature.
         self._turning = np.zeros(len(self.names), bool)
-        if self.method == "median":
+        # Those that are NaN, each for one of the `reasons`.
+        self._is_open = np.array(reasons or [""] * len(self.names)) != ""
+        for reason in filter(None, dict.fromkeys(reasons)):
+            self._warn(f"{functional.describe(np.equal(reasons, reason))}: NaN. {reason}")
+        if not self._is_open.any():
+            self._functional = functional
+        if self._is_open.all():
+            self._centre = self.coef, self._se = self._blanks, self._blanks
+        elif self.method == "median":
             self._centre = self.coef, self._se = self._median(key)
         elif self.method == "simulation_average":
             drawn = self._draws(replicates, key)
@@ -143,7 +157,12 @@ class Quantity(Restored, Estimates):
             if self.method == "corrected":
                 self.coef = (taylor.value - taylor.shifted - taylor.transformation_bias)[0]
                 self._check_range(bounds)
+        self.coef, self._se = self.coef + self._blanks, self._se + self._blanks
         self.estimate = self.params
+
+    @property
+    def _blanks(self) -> Components:
+        return np.where(self._is_open, np.nan, 0).astype(float_type())
 
     @property
     def _flat_se(self) -> Components:
@@ -167,7 +186,8 @@ class Quantity(Restored, Estimates):
 
     @cached_property
     def _functional(self) -> Functional:
-        return read_functional(self.tau, self._whole()._layout, "tau", self.names)
+        tau = _standing_in(self.tau, self._is_open) if self._is_open.any() else self.tau
+        return read_functional(tau, self._whole()._layout, "tau", self.names)
 
     def _case(self, key: Any = None) -> Located:
         return self._whole()._located(key)
@@ -177,7 +197,8 @@ class Quantity(Restored, Estimates):
         """The covariance of the components, by the delta method."""
         if self.method not in ("plugin", "corrected"):
             raise AttributeError(f'Only "plugin" and "corrected" have a cov, not {self.method!r}.')
-        slopes = self._expansion(False).slopes[0]
+        blanks = self._blanks[None]
+        slopes = blanks if self._is_open.all() else self._expansion(False).slopes[0] + blanks
         return slopes.T @ slopes
 
     @property
@@ -213,7 +234,7 @@ class Quantity(Restored, Estimates):
     def _check_range(self, bounds: tuple[Components, Components] | None) -> None:
         box = self._fit._whole.likelihood.box
         low, high = bounds or functionals.reachable(self._functional, *self._point, box)
-        outside = functionals.outside(self.coef, self._centre[0], low, high)
+        outside = functionals.outside(self.coef, self._centre[0], low, high) & ~self._is_open
         if outside.any():
             first = np.argmax(outside)
             self._warn(
@@ -309,6 +330,18 @@ class Quantity(Restored, Estimates):
     ) -> tuple[Limits, Callable[[Components], Components | None]]:
         """The limits, and what gives the normal scores of the tests that they invert."""
         method = intervals.check_choice("interval", method, INTERVALS)
+        intervals.tail_probabilities(level, alternative)
+        blanks = self._blanks
+        if self._is_open.all():
+            return np.column_stack([blanks, blanks]), lambda _: blanks
+        limits, scores = self._inferred(level, method, alternative, scale, count, key)
+        return limits + blanks[
+            :, None
+        ], lambda null: None if (z := scores(null)) is None else z + blanks
+
+    def _inferred(
+        self, level: float, method: str, alternative: str, scale: Any, count: int | None, key: Any
+    ) -> tuple[Limits, Callable[[Components], Components | None]]:
         tails = intervals.tail_probabilities(level, alternative)
         if method in ("wald", "delta") and scale is None and first_missing(self.scale):
             if (level, alternative) != (_LEVEL, "two-sided"):
@@ -343,7 +376,9 @@ class Quantity(Restored, Estimates):
 
     def bias_split(self) -> Any:
         """The first-order bias by source, as in `autobias.bias_split`, for this fit's method."""
-        return split_frame(self._expansion(True), self.names)
+        if self._is_open.all():
+            raise AutobiasError(" ".join(self.notes))
+        return split_frame(self._expansion(True), self.names).add(self._blanks, axis=0)
 
     def to_frame(
         self,
@@ -403,6 +438,7 @@ class Quantity(Restored, Estimates):
     def _restored(cls, record: Record, given: Given) -> Self:
         quantity = cls.__new__(cls)
         vars(quantity).update({name: record[name.lstrip("_")] for name in _STORED})
+        quantity._is_open = np.isnan(quantity.coef)
         quantity._layout = storing.restored_layout(record["parameters"])
         quantity.status, quantity.estimate = Status.CONVERGED, quantity.params
         if record["on_own_scale"] is not None:

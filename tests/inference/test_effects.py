@@ -137,3 +137,37 @@ def test_effects_do_not_depend_on_how_trials_are_grouped():
     for others in ("observed", "average"):
         found, expected = (one.effect("difference", others=others) for one in (fit, each))
         np.testing.assert_allclose(found.to_frame(), expected.to_frame(), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("term", "names"),
+    [
+        ("I(arm == 2)", ["arm: 2 vs 1"]),
+        ("I(PI > 16)", ["PI: 17 vs 0"]),
+        ("C(2 * arm)", ["arm: 2 vs 1", "arm: 5 vs 1"]),
+    ],
+)
+def test_a_number_within_indicators_moves_between_observed_values(term, names):
+    data = DATA.assign(arm=np.resize([1, 2, 5], 79))
+    fit = ab.regress(f"EH ~ {term}", data, families.Gaussian())
+    for kind in "difference", "marginal":
+        found = fit.effect(kind)
+        assert found.names == names
+        np.testing.assert_allclose(found.coef, fit.coef[1:-1])
+
+
+def test_one_variable_s_trouble_leaves_the_rest_of_the_table():
+    fit = regress("HG ~ PI + log(3.7 - EH)")
+    with pytest.warns(ab.AutobiasWarning, match="'EH . 1': NaN"):
+        table = fit.effect("odds_ratio", others="observed").to_frame()
+    np.testing.assert_allclose(table[:1], fit.effect("odds_ratio", "PI").to_frame())
+    assert table.iloc[1].isna().all()
+
+
+def test_weibull_times_have_time_and_hazard_ratios():
+    formula = "Surv(time, status) ~ maintained"
+    fit = ab.regress(formula, ab.datasets.aml(), families.Weibull(), method="ml")
+    found = [fit.effect(kind).coef[0] for kind in ("time_ratio", "hazard_ratio")]
+    np.testing.assert_allclose(np.log(found), [fit.coef[1], -fit.coef[1] / fit.coef[2]])
+    with pytest.raises(ab.AutobiasError, match="Use 'time_ratio', 'hazard_ratio'"):
+        fit.effect("rate_ratio")

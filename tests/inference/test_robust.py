@@ -128,16 +128,13 @@ def test_what_a_robust_fit_refuses_and_resamples():
 
 def test_fractional_responses():
     theirs = smf.glm("share ~ g + x", DATA, family=sm.families.Binomial())
-    with pytest.warns(ab.AutobiasWarning, match=r"fit\.robust"):
-        fit = regress("share ~ g + x")
-    peer, robust = theirs.fit(tol=1e-13), theirs.fit(tol=1e-13, cov_type="HC0")
-    assert_allclose(
-        [*fit.coef, *fit.se["beta"], fit.deviance],
-        [*peer.params, *peer.bse, peer.deviance],
-        rtol=1e-6,
-    )
-    assert not fit.robust("HC0").notes
-    for found in fit.robust("HC0"), regress("share ~ g + x", method="unadjusted"):
+    fit, robust = regress("share ~ g + x"), theirs.fit(tol=1e-13, cov_type="HC0")
+    assert_allclose([*fit.coef, fit.deviance], [*robust.params, robust.deviance], rtol=1e-6)
+    assert not fit.notes
+    assert_allclose(fit.update("event ~ .").cov, regress("event ~ g + x").cov)
+    with pytest.raises(ab.AutobiasError, match="fractional response"):
+        fit.test("x", "lr")
+    for found in fit, regress("share ~ g + x", method="unadjusted"):
         assert_allclose(found.cov, robust.cov_params(), rtol=1e-6)
     assert regress("share ~ g + x", method="empirical").converged
     with pytest.raises(ab.AutobiasError, match='method="empirical"'):
@@ -171,7 +168,7 @@ def test_a_fractional_response_never_gets_the_binomial_variance_unasked():
 def test_doubtful_sandwiches_and_bootstraps_warn():
     with pytest.warns(ab.AutobiasWarning, match="separated in NV"):
         fit = regress("HG ~ NV + EH", method="mean", data=ab.datasets.endometrial()).robust()
-    assert "far too small" in str(ab.compare(fit)).replace("\n", " ")
+    assert "separated in NV" in str(ab.compare(fit)).replace("\n", " ")
     weighted = regress("count ~ g + x", F.Poisson, weights="z")
     with pytest.warns(ab.AutobiasWarning, match="sampling weights"):
         weighted.robust("HC0")
@@ -182,3 +179,26 @@ def test_doubtful_sandwiches_and_bootstraps_warn():
     with pytest.warns(ab.AutobiasWarning, match="although the fit has clusters"):
         ab.bootstrap(clustered, replicates=9, key=0)
     assert_allclose(clustered.robust("HC0").cov, clustered.cov)
+
+
+@pytest.mark.parametrize("method", ["mean", "ml"])
+def test_a_meta_regression_has_the_sandwich_of_weighted_least_squares(method):
+    data = ab.datasets.bcg().assign(third=np.arange(13) % 3 == 0)
+    fit = regress("yi ~ ablat + third", F.MetaAnalysis("vi"), method, data)
+    peer = smf.wls("yi ~ ablat + third", data, weights=1 / (data.vi + fit.coef[-1]))
+    expected = peer.fit(cov_type="HC0").bse[fit.names[:2]]
+    assert_allclose(fit.robust("HC0").se["beta"][:2], expected, rtol=1e-6)
+
+
+def test_a_variance_beside_many_coefficients_has_a_sandwich():
+    """With half as many as rows, the observed information at RSS / df is zero."""
+    fit = regress("size ~ g + x", F.Gaussian, "mean", DATA[:8])
+    squares = fit.residuals() ** 2 - fit.coef[-1]
+    assert_allclose(fit.robust("HC0").cov[-1, -1], squares @ squares / 8**2, rtol=1e-6)
+
+
+def test_a_scan_of_shares_has_the_sandwich_too():
+    found = ab.scan("share ~ x", DATA, F.Binomial(), columns=DATA[["z"]], method="ml", test="wald")
+    assert_allclose(
+        found.to_frame().se, regress("share ~ x + z", method="unadjusted").se["beta"][2]
+    )

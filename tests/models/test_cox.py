@@ -48,9 +48,10 @@ def test_an_infinite_estimate_is_named_and_the_others_are_those_of_the_limit():
     assert_allclose(np.delete(fit.coef, 2), limit.coef, atol=1e-6)
 
 
-def test_robust_errors_warn_of_a_monotone_likelihood():
-    with pytest.warns(ab.AutobiasWarning, match="separated in G. .* far too small"):
-        ab.regress(BREAST, ab.datasets.breast(), Cox()).robust("HC0")
+def test_a_monotone_likelihood_keeps_at_least_the_model_s_error():
+    fit = ab.regress(BREAST, ab.datasets.breast(), Cox())
+    with pytest.warns(ab.AutobiasWarning, match="separated in G"):
+        assert_allclose(fit.robust("HC0").cov[2, 2], fit.cov[2, 2])
 
 
 @pytest.mark.parametrize("name", [name for name in PEERS if name.startswith("coxph-")])
@@ -178,6 +179,7 @@ def test_a_study_takes_its_times_from_a_source():
         (LUNG, {"status": VETERAN.status + 1}, "status == 2"),
         (LUNG, {"status": 0}, "no events"),
         ("Surv(start, time, status) ~ trt", {"start": VETERAN.time}, "is not after 'start'"),
+        (LUNG, {"time": VETERAN.time.mask(VETERAN.age > 75, -9)}, "is negative"),
     ],
 )
 def test_bad_times_are_named(formula, changes, message):
@@ -198,3 +200,34 @@ def test_a_robust_fit_s_curves_do_not_depend_on_what_was_asked_before():
     plain = asked.survival({"x": [2.0]})
     assert_allclose(asked.robust().survival({"x": [2.0]}), fresh.robust().survival({"x": [2.0]}))
     assert not np.allclose(plain["se"], asked.robust().survival({"x": [2.0]})["se"])
+
+
+@pytest.mark.parametrize("stored", [np.float64, np.float32])
+def test_curves_tie_the_times_that_they_are_asked_for(stored):
+    data = follow_up(0).assign(tenths=lambda d: (d.stop * 0.1).astype(stored))
+    whole, tenths = (ab.regress(f"Surv({t}, event) ~ a", data, Cox()) for t in ("stop", "tenths"))
+    found = tenths.survival({"a": 0}, np.arange(1, 8) / 10)
+    assert_allclose(found.survival, whole.survival({"a": 0}, range(1, 8)).survival, 1e-8)
+
+
+def test_predictions_do_not_depend_on_a_covariate_s_origin():
+    fit = ab.regress(LUNG, VETERAN.assign(karno=VETERAN.karno - 1e5), Cox())
+    x = VETERAN[["trt", "karno", "age"]] - [0, VETERAN.karno.mean(), VETERAN.age.mean()]
+    assert_allclose(fit.predict().estimate, np.exp(x @ fit.coef), 1e-8)
+
+
+def test_a_sandwich_of_intervals_needs_their_subjects():
+    data, formula = follow_up(0), "Surv(start, stop, event) ~ a"
+    cut = data.start + 0.5
+    pieces = pd.concat([data.assign(stop=cut, event=0), data.assign(start=cut)]).reset_index()
+    fit = ab.regress(formula, pieces, Cox())
+    for call in (
+        fit.robust,
+        lambda: fit.covariance("sandwich"),
+        lambda: fit.update(method="empirical"),
+    ):
+        with pytest.raises(ab.AutobiasError, match="column of subjects"):
+            call()
+    whole = ab.regress(formula, data, Cox()).robust("HC0", np.arange(30))
+    assert_allclose(fit.robust("HC0", "index").cov, whole.cov, 1e-6)
+    assert ab.regress(formula, data.assign(start=0), Cox()).robust().converged

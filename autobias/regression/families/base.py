@@ -215,6 +215,8 @@ class Family:
     _has_intercept: ClassVar[bool] = True
     # Whether the last parameter is a variance between studies, which may well be 0.
     _ends_in_a_variance: ClassVar[bool] = False
+    # The ratios that `effect` offers, beside the odds ratio of a probability.
+    _ratios: ClassVar[tuple[str, ...]] = ("risk_ratio", "rate_ratio")
     # The simpler family that remains where a further parameter is 0.
     _without: ClassVar[Mapping[str, str]] = {}
 
@@ -274,6 +276,10 @@ class Family:
     def _read(self, response: Response) -> Outcome:
         return response.outcome(response.numbers())
 
+    def _sets(self, outcome: Outcome, groups: np.ndarray) -> np.ndarray:
+        """Numbers for the sets of rows within which it compares, given their units or strata."""
+        return groups
+
     def _support(self, outcome: Outcome) -> Support | None:
         raise NotImplementedError
 
@@ -283,6 +289,10 @@ class Family:
     def _mean(self, values: Values, x: Row) -> Linked:
         """The mean, on the scale where its intervals are made."""
         return values["beta"]
+
+    def _log_hazard(self, values: Values) -> Array:
+        """Up to a baseline, for a family that has a "hazard_ratio"."""
+        return values["beta"].eta
 
     def _limits(self, x: Row) -> tuple[Scalar, Scalar]:
         """The bounds of the mean."""

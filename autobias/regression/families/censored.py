@@ -167,6 +167,7 @@ class _Survival(Family):
     """log T = xᵀβ + scale · ε."""
 
     _range: ClassVar[Support] = support.positive
+    _ratios: ClassVar[tuple[str, ...]] = ("time_ratio",)
 
     limit: float | str | None = None
     scale_link: LinkLike | None = None
@@ -257,6 +258,11 @@ class Weibull(_Survival):
         limit: The end of follow-up, known for every row: a number or the name of a column.
         scale_link: By default none, or the log if it has a predictor after the bar.
     """
+
+    _ratios: ClassVar[tuple[str, ...]] = ("time_ratio", "hazard_ratio")
+
+    def _log_hazard(self, values: Values) -> Array:
+        return -values["beta"].eta / values["scale"].value
 
     def _log_density_and_tail(self, z: Array) -> tuple[Array, Array]:
         return z - jnp.exp(z), -jnp.exp(z)

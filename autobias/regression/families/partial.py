@@ -16,6 +16,7 @@ from autobias.likelihood.support import Support
 from autobias.models.partial.likelihood import CoupledLoglik
 from autobias.models.partial.matched_sets import CASES, MatchedSets
 from autobias.models.partial.risk_sets import RiskSets
+from autobias.numerics.counting import Groups
 from autobias.regression.families.base import Block, Family, Outcome, Response, Row, Start, Values
 from autobias.regression.families.binomial import Binomial
 from autobias.regression.links import LOG, Link
@@ -31,8 +32,6 @@ class Relative(Family):
     """exp(xᵀβ) is a ratio to a baseline that the likelihood leaves out."""
 
     _range: ClassVar[Support] = support.positive
-    # The kind of effect that such a ratio is.
-    _ratio: ClassVar[str]
     strata: str | Sequence[str] | None
 
     def __post_init__(self) -> None:
@@ -69,15 +68,36 @@ class Relative(Family):
         return {"beta": np.zeros(x["beta"].shape[1])}
 
 
+def _margin(times: np.ndarray) -> np.ndarray:
+    return _SAME_TIME * np.minimum(abs(times), _LARGE_TIME)
+
+
 def _merged(times: np.ndarray) -> np.ndarray:
     """Times such as 0.1 + 0.2 and 0.3 as one."""
     if not np.any(times % 1):
         return times
     distinct, index = np.unique(times, return_inverse=True)
-    is_new = np.diff(distinct, prepend=-np.inf) > _SAME_TIME * np.minimum(
-        abs(distinct), _LARGE_TIME
-    )
+    is_new = np.diff(distinct, prepend=-np.inf) > _margin(distinct)
     return distinct[is_new][np.cumsum(is_new) - 1][index].reshape(times.shape)
+
+
+def tied_to(times: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """`times`, with any that only rounding keeps off one of the sorted `known` ones put on it."""
+    past = np.searchsorted(known, times)
+    with np.errstate(over="ignore"):
+        is_single = any((part.astype(np.float32) == part).all() for part in (times, known))
+        for near in known[np.clip([past - 1, past], 0, len(known) - 1)]:
+            is_tied = abs(times - near) <= _margin(near)
+            # Past 2²⁴ single precision holds only whole numbers, which say nothing of storage.
+            is_rounded = is_single & (times % 1 != 0) & (near % 1 != 0)
+            is_tied |= is_rounded & (times.astype(np.float32) == near.astype(np.float32))
+            times = np.where(is_tied, near, times)
+    return times
+
+
+def _or_alone(is_compared: np.ndarray, sets: np.ndarray) -> np.ndarray:
+    """With a set of its own for each row that is compared with no other."""
+    return np.where(is_compared, sets, sets.max() + np.cumsum(~is_compared))
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,7 +112,7 @@ class Cox(Relative):
         strata: A column, or a list of them, whose groups each have a baseline hazard of their own.
     """
 
-    _ratio: ClassVar[str] = "hazard_ratio"
+    _ratios: ClassVar[tuple[str, ...]] = ("hazard_ratio",)
 
     ties: str = "efron"
     strata: str | Sequence[str] | None = None
@@ -115,17 +135,31 @@ class Cox(Relative):
             response.refuse(times[1], values[:, 1] <= values[:, 0], fault, remedy)
         if not (events := response.frequencies @ event):
             raise AutobiasError(f"There are no events: {event.name!r} is 0 in every row.")
-        if len(times) == 1 and (early := np.sum((values[:, 0] < 0) & response.counted)):
-            response.notes.append(
-                f"{times[0].name!r} is negative in {early:,} rows. Only the order of times "
-                "matters, so they come first. If that is a code for a missing value, replace it."
+        if len(times) == 1:
+            remedy = (
+                "If that is a code for a missing value, replace it. If such times are real, add a "
+                "constant to them all, since only their order matters."
             )
+            response.refuse(times[0], values[:, 0] < 0, "is negative", remedy)
         summary_lines = [f"Events: {events:,.10g}. Ties: {_TIES[self.ties]}."]
         if self._strata:
             summary_lines.append(
                 f"Strata: {len(np.unique(response.known[GROUP][response.counted])):,}."
             )
         return response.outcome(np.column_stack([values, event]), summary_lines=summary_lines)
+
+    def _sets(self, outcome: Outcome, groups: np.ndarray) -> np.ndarray:
+        """Chains of risk sets, each of which shares a row with the next."""
+        counted = np.ones(len(groups)) if outcome.weights is None else outcome.weights
+        sets = RiskSets(False, Groups(groups, groups.max() + 1), None, counted)
+        first, past = sets.encode(outcome.y)[:, -2:].T.astype(int)
+        is_at_risk = first < past
+        spans = (
+            np.bincount(end[is_at_risk], minlength=past.max() + 1) for end in (first + 1, past)
+        )
+        # A chain begins at each time that no row at risk then shares with the time before.
+        chains = np.cumsum(np.cumsum(np.subtract(*spans)) == 0)
+        return _or_alone(is_at_risk, chains[first])
 
     def _coupled(self, predictor: Callable[..., Array]) -> CoupledLoglik:
         return CoupledLoglik(predictor, partial(RiskSets, self.ties == "efron"), False)
@@ -143,7 +177,7 @@ class ConditionalLogit(Relative):
         success: The label of a case. The default is the second of the two.
     """
 
-    _ratio: ClassVar[str] = "odds_ratio"
+    _ratios: ClassVar[tuple[str, ...]] = ("odds_ratio",)
 
     strata: str | Sequence[str] | None = None
     success: Any = None
@@ -182,6 +216,14 @@ class ConditionalLogit(Relative):
         return response.outcome(
             read.y, known={CASES: cases[strata]}, summary_lines=[*read.summary_lines, description]
         )
+
+    def _sets(self, outcome: Outcome, groups: np.ndarray) -> np.ndarray:
+        """The strata that have both a case and a control."""
+        counted = np.ones(len(groups)) if outcome.weights is None else outcome.weights > 0
+        cases, sizes = (
+            np.bincount(groups, part)[groups] for part in (outcome.y * counted, counted)
+        )
+        return _or_alone((cases > 0) & (cases < sizes), groups)
 
     def _coupled(self, predictor: Callable[..., Array]) -> CoupledLoglik:
         return CoupledLoglik(predictor, MatchedSets, True)
