@@ -201,6 +201,12 @@ class Kind(ABC):
         """With any parameters beyond φ less their bias, given the moments at the ML estimate."""
         return bound
 
+    def covariance(
+        self, estimator: "Estimator", bound: "Problem", y: Responses, phi: Vector, usual: Matrix
+    ) -> Matrix:
+        """The `usual` one of an estimate `phi`, with what estimating further parameters adds."""
+        return usual
+
     def finished(self, fitted: "FittedModel") -> "FittedModel":
         """A single fit with whatever else it estimates."""
         return fitted
@@ -250,6 +256,18 @@ class Kind(ABC):
             f"A leverage is a row's own share of the information, and in {fitted.likelihood.what} "
             "a row informs only by comparison with others. Look at fit.residuals()."
         )
+
+    def check_independent(self, bound: "BoundModel") -> None:
+        """Refuse to take rows for independent units, where the data say that they need not be."""
+        return None
+
+    def for_sandwich(self, fitted: "FittedModel") -> "FittedModel":
+        """The fit with scores that have mean zero in each unit."""
+        return fitted
+
+    def count_effects(self, fitted: "FittedModel", within: Groups | None) -> int:
+        """How many parameters it estimates beyond φ: in all, or `within` a single cluster each."""
+        return 0
 
     def inflated_meat(
         self, fitted: "FittedModel", clusters: Groups | None, moves: Matrix

@@ -184,7 +184,11 @@ def _solve(
     status = first_status((inexact, Status.INEXACT), otherwise=root.status)
     objective = at.loglik + at.penalty if has_loglik else zero
     cov = _unstiffened(at.extra[0], target.in_working(coordinates, root.phi)[1], cov)
-    return Restricted(root.phi, cov, objective, at.extra[1], at.extra[2], status)
+    score = at.extra[1]
+    if bound.likelihood.is_profile:
+        own = bound.kind.covariance(estimator, bound, y, root.phi, cov * np.nan)
+        score = select(np.isfinite(own.sum((-2, -1)) + score), norm(at.value, own) ** 2, score)
+    return Restricted(root.phi, cov, objective, score, at.extra[2], status)
 
 
 def _held_by_bounds(

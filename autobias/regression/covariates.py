@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from autobias.core.errors import AutobiasError, listing, warn
+from autobias.core.errors import AutobiasError, listing
 from autobias.likelihood.terms import Term
 from autobias.regression.encoding import Encoding
 from autobias.regression.families.base import Block
@@ -29,8 +29,6 @@ GIVEN_OFFSET = "(offset)"
 _JUMP = 1e-3
 # An aliased column involves another if that has at least this part in it.
 _INVOLVED = 1e-6
-# New rows that miss the relation among aliased columns by this share of its terms break it.
-_BROKEN_RELATION = 1e-6
 # Keeps a column of zeros from being divided by its size.
 _TINY = 1e-300
 
@@ -79,7 +77,6 @@ class Matrix:
     relation: np.ndarray | None
     implied: int
     sizes: np.ndarray
-    is_within: bool
 
     @classmethod
     def learn(
@@ -99,7 +96,7 @@ class Matrix:
         before = np.zeros((len(frame), 0)) if implied is None else implied
         seen = full if grouping is None else grouping.within(full)
         rounding = partial(_rounding, encoding, variables, frame)
-        kept = independent_columns(before, seen, rounding=rounding)[before.shape[1] :]
+        kept = independent_columns(before, seen, rounding=rounding, raw=full)[before.shape[1] :]
         aliased = [name for name in names[~kept] if implied is None or name != "Intercept"]
         relation = None
         size = np.zeros(0)
@@ -112,30 +109,13 @@ class Matrix:
             encoding.language.restore(":".join(f)) for f, width in encoding.terms if not width
         ]
         matrix = full if kept.all() else full[:, kept]
-        learnt = kept, list(names[kept]), aliased, relation, before.shape[1], size, seen is not full
+        learnt = kept, list(names[kept]), aliased, relation, before.shape[1], size
         return cls(encoding, *learnt), matrix
 
-    def __call__(
-        self, values: Mapping[str, Values], frame: pd.DataFrame, check: bool
-    ) -> np.ndarray:
+    def __call__(self, values: Mapping[str, Values], frame: pd.DataFrame) -> np.ndarray:
         """The matrix for other rows, in which the variables have these `values`."""
         full = self.encoding(values, frame.index)
-        matrix = full if self.kept.all() else full[:, self.kept]
-        if self.relation is not None and check and self.implied <= 1 and not self.is_within:
-            constant = np.ones((len(frame), self.implied))
-            basis = np.column_stack([constant, matrix])
-            left_out = full[:, ~self.kept]
-            size = 1 + np.abs(basis) @ np.abs(self.relation)
-            broken = (np.abs(basis @ self.relation - left_out) > _BROKEN_RELATION * size).any(
-                axis=1
-            )
-            if broken.any():
-                warn(
-                    f"The data do not determine the result in {rows_of(frame.index[broken])}: it "
-                    f"depends on {listing(self.aliased)}, left out as constant or aliased. Their "
-                    "coefficients are taken to be 0."
-                )
-        return matrix
+        return full if self.kept.all() else full[:, self.kept]
 
 
 @dataclass(frozen=True)
@@ -203,21 +183,24 @@ class Covariates:
         self._check_row_by_row()
         return gaps_of(self.variables, self._values(frame), frame, self.known.values())
 
-    def of_values(
-        self, values: Mapping[str, Values], frame: pd.DataFrame, check: bool = False
-    ) -> dict[str, np.ndarray]:
+    def of_values(self, values: Mapping[str, Values], frame: pd.DataFrame) -> dict[str, np.ndarray]:
         """The design where the variables have these `values`."""
         for name, missing in gaps_of(self.variables, values, frame, ()).items():
             raise AutobiasError(
                 f"The term {name!r} has no level or value in {rows_of(missing)}. Keep to the "
                 "values that it covers, or widen it and fit again."
             )
-        matrices = {key: matrix(values, frame, check) for key, matrix in self.matrices.items()}
+        matrices = {key: matrix(values, frame) for key, matrix in self.matrices.items()}
         return matrices | self.others(values, frame)
 
-    def design(self, frame: pd.DataFrame, check: bool = False) -> dict[str, np.ndarray]:
-        """The design for conforming columns. `check` warns of rows that aliasing leaves open."""
-        return self.of_values(self._values(frame), frame, check)
+    def design(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+        """The design for conforming columns."""
+        return self.of_values(self._values(frame), frame)
+
+    def left_out(self, key: str, frame: pd.DataFrame) -> np.ndarray:
+        """The columns of one matrix that are not kept."""
+        matrix = self.matrices[key]
+        return matrix.encoding(self._values(frame), frame.index)[:, ~matrix.kept]
 
     @cached_property
     def _across_rows(self) -> list[str]:
@@ -236,7 +219,7 @@ class Covariates:
     def for_new_rows(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
         """The design for rows that were not fitted."""
         self._check_row_by_row()
-        return self.design(frame, check=True)
+        return self.design(frame)
 
 
 def levels_of(frame: pd.DataFrame, declared: Sequence[str]) -> dict[str, list[Any]]:

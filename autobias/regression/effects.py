@@ -103,7 +103,9 @@ def _step(covariates: Covariates, column: pd.Series) -> np.ndarray:
     fitted = covariates.frame[column.name]
     spread = fitted.std(ddof=0) or 1.0
     size = np.clip(np.abs(value), spread * _LEAST_SIZE, spread) if fitted.min() > 0 else spread
-    return value + np.where(value > fitted.mean(), -_STEP, _STEP) * size - value
+    step = value + np.where(value > fitted.mean(), -_STEP, _STEP) * size - value
+    # A gap that a term fills stays a gap, and has no slope.
+    return np.nan_to_num(step, nan=1.0)
 
 
 class Population(NamedTuple):

@@ -92,7 +92,7 @@ class Estimability:
             # Cut points stand for a constant, and for any effects that differ by cut point.
             implied = [np.ones((len(frame), 1)), *(x[k] for k in matrices if k == "partial")]
             basis = np.hstack([np.hstack(implied)[:, : matrix.implied], x[key]])
-            misses.append(matrix.left_out(frame) - basis @ matrix.relation)
+            misses.append(self._covariates.left_out(key, frame) - basis @ matrix.relation)
             sizes.append(abs(basis) @ abs(matrix.relation))
         return np.hstack(misses), np.hstack(sizes)
 

@@ -8,8 +8,11 @@ import numpy as np
 from autobias.numerics.blocks import cache_rows
 
 MOST_COLUMNS = 2000
-# A column is aliased if earlier ones explain all but this share of its length.
-_ALIASED = 1e-8
+# A column is aliased if earlier ones explain all but this share of its length, scaled down by how
+# far from zero any column lies for its range; or all but this share of the columns that cancel in
+# it, which is some roundings of double precision.
+_ALIASED = 1e-7
+_ROUNDING = 1e-13
 # If they leave less than this share, what is left may be the rounding of single-precision data.
 _NEARLY_ALIASED = 1e-2
 # A block has this many rows for each column or more, so the triangle above it adds little work.
@@ -65,13 +68,16 @@ def jittered(values: np.ndarray) -> np.ndarray:
 
 
 def independent_columns(
-    *matrices: np.ndarray, rounding: Callable[[], np.ndarray | None] = lambda: None
+    *matrices: np.ndarray,
+    rounding: Callable[[], np.ndarray | None] = lambda: None,
+    raw: np.ndarray | None = None,
 ) -> np.ndarray:
     """Which columns, of these side by side, are not combinations of those before them.
 
     Gram–Schmidt runs on their QR triangle, twice over for each column to keep it orthogonal. What
     is left of a column must also exceed what `rounding()`, a typical error in each entry of the
     last matrix, would leave of an exact combination. That is asked for only where it may matter.
+    `raw` is the last matrix as it was stored, if its groups' means have been taken out.
     """
     size = np.concatenate(list(map(_column_sizes, matrices)))
     size = np.where(size > 0, size, 1.0)
@@ -82,20 +88,32 @@ def independent_columns(
     kept = np.zeros(len(size), bool)
     errors = cache(rounding)
 
-    def left_by_rounding(j: int) -> float:
-        if (error := errors()) is None:
-            return 0.0
+    lengths = np.linalg.norm(triangle, axis=0)
+    # Products with such a column, as in an interaction with a date, are as nearly aliased as it is.
+    stored = *matrices[:-1], matrices[-1] if raw is None else raw
+    low, high = (np.concatenate([end(m, 0) for m in stored]) for end in (np.min, np.max))
+    varies = high > low
+    share = _ALIASED * np.min((high - low)[varies] / np.maximum(high, -low)[varies], initial=1.0)
+    least = share * lengths
+    if raw is not None and raw is not matrices[-1] and (count := raw.shape[1]):
+        lengths[-count:] = np.sqrt(np.einsum("nm,nm->m", raw, raw)) / size[-count:]
+
+    def exceeds_rounding(j: int, length: float) -> bool:
         combination = np.eye(1, len(size), j)[0]
         combination[kept] = -np.linalg.solve(basis.T @ triangle[:, kept], triangle[:, j] @ basis)
-        return float(np.linalg.norm(error @ (combination / size)[-error.shape[1] :]))
+        if length <= _ROUNDING * (abs(combination) @ lengths):
+            return False
+        error = errors()
+        return error is None or bool(
+            length > np.linalg.norm(error @ (combination / size)[-error.shape[1] :])
+        )
 
     for j, column in enumerate(triangle.T):
         rest = column - basis @ (column @ basis)
         rest -= basis @ (rest @ basis)
-        length = np.linalg.norm(rest)
-        whole = np.linalg.norm(column)
-        if length > _ALIASED * whole and (
-            length > _NEARLY_ALIASED * whole or length > left_by_rounding(j)
+        length = float(np.linalg.norm(rest))
+        if length > max(least[j], _ROUNDING * lengths[j]) and (
+            length > _NEARLY_ALIASED * lengths[j] or exceeds_rounding(j, length)
         ):
             basis = np.column_stack([basis, rest / length])
             kept[j] = True

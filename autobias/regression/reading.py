@@ -430,7 +430,9 @@ def _matrices(
 
 
 def _aliasing_notes(matrices: Mapping[str, Matrix], groups: Sequence[str] | None) -> list[str]:
-    within = f" within each {listing(groups)}" if groups else ""
+    within = (
+        f" within each {listing(groups)}" if groups else " among those at risk" * (groups == ())
+    )
     places = {key: f" of the {key} predictor" for key in matrices if key[0] != "("} | {"beta": ""}
     return [
         f"Left out{places.get(key, ' of the random effects')}, as constant"
@@ -555,7 +557,7 @@ def _read(
     if offsets and structure.blocks[0].labels:
         raise AutobiasError(f"{type(family).__name__} has several logits and takes no offset.")
     counted = np.ones(len(frame), bool) if outcome.weights is None else outcome.weights > 0
-    within = grouping and replace(grouping, codes=grouping.codes[counted])
+    within = grouping and replace(grouping, codes=family._sets(outcome, grouping.codes)[counted])
     matrices, x = _matrices(structure, parsed, language, rows, counted, within, rules)
     names = {key: matrix.names for key, matrix in matrices.items()}
     if random:

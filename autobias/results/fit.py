@@ -224,6 +224,11 @@ class Fit(Restored, Estimates):
     @property
     def _distrust(self) -> str | None:
         """What of its model this fit does not take on trust, if anything, and what to use."""
+        if self._is_quasi and (self._is_sandwich or self._robust):
+            return (
+                "the model's own variance, which a fractional response does not have. Use "
+                '"wald", a case bootstrap, or "score" after method="unadjusted".'
+            )
         if self._robust is not None:
             return (
                 f"the model's own variance, and ignore this fit's {self._robust.kind} covariance. "
@@ -233,11 +238,6 @@ class Fit(Restored, Estimates):
             return (
                 "that the rows are independent, although this fit has clusters. Use fit.robust(), "
                 "or a case bootstrap."
-            )
-        if self._is_quasi and self._is_sandwich:
-            return (
-                "the model's own variance, which a fractional response does not have. Use "
-                '"wald", "score" or a case bootstrap.'
             )
         return None
 

@@ -36,14 +36,6 @@ class Robust(NamedTuple):
         clusters = "" if self.units is None else f", {self.units:,} clusters{name}"
         return f"robust ({self.kind}{clusters})"
 
-    def refusal(self, what: str) -> AutobiasError:
-        """The error for inference that cannot use this covariance."""
-        return AutobiasError(
-            f"{what} would trust the model's own variance, and ignore this fit's {self.kind} "
-            "covariance. Use Wald's method or a case bootstrap, or go back to the fit before "
-            "robust()."
-        )
-
     def check_restrictions(self, df: int) -> None:
         if self.units is not None and df >= self.units:
             raise AutobiasError(

@@ -286,6 +286,9 @@ class Batched:
             return None
         if not bound.likelihood.is_rowwise or bound.is_random or bound.expectation is None:
             return None
+        if template._is_quasi:
+            # Shares have a sandwich, which the lanes do not.
+            return None
         if request.of_responses:
             is_plain = (
                 request.call.formula.startswith(f"{request.name} ~") and bound.domain is not None

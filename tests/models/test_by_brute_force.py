@@ -167,13 +167,13 @@ def test_hc3_of_a_mixed_model_is_a_scoring_step_without_each_cluster():
         (mean, cov), inverse = jax.jacfwd(law)(fit.coef, x), jnp.linalg.inv(law(fit.coef, x)[1])
         fisher = mean.T @ inverse @ mean
         fisher += jnp.einsum("ab,bcr,cd,das->rs", inverse, cov, inverse, cov) / 2
-        return jax.grad(loglik)(fit.coef, x, y), fisher, -jax.hessian(loglik)(fit.coef, x, y)
+        return jax.grad(loglik)(fit.coef, x, y), fisher
 
-    scores, expected, observed = jax.vmap(of_cluster)(design, y.reshape(10, 4))
+    scores, expected = jax.vmap(of_cluster)(design, y.reshape(10, 4))
     for pooling in np.eye(10), np.eye(5)[:, np.arange(10) // 2]:
         total, own = expected.sum(0), np.tensordot(pooling, expected, 1)
         inflated = total @ np.linalg.solve(total - own, (pooling @ scores)[..., None])[..., 0].T
-        moves = np.linalg.solve(observed.sum(0), inflated)
+        moves = np.linalg.solve(total, inflated)
         found = fit.robust("HC3", pooling.argmax(0)[DATA.g]).cov
         assert_allclose(found, moves @ moves.T, 1e-6)
 

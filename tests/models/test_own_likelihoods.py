@@ -37,13 +37,15 @@ def test_an_indexed_vector_gives_the_fit_with_the_whole_matrix(method):
 
     dense = ab.fit(plain, y, columns, init=np.zeros(202), method=method)
     assert_allclose(fit.coef, dense.coef, atol=1e-6)
-    assert_allclose(fit.cov, dense.cov, atol=1e-5)
-    assert_allclose(fit.confint(), dense.confint(), atol=1e-5)
+    assert_allclose(fit.covariance("expected"), dense.cov, atol=1e-5)
     assert_allclose([fit.loglik, fit.aic, fit.bic], [dense.loglik, dense.aic, dense.bic], 1e-7)
-    assert_allclose(
-        fit.test("beta[1]", "score").pvalue, dense.test("theta[201]", "score").pvalue, 1e-4
-    )
-    assert_allclose(fit.test("alpha[1]").pvalue, dense.test("theta[1]").pvalue, 1e-4)
+    data = {"y": y, "unit": x["unit"], "a": x["x"][:, 0], "b": x["x"][:, 1]}
+    absorbed = ab.regress("y ~ a + b", data, ab.families.Binomial(), absorb="unit", method=method)
+    for clusters in None, x["unit"]:
+        robust = fit.robust(clusters=clusters)
+        assert_allclose(robust.se["beta"], absorbed.robust(clusters=clusters).se["beta"], 1e-5)
+    for each in fit, robust:
+        assert_allclose(each.test("alpha[1]").pvalue, each.to_frame().pvalue.iloc[1], 1e-4)
 
 
 @pytest.mark.slow

@@ -99,7 +99,7 @@ def test_constant_and_aliased_columns_are_named_and_left_out():
     assert fit.aliased == ["one", "twice", "site"] and "twice" in fit.summary()
     np.testing.assert_allclose(fit.predict(data).estimate, fit.fitted)
     with pytest.warns(ab.AutobiasWarning, match="do not determine"):
-        fit.predict(data.assign(twice=0))
+        assert fit.predict(data.assign(twice=0.5)).estimate.isna().all()
 
 
 @pytest.mark.parametrize("library", [pd, pl])

@@ -238,7 +238,13 @@ def solve_sample(
 ) -> Solution:
     """One attempt at a data set, with its own weights, if any, and its own Monte Carlo draws."""
     key = key if namespace(start) is np else typed(key)
-    return estimator._solve(bound.reweighted(weights).with_key(key), y, start, key)
+    bound = bound.reweighted(weights).with_key(key)
+    found = estimator._solve(bound, y, start, key)
+    if not bound.likelihood.is_profile or not found.converged.any():
+        return found
+    phi = select(found.converged, found.phi, start)
+    cov = bound.kind.covariance(estimator, bound, y, phi, found.cov)
+    return found._replace(cov=select(found.converged, cov, found.cov))
 
 
 def within_bounds(data: tuple, phi: Vector, step: Vector) -> Vector:

@@ -46,6 +46,8 @@ class Unadjusted(Estimator):
         setup.require(Feature.INDEPENDENT_UNITS, f"method={self.name!r}")
         if self._adjusts:
             setup.require(Feature.EMPIRICAL_ADJUSTMENT, f"method={self.name!r}")
+        if self.clusters is None:
+            setup.kind.check_independent(setup)
         if self.clusters is None or isinstance(self.clusters, Groups):
             return self
         return replace(self, clusters=read_clusters(self.clusters, setup, "clusters"))

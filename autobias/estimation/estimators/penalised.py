@@ -55,7 +55,7 @@ class Penalised(AdjustedScore):
         return filled(phi, True)
 
 
-def _blocks(fisher: Matrix) -> np.ndarray:
+def orthogonal_blocks(fisher: Matrix) -> np.ndarray:
     size = np.sqrt(fisher.diagonal())
     linked = abs(fisher) > by_precision(*_ORTHOGONAL) * size * size[:, None]
     while not np.array_equal(further := linked @ linked, linked):
@@ -71,13 +71,15 @@ def by_blocks(estimator: AdjustedScore, bound: BoundModel, phi: Vector) -> Estim
     if bound.likelihood.is_profile:
         return None
     first = bound.moments(phi)
-    if not 1 < len(blocks := _blocks(first.fisher)) <= _MOST_BLOCKS:
+    if not 1 < len(blocks := orthogonal_blocks(first.fisher)) <= _MOST_BLOCKS:
         return None
     equations = []
     for number in range(1, _POINTS + 1):
         step = first.inverse.matrix.diagonal() ** 0.5 * np.cos(number * (np.arange(len(phi)) + 1))
         moments = bound.moments(bound.likelihood.advance(phi, step.astype(phi.dtype) / 4))
-        if not (moments.inverse.definite and np.array_equal(_blocks(moments.fisher), blocks)):
+        if not (
+            moments.inverse.definite and np.array_equal(orthogonal_blocks(moments.fisher), blocks)
+        ):
             return None
         columns = []
         for block in blocks:
