@@ -9,7 +9,7 @@ import jax
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
-from autobias import estimators, support
+from autobias import estimators, support, weights
 from autobias import models as _models  # noqa: F401  Registers the kinds of model.
 from autobias.api.compare import compare
 from autobias.api.fit import bootstrap, fit
@@ -61,6 +61,7 @@ __all__ = [
     "study",
     "study_grid",
     "support",
+    "weights",
 ]
 
 

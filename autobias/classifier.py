@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import log_softmax
 
-from autobias.core.errors import AutobiasError, rows_where, warn
+from autobias.core.errors import AutobiasError, rows_where, unknown, warn
 from autobias.estimation.recipe import solve
 from autobias.likelihood.columns import (
     checked_numbers,
@@ -17,6 +17,7 @@ from autobias.likelihood.columns import (
 )
 from autobias.likelihood.data import check_finite, read_weights
 from autobias.likelihood.labels import check_groups, shared_index
+from autobias.likelihood.weights import FREQUENCY, SAMPLING, Weights
 from autobias.regression.families.base import Outcome
 from autobias.regression.families.binomial import Binomial
 from autobias.regression.families.categorical import MOST_CATEGORIES, Multinomial
@@ -49,12 +50,20 @@ def _padded_length(rows: int) -> int:
     return -(-rows // step) * step
 
 
-def _frequencies(sample_weight: Any, rows: int) -> np.ndarray:
+def _weights(sample_weight: Any, kind: str | None, rows: int) -> np.ndarray:
+    if kind not in (None, FREQUENCY, SAMPLING):
+        raise unknown("weight_kind", kind, [FREQUENCY, SAMPLING])
     if sample_weight is None:
         return np.ones(rows)
-    weights = read_weights(sample_weight, "sample_weight")
+    weights = read_weights(Weights(sample_weight, kind or FREQUENCY), "sample_weight")
+    if kind is None and np.any(weights % 1):
+        raise AutobiasError(
+            f"sample_weight is not whole in {rows_where(weights % 1)}, and the shrinkage depends "
+            'on what it means. Give the classifier weight_kind="sampling" if only its ratios '
+            'matter, or "frequency" if it counts rows.'
+        )
     if len(weights) != rows:
-        raise AutobiasError(f"sample_weight must hold {rows:,} frequencies; got {len(weights):,}.")
+        raise AutobiasError(f"sample_weight must hold {rows:,} weights; got {len(weights):,}.")
     return weights
 
 
@@ -97,6 +106,8 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
         method: As for `autobias.fit`. For two classes, "flic" and "flac" keep the mean predicted
             probability at the share of events, where "mean" overpredicts rare ones.
         fit_intercept: Whether to add a constant column.
+        weight_kind: What a `sample_weight` is: "frequency" or "sampling". Whole numbers are
+            frequencies unless this says otherwise.
 
     Attributes:
         classes_: The labels. With two, the model is of the second's probability.
@@ -108,11 +119,17 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
     """
 
     def __init__(
-        self, link: LinkLike = "logit", *, method: Any = "mean", fit_intercept: bool = True
+        self,
+        link: LinkLike = "logit",
+        *,
+        method: Any = "mean",
+        fit_intercept: bool = True,
+        weight_kind: str | None = None,
     ) -> None:
         self.link = link
         self.method = method
         self.fit_intercept = fit_intercept
+        self.weight_kind = weight_kind
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -133,7 +150,8 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
         outcome = Outcome(y, None if np.all(weights == 1) else weights, labels=labels)
         model = structure.model(outcome, {"beta": names})
         start, x = structure.start(outcome, {"beta": matrix}, False)
-        fit = Fit(*solve(model, outcome.y, x, start, self.method, outcome.weights, None, None))
+        stated = Weights(outcome.weights, self.weight_kind)
+        fit = Fit(*solve(model, outcome.y, x, start, self.method, stated, None, None))
         if not fit.converged:
             raise AutobiasError(" ".join(fit.notes))
         for note in fit.notes:
@@ -141,7 +159,7 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
         return fit
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "BiasReducedClassifier":
-        """Fit the model. `sample_weight` holds frequencies."""
+        """Fit the model."""
         shared_index(X, y, sample_weight)
         given = unwrapped(X)
         X = _features(given)
@@ -160,7 +178,7 @@ class BiasReducedClassifier(ClassifierMixin, BaseEstimator):
             raise AutobiasError("y holds only one class. Give examples of both.")
         if X.shape[1] > MOST_COLUMNS:
             raise AutobiasError(f"X has more than {MOST_COLUMNS:,} features. Select some first.")
-        weights = _frequencies(sample_weight, len(y))
+        weights = _weights(sample_weight, self.weight_kind, len(y))
         features = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
         names = np.array(["(intercept)", *features])
         matrix = np.column_stack([np.full(len(y), float(self.fit_intercept)), X])

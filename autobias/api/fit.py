@@ -47,7 +47,7 @@ def fit(
         method: "ml", "correction", "correction2", "mean", "median", "jeffreys", "empirical",
             "unadjusted", "jackknife", "bootstrap", "indirect", for logistic regression "flic" or
             "flac", or one from `autobias.estimators`.
-        weights: How often each row occurs.
+        weights: How often each row occurs, or a kind from `autobias.weights`.
         key: An int or JAX key, for Monte Carlo expectations and resampling. The default is 0.
         fixed: Parameters to hold at known values, as `{name: value}`.
         clusters: For a `Model` with `random=`, a label for each row.

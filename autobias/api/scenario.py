@@ -14,14 +14,16 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.recipe import fixed_values
 from autobias.expectation.vectors import enumerated
 from autobias.likelihood.clustering import clustered
-from autobias.likelihood.data import read_data
+from autobias.likelihood.data import check_not_sampled, read_data
 from autobias.likelihood.frequencies import written_out
 from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import EstimatingFunction, Model, with_support
 from autobias.likelihood.parameters import Layout, flatten
+from autobias.likelihood.weights import as_weights
 from autobias.results.fit import Fit
 from autobias.results.repeatable import Repeatable
 from autobias.results.stored import StoredEstimates
+from autobias.simulation.procedures import Sandwiched
 from autobias.simulation.sizes import check_frequencies
 
 _REMEDIES = {
@@ -37,6 +39,7 @@ class Scenario(NamedTuple):
         fixed: The values at which fits hold parameters, by position.
         origin: Where the rows stood in the user's data, if `x` no longer shows that.
         names: Those of the parameters, where no model gives them.
+        robust: The fit's robust covariance, which every estimator then has.
     """
 
     model: Any
@@ -46,6 +49,7 @@ class Scenario(NamedTuple):
     fixed: dict[int, float]
     origin: Origin | None
     names: tuple[str, ...] | None = None
+    robust: Sandwiched | None = None
 
     def bound(self, role: str, fixed: Any, y: Any = None, key: Any = None) -> BoundModel:
         """The model on this design, starting at the truth."""
@@ -143,7 +147,7 @@ def _design(fit: Fit, x: Any, n: Any, weights: Any) -> tuple[Any, Any, Any, Orig
     """`x`, `n`, `weights` and the rows' origin. New rows leave the fit's weights behind."""
     data = fit._whole.data
     joint = fit.model.joint
-    fit._check_new_design(x, weights)
+    fit._check_new_design(x, as_weights(weights).values)
     if x is not None or (n is not None and data.x is None):
         return x, n, weights, None
     if n is not None:
@@ -151,9 +155,19 @@ def _design(fit: Fit, x: Any, n: Any, weights: Any) -> tuple[Any, Any, Any, Orig
             "This fit's covariates set the sample size. Leave n out; for another size, give "
             "weights= for its rows, or new rows as x."
         )
-    if weights is not None and not joint:
-        weights = data.origin.labels(weights, "weights")
-    return data.x, data.n, data.weights if weights is None else weights, data.origin
+    if weights is None:
+        return data.x, data.n, None if data.weights is None else data.stated_weights, data.origin
+    given = as_weights(weights)
+    if not joint:
+        given = replace(given, values=data.origin.labels(given.values, "weights"))
+    return data.x, data.n, given, data.origin
+
+
+def _robust(fit: Fit) -> Sandwiched | None:
+    if (robust := fit._robust) is None:
+        return None
+    clusters = None if robust.clusters is None else robust.numbers
+    return Sandwiched(robust.kind, clusters, float(fit.n - fit.df_resid))
 
 
 def _is_joint(model: Any, source: Any) -> bool:
@@ -173,7 +187,7 @@ def read_scenario(
     clusters: Any = None,
 ) -> Scenario:
     """`model` may be a fit, which supplies whatever is left out. `role` is the truth's name."""
-    origin = None
+    origin = robust = None
     if isinstance(model, Fit):
         fit = model
         fit._recipe.check_unchanged(fit._whole)
@@ -181,6 +195,7 @@ def read_scenario(
         model = _model(fit, flat, source is None)
         truth = fit._whole.layout.unflatten(flat)
         x, n, weights, origin = _design(fit, x, n, weights)
+        robust = _robust(fit)
         fixed = fixed_values(fit._whole) if fixed is None else fixed
     elif not (model is None or isinstance(model, Model) or callable(model)):
         if isinstance(model, StoredEstimates):
@@ -209,6 +224,7 @@ def read_scenario(
         )
     if weights is not None:
         data = read_data(None, x, weights, n, joint=_is_joint(model, source), allow_infinite_x=True)
+        check_not_sampled(data)
         check_frequencies(data)
-        _, x, _, n, origin = written_out(data._replace(origin=origin or data.origin))
-    return Scenario(model, truth, x, n, held, origin)
+        _, x, _, n, origin, _ = written_out(data._replace(origin=origin or data.origin))
+    return Scenario(model, truth, x, n, held, origin, robust=robust)

@@ -33,6 +33,7 @@ from autobias.likelihood.dependence import read_dependence
 from autobias.likelihood.equations import check_enough, read_equations
 from autobias.likelihood.parameters import Box, Layout, flatten
 from autobias.likelihood.unknowns import layout_of
+from autobias.likelihood.weights import Weights
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import RowVectors, invert, sum_of_squares, whiten
 from autobias.results.estimates import as_status, concrete
@@ -279,7 +280,7 @@ def survival(
     )
 
 
-def _read_times(time: Any, event: Any, weights: Any) -> tuple[ByRow, Flag, ByRow | None]:
+def _read_times(time: Any, event: Any, weights: Any) -> tuple[ByRow, Flag, Weights]:
     given = time, event
     time, event = as_numbers(time, "time"), as_numbers(event, "event")
     if time.ndim != 1 or event.shape != time.shape:
@@ -308,7 +309,7 @@ def _read_times(time: Any, event: Any, weights: Any) -> tuple[ByRow, Flag, ByRow
     ):
         # By way of its digits, so that a single-precision 0.3 does not become more than 0.3.
         time = read_column(given[0]).decoded().values.astype(str).astype(time.dtype)
-    weights = read_data(*given, weights, joint=False).weights
+    weights = read_data(*given, weights, joint=False).stated_weights
     return time.astype(float_type()), event == 1, weights
 
 

@@ -16,7 +16,7 @@ from autobias.estimation.problem import Problem
 from autobias.estimation.solution import controls
 from autobias.likelihood.calling import check_subscripts
 from autobias.likelihood.clustering import clustered
-from autobias.likelihood.data import Data, read_data
+from autobias.likelihood.data import Data, check_not_sampled, read_data
 from autobias.likelihood.density import trace_density, trace_sample
 from autobias.likelihood.domain import check_responses, check_vectors, resolve
 from autobias.likelihood.model import EstimatingFunction, Model, as_model
@@ -93,7 +93,9 @@ def bind(
     key: Any = None,
 ) -> BoundModel:
     """Read and check everything. `role` is the name under which the user passed `theta`."""
-    return bind_with_density(model, theta, y, x, role, n, weights, fixed, key)[0]
+    bound = bind_with_density(model, theta, y, x, role, n, weights, fixed, key)[0]
+    check_not_sampled(bound.data)
+    return bound
 
 
 def bind_with_density(

@@ -28,6 +28,7 @@ from autobias.likelihood.design import Coordinates
 from autobias.likelihood.labels import Origin, kept_copy
 from autobias.likelihood.model import Model, as_model
 from autobias.likelihood.parameters import Layout, flatten
+from autobias.likelihood.weights import FREQUENCY, SAMPLING, Weights
 from autobias.tracing.program import Traced
 
 # Roundings, of the sum of the rows' sizes, by which a likelihood may differ and be the same.
@@ -67,7 +68,8 @@ class Recipe(NamedTuple):
         if not any(isinstance(leaf, str) for leaf in jax.tree.leaves(as_estimator(self.method))):
             # The user's whole frame is wanted only where the method names one of its columns.
             origin = replace(origin, column=None)
-        settings = self.init, self.method, data.weights, fixed_values(bound), self.key, origin
+        weights = data.stated_weights
+        settings = self.init, self.method, weights, fixed_values(bound), self.key, origin
         return self.model, data.y, data.x, *settings
 
 
@@ -185,6 +187,7 @@ def problem_record(fitted: FittedModel, recipe: Recipe) -> Record:
         "y": data.y,
         "x": data.x,
         "weights": data.weights,
+        "is_sampled": data.is_sampled,
         "index": data.origin.index,
         "kept": data.origin.kept,
         "init": flatten(recipe.init, "init")[0],
@@ -239,6 +242,10 @@ def _planned(
     return replace(ready, warm_start=warm_start).with_key(key).with_solution(found)
 
 
+def stored_weights(problem: Record) -> Weights:
+    return Weights(problem["weights"], SAMPLING if problem.get("is_sampled") else FREQUENCY)
+
+
 def rebound(
     problem: Record,
     model: Model,
@@ -256,7 +263,7 @@ def rebound(
         )
     init = layout.unflatten(problem["init"])
     key = restored_key(problem["key"])
-    data = problem["y"], problem["x"], "init", None, problem["weights"], problem["fixed"], key
+    data = problem["y"], problem["x"], "init", None, stored_weights(problem), problem["fixed"], key
     try:
         bound, density = bind_with_density(model, init, *data)
     except AutobiasError as error:

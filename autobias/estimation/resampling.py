@@ -120,6 +120,12 @@ class Frequencies(Scheme):
 
     clusters: Groups | None
     observations: int = field(metadata=STATIC)
+    are_given: bool = field(default=False, metadata=STATIC)
+
+    @property
+    def labelled(self) -> Groups | None:
+        """The clusters, if they are the user's and not the model's own."""
+        return self.clusters if self.are_given else None
 
     def draw(
         self, bound: Problem, y: Responses, phi: Vector, keys: Keys
@@ -205,11 +211,14 @@ def make_scheme(
         raise AutobiasError('residual= goes with kind="residual", and clusters= with kind="case".')
     bound.require(_FEATURES[kind], f"A {kind} bootstrap")
     if clusters is not None:
-        return Frequencies(None, read_clusters(clusters, bound, "clusters", resamples=True), 0)
+        return Frequencies(
+            None, read_clusters(clusters, bound, "clusters", resamples=True), 0, True
+        )
     if kind == "case" and (groups := bound.kind.resampled(bound)) is not None:
         return Frequencies(None, groups, 0)
     counts = whole_frequencies(bound)
     if kind == "case":
+        bound.kind.check_independent(bound)
         return Frequencies(None, None, int(np.sum(bound.likelihood.weights, dtype=np.float64)))
     rows = None if counts is None else np.repeat(np.arange(len(counts)), counts)
     if kind == "parametric":

@@ -7,11 +7,11 @@ units (Kosmidis and Lunardon).
 from dataclasses import replace
 from typing import Any, Self
 
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from autobias.core.arrays import namespace, node, select
 from autobias.core.errors import AutobiasError, rows_where
-from autobias.core.shapes import Array, Matrix, Responses, Scalar, Vector
+from autobias.core.shapes import Array, ByRow, Matrix, Responses, Scalar, Vector
 from autobias.likelihood.data import Data
 from autobias.likelihood.labels import numbered
 from autobias.likelihood.likelihood import Likelihood, Observed
@@ -44,6 +44,22 @@ def read_clusters(labels: Any, bound: Any, name: str, resamples: bool = False) -
     return clusters
 
 
+@node
+class Clusters(Groups):
+    """Groups with each one's total weight in the data, by which a resample's copies are known."""
+
+    totals: Float[Array, "groups 1"]
+
+    @classmethod
+    def of(cls, groups: Groups, weights: ByRow) -> Self:
+        totals = groups.sums(weights[:, None])
+        return cls(groups.index, groups.count, totals + (totals == 0))
+
+    def copies(self, weights: ByRow) -> Float[Array, "*lanes groups 1"]:
+        """A cluster that was drawn twice is two clusters, and not one of twice the size."""
+        return namespace(weights).maximum(self.sums(weights[..., None]) / self.totals, 1)
+
+
 class Sandwich:
     """ψ, j and e at one point, in working coordinates. `order` 2 allows the adjustment."""
 
@@ -72,7 +88,8 @@ class Sandwich:
         if clusters is None:
             self._units = likelihood.unit_scores(rows)
         else:
-            self._units = clusters.sums(rows * weights)[..., clusters.index, :]
+            copies = clusters.copies(likelihood.weights) if isinstance(clusters, Clusters) else 1
+            self._units = (clusters.sums(rows * weights) / copies)[..., clusters.index, :]
         self._at = likelihood, phi, y
         self.meat = transposed(rows * weights) @ self._units
         is_symmetric = self.loglik is not None and not likelihood.is_profile

@@ -25,6 +25,7 @@ from autobias.likelihood.equations import RowEquations, read_rows
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout
+from autobias.likelihood.weights import frequency
 from autobias.numerics.blocks import Pick, join_blocks
 from autobias.numerics.linalg import RowVectors, centred, sum_of_squares
 from autobias.tracing.compiling import compiled
@@ -251,7 +252,7 @@ def _check_linear(equations: RowEquations, s: Vector) -> None:
 
 
 def _by_rule(model: Model, theta: Tree, y: Responses | None, x: Tree, counts: ByRow) -> ByRule:
-    bound = bind(model, theta, y, x, role="init", n=len(counts), weights=counts)
+    bound = bind(model, theta, y, x, role="init", n=len(counts), weights=frequency(counts))
     bound = required(planned(bound, bound.phi))
     if bound.expectation is None or bound.is_random:
         raise AutobiasError("This model's expectations are not exact. Give simulate= instead.")
@@ -275,7 +276,7 @@ def read_expected(
     if given.z is not None or isinstance(given, Validation) or given.weights is not None:
         if given.x is None or (given.z is None and z is not None):
             raise AutobiasError("Rows other than the data's own need both x and z.")
-        read = read_rows({"x": x, "z": given.z}, given.weights)
+        read = read_rows({"x": x, "z": given.z}, frequency(given.weights))
         counts = np.ones(read.n) if read.weights is None else read.weights
         rows = given._OTHER_ROWS
         z = _shaped_like(given.z, z)
@@ -287,7 +288,7 @@ def read_expected(
     mean, x = trace_with_covariates(
         lambda flat, row: jnp.reshape(given.model(layout.unflatten(flat), row), y.shape[1:]),  # type: ignore[operator]
         [(flat_shape(layout),)],
-        read_rows(x, counts).x,
+        read_rows(x, frequency(counts)).x,
         False,
         "The true mean",
         lambda: "It is called as mean(theta, x) on one row; wrap a log-likelihood in Model.",

@@ -11,16 +11,31 @@ from autobias.core.errors import AutobiasError, check_count, rows_where
 from autobias.core.shapes import Array, ByRow, Tree
 from autobias.likelihood.columns import as_numbers, is_column, is_frame, numbers_by_name
 from autobias.likelihood.labels import Origin, shared_index
+from autobias.likelihood.weights import (
+    FREQUENCY,
+    PRECISION,
+    SAMPLING,
+    Weights,
+    as_weights,
+    check_stated,
+    with_mean_one,
+)
 
 
 class Data(NamedTuple):
-    """Responses (None when only a design is given), covariates and frequency weights."""
+    """Responses (None when only a design is given), covariates and weights."""
 
     y: Any
     x: Any
     weights: Any
     n: int
     origin: Origin = Origin()
+    is_sampled: bool = False
+
+    @property
+    def stated_weights(self) -> Weights:
+        """The weights as they would be given again."""
+        return Weights(self.weights, SAMPLING if self.is_sampled else FREQUENCY)
 
 
 def check_finite(array: Array, name: str, allow_infinite: bool = False) -> None:
@@ -49,20 +64,26 @@ def _covariates(x: Any, x_name: str, joint: bool, allow_infinite: bool) -> dict[
     return named
 
 
-def read_weights(weights: Any, name: str = "weights") -> ByRow:
-    weights = as_numbers(weights, name).astype(float_type())
+def read_weights(given: Weights, name: str = "weights") -> ByRow:
+    """Frequencies, or sampling weights on their common scale."""
+    if given.kind == PRECISION:
+        raise AutobiasError(
+            "Precision weights divide a dispersion, which only regress knows of. Put them in the "
+            "data, and divide the variance by them in your own function."
+        )
+    weights = as_numbers(given.values, name).astype(float_type())
     if weights.ndim != 1:
         raise AutobiasError(f"{name} must have one number for each row; got shape {weights.shape}.")
     check_finite(weights, name)
     if not is_traced(weights):
         if (weights < 0).any():
             raise AutobiasError(
-                f"weights are negative in {rows_where(weights < 0)}. They count how often each "
-                "row occurs, so they must be zero or more."
+                f"{name} are negative in {rows_where(weights < 0)}. They must be zero or more."
             )
         if len(weights) and not weights.any():
             raise AutobiasError("All weights are zero, so the data are empty.")
-    return weights
+    check_stated(weights, given.kind, name)
+    return with_mean_one(weights) if given.kind == SAMPLING else weights
 
 
 def read_data(
@@ -76,6 +97,8 @@ def read_data(
     x_name: str = "x",
 ) -> Data:
     """Check the data's types, values and lengths. `x` is returned as given; see `readings`."""
+    given = as_weights(weights)
+    weights = given.values
     origin = Origin(shared_index(y, x, weights), by_position=True)
     lengths = {} if n is None else {"n": check_count("n", n)}
     if y is not None:
@@ -91,7 +114,7 @@ def read_data(
     if weights is not None:
         if joint:
             raise AutobiasError("A joint model has no separate rows to weight. Leave weights out.")
-        weights = read_weights(weights)
+        weights = read_weights(given)
         lengths["weights"] = len(weights)
     if not joint:
         lengths |= {name: len(leaf) for name, leaf in covariates.items()}
@@ -105,7 +128,18 @@ def read_data(
     rows = next(iter(lengths.values()), None)
     if rows == 0:
         raise AutobiasError("The data are empty. Give at least one observation.")
-    return Data(y, x if covariates else None, weights, rows or 0, origin)
+    is_sampled = weights is not None and given.kind == SAMPLING
+    return Data(y, x if covariates else None, weights, rows or 0, origin, is_sampled)
+
+
+def check_not_sampled(data: Data) -> None:
+    """Refuse sampling weights where rows are to follow the model."""
+    if data.is_sampled:
+        raise AutobiasError(
+            "Sampling weights come from a design that the model knows nothing of, so it cannot "
+            "draw or average over such data. Give frequencies; or for a study, a source= that "
+            "draws the responses and their weights, and a function that fits them."
+        )
 
 
 def readings(x: Any) -> Iterator[Tree]:

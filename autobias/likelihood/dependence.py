@@ -23,6 +23,7 @@ from autobias.likelihood.columns import (
     with_column,
 )
 from autobias.likelihood.labels import Origin, numbered, shared_index
+from autobias.likelihood.weights import SAMPLING, as_weights
 from autobias.numerics.linalg import RowVectors, centred, sum_of_squares
 from autobias.tracing.compiling import compiled
 
@@ -313,7 +314,10 @@ def read_dependence(
     A column that `clusters` names stays in its place, with numbers for any text, so that a user's
     function finds the others where they were. Without `keep_column` it is taken out.
     """
-    if clusters is None and lags is None:
+    given = as_weights(weights)
+    weights = given.values
+    is_sampled = weights is not None and given.kind == SAMPLING
+    if clusters is None and lags is None and not is_sampled:
         return data, Dependence()
     if clusters is not None and lags is not None:
         raise AutobiasError(
@@ -327,6 +331,9 @@ def read_dependence(
     index = shared_index(data)
     if lags is not None:
         return data, _blocks(lags, rows, index, weights)
+    if clusters is None:
+        # A sampled row is one unit, however many it stands for.
+        return data, _clusters(np.arange(rows), weights, None)
     if is_traced(clusters):
         raise AutobiasError(
             "clusters must be known outside jit and vmap, since their number sets a shape. Keep "

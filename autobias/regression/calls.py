@@ -10,6 +10,7 @@ import numpy as np
 
 from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import Tree
+from autobias.core.snapshots import snapshot_of_code
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.estimators.registry import as_estimator, relabelled
 from autobias.estimation.recipe import Recipe, solve
@@ -18,6 +19,7 @@ from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.labels import kept_copy
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import flatten
+from autobias.likelihood.weights import FREQUENCY, SAMPLING, Weights, as_weights
 from autobias.regression.allowed import FROM_A_FILE
 from autobias.regression.families.base import Family
 from autobias.regression.formula import read_sides, split_outside, with_dot
@@ -82,13 +84,16 @@ def _plain(values: Any) -> Any:
 
 def solved(call: Call) -> tuple[FittedModel, Recipe, Reading, Call]:
     """The fit, and its call as it can be repeated whatever becomes of the caller's objects."""
-    family = as_family(call.family)
+    family = snapshot_of_code(as_family(call.family))
     estimator = as_estimator(call.method)
     read_sides(call.formula)
     table = call.data if isinstance(call.data, Table) else Table(call.data)
-    weights = _by_position(call.weights, table, "weights")
+    weights = as_weights(call.weights)
+    weights = replace(weights, values=_by_position(weights.values, table, "weights"))
     offset = _by_position(call.offset, table, "offset")
-    needs_only_mean = estimator.name == "ml" or estimator.takes_equations
+    needs_only_mean = (
+        estimator.name == "ml" or estimator.takes_equations or weights.kind == SAMPLING
+    )
     reading = read(
         call.formula, table, family, weights, offset, call.scope, needs_only_mean, call.absorb
     )
@@ -103,7 +108,8 @@ def solved(call: Call) -> tuple[FittedModel, Recipe, Reading, Call]:
     if structure.absorbs and (call.init is not None or call.fixed):
         held = _overridden(given, call.fixed, model) if isinstance(call.fixed, Mapping) else given
         x = structure.moved(x, held["beta"] - start["beta"])
-    data = outcome.y, x, given, call.method, outcome.weights, call.fixed, call.key
+    counts = Weights(outcome.weights, SAMPLING if weights.kind == SAMPLING else FREQUENCY)
+    data = outcome.y, x, given, call.method, counts, call.fixed, call.key
     fitted, recipe = solve(model, *data, reading.origin)
     if structure.absorbs:
         reading = replace(reading, x={**x, EFFECT: fitted.data.x[EFFECT]})
@@ -216,8 +222,9 @@ def updated(
         scopes[0][FROM_A_FILE] = False
     call = call._replace(scope=ChainMap(*(scopes if refers else scopes[::-1])))
     is_new = "data" in changes
-    for name in {"weights", "offset"} - set(changes):
-        carried(getattr(call, name), kept, is_new, name)
+    for name, values in ("weights", as_weights(call.weights).values), ("offset", call.offset):
+        if name not in changes:
+            carried(values, kept, is_new, name)
     if "method" not in changes:
         method = relabelled(call.method, lambda labels: carried(labels, kept, is_new, "clusters"))
         call = call._replace(method=method)

@@ -38,7 +38,6 @@ from autobias.regression.covariates import Covariates
 from autobias.regression.estimability import Estimability, as_columns, has_moved, with_coefficients
 from autobias.regression.families.base import Family, Row
 from autobias.regression.families.partial import Relative
-from autobias.regression.formula import expressions_of
 from autobias.regression.frames import Table, as_series
 from autobias.regression.links import LOG, LOGIT
 from autobias.regression.reading import Reading
@@ -313,8 +312,8 @@ def _shown(value: Any) -> str:
 
 def _is_stepwise(covariates: Covariates, name: str) -> bool:
     """Whether a number enters only through indicators and factors."""
-    terms = [term for matrix in covariates.matrices.values() for term in matrix.spec.formula]
-    if name in covariates.language.standing(expressions_of(terms)):
+    terms = [text for each in covariates.matrices.values() for text in each.encoding.expressions]
+    if name in covariates.language.standing(terms):
         return False
     frame = covariates.frame
     step = _step(covariates, frame[name])

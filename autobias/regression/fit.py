@@ -28,6 +28,7 @@ from autobias.likelihood.frequencies import noting_weights
 from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model, restored_support, support_record, with_support
+from autobias.likelihood.weights import frequency
 from autobias.models.fixed_effects.effects import UnitEffects, unit_effects
 from autobias.regression import diagnostics, prediction
 from autobias.regression import record as records
@@ -42,6 +43,7 @@ from autobias.regression.prediction import Hazards
 from autobias.regression.random_terms import RANDOM
 from autobias.regression.reading import Reading
 from autobias.regression.separation import MOST_ENTRIES, Separation, find_separation
+from autobias.results.estimates import read_only
 from autobias.results.fit import Fit
 from autobias.results.quantity import SIMULATED_COEFFICIENTS, Quantity
 from autobias.results.storing import Given, no_code
@@ -145,7 +147,7 @@ class RegressionFit(Fit):
             return
         reading = self._reading
         fitted = self._reading.outcome.weights
-        has_both = "trials" in self.x and self._call.weights is not None
+        has_both = "trials" in self.x and self._call.weights.values is not None
         if has_both and (fitted is None or all(fitted == (self.x["trials"] > 0))):
             raise AutobiasError(
                 "This fit's weights are its trials, which a simulation takes from it. Leave "
@@ -224,6 +226,7 @@ class RegressionFit(Fit):
 
     def _for_effects(self, others: str) -> "RegressionFit | WithDummies":
         """The fit whose parameters determine the mean."""
+        self._check_family()
         if EFFECT not in self.x:
             return self
         if others == "average" and self._infinite_unit_notes():
@@ -277,8 +280,9 @@ class RegressionFit(Fit):
         recipe = self._recipe
         data = fitted.data
         fixed = fixed_values(fitted)
+        weights = frequency(data.weights)
         try:
-            ml = solve(recipe.model, data.y, data.x, recipe.init, "ml", data.weights, fixed, None)
+            ml = solve(recipe.model, data.y, data.x, recipe.init, "ml", weights, fixed, None)
         except AutobiasError:
             return []
         return [self.names[j] for j in np.flatnonzero(ml[0].solution.drift != 0)]
@@ -438,7 +442,8 @@ class RegressionFit(Fit):
         fit = cls(fitted, recipe, reading, call)
         for note in fit.notes[len(reading.notes) :]:
             warn(note)
-        return fit._for_shares() if fit._is_quasi and not fit._is_sandwich else fit
+        is_shares = fit._is_quasi and not fit._is_sandwich
+        return fit._for_shares() if is_shares else fit._with_its_clusters()
 
     @property
     def _kind_for_shares(self) -> str:
@@ -452,6 +457,7 @@ class RegressionFit(Fit):
         coordinates, found = self._point
         self._location = coordinates, found._replace(cov=found.cov * np.nan)
         self.cov = self.cov * np.nan
+        read_only(self.cov)
         self.notes += (Remark("Shares need a sandwich for their errors, and this fit has none."),)
         return self
 
@@ -466,6 +472,7 @@ class RegressionFit(Fit):
         cov = at_least_the_models(fitted, solution.cov, np.isin(self.names, list(separated)))
         fit._location = coordinates, solution._replace(cov=cov)
         fit.cov = in_users_terms(fitted, cov).astype(self.cov.dtype)
+        read_only(fit.cov)
         note = (
             f"The data are separated in {listing(separated)}, where residuals are near zero and "
             "show no variance. So the standard errors there are at least the model's own."
@@ -518,7 +525,13 @@ class RegressionFit(Fit):
     def _theta(self) -> np.ndarray:
         """The estimate or, where it is infinite, a point at which the fit has reached its limit."""
         located = self._located(None, Status.INFINITE)
+        self._check_family()
         return located.coordinates.to_theta(located.found.phi[0])
+
+    def _check_family(self) -> None:
+        """Before the user's own link or family is traced again."""
+        if records.has_functions(records.family_record(self._reading.structure.family)):
+            self._recipe.check_unchanged(self._whole)
 
     def _by_row(self, values: np.ndarray, name: str) -> pd.Series | pd.DataFrame:
         if values.ndim == 1:

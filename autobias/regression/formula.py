@@ -6,7 +6,6 @@ column named `C` hides a function. So every column is given a plain alias first.
 
 import ast
 import builtins
-import copy
 import keyword
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -14,7 +13,6 @@ from contextlib import contextmanager, suppress
 from operator import attrgetter
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.parser import DefaultFormulaParser
@@ -22,6 +20,7 @@ from formulaic.parser.types import ASTNode, Term
 from formulaic.transforms import TRANSFORMS
 
 from autobias.core.errors import AutobiasError
+from autobias.core.snapshots import snapshot
 from autobias.regression.allowed import FROM_A_FILE, forbidden
 from autobias.regression.expressions import ALIAS, FOR_GAPS, names_in
 from autobias.regression.frames import no_column
@@ -154,8 +153,7 @@ class Language:
             root, name = (root, name) if is_called else (f"_borrowed_{root}", f"_borrowed_{name}")
         if value is not None and not is_data:
             # Predictions evaluate the formula again, so knots and the like must stay as they are.
-            is_container = isinstance(value, np.ndarray | list | dict | set)
-            self._borrowed[root] = copy.copy(value) if is_container else value
+            self._borrowed[root] = snapshot(value)
         elif not is_called or is_data:
             raise no_column(name, self.columns)
         return name

@@ -16,10 +16,18 @@ from autobias.likelihood.grouped import GROUP
 from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model
 from autobias.likelihood.terms import Term
+from autobias.likelihood.weights import (
+    FREQUENCY,
+    PRECISION,
+    SAMPLING,
+    Weights,
+    check_stated,
+    with_mean_one,
+)
 from autobias.regression import formula as formulas
 from autobias.regression.covariates import GIVEN_OFFSET, Covariates, Matrix, find_terms, levels_of
 from autobias.regression.encoding import Encoding
-from autobias.regression.families.base import Family, Outcome, Response
+from autobias.regression.families.base import ROW_PRECISION, Family, Outcome, Response
 from autobias.regression.formula import Language
 from autobias.regression.frames import (
     Table,
@@ -374,6 +382,7 @@ class Reading:
 
 
 def _read_weights(table: Table, weights: Any) -> pd.Series:
+    """From a column's name or its numbers."""
     if weights is None:
         return pd.Series(np.ones(len(table.index)), name="weights")
     column = table.column(weights) if isinstance(weights, str) else table.beside(weights, "weights")
@@ -381,10 +390,32 @@ def _read_weights(table: Table, weights: Any) -> pd.Series:
     values = numbers(column.dropna(), role)
     if (values < 0).any():
         raise AutobiasError(
-            f"{role} is negative in {rows_of(values < 0)}. Weights count how often each row "
-            "occurs, so they must be zero or more."
+            f"{role} is negative in {rows_of(values < 0)}. Weights must be zero or more."
         )
     return values.reindex(column.index)
+
+
+def _outcome(family: Family, response: Response, kind: str | None) -> Outcome:
+    """The family's reading of a response whose weights are of this kind."""
+    weights = response.weights
+    if weights is None or kind == FREQUENCY:
+        return family._read(response)
+    if kind is None:
+        if not family._weights_are_trials(response.columns):
+            check_stated(weights, kind)
+        return family._read(response)
+    if kind == SAMPLING:
+        return family._read(replace(response, weights=with_mean_one(weights), is_sampled=True))
+    if not family._takes_precisions:
+        raise AutobiasError(
+            f"Precision weights divide a dispersion, and {type(family).__name__} has none of that "
+            "kind. They serve Gaussian, Gamma and InverseGaussian. For rates use offset=, for "
+            "proportions their trials, and for known variances MetaAnalysis."
+        )
+    outcome = family._read(replace(response, weights=None if weights.all() else np.sign(weights)))
+    known = {**outcome.known, ROW_PRECISION: np.where(weights > 0, weights, 1.0)}
+    lines = [*outcome.summary_lines, "Precision weights divide each row's dispersion."]
+    return replace(outcome, known=known, summary_lines=lines)
 
 
 def _matrices(
@@ -447,7 +478,7 @@ def read(
     formula: str,
     table: Table,
     family: Family,
-    weights: Any,
+    weights: Weights,
     offset: Any,
     scope: Mapping[str, Any],
     needs_only_mean: bool,
@@ -491,7 +522,7 @@ def _read(
     table: Table,
     given: Mapping[str, pd.Series],
     family: Family,
-    weights: Any,
+    stated: Weights,
     offset: str | None,
     needs_only_mean: bool,
     absorb: Any,
@@ -499,6 +530,7 @@ def _read(
     rules: int,
     language: Language,
 ) -> Reading:
+    weights = stated.values
     parsed = _parse(formula, language, family, weights, offset, absorb, checks_labels)
     responses = parsed.responses
     expressions = parsed.terms
@@ -520,7 +552,9 @@ def _read(
     if rules < RULES:
         raw = raw.dropna()
         frequencies = frequencies[raw.index]
-    rows = choose_rows(raw, frequencies, language, parsed, family, needed, table.withheld, rules)
+    # Only frequencies make a row count more than once in what the terms learn.
+    counts = np.sign(frequencies) if stated.kind in (PRECISION, SAMPLING) else frequencies
+    rows = choose_rows(raw, counts, language, parsed, family, needed, table.withheld, rules)
     if checks_labels:
         made = {} if family._names_labels() else dict(zip(responses, rows.responses, strict=True))
         made |= {text: each.data for text, each in rows.values.items() if each.has_labels}
@@ -540,16 +574,15 @@ def _read(
         beside[GROUP] = pd.Series(grouping.codes, frame.index)
         if checks_labels:
             grouping.check_labels(table)
-    outcome = family._read(
-        Response(
-            rows.responses,
-            None if weights is None else frequencies[frame.index].to_numpy(),
-            beside,
-            checks_labels and is_factor(labels) and labels.name not in table.unordered,
-            notes,
-            needs_only_mean and not random,
-        )
+    response = Response(
+        rows.responses,
+        None if weights is None else frequencies[frame.index].to_numpy(),
+        beside,
+        checks_labels and is_factor(labels) and labels.name not in table.unordered,
+        notes,
+        needs_only_mean and not random,
     )
+    outcome = _outcome(family, response, stated.kind)
 
     # The design. Levels and aliasing are learnt from the rows that have weight.
     blocks = family._blocks(len(parsed.predictors), outcome.labels)

@@ -18,6 +18,7 @@ from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.labels import aligned
 from autobias.likelihood.model import restored_support, support_record
 from autobias.likelihood.terms import Term
+from autobias.likelihood.weights import FREQUENCY, Weights
 from autobias.regression.allowed import FROM_A_FILE
 from autobias.regression.calls import Call
 from autobias.regression.covariates import Covariates
@@ -131,7 +132,9 @@ def regression_record(reading: Reading, call: Call, clusters: Any) -> Record:
         "formula": call.formula,
         "family": family_record(call.family),
         "table": table,
-        **{name: getattr(call, name) for name in ("weights", "offset", "init", "fixed", "absorb")},
+        "weights": call.weights.values,
+        "weight_kind": call.weights.kind,
+        **{name: getattr(call, name) for name in ("offset", "init", "fixed", "absorb")},
         "key": key_record(call.key),
         "variables": dict(call.scope),
         "known": list(outcome.known),
@@ -197,7 +200,8 @@ def _variables(stored: Record, scope: Mapping[str, Any]) -> dict[str, Any]:
 def restored_call(record: Record, problem: Record, family: Any, given: Given) -> Call:
     stored = restored_method(problem["method"])
     stored = given.method if isinstance(stored, Missing) and given.method is not None else stored
-    settings = (record["weights"], record["offset"], record["init"], restored_key(record["key"]))
+    weights = Weights(record["weights"], record.get("weight_kind", FREQUENCY))
+    settings = (weights, record["offset"], record["init"], restored_key(record["key"]))
     table = Table.restored(record["table"])
     variables = _variables(record["variables"], given.scope)
     variables |= {} if given.is_pickle else {FROM_A_FILE: True}

@@ -34,7 +34,7 @@ def regress(
         family: From `autobias.families`.
         method: As for `autobias.fit`.
         weights: How often each row occurs, or the trials behind binomial proportions: the name of
-            a column, or an array.
+            a column, or an array. For other kinds, wrap that in one from `autobias.weights`.
         offset: Added to the first predictor: a column's name, an expression such as
             "log(exposure)", or an array. `offset(...)` in the formula does the same.
         init: Starting values in place of the family's, as `{name: value}` or a flat array.

@@ -18,6 +18,7 @@ from autobias.likelihood.dependence import RowClusters, read_dependence
 from autobias.likelihood.labels import shared_index
 from autobias.likelihood.parameters import flatten
 from autobias.likelihood.support import Support
+from autobias.likelihood.weights import Weights, accepted
 from autobias.results.storing import Given, layout_record, restored_layout
 
 Kind = TypeVar("Kind", bound=type)
@@ -32,7 +33,7 @@ class Entry(NamedTuple):
 
 # A file may name these functions and these classes of settings, and no others.
 FUNCTIONS: dict[str, Entry] = {}
-SETTINGS: dict[str, type] = {"Support": Support}
+SETTINGS: dict[str, type] = {"Support": Support, "Weights": Weights}
 # The keys that mark a setting, and a frame or column that was polars'.
 _SETTING = "autobias setting"
 _POLARS = "autobias polars"
@@ -73,10 +74,16 @@ class Call(NamedTuple):
         return self.arguments.get(name, parameters[name].default)
 
 
+def _made_before(name: str, arguments: dict[str, Any]) -> Call:
+    if arguments.get("weights") is not None:
+        arguments["weights"] = accepted(arguments["weights"])
+    return Call(name, arguments)
+
+
 def as_call(function: Callable[..., Any], positional: tuple, keywords: Mapping[str, Any]) -> Call:
     name = next(name for name, entry in FUNCTIONS.items() if entry.function is function)
     named = zip(inspect.signature(function).parameters, positional, strict=False)
-    return Call(name, {**dict(named), **keywords})
+    return _made_before(name, {**dict(named), **keywords})
 
 
 def run_calls(calls: Sequence[Call]) -> Any:
@@ -259,7 +266,7 @@ def _is_setting(value: Any) -> bool:
 def _plain(value: Any) -> Any:
     """With settings, and other libraries' tables and columns, as types that a record holds."""
     if _is_setting(value):
-        values = {field.name: getattr(value, field.name) for field in fields(value)}
+        values = {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
         return {_SETTING: type(value).__name__, "values": values}
     if type(value) is dict:
         return {name: _plain(part) for name, part in value.items()}
@@ -294,7 +301,7 @@ def _from_plain(value: Any) -> Any:
     if type(value) is dict and _POLARS in value:
         return _in_polars(value[_POLARS])
     if type(value) is dict and _SETTING in value:
-        return SETTINGS[value[_SETTING]](**value["values"])
+        return SETTINGS[value[_SETTING]](**_from_plain(value["values"]))
     if type(value) is dict:
         return {name: _from_plain(part) for name, part in value.items()}
     return type(value)(map(_from_plain, value)) if type(value) in (list, tuple) else value
@@ -381,7 +388,9 @@ def restored_calls(records: Sequence[Record], given: Given) -> list[Call]:
             if usage
             else "This fit used no code of yours. Leave model= out."
         )
-    calls = [Call(record["function"], _from_plain(record["arguments"])) for record in records]
+    calls = [
+        _made_before(record["function"], _from_plain(record["arguments"])) for record in records
+    ]
     for name, (number, argument) in wanted.items():
         calls[number].arguments[argument] = code[name]
     if "key" in records[0]:

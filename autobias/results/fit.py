@@ -26,7 +26,7 @@ from autobias.core.shapes import (
 from autobias.core.status import Status
 from autobias.estimation import recipe
 from autobias.estimation.bound import BoundModel, FittedModel
-from autobias.estimation.estimators.registry import clusters_of_method
+from autobias.estimation.estimators.registry import clusters_of_method, for_data
 from autobias.estimation.messages import cautions
 from autobias.estimation.recipe import Recipe, fixed_values, solve
 from autobias.estimation.resampling import make_scheme
@@ -123,7 +123,11 @@ class Fit(Restored, Estimates):
         self.loglik = found.loglik
         self.status = found.status
         self.iterations = found.iterations
-        self.n = data.n if data.weights is None else data.weights.sum()
+        self.n = (
+            data.n
+            if data.weights is None
+            else (data.weights > 0 if data.is_sampled else data.weights).sum()
+        )
         self.model = fitted.model
         self.method = fitted.estimator.name
         self._layout = fitted.layout
@@ -166,7 +170,8 @@ class Fit(Restored, Estimates):
         return self._describe()
 
     def _describe(self) -> list[str]:
-        return [*self._whole.kind.summary_lines(self._whole), *describe_fit(self)]
+        fitted = self._whole
+        return [*fitted.kind.summary_lines(fitted), *describe_weights(fitted), *describe_fit(self)]
 
     @cached_property
     def _model_errors(self) -> str:
@@ -219,7 +224,17 @@ class Fit(Restored, Estimates):
         """The labels of rows that its errors, or its estimator's refits, take as dependent."""
         if self._robust is not None and self._robust.numbers is not None:
             return self._robust.numbers
-        return clusters_of_method(self._recipe.method)
+        return self._clusters_of_method
+
+    @property
+    def _clusters_of_method(self) -> Any:
+        return clusters_of_method(for_data(self._recipe.method, self._whole))
+
+    def _with_its_clusters(self) -> Self:
+        """With a robust covariance, if its estimator resamples clusters but has no sandwich."""
+        if vars(self).get("_location") is None or self._is_sandwich or not self.converged:
+            return self
+        return self if self._clusters_of_method is None else self.robust()
 
     @property
     def _distrust(self) -> str | None:
@@ -233,6 +248,11 @@ class Fit(Restored, Estimates):
             return (
                 f"the model's own variance, and ignore this fit's {self._robust.kind} covariance. "
                 "Use Wald's method or a case bootstrap, or go back to the fit before robust()."
+            )
+        if self._whole.data.is_sampled:
+            return (
+                "a likelihood, which a sample with sampling weights does not have. Use "
+                '"wald", "score" or a case bootstrap.'
             )
         if self._clusters is not None:
             return (
@@ -539,12 +559,19 @@ class Fit(Restored, Estimates):
     def covariance(self, kind: str = "expected", *, clusters: Any = None) -> np.ndarray:
         """The covariance from the "expected" or "observed" information, or the "sandwich".
 
-        The sandwich has no small-sample factor. `clusters` gives it a label for each row. A pandas
-        Series is aligned on the data's index. After `regress`, it may also be a column's name, and
-        may include the rows that were dropped.
+        The sandwich has no small-sample factor. `clusters` gives it a label for each row, by
+        default the fit's own. A pandas Series is aligned on the data's index. After `regress`, it
+        may also be a column's name, and may include the rows that were dropped.
         """
         kind = intervals.check_choice("covariance", kind, covariance.KINDS)
-        return covariance.covariance(self._finite(), kind, clusters)
+        fitted = self._finite()
+        if fitted.data.is_sampled and kind != "sandwich":
+            raise AutobiasError(
+                f'Under sampling weights the {kind} information is no variance. Use "sandwich".'
+            )
+        if kind == "sandwich" and clusters is None:
+            clusters = self._clusters
+        return covariance.covariance(fitted, kind, clusters)
 
     def cov_frame(self, kind: str | None = None, *, clusters: Any = None) -> Any:
         """`cov`, or the `covariance` of this kind, as a pandas DataFrame labelled by `names`."""
@@ -562,7 +589,7 @@ class Fit(Restored, Estimates):
             clusters: Labels as in `covariance`. By default the method's own, if it has any.
         """
         fitted = self._finite()
-        clusters = clusters_of_method(self._recipe.method) if clusters is None else clusters
+        clusters = self._clusters_of_method if clusters is None else clusters
         fit = copy.copy(self)
         for name in self._RESTS_ON_THE_COVARIANCE:
             vars(fit).pop(name, None)
@@ -570,14 +597,9 @@ class Fit(Restored, Estimates):
         fit._location = fitted.coordinates, fitted.solution._replace(cov=cov)
         fit.cov = in_users_terms(fitted, cov).astype(self.cov.dtype)
         read_only(fit.cov)
-        fit._caveats = tuple(self._doubts_of_a_sandwich(fit._robust))
+        fit._caveats = on_weights(fitted.data.weights) if fit._robust.units is None else ()
         fit.notes = (*(note for note in self.notes if note not in self._caveats), *fit._caveats)
-        for note in fit._caveats:
-            warn(note)
         return fit
-
-    def _doubts_of_a_sandwich(self, robust: Robust) -> list[str]:
-        return on_weights(self._whole.data.weights) if robust.units is None else []
 
     def update(self, **changes: Any) -> Self:
         """Fit again, with other values for some arguments of `autobias.fit`, given by name.
@@ -590,7 +612,7 @@ class Fit(Restored, Estimates):
         recipe = self._recipe
         data = fitted.data
         call = {"model": recipe.model, "y": data.y, "x": data.x, "init": recipe.init}
-        call |= {"method": recipe.method, "weights": data.weights}
+        call |= {"method": recipe.method, "weights": data.stated_weights}
         call |= {"fixed": {self.names[j]: value for j, value in fixed_values(fitted).items()}}
         call |= {"key": recipe.key, "solver": None}
         labels = self._cluster_labels
@@ -611,7 +633,7 @@ class Fit(Restored, Estimates):
         fit._cluster_labels = labels
         for note in fit.notes:
             warn(note)
-        return fit.robust(robust.kind, clusters) if robust else fit
+        return fit.robust(robust.kind, clusters) if robust else fit._with_its_clusters()
 
     @property
     def _labels(self) -> Any:
@@ -695,6 +717,14 @@ class Fit(Restored, Estimates):
         if self._location:
             return super().__repr__()
         return f"Fit(method={self.method!r}, coef={self.coef}, status={self.status})"
+
+
+def describe_weights(fitted: FittedModel) -> list[str]:
+    """With Kish's effective sample size."""
+    if not fitted.data.is_sampled:
+        return []
+    weights = fitted.data.weights
+    return [f"Sampling weights, worth {weights.sum() ** 2 / (weights @ weights):,.0f} equal ones."]
 
 
 def describe_fit(fit: Any) -> list[str]:

@@ -11,13 +11,14 @@ import numpy as np
 from autobias.core.arrays import under_transformation
 from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import Array, Components, Flag, Limits, Matrix, Scalar, Tree
+from autobias.core.snapshots import snapshot_of_code
 from autobias.core.status import Status
 from autobias.estimation.binding import MANY_PARAMETERS, check_dense, copied
 from autobias.estimation.estimators.base import AdjustedScore
 from autobias.estimation.estimators.correction import Correction
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.estimators.registry import as_estimator
-from autobias.estimation.recipe import restored_key, restored_method, solve
+from autobias.estimation.recipe import restored_key, restored_method, solve, stored_weights
 from autobias.inference.targets import as_texts, named_positions, read_hypothesis
 from autobias.io.records import Record
 from autobias.likelihood.data import read_data
@@ -70,7 +71,7 @@ def made_fit(call: Call, solver: Any = None) -> Fit:
         fit = Fit(*solve(*call, solver=solver))
     for note in fit.notes:
         warn(note)
-    return fit
+    return fit._with_its_clusters()
 
 
 def _by_absorbing(call: Call, solver: Any) -> "IndexedFit | None":
@@ -96,10 +97,10 @@ def _by_absorbing(call: Call, solver: Any) -> "IndexedFit | None":
         data = read_data(call.y, call.x, call.weights, joint=False, allow_infinite_x=True)
         held = layout.assignments({} if call.fixed is None else call.fixed)
         found = indexed(model, flat, layout, position, data)
-        if found is None or found.is_effect[list(held)].any():
+        if found is None or data.is_sampled or found.is_effect[list(held)].any():
             return None
         fixed = {layout.names[j]: value for j, value in held.items()}
-        settings = found.init, call.method, data.weights, fixed, call.key, data.origin
+        settings = found.init, call.method, data.stated_weights, fixed, call.key, data.origin
         common = Fit(*solve(found.model, data.y, found.x, *settings, solver))
     except AutobiasError:
         # The whole matrix has more remedies, and names the effects in its errors.
@@ -108,8 +109,9 @@ def _by_absorbing(call: Call, solver: Any) -> "IndexedFit | None":
         return None
     if not common.converged and layout.size <= MANY_PARAMETERS:
         return None
-    kept = {"y": data.y, "x": found.x["x"], "weights": data.weights, "init": copied(call.init)}
-    kept["model"] = with_support(model, model.support or common.model.support)
+    kept = {"y": data.y, "x": found.x["x"], "weights": data.stated_weights}
+    kept |= {"init": copied(call.init), "method": common._recipe.method}
+    kept["model"] = snapshot_of_code(with_support(model, model.support or common.model.support))
     return IndexedFit(common, unit_effects(common._whole), layout, call._replace(**kept), position)
 
 
@@ -150,7 +152,7 @@ class IndexedFit(Fit):
         self._is_effect = effects_in(layout, position)
         self.coef = self._joined(common.coef, effects.estimates)
         self._se = self._joined(common._flat_se, effects.se(common._point[1].cov))
-        self.model = common.model and noting_weights(call.model, call.weights)
+        self.model = common.model and noting_weights(call.model, call.weights.values)
         for name in ("loglik", "status", "iterations", "n", "method", "notes", "_label"):
             setattr(self, name, getattr(common, name))
         self._free = common._free + len(effects.values)
@@ -306,7 +308,9 @@ class IndexedFit(Fit):
         method = given.method or restored_method(problem["method"])
         fixed = {names[j]: value for j, value in problem["fixed"].items()}
         data = problem["y"], _with_subscripts(problem["x"]["x"]), layout.unflatten(record["init"])
-        call = Call(model, *data, method, problem["weights"], fixed, restored_key(problem["key"]))
+        call = Call(
+            model, *data, method, stored_weights(problem), fixed, restored_key(problem["key"])
+        )
         effects = UnitEffects(*(record["effects"][name] for name in _STORED_EFFECTS))
         fit = cls(common, effects, layout, call, position)
         fit._model_record = record["model"]

@@ -10,6 +10,7 @@ import numpy as np
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError, check_count, listing, warn
 from autobias.core.shapes import Components, Limits, Matrix, Probabilities, Tree
+from autobias.core.snapshots import snapshot_of_code
 from autobias.core.status import Status
 from autobias.inference import functionals, intervals, quantities, resampled, zeros
 from autobias.inference.cases import Located
@@ -126,7 +127,7 @@ class Quantity(Restored, Estimates):
         self._fit = fit
         self._facts = facts
         self._bounds = bounds
-        self.tau = tau
+        self.tau = snapshot_of_code(tau)
         self._layout = functional.layout
         self.scale = check_scale(scale)
         self.method = intervals.check_choice("method for a quantity", method, quantities.METHODS)
@@ -362,7 +363,8 @@ class Quantity(Restored, Estimates):
         if method != "percentile":
             self._expansion(False)
         if method in resampled.METHODS:
-            samples = self._fit._bootstrap(999 if count is None else count, key, None)
+            asked = 999 if count is None else count
+            samples = self._fit._samples_for(level, alternative, asked, key)
             if lost := np.isnan(samples._samples(target).estimates).any(axis=1).sum():
                 warn(
                     f"The quantity has no value in {lost:,} of {len(samples.estimates):,} "

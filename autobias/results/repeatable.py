@@ -15,7 +15,7 @@ from autobias.core.shapes import Key, Tree
 from autobias.core.snapshots import snapshot
 from autobias.io.records import Record
 from autobias.likelihood.columns import as_numbers
-from autobias.likelihood.data import Data
+from autobias.likelihood.data import check_not_sampled, read_data
 from autobias.results.calls import (
     FUNCTIONS,
     Call,
@@ -175,8 +175,10 @@ class Repeatable(FrozenEstimates):
         call = self._calls()[0]
         if (weights := call.arguments.get("weights")) is None:
             return for_drawn_data(call, None)
-        counts = as_numbers(weights, "weights").astype(float)
-        check_frequencies(Data(None, None, counts, len(counts)))
+        data = read_data(None, None, weights, joint=False)
+        check_not_sampled(data)
+        check_frequencies(data)
+        counts = data.weights
         rows = np.repeat(np.arange(len(counts)), counts.astype(int))
         return self._with_rows(for_drawn_data(call, rows), rows)
 
@@ -189,7 +191,7 @@ class Repeatable(FrozenEstimates):
         self._repeated()
         first, *quantities = self._calls()
         weights = first.arguments.get("weights")
-        counts = None if weights is None else as_numbers(weights, "weights")
+        counts = None if weights is None else as_numbers(weights.values, "weights")
         weighted_rows = None if counts is None or counts.sum() == len(counts) else len(counts)
         return SameCall((self._call_for_drawn_data(), *quantities), weighted_rows)
 

@@ -44,15 +44,13 @@ class Robust(NamedTuple):
             )
 
 
-def on_weights(weights: np.ndarray | None) -> list[str]:
+def on_weights(weights: np.ndarray | None) -> tuple[str, ...]:
     """A sandwich without clusters takes each of a row's observations to be independent."""
-    if weights is None or np.isin(weights, (0, 1)).all():
-        return []
-    note = (
+    note = Remark(
         "Weights are frequencies, so this sandwich takes a row of weight 3 for three independent "
-        "observations. If they are sampling weights or trials, give each row a cluster of its own."
+        "observations. If they come from a survey, give autobias.weights.sampling(w)."
     )
-    return [note if np.any(weights % 1) else Remark(note)]
+    return () if weights is None or np.isin(weights, (0, 1)).all() else (note,)
 
 
 def check_few_parameters(fitted: FittedModel, what: str) -> None:

@@ -106,6 +106,8 @@ def identity(
         "intervals": sorted(set(request.intervals) - {"wald"}),
         "tests": {name: test.label for name, test in request.tests.items()},
     }
+    robust = request.robust
+    settings["robust errors"] = robust and [robust.kind, _digest_of_labels(robust.clusters)]
     functions = {"model": getattr(model, "loglik", model), "source": source}
     functions |= {f"method {name!r}": method for name, method in methods.items()}
     return settings, _digests_of_code(functions)

@@ -4,16 +4,21 @@ Quantities are further columns after the parameters'.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from autobias.core.arrays import take
+from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, Components, Count, Flag, Key, Responses, Scalar
 from autobias.core.status import Status
-from autobias.estimation.bound import Estimation
+from autobias.estimation.bound import BoundModel, Estimation
 from autobias.estimation.resampling import count_refits
+from autobias.estimation.sandwich import read_clusters
+from autobias.estimation.solution import Solution
 from autobias.estimation.solving import solve_many
 from autobias.inference import (
     functionals,
@@ -25,6 +30,7 @@ from autobias.inference import (
     zeros,
 )
 from autobias.inference.cases import Cases
+from autobias.inference.covariance import robust_covariance
 from autobias.inference.functionals import Functional, expand, limits_on_scale, values_at
 from autobias.inference.targets import Target, selection
 from autobias.likelihood.parameters import Layout
@@ -218,6 +224,36 @@ class AskedTest(NamedTuple):
         return self.kind if self.alternative == "two-sided" else f"{self.kind}, {self.alternative}"
 
 
+class Sandwiched(NamedTuple):
+    """A robust covariance for every replicate, as `Fit.robust` makes it.
+
+    Attributes:
+        clusters: A label for each row; or once it is bound, their `Groups`.
+        parameters: How many the degrees of freedom lose.
+    """
+
+    kind: str
+    clusters: Any
+    parameters: float
+
+    def bound_to(self, bound: BoundModel) -> "Sandwiched":
+        if self.clusters is None:
+            return self._replace(clusters=bound.likelihood.units)
+        return self._replace(clusters=read_clusters(self.clusters, bound, "The fit's clusters"))
+
+    def applied(self, bound: Estimation, y: Responses, found: Solution) -> Solution:
+        """The solutions with that covariance, which is NaN where there is none."""
+        cov = np.full_like(found.cov, np.nan)
+        df_resid = np.sum(bound.likelihood.weights) - self.parameters
+        for lane in np.flatnonzero(found.converged | found.on_edge):
+            fitted = replace(bound, y=y[lane]).with_solution(take(found, lane))
+            fitted = replace(fitted, data=fitted.data._replace(y=bound.for_user(y[lane])))
+            with suppress(AutobiasError):
+                fitted = fitted.kind.finished(fitted)
+                cov[lane] = robust_covariance(fitted, self.kind, self.clusters, df_resid)
+        return found._replace(cov=cov)
+
+
 @dataclass(frozen=True)
 class Request:
     """The inference that a study asks of every estimator.
@@ -233,6 +269,7 @@ class Request:
     resamples: int
     quantities: tuple[Studied, ...] = ()
     is_as_written: bool = True
+    robust: Sandwiched | None = None
 
     @property
     def names(self) -> list[str]:
@@ -292,6 +329,8 @@ class EstimatorProcedure:
             and not (bound.estimator.sandwich or bound.kind.takes_observed)
         ):
             observed = found.converged
+        if request.robust is not None:
+            found = request.robust.applied(bound, np.asarray(chunk.y), found)
         cases = Cases(bound, mapper(request.fits), chunk.y, found, chunk.keys)
         target = selection(request.layout, slice(None))
         probabilities = np.concatenate(

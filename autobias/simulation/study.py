@@ -16,17 +16,17 @@ from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import Key
 from autobias.estimation.binding import check_design
 from autobias.estimation.bound import BoundModel, Estimation
-from autobias.estimation.estimators.registry import is_estimator, prepared
+from autobias.estimation.estimators.registry import clusters_of_method, is_estimator, prepared
 from autobias.estimation.fitting import check_information
 from autobias.estimation.planning import for_estimator, inexactness, planned_for, planned_once
 from autobias.estimation.solution import replicate_controls
-from autobias.inference import higher_order
+from autobias.inference import higher_order, resampled
 from autobias.inference.cases import as_maximiser, as_solver, check_ratio
 from autobias.inference.tests import check_restrictions
 from autobias.likelihood.clustering import given_x
 from autobias.likelihood.domain import check_responses, resolve
 from autobias.simulation.functions import EXAMPLES, FunctionProcedure
-from autobias.simulation.procedures import Chunk, EstimatorProcedure, Outcome, Request
+from autobias.simulation.procedures import SCALED_WALD, Chunk, EstimatorProcedure, Outcome, Request
 from autobias.simulation.refitting import RefitMethod, RefitProcedure
 from autobias.simulation.sources import Source, from_model
 
@@ -105,6 +105,24 @@ class Run:
 def _check_methods(bound: Estimation, request: Request) -> None:
     """Refuse, before anything is drawn, inference that this estimator cannot have."""
     kinds = {*request.intervals, *(test.kind for test in request.tests.values())}
+    is_clustered = clusters_of_method(bound.estimator) is not None
+    if is_clustered and not bound.estimator.sandwich and request.robust is None:
+        raise AutobiasError(
+            f"method={bound.estimator.name!r} has clusters, which its own standard errors ignore. "
+            'Give it base="unadjusted", or study a fit by this method.'
+        )
+    trusting = kinds - {"wald", "simulation", SCALED_WALD}
+    if request.robust is not None and trusting:
+        raise AutobiasError(
+            f"The study's {trusting.pop()!r} inference would trust the model's own variance, and "
+            'ignore the fit\'s robust one. Use "wald", or study the fit before robust().'
+        )
+    if is_clustered and trusting & {*resampled.METHODS, "bartlett"}:
+        raise AutobiasError(
+            "A bootstrap within each replicate would take the rows as independent, although "
+            f'method={bound.estimator.name!r} has clusters. Use "wald" or "score", or a function '
+            "that fits and resamples."
+        )
     if "lr" in kinds:
         check_ratio(bound)
     if kinds & {"profile", "bartlett"}:

@@ -154,3 +154,20 @@ def test_a_fit_can_be_saved_without_its_data(tmp_path):
     assert str(again.summary()) == str(fit.summary())
     np.testing.assert_allclose(again.confint(0.9), fit.confint(0.9))
     assert again.test("NV + PI = 0").pvalue == pytest.approx(fit.test("NV + PI = 0").pvalue)
+
+
+def test_a_regression_predicts_with_its_own_link_and_terms():
+    x = np.linspace(-1, 1, 30)
+    fits = {}
+    for power in (1.0, 3.0):
+
+        def bent(x):
+            return x * power  # noqa: B023
+
+        family = ab.families.Gaussian(lambda eta: power * eta)  # noqa: B023
+        fits[power] = ab.regress("y ~ bent(x)", {"x": x, "y": Y}, family)
+    first = fits[1.0]
+    line = np.polyfit(x, Y, 1)
+    assert first.predict({"x": 2.0}).estimate.item() == pytest.approx(np.polyval(line, 2.0))
+    np.testing.assert_allclose(first.fitted, np.polyval(line, x))
+    assert first.effect("difference").coef == pytest.approx(line[0])

@@ -72,7 +72,7 @@ class Bootstrap(Refitting):
 
     @property
     def _given_clusters(self) -> Tree:
-        return self.clusters
+        return getattr(self._scheme, "labelled", self.clusters)
 
     def prepare(self, setup: BoundModel) -> Estimator:
         if self.kind == "case":

@@ -14,7 +14,7 @@ from autobias.estimation.estimators.base import Estimator, within_bounds
 from autobias.estimation.kind import Feature
 from autobias.estimation.newton import maximise
 from autobias.estimation.problem import Problem
-from autobias.estimation.sandwich import Sandwich, objective, precision, read_clusters
+from autobias.estimation.sandwich import Clusters, Sandwich, objective, precision, read_clusters
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Controls, Solution
 from autobias.likelihood.likelihood import Likelihood
@@ -50,7 +50,8 @@ class Unadjusted(Estimator):
             setup.kind.check_independent(setup)
         if self.clusters is None or isinstance(self.clusters, Groups):
             return self
-        return replace(self, clusters=read_clusters(self.clusters, setup, "clusters"))
+        groups = read_clusters(self.clusters, setup, "clusters")
+        return replace(self, clusters=Clusters.of(groups, setup.likelihood.weights))
 
     def equations(self, problem: Problem, y: Responses, phi: Vector) -> Equations:
         parts = Sandwich(problem.likelihood, y, phi, self.clusters, order=1 + self._adjusts)

@@ -76,6 +76,7 @@ class Jackknife(Refitting):
         if groups is None and setup.likelihood.units is not None:
             groups = setup.likelihood.units
         elif groups is None:
+            setup.kind.check_independent(setup)
             whole_frequencies(setup)
         elif not isinstance(groups, Groups):
             groups = read_clusters(groups, setup, "clusters (or groups)")

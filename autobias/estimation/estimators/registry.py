@@ -18,6 +18,7 @@ from autobias.estimation.estimators.mean import Mean
 from autobias.estimation.estimators.median import Median, Mixed
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.estimators.refitting import Refitting
+from autobias.estimation.estimators.surveys import for_sampling
 
 _KINDS: tuple[Any, ...] = (
     ML,
@@ -78,10 +79,15 @@ def clusters_of_method(method: Any) -> Any:
     return estimator.clusters if isinstance(estimator, Unadjusted) else None
 
 
+def for_data(method: Any, bound: BoundModel) -> Estimator:
+    """The estimator that `method` stands for on these data."""
+    estimator = as_estimator(method)
+    return for_sampling(estimator, bound) if bound.data.is_sampled else estimator
+
+
 def prepared(method: Any, bound: BoundModel) -> Estimator:
     """The estimator for `method`, checked against the model and ready to solve."""
-    estimator = as_estimator(method)
-    estimator = estimator.prepare(bound)
+    estimator = for_data(method, bound).prepare(bound)
     if not bound.likelihood.has_loglik and not estimator.takes_equations:
         raise AutobiasError(
             f"method={estimator.name!r} needs a log-likelihood. For an EstimatingFunction use "

@@ -24,6 +24,9 @@ _WHOLE = 1e-8
 # Beside any other label, these are not the event.
 _CONTROL = re.compile(r"(healthy|matched)?[-_]?(controls?|ctrls?)[-_]?(group)?")
 
+# The key in `x` of precision weights.
+ROW_PRECISION = "(precision)"
+
 Row = Mapping[str, Any]
 Values = Mapping[str, Linked]
 # Numbers for each entry of `theta`, by its key.
@@ -71,6 +74,7 @@ class Response:
         is_ordered_by_user: Whether the user, and not sorting, put its labels in order.
         notes: Collects what the user must be warned of.
         needs_only_mean: Whether the method is consistent whenever the model's mean is right.
+        is_sampled: Whether the weights are sampling weights, and so never trials.
     """
 
     columns: Sequence[pd.Series]
@@ -79,6 +83,7 @@ class Response:
     is_ordered_by_user: bool
     notes: list[str]
     needs_only_mean: bool
+    is_sampled: bool = False
 
     @property
     def name(self) -> str:
@@ -215,6 +220,8 @@ class Family:
     _range: ClassVar[Support] = support.real
     # Whether a row's likelihood is greatest where the first parameter equals its response.
     _has_deviance: ClassVar[bool] = False
+    # Whether its dispersion is divided by a row's `ROW_PRECISION`, if that is given.
+    _takes_precisions: ClassVar[bool] = False
     # Whether the family supplies intercepts of its own.
     _has_cutpoints: ClassVar[bool] = False
     # Whether the first predictor has a single intercept, which units can have in their turn.
@@ -375,7 +382,8 @@ class Family:
             with np.errstate(all="ignore"):
                 rough = self._guess_extras(y, mean, x, weights)
             for block in blocks[1:]:
-                value = np.average(np.broadcast_to(rough[block.key], y.shape), weights=weights)
+                by_row = np.broadcast_to(rough[block.key], y.shape) * x.get(ROW_PRECISION, 1.0)
+                value = np.average(by_row, weights=weights)
                 eta = block.link.forward(_inside(value, block.range))
                 start[block.key] = (
                     eta if block.part is None else least_squares(x[block.key], eta, weights)

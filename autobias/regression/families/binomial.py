@@ -94,7 +94,7 @@ def _from_proportions(response: Response, fractions: bool) -> Outcome:
     share = response.numbers()
     remedy = f"For two labels, say which is the success with success=. For counts, {_FORMS}."
     response.refuse(share, (share < 0) | (share > 1), "is outside 0 to 1", remedy)
-    if response.weights is None:
+    if response.weights is None or response.is_sampled:
         remedy = f"Give its trials as weights=, or {_FORMS}. If there are no trials, use Beta."
         found = _fractional(response, share, share % 1 != 0, "is a proportion", remedy, fractions)
         return response.outcome(share, is_fractional=found)

@@ -14,14 +14,33 @@ from jax.scipy.special import betaln, gammaln
 from autobias.core.errors import AutobiasError
 from autobias.likelihood import support
 from autobias.likelihood.support import Support
-from autobias.regression.families.base import Extra, Family, Outcome, Response, Row, Start, Values
-from autobias.regression.links import LinkLike
+from autobias.regression.families.base import (
+    ROW_PRECISION,
+    Extra,
+    Family,
+    Outcome,
+    Response,
+    Row,
+    Start,
+    Values,
+)
+from autobias.regression.links import IDENTITY, LOG, Linked, LinkLike
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 # For starting values: the most that one row adds to a gamma's dispersion, so that a response near 0
 # does not swamp the rest; and how many times nearer to 0 or 1 than their mean a share is let lie.
 _START_DISPERSION = 4.0
 _START_NEARER = 100
+
+
+def _of_row(values: Values, x: Row) -> Linked:
+    """The dispersion, divided by any precision weight."""
+    dispersion = values["dispersion"]
+    if ROW_PRECISION not in x:
+        return dispersion
+    if dispersion.link is IDENTITY:
+        return Linked(IDENTITY, dispersion.eta / x[ROW_PRECISION])
+    return Linked(LOG, dispersion.log - jnp.log(x[ROW_PRECISION]))
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,6 +50,7 @@ class _PowerVariance(Family):
     _power: ClassVar[int]
     _range: ClassVar[Support] = support.positive
     _has_deviance: ClassVar[bool] = True
+    _takes_precisions: ClassVar[bool] = True
 
     link: LinkLike = "log"
     dispersion_link: LinkLike | None = None
@@ -45,7 +65,7 @@ class _PowerVariance(Family):
         return self._range
 
     def _variance(self, values: Values, x: Row) -> Array:
-        return values["dispersion"].value * values["beta"].value ** self._power
+        return _of_row(values, x).value * values["beta"].value ** self._power
 
     def _dispersion(self, values: Values) -> Array:
         return values["dispersion"].value
@@ -69,7 +89,7 @@ class Gaussian(_PowerVariance):
     link: LinkLike = "identity"
 
     def _loglik(self, values: Values, y: Array, x: Row) -> Array:
-        variance = values["dispersion"]
+        variance = _of_row(values, x)
         return -(_LOG_TWO_PI + variance.log + (y - values["beta"].value) ** 2 / variance.value) / 2
 
 
@@ -136,7 +156,7 @@ class Gamma(_PowerVariance):
         return support.transformed(support.positive)
 
     def _loglik(self, values: Values, log_y: Array, x: Row) -> Array:
-        dispersion = values["dispersion"]
+        dispersion = _of_row(values, x)
         excess = log_y - values["beta"].log
         shape = 1 / dispersion.value
         return shape * (excess - jnp.exp(excess) - dispersion.log) - gammaln(shape) - log_y
@@ -157,7 +177,7 @@ class InverseGaussian(_PowerVariance):
     _power: ClassVar[int] = 3
 
     def _loglik(self, values: Values, y: Array, x: Row) -> Array:
-        dispersion = values["dispersion"]
+        dispersion = _of_row(values, x)
         ratio = y * jnp.exp(-values["beta"].log)
         deviance = (ratio - 1) ** 2 / y / dispersion.value
         return -(_LOG_TWO_PI + dispersion.log + 3 * jnp.log(y) + deviance) / 2
