@@ -12,7 +12,7 @@ from autobias.estimation.kind import NOT_ASKED, Feature, Plan
 from autobias.expectation import diagnosis
 from autobias.expectation.diagnosis import lacking_moment
 from autobias.expectation.selection import exact_enough
-from autobias.likelihood.model import MonteCarlo, rule_settings
+from autobias.likelihood.model import Model, MonteCarlo, rule_settings
 from autobias.tensors.second_order import MOST_PREDICTORS
 from autobias.tensors.whitened import MOST_PARAMETERS
 
@@ -78,9 +78,15 @@ def required(bound: Bound) -> Bound:
 
 
 def inexactness(bound: BoundModel, phi: Vector, error: float, moment: int = 3) -> str | None:
-    """The warning that expectations up to this moment call for, given the error in their checks."""
+    """The warning that expectations up to this moment call for, given the error in their checks.
+
+    Raises:
+        ExpectationError: If they are simulated, and their error cannot be known.
+    """
     if bound.is_random:
-        return bound.kind.heavy_tails(bound, phi, moment)
+        if heavy := bound.kind.heavy_tails(bound, phi, moment):
+            raise ExpectationError(heavy)
+        return None
     if bound.plan.prober is None or error <= exact_enough():
         return None
     return diagnosis.inexact_message(bound.plan.prober, error)
@@ -142,6 +148,17 @@ def for_estimator(bound: BoundModel, estimator: Estimator) -> Estimation:
 def with_sampler(bound: Bound) -> Bound:
     """The model, able to simulate."""
     return bound if bound.sampler else replace(bound, sampler=bound.kind.sampler(bound))
+
+
+def settled_model(bound: BoundModel) -> Model:
+    """The model with the support that its data show, so that it can be drawn from without them."""
+    support = bound.model.support
+    is_whole = support is not None and (support.parts or not bound.likelihood.response.shape)
+    if is_whole or bound.model.sample is not None:
+        return bound.model
+    bound = planned_once(bound)
+    bound.kind.sampler(bound)
+    return bound.model
 
 
 def needing_expectation(bound: Bound, purpose: str) -> Bound:

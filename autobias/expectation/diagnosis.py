@@ -16,10 +16,18 @@ OTHER_ROUTES = (
     'method="empirical" reduces bias with no expectation, so it also serves a likelihood that is '
     "unnormalised or cannot be simulated."
 )
+JOINT_ROUTES = (
+    'method="ml" needs no expectation, and expectation="observed" puts the observed information in '
+    "its place."
+)
+CONDITIONAL = (
+    "If the likelihood is conditional, as on each row's total, put that in x and give Model(..., "
+    'support=ab.support.outcomes(values, where=lambda y, x: ...)); or use expectation="observed".'
+)
 
 # Errors up to these sizes get a warning and a result; larger ones are refused.
 _TOLERABLE = 1e-4
-_TOLERABLE_FROM_ROUNDING = 0.5
+_TOLERABLE_FROM_ROUNDING = 1e-2
 # The rest only choose the words. An error below the first is no cause worth naming.
 _SLIGHT = 1e-3
 # A kink misses the information's check by this many times what it misses the others by, and a
@@ -34,6 +42,10 @@ _NOTICEABLE_MASS = -25
 # A density that grows like a lower power than this towards a bound is as good as bounded.
 _LEAST_POLE = 0.1
 
+_ROUNDS_TO_A_BOUND = (
+    "The density has mass so near a bound of its support that y rounds to the bound. Write the "
+    "log-likelihood in terms of the logit of y and use support.transformed(...)."
+)
 _STATUS_FROM_Y = (
     "Expectations vary y and hold x fixed, so a censoring status or other indicator must be "
     "computed from y, as in event = y < limit, and not read from x."
@@ -151,24 +163,36 @@ def is_tolerable(prober: Prober, trial: Trial) -> bool:
 
 def inexact_message(prober: Prober, error: float) -> str:
     """The warning for a tolerable but inexact rule."""
-    if loses_mass_to_rounding(prober):
-        cause = (
-            "The density has mass so near a bound of its support that y rounds to the bound. Write "
-            "the log-likelihood in terms of the logit of y and use support.transformed(...)."
-        )
-    else:
-        cause = (
-            "The log-likelihood may have a kink or a jump in y, or lose digits to cancellation; "
-            "write it in a smoother or more stable form."
-        )
+    cause = (
+        _ROUNDS_TO_A_BOUND
+        if loses_mass_to_rounding(prober)
+        else "The log-likelihood may have a kink or a jump in y, or lose digits to cancellation; "
+        "write it in a smoother or more stable form."
+    )
     return (
         f"Expectations are accurate only to about {error:.0e}, and so are the bias adjustment and "
         f"the standard errors. {cause}"
     )
 
 
+@quietly
+def pieces_message(support: Support, log_mass: np.ndarray) -> str:
+    """Why a sum other than 1 does not pass as a dropped constant."""
+    return (
+        f"exp(loglik) sums to {np.exp(log_mass.max()):.4g} over the support {support}, not to 1, "
+        "and seems to be a distribution on only a part of it, so it is not known which outcomes "
+        "the data can have. State the support, leaving out any y at which the log-likelihood "
+        "returns a placeholder such as 0; or, if all can occur, restore the dropped constant. "
+        f'{CONDITIONAL} method="ml" needs neither.'
+    )
+
+
 def failure_message(support: Support, prober: Prober, trial: Trial) -> str:
     """Why the best rule failed."""
+    if trial.has_pieces:
+        return pieces_message(support, trial.log_mass)
+    if np.max(trial.log_mass) < _EXCESS_MASS and loses_mass_to_rounding(prober):
+        return f"{_ROUNDS_TO_A_BOUND} {OTHER_ROUTES}"
     if support.atoms and _ignores_point_masses(prober):
         return (
             f"The support {support} has a point mass, but the log-likelihood treats it like any "

@@ -10,6 +10,7 @@ import numpy as np
 from autobias.core.arrays import by_precision, float_type, is_traced, quietly
 from autobias.core.shapes import Responses, Vector
 from autobias.expectation import lattice, quadrature
+from autobias.expectation.pieces import has_pieces
 from autobias.expectation.rule import Expectation, Rule
 from autobias.expectation.terms import LEAST_SHARE, Checks, check, make_terms
 from autobias.likelihood.domain import Domain
@@ -58,6 +59,8 @@ class Trial:
     error: float
     # E[S²], E[S³] and any higher moments, for each predictor and row.
     moments: np.ndarray
+    # Whether the support holds several distributions, which makes the error infinite.
+    has_pieces: bool = False
 
 
 @quietly
@@ -197,6 +200,19 @@ class Prober:
         close = [trial for trial in trials if trial.error <= _AS_CLOSE * least]
         # Where no rule comes near, the finest tells best what is wrong with the density.
         return close[0] if least <= _NOWHERE_NEAR else max(close, key=lambda trial: trial.rule.size)
+
+    @quietly
+    def with_pieces_checked(self, trial: Trial) -> Trial:
+        """Mass other than 1 is a dropped constant only if the support is all one distribution."""
+        if trial.normalised or trial.error > _NOWHERE_NEAR:
+            return trial
+        terms = make_terms(self.rows, replace(self.probed, rule=trial.rule), self.phi)
+        # A sum that has not died away by the last count is infinite, and so no constant.
+        is_unbounded = self.domain.discrete and self.domain.finite[1] is False
+        is_endless = is_unbounded and terms.probability[-1].max() > exact_enough()
+        if not (is_endless or has_pieces(terms, self.domain.discrete)):
+            return trial
+        return replace(trial, error=np.inf, has_pieces=True)
 
     def _with_mass_checked(self, trial: Trial) -> Trial:
         """Mass other than 1 is a dropped constant only if a far wider rule finds no more."""

@@ -1,14 +1,18 @@
 """Infers the support of a scalar response from its log-likelihood and its data."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from autobias.core.arrays import quietly
 from autobias.core.errors import ExpectationError
 from autobias.core.shapes import Responses, Vector
 from autobias.expectation import diagnosis
-from autobias.expectation.selection import Prober, Trial, disagreement, exact_enough
+from autobias.expectation.pieces import is_several
+from autobias.expectation.sampler import derive_sampler
+from autobias.expectation.selection import Prober, Trial, disagreement, exact_enough, probed_rows
 from autobias.likelihood import support as supports
 from autobias.likelihood.domain import Domain, resolve
 from autobias.likelihood.likelihood import Likelihood
@@ -25,6 +29,10 @@ _NEGATIVE = slice(0, 4)
 _INSIDE_UNIT = slice(4, 7)
 _ABOVE_ONE = slice(7, None)
 _TEST_POINTS = np.array([-100.5, -2.5, -0.7, -1e-3, 1e-3, 0.37, 0.91, 1.01, 2.5, 30.5, 1000.5])
+# A law is its own mirror image if the score at these quantiles, taken backwards, is the same to
+# this share of its size. The middle one is the median.
+_MIRRORED_LEVELS = np.array([0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95])
+_MIRRORED = 1e-2
 
 
 class Choice(NamedTuple):
@@ -36,7 +44,7 @@ class Choice(NamedTuple):
 
 
 class AmbiguousSupportError(ExpectationError):
-    """A discrete and a continuous support both pass. Expectations may `agree`; draws do not."""
+    """Two supports both pass. Expectations may `agree`; draws do not."""
 
     choice: Choice
     agree: bool
@@ -54,7 +62,7 @@ def try_support(
     """Find the best rule for one support. Bounds that depend on x must come as a `domain`."""
     domain = domain or resolve(support, None, 1 if likelihood.identical else likelihood.length)
     prober = Prober(likelihood, domain, phi, y)
-    return Choice(support, prober, prober.best(nodes, thorough))
+    return Choice(support, prober, prober.with_pieces_checked(prober.best(nodes, thorough)))
 
 
 def _continuous(likelihood: Likelihood, phi: Vector, seen: np.ndarray) -> Iterator[Support]:
@@ -95,10 +103,33 @@ def _discrete(likelihood: Likelihood, seen: np.ndarray) -> Iterator[Support]:
         yield supports.integers(1, top) if as_labels and top > 1 else supports.integers(1)
 
 
+@quietly
+def _fold(choice: Choice, likelihood: Likelihood, y: Responses) -> float | None:
+    """A point about which the law is symmetric whatever θ, if the data are all on one side."""
+    prober = choice.prober
+    rows = prober.rows
+    expectation = replace(prober.probed, rule=choice.trial.rule)
+    levels = np.tile(_MIRRORED_LEVELS[:, None], rows.length).astype(y.dtype)
+    points = derive_sampler(expectation, rows, prober.phi).quantiles(rows, prober.phi, levels)
+    median = points[len(points) // 2]
+    pick = probed_rows(likelihood.distinct(), prober.phi)
+    gaps = likelihood.rows(pick).counted(pick(y, -1) - median)
+    if (gaps > 0).any() and (gaps < 0).any():
+        return None
+    score = np.delete(
+        rows.at(rows.design.predictors(prober.phi), points, 1)[1], len(points) // 2, 1
+    )
+    is_even = abs(score - score[:, ::-1]) <= _MIRRORED * abs(score).max(1, keepdims=True)
+    return float(median[0].round(3)) + 0 if rows.counted(is_even, True).all() else None
+
+
 def infer_support(
     likelihood: Likelihood, phi: Vector, y: Responses | None, nodes: int = 0
 ) -> Choice:
-    """The widest continuous candidate that passes, or else the narrowest discrete one."""
+    """The widest continuous candidate that passes, or else the narrowest discrete one.
+
+    One on which the density sums to 1 comes before any that needs a dropped constant.
+    """
     seen = np.zeros(0) if y is None else y[likelihood.weights > 0]
     tried: list[Choice] = []
 
@@ -112,10 +143,36 @@ def infer_support(
                 return choice
         return None
 
+    def normalised_among(candidates: list[Support], thorough: bool) -> Choice | None:
+        passing = (first_passing([support], thorough) for support in candidates)
+        return next((choice for choice in passing if choice and choice.trial.normalised), None)
+
+    def preferred(found: Choice) -> Choice:
+        if found.trial.normalised:
+            return found
+        if found.support.discrete:
+            return normalised_among([s for s in discrete if s != found.support], False) or found
+        fold = None if y is None else _fold(found, likelihood, y)
+        if fold is None and not is_several(found.trial.log_mass).any():
+            return found
+        narrower = continuous[continuous.index(found.support) + 1 :]
+        narrower += [supports.interval(-np.inf, 0)] * bool(len(seen) and seen.max() < 0)
+        if (half := normalised_among(narrower, True)) or fold is None:
+            return half or found
+        error = AmbiguousSupportError(
+            f"The density is symmetric about {fold:g} and does not sum to 1, and the data are all "
+            "on one side, so the support cannot be inferred. Say which you mean: Model(loglik, "
+            f"support=ab.support.{found.support}), or the half, such as support.positive or "
+            "support.interval(a, b)."
+        )
+        error.choice = found
+        error.agree = True
+        raise error
+
     discrete = list(_discrete(likelihood, seen))
     found = first_passing(discrete[:1], False) if discrete[:1] == [supports.binary] else None
     if found:
-        return found
+        return preferred(found)
     continuous = list(_continuous(likelihood, phi, seen))
     discrete = [support for support in discrete if support != supports.binary]
     # Small rules settle most cases.
@@ -134,7 +191,7 @@ def infer_support(
             error.agree = disagreement(whole.trial, smooth.trial) <= exact_enough()
             raise error
         if found := smooth or whole:
-            return found
+            return preferred(found)
     if not tried:
         raise ExpectationError(
             "No standard support holds these responses. Give Model(..., support=)."
@@ -145,7 +202,7 @@ def infer_support(
     names = ", ".join(dict.fromkeys(str(choice.support) for choice in tried))
     # A few categories hold too little of any density to tell what is wrong with it.
     standard = [c for c in tried if c.support.upper in (1, np.inf)]
-    closest = min(standard or tried, key=lambda choice: choice.trial.error)
+    closest = min(standard or tried, key=lambda c: 0 if c.trial.has_pieces else c.trial.error)
     zeros = ""
     if np.any(seen % 1 != 0) and seen.min() == 0:
         zeros = (

@@ -199,8 +199,10 @@ def terms_at(
         # Reverse mode would carry NaN back from nodes without mass, so move them to the mode.
         heights = finite_or_lowest(frozen(likelihood.log_at_nodes(eta, y) + log_weights, eta))
         alive = heights > heights.max(axis=0) - _FAR_BELOW
-        y = jnp.broadcast_to(y, heights.shape)
-        y = jnp.where(alive, y, jnp.take_along_axis(y, heights.argmax(axis=0)[None], axis=0))
+        own = tuple(range(-len(likelihood.response.shape), 0))
+        y = jnp.broadcast_to(y, heights.shape + likelihood.response.shape)
+        mode = jnp.take_along_axis(y, jnp.expand_dims(heights.argmax(axis=0)[None], own), axis=0)
+        y = jnp.where(jnp.expand_dims(alive, own), y, mode)
         log_weights = jnp.where(alive, log_weights, -jnp.inf)
     value, *slopes = _at_nodes(likelihood, eta, y, order, not differentiable)
     height = value + log_weights

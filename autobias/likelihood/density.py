@@ -30,6 +30,13 @@ from autobias.tracing.program import Traced
 from autobias.tracing.splitting import guard_products
 
 
+def joint_hint(model: Model) -> str:
+    """The end of a message about a function that may have been written for all rows at once."""
+    if model.joint or model.random or isinstance(model, EstimatingFunction):
+        return ""
+    return " If it is written for the whole data set, use Model(..., joint=True)."
+
+
 def trace_density(
     model: Model, layout: Layout, response_shape: tuple[int, ...], x: Any
 ) -> tuple[Traced, Tree]:
@@ -79,7 +86,8 @@ def trace_density(
         covariates = "no x; pass x if it needs covariates" if given_x(x) is None else covariates
         covariates += f", and u ({model.random},)" * bool(model.random)
         seen = "the whole data set" if model.joint else "one observation at a time"
-        return f"It is called on {seen}, with shapes {theta}, y {response_shape} and {covariates}."
+        shapes = f"{theta}, y {response_shape} and {covariates}"
+        return f"It is called on {seen}, with shapes {shapes}.{joint_hint(model)}"
 
     function, x = trace_with_covariates(
         flat_loglik, leading, x, model.joint, "The log-likelihood", context
@@ -107,6 +115,19 @@ def _check_draws(flat_loglik: Callable[..., Array], leading: tuple[Tree, ...], r
 
 def trace_sample(model: Model, layout: Layout, x: Any, n: int) -> tuple[Traced, Tree]:
     """Trace the model's sampler as a function of flat θ, a key and one row of x."""
+    found = _trace_sample(model, layout, x, n)
+    shape = found[0].result.shape
+    is_other = model.joint and n and n != (*shape, 1)[0]
+    # A sampler that heeds n may put it on any axis.
+    if is_other and _trace_sample(model, layout, x, 2 * n)[0].result.shape == shape:
+        raise AutobiasError(
+            f"The sampler returned shape {shape}, but the sample size is {n:,}. Write it as "
+            "sample(key, theta, n) and draw that many, or use the size that it draws."
+        )
+    return found
+
+
+def _trace_sample(model: Model, layout: Layout, x: Any, n: int) -> tuple[Traced, Tree]:
     sample = model.sample
     assert sample is not None
     call = given_draws if model.random else with_covariates
@@ -120,7 +141,8 @@ def trace_sample(model: Model, layout: Layout, x: Any, n: int) -> tuple[Traced, 
         return y[0] if y.shape == (1,) and not model.joint else y
 
     def context() -> str:
-        return "It is called as sample(key, theta, x), or as sample(key, theta) without x."
+        calls = "sample(key, theta, x), or as sample(key, theta) without x"
+        return f"It is called as {calls}.{joint_hint(model)}"
 
     leading = [(flat_shape(layout), jax.eval_shape(jax.random.key, 0))]
     return trace_with_covariates(flat_sample, leading, x, model.joint, "The sampler", context)

@@ -1,18 +1,27 @@
 """A support with its bounds worked out for each row, and its map to the real line."""
 
 from collections.abc import Callable
-from dataclasses import field
+from dataclasses import field, replace
 from math import inf
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from autobias.core.arrays import STATIC, float_type, is_traced, namespace, node, quietly
+from autobias.core.arrays import (
+    STATIC,
+    by_precision,
+    float_type,
+    is_traced,
+    namespace,
+    node,
+    quietly,
+)
 from autobias.core.errors import AutobiasError, listing, rows_where
+from autobias.core.memory import check_memory
 from autobias.core.shapes import Array, ByRow, Tree
-from autobias.likelihood.calling import one_row
+from autobias.likelihood.calling import explaining_failure, one_row
 from autobias.likelihood.clustering import given_x
 from autobias.likelihood.support import Bound, Support
 from autobias.numerics.blocks import Pick
@@ -21,6 +30,8 @@ from autobias.tracing.rewrites import log1p_of_fraction
 from autobias.tracing.rows import only_selects, selected
 
 _Lazy = Callable[[], ByRow]
+# A response is a listed outcome within this share of the outcome's size, as 3 × 0.1 is 0.3.
+_SAME_OUTCOME = 1e-12, 1e-6
 
 
 @node
@@ -123,6 +134,68 @@ class Domain:
         return (y > self.lower) & (y < self.upper) | on_atom
 
 
+@node
+class Listed(Domain):
+    """Outcomes given one by one, and which of them each row can have, if not all."""
+
+    values: Float[Array, " outcomes *length"]
+    possible: Bool[Array, "outcomes rows"] | None
+
+    @property
+    def is_shared(self) -> bool:
+        return self.possible is None or bool((self.possible == self.possible[:, :1]).all())
+
+    def rows(self, pick: Pick) -> "Listed":
+        by_row = ("lower", "upper", "atoms") + ("possible",) * (self.possible is not None)
+        parts: Tree = {name: pick(getattr(self, name), -1) for name in by_row}
+        return replace(self, **parts)
+
+    def holds(self, y: ByRow) -> Array:
+        xp = namespace(y, self.values, self.possible)
+        y = y[..., None] if self.values.ndim == 1 else y
+        values = xp.asarray(self.values).reshape(len(self.values), -1)
+        # Along a direction in general position all outcomes differ, so the nearest is found by
+        # bisection, without comparing each response with each.
+        direction = np.cos(np.arange(values.shape[1]))
+        order = xp.argsort(values @ direction)
+        places = (values @ direction)[order]
+        nearest = order[xp.searchsorted((places[1:] + places[:-1]) / 2, y @ direction)]
+        gap = abs(y - values[nearest])
+        found = (gap <= by_precision(*_SAME_OUTCOME) * abs(values[nearest])).all(-1)
+        if self.possible is None:
+            return found
+        return found & xp.asarray(self.possible)[nearest, np.arange(self.possible.shape[1])]
+
+
+def _possible(support: Support, values: Array, x: Tree) -> Bool[Array, "outcomes rows"] | None:
+    if (where := support.where) is None:
+        return None
+    if given_x(x) is None:
+        raise AutobiasError(
+            "The support's where(y, x) reads x, but no x was given. Put what the likelihood is "
+            "conditional on, such as each row's total, in x."
+        )
+    rows = len(jax.tree.leaves(x)[0])
+    check_memory(rows * len(values), f"A {support} for {rows:,} rows", "List fewer outcomes.")
+    # Whole numbers go in as integers, so that they can be subscripts.
+    values = values.astype(int if (values % 1 == 0).all() else values.dtype)
+
+    def of_row(y: Array, row: Tree) -> Array:
+        return jnp.asarray(where(y, given_x(row)), bool).reshape(())
+
+    context = "It is called as where(y, x), on one outcome and one row, and must give one boolean."
+    with explaining_failure("The support's where", context):
+        found = jax.vmap(jax.vmap(of_row, (None, 0)), (0, None))(jnp.asarray(values), x)
+    if is_traced(found):
+        return found
+    if (empty := ~np.asarray(found).any(0)).any():
+        raise AutobiasError(
+            f"The support's where(y, x) allows no outcome in {rows_where(empty)}. Check x, and "
+            "that the list holds the outcomes of every row."
+        )
+    return np.asarray(found)
+
+
 def _in_each_row(bound: Callable[[Tree], Array | float], x: Tree) -> ByRow:
     if x is None:
         raise AutobiasError("A bound of the support is a function of x, but no x was given.")
@@ -167,7 +240,7 @@ def resolve(support: Support, x: Tree, rows: int) -> Domain:
                 f"The support {support} is empty in {rows_where(empty)}: its lower bound is not "
                 "below its upper bound. Check the bounds in x."
             )
-    return Domain(
+    parts = (
         lower,
         upper,
         namespace(*atoms).stack(atoms) if atoms else np.zeros((0, rows), float_type()),
@@ -175,14 +248,27 @@ def resolve(support: Support, x: Tree, rows: int) -> Domain:
         support.discrete,
         support.unbounded_scale,
     )
+    if not support.listed:
+        return Domain(*parts)
+    values = np.array(support.listed, float_type())
+    return Listed(*parts, values, _possible(support, values, x))
+
+
+def _outside(support: Support, outside: np.ndarray) -> AutobiasError:
+    return AutobiasError(
+        f"y lies outside its support, a {support}, in {rows_where(outside)}. Correct the data, or "
+        "choose a support that holds them."
+    )
 
 
 def check_responses(domain: Domain, support: Support, y: np.ndarray, counted: np.ndarray) -> None:
     """Refuse responses outside the support, in the rows that count."""
-    is_between = support.fractions & (y >= domain.lower) & (y <= domain.upper)
+    is_between = support.fractions and (y >= domain.lower) & (y <= domain.upper)
     outside = ~(domain.holds(y) | is_between) & counted
     if not outside.any():
         return
+    if support.listed:
+        raise _outside(support, outside)
     if support.discrete:
         remedy = "Correct the data, or choose a support that holds them; labels count from 0."
     elif ((y == domain.lower) | (y == domain.upper))[outside].any():
@@ -199,14 +285,15 @@ def check_responses(domain: Domain, support: Support, y: np.ndarray, counted: np
 
 
 def check_vectors(support: Support, y: np.ndarray, counted: np.ndarray) -> None:
-    """`check_responses` for a vector of whole numbers."""
+    """`check_responses` for a vector, without regard to `x`."""
     if y.shape[1:] != (len(support.parts),):
         raise AutobiasError(f"y has shape {y.shape}, but its support is a {support}.")
-    low, high = np.transpose(support.parts)
-    least, most = support.total or (-inf, inf)
-    is_inside = ((y >= low) & (y <= high) & (y % 1 == 0)).all(1)
-    if (outside := counted & ~(is_inside & (y.sum(1) >= least) & (y.sum(1) <= most))).any():
-        raise AutobiasError(
-            f"y lies outside its support, a {support}, in {rows_where(outside)}. Correct the "
-            "data, or choose a support that holds them."
-        )
+    if support.listed:
+        is_inside = resolve(replace(support, where=None), None, 1).holds(y)
+    else:
+        low, high = np.transpose(support.parts)
+        least, most = support.total or (-inf, inf)
+        is_inside = ((y >= low) & (y <= high) & (y % 1 == 0)).all(1)
+        is_inside &= (y.sum(1) >= least) & (y.sum(1) <= most)
+    if (outside := counted & ~is_inside).any():
+        raise _outside(support, outside)

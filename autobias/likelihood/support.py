@@ -19,7 +19,7 @@ _MOST_LISTED = 64 * MOST_OUTCOMES
 
 @dataclass(frozen=True)
 class Support:
-    """A range of integers, or an open interval with optional point masses.
+    """A range of integers, a list of outcomes, or an open interval with optional point masses.
 
     Build one from the constants and functions in `autobias.support`.
     """
@@ -35,15 +35,20 @@ class Support:
     # For a vector of whole numbers: the range of each, and of their sum.
     parts: tuple[tuple[int, int], ...] = ()
     total: tuple[int, int] | None = None
+    # Outcomes given one by one, which the ranges above only enclose; and which a row can have.
+    listed: tuple[Any, ...] = ()
+    where: Callable[[Array, Tree], Array] | None = None
 
     @property
     def depends_on_x(self) -> bool:
-        return any(map(callable, (self.lower, self.upper, *self.atoms)))
+        return any(map(callable, (self.lower, self.upper, *self.atoms, self.where)))
 
     def __repr__(self) -> str:
         def show(bound: Bound) -> str:
             return "f(x)" if callable(bound) else f"{bound:g}"
 
+        if self.listed:
+            return f"list of {len(self.listed):,} outcomes{', by row' * self.depends_on_x}"
         if self.parts:
             each = [f"{low} to {high}" for low, high in dict.fromkeys(self.parts)]
             total = "" if self.total is None else ", summing to {} to {}".format(*self.total)
@@ -104,6 +109,8 @@ def censored(base: Support, *, lower: Bound | None = None, upper: Bound | None =
     cuts = tuple(_checked(bound) for bound in (lower, upper) if bound is not None)
     if not cuts or not isinstance(base, Support):
         raise AutobiasError("censored() needs a support and lower=, upper= or both.")
+    if base.listed:
+        raise AutobiasError("censored() cannot cut a list. List the outcomes that are recorded.")
     bounds = (base.lower if lower is None else lower, base.upper if upper is None else upper)
     if base.discrete:
         return integers(*bounds)
@@ -136,6 +143,8 @@ def _finite_range(part: Support) -> tuple[int, int] | None:
     """The ends of a finite range of integers that is the same in every row, if it is one."""
     if not isinstance(part, Support) or callable(part.lower) or callable(part.upper):
         return None
+    if part.listed:
+        return None
     return (int(part.lower), int(part.upper)) if part.discrete and part.upper != inf else None
 
 
@@ -159,8 +168,44 @@ def vector(*parts: Support, total: int | tuple[int, int] | None = None) -> Suppo
     return found
 
 
+def outcomes(values: Any, where: Callable[[Array, Tree], Array] | None = None) -> Support:
+    """A list of up to 4,096 numbers, or of vectors of one length, such as all rankings.
+
+    `where(y, x)` says whether a row with covariates `x` can have the outcome `y`. For a
+    likelihood that is conditional on each row's total, put the totals in `x` and pass, say,
+    `where=lambda y, x: y.sum() == x["total"]`.
+    """
+    try:
+        table = np.array(values if hasattr(values, "shape") else list(values), float)
+    except (TypeError, ValueError):
+        table = np.zeros(())
+    if table.ndim not in (1, 2) or not table.size or not np.isfinite(table).all():
+        raise AutobiasError(
+            "outcomes() needs a list of finite numbers, or of vectors of one length. Code labels "
+            "as numbers, and flatten tables. If outcomes differ by row, list all and give where=."
+        )
+    if where is not None and not callable(where):
+        raise AutobiasError("where must be a function where(y, x) of one outcome and one row of x.")
+    # Sorted, and each once: a repeat would count its probability twice.
+    table = np.unique(table[:, 0] if table.shape[1:] == (1,) else table, axis=0)
+    if not 1 < len(table) <= MOST_OUTCOMES:
+        raise AutobiasError(
+            f"outcomes() needs from 2 to {MOST_OUTCOMES:,} different outcomes; got "
+            f"{len(table):,}. For more, give the model a sample= in its place."
+        )
+    found = Support(float(table.min()), float(table.max()), True, where=where)
+    if table.ndim == 2:
+        ranges = np.stack([np.floor(table.min(0)), np.ceil(table.max(0))], 1).astype(int).tolist()
+        listed = tuple(map(tuple, table.tolist()))
+        return replace(found, parts=tuple(map(tuple, ranges)), listed=listed)
+    is_range = where is None and table[0] % 1 == 0 and (np.diff(table) == 1).all()
+    return found if is_range else replace(found, listed=tuple(table.tolist()))
+
+
 def outcomes_of(support: Support) -> np.ndarray | None:
-    """Each value of a vector response; None if there are far too many."""
+    """Each value of a listed or vector response; None if there are far too many."""
+    if support.listed:
+        return np.array(support.listed)
     values = np.zeros((1, 0), int)
     least, most = support.total or (-inf, inf)
     for number, (low, high) in enumerate(support.parts, start=1):

@@ -94,11 +94,11 @@ def test_a_profile_may_reach_shapes_where_expectations_fail():
 
 
 @pytest.mark.slow
-def test_monte_carlo_warns_of_heavy_tails_and_only_of_those():
+def test_monte_carlo_refuses_heavy_tails_and_only_those():
     model = ab.Model(loglik, ab.support.positive, expectation="monte_carlo")
-    with pytest.warns(ab.AutobiasWarning, match="Monte Carlo error cannot be trusted"):
+    with pytest.raises(ab.AutobiasError, match=r'cannot be trusted.*expectation="exact"'):
         ab.fit(model, quantiles(-0.27, 60), init=START, key=0)
-    with pytest.warns(ab.AutobiasWarning, match="Monte Carlo error cannot be trusted"):
+    with pytest.raises(ab.AutobiasError, match=r'cannot be trusted.*expectation="exact"'):
         ab.bias(model, {"scale": 1.0, "shape": -0.25}, n=50, key=0)
     light = ab.bias(model, {"scale": 1.0, "shape": 0.5}, n=50, key=0)
     assert_allclose(light, published_bias(1.0, 0.5, 50), rtol=0.1)
@@ -120,3 +120,16 @@ def test_past_the_limit_ml_is_still_simulated_and_says_when_its_errors_fail():
     assert stats.kstest(y, stats.genpareto(-0.7).cdf).pvalue > 0.01
     with pytest.warns(ab.AutobiasWarning, match="information does not exist"):
         ab.fit(MODEL, y[:200], init=START, method="ml")
+
+
+def test_mass_that_rounds_to_a_bound_is_refused_where_it_matters():
+    def power(shape, y):
+        return jnp.log(shape) + (shape - 1) * jnp.log1p(-y)
+
+    with pytest.raises(ab.AutobiasError, match=r"support\.transformed"):
+        ab.bias(ab.Model(power, ab.support.unit_interval), 0.15, n=10)
+    on_logits = ab.Model(
+        lambda shape, u: jnp.log(shape) - (shape - 1) * jnp.logaddexp(0, u),
+        ab.support.transformed(ab.support.unit_interval),
+    )
+    assert_allclose(ab.bias(on_logits, 0.15, n=10), 0.015, 1e-6)

@@ -8,7 +8,7 @@ from autobias.core.errors import ExpectationError
 from autobias.core.shapes import Matrix, Responses
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.kind import Feature, Parts
-from autobias.expectation.diagnosis import OTHER_ROUTES
+from autobias.expectation.diagnosis import JOINT_ROUTES
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
 from autobias.models.observed import ObservedInformation
@@ -57,7 +57,7 @@ class Joint(Rows):
     def _exact(self, bound: BoundModel, nodes: int | None) -> NoReturn:
         raise ExpectationError(
             "Expectations for dependent data are taken by Monte Carlo, which needs a sampler: give "
-            f'Model(..., sample=) and leave expectation="auto". {OTHER_ROUTES}'
+            f'Model(..., sample=) and leave expectation="auto". {JOINT_ROUTES}'
         )
 
     def lacks(self, bound: BoundModel) -> Mapping[Feature, str]:

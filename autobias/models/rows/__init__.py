@@ -37,12 +37,15 @@ from autobias.expectation.support_search import (
     try_support,
 )
 from autobias.expectation.terms import make_terms
-from autobias.expectation.vectors import NOT_LISTED, Outcomes, OutcomeSampler, enumerated
+from autobias.expectation.vectors import Outcomes, OutcomeSampler, enumerated, over_outcomes
 from autobias.likelihood.cone import WithCovariance
-from autobias.likelihood.density import trace_sample
+from autobias.likelihood.density import joint_hint, trace_sample
 from autobias.likelihood.design import factored, make_design
+from autobias.likelihood.domain import Domain, check_responses, resolve
 from autobias.likelihood.likelihood import Likelihood, Patterns
 from autobias.likelihood.model import Exact, Model, MonteCarlo, rule_settings
+from autobias.likelihood.support import MOST_OUTCOMES
+from autobias.models.rows.sampler_check import check_sampler, given_effects
 from autobias.numerics.blocks import Pick, join_blocks, these_rows
 from autobias.numerics.counting import Groups, repeated_rows
 from autobias.tensors.moments import Moments, RowMoments
@@ -170,8 +173,7 @@ class RowsWithVariances(Rows):
 # How each row's expectations are taken, and how it is drawn.
 
 
-def user_sampler(bound: BoundModel) -> UserSampler:
-    """The model's sampler, checked against the shape of a response."""
+def _traced_sampler(bound: BoundModel) -> UserSampler:
     sample, _ = trace_sample(bound.model, bound.layout, bound.data.x, bound.data.n)
     drawn = sample.result.shape
     wanted = bound.likelihood.response.shape
@@ -179,8 +181,30 @@ def user_sampler(bound: BoundModel) -> UserSampler:
         unit = "the whole data set" if bound.model.joint else "one observation"
         raise AutobiasError(
             f"The sampler returned shape {drawn}, but it must draw {unit}, of shape {wanted}."
+            f"{joint_hint(bound.model)}"
         )
     return UserSampler(bound.domain, Kernel(sample))
+
+
+def user_sampler(bound: BoundModel) -> UserSampler:
+    """The model's sampler, checked against the log-likelihood wherever values can be seen."""
+    sampler = _traced_sampler(bound)
+    if not bound.traced:
+        rows = given_effects(bound) if bound.model.random else bound
+        own = _traced_sampler(rows) if bound.model.random else sampler
+        check_sampler(rows, own, _domain(rows))
+    return sampler
+
+
+def _domain(bound: BoundModel) -> Domain | None:
+    """That of a stated support, also where that is a list of vectors."""
+    support = bound.model.support
+    if support is None or not (support.listed and support.parts) or bound.model.joint:
+        return bound.domain
+    domain = resolve(support, bound.data.x, bound.likelihood.distinct().length)
+    if bound.y is not None and not bound.traced:
+        check_responses(domain, support, bound.y, bound.likelihood.weights > 0)
+    return domain
 
 
 def _chosen(choice: Choice) -> Plan:
@@ -198,20 +222,37 @@ def _placed(bound: Problem, phi: Vector) -> Expectation | None:
     return bound.anchored(phi).expectation
 
 
+def _listed(bound: BoundModel) -> Plan:
+    """The sum over a vector's outcomes, or over any that are stated one by one."""
+    support = bound.model.support
+    is_stated = support is not None and bool(support.parts or support.listed)
+    if bound.model.random:
+        raise ExpectationError(
+            "With random effects, number the outcomes from 0 and use support.categorical."
+        )
+    if bound.traced:
+        if support is not None and is_stated:
+            return Plan(over_outcomes(support, _domain(bound)))
+    elif found := enumerated(support, bound.likelihood, bound.warm_start, bound.y, _domain(bound)):
+        return Plan(found[1], found[0])
+    cause = (
+        f"exp(loglik) does not sum to 1, or to any constant, over the support, a {support}. Check "
+        "the list, and restore any dropped term that involves y or theta."
+        if is_stated
+        else "A vector response needs a sampler, Model(..., sample=), for expectations by Monte "
+        f"Carlo; or a list of up to {MOST_OUTCOMES:,} outcomes over which the density sums to 1, "
+        "as support.outcomes or support.vector."
+    )
+    raise ExpectationError(f"{cause} {diagnosis.CONDITIONAL} {diagnosis.OTHER_ROUTES}")
+
+
 def exact(bound: BoundModel, nodes: int | None) -> Plan:
     """The smallest sum or quadrature that passes its checks."""
     model = bound.model
     likelihood = bound.likelihood
     phi = bound.warm_start
-    if likelihood.response.shape:
-        is_listed = not bound.traced
-        if is_listed and (found := enumerated(model.support, likelihood, phi, bound.y)):
-            return Plan(found[1], found[0])
-        raise ExpectationError(
-            "Expectations for a vector response are taken by Monte Carlo, which needs a sampler: "
-            f'give Model(..., sample=) and leave expectation="auto". {NOT_LISTED * is_listed}'
-            f"{diagnosis.OTHER_ROUTES}"
-        )
+    if likelihood.response.shape or (model.support is not None and model.support.listed):
+        return _listed(bound)
     if bound.traced:
         if model.support is None or bound.domain is None:
             raise ExpectationError(
@@ -223,12 +264,18 @@ def exact(bound: BoundModel, nodes: int | None) -> Plan:
         choice = try_support(
             model.support, likelihood, phi, bound.y, nodes or 0, domain=bound.domain
         )
-        return _chosen(choice)
+        # One that was inferred at other parameters may have held all the mass only there.
+        if bound.domain is not None or diagnosis.is_tolerable(choice.prober, choice.trial):
+            return _chosen(choice)
     try:
         return _chosen(infer_support(likelihood, phi, bound.y, nodes or 0))
     except AmbiguousSupportError as error:
         obstacle = None if error.agree else error
         return _chosen(error.choice)._replace(support=None, obstacle=obstacle, doubt=error)
+    except ExpectationError:
+        if model.random or not (found := enumerated(None, likelihood, phi, bound.y)):
+            raise
+        return Plan(found[1], found[0])
 
 
 def monte_carlo(bound: BoundModel, draws: int | None, key: Key | None, thrift: int) -> Plan:
@@ -243,7 +290,8 @@ def monte_carlo(bound: BoundModel, draws: int | None, key: Key | None, thrift: i
     placed = _anchored(bound, Expectation(rule, sampler.domain, None, np.False_, limit))
     if not bound.traced:
         simulating = replace(bound, expectation=placed)
-        check_identities(*simulating.run(batch_means, row_identities, bound.warm_start))
+        means, errors = simulating.run(batch_means, row_identities, bound.warm_start)
+        check_identities(means, errors, bound.model.joint)
     return Plan(placed, bound.model.support)
 
 
