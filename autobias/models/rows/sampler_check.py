@@ -209,7 +209,7 @@ def check_sampler(bound: BoundModel, sampler: UserSampler, domain: Domain | None
             f"The sampler does not match the log-likelihood: {fault}. Check that both describe "
             "the same distribution, with the same parametrisation, and that theta is valid. If the "
             "objective is not a density, as a composite likelihood is not, use expectation="
-            '"observed"; to draw from another law on purpose, give study a source=.'
+            '"observed"; to draw from another law on purpose, give study a function as source=.'
         )
 
 
