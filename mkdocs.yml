@@ -19,6 +19,7 @@ nav:
       - inference.md
       - higher-order.md
       - regression.md
+      - weights.md
       - logistic.md
       - survival.md
       - fixed-effects.md

@@ -11,8 +11,8 @@ from autobias.core.shapes import Flag, Theta, Tree
 from autobias.core.status import Status
 from autobias.estimation.binding import bind
 from autobias.estimation.bound import BoundModel
+from autobias.estimation.planning import settled_model
 from autobias.estimation.recipe import fixed_values
-from autobias.expectation.vectors import enumerated
 from autobias.likelihood.clustering import clustered
 from autobias.likelihood.data import check_not_sampled, read_data
 from autobias.likelihood.frequencies import written_out
@@ -119,21 +119,9 @@ def _model(fit: Fit, flat: Theta, draws: bool) -> Model:
     bound = fit._whole
     if draws and (not bound.likelihood.has_loglik or not bound.kind.has_distribution):
         bound.kind.sampler(bound)
-    elif (
-        draws
-        and model.sample is None
-        and bound.likelihood.response.shape
-        and not getattr(model.support, "parts", ())
-    ):
-        # A method that takes no expectations has not looked for a list of outcomes.
-        can_list = not model.joint and bound.likelihood.units is None
-        listed = can_list and enumerated(model.support, bound.likelihood, bound.warm_start, bound.y)
-        if not listed:
-            raise AutobiasError(
-                "Dependent data and vector responses can be drawn only by the model's own sampler. "
-                "Fit again with Model(..., sample=), or give study a source=."
-            )
-        model = with_support(model, listed[0])
+    elif draws:
+        # The simulation has no responses, and only those may tell which outcomes there can be.
+        model = with_support(model, settled_model(bound).support)
     names = bound.layout.names
     if flatten(bound.layout.unflatten(flat), "truth", model.names)[1].names == names:
         return model

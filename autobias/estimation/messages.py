@@ -16,8 +16,8 @@ _OTHER_ROOTS = (
     "scoring reaches from the start."
 )
 _EITHER_SUPPORT = (
-    "The log-likelihood is a valid density both for counts and for a continuous response. This fit "
-    "takes it as continuous. To simulate from it, say which with Model(..., support=)."
+    "The log-likelihood is a valid density on more than one support, and this fit takes the "
+    "widest. To simulate from it, say which with Model(..., support=)."
 )
 
 

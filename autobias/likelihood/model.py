@@ -247,7 +247,7 @@ def _with_given(record: Record, given: Any) -> Record:
         raise AutobiasError(f"This fit was made from {kind}. Pass the same as model=.")
     support = support_record(model.support)
     stored = record["support"]
-    if support and stored and not first_missing(stored) and support != stored:
+    if support and stored and not first_missing(stored) and model.support != Support(**stored):
         raise AutobiasError(
             f"The model's support is {model.support}, but the fit's was {Support(**stored)}. Pass "
             "the model that was fitted."

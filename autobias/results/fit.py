@@ -30,7 +30,7 @@ from autobias.estimation.estimators.registry import clusters_of_method, for_data
 from autobias.estimation.messages import cautions
 from autobias.estimation.recipe import Recipe, fixed_values, solve
 from autobias.estimation.resampling import make_scheme
-from autobias.estimation.simulation_error import batch_means
+from autobias.estimation.simulation_error import estimates_error
 from autobias.estimation.solution import Solution
 from autobias.inference import covariance, higher_order, intervals, resampled, tests, zeros
 from autobias.inference.cases import Cases, Located, estimates, single_case
@@ -55,7 +55,6 @@ from autobias.results.storing import Given, Restored, no_code
 from autobias.results.summary import Summary, frame, number
 from autobias.simulation.bootstrap import prepare_bootstrap
 from autobias.simulation.distributing import run_bootstrap
-from autobias.tensors.moments import parameter_bias
 
 _ARRAYS = ("coef", "cov", "loglik", "status", "iterations", "n", "model")
 _STORED = ("coef", "cov", "loglik", "iterations", "n", "method", "mc_error")
@@ -162,7 +161,7 @@ class Fit(Restored, Estimates):
         fitted = self._whole
         if not fitted.is_random or not fitted.estimator.needs_expectation:
             return np.zeros_like(self.coef)
-        return fitted.run(batch_means, parameter_bias, fitted.solution.phi)[1]
+        return estimates_error(fitted)
 
     @cached_property
     def _facts(self) -> list[str]:

@@ -218,7 +218,7 @@ class Quantity(Restored, Estimates):
         if not np.isfinite(bias).all():
             raise AutobiasError(
                 "The bias of the coefficients could not be computed: expectations fail their "
-                'checks at the estimate. Check the support, or fit with method="empirical".'
+                "checks at the estimate. Check the support."
             )
         taylor = quantities.expansion(case, self._functional.target, bias)
         if linear:

@@ -84,8 +84,8 @@ class Run:
         y = np.asarray(self.source.for_user(data), float_type())
         y = y[..., 0] if y.shape[2:] == (1,) and not bound.model.joint else y
         support = bound.model.support
-        if support is not None and y.ndim == 2 and not bound.model.joint:
-            domain = bound.domain or resolve(support, None, 1)
+        if support is not None and (y.ndim == 2 or support.listed) and not bound.model.joint:
+            domain = bound.domain or resolve(support, bound.data.x, 1)
             for replicate in y[~domain.holds(y).all(axis=1)][:1]:
                 check_responses(domain, support, replicate, np.ones(len(replicate), bool))
         return np.asarray(bound.for_engine(y))
@@ -159,8 +159,8 @@ def prepare(
         for name, estimator in estimators.items():
             estimation = for_estimator(bound, estimator)
             check_information(estimation, bound.phi)
-            if estimation.is_random and (heavy := inexactness(estimation, bound.phi, 0.0)):
-                warn(heavy)
+            # Simulated expectations are refused if their error cannot be known.
+            inexactness(estimation, bound.phi, 0.0)
             _check_methods(estimation, request)
             for null, *_ in request.tests.values():
                 check_restrictions(estimation, null, bound.phi)

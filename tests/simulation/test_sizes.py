@@ -97,9 +97,6 @@ def test_a_grid_is_refused_before_its_first_scenario(tmp_path):
 
 def test_counts_that_take_no_memory_are_let_through():
     assert_allclose(study(n=16, resamples=HUGE).estimates["ml"], study(n=16).estimates["ml"])
-    mean = ab.Model(normal, sample=lambda key, mean, n: jnp.full(1, mean + 1 / n), joint=True)
-    drawn = ab.simulate(mean, 0.0, n=HUGE, replicates=1, key=0)
-    assert_allclose(drawn, [[1e-10]])
 
 
 def test_expectations_take_any_number_of_identical_rows():

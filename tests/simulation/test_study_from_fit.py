@@ -119,11 +119,11 @@ def test_fits_without_covariates_give_their_size():
 def test_a_joint_fit_gives_its_length():
     model = ab.Model(
         lambda mean, y: -jnp.sum((y - mean) ** 2) / 2,
-        sample=lambda key, mean, n: mean + jnp.arange(n),
+        sample=lambda key, mean, n: mean + jax.random.normal(key, (n,)),
         joint=True,
     )
     fit = ab.fit(model, TIMES, init=1.0, method="ml")
-    assert_allclose(ab.simulate(fit, **FEW)[0], TIMES.mean() + np.arange(10))
+    assert_allclose(ab.simulate(fit, **FEW), ab.simulate(model, TIMES.mean(), n=10, **FEW))
     with pytest.raises(ab.AutobiasError, match="no separate rows to weight"):
         ab.simulate(fit, weights=np.ones(10), **FEW)
 

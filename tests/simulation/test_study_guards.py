@@ -123,7 +123,10 @@ def _in_an_object(cap):
 
 
 def _in_a_sampler(cap):
-    model = ab.Model(EXPONENTIAL.loglik, EXPONENTIAL.support, lambda key, _: source(key)[0] % caps)
+    def sample(key, rate):
+        return jax.random.exponential(key) / rate % caps
+
+    model = ab.Model(EXPONENTIAL.loglik, EXPONENTIAL.support, sample)
     caps = np.array([cap])
     return {"source": (model, 1.0), "n": 1}
 

@@ -129,6 +129,8 @@ def absorbing_model(model: Model, layout: Layout, position: int) -> Model:
     if support is not None:
         lower, upper, *atoms = map(_on_user_x, (support.lower, support.upper, *support.atoms))
         support = replace(support, lower=lower, upper=upper, atoms=tuple(atoms))
+        if (where := support.where) is not None:
+            support = replace(support, where=lambda y, x: where(y, x["x"]))
     loglik = AbsorbingLoglik(_absorbing(model.loglik, position, 0))
     sample = model.sample and _absorbing(model.sample, position, 1)
     return Model(loglik, support, sample, bounds, model.expectation, names=names)
