@@ -21,7 +21,7 @@ FITS = {
 }
 
 
-def sample(rng):
+def sample(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """About 120 rows. Events, and rows with a positive x, are each twice as likely to be taken."""
     x = np.column_stack([np.ones(POPULATION), rng.normal(size=POPULATION)])
     y = rng.logistic(size=POPULATION) < x @ TRUTH
@@ -30,7 +30,7 @@ def sample(rng):
     return y[taken], x[taken], 1 / chance[taken]
 
 
-def main(replicates=2000):
+def main(replicates: int = 2000) -> None:
     rng = np.random.default_rng(0)
     found = {name: [] for name in FITS}
     for _ in range(replicates):
