@@ -5,11 +5,12 @@ log-likelihood stops being finite. Those are measured from inside, along each pr
 the model need not state them.
 
 A barrier μ Σ log(slack) keeps the solution inside them, and μ falls by stages. An inequality whose
-slack falls with μ holds the solution; if none does, the root is an ordinary one after all.
+slack falls with μ holds the solution; if none does, the root is an ordinary one after all. Any
+restriction is met on the way, by a penalty that grows as 1/μ (Fiacco and McCormick, 1968).
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -33,9 +34,10 @@ from autobias.estimation.newton import is_saturated
 from autobias.estimation.problem import Problem
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, controls, solution
+from autobias.likelihood.design import Coordinates
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import add
-from autobias.numerics.driver import drive
+from autobias.numerics.driver import drive, only_where
 from autobias.numerics.linalg import diagonal, invert, times, transposed
 
 ByInequality = Float[Array, "*lanes inequalities"]
@@ -49,6 +51,12 @@ _FARTHEST = 5.0
 
 # From 1, each stage keeps this share of μ. It is solved to this multiple of √μ standard errors.
 _KEPT, _LOOSENESS, _MOST_STEPS = 1e-2, 0.1, 100
+# The stages, by precision.
+_STAGES = 4, 2
+# A restricted fit is wanted only for its statistic, which needs fewer.
+_RESTRICTED_STAGES = 3, 2
+# A restriction is out of reach if it is resisted by a slope of more standard errors than this.
+_STEEPEST = 1e3
 # A variance that grows by this factor in the last stage belongs to an infinite estimate.
 _GROWTH = 2.0
 # This share of the diagonal keeps a stiff inequality and a flat direction invertible together.
@@ -67,6 +75,12 @@ _BITS = 53, 24
 _CURVED = 1.25
 
 
+class Misfit(Protocol):
+    """Minus half a restriction's squared gap in standard errors, its slope and its stiffness."""
+
+    def __call__(self, coordinates: Coordinates, phi: Vector) -> tuple[Scalar, Vector, Matrix]: ...
+
+
 class Inequalities(NamedTuple):
     """slack(φ) = room − normals · (φ − centre) > 0. With no inequality, the room is infinite."""
 
@@ -74,6 +88,7 @@ class Inequalities(NamedTuple):
     normals: Float[Array, "*lanes inequalities q"]
     room: ByInequality
     pull: ByInequality
+    misfit: Misfit | None = None
 
     def closing(self, phi: Vector, step: Vector) -> Array:
         """The share of the way to the nearest inequality that a step goes."""
@@ -192,7 +207,7 @@ class _Stage(NamedTuple):
     grows: Flag
 
 
-def _definite(matrix: Matrix) -> Matrix:
+def made_definite(matrix: Matrix) -> Matrix:
     """The matrix with its eigenvalues made positive: at an edge it need not be concave."""
     xp = namespace(matrix)
     size = abs(diagonal(matrix)) ** 0.5
@@ -220,6 +235,12 @@ def _barrier(
     return add(inequalities.barrier(phi), cone.barrier(phi)) if cone else inequalities.barrier(phi)
 
 
+def _times(
+    weight: Scalar, value: Scalar, slope: Vector, stiffness: Matrix
+) -> tuple[Scalar, Vector, Matrix]:
+    return weight * value, weight[..., None] * slope, weight[..., None, None] * stiffness
+
+
 def _inside(
     data: tuple[Problem, Responses, Inequalities, Scalar], phi: Vector, step: Vector
 ) -> Vector:
@@ -232,9 +253,14 @@ def _inside(
 
 
 def _held(
-    estimator: Estimator, bound: Problem, y: Responses, inequalities: Inequalities, stages: float
+    estimator: Estimator,
+    bound: Problem,
+    y: Responses,
+    inequalities: Inequalities,
+    stages: float,
+    first: float = _KEPT,
 ) -> _Stage:
-    """Solutions from the inequalities' centre on, for as many stages as can be solved.
+    """Solutions from the inequalities' centre and μ = `first` on, for all stages that can be had.
 
     They are loose and heed no change in the information, so that an estimate which is infinite in
     other parameters, or a likelihood that loses its digits at the edge, ends them gracefully.
@@ -245,14 +271,16 @@ def _held(
     def evaluate(data: tuple[Problem, Responses, Inequalities, Scalar], phi: Vector) -> Equations:
         problem, y, inequalities, weight = data
         at = estimator.equations(problem, y, phi)
-        value, slope, stiffness = _barrier(problem, inequalities, phi)
-        stiffness = weight[..., None, None] * stiffness
+        terms = _times(weight, *_barrier(problem, inequalities, phi))
+        if inequalities.misfit is not None:
+            terms = add(terms, _times(1 / weight, *inequalities.misfit(problem.coordinates, phi)))
+        value, slope, stiffness = terms
         is_concave = invert(at.information + stiffness).definite
-        information = select(is_concave, at.information, _definite(at.information)) + stiffness
+        information = select(is_concave, at.information, made_definite(at.information)) + stiffness
         information = information + _damping(information)
         return at._replace(
-            loglik=at.loglik + weight * value if has_loglik else None,
-            score=at.score + weight[..., None] * slope,
+            loglik=at.loglik + value if has_loglik else None,
+            score=at.score + slope,
             information=information,
             inverse=invert(information)._replace(log_determinant=0 * value),
             extra=at.loglik if has_loglik else 0 * value,
@@ -275,9 +303,11 @@ def _held(
 
     zero = filled(start, 0.0)
     square = filled(start, 0.0, *start.shape[-1:] * 2)
-    first = solution(bound.likelihood, start, square, zero, Status.CONVERGED)
+    blank = solution(bound.likelihood, start, square, zero, Status.CONVERGED)
     grows = bound.coordinates.variances(square) > 0
-    state = _Stage(first, first, zero + 1, filled(start, 0), filled(start, False), grows)
+    state = _Stage(
+        blank, blank, zero + first / _KEPT, filled(start, 0), filled(start, False), grows
+    )
     return drive(
         stage, state, (bound, y, inequalities), lambda s: s.is_stuck | (s.solved >= stages)
     )
@@ -295,6 +325,22 @@ def _pinned(bound: Problem, inequalities: Inequalities, last: _Stage) -> Flag:
         fall = cone.barrier(last.found.phi)[0] - cone.barrier(last.before.phi)[0]
         pinned |= (fall < np.log(_HOLDING))[..., None] & cone.entries
     return pinned
+
+
+def _bounds_met(bound: Problem, last: _Stage, pinned: Flag) -> Theta:
+    """The stated bound that holds each of the user's parameters, or NaN."""
+    theta, before = (bound.coordinates.to_theta(stage.phi) for stage in last[:2])
+    xp = namespace(theta)
+    met = theta * np.nan
+    for ends in bound.likelihood.box or ():
+        met = xp.where(pinned & (abs(theta - ends) < _HOLDING * abs(before - ends)), ends, met)
+    if cone := bound.likelihood.cone:
+        # A variance of zero takes its covariances with it.
+        places = np.tensordot(bound.coordinates.inverse.T, cone.slopes, 1)
+        places = abs(places) > _NO_PART * abs(places).max((1, 2), keepdims=True)
+        is_zero = (met == 0) @ (places.diagonal(0, 1, 2) & cone.entries[:, None])
+        met = np.where(is_zero @ places.any(1).T & cone.entries, 0, met)
+    return met
 
 
 def _drift(bound: Problem, last: _Stage, origin: Vector) -> Theta:
@@ -319,32 +365,46 @@ def _drift_if_saturated(bound: Problem, y: Responses, found: Solution, origin: V
     return select(found.converged & is_flat, drift, found.drift)
 
 
-def _covariance(
+def _along(
     estimator: Estimator, bound: Problem, y: Responses, inequalities: Inequalities, last: _Stage
-) -> Matrix:
-    """The inverse of the information, stiffened by the barrier. A sandwich has no such form."""
-    if estimator.sandwich:
-        return last.found.cov * np.nan
+) -> tuple[Equations, Matrix]:
+    """The equations with the last barrier's push and stiffness, and the covariance that is left."""
     phi = last.found.phi
-    weight = last.barrier
-    at = estimator.equations(bound.near(phi), y, phi)
-    inverse = invert(
-        at.information + weight[..., None, None] * _barrier(bound, inequalities, phi)[2]
-    )
-    return select(inverse.definite & bound.passes(at.error), inverse.matrix, last.found.cov)
+    near = bound.near(phi)
+    at = estimator.equations(near, y, phi)
+    _, slope, stiffness = _barrier(bound, inequalities, phi)
+    inverse = invert(at.information + last.barrier[..., None, None] * stiffness)
+    cov = inverse.matrix
+    if estimator.sandwich:
+        bread = cov @ at.information
+        cov = bread @ estimator.covariance(near, y, phi, at) @ transposed(bread)
+    return at._replace(score=at.score + last.barrier[..., None] * slope, inverse=inverse), cov
 
 
 def _inequalities_near(
-    estimator: Estimator, bound: Problem, y: Responses, stalled: Vector, origin: Vector
+    estimator: Estimator,
+    bound: Problem,
+    y: Responses,
+    stalled: Vector,
+    origin: Vector,
+    misfit: Misfit | None = None,
 ) -> Inequalities:
-    inequalities = find_inequalities(
-        bound.likelihood, y, stalled + _RETREAT * (origin - stalled), origin
-    )
+    start = stalled + _RETREAT * (origin - stalled)
+    inequalities = find_inequalities(bound.likelihood, y, start, origin)._replace(misfit=misfit)
     if namespace(stalled) is not np:
         return inequalities
     # Measured again from near the solution, they are true to its scale and to any curve.
-    near = _held(estimator, bound, y, inequalities, 1).found.phi
-    return find_inequalities(bound.likelihood, y, near, near)
+    found = _held(estimator, bound, y, inequalities, 1).found
+
+    def recentred(last: Solution, data: tuple[Problem, Responses, Misfit | None]) -> Solution:
+        bound, y, misfit = data
+        again = find_inequalities(bound.likelihood, y, last.phi, last.phi)._replace(misfit=misfit)
+        return _held(estimator, bound, y, again, 2, first=1.0).found
+
+    # A search that has crept along a curved edge gets on faster once it is pushed well inside.
+    has_crept = ~found.converged & (bound.likelihood.cone is not None)
+    near = only_where(has_crept, recentred, found, (bound, y, misfit)).phi
+    return find_inequalities(bound.likelihood, y, near, near)._replace(misfit=misfit)
 
 
 def near_the_edge(bound: Problem, y: Responses, stalled: Vector, origin: Vector) -> Solution:
@@ -353,16 +413,43 @@ def near_the_edge(bound: Problem, y: Responses, stalled: Vector, origin: Vector)
     return _held(*problem, _inequalities_near(*problem, stalled, origin), 1).found
 
 
+def restricted_along_the_edge(
+    estimator: Estimator, bound: Problem, y: Responses, start: Vector, misfit: Misfit
+) -> tuple[Solution, Equations, Matrix]:
+    """The solution under a restriction that `start` need not meet, with what `_along` gives.
+
+    It is NOT_FINITE where the restriction lies outside the parameter space.
+    """
+    origin = np.broadcast_to(bound.origin, start.shape)
+    steering = bound if estimator.needs_expectation else replace(bound, expectation=None)
+    inequalities = _inequalities_near(estimator, steering, y, start, origin, misfit)
+    last = _held(estimator, steering, y, inequalities, by_precision(*_RESTRICTED_STAGES))
+    at, cov = _along(estimator, bound, y, inequalities, last)
+    # The gap that is left is μ times the likelihood's slope across it, which closing it would cost.
+    cost = -2 * misfit(bound.coordinates, last.found.phi)[0] / last.barrier
+    found = last.found._replace(penalty=at.penalty - cost)
+    found = found.unless(cost > _STEEPEST**2 * last.barrier, Status.NOT_FINITE)
+    return checked_rule(steering, found), at, cov
+
+
 def along_the_edge(
     estimator: Estimator, bound: Problem, y: Responses, stalled: Vector, origin: Vector
 ) -> Solution:
     """The solution from where a search `stalled`: BOUNDARY and `pinned`, or CONVERGED if inside."""
     steering = bound if estimator.needs_expectation else replace(bound, expectation=None)
     inequalities = _inequalities_near(estimator, steering, y, stalled, origin)
-    last = _held(estimator, steering, y, inequalities, by_precision(4, 2))
+    last = _held(estimator, steering, y, inequalities, by_precision(*_STAGES))
     found = checked_rule(steering, last.found)
     pinned = found.converged[..., None] & _pinned(bound, inequalities, last)
-    found = found._replace(cov=_covariance(estimator, bound, y, inequalities, last), pinned=pinned)
+    at, cov = _along(estimator, bound, y, inequalities, last)
+    found = found._replace(
+        cov=select(
+            at.inverse.definite & bound.passes(at.error) | estimator.sandwich, cov, found.cov
+        ),
+        pinned=pinned,
+        penalty=at.penalty + 0 * found.penalty,
+        edge=_bounds_met(bound, last, pinned),
+    )
     if isinstance(estimator, ML):
         found = found._replace(drift=_drift_if_saturated(bound, y, found, origin))
     drift = select(pinned.any(-1), _drift(bound, last, origin), found.drift)

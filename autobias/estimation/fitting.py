@@ -53,6 +53,7 @@ def fitted(bound: BoundModel, estimator: Estimator, key: Any, solver: Any = None
     if bound.traced:
         return _fitted_in_trace(bound, estimator, key)
     check_design(bound)
+    bound.kind.check_identified(bound)
     warm_start, bound = (
         (_warm_start(bound), bound) if solver is None else _warm_start_by(solver, bound)
     )

@@ -172,6 +172,10 @@ class Kind(ABC):
 
     # Solving.
 
+    def check_identified(self, bound: "BoundModel") -> None:
+        """Refuse a design that says nothing of a parameter, though its information is definite."""
+        return
+
     def warmed_up(self, bound: "BoundModel", phi: Vector) -> "BoundModel":
         """The model as it should be planned, once the warm start has reached `phi`."""
         return bound
@@ -196,6 +200,10 @@ class Kind(ABC):
     def may_saturate(self, bound: "Problem") -> bool:
         """Whether to seek other roots, which appear where a probability can reach 1."""
         return False
+
+    def may_have_peaks(self, bound: "BoundModel", y: Responses) -> bool:
+        """Whether its units may differ so much in precision as to favour different variances."""
+        return True
 
     def corrected(self, bound: "Problem", moments: Moments) -> "Problem":
         """With any parameters beyond φ less their bias, given the moments at the ML estimate."""

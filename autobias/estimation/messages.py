@@ -34,6 +34,17 @@ def _infinite(fitted: FittedModel) -> str:
     )
 
 
+def _on_edge(fitted: FittedModel) -> str:
+    found = fitted.solution
+    cone = fitted.likelihood.cone
+    is_singular = cone is not None and (found.pinned & cone.entries).any()
+    why = ": the random effects' covariance is singular" * bool(is_singular)
+    return (
+        f"The estimate is on the boundary of the parameter space{why}. The boundary holds "
+        f"{fitted.layout.describe(found.pinned)}, for which there is no standard error."
+    )
+
+
 def listed(fitted: FittedModel) -> str:
     """Where a fit ended, for a message."""
     theta = np.asarray(fitted.coordinates.to_theta(fitted.solution.phi))
@@ -108,26 +119,8 @@ def cautions(fitted: FittedModel) -> list[str]:
         notes.append(f'{_infinite(fitted)} Use method="mean" for finite estimates.')
         if np.any(found.pinned):
             notes.append(f"It is also on the boundary, in {fitted.layout.describe(found.pinned)}.")
-    elif found.on_edge and fitted.kind.has_variances:
-        cone = fitted.likelihood.cone
-        is_singular = cone is not None and (found.pinned & cone.entries).any()
-        edge = (
-            "the random effects' covariance is singular"
-            if is_singular
-            else "it is at its bound, such as zero"
-        )
-        notes.append(
-            f"The estimate is on the boundary in {fitted.layout.describe(found.pinned)}: {edge}, "
-            "and has no standard error. The other estimates solve their equations with it held "
-            f"there{uncorrected}. Bias formulas do not hold on a boundary."
-        )
     elif found.on_edge:
-        notes.append(
-            f"The estimate is on the boundary of the parameter space, at {listed(fitted)}. The "
-            f"boundary holds {fitted.layout.describe(found.pinned)}, for which there is no "
-            f"standard error; the equations are solved along it{uncorrected}. Bias formulas do not "
-            "hold there. Simplify the model, hold a parameter with fixed=, or try another method."
-        )
+        notes.append(f"{_on_edge(fitted)} The equations are solved along it{uncorrected}.")
     elif found.status == Status.BOUNDARY and not unsettled:
         notes.append(
             f"The fit did not converge: it ran into the boundary of the parameter space, at "

@@ -22,11 +22,14 @@ from autobias.numerics.driver import batch_of, only_where
 from autobias.numerics.linalg import diagonal, invert, norm, times
 
 # AᵀVA from which on other roots are sought, with a penalty and without. A separated dummy, with no
-# other root, gives about 0.7. Of small designs, 1 in 1,000 has a higher maximum below these.
+# other root, gives about 0.7.
 _STRONG_PENALTY, _STRONG = 0.8, 0.25
+# The second serves for both once some row's predictor has this variance: the row is then saturated
+# at one maximum and not at another.
+_LOOSE_ROW = 10.0
 # Beyond this many entries, the rows' net gain must also be this share of their gross gain.
 _SMALL_DESIGN, _AGREED = 2**13, 0.3
-_CAUTIOUS_STEP = 0.3
+CAUTIOUS_STEP = 0.3
 _CAUTIOUS_STEPS = 300
 # Starts along the way to the ML estimate, in multiples of the scoring step towards it.
 _OUTWARD = np.array([3.0, 8.0, 20.0])
@@ -34,6 +37,8 @@ _OUTWARD = np.array([3.0, 8.0, 20.0])
 _MOST_SCALE, _NOISE = 6.0, (0.7, 2.0)
 # They are thinned so that all of them hold no more entries of the design than this.
 _SCATTER_BUDGET, _SCATTERED = 2**17, 32
+# Further starts move each of so many of the loosest predictors, by these many standard errors.
+_LOOSEST, _ROW_MOVES = 3, np.array([-3.0, 3.0])
 # Roots are the same within this many standard errors.
 _SAME = 0.02
 # Heights this close are tied, by precision.
@@ -59,10 +64,36 @@ def probes(warm_start: Vector, found: Solution | None) -> list[Vector]:
     )
 
 
+def _is_small(likelihood: Likelihood) -> bool:
+    return likelihood.length * likelihood.size <= _SMALL_DESIGN
+
+
+def _row_variances(likelihood: Likelihood, cov: Matrix) -> Float[Array, "*lanes entries"]:
+    """Those of each predictor in each row."""
+    spread = likelihood.design.spread(cov)
+    return namespace(spread).concatenate([spread[a, a] for a in range(len(spread))], -1)
+
+
+def _by_loose_rows(likelihood: Likelihood, phi: Vector, cov: Matrix) -> Samples:
+    """Starts `[starts, *lanes, q]` at which a poorly known row has more weight, or less."""
+    xp = namespace(phi)
+    variances = _row_variances(likelihood, cov)
+    k = len(likelihood.design.offset)
+    starts = []
+    for _ in range(_LOOSEST):
+        chosen = xp.arange(variances.shape[-1]) == variances.argmax(-1)[..., None]
+        by_row = xp.stack(xp.split(chosen.astype(phi.dtype), k, -1))
+        move = times(cov, likelihood.design.pull(by_row)) / variances.max(-1)[..., None] ** 0.5
+        starts.append(phi + ahead_of(_ROW_MOVES, move).astype(phi.dtype) * move)
+        variances = xp.where(chosen, 0, variances)
+    return xp.concatenate(starts)
+
+
 def with_agreed_norm(bound: Problem, y: Responses, found: Solution) -> Solution:
     """In a large design, a norm of zero unless the rows agree on the way to the ML estimate.
 
-    They all do under separation. Many parameters make it large too, but by rows that cancel.
+    They all do under separation. Many parameters make it large too, but by rows that cancel. In a
+    small design, a loose row makes a moderate norm count as a strong one.
     """
 
     def discounted(found: Solution, data: tuple[Likelihood, Responses]) -> Solution:
@@ -75,8 +106,12 @@ def with_agreed_norm(bound: Problem, y: Responses, found: Solution) -> Solution:
         )
 
     likelihood = bound.likelihood
-    if likelihood.length * likelihood.size <= _SMALL_DESIGN or not bound.may_saturate:
+    if not bound.may_saturate:
         return found
+    if _is_small(likelihood):
+        size = found.adjustment_norm
+        is_loose = (_row_variances(likelihood, found.cov) > _LOOSE_ROW).any(-1) & (size > _STRONG)
+        return found._replace(adjustment_norm=select(is_loose, size + _STRONG_PENALTY, size))
     needed = may_have_others(bound, found)
     return only_where(needed, discounted, found, (likelihood, y), batch_of(found.phi))
 
@@ -122,8 +157,12 @@ def preferred_root(
         outward = first.phi + ahead_of(_OUTWARD, score) * times(first.cov, score)
         far = scattered(bound, first.phi, first.cov, _SCATTERED)
         starts = xp.concatenate([starts, outward.astype(far.dtype), far])
+        if _is_small(bound.likelihood):
+            starts = xp.concatenate(
+                [starts, _by_loose_rows(bound.likelihood, first.phi, first.cov)]
+            )
     order = np.arange(len(starts))
-    reach = np.where(order == 0, _CAUTIOUS_STEP, np.inf).astype(float_type())
+    reach = np.where(order == 0, CAUTIOUS_STEP, np.inf).astype(float_type())
     reach = xp.broadcast_to(reach[:, None] if lanes else reach, starts.shape[:-1])
     roots = for_samples(from_start, (bound, y), (starts, reach), lanes, bound.work, searcher.width)
     met = roots.converged & bound.passes(roots.error) & (penalised[..., None] | (order < 2))

@@ -19,6 +19,7 @@ from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.solution import Controls, noise_floor
 from autobias.numerics.driver import batch_of, drive
 from autobias.numerics.linalg import Inverse, inner, norm, times
+from autobias.numerics.newton import WITHIN_ROUNDING
 
 # An extrapolation is at most this many plain steps long; nearer than _LINEAR standard errors to
 # the root, where the equations are nearly linear, it may be longer.
@@ -42,13 +43,12 @@ _SHORTER = 0.8
 _PROGRESS = 0.95
 # A root is found no closer than this multiple of the rule's error.
 _RULE_ERRORS = 10
+# A search is lost where its rule errs by this much, and its step is so many standard errors long.
+NO_DENSITY, _ASTRAY = 0.5, 1e4
 # A rejected step is halved, and below this share of the plain step it is quartered.
 _WELL_SHRUNK = 0.3
 # Two changes count as one below this squared sine of their angle, by precision.
 _COLLINEAR = 1e-8, 1e-3
-# Over a step of so few standard errors the log-likelihood's change is mostly rounding, by
-# precision.
-_WITHIN_ROUNDING = 1e-2, 0.3
 
 
 class Equations(NamedTuple):
@@ -146,7 +146,7 @@ def _is_progress(
     if by_loglik:
         assert trial.loglik is not None and before.loglik is not None
         change = select(
-            state.length < by_precision(*_WITHIN_ROUNDING), change, trial.loglik - before.loglik
+            state.length < by_precision(*WITHIN_ROUNDING), change, trial.loglik - before.loglik
         )
     work = change + inner(move, before.adjustment + trial.adjustment) / 2
     shorter = (state.length < _NEAR) & (length < _SHORTER * state.length)
@@ -210,6 +210,8 @@ def find_root(
         )
         stuck = (shrink < _LEAST_SHRINK) | (state.evaluations + 1 >= controls.max_steps)
         gone = norm(move, at.information)
+        # Where a rule holds no density, its adjustment leads ever further astray.
+        is_lost = (at.error > NO_DENSITY) & (length > _ASTRAY)
         blocked = (idle >= _MOST_IDLE) & (
             (gone < _BLOCKED * shrink * length) | ~defined & (gone < _BLOCKED * length)
         )
@@ -222,6 +224,7 @@ def find_root(
             (first & defined & ~trial.inverse.definite, Status.UNIDENTIFIED),
             (first & ~usable, Status.NOT_FINITE),
             (converged | (idle >= _MOST_IDLE) & at_floor, Status.CONVERGED),
+            (is_lost, Status.NOT_CONVERGED),
             (blocked | stuck & ~defined, Status.BOUNDARY),
             (stuck, Status.NOT_CONVERGED),
             otherwise=RUNNING,

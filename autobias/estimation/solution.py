@@ -69,6 +69,8 @@ class Solution(NamedTuple):
         has_others: Whether other roots were met.
         pinned: For each of the user's parameters, whether an edge of the parameter space holds it.
         penalty: What a penalised likelihood adds to `loglik`.
+        edge: For each of the user's parameters, the stated bound that is its estimate, or NaN.
+            `phi` stays just inside, where the likelihood has derivatives.
     """
 
     phi: Vector
@@ -83,6 +85,7 @@ class Solution(NamedTuple):
     has_others: Flag = False
     pinned: Flag = False
     penalty: Scalar = 0.0
+    edge: Theta | Scalar = np.nan
 
     @property
     def converged(self) -> Flag:
@@ -97,6 +100,11 @@ class Solution(NamedTuple):
     def on_edge(self) -> Flag:
         """Where a BOUNDARY result solves the equations along the boundary."""
         return (self.status == Status.BOUNDARY) & self.pinned.any(-1)
+
+    @property
+    def is_result(self) -> Flag:
+        """Where there is an estimate: inside the parameter space, on its edge or at infinity."""
+        return self.usable | self.on_edge
 
     @property
     def as_refit(self) -> Count:
@@ -124,5 +132,5 @@ def solution(
     zero = filled(phi, 0.0)
     no = filled(phi, False)
     resamples = Resamples(*[none] * 4)
-    marks = zero, no, drift != 0, zero
+    marks = zero, no, drift != 0, zero, drift * np.nan
     return Solution._make((phi, cov, loglik, *counts, zero, drift, resamples, *marks))

@@ -12,25 +12,32 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from autobias.batch.mapping import Mapper
+from autobias.batch.mapping import Host, Mapper
 from autobias.batch.resident import fetched
-from autobias.core.arrays import namespace, take, with_lane
+from autobias.core.arrays import by_precision, namespace, take, with_lane
 from autobias.core.shapes import Array, ByRow, Count, Flag, Key, Responses, Scalar, Tree, Vector
 from autobias.core.status import Status
 from autobias.estimation import warm_starts
 from autobias.estimation.bound import Estimation
 from autobias.estimation.boundary import along_the_edge
 from autobias.estimation.estimators.base import Estimator, has_penalty, solve_sample
+from autobias.estimation.peaks import HIGHER, Landscape
 from autobias.estimation.problem import Problem, Searcher
-from autobias.estimation.roots import may_have_others, probes
+from autobias.estimation.roots import CAUTIOUS_STEP, may_have_others, probes
+from autobias.estimation.scoring import NO_DENSITY
 from autobias.estimation.solution import Solution
 from autobias.estimation.warm_starts import lbfgs
-from autobias.numerics.retry import Remedy, retry
+from autobias.numerics.retry import Remedy, retry, with_lanes_replaced
 
 # No other start would change these.
 _FINAL = (Status.CONVERGED, Status.INFINITE, Status.OUTSIDE, Status.RESAMPLING_FAILED)
 _PATIENT_STEPS = 1000
 _NO_RULE = -1
+# Unless its rows are of a shape that makes other peaks likely, a batch is searched for them only if
+# so many of its first data sets show one.
+_PILOT = 8
+# A data set moves on to a higher peak up to so many times.
+_MOST_PEAKS = 4
 
 Lanes = Int[Array, " lanes"]
 
@@ -100,6 +107,12 @@ def _solve_on_edge(
     return along_the_edge(shared[1], problem, y, stalled, origin)
 
 
+def _solve_anchored_on_edge(
+    shared: tuple[Problem, Estimator], y: Responses, weights: ByRow, stalled: Vector, *rest: Array
+) -> Solution:
+    return _solve_on_edge((shared[0].anchored(stalled), shared[1]), y, weights, stalled, *rest)
+
+
 def _warm_up(
     shared: tuple[Problem, warm_starts.Departure], y: Responses, weights: ByRow, start: Vector
 ) -> Vector:
@@ -133,34 +146,52 @@ class _Retries:
             _warm_up, self.problem, departure, lanes, (batch.y, batch.weights, batch.origins)
         )
 
-    def _restart(self, place: Callable[[Lanes], Vector], accelerate: bool) -> Remedy:
+    def _restart(
+        self, place: Callable[[Lanes], Vector], accelerate: bool, reach: float = np.inf
+    ) -> Remedy:
         problem = self.problem
         steps = problem.controls.max_steps if problem.kind.most_steps else np.int32(_PATIENT_STEPS)
         settings = problem.controls._replace(max_steps=steps, accelerate=np.bool_(accelerate))
+        settings = settings._replace(reach=np.minimum(settings.reach, reach))
         patient = replace(problem, controls=settings)
         return Remedy(_goes_on, lambda lanes, _: self.again(patient, lanes, place(lanes)))
 
+    def _on_edge(self, problem: Problem, lanes: Lanes, stalled: Vector, level: int = 0) -> Attempt:
+        y, weights, keys, _, origins = take(self.batch, lanes)
+        solve = _solve_anchored_on_edge if level > 0 else _solve_on_edge
+        inputs = y, weights, stalled, origins, keys
+        # Only the host can leave out the inequalities that are not there.
+        found = self.on_host(solve, problem, self.estimator._on_edge, lanes, inputs)
+        inside = Remedy(
+            lambda a: a.found.converged,
+            lambda chosen, a: self.again(problem, lanes[chosen], a.found.phi, level),
+        )
+        return retry(Attempt(found, np.full(len(lanes), level)), [inside])
+
+    def _has_stalled(self, last: Attempt, status: Status) -> Flag:
+        is_able = self.estimator._on_edge is not None
+        # What stops a search that has lost its rule is no edge, unless the model states one.
+        is_real = ~(last.found.error > NO_DENSITY) | (self.problem.likelihood.box is not None)
+        return is_able & is_real & (last.found.status == status) & _goes_on(last)
+
     def _along_edges(self, status: Status, afresh: bool) -> Remedy:
-        solver = self.estimator._on_edge
-
         def attempt(lanes: Lanes, last: Attempt) -> Attempt:
-            y, weights, keys, _, origins = take(self.batch, lanes)
-            inputs = y, weights, origins if afresh else last.found.phi, origins, keys
-            # Only the host can leave out the inequalities that are not there.
-            found = self.on_host(_solve_on_edge, self.problem, solver, lanes, inputs)
-            inside = Remedy(
-                lambda a: a.found.converged,
-                lambda chosen, a: self.again(self.problem, lanes[chosen], a.found.phi),
-            )
-            return retry(Attempt(found, 0 * last.refinements), [inside])
+            stalled = self.batch.origins[lanes] if afresh else last.found.phi
+            return self._on_edge(self.problem, lanes, stalled)
 
-        is_able = solver is not None
-        return Remedy(lambda a: is_able & (a.found.status == status) & _goes_on(a), attempt)
+        return Remedy(partial(self._has_stalled, status=status), attempt)
+
+    def _by_finer(self, finer: Problem, lanes: Lanes, phi: Vector, level: int) -> Attempt:
+        along_edge = Remedy(
+            partial(self._has_stalled, status=Status.BOUNDARY),
+            lambda chosen, a: self._on_edge(finer, lanes[chosen], a.found.phi, level),
+        )
+        return retry(self.again(finer, lanes, phi, level), [along_edge])
 
     def _refined(self, finer: Problem, level: int) -> Remedy:
         return Remedy(
             lambda a: (a.found.status == Status.INEXACT) & (a.refinements == level - 1),
-            lambda lanes, last: self.again(finer, lanes, last.found.phi, level),
+            lambda lanes, last: self._by_finer(finer, lanes, last.found.phi, level),
         )
 
     def remedies(self, falls_back: bool) -> Iterator[Remedy]:
@@ -168,12 +199,17 @@ class _Retries:
         problem = self.problem
         finer = self.problem.refinements()
         yield from (self._along_edges(Status.BOUNDARY, afresh) for afresh in (False, True))
+        if self.estimator.needs_expectation and problem.kind.restarts:
+            # The root that cautious scoring reaches is the estimate, so it precedes other starts.
+            yield self._restart(
+                self.batch.origins.__getitem__, accelerate=True, reach=CAUTIOUS_STEP
+            )
         yield self._restart(partial(self._warmed_up, None), accelerate=True)
         if finer:
             # A rule that has lost the mass can itself be why the solver stalled.
             yield Remedy(
                 lambda a: _goes_on(a) & ~problem.passes(a.found.error),
-                lambda lanes, _: self.again(finer[0], lanes, self._warmed_up(None, lanes), 1),
+                lambda lanes, _: self._by_finer(finer[0], lanes, self._warmed_up(None, lanes), 1),
             )
         yield self._restart(self.batch.origins.__getitem__, accelerate=False)
         if problem.kind.restarts:
@@ -266,6 +302,81 @@ def solve_many(
         start = bound.run(warm_starts.clear_of_zero, fetched(take(y, slice(1)))[0], start)
     starts = np.broadcast_to(start, (len(y), len(start)))
     origins = starts if origin is None else np.broadcast_to(origin, starts.shape)
+    batch = _Batch(y, weights, keys, starts, origins)
+    best = _solved(bound, mapper, batch, falls_back)
+    if not (bound.on_host and bound.likelihood.has_loglik):
+        return best
+    return _on_highest_peaks(bound, mapper, batch, best, falls_back)
+
+
+@dataclass(frozen=True)
+class _Ascent:
+    """Moves the solutions of a batch on to higher peaks."""
+
+    landscape: Landscape
+    mapper: Mapper
+    batch: _Batch
+    falls_back: bool
+
+    def _from(self, bound: Estimation, mapper: Mapper, lanes: Lanes, starts: Vector) -> Attempt:
+        batch = take(self.batch, lanes)._replace(starts=starts, origins=starts)
+        return _solved(bound, mapper, batch, self.falls_back)
+
+    def _is_higher(self, lanes: Lanes, starts: Vector, own: Solution) -> Flag:
+        judge = self.landscape.judge
+        host = Host(judge.work)
+        rival = self._from(judge, host, lanes, starts).found
+        if not self.landscape.judges_itself:
+            # An adjusted estimate lies off the top of its own hill.
+            own = self._from(judge, host, lanes, own.phi).found
+        gain = rival.loglik + rival.penalty - own.loglik - own.penalty
+        return (rival.as_refit == Status.CONVERGED) & (gain > by_precision(*HIGHER))
+
+    def step(self, best: Attempt, lanes: Lanes) -> tuple[Attempt, Lanes, bool]:
+        """The batch after one search of `lanes`, those that moved, and if any had another peak."""
+        y, weights, _, _, origins = take(self.batch, lanes)
+        has_rivals = False
+        moved = lanes[:0]
+        for starts in self.landscape.rivals(weights, y, take(best.found, lanes), origins):
+            chosen, starts = take((lanes, starts), np.isfinite(starts).all(1))
+            if len(chosen):
+                has_rivals = True
+                is_higher = self._is_higher(chosen, starts, take(best.found, chosen))
+                chosen, starts = take((chosen, starts), is_higher)
+            if len(chosen):
+                mapper = self.mapper.for_retries(len(chosen))
+                again = self._from(self.landscape.bound, mapper, chosen, starts)
+                is_kept = again.found.as_refit == Status.CONVERGED
+                best = with_lanes_replaced(best, *take((chosen, again), is_kept))
+                moved = np.union1d(moved, chosen[is_kept])
+        return best, moved, has_rivals
+
+
+def _on_highest_peaks(
+    bound: Estimation, mapper: Mapper, batch: _Batch, best: Attempt, falls_back: bool
+) -> Attempt:
+    """Each finite estimate, solved again wherever the likelihood has a higher peak."""
+    lanes = np.flatnonzero(best.found.as_refit == Status.CONVERGED)
+    if not len(lanes):
+        return best
+    y, weights = take(fetched(take(batch[:2], lanes[:1])), 0)
+    likelihood = bound.problem.reweighted(weights).likelihood
+    landscape = Landscape(bound, likelihood, y, best.found.phi[lanes[0]])
+    if landscape.is_simple:
+        return best
+    ascent = _Ascent(landscape, mapper, fetched(batch), falls_back)
+    if len(lanes) > _PILOT and not landscape.is_treacherous:
+        lanes = lanes if ascent.step(best, lanes[:_PILOT])[2] else lanes[:0]
+    for _ in range(_MOST_PEAKS):
+        if len(lanes):
+            best, lanes, _ = ascent.step(best, lanes)
+    return best
+
+
+def _solved(bound: Estimation, mapper: Mapper, batch: _Batch, falls_back: bool) -> Attempt:
+    """The solutions that the batch's starts lead to, with every remedy."""
+    y, weights, keys, starts, _ = batch
+    start = starts[0]
     best = Attempt(_first_attempt(bound, mapper, (y, weights, starts, keys)), np.zeros(len(y), int))
 
     @cache
@@ -289,7 +400,6 @@ def solve_many(
     def on_host(function: Any, variant: Problem, setting: Any, _: Lanes, inputs: tuple) -> Tree:
         return mapper.for_retries(0)(function, (variant, setting), inputs)
 
-    batch = _Batch(y, weights, keys, starts, origins)
     retries = _Retries(bound.problem, bound.estimator, batch, run, on_host)
 
     def searcher(problem: Problem, y: Responses, start: Vector) -> Solution:

@@ -8,7 +8,16 @@ import numpy as np
 from autobias.core.arrays import namespace, quietly
 from autobias.core.distributions import normal_quantile
 from autobias.core.errors import AutobiasError, check_level, unknown
-from autobias.core.shapes import Components, Key, Limits, Probabilities, Responses, Scalar, Vector
+from autobias.core.shapes import (
+    Components,
+    Flag,
+    Key,
+    Limits,
+    Probabilities,
+    Responses,
+    Scalar,
+    Vector,
+)
 from autobias.estimation.planning import with_sampler
 from autobias.estimation.resampling import count_refits, inner_scheme
 from autobias.estimation.solution import Solution
@@ -17,13 +26,16 @@ from autobias.inference import higher_order, profile, resampled
 from autobias.inference.cases import Cases, estimates
 from autobias.inference.targets import Target, propagate
 from autobias.likelihood.design import Coordinates
+from autobias.likelihood.parameters import Box
 from autobias.numerics.linalg import transposed
 
 METHODS = ("wald", "profile", "score", *higher_order.KINDS, *resampled.METHODS)
 ALTERNATIVES = ("two-sided", "less", "greater")
 _SYNONYMS = {"studentized": "studentised", "profile": "lr", "lr": "profile"}
-# A variance on its bound is zero if it is below this share of its upper limit.
-_AS_GOOD_AS_ZERO = 1e-3
+# A limit is a bound if only this share of the way there is left.
+_AS_GOOD_AS_THERE = 1e-6
+# A limit that differs from the solver's estimate by only this share has not moved.
+_SAME = 1e-12
 
 
 def check_choice(kind: str, given: Any, known: tuple[str, ...]) -> str:
@@ -85,6 +97,14 @@ def wald_limits(estimate: Components, se: Components, probabilities: Probabiliti
         return estimate[..., None] + se[..., None] * normal_quantile(probabilities)
 
 
+def is_held(target: Target, coordinates: Coordinates, found: Solution) -> Flag:
+    """Which components depend on a parameter that an edge of the parameter space holds."""
+    if not np.any(found.pinned):
+        return np.zeros((*found.phi.shape[:-1], len(target.shift)), bool)
+    slopes = target.linearised(coordinates.to_theta(found.phi))[1]
+    return ((slopes != 0) & found.pinned[..., None, :]).any(-1)
+
+
 @quietly
 def plug_in(
     target: Target, coordinates: Coordinates, found: Solution
@@ -92,23 +112,23 @@ def plug_in(
     """A target's plug-in estimates and standard errors; NaN where a fit failed.
 
     With an infinite estimate, parameters are ±∞ with no standard error, and functions are NaN. On a
-    boundary, neither functions nor the parameters that it holds have a standard error.
+    boundary, whatever depends on the parameters that it holds has no standard error.
     """
     value, jacobian = target.in_working(coordinates, found.phi)
-    held = found.pinned.any(-1, keepdims=True)
+    held = is_held(target, coordinates, found)
+    if np.isfinite(found.edge).any():
+        value = target(np.where(np.isnan(found.edge), coordinates.to_theta(found.phi), found.edge))
     involved = target.matrix != 0
     if target.function is None and (involved.sum(axis=1) == 1).all():
         picked = involved.argmax(axis=1)
         value = estimates(coordinates, found)[..., picked] * target.matrix[involved] - target.shift
-        held = found.pinned[..., picked]
     elif target.function is None:
         # Infinite estimates that pull opposite ways, or are undetermined, leave NaN.
         pulls = np.where(involved, found.drift[..., None, :] * target.matrix, 0)
         value = value + np.where(pulls == 0, 0, pulls * np.inf).sum(axis=-1)
-        held = found.pinned @ involved.T
     else:
         value = np.where(np.any(found.drift != 0, axis=-1, keepdims=True), np.nan, value)
-    value = np.where((found.usable | found.on_edge)[..., None], value, np.nan)
+    value = np.where(found.is_result[..., None], value, np.nan)
     return value, np.where(np.isfinite(value) & ~held, propagate(jacobian, found.cov), np.nan)
 
 
@@ -117,6 +137,20 @@ def inverted(shared: tuple, y: Responses, found: Solution, key: Key) -> Limits:
     top = profile.summit(estimator, bound, y, found, warm_start)
     statistic = profile.by_ratio if kind == "profile" else profile.by_score
     return profile.limits(estimator, bound, y, top, target, goals, statistic)
+
+
+@quietly
+def _at_bounds(
+    limits: Limits, value: Components, target: Target, box: Box, goals: Probabilities
+) -> Limits:
+    """With a parameter's very bound for a limit that reaches it, or whose estimate is there."""
+    is_single = (target.matrix != 0).sum(1) == 1
+    picked = (target.matrix != 0).argmax(1)
+    ends = np.sort(np.array(box).T[picked] * target.matrix.sum(1)[:, None] - target.shift[:, None])
+    ends = np.where(is_single[:, None], ends[:, 1 * (goals > 0)], np.nan)
+    room = abs(value[..., None] - ends)
+    is_there = (room == 0) | (abs(limits - ends) < _AS_GOOD_AS_THERE * room) & np.isfinite(ends)
+    return np.where(is_there, ends.astype(limits.dtype), limits)
 
 
 def inverted_limits(
@@ -145,13 +179,11 @@ def inverted_limits(
     known = (se[..., None] == 0) | (
         np.isinf(value)[..., None] & (np.sign(value)[..., None] == np.sign(goals))
     )
-    box = bound.likelihood.box
-    if box is not None and bound.kind.has_variances and not target.function:
-        # Nor has a variance of zero a lower one.
-        is_zero = (cases.found.pinned & (box.lower == 0)) @ (target.matrix == 1).T
-        is_zero &= np.isnan(limits[..., 0]) & (value < _AS_GOOD_AS_ZERO * limits[..., -1])
-        known |= is_zero[..., None] & (goals < 0)
     limits = np.where(known, value[..., None], limits)
+    if bound.likelihood.box is not None and target.function is None:
+        inside = target(bound.coordinates.to_theta(cases.found.phi))[..., None]
+        limits = np.where(np.isclose(limits, inside, _SAME, 0), value[..., None], limits)
+        limits = _at_bounds(limits, value, target, bound.likelihood.box, goals)
     return np.where(cases.found.converged[:, None, None] | bool(leading), limits, np.nan)
 
 

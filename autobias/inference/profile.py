@@ -4,6 +4,7 @@ The adjustment and the penalty stay those of the full model; only the steps are 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,15 +26,18 @@ from autobias.core.shapes import (
     Vector,
 )
 from autobias.core.status import RUNNING, Status, first_status
+from autobias.estimation.boundary import made_definite, restricted_along_the_edge
 from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.peaks import across_the_variance
 from autobias.estimation.problem import Problem
 from autobias.estimation.roots import highest, may_have_others, scattered
 from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, controls
 from autobias.inference.targets import Jacobian, Restriction, Target
+from autobias.likelihood.design import Coordinates
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.driver import drive, is_ended, only_where
-from autobias.numerics.linalg import Inverse, invert, norm, times, transposed
+from autobias.numerics.linalg import Inverse, inner, invert, norm, times, transposed
 from autobias.numerics.search import Goal, Path, Stop, follow, setting_out
 
 # Times the precision of the target, added to the information across the restriction.
@@ -47,6 +51,8 @@ _SCATTERED, _MOST_LEGS = 96, 8
 _CAREFUL = 1 / 8
 # In standard errors. Nearer to zero, derivatives in a variance are lost in rounding.
 _SHORT_OF_THE_EDGE = 1e-5
+# In standard errors: a step that tells whether a limit is the estimate itself.
+_FIRST_STEP = 1e-3
 # A share of a variance or of a distance that counts as none.
 _TINY_SHARE = 1e-6
 # Another maximum is higher by more than this, by precision.
@@ -176,6 +182,8 @@ def _solve(
         has_loglik,
         (cov, zero, zero),
         not bound.likelihood.is_profile,
+        # Steps along a curved edge would only creep.
+        bound.likelihood.is_cornered if bound.likelihood.cone else None,
     )
     at = root.equations
     # Only a search that stalled outside a shortcut's box is worth repeating by the rule.
@@ -185,6 +193,35 @@ def _solve(
     objective = at.loglik + at.penalty if has_loglik else zero
     cov = _unstiffened(at.extra[0], target.in_working(coordinates, root.phi)[1], cov)
     return Restricted(root.phi, cov, objective, at.extra[1], at.extra[2], status)
+
+
+class _Misfit(NamedTuple):
+    restriction: Restriction
+
+    def __call__(self, coordinates: Coordinates, phi: Vector) -> tuple[Scalar, Vector, Matrix]:
+        target, value, cov = self.restriction
+        current, jacobian = target.in_working(coordinates, phi)
+        precision = invert(jacobian @ cov @ transposed(jacobian)).matrix
+        pull = times(precision, value - current)
+        normals = transposed(jacobian)
+        return (
+            inner(current - value, pull) / 2,
+            times(normals, pull),
+            normals @ precision @ jacobian,
+        )
+
+
+def _solve_on_edge(
+    estimator: Estimator, _: Restricted, data: tuple[Problem, Responses, Restriction, Vector]
+) -> Restricted:
+    """As `_solve`, where an edge of the parameter space holds the other parameters."""
+    bound, y, restriction, start = data
+    found, at, cov = restricted_along_the_edge(estimator, bound, y, start, _Misfit(restriction))
+    jacobian = restriction.target.in_working(bound.coordinates, found.phi)[1]
+    pull = times(jacobian, times(at.inverse.matrix, at.value))
+    score = norm(pull, invert(jacobian @ cov @ transposed(jacobian)).matrix) ** 2
+    objective = found.loglik + found.penalty
+    return Restricted(found.phi, restriction.cov, objective, score, pull[..., 0][()], found.status)
 
 
 def _held_by_bounds(
@@ -231,6 +268,7 @@ class Summit(NamedTuple):
     cov: Matrix
     infinite: Flag
     needs_search: Flag
+    on_edge: Flag
 
 
 # At a point t along a walk: the statistic, and the point with the status that it leaves.
@@ -250,13 +288,17 @@ def summit(
     if at.loglik is not None:
         objective = select(infinite, found.loglik, at.loglik + at.penalty)
     needs_search = may_have_others(bound, found, penalised=True)
-    return Summit(objective, phi, at.inverse.matrix, infinite, needs_search)
+    cov = at.inverse.matrix
+    if namespace(phi) is np and found.on_edge.any():
+        cov = select(at.inverse.definite, cov, invert(made_definite(at.information)).matrix)
+    return Summit(objective, phi, cov, infinite, needs_search, found.pinned.any(-1))
 
 
 class Walk(NamedTuple):
     """The restrictions target = centre + t · direction, each solved to within `tolerance`.
 
-    `extra` is whatever else the statistic needs of each lane. No fit goes past any `edge`.
+    `extra` is whatever else the statistic needs of each lane. No fit goes past any `edge`, and
+    a statistic that is still short of any `critical` value there is taken to reach it.
     """
 
     bound: Problem
@@ -268,12 +310,27 @@ class Walk(NamedTuple):
     tolerance: Scalar
     extra: Tree = None
     edge: Scalar | None = None
+    critical: Scalar | None = None
 
     def fit(self, estimator: Estimator, t: Scalar, phi: Vector, cov: Matrix) -> Restricted:
-        bound, y, _, target, centre, direction, tolerance, _, edge = self
+        bound, y, top, target, centre, direction, tolerance, _, edge, _ = self
         t = t if edge is None else np.minimum(t, np.maximum(edge - _SHORT_OF_THE_EDGE, 0))
         value = centre + t[..., None] * direction
-        return solve_restricted(estimator, bound, y, target, value, phi, cov, tolerance)
+        point = solve_restricted(estimator, bound, y, target, value, phi, cov, tolerance)
+        if namespace(phi) is not np:
+            return point
+        # From on an edge, or near a curved one, even the nearest restricted point may be outside.
+        is_near = top.on_edge | (bound.likelihood.cone is not None)
+        has_failed = ~np.isin(point.status, (Status.CONVERGED, Status.INEXACT))
+        needed = (point.status == Status.BOUNDARY) | has_failed & is_near
+        if edge is not None:
+            # A walk that goes nowhere has the estimate itself.
+            point = select(edge == 0, _unrestricted(top), point)
+            needed &= edge > 0
+        if not (needed := needed & _is_allowed(bound, target, value)).any():
+            return point
+        data = bound, y, Restriction(target, value, top.cov), phi
+        return only_where(needed, partial(_solve_on_edge, estimator), point, data)
 
     def follow(
         self, estimator: Estimator, statistic: Statistic, goal: Goal, origin: Restricted
@@ -283,6 +340,9 @@ class Walk(NamedTuple):
             top = walk.top
             point = walk.fit(estimator, t, *select(top.infinite, top[1:3], last.extra[:2]))
             value, point = statistic(walk, t, point)
+            if walk.edge is not None and walk.critical is not None:
+                is_over = (t >= walk.edge) & (value < walk.critical) | (walk.edge == 0)
+                value = select(is_over, walk.critical, value)
             blocked = point.status == Status.UNIDENTIFIED
             status = first_status((blocked, Status.NOT_FINITE), otherwise=point.status)
             return Stop(value, point.phi, point, status)
@@ -299,11 +359,29 @@ class Walk(NamedTuple):
         xp = namespace(point.phi)
         bound = self.bound
         top = self.top
-        starts = scattered(bound, top.phi, top.cov, _SCATTERED)
+        if bound.looks_further:
+            starts = scattered(bound, top.phi, top.cov, _SCATTERED)
+        else:
+            starts = across_the_variance(bound, top.phi)
         found = for_samples(from_start, (self, t), (starts,), t.shape, bound.work, _steered(bound))
         best = highest(xp.where(found.status == Status.CONVERGED, found.objective, -np.inf), found)
         is_higher = best.objective > point.objective + by_precision(*_HIGHER)
         return select((best.status == Status.CONVERGED) & is_higher, best, point)
+
+
+def _is_allowed(bound: Problem, target: Target, value: Components) -> Flag:
+    """Unless a restriction sets a single parameter to a value beyond its bounds."""
+    if (box := bound.likelihood.box) is None or target.function is not None:
+        return np.True_
+    is_single = (target.matrix != 0) & ((target.matrix != 0).sum(-1, keepdims=True) == 1)
+    return (box.holds((value + target.shift)[..., None] / target.matrix) | ~is_single).all((-2, -1))
+
+
+def _varies_in_peaks(estimator: Estimator, bound: Problem) -> bool:
+    """Whether a restricted fit may have a higher maximum at another variance, as rows' may."""
+    likelihood = bound.likelihood
+    has_variance = bound.kind.has_variances and likelihood.is_rowwise and likelihood.box is not None
+    return has_variance and estimator._is_maximiser and not bound.looks_further
 
 
 def _steered(bound: Problem) -> int | None:
@@ -333,6 +411,8 @@ def at_null(
     walk = Walk(bound, y, top, target, centre, -centre, _tolerance(top))
     path = walk.follow(estimator, lambda _, t, point: (0 * t, point), goal, _unrestricted(top))
     point = path.last.extra._replace(status=path.status)
+    if _varies_in_peaks(estimator, bound):
+        return walk.highest(estimator, zero + 1, point)
     if not bound.looks_further:
         return point
     return only_where(
@@ -350,6 +430,7 @@ def _past_lower_maxima(estimator: Estimator, walk: Walk, goal: Goal) -> Path:
         walk, goal = data
         onward = walk._replace(centre=walk.centre + gone[..., None] * walk.direction)
         goal = goal._replace(speed=select(legs > 0, goal.speed / _CAREFUL, goal.speed))
+        onward = onward if walk.edge is None else onward._replace(edge=walk.edge - gone)
         path = onward.follow(estimator, by_ratio, goal, last.last.extra)
         # A lower maximum, met further out, makes a path close in on a place short of its goal.
         misled = (path.excess < -_MISSED * goal.tolerance) & (path.t > _CAREFUL)
@@ -401,6 +482,20 @@ def along(bound: Problem, y: Responses, top: Summit, one: Target, side: Scalar) 
     return Walk(bound, y, top, one, centre, unit[..., None], _tolerance(top))
 
 
+def _stopped_where_held(estimator: Estimator, walk: Walk, statistic: Statistic) -> Walk:
+    """With an edge at once, where an estimate on the boundary is itself the limit.
+
+    So it is if the first step leaves the parameter space, or is already rejected, as by a score.
+    """
+    top = walk.top
+    t = filled(top.phi, _FIRST_STEP)
+    is_held = ~_is_allowed(walk.bound, walk.target, walk.centre + t[..., None] * walk.direction)
+    if statistic is by_score:
+        is_held |= walk.fit(estimator, t, top.phi, top.cov).score > walk.critical
+    edge = t + np.inf if walk.edge is None else walk.edge
+    return walk._replace(edge=select(is_held & top.on_edge, 0 * t, edge))
+
+
 def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) -> Scalar:
     """The value of the walk's target at which the square root of a statistic reaches `root`."""
     bound = walk.bound
@@ -415,7 +510,10 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
         )
     goal = Goal(1 / size, zero, zero, speed=zero + 1, tolerance=close / size)
     walk = walk._replace(tolerance=_tolerance(top, statistic is by_ratio), edge=_edge(walk))
-    if bound.looks_further:
+    walk = walk._replace(critical=zero + size**2)
+    if namespace(zero) is np and top.on_edge.any():
+        walk = _stopped_where_held(estimator, walk, statistic)
+    if bound.looks_further or (statistic is by_ratio and _varies_in_peaks(estimator, bound)):
         path = _past_lower_maxima(estimator, walk, goal)
     else:
         path = walk.follow(estimator, statistic, goal, _unrestricted(top))

@@ -22,7 +22,7 @@ from autobias.estimation.solution import Solution, replicate_controls
 from autobias.estimation.solving import refit
 from autobias.inference import higher_order
 from autobias.inference.cases import Cases, Located
-from autobias.inference.intervals import read_side
+from autobias.inference.intervals import is_held, read_side
 from autobias.inference.profile import Restricted, at_null, summit
 from autobias.inference.targets import Target, propagate
 
@@ -149,8 +149,9 @@ def wald(cases: Cases | Located, target: Target) -> Statistics:
     # Only the parameters that the hypothesis involves need be finite and off the boundary.
     involved = np.any(target.matrix != 0, axis=0) if target.function is None else True
     sound = (
-        (found.usable | found.on_edge)
-        & ~np.any(((found.drift != 0) | found.pinned) & involved, axis=1)
+        found.is_result
+        & ~np.any((found.drift != 0) & involved, axis=1)
+        & ~is_held(target, cases.coordinates, found).any(axis=1)
         & np.isfinite(variance).all(axis=(1, 2))
     )
     sound &= (np.diagonal(variance, axis1=1, axis2=2) > 0).all(axis=1)

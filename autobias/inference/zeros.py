@@ -11,10 +11,17 @@ import numpy as np
 
 from autobias.core.arrays import by_precision
 from autobias.core.distributions import normal_cdf, normal_quantile
-from autobias.core.shapes import Components, Limits, Probabilities, Theta
+from autobias.core.shapes import Components, Key, Limits, Matrix, Probabilities, Responses, Vector
+from autobias.estimation.estimators.ml import ML
+from autobias.estimation.solution import Solution
 from autobias.inference import higher_order, tests
 from autobias.inference.cases import Cases
+from autobias.inference.edges import Edge, edge_of
+from autobias.inference.profile import summit
 from autobias.inference.targets import Target, selection
+
+# The tests that have a reference law on the boundary.
+AT_AN_EDGE = ("wald", "score", "lr")
 
 _HALVINGS = 30
 # Normal scores past which a p-value is lost beside 1, and past which it underflows.
@@ -47,9 +54,8 @@ def _limit_at_bound(root: Callable[[float], float], estimate: float) -> float:
 def signed_root(case: Cases, interval: str, null: Target, side: float) -> float:
     """For one restriction, with the sign of `side` where that is known."""
     bound = case.bound
-    if interval == "profile" and not (
-        bound.estimator.needs_expectation or bound.kind.has_variances
-    ):
+    may_reach_edge = bound.kind.has_variances or case.found.pinned.any()
+    if interval == "profile" and not (bound.estimator.needs_expectation or may_reach_edge):
         # The ratio does not use them, and as far out as the null they may fail their checks. At a
         # variance of zero, though, only they are definite.
         case = replace(case, bound=replace(case.bound, expectation=None))
@@ -59,36 +65,57 @@ def signed_root(case: Cases, interval: str, null: Target, side: float) -> float:
     return np.copysign(np.sqrt(found.statistic[0]), found.sign[0] if has_own_sign else side)
 
 
-def signed_roots(case: Cases, interval: str) -> Components:
+def signed_roots(case: Cases, interval: str, alternative: str = "two-sided") -> Components:
     """For an interval that inverts a test. NaN where zero is excluded, or the fit there fails."""
     bound = case.bound
     estimates = case.estimates[0]
     lower, upper = bound.likelihood.box or np.outer([-np.inf, np.inf], np.ones(len(estimates)))
 
-    def root(j: int, value: float) -> float:
-        # At an estimate that a bound holds, the score points outwards.
-        side = np.nan if case.found.pinned[0, j] and interval == "score" else estimates[j]
-        return signed_root(case, interval, selection(bound.layout, [j], value), side)
+    def root(j: int) -> float:
+        null = selection(bound.layout, [j])
+        if (edge := edge_in(case, null, case.found.phi[0])) is None:
+            return signed_root(case, interval, null, estimates[j])
+        test = "lr" if interval == "profile" else interval
+        found = from_inside(case, test, edge)
+        if test in higher_order.KINDS:
+            return found.sign[0] * found.statistic[0] ** 0.5
+        pvalue = judged(case, edge, found, test, "two-sided")[1][0]
+        # Far out, the p-value underflows and its mixture no longer matters.
+        score = -normal_quantile(pvalue / (1 + (alternative == "two-sided")))
+        score = score if pvalue > 0 else found.statistic[0] ** 0.5
+        return (score + 0.0) * (1 if lower[j] == 0 else -1)
 
     roots = np.full(len(estimates), np.nan)
     for j in np.flatnonzero(bound.free & (lower <= 0) & (upper >= 0)).tolist():
-        on_bound = 0 in (lower[j], upper[j]) and np.isfinite(estimates[j])
-        roots[j] = _limit_at_bound(partial(root, j), estimates[j]) if on_bound else root(j, 0.0)
+        roots[j] = root(j)
     return roots
 
 
-def is_on_bound(case: Cases, null: Target, theta: Theta) -> bool:
-    """Whether a hypothesis sets some parameter to a bound that can be approached from `theta`."""
-    if (box := case.bound.likelihood.box) is None or null.function is not None:
-        return False
-    rows, places = np.nonzero((null.matrix != 0) & ((null.matrix != 0).sum(1) == 1)[:, None])
-    values = null.shift[rows] / null.matrix[rows, places]
-    is_met = (values == box.lower[places]) | (values == box.upper[places])
-    return bool(is_met.any() and np.isfinite(theta[places]).all())
+def edge_in(cases: Cases, null: Target, phi: Vector) -> Edge | None:
+    """`edge_of` for these cases' model, as seen from `phi`."""
+    bound = cases.bound
+    theta = cases.coordinates.to_theta(phi)
+    return edge_of(null, bound.model, bound.likelihood.box, bound.free, theta)
 
 
-def from_inside(case: Cases, test: str, null: Target) -> tests.Statistics:
-    """The ratio or score statistic of such a hypothesis, as a limit on the way from the fit."""
+def _unbounded(shared: tuple, y: Responses, found: Solution, key: Key) -> Matrix:
+    bound, warm_start = shared
+    return bound.coordinates.covariance(summit(ML(), bound, y, found, warm_start).cov)
+
+
+def judged(
+    cases: Cases, edge: Edge, found: tests.Statistics, test: str, alternative: str
+) -> tuple[tests.Statistics, np.ndarray]:
+    """`Edge.judged`, by the information at each estimate."""
+    covariances = partial(cases.map, _unbounded, cases.bound, cases.bound.warm_start)
+    return edge.judged(found, test, alternative, cases.estimates, covariances)
+
+
+def from_inside(case: Cases, test: str, edge: Edge) -> tests.Statistics:
+    """The statistic of a hypothesis on the boundary, as a limit on the way from the fit."""
+    null = edge.null
+    if edge.is_met(case.estimates)[0]:
+        return tests.Statistics(np.zeros(1), np.zeros(1))
     gap = null(case.coordinates.to_theta(case.found.phi[0]))
 
     def root(share: float) -> float:
@@ -101,12 +128,15 @@ def from_inside(case: Cases, test: str, null: Target) -> tests.Statistics:
     return tests.Statistics(limit**2, np.sign(limit))
 
 
-def just_inside(cases: Cases, test: str, null: Target) -> Target:
-    """For many cases at once, such a hypothesis is moved a little towards where they start."""
-    start = cases.coordinates.to_theta(cases.bound.warm_start)
-    if test not in ("lr", "score") or not is_on_bound(cases, null, start):
-        return null
-    return Target(null.matrix, null.shift + by_precision(*_JUST_INSIDE) * null(start))
+def p_values(cases: Cases, test: str, null: Target, alternative: str, resamples: int) -> np.ndarray:
+    """For many cases at once. A hypothesis on the boundary moves a little towards their start."""
+    start = cases.bound.warm_start
+    if test not in AT_AN_EDGE or (edge := edge_in(cases, null, start)) is None:
+        return tests.statistics(cases, test, null, resamples).p_values(len(null.shift), alternative)
+    null = edge.null
+    inside = by_precision(*_JUST_INSIDE) * null(cases.coordinates.to_theta(start))
+    found = tests.statistics(cases, test, Target(null.matrix, null.shift + inside), resamples)
+    return judged(cases, edge, found, test, alternative)[1]
 
 
 def of_target(case: Cases, interval: str, target: Target, null: Components) -> Components:

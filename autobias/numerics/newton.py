@@ -24,8 +24,9 @@ _LEAST_GAIN = 1e-3
 _GOOD_GAIN = 0.25
 # The rounding error of a height, relative to its size, by precision.
 _ROUNDING = 1e-14, 1e-6
-# So many standard errors from the top, a step is also taken if it leaves this share of the slope.
-_WITHIN_ROUNDING = 1e-2, 0.3
+# Over so few standard errors, by precision, a height's change is mostly rounding. A step is then
+# also taken if it leaves this share of the slope.
+WITHIN_ROUNDING = 1e-2, 0.3
 _SHRUNK = 0.7
 
 # Slight damping changes by a large factor, since its exact size hardly matters.
@@ -149,7 +150,7 @@ def _accepts(
     predicted = inner(taken, point.score - times(point.information, taken) / 2)
     gain = trial.loglik - point.loglik + by_precision(*_ROUNDING) * (1 + abs(point.loglik))
     # Close to the top the gain drowns in rounding, but the score still shrinks.
-    closer = (move.length < by_precision(*_WITHIN_ROUNDING)) & (
+    closer = (move.length < by_precision(*WITHIN_ROUNDING)) & (
         norm(trial.score, move.cov) < _SHRUNK * move.length
     )
     accept = (gain >= _LEAST_GAIN * predicted) & (gain >= 0) | closer

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from autobias.core.arrays import take
-from autobias.core.shapes import Flag
+from autobias.core.shapes import Array, Flag
 
 Result = TypeVar("Result")
 
@@ -37,7 +38,13 @@ def retry(
         lanes = np.flatnonzero(mask)
         found = attempt(lanes, take(best, lanes))
         kept = np.ones(len(lanes), bool) if keep is None else keep(found)
-        best = jax.tree.map(np.array, best)
-        for old, new in zip(jax.tree.leaves(best), jax.tree.leaves(found), strict=True):
-            old[lanes[kept]] = new[kept]
+        best = with_lanes_replaced(best, *take((lanes, found), kept))
     return best
+
+
+def with_lanes_replaced(whole: Result, lanes: Int[Array, " lanes"], new: Result) -> Result:
+    """A copy in NumPy."""
+    whole = jax.tree.map(np.array, whole)
+    for old, part in zip(jax.tree.leaves(whole), jax.tree.leaves(new), strict=True):
+        old[lanes] = part
+    return whole

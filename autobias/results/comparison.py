@@ -132,7 +132,7 @@ class Comparison(Saved, Summarised):
             self._notes.append(f"Estimates and limits are exponentiated.{left}")
 
     def _table(self, label: str, fit: Any) -> Any:
-        is_usable = fit.status in (Status.CONVERGED, Status.INFINITE)
+        is_usable = fit.converged or fit.status == Status.INFINITE
         method = [self.method] * (self.method is not None and is_usable)
         try:
             table = fit.to_frame(

@@ -1,6 +1,7 @@
 """A fit's tests, of one hypothesis or of each term, with their results, notes and failures."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,9 +18,10 @@ from autobias.estimation.sizes import check_resamples
 from autobias.inference import higher_order, intervals, tests, zeros
 from autobias.inference.cases import Cases, Located, check_ratio
 from autobias.inference.contrasts import Contrasts, read_contrasts
+from autobias.inference.edges import Edge, edge_of
 from autobias.inference.targets import Target, as_texts, read_hypothesis, selection, without_term
 from autobias.inference.tests import null_scheme
-from autobias.likelihood.parameters import Layout
+from autobias.likelihood.parameters import Layout, make_box
 from autobias.results.summary import (
     Summarised,
     Summary,
@@ -53,13 +55,12 @@ _SHIFTED = (
     'effects. No factor makes it chi-squared then, and the p-value is not reliable. Use "rstar".'
 )
 _AT_THE_EDGE = (
-    "The hypothesis is on the edge of the parameter space, so this p-value is too large. For a "
-    "single variance the one-sided test gives the right one, which is half as large."
+    "The hypothesis is on the edge of the parameter space, and the p-value allows for that (Self "
+    "and Liang, 1987)."
 )
-_NOT_AT_THE_EDGE = (
-    "The hypothesis is on the edge of the parameter space, and the fits near it did not converge. "
-    "A variance of zero has covariances of zero, so test it in a list with those; or compare the "
-    "log-likelihood with that of the smaller model."
+_NO_EXPANSION = (
+    "The hypothesis is on the edge of the parameter space, where the likelihood ratio is not "
+    'chi-squared and so has no correction. Use "lr" or "score".'
 )
 
 
@@ -177,20 +178,23 @@ def run_test(
     method: str,
     alternative: str,
     replicates: int,
+    edge: Edge | None = None,
 ) -> HypothesisTest:
-    """Test `target` = 0 on one fit, whose estimator has this `label`."""
+    """Test `target` = 0 on one fit, whose estimator has this `label`. It may lie on an `edge`."""
     df = tests.check_restrictions(case, target, case.found.phi[0])
     tests.check_method(method, target, alternative)
     notes = []
-    if isinstance(case, Located):
-        found = tests.wald(case, target)
-    elif method in ("lr", "score") and zeros.is_on_bound(case, target, case.estimates[0]):
-        found = zeros.from_inside(case, method, target)
-        if np.isnan(found.statistic[0]):
-            raise AutobiasError(_NOT_AT_THE_EDGE)
-        notes += [_AT_THE_EDGE] * (method == "lr" and alternative == "two-sided")
+    if edge is None:
+        found = (
+            tests.wald(case, target)
+            if isinstance(case, Located)
+            else tests.statistics(case, method, target, replicates)
+        )
+        pvalues = found.p_values(df, alternative)
     else:
-        found = tests.statistics(case, method, target, replicates)
+        found, pvalues = _at_edge(case, edge, method, alternative)
+        df = len(edge.null.shift)
+        notes.append(_AT_THE_EDGE)
     if np.isnan(found.statistic[0]):
         raise AutobiasError(_why_no_statistic(case, layout, method))
     notes += tests.side_notes(intervals.read_side(alternative))
@@ -214,10 +218,23 @@ def run_test(
             notes.append(_IMMODERATE)
             warn(_IMMODERATE)
     title = f"{_TITLES[method]}, {label}"
-    pvalue = float(found.p_values(df, alternative)[0])
+    pvalue = float(pvalues[0])
     statistic = float(found.statistic[0])
     factor = float(np.ravel(found.factor)[0])
     return HypothesisTest(statistic, df, pvalue, title, tuple(notes), factor=factor, mc_error=error)
+
+
+def _at_edge(
+    case: Cases | Located, edge: Edge, method: str, alternative: str
+) -> tuple[tests.Statistics, np.ndarray]:
+    if method not in zeros.AT_AN_EDGE:
+        raise AutobiasError(_NO_EXPANSION)
+    if isinstance(case, Cases):
+        return zeros.judged(case, edge, zeros.from_inside(case, method, edge), method, alternative)
+    covariances = partial(case.coordinates.covariance, case.found.cov)
+    return edge.judged(
+        tests.wald(case, edge.null), method, alternative, case.estimates, covariances
+    )
 
 
 def _simulation_error(case: Cases, method: str, null: Target) -> float:
@@ -271,13 +288,18 @@ def _why_no_statistic(case: Cases | Located, layout: Layout, method: str) -> str
     if method != "wald":
         return (
             "The fit under the hypothesis did not converge, or found a higher likelihood than the "
-            "fit itself. Check that the hypothesis lies strictly inside the parameter space, and "
+            "fit itself. Check that the hypothesis lies in the parameter space, and "
             "try other starting values for the fit."
         )
     if infinite := layout.describe(case.found.drift[0] != 0):
         return (
             f"The estimates of {infinite} are infinite, so there is no Wald test. Use "
             'method="lr", or fit with method="mean".'
+        )
+    if held := layout.describe(case.found.pinned[0]):
+        return (
+            f"The boundary holds {held}, so there is no standard error for a Wald test. Use "
+            'method="lr" or "score".'
         )
     return (
         "The covariance of the tested quantities is singular, as with fewer clusters than "
@@ -313,8 +335,19 @@ class Tester:
         if robust is not None:
             robust.check_restrictions(len(null.shift))
             label += f", {robust.source}"
-        how = self._method, alternative, self._replicates
+        how = self._method, alternative, self._replicates, self._edge(null)
         return run_test(self._case, self._layout, label, null, *how)
+
+    def _edge(self, null: Target) -> Edge | None:
+        case = self._case
+        phi = case.found.phi[0]
+        if isinstance(case, Cases):
+            return zeros.edge_in(case, null, phi)
+        # A Wald test binds no model, and a loaded fit may have none.
+        if (model := self._fit.model) is None or null.function is not None:
+            return None
+        box = make_box(model.constraints, self._layout)
+        return edge_of(null, model, box, self._fit._estimated, case.coordinates.to_theta(phi))
 
     def explained(
         self, found: HypothesisTest, hypothesis: Any, level: float, alternative: str

@@ -15,15 +15,7 @@ from autobias.core.status import Status
 from autobias.estimation.bound import Estimation
 from autobias.estimation.resampling import count_refits
 from autobias.estimation.solving import solve_many
-from autobias.inference import (
-    functionals,
-    higher_order,
-    intervals,
-    quantities,
-    resampled,
-    tests,
-    zeros,
-)
+from autobias.inference import functionals, higher_order, intervals, quantities, resampled, zeros
 from autobias.inference.cases import Cases
 from autobias.inference.functionals import Functional, expand, limits_on_scale, values_at
 from autobias.inference.targets import Target, selection
@@ -62,6 +54,10 @@ class Columns:
     def _plugin(self) -> tuple[np.ndarray, np.ndarray]:
         return intervals.plug_in(self._target, self._cases.bound.coordinates, self._cases.found)
 
+    @property
+    def _is_finite(self) -> Flag:
+        return self._cases.found.as_refit == Status.CONVERGED
+
     @cached_property
     def _median(self) -> tuple[np.ndarray, np.ndarray]:
         return quantities.median_estimates(self._cases, self._target)
@@ -88,7 +84,7 @@ class Columns:
                 value = value - taylor.shifted - taylor.transformation_bias
         if self._target.function is None:
             return value, se
-        usable = np.isfinite(value) & self._cases.found.converged[:, None]
+        usable = np.isfinite(value) & self._is_finite[:, None]
         return np.where(usable, value, np.nan), np.where(usable, se, np.nan)
 
     def _limits(self, kind: str) -> np.ndarray:
@@ -261,10 +257,13 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True)
 class EstimatorProcedure:
-    """Fits with one of the engine's estimators, starting at the truth."""
+    """Fits with one of the engine's estimators, as `fit` would from a start at the truth."""
 
     bound: Estimation
     request: Request
+
+    def __post_init__(self) -> None:
+        self.bound.kind.check_identified(self.bound)
 
     @property
     def fits(self) -> int:
@@ -310,9 +309,8 @@ class EstimatorProcedure:
             ],
             [kind for kind in request.intervals if kind != "wald"],
         )
-        pvalues = {}
-        for name, (null, kind, side) in request.tests.items():
-            inside = zeros.just_inside(cases, kind, null)
-            tested = tests.statistics(cases, kind, inside, request.resamples)
-            pvalues[name] = tested.p_values(len(null.shift), side)
+        pvalues = {
+            name: zeros.p_values(cases, kind, null, side, request.resamples)
+            for name, (null, kind, side) in request.tests.items()
+        }
         return Outcome(estimates, se, found.status, limits, pvalues, counts, observed)

@@ -54,6 +54,8 @@ class Estimator(eqx.Module):
     sandwich: ClassVar[bool] = False
     # The highest moment of the score that it takes.
     _moment: ClassVar[int] = 3
+    # Whether its `equations` are the slope of their `loglik + penalty` in every model.
+    _is_maximiser: ClassVar[bool] = False
 
     # Equinox wraps a method at each look-up, which costs the host more than a solver's step.
     __getattribute__ = object.__getattribute__
@@ -108,9 +110,9 @@ class Estimator(eqx.Module):
         def solve(bound: Problem, y: Responses, start: Vector, key: Key) -> Solution:
             takes_words = self._takes_lanes and namespace(start) is np
             found = self.solve(bound, y, start, key if takes_words else typed(key))
-            # A user's estimator may have left this at its default, which has no axis.
+            # A user's estimator may have left these at their defaults, which have no axis.
             pinned = namespace(start).broadcast_to(found.pinned, found.drift.shape)
-            return found._replace(pinned=pinned)
+            return found._replace(pinned=pinned, edge=found.edge + 0 * found.drift)
 
         return self._in_lanes(solve, bound, y, start, key)
 
@@ -156,7 +158,7 @@ class Estimator(eqx.Module):
 
     def _is_penalised(self, bound: Problem, phi: Vector) -> Flag:
         """For each lane, whether `equations` are the gradient of their `loglik + penalty`."""
-        return filled(phi, False)
+        return filled(phi, self._is_maximiser)
 
     @property
     def _on_edge(self) -> "Estimator | None":

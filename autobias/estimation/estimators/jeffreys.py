@@ -3,12 +3,11 @@
 from numbers import Real
 from typing import ClassVar
 
-from autobias.core.arrays import filled, is_traced
+from autobias.core.arrays import is_traced
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Flag, Scalar, Vector
+from autobias.core.shapes import Scalar, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
-from autobias.estimation.problem import Problem
 from autobias.tensors.moments import Moments
 
 
@@ -21,6 +20,7 @@ class Jeffreys(AdjustedScore):
 
     name: ClassVar[str] = "jeffreys"
     label: ClassVar[str] = "Jeffreys-penalised likelihood"
+    _is_maximiser: ClassVar[bool] = True
 
     power: float = 0.5
 
@@ -37,9 +37,6 @@ class Jeffreys(AdjustedScore):
 
     def penalty(self, moments: Moments) -> Scalar:
         return self.power * moments.inverse.log_determinant
-
-    def _is_penalised(self, bound: Problem, phi: Vector) -> Flag:
-        return filled(phi, True)
 
     def as_maximiser(self, problem: BoundModel, phi: Vector) -> Estimator:
         return self

@@ -20,6 +20,7 @@ class ML(Estimator):
     name: ClassVar[str] = "ml"
     label: ClassVar[str] = "maximum likelihood"
     has_equations: ClassVar[bool] = True
+    _is_maximiser: ClassVar[bool] = True
 
     def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
         return _with_information(problem, y, maximum(problem, y, start))

@@ -10,11 +10,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from autobias.core.arrays import by_precision, filled, namespace, quietly
-from autobias.core.shapes import Array, Flag, Matrix, Scalar, Vector
+from autobias.core.arrays import by_precision, namespace, quietly
+from autobias.core.shapes import Array, Matrix, Scalar, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
-from autobias.estimation.problem import Problem
 from autobias.numerics.linalg import invert
 from autobias.tensors.moments import Moments
 
@@ -30,6 +29,7 @@ class Penalised(AdjustedScore):
     """`base`, with its penalty. Each row of `blocks` marks some working coordinates."""
 
     name: ClassVar[str] = "penalised"
+    _is_maximiser: ClassVar[bool] = True
 
     base: AdjustedScore
     blocks: Array
@@ -50,9 +50,6 @@ class Penalised(AdjustedScore):
             * invert(xp.where(block & block[:, None], moments.fisher, identity)).log_determinant
             for block, power in zip(self.blocks, self.powers, strict=True)
         )
-
-    def _is_penalised(self, bound: Problem, phi: Vector) -> Flag:
-        return filled(phi, True)
 
 
 def _blocks(fisher: Matrix) -> np.ndarray:

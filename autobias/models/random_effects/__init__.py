@@ -6,16 +6,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from autobias.core.arrays import float_type, quietly
-from autobias.core.errors import ExpectationError
+from autobias.core.arrays import by_precision, float_type, quietly
+from autobias.core.errors import ExpectationError, UnidentifiedError
 from autobias.core.memory import check_memory
 from autobias.core.random import raw_words
-from autobias.core.shapes import Key, Matrix, Responses, Vector
+from autobias.core.shapes import Array, Key, Matrix, Responses, Vector
 from autobias.estimation.binding import rows_are_finite
 from autobias.estimation.bound import BoundModel, Estimation, FittedModel
 from autobias.estimation.influence import RowTerms
 from autobias.estimation.kind import HIGHER_ORDER, Feature, Kind, Parts, Plan
 from autobias.estimation.messages import listed
+from autobias.estimation.peaks import UNEVEN
 from autobias.estimation.planning import required
 from autobias.estimation.problem import Problem
 from autobias.estimation.simulation_error import batch_means, check_identities
@@ -28,8 +29,9 @@ from autobias.likelihood.model import Exact, Model, MonteCarlo, rule_settings, w
 from autobias.likelihood.support import real
 from autobias.models.random_effects.enumerated import Enumerated, count_values
 from autobias.models.random_effects.influence import cluster_losses, terms_given_draws
-from autobias.models.random_effects.integrals import UNSETTLED, quadrature_tolerance
+from autobias.models.random_effects.integrals import UNSETTLED, Posterior, quadrature_tolerance
 from autobias.models.random_effects.likelihood import (
+    LONE_ROWS,
     MOST_PARAMETERS,
     Integrated,
     Predicted,
@@ -40,6 +42,7 @@ from autobias.models.random_effects.normal import normal_rule
 from autobias.models.random_effects.simulated import ClusterSampler, Simulated, cluster_draws
 from autobias.models.rows import exact, user_sampler
 from autobias.numerics.counting import Groups
+from autobias.numerics.linalg import diagonal
 from autobias.tensors.moments import Moments
 from autobias.tracing.kernel import Kernel
 
@@ -107,6 +110,20 @@ class RandomEffects(Kind):
         clusters = count * fits * likelihood.groups.count
         rule = expectation.rule.for_long_run(likelihood, expectation.domain, clusters)
         return replace(bound, expectation=replace(expectation, rule=rule))
+
+    def check_identified(self, bound: BoundModel) -> None:
+        likelihood = _integrated(bound)
+        is_lone = likelihood.members.sizes.max() == 1 and not likelihood.response.shape
+        if is_lone and bound.free.all() and _shifts_a_binary_row(likelihood, bound.phi):
+            raise UnidentifiedError(LONE_ROWS)
+
+    def may_have_peaks(self, bound: BoundModel, y: Responses) -> bool:
+        likelihood = _integrated(bound)
+        cov = likelihood.by_cluster(bound.origin, y, 1, Posterior.draws).summary[0]
+        cov = cov[likelihood.members.sizes > 0]
+        # What each cluster's own rows tell of each of its effects.
+        precisions = 1 / diagonal(cov) - 1
+        return bool((precisions.max(0) > UNEVEN * precisions.min(0)).any())
 
     def lacks(self, bound: BoundModel) -> Mapping[Feature, str]:
         if float_type() == np.float32:
@@ -182,6 +199,10 @@ _SMALL = 2**14
 _INTEGRATION_SLACK = 10
 # Values of u over its whole range, at which a rule for one row is tried.
 _TRIAL_DRAWS = np.array([0.0, 1.0, -1.0, 2.5, -2.5, 3.5, -3.5])
+# A draw's effect is measured over this step, and to within this share.
+_NUDGE = 1e-2
+# Two probabilities are all that there is if they sum to 1 within this, by precision.
+_WHOLE = 1e-9, 1e-5
 
 
 def at_some_draws(likelihood: Integrated, phi: Vector) -> Likelihood:
@@ -192,6 +213,25 @@ def at_some_draws(likelihood: Integrated, phi: Vector) -> Likelihood:
     eta = np.broadcast_to(eta, (len(eta), len(index)))
     given = likelihood.given(eta, u / likelihood.dimension**0.5, index)
     return replace(given, weights=likelihood.weights, unweighted=likelihood.unweighted)
+
+
+@quietly
+def _shifts_a_binary_row(likelihood: Integrated, phi: Vector) -> bool:
+    """Whether each response is 0 or 1, and some draw moves one predictor alike in every row."""
+    index = np.flatnonzero(likelihood.weights)
+    eta = likelihood.design.predictors(phi)
+    eta = np.broadcast_to(eta, (len(eta), likelihood.length))[:, index]
+
+    def at(y: int, u: Vector) -> list[Array]:
+        given = likelihood.given(eta, np.tile(u, (len(index), 1)), index)
+        return given.at(eta, np.full(len(index), y, likelihood.response.dtype), 2)
+
+    steps = _NUDGE * np.eye(likelihood.dimension)
+    one, slopes, _ = at(1, 0 * steps[0])
+    if not np.allclose(np.exp(one) + np.exp(at(0, 0 * steps[0])[0]), 1, by_precision(*_WHOLE)):
+        return False
+    shifts = np.array([(at(1, u)[0] - at(1, -u)[0]) / slopes for u in steps])
+    return bool((np.ptp(shifts, -1) < _NUDGE * abs(shifts.mean(-1))).any())
 
 
 def check_size(likelihood: Integrated) -> None:

@@ -324,6 +324,11 @@ class Integrated(Grouped):
 # Making it, from a model and its data.
 
 MOST_OBSERVATIONS = 10**7
+LONE_ROWS = (
+    "The variance of a random intercept is not identified, since every cluster has a single "
+    "categorical response: it would only rescale the coefficients. Leave that random effect out, "
+    "or check that the clusters are the ones meant."
+)
 # Expectations hold the cube of this many numbers.
 MOST_PARAMETERS = 100
 # The search for modes has one point for each row, so its kernel's blocks are small.

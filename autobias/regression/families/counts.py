@@ -20,6 +20,8 @@ from autobias.regression.stable import log1mexp, log1p_ratio, log_rising
 # Starting values keep clear of the ends of their ranges, where the likelihood is flat.
 _START_DISPERSION = 0.05, 2.0
 _START_ZEROS = 0.05, 0.95
+# From here on, one term of Stirling's series reaches double precision.
+_LARGE_COUNT = 1e4
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,12 +94,23 @@ class NegativeBinomial(_Counts):
     def _loglik(self, values: Values, y: Array, x: Row) -> Array:
         mean = values["beta"]
         dispersion = values["dispersion"].value
-        return (
+        usual = (
             y * (mean.log - jnp.log1p(mean.value * dispersion))
-            + self._log_zero(values)
             + log_rising(y, dispersion)
             - gammaln(y + 1)
         )
+        # Those terms cancel for a large count, so there Stirling's series is taken in the count.
+        has_spread = mean.value * dispersion > 1
+        size = 1 / jnp.where(has_spread, dispersion, 1.0)
+        n = y + 1
+        large = (
+            (size - 1) * (jnp.log(n) - 1)
+            + (y + size - 0.5) * jnp.log1p((size - 1) / n)
+            + (1 / (y + size) - 1 / n) / 12
+            - gammaln(size)
+            - y * jnp.log1p(size / jnp.where(has_spread, mean.value, 1.0))
+        )
+        return jnp.where(has_spread & (y > _LARGE_COUNT), large, usual) + self._log_zero(values)
 
     def _variance(self, values: Values, x: Row) -> Array:
         return values["beta"].value * (1 + values["beta"].value * values["dispersion"].value)

@@ -1,0 +1,383 @@
+"""Looks for a higher peak of the likelihood than the one that a solver came to.
+
+The shape of a few rows tells whether there can be another, so a concave likelihood pays for nothing
+more. A variance is profiled over its whole range. Other parameters are scanned along lines,
+and the likelihood is climbed from the summits on those lines and from scattered points.
+
+All of it runs on the host, and only proposes starts: `solving.py` compares where they lead.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from autobias.batch.mapping import for_samples
+from autobias.core.arrays import ahead_of, by_precision, filled, namespace, quietly, select
+from autobias.core.shapes import Array, Flag, Responses, Samples, Scalar, Vector
+from autobias.estimation.bound import Estimation
+from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.estimators.ml import ML
+from autobias.estimation.newton import maximise
+from autobias.estimation.problem import Problem
+from autobias.estimation.roots import highest
+from autobias.estimation.scoring import Equations
+from autobias.estimation.solution import Solution, controls
+from autobias.likelihood.likelihood import Likelihood
+from autobias.numerics.blocks import these_rows
+from autobias.numerics.driver import drive, only_where
+from autobias.numerics.linalg import diagonal, inner, invert, norm, times
+
+# One peak is higher than another by more than this, by precision.
+HIGHER = 1e-3, 5e-2
+
+# A second peak in a variance takes units whose precisions differ by more than this factor.
+UNEVEN = 8
+
+# So many rows are looked at, up to 300 of their own standard deviations from the estimate.
+_PROBED_ROWS = 32
+_PROBES = np.linspace(-6.5, 6.5, 27)[:, None]
+# A row lets go of a predictor if its pull, once past the first of these, falls to the second share
+# before its log-likelihood is hopeless; or if that falls and rises again by the third.
+_PULL, _LET_GO, _RISE = 0.05, 0.25, 0.5
+# A fall in log-likelihood that nothing makes up for. It is far, since a penalty makes up for much.
+_HOPELESS = 15.0
+
+# Lines run to 2,000 standard errors either way, in steps that grow by a fifth.
+_LINE = np.sinh(np.linspace(-8.3, 8.3, 97))
+# Besides the axes, so many lines run in directions of their own.
+_OBLIQUE = 10
+# Climbs set out from so many summits on those lines, and from so many scattered points.
+_SUMMITS, _SCATTERED = 6, 12
+# Those lie from the first of these many standard errors to the second of a row's deviations away.
+_NEAREST, _FARTHEST = 2.0, 2.0
+# A climb ends this near its top, in standard errors, or is given up after so many steps.
+_CLIMBED, _MOST_STEPS = 1e-2, 40
+# Two tops are the same within so many standard errors.
+_SAME = 0.3
+# The search is made on at most this many rows, and for at most this many parameters.
+_MOST_ROWS, _MOST_PARAMETERS = 512, 24
+
+# The multiples of a variance among which its range is sought. Integrals bear fewer than rows do.
+_DECADES = 10.0 ** np.arange(-14, 15), 10.0 ** np.arange(-3, 2)
+# The range runs from where the log-likelihood is this near its value at zero, until it is hopeless.
+_FELT = 0.05
+# The ratio of one variance to the next, and how far below a peak that may leave the profile.
+_STRIDE, _MISSED = 2.5, 1.5
+# Under a restriction, a variance sets out afresh from these multiples of its usual size.
+_MULTIPLES = np.array([1e-3, 1.0, 100.0])
+# The profile needs expectations only to within this multiple of the usual error.
+_ROUGHLY = 1e4
+
+
+class _Shape(NamedTuple):
+    """For each predictor, whether some row lets go of it on one side, and whether on both."""
+
+    is_rough: Flag
+    is_peaked: Flag
+
+
+def _some_rows(likelihood: Likelihood, y: Responses, most: int) -> tuple[Likelihood, Responses]:
+    if likelihood.length <= most:
+        return likelihood, y
+    pick = these_rows(np.sort(np.random.default_rng(0).choice(likelihood.length, most, False)))
+    return likelihood.rows(pick), pick(y, -1 - len(likelihood.response.shape))
+
+
+def _shape(likelihood: Likelihood, y: Responses, phi: Vector) -> _Shape:
+    """A row that is concave never lets go. A scale, as of normal errors, may be so in its log."""
+    likelihood, y = _some_rows(likelihood, y, _PROBED_ROWS)
+    eta = likelihood.design.predictors(phi)
+    k = len(eta)
+    eta = np.broadcast_to(eta, (k, likelihood.length))
+    own = np.eye(k, dtype=bool)[..., None, None]
+
+    def at(moved: Array) -> tuple[Array, Array, Array]:
+        """With one predictor at a time moved: the values and its own two derivatives."""
+        points = np.where(own, moved, eta[:, None, None]).astype(eta.dtype)
+        found = likelihood.at(points.reshape(k, -1, likelihood.length), y[None], 2)
+        value, slope, bend = (
+            likelihood.counted(a).reshape(*a.shape[:-2], *moved.shape) for a in found
+        )
+        return value, np.einsum("aa...->a...", slope), np.einsum("aaa...->a...", bend)
+
+    value, slope, bend = at(np.stack([eta, -eta], 1))
+    is_mirrored = np.isclose(value[:, 0], value[:, 1]) | ~np.isfinite(value[:, 1])
+    is_scale = ((eta > 0).all(1) & (is_mirrored.mean(1) > 1 / 2))[:, None, None]
+    unit = (slope[:, :1] ** 2 + abs(bend[:, :1])).mean(-1, keepdims=True) ** -0.5
+    spread = eta[:, None] + unit * np.sinh(_PROBES)
+    moved = np.where(is_scale, eta[:, None] * np.exp(_PROBES), spread)
+    value, slope, _ = at(moved)
+    value = np.where(np.isfinite(value), value, np.nan)
+    fall = np.fmax.reduce(value, 1, keepdims=True) - value
+    slope = np.where(fall < _HOPELESS, slope, np.nan)
+
+    def lets_go(pull: Array) -> Flag:
+        """On the way up, and on the way down."""
+        pulls = np.stack([pull, -pull[:, ::-1]])
+        strongest = np.fmin.accumulate(pulls, 2)
+        return ((strongest < -_PULL) & (pulls > _LET_GO * strongest)).any(2)
+
+    plain = lets_go(slope * unit)
+    in_logs = lets_go(slope * moved).any((0, 2)) | ~is_scale[:, 0, 0]
+    rims = np.fmax.accumulate(value, 1), np.fmax.accumulate(value[:, ::-1], 1)[:, ::-1]
+    has_valley = (np.minimum(*rims) - value > _RISE).any(1)
+    is_peaked = (has_valley | plain.all(0) & ~is_scale[:, 0]).any(1)
+    return _Shape(plain.any((0, 2)) & in_logs | is_peaked, is_peaked)
+
+
+def _loglik(likelihood: Likelihood, y: Responses, phi: Vector) -> Scalar:
+    loglik = likelihood.loglik(phi, y)
+    return np.where(np.isfinite(loglik) & likelihood.admits(phi), loglik, -np.inf)
+
+
+def _heights(likelihood: Likelihood, y: Responses, points: Samples) -> Array:
+    numbers = likelihood.length * likelihood.design.shape[0]
+    return for_samples(_loglik, (likelihood, y), (points,), points.shape[1:-1], numbers)
+
+
+def _climb(likelihood: Likelihood, y: Responses, start: Vector) -> Solution:
+    return maximise(likelihood, y, start, controls(_CLIMBED, _MOST_STEPS))
+
+
+def _starts(likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes: Flag) -> Samples:
+    """`[starts, lanes, q]`, with NaN for summits that are not there."""
+    lanes, q = phi.shape
+    noise = np.random.default_rng(0).normal(size=(_SCATTERED, q)) * axes
+    oblique = noise / np.linalg.norm(noise, axis=1, keepdims=True)
+    directions = np.vstack([np.eye(q)[axes], oblique[: _OBLIQUE * (axes.sum() > 1)]])
+    moves = directions[:, None, None] * ahead_of(_LINE, se) * se
+    points = (phi + moves.reshape(-1, lanes, q)).astype(phi.dtype)
+    heights = _heights(likelihood, y, points).reshape(lanes, -1, len(_LINE))
+    inside = heights[..., 1:-1]
+    is_summit = (inside > heights[..., :-2]) & (inside > heights[..., 2:])
+    is_summit &= np.isfinite(heights[..., :-2] + heights[..., 2:])
+    # The summit on the estimate's own hill is the one that a line rises to from there.
+    middle = len(_LINE) // 2
+    for side in (np.s_[middle:], np.s_[middle::-1]):
+        has_dipped = np.diff(heights[..., side]) < 0
+        is_own = np.zeros(heights.shape, bool)
+        is_own[..., side][..., :-1] = np.cumsum(has_dipped, -1) - has_dipped == 0
+        is_summit &= ~is_own[..., 1:-1]
+    summits = np.where(np.pad(is_summit, [(0, 0), (0, 0), (1, 1)]), heights, -np.inf)
+    summits = summits.reshape(lanes, -1)
+    order = np.argsort(-summits)[:, :_SUMMITS].T
+    every = np.arange(lanes)
+    starts = np.where(summits[every, order, None] > -np.inf, points[order, every], np.nan)
+    if axes.sum() == 1:
+        return starts
+    reach = np.geomspace(_NEAREST, _NEAREST + _FARTHEST * likelihood.length**0.5, _SCATTERED)
+    steps = ((noise * reach[:, None])[:, None] * se).astype(phi.dtype)
+    return np.concatenate([starts, likelihood.advance(phi, steps)])
+
+
+def _other_top(likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes: Flag) -> Vector:
+    """The highest finite peak but the one that `phi` is on; NaN if none is met."""
+    likelihood, y = _some_rows(likelihood, y, _MOST_ROWS)
+    starts = _starts(likelihood, y, phi, se, axes)
+    if not len(starts := starts[np.isfinite(starts).all(-1).any(-1)]):
+        return phi * np.nan
+    k, _, q = likelihood.design.shape
+    inputs = (np.concatenate([phi[None], starts]),)
+    tops = for_samples(_climb, (likelihood, y), inputs, phi.shape[:1], likelihood.length * k * q)
+    information = invert(tops.cov).matrix
+    is_other = tops.converged & (norm(tops.phi - tops.phi[:, :1], information) > _SAME)
+    # Of mirror images, as of a mixture's labels, the nearest is taken.
+    distance = np.log1p((((tops.phi - phi[:, None]) / se[:, None]) ** 2).sum(-1))
+    heights = tops.loglik - by_precision(*HIGHER) * distance
+    is_other &= abs(tops.loglik - tops.loglik[:, :1]) > by_precision(*HIGHER)
+    best = highest(np.where(is_other, heights, -np.inf), tops.phi)
+    return select(is_other.any(-1), best, phi * np.nan)
+
+
+class _Profile(NamedTuple):
+    """A walk down a variance's range, with the other parameters a Newton step behind.
+
+    Attributes:
+        is_rising: Whether the last step gained height.
+        best: The highest summit so far that is not the estimate's own, at the height `least`.
+    """
+
+    t: Scalar
+    phi: Vector
+    height: Scalar
+    is_rising: Flag
+    best: Vector
+    least: Scalar
+
+
+def across_the_variance(problem: Problem, phi: Vector) -> Samples:
+    """Starts `[starts, *lanes, q]` for restricted fits, with the variance far to either side."""
+    box = problem.likelihood.box
+    assert box is not None
+    coordinates = problem.coordinates
+    theta = coordinates.to_theta(phi)
+    usual = theta + coordinates.to_theta(problem.origin)
+    is_variance = (box.lower == 0) & problem.free
+    scaled = ahead_of(_MULTIPLES, theta).astype(theta.dtype) * usual
+    return coordinates.from_theta(namespace(phi).where(is_variance, scaled, theta))
+
+
+def _evaluated(problem: Problem, judge: Estimator, y: Responses, phi: Vector) -> Equations:
+    """A rule may have to be placed afresh, as the variance runs over many powers of ten."""
+
+    def afresh(_: Equations, data: tuple[Problem, Responses, Vector]) -> Equations:
+        problem, y, phi = data
+        return judge.equations(problem.anchored(phi), y, phi)
+
+    at = judge.equations(problem, y, phi)
+    is_inexact = filled(phi, True) & ~problem.passes(at.error / _ROUGHLY)
+    return only_where(is_inexact, afresh, at, (problem, y, phi))
+
+
+def _other_variance(
+    problem: Problem, judge: Estimator, y: Responses, phi: Vector, origin: Vector, marks: Flag
+) -> Vector:
+    """A point near another peak in the `marks`, which are scaled together; NaN if there is none."""
+    likelihood = problem.likelihood
+    coordinates = problem.coordinates
+    theta = coordinates.to_theta(phi) * marks
+    ray = theta + coordinates.to_theta(origin) * marks
+    others = coordinates.inverse[:, problem.free & ~marks]
+
+    def placed(phi: Vector, t: Array, ray: Vector) -> Vector:
+        scaled = np.where(marks, t[..., None] * ray, coordinates.to_theta(phi))
+        return coordinates.from_theta(scaled.astype(phi.dtype))
+
+    decades = _DECADES[not likelihood.is_rowwise]
+    heights = _heights(likelihood, y, placed(phi, decades[:, None], ray))
+    is_faint = np.cumprod(~(abs(heights - heights[:, :1]) > _FELT), 1)
+    low = decades[is_faint.sum(1) - 1]
+    has_hope = heights > likelihood.loglik(phi, y)[:, None] - _HOPELESS
+    high = np.fmax(np.where(has_hope, decades, 0).max(1) * _STRIDE, low)
+    now = np.clip(inner(theta, ray) / inner(ray, ray), low, high)
+    at = _evaluated(problem, judge, y, phi)
+    top = at.loglik + at.penalty
+
+    def step(last: _Profile, data: tuple) -> _Profile:
+        problem, y, ray, low, now, top = data
+        t = last.t / _STRIDE
+        point = placed(last.phi, t, ray)
+        at = _evaluated(problem, judge, y, point)
+        move = 0 * point
+        if others.size:
+            inverse = invert(others.T @ at.information @ others)
+            newton = times(inverse.matrix, at.value @ others) @ others.T
+            move = select(inverse.definite, problem.likelihood.advance(point, newton) - point, move)
+        height = at.loglik + at.penalty + inner(move, at.value - times(at.information, move) / 2)
+        is_sound = np.isfinite(height) & (t * _STRIDE > low)
+        height = np.where(is_sound, height, -np.inf)
+        is_own = (abs(np.log(last.t / now)) < np.log(_STRIDE)) & (last.height < top + _FELT)
+        is_best = last.is_rising & (height <= last.height) & ~is_own & (last.height > last.least)
+        best = select(is_best, (last.phi, last.height), (last.best, last.least))
+        moved = select(is_sound, point + move, last.phi)
+        return _Profile(np.where(last.t > low, t, 0), moved, height, height > last.height, *best)
+
+    nowhere = filled(phi, -np.inf)
+    first = _Profile(high * _STRIDE, phi, nowhere, filled(phi, False), phi * np.nan, top - _MISSED)
+    return drive(step, first, (problem, y, ray, low, now, top), lambda last: ~(last.t > 0)).best
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """What a model's likelihood looks like, as seen from one data set's solution `phi`."""
+
+    bound: Estimation
+    likelihood: Likelihood
+    y: Responses
+    phi: Vector
+
+    @cached_property
+    @quietly
+    def _rows(self) -> _Shape:
+        likelihood = self.likelihood
+        k = likelihood.design.shape[0]
+        if not likelihood.is_rowwise or likelihood.is_profile or k > _MOST_PARAMETERS:
+            return _Shape(*np.zeros((2, k), bool))
+        return _shape(likelihood, self.y, self.phi)
+
+    @cached_property
+    def _axes(self) -> Flag:
+        """The working coordinates to search along."""
+        likelihood = self.likelihood
+        if not self._rows.is_rough.any() or likelihood.size > _MOST_PARAMETERS:
+            return np.zeros(likelihood.size, bool)
+        design = _some_rows(likelihood, self.y, _MOST_ROWS)[0].design
+        axes = design.jacobian[self._rows.is_rough].any((0, 1))
+        # A variance that is alone in this has its profile already.
+        return axes & (axes.sum() > len(self._variances))
+
+    @cached_property
+    @quietly
+    def _variances(self) -> list[Flag]:
+        """Sets of parameters that may all be zero, and otherwise are positive without limit."""
+        likelihood = self.likelihood
+        box = likelihood.box
+        if box is None or not (self.bound.kind.has_variances or self._rows.is_rough.any()):
+            return []
+        if not self.bound.kind.may_have_peaks(self.bound, self.y):
+            return []
+        coordinates = likelihood.coordinates
+        theta = coordinates.to_theta(self.phi)
+        is_positive = (box.lower == 0) & (box.upper == np.inf) & self.bound.free
+        entries = likelihood.cone.entries if likelihood.cone else np.zeros(len(theta), bool)
+        sets = [
+            *np.eye(len(theta), dtype=bool)[is_positive & ~entries],
+            *[entries] * bool(entries.any()),
+        ]
+        return [m for m in sets if self._is_contested(coordinates.from_theta(theta * ~m), m)]
+
+    def _is_contested(self, at_zero: Vector, marks: Flag) -> bool:
+        """Whether these parameters can be zero, and rows differ much in precision there."""
+        likelihood = self.likelihood
+        if not likelihood.is_rowwise:
+            return bool(np.isfinite(likelihood.loglik(at_zero, self.y)))
+        rows, y = _some_rows(likelihood, self.y, _MOST_ROWS)
+        value, _, bend = rows.by_row(at_zero, y, 2)
+        is_other = ~(rows.design.jacobian @ rows.coordinates.inverse[:, marks]).any((1, 2))
+        precisions = abs(np.einsum("aan->an", bend))[is_other][:, rows.weights > 0]
+        is_even = precisions.max(1, initial=0) <= UNEVEN * precisions.min(1, initial=np.inf)
+        return bool(np.isfinite(value).all() and not (is_other.any() and is_even.all()))
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether it has a single peak."""
+        return not (self._variances or self._axes.any())
+
+    @property
+    def is_treacherous(self) -> bool:
+        """Whether any data set may have other peaks, although a good many before it had none."""
+        is_continuous = not self.bound.may_saturate
+        return bool(self._rows.is_peaked.any() or (self._variances and is_continuous))
+
+    @cached_property
+    def judge(self) -> Estimation:
+        """Whose peaks are compared: a penalised likelihood's, or else the likelihood's own."""
+        bound = self.bound
+        # Where probabilities saturate, `roots.py` compares the penalised likelihood's.
+        is_asked = bound.estimator.needs_expectation and not (bound.may_saturate or bound.is_random)
+        if is_asked and (maximiser := bound.estimator.as_maximiser(bound, bound.warm_start)):
+            return bound.with_estimator(maximiser)
+        return replace(bound, expectation=None).with_estimator(ML())
+
+    @property
+    def judges_itself(self) -> bool:
+        """Whether the estimator's own solutions carry the heights that are compared."""
+        return type(self.judge.estimator) is type(self.bound.estimator)
+
+    def rivals(
+        self, weights: Array | None, y: Responses, found: Solution, origins: Vector
+    ) -> Iterator[Vector]:
+        """Starts near other peaks for each of some lanes, or NaN."""
+        for marks in self._variances:
+            problem = self.judge.problem.reweighted(weights)
+            arguments = self.judge.estimator, y, found.phi, origins, marks
+            yield quietly(_other_variance)(problem, *arguments)
+        if self._axes.any():
+            # What an edge holds has no standard error to measure by.
+            away = np.where(found.on_edge[:, None], abs(found.phi - origins) / _NEAREST, 0)
+            se = np.fmax(abs(diagonal(found.cov)) ** 0.5, away)
+            likelihood = self.bound.problem.reweighted(weights).likelihood
+            yield quietly(_other_top)(likelihood, y, found.phi, se, self._axes)
