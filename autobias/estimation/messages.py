@@ -37,12 +37,15 @@ def _infinite(fitted: FittedModel) -> str:
 def _on_edge(fitted: FittedModel) -> str:
     found = fitted.solution
     cone = fitted.likelihood.cone
+    held = fitted.layout.describe(found.pinned)
+    if not fitted.kind.has_variances:
+        return (
+            f"The estimate is on the boundary of the parameter space. That holds {held}, for which "
+            "there is no standard error."
+        )
     is_singular = cone is not None and (found.pinned & cone.entries).any()
-    why = ": the random effects' covariance is singular" * bool(is_singular)
-    return (
-        f"The estimate is on the boundary of the parameter space{why}. The boundary holds "
-        f"{fitted.layout.describe(found.pinned)}, for which there is no standard error."
-    )
+    why = "the random effects' covariance is singular" if is_singular else "it is at its bound"
+    return f"The estimate is on the boundary in {held}: {why}, and has no standard error."
 
 
 def listed(fitted: FittedModel) -> str:
@@ -120,7 +123,9 @@ def cautions(fitted: FittedModel) -> list[str]:
         if np.any(found.pinned):
             notes.append(f"It is also on the boundary, in {fitted.layout.describe(found.pinned)}.")
     elif found.on_edge:
-        notes.append(f"{_on_edge(fitted)} The equations are solved along it{uncorrected}.")
+        notes.append(
+            f"{_on_edge(fitted)} The equations are solved along the boundary{uncorrected}."
+        )
     elif found.status == Status.BOUNDARY and not unsettled:
         notes.append(
             f"The fit did not converge: it ran into the boundary of the parameter space, at "

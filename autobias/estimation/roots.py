@@ -26,7 +26,7 @@ from autobias.numerics.linalg import diagonal, invert, norm, times
 _STRONG_PENALTY, _STRONG = 0.8, 0.25
 # The second serves for both once some row's predictor has this variance: the row is then saturated
 # at one maximum and not at another.
-_LOOSE_ROW = 10.0
+_LOOSE_ROW = 30.0
 # Beyond this many entries, the rows' net gain must also be this share of their gross gain.
 _SMALL_DESIGN, _AGREED = 2**13, 0.3
 CAUTIOUS_STEP = 0.3

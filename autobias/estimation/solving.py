@@ -66,6 +66,10 @@ def _goes_on(attempt: Attempt) -> Flag:
     return ~_is_ended(attempt)
 
 
+def _has_lost_its_rule(attempt: Attempt) -> Flag:
+    return attempt.found.error > NO_DENSITY
+
+
 class _Batch(NamedTuple):
     """Data sets, each with any weights of its own, its key, and where restarts set out from."""
 
@@ -171,7 +175,7 @@ class _Retries:
     def _has_stalled(self, last: Attempt, status: Status) -> Flag:
         is_able = self.estimator._on_edge is not None
         # What stops a search that has lost its rule is no edge, unless the model states one.
-        is_real = ~(last.found.error > NO_DENSITY) | (self.problem.likelihood.box is not None)
+        is_real = ~_has_lost_its_rule(last) | (self.problem.likelihood.box is not None)
         return is_able & is_real & (last.found.status == status) & _goes_on(last)
 
     def _along_edges(self, status: Status, afresh: bool) -> Remedy:
@@ -199,7 +203,7 @@ class _Retries:
         problem = self.problem
         finer = self.problem.refinements()
         yield from (self._along_edges(Status.BOUNDARY, afresh) for afresh in (False, True))
-        if self.estimator.needs_expectation and problem.kind.restarts:
+        if is_cautious := self.estimator.needs_expectation and problem.kind.restarts:
             # The root that cautious scoring reaches is the estimate, so it precedes other starts.
             yield self._restart(
                 self.batch.origins.__getitem__, accelerate=True, reach=CAUTIOUS_STEP
@@ -211,10 +215,15 @@ class _Retries:
                 lambda a: _goes_on(a) & ~problem.passes(a.found.error),
                 lambda lanes, _: self._by_finer(finer[0], lanes, self._warmed_up(None, lanes), 1),
             )
-        yield self._restart(self.batch.origins.__getitem__, accelerate=False)
+        restarts = [self._restart(self.batch.origins.__getitem__, accelerate=False)]
         if problem.kind.restarts:
-            yield self._restart(partial(self._warmed_up, warm_starts.nudge), accelerate=True)
-            yield self._restart(partial(self._warmed_up, lbfgs), accelerate=False)
+            restarts.append(self._restart(partial(self._warmed_up, warm_starts.nudge), True))
+            restarts.append(self._restart(partial(self._warmed_up, lbfgs), accelerate=False))
+        # Equations that lead out of every rule's reach, even in cautious steps, have no root.
+        yield from (
+            Remedy(lambda a: _goes_on(a) & ~(is_cautious & _has_lost_its_rule(a)), restart.attempt)
+            for restart in restarts
+        )
         yield from (self._along_edges(Status.NOT_CONVERGED, afresh) for afresh in (False, True))
         yield from map(self._refined, finer, range(1, len(finer) + 1))
         if falls_back and not self.estimator.needs_expectation:

@@ -98,7 +98,7 @@ class Edge(NamedTuple):
             weights[statistic > 0] = list(map(self.weights, covariances()[statistic > 0]))
         degrees = range(df - d, df + 1)
         tails = np.transpose(
-            [chi_square_tail(statistic, k) if k else 0 * statistic for k in degrees]
+            [chi_square_tail(statistic, k) if k else np.zeros(len(statistic)) for k in degrees]
         )
         return found, np.where(statistic == 0, 1, (weights * tails).sum(1))
 

@@ -4,14 +4,15 @@ The adjustment and the penalty stay those of the full model; only the steps are 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from autobias.batch.mapping import for_samples
 from autobias.core import devices
-from autobias.core.arrays import by_precision, filled, namespace, select
+from autobias.core.arrays import by_precision, filled, namespace, node, select, take
 from autobias.core.shapes import (
     Array,
     Components,
@@ -28,6 +29,8 @@ from autobias.core.shapes import (
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.boundary import made_definite, restricted_along_the_edge
 from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.estimators.ml import ML
+from autobias.estimation.newton import maximise
 from autobias.estimation.peaks import across_the_variance
 from autobias.estimation.problem import Problem
 from autobias.estimation.roots import highest, may_have_others, scattered
@@ -35,7 +38,7 @@ from autobias.estimation.scoring import Equations, find_root
 from autobias.estimation.solution import Solution, controls
 from autobias.inference.targets import Jacobian, Restriction, Target
 from autobias.likelihood.design import Coordinates
-from autobias.likelihood.likelihood import Likelihood
+from autobias.likelihood.likelihood import Likelihood, Observed
 from autobias.numerics.driver import drive, is_ended, only_where
 from autobias.numerics.linalg import Inverse, inner, invert, norm, times, transposed
 from autobias.numerics.search import Goal, Path, Stop, follow, setting_out
@@ -47,6 +50,8 @@ _NEAREST = 1e-7
 
 # With half as many starts, about 1 limit in 150 is short on separated logistic designs.
 _SCATTERED, _MOST_LEGS = 96, 8
+# Scattered starts for a supremum at infinity.
+_WAYS = 8
 # A later leg sets out with this share of the usual stride, lest it fall back on the lower maximum.
 _CAREFUL = 1 / 8
 # In standard errors. Nearer to zero, derivatives in a variance are lost in rounding.
@@ -79,6 +84,7 @@ class Restricted(NamedTuple):
         objective: The log-likelihood with its penalty.
         score: The adjusted score statistic for the restriction.
         pull: The unrestricted scoring step's effect on the target, whose sign is the score's.
+        is_infinite: Whether the objective is a supremum, with other parameters at infinity.
     """
 
     phi: Vector
@@ -87,6 +93,7 @@ class Restricted(NamedTuple):
     score: Scalar
     pull: Scalar
     status: Count
+    is_infinite: Flag
 
 
 def solve_restricted(
@@ -192,7 +199,9 @@ def _solve(
     status = first_status((inexact, Status.INEXACT), otherwise=root.status)
     objective = at.loglik + at.penalty if has_loglik else zero
     cov = _unstiffened(at.extra[0], target.in_working(coordinates, root.phi)[1], cov)
-    return Restricted(root.phi, cov, objective, at.extra[1], at.extra[2], status)
+    return Restricted(
+        root.phi, cov, objective, at.extra[1], at.extra[2], status, filled(phi, False)
+    )
 
 
 class _Misfit(NamedTuple):
@@ -221,7 +230,67 @@ def _solve_on_edge(
     pull = times(jacobian, times(at.inverse.matrix, at.value))
     score = norm(pull, invert(jacobian @ cov @ transposed(jacobian)).matrix) ** 2
     objective = found.loglik + found.penalty
-    return Restricted(found.phi, restriction.cov, objective, score, pull[..., 0][()], found.status)
+    return Restricted(
+        found.phi,
+        restriction.cov,
+        objective,
+        score,
+        pull[..., 0][()],
+        found.status,
+        filled(start, False),
+    )
+
+
+@node
+class _Within:
+    """A likelihood under a restriction, with what `maximise` reads of one."""
+
+    whole: Likelihood
+    restriction: Restriction
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.whole, name)
+
+    def of_lanes(self, index: Array) -> "_Within":
+        return _Within(*take((self.whole, self.restriction), index))
+
+    def for_search(self) -> "_Within":
+        return _Within(self.whole.for_search(), self.restriction)
+
+    def advance(self, phi: Vector, step: Vector) -> Vector:
+        return self.restriction.project(self.whole.coordinates, self.whole.advance(phi, step))
+
+    def observed(self, phi: Vector, y: Responses) -> Observed:
+        loglik, score, information = self.whole.observed(phi, y)
+        across = _Misfit(self.restriction)(self.whole.coordinates, phi)[2]
+        along = np.eye(phi.shape[-1], dtype=phi.dtype) - across @ self.restriction.cov
+        return Observed(
+            loglik, times(along, score), along @ information @ transposed(along) + across
+        )
+
+
+def _supremum(last: Restricted, data: tuple[Problem, Responses, Restriction, Vector]) -> Restricted:
+    """For a likelihood ratio by ML, where scoring stalled on its way to an infinite estimate."""
+    bound, y, restriction, start = data
+
+    def climb(
+        likelihood: Likelihood, restriction: Restriction, y: Responses, phi: Vector
+    ) -> Solution:
+        within = cast(Likelihood, _Within(likelihood, restriction))
+        return maximise(within, y, phi, controls(_FOR_RATIO))
+
+    # There are often several ways to infinity.
+    starts = np.concatenate([[last.phi, start], scattered(bound, start, restriction.cov, _WAYS)])
+    outer = bound.likelihood, restriction, y
+    numbers = replace(bound, expectation=None).work
+    tops = for_samples(climb, outer, (starts,), start.shape[:-1], numbers)
+    found = highest(np.where(tops.usable, tops.loglik, -np.inf), tops)
+    none = last.score * np.nan
+    status = filled(start, int(Status.CONVERGED))
+    point = Restricted(
+        found.phi, restriction.cov, found.loglik, none, last.pull, status, ~found.converged
+    )
+    return select(found.usable, point, last)
 
 
 def _held_by_bounds(
@@ -298,7 +367,8 @@ class Walk(NamedTuple):
     """The restrictions target = centre + t · direction, each solved to within `tolerance`.
 
     `extra` is whatever else the statistic needs of each lane. No fit goes past any `edge`, and
-    a statistic that is still short of any `critical` value there is taken to reach it.
+    a statistic that is still short of any `critical` value there is taken to reach it. A walk
+    `for_ratio` wants only heights, so its other parameters may be infinite.
     """
 
     bound: Problem
@@ -311,9 +381,10 @@ class Walk(NamedTuple):
     extra: Tree = None
     edge: Scalar | None = None
     critical: Scalar | None = None
+    for_ratio: Flag | None = None
 
     def fit(self, estimator: Estimator, t: Scalar, phi: Vector, cov: Matrix) -> Restricted:
-        bound, y, top, target, centre, direction, tolerance, _, edge, _ = self
+        bound, y, top, target, centre, direction, tolerance, _, edge, _, for_ratio = self
         t = t if edge is None else np.minimum(t, np.maximum(edge - _SHORT_OF_THE_EDGE, 0))
         value = centre + t[..., None] * direction
         point = solve_restricted(estimator, bound, y, target, value, phi, cov, tolerance)
@@ -327,10 +398,14 @@ class Walk(NamedTuple):
             # A walk that goes nowhere has the estimate itself.
             point = select(edge == 0, _unrestricted(top), point)
             needed &= edge > 0
-        if not (needed := needed & _is_allowed(bound, target, value)).any():
-            return point
         data = bound, y, Restriction(target, value, top.cov), phi
-        return only_where(needed, partial(_solve_on_edge, estimator), point, data)
+        if (needed := needed & _is_allowed(bound, target, value)).any():
+            point = only_where(needed, partial(_solve_on_edge, estimator), point, data)
+        if for_ratio is None or type(estimator) is not ML:
+            return point
+        return only_where(
+            for_ratio & (point.status == Status.NOT_CONVERGED), _supremum, point, data
+        )
 
     def follow(
         self, estimator: Estimator, statistic: Statistic, goal: Goal, origin: Restricted
@@ -338,7 +413,8 @@ class Walk(NamedTuple):
         def fit_at(walk: Walk, t: Scalar, last: Stop, _: Vector) -> Stop:
             # Going on from the last point would push an infinite nuisance parameter ever further.
             top = walk.top
-            point = walk.fit(estimator, t, *select(top.infinite, top[1:3], last.extra[:2]))
+            is_far = top.infinite | last.extra.is_infinite
+            point = walk.fit(estimator, t, *select(is_far, top[1:3], last.extra[:2]))
             value, point = statistic(walk, t, point)
             if walk.edge is not None and walk.critical is not None:
                 is_over = (t >= walk.edge) & (value < walk.critical) | (walk.edge == 0)
@@ -398,17 +474,25 @@ def _tolerance(top: Summit, for_ratio: bool = False) -> Scalar:
 
 def _unrestricted(top: Summit) -> Restricted:
     zero = filled(top.phi, 0.0)
-    return Restricted(top.phi, top.cov, zero, zero, zero, filled(top.phi, 0))
+    return Restricted(
+        top.phi, top.cov, zero, zero, zero, filled(top.phi, 0), filled(top.phi, False)
+    )
 
 
 def at_null(
-    estimator: Estimator, bound: Problem, y: Responses, top: Summit, target: Target
+    estimator: Estimator,
+    bound: Problem,
+    y: Responses,
+    top: Summit,
+    target: Target,
+    for_ratio: Flag = False,
 ) -> Restricted:
     """The solution under target = 0: in one leap, or in stages where that fails."""
     zero = filled(top.phi, 0.0)
     centre = target(bound.coordinates.to_theta(top.phi))
     goal = Goal(zero, zero + 1, zero, speed=zero + 1, tolerance=zero + by_precision(*_AT_NULL))
     walk = Walk(bound, y, top, target, centre, -centre, _tolerance(top))
+    walk = walk._replace(for_ratio=filled(top.phi, True) & for_ratio)
     path = walk.follow(estimator, lambda _, t, point: (0 * t, point), goal, _unrestricted(top))
     point = path.last.extra._replace(status=path.status)
     if _varies_in_peaks(estimator, bound):
@@ -510,7 +594,7 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
         )
     goal = Goal(1 / size, zero, zero, speed=zero + 1, tolerance=close / size)
     walk = walk._replace(tolerance=_tolerance(top, statistic is by_ratio), edge=_edge(walk))
-    walk = walk._replace(critical=zero + size**2)
+    walk = walk._replace(critical=zero + size**2, for_ratio=filled(top.phi, statistic is by_ratio))
     if namespace(zero) is np and top.on_edge.any():
         walk = _stopped_where_held(estimator, walk, statistic)
     if bound.looks_further or (statistic is by_ratio and _varies_in_peaks(estimator, bound)):

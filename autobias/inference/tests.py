@@ -100,9 +100,10 @@ def _ratio(
     found: Solution,
     warm_start: Vector,
     target: Target,
+    for_ratio: Flag = True,
 ) -> tuple[Scalar, Restricted]:
     top = summit(estimator, bound, y, found, warm_start)
-    null = at_null(estimator, bound, y, top, target)
+    null = at_null(estimator, bound, y, top, target, for_ratio)
     xp = namespace(top.phi)
     ratio = 2 * (top.objective - null.objective)
     # Below zero by more than rounding, the fit was only a local maximum.
@@ -113,7 +114,7 @@ def _ratio(
 def by_restriction(shared: tuple, y: Responses, found: Solution, key: Key) -> Array:
     bound, estimator, warm_start, target, by_ratio = shared
     xp = namespace(found.phi)
-    ratio, null = _ratio(estimator, bound, y, found, warm_start, target)
+    ratio, null = _ratio(estimator, bound, y, found, warm_start, target, by_ratio)
     score = xp.where(null.status == Status.CONVERGED, null.score, np.nan)
     return xp.stack([xp.where(by_ratio, ratio, score), xp.sign(null.pull)], axis=-1)
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm
-from scipy import stats
+from scipy import optimize, stats
 
 import autobias as ab
 from autobias.families import Cumulative, Gaussian, MetaAnalysis, Poisson
@@ -57,7 +57,11 @@ def test_a_variance_of_zero_is_tested_by_the_smaller_models_likelihood(terms, fe
     )
     found = fit.test(tested, "lr")
     assert found.statistic == pytest.approx(2 * (fit.loglik - smaller.loglik), rel=1e-6)
-    assert found.df == len(tested) and "too large" in found.notes[0]
+    assert found.df == len(tested)
+    # Stram and Lee's even mixture. A variance of zero takes its covariances with it.
+    fewer = stats.chi2.sf(found.statistic, found.df - 1) if found.df > 1 else 0
+    mixture = (fewer + stats.chi2.sf(found.statistic, found.df)) / 2
+    assert fit.test(tested[0], "lr").pvalue == pytest.approx(mixture, rel=1e-5, abs=0)
 
 
 @pytest.mark.slow
@@ -82,6 +86,56 @@ def test_variances_that_nothing_informs_are_refused():
         ab.regress("y ~ 1", {"y": [0.3], "v": [0.1]}, MetaAnalysis(variance="v"))
     one = ab.regress("y ~ 1", {"y": [0.3], "v": [0.1]}, MetaAnalysis("v"), fixed={"tau2": 0})
     np.testing.assert_allclose([one.coef[0], one.cov[0, 0]], [0.3, 0.1])
+
+
+def test_a_zero_variance_is_exact_and_is_no_evidence_against_zero(at_zero):
+    fit = at_zero[0]
+    assert fit.converged and fit.coef[3] == 0 and "NOT CONVERGED" not in fit.summary()
+    assert [fit.test(fit.names[3], test).pvalue for test in ("wald", "score", "lr")] == [1, 1, 1]
+    assert fit.confint(method="profile", parameters=3)[0, 0] == 0
+
+
+def test_a_singular_covariance_has_ratio_tests():
+    rng, g = np.random.default_rng(5), np.repeat(np.arange(12), 4)
+    x, noise = rng.normal(size=(2, 48))
+    data = {"g": g, "x": x, "arm": g % 2, "y": noise + 2 * (1 + x) * rng.normal(size=12)[g]}
+    with pytest.warns(ab.AutobiasWarning, match="singular"):
+        fit, smaller = (
+            ab.regress(f"y ~ {fixed} + (x | g)", data, Gaussian(), method="ml")
+            for fixed in ("arm", "1")
+        )
+    expected = 2 * (fit.loglik - smaller.loglik)
+    assert fit.anova("lr").statistic["arm"] == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_search_that_creeps_along_a_singular_covariance_reaches_reml():
+    rng = np.random.default_rng(1)
+    x = np.exp(rng.normal(0, 0.7, (12, 4))) * np.r_[15, np.ones(11)][:, None]
+    slopes = np.r_[0.7, rng.normal(0, 0.3, 12)[1:]][:, None]
+    y = rng.normal(0, 0.4, (12, 1)) + slopes * x + rng.normal(size=(12, 4))
+    design = np.dstack([np.ones_like(x), x])
+
+    def deviance(factor):
+        loadings = design @ [[factor[0], 0], factor[1:]]
+        weights = np.linalg.inv(np.eye(4) + loadings @ loadings.swapaxes(1, 2))
+        both = np.dstack([design, y])
+        gram = (both.swapaxes(1, 2) @ weights @ both).sum(0)
+        fixed, whole = (np.linalg.slogdet(part)[1] for part in (gram[:2, :2], gram))
+        return fixed + 46 * (whole - fixed) - np.linalg.slogdet(weights)[1].sum()
+
+    a, b, c = optimize.minimize(deviance, [1.0, 0, 1]).x
+    data = {"y": y.ravel(), "x": x.ravel(), "g": np.repeat(np.arange(12), 4)}
+    with pytest.warns(ab.AutobiasWarning, match="singular"):
+        fit = ab.regress("y ~ x + (x | g)", data, Gaussian())
+    np.testing.assert_allclose(fit.coef[3:] / fit.coef[2], [a * a, b * b + c * c, a * b], atol=1e-3)
+
+
+@pytest.mark.parametrize("family", [ab.families.Binomial(), Cumulative()])
+def test_one_categorical_row_in_each_cluster_is_refused(family):
+    data = clustered(1).assign(ill=lambda own: 1 * (own.y > 0), person=np.arange(80))
+    with pytest.raises(ab.AutobiasError, match="single categorical response"):
+        ab.regress("ill ~ x + (1 | person)", data, family)
 
 
 def test_a_random_term_is_taken_away_however_it_is_spelt():

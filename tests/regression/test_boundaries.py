@@ -1,5 +1,6 @@
 """Maxima on the edge of the parameter space, and parameters that the data say nothing of."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 from numpy.testing import assert_allclose
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import autobias as ab
 from autobias import families
@@ -40,6 +41,65 @@ def test_with_no_overdispersion_the_rest_is_the_poisson_fit(method):
     assert_allclose(np.diag(fit.cov) ** 0.5, [*peer.bse, np.nan], rtol=1e-5)
 
 
+def test_with_no_overdispersion_inference_is_the_poisson_fits():
+    data = underdispersed()
+    fit = on_edge(ab.regress, "y ~ x", data, families.NegativeBinomial(), method="ml")
+    plain = ab.regress("y ~ x", data, families.Poisson(), method="ml")
+    assert fit.converged and fit.coef[2] == 0
+    for method in ("wald", "score", "lr"):
+        assert_allclose(fit.anova(method), plain.anova(method), rtol=1e-5)
+        assert_allclose(fit.confint(0.9, method)[:2], plain.confint(0.9, method), rtol=1e-5)
+    assert_allclose(fit.predict({"x": [1.0]}), plain.predict({"x": [1.0]}), rtol=1e-5)
+    assert_allclose(*(f.quantity("exp(x)").to_frame() for f in (fit, plain)), rtol=1e-5)
+    assert fit.confint(method="profile", parameters="dispersion")[0, 0] == 0
+
+
+def test_a_dispersion_of_zero_is_tested_on_one_side():
+    rng = np.random.default_rng(4)
+    data = underdispersed().assign(y=rng.negative_binomial(8, 2 / 3, 40))
+    fit, plain = (
+        ab.regress("y ~ x", data, family, method="ml")
+        for family in (families.NegativeBinomial(), families.Poisson())
+    )
+    expected = stats.chi2.sf(2 * (fit.loglik - plain.loglik), 1) / 2
+    for hypothesis in ("dispersion", "dispersion / (1 + dispersion) = 0"):
+        assert_allclose(fit.test(hypothesis, "lr").pvalue, expected, rtol=1e-4)
+    for side in ("two-sided", "greater"):
+        table = fit.to_frame(method="profile", alternative=side)
+        assert_allclose(table.pvalue["dispersion"], expected, rtol=1e-4)
+    # Dean and Lawless's statistic.
+    mean = np.exp(plain.coef[0] + plain.coef[1] * data.x)
+    score = ((data.y - mean) ** 2 - data.y).sum() / (2 * mean @ mean) ** 0.5
+    assert_allclose(fit.test("dispersion", "score").pvalue, stats.norm.sf(score), rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*boundary")
+def test_two_means_at_their_bounds_have_the_law_of_their_correlation():
+    def loglik(theta, y, x):
+        return norm.logpdf(y, x @ theta)
+
+    x = np.c_[np.ones(12), np.linspace(-0.5, 1.5, 12)]
+    model = ab.Model(loglik, ab.support.real, constraints=ab.support.positive)
+    fit = ab.fit(model, x @ [0.3, 0.4] + np.cos(np.arange(12) * 2), x, init=np.ones(2), method="ml")
+    found = fit.test(np.eye(2), "lr")
+    cov = np.linalg.inv(x.T @ x)
+    both = np.arccos(-cov[0, 1] / cov.diagonal().prod() ** 0.5) / (2 * np.pi)
+    assert_allclose(found.pvalue, [0.5, both] @ stats.chi2.sf(found.statistic, [1, 2]), rtol=0.01)
+    draws = {"source": lambda key: jax.random.normal(key, (12,)), "replicates": 400, "key": 0}
+    study = ab.study(fit, np.ones(2), tests={"none": (np.eye(2), "lr")}, **draws)
+    for level in (0.1, 0.3):
+        assert abs(np.mean(study.pvalues["ml"]["none"] < level) - level) < 0.06
+
+
+@pytest.mark.parametrize("mean", [1e9, pytest.param(1e5, marks=pytest.mark.slow)])
+def test_huge_overdispersed_counts_are_fitted_as_gamma_responses_are(mean):
+    data = underdispersed()
+    data["y"] = np.round(mean * np.exp(data.x / 3) * np.random.default_rng(0).gamma(5, 0.2, 40))
+    fit = ab.regress("y ~ x", data, families.NegativeBinomial())
+    limit = ab.regress("y ~ x", data, families.Gamma())
+    assert_allclose(fit.coef, limit.coef, atol=1e-6 + 10 / mean)
+
+
 @pytest.mark.slow
 @given(seed=st.integers(0, 50))
 @settings(max_examples=5)
@@ -57,6 +117,8 @@ def test_a_risk_of_one_gives_the_constrained_maximum(seed):
     arguments = "y ~ x + t", data.assign(y=y), families.Binomial("log")
     fit = on_edge(ab.regress, *arguments, method="ml", saying="end of its range")
     assert_allclose(fit.coef, expected.x, atol=1e-5)
+    smaller = on_edge(fit.update, "y ~ x")
+    assert_allclose(fit.test("t", "lr").statistic, 2 * (fit.loglik - smaller.loglik), atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -77,6 +139,19 @@ def test_a_variance_of_zero_leaves_the_weighted_mean(between, constraints):
     assert_allclose(fit.coef[0], np.average(y, weights=1 / within), atol=1e-7)
     assert_allclose(fit.cov[0, 0], 1 / np.sum(1 / within), rtol=1e-5)
     assert fit.coef[1] < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*infinite")
+def test_a_ratio_is_had_where_the_smaller_model_has_an_infinite_estimate():
+    rng = np.random.default_rng(1)
+    a, x = np.arange(200) % 2, rng.normal(size=200)
+    y = rng.poisson(np.exp(0.7 + 0.6 * a)) * (rng.random(200) > 0.25 * a + 0.05 * (1 - a) * (x > 1))
+    fit = ab.regress("y ~ a | a", {"y": y, "a": a}, families.ZeroInflated(), method="ml")
+    for value in (0.0, 1.0):
+        smaller = fit.update(fixed={"a": value})
+        found = fit.test({"a": value}, "lr").statistic
+        assert_allclose(found, 2 * (fit.loglik - smaller.loglik), atol=1e-4)
 
 
 def test_cumulative_curves_that_meet_are_named():

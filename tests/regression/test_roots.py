@@ -48,7 +48,9 @@ def test_a_fit_under_jit_takes_the_same_root():
     assert_allclose(traced.coef, CASES["logit"][1], atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", [117, 397, 441, 591, 2599, 3869, 4109, 5024])
+@pytest.mark.parametrize(
+    "seed", [117, 397, 441, 591, 2599, 3869, 4109, 5024, 2160, 2439, 3053, 3379, 4823, 4914]
+)
 def test_designs_whose_first_root_is_not_the_estimate(seed):
     kind = list(FAMILIES)[seed % 5]
     data = design(seed, kind, (1, 3, 5)[seed % 3])

@@ -67,6 +67,14 @@ def by_blocks(estimator: AdjustedScore, bound: BoundModel, phi: Vector) -> Estim
         return None
     if bound.likelihood.is_profile:
         return None
+    found = _near(estimator, bound, phi)
+    # Beside a variance of zero, rounding may hide the penalty.
+    return (
+        _near(estimator, bound, bound.origin) if not found and bound.kind.has_variances else found
+    )
+
+
+def _near(estimator: AdjustedScore, bound: BoundModel, phi: Vector) -> Estimator | None:
     first = bound.moments(phi)
     if not 1 < len(blocks := _blocks(first.fisher)) <= _MOST_BLOCKS:
         return None

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -22,6 +23,9 @@ _START_DISPERSION = 0.05, 2.0
 _START_ZEROS = 0.05, 0.95
 # From here on, one term of Stirling's series reaches double precision.
 _LARGE_COUNT = 1e4
+# Beyond this count, the usual form of a negative binomial errs by more than 1e-9.
+_HUGE = 1e5
+_IS_HUGE = "(huge)"
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,7 +37,12 @@ class _Counts(Family):
     }
 
     def _read(self, response: Response) -> Outcome:
-        return response.outcome(response.counts())
+        return self._outcome(response, response.counts())
+
+    def _outcome(self, response: Response, y: pd.Series) -> Outcome:
+        """Huge overdispersed counts are marked for a slower form that keeps its digits."""
+        is_huge = any(extra.name == "dispersion" for extra in self._extras()) and y.max() > _HUGE
+        return response.outcome(y, known={_IS_HUGE: np.ones(len(y))} if is_huge else {})
 
     def _support(self, outcome: Outcome) -> Support:
         return support.counts
@@ -99,6 +108,8 @@ class NegativeBinomial(_Counts):
             + log_rising(y, dispersion)
             - gammaln(y + 1)
         )
+        if _IS_HUGE not in x:
+            return usual + self._log_zero(values)
         # Those terms cancel for a large count, so there Stirling's series is taken in the count.
         has_spread = mean.value * dispersion > 1
         size = 1 / jnp.where(has_spread, dispersion, 1.0)
@@ -174,7 +185,7 @@ class ZeroTruncated(_ModifiedZeros):
         y = response.counts()
         remedy = "Truncated counts start at 1. To model the zeros too, use Hurdle."
         response.refuse(y, y == 0, "is zero", remedy)
-        return response.outcome(y)
+        return self._outcome(response, y)
 
     def _support(self, outcome: Outcome) -> Support:
         return support.integers(1)
