@@ -22,7 +22,7 @@ from autobias.estimation.solution import Solution, replicate_controls
 from autobias.estimation.solving import refit
 from autobias.inference import higher_order
 from autobias.inference.cases import Cases, Located
-from autobias.inference.intervals import read_side
+from autobias.inference.intervals import is_held, read_side
 from autobias.inference.profile import Restricted, at_null, summit
 from autobias.inference.targets import Target, propagate
 
@@ -100,9 +100,10 @@ def _ratio(
     found: Solution,
     warm_start: Vector,
     target: Target,
+    for_ratio: Flag = True,
 ) -> tuple[Scalar, Restricted]:
     top = summit(estimator, bound, y, found, warm_start)
-    null = at_null(estimator, bound, y, top, target)
+    null = at_null(estimator, bound, y, top, target, for_ratio)
     xp = namespace(top.phi)
     ratio = 2 * (top.objective - null.objective)
     # Below zero by more than rounding, the fit was only a local maximum.
@@ -113,7 +114,7 @@ def _ratio(
 def by_restriction(shared: tuple, y: Responses, found: Solution, key: Key) -> Array:
     bound, estimator, warm_start, target, by_ratio = shared
     xp = namespace(found.phi)
-    ratio, null = _ratio(estimator, bound, y, found, warm_start, target)
+    ratio, null = _ratio(estimator, bound, y, found, warm_start, target, by_ratio)
     score = xp.where(null.status == Status.CONVERGED, null.score, np.nan)
     return xp.stack([xp.where(by_ratio, ratio, score), xp.sign(null.pull)], axis=-1)
 
@@ -149,8 +150,9 @@ def wald(cases: Cases | Located, target: Target) -> Statistics:
     # Only the parameters that the hypothesis involves need be finite and off the boundary.
     involved = np.any(target.matrix != 0, axis=0) if target.function is None else True
     sound = (
-        (found.usable | found.on_edge)
-        & ~np.any(((found.drift != 0) | found.pinned) & involved, axis=1)
+        found.is_result
+        & ~np.any((found.drift != 0) & involved, axis=1)
+        & ~is_held(target, cases.coordinates, found).any(axis=1)
         & np.isfinite(variance).all(axis=(1, 2))
     )
     sound &= (np.diagonal(variance, axis1=1, axis2=2) > 0).all(axis=1)

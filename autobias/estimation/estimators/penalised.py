@@ -10,11 +10,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from autobias.core.arrays import by_precision, filled, namespace, quietly
-from autobias.core.shapes import Array, Flag, Matrix, Scalar, Vector
+from autobias.core.arrays import by_precision, namespace, quietly
+from autobias.core.shapes import Array, Matrix, Scalar, Vector
 from autobias.estimation.bound import BoundModel
 from autobias.estimation.estimators.base import AdjustedScore, Estimator
-from autobias.estimation.problem import Problem
 from autobias.numerics.linalg import invert
 from autobias.tensors.moments import Moments
 
@@ -30,6 +29,7 @@ class Penalised(AdjustedScore):
     """`base`, with its penalty. Each row of `blocks` marks some working coordinates."""
 
     name: ClassVar[str] = "penalised"
+    _is_maximiser: ClassVar[bool] = True
 
     base: AdjustedScore
     blocks: Array
@@ -51,9 +51,6 @@ class Penalised(AdjustedScore):
             for block, power in zip(self.blocks, self.powers, strict=True)
         )
 
-    def _is_penalised(self, bound: Problem, phi: Vector) -> Flag:
-        return filled(phi, True)
-
 
 def orthogonal_blocks(fisher: Matrix) -> np.ndarray:
     size = np.sqrt(fisher.diagonal())
@@ -70,6 +67,14 @@ def by_blocks(estimator: AdjustedScore, bound: BoundModel, phi: Vector) -> Estim
         return None
     if bound.likelihood.is_profile:
         return None
+    found = _near(estimator, bound, phi)
+    # Beside a variance of zero, rounding may hide the penalty.
+    return (
+        _near(estimator, bound, bound.origin) if not found and bound.kind.has_variances else found
+    )
+
+
+def _near(estimator: AdjustedScore, bound: BoundModel, phi: Vector) -> Estimator | None:
     first = bound.moments(phi)
     if not 1 < len(blocks := orthogonal_blocks(first.fisher)) <= _MOST_BLOCKS:
         return None
