@@ -116,4 +116,6 @@ def bootstrap(
     with within_memory("The bootstrap", "Lower replicates."):
         if isinstance(fit, Repeatable):
             return bootstrap_fit(fit, replicates, key, progress, kind, *options)
+        if kind is None and clusters is None and fit._trusts_its_draws:
+            kind = "parametric"
         return fit._bootstrap(replicates, key, progress, kind, *options)

@@ -76,7 +76,7 @@ class Cases:
         that refits samples says where some refit `has_failed`, which calls for finer rules too.
         """
         inputs = self.y, self.found, self.keys
-        usable = self.found.usable | self.found.on_edge & bound.kind.has_variances
+        usable = self.found.is_result
         needs_search = may_have_others(bound, self.found, penalised=True) & usable & maximises
 
         def remedy(variant: Estimation, concerned: Flag, if_lost: bool) -> Remedy:
@@ -181,7 +181,8 @@ def estimates(coordinates: Coordinates, found: Solution) -> Theta:
     """Solutions in the user's parameters: ±∞ or NaN where the estimate is infinite."""
     xp = namespace(found.drift)
     finite = found.drift == 0
-    return xp.where(finite, coordinates.to_theta(found.phi), (found.drift + finite) * np.inf)
+    theta = xp.where(xp.isnan(found.edge), coordinates.to_theta(found.phi), found.edge)
+    return xp.where(finite, theta, (found.drift + finite) * np.inf)
 
 
 def single_case(bound: FittedModel, key: Any = None) -> Cases:

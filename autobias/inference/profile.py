@@ -203,9 +203,7 @@ def _solve(
     if bound.likelihood.is_profile:
         own = bound.kind.covariance(estimator, bound, y, root.phi, cov * np.nan)
         score = select(np.isfinite(own.sum((-2, -1)) + score), norm(at.value, own) ** 2, score)
-    return Restricted(
-        root.phi, cov, objective, score, at.extra[2], status, filled(phi, False)
-    )
+    return Restricted(root.phi, cov, objective, score, at.extra[2], status, filled(phi, False))
 
 
 class _Misfit(NamedTuple):

@@ -668,7 +668,8 @@ class WithDummies(IndexedFit):
         empty = len(common.coef) + np.flatnonzero(~common._counted_units)
         fixed = fixed_values(fitted) | dict.fromkeys(empty.tolist(), 0.0)
         x = {key: values for key, values in common.x.items() if key != EFFECT}
-        call = Call(model, common.y, x, init, recipe.method, common.weights, fixed, recipe.key)
+        weights = common._whole.data.stated_weights
+        call = Call(model, common.y, x, init, recipe.method, weights, fixed, recipe.key)
         super().__init__(common, effects, layout, call, len(init) - 1)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -113,7 +113,7 @@ class RegressionFit(Fit):
             self.notes += tuple(self._infinite_unit_notes())
         elif getattr(fitted.model.loglik, "by_group", False):
             self._df_resid += fitted.likelihood.weights.sum() - self.n
-        if not (self.converged or (fitted.kind.has_variances and fitted.solution.on_edge)):
+        if not (self.status == Status.CONVERGED or (fitted.kind.has_variances and self.converged)):
             edge = self.family._beyond_the_edge() if self.status == Status.BOUNDARY else None
             self.notes += tuple(self.family._advice(self.params) or filter(None, [edge]))
         if self.method == "ml" and self.status != Status.INFINITE and self._quick_separation:

@@ -24,6 +24,7 @@ from autobias.likelihood.weights import (
     check_stated,
     with_mean_one,
 )
+from autobias.models.random_effects.likelihood import LONE_ROWS
 from autobias.regression import formula as formulas
 from autobias.regression.covariates import GIVEN_OFFSET, Covariates, Matrix, find_terms, levels_of
 from autobias.regression.encoding import Encoding
@@ -705,6 +706,13 @@ def check_variances(reading: Reading, fixed: Any) -> None:
         return
     if not np.ptp(x[GROUP]):
         return  # A single cluster has an error of its own.
+    sizes = np.bincount(x[GROUP].astype(int), weights)
+    if (
+        reading.outcome.labels
+        and sizes.max() == 1
+        and any("Intercept" in names for names in structure.random.columns)
+    ):
+        raise UnidentifiedError(LONE_ROWS)
     spanned = [
         name
         for number, names in enumerate(structure.random.columns)

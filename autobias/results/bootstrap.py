@@ -260,7 +260,11 @@ def _solutions(estimates: Components, cov: Matrix, status: Count) -> Solution:
         estimates, cov, zero * np.nan, status, none, zero, drift, Resamples(*[none] * 4)
     )
     return found._replace(
-        adjustment_norm=zero, has_others=none != 0, pinned=drift != 0, penalty=zero
+        adjustment_norm=zero,
+        has_others=none != 0,
+        pinned=drift != 0,
+        penalty=zero,
+        edge=drift * np.nan,
     )
 
 

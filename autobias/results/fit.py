@@ -27,6 +27,7 @@ from autobias.core.status import Status
 from autobias.estimation import recipe
 from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.estimators.registry import clusters_of_method, for_data
+from autobias.estimation.kind import Feature
 from autobias.estimation.messages import cautions
 from autobias.estimation.recipe import Recipe, fixed_values, solve
 from autobias.estimation.resampling import make_scheme
@@ -99,6 +100,7 @@ class Fit(Restored, Estimates):
     _location: tuple[Coordinates, Solution] | None = None
     _bind: Callable[[], tuple[FittedModel, Recipe]]
     _robust: Robust | None = None
+    _is_on_edge = False
     # Whether the response is fractional, so that the likelihood is only a quasi-likelihood.
     _is_quasi = False
     # The notes that make its standard errors doubtful.
@@ -138,6 +140,7 @@ class Fit(Restored, Estimates):
             self.status = Status(int(found.status))
             self.model = noting_weights(fitted.model, data.weights)
             self._location = coordinates, found
+            self._is_on_edge = bool(found.on_edge)
             self._bind = lambda: (fitted, recipe)
             self._label = fitted.estimator.label
             self._is_sandwich = fitted.estimator.sandwich
@@ -191,6 +194,11 @@ class Fit(Restored, Estimates):
         return self._location
 
     @property
+    def converged(self) -> Flag:
+        """Whether the solver reached a finite estimate, which may be on the boundary."""
+        return self._is_on_edge or super().converged
+
+    @property
     def _estimated(self) -> Flag:
         """Which parameters were not held fixed."""
         return self._point[0].basis.any(axis=1)
@@ -209,8 +217,7 @@ class Fit(Restored, Estimates):
     def _located(self, key: Any = None, *tolerated: Status) -> Located:
         """This fit, for inference that needs only its estimate and covariance."""
         coordinates, found = self._point
-        if not (found.on_edge and self._whole.kind.has_variances):
-            self._require_usable(*tolerated)
+        self._require_usable(*tolerated)
         return Located(coordinates, *with_lane((found, raw_words(0 if key is None else key))))
 
     def _finite(self) -> FittedModel:
@@ -259,6 +266,11 @@ class Fit(Restored, Estimates):
                 "or a case bootstrap."
             )
         return None
+
+    @property
+    def _trusts_its_draws(self) -> bool:
+        """Whether a parametric bootstrap would suit it, if some way to draw can be found."""
+        return self._distrust is None and self._whole.has(Feature.PARAMETRIC_BOOTSTRAP)
 
     def _case(self, key: Any = None, allow_infinite: bool = True, trusting: str = "") -> Cases:
         """This fit, for inference by its model. `trusting` names any that takes its variance."""
@@ -384,6 +396,7 @@ class Fit(Restored, Estimates):
         fit._layout = storing.restored_layout(record["parameters"], given.init)
         fit._location = coordinates, found = storing.restored_location(record["location"])
         fit.status = Status(int(found.status))
+        fit._is_on_edge = bool(found.on_edge)
         fit._free = len(found.phi)
         fit._robust = record["robust"] and Robust(**record["robust"])
         unrobust = found._replace(cov=fit._robust.model_cov) if fit._robust else found
@@ -671,7 +684,7 @@ class Fit(Restored, Estimates):
         limits = self.confint(level, method, alternative=alternative)
         if method == "wald":
             return limits, None
-        return limits, zeros.signed_roots(self._case_for(method, ""), method)
+        return limits, zeros.signed_roots(self._case_for(method, ""), method, alternative)
 
     def summary(
         self,
@@ -730,6 +743,7 @@ def describe_fit(fit: Any) -> list[str]:
     """How the fit ended, and how well it fits."""
     size = f"Observations: {fit.n:,.10g}. Parameters: {fit._free}."
     ending = f"Converged in {fit.iterations} iterations" if fit.converged else fit._failure
+    ending += ", on the boundary" * fit._is_on_edge
     facts = [f"{size} {ending}."]
     if fit._is_sandwich and not np.isnan(fit.loglik):
         facts.append(f"Objective: {fit.loglik:.4f}.")

@@ -107,7 +107,7 @@ def _by_absorbing(call: Call, solver: Any) -> "IndexedFit | None":
         if layout.size > MANY_PARAMETERS:
             raise
         return None
-    if not common.converged and layout.size <= MANY_PARAMETERS:
+    if common.status != Status.CONVERGED and layout.size <= MANY_PARAMETERS:
         return None
     kept = {"y": data.y, "x": found.x["x"], "weights": data.stated_weights}
     kept |= {"init": copied(call.init), "method": common._recipe.method}
@@ -159,6 +159,7 @@ class IndexedFit(Fit):
         self._is_sandwich = False
         self._robust = common._robust
         self._position = position
+        self._is_on_edge = common._is_on_edge
         self._model_errors, self.mc_error = common._model_errors, np.zeros_like(self.coef)
         if (lost := self._joined(0 * common.coef, ~np.isfinite(effects.estimates)) == 1).any():
             self.status = Status.INFINITE if common.converged else common.status

@@ -246,7 +246,7 @@ class Quantity(Restored, Estimates):
             )
 
     def _median(self, key: Any) -> tuple[Components, Components]:
-        if self._fit.converged:
+        if self._fit.status == Status.CONVERGED:
             self._expansion(False)
         case = self._fit._case(key, trusting="A median-unbiased estimate")
         value, se = quantities.median_estimates(case, self._functional.target)

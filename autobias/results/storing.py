@@ -152,6 +152,8 @@ def location_record(coordinates: Coordinates, found: Solution) -> Record:
     numbers = {name: np.asarray(getattr(found, field)) for name, field in _REAL.items()}
     numbers |= {name: np.asarray(getattr(found, name)) for name in _OTHERS}
     numbers["pinned"] = np.broadcast_to(found.pinned, np.shape(found.drift))
+    if np.isfinite(found.edge).any():
+        numbers["edge"] = found.edge
     return coordinates._asdict() | numbers | {"resamples": np.array(found.resamples)}
 
 
@@ -162,5 +164,6 @@ def restored_location(record: Record) -> tuple[Coordinates, Solution]:
     numbers = {field: real(name) for name, field in _REAL.items()} | {
         name: record[name][()] for name in _OTHERS
     }
+    numbers["edge"] = real("edge") if "edge" in record else numbers["drift"] * np.nan
     found = Solution(**numbers, resamples=Resamples(*record["resamples"]))
     return Coordinates(*map(real, ("origin", "basis", "inverse"))), found

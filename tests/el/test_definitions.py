@@ -165,8 +165,11 @@ def test_quantiles(probability):
     fit = ab.el.quantile(TIME, probability)
     assert fit.coef == np.quantile(TIME, probability, method="inverted_cdf")
     assert fit.test(fit.coef[0]).statistic == pytest.approx(0, abs=1e-12)
-    for value in (11.0, 18.5, 30.0, 100.0, 200.0):
+    for value in (18.5, 30.0, 100.0):
         assert_allclose(fit.test(value).statistic, plain((value >= TIME) - probability), atol=1e-12)
+    # Beyond the data it is the binomial's ratio for all the rows falling on one side.
+    for value, chance in (11.0, 1 - probability), (200.0, probability):
+        assert fit.test(value).statistic == pytest.approx(-2 * N * np.log(chance))
     # At an observation, the better of counting its ties as below or above.
     accepted = [
         value
@@ -182,9 +185,8 @@ def test_heavy_ties_keep_the_median():
     assert (fit.test(2).pvalue, fit.confint().tolist()) == (1, [[2, 2]])
 
 
-def test_a_quantile_that_the_sample_cannot_reach_is_warned_of():
-    with pytest.warns(ab.AutobiasWarning, match=f"{0.99**N:.0%} of samples"):
-        assert ab.el.quantile(TIME, 0.99).confint()[0, 1] == TIME.max()
+def test_a_quantile_that_the_sample_cannot_reach_has_no_limit_there():
+    assert ab.el.quantile(TIME, 0.99).confint()[0, 1] == np.inf
 
 
 def test_the_balanced_ratio_tends_to_hotellings():

@@ -16,7 +16,9 @@ def deviation(mean, row):
 
 REFUSED = {
     "Too few observations": lambda: el.test(deviation, np.zeros(3), np.eye(3)),
-    "frequencies, not proportions": lambda: el.mean(Y, weights=np.full(18, 1 / 20)),
+    "frequencies, not proportions": lambda: el.mean(
+        Y, weights=ab.weights.frequency(np.full(18, 1 / 20))
+    ),
     "data is NaN or infinite in row 1": lambda: el.test(deviation, 0.0, [1, np.nan, 3]),
     "collinear at theta: number 1": lambda: el.test(deviation, [20, 40], np.c_[Y, 2 * Y]),
     "constant over the rows": lambda: el.mean(np.ones(18)),

@@ -91,7 +91,7 @@ def test_clusters_give_the_robust_error_of_survfit():
 def test_times_as_people_hold_them():
     fit = el.survival(np.float32(TIME / 100), EVENT, lambda t: t > 0.23)
     assert_allclose(fit.coef, el.survival(TIME, EVENT, lambda t: t > 23).coef)
-    with pytest.warns(ab.AutobiasWarning, match="code for missing"):
+    with pytest.raises(ab.AutobiasError, match="code for a missing"):
         el.survival(np.r_[-1, TIME[1:]], EVENT, lambda t: t > 20)
 
 

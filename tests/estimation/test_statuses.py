@@ -20,10 +20,10 @@ CUT_SHORT = ab.Model(poisson, ab.support.integers(0, 30))
 def test_a_maximum_beyond_a_bound_ends_on_the_boundary():
     with pytest.warns(ab.AutobiasWarning, match="boundary of the parameter space"):
         fit = ab.fit(CAPPED, TIMES / TIMES.mean() / 3, init=1.0, method="ml")
-    assert fit.status == ab.Status.BOUNDARY and not fit.converged
-    assert 2 - 1e-6 < fit.coef[0] <= 2
-    with pytest.raises(ab.AutobiasError, match="on the boundary"):
-        fit.confint(method="profile")
+    assert fit.status == ab.Status.BOUNDARY and fit.converged and fit.coef[0] == 2
+    lower, upper = fit.confint(method="profile")[0]
+    assert upper == 2
+    assert_allclose(20 * (np.log(2 / lower) - (2 - lower) / 3), 3.841459, rtol=1e-5)
 
 
 def test_an_adjusted_root_beyond_a_bound_ends_on_the_boundary():

@@ -70,6 +70,6 @@ def test_whole_numbers_under_a_density_need_a_support_only_to_be_simulated():
     y, init = np.array([118.0, 98, 102, 95, 127, 125, 121, 119, 108]), np.array([50.0, 2.0])
     fit, stated = (ab.fit(ab.Model(times, s), y, init=init) for s in (None, ab.support.positive))
     assert_allclose(fit.coef, stated.coef, rtol=1e-7)
-    assert "takes it as continuous" in fit.notes[0]
+    assert "this fit takes the widest" in fit.notes[0]
     with pytest.raises(ab.AutobiasError, match="Say which you mean"):
         ab.bootstrap(fit, replicates=5, key=0)

@@ -112,7 +112,7 @@ def test_what_a_robust_fit_refuses_and_resamples():
         lambda: fit.anova("score"),
         lambda: fit.summary(method="profile"),
         lambda: fit.quantity("x").confint(method="profile"),
-        lambda: ab.bootstrap(fit, replicates=9, key=0),
+        lambda: ab.bootstrap(fit, replicates=9, key=0, kind="parametric"),
     ]:
         with pytest.raises(ab.AutobiasError, match="ignore this fit's HC1"):
             call()
@@ -157,7 +157,7 @@ def test_a_fractional_response_never_gets_the_binomial_variance_unasked():
         lambda: fit.confint(method="profile"),
         lambda: fit.anova("lr"),
         lambda: fit.test("x", "rstar"),
-        lambda: ab.bootstrap(fit, replicates=9, key=0),
+        lambda: ab.bootstrap(fit, replicates=9, key=0, kind="parametric"),
     ]:
         with pytest.raises(ab.AutobiasError, match="fractional response"):
             call()
@@ -165,19 +165,17 @@ def test_a_fractional_response_never_gets_the_binomial_variance_unasked():
         assert_allclose(np.diff(fit.confint(method=method)), np.diff(fit.confint()), rtol=0.15)
 
 
-def test_doubtful_sandwiches_and_bootstraps_warn():
+def test_sandwiches_under_separation_weights_and_a_methods_clusters():
     with pytest.warns(ab.AutobiasWarning, match="separated in NV"):
         fit = regress("HG ~ NV + EH", method="mean", data=ab.datasets.endometrial()).robust()
     assert "separated in NV" in str(ab.compare(fit)).replace("\n", " ")
-    weighted = regress("count ~ g + x", F.Poisson, weights="z")
-    with pytest.warns(ab.AutobiasWarning, match="sampling weights"):
-        weighted.robust("HC0")
+    weighted = regress("count ~ g + x", F.Poisson, weights=ab.weights.frequency("z"))
+    assert "weights.sampling" in weighted.robust("HC0").notes[-1]
     model = smf.glm("count ~ g + x", DATA, family=sm.families.Poisson(), var_weights=DATA.z)
     expected = model.fit(tol=1e-13, cov_type="HC0").cov_params()
     assert_allclose(weighted.robust("HC0", np.arange(120)).cov, expected, rtol=1e-6)
+    assert_allclose(weighted.update(weights=ab.weights.sampling("z")).cov, expected, rtol=1e-6)
     clustered = regress("count ~ g + x", F.Poisson, ab.estimators.Unadjusted("site"))
-    with pytest.warns(ab.AutobiasWarning, match="although the fit has clusters"):
-        ab.bootstrap(clustered, replicates=9, key=0)
     assert_allclose(clustered.robust("HC0").cov, clustered.cov)
 
 

@@ -59,7 +59,11 @@ REFUSALS = {
         endometrial.MODEL, *endometrial.data(), init=endometrial.INIT, method="correction"
     ),
     r"leaves the parameter space": lambda: ab.fit(
-        EXPONENTIAL, [1.0, 2.0], weights=[0.4, 0.4], init=1.0, method="correction"
+        EXPONENTIAL,
+        [1.0, 2.0],
+        weights=ab.weights.frequency([0.4, 0.4]),
+        init=1.0,
+        method="correction",
     ),
     r"Did you mean 'median'": lambda: normal(method="medain"),
     r"limit is 200 parameters": lambda: ab.cumulants(poisson, np.zeros(5000), np.ones((1, 5000))),

@@ -140,7 +140,7 @@ LABELS = "text", "long", "count"
 ROLES = {
     "fit y": (NUMBERS, lambda v: fit(y=v).coef),
     "fit x": ((*NUMBERS, "long"), lambda v: fit(x=v).coef),
-    "fit weights": (NUMBERS, lambda v: fit(weights=v).coef),
+    "fit weights": (NUMBERS, lambda v: fit(weights=ab.weights.frequency(v)).coef),
     "fit clusters": (LABELS, lambda v: fitted()[0].robust(clusters=v).cov),
     "estimator's clusters": (
         LABELS,

@@ -59,7 +59,8 @@ def test_ml_residuals_robust_errors_and_curves_are_those_of_survival(name):
     peer, options = PEERS[name], {"method": "ml"}
     if name.endswith("all"):
         formula = "Surv(start, time, status) ~ trt + karno + age + offset(off)"
-        fit = ab.regress(formula, VETERAN, Cox(peer["ties"], "celltype"), weights="w", **options)
+        options["weights"] = ab.weights.frequency("w")
+        fit = ab.regress(formula, VETERAN, Cox(peer["ties"], "celltype"), **options)
     else:
         fit = ab.regress(LUNG, VETERAN, Cox(peer["ties"]), **options)
     new = {"trt": [1], "karno": [50], "age": [70], "celltype": [2], "off": [0.1]}

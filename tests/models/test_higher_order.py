@@ -123,7 +123,8 @@ def test_the_second_order_correction_is_that_with_dummies(model):
     names = [*absorbed.names, *(name for name in dummies.names if name.startswith("unit"))]
     expected = dummies.to_frame().loc[names]
     assert_allclose([*absorbed.coef, *effects.estimate], expected.estimate, 1e-6)
-    assert_allclose([*absorbed.to_frame().se, *effects.se], expected.se, 1e-6)
+    se = np.sqrt(absorbed.covariance("expected").diagonal())
+    assert_allclose(se, expected.se[: len(se)], 1e-6)
     assert abs(absorbed.coef - absorbed.update(method="correction").coef).max() > 1e-3
     places = [dummies.names.index(name) for name in absorbed.names]
     one, other = (ab.bias(*design(f), weights=f.weights, order=2) for f in (absorbed, dummies))

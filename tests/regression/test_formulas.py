@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import autobias as ab
 from autobias import families
 from autobias.core.errors import unwarned
+from autobias.likelihood.weights import as_weights
 from autobias.regression.frames import Table
 from autobias.regression.prediction import new_rows
 from autobias.regression.reading import read
@@ -39,7 +40,7 @@ def doubled(v):
 
 def reading(formula, data=DATA, family=None, weights=None):
     family = family or families.Gaussian()
-    return read(formula, Table(data), family, weights, None, globals(), False, None)
+    return read(formula, Table(data), family, as_weights(weights), None, globals(), False, None)
 
 
 def column(term, data=DATA, **options):

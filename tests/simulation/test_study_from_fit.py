@@ -198,7 +198,11 @@ def _of_equations():
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
-        (linear_fit, {"weights": COUNTS / 2}, "not whole numbers .* Give counts"),
+        (
+            linear_fit,
+            {"weights": ab.weights.frequency(COUNTS / 2)},
+            "not whole numbers .* Give counts",
+        ),
         (linear_fit, {"weights": COUNTS * 1e15}, "past the limit of 10,000,000"),
         (linear_fit, {"weights": COUNTS[1:]}, "numbers of rows differ"),
         (linear_fit, {"n": 50}, "covariates set the sample size"),
