@@ -16,6 +16,8 @@ from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.refitting import Refitting
 from autobias.estimation.problem import Problem
+from autobias.estimation.solution import replicate_controls
+from autobias.estimation.solving import solve_many
 from autobias.expectation.diagnosis import JOINT_ROUTES, OTHER_ROUTES
 from autobias.expectation.terms import Terms
 from autobias.numerics.blocks import add
@@ -34,6 +36,7 @@ _ROUNDING = 1e-6
 # So many batches know a spread to an eighth. In a batch of too few draws a large score inflates the
 # information along with the skewness, which hides part of the error.
 _BATCHES_OF_A_FIT = 32
+_SAMPLES_IN_A_BATCH = 12
 _LINEAR_DRAWS = 4096
 _NUMBERS_IN_A_BATCH = 2**18
 _DRAWS_BY_PARAMETER = 32
@@ -120,6 +123,32 @@ def estimates_error(fitted: FittedModel) -> Theta:
     if len(moves) < 2:
         return np.where(fitted.free, np.inf, 0).astype(phi.dtype)
     return moves.std(0, ddof=1) * (few / rule.draws) ** 0.5
+
+
+def _thinned(estimator: Any) -> tuple[Estimator, float]:
+    """The estimator with few samples, and their share of its own; 0 if it draws none."""
+    if not isinstance(estimator, Refitting):
+        return estimator, 0.0
+    if (replicates := getattr(estimator, "replicates", None)) is None:
+        base, share = _thinned(estimator.base)
+        return replace(estimator, base=base), share
+    few = min(_SAMPLES_IN_A_BATCH, replicates)
+    return replace(estimator, replicates=few), few / replicates  # type: ignore[call-arg]
+
+
+def resampling_error(fitted: FittedModel) -> Theta:
+    """The spread over keys that an estimator's own samples give it, from batches of a few."""
+    estimator, share = _thinned(fitted.estimator)
+    if not share or not fitted.solution.converged:
+        return np.zeros(fitted.layout.size, fitted.phi.dtype)
+    batches = replace(fitted, estimator=estimator, controls=replicate_controls())
+    keys = random.split(random.raw_words(0), _BATCHES_OF_A_FIT)
+    y = np.broadcast_to(fitted.y, (len(keys), *fitted.y.shape))
+    found = solve_many(batches, batches.mapper(len(keys)), y, None, fitted.warm_start, keys).found
+    theta = fitted.coordinates.to_theta(found.phi[found.converged])
+    if len(theta) < 2:
+        return np.where(fitted.free, np.inf, 0).astype(theta.dtype)
+    return np.where(fitted.free, theta.std(0, ddof=1), 0) * share**0.5
 
 
 def row_identities(moments: RowMoments) -> tuple[Vector, Vector, Vector]:

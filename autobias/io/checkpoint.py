@@ -21,7 +21,7 @@ from autobias.io.files import write_atomically
 VERSION = 1
 # Raised whenever a release may give other results for the same job. Folders from before it was
 # recorded have revision 0.
-REVISION = 3
+REVISION = 4
 _MANIFESTS = {"study": "study.json", "bootstrap": "bootstrap.json", "scan": "scan.json"}
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
 _PROBED = 16

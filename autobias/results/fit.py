@@ -31,7 +31,7 @@ from autobias.estimation.kind import Feature
 from autobias.estimation.messages import cautions
 from autobias.estimation.recipe import Recipe, fixed_values, solve
 from autobias.estimation.resampling import make_scheme
-from autobias.estimation.simulation_error import estimates_error
+from autobias.estimation.simulation_error import estimates_error, resampling_error
 from autobias.estimation.solution import Solution
 from autobias.inference import covariance, higher_order, intervals, resampled, tests, zeros
 from autobias.inference.cases import Cases, Located, estimates, single_case
@@ -116,7 +116,7 @@ class Fit(Restored, Estimates):
         data = fitted.data
         coordinates = fitted.coordinates
         # Where a search merely stopped, the curvature says nothing of the estimate's spread.
-        irregular = (found.drift != 0) | found.pinned | ~(found.usable | found.on_edge)
+        irregular = (found.drift != 0) | found.pinned | ~found.is_result
         cov = namespace(irregular).where(
             irregular | irregular[:, None], np.nan, coordinates.covariance(found.cov)
         )
@@ -124,11 +124,8 @@ class Fit(Restored, Estimates):
         self.loglik = found.loglik
         self.status = found.status
         self.iterations = found.iterations
-        self.n = (
-            data.n
-            if data.weights is None
-            else (data.weights > 0 if data.is_sampled else data.weights).sum()
-        )
+        counts = data.weights > 0 if data.is_sampled else data.weights
+        self.n = data.n if counts is None else counts.sum()
         self.model = fitted.model
         self.method = fitted.estimator.name
         self._layout = fitted.layout
@@ -160,11 +157,12 @@ class Fit(Restored, Estimates):
 
     @cached_property
     def mc_error(self) -> Theta:
-        """Monte Carlo standard errors of `coef` due to simulated expectations; otherwise zeros."""
+        """Monte Carlo standard errors of `coef` from simulated expectations or samples, if any."""
         fitted = self._whole
+        of_samples = resampling_error(fitted)
         if not fitted.is_random or not fitted.estimator.needs_expectation:
-            return np.zeros_like(self.coef)
-        return estimates_error(fitted)
+            return of_samples
+        return np.hypot(estimates_error(fitted), of_samples)
 
     @cached_property
     def _facts(self) -> list[str]:
@@ -173,7 +171,12 @@ class Fit(Restored, Estimates):
 
     def _describe(self) -> list[str]:
         fitted = self._whole
-        return [*fitted.kind.summary_lines(fitted), *describe_weights(fitted), *describe_fit(self)]
+        lines = [*fitted.kind.summary_lines(fitted), *describe_weights(fitted), *describe_fit(self)]
+        if fitted.estimator.resamples and self.mc_error.any():
+            lines.append(
+                f"Monte Carlo error of the correction: up to {largest_noise(self, fitted)}."
+            )
+        return lines
 
     @cached_property
     def _model_errors(self) -> str:
@@ -752,6 +755,13 @@ def describe_fit(fit: Any) -> list[str]:
     return facts
 
 
+def largest_noise(fit: Any, fitted: FittedModel) -> str:
+    """The largest Monte Carlo error, in standard errors."""
+    variances = fitted.coordinates.variances(fitted.solution.cov)
+    largest = np.nanmax(fit.mc_error / np.sqrt(np.where(fit.mc_error, variances, 1)))
+    return f"{number(largest, 2)} se"
+
+
 def source_of_errors(fit: Any, fitted: FittedModel) -> str:
     """Where the estimator's own standard errors come from."""
     expectation = fitted.expectation
@@ -765,10 +775,8 @@ def source_of_errors(fit: Any, fitted: FittedModel) -> str:
         return fitted.kind.without_rule
     if not expectation.rule.is_random:
         detail = f"{fit.model.support or 'support not settled'}, check {fitted.solution.error:.0e}"
-    elif fit.mc_error.any():
-        variances = fitted.coordinates.variances(fitted.solution.cov)
-        largest = np.nanmax(fit.mc_error / np.sqrt(np.where(fit.mc_error, variances, 1)))
-        detail = f"Monte Carlo error at most {number(largest, 2)} se"
+    elif fitted.estimator.needs_expectation and fit.mc_error.any():
+        detail = f"Monte Carlo error at most {largest_noise(fit, fitted)}"
     else:
         detail = "reweighted"
     return f"expected information ({expectation.rule.describe()}; {detail})"

@@ -34,10 +34,14 @@ def test_the_call_is_repeated_late_and_once_with_the_data_as_they_were(monkeypat
     assert back.test(50) == fit.test(50) and len(fits) == 2
 
 
+class Settings:
+    shift = 0.0
+
+
 def changed():
-    shift = [0.0]
-    fit = ab.el.fit(lambda mean, row: row - mean - shift[0], TIME, init=0.0)
-    shift[0] = 1.0
+    Settings.shift = 0.0
+    fit = ab.el.fit(lambda mean, row: row - mean - Settings.shift, TIME, init=0.0)
+    Settings.shift = 1.0
     return fit
 
 

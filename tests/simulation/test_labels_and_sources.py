@@ -123,3 +123,18 @@ def test_enough_samples_are_drawn_for_the_level():
     np.testing.assert_allclose(limits[0], [enough.estimates.min(), enough.estimates.max()])
     with pytest.warns(ab.AutobiasWarning, match="Draw at least 199"):
         assert enough.confint(0.99).tolist() == [[-np.inf, np.inf]]
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "indirect"])
+def test_a_correction_by_samples_states_its_monte_carlo_error(method):
+    """A rate from 12 lifetimes has sd θ · 12 / (11 √10), and `indirect` divides by its slope."""
+    fit = ab.fit(RATE, np.linspace(0.05, 0.95, 12), init=1.0, method=method)
+    spread = 2 * 12 / 11 if method == "bootstrap" else fit.coef[0]
+    assert fit.mc_error[0] == pytest.approx(spread / np.sqrt(10 * 999), rel=0.3)
+    assert "Monte Carlo error of the correction" in fit.summary()
+
+
+def test_a_fit_that_did_not_converge_has_no_errors():
+    with pytest.warns(ab.AutobiasWarning, match="did not converge"):
+        fit = ab.fit(lambda a, y: -abs(y - a), [0.0, 1, 3], init=0.3, method="unadjusted")
+    assert fit.to_frame().drop(columns="estimate").isna().all(axis=None)
