@@ -32,7 +32,12 @@ def read_clusters(labels: Any, bound: Any, name: str, resamples: bool = False) -
     units where they are resampled.
     """
     clusters = read_groups(labels, bound.data, name)
-    groups = bound.kind.inseparable(bound) or (bound.kind.resampled(bound) if resamples else None)
+    whole = bound.kind.resampled(bound) if resamples else None
+    groups = bound.kind.inseparable(bound)
+    if groups is None and whole is not None and clusters.count == len(clusters.index):
+        # Rows that are independent, as sampled ones are, make independent units.
+        return whole
+    groups = groups or whole
     if groups is None:
         return clusters
     one = groups.clusters_of(clusters)

@@ -19,11 +19,11 @@ import pandas as pd
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError, listing, unknown, warn
 from autobias.core.memory import check_memory
-from autobias.core.shapes import Array, Components, Matrix, Scalar, Theta, Tree
+from autobias.core.shapes import Array, Components, Matrix, Scalar, Theta, Tree, Vector
 from autobias.estimation.influence import RowInfluence
 from autobias.estimation.recipe import fixed_values
 from autobias.inference.covariance import free_moves, sandwich_factor, sandwich_parts
-from autobias.inference.functionals import MOST_COMPONENTS, Taylor, standard_axes
+from autobias.inference.functionals import MOST_COMPONENTS, Taylor, expand, standard_axes
 from autobias.inference.intervals import check_choice
 from autobias.inference.targets import Target
 from autobias.likelihood import support
@@ -32,14 +32,19 @@ from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import flatten
 from autobias.likelihood.terms import Names
-from autobias.models.fixed_effects.effects import sandwich_errors, within_one_cluster
+from autobias.models.fixed_effects.effects import (
+    estimates_effects,
+    first_order_bias,
+    sandwich_errors,
+    within_one_cluster,
+)
 from autobias.numerics.counting import Groups
 from autobias.regression.covariates import Covariates
 from autobias.regression.estimability import Estimability, as_columns, has_moved, with_coefficients
 from autobias.regression.families.base import Family, Row
 from autobias.regression.families.partial import Relative
 from autobias.regression.frames import Table, as_series
-from autobias.regression.links import LOG, LOGIT
+from autobias.regression.links import IDENTITY, LOG, LOGIT
 from autobias.regression.reading import Reading
 from autobias.regression.structure import Structure
 from autobias.results.fit import Fit
@@ -79,6 +84,8 @@ _MOST_CASES = 10**5
 
 # A share of a variance that is too small to mention.
 _NEGLIGIBLE = 0.01
+# The units times the axes along which their errors are followed. Up to 128 units have one each.
+_UNITS_BY_AXES = 2**14
 
 
 def _columns(values: np.ndarray) -> np.ndarray:
@@ -648,7 +655,7 @@ def _with_jacobian(target: Target, theta: Theta) -> tuple[Components, Matrix]:
 class WithDummies(IndexedFit):
     """The regression `common`, with its effects as the last part of `theta`."""
 
-    _QUICKER = "A plug-in effect with Wald limits takes linear time. The rest needs fewer units."
+    _QUICKER = "The default effect with Wald limits takes linear time. This needs fewer units."
 
     common: Any
 
@@ -676,7 +683,7 @@ class WithDummies(IndexedFit):
         return type(self), (self.common,)
 
     @property
-    def _clusters(self) -> Groups | None:
+    def _sandwich_clusters(self) -> Groups | None:
         index = self.common._robust.numbers
         return None if index is None else Groups(index, int(index.max()) + 1)
 
@@ -684,17 +691,54 @@ class WithDummies(IndexedFit):
     def _dense(self) -> Fit:
         if (robust := self._robust) is None:
             return super()._dense
-        is_hidden = within_one_cluster(self.common._whole, self._clusters)
+        is_hidden = within_one_cluster(self.common._whole, self._sandwich_clusters)
         if (is_hidden & self.common._counted_units).any():
             raise AutobiasError(
                 "That needs the covariance of the absorbed effects, and a sandwich has none for a "
-                "unit within one cluster, or of one row. Take a plug-in effect with Wald limits, "
+                "unit within one cluster, or of one row. Take the default effect with Wald limits, "
                 "or go back to the fit before robust()."
             )
         return self._with_every_effect.robust(robust.kind, robust.numbers)
 
-    def _linearised(self, target: Target) -> Taylor:
+    def needs_correction(self, kind: str) -> bool:
+        """Whether averaging over the units would keep the bias that each one's error gives a mean.
+
+        ML's effects have a bias of their own which offsets that, and a ratio under the log link
+        cancels the effects.
+        """
+        link = next(b.link for b in self.common._reading.structure.blocks if b.key == "beta")
+        cancels = kind.endswith("ratio") and kind != "odds_ratio" and link.name == LOG.name
+        is_linear = link.name == IDENTITY.name and type(self.common.family)._mean is Family._mean
+        cancels |= kind in ("hazard_ratio", "time_ratio") or (is_linear and "ratio" not in kind)
+        return estimates_effects(self.common._whole.estimator) and not cancels
+
+    def _with_curvature(self, target: Target, bias: tuple[Vector, Array]) -> Taylor:
+        """τ along axes whose curvatures sum to tr(∇²τ V), and along the `bias` of φ and effects.
+
+        Many units share an axis, with random signs. No row has two effects, so that is exact for
+        an average. For a ratio of averages it adds noise to a term that vanishes with the units.
+        """
         coordinates, found = self.common._located()[:2]
+        effects = self._effects
+        units = len(effects.values)
+        is_finite = np.isfinite(effects.estimates)
+        basis = np.empty((len(self.coef), coordinates.basis.shape[1]))
+        basis[~self._is_effect] = coordinates.basis
+        basis[self._is_effect] = np.where(is_finite, -effects.slopes, 0).T
+        count = int(np.clip(_UNITS_BY_AXES // units, 1, units))
+        signs = np.random.default_rng(0).choice([-1, 1], units)
+        own = np.zeros((count, len(self.coef)))
+        places = np.arange(units) % count, np.flatnonzero(self._is_effect)
+        own[places] = np.where(is_finite, signs * effects.variances**0.5, 0)
+        axes = np.vstack([standard_axes(coordinates._replace(basis=basis), found.cov[0]), own])
+        shift = self._joined(coordinates.basis @ bias[0], np.where(is_finite, bias[1], 0))
+        return expand(target, self._theta[None], axes[None], shift)
+
+    def _linearised(self, target: Target, with_bias: bool) -> Taylor | None:
+        coordinates, found = self.common._located()[:2]
+        bias = first_order_bias(self.common._whole) if with_bias else None
+        if with_bias and bias is None:
+            return None
         value, jacobian = jax.device_get(_with_jacobian(target, self._theta))
         on_common = jacobian[:, ~self._is_effect] @ coordinates.basis
         on_effects = jacobian[:, self._is_effect] * np.isfinite(self._effects.estimates)
@@ -707,6 +751,8 @@ class WithDummies(IndexedFit):
             errors = self._robust_errors(on_common, on_effects, unit_errors)
         # As many axes as components keep the same covariance.
         slopes = np.asarray(np.linalg.qr(errors, "r"))[None]
+        if bias is not None:
+            return self._with_curvature(target, bias)._replace(slopes=slopes)
         return Taylor(value[None], slopes, 0 * slopes, 0 * value[None])
 
     def _robust_errors(self, on_common: Matrix, on_effects: Matrix, unit_errors: Array) -> Array:
@@ -717,7 +763,7 @@ class WithDummies(IndexedFit):
         check_memory(
             4 * numbers * unit_errors.itemsize, "A sandwich for these effects", "Ask for fewer."
         )
-        clusters = self._clusters
+        clusters = self._sandwich_clusters
         slopes = None
         if robust.kind == "HC3":
             rows = fitted.kind.row_terms(fitted)

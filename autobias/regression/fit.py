@@ -94,6 +94,7 @@ class RegressionFit(Fit):
         self.x = reading.x
         self.y = outcome.y
         self.weights = outcome.weights
+        read_only(*self.x.values(), self.y, self.weights)
         if "trials" in self.x and np.all(self.weights == (self.x["trials"] > 0)):
             # These weights only mark rows without trials, which are empty in a study too.
             self.model = noting_weights(self.model, None)
@@ -198,6 +199,7 @@ class RegressionFit(Fit):
             return family, origin, False
         self._read = records.restored_reading(part, problem, call, self._layout.terms)
         self.x = self._read.x
+        read_only(*self.x.values(), self.y, self.weights)
         model = self._read.model
         inferred = restored_support(record["model"]["inferred_support"])
         is_ours = given.model is None and not records.has_functions(part["family"])
@@ -270,7 +272,7 @@ class RegressionFit(Fit):
         if not isinstance(self.family, Cox):
             return super().bic
         events = self.y[:, -1] @ (np.ones(len(self.y)) if self.weights is None else self.weights)
-        return self._free * np.log(events) - 2 * self.loglik
+        return self._criterion(np.log(events))
 
     def _infinite_by_ml(self, most_entries: int) -> list[str]:
         """With strata or units there is no linear programme for separation, so ML is tried."""
@@ -421,13 +423,31 @@ class RegressionFit(Fit):
 
     def _undetermined(self, data: Any, frame: pd.DataFrame, x: Tree, *keys: str) -> np.ndarray:
         """The new rows in which the data leave one of these predictors open, with a warning."""
-        is_open = np.zeros(len(frame), bool)
         if not self._estimability:
-            return is_open
+            return np.zeros(len(frame), bool)
         table = Table(data)
         has_sets = GROUP in self.x and DRAWS not in self.x
         is_placed = has_sets and set(self._grouping.columns) <= set(table.names)
         groups = self._grouping.find(table, frame.index) if is_placed else None
+        return self._open_rows(frame, x, groups, keys)
+
+    def _undetermined_without_weight(self, *keys: str) -> np.ndarray:
+        """The same for the fit's own rows. One that has no weight may be like none that has."""
+        if self.weights is None or self.weights.all() or not self._estimability:
+            return np.zeros(len(self.y), bool)
+        has_sets = GROUP in self.x and DRAWS not in self.x
+        groups = self.x[GROUP].astype(int) if has_sets else None
+        return self._open_rows(self._reading.covariates.frame, self.x, groups, keys)
+
+    @property
+    def _in_mean(self) -> list[str]:
+        """The predictors that it depends on: the first, unless the family works its mean out."""
+        return ["beta"] if type(self.family)._mean is Family._mean else list(self.x)
+
+    def _open_rows(
+        self, frame: pd.DataFrame, x: Tree, groups: np.ndarray | None, keys: tuple[str, ...]
+    ) -> np.ndarray:
+        is_open = np.zeros(len(frame), bool)
         for key, departures in self._estimability.of_new_rows(frame, x, groups).items():
             is_open |= departures.any(axis=1) & (key in keys)
         if is_open.any():
@@ -494,7 +514,7 @@ class RegressionFit(Fit):
         """
         changes |= {} if formula is None else {"formula": formula}
         kept = self._kept
-        robust = self._robust
+        robust = self._robust_after(self._call.method, changes)
         if robust and self._is_quasi and "clusters" not in changes and robust.clusters is None:
             # Such a fit is robust unasked, and the next will be if it has to.
             robust = None if robust.kind == self._kind_for_shares else robust
@@ -553,7 +573,8 @@ class RegressionFit(Fit):
         values = diagnostics.over_rows(
             lambda flat, x: mean(layout.unflatten(flat), x).value, self._theta, self._fitted_x
         )
-        return self._by_row(values, "fitted")
+        is_open = self._undetermined_without_weight(*self._in_mean)
+        return self._by_row(np.where(is_open, np.nan, values.T).T, "fitted")
 
     def residuals(self, kind: str = "response") -> pd.Series | pd.DataFrame:
         """Each row's residual, indexed like the data; NaN where its weight is zero.
@@ -630,17 +651,16 @@ class RegressionFit(Fit):
         x = self.x
         index = reading.index
         rows = slice(None)
-        undetermined = pd.Index([], int)
+        keys = {"mean": self._in_mean, "link": ["beta"]}.get(kind, [kind])
         if data is not None:
             frame, index = prediction.new_rows(reading.covariates, data, offset)
             x = reading.covariates.for_new_rows(frame)
             rows = frame.index
-            # Unless a family works its mean out, that is its first parameter.
-            in_mean = ["beta"] if type(self.family)._mean is Family._mean else list(x)
-            keys = {"mean": in_mean, "link": ["beta"]}.get(kind, [kind])
             undetermined = frame.index[self._undetermined(data, frame, x, *keys)]
         elif offset is not None:
             raise AutobiasError("offset= goes with new data. Pass the rows to predict as well.")
+        else:
+            undetermined = self._undetermined_without_weight(*keys)
         x = prediction.centred(reading, x) if isinstance(self.family, Relative) else x
         x, units = self._with_units(x, data, rows, random)
         numbers = np.full((len(index), len(labels) or 1, 4), np.nan)
@@ -663,7 +683,7 @@ class RegressionFit(Fit):
         *,
         at: Any = None,
         others: str = "observed",
-        method: str = "plugin",
+        method: str | None = None,
         replicates: int = SIMULATED_COEFFICIENTS,
         key: Any = 0,
     ) -> Quantity:
@@ -686,7 +706,8 @@ class RegressionFit(Fit):
             others: What the other variables are. "observed" averages the effect over the fitted
                 rows. "average" takes one case, with numbers at their means and factors at their
                 shares.
-            method: As for `autobias.quantity`.
+            method: As for `autobias.quantity`. The default is "plugin", or "corrected" for an
+                average over absorbed effects whose errors would bias it.
             replicates: As for `autobias.quantity`.
             key: As for `autobias.quantity`.
         """
@@ -695,9 +716,24 @@ class RegressionFit(Fit):
         effect = read_effect(self._reading, estimate, kind, of, at, others)
         tau, names, scale, description, bounds, null, reasons = effect
         functional = read_functional(tau, fit._layout, kind, names)
-        settings = functional, method, scale, replicates, key
+        is_biased = (
+            isinstance(fit, WithDummies) and others == "observed" and fit.needs_correction(kind)
+        )
+        if method is None:
+            method = "corrected" if is_biased else "plugin"
         return Quantity(
-            fit, tau, *settings, null=null, facts=(description,), bounds=bounds, reasons=reasons
+            fit,
+            tau,
+            functional,
+            method,
+            scale,
+            replicates,
+            key,
+            null=null,
+            facts=(description,),
+            bounds=bounds,
+            reasons=reasons,
+            is_recentred=is_biased,
         )
 
     @property

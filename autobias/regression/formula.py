@@ -10,13 +10,14 @@ import keyword
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from operator import attrgetter
+from functools import reduce
+from operator import attrgetter, mul
 from typing import Any
 
 import pandas as pd
 from formulaic import Formula, SimpleFormula
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, Term
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.types import ASTNode, Operator, OrderedSet, Term
 from formulaic.transforms import TRANSFORMS
 
 from autobias.core.errors import AutobiasError
@@ -41,6 +42,23 @@ _BORROWED = re.compile(r"\b_borrowed_(\w+)")
 _FACTOR = re.compile(r"\b(?:C|factor)\(\s*_column(\d+)_\s*[,)]")
 _STANDING = re.compile(r"([IC]\()?_column\d+_\)?")
 _PAIRS = ("cbind", "Surv")
+# What stands here for some names of R.
+_FOR_R = {
+    "as.factor": "C",
+    "as.numeric": "x.astype(float)",
+    "cut": "pd.cut",
+    "ifelse": "np.where",
+    "is.na": "x.isna()",
+    "mean": "x.mean()",
+    "median": "x.median()",
+    "ns": "cr",
+    "pmax": "np.maximum",
+    "pmin": "np.minimum",
+    "relevel": "C(x, Treatment(level))",
+    "sd": "x.std()",
+    "sin": "np.sin",
+    "cos": "np.cos",
+}
 
 
 def split_outside(text: str, separator: str) -> list[str]:
@@ -189,6 +207,12 @@ class Language:
         hint += " Put a chain of methods in I(...)." if is_chained else ""
         hint += " Give strata as the family's strata=." if "strata(" in text else ""
         hint += " For clusters, use fit.robust(clusters=)." if "cluster(" in text else ""
+        for name in dict.fromkeys(re.findall(r"(?<![\w.])([\w.]+)\(", text)):
+            is_foreign = name in _FOR_R and name not in self._borrowed
+            hint += f" For R's {name}, write {_FOR_R[name]}." if is_foreign else ""
+        has_base = re.search(r"\blog\((?:[^()]|\([^()]*\))*,", text)
+        hint += " For a logarithm's base, write I(log(x) / log(base))." if has_base else ""
+        cause = f"{cause.rstrip('.')}." if hint else cause
         return AutobiasError(f"Cannot evaluate {self.restore(text)!r}: {cause}{hint}")
 
     @contextmanager
@@ -228,9 +252,48 @@ def read_response(text: str, language: Language) -> list[str]:
     return expressions
 
 
+def _within(nested: OrderedSet[Term], parents: OrderedSet[Term]) -> OrderedSet[Term]:
+    return OrderedSet(reduce(mul, parents) * term for term in nested)
+
+
+class _Operators(DefaultOperatorResolver):
+    """`x %in% a` is the interaction alone, as in R. formulaic's adds `a`."""
+
+    @property
+    def operators(self) -> list[Operator]:
+        found = super().operators
+        old = next(each for each in found if each.symbol == "in")
+        new = Operator(
+            "in", arity=2, precedence=old.precedence + 1, associativity="left", to_terms=_within
+        )
+        return [new if each is old else each for each in found]
+
+
+_PARSER = DefaultFormulaParser(_Operators())
+
+
+def _with_conditions(predictor: str) -> str:
+    """With `I` before a bracket that holds a comparison, which R takes for a variable."""
+    # Where each open bracket starts, and whether it is inside a call or subscript.
+    opened: list[tuple[int, bool]] = []
+    starts = set[int]()
+    for found in re.finditer(r"""'[^']*'|"[^"]*"|[][(){}<>=&]""", predictor):
+        mark = found[0]
+        if mark in "([{":
+            follows = re.match(r"[\w)\]]", predictor[: found.start()].rstrip()[-1:])
+            is_code = mark != "(" or bool(follows) or any(code for _, code in opened)
+            opened.append((found.start(), is_code))
+        elif mark in ")]}" and opened:
+            if (start := opened.pop()[0]) in starts:
+                starts = {each for each in starts if each <= start}
+        elif mark in "<>=&" and opened and not opened[-1][1]:
+            starts.add(opened[-1][0])
+    return "".join("I" * (place in starts) + mark for place, mark in enumerate(predictor))
+
+
 def _one_sided(predictor: str) -> str:
     """formulaic's parser runs code that stands before the first ~, so nothing may stand there."""
-    return f"~ {predictor}"
+    return f"~ {_with_conditions(predictor)}"
 
 
 def _lost_operand(node: ASTNode) -> str | None:
@@ -262,7 +325,7 @@ def check_operators(text: str, language: Language, others: Sequence[str]) -> Non
         return
     translated = language.translate(text, others)
     with language.explaining(translated):
-        nodes = [DefaultFormulaParser().get_ast(_one_sided(translated))]
+        nodes = [_PARSER.get_ast(_one_sided(translated))]
     while nodes:
         if isinstance(node := nodes.pop(), ASTNode):
             if why := _lost_operand(node):
@@ -276,7 +339,7 @@ def read_terms(
     """A predictor's terms, and the expressions inside its `offset(...)` terms."""
     translated = language.translate(text, others)
     with language.explaining(translated):
-        parsed = Formula(_one_sided(translated))
+        parsed = Formula(_one_sided(translated), _parser=_PARSER)
     if not isinstance(parsed, SimpleFormula):
         raise language.failure(translated, ValueError("a bar or ~ stands inside brackets."))
     terms = []

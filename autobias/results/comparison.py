@@ -40,9 +40,10 @@ def default_labels(fits: Sequence[Estimates]) -> list[str]:
 
 
 def _figure(fit: Estimates, name: str, form: str) -> str:
-    value = getattr(fit, name, None)
-    if name != "n" and (getattr(fit, "_is_sandwich", False) or getattr(fit, "_is_quasi", False)):
+    marks = "_is_sandwich", "_is_quasi", "_is_sampled"
+    if name != "n" and any(getattr(fit, mark, False) for mark in marks):
         return ""
+    value = getattr(fit, name, None)
     return "" if value is None or np.isnan(value) else format(value, form)
 
 

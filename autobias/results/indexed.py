@@ -157,6 +157,8 @@ class IndexedFit(Fit):
             setattr(self, name, getattr(common, name))
         self._free = common._free + len(effects.values)
         self._is_sandwich = False
+        self._is_quasi = common._is_quasi
+        self._is_sampled = common._is_sampled
         self._robust = common._robust
         self._position = position
         self._is_on_edge = common._is_on_edge
@@ -186,7 +188,7 @@ class IndexedFit(Fit):
 
     @property
     def bic(self) -> Scalar:
-        return self._free * np.log(self.n) - 2 * self.loglik
+        return self._criterion(np.log(self.n))
 
     @cached_property
     def cov(self) -> Matrix:  # type: ignore[override]

@@ -36,6 +36,9 @@ if TYPE_CHECKING:
 _MOST_DRAWN = 10**8
 # A slope this many times smaller than its curvature gives no useful standard error.
 _SWAMPED = 10
+# A bias of so many standard errors takes the coverage of a 95% interval down to 92%.
+_TOLERATED_BIAS = 0.5
+_ALLOWING_FOR_BIAS = ("basic", "studentised", "rstar")
 
 INTERVALS = ("wald", "delta", "simulation", *intervals.METHODS[1:])
 SIMULATED_COEFFICIENTS = 10_000
@@ -123,6 +126,7 @@ class Quantity(Restored, Estimates):
         facts: tuple[str, ...] = (),
         bounds: tuple[Components, Components] | None = None,
         reasons: Sequence[str] = (),
+        is_recentred: bool = False,
     ) -> None:
         self._fit = fit
         self._facts = facts
@@ -158,6 +162,10 @@ class Quantity(Restored, Estimates):
             if self.method == "corrected":
                 self.coef = (taylor.value - taylor.shifted - taylor.transformation_bias)[0]
                 self._check_range(bounds)
+                if is_recentred and bounds is not None:
+                    # A bias that does not shrink with the error must be removed on every scale.
+                    is_inside = (bounds[0] < self.coef) & (self.coef < bounds[1])
+                    self._centre = np.where(is_inside, self.coef, taylor.value[0]), self._se
         self.coef, self._se = self.coef + self._blanks, self._se + self._blanks
         self.estimate = self.params
 
@@ -208,10 +216,9 @@ class Quantity(Restored, Estimates):
         return case.estimates[0], standard_axes(case.coordinates, case.found.cov[0])
 
     def _expansion(self, with_bias: bool) -> Taylor:
-        if (linear := self._whole()._linearised(self._functional.target)) and not with_bias:
-            functionals.check_finite(
-                self._functional, (linear.value + linear.se)[0], "the estimate"
-            )
+        if linear := self._whole()._linearised(self._functional.target, with_bias):
+            found = linear.value + linear.se + linear.shifted + linear.transformation_bias
+            functionals.check_finite(self._functional, found[0], "the estimate")
             return linear
         case = self._case()
         bias = quantities.coefficient_bias(self._fit._case()) if with_bias else 0.0
@@ -221,8 +228,6 @@ class Quantity(Restored, Estimates):
                 "checks at the estimate. Check the support."
             )
         taylor = quantities.expansion(case, self._functional.target, bias)
-        if linear:
-            taylor = taylor._replace(slopes=linear.slopes)
         if self._smooth:
             found = taylor.value + taylor.se + taylor.transformation_bias
             functionals.check_finite(self._functional, found[0], "the estimate")
@@ -233,8 +238,9 @@ class Quantity(Restored, Estimates):
         return taylor
 
     def _check_range(self, bounds: tuple[Components, Components] | None) -> None:
-        box = self._fit._whole.likelihood.box
-        low, high = bounds or functionals.reachable(self._functional, *self._point, box)
+        low, high = bounds or functionals.reachable(
+            self._functional, *self._point, self._fit._whole.likelihood.box
+        )
         outside = functionals.outside(self.coef, self._centre[0], low, high) & ~self._is_open
         if outside.any():
             first = np.argmax(outside)
@@ -355,6 +361,7 @@ class Quantity(Restored, Estimates):
             return limits, partial(scores_on_scale, chosen, *centre)
         if scale is not None:
             raise AutobiasError(f'scale= goes with method="wald", not {method!r}. Leave it out.')
+        self._check_centre(method)
         target = self._functional.target
         if method == "simulation":
             count = self._replicates if count is None else count
@@ -375,6 +382,18 @@ class Quantity(Restored, Estimates):
         case = self._fit._case_for(method, f"A {method} interval")
         limits = self._fit._limits_by(case, method, target, tails)
         return self._warn_if_lost(limits, method), partial(zeros.of_target, case, method, target)
+
+    def _check_centre(self, method: str) -> None:
+        """Refuse an interval about the plug-in estimate, where the correction moved the centre."""
+        if self.method != "corrected" or method in _ALLOWING_FOR_BIAS:
+            return
+        if np.array_equal(self._centre[0], self.coef, equal_nan=True) and np.any(
+            abs(self.coef - self._expansion(False).value[0]) > _TOLERATED_BIAS * self._se
+        ):
+            raise AutobiasError(
+                f"A {method} interval is that of the plug-in estimate, which the errors in the "
+                'absorbed effects bias by much of its standard error. Use "wald".'
+            )
 
     def bias_split(self) -> Any:
         """The first-order bias by source, as in `autobias.bias_split`, for this fit's method."""

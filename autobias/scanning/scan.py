@@ -30,6 +30,7 @@ from autobias.inference.intervals import check_choice
 from autobias.io.checkpoint import Checkpoint, Kind
 from autobias.io.digests import Contents
 from autobias.likelihood.grouped import EFFECT
+from autobias.likelihood.weights import SAMPLING, as_weights
 from autobias.regression.calls import Call
 from autobias.regression.fit import RegressionFit
 from autobias.regression.frames import Table
@@ -64,7 +65,7 @@ def scan(
     columns: Any = None,
     responses: Any = None,
     method: Any = "mean",
-    test: str = "lr",
+    test: str | None = None,
     term: str | None = None,
     intervals: str = "wald",
     level: float = 0.95,
@@ -88,7 +89,8 @@ def scan(
         columns: Each is added to the first predictor in turn. An array, a frame, a sparse matrix or
             a memory map, with a row for each of the data's; or an iterator of such blocks.
         responses: In place of `columns`. Each in turn stands for the name before the formula's ~.
-        test: "lr", "wald" or "score", of the column or the `term`.
+        test: "lr", "wald" or "score", of the column or the `term`. The default is "lr", or under
+            sampling weights "score".
         term: With `responses`, the term to report. The default is the first.
         intervals: "wald", "profile" or "score". The last two take several times as long.
         level: Their coverage.
@@ -112,6 +114,8 @@ def scan(
         if word in scope
     }
     call = Call(whole, table, family, method, weights, offset, None, key, fixed, absorb, used)
+    if test is None:
+        test = "score" if as_weights(weights).kind == SAMPLING else "lr"
     test = check_choice("test", test, ("lr", "wald", "score"))
     intervals = check_choice("interval", intervals, ("wald", "profile", "score"))
     request = Request(

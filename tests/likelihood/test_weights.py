@@ -193,3 +193,42 @@ def test_el_takes_a_sampled_row_for_one_unit(tmp_path):
     product = ab.el.fit(lambda mean, row: row[0] * (row[1] - mean), np.c_[W, Y], init=0.0)
     fit.save(tmp_path / "fit")
     assert_allclose(ab.load(tmp_path / "fit").confint(), product.confint(), rtol=1e-6)
+
+
+def test_sampling_weights_give_no_criterion(tmp_path):
+    surveyed().save(tmp_path / "fit")
+    shares = ab.regress("I(time / (1 + time)) ~ x", DATA, F.Binomial(), method="ml")
+    for fit in surveyed(), ab.load(tmp_path / "fit"), shares:
+        assert "AIC" not in f"{fit.summary()}{ab.compare(fit, fit)}"
+        for name in "aic", "bic":
+            with pytest.raises(ab.AutobiasError, match="no AIC or BIC"):
+                getattr(fit, name)
+
+
+def test_absorbed_effects_use_up_sampled_residuals():
+    options = {"weights": sampling("w"), "method": "ml"}
+    fit = ab.regress("y ~ x", DATA, F.Gaussian(), absorb="g", **options)
+    centres = DATA[["x", "y"]].mul(W, axis=0).groupby(DATA.g).transform("sum")
+    x, y = (
+        DATA[["x", "y"]] - centres.div(DATA.w.groupby(DATA.g).transform("sum"), axis=0)
+    ).T.values
+    slope = (W * x) @ y / (W @ x**2)
+    variance = np.sum((W * x * (y - slope * x)) ** 2) / (W @ x**2) ** 2
+    assert_allclose([fit.coef[0], fit.cov[0, 0]], [slope, variance * N / (N - N // 4)], 1e-6)
+    by_default, by_unit = (
+        ab.bootstrap(fit, replicates=9, key=0, **named).estimates
+        for named in ({}, {"clusters": "g"})
+    )
+    assert_allclose(by_default, by_unit)
+    with pytest.raises(ab.AutobiasError, match='Use method="ml"'):
+        fit.update(method="mean")
+
+
+def test_random_effects_name_the_weights_that_they_refuse():
+    with pytest.raises(ab.AutobiasError, match="no sampling weights"):
+        ab.regress("y ~ x + (1 | g)", DATA, F.Gaussian(), weights=sampling(DATA.g + 1))
+
+
+def test_a_scan_with_sampling_weights_tests_by_the_score():
+    found = ab.scan("y ~ 1", DATA, F.Gaussian(), columns=X[:, 1:], weights=sampling("w"))
+    assert_allclose(found.to_frame().pvalue, surveyed("mean").test("x", "score").pvalue, 1e-5)

@@ -18,6 +18,7 @@ from scipy import special, stats
 
 import autobias as ab
 from autobias.core.errors import unwarned
+from autobias.likelihood.weights import as_weights
 from autobias.regression.allowed import FROM_A_FILE, forbidden
 from autobias.regression.frames import Table
 from autobias.regression.reading import read
@@ -127,7 +128,7 @@ def test_parsing_runs_nothing(terms, tmp_path, monkeypatch):
             formula,
             Table(DATA),
             ab.families.Gaussian(),
-            None,
+            as_weights(None),
             None,
             {FROM_A_FILE: True},
             False,
@@ -176,7 +177,16 @@ def test_terms_that_learnt_from_dropped_rows_come_back(tmp_path):
 def test_every_stored_formula_is_allowed_in_a_file():
     scope = {"pd": pd, FROM_A_FILE: True}
     for case in (case for case in STORED["cases"] if case["coef"] and "+" not in case["r"]):
-        read(case["formula"], Table(GAPPY), ab.families.Gaussian(), None, None, scope, False, None)
+        read(
+            case["formula"],
+            Table(GAPPY),
+            ab.families.Gaussian(),
+            as_weights(None),
+            None,
+            scope,
+            False,
+            None,
+        )
 
 
 def test_the_filters_of_warnings_are_left_alone(tmp_path):

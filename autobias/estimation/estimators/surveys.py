@@ -20,6 +20,7 @@ from autobias.estimation.estimators.empirical import Empirical, Unadjusted
 from autobias.estimation.estimators.jackknife import Jackknife
 from autobias.estimation.estimators.mean import Mean
 from autobias.estimation.estimators.ml import ML
+from autobias.estimation.kind import Feature
 
 _COUNTERPARTS = {ML: Unadjusted(), Mean: Empirical(), Correction: Empirical(one_step=True)}
 
@@ -48,4 +49,12 @@ def for_sampling(estimator: Estimator, bound: BoundModel) -> Estimator:
     is_clustered = getattr(estimator, "clusters", None) is not None
     if not (is_clustered or getattr(estimator, "are_clusters", False)):
         bound.kind.check_independent(bound)
-    return _with_units(estimator, np.arange(bound.data.n) if groups is None else groups.index)
+    estimator = _with_units(estimator, np.arange(bound.data.n) if groups is None else groups.index)
+    if isinstance(estimator, Empirical) and not bound.has(Feature.EMPIRICAL_ADJUSTMENT):
+        raise AutobiasError(
+            "Under sampling weights the bias must be found from the data's own derivatives, which "
+            'this model does not allow, as with absorbed effects. Use method="ml": with those, '
+            "its slopes are consistent for a normal or Poisson response. For a binary one, use "
+            "ConditionalLogit."
+        )
+    return estimator

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from autobias.core.arrays import by_precision, quietly, select, take
 from autobias.core.shapes import Array, Keys, Matrix, Predictors, Responses, Samples, Tree, Vector
 from autobias.estimation.bound import BoundModel, FittedModel
-from autobias.estimation.estimators.base import AdjustedScore, Estimator
+from autobias.estimation.estimators.base import AdjustedScore, Estimator, remaining_bias
 from autobias.estimation.estimators.correction import Correction
 from autobias.estimation.estimators.empirical import Unadjusted
 from autobias.estimation.estimators.mean import Mean
@@ -122,9 +122,15 @@ def restricted_covariance(
 ) -> Matrix:
     """As `Kind.covariance`. The `usual` one stays where a unit or two inform some parameter."""
     likelihood = absorbed_of(bound)
-    if isinstance(estimator, Unadjusted) and estimator.clusters is None:
+    if isinstance(estimator, Unadjusted) and (
+        (clusters := estimator.clusters) is None or clusters.count == len(clusters.index)
+    ):
         # Each effect uses up one of the residuals that the sandwich sums.
-        sizes = likelihood.sums(likelihood.weights)
+        weights = likelihood.weights
+        if clusters is not None:
+            # A sampled row has one, whatever its weight.
+            weights = (weights > 0) * clusters.copies(weights)[..., clusters.index, 0]
+        sizes = likelihood.sums(weights)
         effects = ((sizes > 0) * (1 if likelihood.copies is None else likelihood.copies)).sum(-1)
         factor = sizes.sum(-1) / np.maximum(sizes.sum(-1) - effects, 1)
         return usual * factor[..., None, None].astype(usual.dtype)
@@ -214,6 +220,30 @@ def unit_effects(fitted: FittedModel) -> UnitEffects:
     is_known = ~effects.infinite & (within.variances > 0)
     errors = within.variances, within.slopes + likelihood.centres
     return UnitEffects(values, np.where(is_known, values, limits), *errors)
+
+
+def estimates_effects(estimator: Estimator) -> bool:
+    """Whether it reduces the bias of the effects too, and does not leave them to ML."""
+    return isinstance(estimator, AdjustedScore | Correction)
+
+
+@quietly
+def first_order_bias(fitted: FittedModel) -> tuple[Vector, Each] | None:
+    """What the estimator leaves in φ and in the effects, if the model's expectations tell."""
+    estimator = fitted.estimator
+    phi = fitted.solution.phi
+    likelihood = absorbed_of(fitted).as_fitted()
+    effects = likelihood.profile(phi, fitted.y)[0]
+    if fitted.expectation is None or not (estimates_effects(estimator) or type(estimator) is ML):
+        return None
+    if estimator._bias_source == "none":
+        return np.zeros_like(phi), np.zeros_like(effects.shift)
+    moments = UnitMoments(likelihood, fitted.expectation, phi, effects)
+    adjustment = None
+    if isinstance(estimator, AdjustedScore):
+        adjustment = estimator._adjustment_and_penalty(moments)[0]
+    common, own = moments.parts(remaining_bias(fitted, moments, adjustment))
+    return common, own - common @ moments.slopes
 
 
 def within_one_cluster(fitted: FittedModel, clusters: Groups | None) -> Marks:

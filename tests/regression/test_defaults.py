@@ -1,0 +1,91 @@
+"""What a regression gives when it is told nothing more, against closed forms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import autobias as ab
+
+F = ab.families
+RNG = np.random.default_rng(0)
+UNIT = np.arange(900) // 3
+PANEL = pd.DataFrame({"unit": UNIT, "x": RNG.normal(size=900), "a": RNG.choice(list("pq"), 900)})
+PANEL["count"] = RNG.poisson(np.exp(PANEL.x / 2 + RNG.normal(size=300)[UNIT] - 1.5))
+PANEL["y"] = PANEL.x + RNG.normal(size=300)[UNIT] + RNG.normal(size=900)
+
+
+@pytest.mark.parametrize("method", ["mean", "median", "ml"])
+def test_the_mean_over_absorbed_units_is_that_of_the_counts(method):
+    fit = ab.regress("count ~ x", PANEL, F.Poisson(), absorb="unit", method=method)
+    mean = fit.effect("prediction")
+    assert_allclose(mean.coef, PANEL["count"].mean(), 1e-3)
+    assert_allclose(mean.confint().prod() ** 0.5, mean.coef)
+    assert_allclose(fit.effect("marginal", "x").coef, fit.coef * mean.coef, 1e-2)
+    assert_allclose(fit.effect("rate_ratio", "x").coef, np.exp(fit.coef))
+    if method != "ml":
+        with pytest.raises(ab.AutobiasError, match="that of the plug-in"):
+            mean.confint(method="profile")
+
+
+@pytest.mark.parametrize("method", ["mean", "median"])
+def test_a_corrected_ratio_is_the_one_with_dummies(method):
+    few = PANEL[:24].assign(event=PANEL.y > 0)
+    fit = ab.regress("event ~ x", few, F.Binomial(), absorb="unit", method=method)
+    found = fit.effect("risk_ratio", "x")
+    assert found.method == "corrected"
+    dummies = ab.quantity(fit._with_dummies._dense, found.tau, "corrected")
+    assert_allclose(found.coef, dummies.coef, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("terms", "columns"),
+    [
+        ("x %in% a", lambda x, q: [x * q, x * ~q]),
+        ("a + x %in% a", lambda x, q: [q, x * q, x * ~q]),
+        ("(x > 0) * (a == 'q')", lambda x, q: [x > 0, q, (x > 0) & q]),
+        (
+            "((x > 0) & (a != 'p')) + np.where((x > 1), x, 0)",
+            lambda x, q: [(x > 0) & q, x * (x > 1)],
+        ),
+    ],
+)
+def test_nesting_and_conditions_mean_what_they_do_in_r(terms, columns):
+    design = np.column_stack([np.ones(900), *columns(PANEL.x, PANEL.a == "q")])
+    fit = ab.regress(f"y ~ {terms}", PANEL, F.Gaussian())
+    assert_allclose(fit.fitted, design @ np.linalg.lstsq(design, PANEL.y)[0], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("term", "remedy"), [("ifelse(x > 0, x, 0)", "np.where"), ("log(exp(x), 2)", r"log\(base\)")]
+)
+def test_functions_of_r_are_refused_with_their_counterparts(term, remedy):
+    with pytest.raises(ab.AutobiasError, match=remedy):
+        ab.regress(f"y ~ {term}", PANEL, F.Gaussian())
+
+
+def test_a_row_without_weight_is_fitted_only_if_the_others_determine_it():
+    data = PANEL.assign(dose=1.0 * (UNIT == 0), w=1 * (UNIT > 1))
+    with pytest.warns(ab.AutobiasWarning, match="dose"):
+        fit = ab.regress("y ~ x + dose", data, F.Gaussian(), weights="w")
+    expected = np.where(UNIT == 0, np.nan, fit.coef[0] + fit.coef[1] * PANEL.x)
+    for values in (lambda: fit.fitted), (lambda: fit.predict().estimate):
+        with pytest.warns(ab.AutobiasWarning, match="do not determine"):
+            assert_allclose(values(), expected)
+
+
+def test_the_data_of_a_fit_cannot_be_written_to(tmp_path):
+    made = ab.regress("y ~ x", PANEL, F.Gaussian(), weights=1 + UNIT % 2)
+    made.save(tmp_path / "fit")
+    for fit in made, ab.load(tmp_path / "fit"):
+        for array in fit.x["beta"], fit.y, fit.weights:
+            with pytest.raises(ValueError, match="read-only"):
+                array[0] = 0
+
+
+def test_clusters_stay_with_a_fit():
+    fit = ab.regress("y ~ x", PANEL, F.Gaussian(), method="ml")
+    clustered = fit.robust(clusters="unit")
+    assert_allclose(clustered.robust("HC0").cov, fit.covariance("sandwich", clusters="unit"))
+    by_method = fit.update(method=ab.estimators.Empirical(clusters="unit"))
+    assert_allclose(by_method.update(method="ml").cov, clustered.cov, 1e-6)
