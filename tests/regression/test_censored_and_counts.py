@@ -11,6 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import autobias as ab
 from autobias import families
+from autobias.likelihood.weights import as_weights
 from autobias.regression.frames import Table
 from autobias.regression.reading import read
 
@@ -24,7 +25,7 @@ def regress(formula, family, **columns):
 
 
 def read_intercept(data, family):
-    return read("y ~ 1", Table(data), family, None, None, {}, needs_only_mean=False, absorb=None)
+    return read("y ~ 1", Table(data), family, as_weights(None), None, {}, False, None)
 
 
 def assert_maximises(fit, loglik, start):

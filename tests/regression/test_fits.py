@@ -79,7 +79,7 @@ def test_counts_without_overdispersion_point_to_the_poisson():
     data = ab.datasets.quine().assign(Days=np.arange(146) % 3 + 20)
     with pytest.warns(ab.AutobiasWarning) as caught:
         fit = ab.regress("Days ~ Eth + Sex + Age + Lrn", data, families.NegativeBinomial())
-    assert not fit.converged and "Use Poisson" in str(caught[-1].message)
+    assert fit.status == ab.Status.BOUNDARY and "Use Poisson" in str(caught[-1].message)
 
 
 def test_category_probabilities():
