@@ -26,7 +26,7 @@ from autobias.core.shapes import (
 from autobias.core.status import Status
 from autobias.estimation import recipe
 from autobias.estimation.bound import BoundModel, FittedModel
-from autobias.estimation.estimators.registry import clusters_of_method, for_data
+from autobias.estimation.estimators.registry import clusters_of_method, for_data, is_estimator
 from autobias.estimation.kind import Feature
 from autobias.estimation.messages import cautions
 from autobias.estimation.recipe import Recipe, fixed_values, solve
@@ -103,6 +103,7 @@ class Fit(Restored, Estimates):
     _is_on_edge = False
     # Whether the response is fractional, so that the likelihood is only a quasi-likelihood.
     _is_quasi = False
+    _is_sampled = False
     # The notes that make its standard errors doubtful.
     _caveats: tuple[str, ...] = ()
     # Those of a model with random effects, if they were given apart from `x`.
@@ -130,6 +131,7 @@ class Fit(Restored, Estimates):
         self.method = fitted.estimator.name
         self._layout = fitted.layout
         self._free = fitted.likelihood.size
+        self._is_sampled = data.is_sampled
         if not fitted.traced:
             read_only(self.coef, self.cov)
             self.loglik = float(found.loglik)
@@ -282,8 +284,8 @@ class Fit(Restored, Estimates):
             raise AutobiasError(f"{trusting} would trust {self._distrust}")
         return single_case(self._whole, key)
 
-    def _linearised(self, target: Target) -> Taylor | None:
-        """A smooth target to first order, if the fit can have that without its whole covariance."""
+    def _linearised(self, target: Target, with_bias: bool) -> Taylor | None:
+        """A smooth target's expansion, if the fit can have that without its whole covariance."""
         return None
 
     def _check_new_design(self, x: Any, weights: Any) -> None:
@@ -401,6 +403,7 @@ class Fit(Restored, Estimates):
         fit.status = Status(int(found.status))
         fit._is_on_edge = bool(found.on_edge)
         fit._free = len(found.phi)
+        fit._is_sampled = record["problem"].get("is_sampled", False)
         fit._robust = record["robust"] and Robust(**record["robust"])
         unrobust = found._replace(cov=fit._robust.model_cov) if fit._robust else found
         model, origin, is_ours = fit._restore_model(record, given)
@@ -458,12 +461,22 @@ class Fit(Restored, Estimates):
     @property
     def aic(self) -> Scalar:
         """Akaike's criterion, from the unpenalised log-likelihood at this estimate."""
-        return 2 * self._dimension - 2 * self.loglik
+        return self._criterion(2)
 
     @property
     def bic(self) -> Scalar:
         """Schwarz's criterion, from the unpenalised log-likelihood at this estimate."""
-        return self._dimension * (np if self._location else jnp).log(self.n) - 2 * self.loglik
+        return self._criterion((np if self._location else jnp).log(self.n))
+
+    def _criterion(self, cost: Scalar) -> Scalar:
+        """−2ℓ with this `cost` for each parameter."""
+        if self._is_sampled or self._is_quasi:
+            cause = "sampling weights" if self._is_sampled else "a fractional response"
+            raise AutobiasError(
+                f"A fit with {cause} has no likelihood, and so no AIC or BIC. Compare models by "
+                "fit.test or fit.anova."
+            )
+        return cost * self._dimension - 2 * self.loglik
 
     @property
     def df_resid(self) -> Scalar:
@@ -601,9 +614,11 @@ class Fit(Restored, Estimates):
             kind: "HC0", the plain sandwich; "HC1", which scales it by n / `df_resid`, or with G
                 clusters by G(n − 1) / {(G − 1) `df_resid`}; or "HC3", which inflates each
                 observation's or cluster's score by its leverage.
-            clusters: Labels as in `covariance`. By default the method's own, if it has any.
+            clusters: Labels as in `covariance`. By default the fit's own, if it has any.
         """
         fitted = self._finite()
+        if clusters is None and self._robust is not None:
+            clusters = self._robust.clusters
         clusters = self._clusters_of_method if clusters is None else clusters
         fit = copy.copy(self)
         for name in self._RESTS_ON_THE_COVARIANCE:
@@ -616,12 +631,21 @@ class Fit(Restored, Estimates):
         fit.notes = (*(note for note in self.notes if note not in self._caveats), *fit._caveats)
         return fit
 
+    def _robust_after(self, method: Any, changes: dict[str, Any]) -> Robust | None:
+        """The sandwich of an update, which keeps any clusters that only the old `method` has."""
+        if self._robust is not None or "method" not in changes:
+            return self._robust
+        clusters = clusters_of_method(method) if is_estimator(method) else None
+        if clusters is None or clusters_of_method(changes["method"]) is not None:
+            return None
+        return Robust("HC1", clusters, None, None, self.cov)
+
     def update(self, **changes: Any) -> Self:
         """Fit again, with other values for some arguments of `autobias.fit`, given by name.
 
         A robust fit stays robust, and takes other `clusters=` too.
         """
-        robust = self._robust
+        robust = self._robust_after(self._recipe.method, changes)
         clusters = robust and changes.pop("clusters", robust.clusters)
         fitted = self._whole
         recipe = self._recipe
@@ -748,7 +772,7 @@ def describe_fit(fit: Any) -> list[str]:
     ending = f"Converged in {fit.iterations} iterations" if fit.converged else fit._failure
     ending += ", on the boundary" * fit._is_on_edge
     facts = [f"{size} {ending}."]
-    if fit._is_sandwich and not np.isnan(fit.loglik):
+    if (fit._is_sandwich or fit._is_quasi or fit._is_sampled) and not np.isnan(fit.loglik):
         facts.append(f"Objective: {fit.loglik:.4f}.")
     elif not np.isnan(fit.loglik):
         facts.append(f"Log-likelihood: {fit.loglik:.4f}. AIC: {fit.aic:.2f}. BIC: {fit.bic:.2f}.")

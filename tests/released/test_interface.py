@@ -22,7 +22,10 @@ NOT_PUBLIC = re.compile(r"_.*|tree_(un)?flatten|set_\w+_request|n_features_in_|c
 
 
 # Those that the changelog explains.
-NEW_DEFAULTS = {("autobias.bootstrap", "kind"): ["None"]}
+NEW_DEFAULTS = {
+    ("autobias.bootstrap", "kind"): ["None"],
+    ("autobias.regression.fit.RegressionFit.effect", "method"): ["None"],
+}
 
 
 def resolve(path):
@@ -94,7 +97,8 @@ def test_members_and_arguments(path):
             assert hasattr(owner, name) or name in fields, name
         else:
             present = parameters(owner if name == "()" else getattr(owner, name))
-            released = [p[:2] + NEW_DEFAULTS.get((path, p[0]), p[2:]) for p in released]
+            called = path if name == "()" else f"{path}.{name}"
+            released = [p[:2] + NEW_DEFAULTS.get((called, p[0]), p[2:]) for p in released]
             assert not breaks_calls(released, present), (name, released, present)
 
 

@@ -357,6 +357,12 @@ def integrated_likelihood(parts: Parts) -> tuple[Integrated, Matrix | None]:
             "jit, vmap or grad."
         )
     weights = np.ones(data.n, float_type()) if data.weights is None else data.weights
+    if data.is_sampled and np.any(weights % 1):
+        raise AutobiasError(
+            "Random effects take no sampling weights, which would have to be split between the "
+            "clusters and their rows. Leave the random effects out, and allow for the clusters "
+            "with fit.robust(clusters=)."
+        )
     if np.any(weights % 1) or weights.sum() > MOST_OBSERVATIONS:
         fault = f"not whole in {rows_where(weights % 1)}" if np.any(weights % 1) else "too large"
         raise AutobiasError(
