@@ -123,7 +123,7 @@ def _fitted_from(
         raise _why_singular(fit, found.phi)
     if found.status == Status.NOT_CONVERGED and _is_on_a_bound(fit, found.phi):
         found = found._replace(status=np.int32(Status.BOUNDARY))
-    if found.status == Status.BOUNDARY and not found.on_edge:
+    if (found.status == Status.BOUNDARY and not found.on_edge) or fit.lacks_information:
         found = found._replace(cov=found.cov * np.nan)
     return replace(fit, solution=found).with_key(key)
 

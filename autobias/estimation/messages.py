@@ -143,10 +143,11 @@ def cautions(fitted: FittedModel) -> list[str]:
         inexact := inexactness(fitted, found.phi, float(found.error), moment)
     ):
         notes.append(inexact)
-    if isinstance(fitted.plan.obstacle, AbruptEndError) and fitted.plan.obstacle.power <= 1:
+    if isinstance(fitted.plan.obstacle, AbruptEndError) and fitted.lacks_information:
         notes.append(
             f"{fitted.plan.obstacle.cause} At powers up to 1 the information does not exist "
-            "either, so standard errors, intervals and tests do not hold."
+            "either, so there are no standard errors, and no tests or intervals but the "
+            'bootstrap\'s "percentile" and "basic".'
         )
     if isinstance(fitted.doubt, AbruptEndError):
         notes.append(

@@ -45,6 +45,12 @@ _PULL, _LET_GO, _RISE = 0.05, 0.25, 0.5
 # A fall in log-likelihood that nothing makes up for. It is far, since a penalty makes up for much.
 _HOPELESS = 15.0
 
+# A dispersion is moved by this share of a row's deviation. Factors agree within the second, by
+# precision.
+_NUDGE, _ALIKE = 0.1, (1e-6, 1e-3)
+# Dispersions must change places to reach such a peak, so the search goes this much further.
+_STRETCH = 5
+
 # Lines run to 2,000 standard errors either way, in steps that grow by a fifth.
 _LINE = np.sinh(np.linspace(-8.3, 8.3, 97))
 # Besides the axes, so many lines run in directions of their own.
@@ -77,6 +83,7 @@ class _Shape(NamedTuple):
 
     is_rough: Flag
     is_peaked: Flag
+    has_trade_offs: bool = False
 
 
 def _some_rows(likelihood: Likelihood, y: Responses, most: int) -> tuple[Likelihood, Responses]:
@@ -128,6 +135,31 @@ def _shape(likelihood: Likelihood, y: Responses, phi: Vector) -> _Shape:
     return _Shape(plain.any((0, 2)) & in_logs | is_peaked, is_peaked)
 
 
+def _trade_offs(likelihood: Likelihood, y: Responses, phi: Vector) -> Flag:
+    """The predictors of a dispersion that differs between rows, and of the mean that it weighs.
+
+    Each row is concave in either. But the mean may fit some rows, while a large dispersion excuses
+    the rest, and so there is a peak for each choice of rows.
+    """
+    likelihood, y = _some_rows(likelihood, y, _PROBED_ROWS)
+    design = likelihood.design
+    k = design.shape[0]
+    _, slope, bend = likelihood.by_row(phi, y, 2)
+    bend = np.einsum("aan->an", bend)
+    steps = np.diag(_NUDGE * (slope**2 + abs(bend)).mean(-1) ** -0.5)
+    points = design.predictors(phi)[:, None] + np.nan_to_num(steps, posinf=0)[..., None]
+    points = np.broadcast_to(points, (k, k, likelihood.length)).astype(phi.dtype)
+    _, slopes, bends = likelihood.at(points, y[None], 2)
+    # `[mean, dispersion, rows]`. A dispersion scales the mean's slope and curvature alike.
+    factors = np.einsum("aabn->abn", bends) / bend[:, None]
+    alike = by_precision(*_ALIKE)
+    differs = abs(slopes / slope[:, None] - factors) > alike
+    weighs = ~differs.any(-1) & (abs(factors - 1) > alike).any(-1)
+    is_uneven = np.fmax.reduce(factors, -1) - np.fmin.reduce(factors, -1) > alike
+    pairs = weighs & (is_uneven | (design.jacobian != design.jacobian[:, :1]).any((1, 2)))
+    return pairs.any(0) | pairs.any(1)
+
+
 def _loglik(likelihood: Likelihood, y: Responses, phi: Vector) -> Scalar:
     loglik = likelihood.loglik(phi, y)
     return np.where(np.isfinite(loglik) & likelihood.admits(phi), loglik, -np.inf)
@@ -153,7 +185,6 @@ def _starts(likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes:
     heights = _heights(likelihood, y, points).reshape(lanes, -1, len(_LINE))
     inside = heights[..., 1:-1]
     is_summit = (inside > heights[..., :-2]) & (inside > heights[..., 2:])
-    is_summit &= np.isfinite(heights[..., :-2] + heights[..., 2:])
     # The summit on the estimate's own hill is the one that a line rises to from there.
     middle = len(_LINE) // 2
     for side in (np.s_[middle:], np.s_[middle::-1]):
@@ -173,12 +204,25 @@ def _starts(likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes:
     return np.concatenate([starts, likelihood.advance(phi, steps)])
 
 
-def _other_top(likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes: Flag) -> Vector:
-    """The highest finite peak but the one that `phi` is on; NaN if none is met."""
+class _Tops(NamedTuple):
+    """Finite peaks but an estimate's own.
+
+    Attributes:
+        points: `[count, lanes, q]`, the highest first, and NaN where a lane has no more.
+        is_mirrored: Whether one as high as the estimate's was met, and left out.
+    """
+
+    points: Samples
+    is_mirrored: Flag
+
+
+def _other_tops(
+    likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes: Flag, count: int
+) -> _Tops:
     likelihood, y = _some_rows(likelihood, y, _MOST_ROWS)
     starts = _starts(likelihood, y, phi, se, axes)
     if not len(starts := starts[np.isfinite(starts).all(-1).any(-1)]):
-        return phi * np.nan
+        return _Tops(phi[None] * np.nan, filled(phi, False))
     k, _, q = likelihood.design.shape
     inputs = (np.concatenate([phi[None], starts]),)
     tops = for_samples(_climb, (likelihood, y), inputs, phi.shape[:1], likelihood.length * k * q)
@@ -187,9 +231,14 @@ def _other_top(likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, ax
     # Of mirror images, as of a mixture's labels, the nearest is taken.
     distance = np.log1p((((tops.phi - phi[:, None]) / se[:, None]) ** 2).sum(-1))
     heights = tops.loglik - by_precision(*HIGHER) * distance
-    is_other &= abs(tops.loglik - tops.loglik[:, :1]) > by_precision(*HIGHER)
-    best = highest(np.where(is_other, heights, -np.inf), tops.phi)
-    return select(is_other.any(-1), best, phi * np.nan)
+    is_mirror = is_other & (abs(tops.loglik - tops.loglik[:, :1]) <= by_precision(*HIGHER))
+    is_other &= ~is_mirror
+    points = []
+    for _ in range(count):
+        best = highest(np.where(is_other, heights, -np.inf), tops.phi)
+        points.append(select(is_other.any(-1), best, phi * np.nan))
+        is_other &= norm(tops.phi - best[:, None], information) > _SAME
+    return _Tops(np.stack(points), is_mirror.any(-1))
 
 
 class _Profile(NamedTuple):
@@ -296,7 +345,12 @@ class Landscape:
         k = likelihood.design.shape[0]
         if not likelihood.is_rowwise or likelihood.is_profile or k > _MOST_PARAMETERS:
             return _Shape(*np.zeros((2, k), bool))
-        return _shape(likelihood, self.y, self.phi)
+        shape = _shape(likelihood, self.y, self.phi)
+        # Variances that the kind knows of are profiled instead.
+        if k == 1 or self.bound.kind.has_variances:
+            return shape
+        trades = _trade_offs(likelihood, self.y, self.phi)
+        return _Shape(shape.is_rough | trades, shape.is_peaked, bool(trades.any()))
 
     @cached_property
     def _axes(self) -> Flag:
@@ -376,8 +430,25 @@ class Landscape:
             arguments = self.judge.estimator, y, found.phi, origins, marks
             yield quietly(_other_variance)(problem, *arguments)
         if self._axes.any():
-            # What an edge holds has no standard error to measure by.
-            away = np.where(found.on_edge[:, None], abs(found.phi - origins) / _NEAREST, 0)
-            se = np.fmax(abs(diagonal(found.cov)) ** 0.5, away)
-            likelihood = self.bound.problem.reweighted(weights).likelihood
-            yield quietly(_other_top)(likelihood, y, found.phi, se, self._axes)
+            yield self._tops(weights, y, found, origins, 1).points[0]
+
+    @quietly
+    def _tops(
+        self, weights: Array | None, y: Responses, found: Solution, origins: Vector, count: int
+    ) -> _Tops:
+        # What an edge holds has no standard error to measure by.
+        away = np.where(found.on_edge[:, None], abs(found.phi - origins) / _NEAREST, 0)
+        se = np.fmax(abs(diagonal(found.cov)) ** 0.5, away) * _STRETCH**self._rows.has_trade_offs
+        likelihood = self.bound.problem.reweighted(weights).likelihood
+        return _other_tops(likelihood, y, found.phi, se, self._axes, count)
+
+    def lesser(self, y: Responses, found: Solution) -> tuple[Array, Vector]:
+        """Lanes, each as often as it has a lower peak, and starts near those.
+
+        A lane with mirror images has none, since only its own peak says which label is which.
+        """
+        if not self._axes.any():
+            return np.zeros(0, int), found.phi[:0]
+        points, is_mirrored = self._tops(None, y, found, self.bound.origin, _SUMMITS)
+        ranks, lanes = np.nonzero(np.isfinite(points).all(-1) & ~is_mirrored)
+        return lanes, points[ranks, lanes]

@@ -382,6 +382,26 @@ def _on_highest_peaks(
     return best
 
 
+def lower_peaks(
+    bound: Estimation, y: Responses, found: Solution, keys: Key
+) -> tuple[Lanes, Solution]:
+    """Data sets, each as often as it has a peak beside its estimate's, and the solutions there."""
+    lanes = np.flatnonzero(found.converged)
+    none = lanes[:0], take(found, lanes[:0])
+    if not (len(lanes) and bound.on_host and bound.likelihood.has_loglik):
+        return none
+    landscape = Landscape(bound, bound.likelihood, y[lanes[0]], found.phi[lanes[0]])
+    is_piloted = len(lanes) > _PILOT and not landscape.is_treacherous
+    if is_piloted and not len(landscape.lesser(*take((y, found), lanes[:_PILOT]))[0]):
+        return none
+    chosen, starts = landscape.lesser(*take((y, found), lanes))
+    if not len(lanes := lanes[chosen]):
+        return none
+    batch = _Batch(y[lanes], None, keys[lanes], starts, starts)
+    others = _solved(bound, Host(bound.work), batch, falls_back=True).found
+    return take((lanes, others), others.converged)
+
+
 def _solved(bound: Estimation, mapper: Mapper, batch: _Batch, falls_back: bool) -> Attempt:
     """The solutions that the batch's starts lead to, with every remedy."""
     y, weights, keys, starts, _ = batch

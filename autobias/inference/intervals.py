@@ -1,11 +1,12 @@
 """Confidence limits of every kind, for a batch of fitted data sets."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from autobias.core.arrays import namespace, quietly
+from autobias.core.arrays import namespace, quietly, take
 from autobias.core.distributions import normal_quantile
 from autobias.core.errors import AutobiasError, check_level, unknown
 from autobias.core.shapes import (
@@ -18,6 +19,7 @@ from autobias.core.shapes import (
     Scalar,
     Vector,
 )
+from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.planning import with_sampler
 from autobias.estimation.resampling import count_refits, inner_scheme
 from autobias.estimation.solution import Solution
@@ -139,6 +141,37 @@ def inverted(shared: tuple, y: Responses, found: Solution, key: Key) -> Limits:
     return profile.limits(estimator, bound, y, top, target, goals, statistic)
 
 
+def _height(shared: tuple, y: Responses, found: Solution, key: Key) -> Scalar:
+    bound, estimator, warm_start = shared
+    return profile.summit(estimator, bound, y, found, warm_start).objective
+
+
+def shortfalls(cases: Cases, estimator: Estimator) -> Scalar:
+    """The likelihood ratio of the estimate to each of `cases.on_lower_peaks`."""
+    lanes, lower = cases.on_lower_peaks
+    own = replace(lower, found=take(cases.found, lanes))
+    heights = [c.map(_height, c.bound, estimator, c.bound.warm_start) for c in (own, lower)]
+    return 2 * (heights[0] - heights[1])
+
+
+def _over_lower_peaks(cases: Cases, target: Target, goals: Probabilities, limits: Limits) -> Limits:
+    """Profile `limits`, widened to hold what the ratio accepts around any other peak."""
+    lanes, lower = cases.on_lower_peaks
+    if not len(lanes):
+        return limits
+    bound = cases.bound
+    estimator = cases.maximiser()
+    rooms = goals**2 - np.maximum(shortfalls(cases, estimator), 0)[:, None]
+    for peak in np.flatnonzero((rooms > 0).any(1)):
+        y, found, keys = take((lower.y, lower.found, lower.keys), np.array([peak]))
+        left = np.sign(goals) * np.maximum(rooms[peak], 0) ** 0.5
+        shared = estimator, bound.warm_start, target, left, "profile"
+        [there] = replace(lower, y=y, found=found, keys=keys).map(inverted, bound, *shared)
+        own = limits[lanes[peak]]
+        limits[lanes[peak]] = np.where(left * (there - own) > 0, there, own)
+    return limits
+
+
 @quietly
 def _at_bounds(
     limits: Limits, value: Components, target: Target, box: Box, goals: Probabilities
@@ -175,14 +208,17 @@ def inverted_limits(
         shared = *leading, bound.warm_start, moving, goals, kind
         ratio = kind == "profile"
         limits[:, moves] = cases.map(search, bound, *shared, restricts=True, maximises=ratio)
+        if ratio:
+            limits[:, moves] = quietly(_over_lower_peaks)(cases, moving, goals, limits[:, moves])
     # A parameter that is held fixed has nothing to vary, and one at infinity no limit on that side.
     known = (se[..., None] == 0) | (
         np.isinf(value)[..., None] & (np.sign(value)[..., None] == np.sign(goals))
     )
     limits = np.where(known, value[..., None], limits)
-    if bound.likelihood.box is not None and target.function is None:
+    if bound.likelihood.box is not None:
         inside = target(bound.coordinates.to_theta(cases.found.phi))[..., None]
         limits = np.where(np.isclose(limits, inside, _SAME, 0), value[..., None], limits)
+    if bound.likelihood.box is not None and target.function is None:
         limits = _at_bounds(limits, value, target, bound.likelihood.box, goals)
     return np.where(cases.found.converged[:, None, None] | bool(leading), limits, np.nan)
 

@@ -568,6 +568,18 @@ def along(bound: Problem, y: Responses, top: Summit, one: Target, side: Scalar) 
     return Walk(bound, y, top, one, centre, unit[..., None], _tolerance(top))
 
 
+def _leads_outside(walk: Walk) -> Flag:
+    """Whether each parameter that could move the target this way is at its bound already."""
+    bound, _, top, target, *_ = walk
+    if (box := bound.likelihood.box) is None:
+        return np.False_
+    theta = bound.coordinates.to_theta(top.phi)
+    se = bound.coordinates.variances(top.cov) ** 0.5
+    effects = target.linearised(theta)[1][..., 0, :] * se * walk.direction
+    is_idle = abs(effects) <= _FIRST_STEP * abs(effects).max(-1, keepdims=True)
+    return (is_idle | (box.room(theta, effects) < _FIRST_STEP * se)).all(-1)
+
+
 def _stopped_where_held(estimator: Estimator, walk: Walk, statistic: Statistic) -> Walk:
     """With an edge at once, where an estimate on the boundary is itself the limit.
 
@@ -576,6 +588,7 @@ def _stopped_where_held(estimator: Estimator, walk: Walk, statistic: Statistic) 
     top = walk.top
     t = filled(top.phi, _FIRST_STEP)
     is_held = ~_is_allowed(walk.bound, walk.target, walk.centre + t[..., None] * walk.direction)
+    is_held = is_held | _leads_outside(walk)
     if statistic is by_score:
         is_held |= walk.fit(estimator, t, top.phi, top.cov).score > walk.critical
     edge = t + np.inf if walk.edge is None else walk.edge

@@ -22,7 +22,7 @@ from autobias.estimation.solution import Solution, replicate_controls
 from autobias.estimation.solving import refit
 from autobias.inference import higher_order
 from autobias.inference.cases import Cases, Located
-from autobias.inference.intervals import is_held, read_side
+from autobias.inference.intervals import is_held, read_side, shortfalls
 from autobias.inference.profile import Restricted, at_null, summit
 from autobias.inference.targets import Target, propagate
 
@@ -119,6 +119,22 @@ def by_restriction(shared: tuple, y: Responses, found: Solution, key: Key) -> Ar
     return xp.stack([xp.where(by_ratio, ratio, score), xp.sign(null.pull)], axis=-1)
 
 
+def _gap(shared: tuple, y: Responses, found: Solution, key: Key) -> Scalar:
+    bound, estimator, warm_start, target = shared
+    top = summit(estimator, bound, y, found, warm_start)
+    null = at_null(estimator, bound, y, top, target, True)
+    return np.where(null.status == Status.CONVERGED, 2 * (top.objective - null.objective), np.nan)
+
+
+def _from_lower_peaks(
+    cases: Cases, estimator: Estimator, warm_start: Vector, target: Target
+) -> Scalar:
+    """The ratios to the restricted maxima that are reached from `cases.on_lower_peaks`."""
+    gaps = cases.on_lower_peaks[1].map(_gap, cases.bound, estimator, warm_start, target)
+    ratios = gaps + shortfalls(cases, estimator)
+    return np.where(ratios > -_ROUNDING, np.maximum(ratios, 0), np.nan)
+
+
 def _by_bartlett(shared: tuple, y: Responses, found: Solution, key: Key) -> Array:
     bound, estimator, warm_start, target, scheme, samples = shared
     xp = namespace(found.phi)
@@ -203,6 +219,8 @@ def statistics(cases: Cases, test: str, target: Target, resamples: int) -> Stati
         found = cases.map(
             by_restriction, bound, *shared, np.bool_(by_ratio), restricts=True, maximises=by_ratio
         )
+        if by_ratio and len(cases.on_lower_peaks[0]):
+            np.fmin.at(found[:, 0], cases.on_lower_peaks[0], _from_lower_peaks(cases, *shared))
     return Statistics(*found.T)
 
 

@@ -316,6 +316,7 @@ class Tester:
         self._method = method
         self._replicates = replicates
         self._case: Cases | Located = fit._located(key, Status.INFINITE)
+        fit._require_information("A test")
         if method != "wald":
             self._case = case = fit._case_for(method, f"A test by {method!r}", key)
             if method == "score":

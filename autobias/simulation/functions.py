@@ -22,7 +22,7 @@ from autobias.estimation.solution import Resamples
 from autobias.likelihood.calling import SubscriptError, accepts, trace_checked
 from autobias.likelihood.data import readings
 from autobias.likelihood.parameters import Layout
-from autobias.simulation.labelling import labelled, of_layout, positions
+from autobias.simulation.labelling import Labelled, labelled, of_layout, positions
 from autobias.simulation.procedures import Chunk, Outcome, Request, with_plugins
 from autobias.tracing.program import Traced
 
@@ -67,6 +67,21 @@ def _as_estimate(result: Any, size: int) -> Estimate:
     return Estimate(*result) if is_pair else Estimate(result)
 
 
+def _read_interval(interval: Any, size: int, levels: int) -> tuple[Labelled | None, dict]:
+    """A column that carries the rows' labels, if they have any, and the limits in their order."""
+    if interval is None:
+        return None, {}
+    limits = jnp.asarray(interval.to_numpy() if hasattr(interval, "iloc") else interval, float)
+    if limits.size != size * levels * 2:
+        raise AutobiasError(
+            f"A method's interval must have shape {(size, levels, 2)}: parameters, levels, lower "
+            "and upper."
+        )
+    has_rows = hasattr(interval, "iloc") and interval.shape == (size, 2 * levels)
+    column = labelled(interval.iloc[:, 0] if has_rows else np.zeros(size))
+    return column, {"own": limits.reshape(size, levels, 2)}
+
+
 def _as_outcome(result: Any, request: Request) -> Outcome:
     layout = request.layout
     size = layout.size
@@ -83,7 +98,8 @@ def _as_outcome(result: Any, request: Request) -> Outcome:
             "standard errors), or an autobias.Estimate."
         )
     order = positions(values, layout, request.is_as_written)
-    has_bare = errors.is_bare or found.interval is not None
+    lower, limits = _read_interval(found.interval, size, levels)
+    has_bare = errors.is_bare or (lower is not None and lower.is_bare)
     if has_bare and not np.array_equal(order, np.arange(size)):
         raise AutobiasError(
             "A method's estimates are in another order than the parameters, and its standard "
@@ -91,12 +107,8 @@ def _as_outcome(result: Any, request: Request) -> Outcome:
         )
     estimates = values.values[order]
     se = errors.values[positions(errors, layout, request.is_as_written)]
-    limits = {} if found.interval is None else {"own": jnp.asarray(found.interval, float)}
-    if limits and limits["own"].size != size * levels * 2:
-        raise AutobiasError(
-            f"A method's interval must have shape {(size, levels, 2)}: parameters, levels, lower "
-            "and upper."
-        )
+    if lower is not None and not lower.is_bare:
+        limits = {"own": limits["own"][positions(lower, layout, request.is_as_written)]}
     pvalues = (
         found.pvalue
         if isinstance(found.pvalue, dict)
@@ -111,7 +123,7 @@ def _as_outcome(result: Any, request: Request) -> Outcome:
         jnp.where(status == Status.NOT_CONVERGED, jnp.nan, estimates),
         se,
         status,
-        {name: value.reshape(size, levels, 2) for name, value in limits.items()},
+        limits,
         {name: jnp.asarray(value, float).reshape(()) for name, value in pvalues.items()},
         jnp.zeros(len(Resamples._fields), jnp.int32),
         jnp.zeros((), bool),

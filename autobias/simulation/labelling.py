@@ -1,5 +1,6 @@
 """Matches what a user's method returns to a study's parameters: by label, wherever it has any."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -63,6 +64,17 @@ def of_layout(values: Array, layout: Layout) -> Labelled:
     return Labelled(values, places, labels)
 
 
+def _index(leaf: Any) -> Any:
+    """A label for each number in a Series, or in a table of one row or one column."""
+    shape = np.shape(leaf)
+    is_table = hasattr(leaf, "columns") and len(shape) == 2
+    if is_table and shape[0] == 1:
+        return leaf.columns
+    if hasattr(leaf, "iloc") and shape[1:] in ((), (1,)):
+        return leaf.index
+    return [None] * math.prod(shape)
+
+
 def labelled(tree: Any) -> Labelled:
     """The numbers in a pytree whose leaves may be columns of pandas or another library."""
     if isinstance(tree, Labelled):
@@ -74,9 +86,7 @@ def labelled(tree: Any) -> Labelled:
         values = leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf
         leaves.append(values)
         places += _places(path_name(path), np.shape(values))
-        is_series = hasattr(leaf, "iloc") and leaf.ndim == 1
-        index = leaf.index if is_series else [None] * np.size(values)
-        labels += [label if isinstance(label, str) else None for label in index]
+        labels += [label if isinstance(label, str) else None for label in _index(leaf)]
     return Labelled(as_vector(leaves), places, labels, is_as_written(tree))
 
 
