@@ -206,7 +206,7 @@ def build_study(
     device: Any,
 ) -> Built:
     """The run, the flat truth and the model to fit."""
-    model, truth, x, n, fixed, _, names, robust = scenario
+    model, truth, x, n, fixed, _, names, robust, _ = scenario
     # A fit's own methods tell which intervals and tests it has.
     has_refits = any(isinstance(method, RefitMethod) for method in methods.values())
     levels = tuple(dict.fromkeys(map(check_level, _as_tuple(levels))))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from autobias.core.arrays import by_precision
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Flag, Theta, Tree
 from autobias.core.status import Status
@@ -30,6 +31,8 @@ _REMEDIES = {
     Status.INFINITE: 'fit again with method="mean"',
     Status.BOUNDARY: "fit the simpler model that the boundary stands for",
 }
+# A truth on a bound stands this share of the way from there to the fit's start.
+_JUST_INSIDE = 1e-10, 1e-4
 
 
 class Scenario(NamedTuple):
@@ -40,6 +43,7 @@ class Scenario(NamedTuple):
         origin: Where the rows stood in the user's data, if `x` no longer shows that.
         names: Those of the parameters, where no model gives them.
         robust: The fit's robust covariance, which every estimator then has.
+        inside: For a truth on a bound, a point as good as it where the model has derivatives.
     """
 
     model: Any
@@ -50,10 +54,12 @@ class Scenario(NamedTuple):
     origin: Origin | None
     names: tuple[str, ...] | None = None
     robust: Sandwiched | None = None
+    inside: Tree = None
 
     def bound(self, role: str, fixed: Any, y: Any = None, key: Any = None) -> BoundModel:
         """The model on this design, starting at the truth."""
-        bound = bind(self.model, self.truth, y, self.x, role=role, n=self.n, fixed=fixed, key=key)
+        start = self.truth if self.inside is None else self.inside
+        bound = bind(self.model, start, y, self.x, role=role, n=self.n, fixed=fixed, key=key)
         return self.placed(bound)
 
     def placed(self, bound: BoundModel) -> BoundModel:
@@ -92,7 +98,7 @@ def _unsound(fit: Fit) -> Flag:
     """Which of a fit's estimates cannot serve as a truth."""
     found = fit._whole.solution
     if fit.converged or fit.status == Status.INFINITE or found.on_edge:
-        return ~np.isfinite(fit.coef) | found.pinned
+        return ~np.isfinite(fit.coef) | (found.pinned & np.isnan(found.edge))
     return fit._whole.free
 
 
@@ -111,6 +117,16 @@ def _truth(fit: Fit, given: Any, role: str) -> Theta:
             f"at. Give the values, as in {role}={example}, or {other}."
         )
     return flat
+
+
+def _inside(fit: Fit, flat: Theta) -> Tree:
+    """The truth moved just off the stated bounds that it is on, if it is on any."""
+    bound = fit._whole
+    box = bound.likelihood.box
+    if box is None or not (is_on := (flat == box.lower) | (flat == box.upper)).any():
+        return None
+    start = bound.coordinates.to_theta(bound.origin)
+    return bound.layout.unflatten(flat + is_on * by_precision(*_JUST_INSIDE) * (start - flat))
 
 
 def _model(fit: Fit, flat: Theta, draws: bool) -> Model:
@@ -175,7 +191,7 @@ def read_scenario(
     clusters: Any = None,
 ) -> Scenario:
     """`model` may be a fit, which supplies whatever is left out. `role` is the truth's name."""
-    origin = robust = None
+    origin = robust = inside = None
     if isinstance(model, Fit):
         fit = model
         fit._recipe.check_unchanged(fit._whole)
@@ -184,6 +200,7 @@ def read_scenario(
         truth = fit._whole.layout.unflatten(flat)
         x, n, weights, origin = _design(fit, x, n, weights)
         robust = _robust(fit)
+        inside = _inside(fit, flat)
         fixed = fixed_values(fit._whole) if fixed is None else fixed
     elif not (model is None or isinstance(model, Model) or callable(model)):
         if isinstance(model, StoredEstimates):
@@ -215,4 +232,4 @@ def read_scenario(
         check_not_sampled(data)
         check_frequencies(data)
         _, x, _, n, origin, _ = written_out(data._replace(origin=origin or data.origin))
-    return Scenario(model, truth, x, n, held, origin, robust=robust)
+    return Scenario(model, truth, x, n, held, origin, robust=robust, inside=inside)

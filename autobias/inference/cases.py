@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from autobias.batch.mapping import Host, Mapper
+from autobias.batch.resident import fetched
 from autobias.core.arrays import namespace, take, with_lane
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.random import raw_words
@@ -18,7 +19,7 @@ from autobias.estimation.estimators.ml import ML
 from autobias.estimation.planning import planned_once, required
 from autobias.estimation.roots import may_have_others, probes
 from autobias.estimation.solution import Solution
-from autobias.estimation.solving import solve_many, with_refits_retried
+from autobias.estimation.solving import lower_peaks, solve_many, with_refits_retried
 from autobias.inference import higher_order
 from autobias.likelihood.design import Coordinates
 from autobias.numerics.retry import Remedy, retry
@@ -111,6 +112,13 @@ class Cases:
         results = retry(np.array(run(bound, self.mapper, sound, True)), remedies)
         results[~usable] = np.nan
         return results
+
+    @cached_property
+    def on_lower_peaks(self) -> tuple[Array, "Cases"]:
+        """Cases, each as often as its likelihood has another peak, and the same solved there."""
+        y = fetched(self.y)
+        lanes, found = lower_peaks(self.bound, y, self.found, self.keys)
+        return lanes, Cases(self.bound, Host(self.bound.work), y[lanes], found, self.keys[lanes])
 
     def for_adjusting(self, kind: str) -> "Cases":
         """The same data sets fitted by ML, with the rule that r* or Lawley's factor needs."""

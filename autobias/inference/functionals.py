@@ -207,7 +207,12 @@ def check_finite(functional: Functional, value: np.ndarray, where: str) -> None:
 
 
 def check_smooth(
-    functional: Functional, theta: np.ndarray, axes: np.ndarray, taylor: Taylor, where: str
+    functional: Functional,
+    theta: np.ndarray,
+    axes: np.ndarray,
+    taylor: Taylor,
+    where: str,
+    among: np.ndarray | bool = True,
 ) -> None:
     """Refuse a τ whose derivatives at `theta` are not finite, or do not describe it nearby."""
     value = taylor.value[0]
@@ -225,12 +230,12 @@ def check_smooth(
         rounding = by_precision(*_ROUNDING) * (np.abs(value) + wide)
         kinked = ~(np.abs(missed).max(axis=(0, 1)) <= step * spread / _KINK + rounding)
         moves = np.any(np.abs(changes) > _REAL_CHANGE * rounding, axis=(0, 1))
-    if (bad := kinked | ~np.isfinite(spread)).any():
+    if (bad := (kinked | ~np.isfinite(spread)) & among).any():
         raise AutobiasError(
             f"The quantity {functional.describe(bad)} is not differentiable at {where}: it has a "
             f"kink, a jump or an infinite slope there. {_WITHOUT_DERIVATIVES}"
         )
-    if (bad := (spread == 0) & moves).any():
+    if (bad := (spread == 0) & moves & among).any():
         raise AutobiasError(
             f"The quantity {functional.describe(bad)} is flat at {where} but changes nearby, as a "
             "comparison or a rounded number does. It is not differentiable, and its standard "

@@ -225,6 +225,12 @@ class Fit(Restored, Estimates):
         self._require_usable(*tolerated)
         return Located(coordinates, *with_lane((found, raw_words(0 if key is None else key))))
 
+    def _require_information(self, what: str) -> None:
+        """Refuse `what` for a regular end of the search at which there is no covariance at all."""
+        found = self._point[1]
+        if found.converged and np.isnan(found.cov).all() and self.notes:
+            raise AutobiasError(f"{what} does not hold for this fit. {' '.join(self.notes)}")
+
     def _finite(self) -> FittedModel:
         """The model on its data, for what needs a finite estimate."""
         self._located()
@@ -275,7 +281,8 @@ class Fit(Restored, Estimates):
     @property
     def _trusts_its_draws(self) -> bool:
         """Whether a parametric bootstrap would suit it, if some way to draw can be found."""
-        return self._distrust is None and self._whole.has(Feature.PARAMETRIC_BOOTSTRAP)
+        has_model = self._whole.likelihood.has_loglik and self._distrust is None
+        return has_model and self._whole.has(Feature.PARAMETRIC_BOOTSTRAP)
 
     def _case(self, key: Any = None, allow_infinite: bool = True, trusting: str = "") -> Cases:
         """This fit, for inference by its model. `trusting` names any that takes its variance."""
@@ -293,6 +300,7 @@ class Fit(Restored, Estimates):
 
     def _case_for(self, method: str, what: str, key: Any = None) -> Cases:
         """This fit for `what`, an interval or test; or the ML fit, if that is built on it."""
+        self._require_information(what)
         # A sandwich estimator's score test uses that sandwich.
         is_own = method == "score" and self._is_sandwich and self._robust is None
         case = self._case(key, trusting="" if is_own else what)
@@ -509,6 +517,8 @@ class Fit(Restored, Estimates):
         method = intervals.check_choice("interval", method, intervals.METHODS)
         probabilities = intervals.tail_probabilities(level, alternative)
         positions = np.array(named_positions(self._layout, parameters), int)
+        if self._location and method not in ("percentile", "basic"):
+            self._require_information(f"A {method} interval")
         if method in resampled.METHODS:
             samples = self._samples_for(level, alternative, replicates, key)
             return samples.confint(level, method, alternative=alternative)[positions]
@@ -593,6 +603,7 @@ class Fit(Restored, Estimates):
         """
         kind = intervals.check_choice("covariance", kind, covariance.KINDS)
         fitted = self._finite()
+        self._require_information("A covariance")
         if fitted.data.is_sampled and kind != "sandwich":
             raise AutobiasError(
                 f'Under sampling weights the {kind} information is no variance. Use "sandwich".'
@@ -617,6 +628,7 @@ class Fit(Restored, Estimates):
             clusters: Labels as in `covariance`. By default the fit's own, if it has any.
         """
         fitted = self._finite()
+        self._require_information("A sandwich")
         if clusters is None and self._robust is not None:
             clusters = self._robust.clusters
         clusters = self._clusters_of_method if clusters is None else clusters
@@ -708,9 +720,9 @@ class Fit(Restored, Estimates):
         if method in resampled.METHODS:
             samples = self._samples_for(level, alternative, replicates, key)
             return samples.confint(level, method, alternative=alternative), samples._scores(method)
-        limits = self.confint(level, method, alternative=alternative)
         if method == "wald":
-            return limits, None
+            return self._wald_limits(level, alternative=alternative), None
+        limits = self.confint(level, method, alternative=alternative)
         return limits, zeros.signed_roots(self._case_for(method, ""), method, alternative)
 
     def summary(
@@ -789,6 +801,8 @@ def largest_noise(fit: Any, fitted: FittedModel) -> str:
 def source_of_errors(fit: Any, fitted: FittedModel) -> str:
     """Where the estimator's own standard errors come from."""
     expectation = fitted.expectation
+    if fitted.lacks_information:
+        return "none, as the information does not exist"
     if fitted.estimator.sandwich:
         return "sandwich"
     if stated := fitted.estimator._errors:

@@ -228,6 +228,8 @@ class Quantity(Restored, Estimates):
                 "checks at the estimate. Check the support."
             )
         taylor = quantities.expansion(case, self._functional.target, bias)
+        if (bare := self._lacks_spread).any():
+            return self._with_gaps(taylor, bare)
         if self._smooth:
             found = taylor.value + taylor.se + taylor.transformation_bias
             functionals.check_finite(self._functional, found[0], "the estimate")
@@ -236,6 +238,30 @@ class Quantity(Restored, Estimates):
             self._smooth = True
         self._turning = taylor.se[0] < np.linalg.norm(taylor.curvatures[0], axis=0) / _SWAMPED
         return taylor
+
+    @property
+    def _lacks_spread(self) -> np.ndarray:
+        """The components of a user's τ that rest on a parameter with no standard error."""
+        coordinates, found, _ = self._case()
+        if self._bounds is not None:
+            return np.zeros(len(self.names), bool)
+        is_held = intervals.is_held(self._functional.target, coordinates, found)[0]
+        return is_held | np.isnan(found.cov).all()
+
+    def _with_gaps(self, taylor: Taylor, bare: np.ndarray) -> Taylor:
+        """The expansion with only a value for the `bare` components."""
+        functional = self._functional
+        value = functionals.values_at(functional.target, self._case().estimates)
+        functionals.check_finite(functional, value[0], "the estimate")
+        functionals.check_smooth(functional, *self._point, taylor, "the estimate", ~bare)
+        if not self._smooth:
+            self._warn(
+                f"The quantity {functional.describe(bare)} rests on an estimate with no standard "
+                "error, so it has none, and no correction. Use an interval that the fit has."
+            )
+        self._smooth = True
+        slopes = np.where(bare, np.nan, taylor.slopes)
+        return Taylor(value, slopes, *(np.where(bare, 0, part) for part in taylor[2:]))
 
     def _check_range(self, bounds: tuple[Components, Components] | None) -> None:
         low, high = bounds or functionals.reachable(
@@ -266,6 +292,11 @@ class Quantity(Restored, Estimates):
 
     def _draws(self, replicates: int, key: Any, probabilities: Any = ()) -> quantities.Simulated:
         case = self._case(key)
+        if (bare := self._lacks_spread).any():
+            raise AutobiasError(
+                f"The quantity {self._functional.describe(bare)} rests on an estimate with no "
+                "standard error, which cannot be simulated. Use a profile or bootstrap interval."
+            )
         count = check_count("replicates", replicates, 2)
         if count * (len(self.names) + len(self._fit.coef)) > _MOST_DRAWN:
             raise AutobiasError(
