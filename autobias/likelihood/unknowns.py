@@ -1,5 +1,6 @@
 """The parameters to be solved for: their start, their bounds, and which are held fixed."""
 
+import copy
 import re
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,6 +14,9 @@ from autobias.core.errors import AutobiasError, UnidentifiedError
 from autobias.core.shapes import Array, Theta, Tree, Vector
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Box, Layout, flatten, make_box
+
+# Not a field, so that models still compare and trace alike.
+_EDGES = "_fitted_edges"
 
 
 class Unknowns(NamedTuple):
@@ -30,12 +34,27 @@ class Unknowns(NamedTuple):
         return np.array(self.layout.names)[self.free]
 
 
+def noting_edges(model: Model, edge: Theta, inside: Theta) -> Model:
+    """The model as a fit hands it on whose estimates are these bounds, where they are not NaN.
+
+    It then takes the fit's `params`, as the point just `inside` where it has derivatives.
+    """
+    if np.isnan(edge).all():
+        return model
+    model = copy.copy(model)
+    object.__setattr__(model, _EDGES, (edge, inside))
+    return model
+
+
 def read_unknowns(
     theta: Tree, role: str, model: Any = None, constraints: Any = None, fixed: Any = None
 ) -> Unknowns:
     """Flatten parameters, with the names of a `Model`, and by default its constraints."""
     names, bounds = (model.names, model.constraints) if isinstance(model, Model) else (None, None)
     flat, layout = flatten(theta, role, names)
+    edge, inside = getattr(model, _EDGES, ((), ()))
+    if len(edge) == layout.size and not is_traced(flat):
+        flat = np.where(flat == edge, inside, flat).astype(flat.dtype)
     free = np.ones(layout.size, bool)
     held = np.zeros(layout.size, float_type())
     for position, value in layout.assignments({} if fixed is None else fixed).items():

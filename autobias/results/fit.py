@@ -46,6 +46,7 @@ from autobias.likelihood.frequencies import noting_weights
 from autobias.likelihood.grouped import read_group
 from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model, model_record, restored_model
+from autobias.likelihood.unknowns import noting_edges
 from autobias.results import storing
 from autobias.results.bootstrap import Bootstrap
 from autobias.results.estimates import Estimates, read_only
@@ -137,14 +138,20 @@ class Fit(Restored, Estimates):
             self.loglik = float(found.loglik)
             self.iterations = int(found.iterations)
             self.status = Status(int(found.status))
-            self.model = noting_weights(fitted.model, data.weights)
             self._location = coordinates, found
+            self.model = self._handed_on(fitted.model, data.weights)
             self._is_on_edge = bool(found.on_edge)
             self._bind = lambda: (fitted, recipe)
             self._label = fitted.estimator.label
             self._is_sandwich = fitted.estimator.sandwich
             self._is_quasi = bool(fitted.model.support and fitted.model.support.fractions)
             self.notes = tuple(cautions(fitted))
+
+    def _handed_on(self, model: Model, weights: Any) -> Model:
+        """The model, with what it must know to be used with this fit's parameters and rows."""
+        coordinates, found = self._point
+        model = noting_edges(model, found.edge, coordinates.to_theta(found.phi))
+        return noting_weights(model, weights)
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         return [getattr(self, name) for name in _ARRAYS], (self.method, self._layout, self._free)
@@ -432,7 +439,7 @@ class Fit(Restored, Estimates):
         if isinstance(model, Missing):
             fit.model, fit._model_record = None, record["model"]  # type: ignore[assignment]
         else:
-            fit.model = noting_weights(model, problem["weights"])
+            fit.model = fit._handed_on(model, problem["weights"])
         return fit
 
     def _check_given(self) -> None:

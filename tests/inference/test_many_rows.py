@@ -29,7 +29,7 @@ def test_effects_over_many_rows_are_right_and_stack_no_designs(monkeypatch):
     fit = ab.regress(formula, data, families.Binomial, method="ml")
     tracemalloc.start()
     try:
-        effects.read_effect(fit._reading, "marginal", None, None, "observed")
+        effects.read_effect(fit._reading, fit.params, "marginal", None, None, "observed")
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -225,6 +225,8 @@ def test_samples_from_a_variance_of_zero_get_what_a_fit_gets(method):
     fit = mixed(data=FLAT, method=method)
     assert fit.coef[-1] < 1e-7
     drawn = ab.simulate(fit, fit.params, replicates=12, key=0)
+    of_model = ab.simulate(fit.model, fit.params, fit.x, replicates=12, key=0)
+    assert_allclose(of_model, drawn, atol=1e-4)
     plain = [mixed(data=FLAT.assign(y=y), method=method).coef for y in drawn]
     study = ab.study(fit, fit.params, replicates=12, key=0)
     assert_allclose(study.estimates[method], plain, atol=1e-4)

@@ -89,7 +89,9 @@ def test_a_study_tests_a_variance_of_zero_as_a_fit_does():
     for number, y in enumerate(ab.simulate(fit, truth, replicates=8, key=0)):
         full = quiet(fit.update, data=BINARY.assign(y=y))
         root = np.sqrt(2 * abs(full.loglik - full.update("y ~ x").loglik))
-        assert_allclose(study.pvalues["ml"]["lr"][number], stats.norm.sf(root), atol=1e-3)
+        # No ratio is less than that of an estimate on the bound.
+        pvalue = 1 if full.status == ab.Status.BOUNDARY else stats.norm.sf(root)
+        assert_allclose(study.pvalues["ml"]["lr"][number], pvalue, atol=1e-3)
         score = full.test(name, "score", alternative="greater").pvalue
         assert_allclose(study.pvalues["ml"]["score"][number], score, atol=1e-4)
         assert (score > 0.5) == (full.status == ab.Status.BOUNDARY)

@@ -76,7 +76,8 @@ def test_a_regression_works_in_a_new_process(tmp_path):
     with pytest.warns(ab.AutobiasWarning, match="Dropped"):
         for ours, theirs in zip(analysis(fit), found, strict=True):
             assert_allclose(theirs, ours, rtol=1e-9, atol=1e-10)
-    pd.testing.assert_series_equal(back.fitted, fit.fitted)
+    # A file leaves out the rows' names.
+    pd.testing.assert_series_equal(back.fitted.set_axis(fit.fitted.index), fit.fitted)
 
 
 def through_joblib(work, argument):
