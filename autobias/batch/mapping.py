@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.batch.resident import as_block, fetched, padded
+from autobias.batch.resident import as_block, fetched, first_results, padded
 from autobias.core import devices
 from autobias.core.arrays import joined, namespace, quietly, take, with_lane
 from autobias.core.memory import reuse_freed_memory
@@ -25,10 +25,14 @@ _WIDEST_REFILLED = 64
 _WIDEST_BLOCK = 2**15
 # A chunk has several blocks, so that the fits which it retries fill one too.
 _BLOCKS_IN_A_CHUNK = 4
+# One call takes up to so many, whose results stay on the device until the last is done.
+_BLOCKS_IN_A_CALL = 16
 # Of a replicate's many fits, about so many follow each other, as along a profile's path.
 _FITS_IN_TURN = 8
 # On the host, wider batches also spread the cost of Python.
 _HOST_NUMBERS, _WIDEST_ON_HOST = 2**17, 2048
+# They are so many times wider beside an accelerator, which waits for that Python.
+_BESIDE_AN_ACCELERATOR = 8
 _CHUNK_NUMBERS = 2**20
 _LARGEST_CHUNK = 1024
 # Where fits are compiled and take a shortcut, the Python around each chunk would otherwise tell.
@@ -89,7 +93,7 @@ def _count(inputs: Tree) -> int:
 def _in_parts(run: Callable[[tuple], Tree], inputs: tuple, size: int) -> Tree:
     """Join `run` over parts of this size, without the results of whatever it pads them with."""
     parts = (take(inputs, slice(i, i + size)) for i in range(0, _count(inputs), size))
-    return joined([take(jax.device_get(run(part)), slice(_count(part))) for part in parts])
+    return joined([first_results(run(part), _count(part)) for part in parts])
 
 
 class Mapper(Protocol):
@@ -126,7 +130,8 @@ def _in_lanes(
 ) -> Tree:
     """Join `function(index)` over runs of lanes. A lone lane has an int, which drops its axis."""
     reuse_freed_memory()
-    width = width or min(_WIDEST_ON_HOST, _HOST_NUMBERS // numbers)
+    wider = _BESIDE_AN_ACCELERATOR if devices.is_accelerator(devices.current()) else 1
+    width = width or min(wider * _WIDEST_ON_HOST, wider * _HOST_NUMBERS // numbers)
     if min(count, width) <= 1:
         return joined([with_lane(function(lane)) for lane in range(count)])
     return joined([function(run) for run in np.array_split(np.arange(count), -(-count // width))])
@@ -159,15 +164,25 @@ def _vmapped(function: Callable[..., Tree], *batch: Tree) -> Tree:
         return jax.vmap(function)(*batch)
 
 
+def _with_lanes(function: Callable[..., Tree], *batch: Tree) -> Tree:
+    with devices.shared_by(_count(batch)):
+        return function(*batch)
+
+
 def _map_batches(
-    function: Callable[..., Tree], width: int, shared: Tree, inputs: Tree, batches: Array
+    function: Callable[..., Tree],
+    width: int,
+    shared: Tree,
+    inputs: Tree,
+    batches: Array,
+    over: Callable[..., Tree] = _vmapped,
 ) -> Tree:
     if _count(inputs) == 1:
         return jax.tree.map(
             lambda leaf: jnp.asarray(leaf)[None], function(shared, *take(inputs, 0))
         )
     # Traced once: the loop below and the shapes of its results share this.
-    on_batch = jax.jit(lambda batch: _vmapped(partial(function, shared), *batch))
+    on_batch = jax.jit(lambda batch: over(partial(function, shared), *batch))
     inputs = jax.tree.map(lambda leaf: leaf.reshape(-1, width, *leaf.shape[1:]), inputs)
     shapes = on_batch.eval_shape(take(inputs, 0))
     most = _count(inputs)
@@ -234,15 +249,6 @@ class Lanes(Batches):
         return compiled(function, self.tuned)(shared, *jax.tree.map(filled_up, inputs))
 
 
-def _map_block(
-    function: Callable[..., Tree], takes_lanes: bool, shared: Tree, block: tuple
-) -> Tree:
-    if not takes_lanes:
-        return _vmapped(partial(function, shared), *block)
-    with devices.shared_by(_count(block)):
-        return function(shared, *block)
-
-
 @dataclass(frozen=True)
 class Blocks:
     """A `Mapper` for an accelerator, which steps a whole block of `width` inputs at once.
@@ -275,12 +281,15 @@ class Blocks:
 
     def __call__(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree:
         device = devices.current()
-        run = compiled(_map_block, static_argnames="takes_lanes", device=device)
+        run = compiled(_map_batches, static_argnames="width", device=device)
+        over = _with_lanes if self.takes_lanes else _vmapped
+        size = self.width * min(-(-self.chunk // self.width), _BLOCKS_IN_A_CALL)
 
-        def on_block(part: tuple) -> Tree:
-            return run(function, self.takes_lanes, shared, as_block(part, self.width, device))
+        def on_blocks(part: tuple) -> Tree:
+            blocks = np.int32(-(-_count(part) // self.width))
+            return run(function, self.width, shared, as_block(part, size, device), blocks, over)
 
-        return _in_parts(on_block, inputs, self.width)
+        return _in_parts(on_blocks, inputs, size)
 
 
 def mapper_for(

@@ -13,7 +13,9 @@ import numpy as np
 from jaxtyping import Int
 
 from autobias.core import devices
-from autobias.core.shapes import Array, Tree
+from autobias.core.arrays import take
+from autobias.core.random import draw_together, replicate_keys
+from autobias.core.shapes import Array, Key, Keys, Tree
 from autobias.tracing.compiling import compiled
 
 # Copies come in sizes this far apart, since each size is a small compilation.
@@ -30,6 +32,10 @@ class Resident:
     def __len__(self) -> int:
         return len(self.index)
 
+    @property
+    def is_in_order(self) -> bool:
+        return np.array_equal(self.index, np.arange(len(self)))
+
     def of_lanes(self, index: Any) -> "Resident":
         return Resident(self.table, self.index[index])
 
@@ -42,7 +48,11 @@ class Resident:
 def padded(array: Array, size: int) -> np.ndarray:
     """Repeat the last entry up to `size`, so that every chunk has one shape."""
     array = np.asarray(array)
-    return array if len(array) == size else array[np.minimum(np.arange(size), len(array) - 1)]
+    if len(array) >= size:
+        return array[:size]
+    larger = _enlarged(array, size)
+    larger[len(array) :] = array[-1]
+    return larger
 
 
 def _copy_size(count: int, most: int) -> int:
@@ -87,10 +97,52 @@ def as_block(inputs: Tree, size: int, device: devices.Device) -> Tree:
         leaf = np.asarray(leaf)
         return leaf[:1] if leaf.strides[0] == 0 else _enlarged(leaf, _copy_size(count, size))
 
-    indices = [padded(leaf.index, size) if _is_resident(leaf) else None for leaf in leaves]
+    def index(leaf: Array | Resident) -> Array | None:
+        if not isinstance(leaf, Resident) or leaf.is_in_order:
+            return None
+        return padded(leaf.index, size)
+
+    indices = list(map(index, leaves))
     pick = compiled(_pick_rows, static_argnames="size", device=device)
     rows = pick(list(map(table, leaves)), indices, np.array(count - 1), size)
     return jax.tree.unflatten(structure, rows)
+
+
+def made_resident(array: Array, most: int) -> Array | Resident:
+    """On any accelerator at hand, for an array of up to `most` rows that are picked many times."""
+    if not devices.is_accelerator(device := devices.current()):
+        return array
+    table = _enlarged(np.asarray(array), _copy_size(len(array), most))
+    return Resident(jax.device_put(table, device), np.arange(len(array)))
+
+
+def _leading(results: Tree, size: int) -> Tree:
+    return take(results, slice(size))
+
+
+def first_results(results: Tree, count: int) -> Tree:
+    """The first `count` in NumPy. From an accelerator, not many more than that are copied."""
+    leaf = jax.tree.leaves(results)[0]
+    (device,) = leaf.devices()
+    if devices.is_accelerator(device) and (size := _copy_size(count, len(leaf))) < len(leaf):
+        results = compiled(_leading, static_argnames="size", device=device)(results, size)
+    return take(jax.device_get(results), slice(count))
+
+
+def drawing_device(keys: Keys) -> devices.Device:
+    """Where to draw. The generators that draw together give other bits on an accelerator."""
+    return devices.host() if draw_together(keys) else devices.current()
+
+
+def chunk_keys(key: Key, start: int, count: int, size: int) -> tuple[Keys, Keys]:
+    """Keys to draw `size` replicates by, where they are drawn; and `count` for their estimators."""
+    size = max(size, count)
+    if devices.is_accelerator(device := drawing_device(key)):
+        derive = compiled(replicate_keys, static_argnames="count", device=device)
+        data, other = derive(key, np.uint32(start), size)
+    else:
+        data, other = replicate_keys(key, start, size)
+    return data, np.asarray(other)[:count]
 
 
 def first_drawn(drawn: Tree, count: int) -> Tree:

@@ -27,7 +27,7 @@ _FEEDERS = 4
 # A solver holds up to this many arrays as large as its largest, with room to spare.
 _LIVE_ARRAYS = 64
 # Numbers in a block's largest array. This many fill an H100, and more only take longer to pad.
-_FULL_BLOCK = 2**23
+_FULL_BLOCK = 2**24
 # Numbers that the host works through in about the time that an accelerator takes to compile.
 _WORTH_AN_ACCELERATOR = 4 * 10**6
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from autobias.batch.mapping import for_samples
+from autobias.batch.resident import made_resident
 from autobias.core.arrays import ahead_of, by_precision, float_type, namespace, select
 from autobias.core.shapes import Array, Flag, Matrix, Responses, Samples, Scalar, Tree, Vector
 from autobias.estimation.problem import Problem, Searcher
@@ -164,7 +165,9 @@ def preferred_root(
     order = np.arange(len(starts))
     reach = np.where(order == 0, CAUTIOUS_STEP, np.inf).astype(float_type())
     reach = xp.broadcast_to(reach[:, None] if lanes else reach, starts.shape[:-1])
-    roots = for_samples(from_start, (bound, y), (starts, reach), lanes, bound.work, searcher.width)
+    # Each start would otherwise send its own copy of the responses to an accelerator.
+    outer = bound, made_resident(y, searcher.width) if searcher.width and lanes else y
+    roots = for_samples(from_start, outer, (starts, reach), lanes, bound.work, searcher.width)
     met = roots.converged & bound.passes(roots.error) & (penalised[..., None] | (order < 2))
     # Earlier starts win ties.
     heights = xp.where(penalised[..., None], roots.loglik + roots.penalty, 0)

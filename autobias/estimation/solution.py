@@ -99,7 +99,11 @@ class Solution(NamedTuple):
     @property
     def on_edge(self) -> Flag:
         """Where a BOUNDARY result solves the equations along the boundary."""
-        return (self.status == Status.BOUNDARY) & self.pinned.any(-1)
+        has_stopped = self.status == Status.BOUNDARY
+        # NumPy is slow to reduce many short rows.
+        if namespace(has_stopped) is np and not np.any(has_stopped):
+            return has_stopped
+        return has_stopped & self.pinned.any(-1)
 
     @property
     def is_result(self) -> Flag:

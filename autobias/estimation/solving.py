@@ -278,8 +278,13 @@ def with_refits_retried(
     return retry(found, [remedy])
 
 
-def _first_attempt(bound: Estimation, mapper: Mapper, inputs: tuple) -> Solution:
-    """By the shortcut, if there is one. What it cannot vouch for is solved afresh by the rule."""
+def _first_attempt(
+    bound: Estimation, mapper: Mapper, inputs: tuple, may_fail: bool = False
+) -> Solution:
+    """By the shortcut, if there is one. What ends outside its box is solved afresh by the rule.
+
+    So is what fails inside it, unless it `may_fail`, as one of many starts may.
+    """
     estimator = bound.estimator
     reach = bound.controls.reach
     if not bound.has_shortcut or not estimator._takes_shortcut:
@@ -287,9 +292,11 @@ def _first_attempt(bound: Estimation, mapper: Mapper, inputs: tuple) -> Solution
         return with_refits_retried(mapper, _solve, shared, inputs, lambda s: s.resamples.failed > 0)
     inputs = np.broadcast_to(reach, len(inputs[0])), *inputs
     bound = replace(bound, controls=bound.controls._replace(reach=reach.dtype.type(np.inf)))
-    return bound.by_shortcut(
-        mapper, _solve_within, (estimator,), inputs, lambda s: ~s.usable | ~bound.passes(s.error)
-    )
+
+    def falls_short(found: Solution) -> Flag:
+        return ~(found.usable | may_fail) | ~bound.passes(found.error)
+
+    return bound.by_shortcut(mapper, _solve_within, (estimator,), inputs, falls_short)
 
 
 def solve_many(
@@ -440,7 +447,9 @@ def _solved(bound: Estimation, mapper: Mapper, batch: _Batch, falls_back: bool) 
             start,
             keys[np.zeros(len(y), int)],
         )
-        return _first_attempt(replace(bound, controls=problem.controls), mapper, inputs)
+        is_scattered = np.ndim(problem.controls.reach) > 0
+        controlled = replace(bound, controls=problem.controls)
+        return _first_attempt(controlled, mapper, inputs, may_fail=is_scattered)
 
     def look_further(problem: Problem, level: int) -> Remedy:
         if level == 0 and problem.has_shortcut:

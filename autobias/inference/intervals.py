@@ -117,8 +117,12 @@ def plug_in(
     boundary, whatever depends on the parameters that it holds has no standard error.
     """
     value, jacobian = target.in_working(coordinates, found.phi)
+    has_edge = np.isfinite(found.edge).any()
+    is_inside = not (has_edge or np.any(found.pinned) or found.drift.any())
+    if is_inside and found.converged.all() and np.isfinite(value).all():
+        return value, propagate(jacobian, found.cov)
     held = is_held(target, coordinates, found)
-    if np.isfinite(found.edge).any():
+    if has_edge:
         value = target(np.where(np.isnan(found.edge), coordinates.to_theta(found.phi), found.edge))
     involved = target.matrix != 0
     if target.function is None and (involved.sum(axis=1) == 1).all():

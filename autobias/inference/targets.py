@@ -125,10 +125,10 @@ class Restriction(NamedTuple):
 
 def propagate(jacobian: Jacobian, cov: Matrix, whole: bool = False) -> Array:
     """The delta method: the standard errors of functions with these slopes, or their covariance."""
-    if jacobian.ndim == 2 and cov.ndim == 3 and not whole:
+    if jacobian.ndim == 2 and cov.ndim == 3 and len(cov) > cov.shape[1] and not whole:
         # One product for all lanes, where `@` would make one for each.
-        xp = namespace(jacobian, cov)
-        return abs(xp.einsum("lqc,cq->lc", xp.tensordot(cov, jacobian, (2, 1)), jacobian)) ** 0.5
+        pairs = (jacobian[:, :, None] * jacobian[:, None]).reshape(len(jacobian), -1)
+        return abs(cov.reshape(len(cov), -1) @ pairs.T) ** 0.5
     mapped = jacobian @ cov
     return mapped @ transposed(jacobian) if whole else abs((mapped * jacobian).sum(-1)) ** 0.5
 

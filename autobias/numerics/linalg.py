@@ -128,9 +128,11 @@ def transposed(matrix: Matrix) -> Matrix:
 
 def times(matrix: Matrix, vector: Vector) -> Vector:
     """Each lane's matrix-vector product. In a trace it fuses with its neighbours when batched."""
-    if namespace(matrix, vector) is np:
-        return matrix @ vector if vector.ndim == 1 else (matrix @ vector[..., None])[..., 0]
-    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+    if namespace(matrix, vector) is not np:
+        return jnp.sum(matrix * vector[..., None, :], axis=-1)
+    if vector.ndim == 1:
+        return matrix @ vector
+    return vector @ matrix.T if matrix.ndim == 2 else (matrix @ vector[..., None])[..., 0]
 
 
 def inner(a: Vector, b: Vector) -> Scalar:

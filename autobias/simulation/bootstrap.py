@@ -9,16 +9,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from autobias.batch.chunks import check_result_size
 from autobias.batch.mapping import chunk_size
-from autobias.batch.resident import first_drawn
+from autobias.batch.resident import chunk_keys, drawing_device, first_drawn
 from autobias.core.arrays import quietly
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError
-from autobias.core.random import draw_together, each_alone, replicate_keys
+from autobias.core.random import draw_together, each_alone
 from autobias.core.shapes import Array, Flag, Key, Keys, Matrix, Responses, Vector
 from autobias.estimation.bound import BoundModel, Estimation, FittedModel
 from autobias.estimation.planning import with_sampler
@@ -29,7 +30,6 @@ from autobias.estimation.solving import solve_many
 from autobias.inference.cases import estimates
 from autobias.inference.resampled import Refits, sample_score, score_to_estimate
 from autobias.numerics.linalg import transposed
-from autobias.simulation.sources import drawing_device
 from autobias.tracing.compiling import compiled
 
 
@@ -151,10 +151,10 @@ def prepare_bootstrap(
     on_host |= bound.sampler is not None and bound.sampler.needs_host
 
     def task(start: int, count: int) -> tuple[Refits, Flag]:
-        data_keys, keys = replicate_keys(key, start, count if on_host else max(size, count))
+        data_keys, keys = chunk_keys(key, start, count, count if on_host else size)
         draw = quietly(_draw) if on_host else compiled(_draw, device=drawing_device(data_keys))
+        data_keys = jax.device_get(data_keys) if on_host else data_keys
         drawn, weights = first_drawn(draw(scheme, source, y, phi, data_keys), count)
-        keys = np.asarray(keys)[:count]
         scores = mapper(
             sample_score, bound.problem, (drawn, weights, np.broadcast_to(phi, (count, len(phi))))
         )

@@ -109,7 +109,8 @@ def side_by_side(
     columns: Sequence[tuple[Columns, str, Any]], kinds: Sequence[str]
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """Estimates, standard errors and limits for each `(columns, method, scale)`."""
-    value, se = np.concatenate([part.estimates(method) for part, method, _ in columns], axis=-1)
+    pairs = (part.estimates(method) for part, method, _ in columns)
+    value, se = map(np.hstack, zip(*pairs, strict=True))
     limits = {}
     for kind in kinds:
         found = np.concatenate(

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.batch.resident import fetched, first_drawn
-from autobias.core import devices, random
+from autobias.batch.resident import chunk_keys, drawing_device, fetched, first_drawn
+from autobias.core import random
 from autobias.core.arrays import quietly
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Key, Keys, Samples, Tree, Vector
@@ -51,17 +51,12 @@ class Source:
 
     def chunk(self, key: Key, start: int, count: int, size: int) -> tuple[Tree, Keys]:
         """`count` data sets from number `start` on, with keys for their estimators."""
-        data_keys, other_keys = random.replicate_keys(key, start, max(size, count))
-        return first_drawn(self.draw(data_keys), count), np.asarray(other_keys)[:count]
+        data_keys, other_keys = chunk_keys(key, start, count, size)
+        return first_drawn(self.draw(data_keys), count), other_keys
 
     def for_user(self, data: Tree) -> Tree:
         data = fetched(data)
         return data if self.bound is None else self.bound.for_user(data)
-
-
-def drawing_device(keys: Keys) -> devices.Device:
-    """Where to draw. The generators that draw together give other bits on an accelerator."""
-    return devices.host() if random.draw_together(keys) else devices.current()
 
 
 def _tabulate(bound: Problem, phi: Vector) -> Sampler:

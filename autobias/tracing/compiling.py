@@ -25,6 +25,8 @@ Options = dict[str, str | int | bool]
 _LAST_RELEASE_WITH = {
     "xla_cpu_use_fusion_emitters": (0, 11, 0),
     "xla_cpu_experimental_ynn_fusion_type": (0, 12, 2),
+    "xla_gpu_dot_merger_threshold_mb": (0, 11, 2),
+    "xla_gpu_enable_command_buffer": (0, 11, 2),
 }
 
 
@@ -59,8 +61,17 @@ HASTY = TUNED | UNOPTIMISED
 _SMALL_SIZE = 2**16
 _SMALL_LENGTH = 512
 _LARGE_SIZE = 2**19
-# Writing and timing variants of each thin matrix product takes longer than any of them saves.
-_ON_ACCELERATORS: Options = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+_ON_ACCELERATORS = _available(
+    {
+        # Writing and timing variants of each thin matrix product takes longer than any saves.
+        "xla_gpu_autotune_level": 0,
+        "xla_gpu_enable_triton_gemm": False,
+        # To merge two products, XLA joins their factors, and works them out again to do so.
+        "xla_gpu_dot_merger_threshold_mb": 0,
+        # A solver's loop then runs on the device, which otherwise asks the host after each step.
+        "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE",
+    }
+)
 
 # Compiled code takes memory maps, and XLA crashes the process when Linux's 65,530 run out. Half are
 # left to the user's own code. A kernel and a whole program are each counted at their largest.

@@ -36,7 +36,7 @@ def blocks(monkeypatch):
             seen.extend(jax.tree.leaves(results)[0].devices())
             return results
 
-        return call if function is mapping._map_block else compiled(function, *settings, **named)
+        return call if "device" in named else compiled(function, *settings, **named)
 
     monkeypatch.setattr(mapping, "compiled", watched)
     return seen

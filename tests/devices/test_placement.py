@@ -137,9 +137,9 @@ def test_a_block_lowers_for_cuda_whole_and_in_full_precision(accelerator, monkey
         pass
 
     def lowering(function, static_argnames, device):
-        def call(solver, takes_lanes, shared, block):
+        def call(solver, width, shared, block, blocks, over):
             with devices.tracing_with(devices.capacity(device)):
-                solve = jax.jit(lambda block: function(solver, takes_lanes, shared, block))
+                solve = jax.jit(lambda block: function(solver, width, shared, block, blocks, over))
                 raise Lowered(jax.export.export(solve, platforms=["cuda"])(block).mlir_module())
 
         return call
