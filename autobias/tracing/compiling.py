@@ -1,22 +1,26 @@
 """Compiles with options that suit many small fits, and keeps a bounded stock of the code."""
 
+import hashlib
 import inspect
 import re
 import threading
+import time
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jaxlib
 import numpy as np
+from jax.stages import Compiled
 
 from autobias.core import devices
 from autobias.core.arrays import Same, under_transformation
 from autobias.core.shapes import Array, Tree
+from autobias.tracing import store
 
 Options = dict[str, str | int | bool]
 
@@ -73,6 +77,16 @@ _ON_ACCELERATORS = _available(
     }
 )
 
+# Settings of JAX that change the code for one and the same function.
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_threefry_partitionable",
+    "jax_default_prng_impl",
+    "jax_default_matmul_precision",
+)
+# Seconds of compilation below which a program is not worth its room on the disk.
+_WORTH_STORING = 0.1
+
 # Compiled code takes memory maps, and XLA crashes the process when Linux's 65,530 run out. Half are
 # left to the user's own code. A kernel and a whole program are each counted at their largest.
 _MOST_MAPS = 32_000
@@ -112,6 +126,11 @@ def forget() -> None:
         _kept.clear()
 
 
+def settings() -> tuple:
+    """The present values of those settings of JAX that compiled code depends on."""
+    return tuple(getattr(jax.config, name) for name in _SETTINGS)
+
+
 def with_jit() -> AbstractContextManager[Any]:
     """Around our own traces and compiled code, which `jax.disable_jit()` would stop or slow."""
     return jax.disable_jit(False) if jax.config.jax_disable_jit else nullcontext()
@@ -123,6 +142,60 @@ def _options_for(leaves: list[Array]) -> Options:
     if largest <= _SMALL_SIZE and all(max(array.shape) <= _SMALL_LENGTH for array in arrays):
         return HASTY
     return TUNED if largest < _LARGE_SIZE else _FOR_LARGE_ARRAYS
+
+
+class _Executable:
+    """A function of arrays on one device. Its first call compiles it, or finds it on the disk.
+
+    It is known there by its lowered text, so only tracing is repeated in a new process.
+    """
+
+    def __init__(
+        self, function: Callable[..., Tree], options: Options, device: devices.Device
+    ) -> None:
+        self._function = function
+        self._options = options
+        self._device = device
+        self._code: Compiled | None = None
+        self._lock = threading.Lock()
+
+    def _flat(self, *arrays: Array) -> list[Array]:
+        # The structure may hold functions and other values that the text does not show.
+        results, self._structure = jax.tree.flatten(self._function(*arrays))
+        return results
+
+    def _first_call(self, arrays: tuple[Array, ...]) -> list[Array]:
+        flat = wraps(self._function)(partial(self._flat))
+        # With unused arguments dropped, two functions that use different ones could read alike.
+        lowered = jax.jit(flat, keep_unused=True).lower(*arrays)
+        text = lowered.as_text()
+        types = _kinds(arrays), _kinds(lowered.out_info)
+        key = hashlib.sha256(text.encode()).hexdigest(), *self._options.items(), types
+        # A callback is named by its place in this process.
+        is_portable = "callback" not in text
+        if is_portable and (stored := store.load(key, self._device, arrays)):
+            self._code, results = stored
+            return results
+        start = time.perf_counter()
+        self._code = lowered.compile(self._options)
+        if is_portable and time.perf_counter() - start > _WORTH_STORING:
+            store.save(key, self._code, self._device, arrays)
+        return self._code(*arrays)
+
+    def __call__(self, *arrays: Array) -> Tree:
+        with self._lock:
+            results = self._first_call(arrays) if self._code is None else None
+        if results is None:
+            assert self._code is not None
+            results = self._code(*arrays)
+        return jax.tree.unflatten(self._structure, results)
+
+
+def _kinds(leaves: Sequence[Array]) -> tuple:
+    return tuple(
+        (np.shape(leaf), getattr(leaf, "dtype", type(leaf)), getattr(leaf, "weak_type", False))
+        for leaf in leaves
+    )
 
 
 def compiled(
@@ -159,6 +232,7 @@ def compiled(
             leaves = [devices.send(leaf, target) for leaf in leaves]
         else:
             options = _options_for(leaves) if tuned is None else TUNED if tuned else HASTY
+            leaves = [devices.send(a, target) if isinstance(a, jax.Array) else a for a in leaves]
 
         def flat(*arrays: Array) -> Tree:
             rest = iter(arrays)
@@ -168,10 +242,13 @@ def compiled(
                 return function(*positional, **by_name, **named)
 
         flat.__name__ = getattr(function, "__name__", "function")
-        kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-        settings = *named.items(), *options.items()
-        key = function, room, structure, statics, settings, kinds
-        run = kept(key, lambda: jax.jit(flat, compiler_options=options or None), _PROGRAM_MAPS)
+        choices = *named.items(), *options.items(), *settings()
+        key = function, target, room, structure, statics, choices, _kinds(leaves)
+
+        def make() -> Callable[..., Tree]:
+            return jax.jit(flat) if target is None else _Executable(flat, options, target)
+
+        run = kept(key, make, _PROGRAM_MAPS)
         with with_jit(), nullcontext() if target is None else devices.as_default(target):
             return run(*leaves)
 

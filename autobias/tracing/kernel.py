@@ -29,13 +29,6 @@ _BLOCK_NUMBERS = 2**16
 _WIDEST_BLOCK = 2048
 # Wider arguments are copied to their points a block at a time, not all at once.
 _NARROW = 8
-# Settings of JAX that change the code for one and the same program.
-_SETTINGS = (
-    "jax_enable_x64",
-    "jax_threefry_partitionable",
-    "jax_default_prng_impl",
-    "jax_default_matmul_precision",
-)
 # A first call may show nothing, as when it only probes outside the support. Later ones try again.
 _MOST_CHECKS = 8
 
@@ -242,15 +235,14 @@ class Kernel:
         """The code for such blocks. Where it is made afresh, it is checked on `sample(block)`."""
         program = self.function.program
         kinds = tuple((array.shape, array.dtype.char) for array in block)
-        settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
-        key = program.fingerprint, self.pieces, order, kinds, settings
+        key = program.fingerprint, self.pieces, order, kinds, compiling.settings()
         arguments = self.function.constants, np.True_, *block
 
         def build() -> _Code:
             if program in corrected:
                 return _Code(self._compiled(order, block, program))
             if not program.is_opaque and (stored := store.load(key, first_processor(), arguments)):
-                return _Code(stored)
+                return _Code(stored[0])
             return _Code(self._compiled(order, block, program), _MOST_CHECKS)
 
         code = compiling.kept(key, build, compiling.KERNEL_MAPS)

@@ -1,4 +1,4 @@
-"""Keeps compiled kernels between processes. Any trouble here only costs a compilation.
+"""Keeps compiled code between processes. Any trouble here only costs a compilation.
 
 A stored executable is code, so the folder and each file must be the user's alone. A file is named
 by a digest of everything that the code depends on, and starts with a digest of its content.
@@ -61,15 +61,16 @@ def _processor() -> str | platform.uname_result:
 
 @cache
 def _environment() -> str:
-    """What every kernel depends on, this folder's own source included."""
+    """What all code depends on, this folder's own source included."""
     sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py*"))]
     versions = jax.__version__, jaxlib.__version__, platform.python_version()
     machine = platform.system(), platform.machine(), _processor(), os.environ.get("XLA_FLAGS")
     return hashlib.sha256(repr((sources, versions, machine)).encode()).hexdigest()
 
 
-def _path(key: Hashable) -> Path | None:
-    name = hashlib.sha256(repr((_environment(), key)).encode()).hexdigest()
+def _path(key: Hashable, device: Device) -> Path | None:
+    place = device.id, device.device_kind, device.client.platform_version
+    name = hashlib.sha256(repr((_environment(), place, key)).encode()).hexdigest()
     return (folder := _folder()) and folder / (name + _SUFFIX)
 
 
@@ -77,20 +78,19 @@ def _digest(path: Path, payload: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + payload).digest()
 
 
-def _tried(payload: bytes, device: Device, arguments: Tree) -> Compiled:
-    """The executable in `payload`, run once: one stored without its code still loads."""
+def _tried(payload: bytes, device: Device, arguments: Tree) -> tuple[Compiled, Tree]:
+    """The executable in `payload` and its results. One stored without its code still loads."""
     code, inputs, results = pickle.loads(payload)
     found = serialize_executable.deserialize_and_load(
         code, inputs, results, device.client, [device]
     )
-    jax.block_until_ready(found(*arguments))
-    return found
+    return found, jax.block_until_ready(found(*arguments))
 
 
-def load(key: Hashable, device: Device, arguments: Tree) -> Compiled | None:
-    """The executable stored for `key`, if there is one and it runs on these arguments."""
+def load(key: Hashable, device: Device, arguments: Tree) -> tuple[Compiled, Tree] | None:
+    """The executable stored for `key` and its results, if there is one and it gives them."""
     with suppress(*_TROUBLE):
-        if (path := _path(key)) is None or not path.is_file():
+        if (path := _path(key, device)) is None or not path.is_file():
             return None
         with path.open("rb") as file:
             private = _is_private(os.fstat(file.fileno()))
@@ -107,7 +107,7 @@ def load(key: Hashable, device: Device, arguments: Tree) -> Compiled | None:
 def save(key: Hashable, executable: Compiled, device: Device, arguments: Tree) -> None:
     """Store an executable, under a temporary name until it is whole."""
     with suppress(*_TROUBLE):
-        if (path := _path(key)) is None:
+        if (path := _path(key, device)) is None:
             return
         payload = pickle.dumps(serialize_executable.serialize(executable))
         if jax.config.values["jax_compilation_cache_dir"]:
@@ -124,7 +124,7 @@ def save(key: Hashable, executable: Compiled, device: Device, arguments: Tree) -
 
 
 def _trim(folder: Path) -> None:
-    """Remove what killed processes left, and the longest unused kernels past the limit."""
+    """Remove what killed processes left, and the longest unused files past the limit."""
     for path in folder.glob("*" + _UNFINISHED):
         if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
             path.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""Kernels on disk: they save a compilation, and no state of the folder changes a number."""
+"""Code on disk: it saves a compilation, and no state of the folder changes a number."""
 
 import errno
 import os
@@ -142,3 +142,63 @@ def test_processes_that_start_together_share_the_folder(folder):
     next(folder.iterdir()).unlink()
     assert start().wait() == 0
     assert compiles() and not compiles()
+
+
+@pytest.fixture
+def afresh(folder, monkeypatch):
+    """Calls `compiled` as a new process would, and tells whether that compiled."""
+    monkeypatch.setattr(compiling, "_WORTH_STORING", 0)
+
+    def call(function, *arguments):
+        compiling.forget()
+        with compilations() as compiled:
+            return compiling.compiled(function)(*arguments), bool(compiled)
+
+    return call
+
+
+def test_a_stored_program_serves_other_data_and_keeps_its_callers_structure(afresh):
+    assert afresh(lambda y: {"a": y.sum()}, Y) == ({"a": 5.0}, True)
+    assert afresh(lambda y: {"b": y.sum()}, 2 * Y) == ({"b": 10.0}, False)
+
+
+def test_programs_that_read_other_arguments_are_told_apart(afresh):
+    assert afresh(lambda a, b: a.sum(), Y, 2 * Y)[0] == 5
+    assert afresh(lambda a, b: b.sum(), Y, 2 * Y)[0] == 10
+
+
+def test_programs_are_told_apart_by_any_entry_of_a_large_constant(afresh):
+    table = np.arange(300_000.0)
+    other = table.copy()
+    other[123_456] = -1
+    for values in table, other:
+        found, _ = afresh(_picking(values), 123_456)
+        assert found == values[123_456]
+
+
+def _picking(values):
+    return lambda index: jnp.asarray(values)[index]
+
+
+def test_a_program_with_a_callback_is_never_stored(afresh, folder):
+    def calling(factor):
+        return lambda y: jax.pure_callback(lambda a: factor * np.asarray(a), y, y)
+
+    for factor in 2, 3:
+        assert_allclose(afresh(calling(factor), Y)[0], factor * Y)
+    assert not folder.exists() or not list(folder.iterdir())
+
+
+def test_a_long_study_compiles_nothing_the_second_time(afresh):
+    model = ab.Model(loglik, ab.support.positive)
+    study = partial(ab.study, model, 2.0, n=200, methods="ml", replicates=20_000, key=0)
+    with compilations() as compiled:
+        first = study()
+    assert compiled and "_solve" in str(list(compiling._kept))
+    compiling.forget()
+    with compilations() as compiled:
+        again = study()
+    assert not compiled
+    assert np.array_equal(first.estimates["ml"], again.estimates["ml"])
+    # The mean of n / Σy is nλ / (n − 1).
+    assert_allclose(again.estimates["ml"].mean(), 2 * 200 / 199, atol=0.005)

@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import autobias as ab
 from autobias import families
 from autobias.batch import mapping
+from autobias.core.arrays import quietly
+from autobias.estimation.warm_starts import lbfgs
 from autobias.estimators import Jackknife
 from autobias.tracing import compiling
 from autobias.tracing.program import trace
@@ -66,6 +68,9 @@ def frame(n=50):
 def test_other_rows_or_terms_of_a_family_compile_nothing(response, family, replicates):
     data = frame()
     explore(partial(ab.regress, f"{response} ~ a + b", data, family), replicates)
+    # All models share the kernel of L-BFGS, which is made at the first rough start.
+    bound = ab.regress(f"{response} ~ a + b", data, family)._whole
+    quietly(lbfgs)(bound.likelihood, bound.y, bound.phi)
     with compilations() as compiled:
         explore(partial(ab.regress, f"{response} ~ a + g", data[1:], family), replicates)
         explore(partial(ab.regress, f"{response} ~ a", data[:40], family), replicates)
@@ -154,7 +159,7 @@ def test_this_release_of_xla_has_the_options_stated_for_it():
 
 
 @pytest.mark.parametrize(
-    ("version", "count"), [("0.10.0", 3), ("0.11.1", 2), ("0.12.2", 2), ("0.12.3.dev20270101", 1)]
+    ("version", "count"), [("0.10.0", 5), ("0.11.1", 4), ("0.12.2", 2), ("0.12.3.dev20270101", 1)]
 )
 def test_a_release_newer_than_those_tested_gets_only_stable_options(version, count):
     options = dict.fromkeys([*compiling._LAST_RELEASE_WITH, "xla_backend_optimization_level"], 0)
