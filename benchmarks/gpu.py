@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 import autobias as ab
+from autobias.tracing import compiling
 from benchmarks import scans
 from benchmarks.speed import Row, duration
 from benchmarks.timing import Timing, compilations, timed
@@ -105,7 +106,7 @@ class Case(NamedTuple):
 
 CASES = {
     "logistic study": Case(lambda: study(fitted(endometrial)), 10**6, 10**7),
-    "beta study": Case(lambda: study(fitted(gasoline)), 10**5, 10**6),
+    "beta study": Case(lambda: study(fitted(gasoline)), 10**5, 10**7),
     "censored Weibull study": Case(censored_study, 10**4, 10**6),
     "logistic study, profile": Case(
         lambda: study(fitted(endometrial), intervals=("profile",)), 10**4, 10**5
@@ -137,20 +138,28 @@ def first_and_warm(call: Callable[[], Any]) -> tuple[Timing, float]:
 
 
 def measure(name: str, sizes: list[int]) -> dict[tuple[str, str], Row]:
-    """A row for each device. The CPU is checked against a short run, which is not compiled."""
+    """A row for each device, whose longest run is checked against the last device's.
+
+    The CPU is checked against a short run, which is not compiled.
+    """
     case, rows = CASES[name], {}
     work, allowed = case.make(), ALLOWED[PRECISION] * (10 if "profile" in name else 1)
     reference = work(max(2, sizes[0] // 100), "cpu")()
     for device in dict.fromkeys(["cpu", jax.default_backend()]):
-        first, warm = first_and_warm(partial(work, sizes[0], device))
-        apart, reference = gaps(first.result(), reference), first.result()
-        row = {"gap, se": f"{apart.max():.0e}", "differ": str(np.sum(apart > allowed))}
-        row |= {"first call": duration(first.seconds), f"{sizes[0]:,}": duration(warm)}
+        longest, warm = first_and_warm(partial(work, sizes[0], device))
+        row = {"first call": duration(longest.seconds)}
+        compiling.forget()
+        row["from disk"] = duration(timed(partial(work, sizes[0], device)).seconds)
+        row[f"{sizes[0]:,}"] = duration(warm)
         for size in sizes[1:]:
             if size <= (case.on_cpu if device == "cpu" else case.on_accelerator):
-                row[f"{size:,}"] = duration(first_and_warm(partial(work, size, device))[1])
-        rows[name, device] = row
-        print(name, device, *row.values(), sep=", ", file=sys.stderr, flush=True)
+                longest, warm = first_and_warm(partial(work, size, device))
+                row[f"{size:,}"] = duration(warm)
+        found = longest.result()
+        apart, reference = gaps(found, reference), found
+        row |= {"compared": f"{len(apart):,}", "gap, se": f"{apart.max():.0e}"}
+        rows[name, device] = row | {"differ": str(np.sum(apart > allowed))}
+        print(name, device, *rows[name, device].values(), sep=", ", file=sys.stderr, flush=True)
     return rows
 
 
