@@ -24,7 +24,7 @@ _WIDEST_REFILLED = 64
 # On an accelerator. Each lane also has its small vectors, and its results are held on the host.
 _WIDEST_BLOCK = 2**15
 # A chunk has several blocks, so that the fits which it retries fill one too.
-_BLOCKS_IN_A_CHUNK = 4
+_BLOCKS_IN_A_CHUNK = 8
 # One call takes up to so many, whose results stay on the device until the last is done.
 _BLOCKS_IN_A_CALL = 16
 # Of a replicate's many fits, about so many follow each other, as along a profile's path.
