@@ -1,7 +1,7 @@
 """Looks for a higher peak of the likelihood than the one that a solver came to.
 
-The shape of a few rows tells whether there can be another, so a concave likelihood pays for nothing
-more. A variance is profiled over its whole range. Other parameters are scanned along lines,
+The shape of a few rows tells whether there can be another, so concave rows pay for nothing more.
+A variance is profiled over its whole range. Other parameters are scanned along lines,
 and the likelihood is climbed from the summits on those lines and from scattered points.
 
 All of it runs on the host, and only proposes starts: `solving.py` compares where they lead.
@@ -10,6 +10,7 @@ All of it runs on the host, and only proposes starts: `solving.py` compares wher
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -93,6 +94,16 @@ def _some_rows(likelihood: Likelihood, y: Responses, most: int) -> tuple[Likelih
     return likelihood.rows(pick), pick(y, -1 - len(likelihood.response.shape))
 
 
+def _count(likelihood: Likelihood) -> int:
+    """The number of observations, which a lone row may hold all of."""
+    return likelihood.length if likelihood.length > 1 else prod(likelihood.response.shape)
+
+
+def _has_own_rows(likelihood: Likelihood) -> bool:
+    """Whether the kernel shows each observation's part, and not only their sum."""
+    return likelihood.is_rowwise and _count(likelihood) == likelihood.length
+
+
 def _shape(likelihood: Likelihood, y: Responses, phi: Vector) -> _Shape:
     """A row that is concave never lets go. A scale, as of normal errors, may be so in its log."""
     likelihood, y = _some_rows(likelihood, y, _PROBED_ROWS)
@@ -100,13 +111,14 @@ def _shape(likelihood: Likelihood, y: Responses, phi: Vector) -> _Shape:
     k = len(eta)
     eta = np.broadcast_to(eta, (k, likelihood.length))
     own = np.eye(k, dtype=bool)[..., None, None]
+    each = _count(likelihood) // likelihood.length
 
     def at(moved: Array) -> tuple[Array, Array, Array]:
         """With one predictor at a time moved: the values and its own two derivatives."""
         points = np.where(own, moved, eta[:, None, None]).astype(eta.dtype)
         found = likelihood.at(points.reshape(k, -1, likelihood.length), y[None], 2)
         value, slope, bend = (
-            likelihood.counted(a).reshape(*a.shape[:-2], *moved.shape) for a in found
+            likelihood.counted(a / each).reshape(*a.shape[:-2], *moved.shape) for a in found
         )
         return value, np.einsum("aa...->a...", slope), np.einsum("aaa...->a...", bend)
 
@@ -130,9 +142,10 @@ def _shape(likelihood: Likelihood, y: Responses, phi: Vector) -> _Shape:
     plain = lets_go(slope * unit)
     in_logs = lets_go(slope * moved).any((0, 2)) | ~is_scale[:, 0, 0]
     rims = np.fmax.accumulate(value, 1), np.fmax.accumulate(value[:, ::-1], 1)[:, ::-1]
-    has_valley = (np.minimum(*rims) - value > _RISE).any(1)
+    has_valley = (np.minimum(*rims) - value > _RISE / each).any(1)
     is_peaked = (has_valley | plain.all(0) & ~is_scale[:, 0]).any(1)
-    return _Shape(plain.any((0, 2)) & in_logs | is_peaked, is_peaked)
+    # A sum can hide the shape of its terms.
+    return _Shape(plain.any((0, 2)) & in_logs | is_peaked | (each > 1), is_peaked)
 
 
 def _trade_offs(likelihood: Likelihood, y: Responses, phi: Vector) -> Flag:
@@ -166,7 +179,7 @@ def _loglik(likelihood: Likelihood, y: Responses, phi: Vector) -> Scalar:
 
 
 def _heights(likelihood: Likelihood, y: Responses, points: Samples) -> Array:
-    numbers = likelihood.length * likelihood.design.shape[0]
+    numbers = _count(likelihood) * likelihood.design.shape[0]
     return for_samples(_loglik, (likelihood, y), (points,), points.shape[1:-1], numbers)
 
 
@@ -199,7 +212,7 @@ def _starts(likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes:
     starts = np.where(summits[every, order, None] > -np.inf, points[order, every], np.nan)
     if axes.sum() == 1:
         return starts
-    reach = np.geomspace(_NEAREST, _NEAREST + _FARTHEST * likelihood.length**0.5, _SCATTERED)
+    reach = np.geomspace(_NEAREST, _NEAREST + _FARTHEST * _count(likelihood) ** 0.5, _SCATTERED)
     steps = ((noise * reach[:, None])[:, None] * se).astype(phi.dtype)
     return np.concatenate([starts, likelihood.advance(phi, steps)])
 
@@ -225,7 +238,7 @@ def _other_tops(
         return _Tops(phi[None] * np.nan, filled(phi, False))
     k, _, q = likelihood.design.shape
     inputs = (np.concatenate([phi[None], starts]),)
-    tops = for_samples(_climb, (likelihood, y), inputs, phi.shape[:1], likelihood.length * k * q)
+    tops = for_samples(_climb, (likelihood, y), inputs, phi.shape[:1], _count(likelihood) * k * q)
     information = invert(tops.cov).matrix
     is_other = tops.converged & (norm(tops.phi - tops.phi[:, :1], information) > _SAME)
     # Of mirror images, as of a mixture's labels, the nearest is taken.
@@ -386,7 +399,7 @@ class Landscape:
     def _is_contested(self, at_zero: Vector, marks: Flag) -> bool:
         """Whether these parameters can be zero, and rows differ much in precision there."""
         likelihood = self.likelihood
-        if not likelihood.is_rowwise:
+        if not _has_own_rows(likelihood):
             return bool(np.isfinite(likelihood.loglik(at_zero, self.y)))
         rows, y = _some_rows(likelihood, self.y, _MOST_ROWS)
         value, _, bend = rows.by_row(at_zero, y, 2)
