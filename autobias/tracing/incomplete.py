@@ -130,7 +130,7 @@ def _gamma(a: Array, x: Array) -> Array:
 
 def _beta(a: Array, b: Array, x: Array) -> Array:
     inside = (a > 0) & (b > 0) & (a + b < jnp.inf) & (x > 0) & (x < 1)
-    # Student's t comes here through t², so at t = 0 its slope is lost, and must not pass for 0.
+    # Student's t may come here through t², so at t = 0 its slope is lost, and must not pass for 0.
     is_lost = ((x == 0) & (a == 0.5) & (b != 0.5)) | ((x == 1) & (b == 0.5) & (a != 0.5))
     at_an_end = x * jnp.where(is_lost, jnp.nan, 0).astype(x.dtype)
     a = jnp.where(inside, a, 1)
@@ -168,10 +168,54 @@ def _gamma_slope(a: Array, x: Array) -> Array:
     return jax.jvp(lambda shape: _gamma(shape, x), (a,), (jnp.ones_like(a),))[1]
 
 
+def _in_shape(function: Callable[[Array], Array], order: int, a: Array) -> Array:
+    if not order:
+        return function(a)
+    return jax.jvp(partial(_in_shape, function, order - 1), (a,), (jnp.ones_like(a),))[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _tails(order: int, a: Array, u: Array) -> Array:
+    """I(a, ½) at 1 / (1 + u²), or its derivative of this order in a."""
+    is_near = a * u**2 < 1 / 4
+
+    def value(a: Array) -> Array:
+        shapes = jnp.where(is_near, 0.5, a), jnp.where(is_near, a, 0.5)
+        part = _BETAINC(*shapes, jnp.where(is_near, u**2, 1) / (1 + u**2))
+        return jnp.where(is_near, 1 - part, part)
+
+    return _in_shape(value, order, a)
+
+
+@partial(_tails.defjvp, symbolic_zeros=True)
+def _tails_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    a, u = primals
+
+    def density(a: Array) -> Array:
+        return jnp.exp(-(a + 0.5) * jnp.log1p(u**2) - rewrites.betaln(a, jnp.full_like(a, 0.5)))
+
+    # At u = 0 the slope depends on the side that the caller takes, and must not pass for 0.
+    side = jnp.where(u == 0, jnp.nan, jnp.sign(u))
+    parts = [
+        (-2 * side * _in_shape(density, order, a) if j else _tails(order + 1, a, u)) * tangent
+        for j, tangent in moving(tangents).items()
+    ]
+    return _tails(order, a, u), sum(parts, jnp.zeros_like(u))
+
+
+def _student(a: Array, df: Array, t: Array) -> Array:
+    """`betainc(a, 0.5, df / (df + t**2))`, whose own argument rounds a small t away."""
+    return _tails(0, *jnp.broadcast_arrays(a, t / jnp.sqrt(df)))
+
+
+_BETAINC = _with_slopes_of(jax.lax.betainc, _beta)
+STUDENT = "student"
+
 # By the names of JAX's primitives. The third comes of a user's own `jax.grad`.
 FUNCTIONS = {
     "igamma": _with_slopes_of(jax.lax.igamma, _gamma),
     "igammac": _with_slopes_of(jax.lax.igammac, lambda a, x: -_gamma(a, x)),
     "igamma_grad_a": _with_slopes_of(jax.lax.igamma_grad_a, _gamma_slope),
-    "regularized_incomplete_beta": _with_slopes_of(jax.lax.betainc, _beta),
+    "regularized_incomplete_beta": _BETAINC,
+    STUDENT: _student,
 }

@@ -20,6 +20,7 @@ from autobias.core.random import typed
 from autobias.core.shapes import Array
 from autobias.tracing import checking, compiling, store
 from autobias.tracing.checking import Executable
+from autobias.tracing.incomplete import STUDENT
 from autobias.tracing.program import REMEMBERED, Program, Traced, corrected, is_real
 
 Shape = tuple[int, ...]
@@ -176,6 +177,9 @@ class Kernel:
 
     def _at_point(self, shares_work: bool, first: Array, *others: Array) -> Array:
         function = self.function
+        if any(op.name == STUDENT for op in function.program.operations):
+            # At t = 0 only the user's own branch knows which side its slope is for.
+            first = first + jnp.finfo(first.dtype).tiny ** 0.25
         arguments = []
         start = 0
         for position in range(self.pieces):

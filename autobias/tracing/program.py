@@ -541,6 +541,44 @@ class _Builder:
                 if op.outputs == (result,):
                     operations[index] = Operation("betaln", arguments, op.outputs, None, "betaln")
 
+    def replace_students_tails(self) -> None:
+        """Find `betainc(a, 0.5, x)` with x = df / (df + t²) or 1 / (1 + t² / df)."""
+        operations = self.program.operations
+        makers = {op.outputs: op for op in operations}
+
+        def made(slot: int, *names: str) -> tuple[int, ...]:
+            op = makers.get((slot,))
+            return op.inputs if op and op.name in names else ()
+
+        def is_literal(slot: int, value: float) -> bool:
+            (slot,) = made(slot, "broadcast_in_dim") or (slot,)
+            return bool(np.all(self.program.literals.get(slot) == value))
+
+        def root(slot: int) -> tuple[int, ...]:
+            if made(slot, "integer_pow"):
+                return made(slot, "integer_pow") * (makers[slot,].equation.params["y"] == 2)  # type: ignore[union-attr]
+            if power := made(slot, "pow"):
+                return power[:1] * is_literal(power[1], 2)
+            factors = made(slot, "mul", "square")
+            return factors[:1] * (len(set(factors)) == 1)
+
+        def df_and_t(x: int) -> tuple[int, ...]:
+            df, total = made(x, "div") or (x, x)
+            rest = [term for term in made(total, "add") if term != df]
+            if len(rest) != 1:
+                return ()
+            if is_literal(df, 1) and (ratio := made(rest[0], "div")):
+                return ratio[1], *root(ratio[0])
+            return df, *root(rest[0])
+
+        for index, op in enumerate(operations):
+            is_half = op.name == "regularized_incomplete_beta" and is_literal(op.inputs[1], 0.5)
+            if is_half and len(found := df_and_t(op.inputs[2])) == 2:
+                name = incomplete.STUDENT
+                operations[index] = Operation(
+                    name, (op.inputs[0], *found), op.outputs, op.equation, name
+                )
+
     def find(self, pattern: Program, arguments: Sequence[int]) -> int | None:
         """The slot that holds `pattern` applied to the arguments, if there is one."""
         slots = dict(enumerate(arguments))
@@ -583,6 +621,7 @@ def _replaced_function(equation: core.JaxprEqn) -> str | None:
 def flattened(closed: Body) -> Traced:
     """The body of an operation, as a function from flat arguments to a list."""
     builder = _Builder(closed)
+    builder.replace_students_tails()
     return Traced(builder.program, jax.tree.structure(builder.program.results), builder.values)
 
 
@@ -592,6 +631,7 @@ def trace(function: Callable[..., Tree], *examples: Tree) -> Traced:
         jaxpr, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
         builder = _Builder(jaxpr)
         builder.replace_inlined_betaln()
+        builder.replace_students_tails()
     program = builder.program
     program.operations = program.needed(program.results)
     return Traced(program, jax.tree.structure(shapes), builder.values)

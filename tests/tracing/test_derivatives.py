@@ -165,3 +165,35 @@ def test_a_fit_with_jit_disabled():
     with jax.disable_jit():
         fit = ab.fit(lambda rate, y: jnp.log(rate) - rate * y, [0.5, 1.5, 3.0], init=1.0)
     assert_allclose(fit.coef, 2 / 5)
+
+
+def students_cdf(t, df):
+    tail = special.betainc(df / 2, 0.5, df / (df + t**2)) / 2
+    return jnp.where(t > 0, 1 - tail, tail)
+
+
+def test_students_t_keeps_its_derivatives_near_zero():
+    t, df = np.array([-1e-12, 1e-9, -1e-5, 0.3, -40]), np.full(5, 4.0)
+    density = laws.t.pdf(t, df)
+    assert_allclose(derivative(students_cdf, (0, 0), t, df), laws.t.cdf(t, df), rtol=1e-10)
+    assert_allclose(derivative(students_cdf, (2, 0), t, df), -5 * t / (4 + t**2) * density)
+    in_df = (laws.t.pdf(t, df + 1e-5) - laws.t.pdf(t, df - 1e-5)) / 2e-5
+    assert_allclose(derivative(students_cdf, (1, 1), t, df), in_df, rtol=1e-6)
+
+
+def test_a_robit_starts_and_ends_at_a_predictor_of_zero():
+    def loglik(beta, y, x):
+        return jnp.log(students_cdf((2 * y - 1) * (x @ beta), 4.0))
+
+    x = np.repeat(np.eye(3)[:, :2], 10, axis=0)
+    y = 1.0 * (np.arange(10) < [[5], [8], [3]]).ravel()
+    fit = ab.fit(loglik, y, x, init=np.zeros(2), method="ml")
+    shares = np.array([0.5, 0.8])
+    assert_allclose(fit.coef, laws.t.ppf(shares, 4), atol=1e-9)
+    assert_allclose(fit.se, (shares * (1 - shares) / 10) ** 0.5 / laws.t.pdf(fit.coef, 4))
+
+
+def test_a_start_at_which_only_the_slope_is_lost_is_left():
+    y = np.array([1.0, 2.0, 6.0])
+    fit = ab.fit(lambda t, y: -((y - jnp.cbrt(t)) ** 2) / 2, y, init=0.0, method="ml")
+    assert_allclose(fit.coef, y.mean() ** 3)
