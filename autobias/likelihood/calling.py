@@ -163,7 +163,7 @@ def trace_of_parameters(function: Callable[[Tree], Tree], layout: Layout, name: 
     """Trace a user's function of `theta` as a map from the flat parameters to a flat vector."""
     with explaining_failure(name, "It is called with theta alone."):
         return trace_checked(
-            lambda flat: as_vector(function(layout.unflatten(flat))), name, flat_shape(layout)
+            lambda flat: as_vector(layout.given_to(function, flat)), name, flat_shape(layout)
         )
 
 

@@ -61,7 +61,7 @@ def trace_density(
             common = theta[: layout.size] if shifts else theta
             value = loglik.traced(layout.unflatten(common), theta, y, row)
         else:
-            value = call(loglik, layout.unflatten(theta), y, x=row)
+            value = layout.given_to(lambda tree: call(loglik, tree, y, x=row), theta)
         if isinstance(model, EstimatingFunction):
             return _one_for_each_parameter(value, layout)
         return _one_number(value, model.joint)
@@ -137,7 +137,8 @@ def _trace_sample(model: Model, layout: Layout, x: Any, n: int) -> tuple[Traced,
         sample = partial(sample, n=n)
 
     def flat_sample(theta: Theta, key: Array, row: Tree) -> Array:
-        y = jnp.asarray(call(sample, key, layout.unflatten(theta), x=row), float_type())
+        drawn = layout.given_to(lambda tree: call(sample, key, tree, x=row), theta)
+        y = jnp.asarray(drawn, float_type())
         return y[0] if y.shape == (1,) and not model.joint else y
 
     def context() -> str:

@@ -110,7 +110,7 @@ def _from_function(function: Any, layout: Layout, data: Tree, weights: Any) -> R
         return f"It is called as equations(theta, row) on one row at a time, of shape {shapes}."
 
     traced, data = trace_with_covariates(
-        lambda flat, row: as_vector(function(layout.unflatten(flat), row)),
+        lambda flat, row: as_vector(layout.given_to(lambda theta: function(theta, row), flat)),
         [(flat_shape(layout),)],
         rows.x,
         False,

@@ -11,6 +11,7 @@ from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from math import prod
 from numbers import Number
 from typing import Any, NamedTuple
@@ -136,6 +137,25 @@ class Layout:
             leaves.append(finish(piece.reshape(flat.shape[:-1] + shape)))
             start += prod(shape)
         return jax.tree.unflatten(self.structure, leaves)
+
+    def given_to(self, function: Callable[[Tree], Any], flat: Theta) -> Any:
+        """`function` of the pytree; or if it reads by label, with labelled vectors as dicts."""
+        try:
+            return function(self.unflatten(flat))
+        except TypeError as error:
+            if "string indexing" not in str(error):
+                raise
+        owners = iter(zip(self._owners, self.names, strict=True))
+
+        def labelled(leaf: Array) -> Tree:
+            labels = [
+                name[len(owner) + 1 : -1] if name.startswith(f"{owner}[") else name
+                for owner, name in islice(owners, leaf.size)
+            ]
+            is_labelled = leaf.ndim == 1 and not all(map(str.isdigit, labels))
+            return OrderedDict(zip(labels, leaf, strict=True)) if is_labelled else leaf
+
+        return function(self.unflatten(flat, labelled))
 
     @property
     def _owners(self) -> list[str]:

@@ -108,3 +108,18 @@ def test_names_of_a_fit_and_of_a_quantity():
     assert_allclose(fit.to_frame().loc["mu", "estimate"], Y.mean())
     found = ab.quantity(fit, lambda t: {"z": t["mu"], "a": 2 * t["mu"]}, names=["z", "a"])
     assert_allclose(found.to_frame().loc["z", "estimate"], Y.mean())
+
+
+def test_a_series_is_read_by_its_labels(tmp_path):
+    def loglik(theta, y):
+        return -jnp.log(theta["sd"]) - (y - theta["mean"]) ** 2 / theta["sd"] ** 2 / 2
+
+    fit = ab.fit(loglik, Y, init=pd.Series({"sd": 1.0, "mean": 0.0}), method="ml")
+    assert_allclose(fit.coef, [Y.std(), Y.mean()])
+    assert_allclose(
+        fit.quantity(lambda theta: theta["sd"] / theta["mean"]).coef, Y.std() / Y.mean()
+    )
+    assert_allclose(fit.update(y=2 * Y).coef, [2 * Y.std(), 2 * Y.mean()])
+    fit.save(tmp_path / "fit")
+    loaded = ab.load(tmp_path / "fit", model=loglik)
+    assert_allclose(loaded.update(y=2 * Y).coef, [2 * Y.std(), 2 * Y.mean()])
