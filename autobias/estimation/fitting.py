@@ -19,7 +19,7 @@ from autobias.estimation.binding import check_design, not_finite, unidentified, 
 from autobias.estimation.bound import BoundModel, Estimation, FittedModel
 from autobias.estimation.boundary import near_the_edge
 from autobias.estimation.estimators.base import Estimator
-from autobias.estimation.planning import for_estimator, planned_for
+from autobias.estimation.planning import for_estimator, noting_abrupt_end, planned_for
 from autobias.estimation.problem import Problem
 from autobias.estimation.sandwich import objective
 from autobias.estimation.solution import Solution
@@ -31,6 +31,8 @@ from autobias.numerics.retry import Remedy, retry
 
 # Standard errors from the ML estimate within which the data do not rule a point out.
 _MODERATE = 2.0
+# An end of the density is sought within so many standard errors, as a log-density below this.
+_NEAR, _VANISHED = 5.0, -100.0
 # A gain in log-likelihood that is more than the looseness of a warm start.
 _HIGHER = 0.15
 # A variance inflated by this factor may be that of a point of inflection.
@@ -54,9 +56,7 @@ def fitted(bound: BoundModel, estimator: Estimator, key: Any, solver: Any = None
         return _fitted_in_trace(bound, estimator, key)
     check_design(bound)
     bound.kind.check_identified(bound)
-    warm_start, bound = (
-        (_warm_start(bound), bound) if solver is None else _warm_start_by(solver, bound)
-    )
+    warm_start, bound = _warm_start(bound) if solver is None else _warm_start_by(solver, bound)
     if warm_start.converged:
         return _fitted_from(
             warm_start.phi, bound.kind.warmed_up(bound, warm_start.phi), estimator, key
@@ -123,9 +123,29 @@ def _fitted_from(
         raise _why_singular(fit, found.phi)
     if found.status == Status.NOT_CONVERGED and _is_on_a_bound(fit, found.phi):
         found = found._replace(status=np.int32(Status.BOUNDARY))
+    if found.converged and fit.plan.prober is None and _is_near_an_end(fit):
+        fit = noting_abrupt_end(fit, found.phi)
     if (found.status == Status.BOUNDARY and not found.on_edge) or fit.lacks_information:
         found = found._replace(cov=found.cov * np.nan)
     return replace(fit, solution=found).with_key(key)
+
+
+@quietly
+def _is_near_an_end(fit: FittedModel) -> bool:
+    """Whether the likelihood vanishes within a few standard errors, along some axis."""
+    likelihood = fit.likelihood
+    if not (fit.on_host and likelihood.has_loglik and likelihood.is_rowwise):
+        return False
+    found = fit.solution
+    # Each predictor moves as a whole, so that the cost does not grow with the parameters.
+    eta = likelihood.design.predictors(found.phi)
+    se = abs(np.einsum("aan->an", likelihood.design.spread(found.cov))) ** 0.5
+    moves = np.vstack([np.eye(len(eta)), -np.eye(len(eta))]).T[..., None] * _NEAR * se[:, None]
+    points = (eta[:, None] + moves).astype(eta.dtype)
+    return any(
+        not (likelihood.counted(likelihood.at(point, fit.y, 0)[0]) > _VANISHED).all()
+        for point in points.swapaxes(0, 1)
+    )
 
 
 def _from_short_of(
@@ -177,18 +197,30 @@ def _fitted_in_trace(bound: BoundModel, estimator: Estimator, key: Key) -> Fitte
     return ready.with_solution(found._replace(status=status))
 
 
-def _warm_start(bound: BoundModel) -> Solution:
-    """A point near the estimate, at which a rule can be chosen."""
+def _warm_start(bound: BoundModel) -> tuple[Solution, BoundModel]:
+    """A point near the estimate, at which a rule can be chosen; and the start."""
+    first = bound.run(warm_starts.approach, None, bound.y, bound.phi)
+    if first.status != Status.NOT_FINITE:
+        return _improved(bound, first), bound
+    error = not_finite(bound, "init")
+    if not (bound.likelihood.has_loglik and np.isfinite(first.loglik)):
+        raise error
+    # Only a slope is lost, as that of |t| or of Student's tail is at t = 0.
+    start = bound.run(warm_starts.just_off, bound.phi)
+    bound = replace(bound, phi=start, origin=start)
+    first = bound.run(warm_starts.approach, None, bound.y, start)
+    if first.status == Status.NOT_FINITE:
+        raise error
+    return _improved(bound, first), bound
 
+
+def _improved(bound: BoundModel, first: Solution) -> Solution:
     def remedy(departure: warm_starts.Departure, *statuses: Status) -> Remedy:
         return Remedy(
             lambda last: last.status in statuses,
             lambda *_: bound.run(warm_starts.approach, departure, bound.y, bound.phi),
         )
 
-    first = bound.run(warm_starts.approach, None, bound.y, bound.phi)
-    if first.status == Status.NOT_FINITE:
-        raise not_finite(bound, "init")
     remedies = (
         remedy(warm_starts.nudge, Status.NOT_CONVERGED, Status.UNIDENTIFIED),
         remedy(lbfgs, Status.NOT_CONVERGED),
@@ -213,7 +245,7 @@ def _warm_start_by(solver: Any, bound: BoundModel) -> tuple[Solution, BoundModel
     found = warm_starts.by_solver(bound, solver)
     k, rows, q = bound.likelihood.design.shape
     if not found.converged or k * rows * q * q <= _QUICK_HESSIAN:
-        usual = _warm_start(bound)
+        usual, bound = _warm_start(bound)
         if usual.converged and not bound.likelihood.has_loglik:
             return usual, bound
         if not found.converged or (usual.converged and warm_starts.higher(found, usual) is usual):

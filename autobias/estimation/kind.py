@@ -14,6 +14,7 @@ from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Array, Key, Keys, Matrix, Responses, Samples, Tree, Vector
 from autobias.estimation.influence import RowTerms, by_deletion
 from autobias.estimation.scoring import Equations
+from autobias.expectation.diagnosis import AbruptEndError
 from autobias.expectation.rule import Expectation
 from autobias.expectation.sampler import Sampler
 from autobias.expectation.selection import Prober
@@ -95,6 +96,11 @@ class Plan(NamedTuple):
     obstacle: ExpectationError | None = None
     doubt: AutobiasError | None = None
 
+    @property
+    def lacks_information(self) -> bool:
+        """Whether the density stops so abruptly that the score has no variance."""
+        return isinstance(self.obstacle, AbruptEndError) and self.obstacle.power <= 1
+
 
 NOT_ASKED = Plan(None)
 
@@ -156,6 +162,10 @@ class Kind(ABC):
 
     def heavy_tails(self, bound: "BoundModel", phi: Vector, moment: int) -> str | None:
         """A warning that its simulated scores show this `moment` of theirs to be unreliable."""
+        return None
+
+    def abrupt_end(self, bound: "BoundModel") -> AbruptEndError | None:
+        """What an exact rule would find of such an end, where none was asked for."""
         return None
 
     def can_draw(self, bound: "BoundModel") -> bool:

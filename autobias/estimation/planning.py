@@ -124,6 +124,15 @@ def planned_for(
     return required(bound) if needed else bound
 
 
+def noting_abrupt_end(bound: Bound, phi: Vector) -> Bound:
+    """With any want of information at `phi` in its plan, though that has tried no exact rule."""
+    plan = bound.plan
+    if plan.prober is not None or plan.obstacle is not None:
+        return bound
+    plan = plan._replace(obstacle=bound.kind.abrupt_end(replace(bound, warm_start=phi)))
+    return replace(bound, plan=plan) if plan.lacks_information else bound
+
+
 def for_estimator(bound: BoundModel, estimator: Estimator) -> Estimation:
     """A planned model with what an estimator needs, and no more.
 

@@ -341,17 +341,25 @@ def clear_of_zero(problem: Problem, y: Responses, start: Vector) -> Vector:
     return start
 
 
+def _uneven(start: Vector) -> Vector:
+    """A move of the size of `start`, by multiples of the golden ratio, which differ everywhere."""
+    pattern = (np.arange(1, start.shape[-1] + 1) * _GOLDEN) % 1 - 0.5
+    return namespace(start).where(start == 0, 1, abs(start)) * pattern
+
+
+def just_off(problem: Problem, start: Vector) -> Vector:
+    """The least nudge, which is enough to leave a kink."""
+    return problem.likelihood.advance(start, _NUDGES[0][1] * _uneven(start)).astype(start.dtype)
+
+
 def nudge(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
     """Leave a saddle or a flat far-off start: off any symmetry, and as near zero as is allowed."""
     xp = namespace(start)
     theta = likelihood.coordinates.to_theta(start)
-    # Rounded multiples of the golden ratio: fixed, and different for every parameter.
-    pattern = (np.arange(1, start.shape[-1] + 1) * _GOLDEN) % 1 - 0.5
-    size = xp.where(start == 0, 1, abs(start))
     best = start
     for pull, spread in _NUDGES:
         towards_zero = -pull * theta @ likelihood.coordinates.inverse.T
-        candidate = likelihood.advance(start, towards_zero + spread * size * pattern)
+        candidate = likelihood.advance(start, towards_zero + spread * _uneven(start))
         best = select(xp.isfinite(likelihood.loglik(candidate, y)), candidate, best)
     return best
 

@@ -349,6 +349,15 @@ class Study(Restored, Summarised):
                     "leave them out."
                 )
             converged = self.converged[method]
+            if (
+                method in self._setting.estimators
+                and converged.any()
+                and np.isnan(outcome.se).all()
+            ):
+                notes.append(
+                    f"{method}: there are no standard errors, and so no Wald intervals, as "
+                    "where a density stops too abruptly to have an information."
+                )
             free = ~self._held(method)
             is_parameter = np.arange(len(free)) < self._parameters
             missing = {

@@ -330,6 +330,8 @@ class EstimatorProcedure:
             observed = found.converged
         if request.robust is not None:
             found = request.robust.applied(bound, np.asarray(chunk.y), found)
+        if bound.plan.lacks_information:
+            found = found._replace(cov=found.cov * np.nan)
         cases = Cases(bound, mapper(request.fits), chunk.y, found, chunk.keys)
         target = selection(request.layout, slice(None))
         probabilities = np.concatenate(

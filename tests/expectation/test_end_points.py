@@ -1,5 +1,6 @@
 """Densities that stop at a point, which may move with θ; and Monte Carlo on heavy tails."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy import optimize, special, stats
 
 import autobias as ab
 from models.exceedances import MODEL, loglik, published_bias
+from tests.marks import slow
 
 START = {"scale": 1.0, "shape": 0.1}
 
@@ -133,3 +135,25 @@ def test_mass_that_rounds_to_a_bound_is_refused_where_it_matters():
         ab.support.transformed(ab.support.unit_interval),
     )
     assert_allclose(ab.bias(on_logits, 0.15, n=10), 0.015, 1e-6)
+
+
+def drawn_by_inversion(key, theta):
+    return theta["scale"] * (jax.random.uniform(key) ** -theta["shape"] - 1) / theta["shape"]
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (MODEL, "unadjusted"),
+        slow(MODEL, "empirical"),
+        slow(ab.Model(loglik, sample=drawn_by_inversion), "ml"),
+        slow(ab.Model(loglik, expectation="observed"), "ml"),
+    ],
+)
+def test_no_method_has_errors_without_information(model, method):
+    with pytest.warns(ab.AutobiasWarning, match="information does not exist"):
+        fit = ab.fit(model, quantiles(-0.7, 200), init=START, method=method)
+    assert np.isnan(fit.cov).all()
+    assert_allclose(fit.coef, [1, -0.7], atol=0.05)
+    regular = ab.fit(model, quantiles(-0.1, 200), init=START, method=method)
+    assert_allclose(regular.se["shape"], 0.9 / 200**0.5, rtol=0.25)

@@ -103,10 +103,20 @@ class Rows(Kind):
             return self._simulated(bound, settings.draws, key, thrift)
         try:
             return self._exact(bound, settings.nodes if isinstance(settings, Exact) else None)
-        except ExpectationError:
-            if isinstance(settings, Exact) or bound.model.sample is None:
+        except ExpectationError as error:
+            # Simulation finds no moments that do not exist.
+            is_final = isinstance(error, diagnosis.AbruptEndError) or isinstance(settings, Exact)
+            if is_final or bound.model.sample is None:
                 raise
         return self._simulated(bound, None, key, thrift)
+
+    def abrupt_end(self, bound: BoundModel) -> diagnosis.AbruptEndError | None:
+        if bound.likelihood.has_loglik and not bound.likelihood.response.shape:
+            try:
+                self._exact(bound, None)
+            except ExpectationError as error:
+                return error if isinstance(error, diagnosis.AbruptEndError) else None
+        return None
 
     def _exact(self, bound: BoundModel, nodes: int | None) -> Plan:
         return exact(bound, nodes)
