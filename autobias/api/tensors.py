@@ -176,7 +176,7 @@ def _second(statistic: Callable[[RowMoments], tuple], bound: BoundModel, key: An
             "space, such as a variance of zero, or hold that parameter with fixed=."
         )
     if not bound.traced and diverges:
-        warn(DIVERGENT)
+        raise AutobiasError(DIVERGENT)
     return for_user(value)
 
 

@@ -10,7 +10,7 @@ from scipy import special
 
 from autobias.core.arrays import STATIC, is_traced, node
 from autobias.core.errors import AutobiasError, listing, warn
-from autobias.core.shapes import Components, Count, Limits, Matrix, Scalar, Tree, Vector
+from autobias.core.shapes import Components, Count, Flag, Limits, Matrix, Scalar, Tree, Vector
 from autobias.core.status import Status, first_status
 from autobias.estimation.method_of_moments import undetermined
 from autobias.indirect import resampling
@@ -403,17 +403,12 @@ def _singular(variance: Matrix, statistics: np.ndarray, where: str) -> AutobiasE
     )
 
 
-def _on_a_bound(matching: Matching, found: Match, names: np.ndarray) -> list[str]:
+def _is_on_a_bound(matching: Matching, found: Match) -> Flag:
     """A rough search ends only near its solution, so it cannot tell a bound from a point nearby."""
     if (box := matching.box) is None or not matching.bridge.roughness:
-        return []
+        return np.False_
     room = np.minimum(found.theta - box.lower, box.upper - found.theta)
-    if not (is_near := room < _NEAR_BOUND * np.sqrt(found.cov.diagonal())).any():
-        return []
-    return [
-        f"The estimate of {listing(names[is_near])} is on or near its bound, as where there are no "
-        'events. Standard errors and Wald\'s intervals do not hold there. Use method="simulated".'
-    ]
+    return room < _NEAR_BOUND * np.sqrt(found.cov.diagonal())
 
 
 def _explain(
@@ -466,11 +461,23 @@ def finish(
         notes = [*notes, _explain(matching, found, unknowns, description.names)]
         cov = cov * np.nan
         warn(notes[-1])
-    elif doubts := _on_a_bound(matching, found, unknowns.names):
-        notes = notes + doubts
+    coef, reported = delta_method(embed, found.theta, cov)
+    if (
+        not is_traced((reported, status))
+        and status == Status.CONVERGED
+        and (is_near := _is_on_a_bound(matching, found)).any()
+    ):
+        notes = [
+            *notes,
+            f"The estimate of {listing(unknowns.names[is_near])} is on or near its bound, as where "
+            'there are no events, so it has no standard error. Use method="simulated".',
+        ]
         warn(notes[-1])
+        is_bare = np.isin(unknowns.layout.names, unknowns.names[is_near])
+        reported = np.where(is_bare | is_bare[:, None], np.nan, reported)
     return Fit(
-        *delta_method(embed, found.theta, cov),
+        coef,
+        reported,
         as_status(status),
         unknowns.layout,
         tuple(notes),

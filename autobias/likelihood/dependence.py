@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from autobias.core.arrays import float_type, is_traced, namespace
-from autobias.core.errors import AutobiasError, warn
+from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, ByRow, Count, Matrix, Tree
 from autobias.likelihood.columns import (
     Column,
@@ -31,7 +31,7 @@ from autobias.tracing.compiling import compiled
 Draw = Callable[[int, Count], Int[Array, " count"]]
 UnitVectors = Float[Array, "units q"]
 
-# Automatic blocks fit into the series at least this often, with a warning below the second.
+# Blocks must fit into the series this often; and automatic ones, outside a trace, the second.
 _FEWEST_BLOCKS = 4
 _FEW_BLOCKS = 8
 # Andrews's (1991) constant in the best bandwidth of Bartlett's kernel.
@@ -220,10 +220,11 @@ class RowBlocks(Dependence):
         if not is_traced(wanted):
             wanted = np.asarray(wanted)
             if _FEW_BLOCKS * (wanted + 1) > self.rows or wanted > most:
-                warn(
+                raise AutobiasError(
                     f"The series is short for its dependence: its {self.rows:,} rows call for "
-                    f"{wanted:,.0f} lags, and {min(wanted, most):,.0f} are used. Intervals will be "
-                    "too short. Check for a trend, and difference the series or model its dynamics."
+                    f"{wanted:,.0f} lags, which leave too few blocks to measure its variance. "
+                    "Check for a trend, and difference the series or model its dynamics; or if "
+                    f"you know that its dependence ends sooner, give lags=, up to {most:,}."
                 )
         lags = namespace(wanted).minimum(wanted, most).astype(np.int32)
         return replace(self, lags=lags, automatic=False)
@@ -236,10 +237,10 @@ class RowBlocks(Dependence):
                 f'equation(s) or statistic(s). Use at most {max(most, 0):,}, or lags="auto".'
             )
         if not is_traced(self.lags) and self.lags and _FEWEST_BLOCKS * (self.lags + 1) > self.rows:
-            warn(
+            raise AutobiasError(
                 f"lags={int(self.lags):,} leaves under {_FEWEST_BLOCKS} separate blocks in "
-                f"{self.rows:,} rows. They all lie near the estimate, so intervals will be far too "
-                'short. Use fewer, or lags="auto".'
+                f"{self.rows:,} rows. They all lie near the estimate, so intervals would be far "
+                'too short. Use fewer, or lags="auto".'
             )
 
     def _sums(self, values: RowVectors, starts: Int[Array, " blocks"]) -> UnitVectors:

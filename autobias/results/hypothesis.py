@@ -52,7 +52,7 @@ _IMMODERATE = (
 )
 _SHIFTED = (
     "So large a Bartlett factor means that the ratio's root is biased, as with many absorbed "
-    'effects. No factor makes it chi-squared then, and the p-value is not reliable. Use "rstar".'
+    'effects. No factor makes it chi-squared then, so there is no p-value. Use "rstar".'
 )
 _AT_THE_EDGE = (
     "The hypothesis is on the edge of the parameter space, and the p-value allows for that (Self "
@@ -207,8 +207,7 @@ def run_test(
             notes.append(f"{lost:,} of them could not be fitted and were left out of the factor.")
             warn(" ".join(notes[-2:]))
         if found.factor[0] > higher_order.USABLE[1]:
-            notes.append(_SHIFTED)
-            warn(_SHIFTED)
+            raise AutobiasError(_SHIFTED)
     error = 0.0
     if method in higher_order.KINDS:
         assert isinstance(case, Cases)

@@ -89,8 +89,9 @@ def _freely_varying(centre: Components, cov: Matrix) -> tuple[Components, Matrix
     se = np.sqrt(np.abs(np.diagonal(cov)))
     if not (se > 0).all() or np.linalg.eigvalsh(cov / se / se[:, None])[0] < _LEAST_VARIATION:
         raise AutobiasError(
-            "The quantities are held fixed, redundant, undefined or flat at the estimate. Leave "
-            "out those that follow from the others, and use functions with a non-zero derivative."
+            "The quantities are held fixed, redundant, undefined, flat or on a bound at the "
+            "estimate. Leave out those that follow from the others, and use functions with a "
+            "non-zero derivative; on a bound, use another test than Wald's."
         )
     return centre, cov
 
@@ -108,20 +109,30 @@ class Asymptotic(Repeatable):
         pvalue = p_values(statistic, df, side, gap)
         return HypothesisTest(statistic, df, pvalue, title, side_notes(side), status=self.status)
 
+    def _by_delta(self, target: Target) -> tuple[Components, Matrix]:
+        """Only what rests on an estimate with no standard error has none."""
+        if is_traced(self.cov) or not (is_bare := np.isnan(self.cov.diagonal())).any():
+            return concrete(delta_method(target, self.coef, self.cov))
+        value, cov = concrete(delta_method(target, self.coef, np.nan_to_num(self.cov)))
+        is_lost = np.any(target.linearised(self.coef)[1][:, is_bare], axis=1)
+        return value, np.where(is_lost | is_lost[:, None], np.nan, cov)
+
     def _wald_test(self, null: Target, alternative: str) -> HypothesisTest:
         self._require_usable()
-        gap, cov = _freely_varying(*concrete(delta_method(null, self.coef, self.cov)))
+        gap, cov = _freely_varying(*self._by_delta(null))
         statistic = gap @ namespace(cov).linalg.solve(cov, gap)
         side = read_side(alternative, len(gap))
         return self._judged(statistic, len(gap), "Wald test", side, gap[0])
 
     def _moved(self, coef: Components, cov: Matrix, layout: Layout, **others: Any) -> Self:
-        if not is_traced(cov) and self.converged and not np.isfinite(coef.sum() + cov.sum()):
-            raise AutobiasError("The quantity or its derivative is not finite at the estimate.")
+        if not is_traced(cov) and self.converged:
+            spread = 0 if np.isnan(self.cov).any() else cov.sum()
+            if not np.isfinite(coef.sum() + spread):
+                raise AutobiasError("The quantity or its derivative is not finite at the estimate.")
         return replace(self, coef=coef, cov=cov, _layout=layout, **others)
 
     def _seen_through(self, target: Target, layout: Layout) -> Self:
-        return self._moved(*concrete(delta_method(target, self.coef, self.cov)), layout)
+        return self._moved(*self._by_delta(target), layout)
 
     @remembered("quantity")
     def quantity(

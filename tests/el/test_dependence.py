@@ -72,8 +72,8 @@ def test_blockwise_limits_and_the_automatic_choice():
     means = np.convolve(FLOW, np.ones(7) / 7, "valid")
     assert_allclose([fit.coef[0], fit.cov[0, 0]], [means.mean(), means.var() * 7 / N])
     assert el.mean(GENERATOR.normal(size=N), lags="auto").lags == 4
-    with pytest.warns(ab.AutobiasWarning, match="short for its dependence"):
-        assert el.mean(Y.cumsum(), lags="auto").lags == 24
+    with pytest.raises(ab.AutobiasError, match=r"short for its dependence.*up to 24"):
+        el.mean(Y.cumsum(), lags="auto")
 
 
 @pytest.mark.slow
@@ -157,8 +157,8 @@ def test_refusals(options, message):
         el.test(deviation, 0.0, Y, **options)
 
 
-def test_too_few_blocks_and_times_out_of_order_are_doubted():
-    with pytest.warns(ab.AutobiasWarning, match="under 4 separate blocks"):
+def test_too_few_blocks_and_times_out_of_order_are_refused():
+    with pytest.raises(ab.AutobiasError, match="under 4 separate blocks"):
         el.test(deviation, 0.0, Y, lags=25)
     series = pd.Series(Y, pd.date_range("2020-01-01", periods=N)).sample(frac=1, random_state=0)
     with pytest.raises(ab.AutobiasError, match="Sort them"):

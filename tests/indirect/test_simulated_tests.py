@@ -72,6 +72,8 @@ def test_a_limit_is_followed_along_the_bound_of_another_parameter():
     data, bounds = np.arange(30)[:, None] < (0, 8), {"a": unit, "b": unit}
     with pytest.warns(ab.AutobiasWarning, match="of a is on or near its bound"):
         fit = indirect.fit(means, data, init=init, simulate=arms, constraints=bounds)
+    assert_allclose(fit.se["b"], (8 * 22 / 30**3) ** 0.5, rtol=0.2)
+    assert np.isnan(fit.se["a"]) and np.isfinite(fit.test({"b": 0.5}).pvalue)
     # Out there `a` stays at zero, so the limit is that of the other chance alone.
     upper = stats.binomtest(8, 30).proportion_ci().high
     assert_allclose(fit.test("b - a = 0", "simulated").upper, upper, atol=0.03)

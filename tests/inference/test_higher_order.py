@@ -264,7 +264,7 @@ def test_expansions_that_break_down_say_so():
         assert_allclose(rare.test({0: np.log(20)}, "lawley").factor, 1 + 1 / 0.6, rtol=1e-6)
     with pytest.warns(ab.AutobiasWarning, match="small expected counts"):
         assert np.isnan(ab.regress("y ~ 1", {"y": [1]}, F.Poisson).confint(method="lawley")[0, 0])
-    with pytest.warns(ab.AutobiasWarning, match="expansion does not hold"):
+    with pytest.raises(ab.AutobiasError, match="expansion does not hold"):
         ab.bias(exceedances.MODEL, {"scale": 1.0, "shape": -0.15}, n=100, order=2)
 
 

@@ -221,10 +221,10 @@ def test_a_study_s_bootstraps_draw_at_each_replicate_s_effects():
     assert_allclose(absorbed[:, 0], dummies[:, place], 1e-3)
 
 
-def test_what_is_refused_or_doubted_with_many_effects():
+def test_what_is_refused_with_many_effects():
     data = {"y": np.random.default_rng(0).normal(size=200), "unit": np.arange(200) // 2}
     fit = ab.regress("y ~ 1", data, families.Gaussian(), absorb="unit", method="ml")
-    with pytest.warns(ab.AutobiasWarning, match="root is biased"):
+    with pytest.raises(ab.AutobiasError, match="root is biased"):
         fit.test({"dispersion": 1.0}, "bartlett", replicates=19, key=0)
     with pytest.raises(ab.AutobiasError, match="shifted and not just scaled"):
         fit.test({"dispersion": 1.0}, "lawley")

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import ClassVar
 
+from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Flag, Responses, Vector
 from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.estimators.base import Estimator
@@ -40,7 +41,9 @@ class Correction2(Correction):
         return moments.in_full(lambda whole: SecondOrder(whole).correction[..., :size])
 
     def _cautions(self, fitted: FittedModel) -> list[str]:
-        return [DIVERGENT] * bool(fitted.run(_diverges, self, fitted.warm_start, fitted.y))
+        if fitted.run(_diverges, self, fitted.warm_start, fitted.y):
+            raise AutobiasError(DIVERGENT)
+        return []
 
 
 def _diverges(bound: Problem, estimator: Correction2, phi: Vector, y: Responses) -> Flag:
