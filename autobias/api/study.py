@@ -100,10 +100,19 @@ def _simulated(bound: BoundModel, replicates: int, key: Any, progress: bool | No
 
 
 def methods_of(model: Any, methods: Any) -> dict[str, Any]:
-    """The methods by name; for a fit, by default its own."""
+    """The methods by name; for a fit, by default its own, and others as its `update` takes them."""
     if methods is None and isinstance(model, Fit):
-        methods = [model._recipe.method]
-    return named_methods(methods)
+        return named_methods([model._recipe.method])
+    named = named_methods(methods)
+    if not isinstance(model, Fit) or model._robust is None or model._robust.clusters is None:
+        return named
+    clusters = model._robust.numbers
+    return {
+        name: model._method_after(method, {"method": method}, clusters)
+        if is_estimator(method)
+        else method
+        for name, method in named.items()
+    }
 
 
 def _for_workers(scenario: Scenario, methods: Mapping[str, Any]) -> Scenario:

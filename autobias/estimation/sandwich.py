@@ -96,7 +96,8 @@ class Sandwich:
             copies = clusters.copies(likelihood.weights) if isinstance(clusters, Clusters) else 1
             self._units = (clusters.sums(rows * weights) / copies)[..., clusters.index, :]
         self._at = likelihood, phi, y
-        self.meat = transposed(rows * weights) @ self._units
+        self.by_row = rows * weights
+        self.meat = transposed(self.by_row) @ self._units
         is_symmetric = self.loglik is not None and not likelihood.is_profile
         self.inverse = invert(self.bread).matrix if is_symmetric else invert_any(self.bread)
         self.cov = self.inverse @ self.meat @ transposed(self.inverse)

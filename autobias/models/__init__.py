@@ -2,7 +2,7 @@
 
 from autobias.estimation.kind import register
 from autobias.models.equations import EstimatingEquations
-from autobias.models.fixed_effects import FixedEffects
+from autobias.models.fixed_effects import FixedEffects, WrittenOut
 from autobias.models.joint import Joint, JointObserved
 from autobias.models.observed import ObservedInformation
 from autobias.models.partial import Partial
@@ -18,5 +18,6 @@ register(
     JointObserved(),
     Partial(),
     FixedEffects(),
+    WrittenOut(),
     RandomEffects(),
 )

@@ -16,12 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from autobias.core.arrays import float_type
+from autobias.core.arrays import float_type, quietly
 from autobias.core.errors import AutobiasError, listing, unknown, warn
 from autobias.core.memory import check_memory
 from autobias.core.shapes import Array, Components, Matrix, Scalar, Theta, Tree, Vector
 from autobias.estimation.influence import RowInfluence
 from autobias.estimation.recipe import fixed_values
+from autobias.estimation.sandwich import Sandwich, read_clusters
 from autobias.inference.covariance import free_moves, sandwich_factor, sandwich_parts
 from autobias.inference.functionals import MOST_COMPONENTS, Taylor, expand, standard_axes
 from autobias.inference.intervals import check_choice
@@ -311,6 +312,8 @@ class Effect(NamedTuple):
     null: float | None
     # Why each component is NaN; empty for those that are not.
     reasons: list[str]
+    # Where it averages over rows, gives how far each moves it at `theta`, as `[rows, components]`.
+    by_row: Callable[[Tree], Matrix] | None
 
 
 def _shown(value: Any) -> str:
@@ -619,7 +622,7 @@ def read_effect(
         np.argsort([list(groups).index(measure) for measure in kinds], kind="stable")
     )
 
-    def tau(theta: Tree) -> Array:
+    def averaged(theta: Tree, blocks: tuple[Array, Array]) -> Array:
         if units is not None:
             theta = _with_effects(theta, units, weights, rows.pooled)
         found = [
@@ -629,6 +632,20 @@ def read_effect(
             for measure, stack in stacks.items()
         ]
         return jnp.concatenate(found)[order].ravel() + blanks
+
+    def tau(theta: Tree) -> Array:
+        return averaged(theta, blocks)
+
+    def by_row(theta: Tree) -> Matrix:
+        @jax.jit
+        def in_shares(theta: Tree, held: Array, columns: Array) -> Array:
+            pull = jax.vjp(lambda moved: averaged(theta, (moved, columns)), held)[1]
+            return jax.lax.map(pull, np.eye(components, dtype=float_type()))[0]
+
+        slopes = np.asarray(in_shares(theta, *blocks)).reshape(components, -1)[:, : len(shares)].T
+        moves = np.zeros((len(weights), components))
+        moves[weights > 0] = shares[:, None] * (slopes - shares @ slopes)
+        return moves
 
     names = [_name(kind, *pair) for pair in pairs]
     if len(set(names)) < len(names):
@@ -642,7 +659,8 @@ def read_effect(
     description = f"{_TITLES[kind]} {where}, in {' '.join(reading.formula.split())}."
     null = None if kind == "prediction" else float(kind.endswith("ratio"))
     limits = _bounds(kind, *structure.family._limits(reading.x))
-    return Effect(tau, names, scale, description, limits, null, reasons.ravel().tolist())
+    about = names, scale, description, limits, null, reasons.ravel().tolist()
+    return Effect(tau, *about, by_row if len(shares) > 1 else None)
 
 
 @compiled
@@ -650,6 +668,30 @@ def _with_jacobian(target: Target, theta: Theta) -> tuple[Components, Matrix]:
     """In reverse mode, whose cost does not grow with the units."""
     value, pull = jax.vjp(target, theta)
     return value, jax.lax.map(pull, np.eye(len(value), dtype=theta.dtype))[0]
+
+
+def sampling_covariance(fit: Any, by_row: Callable[[Tree], Matrix], target: Target) -> Matrix:
+    """What an average gains in covariance where its rows are themselves a sample.
+
+    Each sampled unit moves it through its covariates as well as through the estimate.
+    """
+    is_absorbed = isinstance(fit, WithDummies)
+    common = fit.common if is_absorbed else fit
+    fitted = common._whole
+    clusters = read_clusters(common._clusters, fitted, "clusters")
+    of_rows = clusters.sums(np.nan_to_num(by_row(fit._layout.unflatten(fit._theta))))
+    jacobian = np.nan_to_num(_with_jacobian(target, fit._theta)[1])
+    bread = sandwich_parts(fitted, clusters)[0]
+    if is_absorbed:
+        on_common = jacobian[:, ~fit._is_effect] @ fitted.coordinates.basis
+        on_effects = jacobian[:, fit._is_effect] * np.isfinite(fit._effects.estimates)
+        of_fit = sandwich_errors(fitted, bread, None, clusters, on_common, on_effects)
+    else:
+        scores = quietly(Sandwich)(fitted.likelihood, fitted.y, fitted.solution.phi, None).by_row
+        of_fit = clusters.sums(scores) @ (jacobian @ fitted.coordinates.basis @ bread).T
+    kind = "HC0" if common._robust is None else common._robust.kind
+    added = (of_fit + of_rows).T @ (of_fit + of_rows) - of_fit.T @ of_fit
+    return added * sandwich_factor(fitted, kind, clusters, common.df_resid)
 
 
 class WithDummies(IndexedFit):

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import jax
@@ -18,7 +18,7 @@ from autobias.core.status import Status
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.influence import RowInfluence
 from autobias.estimation.recipe import Recipe, fixed_values, solve
-from autobias.inference.covariance import at_least_the_models, free_moves, in_users_terms
+from autobias.inference.covariance import at_least_the_models, free_moves
 from autobias.inference.functionals import read_functional, standard_axes
 from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
 from autobias.io.records import Missing, Record
@@ -33,7 +33,8 @@ from autobias.models.fixed_effects.effects import UnitEffects, unit_effects
 from autobias.regression import diagnostics, prediction
 from autobias.regression import record as records
 from autobias.regression.calls import Call, carried, solved, updated
-from autobias.regression.effects import WithDummies, read_effect
+from autobias.regression.dummies import as_if_absorbed
+from autobias.regression.effects import WithDummies, read_effect, sampling_covariance
 from autobias.regression.estimability import Estimability
 from autobias.regression.families.base import Family
 from autobias.regression.families.partial import Cox, Relative
@@ -48,6 +49,8 @@ from autobias.results.fit import Fit
 from autobias.results.quantity import SIMULATED_COEFFICIENTS, Quantity
 from autobias.results.storing import Given, no_code
 
+# The largest logarithm of a float64, with room for a standard error many times the value.
+_LARGEST_LOG = 690
 # Past this many numbers, a summary does not wait for the linear programmes.
 _QUICK_SEPARATION = 200_000
 
@@ -231,6 +234,9 @@ class RegressionFit(Fit):
         self._check_family()
         if EFFECT not in self.x:
             return self
+        if self._is_sampled and self._robust is None and self.converged:
+            # The model's own variance, which would serve for the effects, ignores the weights.
+            return self.robust()._for_effects(others)
         if others == "average" and self._infinite_unit_notes():
             raise AutobiasError(
                 "Some units have infinite effects, so there is no average case. Use "
@@ -378,6 +384,13 @@ class RegressionFit(Fit):
         strata = np.unique(self.x[GROUP]).astype(int)
         zeros = {"beta": np.zeros((len(strata), len(self.coef)))}
         table, rows = hazards.curves(zeros, strata, times, 0.95)
+        logs = table.pop("log_hazard")
+        if (logs := logs[np.isfinite(logs) & (abs(logs) > _LARGEST_LOG)]).size:
+            raise AutobiasError(
+                f"Where every column is 0 the cumulative hazard is about exp({logs.iloc[0]:,.0f}), "
+                "which no float holds: 0 is far from the data. Centre the covariates, as in "
+                "I(year - 2000), or ask fit.survival for the curve at values of your choice."
+            )
         table = table.loc[:, :"hazard_se"].rename(columns={"hazard_se": "se"})
         return table.set_axis(grouping.labels[strata[rows]]) if grouping.columns else table
 
@@ -462,6 +475,10 @@ class RegressionFit(Fit):
         fit = cls(fitted, recipe, reading, call)
         for note in fit.notes[len(reading.notes) :]:
             warn(note)
+        if adjusted := as_if_absorbed(reading, fitted, recipe):
+            fit._own_cov = fitted.solution.cov
+            fit._model_errors += f", allowing for the few rows in each level of {adjusted[0]}"
+            fit._take_covariance(adjusted[1])
         is_shares = fit._is_quasi and not fit._is_sandwich
         return fit._for_shares() if is_shares else fit._with_its_clusters()
 
@@ -487,12 +504,8 @@ class RegressionFit(Fit):
         separated = found.infinite if found else self._infinite_by_ml(_QUICK_SEPARATION)
         if not separated:
             return fit
-        fitted = self._whole
-        coordinates, solution = fit._point
-        cov = at_least_the_models(fitted, solution.cov, np.isin(self.names, list(separated)))
-        fit._location = coordinates, solution._replace(cov=cov)
-        fit.cov = in_users_terms(fitted, cov).astype(self.cov.dtype)
-        read_only(fit.cov)
+        chosen = np.isin(self.names, list(separated))
+        fit._take_covariance(at_least_the_models(self._whole, fit._point[1].cov, chosen))
         note = (
             f"The data are separated in {listing(separated)}, where residuals are near zero and "
             "show no variance. So the standard errors there are at least the model's own."
@@ -525,6 +538,8 @@ class RegressionFit(Fit):
         no_code(call.method, "method")
         records.check_variables(call._replace(scope={n: call.scope[n] for n in self._call.scope}))
         clusters = clusters if is_given else carried(clusters, kept, "data" in changes, "clusters")
+        asked = changes | {"clusters": clusters} if is_given else changes
+        call = call._replace(method=self._method_after(call.method, asked, clusters))
         try:
             fit = self._made(call)
         except UnknownNameError as error:
@@ -714,11 +729,12 @@ class RegressionFit(Fit):
         fit = self._for_effects(others)
         estimate = fit._layout.unflatten(fit._theta)
         effect = read_effect(self._reading, estimate, kind, of, at, others)
-        tau, names, scale, description, bounds, null, reasons = effect
+        tau, names, scale, description, bounds, null, reasons, by_row = effect
         functional = read_functional(tau, fit._layout, kind, names)
         is_biased = (
             isinstance(fit, WithDummies) and others == "observed" and fit.needs_correction(kind)
         )
+        is_sampled = self._is_sampled and self.converged
         if method is None:
             method = "corrected" if is_biased else "plugin"
         return Quantity(
@@ -734,6 +750,7 @@ class RegressionFit(Fit):
             bounds=bounds,
             reasons=reasons,
             is_recentred=is_biased,
+            of_rows=partial(sampling_covariance, fit, by_row) if by_row and is_sampled else None,
         )
 
     @property

@@ -194,7 +194,9 @@ class Hazards:
         delta method's for those (Tsiatis, 1981). Limits are made on its logarithm.
         """
         span = slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
-        hazards = np.exp(self.logs[span] + eta)
+        # Far from the data, squares would leave the floats' range long before the hazard does.
+        top = self.logs[span].max(initial=-np.inf)
+        hazards = np.exp(self.logs[span] - top)
         slopes = self.axes @ (hazards * (row[:, None] - self.means[:, span])).cumsum(-1)
         total = hazards.cumsum()
         se = np.sqrt((hazards**2 * self.squares[span]).cumsum() + (slopes**2).sum(0))
@@ -210,11 +212,14 @@ class Hazards:
             unknown = np.where(times > self.ends[stratum], np.nan, 0)
             total, se = (np.append(0, part)[place] + unknown for part in (total, se))
         reach = np.exp(normal_quantile((1 + level) / 2) * se / np.where(total > 0, total, 1))
+        log_total, log_se = np.log([total, se]) + top + eta
+        total = np.exp(log_total)
         return found | {
+            "log_hazard": log_total,
             "cumulative_hazard": total,
-            "hazard_se": se,
+            "hazard_se": np.exp(log_se),
             "survival": np.exp(-total),
-            "se": np.exp(-total) * se,
+            "se": np.exp(log_se - total),
             "lower": np.exp(-total * reach),
             "upper": np.exp(-total / reach),
         }

@@ -118,6 +118,11 @@ class Estimates(Saved, Labelled, Summarised):
         return self._layout.unflatten(flat, jax.device_put)
 
     @property
+    def _starts_at_zero(self) -> Flag:
+        """The entries that have zero as a bound, so that its test can only be one-sided."""
+        return False
+
+    @property
     def _is_plain(self) -> bool:
         return not is_traced(self.coef) and np.ndim(self.coef) == 1
 
@@ -172,8 +177,10 @@ class Estimates(Saved, Labelled, Summarised):
         """The table's columns. `z` tests zero as the intervals do, and by default is Wald's."""
         coef = np.asarray(self.coef)
         se = np.asarray(self._flat_se)
+        is_one_sided = z is None and self._starts_at_zero
         z = np.where(se > 0, coef / se, np.nan) if z is None else z
-        return {"estimate": coef, "se": se, "z": z, "pvalue": 2 * normal_cdf(-np.abs(z))}
+        sides = np.where(is_one_sided, 1, 2)
+        return {"estimate": coef, "se": se, "z": z, "pvalue": sides * normal_cdf(-np.abs(z))}
 
     def _table(
         self, limits: Limits, z: Components | None, exponentiate: bool, alternative: str
@@ -205,6 +212,7 @@ class Estimates(Saved, Labelled, Summarised):
             "n": getattr(self, "n", None),
             "is_wald": np.array_equal(limits, self._wald_limits(0.95)),
             "parameters": layout_record(self._layout),
+            "starts_at_zero": self._starts_at_zero,
             "coef": self.coef,
             "cov": self.cov,
             "status": int(self.status),

@@ -19,6 +19,7 @@ from autobias.core.shapes import (
     Count,
     Flag,
     Limits,
+    Matrix,
     Probabilities,
     Scalar,
     Theta,
@@ -26,7 +27,12 @@ from autobias.core.shapes import (
 from autobias.core.status import Status
 from autobias.estimation import recipe
 from autobias.estimation.bound import BoundModel, FittedModel
-from autobias.estimation.estimators.registry import clusters_of_method, for_data, is_estimator
+from autobias.estimation.estimators.registry import (
+    clusters_of_method,
+    for_data,
+    is_estimator,
+    with_clusters,
+)
 from autobias.estimation.kind import Feature
 from autobias.estimation.messages import cautions
 from autobias.estimation.recipe import Recipe, fixed_values, solve
@@ -46,7 +52,9 @@ from autobias.likelihood.frequencies import noting_weights
 from autobias.likelihood.grouped import read_group
 from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model, model_record, restored_model
+from autobias.likelihood.parameters import make_box
 from autobias.likelihood.unknowns import noting_edges
+from autobias.likelihood.weights import SAMPLING, as_weights
 from autobias.results import storing
 from autobias.results.bootstrap import Bootstrap
 from autobias.results.estimates import Estimates, read_only
@@ -101,6 +109,8 @@ class Fit(Restored, Estimates):
     _location: tuple[Coordinates, Solution] | None = None
     _bind: Callable[[], tuple[FittedModel, Recipe]]
     _robust: Robust | None = None
+    # The estimator's covariance, which its refits have too, where a better one took its place.
+    _own_cov: Matrix | None = None
     _is_on_edge = False
     # Whether the response is fractional, so that the likelihood is only a quasi-likelihood.
     _is_quasi = False
@@ -209,6 +219,11 @@ class Fit(Restored, Estimates):
     def converged(self) -> Flag:
         """Whether the solver reached a finite estimate, which may be on the boundary."""
         return self._is_on_edge or super().converged
+
+    @cached_property
+    def _starts_at_zero(self) -> Flag:
+        box = None if self.model is None else make_box(self.model.constraints, self._layout)
+        return False if box is None else (box.lower == 0) | (box.upper == 0)
 
     @property
     def _estimated(self) -> Flag:
@@ -392,6 +407,8 @@ class Fit(Restored, Estimates):
             "description": {name[1:]: getattr(self, name) for name in _WORKED_OUT},
             "location": location,
             "robust": robust and robust._asdict(),
+            "own_cov": self._own_cov,
+            "starts_at_zero": self._starts_at_zero,
             "model": self._model_record,
             "problem": self._problem,
             "clusters": self._cluster_labels,
@@ -420,7 +437,11 @@ class Fit(Restored, Estimates):
         fit._free = len(found.phi)
         fit._is_sampled = record["problem"].get("is_sampled", False)
         fit._robust = record["robust"] and Robust(**record["robust"])
-        unrobust = found._replace(cov=fit._robust.model_cov) if fit._robust else found
+        if "starts_at_zero" in record:
+            fit._starts_at_zero = record["starts_at_zero"]
+        fit._own_cov = record.get("own_cov")
+        own = fit._robust.model_cov if fit._robust else fit._own_cov
+        unrobust = found if own is None else found._replace(cov=own)
         model, origin, is_ours = fit._restore_model(record, given)
         method = recipe.restored_method(record["problem"]["method"])
         method = given.method or method if isinstance(method, Missing) else method
@@ -643,12 +664,17 @@ class Fit(Restored, Estimates):
         for name in self._RESTS_ON_THE_COVARIANCE:
             vars(fit).pop(name, None)
         fit._robust, cov = make_robust(fitted, kind, clusters, self.df_resid)
-        fit._location = fitted.coordinates, fitted.solution._replace(cov=cov)
-        fit.cov = in_users_terms(fitted, cov).astype(self.cov.dtype)
-        read_only(fit.cov)
+        fit._take_covariance(cov)
         fit._caveats = on_weights(fitted.data.weights) if fit._robust.units is None else ()
         fit.notes = (*(note for note in self.notes if note not in self._caveats), *fit._caveats)
         return fit
+
+    def _take_covariance(self, cov: Matrix) -> None:
+        """For all Wald inference, in place of the estimator's. It is in working coordinates."""
+        fitted = self._whole
+        self._location = fitted.coordinates, fitted.solution._replace(cov=cov)
+        self.cov = in_users_terms(fitted, cov).astype(self.cov.dtype)
+        read_only(self.cov)
 
     def _robust_after(self, method: Any, changes: dict[str, Any]) -> Robust | None:
         """The sandwich of an update, which keeps any clusters that only the old `method` has."""
@@ -659,13 +685,27 @@ class Fit(Restored, Estimates):
             return None
         return Robust("HC1", clusters, None, None, self.cov)
 
+    def _method_after(self, method: Any, changes: dict[str, Any], clusters: Any) -> Any:
+        """The `method` of an update, whose correction allows for the `clusters` of its errors."""
+        is_new = "method" in changes
+        if not (clusters_of_method(method) is None if is_new else "clusters" in changes):
+            return method
+        is_sampled = self._is_sampled
+        if "weights" in changes:
+            is_sampled = as_weights(changes["weights"]).kind == SAMPLING
+        return with_clusters(method, clusters, is_sampled)
+
     def update(self, **changes: Any) -> Self:
         """Fit again, with other values for some arguments of `autobias.fit`, given by name.
 
         A robust fit stays robust, and takes other `clusters=` too.
         """
         robust = self._robust_after(self._recipe.method, changes)
-        clusters = robust and changes.pop("clusters", robust.clusters)
+        clusters = robust and changes.get("clusters", robust.clusters)
+        method = changes.get("method", self._recipe.method)
+        changes["method"] = self._method_after(method, changes, clusters)
+        if robust:
+            changes.pop("clusters", None)
         fitted = self._whole
         recipe = self._recipe
         data = fitted.data

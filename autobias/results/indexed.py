@@ -35,6 +35,7 @@ from autobias.likelihood.model import (
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.models.fixed_effects.effects import UnitEffects, unit_effects
 from autobias.models.fixed_effects.indexing import (
+    WithEveryEffect,
     absorbing_model,
     effects_in,
     indexed,
@@ -222,7 +223,10 @@ class IndexedFit(Fit):
                 f"This inverts a matrix of {len(self.coef):,} rows, which is slow. {self._QUICKER}"
             )
         start = self._layout.unflatten(self.coef) if self.converged else self._call.init
-        return Fit(*solve(*self._call._replace(init=start), origin))
+        given = as_model(self._call.model)
+        settings = given.support, given.sample, given.constraints, given.expectation
+        model = Model(WithEveryEffect(given.loglik), *settings, names=given.names)
+        return Fit(*solve(*self._call._replace(model=model, init=start), origin))
 
     @property
     def _location(self) -> Any:  # type: ignore[override]
@@ -262,12 +266,16 @@ class IndexedFit(Fit):
     def update(self, **changes: Any) -> Any:
         solver = changes.pop("solver", None)
         robust = self._robust
-        clusters = robust and changes.pop("clusters", robust.clusters)
+        clusters = robust and changes.get("clusters", robust.clusters)
+        method = changes.get("method", self._call.method)
+        no_code(method, "method")
+        changes["method"] = self._method_after(method, changes, clusters)
+        if robust:
+            changes.pop("clusters", None)
         if unknown := set(changes) - set(Call._fields):
             raise AutobiasError(f"This fit has no argument {unknown.pop()!r} to update.")
         call = self._call._replace(**changes)
         no_code(call.model, "model")
-        no_code(call.method, "method")
         fit = made_fit(call, solver)
         return fit.robust(robust.kind, clusters) if robust else fit
 

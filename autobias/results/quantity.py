@@ -23,7 +23,7 @@ from autobias.inference.functionals import (
     scores_on_scale,
     standard_axes,
 )
-from autobias.inference.targets import named_positions
+from autobias.inference.targets import Target, named_positions
 from autobias.io.records import Record, first_missing
 from autobias.results import storing
 from autobias.results.estimates import Estimates
@@ -52,6 +52,12 @@ _TITLES = {
 _STORED = (
     *("coef", "_se", "_centre", "_turning", "_smooth", "_bounds", "null", "method", "scale"),
     *("notes", "_facts", "_source", "_replicates", "_fit", "tau"),
+)
+# A share of a variance that is only rounding.
+_SAME_VARIANCE = 1e-4
+_FIXED_ROWS = (
+    "would take the population's covariates as known, and under sampling weights this average "
+    "has only a sample of them."
 )
 _DOUBLED = (
     "Averaging over simulated coefficients roughly doubles the transformation-induced bias of the "
@@ -110,6 +116,8 @@ class Quantity(Restored, Estimates):
     """
 
     _KIND = _RECORD = "quantity"
+    # Axes of its whole covariance, where it averages over rows that are a sample.
+    _axes: Matrix | None = None
     _LOST_LIMIT = "it may lie on the edge of the quantity's range. Use a bootstrap interval."
 
     def __init__(
@@ -127,6 +135,7 @@ class Quantity(Restored, Estimates):
         bounds: tuple[Components, Components] | None = None,
         reasons: Sequence[str] = (),
         is_recentred: bool = False,
+        of_rows: Callable[[Target], Matrix] | None = None,
     ) -> None:
         self._fit = fit
         self._facts = facts
@@ -149,6 +158,8 @@ class Quantity(Restored, Estimates):
             self._warn(f"{functional.describe(np.equal(reasons, reason))}: NaN. {reason}")
         if not self._is_open.any():
             self._functional = functional
+        if of_rows is not None and not self._is_open.all():
+            self._add_covariance(of_rows)
         if self._is_open.all():
             self._centre = self.coef, self._se = self._blanks, self._blanks
         elif self.method == "median":
@@ -168,6 +179,32 @@ class Quantity(Restored, Estimates):
                     self._centre = np.where(is_inside, self.coef, taylor.value[0]), self._se
         self.coef, self._se = self.coef + self._blanks, self._se + self._blanks
         self.estimate = self.params
+        if self.scale is None:
+            self._se = self._usable_se()
+
+    def _usable_se(self) -> Components:
+        """On the quantity's own scale: NaN where the delta method fails."""
+        is_lost = self._turning & (self.method != "simulation_average") & ~np.isnan(self._se)
+        if is_lost.any():
+            self._warn(
+                f"The slope of {self._layout.describe(is_lost)} at the estimate is tiny beside "
+                "its curvature, so the delta method gives no standard error. Make an interval "
+                "for the parameters, and transform that."
+            )
+        return np.where(is_lost, np.nan, self._se)
+
+    def _add_covariance(self, of_rows: Callable[[Target], Matrix]) -> None:
+        slopes = self._expansion(False).slopes[0]
+        known = np.outer(*[~self._is_open] * 2)
+        own = np.where(known, slopes.T @ slopes, 0)
+        cov = own + np.where(known, of_rows(self._functional.target), 0)
+        if np.allclose(cov.diagonal(), own.diagonal(), _SAME_VARIANCE, 0):
+            return
+        se = np.where(cov.diagonal() > 0, cov.diagonal(), 1) ** 0.5
+        values, vectors = np.linalg.eigh(cov / se / se[:, None])
+        self._axes = (vectors * np.maximum(values, 0) ** 0.5).T * se
+        if self.method == "simulation_average":
+            raise AutobiasError(f'A simulation average {_FIXED_ROWS} Use method="plugin".')
 
     @property
     def _blanks(self) -> Components:
@@ -206,7 +243,7 @@ class Quantity(Restored, Estimates):
         """The covariance of the components, by the delta method."""
         if self.method not in ("plugin", "corrected"):
             raise AttributeError(f'Only "plugin" and "corrected" have a cov, not {self.method!r}.')
-        blanks = self._blanks[None]
+        blanks = np.where(np.isnan(self._se), np.nan, self._blanks)[None]
         slopes = blanks if self._is_open.all() else self._expansion(False).slopes[0] + blanks
         return slopes.T @ slopes
 
@@ -216,6 +253,10 @@ class Quantity(Restored, Estimates):
         return case.estimates[0], standard_axes(case.coordinates, case.found.cov[0])
 
     def _expansion(self, with_bias: bool) -> Taylor:
+        taylor = self._in_parameters(with_bias)
+        return taylor if self._axes is None else taylor._replace(slopes=self._axes[None])
+
+    def _in_parameters(self, with_bias: bool) -> Taylor:
         if linear := self._whole()._linearised(self._functional.target, with_bias):
             found = linear.value + linear.se + linear.shifted + linear.transformation_bias
             functionals.check_finite(self._functional, found[0], "the estimate")
@@ -316,13 +357,7 @@ class Quantity(Restored, Estimates):
 
     def _wald(self, probabilities: Probabilities, scale: Any) -> Limits:
         if scale is None:
-            if self._turning.any() and self.method != "simulation_average":
-                self._warn(
-                    f"The slope of {self._layout.describe(self._turning)} at the estimate is "
-                    "tiny beside its curvature, so the standard error and the Wald interval are "
-                    "far too small. Make an interval for the parameters, and transform that."
-                )
-            return intervals.wald_limits(self.coef, self._se, probabilities)
+            return intervals.wald_limits(self.coef, self._usable_se(), probabilities)
         limits = limits_on_scale(scale, *self._centre, probabilities)
         if (bad := np.isnan(limits).any(axis=1)).any():
             raise AutobiasError(
@@ -392,6 +427,8 @@ class Quantity(Restored, Estimates):
             return limits, partial(scores_on_scale, chosen, *centre)
         if scale is not None:
             raise AutobiasError(f'scale= goes with method="wald", not {method!r}. Leave it out.')
+        if self._axes is not None:
+            raise AutobiasError(f'A {method} interval {_FIXED_ROWS} Use "wald".')
         self._check_centre(method)
         target = self._functional.target
         if method == "simulation":
@@ -484,12 +521,13 @@ class Quantity(Restored, Estimates):
     def _record(self) -> Record:
         state = {name.lstrip("_"): getattr(self, name) for name in _STORED}
         state["on_own_scale"] = self._default if isinstance(self.scale, tuple) else None
-        return state | {"parameters": storing.layout_record(self._layout)}
+        return state | {"axes": self._axes, "parameters": storing.layout_record(self._layout)}
 
     @classmethod
     def _restored(cls, record: Record, given: Given) -> Self:
         quantity = cls.__new__(cls)
         vars(quantity).update({name: record[name.lstrip("_")] for name in _STORED})
+        quantity._axes = record.get("axes")
         quantity._is_open = np.isnan(quantity.coef)
         quantity._layout = storing.restored_layout(record["parameters"])
         quantity.status, quantity.estimate = Status.CONVERGED, quantity.params

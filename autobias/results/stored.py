@@ -6,7 +6,7 @@ import numpy as np
 
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError, unwarned, warn
-from autobias.core.shapes import Limits
+from autobias.core.shapes import Flag, Limits
 from autobias.core.status import Status
 from autobias.inference.targets import named_positions
 from autobias.io.records import Record
@@ -119,6 +119,10 @@ class StoredEstimates(Restored, Estimates):
         if self._is_stored(level if alternative == "two-sided" else 0, method):
             return self._stored["table"][["lower", "upper"]].to_numpy()[rows]
         return self._wald_limits(level, rows, alternative)
+
+    @property
+    def _starts_at_zero(self) -> Flag:
+        return self._stored.get("starts_at_zero", False)
 
     @property
     def _wald(self) -> WaldEstimates:

@@ -182,10 +182,11 @@ def test_leaving_the_range_and_losing_draws_are_warned_of():
         ab.quantity(normal_fit(1.5), jnp.square).confint(scale="logit")
 
 
-def test_a_wald_interval_at_a_turning_point_is_warned_of():
-    square = ab.quantity(normal_fit(0.0), jnp.square)
+def test_a_wald_interval_at_a_turning_point_is_withheld():
     with pytest.warns(ab.AutobiasWarning, match="tiny beside its curvature"):
-        square.confint()
+        found = ab.quantity(normal_fit(0.0), lambda mean: jnp.array([mean**2, mean]))
+    np.testing.assert_allclose(found.se, [np.nan, N**-0.5])
+    assert np.isnan(found.confint()[0]).all() and np.isnan(found.cov[0]).all()
 
 
 def test_a_study_takes_quantities_of_a_users_estimates():

@@ -232,3 +232,36 @@ def test_random_effects_name_the_weights_that_they_refuse():
 def test_a_scan_with_sampling_weights_tests_by_the_score():
     found = ab.scan("y ~ 1", DATA, F.Gaussian(), columns=X[:, 1:], weights=sampling("w"))
     assert_allclose(found.to_frame().pvalue, surveyed("mean").test("x", "score").pvalue, 1e-5)
+
+
+@pytest.mark.parametrize("clusters", [None, "g"])
+def test_an_average_prediction_has_the_error_of_the_surveys_own_mean(clusters):
+    """With a canonical link and an intercept, the two are one and the same estimator."""
+    fit = ab.regress("event ~ x", DATA, F.Binomial(), weights=sampling("w"), method="ml")
+    found = (fit.robust("HC0", clusters) if clusters else fit).effect("prediction")
+    mean = W @ DATA.event / W.sum()
+    moves = (W * (DATA.event - mean) / W.sum()).groupby(DATA.g if clusters else DATA.index).sum()
+    assert_allclose([found.coef[0], found.se[0]], [mean, np.linalg.norm(moves)], rtol=1e-7)
+    assert_allclose(pickle.loads(pickle.dumps(found)).confint(), found.confint())
+    with pytest.raises(ab.AutobiasError, match="covariates as known"):
+        found.confint(method="percentile")
+
+
+@pytest.mark.slow
+def test_an_average_over_absorbed_effects_has_the_error_of_the_surveys_own_mean():
+    fit = ab.regress("y ~ x", DATA, F.Gaussian(), weights=sampling("w"), method="ml", absorb="g")
+    moves = W * (Y - W @ Y / W.sum()) / W.sum()
+    assert_allclose(fit.robust("HC0").effect("prediction").se, np.linalg.norm(moves), rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_risk_ratio_has_the_error_that_its_weights_slopes_give():
+    def ratio(w):
+        design = np.column_stack([X, DATA.time])
+        score = lambda b: design.T @ (w * (DATA.event - expit(design @ b)))  # noqa: E731
+        b = optimize.root(score, np.zeros(3), tol=1e-13).x
+        return w @ expit(design @ b + b[1]) / (w @ expit(design @ b))
+
+    moves = [(ratio(W * (1 + e)) - ratio(W * (1 - e))) / 2e-4 for e in 1e-4 * np.eye(N)]
+    fit = ab.regress("event ~ x + time", DATA, F.Binomial(), weights=sampling("w"), method="ml")
+    assert_allclose(fit.effect("risk_ratio", "x").se, np.linalg.norm(moves), rtol=1e-5)

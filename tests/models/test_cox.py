@@ -232,3 +232,28 @@ def test_a_sandwich_of_intervals_needs_their_subjects():
     whole = ab.regress(formula, data, Cox()).robust("HC0", np.arange(30))
     assert_allclose(fit.robust("HC0", "index").cov, whole.cov, 1e-6)
     assert ab.regress(formula, data.assign(start=0), Cox()).robust().converged
+
+
+def test_a_baseline_far_from_the_data_is_scaled_or_refused():
+    def shifted(by):
+        return ab.regress(
+            "Surv(time, status) ~ karno",
+            VETERAN.assign(karno=VETERAN.karno + by),
+            Cox("breslow"),
+            method="ml",
+        )
+
+    for by in -15_000, 15_000:
+        fit = shifted(by)
+        (slope,) = fit.coef
+        risks = np.exp(slope * VETERAN.karno)
+        events = VETERAN.time[(VETERAN.status == 1) & (VETERAN.time <= 100)]
+        at_risk = VETERAN.time.to_numpy() >= events.to_numpy()[:, None]
+        steps = 1 / (at_risk @ risks)
+        means = at_risk @ (risks * (VETERAN.karno + by)) * steps
+        se = np.sqrt(steps @ steps + (steps @ means) ** 2 * fit.cov[0, 0])
+        found = fit.baseline_hazard([100.0])[["cumulative_hazard", "se"]].to_numpy()[0]
+        assert_allclose(found, np.exp(-slope * by) * np.array([steps.sum(), se]), rtol=1e-6)
+    for by in -30_000, 30_000:
+        with pytest.raises(ab.AutobiasError, match="Centre the covariates"):
+            shifted(by).baseline_hazard()

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import autobias as ab
 from autobias import families
+from autobias.estimation.estimators import base
 from tests.marks import slow_except
 from tests.models.grouped import PANEL, PEERS, measured, values
 
@@ -184,3 +185,39 @@ def test_predictions_for_an_infinite_effect_are_at_their_limit():
     assert fit.predict(new)["estimate"].tolist() == [0, 1]
     with pytest.warns(ab.AutobiasWarning, match="no robust error"):
         binary().robust().predict(new)
+
+
+@pytest.mark.parametrize("term", ["C(unit)", "C(unit) - 1", "C(unit, contr.sum)"])
+def test_dummies_for_many_units_use_up_residuals_too(term, tmp_path):
+    fit = ab.regress(f"z ~ x1 + {term}", PANEL, families.Gaussian())
+    design = np.column_stack([PANEL.x1, pd.get_dummies(PANEL.unit)]).astype(float)
+    df = len(design) - design.shape[1]
+    variance = np.linalg.lstsq(design, PANEL.z)[1][0] / df
+    slope = variance * np.linalg.inv(design.T @ design)[0, 0]
+    found = fit.to_frame().se[["x1", "dispersion"]]
+    assert_allclose(found**2, [slope, 2 * variance**2 / df], rtol=1e-4)
+    fit.save(tmp_path / "fit")
+    loaded = ab.load(tmp_path / "fit")
+    assert_allclose(loaded.cov, fit.cov)
+    assert_allclose(loaded.robust().cov, fit.robust().cov, atol=1e-12)
+
+
+def test_dummies_of_units_without_events_say_nothing_of_a_rate_ratio():
+    """Given each unit's total, its exposed events are binomial."""
+    y = np.random.default_rng(0).poisson(0.4, 60)
+    data = pd.DataFrame({"y": y, "x": np.arange(60) % 2, "unit": np.arange(60) // 2})
+    fit = ab.regress("y ~ x + C(unit)", data, families.Poisson()).to_frame().loc["x"]
+    share = 1 / (1 + np.exp(-fit.estimate))
+    assert_allclose(fit.se, (y.sum() * share * (1 - share)) ** -0.5, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_the_bootstrap_of_an_effect_repeats_the_absorbed_fit(monkeypatch):
+    monkeypatch.setattr(base, "preferred_root", None)
+    data = pd.DataFrame({"x": np.arange(60) % 2, "unit": np.arange(60) // 4})
+    data["y"] = np.random.default_rng(0).poisson(np.exp(data.x / 2))
+    fit = ab.regress("y ~ x", data, families.Poisson(), absorb="unit")
+    # The design is balanced, so the estimate is the ratio of the two totals, each plus a half.
+    totals = np.random.default_rng(1).poisson(fit.fitted.groupby(data.x).sum(), (10**5, 2)) + 0.5
+    limits = fit.effect("rate_ratio", "x").confint(method="percentile")
+    assert_allclose(limits[0], np.quantile(totals[:, 1] / totals[:, 0], [0.025, 0.975]), rtol=0.05)

@@ -252,3 +252,16 @@ def test_a_risk_of_one_does_not_hide_a_risk_of_zero(seed):
     a, b, d = np.log((events / sizes)[[0, 1, 3]])
     assert fit.status == ab.Status.INFINITE
     assert_allclose(fit.coef, [a, b - a, -np.inf, d - a], atol=1e-6)
+
+
+def test_a_table_tests_a_variance_on_its_one_side(tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.normal(size=12), "v": np.full(12, 0.1)})
+    fit = ab.regress("y ~ 1", data, families.MetaAnalysis("v"), method="ml")
+    total = data.y.var(ddof=0)
+    z = np.array([data.y.mean() / (total / 12) ** 0.5, (total - 0.1) / (total * (2 / 12) ** 0.5)])
+    expected = [2, 1] * stats.norm.sf(abs(z))
+    assert_allclose(fit.to_frame().pvalue, expected, rtol=1e-6)
+    assert_allclose(fit.test(fit.names[1]).pvalue, expected[1], rtol=1e-6)
+    fit.save(tmp_path / "fit", data=False)
+    assert_allclose(ab.load(tmp_path / "fit").to_frame(0.9).pvalue, expected, rtol=1e-6)

@@ -2,11 +2,13 @@
 
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -134,3 +136,54 @@ def test_a_fit_owns_its_arrays(fitting):
     x *= 2
     assert np.isfinite(before).all()
     assert_array_equal(result(), before)
+
+
+def poisson_by_statsmodels(data):
+    return sm.GLM(data.y, sm.add_constant(data.x), sm.families.Poisson()).fit(tol=1e-13).params
+
+
+def jackknife_by_hand(labels):
+    left = [poisson_by_statsmodels(DATA[labels != label]) for label in labels.unique()]
+    return len(left) * poisson_by_statsmodels(DATA) - (len(left) - 1) * np.mean(left, axis=0)
+
+
+def test_an_update_corrects_the_bias_by_the_fits_clusters():
+    bare = ab.fit(loglik, DATA.y, DATA.x, init=np.zeros(2), method="ml")
+    for fit in regress(DATA).robust(clusters="ward"), bare.robust(clusters=DATA.ward):
+        updated = fit.update(method="jackknife")
+        assert_allclose(updated.coef, jackknife_by_hand(DATA.ward), rtol=1e-7)
+        pairs = DATA.ward // 2
+        assert_allclose(updated.update(clusters=pairs).coef, jackknife_by_hand(pairs), rtol=1e-7)
+        own = fit.update(method=Jackknife(clusters=pairs))
+        assert_allclose(own.coef, jackknife_by_hand(pairs), rtol=1e-7)
+    from_method = regress(DATA, Unadjusted("ward")).update(method="jackknife")
+    assert_allclose(from_method.coef, jackknife_by_hand(DATA.ward), rtol=1e-7)
+
+
+def test_an_empirical_update_takes_its_bias_from_the_variance_between_clusters():
+    """The log of a mean m has the bias −var(m) / 2m²."""
+    plain = ab.regress("y ~ 1", DATA, ab.families.Poisson(), method="ml").robust(clusters="ward")
+    means = DATA.groupby("ward").y.mean()
+    expected = np.log(means.mean()) + means.var(ddof=0) / len(means) / 2 / means.mean() ** 2
+    assert_allclose(plain.update(method=Empirical(one_step=True)).coef, expected)
+
+
+def test_a_surveys_update_corrects_by_its_clusters():
+    options = {"weights": ab.weights.sampling(1.0 + DATA.index % 3)}
+    model = "y ~ x", DATA, ab.families.Poisson()
+    fit = ab.regress(*model, method="ml", **options).robust(clusters="ward").update(method="mean")
+    assert_allclose(fit.coef, ab.regress(*model, method=Empirical("ward"), **options).coef)
+
+
+@pytest.mark.slow
+def test_a_study_corrects_the_bias_by_the_fits_clusters():
+    fit = regress(DATA).robust(clusters="ward")
+    y = jnp.asarray(DATA.y, float)
+    found = ab.study(
+        fit,
+        methods="jackknife",
+        source=lambda key: y + 0 * jax.random.uniform(key),
+        replicates=2,
+        key=0,
+    )
+    assert_allclose(found.estimates["jackknife"][0], jackknife_by_hand(DATA.ward), rtol=1e-5)

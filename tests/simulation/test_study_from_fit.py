@@ -75,8 +75,8 @@ def test_a_regression_gives_its_design_weights_offset_and_method(tmp_path):
     for labels in FRAME.g.sort_index(), GROUPS:
         assert_same(study(methods=Empirical(labels)), expected)
     means = rows.time * np.exp(x["beta"] @ fit.coef)
-    with pytest.warns(ab.AutobiasWarning, match="Dropped 1 of 12"):
-        drawn = ab.simulate(fit.update(method="ml"), fit.params, replicates=1000, key=0)
+    plain = regression("y ~ a", ab.families.Poisson(), weights="k", offset="log(time)", method="ml")
+    drawn = ab.simulate(plain, fit.params, replicates=1000, key=0)
     assert np.all(np.abs(drawn.mean(axis=0) - means) < 4 * np.sqrt(means / 1000))
     with (
         pytest.raises(ab.AutobiasError, match="differs in its covariates"),

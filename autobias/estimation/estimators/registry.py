@@ -18,7 +18,7 @@ from autobias.estimation.estimators.mean import Mean
 from autobias.estimation.estimators.median import Median, Mixed
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.estimators.refitting import Refitting
-from autobias.estimation.estimators.surveys import for_sampling
+from autobias.estimation.estimators.surveys import COUNTERPARTS, for_sampling
 
 _KINDS: tuple[Any, ...] = (
     ML,
@@ -77,6 +77,23 @@ def clusters_of_method(method: Any) -> Any:
         of_base = clusters_of_method(estimator.base)
         return estimator._given_clusters if of_base is None else of_base
     return estimator.clusters if isinstance(estimator, Unadjusted) else None
+
+
+def with_clusters(method: Any, clusters: Any, is_sampled: bool) -> Any:
+    """`method` with these clusters in place of any that it has, if its bias comes from the data."""
+    if clusters is None:
+        return method
+    estimator = as_estimator(method)
+    if is_sampled and type(estimator) is not ML:
+        estimator = COUNTERPARTS.get(type(estimator), estimator)
+    if isinstance(estimator, Refitting):
+        estimator = replace(estimator, base=with_clusters(estimator.base, clusters, is_sampled))
+    if isinstance(estimator, Jackknife) and (estimator.groups is None or estimator.are_clusters):
+        return replace(estimator, groups=clusters, are_clusters=True)
+    is_by_case = isinstance(estimator, Bootstrap) and estimator.kind == "case"
+    if is_by_case or isinstance(estimator, Unadjusted):
+        return replace(estimator, clusters=clusters)  # type: ignore[call-arg]
+    return method
 
 
 def for_data(method: Any, bound: BoundModel) -> Estimator:

@@ -22,12 +22,12 @@ from autobias.estimation.estimators.mean import Mean
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.kind import Feature
 
-_COUNTERPARTS = {ML: Unadjusted(), Mean: Empirical(), Correction: Empirical(one_step=True)}
+COUNTERPARTS = {ML: Unadjusted(), Mean: Empirical(), Correction: Empirical(one_step=True)}
 
 
 def _with_units(estimator: Any, units: Any) -> Estimator:
     """With these labels of the sampled units, unless it has its own."""
-    estimator = _COUNTERPARTS.get(type(estimator), estimator)
+    estimator = COUNTERPARTS.get(type(estimator), estimator)
     if isinstance(estimator, Unadjusted):
         return estimator if estimator.clusters is not None else replace(estimator, clusters=units)
     if isinstance(estimator, Jackknife):

@@ -35,6 +35,7 @@ from autobias.models.fixed_effects.effects import (
     with_effects,
     within_one_cluster,
 )
+from autobias.models.fixed_effects.indexing import WithEveryEffect
 from autobias.models.fixed_effects.likelihood import Absorbed, AbsorbingLoglik
 from autobias.models.fixed_effects.moments import CommonMoments, DummyMoments, UnitMoments
 from autobias.models.rows import Rows
@@ -71,6 +72,16 @@ _TOO_MANY = (
     f'{MOST_PARAMETERS} effects and free parameters together. Use "correction", "mean" or the '
     'parametric "bootstrap".'
 )
+
+
+class WrittenOut(Rows):
+    """Its refits repeat the absorbed fit's estimator, which seeks no other roots."""
+
+    def claims(self, model: Model) -> bool:
+        return isinstance(model.loglik, WithEveryEffect)
+
+    def may_saturate(self, bound: Problem) -> bool:
+        return False
 
 
 class FixedEffects(Rows):

@@ -5,7 +5,7 @@ the vector that allows nothing but one subscript, so any other use of it is seen
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import prod
 from typing import NamedTuple
 
@@ -161,3 +161,13 @@ def indexed(model: Model, flat: Theta, layout: Layout, position: int, data: Data
     return Indexed(
         absorbed, init, {"x": x, GROUP: places, EFFECT: flat[is_effect][places]}, is_effect
     )
+
+
+@dataclass(frozen=True, eq=False)
+class WithEveryEffect:
+    """A log-likelihood whose θ holds effects that were absorbed in fitting it."""
+
+    loglik: Callable[..., Array]
+
+    def __call__(self, theta: Tree, y: Array, x: Tree) -> Array:
+        return self.loglik(theta, y, x)
