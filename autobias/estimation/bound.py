@@ -13,7 +13,6 @@ from autobias.core.shapes import Matrix, Responses, Samples, Tree, Vector
 from autobias.estimation.kind import NOT_ASKED, Feature, Plan
 from autobias.estimation.problem import Problem
 from autobias.estimation.solution import Solution
-from autobias.expectation.diagnosis import AbruptEndError
 from autobias.likelihood.data import Data
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.model import Model, with_support
@@ -143,4 +142,4 @@ class FittedModel(Estimation):
     @property
     def lacks_information(self) -> bool:
         """Whether the density stops so abruptly that the score has no variance."""
-        return isinstance(self.plan.obstacle, AbruptEndError) and self.plan.obstacle.power <= 1
+        return self.plan.lacks_information

@@ -320,7 +320,7 @@ def solve_many(
     origins = starts if origin is None else np.broadcast_to(origin, starts.shape)
     batch = _Batch(y, weights, keys, starts, origins)
     best = _solved(bound, mapper, batch, falls_back)
-    if not (bound.on_host and bound.likelihood.has_loglik):
+    if bound.traced or not bound.likelihood.has_loglik:
         return best
     return _on_highest_peaks(bound, mapper, batch, best, falls_back)
 
@@ -395,7 +395,7 @@ def lower_peaks(
     """Data sets, each as often as it has a peak beside its estimate's, and the solutions there."""
     lanes = np.flatnonzero(found.converged)
     none = lanes[:0], take(found, lanes[:0])
-    if not (len(lanes) and bound.on_host and bound.likelihood.has_loglik):
+    if not (len(lanes) and not bound.traced and bound.likelihood.has_loglik):
         return none
     landscape = Landscape(bound, bound.likelihood, y[lanes[0]], found.phi[lanes[0]])
     is_piloted = len(lanes) > _PILOT and not landscape.is_treacherous

@@ -18,7 +18,13 @@ from autobias.estimation.binding import check_design
 from autobias.estimation.bound import BoundModel, Estimation
 from autobias.estimation.estimators.registry import clusters_of_method, is_estimator, prepared
 from autobias.estimation.fitting import check_information
-from autobias.estimation.planning import for_estimator, inexactness, planned_for, planned_once
+from autobias.estimation.planning import (
+    for_estimator,
+    inexactness,
+    noting_abrupt_end,
+    planned_for,
+    planned_once,
+)
 from autobias.estimation.solution import replicate_controls
 from autobias.inference import higher_order, resampled
 from autobias.inference.cases import as_maximiser, as_solver, check_ratio
@@ -105,6 +111,11 @@ class Run:
 def _check_methods(bound: Estimation, request: Request) -> None:
     """Refuse, before anything is drawn, inference that this estimator cannot have."""
     kinds = {*request.intervals, *(test.kind for test in request.tests.values())}
+    if bound.plan.lacks_information and (request.tests or kinds - {"wald", "percentile", "basic"}):
+        raise AutobiasError(
+            f"{bound.plan.obstacle.cause} At the truth the information does not exist either, so "  # type: ignore[union-attr]
+            'there are no tests, and no intervals but "percentile" and "basic".'
+        )
     is_clustered = clusters_of_method(bound.estimator) is not None
     if is_clustered and not bound.estimator.sandwich and request.robust is None:
         raise AutobiasError(
@@ -156,6 +167,7 @@ def prepare(
         estimators = {name: prepared(method, bound) for name, method in estimators.items()}
         bound = replace(bound.for_many(), controls=replicate_controls())
         bound = planned_for(list(estimators.values()), bound, bound.phi, key, _THRIFT)
+        bound = noting_abrupt_end(bound, bound.phi)
         for name, estimator in estimators.items():
             estimation = for_estimator(bound, estimator)
             check_information(estimation, bound.phi)

@@ -157,3 +157,16 @@ def test_no_method_has_errors_without_information(model, method):
     assert_allclose(fit.coef, [1, -0.7], atol=0.05)
     regular = ab.fit(model, quantiles(-0.1, 200), init=START, method=method)
     assert_allclose(regular.se["shape"], 0.9 / 200**0.5, rtol=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ml", "unadjusted"])
+def test_a_study_has_no_errors_without_information(method):
+    truth = {"scale": 1.0, "shape": -0.7}
+    options = {"n": 400, "methods": method, "replicates": 10, "key": 0}
+    with pytest.warns(ab.AutobiasWarning, match="no standard errors"):
+        study = ab.study(MODEL, truth, **options)
+    assert np.isnan(study.se[method]).all()
+    assert_allclose(study.estimates[method].mean(0), [1, -0.7], atol=0.06)
+    with pytest.raises(ab.AutobiasError, match="information does not exist"):
+        ab.study(MODEL, truth, intervals=["profile"], **options)
