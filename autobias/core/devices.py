@@ -22,7 +22,7 @@ from autobias.core.memory import total_memory
 Device: TypeAlias = Any
 
 # Threads for each accelerator. While one's block is on it, the others check and retry their own.
-# More only wait for each other in Python.
+# More only wait for each other in Python, as they do in a short run, which is not compiled.
 _FEEDERS = 4
 # A solver holds up to this many arrays as large as its largest, with room to spare.
 _LIVE_ARRAYS = 64
@@ -189,11 +189,13 @@ class Placement:
 
     Attributes:
         is_open: Whether the user left the choice to `for_work`.
+        is_short: Whether that found the run too short to compile.
     """
 
     def __init__(self, device: Any = None) -> None:
         self.is_open = device is None
         self.devices: Sequence[Device] = _processors() if self.is_open else _read(device)
+        self.is_short = False
         self._turns = [_Turn(device, {}) for device in self.devices]
         self._next = cycle(self._turns)
 
@@ -204,11 +206,16 @@ class Placement:
     @property
     def threads(self) -> int:
         """How many chunks run at once."""
-        most = _FEEDERS * len(self.devices) if self.is_accelerated else _cores()
+        most = _FEEDERS * len(self.devices) if self.is_accelerated or self.is_short else _cores()
         return max(len(self.devices), min(most, _cores()))
+
+    @property
+    def leaves_cores_idle(self) -> bool:
+        return self.is_accelerated or self.threads < _cores()
 
     def for_work(self, numbers: float, obstacle: str | None = None) -> "Placement":
         """Where to fit data sets with so many numbers in all, unless something keeps them here."""
+        self.is_short = 0 < numbers <= _WORTH_AN_ACCELERATOR
         if self.is_open:
             pays = obstacle is None and numbers > _WORTH_AN_ACCELERATOR
             return Placement(defaults()) if pays and is_accelerator(defaults()[0]) else self
