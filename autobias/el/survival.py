@@ -6,6 +6,7 @@ S is a running sum of p, so a Newton step takes one sweep each way through the o
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from autobias.core.arrays import by_precision, float_type, is_traced, namespace
-from autobias.core.errors import AutobiasError, rows_where, warn
+from autobias.core.errors import AutobiasError, rows_where
 from autobias.core.shapes import Array, ByRow, Count, Flag, Matrix, Scalar, Theta, Tree, Vector
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.el import dual, profile
@@ -27,7 +28,7 @@ from autobias.el.ready_made import fit_mean
 from autobias.estimation.descent import Quadratic
 from autobias.inference.targets import selection
 from autobias.likelihood.calling import as_vector, explain_trace_failure
-from autobias.likelihood.columns import as_numbers, read_column
+from autobias.likelihood.columns import as_numbers
 from autobias.likelihood.data import read_data
 from autobias.likelihood.dependence import read_dependence
 from autobias.likelihood.equations import check_enough, read_equations
@@ -241,8 +242,8 @@ def survival(
 ) -> Fit:
     """The mean of `function(t)`, from times that may be censored on the right.
 
-    The estimate is Kaplan and Meier's. Anyone censored at the last time is taken to fail just
-    after it, with a warning if that matters to the function.
+    The estimate is Kaplan and Meier's. If anyone is censored at the last time, the function must
+    be constant beyond it.
 
     Args:
         time: When each row's follow-up ended.
@@ -265,19 +266,16 @@ def survival(
         equations, HullCorrection(), order=order, time=time[order], event=event[order]
     )
     top = concrete(profile.estimate(ratio, np.zeros(layout.size, float_type()), None))
-    notes = []
     if not is_traced(top):
         _check_varies(top, values, layout, event)
-        notes = _on_the_tail(function, time, event, equations.counts)
+        _check_tail(function, time, event, equations.counts)
     if not dependence.is_independent:
         whole = fit_mean(concrete(_pseudo_values(ratio)), None, weights, dependence)
-        return replace(whole, _layout=layout, notes=(*whole.notes, *notes))
+        return replace(whole, _layout=layout)
     surface = profile.surface_of(ratio, top, None)
     whole_view = selection(layout, slice(None))
     status = as_status(top.status)
-    return Fit(
-        top.theta, top.cov, status, layout, (*notes,), surface, whole_view, top.probabilities
-    )
+    return Fit(top.theta, top.cov, status, layout, (), surface, whole_view, top.probabilities)
 
 
 def _read_times(time: Any, event: Any, weights: Any) -> tuple[ByRow, Flag, Weights]:
@@ -303,12 +301,6 @@ def _read_times(time: Any, event: Any, weights: Any) -> tuple[ByRow, Flag, Weigh
             f"time is negative in {rows_where(time < 0)}. If that is a code for a missing value, "
             "remove those rows. For another scale, give the times and transform them in function=."
         )
-    if (
-        not is_traced(time)
-        and read_column(given[0]).decoded().values.dtype == np.float32 != time.dtype
-    ):
-        # By way of its digits, so that a single-precision 0.3 does not become more than 0.3.
-        time = read_column(given[0]).decoded().values.astype(str).astype(time.dtype)
     weights = read_data(*given, weights, joint=False).stated_weights
     return time.astype(float_type()), event == 1, weights
 
@@ -352,25 +344,21 @@ def _check_varies(top: profile.Maximum, values: RowVectors, layout: Layout, even
     )
 
 
-def _on_the_tail(function: Any, time: ByRow, event: Flag, counts: ByRow) -> list[str]:
-    """Warn if the answer depends on when those who outlast the study fail."""
+def _check_tail(function: Any, time: ByRow, event: Flag, counts: ByRow) -> None:
+    """Refuse an answer that depends on when those who outlast the study fail."""
     last = time[counts > 0].max()
     if event[(time == last) & (counts > 0)].all():
-        return []
+        return
     later = np.append(np.nextafter(last, np.inf), last + abs(last) * _BEYOND).astype(time.dtype)
-    try:
-        with np.errstate(all="ignore"):
-            values = _evaluated(function, later)[0]
+    with suppress(AutobiasError), np.errstate(all="ignore"):
+        values = _evaluated(function, later)[0]
         if np.allclose(values, values[0], rtol=_CONSTANT, atol=0):
-            return []
-    except AutobiasError:
-        pass
-    note = (
-        f"The last time, {last:g}, is censored and the function still changes beyond it. Those "
-        f"alive then are taken to fail at once, so this is the mean of function(min(t, {last:g}))."
+            return
+    raise AutobiasError(
+        f"The last time, {last:g}, is censored and the function still changes beyond it, so the "
+        "data do not determine its mean. Restrict it to the follow-up, as in "
+        f"function(min(t, {float(last)!r}))."
     )
-    warn(note)
-    return [note]
 
 
 @compiled

@@ -32,10 +32,10 @@ def test_a_survival_probability():
     assert fit.test(1.0).statistic == np.inf
 
 
-def test_a_mean_warns_that_the_tail_is_unseen():
-    with pytest.warns(ab.AutobiasWarning, match=r"min\(t, 161\)"):
-        fit = el.survival(TIME, EVENT, lambda t: t)
-    agrees(fit, PEER["censored-el-mean"])
+def test_a_mean_must_be_restricted_where_the_tail_is_unseen():
+    with pytest.raises(ab.AutobiasError, match=r"min\(t, 161.0\)"):
+        el.survival(TIME, EVENT, lambda t: t)
+    agrees(el.survival(TIME, EVENT, lambda t: min(t, 161)), PEER["censored-el-mean"])
 
 
 @pytest.mark.slow
