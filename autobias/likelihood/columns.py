@@ -20,6 +20,8 @@ from autobias.core.shapes import Array, Tree
 
 # From here on, floats cannot tell neighbouring integers apart.
 LONG_INTEGER = 2**53
+# Single precision keeps any decimal of six digits. These make such a one whole, by its exponent.
+_SIX_DIGITS = 10.0 ** np.clip(5 - np.floor((np.arange(256) - 127) * np.log10(2)), 0, 22)
 _INT64 = np.iinfo(np.int64)
 _MISSING_TYPES = ("NoneType", "NAType", "NaTType", "MaskedConstant")
 _TYPES_WITH_NAN = (float, np.floating, Decimal, np.datetime64, np.timedelta64)
@@ -71,15 +73,42 @@ class Column(NamedTuple):
 
     def floats(self) -> np.ndarray:
         """Its numbers, with NaN for what is missing."""
-        if self.mask is None:
-            return self.values.astype(float, copy=False)
-        return np.where(self.mask, np.nan, self.values.astype(float))
+        values = self.values if self.mask is None else self.values.copy()
+        if values.dtype != np.float32:
+            values = values.astype(float, copy=False)
+        if self.mask is not None:
+            values[self.mask] = np.nan
+        return _widened(values) if values.dtype == np.float32 else values
 
     def labels(self) -> np.ndarray:
         """Its values exactly, with None for what is missing."""
         column = self.decoded()
         missing = column.missing
         return np.where(missing, np.array(None), column.values) if missing.any() else column.values
+
+
+def _widened(values: np.ndarray) -> np.ndarray:
+    """Single precision as the decimals that were typed, so that its 0.1 is not more than 0.1.
+
+    Each number is judged alone, so those that were equal in any two columns stay equal.
+    """
+    flags: Any = ["external_loop", "buffered", "zerosize_ok"]
+    with np.nditer([values, None], flags, op_dtypes=[np.float32, float]) as parts:
+        for single, wide in parts:
+            scale = _SIX_DIGITS[(single.view(np.uint32) >> 23) & 255]
+            decimals = np.rint(single * scale) / scale
+            wide[...] = np.where(decimals.astype(np.float32) == single, decimals, single)
+        return np.asarray(parts.operands[1])
+
+
+def was_single(values: np.ndarray) -> np.ndarray:
+    """Whether each column may have been stored in single precision, whose type is often lost."""
+    with np.errstate(over="ignore"):
+        single = np.atleast_1d(values).astype(np.float32)
+    is_exact = single == values
+    if not is_exact.any():
+        return is_exact.any(0)
+    return np.asarray(is_exact.any(0) & (is_exact | (_widened(single) == values)).all(0))
 
 
 def read_column(value: Any, name: str = "A column") -> Column:
@@ -420,7 +449,7 @@ def _working_numbers(column: Column, name: str) -> Array:
     if column.values.dtype.kind != "f" or column.levels is not None:
         column = checked_numbers(column, name)
     values = column.values
-    if column.mask is not None:
+    if column.mask is not None or values.dtype == np.float32 != float_type():
         values = column.floats()
     if values.dtype.kind == "b":
         return values

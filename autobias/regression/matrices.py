@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from autobias.likelihood.columns import was_single
 from autobias.numerics.blocks import cache_rows
 
 MOST_COLUMNS = 2000
@@ -53,14 +54,14 @@ def least_squares(
 def jittered(values: np.ndarray) -> np.ndarray:
     """Numbers moved by about their rounding error, in columns that were stored in single precision.
 
-    The values tell, since the type is often lost on the way: all fit in 24 bits, and some need the
-    last of those. Whole numbers are exact. No value leaves its column's range.
+    Some must need the last of its 24 bits. Whole numbers are exact. No value leaves its column's
+    range.
     """
     with np.errstate(over="ignore"):
         single = values.astype(np.float32)
-    is_rounded = (single == values).all(0) & (single.view(np.uint32) & 1).any(0)
+    is_rounded = ((single == values) & single.view(np.uint32) & 1).any(0)
     is_rounded &= (values != np.round(values)).any(0)
-    if not np.any(is_rounded):
+    if not np.any(is_rounded) or not np.any(is_rounded := is_rounded & was_single(values)):
         return values
     signs = np.random.default_rng(0).choice([-1.0, 1.0], values.shape)
     moved = values * (1 + is_rounded * signs * float(np.finfo(np.float32).eps))

@@ -6,6 +6,7 @@ import warnings
 from functools import cache
 from itertools import product
 
+import jax.numpy as jnp
 import narwhals
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from scipy import sparse
 
 import autobias as ab
 from autobias import families
+from autobias.likelihood.columns import read_column, was_single
 
 RANDOM = np.random.default_rng(25)
 ROWS = 24
@@ -357,3 +359,50 @@ fit.robust(clusters=["a", "b", "a", "c"])
 assert not {"pandas", "polars", "pyarrow", "narwhals"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+LIMITED = np.minimum(np.random.default_rng(1).exponential(1, ROWS), 1.3)
+TENTHS = GROUPS / 10
+
+
+def lifetime(rate, y):
+    return (y < 1.3) * jnp.log(rate) - rate * y
+
+
+@pytest.mark.parametrize("held", [np.asarray, pd.Series, pl.Series, pa.array])
+def test_single_precision_is_censored_at_its_decimal_limit(held):
+    fit = ab.fit(lifetime, held(LIMITED.astype(np.float32)), init=1.0, method="ml")
+    assert (LIMITED == 1.3).sum() > 1
+    assert_allclose(fit.coef, (LIMITED < 1.3).sum() / LIMITED.sum(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("term", ["I(v > 0.1)", "I(~v.isin([0, 0.1]))", "pd.cut(v, [-1, 0.1, 1])"])
+def test_single_precision_meets_decimal_thresholds(term):
+    y = PLAIN["real"]
+    data = {"y": y, "v": np.ma.array(TENTHS, np.float32, mask=np.arange(ROWS) == GAP)}
+    with pytest.warns(ab.AutobiasWarning, match="Dropped 1 "):
+        fit = ab.regress(f"y ~ {term}", data, families.Gaussian())
+    y, is_high = np.delete(y, GAP), np.delete(GROUPS, GAP) > 1
+    assert_allclose(fit.coef[1], y[is_high].mean() - y[~is_high].mean())
+
+
+def test_single_precision_is_censored_at_the_logarithm_of_a_limit():
+    data = {"y": np.maximum(TENTHS, 0.1).astype(np.float32)}
+    fit = ab.regress("log(y) ~ 1", data, families.Tobit(lower=np.log(0.1)), method="ml")
+    assert f"Censored: {(GROUPS <= 1).sum()}." in fit.summary()
+
+
+def test_single_precision_gives_back_every_short_decimal():
+    rng = np.random.default_rng(0)
+    digits, powers = rng.integers(-999_999, 10**6, 20_000), rng.integers(0, 20, 20_000)
+    typed = (digits / 10.0**powers).reshape(-1, 2)
+    assert np.array_equal(read_column(typed.astype(np.float32)).floats(), typed)
+
+
+def test_a_single_precision_time_stays_equal_to_its_limit():
+    limit = (7 + GROUPS) / 10
+    time = np.minimum(LIMITED, limit)
+    found = [read_column(each.astype(np.float32)).floats() for each in (time, limit)]
+    assert np.array_equal(found[0] == found[1], time == limit)
+    assert_allclose(found[0], time, rtol=2e-7)
+    assert was_single(np.c_[found[0], time]).tolist() == [True, False]

@@ -17,6 +17,7 @@ from jax.scipy.stats import norm
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Scalar
 from autobias.likelihood import support
+from autobias.likelihood.columns import was_single
 from autobias.likelihood.support import Support
 from autobias.regression.families.base import Extra, Family, Outcome, Response, Row, Start, Values
 from autobias.regression.frames import numbers
@@ -50,8 +51,9 @@ def _onto(y: pd.Series, limit: pd.Series | Scalar | float) -> pd.Series:
     with np.errstate(over="ignore"):
         for stored, other in (values, limit), (limit, values):
             # A whole number says nothing of how it was stored.
-            if (stored.astype(np.float32) == stored).all():
-                same |= (other.astype(np.float32) == stored) & (np.floor(stored) != stored)
+            if was_single(stored):
+                is_near = other.astype(np.float32) == stored.astype(np.float32)
+                same |= is_near & (np.floor(stored) != stored)
     return y.mask(same, np.broadcast_to(limit, y.shape))
 
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from autobias.core.errors import AutobiasError, unknown
 from autobias.likelihood import support
+from autobias.likelihood.columns import was_single
 from autobias.likelihood.grouped import GROUP
 from autobias.likelihood.support import Support
 from autobias.models.partial.likelihood import CoupledLoglik
@@ -85,7 +86,7 @@ def tied_to(times: np.ndarray, known: np.ndarray) -> np.ndarray:
     """`times`, with any that only rounding keeps off one of the sorted `known` ones put on it."""
     past = np.searchsorted(known, times)
     with np.errstate(over="ignore"):
-        is_single = any((part.astype(np.float32) == part).all() for part in (times, known))
+        is_single = any(was_single(part.ravel()) for part in (times, known))
         for near in known[np.clip([past - 1, past], 0, len(known) - 1)]:
             is_tied = abs(times - near) <= _margin(near)
             # Past 2²⁴ single precision holds only whole numbers, which say nothing of storage.
