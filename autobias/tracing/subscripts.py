@@ -39,6 +39,8 @@ _BRACKETS = {"op", "__getitem__", "_getitem"}
 _TAKES = {"take", "_take", "take_along_axis"}
 _READS = {"get", "dynamic_slice", "dynamic_slice_in_dim", "dynamic_index_in_dim"}
 _WRITES = {"set", "add", "subtract", "multiply", "divide", "power", "min", "max", "apply"}
+_SEGMENTS = {"segment_sum", "segment_prod", "segment_max", "segment_min"}
+_ENTRIES = {"clamp": {"switch"}, "select_n": _BRACKETS | _WRITES | {"get"}}
 _BODIES = ("scan", "cond", "while", "custom_jvp_call", "custom_vjp_call")
 _PICKS = ("dynamic_slice", "gather")
 _MOVES = {
@@ -73,6 +75,22 @@ def _passes_mode(code: CodeType, line: int) -> bool:
     )
 
 
+def _entry(equation: core.JaxprEqn) -> tuple[str, int]:
+    """The function by which the caller entered JAX to make this, and that caller's depth."""
+    codes = equation.source_info.traceback.raw_frames()[0]
+    depth = next((j for j, c in enumerate(codes) if not c.co_filename.startswith(_JAX)), len(codes))
+    names = [code.co_name for code in codes[:depth]]
+    is_wrapped = names[-2:] == ["switch", "reraise_with_filtered_traceback"]
+    return "switch" if is_wrapped else "".join(names[-1:]), depth
+
+
+def _entries(name: str) -> set[str]:
+    """The functions in which this primitive takes a subscript, or wraps or clamps one."""
+    if name.startswith("scatter"):
+        return _WRITES | _SEGMENTS
+    return _BRACKETS | _READS if name in _PICKS else _ENTRIES.get(name, set())
+
+
 def _place(equation: core.JaxprEqn) -> str | None:
     """Where a user wrote this subscript; for a `take`, which JAX traces apart, that is empty.
 
@@ -80,18 +98,17 @@ def _place(equation: core.JaxprEqn) -> str | None:
     """
     name = equation.primitive.name
     stack = equation.source_info.traceback
-    if stack is None or not (name in _PICKS or name.startswith("scatter")):
+    if stack is None or not (entries := _entries(name)):
         return None
     codes = stack.raw_frames()[0]
-    depth = next((j for j, c in enumerate(codes) if not c.co_filename.startswith(_JAX)), len(codes))
-    entry = codes[depth - 1].co_name if depth else ""
+    entry, depth = _entry(equation)
     if entry in _TAKES and name == "gather":
         # By default these give NaN, or the least integer. Any other result was asked for.
         fill = equation.params["fill_value"]
         dtype = equation.outvars[0].aval.dtype
         is_default = fill != fill or (dtype.kind == "i" and fill == np.iinfo(dtype).min)
         return "" if is_default else None
-    if entry not in (_BRACKETS | _READS if name in _PICKS else _WRITES) or depth == len(codes):
+    if entry not in entries or depth == len(codes):
         return None
     code = codes[depth]
     if code.co_filename.startswith(_OURS):
@@ -181,9 +198,40 @@ def _spread(mark: Array | None, shape: tuple[int, ...]) -> Array:
     return np.broadcast_to(aligned, mark.shape[:2] + shape)
 
 
+def _marked(
+    outside: Array, subscripts: Array, length: int, place: str, found: list[Past]
+) -> Array | None:
+    if not outside.any():
+        return None
+    distinct, which = np.unique(subscripts[outside], return_inverse=True)
+    mark = np.zeros(outside.shape, int)
+    mark[outside] = len(found) + 1 + which
+    found += (Past(int(each), length, place) for each in distinct)
+    return mark
+
+
+def _wrapped(values: Arrays, place: str, found: list[Past]) -> Array | None:
+    """The marks where JAX adds the length to −1, if other rows count from the start.
+
+    That is a code for a missing label, or a label from 0 that was taken to be from 1.
+    """
+    _, plain, wrapped = values
+    if plain is None or wrapped is None or plain.shape != wrapped.shape or not plain.size:
+        return None
+    is_odd = (plain == -1) & (plain.min(1, keepdims=True) == -1) & (plain.max(1, keepdims=True) > 0)
+    return _marked(is_odd, plain, int((wrapped - plain).max()), place, found)
+
+
 def _past(op: Operation, values: Arrays, place: str, found: list[Past]) -> Array | None:
     """The marks that a subscript itself leaves on its result."""
     assert op.equation is not None
+    if op.name == "select_n":
+        return _wrapped(values, place, found)
+    if op.name == "clamp":
+        _, index, last = values
+        if index is None or last is None:
+            return None
+        return _marked((index < 0) | (index > last), index, int(last.max()) + 1, place, found)
     params = op.equation.params
     shape = op.equation.invars[0].aval.shape
     # A write's window is whole or one long, so only a read's needs its size.
@@ -197,17 +245,12 @@ def _past(op: Operation, values: Arrays, place: str, found: list[Past]) -> Array
         axes = numbers.start_index_map if op.name == "gather" else numbers[2]
         starts = dict(zip(axes, np.moveaxis(values[1], -1, 0), strict=True))
     marks = []
-    for axis, start in starts.items():
-        if (
-            start is not None
-            and (outside := (start < 0) | (start > shape[axis] - sizes[axis])).any()
-        ):
-            firsts, which = np.unique(start[outside], return_inverse=True)
-            marks.append(mark := np.zeros(start.shape, int))
-            mark[outside] = len(found) + 1 + which
-            # JAX has added the length to a negative subscript.
-            ends = np.where(firsts < 0, firsts.astype(int) - shape[axis], firsts + sizes[axis] - 1)
-            found += (Past(int(end), shape[axis], place) for end in ends)
+    for axis, start in ((axis, start) for axis, start in starts.items() if start is not None):
+        # JAX has added the length to a negative subscript. A negative segment is padding.
+        is_below = (start < 0) & (_entry(op.equation)[0] not in _SEGMENTS)
+        ends = np.where(is_below, start.astype(int) - shape[axis], start + sizes[axis] - 1)
+        mark = _marked(is_below | (ends >= shape[axis]), ends, shape[axis], place, found)
+        marks += [] if mark is None else [mark]
     if marks and op.name == "gather":
         return np.expand_dims(reduce(np.maximum, marks), [axis + 2 for axis in numbers.offset_dims])
     return _anywhere(marks)
@@ -336,7 +379,10 @@ def _marks(function: Traced, arguments: Arrays, given: Arrays, found: list[Past]
     program = function.program
     kinds = program.types
     operations = program.needed(program.results)
-    sources = {op.outputs[0]: op for op in operations if _has_subscripts([op])}
+    # Other operators make choices too, but only a subscript's rests on a sign alone.
+    signs = {op.outputs[0] for op in operations if op.name == "lt"}
+    candidates = (op for op in operations if op.name != "select_n" or op.inputs[0] in signs)
+    sources = {op.outputs[0]: op for op in candidates if _has_subscripts([op])}
     wanted = (op.inputs if op.name in _BODIES else op.inputs[1:] for op in sources.values())
     values = _evaluated(function, arguments, chain(*wanted))
     tested = {op.inputs[0] for op in operations if op.name in ("ne", "is_finite")}

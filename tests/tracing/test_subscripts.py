@@ -61,6 +61,11 @@ PAST = {
     "while": lambda a, g: lax.while_loop(lambda s: s[0] < 1, lambda s: s + s[3], a)[0],
     "rule": lambda a, g: jax.nn.relu(a[STEPS + 1])[2],
     "product": lambda a, g: (STEPS > 0) @ a[STEPS + 1],
+    "missing code": lambda a, g: a[g - 1],
+    "missing code in a matrix": lambda a, g: jnp.outer(a, a)[g - 1, STEPS].sum(),
+    "missing code written": lambda a, g: a.at[g - 1].set(0.0).sum(),
+    "switch": lambda a, g: lax.switch(g, [lambda: a[0], lambda: a[1], lambda: a[2]]),
+    "segments": lambda a, g: jax.ops.segment_sum(a, STEPS + 1, 3).sum(),
     "replayed": lambda a, g: trace(lambda b, h: b[h], a, g)(a, g),
 }
 GUARDED = {
@@ -85,6 +90,10 @@ GUARDED = {
     "loop": lambda a, g: looped(lambda t: jnp.where(t < 2, a[t + 1], 0.0)),
     "last state": lambda a, g: scanned(lambda t: a[t + 1]),
     "gradient": lambda a, g: jax.grad(lambda b: jnp.where(g < 3, b[g] ** 2, 0.0))(a),
+    "baseline": lambda a, g: jnp.where(g > 0, a[g - 1], 0.0) + (g > 0) * a[g - 1],
+    "cycle": lambda a, g: a[(g - 1) % 3] + a[(g - 1) // 3 + 1],
+    "switch": lambda a, g: lax.switch(jnp.minimum(g, 1), [lambda: a[0], lambda: a[1]]),
+    "padded segments": lambda a, g: jax.ops.segment_sum(a, STEPS - 1, 3).sum(),
     "JAX's own": lambda a, g: jnp.interp(g, TABLE, a) + jnp.bincount(g[None], length=2)[0],
 }
 
