@@ -15,6 +15,7 @@ import numpy as np
 from autobias.core.errors import AutobiasError, listing, rows_where, warn
 from autobias.likelihood.columns import check_unnested, index_of, is_column, read_column, unwrapped
 
+_ROUNDING = 1e-15
 _MISSING_MARKS = {"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "-", "--", "–", "—", "?", "."}
 
 
@@ -128,6 +129,19 @@ def check_groups(labels: Sequence[Any], subject: str) -> None:
         )
 
 
+def check_rounding(labels: Any, subject: str) -> None:
+    """Refuse numbers as labels where only rounding keeps two apart, as it does 0.3 and 3 * 0.1."""
+    if labels.dtype.kind != "f":
+        return
+    values = np.unique(labels)
+    is_near = np.isclose(values[1:], values[:-1], rtol=_ROUNDING, atol=0) & (np.diff(values) < 1)
+    for place in np.flatnonzero(is_near)[:1]:
+        raise AutobiasError(
+            f"{subject} has labels that differ only by rounding: "
+            f"{listing(map(repr, values[place : place + 2].tolist()))}. Round them."
+        )
+
+
 def _check_present(missing: np.ndarray, name: str) -> None:
     if missing.any():
         raise AutobiasError(f"{name} is missing in {rows_where(missing)}. Give every row a value.")
@@ -202,6 +216,8 @@ class Origin:
             )
         if labels.dtype == object and labels.ndim == 1 and column.levels is None:
             check_groups(list(dict.fromkeys(labels.tolist())), name)
+        if column.levels is None:
+            check_rounding(labels, name)
         return labels
 
     def _aligned(self, values: Any, name: str) -> Any:

@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 from formulaic import FactorValues
 
+from autobias.core.closures import is_users
 from autobias.likelihood.columns import read_column
 from autobias.regression.transforms import PROVIDED, WEIGHTED
 
@@ -138,8 +139,9 @@ def steps_of(text: str) -> Step:
 
 def names_in(function: Any) -> set[str]:
     """Those that the code of a user's function mentions, which tell whether it minds gaps."""
-    function = getattr(function, "func", function)
-    return set(getattr(getattr(function, "__code__", None), "co_names", ()))
+    code = getattr(getattr(function, "func", function), "__code__", None)
+    # A library's function may look for gaps only to code them as −1, or to spread them.
+    return set(code.co_names) if code and is_users(code.co_filename) else set()
 
 
 def _has_rows(data: Any, rows: int) -> bool:
@@ -325,9 +327,10 @@ class Evaluation:
         places = np.flatnonzero(rows)
         some = {n: v.data if v.gaps is None else _taken(v.data, places) for n, v in inputs.items()}
         result, metadata = self._run(step, some, len(places), **learning)
-        if _has_rows(result, len(places)):
-            result = _taken(result, np.maximum(rows.cumsum() - 1, 0))
-        return result, metadata
+        nearest = np.maximum(rows.cumsum() - 1, 0)
+        parts = result if type(result) is tuple else (result,)
+        parts = tuple(_taken(p, nearest) if _has_rows(p, len(places)) else p for p in parts)
+        return parts if type(result) is tuple else parts[0], metadata
 
     def _transformed(
         self, step: Step, inputs: Mapping[str, Value], gaps: np.ndarray, is_weighted: bool

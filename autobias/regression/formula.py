@@ -41,7 +41,10 @@ _TOKEN = re.compile(
 _BORROWED = re.compile(r"\b_borrowed_(\w+)")
 _FACTOR = re.compile(r"\b(?:C|factor)\(\s*_column(\d+)_\s*[,)]")
 _STANDING = re.compile(r"([IC]\()?_column\d+_\)?")
+_BOUND = re.compile(r"\b(?:lambda|for)\s+(\w+)")
 _PAIRS = ("cbind", "Surv")
+# The arguments of Surv by R's names, and their places.
+_SURV = {"time": 0, "start": 0, "time2": 1, "stop": 1, "event": 2, "status": 2}
 # What stands here for some names of R.
 _FOR_R = {
     "as.factor": "C",
@@ -179,10 +182,12 @@ class Language:
     def translate(self, text: str, others: Sequence[str] = ()) -> str:
         """An expression over aliases. A lone dot stands for the columns `others`."""
 
+        bound = set(_BOUND.findall(text)) - set(self.columns)
+
         def replace(found: re.Match[str]) -> str:
             if found["dot"]:
                 return f"({' + '.join(map(self.alias, others)) or '1'})"
-            if found["keyword"] is not None:
+            if found["keyword"] is not None or (found["name"] or "").split(".")[0] in bound:
                 return found[0]
             if found["name"]:
                 return self._name(found["name"], found["call"] is not None)
@@ -235,21 +240,36 @@ def read_sides(formula: Any) -> tuple[str, list[str]]:
     return sides[0].strip(), parts
 
 
-def read_response(text: str, language: Language) -> list[str]:
-    """One expression, or two for `cbind(a, b)`, `Surv(a, b)` and `a + b`."""
+def _times_and_event(call: ast.Call) -> list[ast.expr]:
+    """The arguments of `Surv` in their order, of which the unnamed fill the places left."""
+    named = {_SURV.get(str(each.arg), -1): each.value for each in call.keywords}
+    free = sorted({0, 1, 2} - set(named))
+    if -1 in named or len(named) < len(call.keywords) or len(call.args) > len(free):
+        raise AutobiasError(
+            "Write Surv(time, event), or Surv(start, stop, event). Times can be censored only on "
+            "the right."
+        )
+    named |= zip(free, call.args, strict=False)
+    return [named[place] for place in sorted(named)]
+
+
+def read_response(text: str, language: Language) -> tuple[list[str], str]:
+    """One expression, or several; and which of "cbind", "Surv" and "+" joins them, if any."""
     translated = language.translate(text)
     with language.explaining(translated):
         node = ast.parse(translated, mode="eval").body
+    form = ""
+    nodes = [node]
     if isinstance(node, ast.Call) and ast.unparse(node.func) in _PAIRS:
+        form = ast.unparse(node.func)
         nodes = [*node.args, *(argument.value for argument in node.keywords)]
+        nodes = _times_and_event(node) if form == "Surv" else nodes
     elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
-        nodes = [node.left, node.right]
-    else:
-        nodes = [node]
+        form, nodes = "+", [node.left, node.right]
     expressions = [ast.unparse(part) for part in nodes]
     if not language.used(expressions):
         raise no_column(text, language.columns)
-    return expressions
+    return expressions, form
 
 
 def _within(nested: OrderedSet[Term], parents: OrderedSet[Term]) -> OrderedSet[Term]:

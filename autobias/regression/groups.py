@@ -9,7 +9,7 @@ import pandas as pd
 
 from autobias.core.errors import AutobiasError, listing
 from autobias.likelihood.columns import LONG_INTEGER
-from autobias.likelihood.labels import check_groups
+from autobias.likelihood.labels import check_groups, check_rounding
 from autobias.regression.families.base import Family
 from autobias.regression.frames import Table, rows_of
 from autobias.regression.random_terms import RandomTerm
@@ -93,9 +93,11 @@ class Grouping:
     def check_labels(self, table: Table) -> None:
         """Refuse doubtful labels. Those of a categorical are taken at their word."""
         for level, name in enumerate(self.columns):
+            labels = self.labels.get_level_values(level).unique()
             if table.column(name).dtype == object:
-                labels = self.labels.get_level_values(level).unique()
                 check_groups(labels.tolist(), f"Column {name!r}")
+            elif table.column(name).dtype == float:
+                check_rounding(labels, f"Column {name!r}")
 
     def find(self, table: Table, rows: pd.Index) -> np.ndarray:
         """The codes of some rows of new data."""

@@ -13,7 +13,7 @@ from formulaic import SimpleFormula
 from autobias.core.errors import AutobiasError, UnidentifiedError, listing
 from autobias.likelihood.clustering import DRAWS
 from autobias.likelihood.grouped import GROUP
-from autobias.likelihood.labels import Origin
+from autobias.likelihood.labels import Origin, check_rounding
 from autobias.likelihood.model import Model
 from autobias.likelihood.terms import Term
 from autobias.likelihood.weights import (
@@ -64,12 +64,14 @@ class Parsed(NamedTuple):
     """A formula over its columns' aliases.
 
     Attributes:
+        form: What joins the `responses`, as `read_response` gives it, if that is to be checked.
         predictors: Those between the bars.
         random_predictors: The terms before the bar in each of the `random` ones.
         groups: The columns of strata, absorbed units or clusters, if the model has any.
     """
 
     responses: list[str]
+    form: str
     predictors: list[SimpleFormula]
     offsets: list[str]
     random: list[RandomTerm]
@@ -116,7 +118,7 @@ def _parse(
 ) -> Parsed:
     left, (first, *further) = formulas.read_sides(formula)
     first, random = split_random(first)
-    responses = formulas.read_response(left, language)
+    responses, form = formulas.read_response(left, language)
     offsets = [] if offset is None else [language.translate(offset)]
     groups = grouping_columns(family, absorb, random)
     # A dot stands for the columns that have no other part to play.
@@ -134,7 +136,9 @@ def _parse(
         offsets += inline
     language.forget_scope()
     fixed = 1 + len(further)
-    parsed = Parsed(responses, parts[:fixed], offsets, random, parts[fixed:], groups)
+    parsed = Parsed(
+        responses, form if checks else "", parts[:fixed], offsets, random, parts[fixed:], groups
+    )
     if both := set(responses) & set(parsed.terms):
         raise AutobiasError(
             f"{language.restore(both.pop())!r} is on both sides of the formula. Remove it from one."
@@ -174,6 +178,8 @@ def _check_text_factors(
     texts -= set(language.used(made, as_factors=True))
     for text, column in made.items():
         names = language.standing([text])
+        if is_factor(column) and not (names and is_factor(raw[names[0]])):
+            check_rounding(column.cat.categories, f"The term {column.name!r}")
         is_unasked = names or (".str." in text and not text.startswith(("C(", "factor(")))
         if not (is_unasked and texts & set(language.used([text])) and is_factor(column)):
             continue
@@ -582,6 +588,7 @@ def _read(
         checks_labels and is_factor(labels) and labels.name not in table.unordered,
         notes,
         needs_only_mean and not random,
+        form=parsed.form,
     )
     outcome = _outcome(family, response, stated.kind)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import autobias as ab
 from autobias import families
@@ -269,3 +270,73 @@ def test_effects_average_over_rows_whose_gaps_a_term_fills():
     assert_allclose(fit.effect("marginal", "x").coef, fit.coef[1] * data.x.notna().mean())
     average = fit.effect("prediction", others="average").coef
     assert_allclose(average, fit.coef[0] + fit.coef[1] * data.x.mean())
+
+
+SMALL = pd.DataFrame(
+    {
+        "y": [3.0, 1, 4, 1.5, 5, 9, 2, 6],
+        "x": [2.0, np.nan, 1, 4, 3, np.nan, 7, 5],
+        "g": ["u", "v", None, "w", "u", "v", "w", "v"],
+        "a": [1, 0, 0, 1, 0, 0, 1, 0],
+        "b": [0, 1, 0, 0, 1, 0, 0, 1],
+        "dose": [0.3, 3 * 0.1, 0.3, 3 * 0.1, 0.5, 0.5, 0.7, 0.7],
+    }
+)
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("I(pd.factorize(g)[0])", [0, 1, np.nan, 2, 0, 1, 2, 1]),
+        ("stats.rankdata(x)", [2, np.nan, 1, 4, 3, np.nan, 6, 5]),
+        ("I(stats.boxcox(x)[0])", stats.boxcox(SMALL.x, stats.boxcox(SMALL.x.dropna())[1])),
+        ("x.apply(lambda v: 1 if v > 2 else 0)", [0, np.nan, 0, 1, 1, np.nan, 1, 1]),
+        ("I([s == 'u' for s in g])", [1, 0, np.nan, 0, 1, 0, 0, 0]),
+    ],
+)
+def test_other_code_is_spared_the_gaps(term, expected):
+    assert_allclose(column(term, SMALL), expected)
+
+
+@pytest.mark.parametrize(
+    ("named", "plain"),
+    [
+        ("Surv(event=a, time=y)", "Surv(y, a)"),
+        ("Surv(a, time=y)", "Surv(y, a)"),
+        ("Surv(b, event=a, time2=y + 1)", "Surv(b, y + 1, a)"),
+    ],
+)
+def test_surv_reads_its_arguments_by_name(named, plain):
+    found = (reading(f"{each} ~ dose", SMALL, families.Cox()).outcome.y for each in (named, plain))
+    assert_array_equal(*found)
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "cause"),
+    [
+        ("a + b", families.Binomial(), "may be a sum"),
+        ("y + a", families.Weibull(), "To add times up"),
+        ("y + a", families.Cox(), "To add times up"),
+        ("Surv(np.ceil(y), a)", families.Binomial(), "holds times"),
+        ("Surv(y, a, type='left')", families.Weibull(), "only on the right"),
+        ("reversed", families.Binomial(), "success=1"),
+    ],
+)
+def test_a_response_that_could_mean_something_else_is_refused(response, family, cause):
+    data = SMALL.assign(reversed=pd.Categorical(SMALL.a, [1, 0]))
+    with pytest.raises(ab.AutobiasError, match=cause):
+        reading(f"{response} ~ dose", data, family)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda data: ab.regress("y ~ C(dose)", data, families.Gaussian()),
+        lambda data: ab.regress("y ~ a", data, families.Gaussian(), absorb="dose"),
+        lambda data: ab.regress("y ~ a", data, families.Gaussian()).robust(clusters="dose"),
+    ],
+)
+def test_rounding_makes_no_group(call):
+    with pytest.raises(ab.AutobiasError, match=r"only by rounding: 0.3.* 0.30000000000000004"):
+        call(SMALL)
+    assert call(SMALL.astype({"dose": "category"})).converged

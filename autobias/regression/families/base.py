@@ -75,6 +75,7 @@ class Response:
         notes: Collects what the user must be warned of.
         needs_only_mean: Whether the method is consistent whenever the model's mean is right.
         is_sampled: Whether the weights are sampling weights, and so never trials.
+        form: "cbind", "Surv" or "+", if that joined its columns.
     """
 
     columns: Sequence[pd.Series]
@@ -84,6 +85,7 @@ class Response:
     notes: list[str]
     needs_only_mean: bool
     is_sampled: bool = False
+    form: str = ""
 
     @property
     def name(self) -> str:
@@ -134,6 +136,10 @@ class Response:
 
     def events(self, column: pd.Series) -> pd.Series:
         """The status of survival times."""
+        if self.form == "+":
+            raise AutobiasError(
+                "To add times up, write I(a + b); for censoring, Surv(time, event)."
+            )
         column = self.numbers(column)
         remedy = "Code an event as 1 and a censored time as 0, as in Surv(time, status == 2)."
         self.refuse(column, ~column.isin([0, 1]), "is not 0 or 1", remedy)
@@ -153,6 +159,8 @@ class Response:
         first, second = labels
         is_text = isinstance(first, str) and isinstance(second, str)
         controls = [is_text and bool(_CONTROL.fullmatch(folded(label))) for label in labels]
+        # A categorical may hold 1 before 0, or True before False.
+        controls = [False, True] if (first, second) == (1, 0) else controls
         if sum(controls) == 1 and not self.is_ordered_by_user:
             return labels[controls.index(False)]
         if controls == [False, True] and not self.single().cat.ordered:

@@ -112,6 +112,19 @@ def _from_proportions(response: Response, fractions: bool) -> Outcome:
     return _with_trials(successes, trials, None)
 
 
+def _check_form(form: str, trials: pd.Series) -> None:
+    """Refuse two columns that may not be successes and failures."""
+    if form == "Surv":
+        raise AutobiasError(
+            f"Surv(...) holds times, which need Cox, Weibull or LogNormal. For counts, {_FORMS}."
+        )
+    if form == "+" and set(trials) == {0, 1}:
+        raise AutobiasError(
+            "The response a + b may be a sum, as in R, or successes and failures, as in "
+            "statsmodels. Write I(a + b) for either event, or cbind(a, b) to compare the two."
+        )
+
+
 def _with_trials(
     successes: pd.Series, trials: pd.Series | np.ndarray, weights: np.ndarray | None
 ) -> Outcome:
@@ -154,6 +167,7 @@ class _Trials(Family):
         if len(response.columns) == 2 and self.trials is None:
             successes, failures = (_successes(response, c, fractions) for c in response.columns)
             trials = successes + failures
+            _check_form(response.form, trials[response.counted])
             fault = f"and {failures.name!r} do not sum to a whole number of trials"
             remedy = "Correct them, or give the share of successes alone."
             response.refuse(successes, is_fractional(trials), fault, remedy)
