@@ -78,6 +78,9 @@ def solve_moments(equations: RowEquations, start: Vector, box: Box | None) -> Mo
         information = point.hessian / 2
         # The first round may be weighted by a poor start, so its verdict is not final.
         settled = norm(theta - last.theta, information) < close
+        # On the way to an infinite root the information vanishes, so only the gain shows a move.
+        before = equations.total(last.theta) @ white.transform
+        settled &= before @ before - point.value < close * (1 + point.value)
         status = first_status(
             (ending == Status.NOT_FINITE, Status.NOT_FINITE),
             (~settled & (rounds < _MOST_ROUNDS), RUNNING),

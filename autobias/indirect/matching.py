@@ -244,9 +244,13 @@ def match_moments(
         found = found._replace(theta=theta, value=point.value, status=status)
     theta = found.theta
     embed = matching.embed
-    jacobian = matching.slopes(theta)[1]
+    transform, jacobian = matching.slopes(theta)
+    residual = matching.residual(theta) @ transform
     cov = invert(jacobian.T @ jacobian).matrix
-    status = flag_discontinuities(matching.observed.equations, theta, cov, found.status, embed)  # type: ignore[arg-type]
+    # On the way to an infinite root an equation shrinks, but so does its spread.
+    is_rootless = (residual.size == len(start)) & (residual @ residual > _NEAR)
+    status = jnp.where(found.converged & is_rootless, Status.NOT_CONVERGED, found.status)
+    status = flag_discontinuities(matching.observed.equations, theta, cov, status, embed)  # type: ignore[arg-type]
     return found._replace(cov=cov, status=status)
 
 

@@ -484,7 +484,10 @@ def observe(
     elif source == "sandwich" and not dependence.is_independent:
         cov = concrete(_sandwich(statistic.equations, dependence, s))
     elif source == "given":
-        cov = read_matrix(cov(data) if callable(cov) else cov, len(s), "cov")
+        cov = cov(data) if callable(cov) else cov
+        for axis in 0, -1:
+            cov = statistic.unknowns.layout.by_label(cov, axis, "cov")
+        cov = read_matrix(cov, len(s), "cov")
     else:
         cov = sandwich if source == "sandwich" else None
     if source in FROM_ROWS:

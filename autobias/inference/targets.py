@@ -228,6 +228,12 @@ def read_hypothesis(hypothesis: Any, layout: Layout) -> Target:
             return _from_equations(equations_of(texts, layout), layout)
         matrix = np.vstack([_zeroing(name, layout) for name in texts])
         return Target(matrix, np.zeros(len(matrix), float_type()))
+    if getattr(hypothesis, "ndim", 0) == 1 and hasattr(hypothesis, "iloc"):
+        raise AutobiasError(
+            "A Series may hold the parameters' values, or a contrast of them. For values pass "
+            "series.to_dict(), and for a contrast series.to_frame().T."
+        )
+    hypothesis = layout.by_label(hypothesis, -1, "The hypothesis")
     try:
         matrix = np.atleast_2d(np.asarray(hypothesis, float_type()))
     except (TypeError, ValueError):

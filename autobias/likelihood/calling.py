@@ -108,7 +108,8 @@ def check_subscripts(
     raise SubscriptError(
         f"{name} uses the subscript {index:,} on an axis of length {length:,}"
         f"{place and f', at {place}'}.{where} Number columns, parameters and groups from 0, as "
-        "pandas.factorize does, and give each an entry. If it is meant, discard the value with "
+        "pandas.factorize does, and give each an entry. Its -1 marks a missing label. "
+        "If it is meant, discard the value with "
         'jnp.where, or say what to do, as in a.at[i].get(mode="clip").'
     )
 

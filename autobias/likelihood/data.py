@@ -9,7 +9,13 @@ import numpy as np
 from autobias.core.arrays import float_type, is_traced
 from autobias.core.errors import AutobiasError, check_count, rows_where
 from autobias.core.shapes import Array, ByRow, Tree
-from autobias.likelihood.columns import as_numbers, is_column, is_frame, numbers_by_name
+from autobias.likelihood.columns import (
+    as_numbers,
+    column_names,
+    is_column,
+    is_frame,
+    numbers_by_name,
+)
 from autobias.likelihood.labels import Origin, shared_index
 from autobias.likelihood.weights import (
     FREQUENCY,
@@ -99,7 +105,8 @@ def read_data(
     """Check the data's types, values and lengths. `x` is returned as given; see `readings`."""
     given = as_weights(weights)
     weights = given.values
-    origin = Origin(shared_index(y, x, weights), by_position=True)
+    names = tuple(map(str, column_names(x))) if is_frame(x) else ()
+    origin = Origin(shared_index(y, x, weights), by_position=True, names=names)
     lengths = {} if n is None else {"n": check_count("n", n)}
     if y is not None:
         y = as_numbers(y, "y").astype(float_type())

@@ -13,7 +13,15 @@ import jax
 import numpy as np
 
 from autobias.core.errors import AutobiasError, listing, rows_where, warn
-from autobias.likelihood.columns import check_unnested, index_of, is_column, read_column, unwrapped
+from autobias.likelihood.columns import (
+    check_unnested,
+    column_names,
+    index_of,
+    is_column,
+    is_frame,
+    read_column,
+    unwrapped,
+)
 
 _ROUNDING = 1e-15
 _MISSING_MARKS = {"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "-", "--", "–", "—", "?", "."}
@@ -182,12 +190,25 @@ class Origin:
         kept: Which of those rows were fitted, if not simply all.
         column: Looks up a column of the user's frame by name.
         by_position: Whether the data's other parts were matched by position.
+        names: The columns of `x`, if it was a frame.
     """
 
     index: Any = None
     kept: np.ndarray | None = None
     column: Callable[[str], Any] | None = None
     by_position: bool = False
+    names: tuple[str, ...] = ()
+
+    def check_columns(self, x: Any) -> None:
+        """Refuse new covariates that would be read by position against their names."""
+        given = list(map(str, column_names(x))) if is_frame(x) else []
+        if any(
+            name in self.names and name != own for name, own in zip(given, self.names, strict=False)
+        ):
+            raise AutobiasError(
+                "x has the fitted columns in another order, and they are read by position. Put "
+                f"them as they were: {listing(self.names)}."
+            )
 
     def labels(self, values: Any, name: str) -> np.ndarray:
         """Values for the fitted rows, from a column's name or from values for them or for all."""

@@ -213,6 +213,18 @@ class Layout:
             assigned.update(zip(positions, np.broadcast_to(numbers, len(positions)), strict=True))
         return assigned
 
+    def by_label(self, table: Any, axis: int, role: str) -> Any:
+        """A pandas object whose labels on `axis` are names, in their order. Others stay as is."""
+        labels = list(table.axes[axis]) if hasattr(table, "axes") else []
+        if not set(labels) & set(self.names):
+            return table
+        if sorted(map(str, labels)) != sorted(self.names):
+            raise AutobiasError(
+                f"{role} is labelled {listing(map(repr, labels))}, but needs each of "
+                f"{listing(map(repr, self.names))} once."
+            )
+        return table.reindex(list(self.names), axis=axis % table.ndim)
+
     def describe(self, mask: ArrayLike) -> str:
         """The names of the parameters where `mask` holds."""
         return listing(self.names[i] for i in np.flatnonzero(mask))

@@ -319,6 +319,8 @@ class Fit(Restored, Estimates):
 
     def _check_new_design(self, x: Any, weights: Any) -> None:
         """Refuse, or warn of, what a simulation from this fit would misread."""
+        if not isinstance((data := self._whole.data).x, dict):
+            data.origin.check_columns(x)
 
     def _case_for(self, method: str, what: str, key: Any = None) -> Cases:
         """This fit for `what`, an interval or test; or the ML fit, if that is built on it."""

@@ -9,7 +9,12 @@ from autobias.core.shapes import Matrix, Scalar
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.kind import Feature
 from autobias.estimation.sandwich import read_clusters
-from autobias.inference.covariance import ROBUST_KINDS, count_clusters, robust_covariance
+from autobias.inference.covariance import (
+    ROBUST_KINDS,
+    check_spread,
+    count_clusters,
+    robust_covariance,
+)
 from autobias.likelihood.labels import kept_copy
 
 
@@ -79,4 +84,5 @@ def make_robust(
     if groups is not None and (count := count_clusters(fitted, groups)) < 2:
         raise AutobiasError("All the weight is in one cluster. At least two are needed.")
     robust = Robust(kind, kept_copy(clusters), numbers, count, fitted.solution.cov)
-    return robust, robust_covariance(fitted, kind, groups, df_resid)
+    check_spread(fitted, cov := robust_covariance(fitted, kind, groups, df_resid))
+    return robust, cov

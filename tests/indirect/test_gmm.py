@@ -83,3 +83,16 @@ def test_a_search_does_not_zigzag_where_the_equations_fit_badly():
     best = optimize.least_squares(standardised, [4.0, 1.5], xtol=1e-14, ftol=1e-14, gtol=1e-14)
     assert_allclose(fit.coef, best.x, rtol=1e-5)
     assert_allclose(fit.goodness_of_fit().statistic, 2 * best.cost, rtol=1e-9)
+
+
+@pytest.mark.parametrize("fit", [ab.indirect.gmm, ab.el.fit])
+def test_a_group_without_events_has_no_root(fit):
+    def poisson(beta, row):
+        count, x = row
+        return x * (count - jnp.exp(x @ beta))
+
+    is_spared = np.arange(30) % 3 == 0
+    data = np.arange(30) % 4 * ~is_spared, np.c_[np.ones(30), is_spared]
+    with pytest.warns(ab.AutobiasWarning):
+        found = fit(poisson, data, init=np.zeros(2))
+    assert not found.converged and np.isnan(found.se).all()

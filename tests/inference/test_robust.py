@@ -200,3 +200,11 @@ def test_a_scan_of_shares_has_the_sandwich_too():
     assert_allclose(
         found.to_frame().se, regress("share ~ x + z", method="unadjusted").se["beta"][2]
     )
+
+
+@pytest.mark.parametrize(("cut", "clusters"), [(1, None), (6, "arm")], ids=["row", "cluster"])
+def test_one_unit_in_each_arm_shows_no_variance(cut, clusters):
+    data = {"y": np.random.default_rng(0).normal(size=12), "arm": np.arange(12) < cut}
+    fit = ab.regress("y ~ 0 + arm", data, F.Gaussian())
+    with pytest.raises(ab.AutobiasError, match=r"arm\[True\] no variance"):
+        fit.robust("HC1", clusters)

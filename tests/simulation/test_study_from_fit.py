@@ -256,3 +256,11 @@ def test_a_study_is_rebuilt_from_plain_data():
     assert rebuilt.summary() == study.summary() and cached["_out_of_range"]
     assert rebuilt.to_frame().equals(study.to_frame())
     assert rebuilt.bias_split().equals(study.bias_split())
+
+
+def test_new_rows_keep_the_order_of_the_fitted_columns():
+    x = pd.DataFrame({"one": 1.0, "a": X[:, 1]})
+    fit = ab.fit(lambda beta, y, x: -((y - x @ beta) ** 2) / 2, Y, x, init=np.zeros(2))
+    assert_array_equal(ab.simulate(fit, x=x, **FEW), ab.simulate(fit, **FEW))
+    with pytest.raises(ab.AutobiasError, match="as they were: one, a"):
+        ab.simulate(fit, x=x[["a", "one"]], **FEW)
