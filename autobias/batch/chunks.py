@@ -25,18 +25,12 @@ from autobias.core.packing import dumps
 from autobias.core.shapes import Tree
 from autobias.io.checkpoint import Checkpoint, Kind
 from autobias.io.digests import Contents
+from autobias.tracing.compiling import jax_settings
 
 # Gives the results of `count` replicates from `start` on.
 Task = Callable[..., Any]
 
 _BUILDING = threading.Lock()
-# JAX's settings that change results. Each may be set for one thread alone.
-_SETTINGS = (
-    "enable_x64",
-    "default_prng_impl",
-    "threefry_partitionable",
-    "default_matmul_precision",
-)
 
 # Bytes of results that one call may return.
 MOST_BYTES = 8 * 2**30
@@ -72,14 +66,10 @@ class Workers(NamedTuple):
     receive: Callable[[int, int, Any], Any] = lambda start, count, answer: answer
 
 
-def _settings() -> dict[str, Any]:
-    return {name: getattr(jax, name).value for name in _SETTINGS}
-
-
 @contextmanager
 def _under(settings: Mapping[str, Any]) -> Iterator[None]:
     with ExitStack() as stack:
-        for name, value in _settings().items():
+        for name, value in jax_settings().items():
             if value != settings[name]:
                 stack.enter_context(getattr(jax, name)(settings[name]))
         yield
@@ -87,7 +77,7 @@ def _under(settings: Mapping[str, Any]) -> Iterator[None]:
 
 def for_other_threads(task: Task) -> Task:
     """The task under this thread's settings of JAX, wherever it is called."""
-    return _under(_settings())(task)
+    return _under(jax_settings())(task)
 
 
 def on_executor(
@@ -135,7 +125,7 @@ def on_executor(
             )
         return job.placement.spread(job)(start, count) if changes else results
 
-    run = partial(_run, uuid.uuid4().hex, _packed((build, contents), noun), _settings())
+    run = partial(_run, uuid.uuid4().hex, _packed((build, contents), noun), jax_settings())
     return Workers(lambda *span: executor.submit(run, *span), size, receive=receive)
 
 

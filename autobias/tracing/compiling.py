@@ -77,13 +77,8 @@ _ON_ACCELERATORS = _available(
     }
 )
 
-# Settings of JAX that change the code for one and the same function.
-_SETTINGS = (
-    "jax_enable_x64",
-    "jax_threefry_partitionable",
-    "jax_default_prng_impl",
-    "jax_default_matmul_precision",
-)
+# Settings of JAX that change a function's code and results. Each may be set for one thread alone.
+_SETTINGS = "enable_x64", "threefry_partitionable", "default_prng_impl", "default_matmul_precision"
 # Seconds of compilation below which a program is not worth its room on the disk.
 _WORTH_STORING = 0.1
 
@@ -126,9 +121,9 @@ def forget() -> None:
         _kept.clear()
 
 
-def settings() -> tuple:
-    """The present values of those settings of JAX that compiled code depends on."""
-    return tuple(getattr(jax.config, name) for name in _SETTINGS)
+def jax_settings() -> dict[str, Any]:
+    """This thread's values of the settings that compiled code depends on."""
+    return {name: getattr(jax, name).value for name in _SETTINGS}
 
 
 def with_jit() -> AbstractContextManager[Any]:
@@ -242,7 +237,7 @@ def compiled(
                 return function(*positional, **by_name, **named)
 
         flat.__name__ = getattr(function, "__name__", "function")
-        choices = *named.items(), *options.items(), *settings()
+        choices = *named.items(), *options.items(), *jax_settings().values()
         key = function, target, room, structure, statics, choices, _kinds(leaves)
 
         def make() -> Callable[..., Tree]:

@@ -239,7 +239,7 @@ class Kernel:
         """The code for such blocks. Where it is made afresh, it is checked on `sample(block)`."""
         program = self.function.program
         kinds = tuple((array.shape, array.dtype.char) for array in block)
-        key = program.fingerprint, self.pieces, order, kinds, compiling.settings()
+        key = program.fingerprint, self.pieces, order, kinds, *compiling.jax_settings().values()
         arguments = self.function.constants, np.True_, *block
 
         def build() -> _Code:

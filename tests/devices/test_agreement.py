@@ -152,7 +152,7 @@ def test_float32_is_within_a_hundredth_of_a_standard_error(accelerator, blocks):
 
 def test_an_executor_s_threads_use_the_accelerator(accelerator, blocks, monkeypatch):
     monkeypatch.setattr("autobias.core.devices._WORTH_AN_ACCELERATOR", 0)
-    call = partial(ab.bootstrap, ab.fit(EXPONENTIAL, TIMES, init=1.0), replicates=150, key=0)
+    call = partial(ab.bootstrap, ab.fit(EXPONENTIAL, TIMES, init=1.0), replicates=600, key=0)
     with ThreadPoolExecutor(2) as pool:
         found = call(executor=pool)
     assert set(blocks) == {accelerator} and len(blocks) > 4
