@@ -22,6 +22,7 @@ from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.planning import for_estimator, noting_abrupt_end, planned_for
 from autobias.estimation.problem import Problem
 from autobias.estimation.sandwich import objective
+from autobias.estimation.slopes import check_slopes
 from autobias.estimation.solution import Solution
 from autobias.estimation.solving import solve_many
 from autobias.estimation.warm_starts import lbfgs
@@ -57,6 +58,7 @@ def fitted(bound: BoundModel, estimator: Estimator, key: Any, solver: Any = None
     check_design(bound)
     bound.kind.check_identified(bound)
     warm_start, bound = _warm_start(bound) if solver is None else _warm_start_by(solver, bound)
+    check_slopes(bound, warm_start.phi)
     if warm_start.converged:
         return _fitted_from(
             warm_start.phi, bound.kind.warmed_up(bound, warm_start.phi), estimator, key

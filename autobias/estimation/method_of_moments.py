@@ -12,12 +12,13 @@ from autobias.core.errors import AutobiasError, listing, rows_where
 from autobias.core.shapes import Count, Flag, Matrix, Scalar, Theta, Vector
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.descent import Moves, Quadratic, least_squares, minimise, with_jacobian
+from autobias.estimation.slopes import LOST_SLOPE
 from autobias.likelihood.equations import RowEquations
 from autobias.likelihood.parameters import Box
 from autobias.likelihood.unknowns import Unknowns
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import invert, norm, whiten
-from autobias.tracing.program import may_be_discontinuous
+from autobias.tracing.program import may_be_discontinuous, may_lose_slopes
 
 _MOST_ROUNDS = 12
 
@@ -28,7 +29,8 @@ _REACH, _LEAST_JUMP = 3, 0.1
 STEPS = (
     "The equations jump as the parameters move, so their derivatives mislead. For a quantile use "
     "el.quantile, and for given parameters el.test. Otherwise smooth each step, as in "
-    "jax.nn.sigmoid((theta - y) / bandwidth) for y <= theta."
+    "jax.nn.sigmoid((theta - y) / bandwidth) for y <= theta. "
+    f"If they are smooth, part of their slope is lost. {LOST_SLOPE}"
 )
 # A direction is flat below this share of the largest singular value, and moves the parameters
 # that have more than this part in it.
@@ -124,7 +126,8 @@ def flag_discontinuities(
     embed: Callable[[Vector], Vector] = jnp.asarray,
 ) -> Count:
     """The status of a search that trusted the equations' derivatives: INEXACT if they jump."""
-    if not may_be_discontinuous(equations.function):
+    function = equations.function
+    if not (may_be_discontinuous(function) or may_lose_slopes(function.program)):
         return status
     transform = whiten(equations(embed(theta)), equations.counts).transform
     rough = _is_discontinuous(lambda t: equations.total(embed(t)) @ transform, theta, cov)

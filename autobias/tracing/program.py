@@ -10,6 +10,7 @@ import uuid
 from collections.abc import Callable, Container, Hashable, Iterable, Sequence
 from dataclasses import field
 from functools import cached_property, lru_cache, partial
+from itertools import takewhile
 from math import prod
 from types import FunctionType
 from typing import NamedTuple, TypeAlias
@@ -637,7 +638,12 @@ def trace(function: Callable[..., Tree], *examples: Tree) -> Traced:
     return Traced(program, jax.tree.structure(shapes), builder.values)
 
 
-# Whether a traced function may jump as its first argument moves.
+# Whether a traced function may jump as its first argument moves, or lose part of its slope.
+
+JAX = os.path.dirname(jax.__file__) + os.sep
+OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# JAX's functions that branch or stop a gradient only where that leaves their slopes right.
+_SOUND = _ODEINT, *(os.path.join(JAX, "_src", place) for place in ("scipy", "nn", "ops"))
 
 _STEPS = {
     *("lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"),
@@ -666,3 +672,26 @@ def may_be_discontinuous(function: Traced) -> bool:
         op.equation is not None and varying.intersection(op.inputs) and _is_step(op.equation)
         for op in function.program.operations
     )
+
+
+def _may_cut(equation: core.JaxprEqn) -> bool:
+    """Whether it is a user's own step, derivative rule or `stop_gradient`."""
+    name = equation.primitive.name
+    is_step = name not in ("scan", "while", "cond", *_BODIES) and _is_step(equation)
+    if not (is_step or name in ("stop_gradient", "custom_jvp_call", "custom_vjp_call")):
+        return False
+    if (stack := equation.source_info.traceback) is None:
+        return True
+    files = [code.co_filename for code in stack.raw_frames()[0]]
+    inner = list(takewhile(lambda file: file.startswith(JAX), files))
+    is_ours = "".join(files[len(inner) :][:1]).startswith(OURS)
+    return not (is_ours or any(file.startswith(_SOUND) for file in inner))
+
+
+@lru_cache(maxsize=REMEMBERED)
+def may_lose_slopes(program: Program, arguments: int = 1) -> bool:
+    """Whether the first `arguments` reach something that automatic derivatives may not follow."""
+    varying = program.downstream(*range(arguments))
+    reached = (op for op in program.operations if varying.intersection(op.inputs))
+    own = (op.equation for op in reached if op.equation and op.name not in _REPLACED)
+    return holds(own, _may_cut)

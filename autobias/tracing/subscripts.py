@@ -27,13 +27,11 @@ from autobias.core.random import typed
 from autobias.core.shapes import Array
 from autobias.tracing import primitives
 from autobias.tracing.compiling import compiled
-from autobias.tracing.program import OPAQUE, Operation, Program, Traced, flattened, holds
+from autobias.tracing.program import JAX, OPAQUE, OURS, Operation, Program, Traced, flattened, holds
 
 # None is an unknown value, or no mark. A mark counts from 1 in the list of those found.
 Arrays = list[Array | None]
 
-_JAX = os.path.dirname(jax.__file__) + os.sep
-_OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # How a user asks for a subscript. JAX's other functions go past ends on purpose.
 _BRACKETS = {"op", "__getitem__", "_getitem"}
 _TAKES = {"take", "_take", "take_along_axis"}
@@ -78,7 +76,7 @@ def _passes_mode(code: CodeType, line: int) -> bool:
 def _entry(equation: core.JaxprEqn) -> tuple[str, int]:
     """The function by which the caller entered JAX to make this, and that caller's depth."""
     codes = equation.source_info.traceback.raw_frames()[0]
-    depth = next((j for j, c in enumerate(codes) if not c.co_filename.startswith(_JAX)), len(codes))
+    depth = next((j for j, c in enumerate(codes) if not c.co_filename.startswith(JAX)), len(codes))
     names = [code.co_name for code in codes[:depth]]
     is_wrapped = names[-2:] == ["switch", "reraise_with_filtered_traceback"]
     return "switch" if is_wrapped else "".join(names[-1:]), depth
@@ -111,7 +109,7 @@ def _place(equation: core.JaxprEqn) -> str | None:
     if entry not in entries or depth == len(codes):
         return None
     code = codes[depth]
-    if code.co_filename.startswith(_OURS):
+    if code.co_filename.startswith(OURS):
         return None
     line = stack.frames[depth].line_num
     if entry not in _BRACKETS and _passes_mode(code, line):
