@@ -4,22 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from autobias.core.arrays import by_precision
-from autobias.core.errors import AutobiasError
+from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import Flag, Matrix, Responses, Scalar, Tree, Vector
-from autobias.core.status import Status
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.estimators.penalised import orthogonal_blocks
 from autobias.estimation.kind import Feature
 from autobias.estimation.planning import with_expectation
 from autobias.estimation.problem import Problem
 from autobias.estimation.sandwich import Sandwich, read_clusters
+from autobias.inference.unseen import unseen_by
 from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import Inverse, invert, triangular_root
 
 KINDS = ("expected", "observed", "sandwich")
-# A sandwich's variance below this share of the model's is rounding, in float64 and float32.
-_NO_SPREAD = 1e-14, 1e-9
 ROBUST_KINDS = ("HC0", "HC1", "HC3")
 # An observed information below this share of the expected is taken to have vanished.
 _LEAST_OBSERVED = 0.5
@@ -70,7 +67,11 @@ def covariance(bound: FittedModel, kind: str, clusters: Tree = None) -> Matrix:
     if kind == "sandwich":
         bound.require(Feature.INDEPENDENT_UNITS, "The sandwich")
         groups = None if clusters is None else read_clusters(clusters, bound, "clusters")
-        return in_users_terms(bound, robust_covariance(bound, "HC0", groups, 0))
+        cov = robust_covariance(bound, "HC0", groups, 0)
+        if (unseen := unseen_by(bound, groups or bound.likelihood.units, cov)) is None:
+            return in_users_terms(bound, cov)
+        warn(unseen.note(bound.layout))
+        return unseen.blanked(in_users_terms(bound, cov))
     if kind == "expected" and bound.kind.has_distribution:
         inverse, information = with_expectation(bound).run(_expected, bound.solution.phi)
     else:
@@ -170,21 +171,6 @@ def robust_covariance(
             'sandwich. Use a bootstrap with kind="case".'
         )
     return cov
-
-
-def check_spread(fitted: FittedModel, cov: Matrix) -> None:
-    """Refuse a sandwich that gives a parameter no variance, since its scores are all zero."""
-    basis = fitted.coordinates.basis
-    robust, model = (((basis @ each) * basis).sum(1) for each in (cov, fitted.solution.cov))
-    if (
-        is_flat := (fitted.solution.status == Status.CONVERGED)
-        & (robust < by_precision(*_NO_SPREAD) * model)
-    ).any():
-        raise AutobiasError(
-            f"The sandwich gives {fitted.layout.describe(is_flat)} no variance. One row or cluster "
-            "alone informs it, or all that do are fitted exactly, so the residuals show no error. "
-            "Merge or drop that level, or use the model's own standard errors."
-        )
 
 
 def at_least_the_models(fitted: FittedModel, cov: Matrix, chosen: Flag) -> Matrix:

@@ -764,15 +764,14 @@ class WithDummies(IndexedFit):
         effects = self._effects
         units = len(effects.values)
         is_finite = np.isfinite(effects.estimates)
-        basis = np.empty((len(self.coef), coordinates.basis.shape[1]))
-        basis[~self._is_effect] = coordinates.basis
-        basis[self._is_effect] = np.where(is_finite, -effects.slopes, 0).T
         count = int(np.clip(_UNITS_BY_AXES // units, 1, units))
         signs = np.random.default_rng(0).choice([-1, 1], units)
         own = np.zeros((count, len(self.coef)))
         places = np.arange(units) % count, np.flatnonzero(self._is_effect)
         own[places] = np.where(is_finite, signs * effects.variances**0.5, 0)
-        axes = np.vstack([standard_axes(coordinates._replace(basis=basis), found.cov[0]), own])
+        axes = np.vstack(
+            [standard_axes(coordinates._replace(basis=self._moves), found.cov[0]), own]
+        )
         shift = self._joined(coordinates.basis @ bias[0], np.where(is_finite, bias[1], 0))
         return expand(target, self._theta[None], axes[None], shift)
 

@@ -21,6 +21,7 @@ from autobias.estimation.recipe import Recipe, fixed_values, solve
 from autobias.inference.covariance import at_least_the_models, free_moves
 from autobias.inference.functionals import read_functional, standard_axes
 from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
+from autobias.inference.unseen import REASON
 from autobias.io.records import Missing, Record
 from autobias.likelihood.clustering import DRAWS
 from autobias.likelihood.columns import as_numbers
@@ -424,6 +425,9 @@ class RegressionFit(Fit):
         x = covariates.for_new_rows(frame)
         table, rows = hazards.curves(x, strata, times, level)
         table.loc[self._undetermined(data, frame, x, "beta")[rows], "cumulative_hazard":] = np.nan
+        if self._unseen is not None:
+            unseen = self._noted(self._unseen.by_slopes(x["beta"] - self.x["beta"].mean(0)))
+            table.loc[unseen[rows], ["hazard_se", "se", "lower", "upper"]] = np.nan
         return (
             table,
             np.asarray(frame.index)[rows],
@@ -679,9 +683,15 @@ class RegressionFit(Fit):
         x = prediction.centred(reading, x) if isinstance(self.family, Relative) else x
         x, units = self._with_units(x, data, rows, random)
         numbers = np.full((len(index), len(labels) or 1, 4), np.nan)
-        numbers[rows] = prediction.predict_rows(
-            function, self._layout, self._theta, axes, x, level, units
-        )
+        along = partial(prediction.predict_rows, function, self._layout, self._theta)
+        found = along(axes, x, level, units)
+        if self._unseen is not None:
+            known = units and {
+                key: (rise, np.zeros_like(root)) for key, (rise, root) in units.items()
+            }
+            unseen = self._unseen.by_errors(lambda axes: along(axes, x, level, known)[..., 1])
+            found[self._noted(unseen), 1:] = np.nan
+        numbers[rows] = found
         if lost := np.isnan(numbers[rows, :, 0]).any(axis=1).sum():
             cause = self.family._beyond_the_edge() or "The model is not defined there."
             warn(f"{lost:,} of {len(index):,} predictions are NaN. {cause}")
@@ -690,6 +700,11 @@ class RegressionFit(Fit):
             numbers[rows, :, 2:] = np.clip(numbers[rows, :, 2:], *bounds)
         numbers[undetermined] = np.nan
         return prediction.prediction_frame(numbers, index, labels)
+
+    def _noted(self, unseen: np.ndarray) -> np.ndarray:
+        if unseen.any():
+            warn(f"The sandwich gives {unseen.sum():,} of these no standard error. {REASON}")
+        return unseen
 
     def effect(
         self,

@@ -37,6 +37,7 @@ from autobias.estimation.kind import Feature
 from autobias.estimation.messages import cautions
 from autobias.estimation.recipe import Recipe, fixed_values, solve
 from autobias.estimation.resampling import make_scheme
+from autobias.estimation.sandwich import read_clusters
 from autobias.estimation.simulation_error import estimates_error, resampling_error
 from autobias.estimation.solution import Solution
 from autobias.inference import covariance, higher_order, intervals, resampled, tests, zeros
@@ -45,6 +46,7 @@ from autobias.inference.contrasts import as_function
 from autobias.inference.covariance import in_users_terms
 from autobias.inference.functionals import Taylor, read_functional, stem_of
 from autobias.inference.targets import Target, named_positions, read_hypothesis, selection
+from autobias.inference.unseen import Unseen, unseen_by
 from autobias.io.records import Missing, Record
 from autobias.likelihood.clustering import clustered, given_x
 from autobias.likelihood.design import Coordinates
@@ -55,6 +57,7 @@ from autobias.likelihood.model import Model, model_record, restored_model
 from autobias.likelihood.parameters import make_box
 from autobias.likelihood.unknowns import noting_edges
 from autobias.likelihood.weights import SAMPLING, as_weights
+from autobias.numerics.counting import Groups
 from autobias.results import storing
 from autobias.results.bootstrap import Bootstrap
 from autobias.results.estimates import Estimates, read_only
@@ -109,6 +112,7 @@ class Fit(Restored, Estimates):
     _location: tuple[Coordinates, Solution] | None = None
     _bind: Callable[[], tuple[FittedModel, Recipe]]
     _robust: Robust | None = None
+    _unseen: Unseen | None = None
     # The estimator's covariance, which its refits have too, where a better one took its place.
     _own_cov: Matrix | None = None
     _is_on_edge = False
@@ -156,6 +160,27 @@ class Fit(Restored, Estimates):
             self._is_sandwich = fitted.estimator.sandwich
             self._is_quasi = bool(fitted.model.support and fitted.model.support.fractions)
             self.notes = tuple(cautions(fitted))
+            if self._is_sandwich and (found.converged or found.on_edge):
+                labels = clusters_of_method(fitted.estimator)
+                if not (labels is None or isinstance(labels, Groups)):
+                    labels = read_clusters(labels, fitted, "clusters")
+                self._leave_out(unseen_by(fitted, labels or fitted.likelihood.units, None))
+
+    def _leave_out(self, unseen: Unseen | None) -> None:
+        """Give no standard error to what its sandwich cannot estimate, and note why."""
+        old = self._unseen and self._unseen.note(self._layout)
+        self.notes = tuple(note for note in self.notes if note != old)
+        self._unseen = unseen
+        if unseen is not None:
+            self.notes += (unseen.note(self._layout),)
+            self.cov = unseen.blanked(self.cov)
+            read_only(self.cov)
+
+    def _is_unseen(self, target: Target) -> Flag:
+        """Which of its components the sandwich gives no standard error."""
+        if self._unseen is None:
+            return np.zeros(len(target.shift), bool)
+        return self._unseen.components(target, np.nan_to_num(self.coef, posinf=0, neginf=0))
 
     def _handed_on(self, model: Model, weights: Any) -> Model:
         """The model, with what it must know to be used with this fit's parameters and rows."""
@@ -410,6 +435,7 @@ class Fit(Restored, Estimates):
             "location": location,
             "robust": robust and robust._asdict(),
             "own_cov": self._own_cov,
+            "unseen": self._unseen and self._unseen._asdict(),
             "starts_at_zero": self._starts_at_zero,
             "model": self._model_record,
             "problem": self._problem,
@@ -442,6 +468,7 @@ class Fit(Restored, Estimates):
         if "starts_at_zero" in record:
             fit._starts_at_zero = record["starts_at_zero"]
         fit._own_cov = record.get("own_cov")
+        fit._unseen = record.get("unseen") and Unseen(**record["unseen"])
         own = fit._robust.model_cov if fit._robust else fit._own_cov
         unrobust = found if own is None else found._replace(cov=own)
         model, origin, is_ours = fit._restore_model(record, given)
@@ -665,17 +692,21 @@ class Fit(Restored, Estimates):
         fit = copy.copy(self)
         for name in self._RESTS_ON_THE_COVARIANCE:
             vars(fit).pop(name, None)
-        fit._robust, cov = make_robust(fitted, kind, clusters, self.df_resid)
+        fit._robust, cov, unseen = make_robust(fitted, kind, clusters, self.df_resid)
+        fit._leave_out(unseen)
         fit._take_covariance(cov)
         fit._caveats = on_weights(fitted.data.weights) if fit._robust.units is None else ()
-        fit.notes = (*(note for note in self.notes if note not in self._caveats), *fit._caveats)
+        fit.notes = (*(note for note in fit.notes if note not in self._caveats), *fit._caveats)
+        if unseen is not None:
+            warn(unseen.note(self._layout))
         return fit
 
     def _take_covariance(self, cov: Matrix) -> None:
         """For all Wald inference, in place of the estimator's. It is in working coordinates."""
         fitted = self._whole
         self._location = fitted.coordinates, fitted.solution._replace(cov=cov)
-        self.cov = in_users_terms(fitted, cov).astype(self.cov.dtype)
+        cov = in_users_terms(fitted, cov).astype(self.cov.dtype)
+        self.cov = cov if self._unseen is None else self._unseen.blanked(cov)
         read_only(self.cov)
 
     def _robust_after(self, method: Any, changes: dict[str, Any]) -> Robust | None:

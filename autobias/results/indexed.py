@@ -20,6 +20,7 @@ from autobias.estimation.estimators.ml import ML
 from autobias.estimation.estimators.registry import as_estimator
 from autobias.estimation.recipe import restored_key, restored_method, solve, stored_weights
 from autobias.inference.targets import as_texts, named_positions, read_hypothesis
+from autobias.inference.unseen import Unseen
 from autobias.io.records import Record
 from autobias.likelihood.data import read_data
 from autobias.likelihood.frequencies import noting_weights
@@ -162,6 +163,10 @@ class IndexedFit(Fit):
         self._is_sampled = common._is_sampled
         self._robust = common._robust
         self._position = position
+        if common._unseen is not None:
+            spread = self._moves @ common._point[0].inverse
+            self._unseen = Unseen(*(axes @ spread.T for axes in common._unseen))
+            self._se = np.where(self._unseen.parameters, np.nan, self._se)
         self._is_on_edge = common._is_on_edge
         self._model_errors, self.mc_error = common._model_errors, np.zeros_like(self.coef)
         if (lost := self._joined(0 * common.coef, ~np.isfinite(effects.estimates)) == 1).any():
@@ -179,6 +184,17 @@ class IndexedFit(Fit):
         whole[self._is_effect] = effects
         return whole
 
+    @cached_property
+    def _moves(self) -> Matrix:
+        """How each parameter follows the common ones' working coordinates."""
+        basis = self.common._point[0].basis
+        moves = np.empty((len(self.coef), basis.shape[1]), self.coef.dtype)
+        moves[~self._is_effect] = basis
+        moves[self._is_effect] = np.where(
+            np.isfinite(self._effects.estimates), -self._effects.slopes, 0
+        ).T
+        return moves
+
     @property
     def _flat_se(self) -> Components:
         return self._se
@@ -195,19 +211,15 @@ class IndexedFit(Fit):
     def cov(self) -> Matrix:  # type: ignore[override]
         """The whole covariance, if memory holds it."""
         check_dense(len(self.coef), 1, f"fit.se has the standard errors. {self._QUICKER}")
-        coordinates, found = self.common._point
-        effects = self._effects
-        slopes = np.empty((len(self.coef), len(found.phi)), self.coef.dtype)
-        slopes[~self._is_effect] = coordinates.basis
-        slopes[self._is_effect] = -effects.slopes.T
-        cov = slopes @ found.cov @ slopes.T + np.diag(self._joined(0, effects.variances))
+        own = np.diag(self._joined(0, self._effects.variances))
+        cov = self._moves @ self.common._point[1].cov @ self._moves.T + own
         return np.where(np.isnan(self._se + self._se[:, None]), np.nan, cov)
 
     @cached_property
     def _dense(self) -> Fit:
         """With this fit's covariance, which allows for each unit's few rows, as that one cannot."""
         fit = copy.copy(self._with_every_effect)
-        fit._robust = self._robust
+        fit._robust, fit._unseen = self._robust, self._unseen
         if self.converged and fit.converged:
             coordinates, found = fit._point
             cov = coordinates.inverse @ np.nan_to_num(self.cov) @ coordinates.inverse.T

@@ -24,6 +24,7 @@ from autobias.inference.functionals import (
     standard_axes,
 )
 from autobias.inference.targets import Target, named_positions
+from autobias.inference.unseen import REASON
 from autobias.io.records import Record, first_missing
 from autobias.results import storing
 from autobias.results.estimates import Estimates
@@ -177,6 +178,10 @@ class Quantity(Restored, Estimates):
                     # A bias that does not shrink with the error must be removed on every scale.
                     is_inside = (bounds[0] < self.coef) & (self.coef < bounds[1])
                     self._centre = np.where(is_inside, self.coef, taylor.value[0]), self._se
+        if not self._is_open.all() and (unseen := fit._is_unseen(self._functional.target)).any():
+            self._warn(f"The sandwich gives {functional.describe(unseen)} no error. {REASON}")
+            self._se = np.where(unseen, np.nan, self._se)
+            self._centre = self._centre[0], self._se
         self.coef, self._se = self.coef + self._blanks, self._se + self._blanks
         self.estimate = self.params
         if self.scale is None:
@@ -333,7 +338,7 @@ class Quantity(Restored, Estimates):
 
     def _draws(self, replicates: int, key: Any, probabilities: Any = ()) -> quantities.Simulated:
         case = self._case(key)
-        if (bare := self._lacks_spread).any():
+        if (bare := self._lacks_spread | self._fit._is_unseen(self._functional.target)).any():
             raise AutobiasError(
                 f"The quantity {self._functional.describe(bare)} rests on an estimate with no "
                 "standard error, which cannot be simulated. Use a profile or bootstrap interval."
@@ -359,7 +364,7 @@ class Quantity(Restored, Estimates):
         if scale is None:
             return intervals.wald_limits(self.coef, self._usable_se(), probabilities)
         limits = limits_on_scale(scale, *self._centre, probabilities)
-        if (bad := np.isnan(limits).any(axis=1)).any():
+        if (bad := np.isnan(limits).any(axis=1) & ~np.isnan(self._centre[1])).any():
             raise AutobiasError(
                 f"The estimate of {self._layout.describe(bad)}, {self._centre[0][bad][0]:.4g}, "
                 "or a limit for it, is not inside the domain of the scale. Use another scale=, or "

@@ -9,12 +9,8 @@ from autobias.core.shapes import Matrix, Scalar
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.kind import Feature
 from autobias.estimation.sandwich import read_clusters
-from autobias.inference.covariance import (
-    ROBUST_KINDS,
-    check_spread,
-    count_clusters,
-    robust_covariance,
-)
+from autobias.inference.covariance import ROBUST_KINDS, count_clusters, robust_covariance
+from autobias.inference.unseen import Unseen, unseen_by
 from autobias.likelihood.labels import kept_copy
 
 
@@ -70,8 +66,8 @@ def check_few_parameters(fitted: FittedModel, what: str) -> None:
 
 def make_robust(
     fitted: FittedModel, kind: Any, clusters: Any, df_resid: Scalar
-) -> tuple[Robust, Matrix]:
-    """The description, and the covariance in working coordinates."""
+) -> tuple[Robust, Matrix, Unseen | None]:
+    """The description, the covariance in working coordinates, and what that misses."""
     if not isinstance(kind, str) or (kind := kind.upper()) not in ROBUST_KINDS:
         raise unknown("kind of robust covariance", kind, ROBUST_KINDS)
     fitted.require(Feature.INDEPENDENT_UNITS, "The sandwich")
@@ -84,5 +80,5 @@ def make_robust(
     if groups is not None and (count := count_clusters(fitted, groups)) < 2:
         raise AutobiasError("All the weight is in one cluster. At least two are needed.")
     robust = Robust(kind, kept_copy(clusters), numbers, count, fitted.solution.cov)
-    check_spread(fitted, cov := robust_covariance(fitted, kind, groups, df_resid))
-    return robust, cov
+    cov = robust_covariance(fitted, kind, groups, df_resid)
+    return robust, cov, unseen_by(fitted, groups, cov)

@@ -206,5 +206,54 @@ def test_a_scan_of_shares_has_the_sandwich_too():
 def test_one_unit_in_each_arm_shows_no_variance(cut, clusters):
     data = {"y": np.random.default_rng(0).normal(size=12), "arm": np.arange(12) < cut}
     fit = ab.regress("y ~ 0 + arm", data, F.Gaussian())
-    with pytest.raises(ab.AutobiasError, match=r"arm\[True\] no variance"):
-        fit.robust("HC1", clusters)
+    with pytest.warns(ab.AutobiasWarning, match=r"arm\[True\] no standard error"):
+        se = fit.robust("HC0", clusters).se["beta"]
+    others = data["y"][cut:]
+    assert_allclose(se, [np.nan if clusters else others.std() / len(others) ** 0.5, np.nan])
+
+
+def by_least_squares(x, y, clusters):
+    inverse = np.linalg.pinv(x)
+    moves = (inverse * (y - x @ inverse @ y)) @ np.eye(clusters.max() + 1)[clusters]
+    return moves @ moves.T
+
+
+def lone_data():
+    rng = np.random.default_rng(1)
+    data = {"x": rng.normal(size=48), "id": np.arange(48) // 4, "w": rng.uniform(1, 4, 48)}
+    return data | {"y": data["x"] + rng.normal(size=48), "first": 1.0 * (data["id"] == 0)}
+
+
+@pytest.mark.filterwarnings("ignore:The sandwich gives", "ignore:The test of")
+def test_only_what_one_cluster_informs_loses_its_error(tmp_path):
+    data = lone_data()
+    cov = by_least_squares(np.c_[np.ones(48), data["x"], data["first"]], data["y"], data["id"])
+    own = ab.regress("y ~ x + first", data, F.Gaussian()).robust("HC0", "id")
+    own.save(tmp_path / "fit")
+    for fit in own, ab.load(tmp_path / "fit"):
+        assert_allclose(fit.se["beta"], [*cov.diagonal()[:2] ** 0.5, np.nan])
+        assert_allclose(fit.predict({"x": 0, "first": [0, 1]}).se, [cov[0, 0] ** 0.5, np.nan])
+        assert_allclose(fit.quantity(["2 * x", "x + first"]).se, [2 * cov[1, 1] ** 0.5, np.nan])
+        assert_allclose(fit.anova().statistic, [fit.coef[1] ** 2 / cov[1, 1], np.nan])
+        with pytest.raises(ab.AutobiasError, match="alone informs"):
+            fit.test("first")
+    assert np.isnan(own.covariance("sandwich")[2]).all()
+    assert np.isfinite(own.robust("HC0", np.arange(48) % 12).cov).all()
+
+
+@pytest.mark.filterwarnings("ignore:The sandwich gives")
+def test_a_slope_beside_its_clusters_dummies_keeps_its_error():
+    data = lone_data()
+    cov = by_least_squares(np.c_[data["x"], np.eye(12)[data["id"]]], data["y"], data["id"])
+    fit = ab.regress("y ~ x + C(id)", data, F.Gaussian()).robust("HC0", "id")
+    assert_allclose(fit.se["beta"], [np.nan, cov[0, 0] ** 0.5, *[np.nan] * 11])
+
+
+def test_a_lone_sampled_row_has_no_error():
+    data = lone_data() | {"first": np.arange(48) == 0}
+    with pytest.warns(ab.AutobiasWarning, match="alone informs"):
+        fit = ab.regress(
+            "y ~ 0 + first", data, F.Gaussian(), weights=ab.weights.sampling("w"), method="ml"
+        )
+    y, w = data["y"][1:], data["w"][1:] / data["w"][1:].sum()
+    assert_allclose(fit.se["beta"], [np.linalg.norm(w * (y - w @ y)), np.nan])
