@@ -208,15 +208,28 @@ def _marked(
     return mark
 
 
+def _has_missing_labels(subscripts: Array, axis: int) -> Array:
+    """Whether they run from −1 to above 0 along this axis, as labels do and a counter does not."""
+    top = subscripts.max(axis, keepdims=True)
+    found = (subscripts.min(axis, keepdims=True) == -1) & (top > 0)
+    if axis == 1 or not found.any():
+        return found
+    span = np.maximum(top.astype(int), 0) + 2
+    is_uneven = np.ptp(np.diff(subscripts, axis=axis) % span, axis, keepdims=True) > 0
+    return found & is_uneven & (subscripts.shape[axis] > span)
+
+
 def _wrapped(values: Arrays, place: str, found: list[Past]) -> Array | None:
-    """The marks where JAX adds the length to −1, if other rows count from the start.
+    """The marks where JAX adds the length to −1, if other rows or entries count from the start.
 
     That is a code for a missing label, or a label from 0 that was taken to be from 1.
     """
     _, plain, wrapped = values
     if plain is None or wrapped is None or plain.shape != wrapped.shape or not plain.size:
         return None
-    is_odd = (plain == -1) & (plain.min(1, keepdims=True) == -1) & (plain.max(1, keepdims=True) > 0)
+    is_odd = plain == -1
+    if is_odd.any():
+        is_odd &= reduce(np.logical_or, (_has_missing_labels(plain, a) for a in range(plain.ndim)))
     return _marked(is_odd, plain, int((wrapped - plain).max()), place, found)
 
 

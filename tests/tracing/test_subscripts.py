@@ -170,3 +170,27 @@ def test_a_fit_takes_rows_of_no_weight_and_checks_quantities_and_new_rows():
         ab.quantity(fit, lambda means: means[3] - means[1])
     with pytest.raises(SubscriptError, match="row 2 "):
         ab.study(fit, x=np.array([0, 1, 3, 2]), replicates=2, key=0)
+
+
+LABELS = np.array([0, 0, 1, -1, 1, 2, 2, -1])
+
+
+def in_a_loop(t, g):
+    return lax.map(lambda label: t[label], g)
+
+
+@pytest.mark.parametrize("means", [lambda t, g: t[g], in_a_loop])
+def test_a_missing_label_in_a_joint_model(means):
+    model = ab.Model(lambda t, y, g: -((y - means(t, g)) ** 2).sum() / 2, joint=True)
+    with pytest.raises(ab.AutobiasError, match="subscript -1 on an axis of length 3"):
+        ab.fit(model, np.arange(8.0), LABELS, init=np.zeros(3), method="ml")
+
+
+def test_a_joint_model_may_guard_missing_labels_and_wrap_a_ring():
+    def loglik(t, y, g):
+        before = y[jnp.arange(8) - 1]
+        return -jnp.where(g < 0, 0, (before - t[g]) ** 2).sum() / 2
+
+    y = np.arange(8.0)
+    fit = ab.fit(ab.Model(loglik, joint=True), y, LABELS, init=np.zeros(3), method="ml")
+    assert_allclose(fit.coef, [np.roll(y, 1)[LABELS == j].mean() for j in range(3)])
