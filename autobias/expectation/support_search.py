@@ -1,6 +1,7 @@
 """Infers the support of a scalar response from its log-likelihood and its data."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,8 +12,10 @@ from autobias.core.errors import ExpectationError
 from autobias.core.shapes import Responses, Vector
 from autobias.expectation import diagnosis
 from autobias.expectation.pieces import is_several
+from autobias.expectation.rule import Expectation
 from autobias.expectation.sampler import derive_sampler
 from autobias.expectation.selection import Prober, Trial, disagreement, exact_enough, probed_rows
+from autobias.expectation.vectors import enumerated
 from autobias.likelihood import support as supports
 from autobias.likelihood.domain import Domain, resolve
 from autobias.likelihood.likelihood import Likelihood
@@ -33,6 +36,12 @@ _TEST_POINTS = np.array([-100.5, -2.5, -0.7, -1e-3, 1e-3, 0.37, 0.91, 1.01, 2.5,
 # this share of its size. The middle one is the median.
 _MIRRORED_LEVELS = np.array([0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95])
 _MIRRORED = 1e-2
+# Rounded data lie within this share of a cell from their grid, and span fewer cells than so many.
+_ON_THE_GRID, _FINEST = 1e-3, 10**6
+# The grid goes on for about so many of the data's ranges at each end.
+_SPARE = 4
+# With a spread of so many cells, sums over the grid equal integrals.
+_FINE = 3
 
 
 class Choice(NamedTuple):
@@ -121,6 +130,56 @@ def _fold(choice: Choice, likelihood: Likelihood, y: Responses) -> float | None:
     )
     is_even = abs(score - score[:, ::-1]) <= _MIRRORED * abs(score).max(1, keepdims=True)
     return float(median[0].round(3)) + 0 if rows.counted(is_even, True).all() else None
+
+
+def _logs_a_difference(likelihood: Likelihood) -> bool:
+    """Whether the function takes the logarithm of a difference of two terms in y."""
+    program = likelihood.kernel.function.program
+    of_y = program.downstream(likelihood.kernel.pieces)
+    differences = {
+        op.outputs for op in program.operations if op.name == "sub" and of_y >= {*op.inputs}
+    }
+    return any(op.name == "log" and op.inputs in differences for op in program.operations)
+
+
+@quietly
+def rounded(
+    choice: Choice, likelihood: Likelihood, phi: Vector, y: Responses | None
+) -> tuple[Support, Expectation] | None:
+    """The grid of rounded data, where a supposed density is the probability of each one's cell.
+
+    Its integral is then the cell's width, and the data are whole numbers of such widths apart.
+    """
+    trial = choice.trial
+    if (
+        y is None
+        or choice.support.discrete
+        or (trial.normalised and not _logs_a_difference(likelihood))
+    ):
+        return None
+    seen = y[likelihood.weights > 0].astype(float)
+    low = seen.min()
+    cells = (seen - low) / np.exp(float(np.median(trial.log_mass)))
+    top = cells.max().round()
+    if not (0 < top < _FINEST and abs(cells - cells.round()).max() < _ON_THE_GRID):
+        return None
+    width = np.ptp(seen) / top
+    spare = min(_SPARE * (top + _SPARE), (supports.MOST_OUTCOMES - top - 1) // 2)
+    if spare > 0:
+        values = (low + width * np.arange(-spare, top + spare + 1)).round(12)
+        grid = replace(supports.outcomes(values), listed=tuple(values.tolist()))
+        with suppress(ExpectationError):
+            if (found := enumerated(grid, likelihood, phi, y)) and found[1].normalised:
+                return found
+    if trial.normalised or not _logs_a_difference(likelihood):
+        return None
+    error = AmbiguousSupportError(
+        f"The log-likelihood is that of data rounded to {width:g}, on a grid that is too long to "
+        "list. Give Model(loglik, support=ab.support.real, sample=), with a sampler that rounds."
+    )
+    error.choice = choice
+    error.agree = bool(seen.std() > _FINE * width)
+    raise error
 
 
 def infer_support(

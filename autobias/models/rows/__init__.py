@@ -34,6 +34,7 @@ from autobias.expectation.support_search import (
     AmbiguousSupportError,
     Choice,
     infer_support,
+    rounded,
     try_support,
 )
 from autobias.expectation.terms import make_terms
@@ -278,7 +279,9 @@ def exact(bound: BoundModel, nodes: int | None) -> Plan:
         if bound.domain is not None or diagnosis.is_tolerable(choice.prober, choice.trial):
             return _chosen(choice)
     try:
-        return _chosen(infer_support(likelihood, phi, bound.y, nodes or 0))
+        choice = infer_support(likelihood, phi, bound.y, nodes or 0)
+        grid = None if model.random else rounded(choice, likelihood, phi, bound.y)
+        return Plan(grid[1], grid[0]) if grid else _chosen(choice)
     except AmbiguousSupportError as error:
         obstacle = None if error.agree else error
         return _chosen(error.choice)._replace(support=None, obstacle=obstacle, doubt=error)
