@@ -17,7 +17,7 @@ from autobias.likelihood.terms import Term
 from autobias.regression.encoding import Encoding
 from autobias.regression.families.base import Block
 from autobias.regression.formula import Language
-from autobias.regression.frames import is_factor, nullable, numbers, rows_of
+from autobias.regression.frames import holds_times, is_factor, nullable, numbers, rows_of
 from autobias.regression.groups import Grouping
 from autobias.regression.matrices import independent_columns, jittered
 from autobias.regression.structure import Structure
@@ -153,6 +153,8 @@ class Covariates:
         like = self.frame[name]
         if name not in self.levels:
             return numbers(column, f"Column {name!r}", name in self.known.values())
+        if holds_times(like) and holds_times(column):
+            return column
         levels = list(self.levels[name])
         if like.dtype == object and all(isinstance(label, str) for label in [*levels, *column]):
             # A term computes with this text, and refuses any new level that comes of it.

@@ -21,6 +21,7 @@ from formulaic import FactorValues
 
 from autobias.core.closures import is_users
 from autobias.likelihood.columns import read_column
+from autobias.regression.frames import as_times
 from autobias.regression.transforms import PROVIDED, WEIGHTED
 
 ALIAS = re.compile(r"_column(\d+)_")
@@ -230,7 +231,7 @@ class Evaluation:
 
     def __call__(self, step: Step) -> Value:
         if step.code is None:
-            column = self._names[step.text]
+            column = as_times(self._names[step.text])
             return Value(_filled(column), _missing(column))
         if isinstance(known := self._state.get(step.text), Value):
             return known
@@ -272,7 +273,7 @@ class Evaluation:
         data = {name: value.data for name, value in inputs.items()}
         none = np.zeros(self._rows, bool)
         gaps = np.any([none, *(v.gaps for v in inputs.values() if v.gaps is not None)], axis=0)
-        is_ufunc = isinstance(function, np.ufunc) or function is abs
+        is_ufunc = isinstance(function, np.ufunc) or function is abs or function is PROVIDED["log"]
         is_operator = issubclass(step.operator, ast.operator | ast.unaryop)
         is_listed = any(function is each for each in (*_BY_ROW, *WEIGHTED.values()))
         self.is_known &= is_ufunc or is_operator or is_listed or step.operator is ast.Compare

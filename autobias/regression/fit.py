@@ -219,6 +219,23 @@ class RegressionFit(Fit):
         case = self._located()
         return standard_axes(case.coordinates, case.found.cov[0])
 
+    @property
+    def _axes_of_mean(self) -> np.ndarray:
+        """Where only a parameter such as the inflation went to 0, the simpler family's."""
+        coordinates, found = self._located(None, Status.INFINITE)[:2]
+        places = self._layout.unflatten(np.arange(len(self.coef)))
+        spare = [places[key] for key in self._reading.structure.family._without if key in places]
+        is_gone = np.isin(np.arange(len(self.coef)), [at for at in spare if np.ndim(at) == 0])
+        is_gone &= found.drift[0] == -1
+        if not is_gone.any() or found.drift[0][~is_gone].any():
+            return self._axes
+        # It is held there, as on any boundary. What rounding leaves of its variance is removed.
+        gone = coordinates.basis[is_gone]
+        cov = found.cov[0]
+        cov = cov - cov @ gone.T @ np.linalg.solve(gone @ cov @ gone.T, gone @ cov)
+        rest = coordinates.inverse[:, ~is_gone] @ coordinates.basis[~is_gone]
+        return standard_axes(coordinates, rest @ cov @ rest.T)
+
     @cached_property
     def _effects(self) -> UnitEffects:
         if EFFECT not in self.x:
@@ -664,7 +681,7 @@ class RegressionFit(Fit):
             random: With random effects: "conditional", the default, for each row's own cluster;
                 "marginal", the mean over all clusters; or "zero", for a cluster with no effect.
         """
-        axes = self._axes
+        axes = self._axes_of_mean if kind == "mean" else self._axes
         reading = self._reading
         function, labels = prediction.predicted(reading, kind)
         x = self.x

@@ -215,8 +215,8 @@ class Language:
         for name in dict.fromkeys(re.findall(r"(?<![\w.])([\w.]+)\(", text)):
             is_foreign = name in _FOR_R and name not in self._borrowed
             hint += f" For R's {name}, write {_FOR_R[name]}." if is_foreign else ""
-        has_base = re.search(r"\blog\((?:[^()]|\([^()]*\))*,", text)
-        hint += " For a logarithm's base, write I(log(x) / log(base))." if has_base else ""
+        has_base = re.search(r"\.log\((?:[^()]|\([^()]*\))*,", text)
+        hint += " For a logarithm's base, write log(x, base)." if has_base else ""
         cause = f"{cause.rstrip('.')}." if hint else cause
         return AutobiasError(f"Cannot evaluate {self.restore(text)!r}: {cause}{hint}")
 

@@ -3,6 +3,7 @@
 import copy
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, ValuesView
+from datetime import timedelta
 from decimal import Decimal
 from difflib import get_close_matches
 from functools import reduce
@@ -38,6 +39,7 @@ _MONTH = (
 _DAY = r"\d\d?(st|nd|rd|th)?"
 _YEAR = r"(19|20)\d\d"
 # These match folded text, which has no spaces or capitals.
+_TIMES = ("datetime", "date", "timedelta")
 _DATE = re.compile(
     rf"""((mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]?)?
     ( \d{{1,4}}(?P<mark>[-/.])\d\d?(?P=mark)\d.* | \d{{1,4}}年\d\d?月\d.*
@@ -398,6 +400,19 @@ def check_as_factor(column: pd.Series) -> None:
     )
 
 
+def holds_times(column: pd.Series) -> bool:
+    """Whether its objects are dates, times or durations."""
+    return column.dtype == object and pd.api.types.infer_dtype(column.dropna()) in _TIMES
+
+
+def as_times(column: pd.Series) -> pd.Series:
+    """Any such objects in the type with which pandas computes."""
+    if not holds_times(column):
+        return column
+    is_span = isinstance(column.dropna().iloc[0], timedelta)
+    return pd.to_timedelta(column) if is_span else pd.to_datetime(column)
+
+
 def settled(column: pd.Series, notes: list[str], declared: bool) -> pd.Series:
     """A column without gaps as numbers, booleans or a categorical, once its text has been checked.
 
@@ -421,7 +436,8 @@ def settled(column: pd.Series, notes: list[str], declared: bool) -> pd.Series:
     kind = pd.api.types.infer_dtype(column)
     if kind != "string" and not kind.startswith("mixed") and not declared:
         raise AutobiasError(
-            f"{subject} holds {kind} values. Convert them to numbers, such as days since a start. "
+            f"{subject} holds {kind} values. Convert them to numbers, such as days since a start, "
+            f"as in I(({column.name} - start).dt.days). "
             f"In a predictor, C({column.name}) uses them as categories."
         )
     # Levels are named by their text, so 1 and "1" are one level.

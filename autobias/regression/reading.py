@@ -34,6 +34,7 @@ from autobias.regression.frames import (
     Table,
     check_as_factor,
     holds_long_integers,
+    holds_times,
     is_factor,
     numbers,
     plain,
@@ -246,6 +247,10 @@ def _settled_frame(
     declared = language.used(parsed.terms, as_factors=True)
     declared += language.used(responses, as_factors=not family._names_labels())
     declared += [n for n in language.standing(responses) if holds_long_integers(raw[n])]
+    # Dates may be computed with, but do not stand by themselves.
+    declared += [
+        n for n in language.used(texts) if n not in language.standing(texts) and holds_times(raw[n])
+    ]
     optional = language.used(filter(language.minds_gaps, texts))
     optional = [name for name in optional if name not in language.standing(texts)]
     complete = _usable_rows(raw.drop(columns=optional).isna(), weights)[0]

@@ -123,6 +123,11 @@ def _exp10(x: Any) -> Any:
     return 10.0**x
 
 
+def _log(x: Any, base: Any = None) -> Any:
+    """R's, whose second argument is the base. NumPy's is where to write the result."""
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
 WEIGHTED = {
     "center": _center,
     "scale": _scale,
@@ -136,6 +141,7 @@ PROVIDED = {
     "C": _factor,
     "factor": _factor,
     "exp10": _exp10,
+    "log": _log,
     "sqrt": np.sqrt,
     "log1p": np.log1p,
 }

@@ -9,7 +9,7 @@ import pandas as pd
 from formulaic.parser.types import Factor
 
 from autobias.core.errors import AutobiasError
-from autobias.regression.expressions import SEQUENTIAL, Evaluation, steps_of
+from autobias.regression.expressions import ALIAS, SEQUENTIAL, Evaluation, steps_of
 from autobias.regression.formula import Language
 from autobias.regression.frames import is_factor
 
@@ -72,6 +72,11 @@ def _as_values(run: Evaluation, text: str, index: pd.Index, name: str) -> Values
         return Values(data, gaps & ~(run.undefined & data.isna().any(axis=1).to_numpy()), metadata)
     data = pd.Series(data, copy=False)
     is_declared = metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL
+    if data.dtype.kind in "mM" and not is_declared and not ALIAS.fullmatch(text):
+        raise ValueError(
+            "it gives dates or durations. Make them numbers, as in (end - start).dt.days, or put "
+            "them in C()."
+        )
     if is_factor(data):
         data = data.mask(gaps) if gaps.any() else data
     elif is_declared or data.dtype.kind not in "biuf":

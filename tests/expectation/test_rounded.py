@@ -37,5 +37,5 @@ def test_a_density_stays_continuous_on_rounded_data():
 @pytest.mark.filterwarnings("ignore::autobias.AutobiasWarning")
 def test_a_grid_too_long_to_list_gives_no_draws():
     fit = ab.fit(of_cells(0.5, cauchy), (8 * EXACT).round() / 2, init=0.0, method="ml")
-    with pytest.raises(ab.AutobiasError, match="rounded to 0.5"):
+    with pytest.raises(ab.AutobiasError, match=r"rounded to 0\.5"):
         ab.simulate(fit, replicates=2, key=0)

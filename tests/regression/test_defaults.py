@@ -57,7 +57,8 @@ def test_nesting_and_conditions_mean_what_they_do_in_r(terms, columns):
 
 
 @pytest.mark.parametrize(
-    ("term", "remedy"), [("ifelse(x > 0, x, 0)", "np.where"), ("log(exp(x), 2)", r"log\(base\)")]
+    ("term", "remedy"),
+    [("ifelse(x > 0, x, 0)", "np.where"), ("np.log(exp(x), 2)", r"log\(x, base\)")],
 )
 def test_functions_of_r_are_refused_with_their_counterparts(term, remedy):
     with pytest.raises(ab.AutobiasError, match=remedy):
@@ -89,3 +90,46 @@ def test_clusters_stay_with_a_fit():
     assert_allclose(clustered.robust("HC0").cov, fit.covariance("sandwich", clusters="unit"))
     by_method = fit.update(method=ab.estimators.Empirical(clusters="unit"))
     assert_allclose(by_method.update(method="ml").cov, clustered.cov, 1e-6)
+
+
+def test_a_logarithm_takes_a_base():
+    fit = ab.regress("y ~ log(exp(x), 2)", PANEL, F.Gaussian())
+    assert_allclose(fit.coef[:2], np.polyfit(PANEL.x / np.log(2), PANEL.y, 1)[::-1])
+
+
+@pytest.mark.filterwarnings("ignore::autobias.AutobiasWarning")
+@pytest.mark.parametrize(
+    ("term", "by_hand"),
+    [
+        ("I((end - start).dt.days)", lambda d: d.days),
+        ("I((end - start.min()).dt.days)", lambda d: d.days + d.since),
+        ("I(end > '2021-01-20')", lambda d: (d.days + d.since > 19).mask(d.days.isna()) * 1.0),
+    ],
+)
+def test_a_term_computes_with_dates(term, by_hand, tmp_path):
+    def dated(since, days):
+        start = pd.Timestamp("2021-01-01") + pd.to_timedelta(since, "D")
+        end = start + pd.to_timedelta(days, "D")
+        return pd.DataFrame({"since": since, "days": days, "start": start, "end": end})
+
+    rng = np.random.default_rng(0)
+    data = dated(np.arange(20), np.r_[rng.integers(30, size=19), np.nan])
+    data["y"] = rng.normal(size=20)
+    line = np.polyfit(by_hand(data)[:19].astype(float), data.y[:19], 1)
+    fit = ab.regress(f"y ~ {term}", data, F.Gaussian())
+    fit.save(tmp_path / "fit")
+    new = dated([3, 400], [2, 50])
+    for each in fit, ab.load(tmp_path / "fit"):
+        assert_allclose(each.predict(new).estimate, np.polyval(line, by_hand(new).astype(float)))
+    with pytest.raises(ab.AutobiasError, match="durations"):
+        ab.regress("y ~ I(end - start)", data, F.Gaussian())
+
+
+@pytest.mark.filterwarnings("ignore::autobias.AutobiasWarning")
+def test_without_inflation_predictions_are_poissons():
+    y = np.array([1, 2, 1, 0, 2, 1, 3, 2, 2, 4, 3, 2])
+    fit = ab.regress("y ~ x", {"y": y, "x": np.arange(12) // 6}, F.ZeroInflated(), method="ml")
+    assert len(fit.infinite) == 1
+    found = fit.predict({"x": [0, 1]})
+    means = y.reshape(2, 6).mean(1)
+    assert_allclose([found.estimate, found.se], [means, (means / 6) ** 0.5], 1e-6)

@@ -193,4 +193,4 @@ def test_a_joint_model_may_guard_missing_labels_and_wrap_a_ring():
 
     y = np.arange(8.0)
     fit = ab.fit(ab.Model(loglik, joint=True), y, LABELS, init=np.zeros(3), method="ml")
-    assert_allclose(fit.coef, [np.roll(y, 1)[LABELS == j].mean() for j in range(3)])
+    assert_allclose(fit.coef, [np.roll(y, 1)[j == LABELS].mean() for j in range(3)])
