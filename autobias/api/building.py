@@ -206,7 +206,7 @@ def build_study(
     device: Any,
 ) -> Built:
     """The run, the flat truth and the model to fit."""
-    model, truth, x, n, fixed, _, names, robust, _ = scenario
+    model, truth, x, n, fixed, _, names, robust, _, revision = scenario
     # A fit's own methods tell which intervals and tests it has.
     has_refits = any(isinstance(method, RefitMethod) for method in methods.values())
     levels = tuple(dict.fromkeys(map(check_level, _as_tuple(levels))))
@@ -253,6 +253,7 @@ def build_study(
         studied,
         is_as_written(truth),
         None if robust is None or bound is None else robust.bound_to(bound),
+        revision,
     )
     if bound is not None:
         check_request(bound, methods, request)

@@ -24,7 +24,7 @@ from autobias.likelihood.weights import as_weights
 from autobias.results.fit import Fit
 from autobias.results.repeatable import Repeatable
 from autobias.results.stored import StoredEstimates
-from autobias.simulation.procedures import Sandwiched
+from autobias.simulation.procedures import Revision, Sandwiched
 from autobias.simulation.sizes import check_frequencies
 
 _REMEDIES = {
@@ -44,6 +44,7 @@ class Scenario(NamedTuple):
         names: Those of the parameters, where no model gives them.
         robust: The fit's robust covariance, which every estimator then has.
         inside: For a truth on a bound, a point as good as it where the model has derivatives.
+        revision: Gives replicates any other covariance that the fit would have.
     """
 
     model: Any
@@ -55,6 +56,7 @@ class Scenario(NamedTuple):
     names: tuple[str, ...] | None = None
     robust: Sandwiched | None = None
     inside: Tree = None
+    revision: Revision | None = None
 
     def bound(self, role: str, fixed: Any, y: Any = None, key: Any = None) -> BoundModel:
         """The model on this design, starting at the truth."""
@@ -191,7 +193,7 @@ def read_scenario(
     clusters: Any = None,
 ) -> Scenario:
     """`model` may be a fit, which supplies whatever is left out. `role` is the truth's name."""
-    origin = robust = inside = None
+    origin = robust = inside = revision = None
     if isinstance(model, Fit):
         fit = model
         fit._recipe.check_unchanged(fit._whole)
@@ -200,6 +202,7 @@ def read_scenario(
         truth = fit._whole.layout.unflatten(flat)
         x, n, weights, origin = _design(fit, x, n, weights)
         robust = _robust(fit)
+        revision = fit._revision
         inside = _inside(fit, flat)
         fixed = fixed_values(fit._whole) if fixed is None else fixed
     elif not (model is None or isinstance(model, Model) or callable(model)):
@@ -232,4 +235,6 @@ def read_scenario(
         check_not_sampled(data)
         check_frequencies(data)
         _, x, _, n, origin, _ = written_out(data._replace(origin=origin or data.origin))
-    return Scenario(model, truth, x, n, held, origin, robust=robust, inside=inside)
+    return Scenario(
+        model, truth, x, n, held, origin, robust=robust, inside=inside, revision=revision
+    )

@@ -4,17 +4,23 @@ The information takes each level's effect to be well determined. With two rows t
 the error of a normal variance 29% too small, however many levels there are.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from autobias.core.arrays import with_lane
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Matrix
-from autobias.estimation.bound import FittedModel
-from autobias.estimation.recipe import Recipe, fixed_values, solve
+from autobias.core.shapes import Key, Responses
+from autobias.estimation.bound import BoundModel, Estimation
+from autobias.estimation.recipe import fixed_values, solve
+from autobias.estimation.solution import Solution
+from autobias.estimation.solving import solve_many
 from autobias.likelihood.grouped import EFFECT, GROUP
+from autobias.likelihood.model import Model
 from autobias.likelihood.terms import Term
 from autobias.models.fixed_effects.effects import estimates_effects
+from autobias.numerics.linalg import transposed
 from autobias.regression.reading import Reading
 
 # With fewer levels the errors stay the textbook's. With more rows to a level, the two agree.
@@ -23,55 +29,69 @@ _FEWEST_LEVELS, _MOST_ROWS = 20, 50
 _SAME = 1e-2
 
 
-def _factor(reading: Reading, fitted: FittedModel) -> tuple[Term, np.ndarray, np.ndarray] | None:
+def _factor(bound: BoundModel) -> tuple[Term, np.ndarray, np.ndarray] | None:
     """The first predictor's largest such term, each row's level, and the columns that it spans."""
-    x = reading.x["beta"]
-    places = fitted.layout.unflatten(np.arange(fitted.layout.size))["beta"]
-    for term in sorted(reading.terms, key=lambda term: -len(term.positions)):
+    if not bound.likelihood.is_rowwise or bound.kind.has_variances:
+        return None
+    x = bound.data.x["beta"]
+    places = bound.layout.unflatten(np.arange(bound.layout.size))["beta"]
+    for term in sorted(bound.layout.terms, key=lambda term: -len(term.positions)):
         levels = len(term.positions) + 1
         if levels < _FEWEST_LEVELS or places.ndim > 1:
             break
         is_own = np.isin(places, term.positions)
-        if not is_own.any() or fitted.likelihood.weights.sum() > _MOST_ROWS * levels:
+        if not is_own.any() or bound.likelihood.weights.sum() > _MOST_ROWS * levels:
             continue
         columns = x[:, is_own]
         # Any coding will do that has as many distinct rows as it spans columns.
         distinct, codes = np.unique(columns, axis=0, return_inverse=True)
         is_spanned = is_own | (x == 1).all(0)
-        if len(distinct) == is_spanned.sum() and fitted.free[places[is_spanned]].all():
+        if len(distinct) == is_spanned.sum() and bound.free[places[is_spanned]].all():
             return term, codes.ravel(), is_spanned
     return None
 
 
+def absorbing(reading: Reading, bound: BoundModel) -> tuple[str, Model] | None:
+    """Such a factor's name and the model that absorbs it, if there is one."""
+    if (factor := _factor(bound)) is not None:
+        with suppress(AutobiasError):
+            structure = replace(reading.structure, absorbs=True)
+            return factor[0].name, replace(reading, structure=structure).model
+    return None
+
+
 def as_if_absorbed(
-    reading: Reading, fitted: FittedModel, recipe: Recipe
-) -> tuple[str, Matrix] | None:
-    """Such a factor's name and the covariance in working coordinates, if the fit has one."""
-    structure = reading.structure
-    found = fitted.solution
-    is_plain = fitted.likelihood.is_rowwise and not fitted.kind.has_variances
-    is_served = is_plain and found.converged and estimates_effects(fitted.estimator)
-    if not is_served or (factor := _factor(reading, fitted)) is None:
-        return None
-    term, codes, is_spanned = factor
-    coordinates = fitted.coordinates
-    theta = coordinates.to_theta(found.phi)
-    held = fitted.layout.unflatten(np.arange(len(theta)))["beta"][is_spanned]
-    is_common = fitted.free & ~np.isin(np.arange(len(theta)), held)
-    x = reading.x | {GROUP: 1.0 * codes, EFFECT: reading.x["beta"][:, is_spanned] @ theta[held]}
-    model = replace(reading, structure=replace(structure, absorbs=True)).model
-    fixed = fixed_values(fitted) | dict.fromkeys(held.tolist(), 0.0)
-    start = fitted.layout.unflatten(theta), recipe.method, fitted.data.stated_weights
+    model: Model, bound: Estimation, y: Responses, found: Solution, keys: Key
+) -> Solution:
+    """The solutions of some data sets, with that `model`'s covariance where it has their root."""
+    lanes = np.flatnonzero(found.converged)
+    if not (len(lanes) and estimates_effects(bound.estimator) and (factor := _factor(bound))):
+        return found
+    _, codes, is_spanned = factor
+    coordinates = bound.coordinates
+    thetas = coordinates.to_theta(found.phi[lanes])
+    held = bound.layout.unflatten(np.arange(bound.layout.size))["beta"][is_spanned]
+    is_common = bound.free & ~np.isin(np.arange(bound.layout.size), held)
+    x = bound.data.x
+    x = x | {GROUP: 1.0 * codes, EFFECT: x["beta"][:, is_spanned] @ thetas[0, held]}
+    fixed = fixed_values(bound) | dict.fromkeys(held.tolist(), 0.0)
+    start = bound.layout.unflatten(thetas[0]), bound.estimator, bound.data.stated_weights
+    data = bound.for_user(y[lanes])
     try:
-        absorbed = solve(model, fitted.data.y, x, *start, fixed, recipe.key)[0]
+        absorbed = solve(model, data[0], x, *start, fixed, None)[0]
     except AutobiasError:
-        return None
-    rows = coordinates.basis[is_common]
-    usual = rows @ found.cov @ rows.T
-    gap = (absorbed.coordinates.to_theta(absorbed.solution.phi) - theta)[is_common]
-    if not (absorbed.solution.converged and (gap**2 < _SAME**2 * usual.diagonal()).all()):
-        return None
-    restricted = absorbed.coordinates.covariance(absorbed.solution.cov)[is_common][:, is_common]
+        return found
+    others = with_lane(absorbed.solution)
+    if len(lanes) > 1:
+        begun = absorbed.for_engine(data), None, absorbed.warm_start, keys[lanes]
+        others = solve_many(absorbed, absorbed.mapper(len(lanes), len(lanes)), *begun).found
+    rows, own = (each.coordinates.basis[is_common] for each in (bound, absorbed))
+    cov = np.array(found.cov)
+    usual = rows @ cov[lanes] @ rows.T
+    gaps = (absorbed.coordinates.to_theta(others.phi) - thetas)[:, is_common]
+    is_same = others.converged & (gaps**2 < _SAME**2 * usual.diagonal(0, 1, 2)).all(1)
     # The factor's own coefficients follow the others as they do under the model.
-    moves = np.linalg.solve(usual, rows @ found.cov).T
-    return term.name, found.cov + moves @ (restricted - usual) @ moves.T
+    moves = np.linalg.solve(usual, rows @ cov[lanes])
+    change = transposed(moves) @ (own @ others.cov @ own.T - usual) @ moves
+    cov[lanes[is_same]] += change[is_same]
+    return found._replace(cov=cov)

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from autobias.core.arrays import take
+from autobias.core.arrays import take, with_lane
 from autobias.core.errors import AutobiasError, Remark, UnknownNameError, listing, warn
+from autobias.core.random import raw_words
 from autobias.core.scopes import callers_variables
 from autobias.core.shapes import Scalar, Tree
 from autobias.core.status import Status
@@ -34,7 +35,7 @@ from autobias.models.fixed_effects.effects import UnitEffects, unit_effects
 from autobias.regression import diagnostics, prediction
 from autobias.regression import record as records
 from autobias.regression.calls import Call, carried, solved, updated
-from autobias.regression.dummies import as_if_absorbed
+from autobias.regression.dummies import absorbing, as_if_absorbed
 from autobias.regression.effects import WithDummies, read_effect, sampling_covariance
 from autobias.regression.estimability import Estimability
 from autobias.regression.families.base import Family
@@ -49,6 +50,7 @@ from autobias.results.estimates import read_only
 from autobias.results.fit import Fit
 from autobias.results.quantity import SIMULATED_COEFFICIENTS, Quantity
 from autobias.results.storing import Given, no_code
+from autobias.simulation.procedures import Revision
 
 # The largest logarithm of a float64, with room for a standard error many times the value.
 _LARGEST_LOG = 690
@@ -496,12 +498,20 @@ class RegressionFit(Fit):
         fit = cls(fitted, recipe, reading, call)
         for note in fit.notes[len(reading.notes) :]:
             warn(note)
-        if adjusted := as_if_absorbed(reading, fitted, recipe):
-            fit._own_cov = fitted.solution.cov
-            fit._model_errors += f", allowing for the few rows in each level of {adjusted[0]}"
-            fit._take_covariance(adjusted[1])
+        if factor := absorbing(reading, fitted):
+            lane = with_lane((fitted.y, fitted.solution, raw_words(0)))
+            [cov] = as_if_absorbed(factor[1], fitted, *lane).cov
+            if not np.array_equal(cov, fitted.solution.cov, equal_nan=True):
+                fit._own_cov = fitted.solution.cov
+                fit._model_errors += f", allowing for the few rows in each level of {factor[0]}"
+                fit._take_covariance(cov)
         is_shares = fit._is_quasi and not fit._is_sandwich
         return fit._for_shares() if is_shares else fit._with_its_clusters()
+
+    @property
+    def _revision(self) -> Revision | None:
+        factor = None if self._robust else absorbing(self._reading, self._whole)
+        return partial(as_if_absorbed, factor[1]) if factor else None
 
     @property
     def _kind_for_shares(self) -> str:

@@ -68,6 +68,7 @@ from autobias.results.storing import Given, Restored, no_code
 from autobias.results.summary import Summary, frame, number
 from autobias.simulation.bootstrap import prepare_bootstrap
 from autobias.simulation.distributing import run_bootstrap
+from autobias.simulation.procedures import Revision
 
 _ARRAYS = ("coef", "cov", "loglik", "status", "iterations", "n", "model")
 _STORED = ("coef", "cov", "loglik", "iterations", "n", "method", "mc_error")
@@ -340,6 +341,11 @@ class Fit(Restored, Estimates):
 
     def _linearised(self, target: Target, with_bias: bool) -> Taylor | None:
         """A smooth target's expansion, if the fit can have that without its whole covariance."""
+        return None
+
+    @property
+    def _revision(self) -> Revision | None:
+        """What gives a study's replicates any covariance that it has beside the estimator's."""
         return None
 
     def _check_new_design(self, x: Any, weights: Any) -> None:

@@ -221,6 +221,10 @@ class AskedTest(NamedTuple):
         return self.kind if self.alternative == "two-sided" else f"{self.kind}, {self.alternative}"
 
 
+# Gives the solutions of some data sets another covariance, for Wald inference.
+Revision = Callable[[Estimation, Responses, Solution, Key], Solution]
+
+
 class Sandwiched(NamedTuple):
     """A robust covariance for every replicate, as `Fit.robust` makes it.
 
@@ -267,6 +271,7 @@ class Request:
     quantities: tuple[Studied, ...] = ()
     is_as_written: bool = True
     robust: Sandwiched | None = None
+    revision: Revision | None = None
 
     @property
     def names(self) -> list[str]:
@@ -344,20 +349,31 @@ class EstimatorProcedure:
             refits = intervals.nested_refits(cases, request.resamples)
             nested = count_refits(refits.solutions.as_refit, found.converged[:, None])
             counts = counts + np.stack(nested, axis=1)
-        columns = partial(
-            Columns, cases, draws=request.resamples, probabilities=probabilities, refits=refits
-        )
-        targets = {id(s.functional.target): s.functional.target for s in request.quantities}
-        shared = {number: columns(quantity) for number, quantity in targets.items()}
-        estimates, se, limits = side_by_side(
-            [
-                (columns(target), "plugin", None),
-                *((shared[id(s.functional.target)], s.method, s.scale) for s in request.quantities),
-            ],
-            [kind for kind in request.intervals if kind != "wald"],
-        )
+
+        def table(cases: Cases, kinds: list[str]) -> tuple[Components, Components, dict]:
+            columns = partial(
+                Columns, cases, draws=request.resamples, probabilities=probabilities, refits=refits
+            )
+            targets = {id(s.functional.target): s.functional.target for s in request.quantities}
+            shared = {number: columns(quantity) for number, quantity in targets.items()}
+            rest = (
+                (shared[id(s.functional.target)], s.method, s.scale) for s in request.quantities
+            )
+            return side_by_side([(columns(target), "plugin", None), *rest], kinds)
+
+        estimates, se, limits = table(cases, [kind for kind in request.intervals if kind != "wald"])
+        revised = cases
+        if request.revision is not None:
+            # As in a fit, inference that refits keeps the estimator's own covariance.
+            y, keys = np.asarray(chunk.y), np.asarray(chunk.keys)
+            revised = replace(cases, found=request.revision(bound, y, found, keys))
+            kinds = [kind for kind in limits if kind in ("simulation", SCALED_WALD)]
+            estimates, se, others = table(revised, kinds)
+            limits |= others
         pvalues = {
-            name: zeros.p_values(cases, kind, null, side, request.resamples)
+            name: zeros.p_values(
+                revised if kind == "wald" else cases, kind, null, side, request.resamples
+            )
             for name, (null, kind, side) in request.tests.items()
         }
         return Outcome(estimates, se, found.status, limits, pvalues, counts, observed)

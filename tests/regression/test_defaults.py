@@ -133,3 +133,14 @@ def test_without_inflation_predictions_are_poissons():
     found = fit.predict({"x": [0, 1]})
     means = y.reshape(2, 6).mean(1)
     assert_allclose([found.estimate, found.se], [means, (means / 6) ** 0.5], 1e-6)
+
+
+def test_a_study_of_many_dummies_has_the_fits_errors():
+    rng = np.random.default_rng(0)
+    data = {"y": rng.normal(size=40), "x": rng.normal(size=40), "id": np.arange(40) // 2}
+    fit = ab.regress("y ~ x + C(id)", data, F.Gaussian())
+    study = ab.study(fit, replicates=4, key=0)
+    variances, errors = study.estimates["mean"][:, -1], study.se["mean"][:, -1]
+    # The residual variance is a multiple of χ² on 40 − 21 degrees of freedom.
+    assert_allclose(errors, variances * (2 / 19) ** 0.5, 1e-5)
+    assert_allclose(fit.se["dispersion"], fit.params["dispersion"] * (2 / 19) ** 0.5, 1e-5)
