@@ -10,8 +10,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from autobias.core.arrays import take
+from autobias.core.arrays import take, with_lane
 from autobias.core.errors import AutobiasError, Remark, UnknownNameError, listing, warn
+from autobias.core.random import raw_words
 from autobias.core.scopes import callers_variables
 from autobias.core.shapes import Scalar, Tree
 from autobias.core.status import Status
@@ -21,6 +22,7 @@ from autobias.estimation.recipe import Recipe, fixed_values, solve
 from autobias.inference.covariance import at_least_the_models, free_moves
 from autobias.inference.functionals import read_functional, standard_axes
 from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
+from autobias.inference.unseen import REASON
 from autobias.io.records import Missing, Record
 from autobias.likelihood.clustering import DRAWS
 from autobias.likelihood.columns import as_numbers
@@ -33,7 +35,7 @@ from autobias.models.fixed_effects.effects import UnitEffects, unit_effects
 from autobias.regression import diagnostics, prediction
 from autobias.regression import record as records
 from autobias.regression.calls import Call, carried, solved, updated
-from autobias.regression.dummies import as_if_absorbed
+from autobias.regression.dummies import absorbing, as_if_absorbed
 from autobias.regression.effects import WithDummies, read_effect, sampling_covariance
 from autobias.regression.estimability import Estimability
 from autobias.regression.families.base import Family
@@ -48,6 +50,7 @@ from autobias.results.estimates import read_only
 from autobias.results.fit import Fit
 from autobias.results.quantity import SIMULATED_COEFFICIENTS, Quantity
 from autobias.results.storing import Given, no_code
+from autobias.simulation.procedures import Revision
 
 # The largest logarithm of a float64, with room for a standard error many times the value.
 _LARGEST_LOG = 690
@@ -217,6 +220,23 @@ class RegressionFit(Fit):
     def _axes(self) -> np.ndarray:
         case = self._located()
         return standard_axes(case.coordinates, case.found.cov[0])
+
+    @property
+    def _axes_of_mean(self) -> np.ndarray:
+        """Where only a parameter such as the inflation went to 0, the simpler family's."""
+        coordinates, found = self._located(None, Status.INFINITE)[:2]
+        places = self._layout.unflatten(np.arange(len(self.coef)))
+        spare = [places[key] for key in self._reading.structure.family._without if key in places]
+        is_gone = np.isin(np.arange(len(self.coef)), [at for at in spare if np.ndim(at) == 0])
+        is_gone &= found.drift[0] == -1
+        if not is_gone.any() or found.drift[0][~is_gone].any():
+            return self._axes
+        # It is held there, as on any boundary. What rounding leaves of its variance is removed.
+        gone = coordinates.basis[is_gone]
+        cov = found.cov[0]
+        cov = cov - cov @ gone.T @ np.linalg.solve(gone @ cov @ gone.T, gone @ cov)
+        rest = coordinates.inverse[:, ~is_gone] @ coordinates.basis[~is_gone]
+        return standard_axes(coordinates, rest @ cov @ rest.T)
 
     @cached_property
     def _effects(self) -> UnitEffects:
@@ -424,6 +444,9 @@ class RegressionFit(Fit):
         x = covariates.for_new_rows(frame)
         table, rows = hazards.curves(x, strata, times, level)
         table.loc[self._undetermined(data, frame, x, "beta")[rows], "cumulative_hazard":] = np.nan
+        if self._unseen is not None:
+            unseen = self._noted(self._unseen.by_slopes(x["beta"] - self.x["beta"].mean(0)))
+            table.loc[unseen[rows], ["hazard_se", "se", "lower", "upper"]] = np.nan
         return (
             table,
             np.asarray(frame.index)[rows],
@@ -475,12 +498,20 @@ class RegressionFit(Fit):
         fit = cls(fitted, recipe, reading, call)
         for note in fit.notes[len(reading.notes) :]:
             warn(note)
-        if adjusted := as_if_absorbed(reading, fitted, recipe):
-            fit._own_cov = fitted.solution.cov
-            fit._model_errors += f", allowing for the few rows in each level of {adjusted[0]}"
-            fit._take_covariance(adjusted[1])
+        if factor := absorbing(reading, fitted):
+            lane = with_lane((fitted.y, fitted.solution, raw_words(0)))
+            [cov] = as_if_absorbed(factor[1], fitted, *lane).cov
+            if not np.array_equal(cov, fitted.solution.cov, equal_nan=True):
+                fit._own_cov = fitted.solution.cov
+                fit._model_errors += f", allowing for the few rows in each level of {factor[0]}"
+                fit._take_covariance(cov)
         is_shares = fit._is_quasi and not fit._is_sandwich
         return fit._for_shares() if is_shares else fit._with_its_clusters()
+
+    @property
+    def _revision(self) -> Revision | None:
+        factor = None if self._robust else absorbing(self._reading, self._whole)
+        return partial(as_if_absorbed, factor[1]) if factor else None
 
     @property
     def _kind_for_shares(self) -> str:
@@ -660,7 +691,7 @@ class RegressionFit(Fit):
             random: With random effects: "conditional", the default, for each row's own cluster;
                 "marginal", the mean over all clusters; or "zero", for a cluster with no effect.
         """
-        axes = self._axes
+        axes = self._axes_of_mean if kind == "mean" else self._axes
         reading = self._reading
         function, labels = prediction.predicted(reading, kind)
         x = self.x
@@ -679,9 +710,15 @@ class RegressionFit(Fit):
         x = prediction.centred(reading, x) if isinstance(self.family, Relative) else x
         x, units = self._with_units(x, data, rows, random)
         numbers = np.full((len(index), len(labels) or 1, 4), np.nan)
-        numbers[rows] = prediction.predict_rows(
-            function, self._layout, self._theta, axes, x, level, units
-        )
+        along = partial(prediction.predict_rows, function, self._layout, self._theta)
+        found = along(axes, x, level, units)
+        if self._unseen is not None:
+            known = units and {
+                key: (rise, np.zeros_like(root)) for key, (rise, root) in units.items()
+            }
+            unseen = self._unseen.by_errors(lambda axes: along(axes, x, level, known)[..., 1])
+            found[self._noted(unseen), 1:] = np.nan
+        numbers[rows] = found
         if lost := np.isnan(numbers[rows, :, 0]).any(axis=1).sum():
             cause = self.family._beyond_the_edge() or "The model is not defined there."
             warn(f"{lost:,} of {len(index):,} predictions are NaN. {cause}")
@@ -690,6 +727,11 @@ class RegressionFit(Fit):
             numbers[rows, :, 2:] = np.clip(numbers[rows, :, 2:], *bounds)
         numbers[undetermined] = np.nan
         return prediction.prediction_frame(numbers, index, labels)
+
+    def _noted(self, unseen: np.ndarray) -> np.ndarray:
+        if unseen.any():
+            warn(f"The sandwich gives {unseen.sum():,} of these no standard error. {REASON}")
+        return unseen
 
     def effect(
         self,

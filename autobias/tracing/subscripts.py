@@ -27,13 +27,11 @@ from autobias.core.random import typed
 from autobias.core.shapes import Array
 from autobias.tracing import primitives
 from autobias.tracing.compiling import compiled
-from autobias.tracing.program import OPAQUE, Operation, Program, Traced, flattened, holds
+from autobias.tracing.program import JAX, OPAQUE, OURS, Operation, Program, Traced, flattened, holds
 
 # None is an unknown value, or no mark. A mark counts from 1 in the list of those found.
 Arrays = list[Array | None]
 
-_JAX = os.path.dirname(jax.__file__) + os.sep
-_OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # How a user asks for a subscript. JAX's other functions go past ends on purpose.
 _BRACKETS = {"op", "__getitem__", "_getitem"}
 _TAKES = {"take", "_take", "take_along_axis"}
@@ -78,7 +76,7 @@ def _passes_mode(code: CodeType, line: int) -> bool:
 def _entry(equation: core.JaxprEqn) -> tuple[str, int]:
     """The function by which the caller entered JAX to make this, and that caller's depth."""
     codes = equation.source_info.traceback.raw_frames()[0]
-    depth = next((j for j, c in enumerate(codes) if not c.co_filename.startswith(_JAX)), len(codes))
+    depth = next((j for j, c in enumerate(codes) if not c.co_filename.startswith(JAX)), len(codes))
     names = [code.co_name for code in codes[:depth]]
     is_wrapped = names[-2:] == ["switch", "reraise_with_filtered_traceback"]
     return "switch" if is_wrapped else "".join(names[-1:]), depth
@@ -111,7 +109,7 @@ def _place(equation: core.JaxprEqn) -> str | None:
     if entry not in entries or depth == len(codes):
         return None
     code = codes[depth]
-    if code.co_filename.startswith(_OURS):
+    if code.co_filename.startswith(OURS):
         return None
     line = stack.frames[depth].line_num
     if entry not in _BRACKETS and _passes_mode(code, line):
@@ -210,15 +208,28 @@ def _marked(
     return mark
 
 
+def _has_missing_labels(subscripts: Array, axis: int) -> Array:
+    """Whether they run from −1 to above 0 along this axis, as labels do and a counter does not."""
+    top = subscripts.max(axis, keepdims=True)
+    found = (subscripts.min(axis, keepdims=True) == -1) & (top > 0)
+    if axis == 1 or not found.any():
+        return found
+    span = np.maximum(top.astype(int), 0) + 2
+    is_uneven = np.ptp(np.diff(subscripts, axis=axis) % span, axis, keepdims=True) > 0
+    return found & is_uneven & (subscripts.shape[axis] > span)
+
+
 def _wrapped(values: Arrays, place: str, found: list[Past]) -> Array | None:
-    """The marks where JAX adds the length to −1, if other rows count from the start.
+    """The marks where JAX adds the length to −1, if other rows or entries count from the start.
 
     That is a code for a missing label, or a label from 0 that was taken to be from 1.
     """
     _, plain, wrapped = values
     if plain is None or wrapped is None or plain.shape != wrapped.shape or not plain.size:
         return None
-    is_odd = (plain == -1) & (plain.min(1, keepdims=True) == -1) & (plain.max(1, keepdims=True) > 0)
+    is_odd = plain == -1
+    if is_odd.any():
+        is_odd &= reduce(np.logical_or, (_has_missing_labels(plain, a) for a in range(plain.ndim)))
     return _marked(is_odd, plain, int((wrapped - plain).max()), place, found)
 
 
