@@ -27,11 +27,10 @@ from autobias.inference.quantities import METHODS
 from autobias.inference.targets import read_hypothesis
 from autobias.io.digests import Contents
 from autobias.likelihood.frequencies import check_sample_size
-from autobias.likelihood.parameters import Layout, flatten
+from autobias.likelihood.parameters import Layout, flatten, is_as_written
 from autobias.results.hypothesis import read_null
 from autobias.results.quantity import Quantity
 from autobias.simulation.identity import contents, functions_of
-from autobias.simulation.labelling import is_as_written
 from autobias.simulation.procedures import SCALED_WALD, AskedTest, Request, Studied
 from autobias.simulation.refitting import RefitMethod
 from autobias.simulation.sizes import check_data, check_request

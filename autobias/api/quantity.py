@@ -47,7 +47,8 @@ def quantity(
             doubles the transformation-induced bias.
         names: A name for each component.
         scale: The default scale of Wald intervals, as in `Quantity.confint`.
-        null: A value to test, which gives the tables p-values.
+        null: A value to test, or one for each component, as a dict by name. It gives the tables
+            p-values.
         replicates: The number of simulated coefficients. They are drawn in opposite pairs.
         key: Their random key.
 

@@ -314,15 +314,14 @@ def solve_many(
     With `falls_back`, an estimator that wanted expectations only for its standard errors takes the
     observed information where no rule is exact.
     """
-    if origin is None and bound.kind.has_variances:
-        start = bound.run(warm_starts.clear_of_zero, fetched(take(y, slice(1)))[0], start)
+    has_heights = bound.likelihood.has_loglik and not bound.traced
+    if origin is None and has_heights and bound.likelihood.box is not None:
+        start = warm_starts.clear_of_zero(bound, fetched(take(y, slice(1)))[0], start)
     starts = np.broadcast_to(start, (len(y), len(start)))
     origins = starts if origin is None else np.broadcast_to(origin, starts.shape)
     batch = _Batch(y, weights, keys, starts, origins)
     best = _solved(bound, mapper, batch, falls_back)
-    if bound.traced or not bound.likelihood.has_loglik:
-        return best
-    return _on_highest_peaks(bound, mapper, batch, best, falls_back)
+    return _on_highest_peaks(bound, mapper, batch, best, falls_back) if has_heights else best
 
 
 @dataclass(frozen=True)

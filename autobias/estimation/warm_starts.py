@@ -64,6 +64,7 @@ _CLEARLY_HIGHER = 0.6
 # A change in log-likelihood that a start may be moved by, in up to so many powers of ten.
 _FELT = 0.01
 _MOST_DECADES = 30
+_TOWARDS_THE_BOUND = -0.999
 # Where a careful step is looked at.
 _SHARES = np.concatenate([[0.0], 2.0 ** np.arange(-10, -4), np.arange(1, 17) / 16])
 # Nudges, the boldest last: the share of the way towards zero, and the spread around that point.
@@ -315,8 +316,9 @@ def higher(found: Solution, first: Solution) -> Solution:
     return select(found.converged & (found.loglik > first.loglik + _CLEARLY_HIGHER), found, first)
 
 
+@quietly
 def clear_of_zero(problem: Problem, y: Responses, start: Vector) -> Vector:
-    """`start`, with any variance that is as good as zero raised until the likelihood feels it.
+    """`start`, with whatever is as good as on its lower bound raised until the likelihood feels it.
 
     So near an edge its derivatives are only rounding, and a search would be lost at once.
     """
@@ -331,13 +333,15 @@ def clear_of_zero(problem: Problem, y: Responses, start: Vector) -> Vector:
             room = 1 / np.fmax(1 / room, likelihood.cone.closing(start, -inward))
         here = likelihood.loglik(start, y)
         moved = start
-        for decade in range(1, _MOST_DECADES):
-            further = start + inward * (room * 10.0**decade).astype(start.dtype)
+        # First comes a step most of the way to the bound. Only that tells a value near it from one
+        # that is as good as infinite, as degrees of freedom may be.
+        for multiple in _TOWARDS_THE_BOUND, *10.0 ** np.arange(1, _MOST_DECADES):
+            further = start + inward * (room * multiple).astype(start.dtype)
             is_faint = abs(likelihood.loglik(further, y) - here) < _FELT
             if not (is_faint and likelihood.admits(further)):
+                start = moved
                 break
-            moved = further
-        start = moved
+            moved = further if multiple > 0 else start
     return start
 
 

@@ -19,7 +19,7 @@ from autobias.core.errors import AutobiasError, listing, unknown
 from autobias.inference.targets import Target, function_target, propagate
 from autobias.likelihood.calling import explaining_failure
 from autobias.likelihood.design import Coordinates
-from autobias.likelihood.parameters import Layout, flatten, map_as_written
+from autobias.likelihood.parameters import Layout, flatten, is_as_written, map_as_written
 from autobias.likelihood.terms import Names
 from autobias.tracing.compiling import compiled
 
@@ -58,10 +58,15 @@ _ROUND_TRIP = 1e-4
 
 @dataclass(frozen=True)
 class Functional:
-    """A user's function τ of `theta`, with the layout of what it returns."""
+    """A user's function τ of `theta`, with the layout of what it returns.
+
+    Attributes:
+        is_as_written: Whether its components are in the order in which τ wrote them.
+    """
 
     target: Target
     layout: Layout
+    is_as_written: bool = True
 
     @property
     def names(self) -> list[str]:
@@ -113,7 +118,7 @@ def read_functional(
         raise AutobiasError(
             f"There are {len(names)} names for {len(target.shift)} quantities. Give one for each."
         )
-    return Functional(target, flatten(results[0], stem, names)[1])
+    return Functional(target, flatten(results[0], stem, names)[1], is_as_written(results[0]))
 
 
 def _work(target: Target) -> int:

@@ -290,6 +290,14 @@ def _entry_labels(path: Sequence[Any], leaf: Any, size: int) -> list[tuple[str, 
     return [(path_name(path), key) if size == 1 and isinstance(key, str) else ()] * size
 
 
+def is_as_written(tree: Any) -> bool:
+    """Whether flattening keeps the order in which the tree was written. JAX sorts a dict's keys."""
+    if isinstance(tree, Mapping):
+        is_kept = type(tree) is not dict or list(tree) == sorted(tree)
+        return is_kept and all(map(is_as_written, tree.values()))
+    return not isinstance(tree, tuple | list) or all(map(is_as_written, tree))
+
+
 def map_as_written(function: Callable[[Any], Any], tree: Tree, kind: type = dict) -> Tree:
     """`jax.tree.map`, except that dicts keep their order and become of this `kind`."""
 

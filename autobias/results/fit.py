@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.core.arrays import float_type, namespace, with_lane
+from autobias.core.arrays import float_type, is_traced, namespace, with_lane
 from autobias.core.errors import AutobiasError, check_count, check_level, warn
 from autobias.core.random import raw_key, raw_words
 from autobias.core.shapes import (
@@ -49,6 +49,7 @@ from autobias.inference.targets import Target, named_positions, read_hypothesis,
 from autobias.inference.unseen import Unseen, unseen_by
 from autobias.io.records import Missing, Record
 from autobias.likelihood.clustering import clustered, given_x
+from autobias.likelihood.columns import column_names, index_of, is_frame
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.frequencies import noting_weights
 from autobias.likelihood.grouped import read_group
@@ -80,6 +81,13 @@ def _resampled_units(bound: BoundModel) -> str:
     """What a case bootstrap takes whole, if that is not a row."""
     units = bound.kind.unit_name(bound)
     return f", resampling whole {units}" if units else ""
+
+
+def _is_same(given: Any, own: Any) -> bool:
+    if is_frame(given) and isinstance(own, dict):
+        given = {name: given[name] for name in column_names(given)}
+    new, old = map(jax.tree.leaves, (given, own))
+    return len(new) == len(old) and all(map(np.array_equal, new, old))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -734,6 +742,27 @@ class Fit(Restored, Estimates):
             is_sampled = as_weights(changes["weights"]).kind == SAMPLING
         return with_clusters(method, clusters, is_sampled)
 
+    def _check_new_rows(self, changes: dict[str, Any], clusters: Any) -> None:
+        """Refuse to hand on, by position, what belongs to rows that an update replaces whole."""
+        data = self._whole.data
+        own = {"y": data.y, "x": given_x(data.x)}
+        if any(name not in changes or _is_same(changes[name], own[name]) for name in own):
+            return
+        method = changes.get("method", self._recipe.method)
+        if clusters is None and "method" not in changes and is_estimator(method):
+            clusters = clusters_of_method(method)
+        is_aligned = all(index_of(each) is not None for each in (clusters, changes["y"]))
+        is_positional = {
+            "clusters": bool(self.model.random) or not (clusters is None or is_aligned),
+            "weights": not is_traced(data.weights) and len(np.unique(data.weights)) > 1,
+        }
+        for name in is_positional:
+            if is_positional[name] and name not in changes:
+                raise AutobiasError(
+                    f"With both y and x replaced, the fit's {name} may belong to other rows. Give "
+                    "them again in the new rows' order, as you gave them at first."
+                )
+
     def update(self, **changes: Any) -> Self:
         """Fit again, with other values for some arguments of `autobias.fit`, given by name.
 
@@ -741,6 +770,7 @@ class Fit(Restored, Estimates):
         """
         robust = self._robust_after(self._recipe.method, changes)
         clusters = robust and changes.get("clusters", robust.clusters)
+        self._check_new_rows(changes, clusters)
         method = changes.get("method", self._recipe.method)
         changes["method"] = self._method_after(method, changes, clusters)
         if robust:

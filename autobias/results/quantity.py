@@ -1,6 +1,6 @@
 """An estimated function of the parameters, by each method, with its checks and intervals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
@@ -66,12 +66,28 @@ _DOUBLED = (
 )
 
 
-def _read_null(null: Any, size: int) -> Components | None:
+def _read_null(null: Any, functional: Functional) -> Components | None:
+    """One value for all components, or one for each: by name, or else in their order."""
     if null is None:
         return None
+    size = functional.layout.size
+    if hasattr(null, "iloc") and null.ndim == 1 and any(isinstance(n, str) for n in null.index):
+        null = null.to_dict()
+    if isinstance(null, Mapping):
+        given = functional.layout.assignments(null)
+        if (is_left := ~np.isin(np.arange(size), list(given))).any():
+            raise AutobiasError(f"null has no value for {functional.describe(is_left)}. Add one.")
+        return np.array([given[j] for j in range(size)], float_type())
+    values = np.array(np.nan)
     with suppress(TypeError, ValueError):
-        if np.isfinite(values := np.broadcast_to(np.ravel(null), size).astype(float_type())).all():
-            return values
+        values = np.broadcast_to(np.ravel(null), size).astype(float_type())
+    if np.isfinite(values).all():
+        if np.ptp(values) and not functional.is_as_written:
+            raise AutobiasError(
+                "The quantity is a dict whose keys are not in alphabetical order, which is the "
+                f"flat one. Give null by name, as in {{{functional.names[0]!r}: 0, ...}}."
+            )
+        return values
     raise AutobiasError(f"null must be a finite number, or one for each component; got {null!r}.")
 
 
@@ -146,7 +162,7 @@ class Quantity(Restored, Estimates):
         self.scale = check_scale(scale)
         self.method = intervals.check_choice("method for a quantity", method, quantities.METHODS)
         self.notes: list[str] = []
-        self.null, self._source = _read_null(null, len(self.names)), _source(fit, self.method)
+        self.null, self._source = _read_null(null, functional), _source(fit, self.method)
         self.status = Status.CONVERGED
         # A τ that comes with its bounds is the package's own, and known to be smooth.
         self._replicates = replicates

@@ -2,16 +2,15 @@
 
 import math
 import re
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from autobias.core.errors import AutobiasError, listing
-from autobias.core.shapes import Array, Tree
+from autobias.core.shapes import Array
 from autobias.likelihood.calling import as_vector
-from autobias.likelihood.parameters import Layout, path_name
+from autobias.likelihood.parameters import Layout, is_as_written, path_name
 
 # What `path_name` calls the parts of a tree that have no names.
 _UNNAMED = "theta"
@@ -39,14 +38,6 @@ class Labelled(NamedTuple):
 
 def _is_unnamed(place: str) -> bool:
     return place.partition("[")[0] == _UNNAMED and "." not in place
-
-
-def is_as_written(tree: Tree) -> bool:
-    """Whether flattening keeps the order in which the tree was written. JAX sorts a dict's keys."""
-    if isinstance(tree, Mapping):
-        is_kept = type(tree) is not dict or list(tree) == sorted(tree)
-        return is_kept and all(map(is_as_written, tree.values()))
-    return not isinstance(tree, tuple | list) or all(map(is_as_written, tree))
 
 
 def _places(name: str, shape: tuple[int, ...]) -> list[str]:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import autobias as ab
+from autobias.estimation.warm_starts import clear_of_zero
 
 pytestmark = pytest.mark.filterwarnings("ignore::autobias.AutobiasWarning")
 
@@ -41,6 +42,25 @@ def test_a_study_draws_at_a_bound(on_bound):
     means = np.mean(ab.simulate(on_bound, **draws), axis=1)
     assert study.truth[0] == 0
     assert_allclose(study.estimates["ml"][:, 0], np.maximum(means, 0), atol=1e-5)
+
+
+def test_replicates_at_a_dispersion_of_zero_get_what_their_own_fits_get():
+    rng = np.random.default_rng(0)
+    data = {"x": (x := rng.normal(size=25)), "c": rng.poisson(np.exp(1 + x / 2))}
+    fit = ab.regress("c ~ x", data, ab.families.NegativeBinomial(), method="ml")
+    call = fit, {"dispersion": 0.0}
+    found = ab.study(*call, replicates=6, key=3).estimates["ml"]
+    alone = [fit.update(data=data | {"c": y}).coef for y in ab.simulate(*call, replicates=6, key=3)]
+    assert_allclose(found, alone, atol=1e-5)
+    assert 0 < (found[:, -1] == 0).sum() < 6
+
+
+def test_a_start_that_is_as_good_as_infinite_is_not_taken_for_one_on_its_bound():
+    model = ab.Model(lambda t, y: js.t.logpdf(y, t["df"]), constraints={"df": ab.support.positive})
+    y = stats.t.rvs(3, size=40, random_state=0)
+    bound = ab.fit(model, y, init={"df": 5.0}, method="ml")._whole
+    start = bound.coordinates.from_theta(np.array([5000.0]))
+    assert_array_equal(clear_of_zero(bound, y, start), start)
 
 
 def test_without_information_there_are_no_errors_and_inference_is_refused():
