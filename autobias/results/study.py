@@ -349,11 +349,8 @@ class Study(Restored, Summarised):
                     "leave them out."
                 )
             converged = self.converged[method]
-            if (
-                method in self._setting.estimators
-                and converged.any()
-                and np.isnan(outcome.se).all()
-            ):
+            wants_errors = self._setting.wald and method in self._setting.estimators
+            if wants_errors and converged.any() and np.isnan(outcome.se).all():
                 notes.append(
                     f"{method}: there are no standard errors, and so no Wald intervals, as "
                     "where a density stops too abruptly to have an information."

@@ -139,6 +139,16 @@ def _options_for(leaves: list[Array]) -> Options:
     return TUNED if largest < _LARGE_SIZE else _FOR_LARGE_ARRAYS
 
 
+def _tells_all(text: str, arguments: int) -> bool:
+    """Whether a program's lowered text says all that it computes.
+
+    A callback is named by its place in this process. A large constant may be left out, or be made a
+    further argument whose value is then stored with the code.
+    """
+    signature = text.partition("@main(")[2].partition("\n")[0]
+    return signature.count("%arg") == arguments and not re.search("callback|elided", text)
+
+
 class _Executable:
     """A function of arrays on one device. Its first call compiles it, or finds it on the disk.
 
@@ -166,8 +176,7 @@ class _Executable:
         text = lowered.as_text()
         types = _kinds(arrays), _kinds(lowered.out_info)
         key = hashlib.sha256(text.encode()).hexdigest(), *self._options.items(), types
-        # A callback is named by its place in this process.
-        is_portable = "callback" not in text
+        is_portable = _tells_all(text, len(arrays))
         if is_portable and (stored := store.load(key, self._device, arrays)):
             self._code, results = stored
             return results

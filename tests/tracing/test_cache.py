@@ -167,17 +167,16 @@ def test_programs_that_read_other_arguments_are_told_apart(afresh):
     assert afresh(lambda a, b: b.sum(), Y, 2 * Y)[0] == 10
 
 
-def test_programs_are_told_apart_by_any_entry_of_a_large_constant(afresh):
-    table = np.arange(300_000.0)
-    other = table.copy()
-    other[123_456] = -1
-    for values in table, other:
-        found, _ = afresh(_picking(values), 123_456)
-        assert found == values[123_456]
+@pytest.mark.parametrize("size", [3, 50, 300_000])
+@pytest.mark.parametrize("place", [np.asarray, jnp.asarray])
+@pytest.mark.parametrize("nest", [lambda f: f, jax.jit])
+def test_programs_are_told_apart_by_any_entry_of_a_constant(afresh, size, place, nest):
+    def picking(values):
+        return nest(lambda index: jnp.asarray(values)[index])
 
-
-def _picking(values):
-    return lambda index: jnp.asarray(values)[index]
+    for entry in 1.0, 2.0:
+        values = place(entry * (np.arange(size) == size // 2))
+        assert afresh(picking(values), size // 2)[0] == entry
 
 
 def test_a_program_with_a_callback_is_never_stored(afresh, folder):
