@@ -22,6 +22,8 @@ from autobias.core.shapes import Array, Tree
 LONG_INTEGER = 2**53
 # Single precision keeps any decimal of six digits. These make such a one whole, by its exponent.
 _SIX_DIGITS = 10.0 ** np.clip(5 - np.floor((np.arange(256) - 127) * np.log10(2)), 0, 22)
+# What a few operations in double precision lose, as in 3 * 0.1.
+_ROUNDING = 1e-14
 _INT64 = np.iinfo(np.int64)
 _MISSING_TYPES = ("NoneType", "NAType", "NaTType", "MaskedConstant")
 _TYPES_WITH_NAN = (float, np.floating, Decimal, np.datetime64, np.timedelta64)
@@ -99,6 +101,26 @@ def _widened(values: np.ndarray) -> np.ndarray:
             decimals = np.rint(single * scale) / scale
             wide[...] = np.where(decimals.astype(np.float32) == single, decimals, single)
         return np.asarray(parts.operands[1])
+
+
+def in_single(values: Any) -> np.ndarray:
+    """Numbers as they would be read from single precision, where they are within its range."""
+    with np.errstate(over="ignore"):
+        single = np.asarray(values, np.float32)
+    is_held = np.isfinite(single) & (single != 0)
+    return np.where(is_held, _widened(np.atleast_1d(single)).reshape(single.shape), values)
+
+
+def beside_single(values: Any) -> np.ndarray:
+    """Constants moved as single precision is when read, which keeps their order with it.
+
+    A decimal that was typed is there already.
+    """
+    values = np.asarray(values, float)
+    read = in_single(values)
+    with np.errstate(over="ignore", invalid="ignore"):
+        moved = read + (values - values.astype(np.float32))
+    return np.where(np.isclose(values, read, _ROUNDING, 0), read, moved)
 
 
 def was_single(values: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ import pandas as pd
 from formulaic import FactorValues
 
 from autobias.core.closures import is_users
-from autobias.likelihood.columns import read_column
+from autobias.likelihood.columns import beside_single, in_single, read_column
 from autobias.regression.frames import as_times
 from autobias.regression.transforms import PROVIDED, WEIGHTED
 
@@ -43,8 +43,13 @@ _CHOICES = ("where", "mask")
 _PASSING = ("replace", "groupby", *_CHOICES)
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.Invert)
 _ARITHMETIC = ("add", "sub", "radd", "rsub")
+# These jump where numbers meet, so they see single precision as it was stored.
+_MEETING = ("lt", "le", "gt", "ge", "eq", "ne", "between", "isin", "floor", "ceil", "trunc")
+_MEETING += ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
+# A gap of this share of a result's size is more than single precision's rounding.
+_JUMP = 1e-3
 # Parts that are not evaluated by themselves, and those that bind names or may skip an operand.
-_OPEN = (ast.List, ast.Tuple, ast.Dict, ast.Starred, ast.Slice)
+_OPEN = (ast.List, ast.Tuple, ast.Dict)
 _CLOSED = (
     *(ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp),
     *(ast.IfExp, ast.BoolOp, ast.JoinedStr),
@@ -94,17 +99,21 @@ def _compiled(node: Any) -> CodeType:
 
 
 class _Inputs(ast.NodeTransformer):
-    """Puts a name in place of each operand that uses a column."""
+    """Puts a name in place of each operand that uses a column, and marks the others."""
 
     def __init__(self, method: ast.AST | None) -> None:
         self.found = dict[str, Step]()
         self.method = method
 
     def visit(self, node: ast.AST) -> ast.AST:
+        if isinstance(node, ast.keyword | ast.Starred | ast.Slice):
+            return self.generic_visit(node)
+        if isinstance(node, ast.expr) and not _columns_in(node):
+            return ast.Call(ast.Name("_constant_", ast.Load()), [node], [])
         if isinstance(node, (ast.Name, *_CLOSED)) or not _columns_in(node):
             self.found |= {name: Step(name, None, {}, ast.Name) for name in _columns_in(node)}
             return node
-        if isinstance(node, (ast.keyword, *_OPEN)) or node is self.method:
+        if isinstance(node, _OPEN) or node is self.method:
             return self.generic_visit(node)
         name = f"_input{len(self.found)}_"
         self.found[name] = _step(node)
@@ -138,11 +147,15 @@ def steps_of(text: str) -> Step:
     return _step(ast.parse(text.strip(), mode="eval").body)
 
 
+def _users_code(function: Any) -> CodeType | None:
+    code = getattr(getattr(function, "func", function), "__code__", None)
+    return code if code and is_users(code.co_filename) else None
+
+
 def names_in(function: Any) -> set[str]:
     """Those that the code of a user's function mentions, which tell whether it minds gaps."""
-    code = getattr(getattr(function, "func", function), "__code__", None)
     # A library's function may look for gaps only to code them as −1, or to spread them.
-    return set(code.co_names) if code and is_users(code.co_filename) else set()
+    return set(code.co_names) if (code := _users_code(function)) else set()
 
 
 def _has_rows(data: Any, rows: int) -> bool:
@@ -162,6 +175,23 @@ def _taken(data: Any, rows: np.ndarray) -> Any:
 
 def _kind(data: Any) -> str:
     return getattr(getattr(data, "dtype", None), "kind", "")
+
+
+def _changed(change: Callable[[Any], np.ndarray], value: Any) -> Any:
+    """The same with a `change` to any floats in it."""
+    if type(value) in (list, tuple, set):
+        return type(value)(_changed(change, part) for part in value)
+    if type(value) is dict:
+        return dict(_changed(change, item) for item in value.items())
+    if isinstance(value, float | np.floating):
+        return float(change(float(value)))
+    if isinstance(value, pd.IntervalIndex):
+        ends = (_changed(change, end) for end in (value.left, value.right))
+        return pd.IntervalIndex.from_arrays(*ends, value.closed)
+    if _kind(value) != "f":
+        return value
+    floats = change(np.asarray(value, float))
+    return pd.Series(floats, value.index, name=value.name) if hasattr(value, "iloc") else floats
 
 
 def _missing(data: Any) -> np.ndarray:
@@ -209,6 +239,7 @@ class Evaluation:
         names: The columns by their aliases, indexed from 0, and all else that it may use.
         state: What its summaries and transforms learnt, by their text.
         counts: How often each row occurs, if they are to learn now.
+        single: The aliases of the columns that came in single precision.
 
     Attributes:
         called: The names of the functions and methods that it called, and those in their code.
@@ -218,9 +249,15 @@ class Evaluation:
     """
 
     def __init__(
-        self, names: Mapping[str, Any], rows: int, state: dict[str, Any], counts: np.ndarray | None
+        self,
+        names: Mapping[str, Any],
+        rows: int,
+        state: dict[str, Any],
+        counts: np.ndarray | None,
+        single: set[str],
     ) -> None:
         self._names = dict(names)
+        self._single = single
         self._rows = rows
         self._state = state
         self._counts = counts
@@ -236,7 +273,8 @@ class Evaluation:
         if isinstance(known := self._state.get(step.text), Value):
             return known
         inputs = {name: self(each) for name, each in step.inputs.items()}
-        data, gaps, metadata = self._done(step, inputs)
+        done = self._done_in_single if self._is_single(step, inputs) else self._done
+        data, gaps, metadata = done(step, inputs)
         if self._counts is not None and _is_summary(data, self._rows):
             self.has_summaries = True
             self._state[step.text] = Value(data, None)
@@ -257,6 +295,48 @@ class Evaluation:
             data = pd.Series(column.values) if column.values.dtype.kind in "biuf" else data
         return Value(_filled(data), gaps, metadata)
 
+    def _is_single(self, step: Step, inputs: Mapping[str, Value]) -> bool:
+        """Whether the numbers in its rows are all such as pandas would hold in single precision."""
+        found = []
+        for name, value in inputs.items():
+            if self._single and _kind(value.data) == "f":
+                used = {match[0] for match in ALIAS.finditer(step.inputs[name].text)}
+                is_picked = bool(used & self._single) and np.array_equal(
+                    in_single(value.data), value.data, equal_nan=True
+                )
+                found.append(used <= self._single or is_picked)
+        return bool(found) and all(found)
+
+    def _done_in_single(
+        self, step: Step, inputs: Mapping[str, Value]
+    ) -> tuple[Any, np.ndarray, Any]:
+        """`_done`, in double precision but for ties, which are those of single precision."""
+
+        def done(change: Callable[[Any], np.ndarray]) -> tuple[Any, np.ndarray, Any]:
+            changed = {n: v._replace(data=_changed(change, v.data)) for n, v in inputs.items()}
+            return self._done(step, changed, change)
+
+        if step.operator is ast.Compare or step.name in _MEETING:
+            return done(in_single)
+        data, gaps, metadata = self._done(step, inputs, beside_single)
+        if step.operator is ast.Sub and _kind(data) == "f":
+            return data * (done(in_single)[0] != 0), gaps, metadata
+        function = step.function and eval(step.function, self._names)
+        if _users_code(function) and _has_rows(data, self._rows):
+            # Its own constants are out of reach, so it is asked again with the column as stored.
+            stored = {
+                name: value._replace(data=_changed(partial(np.asarray, dtype="f4"), value.data))
+                for name, value in inputs.items()
+            }
+            other = self._done(step, stored)
+            if _kind(data) != "f":
+                return other
+            size = np.abs(np.nan_to_num(np.asarray(data), posinf=0, neginf=0)).max()
+            jumps = np.abs(np.asarray(other[0]) - np.asarray(data)) > _JUMP * size
+            if jumps.any() and np.isfinite(np.asarray(other[0])[jumps]).all():
+                return other
+        return data, gaps, metadata
+
     def _run(
         self, step: Step, inputs: Mapping[str, Any], rows: int = 0, **learning: Any
     ) -> tuple[Any, Any]:
@@ -265,8 +345,11 @@ class Evaluation:
         result = eval(step.code, {**self._names, **inputs, "_learning_": learning})
         return _unwrapped(result, rows or self._rows)
 
-    def _done(self, step: Step, inputs: Mapping[str, Value]) -> tuple[Any, np.ndarray, Any]:
-        """The result, the gaps that it inherits, and its metadata."""
+    def _done(
+        self, step: Step, inputs: Mapping[str, Value], change: Callable[..., Any] | None = None
+    ) -> tuple[Any, np.ndarray, Any]:
+        """The result, the gaps that it inherits and its metadata. `change` is made to constants."""
+        self._names["_constant_"] = partial(_changed, change) if change else lambda value: value
         function = step.function and eval(step.function, self._names)
         names = {step.name} | names_in(function)
         self.called |= names

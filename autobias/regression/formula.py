@@ -8,7 +8,7 @@ import ast
 import builtins
 import keyword
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import reduce
 from operator import attrgetter, mul
@@ -98,9 +98,17 @@ class Language:
 
     Attributes:
         replaced: The provided functions that gave way to the caller's of the same name.
+        single: The columns that the fit was given in single precision.
     """
 
-    def __init__(self, columns: Sequence[str], scope: Mapping[str, Any], rows: int) -> None:
+    def __init__(
+        self,
+        columns: Sequence[str],
+        scope: Mapping[str, Any],
+        rows: int,
+        single: Container[str] = (),
+    ) -> None:
+        self.single = single
         self.columns = list(columns)
         self._positions = {name: place for place, name in reversed(list(enumerate(columns)))}
         self._borrowed: dict[str, Any] = {FROM_A_FILE: True} if scope.get(FROM_A_FILE) else {}

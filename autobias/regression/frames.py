@@ -76,11 +76,13 @@ class Table:
         index: The labels of the rows, or their positions if the data have none.
         has_index: Whether they have.
         unordered: The categorical columns read so far whose levels came in no order.
+        single: The columns read so far that came in single precision.
         withheld: Where columns had values that a saved fit did not need, and left out.
     """
 
     def __init__(self, data: Any) -> None:
         self.unordered = set[str]()
+        self.single = set[str]()
         self.withheld = dict[str, np.ndarray]()
         self._columns = dict[str, pd.Series]()
         self._frame: Any = None
@@ -102,6 +104,8 @@ class Table:
     def _series(self, column: Column, name: str) -> pd.Series:
         if column.levels is not None and not column.has_order:
             self.unordered.add(name)
+        if column.values.dtype == np.float32:
+            self.single.add(name)
         return as_series(column, name)
 
     def column(self, name: str) -> pd.Series:
@@ -191,6 +195,7 @@ class Table:
             # The format has this entry, which nothing reads.
             "arbitrary": [],
             "unordered": sorted(self.unordered),
+            "single": sorted(self.single & set(used)),
             "withheld": self.withheld,
         }
 
@@ -201,6 +206,7 @@ class Table:
         table.index = record["index"]
         table.has_index = record["is_pandas"]
         table.unordered = set(record["unordered"])
+        table.single = set(record.get("single", ()))
         table.withheld = record.get("withheld", {})
         return table
 

@@ -510,7 +510,7 @@ def read(
     rows = len(table.index)
     settings = family, weights, offset, needs_only_mean, absorb, checks_labels, rules
     attempt = partial(_read, formula, table, given, *settings)
-    language = Language(columns, scope, rows)
+    language = Language(columns, scope, rows, table.single)
     try:
         return attempt(language)
     except AutobiasError as error:
@@ -519,7 +519,7 @@ def read(
         # A name such as `log` may be the caller's by accident, and mean nothing for a column.
         others = {name: value for name, value in scope.items() if name not in language.replaced}
         try:
-            reading = attempt(Language(columns, others, rows))
+            reading = attempt(Language(columns, others, rows, table.single))
         except AutobiasError:
             raise error from error.__cause__
         reading.notes.append(

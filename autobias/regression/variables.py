@@ -157,7 +157,9 @@ class Variable:
     def _evaluated(self, frame: pd.DataFrame, counts: Any) -> tuple[Values, Evaluation]:
         language = self.language
         columns = {language.alias(n): frame[n].reset_index(drop=True) for n in self.columns}
-        run = Evaluation(language.names_for(self.text) | columns, len(frame), self.state, counts)
+        single = {language.alias(n) for n in self.columns if n in language.single}
+        names = language.names_for(self.text) | columns
+        run = Evaluation(names, len(frame), self.state, counts, single)
         with language.explaining(self.text), np.errstate(all="ignore"):
             return _as_values(run, self.text, frame.index, self.name), run
 

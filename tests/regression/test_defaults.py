@@ -144,3 +144,44 @@ def test_a_study_of_many_dummies_has_the_fits_errors():
     # The residual variance is a multiple of χ² on 40 − 21 degrees of freedom.
     assert_allclose(errors, variances * (2 / 19) ** 0.5, 1e-5)
     assert_allclose(fit.se["dispersion"], fit.params["dispersion"] * (2 / 19) ** 0.5, 1e-5)
+
+
+STORED = pd.DataFrame(
+    {
+        "y": PANEL.y[:60],
+        "dose": np.resize([0.1, 0.2, 0.3, 0.7], 60).astype("f4"),
+        "p": (np.arange(60) % 3 / 3).astype("f4"),
+        "wide": np.resize([0.1, 0.2, 0.3, 0.7], 60),
+    }
+)
+CUT = np.float32(0.3)
+EDGES = STORED.dose.quantile([0, 0.4, 1]).to_numpy()
+
+
+def excess(dose):
+    return np.where(dose >= CUT, 1.0, 0.0)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        *("dose >= CUT", "dose >= float(CUT)", "dose - CUT >= 0", "dose.isin([CUT])"),
+        *("dose.between(CUT, 1)", "dose > 0.1", "p > 1/3", "p == 1/3", "p - 1/3 > 0", "p * 3 > 1"),
+        *("excess(dose)", "dose.where(y > 0, 0) >= CUT", "np.digitize(dose, [CUT])"),
+        *("pd.cut(dose, EDGES, include_lowest=True)", "pd.cut(dose, EDGES + [-1e-9, 0, 0])"),
+        *("wide > 0.3 - 1e-9", "dose.apply(lambda d: d >= CUT)"),
+    ],
+)
+def test_single_precision_compares_as_in_pandas(term):
+    by_pandas = pd.Series(eval(term, globals() | dict(STORED.items())))
+    assert by_pandas.nunique(dropna=False) == 2
+    fit = ab.regress(f"y ~ I({term})", STORED, F.Gaussian())
+    assert_allclose(fit.fitted, STORED.y.groupby(by_pandas, observed=True).transform("mean"))
+
+
+def test_a_saved_fit_still_compares_in_single_precision(tmp_path):
+    ab.regress("y ~ I(p > 1/3)", STORED, F.Gaussian()).save(tmp_path / "fit")
+    fit = ab.load(tmp_path / "fit")
+    means = STORED.y.groupby(STORED.p > 1 / 3).transform("mean")
+    assert_allclose(fit.predict(STORED).estimate, means)
+    assert_allclose(fit.update(method="ml").fitted, means)
