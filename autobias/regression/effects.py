@@ -20,6 +20,7 @@ from autobias.core.arrays import float_type, quietly
 from autobias.core.errors import AutobiasError, listing, unknown, warn
 from autobias.core.memory import check_memory
 from autobias.core.shapes import Array, Components, Matrix, Scalar, Theta, Tree, Vector
+from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.influence import RowInfluence
 from autobias.estimation.recipe import fixed_values
 from autobias.estimation.sandwich import Sandwich, read_clusters
@@ -694,6 +695,20 @@ def sampling_covariance(fit: Any, by_row: Callable[[Tree], Matrix], target: Targ
     return added * sandwich_factor(fitted, kind, clusters, common.df_resid)
 
 
+def needs_correction(reading: Reading, estimator: Estimator, kind: str) -> bool:
+    """Whether averaging over the units would keep the bias that each one's error gives a mean.
+
+    ML's effects have a bias of their own which offsets that, and a ratio under the log link
+    cancels the effects.
+    """
+    structure = reading.structure
+    link = next(b.link for b in structure.blocks if b.key == "beta")
+    cancels = kind.endswith("ratio") and kind != "odds_ratio" and link.name == LOG.name
+    is_linear = link.name == IDENTITY.name and type(structure.family)._mean is Family._mean
+    cancels |= kind in ("hazard_ratio", "time_ratio") or (is_linear and "ratio" not in kind)
+    return estimates_effects(estimator) and not cancels
+
+
 class WithDummies(IndexedFit):
     """The regression `common`, with its effects as the last part of `theta`."""
 
@@ -741,18 +756,6 @@ class WithDummies(IndexedFit):
                 "or go back to the fit before robust()."
             )
         return self._with_every_effect.robust(robust.kind, robust.numbers)
-
-    def needs_correction(self, kind: str) -> bool:
-        """Whether averaging over the units would keep the bias that each one's error gives a mean.
-
-        ML's effects have a bias of their own which offsets that, and a ratio under the log link
-        cancels the effects.
-        """
-        link = next(b.link for b in self.common._reading.structure.blocks if b.key == "beta")
-        cancels = kind.endswith("ratio") and kind != "odds_ratio" and link.name == LOG.name
-        is_linear = link.name == IDENTITY.name and type(self.common.family)._mean is Family._mean
-        cancels |= kind in ("hazard_ratio", "time_ratio") or (is_linear and "ratio" not in kind)
-        return estimates_effects(self.common._whole.estimator) and not cancels
 
     def _with_curvature(self, target: Target, bias: tuple[Vector, Array]) -> Taylor:
         """τ along axes whose curvatures sum to tr(∇²τ V), and along the `bias` of φ and effects.

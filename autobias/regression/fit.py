@@ -1,5 +1,6 @@
 """A fitted regression."""
 
+import re
 import textwrap
 from collections.abc import Mapping
 from dataclasses import replace
@@ -19,9 +20,11 @@ from autobias.core.status import Status
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.influence import RowInfluence
 from autobias.estimation.recipe import Recipe, fixed_values, solve
+from autobias.inference import quantities
 from autobias.inference.covariance import at_least_the_models, free_moves
-from autobias.inference.functionals import read_functional, standard_axes
+from autobias.inference.functionals import Taylor, read_functional, standard_axes
 from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
+from autobias.inference.targets import Target
 from autobias.inference.unseen import REASON
 from autobias.io.records import Missing, Record
 from autobias.likelihood.clustering import DRAWS
@@ -36,7 +39,13 @@ from autobias.regression import diagnostics, prediction
 from autobias.regression import record as records
 from autobias.regression.calls import Call, carried, solved, updated
 from autobias.regression.dummies import absorbing, as_if_absorbed
-from autobias.regression.effects import WithDummies, read_effect, sampling_covariance
+from autobias.regression.effects import (
+    WithDummies,
+    needs_correction,
+    read_cases,
+    read_effect,
+    sampling_covariance,
+)
 from autobias.regression.estimability import Estimability
 from autobias.regression.families.base import Family
 from autobias.regression.families.partial import Cox, Relative
@@ -764,7 +773,7 @@ class RegressionFit(Fit):
                 rows. "average" takes one case, with numbers at their means and factors at their
                 shares.
             method: As for `autobias.quantity`. The default is "plugin", or "corrected" for an
-                average over absorbed effects whose errors would bias it.
+                average over absorbed effects, or many small levels, whose errors would bias it.
             replicates: As for `autobias.quantity`.
             key: As for `autobias.quantity`.
         """
@@ -774,7 +783,9 @@ class RegressionFit(Fit):
         tau, names, scale, description, bounds, null, reasons, by_row = effect
         functional = read_functional(tau, fit._layout, kind, names)
         is_biased = (
-            isinstance(fit, WithDummies) and others == "observed" and fit.needs_correction(kind)
+            others == "observed"
+            and (isinstance(fit, WithDummies) or self._averages_over_levels(of, at))
+            and needs_correction(self._reading, self._whole.estimator, kind)
         )
         is_sampled = self._is_sampled and self.converged
         if method is None:
@@ -794,6 +805,24 @@ class RegressionFit(Fit):
             is_recentred=is_biased,
             of_rows=partial(sampling_covariance, fit, by_row) if by_row and is_sampled else None,
         )
+
+    def _averages_over_levels(self, of: Any, at: Any) -> bool:
+        """Whether an effect is an average over the many small levels of a factor."""
+        if not (self.converged and (factor := absorbing(self._reading, self._whole))):
+            return False
+        chosen = set(read_cases(self._reading.covariates, at)[0])
+        if of is not None and len(names := [of] if isinstance(of, str) else list(of)) == 1:
+            chosen.update(names)
+        return not any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", factor[0]) for name in chosen)
+
+    def _linearised(self, target: Target, with_bias: bool) -> Taylor | None:
+        """A sandwich cannot see the levels' errors, so the model gives the bias that they cause."""
+        if not (with_bias and self._robust and absorbing(self._reading, self._whole)):
+            return None
+        case = self._case()
+        slopes = quantities.expansion(self._located(), target).slopes
+        taylor = quantities.expansion(case, target, quantities.coefficient_bias(case))
+        return taylor._replace(slopes=slopes)
 
     @property
     def _margin_entries(self) -> int:

@@ -185,3 +185,13 @@ def test_a_saved_fit_still_compares_in_single_precision(tmp_path):
     means = STORED.y.groupby(STORED.p > 1 / 3).transform("mean")
     assert_allclose(fit.predict(STORED).estimate, means)
     assert_allclose(fit.update(method="ml").fitted, means)
+
+
+def test_the_mean_over_many_small_levels_is_that_of_the_counts():
+    few = PANEL[:90]
+    fit = ab.regress("count ~ x + C(unit)", few, F.Poisson())
+    for each in fit, fit.robust("HC0", "unit"):
+        assert_allclose(each.effect("prediction").coef, few["count"].mean(), 1e-2)
+    assert_allclose(fit.effect("rate_ratio", "x").coef, np.exp(fit.coef[1]))
+    own = fit.effect("prediction", at={"unit": 0, "x": 0})
+    assert_allclose(own.coef, np.exp(fit.coef[0]))
