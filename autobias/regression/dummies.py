@@ -95,3 +95,9 @@ def as_if_absorbed(
     change = transposed(moves) @ (own @ others.cov @ own.T - usual) @ moves
     cov[lanes[is_same]] += change[is_same]
     return found._replace(cov=cov)
+
+
+def most_revised_rows(bound: Estimation) -> int:
+    """A fit of this model to more rows than so many keeps its estimator's covariance."""
+    levels = max((len(term.positions) + 1 for term in bound.layout.terms), default=0)
+    return _MOST_ROWS * levels * (levels >= _FEWEST_LEVELS and estimates_effects(bound.estimator))

@@ -195,3 +195,13 @@ def test_the_mean_over_many_small_levels_is_that_of_the_counts():
     assert_allclose(fit.effect("rate_ratio", "x").coef, np.exp(fit.coef[1]))
     own = fit.effect("prediction", at={"unit": 0, "x": 0})
     assert_allclose(own.coef, np.exp(fit.coef[0]))
+
+
+@pytest.mark.parametrize("role", ["columns", "responses"])
+def test_a_scan_with_many_small_levels_has_the_error_given_their_totals(role):
+    counts = np.random.default_rng(0).poisson(1.0, (30, 2))
+    data = pd.DataFrame({"c": counts.ravel(), "x": np.arange(60) % 2, "id": np.arange(60) // 2})
+    formula, name = ("c ~ C(id)", "x") if role == "columns" else ("c ~ x + C(id)", "c")
+    found = ab.scan(formula, data.drop(columns=name), F.Poisson(), **{role: data[[name]]})
+    share = 1 / (1 + np.exp(-found.to_frame().estimate))
+    assert_allclose(found.to_frame().se, (counts.sum() * share * (1 - share)) ** -0.5, 1e-2)
