@@ -20,6 +20,7 @@ from autobias.core.status import Status
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.influence import RowInfluence
 from autobias.estimation.recipe import Recipe, fixed_values, solve
+from autobias.estimation.sandwich import read_clusters
 from autobias.inference import quantities
 from autobias.inference.covariance import at_least_the_models, free_moves
 from autobias.inference.functionals import Taylor, read_functional, standard_axes
@@ -586,7 +587,33 @@ class RegressionFit(Fit):
             if call.fixed and "fixed" not in changes and error.kind == "parameter":
                 raise AutobiasError(f"{error} The old fit held it fixed: pass fixed=.") from None
             raise
+        if robust and not is_given and clusters is None and robust.numbers is not None:
+            clusters = self._clusters_for(fit)
+            if DRAWS not in fit.x:
+                method = self._method_after(call.method, asked | {"clusters": clusters}, clusters)
+                fit = fit if method is call.method else self._made(call._replace(method=method))
         return fit.robust(robust.kind, clusters) if robust else fit
+
+    def _clusters_for(self, fit: Self) -> Any:
+        """Those of the random term, for an update. None where that one's own stand in."""
+        columns = self._grouping.columns
+        if DRAWS in fit.x and fit._grouping.columns == columns:
+            return None
+        table = fit._reading.table
+        try:
+            if len(columns) == 1:
+                labels = columns[0]
+            else:
+                rows = np.flatnonzero(fit._kept)
+                labels = Grouping.of(table, columns, rows, len(rows)).codes
+            read_clusters(labels, fit._whole, "clusters")
+        except AutobiasError as error:
+            if DRAWS in fit.x:
+                return None
+            raise AutobiasError(
+                f"{error} The old fit's errors were clustered by {listing(columns)}: pass clusters=."
+            ) from None
+        return labels
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], arrays: Any) -> Fit:

@@ -205,3 +205,13 @@ def test_a_scan_with_many_small_levels_has_the_error_given_their_totals(role):
     found = ab.scan(formula, data.drop(columns=name), F.Poisson(), **{role: data[[name]]})
     share = 1 / (1 + np.exp(-found.to_frame().estimate))
     assert_allclose(found.to_frame().se, (counts.sum() * share * (1 - share)) ** -0.5, 1e-2)
+
+
+@pytest.mark.parametrize("term", ["cl", "half:rest"])
+def test_an_update_keeps_the_clusters_of_a_random_term_that_it_drops(term):
+    data = PANEL[:72].assign(cl=PANEL.unit // 2, half=PANEL.unit // 12, rest=PANEL.unit // 2 % 6)
+    data["y"] += 2 * np.cos(data.cl)
+    fit = ab.regress(f"y ~ x + (1 | {term})", data, F.Gaussian()).robust("HC0").update("y ~ x")
+    x = np.c_[np.ones(72), data.x]
+    moves = (np.linalg.pinv(x) * fit.residuals().to_numpy()).reshape(2, 12, 6).sum(2)
+    assert_allclose(fit.se["beta"], np.linalg.norm(moves, axis=1), 1e-6)
