@@ -13,6 +13,7 @@ from autobias.core.arrays import with_lane
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Key, Responses
 from autobias.estimation.bound import BoundModel, Estimation
+from autobias.estimation.estimators.empirical import Unadjusted
 from autobias.estimation.recipe import fixed_values, solve
 from autobias.estimation.solution import Solution
 from autobias.estimation.solving import solve_many
@@ -60,14 +61,30 @@ def absorbing(reading: Reading, bound: BoundModel) -> tuple[str, Model] | None:
     return None
 
 
+def _for_residuals(bound: Estimation, levels: int) -> float:
+    """What scales a sandwich over rows, since each level uses up one of its residuals."""
+    assert isinstance(bound.estimator, Unadjusted)
+    clusters = bound.estimator.clusters
+    weights = bound.likelihood.weights
+    if clusters is not None and clusters.count < len(clusters.index):
+        return 1.0
+    # A sampled row has one, whatever its weight.
+    rows = float(np.sum(weights if clusters is None else weights > 0))
+    return rows / max(rows - levels, 1)
+
+
 def as_if_absorbed(
     model: Model, bound: Estimation, y: Responses, found: Solution, keys: Key
 ) -> Solution:
     """The solutions of some data sets, with that `model`'s covariance where it has their root."""
     lanes = np.flatnonzero(found.converged)
-    if not (len(lanes) and estimates_effects(bound.estimator) and (factor := _factor(bound))):
+    if not (len(lanes) and (factor := _factor(bound))):
         return found
     _, codes, is_spanned = factor
+    if isinstance(bound.estimator, Unadjusted):
+        return found._replace(cov=found.cov * _for_residuals(bound, int(is_spanned.sum())))
+    if not estimates_effects(bound.estimator):
+        return found
     coordinates = bound.coordinates
     thetas = coordinates.to_theta(found.phi[lanes])
     held = bound.layout.unflatten(np.arange(bound.layout.size))["beta"][is_spanned]

@@ -215,3 +215,16 @@ def test_an_update_keeps_the_clusters_of_a_random_term_that_it_drops(term):
     x = np.c_[np.ones(72), data.x]
     moves = (np.linalg.pinv(x) * fit.residuals().to_numpy()).reshape(2, 12, 6).sum(2)
     assert_allclose(fit.se["beta"], np.linalg.norm(moves, axis=1), 1e-6)
+
+
+@pytest.mark.parametrize("method", ["ml", "mean"])
+def test_a_sampled_fit_of_many_pairs_has_the_error_of_their_differences(method):
+    data = PANEL[:60].assign(id=np.arange(60) // 2, w=1.0 + np.arange(60) // 2 % 3)
+    weights = ab.weights.sampling("w")
+    fit = ab.regress("y ~ x + C(id)", data, F.Gaussian(), weights=weights, method=method)
+    dx, dy = (np.diff(data[name])[::2] for name in "xy")
+    w = data.w.to_numpy()[::2]
+    se = np.linalg.norm(w * dx * (dy - fit.coef[1] * dx)) / (w @ dx**2)
+    assert_allclose(fit.se["beta"][1], se, 1e-2)
+    with pytest.warns(ab.AutobiasWarning):
+        assert_allclose(fit.robust().se["beta"][1], se * (30 / 29) ** 0.5, 1e-2)
