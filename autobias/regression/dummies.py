@@ -14,6 +14,7 @@ from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Key, Responses
 from autobias.estimation.bound import BoundModel, Estimation
 from autobias.estimation.estimators.empirical import Unadjusted
+from autobias.estimation.estimators.refitting import Refitting
 from autobias.estimation.recipe import fixed_values, solve
 from autobias.estimation.solution import Solution
 from autobias.estimation.solving import solve_many
@@ -21,6 +22,7 @@ from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.model import Model
 from autobias.likelihood.terms import Term
 from autobias.models.fixed_effects.effects import estimates_effects
+from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import transposed
 from autobias.regression.reading import Reading
 
@@ -61,11 +63,8 @@ def absorbing(reading: Reading, bound: BoundModel) -> tuple[str, Model] | None:
     return None
 
 
-def _for_residuals(bound: Estimation, levels: int) -> float:
+def _for_residuals(weights: np.ndarray, clusters: Groups | None, levels: int) -> float:
     """What scales a sandwich over rows, since each level uses up one of its residuals."""
-    assert isinstance(bound.estimator, Unadjusted)
-    clusters = bound.estimator.clusters
-    weights = bound.likelihood.weights
     if clusters is not None and clusters.count < len(clusters.index):
         return 1.0
     # A sampled row has one, whatever its weight.
@@ -81,8 +80,12 @@ def as_if_absorbed(
     if not (len(lanes) and (factor := _factor(bound))):
         return found
     _, codes, is_spanned = factor
-    if isinstance(bound.estimator, Unadjusted):
-        return found._replace(cov=found.cov * _for_residuals(bound, int(is_spanned.sum())))
+    base = bound.estimator
+    while isinstance(base, Refitting):
+        base = base.base
+    if isinstance(base, Unadjusted):
+        scale = _for_residuals(bound.likelihood.weights, base.clusters, int(is_spanned.sum()))
+        return found._replace(cov=found.cov * scale)
     if not estimates_effects(bound.estimator):
         return found
     coordinates = bound.coordinates

@@ -525,8 +525,8 @@ class RegressionFit(Fit):
 
     @property
     def _kind_for_shares(self) -> str:
-        """Absorbed effects take a share of the residuals that does not vanish."""
-        return "HC1" if EFFECT in self.x else "HC0"
+        """Absorbed effects, or many small levels, take a lasting share of the residuals."""
+        return "HC1" if EFFECT in self.x or absorbing(self._reading, self._whole) else "HC0"
 
     def _for_shares(self) -> Self:
         """A fractional response does not have the variance of whole successes."""
@@ -611,7 +611,7 @@ class RegressionFit(Fit):
             if DRAWS in fit.x:
                 return None
             raise AutobiasError(
-                f"{error} The old fit's errors were clustered by {listing(columns)}: pass clusters=."
+                f"{error} The old errors were clustered by {listing(columns)}: pass clusters=."
             ) from None
         return labels
 

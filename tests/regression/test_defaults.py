@@ -190,7 +190,9 @@ def test_a_saved_fit_still_compares_in_single_precision(tmp_path):
 def test_the_mean_over_many_small_levels_is_that_of_the_counts():
     few = PANEL[:90]
     fit = ab.regress("count ~ x + C(unit)", few, F.Poisson())
-    for each in fit, fit.robust("HC0", "unit"):
+    with pytest.warns(ab.AutobiasWarning):
+        robust = fit.robust("HC0", "unit")
+    for each in fit, robust:
         assert_allclose(each.effect("prediction").coef, few["count"].mean(), 1e-2)
     assert_allclose(fit.effect("rate_ratio", "x").coef, np.exp(fit.coef[1]))
     own = fit.effect("prediction", at={"unit": 0, "x": 0})
@@ -226,5 +228,11 @@ def test_a_sampled_fit_of_many_pairs_has_the_error_of_their_differences(method):
     w = data.w.to_numpy()[::2]
     se = np.linalg.norm(w * dx * (dy - fit.coef[1] * dx)) / (w @ dx**2)
     assert_allclose(fit.se["beta"][1], se, 1e-2)
-    with pytest.warns(ab.AutobiasWarning):
-        assert_allclose(fit.robust().se["beta"][1], se * (30 / 29) ** 0.5, 1e-2)
+    assert_allclose(fit.robust().se["beta"][1], se * (30 / 29) ** 0.5, 1e-2)
+
+
+def test_shares_with_many_small_levels_have_the_errors_of_absorbed_ones():
+    data = PANEL[:60].assign(id=np.arange(60) // 2, share=1 / (1 + np.exp(-PANEL.y / 2)))
+    dummies = ab.regress("share ~ x + C(id)", data, F.Binomial(), method="ml")
+    absorbed = ab.regress("share ~ x", data, F.Binomial(), method="ml", absorb="id")
+    assert_allclose(dummies.se["beta"][1], absorbed.se["beta"][0], 1e-6)
