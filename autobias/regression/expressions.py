@@ -44,8 +44,10 @@ _PASSING = ("replace", "groupby", *_CHOICES)
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.Invert)
 _ARITHMETIC = ("add", "sub", "radd", "rsub")
 # These jump where numbers meet, so they see single precision as it was stored.
-_MEETING = ("lt", "le", "gt", "ge", "eq", "ne", "between", "isin", "floor", "ceil", "trunc")
-_MEETING += ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
+_MEETING = (
+    *("lt", "le", "gt", "ge", "eq", "ne", "between", "isin", "floor", "ceil", "trunc"),
+    *("less", "less_equal", "greater", "greater_equal", "equal", "not_equal"),
+)
 # A gap of this share of a result's size is more than single precision's rounding.
 _JUMP = 1e-3
 # Parts that are not evaluated by themselves, and those that bind names or may skip an operand.

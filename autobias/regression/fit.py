@@ -600,10 +600,9 @@ class RegressionFit(Fit):
         if DRAWS in fit.x and fit._grouping.columns == columns:
             return None
         table = fit._reading.table
+        labels: Any = columns[0]
         try:
-            if len(columns) == 1:
-                labels = columns[0]
-            else:
+            if len(columns) > 1:
                 rows = np.flatnonzero(fit._kept)
                 labels = Grouping.of(table, columns, rows, len(rows)).codes
             read_clusters(labels, fit._whole, "clusters")

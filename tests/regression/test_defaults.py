@@ -191,9 +191,8 @@ def test_the_mean_over_many_small_levels_is_that_of_the_counts():
     few = PANEL[:90]
     fit = ab.regress("count ~ x + C(unit)", few, F.Poisson())
     with pytest.warns(ab.AutobiasWarning):
-        robust = fit.robust("HC0", "unit")
-    for each in fit, robust:
-        assert_allclose(each.effect("prediction").coef, few["count"].mean(), 1e-2)
+        robust = fit.robust("HC0", "unit").effect("prediction")
+    assert_allclose(np.r_[fit.effect("prediction").coef, robust.coef], few["count"].mean(), 1e-2)
     assert_allclose(fit.effect("rate_ratio", "x").coef, np.exp(fit.coef[1]))
     own = fit.effect("prediction", at={"unit": 0, "x": 0})
     assert_allclose(own.coef, np.exp(fit.coef[0]))
