@@ -13,6 +13,8 @@ from autobias.core.arrays import with_lane
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Key, Responses
 from autobias.estimation.bound import BoundModel, Estimation
+from autobias.estimation.estimators.empirical import Unadjusted
+from autobias.estimation.estimators.refitting import Refitting
 from autobias.estimation.recipe import fixed_values, solve
 from autobias.estimation.solution import Solution
 from autobias.estimation.solving import solve_many
@@ -20,6 +22,7 @@ from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.model import Model
 from autobias.likelihood.terms import Term
 from autobias.models.fixed_effects.effects import estimates_effects
+from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import transposed
 from autobias.regression.reading import Reading
 
@@ -60,14 +63,31 @@ def absorbing(reading: Reading, bound: BoundModel) -> tuple[str, Model] | None:
     return None
 
 
+def _for_residuals(weights: np.ndarray, clusters: Groups | None, levels: int) -> float:
+    """What scales a sandwich over rows, since each level uses up one of its residuals."""
+    if clusters is not None and clusters.count < len(clusters.index):
+        return 1.0
+    # A sampled row has one, whatever its weight.
+    rows = float(np.sum(weights if clusters is None else weights > 0))
+    return rows / max(rows - levels, 1)
+
+
 def as_if_absorbed(
     model: Model, bound: Estimation, y: Responses, found: Solution, keys: Key
 ) -> Solution:
     """The solutions of some data sets, with that `model`'s covariance where it has their root."""
     lanes = np.flatnonzero(found.converged)
-    if not (len(lanes) and estimates_effects(bound.estimator) and (factor := _factor(bound))):
+    if not (len(lanes) and (factor := _factor(bound))):
         return found
     _, codes, is_spanned = factor
+    base = bound.estimator
+    while isinstance(base, Refitting):
+        base = base.base
+    if isinstance(base, Unadjusted):
+        scale = _for_residuals(bound.likelihood.weights, base.clusters, int(is_spanned.sum()))
+        return found._replace(cov=found.cov * scale)
+    if not estimates_effects(bound.estimator):
+        return found
     coordinates = bound.coordinates
     thetas = coordinates.to_theta(found.phi[lanes])
     held = bound.layout.unflatten(np.arange(bound.layout.size))["beta"][is_spanned]
@@ -95,3 +115,9 @@ def as_if_absorbed(
     change = transposed(moves) @ (own @ others.cov @ own.T - usual) @ moves
     cov[lanes[is_same]] += change[is_same]
     return found._replace(cov=cov)
+
+
+def most_revised_rows(bound: Estimation) -> int:
+    """A fit of this model to more rows than so many keeps its estimator's covariance."""
+    levels = max((len(term.positions) + 1 for term in bound.layout.terms), default=0)
+    return _MOST_ROWS * levels * (levels >= _FEWEST_LEVELS and estimates_effects(bound.estimator))

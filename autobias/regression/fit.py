@@ -1,5 +1,6 @@
 """A fitted regression."""
 
+import re
 import textwrap
 from collections.abc import Mapping
 from dataclasses import replace
@@ -19,9 +20,12 @@ from autobias.core.status import Status
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.influence import RowInfluence
 from autobias.estimation.recipe import Recipe, fixed_values, solve
+from autobias.estimation.sandwich import read_clusters
+from autobias.inference import quantities
 from autobias.inference.covariance import at_least_the_models, free_moves
-from autobias.inference.functionals import read_functional, standard_axes
+from autobias.inference.functionals import Taylor, read_functional, standard_axes
 from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
+from autobias.inference.targets import Target
 from autobias.inference.unseen import REASON
 from autobias.io.records import Missing, Record
 from autobias.likelihood.clustering import DRAWS
@@ -36,7 +40,13 @@ from autobias.regression import diagnostics, prediction
 from autobias.regression import record as records
 from autobias.regression.calls import Call, carried, solved, updated
 from autobias.regression.dummies import absorbing, as_if_absorbed
-from autobias.regression.effects import WithDummies, read_effect, sampling_covariance
+from autobias.regression.effects import (
+    WithDummies,
+    needs_correction,
+    read_cases,
+    read_effect,
+    sampling_covariance,
+)
 from autobias.regression.estimability import Estimability
 from autobias.regression.families.base import Family
 from autobias.regression.families.partial import Cox, Relative
@@ -515,8 +525,8 @@ class RegressionFit(Fit):
 
     @property
     def _kind_for_shares(self) -> str:
-        """Absorbed effects take a share of the residuals that does not vanish."""
-        return "HC1" if EFFECT in self.x else "HC0"
+        """Absorbed effects, or many small levels, take a lasting share of the residuals."""
+        return "HC1" if EFFECT in self.x or absorbing(self._reading, self._whole) else "HC0"
 
     def _for_shares(self) -> Self:
         """A fractional response does not have the variance of whole successes."""
@@ -577,7 +587,32 @@ class RegressionFit(Fit):
             if call.fixed and "fixed" not in changes and error.kind == "parameter":
                 raise AutobiasError(f"{error} The old fit held it fixed: pass fixed=.") from None
             raise
+        if robust and not is_given and clusters is None and robust.numbers is not None:
+            clusters = self._clusters_for(fit)
+            if DRAWS not in fit.x:
+                method = self._method_after(call.method, asked | {"clusters": clusters}, clusters)
+                fit = fit if method is call.method else self._made(call._replace(method=method))
         return fit.robust(robust.kind, clusters) if robust else fit
+
+    def _clusters_for(self, fit: Self) -> Any:
+        """Those of the random term, for an update. None where that one's own stand in."""
+        columns = self._grouping.columns
+        if DRAWS in fit.x and fit._grouping.columns == columns:
+            return None
+        table = fit._reading.table
+        labels: Any = columns[0]
+        try:
+            if len(columns) > 1:
+                rows = np.flatnonzero(fit._kept)
+                labels = Grouping.of(table, columns, rows, len(rows)).codes
+            read_clusters(labels, fit._whole, "clusters")
+        except AutobiasError as error:
+            if DRAWS in fit.x:
+                return None
+            raise AutobiasError(
+                f"{error} The old errors were clustered by {listing(columns)}: pass clusters=."
+            ) from None
+        return labels
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], arrays: Any) -> Fit:
@@ -764,7 +799,7 @@ class RegressionFit(Fit):
                 rows. "average" takes one case, with numbers at their means and factors at their
                 shares.
             method: As for `autobias.quantity`. The default is "plugin", or "corrected" for an
-                average over absorbed effects whose errors would bias it.
+                average over absorbed effects, or many small levels, whose errors would bias it.
             replicates: As for `autobias.quantity`.
             key: As for `autobias.quantity`.
         """
@@ -774,7 +809,9 @@ class RegressionFit(Fit):
         tau, names, scale, description, bounds, null, reasons, by_row = effect
         functional = read_functional(tau, fit._layout, kind, names)
         is_biased = (
-            isinstance(fit, WithDummies) and others == "observed" and fit.needs_correction(kind)
+            others == "observed"
+            and (isinstance(fit, WithDummies) or self._averages_over_levels(of, at))
+            and needs_correction(self._reading, self._whole.estimator, kind)
         )
         is_sampled = self._is_sampled and self.converged
         if method is None:
@@ -794,6 +831,24 @@ class RegressionFit(Fit):
             is_recentred=is_biased,
             of_rows=partial(sampling_covariance, fit, by_row) if by_row and is_sampled else None,
         )
+
+    def _averages_over_levels(self, of: Any, at: Any) -> bool:
+        """Whether an effect is an average over the many small levels of a factor."""
+        if not (self.converged and (factor := absorbing(self._reading, self._whole))):
+            return False
+        chosen = set(read_cases(self._reading.covariates, at)[0])
+        if of is not None and len(names := [of] if isinstance(of, str) else list(of)) == 1:
+            chosen.update(names)
+        return not any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", factor[0]) for name in chosen)
+
+    def _linearised(self, target: Target, with_bias: bool) -> Taylor | None:
+        """A sandwich cannot see the levels' errors, so the model gives the bias that they cause."""
+        if not (with_bias and self._robust and absorbing(self._reading, self._whole)):
+            return None
+        case = self._case()
+        slopes = quantities.expansion(self._located(), target).slopes
+        taylor = quantities.expansion(case, target, quantities.coefficient_bias(case))
+        return taylor._replace(slopes=slopes)
 
     @property
     def _margin_entries(self) -> int:

@@ -144,3 +144,94 @@ def test_a_study_of_many_dummies_has_the_fits_errors():
     # The residual variance is a multiple of χ² on 40 − 21 degrees of freedom.
     assert_allclose(errors, variances * (2 / 19) ** 0.5, 1e-5)
     assert_allclose(fit.se["dispersion"], fit.params["dispersion"] * (2 / 19) ** 0.5, 1e-5)
+
+
+STORED = pd.DataFrame(
+    {
+        "y": PANEL.y[:60],
+        "dose": np.resize([0.1, 0.2, 0.3, 0.7], 60).astype("f4"),
+        "p": (np.arange(60) % 3 / 3).astype("f4"),
+        "wide": np.resize([0.1, 0.2, 0.3, 0.7], 60),
+    }
+)
+CUT = np.float32(0.3)
+EDGES = STORED.dose.quantile([0, 0.4, 1]).to_numpy()
+
+
+def excess(dose):
+    return np.where(dose >= CUT, 1.0, 0.0)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        *("dose >= CUT", "dose >= float(CUT)", "dose - CUT >= 0", "dose.isin([CUT])"),
+        *("dose.between(CUT, 1)", "dose > 0.1", "p > 1/3", "p == 1/3", "p - 1/3 > 0", "p * 3 > 1"),
+        *("excess(dose)", "dose.where(y > 0, 0) >= CUT", "np.digitize(dose, [CUT])"),
+        *("pd.cut(dose, EDGES, include_lowest=True)", "pd.cut(dose, EDGES + [-1e-9, 0, 0])"),
+        *("wide > 0.3 - 1e-9", "dose.apply(lambda d: d >= CUT)"),
+    ],
+)
+def test_single_precision_compares_as_in_pandas(term):
+    by_pandas = pd.Series(eval(term, globals() | dict(STORED.items())))
+    assert by_pandas.nunique(dropna=False) == 2
+    fit = ab.regress(f"y ~ I({term})", STORED, F.Gaussian())
+    assert_allclose(fit.fitted, STORED.y.groupby(by_pandas, observed=True).transform("mean"))
+
+
+def test_a_saved_fit_still_compares_in_single_precision(tmp_path):
+    ab.regress("y ~ I(p > 1/3)", STORED, F.Gaussian()).save(tmp_path / "fit")
+    fit = ab.load(tmp_path / "fit")
+    means = STORED.y.groupby(STORED.p > 1 / 3).transform("mean")
+    assert_allclose(fit.predict(STORED).estimate, means)
+    assert_allclose(fit.update(method="ml").fitted, means)
+
+
+def test_the_mean_over_many_small_levels_is_that_of_the_counts():
+    few = PANEL[:90]
+    fit = ab.regress("count ~ x + C(unit)", few, F.Poisson())
+    with pytest.warns(ab.AutobiasWarning):
+        robust = fit.robust("HC0", "unit").effect("prediction")
+    assert_allclose(np.r_[fit.effect("prediction").coef, robust.coef], few["count"].mean(), 1e-2)
+    assert_allclose(fit.effect("rate_ratio", "x").coef, np.exp(fit.coef[1]))
+    own = fit.effect("prediction", at={"unit": 0, "x": 0})
+    assert_allclose(own.coef, np.exp(fit.coef[0]))
+
+
+@pytest.mark.parametrize("role", ["columns", "responses"])
+def test_a_scan_with_many_small_levels_has_the_error_given_their_totals(role):
+    counts = np.random.default_rng(0).poisson(1.0, (30, 2))
+    data = pd.DataFrame({"c": counts.ravel(), "x": np.arange(60) % 2, "id": np.arange(60) // 2})
+    formula, name = ("c ~ C(id)", "x") if role == "columns" else ("c ~ x + C(id)", "c")
+    found = ab.scan(formula, data.drop(columns=name), F.Poisson(), **{role: data[[name]]})
+    share = 1 / (1 + np.exp(-found.to_frame().estimate))
+    assert_allclose(found.to_frame().se, (counts.sum() * share * (1 - share)) ** -0.5, 1e-2)
+
+
+@pytest.mark.parametrize("term", ["cl", "half:rest"])
+def test_an_update_keeps_the_clusters_of_a_random_term_that_it_drops(term):
+    data = PANEL[:72].assign(cl=PANEL.unit // 2, half=PANEL.unit // 12, rest=PANEL.unit // 2 % 6)
+    data["y"] += 2 * np.cos(data.cl)
+    fit = ab.regress(f"y ~ x + (1 | {term})", data, F.Gaussian()).robust("HC0").update("y ~ x")
+    x = np.c_[np.ones(72), data.x]
+    moves = (np.linalg.pinv(x) * fit.residuals().to_numpy()).reshape(2, 12, 6).sum(2)
+    assert_allclose(fit.se["beta"], np.linalg.norm(moves, axis=1), 1e-6)
+
+
+@pytest.mark.parametrize("method", ["ml", "mean"])
+def test_a_sampled_fit_of_many_pairs_has_the_error_of_their_differences(method):
+    data = PANEL[:60].assign(id=np.arange(60) // 2, w=1.0 + np.arange(60) // 2 % 3)
+    weights = ab.weights.sampling("w")
+    fit = ab.regress("y ~ x + C(id)", data, F.Gaussian(), weights=weights, method=method)
+    dx, dy = (np.diff(data[name])[::2] for name in "xy")
+    w = data.w.to_numpy()[::2]
+    se = np.linalg.norm(w * dx * (dy - fit.coef[1] * dx)) / (w @ dx**2)
+    assert_allclose(fit.se["beta"][1], se, 1e-2)
+    assert_allclose(fit.robust().se["beta"][1], se * (30 / 29) ** 0.5, 1e-2)
+
+
+def test_shares_with_many_small_levels_have_the_errors_of_absorbed_ones():
+    data = PANEL[:60].assign(id=np.arange(60) // 2, share=1 / (1 + np.exp(-PANEL.y / 2)))
+    dummies = ab.regress("share ~ x + C(id)", data, F.Binomial(), method="ml")
+    absorbed = ab.regress("share ~ x", data, F.Binomial(), method="ml", absorb="id")
+    assert_allclose(dummies.se["beta"][1], absorbed.se["beta"][0], 1e-6)
