@@ -406,3 +406,22 @@ def test_a_single_precision_time_stays_equal_to_its_limit():
     assert np.array_equal(found[0] == found[1], time == limit)
     assert_allclose(found[0], time, rtol=2e-7)
     assert was_single(np.c_[found[0], time]).tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("x", "missing", "meeting"),
+    [
+        (TENTHS, lambda x: x >= np.float32(0.3), lambda x: x >= 0.3),
+        (TENTHS, lambda x: x - np.float32(0.3) >= 0, lambda x: x > np.float32(0.3)),
+        (GROUPS / 3, lambda x: jnp.less(1 / 3, x), lambda x: x >= 1 / 3),
+    ],
+)
+def test_a_threshold_that_misses_single_precision_data_is_refused(x, missing, meeting):
+    x, y = x.astype(np.float32), PLAIN["real"]
+
+    def fit(is_high):
+        return ab.fit(lambda m, y, x: -((y - m * is_high(x)) ** 2), y, x, init=0.0, method="ml")
+
+    with pytest.raises(ab.AutobiasError, match="equal in single precision"):
+        fit(missing)
+    assert_allclose(fit(meeting).coef, y[meeting(x)].mean())
