@@ -159,14 +159,13 @@ class Host:
         return Host(numbers)
 
 
-def _vmapped(function: Callable[..., Tree], *batch: Tree) -> Tree:
-    with devices.shared_by(_count(batch)):
-        return jax.vmap(function)(*batch)
-
-
 def _with_lanes(function: Callable[..., Tree], *batch: Tree) -> Tree:
     with devices.shared_by(_count(batch)):
         return function(*batch)
+
+
+def _vmapped(function: Callable[..., Tree], *batch: Tree) -> Tree:
+    return _with_lanes(jax.vmap(function), *batch)
 
 
 def _map_batches(

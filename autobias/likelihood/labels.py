@@ -23,6 +23,7 @@ from autobias.likelihood.columns import (
     unwrapped,
 )
 
+# Labels within this share of each other differ only in their last few bits.
 _ROUNDING = 1e-15
 _MISSING_MARKS = {"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "-", "--", "–", "—", "?", "."}
 

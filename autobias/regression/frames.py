@@ -38,8 +38,8 @@ _MONTH = (
 )
 _DAY = r"\d\d?(st|nd|rd|th)?"
 _YEAR = r"(19|20)\d\d"
-# These match folded text, which has no spaces or capitals.
 _TIMES = ("datetime", "date", "timedelta")
+# These match folded text, which has no spaces or capitals.
 _DATE = re.compile(
     rf"""((mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]?)?
     ( \d{{1,4}}(?P<mark>[-/.])\d\d?(?P=mark)\d.* | \d{{1,4}}年\d\d?月\d.*
