@@ -24,6 +24,7 @@ from autobias.likelihood.dependence import Dependence, read_dependence
 from autobias.likelihood.equations import RowEquations, check_enough, read_equations
 from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import Unknowns, read_unknowns
+from autobias.results.abstract_fit import Inference
 from autobias.results.estimates import as_status, concrete
 from autobias.results.hypothesis import HypothesisTest
 from autobias.results.repeatable import remembered
@@ -103,7 +104,7 @@ def test(
             )
         null = Target(selection(unknowns.layout, slice(None)).matrix, flat)
         whole = _fitted(system, dependence, unknowns, correction)
-        return whole._test(null, method, alternative, replicates, key)
+        return whole._test(null, Inference(method, alternative, replicates, key))
     if dependence.is_undecided:
         dependence = dependence.suited_to(system(flat))
     system = pooled(system, dependence)

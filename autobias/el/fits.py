@@ -24,9 +24,10 @@ from autobias.el.dual import LogRatio
 from autobias.inference.intervals import read_side
 from autobias.inference.targets import Target, named_positions
 from autobias.likelihood.dependence import Dependence
+from autobias.results.abstract_fit import Inference, Purpose
 from autobias.results.estimates import concrete
-from autobias.results.hypothesis import HypothesisTest, read_null
-from autobias.results.profiled import Profiled, with_contrasts
+from autobias.results.hypothesis import HypothesisTest
+from autobias.results.profiled import Profiled
 from autobias.results.repeatable import kept
 from autobias.results.summary import Summary
 from autobias.simulation.refitting import Refitting
@@ -35,6 +36,10 @@ from autobias.simulation.refitting import Refitting
 @node
 class Fit(Profiled):
     """The result of `el.fit`. It is a pytree, and its methods also work under `jit` and `vmap`.
+
+    Intervals and tests profile out the other parameters. Their `method` is the calibration: "chi2",
+    the default (also named "profile" or "lr"); "f"; "bartlett" (the factor from moments);
+    "bootstrap_bartlett"; or "bootstrap". "wald" uses the standard errors instead.
 
     Attributes:
         coef: The flat estimates; `params` has them shaped like `init`.
@@ -47,6 +52,7 @@ class Fit(Profiled):
 
     weights: ByRow
 
+    _DEFAULT_METHOD = "chi2"
     _PARTS = "equations"
 
     @kept
@@ -102,34 +108,17 @@ class Fit(Profiled):
         slope = target.matrix[0, 0]
         return reference.turned(fall * slope / abs(slope))
 
-    def confint(
-        self,
-        level: float = 0.95,
-        method: str = "chi2",
-        *,
-        alternative: str = "two-sided",
-        parameters: Any = None,
-        replicates: int = 999,
-        key: Any = 0,
-    ) -> Limits:
-        """Profile intervals, as an array with a row of (lower, upper) for each parameter.
+    def _read_method(self, purpose: Purpose, method: Any) -> str:
+        return read_method(method)
 
-        Args:
-            level: The coverage aimed at.
-            method: The calibration: "chi2" (also named "profile" or "lr"), "f", "bartlett" (the
-                factor from moments), "bootstrap_bartlett" or "bootstrap". "wald" uses the
-                standard errors instead.
-            alternative: "two-sided", "less" for an upper limit only, or "greater" for a lower.
-            parameters: Names, to compute only some rows.
-            replicates: Bootstrap samples.
-            key: The bootstrap's random key.
-        """
-        positions = named_positions(self._layout, parameters)
-        level = check_level(level)
-        if read_method(method) == "wald":
-            return self._wald_limits(level, np.array(positions), alternative)
-        calibration = read_calibration(method, replicates, key)
-        side = read_side(alternative)
+    def _method_label(self, method: str) -> str:
+        return f"profile, calibrated by {LABELS[method]}"
+
+    def _limits(self, level: float, how: Inference, positions: list[int]) -> Limits:
+        if how.method == "wald":
+            return super()._limits(level, how, positions)
+        calibration = read_calibration(how.method, how.replicates, how.key)
+        side = read_side(how.alternative)
         self._require_usable()
 
         def threshold(target: Target) -> Scalar:
@@ -168,40 +157,13 @@ class Fit(Profiled):
             warn("The region is unbounded, so some of its points are infinite. Lower the level.")
         return self._checked_limits(list(curve.T), positions).T[np.r_[: len(angles), 0]]
 
-    def test(
-        self,
-        hypothesis: Any,
-        method: str = "chi2",
-        *,
-        alternative: str = "two-sided",
-        level: float = 0.95,
-        replicates: int = 999,
-        key: Any = 0,
-    ) -> HypothesisTest:
-        """Test a hypothesis, with the other parameters profiled out.
-
-        Args:
-            hypothesis: A dict `{name: value}`, names (all zero), text such as "a - b = 0", a
-                matrix C (C @ coef = 0), a function of `theta` that is zero under the hypothesis,
-                or the value of the only parameter.
-            method: The calibration, or "wald", as for `confint`.
-            alternative: For a single restriction, "less" or "greater" than the null value.
-            level: The coverage of the interval that comes with a contrast.
-            replicates: Bootstrap samples.
-            key: Their random key.
-        """
-        options = {"alternative": alternative, "replicates": replicates, "key": key}
-        test = self._test(read_null(hypothesis, self._layout), method, **options)
-        return with_contrasts(test, self, hypothesis, level, method, **options)
-
-    def _test(
-        self, null: Target, method: str, alternative: str, replicates: int, key: Any
-    ) -> HypothesisTest:
-        if read_method(method) == "wald":
-            return self._wald_test(null, alternative)
-        calibration = read_calibration(method, replicates, key)
+    def _test(self, null: Target, how: Inference) -> HypothesisTest:
+        if how.method == "wald":
+            return super()._test(null, how)
+        calibration = read_calibration(how.method, how.replicates, how.key)
         self._require_usable()
-        null, side = self._through_view(null), read_side(alternative, len(null.shift))
+        side = read_side(how.alternative, len(null.shift))
+        null = self._through_view(null)
         gap = self._testable(null)[0]
         found = profile.profiled(self._surface, null)
         if is_traced(self.status):
@@ -226,51 +188,17 @@ class Fit(Profiled):
         title = f"{self._title} test of over-identification"
         return reference.judge(LogRatio(self._least, self.weights, self.status), title)
 
-    def _inference(
-        self, level: float, method: str, options: dict[str, Any]
-    ) -> tuple[Limits, Components | None]:
-        """A table's limits and, unless they are Wald's, the tests of zero that they invert."""
-        rows = named_positions(self._layout, options.pop("parameters", None))
-        if rows != [*range(len(self.names))]:
-            raise AutobiasError("A table has every parameter. Give parameters= to confint.")
-        if method == "wald" or not self.converged:
-            return self.confint(level, "wald", **options), None
-        limits = self.confint(level, method, **options)
-        return limits, self._scores_from(
-            lambda null: self.test(null, method, **options), options["alternative"]
-        )
+    def _limits_and_scores(self, level: float, how: Inference) -> tuple[Limits, Components | None]:
+        """A fit that failed has no profile, but still a table."""
+        how = how if self.converged else how._replace(method="wald")
+        return super()._limits_and_scores(level, how)
 
-    def summary(
-        self,
-        level: float = 0.95,
-        method: str = "chi2",
-        *,
-        exponentiate: bool = False,
-        alternative: str = "two-sided",
-        **options: Any,
-    ) -> Summary:
-        """A table of the estimates, with intervals and tests as in `confint`."""
-        limits, z = self._inference(level, method, options | {"alternative": alternative})
+    def _summary_lines(self) -> list[str]:
         rows = f"Observations: {self.n:,.10g}. "
-        facts = self._facts(rows, "Over-identification", self.goodness_of_fit)
+        lines = self._facts(rows, "Over-identification", self.goodness_of_fit)
         if not self._dependence.is_independent:
-            facts.insert(1, self._dependence.facts)
-        kind = "Wald's" if z is None else f"profile, calibrated by {LABELS[read_method(method)]}"
-        notes = self._remarks(kind, z, self._flat_se == 0)
-        return self._summary(self._title, facts, limits, level, notes, z, exponentiate, alternative)
-
-    def to_frame(
-        self,
-        level: float = 0.95,
-        method: str = "chi2",
-        *,
-        exponentiate: bool = False,
-        alternative: str = "two-sided",
-        **options: Any,
-    ) -> Any:
-        """The summary's table as a pandas DataFrame."""
-        limits, z = self._inference(level, method, options | {"alternative": alternative})
-        return self._frame(limits, z, exponentiate, alternative)
+            lines.insert(1, self._dependence.facts)
+        return lines
 
     def _shown(self) -> Summary:
         """An unpickled fit whose call cannot be repeated still prints, with Wald intervals."""

@@ -1,6 +1,5 @@
 """Quantiles, whose ratio is a step function. For independent rows it has a closed form."""
 
-from collections.abc import Callable
 from dataclasses import field, replace
 from numbers import Real
 from typing import Any, Self
@@ -12,7 +11,17 @@ import numpy as np
 from autobias.batch.replicates import check_whole, draw_counts
 from autobias.core.arrays import STATIC, is_traced, namespace, node, select, under_transformation
 from autobias.core.errors import AutobiasError, unwarned
-from autobias.core.shapes import ByRow, Count, Key, Limits, Responses, Scalar, Theta, Vector
+from autobias.core.shapes import (
+    ByRow,
+    Components,
+    Count,
+    Key,
+    Limits,
+    Responses,
+    Scalar,
+    Theta,
+    Vector,
+)
 from autobias.core.status import Status, first_status
 from autobias.el import dual
 from autobias.el.calibration import LABELS, Reference, read_method
@@ -20,16 +29,15 @@ from autobias.el.dual import LogRatio
 from autobias.el.profile import pooled
 from autobias.el.ready_made import one_variable
 from autobias.inference.intervals import open_ended, read_side
-from autobias.inference.targets import Target, named_positions
+from autobias.inference.targets import Target
 from autobias.likelihood.dependence import Dependence, read_dependence
 from autobias.likelihood.equations import RowEquations
 from autobias.likelihood.parameters import Layout, flatten
 from autobias.numerics.driver import drive
+from autobias.results.abstract_fit import Inference, Purpose
 from autobias.results.estimates import concrete
-from autobias.results.hypothesis import HypothesisTest, read_null
-from autobias.results.profiled import Names, check_plain, read_quantity, with_contrasts
+from autobias.results.hypothesis import HypothesisTest
 from autobias.results.repeatable import Repeatable, remembered
-from autobias.results.summary import Summary
 from autobias.simulation.refitting import Refit, Refitting
 from autobias.tracing.compiling import compiled
 from autobias.tracing.program import trace
@@ -164,6 +172,10 @@ def _refit(shared: tuple[RowEquations, Theta, float, Scalar], key: Key) -> Refit
 class QuantileFit(Repeatable):
     """The result of `el.quantile`. It has no standard error, as no density is estimated.
 
+    Intervals and tests are calibrated by "chi2", the default, or "f". An interval is closed, and
+    runs between two observations; a limit is infinite where the quantile may well lie beyond all
+    the data. A hypothesis is a number, `{"quantile": value}` or "quantile = value".
+
     What is on show is `_turn` times the quantile of `_y`, where `_turn` is −1 for a decreasing
     quantity and otherwise 1.
     """
@@ -173,6 +185,8 @@ class QuantileFit(Repeatable):
     probability: float = field(metadata=STATIC)
     _turn: Scalar = 1.0
     _dependence: Dependence = field(default_factory=Dependence)
+
+    _DEFAULT_METHOD = "chi2"
 
     @property
     def n(self) -> Scalar:
@@ -201,26 +215,16 @@ class QuantileFit(Repeatable):
         counts = np.ones(len(self._y)) if self._weights is None else self._weights
         return self._y, counts, self.probability
 
+    def _read_method(self, purpose: Purpose, method: Any) -> str:
+        return read_method(method, ("chi2", "f"), "method for a quantile")
+
     def _reference(self, method: str) -> Reference:
-        method = read_method(method, ("chi2", "f"), "method for a quantile")
         return Reference(method, 1, n=self._units if method == "f" else None)
 
-    def confint(
-        self,
-        level: float = 0.95,
-        method: str = "chi2",
-        *,
-        alternative: str = "two-sided",
-        parameters: Any = None,
-    ) -> Limits:
-        """A closed interval between two observations, calibrated by "chi2" or "f".
-
-        A limit is infinite where the quantile may well lie beyond all the data.
-        The arguments are those of `Fit.confint`.
-        """
-        rows = np.array(named_positions(self._layout, parameters), int)
-        side = read_side(alternative)
-        threshold = self._reference(method).threshold(level, side)
+    def _limits(self, level: float, how: Inference, positions: list[int]) -> Limits:
+        rows = np.array(positions, int)
+        side = read_side(how.alternative)
+        threshold = self._reference(how.method).threshold(level, side)
         sample = self._sample
         reach = np.float64(abs(threshold))
         if self._dependence.is_independent:
@@ -245,23 +249,8 @@ class QuantileFit(Repeatable):
         """
         return -2 * self._units * np.log([1 - self.probability, self.probability])
 
-    def test(
-        self,
-        hypothesis: Any,
-        method: str = "chi2",
-        *,
-        alternative: str = "two-sided",
-        level: float = 0.95,
-    ) -> HypothesisTest:
-        """Test a value of the quantile: a number, `{"quantile": value}` or "quantile = value".
-
-        The other arguments are those of `Fit.test`.
-        """
-        test = self._test(read_null(hypothesis, self._layout), method, alternative)
-        return with_contrasts(test, self, hypothesis, level, method, alternative=alternative)
-
-    def _test(self, null: Target, method: str, alternative: str) -> HypothesisTest:
-        side = read_side(alternative)
+    def _test(self, null: Target, how: Inference) -> HypothesisTest:
+        side = read_side(how.alternative)
         is_value = null.function is None and null.matrix.shape == (1, 1)
         if not is_value or not (is_traced(null.matrix) or null.matrix.all()):
             raise AutobiasError("Give the quantile's value under the hypothesis, as a number.")
@@ -274,7 +263,7 @@ class QuantileFit(Repeatable):
         if is_traced(self.status):
             found = found.ending(jnp.where(self.converged, found.status, int(Status.NOT_CONVERGED)))
         title = "Empirical likelihood ratio test"
-        return self._reference(method).judge(found, title, side, null(self.coef)[0])
+        return self._reference(how.method).judge(found, title, side, null(self.coef)[0])
 
     def _refitting(self) -> Refitting:
         y = self._y
@@ -288,26 +277,6 @@ class QuantileFit(Repeatable):
         shared = equations, estimate, self.probability, self._turn
         facts = () if dependence.is_independent else (dependence.facts,)
         return Refitting(_refit, shared, len(y), (y, self._weights, dependence), facts)
-
-    @remembered("quantile's quantity")
-    def quantity(
-        self,
-        tau: Callable[[Any], Any] | str,
-        method: str = "plugin",
-        *,
-        names: Names = None,
-        **options: Any,
-    ) -> Self:
-        """The same fit, seen through a function that is monotone over the observations.
-
-        Args:
-            tau: A JAX function `tau(theta)` that returns one number, or text for one.
-            method: Only "plugin".
-            names: Its name.
-            **options: Those that only a likelihood's quantities take are refused.
-        """
-        check_plain(method, options)
-        return self._seen_through(*read_quantity(tau, self._layout, names))
 
     def _seen_through(self, target: Target, layout: Layout) -> Self:
         y, counts, _ = self._sample
@@ -337,36 +306,15 @@ class QuantileFit(Repeatable):
         y = turn * mapped[:-1]
         return replace(self, coef=coef, status=status, _layout=layout, _y=y, _turn=turn)
 
-    def summary(
-        self,
-        level: float = 0.95,
-        method: str = "chi2",
-        *,
-        exponentiate: bool = False,
-        alternative: str = "two-sided",
-    ) -> Summary:
-        """The estimate and its interval."""
-        limits = self.confint(level, method, alternative=alternative)
-        notes = [f"The interval is calibrated by {LABELS[read_method(method)]}."]
-        facts = [f"Observations: {self.n:,.10g}."]
-        if not self._dependence.is_independent:
-            facts.append(self._dependence.facts)
-        return self._summary(
-            self._title, facts, limits, level, notes, None, exponentiate, alternative
-        )
+    def _scores(self, how: Inference) -> None:
+        """Zero is seldom a quantile of interest, so a table tests none."""
 
-    def to_frame(
-        self,
-        level: float = 0.95,
-        method: str = "chi2",
-        *,
-        exponentiate: bool = False,
-        alternative: str = "two-sided",
-    ) -> Any:
-        """The summary's table as a pandas DataFrame."""
-        return self._frame(
-            self.confint(level, method, alternative=alternative), None, exponentiate, alternative
-        )
+    def _summary_lines(self) -> list[str]:
+        lines = [f"Observations: {self.n:,.10g}."]
+        return lines if self._dependence.is_independent else [*lines, self._dependence.facts]
+
+    def _remarks(self, method: str, z: Components | None) -> list[str]:
+        return [f"The interval is calibrated by {LABELS[method]}."]
 
 
 @remembered("el.quantile", "y")

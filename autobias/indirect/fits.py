@@ -19,22 +19,22 @@ from autobias.indirect.one_step import OneStep, update
 from autobias.indirect.simulated_tests import read_test, simulated_test
 from autobias.inference.intervals import check_choice, read_side, sided_threshold
 from autobias.inference.surfaces import Surface, reach
-from autobias.inference.targets import Target, delta_method, named_positions
+from autobias.inference.targets import Target, delta_method
 from autobias.likelihood.dependence import Dependence
 from autobias.likelihood.model import Model, as_model
 from autobias.likelihood.parameters import Layout
 from autobias.likelihood.unknowns import Unknowns
 from autobias.numerics.linalg import RowVectors, invert
+from autobias.results.abstract_fit import Inference, Purpose
 from autobias.results.calls import Call, SameCall
 from autobias.results.estimates import as_status, concrete
-from autobias.results.hypothesis import HypothesisTest, read_null
-from autobias.results.profiled import Profiled, with_contrasts
+from autobias.results.hypothesis import HypothesisTest
+from autobias.results.profiled import Profiled
 from autobias.results.repeatable import kept
-from autobias.results.summary import Summary
 from autobias.simulation.refitting import Refitting
 from autobias.tracing.compiling import compiled
 
-_TESTS = "wald", "lr", "simulated"
+_METHODS = {"interval": ("wald", "profile", "simulated"), "test": ("wald", "lr", "simulated")}
 
 # In standard errors. A count of one lies a whole one from zero.
 _NEAR_BOUND = 0.75
@@ -79,6 +79,10 @@ def _check_reached(statistic: Scalar) -> None:
 @node
 class Fit(Profiled):
     """The result of `indirect.fit` or `indirect.gmm`. It is a pytree.
+
+    Intervals and tests are "wald", the default; "profile" or "lr", by the indirect likelihood
+    ratio, which is the rise in H; or, with a simulator, "simulated". That ranks the estimate among
+    those of `replicates` data sets simulated under the hypothesis.
 
     Attributes:
         coef: The flat estimates; `params` has them shaped like `init`.
@@ -177,90 +181,43 @@ class Fit(Profiled):
                 f"{name} works on the parameters, not on a quantity. Call it on the original fit."
             )
 
-    def confint(
-        self,
-        level: float = 0.95,
-        method: str = "wald",
-        *,
-        alternative: str = "two-sided",
-        parameters: Any = None,
-        replicates: int = 999,
-        key: Any = 0,
-    ) -> Limits:
-        """Confidence intervals, as an array with a row of (lower, upper) for each parameter.
+    def _read_method(self, purpose: Purpose, method: Any) -> str:
+        return check_choice(purpose, method, _METHODS[purpose])
 
-        Args:
-            level: The coverage aimed at.
-            method: "wald"; "profile" to invert the indirect likelihood ratio test; or, with a
-                simulator, "simulated" to invert the simulated test.
-            alternative: "two-sided", "less" for an upper limit only, or "greater" for a lower.
-            parameters: Names, to compute only some rows.
-            replicates: The data sets that a simulated test draws at each value.
-            key: Their random key.
-        """
-        positions = named_positions(self._layout, parameters)
-        side = read_side(alternative)
-        if (method := check_choice("interval", method, ("wald", "profile", "simulated"))) == "wald":
-            return self._wald_limits(level, np.array(positions), alternative)
+    def _method_label(self, method: str) -> str:
+        return "by inverting a simulated test" if method == "simulated" else method
+
+    def _limits(self, level: float, how: Inference, positions: list[int]) -> Limits:
+        if how.method == "wald":
+            return super()._limits(level, how, positions)
+        side = read_side(how.alternative)
         threshold = sided_threshold(lambda both: special.chdtri(1, 1 - both), level, side)
         judge = None
-        if method == "simulated":
+        if how.method == "simulated":
             self._require_usable()
-            judge = read_test(self._matching, replicates, key)
+            judge = read_test(self._matching, how.replicates, how.key)
             judge.check_resolves(level, side)
         else:
             self._require_smooth()
         return self._profile_limits(positions, side, lambda _: threshold, judge=judge)
 
-    def test(
-        self,
-        hypothesis: Any,
-        method: str = "wald",
-        *,
-        alternative: str = "two-sided",
-        level: float = 0.95,
-        replicates: int = 999,
-        key: Any = 0,
-    ) -> HypothesisTest:
-        """Test a hypothesis.
-
-        Args:
-            hypothesis: A dict `{name: value}`, names (all zero), text such as "a - b = 0", a
-                matrix C (C @ coef = 0), a function of `theta` that is zero under the hypothesis,
-                or the value of the only parameter.
-            method: "wald"; "lr" for the indirect likelihood ratio, the rise in H; or "simulated",
-                which ranks the estimate among those of data simulated under the hypothesis.
-            alternative: For a single restriction, "less" or "greater" than the null value.
-            level: The coverage of the interval that comes with a contrast.
-            replicates: The data sets that a simulated test draws.
-            key: Their random key.
-        """
-        method = check_choice("test", method, _TESTS)
-        options = {"alternative": alternative, "replicates": replicates, "key": key}
-        test = self._test(read_null(hypothesis, self._layout), method, **options)
-        return with_contrasts(test, self, hypothesis, level, method, **options)
-
-    def _test(
-        self, null: Target, method: str, alternative: str, replicates: int, key: Any
-    ) -> HypothesisTest:
-        if (method := check_choice("test", method, _TESTS)) == "simulated":
-            return self._simulated_test(null, alternative, replicates, key)
-        return (self._wald_test if method == "wald" else self._ratio_test)(null, alternative)
-
-    def _ratio_test(self, null: Target, alternative: str) -> HypothesisTest:
+    def _test(self, null: Target, how: Inference) -> HypothesisTest:
+        if how.method == "wald":
+            return super()._test(null, how)
+        side = read_side(how.alternative, len(null.shift))
+        if how.method == "simulated":
+            return self._simulated_test(null, side, how)
         self._require_smooth()
-        null, side = self._through_view(null), read_side(alternative, len(null.shift))
+        null = self._through_view(null)
         gap = self._testable(null)[0]
         statistic = reach(self._surface, null).statistic
         _check_reached(statistic)
         return self._judged(statistic, len(gap), "Indirect likelihood ratio test", side, gap[0])
 
-    def _simulated_test(
-        self, null: Target, alternative: str, replicates: int, key: Any
-    ) -> HypothesisTest:
+    def _simulated_test(self, null: Target, side: int, how: Inference) -> HypothesisTest:
         self._require_usable()
-        judge = read_test(self._matching, replicates, key)
-        null, side = self._through_view(null), read_side(alternative, len(null.shift))
+        judge = read_test(self._matching, how.replicates, how.key)
+        null = self._through_view(null)
         self._testable(null)
         test = simulated_test(judge, self._surface, null, side, self.converged)
         _check_reached(test.statistic)
@@ -301,49 +258,12 @@ class Fit(Profiled):
         with np.errstate(divide="ignore", invalid="ignore"):
             return self._layout.unflatten(ml.cov.diagonal() / self.cov.diagonal())
 
-    def _inference(
-        self, level: float, method: str, **options: Any
-    ) -> tuple[Limits, Components | None]:
-        """A table's limits and, unless they are Wald's, the tests of zero that they invert."""
-        limits = self.confint(level, method, parameters=None, **options)
-        if method == "wald":
-            return limits, None
-        return limits, self._scores_from(
-            lambda null: self.test(null, method, **options), options["alternative"]
-        )
-
-    def summary(
-        self,
-        level: float = 0.95,
-        method: str = "wald",
-        *,
-        exponentiate: bool = False,
-        alternative: str = "two-sided",
-        **options: Any,
-    ) -> Summary:
-        """A table of the estimates, with intervals by `method` as in `confint`."""
+    def _summary_lines(self) -> list[str]:
         about = self._description
         rows = "" if self.n is None else f"Rows: {self.n:,.10g}. "
         sizes, *tested = self._facts(rows, "Goodness of fit", self.goodness_of_fit)
-        limits, z = self._inference(level, method, alternative=alternative, **options)
-        facts = [*filter(None, (sizes, about.facts, self._dependence.facts * about.from_rows))]
-        kind = "by inverting a simulated test" if method == "simulated" else "profile"
-        facts = facts + tested
-        notes = self._remarks(kind, z, self._flat_se == 0)
-        return self._summary(about.title, facts, limits, level, notes, z, exponentiate, alternative)
-
-    def to_frame(
-        self,
-        level: float = 0.95,
-        method: str = "wald",
-        *,
-        exponentiate: bool = False,
-        alternative: str = "two-sided",
-        **options: Any,
-    ) -> Any:
-        """The summary's table as a pandas DataFrame."""
-        limits, z = self._inference(level, method, alternative=alternative, **options)
-        return self._frame(limits, z, exponentiate, alternative)
+        lines = sizes, about.facts, self._dependence.facts * about.from_rows
+        return [*filter(None, lines), *tested]
 
 
 @compiled

@@ -1,15 +1,13 @@
 """What every fit and quantity holds, prints and exports."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import field
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
-from autobias.core.arrays import STATIC, Same, is_traced, node, quietly
-from autobias.core.distributions import normal_cdf, normal_quantile
+from autobias.core.arrays import Same, is_traced, quietly
+from autobias.core.distributions import normal_cdf
 from autobias.core.errors import AutobiasError, listing, warn
 from autobias.core.shapes import Components, Count, Flag, Limits, Matrix, Tree
 from autobias.core.status import Status
@@ -160,18 +158,6 @@ class Estimates(Saved, Labelled, Summarised):
             return self._LOST_LIMIT
         return f'on the way, {OBSTACLES[method]}; or the fits stopped converging. Use "profile".'
 
-    def _scores_from(
-        self, test: Callable[[dict[int, float]], Any], alternative: str = "two-sided"
-    ) -> Components:
-        """The normal score of each `test({position: 0})`; NaN where it cannot be made."""
-        pvalues = np.full(len(self.names), np.nan)
-        for position in range(len(pvalues)):
-            with suppress(AutobiasError):
-                pvalues[position] = test({position: 0.0}).pvalue
-        if alternative != "two-sided":
-            return quietly(normal_quantile)(pvalues) * (1 if alternative == "less" else -1)
-        return np.copysign(quietly(normal_quantile)(pvalues / 2), self.coef)
-
     @quietly
     def _columns(self, z: Components | None) -> dict[str, Components]:
         """The table's columns. `z` tests zero as the intervals do, and by default is Wald's."""
@@ -221,21 +207,6 @@ class Estimates(Saved, Labelled, Summarised):
             "summary": [title, facts, list(map(list, tables)), notes],
         }
 
-    def _remarks(self, intervals: str, z: Components | None, held: Flag = False) -> list[str]:
-        """Notes on intervals and tests other than Wald's, and on fixed parameters."""
-        notes = []
-        if z is not None:
-            notes.append(
-                f"Intervals: {intervals}. The p-values test zero in the same way, and z is their "
-                "normal score."
-            )
-            if (untested := np.isnan(z) & ~np.asarray(held)).any():
-                notes.append(
-                    f"There is no p-value for {self._layout.describe(untested)}: zero lies outside "
-                    "the parameter space, or the fit there failed."
-                )
-        return notes + [f"Held fixed: {self._layout.describe(held)}."] * bool(np.any(held))
-
     def _summary(
         self,
         title: str,
@@ -253,23 +224,3 @@ class Estimates(Saved, Labelled, Summarised):
         table = interval_table(self.names, cells, limits, level, exponentiate)
         notes = [*self._on_exponentials() * bool(exponentiate), *notes]
         return summarise(title, facts, [table], [*notes, *self.notes])
-
-
-@node
-class FrozenEstimates(Estimates):
-    """Estimates that keep all they hold when `jit` or `vmap` returns them."""
-
-    coef: Components
-    cov: Matrix
-    status: Count
-    _layout: Layout = field(metadata=STATIC)
-    notes: tuple[str, ...] = field(metadata=STATIC)
-
-    def _summary(self, title: str, facts: list[str], *rest: Any, **named: Any) -> Summary:
-        ending = [] if self.converged else [f"{self._failure}."]
-        return super()._summary(title, facts + ending, *rest, **named)
-
-    def __repr__(self) -> str:
-        if self._is_plain:
-            return super().__repr__()
-        return f"{type(self).__name__}(coef={self.coef}, status={self.status})"

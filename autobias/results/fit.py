@@ -4,14 +4,14 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import float_type, is_traced, namespace, with_lane
-from autobias.core.errors import AutobiasError, check_count, check_level, warn
+from autobias.core.errors import AutobiasError, check_count, warn
 from autobias.core.random import raw_key, raw_words
 from autobias.core.shapes import (
     Array,
@@ -45,10 +45,10 @@ from autobias.inference.cases import Cases, Located, estimates, single_case
 from autobias.inference.contrasts import as_function
 from autobias.inference.covariance import in_users_terms
 from autobias.inference.functionals import Taylor, read_functional, stem_of
-from autobias.inference.targets import Target, named_positions, read_hypothesis, selection
+from autobias.inference.targets import Target, read_hypothesis, selection
 from autobias.inference.unseen import Unseen, unseen_by
 from autobias.io.records import Missing, Record
-from autobias.likelihood.clustering import clustered, given_x
+from autobias.likelihood.clustering import clustered, given_x, is_clustered
 from autobias.likelihood.columns import column_names, index_of, is_frame
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.frequencies import noting_weights
@@ -60,13 +60,14 @@ from autobias.likelihood.unknowns import noting_edges
 from autobias.likelihood.weights import SAMPLING, as_weights
 from autobias.numerics.counting import Groups
 from autobias.results import storing
+from autobias.results.abstract_fit import AbstractFit, Inference, Purpose
 from autobias.results.bootstrap import Bootstrap
-from autobias.results.estimates import Estimates, read_only
+from autobias.results.estimates import read_only
 from autobias.results.hypothesis import HypothesisTest, Tester, warn_of_limits
 from autobias.results.quantity import SIMULATED_COEFFICIENTS, Quantity
 from autobias.results.robust import Robust, check_few_parameters, make_robust, on_weights
 from autobias.results.storing import Given, Restored, no_code
-from autobias.results.summary import Summary, frame, number
+from autobias.results.summary import frame, number
 from autobias.simulation.bootstrap import prepare_bootstrap
 from autobias.simulation.distributing import run_bootstrap
 from autobias.simulation.procedures import Revision
@@ -90,9 +91,32 @@ def _is_same(given: Any, own: Any) -> bool:
     return len(new) == len(old) and all(map(np.array_equal, new, old))
 
 
+class Call(NamedTuple):
+    """The arguments of `autobias.fit`."""
+
+    model: Any
+    y: Any
+    x: Any
+    init: Any
+    method: Any
+    weights: Any
+    fixed: Any
+    key: Any
+
+
 @jax.tree_util.register_pytree_node_class
-class Fit(Restored, Estimates):
+class Fit(Restored, AbstractFit):
     """The result of `autobias.fit`. It is a pytree, so `jit` and `vmap` can return it.
+
+    Intervals are "wald", the default; "profile" or "lr" (likelihood, penalised where the estimator
+    is); "score" (inverts the adjusted score); "rstar" or "lawley" (of higher order, from the ML
+    fit); or by the bootstrap "percentile", "basic", "studentised" or "bca". That is parametric,
+    unless the fit is `robust` or has clusters, and draws more `replicates` if the level needs them.
+
+    Tests are "wald", the default; "score" (the adjusted score); "lr" or "profile" (the likelihood
+    ratio, with the full model's penalty on both sides); "bartlett" (that ratio, divided by its
+    bootstrap mean for each degree of freedom); "lawley" (the ML fit's ratio, divided by its mean to
+    order 1/n); or for one restriction "rstar".
 
     Attributes:
         coef: The flat estimates; ±inf where the ML estimate is infinite.
@@ -562,73 +586,41 @@ class Fit(Restored, Estimates):
         """The observations less the free parameters. A GLM's dispersion is not counted."""
         return self.n - self._dimension
 
-    def confint(
-        self,
-        level: float = 0.95,
-        method: str = "wald",
-        *,
-        alternative: str = "two-sided",
-        parameters: Any = None,
-        replicates: int = 999,
-        key: Any = 0,
-    ) -> Limits:
-        """Confidence intervals, as an array with a row of (lower, upper) for each parameter.
+    def _read_method(self, purpose: Purpose, method: Any) -> str:
+        known = intervals.METHODS if purpose == "interval" else tests.METHODS
+        return intervals.check_choice(purpose, method, known)
 
-        Args:
-            level: The coverage aimed at.
-            method: "wald"; "profile" or "lr" (likelihood, penalised where the estimator is);
-                "score" (inverts the adjusted score); "rstar" or "lawley" (of higher order, from
-                the ML fit); or by the bootstrap "percentile", "basic", "studentised" or "bca".
-                That is parametric, unless the fit is `robust` or has clusters.
-            alternative: "two-sided", "less" for an upper limit only, or "greater" for a lower.
-            parameters: Names of parameters or terms, to compute only some rows.
-            replicates: Bootstrap samples. More are drawn if the level needs them.
-            key: The bootstrap's random key.
-        """
-        method = intervals.check_choice("interval", method, intervals.METHODS)
-        probabilities = intervals.tail_probabilities(level, alternative)
-        positions = np.array(named_positions(self._layout, parameters), int)
+    def _limits(self, level: float, how: Inference, positions: list[int]) -> Limits:
+        method, alternative, replicates, key = how
         if self._location and method not in ("percentile", "basic"):
             self._require_information(f"A {method} interval")
         if method in resampled.METHODS:
             samples = self._samples_for(level, alternative, replicates, key)
             return samples.confint(level, method, alternative=alternative)[positions]
         if method == "wald":
-            return self._wald_limits(level, positions, alternative)
+            return super()._limits(level, how, positions)
         case = self._case_for(method, f"A {method} interval")
-        limits = self._limits_by(case, method, selection(self._layout, positions), probabilities)
+        tails = intervals.tail_probabilities(level, alternative)
+        limits = self._limits_by(case, method, selection(self._layout, positions), tails)
         return self._warn_if_lost(limits, method, positions)
 
-    def test(
-        self,
-        hypothesis: Any,
-        method: str = "wald",
-        *,
-        alternative: str = "two-sided",
-        replicates: int = 999,
-        key: Any = 0,
-        level: float = 0.95,
-    ) -> HypothesisTest:
-        """Test a linear or nonlinear hypothesis.
+    def _limits_and_scores(self, level: float, how: Inference) -> tuple[Limits, Components | None]:
+        method, alternative, replicates, key = how
+        if method in resampled.METHODS:
+            samples = self._samples_for(level, alternative, replicates, key)
+            return samples.confint(level, method, alternative=alternative), samples._scores(method)
+        if method == "wald":
+            # A table stands where the information does not, with NaN for its limits.
+            return self._wald_limits(level, alternative=alternative), None
+        return super()._limits_and_scores(level, how)
 
-        Args:
-            hypothesis: The name of a parameter or term, or a list of names (all zero); equations
-                such as "a - b = 0"; a dict `{name: value}`; a matrix C (C @ coef = 0); or a
-                function of `theta` that is zero under the hypothesis.
-            method: "wald", "score" (the adjusted score), "lr" or "profile" (the likelihood ratio,
-                with the full model's penalty on both sides), "bartlett" (that ratio, divided by
-                its bootstrap mean for each degree of freedom), "lawley" (the ML fit's ratio,
-                divided by its mean to order 1/n), or for one restriction "rstar".
-            alternative: For a single restriction, "less" or "greater" than the null value.
-            replicates: Bootstrap samples, for "bartlett".
-            key: Their random key.
-            level: That of a contrast's interval.
-        """
-        method = intervals.check_choice("test", method, tests.METHODS)
-        alternative = intervals.check_choice("alternative", alternative, intervals.ALTERNATIVES)
-        tester = Tester(self, method, check_count("replicates", replicates, 2), key)
-        found = tester.test(read_hypothesis(hypothesis, self._layout), alternative)
-        return tester.explained(found, hypothesis, check_level(level), alternative)
+    def _scores(self, how: Inference) -> Components:
+        return zeros.signed_roots(self._case_for(how.method, ""), how.method, how.alternative)
+
+    def _tested(self, hypothesis: Any, level: float, how: Inference) -> HypothesisTest:
+        tester = Tester(self, how.method, how.replicates, how.key)
+        found = tester.test(read_hypothesis(hypothesis, self._layout), how.alternative)
+        return tester.explained(found, hypothesis, level, how.alternative)
 
     def anova(self, method: str = "wald", *, replicates: int = 999, key: Any = 0) -> Any:
         """Test each term of the formula against the whole model, as R's `drop1` does.
@@ -638,13 +630,12 @@ class Fit(Restored, Estimates):
         Returns:
             A pandas DataFrame of `statistic`, `df` and `pvalue`, indexed by term.
         """
-        if isinstance(method, Fit):
+        if isinstance(method, AbstractFit):
             raise AutobiasError(
                 "anova tests each term of one fit. To test it against a smaller model, name what "
                 'that leaves out: fit.test(["a", "b"], "lr").'
             )
-        method = intervals.check_choice("test", method, tests.METHODS)
-        return Tester(self, method, check_count("replicates", replicates, 2), key).anova()
+        return Tester(self, self._read_method("test", method), replicates, key).anova()
 
     def quantity(
         self,
@@ -742,19 +733,18 @@ class Fit(Restored, Estimates):
             is_sampled = as_weights(changes["weights"]).kind == SAMPLING
         return with_clusters(method, clusters, is_sampled)
 
-    def _check_new_rows(self, changes: dict[str, Any], clusters: Any) -> None:
+    def _check_new_rows(self, call: Call, changes: dict[str, Any], clusters: Any) -> None:
         """Refuse to hand on, by position, what belongs to rows that an update replaces whole."""
-        data = self._whole.data
-        own = {"y": data.y, "x": given_x(data.x)}
+        own = {"y": call.y, "x": given_x(call.x)}
         if any(name not in changes or _is_same(changes[name], own[name]) for name in own):
             return
-        method = changes.get("method", self._recipe.method)
-        if clusters is None and "method" not in changes and is_estimator(method):
-            clusters = clusters_of_method(method)
+        if clusters is None and "method" not in changes and is_estimator(call.method):
+            clusters = clusters_of_method(call.method)
         is_aligned = all(index_of(each) is not None for each in (clusters, changes["y"]))
+        weights = as_weights(call.weights).values
         is_positional = {
-            "clusters": bool(self.model.random) or not (clusters is None or is_aligned),
-            "weights": not is_traced(data.weights) and len(np.unique(data.weights)) > 1,
+            "clusters": is_clustered(call.x) or not (clusters is None or is_aligned),
+            "weights": not is_traced(weights) and len(np.unique(weights)) > 1,
         }
         for name in is_positional:
             if is_positional[name] and name not in changes:
@@ -763,44 +753,55 @@ class Fit(Restored, Estimates):
                     "them again in the new rows' order, as you gave them at first."
                 )
 
+    def _arguments(self) -> Call:
+        """Those with which `autobias.fit` would make it again."""
+        fitted = self._whole
+        data = fitted.data
+        recipe = self._recipe
+        fixed = {self.names[j]: value for j, value in fixed_values(fitted).items()}
+        settings = recipe.init, recipe.method, data.stated_weights, fixed, recipe.key
+        return Call(recipe.model, data.y, data.x, *settings)
+
+    def _refitted(self, call: Call, solver: Any, has_new_data: bool) -> Self:
+        origin = None if has_new_data else replace(self._whole.data.origin, column=None)
+        return type(self)(*solve(*call, origin=origin, solver=solver))._announced()
+
+    def _announced(self) -> Self:
+        """A new fit as its user gets it, with its warnings given."""
+        for note in self.notes:
+            warn(note)
+        return self._with_its_clusters()
+
     def update(self, **changes: Any) -> Self:
         """Fit again, with other values for some arguments of `autobias.fit`, given by name.
 
         A robust fit stays robust, and takes other `clusters=` too.
         """
-        robust = self._robust_after(self._recipe.method, changes)
+        call = self._arguments()
+        solver = changes.pop("solver", None)
+        robust = self._robust_after(call.method, changes)
         clusters = robust and changes.get("clusters", robust.clusters)
-        self._check_new_rows(changes, clusters)
-        method = changes.get("method", self._recipe.method)
+        self._check_new_rows(call, changes, clusters)
+        method = changes.get("method", call.method)
+        no_code(method, "method")
         changes["method"] = self._method_after(method, changes, clusters)
         if robust:
             changes.pop("clusters", None)
-        fitted = self._whole
-        recipe = self._recipe
-        data = fitted.data
-        call = {"model": recipe.model, "y": data.y, "x": data.x, "init": recipe.init}
-        call |= {"method": recipe.method, "weights": data.stated_weights}
-        call |= {"fixed": {self.names[j]: value for j, value in fixed_values(fitted).items()}}
-        call |= {"key": recipe.key, "solver": None}
         labels = self._cluster_labels
-        if self.model.random and {"x", "clusters"} & set(changes):
+        if is_clustered(call.x) and {"x", "clusters"} & set(changes):
             clustering = changes.pop(
-                "clusters", np.fromiter(self._labels, object)[read_group(data.x).index]
+                "clusters", np.fromiter(self._labels, object)[read_group(call.x).index]
             )
-            given = {"x": given_x(data.x), "y": data.y} | changes
-            changes["x"], labels = clustered(
-                changes.get("model", self.model), given["x"], clustering, given["y"]
-            )
-        if unknown := set(changes) - set(call):
+            given = {"model": call.model, "x": given_x(call.x), "y": call.y} | changes
+            changes["x"], labels = clustered(given["model"], given["x"], clustering, given["y"])
+        if unknown := set(changes) - set(Call._fields):
             raise AutobiasError(
-                f"This fit has no argument {unknown.pop()!r} to update. It has {', '.join(call)}."
+                f"This fit has no argument {unknown.pop()!r} to update. It has "
+                f"{', '.join(Call._fields)}, solver."
             )
-        origin = None if {"y", "x"} & set(changes) else replace(data.origin, column=None)
-        fit = type(self)(*solve(**call | changes, origin=origin))
+        fit = self._refitted(call._replace(**changes), solver, bool({"y", "x"} & set(changes)))
         fit._cluster_labels = labels
-        for note in fit.notes:
-            warn(note)
-        return fit.robust(robust.kind, clusters) if robust else fit._with_its_clusters()
+        return fit.robust(robust.kind, clusters) if robust else fit
 
     @property
     def _labels(self) -> Any:
@@ -829,56 +830,16 @@ class Fit(Restored, Estimates):
         table = {"effect": names * len(u), "estimate": (u @ root.T).ravel(), "se": se.ravel()}
         return frame(table, index=frame(None, index=self._labels).index.repeat(len(names)))
 
-    def _inference(
-        self, level: float, method: str, alternative: str, replicates: int, key: Any
-    ) -> tuple[Limits, Components | None]:
-        """A table's limits and, unless they are Wald's, the tests of zero that they invert."""
-        if method in resampled.METHODS:
-            samples = self._samples_for(level, alternative, replicates, key)
-            return samples.confint(level, method, alternative=alternative), samples._scores(method)
-        if method == "wald":
-            return self._wald_limits(level, alternative=alternative), None
-        limits = self.confint(level, method, alternative=alternative)
-        return limits, zeros.signed_roots(self._case_for(method, ""), method, alternative)
+    @property
+    def _title(self) -> str:
+        return self._label[0].upper() + self._label[1:]
 
-    def summary(
-        self,
-        level: float = 0.95,
-        method: str = "wald",
-        *,
-        exponentiate: bool = False,
-        alternative: str = "two-sided",
-        replicates: int = 999,
-        key: Any = 0,
-    ) -> Summary:
-        """A table of the estimates, with intervals by `method` and the rest as in `confint`.
+    def _summary_lines(self) -> list[str]:
+        return [*self._facts, f"Standard errors: {self._errors}."]
 
-        Its p-values come from the same statistic as its intervals. `exponentiate` shows the
-        exponentials of the estimates and limits, such as odds ratios.
-        """
-        method = intervals.check_choice("interval", method, intervals.METHODS)
-        held = ~self._estimated
-        limits, z = self._inference(level, method, alternative, replicates, key)
-        title = self._label[0].upper() + self._label[1:]
-        facts = self._facts
-        facts = [*facts, f"Standard errors: {self._errors}."]
-        notes = self._remarks(method, z, held)
-        return self._summary(title, facts, limits, level, notes, z, exponentiate, alternative)
-
-    def to_frame(
-        self,
-        level: float = 0.95,
-        method: str = "wald",
-        *,
-        exponentiate: bool = False,
-        alternative: str = "two-sided",
-        replicates: int = 999,
-        key: Any = 0,
-    ) -> Any:
-        """The summary's table as a pandas DataFrame."""
-        method = intervals.check_choice("interval", method, intervals.METHODS)
-        limits, z = self._inference(level, method, alternative, replicates, key)
-        return self._frame(limits, z, exponentiate, alternative)
+    @property
+    def _is_fixed(self) -> Flag:
+        return ~self._estimated
 
     def __repr__(self) -> str:
         if self._location:

@@ -11,7 +11,7 @@ import numpy as np
 
 from autobias.core.arrays import STATIC, is_traced, take
 from autobias.core.distributions import normal_cdf, normal_quantile
-from autobias.core.errors import AutobiasError, listing, warn
+from autobias.core.errors import AutobiasError, check_count, listing, warn
 from autobias.core.shapes import ByRow, Components, Count, Limits, Probabilities, Scalar
 from autobias.core.status import Status
 from autobias.estimation.sizes import check_resamples
@@ -314,7 +314,7 @@ class Tester:
         self._fit = fit
         self._layout = fit._layout
         self._method = method
-        self._replicates = replicates
+        self._replicates = check_count("replicates", replicates, 2)
         self._case: Cases | Located = fit._located(key, Status.INFINITE)
         fit._require_information("A test")
         if method != "wald":

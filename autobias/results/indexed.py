@@ -3,7 +3,7 @@
 import copy
 from functools import cached_property
 from itertools import compress
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from autobias.estimation.estimators.correction import Correction
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.estimators.registry import as_estimator
 from autobias.estimation.recipe import restored_key, restored_method, solve, stored_weights
-from autobias.inference.targets import as_texts, named_positions, read_hypothesis
+from autobias.inference.targets import as_texts, read_hypothesis
 from autobias.inference.unseen import Unseen
 from autobias.io.records import Record
 from autobias.likelihood.data import read_data
@@ -43,7 +43,8 @@ from autobias.models.fixed_effects.indexing import (
     longest_vector,
     without_effects,
 )
-from autobias.results.fit import Fit, describe_fit
+from autobias.results.abstract_fit import Inference
+from autobias.results.fit import Call, Fit, describe_fit
 from autobias.results.hypothesis import HypothesisTest
 from autobias.results.storing import Given, Restored, layout_record, no_code, restored_layout
 from autobias.results.summary import Summary, summarise
@@ -53,27 +54,12 @@ _SHOWN = 5
 _STORED_EFFECTS = "values", "estimates", "own", "slopes"
 
 
-class Call(NamedTuple):
-    """The arguments of `autobias.fit`."""
-
-    model: Any
-    y: Any
-    x: Any
-    init: Any
-    method: Any
-    weights: Any
-    fixed: Any
-    key: Any
-
-
 def made_fit(call: Call, solver: Any = None) -> Fit:
     """The fit, with its warnings given."""
     fit: Fit | None = _by_absorbing(call, solver)
     if fit is None:
         fit = Fit(*solve(*call, solver=solver))
-    for note in fit.notes:
-        warn(note)
-    return fit._with_its_clusters()
+    return fit._announced()
 
 
 def _by_absorbing(call: Call, solver: Any) -> "IndexedFit | None":
@@ -247,18 +233,15 @@ class IndexedFit(Fit):
     def _bind(self) -> Any:  # type: ignore[override]
         return self._dense._bind()
 
-    def confint(
-        self, level: float = 0.95, method: str = "wald", *, parameters: Any = None, **options: Any
-    ) -> Limits:
-        positions = named_positions(self._layout, parameters)
-        if method in ("profile", "lr", "score") and not self._is_effect[positions].any():
-            names = [self._layout.names[j] for j in positions]
-            return self.common.confint(level, method, parameters=names, **options)
-        return super().confint(level, method, parameters=parameters, **options)
+    def _limits(self, level: float, how: Inference, positions: list[int]) -> Limits:
+        if how.method in ("profile", "score") and not self._is_effect[positions].any():
+            among_common = np.cumsum(~self._is_effect)[positions] - 1
+            return self.common._limits(level, how, among_common.tolist())
+        return super()._limits(level, how, positions)
 
-    def test(self, hypothesis: Any, method: str = "wald", **options: Any) -> HypothesisTest:
+    def _tested(self, hypothesis: Any, level: float, how: Inference) -> HypothesisTest:
         names = list(hypothesis) if isinstance(hypothesis, dict) else as_texts(hypothesis)
-        if as_texts(names) and method in ("wald", "score", "lr", "profile"):
+        if as_texts(names) and how.method in ("wald", "score", "lr"):
             try:
                 is_common = len(read_hypothesis(hypothesis, self.common._layout).shift) > 0
             except AutobiasError:
@@ -267,29 +250,20 @@ class IndexedFit(Fit):
                 j for name in names if self._layout.has(name) for j in self._layout.positions(name)
             ]
             if is_common and not self._is_effect[named].any():
-                return self.common.test(hypothesis, method, **options)
-        return super().test(hypothesis, method, **options)
+                return self.common._tested(hypothesis, level, how)
+        return super()._tested(hypothesis, level, how)
 
     def robust(self, kind: str = "HC1", clusters: Any = None) -> Any:
         """A unit's few rows give no robust variance for its effect, so that stays the model's."""
         common = self.common.robust(kind, clusters)
         return IndexedFit(common, self._effects, self._layout, self._call, self._position)
 
-    def update(self, **changes: Any) -> Any:
-        solver = changes.pop("solver", None)
-        robust = self._robust
-        clusters = robust and changes.get("clusters", robust.clusters)
-        method = changes.get("method", self._call.method)
-        no_code(method, "method")
-        changes["method"] = self._method_after(method, changes, clusters)
-        if robust:
-            changes.pop("clusters", None)
-        if unknown := set(changes) - set(Call._fields):
-            raise AutobiasError(f"This fit has no argument {unknown.pop()!r} to update.")
-        call = self._call._replace(**changes)
+    def _arguments(self) -> Call:
+        return self._call
+
+    def _refitted(self, call: Call, solver: Any, has_new_data: bool) -> Any:
         no_code(call.model, "model")
-        fit = made_fit(call, solver)
-        return fit.robust(robust.kind, clusters) if robust else fit
+        return made_fit(call, solver)
 
     def _summary(self, *arguments: Any, **named: Any) -> Summary:
         """With only the first entries of the vector."""

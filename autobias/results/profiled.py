@@ -1,7 +1,6 @@
 """Estimates with only a covariance, and those that keep an objective to profile as well."""
 
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -9,78 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.arrays import float_type, is_traced, namespace, node
-from autobias.core.errors import AutobiasError, check_level
-from autobias.core.shapes import Components, Flag, Key, Limits, Matrix, Scalar, Theta
-from autobias.inference.contrasts import as_function, read_contrasts
-from autobias.inference.functionals import read_functional
-from autobias.inference.intervals import check_choice, open_ended, read_side
+from autobias.core.errors import AutobiasError
+from autobias.core.shapes import Components, Flag, Limits, Matrix, Scalar, Theta
+from autobias.inference.intervals import open_ended, read_side
 from autobias.inference.surfaces import Judge, Surface, distances
-from autobias.inference.targets import Target, delta_method, named_positions, selection
+from autobias.inference.targets import Target, delta_method, selection
 from autobias.inference.tests import p_values, side_notes
 from autobias.io.records import Record
-from autobias.likelihood.parameters import Layout, flatten
+from autobias.likelihood.parameters import Layout
+from autobias.results.abstract_fit import Inference
 from autobias.results.estimates import concrete
-from autobias.results.hypothesis import HypothesisTest, read_null
-from autobias.results.repeatable import Repeatable, kept, remembered
-from autobias.results.summary import Summary, number, p_value
+from autobias.results.hypothesis import HypothesisTest
+from autobias.results.repeatable import Repeatable, kept
+from autobias.results.summary import number, p_value
 from autobias.simulation.bootstrap import covariance_factor
 from autobias.tracing.compiling import compiled
 from autobias.tracing.program import trace
-
-Names = Sequence[str] | str | None
 
 # The directions of an interval's two limits, in standard errors.
 _SIDES = np.array([[-1.0], [1.0]])
 # Below this eigenvalue of their correlations, quantities do not vary freely.
 _LEAST_VARIATION = 1e-12
-
-
-def check_plain(method: str, options: dict[str, Any]) -> None:
-    """Refuse what only the quantities of a likelihood's fit can do."""
-    asked = [f"{name}=" for name, value in options.items() if value is not None]
-    if asked := asked + [f"method={method!r}"] * (method != "plugin"):
-        raise AutobiasError(
-            "A fit from autobias.el or autobias.indirect gives a quantity's plug-in estimate, as a "
-            f"fit whose own confint and test do the rest. Leave out {asked[0]}."
-        )
-
-
-def read_quantity(tau: Any, layout: Layout, names: Names) -> tuple[Target, Layout]:
-    """A function of `theta`, or text for one, and how its results fold and are named."""
-    function, written = as_function(tau, layout)
-    # Only its first derivatives are taken, so it may be long.
-    names = written if names is None else names
-    functional = read_functional(function, layout, "tau", names, most=sys.maxsize)
-    shown = functional.layout
-    if shown.leaf_names == ("theta",):
-        # So that a hypothesis can name the whole of a bare array.
-        shown = replace(shown, leaf_names=("tau",))
-    return functional.target, shown
-
-
-def with_contrasts(
-    test: HypothesisTest, fit: Any, hypothesis: Any, level: float, method: str, **options: Any
-) -> HypothesisTest:
-    """Add the estimates of the contrasts tested, and their `confint(level, method, **options)`."""
-    level = check_level(level)
-    if is_traced(test) or (contrasts := read_contrasts(hypothesis, fit._layout)) is None:
-        return test
-    target = contrasts.target
-    layout = flatten(np.zeros(test.df), "tau", contrasts.names)[1]
-    if method == "wald":
-        # This leaves the objective alone, which an unpickled fit would have to rebuild.
-        seen: Any = Asymptotic(fit.coef, fit.cov, fit.status, fit._layout, ())
-        seen = seen._seen_through(target, layout)
-        limits = seen._wald_limits(level, alternative=options["alternative"])
-    else:
-        seen = fit._seen_through(target, layout)
-        try:
-            limits = seen.confint(level, method, **options)
-        except AutobiasError as error:
-            # A test can stand where its interval cannot, as with too few replicates for the level.
-            limits = np.full((test.df, 2), np.nan)
-            test = replace(test, notes=(*test.notes, f"There is no interval. {error}"))
-    return test._with_contrasts(contrasts, seen.coef, seen._flat_se, limits, level)
 
 
 def _freely_varying(centre: Components, cov: Matrix) -> tuple[Components, Matrix]:
@@ -117,12 +65,19 @@ class Asymptotic(Repeatable):
         is_lost = np.any(target.linearised(self.coef)[1][:, is_bare], axis=1)
         return value, np.where(is_lost | is_lost[:, None], np.nan, cov)
 
-    def _wald_test(self, null: Target, alternative: str) -> HypothesisTest:
+    def _test(self, null: Target, how: Inference) -> HypothesisTest:
         self._require_usable()
         gap, cov = _freely_varying(*self._by_delta(null))
         statistic = gap @ namespace(cov).linalg.solve(cov, gap)
-        side = read_side(alternative, len(gap))
+        side = read_side(how.alternative, len(gap))
         return self._judged(statistic, len(gap), "Wald test", side, gap[0])
+
+    def _contrasts(self, target: Target, layout: Layout, method: str) -> Repeatable:
+        if method != "wald":
+            return super()._contrasts(target, layout, method)
+        # This leaves any objective alone, which an unpickled fit would have to rebuild.
+        bare = WaldEstimates(self.coef, self.cov, self.status, self._layout, ())
+        return bare._seen_through(target, layout)
 
     def _moved(self, coef: Components, cov: Matrix, layout: Layout, **others: Any) -> Self:
         if not is_traced(cov) and self.converged:
@@ -133,27 +88,6 @@ class Asymptotic(Repeatable):
 
     def _seen_through(self, target: Target, layout: Layout) -> Self:
         return self._moved(*self._by_delta(target), layout)
-
-    @remembered("quantity")
-    def quantity(
-        self,
-        tau: Callable[[Any], Any] | str,
-        method: str = "plugin",
-        *,
-        names: Names = None,
-        **options: Any,
-    ) -> Self:
-        """The same fit, seen through a smooth function of its parameters.
-
-        Args:
-            tau: A JAX function `tau(theta)`, or text such as "a - b". A dict names its results.
-            method: Only "plugin".
-            names: A name for each component.
-            **options: Those that only a likelihood's quantities take are refused.
-        """
-        check_plain(method, options)
-        self._require_usable()
-        return self._seen_through(*read_quantity(tau, self._layout, names))
 
 
 @compiled
@@ -207,9 +141,6 @@ class Profiled(Asymptotic):
     def _held_values(self) -> dict[int, float]:
         positions = range(len(self.names)) if self.converged else ()
         return {j: float(self.coef[j]) for j in positions if self._is_held(j)}
-
-    def _resampling_options(self, replicates: int, key: Key) -> dict[str, Any]:
-        return {"replicates": replicates, "key": key}
 
     def _require_surplus(self) -> None:
         if not self._surplus:
@@ -317,55 +248,14 @@ class WaldEstimates(Asymptotic):
     _TITLE: ClassVar[str] = "Estimates from a saved fit"
     _SOURCE: ClassVar[str] = "its covariance, by the delta method"
 
-    def confint(
-        self,
-        level: float = 0.95,
-        method: str = "wald",
-        *,
-        alternative: str = "two-sided",
-        parameters: Any = None,
-    ) -> Limits:
-        """Wald intervals. The arguments are those of `Fit.confint`."""
-        check_choice("interval for these estimates", method, ("wald",))
-        positions = named_positions(self._layout, parameters)
-        return self._wald_limits(level, np.array(positions), alternative)
+    @property
+    def _title(self) -> str:
+        return self._TITLE
 
-    def test(
-        self,
-        hypothesis: Any,
-        method: str = "wald",
-        *,
-        alternative: str = "two-sided",
-        level: float = 0.95,
-    ) -> HypothesisTest:
-        """A Wald test. The arguments are those of `Fit.test`."""
-        check_choice("test for these estimates", method, ("wald",))
-        test = self._wald_test(read_null(hypothesis, self._layout), alternative)
-        return with_contrasts(test, self, hypothesis, level, method, alternative=alternative)
+    def _summary_lines(self) -> list[str]:
+        return [f"Standard errors: {self._SOURCE}."]
 
-    def summary(
-        self,
-        level: float = 0.95,
-        method: str = "wald",
-        *,
-        exponentiate: bool = False,
-        alternative: str = "two-sided",
-    ) -> Summary:
-        """A table of the estimates."""
-        title = self._TITLE
-        facts = [f"Standard errors: {self._SOURCE}."]
-        limits = self.confint(level, method, alternative=alternative)
-        return self._summary(title, facts, limits, level, [], None, exponentiate, alternative)
-
-    def to_frame(
-        self,
-        level: float = 0.95,
-        method: str = "wald",
-        *,
-        exponentiate: bool = False,
-        alternative: str = "two-sided",
-    ) -> Any:
-        """The summary's table as a pandas DataFrame."""
-        return self._frame(
-            self.confint(level, method, alternative=alternative), None, exponentiate, alternative
-        )
+    @property
+    def _is_fixed(self) -> Flag:
+        """A quantity with no error may only be flat at the estimate."""
+        return False

@@ -1,21 +1,27 @@
 """Fits that remember their call, by which they are pickled, saved and studied."""
 
 import copy
-from collections.abc import Callable
-from dataclasses import fields
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import field, fields, replace
 from functools import wraps
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, ParamSpec, Self, TypeVar
 
 import numpy as np
 
-from autobias.core.arrays import node, under_transformation
+from autobias.core.arrays import STATIC, is_traced, node, under_transformation
 from autobias.core.errors import AutobiasError, unwarned
 from autobias.core.packing import Packed
-from autobias.core.shapes import Key, Tree
+from autobias.core.shapes import Components, Count, Matrix, Tree
 from autobias.core.snapshots import snapshot
+from autobias.inference.contrasts import as_function, read_contrasts
+from autobias.inference.functionals import read_functional
+from autobias.inference.targets import Target
 from autobias.io.records import Record
 from autobias.likelihood.columns import as_numbers
 from autobias.likelihood.data import check_not_sampled, read_data
+from autobias.likelihood.parameters import Layout, flatten
+from autobias.results.abstract_fit import AbstractFit, Inference
 from autobias.results.calls import (
     FUNCTIONS,
     Call,
@@ -26,10 +32,13 @@ from autobias.results.calls import (
     for_drawn_data,
     run_calls,
 )
-from autobias.results.estimates import Estimates, FrozenEstimates, read_only
+from autobias.results.estimates import Estimates, read_only
+from autobias.results.hypothesis import HypothesisTest, read_null
+from autobias.results.summary import Summary
 from autobias.simulation.refitting import Refitting
 from autobias.simulation.sizes import check_frequencies
 
+Names = Sequence[str] | str | None
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 Result = TypeVar("Result", bound="Repeatable")
@@ -37,6 +46,29 @@ Result = TypeVar("Result", bound="Repeatable")
 _REMEDY = "Its estimates, Wald intervals and Wald tests still work; for the rest, fit again."
 # Two fits are the same within this share of a standard error, plus this share of the estimate.
 _SAME_IN_DOUBLE, _SAME_IN_SINGLE = (1e-4, 1e-12), (2e-2, 1e-5)
+
+
+def remembered(
+    name: str, *data: str
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Make a public function leave its call on its result.
+
+    Files know it by this `name`, and a study replaces its arguments that are the `data`.
+    """
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @wraps(function)
+        def remembering(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+            result = function(*arguments, **options)
+            if result._is_plain:
+                read_only(result.coef, result.cov)
+                vars(result)["_call"] = remembering, *snapshot((arguments, options))
+            return result
+
+        FUNCTIONS[name] = Entry(remembering, data)
+        return remembering
+
+    return decorate
 
 
 class kept(Generic[Value]):
@@ -51,19 +83,104 @@ class kept(Generic[Value]):
         return self if result is None else self._read(result)  # type: ignore[return-value]
 
 
+def _check_plain(method: str, options: dict[str, Any]) -> None:
+    """Refuse what only the quantities of a likelihood's fit can do."""
+    asked = [f"{name}=" for name, value in options.items() if value is not None]
+    if asked := asked + [f"method={method!r}"] * (method != "plugin"):
+        raise AutobiasError(
+            "A fit from autobias.el or autobias.indirect gives a quantity's plug-in estimate, as a "
+            f"fit whose own confint and test do the rest. Leave out {asked[0]}."
+        )
+
+
+def _read_quantity(tau: Any, layout: Layout, names: Names) -> tuple[Target, Layout]:
+    """A function of `theta`, or text for one, and how its results fold and are named."""
+    function, written = as_function(tau, layout)
+    # Only its first derivatives are taken, so it may be long.
+    names = written if names is None else names
+    functional = read_functional(function, layout, "tau", names, most=sys.maxsize)
+    shown = functional.layout
+    if shown.leaf_names == ("theta",):
+        # So that a hypothesis can name the whole of a bare array.
+        shown = replace(shown, leaf_names=("tau",))
+    return functional.target, shown
+
+
 @node
-class Repeatable(FrozenEstimates):
+class Repeatable(AbstractFit):
     """A pickle leaves out the `_TRACED` fields. The call is repeated when one is first read.
 
     The call is no field, so a result that has been through `jit` or `vmap` has none.
     """
 
+    coef: Components
+    cov: Matrix
+    status: Count
+    _layout: Layout = field(metadata=STATIC)
+    notes: tuple[str, ...] = field(metadata=STATIC)
+
     _TRACED: ClassVar[tuple[str, ...]] = ()
+
+    @remembered("quantity")
+    def quantity(
+        self,
+        tau: Callable[[Any], Any] | str,
+        method: str = "plugin",
+        *,
+        names: Names = None,
+        **options: Any,
+    ) -> Self:
+        """The same fit, seen through a smooth function of its parameters.
+
+        That of a quantile must return one number, and be monotone over the observations.
+
+        Args:
+            tau: A JAX function `tau(theta)`, or text such as "a - b". A dict names its results.
+            method: Only "plugin".
+            names: A name for each component.
+            **options: Those that only a likelihood's quantities take are refused.
+        """
+        _check_plain(method, options)
+        self._require_usable()
+        return self._seen_through(*_read_quantity(tau, self._layout, names))
+
+    def _seen_through(self, target: Target, layout: Layout) -> Self:
+        raise NotImplementedError
+
+    def _test(self, null: Target, how: Inference) -> HypothesisTest:
+        raise NotImplementedError
+
+    def _contrasts(self, target: Target, layout: Layout, method: str) -> "Repeatable":
+        """Their estimates, with limits by `method`."""
+        return self._seen_through(target, layout)
+
+    def _tested(self, hypothesis: Any, level: float, how: Inference) -> HypothesisTest:
+        test = self._test(read_null(hypothesis, self._layout), how)
+        if is_traced(test) or (contrasts := read_contrasts(hypothesis, self._layout)) is None:
+            return test
+        layout = flatten(np.zeros(test.df), "tau", contrasts.names)[1]
+        seen = self._contrasts(contrasts.target, layout, how.method)
+        try:
+            limits = seen._limits(level, seen._read_inference("interval", *how), [*range(test.df)])
+        except AutobiasError as error:
+            # A test can stand where its interval cannot, as with too few replicates for the level.
+            limits = np.full((test.df, 2), np.nan)
+            test = replace(test, notes=(*test.notes, f"There is no interval. {error}"))
+        return test._with_contrasts(contrasts, seen.coef, seen._flat_se, limits, level)
+
+    def _summary(self, title: str, facts: list[str], *rest: Any, **named: Any) -> Summary:
+        ending = [] if self.converged else [f"{self._failure}."]
+        return super()._summary(title, facts + ending, *rest, **named)
+
+    def __repr__(self) -> str:
+        if self._is_plain:
+            return super().__repr__()
+        return f"{type(self).__name__}(coef={self.coef}, status={self.status})"
 
     def __getstate__(self) -> dict[str, Any]:
         kind = type(self)
         call = vars(self).get("_call")
-        names = [field.name for field in fields(self) if field.name not in self._TRACED]
+        names = [f.name for f in fields(self) if f.name not in self._TRACED]
         names += [name for name in dir(kind) if isinstance(getattr(kind, name, None), kept)]
         plain = {name: getattr(self, name) for name in names}
         # Layouts may hold the user's own classes and functions, which need cloudpickle.
@@ -151,10 +268,6 @@ class Repeatable(FrozenEstimates):
         """Values that show other functions where the estimate does not, at any `stored` point."""
         return None
 
-    @property
-    def _title(self) -> str:
-        raise NotImplementedError
-
     def _require_single(self) -> None:
         if not self._is_plain or under_transformation(self.coef):
             raise AutobiasError(
@@ -164,10 +277,6 @@ class Repeatable(FrozenEstimates):
 
     def _held_values(self) -> dict[int, float]:
         """The parameters that are held fixed, by position."""
-        return {}
-
-    def _resampling_options(self, replicates: int, key: Key) -> dict[str, Any]:
-        """For `confint` and `_test`, if some of their methods resample."""
         return {}
 
     def _call_for_drawn_data(self) -> Call:
@@ -240,26 +349,3 @@ def agree(first: Estimates, second: Estimates) -> bool:
         np.isclose(second.coef, first.coef, rounding, close * se).all()
         and np.isclose(second.cov, first.cov, 0, close * np.outer(se, se), equal_nan=True).all()
     )
-
-
-def remembered(
-    name: str, *data: str
-) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Make a public function leave its call on its result.
-
-    Files know it by this `name`, and a study replaces its arguments that are the `data`.
-    """
-
-    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        @wraps(function)
-        def remembering(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-            result = function(*arguments, **options)
-            if result._is_plain:
-                read_only(result.coef, result.cov)
-                vars(result)["_call"] = remembering, *snapshot((arguments, options))
-            return result
-
-        FUNCTIONS[name] = Entry(remembering, data)
-        return remembering
-
-    return decorate

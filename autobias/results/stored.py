@@ -6,10 +6,10 @@ import numpy as np
 
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError, unwarned, warn
-from autobias.core.shapes import Flag, Limits
+from autobias.core.shapes import Components, Flag, Limits
 from autobias.core.status import Status
-from autobias.inference.targets import named_positions
 from autobias.io.records import Record
+from autobias.results.abstract_fit import AbstractFit, Inference, Purpose
 from autobias.results.calls import (
     Call,
     how_to_load,
@@ -23,9 +23,10 @@ from autobias.results.hypothesis import HypothesisTest
 from autobias.results.profiled import WaldEstimates
 from autobias.results.repeatable import agree
 from autobias.results.storing import Given, Restored, restored_layout
-from autobias.results.summary import Summary, Table, summarise
 
 _LEVEL = 0.95
+# Stands for whichever method made the table in the file.
+_STORED = "stored"
 # How far the objective, on the χ² scale, may differ and be the same, by the coarser precision.
 _SAME_OBJECTIVE = {np.dtype(np.float64): 1e-4, np.dtype(np.float32): 5e-2}
 
@@ -37,11 +38,14 @@ def _same_probe(stored: Record | None, fit: Any) -> bool:
     return np.allclose(fit._probe(stored)["values"], stored["values"], slack, slack, equal_nan=True)
 
 
-class StoredEstimates(Restored, Estimates):
+class StoredEstimates(Restored, AbstractFit):
     """What `autobias.load` gives for a fit without its data, or whose call it cannot repeat.
 
-    It has the estimates, their covariance, the fit's default table, and Wald's at any level.
+    It has the estimates, their covariance, the fit's default table, and under `method="wald"`
+    Wald's intervals and tests at any level.
     """
+
+    _DEFAULT_METHOD = _STORED
 
     n: float | None
     _stored: Record
@@ -99,26 +103,22 @@ class StoredEstimates(Restored, Estimates):
             )
         return fit
 
-    def _is_stored(self, level: float, method: str | None) -> bool:
-        if method is None and self._stored["is_wald"]:
-            return False
-        if method != "wald" and (level, method) != (_LEVEL, None):
+    def _read_method(self, purpose: Purpose, method: Any) -> str:
+        if method == "wald" or (method == _STORED and self._stored["is_wald"]):
+            return "wald"
+        if (purpose, method) != ("interval", _STORED):
             raise self._only_tables()
-        return method is None
+        return _STORED
 
-    def confint(
-        self,
-        level: float = _LEVEL,
-        method: str | None = None,
-        *,
-        alternative: str = "two-sided",
-        parameters: Any = None,
-    ) -> Limits:
-        """The stored limits, or with `method="wald"` those from the standard errors."""
-        rows = named_positions(self._layout, parameters)
-        if self._is_stored(level if alternative == "two-sided" else 0, method):
-            return self._stored["table"][["lower", "upper"]].to_numpy()[rows]
-        return self._wald_limits(level, rows, alternative)
+    def _limits(self, level: float, how: Inference, positions: list[int]) -> Limits:
+        if how.method == "wald":
+            return super()._limits(level, how, positions)
+        if (level, how.alternative) != (_LEVEL, "two-sided"):
+            raise self._only_tables()
+        return self._stored["table"][["lower", "upper"]].to_numpy()[positions]
+
+    def _scores(self, how: Inference) -> Components:
+        return self._stored["table"]["z"].to_numpy()
 
     @property
     def _starts_at_zero(self) -> Flag:
@@ -128,31 +128,21 @@ class StoredEstimates(Restored, Estimates):
     def _wald(self) -> WaldEstimates:
         return WaldEstimates(self.coef, self.cov, self.status, self._layout, ())
 
-    def test(self, hypothesis: Any, method: str | None = None, **options: Any) -> HypothesisTest:
-        """A Wald test. If that was not the fit's default, ask for it with `method="wald"`."""
-        self._is_stored(0, method)
-        return self._wald.test(hypothesis, **options)
+    def _tested(self, hypothesis: Any, level: float, how: Inference) -> HypothesisTest:
+        return self._wald._tested(hypothesis, level, how)
 
     def quantity(self, tau: Any, method: str = "plugin", **options: Any) -> WaldEstimates:
         """A function of the parameters, with Wald intervals."""
         return self._wald.quantity(tau, method, **options)
 
-    def to_frame(
-        self, level: float = _LEVEL, method: str | None = None, *, exponentiate: bool = False
-    ) -> Any:
-        """The table as a pandas DataFrame."""
-        z = self._stored["table"]["z"].to_numpy() if self._is_stored(level, method) else None
-        return self._frame(self.confint(level, method), z, exponentiate)
+    @property
+    def _title(self) -> str:
+        return self._stored["summary"][0]
 
-    def summary(
-        self, level: float = _LEVEL, method: str | None = None, *, exponentiate: bool = False
-    ) -> Summary:
-        """The table as text."""
-        title, facts, tables, notes = self._stored["summary"]
-        if (is_stored := self._is_stored(level, method)) and not exponentiate:
-            return summarise(title, facts, [Table(*table) for table in tables], notes)
-        z = self._stored["table"]["z"].to_numpy() if is_stored else None
-        notes = [note for note in notes if note not in self.notes]
-        notes = notes if is_stored else self._remarks("wald", None, self._flat_se == 0)
-        limits = self.confint(level, method)
-        return self._summary(title, facts, limits, level, notes, z, exponentiate)
+    def _summary_lines(self) -> list[str]:
+        return self._stored["summary"][1]
+
+    def _remarks(self, method: str, z: Components | None) -> list[str]:
+        if method == "wald":
+            return super()._remarks(method, z)
+        return [note for note in self._stored["summary"][3] if note not in self.notes]

@@ -122,7 +122,7 @@ class RefitProcedure(FunctionProcedure):
             )
         if self._is_trial:
             fit._require_usable()
-        options = fit._resampling_options(request.resamples, key)
+        options = {"replicates": request.resamples, "key": key}
         functionals = [studied.functional for studied in request.quantities]
         views = [fit, *(fit._seen_through(tau.target, tau.layout) for tau in functionals)]
 
@@ -134,7 +134,8 @@ class RefitProcedure(FunctionProcedure):
             return xp.stack([xp.concatenate(rows) for rows in levels], axis=1)
 
         def pvalue(null: Any, kind: str, alternative: str) -> Scalar:
-            found = self._or_nan(lambda: fit._test(null, kind, alternative, **options).pvalue)
+            how = fit._read_inference("test", kind, alternative, **options)
+            found = self._or_nan(lambda: fit._test(null, how).pvalue)
             return xp.asarray(found, float_type())
 
         outcome = Outcome(

@@ -28,6 +28,23 @@ NEW_DEFAULTS = {
 }
 
 
+# Every fit has these from one class.
+INFERENCE = ("confint", "test", "summary", "to_frame")
+
+
+def as_released(present, owner, released):
+    """With the class's default method written out, and in the released order of the options.
+
+    The released `**options` of a table passed `replicates` and `key` on to `confint`.
+    """
+    default = [repr(owner._DEFAULT_METHOD)]
+    by_name = {p[0]: p[:2] + default if p[0] == "method" else p for p in present}
+    assert {"replicates", "key"} <= set(by_name)
+    by_name["options"] = ["options", "var_keyword"]
+    positional = [p for p in by_name.values() if "positional" in p[1]]
+    return positional + [by_name[p[0]] for p in released if "positional" not in p[1]]
+
+
 def resolve(path):
     """The object at a dotted path, by the import that a user would write."""
     module, _, name = path.rpartition(".")
@@ -99,6 +116,8 @@ def test_members_and_arguments(path):
             present = parameters(owner if name == "()" else getattr(owner, name))
             called = path if name == "()" else f"{path}.{name}"
             released = [p[:2] + NEW_DEFAULTS.get((called, p[0]), p[2:]) for p in released]
+            if name in INFERENCE and hasattr(owner, "_DEFAULT_METHOD"):
+                present = as_released(present, owner, released)
             assert not breaks_calls(released, present), (name, released, present)
 
 

@@ -63,3 +63,26 @@ def test_a_quantitys_nulls_are_matched_by_name(fit):
         ab.quantity(fit, tau, null=[2.0, 0.5])
     with pytest.raises(ab.AutobiasError, match="no value for 'log'"):
         ab.quantity(fit, tau, null={"ratio": 2.0})
+
+
+def test_nor_do_they_where_a_long_vector_was_absorbed():
+    rng = np.random.default_rng(1)
+    unit = np.repeat(np.arange(200), 3)
+    x = {"unit": unit, "x": rng.normal(size=600)}
+    y = x["x"] + rng.normal(size=200)[unit] + rng.normal(size=600)
+    weights = rng.integers(1, 4, 600)
+    order = rng.permutation(600)
+    moved = {"y": y[order], "x": {name: column[order] for name, column in x.items()}}
+
+    def loglik(theta, y, x):
+        return -((y - theta["alpha"][x["unit"]] - theta["slope"] * x["x"]) ** 2) / 2
+
+    init = {"alpha": np.zeros(200), "slope": 0.0}
+    fit = ab.fit(loglik, y, x, init=init, method="ml", weights=weights)
+    with pytest.raises(ab.AutobiasError, match="weights may belong to other rows"):
+        fit.update(**moved)
+    with pytest.raises(ab.AutobiasError, match="clusters may belong to other rows"):
+        fit.robust(clusters=unit).update(**moved, weights=weights[order])
+    within = x["x"] - (np.bincount(unit, weights * x["x"]) / np.bincount(unit, weights))[unit]
+    slope = (weights * within) @ y / ((weights * within) @ within)
+    assert_allclose(fit.update(**moved, weights=weights[order]).common.coef, [slope])
