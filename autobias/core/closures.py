@@ -13,6 +13,7 @@ from contextlib import suppress
 from dataclasses import is_dataclass
 from enum import Enum
 from functools import lru_cache, partial
+from itertools import islice
 from numbers import Number
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
@@ -22,9 +23,12 @@ import numpy as np
 
 _DEEPEST = 12
 _MOST_LISTED = 32
+_MOST_NEARBY = 300
 _REMEMBERED = 1024
-# Where decorators, `numpy.vectorize` and properties keep a function.
-_WRAPPED = ("__wrapped__", "pyfunc", "fget")
+# Where decorators, `numpy.vectorize` and properties keep a function, and SciPy's laws a generator.
+_WRAPPED = ("__wrapped__", "pyfunc", "fget", "random_state")
+# What an object that resists inspection raises. Any may be met.
+_RESISTING = (TypeError, ValueError, AttributeError, LookupError, RuntimeError, ImportError)
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _LIBRARIES = (sysconfig.get_path("stdlib") + os.sep, _PACKAGE, "<frozen")
 
@@ -153,8 +157,8 @@ def _walk(path: str, value: Any, surely: bool, depth: int, seen: dict[int, Any])
         seen[id(value)] = value
     try:
         parts, uses_all = _parts(value)
-    except (TypeError, ValueError, AttributeError, LookupError, RuntimeError, ImportError):
-        # Any object may be met here, and one that resists inspection is left to the probe.
+    except _RESISTING:
+        # It is left to the probe.
         return {}
     found: Held = {}
     for name, part in parts.items():
@@ -162,6 +166,21 @@ def _walk(path: str, value: Any, surely: bool, depth: int, seen: dict[int, Any])
     if len(parts) > _MOST_LISTED and not isinstance(value, FunctionType):
         return {path: (digest(sorted(found.items())), surely and uses_all)}
     return found
+
+
+def nearby(function: Any) -> Iterator[Any]:
+    """The first values that a function reaches. Arrays and long lists of data are not opened."""
+    queue = [function]
+    seen = {id(function)}
+    for value in islice(queue, _MOST_NEARBY):
+        yield value
+        is_long = isinstance(value, list | tuple | dict) and len(value) > _MOST_NEARBY
+        if is_long or hasattr(type(value), "__array__"):
+            continue
+        with suppress(*_RESISTING):
+            parts = {id(part): part for part in _parts(value)[0].values() if id(part) not in seen}
+            seen.update(parts)
+            queue += parts.values()
 
 
 def held_by(functions: Mapping[str, Any]) -> dict[str, Held]:

@@ -14,14 +14,13 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.kind import Parts, kind_of
 from autobias.estimation.problem import Problem
 from autobias.estimation.solution import controls
-from autobias.likelihood.calling import check_subscripts
+from autobias.likelihood.calling import check_at_data
 from autobias.likelihood.clustering import clustered
 from autobias.likelihood.data import Data, check_not_sampled, read_data
 from autobias.likelihood.density import trace_density, trace_sample
 from autobias.likelihood.domain import check_responses, check_vectors, resolve
 from autobias.likelihood.model import EstimatingFunction, Model, as_model
 from autobias.likelihood.parameters import Box, Layout
-from autobias.likelihood.thresholds import check_thresholds
 from autobias.likelihood.unknowns import Unknowns, read_unknowns
 from autobias.tracing.program import Traced
 from autobias.tracing.rows import selected
@@ -117,8 +116,7 @@ def bind_with_density(
     name = (
         "The estimating function" if isinstance(model, EstimatingFunction) else "The log-likelihood"
     )
-    check_subscripts(density, name, [None, data.y, *known], data.weights, model.joint)
-    check_thresholds(density, name, [None, data.y, *known])
+    check_at_data(density, name, [None, data.y, *known], data.weights, model.joint)
     data = data._replace(x=x, n=data.n or (shape[0] if shape else 1))
     traced = under_transformation((unknowns.start, data, density, key))
 

@@ -5,6 +5,8 @@ line, the trapezoid rule then misses each cell's rise by much the same. What a k
 rounding or a solver's noise adds is confined to one cell, or changes from each to the next.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float
 
@@ -26,6 +28,11 @@ _LONGEST = 0.02
 _TOLERANCES = 0.03, 0.15
 # In last places.
 _ROUNDING = 100
+# Draws of a random effect are followed over these values, in so many rows. A jump of the last in a
+# row's log-density spoils the integral.
+_DRAWS = np.linspace(-4, 4, 400)
+_ROWS_FOLLOWED = 16
+_JUMP = 0.02
 
 LOST_SLOPE = (
     "JAX finds no slope through a bisection, a search, a rounding or stop_gradient. Give a root "
@@ -58,17 +65,53 @@ def _standard_errors(rows: Likelihood, eta: Array, y: Array) -> Vector:
     return np.fmin.reduce(errors.reshape(len(eta), -1), 1)
 
 
+def _draws_as_predictors(likelihood: Likelihood) -> Likelihood:
+    """The same with the random effects' draws, its first covariate, after its predictors."""
+    kernel = likelihood.kernel
+    y = kernel.pieces
+    order = *range(y), y + 1, y, *range(y + 2, y + 1 + len(likelihood.covariates))
+    function = kernel.function.part(order, kernel.function.program.results)
+    kernel = replace(kernel, function=function, pieces=y + 1, tuned=False)
+    return replace(likelihood, kernel=kernel, covariates=likelihood.covariates[1:])
+
+
+def _check_no_jumps(rows: Likelihood, eta: Array, y: Array, draw: int) -> None:
+    """Quadrature is placed and trusted by the derivatives in a draw, which miss a jump."""
+    pick = these_rows(slice(_ROWS_FOLLOWED))
+    points = np.repeat(pick(eta, -1)[:, None], len(_DRAWS), 1)
+    points[draw] = _DRAWS[:, None]
+    values, slopes = rows.rows(pick).at(points, pick(y, -1 - len(rows.response.shape)), 1)
+    slopes = slopes[draw] * (_DRAWS[1] - _DRAWS[0])
+    rises = np.diff(values, axis=0)
+    misses = abs(rises - (slopes[1:] + slopes[:-1]) / 2)
+    # A kink adds less than the change of slope.
+    doubt = abs(np.diff(slopes, axis=0)) + _TOLERANCES[0] * abs(rises)
+    if (misses > _JUMP + doubt).any():
+        raise AutobiasError(
+            "The log-likelihood jumps as a random effect's draw u moves, so it cannot be "
+            "integrated over u. Make it smooth in u. For latent classes, write each cluster as one "
+            "row with a vector response, and sum over the classes."
+        )
+
+
 @quietly
 def check_slopes(bound: BoundModel, phi: Vector) -> None:
     """Compare the kernel's derivatives with its differences near `phi`, if they are in doubt."""
     likelihood = bound.likelihood
+    if draws := bound.model.random:
+        likelihood = _draws_as_predictors(likelihood)
     if not may_lose_slopes(likelihood.kernel.function.program, likelihood.kernel.pieces):
         return
     counted = np.flatnonzero(likelihood.weights)
-    pick = these_rows(np.random.default_rng(0).permutation(counted)[:_MOST_ROWS])
+    rng = np.random.default_rng(0)
+    pick = these_rows(rng.permutation(counted)[:_MOST_ROWS])
     rows = likelihood.rows(pick)
     y = pick(bound.y, -1 - len(likelihood.response.shape))
     eta = rows.design.predictors(phi)
+    if draws:
+        # At draws of zero a scale has no slope to lose.
+        u = np.asarray(rng.normal(size=(draws, rows.length)), eta.dtype)
+        eta = np.concatenate([np.broadcast_to(eta, (len(eta), rows.length)), u])
     k = len(eta)
     cells = by_precision(*_CELL) * _standard_errors(rows, eta, y)
     cells = np.fmin(cells, _LONGEST * (1 + abs(eta).mean(1)))
@@ -89,3 +132,5 @@ def check_slopes(bound: BoundModel, phi: Vector) -> None:
                 f"The {name}'s {'second ' * order}derivatives disagree with how its values "
                 f"change, so estimates and standard errors would be wrong. {LOST_SLOPE}"
             )
+    for draw in range(k - draws, k):
+        _check_no_jumps(rows, eta, y, draw)

@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from autobias.core.arrays import quietly
-from autobias.core.errors import ExpectationError
-from autobias.core.shapes import Responses, Vector
+from autobias.core.errors import ExpectationError, listing
+from autobias.core.shapes import Array, ByRow, Responses, Vector
 from autobias.expectation import diagnosis
 from autobias.expectation.pieces import is_several
 from autobias.expectation.rule import Expectation
@@ -21,6 +22,7 @@ from autobias.likelihood.domain import Domain, resolve
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.support import Support
 from autobias.numerics.blocks import these_rows
+from autobias.tracing.program import holds, may_single_out
 
 # Categories are tried up to so many past the top response, or these many where there are none.
 _UNSEEN = 3
@@ -40,8 +42,19 @@ _MIRRORED = 1e-2
 _ON_THE_GRID, _FINEST = 1e-3, 10**6
 # The grid goes on for about so many of the data's ranges at each end.
 _SPARE = 4
-# With a spread of so many cells, sums over the grid equal integrals.
-_FINE = 3
+# So many probed rows on their grids are no chance.
+_ENOUGH_ON_GRIDS = 3
+# Sums over a row's grid are shifted by these parts of a cell, and fade out over so many cells.
+_SHIFTS = np.array([0, 1 / 3, 2 / 3])
+_CELLS = np.arange(-160, 161)
+_FADING = 100
+# Where the shift changes the score's moments by less than this share, integrals serve as sums.
+_FINE = 1e-2
+# A response's neighbours are this share of the data's range away. It has a mass of its own if the
+# function differs there by so much, and by so many times its change over the next such step.
+_BESIDE = 1e-4
+_JUMP = 1e-3
+_JUMP_OVER_SLOPE = 100
 
 
 class Choice(NamedTuple):
@@ -142,43 +155,137 @@ def _logs_a_difference(likelihood: Likelihood) -> bool:
     return any(op.name == "log" and op.inputs in differences for op in program.operations)
 
 
+def _check_no_masses(choice: Choice, likelihood: Likelihood, y: Responses) -> None:
+    """Refuse a function that singles out values in the data, which no integral can see."""
+    program = likelihood.kernel.function.program
+    of_y = program.downstream(likelihood.kernel.pieces)
+    tests = (op.equation for op in program.operations if op.equation and of_y & {*op.inputs})
+    if not holds(tests, may_single_out):
+        return
+    steps = _BESIDE * np.ptp(y[likelihood.weights > 0]) * np.array([[0], [-1], [1], [-2], [2]])
+    eta = likelihood.design.predictors(choice.prober.phi)
+    values = likelihood.log_at_nodes(eta, (y + steps).astype(y.dtype))
+    near, far = values[1:3], values[3:]
+    least = np.maximum(_JUMP, _JUMP_OVER_SLOPE * abs(far - near))
+    has_mass = likelihood.counted((abs(near - values[0]) > least).all(0), False)
+    if has_mass.any():
+        singled = listing(f"{value:g}" for value in np.unique(y[has_mass]) + 0)
+        raise ExpectationError(
+            f"The log-likelihood treats y = {singled} unlike the values on either side, as for "
+            f"heaped or censored data, so it is no density on {choice.support}. Give a support on "
+            "which it sums to 1, by support.censored, support.inflated or support.outcomes. "
+            f"{diagnosis.OTHER_ROUTES}"
+        )
+
+
+def _on_grids(y: ByRow, widths: ByRow) -> Bool[Array, " rows"]:
+    """Whether each is a whole number of its cell's widths from 0, or from all with such cells."""
+
+    def is_whole(cells: Array) -> Array:
+        return abs(cells - cells.round()) < _ON_THE_GRID
+
+    is_alike = abs(widths[:, None] / widths - 1) < _ON_THE_GRID
+    apart = is_alike * (y[:, None] - y) / widths
+    is_shared = is_whole(apart).all(0) & apart.round().any(0)
+    return (is_whole(y / widths) | is_shared) & (abs(y) < _FINEST * widths)
+
+
+def _changes_by_shift(
+    rows: Likelihood, phi: Vector, y: ByRow, widths: ByRow
+) -> tuple[ByRow, ByRow]:
+    """The shares by which the mass and the score's moments on each row's grid change with a shift.
+
+    The probabilities of cells sum to 1 wherever the grid lies, however coarse it is.
+    """
+    cells = (_SHIFTS[:, None] + _CELLS).reshape(-1, 1)
+    nodes = (y + cells * widths).astype(rows.response.dtype)
+    log, score = rows.at(rows.design.predictors(phi), nodes, 1)
+    mass = np.exp(log - (cells / _FADING) ** 8)
+
+    def change(power: int) -> ByRow:
+        terms = np.nan_to_num(mass * score**power, posinf=0, neginf=0)
+        terms = terms.reshape(len(score), len(_SHIFTS), len(_CELLS), -1)
+        return np.nan_to_num(np.ptp(terms.sum(2), axis=1) / abs(terms).sum(2).max(1)).max(0)
+
+    return change(0), np.maximum(change(2), change(3))
+
+
+def _one_grid(
+    width: float, likelihood: Likelihood, phi: Vector, y: Responses
+) -> tuple[Support, Expectation] | None:
+    """The grid of all rows, if the data are on it and the function sums to 1 there."""
+    seen = y[likelihood.weights > 0].astype(float)
+    low = seen.min()
+    cells = (seen - low) / width
+    top = cells.max().round()
+    spare = min(_SPARE * (top + _SPARE), (supports.MOST_OUTCOMES - top - 1) // 2)
+    if not (top > 0 and spare > 0 and abs(cells - cells.round()).max() < _ON_THE_GRID):
+        return None
+    values = (low + np.ptp(seen) / top * np.arange(-spare, top + spare + 1)).round(12)
+    grid = replace(supports.outcomes(values), listed=tuple(values.tolist()))
+    with suppress(ExpectationError):
+        if (found := enumerated(grid, likelihood, phi, y)) and found[1].normalised:
+            return found
+    return None
+
+
 @quietly
 def rounded(
-    choice: Choice, likelihood: Likelihood, phi: Vector, y: Responses | None
+    choice: Choice, likelihood: Likelihood, phi: Vector, y: Responses | None, may_list: bool
 ) -> tuple[Support, Expectation] | None:
     """The grid of rounded data, where a supposed density is the probability of each one's cell.
 
     Its integral is then the cell's width, and the data are whole numbers of such widths apart.
+
+    Raises:
+        ExpectationError: If the data are rounded or heaped, but no one list holds their outcomes.
     """
-    trial = choice.trial
-    if (
-        y is None
-        or choice.support.discrete
-        or (trial.normalised and not _logs_a_difference(likelihood))
-    ):
+    support, prober, trial = choice
+    if support.discrete or support.atoms or support.unbounded_scale:
         return None
-    seen = y[likelihood.weights > 0].astype(float)
-    low = seen.min()
-    cells = (seen - low) / np.exp(float(np.median(trial.log_mass)))
-    top = cells.max().round()
-    if not (0 < top < _FINEST and abs(cells - cells.round()).max() < _ON_THE_GRID):
+    if y is not None:
+        _check_no_masses(choice, likelihood, y)
+    is_difference = _logs_a_difference(likelihood)
+    if trial.normalised and not is_difference:
         return None
-    width = np.ptp(seen) / top
-    spare = min(_SPARE * (top + _SPARE), (supports.MOST_OUTCOMES - top - 1) // 2)
-    if spare > 0:
-        values = (low + width * np.arange(-spare, top + spare + 1)).round(12)
-        grid = replace(supports.outcomes(values), listed=tuple(values.tolist()))
-        with suppress(ExpectationError):
-            if (found := enumerated(grid, likelihood, phi, y)) and found[1].normalised:
-                return found
-    if trial.normalised or not _logs_a_difference(likelihood):
+    looks_rounded = is_difference and not trial.normalised
+    widths = np.exp(trial.log_mass.astype(float))
+    if y is None:
+        if not looks_rounded:
+            return None
+        rows = prober.rows
+        expectation = replace(prober.probed, rule=trial.rule)
+        halves = np.full((1, rows.length), 0.5, phi.dtype)
+        seen = derive_sampler(expectation, rows, phi).quantiles(rows, phi, halves)[0]
+        is_on = np.ones(len(seen), bool)
+    elif may_list and (found := _one_grid(float(np.median(widths)), likelihood, phi, y)):
+        return found
+    else:
+        pick = probed_rows(likelihood, phi)
+        rows = likelihood.rows(pick)
+        seen = pick(y, -1).astype(float)
+        widths = np.broadcast_to(widths, seen.shape)
+        is_on = _on_grids(seen, widths)
+    enough = min(_ENOUGH_ON_GRIDS, len(seen))
+    if is_on.sum() < enough:
         return None
-    error = AmbiguousSupportError(
-        f"The log-likelihood is that of data rounded to {width:g}, on a grid that is too long to "
-        "list. Give Model(loglik, support=ab.support.real, sample=), with a sampler that rounds."
+    of_mass, of_moments = _changes_by_shift(rows, phi, seen, widths)
+    is_cell = is_on & (of_mass <= exact_enough())
+    is_coarse = bool((is_cell & (of_moments > _FINE)).any())
+    if is_cell.sum() < enough or not (is_coarse or looks_rounded):
+        return None
+    message = (
+        "The log-likelihood is that of data rounded to "
+        f"{listing(dict.fromkeys(f'{width:.4g}' for width in np.sort(widths[is_cell])))}, which "
+        f"cannot lie all over {support}. List each row's outcomes, as in Model(loglik, "
+        "support=ab.support.outcomes(grid, where=lambda y, width: y % width == 0)); or give "
+        "Model(loglik, sample=) a sampler that rounds, and no support."
     )
+    if is_coarse:
+        raise ExpectationError(f"{message} {diagnosis.OTHER_ROUTES}")
+    error = AmbiguousSupportError(message)
     error.choice = choice
-    error.agree = bool(seen.std() > _FINE * width)
+    error.agree = True
     raise error
 
 

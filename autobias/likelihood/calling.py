@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import jax
@@ -18,10 +18,15 @@ from autobias.likelihood.parameters import Layout
 from autobias.tracing.program import Traced
 from autobias.tracing.state import trace_steadily
 from autobias.tracing.subscripts import first_past
+from autobias.tracing.ties import first_missed_tie
 
 
 class SubscriptError(AutobiasError):
     """A user's function goes past the end of an array. Calling it untraced is no remedy."""
+
+
+class ThresholdError(AutobiasError):
+    """A user's function misses a tie with single-precision data, as it may untraced too."""
 
 
 def flat_shape(layout: Layout) -> jax.ShapeDtypeStruct:
@@ -82,14 +87,28 @@ def explain_trace_failure(error: Exception, name: str, context: str = "") -> Aut
 
 
 @contextmanager
-def explaining_failure(name: str, context: str = "") -> Iterator[None]:
-    """Around a call of the user's function `name`: say why JAX could not trace it."""
+def on_failure(handle: Callable[[Exception], object]) -> Iterator[None]:
+    """Around a user's code, which may raise anything. Unless `handle` raises, the work goes on."""
     try:
         yield
-    except AutobiasError:
-        raise
-    except Exception as error:  # A user's function may raise anything.
-        raise explain_trace_failure(error, name, context) from error
+    except Exception as error:
+        handle(error)
+
+
+def failing_as(explain: Callable[[Exception], AutobiasError]) -> AbstractContextManager[None]:
+    """Around a user's code: raise the explanation of any failure."""
+
+    def handle(error: Exception) -> None:
+        if (explained := explain(error)) is error:
+            raise error
+        raise explained from error
+
+    return on_failure(handle)
+
+
+def explaining_failure(name: str, context: str = "") -> AbstractContextManager[None]:
+    """Around a call of the user's function `name`: say why JAX could not trace it."""
+    return failing_as(lambda error: explain_trace_failure(error, name, context))
 
 
 def check_subscripts(
@@ -111,6 +130,25 @@ def check_subscripts(
         "pandas.factorize does, and give each an entry. Its -1 marks a missing label. "
         "If it is meant, discard the value with "
         'jnp.where, or say what to do, as in a.at[i].get(mode="clip").'
+    )
+
+
+def check_at_data(
+    function: Traced, name: str, arguments: Sequence[Any], weights: Any = None, joint: bool = False
+) -> None:
+    """`check_subscripts`, and refuse a threshold that misses data which it was meant to equal."""
+    check_subscripts(function, name, arguments, weights, joint)
+    leaves = [leaf[None] if joint and leaf is not None else leaf for leaf in arguments]
+    counted = None if weights is None else weights > 0
+    if (found := first_missed_tie(function, leaves, counted)) is None:
+        return
+    (left, right), marked = found
+    where = "" if marked.all() else f", in {rows_where(marked)}"
+    raise ThresholdError(
+        f"{name} compares {left!r} with {right!r}{where}. They are equal in single precision, in "
+        "which the data or a constant were stored, but the fit works in double precision. Give "
+        "the constant the data's value in full, or make the comparison beforehand and pass its "
+        "result as data."
     )
 
 
@@ -141,19 +179,19 @@ def trace_with_covariates(
 ) -> tuple[Traced, Tree]:
     """Trace `function(*leading, row)` on the first arguments and reading of `x` it accepts.
 
-    A caller that knows more than `x`, such as responses or weights, `checks` the subscripts itself.
+    A caller that knows more than `x`, such as responses or weights, `checks` the function itself.
     """
-    failures = []
+    failures: list[Exception] = []
     for reading in readings(x):
         for arguments in leading:
-            try:
+            traced = None
+            with on_failure(failures.append):
                 traced = trace_steadily(function, name, *arguments, one_row(reading, joint))
-            except Exception as error:  # A reading that does not suit may fail in any way.
-                failures.append(error)
+            if traced is None:
                 continue
             if checks:
                 unknown = [None] * len(jax.tree.leaves(arguments))
-                check_subscripts(traced, name, unknown + jax.tree.leaves(reading), joint=joint)
+                check_at_data(traced, name, unknown + jax.tree.leaves(reading), joint=joint)
             return traced, reading
     # Our own messages, and then JAX's about tracers, say more than a reading that did not suit.
     failure = min(failures, key=_vagueness)

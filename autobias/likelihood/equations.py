@@ -14,7 +14,7 @@ from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Array, ByRow, Scalar, Theta, Tree, Vector
 from autobias.likelihood.calling import (
     as_vector,
-    check_subscripts,
+    check_at_data,
     flat_shape,
     one_row,
     trace_with_covariates,
@@ -119,7 +119,7 @@ def _from_function(function: Any, layout: Layout, data: Tree, weights: Any) -> R
         checks=False,
     )
     arguments = None, *jax.tree.leaves(data)
-    check_subscripts(traced, "The estimating function", arguments, rows.weights)
+    check_at_data(traced, "The estimating function", arguments, rows.weights)
     return RowEquations(traced, data, rows.weights)
 
 
@@ -134,7 +134,7 @@ def _from_model(model: Model, layout: Layout, data: Tree, weights: Any) -> RowEq
     rows = read_data(y, x, weights, joint=False)
     density, x = trace_density(model, layout, rows.y.shape[1:], rows.x)
     data = (rows.y.astype(density.argument(1).dtype), x)
-    check_subscripts(density, "The model", (None, *jax.tree.leaves(data)), rows.weights)
+    check_at_data(density, "The model", (None, *jax.tree.leaves(data)), rows.weights)
 
     def value(theta: Theta, row: Tree) -> Scalar:
         return density(theta, *row)

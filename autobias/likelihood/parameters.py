@@ -140,11 +140,6 @@ class Layout:
 
     def given_to(self, function: Callable[[Tree], Any], flat: Theta) -> Any:
         """`function` of the pytree; or if it reads by label, with labelled vectors as dicts."""
-        try:
-            return function(self.unflatten(flat))
-        except TypeError as error:
-            if "string indexing" not in str(error):
-                raise
         owners = iter(zip(self._owners, self.names, strict=True))
 
         def labelled(leaf: Array) -> Tree:
@@ -155,7 +150,23 @@ class Layout:
             is_labelled = leaf.ndim == 1 and not all(map(str.isdigit, labels))
             return OrderedDict(zip(labels, leaf, strict=True)) if is_labelled else leaf
 
-        return function(self.unflatten(flat, labelled))
+        plain = self.unflatten(flat)
+        try:
+            return function(plain)
+        except jax.errors.JAXTypeError:
+            raise
+        except TypeError as error:
+            by_label = self.unflatten(flat, labelled)
+            if jax.tree.structure(by_label) == jax.tree.structure(plain):
+                raise
+            first_line = str(error).partition("\n")[0]
+        try:
+            return function(by_label)
+        except jax.errors.JAXTypeError:
+            raise
+        except (TypeError, LookupError, AttributeError) as error:
+            # Either may be the mistake, so both are told.
+            raise TypeError(f"{first_line} Given theta by label, it raised {error!r}.") from error
 
     @property
     def _owners(self) -> list[str]:

@@ -645,6 +645,7 @@ OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # JAX's functions that branch or stop a gradient only where that leaves their slopes right.
 _SOUND = _ODEINT, *(os.path.join(JAX, "_src", place) for place in ("scipy", "nn", "ops"))
 
+COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _STEPS = {
     *("lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"),
     *("random_gamma", "pure_callback"),
@@ -678,8 +679,17 @@ def _may_cut(equation: core.JaxprEqn) -> bool:
     """Whether it is a user's own step, derivative rule or `stop_gradient`."""
     name = equation.primitive.name
     is_step = name not in ("scan", "while", "cond", *_BODIES) and _is_step(equation)
-    if not (is_step or name in ("stop_gradient", "custom_jvp_call", "custom_vjp_call")):
-        return False
+    is_rule = name in ("stop_gradient", "custom_jvp_call", "custom_vjp_call")
+    return (is_step or is_rule) and is_users(equation)
+
+
+def may_single_out(equation: core.JaxprEqn) -> bool:
+    """Whether it is a user's own comparison."""
+    return equation.primitive.name in COMPARISONS and is_users(equation)
+
+
+def is_users(equation: core.JaxprEqn) -> bool:
+    """Whether it may be the user's choice, and is no part of how a special function is computed."""
     if (stack := equation.source_info.traceback) is None:
         return True
     files = [code.co_filename for code in stack.raw_frames()[0]]

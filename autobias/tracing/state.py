@@ -4,18 +4,16 @@ Such a function gives another program each time that it is traced. So each new p
 again, and one that has been seen to repeat costs nothing more.
 """
 
-import gc
 import pickle
 import random
 import zlib
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable
-from functools import partial
-from itertools import islice
-from types import CodeType, FunctionType, MethodType, ModuleType
+from collections.abc import Callable, Hashable
+from types import ModuleType
 
 import numpy as np
 
+from autobias.core.closures import nearby
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Tree
 from autobias.tracing.program import OPAQUE, REMEMBERED, Traced, trace
@@ -25,57 +23,15 @@ Generator = np.random.Generator | np.random.RandomState | random.Random | Module
 # A discrete draw may well repeat. So a function is traced up to this often while a generator that
 # it can reach keeps moving, which finds an outcome of probability 0.03 in 998 cases of 1,000.
 _MOST_TRACES = 200
-# Bounds on the search for generators: objects in all, and entries of one container.
-_MOST_OBJECTS = 300
-_MOST_ENTRIES = 20
-_LIBRARIES = ("jax", "jaxlib", "numpy", "pandas", "builtins")
 
 _steady: deque[int] = deque(maxlen=8 * REMEMBERED)
 
 
-def _names(code: CodeType) -> Iterable[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)
-
-
-def _held_by(value: object) -> Iterable[object]:
-    """What a function may use through this value."""
-    if isinstance(value, dict | list | tuple):
-        return islice(value.values() if isinstance(value, dict) else value, _MOST_ENTRIES)
-    if isinstance(value, partial):
-        return value.func, value.args, value.keywords
-    if isinstance(value, MethodType):
-        return value.__func__, value.__self__
-    if isinstance(value, FunctionType):
-        package = str(value.__module__).partition(".")[0]
-        if package in _LIBRARIES:
-            return ()
-        names = () if package == "autobias" else _names(value.__code__)
-        # Unlike `cell_contents`, this allows for a variable that has no value yet.
-        enclosed = gc.get_referents(*value.__closure__ or ())
-        defaults = value.__defaults__, value.__kwdefaults__
-        return *enclosed, *defaults, *map(value.__globals__.get, names)
-    if type(value).__module__.partition(".")[0] in _LIBRARIES:
-        return ()
-    return getattr(value, "__dict__", None), vars(type(value)).get("__call__")
-
-
 def _generators(function: object) -> list[Generator]:
     """Python's and NumPy's own, and those that the function holds or names."""
-    found: list[Generator] = [random, np.random]
-    queue = [function]
-    seen = {id(function)}
-    for value in islice(queue, _MOST_OBJECTS):
-        if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
-            found += [] if isinstance(value, random.SystemRandom) else [value]
-            continue
-        for held in _held_by(value):
-            if id(held) not in seen:
-                seen.add(id(held))
-                queue.append(held)
-    return found
+    kinds = np.random.Generator | np.random.RandomState | random.Random
+    held = [value for value in nearby(function) if isinstance(value, kinds)]
+    return [random, np.random, *(g for g in held if not isinstance(g, random.SystemRandom))]
 
 
 def _state(generator: Generator) -> bytes:

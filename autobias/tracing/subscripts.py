@@ -5,6 +5,8 @@ Each such read leaves a mark, which follows its value through the program. A mar
 pass. Only subscripts and their guards are evaluated, as a rule in NumPy. Whatever depends on the
 parameters or on a loop's state is unknown: as a subscript it passes, and as a guard it is none.
 
+`ties.py` follows marks of another kind in the same way.
+
 Values and marks have two axes before their own, for draws or a loop's steps, and for rows.
 """
 
@@ -15,7 +17,7 @@ from functools import partial, reduce
 from itertools import chain
 from math import prod
 from types import CodeType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -61,6 +63,27 @@ class Past(NamedTuple):
     subscript: int
     length: int
     place: str
+
+
+class Search(NamedTuple):
+    """A kind of fault.
+
+    Attributes:
+        suspects: Whether an equation may have one.
+        marks: Those that a suspect leaves, given its inputs' values. It adds to the list of faults.
+        first_input: The first of its inputs whose value is needed.
+        found: The faults so far.
+        versions: How many of the data lie along the axis of draws.
+    """
+
+    suspects: Callable[[core.JaxprEqn], bool]
+    marks: Callable[[Operation, Arrays, list[Any]], Array | None]
+    first_input: int
+    found: list[Any]
+    versions: int = 1
+
+    def applies(self, operations: Iterable[Operation]) -> bool:
+        return holds((op.equation for op in operations if op.equation is not None), self.suspects)
 
 
 def _passes_mode(code: CodeType, line: int) -> bool:
@@ -117,9 +140,8 @@ def _place(equation: core.JaxprEqn) -> str | None:
     return f"line {line} of {os.path.basename(code.co_filename)}"
 
 
-def _has_subscripts(operations: Iterable[Operation]) -> bool:
-    equations = (op.equation for op in operations if op.equation is not None)
-    return holds(equations, lambda equation: _place(equation) is not None)
+def _is_take(op: Operation) -> bool:
+    return op.equation is not None and _place(op.equation) == ""
 
 
 def _is_key(kind: jax.ShapeDtypeStruct) -> bool:
@@ -233,9 +255,10 @@ def _wrapped(values: Arrays, place: str, found: list[Past]) -> Array | None:
     return _marked(is_odd, plain, int((wrapped - plain).max()), place, found)
 
 
-def _past(op: Operation, values: Arrays, place: str, found: list[Past]) -> Array | None:
+def _past(op: Operation, values: Arrays, found: list[Past]) -> Array | None:
     """The marks that a subscript itself leaves on its result."""
     assert op.equation is not None
+    place = _place(op.equation) or ""
     if op.name == "select_n":
         return _wrapped(values, place, found)
     if op.name == "clamp":
@@ -310,7 +333,7 @@ def _carried(op: Operation, values: Arrays, marks: Arrays, shapes: list[tuple]) 
     return [_anywhere(marks)] * len(op.outputs)
 
 
-def _through_scan(op: Operation, values: Arrays, marks: Arrays, found: list[Past]) -> Arrays:
+def _through_scan(op: Operation, values: Arrays, marks: Arrays, search: Search) -> Arrays:
     """All steps at once. Of the state, only counters and what never changes are known."""
     assert op.equation is not None
     params = op.equation.params
@@ -319,7 +342,7 @@ def _through_scan(op: Operation, values: Arrays, marks: Arrays, found: list[Past
     length = params["length"]
     if not length:
         return [None] * len(op.outputs)
-    outer = max((len(array) for array in (*values, *marks) if array is not None), default=1)
+    outer = max([search.versions, *(len(a) for a in (*values, *marks) if a is not None)])
     stepped = [v.aval.ndim > program.types[j].ndim for j, v in enumerate(op.equation.invars)]
     pairs = zip(op.equation.outvars, program.results, strict=True)
     states = sum(variable.aval.ndim == program.types[slot].ndim for variable, slot in pairs)
@@ -347,7 +370,7 @@ def _through_scan(op: Operation, values: Arrays, marks: Arrays, found: list[Past
             1,
             2,
         )
-        for m in _marks(body, values, list(map(by_step, marks, stepped)), found)
+        for m in _marks(body, values, list(map(by_step, marks, stepped)), search)
     ]
     # What one step hands to the next may reach anything.
     handed = _anywhere(mark[:, :, order[:-1]] for mark in results[:states])
@@ -355,13 +378,13 @@ def _through_scan(op: Operation, values: Arrays, marks: Arrays, found: list[Past
     return [_largest([mark, handed]) for mark in results]
 
 
-def _through_body(op: Operation, values: Arrays, marks: Arrays, found: list[Past]) -> Arrays:
+def _through_body(op: Operation, values: Arrays, marks: Arrays, search: Search) -> Arrays:
     assert op.equation is not None
     params = op.equation.params
     if op.name == "scan":
-        return _through_scan(op, values, marks, found)
+        return _through_scan(op, values, marks, search)
     if op.name == "cond":
-        each = [_marks(flattened(b), values[1:], marks[1:], found) for b in params["branches"]]
+        each = [_marks(flattened(b), values[1:], marks[1:], search) for b in params["branches"]]
         cases = list(zip(*each, strict=True))
         if values[0] is not None:
             cases = [(primitives.select({}, values[0], *case),) for case in cases]
@@ -370,9 +393,9 @@ def _through_body(op: Operation, values: Arrays, marks: Arrays, found: list[Past
         body = params["body_jaxpr"]
         given = slice(len(values) - len(body.in_avals), len(values) - len(op.outputs))
         blank = [None] * len(op.outputs)
-        inner = _marks(flattened(body), values[given] + blank, marks[given.start :], found)
+        inner = _marks(flattened(body), values[given] + blank, marks[given.start :], search)
         return [_anywhere([*marks, *inner])] * len(op.outputs)
-    return list(_marks(flattened(params["call_jaxpr"]), values, marks, found))
+    return list(_marks(flattened(params["call_jaxpr"]), values, marks, search))
 
 
 def _guards(program: Program, marked: Iterable[int]) -> Iterator[int]:
@@ -385,18 +408,25 @@ def _guards(program: Program, marked: Iterable[int]) -> Iterator[int]:
             yield from op.inputs if reached.intersection(op.inputs) else ()
 
 
-def _marks(function: Traced, arguments: Arrays, given: Arrays, found: list[Past]) -> list[Array]:
+def _marks(function: Traced, arguments: Arrays, given: Arrays, search: Search) -> list[Array]:
     """The marks on the results, from the arguments' values and marks."""
     program = function.program
     kinds = program.types
     operations = program.needed(program.results)
-    # Other operators make choices too, but only a subscript's rests on a sign alone.
-    signs = {op.outputs[0] for op in operations if op.name == "lt"}
-    candidates = (op for op in operations if op.name != "select_n" or op.inputs[0] in signs)
-    sources = {op.outputs[0]: op for op in candidates if _has_subscripts([op])}
-    wanted = (op.inputs if op.name in _BODIES else op.inputs[1:] for op in sources.values())
-    values = _evaluated(function, arguments, chain(*wanted))
+    # Other operators make choices too, but only a subscript's rests on a sign alone. That of a
+    # NumPy array was taken before the trace.
+    others = {slot for op in operations if op.name != "lt" for slot in op.outputs}
+    candidates = (op for op in operations if op.name != "select_n" or op.inputs[0] not in others)
+    # A program that looks for the NaN of a `take` means to go past the end.
     tested = {op.inputs[0] for op in operations if op.name in ("ne", "is_finite")}
+    meant = {op.outputs for op in operations if op.outputs[0] in tested and _is_take(op)}
+    sources = {
+        op.outputs[0]: op for op in candidates if op.outputs not in meant and search.applies([op])
+    }
+    wanted = (
+        op.inputs[0 if op.name in _BODIES else search.first_input :] for op in sources.values()
+    )
+    values = _evaluated(function, arguments, chain(*wanted))
     marks = {slot: mark for slot, mark in enumerate(given) if mark is not None and mark.any()}
     has_guards = False
     for op in operations:
@@ -410,13 +440,11 @@ def _marks(function: Traced, arguments: Arrays, given: Arrays, found: list[Past]
         inputs = list(map(values.get, op.inputs))
         results: Arrays = [None] * len(op.outputs)
         if op.name in _BODIES and (is_reached or is_source):
-            results = _through_body(op, inputs, marked, found)
+            results = _through_body(op, inputs, marked, search)
         elif is_reached:
             results = _carried(op, inputs, marked, [kinds[slot].shape for slot in op.inputs])
-        place = _place(op.equation) if is_source else None
-        # A program that looks for the NaN of a `take` means to go past the end.
-        if place or (place == "" and op.outputs[0] not in tested):
-            results = [_largest([*results, _past(op, inputs, place, found)])]
+        if is_source and op.equation is not None and search.suspects(op.equation):
+            results = [_largest([*results, search.marks(op, inputs, search.found)])]
         for slot, mark in zip(op.outputs, results, strict=True):
             if mark is not None and mark.any():
                 marks[slot] = _spread(mark, kinds[slot].shape)
@@ -424,42 +452,56 @@ def _marks(function: Traced, arguments: Arrays, given: Arrays, found: list[Past]
 
 
 @quietly
-def first_past(
-    function: Traced, arguments: Sequence[Array | None], counted: Array | None = None
-) -> tuple[Past, Array] | None:
-    """A subscript past an end that reaches the results, and the rows in which any does.
+def first_fault(
+    function: Traced, search: Search, arguments: Sequence[Array | None], counted: Array | None
+) -> tuple[Any, Array] | None:
+    """A fault that reaches the results, and the rows in which any does.
 
-    Each flat argument has its rows first, or is None if unknown. Keys are drawn here.
+    Each flat argument has axes for draws and rows first, or is None. Keys are drawn here.
     """
     program = function.program
-    if not _has_subscripts(program.operations):
-        return None
     kinds = program.types[: len(arguments)]
-    known = {
-        j: a
-        for j, a in enumerate(arguments)
-        if not (a is None or is_traced(a) or _is_key(kinds[j]))
-    }
-    keys = [slot for slot, kind in enumerate(kinds) if _is_key(kind)]
-    rows = max(map(len, known.values()), default=1)
+    known = {j: a for j, a in enumerate(arguments) if a is not None}
+    keys = [slot for slot, kind in enumerate(kinds) if _is_key(kind) and search.versions == 1]
+    rows = max((array.shape[1] for array in known.values()), default=1)
     widest = max(
         (prod(program.types[s].shape) for s in program.downstream(*known, *keys)), default=1
     )
     size = max(1, _BLOCK_NUMBERS // max(1, widest))
     draws = max(1, min(_DRAWS, size) // rows)
     rng = np.random.default_rng(0)
-    found: list[Past] = []
     marks = np.zeros(rows, int)
     for start in range(0, rows, size):
         block = marks[start : start + size]
         values: Arrays = [None] * len(arguments)
         for slot, array in known.items():
-            part = array if len(array) == 1 else array[start : start + size]
-            values[slot] = np.asarray(part, kinds[slot].dtype)[None]
+            part = array if array.shape[1] == 1 else array[:, start : start + size]
+            values[slot] = np.asarray(part, kinds[slot].dtype)
         for slot in keys:
             values[slot] = rng.integers(2**32, size=(draws, len(block), 2), dtype=np.uint32)
-        reached = _anywhere(_marks(function, values, [None] * len(values), found))
+        reached = _anywhere(_marks(function, values, [None] * len(values), search))
         block[:] = 0 if reached is None else reached.max(0)
     if counted is not None and not is_traced(counted):
         marks = marks * np.asarray(counted)
-    return (found[marks[marks > 0][0] - 1], marks > 0) if marks.any() else None
+    return (search.found[marks[marks > 0][0] - 1], marks > 0) if marks.any() else None
+
+
+def known_values(function: Traced, arguments: Sequence[Array | None]) -> Arrays:
+    """Flat arguments with an axis for draws before their rows; None for tracers and keys."""
+    return [
+        None if a is None or is_traced(a) or _is_key(function.argument(j)) else np.asarray(a)[None]
+        for j, a in enumerate(arguments)
+    ]
+
+
+def first_past(
+    function: Traced, arguments: Sequence[Array | None], counted: Array | None = None
+) -> tuple[Past, Array] | None:
+    """A subscript past an end that reaches the results, and the rows in which any does.
+
+    Each flat argument has its rows first, or is None if unknown.
+    """
+    search = Search(lambda equation: _place(equation) is not None, _past, 1, [])
+    if not search.applies(function.program.operations):
+        return None
+    return first_fault(function, search, known_values(function, arguments), counted)

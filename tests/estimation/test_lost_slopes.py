@@ -78,3 +78,28 @@ def test_a_loose_solver_passes():
         return norm.logpdf(y, odeint(fall, 5.0, jnp.arange(2.0), rate, rtol=1e-3, atol=1e-3)[1])
 
     assert_allclose(ab.fit(loglik, Y, init=1.0, method="ml").params, np.log(5 / Y.mean()), 1e-2)
+
+
+def fit_clusters(effect):
+    model = ab.Model(lambda t, y, x, u: norm.logpdf(y, t[0] + effect(t[1], u[0])), random=1)
+    clusters = np.arange(30) // 5
+    return ab.fit(model, Y + clusters, 0 * Y, init=np.ones(2), clusters=clusters, method="ml")
+
+
+@pytest.mark.parametrize(
+    ("effect", "message"),
+    [
+        (lambda sd, u: doubled(sd) * u, "derivatives disagree"),
+        (lambda sd, u: sd * lax.stop_gradient(u), "derivatives disagree"),
+        (lambda sd, u: jnp.where(u > 0.5, sd, -sd), "jumps as a random effect"),
+    ],
+)
+def test_slopes_are_checked_in_random_effects(effect, message):
+    with pytest.raises(ab.AutobiasError, match=message):
+        fit_clusters(effect)
+
+
+def test_a_smooth_branch_in_a_random_effect_passes():
+    fit = fit_clusters(lambda sd, u: jnp.where(u > 0, sd * u, u * sd))
+    means = (Y + np.arange(30) // 5).reshape(6, 5).mean(1)
+    assert_allclose(fit.coef, [means.mean(), (means.var() - 1 / 5) ** 0.5], 1e-6)

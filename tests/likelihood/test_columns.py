@@ -13,6 +13,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from jax import lax
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -365,6 +366,10 @@ LIMITED = np.minimum(np.random.default_rng(1).exponential(1, ROWS), 1.3)
 TENTHS = GROUPS / 10
 
 
+def above_in_a_loop(x, cut):
+    return lax.fori_loop(0, 2, lambda j, seen: seen | ((x > cut + j) & (j < 0.5)), x < 0)
+
+
 def lifetime(rate, y):
     return (y < 1.3) * jnp.log(rate) - rate * y
 
@@ -414,6 +419,10 @@ def test_a_single_precision_time_stays_equal_to_its_limit():
         (TENTHS, lambda x: x >= np.float32(0.3), lambda x: x >= 0.3),
         (TENTHS, lambda x: x - np.float32(0.3) >= 0, lambda x: x > np.float32(0.3)),
         (GROUPS / 3, lambda x: jnp.less(1 / 3, x), lambda x: x >= 1 / 3),
+        (GROUPS / 3, lambda x: x == 1 / 3, lambda x: x == float(np.float32(1 / 3))),
+        (GROUPS / 3, lambda x: (x - 1 / 3) / 5 > 0, lambda x: x > 0.34),
+        (GROUPS / 3, lambda x: jnp.log(1 + 3 * x) > np.log(2), lambda x: x > 1),
+        (GROUPS / 3, lambda x: above_in_a_loop(x, 1 / 3), lambda x: above_in_a_loop(x, 0.4)),
     ],
 )
 def test_a_threshold_that_misses_single_precision_data_is_refused(x, missing, meeting):
@@ -425,3 +434,34 @@ def test_a_threshold_that_misses_single_precision_data_is_refused(x, missing, me
     with pytest.raises(ab.AutobiasError, match="equal in single precision"):
         fit(missing)
     assert_allclose(fit(meeting).coef, y[meeting(x)].mean())
+
+
+def test_a_missed_threshold_is_refused_in_el_and_indirect():
+    thirds = (GROUPS / 3).astype(np.float32)
+    with pytest.raises(ab.AutobiasError, match="equal in single precision"):
+        ab.el.fit(lambda share, y: (y > 1 / 3) - share, thirds, init=0.5)
+    with pytest.raises(ab.AutobiasError, match="equal in single precision"):
+        ab.indirect.fit(lambda y: (y > 1 / 3).mean(), thirds, bridge=lambda p: p, init=0.5)
+
+
+def test_single_precision_meets_its_own_limits_and_not_those_in_double():
+    limit = (2 + GROUPS) / 3
+    time = np.minimum(LIMITED, limit).astype(np.float32)
+
+    def fit(limit):
+        def loglik(rate, y, limit):
+            return (y < limit) * jnp.log(rate) - rate * y
+
+        return ab.fit(loglik, time, limit, init=1.0, method="ml")
+
+    assert_allclose(fit(limit.astype(np.float32)).coef, (limit > LIMITED).sum() / time.sum(), 1e-6)
+    limit = np.full(ROWS, 5 / 6)
+    time = np.minimum(LIMITED, limit).astype(np.float32)
+    with pytest.raises(ab.AutobiasError, match="equal in single precision"):
+        fit(limit)
+
+
+def test_a_missed_threshold_is_refused_in_censored_times():
+    times = ((1 + GROUPS) / 3).astype(np.float32)
+    with pytest.raises(ab.AutobiasError, match="equal in single precision"):
+        ab.el.survival(times, np.ones(ROWS, bool), lambda t: t > 1 / 3)

@@ -123,3 +123,16 @@ def test_a_series_is_read_by_its_labels(tmp_path):
     fit.save(tmp_path / "fit")
     loaded = ab.load(tmp_path / "fit", model=loglik)
     assert_allclose(loaded.update(y=2 * Y).coef, [2 * Y.std(), 2 * Y.mean()])
+
+
+@pytest.mark.parametrize(
+    ("loglik", "message"),
+    [
+        (lambda t, y: -((y - t["maen"]) ** 2), "KeyError..maen"),
+        (lambda t, y: y + t[:2] * jnp.ones(3), "incompatible shapes"),
+        (lambda t, y: y if t["mean"] else -y, "branches in Python"),
+    ],
+)
+def test_a_mistake_is_told_whether_or_not_labels_are_read(loglik, message):
+    with pytest.raises(ab.AutobiasError, match=message):
+        ab.fit(loglik, Y, init=pd.Series({"sd": 1.0, "mean": 0.0}))

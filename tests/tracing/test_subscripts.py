@@ -194,3 +194,19 @@ def test_a_joint_model_may_guard_missing_labels_and_wrap_a_ring():
     y = np.arange(8.0)
     fit = ab.fit(ab.Model(loglik, joint=True), y, LABELS, init=np.zeros(3), method="ml")
     assert_allclose(fit.coef, [np.roll(y, 1)[j == LABELS].mean() for j in range(3)])
+
+
+@pytest.mark.parametrize("means", [lambda t: t[LABELS], lambda t: jnp.outer(t, t)[0, LABELS]])
+def test_a_missing_label_in_a_closure(means):
+    model = ab.Model(lambda t, y: -((y - means(t)) ** 2).sum() / 2, joint=True)
+    with pytest.raises(SubscriptError, match="subscript -1 on an axis of length 3"):
+        ab.fit(model, np.arange(8.0), init=np.ones(3), method="ml")
+
+
+def test_a_closure_may_guard_missing_labels_and_wrap_a_ring():
+    def loglik(t, y):
+        return -jnp.where(LABELS < 0, 0, (y[np.arange(8) - 1] - t[LABELS]) ** 2).sum() / 2
+
+    y = np.arange(8.0)
+    fit = ab.fit(ab.Model(loglik, joint=True), y, init=np.zeros(3), method="ml")
+    assert_allclose(fit.coef, [np.roll(y, 1)[j == LABELS].mean() for j in range(3)])
