@@ -1,5 +1,6 @@
 """The usual kind: a sum over independent rows of a kernel in a few linear predictors."""
 
+from contextlib import suppress
 from dataclasses import replace
 from math import prod
 from typing import ClassVar
@@ -271,16 +272,22 @@ def exact(bound: BoundModel, nodes: int | None) -> Plan:
                 "support=), or pass fit.model from an ordinary fit."
             )
         return Plan(_anchored(bound, untried_expectation(model.support, bound.domain, nodes)))
+    # With random effects and a sampler, the rule serves only to find the support.
+    is_summed = not (model.random and model.sample)
     if model.support is not None:
         choice = try_support(
             model.support, likelihood, phi, bound.y, nodes or 0, domain=bound.domain
         )
         # One that was inferred at other parameters may have held all the mass only there.
         if bound.domain is not None or diagnosis.is_tolerable(choice.prober, choice.trial):
-            return _chosen(choice)
+            plan = _chosen(choice)
+            if is_summed:
+                with suppress(AmbiguousSupportError):
+                    rounded(choice, likelihood, phi, bound.y, may_list=False)
+            return plan
     try:
         choice = infer_support(likelihood, phi, bound.y, nodes or 0)
-        grid = None if model.random else rounded(choice, likelihood, phi, bound.y)
+        grid = is_summed and rounded(choice, likelihood, phi, bound.y, may_list=not model.random)
         return Plan(grid[1], grid[0]) if grid else _chosen(choice)
     except AmbiguousSupportError as error:
         obstacle = None if error.agree else error
