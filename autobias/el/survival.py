@@ -27,7 +27,13 @@ from autobias.el.profile import Maximum, Ratio
 from autobias.el.ready_made import fit_mean
 from autobias.estimation.descent import Quadratic
 from autobias.inference.targets import selection
-from autobias.likelihood.calling import as_vector, explain_trace_failure
+from autobias.likelihood.calling import (
+    as_vector,
+    check_at_data,
+    explain_trace_failure,
+    failing_as,
+    on_failure,
+)
 from autobias.likelihood.columns import as_numbers
 from autobias.likelihood.data import read_data
 from autobias.likelihood.dependence import read_dependence
@@ -40,6 +46,7 @@ from autobias.numerics.linalg import RowVectors, invert, sum_of_squares, whiten
 from autobias.results.estimates import as_status, concrete
 from autobias.results.repeatable import remembered
 from autobias.tracing.compiling import compiled
+from autobias.tracing.program import trace
 
 _MOST_STEPS = 500
 # Multiples of the last time's size, beyond it, at which the function is looked at.
@@ -312,17 +319,18 @@ def _evaluated(function: Any, times: ByRow) -> tuple[RowVectors, Layout]:
             f"function must be a function of one time, such as lambda t: t > 5; got {function!r}."
         )
     values: RowVectors
-    try:
+    failures: list[Exception] = []
+    with on_failure(failures.append):
         example = jax.eval_shape(function, jax.ShapeDtypeStruct((), times.dtype))
         values = concrete(jax.vmap(lambda t: as_vector(function(t)))(times))
-    except Exception as error:
-        try:
+    if failures:
+        context = "It is called as function(t), on one time."
+        with failing_as(lambda _: explain_trace_failure(failures[0], "function", context)):
             each = [function(t) for t in np.asarray(times)]
             example = each[0]
             values = np.array([_flat(value) for value in each])
-        except Exception:
-            context = "It is called as function(t), on one time."
-            raise explain_trace_failure(error, "function", context) from error
+    else:
+        check_at_data(trace(function, times[0]), "function", [times])
     if not is_traced(values) and (bad := ~np.isfinite(values).all(axis=1)).any():
         raise AutobiasError(f"function is NaN or infinite at the times of {rows_where(bad)}.")
     return values.astype(float_type()), layout_of(example, "function", "mean")

@@ -35,7 +35,13 @@ from autobias.estimation.method_of_moments import (
     solve_moments,
 )
 from autobias.inference.intervals import check_choice
-from autobias.likelihood.calling import SubscriptError, as_vector, trace_with_covariates
+from autobias.likelihood.calling import (
+    SubscriptError,
+    ThresholdError,
+    as_vector,
+    failing_as,
+    trace_with_covariates,
+)
 from autobias.likelihood.columns import (
     as_numbers,
     column_names,
@@ -366,12 +372,12 @@ def _from_function(function: Any, data: Tree, must_trace: bool) -> BoundStatisti
     try:
         traced, data = trace_with_covariates(flat, [()], data, True, "The statistic", context.strip)
     except AutobiasError as error:
-        if must_trace or isinstance(error, SubscriptError) or under_transformation(data):
+        is_final = isinstance(error, SubscriptError | ThresholdError)
+        if must_trace or is_final or under_transformation(data):
             raise
-        try:
+        failure = error
+        with failing_as(lambda _: failure):
             return Untraced(_zeros(function(data)), data, function)
-        except Exception as direct:
-            raise error from direct
     return BoundStatistic(found[-1], data, traced, original=flat)
 
 

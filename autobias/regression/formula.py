@@ -8,8 +8,8 @@ import ast
 import builtins
 import keyword
 import re
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Container, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
 from functools import reduce
 from operator import attrgetter, mul
 from typing import Any
@@ -22,6 +22,7 @@ from formulaic.transforms import TRANSFORMS
 
 from autobias.core.errors import AutobiasError
 from autobias.core.snapshots import snapshot
+from autobias.likelihood.calling import failing_as
 from autobias.regression.allowed import FROM_A_FILE, forbidden
 from autobias.regression.expressions import ALIAS, FOR_GAPS, names_in
 from autobias.regression.frames import no_column
@@ -228,13 +229,9 @@ class Language:
         cause = f"{cause.rstrip('.')}." if hint else cause
         return AutobiasError(f"Cannot evaluate {self.restore(text)!r}: {cause}{hint}")
 
-    @contextmanager
-    def explaining(self, text: str) -> Iterator[None]:
+    def explaining(self, text: str) -> AbstractContextManager[None]:
         """Around the reading or evaluation of an expression: give its `failure`."""
-        try:
-            yield
-        except Exception as error:  # An expression is the user's Python, and may raise anything.
-            raise self.failure(text, error) from error
+        return failing_as(lambda error: self.failure(text, error))
 
 
 def read_sides(formula: Any) -> tuple[str, list[str]]:
