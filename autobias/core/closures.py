@@ -24,6 +24,7 @@ import numpy as np
 _DEEPEST = 12
 _MOST_LISTED = 32
 _MOST_NEARBY = 300
+_PLAIN = (str, int, float, type(None), ModuleType, np.ndarray)
 _REMEMBERED = 1024
 # Where decorators, `numpy.vectorize` and properties keep a function, and SciPy's laws a generator.
 _WRAPPED = ("__wrapped__", "pyfunc", "fget", "random_state")
@@ -55,6 +56,7 @@ def instructions(value: Any) -> Any:
     return value if isinstance(value, int | float) else None
 
 
+@lru_cache(maxsize=_REMEMBERED)
 def is_users(file: str | None) -> bool:
     """Whether code from this file is the user's own, and no library's."""
     return (
@@ -169,7 +171,7 @@ def _walk(path: str, value: Any, surely: bool, depth: int, seen: dict[int, Any])
 
 
 def nearby(function: Any) -> Iterator[Any]:
-    """The first values that a function reaches. Arrays and long lists of data are not opened."""
+    """The first objects that a function reaches. Arrays and long lists of data are not opened."""
     queue = [function]
     seen = {id(function)}
     for value in islice(queue, _MOST_NEARBY):
@@ -178,9 +180,10 @@ def nearby(function: Any) -> Iterator[Any]:
         if is_long or hasattr(type(value), "__array__"):
             continue
         with suppress(*_RESISTING):
-            parts = {id(part): part for part in _parts(value)[0].values() if id(part) not in seen}
-            seen.update(parts)
-            queue += parts.values()
+            for part in _parts(value)[0].values():
+                if not isinstance(part, _PLAIN) and id(part) not in seen:
+                    seen.add(id(part))
+                    queue.append(part)
 
 
 def held_by(functions: Mapping[str, Any]) -> dict[str, Held]:
