@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from autobias.core.arrays import by_precision
+from autobias.core.arrays import by_precision, is_traced, quietly
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Flag, Theta, Tree
 from autobias.core.status import Status
@@ -19,12 +19,12 @@ from autobias.likelihood.data import check_not_sampled, read_data
 from autobias.likelihood.frequencies import written_out
 from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import EstimatingFunction, Model, with_support
-from autobias.likelihood.parameters import Layout, flatten
+from autobias.likelihood.parameters import Layout, flatten, make_box
 from autobias.likelihood.weights import as_weights
 from autobias.results.fit import Fit
 from autobias.results.repeatable import Repeatable
 from autobias.results.stored import StoredEstimates
-from autobias.simulation.procedures import Revision, Sandwiched
+from autobias.simulation.procedures import CovarianceAdjustment, Sandwiched
 from autobias.simulation.sizes import check_frequencies
 
 _REMEDIES = {
@@ -44,7 +44,7 @@ class Scenario(NamedTuple):
         names: Those of the parameters, where no model gives them.
         robust: The fit's robust covariance, which every estimator then has.
         inside: For a truth on a bound, a point as good as it where the model has derivatives.
-        revision: Gives replicates any other covariance that the fit would have.
+        cov_adjustment: Gives replicates any other covariance that the fit would have.
     """
 
     model: Any
@@ -56,7 +56,7 @@ class Scenario(NamedTuple):
     names: tuple[str, ...] | None = None
     robust: Sandwiched | None = None
     inside: Tree = None
-    revision: Revision | None = None
+    cov_adjustment: CovarianceAdjustment | None = None
 
     def bound(self, role: str, fixed: Any, y: Any = None, key: Any = None) -> BoundModel:
         """The model on this design, starting at the truth."""
@@ -100,7 +100,9 @@ def _unsound(fit: Fit) -> Flag:
     """Which of a fit's estimates cannot serve as a truth."""
     found = fit._whole.solution
     if fit.converged or fit.status == Status.INFINITE or found.on_edge:
-        return ~np.isfinite(fit.coef) | (found.pinned & np.isnan(found.edge))
+        cone = fit._whole.likelihood.cone
+        is_known = ~np.isnan(found.edge) | (cone is not None and cone.entries)
+        return ~np.isfinite(fit.coef) | (found.pinned & ~is_known)
     return fit._whole.free
 
 
@@ -121,14 +123,26 @@ def _truth(fit: Fit, given: Any, role: str) -> Theta:
     return flat
 
 
-def _inside(fit: Fit, flat: Theta) -> Tree:
-    """The truth moved just off the stated bounds that it is on, if it is on any."""
-    bound = fit._whole
-    box = bound.likelihood.box
-    if box is None or not (is_on := (flat == box.lower) | (flat == box.upper)).any():
+def just_inside(model: Any, truth: Tree, role: str, fitted: BoundModel | None = None) -> Tree:
+    """The truth moved just off any stated bounds that it is on, or off a singular covariance."""
+    if not isinstance(model, Model) or is_traced(truth):
         return None
-    start = bound.coordinates.to_theta(bound.origin)
-    return bound.layout.unflatten(flat + is_on * by_precision(*_JUST_INSIDE) * (start - flat))
+    flat, layout = flatten(truth, role, model.names)
+    if (box := make_box(model.constraints, layout)) is None:
+        return None
+    is_on = np.isfinite(flat) & ((flat == box.lower) | (flat == box.upper))
+    if fitted is None:
+        # With no start to give a scale, the least of the true values does.
+        size = np.maximum(abs(flat), abs(flat).min(initial=1, where=flat != 0))
+        inward = box.shorten(flat, np.where(flat == box.upper, -size, size))
+    else:
+        inward = fitted.coordinates.to_theta(fitted.origin) - flat
+        if (cone := fitted.likelihood.cone) is not None:
+            # Rounding can leave a singular matrix on either side of the edge.
+            outside = flat - cone.entries * by_precision(*_JUST_INSIDE) * inward
+            is_on |= cone.entries & ~quietly(cone.holds)(fitted.coordinates.from_theta(outside))
+    moved = flat + np.where(is_on, by_precision(*_JUST_INSIDE) * inward, 0)
+    return layout.unflatten(moved) if is_on.any() else None
 
 
 def _model(fit: Fit, flat: Theta, draws: bool) -> Model:
@@ -193,7 +207,7 @@ def read_scenario(
     clusters: Any = None,
 ) -> Scenario:
     """`model` may be a fit, which supplies whatever is left out. `role` is the truth's name."""
-    origin = robust = inside = revision = None
+    origin = robust = fitted = cov_adjustment = None
     if isinstance(model, Fit):
         fit = model
         fit._recipe.check_unchanged(fit._whole)
@@ -202,8 +216,8 @@ def read_scenario(
         truth = fit._whole.layout.unflatten(flat)
         x, n, weights, origin = _design(fit, x, n, weights)
         robust = _robust(fit)
-        revision = fit._revision
-        inside = _inside(fit, flat)
+        cov_adjustment = fit._cov_adjustment
+        fitted = fit._whole
         fixed = fixed_values(fit._whole) if fixed is None else fixed
     elif not (model is None or isinstance(model, Model) or callable(model)):
         if isinstance(model, StoredEstimates):
@@ -235,6 +249,5 @@ def read_scenario(
         check_not_sampled(data)
         check_frequencies(data)
         _, x, _, n, origin, _ = written_out(data._replace(origin=origin or data.origin))
-    return Scenario(
-        model, truth, x, n, held, origin, robust=robust, inside=inside, revision=revision
-    )
+    inside = just_inside(model, truth, role, fitted)
+    return Scenario(model, truth, x, n, held, origin, None, robust, inside, cov_adjustment)

@@ -18,6 +18,7 @@ from autobias.el.profile import pooled
 from autobias.estimation.descent import lowest
 from autobias.estimation.method_of_moments import check_finite, check_independent, check_root
 from autobias.inference.intervals import read_side
+from autobias.inference.leverage import check_leverages
 from autobias.inference.surfaces import embedding
 from autobias.inference.targets import Target, delta_method, selection
 from autobias.likelihood.dependence import Dependence, read_dependence
@@ -113,6 +114,8 @@ def test(
     if not is_traced(found) and found.status in (Status.NOT_FINITE, Status.UNIDENTIFIED):
         check_finite(system, flat, "theta")
         check_independent(system, flat, "at theta")
+    if not is_traced(found) and found.status != Status.CONVERGED:
+        check_leverages(system.unpooled, dependence, flat)
     reference = calibration.reference(ratio, flat, system.size, redraw_point, (ratio, flat))
     if not dependence.is_independent and not is_traced(dependence):
         reference = reference._replace(notes=(*reference.notes, dependence.facts))
@@ -212,10 +215,14 @@ def _fitted(
     status = as_status(top.status)
     notes = []
     if not is_traced(status) and status != Status.CONVERGED:
+        check_leverages(equations.unpooled, dependence, start)
         of_free = replace(layout, names=tuple(unknowns.names))
         check_root(equations, unknowns._replace(layout=of_free), top.theta, status)
         notes.append(_TROUBLE.get(Status(int(status)), _TROUBLE[Status.NOT_CONVERGED]))
         warn(notes[0])
+    else:
+        root_cov = top.cov if equations.size == len(start) else None
+        check_leverages(equations.unpooled, dependence, top.theta, root_cov)
     surface = profile.surface_of(ratio, top, box)
     coef = top.theta
     cov = top.cov

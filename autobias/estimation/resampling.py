@@ -127,6 +127,13 @@ class Frequencies(Scheme):
         """The clusters, if they are the user's and not the model's own."""
         return self.clusters if self.are_given else None
 
+    def written_out(self, bound: AnyProblem, y: Responses) -> tuple[AnyProblem, Responses]:
+        if self.clusters is not None:
+            bound = replace(
+                bound, likelihood=bound.kind.resampled_by(bound.likelihood, self.clusters)
+            )
+        return bound.for_many(), y
+
     def draw(
         self, bound: Problem, y: Responses, phi: Vector, keys: Keys
     ) -> tuple[Samples, Samples]:
@@ -210,11 +217,14 @@ def make_scheme(
     if (residual is not None and kind != "residual") or (clusters is not None and kind != "case"):
         raise AutobiasError('residual= goes with kind="residual", and clusters= with kind="case".')
     bound.require(_FEATURES[kind], f"A {kind} bootstrap")
+    effects = bound.kind.absorbed(bound)
+    groups = bound.likelihood.units if effects is None else effects.groups
     if clusters is not None:
-        return Frequencies(
-            None, read_clusters(clusters, bound, "clusters", resamples=True), 0, True
-        )
-    if kind == "case" and (groups := bound.kind.resampled(bound)) is not None:
+        given = read_clusters(clusters, bound, "clusters")
+        # Rows that are independent, as sampled ones are, make independent units.
+        is_by_row = groups is not None and given.count == len(given.index)
+        return Frequencies(None, groups if is_by_row else given, 0, True)
+    if kind == "case" and groups is not None:
         return Frequencies(None, groups, 0)
     counts = whole_frequencies(bound)
     if kind == "case":

@@ -25,19 +25,13 @@ def read_groups(labels: Any, data: Data, name: str) -> Groups:
     return Groups(index, len(distinct))
 
 
-def read_clusters(labels: Any, bound: Any, name: str, resamples: bool = False) -> Groups:
+def read_clusters(labels: Any, bound: Any, name: str) -> Groups:
     """`read_groups` for a `BoundModel`, refusing clusters that cut through its own groups.
 
-    Matched sets and clusters with random effects must always stay together, and absorbed
-    units where they are resampled.
+    Matched sets and clusters with random effects must always stay together.
     """
     clusters = read_groups(labels, bound.data, name)
-    whole = bound.kind.resampled(bound) if resamples else None
     groups = bound.kind.inseparable(bound)
-    if groups is None and whole is not None and clusters.count == len(clusters.index):
-        # Rows that are independent, as sampled ones are, make independent units.
-        return whole
-    groups = groups or whole
     if groups is None:
         return clusters
     one = groups.clusters_of(clusters)

@@ -17,6 +17,7 @@ from autobias.indirect.fits import Description, Fit, finish
 from autobias.indirect.matching import Distance, Match, Matching, first_transform, match_moments
 from autobias.indirect.statistics import Intermediate
 from autobias.inference.intervals import check_choice
+from autobias.inference.leverage import check_leverages
 from autobias.inference.surfaces import embedding
 from autobias.likelihood.dependence import read_dependence
 from autobias.likelihood.equations import check_enough, read_equations
@@ -85,10 +86,15 @@ def gmm(
         return concrete(match_moments(matching, start, warm_start, method))
 
     found = lowest(search(start), search, system.size - len(start), unknowns.box)
+    has_surplus = system.size > len(start)
     if not is_traced(found) and not found.converged:
         if found.status == Status.INEXACT:
             raise AutobiasError(STEPS)
         check_finite(system, matching.embed(start), "init")
+        check_leverages(system, dependence, matching.embed(start), None, not has_surplus)
+    else:
+        root_cov = None if has_surplus or not unknowns.free.all() else found.cov
+        check_leverages(system, dependence, matching.embed(found.theta), root_cov, not has_surplus)
     names = tuple(f"equation {j}" for j in range(system.size))
     about = Description(_TITLES[method], "", names, None, None, True)
     distance = Distance(matching, None if method == "continuous" else found.transform)

@@ -35,6 +35,7 @@ from autobias.estimation.method_of_moments import (
     solve_moments,
 )
 from autobias.inference.intervals import check_choice
+from autobias.inference.leverage import check_leverages, refusal
 from autobias.likelihood.calling import SubscriptError, as_vector, trace_with_covariates
 from autobias.likelihood.columns import (
     as_numbers,
@@ -58,6 +59,8 @@ from autobias.tracing.program import Traced
 Samples: TypeAlias = Float[Array, "samples q"]
 
 _FEWEST_ROWS = 10
+# A unit is missing from 1/e of the samples, which is safely more than this.
+_LOST_WITH_ONE = 0.25
 # Two values of a statistic are the same within this share, by precision.
 _SAME = 1e-9, 1e-5
 
@@ -247,6 +250,7 @@ class RootOfEquations(BoundStatistic):
         root = concrete(self.function(equations, unknowns.start, unknowns.box))
         if not is_traced(root) and root.status != Status.CONVERGED:
             check_finite(equations, unknowns.start, "its starting values")
+            check_leverages(equations, Dependence(), unknowns.start)
             check_root(equations, unknowns, root.theta, root.status)
             raise AutobiasError(
                 "The auxiliary equations could not be solved. Try other starting values in "
@@ -420,6 +424,15 @@ def _from_draws(draws: Matrix) -> tuple[Matrix, list[str]]:
     return deviations.T @ deviations / (usable * (kept.sum() - 1)), notes
 
 
+def _check_lost(statistic: BoundStatistic, dependence: Dependence, draws: Samples) -> None:
+    """A plain function shows a leverage of one only by having no value without that unit."""
+    if np.isfinite(draws).all(axis=1).mean() < 1 - _LOST_WITH_ONE:
+        units = np.asarray(getattr(dependence, "index", np.arange(statistic.rows_to_resample())))
+        without = statistic.in_python().jackknife(units)
+        if (is_lone := np.isin(units, np.flatnonzero(~np.isfinite(without.sum(1))))).any():
+            raise refusal(is_lone, dependence)
+
+
 @compiled
 def _sandwich(equations: RowEquations, dependence: Dependence, s: Vector) -> Matrix:
     return dependence.variance(shares_of_root(equations, s), equations.counts)
@@ -479,8 +492,13 @@ def observe(
     if dependence.is_undecided:
         dependence = dependence.suited_to(statistic.series(s))
     dependence.check_enough(len(s))
+    if isinstance(dependence, RowClusters) and statistic.function is by_search:
+        check_leverages(statistic.equations, dependence, s)
     if source == "bootstrap":
-        cov, notes = _from_draws(statistic.resample(s, dependence, key, replicates))
+        draws = statistic.resample(s, dependence, key, replicates)
+        if statistic.equations is None and not is_traced(draws):
+            _check_lost(statistic, dependence, draws)
+        cov, notes = _from_draws(draws)
     elif source == "sandwich" and not dependence.is_independent:
         cov = concrete(_sandwich(statistic.equations, dependence, s))
     elif source == "given":

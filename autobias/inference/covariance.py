@@ -12,7 +12,7 @@ from autobias.estimation.kind import Feature
 from autobias.estimation.planning import with_expectation
 from autobias.estimation.problem import Problem
 from autobias.estimation.sandwich import Sandwich, read_clusters
-from autobias.inference.unseen import unseen_by
+from autobias.inference.leverage import leverage_one
 from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import Inverse, invert, triangular_root
 
@@ -68,10 +68,10 @@ def covariance(bound: FittedModel, kind: str, clusters: Tree = None) -> Matrix:
         bound.require(Feature.INDEPENDENT_UNITS, "The sandwich")
         groups = None if clusters is None else read_clusters(clusters, bound, "clusters")
         cov = robust_covariance(bound, "HC0", groups, 0)
-        if (unseen := unseen_by(bound, groups or bound.likelihood.units, cov)) is None:
+        if (lone := leverage_one(bound, groups or bound.likelihood.units, cov)) is None:
             return in_users_terms(bound, cov)
-        warn(unseen.note(bound.layout))
-        return unseen.blanked(in_users_terms(bound, cov))
+        warn(lone.note(bound.layout))
+        return lone.blanked(in_users_terms(bound, cov))
     if kind == "expected" and bound.kind.has_distribution:
         inverse, information = with_expectation(bound).run(_expected, bound.solution.phi)
     else:

@@ -4,23 +4,24 @@ The information takes each level's effect to be well determined. With two rows t
 the error of a normal variance 29% too small, however many levels there are.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from autobias.core.arrays import with_lane
+from autobias.core.arrays import take, with_lane
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Key, Responses
-from autobias.estimation.bound import BoundModel, Estimation
+from autobias.core.shapes import Flag, Key, Responses, Theta
+from autobias.estimation.bound import BoundModel, Estimation, FittedModel
 from autobias.estimation.estimators.empirical import Unadjusted
 from autobias.estimation.estimators.refitting import Refitting
-from autobias.estimation.recipe import fixed_values, solve
+from autobias.estimation.recipe import Recipe, fixed_values, solve
 from autobias.estimation.solution import Solution
 from autobias.estimation.solving import solve_many
 from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.model import Model
-from autobias.likelihood.terms import Term
 from autobias.models.fixed_effects.effects import estimates_effects
 from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import transposed
@@ -32,34 +33,85 @@ _FEWEST_LEVELS, _MOST_ROWS = 20, 50
 _SAME = 1e-2
 
 
-def _factor(bound: BoundModel) -> tuple[Term, np.ndarray, np.ndarray] | None:
-    """The first predictor's largest such term, each row's level, and the columns that it spans."""
-    if not bound.likelihood.is_rowwise or bound.kind.has_variances:
-        return None
+class Factor(NamedTuple):
+    """A term of the first predictor, each row's level, and the columns that it spans."""
+
+    name: str
+    levels: Groups
+    is_spanned: np.ndarray
+
+
+def _factors(bound: BoundModel, fewest: int, most_rows: float) -> Iterator[Factor]:
+    """From the largest, those with at least so many levels, and at most so many rows to each."""
+    if not bound.kind.can_absorb:
+        return
     x = bound.data.x["beta"]
     places = bound.layout.unflatten(np.arange(bound.layout.size))["beta"]
     for term in sorted(bound.layout.terms, key=lambda term: -len(term.positions)):
         levels = len(term.positions) + 1
-        if levels < _FEWEST_LEVELS or places.ndim > 1:
+        if levels < fewest or places.ndim > 1:
             break
         is_own = np.isin(places, term.positions)
-        if not is_own.any() or bound.likelihood.weights.sum() > _MOST_ROWS * levels:
+        if not is_own.any() or bound.likelihood.weights.sum() > most_rows * levels:
             continue
-        columns = x[:, is_own]
         # Any coding will do that has as many distinct rows as it spans columns.
-        distinct, codes = np.unique(columns, axis=0, return_inverse=True)
+        distinct, codes = np.unique(x[:, is_own], axis=0, return_inverse=True)
         is_spanned = is_own | (x == 1).all(0)
         if len(distinct) == is_spanned.sum() and bound.free[places[is_spanned]].all():
-            return term, codes.ravel(), is_spanned
+            yield Factor(term.name, Groups(codes.ravel(), len(distinct)), is_spanned)
+
+
+def small_levels(bound: BoundModel) -> Factor | None:
+    """Its largest factor of many small levels."""
+    return next(_factors(bound, _FEWEST_LEVELS, _MOST_ROWS), None)
+
+
+def absorbing(reading: Reading) -> Model | None:
+    """The model that absorbs a factor, if its family has one."""
+    with suppress(AutobiasError):
+        return replace(reading, structure=replace(reading.structure, absorbs=True)).model
     return None
 
 
-def absorbing(reading: Reading, bound: BoundModel) -> tuple[str, Model] | None:
-    """Such a factor's name and the model that absorbs it, if there is one."""
-    if (factor := _factor(bound)) is not None:
-        with suppress(AutobiasError):
-            structure = replace(reading.structure, absorbs=True)
-            return factor[0].name, replace(reading, structure=structure).model
+def _absorbed(
+    model: Model, factor: Factor, bound: Estimation, y: Responses, theta: Theta
+) -> tuple[FittedModel, Recipe]:
+    """That model's fit from `theta`, which holds the factor's own coefficients at zero."""
+    params = bound.layout.unflatten(theta)
+    held = bound.layout.unflatten(np.arange(bound.layout.size))["beta"][factor.is_spanned]
+    x = bound.data.x
+    x = x | {
+        GROUP: 1.0 * factor.levels.index,
+        EFFECT: x["beta"][:, factor.is_spanned] @ theta[held],
+    }
+    fixed = fixed_values(bound) | dict.fromkeys(held.tolist(), 0.0)
+    return solve(model, y, x, params, bound.estimator, bound.data.stated_weights, fixed, None)
+
+
+def _is_same(bound: BoundModel, found: Solution, absorbed: BoundModel, others: Solution) -> Flag:
+    """Whether both fits have the same estimates of the common parameters."""
+    gaps = absorbed.coordinates.to_theta(others.phi) - bound.coordinates.to_theta(found.phi)
+    is_near = gaps**2 < _SAME**2 * bound.coordinates.variances(found.cov)
+    return others.converged & is_near[..., absorbed.free].all(-1)
+
+
+def absorbed_within(
+    reading: Reading, fitted: FittedModel, clusters: Groups
+) -> tuple[FittedModel, Recipe] | None:
+    """The same fit with a factor absorbed, if each of its levels lies within one cluster.
+
+    A sample of the clusters lacks some levels, and needs an effect for each copy of the others.
+    """
+    found = fitted.solution
+    for factor in _factors(fitted, clusters.count, np.inf):
+        levels = factor.levels
+        is_nested = np.array_equal(levels.clusters_of(clusters)[levels.index], clusters.index)
+        if is_nested and (model := absorbing(reading)):
+            start = fitted.for_user(fitted.y), fitted.coordinates.to_theta(found.phi)
+            with suppress(AutobiasError):
+                absorbed, recipe = _absorbed(model, factor, fitted, *start)
+                if _is_same(fitted, found, absorbed, absorbed.solution):
+                    return absorbed, recipe
     return None
 
 
@@ -73,51 +125,50 @@ def _for_residuals(weights: np.ndarray, clusters: Groups | None, levels: int) ->
 
 
 def as_if_absorbed(
-    model: Model, bound: Estimation, y: Responses, found: Solution, keys: Key
+    model: Model,
+    bound: Estimation,
+    y: Responses,
+    found: Solution,
+    keys: Key,
+    factor: Factor | None = None,
 ) -> Solution:
     """The solutions of some data sets, with that `model`'s covariance where it has their root."""
     lanes = np.flatnonzero(found.converged)
-    if not (len(lanes) and (factor := _factor(bound))):
+    if not (len(lanes) and (factor := factor or small_levels(bound))):
         return found
-    _, codes, is_spanned = factor
     base = bound.estimator
     while isinstance(base, Refitting):
         base = base.base
     if isinstance(base, Unadjusted):
-        scale = _for_residuals(bound.likelihood.weights, base.clusters, int(is_spanned.sum()))
+        scale = _for_residuals(bound.likelihood.weights, base.clusters, factor.levels.count)
         return found._replace(cov=found.cov * scale)
     if not estimates_effects(bound.estimator):
         return found
-    coordinates = bound.coordinates
-    thetas = coordinates.to_theta(found.phi[lanes])
-    held = bound.layout.unflatten(np.arange(bound.layout.size))["beta"][is_spanned]
-    is_common = bound.free & ~np.isin(np.arange(bound.layout.size), held)
-    x = bound.data.x
-    x = x | {GROUP: 1.0 * codes, EFFECT: x["beta"][:, is_spanned] @ thetas[0, held]}
-    fixed = fixed_values(bound) | dict.fromkeys(held.tolist(), 0.0)
-    start = bound.layout.unflatten(thetas[0]), bound.estimator, bound.data.stated_weights
+    own = take(found, lanes)
     data = bound.for_user(y[lanes])
     try:
-        absorbed = solve(model, data[0], x, *start, fixed, None)[0]
+        absorbed = _absorbed(model, factor, bound, data[0], bound.coordinates.to_theta(own.phi[0]))[
+            0
+        ]
     except AutobiasError:
         return found
     others = with_lane(absorbed.solution)
     if len(lanes) > 1:
         begun = absorbed.for_engine(data), None, absorbed.warm_start, keys[lanes]
         others = solve_many(absorbed, absorbed.mapper(len(lanes), len(lanes)), *begun).found
-    rows, own = (each.coordinates.basis[is_common] for each in (bound, absorbed))
-    cov = np.array(found.cov)
-    usual = rows @ cov[lanes] @ rows.T
-    gaps = (absorbed.coordinates.to_theta(others.phi) - thetas)[:, is_common]
-    is_same = others.converged & (gaps**2 < _SAME**2 * usual.diagonal(0, 1, 2)).all(1)
+    rows = bound.coordinates.basis[absorbed.free]
+    common = absorbed.coordinates.basis[absorbed.free]
+    usual = rows @ own.cov @ rows.T
     # The factor's own coefficients follow the others as they do under the model.
-    moves = np.linalg.solve(usual, rows @ cov[lanes])
-    change = transposed(moves) @ (own @ others.cov @ own.T - usual) @ moves
+    moves = np.linalg.solve(usual, rows @ own.cov)
+    change = transposed(moves) @ (common @ others.cov @ common.T - usual) @ moves
+    is_same = _is_same(bound, own, absorbed, others)
+    cov = np.array(found.cov)
     cov[lanes[is_same]] += change[is_same]
     return found._replace(cov=cov)
 
 
-def most_revised_rows(bound: Estimation) -> int:
+def most_adjusted_rows(bound: Estimation) -> int:
     """A fit of this model to more rows than so many keeps its estimator's covariance."""
     levels = max((len(term.positions) + 1 for term in bound.layout.terms), default=0)
     return _MOST_ROWS * levels * (levels >= _FEWEST_LEVELS and estimates_effects(bound.estimator))

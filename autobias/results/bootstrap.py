@@ -14,6 +14,7 @@ from autobias.estimation.resampling import count_refits
 from autobias.estimation.solution import Resamples, Solution
 from autobias.inference import intervals, resampled, zeros
 from autobias.inference.cases import Located
+from autobias.inference.leverage import LeverageOne
 from autobias.inference.resampled import Refits
 from autobias.inference.targets import Target, named_positions, selection
 from autobias.io.records import Record
@@ -70,7 +71,8 @@ class Bootstrap(Restored, Labelled, Summarised):
     """The result of `autobias.bootstrap`. Arrays are flat, in the order of `names`.
 
     Attributes:
-        estimates: Each sample's estimates: ±inf where infinite, NaN where the refit failed.
+        estimates: Each sample's estimates: ±inf where infinite, NaN where the refit failed, and
+            for what one row or cluster alone informs.
         converged: Which samples gave a finite estimate.
         status: Each sample's `Status`.
         bias: The mean of the samples' finite estimates, less the fit's.
@@ -91,7 +93,9 @@ class Bootstrap(Restored, Labelled, Summarised):
         label: str,
         own_scale: tuple[int, ...],
         remarks: Remarks | None = None,
+        leverage_one: LeverageOne | None = None,
     ) -> None:
+        self._leverage_one = leverage_one
         self._remarks = remarks or Remarks()
         self._case = case
         self._refits = refits
@@ -102,7 +106,7 @@ class Bootstrap(Restored, Labelled, Summarised):
         self._own_scale = own_scale
         self._parameters = selection(layout, slice(None))
         self.names = list(layout.names)
-        self.estimates = self._samples(self._parameters).estimates
+        self.estimates = self._samples(self._parameters).estimates + self._blanks(self._parameters)
         self.status = refits.solutions.status
         self.converged = refits.solutions.converged
         on_edge = refits.solutions.on_edge
@@ -123,7 +127,15 @@ class Bootstrap(Restored, Labelled, Summarised):
                 f"{on_edge.sum():,} of {len(on_edge):,} samples have an estimate on the boundary. "
                 "They are kept, except in studentised intervals where they lack a standard error."
             )
+        if leverage_one is not None:
+            self.notes.append(leverage_one.note(layout, "case bootstrap"))
         self.notes += self._remarks.warnings
+
+    def _blanks(self, target: Target) -> Components:
+        """NaN for each component whose error the samples cannot show, and otherwise zero."""
+        theta = self._case.estimates[0]
+        is_lone = self._leverage_one and self._leverage_one.components(target, theta)
+        return np.where(False if is_lone is None else is_lone, np.nan, 0).astype(theta.dtype)
 
     def _warning(self) -> Self:
         for note in self.notes:
@@ -142,6 +154,7 @@ class Bootstrap(Restored, Labelled, Summarised):
             "label": self._label,
             "own_scale": self._own_scale,
             "remarks": self._remarks._asdict(),
+            "leverage_one": self._leverage_one and self._leverage_one._asdict(),
         }
 
     @classmethod
@@ -151,7 +164,8 @@ class Bootstrap(Restored, Labelled, Summarised):
         layout = storing.restored_layout(record["parameters"])
         about = record["observed"], record["kind"], layout, record["label"], record["own_scale"]
         remarks = Remarks(**record.get("remarks", {}))
-        return cls(Located(coordinates, with_lane(found), _NO_KEY), refits, *about, remarks)
+        lone = record.get("leverage_one") and LeverageOne(**record["leverage_one"])
+        return cls(Located(coordinates, with_lane(found), _NO_KEY), refits, *about, remarks, lone)
 
     def _samples(self, target: Target) -> resampled.Replicates:
         case = self._case
@@ -167,7 +181,10 @@ class Bootstrap(Restored, Labelled, Summarised):
         if "studentised" in self._remarks.lacking:
             # It then only tells BCa how near a tie is, and a quantile's ties are exact.
             se = np.nan_to_num(se)
-        return lambda p: resampled.bootstrap_limits(method, estimate[0], se[0], samples, p).T
+        blanks = self._blanks(target)
+        return lambda p: (
+            (resampled.bootstrap_limits(method, estimate[0], se[0], samples, p) + blanks).T
+        )
 
     def _scores(self, method: str) -> np.ndarray:
         """The tests of zero that these intervals invert, as normal scores."""

@@ -10,7 +10,7 @@ from autobias.estimation.bound import FittedModel
 from autobias.estimation.kind import Feature
 from autobias.estimation.sandwich import read_clusters
 from autobias.inference.covariance import ROBUST_KINDS, count_clusters, robust_covariance
-from autobias.inference.unseen import Unseen, unseen_by
+from autobias.inference.leverage import LeverageOne, leverage_one
 from autobias.likelihood.labels import kept_copy
 
 
@@ -66,7 +66,7 @@ def check_few_parameters(fitted: FittedModel, what: str) -> None:
 
 def make_robust(
     fitted: FittedModel, kind: Any, clusters: Any, df_resid: Scalar
-) -> tuple[Robust, Matrix, Unseen | None]:
+) -> tuple[Robust, Matrix, LeverageOne | None]:
     """The description, the covariance in working coordinates, and what that misses."""
     if not isinstance(kind, str) or (kind := kind.upper()) not in ROBUST_KINDS:
         raise unknown("kind of robust covariance", kind, ROBUST_KINDS)
@@ -81,4 +81,4 @@ def make_robust(
         raise AutobiasError("All the weight is in one cluster. At least two are needed.")
     robust = Robust(kind, kept_copy(clusters), numbers, count, fitted.solution.cov)
     cov = robust_covariance(fitted, kind, groups, df_resid)
-    return robust, cov, unseen_by(fitted, groups, cov)
+    return robust, cov, leverage_one(fitted, groups, cov)

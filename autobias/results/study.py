@@ -355,6 +355,13 @@ class Study(Restored, Summarised):
                     f"{method}: there are no standard errors, and so no Wald intervals, as "
                     "where a density stops too abruptly to have an information."
                 )
+            is_bare = np.isnan(outcome.se[converged]) & ~np.isnan(outcome.estimates[converged])
+            if wants_errors and is_bare.any() and not np.isnan(outcome.se).all():
+                notes.append(
+                    f"{method}: {listing(np.array(self.names)[is_bare.any(0)])} had no standard "
+                    f"error in {is_bare.any(1).sum():,} converged replicates, which Wald inference "
+                    "leaves out. A sandwich has none for what one row or cluster alone informs."
+                )
             free = ~self._held(method)
             is_parameter = np.arange(len(free)) < self._parameters
             missing = {

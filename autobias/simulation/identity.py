@@ -108,7 +108,7 @@ def identity(
     }
     robust = request.robust
     settings["robust errors"] = robust and [robust.kind, _digest_of_labels(robust.clusters)]
-    if request.revision is not None:
+    if request.cov_adjustment is not None:
         settings["robust errors"] = ["as if absorbed"]
     functions = {"model": getattr(model, "loglik", model), "source": source}
     functions |= {f"method {name!r}": method for name, method in methods.items()}

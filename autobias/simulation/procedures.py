@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from autobias.core.arrays import take
+from autobias.core.arrays import by_precision, take
 from autobias.core.errors import AutobiasError
-from autobias.core.shapes import Array, Components, Count, Flag, Key, Responses, Scalar
+from autobias.core.shapes import Array, Components, Count, Flag, Key, Matrix, Responses, Scalar
 from autobias.core.status import Status
-from autobias.estimation.bound import BoundModel, Estimation
+from autobias.estimation.bound import BoundModel, Estimation, FittedModel
 from autobias.estimation.resampling import count_refits
 from autobias.estimation.sandwich import read_clusters
 from autobias.estimation.solution import Solution
@@ -24,14 +25,18 @@ from autobias.inference import functionals, higher_order, intervals, quantities,
 from autobias.inference.cases import Cases
 from autobias.inference.covariance import robust_covariance
 from autobias.inference.functionals import Functional, expand, limits_on_scale, values_at
+from autobias.inference.leverage import LeverageOne, leverage_one, units_of
 from autobias.inference.targets import Target, selection
 from autobias.likelihood.parameters import Layout
+from autobias.numerics.counting import Groups
 
 # The kind of interval that a study adds when a quantity has a scale.
 SCALED_WALD = "scaled wald"
 
 # Along the paths to both limits.
 _FITS_FOR_AN_INTERVAL = 10
+# A covariance may be singular below this ratio of its eigenvalues, by precision.
+_SINGULAR = 1e-8, 1e-4
 
 
 class Studied(NamedTuple):
@@ -222,7 +227,7 @@ class AskedTest(NamedTuple):
 
 
 # Gives the solutions of some data sets another covariance, for Wald inference.
-Revision = Callable[[Estimation, Responses, Solution, Key], Solution]
+CovarianceAdjustment = Callable[[Estimation, Responses, Solution, Key], Solution]
 
 
 class Sandwiched(NamedTuple):
@@ -246,13 +251,36 @@ class Sandwiched(NamedTuple):
         """The solutions with that covariance, which is NaN where there is none."""
         cov = np.full_like(found.cov, np.nan)
         df_resid = np.sum(bound.likelihood.weights) - self.parameters
-        for lane in np.flatnonzero(found.converged | found.on_edge):
-            fitted = replace(bound, y=y[lane]).with_solution(take(found, lane))
-            fitted = replace(fitted, data=fitted.data._replace(y=bound.for_user(y[lane])))
+        for lane in np.flatnonzero(found.converged | found.on_edge).tolist():
             with suppress(AutobiasError):
-                fitted = fitted.kind.finished(fitted)
+                fitted = bound.kind.finished(_fit_of(bound, y, found, lane))
                 cov[lane] = robust_covariance(fitted, self.kind, self.clusters, df_resid)
         return found._replace(cov=cov)
+
+
+def _fit_of(bound: Estimation, y: Responses, found: Solution, lane: int) -> FittedModel:
+    own = np.asarray(y[lane])
+    data = bound.data._replace(y=bound.for_user(own))
+    return replace(bound, y=own, data=data).with_solution(take(found, lane))
+
+
+def _leverages_of_one(
+    bound: Estimation, y: Responses, found: Solution, cov: Matrix, units: Groups | None
+) -> dict[int, LeverageOne]:
+    """For each replicate that has any, the directions that its sandwich `cov` misses.
+
+    Those of the design show in the first. Any that the responses cause leave `cov` singular.
+    """
+    lanes = np.flatnonzero((found.converged | found.on_edge) & np.isfinite(cov).all((1, 2)))
+
+    def of(lane: int) -> LeverageOne | None:
+        return leverage_one(_fit_of(bound, y, found, lane), units, cov[lane])
+
+    if len(lanes) and of(lanes[0]) is None:
+        sizes = np.linalg.eigvalsh(cov[lanes])
+        typical = np.median(sizes[:, -1])
+        lanes = lanes[sizes[:, 0] <= by_precision(*_SINGULAR) * typical]
+    return {lane: lone for lane in lanes.tolist() if (lone := of(lane))}
 
 
 @dataclass(frozen=True)
@@ -271,7 +299,7 @@ class Request:
     quantities: tuple[Studied, ...] = ()
     is_as_written: bool = True
     robust: Sandwiched | None = None
-    revision: Revision | None = None
+    cov_adjustment: CovarianceAdjustment | None = None
 
     @property
     def names(self) -> list[str]:
@@ -362,18 +390,42 @@ class EstimatorProcedure:
             return side_by_side([(columns(target), "plugin", None), *rest], kinds)
 
         estimates, se, limits = table(cases, [kind for kind in request.intervals if kind != "wald"])
-        revised = cases
-        if request.revision is not None:
+        adjusted = cases
+        if request.cov_adjustment is not None:
             # As in a fit, inference that refits keeps the estimator's own covariance.
             y, keys = np.asarray(chunk.y), np.asarray(chunk.keys)
-            revised = replace(cases, found=request.revision(bound, y, found, keys))
+            adjusted = replace(cases, found=request.cov_adjustment(bound, y, found, keys))
             kinds = [kind for kind in limits if kind in ("simulation", SCALED_WALD)]
-            estimates, se, others = table(revised, kinds)
+            estimates, se, others = table(adjusted, kinds)
             limits |= others
         pvalues = {
             name: zeros.p_values(
-                revised if kind == "wald" else cases, kind, null, side, request.resamples
+                adjusted if kind == "wald" else cases, kind, null, side, request.resamples
             )
             for name, (null, kind, side) in request.tests.items()
         }
-        return Outcome(estimates, se, found.status, limits, pvalues, counts, observed)
+        outcome = Outcome(estimates, se, found.status, limits, pvalues, counts, observed)
+        if request.robust is None and not bound.estimator.sandwich:
+            return outcome
+        units = request.robust.clusters if request.robust else units_of(bound)
+        gaps = _leverages_of_one(bound, chunk.y, attempt.found, found.cov, units)
+        return self._blanked(outcome, found, gaps) if gaps else outcome
+
+    def _blanked(
+        self, outcome: Outcome, found: Solution, gaps: Mapping[int, LeverageOne]
+    ) -> Outcome:
+        """Without the errors, intervals and tests that each replicate's sandwich cannot give."""
+        request = self.request
+        outcome = jax.tree.map(np.array, outcome)
+        # Samples from the model show every error.
+        drawn = {"percentile", "basic", "bca"} if self.bound.kind.can_draw(self.bound) else set()
+        for lane, lone in gaps.items():
+            theta = self.bound.coordinates.to_theta(found.phi[lane])
+            others = (lone.components(s.functional.target, theta) for s in request.quantities)
+            is_lone = np.hstack([lone.parameters, *others])
+            for part in outcome.se, *(v for k, v in outcome.limits.items() if k not in drawn):
+                part[lane, is_lone] = np.nan
+            for name, test in request.tests.items():
+                if lone.spoils(test.null.linearised(theta)[1]):
+                    outcome.pvalues[name][lane] = np.nan
+        return outcome

@@ -264,3 +264,41 @@ def test_new_rows_keep_the_order_of_the_fitted_columns():
     assert_array_equal(ab.simulate(fit, x=x, **FEW), ab.simulate(fit, **FEW))
     with pytest.raises(ab.AutobiasError, match="as they were: one, a"):
         ab.simulate(fit, x=x[["a", "one"]], **FEW)
+
+
+@pytest.mark.filterwarnings("ignore::autobias.AutobiasWarning")
+def test_a_singular_covariance_is_a_truth():
+    rng = np.random.default_rng(0)
+    unit, x = np.arange(60) // 5, np.tile(np.arange(-2.0, 3), 12)
+    z = np.c_[np.ones(5), x[:5]]
+    noise = rng.normal(size=(12, 5)) @ (np.eye(5) - z @ np.linalg.pinv(z))
+    data = {"id": unit, "x": x, "y": rng.normal(size=12)[unit] * (1 + x / 2) + noise.ravel()}
+    fit = ab.regress("y ~ x + (x | id)", data, ab.families.Gaussian(), method="ml")
+    exact = dict(zip(fit.names[-3:], [4.0, 1.0, 2.0], strict=True))
+    for truth in None, exact:
+        study = ab.study(fit, truth, replicates=4, key=0)
+        *_, dispersion, first, second, both = study.truth
+        assert_allclose(both**2, first * second, 1e-4)
+        drawn = ab.simulate(fit, truth, replicates=1000, key=0)
+        cov = z @ [[first, both], [both, second]] @ z.T + dispersion * np.eye(5)
+        assert_allclose(np.cov(drawn.reshape(-1, 5).T), cov, atol=0.03 * cov.max())
+        for y, found in zip(drawn, study.estimates["ml"], strict=False):
+            assert_allclose(found, fit.update(data=data | {"y": y}).coef, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::autobias.AutobiasWarning")
+def test_a_bare_models_truth_may_be_on_a_bound():
+    model = ab.Model(
+        lambda extra, y: -(jnp.log1p(extra) + y**2 / (1 + extra)) / 2,
+        ab.support.real,
+        constraints=ab.support.positive,
+    )
+    drawn = ab.simulate(model, 0.0, n=20, replicates=40, key=0)
+    assert_allclose(drawn.var(), 1, 0.15)
+    for source in None, (model, 0.0):
+        study = ab.study(model, 0.0, n=20, methods=["ml"], replicates=40, key=0, source=source)
+        assert study.truth == 0
+        wanted = np.maximum((drawn**2).mean(1) - 1, 0)
+        assert_allclose(study.estimates["ml"][:, 0], wanted, atol=1e-5)
+    with pytest.raises(ab.AutobiasError, match="constraints"):
+        ab.study(model, -0.1, n=20, methods=["ml"], replicates=4, key=0)

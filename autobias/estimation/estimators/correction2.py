@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import ClassVar
 
-from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Flag, Responses, Vector
 from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.estimators.base import Estimator
@@ -40,10 +39,10 @@ class Correction2(Correction):
         size = moments.likelihood.size
         return moments.in_full(lambda whole: SecondOrder(whole).correction[..., :size])
 
-    def _cautions(self, fitted: FittedModel) -> list[str]:
-        if fitted.run(_diverges, self, fitted.warm_start, fitted.y):
-            raise AutobiasError(DIVERGENT)
-        return []
+    def _refusal(self, fitted: FittedModel) -> str | None:
+        if fitted.solution.converged and fitted.run(_diverges, self, fitted.warm_start, fitted.y):
+            return DIVERGENT
+        return None
 
 
 def _diverges(bound: Problem, estimator: Correction2, phi: Vector, y: Responses) -> Flag:
