@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from autobias.api.scenario import Scenario
+from autobias.api.scenario import Scenario, just_inside
 from autobias.batch.chunks import check_result_size
 from autobias.core.arrays import take
 from autobias.core.closures import held_by
@@ -163,7 +163,9 @@ def read_source(source: Any, scenario: Scenario, replicates: int) -> Source | No
             return None
         return model_source(scenario.bound("truth", scenario.held_at_truth), replicates)
     if isinstance(source, tuple) and len(source) == 2:
-        drawing = bind(*source, None, x, role="The source's theta", n=n)
+        role = "The source's theta"
+        inside = just_inside(source[0], source[1], role)
+        drawing = bind(source[0], source[1] if inside is None else inside, None, x, role=role, n=n)
         return model_source(scenario.placed(drawing), replicates)
     if not callable(source):
         raise AutobiasError(
@@ -205,7 +207,7 @@ def build_study(
     device: Any,
 ) -> Built:
     """The run, the flat truth and the model to fit."""
-    model, truth, x, n, fixed, _, names, robust, _, revision = scenario
+    model, truth, x, n, fixed, _, names, robust, _, cov_adjustment = scenario
     # A fit's own methods tell which intervals and tests it has.
     has_refits = any(isinstance(method, RefitMethod) for method in methods.values())
     levels = tuple(dict.fromkeys(map(check_level, _as_tuple(levels))))
@@ -252,7 +254,7 @@ def build_study(
         studied,
         is_as_written(truth),
         None if robust is None or bound is None else robust.bound_to(bound),
-        revision,
+        cov_adjustment,
     )
     if bound is not None:
         check_request(bound, methods, request)

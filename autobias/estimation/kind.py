@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, final
 
 from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Array, Key, Keys, Matrix, Responses, Samples, Tree, Vector
-from autobias.estimation.influence import RowTerms, by_deletion
+from autobias.estimation.influence import GroupEffects, RowTerms, by_deletion
 from autobias.estimation.scoring import Equations
 from autobias.expectation.diagnosis import AbruptEndError
 from autobias.expectation.rule import Expectation
@@ -113,6 +113,7 @@ class Kind(ABC):
         most_steps: A limit on every search, where an evaluation is too slow for the usual ones.
         restarts: Whether a search that failed, or met a rough surface, is worth other starts.
         has_variances: Whether it has variance components, so that its boundary is a simpler model.
+        can_absorb: Whether a factor in its first predictor could be absorbed in its place.
         takes_observed: Whether the observed information stands in for expectations.
         has_distribution: Whether each response has a distribution to take expectations under.
         higher_order: Those of `HIGHER_ORDER` that its `higher_moments` serve.
@@ -124,6 +125,7 @@ class Kind(ABC):
     most_steps: ClassVar[int | None] = None
     restarts: ClassVar[bool] = True
     has_variances: ClassVar[bool] = False
+    can_absorb: ClassVar[bool] = False
     takes_observed: ClassVar[bool] = False
     has_distribution: ClassVar[bool] = True
     higher_order: ClassVar[frozenset[Feature]] = frozenset()
@@ -260,9 +262,13 @@ class Kind(ABC):
         """Groups of rows that no clustering may split."""
         return bound.likelihood.units
 
-    def resampled(self, bound: "Problem") -> Groups | None:
-        """Groups that a case bootstrap takes whole, where its weights do not already count them."""
-        return bound.likelihood.units
+    def absorbed(self, bound: "Problem") -> GroupEffects | None:
+        """Any fixed effects that are profiled out. Its design is orthogonal to them."""
+        return None
+
+    def resampled_by(self, likelihood: Likelihood, clusters: Groups) -> Likelihood:
+        """Ready for the weights of samples that take these clusters whole."""
+        return likelihood
 
     def unit_name(self, bound: "BoundModel") -> str | None:
         """What a case bootstrap takes whole, in the plural, if that is not a row."""

@@ -25,8 +25,8 @@ from autobias.inference import quantities
 from autobias.inference.covariance import at_least_the_models, free_moves
 from autobias.inference.functionals import Taylor, read_functional, standard_axes
 from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
+from autobias.inference.leverage import REASON
 from autobias.inference.targets import Target
-from autobias.inference.unseen import REASON
 from autobias.io.records import Missing, Record
 from autobias.likelihood.clustering import DRAWS
 from autobias.likelihood.columns import as_numbers
@@ -36,10 +36,17 @@ from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model, restored_support, support_record, with_support
 from autobias.likelihood.weights import frequency
 from autobias.models.fixed_effects.effects import UnitEffects, unit_effects
+from autobias.numerics.counting import Groups
 from autobias.regression import diagnostics, prediction
 from autobias.regression import record as records
 from autobias.regression.calls import Call, carried, solved, updated
-from autobias.regression.dummies import absorbing, as_if_absorbed
+from autobias.regression.dummies import (
+    Factor,
+    absorbed_within,
+    absorbing,
+    as_if_absorbed,
+    small_levels,
+)
 from autobias.regression.effects import (
     WithDummies,
     needs_correction,
@@ -60,7 +67,7 @@ from autobias.results.estimates import read_only
 from autobias.results.fit import Fit
 from autobias.results.quantity import SIMULATED_COEFFICIENTS, Quantity
 from autobias.results.storing import Given, no_code
-from autobias.simulation.procedures import Revision
+from autobias.simulation.procedures import CovarianceAdjustment
 
 # The largest logarithm of a float64, with room for a standard error many times the value.
 _LARGEST_LOG = 690
@@ -454,9 +461,9 @@ class RegressionFit(Fit):
         x = covariates.for_new_rows(frame)
         table, rows = hazards.curves(x, strata, times, level)
         table.loc[self._undetermined(data, frame, x, "beta")[rows], "cumulative_hazard":] = np.nan
-        if self._unseen is not None:
-            unseen = self._noted(self._unseen.by_slopes(x["beta"] - self.x["beta"].mean(0)))
-            table.loc[unseen[rows], ["hazard_se", "se", "lower", "upper"]] = np.nan
+        if self._leverage_one is not None:
+            lone = self._noted(self._leverage_one.by_slopes(x["beta"] - self.x["beta"].mean(0)))
+            table.loc[lone[rows], ["hazard_se", "se", "lower", "upper"]] = np.nan
         return (
             table,
             np.asarray(frame.index)[rows],
@@ -508,25 +515,35 @@ class RegressionFit(Fit):
         fit = cls(fitted, recipe, reading, call)
         for note in fit.notes[len(reading.notes) :]:
             warn(note)
-        if factor := absorbing(reading, fitted):
+        if fit._small_levels:
+            factor, model = fit._small_levels
             lane = with_lane((fitted.y, fitted.solution, raw_words(0)))
-            [cov] = as_if_absorbed(factor[1], fitted, *lane).cov
+            [cov] = as_if_absorbed(model, fitted, *lane, factor=factor).cov
             if not np.array_equal(cov, fitted.solution.cov, equal_nan=True):
                 fit._own_cov = fitted.solution.cov
-                fit._model_errors += f", allowing for the few rows in each level of {factor[0]}"
+                fit._model_errors += f", allowing for the few rows in each level of {factor.name}"
                 fit._take_covariance(cov)
         is_shares = fit._is_quasi and not fit._is_sandwich
         return fit._for_shares() if is_shares else fit._with_its_clusters()
 
+    @cached_property
+    def _small_levels(self) -> tuple[Factor, Model] | None:
+        """Any factor of many small levels, and the model that absorbs it."""
+        factor = small_levels(self._whole)
+        return (factor, model) if factor and (model := absorbing(self._reading)) else None
+
     @property
-    def _revision(self) -> Revision | None:
-        factor = None if self._robust else absorbing(self._reading, self._whole)
-        return partial(as_if_absorbed, factor[1]) if factor else None
+    def _cov_adjustment(self) -> CovarianceAdjustment | None:
+        found = None if self._robust else self._small_levels
+        return found and partial(as_if_absorbed, found[1])
+
+    def _for_samples_of(self, clusters: Groups) -> tuple[FittedModel, Recipe] | None:
+        return absorbed_within(self._reading, self._whole, clusters)
 
     @property
     def _kind_for_shares(self) -> str:
         """Absorbed effects, or many small levels, take a lasting share of the residuals."""
-        return "HC1" if EFFECT in self.x or absorbing(self._reading, self._whole) else "HC0"
+        return "HC1" if EFFECT in self.x or self._small_levels else "HC0"
 
     def _for_shares(self) -> Self:
         """A fractional response does not have the variance of whole successes."""
@@ -747,12 +764,12 @@ class RegressionFit(Fit):
         numbers = np.full((len(index), len(labels) or 1, 4), np.nan)
         along = partial(prediction.predict_rows, function, self._layout, self._theta)
         found = along(axes, x, level, units)
-        if self._unseen is not None:
+        if self._leverage_one is not None:
             known = units and {
                 key: (rise, np.zeros_like(root)) for key, (rise, root) in units.items()
             }
-            unseen = self._unseen.by_errors(lambda axes: along(axes, x, level, known)[..., 1])
-            found[self._noted(unseen), 1:] = np.nan
+            lone = self._leverage_one.by_errors(lambda axes: along(axes, x, level, known)[..., 1])
+            found[self._noted(lone), 1:] = np.nan
         numbers[rows] = found
         if lost := np.isnan(numbers[rows, :, 0]).any(axis=1).sum():
             cause = self.family._beyond_the_edge() or "The model is not defined there."
@@ -763,10 +780,10 @@ class RegressionFit(Fit):
         numbers[undetermined] = np.nan
         return prediction.prediction_frame(numbers, index, labels)
 
-    def _noted(self, unseen: np.ndarray) -> np.ndarray:
-        if unseen.any():
-            warn(f"The sandwich gives {unseen.sum():,} of these no standard error. {REASON}")
-        return unseen
+    def _noted(self, lone: np.ndarray) -> np.ndarray:
+        if lone.any():
+            warn(f"The sandwich gives {lone.sum():,} of these no standard error. {REASON}")
+        return lone
 
     def effect(
         self,
@@ -834,16 +851,18 @@ class RegressionFit(Fit):
 
     def _averages_over_levels(self, of: Any, at: Any) -> bool:
         """Whether an effect is an average over the many small levels of a factor."""
-        if not (self.converged and (factor := absorbing(self._reading, self._whole))):
+        if not (self.converged and (found := self._small_levels)):
             return False
         chosen = set(read_cases(self._reading.covariates, at)[0])
         if of is not None and len(names := [of] if isinstance(of, str) else list(of)) == 1:
             chosen.update(names)
-        return not any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", factor[0]) for name in chosen)
+        return not any(
+            re.search(rf"(?<!\w){re.escape(name)}(?!\w)", found[0].name) for name in chosen
+        )
 
     def _linearised(self, target: Target, with_bias: bool) -> Taylor | None:
         """A sandwich cannot see the levels' errors, so the model gives the bias that they cause."""
-        if not (with_bias and self._robust and absorbing(self._reading, self._whole)):
+        if not (with_bias and self._robust and self._small_levels):
             return None
         case = self._case()
         slopes = quantities.expansion(self._located(), target).slopes

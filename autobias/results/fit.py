@@ -36,8 +36,7 @@ from autobias.estimation.estimators.registry import (
 from autobias.estimation.kind import Feature
 from autobias.estimation.messages import cautions
 from autobias.estimation.recipe import Recipe, fixed_values, solve
-from autobias.estimation.resampling import make_scheme
-from autobias.estimation.sandwich import read_clusters
+from autobias.estimation.resampling import Frequencies, make_scheme
 from autobias.estimation.simulation_error import estimates_error, resampling_error
 from autobias.estimation.solution import Solution
 from autobias.inference import covariance, higher_order, intervals, resampled, tests, zeros
@@ -45,8 +44,8 @@ from autobias.inference.cases import Cases, Located, estimates, single_case
 from autobias.inference.contrasts import as_function
 from autobias.inference.covariance import in_users_terms
 from autobias.inference.functionals import Taylor, read_functional, stem_of
+from autobias.inference.leverage import LeverageOne, leverage_one, units_of
 from autobias.inference.targets import Target, named_positions, read_hypothesis, selection
-from autobias.inference.unseen import Unseen, unseen_by
 from autobias.io.records import Missing, Record
 from autobias.likelihood.clustering import clustered, given_x
 from autobias.likelihood.columns import column_names, index_of, is_frame
@@ -69,7 +68,7 @@ from autobias.results.storing import Given, Restored, no_code
 from autobias.results.summary import Summary, frame, number
 from autobias.simulation.bootstrap import prepare_bootstrap
 from autobias.simulation.distributing import run_bootstrap
-from autobias.simulation.procedures import Revision
+from autobias.simulation.procedures import CovarianceAdjustment
 
 _ARRAYS = ("coef", "cov", "loglik", "status", "iterations", "n", "model")
 _STORED = ("coef", "cov", "loglik", "iterations", "n", "method", "mc_error")
@@ -121,7 +120,7 @@ class Fit(Restored, Estimates):
     _location: tuple[Coordinates, Solution] | None = None
     _bind: Callable[[], tuple[FittedModel, Recipe]]
     _robust: Robust | None = None
-    _unseen: Unseen | None = None
+    _leverage_one: LeverageOne | None = None
     # The estimator's covariance, which its refits have too, where a better one took its place.
     _own_cov: Matrix | None = None
     _is_on_edge = False
@@ -170,26 +169,23 @@ class Fit(Restored, Estimates):
             self._is_quasi = bool(fitted.model.support and fitted.model.support.fractions)
             self.notes = tuple(cautions(fitted))
             if self._is_sandwich and (found.converged or found.on_edge):
-                labels = clusters_of_method(fitted.estimator)
-                if not (labels is None or isinstance(labels, Groups)):
-                    labels = read_clusters(labels, fitted, "clusters")
-                self._leave_out(unseen_by(fitted, labels or fitted.likelihood.units, None))
+                self._leave_out(leverage_one(fitted, units_of(fitted), None))
 
-    def _leave_out(self, unseen: Unseen | None) -> None:
+    def _leave_out(self, lone: LeverageOne | None) -> None:
         """Give no standard error to what its sandwich cannot estimate, and note why."""
-        old = self._unseen and self._unseen.note(self._layout)
+        old = self._leverage_one and self._leverage_one.note(self._layout)
         self.notes = tuple(note for note in self.notes if note != old)
-        self._unseen = unseen
-        if unseen is not None:
-            self.notes += (unseen.note(self._layout),)
-            self.cov = unseen.blanked(self.cov)
+        self._leverage_one = lone
+        if lone is not None:
+            self.notes += (lone.note(self._layout),)
+            self.cov = lone.blanked(self.cov)
             read_only(self.cov)
 
-    def _is_unseen(self, target: Target) -> Flag:
+    def _has_leverage_one(self, target: Target) -> Flag:
         """Which of its components the sandwich gives no standard error."""
-        if self._unseen is None:
+        if self._leverage_one is None:
             return np.zeros(len(target.shift), bool)
-        return self._unseen.components(target, np.nan_to_num(self.coef, posinf=0, neginf=0))
+        return self._leverage_one.components(target, np.nan_to_num(self.coef, posinf=0, neginf=0))
 
     def _handed_on(self, model: Model, weights: Any) -> Model:
         """The model, with what it must know to be used with this fit's parameters and rows."""
@@ -352,7 +348,7 @@ class Fit(Restored, Estimates):
         return None
 
     @property
-    def _revision(self) -> Revision | None:
+    def _cov_adjustment(self) -> CovarianceAdjustment | None:
         """What gives a study's replicates any covariance that it has beside the estimator's."""
         return None
 
@@ -417,14 +413,27 @@ class Fit(Restored, Estimates):
         clusters = self._clusters if clusters is None else clusters
         scheme = make_scheme(case.bound, kind, residual, clusters)
         replicates = check_count("replicates", replicates, 2)
-        run = prepare_bootstrap(self._whole, scheme, replicates, raw_key(key), device)
+        fitted, recipe, lone = self._whole, self._recipe, None
+        if isinstance(scheme, Frequencies):
+            lone = leverage_one(fitted, scheme.clusters, self._robust and self._point[1].cov)
+            if lone and scheme.clusters and (absorbed := self._for_samples_of(scheme.clusters)):
+                lone = lone.including(fitted.free & ~absorbed[0].free)
+                fitted, recipe = absorbed
+        run = prepare_bootstrap(fitted, scheme, replicates, raw_key(key), device)
         refits, observed = run_bootstrap(
-            run, self._recipe, kind, residual, progress, executor, checkpoint, device
+            run, recipe, kind, residual, progress, executor, checkpoint, device
         )
-        located = Located(case.coordinates, case.found, case.keys)
+        # What was absorbed still shows its estimate.
+        origin = np.where(fitted.free, fitted.coordinates.origin, self.coef)
+        coordinates = fitted.coordinates._replace(origin=origin)
+        located = Located(coordinates, with_lane(fitted.solution), case.keys)
         label = self._label + _resampled_units(case.bound) * (kind == "case" and clusters is None)
         about = self._layout, label, self._own_scale
-        return Bootstrap(located, refits, observed, kind, *about)._warning()
+        return Bootstrap(located, refits, observed, kind, *about, leverage_one=lone)._warning()
+
+    def _for_samples_of(self, clusters: Groups) -> tuple[FittedModel, Recipe] | None:
+        """The same fit without the parameters that belong to single clusters, if it has one."""
+        return None
 
     def _samples_for(self, level: float, alternative: str, replicates: int, key: Any) -> Bootstrap:
         """The default bootstrap, with more `replicates` if an interval at this level needs them."""
@@ -449,7 +458,7 @@ class Fit(Restored, Estimates):
             "location": location,
             "robust": robust and robust._asdict(),
             "own_cov": self._own_cov,
-            "unseen": self._unseen and self._unseen._asdict(),
+            "unseen": self._leverage_one and self._leverage_one._asdict(),
             "starts_at_zero": self._starts_at_zero,
             "model": self._model_record,
             "problem": self._problem,
@@ -482,7 +491,7 @@ class Fit(Restored, Estimates):
         if "starts_at_zero" in record:
             fit._starts_at_zero = record["starts_at_zero"]
         fit._own_cov = record.get("own_cov")
-        fit._unseen = record.get("unseen") and Unseen(**record["unseen"])
+        fit._leverage_one = record.get("unseen") and LeverageOne(**record["unseen"])
         own = fit._robust.model_cov if fit._robust else fit._own_cov
         unrobust = found if own is None else found._replace(cov=own)
         model, origin, is_ours = fit._restore_model(record, given)
@@ -706,13 +715,13 @@ class Fit(Restored, Estimates):
         fit = copy.copy(self)
         for name in self._RESTS_ON_THE_COVARIANCE:
             vars(fit).pop(name, None)
-        fit._robust, cov, unseen = make_robust(fitted, kind, clusters, self.df_resid)
-        fit._leave_out(unseen)
+        fit._robust, cov, lone = make_robust(fitted, kind, clusters, self.df_resid)
+        fit._leave_out(lone)
         fit._take_covariance(cov)
         fit._caveats = on_weights(fitted.data.weights) if fit._robust.units is None else ()
         fit.notes = (*(note for note in fit.notes if note not in self._caveats), *fit._caveats)
-        if unseen is not None:
-            warn(unseen.note(self._layout))
+        if lone is not None:
+            warn(lone.note(self._layout))
         return fit
 
     def _take_covariance(self, cov: Matrix) -> None:
@@ -720,7 +729,7 @@ class Fit(Restored, Estimates):
         fitted = self._whole
         self._location = fitted.coordinates, fitted.solution._replace(cov=cov)
         cov = in_users_terms(fitted, cov).astype(self.cov.dtype)
-        self.cov = cov if self._unseen is None else self._unseen.blanked(cov)
+        self.cov = cov if self._leverage_one is None else self._leverage_one.blanked(cov)
         read_only(self.cov)
 
     def _robust_after(self, method: Any, changes: dict[str, Any]) -> Robust | None:

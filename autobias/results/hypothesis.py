@@ -19,9 +19,9 @@ from autobias.inference import higher_order, intervals, tests, zeros
 from autobias.inference.cases import Cases, Located, check_ratio
 from autobias.inference.contrasts import Contrasts, read_contrasts
 from autobias.inference.edges import Edge, edge_of
+from autobias.inference.leverage import REASON
 from autobias.inference.targets import Target, as_texts, read_hypothesis, selection, without_term
 from autobias.inference.tests import null_scheme
-from autobias.inference.unseen import REASON
 from autobias.likelihood.parameters import Layout, make_box
 from autobias.results.summary import (
     Summarised,
@@ -336,7 +336,7 @@ class Tester:
         if robust is not None:
             robust.check_restrictions(len(null.shift))
             label += f", {robust.source}"
-        if (unseen := self._fit._unseen) and unseen.spoils(null.linearised(self._fit.coef)[1]):
+        if (lone := self._fit._leverage_one) and lone.spoils(null.linearised(self._fit.coef)[1]):
             raise AutobiasError(f"The sandwich has no variance for what is tested. {REASON}")
         how = self._method, alternative, self._replicates, self._edge(null)
         return run_test(self._case, self._layout, label, null, *how)

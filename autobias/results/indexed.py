@@ -19,8 +19,8 @@ from autobias.estimation.estimators.correction import Correction
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.estimators.registry import as_estimator
 from autobias.estimation.recipe import restored_key, restored_method, solve, stored_weights
+from autobias.inference.leverage import LeverageOne
 from autobias.inference.targets import as_texts, named_positions, read_hypothesis
-from autobias.inference.unseen import Unseen
 from autobias.io.records import Record
 from autobias.likelihood.data import read_data
 from autobias.likelihood.frequencies import noting_weights
@@ -163,10 +163,10 @@ class IndexedFit(Fit):
         self._is_sampled = common._is_sampled
         self._robust = common._robust
         self._position = position
-        if common._unseen is not None:
+        if common._leverage_one is not None:
             spread = self._moves @ common._point[0].inverse
-            self._unseen = Unseen(*(axes @ spread.T for axes in common._unseen))
-            self._se = np.where(self._unseen.parameters, np.nan, self._se)
+            self._leverage_one = LeverageOne(*(axes @ spread.T for axes in common._leverage_one))
+            self._se = np.where(self._leverage_one.parameters, np.nan, self._se)
         self._is_on_edge = common._is_on_edge
         self._model_errors, self.mc_error = common._model_errors, np.zeros_like(self.coef)
         if (lost := self._joined(0 * common.coef, ~np.isfinite(effects.estimates)) == 1).any():
@@ -219,7 +219,7 @@ class IndexedFit(Fit):
     def _dense(self) -> Fit:
         """With this fit's covariance, which allows for each unit's few rows, as that one cannot."""
         fit = copy.copy(self._with_every_effect)
-        fit._robust, fit._unseen = self._robust, self._unseen
+        fit._robust, fit._leverage_one = self._robust, self._leverage_one
         if self.converged and fit.converged:
             coordinates, found = fit._point
             cov = coordinates.inverse @ np.nan_to_num(self.cov) @ coordinates.inverse.T

@@ -23,8 +23,8 @@ from autobias.inference.functionals import (
     scores_on_scale,
     standard_axes,
 )
+from autobias.inference.leverage import REASON
 from autobias.inference.targets import Target, named_positions
-from autobias.inference.unseen import REASON
 from autobias.io.records import Record, first_missing
 from autobias.results import storing
 from autobias.results.estimates import Estimates
@@ -194,9 +194,12 @@ class Quantity(Restored, Estimates):
                     # A bias that does not shrink with the error must be removed on every scale.
                     is_inside = (bounds[0] < self.coef) & (self.coef < bounds[1])
                     self._centre = np.where(is_inside, self.coef, taylor.value[0]), self._se
-        if not self._is_open.all() and (unseen := fit._is_unseen(self._functional.target)).any():
-            self._warn(f"The sandwich gives {functional.describe(unseen)} no error. {REASON}")
-            self._se = np.where(unseen, np.nan, self._se)
+        if (
+            not self._is_open.all()
+            and (lone := fit._has_leverage_one(self._functional.target)).any()
+        ):
+            self._warn(f"The sandwich gives {functional.describe(lone)} no error. {REASON}")
+            self._se = np.where(lone, np.nan, self._se)
             self._centre = self._centre[0], self._se
         self.coef, self._se = self.coef + self._blanks, self._se + self._blanks
         self.estimate = self.params
@@ -354,7 +357,9 @@ class Quantity(Restored, Estimates):
 
     def _draws(self, replicates: int, key: Any, probabilities: Any = ()) -> quantities.Simulated:
         case = self._case(key)
-        if (bare := self._lacks_spread | self._fit._is_unseen(self._functional.target)).any():
+        if (
+            bare := self._lacks_spread | self._fit._has_leverage_one(self._functional.target)
+        ).any():
             raise AutobiasError(
                 f"The quantity {self._functional.describe(bare)} rests on an estimate with no "
                 "standard error, which cannot be simulated. Use a profile or bootstrap interval."

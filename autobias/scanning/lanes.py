@@ -38,7 +38,7 @@ from autobias.numerics.driver import BATCHES_IN_A_PASS
 from autobias.numerics.linalg import diagonal, invert
 from autobias.numerics.retry import Remedy, retry
 from autobias.regression.calls import Call
-from autobias.regression.dummies import most_revised_rows
+from autobias.regression.dummies import most_adjusted_rows
 from autobias.regression.fit import RegressionFit
 from autobias.regression.formula import read_sides
 from autobias.regression.frames import Table
@@ -290,7 +290,7 @@ class Batched:
         if template._is_quasi:
             # Shares have a sandwich, which the lanes do not.
             return None
-        if template._revision is not None and most_revised_rows(bound):
+        if template._cov_adjustment is not None and most_adjusted_rows(bound):
             # Nor do they allow for the few rows in each level of a factor.
             return None
         if request.of_responses:
@@ -358,7 +358,7 @@ class Batched:
         able = np.isfinite(values.sum(1)) & (~has_gaps | self.takes_gaps)
         varied = (weights * ~is_gap).astype(weights.dtype) if has_gaps.any() else None
         if varied is not None:
-            able &= ~has_gaps | (varied.sum(1) > most_revised_rows(bound))
+            able &= ~has_gaps | (varied.sum(1) > most_adjusted_rows(bound))
         if varied is not None and self.labels is not None:
             able &= (varied @ (self.labels[:, None] == np.unique(self.labels)) > 0).all(1)
         if self.request.of_responses:

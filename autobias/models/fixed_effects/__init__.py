@@ -86,6 +86,7 @@ class WrittenOut(Rows):
 
 class FixedEffects(Rows):
     higher_order: ClassVar[frozenset[Feature]] = frozenset({Feature.RSTAR, Feature.SECOND_ORDER})
+    can_absorb: ClassVar[bool] = False
     identification: ClassVar[str] = "Units whose responses are all alike inform nothing under ML."
 
     def claims(self, model: Model) -> bool:
@@ -173,8 +174,13 @@ class FixedEffects(Rows):
     ) -> tuple[Samples, Samples | None]:
         return draws_at_effects(scheme, estimator, bound, y, phi, keys)
 
-    def resampled(self, bound: Problem) -> Groups:
-        return absorbed_of(bound).groups
+    def absorbed(self, bound: Problem) -> GroupEffects:
+        likelihood = absorbed_of(bound)
+        return GroupEffects(likelihood.groups, likelihood.loading[:, None], 0.0)
+
+    def resampled_by(self, likelihood: Likelihood, clusters: Groups) -> Likelihood:
+        assert isinstance(likelihood, Absorbed)
+        return replace(likelihood, is_nested=likelihood.nested_in(clusters))
 
     def row_terms(self, fitted: FittedModel) -> RowTerms:
         likelihood = absorbed_of(fitted)
@@ -183,7 +189,7 @@ class FixedEffects(Rows):
         return rows._replace(
             slopes=likelihood.adjusted(rows.slopes),
             information=np.where(likelihood.informing(likelihood.infinite, 2), rows.information, 0),
-            effects=GroupEffects(likelihood.groups, likelihood.loading[:, None], 0.0),
+            effects=self.absorbed(fitted),
         )
 
     def for_sandwich(self, fitted: FittedModel) -> FittedModel:

@@ -249,11 +249,9 @@ def first_order_bias(fitted: FittedModel) -> tuple[Vector, Each] | None:
 def within_one_cluster(fitted: FittedModel, clusters: Groups | None) -> Marks:
     """The units whose own scores cancel, so that a sandwich cannot see their effects' errors."""
     likelihood = absorbed_of(fitted)
-    weights = likelihood.weights
     if clusters is None:
-        return likelihood.sums(weights) <= 1
-    one = likelihood.groups.clusters_of(clusters, weights > 0)
-    return likelihood.sums(weights * (one[likelihood.groups.index] != clusters.index)) == 0
+        return likelihood.sums(likelihood.weights) <= 1
+    return likelihood.nested_in(clusters)
 
 
 @quietly

@@ -139,6 +139,7 @@ class Absorbed(Grouped):
         levels: What its offset holds for each unit: the effect, plus `centres` · φ.
         infinite: After a fit, the effects whose estimates are infinite.
         copies: How often each unit occurs, each time with an effect of its own.
+        is_nested: The units that a sample takes whole. The rest keep one effect for all their rows.
         held: Effects that are taken as they are, and not solved for.
         adjustment: For the sandwich of an estimator that has one.
     """
@@ -151,12 +152,18 @@ class Absorbed(Grouped):
     levels: Each
     infinite: Marks | None = None
     copies: Each | None = None
+    is_nested: Marks | None = None
     held: Effects | None = None
     adjustment: Adjusted | None = None
     warm_start: WarmStart | None = field(default=None, metadata=STATIC)
 
     def sums(self, by_row: ByRow) -> Each:
         return binned(self.groups.index, by_row, self.groups.count)
+
+    def nested_in(self, clusters: Groups) -> Marks:
+        """The units that lie within one cluster."""
+        one = self.groups.clusters_of(clusters, self.weights > 0)
+        return self.sums(self.weights * (one[self.groups.index] != clusters.index)) == 0
 
     def loading_for(self, lanes: int) -> Predictors:
         return self.loading[:, None] if lanes else self.loading
@@ -263,9 +270,10 @@ class Absorbed(Grouped):
         return loglik, rows.T - np.average(rows, -1, self.weights), self.adjustment.bread
 
     def reweighted(self, weights: ByRow | Varied) -> Self:
-        """A sample takes whole units, so the growth in a unit's weight counts its copies."""
+        """The growth in the weight of a unit that is taken whole counts its copies."""
         assert not isinstance(weights, Varied)
         copies = _or_zero(self.sums(weights) / self.sums(self.weights))
+        copies = copies if self.is_nested is None else copies * self.is_nested
         return replace(self, weights=weights, unweighted=False, copies=np.maximum(copies, 1))
 
     def _of_rows(self, pick: Pick) -> Self:

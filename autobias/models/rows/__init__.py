@@ -64,6 +64,7 @@ _ABSORB = (
 
 class Rows(Kind):
     higher_order: ClassVar[frozenset[Feature]] = HIGHER_ORDER
+    can_absorb: ClassVar[bool] = True
 
     def claims(self, model: Model) -> bool:
         return True
@@ -176,6 +177,7 @@ class RowsWithVariances(Rows):
     """Rows whose random effects are integrated out in closed form, as in a meta-analysis."""
 
     has_variances: ClassVar[bool] = True
+    can_absorb: ClassVar[bool] = False
 
     def claims(self, model: Model) -> bool:
         return isinstance(model.loglik, WithCovariance)
