@@ -1,12 +1,19 @@
 """Puts a model, its parameters and its data together, checking each against the others."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from autobias.core.arrays import by_precision, float_type, namespace, under_transformation
+from autobias.core.arrays import (
+    by_precision,
+    float_type,
+    is_traced,
+    namespace,
+    under_transformation,
+)
 from autobias.core.errors import AutobiasError, UnidentifiedError, rows_where
 from autobias.core.memory import check_memory
 from autobias.core.shapes import Array, Matrix, Responses, Tree, Vector
@@ -18,10 +25,12 @@ from autobias.likelihood.calling import check_at_data
 from autobias.likelihood.clustering import clustered
 from autobias.likelihood.data import Data, check_not_sampled, read_data
 from autobias.likelihood.density import trace_density, trace_sample
+from autobias.likelihood.design import predictors_span
 from autobias.likelihood.domain import check_responses, check_vectors, resolve
 from autobias.likelihood.model import EstimatingFunction, Model, as_model
 from autobias.likelihood.parameters import Box, Layout
 from autobias.likelihood.unknowns import Unknowns, read_unknowns
+from autobias.tracing.compiling import compiled
 from autobias.tracing.program import Traced
 from autobias.tracing.rows import selected
 from autobias.tracing.splitting import split
@@ -71,6 +80,10 @@ def _parts(model: Model, density: Traced, data: Data, unknowns: Unknowns) -> Par
         box = Box(*whole)
     drawn = min(model.random, 1)
     parts = split(density, len(leaves), has_design(model, leaves), drawn)
+    if parts.may_be_dependent:
+        arguments = parts.predictors, leaves[drawn:]
+        span = (compiled(predictors_span) if is_traced(arguments) else predictors_span)(*arguments)
+        parts = parts._replace(kernel=replace(parts.kernel, span=span))
     # The data are the fit's own copies already. Columns are gathered, for the kernel to read fast.
     covariates = [
         np.ascontiguousarray(part) if isinstance(part, np.ndarray) else part

@@ -249,9 +249,15 @@ def check(terms: Terms, information: RowMatrices) -> Checks:
     # Rows that carry next to no information are not held to their own tiny scale.
     floor = by_precision(*LEAST_SHARE) * size.sum(axis=-1, keepdims=True) / size.shape[-1]
     scale = 1 / xp.sqrt(size + (floor + by_precision(*_TINY)))
+    first = terms.mean(terms.score)
+    second = information + curvature
+    if (span := terms.rows.kernel.span) is not None:
+        # The function need be a density only where θ can take its predictors.
+        first = xp.einsum("ab,b...->a...", span, first)
+        second = xp.einsum("ab,cd,bd...->ac...", span, span, second)
     checks = Checks(
         xp.abs(terms.rows.counted(xp.exp(terms.shift) * terms.total - 1)).max(-1),
-        (xp.abs(terms.mean(terms.score)) * scale).max((0, -1)),
-        (xp.abs(information + curvature) * scale[:, None] * scale[None]).max((0, 1, -1)),
+        (xp.abs(first) * scale).max((0, -1)),
+        (xp.abs(second) * scale[:, None] * scale[None]).max((0, 1, -1)),
     )
     return frozen(checks, information)

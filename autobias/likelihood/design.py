@@ -19,6 +19,7 @@ from autobias.core.arrays import (
     STATIC,
     all_finite,
     by_precision,
+    float_type,
     frozen,
     namespace,
     node,
@@ -43,6 +44,10 @@ _TAKES_PART = 1e-4
 # and the stretch of a unit column past which columns cancel so far that they may be aliased.
 _RIDGE = 1e-13, 1e-5
 MOST_STRETCH = 1e3, 10
+
+# Predictors are dependent below this eigenvalue of their correlations, over so many rows.
+_DEPENDENT = 1e-13, 1e-5
+_ROWS_FOR_A_SPAN = 512
 
 Value = TypeVar("Value")
 
@@ -219,6 +224,26 @@ def whitening(gram: Matrix) -> tuple[Matrix, Matrix, Array]:
     stretch = xp.abs(inverse).max()
     root, inverse = select(all_finite(root, inverse), (root, inverse), (identity, identity))
     return inverse / size[:, None], root * size, stretch
+
+
+@quietly
+def predictors_span(predictors: Traced, x: Sequence[Array]) -> Float[Array, "k k"] | None:
+    """`Kernel.span`, if some predictors move together in every row, as `x @ b` and `-x @ b` do."""
+    xp = namespace(*x, *predictors.constants)
+    k = sum(kind.size for kind in predictors.result)
+    rows = [leaf[:: 1 + len(leaf) // _ROWS_FOR_A_SPAN] for leaf in x]
+    directions = np.random.default_rng(0).normal(size=(predictors.argument(0).size, k))
+    slopes = by_rows.slopes(predictors, xp.asarray(directions, float_type()), rows).reshape(k, -1)
+    slopes = frozen(xp.where(xp.isfinite(slopes), slopes, 0), slopes)
+    size = xp.linalg.norm(slopes, axis=1)
+    unit = slopes / xp.where(size > 0, size, 1)[:, None]
+    # A predictor that does not move in these rows is kept, as it may in others.
+    values, vectors = xp.linalg.eigh(unit @ unit.T + xp.diag(size == 0))
+    is_free = values > by_precision(*_DEPENDENT)
+    if xp is np and is_free.all():
+        return None
+    size = xp.where(size > 0, size, 1)
+    return (vectors * is_free) @ vectors.T * size / size[:, None]
 
 
 @quietly

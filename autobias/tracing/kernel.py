@@ -118,6 +118,8 @@ class Kernel:
         order: The derivatives that are usually wanted. Fewer share their executable.
         widest: The most points in a block.
         tuned: Whether it is called often enough to repay a slow compilation.
+        span: Where θ cannot move the pieces freely, the projection of a slope in them on the
+            directions that it can.
     """
 
     function: Traced
@@ -125,6 +127,7 @@ class Kernel:
     order: int = field(default=0, metadata=STATIC)
     widest: int = field(default=_WIDEST_BLOCK, metadata=STATIC)
     tuned: bool = field(default=True, metadata=STATIC)
+    span: Float[Array, "k k"] | None = None
 
     def __call__(
         self,

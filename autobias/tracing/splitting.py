@@ -59,12 +59,14 @@ class Split(NamedTuple):
     Attributes:
         nearest: The fewest affine functions that carry θ, taken as near to θ as they can be. Their
             design sets the working coordinates. None where that is θ itself.
+        may_be_dependent: Whether several predictors read x, so that one may repeat another.
     """
 
     kernel: Kernel
     predictors: Traced
     covariates: Traced
     nearest: Traced | None
+    may_be_dependent: bool
 
 
 def split(function: Traced, leaves: int, linear: bool, drawn: int = 0) -> Split:
@@ -79,11 +81,13 @@ def split(function: Traced, leaves: int, linear: bool, drawn: int = 0) -> Split:
     tail = function.part((*cut, *range(_RESPONSE, x.start), *read), program.results)
     # Estimating functions are already a first derivative.
     order = 1 if program.types[program.results[0]].shape else 2
+    of_x = program.downstream(*x)
     return Split(
         Kernel(tail, len(cut), order),
         function.part((_THETA, *x), cut),
         function.part(x, read),
         None if nearest == (_THETA,) else function.part((_THETA, *x), nearest),
+        sum(program.types[slot].size for slot in cut if slot in of_x) > 1,
     )
 
 
