@@ -44,7 +44,7 @@ class Estimability:
         self._counted = counts > 0
         self._sets = np.zeros(len(counts), int)
         self._constant: list[str] = []
-        if structure.absorbs or isinstance(structure.family, Relative):
+        if structure.compares_within:
             self._sets = structure.family._sets(outcome, reading.x[GROUP].astype(int))
             sets = self._sets[self._counted]
             first, index = np.unique(sets, return_index=True, return_inverse=True)[1:]

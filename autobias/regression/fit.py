@@ -319,7 +319,7 @@ class RegressionFit(Fit):
 
     def _infinite_by_ml(self, most_entries: int) -> list[str]:
         """With strata or units there is no linear programme for separation, so ML is tried."""
-        if GROUP not in self.x or DRAWS in self.x or self.x["beta"].size > most_entries:
+        if not self._reading.structure.compares_within or self.x["beta"].size > most_entries:
             return []
         fitted = self._whole
         recipe = self._recipe
@@ -479,7 +479,7 @@ class RegressionFit(Fit):
         if not self._estimability:
             return np.zeros(len(frame), bool)
         table = Table(data)
-        has_sets = GROUP in self.x and DRAWS not in self.x
+        has_sets = self._reading.structure.compares_within
         is_placed = has_sets and set(self._grouping.columns) <= set(table.names)
         groups = self._grouping.find(table, frame.index) if is_placed else None
         return self._open_rows(frame, x, groups, keys)
@@ -488,7 +488,7 @@ class RegressionFit(Fit):
         """The same for the fit's own rows. One that has no weight may be like none that has."""
         if self.weights is None or self.weights.all() or not self._estimability:
             return np.zeros(len(self.y), bool)
-        has_sets = GROUP in self.x and DRAWS not in self.x
+        has_sets = self._reading.structure.compares_within
         groups = self.x[GROUP].astype(int) if has_sets else None
         return self._open_rows(self._reading.covariates.frame, self.x, groups, keys)
 

@@ -43,6 +43,11 @@ class Structure:
     absorbs: bool = False
     random: RandomPart | None = None
 
+    @property
+    def compares_within(self) -> bool:
+        """Whether each unit or stratum has a level of its own, so that only differences inform."""
+        return self.absorbs or isinstance(self.family, Relative)
+
     def values(self, theta: Tree, x: Row) -> dict[str, Linked]:
         """The parameters of one row."""
         values = {}
@@ -104,8 +109,7 @@ class Structure:
                 names += [f"{prefix}:{name}" for prefix in prefixes for name in columns[block.key]]
         names += self.random.names if self.random else []
         if not names:
-            is_grouped = self.absorbs or isinstance(self.family, Relative)
-            term = " that varies within units or strata" if is_grouped else ", such as 1"
+            term = " that varies within units or strata" if self.compares_within else ", such as 1"
             raise UnidentifiedError(f"The formula leaves nothing to estimate. Add a term{term}.")
         if repeated := [name for name in names if names.count(name) > 1]:
             raise AutobiasError(
