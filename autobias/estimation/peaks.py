@@ -148,6 +148,12 @@ def _shape(likelihood: Likelihood, y: Responses, phi: Vector) -> _Shape:
     return _Shape(plain.any((0, 2)) & in_logs | is_peaked | (each > 1), is_peaked)
 
 
+@quietly
+def rough_predictors(likelihood: Likelihood, y: Responses, phi: Vector) -> Flag:
+    """Those in which a sum of rows may have several peaks."""
+    return _shape(likelihood, y, phi).is_rough
+
+
 def _trade_offs(likelihood: Likelihood, y: Responses, phi: Vector) -> Flag:
     """The predictors of a dispersion that differs between rows, and of the mean that it weighs.
 
@@ -187,6 +193,22 @@ def _climb(likelihood: Likelihood, y: Responses, start: Vector) -> Solution:
     return maximise(likelihood, y, start, controls(_CLIMBED, _MOST_STEPS))
 
 
+def other_summits(heights: Array) -> Array:
+    """The heights along lines where they peak, off the hill of their middle; and elsewhere −∞."""
+    inside = heights[..., 1:-1]
+    is_summit = (inside > heights[..., :-2]) & (inside > heights[..., 2:])
+    # The summit on that hill is the one that a line rises to from there.
+    middle = heights.shape[-1] // 2
+    for side in (np.s_[middle:], np.s_[middle::-1]):
+        has_dipped = np.diff(heights[..., side]) < 0
+        is_own = np.zeros(heights.shape, bool)
+        is_own[..., side][..., :-1] = np.cumsum(has_dipped, -1) - has_dipped == 0
+        is_summit &= ~is_own[..., 1:-1]
+    summits = np.full_like(heights, -np.inf)
+    summits[..., 1:-1] = np.where(is_summit, inside, -np.inf)
+    return summits
+
+
 def _starts(likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes: Flag) -> Samples:
     """`[starts, lanes, q]`, with NaN for summits that are not there."""
     lanes, q = phi.shape
@@ -196,17 +218,7 @@ def _starts(likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes:
     moves = directions[:, None, None] * ahead_of(_LINE, se) * se
     points = (phi + moves.reshape(-1, lanes, q)).astype(phi.dtype)
     heights = _heights(likelihood, y, points).reshape(lanes, -1, len(_LINE))
-    inside = heights[..., 1:-1]
-    is_summit = (inside > heights[..., :-2]) & (inside > heights[..., 2:])
-    # The summit on the estimate's own hill is the one that a line rises to from there.
-    middle = len(_LINE) // 2
-    for side in (np.s_[middle:], np.s_[middle::-1]):
-        has_dipped = np.diff(heights[..., side]) < 0
-        is_own = np.zeros(heights.shape, bool)
-        is_own[..., side][..., :-1] = np.cumsum(has_dipped, -1) - has_dipped == 0
-        is_summit &= ~is_own[..., 1:-1]
-    summits = np.where(np.pad(is_summit, [(0, 0), (0, 0), (1, 1)]), heights, -np.inf)
-    summits = summits.reshape(lanes, -1)
+    summits = other_summits(heights).reshape(lanes, -1)
     order = np.argsort(-summits)[:, :_SUMMITS].T
     every = np.arange(lanes)
     starts = np.where(summits[every, order, None] > -np.inf, points[order, every], np.nan)

@@ -78,9 +78,7 @@ def concentrated(
 
     likelihood = absorbed_of(bound)
     tolerance = max(float(bound.controls.tolerance) / _FINER, by_precision(*_FINEST))
-    effects, onward, (at, slopes) = likelihood.solve(
-        evaluate, (bound, phi, y), phi, tolerance, False
-    )
+    effects, onward, (at, slopes) = likelihood.solve(evaluate, (bound, phi, y), tolerance)
     likelihood.remember(phi, effects, onward, slopes)
     spoilt = np.where(np.isnan(effects.shift[..., :1]), np.nan, 0).astype(phi.dtype)
     return at._replace(score=at.score + spoilt), effects

@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from autobias.core.arrays import STATIC, by_precision, node, select, take
+from autobias.core.arrays import STATIC, by_precision, node, select, take, with_lane
 from autobias.core.shapes import (
     Array,
     ByRow,
@@ -27,18 +27,23 @@ from autobias.core.shapes import (
 )
 from autobias.core.status import Status
 from autobias.estimation.influence import NO_INFORMATION
+from autobias.estimation.peaks import other_summits, rough_predictors
 from autobias.likelihood.design import Varied
 from autobias.likelihood.grouped import EFFECT, Grouped, GroupedLoglik
 from autobias.likelihood.likelihood import Observed
 from autobias.numerics.blocks import Pick
 from autobias.numerics.counting import Groups, binned
-from autobias.numerics.scalars import Each, Evaluate, Guess, Marks, solve_each
+from autobias.numerics.scalars import Each, Evaluate, Guess, Marks, Search, solve_each
 
 # From a near guess, effects are solved to this share of their first step. That error shrinks with
 # the steps in the common parameters.
 _SHARE = 1e-3
 # From afar they are solved to so many standard errors, in float64 and float32.
 _EFFECT_TOLERANCE = 1e-7, 1e-3
+# A unit's other peaks are sought so many standard errors from its own, on so many rows at once.
+_LINE, _ROWS_SCANNED = np.sinh(np.linspace(-8.3, 8.3, 65)), 2**17
+# An effect moves on to a higher peak up to so many times, each higher by more than rounding.
+_MOST_PEAKS, _HIGHER = 4, (1e-8, 1e-3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +89,24 @@ class WarmStart:
             self.last = phi, guess._replace(point=_or_zero(guess.point)), _or_zero(slopes)
         else:
             self.last = select(is_sound, (phi, guess, slopes), self.last)
+
+
+class Roughness:
+    """Whether a unit's rows can give its effect several peaks. The first responses tell."""
+
+    def __init__(self) -> None:
+        self.is_rough: bool | None = None
+
+    def holds(self, likelihood: "Absorbed", phi: Vector, y: Responses, shift: Each) -> bool:
+        if self.is_rough is None:
+            lanes = (likelihood, phi, y, shift)
+            lanes = lanes if phi.ndim > 1 else with_lane(lanes)
+            if not len(solved := np.flatnonzero(np.isfinite(lanes[-1]).all(-1))):
+                return False
+            likelihood, phi, y, shift = take(lanes, solved[0])
+            is_rough = rough_predictors(likelihood.shifted(shift), y, phi)
+            self.is_rough = bool(likelihood.loading[is_rough].any())
+        return self.is_rough
 
 
 def _or_zero(values: Array) -> Array:
@@ -154,6 +177,7 @@ class Absorbed(Grouped):
     held: Effects | None = None
     adjustment: Adjusted | None = None
     warm_start: WarmStart | None = field(default=None, metadata=STATIC)
+    roughness: Roughness = field(default_factory=Roughness, metadata=STATIC)
 
     def sums(self, by_row: ByRow) -> Each:
         return binned(self.groups.index, by_row, self.groups.count)
@@ -209,17 +233,69 @@ class Absorbed(Grouped):
         return replace(self, warm_start=WarmStart())
 
     def solve(
-        self, evaluate: Evaluate, data: Tree, phi: Vector, tolerance: float, is_exact: bool
+        self, evaluate: Evaluate, data: tuple[Tree, Vector, Responses], tolerance: float
     ) -> tuple[Effects, Guess, Tree]:
-        """The effects at `phi`, the next guess, and what `evaluate` gave beside its equations."""
+        """The effects at φ, the next guess, and what `evaluate` gave beside its equations.
+
+        Each is the root on the highest peak of its unit's likelihood.
+        """
+        _, phi, y = data
+        is_exact = evaluate is _scores
         shift, infinite = self.unmoved(phi)
         near = self.warm_start and self.warm_start.guess(phi)
         guess, share = (near, _SHARE) if near else (Guess(shift, shift + 1, infinite), 0.0)
         found = solve_each(evaluate, guess, data, tolerance, share, is_exact)
+        if self.roughness.holds(self, phi, y, _roots(found)):
+            own = found if is_exact else self._climbed(phi, y, found.guess)
+            best, has_moved = self._on_highest_peaks(phi, y, own)
+            if has_moved.any():
+                start = np.where(has_moved, best, found.guess.point)
+                guess = found.guess._replace(point=start)
+                found = solve_each(evaluate, guess, data, tolerance, 0.0, is_exact)
         point, _, infinite = found.guess
         is_found = found.status == Status.CONVERGED
         onward = found.guess._replace(point=select(is_found, point + found.step, shift))
-        return Effects(select(is_found, point, point * np.nan), infinite), onward, found.extra
+        return Effects(_roots(found), infinite), onward, found.extra
+
+    def _climbed(self, phi: Vector, y: Responses, guess: Guess) -> Search:
+        guess = guess._replace(ratio=np.ones_like(guess.ratio))
+        tolerance = by_precision(*_EFFECT_TOLERANCE)
+        return solve_each(_scores, guess, (self, phi, y), tolerance, 0.0, True)
+
+    def _heights(self, phi: Vector, y: Responses, shifts: Array) -> Array:
+        """Each unit's log-likelihood at effects `[points, *lanes, units]`."""
+        eta = self.design.predictors(phi)[:, None]
+        loading = self.loading_for(phi.ndim - 1)[:, None]
+
+        def at(shifts: Array) -> Array:
+            points = eta + loading * shifts.take(self.groups.index, axis=-1)
+            return self.sums(self.weighted(self.counted(self.at(points, y[None], 0)[0])))
+
+        parts = min(len(shifts), 1 + len(shifts) * phi[..., 0].size * self.length // _ROWS_SCANNED)
+        heights = np.concatenate([at(part) for part in np.array_split(shifts, parts)])
+        return np.where(np.isfinite(heights), heights, -np.inf)
+
+    def _on_highest_peaks(self, phi: Vector, y: Responses, own: Search) -> tuple[Each, Marks]:
+        """The best effects that are reached from a scan around these peaks, and which are new."""
+        shift, size = own.guess.point, own.information
+        has_moved = np.zeros(shift.shape, bool)
+        for _ in range(_MOST_PEAKS):
+            se = np.where((size > 0) & ~own.guess.infinite, size**-0.5, 0)
+            points = (shift + np.multiply.outer(_LINE, se)).astype(shift.dtype)
+            heights = self._heights(phi, y, points)
+            summits = other_summits(np.moveaxis(heights, 0, -1))
+            if not np.isfinite(summits).any():
+                break
+            starts = np.take_along_axis(points, summits.argmax(-1)[None], 0)[0]
+            starts = np.where(np.isfinite(summits).any(-1), starts, shift)
+            rival = self._climbed(phi, y, own.guess._replace(point=starts))
+            gain = self._heights(phi, y, rival.guess.point[None])[0] - heights[len(_LINE) // 2]
+            if not (is_higher := gain > by_precision(*_HIGHER)).any():
+                break
+            shift = np.where(is_higher, rival.guess.point, shift)
+            size = np.where(is_higher, rival.information, size)
+            has_moved |= is_higher
+        return shift, has_moved
 
     def remember(self, phi: Vector, effects: Effects, onward: Guess, slopes: Array) -> None:
         if self.warm_start is not None:
@@ -230,7 +306,7 @@ class Absorbed(Grouped):
         """The best effects, and there the log-likelihood, each row's slopes, and the design."""
         if self.held is None:
             tolerance = by_precision(*_EFFECT_TOLERANCE)
-            effects, onward, rows = self.solve(_scores, (self, phi, y), phi, tolerance, True)
+            effects, onward, rows = self.solve(_scores, (self, phi, y), tolerance)
             rows = [np.moveaxis(part, 0, -2) for part in rows] if phi.ndim > 1 else rows
         else:
             effects = self.held
@@ -277,6 +353,10 @@ class Absorbed(Grouped):
         has_lanes = self.copies is not None and self.weights.ndim > 1
         copies = take(self.copies, index) if has_lanes else self.copies
         return replace(super().of_lanes(index), warm_start=warm_start, copies=copies)
+
+
+def _roots(found: Search) -> Each:
+    return select(found.status == Status.CONVERGED, found.guess.point, found.guess.point * np.nan)
 
 
 def _scores(data: tuple[Absorbed, Vector, Responses], shift: Each) -> tuple[Each, Each, Tree]:
