@@ -45,6 +45,8 @@ _PROGRESS = 0.95
 _RULE_ERRORS = 10
 # A search is lost where its rule errs by this much, and its step is so many standard errors long.
 NO_DENSITY, _ASTRAY = 0.5, 1e4
+# One whose patience has run out is lost if its step is still so many standard errors long.
+_FAR = 2.0
 # A rejected step is halved, and below this share of the plain step it is quartered.
 _WELL_SHRUNK = 0.3
 # Two changes count as one below this squared sine of their angle, by precision.
@@ -212,6 +214,7 @@ def find_root(
         gone = norm(move, at.information)
         # Where a rule holds no density, its adjustment leads ever further astray.
         is_lost = (at.error > NO_DENSITY) & (length > _ASTRAY)
+        is_lost |= (state.evaluations >= controls.patience) & (reach == np.inf) & (length > _FAR)
         blocked = (idle >= _MOST_IDLE) & (
             (gone < _BLOCKED * shrink * length) | ~defined & (gone < _BLOCKED * length)
         )

@@ -23,12 +23,14 @@ class Controls(NamedTuple):
         max_steps: Evaluations allowed.
         accelerate: Whether quasi-Fisher scoring may extrapolate.
         reach: Its longest step in standard errors, though it may always go a quarter of the way.
+        patience: Evaluations after which scoring with no such limit must be near a root.
     """
 
     tolerance: Scalar
     max_steps: Count
     accelerate: Flag
     reach: Scalar = np.inf
+    patience: Count = np.int32(np.iinfo(np.int32).max)
 
 
 def controls(tolerance: float = 1e-9, max_steps: int = 200, accelerate: bool = True) -> Controls:
