@@ -66,6 +66,9 @@ _CLIMBED, _MOST_STEPS = 1e-2, 40
 _SAME = 0.3
 # The search is made on at most this many rows, and for at most this many parameters.
 _MOST_ROWS, _MOST_PARAMETERS = 512, 24
+# With more rows than this to a parameter, refits are searched only if one of so many trials with
+# resampled rows has a second peak.
+_FEW_ROWS, _TRIALS = 20, 16
 
 # The multiples of a variance among which its range is sought. Integrals bear fewer than rows do.
 _DECADES = 10.0 ** np.arange(-14, 15), 10.0 ** np.arange(-3, 2)
@@ -430,6 +433,21 @@ class Landscape:
         """Whether any data set may have other peaks, although a good many before it had none."""
         is_continuous = not self.bound.may_saturate
         return bool(self._rows.is_peaked.any() or (self._variances and is_continuous))
+
+    @quietly
+    def divides_samples(self, y: Responses) -> bool:
+        """Whether samples like these data sets may have a second peak that is not hopeless."""
+        likelihood = self.likelihood
+        is_small = likelihood.weights.sum() <= _FEW_ROWS * likelihood.size
+        if self._variances or (is_small and self.is_treacherous):
+            return True
+        rng = np.random.default_rng(0)
+        counts = rng.poisson(likelihood.weights, (_TRIALS, likelihood.length))
+        weights = counts.astype(self.phi.dtype)
+        samples = likelihood.reweighted(weights), y[np.arange(_TRIALS) % len(y)]
+        found = _climb(*samples, np.tile(self.phi, (_TRIALS, 1)))
+        others = self._tops(weights, samples[1], found, self.bound.origin, 1).points[0]
+        return bool((_loglik(*samples, others) > found.loglik - _HOPELESS).any())
 
     @cached_property
     def judge(self) -> Estimation:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from math import prod
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,9 @@ from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import these_rows
 from autobias.numerics.retry import Remedy, retry
 from autobias.tensors.moments import RowMoments
+
+if TYPE_CHECKING:
+    from autobias.estimation.bound import Estimation
 
 AnyProblem = TypeVar("AnyProblem", bound="Problem")
 
@@ -56,6 +59,7 @@ class Problem:
         shortcut: What stands in for the rule in a long run of data sets, if anything can.
         searcher: What then searches for other roots, in place of the host.
         restricter: What then maps restricted fits, while the host steers their paths.
+        whole: The model that this is part of, where its refits are to seek higher peaks.
     """
 
     likelihood: Likelihood
@@ -73,6 +77,7 @@ class Problem:
     shortcut: Shortcut | None = None
     searcher: Searcher | None = None
     restricter: Mapper | None = None
+    whole: "Estimation | None" = None
 
     def tree_flatten(self) -> tuple[Tree, tuple[Any, ...]]:
         parts = tuple(getattr(self, name) for name in _TRACED)

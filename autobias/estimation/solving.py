@@ -247,7 +247,7 @@ def refit(
     # From so near a start, a singular information is the sample's own.
     has_failed = ~_is_final(Attempt(found, 0)) & (found.status != Status.UNIDENTIFIED)
     if not has_failed.any():
-        return found
+        return on_highest_peak(estimator, problem, y, found, key)
     if start.ndim == 1:
         return take(refit(estimator, problem, *with_lane((y, start, key))), 0)
 
@@ -259,7 +259,25 @@ def refit(
         remedies = _Retries(problem, estimator, batch, run, run).remedies(falls_back=True)
         return retry(Attempt(last, np.zeros(len(failed), int)), remedies, _is_ended).found
 
-    return retry(found, [Remedy(lambda _: has_failed, attempt)])
+    found = retry(found, [Remedy(lambda _: has_failed, attempt)])
+    return on_highest_peak(estimator, problem, y, found, key)
+
+
+def on_highest_peak(
+    estimator: Estimator, problem: Problem, y: Responses, found: Solution, key: Key
+) -> Solution:
+    """A refit as `solve_many` would have left it, if the problem's `whole` asks for that."""
+    if problem.whole is None or estimator._refits:
+        return found
+    if found.phi.ndim == 1:
+        return take(on_highest_peak(estimator, problem, *with_lane((y, found, key))), 0)
+    parts = take(problem, 0).parts_of(Problem) | {"whole": None, "shortcut": None}
+    bound = replace(problem.whole, **parts, estimator=estimator)
+    weights = problem.likelihood.weights
+    origins = np.broadcast_to(bound.origin, found.phi.shape)
+    batch = _Batch(y, weights if weights.ndim > 1 else None, key, found.phi, origins)
+    best = Attempt(found, np.zeros(len(y), int))
+    return _on_highest_peaks(bound, Host(bound.work), batch, best, falls_back=True).found
 
 
 def with_refits_retried(
@@ -278,6 +296,12 @@ def with_refits_retried(
     return retry(found, [remedy])
 
 
+def _needs_the_host(found: Solution) -> Flag:
+    """Where a refit failed, or a correction went beyond its rule's reach."""
+    is_beyond = (found.status == Status.OUTSIDE) & (found.error >= NO_DENSITY)
+    return (found.resamples.failed > 0) | is_beyond
+
+
 def _first_attempt(
     bound: Estimation, mapper: Mapper, inputs: tuple, may_fail: bool = False
 ) -> Solution:
@@ -289,7 +313,7 @@ def _first_attempt(
     reach = bound.controls.reach
     if not bound.has_shortcut or not estimator._takes_shortcut:
         shared = bound.problem, estimator
-        return with_refits_retried(mapper, _solve, shared, inputs, lambda s: s.resamples.failed > 0)
+        return with_refits_retried(mapper, _solve, shared, inputs, _needs_the_host)
     inputs = np.broadcast_to(reach, len(inputs[0])), *inputs
     bound = replace(bound, controls=bound.controls._replace(reach=reach.dtype.type(np.inf)))
 
@@ -320,6 +344,14 @@ def solve_many(
     starts = np.broadcast_to(start, (len(y), len(start)))
     origins = starts if origin is None else np.broadcast_to(origin, starts.shape)
     batch = _Batch(y, weights, keys, starts, origins)
+    if has_heights and bound.estimator._refits and (host := mapper.for_retries(0)).on_host:
+        y, weights = fetched(take((y, weights), slice(_PILOT)))
+        likelihood = bound.problem.reweighted(take(weights, 0)).likelihood
+        landscape = Landscape(bound, likelihood, y[0], start)
+        if landscape.is_simple:
+            return _solved(bound, mapper, batch, falls_back)
+        if landscape.divides_samples(y):
+            return _solved(replace(bound, whole=bound), host, fetched(batch), falls_back)
     best = _solved(bound, mapper, batch, falls_back)
     return _on_highest_peaks(bound, mapper, batch, best, falls_back) if has_heights else best
 

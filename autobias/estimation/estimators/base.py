@@ -17,7 +17,7 @@ from autobias.core.status import Status
 from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.problem import Problem, Searcher
 from autobias.estimation.roots import may_have_others, preferred_root, with_agreed_norm
-from autobias.estimation.scoring import Equations, find_root
+from autobias.estimation.scoring import NO_DENSITY, Equations, find_root
 from autobias.estimation.solution import Solution, solution
 from autobias.estimation.warm_starts import approach
 from autobias.numerics.driver import drive, only_where
@@ -56,6 +56,8 @@ class Estimator(eqx.Module):
     _moment: ClassVar[int] = 3
     # Whether its `equations` are the slope of their `loglik + penalty` in every model.
     _is_maximiser: ClassVar[bool] = False
+    # Whether it corrects another estimator by refitting that, and has no peak of its own.
+    _refits: ClassVar[bool] = False
 
     # Equinox wraps a method at each look-up, which costs the host more than a solver's step.
     __getattribute__ = object.__getattribute__
@@ -354,11 +356,15 @@ def settle(
         error = found.error
     else:
         moments = problem.near(phi).moments(phi, y)
+        if xp is np and np.any(found.converged & (moments.error >= NO_DENSITY)):
+            # A rule may fail to follow a heavy-tailed density over so long a step.
+            moments = problem.anchored(phi).moments(phi, y)
         loglik = problem.likelihood.loglik(phi, y)
         inverse = moments.inverse
         error = xp.maximum(found.error, moments.error)
     # Outside the parameter space a formula may stay finite, but it stops being a density.
-    inside = xp.isfinite(loglik) & problem.likelihood.admits(phi) & inverse.definite & (error < 0.5)
+    inside = xp.isfinite(loglik) & problem.likelihood.admits(phi) & inverse.definite
+    inside &= error < NO_DENSITY
     cov = select(found.converged, inverse.matrix, found.cov)
     moved = found._replace(phi=phi, cov=cov, loglik=loglik, error=error)
     return checked_rule(problem, moved.unless(~inside, Status.OUTSIDE))

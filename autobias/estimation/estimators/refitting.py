@@ -14,6 +14,7 @@ from autobias.estimation.estimators.base import Estimator, settle
 from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import for_refits
 from autobias.estimation.solution import Solution
+from autobias.estimation.solving import on_highest_peak
 
 
 def _as_estimator(method: Any) -> Estimator:
@@ -28,6 +29,7 @@ class Refitting(Estimator):
     """Corrects the estimator `base`. Standard errors are those at the corrected estimate."""
 
     resamples: ClassVar[bool] = True
+    _refits: ClassVar[bool] = True
 
     base: Estimator = eqx.field(default="ml", kw_only=True, converter=_as_estimator)
 
@@ -76,7 +78,9 @@ class Refitting(Estimator):
 
     def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
         inner = for_refits(problem, self.base)
-        found = self.base._solve(replace(inner, controls=problem.controls), y, start, key)
+        exact = replace(inner, controls=problem.controls)
+        found = self.base._solve(exact, y, start, key)
+        found = on_highest_peak(self.base, exact, y, found, key)
         found, phi = self.correct(*frozen((inner, y), start), found, key)
         if problem.differentiable:
             likelihood = problem.likelihood
