@@ -3,7 +3,7 @@
 The steps are those of `numerics.newton`, for which minus half the objective is a log-likelihood.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -153,34 +153,49 @@ def minimise(
     return moves.polished(end.climb.phi, newton), end.point, end.status
 
 
-def _other_starts(theta: Vector, cov: Matrix, box: Box | None) -> Iterator[Vector]:
+class Minimum(NamedTuple):
+    """Where a search ended, as far as `lowest` asks."""
+
+    theta: Vector
+    value: Scalar
+    cov: Matrix
+    status: Count
+
+
+def is_doubtful(value: Scalar, status: Count, spare: int) -> Flag:
+    """Where a minimum is too large for χ² on `spare` degrees of freedom, as a false one is."""
+    is_poor = (status == Status.CONVERGED) & (chi_square_tail(value, spare) <= _POOR_FIT)
+    return (is_poor | (status == Status.OUTSIDE)) & (spare > 0)
+
+
+def other_starts(theta: Vector, cov: Matrix, box: Box | None) -> list[Vector]:
     """The estimate with signs turned, and moved either way by its size or its standard error."""
     size = np.fmax(np.abs(theta), _LEAST_MOVE * np.sqrt(np.diagonal(cov)))
     axes = np.eye(len(theta), dtype=theta.dtype)[:_MOST_AXES]
     steps = [-2 * theta, *(-2 * theta * axes)[: (len(theta) > 1) * _MOST_AXES]]
     steps += [multiple * size * axis for multiple in _MOVES for axis in axes]
-    return (Moves(box).advance(theta, step) for step in steps)
+    return [Moves(box).advance(theta, step) for step in steps]
+
+
+def lowest_among(minima: Sequence[Any]) -> int:
+    """The position of the lowest that converged. It is the first unless another is clearly so."""
+    best, bar = 0, np.inf
+    for position, other in enumerate(minima):
+        if other.status == Status.CONVERGED and other.value < bar:
+            best, bar = position, other.value - _LOWER
+    return best
 
 
 def lowest(found: Same, search: Callable[[Vector], Same], spare: int, box: Box | None) -> Same:
-    """`found`, or a lower minimum that `search` reaches from another start.
+    """`found`, or if it `is_doubtful` a lower minimum that `search` reaches from another start.
 
-    Both have a `theta`, `cov`, `value` and `status`. Others are sought only where the value is too
-    large for χ² with `spare` degrees of freedom, as it is at a minimum that is far from the truth.
+    Both have the fields of a `Minimum`.
     """
-    best: Any = found
-    if not spare or is_traced(found) or best.status not in (Status.CONVERGED, Status.OUTSIDE):
+    own: Any = found
+    if not spare or is_traced(found) or not is_doubtful(own.value, own.status, spare):
         return found
-    is_found = best.status == Status.CONVERGED
-    if is_found and chi_square_tail(best.value, spare) > _POOR_FIT:
-        return found
-    bar = best.value - _LOWER if is_found else np.inf
-    for start in _other_starts(best.theta, best.cov, box):
-        other: Any = search(start)
-        if other.status == Status.CONVERGED and other.value < bar:
-            best = other
-            bar = other.value - _LOWER
-    return best
+    minima = [found, *map(search, other_starts(own.theta, own.cov, box))]
+    return minima[lowest_among(minima)]
 
 
 def least_squares(value: Vector, jacobian: Matrix) -> Quadratic:
