@@ -11,9 +11,10 @@ from enum import Enum, auto
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, final
 
 from autobias.core.errors import AutobiasError, ExpectationError
-from autobias.core.shapes import Array, Key, Keys, Matrix, Responses, Samples, Tree, Vector
+from autobias.core.shapes import Array, Key, Keys, Matrix, Responses, Samples, Scalar, Tree, Vector
 from autobias.estimation.influence import RowTerms, by_deletion
-from autobias.estimation.scoring import Equations
+from autobias.estimation.scoring import Equations, Root
+from autobias.estimation.solution import Solution
 from autobias.expectation.diagnosis import AbruptEndError
 from autobias.expectation.rule import Expectation
 from autobias.expectation.sampler import Sampler
@@ -219,11 +220,21 @@ class Kind(ABC):
         """With any parameters beyond φ less their bias, given the moments at the ML estimate."""
         return bound
 
-    def covariance(
-        self, estimator: "Estimator", bound: "Problem", y: Responses, phi: Vector, usual: Matrix
-    ) -> Matrix:
-        """The `usual` one of an estimate `phi`, with what estimating further parameters adds."""
+    def with_covariance(
+        self, estimator: "Estimator", bound: "Problem", y: Responses, start: Vector, found: Solution
+    ) -> Solution:
+        """With what estimating further parameters adds to the covariance."""
+        return found
+
+    def score_statistic(
+        self, estimator: "Estimator", bound: "Problem", y: Responses, root: Root, usual: Scalar
+    ) -> Scalar:
+        """The `usual` one at a restricted `root`, allowing for the same."""
         return usual
+
+    def restart(self, fitted: "FittedModel") -> Vector | None:
+        """Where a repeat of a finished fit must start, if not where the fit did."""
+        return None
 
     def finished(self, fitted: "FittedModel") -> "FittedModel":
         """A single fit with whatever else it estimates."""

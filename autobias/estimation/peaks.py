@@ -10,7 +10,6 @@ All of it runs on the host, and only proposes starts: `solving.py` compares wher
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +59,8 @@ _OBLIQUE = 10
 _SUMMITS, _SCATTERED = 6, 12
 # Those lie from the first of these many standard errors to the second of a row's deviations away.
 _NEAREST, _FARTHEST = 2.0, 2.0
+# Where the likelihood has kinks, they set out so many standard errors along each axis.
+_PAST_KINKS = 4
 # A climb ends this near its top, in standard errors, or is given up after so many steps.
 _CLIMBED, _MOST_STEPS = 1e-2, 40
 # Two tops are the same within so many standard errors.
@@ -97,16 +98,6 @@ def _some_rows(likelihood: Likelihood, y: Responses, most: int) -> tuple[Likelih
     return likelihood.rows(pick), pick(y, -1 - len(likelihood.response.shape))
 
 
-def _count(likelihood: Likelihood) -> int:
-    """The number of observations, which a lone row may hold all of."""
-    return likelihood.length if likelihood.length > 1 else prod(likelihood.response.shape)
-
-
-def _has_own_rows(likelihood: Likelihood) -> bool:
-    """Whether the kernel shows each observation's part, and not only their sum."""
-    return likelihood.is_rowwise and _count(likelihood) == likelihood.length
-
-
 def _shape(likelihood: Likelihood, y: Responses, phi: Vector) -> _Shape:
     """A row that is concave never lets go. A scale, as of normal errors, may be so in its log."""
     likelihood, y = _some_rows(likelihood, y, _PROBED_ROWS)
@@ -114,7 +105,7 @@ def _shape(likelihood: Likelihood, y: Responses, phi: Vector) -> _Shape:
     k = len(eta)
     eta = np.broadcast_to(eta, (k, likelihood.length))
     own = np.eye(k, dtype=bool)[..., None, None]
-    each = _count(likelihood) // likelihood.length
+    each = likelihood.observations // likelihood.length
 
     def at(moved: Array) -> tuple[Array, Array, Array]:
         """With one predictor at a time moved: the values and its own two derivatives."""
@@ -188,7 +179,7 @@ def _loglik(likelihood: Likelihood, y: Responses, phi: Vector) -> Scalar:
 
 
 def _heights(likelihood: Likelihood, y: Responses, points: Samples) -> Array:
-    numbers = _count(likelihood) * likelihood.design.shape[0]
+    numbers = likelihood.observations * likelihood.design.shape[0]
     return for_samples(_loglik, (likelihood, y), (points,), points.shape[1:-1], numbers)
 
 
@@ -227,7 +218,7 @@ def _starts(likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes:
     starts = np.where(summits[every, order, None] > -np.inf, points[order, every], np.nan)
     if axes.sum() == 1:
         return starts
-    reach = np.geomspace(_NEAREST, _NEAREST + _FARTHEST * _count(likelihood) ** 0.5, _SCATTERED)
+    reach = np.geomspace(_NEAREST, _NEAREST + _FARTHEST * likelihood.observations**0.5, _SCATTERED)
     steps = ((noise * reach[:, None])[:, None] * se).astype(phi.dtype)
     return np.concatenate([starts, likelihood.advance(phi, steps)])
 
@@ -253,7 +244,9 @@ def _other_tops(
         return _Tops(phi[None] * np.nan, filled(phi, False))
     k, _, q = likelihood.design.shape
     inputs = (np.concatenate([phi[None], starts]),)
-    tops = for_samples(_climb, (likelihood, y), inputs, phi.shape[:1], _count(likelihood) * k * q)
+    tops = for_samples(
+        _climb, (likelihood, y), inputs, phi.shape[:1], likelihood.observations * k * q
+    )
     information = invert(tops.cov).matrix
     is_other = tops.converged & (norm(tops.phi - tops.phi[:, :1], information) > _SAME)
     # Of mirror images, as of a mixture's labels, the nearest is taken.
@@ -371,7 +364,7 @@ class Landscape:
     def _rows(self) -> _Shape:
         likelihood = self.likelihood
         k = likelihood.design.shape[0]
-        if not likelihood.is_rowwise or likelihood.is_profile or k > _MOST_PARAMETERS:
+        if not likelihood.is_rowwise or k > _MOST_PARAMETERS:
             return _Shape(*np.zeros((2, k), bool))
         shape = _shape(likelihood, self.y, self.phi)
         # Variances that the kind knows of are profiled instead.
@@ -414,7 +407,7 @@ class Landscape:
     def _is_contested(self, at_zero: Vector, marks: Flag) -> bool:
         """Whether these parameters can be zero, and rows differ much in precision there."""
         likelihood = self.likelihood
-        if not _has_own_rows(likelihood):
+        if not likelihood.shows_each_term:
             return bool(np.isfinite(likelihood.loglik(at_zero, self.y)))
         rows, y = _some_rows(likelihood, self.y, _MOST_ROWS)
         value, _, bend = rows.by_row(at_zero, y, 2)
@@ -423,10 +416,16 @@ class Landscape:
         is_even = precisions.max(1, initial=0) <= UNEVEN * precisions.min(1, initial=np.inf)
         return bool(np.isfinite(value).all() and not (is_other.any() and is_even.all()))
 
+    @cached_property
+    @quietly
+    def _has_kinks(self) -> bool:
+        likelihood = self.likelihood
+        return likelihood.size <= _MOST_PARAMETERS and likelihood.has_kinks(self.phi, self.y)
+
     @property
     def is_simple(self) -> bool:
         """Whether it has a single peak."""
-        return not (self._variances or self._axes.any())
+        return not (self._variances or self._axes.any() or self._has_kinks)
 
     @property
     def is_treacherous(self) -> bool:
@@ -439,7 +438,7 @@ class Landscape:
         """Whether samples like these data sets may have a second peak that is not hopeless."""
         likelihood = self.likelihood
         is_small = likelihood.weights.sum() <= _FEW_ROWS * likelihood.size
-        if self._variances or (is_small and self.is_treacherous):
+        if not self._axes.any() or self._variances or (is_small and self.is_treacherous):
             return True
         rng = np.random.default_rng(0)
         counts = rng.poisson(likelihood.weights, (_TRIALS, likelihood.length))
@@ -474,6 +473,11 @@ class Landscape:
             yield quietly(_other_variance)(problem, *arguments)
         if self._axes.any():
             yield self._tops(weights, y, found, origins, 1).points[0]
+        if self._has_kinks:
+            # Each point of a line would be a search of its own.
+            moves = found.cov.swapaxes(0, 1) / diagonal(found.cov).T[..., None] ** 0.5
+            for move in (*moves, *-moves):
+                yield self.likelihood.advance(found.phi, _PAST_KINKS * move)
 
     @quietly
     def _tops(

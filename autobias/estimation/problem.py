@@ -154,9 +154,8 @@ class Problem:
 
     def near(self, phi: Vector) -> Self:
         """The same with expectations that hold at `phi`. Exact rules follow θ by themselves."""
-        if self.likelihood.is_profile:
-            return replace(self, likelihood=self.likelihood.for_search())
-        return self.anchored(phi) if self.is_random else self
+        fresh = replace(self, likelihood=self.likelihood.for_search())
+        return fresh.anchored(phi) if self.is_random else fresh
 
     def refinements(self) -> list[Self]:
         """The same with each finer rule in turn."""

@@ -106,9 +106,8 @@ def solve(
     if not fit.traced and (error := refusal(fit)):
         raise error
     fit = fit.kind.finished(fit)
-    if fit.likelihood.is_profile:
-        # The effects in x now go with the estimate, so a repeat of the fit starts from both.
-        init = fit.layout.unflatten(fit.coordinates.to_theta(fit.solution.phi))
+    if (restart := fit.kind.restart(fit)) is not None:
+        init = fit.layout.unflatten(fit.coordinates.to_theta(restart))
     recipe = Recipe(model, copied(init), method, key, density)
     if bound.traced:
         return fit, recipe

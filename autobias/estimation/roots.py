@@ -31,8 +31,10 @@ _LOOSE_ROW = 30.0
 # Beyond this many entries, the rows' net gain must also be this share of their gross gain.
 _SMALL_DESIGN, _AGREED = 2**13, 0.3
 CAUTIOUS_STEP = 0.3
-# A start that is not near a root after the second count only creeps, held back by a saturated row.
-_CAUTIOUS_STEPS, _PATIENCE = np.int32(300), np.int32(30)
+_CAUTIOUS_STEPS = np.int32(300)
+# Among more parameters than this, a start that is still far from a root after so many steps only
+# creeps, held back by some saturated row. Among fewer it may yet reach a root of its own.
+_FEW, _PATIENCE = 12, np.int32(30)
 # Starts along the way to the ML estimate, in multiples of the scoring step towards it.
 _OUTWARD = np.array([3.0, 8.0, 20.0])
 # Scattered starts are s·(φ + noise), with s up to this, and noise of so many standard errors.
@@ -150,7 +152,9 @@ def preferred_root(
     lanes = first.phi.shape[:-1]
 
     def from_start(problem: Problem, y: Responses, start: Vector, reach: Scalar) -> Tree:
-        settings = problem.controls._replace(reach=reach, max_steps=_CAUTIOUS_STEPS, patience=_PATIENCE)
+        settings = problem.controls._replace(reach=reach, max_steps=_CAUTIOUS_STEPS)
+        if start.shape[-1] > _FEW:
+            settings = settings._replace(patience=_PATIENCE)
         return searcher.solve(replace(problem, controls=settings), y, start)
 
     starts = xp.stack([xp.broadcast_to(bound.origin, first.phi.shape), first.phi])

@@ -271,7 +271,7 @@ def on_highest_peak(
         return found
     if found.phi.ndim == 1:
         return take(on_highest_peak(estimator, problem, *with_lane((y, found, key))), 0)
-    parts = take(problem, 0).parts_of(Problem) | {"whole": None, "shortcut": None}
+    parts = replace(take(problem, 0), whole=None, shortcut=None).parts_of(Problem)
     bound = replace(problem.whole, **parts, estimator=estimator)
     weights = problem.likelihood.weights
     origins = np.broadcast_to(bound.origin, found.phi.shape)

@@ -188,7 +188,7 @@ def _solve(
         data,
         has_loglik,
         (cov, zero, zero),
-        not bound.likelihood.is_profile,
+        bound.likelihood.score_is_gradient,
         # Steps along a curved edge would only creep.
         bound.likelihood.is_cornered if bound.likelihood.cone else None,
     )
@@ -199,10 +199,7 @@ def _solve(
     status = first_status((inexact, Status.INEXACT), otherwise=root.status)
     objective = at.loglik + at.penalty if has_loglik else zero
     cov = _unstiffened(at.extra[0], target.in_working(coordinates, root.phi)[1], cov)
-    score = at.extra[1]
-    if bound.likelihood.is_profile:
-        own = bound.kind.covariance(estimator, bound, y, root.phi, cov * np.nan)
-        score = select(np.isfinite(own.sum((-2, -1)) + score), norm(at.value, own) ** 2, score)
+    score = bound.kind.score_statistic(estimator, bound, y, root, at.extra[1])
     return Restricted(root.phi, cov, objective, score, at.extra[2], status, filled(phi, False))
 
 

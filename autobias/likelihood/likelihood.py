@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import field, replace
 from functools import reduce, wraps
+from math import prod
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -72,13 +73,14 @@ class Likelihood:
         is_rowwise: Whether it is a plain sum of the kernel over rows. If not, a subclass has its
             own `loglik`, `loglik_and_score`, `observed` and `contributions`.
         is_traceable: Whether it also takes JAX arrays, and so can be compiled.
-        is_profile: Whether further parameters are solved for inside, at each φ.
+        score_is_gradient: Whether the score in adjusted equations is the gradient of their
+            log-likelihood. It is not if further parameters solve adjusted equations at each φ.
     """
 
     what: ClassVar[str] = "a model of independent rows"
     is_rowwise: ClassVar[bool] = True
     is_traceable: ClassVar[bool] = True
-    is_profile: ClassVar[bool] = False
+    score_is_gradient: ClassVar[bool] = True
 
     kernel: Kernel
     design: Design
@@ -100,6 +102,16 @@ class Likelihood:
     def length(self) -> int:
         """The number of rows."""
         return self.weights.shape[-1]
+
+    @property
+    def observations(self) -> int:
+        """Their number. A lone row may hold them all."""
+        return self.length if self.length > 1 else prod(self.response.shape)
+
+    @property
+    def shows_each_term(self) -> bool:
+        """Whether the kernel gives each observation's part, and not only their sum."""
+        return self.is_rowwise and self.observations == self.length
 
     @property
     def has_loglik(self) -> bool:
@@ -215,6 +227,10 @@ class Likelihood:
     def is_cornered(self, phi: Vector, step: Vector) -> Flag:
         """Whether a search should stop short of an edge that it is heading far beyond."""
         return np.False_
+
+    def has_kinks(self, phi: Vector, y: Responses) -> bool:
+        """Whether, near `phi`, further parameters that it maximises over may change peaks."""
+        return False
 
     def for_search(self) -> Self:
         """The same, free to remember what it finds at one point of a search for the next."""

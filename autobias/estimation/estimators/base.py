@@ -244,11 +244,7 @@ def solve_sample(
     key = key if namespace(start) is np else typed(key)
     bound = bound.reweighted(weights).with_key(key)
     found = estimator._solve(bound, y, start, key)
-    if not bound.likelihood.is_profile or not found.converged.any():
-        return found
-    phi = select(found.converged, found.phi, start)
-    cov = bound.kind.covariance(estimator, bound, y, phi, found.cov)
-    return found._replace(cov=select(found.converged, cov, found.cov))
+    return bound.kind.with_covariance(estimator, bound, y, start, found)
 
 
 def within_bounds(data: tuple, phi: Vector, step: Vector) -> Vector:
@@ -271,7 +267,7 @@ def solve_equations(estimator: Estimator, bound: Problem, y: Responses, start: V
             phi,
             problem.controls,
             data,
-            trusts_loglik=not problem.likelihood.is_profile,
+            trusts_loglik=problem.likelihood.score_is_gradient,
             is_cornered=problem.likelihood.is_cornered,
         )
         at = root.equations

@@ -65,7 +65,7 @@ def by_blocks(estimator: AdjustedScore, bound: BoundModel, phi: Vector) -> Estim
     """The estimator with its penalty, if it has one of this form."""
     if not bound.on_host or bound.expectation is None or bound.is_random:
         return None
-    if bound.likelihood.is_profile:
+    if not bound.likelihood.score_is_gradient:
         return None
     found = _near(estimator, bound, phi)
     # Beside a variance of zero, rounding may hide the penalty.

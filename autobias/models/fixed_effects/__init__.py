@@ -9,8 +9,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from autobias.core.arrays import select
 from autobias.core.errors import ExpectationError
-from autobias.core.shapes import Key, Keys, Matrix, Responses, Samples, Vector
+from autobias.core.shapes import Key, Keys, Matrix, Responses, Samples, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation.binding import rows_are_finite
 from autobias.estimation.bound import BoundModel, Estimation, FittedModel
@@ -19,7 +20,8 @@ from autobias.estimation.influence import GroupEffects, RowInfluence, RowTerms
 from autobias.estimation.kind import Feature, Parts, Plan
 from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import Scheme
-from autobias.estimation.scoring import Equations
+from autobias.estimation.scoring import Equations, Root
+from autobias.estimation.solution import Solution
 from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
@@ -40,6 +42,7 @@ from autobias.models.fixed_effects.likelihood import Absorbed, AbsorbingLoglik
 from autobias.models.fixed_effects.moments import CommonMoments, DummyMoments, UnitMoments
 from autobias.models.rows import Rows
 from autobias.numerics.counting import Groups
+from autobias.numerics.linalg import norm
 from autobias.tensors.moments import Moments
 from autobias.tensors.whitened import MOST_PARAMETERS
 
@@ -150,10 +153,25 @@ class FixedEffects(Rows):
         likelihood = replace(absorbed_of(bound), held=corrected_effects(moments))
         return replace(bound, likelihood=likelihood)
 
-    def covariance(
-        self, estimator: Estimator, bound: Problem, y: Responses, phi: Vector, usual: Matrix
-    ) -> Matrix:
-        return restricted_covariance(estimator, bound, y, phi, usual)
+    def with_covariance(
+        self, estimator: Estimator, bound: Problem, y: Responses, start: Vector, found: Solution
+    ) -> Solution:
+        if not found.converged.any():
+            return found
+        phi = select(found.converged, found.phi, start)
+        cov = restricted_covariance(estimator, bound, y, phi, found.cov)
+        return found._replace(cov=select(found.converged, cov, found.cov))
+
+    def score_statistic(
+        self, estimator: Estimator, bound: Problem, y: Responses, root: Root, usual: Scalar
+    ) -> Scalar:
+        at = root.equations
+        cov = restricted_covariance(estimator, bound, y, root.phi, at.information * np.nan)
+        return select(np.isfinite(cov.sum((-2, -1)) + usual), norm(at.value, cov) ** 2, usual)
+
+    def restart(self, fitted: FittedModel) -> Vector:
+        """The effects in `x` go with the estimate."""
+        return fitted.solution.phi
 
     def finished(self, fitted: FittedModel) -> FittedModel:
         return with_effects(fitted)

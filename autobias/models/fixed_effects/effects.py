@@ -118,7 +118,7 @@ def _at_unbiased_effects(bound: Problem, y: Responses, phi: Vector) -> UnitMomen
 def restricted_covariance(
     estimator: Estimator, bound: Problem, y: Responses, phi: Vector, usual: Matrix
 ) -> Matrix:
-    """As `Kind.covariance`. The `usual` one stays where a unit or two inform some parameter."""
+    """Allows for the effects. The `usual` one stays where a unit or two inform some parameter."""
     likelihood = absorbed_of(bound)
     if isinstance(estimator, Unadjusted) and (
         (clusters := estimator.clusters) is None or clusters.count == len(clusters.index)

@@ -167,7 +167,7 @@ class Absorbed(Grouped):
     """
 
     what: ClassVar[str] = AbsorbingLoglik.what
-    is_profile: ClassVar[bool] = True
+    score_is_gradient: ClassVar[bool] = False
 
     loading: Predictors
     centres: Float[Array, "q units"]
@@ -275,21 +275,32 @@ class Absorbed(Grouped):
         heights = np.concatenate([at(part) for part in np.array_split(shifts, parts)])
         return np.where(np.isfinite(heights), heights, -np.inf)
 
+    def _scan(self, phi: Vector, y: Responses, shift: Each, size: Each) -> tuple[Each, Each]:
+        """The heights of these peaks of information `size`, and starts near others, or NaN."""
+        se = np.where(size > 0, size**-0.5, 0)
+        points = (shift + np.multiply.outer(_LINE, se)).astype(shift.dtype)
+        heights = self._heights(phi, y, points)
+        summits = other_summits(np.moveaxis(heights, 0, -1))
+        starts = np.take_along_axis(points, summits.argmax(-1)[None], 0)[0]
+        return heights[len(_LINE) // 2], np.where(np.isfinite(summits).any(-1), starts, np.nan)
+
+    def has_kinks(self, phi: Vector, y: Responses) -> bool:
+        if not self.roughness.is_rough:
+            return False
+        (shift, infinite), *_, within = self.profile(phi, y)
+        return bool(np.isfinite(self._scan(phi, y, shift, within.size * ~infinite)[1]).any())
+
     def _on_highest_peaks(self, phi: Vector, y: Responses, own: Search) -> tuple[Each, Marks]:
         """The best effects that are reached from a scan around these peaks, and which are new."""
         shift, size = own.guess.point, own.information
         has_moved = np.zeros(shift.shape, bool)
         for _ in range(_MOST_PEAKS):
-            se = np.where((size > 0) & ~own.guess.infinite, size**-0.5, 0)
-            points = (shift + np.multiply.outer(_LINE, se)).astype(shift.dtype)
-            heights = self._heights(phi, y, points)
-            summits = other_summits(np.moveaxis(heights, 0, -1))
-            if not np.isfinite(summits).any():
+            height, starts = self._scan(phi, y, shift, size * ~own.guess.infinite)
+            if np.isnan(starts).all():
                 break
-            starts = np.take_along_axis(points, summits.argmax(-1)[None], 0)[0]
-            starts = np.where(np.isfinite(summits).any(-1), starts, shift)
+            starts = np.where(np.isnan(starts), shift, starts)
             rival = self._climbed(phi, y, own.guess._replace(point=starts))
-            gain = self._heights(phi, y, rival.guess.point[None])[0] - heights[len(_LINE) // 2]
+            gain = self._heights(phi, y, rival.guess.point[None])[0] - height
             if not (is_higher := gain > by_precision(*_HIGHER)).any():
                 break
             shift = np.where(is_higher, rival.guess.point, shift)
