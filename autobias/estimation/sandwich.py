@@ -98,7 +98,7 @@ class Sandwich:
         self._at = likelihood, phi, y
         self.by_row = rows * weights
         self.meat = transposed(self.by_row) @ self._units
-        is_symmetric = self.loglik is not None and not likelihood.is_profile
+        is_symmetric = self.loglik is not None and likelihood.score_is_gradient
         self.inverse = invert(self.bread).matrix if is_symmetric else invert_any(self.bread)
         self.cov = self.inverse @ self.meat @ transposed(self.inverse)
 

@@ -128,7 +128,7 @@ def _takes_expected_bread(fitted: FittedModel, observed: Matrix) -> bool:
     rest, and there the expected information is the slope whenever the mean is right.
     """
     estimator = fitted.estimator
-    if estimator.sandwich or fitted.expectation is None or fitted.likelihood.is_profile:
+    if estimator.sandwich or fitted.expectation is None or not fitted.likelihood.score_is_gradient:
         return False
     if not np.isfinite(fitted.solution.cov).all():
         return False
