@@ -195,14 +195,14 @@ def _population(surface: Surface, view: Target) -> _Population:
     return _Population(surface, view, influence, tilted)
 
 
-def _refit(population: _Population, key: Key) -> Refit:
+def _refit(population: _Population, key: Key, start: Theta) -> Refit:
     surface, view, influence, tilted = population
     counts = draw_counts(surface.objective.equations, key, tilted)
     sample = surface.objective.with_counts(counts)
-    theta, cov, status = sample.refitted(surface.theta, surface.cov, surface.box)
+    found = sample.refitted(start, surface.cov, surface.box)
     # A sample with no spread lies infinitely many of its own standard errors from the estimate.
-    cov += jnp.finfo(cov.dtype).eps ** 2 * surface.cov
-    return Refit(*delta_method(view, theta, cov), counts @ influence, status)
+    cov = found.cov + jnp.finfo(found.cov.dtype).eps ** 2 * surface.cov
+    return Refit(*delta_method(view, found.theta, cov), counts @ influence, found.status, found)
 
 
 def refitting(surface: Surface, view: Target) -> Refitting:
@@ -225,7 +225,8 @@ def refitting(surface: Surface, view: Target) -> Refitting:
     rows = equations.unpooled
     numbers = rows.length * equations.size * len(surface.theta)
     data = rows.data, rows.weights, dependence
-    return Refitting(_refit, population, numbers, data, tuple(facts))
+    spare = equations.size - len(surface.theta)
+    return Refitting(_refit, population, numbers, data, tuple(facts), None, surface, spare)
 
 
 def _from_draws(method: str, df: int, draws: Draws) -> Reference:

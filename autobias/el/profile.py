@@ -14,7 +14,7 @@ from autobias.core.status import Status, first_status
 from autobias.el import dual
 from autobias.el.corrections import HullCorrection
 from autobias.el.dual import LogRatio
-from autobias.estimation.descent import Moves, Quadratic, minimise
+from autobias.estimation.descent import Minimum, Moves, Quadratic, minimise
 from autobias.estimation.method_of_moments import flag_discontinuities, solve_moments
 from autobias.inference.surfaces import Surface, reach, with_status
 from autobias.inference.targets import Target
@@ -119,25 +119,26 @@ class Ratio(eqx.Module):
         slopes = white.transform.T @ jax.jacfwd(equations.total)(theta)
         return -white.rows @ slopes @ _covariance(equations, theta)
 
-    def refitted(self, start: Theta, cov: Matrix, box: Box | None) -> tuple[Theta, Matrix, Count]:
-        """A bootstrap sample's estimate, covariance and status, from the fit's `start` and `cov`.
+    def refitted(self, start: Theta, cov: Matrix, box: Box | None) -> Minimum:
+        """A bootstrap sample's fit from `start`, given the `cov` of the fit that it resamples.
 
         A sample in which an equation is constant, as with no events, has no ratio. But if the
         equations are linear it has a root, and leaving it out would cut short the tail.
         """
         equations = self.equations
         top = self.maximum(start, box)
+        found = Minimum(top.theta, top.value, top.cov, top.status)
         if equations.size > len(start):
-            return top.theta, top.cov, top.status
+            return found
         inverse = jnp.linalg.inv(jax.jacfwd(equations.total)(start))
         root = start - inverse @ equations.total(start)
         left = jnp.abs(inverse @ equations.total(root)) / jnp.sqrt(cov.diagonal())
         is_root = (left < by_precision(*_AT_ROOT)).all() & _is_regular(equations, start, cov)
         is_root &= True if box is None else box.holds(root).all()
         sandwich = sum_of_squares(equations(root) @ inverse.T, equations.counts)
-        linear = root, sandwich, jnp.int32(Status.CONVERGED)
+        linear = Minimum(root, top.value, sandwich, jnp.int32(Status.CONVERGED))
         rescued = (top.status != Status.CONVERGED) & is_root
-        return select(rescued, linear, (top.theta, top.cov, top.status))
+        return select(rescued, linear, found)
 
     def dual(self, theta: Theta) -> dual.Dual:
         return self.correction._dual(self.equations(theta), self.equations.counts)

@@ -25,7 +25,7 @@ from autobias.el.corrections import HullCorrection
 from autobias.el.fits import Fit
 from autobias.el.profile import Maximum, Ratio
 from autobias.el.ready_made import fit_mean
-from autobias.estimation.descent import Quadratic
+from autobias.estimation.descent import Minimum, Quadratic
 from autobias.inference.targets import selection
 from autobias.likelihood.calling import as_vector, explain_trace_failure
 from autobias.likelihood.columns import as_numbers
@@ -216,12 +216,13 @@ class CensoredRatio(Ratio):
         counts = jnp.asarray(self.equations.counts)
         return jax.jacrev(lambda counts: self.with_counts(counts).mean())(counts).T
 
-    def refitted(self, start: Theta, cov: Matrix, box: Box | None) -> tuple[Theta, Matrix, Count]:
+    def refitted(self, start: Theta, cov: Matrix, box: Box | None) -> Minimum:
         """Greenwood's covariance as a sum over rows, which holds even where it is singular."""
         theta = self.mean()
         counts = self.equations.counts
         influence = jnp.where(counts[:, None] > 0, self.influence(theta), 0)
-        return theta, sum_of_squares(influence, counts), jnp.int32(Status.CONVERGED)
+        cov = sum_of_squares(influence, counts)
+        return Minimum(theta, jnp.zeros(()), cov, jnp.int32(Status.CONVERGED))
 
     def maximum(self, start: Theta, box: Box | None) -> Maximum:
         """The covariance is the inverse of the curvature, which is Greenwood's."""

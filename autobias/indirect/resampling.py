@@ -21,6 +21,7 @@ from autobias.core.errors import AutobiasError
 from autobias.core.random import Stream, fold_in, integers
 from autobias.core.shapes import ByRow, Key, Keys, Matrix, Tree, Vector
 from autobias.core.status import Status, first_status
+from autobias.estimation.descent import Minimum
 from autobias.indirect.expected import Expected, Validation
 from autobias.indirect.matching import Matching, checked, first_transform, match, match_moments
 from autobias.indirect.statistics import (
@@ -96,24 +97,25 @@ def _linearised(surface: Surface, view: Target) -> tuple[Matching, Matrix, RowVe
     return replace(matching, centre=matching.bridge.mean_residual(theta, observed.s)), gain, shares
 
 
-def _matched(plan: _Plan, key: Key, counts: ByRow, observed: Any) -> Refit:
+def _matched(plan: _Plan, key: Key, start: Vector, counts: ByRow, observed: Any) -> Refit:
     """The fit of a sample with these frequencies, whose statistic has been `observed`."""
     bridge = plan.matching.bridge.redrawn(fold_in(key, Stream.SIMULATED_BRIDGE))
     matching = replace(plan.matching, bridge=bridge.reweighted(counts), observed=observed)
     if plan.method is None:
-        found = checked(matching, plan.free, match(matching, plan.free)).found
+        found = checked(matching, start, match(matching, start)).found
     else:
-        found = match_moments(matching, plan.free, plan.warm_start, plan.method)
+        found = match_moments(matching, start, plan.warm_start, plan.method)
     coef, cov = delta_method(plan.view, found.theta, found.cov)
     if plan.variance == "bootstrap":
         cov = cov * jnp.nan
     residual = counts @ plan.shares + replace(plan.matching, bridge=bridge).residual(plan.free)
     unobserved = observed.status != Status.CONVERGED
-    status = jnp.where(unobserved, observed.status, found.status)
-    return Refit(coef, cov, residual @ plan.gain, status.astype(jnp.int32))
+    status = jnp.where(unobserved, observed.status, found.status).astype(jnp.int32)
+    minimum = Minimum(found.theta, found.value, found.cov, status)
+    return Refit(coef, cov, residual @ plan.gain, status, minimum)
 
 
-def _refit_equations(plan: _Plan, key: Key) -> Refit:
+def _refit_equations(plan: _Plan, key: Key, start: Vector) -> Refit:
     """For GMM, and for a statistic that is the root of equations."""
     observed = plan.matching.observed
     dependence = plan.dependence
@@ -131,17 +133,17 @@ def _refit_equations(plan: _Plan, key: Key) -> Refit:
         if plan.variance == "sandwich":
             cov = dependence.variance(shares_of_root(equations, root.theta), counts)
             observed = observed._replace(cov=cov)
-    return _matched(plan, key, counts, observed)
+    return _matched(plan, key, start, counts, observed)
 
 
-def _refit_function(plan: _Plan, key: Key, s: Vector | None = None) -> Refit:
+def _refit_function(plan: _Plan, key: Key, start: Vector, s: Vector | None = None) -> Refit:
     """For a function of the data, whose value `s` the host supplies if it cannot be traced."""
     if s is None:
         s = redraw_rows((plan.statistic, plan.data, plan.dependence), key)
     counts = plan.dependence.drawn_counts(partial(integers, key), len(plan.shares))
     status = first_status((jnp.isfinite(s).all(), Status.CONVERGED), otherwise=Status.NOT_FINITE)
     observed = plan.matching.observed._replace(s=s, status=status)
-    return _matched(plan, key, counts.astype(float_type()), observed)
+    return _matched(plan, key, start, counts.astype(float_type()), observed)
 
 
 def _in_loop(statistic: Untraced, s: Vector, dependence: Dependence, keys: Keys) -> Samples:
@@ -214,9 +216,10 @@ def refitting(surface: Surface, view: Target, call: Call) -> Refitting:
     plan = _Plan(matching, free, view, gain, shares, dependence.evenly_drawn(), variance)
     facts = _facts(call, plan)
     numbers = shares.size * len(free) * getattr(matching.bridge, "simulations", 1)
+    spare = len(gain) - len(free)
     if equations is None:
         assert statistic is not None
-        return _of_function(plan, statistic, numbers, facts)
+        return replace(_of_function(plan, statistic, numbers, facts), surface=surface, spare=spare)
     if statistic is None:
         warm_start = first_transform(call.argument("first_weight"), equations.size, len(free))
         plan = replace(plan, method=call.argument("method"), warm_start=warm_start)
@@ -224,7 +227,7 @@ def refitting(surface: Surface, view: Target, call: Call) -> Refitting:
         solve = jax.tree_util.Partial(statistic.function)
         plan = replace(plan, statistic=solve, box=statistic.unknowns.box)
     data = equations.data, equations.weights, dependence
-    return Refitting(_refit_equations, plan, numbers, data, facts)
+    return Refitting(_refit_equations, plan, numbers, data, facts, None, surface, spare)
 
 
 def _of_function(

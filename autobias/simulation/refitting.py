@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -16,13 +16,21 @@ from autobias.core.arrays import float_type, is_traced, namespace, take
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, unwarned
 from autobias.core.random import replicate_keys, typed
-from autobias.core.shapes import Array, Components, Count, Key, Keys, Matrix, Scalar, Tree
+from autobias.core.shapes import Array, Components, Count, Flag, Key, Keys, Matrix, Scalar, Tree
 from autobias.core.status import Status, first_status
+from autobias.estimation.descent import Minimum, is_doubtful, lowest_among, other_starts
 from autobias.estimation.solution import Resamples
+from autobias.inference.surfaces import Surface
+from autobias.numerics.retry import with_lanes_replaced
 from autobias.simulation.bootstrap import Samples, covariance_factor
 from autobias.simulation.functions import EXAMPLES, LOOPED_FITS, FunctionProcedure
 from autobias.simulation.procedures import Chunk, Outcome, Request
 from autobias.simulation.sources import Source
+
+# A chunk's doubtful minima are all searched further only if one of its worst so many moves.
+_PILOT = 8
+# It has moved if its estimates change by this share.
+_SAME = 1e-3
 
 
 class Refit(NamedTuple):
@@ -31,12 +39,23 @@ class Refit(NamedTuple):
     Attributes:
         cov: NaN where a sample has no standard errors of its own.
         linear: The linear part of the estimates, up to a constant; NaN where there is none.
+        minimum: In the free parameters, where the fit has an objective.
     """
 
     estimates: Components
     cov: Matrix
     linear: Components
     status: Count
+    minimum: Minimum | None = None
+
+
+def _reconsider(doubtful: Flag, values: Array, moves: Callable[[int], bool]) -> None:
+    """Search again for doubtful minima, the highest first. `moves(row)` says if that led on."""
+    rows = np.flatnonzero(doubtful)
+    rows = rows[np.argsort(-np.nan_to_num(values[rows], posinf=0))]
+    if sum(map(moves, rows[:_PILOT])):
+        for row in rows[_PILOT:]:
+            moves(row)
 
 
 @dataclass(frozen=True)
@@ -48,6 +67,7 @@ class Refitting:
         data: What is resampled, by which a checkpoint knows it.
         facts: What the summary says of the samples.
         on_host: For what JAX cannot trace: from the samples' keys, a last argument for `refit`.
+        surface: The fit's, if it minimises with `spare` equations. `refit` then takes a start too.
     """
 
     refit: Callable[..., Refit]
@@ -56,6 +76,8 @@ class Refitting:
     data: Tree
     facts: tuple[str, ...] = ()
     on_host: Callable[[Keys], Array] | None = None
+    surface: Surface | None = None
+    spare: int = 0
     _lock: Any = field(default_factory=threading.Lock)
 
     @property
@@ -69,11 +91,30 @@ class Refitting:
     def __call__(self, key: Key, start: int, count: int, chunk: int, replicates: int) -> Refit:
         keys = np.asarray(replicate_keys(key, start, count)[1])
         inputs: tuple[Array, ...] = (keys,)
+        if (surface := self.surface) is not None:
+            inputs += (np.tile(surface.theta, (count, 1)),)
         if self.on_host is not None:
             # A user's function need not be safe in threads.
             with self._lock, devices.on_host():
-                inputs = keys, self.on_host(keys)
-        return mapper_for(self.numbers, replicates, chunk)(self.refit, self.shared, inputs)
+                inputs += (self.on_host(keys),)
+        mapper = mapper_for(self.numbers, replicates, chunk)
+        found = mapper(self.refit, self.shared, inputs)
+        if surface is None or not self.spare:
+            return found
+
+        def moves(row: int) -> bool:
+            nonlocal found
+            own = take(found.minimum, row)
+            starts = np.array(other_starts(own.theta, own.cov, surface.box), own.theta.dtype)
+            same = take(inputs, np.full(len(starts), row))
+            others = mapper(self.refit, self.shared, (same[0], starts, *same[2:]))
+            if best := lowest_among([own, *(take(others.minimum, i) for i in range(len(starts)))]):
+                found = with_lanes_replaced(found, np.array([row]), take(others, [best - 1]))
+            return best > 0
+
+        _, values, _, status = found.minimum
+        _reconsider(is_doubtful(values, status, self.spare), values, moves)
+        return found
 
 
 @dataclass(frozen=True)
@@ -101,7 +142,11 @@ class RefitProcedure(FunctionProcedure):
     def _run(self, data: Any, x: Any, key: Any) -> Any:
         # What a fit would warn of comes back as its status, or as NaN.
         with unwarned():
-            return self._read(self.function(data, typed(key)), key)
+            fit = self.function(data, typed(key))
+            if not is_traced(fit):
+                return self._read(fit, key)
+            self._spare = getattr(fit, "_surplus", 0)
+            return self._read(fit, key), fit._least if self._spare else jnp.zeros(())
 
     def _or_nan(self, compute: Callable[[], Array], *shape: int) -> Array:
         """An interval or test that one data set lacks leaves its estimate standing."""
@@ -149,19 +194,26 @@ class RefitProcedure(FunctionProcedure):
         return _blank_unless(fit.converged, outcome)
 
     def __call__(self, chunk: Chunk) -> Any:
-        found = self._outcomes(chunk)
-        failed = np.flatnonzero(found.status != Status.CONVERGED)
-        if self.traced is None or not len(failed):
-            return found
+        if self.traced is None:
+            return self._outcomes(chunk)
         # A trace makes one attempt, and a replicate should get all that a plain fit would.
-        found = jax.tree.map(np.array, found)
-        data = chunk.data()
-        for row in failed:
+        found, values = jax.tree.map(np.array, self._outcomes(chunk))
+        data = cache(chunk.data)
+
+        def moves(row: int) -> bool:
             with self._lock, devices.on_host():
-                again = self._run_guarded(take(data, row), chunk.keys[row])
+                again = self._run_guarded(take(data(), row), chunk.keys[row])
+            is_same = np.allclose(again[0], found[0][row], rtol=_SAME, atol=0)
             if again.status == Status.CONVERGED:
                 for whole, part in zip(*map(jax.tree.leaves, (found, again)), strict=True):
                     whole[row] = part
+            return again.status == Status.CONVERGED and not is_same
+
+        has_failed = found.status != Status.CONVERGED
+        if self._spare:
+            _reconsider(is_doubtful(values, found.status, self._spare) & ~has_failed, values, moves)
+        for row in np.flatnonzero(has_failed).tolist():
+            moves(row)
         return found
 
 
