@@ -93,10 +93,10 @@ def test_starts_that_only_creep_are_given_up(monkeypatch):
     searches, highest = [], roots.highest
     monkeypatch.setattr(roots, "highest", lambda h, r: searches.append(r) or highest(h, r))
     fit = ab.regress("y ~ x + C(unit)", {"y": y, "x": x, "unit": unit}, ab.families.Poisson())
-    assert searches[0].iterations.max() < 100
+    assert searches[0].iterations.max() < roots._CAUTIOUS_STEPS / 2
     # Firth's equations add half of each leverage to its count.
     design = np.column_stack([np.ones(60), x, np.eye(15)[unit, 1:]])
-    mu = np.asarray(fit.predict())
+    mu = np.exp(design @ fit.coef)
     leverages = (np.linalg.qr(design * mu[:, None] ** 0.5)[0] ** 2).sum(1)
     assert_allclose(design.T @ (y + leverages / 2 - mu), 0, atol=1e-6)
 
