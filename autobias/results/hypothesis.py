@@ -11,7 +11,7 @@ import numpy as np
 
 from autobias.core.arrays import STATIC, is_traced, take
 from autobias.core.distributions import normal_cdf, normal_quantile
-from autobias.core.errors import AutobiasError, listing, warn
+from autobias.core.errors import AutobiasError, check_count, listing, warn
 from autobias.core.shapes import ByRow, Components, Count, Limits, Probabilities, Scalar
 from autobias.core.status import Status
 from autobias.estimation.sizes import check_resamples
@@ -19,9 +19,9 @@ from autobias.inference import higher_order, intervals, tests, zeros
 from autobias.inference.cases import Cases, Located, check_ratio
 from autobias.inference.contrasts import Contrasts, read_contrasts
 from autobias.inference.edges import Edge, edge_of
+from autobias.inference.leverage import REASON
 from autobias.inference.targets import Target, as_texts, read_hypothesis, selection, without_term
 from autobias.inference.tests import null_scheme
-from autobias.inference.unseen import REASON
 from autobias.likelihood.parameters import Layout, make_box
 from autobias.results.summary import (
     Summarised,
@@ -314,7 +314,7 @@ class Tester:
         self._fit = fit
         self._layout = fit._layout
         self._method = method
-        self._replicates = replicates
+        self._replicates = check_count("replicates", replicates, 2)
         self._case: Cases | Located = fit._located(key, Status.INFINITE)
         fit._require_information("A test")
         if method != "wald":
@@ -336,7 +336,7 @@ class Tester:
         if robust is not None:
             robust.check_restrictions(len(null.shift))
             label += f", {robust.source}"
-        if (unseen := self._fit._unseen) and unseen.spoils(null.linearised(self._fit.coef)[1]):
+        if (lone := self._fit._leverage_one) and lone.spoils(null.linearised(self._fit.coef)[1]):
             raise AutobiasError(f"The sandwich has no variance for what is tested. {REASON}")
         how = self._method, alternative, self._replicates, self._edge(null)
         return run_test(self._case, self._layout, label, null, *how)
