@@ -78,9 +78,7 @@ def concentrated(
 
     likelihood = absorbed_of(bound)
     tolerance = max(float(bound.controls.tolerance) / _FINER, by_precision(*_FINEST))
-    effects, onward, (at, slopes) = likelihood.solve(
-        evaluate, (bound, phi, y), phi, tolerance, False
-    )
+    effects, onward, (at, slopes) = likelihood.solve(evaluate, (bound, phi, y), tolerance)
     likelihood.remember(phi, effects, onward, slopes)
     spoilt = np.where(np.isnan(effects.shift[..., :1]), np.nan, 0).astype(phi.dtype)
     return at._replace(score=at.score + spoilt), effects
@@ -120,7 +118,7 @@ def _at_unbiased_effects(bound: Problem, y: Responses, phi: Vector) -> UnitMomen
 def restricted_covariance(
     estimator: Estimator, bound: Problem, y: Responses, phi: Vector, usual: Matrix
 ) -> Matrix:
-    """As `Kind.covariance`. The `usual` one stays where a unit or two inform some parameter."""
+    """Allows for the effects. The `usual` one stays where a unit or two inform some parameter."""
     likelihood = absorbed_of(bound)
     if isinstance(estimator, Unadjusted) and (
         (clusters := estimator.clusters) is None or clusters.count == len(clusters.index)
