@@ -243,6 +243,6 @@ def not_finite(bound: BoundModel, role: str) -> AutobiasError:
     where = "" if len(values) == 1 else f" in {rows_where(~values)}"
     return AutobiasError(
         f"The log-likelihood is not finite at {role}{where}. Either {role} is outside the "
-        "parameter space (a scale or precision must start above 0) or so far off that a term "
-        "overflows, or y is outside the support of the distribution."
+        "parameter space (a scale, shape or precision must start above 0) or so far off that a "
+        "term overflows, or y is outside the support of the distribution."
     )

@@ -27,7 +27,7 @@ from autobias.likelihood.grouped import GroupedLoglik
 from autobias.likelihood.model import EstimatingFunction, Model
 from autobias.likelihood.parameters import Layout
 from autobias.tracing.program import Traced
-from autobias.tracing.splitting import guard_products
+from autobias.tracing.splitting import guard_products, guard_shapes
 
 
 def joint_hint(model: Model) -> str:
@@ -93,6 +93,7 @@ def trace_density(
         flat_loglik, leading, x, model.joint, "The log-likelihood", context, checks=False
     )
     guard_products(function)
+    guard_shapes(function)
     if model.random and not isinstance(loglik, WithCovariance):
         _check_draws(flat_loglik, leading[0], one_row(x, False))
     return function, x

@@ -303,8 +303,11 @@ def _with_finite_argument(function: Callable[[Array], Array]) -> Callable[[Array
     return lambda x: function(jnp.where(jnp.isinf(x), jnp.sign(x) * _AS_GOOD_AS_INFINITE, x))
 
 
+OF_SHAPE = "lgamma_of_shape"
+
 STAND_INS: dict[str, Callable[..., Array]] = {
     "lgamma": lgamma,
+    OF_SHAPE: lambda shape: jnp.where(shape < 0, jnp.nan, lgamma(shape)),
     "digamma": lambda x: polygamma(0, x),
     "betaln": lambda a, b: betaln(*jnp.broadcast_arrays(a, b)),
     "exp": exp,

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from autobias.tracing.kernel import Kernel
 from autobias.tracing.program import REMEMBERED, Operation, Program, Traced, is_real
+from autobias.tracing.rewrites import OF_SHAPE
 from autobias.tracing.rows import SELECTIONS
 
 # The capacity of the edge from each node to each other.
@@ -104,6 +105,18 @@ def guard_products(function: Traced) -> None:
                 program.operations[index] = op._replace(
                     name=name, signature=name, inputs=(data, term)
                 )
+
+
+def guard_shapes(function: Traced) -> None:
+    """Mark each log Γ of θ that is free of y, so that a negative shape has no likelihood.
+
+    log |Γ| is finite there, and the likelihood has a peak between each two of its poles.
+    """
+    program = function.program
+    shapes = program.downstream(_THETA) - program.downstream(_RESPONSE)
+    for index, op in enumerate(program.operations):
+        if op.name == "lgamma" and op.inputs[0] in shapes:
+            program.operations[index] = op._replace(name=OF_SHAPE, signature=OF_SHAPE)
 
 
 @lru_cache(maxsize=REMEMBERED)
