@@ -13,8 +13,7 @@ from autobias.core.snapshots import unchanged_original
 
 # A pickle names the modules of our own functions as the release that wrote it had them.
 _MOVED = {
-    "autobias.likelihood.absorbed": "autobias.models.fixed_effects.likelihood",
-    "autobias.likelihood.indexing": "autobias.models.fixed_effects.indexing",
+    "autobias.likelihood.indexing": "autobias.likelihood.absorbed",
     "autobias.likelihood.coupled": "autobias.models.partial.likelihood",
     "autobias.regression.matched_sets": "autobias.models.partial.matched_sets",
     "autobias.regression.pool": "autobias.regression.effects",

@@ -14,7 +14,7 @@ from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Array, Key, Keys, Matrix, Responses, Samples, Scalar, Tree, Vector
 from autobias.estimation.influence import GroupEffects, RowTerms, by_deletion
 from autobias.estimation.scoring import Equations, Root
-from autobias.estimation.solution import Solution
+from autobias.estimation.solution import Solution, UnitEffects
 from autobias.expectation.diagnosis import AbruptEndError
 from autobias.expectation.rule import Expectation
 from autobias.expectation.sampler import Sampler
@@ -310,6 +310,10 @@ class Kind(ABC):
         """HC3's sum of squares. Any likelihood has it by deletion, at a cost in each unit."""
         losses, total = by_deletion(fitted.likelihood, fitted.y, fitted.solution.phi, clusters)
         return losses.meat(total, moves, clusters)
+
+    def unit_effects(self, fitted: "FittedModel") -> UnitEffects:
+        """The estimates of any `absorbed` effects, with their errors."""
+        raise AutobiasError("This fit has no unit effects. They come with regress(absorb=).")
 
     def predicted_effects(self, fitted: "FittedModel") -> tuple[Array, Array, Array]:
         """Each cluster's posterior mode and covariance, and the slope of its mean in φ."""

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from autobias.core.arrays import by_precision, filled, float_type, namespace
-from autobias.core.shapes import Count, Flag, Matrix, Scalar, Theta, Vector
+from autobias.core.shapes import Array, Count, Flag, Matrix, Scalar, Theta, Vector
 from autobias.core.status import Status, first_status
 from autobias.likelihood.likelihood import Likelihood
 
@@ -140,3 +141,21 @@ def solution(
     resamples = Resamples(*[none] * 4)
     marks = zero, no, drift != 0, zero, drift * np.nan
     return Solution._make((phi, cov, loglik, *counts, zero, drift, resamples, *marks))
+
+
+class UnitEffects(NamedTuple):
+    """An effect's error is an independent one, of `variances`, less `slopes` times that of φ.
+
+    Attributes:
+        values: Where the estimates are infinite, values so far out that the fit is at its limit.
+        estimates: ±∞ there, or NaN where the likelihood is the same for any value.
+    """
+
+    values: Float[Array, " units"]
+    estimates: Float[Array, " units"]
+    variances: Float[Array, " units"]
+    slopes: Float[Array, "q units"]
+
+    def se(self, cov: Array) -> Float[Array, " units"]:
+        variances = self.variances + (self.slopes * (cov @ self.slopes)).sum(0)
+        return np.where(np.isfinite(self.estimates), variances, np.nan) ** 0.5

@@ -21,6 +21,7 @@ from autobias.estimation.bound import FittedModel
 from autobias.estimation.influence import RowInfluence
 from autobias.estimation.recipe import Recipe, fixed_values, solve
 from autobias.estimation.sandwich import read_clusters
+from autobias.estimation.solution import UnitEffects
 from autobias.inference import quantities
 from autobias.inference.covariance import at_least_the_models, free_moves
 from autobias.inference.functionals import Taylor, read_functional, standard_axes
@@ -35,7 +36,6 @@ from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model, restored_support, support_record, with_support
 from autobias.likelihood.weights import frequency
-from autobias.models.fixed_effects.effects import UnitEffects, unit_effects
 from autobias.numerics.counting import Groups
 from autobias.regression import diagnostics, prediction
 from autobias.regression import record as records
@@ -257,10 +257,8 @@ class RegressionFit(Fit):
 
     @cached_property
     def _effects(self) -> UnitEffects:
-        if EFFECT not in self.x:
-            raise AutobiasError("This fit has no unit effects. They come with regress(absorb=).")
         self._located(None, Status.INFINITE)
-        return unit_effects(self._whole)
+        return self._whole.kind.unit_effects(self._whole)
 
     @cached_property
     def _with_dummies(self) -> WithDummies:

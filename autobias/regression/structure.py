@@ -10,13 +10,13 @@ from jax import Array
 
 from autobias.core.errors import AutobiasError, UnidentifiedError
 from autobias.core.shapes import Tree
+from autobias.likelihood.absorbed import AbsorbingLoglik
 from autobias.likelihood.clustering import DRAWS
 from autobias.likelihood.cone import WithCovariance
 from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.model import Model
 from autobias.likelihood.support import Support, positive
 from autobias.likelihood.terms import Names, Term
-from autobias.models.fixed_effects.likelihood import AbsorbingLoglik
 from autobias.numerics.counting import binned
 from autobias.regression.families.base import Block, Family, Outcome, Row
 from autobias.regression.families.partial import Relative

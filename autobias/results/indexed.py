@@ -19,9 +19,19 @@ from autobias.estimation.estimators.correction import Correction
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.estimators.registry import as_estimator
 from autobias.estimation.recipe import restored_key, restored_method, solve, stored_weights
+from autobias.estimation.solution import UnitEffects
 from autobias.inference.leverage import LeverageOne
 from autobias.inference.targets import as_texts, read_hypothesis
 from autobias.io.records import Record
+from autobias.likelihood.absorbed import (
+    LEAST_UNITS,
+    WithEveryEffect,
+    absorbing_model,
+    effects_in,
+    indexed,
+    longest_vector,
+    without_effects,
+)
 from autobias.likelihood.data import read_data
 from autobias.likelihood.frequencies import noting_weights
 from autobias.likelihood.grouped import GroupedLoglik
@@ -34,15 +44,6 @@ from autobias.likelihood.model import (
     with_support,
 )
 from autobias.likelihood.parameters import Layout, flatten
-from autobias.models.fixed_effects.effects import UnitEffects, unit_effects
-from autobias.models.fixed_effects.indexing import (
-    WithEveryEffect,
-    absorbing_model,
-    effects_in,
-    indexed,
-    longest_vector,
-    without_effects,
-)
 from autobias.results.abstract_fit import Inference
 from autobias.results.fit import Call, Fit, describe_fit
 from autobias.results.hypothesis import HypothesisTest
@@ -63,7 +64,8 @@ def made_fit(call: Call, solver: Any = None) -> Fit:
 
 
 def _by_absorbing(call: Call, solver: Any) -> "IndexedFit | None":
-    if call.x is None or call.y is None or under_transformation(call):
+    is_long = sum(map(np.size, jax.tree.leaves(call.init))) > LEAST_UNITS
+    if not is_long or call.x is None or call.y is None or under_transformation(call):
         return None
     model = as_model(call.model)
     flat, layout = flatten(call.init, "init", model.names)
@@ -100,7 +102,8 @@ def _by_absorbing(call: Call, solver: Any) -> "IndexedFit | None":
     kept = {"y": data.y, "x": found.x["x"], "weights": data.stated_weights}
     kept |= {"init": copied(call.init), "method": common._recipe.method}
     kept["model"] = snapshot_of_code(with_support(model, model.support or common.model.support))
-    return IndexedFit(common, unit_effects(common._whole), layout, call._replace(**kept), position)
+    effects = common._whole.kind.unit_effects(common._whole)
+    return IndexedFit(common, effects, layout, call._replace(**kept), position)
 
 
 def _with_subscripts(x: Tree) -> Tree:

@@ -19,7 +19,7 @@ from autobias.core.errors import AutobiasError, listing
 from autobias.core.random import typed
 from autobias.core.status import Status
 from autobias.estimation.solution import Resamples
-from autobias.likelihood.calling import SubscriptError, accepts, trace_checked
+from autobias.likelihood.calling import SubscriptError, accepts, on_failure, trace_checked
 from autobias.likelihood.data import readings
 from autobias.likelihood.parameters import Layout
 from autobias.simulation.labelling import Labelled, labelled, of_layout, positions
@@ -158,14 +158,15 @@ class FunctionProcedure:
     def __post_init__(self) -> None:
         self._lock = threading.Lock()
         x = None if self.x is None else next(readings(self.x))
-        try:
+        with on_failure(self._run_untraced):
             self.traced = trace_checked(
                 lambda data, key: self._run(data, x, key), "A method", *take(self.examples, 0)
             )
-        except SubscriptError:
-            raise
-        except Exception:
-            self._blank = self._blank_outcome()
+
+    def _run_untraced(self, failure: Exception) -> None:
+        if isinstance(failure, SubscriptError):
+            raise failure
+        self._blank = self._blank_outcome()
 
     @property
     def fits(self) -> int:
@@ -190,22 +191,18 @@ class FunctionProcedure:
 
     def _blank_outcome(self) -> Outcome:
         """What stands for a replicate where the function raises. Some example must work."""
+        failures: list[Exception] = []
         for index in range(len(self.examples[1])):
             data, key = take(self.examples, index)
-            try:
-                outcome = self._run(data, self.x, key)
-            except Exception as error:
-                failure = error
-                continue
-            return jax.tree.map(_blank, outcome)._replace(status=np.int32(Status.NOT_CONVERGED))
-        raise failure
+            with on_failure(failures.append):
+                blank = jax.tree.map(_blank, self._run(data, self.x, key))
+                return blank._replace(status=np.int32(Status.NOT_CONVERGED))
+        raise failures[-1]
 
     def _run_guarded(self, data: Any, key: Any) -> Outcome:
-        try:
+        with on_failure(lambda error: self.on_error(repr(error))):
             return self._run(data, self.x, key)
-        except Exception as error:
-            self.on_error(repr(error))
-            return self._blank
+        return self._blank
 
     def __call__(self, chunk: Chunk) -> Outcome:
         return with_plugins(self._outcomes(chunk), self.request.quantities)

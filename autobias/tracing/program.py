@@ -7,13 +7,14 @@ global or closure is never served from a stale cache.
 import hashlib
 import os
 import uuid
-from collections.abc import Callable, Container, Hashable, Iterable, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Sequence
 from dataclasses import field
 from functools import cached_property, lru_cache, partial
-from itertools import takewhile
+from itertools import chain, takewhile
 from math import prod
 from types import FunctionType
 from typing import NamedTuple, TypeAlias
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +40,10 @@ OPAQUE = "opaque"
 # Starts the name of an operation whose rewrite was dropped.
 _PLAIN = "plain"
 _ODEINT = os.path.join(os.path.dirname(jax.__file__), "experimental", "ode.py")
+
+# JAX's own functions give the same bodies to every trace, so what is found in them is kept.
+_equations_of: WeakKeyDictionary[core.Jaxpr, list[core.JaxprEqn]] = WeakKeyDictionary()
+_is_jaxs_own: WeakKeyDictionary[core.Jaxpr, dict[tuple[str, str], bool]] = WeakKeyDictionary()
 
 
 class Operation(NamedTuple):
@@ -204,10 +209,17 @@ def push_forward(equation: core.JaxprEqn, primals: Sequence[Array], tangents: Mo
 
 def holds(equations: Iterable[core.JaxprEqn], test: Callable[[core.JaxprEqn], bool]) -> bool:
     """Whether any of these equations passes the test, or any in their bodies."""
-    return any(
-        test(each) or any(holds(body.eqns, test) for body in core.jaxprs_in_params(each.params))
-        for each in equations
-    )
+    return any(test(each) or any(map(test, _within(each))) for each in equations)
+
+
+def _within(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
+    return chain.from_iterable(map(_all_equations, core.jaxprs_in_params(equation.params)))
+
+
+def _all_equations(body: core.Jaxpr) -> list[core.JaxprEqn]:
+    if body not in _equations_of:
+        _equations_of[body] = [inner for each in body.eqns for inner in (each, *_within(each))]
+    return _equations_of[body]
 
 
 def _is_irreversible(equation: core.JaxprEqn) -> bool:
@@ -614,8 +626,11 @@ def _replaced_function(equation: core.JaxprEqn) -> str | None:
     for body in core.jaxprs_in_params(equation.params):
         name = _source(body)[0]
         if name in _REPLACED and len(equation.invars) == 2:
-            called = _Builder(alone(equation), replaces=False).program
-            return name if called == _reference(name, *_shapes(equation.invars)) else None
+            by_rule = _is_jaxs_own.setdefault(body, {})
+            if (rule := _source(equation.params.get("jvp_jaxpr_fun"))) not in by_rule:
+                called = _Builder(alone(equation), replaces=False).program
+                by_rule[rule] = called == _reference(name, *_shapes(equation.invars))
+            return name if by_rule[rule] else None
     return None
 
 

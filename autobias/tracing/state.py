@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Callable, Hashable
 from types import ModuleType
 
+import jax
 import numpy as np
 
 from autobias.core.closures import nearby
@@ -34,12 +35,13 @@ def _generators(function: object) -> list[Generator]:
     return [random, np.random, *(g for g in held if not isinstance(g, random.SystemRandom))]
 
 
-def _state(generator: Generator) -> bytes:
+def _state(generator: Generator) -> object:
     if isinstance(generator, np.random.Generator):
         return pickle.dumps(generator.bit_generator.state)
     if hasattr(generator, "getstate"):
-        return pickle.dumps(generator.getstate())
-    return pickle.dumps(generator.get_state(legacy=False))
+        return generator.getstate()
+    state = generator.get_state(legacy=False)
+    return [np.asarray(part).tobytes() for part in jax.tree.leaves(state)]
 
 
 def _digest(function: Traced) -> int:

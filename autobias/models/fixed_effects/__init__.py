@@ -21,7 +21,8 @@ from autobias.estimation.kind import Feature, Parts, Plan
 from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import Scheme
 from autobias.estimation.scoring import Equations, Root
-from autobias.estimation.solution import Solution
+from autobias.estimation.solution import Solution, UnitEffects
+from autobias.likelihood.absorbed import AbsorbingLoglik, WithEveryEffect
 from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.model import Model
@@ -33,12 +34,12 @@ from autobias.models.fixed_effects.effects import (
     draws_at_effects,
     near_effects,
     restricted_covariance,
+    unit_effects,
     with_adjusted_scores,
     with_effects,
     within_one_cluster,
 )
-from autobias.models.fixed_effects.indexing import WithEveryEffect
-from autobias.models.fixed_effects.likelihood import Absorbed, AbsorbingLoglik
+from autobias.models.fixed_effects.likelihood import Absorbed
 from autobias.models.fixed_effects.moments import CommonMoments, DummyMoments, UnitMoments
 from autobias.models.rows import Rows
 from autobias.numerics.counting import Groups
@@ -227,6 +228,9 @@ class FixedEffects(Rows):
             growth = np.where(likelihood.loading == 0, sizes / np.maximum(sizes - 1, 1), 1)
             rows = rows._replace(slopes=rows.slopes * growth**0.5)
         return RowInfluence(rows, moves).meat(clusters)
+
+    def unit_effects(self, fitted: FittedModel) -> UnitEffects:
+        return unit_effects(fitted)
 
     def unit_name(self, bound: BoundModel) -> str:
         return "units"

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +18,7 @@ from autobias.estimation.estimators.ml import ML, maximum
 from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import Scheme
 from autobias.estimation.scoring import Equations
-from autobias.estimation.solution import controls, replicate_controls
+from autobias.estimation.solution import UnitEffects, controls, replicate_controls
 from autobias.models.fixed_effects.likelihood import Absorbed, Adjusted, Effects
 from autobias.models.fixed_effects.moments import CommonMoments, UnitMoments
 from autobias.numerics.counting import Groups
@@ -30,24 +29,6 @@ from autobias.tensors.moments import Moments
 # standard errors than rounding allows in float64 and float32.
 _FINER = 10
 _FINEST = 1e-10, 1e-3
-
-
-class UnitEffects(NamedTuple):
-    """An effect's error is an independent one, of `variances`, less `slopes` times that of φ.
-
-    Attributes:
-        values: Where the estimates are infinite, values so far out that the fit is at its limit.
-        estimates: ±∞ there, or NaN where the likelihood is the same for any value.
-    """
-
-    values: Each
-    estimates: Each
-    variances: Each
-    slopes: Float[Array, "q units"]
-
-    def se(self, cov: Array) -> Each:
-        variances = self.variances + (self.slopes * (cov @ self.slopes)).sum(0)
-        return np.where(np.isfinite(self.estimates), variances, np.nan) ** 0.5
 
 
 def absorbed_of(bound: Problem) -> Absorbed:

@@ -5,7 +5,7 @@ faster than the rows. The solvers see only the common parameters: at each of the
 effects are solved for, and the information is its Schur complement.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import reduce
 from typing import ClassVar, NamedTuple, Self
 
@@ -28,8 +28,9 @@ from autobias.core.shapes import (
 from autobias.core.status import Status
 from autobias.estimation.influence import NO_INFORMATION
 from autobias.estimation.peaks import other_summits, rough_predictors
+from autobias.likelihood.absorbed import AbsorbingLoglik
 from autobias.likelihood.design import Varied
-from autobias.likelihood.grouped import EFFECT, Grouped, GroupedLoglik
+from autobias.likelihood.grouped import EFFECT, Grouped
 from autobias.likelihood.likelihood import Observed
 from autobias.numerics.blocks import Pick
 from autobias.numerics.counting import Groups, binned
@@ -44,17 +45,6 @@ _EFFECT_TOLERANCE = 1e-7, 1e-3
 _LINE, _ROWS_SCANNED = np.sinh(np.linspace(-8.3, 8.3, 65)), 2**17
 # An effect moves on to a higher peak up to so many times, each higher by more than rounding.
 _MOST_PEAKS, _HIGHER = 4, (1e-8, 1e-3)
-
-
-@dataclass(frozen=True, eq=False)
-class AbsorbingLoglik(GroupedLoglik):
-    """`of_row` is a log-likelihood that reads its unit's effect from `x[EFFECT]`."""
-
-    what: ClassVar[str] = "a model with absorbed effects"
-    shifts: ClassVar[int] = 1
-
-    def traced(self, theta: Tree, flat: Array, y: Array, x: Tree) -> Array:
-        return self.of_row(theta, y, x | {EFFECT: x[EFFECT] + flat[-1]})
 
 
 class Effects(NamedTuple):

@@ -1,13 +1,13 @@
-"""Finds a long vector of parameters of which each row reads one entry, as in `alpha[x["unit"]]`.
+"""How a model says that its effects are absorbed, and how a bare log-likelihood becomes one.
 
-Such a model is rewritten as one with absorbed effects. The log-likelihood is handed a stand-in for
-the vector that allows nothing but one subscript, so any other use of it is seen at once.
+It must have a long vector of which each row reads one entry, as in `alpha[x["unit"]]`. The function
+is handed a stand-in that allows nothing but one subscript, so any other use is seen at once.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import prod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +18,25 @@ from autobias.core.errors import AutobiasError, UnidentifiedError
 from autobias.core.shapes import Array, Theta, Tree
 from autobias.likelihood.calling import trace_with_covariates
 from autobias.likelihood.data import Data
-from autobias.likelihood.grouped import EFFECT, GROUP
+from autobias.likelihood.grouped import EFFECT, GROUP, GroupedLoglik
 from autobias.likelihood.model import Model
 from autobias.likelihood.parameters import Layout, make_box
 from autobias.likelihood.support import Bound, Support
-from autobias.models.fixed_effects.likelihood import AbsorbingLoglik
 from autobias.tracing import rows as by_rows
 
 # Shorter vectors cost little as they are.
 LEAST_UNITS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class AbsorbingLoglik(GroupedLoglik):
+    """`of_row` is a log-likelihood that reads its unit's effect from `x[EFFECT]`."""
+
+    what: ClassVar[str] = "a model with absorbed effects"
+    shifts: ClassVar[int] = 1
+
+    def traced(self, theta: Tree, flat: Array, y: Array, x: Tree) -> Array:
+        return self.of_row(theta, y, x | {EFFECT: x[EFFECT] + flat[-1]})
 
 
 class _Entry:
