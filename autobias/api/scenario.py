@@ -20,6 +20,7 @@ from autobias.likelihood.frequencies import written_out
 from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import EstimatingFunction, Model, with_support
 from autobias.likelihood.parameters import Layout, flatten, make_box
+from autobias.likelihood.terms import Names
 from autobias.likelihood.weights import as_weights
 from autobias.results.fit import Fit
 from autobias.results.repeatable import Repeatable
@@ -84,10 +85,10 @@ def given_values(truth: Any, layout: Layout, role: str) -> dict[int, float]:
     shaped = layout.unflatten(np.zeros(layout.size))
     is_named = isinstance(truth, Mapping)
     if not is_named or (isinstance(shaped, Mapping) and set(truth) == set(shaped)):
-        flat, given = flatten(truth, role)
+        given = flatten(truth, role)[1]
         is_flat = given.shapes == ((layout.size,),) and not is_named
         if is_flat or (given.leaf_names, given.shapes) == (layout.leaf_names, layout.shapes):
-            return dict(enumerate(flat))
+            return dict(enumerate(flatten(truth, role, Names.of(layout.names))[0]))
     if is_named and not any(isinstance(value, Mapping) for value in truth.values()):
         return layout.assignments(truth)
     raise AutobiasError(
@@ -167,7 +168,7 @@ def _design(fit: Fit, x: Any, n: Any, weights: Any) -> tuple[Any, Any, Any, Orig
     """`x`, `n`, `weights` and the rows' origin. New rows leave the fit's weights behind."""
     data = fit._whole.data
     joint = fit.model.joint
-    fit._check_new_design(x, as_weights(weights).values)
+    fit._check_new_design(x, as_weights(weights))
     if x is not None or (n is not None and data.x is None):
         return x, n, weights, None
     if n is not None:

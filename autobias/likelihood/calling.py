@@ -13,6 +13,7 @@ from jax import Array
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError, rows_where
 from autobias.core.shapes import Tree
+from autobias.likelihood.columns import column_names, is_column, is_frame
 from autobias.likelihood.data import readings
 from autobias.likelihood.parameters import Layout
 from autobias.tracing.program import Traced
@@ -160,6 +161,14 @@ def trace_checked(function: Callable[..., Tree], name: str, *examples: Tree) -> 
     ]
     check_subscripts(traced, name, known, joint=True)
     return traced
+
+
+def check_column_order(layout: Layout, given: Tree, reading: Tree) -> None:
+    """For covariates as they were `given`, if their `reading` takes frames as matrices."""
+    parts = jax.tree.leaves(given, is_leaf=is_column)
+    if len(parts) == len(jax.tree.leaves(reading)):
+        for frame in filter(is_frame, parts):
+            layout.check_columns(list(map(str, column_names(frame))))
 
 
 def _vagueness(error: Exception) -> int:

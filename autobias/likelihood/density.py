@@ -15,6 +15,7 @@ from autobias.core.shapes import Array, Theta, Tree
 from autobias.likelihood.calling import (
     accepts,
     as_vector,
+    check_column_order,
     flat_shape,
     one_row,
     trace_with_covariates,
@@ -89,9 +90,11 @@ def trace_density(
         shapes = f"{theta}, y {response_shape} and {covariates}"
         return f"It is called on {seen}, with shapes {shapes}.{joint_hint(model)}"
 
+    given = x
     function, x = trace_with_covariates(
         flat_loglik, leading, x, model.joint, "The log-likelihood", context, checks=False
     )
+    check_column_order(layout, given, x)
     guard_products(function)
     guard_shapes(function)
     if model.random and not isinstance(loglik, WithCovariance):

@@ -15,6 +15,7 @@ from autobias.core.shapes import Array, ByRow, Scalar, Theta, Tree, Vector
 from autobias.likelihood.calling import (
     as_vector,
     check_at_data,
+    check_column_order,
     flat_shape,
     one_row,
     trace_with_covariates,
@@ -118,6 +119,7 @@ def _from_function(function: Any, layout: Layout, data: Tree, weights: Any) -> R
         context,
         checks=False,
     )
+    check_column_order(layout, rows.x, data)
     arguments = None, *jax.tree.leaves(data)
     check_at_data(traced, "The estimating function", arguments, rows.weights)
     return RowEquations(traced, data, rows.weights)

@@ -39,6 +39,17 @@ def _is_number_list(node: Any) -> bool:
     )
 
 
+def is_labelled(value: Any) -> bool:
+    """Whether it is a pandas Series with text for labels."""
+    is_series = hasattr(value, "iloc") and value.ndim == 1
+    return is_series and len(value) > 0 and all(isinstance(label, str) for label in value.index)
+
+
+def by_name(values: Any) -> Any:
+    """A labelled Series as a dict, and anything else as it is."""
+    return values.to_dict() if is_labelled(values) and values.index.is_unique else values
+
+
 def _owner(theta: Tree, path: Sequence[Any]) -> tuple[bool, str]:
     """Whether a leaf is within an Equinox module, and the annotation of its nearest field."""
     in_module = False
@@ -140,13 +151,10 @@ class Layout:
 
     def given_to(self, function: Callable[[Tree], Any], flat: Theta) -> Any:
         """`function` of the pytree; or if it reads by label, with labelled vectors as dicts."""
-        owners = iter(zip(self._owners, self.names, strict=True))
+        every = iter(self._labels)
 
         def labelled(leaf: Array) -> Tree:
-            labels = [
-                name[len(owner) + 1 : -1] if name.startswith(f"{owner}[") else name
-                for owner, name in islice(owners, leaf.size)
-            ]
+            labels = list(islice(every, leaf.size))
             is_labelled = leaf.ndim == 1 and not all(map(str.isdigit, labels))
             return OrderedDict(zip(labels, leaf, strict=True)) if is_labelled else leaf
 
@@ -175,6 +183,41 @@ class Layout:
             for leaf, shape in zip(self.leaf_names, self.shapes, strict=True)
             for _ in range(0 if shape is None else prod(shape))
         ]
+
+    @property
+    def _labels(self) -> list[str]:
+        """The names, as a Series that held each leaf would have them."""
+        return [
+            name[len(owner) + 1 : -1] if name.startswith(f"{owner}[") else name
+            for owner, name in zip(self._owners, self.names, strict=True)
+        ]
+
+    def _in_order(self, value: Any, positions: Sequence[int]) -> Any:
+        """A Series for these positions, in their order if its labels are theirs."""
+        if not is_labelled(value):
+            return value
+        for known in self.names, self._labels:
+            if sorted(wanted := [known[j] for j in positions]) == sorted(value.index):
+                return value[wanted]
+        if set(value.index) & {*self.names, *self._labels}:
+            raise AutobiasError(
+                f"A Series is labelled {listing(map(repr, value.index))}, but stands for "
+                f"{listing(repr(self.names[j]) for j in positions)}. Give it those labels, or give "
+                "a dict of values by name."
+            )
+        return value
+
+    def check_columns(self, columns: Sequence[str]) -> None:
+        """Refuse a vector that has the labels of a matrix's `columns` in another order."""
+        owners = self._owners
+        for owner in dict.fromkeys(owners):
+            labels = [label for label, of in zip(self._labels, owners, strict=True) if of == owner]
+            shared = [label for label in labels if label in columns]
+            if shared != [name for name in columns if name in shared]:
+                raise AutobiasError(
+                    f"The parameters {listing(shared)} are in another order than the columns of "
+                    "those names, and both are read by position. Put them in one order."
+                )
 
     @property
     def choices(self) -> list[str]:
@@ -208,6 +251,7 @@ class Layout:
 
     def assignments(self, values: Mapping[Any, Any]) -> dict[int, float]:
         """Spread `{name: value}` over flat positions."""
+        values = by_name(values)
         if not isinstance(values, Mapping):
             raise AutobiasError(
                 f"Expected a dict such as {{{self.names[0]!r}: 0.0}}; got {values!r}."
@@ -215,7 +259,7 @@ class Layout:
         assigned: dict[int, float] = {}
         for name, value in values.items():
             positions = self.positions(name)
-            numbers = np.ravel(np.asarray(value, float))
+            numbers = np.ravel(np.asarray(self._in_order(value, positions), float))
             if len(numbers) not in (1, len(positions)) or not np.isfinite(numbers).all():
                 raise AutobiasError(
                     f"{name!r} names {len(positions)} parameter(s): give it one finite value, "
@@ -278,12 +322,21 @@ def flatten(theta: Tree, role: str, names: Sequence[str] | None = None) -> tuple
         )
     leaf_names = tuple(path_name(path) for path, _ in entries)
     terms = getattr(names, "terms", ())
-    if names is not None and set(names) == set(found) and not isinstance(names, Names):
+    is_settled = isinstance(names, Names)
+    if names is not None and set(names) == set(found) and not is_settled:
         names = found
-    elif names is not None and not isinstance(names, Names):
+    elif names is not None and not is_settled:
         names = _matched(names, labels, _written_order(theta, owners), role)
     names = Names.of(names or found, ())
     layout = Layout(structure, tuple(shapes), tuple(others), leaf_names, names, terms)
+    if is_settled:
+        leaves = [
+            leaf for (_, leaf), shape in zip(entries, shapes, strict=True) if shape is not None
+        ]
+        ends = np.cumsum([0, *map(len, pieces)])
+        for j in np.flatnonzero(list(map(is_labelled, leaves))):
+            in_order = layout._in_order(leaves[j], range(ends[j], ends[j + 1]))
+            pieces[j] = np.asarray(in_order, float_type())
     flat = numpy.concatenate(pieces)
     if numpy is np and not np.isfinite(flat).all():
         raise AutobiasError(

@@ -60,6 +60,17 @@ def check_stated(values: ByRow, kind: str | None, name: str = "weights") -> None
         )
 
 
+def check_kind_given(old: Any, new: Any) -> None:
+    """Refuse plain numbers, which would be frequencies, in place of weights of another kind."""
+    kind = as_weights(old).kind
+    new = as_weights(new)
+    if kind in (PRECISION, SAMPLING) and new.values is not None and new.kind is None:
+        raise AutobiasError(
+            f"This fit has {kind} weights, and plain numbers would be taken as frequencies. Say "
+            f"which these are: autobias.weights.{kind}(w), or .frequency(w)."
+        )
+
+
 def with_mean_one(values: ByRow) -> ByRow:
     """Sampling weights have no scale of their own. On this one they sum to the rows they count."""
     return (values * ((values > 0).sum() / values.sum())).astype(float_type())

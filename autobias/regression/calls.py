@@ -18,8 +18,8 @@ from autobias.likelihood.columns import index_of
 from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.labels import kept_copy
 from autobias.likelihood.model import Model
-from autobias.likelihood.parameters import flatten
-from autobias.likelihood.weights import FREQUENCY, SAMPLING, Weights, as_weights
+from autobias.likelihood.parameters import by_name, flatten, is_labelled
+from autobias.likelihood.weights import FREQUENCY, SAMPLING, Weights, as_weights, check_kind_given
 from autobias.regression.allowed import FROM_A_FILE
 from autobias.regression.families.base import Family
 from autobias.regression.formula import read_sides, split_outside, with_dot
@@ -78,7 +78,9 @@ def _by_position(values: Any, table: Table, name: str) -> Any:
 def _plain(values: Any) -> Any:
     """A copy of values by name, or of an array of them."""
     if isinstance(values, Mapping):
-        return {name: np.array(value) for name, value in values.items()}
+        return {name: _plain(value) for name, value in values.items()}
+    if is_labelled(values):
+        return values.copy()
     return None if values is None else np.array(values)
 
 
@@ -87,6 +89,9 @@ def solved(call: Call) -> tuple[FittedModel, Recipe, Reading, Call]:
     family = snapshot_of_code(as_family(call.family))
     estimator = as_estimator(call.method)
     read_sides(call.formula)
+    call = call._replace(init=by_name(call.init), fixed=by_name(call.fixed))
+    if not (call.fixed is None or isinstance(call.fixed, Mapping)):
+        raise AutobiasError(f"fixed must be a dict of values by name; got {call.fixed!r}.")
     table = call.data if isinstance(call.data, Table) else Table(call.data)
     weights = as_weights(call.weights)
     weights = replace(weights, values=_by_position(weights.values, table, "weights"))
@@ -106,7 +111,7 @@ def solved(call: Call) -> tuple[FittedModel, Recipe, Reading, Call]:
     start, x = structure.start(outcome, reading.x, bool(call.fixed or call.init is not None))
     given = start if call.init is None else _overridden(start, call.init, model)
     if structure.absorbs and (call.init is not None or call.fixed):
-        held = _overridden(given, call.fixed, model) if isinstance(call.fixed, Mapping) else given
+        held = _overridden(given, call.fixed or {}, model)
         x = structure.moved(x, held["beta"] - start["beta"])
     counts = Weights(outcome.weights, SAMPLING if weights.kind == SAMPLING else FREQUENCY)
     data = outcome.y, x, given, call.method, counts, call.fixed, call.key
@@ -221,6 +226,8 @@ def updated(
         # Nothing is left of what a file may have said.
         scopes[0][FROM_A_FILE] = False
     call = call._replace(scope=ChainMap(*(scopes if refers else scopes[::-1])))
+    if "weights" in changes:
+        check_kind_given(call.weights, changes["weights"])
     is_new = "data" in changes
     for name, values in ("weights", as_weights(call.weights).values), ("offset", call.offset):
         if name not in changes:

@@ -182,7 +182,7 @@ class Covariates:
 
     def gaps(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Where new rows have no design, by the column or the term that is missing."""
-        self._check_row_by_row()
+        self._check_for_new_rows()
         return gaps_of(self.variables, self._values(frame), frame, self.known.values())
 
     def of_values(self, values: Mapping[str, Values], frame: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -209,7 +209,7 @@ class Covariates:
         """The terms whose value in a row would be another among other rows."""
         return [each.name for each in self.variables.values() if not each.is_row_by_row(self.frame)]
 
-    def _check_row_by_row(self) -> None:
+    def _check_for_new_rows(self) -> None:
         if self._across_rows:
             raise AutobiasError(
                 f"The term {self._across_rows[0]!r} depends on other rows, as a rank or a lag "
@@ -217,10 +217,12 @@ class Covariates:
                 "fitting. A summary that stands in the formula itself, as in I(x > x.median()), "
                 "is remembered, and so are center, scale, poly and bs."
             )
+        for variable in self.variables.values():
+            variable.check_unchanged()
 
     def for_new_rows(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
         """The design for rows that were not fitted."""
-        self._check_row_by_row()
+        self._check_for_new_rows()
         return self.design(frame)
 
 

@@ -35,7 +35,7 @@ from autobias.likelihood.frequencies import noting_weights
 from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model, restored_support, support_record, with_support
-from autobias.likelihood.weights import frequency
+from autobias.likelihood.weights import FREQUENCY, PRECISION, Weights, frequency
 from autobias.numerics.counting import Groups
 from autobias.regression import diagnostics, prediction
 from autobias.regression import record as records
@@ -156,7 +156,13 @@ class RegressionFit(Fit):
     def _kept(self) -> np.ndarray:
         return self._read.kept if isinstance(self._read, Reading) else self._problem["kept"]
 
-    def _check_new_design(self, x: Any, weights: Any) -> None:
+    def _check_new_design(self, x: Any, given: Weights) -> None:
+        weights = given.values
+        if weights is not None and given.kind != FREQUENCY and self._call.weights.kind == PRECISION:
+            raise AutobiasError(
+                "This fit's precision weights are part of its design, which a simulation takes "
+                "from it. Leave weights out; or to repeat rows, give autobias.weights.frequency(w)."
+            )
         if x is not None and not (isinstance(x, Mapping) and set(x) == set(self.x)):
             raise AutobiasError(
                 f"For a regression, x is a design like fit.x: a dict of {listing(self.x)}. For "
@@ -179,8 +185,8 @@ class RegressionFit(Fit):
             )
         if isinstance(weights, str) or np.shape(weights) == reading.kept.shape:
             table = reading.table
-            given = table.column(weights) if isinstance(weights, str) else weights
-            counts = as_numbers(table.aligned(given, "weights"), "weights")
+            column = table.column(weights) if isinstance(weights, str) else weights
+            counts = as_numbers(table.aligned(column, "weights"), "weights")
             if lost := np.sum(counts[~reading.kept] > 0):
                 warn(f"Only the fit's rows are drawn. Others with a positive weight: {lost:,}.")
 
@@ -266,7 +272,7 @@ class RegressionFit(Fit):
 
     def _for_effects(self, others: str) -> "RegressionFit | WithDummies":
         """The fit whose parameters determine the mean."""
-        self._check_family()
+        self._check_unchanged()
         if EFFECT not in self.x:
             return self
         if self._is_sampled and self._robust is None and self.converged:
@@ -592,6 +598,8 @@ class RegressionFit(Fit):
         call = updated(self._call, kept, changes, callers_variables())
         no_code(call.family, "model")
         no_code(call.method, "method")
+        if "family" not in changes:
+            self._check_unchanged()
         records.check_variables(call._replace(scope={n: call.scope[n] for n in self._call.scope}))
         clusters = clusters if is_given else carried(clusters, kept, "data" in changes, "clusters")
         asked = changes | {"clusters": clusters} if is_given else changes
@@ -641,13 +649,13 @@ class RegressionFit(Fit):
     def _theta(self) -> np.ndarray:
         """The estimate or, where it is infinite, a point at which the fit has reached its limit."""
         located = self._located(None, Status.INFINITE)
-        self._check_family()
+        self._check_unchanged()
         return located.coordinates.to_theta(located.found.phi[0])
 
-    def _check_family(self) -> None:
-        """Before the user's own link or family is traced again."""
+    def _check_unchanged(self) -> None:
+        """Only a user's own link or family can change."""
         if records.has_functions(records.family_record(self._reading.structure.family)):
-            self._recipe.check_unchanged(self._whole)
+            super()._check_unchanged()
 
     def _by_row(self, values: np.ndarray, name: str) -> pd.Series | pd.DataFrame:
         if values.ndim == 1:

@@ -138,6 +138,10 @@ class Language:
         inner = (names_in(self._borrowed.get(word)) for word in words)
         return not FOR_GAPS.isdisjoint(words.union(*inner))
 
+    def borrows(self, text: str) -> bool:
+        """Whether an expression uses any of the caller's variables."""
+        return not self._borrowed.keys().isdisjoint(re.findall(r"\w+", text))
+
     @property
     def borrowed(self) -> dict[str, Any]:
         """The caller's variables that the expressions use, by the caller's names."""

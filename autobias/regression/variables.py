@@ -39,6 +39,12 @@ class Values(NamedTuple):
     def is_boolean(self) -> bool:
         return self.data.ndim == 1 and self.data.dtype == bool
 
+    @property
+    def size(self) -> float:
+        """Its largest finite number."""
+        numbers = 0.0 if self.has_labels else np.asarray(self.data, float)
+        return np.abs(np.nan_to_num(numbers, posinf=0, neginf=0)).max()
+
     def single(self, role: str) -> pd.Series:
         if self.data.ndim > 1:
             raise AutobiasError(f"{role} has {self.data.shape[1]} columns, but needs one.")
@@ -111,12 +117,14 @@ class Variable:
 
     Attributes:
         is_known: Whether it is known to go row by row, without being tried.
+        witness: If it uses the caller's objects, the rows that it learnt from and its values there.
     """
 
     text: str
     language: Language
     state: dict[str, Any]
     is_known: bool = False
+    witness: tuple[pd.DataFrame, Values] | None = None
 
     @property
     def name(self) -> str:
@@ -131,6 +139,16 @@ class Variable:
         cls, text: str, language: Language, frame: pd.DataFrame, counts: np.ndarray
     ) -> tuple["Variable", Values]:
         """From rows that each occur `counts` times; and its values in them."""
+        variable, values = cls._learnt(text, language, frame, counts)
+        if language.borrows(text) and (rows := (counts > 0) & ~values.gaps).any():
+            witness = frame.loc[rows, variable.columns], values.at(rows)
+            variable = replace(variable, witness=witness)
+        return variable, values
+
+    @classmethod
+    def _learnt(
+        cls, text: str, language: Language, frame: pd.DataFrame, counts: np.ndarray
+    ) -> tuple["Variable", Values]:
         variable = cls(text, language, {})
         values, run = variable._evaluated(frame, counts)
         variable = replace(variable, is_known=run.is_known)
@@ -166,6 +184,18 @@ class Variable:
     def __call__(self, frame: pd.DataFrame) -> Values:
         return self._evaluated(frame, None)[0]
 
+    def check_unchanged(self) -> None:
+        """A snapshot cannot hold what a class, a module or another library's object keeps."""
+        if self.witness is None:
+            return
+        frame, fitted = self.witness
+        if not self(frame).agrees_with(fitted, fitted.size):
+            raise AutobiasError(
+                f"The term {self.name!r} no longer has the values that were fitted, so it cannot "
+                "be used on other rows. Something that it reads has changed, or is random. Restore "
+                "that, or make the term a column and fit again."
+            )
+
     def is_row_by_row(self, frame: pd.DataFrame) -> bool:
         """Whether a row's value stays the same among other rows."""
         if self.is_known:
@@ -173,8 +203,7 @@ class Variable:
         frame = frame[self.columns]
         try:
             whole = self(frame)
-            numbers = 0.0 if whole.has_labels else np.asarray(whole.data, float)
-            size = np.abs(np.nan_to_num(numbers, posinf=0, neginf=0)).max()
+            size = whole.size
             return all(
                 self(frame.iloc[rows]).agrees_with(whole.at(rows), size) for rows in _probes(frame)
             )

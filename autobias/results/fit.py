@@ -56,7 +56,7 @@ from autobias.likelihood.labels import Origin
 from autobias.likelihood.model import Model, model_record, restored_model
 from autobias.likelihood.parameters import make_box
 from autobias.likelihood.unknowns import noting_edges
-from autobias.likelihood.weights import SAMPLING, as_weights
+from autobias.likelihood.weights import SAMPLING, Weights, as_weights, check_kind_given
 from autobias.numerics.counting import Groups
 from autobias.results import storing
 from autobias.results.abstract_fit import AbstractFit, Inference, Purpose
@@ -376,7 +376,7 @@ class Fit(Restored, AbstractFit):
         """What gives a study's replicates any covariance that it has beside the estimator's."""
         return None
 
-    def _check_new_design(self, x: Any, weights: Any) -> None:
+    def _check_new_design(self, x: Any, weights: Weights) -> None:
         """Refuse, or warn of, what a simulation from this fit would misread."""
         if not isinstance((data := self._whole.data).x, dict):
             data.origin.check_columns(x)
@@ -762,6 +762,10 @@ class Fit(Restored, AbstractFit):
                     "them again in the new rows' order, as you gave them at first."
                 )
 
+    def _check_unchanged(self) -> None:
+        """Before the user's own functions are traced again."""
+        self._recipe.check_unchanged(self._whole)
+
     def _arguments(self) -> Call:
         """Those with which `autobias.fit` would make it again."""
         fitted = self._whole
@@ -791,6 +795,9 @@ class Fit(Restored, AbstractFit):
         robust = self._robust_after(call.method, changes)
         clusters = robust and changes.get("clusters", robust.clusters)
         self._check_new_rows(call, changes, clusters)
+        check_kind_given(call.weights, changes.get("weights"))
+        if "model" not in changes:
+            self._check_unchanged()
         method = changes.get("method", call.method)
         no_code(method, "method")
         changes["method"] = self._method_after(method, changes, clusters)

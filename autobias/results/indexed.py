@@ -261,6 +261,9 @@ class IndexedFit(Fit):
         common = self.common.robust(kind, clusters)
         return IndexedFit(common, self._effects, self._layout, self._call, self._position)
 
+    def _check_unchanged(self) -> None:
+        self.common._check_unchanged()
+
     def _arguments(self) -> Call:
         return self._call
 

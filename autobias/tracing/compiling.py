@@ -7,7 +7,7 @@ import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import partial, wraps
 from typing import Any, NamedTuple
 
@@ -79,6 +79,13 @@ _ON_ACCELERATORS = _available(
 
 # Settings of JAX that change a function's code and results. Each may be set for one thread alone.
 _SETTINGS = "enable_x64", "threefry_partitionable", "default_prng_impl", "default_matmul_precision"
+# Searches meet NaN and infinity on purpose.
+_UNDISTURBED = {
+    "jax_disable_jit": False,
+    "jax_debug_nans": False,
+    "jax_debug_infs": False,
+    "jax_numpy_rank_promotion": "allow",
+}
 # Seconds of compilation below which a program is not worth its room on the disk.
 _WORTH_STORING = 0.1
 
@@ -127,8 +134,12 @@ def jax_settings() -> dict[str, Any]:
 
 
 def with_jit() -> AbstractContextManager[Any]:
-    """Around our own traces and compiled code, which `jax.disable_jit()` would stop or slow."""
-    return jax.disable_jit(False) if jax.config.jax_disable_jit else nullcontext()
+    """Around our own traces and compiled code, which JAX's debugging aids would stop or slow."""
+    stack = ExitStack()
+    for name, usual in _UNDISTURBED.items():
+        if getattr(jax.config, name) != usual:
+            stack.enter_context(getattr(jax, name.removeprefix("jax_"))(usual))
+    return stack
 
 
 def _options_for(leaves: list[Array]) -> Options:

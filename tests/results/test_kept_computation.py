@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import autobias as ab
 from autobias.core.snapshots import snapshot
@@ -171,3 +172,23 @@ def test_a_regression_predicts_with_its_own_link_and_terms():
     assert first.predict({"x": 2.0}).estimate.item() == pytest.approx(np.polyval(line, 2.0))
     np.testing.assert_allclose(first.fitted, np.polyval(line, x))
     assert first.effect("difference").coef == pytest.approx(line[0])
+
+
+def test_what_no_snapshot_holds_is_checked_before_it_is_used_again():
+    class Settings:
+        power = 1.0
+
+    data = {"y": np.array([1.0, 3.0, 2.0, 5.0, 9.0]), "z": np.array([1.0, 2.0, 3.0, 4.0, 50.0])}
+    line = np.polyfit(data["z"][:4], data["y"][:4], 1)
+    weights = [1, 1, 1, 1, 0]
+    fit = ab.regress("y ~ I(z**Settings.power)", data, ab.families.Gaussian(), weights=weights)
+    rate = ab.fit(lambda r, y: jnp.log(r) - r * y**Settings.power, data["y"], init=1.0)
+    Settings.power = 2.0
+    for call in lambda: fit.predict({"z": [2.5]}), lambda: fit.effect("marginal"):
+        with pytest.raises(ab.AutobiasError, match="no longer has the values"):
+            call()
+    with pytest.raises(ab.AutobiasError, match="changed since this fit"):
+        rate.update(method="ml")
+    Settings.power = 1.0
+    assert_allclose(fit.predict({"z": [2.5]}).estimate, np.polyval(line, 2.5))
+    assert_allclose(rate.update(method="ml").coef, 1 / 4)

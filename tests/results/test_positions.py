@@ -86,3 +86,63 @@ def test_nor_do_they_where_a_long_vector_was_absorbed():
     within = x["x"] - (np.bincount(unit, weights * x["x"]) / np.bincount(unit, weights))[unit]
     slope = (weights * within) @ y / ((weights * within) @ within)
     assert_allclose(fit.update(**moved, weights=weights[order]).common.coef, [slope])
+
+
+FRAME = pd.DataFrame({"y": Y, "x": X, "z": RNG.normal(size=60), "w": 100 * WEIGHTS})
+SHUFFLED = pd.Series({"z": 0.0, "x": 2.0, "Intercept": 5.0})
+
+
+def regress(**options):
+    return ab.regress("y ~ x + z", FRAME, ab.families.Gaussian(), **options)
+
+
+def test_a_series_of_coefficients_is_matched_by_label(tmp_path):
+    fit = regress()
+    truth = {"beta": SHUFFLED, "dispersion": 1e-10}
+    for model, x in (fit, None), (fit.model, fit.x):
+        assert_allclose(ab.simulate(model, truth, x, replicates=1, key=0)[0], 5 + 2 * X, atol=1e-4)
+    held = regress(fixed={"beta": SHUFFLED})
+    held.save(tmp_path / "held.ab")
+    for each in held, held.update(method="ml"), ab.load(tmp_path / "held.ab").update(method="ml"):
+        assert_allclose(each.coef[:3], [5, 2, 0])
+    assert_allclose(regress(fixed=SHUFFLED[["x"]], init=SHUFFLED).coef[1], 2)
+    assert fit.test({"beta": SHUFFLED}).pvalue == fit.test({"beta": [5, 2, 0]}).pvalue
+    with pytest.raises(ab.AutobiasError, match="stands for"):
+        ab.simulate(fit, truth | {"beta": SHUFFLED.rename({"z": "w"})}, replicates=1, key=0)
+    with pytest.raises(ab.AutobiasError, match="fixed must be a dict"):
+        regress(fixed=np.ones(4))
+
+
+def test_labelled_coefficients_must_be_in_the_order_of_the_columns():
+    def by_position(beta, y, x):
+        return -((y - x @ beta) ** 2) / 2
+
+    def by_name(beta, y, x):
+        return -((y - x["z"] * beta[0] - x["x"] * beta[1]) ** 2) / 2
+
+    columns = FRAME[["x", "z"]]
+    init = SHUFFLED[["z", "x"]]
+    with pytest.raises(ab.AutobiasError, match="another order than the columns"):
+        ab.fit(by_position, Y, columns, init=init)
+    with pytest.raises(ab.AutobiasError, match="another order than the columns"):
+        ab.el.fit(
+            lambda b, row: (row[0] - row[1:] @ b) * row[1:], FRAME[["y", "x", "z"]], init=init
+        )
+    x, z = np.linalg.lstsq(columns, Y, rcond=None)[0]
+    assert_allclose(ab.fit(by_name, Y, columns, init=init, method="ml").coef, [z, x])
+    assert_allclose(ab.fit(by_position, Y, columns, init=init[::-1], method="ml").coef, [x, z])
+
+
+@pytest.mark.parametrize("kind", [ab.weights.sampling, ab.weights.precision])
+def test_weights_that_are_given_again_must_say_their_kind(kind, fit):
+    weighted = regress(weights=kind("w"))
+    with pytest.raises(ab.AutobiasError, match="would be taken as frequencies"):
+        weighted.update(weights="w")
+    assert_allclose(weighted.update(weights=kind("w")).cov, weighted.cov)
+    assert_allclose(weighted.update(weights=None).cov, regress().cov)
+    if kind is ab.weights.sampling:
+        with pytest.raises(ab.AutobiasError, match="would be taken as frequencies"):
+            fit.update(weights=kind(WEIGHTS)).update(weights=WEIGHTS)
+    else:
+        with pytest.raises(ab.AutobiasError, match="part of its design"):
+            ab.simulate(weighted, weights="w", replicates=1, key=0)

@@ -161,8 +161,9 @@ def test_a_callback_without_a_rule_is_named():
         ab.fit(lambda a, y: -((y - mean(a)) ** 2), [1.0, 2.0], init=0.0)
 
 
-def test_a_fit_with_jit_disabled():
-    with jax.disable_jit():
+@pytest.mark.parametrize("setting", [jax.disable_jit, jax.debug_nans, jax.debug_infs])
+def test_a_fit_while_jax_is_set_for_debugging(setting):
+    with setting(True):
         fit = ab.fit(lambda rate, y: jnp.log(rate) - rate * y, [0.5, 1.5, 3.0], init=1.0)
     assert_allclose(fit.coef, 2 / 5)
 
