@@ -31,6 +31,7 @@ from autobias.likelihood.model import EstimatingFunction, Model, as_model
 from autobias.likelihood.parameters import Box, Layout
 from autobias.likelihood.unknowns import Unknowns, read_unknowns
 from autobias.tracing.compiling import compiled
+from autobias.tracing.guards import even_parameters
 from autobias.tracing.program import Traced
 from autobias.tracing.rows import selected
 from autobias.tracing.splitting import split
@@ -72,12 +73,13 @@ def has_design(model: Model, leaves: list[Array]) -> bool:
 def _parts(model: Model, density: Traced, data: Data, unknowns: Unknowns) -> Parts:
     x = jax.tree.map(lambda leaf: leaf[None], data.x) if model.joint else data.x
     leaves = jax.tree.leaves(x)
-    _, _, box, free, origin = unknowns
+    box = unknowns.box
     if box is not None:
         # Parameters that are held fixed are not bounded.
-        whole = np.outer([-np.inf, np.inf], np.ones_like(origin))
-        whole[:, free] = box
-        box = Box(*whole)
+        free = unknowns.free
+        places = np.maximum(free.cumsum() - 1, 0)
+        ends = zip(box, (-np.inf, np.inf), strict=True)
+        box = Box(*(namespace(end).where(free, end[places], none) for end, none in ends))
     drawn = min(model.random, 1)
     parts = split(density, len(leaves), has_design(model, leaves), drawn)
     if parts.may_be_dependent:
@@ -134,6 +136,7 @@ def bind_with_density(
     traced = under_transformation((unknowns.start, data, density, key))
 
     kind = kind_of(model)
+    unknowns = unknowns.keeping_signs(even_parameters(density.program))
     likelihood, doubtful = kind.likelihood(_parts(model, density, data, unknowns))
 
     y = data.y

@@ -13,7 +13,7 @@ from autobias.core.shapes import Count, Flag, Matrix, Responses, Scalar, Theta, 
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.solution import Controls, Solution, noise_floor, solution
 from autobias.likelihood.likelihood import Likelihood
-from autobias.numerics.driver import batch_of, drive
+from autobias.numerics.driver import batch_of, drive, only_where
 from autobias.numerics.linalg import inner, norm, times
 from autobias.numerics.newton import Climb, after_trial, setting_out
 
@@ -50,6 +50,9 @@ _FEW_OBSERVATIONS = 1000
 _LAST_GAIN = 1e-9, 1e-3
 # A squared distance, in standard errors.
 _VANISHED = 1e-6
+
+# A share of the way that a search has come.
+_JUST_BEYOND = 1e-3
 
 
 class _Escape(NamedTuple):
@@ -213,5 +216,16 @@ def maximise(
     polish = (end.status == Status.CONVERGED) & is_final
     phi = likelihood.advance(top.phi, select(polish, top.move.step, xp.zeros_like(start)))
     found = solution(likelihood, phi, top.move.cov, top.point.loglik, end.status, top.evaluations)
-    drift = select(end.status == Status.INFINITE, end.escape.drift, by_parameter)
+    # A step can land just on an edge, at which a function's own branch leaves it no slope.
+    is_level = (end.status == Status.INFINITE) & ~end.escape.suspected
+    found = only_where(is_level, _unless_at_an_edge, found, data, batch_of(start))
+    drift = select(found.status == Status.INFINITE, end.escape.drift, by_parameter)
     return found._replace(drift=drift, has_others=end.was_damped & is_warm_start)
+
+
+def _unless_at_an_edge(found: Solution, data: tuple[Likelihood, Responses, Vector]) -> Solution:
+    likelihood, y, start = data
+    beyond = likelihood.loglik(found.phi + _JUST_BEYOND * (found.phi - start), y)
+    return found._replace(
+        status=first_status((beyond != beyond, Status.BOUNDARY), otherwise=found.status)
+    )

@@ -27,8 +27,8 @@ from autobias.likelihood.data import readings
 from autobias.likelihood.grouped import GroupedLoglik
 from autobias.likelihood.model import EstimatingFunction, Model
 from autobias.likelihood.parameters import Layout
+from autobias.tracing.guards import add_guards
 from autobias.tracing.program import Traced
-from autobias.tracing.splitting import guard_products, guard_shapes
 
 
 def joint_hint(model: Model) -> str:
@@ -95,8 +95,7 @@ def trace_density(
         flat_loglik, leading, x, model.joint, "The log-likelihood", context, checks=False
     )
     check_column_order(layout, given, x)
-    guard_products(function)
-    guard_shapes(function)
+    add_guards(function, len(jax.tree.leaves(x)))
     if model.random and not isinstance(loglik, WithCovariance):
         _check_draws(flat_loglik, leading[0], one_row(x, False))
     return function, x

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from autobias.core.arrays import float_type, is_traced
+from autobias.core.arrays import float_type, is_traced, namespace
 from autobias.core.errors import AutobiasError, UnidentifiedError
 from autobias.core.shapes import Array, Theta, Tree, Vector
 from autobias.likelihood.model import Model
@@ -32,6 +32,16 @@ class Unknowns(NamedTuple):
     def names(self) -> np.ndarray:
         """The free parameters' names."""
         return np.array(self.layout.names)[self.free]
+
+    def keeping_signs(self, is_even: Bool[Array, " p"]) -> "Unknowns":
+        """With zero as a bound of those whose signs make no difference, unless they start there."""
+        if not (is_even := is_even[: len(self.free)][self.free]).any():
+            return self
+        xp = namespace(self.start)
+        lower, upper = self.box or np.outer([-np.inf, np.inf], np.ones(len(is_even)))
+        lower = xp.where(is_even & (self.start > 0) & (lower < 0), 0, lower)
+        upper = xp.where(is_even & (self.start < 0) & (upper > 0), 0, upper)
+        return self._replace(box=Box(lower.astype(float_type()), upper.astype(float_type())))
 
 
 def noting_edges(model: Model, edge: Theta, inside: Theta) -> Model:

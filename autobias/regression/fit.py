@@ -254,12 +254,8 @@ class RegressionFit(Fit):
         is_gone &= found.drift[0] == -1
         if not is_gone.any() or found.drift[0][~is_gone].any():
             return self._axes
-        # It is held there, as on any boundary. What rounding leaves of its variance is removed.
-        gone = coordinates.basis[is_gone]
-        cov = found.cov[0]
-        cov = cov - cov @ gone.T @ np.linalg.solve(gone @ cov @ gone.T, gone @ cov)
         rest = coordinates.inverse[:, ~is_gone] @ coordinates.basis[~is_gone]
-        return standard_axes(coordinates, rest @ cov @ rest.T)
+        return standard_axes(coordinates, rest @ found.cov[0] @ rest.T)
 
     @cached_property
     def _effects(self) -> UnitEffects:

@@ -11,7 +11,7 @@ import numpy as np
 from autobias.core.arrays import float_type
 from autobias.core.closures import Held, held_by, instructions
 from autobias.core.random import typed
-from autobias.estimation.bound import BoundModel
+from autobias.estimation.bound import BoundModel, FittedModel
 from autobias.estimation.estimators.registry import as_estimator, is_estimator
 from autobias.estimation.recipe import Recipe, fixed_values
 from autobias.io.checkpoint import REVISION
@@ -19,6 +19,7 @@ from autobias.io.digests import Contents, digest_of_traces
 from autobias.likelihood.data import readings
 from autobias.likelihood.density import trace_density, trace_sample
 from autobias.likelihood.model import Model
+from autobias.likelihood.parameters import Box, make_box
 from autobias.numerics.counting import Groups
 from autobias.simulation.bootstrap import Resampling
 from autobias.simulation.procedures import EstimatorProcedure
@@ -180,6 +181,14 @@ def contents(
     )
 
 
+def _stated_bounds(fitted: FittedModel) -> Box | None:
+    """Those that are inferred follow from the model, and may change between releases."""
+    box = make_box(fitted.model.constraints, fitted.layout)
+    return box and Box(
+        np.where(fitted.free, box.lower, -np.inf), np.where(fitted.free, box.upper, np.inf)
+    )
+
+
 def bootstrap_identity(
     run: Resampling, kind: str, residual: Any
 ) -> tuple[dict[str, Any], dict[str, str]]:
@@ -197,7 +206,7 @@ def bootstrap_identity(
         "weights": _digest_of_arrays(data.weights),
         "clusters": _digest_of_labels(run.scheme),
         "fixed parameters": fixed_values(fitted),
-        "constraints": _digest_of_arrays(fitted.likelihood.box),
+        "constraints": _digest_of_arrays(_stated_bounds(fitted)),
         "method": fitted.estimator.name,
         "method's groups": _digest_of_labels(fitted.estimator),
     }

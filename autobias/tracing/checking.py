@@ -20,7 +20,7 @@ from autobias.core.arrays import by_precision, float_type, quietly
 from autobias.core.shapes import Array
 from autobias.tracing import primitives
 from autobias.tracing.program import Operation, Program, Traced, flattened, is_real
-from autobias.tracing.rewrites import STAND_INS
+from autobias.tracing.rewrites import GUARDS, STAND_INS
 
 Executable = Callable[..., list[Array]]
 
@@ -86,6 +86,8 @@ def _disturbed(result: Array, dtype: np.dtype, rng: np.random.Generator) -> Arra
 
 
 def _results(op: Operation, inputs: list[Array], rng: np.random.Generator) -> list[Array]:
+    if op.name in GUARDS:
+        return inputs[:1]
     if op.name in primitives.ALL:
         return primitives.apply(op, inputs)
     assert op.equation is not None

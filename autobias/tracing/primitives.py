@@ -239,7 +239,6 @@ _FURTHER_ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "erf": _erf,
     "erfc": _erfc,
     "lgamma": _lgamma,
-    "lgamma_of_shape": lambda shape: np.where(shape < 0, np.nan, _lgamma(shape)),
     "digamma": _digamma,
     "betaln": _betaln,
     "bessel_i0e": lambda x: np.i0(x) * np.exp(-np.abs(x)),

@@ -47,7 +47,7 @@ _is_jaxs_own: WeakKeyDictionary[core.Jaxpr, dict[tuple[str, str], bool]] = WeakK
 
 
 class Operation(NamedTuple):
-    """One step. Values live in numbered slots; `equation` is None for an inlined `betaln`."""
+    """One step. Values live in numbered slots; `equation` is None for a guard or a `betaln`."""
 
     name: str
     inputs: tuple[int, ...]

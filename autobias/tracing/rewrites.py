@@ -303,11 +303,21 @@ def _with_finite_argument(function: Callable[[Array], Array]) -> Callable[[Array
     return lambda x: function(jnp.where(jnp.isinf(x), jnp.sign(x) * _AS_GOOD_AS_INFINITE, x))
 
 
-OF_SHAPE = "lgamma_of_shape"
+def _nan_where(is_outside: Callable[[Array], Array], value: Array, witness: Array) -> Array:
+    outside = is_outside(witness)
+    return jnp.where(outside if outside.shape == value.shape else outside.any(), jnp.nan, value)
+
+
+# Each takes a value and its witness; `guards.py` says where. No check drops them.
+GUARDS: dict[str, Callable[[Array, Array], Array]] = {
+    "nan_below_zero": partial(_nan_where, lambda witness: witness < 0),
+    "nan_below_minus_one": partial(_nan_where, lambda witness: witness < -1),
+    "nan_with": partial(_nan_where, jnp.isnan),
+    "level_at_zero": lambda value, data: jnp.where(data == 0, jax.lax.stop_gradient(value), value),
+}
 
 STAND_INS: dict[str, Callable[..., Array]] = {
     "lgamma": lgamma,
-    OF_SHAPE: lambda shape: jnp.where(shape < 0, jnp.nan, lgamma(shape)),
     "digamma": lambda x: polygamma(0, x),
     "betaln": lambda a, b: betaln(*jnp.broadcast_arrays(a, b)),
     "exp": exp,
@@ -327,6 +337,8 @@ STAND_INS: dict[str, Callable[..., Array]] = {
 
 def apply(name: str, inputs: Sequence[Array]) -> Array | None:
     """The stand-in's result, or None where the primitive itself should run."""
+    if name in GUARDS:
+        return GUARDS[name](*map(jnp.asarray, inputs))
     if name in STAND_INS and jnp.issubdtype(inputs[0].dtype, jnp.floating):
         return STAND_INS[name](*inputs)
     return None

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from autobias.tracing.kernel import Kernel
 from autobias.tracing.program import REMEMBERED, Operation, Program, Traced, is_real
-from autobias.tracing.rewrites import OF_SHAPE
 from autobias.tracing.rows import SELECTIONS
 
 # The capacity of the edge from each node to each other.
@@ -90,33 +89,6 @@ def split(function: Traced, leaves: int, linear: bool, drawn: int = 0) -> Split:
         None if nearest == (_THETA,) else function.part((_THETA, *x), nearest),
         sum(program.types[slot].size for slot in cut if slot in of_x) > 1,
     )
-
-
-def guard_products(function: Traced) -> None:
-    """Mark each product of data and a logarithm that involves θ, so that 0 · log 0 is 0."""
-    program = function.program
-    varying = program.downstream(_THETA)
-    logs = {op.outputs[0] for op in program.operations if op.name in ("log", "log1p")} & varying
-    for index, op in enumerate(program.operations):
-        if op.name == "mul":
-            data, term = sorted(op.inputs, key=varying.__contains__)
-            if term in logs and data not in varying and data not in program.literals:
-                name = "data_times_log"
-                program.operations[index] = op._replace(
-                    name=name, signature=name, inputs=(data, term)
-                )
-
-
-def guard_shapes(function: Traced) -> None:
-    """Mark each log Γ of θ that is free of y, so that a negative shape has no likelihood.
-
-    log |Γ| is finite there, and the likelihood has a peak between each two of its poles.
-    """
-    program = function.program
-    shapes = program.downstream(_THETA) - program.downstream(_RESPONSE)
-    for index, op in enumerate(program.operations):
-        if op.name == "lgamma" and op.inputs[0] in shapes:
-            program.operations[index] = op._replace(name=OF_SHAPE, signature=OF_SHAPE)
 
 
 @lru_cache(maxsize=REMEMBERED)

@@ -30,6 +30,7 @@ from autobias.core.shapes import Array
 from autobias.tracing import primitives
 from autobias.tracing.compiling import compiled
 from autobias.tracing.program import JAX, OPAQUE, OURS, Operation, Program, Traced, flattened, holds
+from autobias.tracing.rewrites import GUARDS
 
 # None is an unknown value, or no mark. A mark counts from 1 in the list of those found.
 Arrays = list[Array | None]
@@ -298,6 +299,8 @@ def _nonzero(value: Array | None, mark: Array | None) -> Array:
 
 def _carried(op: Operation, values: Arrays, marks: Arrays, shapes: list[tuple]) -> Arrays:
     """What becomes of the marks on the inputs of an operation without a body."""
+    if op.name in GUARDS:
+        return [marks[0]]
     if op.name in _MOVES:
         return list(primitives.apply(op, list(map(_spread, marks, shapes))))
     if op.name == "select_n" and values[0] is not None:

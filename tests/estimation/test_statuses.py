@@ -126,3 +126,25 @@ def test_line_searches_rescue_a_start_that_defeats_newton(init):
     fit = ab.fit(ab.Model(saturating, ab.support.real), y, x, init=np.array(init), method="ml")
     assert fit.converged
     assert_allclose(fit.coef, [4, np.log(2)], rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_singularity_of_the_likelihood_is_no_converged_fit():
+    def loglik(theta, y, within):
+        variance = within + theta[1]
+        return -(jnp.log(2 * np.pi * variance) + (y - theta[0]) ** 2 / variance) / 2
+
+    y = [-0.151435, -0.042767, 0.569959, 0.557624, 0.658898, -1.010074]
+    with pytest.warns(ab.AutobiasWarning, match="boundary"):
+        fit = ab.fit(loglik, y, [0.01, 0.05, 0.3, 0.5, 1, 0.2], init=np.array([0, 0.1]))
+    assert fit.status == ab.Status.BOUNDARY
+
+
+@pytest.mark.filterwarnings("ignore::autobias.AutobiasWarning")
+def test_where_an_inflation_vanishes_the_errors_are_poissons():
+    rng = np.random.default_rng(1)
+    x = np.column_stack([np.ones(60), rng.normal(size=60)])
+    data = {"x": x[:, 1], "y": rng.poisson(np.exp(0.3 * x[:, 1]))}
+    fit = ab.regress("y ~ x", data, ab.families.ZeroInflated(), method="ml")
+    assert fit.coef[2] == -np.inf
+    assert_allclose(fit.cov[:2, :2], np.linalg.inv(x.T * np.exp(x @ fit.coef[:2]) @ x), 1e-4)

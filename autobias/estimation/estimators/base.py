@@ -26,6 +26,8 @@ from autobias.tensors.moments import Moments
 
 # Monte Carlo draws are made again if the root is more standard errors than this from their centre.
 _NEAR_DRAWS, _MOST_REDRAWS = 0.3, 5
+# A standard error of fewer last places than this comes from a singularity.
+_ROUNDINGS = 4
 
 
 class Estimator(eqx.Module):
@@ -282,7 +284,7 @@ def solve_equations(estimator: Estimator, bound: Problem, y: Responses, start: V
         found = found._replace(
             error=at.error, adjustment_norm=root.adjustment_norm, penalty=at.penalty
         )
-        return found.unless(root.is_squeezed, Status.BOUNDARY)
+        return found.unless(root.is_squeezed | _is_singular(problem, found), Status.BOUNDARY)
 
     searcher = bound.searcher or Searcher(search, None)
 
@@ -316,6 +318,13 @@ def solve_equations(estimator: Estimator, bound: Problem, y: Responses, start: V
         at = estimator.equations(bound, y, phi)
         found = found._replace(phi=phi, cov=at.inverse.matrix, loglik=at.loglik)
     return checked_rule(bound, found)
+
+
+def _is_singular(problem: Problem, found: Solution) -> Flag:
+    """Whether an error is within rounding of its estimate, as where a variance has reached zero."""
+    coordinates = problem.coordinates
+    rounding = _ROUNDINGS * np.finfo(found.phi.dtype).eps * coordinates.to_theta(found.phi)
+    return ((coordinates.variances(found.cov) < rounding**2) & problem.free).any(-1)
 
 
 def _wandered(state: tuple[Vector, Solution, Count]) -> Flag:

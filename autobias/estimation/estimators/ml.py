@@ -1,5 +1,6 @@
 """Maximum likelihood."""
 
+from functools import partial
 from typing import ClassVar
 
 from autobias.core.arrays import filled, namespace, select
@@ -11,7 +12,12 @@ from autobias.estimation.newton import maximise
 from autobias.estimation.problem import Problem
 from autobias.estimation.scoring import Equations
 from autobias.estimation.solution import Solution
-from autobias.numerics.linalg import invert
+from autobias.likelihood.design import Coordinates
+from autobias.numerics.driver import batch_of, only_where
+from autobias.numerics.linalg import inner, invert, times
+
+# Holding a parameter matters if it leaves less than this share of another's variance.
+_NOTICEABLE = 0.99
 
 
 class ML(Estimator):
@@ -23,7 +29,10 @@ class ML(Estimator):
     _is_maximiser: ClassVar[bool] = True
 
     def solve(self, problem: Problem, y: Responses, start: Vector, key: Key) -> Solution:
-        return _with_information(problem, y, maximum(problem, y, start))
+        found = _with_information(problem, y, maximum(problem, y, start))
+        is_lone = (found.drift != 0).sum(-1) == 1
+        held = partial(_with_infinite_held, problem.coordinates)
+        return only_where(is_lone, held, found, None, batch_of(start))
 
     def equations(self, problem: Problem, y: Responses, phi: Vector) -> Equations:
         none = namespace(phi).zeros_like(phi)
@@ -58,6 +67,24 @@ def maximum(problem: Problem, y: Responses, start: Vector) -> Solution:
     return found._replace(
         phi=problem.root(lambda p: problem.likelihood.loglik_and_score(p, y)[1], found.phi)
     )
+
+
+def _with_infinite_held(coordinates: Coordinates, found: Solution, _: None) -> Solution:
+    """Where one parameter is infinite, the others get their errors with it held, as on any edge.
+
+    Under separation that changes nothing. It does where a zero-inflation vanishes.
+    """
+    is_infinite = (found.drift != 0).astype(found.phi.dtype)
+    slope = is_infinite @ coordinates.basis
+    variance = inner(slope, times(found.cov, slope))[..., None]
+    # The others' regression on it, which is taken out of their covariance.
+    along = times(found.cov, slope) / variance**0.5
+    alone = is_infinite @ coordinates.inverse.T * variance**0.5
+    cov = (
+        found.cov - along[..., None] * along[..., None, :] + alone[..., None] * alone[..., None, :]
+    )
+    before, after = map(coordinates.variances, (found.cov, cov))
+    return found._replace(cov=select((after < _NOTICEABLE * before).any(-1), cov, found.cov))
 
 
 def _with_information(problem: Problem, y: Responses, found: Solution) -> Solution:

@@ -1,0 +1,150 @@
+"""What a log-likelihood's form says of its parameter space, though its values do not.
+
+A formula can stay finite where it is no density, and a search would then go there. log |Γ| has a
+peak between each two of its poles, 0 · log μ is 0 for a negative mean too, and σ² hides the sign
+of σ. Each guard is one more operation in the program, which gives NaN in such places.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from autobias.core.shapes import Flag
+from autobias.tracing import primitives
+from autobias.tracing.program import REMEMBERED, Operation, Program, Traced, is_real
+from autobias.tracing.rows import SELECTIONS
+
+# Slots of the first two arguments of a traced log-likelihood.
+_THETA = 0
+_RESPONSE = 1
+
+# For each function, the argument that has a least value, and the guard for that.
+_BOUNDED = {
+    "lgamma": (0, "nan_below_zero"),
+    "xlogy": (1, "nan_below_zero"),
+    "xlog1py": (1, "nan_below_minus_one"),
+}
+_PICKS = ("gather", "dynamic_slice")
+# These change with the sign of their first argument only in their own sign.
+_ODD = (*SELECTIONS, *_PICKS, "neg", "broadcast_in_dim", "convert_element_type", "copy", "div")
+_EVEN = ("square", "abs", "cos", "cosh")
+
+
+class _Guards:
+    """Finds them. Each is a name, and the slot of the witness that it looks at."""
+
+    def __init__(self, program: Program, leaves: int) -> None:
+        self._program = program
+        self._makers = {slot: op for op in program.operations for slot in op.outputs}
+        self._of_theta = program.downstream(_THETA)
+        self._of_y = program.downstream(_RESPONSE)
+        self._of_x = program.downstream(*range(_RESPONSE + 1, _RESPONSE + 1 + leaves))
+        logs = (op.outputs[0] for op in program.operations if op.name in ("log", "log1p"))
+        self._of_logs = program.downstream(*logs)
+        # What is the same for every outcome must be valid whichever one was seen.
+        self._of_law = self._of_theta - self._of_y
+
+    def _alternatives(self, slot: int) -> list[int]:
+        """The values among which the response alone chooses this one, if it does."""
+        op = self._makers.get(slot)
+        while op is not None and op.name in ("squeeze", "reshape"):
+            op = self._makers.get(op.inputs[0])
+        if op is None or op.name not in ("select_n", *_PICKS):
+            return []
+        first, *rest = op.inputs
+        choosers, cases = ([first], rest) if op.name == "select_n" else (rest, [first])
+        if (self._of_theta | self._of_x).intersection(choosers) or self._of_y.isdisjoint(choosers):
+            return []
+        return [] if self._of_y.intersection(cases) else [c for c in cases if c in self._of_law]
+
+    def _data_factor(self, slot: int) -> list[int]:
+        """The data of which this value is a multiple, if it is."""
+        if (op := self._makers.get(slot)) is None or slot not in self._of_theta:
+            return []
+        factors = {"mul": op.inputs, "div": op.inputs[:1]}.get(op.name, ())
+        return [f for f in factors if f not in self._of_theta and f not in self._program.literals]
+
+    def __call__(self, op: Operation) -> Iterator[tuple[str, int]]:
+        if not is_real(self._program.types[op.outputs[0]]):
+            return
+        if op.name in _BOUNDED and op.inputs[_BOUNDED[op.name][0]] in self._of_law:
+            position, name = _BOUNDED[op.name]
+            yield name, op.inputs[position]
+        elif op.name == "log":
+            yield from (("nan_below_zero", case) for case in self._alternatives(op.inputs[0]))
+        elif op.name == "pow":
+            # The slopes of (x / scale)**shape at x = 0 would be 0 · ∞.
+            yield from (("level_at_zero", data) for data in self._data_factor(op.inputs[0]))
+        elif op.name in ("select_n", *_PICKS):
+            logs = (c for c in self._alternatives(op.outputs[0]) if c in self._of_logs)
+            yield from (("nan_with", case) for case in logs)
+
+
+def _with_zero_times_log(program: Program) -> Iterator[Operation]:
+    """Each product of data and a logarithm that involves θ is marked, so that 0 · log 0 is 0."""
+    varying = program.downstream(_THETA)
+    logs = {op.outputs[0] for op in program.operations if op.name in ("log", "log1p")} & varying
+    for op in program.operations:
+        if op.name == "mul":
+            data, term = sorted(op.inputs, key=varying.__contains__)
+            if term in logs and data not in varying and data not in program.literals:
+                name = "data_times_log"
+                op = op._replace(name=name, signature=name, inputs=(data, term))
+        yield op
+
+
+def add_guards(function: Traced, leaves: int) -> None:
+    """To the program of a log-likelihood that has just been traced, with so many `leaves` in x."""
+    program = function.program
+    guards = _Guards(program, leaves)
+    operations = []
+    for op in _with_zero_times_log(program):
+        operations.append(op)
+        for name, witness in guards(op):
+            program.types.append(program.types[op.outputs[0]])
+            unguarded = len(program.types) - 1
+            operations[-1] = operations[-1]._replace(outputs=(unguarded,))
+            operations.append(Operation(name, (unguarded, witness), op.outputs, None, name))
+    program.operations = operations
+
+
+def _is_square(op: Operation, program: Program) -> bool:
+    if op.name == "integer_pow":
+        return op.equation is not None and op.equation.params["y"] % 2 == 0
+    if op.name == "pow":
+        return bool(np.all(program.literals.get(op.inputs[1], 1) == 2))
+    return op.name in _EVEN or (op.name == "mul" and len(set(op.inputs)) == 1)
+
+
+def _is_even_in(program: Program, slot: int) -> bool:
+    """Whether the result stays the same when any entry of this slot changes its sign."""
+    odd = {slot}
+    for op in program.operations:
+        signed = [each for each in op.inputs if each in odd]
+        is_picked = op.name in SELECTIONS and signed == [slot]
+        if not signed or is_picked or _is_square(op, program):
+            continue
+        if op.name in ("mul", "div") and len(signed) == 2 and program.types[slot].size == 1:
+            continue
+        if len(signed) > 1 or op.name not in ("mul", *_ODD):
+            return False
+        odd.update(op.outputs)
+    return odd.isdisjoint(program.results)
+
+
+@lru_cache(maxsize=REMEMBERED)
+def even_parameters(program: Program) -> Flag:
+    """The entries of θ that a log-likelihood uses, and whose signs it cannot see."""
+    size = program.types[_THETA].size
+    entries = {_THETA: np.arange(size)[None, None]}
+    is_used, is_signed = np.zeros((2, size), bool)
+    for op in program.operations:
+        if op.name in SELECTIONS and op.inputs[0] in entries:
+            picked = primitives.apply(op, [entries[op.inputs[0]]])
+            entries.update(zip(op.outputs, picked, strict=True))
+            continue
+        for slot in entries.keys() & op.inputs:
+            is_used[entries[slot]] = True
+            is_signed[entries[slot]] |= not _is_even_in(program, slot)
+    return is_used & ~is_signed

@@ -1,0 +1,153 @@
+"""Textbook formulas stay finite outside the parameter space, and a fit must not go there."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy import special, stats
+from jax.scipy.stats import gamma
+from numpy.testing import assert_allclose
+from scipy import optimize
+from scipy.special import digamma
+from scipy.stats import weibull_min
+
+import autobias as ab
+from autobias.tracing.guards import even_parameters
+from autobias.tracing.program import trace
+
+Y = np.random.default_rng(0).gamma(2.0, size=20)
+FORMS = {
+    "library": lambda shape, y: gamma.logpdf(y, shape),
+    "textbook": lambda shape, y: jnp.log(y ** (shape - 1) * jnp.exp(-y) / special.gamma(shape)),
+}
+
+
+def ml(y):
+    return optimize.brentq(lambda shape: digamma(shape) - np.log(y).mean(), 1e-3, 1e3)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("y", [Y, Y / 30], ids=["near the start", "where a step overshoots"])
+def test_a_gamma_shape_stays_positive(form, y):
+    for model in FORMS[form], ab.Model(FORMS[form], expectation="observed"):
+        assert_allclose(ab.fit(model, y, init=1.0, method="ml").coef, ml(y), 1e-7)
+    left_out = np.mean([ml(np.delete(y, row)) for row in range(20)])
+    jackknife = ab.fit(FORMS[form], y, init=1.0, method="jackknife")
+    assert_allclose(jackknife.coef, 20 * ml(y) - 19 * left_out, 1e-5)
+
+
+def test_so_it_does_in_replicates_and_behind_a_shift():
+    def loglik(excess, y):
+        return gamma.logpdf(y, excess + 1)
+
+    settings = {"n": 20, "replicates": 30, "key": 0}
+    found = ab.study(loglik, -0.6, methods="ml", **settings).estimates["ml"]
+    drawn = np.asarray(ab.simulate(loglik, -0.6, **settings))
+    assert_allclose(found[:, 0] + 1, list(map(ml, drawn)), 1e-5)
+
+
+def test_a_negative_start_is_refused():
+    with pytest.raises(ab.AutobiasError, match="shape or precision must start above 0"):
+        ab.fit(FORMS["library"], Y, init=-1.5)
+
+
+def normal(theta, y):
+    return stats.norm.logpdf(y, theta[0], theta[1])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_standard_deviation_keeps_the_sign_of_its_start(sign):
+    truth = np.array([0.0, sign])
+    settings = {"n": 5, "replicates": 300, "key": 0}
+    found = ab.study(normal, truth, methods="ml", **settings).estimates["ml"]
+    drawn = np.asarray(ab.simulate(normal, truth, **settings))
+    assert_allclose(found[:, 1], sign * drawn.std(axis=1), 1e-5)
+    for y in drawn[:10] / 6:
+        assert_allclose(ab.fit(normal, y, init=truth, method="ml").coef[1], sign * y.std(), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("loglik", "even"),
+    [
+        (normal, [1]),
+        (lambda t, y: stats.t.logpdf(y, t[0], t[1], t[2]), [2]),
+        (lambda t, y: stats.norm.logpdf(y, t[0], (1 + t[1] ** 2) ** 0.5), [1]),
+        (lambda t, y: stats.norm.logpdf(y, t[0], t[1:][y.astype(int)]), [1, 2]),
+        (lambda t, y: -jnp.log(t[1] * t[1]) - (y - t[0]) ** 2 / t[1] / t[1], [1]),
+        (lambda t, y: stats.norm.logpdf(y, t[1], t[1]), []),
+        (lambda t, y: stats.norm.logpdf(y, (t[0] + t[1] * y) ** 2), []),
+        (lambda t, y: stats.norm.logpdf(y, t[0] * t[1], 1 + t[2] ** 3), []),
+        (lambda t, y: stats.norm.logpdf(y, t.sum(), t[1]), []),
+        (lambda t, y: -(t[:2] * t[1:]).sum() * y, []),
+    ],
+)
+def test_which_signs_make_no_difference(loglik, even):
+    theta = np.array([3.0, 0.7, 1.9])
+    assert np.flatnonzero(even_parameters(trace(loglik, theta, 1.0).program)).tolist() == even
+    for position in even:
+        flipped = jnp.asarray(theta).at[position].multiply(-1)
+        assert_allclose(loglik(flipped, jnp.ones(())), loglik(jnp.asarray(theta), jnp.ones(())))
+
+
+DOSE = np.repeat(np.arange(5.0), 6)
+DIED = 1.0 * (np.tile(np.arange(6), 5) < np.repeat([1, 2, 3, 5, 6], 6))
+BERNOULLI = {
+    "library": stats.bernoulli.logpmf,
+    "log of a choice": lambda y, p: jnp.log(jnp.where(y == 1, p, 1 - p)),
+    "choice of logs": lambda y, p: jnp.where(y == 1, jnp.log(p), jnp.log1p(-p)),
+    "subscript": lambda y, p: jnp.log(jnp.array([1 - p, p])[y]),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*boundary")
+@pytest.mark.parametrize("form", BERNOULLI)
+def test_a_probability_stays_below_one_whichever_outcome_was_seen(form):
+    def loglik(theta, y, x):
+        return BERNOULLI[form](y, theta[0] + theta[1] * x)
+
+    def on_the_edge(slope):
+        p = np.where(DOSE < 4, 1 - slope * (4 - DOSE), 1)
+        return -np.log(np.where(DIED == 1, p, 1 - p)).sum()
+
+    slope = optimize.minimize_scalar(on_the_edge, bounds=(0.01, 0.249), options={"xatol": 1e-9}).x
+    fit = ab.fit(loglik, DIED, DOSE, init=np.array([0.5, 0.0]), method="ml")
+    assert fit.status == ab.Status.BOUNDARY
+    assert_allclose(fit.coef, [1 - 4 * slope, slope], atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*boundary")
+def test_edges_of_library_laws():
+    def poisson(theta, y, x):
+        return stats.poisson.logpmf(y, theta[0] + theta[1] * x)
+
+    counts = [0, 0, 1, 1, 3, 5, 4, 8]
+    fit = ab.fit(poisson, counts, np.arange(8.0), init=np.ones(2), method="ml")
+    assert_allclose(fit.coef, [0, 22 / 28], atol=1e-5)
+    # Newton's first step lands exactly on 1.
+    fit = ab.fit(lambda p, y: stats.binom.logpmf(y, 5, p), [5] * 6, init=0.5, method="ml")
+    assert fit.status == ab.Status.BOUNDARY
+    assert_allclose(fit.coef, 1, 1e-6)
+
+
+def test_a_branch_that_the_covariates_rule_out_may_be_undefined():
+    def loglik(theta, y, x):
+        rare = jnp.where((y == 1) & (x > 0), jnp.log(theta * x), jnp.log1p(-theta * abs(x)))
+        return jnp.where(x > 0, rare, 0.0)
+
+    fit = ab.fit(loglik, [1, 0, 0, 0, 0], [1, 1, 1, 1, -1], init=0.5, method="ml")
+    assert_allclose(fit.coef, 1 / 4)
+
+
+def test_a_power_of_a_zero_over_a_scale():
+    lower = np.floor(Y)
+
+    def loglik(theta, y):
+        survival = jnp.exp(-((y / theta[1]) ** theta[0]))
+        return jnp.log(survival - jnp.exp(-(((y + 1) / theta[1]) ** theta[0])))
+
+    def by_scipy(theta):
+        law = weibull_min(theta[0], scale=theta[1])
+        return -np.log(law.cdf(lower + 1) - law.cdf(lower)).sum()
+
+    best = optimize.minimize(by_scipy, [1, 2], method="Nelder-Mead", tol=1e-10).x
+    assert 0 in lower
+    assert_allclose(ab.fit(loglik, lower, init=np.ones(2), method="ml").coef, best, 1e-5)
