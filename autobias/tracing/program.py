@@ -699,8 +699,10 @@ def _may_cut(equation: core.JaxprEqn) -> bool:
 
 
 def may_single_out(equation: core.JaxprEqn) -> bool:
-    """Whether it is a user's own comparison."""
-    return equation.primitive.name in COMPARISONS and is_users(equation)
+    """Whether it is a user's own comparison. That of a value with itself only looks for NaN."""
+    if equation.primitive.name not in COMPARISONS or equation.invars[0] is equation.invars[1]:
+        return False
+    return is_users(equation)
 
 
 def is_users(equation: core.JaxprEqn) -> bool:

@@ -37,8 +37,9 @@ def _shows_single(values: object) -> bool:
     """Whether any number is exact in single precision, and too long to have been typed."""
     if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
         return False
-    exact = values[values.astype(np.float32) == values].astype(float)
-    return bool(_has_more_digits(exact[exact != exact.round()], _READ + 1).any())
+    blocks = np.nditer(values, ["external_loop", "buffered", "zerosize_ok"])
+    exact = (block[block.astype(np.float32) == block].astype(float) for block in blocks)  # type: ignore[attr-defined]
+    return any(_has_more_digits(part[part != part.round()], _READ + 1).any() for part in exact)
 
 
 def _has_single_literal(equation: core.JaxprEqn) -> bool:

@@ -183,7 +183,10 @@ def test_residual_bootstrap_of_a_regression():
 def test_case_resampling_reports_singular_designs():
     x = np.column_stack([X[:, :2], np.arange(N) == 0])
     fit = ab.fit(linear, Y, x, init=LINEAR_INIT, method="ml")
-    with pytest.warns(ab.AutobiasWarning, match="singular design.*leave them all out"):
+    with (
+        pytest.warns(ab.AutobiasWarning, match=r"gives beta\[2\] no standard error"),
+        pytest.warns(ab.AutobiasWarning, match="singular design.*leave them all out"),
+    ):
         samples = ab.bootstrap(fit, replicates=400, key=0, kind="case")
     assert samples.counts.singular / 400 == pytest.approx((1 - 1 / N) ** N, abs=0.08)
     assert np.isnan(samples.estimates).all(axis=1).sum() == 400 - samples.converged.sum()

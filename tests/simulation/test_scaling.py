@@ -150,29 +150,31 @@ def stored_study(folder, replicates):
 
 @pytest.mark.quick
 def test_a_checkpoint_of_format_1_opens_whole(tmp_path):
+    """Its ninth ML estimate of σ is negative, so further replicates would be unlike it."""
     folder = Path(shutil.copytree(ROOT / "tests/reference/checkpoint-1", tmp_path / "copy"))
     before = contents(folder)
-    study = stored_study(folder, 40)
-    assert contents(folder) == before
-    stored = [np.load(path)["mean/estimates"] for path in sorted(folder.glob("chunk*"))]
-    assert_array_equal(study.estimates["mean"], np.concatenate(stored))
-    extended, fresh = stored_study(folder, 60), stored_study(None, 60)
-    assert_allclose(extended.estimates["mean"], fresh.estimates["mean"], atol=1e-5)
-
-
-def test_a_released_checkpoint_opens_but_is_not_continued_where_results_have_changed(tmp_path):
-    folder = Path(shutil.copytree(ROOT / "tests/reference/checkpoint-1", tmp_path / "copy"))
-    manifest = json.loads((folder / "study.json").read_text())
-    manifest["probe"]["mean/estimates"][3][0] += 0.1
-    (folder / "study.json").write_text(json.dumps(manifest))
-    before = contents(folder)
-    with pytest.warns(ab.AutobiasWarning, match="another release.*mean/estimates"):
+    with pytest.warns(ab.AutobiasWarning, match="another release.*ml/estimates"):
         study = stored_study(folder, 40)
         with pytest.raises(ab.AutobiasError, match=r"would mix.*the first 40"):
             stored_study(folder, 60)
     assert contents(folder) == before
-    stored = np.concatenate([np.load(p)["mean/estimates"] for p in sorted(folder.glob("chunk*"))])
-    assert_array_equal(study.estimates["mean"], stored)
+    for method in "ml", "mean":
+        stored = [np.load(path)[f"{method}/estimates"] for path in sorted(folder.glob("chunk*"))]
+        assert_array_equal(study.estimates[method], np.concatenate(stored))
+    assert_allclose(abs(study.estimates["ml"]), stored_study(None, 40).estimates["ml"], atol=1e-5)
+
+
+@pytest.mark.quick
+def test_a_released_checkpoint_is_continued_where_results_have_not_changed(tmp_path):
+    folder = Path(shutil.copytree(ROOT / "tests/reference/checkpoint-1", tmp_path / "copy"))
+    manifest = json.loads((folder / "study.json").read_text())
+    manifest["probe"]["ml/estimates"][8][1] *= -1
+    (folder / "study.json").write_text(json.dumps(manifest))
+    before = contents(folder)
+    stored_study(folder, 40)
+    assert contents(folder) == before
+    extended, fresh = stored_study(folder, 60), stored_study(None, 60)
+    assert_allclose(extended.estimates["mean"], fresh.estimates["mean"], atol=1e-5)
 
 
 def test_a_grid_is_its_studies_in_one_table(tmp_path):
