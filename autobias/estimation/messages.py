@@ -138,6 +138,8 @@ def cautions(fitted: FittedModel) -> list[str]:
             "not use these values. Try a better init, add constraints=, and check that the "
             "log-likelihood is smooth and bounded above and that the data determine every "
             "parameter."
+            + " Adjusted equations may have no root near the ML estimate."
+            * fitted.estimator.needs_expectation
         )
     elif (found.converged or not unsettled) and (
         inexact := inexactness(fitted, found.phi, float(found.error), moment)

@@ -48,6 +48,8 @@ _ACCELERATING = 1.2
 _FEW_OBSERVATIONS = 1000
 # That gain, by precision.
 _LAST_GAIN = 1e-9, 1e-3
+# Steps of an escape that are this short, and then grow, have met rounding.
+_DROWNED = 5e-3
 # A squared distance, in standard errors.
 _VANISHED = 1e-6
 
@@ -172,7 +174,10 @@ def maximise(
         variances = likelihood.coordinates.variances(move.cov)
         escape, infinite = _watch(likelihood, last, climb, variances)
         escape = select(accept, escape, last.escape)
-        infinite = accept & infinite
+        # Rounding can end an escape sooner, as where log Γ(y + k) − log Γ(k) cancels.
+        is_fine = (noise_floor() < before.move.length) & (before.move.length < _DROWNED)
+        is_drowned = last.escape.suspected & is_fine & (move.length >= before.move.length)
+        infinite = accept & (infinite | is_drowned)
         steady = (abs(variances - last.variances) <= _STEADY * variances).all(-1)
         quiet = move.length < noise_floor()
         small = move.length < controls.tolerance

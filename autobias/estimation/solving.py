@@ -14,7 +14,8 @@ from jaxtyping import Int
 
 from autobias.batch.mapping import Host, Mapper
 from autobias.batch.resident import fetched
-from autobias.core.arrays import by_precision, namespace, take, with_lane
+from autobias.core.arrays import by_precision, namespace, select, take, with_lane
+from autobias.core.distributions import chi_square_tail
 from autobias.core.shapes import Array, ByRow, Count, Flag, Key, Responses, Scalar, Tree, Vector
 from autobias.core.status import Status
 from autobias.estimation import warm_starts
@@ -27,6 +28,7 @@ from autobias.estimation.roots import CAUTIOUS_STEP, may_have_others, probes
 from autobias.estimation.scoring import NO_DENSITY
 from autobias.estimation.solution import Solution
 from autobias.estimation.warm_starts import lbfgs
+from autobias.numerics.linalg import diagonal
 from autobias.numerics.retry import Remedy, retry, with_lanes_replaced
 
 # No other start would change these.
@@ -38,6 +40,10 @@ _NO_RULE = -1
 _PILOT = 8
 # A data set moves on to a higher peak up to so many times.
 _MOST_PEAKS = 4
+# The level of the likelihood ratio test by which a higher peak rules a lower one out.
+_RULED_OUT = 0.01
+# Two solutions are the same within so many standard errors.
+_SAME_ROOT = 0.02
 
 Lanes = Int[Array, " lanes"]
 
@@ -369,7 +375,8 @@ class _Ascent:
         batch = take(self.batch, lanes)._replace(starts=starts, origins=starts)
         return _solved(bound, mapper, batch, self.falls_back)
 
-    def _is_higher(self, lanes: Lanes, starts: Vector, own: Solution) -> Flag:
+    def _gain(self, lanes: Lanes, starts: Vector, own: Solution) -> Scalar:
+        """How much higher the peak near each start is than that of the lane's `own` solution."""
         judge = self.landscape.judge
         host = Host(judge.work)
         rival = self._from(judge, host, lanes, starts).found
@@ -377,7 +384,23 @@ class _Ascent:
             # An adjusted estimate lies off the top of its own hill.
             own = self._from(judge, host, lanes, own.phi).found
         gain = rival.loglik + rival.penalty - own.loglik - own.penalty
-        return (rival.as_refit == Status.CONVERGED) & (gain > by_precision(*HIGHER))
+        return np.where(rival.as_refit == Status.CONVERGED, gain, -np.inf)
+
+    def _moved(
+        self, last: Attempt, lanes: Lanes, starts: Vector, gain: Scalar
+    ) -> tuple[Attempt, Flag]:
+        """Those lanes solved from their higher peaks, and where that led to another solution.
+
+        Where it did not, and the data rule the lower peak out, the estimator has no solution.
+        """
+        again = self._from(self.landscape.bound, self.mapper.for_retries(len(lanes)), lanes, starts)
+        own = last.found
+        has_moved = again.found.as_refit == Status.CONVERGED
+        se = np.nan_to_num(abs(diagonal(own.cov)) ** 0.5)
+        has_moved &= (abs(again.found.phi - own.phi) > _SAME_ROOT * se).any(1)
+        is_ruled_out = chi_square_tail(2 * gain, starts.shape[1]) < _RULED_OUT
+        status = np.where(is_ruled_out, np.int32(Status.NOT_CONVERGED), own.status)
+        return select(has_moved, again, last._replace(found=own._replace(status=status))), has_moved
 
     def step(self, best: Attempt, lanes: Lanes) -> tuple[Attempt, Lanes, bool]:
         """The batch after one search of `lanes`, those that moved, and if any had another peak."""
@@ -388,14 +411,12 @@ class _Ascent:
             chosen, starts = take((lanes, starts), np.isfinite(starts).all(1))
             if len(chosen):
                 has_rivals = True
-                is_higher = self._is_higher(chosen, starts, take(best.found, chosen))
-                chosen, starts = take((chosen, starts), is_higher)
+                gain = self._gain(chosen, starts, take(best.found, chosen))
+                chosen, starts, gain = take((chosen, starts, gain), gain > by_precision(*HIGHER))
             if len(chosen):
-                mapper = self.mapper.for_retries(len(chosen))
-                again = self._from(self.landscape.bound, mapper, chosen, starts)
-                is_kept = again.found.as_refit == Status.CONVERGED
-                best = with_lanes_replaced(best, *take((chosen, again), is_kept))
-                moved = np.union1d(moved, chosen[is_kept])
+                again, has_moved = self._moved(take(best, chosen), chosen, starts, gain)
+                best = with_lanes_replaced(best, chosen, again)
+                moved = np.union1d(moved, chosen[has_moved])
         return best, moved, has_rivals
 
 

@@ -1,8 +1,9 @@
 """What a log-likelihood's form says of its parameter space, though its values do not.
 
 A formula can stay finite where it is no density, and a search would then go there. log |Γ| has a
-peak between each two of its poles, 0 · log μ is 0 for a negative mean too, and σ² hides the sign
-of σ. Each guard is one more operation in the program, which gives NaN in such places.
+peak between each two of its poles, 0 · log μ is 0 for a negative mean too, a mixture with a
+negative weight is positive at most data, and σ² hides the sign of σ. Each guard is one more
+operation in the program, which gives NaN in such places.
 """
 
 from collections.abc import Iterator
@@ -46,7 +47,7 @@ class _Guards:
         self._of_law = self._of_theta - self._of_y
 
     def _alternatives(self, slot: int) -> list[int]:
-        """The values among which the response alone chooses this one, if it does."""
+        """Where the response alone chooses this value, the cases that are free of it."""
         op = self._makers.get(slot)
         while op is not None and op.name in ("squeeze", "reshape"):
             op = self._makers.get(op.inputs[0])
@@ -56,7 +57,32 @@ class _Guards:
         choosers, cases = ([first], rest) if op.name == "select_n" else (rest, [first])
         if (self._of_theta | self._of_x).intersection(choosers) or self._of_y.isdisjoint(choosers):
             return []
-        return [] if self._of_y.intersection(cases) else [c for c in cases if c in self._of_law]
+        return [case for case in cases if case in self._of_law]
+
+    def _operands(self, slot: int, name: str) -> list[int]:
+        """The terms of a sum or the factors of a product, however it is bracketed."""
+        if (op := self._makers.get(slot)) is None or op.name != name:
+            return [slot]
+        return [operand for each in op.inputs for operand in self._operands(each, name)]
+
+    def _taken_from_one(self, slot: int) -> list[int]:
+        """The a, b, … of a value 1 − a − b − …"""
+        if (op := self._makers.get(slot)) is None or op.name != "sub":
+            return []
+        whole, part = op.inputs
+        if np.all(self._program.literals.get(whole) == 1):
+            return self._operands(part, "add")
+        earlier = self._taken_from_one(whole)
+        return earlier and [*earlier, part]
+
+    def _mixing_weights(self, slot: int) -> list[int]:
+        """Those of a sum w f + (1 − w) g, of any number of terms."""
+        terms = self._operands(slot, "add")
+        factors = {f for term in terms for f in self._operands(term, "mul")} & self._of_law
+        for last in sorted(factors):
+            if (others := self._taken_from_one(last)) and factors.issuperset(others):
+                return [*others, last]
+        return []
 
     def _data_factor(self, slot: int) -> list[int]:
         """The data of which this value is a multiple, if it is."""
@@ -71,8 +97,11 @@ class _Guards:
         if op.name in _BOUNDED and op.inputs[_BOUNDED[op.name][0]] in self._of_law:
             position, name = _BOUNDED[op.name]
             yield name, op.inputs[position]
+            if op.name == "xlogy":
+                yield from ((name, weight) for weight in self._mixing_weights(op.inputs[1]))
         elif op.name == "log":
-            yield from (("nan_below_zero", case) for case in self._alternatives(op.inputs[0]))
+            parts = self._alternatives(op.inputs[0]) + self._mixing_weights(op.inputs[0])
+            yield from (("nan_below_zero", part) for part in parts)
         elif op.name == "pow":
             # The slopes of (x / scale)**shape at x = 0 would be 0 · ∞.
             yield from (("level_at_zero", data) for data in self._data_factor(op.inputs[0]))

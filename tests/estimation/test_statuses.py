@@ -148,3 +148,26 @@ def test_where_an_inflation_vanishes_the_errors_are_poissons():
     fit = ab.regress("y ~ x", data, ab.families.ZeroInflated(), method="ml")
     assert fit.coef[2] == -np.inf
     assert_allclose(fit.cov[:2, :2], np.linalg.inv(x.T * np.exp(x @ fit.coef[:2]) @ x), 1e-4)
+
+
+def test_rounding_does_not_lead_an_infinite_size_astray():
+    def loglik(theta, y):
+        return jax.scipy.stats.nbinom.logpmf(y, theta[0], theta[0] / theta.sum())
+
+    y = np.random.default_rng(0).binomial(8, 0.4, 30)
+    with pytest.warns(ab.AutobiasWarning, match="infinite"):
+        fit = ab.fit(loglik, y, init=np.ones(2), method="ml")
+    assert_allclose(fit.coef, [np.inf, y.mean()], 1e-6)
+    assert_allclose(fit.se[1], (y.mean() / 30) ** 0.5, 1e-3)
+
+
+def test_a_root_on_a_hill_that_the_data_rule_out_is_no_estimate():
+    """Firth's equations have no root with a positive ED50 here, and one at −5.6."""
+
+    def loglik(t, y, dose):
+        return jax.scipy.stats.norm.logpdf(y, t[0] + t[1] * dose / (t[2] + dose), t[3])
+
+    y = [3.6, 4.04, 4.69, 4.84, 6.27, 5.0, 8.52, 8.24, 9.35, 8.2, 8.85, 11.76]
+    with pytest.warns(ab.AutobiasWarning, match="did not converge"):
+        fit = ab.fit(loglik, y, 2.0 ** np.arange(6).repeat(2), init=np.array([0, 10, 5, 1.0]))
+    assert not fit.converged

@@ -151,3 +151,24 @@ def test_a_power_of_a_zero_over_a_scale():
     best = optimize.minimize(by_scipy, [1, 2], method="Nelder-Mead", tol=1e-10).x
     assert 0 in lower
     assert_allclose(ab.fit(loglik, lower, init=np.ones(2), method="ml").coef, best, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*boundary")
+def test_mixing_weights_stay_between_zero_and_one():
+    def normals(weight, y):
+        return jnp.log(weight * stats.norm.pdf(y, 2) + (1 - weight) * stats.norm.pdf(y))
+
+    def three(w, y):
+        low, middle, high = (stats.norm.pdf(y, centre) for centre in (-1.0, 0.0, 3.0))
+        return jnp.log(w[0] * low + w[1] * middle + (1 - w[0] - w[1]) * high)
+
+    def inflated(theta, y):
+        zero = jnp.log(theta[0] + (1 - theta[0]) * jnp.exp(-theta[1]))
+        return jnp.where(y == 0, zero, jnp.log(1 - theta[0]) + stats.poisson.logpmf(y, theta[1]))
+
+    y = np.random.default_rng(3).normal(-0.3, 0.8, 25)
+    assert_allclose(ab.fit(normals, y, init=0.5, method="ml").coef, 0, atol=1e-6)
+    assert_allclose(ab.fit(three, y, init=np.ones(2) / 3, method="ml").coef.sum(), 1, 1e-6)
+    counts = np.repeat([1, 2, 3, 4], [10, 9, 5, 3])
+    fit = ab.fit(inflated, counts, init=np.array([0.3, 1]), method="ml")
+    assert_allclose(fit.coef, [0, counts.mean()], atol=1e-5)
