@@ -16,6 +16,7 @@ from jaxtyping import Float, Shaped
 
 from autobias.core.arrays import STATIC, float_type, namespace, node
 from autobias.core.devices import first_processor
+from autobias.core.errors import AutobiasError
 from autobias.core.random import typed
 from autobias.core.shapes import Array
 from autobias.tracing import checking, compiling, store
@@ -293,4 +294,12 @@ class Kernel:
             (self.function.constants, np.True_, *block),
         )
         options = compiling.TUNED if self.tuned else compiling.HASTY
-        return jax.jit(on_block).lower(*examples).compile(options)
+        try:
+            lowered = jax.jit(on_block).lower(*examples)
+        except (TypeError, NotImplementedError) as error:
+            cause = str(error).partition("\n")[0]
+            raise AutobiasError(
+                f"JAX cannot take your function's derivatives to order {order} ({cause}). Some "
+                "function in it lacks a rule. Write that another way, or give it a jax.custom_jvp."
+            ) from error
+        return lowered.compile(options)

@@ -198,3 +198,13 @@ def test_a_start_at_which_only_the_slope_is_lost_is_left():
     y = np.array([1.0, 2.0, 6.0])
     fit = ab.fit(lambda t, y: -((y - jnp.cbrt(t)) ** 2) / 2, y, init=0.0, method="ml")
     assert_allclose(fit.coef, y.mean() ** 3)
+
+
+def test_a_function_that_jax_cannot_differentiate_is_named_as_the_cause():
+    def loglik(rate, y):
+        return jax.lax.nextafter(jnp.log(rate), 0.0) - rate * y
+
+    with pytest.raises(
+        ab.AutobiasError, match=r"cannot take your function's derivatives.*nextafter"
+    ):
+        ab.fit(loglik, [0.5, 1.5, 3.0], init=1.0)
