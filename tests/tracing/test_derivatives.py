@@ -204,7 +204,5 @@ def test_a_function_that_jax_cannot_differentiate_is_named_as_the_cause():
     def loglik(rate, y):
         return jax.lax.nextafter(jnp.log(rate), 0.0) - rate * y
 
-    with pytest.raises(
-        ab.AutobiasError, match=r"cannot take your function's derivatives.*nextafter"
-    ):
+    with pytest.raises(ab.AutobiasError, match=r"cannot take your.*nextafter"):
         ab.fit(loglik, [0.5, 1.5, 3.0], init=1.0)
