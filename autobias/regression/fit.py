@@ -23,7 +23,7 @@ from autobias.estimation.recipe import Recipe, fixed_values, solve
 from autobias.estimation.sandwich import read_clusters
 from autobias.estimation.solution import UnitEffects
 from autobias.inference import quantities
-from autobias.inference.covariance import at_least_the_models, free_moves
+from autobias.inference.covariance import at_least_the_models, free_moves, sandwich_factor
 from autobias.inference.functionals import Taylor, read_functional, standard_axes
 from autobias.inference.intervals import check_choice, tail_probabilities, wald_limits
 from autobias.inference.leverage import REASON
@@ -59,7 +59,7 @@ from autobias.regression.families.base import Family
 from autobias.regression.families.partial import Cox, Relative
 from autobias.regression.frames import Table, rows_of
 from autobias.regression.groups import Grouping
-from autobias.regression.prediction import Hazards
+from autobias.regression.prediction import Hazards, Sampled
 from autobias.regression.random_terms import RANDOM
 from autobias.regression.reading import Reading
 from autobias.regression.separation import MOST_ENTRIES, Separation, find_separation
@@ -408,7 +408,17 @@ class RegressionFit(Fit):
         if not isinstance(self._reading.structure.family, Cox):
             raise AutobiasError("Hazards and survival curves are those of a families.Cox fit.")
         axes = self._axes
-        return Hazards(self._whole, np.asarray(self.coef, float), axes)
+        fitted = self._whole
+        sampled = None
+        if (robust := self._robust) is not None or self._is_sandwich or self._is_sampled:
+            labels = self._clusters_of_method if robust is None else robust.numbers
+            clusters = None if labels is None else read_clusters(labels, fitted, "clusters")
+            if clusters is None and self._is_sampled:
+                clusters = Groups(np.arange(fitted.data.n), fitted.data.n)
+            kind = "HC0" if robust is None else robust.kind
+            factor = sandwich_factor(fitted, kind, clusters, self.df_resid)
+            sampled = Sampled.of(fitted, clusters, factor)
+        return Hazards(fitted, np.asarray(self.coef, float), axes, sampled)
 
     def baseline_hazard(self, times: Any = None) -> pd.DataFrame:
         """A Cox fit's `cumulative_hazard` and its `se`, where every column and the offset are 0.

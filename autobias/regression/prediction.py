@@ -1,7 +1,7 @@
 """Predictions for a frame: means with limits made on the link's scale, and survival curves."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,17 @@ from jax import Array
 from autobias.core.arrays import quietly
 from autobias.core.distributions import normal_quantile
 from autobias.core.errors import AutobiasError, check_level, listing, unknown, warn
-from autobias.core.shapes import Tree
+from autobias.core.shapes import Scalar, Tree
 from autobias.estimation.bound import FittedModel
+from autobias.inference.covariance import sandwich_parts
 from autobias.inference.targets import propagate
 from autobias.likelihood.columns import checked_numbers, read_column
 from autobias.likelihood.grouped import GROUP
 from autobias.likelihood.parameters import Layout
+from autobias.models.partial.influence import squared_influence
 from autobias.models.partial.likelihood import Coupled
 from autobias.models.partial.risk_sets import RiskSets, Runs, scales
+from autobias.numerics.counting import Groups
 from autobias.regression.covariates import GIVEN_OFFSET, Covariates
 from autobias.regression.diagnostics import over_rows
 from autobias.regression.families.base import Row
@@ -142,18 +145,51 @@ def _predictors(x: Row, coef: np.ndarray) -> np.ndarray:
     return x["beta"] @ coef + x.get("offset", 0.0)
 
 
+class Sampled(NamedTuple):
+    """The independent units of a sandwich.
+
+    Attributes:
+        numbers: Each row's unit.
+        weights: Each row's in its unit. Those of a row that is w units of its own are √w.
+        copies: How many each stands for.
+        moves: Each unit's influence on the coefficients, along their standard axes.
+    """
+
+    numbers: np.ndarray
+    weights: np.ndarray
+    copies: np.ndarray
+    moves: np.ndarray
+
+    @classmethod
+    def of(cls, fitted: FittedModel, clusters: Groups | None, factor: Scalar) -> "Sampled":
+        weights = np.asarray(fitted.likelihood.weights, float)
+        copies = weights if clusters is None else np.ones(clusters.count)
+        if clusters is None:
+            clusters, weights = Groups(np.arange(len(weights)), len(weights)), np.sqrt(weights)
+        scores = fitted.likelihood.contributions(fitted.solution.phi, fitted.y)[1]
+        scores = np.where(weights[:, None] > 0, scores * weights[:, None], 0)
+        moves = clusters.sums(scores) @ sandwich_parts(fitted, None)[0].T
+        # Made orthonormal, they give the fit's own covariance, whichever sandwich that is.
+        left, _, right = np.linalg.svd(moves, full_matrices=False)
+        return cls(clusters.index, weights * np.sqrt(factor), copies, left @ right)
+
+
 class Hazards:
     """Breslow's estimate of the hazard at each event time, or Efron's if the fit has his ties.
 
     Attributes:
-        logs: The log hazard where the predictor is 0.
-        squares: The variance of that hazard, given the coefficients, over its square.
+        tops: Each stratum's greatest log hazard, where the predictor is 0.
+        hazards: The hazard over that greatest one.
+        variances: Those of its running sum, given the coefficients.
+        crossed: The covariance of the log hazard, given those, with them along their `axes`.
         means: The mean covariates of those at risk, by which it falls as the coefficients rise.
         ends: Each stratum's last time of follow-up.
     """
 
     @quietly
-    def __init__(self, fitted: FittedModel, coef: np.ndarray, axes: np.ndarray) -> None:
+    def __init__(
+        self, fitted: FittedModel, coef: np.ndarray, axes: np.ndarray, sampled: Sampled | None
+    ) -> None:
         likelihood = fitted.likelihood
         x = fitted.data.x
         y = fitted.y
@@ -173,16 +209,57 @@ class Hazards:
         np.maximum.at(self.ends, strata, np.where(likelihood.weights > 0, y[:, -4], -np.inf))
         self.at_risk = runs.at_risk(runs.weights)[0, 0]
         self.events = runs.deaths[0, 0]
-        self.logs, self.squares = np.zeros((2, runs.times))
+        logs, squares, spared = np.zeros((3, runs.times))
+        self.crossed = np.zeros((len(axes), runs.times))
+        eta = _predictors(x, coef)
         self.means = np.zeros((len(coef), runs.times))
         centre = x["beta"].mean(0)[:, None]
-        for scale in scales(runs, _predictors(x, coef)[None, None]):
+        for scale in scales(runs, eta[None, None]):
             live = scale.inverse[0, 0] > 0
             hazard = scale.sums([1.0])[0]
-            squares = scale.sums([1.0, scale.share])[0] * scale.inverse / hazard**2
+            for found, part in zip((squares, spared), scale.sums([1.0, scale.share]), strict=True):
+                found[live] = 0 if part is None else (part * scale.inverse / hazard**2)[0, 0, live]
             means = scale.sums(scale.means((x["beta"].T - centre)[None]))[0] / hazard + centre
-            self.logs[live] = (np.log(hazard) - scale.top)[0, 0, live]
-            self.squares[live], self.means[:, live] = squares[0, 0, live], means[0][:, live]
+            logs[live] = (np.log(hazard) - scale.top)[0, 0, live]
+            self.means[:, live] = means[0][:, live]
+            if sampled is not None:
+                shares = sampled.weights / np.where(runs.weights > 0, runs.weights, 1)
+                moves = sampled.moves[sampled.numbers].T * shares
+                crossed = runs.of_events(moves * runs.weights) / runs.deaths
+                crossed -= scale.sums(scale.means(moves))[0] / hazard
+                self.crossed[:, live] = crossed[0][:, live]
+        self.tops = np.full(len(self.ends), -np.inf)
+        np.maximum.at(self.tops, self.strata, logs)
+        # Far from the data, squares would leave the floats' range long before the hazard does.
+        self.hazards = np.exp(logs - self.tops[self.strata])
+        squares *= self.hazards**2
+        if sampled is None:
+            self.variances = pd.Series(squares).groupby(self.strata).cumsum().to_numpy()
+        else:
+            risk = np.exp(eta + self.tops[strata])
+            # An event adds its part of the hazard, and under Efron's ties is less at risk itself.
+            last = runs.last[0, 0]
+            jump = (self.hazards / self.events)[last] + risk * (spared * self.hazards**2)[last]
+            self.variances = self._robust(runs, sampled, strata, jump * is_event, risk, squares)
+
+    def _robust(
+        self,
+        runs: Runs,
+        sampled: Sampled,
+        strata: np.ndarray,
+        jump: np.ndarray,
+        risk: np.ndarray,
+        squares: np.ndarray,
+    ) -> np.ndarray:
+        """The infinitesimal jackknife's `variances`. A stratum of one cluster has none."""
+        rows = (runs.past > runs.first)[0, 0]
+        first, past, strata = runs.first[0, 0, rows], runs.past[0, 0, rows], strata[rows]
+        pairs, unit = np.unique(strata * len(rows) + sampled.numbers[rows], return_inverse=True)
+        end = np.searchsorted(self.strata, strata, "right")
+        jump, risk = ((part * sampled.weights)[rows] for part in (jump, risk))
+        found = squared_influence(unit, first, past, end, jump, risk, squares)
+        units = np.bincount(pairs // len(rows), sampled.copies[pairs % len(rows)])
+        return np.where(units[self.strata] > 1, found, np.nan)
 
     @quietly
     def curve(
@@ -190,16 +267,15 @@ class Hazards:
     ) -> dict[str, np.ndarray]:
         """One row's curve, at its stratum's event times or else at `times`.
 
-        The cumulative hazard's variance is that of its increments, given the coefficients, plus the
-        delta method's for those (Tsiatis, 1981). Limits are made on its logarithm.
+        The cumulative hazard's variance is that given the coefficients, plus the delta method's for
+        those (Tsiatis, 1981). Only in a sandwich do the two covary. Limits are made on the log.
         """
         span = slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
-        # Far from the data, squares would leave the floats' range long before the hazard does.
-        top = self.logs[span].max(initial=-np.inf)
-        hazards = np.exp(self.logs[span] - top)
+        top, hazards = self.tops[stratum], self.hazards[span]
         slopes = self.axes @ (hazards * (row[:, None] - self.means[:, span])).cumsum(-1)
         total = hazards.cumsum()
-        se = np.sqrt((hazards**2 * self.squares[span]).cumsum() + (slopes**2).sum(0))
+        crossed = (hazards * self.crossed[:, span]).cumsum(-1)
+        se = np.sqrt(np.maximum(self.variances[span] + (slopes * (slopes + 2 * crossed)).sum(0), 0))
         found = {
             "time": self.times[span],
             "at_risk": self.at_risk[span],
@@ -235,6 +311,11 @@ class Hazards:
             raise AutobiasError(
                 f"These curves have {points:,} points, past the limit of {MOST_POINTS:,}. Give "
                 "fewer rows, or choose times=."
+            )
+        if np.isin(strata, self.strata[np.isnan(self.variances)]).any():
+            warn(
+                "Where those at risk in a stratum are all of one cluster, its curve has no robust "
+                "standard error or limits, and they are NaN. Use smaller clusters or fewer strata."
             )
         rows = zip(x["beta"], _predictors(x, self.coef), strata, strict=True)
         found = [self.curve(*row, at, level) for row in rows]

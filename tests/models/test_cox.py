@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import autobias as ab
 from autobias.families import Cox
+from autobias.models.partial.influence import squared_influence
 from tests.models.grouped import PEERS, measured, values
 
 VETERAN = ab.datasets.veteran().assign(
@@ -257,3 +258,64 @@ def test_a_baseline_far_from_the_data_is_scaled_or_refused():
     for by in -30_000, 30_000:
         with pytest.raises(ab.AutobiasError, match="Centre the covariates"):
             shifted(by).baseline_hazard()
+
+
+def _followed(n=24):
+    r = np.random.default_rng(1)
+    stop = r.integers(2, 9, n)
+    columns = {"x": r.normal(size=n), "z": r.normal(size=n), "event": r.random(n) < 0.8}
+    groups = {"id": np.arange(n) % 7, "s": np.arange(n) % 2, "w": r.uniform(0.5, 2, n)}
+    return pd.DataFrame(columns | groups | {"stop": stop, "start": r.integers(0, stop)})
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.parametrize("times", ["stop", "start, stop"])
+def test_a_robust_curve_s_variance_sums_its_squared_slopes_in_the_clusters_weights(ties, times):
+    data = _followed()
+
+    def fit(weights):
+        formula = f"Surv({times}, event) ~ x + z"
+        return ab.regress(formula, data, Cox(ties, "s"), method="ml", weights=weights)
+
+    def curve(fit):
+        return fit.survival({"x": [1, -0.5], "z": 0.3, "s": [0, 1]})
+
+    def moved(step):
+        return curve(fit(ab.weights.frequency(data.w * (1 + step))))["survival"]
+
+    steps = [1e-4 * (data.id == cluster) for cluster in range(7)]
+    se = np.linalg.norm([(moved(step) - moved(-step)) / 2e-4 for step in steps], axis=0)
+    plain, scaled = (fit(ab.weights.frequency(data.w)).robust(k, "id") for k in ("HC0", "HC1"))
+    assert_allclose(curve(plain)["se"], se, 1e-4)
+    assert_allclose(curve(scaled)["se"], se * scaled.se["beta"][0] / plain.se["beta"][0], 1e-4)
+    if times == "stop":
+        sampled = fit(ab.weights.sampling(data.w))
+        assert_allclose(curve(sampled.robust("HC0", "id"))["se"], se, 1e-4)
+        by_row = fit(ab.weights.frequency(data.w)).robust("HC0", np.arange(len(data)))
+        ratio = sampled.se["beta"][0] / by_row.se["beta"][0]
+        assert_allclose(curve(sampled)["se"], curve(by_row)["se"] * ratio, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Weights are frequencies")
+def test_robust_curves_count_frequencies_as_rows_and_need_two_clusters():
+    data = _followed().assign(w=lambda d: d.id % 3)
+    settings = {"formula": "Surv(stop, event) ~ x", "family": Cox(strata="s"), "method": "ml"}
+    weighted = ab.regress(data=data, weights="w", **settings)
+    repeated = ab.regress(data=data.loc[data.index.repeat(data.w)], **settings)
+    for clusters in None, "id":
+        one, other = (fit.robust("HC0", clusters).baseline_hazard() for fit in (weighted, repeated))
+        assert_allclose(one, other, 1e-6)
+    with pytest.warns(ab.AutobiasWarning, match="all of one cluster"):
+        assert repeated.robust("HC0", "s").baseline_hazard()["se"].isna().all()
+
+
+def test_squared_influence_keeps_its_digits_where_risks_grow_by_many_orders():
+    r = np.random.default_rng(0)
+    first, unit, times = r.integers(0, 60, 300), r.integers(0, 9, 300), np.arange(64)[:, None]
+    past = first + r.integers(1, 5, 300)
+    risk, is_at_risk = np.exp(first + r.normal(size=300)), (first <= times) & (times < past)
+    q = np.maximum(is_at_risk @ risk, 1) ** -2
+    jump = q[past - 1] ** 0.5
+    by_row = (jump * (times == past - 1) - q[:, None] * risk * is_at_risk).cumsum(0)
+    found = squared_influence(unit, first, past, np.full(300, 64), jump, risk, q)
+    assert_allclose(found, ((by_row @ np.eye(9)[unit]) ** 2).sum(1), 1e-12)
