@@ -244,9 +244,12 @@ class Fit(Profiled):
     def one_step(
         self, model: Model | Callable[..., Any], y: Any, x: Any = None, *, weights: Any = None
     ) -> OneStep:
-        """One Newton step on the true log-likelihood, which is asymptotically as good as ML."""
+        """One Newton step on the true log-likelihood, which is asymptotically as good as ML.
+
+        The rows are taken to be the fit's own, with its weights unless others are given.
+        """
         self._require_parameters("one_step")
-        return update(self, as_model(model), (y, x), weights, self._dependence)
+        return update(self, as_model(model), (y, x), weights, self._matching.observed)
 
     def efficiency(self, ml: Any) -> Any:
         """The variance of an ML fit or of `one_step` over this fit's, shaped like `init`."""

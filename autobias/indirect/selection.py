@@ -16,6 +16,7 @@ from autobias.indirect.fits import Fit
 from autobias.inference.intervals import check_choice
 from autobias.inference.surfaces import Surface
 from autobias.inference.targets import named_positions
+from autobias.likelihood.dependence import RowClusters
 from autobias.numerics.linalg import invert, norm, times
 from autobias.results.summary import Summarised, Summary, Table, frame, number, summarise
 
@@ -159,7 +160,7 @@ def select(
         optional: In place of `candidates`, parameters of which every subset is tried, with the
             others at zero. A model is named by those that it keeps.
         method: "quadratic" uses H's expansion about the fit; "exact" minimises H itself.
-        n: The sample size in the penalty, if it is not the number of rows.
+        n: The sample size in the penalty, if it is not the number of clusters, or else of rows.
     """
     if not isinstance(fit, Fit) or not fit._is_plain or fit._view.function is not None:
         raise AutobiasError("select takes one result of indirect.fit or gmm, outside jit and vmap.")
@@ -167,9 +168,13 @@ def select(
         raise AutobiasError("Give either candidates or optional=; one and not both.")
     exact = check_choice("method", method, ("quadratic", "exact")) == "exact"
     (fit._require_smooth if exact else fit._require_usable)()
-    rows = fit.n if n is None else check_count("n", n, 2)
-    if rows is None or (rows <= fit._size + 1 and fit.n == rows):
+    units: Scalar
+    if n is not None:
+        units = check_count("n", n, 2)
+    elif fit.n is None or fit.n <= fit._size + 1:
         raise AutobiasError("The data's rows do not tell the sample size. Give n=.")
+    else:
+        units = fit._dependence.units if isinstance(fit._dependence, RowClusters) else fit.n
     models, held, values = _listed(fit, candidates) if optional is None else _subsets(fit, optional)
     free = np.asarray(fit._view.matrix).any(axis=1)
     surface = fit._surface
@@ -182,7 +187,7 @@ def select(
     distance, theta = over_inputs(score, surface, (held, values), numbers)
     size = (~held).sum(axis=1)
     notes = []
-    cost = distance + size * np.log(rows)
+    cost = distance + size * np.log(units)
     if (failed := np.isnan(cost)).any():
         notes.append(
             f"{failed.sum():,} of {len(models):,} models could not be fitted, and have no cost or "

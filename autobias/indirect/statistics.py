@@ -26,6 +26,7 @@ from autobias.core.arrays import (
 from autobias.core.errors import AutobiasError
 from autobias.core.random import as_key, integers
 from autobias.core.shapes import Array, Count, Key, Matrix, Tree, Vector
+from autobias.core.snapshots import snapshot
 from autobias.core.status import Status, first_status
 from autobias.estimation.method_of_moments import (
     MomentEstimate,
@@ -41,14 +42,18 @@ from autobias.likelihood.calling import (
     ThresholdError,
     as_vector,
     failing_as,
+    on_failure,
     trace_with_covariates,
 )
 from autobias.likelihood.columns import (
     as_numbers,
     column_names,
     column_of,
+    index_of,
+    is_column,
     is_frame,
     read_column,
+    was_single,
     with_column,
 )
 from autobias.likelihood.dependence import Dependence, Draw, RowClusters
@@ -69,6 +74,8 @@ _FEWEST_ROWS = 10
 _LOST_WITH_ONE = 0.25
 # Two values of a statistic are the same within this share, by precision.
 _SAME = 1e-9, 1e-5
+# A statistic below this share of the data's largest number is zero but for rounding, by precision.
+_ZERO = 1e-14, 1e-6
 
 LABELS = {
     "sandwich": "the sandwich",
@@ -171,8 +178,7 @@ class Untraced(BoundStatistic):
     """A function that JAX cannot trace, with the data as the user gave them."""
 
     def _value(self, data: Tree) -> Vector:
-        leaves = jax.tree.leaves(self.function(data))
-        return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in leaves])
+        return _flattened(self.function(data))
 
     def resample(self, s: Vector, dependence: Dependence, key: Any, replicates: int) -> Samples:
         generator = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
@@ -279,6 +285,10 @@ class RootOfEquations(BoundStatistic):
         return over_replicates(_redraw_root, shared, key, replicates, equations.length * len(s))
 
 
+def _flattened(value: Tree) -> Vector:
+    return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(value)])
+
+
 def _is_list(part: Tree) -> bool:
     return isinstance(part, list)
 
@@ -291,6 +301,7 @@ def _call(function: Callable[[Tree], Vector], data: Tree) -> Vector:
 def redraw_rows(shared: tuple[Traced, Tree, Dependence], key: Key) -> Vector:
     function, data, dependence = shared
     n = len(jax.tree.leaves(data)[0])
+    data = jax.tree.map(jnp.asarray, data)
     return function(take(data, dependence.drawn_rows(partial(integers, key), n)))
 
 
@@ -364,6 +375,46 @@ def _zeros(example: Tree) -> Unknowns:
     return read_unknowns(np.zeros(layout.size), "The statistic")._replace(layout=layout)
 
 
+def _unlabelled(part: Any) -> Any:
+    """With one label for all rows, pandas pairs them by position."""
+    return part if index_of(part) is None else part.set_axis(np.zeros(len(part), int))
+
+
+def _check_as_given(function: Any, given: Tree, traced: Traced, arrays: Tree) -> None:
+    """Refuse a trace on `arrays` that is not the function of the frames or series `given`."""
+    parts = jax.tree.leaves(given, is_leaf=is_column)
+    if is_traced(arrays) or not any(hasattr(part, "to_numpy") for part in parts):
+        return
+    wanted = None
+    with jax.ensure_compile_time_eval():
+        # A function that takes only arrays has no other meaning.
+        with on_failure(lambda _: None):
+            wanted = _flattened(function(snapshot(given)))
+        if wanted is None or is_traced(found := concrete(_call(traced, arrays))):
+            return
+    leaves = [np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(arrays)]
+    is_single = any(map(was_single, leaves))
+    same, zero = (pair[1] if is_single else by_precision(*pair) for pair in (_SAME, _ZERO))
+    zero *= max(abs(leaf[np.isfinite(leaf)]).max(initial=0) for leaf in leaves)
+    if found.shape == wanted.shape:
+        is_zero = np.maximum(abs(found), abs(wanted)) <= zero
+        if (is_zero | np.isclose(found, wanted, same, 0, equal_nan=True)).all():
+            return
+    by_position = wanted
+    with on_failure(lambda _: None):
+        by_position = _flattened(function(jax.tree.map(_unlabelled, given, is_leaf=is_column)))
+    if not np.array_equal(by_position, wanted, equal_nan=True):
+        raise SubscriptError(
+            "The statistic depends on the data's index: pandas pairs y[1:] with y[:-1] by label, "
+            "and an array by position. Give the data as arrays, or write y * y.shift()."
+        )
+    raise AutobiasError(
+        "The statistic has one value on your frame or series and another on an array, as var() "
+        "and a frame's mean() do. With a simulator, jit or vmap it is given arrays. Say which you "
+        "mean, as in y.var(ddof=1) or D.mean(axis=0), or give the data as arrays."
+    )
+
+
 def _from_function(function: Any, data: Tree, must_trace: bool) -> BoundStatistic:
     found = []
 
@@ -374,7 +425,8 @@ def _from_function(function: Any, data: Tree, must_trace: bool) -> BoundStatisti
 
     context = "It is called as statistic(data), on the whole data set."
     try:
-        traced, data = trace_with_covariates(flat, [()], data, True, "The statistic", context.strip)
+        traced, read = trace_with_covariates(flat, [()], data, True, "The statistic", context.strip)
+        _check_as_given(function, data, traced, read)
     except AutobiasError as error:
         is_final = isinstance(error, SubscriptError | ThresholdError)
         if must_trace or is_final or under_transformation(data):
@@ -382,7 +434,7 @@ def _from_function(function: Any, data: Tree, must_trace: bool) -> BoundStatisti
         failure = error
         with failing_as(lambda _: failure):
             return Untraced(_zeros(function(data)), data, function)
-    return BoundStatistic(found[-1], data, traced, original=flat)
+    return BoundStatistic(found[-1], read, traced, original=flat)
 
 
 def read_statistic(
