@@ -28,11 +28,32 @@ _ROUNDING = 1e-15
 _MISSING_MARKS = {"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "-", "--", "–", "—", "?", "."}
 
 
+def _by_level_names(labels: Any, index: Any) -> Any:
+    """A MultiIndex with its levels in the order in which `index` names them."""
+    own, wanted = list(labels.names), list(index.names)
+    moved = [name for name, other in zip(own, wanted, strict=False) if name != other]
+    if len(own) != len(wanted) or not set(moved) & (set(wanted) - {None}):
+        return labels
+    if set(own) != set(wanted) or len(set(own)) < len(own):
+        raise AutobiasError(
+            f"One index has the levels {own}, and another {wanted}, so it is unclear which rows go "
+            "together. Give them the same names, or pass arrays to match rows by position."
+        )
+    return labels.reorder_levels([own.index(name) for name in wanted])
+
+
+def _with_levels_of(values: Any, index: Any) -> Any:
+    labels = index_of(values)
+    if index is None or labels is None or (named := _by_level_names(labels, index)) is labels:
+        return values
+    return unwrapped(values).set_axis(named)
+
+
 def shared_index(*values: Any) -> Any:
     """The index of the first pandas object, once no other has it in another order."""
     leaves = jax.tree.leaves(values, is_leaf=is_column)
     indexes = [index for index in map(index_of, leaves) if index is not None]
-    for index in indexes[1:]:
+    for index in (_by_level_names(other, indexes[0]) for other in indexes[1:]):
         reordered = len(index) == len(indexes[0]) and not index.equals(indexes[0])
         if reordered and set(index) == set(indexes[0]):
             raise AutobiasError(
@@ -49,7 +70,7 @@ def _covers(labels: Any, index: Any) -> bool:
 
 def aligned(values: Any, index: Any, name: str) -> Any:
     """A pandas object in the order of the data's `index`. Where either has none, it stays as is."""
-    values = unwrapped(values)
+    values = _with_levels_of(unwrapped(values), index)
     labels = index_of(values)
     if index is None or labels is None or labels.equals(index):
         return values
@@ -243,6 +264,7 @@ class Origin:
         return labels
 
     def _aligned(self, values: Any, name: str) -> Any:
+        values = _with_levels_of(values, self.index)
         labels = index_of(values)
         if self.index is None or labels is None:
             return values

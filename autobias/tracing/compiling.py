@@ -85,6 +85,7 @@ _UNDISTURBED = {
     "jax_debug_nans": False,
     "jax_debug_infs": False,
     "jax_numpy_rank_promotion": "allow",
+    "jax_numpy_dtype_promotion": "standard",
 }
 # Seconds of compilation below which a program is not worth its room on the disk.
 _WORTH_STORING = 0.1

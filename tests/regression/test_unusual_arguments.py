@@ -24,3 +24,30 @@ def test_a_scan_takes_a_lazy_frame():
     )
     assert list(lazy.index) == ["PI", "NV"]
     assert_array_equal(lazy.estimate, eager.estimate)
+
+
+def test_a_fit_has_its_own_copy_of_a_family_s_settings():
+    r = np.random.default_rng(0)
+    data = pd.DataFrame({"x": r.normal(size=40), "a": r.choice(list("pqr"), 40)})
+    for order in list("rpq"), np.array(list("rpq")):
+        fit = ab.regress("a ~ x", data, ab.families.Cumulative(order=order), method="ml")
+        order.sort()
+        np.testing.assert_allclose(fit.update().coef, fit.coef, 1e-6)
+
+
+def test_the_levels_of_an_index_are_matched_by_name():
+    r = np.random.default_rng(0)
+    index = pd.MultiIndex.from_product([range(4), range(4)], names=["id", "time"])
+    data = pd.DataFrame({"x": r.normal(size=16), "y": r.normal(size=16)}, index)
+    w = pd.Series(r.integers(1, 5, 16), index)
+
+    def results(w):
+        fit = ab.regress("y ~ x", data, ab.families.Gaussian(), method="ml", weights=w, offset=w)
+        return fit.coef, fit.robust("HC0", w).cov.diagonal()
+
+    for swapped in w.swaplevel(), w.swaplevel().sort_index():
+        np.testing.assert_allclose(results(swapped), results(w))
+    with pytest.raises(ab.AutobiasError, match="different orders"):
+        ab.el.mean(data.y, weights=swapped)
+    with pytest.raises(ab.AutobiasError, match="same names"):
+        results(swapped.rename_axis(["time", "unit"]))

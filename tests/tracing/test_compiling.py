@@ -173,3 +173,10 @@ def test_the_rules_of_our_own_stand_ins_are_not_traced(monkeypatch):
     score = trace(jax.grad(softplus), 0.0)
     assert not score.program.is_opaque
     assert_allclose(score(np.log(3)), 0.75)
+
+
+def test_strict_promotion_changes_nothing():
+    y = np.random.default_rng(0).normal(size=23)
+    with jax.numpy_dtype_promotion("strict"):
+        strict = ab.el.mean(y).confint()
+    np.testing.assert_allclose(strict, ab.el.mean(y).confint())
