@@ -10,7 +10,7 @@ import numpy as np
 
 from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import Tree
-from autobias.core.snapshots import snapshot_of_code
+from autobias.core.snapshots import snapshot
 from autobias.estimation.bound import FittedModel
 from autobias.estimation.estimators.registry import as_estimator, relabelled
 from autobias.estimation.recipe import Recipe, solve
@@ -86,7 +86,7 @@ def _plain(values: Any) -> Any:
 
 def solved(call: Call) -> tuple[FittedModel, Recipe, Reading, Call]:
     """The fit, and its call as it can be repeated whatever becomes of the caller's objects."""
-    family = snapshot_of_code(as_family(call.family))
+    family = snapshot(as_family(call.family))
     estimator = as_estimator(call.method)
     read_sides(call.formula)
     call = call._replace(init=by_name(call.init), fixed=by_name(call.fixed))
