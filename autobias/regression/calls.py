@@ -140,17 +140,6 @@ def _tidied(old: str, new: str) -> str | None:
     return " + ".join(left) or "1"
 
 
-def _intercept(predictor: str) -> bool | None:
-    """Whether its last word on the matter asks for one."""
-    said = [
-        (text.strip() == "1") == (number == 0)
-        for added in split_outside(predictor, "+")
-        for number, text in enumerate(split_outside(added, "-"))
-        if text.strip() in ("0", "1")
-    ]
-    return said[-1] if said else None
-
-
 def _updated_part(old: str, new: str) -> str:
     if new.strip() == ".":
         return old.strip()
@@ -165,11 +154,7 @@ def _updated_part(old: str, new: str) -> str:
     if re.match(r"\s*\.\s*[-+]", new):
         rest = new.strip()[1:].strip()
         return f"{old.strip()} {with_dot(rest, f'({old.strip()})') or rest}"
-    if (whole := with_dot(new, f"({old.strip()})")) is None:
-        return new.strip()
-    # Within brackets, a formula cannot take the intercept away.
-    is_lost = _intercept(old) is False and _intercept(new) is None
-    return "0 + " * is_lost + whole.strip()
+    return (with_dot(new, f"({old.strip()})") or new).strip()
 
 
 def updated_formula(old: str, new: Any) -> tuple[str, bool]:

@@ -213,8 +213,9 @@ class Covariates:
         if self._across_rows:
             raise AutobiasError(
                 f"The term {self._across_rows[0]!r} depends on other rows, as a rank or a lag "
-                "does, so it would mean something else in new data. Make it a column before "
-                "fitting. A summary that stands in the formula itself, as in I(x > x.median()), "
+                "does, or on the index, so it would mean something else in new data. Make it a "
+                "column before fitting. "
+                "A summary that stands in the formula itself, as in I(x > x.median()), "
                 "is remembered, and so are center, scale, poly and bs."
             )
         for variable in self.variables.values():

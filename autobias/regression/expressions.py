@@ -3,12 +3,13 @@
 Python's meaning differs in three ways that would give a wrong design. A missing value compares as
 False, booleans add as a logical OR, and a summary such as `x.mean()` would be taken afresh from
 whatever rows are to be predicted. So each value carries its gaps, arithmetic counts booleans, and
-summaries are remembered, like the knots of a spline.
+summaries are remembered, like the knots of a spline. All else is as in pandas: values keep their
+labels and their order from step to step, and only the last is `placed` in the rows.
 """
 
 import ast
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import lru_cache, partial
 from types import CodeType
@@ -40,7 +41,11 @@ FOR_GAPS = SEQUENTIAL | {
 }
 # These pass the gaps of their values on, and a choice is missing where its condition is.
 _CHOICES = ("where", "mask")
-_PASSING = ("replace", "groupby", *_CHOICES)
+_PASSING = (
+    *("replace", "groupby", "sort_values", "sort_index", "reset_index", "droplevel", "reindex"),
+    *("iloc", "loc", "head", "tail", "take", *_CHOICES),
+)
+_FILLING = ("fillna", "ffill", "bfill")
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.Invert)
 _ARITHMETIC = ("add", "sub", "radd", "rsub")
 # These jump where numbers meet, so they see single precision as it was stored.
@@ -57,6 +62,10 @@ _CLOSED = (
     *(ast.IfExp, ast.BoolOp, ast.JoinedStr),
 )
 _ARRAYS = (pd.Series, pd.DataFrame, np.ndarray, pd.Index, pd.api.extensions.ExtensionArray)
+_UNCLEAR = (
+    "its values come in another order, and their labels do not tell which row each belongs to. "
+    "Make it a column before fitting."
+)
 _BY_ROW = tuple(PROVIDED[name] for name in ("I", "C", "exp10"))
 
 
@@ -66,9 +75,9 @@ class Step(NamedTuple):
     Attributes:
         code: Does it, given the `inputs` by their names. A column has none.
         operator: The class of its operator, or else of its node.
-        name: That of the function or method that it calls.
+        name: That of the function or method that it calls, or of the attribute that it takes.
         function: Gives that function, unless it is a method of an input.
-        first: The name of the input that is its first argument.
+        first: The name of the input that is its first argument, or that it subscripts.
     """
 
     text: str
@@ -81,7 +90,7 @@ class Step(NamedTuple):
 
 
 class Value(NamedTuple):
-    """A result, whose entries mean nothing in its `gaps`. A summary has none.
+    """A result, whose entries mean nothing in its `gaps`, which follow its order. A summary has none.
 
     Attributes:
         metadata: formulaic's, on how it becomes columns.
@@ -137,6 +146,8 @@ def _step(node: Any) -> Step:
     inputs = _Inputs(node.func if is_call and isinstance(node.func, ast.Attribute) else None)
     node = inputs.visit(node) if isinstance(node, _CLOSED) else inputs.generic_visit(node)
     first = getattr(node.args[0], "id", "") if is_call and node.args else ""
+    first = getattr(node.value, "id", "") if isinstance(node, ast.Subscript) else first
+    name = getattr(node, "attr", name)
     if is_call:
         node.keywords.append(ast.keyword(None, ast.Name("_learning_", ast.Load())))
     operator = type(getattr(node, "op", node))
@@ -172,7 +183,27 @@ def _is_summary(data: Any, rows: int) -> bool:
 
 
 def _taken(data: Any, rows: np.ndarray) -> Any:
-    return data.iloc[rows].reset_index(drop=True) if hasattr(data, "iloc") else data[rows]
+    return data.iloc[rows] if hasattr(data, "iloc") else data[rows]
+
+
+def _are_in_step(*parts: Any) -> bool:
+    """Whether those that have labels have the same ones in the same order."""
+    found = [part.index for part in parts if isinstance(part, pd.Series | pd.DataFrame)]
+    return all(index.equals(found[0]) for index in found[1:])
+
+
+def placed(data: Any, labels: pd.Index) -> Any:
+    """A Series or a frame in the order of these rows, with gaps in those that it lacks."""
+    if data.index.equals(labels):
+        return data
+    # An operation on groups puts their keys before the labels.
+    keys = data.index.nlevels - labels.nlevels
+    if keys > 0 and labels.is_unique and data.index.names[keys:] == labels.names:
+        data = data.droplevel(list(range(keys)))
+    is_alike = data.index.nlevels == labels.nlevels and data.index.is_unique
+    if not (is_alike and data.index.isin(labels).all()):
+        raise ValueError(_UNCLEAR)
+    return data.reindex(labels)
 
 
 def _kind(data: Any) -> str:
@@ -205,7 +236,7 @@ def _filled(data: Any) -> Any:
     """Nullable booleans and numbers in NumPy's types, where comparing them gives no third value."""
     if isinstance(data, pd.Series) and hasattr(data.dtype, "numpy_dtype") and _kind(data) in "biuf":
         blank = {"b": False, "f": np.nan}.get(_kind(data), 0)
-        return pd.Series(data.to_numpy(data.dtype.numpy_dtype, na_value=blank), name=data.name)
+        return pd.Series(data.to_numpy(data.dtype.numpy_dtype, na_value=blank), data.index, name=data.name)
     return data
 
 
@@ -217,20 +248,23 @@ def _masked(value: Value) -> Any:
     if isinstance(data, np.ndarray):
         is_text = _kind(data) not in "biuf"
         return np.where(gaps, np.array(None) if is_text else np.nan, data.T).T
-    data = data if hasattr(data, "iloc") else pd.Series(data)
-    return (data.astype("boolean") if _kind(data) == "b" else data).mask(pd.Series(gaps), axis=0)
+    if not hasattr(data, "iloc"):
+        return _masked(Value(pd.Series(data), gaps)).array
+    data = data.astype("boolean") if _kind(data) == "b" else data
+    return data.mask(np.broadcast_to(gaps, data.shape[::-1]).T)
 
 
-def _unwrapped(data: Any, rows: int) -> tuple[Any, Any]:
+def _unwrapped(data: Any, labels: pd.Index) -> tuple[Any, Any]:
     """A result as pandas or NumPy holds it, and any metadata."""
     metadata = None
     if isinstance(data, FactorValues):
         metadata = data.__formulaic_metadata__
         data = data.__wrapped__
-    if isinstance(data, list) and len(data) == rows:
+    if isinstance(data, list) and len(data) == len(labels):
         data = np.fromiter(data, object)
     if isinstance(data, dict) and data and all(np.ndim(part) == 1 for part in data.values()):
         data = pd.DataFrame({key: np.asarray(part) for key, part in data.items()})
+        data = data.set_axis(labels) if len(data) == len(labels) else data
     return np.asarray(data) if isinstance(data, jax.Array) else data, metadata
 
 
@@ -238,7 +272,8 @@ class Evaluation:
     """One expression on one set of rows.
 
     Args:
-        names: The columns by their aliases, indexed from 0, and all else that it may use.
+        names: The columns by their aliases, and all else that it may use.
+        labels: The index of the columns.
         state: What its summaries and transforms learnt, by their text.
         counts: How often each row occurs, if they are to learn now.
         single: The aliases of the columns that came in single precision.
@@ -253,20 +288,21 @@ class Evaluation:
     def __init__(
         self,
         names: Mapping[str, Any],
-        rows: int,
+        labels: pd.Index,
         state: dict[str, Any],
         counts: np.ndarray | None,
         single: set[str],
     ) -> None:
         self._names = dict(names)
         self._single = single
-        self._rows = rows
+        self.labels = labels
+        self._rows = len(labels)
         self._state = state
         self._counts = counts
         self.called = set[str]()
         self.has_summaries = False
         self.is_known = True
-        self.undefined = np.zeros(rows, bool)
+        self.undefined = np.zeros(len(labels), bool)
 
     def __call__(self, step: Step) -> Value:
         if step.code is None:
@@ -283,19 +319,20 @@ class Evaluation:
             return self._state[step.text]
         if not _has_rows(data, self._rows):
             return Value(data, gaps)
-        if isinstance(data, pd.Series | pd.DataFrame):
-            is_reordered = data.index.is_unique and data.index.dtype.kind == "i"
-            is_reordered = is_reordered and (data.index.min(), data.index.max()) == (
-                0,
-                len(data) - 1,
-            )
-            data = (data.sort_index() if is_reordered else data).reset_index(drop=True)
         gaps = gaps | _missing(data)
         if data.ndim == 1 and data.dtype == object:
             # As after a gap in booleans.
             column = read_column(np.where(gaps, np.array(None), np.asarray(data)))
-            data = pd.Series(column.values) if column.values.dtype.kind in "biuf" else data
+            if column.values.dtype.kind in "biuf":
+                labels = self._labels_of([data, *(value.data for value in inputs.values())])
+                data = pd.Series(column.values, labels)
         return Value(_filled(data), gaps, metadata)
+
+    def _labels_of(self, parts: Iterable[Any], rows: int = 0) -> pd.Index:
+        """Those of the first part that has one for each row, or for each of so many `rows`."""
+        rows = rows or self._rows
+        found = (p.index for p in parts if _has_rows(p, rows) and hasattr(p, "iloc"))
+        return next(found, self.labels[:rows])
 
     def _is_single(self, step: Step, inputs: Mapping[str, Value]) -> bool:
         """Whether the numbers in its rows are all such as pandas would hold in single precision."""
@@ -345,7 +382,7 @@ class Evaluation:
         """On all the rows, or on inputs that have so many `rows`."""
         assert step.code is not None
         result = eval(step.code, {**self._names, **inputs, "_learning_": learning})
-        return _unwrapped(result, rows or self._rows)
+        return _unwrapped(result, self._labels_of(inputs.values(), rows))
 
     def _done(
         self, step: Step, inputs: Mapping[str, Value], change: Callable[..., Any] | None = None
@@ -363,33 +400,69 @@ class Evaluation:
         is_listed = any(function is each for each in (*_BY_ROW, *WEIGHTED.values()))
         self.is_known &= is_ufunc or is_operator or is_listed or step.operator is ast.Compare
         self.is_known &= step.operator is not ast.MatMult
-        if names & FOR_GAPS or step.name in _PASSING:
+        by_row = [value.data for value in inputs.values() if value.gaps is not None]
+        is_slice = step.operator is ast.Subscript and _has_rows(data.get(step.first), self._rows)
+        if names & FOR_GAPS or step.name in _PASSING or is_slice:
             shown = {name: _masked(value) for name, value in inputs.items()}
             if step.name in _CHOICES and step.first in inputs:
                 shown[step.first] = data[step.first]
                 none = none if (unsure := inputs[step.first].gaps) is None else unsure
-            return self._run(step, shown)[0], none, None
+            result = self._run(step, shown)[0]
+            if none.any() and not _are_in_step(result, data[step.first]):
+                raise ValueError(_UNCLEAR)
+            if step.name in _FILLING and by_row and _kind(by_row[0]) == "i":
+                result = result.astype("Int64") if (result % 1).max() == 0 else result
+            return result, none, None
         if step.operator in _LOGICAL:
             return *self._logical(step, inputs, gaps), None
         if step.operator is ast.BitXor and not all(_kind(part) == "b" for part in data.values()):
             raise ValueError("^ is not a power here.")
         is_logical = step.operator is ast.BitXor or step.name.startswith(("logical", "bit", "inv"))
         if (is_operator or is_ufunc or step.name in _ARITHMETIC) and not is_logical:
-            counted = {n: v.astype(int) if _kind(v) == "b" else v for n, v in data.items()}
-            result = self._run(step, counted)[0]
-            if _has_rows(result, self._rows):
-                self.undefined |= _missing(result) & ~gaps
-            return result, gaps, None
+            return *self._arithmetic(step, inputs, gaps), None
         if function is PROVIDED["I"] and step.first in inputs:
             return data[step.first], gaps, inputs[step.first].metadata
         is_weighted = any(function is each for each in WEIGHTED.values())
+        may_fail = step.operator is ast.Call or (step.operator is ast.Subscript and not step.first)
+        if gaps.any() and not _are_in_step(*by_row):
+            raise ValueError(_UNCLEAR)
         if is_weighted or hasattr(function, "__is_stateful_transform__"):
             result, metadata = self._transformed(step, inputs, gaps, is_weighted)
-        elif step.operator is ast.Call and gaps.any() and not (is_listed or function is len):
+        elif may_fail and gaps.any() and not (is_listed or function is len):
             result, metadata = self._around_gaps(step, inputs, gaps)
+            if _has_rows(result, self._rows) and not _are_in_step(result, *by_row):
+                labels = self._labels_of(by_row)
+                order = placed(pd.Series(np.arange(self._rows), result.index), labels)
+                gaps = gaps[np.argsort(order.to_numpy())]
         else:
             result, metadata = self._run(step, data)
         return result, gaps, metadata
+
+    def _arithmetic(
+        self, step: Step, inputs: Mapping[str, Value], gaps: np.ndarray
+    ) -> tuple[Any, np.ndarray]:
+        """Booleans count, and integers stay integers only where that changes no value."""
+
+        def cast(kinds: str, to: type) -> dict[str, Any]:
+            found = {name: value.data for name, value in inputs.items()}
+            return {n: v.astype(to) if _kind(v) in set(kinds) else v for n, v in found.items()}
+
+        kinds = {_kind(value.data) for value in inputs.values()}
+        numbers = cast("biu", float) if kinds <= set("biuf") else cast("b", int)
+        result = self._run(step, numbers)[0]
+        if kinds <= set("biu"):
+            with suppress(ValueError, OverflowError):
+                whole = self._run(step, cast("biu", int))[0]
+                result = whole if np.array_equal(whole, result) else result
+        if not _are_in_step(result, *(v.data for v in inputs.values() if v.gaps is not None)):
+            # pandas has matched the operands by their labels, so their gaps must go with them.
+            shown = {n: _masked(v._replace(data=numbers[n])) for n, v in inputs.items()}
+            return self._run(step, shown)[0] if gaps.any() else result, np.zeros_like(gaps)
+        if _has_rows(result, self._rows) and (undefined := _missing(result) & ~gaps).any():
+            labels = self._labels_of([result])
+            with suppress(ValueError):
+                self.undefined |= placed(pd.Series(undefined, labels), self.labels).eq(1).to_numpy()
+        return result, gaps
 
     def _logical(
         self, step: Step, inputs: Mapping[str, Value], gaps: np.ndarray
@@ -398,6 +471,9 @@ class Evaluation:
         if len(inputs) < 2 and step.operator is not ast.Invert:
             return self._run(step, {name: value.data for name, value in inputs.items()})[0], gaps
         truths = {name: value.data != 0 for name, value in inputs.items()}
+        if gaps.any() and not _are_in_step(*truths.values()):
+            shown = {n: _masked(v._replace(data=truths[n])) for n, v in inputs.items()}
+            return self._run(step, shown)[0], np.zeros_like(gaps)
         for name, value in inputs.items():
             if step.operator is not ast.Invert and value.gaps is not None and gaps.any():
                 decides = np.asarray(truths[name]) == (step.operator is ast.BitOr)
@@ -414,9 +490,20 @@ class Evaluation:
         some = {n: v.data if v.gaps is None else _taken(v.data, places) for n, v in inputs.items()}
         result, metadata = self._run(step, some, len(places), **learning)
         nearest = np.maximum(rows.cumsum() - 1, 0)
-        parts = result if type(result) is tuple else (result,)
-        parts = tuple(_taken(p, nearest) if _has_rows(p, len(places)) else p for p in parts)
-        return parts if type(result) is tuple else parts[0], metadata
+        labels = self._labels_of(value.data for value in inputs.values())
+
+        def widened(part: Any) -> Any:
+            if not _has_rows(part, len(places)):
+                return part
+            if not hasattr(part, "iloc"):
+                return part[nearest]
+            if part.index.equals(labels[places]):
+                return part.iloc[nearest].set_axis(labels)
+            if isinstance(part.index, pd.RangeIndex) and labels.equals(pd.RangeIndex(len(rows))):
+                return part.iloc[nearest].set_axis(labels)
+            return part
+
+        return tuple(map(widened, result)) if type(result) is tuple else widened(result), metadata
 
     def _transformed(
         self, step: Step, inputs: Mapping[str, Value], gaps: np.ndarray, is_weighted: bool
@@ -461,6 +548,8 @@ class Evaluation:
                 # Such as differences, which are one fewer than the rows.
                 is_long = isinstance(whole[0], _ARRAYS) and whole[0].shape != np.shape(spared[0])
                 return whole if is_long and step.name != "unique" else spared
+            if not (_has_rows(spared[0], self._rows) and _are_in_step(whole[0], spared[0])):
+                return whole
             # A gap that spreads to some other rows shows that the function minds their order.
             spread = _missing(whole[0])[~gaps]
             if not spread.all() and np.any(spread & ~_missing(spared[0])[~gaps]):

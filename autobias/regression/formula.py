@@ -8,7 +8,7 @@ import ast
 import builtins
 import keyword
 import re
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from functools import reduce
 from operator import attrgetter, mul
@@ -17,7 +17,7 @@ from typing import Any
 import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
-from formulaic.parser.types import ASTNode, Operator, OrderedSet, Term
+from formulaic.parser.types import ASTNode, Factor, Operator, OrderedSet, Term
 from formulaic.transforms import TRANSFORMS
 
 from autobias.core.errors import AutobiasError
@@ -25,7 +25,7 @@ from autobias.core.snapshots import snapshot
 from autobias.likelihood.calling import failing_as
 from autobias.regression.allowed import FROM_A_FILE, forbidden
 from autobias.regression.expressions import ALIAS, FOR_GAPS, names_in
-from autobias.regression.frames import no_column
+from autobias.regression.frames import Table, no_column
 from autobias.regression.transforms import PROVIDED
 
 _TOKEN = re.compile(
@@ -100,22 +100,30 @@ class Language:
     Attributes:
         replaced: The provided functions that gave way to the caller's of the same name.
         single: The columns that the fit was given in single precision.
+        integers: Those that it was given as integers.
+        lacks_labels: Whether the rows had labels that are lost.
     """
 
     def __init__(
-        self,
-        columns: Sequence[str],
-        scope: Mapping[str, Any],
-        rows: int,
-        single: Container[str] = (),
+        self, columns: Sequence[str], scope: Mapping[str, Any], table: Table, as_given: bool
     ) -> None:
-        self.single = single
+        """Expressions see the index and the integers of the table only `as_given`."""
+        self.single = table.single
+        self.integers = table.integers if as_given else set()
+        self.lacks_labels = as_given and table.lacks_labels
+        self._index = table.index if as_given else None
         self.columns = list(columns)
         self._positions = {name: place for place, name in reversed(list(enumerate(columns)))}
         self._borrowed: dict[str, Any] = {FROM_A_FILE: True} if scope.get(FROM_A_FILE) else {}
         self._scope = scope
-        self._rows = rows
+        self._rows = len(table.index)
         self.replaced: set[str] = set()
+
+    def labels(self, frame: pd.DataFrame) -> pd.Index:
+        """Those of fitted rows, which are indexed by their positions."""
+        if self._index is None:
+            return pd.RangeIndex(len(frame))
+        return self._index if len(frame) == self._rows else self._index[frame.index]
 
     def names_for(self, text: str) -> dict[str, Any]:
         """What an expression may use beside columns. Nothing is evaluated without asking this."""
@@ -188,7 +196,13 @@ class Language:
         if value is not None and not is_data:
             # Predictions evaluate the formula again, so knots and the like must stay as they are.
             self._borrowed[root] = snapshot(value)
-        elif not is_called or is_data:
+        elif is_data:
+            raise AutobiasError(
+                f"{no_column(name, self.columns)} Your own {root!r} would not follow the rows, so "
+                f"make it a column. To look values up in a Series, use a dict: {root}.to_dict() "
+                "under a name of its own."
+            )
+        elif not is_called:
             raise no_column(name, self.columns)
         return name
 
@@ -362,8 +376,20 @@ def check_operators(text: str, language: Language, others: Sequence[str]) -> Non
             nodes += node.args
 
 
+def _intercepts(node: Any, is_added: bool = True) -> Iterator[bool]:
+    """Whether each 1 in turn is added or taken away. The parser has written 0 as - 1."""
+    if not isinstance(node, ASTNode):
+        yield from [is_added] * (node.token == "1")
+        return
+    *before, last = node.args
+    for part in before:
+        yield from _intercepts(part, is_added)
+    if node.operator.symbol not in ("**", "^"):
+        yield from _intercepts(last, is_added != (node.operator.symbol == "-"))
+
+
 def read_terms(
-    text: str, language: Language, others: Sequence[str]
+    text: str, language: Language, others: Sequence[str], sees_into_brackets: bool
 ) -> tuple[SimpleFormula, list[str]]:
     """A predictor's terms, and the expressions inside its `offset(...)` terms."""
     translated = language.translate(text, others)
@@ -371,6 +397,11 @@ def read_terms(
         parsed = Formula(_one_sided(translated), _parser=_PARSER)
     if not isinstance(parsed, SimpleFormula):
         raise language.failure(translated, ValueError("a bar or ~ stands inside brackets."))
+    if sees_into_brackets and re.search(r"\(.*[-+(]\s*[01]\b|\(\s*[01]\b", translated, re.DOTALL):
+        # As in R, the last word on the intercept holds, wherever it stands.
+        *_, has_intercept = _intercepts(_PARSER.get_ast(_one_sided(translated)))
+        one = [Term([Factor("1", eval_method="literal")])] * has_intercept
+        parsed = SimpleFormula([*one, *(term for term in parsed if term != "1")])
     terms = []
     offsets = []
     for term in parsed:

@@ -77,12 +77,14 @@ class Table:
         has_index: Whether they have.
         unordered: The categorical columns read so far whose levels came in no order.
         single: The columns read so far that came in single precision.
+        integers: Those that came as integers.
         withheld: Where columns had values that a saved fit did not need, and left out.
     """
 
     def __init__(self, data: Any) -> None:
         self.unordered = set[str]()
         self.single = set[str]()
+        self.integers = set[str]()
         self.withheld = dict[str, np.ndarray]()
         self._columns = dict[str, pd.Series]()
         self._frame: Any = None
@@ -101,12 +103,23 @@ class Table:
         self.has_index = index is not None
         self.index = pd.RangeIndex(rows) if index is None else index
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles do not say which columns held integers."""
+        vars(self).update({"integers": set()} | state)
+
     def _series(self, column: Column, name: str) -> pd.Series:
         if column.levels is not None and not column.has_order:
             self.unordered.add(name)
         if column.values.dtype == np.float32:
             self.single.add(name)
+        if column.values.dtype.kind in "iu" and column.levels is None:
+            self.integers.add(name)
         return as_series(column, name)
+
+    @property
+    def lacks_labels(self) -> bool:
+        """Whether it came from a file, in which `stand_ins` took the place of its index."""
+        return self._frame is None and self.index[:2].equals(stand_ins(2))
 
     def column(self, name: str) -> pd.Series:
         """In one of the forms that `as_series` gives."""
@@ -196,6 +209,7 @@ class Table:
             "arbitrary": [],
             "unordered": sorted(self.unordered),
             "single": sorted(self.single & set(used)),
+            "integers": sorted(self.integers & set(used)),
             "withheld": self.withheld,
         }
 
@@ -207,8 +221,14 @@ class Table:
         table.has_index = record["is_pandas"]
         table.unordered = set(record["unordered"])
         table.single = set(record.get("single", ()))
+        table.integers = set(record.get("integers", ()))
         table.withheld = record.get("withheld", {})
         return table
+
+
+def stand_ins(rows: int) -> pd.Index:
+    """Labels that match nothing of the user's."""
+    return pd.Index([f"row {row}" for row in range(rows)], object)
 
 
 def collected(data: Any) -> Any:

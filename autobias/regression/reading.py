@@ -48,8 +48,9 @@ from autobias.regression.structure import Structure
 from autobias.regression.variables import Values, Variable, gaps_of
 
 # The edition of the rules by which a formula is read, which a saved fit keeps. In the first, terms
-# saw each complete row once, text as a categorical, and booleans as numbers.
-RULES = 2
+# saw each complete row once, text as a categorical, and booleans as numbers. Before the third,
+# they saw no index and no integers, and brackets could not take the intercept away.
+RULES = 3
 # Columns lie in a design's span if it explains all but this share of their length.
 _SPANNED = 1e-8
 # Whole numbers label units if their name says so, or if at least this many number them off.
@@ -116,6 +117,7 @@ def _parse(
     offset: str | None,
     absorb: Any,
     checks: bool,
+    rules: int,
 ) -> Parsed:
     left, (first, *further) = formulas.read_sides(formula)
     first, random = split_random(first)
@@ -128,7 +130,7 @@ def _parse(
     others = [name for name in language.columns if name not in taken]
     parts: list[SimpleFormula] = []
     for text in [first, *further, *(term.terms for term in random)]:
-        terms, inline = formulas.read_terms(text, language, others)
+        terms, inline = formulas.read_terms(text, language, others, rules >= 3)
         if checks:
             formulas.check_operators(text, language, others)
         if inline and parts:
@@ -293,11 +295,11 @@ def choose_rows(
     """
     frame, doubts = _settled_frame(raw, weights, language, parsed, family)
     texts = [text for text in dict.fromkeys([*parsed.terms, *parsed.offsets]) if text != "1"]
-    if rules >= RULES:
+    if rules >= 2:
         frame = _with_text(frame, raw, [*parsed.responses, *texts], language)
     variables = {}
     values = {}
-    counts = _counts(weights, rules >= RULES)
+    counts = _counts(weights, rules >= 2)
     for text in parsed.responses:
         variables[text], values[text] = Variable.learn(text, language, frame, counts)
     responses = [values[t].single(f"The response {variables[t].name!r}") for t in parsed.responses]
@@ -446,8 +448,8 @@ def _matrices(
     def learnt(
         terms: SimpleFormula, copies: int, implied: np.ndarray | None, groups: Grouping | None
     ) -> tuple[Matrix, np.ndarray]:
-        encoding, full = Encoding.learn(terms, language, values, frame.index, rules >= RULES)
-        if rules >= RULES and copies * full.shape[1] > MOST_COLUMNS:
+        encoding, full = Encoding.learn(terms, language, values, frame.index, rules >= 2)
+        if rules >= 2 and copies * full.shape[1] > MOST_COLUMNS:
             raise AutobiasError(
                 f"Each of {copies} logits has {full.shape[1]:,} columns, which makes "
                 f"{copies * full.shape[1]:,} coefficients, past the limit of {MOST_COLUMNS:,}. "
@@ -507,10 +509,9 @@ def read(
         given[GIVEN_OFFSET] = table.beside(offset, "offset")
         offset = GIVEN_OFFSET
     columns = [*table.names, *given]
-    rows = len(table.index)
     settings = family, weights, offset, needs_only_mean, absorb, checks_labels, rules
     attempt = partial(_read, formula, table, given, *settings)
-    language = Language(columns, scope, rows, table.single)
+    language = Language(columns, scope, table, rules >= 3)
     try:
         return attempt(language)
     except AutobiasError as error:
@@ -519,7 +520,7 @@ def read(
         # A name such as `log` may be the caller's by accident, and mean nothing for a column.
         others = {name: value for name, value in scope.items() if name not in language.replaced}
         try:
-            reading = attempt(Language(columns, others, rows, table.single))
+            reading = attempt(Language(columns, others, table, rules >= 3))
         except AutobiasError:
             raise error from error.__cause__
         reading.notes.append(
@@ -543,7 +544,7 @@ def _read(
     language: Language,
 ) -> Reading:
     weights = stated.values
-    parsed = _parse(formula, language, family, weights, offset, absorb, checks_labels)
+    parsed = _parse(formula, language, family, weights, offset, absorb, checks_labels, rules)
     responses = parsed.responses
     expressions = parsed.terms
     offsets = parsed.offsets
@@ -561,7 +562,7 @@ def _read(
         # Only its gaps matter here.
         raw[name] = np.where(table.column(name).isna(), np.nan, 0.0)
         used[name] = None
-    if rules < RULES:
+    if rules < 2:
         raw = raw.dropna()
         frequencies = frequencies[raw.index]
     # Only frequencies make a row count more than once in what the terms learn.

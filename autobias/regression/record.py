@@ -33,7 +33,7 @@ from autobias.regression.families import (
 )
 from autobias.regression.families.base import Family, Outcome
 from autobias.regression.formula import read_sides
-from autobias.regression.frames import Table
+from autobias.regression.frames import Table, stand_ins
 from autobias.regression.groups import Grouping, grouping_columns
 from autobias.regression.random_terms import RandomPart, split_random
 from autobias.regression.reading import Reading, read
@@ -163,7 +163,7 @@ def for_a_file(record: Record) -> Record:
     table = Table.restored(part["table"]).withholding(spare, ~problem["kept"])
     index = table.index
     if index.dtype.kind not in "iu" or index.name is not None:
-        table.index = pd.Index([f"row {row}" for row in range(len(index))], object)
+        table.index = stand_ins(len(index))
 
     def renamed(tree: Any) -> Any:
         if type(tree) is dict:

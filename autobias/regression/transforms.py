@@ -30,7 +30,8 @@ def _scale(
         if scale is True:
             scale = np.sqrt(_counts @ (values - center) ** 2 / (_counts.sum() - ddof))
     scaled = TRANSFORMS["scale"](values, center, scale, _state=_state)
-    return pd.DataFrame(scaled, columns=data.columns) if isinstance(data, pd.DataFrame) else scaled
+    is_frame = isinstance(data, pd.DataFrame)
+    return pd.DataFrame(scaled, data.index, data.columns) if is_frame else scaled
 
 
 def _center(data: Any, **learning: Any) -> Any:
@@ -43,8 +44,13 @@ def _standardize(
     return _scale(x, center, rescale, ddof, **learning)
 
 
-def _poly(x: Any, degree: int = 1, raw: bool = False, *, _state: State, _counts: np.ndarray) -> Any:
+def _poly(
+    x: Any, *more: Any, degree: int = 1, raw: bool = False, _state: State, _counts: np.ndarray
+) -> Any:
     """Orthogonal polynomials by their three-term recurrence (Kennedy and Gentle, 1980)."""
+    if any(map(np.ndim, more)):
+        raise ValueError("poly takes one variable. For a surface, write poly(x, 2) * poly(z, 2).")
+    degree, raw = (*more, *(degree, raw)[len(more) :])
     x = np.asarray(x, float)
     if not (raw or _state):
         if degree >= (distinct := len(np.unique(x))):

@@ -1,15 +1,17 @@
 """A formula's variables, as in R's model frame: learnt from all rows, and then applied to any."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
+from pandas.api.types import infer_dtype
 
 from autobias.core.errors import AutobiasError
-from autobias.regression.expressions import ALIAS, SEQUENTIAL, Evaluation, steps_of
+from autobias.regression.expressions import ALIAS, SEQUENTIAL, Evaluation, placed, steps_of
 from autobias.regression.formula import Language
 from autobias.regression.frames import is_factor
 
@@ -68,10 +70,18 @@ class Values(NamedTuple):
 
 def _as_values(run: Evaluation, text: str, index: pd.Index, name: str) -> Values:
     data, gaps, metadata = run(steps_of(text))
-    if gaps is None or np.shape(data)[:1] != (len(index),):
-        # A single value is repeated, and a Series of some rows finds them by their labels.
+    is_whole = gaps is not None and np.shape(data)[:1] == (len(index),)
+    if isinstance(data, pd.Series | pd.DataFrame):
+        found = pd.Series(gaps if is_whole else pd.DataFrame(data).isna().any(axis=1).to_numpy())
+        if not (is_whole and data.index.equals(run.labels)):
+            gaps = placed(found.set_axis(data.index), run.labels).ne(False).to_numpy()
+        data = placed(data, run.labels).reset_index(drop=True)
+        data = data.eq(True) if data.ndim == 1 and infer_dtype(data) == "boolean" else data
+    elif not is_whole:
+        # A single value is repeated.
         data = pd.Series(data, pd.RangeIndex(len(index)))
         gaps = data.isna().to_numpy()
+    assert gaps is not None
     if data.ndim > 1:
         names = getattr(data, "columns", getattr(metadata, "column_names", None))
         data = pd.DataFrame(np.asarray(_numbers(data), float), index, names)
@@ -118,6 +128,7 @@ class Variable:
     Attributes:
         is_known: Whether it is known to go row by row, without being tried.
         witness: If it uses the caller's objects, the rows that it learnt from and its values there.
+        integers: The type in which it sees columns of integers, if floats give it other values.
     """
 
     text: str
@@ -125,6 +136,7 @@ class Variable:
     state: dict[str, Any]
     is_known: bool = False
     witness: tuple[pd.DataFrame, Values] | None = None
+    integers: Any = None
 
     @property
     def name(self) -> str:
@@ -149,9 +161,17 @@ class Variable:
     def _learnt(
         cls, text: str, language: Language, frame: pd.DataFrame, counts: np.ndarray
     ) -> tuple["Variable", Values]:
-        variable = cls(text, language, {})
-        values, run = variable._evaluated(frame, counts)
+        labels = language.labels(frame)
+        variable, values, run = cls(text, language, {})._typed(frame, counts, labels)
         variable = replace(variable, is_known=run.is_known)
+        if language.lacks_labels and not run.is_known:
+            # Any use of labels shows if they are repeated and reversed.
+            others = pd.Index(np.arange(len(frame))[::-1] // 2)
+            if not variable._gives(values, frame, counts, others):
+                raise AutobiasError(
+                    f"The term {variable.name!r} needs the labels of the rows, which a saved fit "
+                    "does not keep. Make it a column, and pass the frame to update() as data=."
+                )
         # Copies of a row have no place in a sequence.
         if np.all(counts == 1) or run.called & SEQUENTIAL:
             return variable, values
@@ -166,23 +186,66 @@ class Variable:
         whole = counts.astype(int)
         written = frame[variable.columns].iloc[np.repeat(np.arange(len(frame)), whole)]
         variable = replace(variable, state={})
-        copies = variable._evaluated(written, np.ones(len(written)))[0]
+        copies = variable._evaluated(written, np.ones(len(written)), labels.repeat(whole))[0]
         if variable.is_row_by_row(frame):
             return variable, variable(frame)
         data, gaps, metadata = copies.at(np.maximum(whole.cumsum() - 1, 0))
         return variable, Values(data.set_axis(frame.index), gaps | (whole == 0), metadata)
 
-    def _evaluated(self, frame: pd.DataFrame, counts: Any) -> tuple[Values, Evaluation]:
+    def _typed(
+        self, frame: pd.DataFrame, counts: np.ndarray, labels: pd.Index
+    ) -> tuple["Variable", Values, Evaluation]:
+        """Floats cannot overflow, so integers are kept only where text or a subscript needs them."""
+        has_integers = any(name in self.language.integers for name in self.columns)
+        whole = replace(self, state={}, integers="Int64")
+        try:
+            found = self, *self._evaluated(frame, counts, labels)
+        except AutobiasError:
+            if not has_integers:
+                raise
+            return whole, *whole._evaluated(frame, counts, labels)
+        if has_integers and not found[2].is_known:
+            with suppress(AutobiasError):
+                values, run = whole._evaluated(frame, counts, labels)
+                # What has overflowed comes out otherwise in each other type of integer.
+                others = (replace(self, integers=kind) for kind in ("Int32", object))
+                if not values.agrees_with(found[1], found[1].size) and any(
+                    other._gives(values, frame, counts, labels) for other in others
+                ):
+                    return whole, values, run
+        return found
+
+    def _gives(
+        self, values: Values, frame: pd.DataFrame, counts: np.ndarray, labels: pd.Index
+    ) -> bool:
+        """Whether it has these values when it learns afresh."""
+        with suppress(AutobiasError):
+            found = replace(self, state={})._evaluated(frame, counts, labels)[0]
+            return found.agrees_with(values, values.size)
+        return False
+
+    def _column(self, column: pd.Series) -> pd.Series:
+        if self.integers is None or column.name not in self.language.integers:
+            return column
+        if column.dtype == float and (column % 1 > 0).any():
+            raise ValueError(f"it needs whole numbers in {column.name!r}, as in the fit.")
+        return column.astype("Int64").astype(self.integers) if column.dtype != object else column
+
+    def _evaluated(
+        self, frame: pd.DataFrame, counts: Any, labels: pd.Index
+    ) -> tuple[Values, Evaluation]:
         language = self.language
-        columns = {language.alias(n): frame[n].reset_index(drop=True) for n in self.columns}
         single = {language.alias(n) for n in self.columns if n in language.single}
-        names = language.names_for(self.text) | columns
-        run = Evaluation(names, len(frame), self.state, counts, single)
+        names = language.names_for(self.text)
         with language.explaining(self.text), np.errstate(all="ignore"):
+            for name in self.columns:
+                names[language.alias(name)] = self._column(frame[name]).set_axis(labels)
+            run = Evaluation(names, labels, self.state, counts, single)
             return _as_values(run, self.text, frame.index, self.name), run
 
     def __call__(self, frame: pd.DataFrame) -> Values:
-        return self._evaluated(frame, None)[0]
+        """In rows that have no labels, which will do if it goes row by row."""
+        return self._evaluated(frame, None, pd.RangeIndex(len(frame)))[0]
 
     def check_unchanged(self) -> None:
         """A snapshot cannot hold what a class, a module or another library's object keeps."""
@@ -197,12 +260,12 @@ class Variable:
             )
 
     def is_row_by_row(self, frame: pd.DataFrame) -> bool:
-        """Whether a row's value stays the same among other rows."""
+        """Whether a fitted row's value stays the same among other rows, and without its label."""
         if self.is_known:
             return True
         frame = frame[self.columns]
         try:
-            whole = self(frame)
+            whole = self._evaluated(frame, None, self.language.labels(frame))[0]
             size = whole.size
             return all(
                 self(frame.iloc[rows]).agrees_with(whole.at(rows), size) for rows in _probes(frame)
