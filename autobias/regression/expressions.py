@@ -43,7 +43,7 @@ FOR_GAPS = SEQUENTIAL | {
 _CHOICES = ("where", "mask")
 _PASSING = (
     *("replace", "groupby", "sort_values", "sort_index", "reset_index", "droplevel", "reindex"),
-    *("iloc", "loc", "head", "tail", "take", *_CHOICES),
+    *("index", "iloc", "loc", "head", "tail", "take", *_CHOICES),
 )
 _FILLING = ("fillna", "ffill", "bfill")
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.Invert)
@@ -63,8 +63,8 @@ _CLOSED = (
 )
 _ARRAYS = (pd.Series, pd.DataFrame, np.ndarray, pd.Index, pd.api.extensions.ExtensionArray)
 _UNCLEAR = (
-    "its values come in another order, and their labels do not tell which row each belongs to. "
-    "Make it a column before fitting."
+    "the labels of its values do not tell which row each belongs to. Make it a column before "
+    "fitting."
 )
 _BY_ROW = tuple(PROVIDED[name] for name in ("I", "C", "exp10"))
 
@@ -90,7 +90,7 @@ class Step(NamedTuple):
 
 
 class Value(NamedTuple):
-    """A result, whose entries mean nothing in its `gaps`, which follow its order. A summary has none.
+    """A result, whose entries mean nothing in its `gaps`, in its own order. A summary has none.
 
     Attributes:
         metadata: formulaic's, on how it becomes columns.
@@ -192,7 +192,13 @@ def _are_in_step(*parts: Any) -> bool:
     return all(index.equals(found[0]) for index in found[1:])
 
 
-def placed(data: Any, labels: pd.Index) -> Any:
+def _is_numbered(data: Any, rows: int) -> bool:
+    """Whether it has the index that pandas gives to a new Series."""
+    index = getattr(data, "index", None)
+    return isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(rows))
+
+
+def _aligned(data: Any, labels: pd.Index) -> Any:
     """A Series or a frame in the order of these rows, with gaps in those that it lacks."""
     if data.index.equals(labels):
         return data
@@ -204,6 +210,17 @@ def placed(data: Any, labels: pd.Index) -> Any:
     if not (is_alike and data.index.isin(labels).all()):
         raise ValueError(_UNCLEAR)
     return data.reindex(labels)
+
+
+def placed(value: Value, labels: pd.Index) -> Value:
+    """In the rows that its labels name, if it has any."""
+    data, gaps, metadata = value
+    is_whole = gaps is not None and _has_rows(data, len(labels))
+    if not isinstance(data, pd.Series | pd.DataFrame) or (is_whole and data.index.equals(labels)):
+        return value
+    missing = pd.Series(gaps if is_whole else _missing(data), data.index)
+    found = _aligned(data.astype("boolean") if _kind(data) == "b" else data, labels)
+    return Value(_filled(found), _aligned(missing, labels).ne(False).to_numpy(), metadata)
 
 
 def _kind(data: Any) -> str:
@@ -236,7 +253,8 @@ def _filled(data: Any) -> Any:
     """Nullable booleans and numbers in NumPy's types, where comparing them gives no third value."""
     if isinstance(data, pd.Series) and hasattr(data.dtype, "numpy_dtype") and _kind(data) in "biuf":
         blank = {"b": False, "f": np.nan}.get(_kind(data), 0)
-        return pd.Series(data.to_numpy(data.dtype.numpy_dtype, na_value=blank), data.index, name=data.name)
+        values = data.to_numpy(data.dtype.numpy_dtype, na_value=blank)
+        return pd.Series(values, data.index, name=data.name)
     return data
 
 
@@ -382,7 +400,17 @@ class Evaluation:
         """On all the rows, or on inputs that have so many `rows`."""
         assert step.code is not None
         result = eval(step.code, {**self._names, **inputs, "_learning_": learning})
-        return _unwrapped(result, self._labels_of(inputs.values(), rows))
+        labels = self._labels_of(inputs.values(), rows)
+        parts = [part for part in inputs.values() if _has_rows(part, len(labels))]
+        data, metadata = _unwrapped(result, labels)
+        is_new = step.function and _is_numbered(data, len(labels))
+        if is_new and not data.index.equals(labels) and _are_in_step(*parts):
+            # A function's new Series goes by position, unless positions are labels too.
+            if not data.index.isin(labels).all():
+                data = data.set_axis(labels)
+            elif not self.labels.equals(pd.RangeIndex(self._rows)):
+                raise ValueError(_UNCLEAR)
+        return data, metadata
 
     def _done(
         self, step: Step, inputs: Mapping[str, Value], change: Callable[..., Any] | None = None
@@ -392,6 +420,11 @@ class Evaluation:
         function = step.function and eval(step.function, self._names)
         names = {step.name} | names_in(function)
         self.called |= names
+        is_weighted = any(function is each for each in WEIGHTED.values())
+        remembers = is_weighted or hasattr(function, "__is_stateful_transform__")
+        if (remembers or function is PROVIDED["C"]) and step.first in inputs:
+            # These drop the labels.
+            inputs = {**inputs, step.first: placed(inputs[step.first], self.labels)}
         data = {name: value.data for name, value in inputs.items()}
         none = np.zeros(self._rows, bool)
         gaps = np.any([none, *(v.gaps for v in inputs.values() if v.gaps is not None)], axis=0)
@@ -422,17 +455,16 @@ class Evaluation:
             return *self._arithmetic(step, inputs, gaps), None
         if function is PROVIDED["I"] and step.first in inputs:
             return data[step.first], gaps, inputs[step.first].metadata
-        is_weighted = any(function is each for each in WEIGHTED.values())
         may_fail = step.operator is ast.Call or (step.operator is ast.Subscript and not step.first)
         if gaps.any() and not _are_in_step(*by_row):
             raise ValueError(_UNCLEAR)
-        if is_weighted or hasattr(function, "__is_stateful_transform__"):
+        if remembers:
             result, metadata = self._transformed(step, inputs, gaps, is_weighted)
         elif may_fail and gaps.any() and not (is_listed or function is len):
             result, metadata = self._around_gaps(step, inputs, gaps)
             if _has_rows(result, self._rows) and not _are_in_step(result, *by_row):
                 labels = self._labels_of(by_row)
-                order = placed(pd.Series(np.arange(self._rows), result.index), labels)
+                order = _aligned(pd.Series(np.arange(self._rows), result.index), labels)
                 gaps = gaps[np.argsort(order.to_numpy())]
         else:
             result, metadata = self._run(step, data)
@@ -461,7 +493,7 @@ class Evaluation:
         if _has_rows(result, self._rows) and (undefined := _missing(result) & ~gaps).any():
             labels = self._labels_of([result])
             with suppress(ValueError):
-                self.undefined |= placed(pd.Series(undefined, labels), self.labels).eq(1).to_numpy()
+                self.undefined |= _aligned(pd.Series(undefined, labels), self.labels).eq(1).values
         return result, gaps
 
     def _logical(
@@ -498,8 +530,6 @@ class Evaluation:
             if not hasattr(part, "iloc"):
                 return part[nearest]
             if part.index.equals(labels[places]):
-                return part.iloc[nearest].set_axis(labels)
-            if isinstance(part.index, pd.RangeIndex) and labels.equals(pd.RangeIndex(len(rows))):
                 return part.iloc[nearest].set_axis(labels)
             return part
 

@@ -112,7 +112,8 @@ class Table:
             self.unordered.add(name)
         if column.values.dtype == np.float32:
             self.single.add(name)
-        if column.values.dtype.kind in "iu" and column.levels is None:
+        is_whole = column.values.dtype.kind in "iu" and column.holds_numbers
+        if is_whole and not column.has_long_integers:
             self.integers.add(name)
         return as_series(column, name)
 

@@ -50,7 +50,8 @@ def _poly(
     """Orthogonal polynomials by their three-term recurrence (Kennedy and Gentle, 1980)."""
     if any(map(np.ndim, more)):
         raise ValueError("poly takes one variable. For a surface, write poly(x, 2) * poly(z, 2).")
-    degree, raw = (*more, *(degree, raw)[len(more) :])
+    settings: tuple[Any, ...] = (*more, *(degree, raw)[len(more) :])
+    degree, raw = settings
     x = np.asarray(x, float)
     if not (raw or _state):
         if degree >= (distinct := len(np.unique(x))):

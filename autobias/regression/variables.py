@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
-from pandas.api.types import infer_dtype
 
 from autobias.core.errors import AutobiasError
 from autobias.regression.expressions import ALIAS, SEQUENTIAL, Evaluation, placed, steps_of
@@ -69,19 +68,12 @@ class Values(NamedTuple):
 
 
 def _as_values(run: Evaluation, text: str, index: pd.Index, name: str) -> Values:
-    data, gaps, metadata = run(steps_of(text))
-    is_whole = gaps is not None and np.shape(data)[:1] == (len(index),)
-    if isinstance(data, pd.Series | pd.DataFrame):
-        found = pd.Series(gaps if is_whole else pd.DataFrame(data).isna().any(axis=1).to_numpy())
-        if not (is_whole and data.index.equals(run.labels)):
-            gaps = placed(found.set_axis(data.index), run.labels).ne(False).to_numpy()
-        data = placed(data, run.labels).reset_index(drop=True)
-        data = data.eq(True) if data.ndim == 1 and infer_dtype(data) == "boolean" else data
-    elif not is_whole:
+    data, gaps, metadata = placed(run(steps_of(text)), run.labels)
+    data = data.reset_index(drop=True) if hasattr(data, "iloc") else data
+    if gaps is None or np.shape(data)[:1] != (len(index),):
         # A single value is repeated.
         data = pd.Series(data, pd.RangeIndex(len(index)))
         gaps = data.isna().to_numpy()
-    assert gaps is not None
     if data.ndim > 1:
         names = getattr(data, "columns", getattr(metadata, "column_names", None))
         data = pd.DataFrame(np.asarray(_numbers(data), float), index, names)
@@ -195,25 +187,40 @@ class Variable:
     def _typed(
         self, frame: pd.DataFrame, counts: np.ndarray, labels: pd.Index
     ) -> tuple["Variable", Values, Evaluation]:
-        """Floats cannot overflow, so integers are kept only where text or a subscript needs them."""
+        """Floats cannot overflow, so integers are kept only for such things as text."""
         has_integers = any(name in self.language.integers for name in self.columns)
-        whole = replace(self, state={}, integers="Int64")
         try:
-            found = self, *self._evaluated(frame, counts, labels)
+            values, run = self._evaluated(frame, counts, labels)
         except AutobiasError:
             if not has_integers:
                 raise
-            return whole, *whole._evaluated(frame, counts, labels)
-        if has_integers and not found[2].is_known:
-            with suppress(AutobiasError):
-                values, run = whole._evaluated(frame, counts, labels)
-                # What has overflowed comes out otherwise in each other type of integer.
-                others = (replace(self, integers=kind) for kind in ("Int32", object))
-                if not values.agrees_with(found[1], found[1].size) and any(
-                    other._gives(values, frame, counts, labels) for other in others
-                ):
-                    return whole, values, run
-        return found
+            return self._in_integers(frame, counts, labels)
+        if has_integers and not run.is_known:
+            try:
+                whole = self._in_integers(frame, counts, labels)
+            except AutobiasError:
+                if all(frame[name].dtype.kind != "i" for name in self.columns):
+                    return self, values, run
+                # Another term's C() has kept a column whole.
+                floats = replace(self, state={}, integers=float)
+                return floats, *floats._evaluated(frame, counts, labels)
+            is_cut = whole[1].size <= np.iinfo(np.int64).max < values.size
+            if not (is_cut or whole[1].agrees_with(values, values.size)):
+                return whole
+        return self, values, run
+
+    def _in_integers(
+        self, frame: pd.DataFrame, counts: np.ndarray, labels: pd.Index
+    ) -> tuple["Variable", Values, Evaluation]:
+        whole = replace(self, state={}, integers="Int64")
+        values, run = whole._evaluated(frame, counts, labels)
+        # What has overflowed comes out otherwise in each other type of integer.
+        others = (replace(self, integers=kind) for kind in ("Int32", object))
+        if not any(other._gives(values, frame, counts, labels) for other in others):
+            raise AutobiasError(
+                f"The term {self.name!r} needs integers, and they overflow. Make it a column."
+            )
+        return whole, values, run
 
     def _gives(
         self, values: Values, frame: pd.DataFrame, counts: np.ndarray, labels: pd.Index

@@ -44,6 +44,10 @@ def backwards(v):
     return 2 * v[::-1]
 
 
+def unlabelled(v):
+    return pd.Series(np.asarray(v))
+
+
 def large(v):
     return np.log(v**20)
 
@@ -124,6 +128,17 @@ def test_a_term_may_read_the_index_but_not_predict(term, index):
         predicted(term, data, data[:3])
 
 
+@pytest.mark.parametrize("index", ["default", "dates", "levels"])
+def test_transforms_and_functions_that_drop_labels_keep_their_rows(index):
+    data = GAPPY.set_axis(INDEXES[index])
+    steps = by_pandas("x.sort_values().diff()", data)
+    assert_allclose(column("center(x.sort_values().diff())", data), steps - np.nanmean(steps))
+    assert_allclose(column("pd.Series(x.values)", data), data.x)
+    assert_allclose(column("unlabelled(x)", data), data.x)
+    with pytest.raises(ab.AutobiasError, match="Make it a column"):
+        column("unlabelled(x)", DATA.set_axis(ORDER))
+
+
 def test_a_saved_fit_does_not_make_up_labels(tmp_path):
     data = DATA.set_axis(INDEXES["levels"])
     fit = ab.regress("y ~ z.clip(0) + I(TABLE[k])", data, families.Gaussian(), method="ml")
@@ -154,6 +169,12 @@ def test_integers_are_integers_that_never_overflow(term, same, dtype):
     floats = data.astype({"k": float})
     assert_allclose(column(term, data), by_pandas(same, floats))
     assert_allclose(predicted(term, data, floats[:3]), by_pandas(same, floats[:3]))
+
+
+def test_no_other_use_of_integers_makes_them_overflow():
+    assert_allclose(reading("large(k) + C(k):x", DATA).x["beta"][:, 1], 20 * np.log(DATA.k))
+    with pytest.raises(ab.AutobiasError, match="overflow"):
+        column("TABLE[k] * k.pow(20)", DATA)
 
 
 def test_only_a_term_that_needs_integers_refuses_fractions():
