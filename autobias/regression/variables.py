@@ -1,6 +1,7 @@
 """A formula's variables, as in R's model frame: learnt from all rows, and then applied to any."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import pandas as pd
 from formulaic.parser.types import Factor
 
 from autobias.core.errors import AutobiasError
-from autobias.regression.expressions import ALIAS, SEQUENTIAL, Evaluation, steps_of
+from autobias.regression.expressions import ALIAS, SEQUENTIAL, Evaluation, placed, steps_of
 from autobias.regression.formula import Language
 from autobias.regression.frames import is_factor
 
@@ -67,9 +68,10 @@ class Values(NamedTuple):
 
 
 def _as_values(run: Evaluation, text: str, index: pd.Index, name: str) -> Values:
-    data, gaps, metadata = run(steps_of(text))
+    data, gaps, metadata = placed(run(steps_of(text)), run.labels)
+    data = data.reset_index(drop=True) if hasattr(data, "iloc") else data
     if gaps is None or np.shape(data)[:1] != (len(index),):
-        # A single value is repeated, and a Series of some rows finds them by their labels.
+        # A single value is repeated.
         data = pd.Series(data, pd.RangeIndex(len(index)))
         gaps = data.isna().to_numpy()
     if data.ndim > 1:
@@ -118,6 +120,7 @@ class Variable:
     Attributes:
         is_known: Whether it is known to go row by row, without being tried.
         witness: If it uses the caller's objects, the rows that it learnt from and its values there.
+        integers: The type in which it sees columns of integers, if floats give it other values.
     """
 
     text: str
@@ -125,6 +128,7 @@ class Variable:
     state: dict[str, Any]
     is_known: bool = False
     witness: tuple[pd.DataFrame, Values] | None = None
+    integers: Any = None
 
     @property
     def name(self) -> str:
@@ -149,9 +153,17 @@ class Variable:
     def _learnt(
         cls, text: str, language: Language, frame: pd.DataFrame, counts: np.ndarray
     ) -> tuple["Variable", Values]:
-        variable = cls(text, language, {})
-        values, run = variable._evaluated(frame, counts)
+        labels = language.labels(frame)
+        variable, values, run = cls(text, language, {})._typed(frame, counts, labels)
         variable = replace(variable, is_known=run.is_known)
+        if language.lacks_labels and not run.is_known:
+            # Any use of labels shows if they are repeated and reversed.
+            others = pd.Index(np.arange(len(frame))[::-1] // 2)
+            if not variable._gives(values, frame, counts, others):
+                raise AutobiasError(
+                    f"The term {variable.name!r} needs the labels of the rows, which a saved fit "
+                    "does not keep. Make it a column, and pass the frame to update() as data=."
+                )
         # Copies of a row have no place in a sequence.
         if np.all(counts == 1) or run.called & SEQUENTIAL:
             return variable, values
@@ -166,23 +178,81 @@ class Variable:
         whole = counts.astype(int)
         written = frame[variable.columns].iloc[np.repeat(np.arange(len(frame)), whole)]
         variable = replace(variable, state={})
-        copies = variable._evaluated(written, np.ones(len(written)))[0]
+        copies = variable._evaluated(written, np.ones(len(written)), labels.repeat(whole))[0]
         if variable.is_row_by_row(frame):
             return variable, variable(frame)
         data, gaps, metadata = copies.at(np.maximum(whole.cumsum() - 1, 0))
         return variable, Values(data.set_axis(frame.index), gaps | (whole == 0), metadata)
 
-    def _evaluated(self, frame: pd.DataFrame, counts: Any) -> tuple[Values, Evaluation]:
+    def _typed(
+        self, frame: pd.DataFrame, counts: np.ndarray, labels: pd.Index
+    ) -> tuple["Variable", Values, Evaluation]:
+        """Floats cannot overflow, so integers are kept only for such things as text."""
+        has_integers = any(name in self.language.integers for name in self.columns)
+        try:
+            values, run = self._evaluated(frame, counts, labels)
+        except AutobiasError:
+            if not has_integers:
+                raise
+            return self._in_integers(frame, counts, labels)
+        if has_integers and not run.is_known:
+            try:
+                whole = self._in_integers(frame, counts, labels)
+            except AutobiasError:
+                if all(frame[name].dtype.kind != "i" for name in self.columns):
+                    return self, values, run
+                # Another term's C() has kept a column whole.
+                floats = replace(self, state={}, integers=float)
+                return floats, *floats._evaluated(frame, counts, labels)
+            is_cut = whole[1].size <= np.iinfo(np.int64).max < values.size
+            if not (is_cut or whole[1].agrees_with(values, values.size)):
+                return whole
+        return self, values, run
+
+    def _in_integers(
+        self, frame: pd.DataFrame, counts: np.ndarray, labels: pd.Index
+    ) -> tuple["Variable", Values, Evaluation]:
+        whole = replace(self, state={}, integers="Int64")
+        values, run = whole._evaluated(frame, counts, labels)
+        # What has overflowed comes out otherwise in each other type of integer.
+        others = (replace(self, integers=kind) for kind in ("Int32", object))
+        if not any(other._gives(values, frame, counts, labels) for other in others):
+            raise AutobiasError(
+                f"The term {self.name!r} needs integers, and they overflow. Make it a column."
+            )
+        return whole, values, run
+
+    def _gives(
+        self, values: Values, frame: pd.DataFrame, counts: np.ndarray, labels: pd.Index
+    ) -> bool:
+        """Whether it has these values when it learns afresh."""
+        with suppress(AutobiasError):
+            found = replace(self, state={})._evaluated(frame, counts, labels)[0]
+            return found.agrees_with(values, values.size)
+        return False
+
+    def _column(self, column: pd.Series) -> pd.Series:
+        if self.integers is None or column.name not in self.language.integers:
+            return column
+        if column.dtype == float and (column % 1 > 0).any():
+            raise ValueError(f"it needs whole numbers in {column.name!r}, as in the fit.")
+        return column.astype("Int64").astype(self.integers) if column.dtype != object else column
+
+    def _evaluated(
+        self, frame: pd.DataFrame, counts: Any, labels: pd.Index
+    ) -> tuple[Values, Evaluation]:
         language = self.language
-        columns = {language.alias(n): frame[n].reset_index(drop=True) for n in self.columns}
         single = {language.alias(n) for n in self.columns if n in language.single}
-        names = language.names_for(self.text) | columns
-        run = Evaluation(names, len(frame), self.state, counts, single)
+        names = language.names_for(self.text)
         with language.explaining(self.text), np.errstate(all="ignore"):
+            for name in self.columns:
+                names[language.alias(name)] = self._column(frame[name]).set_axis(labels)
+            run = Evaluation(names, labels, self.state, counts, single)
             return _as_values(run, self.text, frame.index, self.name), run
 
     def __call__(self, frame: pd.DataFrame) -> Values:
-        return self._evaluated(frame, None)[0]
+        """In rows that have no labels, which will do if it goes row by row."""
+        return self._evaluated(frame, None, pd.RangeIndex(len(frame)))[0]
 
     def check_unchanged(self) -> None:
         """A snapshot cannot hold what a class, a module or another library's object keeps."""
@@ -197,12 +267,12 @@ class Variable:
             )
 
     def is_row_by_row(self, frame: pd.DataFrame) -> bool:
-        """Whether a row's value stays the same among other rows."""
+        """Whether a fitted row's value stays the same among other rows, and without its label."""
         if self.is_known:
             return True
         frame = frame[self.columns]
         try:
-            whole = self(frame)
+            whole = self._evaluated(frame, None, self.language.labels(frame))[0]
             size = whole.size
             return all(
                 self(frame.iloc[rows]).agrees_with(whole.at(rows), size) for rows in _probes(frame)
