@@ -381,6 +381,11 @@ def _intercepts(node: Any, is_added: bool = True) -> Iterator[bool]:
     if not isinstance(node, ASTNode):
         yield from [is_added] * (node.token == "1")
         return
+    if node.operator.symbol == ":" and any(any(_intercepts(part)) for part in node.args):
+        raise AutobiasError(
+            "A 1 inside an interaction is dropped by R, and multiplied out by other programs. "
+            "Write the terms out, as in x:z or z + x:z."
+        )
     *before, last = node.args
     for part in before:
         yield from _intercepts(part, is_added)

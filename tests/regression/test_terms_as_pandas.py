@@ -209,3 +209,9 @@ def test_refusals_name_their_cause():
     scores = pd.Series({"p": 1, "q": 2, "r": 4})  # noqa: F841
     with pytest.raises(ab.AutobiasError, match="to_dict"):
         ab.regress("y ~ a.map(scores)", DATA, families.Gaussian())
+
+
+def test_a_one_inside_an_interaction_is_refused():
+    data = dict(zip("xyz", np.random.default_rng(0).normal(size=(3, 10)), strict=True))
+    with pytest.raises(ab.AutobiasError, match="1 inside an interaction"):
+        ab.regress("y ~ (1 + x):z", data, ab.families.Gaussian())
