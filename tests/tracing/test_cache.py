@@ -201,3 +201,19 @@ def test_a_long_study_compiles_nothing_the_second_time(afresh):
     assert np.array_equal(first.estimates["ml"], again.estimates["ml"])
     # The mean of n / Σy is nλ / (n − 1).
     assert_allclose(again.estimates["ml"].mean(), 2 * 200 / 199, atol=0.005)
+
+
+@pytest.mark.slow
+def test_a_kernel_that_calls_lapack_serves_a_second_process(folder):
+    script = """
+import jax.numpy as jnp
+import autobias as ab
+
+def loglik(rho, y):
+    return -(y @ jnp.linalg.solve(jnp.array([[1, rho], [rho, 1]]), y) + jnp.log(1 - rho**2)) / 2
+
+fit = ab.fit(loglik, [[1.0, 1.0], [-1.0, -1.0], [1.0, -1.0]], init=0.0, method="unadjusted")
+assert abs(fit.coef[0] - 1 / 3) < 1e-6
+"""
+    for _ in range(2):
+        subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])
