@@ -34,6 +34,8 @@ class Entry(NamedTuple):
 # A file may name these functions and these classes of settings, and no others.
 FUNCTIONS: dict[str, Entry] = {}
 SETTINGS: dict[str, type] = {"Support": Support, "Weights": Weights}
+# Other names that files hold for them.
+_ALIASES = {"quantile's quantity": "quantity"}
 # The keys that mark a setting, and a frame or column that was polars'.
 _SETTING = "autobias setting"
 _POLARS = "autobias polars"
@@ -375,6 +377,7 @@ def _check_known(record: Record) -> None:
 
 def restored_calls(records: Sequence[Record], given: Given) -> list[Call]:
     """The inverse of `call_record`, with the code that was `given` again."""
+    records = [r | {"function": _ALIASES.get(r["function"], r["function"])} for r in records]
     for record in records:
         _check_known(record)
     wanted = wanted_code(records)
