@@ -2,7 +2,7 @@
 
 The edges are linear inequalities: the model's constraints, and the places where a row's
 log-likelihood stops being finite. Those are measured from inside, along each predictor in turn, so
-the model need not state them.
+the model need not state them. A curved one is followed from tangent to tangent.
 
 A barrier μ Σ log(slack) keeps the solution inside them, and μ falls by stages. An inequality whose
 slack falls with μ holds the solution; if none does, the root is an ordinary one after all. Any
@@ -73,6 +73,8 @@ _NO_PART = 1e-4
 _BITS = 53, 24
 # The way to a curved edge counts this many times over.
 _CURVED = 1.25
+# A curved edge is measured again up to so many times, and up to so many last moves ahead.
+_MOST_TANGENTS, _LONGEST_LEAP = 40, 10.0
 
 
 class Misfit(Protocol):
@@ -110,6 +112,16 @@ class Inequalities(NamedTuple):
         return (xp.log(share) - self.pull * (share - 1)).sum(-1), slope, transposed(pushes) @ pushes
 
 
+def _predictors(likelihood: Likelihood, phi: Vector) -> Predictors:
+    eta = likelihood.design.predictors(phi)
+    return namespace(phi).broadcast_to(eta, (*eta.shape[:-1], likelihood.length))
+
+
+def _finite_rows(likelihood: Likelihood, y: Responses, eta: Predictors) -> Array:
+    value = likelihood.counted(likelihood.at(eta, y, 0)[0])
+    return namespace(eta).isfinite(value.reshape(-1, *y.shape[: eta.ndim - 1]).sum(0))
+
+
 def _distances(
     likelihood: Likelihood, y: Responses, eta: Predictors, axis: int, leap: Array
 ) -> Array:
@@ -118,8 +130,7 @@ def _distances(
     along = ahead_of(np.arange(len(eta)) == axis, eta[0]) * leap
 
     def is_finite(share: Array) -> Array:
-        value = likelihood.at(eta + share * along, y, 0)[0]
-        return xp.isfinite(likelihood.counted(value).reshape(-1, *y.shape[: eta.ndim - 1]).sum(0))
+        return _finite_rows(likelihood, y, eta + share * along)
 
     def halve(state: tuple[Array, Array], _: None) -> tuple[Array, Array]:
         inside, count = state
@@ -138,8 +149,7 @@ def _of_rows(
 ) -> list[tuple[Array, Array]]:
     xp = namespace(phi)
     design = likelihood.design
-    eta = design.predictors(phi)
-    eta = xp.broadcast_to(eta, (*eta.shape[:-1], likelihood.length))
+    eta = _predictors(likelihood, phi)
     size = xp.maximum(abs(eta), abs(design.predictors(origin))).max(-1, keepdims=True)
     leaps = _REACH * xp.where(size > 0, size, 1.0)
     axes = range(len(eta))
@@ -407,6 +417,50 @@ def _inequalities_near(
     return find_inequalities(bound.likelihood, y, near, near)._replace(misfit=misfit)
 
 
+def _is_short_of_the_edge(
+    bound: Problem, y: Responses, inequalities: Inequalities, last: _Stage
+) -> Flag:
+    """Whether a solution is held by the tangent to an edge that has since curved away."""
+    likelihood = bound.likelihood
+    phi = last.found.phi
+    if likelihood.states_its_edges or len(likelihood.design.offset) == 1:
+        return filled(phi, False)
+    onward = -times(last.found.cov, inequalities.barrier(phi)[1])
+    beyond = phi + 2 * onward / inequalities.closing(phi, onward)[..., None]
+    is_held = last.found.converged & _pinned(bound, inequalities, last).any(-1)
+    is_crossed = inequalities.slack(beyond) < -inequalities.slack(phi) / 2
+    stated = 1 + sum(room.shape[-1] for _, room in _of_box(likelihood, phi))
+    by_row = is_crossed[..., stated:].reshape(*is_held.shape, -1, likelihood.length).any(-2)
+    is_finite = _finite_rows(likelihood, y, _predictors(likelihood, beyond))
+    return is_held & (by_row & is_finite).any(-1)
+
+
+def _round_the_curve(
+    estimator: Estimator, bound: Problem, y: Responses, inequalities: Inequalities, last: _Stage
+) -> tuple[Inequalities, _Stage]:
+    """Seek, by Anderson's secant, the point of a curved edge whose tangent leads back to it."""
+    earlier, earlier_miss = last.found.phi, 0 * last.found.phi
+    for _ in range(_MOST_TANGENTS):
+        is_short = _is_short_of_the_edge(bound, y, inequalities, last)
+        if not is_short.any():
+            return inequalities, last
+        phi, cov = last.found.phi, last.found.cov
+        miss = phi - inequalities.centre
+        # The covariance has no part across the edge, so it measures the way along it.
+        along = times(cov, miss - earlier_miss)
+        leap = -(along * miss).sum(-1) / (along * (miss - earlier_miss)).sum(-1)
+        near = phi + last.barrier[..., None] * times(cov, inequalities.barrier(phi)[1]) / _KEPT
+        ahead = near + leap.clip(0, _LONGEST_LEAP)[..., None] * (phi - earlier)
+        is_inside = np.isfinite(bound.likelihood.loglik(ahead, y)) & bound.likelihood.admits(ahead)
+        near = select(is_inside, ahead, near)
+        near = select(is_short, near, inequalities.centre)
+        earlier, earlier_miss = phi, miss
+        inequalities = find_inequalities(bound.likelihood, y, near, near)
+        last = _held(estimator, bound, y, inequalities, by_precision(*_STAGES))
+    is_short = _is_short_of_the_edge(bound, y, inequalities, last)
+    return inequalities, last._replace(found=last.found.unless(is_short, Status.NOT_CONVERGED))
+
+
 def near_the_edge(bound: Problem, y: Responses, stalled: Vector, origin: Vector) -> Solution:
     """A warm start where the likelihood is greatest on the boundary: a little way inside it."""
     problem = ML(), replace(bound, expectation=None), y
@@ -439,6 +493,8 @@ def along_the_edge(
     steering = bound if estimator.needs_expectation else replace(bound, expectation=None)
     inequalities = _inequalities_near(estimator, steering, y, stalled, origin)
     last = _held(estimator, steering, y, inequalities, by_precision(*_STAGES))
+    if namespace(stalled) is np:
+        inequalities, last = _round_the_curve(estimator, steering, y, inequalities, last)
     found = checked_rule(steering, last.found)
     pinned = found.converged[..., None] & _pinned(bound, inequalities, last)
     at, cov = _along(estimator, bound, y, inequalities, last)

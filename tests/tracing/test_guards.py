@@ -172,3 +172,24 @@ def test_mixing_weights_stay_between_zero_and_one():
     counts = np.repeat([1, 2, 3, 4], [10, 9, 5, 3])
     fit = ab.fit(inflated, counts, init=np.array([0.3, 1]), method="ml")
     assert_allclose(fit.coef, [0, counts.mean()], atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*boundary")
+@pytest.mark.parametrize("init", [[0.5, 1.0], [0.3, 1.5]])
+@pytest.mark.parametrize("events", [2, 5, 8])
+def test_a_curved_edge_is_followed_to_the_top(init, events):
+    def loglik(theta, y, x):
+        return stats.bernoulli.logpmf(y, theta[0] * theta[1] ** x)
+
+    y = np.repeat([1, 0, 1], [events, 8 - events, 8])
+    fit = ab.fit(loglik, y, np.repeat([0.0, 1.0], 8), init=np.array(init), method="ml")
+    assert fit.status == ab.Status.BOUNDARY
+    assert_allclose(fit.coef, [events / 8, 8 / events], 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*boundary")
+@pytest.mark.parametrize("init", [0.5, 1.0, 0.3])
+def test_a_mean_without_events_is_on_the_boundary(init):
+    fit = ab.fit(lambda mean, y: stats.poisson.logpmf(y, mean), np.zeros(8), init=init)
+    assert fit.status == ab.Status.BOUNDARY
+    assert_allclose(fit.coef, 0, atol=1e-6)

@@ -321,10 +321,20 @@ def solve_equations(estimator: Estimator, bound: Problem, y: Responses, start: V
 
 
 def _is_singular(problem: Problem, found: Solution) -> Flag:
-    """Whether an error is within rounding of its estimate, as where a variance has reached zero."""
+    """Whether a variance has reached zero, but for rounding.
+
+    The error is then within rounding of its estimate. Or, as for a Poisson mean without events, it
+    vanishes like the root of an estimate that is only what rounding left of the start.
+    """
     coordinates = problem.coordinates
-    rounding = _ROUNDINGS * np.finfo(found.phi.dtype).eps * coordinates.to_theta(found.phi)
-    return ((coordinates.variances(found.cov) < rounding**2) & problem.free).any(-1)
+    share = _ROUNDINGS * np.finfo(found.phi.dtype).eps
+    size = abs(coordinates.to_theta(found.phi))
+    start = abs(coordinates.to_theta(problem.origin))
+    variances = coordinates.variances(found.cov)
+    is_gone = (
+        (size < share * start) & (variances < share * start**2) & (size**2 < share * variances)
+    )
+    return (((variances < (share * size) ** 2) | is_gone) & problem.free).any(-1)
 
 
 def _wandered(state: tuple[Vector, Solution, Count]) -> Flag:
