@@ -436,9 +436,16 @@ def _is_short_of_the_edge(
 
 
 def _round_the_curve(
-    estimator: Estimator, bound: Problem, y: Responses, inequalities: Inequalities, last: _Stage
+    estimator: Estimator, bound: Problem, y: Responses, inequalities: Inequalities, stages: float
 ) -> tuple[Inequalities, _Stage]:
-    """Seek, by Anderson's secant, the point of a curved edge whose tangent leads back to it."""
+    """The solution that the edges hold, and their tangents there.
+
+    Anderson's secant seeks the point of a curved edge whose tangent leads back to it.
+    """
+    last = _held(estimator, bound, y, inequalities, stages)
+    if namespace(inequalities.centre) is not np:
+        return inequalities, last
+    misfit = inequalities.misfit
     earlier, earlier_miss = last.found.phi, 0 * last.found.phi
     for _ in range(_MOST_TANGENTS):
         is_short = _is_short_of_the_edge(bound, y, inequalities, last)
@@ -455,8 +462,8 @@ def _round_the_curve(
         near = select(is_inside, ahead, near)
         near = select(is_short, near, inequalities.centre)
         earlier, earlier_miss = phi, miss
-        inequalities = find_inequalities(bound.likelihood, y, near, near)
-        last = _held(estimator, bound, y, inequalities, by_precision(*_STAGES))
+        inequalities = find_inequalities(bound.likelihood, y, near, near)._replace(misfit=misfit)
+        last = _held(estimator, bound, y, inequalities, stages)
     is_short = _is_short_of_the_edge(bound, y, inequalities, last)
     return inequalities, last._replace(found=last.found.unless(is_short, Status.NOT_CONVERGED))
 
@@ -477,7 +484,8 @@ def restricted_along_the_edge(
     origin = np.broadcast_to(bound.origin, start.shape)
     steering = bound if estimator.needs_expectation else replace(bound, expectation=None)
     inequalities = _inequalities_near(estimator, steering, y, start, origin, misfit)
-    last = _held(estimator, steering, y, inequalities, by_precision(*_RESTRICTED_STAGES))
+    stages = by_precision(*_RESTRICTED_STAGES)
+    inequalities, last = _round_the_curve(estimator, steering, y, inequalities, stages)
     at, cov = _along(estimator, bound, y, inequalities, last)
     # The gap that is left is μ times the likelihood's slope across it, which closing it would cost.
     cost = -2 * misfit(bound.coordinates, last.found.phi)[0] / last.barrier
@@ -492,9 +500,8 @@ def along_the_edge(
     """The solution from where a search `stalled`: BOUNDARY and `pinned`, or CONVERGED if inside."""
     steering = bound if estimator.needs_expectation else replace(bound, expectation=None)
     inequalities = _inequalities_near(estimator, steering, y, stalled, origin)
-    last = _held(estimator, steering, y, inequalities, by_precision(*_STAGES))
-    if namespace(stalled) is np:
-        inequalities, last = _round_the_curve(estimator, steering, y, inequalities, last)
+    stages = by_precision(*_STAGES)
+    inequalities, last = _round_the_curve(estimator, steering, y, inequalities, stages)
     found = checked_rule(steering, last.found)
     pinned = found.converged[..., None] & _pinned(bound, inequalities, last)
     at, cov = _along(estimator, bound, y, inequalities, last)

@@ -174,15 +174,28 @@ def test_mixing_weights_stay_between_zero_and_one():
     assert_allclose(fit.coef, [0, counts.mean()], atol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:.*boundary")
-@pytest.mark.parametrize("init", [[0.5, 1.0], [0.3, 1.5]])
-@pytest.mark.parametrize("events", [2, 5, 8])
-def test_a_curved_edge_is_followed_to_the_top(init, events):
+def risk_and_ratio(events, init):
+    """So many events in eight, against eight in eight."""
+
     def loglik(theta, y, x):
         return stats.bernoulli.logpmf(y, theta[0] * theta[1] ** x)
 
     y = np.repeat([1, 0, 1], [events, 8 - events, 8])
-    fit = ab.fit(loglik, y, np.repeat([0.0, 1.0], 8), init=np.array(init), method="ml")
+    return ab.fit(loglik, y, np.repeat([0.0, 1.0], 8), init=np.array(init), method="ml")
+
+
+@pytest.mark.filterwarnings("ignore:.*boundary")
+def test_profile_limits_follow_a_curved_edge():
+    limits = risk_and_ratio(5, [0.5, 1.0]).confint(method="lr")
+    # By SciPy's bounded search over the other parameter.
+    assert_allclose(limits, [[0.29028, 0.8904], [1.06556, 3.44498]], 3e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*boundary")
+@pytest.mark.parametrize("init", [[0.5, 1.0], [0.3, 1.5]])
+@pytest.mark.parametrize("events", [2, 5, 8])
+def test_a_curved_edge_is_followed_to_the_top(init, events):
+    fit = risk_and_ratio(events, init)
     assert fit.status == ab.Status.BOUNDARY
     assert_allclose(fit.coef, [events / 8, 8 / events], 1e-3)
 
