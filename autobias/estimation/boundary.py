@@ -391,6 +391,24 @@ def _along(
     return at._replace(score=at.score + last.barrier[..., None] * slope, inverse=inverse), cov
 
 
+def _is_inside(likelihood: Likelihood, y: Responses, phi: Vector) -> Flag:
+    return np.isfinite(likelihood.loglik(phi, y)) & likelihood.admits(phi)
+
+
+def _retreated(likelihood: Likelihood, y: Responses, stalled: Vector, origin: Vector) -> Vector:
+    """A little way back. Where that cuts across a curved edge, it is along one axis instead."""
+    way = _RETREAT * (origin - stalled)
+    start = stalled + way
+    if namespace(stalled) is not np or likelihood.states_its_edges:
+        return start
+    axes = np.eye(way.shape[-1], dtype=way.dtype)
+    for axis in (*axes, *-axes):
+        if (is_inside := _is_inside(likelihood, y, start)).all():
+            break
+        start = select(is_inside, start, stalled + axis * way)
+    return start
+
+
 def _inequalities_near(
     estimator: Estimator,
     bound: Problem,
@@ -399,7 +417,7 @@ def _inequalities_near(
     origin: Vector,
     misfit: Misfit | None = None,
 ) -> Inequalities:
-    start = stalled + _RETREAT * (origin - stalled)
+    start = _retreated(bound.likelihood, y, stalled, origin)
     inequalities = find_inequalities(bound.likelihood, y, start, origin)._replace(misfit=misfit)
     if namespace(stalled) is not np:
         return inequalities
@@ -458,8 +476,7 @@ def _round_the_curve(
         leap = -(along * miss).sum(-1) / (along * (miss - earlier_miss)).sum(-1)
         near = phi + last.barrier[..., None] * times(cov, inequalities.barrier(phi)[1]) / _KEPT
         ahead = near + leap.clip(0, _LONGEST_LEAP)[..., None] * (phi - earlier)
-        is_inside = np.isfinite(bound.likelihood.loglik(ahead, y)) & bound.likelihood.admits(ahead)
-        near = select(is_inside, ahead, near)
+        near = select(_is_inside(bound.likelihood, y, ahead), ahead, near)
         near = select(is_short, near, inequalities.centre)
         earlier, earlier_miss = phi, miss
         inequalities = find_inequalities(bound.likelihood, y, near, near)._replace(misfit=misfit)

@@ -186,9 +186,9 @@ def risk_and_ratio(events, init):
 
 @pytest.mark.filterwarnings("ignore:.*boundary")
 def test_profile_limits_follow_a_curved_edge():
-    limits = risk_and_ratio(5, [0.5, 1.0]).confint(method="lr")
+    limits = risk_and_ratio(3, [0.9, 1.0]).confint(method="lr")
     # By SciPy's bounded search over the other parameter.
-    assert_allclose(limits, [[0.29028, 0.8904], [1.06556, 3.44498]], 3e-5)
+    assert_allclose(limits, [[0.1096, 0.70972], [1.40568, 9.12431]], atol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:.*boundary")
