@@ -399,6 +399,8 @@ class _Ascent:
         se = np.nan_to_num(abs(diagonal(own.cov)) ** 0.5)
         has_moved &= (abs(again.found.phi - own.phi) > _SAME_ROOT * se).any(1)
         is_ruled_out = chi_square_tail(2 * gain, starts.shape[1]) < _RULED_OUT
+        # A height where the formula is no density, as at a negative scale, is no evidence.
+        is_ruled_out &= ~_has_lost_its_rule(again)
         status = np.where(is_ruled_out, np.int32(Status.NOT_CONVERGED), own.status)
         return select(has_moved, again, last._replace(found=own._replace(status=status))), has_moved
 

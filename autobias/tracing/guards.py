@@ -13,7 +13,7 @@ import numpy as np
 
 from autobias.core.shapes import Flag
 from autobias.tracing import primitives
-from autobias.tracing.program import REMEMBERED, Operation, Program, Traced, is_real
+from autobias.tracing.program import REMEMBERED, Operation, Program, Traced, function_name, is_real
 from autobias.tracing.rows import SELECTIONS
 
 # Slots of the first two arguments of a traced log-likelihood.
@@ -23,6 +23,8 @@ _RESPONSE = 1
 # For each function, the argument that has a least value, and the guard for that.
 _BOUNDED = {
     "lgamma": (0, "nan_below_zero"),
+    # Γ, where JAX does not compute it through `lgamma`.
+    "gamma_real": (0, "nan_below_zero"),
     "xlogy": (1, "nan_below_zero"),
     "xlog1py": (1, "nan_below_minus_one"),
 }
@@ -94,8 +96,9 @@ class _Guards:
     def __call__(self, op: Operation) -> Iterator[tuple[str, int]]:
         if not is_real(self._program.types[op.outputs[0]]):
             return
-        if op.name in _BOUNDED and op.inputs[_BOUNDED[op.name][0]] in self._of_law:
-            position, name = _BOUNDED[op.name]
+        bounded = _BOUNDED.get(function_name(op))
+        if bounded and op.inputs[bounded[0]] in self._of_law:
+            position, name = bounded
             yield name, op.inputs[position]
             if op.name == "xlogy":
                 yield from ((name, weight) for weight in self._mixing_weights(op.inputs[1]))

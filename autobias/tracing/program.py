@@ -407,6 +407,14 @@ def _source(holder: object) -> tuple[str, str]:
     return name.lstrip("_"), path
 
 
+def function_name(op: Operation) -> str:
+    """The operation's name, or that of the function of JAX's which it calls with its own rule."""
+    if op.name != "custom_jvp_call" or op.equation is None:
+        return op.name
+    name, path = _source(op.equation.params["call_jaxpr"])
+    return name if path.startswith(_LIBRARY) else op.name
+
+
 def _bytes_of(value: Array) -> tuple[Hashable, ...]:
     if isinstance(value, jax.core.Tracer):
         raise _Opaque

@@ -202,7 +202,7 @@ def test_a_start_at_which_only_the_slope_is_lost_is_left():
 
 def test_a_function_that_jax_cannot_differentiate_is_named_as_the_cause():
     def loglik(rate, y):
-        return jax.lax.nextafter(jnp.log(rate), 0.0) - rate * y
+        return jnp.log(rate) + 0 * jax.lax.zeta(1 + rate, 1.0) - rate * y
 
-    with pytest.raises(ab.AutobiasError, match=r"cannot take your.*nextafter"):
+    with pytest.raises(ab.AutobiasError, match=r"cannot take your.*zeta"):
         ab.fit(loglik, [0.5, 1.5, 3.0], init=1.0)

@@ -69,7 +69,7 @@ def test_a_standard_deviation_keeps_the_sign_of_its_start(sign):
     ("loglik", "even"),
     [
         (normal, [1]),
-        (lambda t, y: stats.t.logpdf(y, t[0], t[1], t[2]), [2]),
+        (lambda t, y: -t[0] * jnp.log1p(((y - t[1]) / t[2]) ** 2) - jnp.log(abs(t[2])), [2]),
         (lambda t, y: stats.norm.logpdf(y, t[0], (1 + t[1] ** 2) ** 0.5), [1]),
         (lambda t, y: stats.norm.logpdf(y, t[0], t[1:][y.astype(int)]), [1, 2]),
         (lambda t, y: -jnp.log(t[1] * t[1]) - (y - t[0]) ** 2 / t[1] / t[1], [1]),
