@@ -149,13 +149,30 @@ def _is_square(op: Operation, program: Program) -> bool:
     return op.name in _EVEN or (op.name == "mul" and len(set(op.inputs)) == 1)
 
 
-def _is_even_in(program: Program, slot: int) -> bool:
+def _is_in_a_log(program: Program, slot: int) -> bool:
+    """Whether the logarithm is taken of a multiple of this slot's square, or of its size."""
+    factors = {slot}
+    for op in program.operations:
+        if factors.isdisjoint(op.inputs):
+            continue
+        if op.name == "log":
+            return True
+        if op.name in SELECTIONS and op.inputs[0] == slot:
+            continue
+        if op.name in ("mul", "square", "abs", "integer_pow", "pow", "sqrt", *_ODD):
+            factors.update(op.outputs)
+    return False
+
+
+def _is_even_in(program: Program, slot: int, but_as_divisor: bool = False) -> bool:
     """Whether the result stays the same when any entry of this slot changes its sign."""
     odd = {slot}
     for op in program.operations:
         signed = [each for each in op.inputs if each in odd]
         is_picked = op.name in SELECTIONS and signed == [slot]
         if not signed or is_picked or _is_square(op, program):
+            continue
+        if but_as_divisor and op.name == "div" and op.inputs[0] not in odd:
             continue
         if op.name in ("mul", "div") and len(signed) == 2 and program.types[slot].size == 1:
             continue
@@ -167,10 +184,14 @@ def _is_even_in(program: Program, slot: int) -> bool:
 
 @lru_cache(maxsize=REMEMBERED)
 def even_parameters(program: Program) -> Flag:
-    """The entries of θ that a log-likelihood uses, and whose signs it cannot see."""
+    """The entries of θ that a log-likelihood uses, and whose signs it cannot see.
+
+    A scale is among them even if its sign is seen where it divides, as in a tobit's Φ(−μ/σ):
+    with a negative σ that is another event's probability, and the "likelihood" may be higher.
+    """
     size = program.types[_THETA].size
     entries = {_THETA: np.arange(size)[None, None]}
-    is_used, is_signed = np.zeros((2, size), bool)
+    is_used, is_signed, is_logged, is_no_scale = np.zeros((4, size), bool)
     for op in program.operations:
         if op.name in SELECTIONS and op.inputs[0] in entries:
             picked = primitives.apply(op, [entries[op.inputs[0]]])
@@ -179,4 +200,6 @@ def even_parameters(program: Program) -> Flag:
         for slot in entries.keys() & op.inputs:
             is_used[entries[slot]] = True
             is_signed[entries[slot]] |= not _is_even_in(program, slot)
-    return is_used & ~is_signed
+            is_logged[entries[slot]] |= _is_in_a_log(program, slot)
+            is_no_scale[entries[slot]] |= not _is_even_in(program, slot, but_as_divisor=True)
+    return is_used & ~is_signed | is_logged & ~is_no_scale

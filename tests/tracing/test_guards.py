@@ -8,7 +8,7 @@ from jax.scipy.stats import gamma
 from numpy.testing import assert_allclose
 from scipy import optimize
 from scipy.special import digamma
-from scipy.stats import weibull_min
+from scipy.stats import norm, weibull_min
 
 import autobias as ab
 from autobias.tracing.guards import even_parameters
@@ -73,6 +73,7 @@ def test_a_standard_deviation_keeps_the_sign_of_its_start(sign):
         (lambda t, y: stats.norm.logpdf(y, t[0], (1 + t[1] ** 2) ** 0.5), [1]),
         (lambda t, y: stats.norm.logpdf(y, t[0], t[1:][y.astype(int)]), [1, 2]),
         (lambda t, y: -jnp.log(t[1] * t[1]) - (y - t[0]) ** 2 / t[1] / t[1], [1]),
+        (lambda t, y: stats.norm.logpdf(y, 1 / t[0], t[1]), [1]),
         (lambda t, y: stats.norm.logpdf(y, t[1], t[1]), []),
         (lambda t, y: stats.norm.logpdf(y, (t[0] + t[1] * y) ** 2), []),
         (lambda t, y: stats.norm.logpdf(y, t[0] * t[1], 1 + t[2] ** 3), []),
@@ -206,3 +207,21 @@ def test_a_mean_without_events_is_on_the_boundary(init):
     fit = ab.fit(lambda mean, y: stats.poisson.logpmf(y, mean), np.zeros(8), init=init)
     assert fit.status == ab.Status.BOUNDARY
     assert_allclose(fit.coef, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("support", [None, ab.support.censored(ab.support.real, lower=0.0)])
+def test_a_tobit_does_not_climb_to_a_negative_scale(support):
+    def loglik(t, y, x):
+        mean = t[0] + t[1] * x
+        return jnp.where(y > 0, stats.norm.logpdf(y, mean, t[2]), special.log_ndtr(-mean / t[2]))
+
+    x, noise = np.random.default_rng(0).normal(size=(2, 40))
+    y = np.maximum(0.3 + 0.8 * x + noise, 0)
+
+    def deviance(t):
+        law = norm(t[0] + t[1] * x, np.exp(t[2]))
+        return -np.where(y > 0, law.logpdf(y), law.logcdf(0)).sum()
+
+    top = optimize.minimize(deviance, np.zeros(3)).x
+    fit = ab.fit(ab.Model(loglik, support), y, x, init=np.array([0.0, 0, 1]), method="ml")
+    assert_allclose(fit.coef, [*top[:2], np.exp(top[2])], atol=1e-5)
