@@ -259,7 +259,7 @@ class Sandwiched(NamedTuple):
 
 
 def _fit_of(bound: Estimation, y: Responses, found: Solution, lane: int) -> FittedModel:
-    own = np.asarray(y[lane])
+    own = np.asarray(take(y, np.array([lane])))[0]
     data = bound.data._replace(y=bound.for_user(own))
     return replace(bound, y=own, data=data).with_solution(take(found, lane))
 
