@@ -38,7 +38,7 @@ from autobias.likelihood.design import Coordinates
 from autobias.likelihood.likelihood import Likelihood
 from autobias.numerics.blocks import add
 from autobias.numerics.driver import drive, only_where
-from autobias.numerics.linalg import diagonal, invert, times, transposed
+from autobias.numerics.linalg import diagonal, inner, invert, times, transposed
 
 ByInequality = Float[Array, "*lanes inequalities"]
 
@@ -473,7 +473,7 @@ def _round_the_curve(
         miss = phi - inequalities.centre
         # The covariance has no part across the edge, so it measures the way along it.
         along = times(cov, miss - earlier_miss)
-        leap = -(along * miss).sum(-1) / (along * (miss - earlier_miss)).sum(-1)
+        leap = -inner(along, miss) / inner(along, miss - earlier_miss)
         near = phi + last.barrier[..., None] * times(cov, inequalities.barrier(phi)[1]) / _KEPT
         ahead = near + leap.clip(0, _LONGEST_LEAP)[..., None] * (phi - earlier)
         near = select(_is_inside(bound.likelihood, y, ahead), ahead, near)

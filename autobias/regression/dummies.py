@@ -146,10 +146,9 @@ def as_if_absorbed(
         return found
     own = take(found, lanes)
     data = bound.for_user(y[lanes])
+    theta = bound.coordinates.to_theta(own.phi[0])
     try:
-        absorbed = _absorbed(model, factor, bound, data[0], bound.coordinates.to_theta(own.phi[0]))[
-            0
-        ]
+        absorbed, _ = _absorbed(model, factor, bound, data[0], theta)
     except AutobiasError:
         return found
     others = with_lane(absorbed.solution)

@@ -191,15 +191,17 @@ def even_parameters(program: Program) -> Flag:
     """
     size = program.types[_THETA].size
     entries = {_THETA: np.arange(size)[None, None]}
-    is_used, is_signed, is_logged, is_no_scale = np.zeros((4, size), bool)
+    used = set[int]()
     for op in program.operations:
         if op.name in SELECTIONS and op.inputs[0] in entries:
             picked = primitives.apply(op, [entries[op.inputs[0]]])
             entries.update(zip(op.outputs, picked, strict=True))
-            continue
-        for slot in entries.keys() & op.inputs:
-            is_used[entries[slot]] = True
-            is_signed[entries[slot]] |= not _is_even_in(program, slot)
-            is_logged[entries[slot]] |= _is_in_a_log(program, slot)
-            is_no_scale[entries[slot]] |= not _is_even_in(program, slot, but_as_divisor=True)
+        else:
+            used |= entries.keys() & op.inputs
+    is_used, is_signed, is_logged, is_no_scale = np.zeros((4, size), bool)
+    for slot in used:
+        is_used[entries[slot]] = True
+        is_signed[entries[slot]] |= not _is_even_in(program, slot)
+        is_logged[entries[slot]] |= _is_in_a_log(program, slot)
+        is_no_scale[entries[slot]] |= not _is_even_in(program, slot, but_as_divisor=True)
     return is_used & ~is_signed | is_logged & ~is_no_scale
