@@ -25,6 +25,8 @@ Tree: TypeAlias = Any
 Flag: TypeAlias = Bool[_PerLane, "*lanes"]
 Count: TypeAlias = Int[_PerLane, "*lanes"]
 Scalar: TypeAlias = Float[_PerLane, "*lanes"]
+# The positions of some lanes among others.
+Lanes: TypeAlias = Int[Array, " lanes"]
 Key: TypeAlias = UInt32[Array, "*lanes 2"]
 Keys: TypeAlias = UInt32[Array, "samples *lanes 2"]
 

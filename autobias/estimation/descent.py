@@ -3,7 +3,7 @@
 The steps are those of `numerics.newton`, for which minus half the objective is a log-likelihood.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,14 +12,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from autobias.core.arrays import Same, all_finite, by_precision, is_traced, select
+from autobias.core.arrays import (
+    Same,
+    all_finite,
+    by_precision,
+    is_traced,
+    joined,
+    select,
+    take,
+    with_lane,
+)
 from autobias.core.distributions import chi_square_tail
-from autobias.core.shapes import Count, Flag, Matrix, Scalar, Tree, Vector
+from autobias.core.shapes import Count, Flag, Lanes, Matrix, Scalar, Tree, Vector
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.likelihood.parameters import Box
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import inner, times
 from autobias.numerics.newton import SLIGHT_DAMPING, Climb, Observed, after_trial, setting_out
+from autobias.numerics.retry import with_lanes_replaced
 
 # A descent ends where an undamped step promises less than this, by precision, plus this share of
 # the objective's roughness.
@@ -38,6 +48,8 @@ _LOWER = 1.0
 _MOST_AXES = 6
 _MOVES = 1.0, -1.5, 4.0, -4.0
 _LEAST_MOVE = 4
+# Doubtful minima are all searched further only if one of the worst so many moves.
+_PILOT = 8
 
 
 class Quadratic(NamedTuple):
@@ -162,13 +174,7 @@ class Minimum(NamedTuple):
     status: Count
 
 
-def is_doubtful(value: Scalar, status: Count, spare: int) -> Flag:
-    """Where a minimum is too large for χ² on `spare` degrees of freedom, as a false one is."""
-    is_poor = (status == Status.CONVERGED) & (chi_square_tail(value, spare) <= _POOR_FIT)
-    return (is_poor | (status == Status.OUTSIDE)) & (spare > 0)
-
-
-def other_starts(theta: Vector, cov: Matrix, box: Box | None) -> list[Vector]:
+def _other_starts(theta: Vector, cov: Matrix, box: Box | None) -> list[Vector]:
     """The estimate with signs turned, and moved either way by its size or its standard error."""
     size = np.fmax(np.abs(theta), _LEAST_MOVE * np.sqrt(np.diagonal(cov)))
     axes = np.eye(len(theta), dtype=theta.dtype)[:_MOST_AXES]
@@ -177,25 +183,68 @@ def other_starts(theta: Vector, cov: Matrix, box: Box | None) -> list[Vector]:
     return [Moves(box).advance(theta, step) for step in steps]
 
 
-def lowest_among(minima: Sequence[Any]) -> int:
-    """The position of the lowest that converged. It is the first unless another is clearly so."""
-    best, bar = 0, np.inf
-    for position, other in enumerate(minima):
-        if other.status == Status.CONVERGED and other.value < bar:
-            best, bar = position, other.value - _LOWER
-    return best
+def reconsidered(
+    found: Same,
+    values: Scalar,
+    statuses: Count,
+    spare: int,
+    again: Callable[[Lanes], tuple[Same, Flag]],
+) -> Same:
+    """Many fits, made `again` where the minimum is too large for χ² on `spare` degrees of freedom.
+
+    A false minimum is. `again(lanes)` gives their results, and where those have moved.
+    """
+    is_poor = (statuses == Status.CONVERGED) & (chi_square_tail(values, spare) <= _POOR_FIT)
+    lanes = np.flatnonzero((is_poor | (statuses == Status.OUTSIDE)) & (spare > 0))
+    lanes = lanes[np.argsort(-np.nan_to_num(values[lanes], posinf=0))]
+    for part in filter(len, np.split(lanes, [_PILOT])):
+        results, has_moved = again(part)
+        found = with_lanes_replaced(found, part, results)
+        if not has_moved.any():
+            break
+    return found
+
+
+def lowest_of_many(
+    found: Same,
+    search: Callable[[Lanes, Vector], Same],
+    spare: int,
+    box: Box | None,
+    minimum: Callable[[Any], Any] = lambda found: found,
+) -> Same:
+    """Many fits, each with any clearly lower minimum that `search(lanes, starts)` reaches.
+
+    `minimum` gives the part of them that has the fields of a `Minimum`.
+    """
+    own = minimum(found)
+
+    def again(lanes: Lanes) -> tuple[Same, Flag]:
+        starts = np.concatenate([_other_starts(own.theta[i], own.cov[i], box) for i in lanes])
+        count = len(starts) // len(lanes)
+        others = search(np.repeat(lanes, count), starts.astype(own.theta.dtype))
+        best = take(found, lanes)
+        has_moved = np.zeros(len(lanes), bool)
+        for start in range(count):
+            other = take(others, slice(start, None, count))
+            new, old = minimum(other), minimum(best)
+            is_lower = (new.value < old.value - _LOWER) | (old.status != Status.CONVERGED)
+            is_lower &= new.status == Status.CONVERGED
+            best = select(is_lower, other, best)
+            has_moved |= is_lower
+        return best, has_moved
+
+    return reconsidered(found, own.value, own.status, spare, again)
 
 
 def lowest(found: Same, search: Callable[[Vector], Same], spare: int, box: Box | None) -> Same:
-    """`found`, or if it `is_doubtful` a lower minimum that `search` reaches from another start.
+    """`lowest_of_many` for one fit. A trace makes one attempt."""
 
-    Both have the fields of a `Minimum`.
-    """
-    own: Any = found
-    if not spare or is_traced(found) or not is_doubtful(own.value, own.status, spare):
+    def from_each(_: Lanes, starts: Vector) -> Same:
+        return joined([with_lane(search(start)) for start in starts])
+
+    if not spare or is_traced(found):
         return found
-    minima = [found, *map(search, other_starts(own.theta, own.cov, box))]
-    return minima[lowest_among(minima)]
+    return take(lowest_of_many(with_lane(found), from_each, spare, box), 0)
 
 
 def least_squares(value: Vector, jacobian: Matrix) -> Quadratic:

@@ -10,13 +10,23 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
 
 from autobias.batch.mapping import Host, Mapper
 from autobias.batch.resident import fetched
 from autobias.core.arrays import by_precision, namespace, select, take, with_lane
 from autobias.core.distributions import chi_square_tail
-from autobias.core.shapes import Array, ByRow, Count, Flag, Key, Responses, Scalar, Tree, Vector
+from autobias.core.shapes import (
+    Array,
+    ByRow,
+    Count,
+    Flag,
+    Key,
+    Lanes,
+    Responses,
+    Scalar,
+    Tree,
+    Vector,
+)
 from autobias.core.status import Status
 from autobias.estimation import warm_starts
 from autobias.estimation.bound import Estimation
@@ -44,8 +54,6 @@ _MOST_PEAKS = 4
 _RULED_OUT = 0.01
 # Two solutions are the same within so many standard errors.
 _SAME_ROOT = 0.02
-
-Lanes = Int[Array, " lanes"]
 
 
 class Attempt(NamedTuple):

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, cached_property
+from operator import attrgetter
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -12,24 +13,34 @@ import numpy as np
 
 from autobias.batch.mapping import chunk_size, mapper_for
 from autobias.core import devices
-from autobias.core.arrays import float_type, is_traced, namespace, take
+from autobias.core.arrays import float_type, is_traced, joined, namespace, select, take, with_lane
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, unwarned
 from autobias.core.random import replicate_keys, typed
-from autobias.core.shapes import Array, Components, Count, Flag, Key, Keys, Matrix, Scalar, Tree
+from autobias.core.shapes import (
+    Array,
+    Components,
+    Count,
+    Flag,
+    Key,
+    Keys,
+    Lanes,
+    Matrix,
+    Scalar,
+    Tree,
+    Vector,
+)
 from autobias.core.status import Status, first_status
-from autobias.estimation.descent import Minimum, is_doubtful, lowest_among, other_starts
+from autobias.estimation.descent import Minimum, lowest_of_many, reconsidered
 from autobias.estimation.solution import Resamples
 from autobias.inference.surfaces import Surface
-from autobias.numerics.retry import with_lanes_replaced
+from autobias.numerics.retry import Remedy, retry
 from autobias.simulation.bootstrap import Samples, covariance_factor
 from autobias.simulation.functions import EXAMPLES, LOOPED_FITS, FunctionProcedure
 from autobias.simulation.procedures import Chunk, Outcome, Request
 from autobias.simulation.sources import Source
 
-# A chunk's doubtful minima are all searched further only if one of its worst so many moves.
-_PILOT = 8
-# It has moved if its estimates change by this share.
+# A fit has moved if its estimates change by this share.
 _SAME = 1e-3
 
 
@@ -47,15 +58,6 @@ class Refit(NamedTuple):
     linear: Components
     status: Count
     minimum: Minimum | None = None
-
-
-def _reconsider(doubtful: Flag, values: Array, moves: Callable[[int], bool]) -> None:
-    """Search again for doubtful minima, the highest first. `moves(row)` says if that led on."""
-    rows = np.flatnonzero(doubtful)
-    rows = rows[np.argsort(-np.nan_to_num(values[rows], posinf=0))]
-    if sum(map(moves, rows[:_PILOT])):
-        for row in rows[_PILOT:]:
-            moves(row)
 
 
 @dataclass(frozen=True)
@@ -102,19 +104,11 @@ class Refitting:
         if surface is None or not self.spare:
             return found
 
-        def moves(row: int) -> bool:
-            nonlocal found
-            own = take(found.minimum, row)
-            starts = np.array(other_starts(own.theta, own.cov, surface.box), own.theta.dtype)
-            same = take(inputs, np.full(len(starts), row))
-            others = mapper(self.refit, self.shared, (same[0], starts, *same[2:]))
-            if best := lowest_among([own, *(take(others.minimum, i) for i in range(len(starts)))]):
-                found = with_lanes_replaced(found, np.array([row]), take(others, [best - 1]))
-            return best > 0
+        def search(lanes: Lanes, starts: Vector) -> Refit:
+            keys, _, *rest = take(inputs, lanes)
+            return mapper(self.refit, self.shared, (keys, starts, *rest))
 
-        _, values, _, status = found.minimum
-        _reconsider(is_doubtful(values, status, self.spare), values, moves)
-        return found
+        return lowest_of_many(found, search, self.spare, surface.box, attrgetter("minimum"))
 
 
 @dataclass(frozen=True)
@@ -198,24 +192,23 @@ class RefitProcedure(FunctionProcedure):
         if self.traced is None:
             return self._outcomes(chunk)
         # A trace makes one attempt, and a replicate should get all that a plain fit would.
-        found, values = jax.tree.map(np.array, self._outcomes(chunk))
+        traced: Any = self._outcomes(chunk)
+        found, values = traced
         data = cache(chunk.data)
 
-        def moves(row: int) -> bool:
+        def again(lanes: Lanes) -> tuple[Any, Flag]:
             with self._lock, devices.on_host():
-                again = self._run_guarded(take(data(), row), chunk.keys[row])
-            is_same = np.allclose(again[0], found[0][row], rtol=_SAME, atol=0)
-            if again.status == Status.CONVERGED:
-                for whole, part in zip(*map(jax.tree.leaves, (found, again)), strict=True):
-                    whole[row] = part
-            return again.status == Status.CONVERGED and not is_same
+                each = [self._run_guarded(take(data(), i), chunk.keys[i]) for i in lanes]
+            plain = joined([with_lane(outcome) for outcome in each])
+            last = take(found, lanes)
+            is_same = np.isclose(plain.estimates, last.estimates, _SAME, atol=0).all(axis=1)
+            has_converged = plain.status == Status.CONVERGED
+            return select(has_converged, plain, last), has_converged & ~is_same
 
         has_failed = found.status != Status.CONVERGED
-        if self._spare:
-            _reconsider(is_doubtful(values, found.status, self._spare) & ~has_failed, values, moves)
-        for row in np.flatnonzero(has_failed).tolist():
-            moves(row)
-        return found
+        failed = Remedy(lambda _: has_failed, lambda lanes, _: again(lanes)[0])
+        statuses = np.where(has_failed, Status.NOT_CONVERGED, Status.CONVERGED)
+        return retry(reconsidered(found, values, statuses, self._spare, again), [failed])
 
 
 def _blank_unless(converged: Any, results: Tree) -> Tree:
