@@ -243,21 +243,28 @@ def run_chunks(
         checkpoint.locked() if checkpoint else nullcontext(),
         progress_bar(replicates, progress) as bar,
     ):
-        # A few replicates alone first, so that the threads do not all compile the same thing.
-        with placement.on_first():
-            first = task(0, 1) if checkpoint is None else checkpoint.open(task, chunk)
-        results = jax.tree.map(lambda a: np.empty((replicates, *a.shape[1:]), a.dtype), first)
+        results = None
         done = np.zeros(replicates, bool)
 
         def keep(start: int, found: Any) -> None:
+            nonlocal results
+            if results is None:
+                results = jax.tree.map(
+                    lambda part: np.empty((replicates, *part.shape[1:]), part.dtype), found
+                )
             for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
                 rows = slice(start, start + len(part))
                 whole[rows] = part[: len(whole[rows])]
             bar.update(int(np.sum(~done[rows])))
             done[rows] = True
 
-        for start, found in checkpoint.stored(first, replicates) if checkpoint else [(0, first)]:
-            keep(start, found)
+        with placement.on_first():
+            if checkpoint:
+                for start, found in checkpoint.stored(checkpoint.open(task, chunk), replicates):
+                    keep(start, found)
+            elif workers:
+                # What is refused is then refused here, and not by each worker.
+                keep(0, task(0, 1))
         if checkpoint and not done.all():
             checkpoint.check_extends(int(done.argmin()))
         workers = workers or on_local_devices(task, placement)

@@ -14,8 +14,8 @@ from autobias.core import devices
 from autobias.core.arrays import joined, namespace, quietly, take, with_lane
 from autobias.core.memory import reuse_freed_memory
 from autobias.core.shapes import Array, Tree
-from autobias.numerics.driver import BATCHES_IN_A_PASS
-from autobias.tracing.compiling import compiled
+from autobias.numerics.driver import BATCHES_IN_A_CALL
+from autobias.tracing.compiling import BRISK, Tuning, compiled
 
 # Numbers in one batch's largest array, which a CPU wants in its cache.
 _BATCH_NUMBERS = 2**15
@@ -139,9 +139,15 @@ def _in_lanes(
 
 @dataclass(frozen=True)
 class Host:
-    """A `Mapper` that compiles nothing, for functions that take lanes of this many numbers."""
+    """A `Mapper` in NumPy, for functions that take lanes of this many numbers.
+
+    Attributes:
+        compiles_steps: Whether it leaves to `Lanes` what takes them in a trace, which is quick to
+            compile. Otherwise it compiles nothing.
+    """
 
     numbers: int
+    compiles_steps: bool = False
     on_host = True
     takes_whole_paths = False
     steered = None
@@ -156,7 +162,7 @@ class Host:
         return self
 
     def resized(self, numbers: int, takes_lanes: bool) -> Mapper:
-        return Host(numbers)
+        return _lanes(numbers, BRISK) if takes_lanes and self.compiles_steps else Host(numbers)
 
 
 def _with_lanes(function: Callable[..., Tree], *batch: Tree) -> Tree:
@@ -205,7 +211,7 @@ class Batches:
 
     chunk: int
     width: int
-    tuned: bool | None = True
+    tuned: Tuning = True
     host: Host | None = None
     fewest: float = 0
     on_host = False
@@ -219,8 +225,7 @@ class Batches:
 
     def resized(self, numbers: int, takes_lanes: bool) -> Mapper:
         if takes_lanes:
-            size = BATCHES_IN_A_PASS * batch_width(numbers, _WIDEST_REFILLED)
-            return Lanes(size, size, self.tuned)
+            return _lanes(numbers, self.tuned)
         return replace(self, width=batch_width(numbers))
 
     def __call__(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree:
@@ -246,6 +251,11 @@ class Lanes(Batches):
             return full
 
         return compiled(function, self.tuned)(shared, *jax.tree.map(filled_up, inputs))
+
+
+def _lanes(numbers: int, tuned: Tuning) -> Lanes:
+    size = BATCHES_IN_A_CALL * batch_width(numbers, _WIDEST_REFILLED)
+    return Lanes(size, size, tuned)
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from autobias.estimation.estimators.base import Estimator
 
 
+# From so many replicates on, a study is taken to be one of many, and no first trial.
+_USUAL_STUDY = 1000
+
 Bound = TypeVar("Bound", bound="BoundModel")
 
 
@@ -95,9 +98,14 @@ class BoundModel(Problem):
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Estimation(BoundModel):
-    """A model with the estimator that is to fit it, which together say where fits run."""
+    """A model with the estimator that is to fit it, which together say where fits run.
+
+    Attributes:
+        recurs: Whether later runs are likely to share its code, as a study's scenarios do.
+    """
 
     estimator: "Estimator"
+    recurs: bool = False
 
     @property
     def kept_on_host(self) -> str | None:
@@ -112,11 +120,18 @@ class Estimation(BoundModel):
         if self.kept_on_host:
             return Host(self.work * fits * self.estimator.fits)
         may_use_host = self.on_host and self.estimator._is_built_in
-        return mapper_for(self.work, count, chunk, fits * self.estimator.fits, may_use_host)
+        mapper = mapper_for(self.work, count, chunk, fits * self.estimator.fits, may_use_host)
+        if isinstance(mapper, Host) and self.recurs and count >= _USUAL_STUDY:
+            return replace(mapper, compiles_steps=True)
+        return mapper
+
+    def compiles_shortcuts(self, count: int, fits: int = 1) -> bool:
+        """Whether such a run would be compiled, if it took a shortcut."""
+        return not self.mapper(count, 1, fits).resized(self.work, self.is_light).on_host
 
     def is_quick(self, count: int, fits: int = 1) -> bool:
         """Whether such a run is compiled and takes a shortcut."""
-        return self.has_shortcut and not self.mapper(count, 1, fits).on_host
+        return self.has_shortcut and self.compiles_shortcuts(count, fits)
 
     def long_run_work(self, count: int, fits: int = 1) -> int:
         """A measure of the time that such a run takes on a CPU."""

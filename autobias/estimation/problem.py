@@ -188,6 +188,11 @@ class Problem:
         return self.shortcut is not None and self.expectation is not None
 
     @property
+    def is_light(self) -> bool:
+        """Whether its design is so small that many lanes step together, even in a trace."""
+        return self.likelihood.design.products is not None
+
+    @property
     def _quick(self) -> Self:
         assert self.expectation is not None
         return replace(self, expectation=replace(self.expectation, shortcut=self.shortcut))
@@ -205,7 +210,7 @@ class Problem:
         It must do so outside the shortcut's box.
         """
         with_shortcut = self._quick
-        quick = mapper.resized(with_shortcut.work, self.likelihood.design.products is not None)
+        quick = mapper.resized(with_shortcut.work, self.is_light)
 
         def by_rule(lanes: Int[Array, " lanes"], _: Tree) -> Tree:
             return mapper.for_retries(len(lanes))(

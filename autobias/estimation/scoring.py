@@ -85,6 +85,8 @@ class Root(NamedTuple):
     """A search for a root. `length` is that of the plain `step`, of which `shrink` is taken.
 
     Attributes:
+        change: What the last move did, if it was accepted.
+        move: The next one, and `is_bold` whether it extrapolates from any change.
         swelling: The growth in log det F since the steps became short.
     """
 
@@ -92,8 +94,9 @@ class Root(NamedTuple):
     equations: Equations
     step: Vector
     length: Scalar
-    newest: _Change
-    older: _Change
+    change: _Change
+    move: Vector
+    is_bold: Flag
     shrink: Scalar
     idle: Count
     adjustment_norm: Scalar
@@ -107,15 +110,14 @@ class Root(NamedTuple):
         return self.swelling > _MOST_SWELLING
 
 
-def _proposal(state: Root, accelerate: Flag) -> Vector:
+def _proposal(state: Root, older: _Change, accelerate: Flag) -> Vector:
     """The next move, by Anderson's method with a memory of two (Walker and Ni, 2011).
 
     The plain step is regressed, in the metric F, on the last two changes in it: [[a, b], [b, d]]
     and (u, v) are those normal equations. The same combination of the moves is then undone.
     """
     information = state.equations.information
-    newest = state.newest
-    older = state.older
+    newest = state.change
     first = times(information, newest.step)
     second = times(information, older.step)
     a = inner(first, newest.step)
@@ -178,10 +180,7 @@ def find_root(
     def step(state: Root, lane_data: tuple[Tree, Scalar, Scalar]) -> Root:
         data, tolerance, reach = lane_data
         first = state.evaluations == 0
-        # A cautious search follows the scoring direction until it is nearly there.
-        share = xp.clip(reach / state.length, _LEAST_SHARE, 1)[..., None]
-        accelerate = controls.accelerate & ((reach == np.inf) | (state.length < _LINEAR))
-        moved = advance(data, state.phi, share * _proposal(state, accelerate))
+        moved = advance(data, state.phi, state.move)
         trial = evaluate(data, moved)
         move = moved - state.phi
         plain = times(trial.inverse.matrix, trial.value)
@@ -190,12 +189,11 @@ def find_root(
         usable = defined & trial.inverse.definite & (length < np.inf)
         accept = first | usable & _is_progress(state, move, trial, length, by_loglik)
 
-        history = _Change(move, plain - state.step), state.newest
-        history = select(accept & ~first, history, (_Change(*[xp.zeros_like(move)] * 2),) * 2)
+        history = _Change(move, plain - state.step), state.change
+        change, older = select(accept & ~first, history, (_Change(*[xp.zeros_like(move)] * 2),) * 2)
         # A rejected extrapolation says nothing against the plain step.
-        extrapolated = accelerate & ((state.newest.point != 0) | (state.older.point != 0)).any(-1)
         shorter = state.shrink * select(
-            extrapolated, 1.0, select(state.shrink < _WELL_SHRUNK, 0.25, 0.5)
+            state.is_bold, 1.0, select(state.shrink < _WELL_SHRUNK, 0.25, 0.5)
         )
         shrink = select(accept, xp.minimum(1.0, 2 * state.shrink), shorter)
 
@@ -233,7 +231,12 @@ def find_root(
             otherwise=RUNNING,
         )
         counts = shrink, idle, adjustment_norm, swelling, status, state.evaluations + 1
-        return Root._make((phi, at, plain, length, *history, *counts))
+        # A cautious search follows the scoring direction until it is nearly there.
+        accelerate = controls.accelerate & ((reach == np.inf) | (length < _LINEAR))
+        is_bold = accelerate & ((change.point != 0) | (older.point != 0)).any(-1)
+        found = Root._make((phi, at, plain, length, change, plain, is_bold, *counts))
+        share = xp.clip(reach / length, _LEAST_SHARE, 1)[..., None]
+        return found._replace(move=share * _proposal(found, older, accelerate))
 
     zero = filled(start, 0.0)
     none = filled(start, 0)
@@ -245,9 +248,9 @@ def find_root(
     # In a trace, lanes that only fill up a batch cost nothing.
     is_filling = xp.isnan(start).all(-1) if lanes and xp is not np else np.False_
     status = select(is_filling, none + Status.NOT_FINITE, none + RUNNING)
-    state = Root(start, at, vector, zero, still, still, zero + 1, none, zero, zero, status, none)
+    course = vector, zero, still, vector, filled(start, False)
+    state = Root._make((start, at, *course, zero + 1, none, zero, zero, status, none))
     by_lane = data, zero + controls.tolerance, zero + controls.reach
     end = drive(step, state, by_lane, width=batch_of(start))
-    last = _proposal(end, controls.accelerate)
-    last = select((end.status == Status.CONVERGED) & all_finite(last, lanes=lanes), last, vector)
-    return end._replace(phi=advance(data, end.phi, last))
+    is_polished = (end.status == Status.CONVERGED) & all_finite(end.move, lanes=lanes)
+    return end._replace(phi=advance(data, end.phi, select(is_polished, end.move, vector)))

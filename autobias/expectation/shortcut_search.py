@@ -1,15 +1,19 @@
 """The two shortcuts, how they are checked against a rule, and the choice between them."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import field, replace
+from functools import partial
 from itertools import islice, product
+from operator import le
 from typing import Self
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from autobias.core.arrays import STATIC, by_precision, joined, namespace, node, quietly, take
-from autobias.core.shapes import Array, Matrix, Predictors, RowMatrices, Scalar, Vector
+from autobias.core.shapes import Array, Matrix, Predictors, RowMatrices, Scalar, Tree, Vector
 from autobias.expectation.rule import BLOCK_BUDGET, Expectation
 from autobias.expectation.selection import THIRD_MOMENT_SLACK, exact_enough
 from autobias.expectation.shortcut import Cubic, Cumulants, Shortcut, Tensors
@@ -46,29 +50,29 @@ def find_shortcut(
 
 def by_rule(
     rows: Likelihood,
-    expectation: Expectation,
+    rules: Sequence[Callable[[Array], Expectation]],
     eta: Float[Array, "k points rows"],
     limit: float,
-    refinements: int,
 ) -> tuple[Tensors, Scalar]:
-    """The tensors and the error in the checks. A point past the `limit` gets finer rules."""
+    """The tensors and the error in the checks. A point past the `limit` goes to the next rule.
+
+    Each of the `rules` gives an expectation for the points with these numbers.
+    """
 
     def on_run(chosen: Expectation, points: Array) -> tuple:
-        terms = terms_at(rows, take(chosen, points), eta[:, points])
+        terms = terms_at(rows, chosen, eta[:, points])
         tensors = tensors_of(terms)
         error = terms.inexactness(tensors[0], chosen.normalised)
         return [np.moveaxis(part, -2, 0) for part in tensors], error
 
-    def at(chosen: Expectation, points: Array) -> tuple:
+    def at(rule: Callable[[Array], Expectation], points: Array, *_: Tree) -> tuple:
+        chosen = rule(points)
         numbers = len(points) * rows.length * chosen.rule.size * len(eta) ** 3
-        runs = np.array_split(points, min(len(points), 1 + numbers // BLOCK_BUDGET))
-        return joined([on_run(chosen, run) for run in runs])
+        runs = np.array_split(np.arange(len(points)), min(len(points), 1 + numbers // BLOCK_BUDGET))
+        return joined([on_run(take(chosen, run), points[run]) for run in runs])
 
-    def refine(finer: Expectation) -> Remedy:
-        return Remedy(lambda found: ~(found[1] <= limit), lambda points, _: at(finer, points))
-
-    remedies = map(refine, islice(expectation.refinements(), refinements))
-    tensors, errors = retry(at(expectation, np.arange(eta.shape[1])), remedies)
+    remedies = (Remedy(lambda found: ~(found[1] <= limit), partial(at, r)) for r in rules[1:])
+    tensors, errors = retry(at(rules[0], np.arange(eta.shape[1])), remedies)
     return jax.tree.map(lambda part: np.moveaxis(part, 0, -2), tuple(tensors)), errors
 
 
@@ -159,7 +163,8 @@ def find_affine(
     middle = len(_DISTANCES)
     distances = np.concatenate([-_DISTANCES[::-1], [0], _DISTANCES]).astype(centre.dtype)
     grid = centre + distances[:, None] * se
-    wanted, errors = by_rule(rows, expectation, grid[None], exact_enough(), refinements=1)
+    rules = [partial(take, each) for each in (expectation, *islice(expectation.refinements(), 1))]
+    wanted, errors = by_rule(rows, rules, grid[None], exact_enough())
     found = tensors_of(shortcut.cumulants(rows, grid[None]))
     agrees = np.maximum(gaps(found, wanted), errors) <= exact_enough()
     down, up = (np.cumprod(side).sum() - 1 for side in (agrees[middle::-1], agrees[middle:]))
@@ -180,8 +185,8 @@ _MOST_PREDICTORS = 2
 # The reach of each box that is tried, in standard errors, and the most for a logarithm.
 _REACHES = 7.0, 4.5
 _LOG_REACH = 2.5
-# The points on each axis. The last few terms must be negligible, and are cut with any others.
-_POINTS = 16, 32
+# The points on an axis, at first and at most. The last few terms must be negligible.
+_POINTS = 20, 32
 _SPARE_TERMS = 2
 _TEST_POINTS = 32
 # In float64 and float32: a coefficient that can be cut, and how many times more exact than usual
@@ -267,30 +272,55 @@ def _standardised(tensors: Tensors) -> Tensors:
     return second, P / cube, Q / cube
 
 
-def _interpolated(tensors: Tensors, order: list[int], nodes: Array) -> Tensors | None:
-    """The shortest series through values on a grid of `nodes`, if the grid is fine enough."""
-    k = len(order)
-    count = len(nodes)
-    transform = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, count - 1))
+def _interpolated(tensors: Tensors, counts: list[int]) -> list[Array]:
+    """The series through values on a grid of Chebyshev's points, with the predictors first."""
 
     def series(values: Array) -> Array:
-        values = np.moveaxis(values[..., 0], -1, 0).reshape((count,) * k + values.shape[:-2])
-        for axis in range(k):
+        values = np.moveaxis(values[..., 0], -1, 0).reshape(*counts, *values.shape[:-2])
+        for axis, count in enumerate(counts):
+            transform = np.linalg.inv(chebvander(chebpts1(count), count - 1))
             values = np.moveaxis(np.tensordot(transform, values, (1, axis)), 0, axis)
-        return np.moveaxis(values, order, range(k))
+        return values
 
-    found = [series(part) for part in _standardised(tensors)]
+    return [series(part) for part in _standardised(tensors)]
+
+
+def _lengths(series: list[Array], k: int) -> list[int]:
+    """How many terms matter in each predictor."""
     # A third moment reaches the estimate only through the adjustment.
-    sizes = [abs(part).reshape(*part.shape[:k], -1).max(-1) for part in found]
+    sizes = [abs(part).reshape(*part.shape[:k], -1).max(-1) for part in series]
     largest = np.maximum(sizes[0], np.maximum(*sizes[1:]) / THIRD_MOMENT_SLACK)
     matters = ~(largest < by_precision(*_NEGLIGIBLE_TERM))
-    lengths = [max(index, default=0) + 1 for index in np.nonzero(matters)]
-    if max(lengths) > count - _SPARE_TERMS:
-        return None
-    # Even lengths, so that similar studies share their compilation.
-    kept = tuple(slice(length + length % 2) for length in lengths)
-    second, P, Q = (np.ascontiguousarray(part[kept], tensors[0].dtype) for part in found)
-    return second, P, Q
+    return [int(max(index, default=0)) + 1 for index in np.nonzero(matters)]
+
+
+def _fitted(table: Table, values: Callable[[Array], Tensors | None]) -> Table | None:
+    """With the shortest series through the `values` on a grid that is fine enough, if any is."""
+    k = len(table.common)
+    counts = [_POINTS[0]] * k
+    while (found := values(table.predictors(_grid(counts)))) is not None:
+        series = _interpolated(found, counts)
+        lengths = _lengths(series, k)
+        needed = [length + _SPARE_TERMS for length in lengths]
+        if all(map(le, needed, counts)):
+            # Even lengths, so that similar studies share their compilation.
+            kept = tuple(slice(length + length % 2) for length in lengths)
+            second, P, Q = (
+                np.ascontiguousarray(np.moveaxis(part[kept], table.order, range(k)), found[0].dtype)
+                for part in series
+            )
+            return replace(table, series=(second, P, Q))
+        if _POINTS[1] in counts:
+            break
+        pairs = zip(needed, counts, strict=True)
+        counts = [
+            _POINTS[1] if wanted > count else min(count, wanted + 1) for wanted, count in pairs
+        ]
+    return None
+
+
+def _grid(counts: list[int]) -> Float[Array, "k points"]:
+    return np.array(list(product(*map(chebpts1, counts)))).T
 
 
 def _is_scale(row: Likelihood, y: Array, centre: Predictors) -> Bool[Array, " k"]:
@@ -319,12 +349,20 @@ def find_table(
         of_row.rule.size // 2
     ]
     # A finer rule leaves less noise in the values, which would lengthen the series.
-    of_row = next(of_row.refinements(), of_row)
+    doubled = replace(of_row, rule=of_row.rule.doubled() or of_row.rule)
+    finer = list(islice(of_row.refinements(), 2)) or [of_row]
     limit = exact_enough() / by_precision(*_FINER_VALUES)
 
-    def reference(eta: Float[Array, "k points"]) -> Tensors | None:
+    def reference(eta: Float[Array, "k points"], is_quick: bool = False) -> Tensors | None:
+        """If it `is_quick`, a rule is placed afresh only where the row's own cannot follow."""
         eta = eta.astype(centre.dtype)
-        tensors, errors = by_rule(row, of_row.anchored(row, eta.T), eta[..., None], limit, 1)
+
+        def placed(rule: Expectation, points: Array) -> Expectation:
+            return rule.anchored(row, eta.T[points])
+
+        rules = [partial(take, rule) for rule in (doubled, finer[0])] * is_quick
+        rules += [partial(placed, rule) for rule in finer]
+        tensors, errors = by_rule(row, rules, eta[..., None], limit)
         return tensors if errors.max() <= _MARGIN * limit else None
 
     is_log = _is_scale(row, typical, centre)
@@ -340,15 +378,8 @@ def find_table(
         )[..., counted]
         lower = ends.min((0, 2))[:, None]
         upper = ends.max((0, 2))[:, None]
-        table = Table(lower, upper, (lower,) * 3, tuple(is_log.tolist()), tuple(common.tolist()))
-        for count in _POINTS:
-            nodes = np.polynomial.chebyshev.chebpts1(count)
-            values = reference(table.predictors(np.array(list(product(nodes, repeat=k))).T))
-            if values is None:
-                break
-            if (series := _interpolated(values, table.order, nodes)) is None:
-                continue
-            table = replace(table, series=series)
+        box = Table(lower, upper, (lower,) * 3, tuple(is_log.tolist()), tuple(common.tolist()))
+        if table := _fitted(box, partial(reference, is_quick=True)):
             eta = table.predictors(np.random.default_rng(0).uniform(-1, 1, (k, _TEST_POINTS)))
             found = tensors_of(table.cumulants(row, eta[..., None]))
             wanted = reference(eta)

@@ -6,16 +6,15 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from autobias.core import devices
-from autobias.core.arrays import joined, namespace, select, take
+from autobias.core.arrays import float_type, joined, namespace, select, take
 from autobias.core.shapes import Count, Flag, Tree, Vector
 
 State = TypeVar("State")
 
-BATCHES_IN_A_PASS = 16
-# The share of a batch that may still be running when it makes way for the next.
-_LEFT_BEHIND = 0.6
+BATCHES_IN_A_CALL = 16
 
 
 def is_ended(state: Any) -> Flag:
@@ -27,7 +26,7 @@ def batch_of(vectors: Vector) -> int | None:
     """The `width` for a solver on these lanes. An accelerator steps them all at once."""
     if vectors.ndim == 1 or devices.room() is not None:
         return None
-    return max(1, len(vectors) // BATCHES_IN_A_PASS)
+    return max(1, len(vectors) // BATCHES_IN_A_CALL)
 
 
 def drive(
@@ -50,8 +49,10 @@ def drive(
         if not finished.shape:
             return jax.lax.while_loop(lambda s: ~done(s), lambda s: step(s, data), state)
         if width is None or len(finished) <= width:
-            return _together(step, state, data, done, 0)
-        return _in_passes(step, state, data, done, width)
+            return jax.lax.while_loop(
+                lambda s: ~done(s).all(), lambda s: select(done(s), s, step(s, data)), state
+            )
+        return _refilled(step, state, data, done, width)
     if not finished.shape:
         while not done(state):
             state = step(state, data)
@@ -68,48 +69,50 @@ def drive(
     return take(state, np.argsort(lanes)) if ended else state
 
 
-def _together(
-    step: Callable[[State, Any], State],
-    state: State,
-    data: Tree,
-    done: Callable[[State], Flag],
-    most_left: Count,
-) -> State:
-    return jax.lax.while_loop(
-        lambda s: (~done(s)).sum() > most_left, lambda s: select(done(s), s, step(s, data)), state
+def _as_table(state: State) -> Float[jax.Array, "lanes numbers"]:
+    leaves = jax.tree.leaves(state)
+    return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], 1, float_type())
+
+
+def _from_table(table: Float[jax.Array, "lanes numbers"], like: State) -> State:
+    leaves, structure = jax.tree.flatten(like)
+    parts = jnp.split(table, np.cumsum([leaf.size // len(leaf) for leaf in leaves[:-1]]), 1)
+    return structure.unflatten(
+        part.reshape(len(table), *leaf.shape[1:]).astype(leaf.dtype)
+        for part, leaf in zip(parts, leaves, strict=True)
     )
 
 
-def _in_passes(
+def _refilled(
     step: Callable[[State, Any], State],
     state: State,
     data: Tree,
     done: Callable[[State], Flag],
     width: int,
 ) -> State:
-    """A batch leaves its slowest lanes to the next pass, so that few wait idle for them."""
+    """A lane that is done makes way for the next at once, so that none waits for a slower one.
 
-    def one_pass(state: State) -> State:
-        finished = done(state)
-        # The running lanes first. Counting is several times quicker than sorting.
-        lane = jnp.arange(len(finished))
-        running = jnp.cumsum(~finished)
-        waiting = running[-1]
-        places = jnp.where(finished, waiting + lane - running, running - 1)
-        order = lane.at[places].set(lane, unique_indices=True)
-        most_left = jnp.where(waiting > width, int(_LEFT_BEHIND * width), 0)
-
-        def one_batch(number: Count, state: State) -> State:
-            lanes = jax.lax.dynamic_slice_in_dim(order, number * width, width)
-            found = _together(step, *take((state, data), lanes), done, most_left)
-            return jax.tree.map(
-                lambda old, new: old.at[lanes].set(new, unique_indices=True), state, found
-            )
-
-        return jax.lax.fori_loop(0, -(-waiting // width), one_batch, state)
-
+    The states are the rows of one table, since XLA compiles code to move each array.
+    """
     state, data = jax.tree.map(jnp.asarray, (state, data))
-    return jax.lax.while_loop(lambda s: ~done(s).all(), one_pass, state)
+    count = len(finished := done(state))
+    # The running lanes, and then a number that is no lane's.
+    waiting = jnp.where(finished, count, jnp.arange(count)).sort()
+
+    def one_step(carried: tuple[jax.Array, Count, Count]) -> tuple[jax.Array, Count, Count]:
+        table, lanes, taken = carried
+        read = jnp.minimum(lanes, count - 1)
+        moved = step(_from_table(table[read], state), take(data, read))
+        table = table.at[lanes].set(_as_table(moved), mode="drop")
+        is_free = done(moved)
+        # As a product, the running count is one short loop.
+        places = taken + (np.tri(width, dtype=table.dtype) @ is_free).astype(int)
+        successors = waiting.at[places - 1].get(mode="fill", fill_value=count)
+        return table, jnp.where(is_free, successors, lanes), places[-1]
+
+    first = _as_table(state), waiting[:width], width
+    table, *_ = jax.lax.while_loop(lambda carried: carried[1].min() < count, one_step, first)
+    return _from_table(table, state)
 
 
 def only_where(

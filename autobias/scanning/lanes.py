@@ -34,7 +34,7 @@ from autobias.inference.cases import Cases, Located
 from autobias.inference.profile import solve_restricted
 from autobias.inference.targets import selection
 from autobias.likelihood.design import Bordered, Coordinates, Triangular, Varied
-from autobias.numerics.driver import BATCHES_IN_A_PASS
+from autobias.numerics.driver import BATCHES_IN_A_CALL
 from autobias.numerics.linalg import diagonal, invert
 from autobias.numerics.retry import Remedy, retry
 from autobias.regression.calls import Call
@@ -335,7 +335,7 @@ class Batched:
         host = Host(bound.work)
         placement = placement.for_work(quick.long_run_work(columns))
         if (room := capacity(placement.devices[0])) is None:
-            size = BATCHES_IN_A_PASS * self.width
+            size = BATCHES_IN_A_CALL * self.width
             self._quick = quick, _Wide(size, size, True, host)
             self._fewest = size // 4 + 1
         else:

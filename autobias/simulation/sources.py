@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.batch.resident import chunk_keys, drawing_device, fetched, first_drawn
-from autobias.core import random
-from autobias.core.arrays import quietly
+from autobias.core import devices, random
+from autobias.core.arrays import joined, quietly
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Key, Keys, Samples, Tree, Vector
 from autobias.estimation.bound import BoundModel
@@ -29,6 +29,8 @@ from autobias.tracing.program import Traced
 
 # Fewer draws than this do not repay a compilation.
 _FEW_DRAWS = 2**21
+# A processor draws in blocks of up to so many, so that a short chunk is not padded to a full one.
+_DRAWN_AT_ONCE = 1024
 # An argument of a source that has one of these names takes that value, even if it has a default.
 _NAMES = {"truth": ("truth", "theta", "params"), "x": ("X",)}
 
@@ -51,8 +53,15 @@ class Source:
 
     def chunk(self, key: Key, start: int, count: int, size: int) -> tuple[Tree, Keys]:
         """`count` data sets from number `start` on, with keys for their estimators."""
-        data_keys, other_keys = chunk_keys(key, start, count, size)
-        return first_drawn(self.draw(data_keys), count), other_keys
+        if not devices.is_accelerator(drawing_device(key)):
+            size = min(size, _DRAWN_AT_ONCE)
+
+        def part(first: int) -> tuple[Tree, Keys]:
+            wanted = min(size, start + count - first)
+            data_keys, other_keys = chunk_keys(key, first, wanted, size)
+            return first_drawn(self.draw(data_keys), wanted), other_keys
+
+        return joined(list(map(part, range(start, start + count, size))))
 
     def for_user(self, data: Tree) -> Tree:
         data = fetched(data)

@@ -169,7 +169,7 @@ def prepare(
         bound = planned_for(list(estimators.values()), bound, bound.phi, key, _THRIFT)
         bound = noting_abrupt_end(bound, bound.phi)
         for name, estimator in estimators.items():
-            estimation = for_estimator(bound, estimator)
+            estimation = replace(for_estimator(bound, estimator), recurs=True)
             check_information(estimation, bound.phi)
             # Simulated expectations are refused if their error cannot be known.
             inexactness(estimation, bound.phi, 0.0)

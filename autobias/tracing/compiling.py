@@ -21,8 +21,10 @@ from autobias.core import devices
 from autobias.core.arrays import Same, under_transformation
 from autobias.core.shapes import Array, Tree
 from autobias.tracing import store
+from autobias.tracing.describing import description
 
 Options = dict[str, str | int | bool]
+Tuning = bool | Options | None
 
 # An option that XLA lacks fails every compilation, and even a patch release may drop one. So each
 # of these is given only up to the last jaxlib that is known to have it. The rest are years old.
@@ -61,6 +63,10 @@ UNOPTIMISED = _available(
     {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 )
 HASTY = TUNED | UNOPTIMISED
+# These compile in little over half the time, and run a fifth slower.
+BRISK = TUNED | _available(
+    {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+)
 # Work is small up to these numbers in any array and along any axis, and large from the last.
 _SMALL_SIZE = 2**16
 _SMALL_LENGTH = 512
@@ -143,7 +149,9 @@ def with_jit() -> AbstractContextManager[Any]:
     return stack
 
 
-def _options_for(leaves: list[Array]) -> Options:
+def _options_for(leaves: list[Array], tuned: Tuning) -> Options:
+    if tuned is not None:
+        return tuned if isinstance(tuned, dict) else TUNED if tuned else HASTY
     arrays = [leaf for leaf in leaves if getattr(leaf, "ndim", 0)]
     largest = max((array.size for array in arrays), default=0)
     if largest <= _SMALL_SIZE and all(max(array.shape) <= _SMALL_LENGTH for array in arrays):
@@ -164,13 +172,15 @@ def _tells_all(text: str, arguments: int) -> bool:
 class _Executable:
     """A function of arrays on one device. Its first call compiles it, or finds it on the disk.
 
-    It is known there by its lowered text, so only tracing is repeated in a new process.
+    It is known there by its `recipe`, all that its trace depends on. Where that holds a user's code
+    it is known by its lowered text, and so is traced again in each process.
     """
 
     def __init__(
-        self, function: Callable[..., Tree], options: Options, device: devices.Device
+        self, function: Callable[..., Tree], options: Options, device: devices.Device, recipe: tuple
     ) -> None:
         self._function = function
+        self._recipe = recipe
         self._options = options
         self._device = device
         self._code: Compiled | None = None
@@ -182,6 +192,10 @@ class _Executable:
         return results
 
     def _first_call(self, arrays: tuple[Array, ...]) -> list[Array]:
+        described = description(self._recipe)
+        if described and (stored := store.load(described, self._device, arrays)):
+            self._code, results, self._structure = stored
+            return results
         flat = wraps(self._function)(partial(self._flat))
         # With unused arguments dropped, two functions that use different ones could read alike.
         lowered = jax.jit(flat, keep_unused=True).lower(*arrays)
@@ -190,12 +204,15 @@ class _Executable:
         key = hashlib.sha256(text.encode()).hexdigest(), *self._options.items(), types
         is_portable = _tells_all(text, len(arrays))
         if is_portable and (stored := store.load(key, self._device, arrays)):
-            self._code, results = stored
-            return results
+            self._code = stored.code
+            return stored.results
         start = time.perf_counter()
         self._code = lowered.compile(self._options)
         if is_portable and time.perf_counter() - start > _WORTH_STORING:
-            store.save(key, self._code, self._device, arrays)
+            if described and description(self._structure) and not store.calls_out(self._code):
+                store.save(described, self._code, self._device, arrays, self._structure)
+            else:
+                store.save(key, self._code, self._device, arrays)
         return self._code(*arrays)
 
     def __call__(self, *arrays: Array) -> Tree:
@@ -216,14 +233,15 @@ def _kinds(leaves: Sequence[Array]) -> tuple:
 
 def compiled(
     function: Callable[..., Tree],
-    tuned: bool | None = None,
+    tuned: Tuning = None,
     static_argnames: str | tuple[str, ...] = (),
     device: devices.Device | None = None,
 ) -> Callable[..., Tree]:
     """`jax.jit` with options, which JAX accepts only outside any other transformation.
 
     Leaves that are not numbers, such as functions and text, are static without being named.
-    `tuned` code is slow to compile and fast to run. By default it is made for large arguments.
+    `tuned` code is slow to compile and fast to run. By default it is made for large arguments;
+    or give the options.
     The choice changes no result beyond rounding. The code runs on the host's processor, unless it
     is given a `device` or joins a transformation.
     """
@@ -247,7 +265,7 @@ def compiled(
             options = _ON_ACCELERATORS
             leaves = [devices.send(leaf, target) for leaf in leaves]
         else:
-            options = _options_for(leaves) if tuned is None else TUNED if tuned else HASTY
+            options = _options_for(leaves, tuned)
             leaves = [devices.send(a, target) if isinstance(a, jax.Array) else a for a in leaves]
 
         def flat(*arrays: Array) -> Tree:
@@ -259,12 +277,12 @@ def compiled(
 
         flat.__name__ = getattr(function, "__name__", "function")
         choices = *named.items(), *options.items(), *jax_settings().values()
-        key = function, target, room, structure, statics, choices, _kinds(leaves)
+        recipe = function, room, structure, statics, choices, _kinds(leaves)
 
         def make() -> Callable[..., Tree]:
-            return jax.jit(flat) if target is None else _Executable(flat, options, target)
+            return jax.jit(flat) if target is None else _Executable(flat, options, target, recipe)
 
-        run = kept(key, make, _PROGRAM_MAPS)
+        run = kept((target, *recipe), make, _PROGRAM_MAPS)
         with with_jit(), nullcontext() if target is None else devices.as_default(target):
             return run(*leaves)
 

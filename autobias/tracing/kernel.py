@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from math import prod
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -73,11 +72,6 @@ def _last_before(program: Program, pieces: int) -> frozenset[int]:
     feeding = (op.inputs for op in program.operations if by_node.intersection(op.inputs))
     slots = {slot for inputs in feeding for slot in inputs} & (by_row - by_node)
     return frozenset(slot for slot in slots if is_real(program.types[slot]))
-
-
-def _calls_out(executable: Any) -> bool:
-    """JAX links LAPACK only as it lowers a call of it, so such code would crash a new process."""
-    return "custom-call" in executable.as_text()
 
 
 def _in_blocks(
@@ -256,7 +250,7 @@ class Kernel:
             if program in corrected:
                 return _Code(self._compiled(order, block, program))
             if not program.is_opaque and (stored := store.load(key, first_processor(), arguments)):
-                return _Code(stored[0])
+                return _Code(stored.code)
             return _Code(self._compiled(order, block, program), _MOST_CHECKS)
 
         code = compiling.kept(key, build, compiling.KERNEL_MAPS)
@@ -272,7 +266,7 @@ class Kernel:
             compiling.forget()
             return compiling.kept(key, build, compiling.KERNEL_MAPS).executable
         code.checks_left = max(code.checks_left - 1, 0) if sound is None else 0
-        if not code.checks_left and not program.is_opaque and not _calls_out(code.executable):
+        if not code.checks_left and not program.is_opaque and not store.calls_out(code.executable):
             store.save(key, code.executable, first_processor(), arguments)
         return code.executable
 

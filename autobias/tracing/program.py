@@ -89,6 +89,11 @@ class Program:
         """Whether part of it, such as a callback, has no description that could outlive it."""
         return any(op.signature.startswith(OPAQUE) for op in self.operations)
 
+    @property
+    def as_run(self) -> "Program":
+        """Itself, unless that failed its check."""
+        return corrected.get(self, self)
+
     @cached_property
     def largest(self) -> int:
         """The size of the largest array in one evaluation."""
@@ -337,7 +342,7 @@ class Traced:
     def run(self, arguments: Iterable[Array], kept: Container[int] = ()) -> list[Array]:
         """The flat results for flat arguments. XLA may not recompute the `kept` slots."""
         values = self.known(arguments)
-        for op in corrected.get(self.program, self.program).operations:
+        for op in self.program.as_run.operations:
             results = _apply(op, [values[slot] for slot in op.inputs])
             for slot, result in zip(op.outputs, results, strict=True):
                 values[slot] = held_with_tangents(result) if slot in kept else result

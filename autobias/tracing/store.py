@@ -15,6 +15,7 @@ from collections.abc import Hashable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
@@ -78,16 +79,24 @@ def _digest(path: Path, payload: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + payload).digest()
 
 
-def _tried(payload: bytes, device: Device, arguments: Tree) -> tuple[Compiled, Tree]:
-    """The executable in `payload` and its results. One stored without its code still loads."""
-    code, inputs, results = pickle.loads(payload)
+class Stored(NamedTuple):
+    """An executable, its results, and whatever was saved `beside` it."""
+
+    code: Compiled
+    results: Tree
+    beside: Any
+
+
+def _tried(payload: bytes, device: Device, arguments: Tree) -> Stored:
+    """What is in `payload`. An executable that was stored without its code still loads."""
+    code, inputs, results, beside = pickle.loads(payload)
     found = serialize_executable.deserialize_and_load(
         code, inputs, results, device.client, [device]
     )
-    return found, jax.block_until_ready(found(*arguments))
+    return Stored(found, jax.block_until_ready(found(*arguments)), beside)
 
 
-def load(key: Hashable, device: Device, arguments: Tree) -> tuple[Compiled, Tree] | None:
+def load(key: Hashable, device: Device, arguments: Tree) -> Stored | None:
     """The executable stored for `key` and its results, if there is one and it gives them."""
     with suppress(*_TROUBLE):
         if (path := _path(key, device)) is None or not path.is_file():
@@ -104,12 +113,19 @@ def load(key: Hashable, device: Device, arguments: Tree) -> tuple[Compiled, Tree
     return None
 
 
-def save(key: Hashable, executable: Compiled, device: Device, arguments: Tree) -> None:
+def calls_out(executable: Any) -> bool:
+    """JAX links LAPACK only as it lowers a call of it, so such code needs that to be loaded."""
+    return "custom-call" in executable.as_text()
+
+
+def save(
+    key: Hashable, executable: Compiled, device: Device, arguments: Tree, beside: Any = None
+) -> None:
     """Store an executable, under a temporary name until it is whole."""
     with suppress(*_TROUBLE):
         if (path := _path(key, device)) is None:
             return
-        payload = pickle.dumps(serialize_executable.serialize(executable))
+        payload = pickle.dumps((*serialize_executable.serialize(executable), beside))
         if jax.config.values["jax_compilation_cache_dir"]:
             # What came out of JAX's own cache has lost its code, and would replace a sound file.
             _tried(payload, device, arguments)

@@ -155,7 +155,7 @@ class Rows(Kind):
             return bound
         if bound.traced or not bound.estimator._takes_shortcut:
             return bound
-        may_compile = not bound.mapper(count, 1, fits).on_host
+        may_compile = bound.compiles_shortcuts(count, fits)
         if not may_compile and count * fits * bound.work < _WORTH_A_TABLE:
             return bound
         cov = quietly(bound.moments)(phi).inverse.matrix
