@@ -206,9 +206,9 @@ def lgamma(x: Array) -> Array:
     """log |Γ(x)|."""
     reflected = x <= 0
     z, rising = _shifted(jnp.where(reflected, 1 - x, x))
-    stirling = (z - 0.5) * jnp.log(z) - z + _HALF_LOG_TWO_PI + _series(-1, 1 / z)
+    stirling = (z - 0.5) * log(z) - z + _HALF_LOG_TWO_PI + _series(-1, 1 / z)
     sine = _sin_pi(jnp.abs(x - jnp.round(x))) / math.pi
-    factor = jnp.log(jnp.where(reflected, sine / rising, rising))
+    factor = log(jnp.where(reflected, sine / rising, rising))
     value = jnp.where(reflected, -stirling, stirling) - factor
     return held(jnp.where(jnp.isinf(x), jnp.inf, jnp.where((x == 1) | (x == 2), 0.0, value)))
 
@@ -222,7 +222,7 @@ def polygamma(order: int, x: Array) -> Array:
     small = positive < _SHIFT
     z = jnp.where(small, positive + _SHIFT, positive)
     inverse = 1 / z
-    leading = math.factorial(order - 1) * inverse**order if order else -jnp.log(z)
+    leading = math.factorial(order - 1) * inverse**order if order else -log(z)
     pairs = [(positive + j, positive + (_SHIFT - 1 - j)) for j in range(_SHIFT // 2)]
     steps = sum((a ** (order + 1) + b ** (order + 1)) / (a * b) ** (order + 1) for a, b in pairs)
     rest = math.factorial(order) * (inverse ** (order + 1) / 2 + jnp.where(small, steps, 0.0))
@@ -262,10 +262,10 @@ def betaln(a: Array, b: Array) -> Array:
     shift_a, shift_b, shift_c = (jnp.where(v < _SHIFT, _SHIFT, 0.0) for v in (a, b, a + b))
     excess = shift_a + shift_b - shift_c
     value = (
-        -(za - 0.5) * jnp.log1p((b + (shift_c - shift_a)) / za)
-        - (zb - 0.5) * jnp.log1p((a + (shift_c - shift_b)) / zb)
-        + (excess - 0.5) * jnp.log(zc)
-        + jnp.log(rc / ra / rb)
+        -(za - 0.5) * log1p((b + (shift_c - shift_a)) / za)
+        - (zb - 0.5) * log1p((a + (shift_c - shift_b)) / zb)
+        + (excess - 0.5) * log(zc)
+        + log(rc / ra / rb)
         + (_HALF_LOG_TWO_PI - excess)
         + (_series(-1, 1 / za) + _series(-1, 1 / zb) - _series(-1, 1 / zc))
     )
