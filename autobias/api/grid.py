@@ -9,6 +9,7 @@ import numpy as np
 
 from autobias.api.scenario import read_scenario
 from autobias.api.study import methods_of, study
+from autobias.core.devices import holding
 from autobias.core.errors import AutobiasError, check_count, unwarned, warn
 from autobias.core.memory import within_memory
 from autobias.estimation.sizes import of_floats
@@ -20,6 +21,12 @@ from autobias.results.grid import StudyGrid
 from autobias.results.repeatable import Repeatable
 from autobias.simulation.sizes import LOWER_N, check_data
 from autobias.simulation.sources import takes_size
+from autobias.simulation.study import padded_rows
+
+# Compiling a study's steps takes as long as solving so many more rows, over all replicates.
+_WORTH_A_COMPILATION = 2**24
+# Short samples take the most steps, so none is padded to more than this multiple.
+_MOST_STRETCHED = 5
 
 
 def _labelled(truths: Any) -> dict[Any, Any]:
@@ -61,6 +68,19 @@ def _designs(
     return designs
 
 
+def _padded_sizes(sizes: list[Any], runs: int) -> dict[Any, int]:
+    """For each size, the largest one whose code it shares; or 0 where that would cost more."""
+    padded = dict.fromkeys(sizes, 0)
+    longest = 0
+    for size in sorted(filter(None, sizes), reverse=True):
+        is_near = 0 < longest <= _MOST_STRETCHED * size
+        if is_near and runs * (longest - size) <= _WORTH_A_COMPILATION:
+            padded[size] = padded[longest] = longest
+        else:
+            longest = size
+    return padded
+
+
 def study_grid(
     model: Estimates | Model | Callable[..., Any] | None,
     truths: Sequence[Any] | Mapping[Any, Any] | None = None,
@@ -72,7 +92,7 @@ def study_grid(
 ) -> StudyGrid:
     """Run `study` for every pair of a sample size and a truth.
 
-    All scenarios use the same key, so each equals the `study` that it stands for.
+    All scenarios use the same key, so each equals the `study` that it stands for, to rounding.
 
     Args:
         model: As for `study`.
@@ -105,10 +125,12 @@ def study_grid(
             f"The checkpoint {str(checkpoint)!r} is a single {claimed}'s. Name another."
         )
     designs = _designs(model, next(iter(truths.values())), x, sizes, options)
+    runs = len(truths) * check_count("replicates", options.get("replicates"))
+    padded = _padded_sizes(sizes, runs)
     studies = {}
     for size, (index, label) in product(designs, enumerate(truths)):
         folder = None if checkpoint is None else Path(checkpoint) / f"n-{size}-truth-{index}"
-        with unwarned() as held:
+        with unwarned() as held, holding(padded_rows, padded[size]):
             found = study(model, truths[label], designs[size], n=size, checkpoint=folder, **options)
         for message in held:
             warn(f"n = {found.n}, truth {label!r}: {message}")

@@ -106,8 +106,7 @@ class Mapper(Protocol):
     def takes_whole_paths(self) -> bool:
         """Whether it would only wait for the host, if that steered a profile's fits one by one."""
 
-    @property
-    def steered(self) -> int | None:
+    def steered(self, rows: int) -> int | None:
         """How many fits to hand it at once while the host steers them, if not the host's usual."""
 
     def __call__(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree: ...
@@ -117,6 +116,11 @@ class Mapper(Protocol):
 
     def resized(self, numbers: int, takes_lanes: bool) -> "Mapper":
         """The mapper for a function with arrays of this size, which may take lanes in a trace."""
+
+
+def _steered(rows: int) -> int:
+    """Each batch waits for its slowest fit, so they are as large as a chunk's memory allows."""
+    return max(1, min(_CHUNK_NUMBERS // rows, 2 * _QUICK_CHUNK))
 
 
 def _repay_compiling(retries: int, chunk: int, fewest: float) -> bool:
@@ -150,7 +154,9 @@ class Host:
     compiles_steps: bool = False
     on_host = True
     takes_whole_paths = False
-    steered = None
+
+    def steered(self, rows: int) -> int | None:
+        return _steered(rows) if self.compiles_steps else None
 
     def __call__(self, function: Callable[..., Tree], shared: Tree, inputs: tuple) -> Tree:
         inputs = fetched(inputs)
@@ -216,7 +222,9 @@ class Batches:
     fewest: float = 0
     on_host = False
     takes_whole_paths = False
-    steered = None
+
+    def steered(self, rows: int) -> int:
+        return _steered(rows)
 
     def for_retries(self, count: int) -> Mapper:
         if _repay_compiling(count, self.chunk, self.fewest):
@@ -277,8 +285,7 @@ class Blocks:
     on_host = False
     takes_whole_paths = True
 
-    @property
-    def steered(self) -> int:
+    def steered(self, rows: int) -> int:
         return self.chunk
 
     def for_retries(self, count: int) -> Mapper:
@@ -302,12 +309,17 @@ class Blocks:
 
 
 def mapper_for(
-    numbers: int, count: int, chunk: int, fits: int = 1, may_use_host: bool = False
+    numbers: int,
+    count: int,
+    chunk: int,
+    fits: int = 1,
+    may_use_host: bool = False,
+    is_exploring: bool = True,
 ) -> Mapper:
     """For `count` inputs, a `chunk` at a time, each of `fits` fits on arrays of this size."""
     host = Host(numbers * fits) if may_use_host else None
     total = count * fits
-    worthwhile = max(_WORTH_COMPILING / work_of(numbers, count=1), _FEWEST_COMPILED)
+    worthwhile = max(_WORTH_COMPILING / work_of(numbers, count=1), _FEWEST_COMPILED * is_exploring)
     fewest = min(count, chunk) * worthwhile / total if host else 0
     if count > 1 and (room := devices.capacity(devices.current())) is not None:
         width = block_width(numbers * _at_once(fits), room)

@@ -84,7 +84,7 @@ def as_default(device: Device) -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def _holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+def holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -94,7 +94,7 @@ def _holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 @contextmanager
 def _during(turn: _Turn) -> Iterator[None]:
-    with _holding(_turn, turn), as_default(host()):
+    with holding(_turn, turn), as_default(host()):
         yield
 
 
@@ -139,14 +139,14 @@ def tracing_with(numbers: int | None) -> Iterator[None]:
     """Set `room` for what is traced inside."""
     # An accelerator would otherwise keep only 10 bits of each factor in a float32 matrix product.
     in_full = nullcontext() if numbers is None else jax.default_matmul_precision("highest")
-    with _holding(_room, numbers), in_full:
+    with holding(_room, numbers), in_full:
         yield
 
 
 def shared_by(lanes: int) -> AbstractContextManager[None]:
     """For tracing a batch of so many lanes, which divide the `room`."""
     whole = room()
-    return _holding(_room, whole and max(1, whole // lanes))
+    return holding(_room, whole and max(1, whole // lanes))
 
 
 def _cores() -> int:

@@ -120,8 +120,12 @@ class Estimation(BoundModel):
         if self.kept_on_host:
             return Host(self.work * fits * self.estimator.fits)
         may_use_host = self.on_host and self.estimator._is_built_in
-        mapper = mapper_for(self.work, count, chunk, fits * self.estimator.fits, may_use_host)
-        if isinstance(mapper, Host) and self.recurs and count >= _USUAL_STUDY:
+        is_exploring = not self.recurs or count < _USUAL_STUDY
+        # Where the steps are all the work, nothing else need be compiled.
+        has_steps = self.has_shortcut and self.is_light
+        fits *= self.estimator.fits
+        mapper = mapper_for(self.work, count, chunk, fits, may_use_host, is_exploring or has_steps)
+        if isinstance(mapper, Host) and not is_exploring:
             return replace(mapper, compiles_steps=True)
         return mapper
 

@@ -59,6 +59,7 @@ class Problem:
         shortcut: What stands in for the rule in a long run of data sets, if anything can.
         searcher: What then searches for other roots, in place of the host.
         restricter: What then maps restricted fits, while the host steers their paths.
+        padded_rows: How many rows that compiled code then takes, if it serves longer samples too.
         whole: The model that this is part of, where its refits are to seek higher peaks.
     """
 
@@ -77,6 +78,7 @@ class Problem:
     shortcut: Shortcut | None = None
     searcher: Searcher | None = None
     restricter: Mapper | None = None
+    padded_rows: int = 0
     whole: "Estimation | None" = None
 
     def tree_flatten(self) -> tuple[Tree, tuple[Any, ...]]:
@@ -197,6 +199,17 @@ class Problem:
         assert self.expectation is not None
         return replace(self, expectation=replace(self.expectation, shortcut=self.shortcut))
 
+    def _padded(self, y: Responses) -> tuple[Self, Responses]:
+        """With rows of no weight up to `padded_rows`, if the design stays small."""
+        assert self.expectation is not None
+        numbers = np.arange(self.padded_rows)
+        pick = these_rows(np.minimum(numbers, self.likelihood.length - 1))
+        rows = self.likelihood.rows(pick, numbers < self.likelihood.length).with_products()
+        if not (rows.is_small and rows.design.is_small and isinstance(y, np.ndarray)):
+            return self, y
+        expectation = self.expectation if rows.identical else self.expectation.rows(pick)
+        return replace(self, likelihood=rows, expectation=expectation), pick(y, -1)
+
     def by_shortcut(
         self,
         mapper: Mapper,
@@ -207,9 +220,12 @@ class Problem:
     ) -> Tree:
         """Map `function((self, *shared), *inputs)`, and afresh by the rule where it `falls_short`.
 
-        It must do so outside the shortcut's box.
+        It must do so outside the shortcut's box. The first of the `inputs` are the responses.
         """
         with_shortcut = self._quick
+        y, *rest = inputs
+        if self.padded_rows and not mapper.resized(with_shortcut.work, self.is_light).on_host:
+            with_shortcut, y = with_shortcut._padded(y)
         quick = mapper.resized(with_shortcut.work, self.is_light)
 
         def by_rule(lanes: Int[Array, " lanes"], _: Tree) -> Tree:
@@ -218,7 +234,7 @@ class Problem:
             )
 
         return retry(
-            quick(function, (with_shortcut.problem, *shared), inputs),
+            quick(function, (with_shortcut.problem, *shared), (y, *rest)),
             [Remedy(falls_short, by_rule)],
         )
 

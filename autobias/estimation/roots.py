@@ -28,8 +28,8 @@ _STRONG_PENALTY, _STRONG = 0.8, 0.25
 # The second serves for both once some row's predictor has this variance: the row is then saturated
 # at one maximum and not at another.
 _LOOSE_ROW = 30.0
-# Beyond this many entries, the rows' net gain must also be this share of their gross gain.
-_SMALL_DESIGN, _AGREED = 2**13, 0.3
+# Unless the design is small, the rows' net gain must also be this share of their gross gain.
+_AGREED = 0.3
 CAUTIOUS_STEP = 0.3
 _CAUTIOUS_STEPS = np.int32(300)
 # Among more parameters than this, a start that is still far from a root after so many steps only
@@ -66,10 +66,6 @@ def probes(warm_start: Vector, found: Solution | None) -> list[Vector]:
         if found is None
         else [warm_start, *found.phi[np.flatnonzero(found.converged)[:1]]]
     )
-
-
-def _is_small(likelihood: Likelihood) -> bool:
-    return likelihood.length * likelihood.size <= _SMALL_DESIGN
 
 
 def _row_variances(likelihood: Likelihood, cov: Matrix) -> Float[Array, "*lanes entries"]:
@@ -112,7 +108,7 @@ def with_agreed_norm(bound: Problem, y: Responses, found: Solution) -> Solution:
     likelihood = bound.likelihood
     if not bound.may_saturate:
         return found
-    if _is_small(likelihood):
+    if likelihood.is_small:
         size = found.adjustment_norm
         is_loose = (_row_variances(likelihood, found.cov) > _LOOSE_ROW).any(-1) & (size > _STRONG)
         return found._replace(adjustment_norm=select(is_loose, size + _STRONG_PENALTY, size))
@@ -163,7 +159,7 @@ def preferred_root(
         outward = first.phi + ahead_of(_OUTWARD, score) * times(first.cov, score)
         far = scattered(bound, first.phi, first.cov, _SCATTERED)
         starts = xp.concatenate([starts, outward.astype(far.dtype), far])
-        if _is_small(bound.likelihood):
+        if bound.likelihood.is_small:
             starts = xp.concatenate(
                 [starts, _by_loose_rows(bound.likelihood, first.phi, first.cov)]
             )

@@ -102,7 +102,8 @@ def _solve(shared: tuple[Problem, Estimator], *sample: Array) -> Solution:
     return solve_sample(shared[1], shared[0], *sample)
 
 
-def _solve_within(shared: tuple[Problem, Estimator], reach: Scalar, *sample: Array) -> Solution:
+def _solve_within(shared: tuple[Problem, Estimator], *inputs: Array) -> Solution:
+    *sample, reach = inputs
     problem = replace(shared[0], controls=shared[0].controls._replace(reach=reach))
     return solve_sample(shared[1], problem, *sample)
 
@@ -328,7 +329,7 @@ def _first_attempt(
     if not bound.has_shortcut or not estimator._takes_shortcut:
         shared = bound.problem, estimator
         return with_refits_retried(mapper, _solve, shared, inputs, _needs_the_host)
-    inputs = np.broadcast_to(reach, len(inputs[0])), *inputs
+    inputs = *inputs, np.broadcast_to(reach, len(inputs[0]))
     bound = replace(bound, controls=bound.controls._replace(reach=reach.dtype.type(np.inf)))
 
     def falls_short(found: Solution) -> Flag:
@@ -515,7 +516,8 @@ def _solved(bound: Estimation, mapper: Mapper, batch: _Batch, falls_back: bool) 
 
     def look_further(problem: Problem, level: int) -> Remedy:
         if level == 0 and problem.has_shortcut:
-            problem = replace(problem, searcher=Searcher(searcher, mapper.steered))
+            width = mapper.steered(problem.likelihood.length)
+            problem = replace(problem, searcher=Searcher(searcher, width))
 
         def attempt(lanes: Lanes, last: Attempt) -> Attempt:
             thorough = problem.thorough(is_penalised(last.found))

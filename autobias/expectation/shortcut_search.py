@@ -150,6 +150,11 @@ def _far_apart(terms: Terms) -> Float[Array, "2 rows"]:
     return np.take_along_axis(np.broadcast_to(terms.nodes, likely.shape), ends, axis=0)
 
 
+def _differ_by_predictors(rows: Likelihood, expectation: Expectation) -> bool:
+    """Whether rows with equal predictors have one distribution."""
+    return not rows.covariates and expectation.domain is not None and expectation.domain.is_shared
+
+
 def find_affine(
     rows: Likelihood, expectation: Expectation, centre: Predictors, se: Predictors
 ) -> Affine | None:
@@ -170,7 +175,12 @@ def find_affine(
     down, up = (np.cumprod(side).sum() - 1 for side in (agrees[middle::-1], agrees[middle:]))
     if max(down, up) < _LEAST_DISTANCES or min(down, up) < 1:
         return None
-    lower, upper = np.broadcast_to(grid[[middle - down, middle + up], None], (2, 1, rows.length))
+    ends = grid[[middle - down, middle + up], None]
+    is_alike = (shortcut.responses == shortcut.responses[:, :1]).all()
+    if is_alike and _differ_by_predictors(rows, expectation) and ends[0].max() < ends[1].min():
+        # What holds for one row then holds for all.
+        ends = np.array([ends.min(), ends.max()])[:, None, None]
+    lower, upper = np.broadcast_to(ends, (2, 1, rows.length))
     return replace(shortcut, lower=lower, upper=upper)
 
 
@@ -338,8 +348,7 @@ def find_table(
     k = len(centre)
     design = rows.design
     first = these_rows(slice(1))
-    domain = expectation.domain
-    if k > _MOST_PREDICTORS or rows.covariates or domain is None or not domain.is_shared:
+    if k > _MOST_PREDICTORS or not _differ_by_predictors(rows, expectation):
         return None
     # One row whose parameters are its predictors.
     free = Design(np.eye(k, dtype=centre.dtype)[:, None], np.zeros((k, 1), centre.dtype))

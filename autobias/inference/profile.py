@@ -460,7 +460,7 @@ def _varies_in_peaks(estimator: Estimator, bound: Problem) -> bool:
 
 
 def _steered(bound: Problem) -> int | None:
-    return None if bound.restricter is None else bound.restricter.steered
+    return None if bound.restricter is None else bound.restricter.steered(bound.likelihood.length)
 
 
 def _tolerance(top: Summit, for_ratio: bool = False) -> Scalar:

@@ -33,6 +33,8 @@ from autobias.tracing.kernel import Kernel
 
 # The host sums over this many rows at a time, so that what it holds for each stays in the cache.
 _ROWS_AT_ONCE = 2**15
+# The most rows times parameters in a small design.
+_SMALL = 2**13
 
 
 class Patterns(NamedTuple):
@@ -102,6 +104,11 @@ class Likelihood:
     def length(self) -> int:
         """The number of rows."""
         return self.weights.shape[-1]
+
+    @property
+    def is_small(self) -> bool:
+        """Whether single rows can matter to where roots lie."""
+        return self.length * self.size <= _SMALL
 
     @property
     def observations(self) -> int:

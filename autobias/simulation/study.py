@@ -1,6 +1,7 @@
 """Runs a simulation study, chunk by chunk."""
 
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -38,6 +39,16 @@ from autobias.simulation.sources import Source, from_model
 
 # Each replicate has Monte Carlo draws of its own, whose errors average out, so fewer will do.
 _THRIFT = 20
+
+# In a grid, the rows of the longer sample whose compiled code a scenario is to share.
+padded_rows = ContextVar("padded_rows", default=0)
+
+
+def _recurring(estimation: Estimation) -> Estimation:
+    rows = padded_rows.get()
+    return replace(
+        estimation, recurs=True, padded_rows=rows * (rows >= estimation.likelihood.length)
+    )
 
 
 def model_source(bound: BoundModel, replicates: int) -> Source:
@@ -169,7 +180,7 @@ def prepare(
         bound = planned_for(list(estimators.values()), bound, bound.phi, key, _THRIFT)
         bound = noting_abrupt_end(bound, bound.phi)
         for name, estimator in estimators.items():
-            estimation = replace(for_estimator(bound, estimator), recurs=True)
+            estimation = _recurring(for_estimator(bound, estimator))
             check_information(estimation, bound.phi)
             # Simulated expectations are refused if their error cannot be known.
             inexactness(estimation, bound.phi, 0.0)
