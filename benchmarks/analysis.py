@@ -53,7 +53,7 @@ import autobias as ab
 
 y, x = np.load("y.npy"), np.load("x.npy")
 fit = ab.fit(lambda b, y, x: y * (x @ b) - jnp.logaddexp(0, x @ b), y, x, init=np.zeros(4))
-print(ab.study(fit.model, fit.params, x, methods="mean", replicates=1000, key=0))
+print(ab.study(fit.model, fit.params, x, methods="mean", replicates=2000, key=0))
 np.savetxt("ours.txt", np.column_stack([fit.coef, fit.se]))
 """
 
@@ -67,10 +67,49 @@ def fit(y):
     return FirthLogisticRegression(backend=sys.argv[1], fit_intercept=False).fit(x, y)
 
 truth = fit(y).coef_
-fits = [fit(1.0 * y) for y in np.random.default_rng(0).logistic(size=(1000, len(y))) < x @ truth]
+fits = [fit(1.0 * y) for y in np.random.default_rng(0).logistic(size=(2000, len(y))) < x @ truth]
 errors, se = np.array([f.coef_ for f in fits]) - truth, np.array([f.bse_ for f in fits])
 print(errors.mean(axis=0), errors.std(axis=0), np.mean(np.abs(errors) < 1.96 * se, axis=0))
 np.savetxt("peer.txt", truth)
+"""
+
+_GRID = """
+import numpy as np
+x = np.random.default_rng(0).standard_normal((400, 4))
+x[:, 0] = 1
+truths = [strength * np.array([0.5, 1, -0.5, 0]) for strength in (0, 0.5, 1, 1.5)]
+sizes = 25, 50, 100, 200, 400
+"""
+
+_GRID_BY_US = """
+import jax.numpy as jnp
+import autobias as ab
+
+def loglik(b, y, x):
+    return y * (x @ b) - jnp.logaddexp(0, x @ b)
+
+options = {"methods": "mean", "replicates": 2000, "key": 0}
+grid = ab.study_grid(loglik, truths, lambda n: x[:n], n=sizes, **options)
+print(grid.summary())
+means = [(s.estimates["mean"].mean(0), s.estimates["mean"].std(0)) for s in grid.studies.values()]
+np.savetxt("ours.txt", np.hstack(means).T)
+"""
+
+_GRID_BY_FIRTHMODELS = """
+from firthmodels import FirthLogisticRegression
+
+def fit(x, y):
+    return FirthLogisticRegression(backend="numba", fit_intercept=False).fit(x, y)
+
+rng, means = np.random.default_rng(0), []
+for n in sizes:
+    for truth in truths:
+        samples = 1.0 * (rng.logistic(size=(2000, n)) < x[:n] @ truth)
+        fits = [fit(x[:n], y) for y in samples]
+        errors, se = np.array([f.coef_ for f in fits]) - truth, np.array([f.bse_ for f in fits])
+        print(errors.mean(axis=0), errors.std(axis=0), np.mean(np.abs(errors) < 1.96 * se, axis=0))
+        means.extend(truth + errors.mean(axis=0))
+np.savetxt("peer.txt", means)
 """
 
 
@@ -110,7 +149,7 @@ def analysis_row(filled: bool, repeats: int) -> Row:
         return _against(folder, _script(folder, _ANALYSIS, repeats, filled), theirs, "brglm2")
 
 
-def study_row(repeats: int) -> Row:
+def study_row(filled: bool, repeats: int) -> Row:
     """A fit and a study from it, against the faster of firthmodels' two back ends."""
     with tempfile.TemporaryDirectory() as folder:
         for name, values in zip("yx", endometrial.data(), strict=True):
@@ -118,7 +157,23 @@ def study_row(repeats: int) -> Row:
         peer = partial(_run, folder, sys.executable, "-c", _STUDY_BY_FIRTHMODELS)
         both = [timed(partial(peer, backend), repeats) for backend in ("numba", "numpy")]
         theirs = min(both, key=lambda timing: timing.seconds)
-        return _against(folder, _script(folder, _STUDY, repeats), theirs, "firthmodels")
+        return _against(folder, _script(folder, _STUDY, repeats, filled), theirs, "firthmodels")
+
+
+def grid_row(repeats: int) -> Row:
+    """With an empty cache, and a filled one. The peer draws its own data, so only means agree."""
+    with tempfile.TemporaryDirectory() as folder:
+        theirs = timed(partial(_run, folder, sys.executable, "-c", _GRID + _GRID_BY_FIRTHMODELS))
+        rows = [
+            speed.versus(
+                _script(folder, _GRID + _GRID_BY_US, repeats, filled), theirs, "firthmodels"
+            )
+            for filled in (False, True)
+        ]
+        mean, sd = np.loadtxt(f"{folder}/ours.txt").T
+        if (abs(np.loadtxt(f"{folder}/peer.txt") - mean) > 5 * sd * np.sqrt(2 / 2000)).any():
+            raise SystemExit("The means of the estimates differ by more than Monte Carlo error.")
+    return {name: "; ".join(dict.fromkeys(row[name] for row in rows)) for name in rows[0]}
 
 
 def _explore(fit_by: Callable[..., ab.Fit], profiled: str) -> None:
@@ -243,17 +298,20 @@ class Work(NamedTuple):
 def table(models: int, repeats: int) -> dict[str, Work]:
     sizes = (1000, 5), (1000, 50), (100_000, 50)
     return {
-        "the analysis, empty cache": Work("at most 2×", [partial(analysis_row, False, repeats)]),
+        "the analysis, empty cache": Work("at most 1×", [partial(analysis_row, False, repeats)]),
         "the analysis, cache filled": Work("at most 0.6×", [partial(analysis_row, True, repeats)]),
         "other rows or terms, a family": Work("compiles nothing", [family_row]),
         "other rows or terms, a bare log-likelihood": Work(
             "compiles at most its linear part, about 0.1 s", [bare_row]
         ),
         "one warm logistic fit, 1,000×5; 1,000×50; 100,000×50": Work(
-            "0.7×; 1.2×; 1.5× as fast", [partial(fit_row, *size) for size in sizes]
+            "0.5×; 1×; 1.2× as fast", [partial(fit_row, *size) for size in sizes]
         ),
-        "a study of 1,000 replicates, new process, empty cache": Work(
-            "at most 1×", [partial(study_row, repeats)]
+        "a study of 2,000 replicates, new process, cache empty; filled": Work(
+            "", [partial(study_row, filled, repeats) for filled in (False, True)]
+        ),
+        "a grid of 5 sizes, 4 truths and 2,000 replicates, cache empty; filled": Work(
+            "5×; 12× as fast", [partial(grid_row, repeats)]
         ),
         f"{models} different models in one process": Work(
             "bounded memory and maps; other caches kept", [partial(models_row, models)]

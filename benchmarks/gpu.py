@@ -13,13 +13,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 import autobias as ab
 from autobias.tracing import compiling
-from benchmarks import scans
+from benchmarks import scans, speed
 from benchmarks.speed import Row, duration
 from benchmarks.timing import Timing, compilations, timed
 from models import endometrial, gasoline
@@ -55,20 +54,6 @@ def study(*design: Any, intervals: tuple[str, ...] = ("wald",)) -> Work:
 
 def fitted(model: Any) -> ab.Fit:
     return ab.fit(model.loglik, *model.data(), init=model.INIT)
-
-
-def weibull(theta: dict[str, Any], y: Any, x: dict[str, Any]) -> Any:
-    log_hazard = theta["shape"] * (jnp.log(y) - x["z"] @ theta["beta"])
-    event = jnp.log(theta["shape"]) - jnp.log(y) + log_hazard
-    return jnp.where(y < x["limit"], event, 0.0) - jnp.exp(log_hazard)
-
-
-def censored_study() -> Work:
-    """Censoring times that differ by row leave no shortcut."""
-    support = ab.support.censored(ab.support.positive, upper=lambda x: x["limit"])
-    design = np.column_stack([np.ones(40), np.tile([-1.0, 0.0, 0.5, 1.0], 10)])
-    x = {"z": design, "limit": np.linspace(1, 3, 40)}
-    return study(ab.Model(weibull, support), {"beta": np.array([0.0, 0.5]), "shape": 1.5}, x)
 
 
 def bootstrap() -> Work:
@@ -107,7 +92,7 @@ class Case(NamedTuple):
 CASES = {
     "logistic study": Case(lambda: study(fitted(endometrial)), 10**6, 10**7),
     "beta study": Case(lambda: study(fitted(gasoline)), 10**5, 10**7),
-    "censored Weibull study": Case(censored_study, 10**4, 10**6),
+    "censored Weibull study": Case(lambda: study(*speed.censored_by_row()), 10**4, 10**6),
     "logistic study, profile": Case(
         lambda: study(fitted(endometrial), intervals=("profile",)), 10**4, 10**5
     ),

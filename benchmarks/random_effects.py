@@ -45,6 +45,14 @@ def study_row() -> Row:
     return versus(for_each(ours, REPLICATES), theirs, "glmer") | costs
 
 
+def score_row() -> Row:
+    """The same study with score intervals."""
+    fit = ab.regress(BINARY, clusters(30), ab.families.Binomial())
+    options = {"replicates": 50, "key": 0, "progress": False, "intervals": ("score",)}
+    ours, costs = cold_and_warm(partial(ab.study, fit, np.array([-0.5, 0.5, 1.0]), **options), 1)
+    return {"autobias": duration(ours.seconds / 50), "target": "100 ms"} | costs
+
+
 def size_row(family: Any) -> Row:
     small, large = (
         partial(ab.regress, BINARY, clusters(count), family) for count in (1000, 10_000)
@@ -57,6 +65,7 @@ def size_row(family: Any) -> Row:
 ROWS: dict[str, Callable[[], Row]] = {
     "cbpp, ML": cbpp_row,
     "30 binary clusters of 4, each replicate": study_row,
+    "the same with score intervals": score_row,
     "10,000 binary clusters": partial(size_row, ab.families.Binomial()),
     "10,000 normal clusters": partial(size_row, ab.families.Gaussian()),
 }

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -20,7 +21,7 @@ from benchmarks.timing import Timing, peak_megabytes, timed
 from models import clotting, endometrial, gasoline, quine
 
 Row = dict[str, str]
-REPLICATES, PEER_REPLICATES = 50_000, 300
+USUAL, REPLICATES, PEER_REPLICATES = 2000, 50_000, 300
 
 
 def duration(seconds: float) -> str:
@@ -60,24 +61,56 @@ def study_row(
     name: str,
     peer_method: str = "mean",
     intervals: tuple[str, ...] = ("wald",),
+    replicates: int = REPLICATES,
+    target: str = "",
 ) -> Row:
     """The time for each replicate of a mean-bias-reduced study, with its simulation."""
     y, x = model.data()
     fit = ab.fit(getattr(model, "MODEL", model.loglik), y, x, init=model.INIT, method=peer_method)
     study = partial(ab.study, fit.model, fit.params, x, key=0, progress=False, intervals=intervals)
-    ours, costs = cold_and_warm(lambda: study(methods="mean", replicates=REPLICATES), 2)
+    study = partial(study, replicates=replicates)
+    ours, costs = cold_and_warm(lambda: study(methods="mean"), 2 if replicates > 10_000 else 10)
     if not ours.result.converged["mean"].all():
         raise SystemExit("Some replicates failed.")
     responses = ab.simulate(fit.model, fit.params, x, replicates=PEER_REPLICATES, key=0)
     theirs = peer(np.asarray(responses), x, fit.coef)
-    same = ours.result if peer_method == "mean" else study(methods="ml", replicates=REPLICATES)
+    same = ours.result if peer_method == "mean" else study(methods="ml")
     found, se = (part[peer_method][:PEER_REPLICATES] for part in (same.estimates, same.se))
     if "profile" in intervals:
         found, se = same.limits["mean"]["profile"][:PEER_REPLICATES, :, 0], se[..., None]
-    each = for_each(ours, REPLICATES)
+    each = for_each(ours, replicates)
     row = versus(each, for_each(theirs, PEER_REPLICATES), name)
     row["on one core"] = duration(each.seconds * each.cores)
-    return row | gap(theirs.result, found, se) | costs
+    return row | {"target": target} | gap(theirs.result, found, se) | costs
+
+
+def weibull(theta: dict[str, Any], y: Any, x: Any, limit: Any) -> Any:
+    log_hazard = theta["shape"] * (jnp.log(y) - x @ theta["beta"])
+    event = jnp.log(theta["shape"]) - jnp.log(y) + log_hazard
+    return jnp.where(y < limit, event, 0.0) - jnp.exp(log_hazard)
+
+
+def censored_by_row() -> tuple[ab.Model, dict[str, Any], dict[str, np.ndarray]]:
+    """A Weibull model, its truth and its design. Censoring times by row leave no shortcut."""
+    support = ab.support.censored(ab.support.positive, upper=lambda x: x["limit"])
+    model = ab.Model(lambda theta, y, x: weibull(theta, y, x["z"], x["limit"]), support)
+    design = np.column_stack([np.ones(40), np.tile([-1.0, 0.0, 0.5, 1.0], 10)])
+    x = {"z": design, "limit": np.linspace(1, 3, 40)}
+    return model, {"beta": np.array([0.0, 0.5]), "shape": 1.5}, x
+
+
+def censoring_row() -> Row:
+    """Against the same study with one censoring time. No two rows share their covariates."""
+    model, truth, x = censored_by_row()
+    x["z"][:, 1] = np.linspace(-1, 1, len(x["z"]))
+    support = ab.support.censored(ab.support.positive, upper=2.0)
+    with_one = ab.Model(lambda theta, y, x: weibull(theta, y, x, 2.0), support)
+    study = partial(ab.study, methods="mean", replicates=USUAL, key=0, progress=False)
+    ours, costs = cold_and_warm(partial(study, model, truth, x))
+    other = cold_and_warm(partial(study, with_one, truth, x["z"]))[0]
+    row = versus(for_each(ours, USUAL), for_each(other, USUAL), "with one time")
+    ratio = f"{ours.seconds / other.seconds:.3g}× the time"
+    return row | {"result": ratio, "target": "at most 3×"} | costs
 
 
 def logistic_data(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
@@ -106,26 +139,39 @@ def replicates_row() -> Row:
     return {"autobias": duration(large.seconds), "result": ratio, "peak": growth}
 
 
+def logistic_row(**options: Any) -> Row:
+    return study_row(endometrial, lambda y, x, _: peers.firthmodels(y, x), "firthmodels", **options)
+
+
+def beta_row(**options: Any) -> Row:
+    name = "BetaModel, ML"
+    return study_row(gasoline, lambda y, x, _: peers.beta_model(y, x), name, "ml", **options)
+
+
 ROWS: dict[str, Callable[[], Row]] = {
-    "endometrial study, each replicate": partial(
-        study_row, endometrial, lambda y, x, _: peers.firthmodels(y, x), "firthmodels"
-    ),
-    "gasoline study, each replicate": partial(
-        study_row, gasoline, lambda y, x, _: peers.beta_model(y, x), "BetaModel, ML", "ml"
-    ),
-    "clotting study, each replicate": partial(
+    **{
+        f"{name} study of {count:,}, each replicate": partial(
+            row, replicates=count, target=f"{80 if count == REPLICATES else times}×"
+        )
+        for name, row, times in (("endometrial", logistic_row, 25), ("gasoline", beta_row, 30))
+        for count in (1000, USUAL, 5000, REPLICATES)
+    },
+    "clotting study of 50,000, each replicate": partial(
         study_row, clotting, partial(peers.brglm2, peers.GAMMA_IN_R), "brglm2"
     ),
-    "quine study, each replicate": partial(
+    "quine study of 50,000, each replicate": partial(
         study_row, quine, partial(peers.brglm2, peers.NEGATIVE_BINOMIAL_IN_R), "brnb"
     ),
-    "endometrial study with profile intervals": partial(
+    "endometrial study of 2,000 with profile intervals": partial(
         study_row,
         endometrial,
         lambda y, x, _: peers.firthmodels(y, x, profile=True),
         "firthmodels",
         intervals=("profile",),
+        replicates=USUAL,
+        target="12×",
     ),
+    "Weibull study of 2,000, censoring times by row": censoring_row,
     "replicates, 100,000 to 1,000,000": replicates_row,
 }
 

@@ -15,6 +15,7 @@ from autobias.core.shapes import (
     ByRow,
     Flag,
     Predictors,
+    Responses,
     RowMatrices,
     Scalar,
     Vector,
@@ -72,6 +73,15 @@ class Terms(NamedTuple):
     def mean(self, values: Array) -> Array:
         """Each row's expectation."""
         return sum_along(values * self.probability, -self.probability.ndim)
+
+    def at_responses(self, y: Responses) -> tuple[ByRow, Predictors] | None:
+        """Each row's log-density and score, if its response is one of a few nodes with mass."""
+        if len(self.nodes) >= _MANY_NODES or y.shape != self.probability.shape[1:]:
+            return None
+        is_seen = (self.nodes == y) & (self.probability >= by_precision(*_NO_MASS))
+        if np.count_nonzero(is_seen) != is_seen[0].size:
+            return None
+        return np.where(is_seen, self.loglik, 0).sum(0), np.where(is_seen, self.score, 0).sum(1)
 
     def information(self) -> RowMatrices:
         """Each row's E[SSᵀ]."""

@@ -285,6 +285,17 @@ class RowMoments(Moments):
             lambda *block: function(self._make(*block)), self.phi, *self._blocks, combine
         )
 
+    def loglik_and_score(self, y: Responses) -> tuple[Scalar, Vector]:
+        """On the host a response with few values is among the nodes, which saves a kernel call."""
+        likelihood = self.likelihood
+        terms = self._kept[0] if len(self._kept) == 1 else None
+        if isinstance(terms, Terms) and terms.rows is likelihood and namespace(y, self.phi) is np:
+            found = terms.at_responses(y) if self.expectation.rule.is_exhaustive else None
+            if found is not None:
+                loglik, slope = map(likelihood.weighted, found)
+                return loglik.sum(-1), likelihood.design.pull(slope)
+        return super().loglik_and_score(y)
+
     def _pulled(self, trace: Callable[[Terms, RowMatrices], Predictors]) -> Vector:
         """With J V Jᵀ the variance of a row's predictors, traces against V are k × k sums."""
 

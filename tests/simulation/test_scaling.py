@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -18,6 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import autobias as ab
 from autobias.estimators import Jeffreys
 from autobias.io import checkpoint as checkpoints
+from autobias.tracing import compiling
 from models import endometrial, gasoline
 from tests.estimation.likelihoods import EXPONENTIAL
 from tests.marks import slow
@@ -301,3 +303,20 @@ def test_a_fit_and_a_study_chunk_lower_for_cuda(monkeypatch):
     monkeypatch.setattr(mapping, "compiled", solve)
     with pytest.raises(Lowered):
         ab.study(model, gasoline.INIT, x, methods="mean", replicates=50_000, key=0)
+
+
+def test_a_grid_of_usual_studies_compiles_once_and_equals_fits_on_the_host():
+    def logistic(beta, y, x):
+        return y * (x @ beta) - jnp.logaddexp(0, x @ beta)
+
+    x = np.column_stack([np.ones(45), np.random.default_rng(0).normal(size=45)])
+    truths = [np.array([0.0, 0.5]), np.array([1.0, 2.0])]
+    options = {"methods": "mean", "key": 0}
+    compiling.forget()
+    grid = ab.study_grid(logistic, truths, lambda n: x[:n], n=(12, 45), replicates=1000, **options)
+    assert str(list(compiling._kept)).count("_solve_within") == 1
+    for (n, label), compiled in grid.studies.items():
+        alone = ab.study(logistic, truths[label], x[:n], replicates=200, **options)
+        assert compiled.converged["mean"].all()
+        assert_allclose(compiled.estimates["mean"][:200], alone.estimates["mean"], atol=1e-5)
+        assert_allclose(compiled.se["mean"][:200], alone.se["mean"], 1e-5)

@@ -4,7 +4,7 @@ import errno
 import os
 import subprocess
 import sys
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
 
 import jax
@@ -15,6 +15,8 @@ from numpy.testing import assert_allclose
 
 import autobias as ab
 from autobias.tracing import compiling, store
+from autobias.tracing.describing import description
+from autobias.tracing.program import trace
 from benchmarks.timing import compilations
 
 Y = np.array([0.5, 1.5, 3.0])
@@ -217,3 +219,41 @@ assert abs(fit.coef[0] - 1 / 3) < 1e-6
 """
     for _ in range(2):
         subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])
+
+
+def test_a_usual_study_is_found_without_tracing_and_each_estimator_has_its_own(afresh, monkeypatch):
+    def logistic(theta, y):
+        return y * theta - jnp.logaddexp(0, theta)
+
+    def study(method):
+        compiling.forget()
+        found = ab.study(logistic, 0.5, n=12, methods={"": method}, replicates=1000, key=0)
+        return found.estimates[""][:, 0]
+
+    events = np.asarray(ab.simulate(logistic, 0.5, n=12, replicates=1000, key=0)).sum(1)
+    methods = {0.5: "mean", 1.0: ab.estimators.Jeffreys(1.0)}
+    for _ in range(2):
+        for added, method in methods.items():
+            # Jeffreys' prior adds its power to the events and to the others.
+            assert_allclose(
+                study(method), np.log((events + added) / (12 - events + added)), 0, 1e-6
+            )
+        assert "_solve_within" in str(list(compiling._kept))
+        monkeypatch.setattr(compiling._Executable, "_flat", None)
+
+
+def test_only_our_own_code_is_described():
+    class Mine(ab.estimators.Jeffreys):
+        pass
+
+    def described(value):
+        leaves, structure = jax.tree.flatten(value)
+        return description((structure, leaves))
+
+    ours = [ab.estimators.Jeffreys(1.0), ab.estimators.Jeffreys(0.5), ab.estimators.ML(), ab.fit]
+    ours += [trace(lambda y, c=c: c * y, 1.0) for c in (2.0, 3.0)] + [1, 1.0, True, "1", (1,), [1]]
+    assert None not in map(described, ours) and len(set(map(described, ours))) == len(ours)
+    callback = trace(lambda y: jax.pure_callback(np.sin, y, y), 1.0)
+    disguised = wraps(ab.fit)(partial(np.sin))
+    for value in Mine(1.0), loglik, callback, disguised, wraps(ab.fit)(lambda: 0), np.ones(2):
+        assert described(value) is None
