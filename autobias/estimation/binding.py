@@ -31,7 +31,7 @@ from autobias.likelihood.model import EstimatingFunction, Model, as_model
 from autobias.likelihood.parameters import Box, Layout
 from autobias.likelihood.unknowns import Unknowns, read_unknowns
 from autobias.tracing.compiling import compiled
-from autobias.tracing.guards import even_parameters
+from autobias.tracing.guards import one_signed
 from autobias.tracing.program import Traced
 from autobias.tracing.rows import selected
 from autobias.tracing.splitting import split
@@ -136,7 +136,7 @@ def bind_with_density(
     traced = under_transformation((unknowns.start, data, density, key))
 
     kind = kind_of(model)
-    unknowns = unknowns.keeping_signs(even_parameters(density.program))
+    unknowns = unknowns.keeping_signs(one_signed(density.program))
     likelihood, doubtful = kind.likelihood(_parts(model, density, data, unknowns))
 
     y = data.y

@@ -95,7 +95,8 @@ def trace_density(
         flat_loglik, leading, x, model.joint, "The log-likelihood", context, checks=False
     )
     check_column_order(layout, given, x)
-    add_guards(function, len(jax.tree.leaves(x)))
+    leaves = [leaf[None] if model.joint else leaf for leaf in jax.tree.leaves(x)]
+    add_guards(function, [None] * bool(model.random) + leaves[bool(model.random) :])
     if model.random and not isinstance(loglik, WithCovariance):
         _check_draws(flat_loglik, leading[0], one_row(x, False))
     return function, x

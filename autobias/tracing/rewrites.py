@@ -308,12 +308,17 @@ def _nan_where(is_outside: Callable[[Array], Array], value: Array, witness: Arra
     return jnp.where(outside if outside.shape == value.shape else outside.any(), jnp.nan, value)
 
 
+def _level_where(is_level: Callable[[Array], Array], value: Array, witness: Array) -> Array:
+    return jnp.where(is_level(witness), jax.lax.stop_gradient(value), value)
+
+
 # Each takes a value and its witness; `guards.py` says where. No check drops them.
 GUARDS: dict[str, Callable[[Array, Array], Array]] = {
     "nan_below_zero": partial(_nan_where, lambda witness: witness < 0),
     "nan_below_minus_one": partial(_nan_where, lambda witness: witness < -1),
     "nan_with": partial(_nan_where, jnp.isnan),
-    "level_at_zero": lambda value, data: jnp.where(data == 0, jax.lax.stop_gradient(value), value),
+    "level_at_zero": partial(_level_where, lambda witness: witness == 0),
+    "level_at_infinity": partial(_level_where, jnp.isinf),
 }
 
 STAND_INS: dict[str, Callable[..., Array]] = {
