@@ -4,17 +4,20 @@ A formula can stay finite where it is no density, and a search would then go the
 peak between each two of its poles, 0 · log μ is 0 for a negative mean too, a mixture with a
 negative weight is positive at most data, and σ² hides the sign of σ. Each guard is one more
 operation in the program, which gives NaN in such places.
+
+Other guards mend a slope that is 0 · ∞ where the value is finite, as at a dose of 0.
 """
 
-from collections.abc import Iterator
-from functools import lru_cache
+from collections.abc import Iterator, Sequence
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from autobias.core.shapes import Flag
+from autobias.core.shapes import Array, Flag
 from autobias.tracing import primitives
 from autobias.tracing.program import REMEMBERED, Operation, Program, Traced, function_name, is_real
 from autobias.tracing.rows import SELECTIONS
+from autobias.tracing.subscripts import evaluated, known_values
 
 # Slots of the first two arguments of a traced log-likelihood.
 _THETA = 0
@@ -32,21 +35,73 @@ _PICKS = ("gather", "dynamic_slice")
 # These change with the sign of their first argument only in their own sign.
 _ODD = (*SELECTIONS, *_PICKS, "neg", "broadcast_in_dim", "convert_element_type", "copy", "div")
 _EVEN = ("square", "abs", "cos", "cosh")
+_SUMS = ("add", "sub", "dot_general")
+_FUNCTIONS = {"custom_jvp_call", "integer_pow", *primitives.ELEMENTWISE}
+_OF_SHAPES = ("exp", "expm1", "lgamma")
 
 
 class _Guards:
     """Finds them. Each is a name, and the slot of the witness that it looks at."""
 
-    def __init__(self, program: Program, leaves: int) -> None:
-        self._program = program
+    def __init__(self, function: Traced, x: Sequence[Array | None]) -> None:
+        self._program = program = function.program
         self._makers = {slot: op for op in program.operations for slot in op.outputs}
         self._of_theta = program.downstream(_THETA)
         self._of_y = program.downstream(_RESPONSE)
-        self._of_x = program.downstream(*range(_RESPONSE + 1, _RESPONSE + 1 + leaves))
+        self._of_x = program.downstream(*range(_RESPONSE + 1, _RESPONSE + 1 + len(x)))
         logs = (op.outputs[0] for op in program.operations if op.name in ("log", "log1p"))
         self._of_logs = program.downstream(*logs)
         # What is the same for every outcome must be valid whichever one was seen.
         self._of_law = self._of_theta - self._of_y
+        self._function = function
+        self._arguments = [None, None, *x]
+        self._of_infinity = program.downstream(*self._infinities())
+
+    @cached_property
+    def _of_zeros(self) -> set[int]:
+        """The slots that depend on a leaf of x with a zero in it."""
+        leaves = enumerate(known_values(self._function, self._arguments))
+        return self._program.downstream(*(j for j, a in leaves if a is not None and not a.all()))
+
+    def _infinities(self) -> list[int]:
+        """The slots that a zero in x makes infinite, whatever θ."""
+        poles = [
+            (op.outputs[0], data)
+            for op in self._program.operations
+            if (pole := _pole(op, self._program)) in self._of_x
+            for data in self._data_factor(pole) or [pole]
+            if data not in self._of_theta and data not in self._of_y and data in self._of_zeros
+        ]
+        if not poles:
+            return []
+        known = known_values(self._function, self._arguments)
+        values = evaluated(self._function, known, (data for _, data in poles))
+        return [slot for slot, data in poles if data in values and not values[data].all()]
+
+    def _scales(self, slot: int) -> Iterator[int]:
+        """The sums, as σ = a + b x, whose size is logged here and whose sign shows in dividing."""
+        program = self._program
+        for root in sorted(self._of_law.intersection(_sized(program, self._makers, slot))):
+            is_sum = root in self._makers and self._makers[root].name in _SUMS
+            if is_sum and not _is_even_in(program, root) and _is_even_in(program, root, True):
+                yield root
+
+    def _levels(self, op: Operation) -> Iterator[tuple[str, int]]:
+        """What is infinite whatever θ has no slope. Nor has a function of it, or a power of 0."""
+        moving = [slot for slot in op.inputs if slot in self._of_theta]
+        if moving and op.outputs[0] in self._of_infinity and len(op.outputs) == 1:
+            shape = self._program.types[op.outputs[0]].shape
+            if op.name in _FUNCTIONS and [self._program.types[j].shape for j in op.inputs] == [
+                shape
+            ]:
+                yield "level_at_infinity", moving[0]
+            yield "level_at_infinity", op.outputs[0]
+        if op.name in ("pow", "sqrt") and (base := op.inputs[0]) in moving:
+            is_whole = np.all(self._program.literals.get(op.inputs[-1], 0.5) % 1 == 0)
+            if data := self._data_factor(base) * (op.name == "pow"):
+                yield from (("level_at_zero", factor) for factor in data)
+            elif not is_whole and base in self._of_x and base in self._of_zeros:
+                yield "level_at_zero", base
 
     def _alternatives(self, slot: int) -> list[int]:
         """Where the response alone chooses this value, the cases that are free of it."""
@@ -96,6 +151,7 @@ class _Guards:
     def __call__(self, op: Operation) -> Iterator[tuple[str, int]]:
         if not is_real(self._program.types[op.outputs[0]]):
             return
+        yield from self._levels(op)
         bounded = _BOUNDED.get(function_name(op))
         if bounded and op.inputs[bounded[0]] in self._of_law:
             position, name = bounded
@@ -104,10 +160,7 @@ class _Guards:
                 yield from ((name, weight) for weight in self._mixing_weights(op.inputs[1]))
         elif op.name == "log":
             parts = self._alternatives(op.inputs[0]) + self._mixing_weights(op.inputs[0])
-            yield from (("nan_below_zero", part) for part in parts)
-        elif op.name == "pow":
-            # The slopes of (x / scale)**shape at x = 0 would be 0 · ∞.
-            yield from (("level_at_zero", data) for data in self._data_factor(op.inputs[0]))
+            yield from (("nan_below_zero", part) for part in (*parts, *self._scales(op.inputs[0])))
         elif op.name in ("select_n", *_PICKS):
             logs = (c for c in self._alternatives(op.outputs[0]) if c in self._of_logs)
             yield from (("nan_with", case) for case in logs)
@@ -126,10 +179,10 @@ def _with_zero_times_log(program: Program) -> Iterator[Operation]:
         yield op
 
 
-def add_guards(function: Traced, leaves: int) -> None:
-    """To the program of a log-likelihood that has just been traced, with so many `leaves` in x."""
+def add_guards(function: Traced, x: Sequence[Array | None]) -> None:
+    """To a log-likelihood that has just been traced, given any known leaves of x, rows first."""
     program = function.program
-    guards = _Guards(program, leaves)
+    guards = _Guards(function, x)
     operations = []
     for op in _with_zero_times_log(program):
         operations.append(op)
@@ -137,7 +190,8 @@ def add_guards(function: Traced, leaves: int) -> None:
             program.types.append(program.types[op.outputs[0]])
             unguarded = len(program.types) - 1
             operations[-1] = operations[-1]._replace(outputs=(unguarded,))
-            operations.append(Operation(name, (unguarded, witness), op.outputs, None, name))
+            inputs = unguarded, unguarded if witness in op.outputs else witness
+            operations.append(Operation(name, inputs, op.outputs, None, name))
     program.operations = operations
 
 
@@ -149,19 +203,59 @@ def _is_square(op: Operation, program: Program) -> bool:
     return op.name in _EVEN or (op.name == "mul" and len(set(op.inputs)) == 1)
 
 
-def _is_in_a_log(program: Program, slot: int) -> bool:
-    """Whether the logarithm is taken of a multiple of this slot's square, or of its size."""
-    factors = {slot}
+def _pole(op: Operation, program: Program) -> int | None:
+    """The input at whose zero the result is infinite."""
+    if op.name == "integer_pow" and op.equation is not None:
+        return op.inputs[0] if op.equation.params["y"] < 0 else None
+    if op.name == "pow" and np.all(program.literals.get(op.inputs[1], 0) < 0):
+        return op.inputs[0]
+    return {"log": op.inputs[:1], "div": op.inputs[1:]}.get(op.name, [None])[0]
+
+
+def _sized(
+    program: Program, makers: dict[int, Operation], slot: int, is_size: bool = False
+) -> Iterator[int]:
+    """The factors of this slot that it holds only by their square or size."""
+    yield from [slot] * is_size
+    if (op := makers.get(slot)) is None:
+        return
+    is_square = _is_square(op, program)
+    if is_square or op.name in ("mul", "sqrt", "integer_pow", *_ODD):
+        for factor in op.inputs:
+            yield from _sized(program, makers, factor, is_size or is_square)
+
+
+def _is_scale(program: Program, slot: int, is_logged: bool) -> bool:
+    """Whether a function is taken of a value in units of this slot, as in Φ((y − μ)/σ).
+
+    The value is the response and the slot divides it, or else the slot's size `is_logged`. Zero
+    is then a pole, but not if a factor vanishes there too, as in log(1 + ξ y)/ξ or in a copula.
+    """
+    own, of_y = program.downstream(slot), program.downstream(_RESPONSE)
+    shapes = {op.inputs[0] for op in program.operations if op.name in _OF_SHAPES}
+    is_logged &= shapes.isdisjoint(own - of_y)
+    multiples, inverses, ratios = {slot}, set[int](), set[int]()
+    is_scale = False
     for op in program.operations:
-        if factors.isdisjoint(op.inputs):
+        if not (given := [each for each in op.inputs if each in own]):
             continue
-        if op.name == "log":
-            return True
-        if op.name in SELECTIONS and op.inputs[0] == slot:
-            continue
-        if op.name in ("mul", "square", "abs", "integer_pow", "pow", "sqrt", *_ODD):
-            factors.update(op.outputs)
-    return False
+        is_inverted = op.name != "log" and _pole(op, program) == given[0]
+        is_odd = len(given) == 1 and (op.name in ("mul", *_ODD) or is_inverted)
+        if is_odd and given[0] in multiples and not _is_square(op, program):
+            multiples.update(op.outputs)
+            inverses.update(op.outputs * (is_inverted or given[0] in inverses))
+            is_product = not own.union(program.literals).issuperset(op.inputs)
+            if (is_logged and is_product) or inverses.intersection(op.outputs, of_y):
+                ratios.update(op.outputs)
+        if (is_odd or op.name in _SUMS) and ratios.intersection(given):
+            ratios.update(op.outputs)
+        elif op.name == "log":
+            # A plain logarithm keeps the sign already.
+            if given[0] in multiples:
+                return False
+        elif op.name in _FUNCTIONS and ratios.issuperset(given):
+            is_scale |= is_real(program.types[op.outputs[0]])
+    return is_scale
 
 
 def _is_even_in(program: Program, slot: int, but_as_divisor: bool = False) -> bool:
@@ -183,11 +277,11 @@ def _is_even_in(program: Program, slot: int, but_as_divisor: bool = False) -> bo
 
 
 @lru_cache(maxsize=REMEMBERED)
-def even_parameters(program: Program) -> Flag:
-    """The entries of θ that a log-likelihood uses, and whose signs it cannot see.
+def one_signed(program: Program) -> Flag:
+    """The entries of θ that keep the sign of their start.
 
-    A scale is among them even if its sign is seen where it divides, as in a tobit's Φ(−μ/σ):
-    with a negative σ that is another event's probability, and the "likelihood" may be higher.
+    The log-likelihood cannot see the sign of some. Others are scales of the response, with a pole
+    at zero: beyond it a tobit's Φ(−μ/σ) is another event's probability, and may well be higher.
     """
     size = program.types[_THETA].size
     entries = {_THETA: np.arange(size)[None, None]}
@@ -198,10 +292,12 @@ def even_parameters(program: Program) -> Flag:
             entries.update(zip(op.outputs, picked, strict=True))
         else:
             used |= entries.keys() & op.inputs
-    is_used, is_signed, is_logged, is_no_scale = np.zeros((4, size), bool)
+    makers = {slot: op for op in program.operations for slot in op.outputs}
+    logs = (op.inputs[0] for op in program.operations if op.name == "log")
+    logged = {root for slot in logs for root in _sized(program, makers, slot)}
+    is_used, is_signed, is_scale = np.zeros((3, size), bool)
     for slot in used:
         is_used[entries[slot]] = True
         is_signed[entries[slot]] |= not _is_even_in(program, slot)
-        is_logged[entries[slot]] |= _is_in_a_log(program, slot)
-        is_no_scale[entries[slot]] |= not _is_even_in(program, slot, but_as_divisor=True)
-    return is_used & ~is_signed | is_logged & ~is_no_scale
+        is_scale[entries[slot]] |= _is_scale(program, slot, slot in logged)
+    return is_used & ~is_signed | is_scale

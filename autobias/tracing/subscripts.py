@@ -163,7 +163,7 @@ def _at_each(function: Traced, arguments: list[Array]) -> list[Array]:
     return mapped(partial(mapped, at_one), *arguments)
 
 
-def _evaluated(function: Traced, arguments: Arrays, wanted: Iterable[int]) -> dict[int, Array]:
+def evaluated(function: Traced, arguments: Arrays, wanted: Iterable[int]) -> dict[int, Array]:
     """Those of the `wanted` slots that can be known."""
     program = function.program
     unknown = program.downstream(
@@ -429,7 +429,7 @@ def _marks(function: Traced, arguments: Arrays, given: Arrays, search: Search) -
     wanted = (
         op.inputs[0 if op.name in _BODIES else search.first_input :] for op in sources.values()
     )
-    values = _evaluated(function, arguments, chain(*wanted))
+    values = evaluated(function, arguments, chain(*wanted))
     marks = {slot: mark for slot, mark in enumerate(given) if mark is not None and mark.any()}
     has_guards = False
     for op in operations:
@@ -438,7 +438,7 @@ def _marks(function: Traced, arguments: Arrays, given: Arrays, search: Search) -
         is_source = op.outputs[0] in sources
         if is_reached and not has_guards:
             starts = chain(marks, *(each.outputs for each in sources.values()))
-            values |= _evaluated(function, arguments, _guards(program, starts))
+            values |= evaluated(function, arguments, _guards(program, starts))
             has_guards = True
         inputs = list(map(values.get, op.inputs))
         results: Arrays = [None] * len(op.outputs)

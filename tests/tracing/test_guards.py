@@ -11,7 +11,7 @@ from scipy.special import digamma
 from scipy.stats import norm, weibull_min
 
 import autobias as ab
-from autobias.tracing.guards import even_parameters
+from autobias.tracing.guards import one_signed
 from autobias.tracing.program import trace
 
 Y = np.random.default_rng(0).gamma(2.0, size=20)
@@ -83,7 +83,7 @@ def test_a_standard_deviation_keeps_the_sign_of_its_start(sign):
 )
 def test_which_signs_make_no_difference(loglik, even):
     theta = np.array([3.0, 0.7, 1.9])
-    assert np.flatnonzero(even_parameters(trace(loglik, theta, 1.0).program)).tolist() == even
+    assert np.flatnonzero(one_signed(trace(loglik, theta, 1.0).program)).tolist() == even
     for position in even:
         flipped = jnp.asarray(theta).at[position].multiply(-1)
         assert_allclose(loglik(flipped, jnp.ones(())), loglik(jnp.asarray(theta), jnp.ones(())))
@@ -209,19 +209,101 @@ def test_a_mean_without_events_is_on_the_boundary(init):
     assert_allclose(fit.coef, 0, atol=1e-6)
 
 
-@pytest.mark.parametrize("support", [None, ab.support.censored(ab.support.real, lower=0.0)])
-def test_a_tobit_does_not_climb_to_a_negative_scale(support):
-    def loglik(t, y, x):
-        mean = t[0] + t[1] * x
-        return jnp.where(y > 0, stats.norm.logpdf(y, mean, t[2]), special.log_ndtr(-mean / t[2]))
+def tobit(y, mean, sd):
+    return jnp.where(y > 0, stats.norm.logpdf(y, mean, sd), special.log_ndtr(-mean / sd))
 
-    x, noise = np.random.default_rng(0).normal(size=(2, 40))
-    y = np.maximum(0.3 + 0.8 * x + noise, 0)
+
+def by_precision(y, mean, tau):
+    seen = stats.norm.logpdf(tau * (y - mean)) + jnp.log(tau**2) / 2
+    return jnp.where(y > 0, seen, special.log_ndtr(-mean * tau))
+
+
+def without_logs(y, mean, sd):
+    seen = stats.norm.pdf((y - mean) / sd) / jnp.sqrt(sd**2)
+    return jnp.log(jnp.where(y > 0, seen, stats.norm.cdf(-mean / sd)))
+
+
+# Each with its standard deviation, given the last parameter and x.
+TOBITS = {
+    "plain": (lambda y, m, s, x: tobit(y, m, s), lambda s, x: s),
+    "root of a square": (lambda y, m, s, x: without_logs(y, m, s), lambda s, x: s),
+    "precision": (lambda y, m, s, x: by_precision(y, m, s), lambda s, x: 1 / s),
+    "inverse": (lambda y, m, s, x: tobit(y, m, 1 / s), lambda s, x: 1 / s),
+    "sum": (lambda y, m, s, x: tobit(y, m, s + x / 10), lambda s, x: s + x / 10),
+}
+
+
+@pytest.mark.parametrize(
+    ("form", "support"),
+    [
+        *((form, None) for form in TOBITS),
+        ("plain", ab.support.censored(ab.support.real, lower=0)),
+    ],
+)
+def test_a_tobit_does_not_climb_to_a_negative_scale(form, support):
+    written, sd = TOBITS[form]
+    x, noise = np.random.default_rng(0).normal(size=(2, 15))
+    y = np.maximum(0.3 + 0.8 * x + 0.6 * noise, 0)
 
     def deviance(t):
-        law = norm(t[0] + t[1] * x, np.exp(t[2]))
+        law = norm(t[0] + t[1] * x, sd(t[2], x))
         return -np.where(y > 0, law.logpdf(y), law.logcdf(0)).sum()
 
-    top = optimize.minimize(deviance, np.zeros(3)).x
-    fit = ab.fit(ab.Model(loglik, support), y, x, init=np.array([0.0, 0, 1]), method="ml")
-    assert_allclose(fit.coef, [*top[:2], np.exp(top[2])], atol=1e-5)
+    top = optimize.minimize(deviance, [0.1, 0.5, 1], method="Nelder-Mead", tol=1e-10).x
+    model = ab.Model(lambda t, y, x: written(y, t[0] + t[1] * x, t[2], x), support)
+    fit = ab.fit(model, y, x, init=np.array([0.0, 0, 1]), method="ml")
+    assert_allclose(fit.coef, top, atol=1e-5)
+
+
+def generalised_gamma(t, y):
+    w, k = (jnp.log(y) - t[0]) * t[2], t[2] ** -2
+    return jnp.log(abs(t[2])) + k * jnp.log(k) - special.gammaln(k) + k * (w - jnp.exp(w))
+
+
+@pytest.mark.parametrize(
+    ("loglik", "kept"),
+    [
+        (lambda t, y: t[1] ** 2 / 2 - y + special.log_ndtr((y - t[0]) / t[1] - t[1]), [1]),
+        (lambda t, y: jnp.log(abs(special.ndtr((y + 1) / t[1]) - special.ndtr(y / t[1]))), [1]),
+        (lambda t, y: stats.norm.logpdf((y ** t[0] - 1) / t[0], t[1], t[2]), [2]),
+        (lambda t, y: -(1 + 1 / t[0]) * jnp.log1p(t[0] * y / t[1]) - jnp.log(t[1]), []),
+        (lambda t, y: y * t[1] - (1 - y) * t[0] / t[1] * jnp.expm1(t[1]), []),
+        (lambda t, y: stats.norm.logpdf(y, special.expit(t[0] / t[1])), []),
+        (generalised_gamma, []),
+    ],
+)
+def test_a_scale_keeps_its_sign_and_a_shape_that_divides_does_not(loglik, kept):
+    assert np.flatnonzero(one_signed(trace(loglik, np.ones(3), 1.0).program)).tolist() == kept
+
+
+CURVES = {
+    "logistic in log x": lambda xp, x, e, b: 1 / (1 + xp.exp(-b * (xp.log(x) - xp.log(e)))),
+    "log of a ratio": lambda xp, x, e, b: 1 - 1 / (1 + xp.exp(b * xp.log(x / e))),
+    "inverse": lambda xp, x, e, b: 1 / (1 + (e / x) ** b),
+    "root": lambda xp, x, e, b: xp.tanh(xp.sqrt(x / e)) ** b,
+}
+
+
+@pytest.mark.parametrize("form", CURVES)
+def test_a_control_group_at_dose_zero(form):
+    x = np.repeat([0, 1, 2, 4, 8.0], 4)
+    y = 1 + 3 * x**1.5 / (3 + x**1.5) + np.random.default_rng(0).normal(0, 0.1, 20)
+
+    def mean(xp, t, x):
+        return t[0] + t[1] * CURVES[form](xp, x, t[2], t[3])
+
+    with np.errstate(divide="ignore"):
+        best = optimize.least_squares(lambda t: mean(np, t, x) - y, [1, 3, 2, 1], xtol=1e-12).x
+    init = np.array([1.0, 2, 1, 1])
+    fit = ab.fit(lambda t, y, x: stats.norm.logpdf(y, mean(jnp, t, x), 0.1), y, x, init=init)
+    assert_allclose(fit.update(method="ml").coef, best, 1e-4)
+    assert fit.converged
+
+
+def test_controls_that_cannot_respond_change_nothing():
+    def loglik(t, y, x):
+        return stats.bernoulli.logpmf(y, special.expit(t[0] + t[1] * jnp.log(x)))
+
+    y = DIED * (DOSE > 0)
+    whole, dosed = (ab.fit(loglik, y[j:], DOSE[j:], init=np.array([0.0, 1])) for j in (0, 6))
+    assert_allclose([whole.coef, whole.se], [dosed.coef, dosed.se], 1e-7)
