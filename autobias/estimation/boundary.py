@@ -42,6 +42,9 @@ from autobias.numerics.linalg import diagonal, inner, invert, times, transposed
 
 ByInequality = Float[Array, "*lanes inequalities"]
 
+# Where a formula's own parameter space ends, if that concerns a single parameter.
+USUAL_EDGES = 0.0, 1.0
+
 # Edges are sought up to this multiple of the largest predictor away.
 _REACH = 4.0
 # Their tilt is measured over this share of the distance to the nearest.
@@ -67,6 +70,10 @@ _DAMPED = 0.1
 _RETREAT = 0.05
 # A slack that holds the solution falls like μ, or like its square root if the score vanishes there.
 _HOLDING = 0.3
+# A rule that passed a stage earlier may err by this much in the last.
+_LOST_DIGITS = 1e-3
+# A rise in log-likelihood, in the last stage, that shows it to have no maximum.
+_SPIKE = 0.5
 # A parameter takes no part in an inequality below this share of its normal.
 _NO_PART = 1e-4
 # An edge is placed to the last bit, by precision.
@@ -308,8 +315,8 @@ def _held(
         found = solution(bound.likelihood, *ended)._replace(error=at.error)
         grows = _grows(data[0], at, state)
         onward = _Stage(found, last, barrier, state.solved + 1, ~found.converged, grows)
-        is_kept = found.converged | (state.solved < 2)
-        return select(is_kept, onward, state._replace(is_stuck=~found.converged))
+        is_kept = found.converged & data[0].passes(at.error) | (state.solved < 2)
+        return select(is_kept, onward, state._replace(is_stuck=~is_kept))
 
     zero = filled(start, 0.0)
     square = filled(start, 0.0, *start.shape[-1:] * 2)
@@ -337,12 +344,22 @@ def _pinned(bound: Problem, inequalities: Inequalities, last: _Stage) -> Flag:
     return pinned
 
 
+def _is_unbounded(bound: Problem, inequalities: Inequalities, last: _Stage) -> Flag:
+    """Whether the likelihood rose by more than the barrier can explain, at an unstated edge."""
+    holds = inequalities.slack(last.found.phi) < _HOLDING * inequalities.slack(last.before.phi)
+    stated = 1 + sum(room.shape[-1] for _, room in _of_box(bound.likelihood, last.found.phi))
+    count = holds[..., stated:].sum(-1)
+    rise = last.found.loglik - last.before.loglik
+    return (count > 0) & (rise > _SPIKE + holds.sum(-1) * last.barrier / _KEPT)
+
+
 def _bounds_met(bound: Problem, last: _Stage, pinned: Flag) -> Theta:
-    """The stated bound that holds each of the user's parameters, or NaN."""
+    """The bound that holds each of the user's parameters, or NaN."""
     theta, before = (bound.coordinates.to_theta(stage.phi) for stage in last[:2])
     xp = namespace(theta)
     met = theta * np.nan
-    for ends in bound.likelihood.box or ():
+    unstated = () if bound.likelihood.states_its_edges else USUAL_EDGES
+    for ends in (*unstated, *(bound.likelihood.box or ())):
         met = xp.where(pinned & (abs(theta - ends) < _HOLDING * abs(before - ends)), ends, met)
     if cone := bound.likelihood.cone:
         # A variance of zero takes its covariances with it.
@@ -351,6 +368,14 @@ def _bounds_met(bound: Problem, last: _Stage, pinned: Flag) -> Theta:
         is_zero = (met == 0) @ (places.diagonal(0, 1, 2) & cone.entries[:, None])
         met = np.where(is_zero @ places.any(1).T & cone.entries, 0, met)
     return met
+
+
+def _height_on_edge(bound: Problem, last: _Stage, found: Solution) -> Scalar:
+    """The log-likelihood on the edge, by a secant, since the stages may have ended early."""
+    xp = namespace(found.phi)
+    now, before = (bound.coordinates.to_theta(stage.phi) - found.edge for stage in last[:2])
+    left = xp.nan_to_num(now / (before - now)).max(-1)
+    return found.loglik + left * xp.maximum(last.found.loglik - last.before.loglik, 0)
 
 
 def _drift(bound: Problem, last: _Stage, origin: Vector) -> Theta:
@@ -519,8 +544,15 @@ def along_the_edge(
     inequalities = _inequalities_near(estimator, steering, y, stalled, origin)
     stages = by_precision(*_STAGES)
     inequalities, last = _round_the_curve(estimator, steering, y, inequalities, stages)
-    found = checked_rule(steering, last.found)
-    pinned = found.converged[..., None] & _pinned(bound, inequalities, last)
+    pinned = _pinned(bound, inequalities, last)
+    # A formula may lose its digits at an edge, as log Γ(y + 1/α) does, whatever the rule.
+    is_rounding = pinned.any(-1) & (last.found.error < _LOST_DIGITS)
+    error = select(
+        is_rounding, namespace(pinned).fmin(last.before.error, last.found.error), last.found.error
+    )
+    found = checked_rule(steering, last.found._replace(error=error))
+    found = found.unless(_is_unbounded(bound, inequalities, last), Status.BOUNDARY)
+    pinned &= found.converged[..., None]
     at, cov = _along(estimator, bound, y, inequalities, last)
     found = found._replace(
         cov=select(
@@ -530,6 +562,8 @@ def along_the_edge(
         penalty=at.penalty + 0 * found.penalty,
         edge=_bounds_met(bound, last, pinned),
     )
+    if not bound.likelihood.states_its_edges:
+        found = found._replace(loglik=_height_on_edge(bound, last, found))
     if isinstance(estimator, ML):
         found = found._replace(drift=_drift_if_saturated(bound, y, found, origin))
     drift = select(pinned.any(-1), _drift(bound, last, origin), found.drift)

@@ -19,6 +19,7 @@ from autobias.estimation.binding import check_design, not_finite, unidentified, 
 from autobias.estimation.bound import BoundModel, Estimation, FittedModel
 from autobias.estimation.boundary import near_the_edge
 from autobias.estimation.estimators.base import Estimator
+from autobias.estimation.messages import listed
 from autobias.estimation.planning import for_estimator, noting_abrupt_end, planned_for
 from autobias.estimation.problem import Problem
 from autobias.estimation.sandwich import objective
@@ -38,10 +39,14 @@ _NEAR, _VANISHED = 5.0, -100.0
 _HIGHER = 0.15
 # A variance inflated by this factor may be that of a point of inflection.
 _FLAT = 200
+# By this factor it very likely is, and other climbs then go to within so many standard errors.
+_INFLECTED, _CLOSE = 1e6, 1e-3
 # Predictors × rows × parameters², up to which hundreds of Newton steps take only seconds.
 _QUICK_HESSIAN = 10**8
 # A search is on a bound if only this share of its way is left.
 _ON_A_BOUND = 1e-9
+# Shares of the way back to the start. Up a spike, each gains about as much as the one before.
+_ON_THE_WAY = 1e-2, 1e-3, 1e-4
 # An information with a unit diagonal is singular below this eigenvalue.
 _SINGULAR = 1e-7
 
@@ -109,7 +114,27 @@ def _fitted_from(
     def met_an_end(last: FittedModel) -> Flag:
         return isinstance(last.plan.obstacle, AbruptEndError) and last.solution.converged
 
+    def past_the_inflection(last: FittedModel) -> FittedModel:
+        leaps = warm_starts.leap_up, warm_starts.leap_down
+        tops = [bound.run(warm_starts.approach, leap, bound.y, bound.phi, _CLOSE) for leap in leaps]
+        top = max(tops, key=lambda top: top.loglik if top.converged else -np.inf)
+        least = max(last.solution.loglik, bound.run(_loglik, bound.y, warm_start)) + _CLOSE**2
+        is_peak = top.converged and top.loglik > least and not _is_flat(top, _INFLECTED)
+        again = planned_at(bound, top.phi) if is_peak else last
+        return again if again.solution.is_result else last
+
+    def may_be_inflected(last: FittedModel) -> Flag:
+        found = last.solution
+        is_lost = found.status == Status.NOT_CONVERGED
+        return (
+            bound.likelihood.has_loglik
+            and bound.kind.restarts
+            and (is_lost or _is_flat(found, _INFLECTED))
+        )
+
     remedies = (
+        # A warm start is too loose to tell a point of inflection from a peak that is hardly higher.
+        Remedy(may_be_inflected, lambda _, last: past_the_inflection(last)),
         # The rule was chosen at another point. Choosing again here gives a rule or the reason.
         Remedy(
             lambda last: is_inexact(last) or met_an_end(last), lambda _, last: planned_again(last)
@@ -125,11 +150,29 @@ def _fitted_from(
         raise _why_singular(fit, found.phi)
     if found.status == Status.NOT_CONVERGED and _is_on_a_bound(fit, found.phi):
         found = found._replace(status=np.int32(Status.BOUNDARY))
+    if found.status in (Status.BOUNDARY, Status.NOT_CONVERGED) and not found.on_edge:
+        _check_bounded(fit)
     if found.converged and fit.plan.prober is None and _is_near_an_end(fit):
         fit = noting_abrupt_end(fit, found.phi)
     if (found.status == Status.BOUNDARY and not found.on_edge) or fit.lacks_information:
         found = found._replace(cov=found.cov * np.nan)
     return replace(fit, solution=found).with_key(key)
+
+
+def _check_bounded(fit: FittedModel) -> None:
+    """Refuse a search that ran up a spike, at an edge which the model does not state."""
+    phi = fit.solution.phi
+    if not fit.likelihood.has_loglik or _is_on_a_bound(fit, phi):
+        return
+    points = (phi + share * (fit.phi - phi) for share in _ON_THE_WAY)
+    first, second = np.diff([fit.run(_loglik, fit.y, point) for point in points])
+    if second > max(first / 2, _HIGHER):
+        raise AutobiasError(
+            f"The likelihood rises without bound towards {listed(fit)}, an edge of the parameter "
+            "space, and no estimate was found short of it. So it does where one row's variance "
+            "falls to zero. State the parameters' bounds with Model(..., constraints=), such as "
+            "support.positive for a variance between studies."
+        )
 
 
 @quietly
@@ -257,9 +300,9 @@ def _warm_start_by(solver: Any, bound: BoundModel) -> tuple[Solution, BoundModel
 
 
 @quietly
-def _is_flat(found: Solution) -> bool:
+def _is_flat(found: Solution, factor: float = _FLAT) -> bool:
     inflation = found.cov.diagonal() * invert(found.cov).matrix.diagonal()
-    is_doubtful = found.converged and not inflation.max() < _FLAT
+    is_doubtful = found.converged and not inflation.max() < factor
     return bool(is_doubtful or found.status == Status.UNIDENTIFIED)
 
 

@@ -39,9 +39,10 @@ def _on_edge(fitted: FittedModel) -> str:
     cone = fitted.likelihood.cone
     held = fitted.layout.describe(found.pinned)
     if not fitted.kind.has_variances:
+        free = fitted.layout.describe(np.isnan(found.drift))
         return (
             f"The estimate is on the boundary of the parameter space. That holds {held}, for which "
-            "there is no standard error."
+            "there is no standard error." + f" It leaves {free} undetermined." * bool(free)
         )
     is_singular = cone is not None and (found.pinned & cone.entries).any()
     why = "the random effects' covariance is singular" if is_singular else "it is at its bound"

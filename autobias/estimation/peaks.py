@@ -178,7 +178,8 @@ def _loglik(likelihood: Likelihood, y: Responses, phi: Vector) -> Scalar:
     return np.where(np.isfinite(loglik) & likelihood.admits(phi), loglik, -np.inf)
 
 
-def _heights(likelihood: Likelihood, y: Responses, points: Samples) -> Array:
+def heights_at(likelihood: Likelihood, y: Responses, points: Samples) -> Array:
+    """The log-likelihood, `[lanes, points]`; −∞ outside the parameter space."""
     numbers = likelihood.observations * likelihood.design.shape[0]
     return for_samples(_loglik, (likelihood, y), (points,), points.shape[1:-1], numbers)
 
@@ -211,7 +212,7 @@ def _starts(likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes:
     directions = np.vstack([np.eye(q)[axes], oblique[: _OBLIQUE * (axes.sum() > 1)]])
     moves = directions[:, None, None] * ahead_of(_LINE, se) * se
     points = (phi + moves.reshape(-1, lanes, q)).astype(phi.dtype)
-    heights = _heights(likelihood, y, points).reshape(lanes, -1, len(_LINE))
+    heights = heights_at(likelihood, y, points).reshape(lanes, -1, len(_LINE))
     summits = other_summits(heights).reshape(lanes, -1)
     order = np.argsort(-summits)[:, :_SUMMITS].T
     every = np.arange(lanes)
@@ -317,7 +318,7 @@ def _other_variance(
         return coordinates.from_theta(scaled.astype(phi.dtype))
 
     decades = _DECADES[not likelihood.is_rowwise]
-    heights = _heights(likelihood, y, placed(phi, decades[:, None], ray))
+    heights = heights_at(likelihood, y, placed(phi, decades[:, None], ray))
     is_faint = np.cumprod(~(abs(heights - heights[:, :1]) > _FELT), 1)
     low = decades[is_faint.sum(1) - 1]
     has_hope = heights > likelihood.loglik(phi, y)[:, None] - _HOPELESS

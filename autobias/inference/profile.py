@@ -23,6 +23,7 @@ from autobias.core.shapes import (
     Probabilities,
     Responses,
     Scalar,
+    Theta,
     Tree,
     Vector,
 )
@@ -30,7 +31,7 @@ from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.boundary import made_definite, restricted_along_the_edge
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.ml import ML
-from autobias.estimation.newton import maximise
+from autobias.estimation.newton import is_saturated, maximise
 from autobias.estimation.peaks import across_the_variance
 from autobias.estimation.problem import Problem
 from autobias.estimation.roots import highest, may_have_others, scattered
@@ -58,6 +59,8 @@ _CAREFUL = 1 / 8
 _SHORT_OF_THE_EDGE = 1e-5
 # In standard errors: a step that tells whether a limit is the estimate itself.
 _FIRST_STEP = 1e-3
+# From a flat edge, walks set out this much lower, at a point that is found by so many halvings.
+_BELOW, _HALVINGS = 0.1, 20
 # A share of a variance or of a distance that counts as none.
 _TINY_SHARE = 1e-6
 # Another maximum is higher by more than this, by precision.
@@ -329,7 +332,10 @@ def _unstiffened(stiff: Matrix, jacobian: Jacobian, before: Matrix) -> Matrix:
 
 
 class Summit(NamedTuple):
-    """The maximum of the penalised log-likelihood, and a moderate point to set out from."""
+    """The maximum of the penalised log-likelihood, and a moderate point to set out from.
+
+    `edge` is that of the `Solution`. The boundary may leave other parameters `undetermined`.
+    """
 
     objective: Scalar
     phi: Vector
@@ -337,10 +343,31 @@ class Summit(NamedTuple):
     infinite: Flag
     needs_search: Flag
     on_edge: Flag
+    edge: Theta
+    undetermined: Flag
 
 
 # At a point t along a walk: the statistic, and the point with the status that it leaves.
 Statistic = Callable[["Walk", Scalar, Restricted], tuple[Scalar, Restricted]]
+
+
+def _is_flat_edge(bound: Problem, y: Responses, found: Solution) -> Flag:
+    """Where an ML estimate is on an edge at which there is no information to measure steps by."""
+    likelihood = bound.likelihood
+    coordinates = bound.coordinates
+    loglik, _, information = likelihood.observed(found.phi, y)
+    way = (found.phi - bound.origin) @ coordinates.basis.T * found.pinned @ coordinates.inverse.T
+    gain = loglik - likelihood.loglik(bound.origin + 0 * found.phi, y)
+    return found.on_edge & (is_saturated(way, gain, information) | np.isnan(found.drift).any(-1))
+
+
+def _a_little_below(bound: Problem, y: Responses, found: Solution) -> Vector:
+    """The point on the way to the start at which the log-likelihood has begun to fall."""
+    phi, way = found.phi, bound.origin - found.phi
+    for _ in range(_HALVINGS):
+        way = way / 2
+        phi = select(bound.likelihood.loglik(phi + way, y) > found.loglik - _BELOW, phi + way, phi)
+    return phi
 
 
 def summit(
@@ -351,6 +378,11 @@ def summit(
     phi = select(
         infinite, namespace(found.phi).broadcast_to(warm_start, found.phi.shape), found.phi
     )
+    may_be_flat = type(estimator) is ML and not bound.likelihood.states_its_edges
+    if may_be_flat and namespace(phi) is np and found.on_edge.any():
+        if (is_flat := _is_flat_edge(bound, y, found)).any():
+            phi = select(is_flat, _a_little_below(bound, y, found), phi)
+            infinite = infinite | is_flat
     at = estimator.equations(bound.near(phi), y, phi)
     objective = filled(phi, 0.0)
     if at.loglik is not None:
@@ -359,7 +391,11 @@ def summit(
     cov = at.inverse.matrix
     if namespace(phi) is np and found.on_edge.any():
         cov = select(at.inverse.definite, cov, invert(made_definite(at.information)).matrix)
-    return Summit(objective, phi, cov, infinite, needs_search, found.pinned.any(-1))
+    edge = found.edge + namespace(phi).zeros_like(found.drift)
+    undetermined = found.on_edge[..., None] & (found.drift != 0)
+    return Summit(
+        objective, phi, cov, infinite, needs_search, found.pinned.any(-1), edge, undetermined
+    )
 
 
 class Walk(NamedTuple):
@@ -390,7 +426,7 @@ class Walk(NamedTuple):
         if namespace(phi) is not np:
             return point
         # From on an edge, or near a curved one, even the nearest restricted point may be outside.
-        is_near = top.on_edge | (bound.likelihood.cone is not None)
+        is_near = top.on_edge & ~top.undetermined.any(-1) | (bound.likelihood.cone is not None)
         has_failed = ~np.isin(point.status, (Status.CONVERGED, Status.INEXACT))
         needed = (point.status == Status.BOUNDARY) | has_failed & is_near
         if edge is not None:
@@ -577,17 +613,34 @@ def _leads_outside(walk: Walk) -> Flag:
     return (is_idle | (box.room(theta, effects) < _FIRST_STEP * se)).all(-1)
 
 
-def _stopped_where_held(estimator: Estimator, walk: Walk, statistic: Statistic) -> Walk:
+def _foregone(walk: Walk) -> tuple[Flag, Scalar]:
+    """Where a limit needs no walk, and its value.
+
+    It is the estimate of a parameter on a bound ahead. For an undetermined one it is NaN, since
+    the statistic is 0 until it jumps.
+    """
+    _, _, top, target, centre, direction, *_ = walk
+    if target.function is not None:
+        return top.undetermined.any(-1), filled(top.phi, np.nan)
+    row = target.matrix[..., 0, :]
+    edge = np.where(row != 0, row * top.edge, 0).sum(-1) - target.shift[..., 0]
+    is_ahead = ((row != 0).sum(-1) == 1) & ((edge - centre[..., 0]) * direction[..., 0] > 0)
+    return is_ahead | (top.undetermined & (row != 0)).any(-1), edge
+
+
+def _stopped_where_held(
+    estimator: Estimator, walk: Walk, statistic: Statistic, is_held: Flag
+) -> Walk:
     """With an edge at once, where an estimate on the boundary is itself the limit.
 
     So it is if the first step leaves the parameter space, or is already rejected, as by a score.
     """
     top = walk.top
     t = filled(top.phi, _FIRST_STEP)
-    is_held = ~_is_allowed(walk.bound, walk.target, walk.centre + t[..., None] * walk.direction)
-    is_held = is_held | _leads_outside(walk)
+    first = walk.centre + t[..., None] * walk.direction
+    is_held = is_held | ~_is_allowed(walk.bound, walk.target, first) | _leads_outside(walk)
     if statistic is by_score:
-        is_held |= walk.fit(estimator, t, top.phi, top.cov).score > walk.critical
+        is_held |= ~top.infinite & (walk.fit(estimator, t, top.phi, top.cov).score > walk.critical)
     edge = t + np.inf if walk.edge is None else walk.edge
     return walk._replace(edge=select(is_held & top.on_edge, 0 * t, edge))
 
@@ -607,8 +660,10 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
     goal = Goal(1 / size, zero, zero, speed=zero + 1, tolerance=close / size)
     walk = walk._replace(tolerance=_tolerance(top, statistic is by_ratio), edge=_edge(walk))
     walk = walk._replace(critical=zero + size**2, for_ratio=filled(top.phi, statistic is by_ratio))
+    is_foregone, foregone = np.False_, zero
     if namespace(zero) is np and top.on_edge.any():
-        walk = _stopped_where_held(estimator, walk, statistic)
+        is_foregone, foregone = _foregone(walk)
+        walk = _stopped_where_held(estimator, walk, statistic, is_foregone)
     if bound.looks_further or (statistic is by_ratio and _varies_in_peaks(estimator, bound)):
         path = _past_lower_maxima(estimator, walk, goal)
     else:
@@ -620,7 +675,8 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
     t = select(arrived, path.aim, select(at_edge, path.t, zero + np.nan))
     t = select(path.status == Status.INFINITE, zero + np.inf, t)
     t = t if walk.edge is None else np.minimum(t, walk.edge)
-    return walk.centre[..., 0] + select(root == 0, zero, walk.direction[..., 0] * t)
+    found = walk.centre[..., 0] + select(root == 0, zero, walk.direction[..., 0] * t)
+    return select(is_foregone, foregone, found)
 
 
 def for_pairs(

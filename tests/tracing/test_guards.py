@@ -235,10 +235,7 @@ TOBITS = {
 
 @pytest.mark.parametrize(
     ("form", "support"),
-    [
-        *((form, None) for form in TOBITS),
-        ("plain", ab.support.censored(ab.support.real, lower=0)),
-    ],
+    [*((form, None) for form in TOBITS), ("plain", ab.support.censored(ab.support.real, lower=0))],
 )
 def test_a_tobit_does_not_climb_to_a_negative_scale(form, support):
     written, sd = TOBITS[form]
