@@ -72,7 +72,7 @@ class Solution(NamedTuple):
         has_others: Whether other roots were met.
         pinned: For each of the user's parameters, whether an edge of the parameter space holds it.
         penalty: What a penalised likelihood adds to `loglik`.
-        edge: For each of the user's parameters, the stated bound that is its estimate, or NaN.
+        edge: For each of the user's parameters, the bound that is its estimate, or NaN.
             `phi` stays just inside, where the likelihood has derivatives.
     """
 

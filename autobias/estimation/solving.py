@@ -22,6 +22,8 @@ from autobias.estimation import warm_starts
 from autobias.estimation.bound import Estimation
 from autobias.estimation.boundary import along_the_edge
 from autobias.estimation.estimators.base import Estimator, has_penalty, solve_sample
+from autobias.estimation.estimators.ml import ML
+from autobias.estimation.limits import at_limits, may_be_at_a_limit
 from autobias.estimation.peaks import HIGHER, Landscape
 from autobias.estimation.problem import Problem, Searcher
 from autobias.estimation.roots import CAUTIOUS_STEP, may_have_others, probes
@@ -180,8 +182,11 @@ class _Retries:
 
     def _has_stalled(self, last: Attempt, status: Status) -> Flag:
         is_able = self.estimator._on_edge is not None
-        # What stops a search that has lost its rule is no edge, unless the model states one.
-        is_real = ~_has_lost_its_rule(last) | (self.problem.likelihood.box is not None)
+        # A rule is lost at an edge too, to rounding. Elsewhere its loss is what stops a search.
+        may_be_edge = status == Status.BOUNDARY or not self.estimator.needs_expectation
+        is_real = (
+            ~_has_lost_its_rule(last) | may_be_edge | (self.problem.likelihood.box is not None)
+        )
         return is_able & is_real & (last.found.status == status) & _goes_on(last)
 
     def _along_edges(self, status: Status, afresh: bool) -> Remedy:
@@ -359,7 +364,21 @@ def solve_many(
         if landscape.divides_samples(y):
             return _solved(replace(bound, whole=bound), host, fetched(batch), falls_back)
     best = _solved(bound, mapper, batch, falls_back)
-    return _on_highest_peaks(bound, mapper, batch, best, falls_back) if has_heights else best
+    if not has_heights:
+        return best
+    return _at_limits(bound, batch, _on_highest_peaks(bound, mapper, batch, best, falls_back))
+
+
+def _at_limits(bound: Estimation, batch: _Batch, best: Attempt) -> Attempt:
+    if type(bound.estimator) is not ML:
+        return best
+    lanes = np.flatnonzero(may_be_at_a_limit(bound.likelihood, best.found, batch.origins))
+    if not len(lanes):
+        return best
+    y, weights, _, _, origins = fetched(take(batch, lanes))
+    last = take(best, lanes)
+    found = at_limits(bound.problem.reweighted(weights).likelihood, y, last.found, origins)
+    return with_lanes_replaced(best, lanes, last._replace(found=found))
 
 
 @dataclass(frozen=True)
