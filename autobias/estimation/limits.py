@@ -100,8 +100,10 @@ def _at_edge(
     variance = inner(covariances, coordinates.basis[j])[:, None]
     slopes = covariances / variance
     inside = by_precision(*_INSIDE)
-    gaps = [share * (start[:, [j]] - edge) for share in (inside, -inside, -_PAST, 1, -1)]
-    gaps = np.stack([*gaps, _SHARE_OF_SE * variance**0.5])
+    shares = np.array([inside, -inside, -_PAST, 1, -1])[:, None, None]
+    gaps = np.concatenate([shares * (start[:, [j]] - edge), [_SHARE_OF_SE * variance**0.5]])
+    # The others get their errors with it held.
+    cov = found.cov + (gaps[0] ** 2 - variance)[..., None] * slopes[:, None] * slopes[..., None]
     # The others are held; or they go along, as an LD50 does to the one dose with both outcomes.
     for way, go_along in (coordinates.inverse[:, j], False), (slopes, True):
         points = (found.phi + (edge + gaps - theta[:, [j]]) * way).astype(found.phi.dtype)
@@ -115,8 +117,7 @@ def _at_edge(
         is_free = others & (_undetermined(likelihood, y, points[0], start) if go_along else True)
         moved = found._replace(
             phi=points[0],
-            cov=found.cov
-            + (gaps[0] ** 2 - variance)[..., None] * slopes[:, None] * slopes[..., None],
+            cov=cov.astype(found.cov.dtype),
             status=np.full_like(found.status, Status.BOUNDARY),
             drift=np.where(is_free, np.nan, 0 * theta),
             pinned=found.pinned | is_own | others & ~is_free,

@@ -215,6 +215,10 @@ def _starts(likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes:
     heights = heights_at(likelihood, y, points).reshape(lanes, -1, len(_LINE))
     summits = other_summits(heights).reshape(lanes, -1)
     order = np.argsort(-summits)[:, :_SUMMITS].T
+    if (summits > heights[:, :1, len(_LINE) // 2]).any():
+        # Far out, the highest are often a sine's aliases of a summit that is near.
+        distances = np.where(summits > -np.inf, np.resize(abs(_LINE), summits.shape), np.inf)
+        order = np.vstack([order, np.argsort(distances)[:, :_SUMMITS].T])
     every = np.arange(lanes)
     starts = np.where(summits[every, order, None] > -np.inf, points[order, every], np.nan)
     if axes.sum() == 1:

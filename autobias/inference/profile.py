@@ -379,10 +379,10 @@ def summit(
         infinite, namespace(found.phi).broadcast_to(warm_start, found.phi.shape), found.phi
     )
     may_be_flat = type(estimator) is ML and not bound.likelihood.states_its_edges
-    if may_be_flat and namespace(phi) is np and found.on_edge.any():
-        if (is_flat := _is_flat_edge(bound, y, found)).any():
-            phi = select(is_flat, _a_little_below(bound, y, found), phi)
-            infinite = infinite | is_flat
+    may_be_flat = may_be_flat and namespace(phi) is np and bool(found.on_edge.any())
+    if may_be_flat and (is_flat := _is_flat_edge(bound, y, found)).any():
+        phi = select(is_flat, _a_little_below(bound, y, found), phi)
+        infinite = infinite | is_flat
     at = estimator.equations(bound.near(phi), y, phi)
     objective = filled(phi, 0.0)
     if at.loglik is not None:
@@ -660,7 +660,7 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
     goal = Goal(1 / size, zero, zero, speed=zero + 1, tolerance=close / size)
     walk = walk._replace(tolerance=_tolerance(top, statistic is by_ratio), edge=_edge(walk))
     walk = walk._replace(critical=zero + size**2, for_ratio=filled(top.phi, statistic is by_ratio))
-    is_foregone, foregone = np.False_, zero
+    is_foregone, foregone = filled(top.phi, False), zero
     if namespace(zero) is np and top.on_edge.any():
         is_foregone, foregone = _foregone(walk)
         walk = _stopped_where_held(estimator, walk, statistic, is_foregone)

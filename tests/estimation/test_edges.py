@@ -159,3 +159,12 @@ def test_a_skew_normal_leaves_its_point_of_inflection():
 
     y = skewnorm.rvs(1, size=60, random_state=2)
     assert_allclose(by_ml(loglik, y, init=[0, y.mean(), y.std()]).coef, skewnorm.fit(y), 1e-3)
+
+
+def test_of_a_sines_aliases_the_nearest_is_kept():
+    x = np.arange(6.0)
+    y = np.sin(0.7 * x) + np.random.default_rng(8).normal(0, 0.5, 6)
+    fit = by_ml(lambda t, y, x: stats.norm.logpdf(y, jnp.sin(t[0] * x), t[1]), y, x, init=[0.4, 1])
+    nearest = 0.4 + np.linspace(-np.pi, np.pi, 10_001)
+    squares = ((y - np.sin(nearest[:, None] * x)) ** 2).sum(1)
+    assert_allclose(fit.coef[0], nearest[squares.argmin()], atol=1e-3)
