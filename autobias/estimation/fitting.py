@@ -124,13 +124,10 @@ def _fitted_from(
         return again if again.solution.is_result else last
 
     def may_be_inflected(last: FittedModel) -> Flag:
-        found = last.solution
-        is_lost = found.status == Status.NOT_CONVERGED
-        return (
-            bound.likelihood.has_loglik
-            and bound.kind.restarts
-            and (is_lost or _is_flat(found, _INFLECTED))
-        )
+        likelihood = bound.likelihood
+        if not (likelihood.has_loglik and bound.kind.restarts and likelihood.design.shape[0] > 1):
+            return False
+        return last.solution.status == Status.NOT_CONVERGED or _is_flat(last.solution, _INFLECTED)
 
     remedies = (
         # A warm start is too loose to tell a point of inflection from a peak that is hardly higher.
