@@ -135,9 +135,8 @@ def test_a_singularity_of_the_likelihood_is_no_converged_fit():
         return -(jnp.log(2 * np.pi * variance) + (y - theta[0]) ** 2 / variance) / 2
 
     y = [-0.151435, -0.042767, 0.569959, 0.557624, 0.658898, -1.010074]
-    with pytest.warns(ab.AutobiasWarning, match="boundary"):
-        fit = ab.fit(loglik, y, [0.01, 0.05, 0.3, 0.5, 1, 0.2], init=np.array([0, 0.1]))
-    assert fit.status == ab.Status.BOUNDARY
+    with pytest.raises(ab.AutobiasError, match="rises without bound"):
+        ab.fit(loglik, y, [0.01, 0.05, 0.3, 0.5, 1, 0.2], init=np.array([0, 0.1]))
 
 
 @pytest.mark.filterwarnings("ignore::autobias.AutobiasWarning")
