@@ -32,8 +32,12 @@ def test_a_separated_probit_has_no_spread(form, init):
     assert fit.status == ab.Status.BOUNDARY
     assert_array_equal(fit.coef, [np.nan, 0])
     y[3] = 1
-    fit = by_ml(PROBITS[form], y, DOSE, init=init)
-    assert_allclose(fit.coef, [2, 0], atol=1e-5)
+    assert_allclose(by_ml(PROBITS[form], y, DOSE, init=init).coef, [2, 0], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_its_profile_limits():
+    fit = by_ml(PROBITS["signed"], np.repeat([0, 1, 0, 1], [3, 1, 2, 6]), DOSE, init=[2, 1])
     # From a grid over both parameters.
     assert_allclose(fit.confint(method="lr"), [[1.538, 2.773], [0, 1.342]], atol=2e-3)
 
