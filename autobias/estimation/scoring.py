@@ -167,11 +167,13 @@ def find_root(
     extra: Tree = None,
     trusts_loglik: bool = True,
     is_cornered: Callable[[Vector, Vector], Flag] | None = None,
+    must_settle: bool = True,
 ) -> Root:
     """Solve `evaluate(data, phi).value = 0`. `advance(data, phi, step)` heeds the constraints.
 
     `has_loglik` and `extra` tell the shape of what `evaluate` returns, to save tracing it twice.
     Without `trusts_loglik`, the score is not quite the log-likelihood's slope, and judges alone.
+    Unless the information `must_settle`, the start itself may prove to be the root.
     """
     xp = namespace(start)
     lanes = start.ndim - 1
@@ -199,7 +201,8 @@ def find_root(
 
         # Steps also look short where the information vanishes, so it must have settled too.
         growth = trial.inverse.log_determinant - state.equations.inverse.log_determinant
-        converged = accept & usable & (abs(growth) < _STEADY) & ~first & (length < tolerance)
+        is_steady = (abs(growth) < _STEADY) & ~first if must_settle else True
+        converged = accept & usable & is_steady & (length < tolerance)
         is_near = ~first & (state.length < _LINEAR)
         swelling = select(is_near, state.swelling + select(accept, growth, 0.0), 0.0)
         idle = (state.idle + 1) * ~(first | accept & (length < _PROGRESS * state.length))

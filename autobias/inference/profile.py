@@ -69,6 +69,10 @@ _HIGHER = 1e-4, 1e-2
 _FOR_SCORE = 1e-7
 _FOR_RATIO = 1e-5
 _FOR_INFINITE = 1e-4
+# That is enough to tell a higher maximum, from which the path then goes on.
+_FOR_HEIGHT = 3e-3
+# So near a limit's signed root, a fit starts on the line through the last two.
+_CLOSING_IN = 0.1
 # A path ends within this share of the way to a null value, by precision.
 _AT_NULL = 1e-9, 1e-5
 # Or within this of a limit's signed root. A costly statistic is followed only to so many times its
@@ -117,7 +121,8 @@ def solve_restricted(
         return _solve(estimator, bound, y, target, value, phi, cov, tolerance)
     matrix = np.broadcast_to(target.matrix, (len(phi), *target.matrix.shape[-2:]))
     inputs = y, matrix, value + target.shift, phi, cov, tolerance
-    return bound.by_shortcut(
+    # One program serves, whether or not the walk looks further.
+    return replace(bound, looks_further=False).by_shortcut(
         bound.restricter,
         _solve_lanes,
         (estimator, target.function),
@@ -160,10 +165,8 @@ def _solve(
         score = norm(pull, invert(spread).matrix) ** 2
         # Stiffening across the restriction leaves the steps along it unchanged, and makes an
         # observed information definite where only its restricted part is.
-        stiff = (
-            at.information
-            + _STIFFENING * normals @ invert(jacobian @ cov @ normals).matrix @ jacobian
-        )
+        precision = invert(jacobian @ cov @ normals).matrix
+        stiff = at.information + _STIFFENING * normals @ precision @ jacobian
         inverse = invert(stiff)
         across = inverse.matrix @ normals
         along = inverse.matrix - across @ invert(jacobian @ across).matrix @ transposed(across)
@@ -194,6 +197,7 @@ def _solve(
         bound.likelihood.score_is_gradient,
         # Steps along a curved edge would only creep.
         bound.likelihood.is_cornered if bound.likelihood.cone else None,
+        must_settle=False,
     )
     at = root.equations
     # Only a search that stalled outside a shortcut's box is worth repeating by the rule.
@@ -418,17 +422,30 @@ class Walk(NamedTuple):
     critical: Scalar | None = None
     for_ratio: Flag | None = None
 
-    def fit(self, estimator: Estimator, t: Scalar, phi: Vector, cov: Matrix) -> Restricted:
+    def fit(
+        self,
+        estimator: Estimator,
+        t: Scalar,
+        phi: Vector,
+        cov: Matrix,
+        guess: Vector | None = None,
+        is_scattered: bool = False,
+    ) -> Restricted:
+        """From `phi`, or from a `guess` that may lie outside the parameter space."""
         bound, y, top, target, centre, direction, tolerance, _, edge, _, for_ratio = self
         t = t if edge is None else np.minimum(t, np.maximum(edge - _SHORT_OF_THE_EDGE, 0))
         value = centre + t[..., None] * direction
-        point = solve_restricted(estimator, bound, y, target, value, phi, cov, tolerance)
+        start = phi if guess is None else guess
+        point = solve_restricted(estimator, bound, y, target, value, start, cov, tolerance)
         if namespace(phi) is not np:
             return point
         # From on an edge, or near a curved one, even the nearest restricted point may be outside.
         is_near = top.on_edge & ~top.undetermined.any(-1) | (bound.likelihood.cone is not None)
         has_failed = ~np.isin(point.status, (Status.CONVERGED, Status.INEXACT))
         needed = (point.status == Status.BOUNDARY) | has_failed & is_near
+        if is_scattered and bound.likelihood.box is None:
+            # What stops such a start is saturation, unless the model is known to have an edge.
+            needed &= top.on_edge
         if edge is not None:
             # A walk that goes nowhere has the estimate itself.
             point = select(edge == 0, _unrestricted(top), point)
@@ -445,11 +462,17 @@ class Walk(NamedTuple):
     def follow(
         self, estimator: Estimator, statistic: Statistic, goal: Goal, origin: Restricted
     ) -> Path:
-        def fit_at(walk: Walk, t: Scalar, last: Stop, _: Vector) -> Stop:
+        def fit_at(walk: Walk, t: Scalar, last: Stop, extrapolated: Vector) -> Stop:
             # Going on from the last point would push an infinite nuisance parameter ever further.
             top = walk.top
             is_far = top.infinite | last.extra.is_infinite
-            point = walk.fit(estimator, t, *select(is_far, top[1:3], last.extra[:2]))
+            phi, cov = select(is_far, top[1:3], last.extra[:2])
+            guess = None
+            if walk.critical is not None:
+                is_close = abs(last.statistic**0.5 - walk.critical**0.5) < _CLOSING_IN
+                ahead = walk.bound.likelihood.advance(phi, extrapolated - phi)
+                guess = select(is_close & ~is_far & ~top.on_edge, ahead, phi)
+            point = walk.fit(estimator, t, phi, cov, guess)
             value, point = statistic(walk, t, point)
             if walk.edge is not None and walk.critical is not None:
                 is_over = (t >= walk.edge) & (value < walk.critical) | (walk.edge == 0)
@@ -465,7 +488,7 @@ class Walk(NamedTuple):
         """`point`, or a higher maximum under the restriction at `t` from scattered starts."""
 
         def from_start(walk: Walk, t: Scalar, start: Vector) -> Restricted:
-            return walk.fit(estimator, t, start, walk.top.cov)
+            return walk.fit(estimator, t, start, walk.top.cov, is_scattered=True)
 
         xp = namespace(point.phi)
         bound = self.bound
@@ -554,7 +577,8 @@ def _past_lower_maxima(estimator: Estimator, walk: Walk, goal: Goal) -> Path:
         # A lower maximum, met further out, makes a path close in on a place short of its goal.
         misled = (path.excess < -_MISSED * goal.tolerance) & (path.t > _CAREFUL)
         path = path._replace(t=path.t + gone, aim=path.aim + gone)
-        best = walk.highest(estimator, path.t, path.last.extra)
+        loosely = walk._replace(tolerance=xp.maximum(walk.tolerance, _FOR_HEIGHT))
+        best = loosely.highest(estimator, path.t, path.last.extra)
         is_higher = best.objective > path.last.extra.objective
         goes_on = (is_higher | misled) & (path.status != Status.INFINITE)
         status = first_status((goes_on & (legs < _MOST_LEGS), RUNNING), otherwise=path.status)

@@ -40,6 +40,9 @@ def diagonal(matrix: Matrix) -> Vector:
 def invert(matrix: Matrix) -> Inverse:
     """Invert a symmetric matrix that should be positive definite."""
     xp = namespace(matrix)
+    if matrix.shape[-1] == 1:
+        value = matrix[..., 0, 0]
+        return Inverse(1 / matrix, xp.log(value), (value > 0) & (value < np.inf))
     size = frozen(xp.abs(diagonal(matrix)), matrix)
     scale = size**-0.5 if xp is np else jax.lax.rsqrt(size)
     scale = scale[..., None] * scale[..., None, :]
@@ -82,8 +85,6 @@ def _cholesky(matrix: Matrix) -> tuple[Matrix, Vector]:
 
 def _by_lapack(matrix: Matrix) -> tuple[Matrix, Vector]:
     size = matrix.shape[-1]
-    if size == 1:
-        return 1 / matrix, matrix[..., 0]
     try:
         pivots = diagonal(np.linalg.cholesky(matrix)) ** 2
         return np.linalg.inv(matrix), pivots

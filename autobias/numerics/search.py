@@ -34,6 +34,8 @@ _CLOSED_IN = 1e-2
 # rising if its slope in log t passes the next.
 _BARRIER = 1e3, 1e2
 _RISING = 0.1
+# A parabola is trusted while it changes a secant's slope by less than this share.
+_BENT = 0.3
 
 
 class Goal(NamedTuple):
@@ -66,7 +68,8 @@ class Path(NamedTuple):
         t: Where the `last` good fit was made, which missed the goal by `excess`.
         aim: Where the next would be; at the goal, a still closer value than `t`.
         inside: The largest t known to fall short, as `beyond` is the least known to overshoot.
-        velocity: The change in θ for a unit of t, as `slope` is that in the statistic.
+        velocity: The change in θ for a unit of t, as `slope` is that in the statistic and `rate`
+            that in the excess. They are taken since the good fit `before` the last.
     """
 
     t: Scalar
@@ -74,6 +77,8 @@ class Path(NamedTuple):
     excess: Scalar
     velocity: Vector
     slope: Scalar
+    rate: Scalar
+    before: Scalar
     aim: Scalar
     stride: Scalar
     inside: Scalar
@@ -102,7 +107,11 @@ def follow(
         beyond = select(good & (excess >= 0), aim, path.beyond)
         stride = select(good, 2 * path.stride, gone / 4)
         farthest = xp.minimum(beyond, aim + xp.abs(stride))
-        secant = aim - excess * gone / (excess - path.excess)
+        rate = (excess - path.excess) / gone
+        # The parabola through the last three points corrects the secant's slope (Muller, 1956).
+        bend = (rate - path.rate) / (aim - path.before)
+        correction = bend * (gone - excess / rate)
+        secant = aim - excess / select(abs(correction) < _BENT * abs(rate), rate + correction, rate)
         fallback = select(xp.isfinite(beyond), (inside + beyond) / 2, farthest)
         onward = select((secant >= inside) & (secant <= farthest), secant, fallback)
         arrived = (xp.abs(excess) < goal.tolerance) | (
@@ -129,8 +138,8 @@ def follow(
         )
         velocity = (found.theta - last.theta) / gone[..., None]
         slope = (statistic - last.statistic) / gone
-        reached = aim, found._replace(statistic=statistic), excess, velocity, slope, onward
-        kept = select(good, reached, (*path[:5], path.t + stride))
+        reached = aim, found._replace(statistic=statistic), excess, velocity, slope, rate, path.t
+        kept = select(good, (*reached, onward), (*path[:7], path.t + stride))
         return Path._make((*kept, stride, inside, beyond, path.fits + 1, status))
 
     return drive(step, setting_out(origin, goal), (goal, data))
@@ -142,7 +151,8 @@ def setting_out(origin: Stop, goal: Goal) -> Path:
     zero = xp.zeros_like(goal.speed)[()]
     still = xp.zeros_like(origin.theta)
     none = xp.zeros(zero.shape, np.int32)[()]
-    aim = xp.minimum(1 / (goal.root * goal.speed + goal.linear), _FIRST_STRIDE / goal.speed)
-    return Path(
-        zero, origin, zero - 1, still, zero, aim, aim, zero, zero + np.inf, none, none + RUNNING
-    )
+    # At first the statistic is Wald's.
+    rate = zero + goal.root * goal.speed + goal.linear
+    aim = xp.minimum(1 / rate, _FIRST_STRIDE / goal.speed)
+    reached = zero, origin, zero - 1, still, zero, rate, zero
+    return Path._make((*reached, aim, aim, zero, zero + np.inf, none, none + RUNNING))

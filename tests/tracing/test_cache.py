@@ -250,7 +250,12 @@ def test_only_our_own_code_is_described():
         leaves, structure = jax.tree.flatten(value)
         return description((structure, leaves))
 
-    ours = [ab.estimators.Jeffreys(1.0), ab.estimators.Jeffreys(0.5), ab.estimators.ML(), ab.fit]
+    ours = [
+        ab.estimators.Jeffreys(1.0),
+        ab.estimators.Jeffreys(0.5),
+        ab.estimators.Jackknife(),
+        ab.fit,
+    ]
     ours += [trace(lambda y, c=c: c * y, 1.0) for c in (2.0, 3.0)] + [1, 1.0, True, "1", (1,), [1]]
     assert None not in map(described, ours) and len(set(map(described, ours))) == len(ours)
     callback = trace(lambda y: jax.pure_callback(np.sin, y, y), 1.0)
