@@ -31,7 +31,7 @@ from autobias.indirect.bridges import Bridge
 from autobias.indirect.statistics import Intermediate, read_matrix
 from autobias.inference.targets import Target
 from autobias.likelihood.parameters import Box
-from autobias.numerics.driver import drive
+from autobias.numerics.driver import drive, is_ended
 from autobias.numerics.linalg import invert, norm
 from autobias.numerics.retry import Remedy, retry
 from autobias.results.estimates import concrete
@@ -42,6 +42,8 @@ _SMOOTH_BUDGET, _ROUGH_BUDGET = (100, 4, 50), (16, 20, 20)
 # In standard errors: a search that still moves this far is approaching, and one that runs out of
 # rounds is usable if it moves this little.
 _FAR, _NEAR = 3, 0.01
+# From this round on, a move that undoes this share of the last is shortened, but to no less.
+_FIRST_RELAXED, _SWING, _LEAST_SHARE = 4, 0.5, 0.05
 # Probes should be this many standard errors long. They are stretched by a factor within these
 # bounds, and trusted if it is within those.
 _PROBE_LENGTH, _STRETCH, _TRUSTED_STRETCH = 2, (0.2, 4), (0.7, 1.4)
@@ -171,6 +173,27 @@ def _next_probes(probes: Matrix, information: Matrix) -> tuple[Matrix, Flag]:
     return moved, jnp.all((stretch > _TRUSTED_STRETCH[0]) & (stretch < _TRUSTED_STRETCH[1]))
 
 
+class _Weighting(NamedTuple):
+    """Where the weights are taken, how far the last minimum was from there, and the share gone."""
+
+    centre: Vector
+    gap: Vector
+    share: Scalar
+
+    def after(self, theta: Vector, metric: Matrix, may_relax: Flag) -> "_Weighting":
+        """The minimum `theta` itself, unless the minima swing to and fro about the fixed point.
+
+        The share of the way that would still them is Aitken's (Irons and Tuck, 1969).
+        """
+        gap = theta - self.centre
+        change = gap - self.gap
+        swings = gap @ metric @ self.gap < -_SWING * self.gap @ metric @ self.gap
+        share = -self.share * (self.gap @ metric @ change) / (change @ metric @ change)
+        is_relaxed = may_relax & (swings | (self.share < 1)) & (share > 0)
+        share = jnp.where(is_relaxed, jnp.clip(share, _LEAST_SHARE, 1), 1)
+        return _Weighting(jnp.where(is_relaxed, self.centre + share * gap, theta), gap, share)
+
+
 @partial(compiled, static_argnames="two_step")
 def match(
     matching: Matching,
@@ -179,7 +202,7 @@ def match(
     warm_start: Matrix | None = None,
     two_step: bool = False,
 ) -> Match:
-    """Minimise H, weighting afresh until nothing moves. `opening` standardises the first round.
+    """Minimise H, weighting afresh until nothing moves. `warm_start` standardises the first round.
 
     A rough or cautious search approaches with the statistics' correlations ignored, since those
     at a poor start can point far astray, and takes few steps between new weights and probes.
@@ -190,10 +213,11 @@ def match(
     steps, patience, most = _ROUGH_BUDGET if roughness else _SMOOTH_BUDGET
     most = 2 if two_step else most
 
-    def refit(last: Match, _: None) -> Match:
+    def refit(state: tuple[Match, _Weighting], _: None) -> tuple[Match, _Weighting]:
+        last, weighting = state
         count = last.rounds + 1
         approaching = last.approaching
-        variance = matching.variance(last.theta)
+        variance = matching.variance(weighting.centre)
         transform = standardiser(jnp.where(approaching, jnp.diag(variance.diagonal()), variance))
         if warm_start is not None:
             # Any multiple gives the same estimate, and this one suits the solver's tolerances.
@@ -206,7 +230,7 @@ def match(
         )
         cov = invert(point.hessian / 2).matrix
         finite = ending != Status.NOT_FINITE
-        move = norm(theta - last.theta, point.hessian / 2)
+        move = norm(theta - weighting.centre, point.hessian / 2)
         probes = last.probes
         trusted = jnp.array(True)
         if roughness:
@@ -225,11 +249,15 @@ def match(
             ((ending == Status.CONVERGED) & ~usable, Status.NOT_CONVERGED),
             otherwise=ending,
         )
+        weighting = weighting.after(theta, point.hessian, count >= _FIRST_RELAXED)
         approaching &= (move > _FAR) & (count < most // 2)
-        return Match(theta, point.value, cov, transform, probes, status, count, approaching)
+        found = Match(theta, point.value, cov, transform, probes, status, count, approaching)
+        return found, weighting
 
     blank = start, jnp.zeros(()), jnp.eye(len(start)), jnp.eye(size), first_probes(start)
-    return drive(refit, Match(*blank, jnp.int32(RUNNING), 0, jnp.asarray(roughness + caution > 0)))
+    first = Match(*blank, jnp.int32(RUNNING), 0, jnp.asarray(roughness + caution > 0))
+    weighting = _Weighting(start, 0 * start, jnp.ones((), start.dtype))
+    return drive(refit, (first, weighting), done=lambda state: is_ended(state[0]))[0]
 
 
 @partial(compiled, static_argnames="method")

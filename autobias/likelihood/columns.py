@@ -330,7 +330,8 @@ def frame_column(frame: Any, position: int) -> Column:
     """By position, since names may repeat."""
     frame = unwrapped(frame)
     if hasattr(frame, "iloc"):
-        return read_column(frame.iloc[:, position])
+        is_plain = frame.columns.is_unique and isinstance(name := frame.columns[position], str)
+        return read_column(frame[name] if is_plain else frame.iloc[:, position])
     if not _is_arrow_table(frame):
         return read_column(frame.to_series(position))
     array = frame.column(position)

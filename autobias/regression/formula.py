@@ -10,7 +10,7 @@ import keyword
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import attrgetter, mul
 from typing import Any
 
@@ -393,13 +393,19 @@ def _intercepts(node: Any, is_added: bool = True) -> Iterator[bool]:
         yield from _intercepts(last, is_added != (node.operator.symbol == "-"))
 
 
+@lru_cache(maxsize=128)
+def _parsed(text: str) -> Any:
+    """Kept, since a loop over data sets repeats one formula. Nothing alters a formula's terms."""
+    return Formula(text, _parser=_PARSER)
+
+
 def read_terms(
     text: str, language: Language, others: Sequence[str], sees_into_brackets: bool
 ) -> tuple[SimpleFormula, list[str]]:
     """A predictor's terms, and the expressions inside its `offset(...)` terms."""
     translated = language.translate(text, others)
     with language.explaining(translated):
-        parsed = Formula(_one_sided(translated), _parser=_PARSER)
+        parsed = _parsed(_one_sided(translated))
     if not isinstance(parsed, SimpleFormula):
         raise language.failure(translated, ValueError("a bar or ~ stands inside brackets."))
     if sees_into_brackets and re.search(r"\(.*[-+(]\s*[01]\b|\(\s*[01]\b", translated, re.DOTALL):

@@ -488,9 +488,9 @@ def plain(column: pd.Series) -> pd.Series:
     return column.astype(column.dtype.numpy_dtype) if is_nullable else column
 
 
-def settled_by(column: pd.Series, rows: pd.Series, notes: list[str], declared: bool) -> pd.Series:
+def settled_by(column: pd.Series, rows: np.ndarray, notes: list[str], declared: bool) -> pd.Series:
     """A whole column in the form that those `rows` settle, where it is not missing in them."""
-    rows = rows & column.notna()
+    rows = rows & ~column.array.isna()
     if rows.all():
         return settled(column, notes, declared)
     like = settled(column[rows], notes, declared)

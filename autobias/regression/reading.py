@@ -177,7 +177,7 @@ def _check_text_factors(
     formula: str, made: Mapping[str, pd.Series], raw: pd.DataFrame, language: Language
 ) -> None:
     """Check the text that becomes a factor unasked, whether a column or `made` from one."""
-    texts = {name for name in raw if raw[name].dtype == object}
+    texts = {name for name, dtype in raw.dtypes.items() if dtype == np.dtype(object)}
     texts -= set(language.used(made, as_factors=True))
     for text, column in made.items():
         names = language.standing([text])
@@ -255,7 +255,8 @@ def _settled_frame(
     ]
     optional = language.used(filter(language.minds_gaps, texts))
     optional = [name for name in optional if name not in language.standing(texts)]
-    complete = _usable_rows(raw.drop(columns=optional).isna(), weights)[0]
+    required = raw.drop(columns=optional) if optional else raw
+    complete = _usable_rows(required.isna(), weights)[0].to_numpy()
     doubts = list[str]()
     # Each column is copied once and apart, so that selections share it and keep no others alive.
     columns = {n: settled_by(c, complete, doubts, n in declared).copy() for n, c in raw.items()}
@@ -315,9 +316,8 @@ def choose_rows(
     for name in set(withheld) & set(frame):
         kept &= ~withheld[name]
     labels = [values[text].data for text in texts if values[text].has_labels]
-    labels += [
-        frame[name] for name in needed if is_factor(frame[name]) or frame[name].dtype == object
-    ]
+    kinds = {name: dtype.kind for name, dtype in frame.dtypes.items()}
+    labels += [frame[name] for name in needed if kinds[name] == "O"]
     kept[kept] = _of_counted_levels((column[kept] for column in labels), counts[kept] > 0)
     whole = {
         name
@@ -330,7 +330,8 @@ def choose_rows(
     if not kept.all():
         frame = pd.DataFrame({n: column[kept] for n, column in frame.items()}, copy=False)
         responses = [column[kept] for column in responses]
-    frame = pd.DataFrame({name: plain(column) for name, column in frame.items()}, copy=False)
+    if any(hasattr(dtype, "numpy_dtype") for dtype in frame.dtypes):
+        frame = pd.DataFrame({name: plain(column) for name, column in frame.items()}, copy=False)
     columns = frame[needed]
     counted = columns if counts[kept].all() else columns[counts[kept] > 0]
     levels = levels_of(counted, language.used(parsed.terms, as_factors=True))

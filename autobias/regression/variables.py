@@ -143,6 +143,9 @@ class Variable:
         cls, text: str, language: Language, frame: pd.DataFrame, counts: np.ndarray
     ) -> tuple["Variable", Values]:
         """From rows that each occur `counts` times; and its values in them."""
+        if ALIAS.fullmatch(text) and (column := frame[language.restore(text)]).dtype == float:
+            # Most terms are plain numbers, which have nothing to learn.
+            return cls(text, language, {}, True), Values(column, np.isnan(column.to_numpy()), None)
         variable, values = cls._learnt(text, language, frame, counts)
         if language.borrows(text) and (rows := (counts > 0) & ~values.gaps).any():
             witness = frame.loc[rows, variable.columns], values.at(rows)

@@ -209,7 +209,8 @@ class _Executable:
         start = time.perf_counter()
         self._code = lowered.compile(self._options)
         if is_portable and time.perf_counter() - start > _WORTH_STORING:
-            if described and description(self._structure) and not store.calls_out(self._code):
+            is_whole = description(self._structure) and store.can_hold(self._structure)
+            if described and is_whole and not store.calls_out(self._code):
                 store.save(described, self._code, self._device, arrays, self._structure)
             else:
                 store.save(key, self._code, self._device, arrays)

@@ -118,6 +118,13 @@ def calls_out(executable: Any) -> bool:
     return "custom-call" in executable.as_text()
 
 
+def can_hold(beside: Any) -> bool:
+    """Whether it comes back from a file as it is. A traced function does not."""
+    with suppress(*_TROUBLE, AttributeError):
+        return bool(pickle.loads(pickle.dumps(beside)) == beside)
+    return False
+
+
 def save(
     key: Hashable, executable: Compiled, device: Device, arguments: Tree, beside: Any = None
 ) -> None:

@@ -72,3 +72,15 @@ def test_simulated_parts_are_not_matched_by_guesswork():
     naive = ab.Model(lambda slope, y, x: -((y - slope * x) ** 2) / 2)
     fit = ab.indirect.fit(naive, (y, x), init=1.0, simulate=draw)
     assert_allclose(fit.coef, x @ y / (x @ x), atol=0.3 / np.sqrt(x @ x))
+
+
+def test_weights_that_swing_about_their_fixed_point_settle():
+    # With the exact bridge and variance of an exponential, the fixed point is the mean. For these
+    # data H is 10.04 there, and plain reweighting has a slope of −1.3.
+    y = np.random.default_rng(2).gamma(0.7, 1 / 0.7, 48)
+    means = ab.indirect.Means(lambda y: jnp.stack([y, jnp.log(y)]))
+    found = ab.indirect.fit(
+        means, y, init=1.0, simulate=lambda key, m: m * jax.random.exponential(key, (48,)), key=0
+    )
+    assert found.converged and abs(found.coef[0] - y.mean()) < found.se / 4
+    assert_allclose(found.goodness_of_fit().statistic, 10.04, rtol=0.15)

@@ -262,3 +262,14 @@ def test_only_our_own_code_is_described():
     disguised = wraps(ab.fit)(partial(np.sin))
     for value in Mine(1.0), loglik, callback, disguised, wraps(ab.fit)(lambda: 0), np.ones(2):
         assert described(value) is None
+
+
+def test_results_that_hold_a_traced_function_are_stored_too(afresh):
+    fit = ab.el.fit(lambda mean, y: y - mean, np.arange(12.0) ** 2, init=1.0)
+    found = []
+    for _ in range(2):
+        compiling.forget()
+        with compilations() as compiled:
+            found.append(ab.bootstrap(fit, replicates=20, key=0).estimates)
+    assert not compiled
+    assert np.array_equal(*found)

@@ -160,7 +160,7 @@ class _Trials(Family):
 
     def _weights_are_trials(self, responses: Sequence[pd.Series]) -> bool:
         is_share = len(responses) == 1 and self.trials is None and responses[0].dtype == float
-        return is_share and bool(responses[0].between(0, 1, "neither").any())
+        return is_share and bool((((y := responses[0].to_numpy()) > 0) & (y < 1)).any())
 
     def _read(self, response: Response) -> Outcome:
         fractions = self._takes_fractions
