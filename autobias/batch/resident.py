@@ -124,7 +124,9 @@ def first_results(results: Tree, count: int) -> Tree:
     """The first `count` in NumPy. From an accelerator, not many more than that are copied."""
     leaf = jax.tree.leaves(results)[0]
     (device,) = leaf.devices()
-    if devices.is_accelerator(device) and (size := _copy_size(count, len(leaf))) < len(leaf):
+    if not devices.is_accelerator(device):
+        return jax.tree.map(lambda part: np.asarray(part)[:count], results)
+    if (size := _copy_size(count, len(leaf))) < len(leaf):
         results = compiled(_leading, static_argnames="size", device=device)(results, size)
     return take(jax.device_get(results), slice(count))
 

@@ -53,15 +53,13 @@ class Source:
 
     def chunk(self, key: Key, start: int, count: int, size: int) -> tuple[Tree, Keys]:
         """`count` data sets from number `start` on, with keys for their estimators."""
-        if not devices.is_accelerator(drawing_device(key)):
-            size = min(size, _DRAWN_AT_ONCE)
-
-        def part(first: int) -> tuple[Tree, Keys]:
-            wanted = min(size, start + count - first)
-            data_keys, other_keys = chunk_keys(key, first, wanted, size)
-            return first_drawn(self.draw(data_keys), wanted), other_keys
-
-        return joined(list(map(part, range(start, start + count, size))))
+        if devices.is_accelerator(drawing_device(key)) or size <= _DRAWN_AT_ONCE:
+            data_keys, other_keys = chunk_keys(key, start, count, size)
+            return first_drawn(self.draw(data_keys), count), other_keys
+        firsts = range(0, count, _DRAWN_AT_ONCE)
+        data_keys, other_keys = chunk_keys(key, start, count, len(firsts) * _DRAWN_AT_ONCE)
+        parts = [self.draw(data_keys[first : first + _DRAWN_AT_ONCE]) for first in firsts]
+        return first_drawn(joined(parts), count), other_keys
 
     def for_user(self, data: Tree) -> Tree:
         data = fetched(data)
