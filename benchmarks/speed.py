@@ -63,17 +63,26 @@ def study_row(
     intervals: tuple[str, ...] = ("wald",),
     replicates: int = REPLICATES,
     target: str = "",
+    rounds: int = 1,
 ) -> Row:
-    """The time for each replicate of a mean-bias-reduced study, with its simulation."""
+    """The time for each replicate of a mean-bias-reduced study, with its simulation.
+
+    The two take turns for so many `rounds`, and that with the median ratio is shown.
+    """
     y, x = model.data()
     fit = ab.fit(getattr(model, "MODEL", model.loglik), y, x, init=model.INIT, method=peer_method)
     study = partial(ab.study, fit.model, fit.params, x, key=0, progress=False, intervals=intervals)
     study = partial(study, replicates=replicates)
-    ours, costs = cold_and_warm(lambda: study(methods="mean"), 2 if replicates > 10_000 else 10)
+    call = partial(study, methods="mean")
+    ours, costs = cold_and_warm(call, 1)
     if not ours.result.converged["mean"].all():
         raise SystemExit("Some replicates failed.")
     responses = ab.simulate(fit.model, fit.params, x, replicates=PEER_REPLICATES, key=0)
-    theirs = peer(np.asarray(responses), x, fit.coef)
+    repeats = 1 if replicates > 10_000 else 3
+    pairs = [
+        (timed(call, repeats), peer(np.asarray(responses), x, fit.coef)) for _ in range(rounds)
+    ]
+    ours, theirs = sorted(pairs, key=lambda pair: pair[0].seconds / pair[1].seconds)[rounds // 2]
     same = ours.result if peer_method == "mean" else study(methods="ml")
     found, se = (part[peer_method][:PEER_REPLICATES] for part in (same.estimates, same.se))
     if "profile" in intervals:
@@ -151,7 +160,7 @@ def beta_row(**options: Any) -> Row:
 ROWS: dict[str, Callable[[], Row]] = {
     **{
         f"{name} study of {count:,}, each replicate": partial(
-            row, replicates=count, target=f"{80 if count == REPLICATES else times}×"
+            row, replicates=count, target=f"{80 if count == REPLICATES else times}×", rounds=5
         )
         for name, row, times in (("endometrial", logistic_row, 25), ("gasoline", beta_row, 30))
         for count in (1000, USUAL, 5000, REPLICATES)
@@ -170,6 +179,7 @@ ROWS: dict[str, Callable[[], Row]] = {
         intervals=("profile",),
         replicates=USUAL,
         target="12×",
+        rounds=5,
     ),
     "Weibull study of 2,000, censoring times by row": censoring_row,
     "replicates, 100,000 to 1,000,000": replicates_row,

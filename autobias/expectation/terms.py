@@ -74,14 +74,17 @@ class Terms(NamedTuple):
         """Each row's expectation."""
         return sum_along(values * self.probability, -self.probability.ndim)
 
-    def at_responses(self, y: Responses) -> tuple[ByRow, Predictors] | None:
-        """Each row's log-density and score, if its response is one of a few nodes with mass."""
+    def loglik_and_score(self, y: Responses) -> tuple[Scalar, Vector] | None:
+        """Those of the data, if each response that counts is one of a few nodes with mass."""
         if len(self.nodes) >= _MANY_NODES or y.shape != self.probability.shape[1:]:
             return None
+        rows = self.rows
         is_seen = (self.nodes == y) & (self.probability >= by_precision(*_NO_MASS))
-        if np.count_nonzero(is_seen) != is_seen[0].size:
+        if not rows.counted(is_seen.any(0), True).all():
             return None
-        return np.where(is_seen, self.loglik, 0).sum(0), np.where(is_seen, self.score, 0).sum(1)
+        loglik = rows.weighted(np.where(is_seen, self.loglik, 0).sum(0))
+        slope = rows.weighted(np.where(is_seen, self.score, 0).sum(1))
+        return loglik.sum(-1), self.design.pull(slope)
 
     def information(self) -> RowMatrices:
         """Each row's E[SSᵀ]."""

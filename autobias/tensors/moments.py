@@ -239,6 +239,7 @@ class RowMoments(Moments):
         # Under Monte Carlo each row has draws of its own.
         is_random = expectation.rule.is_random
         rows, chosen = (likelihood.distinct(), every_row) if is_random else likelihood.merged()
+        self._has_own_rows = rows is likelihood and not likelihood.response.shape
         self.likelihood = likelihood
         self.expectation = expectation
         self.differentiable = differentiable
@@ -287,13 +288,12 @@ class RowMoments(Moments):
 
     def loglik_and_score(self, y: Responses) -> tuple[Scalar, Vector]:
         """On the host a response with few values is among the nodes, which saves a kernel call."""
-        likelihood = self.likelihood
-        terms = self._kept[0] if len(self._kept) == 1 else None
-        if isinstance(terms, Terms) and terms.rows is likelihood and namespace(y, self.phi) is np:
-            found = terms.at_responses(y) if self.expectation.rule.is_exhaustive else None
-            if found is not None:
-                loglik, slope = map(likelihood.weighted, found)
-                return loglik.sum(-1), likelihood.design.pull(slope)
+        is_listed = self.expectation.rule.is_exhaustive and self.expectation.shortcut is None
+        if is_listed and self._has_own_rows and self._kept and namespace(y, self.phi) is np:
+            blocks = zip(self._kept, host_blocks(*self._blocks), strict=True)
+            parts = [terms.loglik_and_score(pick(y, -1)) for terms, (pick, _) in blocks]
+            if None not in parts:
+                return reduce(add, parts)
         return super().loglik_and_score(y)
 
     def _pulled(self, trace: Callable[[Terms, RowMatrices], Predictors]) -> Vector:
