@@ -62,7 +62,7 @@ _MEASURE = re.compile(
 _LIMIT = re.compile(r"[<>≤≥~≈]=?(?=.)")
 _RANGE = re.compile(r"\d+([.,]\d+)?(-|–|to)\d+([.,]\d+)?[^\W\d_]*")
 
-# Before pandas 3 a frame is kept only by copying it, which is not worth it past this many cells.
+# A fit's frame is copied whole up to this many cells.
 _MOST_COPIED = 10**7
 
 
@@ -95,7 +95,7 @@ class Table:
                 self._columns[name] = self._series(column, name).copy()
         else:
             self._frame = _as_frame(data)
-            self.names = list(map(str, column_names(self._frame)))
+            self.names = list(map(_as_name, column_names(self._frame)))
             index = index_of(self._frame)
             rows = len(self._frame)
         if not rows:
@@ -165,16 +165,30 @@ class Table:
         table._columns = dict(columns)
         return table
 
-    def frozen(self, used: Sequence[str]) -> Self:
-        """The same, safe from later changes to the frame. A huge one may keep only those `used`."""
+    def frozen(self, used: Sequence[str], copies: pd.DataFrame) -> Self:
+        """The same, safe from later changes to the frame, or to arrays whose memory it shares.
+
+        Of a huge frame that holds only for the columns `used`, some of which have `copies` already.
+        """
         frame = self._frame
-        if hasattr(frame, "iloc"):
-            deep = int(pd.__version__.partition(".")[0]) < 3
-            if deep and frame.size > _MOST_COPIED:
-                return self._with(None, {name: self.column(name).copy() for name in used})
-            return self._with(frame.copy(deep=deep), self._columns)
-        # Arrow's tables cannot be changed.
-        return self._with(frame.clone() if hasattr(frame, "clone") else frame, self._columns)
+        if frame is None:
+            return self._with(None, self._columns)
+        rows = len(self.index)
+        is_pandas = hasattr(frame, "iloc")
+        if rows * len(self.names) <= _MOST_COPIED:
+            gather = getattr(frame, "take", frame.__getitem__)
+            return self._with(frame.copy() if is_pandas else gather(np.arange(rows)), self._columns)
+
+        def own(name: str) -> pd.Series:
+            column = self.column(name)
+            is_held = len(copies) == rows and name in copies and copies[name].dtype == float
+            return copies[name] if is_held and column.dtype == float else column.copy()
+
+        if is_pandas:
+            # Before pandas 3 even an assignment would reach a shallow copy.
+            frame = frame.copy(deep=False) if int(pd.__version__.partition(".")[0]) > 2 else None
+        frame = frame.clone() if hasattr(frame, "clone") else frame
+        return self._with(frame, self._columns | {name: own(name) for name in used})
 
     def with_column(self, name: str, values: np.ndarray) -> Self:
         """The same with numbers under this name, in place of any column that has it."""
@@ -225,6 +239,12 @@ class Table:
         table.integers = set(record.get("integers", ()))
         table.withheld = record.get("withheld", {})
         return table
+
+
+def _as_name(label: Any) -> str:
+    """As in pandas, a column of a MultiIndex whose further levels are blank goes by its first."""
+    is_padded = isinstance(label, tuple) and set(label[1:]) == {""}
+    return str(label[0] if is_padded else label)
 
 
 def stand_ins(rows: int) -> pd.Index:

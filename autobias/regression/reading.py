@@ -639,7 +639,7 @@ def _read(
         lambda: covariates,
         outcome,
         {**x, **outcome.known},
-        table.frozen(fitted),
+        table.frozen(fitted, rows.frame),
         np.isin(np.arange(len(table.index)), frame.index),
         fitted,
         names,

@@ -238,3 +238,26 @@ def test_names_stay_text_in_html():
 def test_data_sets_carry_their_credit(name):
     data = getattr(ab.datasets, name)()
     assert "(" in data.attrs["credit"] and len(data) > 10 and data.notna().all(axis=None)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars", "pyarrow"])
+@pytest.mark.parametrize("is_huge", [False, True])
+def test_a_fit_is_safe_from_arrays_whose_memory_its_frame_shares(library, is_huge, monkeypatch):
+    if is_huge:
+        monkeypatch.setattr("autobias.regression.frames._MOST_COPIED", 0)
+    module = pytest.importorskip(library)
+    x, y = np.random.default_rng(0).normal(size=(2, 20))
+    line = np.polyfit(x, y, 1)[::-1]
+    options = {"copy": False} if library == "pandas" else {}
+    frame = (getattr(module, "DataFrame", None) or module.table)({"x": x, "y": y}, **options)
+    fit = ab.regress("y ~ x", frame, ab.families.Gaussian())
+    x *= 3
+    y += 1
+    assert_allclose(fit.update(method="ml").coef[:2], line)
+
+
+def test_the_keys_of_an_aggregated_frame_go_by_their_first_level():
+    x, y = np.random.default_rng(0).normal(size=(2, 20))
+    frame = pd.DataFrame({"x": x, "y": y, "w": 1.0}).groupby(["x", "y"]).agg(["sum", "mean"])
+    fit = ab.regress("y ~ x", frame.reset_index(), ab.families.Gaussian())
+    assert_allclose(fit.coef[:2], np.polyfit(x, y, 1)[::-1])
