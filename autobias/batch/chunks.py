@@ -194,8 +194,8 @@ def on_local_devices(task: Task, placement: Placement) -> Workers:
     task = for_other_threads(placement.spread(task))
     pool = ThreadPoolExecutor(placement.threads)
     held = ExitStack()
-    if placement.leaves_cores_idle and _LIMITING_BLAS.acquire(blocking=False):
-        # BLAS would fill them with threads that spin, and slow down the few that work.
+    if _LIMITING_BLAS.acquire(blocking=False):
+        # BLAS's own threads would only spin, and slow down those that work.
         held.callback(_LIMITING_BLAS.release)
         held.enter_context(threadpool_limits(1, "blas"))
     held.enter_context(pool)

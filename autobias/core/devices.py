@@ -209,10 +209,6 @@ class Placement:
         most = _FEEDERS * len(self.devices) if self.is_accelerated or self.is_short else _cores()
         return max(len(self.devices), min(most, _cores()))
 
-    @property
-    def leaves_cores_idle(self) -> bool:
-        return self.is_accelerated or self.threads < _cores()
-
     def for_work(self, numbers: float, obstacle: str | None = None) -> "Placement":
         """Where to fit data sets with so many numbers in all, unless something keeps them here."""
         self.is_short = 0 < numbers <= _WORTH_AN_ACCELERATOR

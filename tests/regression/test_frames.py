@@ -253,11 +253,11 @@ def test_a_fit_is_safe_from_arrays_whose_memory_its_frame_shares(library, is_hug
     fit = ab.regress("y ~ x", frame, ab.families.Gaussian())
     x *= 3
     y += 1
-    assert_allclose(fit.update(method="ml").coef[:2], line)
+    np.testing.assert_allclose(fit.update(method="ml").coef[:2], line)
 
 
 def test_the_keys_of_an_aggregated_frame_go_by_their_first_level():
     x, y = np.random.default_rng(0).normal(size=(2, 20))
     frame = pd.DataFrame({"x": x, "y": y, "w": 1.0}).groupby(["x", "y"]).agg(["sum", "mean"])
     fit = ab.regress("y ~ x", frame.reset_index(), ab.families.Gaussian())
-    assert_allclose(fit.coef[:2], np.polyfit(x, y, 1)[::-1])
+    np.testing.assert_allclose(fit.coef[:2], np.polyfit(x, y, 1)[::-1])
