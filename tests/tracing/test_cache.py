@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import autobias as ab
+from autobias.estimation.kind import Feature
 from autobias.tracing import compiling, store
 from autobias.tracing.describing import description
 from autobias.tracing.program import trace
@@ -257,6 +258,7 @@ def test_only_our_own_code_is_described():
         ab.fit,
     ]
     ours += [trace(lambda y, c=c: c * y, 1.0) for c in (2.0, 3.0)] + [1, 1.0, True, "1", (1,), [1]]
+    ours += [*list(Feature)[:2], ab.Status.BOUNDARY, 4, np.float32(1), np.float64(1)]
     assert None not in map(described, ours) and len(set(map(described, ours))) == len(ours)
     callback = trace(lambda y: jax.pure_callback(np.sin, y, y), 1.0)
     disguised = wraps(ab.fit)(partial(np.sin))
