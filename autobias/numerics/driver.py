@@ -106,7 +106,7 @@ def _refilled(
         table = table.at[lanes].set(_as_table(moved), mode="drop")
         is_free = done(moved)
         # As a product, the running count is one short loop.
-        places = taken + (np.tri(width, dtype=table.dtype) @ is_free).astype(int)
+        places = taken + (jnp.tri(width, dtype=table.dtype) @ is_free).astype(int)
         successors = waiting.at[places - 1].get(mode="fill", fill_value=count)
         return table, jnp.where(is_free, successors, lanes), places[-1]
 
