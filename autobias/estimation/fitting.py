@@ -12,7 +12,7 @@ import numpy as np
 from autobias.core.arrays import all_finite, quietly, take, with_lane
 from autobias.core.errors import AutobiasError, ExpectationError, UnidentifiedError
 from autobias.core.random import raw_words
-from autobias.core.shapes import Flag, Key, Matrix, Responses, Scalar, Vector
+from autobias.core.shapes import ByRow, Flag, Key, Matrix, Responses, Scalar, Vector
 from autobias.core.status import Status
 from autobias.estimation import warm_starts
 from autobias.estimation.binding import check_design, not_finite, unidentified, uninformed
@@ -156,14 +156,25 @@ def _fitted_from(
     return replace(fit, solution=found).with_key(key)
 
 
+def _by_row(bound: Problem, y: Responses, phi: Vector) -> ByRow:
+    return bound.likelihood.by_row(phi, y, 0)[0]
+
+
+@quietly
 def _check_bounded(fit: FittedModel) -> None:
-    """Refuse a search that ran up a spike, at an edge which the model does not state."""
+    """Refuse a search that ran up a spike, at an edge which the model does not state.
+
+    Where every row rises, the data are fitted exactly, and no bound would help.
+    """
     phi = fit.solution.phi
-    if not fit.likelihood.has_loglik or _is_on_a_bound(fit, phi):
+    likelihood = fit.likelihood
+    if not (likelihood.has_loglik and likelihood.is_rowwise) or _is_on_a_bound(fit, phi):
         return
     points = (phi + share * (fit.phi - phi) for share in _ON_THE_WAY)
-    first, second = np.diff([fit.run(_loglik, fit.y, point) for point in points])
-    if second > max(first / 2, _HIGHER):
+    gains = np.diff([fit.run(_by_row, fit.y, point) for point in points], axis=0)
+    first, second = likelihood.weighted(gains).sum(-1)
+    is_exact = likelihood.counted(gains[1] > _HIGHER, True).all()
+    if second > max(first / 2, _HIGHER) and not is_exact:
         raise AutobiasError(
             f"The likelihood rises without bound towards {listed(fit)}, an edge of the parameter "
             "space, and no estimate was found short of it. So it does where one row's variance "
