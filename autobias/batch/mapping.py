@@ -38,7 +38,7 @@ _LARGEST_CHUNK = 1024
 # Where fits are compiled and take a shortcut, the Python around each chunk would otherwise tell.
 _QUICK_CHUNK = 8192
 # Compiling takes about as long as host fits on this many numbers, counting some for each fit's own
-# algebra. Fewer fits than the last never wait for it, so that exploring data compiles nothing.
+# algebra. A user who is exploring data never waits for it on fewer fits than the last.
 _WORTH_COMPILING, _NUMBERS_FOR_A_FIT, _FEWEST_COMPILED = 4 * 10**6, 64, 2**13
 _WORTH_TUNING = 2**21
 # Retries go to the host unless they are more than one in so many of a chunk.

@@ -194,8 +194,10 @@ def reconsidered(
 
     A false minimum is. `again(lanes)` gives their results, and where those have moved.
     """
+    if not spare:
+        return found
     is_poor = (statuses == Status.CONVERGED) & (chi_square_tail(values, spare) <= _POOR_FIT)
-    lanes = np.flatnonzero((is_poor | (statuses == Status.OUTSIDE)) & (spare > 0))
+    lanes = np.flatnonzero(is_poor | (statuses == Status.OUTSIDE))
     lanes = lanes[np.argsort(-np.nan_to_num(values[lanes], posinf=0))]
     for part in filter(len, np.split(lanes, [_PILOT])):
         results, has_moved = again(part)

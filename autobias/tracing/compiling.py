@@ -241,10 +241,9 @@ def compiled(
     """`jax.jit` with options, which JAX accepts only outside any other transformation.
 
     Leaves that are not numbers, such as functions and text, are static without being named.
-    `tuned` code is slow to compile and fast to run. By default it is made for large arguments;
-    or give the options.
-    The choice changes no result beyond rounding. The code runs on the host's processor, unless it
-    is given a `device` or joins a transformation.
+    `tuned` code is slow to compile and fast to run. By default it is made for large arguments.
+    XLA's options may be given in its place. The choice changes no result beyond rounding. The code
+    runs on the host's processor, unless it is given a `device` or joins a transformation.
     """
     names = (static_argnames,) if isinstance(static_argnames, str) else static_argnames
 
