@@ -28,7 +28,6 @@ from autobias.estimation.solution import Solution
 from autobias.estimation.solving import solve_many
 from autobias.estimation.warm_starts import lbfgs
 from autobias.expectation.diagnosis import AbruptEndError
-from autobias.numerics.linalg import invert
 from autobias.numerics.retry import Remedy, retry
 
 # Standard errors from the ML estimate within which the data do not rule a point out.
@@ -37,10 +36,6 @@ _MODERATE = 2.0
 _NEAR, _VANISHED = 5.0, -100.0
 # A gain in log-likelihood that is more than the looseness of a warm start.
 _HIGHER = 0.15
-# A variance inflated by this factor may be that of a point of inflection.
-_FLAT = 200
-# By this factor it very likely is, and other climbs then go to within so many standard errors.
-_INFLECTED, _CLOSE = 1e6, 1e-3
 # Predictors × rows × parameters², up to which hundreds of Newton steps take only seconds.
 _QUICK_HESSIAN = 10**8
 # A search is on a bound if only this share of its way is left.
@@ -114,24 +109,7 @@ def _fitted_from(
     def met_an_end(last: FittedModel) -> Flag:
         return isinstance(last.plan.obstacle, AbruptEndError) and last.solution.converged
 
-    def past_the_inflection(last: FittedModel) -> FittedModel:
-        leaps = warm_starts.leap_up, warm_starts.leap_down
-        tops = [bound.run(warm_starts.approach, leap, bound.y, bound.phi, _CLOSE) for leap in leaps]
-        top = max(tops, key=lambda top: top.loglik if top.converged else -np.inf)
-        least = max(last.solution.loglik, bound.run(_loglik, bound.y, warm_start)) + _CLOSE**2
-        is_peak = top.converged and top.loglik > least and not _is_flat(top, _INFLECTED)
-        again = planned_at(bound, top.phi) if is_peak else last
-        return again if again.solution.is_result else last
-
-    def may_be_inflected(last: FittedModel) -> Flag:
-        likelihood = bound.likelihood
-        if not (likelihood.has_loglik and bound.kind.restarts and likelihood.design.shape[0] > 1):
-            return False
-        return last.solution.status == Status.NOT_CONVERGED or _is_flat(last.solution, _INFLECTED)
-
     remedies = (
-        # A warm start is too loose to tell a point of inflection from a peak that is hardly higher.
-        Remedy(may_be_inflected, lambda _, last: past_the_inflection(last)),
         # The rule was chosen at another point. Choosing again here gives a rule or the reason.
         Remedy(
             lambda last: is_inexact(last) or met_an_end(last), lambda _, last: planned_again(last)
@@ -281,13 +259,7 @@ def _improved(bound: BoundModel, first: Solution) -> Solution:
     found = retry(first, remedies)
     if found.has_others and bound.kind.restarts:
         found = bound.run(warm_starts.reconsidered, bound.y, bound.phi, found)
-    if not bound.likelihood.has_loglik:
-        return found
-    # A point of inflection, such as a skew-normal's at shape 0, draws in all starts on one side.
-    for leap in (warm_starts.leap_up, warm_starts.leap_down) * (_is_flat(first) or _is_flat(found)):
-        other = bound.run(warm_starts.approach, leap, bound.y, bound.phi)
-        found = other if other.converged and other.loglik > found.loglik + _HIGHER else found
-    if found.status == Status.BOUNDARY:
+    if bound.likelihood.has_loglik and found.status == Status.BOUNDARY:
         inside = bound.run(near_the_edge, bound.y, found.phi, bound.phi)
         return inside if inside.converged else found
     return found
@@ -305,13 +277,6 @@ def _warm_start_by(solver: Any, bound: BoundModel) -> tuple[Solution, BoundModel
             return usual, bound
     # Any restart then sets out from the same hill.
     return found, replace(bound, phi=found.phi, origin=found.phi)
-
-
-@quietly
-def _is_flat(found: Solution, factor: float = _FLAT) -> bool:
-    inflation = found.cov.diagonal() * invert(found.cov).matrix.diagonal()
-    is_doubtful = found.converged and not inflation.max() < factor
-    return bool(is_doubtful or found.status == Status.UNIDENTIFIED)
 
 
 def _is_on_a_bound(bound: BoundModel, phi: Vector) -> bool:

@@ -1,4 +1,4 @@
-"""Finds ML estimates at an edge where the likelihood has gone flat, so that no search is held.
+"""Finds ML estimates at an edge, or at infinity, where the likelihood has gone flat.
 
 A probit's σ falls to 0 under separation, and a prevalence rises to 1 if every pool is positive.
 Newton's steps take those for an escape to infinity, or for a peak. Such an edge is at 0 or 1: the
@@ -16,14 +16,16 @@ from autobias.estimation.boundary import USUAL_EDGES
 from autobias.estimation.peaks import HIGHER, heights_at
 from autobias.estimation.solution import Solution
 from autobias.likelihood.likelihood import Likelihood
-from autobias.numerics.linalg import inner, times
+from autobias.numerics.linalg import diagonal, inner, times, transposed
 
 # A converged search may be on an edge if this share of its way there is left.
 _NEARLY = 1e-2
 # The estimate stays this share of the way inside, by precision.
 _INSIDE = 1e-6, 1e-3
-# Rounding can hide the edge of a power, such as (1 − p)¹⁵, until this share of the way past it.
-_PAST = 0.2
+# A row's information is lost in rounding below this, by precision.
+_FAINT = 1e-12, 1e-5
+# A change in log-likelihood that an escape may leave, or rounding make, over all its way again.
+_LEVEL = 0.25
 # The information has vanished if this share of a standard error costs more than a whole one should.
 _SHARE_OF_SE = 0.1
 # A multiple of a parameter's size that is as good as infinite.
@@ -49,9 +51,31 @@ def may_be_at_a_limit(likelihood: Likelihood, found: Solution, origin: Vector) -
     """The lanes that are worth a look. A lone linear predictor has its limits at infinity."""
     k, _, q = likelihood.design.shape
     if not likelihood.is_rowwise or k == 1 < q:
-        return np.zeros(len(found.phi), bool)
+        return _has_faded(likelihood, found)
     headings = [_heading(likelihood, found, origin, edge) for edge in USUAL_EDGES]
-    return np.any(headings, (0, 2)) | _has_several(found)
+    return np.any(headings, (0, 2)) | _has_several(found) | _has_faded(likelihood, found)
+
+
+def _has_faded(likelihood: Likelihood, found: Solution) -> Flag:
+    """Where rounding may have taken the information, or the score, before an escape was seen."""
+    is_faint = diagonal(found.cov) * likelihood.length * by_precision(*_FAINT) > 1
+    return (found.status == Status.UNIDENTIFIED) | found.converged & is_faint.any(1)
+
+
+def _unless_escaped(likelihood: Likelihood, y: Responses, found: Solution) -> Solution:
+    """Infinite, where the likelihood has risen along its flat directions and stays level beyond."""
+    coordinates = likelihood.coordinates
+    values, vectors = np.linalg.eigh(np.nan_to_num(likelihood.observed(found.phi, y).information))
+    is_flat = values < by_precision(*_FAINT) * np.fmax(likelihood.length, values[:, -1:])
+    way = times(vectors, is_flat * times(transposed(vectors), found.phi))
+    back, here, onward = heights_at(likelihood, y, found.phi + np.stack([-way, 0 * way, way])).T
+    is_level = (onward >= here - _LEVEL * ~found.converged) & (onward < here + _LEVEL)
+    has_escaped = is_level & (back < here - 2 * _LEVEL) & (back > -np.inf)
+    # Each parameter's move is measured against the size of its column.
+    moves = way @ coordinates.basis.T * np.linalg.norm(coordinates.inverse, axis=0)
+    drift = np.sign(moves) * (abs(moves) > _SLIGHT * abs(moves).max(1, keepdims=True))
+    infinite = found._replace(status=np.full_like(found.status, Status.INFINITE), drift=drift)
+    return select(has_escaped & _has_faded(likelihood, found), infinite, found)
 
 
 def _has_several(found: Solution) -> Flag:
@@ -100,17 +124,22 @@ def _at_edge(
     variance = inner(covariances, coordinates.basis[j])[:, None]
     slopes = covariances / variance
     inside = by_precision(*_INSIDE)
-    shares = np.array([inside, -inside, -_PAST, 1, -1])[:, None, None]
-    gaps = np.concatenate([shares * (start[:, [j]] - edge), [_SHARE_OF_SE * variance**0.5]])
+    shares = np.array([inside, -inside, 1, -1])[:, None, None]
+    # Rounding can hide the edge of a power, such as (1 − p)⁵⁰, until the other edge's mirror image.
+    ends = np.multiply.outer([1 - 2 * edge, 2 * edge - 1], np.ones_like(variance))
+    gaps = np.concatenate([shares * (start[:, [j]] - edge), [_SHARE_OF_SE * variance**0.5], ends])
     # The others get their errors with it held.
     cov = found.cov + (gaps[0] ** 2 - variance)[..., None] * slopes[:, None] * slopes[..., None]
     # The others are held; or they go along, as an LD50 does to the one dose with both outcomes.
     for way, go_along in (coordinates.inverse[:, j], False), (slopes, True):
         points = (found.phi + (edge + gaps - theta[:, [j]]) * way).astype(found.phi.dtype)
-        near, beyond, past, far, mirror, aside = heights_at(likelihood, y, points).T
+        near, beyond, far, mirror, aside, other, past = heights_at(likelihood, y, points).T
         is_mirrored = is_lone & (abs(far - mirror) < tolerance) & (aside < low - 1 / 2)
-        is_broken = (beyond < low) | is_lone & (past == -np.inf)
-        is_limit = (near > low) & (is_broken | is_mirrored) & (go_along | (far < low))
+        # A formula that only overflows is finite at the other edge.
+        is_ended = (past < low) & ((past > -np.inf) | (other == -np.inf)) & _drifting(found)[:, j]
+        is_broken = (beyond < low) | is_lone & is_ended
+        has_risen = go_along | (far < low) | is_ended & (other < low)
+        is_limit = (near > low) & (is_broken | is_mirrored) & has_risen
         is_limit &= _heading(likelihood, found, origin, edge)[:, j] & ~(go_along & is_lone)
         if not is_limit.any():
             continue
@@ -130,6 +159,11 @@ def _at_edge(
 @quietly
 def at_limits(likelihood: Likelihood, y: Responses, found: Solution, origin: Vector) -> Solution:
     """ML solutions, on the boundary wherever a parameter tends to a finite edge."""
+    if _has_faded(likelihood, found).any():
+        found = _unless_escaped(likelihood, y, found)
+    k, _, q = likelihood.design.shape
+    if not likelihood.is_rowwise or k == 1 < q:
+        return found
     for edge, j in product(USUAL_EDGES, range(found.drift.shape[1])):
         if _heading(likelihood, found, origin, edge)[:, j].any():
             found = _at_edge(likelihood, y, found, origin, j, edge)

@@ -65,6 +65,8 @@ _PAST_KINKS = 4
 _CLIMBED, _MOST_STEPS = 1e-2, 40
 # Two tops are the same within so many standard errors.
 _SAME = 0.3
+# A solution may have passed a mirror image once it is so many from its start.
+_STRAYED = 4
 # The search is made on at most this many rows, and for at most this many parameters.
 _MOST_ROWS, _MOST_PARAMETERS = 512, 24
 # With more rows than this to a parameter, refits are searched only if one of so many trials with
@@ -493,6 +495,38 @@ class Landscape:
         se = np.fmax(abs(diagonal(found.cov)) ** 0.5, away) * _STRETCH**self._rows.has_trade_offs
         likelihood = self.bound.problem.reweighted(weights).likelihood
         return _other_tops(likelihood, y, found.phi, se, self._axes, count)
+
+    @quietly
+    def twins(
+        self, weights: Array | None, y: Responses, found: Solution, origins: Vector
+    ) -> Vector:
+        """Starts at mirror images of each lane's peak that are nearer its origin, or NaN.
+
+        The climbs set out with the origin's signs, and with one of its values, such as a phase.
+        """
+        likelihood, y = _some_rows(self.bound.problem.reweighted(weights).likelihood, y, _MOST_ROWS)
+        coordinates = likelihood.coordinates
+        theta, start = map(coordinates.to_theta, (found.phi, origins))
+        signed = np.where(theta * start < 0, -theta, theta)
+        is_reset = np.eye(theta.shape[1], dtype=bool)[self.bound.free, None]
+        starts = coordinates.from_theta(
+            np.vstack([[theta, signed], np.where(is_reset, start, signed)])
+        )
+        k, _, q = likelihood.design.shape
+        work = likelihood.observations * k * q
+        tops = for_samples(_climb, (likelihood, y), (starts,), theta.shape[:1], work)
+        se = coordinates.variances(found.cov)[:, None] ** 0.5
+        gaps = np.nan_to_num((coordinates.to_theta(tops.phi) - start[:, None]) / se)
+        distances = np.linalg.norm(gaps, axis=-1)
+        is_twin = tops.converged & (abs(tops.loglik - tops.loglik[:, :1]) <= by_precision(*HIGHER))
+        is_twin &= distances < distances[:, :1] - 1
+        nearest = highest(np.where(is_twin, -distances, -np.inf), tops.phi)
+        return select(is_twin.any(1), nearest, found.phi * np.nan)
+
+    def may_have_twins(self, found: Solution, origins: Vector) -> Flag:
+        """The lanes that have come so far that a mirror image may be nearer."""
+        is_far = (found.phi - origins) ** 2 > _STRAYED**2 * diagonal(found.cov)
+        return found.converged & (is_far & self._axes).any(1)
 
     def lesser(self, y: Responses, found: Solution) -> tuple[Array, Vector]:
         """Lanes, each as often as it has a lower peak, and starts near those.

@@ -24,7 +24,7 @@ from autobias.numerics.linalg import diagonal, invert, norm, times
 
 # AᵀVA from which on other roots are sought, with a penalty and without. A separated dummy, with no
 # other root, gives about 0.7.
-_STRONG_PENALTY, _STRONG = 0.8, 0.25
+_STRONG_PENALTY, STRONG = 0.8, 0.25
 # The second serves for both once some row's predictor has this variance: the row is then saturated
 # at one maximum and not at another.
 _LOOSE_ROW = 30.0
@@ -52,7 +52,7 @@ _TIED = 1e-7, 1e-3
 def may_have_others(bound: Problem, found: Solution, penalised: Flag = False) -> Flag:
     """Where the adjustment is strong, and the response has values of positive probability."""
     size = found.adjustment_norm
-    is_strong = (size > _STRONG_PENALTY) | (size > _STRONG) & (penalised ^ True)
+    is_strong = (size > _STRONG_PENALTY) | (size > STRONG) & (penalised ^ True)
     return is_strong & bound.may_saturate
 
 
@@ -110,7 +110,7 @@ def with_agreed_norm(bound: Problem, y: Responses, found: Solution) -> Solution:
         return found
     if likelihood.is_small:
         size = found.adjustment_norm
-        is_loose = (_row_variances(likelihood, found.cov) > _LOOSE_ROW).any(-1) & (size > _STRONG)
+        is_loose = (_row_variances(likelihood, found.cov) > _LOOSE_ROW).any(-1) & (size > STRONG)
         return found._replace(adjustment_norm=select(is_loose, size + _STRONG_PENALTY, size))
     needed = may_have_others(bound, found)
     return only_where(needed, discounted, found, (likelihood, y), batch_of(found.phi))

@@ -18,6 +18,7 @@ from jaxtyping import Float
 from autobias.batch.mapping import for_samples
 from autobias.core.arrays import (
     ahead_of,
+    all_finite,
     filled,
     float_type,
     frozen,
@@ -358,28 +359,11 @@ def just_off(problem: Problem, start: Vector) -> Vector:
 
 def nudge(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
     """Leave a saddle or a flat far-off start: off any symmetry, and as near zero as is allowed."""
-    xp = namespace(start)
     theta = likelihood.coordinates.to_theta(start)
     best = start
     for pull, spread in _NUDGES:
         towards_zero = -pull * theta @ likelihood.coordinates.inverse.T
         candidate = likelihood.advance(start, towards_zero + spread * _uneven(start))
-        best = select(xp.isfinite(likelihood.loglik(candidate, y)), candidate, best)
+        is_sound = all_finite(*likelihood.observed(candidate, y), lanes=start.ndim - 1)
+        best = select(is_sound, candidate, best)
     return best
-
-
-def _leap(likelihood: Likelihood, start: Vector, share: float) -> Vector:
-    xp = namespace(start)
-    theta = likelihood.coordinates.to_theta(start)
-    step = share * xp.where((theta == 0).any(-1, keepdims=True), 2.0 * (theta == 0), abs(theta))
-    return likelihood.advance(start, step @ likelihood.coordinates.inverse.T)
-
-
-def leap_up(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
-    """Raise the parameters that are 0 to 1; or if there are none, each by half its size."""
-    return _leap(likelihood, start, 0.5)
-
-
-def leap_down(likelihood: Likelihood, y: Responses, start: Vector) -> Vector:
-    """The opposite of `leap_up`."""
-    return _leap(likelihood, start, -0.5)

@@ -24,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from autobias.core.arrays import is_traced, quietly, under_transformation
+from autobias.core.arrays import by_precision, is_traced, quietly, under_transformation
 from autobias.core.random import typed
 from autobias.core.shapes import Array
 from autobias.tracing import primitives
@@ -56,6 +56,10 @@ _PRODUCTS = ("mul", "and", "xlogy", "xlog1py", "data_times_log")
 # Numbers in the largest array of a block of rows, and draws with which a key is tried.
 _BLOCK_NUMBERS = 2**22
 _DRAWS = 256
+# The slot of a log-likelihood's response, and how many of its codes that count nowhere are tried.
+_RESPONSE, _MOST_CODES = 1, 4
+# θ is moved by this share of its size, and probabilities then sum to 1 within this, by precision.
+_OFF_THE_START, _WHOLE = 1e-3, (1e-12, 1e-5)
 
 
 class Past(NamedTuple):
@@ -508,3 +512,55 @@ def first_past(
     if not search.applies(function.program.operations):
         return None
     return first_fault(function, search, known_values(function, arguments), counted)
+
+
+def _codings(function: Traced, arguments: Arrays) -> Iterator[tuple[int, Array, Array]]:
+    """The slots of a response that `one_hot` or `bincount` tallies, their codes, and the levels."""
+    program = function.program
+    kinds = program.types
+    of_y = program.downstream(_RESPONSE)
+    for op in program.operations:
+        if op.name == "scatter-add" and op.inputs[1] in of_y and kinds[op.inputs[0]].ndim == 1:
+            for slot, codes in evaluated(function, arguments, op.inputs[1:2]).items():
+                yield slot, codes[0], np.arange(kinds[op.inputs[0]].size)
+        elif op.name == "eq" and len(of_y.intersection(op.inputs)) == 1:
+            other, slot = sorted(op.inputs, key=of_y.__contains__)
+            if kinds[op.outputs[0]].size == kinds[slot].size * kinds[other].size > kinds[slot].size:
+                values = evaluated(function, arguments, op.inputs)
+                if len(values) == 2 and values[other].shape[1] == 1:
+                    yield slot, values[slot][0], values[other].ravel()
+
+
+@quietly
+def first_dropped(
+    function: Traced, arguments: Sequence[Array | None], counted: Array | None
+) -> tuple[float, Array, Array] | None:
+    """A response's code that counts nowhere, the levels, and its rows. θ is the first argument.
+
+    That is how a reference level is written. So it is a fault only where the levels have all the
+    probability between them, in the whole row or in the factor that this code should have given.
+    """
+    known = known_values(function, arguments)
+    if known[0] is not None:
+        # At a start of zeros, sums may be 1 by chance.
+        known[0] = known[0] + _OFF_THE_START * (abs(known[0]) + (known[0] == 0))
+    tolerance = by_precision(*_WHOLE)
+    for slot, codes, levels in _codings(function, [None, *known[1:]]):
+        flat = codes.reshape(len(codes), -1)
+        is_counted = True if counted is None or is_traced(counted) else np.asarray(counted)[:, None]
+        is_dropped = ~np.isin(flat, levels) & is_counted
+        rest = {j: a for j, a in enumerate(known) if j != slot}
+        onward = function.part([*rest, slot], function.program.results)
+        for code in np.unique(flat[is_dropped])[:_MOST_CODES] if len(levels) > 1 else ():
+            row, entry = np.argwhere(is_dropped & (flat == code))[0]
+            versions = np.tile(flat[row], (len(levels) + 1, 1))
+            versions[1:, entry] = levels
+            given = [a if a is None or a.shape[1] == 1 else a[:, [row]] for a in rest.values()]
+            given.append(versions.reshape(-1, 1, *codes.shape[1:]))
+            for value in evaluated(onward, given, onward.program.results).values():
+                own, *others = value.reshape(len(value), -1).sum(1)
+                for unit in 0, own:
+                    shares = np.exp(np.array([own, *others]) - unit)
+                    if abs(shares[1:].sum() - 1) < tolerance < shares.min() ** 2:
+                        return code, levels, (is_dropped & (flat == code)).any(1)
+    return None

@@ -210,3 +210,51 @@ def test_a_closure_may_guard_missing_labels_and_wrap_a_ring():
     y = np.arange(8.0)
     fit = ab.fit(ab.Model(loglik, joint=True), y, init=np.zeros(3), method="ml")
     assert_allclose(fit.coef, [np.roll(y, 1)[j == LABELS].mean() for j in range(3)])
+
+
+CATEGORIES = np.repeat([0, 1, 2], [5, 3, 2])
+
+
+def hot(codes, length=3):
+    return jax.nn.one_hot(codes.astype(int), length)
+
+
+def logits(t):
+    return jnp.append(0, t)
+
+
+DROPPING = {
+    "log_softmax": lambda t, y: hot(y) @ jax.nn.log_softmax(logits(t)),
+    "logsumexp": lambda t, y: hot(y) @ logits(t) - jax.nn.logsumexp(logits(t)),
+    "by hand": lambda t, y: ((y == STEPS) * jax.nn.log_softmax(logits(t))).sum(),
+    "joint": ab.Model(lambda t, y: (hot(y) * jax.nn.log_softmax(logits(t))).sum(), joint=True),
+    "bincount": ab.Model(
+        lambda t, y: jnp.bincount(y.astype(int), length=3) @ jax.nn.log_softmax(logits(t)),
+        joint=True,
+    ),
+}
+
+
+@pytest.mark.parametrize("form", DROPPING)
+def test_a_response_whose_category_is_dropped(form):
+    with pytest.raises(SubscriptError, match=r"the code 3.*codes 0 to 2"):
+        ab.fit(DROPPING[form], CATEGORIES + 1, init=np.zeros(2), method="ml")
+    fit = ab.fit(DROPPING[form], CATEGORIES, init=np.zeros(2), method="ml")
+    assert_allclose(fit.coef, np.log([3 / 5, 2 / 5]))
+
+
+@pytest.mark.parametrize("init", [0.0, np.log(0.5), 30.0])
+def test_a_reference_level_is_dropped_on_purpose(init):
+    def loglik(t, y):
+        return hot(y - 1, 2) @ t - jax.nn.logsumexp(logits(t))
+
+    fit = ab.fit(loglik, CATEGORIES, init=np.full(2, init), method="ml")
+    assert_allclose(fit.coef, np.log([3 / 5, 2 / 5]))
+
+
+def test_a_dropped_category_may_be_guarded_or_have_no_weight():
+    y, loglik = np.append(CATEGORIES, -1), DROPPING["log_softmax"]
+    settings = {"init": np.zeros(2), "method": "ml"}
+    guarded = ab.fit(lambda t, y: jnp.where(y < 0, 0, loglik(t, y)), y, **settings)
+    for fit in guarded, ab.fit(loglik, y, weights=1.0 * (y >= 0), **settings):
+        assert_allclose(fit.coef, np.log([3 / 5, 2 / 5]))
