@@ -21,7 +21,7 @@ from autobias.estimation.bound import BoundModel
 from autobias.estimation.kind import Parts, kind_of
 from autobias.estimation.problem import Problem
 from autobias.estimation.solution import controls
-from autobias.likelihood.calling import check_at_data
+from autobias.likelihood.calling import check_at_data, check_categories
 from autobias.likelihood.clustering import clustered
 from autobias.likelihood.data import Data, check_not_sampled, read_data
 from autobias.likelihood.density import trace_density, trace_sample
@@ -132,6 +132,9 @@ def bind_with_density(
         "The estimating function" if isinstance(model, EstimatingFunction) else "The log-likelihood"
     )
     check_at_data(density, name, [None, data.y, *known], data.weights, model.joint)
+    if not isinstance(model, EstimatingFunction):
+        leaves = data.y, *jax.tree.leaves(x)
+        check_categories(density, unknowns.start, leaves, data.weights, model.joint)
     data = data._replace(x=x, n=data.n or (shape[0] if shape else 1))
     traced = under_transformation((unknowns.start, data, density, key))
 

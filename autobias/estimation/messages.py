@@ -15,6 +15,12 @@ _OTHER_ROOTS = (
     "highest penalised likelihood found or, where there is no penalty, is the one that cautious "
     "scoring reaches from the start."
 )
+_NO_ROOT = (
+    "No root of the adjusted equations was found, so do not use these values. They may have none "
+    "where the bias is infinite near the ML estimate, as a ratio's is at a rate of 0. Use "
+    'method="ml", write the model in unbounded parameters such as log rates, or hold one with '
+    'fixed=. If "ml" fails too, try a better init or add constraints=.'
+)
 _EITHER_SUPPORT = (
     "The log-likelihood is a valid density on more than one support, and this fit takes the "
     "widest. To simulate from it, say which with Model(..., support=)."
@@ -115,7 +121,8 @@ def cautions(fitted: FittedModel) -> list[str]:
     """The warnings that go with a returned fit."""
     found = fitted.solution
     notes = []
-    moment = 3 if fitted.estimator.needs_expectation else 2
+    is_adjusted = fitted.estimator.needs_expectation
+    moment = 3 if is_adjusted else 2
     is_own = fitted.estimator._on_edge is fitted.estimator
     uncorrected = "" if is_own else ", and no correction is made"
     unsettled = fitted.kind.unsettled(fitted)
@@ -127,6 +134,9 @@ def cautions(fitted: FittedModel) -> list[str]:
         notes.append(
             f"{_on_edge(fitted)} The equations are solved along the boundary{uncorrected}."
         )
+    elif found.status in (Status.BOUNDARY, Status.NOT_CONVERGED) and is_adjusted and not unsettled:
+        where = " on the boundary of the parameter space," * int(found.status == Status.BOUNDARY)
+        notes.append(f"The fit did not converge: it stopped{where} at {listed(fitted)}. {_NO_ROOT}")
     elif found.status == Status.BOUNDARY and not unsettled:
         notes.append(
             f"The fit did not converge: it ran into the boundary of the parameter space, at "
@@ -139,8 +149,6 @@ def cautions(fitted: FittedModel) -> list[str]:
             "not use these values. Try a better init, add constraints=, and check that the "
             "log-likelihood is smooth and bounded above and that the data determine every "
             "parameter."
-            + " Adjusted equations may have no root near the ML estimate."
-            * fitted.estimator.needs_expectation
         )
     elif (found.converged or not unsettled) and (
         inexact := inexactness(fitted, found.phi, float(found.error), moment)

@@ -35,6 +35,7 @@ from autobias.estimation.estimators.base import Estimator, has_penalty, solve_sa
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.limits import at_limits, may_be_at_a_limit
 from autobias.estimation.peaks import HIGHER, Landscape
+from autobias.estimation.plateaus import beyond, plateaus
 from autobias.estimation.problem import Problem, Searcher
 from autobias.estimation.roots import CAUTIOUS_STEP, may_have_others, probes
 from autobias.estimation.scoring import NO_DENSITY
@@ -56,6 +57,8 @@ _MOST_PEAKS = 4
 _RULED_OUT = 0.01
 # Two solutions are the same within so many standard errors.
 _SAME_ROOT = 0.02
+# Mirror images differ by less than this in log-likelihood, by precision.
+_EQUALLY_HIGH = 1e-6, 1e-2
 
 
 class Attempt(NamedTuple):
@@ -375,7 +378,29 @@ def solve_many(
     best = _solved(bound, mapper, batch, falls_back)
     if not has_heights:
         return best
+    best = _beyond_plateaus(bound, mapper, batch, best, falls_back)
     return _at_limits(bound, batch, _on_highest_peaks(bound, mapper, batch, best, falls_back))
+
+
+def _beyond_plateaus(
+    bound: Estimation, mapper: Mapper, batch: _Batch, best: Attempt, falls_back: bool
+) -> Attempt:
+    """Solutions that were stranded on level ground, solved again on any higher peak beyond it."""
+    met = plateaus(bound.problem, batch.y, best.found, batch.origins[0])
+    stranded = np.flatnonzero(met.is_flat | met.wraps.any(1))
+    for lanes in filter(len, np.split(stranded, [_PILOT])):
+        some = fetched(take(batch, lanes))
+        likelihood = bound.problem.reweighted(some.weights).likelihood
+        phi = best.found.phi[lanes]
+        starts, has_others = beyond(likelihood, some.y, phi, some.origins, take(met, lanes))
+        some = some._replace(starts=starts, origins=starts)
+        lanes, some = take((lanes, some), np.isfinite(starts).all(1))
+        if len(lanes):
+            again = _solved(bound, mapper.for_retries(len(lanes)), some, falls_back)
+            best = with_lanes_replaced(best, *take((lanes, again), _is_ended(again)))
+        if not (has_others or met.wraps.any()):
+            break
+    return best
 
 
 def _at_limits(bound: Estimation, batch: _Batch, best: Attempt) -> Attempt:
@@ -449,6 +474,20 @@ class _Ascent:
                 moved = np.union1d(moved, chosen[has_moved])
         return best, moved, has_rivals
 
+    def homeward(self, best: Attempt) -> Attempt:
+        """Of peaks that are equally high, as a sine's are, the one nearest the start."""
+        lanes = np.flatnonzero(self.landscape.may_have_twins(best.found, self.batch.origins))
+        if len(lanes):
+            y, weights, _, _, origins = take(self.batch, lanes)
+            starts = self.landscape.twins(weights, y, take(best.found, lanes), origins)
+            lanes, starts = take((lanes, starts), np.isfinite(starts).all(1))
+        if not len(lanes):
+            return best
+        again = self._from(self.landscape.bound, self.mapper.for_retries(len(lanes)), lanes, starts)
+        gap = abs(again.found.loglik - best.found.loglik[lanes])
+        is_twin = again.found.converged & (gap < by_precision(*_EQUALLY_HIGH))
+        return with_lanes_replaced(best, *take((lanes, again), is_twin))
+
 
 def _on_highest_peaks(
     bound: Estimation, mapper: Mapper, batch: _Batch, best: Attempt, falls_back: bool
@@ -468,7 +507,7 @@ def _on_highest_peaks(
     for _ in range(_MOST_PEAKS):
         if len(lanes):
             best, lanes, _ = ascent.step(best, lanes)
-    return best
+    return ascent.homeward(best)
 
 
 def lower_peaks(

@@ -18,7 +18,7 @@ from autobias.likelihood.data import readings
 from autobias.likelihood.parameters import Layout
 from autobias.tracing.program import Traced
 from autobias.tracing.state import trace_steadily
-from autobias.tracing.subscripts import first_past
+from autobias.tracing.subscripts import first_dropped, first_past
 from autobias.tracing.ties import first_missed_tie
 
 
@@ -132,6 +132,23 @@ def check_subscripts(
         "If it is meant, discard the value with "
         'jnp.where, or say what to do, as in a.at[i].get(mode="clip").'
     )
+
+
+def check_categories(
+    density: Traced, theta: Any, data: Sequence[Any], weights: Any, joint: bool
+) -> None:
+    """Refuse a response that `one_hot` or `bincount` drops, unless it is a reference level."""
+    leaves = [leaf[None] if joint and leaf is not None else leaf for leaf in data]
+    counted = None if weights is None else weights > 0
+    if found := first_dropped(density, [theta[None], *leaves], counted):
+        code, levels, marked = found
+        where = "" if marked.all() else f", in {rows_where(marked)}"
+        raise SubscriptError(
+            f"The response has the code {code:g}{where}, but the log-likelihood shares all the "
+            f"probability among the codes {levels.min():g} to {levels.max():g}. Like one_hot and "
+            "bincount, it counts any other nowhere. Number the categories from 0, as "
+            "pandas.factorize does, and give each an entry. Drop rows whose response is missing."
+        )
 
 
 def check_at_data(
