@@ -200,7 +200,7 @@ class _Executable:
         # With unused arguments dropped, two functions that use different ones could read alike.
         lowered = jax.jit(flat, keep_unused=True).lower(*arrays)
         text = lowered.as_text()
-        types = _kinds(arrays), _kinds(lowered.out_info)
+        types = kinds_of(arrays), kinds_of(lowered.out_info)
         key = hashlib.sha256(text.encode()).hexdigest(), *self._options.items(), types
         is_portable = _tells_all(text, len(arrays))
         if is_portable and (stored := store.load(key, self._device, arrays)):
@@ -225,7 +225,7 @@ class _Executable:
         return jax.tree.unflatten(self._structure, results)
 
 
-def _kinds(leaves: Sequence[Array]) -> tuple:
+def kinds_of(leaves: Sequence[Array]) -> tuple:
     return tuple(
         (np.shape(leaf), getattr(leaf, "dtype", type(leaf)), getattr(leaf, "weak_type", False))
         for leaf in leaves
@@ -277,7 +277,7 @@ def compiled(
 
         flat.__name__ = getattr(function, "__name__", "function")
         choices = *named.items(), *options.items(), *jax_settings().values()
-        recipe = function, room, structure, statics, choices, _kinds(leaves)
+        recipe = function, room, structure, statics, choices, kinds_of(leaves)
 
         def make() -> Callable[..., Tree]:
             return jax.jit(flat) if target is None else _Executable(flat, options, target, recipe)

@@ -110,7 +110,7 @@ class Program:
     def without(self, names: Container[str]) -> "Program":
         """The same, with these rewrites dropped."""
         program = Program()
-        program.types = self.types
+        program.types = list(self.types)
         program.literals = self.literals
         program.constants = self.constants
         program.results = self.results

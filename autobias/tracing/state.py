@@ -1,7 +1,8 @@
 """Finds hidden state in a function, such as a NumPy draw or a counter, which a trace would freeze.
 
 Such a function gives another program each time that it is traced. So each new program is traced
-again, and one that has been seen to repeat costs nothing more.
+again, and one that has been seen to repeat costs nothing more. A function that can be described by
+value has no hidden state, and is traced only once while its description stands.
 """
 
 import pickle
@@ -9,14 +10,19 @@ import random
 import zlib
 from collections import deque
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from types import ModuleType
 
 import jax
 import numpy as np
 
+from autobias.core import devices
+from autobias.core.arrays import is_traced
 from autobias.core.closures import nearby
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Tree
+from autobias.tracing.compiling import jax_settings, kinds_of
+from autobias.tracing.describing import description
 from autobias.tracing.program import OPAQUE, REMEMBERED, Traced, trace
 
 Generator = np.random.Generator | np.random.RandomState | random.Random | ModuleType
@@ -26,6 +32,7 @@ Generator = np.random.Generator | np.random.RandomState | random.Random | Module
 _MOST_TRACES = 200
 
 _steady: deque[int] = deque(maxlen=8 * REMEMBERED)
+_traces: dict[Hashable, Traced] = {}
 
 
 def _generators(function: object) -> list[Generator]:
@@ -57,6 +64,22 @@ def _digest(function: Traced) -> int:
 
 def trace_steadily(function: Callable[..., Tree], name: str, *examples: Tree) -> Traced:
     """`trace`, for a user's function. It must compute the same at every call."""
+    leaves, structure = jax.tree.flatten(examples)
+    if (described := description((function, structure))) is None:
+        return _repeated(function, name, examples)
+    key = described, kinds_of(leaves), devices.room(), *jax_settings().values()
+    if (traced := _traces.get(key)) is None:
+        traced = _repeated(function, name, examples)
+        if traced.program.is_opaque or is_traced(traced):
+            return traced
+        if len(_traces) >= REMEMBERED:
+            _traces.clear()
+        _traces[key] = traced
+    # Guards are added to a program in place.
+    return replace(traced, program=traced.program.without(()))
+
+
+def _repeated(function: Callable[..., Tree], name: str, examples: Tree) -> Traced:
     generators = _generators(function)
     states = list(map(_state, generators))
     traced = trace(function, *examples)

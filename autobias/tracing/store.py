@@ -25,6 +25,7 @@ from jax.stages import Compiled
 
 from autobias.core.devices import Device
 from autobias.core.shapes import Tree
+from autobias.tracing.describing import SOURCES
 
 MOST_BYTES = 256 * 2**20
 _SUFFIX = ".autobias-kernel"
@@ -62,11 +63,10 @@ def _processor() -> str | platform.uname_result:
 
 @cache
 def _environment() -> str:
-    """What all code depends on, this folder's own source included."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py*"))]
+    """What all code depends on, the package's own source included."""
     versions = jax.__version__, jaxlib.__version__, platform.python_version()
     machine = platform.system(), platform.machine(), _processor(), os.environ.get("XLA_FLAGS")
-    return hashlib.sha256(repr((sources, versions, machine)).encode()).hexdigest()
+    return hashlib.sha256(repr((SOURCES, versions, machine)).encode()).hexdigest()
 
 
 def _path(key: Hashable, device: Device) -> Path | None:

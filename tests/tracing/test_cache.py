@@ -6,6 +6,7 @@ import subprocess
 import sys
 from functools import partial, wraps
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -161,8 +162,14 @@ def afresh(folder, monkeypatch):
 
 
 def test_a_stored_program_serves_other_data_and_keeps_its_callers_structure(afresh):
-    assert afresh(lambda y: {"a": y.sum()}, Y) == ({"a": 5.0}, True)
-    assert afresh(lambda y: {"b": y.sum()}, 2 * Y) == ({"b": 10.0}, False)
+    class Sum(NamedTuple):
+        name: str
+
+        def __call__(self, y):
+            return {self.name: y.sum()}
+
+    assert afresh(Sum("a"), Y) == ({"a": 5.0}, True)
+    assert afresh(Sum("b"), 2 * Y) == ({"b": 10.0}, False)
 
 
 def test_programs_that_read_other_arguments_are_told_apart(afresh):
@@ -243,7 +250,7 @@ def test_a_usual_study_is_found_without_tracing_and_each_estimator_has_its_own(a
         monkeypatch.setattr(compiling._Executable, "_flat", None)
 
 
-def test_only_our_own_code_is_described():
+def test_users_classes_and_callbacks_are_not_described():
     class Mine(ab.estimators.Jeffreys):
         pass
 
@@ -259,10 +266,11 @@ def test_only_our_own_code_is_described():
     ]
     ours += [trace(lambda y, c=c: c * y, 1.0) for c in (2.0, 3.0)] + [1, 1.0, True, "1", (1,), [1]]
     ours += [*list(Feature)[:2], ab.Status.BOUNDARY, 4, np.float32(1), np.float64(1)]
+    ours += [loglik, wraps(ab.fit)(lambda: 0), np.ones(2), np.ones((1, 2)), jnp.ones(2)]
     assert None not in map(described, ours) and len(set(map(described, ours))) == len(ours)
     callback = trace(lambda y: jax.pure_callback(np.sin, y, y), 1.0)
-    disguised = wraps(ab.fit)(partial(np.sin))
-    for value in Mine(1.0), loglik, callback, disguised, wraps(ab.fit)(lambda: 0), np.ones(2):
+    disguised = wraps(jnp.sin)(partial(np.random.normal))
+    for value in Mine(1.0), callback, disguised, np.ones(10**6):
         assert described(value) is None
 
 

@@ -1,7 +1,9 @@
 """A function with hidden state is refused, and one that only looks so is not."""
 
 import itertools
+import os
 import random
+from functools import partial, wraps
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ from jax import lax
 from scipy import stats
 
 import autobias as ab
+from autobias.tracing import state
 from autobias.tracing.state import trace_steadily
 
 RNG = np.random.default_rng(0)
@@ -87,3 +90,80 @@ def test_a_method_draws_afresh_for_each_replicate():
         None, 0.0, source=drawn, methods={"own": lambda y: 0 * y[0] + RNG.normal()}, **STUDY
     )
     assert len(np.unique(study.estimates["own"])) == 8
+
+
+SCALE = 1.0
+TABLE = {"scale": [np.ones(1)]}
+
+
+class Settings:
+    scale = 1.0
+
+
+def helper(x):
+    return x * SCALE
+
+
+def with_attribute(x):
+    return x * with_attribute.scale
+
+
+def with_default(x, scale=[1.0]):  # noqa: B006
+    return x * scale[0]
+
+
+def from_file(x):
+    return x * np.load(TABLE["path"])
+
+
+def by_import(x):
+    import os
+
+    return x * float(os.environ["SCALE"])
+
+
+READERS = {
+    "a global": lambda x: x * SCALE,
+    "another function's global": lambda x: helper(x),
+    "an inner function's global": lambda x: sum(x * SCALE for _ in range(1)),
+    "an array in a list in a dict": lambda x: x * TABLE["scale"][0][0],
+    "a class": lambda x: x * Settings.scale,
+    "an instance's class": partial(lambda settings, x: x * settings.scale, Settings()),
+    "a function's attribute": with_attribute,
+    "a default": with_default,
+    "globals()": lambda x: x * globals()["SCALE"],
+    "a function's globals": lambda x: x * normal.__globals__["SCALE"],
+    "eval": lambda x: x * eval("SCALE"),
+    "a file": from_file,
+    "a text file": lambda x: x * np.loadtxt(TABLE["text"]),
+    "the environment": lambda x: x * float(os.environ["SCALE"]),
+    "an import": by_import,
+    "a wrapper with JAX's name": wraps(jnp.sin)(lambda x: x * SCALE),
+    "a transformation": jax.vmap(helper),
+}
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_a_change_is_seen_wherever_the_function_reads_it(name, monkeypatch, tmp_path):
+    monkeypatch.setitem(TABLE, "path", str(tmp_path / "scale.npy"))
+    monkeypatch.setitem(TABLE, "text", str(tmp_path / "scale.txt"))
+    for scale in 1.0, 2.0, 1.0, 0.5:
+        monkeypatch.setitem(globals(), "SCALE", scale)
+        monkeypatch.setenv("SCALE", str(scale))
+        TABLE["scale"][0][0] = Settings.scale = with_attribute.scale = scale
+        with_default.__defaults__[0][0] = scale
+        np.save(TABLE["path"], scale)
+        np.savetxt(TABLE["text"], [scale])
+        assert trace_steadily(READERS[name], "It", np.ones(1))(np.ones(1)) == scale
+
+
+def test_a_pure_function_is_not_traced_again(monkeypatch):
+    frame = {"y": np.array([0.0, 1, 1, 0, 1]), "x": np.arange(5.0)}
+
+    def fits():
+        bare = ab.fit(lambda mean, y: normal(mean, y) - np.log(2 * np.pi) / 2, frame["x"], init=0.0)
+        return bare.coef, ab.regress("y ~ x", frame, ab.families.Binomial()).coef
+
+    first = fits()
+    monkeypatch.setattr(state, "trace", None)
+    assert all(map(np.array_equal, first, fits()))
