@@ -209,10 +209,10 @@ def _fitted(
     equations = pooled(equations, dependence)
     ratio = profile.Ratio(equations, correction)
 
-    def search(start: Vector) -> profile.Maximum:
-        return concrete(profile.estimate(ratio, start, box))
+    def search(ratio: profile.Ratio, start: Vector, _: float) -> profile.Maximum:
+        return profile.estimate(ratio, start, box)
 
-    top = lowest(search(start), search, equations.size - len(start), box)
+    top = lowest(search, ratio, start, equations.size - len(start), box)
     status = as_status(top.status)
     notes = []
     if not is_traced(status) and status != Status.CONVERGED:

@@ -195,7 +195,7 @@ def _population(surface: Surface, view: Target) -> _Population:
     return _Population(surface, view, influence, tilted)
 
 
-def _refit(population: _Population, key: Key, start: Theta) -> Refit:
+def _refit(population: _Population, key: Key, start: Theta, _: Scalar) -> Refit:
     surface, view, influence, tilted = population
     counts = draw_counts(surface.objective.equations, key, tilted)
     sample = surface.objective.with_counts(counts)

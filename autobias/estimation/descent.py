@@ -3,8 +3,8 @@
 The steps are those of `numerics.newton`, for which minus half the objective is a log-likelihood.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,10 +16,11 @@ from autobias.core.arrays import (
     Same,
     all_finite,
     by_precision,
-    is_traced,
     joined,
+    namespace,
     select,
     take,
+    under_transformation,
     with_lane,
 )
 from autobias.core.distributions import chi_square_tail
@@ -29,7 +30,7 @@ from autobias.likelihood.parameters import Box
 from autobias.numerics.driver import drive
 from autobias.numerics.linalg import inner, times
 from autobias.numerics.newton import SLIGHT_DAMPING, Climb, Observed, after_trial, setting_out
-from autobias.numerics.retry import with_lanes_replaced
+from autobias.numerics.retry import Remedy, Rivals, Task, solve_many, with_lanes_replaced
 
 # A descent ends where an undamped step promises less than this, by precision, plus this share of
 # the objective's roughness.
@@ -48,8 +49,12 @@ _LOWER = 1.0
 _MOST_AXES = 6
 _MOVES = 1.0, -1.5, 4.0, -4.0
 _LEAST_MOVE = 4
-# Doubtful minima are all searched further only if one of the worst so many moves.
-_PILOT = 8
+# The damping of the first steps in each try after a bold one that failed, and whether that try sets
+# out a little way off, in case the objective is flat just at the start.
+Tries = tuple[tuple[float, bool], ...]
+TIMID_TRIES: Tries = (0.1, False), (10.0, False), (1e4, False), (0.1, True)
+# That way is this share of each parameter, and no less than its square.
+_ASIDE = 0.1
 
 
 class Quadratic(NamedTuple):
@@ -166,7 +171,7 @@ def minimise(
 
 
 class Minimum(NamedTuple):
-    """Where a search ended, as far as `lowest` asks."""
+    """Where a search ended, as far as `Minima` asks."""
 
     theta: Vector
     value: Scalar
@@ -183,70 +188,98 @@ def _other_starts(theta: Vector, cov: Matrix, box: Box | None) -> list[Vector]:
     return [Moves(box).advance(theta, step) for step in steps]
 
 
-def reconsidered(
-    found: Same,
-    values: Scalar,
-    statuses: Count,
-    spare: int,
-    again: Callable[[Lanes], tuple[Same, Flag]],
-) -> Same:
-    """Many fits, made `again` where the minimum is too large for χ² on `spare` degrees of freedom.
+def nearby(start: Vector, box: Box | None) -> Vector:
+    """A point a little way from `start`, which may itself be special, as zero often is."""
+    xp = namespace(start)
+    turns = np.cos(np.arange(1, len(start) + 1, dtype=start.dtype))
+    return Moves(box).advance(start, _ASIDE * xp.maximum(abs(start), _ASIDE) * turns)
 
-    A false minimum is. `again(lanes)` gives their results, and where those have moved.
+
+def doubtful(values: Scalar, statuses: Count, spare: int) -> Lanes:
+    """The minima that are too large for χ² on `spare` degrees of freedom, as a false one is.
+
+    The largest come first.
     """
-    if not spare:
-        return found
     is_poor = (statuses == Status.CONVERGED) & (chi_square_tail(values, spare) <= _POOR_FIT)
     lanes = np.flatnonzero(is_poor | (statuses == Status.OUTSIDE))
-    lanes = lanes[np.argsort(-np.nan_to_num(values[lanes], posinf=0))]
-    for part in filter(len, np.split(lanes, [_PILOT])):
-        results, has_moved = again(part)
-        found = with_lanes_replaced(found, part, results)
-        if not has_moved.any():
-            break
-    return found
+    return lanes[np.argsort(-np.nan_to_num(values[lanes], posinf=0))]
 
 
-def lowest_of_many(
-    found: Same,
-    search: Callable[[Lanes, Vector], Same],
-    spare: int,
-    box: Box | None,
-    minimum: Callable[[Any], Any] = lambda found: found,
-) -> Same:
-    """Many fits, each with any clearly lower minimum that `search(lanes, starts)` reaches.
+@dataclass(frozen=True)
+class Minima(Task[Any]):
+    """The task of minimising an objective with `spare` equations, for each of some data sets.
 
-    `minimum` gives the part of them that has the fields of a `Minimum`.
+    Attributes:
+        search: From lanes, their starts, and the damping of the first steps.
+        tries: Any further ones after a failure, as in `TIMID_TRIES`.
+        minimum: Gives the part of a result that has the fields of a `Minimum`.
     """
-    own = minimum(found)
 
-    def again(lanes: Lanes) -> tuple[Same, Flag]:
-        starts = np.concatenate([_other_starts(own.theta[i], own.cov[i], box) for i in lanes])
+    search: Callable[[Lanes, Vector, float], Any]
+    starts: Vector
+    spare: int
+    box: Box | None
+    tries: Tries = ()
+    minimum: Callable[[Any], Any] = field(default=lambda found: found)
+
+    def attempt(self) -> Any:
+        return self.search(np.arange(len(self.starts)), self.starts, 0.0)
+
+    def _has_converged(self, found: Any) -> Flag:
+        return self.minimum(found).status == Status.CONVERGED
+
+    def remedies(self, first: Any) -> Iterator[Remedy]:
+        def timidly(caution: float, is_aside: bool, lanes: Lanes, _: Any) -> Any:
+            starts = self.starts[lanes]
+            if is_aside:
+                starts = np.stack([nearby(start, self.box) for start in starts])
+            return self.search(lanes, starts, caution)
+
+        for one in self.tries:
+            yield Remedy(
+                lambda best: ~self._has_converged(best), partial(timidly, *one), self._has_converged
+            )
+
+    def rivals(self, best: Any) -> Rivals | None:
+        own = self.minimum(best)
+        return (
+            Rivals(doubtful(own.value, own.status, self.spare), self._lower) if self.spare else None
+        )
+
+    def _lower(self, found: Any, lanes: Lanes) -> tuple[Any, Lanes, bool]:
+        """Each of these lanes gets any clearly lower minimum that other starts lead to."""
+        own = self.minimum(found)
+        starts = np.concatenate([_other_starts(own.theta[i], own.cov[i], self.box) for i in lanes])
         count = len(starts) // len(lanes)
-        others = search(np.repeat(lanes, count), starts.astype(own.theta.dtype))
+        others = self.search(np.repeat(lanes, count), starts.astype(own.theta.dtype), 0.0)
         best = take(found, lanes)
-        has_moved = np.zeros(len(lanes), bool)
+        has_moved = False
         for start in range(count):
             other = take(others, slice(start, None, count))
-            new, old = minimum(other), minimum(best)
+            new, old = self.minimum(other), self.minimum(best)
             is_lower = (new.value < old.value - _LOWER) | (old.status != Status.CONVERGED)
             is_lower &= new.status == Status.CONVERGED
             best = select(is_lower, other, best)
-            has_moved |= is_lower
-        return best, has_moved
-
-    return reconsidered(found, own.value, own.status, spare, again)
+            has_moved |= bool(is_lower.any())
+        return with_lanes_replaced(found, lanes, best), lanes[:0], has_moved
 
 
-def lowest(found: Same, search: Callable[[Vector], Same], spare: int, box: Box | None) -> Same:
-    """`lowest_of_many` for one fit. A trace makes one attempt."""
+def lowest(
+    search: Callable[[Tree, Vector, float], Same],
+    objective: Tree,
+    start: Vector,
+    spare: int,
+    box: Box | None,
+    tries: Tries = (),
+) -> Same:
+    """`Minima` for one data set, by `search(objective, start, caution)`. A trace tries once."""
+    if under_transformation((objective, start, box)):
+        return search(objective, start, 0.0)
 
-    def from_each(_: Lanes, starts: Vector) -> Same:
-        return joined([with_lane(search(start)) for start in starts])
+    def from_each(_: Lanes, starts: Vector, caution: float) -> Same:
+        return joined([with_lane(search(objective, each, caution)) for each in starts])
 
-    if not spare or is_traced(found):
-        return found
-    return take(lowest_of_many(with_lane(found), from_each, spare, box), 0)
+    return take(solve_many(Minima(from_each, np.asarray(start)[None], spare, box, tries)), 0)
 
 
 def least_squares(value: Vector, jacobian: Matrix) -> Quadratic:

@@ -25,11 +25,11 @@ from autobias.estimation.problem import Problem
 from autobias.estimation.sandwich import objective
 from autobias.estimation.slopes import check_slopes
 from autobias.estimation.solution import Solution
-from autobias.estimation.solving import solve_many
+from autobias.estimation.solving import fits_of
 from autobias.estimation.warm_starts import lbfgs
 from autobias.expectation.diagnosis import AbruptEndError
 from autobias.numerics.linalg import invert
-from autobias.numerics.retry import Remedy, retry
+from autobias.numerics.retry import Remedy, retry, solve_many
 
 # Standard errors from the ML estimate within which the data do not rule a point out.
 _MODERATE = 2.0
@@ -89,7 +89,7 @@ def _fitted_from(
     def solved(planned: Estimation, start: Vector) -> FittedModel:
         lane = with_lane((bound.y, key))
         attempt = solve_many(
-            planned, planned.mapper(), lane[0], None, start, lane[1], bound.phi, False
+            fits_of(planned, planned.mapper(), lane[0], None, start, lane[1], bound.phi, False)
         )
         found, refinements = take(attempt, 0)
         if refinements:

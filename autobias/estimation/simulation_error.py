@@ -17,11 +17,12 @@ from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.refitting import Refitting
 from autobias.estimation.problem import Problem
 from autobias.estimation.solution import replicate_controls
-from autobias.estimation.solving import solve_many
+from autobias.estimation.solving import fits_of
 from autobias.expectation.diagnosis import JOINT_ROUTES, OTHER_ROUTES
 from autobias.expectation.terms import Terms
 from autobias.numerics.blocks import add
 from autobias.numerics.driver import drive
+from autobias.numerics.retry import solve_many
 from autobias.tensors.moments import RowMoments
 
 _BATCHES = 16
@@ -144,7 +145,8 @@ def resampling_error(fitted: FittedModel) -> Theta:
     batches = replace(fitted, estimator=estimator, controls=replicate_controls())
     keys = random.split(random.raw_words(0), _BATCHES_OF_A_FIT)
     y = np.broadcast_to(fitted.y, (len(keys), *fitted.y.shape))
-    found = solve_many(batches, batches.mapper(len(keys)), y, None, fitted.warm_start, keys).found
+    fits = fits_of(batches, batches.mapper(len(keys)), y, None, fitted.warm_start, keys)
+    found = solve_many(fits).found
     theta = fitted.coordinates.to_theta(found.phi[found.converged])
     if len(theta) < 2:
         return np.where(fitted.free, np.inf, 0).astype(theta.dtype)

@@ -1,4 +1,4 @@
-"""Solves for many data sets at once, and tries again wherever the estimator fell short.
+"""An estimator's fits of many data sets, as a task for `solve_many`.
 
 A fit, a study's replicate, a bootstrap sample, a scan's column and a jackknife's refit all go down
 the same list of remedies. The host steers them, and a `Mapper` says where each attempt runs.
@@ -41,17 +41,21 @@ from autobias.estimation.scoring import NO_DENSITY
 from autobias.estimation.solution import Solution
 from autobias.estimation.warm_starts import lbfgs
 from autobias.numerics.linalg import diagonal
-from autobias.numerics.retry import Remedy, retry, with_lanes_replaced
+from autobias.numerics.retry import (
+    PILOT,
+    Remedy,
+    Rivals,
+    Task,
+    past_rivals,
+    retry,
+    solve_many,
+    with_lanes_replaced,
+)
 
 # No other start would change these.
 _FINAL = (Status.CONVERGED, Status.INFINITE, Status.OUTSIDE, Status.RESAMPLING_FAILED)
 _PATIENT_STEPS = 1000
 _NO_RULE = -1
-# Unless its rows are of a shape that makes other peaks likely, a batch is searched for them only if
-# so many of its first data sets show one.
-_PILOT = 8
-# A data set moves on to a higher peak up to so many times.
-_MOST_PEAKS = 4
 # The level of the likelihood ratio test by which a higher peak rules a lower one out.
 _RULED_OUT = 0.01
 # Two solutions are the same within so many standard errors.
@@ -219,7 +223,10 @@ class _Retries:
         )
 
     def remedies(self, falls_back: bool) -> Iterator[Remedy]:
-        """In the order in which they are tried. `falls_back` is as for `solve_many`."""
+        """In the order in which they are tried. `falls_back` is as for `fits_of`."""
+        return (remedy._replace(keep=_is_ended) for remedy in self._remedies(falls_back))
+
+    def _remedies(self, falls_back: bool) -> Iterator[Remedy]:
         problem = self.problem
         finer = self.problem.refinements()
         yield from (self._along_edges(Status.BOUNDARY, afresh) for afresh in (False, True))
@@ -277,7 +284,7 @@ def refit(
 
         batch = take(_Batch(y, None, key, start, start), failed)
         remedies = _Retries(problem, estimator, batch, run, run).remedies(falls_back=True)
-        return retry(Attempt(last, np.zeros(len(failed), int)), remedies, _is_ended).found
+        return retry(Attempt(last, np.zeros(len(failed), int)), remedies).found
 
     found = retry(found, [Remedy(lambda _: has_failed, attempt)])
     return on_highest_peak(estimator, problem, y, found, key)
@@ -297,7 +304,7 @@ def on_highest_peak(
     origins = np.broadcast_to(bound.origin, found.phi.shape)
     batch = _Batch(y, weights if weights.ndim > 1 else None, key, found.phi, origins)
     best = Attempt(found, np.zeros(len(y), int))
-    return _on_highest_peaks(bound, Host(bound.work), batch, best, falls_back=True).found
+    return past_rivals(best, _Fits(bound, Host(bound.work), batch, True).rivals(best)).found
 
 
 def with_refits_retried(
@@ -343,7 +350,7 @@ def _first_attempt(
     return bound.by_shortcut(mapper, _solve_within, (estimator,), inputs, falls_short)
 
 
-def solve_many(
+def fits_of(
     bound: Estimation,
     mapper: Mapper,
     y: Responses,
@@ -352,8 +359,8 @@ def solve_many(
     keys: Key,
     origin: Vector | None = None,
     falls_back: bool = True,
-) -> Attempt:
-    """The best solution for each of several data sets. Restarts begin at `origin` or `start`.
+) -> Task[Attempt]:
+    """The task of fitting each of several data sets. Restarts begin at `origin` or `start`.
 
     With `falls_back`, an estimator that wanted expectations only for its standard errors takes the
     observed information where no rule is exact.
@@ -365,17 +372,111 @@ def solve_many(
     origins = starts if origin is None else np.broadcast_to(origin, starts.shape)
     batch = _Batch(y, weights, keys, starts, origins)
     if has_heights and bound.estimator._refits and (host := mapper.for_retries(0)).on_host:
-        y, weights = fetched(take((y, weights), slice(_PILOT)))
+        y, weights = fetched(take((y, weights), slice(PILOT)))
         likelihood = bound.problem.reweighted(take(weights, 0)).likelihood
         landscape = Landscape(bound, likelihood, y[0], start)
         if landscape.is_simple:
-            return _solved(bound, mapper, batch, falls_back)
+            return _NearestFits(bound, mapper, batch, falls_back)
         if landscape.divides_samples(y):
-            return _solved(replace(bound, whole=bound), host, fetched(batch), falls_back)
-    best = _solved(bound, mapper, batch, falls_back)
-    if not has_heights:
-        return best
-    return _at_limits(bound, batch, _on_highest_peaks(bound, mapper, batch, best, falls_back))
+            return _NearestFits(replace(bound, whole=bound), host, fetched(batch), falls_back)
+    return (_Fits if has_heights else _NearestFits)(bound, mapper, batch, falls_back)
+
+
+@dataclass(frozen=True)
+class _NearestFits(Task[Attempt]):
+    """The solutions that the batch's starts lead to, with every remedy."""
+
+    bound: Estimation
+    mapper: Mapper
+    batch: _Batch
+    falls_back: bool
+
+    def attempt(self) -> Attempt:
+        y, weights, keys, starts, _ = self.batch
+        found = _first_attempt(self.bound, self.mapper, (y, weights, starts, keys))
+        return Attempt(found, np.zeros(len(y), int))
+
+    def remedies(self, first: Attempt) -> Iterator[Remedy]:
+        """Those for failures, and then the search for other roots by each rule."""
+        bound = self.bound
+        start = self.batch.starts[0]
+
+        @cache
+        def is_penalised_at(phi: tuple[float, ...]) -> bool:
+            return bool(bound.run(has_penalty, bound.estimator, np.array(phi, start.dtype)))
+
+        def is_penalised(found: Solution) -> bool:
+            return any(is_penalised_at(tuple(phi.tolist())) for phi in probes(start, found))
+
+        def needs_search(found: Solution) -> Flag:
+            maybe = may_have_others(bound, found)
+            return may_have_others(bound, found, is_penalised(found)) if maybe.any() else maybe
+
+        is_final = _is_final(first).all()
+        if is_final and not needs_search(first.found).any():
+            return
+        retries = _Retries(bound.problem, bound.estimator, self.batch, self._run, self._on_host)
+
+        def look_further(problem: Problem, level: int) -> Remedy:
+            if level == 0 and problem.has_shortcut:
+                width = self.mapper.steered(problem.likelihood.length)
+                problem = replace(problem, searcher=Searcher(self._from_starts, width))
+
+            def needed(last: Attempt) -> Flag:
+                return needs_search(last.found) & last.found.converged & (last.refinements == level)
+
+            def attempt(lanes: Lanes, last: Attempt) -> Attempt:
+                thorough = problem.thorough(is_penalised(last.found))
+                return retries.again(thorough, lanes, last.found.phi, level)
+
+            return Remedy(needed, attempt, lambda again: again.found.converged)
+
+        if not is_final:
+            yield from retries.remedies(self.falls_back)
+        rules = [retries.problem, *retries.problem.refinements()]
+        yield from map(look_further, rules, range(len(rules)))
+
+    def rivals(self, best: Attempt) -> Rivals | None:
+        return None
+
+    def _run(
+        self, function: Any, variant: Problem, setting: Any, lanes: Lanes, inputs: tuple
+    ) -> Tree:
+        return self.mapper.for_retries(len(lanes))(function, (variant, setting), inputs)
+
+    def _on_host(
+        self, function: Any, variant: Problem, setting: Any, _: Lanes, inputs: tuple
+    ) -> Tree:
+        return self.mapper.for_retries(0)(function, (variant, setting), inputs)
+
+    def _from_starts(self, problem: Problem, y: Responses, start: Vector) -> Solution:
+        """A search's own fits, by the code of the first attempt."""
+        if start.ndim == 1:
+            return take(self._from_starts(problem, *with_lane((y, start))), 0)
+        weights = problem.likelihood.variation(self.batch.weights, len(y))
+        inputs = y, weights, start, self.batch.keys[np.zeros(len(y), int)]
+        is_scattered = np.ndim(problem.controls.reach) > 0
+        controlled = replace(self.bound, controls=problem.controls)
+        return _first_attempt(controlled, self.mapper, inputs, may_fail=is_scattered)
+
+
+class _Fits(_NearestFits):
+    """The same, solved again wherever the likelihood has a higher peak."""
+
+    def rivals(self, best: Attempt) -> Rivals | None:
+        lanes = np.flatnonzero(best.found.as_refit == Status.CONVERGED)
+        if not len(lanes):
+            return None
+        y, weights = take(fetched(take(self.batch[:2], lanes[:1])), 0)
+        likelihood = self.bound.problem.reweighted(weights).likelihood
+        landscape = Landscape(self.bound, likelihood, y, best.found.phi[lanes[0]])
+        if landscape.is_simple:
+            return None
+        ascent = _Ascent(landscape, self.mapper, fetched(self.batch), self.falls_back)
+        return Rivals(lanes, ascent.step, len(lanes) > PILOT and not landscape.is_treacherous)
+
+    def finished(self, best: Attempt) -> Attempt:
+        return _at_limits(self.bound, self.batch, best)
 
 
 def _at_limits(bound: Estimation, batch: _Batch, best: Attempt) -> Attempt:
@@ -401,7 +502,7 @@ class _Ascent:
 
     def _from(self, bound: Estimation, mapper: Mapper, lanes: Lanes, starts: Vector) -> Attempt:
         batch = take(self.batch, lanes)._replace(starts=starts, origins=starts)
-        return _solved(bound, mapper, batch, self.falls_back)
+        return solve_many(_NearestFits(bound, mapper, batch, self.falls_back))
 
     def _gain(self, lanes: Lanes, starts: Vector, own: Solution) -> Scalar:
         """How much higher the peak near each start is than that of the lane's `own` solution."""
@@ -450,27 +551,6 @@ class _Ascent:
         return best, moved, has_rivals
 
 
-def _on_highest_peaks(
-    bound: Estimation, mapper: Mapper, batch: _Batch, best: Attempt, falls_back: bool
-) -> Attempt:
-    """Each finite estimate, solved again wherever the likelihood has a higher peak."""
-    lanes = np.flatnonzero(best.found.as_refit == Status.CONVERGED)
-    if not len(lanes):
-        return best
-    y, weights = take(fetched(take(batch[:2], lanes[:1])), 0)
-    likelihood = bound.problem.reweighted(weights).likelihood
-    landscape = Landscape(bound, likelihood, y, best.found.phi[lanes[0]])
-    if landscape.is_simple:
-        return best
-    ascent = _Ascent(landscape, mapper, fetched(batch), falls_back)
-    if len(lanes) > _PILOT and not landscape.is_treacherous:
-        lanes = lanes if ascent.step(best, lanes[:_PILOT])[2] else lanes[:0]
-    for _ in range(_MOST_PEAKS):
-        if len(lanes):
-            best, lanes, _ = ascent.step(best, lanes)
-    return best
-
-
 def lower_peaks(
     bound: Estimation, y: Responses, found: Solution, keys: Key
 ) -> tuple[Lanes, Solution]:
@@ -480,73 +560,12 @@ def lower_peaks(
     if not (len(lanes) and not bound.traced and bound.likelihood.has_loglik):
         return none
     landscape = Landscape(bound, bound.likelihood, y[lanes[0]], found.phi[lanes[0]])
-    is_piloted = len(lanes) > _PILOT and not landscape.is_treacherous
-    if is_piloted and not len(landscape.lesser(*take((y, found), lanes[:_PILOT]))[0]):
+    is_piloted = len(lanes) > PILOT and not landscape.is_treacherous
+    if is_piloted and not len(landscape.lesser(*take((y, found), lanes[:PILOT]))[0]):
         return none
     chosen, starts = landscape.lesser(*take((y, found), lanes))
     if not len(lanes := lanes[chosen]):
         return none
     batch = _Batch(y[lanes], None, keys[lanes], starts, starts)
-    others = _solved(bound, Host(bound.work), batch, falls_back=True).found
+    others = solve_many(_NearestFits(bound, Host(bound.work), batch, falls_back=True)).found
     return take((lanes, others), others.converged)
-
-
-def _solved(bound: Estimation, mapper: Mapper, batch: _Batch, falls_back: bool) -> Attempt:
-    """The solutions that the batch's starts lead to, with every remedy."""
-    y, weights, keys, starts, _ = batch
-    start = starts[0]
-    best = Attempt(_first_attempt(bound, mapper, (y, weights, starts, keys)), np.zeros(len(y), int))
-
-    @cache
-    def is_penalised_at(phi: tuple[float, ...]) -> bool:
-        return bool(bound.run(has_penalty, bound.estimator, np.array(phi, start.dtype)))
-
-    def is_penalised(found: Solution) -> bool:
-        return any(is_penalised_at(tuple(phi.tolist())) for phi in probes(start, found))
-
-    def needs_search(found: Solution) -> Flag:
-        maybe = may_have_others(bound, found)
-        return may_have_others(bound, found, is_penalised(found)) if maybe.any() else maybe
-
-    is_final = _is_final(best).all()
-    if is_final and not needs_search(best.found).any():
-        return best
-
-    def run(function: Any, variant: Problem, setting: Any, lanes: Lanes, inputs: tuple) -> Tree:
-        return mapper.for_retries(len(lanes))(function, (variant, setting), inputs)
-
-    def on_host(function: Any, variant: Problem, setting: Any, _: Lanes, inputs: tuple) -> Tree:
-        return mapper.for_retries(0)(function, (variant, setting), inputs)
-
-    retries = _Retries(bound.problem, bound.estimator, batch, run, on_host)
-
-    def searcher(problem: Problem, y: Responses, start: Vector) -> Solution:
-        if start.ndim == 1:
-            return take(searcher(problem, *with_lane((y, start))), 0)
-        inputs = (
-            y,
-            problem.likelihood.variation(weights, len(y)),
-            start,
-            keys[np.zeros(len(y), int)],
-        )
-        is_scattered = np.ndim(problem.controls.reach) > 0
-        controlled = replace(bound, controls=problem.controls)
-        return _first_attempt(controlled, mapper, inputs, may_fail=is_scattered)
-
-    def look_further(problem: Problem, level: int) -> Remedy:
-        if level == 0 and problem.has_shortcut:
-            width = mapper.steered(problem.likelihood.length)
-            problem = replace(problem, searcher=Searcher(searcher, width))
-
-        def attempt(lanes: Lanes, last: Attempt) -> Attempt:
-            thorough = problem.thorough(is_penalised(last.found))
-            return retries.again(thorough, lanes, last.found.phi, level)
-
-        return Remedy(
-            lambda a: needs_search(a.found) & a.found.converged & (a.refinements == level), attempt
-        )
-
-    if not is_final:
-        best = retry(best, retries.remedies(falls_back), _is_ended)
-    rules = [retries.problem, *retries.problem.refinements()]
-    return retry(best, map(look_further, rules, range(len(rules))), lambda a: a.found.converged)

@@ -12,9 +12,10 @@ from autobias.core.arrays import STATIC, is_traced, node
 from autobias.core.errors import AutobiasError, listing, warn
 from autobias.core.shapes import Components, Count, Flag, Limits, Matrix, Scalar, Tree, Vector
 from autobias.core.status import Status, first_status
+from autobias.estimation.descent import nearby
 from autobias.estimation.method_of_moments import undetermined
 from autobias.indirect import resampling
-from autobias.indirect.matching import Distance, Match, Matching, first_probes, nearby
+from autobias.indirect.matching import Distance, Match, Matching, first_probes
 from autobias.indirect.one_step import OneStep, update
 from autobias.indirect.simulated_tests import read_test, simulated_test
 from autobias.inference.intervals import check_choice, read_side, sided_threshold
@@ -276,7 +277,7 @@ def _jacobian(distance: Distance, free: Vector) -> Matrix:
 
 def _slopes_nearby(matching: Matching, start: Vector, size: int) -> Matrix:
     distance = Distance(matching, np.eye(size), 3 * first_probes(start))
-    return concrete(_jacobian(distance, nearby(matching, start)))
+    return concrete(_jacobian(distance, nearby(start, matching.box)))
 
 
 def _to_fix(jacobian: Matrix, names: np.ndarray) -> str:

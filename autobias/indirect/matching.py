@@ -19,6 +19,7 @@ from autobias.core.errors import AutobiasError, ExpectationError
 from autobias.core.shapes import Count, Flag, Matrix, Scalar, Theta, Vector
 from autobias.core.status import RUNNING, Status, first_status
 from autobias.estimation.descent import (
+    TIMID_TRIES,
     Moves,
     Quadratic,
     least_squares,
@@ -49,8 +50,6 @@ _FIRST_RELAXED, _SWING, _LEAST_SHARE = 4, 0.5, 0.05
 _PROBE_LENGTH, _STRETCH, _TRUSTED_STRETCH = 2, (0.2, 4), (0.7, 1.4)
 _FIRST_PROBE = 0.1
 _SHARE_OF_ROOM = 0.9
-# The damping of the first steps, in each try after the bold one.
-_CAUTIONS = (0.1, 10.0, 1e4)
 _MOST_NEW_RULES = 3
 # A variance with a unit diagonal is singular below this entry of its Cholesky factor, by
 # precision.
@@ -154,12 +153,6 @@ class Match(NamedTuple):
 def first_probes(start: Vector) -> Matrix:
     """Moves for a rough bridge's slopes, before any standard error is known."""
     return jnp.diag(_FIRST_PROBE * jnp.maximum(jnp.abs(start), _FIRST_PROBE))
-
-
-def nearby(matching: Matching, start: Vector) -> Vector:
-    """A point a little way from `start`, which may itself be special, as zero often is."""
-    step = first_probes(start) @ jnp.cos(jnp.arange(1.0, len(start) + 1))
-    return start + (step if matching.box is None else matching.box.shorten(start, step))
 
 
 def _next_probes(probes: Matrix, information: Matrix) -> tuple[Matrix, Flag]:
@@ -326,22 +319,11 @@ def checked(matching: Matching, start: Vector, found: Match) -> CheckedMatch:
 
 
 def _search(matching: Matching, start: Vector) -> CheckedMatch:
-    """Bold steps first. They can leap over a pole of the bridge, so on failure try timid ones.
-
-    The last try sets out a little way off, in case the bridge is flat just at the start.
-    """
-
-    def timidly(caution: float, aside: bool, *_: Any) -> Match:
-        return concrete(match(matching, nearby(matching, start) if aside else start, caution))
-
-    found = concrete(match(matching, start, 0.0))
-    if not is_traced(found):
-        tries = [*((caution, False) for caution in _CAUTIONS), (_CAUTIONS[0], True)]
-        remedies = [Remedy(lambda best: ~best.converged, partial(timidly, *one)) for one in tries]
-        found = retry(found, remedies, keep=lambda other: other.converged)
-        spare = len(found.transform) - len(start)
-        found = lowest(found, lambda at: concrete(match(matching, at, 0.0)), spare, matching.box)
-    return checked(matching, start, found)
+    """Bold steps first. They can leap over a pole of the bridge, so on failure try timid ones."""
+    spare = len(matching.observed.s) - len(start)
+    return checked(
+        matching, start, lowest(match, matching, start, spare, matching.box, TIMID_TRIES)
+    )
 
 
 def match_exactly(

@@ -23,7 +23,6 @@ from autobias.likelihood.dependence import read_dependence
 from autobias.likelihood.equations import check_enough, read_equations
 from autobias.likelihood.model import Model
 from autobias.likelihood.unknowns import read_unknowns
-from autobias.results.estimates import concrete
 from autobias.results.repeatable import remembered
 
 _TITLES = {
@@ -82,10 +81,10 @@ def gmm(
         observed = observed._replace(dependence=dependence.suited_to(system(first)))
         matching = replace(matching, observed=observed)
 
-    def search(start: Vector) -> Match:
-        return concrete(match_moments(matching, start, warm_start, method))
+    def search(weighted: tuple[Matching, Any], start: Vector, _: float) -> Match:
+        return match_moments(weighted[0], start, weighted[1], method)
 
-    found = lowest(search(start), search, system.size - len(start), unknowns.box)
+    found = lowest(search, (matching, warm_start), start, system.size - len(start), unknowns.box)
     has_surplus = system.size > len(start)
     if not is_traced(found) and not found.converged:
         if found.status == Status.INEXACT:

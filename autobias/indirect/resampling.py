@@ -19,9 +19,9 @@ from autobias.batch.replicates import check_whole, draw_counts
 from autobias.core.arrays import float_type
 from autobias.core.errors import AutobiasError
 from autobias.core.random import Stream, fold_in, integers
-from autobias.core.shapes import ByRow, Key, Keys, Matrix, Tree, Vector
+from autobias.core.shapes import ByRow, Key, Keys, Matrix, Scalar, Tree, Vector
 from autobias.core.status import Status, first_status
-from autobias.estimation.descent import Minimum
+from autobias.estimation.descent import TIMID_TRIES, Minimum
 from autobias.indirect.expected import Expected, Validation
 from autobias.indirect.matching import Matching, checked, first_transform, match, match_moments
 from autobias.indirect.statistics import (
@@ -97,12 +97,14 @@ def _linearised(surface: Surface, view: Target) -> tuple[Matching, Matrix, RowVe
     return replace(matching, centre=matching.bridge.mean_residual(theta, observed.s)), gain, shares
 
 
-def _matched(plan: _Plan, key: Key, start: Vector, counts: ByRow, observed: Any) -> Refit:
+def _matched(
+    plan: _Plan, key: Key, start: Vector, caution: Scalar, counts: ByRow, observed: Any
+) -> Refit:
     """The fit of a sample with these frequencies, whose statistic has been `observed`."""
     bridge = plan.matching.bridge.redrawn(fold_in(key, Stream.SIMULATED_BRIDGE))
     matching = replace(plan.matching, bridge=bridge.reweighted(counts), observed=observed)
     if plan.method is None:
-        found = checked(matching, start, match(matching, start)).found
+        found = checked(matching, start, match(matching, start, caution)).found
     else:
         found = match_moments(matching, start, plan.warm_start, plan.method)
     coef, cov = delta_method(plan.view, found.theta, found.cov)
@@ -115,7 +117,7 @@ def _matched(plan: _Plan, key: Key, start: Vector, counts: ByRow, observed: Any)
     return Refit(coef, cov, residual @ plan.gain, status, minimum)
 
 
-def _refit_equations(plan: _Plan, key: Key, start: Vector) -> Refit:
+def _refit_equations(plan: _Plan, key: Key, start: Vector, caution: Scalar) -> Refit:
     """For GMM, and for a statistic that is the root of equations."""
     observed = plan.matching.observed
     dependence = plan.dependence
@@ -133,17 +135,19 @@ def _refit_equations(plan: _Plan, key: Key, start: Vector) -> Refit:
         if plan.variance == "sandwich":
             cov = dependence.variance(shares_of_root(equations, root.theta), counts)
             observed = observed._replace(cov=cov)
-    return _matched(plan, key, start, counts, observed)
+    return _matched(plan, key, start, caution, counts, observed)
 
 
-def _refit_function(plan: _Plan, key: Key, start: Vector, s: Vector | None = None) -> Refit:
+def _refit_function(
+    plan: _Plan, key: Key, start: Vector, caution: Scalar, s: Vector | None = None
+) -> Refit:
     """For a function of the data, whose value `s` the host supplies if it cannot be traced."""
     if s is None:
         s = redraw_rows((plan.statistic, plan.data, plan.dependence), key)
     counts = plan.dependence.drawn_counts(partial(integers, key), len(plan.shares))
     status = first_status((jnp.isfinite(s).all(), Status.CONVERGED), otherwise=Status.NOT_FINITE)
     observed = plan.matching.observed._replace(s=s, status=status)
-    return _matched(plan, key, start, counts.astype(float_type()), observed)
+    return _matched(plan, key, start, caution, counts.astype(float_type()), observed)
 
 
 def _in_loop(statistic: Untraced, s: Vector, dependence: Dependence, keys: Keys) -> Samples:
@@ -219,7 +223,8 @@ def refitting(surface: Surface, view: Target, call: Call) -> Refitting:
     spare = len(gain) - len(free)
     if equations is None:
         assert statistic is not None
-        return replace(_of_function(plan, statistic, numbers, facts), surface=surface, spare=spare)
+        scheme = _of_function(plan, statistic, numbers, facts)
+        return replace(scheme, surface=surface, spare=spare, tries=TIMID_TRIES)
     if statistic is None:
         warm_start = first_transform(call.argument("first_weight"), equations.size, len(free))
         plan = replace(plan, method=call.argument("method"), warm_start=warm_start)
@@ -227,7 +232,8 @@ def refitting(surface: Surface, view: Target, call: Call) -> Refitting:
         solve = jax.tree_util.Partial(statistic.function)
         plan = replace(plan, statistic=solve, box=statistic.unknowns.box)
     data = equations.data, equations.weights, dependence
-    return Refitting(_refit_equations, plan, numbers, data, facts, None, surface, spare)
+    tries = () if statistic is None else TIMID_TRIES
+    return Refitting(_refit_equations, plan, numbers, data, facts, None, surface, spare, tries)
 
 
 def _of_function(

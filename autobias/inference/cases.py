@@ -19,10 +19,10 @@ from autobias.estimation.estimators.ml import ML
 from autobias.estimation.planning import planned_once, required
 from autobias.estimation.roots import may_have_others, probes
 from autobias.estimation.solution import Solution
-from autobias.estimation.solving import lower_peaks, solve_many, with_refits_retried
+from autobias.estimation.solving import fits_of, lower_peaks, with_refits_retried
 from autobias.inference import higher_order
 from autobias.likelihood.design import Coordinates
-from autobias.numerics.retry import Remedy, retry
+from autobias.numerics.retry import Remedy, retry, solve_many
 
 _MOST_REFINEMENTS = 2
 
@@ -132,7 +132,8 @@ class Cases:
             return self.found
         # Neither statistic uses the fit's own expected information.
         by_ml = replace(bound, expectation=None).with_estimator(ML())
-        return solve_many(by_ml, self.mapper, self.y, None, bound.warm_start, self.keys).found
+        fits = fits_of(by_ml, self.mapper, self.y, None, bound.warm_start, self.keys)
+        return solve_many(fits).found
 
     def solver(self) -> Estimator:
         return as_solver(self.bound)

@@ -14,12 +14,13 @@ from autobias.estimation.estimators.median import Median
 from autobias.estimation.planning import needing_moments
 from autobias.estimation.problem import Problem
 from autobias.estimation.solution import Solution
-from autobias.estimation.solving import solve_many
+from autobias.estimation.solving import fits_of
 from autobias.inference.cases import Cases, Located
 from autobias.inference.functionals import Taylor, expand, standard_axes, values_at
 from autobias.inference.intervals import plug_in
 from autobias.inference.targets import Target
 from autobias.numerics.linalg import inner, times
+from autobias.numerics.retry import solve_many
 from autobias.tensors.moments import Moments
 
 METHODS = ("plugin", "corrected", "median", "simulation_average")
@@ -91,7 +92,7 @@ def median_solutions(cases: Cases, target: Target) -> Iterator[Solution]:
     for index in range(len(target.shift)):
         for_component = bound.with_estimator(MedianOf(target.component(index)))
         found = solve_many(
-            for_component, cases.mapper, cases.y, None, bound.warm_start, cases.keys
+            fits_of(for_component, cases.mapper, cases.y, None, bound.warm_start, cases.keys)
         ).found
         if bound.kind.has_variances:
             # A variance of zero is a result, and leaves the rest their standard errors.

@@ -19,12 +19,13 @@ from autobias.estimation.estimators.empirical import Unadjusted
 from autobias.estimation.estimators.refitting import Refitting
 from autobias.estimation.recipe import Recipe, fixed_values, solve
 from autobias.estimation.solution import Solution
-from autobias.estimation.solving import solve_many
+from autobias.estimation.solving import fits_of
 from autobias.likelihood.grouped import EFFECT, GROUP
 from autobias.likelihood.model import Model
 from autobias.models.fixed_effects.effects import estimates_effects
 from autobias.numerics.counting import Groups
 from autobias.numerics.linalg import transposed
+from autobias.numerics.retry import solve_many
 from autobias.regression.reading import Reading
 
 # With fewer levels the errors stay the textbook's. With more rows to a level, the two agree.
@@ -154,7 +155,8 @@ def as_if_absorbed(
     others = with_lane(absorbed.solution)
     if len(lanes) > 1:
         begun = absorbed.for_engine(data), None, absorbed.warm_start, keys[lanes]
-        others = solve_many(absorbed, absorbed.mapper(len(lanes), len(lanes)), *begun).found
+        fits = fits_of(absorbed, absorbed.mapper(len(lanes), len(lanes)), *begun)
+        others = solve_many(fits).found
     rows = bound.coordinates.basis[absorbed.free]
     common = absorbed.coordinates.basis[absorbed.free]
     usual = rows @ own.cov @ rows.T

@@ -27,7 +27,7 @@ from autobias.estimation.estimators.jeffreys import Jeffreys
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.roots import may_have_others
 from autobias.estimation.solution import Solution, controls
-from autobias.estimation.solving import solve_many
+from autobias.estimation.solving import fits_of
 from autobias.expectation.shortcut_search import find_shortcut
 from autobias.inference import intervals, tests
 from autobias.inference.cases import Cases, Located
@@ -36,7 +36,7 @@ from autobias.inference.targets import selection
 from autobias.likelihood.design import Bordered, Coordinates, Triangular, Varied
 from autobias.numerics.driver import BATCHES_IN_A_CALL
 from autobias.numerics.linalg import diagonal, invert
-from autobias.numerics.retry import Remedy, retry
+from autobias.numerics.retry import Remedy, retry, solve_many
 from autobias.regression.calls import Call
 from autobias.regression.dummies import most_adjusted_rows
 from autobias.regression.fit import RegressionFit
@@ -383,7 +383,9 @@ class Batched:
             self._quick if self._quick and len(y) >= self._fewest else (self.bound, host)
         )
         keys = np.tile(_NO_KEY, (len(y), 1))
-        attempt = solve_many(bound, mapper, y, varied, bound.warm_start, keys, bound.origin, False)
+        attempt = solve_many(
+            fits_of(bound, mapper, y, varied, bound.warm_start, keys, bound.origin, False)
+        )
         fits = attempt.found
         located = Located(bound.coordinates, attempt.found, keys)
         inflation = (diagonal(fits.cov) * diagonal(invert(fits.cov).matrix)).max(1)

@@ -26,10 +26,11 @@ from autobias.estimation.planning import with_sampler
 from autobias.estimation.problem import Problem
 from autobias.estimation.resampling import Scheme
 from autobias.estimation.solution import replicate_controls, solution
-from autobias.estimation.solving import solve_many
+from autobias.estimation.solving import fits_of
 from autobias.inference.cases import estimates
 from autobias.inference.resampled import Refits, sample_score, score_to_estimate
 from autobias.numerics.linalg import transposed
+from autobias.numerics.retry import solve_many
 from autobias.tracing.compiling import compiled
 
 
@@ -158,7 +159,7 @@ def prepare_bootstrap(
         scores = mapper(
             sample_score, bound.problem, (drawn, weights, np.broadcast_to(phi, (count, len(phi))))
         )
-        attempt = solve_many(bound, mapper, drawn, weights, phi, keys)
+        attempt = solve_many(fits_of(bound, mapper, drawn, weights, phi, keys))
         return Refits(attempt.found, scores @ to_estimate.T), attempt.fell_back
 
     return Resampling(fitted, source, scheme, replicates, key, size, placement, task)

@@ -20,7 +20,7 @@ from autobias.estimation.bound import BoundModel, Estimation, FittedModel
 from autobias.estimation.resampling import count_refits
 from autobias.estimation.sandwich import read_clusters
 from autobias.estimation.solution import Solution
-from autobias.estimation.solving import solve_many
+from autobias.estimation.solving import fits_of
 from autobias.inference import functionals, higher_order, intervals, quantities, resampled, zeros
 from autobias.inference.cases import Cases
 from autobias.inference.covariance import robust_covariance
@@ -29,6 +29,7 @@ from autobias.inference.leverage import LeverageOne, leverage_one, units_of
 from autobias.inference.targets import Target, selection
 from autobias.likelihood.parameters import Layout
 from autobias.numerics.counting import Groups
+from autobias.numerics.retry import solve_many
 
 # The kind of interval that a study adds when a quantity has a scale.
 SCALED_WALD = "scaled wald"
@@ -353,7 +354,7 @@ class EstimatorProcedure:
         bound = self.bound
         request = self.request
         mapper = partial(bound.mapper, chunk.replicates, chunk.size)
-        attempt = solve_many(bound, mapper(), chunk.y, None, bound.warm_start, chunk.keys)
+        attempt = solve_many(fits_of(bound, mapper(), chunk.y, None, bound.warm_start, chunk.keys))
         found = attempt.found
         observed = attempt.fell_back
         if (

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from operator import attrgetter
 from typing import Any, ClassVar, NamedTuple
 
@@ -21,7 +21,6 @@ from autobias.core.shapes import (
     Array,
     Components,
     Count,
-    Flag,
     Key,
     Keys,
     Lanes,
@@ -31,10 +30,10 @@ from autobias.core.shapes import (
     Vector,
 )
 from autobias.core.status import Status, first_status
-from autobias.estimation.descent import Minimum, lowest_of_many, reconsidered
+from autobias.estimation.descent import Minima, Minimum, Tries, doubtful
 from autobias.estimation.solution import Resamples
 from autobias.inference.surfaces import Surface
-from autobias.numerics.retry import Remedy, retry
+from autobias.numerics.retry import Remedy, Rivals, Task, solve_many, with_lanes_replaced
 from autobias.simulation.bootstrap import Samples, covariance_factor
 from autobias.simulation.functions import EXAMPLES, LOOPED_FITS, FunctionProcedure
 from autobias.simulation.procedures import Chunk, Outcome, Request
@@ -69,7 +68,8 @@ class Refitting:
         data: What is resampled, by which a checkpoint knows it.
         facts: What the summary says of the samples.
         on_host: For what JAX cannot trace: from the samples' keys, a last argument for `refit`.
-        surface: The fit's, if it minimises with `spare` equations. `refit` then takes a start too.
+        surface: The fit's, if it minimises with `spare` equations. `refit` then takes a start and a
+            caution too, and gets the fit's own further `tries`.
     """
 
     refit: Callable[..., Refit]
@@ -80,6 +80,7 @@ class Refitting:
     on_host: Callable[[Keys], Array] | None = None
     surface: Surface | None = None
     spare: int = 0
+    tries: Tries = ()
     _lock: Any = field(default_factory=threading.Lock)
 
     @property
@@ -92,23 +93,24 @@ class Refitting:
 
     def __call__(self, key: Key, start: int, count: int, chunk: int, replicates: int) -> Refit:
         keys = np.asarray(replicate_keys(key, start, count)[1])
-        inputs: tuple[Array, ...] = (keys,)
-        if (surface := self.surface) is not None:
-            inputs += (np.tile(surface.theta, (count, 1)),)
+        rest: tuple[Array, ...] = ()
         if self.on_host is not None:
             # A user's function need not be safe in threads.
             with self._lock, devices.on_host():
-                inputs += (self.on_host(keys),)
+                rest = (self.on_host(keys),)
         mapper = mapper_for(self.numbers, replicates, chunk)
-        found = mapper(self.refit, self.shared, inputs)
-        if surface is None or not self.spare:
-            return found
+        if (surface := self.surface) is None:
+            return mapper(self.refit, self.shared, (keys, *rest))
 
-        def search(lanes: Lanes, starts: Vector) -> Refit:
-            keys, _, *rest = take(inputs, lanes)
-            return mapper(self.refit, self.shared, (keys, starts, *rest))
+        def search(lanes: Lanes, starts: Vector, caution: float) -> Refit:
+            cautions = np.full(len(lanes), caution, starts.dtype)
+            inputs = keys[lanes], starts, cautions, *take(rest, lanes)
+            return mapper(self.refit, self.shared, inputs)
 
-        return lowest_of_many(found, search, self.spare, surface.box, attrgetter("minimum"))
+        starts = np.tile(surface.theta, (count, 1))
+        return solve_many(
+            Minima(search, starts, self.spare, surface.box, self.tries, attrgetter("minimum"))
+        )
 
 
 @dataclass(frozen=True)
@@ -191,24 +193,52 @@ class RefitProcedure(FunctionProcedure):
     def __call__(self, chunk: Chunk) -> Any:
         if self.traced is None:
             return self._outcomes(chunk)
-        # A trace makes one attempt, and a replicate should get all that a plain fit would.
-        traced: Any = self._outcomes(chunk)
-        found, values = traced
         data = cache(chunk.data)
 
-        def again(lanes: Lanes) -> tuple[Any, Flag]:
+        def plainly(lanes: Lanes) -> Any:
             with self._lock, devices.on_host():
                 each = [self._run_guarded(take(data(), i), chunk.keys[i]) for i in lanes]
-            plain = joined([with_lane(outcome) for outcome in each])
-            last = take(found, lanes)
-            is_same = np.isclose(plain.estimates, last.estimates, _SAME, atol=0).all(axis=1)
-            has_converged = plain.status == Status.CONVERGED
-            return select(has_converged, plain, last), has_converged & ~is_same
+            return joined([with_lane(outcome) for outcome in each])
 
-        has_failed = found.status != Status.CONVERGED
-        failed = Remedy(lambda _: has_failed, lambda lanes, _: again(lanes)[0])
-        statuses = np.where(has_failed, Status.NOT_CONVERGED, Status.CONVERGED)
-        return retry(reconsidered(found, values, statuses, self._spare, again), [failed])
+        return solve_many(_Replicates(partial(self._outcomes, chunk), plainly, self._spare)).found
+
+
+class _Replicate(NamedTuple):
+    """What a study keeps of a fit, and its objective's minimum; 0 where that is not in doubt."""
+
+    found: Any
+    value: Scalar
+
+
+@dataclass(frozen=True)
+class _Replicates(Task[_Replicate]):
+    """A trace makes one attempt, so a replicate that fails or is in doubt is fitted `plainly`."""
+
+    traced: Callable[[], Any]
+    plainly: Callable[[Lanes], Any]
+    spare: int
+
+    def attempt(self) -> _Replicate:
+        return _Replicate(*self.traced())
+
+    def _again(self, lanes: Lanes, last: _Replicate) -> _Replicate:
+        plain = self.plainly(lanes)
+        found = select(plain.status == Status.CONVERGED, plain, last.found)
+        return _Replicate(found, np.zeros_like(last.value))
+
+    def remedies(self, first: _Replicate) -> list[Remedy]:
+        return [Remedy(lambda last: last.found.status != Status.CONVERGED, self._again)]
+
+    def rivals(self, best: _Replicate) -> Rivals | None:
+        if not self.spare:
+            return None
+        return Rivals(doubtful(best.value, np.int32(Status.CONVERGED), self.spare), self._lower)
+
+    def _lower(self, best: _Replicate, lanes: Lanes) -> tuple[_Replicate, Lanes, bool]:
+        last = take(best, lanes)
+        again = self._again(lanes, last)
+        is_same = np.allclose(again.found.estimates, last.found.estimates, _SAME, 0, equal_nan=True)
+        return with_lanes_replaced(best, lanes, again), lanes[:0], not is_same
 
 
 def _blank_unless(converged: Any, results: Tree) -> Tree:

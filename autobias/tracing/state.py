@@ -70,7 +70,9 @@ def trace_steadily(function: Callable[..., Tree], name: str, *examples: Tree) ->
     key = described, kinds_of(leaves), devices.room(), *jax_settings().values()
     if (traced := _traces.get(key)) is None:
         traced = _repeated(function, name, examples)
-        if traced.program.is_opaque or is_traced(traced):
+        # A function that notes something as it runs, as in a list, must run each time.
+        has_noted = description((function, structure)) != described
+        if has_noted or traced.program.is_opaque or is_traced(traced):
             return traced
         if len(_traces) >= REMEMBERED:
             _traces.clear()

@@ -67,6 +67,13 @@ def test_a_known_program_is_traced_once():
     assert len(calls) == 4
 
 
+def test_a_function_that_takes_notes_runs_each_time():
+    for _ in range(3):
+        notes = []
+        trace_steadily(lambda x, notes=notes: notes.append(0) or x, "It", 0.0)
+        assert notes
+
+
 def normal(mean, y):
     return -((y - mean) ** 2) / 2
 
