@@ -13,7 +13,7 @@ from contextlib import suppress
 from dataclasses import is_dataclass
 from enum import Enum
 from functools import lru_cache, partial
-from itertools import islice
+from itertools import islice, pairwise
 from numbers import Number
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
@@ -184,6 +184,21 @@ def nearby(function: Any) -> Iterator[Any]:
                 if not isinstance(part, _PLAIN) and id(part) not in seen:
                     seen.add(id(part))
                     queue.append(part)
+
+
+def may_work_in_place(function: Any) -> bool:
+    """Whether its code discards a call's result, as in `y.sort()`, or has an operator like `-=`.
+
+    Those change a NumPy array under all its names. On JAX's they make a new one, without a word.
+    """
+    codes = (each.__code__ for each in nearby(function) if isinstance(each, FunctionType))
+    return any(
+        (step.opname.startswith("CALL") and following.opname == "POP_TOP")
+        or (step.opname == "BINARY_OP" and step.argrepr.endswith("="))
+        for code in codes
+        if is_users(code.co_filename)
+        for step, following in pairwise(_steps(code))
+    )
 
 
 def held_by(functions: Mapping[str, Any]) -> dict[str, Held]:

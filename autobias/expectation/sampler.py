@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import field, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from autobias.core.arrays import (
     node,
     quietly,
 )
+from autobias.core.errors import ExpectationError
 from autobias.core.shapes import Array, AtNodes, ByRow, Keys, Predictors, Responses, Samples, Vector
 from autobias.expectation import locate
 from autobias.expectation.locate import Ends, find_ends
@@ -25,7 +26,7 @@ from autobias.expectation.quadrature import WIDE, with_atoms
 from autobias.expectation.rule import Expectation, block_rows
 from autobias.likelihood.domain import Domain
 from autobias.likelihood.likelihood import Likelihood
-from autobias.numerics.blocks import Pick, join_blocks
+from autobias.numerics.blocks import Pick, join_blocks, these_rows
 from autobias.numerics.counting import count_below, entries
 from autobias.tracing.kernel import Kernel
 
@@ -44,6 +45,11 @@ _NEWTON_STEPS = 3
 _LARGEST_KEPT = 2**24
 # A level of 0 would draw the very end of the support.
 LEAST_LEVEL = 1e-30
+
+# A log-density has a floor if it changes by less than `_LEVEL` between these many widths from its
+# mode, by precision, and the mass out there is more than e to this power. So many rows are tried.
+_FAR: tuple[Any, Any] = (2.0**30, 2.0**40), (2.0**16, 2.0**22)
+_LEVEL, _LEAST_LOG_MASS, _ROWS_FOR_A_FLOOR = 1e-3, -20, 8
 
 
 def _scaled(log_masses: AtNodes) -> AtNodes:
@@ -351,6 +357,37 @@ class Inversion(Sampler):
 
         size = block_rows(likelihood, self._work * int(np.prod(phi.shape[:-1])))
         return join_blocks(on_block, phi, likelihood.length, size)
+
+
+@quietly
+def check_no_floor(expectation: Expectation, likelihood: Likelihood, phi: Vector) -> None:
+    """Refuse to draw from a function that levels off, as log(pdf + 1e-10) does.
+
+    A rule sees only the bulk, and is right. A table reaches so far that the floor has all the mass.
+    """
+    domain = expectation.domain
+    assert domain is not None
+    if expectation.rule.is_exhaustive or domain.unbounded_scale:
+        return
+    pick = these_rows(slice(_ROWS_FOR_A_FLOOR))
+    rows = likelihood.distinct().rows(pick)
+    domain = domain.rows(pick)
+    centre, width = np.zeros(1), np.ones(1)
+    if not domain.discrete and expectation.anchor is not None:
+        middle, width = pick(expectation.anchor, -1)[:2]
+        centre, width = domain.from_line(middle), width * np.exp(domain.log_jacobian(middle))
+    distances = ahead_of(np.array(by_precision(*_FAR)), width) * width
+    for y in (centre - distances, centre + distances):
+        near, far = rows.log_at_nodes(rows.design.predictors(phi), y.astype(phi.dtype))
+        has_mass = far + np.log(distances[1]) > _LEAST_LOG_MASS
+        is_inside = (y[1] > domain.lower) & (y[1] < domain.upper)
+        if rows.counted(is_inside & has_mass & (abs(far - near) < _LEVEL), False).any():
+            raise ExpectationError(
+                f"Far from the data the density levels off at {np.exp(np.nanmax(far)):.0e}, as "
+                "log(pdf + 1e-10) or log(maximum(pdf, 1e-10)) does. So its total is infinite, and "
+                "nothing can be drawn from it. Leave the guard out, and work in logarithms, with "
+                "logpdf and logsumexp; or give Model(..., sample=)."
+            )
 
 
 @quietly

@@ -23,6 +23,7 @@ from autobias.core.arrays import (
     take,
     under_transformation,
 )
+from autobias.core.closures import may_work_in_place
 from autobias.core.errors import AutobiasError
 from autobias.core.random import as_key, integers
 from autobias.core.shapes import Array, Count, Key, Matrix, Tree, Vector
@@ -178,7 +179,7 @@ class Untraced(BoundStatistic):
     """A function that JAX cannot trace, with the data as the user gave them."""
 
     def _value(self, data: Tree) -> Vector:
-        return _flattened(self.function(data))
+        return _flattened(self.function(snapshot(data)))
 
     def resample(self, s: Vector, dependence: Dependence, key: Any, replicates: int) -> Samples:
         generator = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
@@ -381,9 +382,10 @@ def _unlabelled(part: Any) -> Any:
 
 
 def _check_as_given(function: Any, given: Tree, traced: Traced, arrays: Tree) -> None:
-    """Refuse a trace on `arrays` that is not the function of the frames or series `given`."""
+    """Refuse a trace on `arrays` that is not the function of the data as they were `given`."""
     parts = jax.tree.leaves(given, is_leaf=is_column)
-    if is_traced(arrays) or not any(hasattr(part, "to_numpy") for part in parts):
+    has_frames = any(hasattr(part, "to_numpy") for part in parts)
+    if is_traced(arrays) or not (has_frames or may_work_in_place(function)):
         return
     wanted = None
     with jax.ensure_compile_time_eval():
@@ -400,9 +402,15 @@ def _check_as_given(function: Any, given: Tree, traced: Traced, arrays: Tree) ->
         is_zero = np.maximum(abs(found), abs(wanted)) <= zero
         if (is_zero | np.isclose(found, wanted, same, 0, equal_nan=True)).all():
             return
+    if not has_frames:
+        raise AutobiasError(
+            "The statistic changes an array in place, as y.sort() does in NumPy. With a simulator, "
+            "jit or vmap it is given JAX's arrays, which stay as they are. Write y = jnp.sort(y)."
+        )
     by_position = wanted
     with on_failure(lambda _: None):
-        by_position = _flattened(function(jax.tree.map(_unlabelled, given, is_leaf=is_column)))
+        unlabelled = jax.tree.map(_unlabelled, snapshot(given), is_leaf=is_column)
+        by_position = _flattened(function(unlabelled))
     if not np.array_equal(by_position, wanted, equal_nan=True):
         raise SubscriptError(
             "The statistic depends on the data's index: pandas pairs y[1:] with y[:-1] by label, "
@@ -433,7 +441,7 @@ def _from_function(function: Any, data: Tree, must_trace: bool) -> BoundStatisti
             raise
         failure = error
         with failing_as(lambda _: failure):
-            return Untraced(_zeros(function(data)), data, function)
+            return Untraced(_zeros(function(snapshot(data))), data, function)
     return BoundStatistic(found[-1], read, traced, original=flat)
 
 

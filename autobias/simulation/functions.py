@@ -14,9 +14,11 @@ from jax import Array
 
 from autobias.batch.mapping import mapper_for, work_of
 from autobias.core import devices
-from autobias.core.arrays import take
-from autobias.core.errors import AutobiasError, listing
+from autobias.core.arrays import by_precision, take
+from autobias.core.closures import may_work_in_place
+from autobias.core.errors import AutobiasError, listing, unwarned
 from autobias.core.random import typed
+from autobias.core.snapshots import snapshot
 from autobias.core.status import Status
 from autobias.estimation.solution import Resamples
 from autobias.likelihood.calling import SubscriptError, accepts, on_failure, trace_checked
@@ -24,12 +26,15 @@ from autobias.likelihood.data import readings
 from autobias.likelihood.parameters import Layout
 from autobias.simulation.labelling import Labelled, labelled, of_layout, positions
 from autobias.simulation.procedures import Chunk, Outcome, Request, with_plugins
+from autobias.tracing.compiling import compiled
 from autobias.tracing.program import Traced
 
 # Data sets on which a user's function is tried before the study.
 EXAMPLES = 8
 # A call in a Python loop counts as this many fits, which keeps its chunks small.
 LOOPED_FITS = 256
+# A function's results on NumPy's arrays and on JAX's are the same within this share, by precision.
+_SAME = 1e-7, 1e-3
 
 
 class Estimate(NamedTuple):
@@ -162,8 +167,29 @@ class FunctionProcedure:
             self.traced = trace_checked(
                 lambda data, key: self._run(data, x, key), "A method", *take(self.examples, 0)
             )
+        if self.traced and may_work_in_place(self.function) and self._differs_untraced():
+            self.traced = None
+            self._run_untraced(None)
 
-    def _run_untraced(self, failure: Exception) -> None:
+    def _differs_untraced(self) -> bool:
+        """Whether it gives NumPy's arrays other results than its trace does."""
+        plain = []
+        for index in range(len(self.examples[1])):
+            # A function that takes only JAX's arrays has no other meaning.
+            with on_failure(lambda _: None), unwarned():
+                plain.append((index, self._run_plainly(*take(self.examples, index))))
+        for index, outcome in plain:
+            traced = compiled(_call_traced)(self.traced, *take(self.examples, index))
+            pairs = zip(jax.tree.leaves(outcome), jax.tree.leaves(traced), strict=False)
+            if not all(np.allclose(*pair, by_precision(*_SAME), 0, True) for pair in pairs):
+                return True
+        return False
+
+    def _run_plainly(self, data: Any, key: Any) -> Outcome:
+        """On copies, which it may change."""
+        return self._run(*snapshot((data, self.x)), key)
+
+    def _run_untraced(self, failure: Exception | None) -> None:
         if isinstance(failure, SubscriptError):
             raise failure
         self._blank = self._blank_outcome()
@@ -195,13 +221,13 @@ class FunctionProcedure:
         for index in range(len(self.examples[1])):
             data, key = take(self.examples, index)
             with on_failure(failures.append):
-                blank = jax.tree.map(_blank, self._run(data, self.x, key))
+                blank = jax.tree.map(_blank, self._run_plainly(data, key))
                 return blank._replace(status=np.int32(Status.NOT_CONVERGED))
         raise failures[-1]
 
     def _run_guarded(self, data: Any, key: Any) -> Outcome:
         with on_failure(lambda error: self.on_error(repr(error))):
-            return self._run(data, self.x, key)
+            return self._run_plainly(data, key)
         return self._blank
 
     def __call__(self, chunk: Chunk) -> Outcome:

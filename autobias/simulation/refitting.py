@@ -135,6 +135,10 @@ class RefitProcedure(FunctionProcedure):
         self._is_trial = False
         super().__post_init__()
 
+    def _differs_untraced(self) -> bool:
+        """The fit has checked the user's functions that it calls."""
+        return False
+
     def _run(self, data: Any, x: Any, key: Any) -> Any:
         # What a fit would warn of comes back as its status, or as NaN.
         with unwarned():

@@ -174,3 +174,31 @@ def test_a_row_of_high_leverage_is_no_heavy_tail():
     )
     x = np.append(np.linspace(-1, 1, 999), 100)
     assert_allclose(ab.bias(model, np.ones(2), x, key=0)[1], -1 / 2000, 0.3)
+
+
+COUNTS = np.array([2.0, 5, 3, 1, 4, 3, 0, 6])
+FLOORS = {
+    "counts": (lambda mean, y: jnp.log(stats.poisson.pmf(y, mean) + 1e-10), COUNTS),
+    "the line": (lambda mean, y: jnp.log(stats.norm.pdf(y, mean, 2) + 1e-12), COUNTS + 0.3),
+    "small units": (
+        lambda mean, y: jnp.log(jnp.maximum(stats.norm.pdf(y, mean / 1e6, 2e-6), 1e-9)),
+        (COUNTS + 0.3) / 1e6,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FLOORS)
+def test_a_density_with_a_floor_is_fitted_but_not_drawn_from(name):
+    loglik, y = FLOORS[name]
+    fit = ab.fit(loglik, y, init=3.0)
+    assert_allclose(fit.coef, 3 + 0.3 * (name != "counts"), 1e-6)
+    with pytest.raises(ab.AutobiasError, match="levels off"):
+        ab.bootstrap(fit, replicates=10, key=0)
+
+
+def test_a_floor_that_holds_no_mass_is_harmless():
+    binary = ab.Model(lambda p, y: jnp.log(y * p + (1 - y) * (1 - p) + 1e-10), support.binary)
+    normal = ab.Model(lambda mean, y: jnp.log(stats.norm.pdf(y, mean) + 1e-300), support.real)
+    for model, variance in (binary, 0.21), (normal, 1.0):
+        y = np.asarray(ab.simulate(model, 0.3, n=100, replicates=100, key=0))
+        assert_allclose([y.mean(), y.var()], [0.3, variance], atol=0.04)

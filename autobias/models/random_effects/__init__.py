@@ -21,7 +21,13 @@ from autobias.estimation.planning import required
 from autobias.estimation.problem import Problem
 from autobias.estimation.simulation_error import batch_means, check_identities
 from autobias.expectation.rule import Expectation
-from autobias.expectation.sampler import Inversion, Sampler, UserSampler, derive_sampler
+from autobias.expectation.sampler import (
+    Inversion,
+    Sampler,
+    UserSampler,
+    check_no_floor,
+    derive_sampler,
+)
 from autobias.expectation.selection import exact_enough
 from autobias.likelihood.domain import Domain, resolve
 from autobias.likelihood.likelihood import Likelihood
@@ -293,6 +299,8 @@ def by_rows(
         )
         assert found.expectation is not None
         model = found.model
+        if model.sample is None:
+            check_no_floor(found.expectation, given, zero)
         rows = derive_sampler(found.expectation, given, zero)
         domain = rows.domain
         is_normalised = bool(found.expectation.normalised)

@@ -28,7 +28,7 @@ from autobias.estimation.simulation_error import (
 from autobias.expectation import diagnosis
 from autobias.expectation.monte_carlo import Simulation, default_draws
 from autobias.expectation.rule import Expectation, block_rows
-from autobias.expectation.sampler import Sampler, UserSampler, derive_sampler
+from autobias.expectation.sampler import Sampler, UserSampler, check_no_floor, derive_sampler
 from autobias.expectation.selection import exact_enough, untried_expectation
 from autobias.expectation.shortcut_search import find_shortcut
 from autobias.expectation.support_search import (
@@ -331,6 +331,8 @@ def derived_sampler(bound: BoundModel) -> Sampler:
         return expectation.rule.sampler
     if isinstance(expectation.rule, Outcomes):
         return OutcomeSampler(expectation.domain, expectation.rule)
+    if not bound.traced:
+        check_no_floor(expectation, bound.likelihood, bound.warm_start)
     return derive_sampler(expectation, bound.likelihood, None if bound.traced else bound.warm_start)
 
 

@@ -1,0 +1,70 @@
+"""Functions written for NumPy keep its meaning where they change an array in place."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import autobias as ab
+
+MODEL = ab.Model(lambda mean, y: jax.scipy.stats.norm.logpdf(y, mean), ab.support.real)
+
+
+def median(y):
+    y.sort()
+    return y[len(y) // 2]
+
+
+def trimmed(y):
+    distances = y - y.min()
+    distances.sort()
+    return jnp.mean(distances[1:-1])
+
+
+def aliased(y):
+    deviations = y
+    deviations -= y[0]
+    return y.mean()
+
+
+def capped(y):
+    y = np.asarray(y)
+    if y.max() > 1:
+        y[y > 1] = 1
+    return y.mean()
+
+
+def plain(y):
+    return y[0]
+
+
+def test_each_method_gets_the_data_as_drawn_and_numpys_meaning():
+    methods = {each.__name__: each for each in (median, trimmed, aliased, capped, plain)}
+    design = {"n": 7, "replicates": 40, "key": 0}
+    study = ab.study(MODEL, 0.0, methods=methods, **design)
+    data = np.asarray(ab.simulate(MODEL, 0.0, **design))
+    for name, method in methods.items():
+        assert_allclose(study.estimates[name][:, 0], [method(y.copy()) for y in data])
+
+
+def test_changes_to_x_do_not_reach_later_replicates():
+    def shifted(y, x):
+        x[0] += 1
+        return x[0]
+
+    model = ab.Model(lambda b, y, x: jax.scipy.stats.norm.logpdf(y, b * x), ab.support.real)
+    study = ab.study(model, 1.0, np.arange(4.0), methods=[shifted], replicates=5, key=0)
+    assert (study.estimates["shifted"] == 1).all()
+
+
+def test_a_statistic_has_numpys_meaning_or_is_refused():
+    y = np.random.default_rng(0).normal(size=21)
+    given = y.copy()
+    fit = ab.indirect.fit(median, y, bridge=lambda mean: mean, init=0.0)
+    assert_allclose(fit.coef, np.median(y), 1e-6)
+    assert np.array_equal(y, given)
+    with pytest.raises(ab.AutobiasError, match="in place"):
+        ab.indirect.fit(
+            median, y, simulate=lambda key, mean: mean + jax.random.normal(key, (21,)), init=0.0
+        )
