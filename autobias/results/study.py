@@ -332,7 +332,8 @@ class Study(Restored, Summarised):
             if on_edge := outcome.on_edge.sum():
                 notes.append(
                     f"{method}: {on_edge:,} of {self.replicates:,} estimates are on the boundary. "
-                    "Measures of the parameters' estimates keep them. An interval, test or "
+                    "Measures of the parameters' estimates keep them. A Wald interval that has no "
+                    "standard error there is the estimate alone. Any other interval, test or "
                     "quantity that cannot be had there leaves them out, and is then conditional "
                     "on an estimate inside: see the column replicates of to_frame()."
                 )

@@ -111,10 +111,13 @@ def measure(
         for j, name in enumerate(names):
             estimates = outcome.estimates[:, j]
             se = outcome.se[:, j]
+            # What the boundary holds has only itself for a Wald interval, as a proportion of 0 has.
+            # Leaving those replicates out would flatter the coverage.
+            held = np.where(outcome.on_edge & np.isnan(se), 0, se)
             rows += _of_estimates(name, truth[j], estimates, se, finite)
             for index, level in enumerate(levels):
                 if wald and not np.isnan(se).all():
-                    limits = wald_limits(estimates[finite], se[finite], tail_probabilities(level))
+                    limits = wald_limits(estimates[finite], held[finite], tail_probabilities(level))
                     rows += _of_interval(name, truth[j], limits, "wald", level)
                 for interval, limits in outcome.limits.items():
                     rows += _of_interval(name, truth[j], limits[:, j, index], interval, level)

@@ -213,3 +213,14 @@ def test_count_and_censored_draws():
     y = ab.simulate(censored_exponential.MODEL, 0.7, limits, replicates=20_000, key=0)
     assert_allclose(np.mean(y == limits, axis=0), np.exp(-0.7 * limits), atol=0.012)
     assert np.all(y <= limits)
+
+
+def test_wald_coverage_counts_a_proportion_of_zero():
+    model = ab.Model(lambda p, y: jax.scipy.stats.bernoulli.logpmf(y, p), ab.support.binary)
+    design = {"n": 12, "replicates": 200, "key": 0}
+    with pytest.warns(ab.AutobiasWarning, match="on the boundary"):
+        study = ab.study(model, 0.1, methods="ml", **design)
+    p = np.asarray(ab.simulate(model, 0.1, **design)).mean(1)
+    covers = abs(p - 0.1) <= stats.norm.ppf(0.975) * np.sqrt(p * (1 - p) / 12)
+    row = study.to_frame().query("measure == 'coverage'")
+    assert_allclose(row[["value", "replicates"]], [[covers.mean(), 200]])
