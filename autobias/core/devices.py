@@ -204,6 +204,11 @@ class Placement:
         return is_accelerator(self.devices[0])
 
     @property
+    def may_be_accelerated(self) -> bool:
+        """Whether enough work would run on an accelerator."""
+        return is_accelerator(defaults()[0]) if self.is_open else self.is_accelerated
+
+    @property
     def threads(self) -> int:
         """How many chunks run at once."""
         most = _FEEDERS * len(self.devices) if self.is_accelerated or self.is_short else _cores()

@@ -89,6 +89,11 @@ def _by_loose_rows(likelihood: Likelihood, phi: Vector, cov: Matrix) -> Samples:
     return xp.concatenate(starts)
 
 
+def do_rows_agree(gains: Float[Array, "*lanes rows"]) -> Flag:
+    """Given what each gains by a step towards the ML estimate."""
+    return gains.sum(-1) > _AGREED * abs(gains).sum(-1)
+
+
 def with_agreed_norm(bound: Problem, y: Responses, found: Solution) -> Solution:
     """In a large design, a norm of zero unless the rows agree on the way to the ML estimate.
 
@@ -101,9 +106,7 @@ def with_agreed_norm(bound: Problem, y: Responses, found: Solution) -> Solution:
         slope = data[0].row_slopes(found.phi, data[1])
         step = times(found.cov, design.pull(slope))
         gains = (slope * (design.predictors(step) - design.predictors(0 * step))).sum(0)
-        return found._replace(
-            adjustment_norm=found.adjustment_norm * (gains.sum(-1) > _AGREED * abs(gains).sum(-1))
-        )
+        return found._replace(adjustment_norm=found.adjustment_norm * do_rows_agree(gains))
 
     likelihood = bound.likelihood
     if not bound.may_saturate:

@@ -74,16 +74,20 @@ class Terms(NamedTuple):
         """Each row's expectation."""
         return sum_along(values * self.probability, -self.probability.ndim)
 
-    def loglik_and_score(self, y: Responses) -> tuple[Scalar, Vector] | None:
-        """Those of the data, if each response that counts is one of a few nodes with mass."""
+    def at_responses(self, y: Responses) -> tuple[ByRow, Predictors] | None:
+        """Each row's ℓ and slope, if each response that counts is one of a few nodes with mass."""
         if len(self.nodes) >= _MANY_NODES or y.shape != self.probability.shape[1:]:
             return None
-        rows = self.rows
         is_seen = (self.nodes == y) & (self.probability >= by_precision(*_NO_MASS))
-        if not rows.counted(is_seen.any(0), True).all():
+        if not self.rows.counted(is_seen.any(0), True).all():
             return None
-        loglik = rows.weighted(np.where(is_seen, self.loglik, 0).sum(0))
-        slope = rows.weighted(np.where(is_seen, self.score, 0).sum(1))
+        return np.where(is_seen, self.loglik, 0).sum(0), np.where(is_seen, self.score, 0).sum(1)
+
+    def loglik_and_score(self, y: Responses) -> tuple[Scalar, Vector] | None:
+        """Those of the data, where `at_responses` has them."""
+        if (found := self.at_responses(y)) is None:
+            return None
+        loglik, slope = map(self.rows.weighted, found)
         return loglik.sum(-1), self.design.pull(slope)
 
     def information(self) -> RowMatrices:

@@ -490,8 +490,9 @@ class Triangular(Design):
             return design
         r, s = np.triu_indices(q)
         jacobian = design.jacobian
-        products = jacobian[:, None, :, r] * jacobian[None, :, :, s]
-        products = ((products + products.swapaxes(0, 1)) / 2).reshape(-1, len(r))
+        products = jacobian.take(r, -1)[:, None] * jacobian.take(s, -1)
+        products = products if k == 1 else (products + products.swapaxes(0, 1)) / 2
+        products = products.reshape(-1, len(r))
         return cls(jacobian, design.offset, (products, products.T))
 
     def gram(self, by_row: RowMatrices) -> Matrix:

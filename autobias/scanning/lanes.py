@@ -5,8 +5,10 @@ many at once, as lanes, and leaves any fit that is in doubt to the request.
 """
 
 import re
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,13 +26,14 @@ from autobias.estimation.bound import Estimation
 from autobias.estimation.estimators.base import AdjustedScore
 from autobias.estimation.estimators.correction import Correction
 from autobias.estimation.estimators.jeffreys import Jeffreys
+from autobias.estimation.estimators.mean import Mean
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.roots import may_have_others
 from autobias.estimation.solution import Solution, controls
 from autobias.estimation.solving import fits_of
 from autobias.expectation.shortcut_search import find_shortcut
 from autobias.inference import intervals, tests
-from autobias.inference.cases import Cases, Located
+from autobias.inference.cases import Cases, Located, as_maximiser, as_solver
 from autobias.inference.profile import solve_restricted
 from autobias.inference.targets import selection
 from autobias.likelihood.design import Bordered, Coordinates, Triangular, Varied
@@ -43,6 +46,7 @@ from autobias.regression.fit import RegressionFit
 from autobias.regression.formula import read_sides
 from autobias.regression.frames import Table
 from autobias.scanning.blocks import block_size
+from autobias.scanning.sparse import MOST_CARRIERS, Background, Carriers, OnCarriers
 
 SCANNED = "scanned_"
 # A seed that no simulated covariate is likely to share.
@@ -50,6 +54,8 @@ SEED = 0x5CA9
 
 # Columns times rows from which on compiling is repaid.
 _WORTH_COMPILING = 5 * 10**6
+# Columns from which on the series for sparse ones are repaid.
+_WORTH_A_BACKGROUND = 32
 # The most products of the design's columns that are kept, and rows times k⁵ that are compiled.
 _MOST_PRODUCTS = 2**25
 _MOST_COMPILED = 2**19
@@ -230,7 +236,7 @@ def _by_restriction(shared: tuple, y: Responses, varied: Tree, found: Solution) 
     return tests.by_restriction(reweighted, y, found, _NO_KEY)[..., 0]
 
 
-def _from_null(shared: tuple, y: Responses, varied: Tree, found: Solution, start: Vector) -> Array:
+def _from_null(shared: tuple, y: Tree, varied: Tree, found: Solution, start: Vector) -> Array:
     """The same statistic by one restricted fit, from the fit without the column."""
     bound, estimator, _, target, by_ratio = shared
     zero = 0 * start[..., :1]
@@ -246,6 +252,12 @@ def _from_null(shared: tuple, y: Responses, varied: Tree, found: Solution, start
 
 def _limits(shared: tuple, y: Responses, varied: Tree, found: Solution) -> Array:
     return intervals.inverted((shared[0].reweighted(varied), *shared[1:]), y, found, _NO_KEY)
+
+
+def _is_plain(fits: Solution) -> Flag:
+    """Where a fit has one root, and its column is far from aliased."""
+    inflation = (diagonal(fits.cov) * diagonal(invert(fits.cov).matrix)).max(1)
+    return fits.converged & ~fits.has_others & (inflation < by_precision(*_MOST_INFLATION))
 
 
 class Batched:
@@ -269,9 +281,10 @@ class Batched:
             bound = _bordered(template, positions[0], column)
         self.bound = replace(bound, controls=controls(_TOLERANCE, _MOST_STEPS))
         self.target = selection(bound.layout, np.array(positions))
-        self._quick: tuple[Estimation, _Wide | Blocks] | None = None
-        # With fewer columns than this, a block is quicker on the host.
-        self._fewest = 0
+        self._columns = 0
+        self._placement = Placement()
+        # What is prepared on first use is prepared by one thread.
+        self._lock = threading.Lock()
         given = {"trials", *reading.structure.family._columns()}
         self.takes_gaps = set(reading.outcome.known) <= given
 
@@ -314,34 +327,52 @@ class Batched:
             np.clip(_CACHED_NUMBERS // self.bound.likelihood.length, _FEWEST_LANES, _MOST_LANES)
         )
 
-    @quietly
     def speed_up(self, columns: int, placement: Placement) -> Placement:
-        """Compile the fits if there are enough columns to repay it, and choose where they run."""
+        """Choose where so many columns are fitted."""
+        self._columns = columns
+        self._placement = placement
+        if placement.may_be_accelerated and self._repays_compiling(1):
+            quick = self._with_shortcut
+            work = (0, _TOO_LARGE) if quick is None else (quick.long_run_work(columns), None)
+            self._placement = placement.for_work(*work)
+        return self._placement
+
+    def _repays_compiling(self, share: float) -> bool:
+        """Whether this share of the columns does."""
+        numbers = share * self._columns * self.bound.likelihood.length
+        return numbers >= _WORTH_COMPILING or self._placement.is_accelerated
+
+    @cached_property
+    @quietly
+    def _with_shortcut(self) -> Estimation | None:
+        """The model as it is compiled, if it can be."""
         bound = self.bound
-        likelihood = self.bound.likelihood
-        if columns * likelihood.length < _WORTH_COMPILING and not placement.is_accelerated:
-            return placement
-        if likelihood.design.products is None:
-            return placement.for_work(0, _TOO_LARGE)
-        cov = bound.moments(bound.warm_start).inverse.matrix
+        likelihood = bound.likelihood
         k = likelihood.design.shape[0]
+        if likelihood.design.products is None or likelihood.length * k**5 > _MOST_COMPILED:
+            return None
+        cov = bound.moments(bound.warm_start).inverse.matrix
         if k == 1:
             cov = cov * max(1, _LEAST_SPREAD**2 / np.median(likelihood.design.spread(cov)))
         assert bound.expectation is not None
         shortcut = find_shortcut(likelihood, bound.expectation, bound.warm_start, cov, True)
-        if shortcut is None or likelihood.length * k**5 > _MOST_COMPILED:
-            return placement.for_work(0, _TOO_LARGE)
-        quick = replace(bound, shortcut=shortcut)
-        host = Host(bound.work)
-        placement = placement.for_work(quick.long_run_work(columns))
-        if (room := capacity(placement.devices[0])) is None:
-            size = BATCHES_IN_A_CALL * self.width
-            self._quick = quick, _Wide(size, size, True, host)
-            self._fewest = size // 4 + 1
-        else:
-            size = block_size(len(self.kept))
-            self._quick = quick, Blocks(size, size, room, host, fewest=np.inf)
-        return placement
+        return None if shortcut is None else replace(bound, shortcut=shortcut)
+
+    def _for_dense(self, count: int, share: float) -> tuple[Estimation, Mapper]:
+        """The model and the mapper for so many columns, which are this share of a block."""
+        host = Host(self.bound.work)
+        room = capacity(self._placement.devices[0])
+        size = BATCHES_IN_A_CALL * self.width if room is None else block_size(len(self.kept))
+        # With few columns, a block is quicker on the host.
+        if not self._repays_compiling(share) or (room is None and count <= self.width):
+            return self.bound, host
+        with self._lock:
+            quick = self._with_shortcut
+        if quick is None:
+            return self.bound, host
+        if room is None:
+            return quick, _Wide(size, size, True, host)
+        return quick, Blocks(size, size, room, host, fewest=np.inf)
 
     def _lanes(self, block: np.ndarray) -> tuple[Flag, Responses, Tree, np.ndarray]:
         """Which columns can be lanes; and their responses, what else varies, and their scales."""
@@ -374,23 +405,104 @@ class Batched:
     @quietly
     def fill(self, found: Rows, places: np.ndarray, block: np.ndarray) -> Flag:
         """Put results in these `places` of `found`. Gives which columns got them."""
+        is_done = self._fill_sparse(found, places, block)
+        if (is_left := ~is_done).any():
+            dense = block[is_left] if is_done.any() else block
+            is_done[is_left] = self._fill_dense(found, places[is_left], dense, is_left.mean())
+        return is_done
+
+    @cached_property
+    def _sparse(self) -> tuple[OnCarriers, OnCarriers] | None:
+        """The estimator on a sparse column's own rows, and the one that its test needs."""
+        request = self.request
+        bound = self.bound
+        estimator = solver = bound.estimator
+        if request.test != "wald":
+            solver = (as_maximiser if request.test == "lr" else as_solver)(bound)
+        if not (isinstance(estimator, Mean | Jeffreys) and isinstance(solver, Mean | Jeffreys)):
+            return None
+        if (background := Background.of(bound)) is None:
+            return None
+        return OnCarriers(estimator, background), OnCarriers(solver, background)
+
+    def _fill_sparse(self, found: Rows, places: np.ndarray, block: np.ndarray) -> Flag:
+        is_done = np.zeros(len(block), bool)
+        request = self.request
+        is_served = not request.of_responses and request.intervals == "wald"
+        if not is_served or self._columns < _WORTH_A_BACKGROUND or self._placement.is_accelerated:
+            return is_done
+        values = block if self.kept.all() else block[:, self.kept]
+        is_carrier = values != 0
+        if np.count_nonzero(is_carrier, axis=1).min() > MOST_CARRIERS * values.shape[1]:
+            return is_done
+        with self._lock:
+            if self._sparse is None:
+                return is_done
+        for lanes, carriers, scale in self._sparse[0].background.batches(values, is_carrier):
+            fits, statistic, is_sound = self._fit_sparse(carriers, *self._sparse)
+            has_gaps = np.isnan(values[lanes[:, None], carriers.rows]).any(1)
+            if has_gaps.any():
+                left = self.bound.likelihood.weights.sum() * (1 - MOST_CARRIERS)
+                is_plain = self.takes_gaps and self.labels is None
+                is_sound &= ~has_gaps | (is_plain and left > most_adjusted_rows(self.bound))
+            is_done[lanes] = self._put(found, places[lanes], fits, statistic, None, scale, is_sound)
+        return is_done
+
+    def _fit_sparse(
+        self, carriers: Carriers, estimator: OnCarriers, solver: OnCarriers
+    ) -> tuple[Solution, Array | None, Flag]:
+        """The fits, their statistics if those are not Wald's, and which need no other root."""
+        problem = estimator.problem
+        starts = np.tile(self.bound.warm_start, (len(carriers.rows), 1))
+        fits = estimator.solve(problem, carriers, starts, _NO_KEY)
+        is_sound = fits.converged
+        if len(lanes := np.flatnonzero(is_sound & may_have_others(self.bound, fits))):
+            is_sound[lanes] = ~estimator.background.rows_agree(*take((carriers, fits), lanes))
+        if self.request.test == "wald":
+            return fits, None, is_sound
+        shared = problem, solver, None, self.target, np.bool_(self.request.test == "lr")
+        return fits, _from_null(shared, carriers, None, fits, starts), is_sound
+
+    def _put(
+        self,
+        found: Rows,
+        places: np.ndarray,
+        fits: Solution,
+        statistic: Array | None,
+        limits: Array | None,
+        scale: Array,
+        is_sound: Flag,
+    ) -> Flag:
+        """Store the lanes that are sound and whole, and give which. None stands for Wald's."""
+        coordinates = self.bound.coordinates
+        estimate, se = intervals.plug_in(self.target, coordinates, fits)
+        if statistic is None:
+            statistic = tests.wald(Located(coordinates, fits, _NO_KEY), self.target).statistic
+        if limits is None:
+            tails = intervals.tail_probabilities(self.request.level)
+            limits = intervals.wald_limits(estimate, se, tails)
+        is_sound = is_sound & _is_plain(fits) & np.isfinite(statistic)
+        is_sound &= ~np.isnan(limits).any((1, 2))
+        size = scale[:, None]
+        results = take((estimate / size, se / size, limits / size[..., None], statistic), is_sound)
+        for whole, part in zip(found, results, strict=False):
+            whole[places[is_sound]] = part
+        found.status[places[is_sound]] = Status.CONVERGED
+        return is_sound
+
+    def _fill_dense(self, found: Rows, places: np.ndarray, block: np.ndarray, share: float) -> Flag:
         able, y, varied, scale = self._lanes(block)
         if not able.any():
             return able
         request = self.request
         host = Host(self.bound.work)
-        bound, mapper = (
-            self._quick if self._quick and len(y) >= self._fewest else (self.bound, host)
-        )
+        bound, mapper = self._for_dense(len(y), share)
         keys = np.tile(_NO_KEY, (len(y), 1))
         attempt = solve_many(
             fits_of(bound, mapper, y, varied, bound.warm_start, keys, bound.origin, False)
         )
         fits = attempt.found
-        located = Located(bound.coordinates, attempt.found, keys)
-        inflation = (diagonal(fits.cov) * diagonal(invert(fits.cov).matrix)).max(1)
-        is_sound = fits.converged & ~fits.has_others & (inflation < by_precision(*_MOST_INFLATION))
-        estimate, se = intervals.plug_in(self.target, bound.coordinates, fits)
+        is_sound = _is_plain(fits)
         tails = intervals.tail_probabilities(request.level)
         cases = Cases(bound, host, y, fits, keys)
         needs_search = may_have_others(bound, fits, penalised=True)
@@ -406,12 +518,11 @@ class Batched:
                 lambda lanes, _: host(function, (careful, *shared), take((y, varied, fits), lanes)),
             )
 
-        statistic = tests.wald(located, self.target).statistic
-        limits = intervals.wald_limits(estimate, se, tails)
+        statistic = limits = None
         if request.test != "wald":
             solver = cases.maximiser() if request.test == "lr" else cases.solver()
             shared = solver, bound.warm_start, self.target, np.bool_(request.test == "lr")
-            statistic = statistic * np.nan
+            statistic = np.full(len(y), np.nan, float_type())
             if not request.of_responses and type(solver) in (type(bound.estimator), Jeffreys):
                 inputs = y, varied, fits, np.broadcast_to(bound.warm_start, fits.phi.shape)
                 statistic = (
@@ -429,14 +540,9 @@ class Batched:
         if request.intervals != "wald":
             solver = cases.maximiser() if request.intervals == "profile" else cases.solver()
             asked = solver, bound.warm_start, self.target, normal_quantile(tails), request.intervals
+            limits = np.full((len(y), len(self.positions), 2), np.nan, float_type())
             limits = retry(
-                limits * np.nan, (on_host(_limits, asked, thorough) for thorough in (False, True))
+                limits, (on_host(_limits, asked, thorough) for thorough in (False, True))
             )
-        is_sound &= np.isfinite(statistic) & ~np.isnan(limits).any((1, 2))
-        able[able] = is_sound
-        size = scale[:, None]
-        results = take((estimate / size, se / size, limits / size[..., None], statistic), is_sound)
-        for whole, part in zip(found, results, strict=False):
-            whole[places[able]] = part
-        found.status[places[able]] = Status.CONVERGED
+        able[able] = self._put(found, places[able], fits, statistic, limits, scale, is_sound)
         return able

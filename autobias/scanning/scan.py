@@ -239,8 +239,8 @@ class Job:
     def __call__(self, start: int, count: int, block: np.ndarray | None = None) -> Rows:
         block = self.waiting[start] if block is None else block
         found = Rows.blank(count, len(self.names))
-        counted = block[:, self.is_counted]
-        found.rows[:] = counted.shape[1] - np.isnan(counted).sum(1)
+        counted = block if self.is_counted.all() else block[:, self.is_counted]
+        found.rows[:] = counted.shape[1] - np.count_nonzero(np.isnan(counted), axis=1)
         is_left = np.fmin.reduce(counted, 1) < np.fmax.reduce(counted, 1)
         if self.batched is not None and is_left.any():
             with unwarned():
