@@ -53,8 +53,9 @@ _NEAREST = 1e-7
 _SCATTERED, _MOST_LEGS = 96, 8
 # Scattered starts for a supremum at infinity.
 _WAYS = 8
-# A later leg sets out with this share of the usual stride, lest it fall back on the lower maximum.
-_CAREFUL = 1 / 8
+# A later leg sets out with this share of the last one's stride, lest it fall back on the lower
+# maximum; up to so many times.
+_CAREFUL, _MOST_CARE = 1 / 8, 3
 # In standard errors. Nearer to zero, derivatives in a variance are lost in rounding.
 _SHORT_OF_THE_EDGE = 1e-5
 # In standard errors: a step that tells whether a limit is the estimate itself.
@@ -571,7 +572,8 @@ def _past_lower_maxima(estimator: Estimator, walk: Walk, goal: Goal) -> Path:
         last, gone, legs = state
         walk, goal = data
         onward = walk._replace(centre=walk.centre + gone[..., None] * walk.direction)
-        goal = goal._replace(speed=select(legs > 0, goal.speed / _CAREFUL, goal.speed))
+        care = _CAREFUL ** xp.minimum(legs, _MOST_CARE).astype(gone.dtype)
+        goal = goal._replace(speed=goal.speed / care)
         onward = onward if walk.edge is None else onward._replace(edge=walk.edge - gone)
         path = onward.follow(estimator, by_ratio, goal, last.last.extra)
         # A lower maximum, met further out, makes a path close in on a place short of its goal.

@@ -107,7 +107,9 @@ def test_profile_limits_and_ratios_use_the_highest_restricted_maximum():
     assert_allclose(fit.test({"x2": limit}, "lr").pvalue, 0.05, atol=1e-4)
 
 
-@pytest.mark.parametrize(("seed", "name"), [slow(121, "x2"), (127, "Intercept")])
+@pytest.mark.parametrize(
+    ("seed", "name"), [slow(121, "x2"), (127, "Intercept"), (272, "x4"), slow(286, "x0")]
+)
 def test_a_lower_maximum_further_out_does_not_stop_a_profile(seed, name):
     data = sparse_designs.separated(seed)
     fit = ab.regress("y ~ .", data, FAMILIES["logit"])
