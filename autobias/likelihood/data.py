@@ -149,6 +149,10 @@ def check_not_sampled(data: Data) -> None:
         )
 
 
+class Unshared(np.ndarray):
+    """Marks covariates that the package made itself, which a fit may keep without a copy."""
+
+
 def readings(x: Any) -> Iterator[Tree]:
     """Ways to hand `x` to a function, the most usual first. Each is a copy, for a fit to keep.
 
@@ -162,9 +166,14 @@ def readings(x: Any) -> Iterator[Tree]:
     def by_name(leaf: Any) -> Tree:
         return numbers_by_name(leaf, "x") if is_frame(leaf) else as_matrix(leaf)
 
+    def as_floats(given: Any, read: Tree) -> Tree:
+        if isinstance(given, Unshared):
+            return np.asarray(given, float_type())
+        return jax.tree.map(lambda leaf: leaf.astype(float_type()), read)
+
     has_frame = any(map(is_frame, jax.tree.leaves(x, is_leaf=is_column)))
     for convert in (as_matrix, by_name) if has_frame else (as_matrix,):
         arrays = jax.tree.map(convert, x, is_leaf=is_column)
-        yield jax.tree.map(lambda leaf: leaf.astype(float_type()), arrays)
+        yield jax.tree.map(as_floats, x, arrays, is_leaf=is_column)
         if any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(arrays)):
             yield jax.tree.map(lambda leaf: leaf.copy(), arrays)

@@ -15,6 +15,7 @@ from autobias.estimation.bound import FittedModel
 from autobias.estimation.estimators.registry import as_estimator, relabelled
 from autobias.estimation.recipe import Recipe, solve
 from autobias.likelihood.columns import index_of
+from autobias.likelihood.data import Unshared
 from autobias.likelihood.grouped import EFFECT
 from autobias.likelihood.labels import kept_copy
 from autobias.likelihood.model import Model
@@ -114,7 +115,8 @@ def solved(call: Call) -> tuple[FittedModel, Recipe, Reading, Call]:
         held = _overridden(given, call.fixed or {}, model)
         x = structure.moved(x, held["beta"] - start["beta"])
     counts = Weights(outcome.weights, SAMPLING if weights.kind == SAMPLING else FREQUENCY)
-    data = outcome.y, x, given, call.method, counts, call.fixed, call.key
+    own = {key: part.view(Unshared) if part.ndim > 1 else part for key, part in x.items()}
+    data = outcome.y, own, given, call.method, counts, call.fixed, call.key
     fitted, recipe = solve(model, *data, reading.origin)
     if structure.absorbs:
         reading = replace(reading, x={**x, EFFECT: fitted.data.x[EFFECT]})

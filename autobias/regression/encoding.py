@@ -17,6 +17,8 @@ from autobias.regression.frames import numbers, rows_of
 from autobias.regression.matrices import MOST_COLUMNS
 from autobias.regression.variables import Values
 
+_ROWS_AT_ONCE = 2**15
+
 
 def _two_levels(values: Any, reduced_rank: bool, **_: Any) -> FactorValues:
     """A boolean is a factor, whose one contrast keeps the variable's own name."""
@@ -142,11 +144,20 @@ class Encoding:
 
     def _made(self, values: Mapping[str, Values], rows: pd.Index) -> tuple[np.ndarray, ModelSpec]:
         factors = {text: self._factor(text, values[text]) for text in self.expressions}
+        matrix = np.zeros(0)
         with self.language.explaining(" + ".join(factors)), np.errstate(all="ignore"):
-            found = self.spec.get_model_matrix(pd.DataFrame(index=range(len(rows))), factors)
-            names = found.model_spec.column_names
-            matrix = np.asarray(found, float).reshape(len(rows), len(names))
-        for j in np.flatnonzero(~np.isfinite(matrix).all(axis=0)):
+            # formulaic holds each column twice, so it is given a block of rows at a time.
+            for start in range(0, max(len(rows), 1), _ROWS_AT_ONCE):
+                block = slice(start, start + _ROWS_AT_ONCE)
+                count = len(rows[block])
+                if count < len(rows):
+                    factors = {text: self._factor(text, values[text].at(block)) for text in factors}
+                found = self.spec.get_model_matrix(pd.DataFrame(index=range(count)), factors)
+                names = found.model_spec.column_names
+                matrix = matrix if start else np.empty((len(rows), len(names)))
+                matrix[block] = np.asarray(found, float).reshape(count, len(names))
+            suspects = np.flatnonzero(~np.isfinite(matrix.sum(axis=0)))
+        for j in suspects:
             numbers(pd.Series(matrix[:, j], rows), f"The term {self.language.restore(names[j])!r}")
         return matrix, found.model_spec
 

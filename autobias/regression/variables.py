@@ -51,9 +51,9 @@ class Values(NamedTuple):
             raise AutobiasError(f"{role} has {self.data.shape[1]} columns, but needs one.")
         return self.data
 
-    def at(self, rows: np.ndarray) -> "Values":
+    def at(self, rows: np.ndarray | slice) -> "Values":
         """In the rows of a mask, or at some positions."""
-        if rows.dtype == bool and rows.all():
+        if not isinstance(rows, slice) and rows.dtype == bool and rows.all():
             return self
         return Values(self.data.iloc[rows], self.gaps[rows], self.metadata)
 
