@@ -2,11 +2,13 @@
 
 import copy
 import re
+import zlib
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, ValuesView
 from datetime import timedelta
 from decimal import Decimal
 from difflib import get_close_matches
 from functools import reduce
+from itertools import chain
 from numbers import Real
 from typing import Any, Self
 
@@ -64,6 +66,7 @@ _RANGE = re.compile(r"\d+([.,]\d+)?(-|–|to)\d+([.,]\d+)?[^\W\d_]*")
 
 # A fit's frame is copied whole up to this many cells.
 _MOST_COPIED = 10**7
+_CHECKED_AT_ONCE = 10**6
 
 
 class Table:
@@ -88,6 +91,7 @@ class Table:
         self.withheld = dict[str, np.ndarray]()
         self._columns = dict[str, pd.Series]()
         self._frame: Any = None
+        self._checksums = list[int]()
         if isinstance(data, Mapping):
             index, rows, columns = _read_mapping(data)
             self.names = list(map(str, data))
@@ -105,7 +109,7 @@ class Table:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Older pickles do not say which columns held integers."""
-        vars(self).update({"integers": set()} | state)
+        vars(self).update({"integers": set(), "_checksums": []} | state)
 
     def _series(self, column: Column, name: str) -> pd.Series:
         if column.levels is not None and not column.has_order:
@@ -131,7 +135,13 @@ class Table:
         if name in self._columns:
             column = self._columns[name]
         elif self._frame is not None:
-            column = self._series(frame_column(self._frame, self.names.index(name)), name)
+            j = self.names.index(name)
+            if self._checksums and [self._checksums[j]] != _checksums(self._frame, j, j + 1):
+                raise AutobiasError(
+                    f"Column {name!r} has been changed in place since the fit, whose frame was too "
+                    "large to copy. Pass the column itself, or to update() the frame as data=."
+                )
+            column = self._series(frame_column(self._frame, j), name)
         else:
             raise AutobiasError(
                 f"This fit kept only the columns that it uses, and not {name!r}. Pass the column "
@@ -168,14 +178,15 @@ class Table:
     def frozen(self, used: Sequence[str], copies: pd.DataFrame) -> Self:
         """The same, safe from later changes to the frame, or to arrays whose memory it shares.
 
-        Of a huge frame that holds only for the columns `used`, some of which have `copies` already.
+        Of a huge frame it copies only the columns `used`, some of which have `copies` already. The
+        others are refused once they have changed.
         """
         frame = self._frame
         if frame is None:
             return self._with(None, self._columns)
         rows = len(self.index)
         is_pandas = hasattr(frame, "iloc")
-        if rows * len(self.names) <= _MOST_COPIED:
+        if rows * frame.shape[1] <= _MOST_COPIED:
             gather = getattr(frame, "take", frame.__getitem__)
             return self._with(frame.copy() if is_pandas else gather(np.arange(rows)), self._columns)
 
@@ -184,11 +195,12 @@ class Table:
             is_held = len(copies) == rows and name in copies and copies[name].dtype == float
             return copies[name] if is_held and column.dtype == float else column.copy()
 
-        if is_pandas:
-            # Before pandas 3 even an assignment would reach a shallow copy.
-            frame = frame.copy(deep=False) if int(pd.__version__.partition(".")[0]) > 2 else None
-        frame = frame.clone() if hasattr(frame, "clone") else frame
-        return self._with(frame, self._columns | {name: own(name) for name in used})
+        table = self._with(frame.copy(deep=False) if is_pandas else frame[:], self._columns)
+        table._columns |= {name: own(name) for name in used}
+        count, width = frame.shape[1], max(1, _CHECKED_AT_ONCE // rows)
+        runs = (_checksums(frame, j, min(j + width, count)) for j in range(0, count, width))
+        table._checksums = self._checksums or list(chain.from_iterable(runs))
+        return table
 
     def with_column(self, name: str, values: np.ndarray) -> Self:
         """The same with numbers under this name, in place of any column that has it."""
@@ -239,6 +251,38 @@ class Table:
         table.integers = set(record.get("integers", ()))
         table.withheld = record.get("withheld", {})
         return table
+
+
+def _checksums(frame: Any, start: int, stop: int) -> list[int]:
+    """Of the memory of a run of columns, which for text is far quicker than reading it."""
+    if hasattr(frame, "to_series"):
+        # polars borrows no memory for any other type.
+        return [
+            zlib.crc32(part.hash().to_numpy())
+            if part.dtype.is_numeric() or part.dtype.is_temporal()
+            else 0
+            for part in frame[:, start:stop]
+        ]
+    if not hasattr(frame, "iloc"):
+        return [_checksum(frame.column(position)) for position in range(start, stop)]
+    run = frame.iloc[:, start:stop]
+    if len(kinds := set(run.dtypes)) == 1 and isinstance(kinds.pop(), np.dtype):
+        return list(map(_checksum, run.to_numpy().T))
+    return [
+        _checksum(p.to_numpy() if isinstance(p.dtype, np.dtype) else p.array)
+        for _, p in run.items()
+    ]
+
+
+def _checksum(array: Any) -> int:
+    if isinstance(array, np.ndarray | pd.arrays.NumpyExtensionArray):
+        return zlib.crc32(np.asarray(array).tobytes())
+    if isinstance(array, pd.arrays.ArrowExtensionArray):
+        array = array.__arrow_array__()
+    if isinstance(array, pd.api.extensions.ExtensionArray):
+        return zlib.crc32(pd.util.hash_array(array, categorize=False))
+    chunks = getattr(array, "chunks", [array])
+    return hash(tuple(zlib.crc32(part) for chunk in chunks for part in chunk.buffers() if part))
 
 
 def _as_name(label: Any) -> str:

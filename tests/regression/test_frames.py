@@ -256,6 +256,39 @@ def test_a_fit_is_safe_from_arrays_whose_memory_its_frame_shares(library, is_hug
     np.testing.assert_allclose(fit.update(method="ml").coef[:2], line)
 
 
+@pytest.mark.parametrize("library", ["pandas", "polars", "pyarrow"])
+@pytest.mark.parametrize("change", [np.ndarray.sort, lambda z: np.negative(z, out=z)])
+def test_a_huge_frames_other_columns_serve_until_they_change(library, change, monkeypatch):
+    monkeypatch.setattr("autobias.regression.frames._MOST_COPIED", 0)
+    module = pytest.importorskip(library)
+    x, z, w, y = np.random.default_rng(0).normal(size=(4, 20))
+    plane = np.linalg.lstsq(np.c_[np.ones(20), x, z], y)[0]
+    options = {"copy": False} if library == "pandas" else {}
+    columns = {"x": x, "z": z, "w": w, "y": y, "g": list("abcd") * 5, "lists": [[1]] * 20}
+    frame = (getattr(module, "DataFrame", None) or module.table)(columns, **options)
+    fit = ab.regress("y ~ x", frame, ab.families.Gaussian())
+    wider = fit.update(". ~ . + z")
+    change(z)
+    np.testing.assert_allclose(wider.update(method="ml").coef[:3], plane)
+    for old in fit, fit.update(". ~ . + w + g"):
+        with pytest.raises(ab.AutobiasError, match=r"'z' has been changed in place.*data="):
+            old.update(". ~ . + z")
+
+
+@pytest.mark.parametrize("kind", [object, "category", "string[python]", "string[pyarrow]", "Int64"])
+def test_an_assignment_to_a_huge_frame_never_reaches_a_fit(kind, monkeypatch):
+    monkeypatch.setattr("autobias.regression.frames._MOST_COPIED", 0)
+    g = pd.Series([1, 2] * 3 if kind == "Int64" else list("ab") * 3, dtype=kind)
+    frame = pd.DataFrame({"y": [1.0, 2, 3, 5, 2, 8], "g": g, "t": pd.date_range("2020", periods=6)})
+    fit = ab.regress("y ~ 1", frame, ab.families.Gaussian())
+    assert fit.update(". ~ g").coef[1] == pytest.approx(3)
+    frame["g"].array[0] = g[1]
+    try:
+        assert fit.update(". ~ g").coef[1] == pytest.approx(3)
+    except ab.AutobiasError as error:
+        assert "changed in place" in str(error)
+
+
 def test_the_keys_of_an_aggregated_frame_go_by_their_first_level():
     x, y = np.random.default_rng(0).normal(size=(2, 20))
     frame = pd.DataFrame({"x": x, "y": y, "w": 1.0}).groupby(["x", "y"]).agg(["sum", "mean"])
