@@ -521,7 +521,7 @@ def restricted_along_the_edge(
 ) -> tuple[Solution, Equations, Matrix]:
     """The solution under a restriction that `start` need not meet, with what `_along` gives.
 
-    It is NOT_FINITE where the restriction lies outside the parameter space.
+    It is OUTSIDE where the restriction leaves the parameter space, and then as near as can be.
     """
     origin = np.broadcast_to(bound.origin, start.shape)
     steering = bound if estimator.needs_expectation else replace(bound, expectation=None)
@@ -531,9 +531,9 @@ def restricted_along_the_edge(
     at, cov = _along(estimator, bound, y, inequalities, last)
     # The gap that is left is μ times the likelihood's slope across it, which closing it would cost.
     cost = -2 * misfit(bound.coordinates, last.found.phi)[0] / last.barrier
-    found = last.found._replace(penalty=at.penalty - cost)
-    found = found.unless(cost > _STEEPEST**2 * last.barrier, Status.NOT_FINITE)
-    return checked_rule(steering, found), at, cov
+    is_outside = cost > _STEEPEST**2 * last.barrier
+    found = last.found._replace(penalty=at.penalty - cost * ~is_outside)
+    return checked_rule(steering, found).unless(is_outside, Status.OUTSIDE), at, cov
 
 
 def along_the_edge(

@@ -41,7 +41,7 @@ from autobias.inference.targets import Jacobian, Restriction, Target
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.likelihood import Likelihood, Observed
 from autobias.numerics.driver import drive, is_ended, only_where
-from autobias.numerics.linalg import Inverse, inner, invert, norm, times, transposed
+from autobias.numerics.linalg import Inverse, diagonal, inner, invert, norm, times, transposed
 from autobias.numerics.search import Goal, Path, Stop, follow, setting_out
 
 # Times the precision of the target, added to the information across the restriction.
@@ -80,6 +80,10 @@ _AT_NULL = 1e-9, 1e-5
 _AT_LIMIT = 1e-6, 5e-3
 _OF_FIT_TOLERANCE = 500
 _LOOSEST_AT_LIMIT = 5e-4
+# Past this inflation of a variance, by precision, rounding shows in a score statistic.
+_ILL_CONDITIONED = 1e8, 1e3
+# On an edge, standard errors are those this share of the way back to the start.
+_INSIDE = 0.05
 # A path that ends so many tolerances from its goal has missed it.
 _MISSED = 100
 
@@ -92,6 +96,7 @@ class Restricted(NamedTuple):
         score: The adjusted score statistic for the restriction.
         pull: The unrestricted scoring step's effect on the target, whose sign is the score's.
         is_infinite: Whether the objective is a supremum, with other parameters at infinity.
+        is_rounded: Whether the information is all but singular, as where an edge makes it infinite.
     """
 
     phi: Vector
@@ -101,6 +106,7 @@ class Restricted(NamedTuple):
     pull: Scalar
     status: Count
     is_infinite: Flag
+    is_rounded: Flag
 
 
 def solve_restricted(
@@ -207,7 +213,9 @@ def _solve(
     objective = at.loglik + at.penalty if has_loglik else zero
     cov = _unstiffened(at.extra[0], target.in_working(coordinates, root.phi)[1], cov)
     score = bound.kind.score_statistic(estimator, bound, y, root, at.extra[1])
-    return Restricted(root.phi, cov, objective, score, at.extra[2], status, filled(phi, False))
+    inflation = (diagonal(at.information) * diagonal(at.extra[0])).max(-1)
+    flags = filled(phi, False), inflation > by_precision(*_ILL_CONDITIONED)
+    return Restricted(root.phi, cov, objective, score, at.extra[2], status, *flags)
 
 
 class _Misfit(NamedTuple):
@@ -236,14 +244,9 @@ def _solve_on_edge(
     pull = times(jacobian, times(at.inverse.matrix, at.value))
     score = norm(pull, invert(jacobian @ cov @ transposed(jacobian)).matrix) ** 2
     objective = found.loglik + found.penalty
+    no = filled(start, False)
     return Restricted(
-        found.phi,
-        restriction.cov,
-        objective,
-        score,
-        pull[..., 0][()],
-        found.status,
-        filled(start, False),
+        found.phi, restriction.cov, objective, score, pull[..., 0][()], found.status, no, no
     )
 
 
@@ -293,9 +296,8 @@ def _supremum(last: Restricted, data: tuple[Problem, Responses, Restriction, Vec
     found = highest(np.where(tops.usable, tops.loglik, -np.inf), tops)
     none = last.score * np.nan
     status = filled(start, int(Status.CONVERGED))
-    point = Restricted(
-        found.phi, restriction.cov, found.loglik, none, last.pull, status, ~found.converged
-    )
+    flags = ~found.converged, last.is_rounded
+    point = Restricted(found.phi, restriction.cov, found.loglik, none, last.pull, status, *flags)
     return select(found.usable, point, last)
 
 
@@ -338,7 +340,7 @@ def _unstiffened(stiff: Matrix, jacobian: Jacobian, before: Matrix) -> Matrix:
 class Summit(NamedTuple):
     """The maximum of the penalised log-likelihood, and a moderate point to set out from.
 
-    `edge` is that of the `Solution`. The boundary may leave other parameters `undetermined`.
+    `pinned`, `edge` and `drift` are those of the `Solution`.
     """
 
     objective: Scalar
@@ -346,9 +348,18 @@ class Summit(NamedTuple):
     cov: Matrix
     infinite: Flag
     needs_search: Flag
-    on_edge: Flag
+    pinned: Flag
     edge: Theta
-    undetermined: Flag
+    drift: Theta
+
+    @property
+    def on_edge(self) -> Flag:
+        return self.pinned.any(-1)
+
+    @property
+    def undetermined(self) -> Flag:
+        """The parameters that the boundary leaves so."""
+        return self.on_edge[..., None] & (self.drift != 0)
 
 
 # At a point t along a walk: the statistic, and the point with the status that it leaves.
@@ -394,12 +405,15 @@ def summit(
     needs_search = may_have_others(bound, found, penalised=True)
     cov = at.inverse.matrix
     if namespace(phi) is np and found.on_edge.any():
-        cov = select(at.inverse.definite, cov, invert(made_definite(at.information)).matrix)
+        if not bound.likelihood.states_its_edges:
+            # Where a mean meets the end of its range, the information is infinite.
+            inside = phi + _INSIDE * (bound.origin - phi)
+            there = estimator.equations(bound.near(inside), y, inside)
+            at = select(found.on_edge & ~infinite & there.inverse.definite, there, at)
+        mended = invert(made_definite(at.information)).matrix
+        cov = select(at.inverse.definite, at.inverse.matrix, mended)
     edge = found.edge + namespace(phi).zeros_like(found.drift)
-    undetermined = found.on_edge[..., None] & (found.drift != 0)
-    return Summit(
-        objective, phi, cov, infinite, needs_search, found.pinned.any(-1), edge, undetermined
-    )
+    return Summit(objective, phi, cov, infinite, needs_search, found.pinned, edge, found.drift)
 
 
 class Walk(NamedTuple):
@@ -443,6 +457,8 @@ class Walk(NamedTuple):
         is_near = top.on_edge & ~top.undetermined.any(-1) | (bound.likelihood.cone is not None)
         has_failed = ~np.isin(point.status, (Status.CONVERGED, Status.INEXACT))
         needed = (point.status == Status.BOUNDARY) | has_failed & is_near
+        if for_ratio is not None:
+            needed |= point.is_rounded & ~for_ratio & ~top.infinite
         if is_scattered and bound.likelihood.box is None:
             # What stops such a start is saturation, unless the model is known to have an edge.
             needed &= top.on_edge
@@ -474,11 +490,14 @@ class Walk(NamedTuple):
                 guess = select(is_close & ~is_far & ~top.on_edge, ahead, phi)
             point = walk.fit(estimator, t, phi, cov, guess)
             value, point = statistic(walk, t, point)
-            if walk.edge is not None and walk.critical is not None:
-                is_over = (t >= walk.edge) & (value < walk.critical) | (walk.edge == 0)
-                value = select(is_over, walk.critical, value)
-            blocked = point.status == Status.UNIDENTIFIED
+            is_outside = point.status == Status.OUTSIDE
+            blocked = is_outside | (point.status == Status.UNIDENTIFIED)
             status = first_status((blocked, Status.NOT_FINITE), otherwise=point.status)
+            if walk.critical is not None:
+                edge = np.inf if walk.edge is None else walk.edge
+                is_over = (is_outside | (t >= edge)) & (value < walk.critical) | (edge == 0)
+                value = select(is_over, walk.critical, value)
+                status = first_status((is_over & is_outside, Status.CONVERGED), otherwise=status)
             return Stop(value, point.phi, point, status)
 
         start = Stop(filled(origin.phi, 0.0), origin.phi, origin, origin.status)
@@ -532,9 +551,8 @@ def _tolerance(top: Summit, for_ratio: bool = False) -> Scalar:
 
 def _unrestricted(top: Summit) -> Restricted:
     zero = filled(top.phi, 0.0)
-    return Restricted(
-        top.phi, top.cov, zero, zero, zero, filled(top.phi, 0), filled(top.phi, False)
-    )
+    no = filled(top.phi, False)
+    return Restricted(top.phi, top.cov, zero, zero, zero, filled(top.phi, 0), no, no)
 
 
 def at_null(
@@ -638,18 +656,20 @@ def _leads_outside(walk: Walk) -> Flag:
 
 
 def _foregone(walk: Walk) -> tuple[Flag, Scalar]:
-    """Where a limit needs no walk, and its value.
+    """Where a limit needs no walk, and the value of any edge ahead that holds its parameter.
 
-    It is the estimate of a parameter on a bound ahead. For an undetermined one it is NaN, since
-    the statistic is 0 until it jumps.
+    For an undetermined one it is NaN, since the statistic is 0 until it jumps. Unstated edges that
+    hold several parameters may bound only their sum, and then a walk must tell.
     """
-    _, _, top, target, centre, direction, *_ = walk
+    bound, _, top, target, centre, direction, *_ = walk
     if target.function is not None:
         return top.undetermined.any(-1), filled(top.phi, np.nan)
     row = target.matrix[..., 0, :]
     edge = np.where(row != 0, row * top.edge, 0).sum(-1) - target.shift[..., 0]
     is_ahead = ((row != 0).sum(-1) == 1) & ((edge - centre[..., 0]) * direction[..., 0] > 0)
-    return is_ahead | (top.undetermined & (row != 0)).any(-1), edge
+    is_sure = (top.pinned.sum(-1) == 1) | top.infinite | bound.likelihood.states_its_edges
+    is_foregone = is_ahead & is_sure | (top.undetermined & (row != 0)).any(-1)
+    return is_foregone, select(is_foregone | is_ahead, edge, edge * np.nan)
 
 
 def _stopped_where_held(
@@ -669,6 +689,15 @@ def _stopped_where_held(
     return walk._replace(edge=select(is_held & top.on_edge, 0 * t, edge))
 
 
+def _leads_to_estimate(walk: Walk) -> Flag:
+    """Whether the estimate is infinite, and lies the way that the walk goes."""
+    if walk.target.function is not None:
+        return np.False_
+    row = walk.target.matrix[..., 0, :] * walk.direction
+    pulls = namespace(row).where(row != 0, row * walk.top.drift, 0)
+    return (pulls >= 0).all(-1) & (pulls > 0).any(-1)
+
+
 def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) -> Scalar:
     """The value of the walk's target at which the square root of a statistic reaches `root`."""
     bound = walk.bound
@@ -681,10 +710,10 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
         close = namespace(zero).clip(
             _OF_FIT_TOLERANCE * bound.controls.tolerance, close, max(close, _LOOSEST_AT_LIMIT)
         )
-    goal = Goal(1 / size, zero, zero, speed=zero + 1, tolerance=close / size)
+    goal = Goal(select(_leads_to_estimate(walk), zero, zero + 1 / size), zero, zero, speed=zero + 1, tolerance=close / size)
     walk = walk._replace(tolerance=_tolerance(top, statistic is by_ratio), edge=_edge(walk))
     walk = walk._replace(critical=zero + size**2, for_ratio=filled(top.phi, statistic is by_ratio))
-    is_foregone, foregone = filled(top.phi, False), zero
+    is_foregone, foregone = filled(top.phi, False), zero + np.nan
     if namespace(zero) is np and top.on_edge.any():
         is_foregone, foregone = _foregone(walk)
         walk = _stopped_where_held(estimator, walk, statistic, is_foregone)
@@ -700,7 +729,12 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
     t = select(path.status == Status.INFINITE, zero + np.inf, t)
     t = t if walk.edge is None else np.minimum(t, walk.edge)
     found = walk.centre[..., 0] + select(root == 0, zero, walk.direction[..., 0] * t)
-    return select(is_foregone, foregone, found)
+    if namespace(zero) is np and (is_outside := path.last.extra.status == Status.OUTSIDE).any():
+        # The fit came as near as it could, which is the end of the target's range.
+        farthest = walk.target(bound.coordinates.to_theta(path.last.theta))[..., 0]
+        found = select(is_outside & arrived & (root != 0), farthest, found)
+    is_past = abs(found - foregone) > _FIRST_STEP * abs(walk.direction[..., 0])
+    return select(is_foregone | (foregone == foregone) & ~is_past, foregone, found)
 
 
 def for_pairs(

@@ -43,6 +43,7 @@ class Goal(NamedTuple):
 
     So a limit has root = 1/√(critical value), and a test linear = 1. The equation is solved to
     within `tolerance`, and a unit of t is `speed` standard errors.
+    A goal whose root and linear are both 0 is out of reach, and takes no fit.
     """
 
     root: Scalar
@@ -155,4 +156,5 @@ def setting_out(origin: Stop, goal: Goal) -> Path:
     rate = zero + goal.root * goal.speed + goal.linear
     aim = xp.minimum(1 / rate, _FIRST_STRIDE / goal.speed)
     reached = zero, origin, zero - 1, still, zero, rate, zero
-    return Path._make((*reached, aim, aim, zero, zero + np.inf, none, none + RUNNING))
+    status = first_status((rate == 0, Status.INFINITE), otherwise=none + RUNNING)
+    return Path._make((*reached, aim, aim, zero, zero + np.inf, none, status))
