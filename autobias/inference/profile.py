@@ -41,7 +41,7 @@ from autobias.inference.targets import Jacobian, Restriction, Target
 from autobias.likelihood.design import Coordinates
 from autobias.likelihood.likelihood import Likelihood, Observed
 from autobias.numerics.driver import drive, is_ended, only_where
-from autobias.numerics.linalg import Inverse, diagonal, inner, invert, norm, times, transposed
+from autobias.numerics.linalg import Inverse, inner, invert, norm, times, transposed
 from autobias.numerics.search import Goal, Path, Stop, follow, setting_out
 
 # Times the precision of the target, added to the information across the restriction.
@@ -80,10 +80,15 @@ _AT_NULL = 1e-9, 1e-5
 _AT_LIMIT = 1e-6, 5e-3
 _OF_FIT_TOLERANCE = 500
 _LOOSEST_AT_LIMIT = 5e-4
-# Past this inflation of a variance, by precision, rounding shows in a score statistic.
-_ILL_CONDITIONED = 1e8, 1e3
+# Information that grows by this factor in one fit, by precision, is on its way to infinity.
+_SWOLLEN = 1e6, 1e3
 # On an edge, standard errors are those this share of the way back to the start.
 _INSIDE = 0.05
+# A function is looked at this far along its steepest line, as multiples of a limit's signed root.
+# It slows if it goes less than this share of the way that its slope foretells.
+_ALONG_THE_LINE, _SLOWING = (0.5, 2.0), 1 / 3
+# It is at a pole if it was larger than any change along that line by this factor.
+_AT_POLE = 1e5
 # A path that ends so many tolerances from its goal has missed it.
 _MISSED = 100
 
@@ -96,7 +101,8 @@ class Restricted(NamedTuple):
         score: The adjusted score statistic for the restriction.
         pull: The unrestricted scoring step's effect on the target, whose sign is the score's.
         is_infinite: Whether the objective is a supremum, with other parameters at infinity.
-        is_rounded: Whether the information is all but singular, as where an edge makes it infinite.
+        is_swollen: Whether it is against an edge that makes the information infinite. Scoring
+            cannot tell that it should leave such an edge, and its score is lost in rounding.
     """
 
     phi: Vector
@@ -106,7 +112,7 @@ class Restricted(NamedTuple):
     pull: Scalar
     status: Count
     is_infinite: Flag
-    is_rounded: Flag
+    is_swollen: Flag
 
 
 def solve_restricted(
@@ -211,11 +217,12 @@ def _solve(
     inexact = ((root.status == Status.CONVERGED) | by_shortcut) & ~bound.passes(at.error)
     status = first_status((inexact, Status.INEXACT), otherwise=root.status)
     objective = at.loglik + at.penalty if has_loglik else zero
+    growth = (at.information * cov).sum((-2, -1))
+    is_swollen = (status == Status.CONVERGED) & (growth > by_precision(*_SWOLLEN))
     cov = _unstiffened(at.extra[0], target.in_working(coordinates, root.phi)[1], cov)
     score = bound.kind.score_statistic(estimator, bound, y, root, at.extra[1])
-    inflation = (diagonal(at.information) * diagonal(at.extra[0])).max(-1)
-    flags = filled(phi, False), inflation > by_precision(*_ILL_CONDITIONED)
-    return Restricted(root.phi, cov, objective, score, at.extra[2], status, *flags)
+    rest = status, filled(phi, False), is_swollen
+    return Restricted(root.phi, cov, objective, score, at.extra[2], *rest)
 
 
 class _Misfit(NamedTuple):
@@ -235,7 +242,7 @@ class _Misfit(NamedTuple):
 
 
 def _solve_on_edge(
-    estimator: Estimator, _: Restricted, data: tuple[Problem, Responses, Restriction, Vector]
+    estimator: Estimator, last: Restricted, data: tuple[Problem, Responses, Restriction, Vector]
 ) -> Restricted:
     """As `_solve`, where an edge of the parameter space holds the other parameters."""
     bound, y, restriction, start = data
@@ -244,10 +251,8 @@ def _solve_on_edge(
     pull = times(jacobian, times(at.inverse.matrix, at.value))
     score = norm(pull, invert(jacobian @ cov @ transposed(jacobian)).matrix) ** 2
     objective = found.loglik + found.penalty
-    no = filled(start, False)
-    return Restricted(
-        found.phi, restriction.cov, objective, score, pull[..., 0][()], found.status, no, no
-    )
+    rest = found.status, filled(start, False), last.is_swollen
+    return Restricted(found.phi, restriction.cov, objective, score, pull[..., 0][()], *rest)
 
 
 @node
@@ -296,8 +301,8 @@ def _supremum(last: Restricted, data: tuple[Problem, Responses, Restriction, Vec
     found = highest(np.where(tops.usable, tops.loglik, -np.inf), tops)
     none = last.score * np.nan
     status = filled(start, int(Status.CONVERGED))
-    flags = ~found.converged, last.is_rounded
-    point = Restricted(found.phi, restriction.cov, found.loglik, none, last.pull, status, *flags)
+    rest = status, ~found.converged, last.is_swollen
+    point = Restricted(found.phi, restriction.cov, found.loglik, none, last.pull, *rest)
     return select(found.usable, point, last)
 
 
@@ -444,12 +449,16 @@ class Walk(NamedTuple):
         cov: Matrix,
         guess: Vector | None = None,
         is_scattered: bool = False,
+        was_swollen: Flag = False,
     ) -> Restricted:
         """From `phi`, or from a `guess` that may lie outside the parameter space."""
         bound, y, top, target, centre, direction, tolerance, _, edge, _, for_ratio = self
         t = t if edge is None else np.minimum(t, np.maximum(edge - _SHORT_OF_THE_EDGE, 0))
         value = centre + t[..., None] * direction
         start = phi if guess is None else guess
+        if namespace(phi) is np and np.any(was_swollen):
+            # Scoring would only creep, so it is made to give up at once.
+            start = select(was_swollen, start * np.nan, start)
         point = solve_restricted(estimator, bound, y, target, value, start, cov, tolerance)
         if namespace(phi) is not np:
             return point
@@ -457,8 +466,9 @@ class Walk(NamedTuple):
         is_near = top.on_edge & ~top.undetermined.any(-1) | (bound.likelihood.cone is not None)
         has_failed = ~np.isin(point.status, (Status.CONVERGED, Status.INEXACT))
         needed = (point.status == Status.BOUNDARY) | has_failed & is_near
-        if for_ratio is not None:
-            needed |= point.is_rounded & ~for_ratio & ~top.infinite
+        is_swollen = was_swollen | point.is_swollen & ~top.infinite & (bound.likelihood.box is None)
+        point = point._replace(is_swollen=is_swollen)
+        needed |= is_swollen
         if is_scattered and bound.likelihood.box is None:
             # What stops such a start is saturation, unless the model is known to have an edge.
             needed &= top.on_edge
@@ -488,10 +498,12 @@ class Walk(NamedTuple):
                 is_close = abs(last.statistic**0.5 - walk.critical**0.5) < _CLOSING_IN
                 ahead = walk.bound.likelihood.advance(phi, extrapolated - phi)
                 guess = select(is_close & ~is_far & ~top.on_edge, ahead, phi)
-            point = walk.fit(estimator, t, phi, cov, guess)
+            point = walk.fit(estimator, t, phi, cov, guess, was_swollen=last.extra.is_swollen)
+            is_outside = (point.status == Status.OUTSIDE) & (statistic in (by_ratio, by_score))
+            if statistic is by_score and namespace(t) is np:
+                point = only_where(is_outside, partial(_scored_inside, estimator), point, walk)
             value, point = statistic(walk, t, point)
-            is_outside = point.status == Status.OUTSIDE
-            blocked = is_outside | (point.status == Status.UNIDENTIFIED)
+            blocked = (point.status == Status.OUTSIDE) | (point.status == Status.UNIDENTIFIED)
             status = first_status((blocked, Status.NOT_FINITE), otherwise=point.status)
             if walk.critical is not None:
                 edge = np.inf if walk.edge is None else walk.edge
@@ -520,6 +532,14 @@ class Walk(NamedTuple):
         best = highest(xp.where(found.status == Status.CONVERGED, found.objective, -np.inf), found)
         is_higher = best.objective > point.objective + by_precision(*_HIGHER)
         return select((best.status == Status.CONVERGED) & is_higher, best, point)
+
+
+def _scored_inside(estimator: Estimator, end: Restricted, walk: Walk) -> Restricted:
+    """The end of a target's range, with the score just short of it: the edge takes up its own."""
+    value = walk.target(walk.bound.coordinates.to_theta(end.phi)) - _FIRST_STEP * walk.direction
+    data = walk.bound, walk.y, Restriction(walk.target, value, walk.top.cov), walk.top.phi
+    inside = _solve_on_edge(estimator, end, data)
+    return end._replace(score=np.where(inside.status == Status.CONVERGED, inside.score, np.nan))
 
 
 def _is_allowed(bound: Problem, target: Target, value: Components) -> Flag:
@@ -698,6 +718,33 @@ def _leads_to_estimate(walk: Walk) -> Flag:
     return (pulls >= 0).all(-1) & (pulls > 0).any(-1)
 
 
+def _off_the_pole(estimator: Estimator, walk: Walk, statistic: Statistic) -> tuple[Walk, Flag]:
+    """The walk from part of the way, where a function slows; and where a pole lies just ahead.
+
+    Near a pole, as of a ratio whose denominator may be 0, one standard error would stride past all
+    the values that are rejected. Along a line in the parameters they come at the usual pace.
+    """
+    bound, _, top, target, centre, direction, *_ = walk
+    assert walk.critical is not None
+    root = walk.critical[..., None] ** 0.5
+    slope = target.in_working(bound.coordinates, top.phi)[1][..., 0, :]
+    points = [top.phi + h * root * times(top.cov, slope) / direction for h in _ALONG_THE_LINE]
+    near, far = (target.in_working(bound.coordinates, phi)[0] for phi in points)
+    first, second = (((b - a) / direction / root)[..., 0] for a, b in ((centre, near), (near, far)))
+    is_plain = (second > 0) & ~top.on_edge & ~top.infinite
+    is_at_pole = is_plain & (first < -_AT_POLE * second)
+    slows = is_plain & (first > 0) & (first + second < _SLOWING * _ALONG_THE_LINE[1])
+    if not slows.any():
+        return walk, is_at_pole
+    onward = walk._replace(centre=near, direction=(far - near) / root)
+    zero = filled(top.phi, 0.0)
+    value, point = statistic(onward, zero, onward.fit(estimator, zero, points[0], top.cov))
+    slows &= (point.status == Status.CONVERGED) & (value < walk.critical)
+    moved = point.phi, onward.centre, onward.direction
+    phi, centre, direction = select(slows, moved, (top.phi, centre, direction))
+    return walk._replace(top=top._replace(phi=phi), centre=centre, direction=direction), is_at_pole
+
+
 def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) -> Scalar:
     """The value of the walk's target at which the square root of a statistic reaches `root`."""
     bound = walk.bound
@@ -710,9 +757,13 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
         close = namespace(zero).clip(
             _OF_FIT_TOLERANCE * bound.controls.tolerance, close, max(close, _LOOSEST_AT_LIMIT)
         )
-    goal = Goal(select(_leads_to_estimate(walk), zero, zero + 1 / size), zero, zero, speed=zero + 1, tolerance=close / size)
     walk = walk._replace(tolerance=_tolerance(top, statistic is by_ratio), edge=_edge(walk))
     walk = walk._replace(critical=zero + size**2, for_ratio=filled(top.phi, statistic is by_ratio))
+    centre = walk.centre[..., 0]
+    is_endless = _leads_to_estimate(walk)
+    if namespace(zero) is np and walk.target.function and statistic in (by_ratio, by_score):
+        walk, is_endless = _off_the_pole(estimator, walk, statistic)
+    goal = Goal(select(is_endless, zero, zero + 1 / size), zero, zero, zero + 1, close / size)
     is_foregone, foregone = filled(top.phi, False), zero + np.nan
     if namespace(zero) is np and top.on_edge.any():
         is_foregone, foregone = _foregone(walk)
@@ -720,7 +771,7 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
     if bound.looks_further or (statistic is by_ratio and _varies_in_peaks(estimator, bound)):
         path = _past_lower_maxima(estimator, walk, goal)
     else:
-        path = walk.follow(estimator, statistic, goal, _unrestricted(top))
+        path = walk.follow(estimator, statistic, goal, _unrestricted(walk.top))
     # Across a jump to another root the search closes in on a place that is no limit.
     arrived = abs(path.excess) <= _MISSED * goal.tolerance
     at_edge = (path.status == Status.OUTSIDE) & (path.t > 0)
@@ -728,7 +779,7 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
     t = select(arrived, path.aim, select(at_edge, path.t, zero + np.nan))
     t = select(path.status == Status.INFINITE, zero + np.inf, t)
     t = t if walk.edge is None else np.minimum(t, walk.edge)
-    found = walk.centre[..., 0] + select(root == 0, zero, walk.direction[..., 0] * t)
+    found = select(root == 0, centre, walk.centre[..., 0] + walk.direction[..., 0] * t)
     if namespace(zero) is np and (is_outside := path.last.extra.status == Status.OUTSIDE).any():
         # The fit came as near as it could, which is the end of the target's range.
         farthest = walk.target(bound.coordinates.to_theta(path.last.theta))[..., 0]
