@@ -345,7 +345,8 @@ def _unstiffened(stiff: Matrix, jacobian: Jacobian, before: Matrix) -> Matrix:
 class Summit(NamedTuple):
     """The maximum of the penalised log-likelihood, and a moderate point to set out from.
 
-    `pinned`, `edge` and `drift` are those of the `Solution`.
+    `edge`, `pinned` and `drift` are the `Solution`'s. The boundary may leave other parameters
+    `undetermined`.
     """
 
     objective: Scalar
@@ -353,18 +354,11 @@ class Summit(NamedTuple):
     cov: Matrix
     infinite: Flag
     needs_search: Flag
-    pinned: Flag
+    on_edge: Flag
     edge: Theta
+    undetermined: Flag
+    pinned: Flag
     drift: Theta
-
-    @property
-    def on_edge(self) -> Flag:
-        return self.pinned.any(-1)
-
-    @property
-    def undetermined(self) -> Flag:
-        """The parameters that the boundary leaves so."""
-        return self.on_edge[..., None] & (self.drift != 0)
 
 
 # At a point t along a walk: the statistic, and the point with the status that it leaves.
@@ -418,7 +412,9 @@ def summit(
         mended = invert(made_definite(at.information)).matrix
         cov = select(at.inverse.definite, at.inverse.matrix, mended)
     edge = found.edge + namespace(phi).zeros_like(found.drift)
-    return Summit(objective, phi, cov, infinite, needs_search, found.pinned, edge, found.drift)
+    undetermined = found.on_edge[..., None] & (found.drift != 0)
+    boundary = found.pinned.any(-1), edge, undetermined, found.pinned, found.drift
+    return Summit(objective, phi, cov, infinite, needs_search, *boundary)
 
 
 class Walk(NamedTuple):
