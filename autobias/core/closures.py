@@ -186,18 +186,24 @@ def nearby(function: Any) -> Iterator[Any]:
                     queue.append(part)
 
 
-def may_work_in_place(function: Any) -> bool:
-    """Whether its code discards a call's result, as in `y.sort()`, or has an operator like `-=`.
+def users_functions(function: Any) -> list[FunctionType]:
+    """The user's own among the objects `nearby`."""
+    found = (each for each in nearby(function) if isinstance(each, FunctionType))
+    return [each for each in found if is_users(each.__code__.co_filename)]
 
-    Those change a NumPy array under all its names. On JAX's they make a new one, without a word.
+
+def may_need_numpy(function: Any) -> bool:
+    """Whether its code catches errors, discards a call's result or has an operator like `-=`.
+
+    A trace raises errors of its own. And `y.sort()` or `y -= 1` changes a NumPy array under all
+    its names, but makes a new one of JAX's.
     """
-    codes = (each.__code__ for each in nearby(function) if isinstance(each, FunctionType))
     return any(
         (step.opname.startswith("CALL") and following.opname == "POP_TOP")
         or (step.opname == "BINARY_OP" and step.argrepr.endswith("="))
-        for code in codes
-        if is_users(code.co_filename)
-        for step, following in pairwise(_steps(code))
+        or step.opname == "PUSH_EXC_INFO"
+        for each in users_functions(function)
+        for step, following in pairwise(_steps(each.__code__))
     )
 
 

@@ -23,7 +23,6 @@ from autobias.core.arrays import (
     take,
     under_transformation,
 )
-from autobias.core.closures import may_work_in_place
 from autobias.core.errors import AutobiasError
 from autobias.core.random import as_key, integers
 from autobias.core.shapes import Array, Count, Key, Matrix, Tree, Vector
@@ -385,7 +384,7 @@ def _check_as_given(function: Any, given: Tree, traced: Traced, arrays: Tree) ->
     """Refuse a trace on `arrays` that is not the function of the data as they were `given`."""
     parts = jax.tree.leaves(given, is_leaf=is_column)
     has_frames = any(hasattr(part, "to_numpy") for part in parts)
-    if is_traced(arrays) or not (has_frames or may_work_in_place(function)):
+    if is_traced(arrays):
         return
     wanted = None
     with jax.ensure_compile_time_eval():
@@ -404,8 +403,9 @@ def _check_as_given(function: Any, given: Tree, traced: Traced, arrays: Tree) ->
             return
     if not has_frames:
         raise AutobiasError(
-            "The statistic changes an array in place, as y.sort() does in NumPy. With a simulator, "
-            "jit or vmap it is given JAX's arrays, which stay as they are. Write y = jnp.sort(y)."
+            "The statistic has one value on NumPy's arrays and another on JAX's, as when it works "
+            "in place or catches errors. With a simulator, jit or vmap it is given JAX's. Write it "
+            "with jax.numpy alone, as in y = jnp.sort(y)."
         )
     by_position = wanted
     with on_failure(lambda _: None):

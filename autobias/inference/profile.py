@@ -90,6 +90,8 @@ _INSIDE = 0.05
 _ALONG_THE_LINE, _SLOWING = (0.5, 2.0), 1 / 3
 # It is at a pole if it was larger than any change along that line by this factor.
 _AT_POLE = 1e5
+# Values are tested again at this multiple of a limit's distance.
+_FAR_BEYOND = 1e4
 # A path that ends so many tolerances from its goal has missed it.
 _MISSED = 100
 
@@ -822,4 +824,29 @@ def limits(
         walk = along(bound, y, top, target.component(index), namespace(top.phi).sign(quantile))
         return limit(estimator, walk, statistic, abs(quantile))
 
-    return for_pairs(one, (bound, y, top), len(target.shift), goals)
+    def accepts(lane: tuple, index: Count, end: Scalar, quantile: Scalar) -> Flag:
+        """Whether the statistic is small again, far beyond one data set's limit."""
+        bound, y, top = lane
+        own = target.component(index)
+        back = along(bound, y, top, own, -np.sign(quantile))._replace(critical=quantile**2)
+        if _off_the_pole(estimator, back, statistic)[1]:
+            return True
+        centre = back.centre
+        far = replace(own, shift=own.shift + centre + _FAR_BEYOND * (end - centre))
+        point = at_null(estimator, bound, y, top, far, statistic is by_ratio)
+        value = 2 * (top.objective - point.objective) if statistic is by_ratio else point.score
+        return point.status == Status.CONVERGED and value < quantile**2
+
+    found = for_pairs(one, (bound, y, top), len(target.shift), goals)
+    if namespace(found) is not np or not target.function or statistic not in (by_ratio, by_score):
+        return found
+    # A ratio that is unbounded one way comes back from the other, as Fieller's two half-lines do.
+    # An interval must hold both.
+    is_opposite = np.isclose(goals, -goals[:, None]) & (goals != 0)
+    is_plain = ~(top.infinite | top.on_edge)[..., None, None]
+    is_half = (np.isinf(found) @ is_opposite) & np.isfinite(found) & is_plain
+    for *lane, index, goal in np.argwhere(is_half):
+        own = take((bound, y, top), *lane) if lane else (bound, y, top)
+        if accepts(own, index, found[*lane, index, goal], goals[goal]):
+            found[*lane, index, goal] = np.sign(goals[goal]) * np.inf
+    return found

@@ -15,7 +15,7 @@ from jax import Array
 from autobias.batch.mapping import mapper_for, work_of
 from autobias.core import devices
 from autobias.core.arrays import by_precision, take
-from autobias.core.closures import may_work_in_place
+from autobias.core.closures import may_need_numpy
 from autobias.core.errors import AutobiasError, listing, unwarned
 from autobias.core.random import typed
 from autobias.core.snapshots import snapshot
@@ -139,6 +139,15 @@ def _blank(leaf: Array) -> np.ndarray:
     return np.full(leaf.shape, np.nan) if leaf.dtype.kind == "f" else np.zeros_like(leaf)
 
 
+def _is_same(first: Outcome, second: Outcome) -> bool:
+    if jax.tree.structure(first) != jax.tree.structure(second):
+        return False
+    share = by_precision(*_SAME)
+    size = np.abs(np.nan_to_num(np.asarray(first.estimates), posinf=0, neginf=0)).max()
+    pairs = zip(*map(jax.tree.leaves, jax.device_get((first, second))), strict=True)
+    return all(np.allclose(a, b, share, share**2 * size, equal_nan=True) for a, b in pairs)
+
+
 def _call_traced(function: Traced, data: Any, key: Array) -> Outcome:
     return function(data, key)
 
@@ -167,23 +176,25 @@ class FunctionProcedure:
             self.traced = trace_checked(
                 lambda data, key: self._run(data, x, key), "A method", *take(self.examples, 0)
             )
-        if self.traced and may_work_in_place(self.function) and self._differs_untraced():
+        if self._differs_untraced():
             self.traced = None
             self._run_untraced(None)
 
     def _differs_untraced(self) -> bool:
         """Whether it gives NumPy's arrays other results than its trace does."""
-        plain = []
+        if self.traced is None:
+            return False
+        # A solver takes seconds to compile, so one is compared only where there is cause.
+        has_solver = any(op.name == "while" for op in self.traced.program.operations)
+        if has_solver and not may_need_numpy(self.function):
+            return False
+        plain = {}
         for index in range(len(self.examples[1])):
             # A function that takes only JAX's arrays has no other meaning.
             with on_failure(lambda _: None), unwarned():
-                plain.append((index, self._run_plainly(*take(self.examples, index))))
-        for index, outcome in plain:
-            traced = compiled(_call_traced)(self.traced, *take(self.examples, index))
-            pairs = zip(jax.tree.leaves(outcome), jax.tree.leaves(traced), strict=False)
-            if not all(np.allclose(*pair, by_precision(*_SAME), 0, True) for pair in pairs):
-                return True
-        return False
+                plain[index] = self._run_plainly(*take(self.examples, index))
+        run = partial(compiled(_call_traced), self.traced)
+        return not all(_is_same(own, run(*take(self.examples, i))) for i, own in plain.items())
 
     def _run_plainly(self, data: Any, key: Any) -> Outcome:
         """On copies, which it may change."""

@@ -11,14 +11,15 @@ import zlib
 from collections import deque
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from types import ModuleType
+from types import FunctionType, ModuleType
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 
 from autobias.core import devices
 from autobias.core.arrays import is_traced
-from autobias.core.closures import nearby
+from autobias.core.closures import Held, held_by, nearby, users_functions
 from autobias.core.errors import AutobiasError
 from autobias.core.shapes import Tree
 from autobias.tracing.compiling import jax_settings, kinds_of
@@ -32,6 +33,8 @@ Generator = np.random.Generator | np.random.RandomState | random.Random | Module
 _MOST_TRACES = 200
 
 _steady: deque[int] = deque(maxlen=8 * REMEMBERED)
+_WITH_KEPT_BODIES = "scan", "while", "cond", "custom_vjp_call"
+_last_held: WeakKeyDictionary[FunctionType, dict[str, Held]] = WeakKeyDictionary()
 _traces: dict[Hashable, Traced] = {}
 
 
@@ -62,6 +65,23 @@ def _digest(function: Traced) -> int:
     return hash((*steps, *(zlib.crc32(array.tobytes()) for array in arrays), *program.results))
 
 
+def _may_be_stale(function: Callable[..., Tree], traced: Traced) -> bool:
+    """Whether JAX may have kept the trace of a part that reads a value which has since changed.
+
+    It knows what is passed to `jit`, `scan` and the like only by identity.
+    """
+    wrapped = (getattr(each, "__wrapped__", None) for each in nearby(function) if callable(each))
+    parts = [part for each in filter(None, wrapped) for part in users_functions(each)]
+    if any(op.name in _WITH_KEPT_BODIES for op in traced.program.operations):
+        parts = users_functions(function)
+    has_changed = False
+    for part in parts:
+        held = held_by({"": part})
+        has_changed |= _last_held.get(part, held) != held
+        _last_held[part] = held
+    return has_changed
+
+
 def trace_steadily(function: Callable[..., Tree], name: str, *examples: Tree) -> Traced:
     """`trace`, for a user's function. It must compute the same at every call."""
     leaves, structure = jax.tree.flatten(examples)
@@ -85,6 +105,9 @@ def _repeated(function: Callable[..., Tree], name: str, examples: Tree) -> Trace
     generators = _generators(function)
     states = list(map(_state, generators))
     traced = trace(function, *examples)
+    if _may_be_stale(function, traced):
+        jax.clear_caches()
+        traced = trace(function, *examples)
     digest = _digest(traced)
     for count in range(_MOST_TRACES):
         before, states = states, list(map(_state, generators))

@@ -111,6 +111,10 @@ def helper(x):
     return x * SCALE
 
 
+def step(x, _):
+    return x * SCALE, None
+
+
 def with_attribute(x):
     return x * with_attribute.scale
 
@@ -147,6 +151,9 @@ READERS = {
     "an import": by_import,
     "a wrapper with JAX's name": wraps(jnp.sin)(lambda x: x * SCALE),
     "a transformation": jax.vmap(helper),
+    "a jitted function": jax.jit(helper),
+    "a branch": lambda x: lax.cond(x[0] > 0, helper, jnp.negative, x),
+    "a loop's body": lambda x: lax.scan(step, x, length=1)[0],
 }
 
 

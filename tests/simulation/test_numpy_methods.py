@@ -1,9 +1,10 @@
-"""Functions written for NumPy keep its meaning where they change an array in place."""
+"""Functions written for NumPy keep its meaning where a trace would give them another."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from numpy.testing import assert_allclose
 
 import autobias as ab
@@ -35,12 +36,24 @@ def capped(y):
     return y.mean()
 
 
+def with_a_fallback(y):
+    try:
+        return scipy.stats.trim_mean(y, 0.2)
+    except Exception:
+        return y.mean()
+
+
+def by_type(y):
+    return y.max() if isinstance(y, np.ndarray) else y.min()
+
+
 def plain(y):
     return y[0]
 
 
 def test_each_method_gets_the_data_as_drawn_and_numpys_meaning():
-    methods = {each.__name__: each for each in (median, trimmed, aliased, capped, plain)}
+    every = median, trimmed, aliased, capped, with_a_fallback, by_type, plain
+    methods = {each.__name__: each for each in every}
     design = {"n": 7, "replicates": 40, "key": 0}
     study = ab.study(MODEL, 0.0, methods=methods, **design)
     data = np.asarray(ab.simulate(MODEL, 0.0, **design))
