@@ -13,7 +13,7 @@ from contextlib import suppress
 from dataclasses import is_dataclass
 from enum import Enum
 from functools import lru_cache, partial
-from itertools import islice
+from itertools import islice, pairwise
 from numbers import Number
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
@@ -184,6 +184,27 @@ def nearby(function: Any) -> Iterator[Any]:
                 if not isinstance(part, _PLAIN) and id(part) not in seen:
                     seen.add(id(part))
                     queue.append(part)
+
+
+def users_functions(function: Any) -> list[FunctionType]:
+    """The user's own among the objects `nearby`."""
+    found = (each for each in nearby(function) if isinstance(each, FunctionType))
+    return [each for each in found if is_users(each.__code__.co_filename)]
+
+
+def may_need_numpy(function: Any) -> bool:
+    """Whether its code catches errors, discards a call's result or has an operator like `-=`.
+
+    A trace raises errors of its own. And `y.sort()` or `y -= 1` changes a NumPy array under all
+    its names, but makes a new one of JAX's.
+    """
+    return any(
+        (step.opname.startswith("CALL") and following.opname == "POP_TOP")
+        or (step.opname == "BINARY_OP" and step.argrepr.endswith("="))
+        or step.opname == "PUSH_EXC_INFO"
+        for each in users_functions(function)
+        for step, following in pairwise(_steps(each.__code__))
+    )
 
 
 def held_by(functions: Mapping[str, Any]) -> dict[str, Held]:

@@ -53,8 +53,9 @@ _NEAREST = 1e-7
 _SCATTERED, _MOST_LEGS = 96, 8
 # Scattered starts for a supremum at infinity.
 _WAYS = 8
-# A later leg sets out with this share of the usual stride, lest it fall back on the lower maximum.
-_CAREFUL = 1 / 8
+# A later leg sets out with this share of the last one's stride, lest it fall back on the lower
+# maximum; up to so many times.
+_CAREFUL, _MOST_CARE = 1 / 8, 3
 # In standard errors. Nearer to zero, derivatives in a variance are lost in rounding.
 _SHORT_OF_THE_EDGE = 1e-5
 # In standard errors: a step that tells whether a limit is the estimate itself.
@@ -80,6 +81,17 @@ _AT_NULL = 1e-9, 1e-5
 _AT_LIMIT = 1e-6, 5e-3
 _OF_FIT_TOLERANCE = 500
 _LOOSEST_AT_LIMIT = 5e-4
+# Information that grows by this factor in one fit, by precision, is on its way to infinity.
+_SWOLLEN = 1e6, 1e3
+# On an edge, standard errors are those this share of the way back to the start.
+_INSIDE = 0.05
+# A function is looked at this far along its steepest line, as multiples of a limit's signed root.
+# It slows if it goes less than this share of the way that its slope foretells.
+_ALONG_THE_LINE, _SLOWING = (0.5, 2.0), 1 / 3
+# It is at a pole if it was larger than any change along that line by this factor.
+_AT_POLE = 1e5
+# Values are tested again at this multiple of a limit's distance.
+_FAR_BEYOND = 1e4
 # A path that ends so many tolerances from its goal has missed it.
 _MISSED = 100
 
@@ -92,6 +104,8 @@ class Restricted(NamedTuple):
         score: The adjusted score statistic for the restriction.
         pull: The unrestricted scoring step's effect on the target, whose sign is the score's.
         is_infinite: Whether the objective is a supremum, with other parameters at infinity.
+        is_swollen: Whether it is against an edge that makes the information infinite. Scoring
+            cannot tell that it should leave such an edge, and its score is lost in rounding.
     """
 
     phi: Vector
@@ -101,6 +115,7 @@ class Restricted(NamedTuple):
     pull: Scalar
     status: Count
     is_infinite: Flag
+    is_swollen: Flag
 
 
 def solve_restricted(
@@ -205,9 +220,12 @@ def _solve(
     inexact = ((root.status == Status.CONVERGED) | by_shortcut) & ~bound.passes(at.error)
     status = first_status((inexact, Status.INEXACT), otherwise=root.status)
     objective = at.loglik + at.penalty if has_loglik else zero
+    growth = (at.information * cov).sum((-2, -1))
+    is_swollen = (status == Status.CONVERGED) & (growth > by_precision(*_SWOLLEN))
     cov = _unstiffened(at.extra[0], target.in_working(coordinates, root.phi)[1], cov)
     score = bound.kind.score_statistic(estimator, bound, y, root, at.extra[1])
-    return Restricted(root.phi, cov, objective, score, at.extra[2], status, filled(phi, False))
+    rest = status, filled(phi, False), is_swollen
+    return Restricted(root.phi, cov, objective, score, at.extra[2], *rest)
 
 
 class _Misfit(NamedTuple):
@@ -227,7 +245,7 @@ class _Misfit(NamedTuple):
 
 
 def _solve_on_edge(
-    estimator: Estimator, _: Restricted, data: tuple[Problem, Responses, Restriction, Vector]
+    estimator: Estimator, last: Restricted, data: tuple[Problem, Responses, Restriction, Vector]
 ) -> Restricted:
     """As `_solve`, where an edge of the parameter space holds the other parameters."""
     bound, y, restriction, start = data
@@ -236,15 +254,8 @@ def _solve_on_edge(
     pull = times(jacobian, times(at.inverse.matrix, at.value))
     score = norm(pull, invert(jacobian @ cov @ transposed(jacobian)).matrix) ** 2
     objective = found.loglik + found.penalty
-    return Restricted(
-        found.phi,
-        restriction.cov,
-        objective,
-        score,
-        pull[..., 0][()],
-        found.status,
-        filled(start, False),
-    )
+    rest = found.status, filled(start, False), last.is_swollen
+    return Restricted(found.phi, restriction.cov, objective, score, pull[..., 0][()], *rest)
 
 
 @node
@@ -293,9 +304,8 @@ def _supremum(last: Restricted, data: tuple[Problem, Responses, Restriction, Vec
     found = highest(np.where(tops.usable, tops.loglik, -np.inf), tops)
     none = last.score * np.nan
     status = filled(start, int(Status.CONVERGED))
-    point = Restricted(
-        found.phi, restriction.cov, found.loglik, none, last.pull, status, ~found.converged
-    )
+    rest = status, ~found.converged, last.is_swollen
+    point = Restricted(found.phi, restriction.cov, found.loglik, none, last.pull, *rest)
     return select(found.usable, point, last)
 
 
@@ -338,7 +348,8 @@ def _unstiffened(stiff: Matrix, jacobian: Jacobian, before: Matrix) -> Matrix:
 class Summit(NamedTuple):
     """The maximum of the penalised log-likelihood, and a moderate point to set out from.
 
-    `edge` is that of the `Solution`. The boundary may leave other parameters `undetermined`.
+    `edge`, `pinned` and `drift` are the `Solution`'s. The boundary may leave other parameters
+    `undetermined`.
     """
 
     objective: Scalar
@@ -349,6 +360,8 @@ class Summit(NamedTuple):
     on_edge: Flag
     edge: Theta
     undetermined: Flag
+    pinned: Flag
+    drift: Theta
 
 
 # At a point t along a walk: the statistic, and the point with the status that it leaves.
@@ -394,12 +407,17 @@ def summit(
     needs_search = may_have_others(bound, found, penalised=True)
     cov = at.inverse.matrix
     if namespace(phi) is np and found.on_edge.any():
-        cov = select(at.inverse.definite, cov, invert(made_definite(at.information)).matrix)
+        if not bound.likelihood.states_its_edges:
+            # Where a mean meets the end of its range, the information is infinite.
+            inside = phi + _INSIDE * (bound.origin - phi)
+            there = estimator.equations(bound.near(inside), y, inside)
+            at = select(found.on_edge & ~infinite & there.inverse.definite, there, at)
+        mended = invert(made_definite(at.information)).matrix
+        cov = select(at.inverse.definite, at.inverse.matrix, mended)
     edge = found.edge + namespace(phi).zeros_like(found.drift)
     undetermined = found.on_edge[..., None] & (found.drift != 0)
-    return Summit(
-        objective, phi, cov, infinite, needs_search, found.pinned.any(-1), edge, undetermined
-    )
+    boundary = found.pinned.any(-1), edge, undetermined, found.pinned, found.drift
+    return Summit(objective, phi, cov, infinite, needs_search, *boundary)
 
 
 class Walk(NamedTuple):
@@ -430,12 +448,16 @@ class Walk(NamedTuple):
         cov: Matrix,
         guess: Vector | None = None,
         is_scattered: bool = False,
+        was_swollen: Flag = False,
     ) -> Restricted:
         """From `phi`, or from a `guess` that may lie outside the parameter space."""
         bound, y, top, target, centre, direction, tolerance, _, edge, _, for_ratio = self
         t = t if edge is None else np.minimum(t, np.maximum(edge - _SHORT_OF_THE_EDGE, 0))
         value = centre + t[..., None] * direction
         start = phi if guess is None else guess
+        if namespace(phi) is np and np.any(was_swollen):
+            # Scoring would only creep, so it is made to give up at once.
+            start = select(was_swollen, start * np.nan, start)
         point = solve_restricted(estimator, bound, y, target, value, start, cov, tolerance)
         if namespace(phi) is not np:
             return point
@@ -443,6 +465,9 @@ class Walk(NamedTuple):
         is_near = top.on_edge & ~top.undetermined.any(-1) | (bound.likelihood.cone is not None)
         has_failed = ~np.isin(point.status, (Status.CONVERGED, Status.INEXACT))
         needed = (point.status == Status.BOUNDARY) | has_failed & is_near
+        is_swollen = was_swollen | point.is_swollen & ~top.infinite & (bound.likelihood.box is None)
+        point = point._replace(is_swollen=is_swollen)
+        needed |= is_swollen
         if is_scattered and bound.likelihood.box is None:
             # What stops such a start is saturation, unless the model is known to have an edge.
             needed &= top.on_edge
@@ -472,13 +497,18 @@ class Walk(NamedTuple):
                 is_close = abs(last.statistic**0.5 - walk.critical**0.5) < _CLOSING_IN
                 ahead = walk.bound.likelihood.advance(phi, extrapolated - phi)
                 guess = select(is_close & ~is_far & ~top.on_edge, ahead, phi)
-            point = walk.fit(estimator, t, phi, cov, guess)
+            point = walk.fit(estimator, t, phi, cov, guess, was_swollen=last.extra.is_swollen)
+            is_outside = (point.status == Status.OUTSIDE) & (statistic in (by_ratio, by_score))
+            if statistic is by_score and namespace(t) is np:
+                point = only_where(is_outside, partial(_scored_inside, estimator), point, walk)
             value, point = statistic(walk, t, point)
-            if walk.edge is not None and walk.critical is not None:
-                is_over = (t >= walk.edge) & (value < walk.critical) | (walk.edge == 0)
-                value = select(is_over, walk.critical, value)
-            blocked = point.status == Status.UNIDENTIFIED
+            blocked = (point.status == Status.OUTSIDE) | (point.status == Status.UNIDENTIFIED)
             status = first_status((blocked, Status.NOT_FINITE), otherwise=point.status)
+            if walk.critical is not None:
+                edge = np.inf if walk.edge is None else walk.edge
+                is_over = (is_outside | (t >= edge)) & (value < walk.critical) | (edge == 0)
+                value = select(is_over, walk.critical, value)
+                status = first_status((is_over & is_outside, Status.CONVERGED), otherwise=status)
             return Stop(value, point.phi, point, status)
 
         start = Stop(filled(origin.phi, 0.0), origin.phi, origin, origin.status)
@@ -501,6 +531,14 @@ class Walk(NamedTuple):
         best = highest(xp.where(found.status == Status.CONVERGED, found.objective, -np.inf), found)
         is_higher = best.objective > point.objective + by_precision(*_HIGHER)
         return select((best.status == Status.CONVERGED) & is_higher, best, point)
+
+
+def _scored_inside(estimator: Estimator, end: Restricted, walk: Walk) -> Restricted:
+    """The end of a target's range, with the score just short of it: the edge takes up its own."""
+    value = walk.target(walk.bound.coordinates.to_theta(end.phi)) - _FIRST_STEP * walk.direction
+    data = walk.bound, walk.y, Restriction(walk.target, value, walk.top.cov), walk.top.phi
+    inside = _solve_on_edge(estimator, end, data)
+    return end._replace(score=np.where(inside.status == Status.CONVERGED, inside.score, np.nan))
 
 
 def _is_allowed(bound: Problem, target: Target, value: Components) -> Flag:
@@ -532,9 +570,8 @@ def _tolerance(top: Summit, for_ratio: bool = False) -> Scalar:
 
 def _unrestricted(top: Summit) -> Restricted:
     zero = filled(top.phi, 0.0)
-    return Restricted(
-        top.phi, top.cov, zero, zero, zero, filled(top.phi, 0), filled(top.phi, False)
-    )
+    no = filled(top.phi, False)
+    return Restricted(top.phi, top.cov, zero, zero, zero, filled(top.phi, 0), no, no)
 
 
 def at_null(
@@ -571,7 +608,8 @@ def _past_lower_maxima(estimator: Estimator, walk: Walk, goal: Goal) -> Path:
         last, gone, legs = state
         walk, goal = data
         onward = walk._replace(centre=walk.centre + gone[..., None] * walk.direction)
-        goal = goal._replace(speed=select(legs > 0, goal.speed / _CAREFUL, goal.speed))
+        care = _CAREFUL ** xp.minimum(legs, _MOST_CARE).astype(gone.dtype)
+        goal = goal._replace(speed=goal.speed / care)
         onward = onward if walk.edge is None else onward._replace(edge=walk.edge - gone)
         path = onward.follow(estimator, by_ratio, goal, last.last.extra)
         # A lower maximum, met further out, makes a path close in on a place short of its goal.
@@ -638,18 +676,20 @@ def _leads_outside(walk: Walk) -> Flag:
 
 
 def _foregone(walk: Walk) -> tuple[Flag, Scalar]:
-    """Where a limit needs no walk, and its value.
+    """Where a limit needs no walk, and the value of any edge ahead that holds its parameter.
 
-    It is the estimate of a parameter on a bound ahead. For an undetermined one it is NaN, since
-    the statistic is 0 until it jumps.
+    For an undetermined one it is NaN, since the statistic is 0 until it jumps. Unstated edges that
+    hold several parameters may bound only their sum, and then a walk must tell.
     """
-    _, _, top, target, centre, direction, *_ = walk
+    bound, _, top, target, centre, direction, *_ = walk
     if target.function is not None:
         return top.undetermined.any(-1), filled(top.phi, np.nan)
     row = target.matrix[..., 0, :]
     edge = np.where(row != 0, row * top.edge, 0).sum(-1) - target.shift[..., 0]
     is_ahead = ((row != 0).sum(-1) == 1) & ((edge - centre[..., 0]) * direction[..., 0] > 0)
-    return is_ahead | (top.undetermined & (row != 0)).any(-1), edge
+    is_sure = (top.pinned.sum(-1) == 1) | top.infinite | bound.likelihood.states_its_edges
+    is_foregone = is_ahead & is_sure | (top.undetermined & (row != 0)).any(-1)
+    return is_foregone, select(is_foregone | is_ahead, edge, edge * np.nan)
 
 
 def _stopped_where_held(
@@ -669,6 +709,42 @@ def _stopped_where_held(
     return walk._replace(edge=select(is_held & top.on_edge, 0 * t, edge))
 
 
+def _leads_to_estimate(walk: Walk) -> Flag:
+    """Whether the estimate is infinite, and lies the way that the walk goes."""
+    if walk.target.function is not None:
+        return np.False_
+    row = walk.target.matrix[..., 0, :] * walk.direction
+    pulls = namespace(row).where(row != 0, row * walk.top.drift, 0)
+    return (pulls >= 0).all(-1) & (pulls > 0).any(-1)
+
+
+def _off_the_pole(estimator: Estimator, walk: Walk, statistic: Statistic) -> tuple[Walk, Flag]:
+    """The walk from part of the way, where a function slows; and where a pole lies just ahead.
+
+    Near a pole, as of a ratio whose denominator may be 0, one standard error would stride past all
+    the values that are rejected. Along a line in the parameters they come at the usual pace.
+    """
+    bound, _, top, target, centre, direction, *_ = walk
+    assert walk.critical is not None
+    root = walk.critical[..., None] ** 0.5
+    slope = target.in_working(bound.coordinates, top.phi)[1][..., 0, :]
+    points = [top.phi + h * root * times(top.cov, slope) / direction for h in _ALONG_THE_LINE]
+    near, far = (target.in_working(bound.coordinates, phi)[0] for phi in points)
+    first, second = (((b - a) / direction / root)[..., 0] for a, b in ((centre, near), (near, far)))
+    is_plain = (second > 0) & ~top.on_edge & ~top.infinite
+    is_at_pole = is_plain & (first < -_AT_POLE * second)
+    slows = is_plain & (first > 0) & (first + second < _SLOWING * _ALONG_THE_LINE[1])
+    if not slows.any():
+        return walk, is_at_pole
+    onward = walk._replace(centre=near, direction=(far - near) / root)
+    zero = filled(top.phi, 0.0)
+    value, point = statistic(onward, zero, onward.fit(estimator, zero, points[0], top.cov))
+    slows &= (point.status == Status.CONVERGED) & (value < walk.critical)
+    moved = point.phi, onward.centre, onward.direction
+    phi, centre, direction = select(slows, moved, (top.phi, centre, direction))
+    return walk._replace(top=top._replace(phi=phi), centre=centre, direction=direction), is_at_pole
+
+
 def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) -> Scalar:
     """The value of the walk's target at which the square root of a statistic reaches `root`."""
     bound = walk.bound
@@ -681,17 +757,21 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
         close = namespace(zero).clip(
             _OF_FIT_TOLERANCE * bound.controls.tolerance, close, max(close, _LOOSEST_AT_LIMIT)
         )
-    goal = Goal(1 / size, zero, zero, speed=zero + 1, tolerance=close / size)
     walk = walk._replace(tolerance=_tolerance(top, statistic is by_ratio), edge=_edge(walk))
     walk = walk._replace(critical=zero + size**2, for_ratio=filled(top.phi, statistic is by_ratio))
-    is_foregone, foregone = filled(top.phi, False), zero
+    centre = walk.centre[..., 0]
+    is_endless = _leads_to_estimate(walk)
+    if namespace(zero) is np and walk.target.function and statistic in (by_ratio, by_score):
+        walk, is_endless = _off_the_pole(estimator, walk, statistic)
+    goal = Goal(select(is_endless, zero, zero + 1 / size), zero, zero, zero + 1, close / size)
+    is_foregone, foregone = filled(top.phi, False), zero + np.nan
     if namespace(zero) is np and top.on_edge.any():
         is_foregone, foregone = _foregone(walk)
         walk = _stopped_where_held(estimator, walk, statistic, is_foregone)
     if bound.looks_further or (statistic is by_ratio and _varies_in_peaks(estimator, bound)):
         path = _past_lower_maxima(estimator, walk, goal)
     else:
-        path = walk.follow(estimator, statistic, goal, _unrestricted(top))
+        path = walk.follow(estimator, statistic, goal, _unrestricted(walk.top))
     # Across a jump to another root the search closes in on a place that is no limit.
     arrived = abs(path.excess) <= _MISSED * goal.tolerance
     at_edge = (path.status == Status.OUTSIDE) & (path.t > 0)
@@ -699,8 +779,13 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
     t = select(arrived, path.aim, select(at_edge, path.t, zero + np.nan))
     t = select(path.status == Status.INFINITE, zero + np.inf, t)
     t = t if walk.edge is None else np.minimum(t, walk.edge)
-    found = walk.centre[..., 0] + select(root == 0, zero, walk.direction[..., 0] * t)
-    return select(is_foregone, foregone, found)
+    found = select(root == 0, centre, walk.centre[..., 0] + walk.direction[..., 0] * t)
+    if namespace(zero) is np and (is_outside := path.last.extra.status == Status.OUTSIDE).any():
+        # The fit came as near as it could, which is the end of the target's range.
+        farthest = walk.target(bound.coordinates.to_theta(path.last.theta))[..., 0]
+        found = select(is_outside & arrived & (root != 0), farthest, found)
+    is_past = abs(found - foregone) > _FIRST_STEP * abs(walk.direction[..., 0])
+    return select(is_foregone | (foregone == foregone) & ~is_past, foregone, found)
 
 
 def for_pairs(
@@ -739,4 +824,29 @@ def limits(
         walk = along(bound, y, top, target.component(index), namespace(top.phi).sign(quantile))
         return limit(estimator, walk, statistic, abs(quantile))
 
-    return for_pairs(one, (bound, y, top), len(target.shift), goals)
+    def accepts(lane: tuple, index: Count, end: Scalar, quantile: Scalar) -> Flag:
+        """Whether the statistic is small again, far beyond one data set's limit."""
+        bound, y, top = lane
+        own = target.component(index)
+        back = along(bound, y, top, own, -np.sign(quantile))._replace(critical=quantile**2)
+        if _off_the_pole(estimator, back, statistic)[1]:
+            return True
+        centre = back.centre
+        far = replace(own, shift=own.shift + centre + _FAR_BEYOND * (end - centre))
+        point = at_null(estimator, bound, y, top, far, statistic is by_ratio)
+        value = 2 * (top.objective - point.objective) if statistic is by_ratio else point.score
+        return point.status == Status.CONVERGED and value < quantile**2
+
+    found = for_pairs(one, (bound, y, top), len(target.shift), goals)
+    if namespace(found) is not np or not target.function or statistic not in (by_ratio, by_score):
+        return found
+    # A ratio that is unbounded one way comes back from the other, as Fieller's two half-lines do.
+    # An interval must hold both.
+    is_opposite = np.isclose(goals, -goals[:, None]) & (goals != 0)
+    is_plain = ~(top.infinite | top.on_edge)[..., None, None]
+    is_half = (np.isinf(found) @ is_opposite) & np.isfinite(found) & is_plain
+    for *lane, index, goal in np.argwhere(is_half):
+        own = take((bound, y, top), *lane) if lane else (bound, y, top)
+        if accepts(own, index, found[*lane, index, goal], goals[goal]):
+            found[*lane, index, goal] = np.sign(goals[goal]) * np.inf
+    return found
