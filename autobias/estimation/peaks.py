@@ -9,7 +9,7 @@ All of it runs on the host, and only proposes starts: `solving.py` compares wher
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,8 @@ UNEVEN = 8
 # So many rows are looked at, up to 300 of their own standard deviations from the estimate.
 _PROBED_ROWS = 32
 _PROBES = np.linspace(-6.5, 6.5, 27)[:, None]
+# And at these multiples of their predictors.
+_TIMES = np.array([-4, -2, -1, -0.5, 0.25, 0.5, 1, 2, 4])[:, None]
 # A row lets go of a predictor if its pull, once past the first of these, falls to the second share
 # before its log-likelihood is hopeless; or if that falls and rises again by the third.
 _PULL, _LET_GO, _RISE = 0.05, 0.25, 0.5
@@ -57,7 +59,10 @@ _LINE = np.sinh(np.linspace(-8.3, 8.3, 97))
 _OBLIQUE = 10
 # Climbs set out from so many summits on those lines, and from so many scattered points.
 _SUMMITS, _SCATTERED = 6, 12
-# Those lie from the first of these many standard errors to the second of a row's deviations away.
+# So many more are on lines through the start, and one leaves out the rows whose leverage is this
+# multiple of the median.
+_OF_THE_START, _HIGH_LEVERAGE = 2, 1.5
+# Scattered ones lie between so many standard errors and so many of a row's deviations away.
 _NEAREST, _FARTHEST = 2.0, 2.0
 # Where the likelihood has kinks, they set out so many standard errors along each axis.
 _PAST_KINKS = 4
@@ -93,10 +98,15 @@ class _Shape(NamedTuple):
     has_trade_offs: bool = False
 
 
+@lru_cache
+def _chosen_rows(rows: int, most: int) -> Array:
+    return np.sort(np.random.default_rng(0).choice(rows, most, False))
+
+
 def _some_rows(likelihood: Likelihood, y: Responses, most: int) -> tuple[Likelihood, Responses]:
     if likelihood.length <= most:
         return likelihood, y
-    pick = these_rows(np.sort(np.random.default_rng(0).choice(likelihood.length, most, False)))
+    pick = these_rows(_chosen_rows(likelihood.length, most))
     return likelihood.rows(pick), pick(y, -1 - len(likelihood.response.shape))
 
 
@@ -118,10 +128,17 @@ def _shape(likelihood: Likelihood, y: Responses, phi: Vector) -> _Shape:
         )
         return value, np.einsum("aa...->a...", slope), np.einsum("aaa...->a...", bend)
 
-    value, slope, bend = at(np.stack([eta, -eta], 1))
-    is_mirrored = np.isclose(value[:, 0], value[:, 1]) | ~np.isfinite(value[:, 1])
+    def has_valley(value: Array) -> Flag:
+        rims = np.fmax.accumulate(value, 1), np.fmax.accumulate(value[:, ::-1], 1)[:, ::-1]
+        return (np.minimum(*rims) - value > _RISE / each).any(1)
+
+    value, slope, bend = at(eta[:, None] * _TIMES)
+    same, opposite = (_TIMES[:, 0].tolist().index(multiple) for multiple in (1, -1))
+    is_mirrored = np.isclose(value[:, same], value[:, opposite]) | ~np.isfinite(value[:, opposite])
     is_scale = ((eta > 0).all(1) & (is_mirrored.mean(1) > 1 / 2))[:, None, None]
-    unit = (slope[:, :1] ** 2 + abs(bend[:, :1])).mean(-1, keepdims=True) ** -0.5
+    # Where the errors are small, another peak may be very many of them away.
+    is_far_apart = has_valley(np.where(np.isfinite(value) & ~is_scale, value, np.nan)).any(1)
+    unit = (slope[:, same] ** 2 + abs(bend[:, same])).mean(-1)[:, None, None] ** -0.5
     spread = eta[:, None] + unit * np.sinh(_PROBES)
     moved = np.where(is_scale, eta[:, None] * np.exp(_PROBES), spread)
     value, slope, _ = at(moved)
@@ -137,11 +154,9 @@ def _shape(likelihood: Likelihood, y: Responses, phi: Vector) -> _Shape:
 
     plain = lets_go(slope * unit)
     in_logs = lets_go(slope * moved).any((0, 2)) | ~is_scale[:, 0, 0]
-    rims = np.fmax.accumulate(value, 1), np.fmax.accumulate(value[:, ::-1], 1)[:, ::-1]
-    has_valley = (np.minimum(*rims) - value > _RISE / each).any(1)
-    is_peaked = (has_valley | plain.all(0) & ~is_scale[:, 0]).any(1)
+    is_peaked = (has_valley(value) | plain.all(0) & ~is_scale[:, 0]).any(1)
     # A sum can hide the shape of its terms.
-    return _Shape(plain.any((0, 2)) & in_logs | is_peaked | (each > 1), is_peaked)
+    return _Shape(plain.any((0, 2)) & in_logs | is_peaked | is_far_apart | (each > 1), is_peaked)
 
 
 @quietly
@@ -206,12 +221,11 @@ def other_summits(heights: Array) -> Array:
     return summits
 
 
-def _starts(likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes: Flag) -> Samples:
-    """`[starts, lanes, q]`, with NaN for summits that are not there."""
+def _on_lines(
+    likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, directions: Array
+) -> Samples:
+    """The summits along lines through `phi`, as `[starts, lanes, q]`; NaN where there are fewer."""
     lanes, q = phi.shape
-    noise = np.random.default_rng(0).normal(size=(_SCATTERED, q)) * axes
-    oblique = noise / np.linalg.norm(noise, axis=1, keepdims=True)
-    directions = np.vstack([np.eye(q)[axes], oblique[: _OBLIQUE * (axes.sum() > 1)]])
     moves = directions[:, None, None] * ahead_of(_LINE, se) * se
     points = (phi + moves.reshape(-1, lanes, q)).astype(phi.dtype)
     heights = heights_at(likelihood, y, points).reshape(lanes, -1, len(_LINE))
@@ -222,12 +236,44 @@ def _starts(likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes:
         distances = np.where(summits > -np.inf, np.resize(abs(_LINE), summits.shape), np.inf)
         order = np.vstack([order, np.argsort(distances)[:, :_SUMMITS].T])
     every = np.arange(lanes)
-    starts = np.where(summits[every, order, None] > -np.inf, points[order, every], np.nan)
+    return np.where(summits[every, order, None] > -np.inf, points[order, every], np.nan)
+
+
+def _starts(likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes: Flag) -> Samples:
+    """`[starts, lanes, q]`, with NaN for summits that are not there."""
+    q = len(axes)
+    noise = np.random.default_rng(0).normal(size=(_SCATTERED, q)) * axes
+    oblique = noise / np.linalg.norm(noise, axis=1, keepdims=True)
+    directions = np.vstack([np.eye(q)[axes], oblique[: _OBLIQUE * (axes.sum() > 1)]])
+    starts = _on_lines(likelihood, y, phi, se, directions)
     if axes.sum() == 1:
         return starts
     reach = np.geomspace(_NEAREST, _NEAREST + _FARTHEST * likelihood.observations**0.5, _SCATTERED)
     steps = ((noise * reach[:, None])[:, None] * se).astype(phi.dtype)
     return np.concatenate([starts, likelihood.advance(phi, steps)])
+
+
+def _from_the_start(
+    likelihood: Likelihood, y: Responses, origins: Vector, se: Vector, axes: Flag
+) -> Samples:
+    """The highest summits along the axes through the user's start.
+
+    The estimate's own are flat if it has switched a term off, as a height of 0 does a bump.
+    """
+    se = np.fmin(se, abs(diagonal(likelihood.observed(origins, y).information)) ** -0.5)
+    return _on_lines(likelihood, y, origins, se, np.eye(len(axes))[axes])[:_OF_THE_START]
+
+
+def _without_leverage(likelihood: Likelihood, y: Responses, phi: Vector) -> Samples:
+    """The peak without any rows of high leverage, which can hold a whole line to themselves."""
+    design = likelihood.design
+    k, rows, _ = design.shape
+    gram = design.gram(np.eye(k, dtype=phi.dtype)[..., None] * np.ones(rows, phi.dtype))
+    leverages = np.einsum("aa...->...", design.spread(invert(gram).matrix))
+    is_high = leverages > _HIGH_LEVERAGE * np.median(leverages, -1, keepdims=True)
+    if not is_high.any():
+        return phi[None][:0]
+    return _climb(likelihood.reweighted(likelihood.weights * ~is_high), y, phi).phi[None]
 
 
 class _Tops(NamedTuple):
@@ -243,10 +289,19 @@ class _Tops(NamedTuple):
 
 
 def _other_tops(
-    likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes: Flag, count: int
+    likelihood: Likelihood,
+    y: Responses,
+    phi: Vector,
+    se: Vector,
+    axes: Flag,
+    count: int,
+    origins: Vector,
 ) -> _Tops:
     likelihood, y = _some_rows(likelihood, y, _MOST_ROWS)
     starts = _starts(likelihood, y, phi, se, axes)
+    if len(axes) > 1:
+        others = _from_the_start(likelihood, y, np.broadcast_to(origins, phi.shape), se, axes)
+        starts = np.concatenate([starts, others, _without_leverage(likelihood, y, phi)])
     if not len(starts := starts[np.isfinite(starts).all(-1).any(-1)]):
         return _Tops(phi[None] * np.nan, filled(phi, False))
     k, _, q = likelihood.design.shape
@@ -494,7 +549,7 @@ class Landscape:
         away = np.where(found.on_edge[:, None], abs(found.phi - origins) / _NEAREST, 0)
         se = np.fmax(abs(diagonal(found.cov)) ** 0.5, away) * _STRETCH**self._rows.has_trade_offs
         likelihood = self.bound.problem.reweighted(weights).likelihood
-        return _other_tops(likelihood, y, found.phi, se, self._axes, count)
+        return _other_tops(likelihood, y, found.phi, se, self._axes, count, origins)
 
     @quietly
     def twins(

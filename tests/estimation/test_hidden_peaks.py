@@ -5,7 +5,7 @@ import jax.scipy.stats as js
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import autobias as ab
 
@@ -66,3 +66,40 @@ def test_a_ratio_takes_the_highest_restricted_peak():
         best = stats.cauchy.logpdf((y - slope * x)[:, None], grid).sum(0).max()
         found = fit.test({"theta[1]": slope}, "lr").statistic
         assert_allclose(found, 2 * (fit.loglik - best), atol=1e-3)
+
+
+def test_outliers_of_high_leverage_do_not_hold_the_line():
+    x = np.r_[np.linspace(0, 2, 14), 8, 8.3, 8.6]
+    y = np.r_[2 * x[:14], 0, 0.2, -0.1] + np.random.default_rng(1).normal(0, 0.15, 17)
+
+    def loglik(t, y, x):
+        return js.t.logpdf(y, 2, t[0] + t[1] * x, t[2])
+
+    fit = ab.fit(loglik, y, x, init=np.array([2.0, 0, 1]), method="ml")
+    best = optimize.minimize(
+        lambda t: -stats.t.logpdf(y, 2, t[0] + t[1] * x, np.exp(t[2])).sum(), [0, 2, -2]
+    )
+    assert_allclose(fit.coef[:2], best.x[:2], atol=1e-4)
+
+
+def test_a_position_from_precise_ranges_is_on_the_right_side():
+    x = np.array([[0, 0], [10, 0.5], [5, -0.5], [2, 1.0], [8, 1]] * 2)
+    y = np.hypot(*(x - [4, -6]).T) + np.random.default_rng(0).normal(0, 0.1, 10)
+
+    def loglik(t, y, x):
+        return js.norm.logpdf(y, jnp.sqrt(((x - t) ** 2).sum()), 0.1)
+
+    best = optimize.least_squares(lambda t: y - np.hypot(*(x - t).T), [4, -6]).x
+    assert_allclose(ab.fit(loglik, y, x, init=np.array([5.0, 3]), method="ml").coef, best, 1e-5)
+
+
+def test_a_bump_that_is_started_in_the_noise_is_found():
+    x = np.linspace(0, 20, 41)
+    y = 3 * np.exp(-((x - 15) ** 2) / 2) + np.random.default_rng(1).normal(0, 0.1, 41)
+
+    def loglik(t, y, x):
+        return js.norm.logpdf(y, t[0] * jnp.exp(-((x - t[1]) ** 2) / 2), t[2])
+
+    best = optimize.least_squares(lambda t: y - t[0] * np.exp(-((x - t[1]) ** 2) / 2), [3, 15]).x
+    fit = ab.fit(loglik, y, x, init=np.array([1.0, 5, 1]), method="ml")
+    assert_allclose(fit.coef[:2], best, 1e-5)
