@@ -268,7 +268,8 @@ def _without_leverage(likelihood: Likelihood, y: Responses, phi: Vector) -> Samp
     """The peak without any rows of high leverage, which can hold a whole line to themselves."""
     design = likelihood.design
     k, rows, _ = design.shape
-    gram = design.gram(np.eye(k, dtype=phi.dtype)[..., None] * np.ones(rows, phi.dtype))
+    ones = np.ones((len(phi), rows), phi.dtype)
+    gram = design.gram(np.eye(k, dtype=phi.dtype)[..., None, None] * ones)
     leverages = np.einsum("aa...->...", design.spread(invert(gram).matrix))
     is_high = leverages > _HIGH_LEVERAGE * np.median(leverages, -1, keepdims=True)
     if not is_high.any():

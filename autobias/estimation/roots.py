@@ -26,8 +26,8 @@ from autobias.numerics.linalg import diagonal, invert, norm, times
 # other root, gives about 0.7.
 _STRONG_PENALTY, STRONG = 0.8, 0.25
 # The second serves for both once some row's predictor has this variance: the row is then saturated
-# at one maximum and not at another.
-_LOOSE_ROW = 30.0
+# at one maximum and not at another. Any norm does, if it is within so many standard errors of 0.
+_LOOSE_ROW, _WITHIN_REACH = 30.0, 3
 # Unless the design is small, the rows' net gain must also be this share of their gross gain.
 _AGREED = 0.3
 CAUTIOUS_STEP = 0.3
@@ -89,6 +89,17 @@ def _by_loose_rows(likelihood: Likelihood, phi: Vector, cov: Matrix) -> Samples:
     return xp.concatenate(starts)
 
 
+def may_have_loose_rows(found: Solution) -> Flag:
+    """Whitened columns have length 1, so no row has more variance than the covariance's norm."""
+    return abs(found.cov).sum(-1).max(-1) > _LOOSE_ROW
+
+
+def has_loose_row(found: Solution, eta: Array, variances: Float[Array, "*lanes rows"]) -> Flag:
+    """Given the rows' predictors and their variances."""
+    is_near = (found.adjustment_norm[..., None] > STRONG) | (eta**2 < _WITHIN_REACH**2 * variances)
+    return ((variances > _LOOSE_ROW) & is_near).any(-1)
+
+
 def do_rows_agree(gains: Float[Array, "*lanes rows"]) -> Flag:
     """Given what each gains by a step towards the ML estimate."""
     return gains.sum(-1) > _AGREED * abs(gains).sum(-1)
@@ -97,25 +108,29 @@ def do_rows_agree(gains: Float[Array, "*lanes rows"]) -> Flag:
 def with_agreed_norm(bound: Problem, y: Responses, found: Solution) -> Solution:
     """In a large design, a norm of zero unless the rows agree on the way to the ML estimate.
 
-    They all do under separation. Many parameters make it large too, but by rows that cancel. In a
-    small design, a loose row makes a moderate norm count as a strong one.
+    They all do under separation. Many parameters make it large too, but by rows that cancel. In
+    any design, a loose row makes the norm count as a strong one.
     """
+
+    def unless_loose(found: Solution, likelihood: Likelihood, otherwise: Scalar) -> Solution:
+        eta = namespace(found.phi).concatenate(list(likelihood.design.predictors(found.phi)), -1)
+        is_loose = has_loose_row(found, eta, _row_variances(likelihood, found.cov))
+        strong = found.adjustment_norm + 2 * _STRONG_PENALTY
+        return found._replace(adjustment_norm=select(is_loose, strong, otherwise))
 
     def discounted(found: Solution, data: tuple[Likelihood, Responses]) -> Solution:
         design = data[0].design
         slope = data[0].row_slopes(found.phi, data[1])
         step = times(found.cov, design.pull(slope))
         gains = (slope * (design.predictors(step) - design.predictors(0 * step))).sum(0)
-        return found._replace(adjustment_norm=found.adjustment_norm * do_rows_agree(gains))
+        return unless_loose(found, data[0], found.adjustment_norm * do_rows_agree(gains))
 
     likelihood = bound.likelihood
     if not bound.may_saturate:
         return found
     if likelihood.is_small:
-        size = found.adjustment_norm
-        is_loose = (_row_variances(likelihood, found.cov) > _LOOSE_ROW).any(-1) & (size > STRONG)
-        return found._replace(adjustment_norm=select(is_loose, size + _STRONG_PENALTY, size))
-    needed = may_have_others(bound, found)
+        return unless_loose(found, likelihood, found.adjustment_norm)
+    needed = may_have_others(bound, found) | may_have_loose_rows(found)
     return only_where(needed, discounted, found, (likelihood, y), batch_of(found.phi))
 
 

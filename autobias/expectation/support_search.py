@@ -133,7 +133,8 @@ def _fold(choice: Choice, likelihood: Likelihood, y: Responses) -> float | None:
     expectation = replace(prober.probed, rule=choice.trial.rule)
     levels = np.tile(_MIRRORED_LEVELS[:, None], rows.length).astype(y.dtype)
     points = derive_sampler(expectation, rows, prober.phi).quantiles(rows, prober.phi, levels)
-    median = points[len(points) // 2]
+    # The middle level tells nothing where the density vanishes at the fold.
+    median = (points[0] + points[-1]) / 2
     pick = probed_rows(likelihood.distinct(), prober.phi)
     gaps = likelihood.rows(pick).counted(pick(y, -1) - median)
     if (gaps > 0).any() and (gaps < 0).any():

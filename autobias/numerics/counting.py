@@ -107,6 +107,8 @@ def repeated_rows(columns: list[Array]) -> tuple[Int[Array, " groups"], Groups] 
         raw = np.hstack([part.view(np.uint8) for part in parts])
         return raw.view(f"V{raw.shape[1]}")[:, 0]
 
+    if not any(column.size for column in columns):
+        return None
     sample = patterns(1 + len(columns[0]) // _SAMPLED_ROWS).tolist()
     if len(set(sample)) > _MOSTLY_DISTINCT * len(sample):
         return None

@@ -252,7 +252,7 @@ def _restrictions(matrix: Matrix, of_term: np.ndarray) -> np.ndarray | None:
         return None
     rows = matrix.implied + np.flatnonzero(of_term[matrix.kept])
     scaled = matrix.relation * matrix.sizes[:, None]
-    scaled = (scaled / np.maximum(np.abs(scaled).max(axis=0), _TINY))[rows][
+    scaled = (scaled / np.maximum(np.abs(scaled).max(axis=0, initial=0), _TINY))[rows][
         :, ~of_term[~matrix.kept]
     ]
     if not (np.abs(scaled) > _INVOLVED).any():

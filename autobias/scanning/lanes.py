@@ -28,7 +28,8 @@ from autobias.estimation.estimators.correction import Correction
 from autobias.estimation.estimators.jeffreys import Jeffreys
 from autobias.estimation.estimators.mean import Mean
 from autobias.estimation.estimators.ml import ML
-from autobias.estimation.roots import may_have_others
+from autobias.estimation.peaks import UNEVEN, other_summits
+from autobias.estimation.roots import may_have_loose_rows, may_have_others
 from autobias.estimation.solution import Solution, controls
 from autobias.estimation.solving import fits_of
 from autobias.expectation.shortcut_search import find_shortcut
@@ -37,11 +38,13 @@ from autobias.inference.cases import Cases, Located, as_maximiser, as_solver
 from autobias.inference.profile import solve_restricted
 from autobias.inference.targets import selection
 from autobias.likelihood.design import Bordered, Coordinates, Triangular, Varied
+from autobias.numerics.blocks import these_rows
 from autobias.numerics.driver import BATCHES_IN_A_CALL
 from autobias.numerics.linalg import diagonal, invert
 from autobias.numerics.retry import Remedy, retry, solve_many
 from autobias.regression.calls import Call
 from autobias.regression.dummies import most_adjusted_rows
+from autobias.regression.families.base import ROW_PRECISION
 from autobias.regression.fit import RegressionFit
 from autobias.regression.formula import read_sides
 from autobias.regression.frames import Table
@@ -72,6 +75,9 @@ _NEGATIVE_RATIO = -1e-6
 _MOST_INFLATION = 1e7, 1e3
 # A column may move a predictor far more than its standard error, so a shortcut reaches further.
 _LEAST_SPREAD = 0.15
+# A column is searched for another peak if a standard error moves some row's predictor by so much.
+# The line runs to 300 of them, and a summit on it counts if it is lower by less than the last.
+_LOOSE, _LINE, _NEARLY_AS_HIGH = 0.75, np.sinh(np.linspace(-6.4, 6.4, 33)), 0.5
 # These fits draw nothing.
 _NO_KEY = np.zeros(2, np.uint32)
 _TOO_LARGE = "This scan's design is too large to compile, or its family has no shortcut"
@@ -156,6 +162,9 @@ class Request:
 
     def fill(self, found: Rows, place: int, column: np.ndarray, names: list[str]) -> None:
         """Put one column's results in `found`. The coefficients must have these `names`."""
+        for whole, blank in zip(found[:4], Rows.blank(1, len(names)), strict=False):
+            whole[place] = blank[0]
+        found.status[place] = Status.UNIDENTIFIED
         fit = self.fit(column)
         found.rows[place] = (
             np.count_nonzero(fit._whole.data.weights) if fit.weights is not None else len(fit.y)
@@ -285,7 +294,7 @@ class Batched:
         self._placement = Placement()
         # What is prepared on first use is prepared by one thread.
         self._lock = threading.Lock()
-        given = {"trials", *reading.structure.family._columns()}
+        given = {"trials", ROW_PRECISION, *reading.structure.family._columns()}
         self.takes_gaps = set(reading.outcome.known) <= given
 
     @classmethod
@@ -409,7 +418,38 @@ class Batched:
         if (is_left := ~is_done).any():
             dense = block[is_left] if is_done.any() else block
             is_done[is_left] = self._fill_dense(found, places[is_left], dense, is_left.mean())
+        if self._may_have_peaks:
+            reach = np.fmax(np.fmax.reduce(block, 1), -np.fmin.reduce(block, 1))
+            for lane in np.flatnonzero(is_done & (found.se[places, 0] * reach > _LOOSE)):
+                own = found.estimate[places[lane], 0], found.se[places[lane], 0]
+                is_done[lane] = not self._has_other_peak(block[lane, self.kept], *own)
         return is_done
+
+    @property
+    def _may_have_peaks(self) -> bool:
+        bound = self.bound
+        is_adjusted = isinstance(bound.estimator, AdjustedScore) and bound.may_saturate
+        return is_adjusted and not self.request.of_responses
+
+    def _has_other_peak(self, column: np.ndarray, estimate: float, se: float) -> bool:
+        """Whether the column's own penalised likelihood has one, with the rest as they are without.
+
+        A few large dosages make one peak. Once those rows are saturated, the small ones may make
+        another far out, which a search from the fit without the column does not pass.
+        """
+        rows = np.flatnonzero(abs(column) > 0)
+        sizes = abs(column[rows])
+        if sizes.max() <= UNEVEN * sizes.min():
+            return False
+        bound = self.bound
+        own = bound.likelihood.rows(these_rows(rows))
+        slopes = own.design.loading * column[rows]  # type: ignore[attr-defined]
+        moves = (estimate + se * _LINE)[:, None] * slopes[:, None]
+        eta = own.design.predictors(bound.warm_start)[:, None] + moves
+        loglik, _, bend = map(own.weighted, own.at(eta.astype(float_type()), bound.y[rows], 2))
+        information = -np.einsum("an,bn,abmn->m", slopes, slopes, bend)
+        heights = np.nan_to_num(loglik.sum(-1) + np.log(abs(information)) / 2, nan=-np.inf)
+        return bool(other_summits(heights).max() > heights[len(_LINE) // 2] - _NEARLY_AS_HIGH)
 
     @cached_property
     def _sparse(self) -> tuple[OnCarriers, OnCarriers] | None:
@@ -456,8 +496,9 @@ class Batched:
         starts = np.tile(self.bound.warm_start, (len(carriers.rows), 1))
         fits = estimator.solve(problem, carriers, starts, _NO_KEY)
         is_sound = fits.converged
-        if len(lanes := np.flatnonzero(is_sound & may_have_others(self.bound, fits))):
-            is_sound[lanes] = ~estimator.background.rows_agree(*take((carriers, fits), lanes))
+        is_doubtful = may_have_others(self.bound, fits) | may_have_loose_rows(fits)
+        if len(lanes := np.flatnonzero(is_sound & is_doubtful)):
+            is_sound[lanes] = ~estimator.background.need_search(*take((carriers, fits), lanes))
         if self.request.test == "wald":
             return fits, None, is_sound
         shared = problem, solver, None, self.target, np.bool_(self.request.test == "lr")

@@ -23,7 +23,7 @@ from autobias.estimation.bound import Estimation
 from autobias.estimation.estimators.base import AdjustedScore, Estimator, solve_equations
 from autobias.estimation.peaks import Landscape
 from autobias.estimation.problem import Problem
-from autobias.estimation.roots import do_rows_agree
+from autobias.estimation.roots import do_rows_agree, has_loose_row, may_have_others
 from autobias.estimation.scoring import Equations
 from autobias.estimation.solution import Solution
 from autobias.expectation.rule import Expectation, block_rows
@@ -213,8 +213,8 @@ class Background:
             parts = column, likelihood.weights[rows] * is_seen, self.jacobian[rows], series
             yield lanes, Carriers(rows, *parts, 1.0 * is_real), lengths
 
-    def rows_agree(self, carriers: Carriers, found: Solution) -> Flag:
-        """`do_rows_agree`, where the other rows' slopes are those at the centre."""
+    def need_search(self, carriers: Carriers, found: Solution) -> Flag:
+        """As `roots.with_agreed_norm` would have it, with the other rows as at the centre."""
         moments = SparseMoments(self, carriers, found.phi)
         step = times(found.cov, moments.score)
         moves = step[:, :-1] @ self.jacobian.T
@@ -222,7 +222,9 @@ class Background:
         own = np.take_along_axis(moves, carriers.rows, 1) + step[:, -1:] * carriers.column
         lanes, places = np.nonzero(carriers.is_real)
         gains[lanes, carriers.rows[lanes, places]] = (moments.slopes * own)[lanes, places]
-        return do_rows_agree(gains)
+        is_strong = may_have_others(self.bound, found) & do_rows_agree(gains)
+        is_loose = has_loose_row(found, moments.eta, moments.spreads()[1] * carriers.is_real)
+        return is_strong | is_loose | has_loose_row(found, self.eta, self.variances)
 
 
 class SparseMoments(Moments):
@@ -242,7 +244,7 @@ class SparseMoments(Moments):
 
         pick = these_rows(rows)
         own = background.without_design.rows(pick).reweighted(weights)
-        eta = background.eta[rows] + u + phi[..., -1:] * column
+        self.eta = eta = background.eta[rows] + u + phi[..., -1:] * column
         exact = _row_terms(own, bound.expectation.rows(pick), eta, bound.y[rows])
         logliks, (self.slopes, fishers, *self._cubes), error = exact
 
@@ -298,19 +300,26 @@ class SparseMoments(Moments):
         error = correlation * (abs(second * fourth) ** 0.5 + share * of_variances)
         return np.where(inner(delta, times(background.fisher, delta)) <= 1, error, 1.0)[()]
 
+    def spreads(self) -> tuple[ByRow, ByRow]:
+        """The variances of the carriers' predictors, without the column's part and with it."""
+        _, column, _, jacobian, *_ = self._carriers
+        cov = self.inverse.matrix
+        spread = np.einsum("...q,...q->...", jacobian @ cov[..., :-1, :-1], jacobian)
+        across = 2 * times(jacobian, cov[..., -1, :-1]) + column * cov[..., -1, -1:]
+        return spread, spread + column * across
+
     def _traces(self, which: int) -> Vector:
         """Σ J · (JVJᵀ) · a mix of P and Q. Its u² term is small, and takes V at the centre."""
         background = self._background
-        rows, column, _, jacobian, series, _ = self._carriers
+        rows, *_, series, _ = self._carriers
         cov = self.inverse.matrix
         flat = self._flat(cov[..., :-1, :-1])
         others = flat @ background.third[which].T + self._square @ background.third[which + 2].T
         others = others + times(self._matrix(flat @ background.fourth[which]), self._delta)
-        spread = np.einsum("...q,...q->...", jacobian @ cov[..., :-1, :-1], jacobian)
-        across = 2 * times(jacobian, cov[..., -1, :-1]) + column * cov[..., -1, -1:]
+        spread, whole = self.spreads()
         a0, a1, a2, _ = np.moveaxis(series[..., which, :, :], -2, 0)
         removed = (a0 + a1 * self._u) * spread + a2 * self._u**2 * background.variances[rows]
-        exact = self._cubes[which - _MEAN] * (spread + column * across)
+        exact = self._cubes[which - _MEAN] * whole
         return self._bordered(others, exact, removed)
 
     def mean_adjustment(self) -> Vector:

@@ -28,6 +28,7 @@ from autobias.simulation.labelling import Labelled, labelled, of_layout, positio
 from autobias.simulation.procedures import Chunk, Outcome, Request, with_plugins
 from autobias.tracing.compiling import compiled
 from autobias.tracing.program import Traced
+from autobias.tracing.subscripts import first_past
 
 # Data sets on which a user's function is tried before the study.
 EXAMPLES = 8
@@ -193,8 +194,19 @@ class FunctionProcedure:
             # A function that takes only JAX's arrays has no other meaning.
             with on_failure(lambda _: None), unwarned():
                 plain[index] = self._run_plainly(*take(self.examples, index))
+        if plain and self._changes_its_data(*take(self.examples, next(iter(plain)))):
+            return True
         run = partial(compiled(_call_traced), self.traced)
         return not all(_is_same(own, run(*take(self.examples, i))) for i, own in plain.items())
+
+    def _changes_its_data(self, data: Any, key: Any) -> bool:
+        """Its other names for them would then see the change, if only in a few replicates."""
+        locked = jax.tree.map(lambda leaf: np.broadcast_to(leaf, np.shape(leaf)), data)
+        failures: list[Exception] = []
+        if may_need_numpy(self.function):
+            with on_failure(failures.append), unwarned():
+                self._run(locked, snapshot(self.x), key)
+        return bool(failures)
 
     def _run_plainly(self, data: Any, key: Any) -> Outcome:
         """On copies, which it may change."""
@@ -242,15 +254,24 @@ class FunctionProcedure:
         return self._blank
 
     def __call__(self, chunk: Chunk) -> Outcome:
-        return with_plugins(self._outcomes(chunk), self.request.quantities)
+        found = self._outcomes(chunk)
+        if self.traced and first_past(self.traced, [*jax.tree.leaves(chunk.data()), None], None):
+            # JAX has clamped a subscript in some replicate, where NumPy raises.
+            self._blank = self._blank_outcome()
+            found = self._in_a_loop(chunk)
+        return with_plugins(found, self.request.quantities)
 
     def _outcomes(self, chunk: Chunk) -> Outcome:
-        data = chunk.data()
         if self.traced:
+            data = chunk.data()
             numbers = sum(leaf[0].size for leaf in jax.tree.leaves(data))
             # Nothing tells how much work a function is, so assume a few fits' worth.
             mapper = mapper_for(8 * numbers, 8 * chunk.replicates, chunk.size)
             return mapper(_call_traced, self.traced, (data, chunk.keys))
+        return self._in_a_loop(chunk)
+
+    def _in_a_loop(self, chunk: Chunk) -> Outcome:
+        data = chunk.data()
         with self._lock, devices.on_host():
             outcomes = [self._run_guarded(take(data, i), key) for i, key in enumerate(chunk.keys)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *outcomes)

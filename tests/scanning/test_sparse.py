@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import expit
 
 import autobias as ab
@@ -78,3 +79,24 @@ def test_firths_equations_hold_for_a_sparse_column(dense):
         assert_allclose(
             table.loc[j, ["estimate", "se"]].tolist(), [beta[2], cov[2, 2] ** 0.5], 1e-5
         )
+
+
+@pytest.mark.filterwarnings("ignore::autobias.AutobiasWarning")
+def test_a_rare_dosage_without_cases_gets_the_higher_of_its_peaks():
+    rng = np.random.default_rng(3)
+    dosages = (rng.random((N, 32)) < 0.03) * rng.exponential(0.01, (N, 32))
+    dosages[np.flatnonzero(DATA.ill == 0)[:3]] = 1
+    table = ab.scan("ill ~ age", DATA, families.Binomial(), columns=dosages).to_frame()
+    null = ab.regress("ill ~ age", DATA, families.Binomial()).coef
+
+    def height(beta, x):
+        p = expit(x @ beta)
+        loglik = stats.bernoulli.logpmf(DATA.ill, p).sum()
+        return loglik + np.linalg.slogdet(x.T * (p * (1 - p)) @ x)[1] / 2
+
+    for j in range(8):
+        x = np.column_stack([np.ones(N), DATA.age, dosages[:, j]])
+        fit = ab.regress("ill ~ age + g", DATA.assign(g=dosages[:, j]), families.Binomial())
+        highest = max(height(np.r_[null, slope], x) for slope in -np.geomspace(0.01, 300, 60))
+        assert height(fit.coef, x) > highest - 1e-6
+        assert_allclose(table.estimate[j], fit.coef[-1], 1e-4)

@@ -61,6 +61,23 @@ def test_each_method_gets_the_data_as_drawn_and_numpys_meaning():
         assert_allclose(study.estimates[name][:, 0], [method(y.copy()) for y in data])
 
 
+def test_what_differs_only_in_a_few_replicates_has_numpys_meaning_too():
+    def past_the_end(y):
+        return y[y.argsort()][(y < 0).sum() + 4]
+
+    def turned(y):
+        same = y
+        same *= 1 - 2 * (y.min() < -1.3)
+        return y.mean()
+
+    design = {"n": 8, "replicates": 400, "key": 0}
+    with pytest.warns(ab.AutobiasWarning):
+        study = ab.study(MODEL, 1.0, methods=[past_the_end, turned], **design)
+    data = np.asarray(ab.simulate(MODEL, 1.0, **design))
+    assert np.array_equal(np.isnan(study.estimates["past_the_end"][:, 0]), (data < 0).sum(1) > 3)
+    assert_allclose(study.estimates["turned"][:, 0], [turned(y.copy()) for y in data])
+
+
 def test_changes_to_x_do_not_reach_later_replicates():
     def shifted(y, x):
         x[0] += 1

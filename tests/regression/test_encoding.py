@@ -1,7 +1,8 @@
-"""A long design is made a block of rows at a time."""
+"""Designs that are long, or have no column at all."""
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import autobias as ab
 from autobias.regression import encoding
@@ -19,3 +20,11 @@ def test_blocks_make_the_same_matrix(monkeypatch):
     assert parts.names == whole.names
     assert np.array_equal(parts.x["beta"], whole.x["beta"])
     assert parts.predict(data).estimate.equals(whole.predict(data).estimate)
+
+
+def test_a_mean_may_have_no_column():
+    data = {"z": np.arange(6.0), "y": [0, 1] * 3, "g": np.zeros(6)}
+    variance = ab.regress("z ~ 0", data, ab.families.Gaussian()).coef
+    assert variance == pytest.approx([np.mean(data["z"] ** 2)])
+    with pytest.warns(ab.AutobiasWarning), pytest.raises(ab.AutobiasError, match="nothing to"):
+        ab.regress("y ~ 0 + g", data, ab.families.Binomial())
