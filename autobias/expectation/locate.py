@@ -30,6 +30,8 @@ _NEGLIGIBLE_FALL = 32
 # Each zoom narrows the search for a mode about fourfold.
 _ZOOMS = 26
 _ZOOMS_FOR_COUNTS = 20
+# Within this fall in log-density, a mode is known to a thousandth of its width.
+_FLAT = 1e-6
 # A normal log-density falls by 2 at two standard deviations, and `_DISTANCES` overshoot by a fifth.
 _FALL = 2
 _WIDTHS_TO_THE_FALL = 2.4
@@ -61,21 +63,28 @@ def height_on_line(likelihood: Likelihood, domain: Domain, eta: Predictors) -> H
     return height
 
 
-def _highest_point(height: Height, grid: AtNodes, passes: int) -> ByRow:
-    """The highest point of a sorted grid, refined by zooming in on its neighbours."""
+def _highest_point(height: Height, grid: AtNodes, passes: int, flat: float = -1.0) -> ByRow:
+    """The highest point of a sorted grid, refined by zooming in on its neighbours.
+
+    That ends early once they are all lower by less than `flat`.
+    """
     xp = namespace(grid)
     fraction = ahead_of(_ZOOM, grid[0])
     around = ahead_of(np.arange(-1, 2), grid[0])
 
-    def neighbours(points: AtNodes) -> AtNodes:
-        return entries(points, height(points).argmax(axis=0) + around)
+    def neighbours(points: AtNodes, count: Array) -> tuple[AtNodes, Array]:
+        heights = height(points)
+        near = heights.argmax(axis=0) + around
+        if flat > 0:
+            count = xp.where((xp.ptp(entries(heights, near), axis=0) < flat).all(), passes, count)
+        return entries(points, near), count
 
     def zoom(state: tuple[AtNodes, Array], _: None) -> tuple[AtNodes, Array]:
         (low, best, high), count = state
         points = best + fraction * xp.where(fraction < 0, best - low, high - best)
-        return neighbours(points), count + 1
+        return neighbours(points, count + 1)
 
-    return drive(zoom, (neighbours(grid), xp.zeros((), int)), done=lambda s: s[1] >= passes)[0][1]
+    return drive(zoom, neighbours(grid, xp.zeros((), int)), done=lambda s: s[1] >= passes)[0][1]
 
 
 def _falls(height: Height, top: ByRow, distances: np.ndarray) -> Array:
@@ -106,7 +115,8 @@ def find_bump(likelihood: Likelihood, domain: Domain, eta: Predictors, hint: ByR
         # Moving the nearest point keeps the grid sorted and its points distinct.
         nearest = xp.abs(grid - hint).argmin(axis=0)
         grid = xp.where(ahead_of(np.arange(len(grid)), nearest) == nearest, hint, grid)
-    centre = _highest_point(height, grid, passes=_ZOOMS)
+    # A fit's rule follows its mode in any case, but a sampler's table stays where it is put.
+    centre = _highest_point(height, grid, _ZOOMS, -1.0 if hint is None else _FLAT)
     reach = xp.asarray(_DISTANCES)[(~(_falls(height, centre, _DISTANCES) < _FALL)).argmax(axis=1)]
     width = reach.mean(axis=0) / _WIDTHS_TO_THE_FALL
     ratio = -_slope_and_curvature(height, centre, width)[1] * width**2

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import accumulate, chain, islice
 
 import numpy as np
 
@@ -33,6 +34,9 @@ _MASS_OVER_IDENTITIES = 100
 # Errors within this factor of each other are as good, and one past the next is no fit at all.
 _AS_CLOSE = 3
 _NOWHERE_NEAR = 0.5
+# A quick search gives up if so many rules all err by this much, and so do these two of the largest:
+# one for tails like a logistic's, and the widest.
+_FIRST_TRIES, _FAR_OFF, _LARGE_TRIES = 3, 1e-3, (-5, -1)
 _PROBED_ROWS = 24
 # A support of so few values is summed whole.
 _ALWAYS_ENUMERATE = 32
@@ -165,7 +169,8 @@ class Prober:
         rule = rule.for_moment(self._moment) if self._moment > 3 else rule
         terms = make_terms(self.rows, replace(self.probed, rule=rule), self.phi)
         log_mass = terms.log_mass
-        moments = np.stack([terms.mean(terms.score**j) for j in range(2, self._moment + 1)])
+        powers = accumulate([terms.score] * self._moment, np.multiply)
+        moments = np.stack([terms.mean(power) for power in islice(powers, 1, None)])
         found = check(terms, terms.information())._replace(mass=np.abs(log_mass).max())
         checks = Checks(*(np.inf if np.isnan(value) else float(value) for value in found))
         identities = max(checks.score, checks.information)
@@ -194,12 +199,19 @@ class Prober:
                 trials.append(self._with_doubling_checked(self._with_mass_checked(self.run(rule))))
                 if trials[-1].error <= target:
                     return trials[-1]
+                if not thorough and len(trials) == _FIRST_TRIES and self._is_hopeless(trials):
+                    break
             if trials and min(trial.error for trial in trials) <= exact_enough() / _MARGIN:
                 break
         least = min(trial.error for trial in trials)
         close = [trial for trial in trials if trial.error <= _AS_CLOSE * least]
         # Where no rule comes near, the finest tells best what is wrong with the density.
         return close[0] if least <= _NOWHERE_NEAR else max(close, key=lambda trial: trial.rule.size)
+
+    def _is_hopeless(self, trials: list[Trial]) -> bool:
+        """Whether the largest of the small quadratures miss by far too, as for a law of counts."""
+        largest = map(self.run, (self.groups[0][place] for place in _LARGE_TRIES))
+        return not self.domain.discrete and all(t.error > _FAR_OFF for t in chain(trials, largest))
 
     @quietly
     def with_pieces_checked(self, trial: Trial) -> Trial:
