@@ -27,7 +27,7 @@ from autobias.numerics.linalg import diagonal, invert, norm, times
 _STRONG_PENALTY, STRONG = 0.8, 0.25
 # The second serves for both once some row's predictor has this variance: the row is then saturated
 # at one maximum and not at another. Any norm does, if it is within so many standard errors of 0.
-_LOOSE_ROW, _WITHIN_REACH = 30.0, 3
+LOOSE_ROW, _WITHIN_REACH = 30.0, 3
 # Unless the design is small, the rows' net gain must also be this share of their gross gain.
 _AGREED = 0.3
 CAUTIOUS_STEP = 0.3
@@ -89,15 +89,15 @@ def _by_loose_rows(likelihood: Likelihood, phi: Vector, cov: Matrix) -> Samples:
     return xp.concatenate(starts)
 
 
-def may_have_loose_rows(found: Solution) -> Flag:
+def _may_have_loose_rows(found: Solution) -> Flag:
     """Whitened columns have length 1, so no row has more variance than the covariance's norm."""
-    return abs(found.cov).sum(-1).max(-1) > _LOOSE_ROW
+    return abs(found.cov).sum(-1).max(-1) > LOOSE_ROW
 
 
 def has_loose_row(found: Solution, eta: Array, variances: Float[Array, "*lanes rows"]) -> Flag:
     """Given the rows' predictors and their variances."""
     is_near = (found.adjustment_norm[..., None] > STRONG) | (eta**2 < _WITHIN_REACH**2 * variances)
-    return ((variances > _LOOSE_ROW) & is_near).any(-1)
+    return ((variances > LOOSE_ROW) & is_near).any(-1)
 
 
 def do_rows_agree(gains: Float[Array, "*lanes rows"]) -> Flag:
@@ -130,7 +130,7 @@ def with_agreed_norm(bound: Problem, y: Responses, found: Solution) -> Solution:
         return found
     if likelihood.is_small:
         return unless_loose(found, likelihood, found.adjustment_norm)
-    needed = may_have_others(bound, found) | may_have_loose_rows(found)
+    needed = may_have_others(bound, found) | _may_have_loose_rows(found)
     return only_where(needed, discounted, found, (likelihood, y), batch_of(found.phi))
 
 

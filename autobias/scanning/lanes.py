@@ -29,7 +29,7 @@ from autobias.estimation.estimators.jeffreys import Jeffreys
 from autobias.estimation.estimators.mean import Mean
 from autobias.estimation.estimators.ml import ML
 from autobias.estimation.peaks import UNEVEN, other_summits
-from autobias.estimation.roots import may_have_loose_rows, may_have_others
+from autobias.estimation.roots import may_have_others
 from autobias.estimation.solution import Solution, controls
 from autobias.estimation.solving import fits_of
 from autobias.expectation.shortcut_search import find_shortcut
@@ -495,10 +495,7 @@ class Batched:
         problem = estimator.problem
         starts = np.tile(self.bound.warm_start, (len(carriers.rows), 1))
         fits = estimator.solve(problem, carriers, starts, _NO_KEY)
-        is_sound = fits.converged
-        is_doubtful = may_have_others(self.bound, fits) | may_have_loose_rows(fits)
-        if len(lanes := np.flatnonzero(is_sound & is_doubtful)):
-            is_sound[lanes] = ~estimator.background.need_search(*take((carriers, fits), lanes))
+        is_sound = fits.converged & ~estimator.background.need_search(carriers, fits)
         if self.request.test == "wald":
             return fits, None, is_sound
         shared = problem, solver, None, self.target, np.bool_(self.request.test == "lr")

@@ -18,12 +18,13 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.polynomial.chebyshev import chebpts1
 
+from autobias.core.arrays import take
 from autobias.core.shapes import Array, ByRow, Flag, Key, Lanes, Matrix, Scalar, Vector
 from autobias.estimation.bound import Estimation
 from autobias.estimation.estimators.base import AdjustedScore, Estimator, solve_equations
 from autobias.estimation.peaks import Landscape
 from autobias.estimation.problem import Problem
-from autobias.estimation.roots import do_rows_agree, has_loose_row, may_have_others
+from autobias.estimation.roots import LOOSE_ROW, do_rows_agree, has_loose_row, may_have_others
 from autobias.estimation.scoring import Equations
 from autobias.estimation.solution import Solution
 from autobias.expectation.rule import Expectation, block_rows
@@ -97,6 +98,13 @@ class Carriers(NamedTuple):
     series: Float[Array, "*lanes 4 4 carriers"]
     is_real: Float[Array, "*lanes carriers"]
 
+    def spreads(self, cov: Matrix) -> tuple[ByRow, ByRow]:
+        """The variances of their predictors, without the column's part and with it."""
+        jacobian = self.jacobian
+        spread = np.einsum("...q,...q->...", jacobian @ cov[..., :-1, :-1], jacobian)
+        across = 2 * times(jacobian, cov[..., -1, :-1]) + self.column * cov[..., -1, -1:]
+        return spread, spread + self.column * across
+
 
 @dataclass(frozen=True)
 class Background:
@@ -160,6 +168,9 @@ class Background:
         logliks, _, fishers, *_ = at(eta)
         fisher = gram(fishers)
         variances = ((jacobian @ invert(fisher).matrix) * jacobian).sum(1)
+        if not variances.max() <= LOOSE_ROW:
+            # Each column would then be searched for other roots.
+            return None
         reach = np.where(variances > 0, variances, 1) ** 0.5
         points = _SPAN * chebpts1(_POINTS)
         values = np.stack([at(eta + point * reach)[1:] for point in points])
@@ -215,6 +226,15 @@ class Background:
 
     def need_search(self, carriers: Carriers, found: Solution) -> Flag:
         """As `roots.with_agreed_norm` would have it, with the other rows as at the centre."""
+        rows, column, _, jacobian, _, is_real = carriers
+        phi = found.phi
+        eta = self.eta[rows] + times(jacobian, phi[:, :-1] - self.centre) + phi[:, -1:] * column
+        needed = has_loose_row(found, eta, carriers.spreads(found.cov)[1] * is_real)
+        if len(lanes := np.flatnonzero(may_have_others(self.bound, found))):
+            needed[lanes] |= self._do_rows_agree(*take((carriers, found), lanes))
+        return needed
+
+    def _do_rows_agree(self, carriers: Carriers, found: Solution) -> Flag:
         moments = SparseMoments(self, carriers, found.phi)
         step = times(found.cov, moments.score)
         moves = step[:, :-1] @ self.jacobian.T
@@ -222,9 +242,7 @@ class Background:
         own = np.take_along_axis(moves, carriers.rows, 1) + step[:, -1:] * carriers.column
         lanes, places = np.nonzero(carriers.is_real)
         gains[lanes, carriers.rows[lanes, places]] = (moments.slopes * own)[lanes, places]
-        is_strong = may_have_others(self.bound, found) & do_rows_agree(gains)
-        is_loose = has_loose_row(found, moments.eta, moments.spreads()[1] * carriers.is_real)
-        return is_strong | is_loose | has_loose_row(found, self.eta, self.variances)
+        return do_rows_agree(gains)
 
 
 class SparseMoments(Moments):
@@ -244,7 +262,7 @@ class SparseMoments(Moments):
 
         pick = these_rows(rows)
         own = background.without_design.rows(pick).reweighted(weights)
-        self.eta = eta = background.eta[rows] + u + phi[..., -1:] * column
+        eta = background.eta[rows] + u + phi[..., -1:] * column
         exact = _row_terms(own, bound.expectation.rows(pick), eta, bound.y[rows])
         logliks, (self.slopes, fishers, *self._cubes), error = exact
 
@@ -300,14 +318,6 @@ class SparseMoments(Moments):
         error = correlation * (abs(second * fourth) ** 0.5 + share * of_variances)
         return np.where(inner(delta, times(background.fisher, delta)) <= 1, error, 1.0)[()]
 
-    def spreads(self) -> tuple[ByRow, ByRow]:
-        """The variances of the carriers' predictors, without the column's part and with it."""
-        _, column, _, jacobian, *_ = self._carriers
-        cov = self.inverse.matrix
-        spread = np.einsum("...q,...q->...", jacobian @ cov[..., :-1, :-1], jacobian)
-        across = 2 * times(jacobian, cov[..., -1, :-1]) + column * cov[..., -1, -1:]
-        return spread, spread + column * across
-
     def _traces(self, which: int) -> Vector:
         """Σ J · (JVJᵀ) · a mix of P and Q. Its u² term is small, and takes V at the centre."""
         background = self._background
@@ -316,7 +326,7 @@ class SparseMoments(Moments):
         flat = self._flat(cov[..., :-1, :-1])
         others = flat @ background.third[which].T + self._square @ background.third[which + 2].T
         others = others + times(self._matrix(flat @ background.fourth[which]), self._delta)
-        spread, whole = self.spreads()
+        spread, whole = self._carriers.spreads(cov)
         a0, a1, a2, _ = np.moveaxis(series[..., which, :, :], -2, 0)
         removed = (a0 + a1 * self._u) * spread + a2 * self._u**2 * background.variances[rows]
         exact = self._cubes[which - _MEAN] * whole
