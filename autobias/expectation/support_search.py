@@ -223,11 +223,30 @@ def _one_grid(
     if not (top > 0 and spare > 0 and abs(cells - cells.round()).max() < _ON_THE_GRID):
         return None
     values = (low + np.ptp(seen) / top * np.arange(-spare, top + spare + 1)).round(12)
-    grid = replace(supports.outcomes(values), listed=tuple(values.tolist()))
-    with suppress(ExpectationError):
-        if (found := enumerated(grid, likelihood, phi, y)) and found[1].normalised:
-            return found
+    # A formula for times may mean nothing below zero.
+    for listed in [values] + [values[values >= 0]] * bool(low >= 0 > values[0]):
+        grid = replace(supports.outcomes(listed), listed=tuple(listed.tolist()))
+        with suppress(ExpectationError):
+            if (found := enumerated(grid, likelihood, phi, y)) and found[1].normalised:
+                return found
     return None
+
+
+@quietly
+def cells_of_data(
+    likelihood: Likelihood, phi: Vector, y: Responses | None, trial: Trial | None
+) -> tuple[Support, Expectation] | None:
+    """The data's own grid, if the function is the probability of a cell and sums to 1 on that.
+
+    The width is the mass in a `trial`, since a sum over counts passes for cells of a whole width.
+    Nothing may pass for times that were rounded down, and then it is the data's smallest step.
+    """
+    if y is None or not _logs_a_difference(likelihood):
+        return None
+    if trial is not None:
+        return _one_grid(float(np.exp(np.median(trial.log_mass))), likelihood, phi, y)
+    gaps = np.diff(np.unique(y[likelihood.weights > 0].astype(float)))
+    return _one_grid(float(gaps.min()), likelihood, phi, y) if len(gaps) else None
 
 
 @quietly

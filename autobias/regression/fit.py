@@ -783,12 +783,11 @@ class RegressionFit(Fit):
             lone = self._leverage_one.by_errors(lambda axes: along(axes, x, level, known)[..., 1])
             found[self._noted(lone), 1:] = np.nan
         numbers[rows] = found
+        if kind == "mean":
+            numbers[rows] = prediction.within_range(found, self.family._limits(x))
         if lost := np.isnan(numbers[rows, :, 0]).any(axis=1).sum():
             cause = self.family._beyond_the_edge() or "The model is not defined there."
             warn(f"{lost:,} of {len(index):,} predictions are NaN. {cause}")
-        if kind == "mean":
-            bounds = (np.reshape(bound, (-1, 1, 1)) for bound in self.family._limits(x))
-            numbers[rows, :, 2:] = np.clip(numbers[rows, :, 2:], *bounds)
         numbers[undetermined] = np.nan
         return prediction.prediction_frame(numbers, index, labels)
 

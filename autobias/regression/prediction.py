@@ -38,6 +38,8 @@ _ONE_SIDED = ("sqrt", "inverse", "inverse_squared")
 Units = dict[str, tuple[np.ndarray, np.ndarray]]
 
 MOST_POINTS = 10**7
+# A fitted mean may pass the end of its range by this much, where the fit is on that boundary.
+_AT_THE_END = 1e-4
 
 
 def predicted(reading: Reading, kind: str) -> tuple[Callable[[Tree, Row], Linked], Sequence[Any]]:
@@ -117,6 +119,15 @@ def predict_rows(
         return jnp.stack([value, jnp.abs(value_se), *jnp.sort(link.inverse(ends), axis=0)], axis=1)
 
     return over_rows(of_row, coef, (x, units))
+
+
+def within_range(numbers: np.ndarray, bounds: Sequence[Any]) -> np.ndarray:
+    """Means with their limits cut at the bounds. Past those, a link gives what is no mean."""
+    low, high = (np.reshape(bound, (-1, 1, 1)) for bound in bounds)
+    inside = np.clip(numbers, low, high)
+    inside[..., 1] = numbers[..., 1]
+    is_mean = np.isclose(numbers[..., :1], inside[..., :1], _AT_THE_END, _AT_THE_END)
+    return np.where(is_mean, inside, np.nan)
 
 
 def prediction_frame(numbers: np.ndarray, index: pd.Index, labels: Sequence[Any]) -> pd.DataFrame:

@@ -24,7 +24,7 @@ from autobias.estimation.solution import Resamples
 from autobias.likelihood.calling import SubscriptError, accepts, on_failure, trace_checked
 from autobias.likelihood.data import readings
 from autobias.likelihood.parameters import Layout
-from autobias.simulation.labelling import Labelled, labelled, of_layout, positions
+from autobias.simulation.labelling import Labelled, as_reals, labelled, of_layout, positions
 from autobias.simulation.procedures import Chunk, Outcome, Request, with_plugins
 from autobias.tracing.compiling import compiled
 from autobias.tracing.program import Traced
@@ -77,7 +77,7 @@ def _read_interval(interval: Any, size: int, levels: int) -> tuple[Labelled | No
     """A column that carries the rows' labels, if they have any, and the limits in their order."""
     if interval is None:
         return None, {}
-    limits = jnp.asarray(interval.to_numpy() if hasattr(interval, "iloc") else interval, float)
+    limits = jnp.asarray(jax.tree.map(as_reals, interval), float)
     if limits.size != size * levels * 2:
         raise AutobiasError(
             f"A method's interval must have shape {(size, levels, 2)}: parameters, levels, lower "
@@ -130,7 +130,7 @@ def _as_outcome(result: Any, request: Request) -> Outcome:
         se,
         status,
         limits,
-        {name: jnp.asarray(value, float).reshape(()) for name, value in pvalues.items()},
+        {name: jnp.asarray(as_reals(value), float).reshape(()) for name, value in pvalues.items()},
         jnp.zeros(len(Resamples._fields), jnp.int32),
         jnp.zeros((), bool),
     )

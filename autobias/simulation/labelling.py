@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from autobias.core.arrays import namespace
 from autobias.core.errors import AutobiasError, listing
 from autobias.core.shapes import Array
 from autobias.likelihood.calling import as_vector
@@ -66,6 +67,16 @@ def _index(leaf: Any) -> Any:
     return [None] * math.prod(shape)
 
 
+def as_reals(leaf: Any) -> Any:
+    """Numbers, with NaN for any that are masked or complex."""
+    values = leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf
+    if np.ma.isMaskedArray(values):
+        return np.where(np.ma.getmaskarray(values), np.nan, np.ma.getdata(values))
+    if np.iscomplexobj(values):
+        return namespace(values.real).where(values.imag == 0, values.real, np.nan)
+    return values
+
+
 def labelled(tree: Any) -> Labelled:
     """The numbers in a pytree whose leaves may be columns of pandas or another library."""
     if isinstance(tree, Labelled):
@@ -74,7 +85,7 @@ def labelled(tree: Any) -> Labelled:
     places = []
     labels: list[str | None] = []
     for path, leaf in jax.tree.flatten_with_path(tree)[0]:
-        values = leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf
+        values = as_reals(leaf)
         leaves.append(values)
         places += _places(path_name(path), np.shape(values))
         labels += [label if isinstance(label, str) else None for label in _index(leaf)]

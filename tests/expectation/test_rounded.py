@@ -145,3 +145,18 @@ def test_coarse_cells_with_random_effects_need_a_sampler():
         fit(ab.Model(loglik, random=1), "mean")
     by_ml = fit(ab.Model(loglik, random=1), "ml")
     assert_allclose(fit(ab.Model(loglik, sample=sample, random=1), "mean").se, by_ml.se, 0.2)
+
+
+@pytest.mark.parametrize(("width", "is_upward"), [(7.0, True), (5.0, False), (0.5, False)])
+def test_times_in_cells_are_geometric(width, is_upward):
+    cells = np.random.default_rng(1).geometric(0.4, 30) - (not is_upward)
+
+    def loglik(rate, y):
+        start = y - width * is_upward
+        survival = (jnp.exp(-rate * jnp.maximum(t, 0)) for t in (start, start + width))
+        return jnp.log(next(survival) - next(survival))
+
+    fit = ab.fit(loglik, cells * width, init=0.5 / width, method="ml")
+    q = np.exp(-fit.coef[0] * width)
+    assert_allclose(fit.se, (1 - q) / np.sqrt(30 * q) / width, 1e-5)
+    assert not (np.asarray(ab.simulate(fit, replicates=20, key=0)) % width).any()

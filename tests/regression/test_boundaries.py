@@ -265,3 +265,12 @@ def test_a_table_tests_a_variance_on_its_one_side(tmp_path):
     assert_allclose(fit.test(fit.names[1]).pvalue, expected[1], rtol=1e-6)
     fit.save(tmp_path / "fit", data=False)
     assert_allclose(ab.load(tmp_path / "fit").to_frame(0.9).pvalue, expected, rtol=1e-6)
+
+
+def test_a_mean_past_its_range_is_not_predicted():
+    data = {"x": [0, 1, 2, 3.0], "s": [2, 4, 6, 8], "f": [8, 6, 4, 2]}
+    fit = ab.regress("cbind(s, f) ~ x", data, ab.families.Binomial("log"), method="ml")
+    with pytest.warns(ab.AutobiasWarning, match="1 of 2 predictions are NaN"):
+        table = fit.predict({"x": [1, 12]})
+    assert table.iloc[1].isna().all()
+    assert_allclose(table.estimate[0], np.exp(fit.coef.sum()))

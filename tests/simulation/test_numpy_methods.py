@@ -98,3 +98,16 @@ def test_a_statistic_has_numpys_meaning_or_is_refused():
         ab.indirect.fit(
             median, y, simulate=lambda key, mean: mean + jax.random.normal(key, (21,)), init=0.0
         )
+
+
+def test_masked_and_complex_results_are_failures():
+    methods = {
+        "masked": lambda y: np.ma.masked_less(np.asarray(y), 1).mean(),
+        "complex": lambda y: (float(np.max(np.asarray(y))) - 1) ** 0.5,
+    }
+    design = {"n": 5, "replicates": 40, "key": 0}
+    with pytest.warns(ab.AutobiasWarning, match="no finite estimate"):
+        study = ab.study(MODEL, 0.0, methods=methods, **design)
+    has_none = np.asarray(ab.simulate(MODEL, 0.0, **design)).max(1) < 1
+    for name in methods:
+        assert np.array_equal(np.isnan(study.estimates[name][:, 0]), has_none)

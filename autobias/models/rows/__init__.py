@@ -29,11 +29,12 @@ from autobias.expectation import diagnosis
 from autobias.expectation.monte_carlo import Simulation, default_draws
 from autobias.expectation.rule import Expectation, block_rows
 from autobias.expectation.sampler import Sampler, UserSampler, check_no_floor, derive_sampler
-from autobias.expectation.selection import exact_enough, untried_expectation
+from autobias.expectation.selection import Trial, exact_enough, untried_expectation
 from autobias.expectation.shortcut_search import find_shortcut
 from autobias.expectation.support_search import (
     AmbiguousSupportError,
     Choice,
+    cells_of_data,
     infer_support,
     rounded,
     try_support,
@@ -287,14 +288,29 @@ def exact(bound: BoundModel, nodes: int | None) -> Plan:
                 with suppress(AmbiguousSupportError):
                     rounded(choice, likelihood, phi, bound.y, may_list=False)
             return plan
+
+    def of_cells(trial: Trial | None = None) -> Plan | None:
+        found = None if model.random else cells_of_data(likelihood, phi, bound.y, trial)
+        return found and Plan(found[1], found[0])
+
     try:
         choice = infer_support(likelihood, phi, bound.y, nodes or 0)
+        if (
+            choice.support.discrete
+            and not choice.trial.normalised
+            and (cells := of_cells(choice.trial))
+        ):
+            return cells
         grid = is_summed and rounded(choice, likelihood, phi, bound.y, may_list=not model.random)
         return Plan(grid[1], grid[0]) if grid else _chosen(choice)
     except AmbiguousSupportError as error:
+        if not error.choice.trial.normalised and (cells := of_cells(error.choice.trial)):
+            return cells
         obstacle = None if error.agree else error
         return _chosen(error.choice)._replace(support=None, obstacle=obstacle, doubt=error)
     except ExpectationError:
+        if cells := of_cells():
+            return cells
         if model.random or not (found := enumerated(None, likelihood, phi, bound.y)):
             raise
         return Plan(found[1], found[0])
