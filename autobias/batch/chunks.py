@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, listing, unwarned, warn
@@ -190,6 +190,12 @@ def progress_bar(total: int | None, progress: bool | None, unit: str = "replicat
     )
 
 
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Those of the libraries that so many `modules` loaded. Finding them takes milliseconds."""
+    return ThreadpoolController()
+
+
 def on_local_devices(task: Task, placement: Placement) -> Workers:
     task = for_other_threads(placement.spread(task))
     pool = ThreadPoolExecutor(placement.threads)
@@ -197,7 +203,7 @@ def on_local_devices(task: Task, placement: Placement) -> Workers:
     if _LIMITING_BLAS.acquire(blocking=False):
         # BLAS's own threads would only spin, and slow down those that work.
         held.callback(_LIMITING_BLAS.release)
-        held.enter_context(threadpool_limits(1, "blas"))
+        held.enter_context(_thread_pools(len(sys.modules)).limit(limits=1, user_api="blas"))
     held.enter_context(pool)
     return Workers(lambda *span: pool.submit(task, *span), placement.threads, held.close)
 

@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from autobias.core.arrays import by_precision, quietly, select
-from autobias.core.shapes import Flag, Responses, Theta, Vector
+from autobias.core.shapes import Flag, Matrix, Responses, Theta, Vector
 from autobias.core.status import Status
 from autobias.estimation.boundary import USUAL_EDGES
 from autobias.estimation.peaks import HIGHER, heights_at
@@ -62,15 +62,23 @@ def _has_faded(likelihood: Likelihood, found: Solution) -> Flag:
     return (found.status == Status.UNIDENTIFIED) | found.converged & is_faint.any(1)
 
 
+def _flat_directions(likelihood: Likelihood, y: Responses, phi: Vector) -> tuple[Matrix, Flag]:
+    """The information's eigenvectors, and those along which it is lost in rounding."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(likelihood.observed(phi, y).information))
+    sizes = abs(values)
+    return vectors, sizes < by_precision(*_FAINT) * np.fmax(likelihood.length, values[:, -1:])
+
+
 def _unless_escaped(likelihood: Likelihood, y: Responses, found: Solution) -> Solution:
     """Infinite, where the likelihood has risen along its flat directions and stays level beyond."""
     coordinates = likelihood.coordinates
-    values, vectors = np.linalg.eigh(np.nan_to_num(likelihood.observed(found.phi, y).information))
-    is_flat = values < by_precision(*_FAINT) * np.fmax(likelihood.length, values[:, -1:])
+    vectors, is_flat = _flat_directions(likelihood, y, found.phi)
     way = times(vectors, is_flat * times(transposed(vectors), found.phi))
     back, here, onward = heights_at(likelihood, y, found.phi + np.stack([-way, 0 * way, way])).T
     is_level = (onward >= here - _LEVEL * ~found.converged) & (onward < here + _LEVEL)
     has_escaped = is_level & (back < here - 2 * _LEVEL) & (back > -np.inf)
+    # What was flat before the escape too is not identified, wherever the search left it.
+    has_escaped &= found.converged | ~_flat_directions(likelihood, y, found.phi - way)[1].any(1)
     # Each parameter's move is measured against the size of its column.
     moves = way @ coordinates.basis.T * np.linalg.norm(coordinates.inverse, axis=0)
     drift = np.sign(moves) * (abs(moves) > _SLIGHT * abs(moves).max(1, keepdims=True))

@@ -168,12 +168,14 @@ def find_root(
     trusts_loglik: bool = True,
     is_cornered: Callable[[Vector, Vector], Flag] | None = None,
     must_settle: bool = True,
+    suffices: Callable[[Any, Equations, Scalar], Flag] | None = None,
 ) -> Root:
     """Solve `evaluate(data, phi).value = 0`. `advance(data, phi, step)` heeds the constraints.
 
     `has_loglik` and `extra` tell the shape of what `evaluate` returns, to save tracing it twice.
     Without `trusts_loglik`, the score is not quite the log-likelihood's slope, and judges alone.
-    Unless the information `must_settle`, the start itself may prove to be the root.
+    Unless the information `must_settle`, the start itself may prove to be the root. A search
+    ends short of its tolerance where `suffices(data, equations, the length of their step)`.
     """
     xp = namespace(start)
     lanes = start.ndim - 1
@@ -202,7 +204,10 @@ def find_root(
         # Steps also look short where the information vanishes, so it must have settled too.
         growth = trial.inverse.log_determinant - state.equations.inverse.log_determinant
         is_steady = (abs(growth) < _STEADY) & ~first if must_settle else True
-        converged = accept & usable & is_steady & (length < tolerance)
+        is_short = length < tolerance
+        if suffices is not None:
+            is_short |= suffices(data, trial, length)
+        converged = accept & usable & is_steady & is_short
         is_near = ~first & (state.length < _LINEAR)
         swelling = select(is_near, state.swelling + select(accept, growth, 0.0), 0.0)
         idle = (state.idle + 1) * ~(first | accept & (length < _PROGRESS * state.length))

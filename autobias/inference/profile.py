@@ -72,6 +72,9 @@ _FOR_RATIO = 1e-5
 _FOR_INFINITE = 1e-4
 # That is enough to tell a higher maximum, from which the path then goes on.
 _FOR_HEIGHT = 3e-3
+# On the way to a limit, a fit may err by this share of the signed root's distance from its goal,
+# once it is within so many standard errors (Eisenstat and Walker, 1996).
+_SHARE_OF_MISS, _ROUGHEST = 2e-3, 0.01
 # So near a limit's signed root, a fit starts on the line through the last two.
 _CLOSING_IN = 0.1
 # A path ends within this share of the way to a null value, by precision.
@@ -94,6 +97,8 @@ _AT_POLE = 1e5
 _FAR_BEYOND = 1e4
 # A path that ends so many tolerances from its goal has missed it.
 _MISSED = 100
+# In standard errors: fits this far to each side of a jump are on one root if they are so close.
+_ASTRIDE, _SAME_ROOT = 5e-3, 0.1
 
 
 class Restricted(NamedTuple):
@@ -118,6 +123,25 @@ class Restricted(NamedTuple):
     is_swollen: Flag
 
 
+class Aim(NamedTuple):
+    """The `root` that a statistic's square root should reach, or NaN if each fit counts in full.
+
+    The statistic is a ratio against the `summit`'s objective, or the score's if that is NaN. A
+    kind may yet rescale it, so no fit is taken to miss by more than the `last` one did.
+    """
+
+    root: Scalar
+    summit: Scalar
+    last: Scalar
+
+    def allows(self, objective: Scalar, score: Scalar, length: Scalar) -> Flag:
+        """Whether a fit with a step of this `length` still to go shows how far it misses."""
+        ratio = 2 * (self.summit - objective)
+        statistic, error = select(ratio == ratio, (ratio, length**2), (score, length))
+        miss = namespace(length).minimum(abs(statistic**0.5 - self.root), self.last)
+        return (length < _ROUGHEST) & (error < _SHARE_OF_MISS * miss)
+
+
 def solve_restricted(
     estimator: Estimator,
     bound: Problem,
@@ -127,15 +151,17 @@ def solve_restricted(
     phi: Vector,
     cov: Matrix,
     tolerance: Scalar,
+    aim: Aim | None = None,
 ) -> Restricted:
     """Solve under the restriction, from a nearby `phi` where the covariance is about `cov`.
 
     The `tolerance` is in standard errors. The objective is off by about its square.
     """
+    aim = aim or Aim(*[filled(phi, np.nan)] * 3)
     if bound.restricter is None or phi.ndim == 1:
-        return _solve(estimator, bound, y, target, value, phi, cov, tolerance)
+        return _solve(estimator, bound, y, target, value, phi, cov, tolerance, aim)
     matrix = np.broadcast_to(target.matrix, (len(phi), *target.matrix.shape[-2:]))
-    inputs = y, matrix, value + target.shift, phi, cov, tolerance
+    inputs = y, matrix, value + target.shift, phi, cov, tolerance, aim
     # One program serves, whether or not the walk looks further.
     return replace(bound, looks_further=False).by_shortcut(
         bound.restricter,
@@ -146,8 +172,11 @@ def solve_restricted(
     )
 
 
+_Lane = tuple[Problem, Responses, Restriction, Aim]
+
+
 def _solve_lanes(
-    shared: tuple, y: Responses, matrix: Matrix, value: Components, *start: Array
+    shared: tuple, y: Responses, matrix: Matrix, value: Components, *start: Tree
 ) -> Restricted:
     bound, estimator, function = shared
     target = Target(matrix, namespace(value).zeros_like(value), function)
@@ -163,13 +192,14 @@ def _solve(
     phi: Vector,
     cov: Matrix,
     tolerance: Scalar,
+    aim: Aim,
 ) -> Restricted:
     restriction = Restriction(target, value, cov)
     coordinates = bound.coordinates
     start = restriction.project(coordinates, phi)
 
-    def evaluate(data: tuple[Problem, Responses, Restriction], point: Vector) -> Equations:
-        bound, y, (target, _, cov) = data
+    def evaluate(data: _Lane, point: Vector) -> Equations:
+        bound, y, (target, _, cov), _ = data
         at = estimator.equations(bound, y, point)
         jacobian = target.in_working(coordinates, point)[1]
         if bound.likelihood.box is not None:
@@ -192,15 +222,17 @@ def _solve(
         extra = inverse.matrix, select(at.inverse.definite, score, score * np.nan), pull[..., 0][()]
         return at._replace(information=stiff, inverse=restricted, extra=extra)
 
-    def advance(
-        data: tuple[Problem, Responses, Restriction], point: Vector, step: Vector
-    ) -> Vector:
+    def advance(data: _Lane, point: Vector, step: Vector) -> Vector:
         return data[2].project(coordinates, bound.likelihood.advance(point, step))
+
+    def suffices(data: _Lane, at: Equations, length: Scalar) -> Flag:
+        objective = np.nan if at.loglik is None else at.loglik + at.penalty
+        return data[3].allows(objective, at.extra[1], length)
 
     zero = filled(phi, 0.0)
     has_loglik = bound.likelihood.has_loglik
     settings = controls()._replace(tolerance=tolerance)
-    data = bound.near(start), y, restriction
+    data = bound.near(start), y, restriction, aim
     root = find_root(
         evaluate,
         advance,
@@ -213,6 +245,7 @@ def _solve(
         # Steps along a curved edge would only creep.
         bound.likelihood.is_cornered if bound.likelihood.cone else None,
         must_settle=False,
+        suffices=suffices,
     )
     at = root.equations
     # Only a search that stalled outside a shortcut's box is worth repeating by the rule.
@@ -425,7 +458,8 @@ class Walk(NamedTuple):
 
     `extra` is whatever else the statistic needs of each lane. No fit goes past any `edge`, and
     a statistic that is still short of any `critical` value there is taken to reach it. A walk
-    `for_ratio` wants only heights, so its other parameters may be infinite.
+    `for_ratio` wants only heights, so its other parameters may be infinite. With an `aim`, fits
+    that are far from it are rough.
     """
 
     bound: Problem
@@ -439,6 +473,7 @@ class Walk(NamedTuple):
     edge: Scalar | None = None
     critical: Scalar | None = None
     for_ratio: Flag | None = None
+    aim: Aim | None = None
 
     def fit(
         self,
@@ -451,14 +486,14 @@ class Walk(NamedTuple):
         was_swollen: Flag = False,
     ) -> Restricted:
         """From `phi`, or from a `guess` that may lie outside the parameter space."""
-        bound, y, top, target, centre, direction, tolerance, _, edge, _, for_ratio = self
+        bound, y, top, target, centre, direction, tolerance, _, edge, _, for_ratio, aim = self
         t = t if edge is None else np.minimum(t, np.maximum(edge - _SHORT_OF_THE_EDGE, 0))
         value = centre + t[..., None] * direction
         start = phi if guess is None else guess
         if namespace(phi) is np and np.any(was_swollen):
             # Scoring would only creep, so it is made to give up at once.
             start = select(was_swollen, start * np.nan, start)
-        point = solve_restricted(estimator, bound, y, target, value, start, cov, tolerance)
+        point = solve_restricted(estimator, bound, y, target, value, start, cov, tolerance, aim)
         if namespace(phi) is not np:
             return point
         # From on an edge, or near a curved one, even the nearest restricted point may be outside.
@@ -494,9 +529,10 @@ class Walk(NamedTuple):
             phi, cov = select(is_far, top[1:3], last.extra[:2])
             guess = None
             if walk.critical is not None:
-                is_close = abs(last.statistic**0.5 - walk.critical**0.5) < _CLOSING_IN
+                miss = abs(last.statistic**0.5 - walk.critical**0.5)
+                walk = walk._replace(aim=walk.aim and walk.aim._replace(last=miss))
                 ahead = walk.bound.likelihood.advance(phi, extrapolated - phi)
-                guess = select(is_close & ~is_far & ~top.on_edge, ahead, phi)
+                guess = select((miss < _CLOSING_IN) & ~is_far & ~top.on_edge, ahead, phi)
             point = walk.fit(estimator, t, phi, cov, guess, was_swollen=last.extra.is_swollen)
             is_outside = (point.status == Status.OUTSIDE) & (statistic in (by_ratio, by_score))
             if statistic is by_score and namespace(t) is np:
@@ -615,7 +651,7 @@ def _past_lower_maxima(estimator: Estimator, walk: Walk, goal: Goal) -> Path:
         # A lower maximum, met further out, makes a path close in on a place short of its goal.
         misled = (path.excess < -_MISSED * goal.tolerance) & (path.t > _CAREFUL)
         path = path._replace(t=path.t + gone, aim=path.aim + gone)
-        loosely = walk._replace(tolerance=xp.maximum(walk.tolerance, _FOR_HEIGHT))
+        loosely = walk._replace(tolerance=xp.maximum(walk.tolerance, _FOR_HEIGHT), aim=None)
         best = loosely.highest(estimator, path.t, path.last.extra)
         is_higher = best.objective > path.last.extra.objective
         goes_on = (is_higher | misled) & (path.status != Status.INFINITE)
@@ -745,6 +781,20 @@ def _off_the_pole(estimator: Estimator, walk: Walk, statistic: Statistic) -> tup
     return walk._replace(top=top._replace(phi=phi), centre=centre, direction=direction), is_at_pole
 
 
+def _steps_over(estimator: Estimator, _: Flag, data: tuple[Walk, Path]) -> Flag:
+    """Whether a path's statistic jumps past its goal while the fits stay on one root.
+
+    A score statistic does where another parameter leaves its bound, and so gains a variance.
+    """
+    walk, path = data
+    phi, cov = path.last.extra[:2]
+    walk = walk._replace(aim=None)
+    short, past = (walk.fit(estimator, path.inside + side * _ASTRIDE, phi, cov) for side in (-1, 1))
+    is_same = norm(past.phi - short.phi, invert(walk.top.cov).matrix) < _SAME_ROOT
+    is_fitted = (short.status == Status.CONVERGED) & (past.status == Status.CONVERGED)
+    return is_fitted & is_same & (short.score < walk.critical) & (walk.critical < past.score)
+
+
 def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) -> Scalar:
     """The value of the walk's target at which the square root of a statistic reaches `root`."""
     bound = walk.bound
@@ -768,6 +818,11 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
     if namespace(zero) is np and top.on_edge.any():
         is_foregone, foregone = _foregone(walk)
         walk = _stopped_where_held(estimator, walk, statistic, is_foregone)
+    if statistic in (by_ratio, by_score):
+        # Towards an edge or infinity, steps are short long before a fit is done.
+        is_regular = ~top.on_edge & ~top.infinite
+        height = top.objective if statistic is by_ratio else zero + np.nan
+        walk = walk._replace(aim=Aim(select(is_regular, zero + size, zero + np.nan), height, zero))
     if bound.looks_further or (statistic is by_ratio and _varies_in_peaks(estimator, bound)):
         path = _past_lower_maxima(estimator, walk, goal)
     else:
@@ -777,6 +832,10 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
     at_edge = (path.status == Status.OUTSIDE) & (path.t > 0)
     at_edge &= _near_a_bound(bound, top, path.last.theta)
     t = select(arrived, path.aim, select(at_edge, path.t, zero + np.nan))
+    if namespace(zero) is np and statistic is by_score:
+        has_jumped = (path.status == Status.CONVERGED) & ~arrived
+        is_limit = only_where(has_jumped, partial(_steps_over, estimator), has_jumped, (walk, path))
+        t = select(is_limit, path.inside, t)
     t = select(path.status == Status.INFINITE, zero + np.inf, t)
     t = t if walk.edge is None else np.minimum(t, walk.edge)
     found = select(root == 0, centre, walk.centre[..., 0] + walk.direction[..., 0] * t)

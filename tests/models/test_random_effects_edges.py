@@ -169,3 +169,15 @@ def test_large_counts_are_drawn_from_their_own_law(mean):
     levels -= rng.random(len(first)) * stats.binom.pmf(first, first + second, 0.5)
     assert stats.kstest(levels, "uniform").pvalue > 0.01
     assert np.var(stats.norm.ppf(levels)) == pytest.approx(1, abs=0.03)
+
+
+def test_a_score_limit_lies_where_the_variance_leaves_zero_if_the_test_rejects_from_there():
+    y = "100100100000000011000010101000000000001000101111110001001000"
+    y += "100111001100100000101000110101000000100010101011011000101000"
+    x = np.random.default_rng(0).standard_normal(120)
+    data = pd.DataFrame({"y": list(map(int, y)), "x": x, "g": np.arange(120) // 4})
+    with pytest.warns(ab.AutobiasWarning, match="boundary"):
+        fit = ab.regress("y ~ x + (1 | g)", data, ab.families.Binomial())
+    upper = fit.confint(method="score", parameters=["x"])[0, 1]
+    inside, outside = (fit.test({"x": upper + gap}, "score").pvalue for gap in (-0.002, 0.002))
+    assert inside > 0.052 and outside < 0.048
