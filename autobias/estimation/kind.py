@@ -214,8 +214,12 @@ class Kind(ABC):
         """Whether to seek other roots, which appear where a probability can reach 1."""
         return False
 
-    def may_have_peaks(self, bound: "BoundModel", y: Responses) -> bool:
+    def has_uneven_units(self, bound: "BoundModel", y: Responses) -> bool:
         """Whether its units may differ so much in precision as to favour different variances."""
+        return True
+
+    def bears(self, bound: "BoundModel", y: Responses, phi: Vector) -> bool:
+        """Whether the likelihood stays exact and cheap at `phi`, where a variance is huge."""
         return True
 
     def corrected(self, bound: "Problem", moments: Moments) -> "Problem":

@@ -9,23 +9,32 @@ All of it runs on the host, and only proposes starts: `solving.py` compares wher
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from autobias.batch.mapping import for_samples
-from autobias.core.arrays import ahead_of, by_precision, filled, namespace, quietly, select
-from autobias.core.shapes import Array, Flag, Responses, Samples, Scalar, Vector
+from autobias.core.arrays import (
+    ahead_of,
+    by_precision,
+    filled,
+    namespace,
+    node,
+    quietly,
+    select,
+    take,
+)
+from autobias.core.shapes import Array, Flag, Matrix, Responses, Samples, Scalar, Vector
 from autobias.estimation.bound import Estimation
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.ml import ML
-from autobias.estimation.newton import maximise
+from autobias.estimation.newton import WARM_START_TOLERANCE, maximise
 from autobias.estimation.problem import Problem
 from autobias.estimation.roots import highest
 from autobias.estimation.scoring import Equations
 from autobias.estimation.solution import Solution, controls
-from autobias.likelihood.likelihood import Likelihood
+from autobias.likelihood.likelihood import Likelihood, Observed
 from autobias.numerics.blocks import these_rows
 from autobias.numerics.driver import drive, only_where
 from autobias.numerics.linalg import diagonal, inner, invert, norm, times
@@ -35,6 +44,9 @@ HIGHER = 1e-3, 5e-2
 
 # A second peak in a variance takes units whose precisions differ by more than this factor.
 UNEVEN = 8
+# Or it takes coefficients that could gain so much for each cluster. Fewer clusters than the last
+# may do that by chance.
+_DISCORD, _FEW_CLUSTERS = 0.1, 20
 
 # So many rows are looked at, up to 300 of their own standard deviations from the estimate.
 _PROBED_ROWS = 32
@@ -80,10 +92,15 @@ _FEW_ROWS, _TRIALS = 20, 16
 
 # The multiples of a variance among which its range is sought. Integrals bear fewer than rows do.
 _DECADES = 10.0 ** np.arange(-14, 15), 10.0 ** np.arange(-3, 2)
+# Clusters' effects are taken as fixed at the largest of these multiples that the kind bears. Single
+# precision stops short of the last.
+_AS_FIXED = 10.0, 1e3, 1e6
 # The range runs from where the log-likelihood is this near its value at zero, until it is hopeless.
 _FELT = 0.05
 # The ratio of one variance to the next, and how far below a peak that may leave the profile.
 _STRIDE, _MISSED = 2.5, 1.5
+# Where the other parameters lag by more than this in height, and that matters, they are climbed.
+_TRUSTED_GAIN = 1.0
 # Under a restriction, a variance sets out afresh from these multiples of its usual size.
 _MULTIPLES = np.array([1e-3, 1.0, 100.0])
 # The profile needs expectations only to within this multiple of the usual error.
@@ -341,6 +358,14 @@ class _Profile(NamedTuple):
     least: Scalar
 
 
+class _Foretold(NamedTuple):
+    """Where a Newton step leads, and the height that its quadratic model gives, with the `gain`."""
+
+    phi: Vector
+    height: Scalar
+    gain: Scalar
+
+
 def across_the_variance(problem: Problem, phi: Vector) -> Samples:
     """Starts `[starts, *lanes, q]` for restricted fits, with the variance far to either side."""
     box = problem.likelihood.box
@@ -365,51 +390,150 @@ def _evaluated(problem: Problem, judge: Estimator, y: Responses, phi: Vector) ->
     return only_where(is_inexact, afresh, at, (problem, y, phi))
 
 
-def _other_variance(
-    problem: Problem, judge: Estimator, y: Responses, phi: Vector, origin: Vector, marks: Flag
-) -> Vector:
-    """A point near another peak in the `marks`, which are scaled together; NaN if there is none."""
-    likelihood = problem.likelihood
+@node
+class _Along:
+    """A likelihood that moves only along a `projection`, with what `maximise` reads of one."""
+
+    whole: Likelihood
+    projection: Matrix
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.whole, name)
+
+    def of_lanes(self, index: Array) -> "_Along":
+        return _Along(take(self.whole, index), self.projection)
+
+    def for_search(self) -> "_Along":
+        return _Along(self.whole.for_search(), self.projection)
+
+    def is_cornered(self, phi: Vector, step: Vector) -> Flag:
+        """A dispersion may have to fall by many powers of ten."""
+        return np.False_
+
+    def observed(self, phi: Vector, y: Responses) -> Observed:
+        loglik, score, information = self.whole.observed(phi, y)
+        along = self.projection
+        across = np.eye(len(along), dtype=along.dtype) - along
+        return Observed(loglik, score @ along, along @ information @ along + across)
+
+
+def _placed(problem: Problem, marks: Flag, phi: Vector, t: Array, ray: Vector) -> Vector:
+    """With the `marks` at t times the `ray`."""
     coordinates = problem.coordinates
-    theta = coordinates.to_theta(phi) * marks
-    ray = theta + coordinates.to_theta(origin) * marks
-    others = coordinates.inverse[:, problem.free & ~marks]
+    scaled = np.where(marks, t[..., None] * ray, coordinates.to_theta(phi))
+    return coordinates.from_theta(scaled.astype(phi.dtype))
 
-    def placed(phi: Vector, t: Array, ray: Vector) -> Vector:
-        scaled = np.where(marks, t[..., None] * ray, coordinates.to_theta(phi))
-        return coordinates.from_theta(scaled.astype(phi.dtype))
 
+def _strata_disagree(problem: Problem, y: Responses, ends: Samples) -> Flag:
+    """Whether the coefficients would be much better elsewhere, at either end of a variance's range.
+
+    The contrasts within clusters and the clusters' means then favour different ones, and each may
+    have a peak, however alike the clusters are (Maddala, 1971).
+    """
+    likelihood = problem.likelihood
+    assert likelihood.box is not None
+    if likelihood.units is None:
+        return filled(ends[0], not likelihood.shows_each_term)
+    entries = likelihood.cone.entries if likelihood.cone else np.False_
+    is_coefficient = np.isinf(likelihood.box.lower) & ~entries & problem.free
+    if not (axes := problem.coordinates.inverse[:, is_coefficient]).size:
+        return filled(ends[0], False)
+    gains = []
+    for end in ends:
+        _, score, information = likelihood.observed(end, y)
+        gains.append(norm(score @ axes, invert(axes.T @ information @ axes).matrix) ** 2 / 2)
+    return ~(np.max(gains, 0) < _DISCORD * likelihood.units.count)
+
+
+def _with_others_fitted(problem: Problem, y: Responses, phi: Vector, marks: Flag) -> Vector:
+    """Near the likelihood's maximum with the `marks` held."""
+    basis = np.linalg.qr(problem.coordinates.inverse[:, problem.free & ~marks])[0]
+    held = cast(Likelihood, _Along(problem.likelihood, basis @ basis.T))
+    return maximise(held, y, phi, controls(WARM_START_TOLERANCE, _MOST_STEPS)).phi
+
+
+def _from_within(
+    problem: Problem, judge: Estimator, y: Responses, far: Vector, marks: Flag, least: Scalar
+) -> tuple[Vector, Scalar]:
+    """The other parameters at a huge variance, and the share of it below which a peak may lie.
+
+    The profile stays under its tangent in the logarithm of the variance, so it can reach the
+    `least` height only where that does.
+    """
+    coordinates = problem.coordinates
+    point = _with_others_fitted(problem, y, far, marks)
+    at = _evaluated(problem, judge, y, point)
+    slope = inner(at.value, coordinates.to_theta(point) * marks @ coordinates.inverse.T)
+    fall = np.maximum(least - at.loglik - at.penalty, 0)
+    return point, np.nan_to_num(np.where(slope < 0, np.exp(fall / slope), fall == 0))
+
+
+def _other_variance(
+    judge: Estimator,
+    marks: Flag,
+    _: Vector,
+    data: tuple[Problem, Responses, Vector, Vector, Scalar],
+) -> Vector:
+    """A point near another peak in the `marks`, which are scaled together; NaN if there is none.
+
+    `data` has the estimate, the ray of the marks, and the multiple of that at which clusters'
+    effects are as good as fixed, or 0 if that changes little.
+    """
+    problem, y, phi, ray, as_fixed = data
+    likelihood = problem.likelihood
+    theta = problem.coordinates.to_theta(phi) * marks
+    others = problem.coordinates.inverse[:, problem.free & ~marks]
+    placed = partial(_placed, problem, marks)
     decades = _DECADES[not likelihood.is_rowwise]
     heights = heights_at(likelihood, y, placed(phi, decades[:, None], ray))
     is_faint = np.cumprod(~(abs(heights - heights[:, :1]) > _FELT), 1)
     low = decades[is_faint.sum(1) - 1]
     has_hope = heights > likelihood.loglik(phi, y)[:, None] - _HOPELESS
     high = np.fmax(np.where(has_hope, decades, 0).max(1) * _STRIDE, low)
-    now = np.clip(inner(theta, ray) / inner(ray, ray), low, high)
     at = _evaluated(problem, judge, y, phi)
     top = at.loglik + at.penalty
+    start = phi
+    if others.size and as_fixed.any():
+        far = placed(phi, np.fmax(as_fixed, 1), ray)
+        within, share = _from_within(problem, judge, y, far, marks, top - _MISSED)
+        start = select(share * as_fixed > 0, within, phi)
+        high = np.fmax(high, as_fixed * np.minimum(share * _STRIDE, 1))
+    now = np.clip(inner(theta, ray) / inner(ray, ray), low, high)
+
+    def foretold(problem: Problem, y: Responses, point: Vector) -> _Foretold:
+        at = _evaluated(problem, judge, y, point)
+        height = at.loglik + at.penalty
+        if not others.size:
+            return _Foretold(point, height, filled(point, 0.0))
+        inverse = invert(others.T @ at.information @ others)
+        newton = times(inverse.matrix, at.value @ others) @ others.T
+        move = select(
+            inverse.definite, problem.likelihood.advance(point, newton) - point, 0 * point
+        )
+        gain = inner(move, at.value - times(at.information, move) / 2)
+        return _Foretold(point + move, height + gain, np.where(inverse.definite, gain, np.inf))
+
+    def climbed(_: _Foretold, data: tuple[Problem, Responses, Vector]) -> _Foretold:
+        return foretold(*data[:2], _with_others_fitted(*data, marks))
 
     def step(last: _Profile, data: tuple) -> _Profile:
         problem, y, ray, low, now, top = data
         t = last.t / _STRIDE
         point = placed(last.phi, t, ray)
-        at = _evaluated(problem, judge, y, point)
-        move = 0 * point
-        if others.size:
-            inverse = invert(others.T @ at.information @ others)
-            newton = times(inverse.matrix, at.value @ others) @ others.T
-            move = select(inverse.definite, problem.likelihood.advance(point, newton) - point, move)
-        height = at.loglik + at.penalty + inner(move, at.value - times(at.information, move) / 2)
+        found = foretold(problem, y, point)
+        is_doubtful = (found.gain > _TRUSTED_GAIN) & (found.height + found.gain > last.least)
+        onward, height, _ = only_where(is_doubtful, climbed, found, (problem, y, point))
         is_sound = np.isfinite(height) & (t * _STRIDE > low)
         height = np.where(is_sound, height, -np.inf)
         is_own = (abs(np.log(last.t / now)) < np.log(_STRIDE)) & (last.height < top + _FELT)
         is_best = last.is_rising & (height <= last.height) & ~is_own & (last.height > last.least)
         best = select(is_best, (last.phi, last.height), (last.best, last.least))
-        moved = select(is_sound, point + move, last.phi)
+        moved = select(is_sound, onward, last.phi)
         return _Profile(np.where(last.t > low, t, 0), moved, height, height > last.height, *best)
 
     nowhere = filled(phi, -np.inf)
-    first = _Profile(high * _STRIDE, phi, nowhere, filled(phi, False), phi * np.nan, top - _MISSED)
+    none = phi * np.nan, top - _MISSED
+    first = _Profile(high * _STRIDE, start, nowhere, filled(phi, False), *none)
     return drive(step, first, (problem, y, ray, low, now, top), lambda last: ~(last.t > 0)).best
 
 
@@ -455,8 +579,6 @@ class Landscape:
         box = likelihood.box
         if box is None or not (self.bound.kind.has_variances or self._rows.is_rough.any()):
             return []
-        if not self.bound.kind.may_have_peaks(self.bound, self.y):
-            return []
         coordinates = likelihood.coordinates
         theta = coordinates.to_theta(self.phi)
         is_positive = (box.lower == 0) & (box.upper == np.inf) & self.bound.free
@@ -466,6 +588,33 @@ class Landscape:
             *[entries] * bool(entries.any()),
         ]
         return [m for m in sets if self._is_contested(coordinates.from_theta(theta * ~m), m)]
+
+    @cached_property
+    @quietly
+    def _is_uneven(self) -> bool:
+        return self.bound.kind.has_uneven_units(self.bound, self.y)
+
+    @quietly
+    def _across(
+        self, marks: Flag, weights: Array | None, y: Responses, phi: Vector, origins: Vector
+    ) -> Vector:
+        """Starts near another peak in a variance, for the lanes that may have one."""
+        problem = self.bound.problem.reweighted(weights)
+        ray = sum(map(problem.coordinates.to_theta, (phi, origins))) * marks
+        least = _DECADES[True][0]
+        most, *larger = _AS_FIXED if phi.dtype == float else _AS_FIXED[:-1]
+        for multiple in larger:
+            far = _placed(problem, marks, phi[0], np.array(multiple), ray[0])
+            if not self.bound.kind.bears(self.bound, y[0], far):
+                break
+            most = multiple
+        ends = _placed(problem, marks, phi, np.array([[least], [most]]), ray)
+        disagree = _strata_disagree(problem, y, ends)
+        if not (needed := disagree | self._is_uneven).any():
+            return phi * np.nan
+        search = partial(_other_variance, self.judge.estimator, marks)
+        data = self.judge.problem.reweighted(weights), y, phi, ray, most * disagree
+        return only_where(needed, search, phi * np.nan, data)
 
     def _is_contested(self, at_zero: Vector, marks: Flag) -> bool:
         """Whether these parameters can be zero, and rows differ much in precision there."""
@@ -493,8 +642,12 @@ class Landscape:
     @property
     def is_treacherous(self) -> bool:
         """Whether any data set may have other peaks, although a good many before it had none."""
-        is_continuous = not self.bound.may_saturate
-        return bool(self._rows.is_peaked.any() or (self._variances and is_continuous))
+        if self._rows.is_peaked.any():
+            return True
+        if not self._variances or self.bound.may_saturate:
+            return False
+        units = self.likelihood.units
+        return self._is_uneven or (units is not None and units.count < _FEW_CLUSTERS)
 
     @quietly
     def divides_samples(self, y: Responses) -> bool:
@@ -531,9 +684,7 @@ class Landscape:
     ) -> Iterator[Vector]:
         """Starts near other peaks for each of some lanes, or NaN."""
         for marks in self._variances:
-            problem = self.judge.problem.reweighted(weights)
-            arguments = self.judge.estimator, y, found.phi, origins, marks
-            yield quietly(_other_variance)(problem, *arguments)
+            yield self._across(marks, weights, y, found.phi, origins)
         if self._axes.any():
             yield self._tops(weights, y, found, origins, 1).points[0]
         if self._has_kinks:

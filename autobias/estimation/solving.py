@@ -13,7 +13,7 @@ import numpy as np
 
 from autobias.batch.mapping import Host, Mapper
 from autobias.batch.resident import fetched
-from autobias.core.arrays import by_precision, namespace, select, take, with_lane
+from autobias.core.arrays import by_precision, namespace, quietly, select, take, with_lane
 from autobias.core.distributions import chi_square_tail
 from autobias.core.shapes import (
     Array,
@@ -544,6 +544,12 @@ class _Ascent:
         gain = rival.loglik + rival.penalty - own.loglik - own.penalty
         return np.where(rival.as_refit == Status.CONVERGED, gain, -np.inf)
 
+    @quietly
+    def _is_density(self, lanes: Lanes, phi: Vector) -> Flag:
+        y, weights, *_ = take(self.batch, lanes)
+        problem = self.landscape.bound.problem.reweighted(weights).anchored(phi)
+        return problem.moments(phi, y).error <= NO_DENSITY
+
     def _moved(
         self, last: Attempt, lanes: Lanes, starts: Vector, gain: Scalar
     ) -> tuple[Attempt, Flag]:
@@ -557,8 +563,9 @@ class _Ascent:
         se = np.nan_to_num(abs(diagonal(own.cov)) ** 0.5)
         has_moved &= (abs(again.found.phi - own.phi) > _SAME_ROOT * se).any(1)
         is_ruled_out = chi_square_tail(2 * gain, starts.shape[1]) < _RULED_OUT
-        # A height where the formula is no density, as at a negative scale, is no evidence.
-        is_ruled_out &= ~_has_lost_its_rule(again)
+        if len(lost := np.flatnonzero(is_ruled_out & _has_lost_its_rule(again))):
+            # A height where the formula is no density, as at a negative scale, is no evidence.
+            is_ruled_out[lost] = self._is_density(lanes[lost], starts[lost])
         status = np.where(is_ruled_out, np.int32(Status.NOT_CONVERGED), own.status)
         return select(has_moved, again, last._replace(found=own._replace(status=status))), has_moved
 

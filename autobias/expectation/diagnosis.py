@@ -10,7 +10,9 @@ from autobias.expectation.locate import find_ends
 from autobias.expectation.quadrature import WIDE, quadrature
 from autobias.expectation.rule import Expectation
 from autobias.expectation.selection import Prober, Trial, exact_enough
+from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.support import Support
+from autobias.tracing.program import holds, may_single_out
 
 OTHER_ROUTES = (
     'method="empirical" reduces bias with no expectation, so it also serves a likelihood that is '
@@ -30,6 +32,8 @@ _TOLERABLE = 1e-4
 _TOLERABLE_FROM_ROUNDING = 1e-2
 # The rest only choose the words. An error below the first is no cause worth naming.
 _SLIGHT = 1e-3
+# The finest rules err by no more than this at a jump in y.
+_AS_AT_A_JUMP = 5e-3
 # A kink misses the information's check by this many times what it misses the others by, and a
 # missing term misses the score's by this many times the mass's.
 _KINK_OVER_OTHERS = 20
@@ -187,6 +191,14 @@ def pieces_message(support: Support, log_mass: np.ndarray) -> str:
     )
 
 
+def compares_responses(likelihood: Likelihood) -> bool:
+    """Whether the user's own code compares y with something."""
+    program = likelihood.kernel.function.program
+    of_y = program.downstream(likelihood.kernel.pieces)
+    tests = (op.equation for op in program.operations if op.equation and of_y & {*op.inputs})
+    return holds(tests, may_single_out)
+
+
 def failure_message(support: Support, prober: Prober, trial: Trial) -> str:
     """Why the best rule failed."""
     if trial.has_pieces:
@@ -204,7 +216,14 @@ def failure_message(support: Support, prober: Prober, trial: Trial) -> str:
         worst = trial.log_mass[np.argmax(np.nan_to_num(np.abs(trial.log_mass), nan=np.inf))]
         mass = f"{np.exp(worst):.4g}" if np.isfinite(worst) else "no finite number"
     slight = max(loose, min(checks.information, 1) / _KINK_OVER_OTHERS)
-    if checks.mass > max(slight, min(checks.score, 1) / _SCORE_OVER_MASS):
+    if not support.discrete and max(checks) < _AS_AT_A_JUMP and compares_responses(prober.rows):
+        cause = (
+            f"The density seems to jump or bend at some values of y, so sums over {support} are "
+            f"accurate only to {max(checks):.0e}. Give the model a sampler, sample=, and "
+            'expectation="monte_carlo". A piecewise exponential is also a Poisson regression, with '
+            "a row for each piece that a subject enters."
+        )
+    elif checks.mass > max(slight, min(checks.score, 1) / _SCORE_OVER_MASS):
         cause = (
             f"exp(loglik) sums to {mass} over the support {support}, not to 1, so the density is "
             "not normalised there. Restore any dropped term that involves y or theta, such as "

@@ -35,6 +35,8 @@ _FLAT = 1e-6
 # A normal log-density falls by 2 at two standard deviations, and `_DISTANCES` overshoot by a fifth.
 _FALL = 2
 _WIDTHS_TO_THE_FALL = 2.4
+# A mode is only where y overflows if its logarithm has come this share of the way there.
+_NEAR_OVERFLOW = 0.95
 # The curvature tells the width if it is within these multiples of what that fall implies.
 _SMOOTH_RATIOS = 0.15, 30
 # In widths, for float64 and float32.
@@ -104,6 +106,7 @@ def find_bump(likelihood: Likelihood, domain: Domain, eta: Predictors, hint: ByR
     """Uses no slope until the end, so kinks, flat tops and overflow do not mislead it.
 
     A `hint` on the line, such as the observed response, finds a bump too narrow for the grid.
+    The width is NaN if a side falls only by overflow or never, as a survival function's does.
     """
     xp = namespace(eta)
     height = height_on_line(likelihood, domain, eta)
@@ -117,8 +120,10 @@ def find_bump(likelihood: Likelihood, domain: Domain, eta: Predictors, hint: ByR
         grid = xp.where(ahead_of(np.arange(len(grid)), nearest) == nearest, hint, grid)
     # A fit's rule follows its mode in any case, but a sampler's table stays where it is put.
     centre = _highest_point(height, grid, _ZOOMS, -1.0 if hint is None else _FLAT)
-    reach = xp.asarray(_DISTANCES)[(~(_falls(height, centre, _DISTANCES) < _FALL)).argmax(axis=1)]
-    width = reach.mean(axis=0) / _WIDTHS_TO_THE_FALL
+    has_fallen = ~(_falls(height, centre, _DISTANCES) < _FALL)
+    reach = xp.where(has_fallen.any(axis=1), xp.asarray(_DISTANCES)[has_fallen.argmax(1)], np.nan)
+    overflows = abs(domain.log_jacobian(centre)) > _NEAR_OVERFLOW * np.log(np.finfo(eta.dtype).max)
+    width = xp.where(overflows, np.nan, reach.mean(axis=0) / _WIDTHS_TO_THE_FALL)
     ratio = -_slope_and_curvature(height, centre, width)[1] * width**2
     smooth = (ratio > _SMOOTH_RATIOS[0]) & (ratio < _SMOOTH_RATIOS[1])
     return xp.stack([centre, xp.where(smooth, width / xp.sqrt(ratio), width), smooth])

@@ -149,6 +149,11 @@ class Prober:
         rule = self.groups[0][0]
         pick = probed_rows(likelihood, phi)
         anchor = rule.anchor(likelihood, domain, phi, hint)
+        if not domain.discrete:
+            assert anchor is not None
+            # Rows that are no density may be few, and they alone tell what is wrong.
+            endless = np.flatnonzero(likelihood.counted(np.isnan(anchor[1]), False))
+            pick = these_rows(endless[:_PROBED_ROWS]) if len(endless) else pick
         self._whole = Expectation(rule, domain, anchor, np.True_, np.float64(0))
         self.rows = likelihood.rows(pick)
         self.probed = self._whole.rows(pick)

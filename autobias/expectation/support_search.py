@@ -22,7 +22,6 @@ from autobias.likelihood.domain import Domain, resolve
 from autobias.likelihood.likelihood import Likelihood
 from autobias.likelihood.support import Support
 from autobias.numerics.blocks import these_rows
-from autobias.tracing.program import holds, may_single_out
 
 # Categories are tried up to so many past the top response, or these many where there are none.
 _UNSEEN = 3
@@ -158,10 +157,7 @@ def _logs_a_difference(likelihood: Likelihood) -> bool:
 
 def _check_no_masses(choice: Choice, likelihood: Likelihood, y: Responses) -> None:
     """Refuse a function that singles out values in the data, which no integral can see."""
-    program = likelihood.kernel.function.program
-    of_y = program.downstream(likelihood.kernel.pieces)
-    tests = (op.equation for op in program.operations if op.equation and of_y & {*op.inputs})
-    if not holds(tests, may_single_out):
+    if not diagnosis.compares_responses(likelihood):
         return
     steps = _BESIDE * np.ptp(y[likelihood.weights > 0]) * np.array([[0], [-1], [1], [-2], [2]])
     eta = likelihood.design.predictors(choice.prober.phi)

@@ -118,7 +118,7 @@ def _entries(name: str) -> set[str]:
 
 
 def _place(equation: core.JaxprEqn) -> str | None:
-    """Where a user wrote this subscript; for a `take`, which JAX traces apart, that is empty.
+    """Where a user wrote this subscript; empty for one that JAX traces apart, as a `take`.
 
     None if it is no such thing, or has a `mode=`.
     """
@@ -134,6 +134,8 @@ def _place(equation: core.JaxprEqn) -> str | None:
         dtype = equation.outvars[0].aval.dtype
         is_default = fill != fill or (dtype.kind == "i" and fill == np.iinfo(dtype).min)
         return "" if is_default else None
+    if entry == "dynamic_index_in_dim" and name in _PICKS and depth == len(codes):
+        return ""
     if entry not in entries or depth == len(codes):
         return None
     code = codes[depth]

@@ -5,7 +5,7 @@ import jax.scipy.stats as js
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import autobias as ab
 
@@ -103,3 +103,52 @@ def test_a_bump_that_is_started_in_the_noise_is_found():
     best = optimize.least_squares(lambda t: y - t[0] * np.exp(-((x - t[1]) ** 2) / 2), [3, 15]).x
     fit = ab.fit(loglik, y, x, init=np.array([1.0, 5, 1]), method="ml")
     assert_allclose(fit.coef[:2], best, 1e-5)
+
+
+def restricted_profile(y, x, g, ratio, is_reml):
+    """Of a random intercept, at a ratio of its variance to the rows'. And the slope there."""
+    sizes = np.bincount(g)
+    table = np.column_stack([np.ones(len(y)), x, y])
+    means = np.column_stack([np.bincount(g, column) / sizes for column in table.T])
+    table = table - ((1 - (1 + sizes * ratio) ** -0.5)[:, None] * means)[g]
+    design = table[:, :2]
+    coef, (squares,), *_ = np.linalg.lstsq(design, table[:, 2])
+    penalty = is_reml * np.linalg.slogdet(design.T @ design)[1] + np.log1p(sizes * ratio).sum()
+    return -((len(y) - 2 * is_reml) * np.log(squares) + penalty) / 2, coef[1]
+
+
+@pytest.mark.filterwarnings("ignore:.*boundary")
+@pytest.mark.parametrize("method", ["mean", "ml"])
+@pytest.mark.parametrize(("spread", "noise"), [(3, 0.25), (30, 0.05), (3, 2)])
+@pytest.mark.parametrize("sizes", [np.full(30, 4), np.arange(1, 10)])
+def test_slopes_within_and_between_clusters_each_have_a_peak(sizes, spread, noise, method):
+    rng, g = np.random.default_rng(3), np.repeat(np.arange(len(sizes)), sizes)
+    between, within = rng.normal(0, spread, len(sizes))[g], rng.normal(0, 0.4, len(g))
+    x, y = between + within, between - within + rng.normal(0, noise, len(g))
+    data = {"y": y, "x": x, "g": g}
+    fit = ab.regress("y ~ x + (1 | g)", data, ab.families.Gaussian(), method=method)
+    ratios = np.r_[0, np.geomspace(1e-3, 1e8, 300), fit.coef[3] / fit.coef[2]]
+    heights, slopes = np.transpose(
+        [restricted_profile(y, x, g, r, method == "mean") for r in ratios]
+    )
+    assert heights[-1] > heights.max() - 1e-6
+    assert_allclose(fit.coef[1], slopes[-1], atol=1e-5)
+
+
+def test_so_do_those_of_large_counts():
+    rng, g = np.random.default_rng(1), np.arange(80) // 10
+    between, within = rng.normal(0, 1, 8)[g], rng.normal(0, 0.1, 80)
+    x, y = between + within, rng.poisson(np.exp(3 + between - within))
+    u = np.linspace(-7, 7, 2001)
+
+    def deviance(p):
+        eta = (p[0] + p[1] * x)[:, None] + p[2] * u
+        by_cluster = (y[:, None] * eta - np.exp(eta)).reshape(8, 10, -1).sum(1)
+        return -special.logsumexp(by_cluster - u * u / 2, 1).sum()
+
+    low, high = (optimize.minimize(deviance, start) for start in ([3, 1, 0.05], [3, -1, 1.5]))
+    assert low.fun > high.fun + 1
+    fit = ab.regress(
+        "y ~ x + (1 | g)", {"y": y, "x": x, "g": g}, ab.families.Poisson(), method="ml"
+    )
+    assert_allclose(fit.coef, high.x ** [1, 1, 2], 1e-3)

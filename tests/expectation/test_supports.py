@@ -278,3 +278,45 @@ def test_a_support_that_served_only_at_an_infinite_estimate_is_inferred_again():
     )
     assert inferred.model.support == support.real
     assert_allclose(inferred.coef, stated.coef, 1e-5)
+
+
+def with_status(density, tail):
+    def loglik(t, y, event):
+        return jnp.where(
+            event == 1, density((y - t[0]) / t[1]) - jnp.log(t[1]), tail((y - t[0]) / t[1])
+        )
+
+    return loglik
+
+
+WITH_STATUS = {
+    "right": with_status(norm.logpdf, norm.logsf),
+    "left, with no constant": with_status(lambda z: -z * z / 2, norm.logcdf),
+    "in logarithms": lambda t, y, event: (
+        with_status(norm.logpdf, norm.logcdf)(t, jnp.log(y), event) - event * jnp.log(y)
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("form", "every"), [("right", 3), ("left, with no constant", 150), ("in logarithms", 3)]
+)
+def test_a_tail_probability_chosen_by_a_status_in_x_is_not_taken_for_a_density(form, every):
+    """Its integral is infinite, which once passed for a dropped constant and no information."""
+    loglik, y = WITH_STATUS[form], np.random.default_rng(0).gamma(9, 1 / 3, 300)
+    event = 1 * (np.arange(300) % every != 1)
+    with pytest.raises(ab.AutobiasError, match=r"status .* must be computed from y"):
+        ab.fit(loglik, y, event, init=np.ones(2))
+    fit = ab.fit(loglik, y, event, init=np.ones(2), method="ml")
+    hessian = jax.hessian(lambda t: loglik(t, y, event).sum())(fit.coef)
+    assert_allclose(fit.cov, np.linalg.inv(-hessian), 1e-5, 1e-10)
+
+
+def test_jumps_in_a_density_are_named_as_the_cause():
+    def piecewise(rates, y):
+        exposure = jnp.array([jnp.minimum(y, 0.5), jnp.maximum(y - 0.5, 0)])
+        return jnp.log(jnp.where(y < 0.5, *rates)) - rates @ exposure
+
+    y = np.random.default_rng(0).exponential(1, 30)
+    with pytest.raises(ab.AutobiasError, match="jump or bend at some values of y"):
+        ab.fit(ab.Model(piecewise, ab.support.positive), y, init=np.ones(2))

@@ -46,6 +46,7 @@ PAST = {
     "get": lambda a, g: a.at[g].get(),
     "take": lambda a, g: jnp.take(a, g),
     "take along": lambda a, g: jnp.take_along_axis(a, g[None], 0)[0],
+    "index_in_dim": lambda a, g: lax.dynamic_index_in_dim(a, g, keepdims=False),
     "window": lambda a, g: lax.dynamic_slice(a, (g // 2 + 1,), (2,)).sum(),
     "set": lambda a, g: a.at[g].set(0.0).sum(),
     "add": lambda a, g: jnp.outer(a, a).at[0, 3].add(1.0).sum(),

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from autobias.core.arrays import by_precision, float_type, quietly
+from autobias.core.arrays import by_precision, float_type, joined, quietly
 from autobias.core.errors import ExpectationError, UnidentifiedError
 from autobias.core.memory import check_memory
 from autobias.core.random import raw_words
@@ -35,7 +35,12 @@ from autobias.likelihood.model import Exact, Model, MonteCarlo, rule_settings, w
 from autobias.likelihood.support import real
 from autobias.models.random_effects.enumerated import Enumerated, count_values
 from autobias.models.random_effects.influence import cluster_losses, terms_given_draws
-from autobias.models.random_effects.integrals import UNSETTLED, Posterior, quadrature_tolerance
+from autobias.models.random_effects.integrals import (
+    UNSETTLED,
+    Posterior,
+    modes,
+    quadrature_tolerance,
+)
 from autobias.models.random_effects.likelihood import (
     LONE_ROWS,
     MOST_PARAMETERS,
@@ -61,6 +66,9 @@ _TOO_COARSE = (
     "{} needs float64 with random effects. It takes fourth derivatives by differences, and the "
     "long steps that float32 needs would spoil them."
 )
+# Rows that pin an effect down raise its precision so many times. Others, as where all are 0, make
+# a hard integral at a huge variance, and only this share of the clusters may be such.
+_PINNED_DOWN, _MOST_HARD = 100, 0.1
 _MOST_FOR_SECOND_ORDER = 32
 _TOO_MANY = (
     "{} holds fourth cumulants whole with random effects, so its limit is "
@@ -123,13 +131,23 @@ class RandomEffects(Kind):
         if is_lone and bound.free.all() and _shifts_a_binary_row(likelihood, bound.phi):
             raise UnidentifiedError(LONE_ROWS)
 
-    def may_have_peaks(self, bound: BoundModel, y: Responses) -> bool:
+    def has_uneven_units(self, bound: BoundModel, y: Responses) -> bool:
         likelihood = _integrated(bound)
         cov = likelihood.by_cluster(bound.origin, y, 1, Posterior.draws).summary[0]
         cov = cov[likelihood.members.sizes > 0]
         # What each cluster's own rows tell of each of its effects.
         precisions = 1 / diagonal(cov) - 1
         return bool((precisions.max(0) > UNEVEN * precisions.min(0)).any())
+
+    def bears(self, bound: BoundModel, y: Responses, phi: Vector) -> bool:
+        likelihood = _integrated(bound)
+        kernels = likelihood.kernel, likelihood.in_draws
+        batches = likelihood.batches(phi[None])
+        tops = joined([modes(kernels, batch, likelihood.responses(batch, y)) for batch in batches])
+        is_hard = ~tops.is_gaussian & ~(diagonal(tops.precision).min(1) > _PINNED_DOWN)
+        if is_hard.mean() > _MOST_HARD:
+            return False
+        return not is_hard.any() or bool(np.isfinite(likelihood.loglik(phi, y)))
 
     def lacks(self, bound: BoundModel) -> Mapping[Feature, str]:
         if float_type() == np.float32:

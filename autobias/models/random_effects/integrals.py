@@ -146,7 +146,8 @@ def modes(kernels: tuple[Kernel, Kernel], batch: Batch, y: Array, near: float = 
         return select(is_higher & (length < np.inf) | (last.steps == 0), onward, back)
 
     def is_done(state: Mode) -> Array:
-        return ~(state.length > near) & (state.steps > 1) | (state.steps >= _MOST_STEPS)
+        is_going = (state.length > near) & (state.length < np.inf)
+        return ~is_going & (state.steps > 1) | (state.steps >= _MOST_STEPS)
 
     zero = np.zeros((units, q), batch.eta.dtype)
     none = np.zeros(units, int)
