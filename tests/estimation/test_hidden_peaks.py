@@ -137,7 +137,7 @@ def test_slopes_within_and_between_clusters_each_have_a_peak(sizes, spread, nois
 
 def test_so_do_those_of_large_counts():
     rng, g = np.random.default_rng(1), np.arange(80) // 10
-    between, within = rng.normal(0, 1, 8)[g], rng.normal(0, 0.1, 80)
+    between, within = rng.normal(0, 1, 8)[g], rng.normal(0, 0.12, 80)
     x, y = between + within, rng.poisson(np.exp(3 + between - within))
     u = np.linspace(-7, 7, 2001)
 
