@@ -25,7 +25,7 @@ from autobias.core.arrays import (
     select,
     take,
 )
-from autobias.core.shapes import Array, Flag, Matrix, Responses, Samples, Scalar, Vector
+from autobias.core.shapes import Array, Flag, Matrix, Responses, Samples, Scalar, Tree, Vector
 from autobias.estimation.bound import Estimation
 from autobias.estimation.estimators.base import Estimator
 from autobias.estimation.estimators.ml import ML
@@ -74,6 +74,8 @@ _SUMMITS, _SCATTERED = 6, 12
 # So many more are on lines through the start, and one leaves out the rows whose leverage is this
 # multiple of the median.
 _OF_THE_START, _HIGH_LEVERAGE = 2, 1.5
+# So many are on profiles, if there are no more parameters than this.
+_OF_PROFILES, _MOST_PROFILED = 3, 10
 # Scattered ones lie between so many standard errors and so many of a row's deviations away.
 _NEAREST, _FARTHEST = 2.0, 2.0
 # Where the likelihood has kinks, they set out so many standard errors along each axis.
@@ -112,6 +114,7 @@ class _Shape(NamedTuple):
 
     is_rough: Flag
     is_peaked: Flag
+    is_scale: Flag
     has_trade_offs: bool = False
 
 
@@ -173,7 +176,8 @@ def _shape(likelihood: Likelihood, y: Responses, phi: Vector) -> _Shape:
     in_logs = lets_go(slope * moved).any((0, 2)) | ~is_scale[:, 0, 0]
     is_peaked = (has_valley(value) | plain.all(0) & ~is_scale[:, 0]).any(1)
     # A sum can hide the shape of its terms.
-    return _Shape(plain.any((0, 2)) & in_logs | is_peaked | is_far_apart | (each > 1), is_peaked)
+    is_rough = plain.any((0, 2)) & in_logs | is_peaked | is_far_apart | (each > 1)
+    return _Shape(is_rough, is_peaked, is_scale[:, 0, 0] & is_mirrored.all(1))
 
 
 @quietly
@@ -182,12 +186,8 @@ def rough_predictors(likelihood: Likelihood, y: Responses, phi: Vector) -> Flag:
     return _shape(likelihood, y, phi).is_rough
 
 
-def _trade_offs(likelihood: Likelihood, y: Responses, phi: Vector) -> Flag:
-    """The predictors of a dispersion that differs between rows, and of the mean that it weighs.
-
-    Each row is concave in either. But the mean may fit some rows, while a large dispersion excuses
-    the rest, and so there is a peak for each choice of rows.
-    """
+def _weighing(likelihood: Likelihood, y: Responses, phi: Vector) -> tuple[Flag, Flag]:
+    """For pairs of predictors, if the second is the first's dispersion, and if it is uneven."""
     likelihood, y = _some_rows(likelihood, y, _PROBED_ROWS)
     design = likelihood.design
     k = design.shape[0]
@@ -203,7 +203,21 @@ def _trade_offs(likelihood: Likelihood, y: Responses, phi: Vector) -> Flag:
     differs = abs(slopes / slope[:, None] - factors) > alike
     weighs = ~differs.any(-1) & (abs(factors - 1) > alike).any(-1)
     is_uneven = np.fmax.reduce(factors, -1) - np.fmin.reduce(factors, -1) > alike
-    pairs = weighs & (is_uneven | (design.jacobian != design.jacobian[:, :1]).any((1, 2)))
+    return weighs, is_uneven | (design.jacobian != design.jacobian[:, :1]).any((1, 2))
+
+
+def _dispersions(likelihood: Likelihood, y: Responses, phi: Vector) -> Flag:
+    """The predictors that weigh another, or are the scale of errors with heavy tails."""
+    return _weighing(likelihood, y, phi)[0].any(0) | _shape(likelihood, y, phi).is_scale
+
+
+def _trade_offs(likelihood: Likelihood, y: Responses, phi: Vector) -> Flag:
+    """The predictors of a dispersion that differs between rows, and of the mean that it weighs.
+
+    Each row is concave in either. But the mean may fit some rows, while a large dispersion excuses
+    the rest, and so there is a peak for each choice of rows.
+    """
+    pairs = np.logical_and(*_weighing(likelihood, y, phi))
     return pairs.any(0) | pairs.any(1)
 
 
@@ -270,6 +284,44 @@ def _starts(likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes:
     return np.concatenate([starts, likelihood.advance(phi, steps)])
 
 
+def _profiled(likelihood: Likelihood, y: Responses, phi: Vector, is_free: Flag) -> Tree:
+    """The height after a Newton step in some coordinates, and where that leads."""
+    loglik, score, information = likelihood.observed(phi, y)
+    identity = np.eye(phi.shape[-1], dtype=phi.dtype)
+    inverse = invert(np.where(is_free[..., None] & is_free[..., None, :], information, identity))
+    moved = likelihood.advance(phi, np.nan_to_num(times(inverse.matrix, score * is_free)))
+    height = _loglik(likelihood, y, moved)
+    here = np.where(np.isfinite(loglik) & likelihood.admits(phi), loglik, -np.inf)
+    return select(inverse.definite & (height > here), (height, moved), (here, phi))
+
+
+def _on_profiles(
+    likelihood: Likelihood, y: Responses, phi: Vector, se: Vector, axes: Flag
+) -> Samples:
+    """The summits along the axis of each lone parameter of a predictor, with the rest refitted.
+
+    A second change point is no summit while the levels on either side suit the first.
+    """
+    lanes, q = phi.shape
+    enters = np.asarray(likelihood.design.jacobian.any(1))
+    is_lone = axes & enters[enters.sum(1) == 1].any(0)
+    if not (is_lone.any() and 2 < q <= _MOST_PROFILED):
+        return phi[None][:0]
+    # A dispersion would only spoil the step, and excuses every point on the line alike.
+    is_scale = enters[_dispersions(take(likelihood, 0), y[0], phi[0])].any(0)
+    if not (is_lone := is_lone & ~is_scale).any():
+        return phi[None][:0]
+    is_held = np.eye(q, dtype=bool)[is_lone].repeat(len(_LINE), 0)[:, None].repeat(lanes, 1)
+    points = (phi + is_held * np.resize(_LINE, len(is_held))[:, None, None] * se).astype(phi.dtype)
+    numbers = likelihood.observations * len(enters) * q
+    inputs = points, ~is_held & ~is_scale
+    heights, points = for_samples(_profiled, (likelihood, y), inputs, (lanes,), numbers)
+    summits = other_summits(heights.reshape(lanes, -1, len(_LINE))).reshape(lanes, -1)
+    order = np.argsort(-summits)[:, :_OF_PROFILES].T
+    every = np.arange(lanes)
+    return np.where(summits[every, order, None] > -np.inf, points[every, order], np.nan)
+
+
 def _from_the_start(
     likelihood: Likelihood, y: Responses, origins: Vector, se: Vector, axes: Flag
 ) -> Samples:
@@ -319,7 +371,8 @@ def _other_tops(
     starts = _starts(likelihood, y, phi, se, axes)
     if len(axes) > 1:
         others = _from_the_start(likelihood, y, np.broadcast_to(origins, phi.shape), se, axes)
-        starts = np.concatenate([starts, others, _without_leverage(likelihood, y, phi)])
+        refitted = _on_profiles(likelihood, y, phi, se, axes)
+        starts = np.concatenate([starts, others, refitted, _without_leverage(likelihood, y, phi)])
     if not len(starts := starts[np.isfinite(starts).all(-1).any(-1)]):
         return _Tops(phi[None] * np.nan, filled(phi, False))
     k, _, q = likelihood.design.shape
@@ -552,13 +605,13 @@ class Landscape:
         likelihood = self.likelihood
         k = likelihood.design.shape[0]
         if not likelihood.is_rowwise or k > _MOST_PARAMETERS:
-            return _Shape(*np.zeros((2, k), bool))
+            return _Shape(*np.zeros((3, k), bool))
         shape = _shape(likelihood, self.y, self.phi)
         # Variances that the kind knows of are profiled instead.
         if k == 1 or self.bound.kind.has_variances:
             return shape
         trades = _trade_offs(likelihood, self.y, self.phi)
-        return _Shape(shape.is_rough | trades, shape.is_peaked, bool(trades.any()))
+        return shape._replace(is_rough=shape.is_rough | trades, has_trade_offs=bool(trades.any()))
 
     @cached_property
     def _axes(self) -> Flag:

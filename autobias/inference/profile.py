@@ -754,6 +754,22 @@ def _leads_to_estimate(walk: Walk) -> Flag:
     return (pulls >= 0).all(-1) & (pulls > 0).any(-1)
 
 
+def _accepts_zero(estimator: Estimator, walk: Walk) -> Flag:
+    """Whether the ratio accepts the end of a walk to a variance of zero, even with no refit.
+
+    Fits only creep towards that end, where the edge of the positive definite matrices is sharpest.
+    """
+    bound, y, top, target, _, direction, *_ = walk
+    if (cone := bound.likelihood.cone) is None or walk.edge is None:
+        return np.False_
+    slope = target.in_working(bound.coordinates, top.phi)[1][..., 0, :]
+    phi = cone.rescaled(top.phi, slope, direction[..., 0] * walk.edge * (1 - _TINY_SHARE))
+    if not (has_moved := (phi != top.phi).any(-1)).any():
+        return has_moved
+    at = estimator.equations(bound.near(phi), y, phi)
+    return has_moved & (2 * (top.objective - at.loglik - at.penalty) < walk.critical)
+
+
 def _off_the_pole(estimator: Estimator, walk: Walk, statistic: Statistic) -> tuple[Walk, Flag]:
     """The walk from part of the way, where a function slows; and where a pole lies just ahead.
 
@@ -811,6 +827,8 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
     walk = walk._replace(critical=zero + size**2, for_ratio=filled(top.phi, statistic is by_ratio))
     centre = walk.centre[..., 0]
     is_endless = _leads_to_estimate(walk)
+    if statistic is by_ratio:
+        is_endless = is_endless | _accepts_zero(estimator, walk)
     if namespace(zero) is np and walk.target.function and statistic in (by_ratio, by_score):
         walk, is_endless = _off_the_pole(estimator, walk, statistic)
     goal = Goal(select(is_endless, zero, zero + 1 / size), zero, zero, zero + 1, close / size)

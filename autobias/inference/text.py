@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from autobias.core.errors import AutobiasError, unknown
+from autobias.core.syntax import parse_expression
 from autobias.likelihood.parameters import Layout
 
 _FUNCTIONS = {"exp": jnp.exp, "log": jnp.log, "sqrt": jnp.sqrt, "expit": jax.nn.sigmoid}
@@ -139,7 +140,7 @@ def degree(node: ast.expr) -> int:
 
 def _side(tokens: list[_Token], text: str, size: int) -> tuple[str, ast.expr]:
     try:
-        node = ast.parse(" ".join(token.code for token in tokens).strip(), mode="eval").body
+        node = parse_expression(" ".join(token.code for token in tokens)).body
         with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
             evaluate(node, np.ones(size))
     except SyntaxError:

@@ -13,6 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from autobias.core.errors import AutobiasError, listing, warn
+from autobias.core.syntax import PARSING
 from autobias.io.files import write_atomically
 from autobias.io.records import Encoder, Record, decoded
 
@@ -112,6 +113,6 @@ def read(path: Any) -> tuple[str, Record]:
         check_version(whole["version"], repr(str(path)))
         arrays = []
         for number in range(sum(name.startswith("arrays/") for name in names)):
-            with archive.open(f"arrays/{number}.npy") as member:
+            with archive.open(f"arrays/{number}.npy") as member, PARSING:
                 arrays.append(np.lib.format.read_array(member, allow_pickle=False))
         return whole["kind"], decoded(whole["record"], arrays)

@@ -11,6 +11,9 @@ from autobias.likelihood.design import Coordinates
 
 Square = Float[Array, "*lanes d d"]
 
+# Two gradients are those of one parameter within this share.
+_SAME_SLOPE = 1e-5
+
 
 @dataclass(frozen=True, eq=False)
 class WithCovariance:
@@ -28,11 +31,17 @@ class WithCovariance:
 
 @dataclass(frozen=True, eq=False)
 class Cone:
-    """Σ(φ) = origin + Σ_j φ_j slopes[j], without any variable whose variance is held at zero."""
+    """Σ(φ) = origin + Σ_j φ_j slopes[j], without any variable whose variance is held at zero.
+
+    Attributes:
+        entries: Which parameters are its free entries.
+        to_phi: Takes a flat change in Σ to that in φ, with the other parameters unchanged.
+    """
 
     origin: Square
     slopes: Float[Array, "q d d"]
     entries: Theta
+    to_phi: Float[Array, "dd q"]
 
     @classmethod
     def of(cls, places: Array, coordinates: Coordinates) -> "Cone | None":
@@ -45,7 +54,9 @@ class Cone:
         if not np.triu((matrix != 0) | slopes.any(0), 1).any():
             return None
         entries = np.pad(basis.any(1), (len(coordinates.origin) - len(places), 0))
-        return cls(matrix, slopes, entries)
+        own = coordinates.inverse[:, entries]
+        to_phi = np.linalg.pinv(own.T @ slopes.reshape(len(slopes), -1)) @ own.T
+        return cls(matrix, slopes, entries, to_phi)
 
     def at(self, phi: Vector) -> Square:
         return self.origin + np.tensordot(phi, self.slopes, 1)
@@ -58,6 +69,20 @@ class Cone:
         values, vectors = np.linalg.eigh(scaled)
         root = vectors / size[..., None] / np.sqrt(values)[..., None, :]
         return root, np.log(values * size**2).sum(-1)
+
+    def rescaled(self, phi: Vector, slope: Vector, change: Scalar) -> Vector:
+        """With this `change` in the variance whose `slope` in φ is given, and in no correlation.
+
+        That stays inside, where a straight step towards zero would not. Other slopes do nothing.
+        """
+        variances = self.slopes.diagonal(0, 1, 2).T
+        size = abs(slope).max(-1)[..., None]
+        is_own = abs(slope[..., None, :] - variances).max(-1) < _SAME_SLOPE * size
+        matrix = self.at(phi)
+        scales = np.where(is_own, 1 + change[..., None] / matrix.diagonal(0, -2, -1), 1) ** 0.5
+        moves = matrix * (scales[..., None] * scales[..., None, :] - 1)
+        step = moves.reshape(*phi.shape[:-1], -1) @ self.to_phi
+        return phi + np.nan_to_num(step, posinf=0, neginf=0).astype(phi.dtype)
 
     def holds(self, phi: Vector) -> Array:
         return np.isfinite(self._whitening(phi)[1])

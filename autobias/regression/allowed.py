@@ -18,6 +18,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from autobias.core.syntax import parse_expression
 from autobias.regression.expressions import ALIAS, FOR_GAPS
 from autobias.regression.transforms import PROVIDED
 
@@ -162,5 +163,5 @@ class _Checker:
 
 def forbidden(text: str, names: Mapping[str, Any]) -> str | None:
     """The first part of an expression that a file may not use, given what its `names` stand for."""
-    fault = _Checker(names).fault(ast.parse(text.strip(), mode="eval"))
+    fault = _Checker(names).fault(parse_expression(text))
     return None if fault is None else ast.unparse(fault)

@@ -12,6 +12,7 @@ from formulaic import FactorValues, ModelSpec, SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from autobias.core.errors import AutobiasError, listing
+from autobias.core.syntax import PARSING
 from autobias.regression.formula import Language, expressions_of
 from autobias.regression.frames import numbers, rows_of
 from autobias.regression.matrices import MOST_COLUMNS
@@ -152,7 +153,8 @@ class Encoding:
                 count = len(rows[block])
                 if count < len(rows):
                     factors = {text: self._factor(text, values[text].at(block)) for text in factors}
-                found = self.spec.get_model_matrix(pd.DataFrame(index=range(count)), factors)
+                with PARSING:
+                    found = self.spec.get_model_matrix(pd.DataFrame(index=range(count)), factors)
                 names = found.model_spec.column_names
                 matrix = matrix if start else np.empty((len(rows), len(names)))
                 matrix[block] = np.asarray(found, float).reshape(count, len(names))

@@ -21,6 +21,7 @@ import pandas as pd
 from formulaic import FactorValues
 
 from autobias.core.closures import is_users
+from autobias.core.syntax import parse_expression
 from autobias.likelihood.columns import beside_single, in_single, read_column
 from autobias.regression.frames import as_times
 from autobias.regression.transforms import PROVIDED, WEIGHTED
@@ -157,7 +158,7 @@ def _step(node: Any) -> Step:
 @lru_cache(maxsize=4096)
 def steps_of(text: str) -> Step:
     """The last operation of an expression over aliases."""
-    return _step(ast.parse(text.strip(), mode="eval").body)
+    return _step(parse_expression(text).body)
 
 
 def _users_code(function: Any) -> CodeType | None:

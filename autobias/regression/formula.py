@@ -22,6 +22,7 @@ from formulaic.transforms import TRANSFORMS
 
 from autobias.core.errors import AutobiasError
 from autobias.core.snapshots import snapshot
+from autobias.core.syntax import PARSING, parse_expression
 from autobias.likelihood.calling import failing_as
 from autobias.regression.allowed import FROM_A_FILE, forbidden
 from autobias.regression.expressions import ALIAS, FOR_GAPS, names_in
@@ -280,7 +281,7 @@ def read_response(text: str, language: Language) -> tuple[list[str], str]:
     """One expression, or several; and which of "cbind", "Surv" and "+" joins them, if any."""
     translated = language.translate(text)
     with language.explaining(translated):
-        node = ast.parse(translated, mode="eval").body
+        node = parse_expression(translated).body
     form = ""
     nodes = [node]
     if isinstance(node, ast.Call) and ast.unparse(node.func) in _PAIRS:
@@ -339,6 +340,11 @@ def _one_sided(predictor: str) -> str:
     return f"~ {_with_conditions(predictor)}"
 
 
+def _tree(predictor: str) -> Any:
+    with PARSING:
+        return _PARSER.get_ast(_one_sided(predictor))
+
+
 def _lost_operand(node: ASTNode) -> str | None:
     """Why an operator of the formula would silently ignore what was surely meant as arithmetic."""
     symbol = node.operator.symbol
@@ -368,7 +374,7 @@ def check_operators(text: str, language: Language, others: Sequence[str]) -> Non
         return
     translated = language.translate(text, others)
     with language.explaining(translated):
-        nodes = [_PARSER.get_ast(_one_sided(translated))]
+        nodes = [_tree(translated)]
     while nodes:
         if isinstance(node := nodes.pop(), ASTNode):
             if why := _lost_operand(node):
@@ -396,7 +402,8 @@ def _intercepts(node: Any, is_added: bool = True) -> Iterator[bool]:
 @lru_cache(maxsize=128)
 def _parsed(text: str) -> Any:
     """Kept, since a loop over data sets repeats one formula. Nothing alters a formula's terms."""
-    return Formula(text, _parser=_PARSER)
+    with PARSING:
+        return Formula(text, _parser=_PARSER)
 
 
 def read_terms(
@@ -410,7 +417,7 @@ def read_terms(
         raise language.failure(translated, ValueError("a bar or ~ stands inside brackets."))
     if sees_into_brackets and re.search(r"\(.*[-+(]\s*[01]\b|\(\s*[01]\b", translated, re.DOTALL):
         # As in R, the last word on the intercept holds, wherever it stands.
-        *_, has_intercept = _intercepts(_PARSER.get_ast(_one_sided(translated)))
+        *_, has_intercept = _intercepts(_tree(translated))
         one = [Term([Factor("1", eval_method="literal")])] * has_intercept
         parsed = SimpleFormula([*one, *(term for term in parsed if term != "1")])
     terms = []

@@ -101,9 +101,13 @@ def _piece(part: Any, table: Table, role: str) -> _Piece:
 def _numbers(column: Column, role: str) -> np.ndarray:
     """`[columns, rows]`, with NaN for what is missing."""
     column = checked_numbers(column, role)
-    # A copy, since a reader may fill the same memory with its next block.
-    values = np.array(column.floats().T, order="C", ndmin=2)
-    if not np.fmin.reduce(values, None) <= _MISSING_CALL:
+    values = column.floats().T
+    # A reader may fill the same memory with its next block.
+    is_shared = np.may_share_memory(values, column.values)
+    values = np.array(values, order="C", ndmin=2, copy=is_shared or None)
+    # Bytes are scanned in an eighth of the time.
+    scanned = column.values if column.values.dtype == np.int8 else values
+    if not np.fmin.reduce(scanned, None) <= _MISSING_CALL:
         return values
     is_byte = column.values.dtype == np.int8
     is_code = (values == _MISSING_CALL) | (values == _MISSING_BYTE)

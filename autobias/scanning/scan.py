@@ -240,7 +240,7 @@ class Job:
         block = self.waiting[start] if block is None else block
         found = Rows.blank(count, len(self.names))
         counted = block if self.is_counted.all() else block[:, self.is_counted]
-        found.rows[:] = counted.shape[1] - np.count_nonzero(np.isnan(counted), axis=1)
+        found.rows[:] = [len(column) - np.count_nonzero(np.isnan(column)) for column in counted]
         is_left = np.fmin.reduce(counted, 1) < np.fmax.reduce(counted, 1)
         if self.batched is not None and is_left.any():
             with unwarned():

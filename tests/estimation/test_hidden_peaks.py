@@ -1,5 +1,6 @@
 """Peaks that no single row shows, and ratios where there are several, against grids."""
 
+import jax
 import jax.numpy as jnp
 import jax.scipy.stats as js
 import numpy as np
@@ -137,7 +138,7 @@ def test_slopes_within_and_between_clusters_each_have_a_peak(sizes, spread, nois
 
 def test_so_do_those_of_large_counts():
     rng, g = np.random.default_rng(1), np.arange(80) // 10
-    between, within = rng.normal(0, 1, 8)[g], rng.normal(0, 0.12, 80)
+    between, within = rng.normal(0, 1, 8)[g], rng.normal(0, 0.105, 80)
     x, y = between + within, rng.poisson(np.exp(3 + between - within))
     u = np.linspace(-7, 7, 2001)
 
@@ -152,3 +153,17 @@ def test_so_do_those_of_large_counts():
         "y ~ x + (1 | g)", {"y": y, "x": x, "g": g}, ab.families.Poisson(), method="ml"
     )
     assert_allclose(fit.coef, high.x ** [1, 1, 2], 1e-3)
+
+
+@pytest.mark.parametrize("estimates_scale", [False, True])
+def test_a_change_point_is_found_where_the_levels_must_change_with_it(estimates_scale):
+    def loglik(t, y, x):
+        mean = t[0] + t[1] * jax.nn.sigmoid(4 * (x - t[2]))
+        return js.norm.logpdf(y, mean, t[3] if estimates_scale else 0.3)
+
+    x = np.linspace(0, 10, 60)
+    y = (x > 2) + 1.6 * (x > 8) + np.random.default_rng(7).normal(0, 0.3, 60)
+    grid = np.linspace(0.5, 9.5, 901)
+    squares = [np.polyfit(special.expit(4 * (x - c)), y, 1, full=True)[1] for c in grid]
+    fit = ab.fit(loglik, y, x, init=np.array([0, 1, 2, 0.3])[: 3 + estimates_scale], method="ml")
+    assert_allclose(fit.coef[2], grid[np.argmin(squares)], atol=0.01)

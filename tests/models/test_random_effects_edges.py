@@ -181,3 +181,28 @@ def test_a_score_limit_lies_where_the_variance_leaves_zero_if_the_test_rejects_f
     upper = fit.confint(method="score", parameters=["x"])[0, 1]
     inside, outside = (fit.test({"x": upper + gap}, "score").pvalue for gap in (-0.002, 0.002))
     assert inside > 0.052 and outside < 0.048
+
+
+@pytest.mark.parametrize("method", ["ml", "mean"])
+def test_a_slope_s_variance_has_a_limit_of_zero_at_a_singular_covariance(method):
+    rng, g = np.random.default_rng(1), np.arange(60) // 5
+    x = rng.normal(size=60)
+    data = {"g": g, "x": x, "y": x + 0.7 * rng.normal(size=12)[g] + rng.normal(size=60)}
+    with pytest.warns(ab.AutobiasWarning, match="boundary"):
+        fit = ab.regress("y ~ x + (1 + x | g)", data, Gaussian(), method=method)
+    smaller = ab.regress("y ~ x + (1 | g)", data, Gaussian(), method="ml")
+    assert 0 < 2 * abs(fit.loglik - smaller.loglik) < 1
+    ((lower, upper),) = fit.confint(method="profile", parameters="var(x | g)")
+    assert lower == 0 and 0.15 < upper < 0.3
+
+
+@pytest.mark.filterwarnings("ignore:.*boundary")
+@pytest.mark.parametrize("family", [Gaussian(), Poisson()], ids=str)
+def test_a_slope_of_a_cluster_s_own_variable_needs_three_values(family):
+    """Two arms have two variances, and the matrix has three entries."""
+    rng, g = np.random.default_rng(7), np.arange(180) // 6
+    y = rng.poisson(np.exp(1.5 + (g % 3 + 1) * rng.normal(0, 0.2, 30)[g]))
+    with pytest.raises(ab.AutobiasError, match=r"not identified: .* constant within clusters"):
+        ab.regress("y ~ k + (1 + k | g)", {"y": y, "k": g % 2, "g": g}, family, method="ml")
+    data = {"y": y, "k": g % 3, "g": g}
+    assert ab.regress("y ~ k + (1 + k | g)", data, family, method="ml").converged

@@ -1,5 +1,6 @@
 """What a saved regression holds, and what its formula may do once it is loaded."""
 
+import ast
 import json
 import os
 import pickle
@@ -18,6 +19,7 @@ from scipy import special, stats
 
 import autobias as ab
 from autobias.core.errors import unwarned
+from autobias.core.syntax import PARSING
 from autobias.likelihood.weights import as_weights
 from autobias.regression.allowed import FROM_A_FILE, forbidden
 from autobias.regression.frames import Table
@@ -200,3 +202,21 @@ def test_the_filters_of_warnings_are_left_alone(tmp_path):
     ab.regress("y ~ spy(x) + g", DATA, ab.families.Gaussian(), method="ml").save(tmp_path / "fit")
     ab.load(tmp_path / "fit").predict(DATA)
     assert all(filters is warnings.filters for filters in seen)
+
+
+def test_python_s_parser_is_used_by_one_thread_at_a_time(tmp_path, monkeypatch):
+    """Python 3.11's fails now and then if two are in it."""
+    is_held, parse = [], ast.parse
+
+    def spy(*arguments, **options):
+        is_held.append(PARSING._is_owned())
+        return parse(*arguments, **options)
+
+    formula = "y ~ I(x * 1.2345) * g + (x > 0.54321)"
+    monkeypatch.setattr(ast, "parse", spy)
+    ab.regress(formula, DATA, ab.families.Gaussian(), method="ml").save(tmp_path / "fit")
+    fit = ab.load(tmp_path / "fit")
+    fit.predict(DATA)
+    fit.test("Intercept = 1")
+    monkeypatch.undo()
+    assert is_held and all(is_held)

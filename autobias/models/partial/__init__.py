@@ -36,7 +36,9 @@ _NO_SAMPLER = (
 
 _NO_SUBJECTS = (
     "A subject may have several (start, stop] rows, which are not independent. Name the column of "
-    'subjects, as in clusters="id". If each row is a subject, give clusters=np.arange(len(data)).'
+    'subjects, as in fit.robust(clusters="id"), or with sampling weights '
+    'method=ab.estimators.Empirical(clusters="id"). If each row is a subject, give '
+    "clusters=np.arange(len(data))."
 )
 
 _NO_CUMULANTS = (

@@ -37,6 +37,7 @@ from autobias.models.random_effects.enumerated import Enumerated, count_values
 from autobias.models.random_effects.influence import cluster_losses, terms_given_draws
 from autobias.models.random_effects.integrals import (
     UNSETTLED,
+    Mode,
     Posterior,
     modes,
     quadrature_tolerance,
@@ -53,7 +54,7 @@ from autobias.models.random_effects.normal import normal_rule
 from autobias.models.random_effects.simulated import ClusterSampler, Simulated, cluster_draws
 from autobias.models.rows import exact, user_sampler
 from autobias.numerics.counting import Groups
-from autobias.numerics.linalg import diagonal
+from autobias.numerics.linalg import diagonal, triangular_root
 from autobias.tensors.moments import Moments
 from autobias.tracing.kernel import Kernel
 
@@ -69,6 +70,13 @@ _TOO_COARSE = (
 # Rows that pin an effect down raise its precision so many times. Others, as where all are 0, make
 # a hard integral at a huge variance, and only this share of the clusters may be such.
 _PINNED_DOWN, _MOST_HARD = 100, 0.1
+_TOO_FEW_PATTERNS = (
+    "The covariance of the random effects is not identified: a slope's variable is constant within "
+    "clusters, and has too few values. Drop that random slope. For a variance in each of two "
+    "groups of clusters, fit the groups apart, or hold the covariance with fixed=."
+)
+# By precision, what clusters tell of one direction of a covariance, against the most.
+_UNSEEN = 1e-12, 1e-6
 _MOST_FOR_SECOND_ORDER = 32
 _TOO_MANY = (
     "{} holds fourth cumulants whole with random effects, so its limit is "
@@ -79,6 +87,32 @@ _TOO_MANY = (
 def _integrated(bound: Problem) -> Integrated:
     assert isinstance(bound.likelihood, Integrated)
     return bound.likelihood
+
+
+def _modes(likelihood: Integrated, y: Responses, phi: Vector) -> Mode:
+    kernels = likelihood.kernel, likelihood.in_draws
+    batches = likelihood.batches(phi[None])
+    return joined([modes(kernels, batch, likelihood.responses(batch, y)) for batch in batches])
+
+
+@quietly
+def _hides_a_covariance(likelihood: Integrated, y: Responses, phi: Vector) -> bool:
+    """Whether a free covariance matrix can change by some D that no cluster sees.
+
+    With G what a cluster's rows tell of its effects, it sees G D G. A fit's own information may not
+    show this, since an edge can hold the matrix in place.
+    """
+    d = likelihood.dimension
+    if likelihood.cone is None or likelihood.cone.entries.sum() < d * (d + 1) // 2:
+        return False
+    told = _modes(likelihood, y, phi).precision.astype(float) - np.eye(d)
+    whitening = triangular_root(told.mean(0))[1]
+    told = whitening.T @ told @ whitening
+    if not np.isfinite(told).all():
+        return False
+    seen = np.einsum("uab,ucd->acbd", told, told)
+    sizes = np.linalg.eigvalsh((seen + seen.swapaxes(2, 3)).reshape(d * d, d * d))
+    return bool(sizes[-d * (d + 1) // 2] < by_precision(*_UNSEEN) * sizes[-1])
 
 
 class RandomEffects(Kind):
@@ -130,6 +164,8 @@ class RandomEffects(Kind):
         is_lone = likelihood.members.sizes.max() == 1 and not likelihood.response.shape
         if is_lone and bound.free.all() and _shifts_a_binary_row(likelihood, bound.phi):
             raise UnidentifiedError(LONE_ROWS)
+        if bound.y is not None and _hides_a_covariance(likelihood, bound.y, bound.origin):
+            raise UnidentifiedError(_TOO_FEW_PATTERNS)
 
     def has_uneven_units(self, bound: BoundModel, y: Responses) -> bool:
         likelihood = _integrated(bound)
@@ -141,9 +177,7 @@ class RandomEffects(Kind):
 
     def bears(self, bound: BoundModel, y: Responses, phi: Vector) -> bool:
         likelihood = _integrated(bound)
-        kernels = likelihood.kernel, likelihood.in_draws
-        batches = likelihood.batches(phi[None])
-        tops = joined([modes(kernels, batch, likelihood.responses(batch, y)) for batch in batches])
+        tops = _modes(likelihood, y, phi)
         is_hard = ~tops.is_gaussian & ~(diagonal(tops.precision).min(1) > _PINNED_DOWN)
         if is_hard.mean() > _MOST_HARD:
             return False
