@@ -34,6 +34,8 @@ _TOLERABLE_FROM_ROUNDING = 1e-2
 _SLIGHT = 1e-3
 # The finest rules err by no more than this at a jump in y.
 _AS_AT_A_JUMP = 5e-3
+# A density is lost in rounding if it is narrower than so many last places of its mode.
+_LAST_PLACES = 1000
 # A kink misses the information's check by this many times what it misses the others by, and a
 # missing term misses the score's by this many times the mass's.
 _KINK_OVER_OTHERS = 20
@@ -199,10 +201,23 @@ def compares_responses(likelihood: Likelihood) -> bool:
     return holds(tests, may_single_out)
 
 
+def _is_within_rounding(prober: Prober) -> bool:
+    """Whether most rows' densities are only some last places of y wide."""
+    if prober.domain.discrete or (bump := prober.probed.anchor) is None:
+        return False
+    return bool(np.mean(bump[1] < _LAST_PLACES * np.spacing(abs(bump[0]))) > 1 / 2)
+
+
 def failure_message(support: Support, prober: Prober, trial: Trial) -> str:
     """Why the best rule failed."""
     if trial.has_pieces:
         return pieces_message(support, trial.log_mass)
+    if _is_within_rounding(prober):
+        return (
+            "The model fits the data exactly, so its scale has fallen to the rounding error of y, "
+            "and there are no standard errors. Check that the response is not among the "
+            "covariates, or computed from them."
+        )
     if np.max(trial.log_mass) < _EXCESS_MASS and loses_mass_to_rounding(prober):
         return f"{_ROUNDS_TO_A_BOUND} {OTHER_ROUTES}"
     if support.atoms and _ignores_point_masses(prober):

@@ -11,7 +11,8 @@ import numpy as np
 
 from autobias.batch.chunks import Portable, check_result_size, run_job
 from autobias.batch.mapping import chunk_size
-from autobias.core.arrays import float_type
+from autobias.batch.resident import fetched
+from autobias.core.arrays import float_type, quietly
 from autobias.core.devices import Placement
 from autobias.core.errors import AutobiasError, warn
 from autobias.core.shapes import Key
@@ -27,6 +28,7 @@ from autobias.estimation.planning import (
     planned_once,
 )
 from autobias.estimation.solution import replicate_controls
+from autobias.estimation.warm_starts import clear_of_zero
 from autobias.inference import higher_order, resampled
 from autobias.inference.cases import as_maximiser, as_solver, check_ratio
 from autobias.inference.tests import check_restrictions
@@ -39,6 +41,8 @@ from autobias.simulation.sources import Source, from_model
 
 # Each replicate has Monte Carlo draws of its own, whose errors average out, so fewer will do.
 _THRIFT = 20
+# A true value may be as good as on its bound within this share of the largest, or of 1.
+_NEAR_A_BOUND = 1e-3
 
 # In a grid, the rows of the longer sample whose compiled code a scenario is to share.
 padded_rows = ContextVar("padded_rows", default=0)
@@ -63,6 +67,35 @@ def model_source(bound: BoundModel, replicates: int) -> Source:
         if inexact := inexactness(bound, bound.phi, float(error)):
             warn(inexact)
     return from_model(bound, replicates)
+
+
+def _responses(bound: BoundModel | None, source: Source, data: Any) -> Any:
+    """The data as the engine of any other model that is fitted to them takes them."""
+    if bound is None:
+        return data
+    y = np.asarray(source.for_user(data), float_type())
+    y = y[..., 0] if y.shape[2:] == (1,) and not bound.model.joint else y
+    support = bound.model.support
+    if support is not None and (y.ndim == 2 or support.listed) and not bound.model.joint:
+        domain = bound.domain or resolve(support, bound.data.x, 1)
+        for replicate in y[~domain.holds(y).all(axis=1)][:1]:
+            check_responses(domain, support, replicate, np.ones(len(replicate), bool))
+    return np.asarray(bound.for_engine(y))
+
+
+def _start_clear_of_zero(bound: BoundModel, source: Source | None, key: Key) -> BoundModel:
+    """The model to fit. Beside a truth on a bound, its derivatives would be only rounding."""
+    box = bound.likelihood.box
+    if box is None or bound.traced or not bound.likelihood.has_loglik:
+        return bound
+    theta = bound.coordinates.to_theta(bound.phi)
+    if not (theta - box.lower < _NEAR_A_BOUND * abs(theta).max(initial=1)).any():
+        return bound
+    drawing = source or model_source(bound, EXAMPLES)
+    data = fetched(drawing.chunk(key, 0, EXAMPLES, EXAMPLES)[0])
+    y = np.asarray(_responses(None if source is None else bound, drawing, data))[0]
+    start = quietly(clear_of_zero)(bound, y, bound.phi)
+    return replace(bound, warm_start=start, origin=start)
 
 
 @dataclass(frozen=True)
@@ -93,25 +126,11 @@ class Run:
         with self.placement.on_first():
             return chunk_size(self.source.numbers, max(each.fits for each in procedures), is_quick)
 
-    def _responses(self, data: Any) -> Any:
-        """The data as the fitted model's engine takes them."""
-        bound = self.bound
-        if bound is None:
-            return data
-        y = np.asarray(self.source.for_user(data), float_type())
-        y = y[..., 0] if y.shape[2:] == (1,) and not bound.model.joint else y
-        support = bound.model.support
-        if support is not None and (y.ndim == 2 or support.listed) and not bound.model.joint:
-            domain = bound.domain or resolve(support, bound.data.x, 1)
-            for replicate in y[~domain.holds(y).all(axis=1)][:1]:
-                check_responses(domain, support, replicate, np.ones(len(replicate), bool))
-        return np.asarray(bound.for_engine(y))
-
     def __call__(self, start: int, count: int) -> dict[str, Outcome]:
         data, keys = self.source.chunk(self.key, start, count, self.chunk)
         chunk = Chunk(
             lambda: jax.device_get(self.source.for_user(data)),
-            self._responses(data),
+            _responses(self.bound, self.source, data),
             keys,
             self.chunk,
             self.replicates,
@@ -179,8 +198,9 @@ def prepare(
         bound = replace(bound.for_many(), controls=replicate_controls())
         bound = planned_for(list(estimators.values()), bound, bound.phi, key, _THRIFT)
         bound = noting_abrupt_end(bound, bound.phi)
+        fitting = _start_clear_of_zero(bound, source, key)
         for name, estimator in estimators.items():
-            estimation = _recurring(for_estimator(bound, estimator))
+            estimation = _recurring(for_estimator(fitting, estimator))
             check_information(estimation, bound.phi)
             # Simulated expectations are refused if their error cannot be known.
             inexactness(estimation, bound.phi, 0.0)

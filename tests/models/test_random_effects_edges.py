@@ -206,3 +206,20 @@ def test_a_slope_of_a_cluster_s_own_variable_needs_three_values(family):
         ab.regress("y ~ k + (1 + k | g)", {"y": y, "k": g % 2, "g": g}, family, method="ml")
     data = {"y": y, "k": g % 3, "g": g}
     assert ab.regress("y ~ k + (1 + k | g)", data, family, method="ml").converged
+
+
+@pytest.mark.filterwarnings("ignore:.*boundary")
+def test_a_study_at_a_variance_of_zero_tests_it_as_single_fits_do():
+    data, name, truth = clustered(1), "var(Intercept | g)", np.array([0, 0.4, 1, 0])
+    fit = ab.regress("y ~ x + (1 | g)", data, Gaussian())
+    tests = {kind: (name, kind) for kind in ("score", "lr")}
+    study = ab.study(fit, truth, tests=tests, replicates=8, key=0)
+    for number, y in enumerate(np.asarray(ab.simulate(fit, truth, replicates=8, key=0))):
+        own = ab.regress("y ~ x + (1 | g)", data.assign(y=y), Gaussian())
+        for kind, found in study.pvalues["mean"].items():
+            assert found[number] == pytest.approx(own.test(name, kind).pvalue, abs=1e-4)
+
+
+def test_an_exact_fit_is_named():
+    with pytest.raises(ab.AutobiasError, match="fits the data exactly"):
+        ab.regress("y ~ x", clustered(0).assign(y=lambda data: 1 + 2 * data.x), Gaussian())
