@@ -303,7 +303,8 @@ def _on_profiles(
     A second change point is no summit while the levels on either side suit the first.
     """
     lanes, q = phi.shape
-    enters = np.asarray(likelihood.design.jacobian.any(1))
+    jacobian = likelihood.design.jacobian
+    enters = np.asarray(jacobian.reshape(len(jacobian), -1, q).any(1))
     is_lone = axes & enters[enters.sum(1) == 1].any(0)
     if not (is_lone.any() and 2 < q <= _MOST_PROFILED):
         return phi[None][:0]

@@ -75,6 +75,8 @@ _FOR_HEIGHT = 3e-3
 # On the way to a limit, a fit may err by this share of the signed root's distance from its goal,
 # once it is within so many standard errors (Eisenstat and Walker, 1996).
 _SHARE_OF_MISS, _ROUGHEST = 2e-3, 0.01
+# Its information must have grown by less than this factor.
+_STEADY = 5
 # So near a limit's signed root, a fit starts on the line through the last two.
 _CLOSING_IN = 0.1
 # A path ends within this share of the way to a null value, by precision.
@@ -227,7 +229,9 @@ def _solve(
 
     def suffices(data: _Lane, at: Equations, length: Scalar) -> Flag:
         objective = np.nan if at.loglik is None else at.loglik + at.penalty
-        return data[3].allows(objective, at.extra[1], length)
+        # Against an edge that makes the information infinite, steps are short from the start.
+        growth = (at.information * data[2].cov).sum((-2, -1)) / (phi.shape[-1] + _STIFFENING)
+        return (growth < _STEADY) & data[3].allows(objective, at.extra[1], length)
 
     zero = filled(phi, 0.0)
     has_loglik = bound.likelihood.has_loglik
