@@ -817,6 +817,22 @@ def _steps_over(estimator: Estimator, _: Flag, data: tuple[Walk, Path]) -> Flag:
 
 def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) -> Scalar:
     """The value of the walk's target at which the square root of a statistic reaches `root`."""
+    is_rough = statistic in (by_ratio, by_score)
+    found = _limit(estimator, walk, statistic, root, is_rough)
+    if not is_rough or namespace(walk.top.phi) is not np:
+        return found
+
+    def in_full(_: Scalar, data: tuple[Walk, Scalar]) -> Scalar:
+        return _limit(estimator, data[0], statistic, data[1], False)
+
+    # Beside an edge, a rough fit can mislead a path.
+    is_regular = ~walk.top.on_edge & ~walk.top.infinite
+    return only_where(np.isnan(found) & is_regular, in_full, found, (walk, root + 0 * is_regular))
+
+
+def _limit(
+    estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar, is_rough: bool
+) -> Scalar:
     bound = walk.bound
     top = walk.top
     zero = filled(walk.top.phi, 0.0)
@@ -840,7 +856,7 @@ def limit(estimator: Estimator, walk: Walk, statistic: Statistic, root: Scalar) 
     if namespace(zero) is np and top.on_edge.any():
         is_foregone, foregone = _foregone(walk)
         walk = _stopped_where_held(estimator, walk, statistic, is_foregone)
-    if statistic in (by_ratio, by_score):
+    if is_rough:
         # Towards an edge or infinity, steps are short long before a fit is done.
         is_regular = ~top.on_edge & ~top.infinite
         height = top.objective if statistic is by_ratio else zero + np.nan
