@@ -81,6 +81,12 @@ def refusal(fitted: FittedModel) -> AutobiasError | None:
     estimator = fitted.estimator
     if reason := estimator._refusal(fitted):
         return AutobiasError(reason)
+    if status == Status.INFINITE and fitted.data.is_sampled:
+        return AutobiasError(
+            f"{_infinite(fitted)} No method keeps it finite under sampling weights. Merge or drop "
+            "the levels concerned; or fit without the weights, with the variables of the design as "
+            "covariates."
+        )
     if status == Status.INFINITE and estimator.name != "ml":
         return AutobiasError(
             f"{_infinite(fitted)} method={estimator.name!r} starts from that estimate, so it "

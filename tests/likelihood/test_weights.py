@@ -265,3 +265,10 @@ def test_a_risk_ratio_has_the_error_that_its_weights_slopes_give():
     moves = [(ratio(W * (1 + e)) - ratio(W * (1 - e))) / 2e-4 for e in 1e-4 * np.eye(N)]
     fit = ab.regress("event ~ x + time", DATA, F.Binomial(), weights=sampling("w"), method="ml")
     assert_allclose(fit.effect("risk_ratio", "x").se, np.linalg.norm(moves), rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["mean", "ml"])
+def test_separation_under_sampling_weights_is_offered_no_method(method):
+    data = {"t": [0] * 5 + [1] * 5, "b": [0] * 5 + [1, 0, 1, 1, 0], "w": [1.5, 2.2, 3, 1, 2.5] * 2}
+    with pytest.raises(ab.AutobiasError, match="No method keeps it finite"):
+        ab.regress("b ~ t", data, ab.families.Binomial(), weights=sampling("w"), method=method)
