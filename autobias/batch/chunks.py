@@ -5,6 +5,7 @@ import pickle
 import sys
 import threading
 import uuid
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, contextmanager, nullcontext
@@ -13,6 +14,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from itertools import islice
 from typing import Any, NamedTuple, Protocol
+from weakref import WeakSet
 
 import jax
 import numpy as np
@@ -34,6 +36,8 @@ _BUILDING = threading.Lock()
 
 # Bytes of results that one call may return.
 MOST_BYTES = 8 * 2**30
+# By the process, since a fork copies no threads, and by their number.
+_IDLE_POOLS: dict[tuple[int, int], deque[ThreadPoolExecutor]] = {}
 # The limit is the process's, so of runs that overlap only the first may set and restore it.
 _LIMITING_BLAS = threading.Lock()
 
@@ -196,16 +200,39 @@ def _thread_pools(modules: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@contextmanager
+def _borrowed_threads(count: int) -> Iterator[Callable[..., Future[Any]]]:
+    """The `submit` of a pool that no other run is using, as one within a replicate might.
+
+    Pools are kept, since each new thread fills another of glibc's arenas, which holds on to it.
+    """
+    idle = _IDLE_POOLS.setdefault((os.getpid(), count), deque(maxlen=1))
+    try:
+        pool = idle.pop()
+    except IndexError:
+        pool = ThreadPoolExecutor(count)
+    submitted = WeakSet[Future[Any]]()
+
+    def submit(*call: Any) -> Future[Any]:
+        submitted.add(future := pool.submit(*call))
+        return future
+
+    try:
+        yield submit
+    finally:
+        wait([future for future in submitted if not future.done()])
+        idle.append(pool)
+
+
 def on_local_devices(task: Task, placement: Placement) -> Workers:
     task = for_other_threads(placement.spread(task))
-    pool = ThreadPoolExecutor(placement.threads)
     held = ExitStack()
     if _LIMITING_BLAS.acquire(blocking=False):
         # BLAS's own threads would only spin, and slow down those that work.
         held.callback(_LIMITING_BLAS.release)
         held.enter_context(_thread_pools(len(sys.modules)).limit(limits=1, user_api="blas"))
-    held.enter_context(pool)
-    return Workers(lambda *span: pool.submit(task, *span), placement.threads, held.close)
+    submit = held.enter_context(_borrowed_threads(placement.threads))
+    return Workers(partial(submit, task), placement.threads, held.close)
 
 
 def _missing(done: np.ndarray, size: int) -> Iterator[tuple[int, int]]:

@@ -6,7 +6,7 @@ Quantities are further columns after the parameters'.
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -60,7 +60,19 @@ class Columns:
         self._draws = draws
         self._probabilities = probabilities
         self._refits = refits
-        self.estimates, self.limits = cache(self._estimates), cache(self._limits)
+        # A cache of bound methods would be a cycle, and hold each chunk until it is collected.
+        self._known = dict[tuple, Any]()
+
+    def _once(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        if (key := (function, *arguments)) not in self._known:
+            self._known[key] = function(self, *arguments)
+        return self._known[key]
+
+    def estimates(self, method: str) -> tuple[np.ndarray, np.ndarray]:
+        return self._once(Columns._estimates, method)
+
+    def limits(self, *asked: Any) -> np.ndarray:
+        return self._once(Columns._limits, *asked)
 
     @cached_property
     def _plugin(self) -> tuple[np.ndarray, np.ndarray]:

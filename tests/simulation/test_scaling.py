@@ -17,6 +17,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import autobias as ab
+from autobias.batch.chunks import run_chunks
+from autobias.core.devices import Placement
 from autobias.estimators import Jeffreys
 from autobias.io import checkpoint as checkpoints
 from autobias.tracing import compiling
@@ -320,3 +322,19 @@ def test_a_grid_of_usual_studies_compiles_once_and_equals_fits_on_the_host():
         assert compiled.converged["mean"].all()
         assert_allclose(compiled.estimates["mean"][:200], alone.estimates["mean"], atol=1e-5)
         assert_allclose(compiled.se["mean"][:200], alone.se["mean"], 1e-5)
+
+
+def test_later_runs_use_the_same_threads_and_a_run_within_one_has_its_own():
+    def threads(inner):
+        def task(start, count):
+            within = threads(False) if inner else set()
+            assert threading.get_ident() not in within
+            barrier.wait(10)
+            return np.array([threading.get_ident()])
+
+        count = Placement().threads
+        barrier = threading.Barrier(count)
+        return set(run_chunks(task, count, 1, False).tolist())
+
+    assert threads(False) == threads(False)
+    assert len(threads(True)) == Placement().threads
