@@ -16,6 +16,7 @@ import pandas as pd
 
 import autobias as ab
 from benchmarks import peers, speed
+from benchmarks.scale import logistic_regression
 from benchmarks.speed import Row, duration
 from benchmarks.timing import Timing, compilations, memory_maps, resident_megabytes, timed
 from models import endometrial
@@ -237,14 +238,15 @@ def bare_row() -> Row:
     return _variants_row([(fits, "mean")])
 
 
-def fit_row(n: int, p: int) -> Row:
+def fit_row(n: int, p: int, by_formula: bool = False) -> Row:
     """One warm fit, against the faster of firthmodels' two back ends."""
     y, x = speed.logistic_data(n, p)
     count = 20 if n * p < 1e5 else 1
-    ours = speed.cold_and_warm(speed.logistic_fit(n, p), 3 * count)[0]
+    call = logistic_regression(n, p) if by_formula else speed.logistic_fit(n, p)
+    ours = speed.cold_and_warm(call, 3 * count)[0]
     both = [peers.firthmodels(np.tile(y, (count, 1)), x, name) for name in ("numba", "numpy")]
     theirs = min(both, key=lambda timing: timing.seconds)
-    speed.gap(theirs.result, ours.result.coef, ours.result.se)
+    speed.gap(theirs.result, ours.result.coef, np.diag(ours.result.cov) ** 0.5)
     return speed.versus(ours, theirs._replace(seconds=theirs.seconds / count), "firthmodels")
 
 
@@ -306,6 +308,9 @@ def table(models: int, repeats: int) -> dict[str, Work]:
         ),
         "one warm logistic fit, 1,000×5; 1,000×50; 100,000×50": Work(
             "0.5×; 1×; 1.2× as fast", [partial(fit_row, *size) for size in sizes]
+        ),
+        "one warm logistic regression from a formula, 1,000×5": Work(
+            "0.25× as fast", [partial(fit_row, *sizes[0], by_formula=True)]
         ),
         "a study of 2,000 replicates, new process, cache empty; filled": Work(
             "", [partial(study_row, filled, repeats) for filled in (False, True)]

@@ -85,7 +85,7 @@ def dummies_row(units: int) -> Row:
 
 
 ROWS: dict[str, Callable[[], Row]] = {
-    "Cox, 1,000 × 5": partial(cox_row, 1000, 5),
+    "Cox, 1,000 × 5": lambda: cox_row(1000, 5) | {"target": "0.25×"},
     "Cox, 100,000 × 20": partial(cox_row, 100_000, 20),
     "probit panel, 500 units": partial(dummies_row, 500),
     "probit panel, 100,000 units, mean": partial(size_row, absorbed),

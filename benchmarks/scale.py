@@ -57,7 +57,9 @@ ROWS: dict[str, Callable[[], Row]] = {
         for p in (5, 20, 50)
     },
     "fit, 1,000,000 × 50": partial(memory_row, logistic_fit, 1_000_000, 50),
-    "regress, 1,000,000 × 50": partial(memory_row, logistic_regression, 1_000_000, 50),
+    "regress, 1,000,000 × 50": lambda: (
+        memory_row(logistic_regression, 1_000_000, 50) | {"target": "under 4×"}
+    ),
     "fit, 2,000 × 500": partial(memory_row, logistic_fit, 2000, 500),
     "effects, marginal": partial(effects_row, "marginal"),
     "effects, corrected differences": partial(effects_row, "difference", "corrected"),

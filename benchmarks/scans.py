@@ -61,6 +61,7 @@ def scan_row(rows: int, variants: int, test: str) -> Row:
     difference = gap(np.log(theirs.result[["OR"]].to_numpy()), table[:, :1], table[:, 1:])
     ratio = np.median(theirs.result["LOG(OR)_SE"] / table[:, 1])
     times = versus(for_each(ours, variants), for_each(theirs, variants), "plink2, Wald")
+    times["target"] = "8×" * (test == "wald")
     return times | difference | {"se, ratio": f"{ratio:.3f}"} | costs
 
 
