@@ -63,16 +63,16 @@ class Columns:
         # A cache of bound methods would be a cycle, and hold each chunk until it is collected.
         self._known = dict[tuple, Any]()
 
-    def _once(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        if (key := (function, *arguments)) not in self._known:
-            self._known[key] = function(self, *arguments)
+    def _once(self, function: Callable[..., Any], name: str) -> Any:
+        if (key := (function, name)) not in self._known:
+            self._known[key] = function(self, name)
         return self._known[key]
 
     def estimates(self, method: str) -> tuple[np.ndarray, np.ndarray]:
         return self._once(Columns._estimates, method)
 
-    def limits(self, *asked: Any) -> np.ndarray:
-        return self._once(Columns._limits, *asked)
+    def limits(self, kind: str) -> np.ndarray:
+        return self._once(Columns._limits, kind)
 
     @cached_property
     def _plugin(self) -> tuple[np.ndarray, np.ndarray]:
